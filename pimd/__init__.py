@@ -1,0 +1,1 @@
+"""A PIM-SM multicast router for Linux."""

@@ -1,0 +1,1 @@
+"""The settings of a router (`model`), and how they are read from what people type."""

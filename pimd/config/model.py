@@ -1,0 +1,126 @@
+"""Every setting of a router, with its default. A field's name is its key in the file.
+
+A `unit` in a field's metadata says how people write the value; the field holds seconds, bits a
+second, a fraction or an address.
+"""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from pimd.wire.address import MULTICAST, SSM_GROUPS, Address, Prefix
+
+_DURATION = {"unit": "duration"}
+
+Delay = Annotated[float, Meta(ge=0, le=3600, extra=_DURATION)]
+# 3.5 periods must fit the 16-bit holdtimes of PIM.
+Period = Annotated[float, Meta(ge=0.1, le=18000, extra=_DURATION)]
+Rate = Annotated[float, Meta(ge=0, extra={"unit": "rate"})]
+Unicast = Annotated[Address, Meta(extra={"unit": "unicast"})]
+Group = Annotated[Address, Meta(extra={"unit": "group"})]
+Network = Annotated[Prefix, Meta(extra={"unit": "prefix"})]
+GroupRange = Annotated[Prefix, Meta(extra={"unit": "group-prefix"})]
+Byte = Annotated[int, Meta(ge=0, le=255)]
+Limit = Annotated[int, Meta(ge=1)]
+
+
+class Section(Struct, frozen=True, kw_only=True):
+    """A table of the file."""
+
+
+class StaticJoin(Section, frozen=True, kw_only=True):
+    group: Group
+    source: Unicast | None = None
+
+
+class InterfaceConfig(Section, frozen=True, kw_only=True):
+    pim: bool = True
+    igmp: bool = True
+    igmp_version: Literal[1, 2, 3] = 3
+    passive: bool = False  # serves hosts, but neither sends nor accepts link-local PIM
+    dr_priority: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 1
+    neighbors: tuple[Network, ...] | None = None  # who may be a neighbour; None: anyone
+    require_hello: bool = True  # RFC 7761 4.5: false for routers that send none
+    boundary: tuple[GroupRange, ...] = ()  # groups that do not cross this interface
+    bsr_border: bool = False  # Bootstrap messages do not cross this interface
+    joins: tuple[StaticJoin, ...] = ()
+
+
+class StaticRp(Section, frozen=True, kw_only=True):
+    address: Unicast
+    groups: tuple[GroupRange, ...] = (MULTICAST,)
+
+
+class CandidateBsr(Section, frozen=True, kw_only=True):
+    address: Unicast
+    priority: Byte = 64
+    hash_mask_length: Annotated[int, Meta(ge=0, le=32)] = 30
+
+
+class CandidateRp(Section, frozen=True, kw_only=True):
+    address: Unicast
+    priority: Byte = 192
+    groups: tuple[GroupRange, ...] = (MULTICAST,)
+
+
+class Spt(Section, frozen=True, kw_only=True):
+    policy: Literal["immediate", "never", "threshold"] = "immediate"
+    rate: Rate = 1e6
+    interval: Period = 1.0
+
+
+class Timers(Section, frozen=True, kw_only=True):
+    """RFC 7761 4.11 and RFC 5059 5."""
+
+    hello_period: Period = 30.0
+    triggered_hello_delay: Delay = 5.0
+    propagation_delay: Annotated[float, Meta(ge=0.01, le=32.767, extra=_DURATION)] = 0.5
+    override_interval: Annotated[float, Meta(ge=0, le=65.535, extra=_DURATION)] = 2.5
+    join_prune_period: Period = 60.0
+    assert_time: Period = 180.0
+    assert_override_interval: Delay = 3.0
+    keepalive_period: Period = 210.0
+    register_suppression_time: Period = 60.0
+    register_probe_time: Period = 5.0
+    bootstrap_period: Period = 60.0
+    candidate_rp_period: Period = 60.0
+
+
+class Igmp(Section, frozen=True, kw_only=True):
+    """RFC 3376 8."""
+
+    robustness: Annotated[int, Meta(ge=1, le=7)] = 2
+    query_interval: Annotated[float, Meta(ge=1, le=31744, extra=_DURATION)] = 125.0
+    query_response_interval: Annotated[float, Meta(ge=0.1, le=3174, extra=_DURATION)] = 10.0
+    last_member_query_interval: Annotated[float, Meta(ge=0.1, le=3174, extra=_DURATION)] = 1.0
+
+
+class Register(Section, frozen=True, kw_only=True):
+    """What an RP accepts; None is everything (RFC 7761 6.2)."""
+
+    senders: tuple[Network, ...] | None = None  # the DRs
+    sources: tuple[Network, ...] | None = None  # the encapsulated packets' sources
+
+
+class Limits(Section, frozen=True, kw_only=True):
+    neighbors: Limit = 256  # on one interface
+    groups: Limit = 65536  # IGMP groups on one interface
+    sources: Limit = 16384  # IGMP sources of one group on one interface
+    routes: Limit = 250_000  # (*,G) and (S,G) together
+
+
+class Config(Section, frozen=True, kw_only=True):
+    forwarding: Literal["auto", "ipmr", "ebpf"] = "auto"
+    interfaces: dict[str, InterfaceConfig] = {}
+    rp: tuple[StaticRp, ...] = ()
+    candidate_bsr: CandidateBsr | None = None
+    candidate_rp: CandidateRp | None = None
+    ssm_groups: tuple[GroupRange, ...] = (SSM_GROUPS,)
+    spt: Spt = Spt()
+    timers: Timers = Timers()
+    igmp: Igmp = Igmp()
+    register: Register = Register()
+    limits: Limits = Limits()
+
+    def is_ssm(self, group: Address) -> bool:
+        return any(prefix.covers(group) for prefix in self.ssm_groups)

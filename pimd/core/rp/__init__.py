@@ -1,0 +1,1 @@
+"""Which RP serves a group: static mappings and the bootstrap router."""

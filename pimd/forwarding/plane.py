@@ -1,0 +1,45 @@
+"""The one interface to a kernel's multicast forwarding."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from pimd.core.io import Entry, FlowCount, Forward, Inject, Upcall
+from pimd.wire.address import Address
+
+
+class PlaneError(Exception):
+    """The plane cannot do it; the message is one sentence that says what to do."""
+
+
+class Plane(Protocol):
+    name: str
+
+    def fileno(self) -> int:
+        """Readable when `upcalls` has something."""
+
+    def upcalls(self) -> list[Upcall]:
+        """A bounded batch of what is waiting, oldest first. Never blocks."""
+
+    def attach(self, interface: int, name: str) -> None:
+        """Forward through an interface. Called again when its MAC address or MTU changes."""
+
+    def detach(self, interface: int) -> None:
+        """Leave an interface as it was found, if it still exists."""
+
+    def apply(self, changes: Sequence[Forward]) -> None:
+        """Set and remove entries, in order. Packets held for a missed flow meet its entry."""
+
+    def inject(self, packet: Inject) -> None:
+        """Put a data packet on links, fragmented where it must be and may be."""
+
+    def count(self, source: Address, group: Address) -> FlowCount | None:
+        """An entry's counters, read from the kernel."""
+
+    def entries(self) -> dict[tuple[Address, Address], Entry]:
+        """The table by (source, group), read from the kernel."""
+
+    def tick(self) -> None:
+        """Called every second: shows the kernel that the daemon lives, and tidies up."""
+
+    def close(self) -> None:
+        """Remove everything that this plane put in the kernel."""

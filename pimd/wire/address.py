@@ -1,0 +1,78 @@
+"""Addresses and prefixes.
+
+Outside `wire`, `host` and `forwarding` an address is an opaque value that can be hashed and
+ordered. Everything that depends on the family is here.
+"""
+
+from functools import lru_cache
+from ipaddress import IPv4Address, IPv4Network
+from typing import NamedTuple, TypeAlias
+
+Address: TypeAlias = int
+
+BITS = 32
+ANY: Address = 0
+
+
+def parse_address(text: str) -> Address:
+    """Read a dotted quad; raises ValueError."""
+    return int(IPv4Address(text))
+
+
+@lru_cache(maxsize=1024)
+def format_address(address: Address) -> str:
+    return f"{address >> 24}.{address >> 16 & 255}.{address >> 8 & 255}.{address & 255}"
+
+
+class Prefix(NamedTuple):
+    """A range of addresses. The bits of `address` past `length` are zero."""
+
+    address: Address
+    length: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Prefix":
+        """Read `10.0.0.0/8`, or a lone address; raises ValueError."""
+        network = IPv4Network(text)
+        return cls(int(network.network_address), network.prefixlen)
+
+    @classmethod
+    def of(cls, address: Address, length: int = BITS) -> "Prefix":
+        """The prefix of this length that holds the address."""
+        shift = BITS - length
+        return cls(address >> shift << shift, length)
+
+    @property
+    def last(self) -> Address:
+        return self.address | (1 << BITS - self.length) - 1
+
+    def covers(self, address: Address) -> bool:
+        return not (address ^ self.address) >> BITS - self.length
+
+    def __str__(self) -> str:
+        return f"{format_address(self.address)}/{self.length}"
+
+
+EVERYTHING = Prefix(ANY, 0)
+MULTICAST = Prefix.parse("224.0.0.0/4")
+LINK_LOCAL_GROUPS = Prefix.parse("224.0.0.0/24")
+SSM_GROUPS = Prefix.parse("232.0.0.0/8")
+
+ALL_SYSTEMS = parse_address("224.0.0.1")
+ALL_ROUTERS = parse_address("224.0.0.2")
+ALL_PIM_ROUTERS = parse_address("224.0.0.13")
+ALL_IGMPV3_ROUTERS = parse_address("224.0.0.22")
+
+
+def is_multicast(address: Address) -> bool:
+    return address >> 28 == 0xE
+
+
+def is_routable_group(address: Address) -> bool:
+    """A group that routers forward: multicast, and not link-local."""
+    return address >> 28 == 0xE and address >> 8 != 0xE00000
+
+
+def is_unicast(address: Address) -> bool:
+    """An address that a host or router can have on a link."""
+    return 0 < address >> 24 < 224 and address >> 24 != 127
