@@ -34,7 +34,6 @@ class StaticJoin(Section, frozen=True, kw_only=True):
 
 
 class InterfaceConfig(Section, frozen=True, kw_only=True):
-    pim: bool = True
     igmp: bool = True
     igmp_version: Literal[1, 2, 3] = 3
     passive: bool = False  # serves hosts, but neither sends nor accepts link-local PIM

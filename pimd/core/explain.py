@@ -1,0 +1,175 @@
+"""Why a flow is or is not forwarded here, in sentences.
+
+The account follows the packet: who wants it, where it must come from, and what happens to it.
+"""
+
+from collections.abc import Iterable, Iterator
+
+from pimd.core.router import Router
+from pimd.core.rpf import Path
+from pimd.core.sm import register
+from pimd.core.sm.flow import Flow
+from pimd.core.sm.group import Group
+from pimd.core.sm.tree import Tree
+from pimd.wire.address import Address, format_address, is_multicast, is_routable_group
+
+MOST_SOURCES = 5  # told of, when none is named
+
+
+def explain(router: Router, group: Address, source: Address | None = None) -> list[str]:
+    name = format_address(group)
+    if not is_multicast(group):
+        return [f"{name} is not a multicast group; those are 224.0.0.0 to 239.255.255.255."]
+    if not is_routable_group(group):
+        return [f"{name} is link-local (224.0.0.0/24), and no router forwards it."]
+    router.tib.settle()
+    star = router.tib.groups.get(group)
+    sentences = [*_rendezvous(router, group, star), *_demand(router, group, star)]
+    sources = sorted({*(star.flows if star else ()), *_low_ttl_sources(router, group)})
+    if source is None and not sources:
+        sentences.append("No source's packets have arrived here.")
+    for address in sources[:MOST_SOURCES] if source is None else [source]:
+        sentences += _source(router, group, address)
+    if source is None and len(sources) > MOST_SOURCES:
+        sentences.append(f"There are {len(sources) - MOST_SOURCES} more sources; name one.")
+    return sentences
+
+
+def _rendezvous(router: Router, group: Address, star: Group | None) -> Iterator[str]:
+    name, rp = format_address(group), router.rp(group)
+    if router.context.config.is_ssm(group):
+        yield f"{name} is in the SSM range: it has no RP, and receivers must name their source."
+    elif rp is None:
+        yield f"No RP is known for {name}: configure one under [[rp]], or run a BSR."
+    elif router.interfaces.owns(rp):
+        yield f"This router is the RP of {name}."
+    else:
+        yield f"The RP of {name} is {format_address(rp)}."
+        if obstacle := _obstacle(router, rp, router.rpf.path(rp), "the RP"):
+            yield obstacle
+        elif star and star.upstream.joined:
+            yield f"This router has joined the shared tree {_through(star)}."
+
+
+def _demand(router: Router, group: Address, star: Group | None) -> Iterator[str]:
+    ssm = router.context.config.is_ssm(group)
+    for interface in router.interfaces:
+        igmp, members = interface.members.igmp, interface.members.of(group)
+        if not interface.admits(group):
+            yield f"{interface.name} is a boundary for this group, which does not cross it."
+        elif ssm and igmp and group in igmp.refused and not members.included:
+            yield (
+                f"A host on {interface.name} joined without naming a source, which the SSM range "
+                "does not allow: use an IGMPv3 source-specific join, or another group."
+            )
+        elif igmp and group in igmp.refused:
+            yield f"A join on {interface.name} was refused: {igmp.refused[group]}."
+        if members.any_source or members.included:
+            dr = format_address(interface.neighbors.dr)
+            yield f"Hosts on {interface.name} are members" + (
+                "." if interface.is_dr else f", but this router is not the DR there: {dr} is."
+            )
+    trees: list[Tree] = [star, *star.flows.values()] if star else []
+    if joined := {index for tree in trees for index in tree.joins}:
+        yield f"Routers have joined on {_names(router, joined)}."
+    elif not (star and star.members):
+        yield "No host or router has joined here."
+    if star:
+        yield from _lost_asserts(star)
+    if router.tib.size >= router.context.config.limits.routes:
+        yield "The router is at limits.routes, and refuses new state."
+
+
+def _source(router: Router, group: Address, source: Address) -> Iterator[str]:
+    name, flow = format_address(source), router.tib.find(source, group)
+    if source in _low_ttl_sources(router, group):
+        yield (
+            f"Packets from {name} arrived with TTL 1 and cannot be routed; "
+            "raise the sender's multicast TTL."
+        )
+    path = flow.path if flow else router.rpf.path(source)
+    if not path.connected and (obstacle := _obstacle(router, source, path, name)):
+        yield obstacle
+    if flow is None:
+        yield f"Nothing from {name} is forwarded: no packet has come, and nobody asked for it."
+        return
+    if path.connected and not flow.star.ssm:
+        yield from _first_hop(flow)
+    yield from _lost_asserts(flow)
+    if pruned := [index for index, machine in flow.rpt_prunes.items() if machine.pruned]:
+        yield f"{name} is pruned off the shared tree on {_names(router, pruned)}."
+    yield from _forwarding(router, flow)
+
+
+def _first_hop(flow: Flow) -> Iterator[str]:
+    name, interface = format_address(flow.source), flow.path.interface
+    if interface and not interface.is_dr:
+        dr = format_address(interface.neighbors.dr)
+        yield f"This router is not the DR on {interface.name}, so {dr} registers {name}."
+    elif flow.register and flow.register.state is register.State.JOIN:
+        yield f"Packets from {name} go to the RP in Registers, and no Register-Stop has come."
+    elif flow.register:
+        yield f"The RP knows of {name}, and has stopped its Registers."
+
+
+def _forwarding(router: Router, flow: Flow) -> Iterator[str]:
+    name, entry = format_address(flow.source), flow.entry
+    if flow.upstream.joined and flow.upstream.peer:
+        yield f"This router has joined the tree of {name} {_through(flow)}."
+    if flow.handover and not flow.spt:
+        yield f"Packets from {name} come in Registers, and none has yet arrived natively."
+        return
+    if entry is None:
+        yield f"No packets from {name} arrive here now."
+        return
+    iif = router.interfaces.name(entry.iif)
+    if entry.oifs:
+        yield f"Packets from {name} are forwarded from {iif} to {_names(router, entry.oifs)}."
+    elif not entry.punt:
+        yield f"Packets from {name} on {iif} are dropped: no other interface wants them from us."
+    if count := router.tib.meter(flow.source, flow.group):
+        yield f"{count.packets} have arrived on {iif}" + (
+            f", and {count.wrong_interface} on another interface, which fails the RPF check."
+            if count.wrong_interface
+            else "."
+        )
+
+
+def _obstacle(router: Router, address: Address, path: Path, whom: str) -> str | None:
+    """What keeps a Join from leaving toward this address."""
+    if path.peer or path.local:
+        return None
+    if path.interface:
+        return f"The route to {whom} leaves by {path.interface.name}, but not to a PIM neighbour."
+    route = router.rpf.route(address)
+    if route is None or not route.next_hops:
+        return f"There is no unicast route to {whom}, so no Join can be sent toward it."
+    device = router.interfaces.name(route.next_hops[0].interface)
+    if router.interfaces.get(route.next_hops[0].interface):
+        return f"The route to {whom} leaves by {device}, across the group's boundary."
+    return f"The route to {whom} leaves by {device}, where this router does not run."
+
+
+def _lost_asserts(tree: Tree) -> Iterator[str]:
+    what = format_address(tree.source) if tree.source else "the group"
+    for machine in tree.asserts.values():
+        if machine.lost_to and machine.interface is not tree.path.interface:
+            winner = format_address(machine.lost_to.address)
+            yield (
+                f"This router lost the Assert for {what} on {machine.interface.name}: "
+                f"{winner} forwards there."
+            )
+
+
+def _low_ttl_sources(router: Router, group: Address) -> list[Address]:
+    recent = router.context.now() - router.context.config.timers.keepalive_period
+    return [s for (s, g), when in router.tib.low_ttls.items() if g == group and when > recent]
+
+
+def _through(tree: Tree) -> str:
+    peer = tree.upstream.peer
+    return f"through {format_address(peer.address)} on {peer.interface.name}" if peer else "nowhere"
+
+
+def _names(router: Router, indexes: Iterable[int]) -> str:
+    return ", ".join(router.interfaces.name(index) for index in sorted(indexes))

@@ -1,0 +1,88 @@
+"""The checks that a control packet passes before it reaches a state machine.
+
+Whatever fails one is counted under a named reason (RFC 7761 4.9, 6.2).
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from pimd.core.interfaces import Interface
+from pimd.core.sm import messages, rendezvous
+from pimd.wire import igmp, ip, pim
+from pimd.wire.address import ALL_PIM_ROUTERS, is_unicast
+from pimd.wire.errors import DecodeError
+
+if TYPE_CHECKING:
+    from pimd.core.router import Router
+
+
+def receive(router: Router, index: int, raw: bytes) -> None:
+    context, interface = router.context, router.interfaces.get(index)
+    try:
+        packet = ip.decode(raw)
+    except DecodeError as error:
+        context.drop(error.reason, router.interfaces.name(index), why=str(error))
+        return
+    if packet.protocol == igmp.PROTOCOL:
+        if interface and interface.members.igmp:
+            interface.members.igmp.receive(packet)
+        return
+    if packet.protocol != pim.PROTOCOL:
+        context.drop("bad-protocol", router.interfaces.name(index), packet.source)
+        return
+    try:
+        message = pim.decode(packet.payload)
+    except DecodeError as error:
+        context.drop(error.reason, router.interfaces.name(index), packet.source, str(error))
+        return
+    if reason := _refusal(router, interface, packet, message):
+        context.drop(reason, router.interfaces.name(index), packet.source, message.name)
+    else:
+        _deliver(router, interface, packet, message)
+
+
+def _refusal(
+    router: Router, interface: Interface | None, packet: ip.Packet, message: pim.Message
+) -> str | None:
+    if not is_unicast(packet.source):
+        return "bad-address"
+    if packet.destination != ALL_PIM_ROUTERS:
+        link_local = isinstance(message, pim.Hello | pim.JoinPrune | pim.Assert)
+        ours = router.interfaces.owns(packet.destination)
+        return None if ours and not link_local else "wrong-destination"
+    if isinstance(message, pim.Register | pim.RegisterStop):
+        return "wrong-destination"
+    if interface is None or interface.config.passive:
+        return "pim-off"
+    if router.interfaces.owns(packet.source):
+        return "own-address"
+    if not interface.may_be_neighbor(packet.source):
+        return "neighbor-filter"
+    known = interface.neighbors.get(packet.source) or not interface.config.require_hello
+    return None if known or isinstance(message, pim.Hello) else "not-a-neighbor"
+
+
+def _deliver(
+    router: Router, interface: Interface | None, packet: ip.Packet, message: pim.Message
+) -> None:
+    context, tib = router.context, router.tib
+    if isinstance(message, pim.Unknown):
+        if not any(e.receive(interface, packet, message) for e in router.seams.receive):
+            name = interface.name if interface else ""
+            context.drop("unknown-type", name, packet.source, f"PIM type {message.type}")
+        return
+    context.received[message.name] += 1
+    match message:
+        case pim.JoinPrune() if interface:
+            messages.receive_join_prune(tib, interface, packet.source, message)
+        case pim.Hello() if interface:
+            interface.neighbors.heard(packet.source, message)
+        case pim.Assert() if interface:
+            messages.receive_assert(tib, interface, packet.source, message)
+        case pim.Register():
+            rendezvous.receive_register(tib, packet, message)
+        case pim.RegisterStop():
+            rendezvous.receive_register_stop(tib, packet, message)
+        case _:
+            router.bsr.receive(interface, packet, message)

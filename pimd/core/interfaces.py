@@ -1,0 +1,213 @@
+"""The interfaces that the router runs on.
+
+An `Interface` exists while its device is configured, up and has an address. Its neighbours, its
+Hellos and its IGMP live and die with it.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+from pimd.config.model import InterfaceConfig
+from pimd.core.context import Context
+from pimd.core.hello import Hellos
+from pimd.core.io import Attach, Detach, Link, Send
+from pimd.core.members import Members
+from pimd.core.membership import Membership
+from pimd.core.neighbors import Neighbor, Neighbors
+from pimd.wire import pim
+from pimd.wire.address import ALL_PIM_ROUTERS, Address, format_address
+
+
+class Listener(Protocol):
+    """The rest of the router, as its interfaces see it."""
+
+    def interface_changed(self, interface: "Interface") -> None:
+        """It has started, or has new addresses or settings."""
+
+    def interface_stopped(self, interface: "Interface") -> None: ...
+    def neighbor_up(self, neighbor: Neighbor, restarted: bool) -> None: ...
+    def neighbor_changed(self, neighbor: Neighbor) -> None: ...
+    def neighbor_down(self, neighbor: Neighbor) -> None: ...
+    def dr_changed(self, interface: "Interface") -> None: ...
+    def members_changed(self, interface: "Interface", group: Address, now: Membership) -> None: ...
+    def hello_options(self, interface: "Interface") -> tuple[tuple[int, bytes], ...]: ...
+
+
+class Interface:
+    def __init__(
+        self, context: Context, listener: Listener, link: Link, config: InterfaceConfig
+    ) -> None:
+        self._context = context
+        self.listener = listener
+        self.link = link
+        self.config = config
+        self.index = link.index
+        self.name = link.name
+        self.address = link.addresses[0].address
+        self.running = True
+        self.neighbors = Neighbors(context, self)
+        self.hellos = Hellos(context, self)
+        self.members = Members(context, self)
+
+    @property
+    def mtu(self) -> int:
+        return self.link.mtu
+
+    @property
+    def is_dr(self) -> bool:
+        return self.neighbors.dr == self.address
+
+    def on_link(self, address: Address) -> bool:
+        return any(own.subnet.covers(address) for own in self.link.addresses)
+
+    def admits(self, group: Address) -> bool:
+        """False for a group whose boundary this interface is."""
+        boundary = self.config.boundary
+        return not boundary or not any(prefix.covers(group) for prefix in boundary)
+
+    def may_be_neighbor(self, address: Address) -> bool:
+        allowed = self.config.neighbors
+        return allowed is None or any(prefix.covers(address) for prefix in allowed)
+
+    def prune_pending_time(self) -> float:
+        """RFC 7761 4.5.1: J/P_Override_Interval(I), if anyone is there to override a Prune."""
+        neighbors = self.neighbors
+        return neighbors.propagation_delay + neighbors.override_interval if self.shared else 0.0
+
+    def override_delay(self) -> float:
+        """t_override. With one neighbour there is no implosion of Joins to spread out."""
+        limit = self.neighbors.override_interval
+        return self._context.rng.uniform(0, limit) if self.shared else 0.0
+
+    @property
+    def shared(self) -> bool:
+        return len(self.neighbors) > 1
+
+    def send(self, message: pim.Message, destination: Address = ALL_PIM_ROUTERS) -> None:
+        """Send a message to the routers on this link, after the Hello that they need first."""
+        if self.running and not self.config.passive:
+            self.hellos.introduce()
+            self.transmit(message, destination)
+
+    def transmit(self, message: pim.Message, destination: Address = ALL_PIM_ROUTERS) -> None:
+        packet = Send(pim.PROTOCOL, destination, pim.encode(message), self.index, self.address)
+        self._context.send(message.name, packet)
+
+    def start(self) -> None:
+        if not self.config.passive:
+            self.hellos.start()
+        self.members.reconfigure()
+
+    def change(self, link: Link, config: InterfaceConfig) -> None:
+        """Take new addresses or settings, and keep all state that is still allowed."""
+        address = link.addresses[0].address
+        anew = address != self.address or config.passive != self.config.passive
+        if anew:
+            self.hellos.stop(goodbye=True)
+        self.link, self.config, self.address = link, config, address
+        if anew and not config.passive:
+            self.hellos.start()
+            self.hellos.introduce()
+        self.hellos.refresh()
+        for neighbor in self.neighbors:
+            if config.passive or not self.may_be_neighbor(neighbor.address):
+                self.neighbors.remove(neighbor, "no longer allowed")
+        self.neighbors.review()
+        self.members.reconfigure()
+
+    def stop(self, goodbye: bool) -> None:
+        self.hellos.stop(goodbye)
+        self.running = False
+        self.members.stop()
+        for neighbor in self.neighbors:
+            self.neighbors.remove(neighbor, "interface down")
+
+
+class Peer(NamedTuple):
+    """A router that Joins can be sent to."""
+
+    interface: Interface
+    address: Address
+
+
+class Interfaces:
+    """Matches the machine's devices with the configuration. Iterates over what runs."""
+
+    def __init__(self, context: Context, listener: Listener) -> None:
+        self._context = context
+        self._listener = listener
+        self.links: dict[int, Link] = {}
+        self._running: dict[int, Interface] = {}
+        self._addresses: Counter[Address] = Counter()
+
+    def __iter__(self) -> Iterator[Interface]:
+        return iter(list(self._running.values()))
+
+    def get(self, index: int) -> Interface | None:
+        return self._running.get(index)
+
+    def name(self, index: int) -> str:
+        link = self.links.get(index)
+        return link.name if link else f"if{index}"
+
+    def owns(self, address: Address) -> bool:
+        """Whether any device of this machine has the address."""
+        return self._addresses[address] > 0
+
+    def update(self, index: int, link: Link | None) -> set[Address]:
+        """A device has changed or gone. Returns the addresses that it gained or lost."""
+        before = _addresses(self.links.get(index))
+        after = _addresses(link)
+        self._addresses -= Counter(before)
+        self._addresses += Counter(after)
+        if link:
+            self.links[index] = link
+        else:
+            self.links.pop(index, None)
+        self._match(index)
+        return before ^ after
+
+    def reconfigure(self) -> None:
+        for index in self.links:
+            self._match(index)
+
+    def stop(self) -> None:
+        for interface in self:
+            self._stop(interface, goodbye=True)
+
+    def _match(self, index: int) -> None:
+        link, interface = self.links.get(index), self._running.get(index)
+        config = self._context.config.interfaces.get(link.name) if link else None
+        if interface and link and link.name != interface.name:
+            self._stop(interface, goodbye=link.up)
+            interface = None
+        if not (link and config and link.up and link.addresses):
+            if interface:
+                self._stop(interface, goodbye=bool(link and link.up))
+            return
+        if interface:
+            interface.change(link, config)
+        else:
+            interface = self._start(link, config)
+        self._listener.interface_changed(interface)
+
+    def _start(self, link: Link, config: InterfaceConfig) -> Interface:
+        context = self._context
+        context.outputs.append(Attach(link.index, link.name))
+        interface = self._running[link.index] = Interface(context, self._listener, link, config)
+        address = format_address(interface.address)
+        context.event("interface-up", "info", interface=link.name, address=address)
+        interface.start()
+        return interface
+
+    def _stop(self, interface: Interface, goodbye: bool) -> None:
+        del self._running[interface.index]
+        interface.stop(goodbye)
+        self._listener.interface_stopped(interface)
+        self._context.outputs.append(Detach(interface.index))
+        self._context.event("interface-down", "info", interface=interface.name)
+
+
+def _addresses(link: Link | None) -> set[Address]:
+    return {own.address for own in link.addresses} if link else set()

@@ -1,0 +1,134 @@
+"""Reverse paths: the interface and the neighbour toward a source or an RP.
+
+All state that depends on one address shares one lookup. Lookups are indexed by address and by
+interface, so a changed route or neighbour reaches only the state that it concerns.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple, Protocol
+
+from sortedcontainers import SortedDict
+
+from pimd.core.interfaces import Interface, Interfaces, Peer
+from pimd.core.io import NextHop, Rib, Route
+from pimd.wire.address import Address, Prefix
+
+
+class Path(NamedTuple):
+    interface: Interface | None = None  # RPF_interface; None unless the router runs on it
+    peer: Peer | None = None  # NBR(interface, next hop)
+    connected: bool = False  # on a subnet of the interface
+    local: bool = False  # an address of this machine
+    preference: int = 0
+    metric: int = 0
+
+
+NO_PATH = Path()
+
+
+class Follower(Protocol):
+    def path_changed(self) -> None: ...
+
+
+class Lookup:
+    """The path to one address, kept current while anything follows it."""
+
+    __slots__ = ("address", "followers", "path", "via")
+
+    def __init__(self, address: Address) -> None:
+        self.address = address
+        self.path = NO_PATH
+        self.via: tuple[int, ...] = ()  # every interface that could carry it
+        self.followers: dict[Follower, None] = {}
+
+
+class Rpf:
+    def __init__(self, interfaces: Interfaces, rib: Rib) -> None:
+        self._interfaces = interfaces
+        self.route = rib
+        self._lookups: SortedDict[Address, Lookup] = SortedDict()
+        self._by_interface: defaultdict[int, dict[Lookup, None]] = defaultdict(dict)
+
+    def path(self, address: Address) -> Path:
+        """The path as it is now, for a caller that keeps no state about it."""
+        lookup = self._lookups.get(address)
+        return lookup.path if lookup else self._resolve(address)[0]
+
+    def follow(self, address: Address, follower: Follower) -> Lookup:
+        lookup = self._lookups.get(address)
+        if lookup is None:
+            lookup = self._lookups[address] = Lookup(address)
+            self._refresh(lookup)
+        lookup.followers[follower] = None
+        return lookup
+
+    def unfollow(self, lookup: Lookup, follower: Follower) -> None:
+        del lookup.followers[follower]
+        if not lookup.followers:
+            del self._lookups[lookup.address]
+            self._index(lookup, ())
+
+    def through(self, interface: Interface) -> list[Lookup]:
+        return list(self._by_interface.get(interface.index, ()))
+
+    def routes_changed(self, prefix: Prefix) -> None:
+        for address in list(self._lookups.irange(prefix.address, prefix.last)):
+            self._refresh(self._lookups[address])
+
+    def interface_changed(self, interface: Interface) -> None:
+        """The interface, or the set of its neighbours, is not what it was."""
+        for lookup in self.through(interface):
+            self._refresh(lookup)
+
+    def _refresh(self, lookup: Lookup) -> None:
+        path, via = self._resolve(lookup.address)
+        if via != lookup.via:
+            self._index(lookup, via)
+        if path != lookup.path:
+            lookup.path = path
+            for follower in list(lookup.followers):
+                follower.path_changed()
+
+    def _index(self, lookup: Lookup, via: tuple[int, ...]) -> None:
+        for index in lookup.via:
+            del self._by_interface[index][lookup]
+        for index in via:
+            self._by_interface[index][lookup] = None
+        lookup.via = via
+
+    def _resolve(self, address: Address) -> tuple[Path, tuple[int, ...]]:
+        if self._interfaces.owns(address):
+            return self._resolve_local(address)
+        route = self.route(address)
+        if route is None or not route.next_hops:
+            return NO_PATH, ()
+        paths = [self._by(hop, route, address) for hop in route.next_hops]
+        # Among equal-cost next hops: one that speaks PIM, then the highest address.
+        best = max(paths, key=lambda p: (p.peer.address if p.peer else -1, bool(p.interface)))
+        return best, tuple({hop.interface: None for hop in route.next_hops})
+
+    def _resolve_local(self, address: Address) -> tuple[Path, tuple[int, ...]]:
+        """A source on this machine counts as connected to the device that has its address."""
+        index = next(
+            link.index
+            for link in self._interfaces.links.values()
+            if any(own.address == address for own in link.addresses)
+        )
+        interface = self._interfaces.get(index)
+        return Path(interface, connected=interface is not None, local=True), (index,)
+
+    def _by(self, hop: NextHop, route: Route, address: Address) -> Path:
+        interface = self._interfaces.get(hop.interface)
+        if interface is None:
+            return NO_PATH
+        connected = hop.gateway is None and interface.on_link(address)
+        target = address if hop.gateway is None else hop.gateway
+        neighbor = interface.neighbors.owner(target)
+        if hop.gateway is None and not (neighbor or connected) and len(interface.neighbors) == 1:
+            (neighbor,) = interface.neighbors  # a route through a point-to-point device
+        peer = None
+        if neighbor:
+            peer = Peer(interface, neighbor.address)
+        elif not interface.config.require_hello:
+            peer = Peer(interface, target)
+        return Path(interface, peer, connected, False, route.preference, route.metric)

@@ -1,0 +1,82 @@
+"""Where extensions plug into the core, which never imports one.
+
+An extension subclasses `Extension` and overrides the seams that it needs. `Seams` lists, for each
+seam, just the extensions that override it, so a seam that nobody uses costs an empty loop.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from pimd.core.io import Entry
+from pimd.core.membership import Membership
+from pimd.wire import ip, pim
+from pimd.wire.address import Address
+
+if TYPE_CHECKING:
+    from pimd.core.interfaces import Interface
+    from pimd.core.router import Router
+    from pimd.core.rpf import Path
+    from pimd.core.sm.flow import Flow
+
+
+class Extension:
+    """Every seam, with the plain router's answer. Several extensions are asked in turn."""
+
+    topics: ClassVar[tuple[str, ...]] = ()  # of `pimd show`
+
+    def start(self, router: Router) -> None:
+        """Called once, before the router has any interface."""
+
+    def reconfigure(self) -> None:
+        """The router's settings have been replaced."""
+
+    def stop(self) -> None:
+        """The router is leaving; its interfaces still work."""
+
+    def show(self, topic: str) -> Iterator[dict[str, Any]]:
+        return iter(())
+
+    def rp_for(self, group: Address, rp: Address | None) -> Address | None:
+        """Which RP serves a group. `Tib.remap` has the question asked again."""
+        return rp
+
+    def path_for(self, flow: Flow, path: Path) -> Path:
+        """Which neighbour is upstream of an (S,G). `Flow.path_changed` asks again."""
+        return path
+
+    def wants_spt(self, flow: Flow, wanted: bool) -> bool:
+        """SwitchToSptDesired(S,G) at a last-hop router. `Flow.touch` asks again."""
+        return wanted
+
+    def entry_for(self, flow: Flow, entry: Entry | None) -> Entry | None:
+        """What the plane does while the incoming interface changes from `flow.entry`'s."""
+        return entry
+
+    def hello_options(self, interface: Interface) -> Iterable[tuple[int, bytes]]:
+        """Options to send. Those received are in `Neighbor.hello.options`."""
+        return ()
+
+    def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
+        """Handle a message type that the core does not know, and say whether it was ours."""
+        return False
+
+    def serves(self, interface: Interface, group: Address, members: Membership) -> Membership:
+        """Take over local members of a group, and return those that are left to PIM-SM."""
+        return members
+
+
+class Seams:
+    def __init__(self, extensions: Sequence[Extension]) -> None:
+        def users(seam: str) -> list[Extension]:
+            return [e for e in extensions if getattr(type(e), seam) is not getattr(Extension, seam)]
+
+        self.all = list(extensions)
+        self.rp_for = users("rp_for")
+        self.path_for = users("path_for")
+        self.wants_spt = users("wants_spt")
+        self.entry_for = users("entry_for")
+        self.hello_options = users("hello_options")
+        self.receive = users("receive")
+        self.serves = users("serves")

@@ -1,0 +1,189 @@
+"""A router's state as rows that are ready for JSON.
+
+Rows are made as they are asked for, from a list of keys taken at the start, so the router may run
+on between two of them. Times are seconds.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from math import inf
+from typing import Any
+
+from pimd.core.interfaces import Interface
+from pimd.core.io import FlowCount
+from pimd.core.router import Router
+from pimd.core.sm.flow import Flow
+from pimd.core.sm.group import Group
+from pimd.core.sm.tree import Tree
+from pimd.core.timers import Timer
+from pimd.wire import igmp, pim
+from pimd.wire.address import Address, format_address
+
+Row = dict[str, Any]
+
+
+def show(router: Router, topic: str, group: Address | None = None) -> Iterator[Row] | Row:
+    """Rows, or one table for `counters`. Raises ValueError for a topic that nobody has."""
+    router.tib.settle()
+    if topic == "counters":
+        return _counters(router)
+    if topic in _ROWS:
+        return _ROWS[topic](router, group)
+    for extension in router.seams.all:
+        if topic in extension.topics:
+            return extension.show(topic)
+    known = [*TOPICS, *(topic for e in router.seams.all for topic in e.topics)]
+    raise ValueError(f"no topic {topic!r}; there are {', '.join(known)}")
+
+
+def _counters(router: Router) -> Row:
+    context = router.context
+    zeros = dict.fromkeys([*pim.NAMES, *igmp.NAMES], 0)
+    return {
+        "sent": zeros | context.sent,
+        "received": zeros | context.received,
+        "dropped": dict(sorted(context.dropped.items())),
+    }
+
+
+def _neighbors(router: Router, _: Address | None) -> Iterator[Row]:
+    for interface in router.interfaces:
+        for neighbor in interface.neighbors:
+            yield {
+                "interface": interface.name,
+                "address": format_address(neighbor.address),
+                "dr": interface.neighbors.dr == neighbor.address,
+                "dr_priority": neighbor.hello.dr_priority,
+                "uptime": round(router.context.now() - neighbor.since, 1),
+                "expires": _left(neighbor.liveness),
+                "generation_id": neighbor.hello.generation_id,
+                "secondary": [format_address(address) for address in neighbor.hello.addresses],
+            }
+
+
+def _interfaces(router: Router, _: Address | None) -> Iterator[Row]:
+    links = {link.name: link for link in router.interfaces.links.values()}
+    for name, config in router.context.config.interfaces.items():
+        link = links.get(name)
+        interface = router.interfaces.get(link.index) if link else None
+        querier = interface.members.igmp.querier if interface and interface.members.igmp else None
+        idle = "missing" if not link else "no-address" if link.up else "down"
+        yield {
+            "name": name,
+            "state": "up" if interface else idle,
+            "address": _text(interface.address if interface else None),
+            "dr": _text(interface.neighbors.dr if interface else None),
+            "dr_priority": config.dr_priority,
+            "neighbors": len(interface.neighbors) if interface else 0,
+            "querier": _text(querier),
+            "passive": config.passive,
+            "mtu": link.mtu if link else None,
+        }
+
+
+def _groups(router: Router, group: Address | None) -> Iterator[Row]:
+    for interface in router.interfaces:
+        members = interface.members
+        for row in members.igmp.show() if members.igmp else ():
+            if group is None or row["group"] == format_address(group):
+                yield row | {"static": False}
+        for address, wish in list(members.static.items()):
+            if group in (None, address):
+                yield {
+                    "interface": interface.name,
+                    "group": format_address(address),
+                    "mode": "exclude" if wish.any_source else "include",
+                    "sources": [format_address(source) for source in sorted(wish.included)],
+                    "static": True,
+                }
+
+
+def _trees(router: Router, group: Address | None) -> Iterator[Group | Flow]:
+    groups = router.tib.groups
+    for address in sorted(groups) if group is None else [group]:
+        if star := groups.get(address):
+            if star.joins or star.asserts or any(map(star.wanted_on, star.members)):
+                yield star
+            for source in sorted(star.flows):
+                if flow := star.flows.get(source):
+                    yield flow
+
+
+def _routes(router: Router, group: Address | None) -> Iterator[Row]:
+    def names(indexes: Iterable[int]) -> list[str]:
+        return [router.interfaces.name(index) for index in sorted(indexes)]
+
+    for tree in _trees(router, group):
+        flow = tree if isinstance(tree, Flow) else None
+        star = tree.star if isinstance(tree, Flow) else tree
+        entry = flow.entry if flow else None
+        count = (entry and router.tib.meter(tree.source, tree.group)) or FlowCount()
+        # Until its SPT bit is set, a source's packets come down the shared tree.
+        shared = entry and star.path.interface and entry.iif == star.path.interface.index
+        feeder: Tree = star if flow and shared and not flow.spt else tree
+        iif = entry.iif if entry else _index(tree.path.interface)
+        peer = feeder.rpf_peer()
+        yield {
+            "source": format_address(tree.source) if flow else "*",
+            "group": format_address(tree.group),
+            "rp": _text(star.rp),
+            "iif": router.interfaces.name(iif) if iif else None,
+            "upstream": _text(peer.address if peer else None),
+            "oifs": names(entry.oifs if entry else tree.olist() - {iif}),
+            "spt": bool(flow and flow.spt),
+            "joined": tree.upstream.joined,
+            "installed": entry is not None,
+            "register": flow.register.state.value if flow and flow.register else None,
+            "packets": count.packets,
+            "bytes": count.octets,
+            "joins": names(tree.joins),
+            "rpt_prunes": names(i for i, m in flow.rpt_prunes.items() if m.pruned) if flow else [],
+            "keepalive": _left(flow.keepalive) if flow and flow.keepalive else None,
+        }
+
+
+def _asserts(router: Router, group: Address | None) -> Iterator[Row]:
+    for machine in [m for machines in router.tib.asserts.values() for m in machines]:
+        tree = machine.tree
+        if group in (None, tree.group):
+            yield {
+                "interface": machine.interface.name,
+                "source": _text(tree.source) or "*",
+                "group": format_address(tree.group),
+                "state": machine.state.value,
+                "winner": _text(machine.winner.address),
+                "preference": machine.winner.preference,
+                "metric": machine.winner.metric,
+                "expires": _left(machine.timer),
+            }
+
+
+def _rp(router: Router, group: Address | None) -> Iterator[Row]:
+    return iter(router.tib.rp_set.show(group))
+
+
+def _bsr(router: Router, _: Address | None) -> Iterator[Row]:
+    return iter(router.bsr.show())
+
+
+def _index(interface: Interface | None) -> int:
+    return interface.index if interface else 0
+
+
+def _text(address: Address | None) -> str | None:
+    return format_address(address) if address else None
+
+
+def _left(timer: Timer) -> float | None:
+    return None if timer.remaining == inf else round(timer.remaining, 1)
+
+
+_ROWS: dict[str, Callable[[Router, Address | None], Iterator[Row]]] = {
+    "neighbors": _neighbors,
+    "interfaces": _interfaces,
+    "groups": _groups,
+    "routes": _routes,
+    "asserts": _asserts,
+    "rp": _rp,
+    "bsr": _bsr,
+}
+TOPICS = (*_ROWS, "counters")

@@ -1,0 +1,191 @@
+"""RFC 7761 4.2: the rules for data packets, which the core does not see one by one.
+
+`program` turns a flow's state into the entry that makes the plane do what the rules would. Where
+the next packet would change the state (set the SPT bit, start the Keepalive Timer), the entry
+punts, so that the core hears of that packet and then takes the punt away.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+from pimd.core.interfaces import Interface
+from pimd.core.io import Entry, Forward, Inject, Reason, Upcall
+from pimd.core.sm import asserts
+from pimd.core.sm.activity import Activity
+from pimd.core.sm.flow import Flow
+from pimd.core.sm.handover import Handover
+from pimd.wire import ip
+from pimd.wire.address import is_routable_group, is_unicast
+
+if TYPE_CHECKING:
+    from pimd.core.sm.tib import Tib
+
+NOWHERE: frozenset[int] = frozenset()
+
+_entry = lru_cache(maxsize=1024)(Entry)  # most flows share their entry with many others
+
+
+def upcall(tib: Tib, call: Upcall) -> None:
+    if not (is_unicast(call.source) and is_routable_group(call.group)):
+        return
+    if call.reason is Reason.LOW_TTL:
+        tib.low_ttl(call.source, call.group)
+        return
+    flow = tib.find(call.source, call.group)
+    index = call.interface or (flow.entry.iif if flow and flow.entry else 0)
+    interface = tib.interfaces.get(index)
+    if interface is None:
+        return
+    if flow is None and call.reason is Reason.MISS:
+        flow = tib.flow(call.source, call.group)
+    if flow is None:
+        return
+    if call.reason is Reason.PUNT and _held(flow) and not flow.handover:
+        flow.handover = Handover(flow)
+    if flow.activity is None:
+        flow.activity = Activity(flow, _counted)
+        flow.touch()
+    was_spt = flow.spt
+    _arrived(flow, interface)
+    match call.reason:
+        case Reason.MISS:
+            flow.entry = None
+            program(flow, interface)
+        case Reason.PUNT if flow.register:
+            flow.register.tunnel(call.packet)
+        case Reason.PUNT if flow.handover and interface is flow.path.interface:
+            fresh = flow.handover.is_new_native(call.packet)
+            _inject(flow, call.packet, flow.olist() - (set() if fresh else flow.rpt_olist()))
+        case Reason.WRONG_INTERFACE if flow.spt and not was_spt and call.packet:
+            _inject(flow, call.packet, flow.olist())  # the packet that set the bit is forwarded
+
+
+def program(flow: Flow, arrival: Interface | None = None) -> None:
+    """Bring the plane's entry in line with the flow's state."""
+    entry = _plain_entry(flow, arrival)
+    for extension in flow.tib.seams.entry_for:
+        entry = extension.entry_for(flow, entry)
+    if flow.activity:
+        if entry is None:
+            flow.activity.end()
+        else:
+            flow.activity.review(discarding=not (entry.oifs or entry.punt or _needed(flow)))
+    if entry != flow.entry:
+        flow.entry = entry
+        flow.tib.context.outputs.append(Forward(flow.source, flow.group, entry))
+
+
+def _plain_entry(flow: Flow, arrival: Interface | None) -> Entry | None:
+    if not (flow.activity or _needed(flow)):
+        return None
+    source_side, rp_side = flow.path.interface, flow.star.path.interface
+    if source_side and _held(flow):
+        return _entry(source_side.index, NOWHERE, True)
+    if source_side and _takes_source_tree(flow):
+        iif, oifs = source_side, flow.olist()
+    elif rp_side:
+        iif, oifs = rp_side, flow.rpt_olist()
+    else:
+        last = flow.entry and flow.tib.interfaces.get(flow.entry.iif)
+        sink = source_side or arrival or last
+        return _entry(sink.index, NOWHERE, False) if sink else None
+    oifs.discard(iif.index)
+    punt = (
+        flow.registering
+        or (not flow.spt and _sets_spt(flow, iif))
+        or (not flow.keepalive and _keeps_alive(flow, iif))
+    )
+    return _entry(iif.index, frozenset(oifs), punt)
+
+
+def _needed(flow: Flow) -> bool:
+    """Whether the flow has an entry even while no data arrives."""
+    return flow.upstream.joined or (flow.path.connected and flow.keepalive is not None)
+
+
+def _held(flow: Flow) -> bool:
+    """At the RP, native packets wait for the `Handover` from Registers."""
+    if not (flow.star.at_rp and flow.upstream.joined) or flow.path.connected:
+        return False
+    return flow.handover.holding if flow.handover else not flow.spt
+
+
+def _takes_source_tree(flow: Flow) -> bool:
+    """An entry has one incoming interface: the source's, unless the shared tree is in use."""
+    if flow.spt or flow.path.connected:
+        return True
+    interface, rp_side = flow.path.interface, flow.star.path.interface
+    return (
+        interface is not None
+        and _sets_spt(flow, interface)
+        and (rp_side is None or rp_side is interface or not flow.rpt_olist() - {rp_side.index})
+    )
+
+
+def _arrived(flow: Flow, interface: Interface) -> None:
+    """On receipt of data from S to G on this interface: all but the forwarding itself."""
+    tib = flow.tib
+    if _keeps_alive(flow, interface):
+        flow.keep_alive(tib.context.config.timers.keepalive_period)
+    tib.review()
+    if not flow.spt and _sets_spt(flow, interface):
+        flow.set_spt(True)
+    tree = flow if flow.spt else flow.star
+    if interface is not tree.path.interface and not interface.config.passive:
+        olist = flow.olist() if flow.spt else flow.rpt_olist()
+        if interface.index in olist and tree.could_assert(interface):
+            asserts.AssertMachine.of(tree, interface).on(asserts.Event.DATA, source=flow.source)
+
+
+def _counted(flow: Flow) -> None:
+    """The plane has accepted packets since the last sample."""
+    interface = flow.entry and flow.tib.interfaces.get(flow.entry.iif)
+    if interface and _keeps_alive(flow, interface):
+        flow.keep_alive(flow.tib.context.config.timers.keepalive_period)
+
+
+def _keeps_alive(flow: Flow, interface: Interface) -> bool:
+    """Whether a packet on this interface starts the Keepalive Timer, which SSM does without."""
+    if flow.star.ssm:
+        return False
+    if interface is flow.path.interface and (
+        flow.path.connected or (flow.upstream.joined and flow.olist())
+    ):
+        return True
+    return interface is flow.star.path.interface and not flow.spt and _switches_to_spt(flow)
+
+
+def _switches_to_spt(flow: Flow) -> bool:
+    """RFC 7761 4.2.1: CheckSwitchToSpt."""
+    if not (flow.star.includes(flow.source) or flow.includes()):
+        return False
+    spt = flow.tib.context.config.spt
+    wanted = spt.policy == "immediate" or (
+        spt.policy == "threshold" and flow.activity is not None and flow.activity.rate > spt.rate
+    )
+    for extension in flow.tib.seams.wants_spt:
+        wanted = extension.wants_spt(flow, wanted)
+    return wanted
+
+
+def _sets_spt(flow: Flow, interface: Interface) -> bool:
+    """RFC 7761 4.2.2: whether a packet on this interface sets the SPT bit."""
+    if interface is not flow.path.interface or not flow.upstream.joined:
+        return False
+    peer = flow.rpf_peer()
+    return (
+        flow.path.connected
+        or interface is not flow.star.path.interface
+        or not flow.rpt_olist()
+        or (peer is not None and peer == flow.star.rpf_peer())
+        or flow.assert_winner(interface) is not None
+    )
+
+
+def _inject(flow: Flow, packet: bytes, oifs: set[int]) -> None:
+    if flow.path.interface:
+        oifs.discard(flow.path.interface.index)
+    if oifs and (forwarded := ip.forwarded(packet)):
+        flow.tib.context.outputs.append(Inject(forwarded, frozenset(oifs)))

@@ -1,0 +1,89 @@
+"""RFC 7761 4.5.3: whether routers on an interface have pruned a source off the shared tree."""
+
+from __future__ import annotations
+
+from enum import Enum
+from typing import TYPE_CHECKING
+
+from pimd.core.interfaces import Interface
+
+if TYPE_CHECKING:
+    from pimd.core.sm.flow import Flow
+
+
+class State(Enum):
+    NO_INFO = "no-info"
+    PRUNE = "prune"
+    PRUNE_PENDING = "prune-pending"
+    PRUNE_TMP = "prune-tmp"
+    PRUNE_PENDING_TMP = "prune-pending-tmp"
+
+
+class Event(Enum):
+    JOIN_STAR = "join-star"
+    JOIN = "join"
+    PRUNE = "prune"
+    END_OF_MESSAGE = "end-of-message"
+    PRUNE_PENDING_TIMER = "prune-pending-timer"
+    EXPIRY_TIMER = "expiry-timer"
+
+
+class DownstreamRpt:
+    __slots__ = ("_flow", "_prune_pending", "expiry", "interface", "state")
+
+    def __init__(self, flow: Flow, interface: Interface) -> None:
+        self._flow = flow
+        self.interface = interface
+        self.state = State.NO_INFO
+        timers = flow.tib.context.timers
+        self.expiry = timers.timer(lambda: self.on(Event.EXPIRY_TIMER))
+        self._prune_pending = timers.timer(lambda: self.on(Event.PRUNE_PENDING_TIMER))
+
+    @property
+    def pruned(self) -> bool:
+        return self.state in (State.PRUNE, State.PRUNE_TMP)
+
+    def on(self, event: Event, holdtime: float = 0) -> None:
+        match self.state, event:
+            case State.NO_INFO, Event.PRUNE:
+                self._flow.rpt_prunes[self.interface.index] = self
+                self.expiry.start(holdtime)
+                self._await_override()
+            case State.PRUNE_PENDING, Event.PRUNE_PENDING_TIMER:
+                self._enter(State.PRUNE)
+            case State.PRUNE, Event.JOIN_STAR:
+                self.state = State.PRUNE_TMP
+            case State.PRUNE_PENDING, Event.JOIN_STAR:
+                self.state = State.PRUNE_PENDING_TMP
+            case State.PRUNE | State.PRUNE_TMP, Event.PRUNE:
+                self.state = State.PRUNE
+                self.expiry.at_least(holdtime)
+            case State.PRUNE_PENDING_TMP, Event.PRUNE:
+                self.state = State.PRUNE_PENDING
+                self.expiry.at_least(holdtime)
+            case State.PRUNE | State.PRUNE_PENDING, Event.JOIN:
+                self.clear()
+            case State.PRUNE_TMP | State.PRUNE_PENDING_TMP, Event.END_OF_MESSAGE:
+                self.clear()
+            # The RFC leaves this out for Prune-Pending, where a holdtime shorter than the
+            # override interval would then prune for ever.
+            case State.PRUNE | State.PRUNE_PENDING, Event.EXPIRY_TIMER:
+                self.clear()
+
+    def clear(self) -> None:
+        self.expiry.stop()
+        self._prune_pending.stop()
+        del self._flow.rpt_prunes[self.interface.index]
+        self._enter(State.NO_INFO)
+
+    def _await_override(self) -> None:
+        if wait := self.interface.prune_pending_time():
+            self._enter(State.PRUNE_PENDING)
+            self._prune_pending.start(wait)
+        else:
+            self._enter(State.PRUNE)
+
+    def _enter(self, state: State) -> None:
+        self.state = state
+        self._flow.touch()
+        self._flow.tell("downstream-rpt", interface=self.interface.name, state=state.value)

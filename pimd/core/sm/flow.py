@@ -1,0 +1,238 @@
+"""(S,G) and (S,G,rpt) state and their macros (RFC 7761 4.1.3 to 4.1.5, 4.6.5)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from pimd.core.interfaces import Interface, Peer
+from pimd.core.io import Entry
+from pimd.core.sm import register
+from pimd.core.sm.asserts import Metric
+from pimd.core.sm.tree import Tree
+from pimd.core.sm.upstream_rpt import UpstreamRpt
+from pimd.core.timers import Timer
+from pimd.wire import pim
+from pimd.wire.address import Address
+
+if TYPE_CHECKING:
+    from pimd.core.sm.activity import Activity
+    from pimd.core.sm.downstream_rpt import DownstreamRpt
+    from pimd.core.sm.group import Group
+    from pimd.core.sm.handover import Handover
+
+
+class Flow(Tree):
+    """The parts that an SSM flow never needs are made on demand."""
+
+    __slots__ = (
+        "_lookup",
+        "activity",
+        "entry",
+        "handover",
+        "keepalive",
+        "register",
+        "rpt_prunes",
+        "spt",
+        "star",
+        "upstream_rpt",
+    )
+
+    def __init__(self, star: Group, source: Address) -> None:
+        super().__init__(star.tib, source, star.group)
+        self.star = star
+        self.spt = star.ssm  # SPTbit(S,G); always set for SSM (4.8.2)
+        self.keepalive: Timer | None = None  # only while it runs
+        self.rpt_prunes: dict[int, DownstreamRpt] = {}
+        self.upstream_rpt = None if star.ssm else UpstreamRpt(self)
+        self.register: register.Register | None = None
+        self.handover: Handover | None = None
+        self.activity: Activity | None = None  # while data arrives
+        self.entry: Entry | None = None  # as the plane has it
+        self._lookup = self.tib.rpf.follow(source, self)
+        self.path_changed()
+
+    def touch(self) -> None:
+        self.tib.touched_flows[self] = None
+
+    def listed(self) -> pim.Source:
+        return pim.Source(self.source)
+
+    def path_changed(self) -> None:
+        path = self._lookup.path
+        if path.connected and path.peer:
+            path = path._replace(peer=None)  # 4.1.5: nobody is upstream of a connected source
+        for extension in self.tib.seams.path_for:
+            path = extension.path_for(self, path)
+        self.path = self._within_boundary(path)
+        self.touch()
+
+    def keep_alive(self, seconds: float) -> None:
+        if self.keepalive:
+            self.keepalive.at_least(seconds)
+        else:
+            self.keepalive = self.tib.context.timers.timer(self._keepalive_expired)
+            self.keepalive.start(seconds)
+            self.touch()
+
+    def set_spt(self, spt: bool) -> None:
+        if spt != self.spt and not self.star.ssm:
+            self.spt = spt
+            self.touch()
+            self.tell("spt", spt=spt)
+
+    # Outgoing interfaces
+
+    def wanted_on(self, interface: Interface) -> bool:
+        """local_receiver_include(S,G,I)."""
+        members = self.star.members.get(interface)
+        return members is not None and self.source in members.included
+
+    def includes(self) -> set[int]:
+        """pim_include(S,G)."""
+        if not self.star.members:
+            return set()
+        lost = self.lost()
+        return {
+            interface.index
+            for interface, members in self.star.members.items()
+            if self.source in members.included and self.serves_hosts(interface, lost)
+        }
+
+    def lost(self) -> set[int]:
+        """lost_assert(S,G)."""
+        return {
+            index
+            for index, machine in self.asserts.items()
+            if not machine.won
+            and machine.interface is not self.path.interface
+            and machine.winner.beats(self.assert_metric(machine.interface))
+        }
+
+    def immediate_olist(self) -> set[int]:
+        return (self.joins.keys() | self.includes()) - self.lost()
+
+    def rpt_olist(self) -> set[int]:
+        """inherited_olist(S,G,rpt)."""
+        olist = self._from_shared_tree()
+        for index, machine in self.asserts.items():
+            upstream = machine.interface is self.star.path.interface or (
+                machine.interface is self.path.interface and self.spt
+            )
+            if not (machine.won or upstream):
+                olist.discard(index)
+        return olist
+
+    def olist(self) -> set[int]:
+        """inherited_olist(S,G)."""
+        return (self.rpt_olist() | self.joins.keys() | self.includes()) - self.lost()
+
+    def _from_shared_tree(self) -> set[int]:
+        """What (*,G) state adds, before any (S,G) Assert."""
+        star = self.star
+        if star.ssm:
+            return set()
+        pruned = {index for index, machine in self.rpt_prunes.items() if machine.pruned}
+        return ((star.joins.keys() - pruned) | star.includes(self.source)) - star.lost()
+
+    # Upstream
+
+    def rpt_peer(self) -> Peer | None:
+        """RPF'(S,G,rpt)."""
+        return self.assert_winner(self.star.path.interface) or self.star.rpf_peer()
+
+    @property
+    def registering(self) -> bool:
+        """Whether the Register tunnel is among the outgoing interfaces."""
+        return self.register is not None and self.register.state is register.State.JOIN
+
+    def join_desired(self) -> bool:
+        wanted = self.olist() if self.keepalive else self.immediate_olist()
+        return bool(wanted) or self.registering
+
+    def prune_desired(self) -> bool:
+        """PruneDesired(S,G,rpt), given RPTJoinDesired(G)."""
+        return not self.rpt_olist() or (self.spt and self.star.rpf_peer() != self.rpf_peer())
+
+    def could_register(self) -> bool:
+        path, star = self.path, self.star
+        first_hop = path.connected and path.interface is not None and path.interface.is_dr
+        return first_hop and self.keepalive is not None and star.rp is not None and not star.at_rp
+
+    # Asserts
+
+    def could_assert(self, interface: Interface) -> bool:
+        return (
+            self.spt
+            and interface is not self.path.interface
+            and interface.index in self._from_shared_tree() | self.joins.keys() | self.includes()
+        )
+
+    def assert_tracking_desired(self, interface: Interface) -> bool:
+        star = self.star
+        return (
+            interface.index in self._from_shared_tree() | self.joins.keys()
+            or (self.wanted_on(interface) and (interface.is_dr or self.won_assert(interface)))
+            or (interface is self.path.interface and self.join_desired())
+            or (interface is star.path.interface and bool(star.olist()) and not self.spt)
+        )
+
+    def my_assert_metric(self, interface: Interface) -> Metric:
+        if self.could_assert(interface):
+            return self.assert_metric(interface)
+        return self.star.my_assert_metric(interface)
+
+    # Life
+
+    def review(self) -> None:
+        """Show the machines the macros as they are now."""
+        self._review_asserts()
+        self._review_register()
+        self.upstream.review(self.join_desired())
+        # Without a route to the source, the shared tree is the only way that its packets can come.
+        if not (self.upstream.joined and self.path.interface):
+            self.set_spt(False)
+        if self.upstream_rpt:
+            self.upstream_rpt.review()
+        if self.handover:
+            self.handover.review()
+
+    def clear(self, interface: Interface) -> None:
+        super().clear(interface)
+        if machine := self.rpt_prunes.get(interface.index):
+            machine.clear()
+
+    @property
+    def unused(self) -> bool:
+        if self.joins or self.asserts or self.rpt_prunes or self.keepalive or self.entry:
+            return False
+        if self.activity or (self.upstream_rpt and self.upstream_rpt.override.running):
+            return False
+        members = self.star.members.values()
+        return not any(self.source in m.included or self.source in m.excluded for m in members)
+
+    def fall_silent(self) -> None:
+        """Forget that data has arrived."""
+        if self.activity:
+            self.activity.end()
+        if self.keepalive:
+            self.keepalive.stop()
+            self.keepalive = None
+        self.touch()
+
+    def close(self) -> None:
+        self.tib.rpf.unfollow(self._lookup, self)
+
+    def _review_register(self) -> None:
+        could = self.could_register()
+        if could and not self.register:
+            self.register = register.Register(self)
+        if self.register:
+            self.register.review(could)
+            if not could:
+                self.register = None
+
+    def _keepalive_expired(self) -> None:
+        self.keepalive = None
+        self.touch()
+        if self.activity:
+            self.activity.sample()  # packets since the last look restart the timer

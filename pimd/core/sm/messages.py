@@ -1,0 +1,179 @@
+"""Join/Prune and Assert messages, taken apart into the machines' events (RFC 7761 4.5, 4.6)."""
+
+from pimd.core.interfaces import Interface, Peer
+from pimd.core.neighbors import lifetime
+from pimd.core.sm import asserts, downstream, downstream_rpt, upstream, upstream_rpt
+from pimd.core.sm.asserts import AssertMachine
+from pimd.core.sm.group import Group
+from pimd.core.sm.tib import Tib
+from pimd.core.sm.tree import Tree
+from pimd.wire import pim
+from pimd.wire.address import ANY, Address, format_address, is_routable_group, is_unicast
+
+
+def receive_join_prune(
+    tib: Tib, interface: Interface, sender: Address, message: pim.JoinPrune
+) -> None:
+    # 4.5.1: on a point-to-point link, older routers leave the upstream address empty.
+    for_us = message.upstream == interface.address or (
+        message.upstream == ANY and not interface.shared
+    )
+    holdtime = lifetime(message.holdtime)
+    for group_set in message.groups:
+        if not _admitted(tib, interface, sender, group_set.group):
+            continue
+        if for_us:
+            _Request(tib, interface, sender, group_set.group, holdtime).apply(group_set)
+        elif star := tib.groups.get(group_set.group):
+            _overhear(star, Peer(interface, message.upstream), group_set, holdtime)
+
+
+def receive_assert(tib: Tib, interface: Interface, sender: Address, message: pim.Assert) -> None:
+    if not _admitted(tib, interface, sender, message.group):
+        return
+    star = tib.groups.get(message.group)
+    if star is None:
+        return
+    theirs = asserts.Metric(message.rpt, message.preference, message.metric, sender)
+    flow = star.flows.get(message.source)
+    if flow is None and not theirs.rpt and is_unicast(message.source) and not star.ssm:
+        flow = tib.flow(message.source, message.group)
+    if flow:
+        machine = AssertMachine.of(flow, interface)
+        before = machine.state
+        machine.receive(theirs)
+        was_idle = before is asserts.State.NO_INFO
+        if (
+            was_idle
+            and flow.upstream.joined
+            and machine.lost_to
+            and interface is flow.path.interface
+        ):
+            flow.set_spt(True)  # action A6
+        # 4.6.2: the (*,G) machine sees only what left the (S,G) one in NoInfo throughout.
+        if not (was_idle and machine.state is before):
+            return
+    if theirs.rpt and not star.ssm:
+        AssertMachine.of(star, interface).receive(theirs)
+
+
+def _admitted(tib: Tib, interface: Interface, sender: Address, group: Address) -> bool:
+    if not is_routable_group(group):
+        tib.context.drop("bad-address", interface.name, sender, "not a routable group")
+    elif not interface.admits(group):
+        tib.context.drop("boundary", interface.name, sender, format_address(group))
+    else:
+        return True
+    return False
+
+
+class _Request:
+    """One group set that is addressed to us: events for the downstream machines."""
+
+    def __init__(
+        self, tib: Tib, interface: Interface, sender: Address, group: Address, holdtime: float
+    ) -> None:
+        self._tib = tib
+        self._interface = interface
+        self._sender = sender
+        self._group = group
+        self._holdtime = holdtime
+        self._ssm = tib.context.config.is_ssm(group)
+        self._doubtful: list[downstream_rpt.DownstreamRpt] = []  # in one of the Tmp states
+
+    def apply(self, group_set: pim.GroupSet) -> None:
+        for source in group_set.joins:
+            if self._valid(source):
+                self._join(source)
+        for source in group_set.prunes:
+            if self._valid(source):
+                self._prune(source)
+        for machine in self._doubtful:
+            machine.on(downstream_rpt.Event.END_OF_MESSAGE)
+
+    def _valid(self, source: pim.Source) -> bool:
+        if not (source.rpt if source.wildcard else is_unicast(source.address)):
+            self._drop("bad-address", "not a source")
+        elif source.rpt and self._ssm:
+            self._drop("shared-tree-in-ssm-range", format_address(self._group))
+        else:
+            return True
+        return False
+
+    def _join(self, source: pim.Source) -> None:
+        tib, index = self._tib, self._interface.index
+        if source.wildcard:
+            self._join_shared_tree(source.address)
+        elif not source.rpt:
+            self._join_tree(tib.flow(source.address, self._group))
+        elif (flow := tib.find(source.address, self._group)) and index in flow.rpt_prunes:
+            flow.rpt_prunes[index].on(downstream_rpt.Event.JOIN)
+
+    def _join_shared_tree(self, rp: Address) -> None:
+        """A Join that comes before we know any RP is kept, and passed on when we do."""
+        ours = self._tib.rp(self._group)
+        if ours not in (None, rp):
+            group, theirs = format_address(self._group), format_address(rp)
+            self._drop("wrong-rp", f"its RP for {group} is {theirs}, unlike ours")
+        elif star := self._tib.group(self._group):
+            self._join_tree(star)
+            for flow in star.flows.values():
+                if machine := flow.rpt_prunes.get(self._interface.index):
+                    machine.on(downstream_rpt.Event.JOIN_STAR)
+                    self._doubtful.append(machine)
+
+    def _join_tree(self, tree: Tree | None) -> None:
+        if tree is None:
+            return
+        interface = self._interface
+        machine = tree.joins.get(interface.index) or downstream.Downstream(tree, interface)
+        machine.on(downstream.Event.JOIN, self._holdtime)
+        if contest := tree.asserts.get(interface.index):
+            contest.on(asserts.Event.JOIN)
+
+    def _prune(self, source: pim.Source) -> None:
+        tib, interface = self._tib, self._interface
+        if source.rpt and not source.wildcard:
+            if flow := tib.flow(source.address, self._group):
+                machine = flow.rpt_prunes.get(interface.index)
+                machine = machine or downstream_rpt.DownstreamRpt(flow, interface)
+                machine.on(downstream_rpt.Event.PRUNE, self._holdtime)
+            return
+        group = self._group
+        tree = tib.groups.get(group) if source.wildcard else tib.find(source.address, group)
+        if tree and interface.index in tree.joins:
+            tree.joins[interface.index].on(downstream.Event.PRUNE)
+
+    def _drop(self, reason: str, why: str) -> None:
+        self._tib.context.drop(reason, self._interface.name, self._sender, why)
+
+
+def _overhear(star: Group, target: Peer, group_set: pim.GroupSet, holdtime: float) -> None:
+    """A group set for another router on the LAN: suppress our Joins, or override its Prunes."""
+
+    def tell(tree: Tree | None, event: upstream.Event) -> None:
+        if tree and tree.upstream.peer == target:
+            tree.upstream.on(event, holdtime)
+
+    def tell_rpt(source: Address, event: upstream_rpt.Event) -> None:
+        flow = star.flows.get(source)
+        if flow is None and star.upstream.joined and star.upstream.peer == target:
+            flow = star.tib.flow(source, star.group) if is_unicast(source) else None
+        if flow and flow.upstream_rpt and flow.rpt_peer() == target:
+            flow.upstream_rpt.on(event)
+
+    for source in group_set.joins:
+        if source.wildcard:
+            if source.address == star.rp:  # the target drops any other, so it refreshes nothing
+                tell(star, upstream.Event.SEE_JOIN)
+        elif source.rpt:
+            tell_rpt(source.address, upstream_rpt.Event.SEE_JOIN)
+        else:
+            tell(star.flows.get(source.address), upstream.Event.SEE_JOIN)
+    for source in group_set.prunes:
+        if source.wildcard:
+            for tree in (star, *star.flows.values()):
+                tell(tree, upstream.Event.SEE_PRUNE)
+        else:
+            tell(star.flows.get(source.address), upstream.Event.SEE_PRUNE)
+            tell_rpt(source.address, upstream_rpt.Event.SEE_PRUNE)

@@ -1,0 +1,77 @@
+"""Both ends' handling of the Register tunnel's messages (RFC 7761 4.4)."""
+
+from pimd.core.io import Inject
+from pimd.core.sm import register
+from pimd.core.sm.flow import Flow
+from pimd.core.sm.handover import Handover
+from pimd.core.sm.tib import Tib
+from pimd.wire import ip, pim
+from pimd.wire.address import ANY, Address, Prefix, format_address, is_routable_group, is_unicast
+
+
+def receive_register(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
+    """RFC 7761 4.4.2. SwitchToSptDesired always holds at an RP: decapsulation is slow."""
+    context = tib.context
+    source, group = ip.addresses(message.packet)
+    if not (is_unicast(source) and is_routable_group(group)):
+        context.drop("bad-address", sender=outer.source, why="a Register of no multicast flow")
+        return
+
+    def stop() -> None:
+        context.unicast(pim.RegisterStop(group, source), outer.source, outer.destination)
+
+    allowed = context.config.register
+    if not (_among(outer.source, allowed.senders) and _among(source, allowed.sources)):
+        context.drop("register-filter", sender=outer.source)
+        stop()
+        return
+    if tib.rp(group) != outer.destination:
+        why = f"{format_address(outer.destination)} is not the RP of {format_address(group)} here"
+        context.drop("not-rp", sender=outer.source, why=why)
+        stop()
+        return
+    flow = tib.flow(source, group)
+    if flow is None:
+        stop()
+        return
+    timers = context.config.timers
+    keepalive = timers.keepalive_period
+    if flow.spt or not flow.olist():
+        stop()
+        keepalive = max(
+            keepalive, 3 * timers.register_suppression_time + timers.register_probe_time
+        )
+    flow.keep_alive(keepalive)
+    if not message.null:
+        _decapsulate(flow, message.packet, outer.tos)
+
+
+def receive_register_stop(tib: Tib, outer: ip.Packet, message: pim.RegisterStop) -> None:
+    """RFC 7761 4.4.1, and 6.2: only the RP may stop us."""
+    star = tib.groups.get(message.group)
+    if star is None:
+        return
+    if outer.source != star.rp:
+        tib.context.drop("not-from-rp", sender=outer.source, why="a Register-Stop")
+        return
+    flows = star.flows.values() if message.source == ANY else [star.flows.get(message.source)]
+    for flow in flows:
+        if flow and flow.register:
+            flow.register.on(register.Event.REGISTER_STOP)
+
+
+def _decapsulate(flow: Flow, packet: bytes, tos: int) -> None:
+    if flow.path.connected:
+        return  # the packet has reached us by itself
+    if not (flow.spt or flow.handover) and flow.olist():
+        flow.handover = Handover(flow)
+    if flow.handover and flow.handover.is_new_register(packet):
+        inner, oifs = ip.forwarded(packet, tos), flow.rpt_olist()
+        if inner is None:
+            flow.tib.low_ttl(flow.source, flow.group)
+        elif oifs:
+            flow.tib.context.outputs.append(Inject(inner, frozenset(oifs)))
+
+
+def _among(address: Address, prefixes: tuple[Prefix, ...] | None) -> bool:
+    return prefixes is None or any(prefix.covers(address) for prefix in prefixes)

@@ -1,0 +1,245 @@
+"""The Tree Information Base (RFC 7761 4.1): all trees, and the loop that keeps them consistent."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from pimd.core.context import Context
+from pimd.core.interfaces import Interface, Interfaces, Peer
+from pimd.core.io import Meter
+from pimd.core.membership import NOBODY, Membership
+from pimd.core.rp.mapping import RpSet
+from pimd.core.rpf import Rpf
+from pimd.core.seams import Seams
+from pimd.core.sm import asserts, data, upstream
+from pimd.core.sm.flow import Flow
+from pimd.core.sm.group import Group
+from pimd.core.sm.outbox import Outbox
+from pimd.core.sm.tree import Tree
+from pimd.wire.address import Address, Prefix, format_address
+
+LOW_TTL_FLOWS = 64  # how many are remembered
+
+
+class Tib:
+    def __init__(
+        self, context: Context, interfaces: Interfaces, rpf: Rpf, meter: Meter, seams: Seams
+    ) -> None:
+        self.context = context
+        self.interfaces = interfaces
+        self.rpf = rpf
+        self.meter = meter
+        self.seams = seams
+        self.rp_set = RpSet(context, self.remap)
+        self.groups: dict[Address, Group] = {}
+        self.outbox = Outbox(context, self.groups)
+        self.size = 0  # flows, and groups outside the SSM range
+        self.asserts: defaultdict[int, dict[asserts.AssertMachine, None]] = defaultdict(dict)
+        self.low_ttls: dict[tuple[Address, Address], float] = {}  # when, by source and group
+        # Dictionaries serve as sets with an order, which keeps a seeded run repeatable.
+        self.touched_groups: dict[Group, None] = {}
+        self.touched_flows: dict[Flow, None] = {}
+        self._reviewed_groups: dict[Group, None] = {}
+        self._reviewed_flows: dict[Flow, None] = {}
+        self._waiting: dict[tuple[Interface, Address], Membership] = {}  # for room
+
+    # Finding and making state
+
+    def rp(self, group: Address) -> Address | None:
+        """RP(G)."""
+        if self.context.config.is_ssm(group):
+            return None
+        rp = self.rp_set.lookup(group)
+        for extension in self.seams.rp_for:
+            rp = extension.rp_for(group, rp)
+        return rp
+
+    def find(self, source: Address, group: Address) -> Flow | None:
+        star = self.groups.get(group)
+        return star.flows.get(source) if star else None
+
+    def group(self, group: Address) -> Group | None:
+        """A group's state, made if need be; None at the limit. Unused state goes by itself."""
+        star = self.groups.get(group)
+        if star is None and self._has_room(group):
+            star = self.groups[group] = Group(self, group)
+            self.size += not star.ssm
+            star.touch()
+        return star
+
+    def flow(self, source: Address, group: Address) -> Flow | None:
+        """A flow's state, made if need be; None at the limit."""
+        star = self.group(group)
+        flow = star.flows.get(source) if star else None
+        if star and flow is None and self._has_room(group):
+            flow = star.flows[source] = Flow(star, source)
+            self.size += 1
+        return flow
+
+    def trees(self) -> Iterator[Tree]:
+        for star in list(self.groups.values()):
+            yield star
+            yield from list(star.flows.values())
+
+    # What the rest of the router reports
+
+    def set_members(self, interface: Interface, group: Address, members: Membership) -> None:
+        self._waiting.pop((interface, group), None)
+        star = self.groups.get(group) if members == NOBODY else self.group(group)
+        if star is None:
+            if members != NOBODY:
+                self._waiting[interface, group] = members
+            return
+        before = star.members.pop(interface, NOBODY)
+        if members != NOBODY:
+            star.members[interface] = members
+        if before.any_source != members.any_source:
+            star.touch()
+        self.touched_groups[star] = None
+        for source in (before.included ^ members.included) | (before.excluded ^ members.excluded):
+            if flow := star.flows.get(source):
+                flow.touch()
+        for source in (members.included | members.excluded).difference(star.flows):
+            if not self.flow(source, group):
+                self._waiting[interface, group] = members
+                break
+
+    def remap(self, groups: Prefix) -> None:
+        """The RP of these groups may have changed."""
+        single = groups.address == groups.last
+        for group in [groups.address] if single else self.groups:
+            if groups.covers(group) and (star := self.groups.get(group)):
+                star.remap()
+
+    def dr_changed(self, interface: Interface) -> None:
+        for group in interface.members.groups():
+            if star := self.groups.get(group):
+                star.touch()
+        for lookup in self.rpf.through(interface):
+            if lookup.path.connected:
+                for follower in lookup.followers:
+                    follower.path_changed()
+
+    def neighbor_lost_state(self, peer: Peer) -> None:
+        """A neighbour has restarted or gone: it remembers neither our Joins nor its Asserts."""
+        for machine in list(self.asserts[peer.interface.index]):
+            if machine.lost_to == peer:
+                machine.tree.upstream.on(upstream.Event.PEER_RESTARTED)
+                machine.on(asserts.Event.WINNER_GONE)
+        for lookup in self.rpf.through(peer.interface):
+            if lookup.path.peer == peer:
+                for tree in lookup.followers:
+                    if isinstance(tree, Tree) and tree.upstream.peer == peer:
+                        tree.upstream.on(upstream.Event.PEER_RESTARTED)
+
+    def interface_stopped(self, interface: Interface) -> None:
+        for tree in self.trees():
+            tree.clear(interface)
+            if isinstance(tree, Flow) and tree.entry and tree.entry.iif == interface.index:
+                tree.touch()
+        self.settle()
+        self.asserts.pop(interface.index, None)
+
+    def reconfigure(self) -> None:
+        config = self.context.config
+        for star in list(self.groups.values()):
+            if star.ssm != config.is_ssm(star.group):
+                members = dict(star.members)
+                self._dismantle(star)
+                self.settle()
+                for interface, wish in members.items():
+                    self.set_members(interface, star.group, wish)
+        self.rp_set.reconfigure()
+        closed = [i for i in self.interfaces if i.config.passive or i.config.boundary]
+        for tree in self.trees():
+            for interface in closed:
+                if interface.config.passive or not interface.admits(tree.group):
+                    tree.clear(interface)
+            tree.path_changed()
+            if tree.upstream.joined:
+                tree.upstream.timer.at_most(config.timers.join_prune_period)
+        self._admit_waiting()
+
+    def stop(self) -> None:
+        self._waiting.clear()
+        for star in self.groups.values():
+            self._dismantle(star)
+        self.settle()
+        self.outbox.flush()
+
+    def low_ttl(self, source: Address, group: Address) -> None:
+        self.low_ttls.pop((source, group), None)
+        self.low_ttls[source, group] = self.context.now()
+        if len(self.low_ttls) > LOW_TTL_FLOWS:
+            del self.low_ttls[next(iter(self.low_ttls))]
+        self.context.warn(
+            "low-ttl",
+            "arrives with TTL 1 and cannot be routed; raise the sender's multicast TTL",
+            source=format_address(source),
+            group=format_address(group),
+        )
+
+    # Settling
+
+    def review(self) -> None:
+        """Run the machines of all touched trees, each group ahead of its flows, to a standstill."""
+        while self.touched_groups or self.touched_flows:
+            if self.touched_groups:
+                groups, self.touched_groups = self.touched_groups, {}
+                self._reviewed_groups |= groups
+                for star in groups:
+                    star.review()
+            else:
+                flows, self.touched_flows = self.touched_flows, {}
+                self._reviewed_flows |= flows
+                for flow in flows:
+                    flow.review()
+
+    def settle(self) -> None:
+        """Review, then program the plane and drop the state that nothing needs."""
+        while (
+            self.touched_groups
+            or self.touched_flows
+            or self._reviewed_flows
+            or self._reviewed_groups
+        ):
+            self.review()
+            flows, self._reviewed_flows = self._reviewed_flows, {}
+            for flow in flows:
+                data.program(flow)
+                if flow.unused and flow not in self.touched_flows:
+                    self._remove_flow(flow)
+            groups, self._reviewed_groups = self._reviewed_groups, {}
+            for star in groups:
+                if star.unused and star not in self.touched_groups:
+                    star.close()
+                    del self.groups[star.group]
+                    self.size -= not star.ssm
+            self._admit_waiting()
+
+    def _remove_flow(self, flow: Flow) -> None:
+        flow.close()
+        del flow.star.flows[flow.source]
+        self.size -= 1
+        self._reviewed_groups[flow.star] = None
+
+    def _admit_waiting(self) -> None:
+        while self._waiting and self.size < self.context.config.limits.routes:
+            (interface, group), members = next(iter(self._waiting.items()))
+            self.set_members(interface, group, members)
+
+    def _dismantle(self, star: Group) -> None:
+        star.members.clear()
+        star.touch()
+        for tree in (star, *star.flows.values()):
+            for interface in self.interfaces:
+                if (machine := tree.asserts.get(interface.index)) and machine.won:
+                    machine.on(asserts.Event.CANNOT_ASSERT)
+                tree.clear(interface)
+        for flow in star.flows.values():
+            flow.fall_silent()
+
+    def _has_room(self, group: Address) -> bool:
+        if self.size < self.context.config.limits.routes:
+            return True
+        self.context.drop("route-limit", why=f"{format_address(group)}: raise limits.routes")
+        return False
