@@ -1,0 +1,59 @@
+"""Writes pcapng with one named Ethernet interface for each link.
+
+scapy's writer cannot declare an interface ahead of its first packet, and takes a second to import.
+"""
+
+import struct
+from collections.abc import Iterable
+from typing import BinaryIO
+
+from pimd.wire.address import Address
+
+_SECTION, _INTERFACE, _PACKET = 0x0A0D0D0A, 1, 6
+_BYTE_ORDER = 0x1A2B3C4D
+_ETHERNET = 1
+_APPLICATION, _NAME, _RESOLUTION = 4, 2, 9  # option codes
+_NANOSECONDS = b"\x09"
+_END_OF_OPTIONS = bytes(4)
+
+
+class Writer:
+    """The caller flushes and closes the file."""
+
+    def __init__(self, file: BinaryIO, interfaces: Iterable[str]) -> None:
+        self._file = file
+        header = struct.pack("<IHHq", _BYTE_ORDER, 1, 0, -1)
+        self._block(_SECTION, header + _option(_APPLICATION, b"pimlab") + _END_OF_OPTIONS)
+        for name in interfaces:
+            options = _option(_NAME, name.encode()) + _option(_RESOLUTION, _NANOSECONDS)
+            self._block(
+                _INTERFACE, struct.pack("<HHI", _ETHERNET, 0, 0) + options + _END_OF_OPTIONS
+            )
+
+    def write(self, interface: int, time: float, frame: bytes) -> None:
+        """Add a frame. Interfaces count from 0, in the order given; time is in seconds."""
+        high, low = divmod(round(time * 1e9), 1 << 32)
+        header = struct.pack("<5I", interface, high, low, len(frame), len(frame))
+        self._block(_PACKET, header + _padded(frame))
+
+    def _block(self, kind: int, body: bytes) -> None:
+        length = struct.pack("<I", len(body) + 12)
+        self._file.write(struct.pack("<I", kind) + length + body + length)
+
+
+def ethernet(source: bytes, destination: bytes, packet: bytes) -> bytes:
+    """The frame around an IP packet."""
+    return destination + source + b"\x08\x00" + packet
+
+
+def multicast_mac(group: Address) -> bytes:
+    """RFC 1112 6.4."""
+    return b"\x01\x00\x5e" + (group & 0x7FFFFF).to_bytes(3)
+
+
+def _option(code: int, value: bytes) -> bytes:
+    return struct.pack("<HH", code, len(value)) + _padded(value)
+
+
+def _padded(data: bytes) -> bytes:
+    return data + bytes(-len(data) % 4)

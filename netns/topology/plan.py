@@ -1,0 +1,211 @@
+"""A network with everything decided: nodes, links, addresses and each daemon's settings.
+
+A plan is what a backend builds. Its shape is fixed once the lab starts. What a step can change
+(`Port.up`, `Port.impairment`, `Node.config`) is changed here first, and then the backend is told,
+so the plan always describes the network as it should be now.
+
+Link n has the subnet 10.0.n.0/24 (10.1.0.0/24 follows 10.0.255.0/24), where its members are
+numbered from 1. Router n has the loopback address 10.255.0.n.
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+import msgspec
+from msgspec import Struct
+
+from pimd.config.model import Config
+from pimd.wire.address import Address, Prefix, parse_address
+
+Kind: TypeAlias = Literal["pimd", "frr", "troglobit", "host"]
+Metric: TypeAlias = Literal["hops", "cost", "delay"]
+
+LOOPBACK_INDEX = 1
+_SUBNETS = parse_address("10.0.0.0")
+_LOOPBACKS = parse_address("10.255.0.0")
+
+
+class Impairment(Struct, frozen=True, kw_only=True):
+    """What happens to the packets that one port sends. On a LAN it happens once, for everyone."""
+
+    delay: float = 0.0  # seconds
+    jitter: float = 0.0  # the delay varies uniformly by this much either way, but keeps the order
+    rate: float | None = None  # bits a second; None: unlimited
+    queue: int = 100  # packets that may wait for `rate`
+    loss: float = 0.0  # a fraction
+    mtu: int = 1500
+    cost: int = 1
+
+
+class Unicast(Struct, frozen=True, kw_only=True):
+    """Where unicast routes come from."""
+
+    igp: Literal["static", "ospf"] = "static"  # static: the lab computes and installs them
+    metric: Metric = "cost"
+    convergence: float = 0.0  # seconds from a change to the new static routes
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """A router, or a host. A host has exactly one port."""
+
+    name: str  # any text: never put it in a path, a shell or a device name
+    number: int  # from 1, among the routers or among the hosts
+    kind: Kind
+    slug: str  # unique, even without case; of [A-Za-z0-9_-] and short, so safe in a file name
+    domain: int | None = None
+    config: Config = field(default_factory=Config, repr=False)  # a router's, whatever its kind
+    ports: list[Port] = field(default_factory=list, repr=False)
+
+    @property
+    def is_router(self) -> bool:
+        return self.kind != "host"
+
+    @property
+    def address(self) -> Address:
+        """A router's loopback address (a /32 on `lo`), or a host's only one."""
+        return _LOOPBACKS + self.number if self.is_router else self.ports[0].address
+
+    def port(self, name: str | None) -> Port | None:
+        """The port with this device name."""
+        return next((port for port in self.ports if port.name == name), None)
+
+
+@dataclass(eq=False, slots=True)
+class Port:
+    """A node's network device on a link."""
+
+    node: Node
+    link: Link
+    name: str  # eth0, eth1, ...
+    index: int  # from 2; where a backend must make up an interface index
+    address: Address  # its subnet is the link's
+    impairment: Impairment
+    up: bool = True
+
+    @property
+    def running(self) -> bool:
+        """Up and with carrier: a point-to-point link needs both ends, a LAN does not."""
+        return self.up and (self.link.is_lan or all(port.up for port in self.link.ports))
+
+    @property
+    def mac(self) -> bytes:
+        return b"\x02\x00" + self.address.to_bytes(4)
+
+    @property
+    def peers(self) -> list[Port]:
+        return [port for port in self.link.ports if port is not self]
+
+    @property
+    def leads_to(self) -> str:
+        """The name of the node at the other end, or of the LAN."""
+        return self.link.name if self.link.is_lan else self.peers[0].node.name
+
+
+@dataclass(eq=False, slots=True)
+class Link:
+    """A point-to-point link, or a shared LAN of three or more."""
+
+    name: str  # any text, unique
+    number: int  # from 1
+    ports: list[Port] = field(default_factory=list, repr=False)
+
+    @property
+    def is_lan(self) -> bool:
+        return len(self.ports) > 2
+
+    @property
+    def subnet(self) -> Prefix:
+        return Prefix(_SUBNETS + (self.number << 8), 24)
+
+
+class Plan:
+    def __init__(self, name: str, unicast: Unicast | None = None) -> None:
+        self.name = name  # any text
+        self.unicast = unicast or Unicast()
+        self.nodes: dict[str, Node] = {}
+        self.routers: list[Node] = []
+        self.hosts: list[Node] = []
+        self.links: list[Link] = []
+        self._slugs: set[str] = set()
+
+    def add_node(self, name: str, kind: Kind, domain: int | None = None) -> Node:
+        slug = stem = slugify(name)
+        serial = len(self.nodes)
+        while slug.lower() in self._slugs:
+            serial += 1
+            slug = f"{stem}-{serial}"
+        self._slugs.add(slug.lower())
+        peers = self.hosts if kind == "host" else self.routers
+        node = self.nodes[name] = Node(name, len(peers) + 1, kind, slug, domain)
+        peers.append(node)
+        return node
+
+    def add_link(self, name: str, ends: Sequence[tuple[Node, Impairment]]) -> Link:
+        link = Link(name, len(self.links) + 1)
+        self.links.append(link)
+        for address, (node, impairment) in enumerate(ends, link.subnet.address + 1):
+            count = len(node.ports)
+            port = Port(node, link, f"eth{count}", LOOPBACK_INDEX + 1 + count, address, impairment)
+            node.ports.append(port)
+            link.ports.append(port)
+        return link
+
+    def link_at(self, address: Address) -> Link | None:
+        """The link whose subnet holds an address."""
+        number = address - _SUBNETS >> 8
+        return self.links[number - 1] if 0 < number <= len(self.links) else None
+
+    def port_at(self, address: Address) -> Port | None:
+        link, number = self.link_at(address), address & 255
+        return link.ports[number - 1] if link and 0 < number <= len(link.ports) else None
+
+    def node_at(self, address: Address) -> Node | None:
+        """The node that has an address, on a port or as its loopback."""
+        if 0 < address - _LOOPBACKS <= len(self.routers):
+            return self.routers[address - _LOOPBACKS - 1]
+        port = self.port_at(address)
+        return port.node if port else None
+
+    def to_json(self) -> bytes:
+        """The plan as it is now, for `from_json` in another process."""
+        nodes = [(n.name, n.kind, n.domain, n.config) for n in self.nodes.values()]
+        links = [
+            (link.name, [(port.node.name, port.impairment, port.up) for port in link.ports])
+            for link in self.links
+        ]
+        return msgspec.json.encode(_Record(self.name, self.unicast, nodes, links))
+
+    @staticmethod
+    def from_json(data: bytes) -> Plan:
+        record = msgspec.json.decode(data, type=_Record)
+        plan = Plan(record.name, record.unicast)
+        for name, kind, domain, config in record.nodes:
+            plan.add_node(name, kind, domain).config = config
+        for name, ends in record.links:
+            link = plan.add_link(name, [(plan.nodes[node], shape) for node, shape, _ in ends])
+            for port, (_, _, up) in zip(link.ports, ends, strict=True):
+                port.up = up
+        return plan
+
+    def __reduce__(self) -> tuple[Callable[[bytes], Plan], tuple[bytes]]:
+        # Pickle would follow the links from node to node until the stack ran out.
+        return Plan.from_json, (self.to_json(),)
+
+
+class _Record(Struct):
+    name: str
+    unicast: Unicast
+    nodes: list[tuple[str, Kind, int | None, Config]]
+    links: list[tuple[str, list[tuple[str, Impairment, bool]]]]
+
+
+def slugify(name: str) -> str:
+    """A short ASCII likeness of a name. Two names can have the same one."""
+    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    return re.sub(r"[^A-Za-z0-9_]+", "-", plain).strip("-")[:24] or "unnamed"

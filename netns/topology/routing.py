@@ -1,0 +1,116 @@
+"""Shortest-path unicast routes, as a converged link-state protocol would have them.
+
+A `Routing` is a snapshot of which ports ran, and at what weight, when it was made. Routes are
+computed on demand, by one Dijkstra search backwards from each destination that is asked about. PIM
+asks only about sources and RPs, so a large network needs few searches.
+
+A port's weight counts for the packets that it sends. Of equal paths, the one through the neighbour
+that comes first in the lab file wins, then the one over the earlier link. Hosts never forward.
+"""
+
+from collections.abc import Iterator
+from heapq import heappop, heappush
+from typing import NamedTuple
+
+from netns.topology.plan import Impairment, Metric, Node, Plan, Port
+from pimd.wire.address import EVERYTHING, Address, Prefix
+
+
+class Route(NamedTuple):
+    prefix: Prefix
+    port: Port
+    gateway: Address | None  # None: the prefix is the port's own subnet
+    metric: int
+
+
+def weight(impairment: Impairment, metric: Metric) -> int:
+    """At least 1. Delay is counted in units of 10 µs, so that OSPF's 16 bits can hold it."""
+    match metric:
+        case "hops":
+            return 1
+        case "cost":
+            return impairment.cost
+        case "delay":
+            return max(1, round(impairment.delay * 100_000))
+
+
+class Routing:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._weights = {
+            port: weight(port.impairment, plan.unicast.metric)
+            for link in plan.links
+            for port in link.ports
+            if port.running
+        }
+        # For each router: the neighbours' ports that send to it, with their weight and its address.
+        self._inbound: dict[Node, list[tuple[Port, int, Address]]] = {
+            router: [
+                (peer, self._weights[peer], port.address)
+                for port in router.ports
+                if port in self._weights
+                for peer in port.peers
+                if peer.node.is_router and peer in self._weights
+            ]
+            for router in plan.routers
+        }
+        self._searches: dict[Prefix, dict[Node, Route]] = {}
+
+    def lookup(self, node: Node, address: Address) -> Route | None:
+        """A node's best route to an address. None if there is none, or for its own loopback."""
+        if not node.is_router:
+            port = node.ports[0]
+            if port in self._weights and port.link.subnet.covers(address):
+                return Route(port.link.subnet, port, None, 0)
+            return self._default(port)
+        link = self._plan.link_at(address)
+        if link is None and self._plan.node_at(address) is None:
+            return None
+        return self._towards(link.subnet if link else Prefix.of(address)).get(node)
+
+    def table(self, node: Node) -> Iterator[Route]:
+        """The routes to install in a node: all that have a gateway. A host has only a default."""
+        if node.is_router:
+            prefixes = [Prefix.of(router.address) for router in self._plan.routers]
+            prefixes += [link.subnet for link in self._plan.links]
+            routes = [self._towards(prefix).get(node) for prefix in prefixes]
+        else:
+            routes = [self._default(node.ports[0])]
+        return (route for route in routes if route and route.gateway)
+
+    def _default(self, port: Port) -> Route | None:
+        if port in self._weights:
+            for peer in port.peers:
+                if peer.node.is_router and peer in self._weights:
+                    return Route(EVERYTHING, port, peer.address, 0)
+        return None
+
+    def _towards(self, prefix: Prefix) -> dict[Node, Route]:
+        if prefix not in self._searches:
+            self._searches[prefix] = self._search(prefix)
+        return self._searches[prefix]
+
+    def _search(self, prefix: Prefix) -> dict[Node, Route]:
+        routes: dict[Node, Route] = {}
+        best: dict[Node, tuple[int, int, int]] = {}  # distance, next router, link
+        if link := self._plan.link_at(prefix.address):
+            for port in link.ports:
+                if port.node.is_router and port in self._weights:
+                    routes[port.node] = Route(prefix, port, None, 0)
+                    best[port.node] = (0, 0, 0)
+        elif owner := self._plan.node_at(prefix.address):
+            best[owner] = (0, 0, 0)
+        heap = sorted((0, router.number) for router in best)
+        while heap:
+            distance, number = heappop(heap)
+            router = self._plan.routers[number - 1]
+            if distance > best[router][0]:
+                continue
+            for port, cost, gateway in self._inbound[router]:
+                offer, known = (distance + cost, number, port.link.number), best.get(port.node)
+                if known is None or offer < known:
+                    best[port.node] = offer
+                    routes[port.node] = Route(prefix, port, gateway, offer[0])
+                    if known is None or offer[0] < known[0]:
+                        heappush(heap, (offer[0], port.node.number))
+        return routes
