@@ -49,6 +49,9 @@ class Prefix(NamedTuple):
     def covers(self, address: Address) -> bool:
         return not (address ^ self.address) >> BITS - self.length
 
+    def includes(self, other: "Prefix") -> bool:
+        return self.length <= other.length and self.covers(other.address)
+
     def __str__(self) -> str:
         return f"{format_address(self.address)}/{self.length}"
 
@@ -76,3 +79,9 @@ def is_routable_group(address: Address) -> bool:
 def is_unicast(address: Address) -> bool:
     """An address that a host or router can have on a link."""
     return 0 < address >> 24 < 224 and address >> 24 != 127
+
+
+def rp_hash(group: Address, mask_length: int, rp: Address) -> int:
+    """RFC 7761 4.7.2: Value(G,M,C(i))."""
+    masked = Prefix.of(group, mask_length).address
+    return (1103515245 * ((1103515245 * masked + 12345) ^ rp) + 12345) % 2**31

@@ -1,10 +1,10 @@
-"""PIMv2 messages (RFC 7761 4.9)."""
+"""PIMv2 messages (RFC 7761 4.9, RFC 5059 4)."""
 
 from typing import ClassVar
 
 from msgspec import Struct
 
-from pimd.wire.address import Address
+from pimd.wire.address import Address, Prefix
 
 PROTOCOL = 103
 FOREVER = 0xFFFF  # a holdtime that never runs out
@@ -66,6 +66,7 @@ class JoinPrune(Message, frozen=True):
     upstream: Address
     holdtime: int
     groups: tuple[GroupSet, ...]
+    skipped: int = 0  # received entries that mean nothing to IPv4 sparse mode; never sent
 
 
 class Assert(Message, frozen=True):
@@ -78,6 +79,51 @@ class Assert(Message, frozen=True):
     metric: int
 
 
+class GroupRange(Struct, frozen=True):
+    prefix: Prefix
+    bidir: bool = False
+    scope: bool = False  # the Admin Scope Zone bit
+
+
+class BootstrapRp(Struct, frozen=True):
+    address: Address
+    holdtime: int
+    priority: int  # lower is better
+
+
+class BootstrapGroup(Struct, frozen=True):
+    range: GroupRange
+    rp_count: int  # in all fragments together
+    rps: tuple[BootstrapRp, ...] = ()  # in this one
+
+
+class Bootstrap(Message, frozen=True):
+    """A Bootstrap message, or one semantic fragment of it."""
+
+    name = "bootstrap"
+
+    bsr: Address
+    priority: int  # higher is better
+    hash_mask_length: int
+    tag: int
+    groups: tuple[BootstrapGroup, ...] = ()
+    no_forward: bool = False
+
+    @property
+    def scope(self) -> Prefix | None:
+        """RFC 5059 3.1: the admin-scope zone that the message belongs to."""
+        return self.groups[0].range.prefix if self.groups and self.groups[0].range.scope else None
+
+
+class CandidateRp(Message, frozen=True):
+    name = "candidate-rp"
+
+    address: Address
+    priority: int  # lower is better
+    holdtime: int
+    groups: tuple[GroupRange, ...]
+
+
 class Unknown(Message, frozen=True):
     """A message with a good checksum, of a type that only an extension could know."""
 
@@ -86,3 +132,8 @@ class Unknown(Message, frozen=True):
     type: int
     flags: int  # byte 1 of the header
     body: bytes
+
+
+NAMES = tuple(
+    kind.name for kind in (Hello, Register, RegisterStop, JoinPrune, Bootstrap, Assert, CandidateRp)
+)

@@ -1,0 +1,134 @@
+"""The RP-Set: which RP serves a group (RFC 7761 4.7.1).
+
+Mappings come from the configuration and from the BSR of each scope zone. The longest range that
+holds a group decides. Where several origins give that very range, the narrowest zone's BSR goes
+first and the configuration last, so a static RP is the fallback for a BSR's.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from pimd.core.context import Context
+from pimd.core.timers import Timer
+from pimd.wire.address import Address, Prefix, format_address, rp_hash
+
+DEFAULT_HASH_MASK_LENGTH = 30
+
+
+class Mapping(NamedTuple):
+    """One RP of a range."""
+
+    address: Address
+    priority: int | None = None  # lower is better; a static RP has none
+    hash_mask_length: int = DEFAULT_HASH_MASK_LENGTH
+    bidir: bool = False
+    expiry: Timer | None = None
+
+
+class RpSet:
+    def __init__(self, context: Context, changed: Callable[[Prefix], None]) -> None:
+        self._context = context
+        self._changed = changed
+        # By range, then by the zone that announced it, with None for the configuration.
+        self._ranges: dict[Prefix, dict[Prefix | None, tuple[Mapping, ...]]] = {}
+        self._lengths: Counter[int] = Counter()
+        self._static = self._configured()
+        for groups, mappings in self._static.items():
+            self._store(None, groups, mappings)
+
+    def lookup(self, group: Address) -> Address | None:
+        """RFC 5059 3.6: a group in a Bidir range has no sparse-mode RP."""
+        match = self._match(group)
+        return match[2].address if match and not match[2].bidir else None
+
+    def update(self, zone: Prefix | None, groups: Prefix, mappings: tuple[Mapping, ...]) -> None:
+        """Replace all that one origin says about one range."""
+        if self._ranges.get(groups, {}).get(zone, ()) == mappings:
+            return
+        self._store(zone, groups, mappings)
+        self._context.event(
+            "rp-set",
+            "info",
+            groups=str(groups),
+            origin=_origin(zone),
+            rps=[format_address(mapping.address) for mapping in mappings],
+        )
+        self._changed(groups)
+
+    def reconfigure(self) -> None:
+        before, self._static = self._static, self._configured()
+        # New ranges come first, so that no group is without an RP in between.
+        for groups in self._static | before:
+            self.update(None, groups, self._static.get(groups, ()))
+
+    def show(self, group: Address | None = None) -> list[dict[str, Any]]:
+        """Every mapping, or the one that serves a group."""
+        if group is not None:
+            match = None if self._context.config.is_ssm(group) else self._match(group)
+            return [_row(*match)] if match else []
+        return [
+            _row(groups, zone, mapping)
+            for groups in sorted(self._ranges)
+            for zone in sorted(self._ranges[groups], key=_precedence, reverse=True)
+            for mapping in self._ranges[groups][zone]
+        ]
+
+    def _match(self, group: Address) -> tuple[Prefix, Prefix | None, Mapping] | None:
+        for length in sorted(self._lengths, reverse=True):
+            groups = Prefix.of(group, length)
+            if origins := self._ranges.get(groups):
+                zone = max(origins, key=_precedence)
+                return groups, zone, _choose(group, origins[zone])
+        return None
+
+    def _store(self, zone: Prefix | None, groups: Prefix, mappings: tuple[Mapping, ...]) -> None:
+        if groups not in self._ranges:
+            self._ranges[groups] = {}
+            self._lengths[groups.length] += 1
+        origins = self._ranges[groups]
+        origins[zone] = mappings
+        if not mappings:
+            del origins[zone]
+        if not origins:
+            del self._ranges[groups]
+            self._lengths -= Counter([groups.length])
+
+    def _configured(self) -> dict[Prefix, tuple[Mapping, ...]]:
+        addresses: dict[Prefix, set[Address]] = {}
+        for rp in self._context.config.rp:
+            for groups in rp.groups:
+                addresses.setdefault(groups, set()).add(rp.address)
+        return {groups: tuple(map(Mapping, sorted(rps))) for groups, rps in addresses.items()}
+
+
+def _choose(group: Address, mappings: tuple[Mapping, ...]) -> Mapping:
+    """RFC 7761 4.7.1 and 4.7.2: the best priority, the highest hash, the highest address."""
+    return max(
+        mappings,
+        key=lambda m: (
+            -(m.priority or 0),
+            rp_hash(group, m.hash_mask_length, m.address),
+            m.address,
+        ),
+    )
+
+
+def _precedence(zone: Prefix | None) -> int:
+    return -1 if zone is None else zone.length
+
+
+def _origin(zone: Prefix | None) -> str:
+    return "static" if zone is None else "bsr"
+
+
+def _row(groups: Prefix, zone: Prefix | None, mapping: Mapping) -> dict[str, Any]:
+    expiry = mapping.expiry
+    return {
+        "groups": str(groups),
+        "address": format_address(mapping.address),
+        "origin": _origin(zone),
+        "priority": mapping.priority,
+        "mode": "bidir" if mapping.bidir else "sparse",
+        "expires": round(expiry.remaining, 1) if expiry and expiry.running else None,
+    }

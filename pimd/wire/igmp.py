@@ -1,0 +1,168 @@
+"""IGMP messages of all three versions (RFC 3376 4, RFC 2236 2)."""
+
+import struct
+from enum import IntEnum
+from typing import ClassVar
+
+from msgspec import Struct
+
+from pimd.wire import checksum, ip
+from pimd.wire.address import ANY, Address
+from pimd.wire.errors import DecodeError
+
+PROTOCOL = 2
+
+_QUERY, _V1_REPORT, _V2_REPORT, _LEAVE, _V3_REPORT = 0x11, 0x12, 0x16, 0x17, 0x22
+_HEADER = struct.Struct("!BBxxI")
+_QUERY_TAIL = struct.Struct("!BBH")
+_RECORD = struct.Struct("!BBHI")
+
+
+class Message(Struct, frozen=True):
+    name: ClassVar[str]  # what counters and `pimd decode` call it
+
+
+class Query(Message, frozen=True):
+    """Times are seconds. One that its field cannot hold is sent as the next lower that it can."""
+
+    name = "igmp-query"
+
+    group: Address = ANY  # ANY in a General Query
+    max_response: float = 10.0  # 0 in version 1
+    sources: tuple[Address, ...] = ()
+    suppress: bool = False
+    robustness: int = 0  # 0: not given
+    interval: int = 0  # 0: not given
+    version: int = 3
+
+
+class RecordType(IntEnum):
+    IS_IN = 1
+    IS_EX = 2
+    TO_IN = 3
+    TO_EX = 4
+    ALLOW = 5
+    BLOCK = 6
+
+
+class Record(Struct, frozen=True):
+    type: int  # a RecordType, or a number that none has
+    group: Address
+    sources: tuple[Address, ...] = ()
+
+
+class Report(Message, frozen=True):
+    name = "igmp-report"
+
+    records: tuple[Record, ...]
+
+
+class OldReport(Message, frozen=True):
+    name = "igmp-report"
+
+    group: Address
+    version: int = 2  # or 1
+
+
+class Leave(Message, frozen=True):
+    name = "igmp-leave"
+
+    group: Address
+
+
+NAMES = (Query.name, Report.name, Leave.name)
+
+
+def sources_per_query(mtu: int) -> int:
+    """RFC 3376 4.1.8."""
+    headers = ip.HEADER_SIZE + len(ip.ROUTER_ALERT) + _HEADER.size + _QUERY_TAIL.size
+    return max(1, (min(mtu, 0xFFFF) - headers) // 4)
+
+
+def encode(message: Message) -> bytes:
+    match message:
+        case Query():
+            data = _encode_query(message)
+        case Report(records):
+            data = _HEADER.pack(_V3_REPORT, 0, len(records)) + b"".join(
+                _RECORD.pack(r.type, 0, len(r.sources), r.group) + _pack(r.sources) for r in records
+            )
+        case OldReport(group, version):
+            data = _HEADER.pack(_V1_REPORT if version == 1 else _V2_REPORT, 0, group)
+        case Leave(group):
+            data = _HEADER.pack(_LEAVE, 0, group)
+        case _:
+            raise TypeError(f"{type(message).__name__} is no IGMP message")
+    return checksum.fill(data, 2)
+
+
+def decode(data: bytes) -> Message:
+    """Read a message; raises DecodeError. Bytes past its end count only toward the checksum."""
+    try:
+        kind, code, group = _HEADER.unpack_from(data)
+        if not checksum.valid(data):
+            raise DecodeError("bad-checksum", "wrong IGMP checksum")
+        if kind == _V3_REPORT:
+            return _decode_report(data, group & 0xFFFF)
+        if kind == _QUERY:
+            return _decode_query(data, code, group)
+    except struct.error:
+        raise DecodeError("truncated", f"an IGMP message cut short at {len(data)} bytes") from None
+    if kind in (_V1_REPORT, _V2_REPORT):
+        return OldReport(group, 1 if kind == _V1_REPORT else 2)
+    if kind == _LEAVE:
+        return Leave(group)
+    raise DecodeError("unknown-type", f"IGMP type {kind:#04x}")
+
+
+def _encode_query(query: Query) -> bytes:
+    tenths = round(query.max_response * 10)
+    if query.version < 3:
+        code = 0 if query.version == 1 else min(max(tenths, 1), 255)
+        return _HEADER.pack(_QUERY, code, query.group)
+    flags = query.suppress << 3 | (query.robustness if query.robustness <= 7 else 0)
+    return (
+        _HEADER.pack(_QUERY, _to_code(tenths), query.group)
+        + _QUERY_TAIL.pack(flags, _to_code(query.interval), len(query.sources))
+        + _pack(query.sources)
+    )
+
+
+def _decode_query(data: bytes, code: int, group: Address) -> Query:
+    """RFC 3376 7.1: the length and the code tell the version."""
+    if len(data) == _HEADER.size:
+        return Query(group, code / 10, version=2 if code else 1)
+    flags, interval, count = _QUERY_TAIL.unpack_from(data, _HEADER.size)
+    sources = _unpack(data, _HEADER.size + _QUERY_TAIL.size, count)
+    seconds = _from_code(code) / 10
+    return Query(group, seconds, sources, bool(flags & 8), flags & 7, _from_code(interval))
+
+
+def _decode_report(data: bytes, count: int) -> Report:
+    records, at = [], _HEADER.size
+    for _ in range(count):
+        kind, auxiliary, sources, group = _RECORD.unpack_from(data, at)
+        at += _RECORD.size
+        records.append(Record(kind, group, _unpack(data, at, sources + auxiliary)[:sources]))
+        at += 4 * (sources + auxiliary)
+    return Report(tuple(records))
+
+
+def _pack(addresses: tuple[Address, ...]) -> bytes:
+    return struct.pack(f"!{len(addresses)}I", *addresses)
+
+
+def _unpack(data: bytes, at: int, count: int) -> tuple[Address, ...]:
+    return struct.unpack_from(f"!{count}I", data, at) if count else ()
+
+
+def _from_code(code: int) -> int:
+    """RFC 3376 4.1.1: from 128 on, a code is a floating-point number."""
+    return code if code < 128 else (code & 15 | 16) << (code >> 4 & 7) + 3
+
+
+def _to_code(value: int) -> int:
+    if value < 128:
+        return value
+    exponent = value.bit_length() - 8
+    return 255 if exponent > 7 else 128 | exponent << 4 | value >> exponent + 3 & 15

@@ -1,0 +1,216 @@
+"""IPv4: the packets that carry control messages, and what a router does to a data packet.
+
+Data packets stay bytes, and are touched only in the few places where they pass through user space.
+"""
+
+import struct
+from hashlib import blake2b
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from pimd.wire import checksum
+from pimd.wire.address import Address
+from pimd.wire.errors import DecodeError
+
+HEADER_SIZE = 20
+ROUTER_ALERT = b"\x94\x04\x00\x00"  # RFC 2113
+
+_HEADER = struct.Struct("!BBHHHBBHII")
+_ADDRESSES = struct.Struct("!II")
+_DONT_FRAGMENT, _MORE_FRAGMENTS, _OFFSET = 0x4000, 0x2000, 0x1FFF
+_UDP, _PIM = 17, 103
+_UDP_HEADER_SIZE = 8
+
+
+class Packet(Struct, frozen=True):
+    source: Address
+    destination: Address
+    protocol: int
+    ttl: int = 1
+    tos: int = 0
+    payload: bytes = b""
+    router_alert: bool = False
+    identification: int = 0
+    dont_fragment: bool = False
+
+
+class Header(NamedTuple):
+    """The fields of a header, whether or not the rest of its packet is there."""
+
+    size: int
+    tos: int
+    length: int  # of the whole packet
+    identification: int
+    fragment: int  # the flags and the offset, as on the wire
+    ttl: int
+    protocol: int
+    source: Address
+    destination: Address
+
+    @property
+    def offset(self) -> int:
+        return (self.fragment & _OFFSET) * 8
+
+    @property
+    def more_fragments(self) -> bool:
+        return bool(self.fragment & _MORE_FRAGMENTS)
+
+    @property
+    def is_fragment(self) -> bool:
+        return bool(self.fragment & (_MORE_FRAGMENTS | _OFFSET))
+
+
+def header(packet: bytes) -> Header:
+    """Read a header, without checking its checksum."""
+    if len(packet) < HEADER_SIZE:
+        raise DecodeError("truncated", f"{len(packet)} bytes are too few for an IP header")
+    first, tos, length, number, fragment, ttl, protocol, _, source, to = _HEADER.unpack_from(packet)
+    if first >> 4 != 4:
+        raise DecodeError("bad-version", f"IP version {first >> 4}")
+    size = (first & 15) * 4
+    if not HEADER_SIZE <= size <= length:
+        raise DecodeError("bad-length", f"an IP header of {size} bytes in a packet of {length}")
+    return Header(size, tos, length, number, fragment, ttl, protocol, source, to)
+
+
+def validate(packet: bytes) -> Header:
+    """The header of a packet that is all there, and whose header checksum is right."""
+    head = header(packet)
+    if len(packet) < head.length:
+        raise DecodeError("truncated", f"{len(packet)} bytes of an IP packet of {head.length}")
+    if not checksum.valid(packet[: head.size]):
+        raise DecodeError("bad-checksum", "wrong IP header checksum")
+    return head
+
+
+def decode(packet: bytes) -> Packet:
+    """Read a whole packet. Bytes past its length, such as a link's padding, are left out."""
+    head = validate(packet)
+    if head.is_fragment:
+        raise DecodeError("fragment", "an IP fragment that was not reassembled")
+    return Packet(
+        head.source,
+        head.destination,
+        head.protocol,
+        head.ttl,
+        head.tos,
+        packet[head.size : head.length],
+        head.size > HEADER_SIZE and ROUTER_ALERT in _options(packet[HEADER_SIZE : head.size]),
+        head.identification,
+        bool(head.fragment & _DONT_FRAGMENT),
+    )
+
+
+def encode(packet: Packet) -> bytes:
+    flags = _DONT_FRAGMENT if packet.dont_fragment else 0
+    options = ROUTER_ALERT if packet.router_alert else b""
+    return _assemble(packet, flags, options, packet.payload)
+
+
+def addresses(packet: bytes) -> tuple[Address, Address]:
+    """Source and destination."""
+    source, destination = _ADDRESSES.unpack_from(packet, 12)
+    return source, destination
+
+
+def tos(packet: bytes) -> int:
+    return packet[1]
+
+
+def dummy_header(source: Address, group: Address) -> bytes:
+    """What a Null-Register holds in place of a packet (RFC 7761 4.9.3)."""
+    return encode(Packet(source, group, _PIM))
+
+
+def forwarded(packet: bytes, tos: int | None = None) -> bytes | None:
+    """The packet one hop on, or None if a router must discard it (RFC 1812 5.2.2, 5.3.1)."""
+    try:
+        head = validate(packet)
+    except DecodeError:
+        return None
+    if head.ttl <= 1:
+        return None
+    payload = packet[head.size : head.length]
+    if head.protocol == _UDP and not head.is_fragment:
+        payload = _finish_udp(head, payload)
+    head = head._replace(ttl=head.ttl - 1, tos=head.tos if tos is None else tos)
+    return _assemble(head, head.fragment, packet[HEADER_SIZE : head.size], payload)
+
+
+def identity(packet: bytes) -> int:
+    """A digest that all copies of a packet share, whatever their TTL, TOS and checksums."""
+    try:
+        head = header(packet)
+    except DecodeError:
+        lasting = packet
+    else:
+        payload = packet[head.size : head.length]
+        if head.protocol == _UDP and not head.offset:
+            payload = payload[:6] + payload[_UDP_HEADER_SIZE:]
+        lasting = packet[4:8] + packet[9:10] + packet[12:HEADER_SIZE] + payload
+    return int.from_bytes(blake2b(lasting, digest_size=8).digest())
+
+
+def fragment(packet: bytes, mtu: int) -> list[bytes]:
+    """RFC 791 3.2: the packet in pieces that fit; none if it is too big and forbids that."""
+    if len(packet) <= mtu:
+        return [packet]
+    head = header(packet)
+    if head.length <= mtu:
+        return [packet[: head.length]]
+    step = (mtu - head.size) // 8 * 8
+    if head.fragment & _DONT_FRAGMENT or step <= 0 or head.offset + head.length > 0xFFFF:
+        return []
+    options, payload = packet[HEADER_SIZE : head.size], packet[head.size : head.length]
+    copied = b"".join(option for option in _options(options) if option[0] & 0x80)
+    copied += bytes(-len(copied) % 4)
+    pieces = []
+    for start in range(0, len(payload), step):
+        more = _MORE_FRAGMENTS if start + step < len(payload) else 0
+        place = (head.fragment + start // 8) | more
+        pieces.append(_assemble(head, place, copied if start else options, payload[start:][:step]))
+    return pieces
+
+
+def _assemble(fields: Packet | Header, fragment: int, options: bytes, payload: bytes) -> bytes:
+    size = HEADER_SIZE + len(options)
+    head = _HEADER.pack(
+        0x40 | size // 4,
+        fields.tos,
+        size + len(payload),
+        fields.identification,
+        fragment,
+        fields.ttl,
+        fields.protocol,
+        0,
+        fields.source,
+        fields.destination,
+    )
+    return checksum.fill(head + options, 10) + payload
+
+
+def _options(data: bytes) -> list[bytes]:
+    """A header's options, without padding, up to the first that is malformed."""
+    found = []
+    while data := data.lstrip(b"\x01"):
+        if len(data) < 2 or data[0] == 0 or not 2 <= data[1] <= len(data):
+            break
+        found.append(data[: data[1]])
+        data = data[data[1] :]
+    return found
+
+
+def _finish_udp(head: Header, datagram: bytes) -> bytes:
+    """Complete a checksum that the sender left to its device.
+
+    Such a field holds the sum of the pseudo-header alone. Any other value is left as it is, so a
+    damaged packet stays detectably damaged.
+    """
+    length, field = int.from_bytes(datagram[4:6]), int.from_bytes(datagram[6:8])
+    if not (field and _UDP_HEADER_SIZE <= length <= len(datagram)):
+        return datagram
+    if (head.source + head.destination + _UDP + length - field) % 0xFFFF:
+        return datagram
+    finished = 0xFFFF - checksum.total(datagram[:length])  # never 0, which means no checksum
+    return datagram[:6] + finished.to_bytes(2) + datagram[_UDP_HEADER_SIZE:]

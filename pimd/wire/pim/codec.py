@@ -1,0 +1,306 @@
+"""PIM messages to bytes and back (RFC 7761 4.9, RFC 5059 4).
+
+Decoding checks form alone: whether an address makes sense where it stands is for the router to
+say. Reserved bits, and bytes past the end of a message, are ignored.
+"""
+
+import struct
+from collections.abc import Callable
+from typing import Any
+
+from pimd.wire import checksum, ip
+from pimd.wire.address import BITS, Address, format_address
+from pimd.wire.errors import DecodeError
+from pimd.wire.pim import encoded
+from pimd.wire.pim.encoded import IPV4, IPV6, IPV6_EXTRA, MASKED, RPT, SPARSE, UNICAST, WILDCARD
+from pimd.wire.pim.messages import (
+    Assert,
+    Bootstrap,
+    BootstrapGroup,
+    BootstrapRp,
+    CandidateRp,
+    GroupSet,
+    Hello,
+    JoinPrune,
+    LanPruneDelay,
+    Message,
+    Register,
+    RegisterStop,
+    Source,
+    Unknown,
+)
+
+HEADER_SIZE = 4
+
+_VERSION = 2
+_REGISTER, _REGISTER_HEADER_SIZE = 1, 8
+_BORDER, _NULL = 0x80, 0x40
+_NO_FORWARD = 0x80
+_HOLDTIME, _LAN_PRUNE_DELAY, _DR_PRIORITY, _GENERATION_ID, _ADDRESS_LIST = 1, 2, 19, 20, 24
+_OPTION_SIZES = {_HOLDTIME: 2, _LAN_PRUNE_DELAY: 4, _DR_PRIORITY: 4, _GENERATION_ID: 4}
+
+_SHORTS = struct.Struct("!HH")
+_LONGS = struct.Struct("!II")
+_JOIN_PRUNE = struct.Struct("!xBH")  # groups, holdtime
+_BOOTSTRAP = struct.Struct("!HBB")  # tag, hash mask length, priority
+_RP_COUNTS = struct.Struct("!BBxx")
+_RP = struct.Struct("!HBx")  # holdtime, priority
+_CANDIDATE_RP = struct.Struct("!BBH")  # ranges, priority, holdtime
+
+
+def encode(message: Message) -> bytes:
+    if isinstance(message, Unknown):
+        kind, flags, body = message.type, message.flags, message.body
+    else:
+        kind, write = _WRITERS[type(message)]
+        flags = _NO_FORWARD if isinstance(message, Bootstrap) and message.no_forward else 0
+        body = write(message)
+    data = bytes((_VERSION << 4 | kind, flags, 0, 0)) + body
+    if kind == _REGISTER:
+        return checksum.fill(data[:_REGISTER_HEADER_SIZE], 2) + data[_REGISTER_HEADER_SIZE:]
+    return checksum.fill(data, 2)
+
+
+def decode(data: bytes) -> Message:
+    """Read the payload of an IP packet; raises DecodeError."""
+    if len(data) < HEADER_SIZE:
+        raise DecodeError("truncated", f"{len(data)} bytes are too few for a PIM header")
+    version, kind = divmod(data[0], 16)
+    if version != _VERSION:
+        raise DecodeError("bad-version", f"PIM version {version}")
+    # RFC 7761 4.9.3: a Register's checksum covers its header, or with some routers all of it.
+    short_form = kind == _REGISTER and checksum.valid(data[:_REGISTER_HEADER_SIZE])
+    if not (short_form or checksum.valid(data)):
+        raise DecodeError("bad-checksum", "wrong PIM checksum")
+    read = _READERS.get(kind)
+    if read is None:
+        return Unknown(kind, data[1], data[HEADER_SIZE:])
+    try:
+        return read(data)
+    except struct.error:
+        detail = f"a PIM message of type {kind} cut short at {len(data)} bytes"
+        raise DecodeError("truncated", detail) from None
+
+
+def _write_hello(hello: Hello) -> bytes:
+    delay = hello.lan_prune_delay
+    numbers = {
+        _HOLDTIME: hello.holdtime,
+        _LAN_PRUNE_DELAY: None
+        if delay is None
+        else delay.tracking << 31 | delay.propagation_delay_ms << 16 | delay.override_interval_ms,
+        _DR_PRIORITY: hello.dr_priority,
+        _GENERATION_ID: hello.generation_id,
+    }
+    options = [(k, n.to_bytes(_OPTION_SIZES[k])) for k, n in numbers.items() if n is not None]
+    if hello.addresses:
+        options.append((_ADDRESS_LIST, b"".join(map(encoded.unicast, hello.addresses))))
+    options += hello.options
+    return b"".join(_SHORTS.pack(kind, len(value)) + value for kind, value in options)
+
+
+def _read_hello(data: bytes) -> Hello:
+    numbers: dict[int, int] = {}
+    addresses: list[Address] = []
+    others = []
+    at = HEADER_SIZE
+    while at < len(data):
+        kind, size = _SHORTS.unpack_from(data, at)
+        at += _SHORTS.size + size
+        if at > len(data):
+            raise DecodeError("truncated", f"Hello option {kind} runs past the message's end")
+        value = data[at - size : at]
+        if kind == _ADDRESS_LIST:
+            addresses += _read_address_list(value)
+        elif kind not in _OPTION_SIZES:
+            others.append((kind, value))
+        elif size == _OPTION_SIZES[kind]:
+            numbers[kind] = int.from_bytes(value)
+        else:
+            raise DecodeError("bad-length", f"Hello option {kind} with {size} bytes")
+    delay = None
+    if (bits := numbers.get(_LAN_PRUNE_DELAY)) is not None:
+        delay = LanPruneDelay(bool(bits >> 31), bits >> 16 & 0x7FFF, bits & 0xFFFF)
+    return Hello(
+        numbers.get(_HOLDTIME),
+        delay,
+        numbers.get(_DR_PRIORITY),
+        numbers.get(_GENERATION_ID),
+        tuple(addresses),
+        tuple(others),
+    )
+
+
+def _read_address_list(value: bytes) -> list[Address]:
+    """The IPv4 addresses. Dual-stack routers list IPv6 ones too, and must stay neighbours."""
+    addresses, at = [], 0
+    while at < len(value):
+        family, address = UNICAST.unpack_from(value, at)
+        if family == IPV4:
+            addresses.append(address)
+        elif family == IPV6:
+            at += IPV6_EXTRA
+        else:
+            break  # its length is unknown
+        at += UNICAST.size
+    return addresses
+
+
+def _write_register(message: Register) -> bytes:
+    return bytes((_BORDER * message.border | _NULL * message.null, 0, 0, 0)) + message.packet
+
+
+def _read_register(data: bytes) -> Register:
+    packet = data[_REGISTER_HEADER_SIZE:]
+    if len(packet) < ip.HEADER_SIZE:
+        raise DecodeError("truncated", "a Register with no IP header inside")
+    null, border = bool(data[4] & _NULL), bool(data[4] & _BORDER)
+    if null:
+        # RFC 7761 4.9.3: of a dummy header only the checksum is checked, and only if it is set.
+        size = max(ip.HEADER_SIZE, (packet[0] & 15) * 4)
+        if any(packet[10:12]) and not checksum.valid(packet[:size]):
+            raise DecodeError("bad-checksum", "wrong IP header checksum inside a Null-Register")
+        return Register(packet, null, border)
+    try:
+        return Register(packet[: ip.validate(packet).length], null, border)
+    except DecodeError as error:
+        raise DecodeError(error.reason, f"{error} inside a Register") from None
+
+
+def _write_register_stop(message: RegisterStop) -> bytes:
+    return encoded.group(message.group) + encoded.unicast(message.source)
+
+
+def _read_register_stop(data: bytes) -> RegisterStop:
+    return RegisterStop(encoded.read_group(data, 4), encoded.read_unicast(data, 12))
+
+
+def _write_join_prune(message: JoinPrune) -> bytes:
+    parts = [
+        encoded.unicast(message.upstream),
+        _JOIN_PRUNE.pack(len(message.groups), message.holdtime),
+    ]
+    for entry in message.groups:
+        parts += encoded.group(entry.group), _SHORTS.pack(len(entry.joins), len(entry.prunes))
+        for source in entry.joins + entry.prunes:
+            flags = SPARSE | WILDCARD * source.wildcard | RPT * source.rpt
+            parts.append(MASKED.pack(IPV4, flags, BITS, source.address))
+    return b"".join(parts)
+
+
+def _read_join_prune(data: bytes) -> JoinPrune:
+    """What is well formed but not IPv4 sparse mode is skipped, and the rest is used.
+
+    That is an IPv6 address (RFC 7761 4.9.5), a set for a range of groups or a Bidir group
+    (4.9.5.1; older routers send (*,*,RP) that way), and a wildcard without the RPT bit (4.9.1).
+    """
+    upstream = encoded.read_unicast(data, 4)
+    count, holdtime = _JOIN_PRUNE.unpack_from(data, 10)
+    groups, skipped, at = [], 0, 14
+    for _ in range(count):
+        family, flags, length, group = MASKED.unpack_from(data, at)
+        at += MASKED.size if family == IPV4 else _foreign_size(family)
+        usable = family == IPV4 and length == BITS and not flags & encoded.BIDIR
+        joined, pruned = _SHORTS.unpack_from(data, at)
+        joins, at = _read_sources(data, at + _SHORTS.size, joined)
+        prunes, at = _read_sources(data, at, pruned)
+        skipped += joined + pruned
+        if usable:
+            skipped -= len(joins) + len(prunes)
+            groups.append(GroupSet(group, joins, prunes))
+    if at > len(data):
+        raise DecodeError("truncated", "a Join/Prune that ends inside an address")
+    return JoinPrune(upstream, holdtime, tuple(groups), skipped)
+
+
+def _read_sources(data: bytes, at: int, count: int) -> tuple[tuple[Source, ...], int]:
+    sources = []
+    for _ in range(count):
+        family, flags, length, address = MASKED.unpack_from(data, at)
+        if family != IPV4:
+            at += _foreign_size(family)
+            continue
+        at += MASKED.size
+        if length != BITS:  # RFC 7761 4.9.1: the whole message is ignored
+            raise DecodeError("bad-mask", f"the source {format_address(address)}/{length}")
+        if flags & (WILDCARD | RPT) != WILDCARD:
+            sources.append(Source(address, flags & WILDCARD != 0, flags & RPT != 0))
+    return tuple(sources), at
+
+
+def _foreign_size(family: int) -> int:
+    if family != IPV6:
+        raise encoded.foreign(family)
+    return MASKED.size + IPV6_EXTRA
+
+
+def _write_assert(message: Assert) -> bytes:
+    metrics = _LONGS.pack(message.rpt << 31 | message.preference, message.metric)
+    return encoded.group(message.group) + encoded.unicast(message.source) + metrics
+
+
+def _read_assert(data: bytes) -> Assert:
+    group, source = encoded.read_group(data, 4), encoded.read_unicast(data, 12)
+    preference, metric = _LONGS.unpack_from(data, 18)
+    return Assert(group, source, bool(preference >> 31), preference & 0x7FFFFFFF, metric)
+
+
+def _write_bootstrap(message: Bootstrap) -> bytes:
+    parts = [
+        _BOOTSTRAP.pack(message.tag, message.hash_mask_length, message.priority),
+        encoded.unicast(message.bsr),
+    ]
+    for entry in message.groups:
+        parts += encoded.group_range(entry.range), _RP_COUNTS.pack(entry.rp_count, len(entry.rps))
+        for rp in entry.rps:
+            parts += encoded.unicast(rp.address), _RP.pack(rp.holdtime, rp.priority)
+    return b"".join(parts)
+
+
+def _read_bootstrap(data: bytes) -> Bootstrap:
+    tag, mask_length, priority = _BOOTSTRAP.unpack_from(data, 4)
+    bsr = encoded.read_unicast(data, 8)
+    if mask_length > BITS:
+        raise DecodeError("bad-mask", f"a hash mask of {mask_length} bits")
+    groups, at = [], 14
+    while at < len(data):
+        group_range = encoded.read_range(data, at)
+        total, here = _RP_COUNTS.unpack_from(data, at + MASKED.size)
+        if here > total:
+            raise DecodeError("bad-length", f"{here} of {total} RPs for {group_range.prefix}")
+        at += MASKED.size + _RP_COUNTS.size
+        rps = []
+        for _ in range(here):
+            address = encoded.read_unicast(data, at)
+            rps.append(BootstrapRp(address, *_RP.unpack_from(data, at + UNICAST.size)))
+            at += UNICAST.size + _RP.size
+        groups.append(BootstrapGroup(group_range, total, tuple(rps)))
+    return Bootstrap(bsr, priority, mask_length, tag, tuple(groups), bool(data[1] & _NO_FORWARD))
+
+
+def _write_candidate_rp(message: CandidateRp) -> bytes:
+    return (
+        _CANDIDATE_RP.pack(len(message.groups), message.priority, message.holdtime)
+        + encoded.unicast(message.address)
+        + b"".join(map(encoded.group_range, message.groups))
+    )
+
+
+def _read_candidate_rp(data: bytes) -> CandidateRp:
+    count, priority, holdtime = _CANDIDATE_RP.unpack_from(data, 4)
+    address = encoded.read_unicast(data, 8)
+    groups = tuple(encoded.read_range(data, 14 + i * MASKED.size) for i in range(count))
+    return CandidateRp(address, priority, holdtime, groups)
+
+
+_TYPES: list[tuple[int, type[Message], Callable[[bytes], Message], Callable[[Any], bytes]]] = [
+    (0, Hello, _read_hello, _write_hello),
+    (_REGISTER, Register, _read_register, _write_register),
+    (2, RegisterStop, _read_register_stop, _write_register_stop),
+    (3, JoinPrune, _read_join_prune, _write_join_prune),
+    (4, Bootstrap, _read_bootstrap, _write_bootstrap),
+    (5, Assert, _read_assert, _write_assert),
+    (8, CandidateRp, _read_candidate_rp, _write_candidate_rp),
+]
+_READERS = {number: read for number, _, read, _ in _TYPES}
+_WRITERS = {kind: (number, write) for number, kind, _, write in _TYPES}

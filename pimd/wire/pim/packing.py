@@ -1,0 +1,81 @@
+"""Cuts what is too long for one message into several that each fit a link's MTU."""
+
+from collections.abc import Iterable, Iterator
+
+from msgspec.structs import replace
+
+from pimd.wire import ip
+from pimd.wire.address import Address
+from pimd.wire.pim.messages import Bootstrap, BootstrapGroup, CandidateRp, GroupSet, JoinPrune
+
+# Sizes in bytes. All three messages open with 14, and a group set or range with 12.
+_HEADERS = ip.HEADER_SIZE + 14
+_GROUP, _SOURCE, _RP, _RANGE = 12, 8, 10, 8
+_MAX_COUNT = 255
+_MIN_MTU, _MAX_MTU = 68, 0xFFFF  # RFC 791
+
+
+def _room(mtu: int) -> int:
+    return min(max(mtu, _MIN_MTU), _MAX_MTU) - _HEADERS
+
+
+def join_prunes(
+    upstream: Address, holdtime: int, groups: Iterable[GroupSet], mtu: int
+) -> Iterator[JoinPrune]:
+    """RFC 7761 4.9.5.2. A group set is split only if no message could hold it whole."""
+    room = left = _room(mtu)
+    most = (room - _GROUP) // _SOURCE
+    batch: list[GroupSet] = []
+    for whole in groups:
+        entries = len(whole.joins) + len(whole.prunes)
+        for part in (whole,) if 0 < entries <= most else _split(whole, most):
+            size = _GROUP + _SOURCE * (len(part.joins) + len(part.prunes))
+            if size > left or len(batch) == _MAX_COUNT:
+                yield JoinPrune(upstream, holdtime, tuple(batch))
+                batch, left = [], room
+            batch.append(part)
+            left -= size
+    if batch:
+        yield JoinPrune(upstream, holdtime, tuple(batch))
+
+
+def _split(whole: GroupSet, most: int) -> Iterator[GroupSet]:
+    """A (*,G) Join keeps its (S,G,rpt) Prunes: the lowest addresses, if not all of them fit."""
+    joins, prunes = whole.joins, whole.prunes
+    if star := next((source for source in joins if source.wildcard), None):
+        riders = sorted((s for s in prunes if s.rpt and not s.wildcard), key=lambda s: s.address)
+        yield GroupSet(whole.group, (star,), tuple(riders[: most - 1]))
+        joins = tuple(source for source in joins if not source.wildcard)
+        prunes = tuple(source for source in prunes if not source.rpt)
+    for start in range(0, len(joins) + len(prunes), most):
+        first, last = max(0, start - len(joins)), max(0, start + most - len(joins))
+        yield GroupSet(whole.group, joins[start : start + most], prunes[first:last])
+
+
+def bootstraps(message: Bootstrap, mtu: int) -> Iterator[Bootstrap]:
+    """RFC 5059 4.1.1: semantic fragments. A range is split only if none could hold it whole.
+
+    Every fragment of a scoped message opens with the zone's range, if need be with no RP.
+    """
+    scope = () if message.scope is None else (replace(message.groups[0], rps=()),)
+    room = left = _room(mtu)
+    most = max(1, (room - _GROUP * (1 + len(scope))) // _RP)
+    batch: list[BootstrapGroup] = []
+    for whole in message.groups:
+        for start in range(0, len(whole.rps) or 1, most):
+            part = replace(whole, rps=whole.rps[start : start + most])
+            size = _GROUP + _RP * len(part.rps)
+            if batch and (size > left or start):
+                yield replace(message, groups=tuple(batch))
+                batch = [] if whole is message.groups[0] else list(scope)
+                left = room - _GROUP * len(batch)
+            batch.append(part)
+            left -= size
+    yield replace(message, groups=tuple(batch))
+
+
+def candidate_rps(message: CandidateRp, mtu: int) -> Iterator[CandidateRp]:
+    """None at all for no ranges (RFC 5059 3.2)."""
+    most = min(_MAX_COUNT, _room(mtu) // _RANGE)
+    for start in range(0, len(message.groups), most):
+        yield replace(message, groups=message.groups[start : start + most])
