@@ -1,0 +1,251 @@
+"""IGMP on one interface: checks each message, and hands it to the querier or a group's record.
+
+The owner hears of a group once for each message or burst of timers that changed it. A report that
+only refreshes state costs a few timer writes and tells it nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from pimd.core.context import Context
+from pimd.core.igmp.group import GroupRecord
+from pimd.core.igmp.querier import Querier
+from pimd.core.membership import NOBODY, Membership
+from pimd.core.timers import Timer
+from pimd.wire import igmp, ip
+from pimd.wire.address import (
+    ANY,
+    Address,
+    format_address,
+    is_multicast,
+    is_routable_group,
+    is_unicast,
+)
+from pimd.wire.errors import DecodeError
+from pimd.wire.igmp import RecordType
+
+if TYPE_CHECKING:
+    from pimd.core.interfaces import Interface
+
+REFUSALS_KEPT = 256
+
+# Why a join was refused, by the reason that it is counted under.
+REFUSALS = {
+    "ssm-any-source": "it names no source, which the SSM range does not allow",
+    "group-limit": "the interface has too many groups; raise limits.groups",
+    "source-limit": "the group has too many sources; raise limits.sources",
+}
+_RECORD_TYPES = {kind.value: kind for kind in RecordType}
+
+
+class Igmp:
+    def __init__(
+        self,
+        context: Context,
+        interface: Interface,
+        changed: Callable[[Address, Membership], None],
+    ) -> None:
+        self._context = context
+        self._interface = interface
+        self._changed = changed
+        self._records: dict[Address, GroupRecord] = {}
+        self._told: dict[Address, Membership] = {}
+        self._touched: dict[GroupRecord, None] = {}
+        self._tell_soon = context.timers.timer(self._tell)
+        self.refused: dict[Address, str] = {}  # the latest joins refused, while hosts repeat them
+        self._refusal_timers: dict[Address, Timer] = {}
+        self._address, self._policy = interface.address, self._current_policy()
+        self._querier = Querier(context, interface)
+        self._querier.start()
+
+    @property
+    def querier(self) -> Address:
+        return self._querier.address
+
+    def receive(self, packet: ip.Packet) -> None:
+        sender = packet.source
+        try:
+            message = igmp.decode(packet.payload)
+        except DecodeError as error:
+            self._drop(error.reason, sender, str(error))
+            return
+        # RFC 3376 4.2.13 and 9.2: a host may lack an address, but not have one from elsewhere.
+        if sender not in (ANY, self._interface.address) and not self._interface.on_link(sender):
+            self._drop("not-on-link", sender, message.name)
+            return
+        self._context.received[message.name] += 1
+        match message:
+            case igmp.Query() if sender != self._interface.address:
+                self._query(sender, message)
+            case igmp.Report(records):
+                for record in records:
+                    if kind := _RECORD_TYPES.get(record.type):  # RFC 3376 4.2.12
+                        self._report(sender, record.group, kind, record.sources)
+            case igmp.OldReport(group, version):
+                self._report(sender, group, RecordType.IS_EX, (), version)
+            case igmp.Leave(group) if self._context.config.is_ssm(group):
+                self._forget_refusal(group)  # and no more: RFC 4604 3.7
+            case igmp.Leave(group):
+                self._report(sender, group, RecordType.TO_IN, ())
+        self._tell()
+
+    def reconfigure(self) -> None:
+        """Drop what is no longer allowed, and ask the hosts for what may be allowed now."""
+        policy = self._current_policy()
+        if policy != self._policy:
+            for group in list(self.refused):
+                self._forget_refusal(group)
+            for group, record in list(self._records.items()):
+                if not self._interface.admits(group):
+                    self._remove(record)
+                elif record.exclude and self._context.config.is_ssm(group):
+                    record.to_include()
+            self._tell()
+        if self._address != self._interface.address:
+            self._querier.start()
+        elif policy != self._policy:
+            self._querier.ask_again()
+        self._address, self._policy = self._interface.address, policy
+
+    def stop(self) -> None:
+        self._querier.stop()
+        self._tell_soon.stop()
+        for group in list(self.refused):
+            self._forget_refusal(group)
+        for record in list(self._records.values()):
+            self._remove(record)
+
+    def show(self) -> Iterator[dict[str, Any]]:
+        for group in sorted(self._records):
+            record = self._records.get(group)
+            if record and not record.empty:
+                timers = [record.timer] if record.exclude else record.requested.values()
+                yield {
+                    "interface": self._interface.name,
+                    "group": format_address(group),
+                    "mode": "exclude" if record.exclude else "include",
+                    "sources": [format_address(source) for source in sorted(record.requested)],
+                    "excluded": [format_address(source) for source in sorted(record.excluded)],
+                    "version": record.version,
+                    "reporter": format_address(record.reporter),
+                    "uptime": round(self._context.now() - record.since, 1),
+                    "expires": round(max(timer.remaining for timer in timers), 1),
+                }
+
+    def _query(self, sender: Address, query: igmp.Query) -> None:
+        querier = self._querier
+        querier.heard(sender, query)
+        record = self._records.get(query.group)
+        if record and query.version > 1 and not query.suppress:
+            # The Query's own time is the querier's Last Member Query Interval (RFC 2236 3).
+            interval = query.max_response or querier.last_member_interval
+            record.queried(query.sources, querier.robustness * interval)
+
+    def _report(
+        self,
+        sender: Address,
+        group: Address,
+        kind: RecordType,
+        listed: Collection[Address],
+        version: int = 3,
+    ) -> None:
+        if not self._admits(sender, group):
+            return
+        any_source = kind in (RecordType.IS_EX, RecordType.TO_EX)
+        if any_source and self._context.config.is_ssm(group):  # RFC 4604 3.1, 3.5
+            self._refuse("ssm-any-source", sender, group)
+            return
+        sources = dict.fromkeys(filter(is_unicast, listed))
+        if len(sources) < len(listed) and not all(map(is_unicast, listed)):
+            self._drop("bad-address", sender, f"a source of {format_address(group)}")
+        if kind is RecordType.TO_IN:
+            self._forget_refusal(group)
+        joins = any_source or (bool(sources) and kind is not RecordType.BLOCK)
+        record = self._records.get(group) or (self._add(sender, group) if joins else None)
+        if record is None:
+            return
+        if joins:
+            record.reporter = sender
+        if version < 3:
+            record.old_host_present(version)
+        if not record.report(kind, sources):
+            self._refuse("source-limit", sender, group)
+
+    def _admits(self, sender: Address, group: Address) -> bool:
+        """Hosts report link-local groups too. That is no fault, and no concern of a router."""
+        if not is_multicast(group):
+            self._drop("bad-address", sender, f"{format_address(group)} is not a group")
+        elif is_routable_group(group):
+            if self._interface.admits(group):
+                return True
+            self._drop("boundary", sender, format_address(group))
+        return False
+
+    def _add(self, sender: Address, group: Address) -> GroupRecord | None:
+        if len(self._records) >= self._context.config.limits.groups:
+            self._refuse("group-limit", sender, group)
+            return None
+        if self.refused.get(group) == REFUSALS["group-limit"]:
+            self._forget_refusal(group)
+        record = GroupRecord(self._context, self._querier, group, self._touch)
+        self._records[group] = record
+        self._touch(record)
+        return record
+
+    def _remove(self, record: GroupRecord) -> None:
+        record.stop()
+        del self._records[record.group]
+        self._touched.pop(record, None)
+        self._announce(record.group, NOBODY)
+
+    def _touch(self, record: GroupRecord) -> None:
+        """Timers that are due together all run before this one does."""
+        if not self._touched:
+            self._tell_soon.start(0)
+        self._touched[record] = None
+
+    def _tell(self) -> None:
+        self._tell_soon.stop()
+        touched, self._touched = self._touched, {}
+        for record in touched:
+            if record.empty:
+                self._remove(record)
+            else:
+                self._announce(record.group, record.membership())
+
+    def _announce(self, group: Address, membership: Membership) -> None:
+        before = self._told.pop(group, NOBODY)
+        if membership != NOBODY:
+            self._told[group] = membership
+        if membership == before:
+            return
+        if NOBODY in (before, membership):
+            name = "group-joined" if before == NOBODY else "group-left"
+            self._context.event(name, interface=self._interface.name, group=format_address(group))
+        self._changed(group, membership)
+
+    def _refuse(self, reason: str, sender: Address, group: Address) -> None:
+        self._drop(reason, sender, f"a join of {format_address(group)}: {REFUSALS[reason]}")
+        self._forget_refusal(group)
+        if len(self.refused) >= REFUSALS_KEPT:
+            self._forget_refusal(next(iter(self.refused)))
+        self.refused[group] = REFUSALS[reason]
+        timer = self._context.timers.timer(partial(self._forget_refusal, group))
+        timer.start(self._querier.membership_interval)
+        self._refusal_timers[group] = timer
+
+    def _forget_refusal(self, group: Address) -> None:
+        if self.refused.pop(group, None):
+            self._refusal_timers.pop(group).stop()
+
+    def _drop(self, reason: str, sender: Address, why: str) -> None:
+        self._context.drop(reason, self._interface.name, sender, why)
+
+    def _current_policy(self) -> tuple[object, ...]:
+        """The settings that decide what we ask for, and what we accept."""
+        config, own = self._context.config, self._interface.config
+        limits = config.limits.groups, config.limits.sources
+        return own.igmp_version, own.boundary, config.igmp, config.ssm_groups, limits
