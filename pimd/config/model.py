@@ -42,6 +42,7 @@ class InterfaceConfig(Section, frozen=True, kw_only=True):
     require_hello: bool = True  # RFC 7761 4.5: false for routers that send none
     boundary: tuple[GroupRange, ...] = ()  # groups that do not cross this interface
     bsr_border: bool = False  # Bootstrap messages do not cross this interface
+    unicast_bootstrap: bool = False  # RFC 5059 3.5.2: also unicast them, for old routers
     joins: tuple[StaticJoin, ...] = ()
 
 
@@ -54,6 +55,8 @@ class CandidateBsr(Section, frozen=True, kw_only=True):
     address: Unicast
     priority: Byte = 64
     hash_mask_length: Annotated[int, Meta(ge=0, le=32)] = 30
+    scopes: tuple[GroupRange, ...] = ()  # administrative scope zones that it also stands for
+    candidate_rps: tuple[Network, ...] | None = None  # the RPs that it accepts; None: any
 
 
 class CandidateRp(Section, frozen=True, kw_only=True):
@@ -106,6 +109,7 @@ class Limits(Section, frozen=True, kw_only=True):
     groups: Limit = 65536  # IGMP groups on one interface
     sources: Limit = 16384  # IGMP sources of one group on one interface
     routes: Limit = 250_000  # (*,G) and (S,G) together
+    rp_mappings: Limit = 4096  # learnt from BSRs, and from candidate RPs at a BSR
 
 
 class Config(Section, frozen=True, kw_only=True):

@@ -128,8 +128,8 @@ def _forwarding(router: Router, flow: Flow) -> Iterator[str]:
     elif not entry.punt:
         yield f"Packets from {name} on {iif} are dropped: no other interface wants them from us."
     if count := router.tib.meter(flow.source, flow.group):
-        yield f"{count.packets} have arrived on {iif}" + (
-            f", and {count.wrong_interface} on another interface, which fails the RPF check."
+        yield f"{count.packets} were accepted" + (
+            f", and {count.wrong_interface} came by another interface and failed the RPF check."
             if count.wrong_interface
             else "."
         )

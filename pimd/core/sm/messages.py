@@ -18,6 +18,9 @@ def receive_join_prune(
     for_us = message.upstream == interface.address or (
         message.upstream == ANY and not interface.shared
     )
+    if message.skipped:
+        why = f"{message.skipped} entries of a Join/Prune are not IPv4 sparse-mode ones"
+        tib.context.drop("unsupported-entry", interface.name, sender, why)
     holdtime = lifetime(message.holdtime)
     for group_set in message.groups:
         if not _admitted(tib, interface, sender, group_set.group):

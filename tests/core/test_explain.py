@@ -1,0 +1,57 @@
+"""`pimd explain` names the one thing that keeps a flow from being forwarded."""
+
+import pytest
+
+from pimd.core import io
+from pimd.wire.address import Prefix
+from tests.core.bench import ALLOW, LOCAL_S, RP, SSM, TO_EX, A, Bench, G, S, link
+
+
+def test_a_flow_that_works():
+    bench = Bench()
+    bench.report(TO_EX)
+    for name in ("rp0", "src0", "src0"):
+        bench.data(name)
+    assert bench.explain() == (
+        "The RP of 239.1.1.1 is 10.255.0.1. "
+        "This router has joined the shared tree through 10.0.1.1 on rp0. "
+        "Hosts on host0 are members. "
+        "This router has joined the tree of 10.9.0.9 through 10.0.2.1 on src0. "
+        "Packets from 10.9.0.9 are forwarded from src0 to host0. "
+        "2 were accepted, and 1 came by another interface and failed the RPF check."
+    )
+
+
+@pytest.mark.parametrize(
+    ("fault", "sentence"),
+    [
+        (lambda b: b.configure(rp=()), "No RP is known for 239.1.1.1"),
+        (lambda b: b.route(RP, None), "There is no unicast route to the RP"),
+        (lambda b: b.hello("rp0", 1, holdtime=0), "leaves by rp0, but not to a PIM neighbour"),
+        (lambda b: b.link(link("rp0")), "leaves by rp0, where this router does not run"),
+        (lambda b: b.hello("host0", 9, dr_priority=9), "not the DR there: 10.0.4.9 is"),
+        (lambda b: b.data("host0", LOCAL_S), "no Register-Stop has come"),
+        (
+            lambda b: b.router.upcall(io.Upcall(io.Reason.LOW_TTL, LOCAL_S, G, 4)),
+            "10.0.4.9 arrived with TTL 1",
+        ),
+    ],
+)
+def test_a_fault(fault, sentence):
+    bench = Bench()
+    bench.report(TO_EX)
+    assert sentence not in bench.explain()
+    fault(bench)
+    assert sentence in bench.explain()
+
+
+def test_a_source_without_a_route():
+    bench = Bench()
+    bench.report(ALLOW, S, group=SSM)
+    bench.route(Prefix.of(S, 16), None)
+    assert "There is no unicast route to 10.9.0.9" in bench.explain(SSM, S)
+
+
+def test_groups_that_no_router_forwards():
+    assert "link-local" in Bench().explain(A("224.0.0.251"))
+    assert "not a multicast group" in Bench().explain(S)

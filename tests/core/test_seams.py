@@ -1,0 +1,88 @@
+"""Each seam changes what it says it does, through an extension of a few lines."""
+
+from msgspec.structs import replace
+
+from pimd.core.membership import NOBODY
+from pimd.core.seams import Extension
+from pimd.wire import pim
+from tests.core.bench import ALLOW, RP, SSM, TO_EX, Bench, S, at
+
+
+def test_which_rp_serves_a_group():
+    class Elsewhere(Extension):
+        def rp_for(self, group, rp):
+            return S
+
+    bench = Bench(extensions=[Elsewhere()])
+    bench.report(TO_EX)
+    assert bench.said() == ["join(*,G) to src0.1"]
+
+
+def test_which_neighbour_is_upstream():
+    class Detour(Extension):
+        def path_for(self, flow, path):
+            return flow.tib.rpf.path(RP)
+
+    bench = Bench(extensions=[Detour()])
+    bench.report(ALLOW, S, group=SSM)
+    assert bench.said() == ["join(S,G) to rp0.1"]
+    assert bench.data("rp0", group=SSM) == ["host0"]
+
+
+def test_when_to_move_to_the_spt():
+    class Picky(Extension):
+        def wants_spt(self, flow, wanted):
+            return flow.source == S
+
+    bench = Bench(extensions=[Picky()])
+    bench.report(TO_EX)
+    bench.data("rp0", S + 1)
+    assert bench.said() == ["join(*,G) to rp0.1"]
+    bench.data("rp0", S)
+    assert bench.said() == ["join(S,G) to src0.1"]
+
+
+def test_what_happens_while_the_incoming_interface_changes():
+    class Stubborn(Extension):
+        def entry_for(self, flow, entry):
+            return replace(entry, iif=flow.entry.iif) if entry and flow.entry else entry
+
+    bench = Bench(extensions=[Stubborn()])
+    bench.report(ALLOW, S, group=SSM)
+    bench.route(S, "rp0", 1)
+    assert bench.data("src0", group=SSM) == ["host0"]
+
+
+def test_who_handles_a_message_type_or_hello_option():
+    class Chatty(Extension):
+        topics = ("heard",)
+        heard = ()
+
+        def hello_options(self, interface):
+            return [(65100, b"\1")]
+
+        def receive(self, interface, packet, message):
+            self.heard += ({"body": message.body},) * (message.type == 15)
+            return message.type == 15
+
+        def show(self, topic):
+            return iter(self.heard)
+
+    bench = Bench(extensions=[Chatty()])
+    bench.run(5)
+    for kind in (14, 15):
+        bench.receive("lan0", at("lan0", 1), pim.Unknown(kind, 0x80, b"hi"))
+    assert bench.hellos("lan0")[0][2].options == ((65100, b"\1"),)
+    assert (bench.show("heard"), bench.dropped()) == ([{"body": b"hi"}], {"unknown-type": 1})
+
+
+def test_who_serves_a_range_of_groups():
+    class Owner(Extension):
+        def serves(self, interface, group, members):
+            return NOBODY if group == SSM else members
+
+    bench = Bench(extensions=[Owner()])
+    bench.report(ALLOW, S, group=SSM)
+    assert bench.said() == []
+    bench.report(ALLOW, S, group=SSM + 1)
+    assert bench.said() == ["join(S,G) to src0.1"]
