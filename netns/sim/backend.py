@@ -1,0 +1,248 @@
+"""The simulator as a lab's backend (`netns.backend`), with a few things that only it can do."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+import msgspec
+
+from netns import pcapng
+from netns.backend import Forwarding, Options, Row
+from netns.errors import LabError
+from netns.sim.device import Device
+from netns.sim.host import Host
+from netns.sim.router import Router
+from netns.sim.taps import Control, Point, Tap
+from netns.sim.world import World
+from netns.topology.plan import Link, Node, Plan, Port
+from netns.topology.routing import Routing
+from netns.traffic import Arrival, Departure, Stream, Subscription
+from pimd.config.file import dump_config
+from pimd.core.io import Event
+from pimd.core.show import show
+from pimd.wire import igmp, pim
+from pimd.wire.address import Address, format_address
+
+
+def start(plan: Plan, options: Options, /) -> "Simulator":
+    for router in plan.routers:
+        if router.kind != "pimd":
+            raise LabError(
+                f"{router.name} is of kind {router.kind}, and the simulator runs only pimd; "
+                "run the lab live, or remove the kind"
+            )
+    return Simulator(plan, options)
+
+
+class Simulator:
+    def __init__(self, plan: Plan, options: Options) -> None:
+        self.plan = plan
+        self._world = world = World(plan, options)
+        self._routers = {node: Router(world, node) for node in plan.routers}
+        self._hosts = {node: Host(world, node) for node in plan.hosts}
+        self._captures: list[BinaryIO] = []
+        self._own_capture: BinaryIO | None = None
+        for link in plan.links:
+            devices = [self.device(port) for port in link.ports]
+            for device in devices:
+                device.peers = {peer.port.address: peer for peer in devices if peer is not device}
+        for router in self._routers.values():
+            router.start()  # what they send is on its way, and is captured as it arrives
+        if options.capture:
+            try:
+                self._own_capture = options.capture.open("wb")
+            except OSError as error:
+                raise LabError(f"cannot write {options.capture}: {error.strerror}") from None
+            self.capture(plan.links, self._own_capture)
+
+    # Only here
+
+    def tap(
+        self,
+        *messages: str,
+        node: str | None = None,
+        on: Point = "send",
+        when: Callable[[Control], object] | None = None,
+        count: int | None = None,
+    ) -> Tap:
+        """Collect control messages in `.seen`: of these names, that this node sends or receives."""
+        return self._add(Tap(messages, node, on, when, count, drops=False))
+
+    def drop(
+        self,
+        *messages: str,
+        node: str | None = None,
+        on: Point = "send",
+        when: Callable[[Control], object] | None = None,
+        count: int | None = None,
+    ) -> Tap:
+        """Lose the messages that `tap` would collect, until `count` of them or `.close()`."""
+        return self._add(Tap(messages, node, on, when, count, drops=True))
+
+    def lost(self, node: str) -> Counter[str]:
+        """The packets that a node and its outgoing links have lost, by reason."""
+        return Counter(self._stack(self._named(node)).lost)
+
+    def device(self, port: Port) -> Device:
+        """A port's sending side: its `queue` can be replaced, and it will `send` any IP packet."""
+        return self._stack(port.node).devices[port.index]
+
+    def router(self, name: str) -> Router:
+        """A router's insides: its `core` and its `plane`."""
+        return self._routers[self._named(name)]
+
+    # Backend
+
+    def now(self) -> float:
+        return self._world.clock.time
+
+    def advance(self, until: float) -> None:
+        self._world.clock.run(until)
+
+    def update_link(self, link: Link) -> None:
+        devices = [self.device(port) for port in link.ports]
+        for device in devices:
+            device.update()
+        for device in devices:
+            device.node.device_changed(device)
+
+    def set_routes(self, routing: Routing) -> None:
+        self._world.routing = routing
+        for stack in (*self._hosts.values(), *self._routers.values()):
+            stack.routes_replaced()
+
+    def stop_router(self, router: Node, *, kill: bool) -> None:
+        self._routers[router].stop(kill)
+
+    def start_router(self, router: Node) -> None:
+        self._routers[router].start()
+
+    def reconfigure(self, router: Node) -> None:
+        self._routers[router].reconfigure()
+
+    def join(self, subscription: Subscription) -> None:
+        self._host(subscription.host).join(subscription)
+
+    def leave(self, subscription: Subscription) -> None:
+        self._host(subscription.host).leave(subscription)
+
+    def send(self, stream: Stream) -> None:
+        self._host(stream.host).send(stream)
+
+    def stop_stream(self, stream: Stream) -> None:
+        self._host(stream.host).stop_stream(stream)
+
+    def collect(self) -> tuple[list[Departure], list[Arrival]]:
+        world = self._world
+        records = world.departures, world.arrivals
+        world.departures, world.arrivals = [], []
+        return records
+
+    def is_running(self, router: Node) -> bool:
+        return self._routers[router].core is not None
+
+    def show(
+        self, router: Node, topic: str, group: Address | None = None
+    ) -> list[Row] | Row | None:
+        stack = self._routers[router]
+        if stack.core is None:
+            return None
+        if topic == "forwarding":
+            return _forwarding_rows(stack, group)
+        try:
+            answer = show(stack.core, topic, group)
+        except ValueError as error:
+            raise LabError(f"{router.name}: {error}") from None
+        return answer if isinstance(answer, dict) else list(answer)
+
+    def forwarding(self, router: Node) -> list[Forwarding]:
+        stack = self._routers[router]
+        return [
+            Forwarding(*key, stack.name(e.entry.iif), tuple(map(stack.name, e.oifs)), e.packets)
+            for key, e in stack.plane.table.items()
+        ]
+
+    def next_hop(self, node: Node, destination: Address) -> Address | None:
+        route = self._stack(node).route(destination)
+        return (route.gateway or destination) if route else None
+
+    def events(self, router: Node) -> list[Event]:
+        return list(self._routers[router].events)
+
+    def capture(self, links: Sequence[Link], file: BinaryIO) -> None:
+        writer = pcapng.Writer(file, [link.name for link in links])
+        self._captures.append(file)
+        for number, link in enumerate(links):
+            for port in link.ports:
+                self.device(port).captures.append((writer, number))
+
+    def command(self, node: Node, argv: Sequence[str]) -> list[str]:
+        raise LabError(f"no program can run in {node.name}, which is simulated; run the lab live")
+
+    def save(self, directory: Path) -> None:
+        logs, configs = directory / "logs", directory / "configs"
+        logs.mkdir(exist_ok=True)
+        configs.mkdir(exist_ok=True)
+        for node, router in self._routers.items():
+            (logs / f"{node.slug}.log").write_text("".join(map(_line, router.events)), "utf-8")
+            (configs / f"{node.slug}.toml").write_text(dump_config(node.config), "utf-8")
+
+    def detach(self) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._world.clock.clear()
+        while self._captures:
+            if not (file := self._captures.pop()).closed:
+                file.flush()
+        if self._own_capture:
+            self._own_capture.close()
+
+    def _stack(self, node: Node) -> Router | Host:
+        return self._routers[node] if node.is_router else self._hosts[node]
+
+    def _host(self, name: str) -> Host:
+        return self._hosts[self.plan.nodes[name]]
+
+    def _named(self, name: str) -> Node:
+        if name not in self.plan.nodes:
+            raise LabError(f"{self.plan.name} has no node named {name!r}")
+        return self.plan.nodes[name]
+
+    def _add(self, tap: Tap) -> Tap:
+        """A misspelt name would make a test pass that has dropped nothing."""
+        if tap.node is not None:
+            self._named(tap.node)
+        known = (*pim.NAMES, *igmp.NAMES, pim.Unknown.name)
+        for name in tap.names:
+            if name not in known:
+                raise LabError(f"no message is named {name!r}; there are {', '.join(known)}")
+        if tap.point not in ("send", "receive"):
+            raise LabError(f'a tap is on "send" or on "receive", not on {tap.point!r}')
+        return self._world.taps.add(tap)
+
+
+def _forwarding_rows(router: Router, group: Address | None) -> list[Row]:
+    return [
+        {
+            "source": format_address(key[0]),
+            "group": format_address(key[1]),
+            "iif": router.name(installed.entry.iif),
+            "oifs": list(map(router.name, installed.oifs)),
+            "punt": installed.entry.punt,
+            "packets": installed.packets,
+        }
+        for key, installed in sorted(router.plane.table.items())
+        if group in (None, key[1])
+    ]
+
+
+def _line(event: Event) -> str:
+    fields = "".join(f" {key}={_word(value)}" for key, value in event.fields.items())
+    return f"{event.time:.6f} {event.level} {event.name}{fields}\n"
+
+
+def _word(value: object) -> str:
+    plain = isinstance(value, str) and value.isprintable() and " " not in value
+    return str(value) if plain else msgspec.json.encode(value).decode()

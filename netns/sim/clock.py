@@ -1,0 +1,76 @@
+"""Virtual time. Actions that are due at one instant run in the order in which they were asked."""
+
+from collections.abc import Callable
+from heapq import heappop, heappush
+from itertools import count
+from math import inf
+from typing import Any, TypeVarTuple
+
+from netns.errors import LabError
+
+Arguments = TypeVarTuple("Arguments")
+
+# Links without delay let two routers answer each other for ever at one instant.
+MAX_ACTIONS_AT_ONCE = 5_000_000
+
+
+class Clock:
+    def __init__(self) -> None:
+        self.time = 0.0
+        self._agenda: list[tuple[float, int, Callable[..., object], tuple[Any, ...]]] = []
+        self._order = count()
+
+    def now(self) -> float:
+        return self.time
+
+    def at(self, when: float, action: Callable[[*Arguments], object], *args: *Arguments) -> None:
+        """`when` is not in the past."""
+        heappush(self._agenda, (when, next(self._order), action, args))
+
+    def run(self, until: float) -> None:
+        agenda, at_once = self._agenda, 0
+        while agenda and agenda[0][0] <= until:
+            when, _, action, args = heappop(agenda)
+            if when > self.time:
+                self.time, at_once = when, 0
+            elif (at_once := at_once + 1) > MAX_ACTIONS_AT_ONCE:
+                raise LabError(
+                    f"time stands still at {when:g} s: packets circle on links without delay; "
+                    "give the links a delay, and capture them to see which"
+                )
+            action(*args)
+        self.time = max(self.time, until)
+
+    def clear(self) -> None:
+        self._agenda.clear()
+
+
+class Alarm:
+    """One action whose time can be changed. Putting it off costs nothing until it comes up."""
+
+    __slots__ = ("_action", "_clock", "_queued", "deadline")
+
+    def __init__(self, clock: Clock, action: Callable[[], object]) -> None:
+        self._clock = clock
+        self._action = action
+        self._queued = inf  # the time of this alarm's valid place on the agenda
+        self.deadline = inf
+
+    def set(self, when: float) -> None:
+        self.deadline = when
+        if when < self._queued:
+            self._queued = max(when, self._clock.time)
+            self._clock.at(self._queued, self._ring, self._queued)
+
+    def stop(self) -> None:
+        self.deadline = inf
+
+    def _ring(self, queued: float) -> None:
+        if queued != self._queued:
+            return
+        self._queued = inf
+        if self.deadline > queued:
+            self.set(self.deadline)
+        else:
+            self.deadline = inf
+            self._action()

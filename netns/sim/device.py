@@ -1,0 +1,144 @@
+"""One end of a link, and what happens to the packets that it sends.
+
+A packet waits in the queue, is sent at the link's rate, may be lost, and arrives after the delay.
+On a LAN all of that happens once, for every receiver. Rates count the bytes of the IP packet.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from functools import cached_property
+from random import Random
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from netns import pcapng
+from netns.topology.plan import Port
+from pimd.wire import ip
+from pimd.wire.address import Address
+
+if TYPE_CHECKING:
+    from netns.sim.node import Node
+
+
+class Frame(NamedTuple):
+    packet: bytes
+    target: Device | None  # None: multicast
+
+
+class Queue(Protocol):
+    """Decides which frames wait for a link that has a rate, and which goes next."""
+
+    def push(self, frame: Frame, limit: int) -> bool:
+        """False if there is no room."""
+
+    def pop(self) -> Frame | None: ...
+    def clear(self) -> None: ...
+
+
+class Fifo:
+    def __init__(self) -> None:
+        self._frames: deque[Frame] = deque()
+
+    def push(self, frame: Frame, limit: int) -> bool:
+        room = len(self._frames) < limit
+        if room:
+            self._frames.append(frame)
+        return room
+
+    def pop(self) -> Frame | None:
+        return self._frames.popleft() if self._frames else None
+
+    def clear(self) -> None:
+        self._frames.clear()
+
+
+class Device:
+    def __init__(self, node: Node, port: Port) -> None:
+        self.node = node
+        self.port = port
+        self.index = port.index
+        self.running = port.running
+        self.shape = port.impairment
+        self.peers: dict[Address, Device] = {}  # the others on the link
+        self.captures: list[tuple[pcapng.Writer, int]] = []
+        self._clock = node.world.clock
+        self._epoch = 0  # counts the times that it went down, which lose all that is on the way
+        self._busy = False
+        self._last_arrival = 0.0
+
+    @cached_property
+    def queue(self) -> Queue:
+        """Assign another to schedule by class."""
+        return Fifo()
+
+    @cached_property
+    def _rng(self) -> Random:
+        return self.node.world.random("link", self.port.link.name, self.port.node.name)
+
+    def update(self) -> None:
+        """Follow the plan's port."""
+        if self.running and not self.port.running:
+            self._epoch += 1
+            self._busy = False
+            self._last_arrival = 0.0
+            self.queue.clear()
+        self.running, self.shape = self.port.running, self.port.impairment
+
+    def send(self, packet: bytes, next_hop: Address | None = None) -> None:
+        """Send to one neighbour, or as multicast, in fragments if need be."""
+        target = None if next_hop is None else self.peers.get(next_hop)
+        if not self.running:
+            self.node.lost["link-down"] += 1
+        elif target is None and next_hop is not None:
+            self.node.lost["no-such-neighbor"] += 1
+        elif len(packet) <= self.shape.mtu:
+            self._offer(packet, target)
+        elif fragments := ip.fragment(packet, self.shape.mtu):
+            for fragment in fragments:
+                self._offer(fragment, target)
+        else:
+            self.node.lost["too-big"] += 1
+
+    def _offer(self, packet: bytes, target: Device | None) -> None:
+        if self._busy:
+            if not self.queue.push(Frame(packet, target), self.shape.queue):
+                self.node.lost["queue-full"] += 1
+        elif self.shape.rate:
+            self._serialize(Frame(packet, target))
+        else:
+            self._propagate(packet, target)
+
+    def _serialize(self, frame: Frame) -> None:
+        self._busy = True
+        seconds = len(frame.packet) * 8 / self.shape.rate if self.shape.rate else 0.0
+        self._clock.at(self._clock.time + seconds, self._serialized, frame, self._epoch)
+
+    def _serialized(self, frame: Frame, epoch: int) -> None:
+        if epoch == self._epoch:
+            self._busy = False
+            self._propagate(*frame)
+            if following := self.queue.pop():
+                self._serialize(following)
+
+    def _propagate(self, packet: bytes, target: Device | None) -> None:
+        shape = self.shape
+        if shape.loss and self._rng.random() < shape.loss:
+            self.node.lost["link-loss"] += 1
+            return
+        when = self._clock.time + shape.delay
+        if shape.jitter:
+            when = max(self._clock.time, when + self._rng.uniform(-shape.jitter, shape.jitter))
+        if when > self._last_arrival:  # otherwise it would overtake
+            self._last_arrival = when
+        self._clock.at(self._last_arrival, self._arrive, packet, target, self._epoch)
+
+    def _arrive(self, packet: bytes, target: Device | None, epoch: int) -> None:
+        if epoch != self._epoch:
+            self.node.lost["link-down"] += 1
+            return
+        for writer, number in self.captures:
+            mac = target.port.mac if target else pcapng.multicast_mac(ip.addresses(packet)[1])
+            writer.write(number, self._clock.time, pcapng.ethernet(self.port.mac, mac, packet))
+        for peer in (target,) if target else self.peers.values():
+            if peer.running:
+                peer.node.receive(peer, packet)

@@ -1,0 +1,214 @@
+"""The host's side of IGMPv3 (RFC 3376 5), which falls back for older queriers (7.2), as Linux does.
+
+A lab's sockets join a whole group or one source of it. So a group's state is EXCLUDE with no
+sources, or INCLUDE with some.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from math import inf
+from random import Random
+from typing import TypeAlias
+
+from netns.sim.clock import Alarm, Clock
+from pimd.wire import igmp
+from pimd.wire.address import ALL_IGMPV3_ROUTERS, ALL_ROUTERS, ANY, Address
+from pimd.wire.igmp import Record, RecordType
+
+# The sources that are wanted; None for all of them.
+Wish: TypeAlias = frozenset[Address] | None
+
+NOTHING: Wish = frozenset()
+ROBUSTNESS = 2
+QUERY_INTERVAL = 125
+UNSOLICITED_INTERVAL = 1.0
+OLD_UNSOLICITED_INTERVAL = 10.0  # RFC 2236 8.10
+V1_RESPONSE_TIME = 10.0
+_REPORT_OVERHEAD, _RECORD_SIZE, _SOURCE_SIZE = 32, 8, 4
+
+
+@dataclass(slots=True)
+class _Group:
+    answer: Alarm
+    repeat: Alarm
+    wish: Wish = NOTHING
+    asked: set[Address] = field(default_factory=set)  # for `answer`; empty: about the whole group
+    mode_reports: int = 0  # still to be sent
+    source_reports: dict[Address, int] = field(default_factory=dict)
+    last_reporter: bool = False  # versions 1 and 2
+
+
+class HostIgmp:
+    def __init__(
+        self,
+        clock: Clock,
+        rng: Random,
+        send: Callable[[igmp.Message, Address], None],
+        mtu: Callable[[], int],
+    ) -> None:
+        self._clock = clock
+        self._rng = rng
+        self._send = send
+        self._mtu = mtu
+        self._groups: dict[Address, _Group] = {}
+        self._general = Alarm(clock, self._answer_general)
+        self._robustness = ROBUSTNESS
+        self._old_querier_until = {1: -inf, 2: -inf}
+
+    def want(self, address: Address, wish: Wish) -> None:
+        """RFC 3376 5.1."""
+        group = self._groups.get(address) or self._add(address)
+        before, group.wish = group.wish, wish
+        if before == wish:
+            return
+        if self._version() < 3:
+            self._want_old(address, group, before)
+            return
+        if before is None or wish is None:
+            group.mode_reports = self._robustness
+            group.source_reports.clear()
+        else:
+            group.source_reports |= dict.fromkeys(before ^ wish, self._robustness)
+        self._report_change(address)
+
+    def announce(self) -> None:
+        """The interface has come up again."""
+        for address, group in list(self._groups.items()):
+            wish, group.wish = group.wish, NOTHING
+            self.want(address, wish)
+
+    def receive(self, message: igmp.Message) -> None:
+        if isinstance(message, igmp.Query):
+            self._query(message)
+        elif isinstance(message, igmp.OldReport):
+            group = self._groups.get(message.group)
+            if group and self._version() < 3:  # RFC 2236 3: one report serves for all
+                group.answer.stop()
+                group.repeat.stop()
+                group.last_reporter = False
+
+    def _add(self, address: Address) -> _Group:
+        answer = Alarm(self._clock, partial(self._answer, address))
+        repeat = Alarm(self._clock, partial(self._report_change, address))
+        group = self._groups[address] = _Group(answer, repeat)
+        return group
+
+    def _version(self) -> int:
+        now = self._clock.time
+        return next((v for v, until in self._old_querier_until.items() if now < until), 3)
+
+    def _soon(self, within: float) -> float:
+        return self._clock.time + self._rng.uniform(0, within)
+
+    def _want_old(self, address: Address, group: _Group, before: Wish) -> None:
+        if before == NOTHING:
+            group.mode_reports = self._robustness
+            self._report_change(address)
+        elif group.wish == NOTHING:
+            group.repeat.stop()
+            if group.last_reporter and self._version() == 2:
+                self._send(igmp.Leave(address), ALL_ROUTERS)
+
+    def _report_change(self, address: Address) -> None:
+        group, old = self._groups[address], self._version() < 3
+        if old:
+            self._report_old(address, group)
+        elif group.mode_reports:
+            kind = RecordType.TO_EX if group.wish is None else RecordType.TO_IN
+            self._report([Record(kind, address, tuple(sorted(group.wish or ())))])
+        else:
+            changed, wanted = group.source_reports.keys(), group.wish or frozenset()
+            lists = {RecordType.ALLOW: changed & wanted, RecordType.BLOCK: changed - wanted}
+            self._report(Record(kind, address, tuple(sorted(s))) for kind, s in lists.items() if s)
+        group.mode_reports = max(0, group.mode_reports - 1)
+        group.source_reports = {s: n - 1 for s, n in group.source_reports.items() if n > 1}
+        if group.mode_reports or group.source_reports:
+            group.repeat.set(self._soon(OLD_UNSOLICITED_INTERVAL if old else UNSOLICITED_INTERVAL))
+        else:
+            group.repeat.stop()
+
+    def _query(self, query: igmp.Query) -> None:
+        """RFC 3376 5.2."""
+        within = V1_RESPONSE_TIME if query.version == 1 else query.max_response
+        if query.version == 3:
+            self._robustness = query.robustness or ROBUSTNESS
+        elif query.group == ANY:
+            self._fall_back(query.version, within)
+        if self._version() < 3:
+            for address, group in self._groups.items():
+                if query.group in (ANY, address) and group.wish != NOTHING:
+                    group.answer.set(min(group.answer.deadline, self._soon(within)))
+            return
+        when = self._soon(within)
+        if self._general.deadline < when:
+            return
+        if query.group == ANY:
+            self._general.set(when)
+        elif (asked := self._groups.get(query.group)) and asked.wish != NOTHING:
+            if asked.answer.deadline == inf:
+                asked.asked = set(query.sources)
+            elif query.sources and asked.asked:
+                asked.asked.update(query.sources)
+            else:
+                asked.asked.clear()
+            asked.answer.set(min(asked.answer.deadline, when))
+
+    def _fall_back(self, version: int, response_time: float) -> None:
+        before = self._version()
+        timeout = self._robustness * QUERY_INTERVAL + response_time  # RFC 3376 8.12
+        self._old_querier_until[version] = self._clock.time + timeout
+        if self._version() != before:
+            self._general.stop()
+            for group in self._groups.values():
+                group.answer.stop()
+                group.repeat.stop()
+                group.asked.clear()
+                group.source_reports.clear()
+                group.mode_reports = 0
+
+    def _answer_general(self) -> None:
+        groups = self._groups.items()
+        self._report(_state(address, g.wish) for address, g in groups if g.wish != NOTHING)
+
+    def _answer(self, address: Address) -> None:
+        group = self._groups[address]
+        wish, asked = group.wish, frozenset(group.asked)
+        group.asked.clear()
+        if asked:
+            wish = asked if wish is None else wish & asked
+        if self._version() < 3:
+            self._report_old(address, group)
+        elif wish != NOTHING:
+            self._report([_state(address, wish)])
+
+    def _report_old(self, address: Address, group: _Group) -> None:
+        if group.wish != NOTHING:
+            group.last_reporter = True
+            self._send(igmp.OldReport(address, self._version()), address)
+
+    def _report(self, records: Iterable[Record]) -> None:
+        """RFC 3376 4.2.16: in as many messages as the MTU makes necessary."""
+        room = self._mtu() - _REPORT_OVERHEAD
+        batch: list[Record] = []
+        used = 0
+        for record in _split(records, (room - _RECORD_SIZE) // _SOURCE_SIZE):
+            size = _RECORD_SIZE + _SOURCE_SIZE * len(record.sources)
+            if used + size > room:
+                self._send(igmp.Report(tuple(batch)), ALL_IGMPV3_ROUTERS)
+                batch, used = [], 0
+            batch.append(record)
+            used += size
+        if batch:
+            self._send(igmp.Report(tuple(batch)), ALL_IGMPV3_ROUTERS)
+
+
+def _state(address: Address, wish: Wish) -> Record:
+    kind = RecordType.IS_EX if wish is None else RecordType.IS_IN
+    return Record(kind, address, tuple(sorted(wish or ())))
+
+
+def _split(records: Iterable[Record], most: int) -> Iterator[Record]:
+    for record in records:
+        for start in range(0, max(1, len(record.sources)), most):
+            yield Record(record.type, record.group, record.sources[start : start + most])

@@ -1,0 +1,82 @@
+"""The IP stack that routers and hosts share: devices, routes, and sending. It has no ICMP."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+
+from netns.sim.device import Device
+from netns.sim.reassembly import Reassembler
+from netns.sim.taps import Point
+from netns.sim.world import World
+from netns.topology import plan
+from netns.topology.routing import Route
+from pimd.core.io import Send
+from pimd.wire import ip
+from pimd.wire.address import Address
+
+
+class Node(ABC):
+    def __init__(self, world: World, node: plan.Node) -> None:
+        self.world = world
+        self.node = node
+        self.clock = world.clock
+        self.devices = {port.index: Device(self, port) for port in node.ports}
+        self.addresses = {node.address, *(port.address for port in node.ports)}
+        self.lost: Counter[str] = Counter()  # packets that the stack and its links lost, by reason
+        self._on_link = {port.link: port for port in node.ports}
+        self._flushed: set[int] = set()  # devices that have been down since routes were last set
+        self._reassembler = Reassembler()
+        self._identification = 0
+
+    @abstractmethod
+    def receive(self, device: Device, packet: bytes) -> None:
+        """A frame for this device, or a multicast one."""
+
+    def device_changed(self, device: Device) -> None:
+        if not device.running:
+            self._flushed.add(device.index)
+
+    def routes_replaced(self) -> None:
+        self._flushed = {index for index, device in self.devices.items() if not device.running}
+
+    def route(self, address: Address) -> Route | None:
+        """A connected route comes and goes with its device. A static one only goes with it."""
+        link = self.world.plan.link_at(address)
+        if link and (port := self._on_link.get(link)) and self.devices[port.index].running:
+            return Route(link.subnet, port, None, 0)
+        route = self.world.routing.lookup(self.node, address)
+        return route if route and route.port.index not in self._flushed else None
+
+    def _reassembled(self, packet: bytes) -> bytes | None:
+        return self._reassembler.add(packet, self.clock.time)
+
+    def _next_identification(self) -> int:
+        self._identification = self._identification % 0xFFFF + 1
+        return self._identification
+
+    def _send_unicast(self, packet: bytes, destination: Address) -> None:
+        if route := self.route(destination):
+            self.devices[route.port.index].send(packet, route.gateway or destination)
+        else:
+            self.lost["no-route"] += 1
+
+    def _send_control(self, device: Device, send: Send, next_hop: Address | None = None) -> None:
+        packet = self._packet(send, device.port.address)
+        if device.running and self._passes("send", device, packet):
+            device.send(packet, next_hop)
+
+    def _packet(self, send: Send, default_source: Address) -> bytes:
+        return ip.encode(
+            ip.Packet(
+                send.source or default_source,
+                send.destination,
+                send.protocol,
+                send.ttl,
+                send.tos,
+                send.payload,
+                send.router_alert,
+                self._next_identification(),
+            )
+        )
+
+    def _passes(self, point: Point, device: Device, packet: bytes) -> bool:
+        return self.world.taps.passes(point, device.port, packet)

@@ -1,0 +1,177 @@
+"""A router: unicast forwarding, a multicast plane, and the daemon around a real core.
+
+This does for the core what `pimd.host` does on Linux, and takes no time over it. A daemon that is
+killed loses its forwarding table at once, as with ipmr.
+"""
+
+from math import inf
+
+from netns.sim.clock import Alarm
+from netns.sim.device import Device
+from netns.sim.node import Node
+from netns.sim.plane import MemoryPlane
+from netns.sim.world import World
+from netns.topology import plan
+from pimd.core import io
+from pimd.core.router import Router as Core
+from pimd.wire import igmp, ip, pim
+from pimd.wire.address import Address, Prefix, is_multicast, is_routable_group
+
+STATIC_PREFERENCE = 1  # of a route that the lab has installed; a connected one has 0
+LOOPBACK_MTU = 65536
+
+_PROTOCOL = 9  # where it stands in an IP header
+
+
+class Router(Node):
+    def __init__(self, world: World, node: plan.Node) -> None:
+        super().__init__(world, node)
+        self.core: Core | None = None  # while the daemon runs
+        self.plane = MemoryPlane(self.clock, self.devices)
+        self.events: list[io.Event] = []
+        self._alarm = Alarm(self.clock, self._wake)
+        self._starts = 0
+
+    def start(self) -> None:
+        self._starts += 1
+        self.core = core = Core(
+            self.node.config,
+            clock=self.clock.now,
+            rng=self.world.random("daemon", self.node.name, self._starts),
+            rib=self._rib,
+            meter=self.plane.count,
+        )
+        own = io.LinkAddress(self.node.address, Prefix.of(self.node.address))
+        core.link_changed(io.Link(plan.LOOPBACK_INDEX, "lo", True, LOOPBACK_MTU, (own,)))
+        for device in self.devices.values():
+            core.link_changed(_described(device))
+        self.serve()
+
+    def stop(self, kill: bool) -> None:
+        if self.core and not kill:
+            self.core.stop()
+            self.serve()
+        self.core = None
+        self.plane = MemoryPlane(self.clock, self.devices)
+        self._alarm.stop()
+
+    def reconfigure(self) -> None:
+        if self.core:
+            self.core.reconfigure(self.node.config)
+            self.serve()
+
+    def name(self, interface: int) -> str:
+        return self.devices[interface].port.name
+
+    def device_changed(self, device: Device) -> None:
+        super().device_changed(device)
+        if self.core:
+            self.core.link_changed(_described(device))
+        self._routes_changed()
+
+    def routes_replaced(self) -> None:
+        super().routes_replaced()
+        self._routes_changed()
+
+    def receive(self, device: Device, packet: bytes) -> None:
+        key = ip.addresses(packet)
+        destination, protocol = key[1], packet[_PROTOCOL]
+        if is_routable_group(destination) and protocol != igmp.PROTOCOL:
+            self.plane.forward(device.index, key, packet)
+            if self.plane.upcalls:
+                self.serve()
+        elif is_multicast(destination):
+            if device.index in self.plane.attached:
+                self._deliver(device, packet)
+        elif destination in self.addresses:
+            self._deliver(device, packet)
+        elif onward := ip.forwarded(packet):
+            self._send_unicast(onward, destination)
+        else:
+            self.lost["ttl"] += 1
+
+    def serve(self) -> None:
+        """Carry out what the core asks, and tell it what the plane then has to say."""
+        core, plane = self.core, self.plane
+        assert core
+        while True:
+            upcalls, plane.upcalls = plane.upcalls, []
+            for upcall in upcalls:
+                core.upcall(upcall)
+            for output in core.drain():
+                self._carry_out(output)
+            if not plane.upcalls:
+                break
+        deadline = core.deadline()
+        self._alarm.set(inf if deadline is None else deadline)
+
+    def _deliver(self, device: Device, fragment: bytes) -> None:
+        packet = self._reassembled(fragment)
+        if not (packet and self.core and packet[_PROTOCOL] in (pim.PROTOCOL, igmp.PROTOCOL)):
+            return
+        if self._passes("receive", device, packet):
+            self.core.receive(device.index, packet)
+            self.serve()
+
+    def _wake(self) -> None:
+        assert self.core
+        self.core.advance()
+        self.serve()
+
+    def _routes_changed(self) -> None:
+        if self.core:
+            self.core.routes_changed()
+            self.serve()
+
+    def _rib(self, address: Address) -> io.Route | None:
+        route = self.route(address)
+        if route is None:
+            return None
+        hops = (io.NextHop(route.port.index, route.gateway),)
+        return io.Route(hops, STATIC_PREFERENCE if route.gateway else 0, route.metric)
+
+    def _carry_out(self, output: io.Output) -> None:
+        match output:
+            case io.Event():
+                if self.world.options.record:
+                    self.events.append(output)
+            case io.Send():
+                self._send(output)
+            case io.Forward():
+                self.plane.apply(output)
+            case io.Inject():
+                self.plane.inject(output)
+            case io.Attach():
+                self.plane.attached.add(output.interface)
+            case io.Detach():
+                self.plane.attached.discard(output.interface)
+
+    def _send(self, send: io.Send) -> None:
+        next_hop = None
+        if is_multicast(send.destination):
+            device = self.devices[send.interface]
+        elif send.destination in self.addresses:
+            self._send_to_self(send)
+            return
+        elif route := self.route(send.destination):
+            device, next_hop = self.devices[route.port.index], route.gateway or send.destination
+        else:
+            self.lost["no-route"] += 1
+            return
+        self._send_control(device, send, next_hop)
+
+    def _send_to_self(self, send: io.Send) -> None:
+        core, packet = self.core, self._packet(send, send.destination)
+
+        def arrive() -> None:
+            if core and core is self.core:
+                core.receive(plan.LOOPBACK_INDEX, packet)
+                self.serve()
+
+        self.clock.at(self.clock.time, arrive)
+
+
+def _described(device: Device) -> io.Link:
+    port = device.port
+    own = io.LinkAddress(port.address, port.link.subnet)
+    return io.Link(port.index, port.name, device.running, device.shape.mtu, (own,))

@@ -1,0 +1,79 @@
+"""Watching and losing chosen control messages, for tests and experiments.
+
+A message is seen whole: as its sender hands it to IP, or as it is about to reach a router's daemon
+or a host's IGMP. Losing it at one receiver leaves the others on a LAN to hear it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, TypeAlias
+
+from netns.sim.clock import Clock
+from netns.topology.plan import Port
+from pimd.wire import igmp, ip, pim
+from pimd.wire.errors import DecodeError
+
+Point: TypeAlias = Literal["send", "receive"]
+
+
+class Control(NamedTuple):
+    """A PIM or IGMP message at one node."""
+
+    time: float
+    node: str  # the sender or the receiver, by where the tap is
+    link: str  # that it leaves or arrives by
+    packet: ip.Packet
+    message: pim.Message | igmp.Message
+
+
+@dataclass(eq=False, slots=True)
+class Tap:
+    names: tuple[str, ...]  # none: any message
+    node: str | None
+    point: Point
+    when: Callable[[Control], object] | None
+    count: int | None  # it ends after this many
+    drops: bool
+    seen: list[Control] = field(default_factory=list)
+    open: bool = True
+
+    def close(self) -> None:
+        self.open = False
+
+    def takes(self, control: Control) -> bool:
+        if len(self.seen) == self.count:
+            return False
+        if self.names and control.message.name not in self.names:
+            return False
+        if self.when and not self.when(control):
+            return False
+        self.seen.append(control)
+        return True
+
+
+class Taps:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._taps: list[Tap] = []
+
+    def add(self, tap: Tap) -> Tap:
+        self._taps = [other for other in (*self._taps, tap) if other.open]
+        return tap
+
+    def passes(self, point: Point, port: Port, raw: bytes) -> bool:
+        """Show a message to the taps that want it, and say whether it goes on."""
+        if not self._taps:
+            return True
+        node = port.node.name
+        taps = [t for t in self._taps if t.open and t.point == point and t.node in (None, node)]
+        if not taps:
+            return True
+        try:
+            packet = ip.decode(raw)
+            decode = pim.decode if packet.protocol == pim.PROTOCOL else igmp.decode
+            control = Control(
+                self._clock.time, node, port.link.name, packet, decode(packet.payload)
+            )
+        except DecodeError:
+            return True  # it is for the receiver to count
+        return not [tap for tap in taps if tap.takes(control) and tap.drops]
