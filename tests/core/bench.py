@@ -150,11 +150,11 @@ class Bench:
     def prune(self, name, *sources, **options):
         self.join_prune(name, prunes=sources, **options)
 
-    def assert_(self, name, by, metric, *, rpt=False, source=S, preference=110, group=G):
+    def contest(self, name, by, metric, *, rpt=False, source=S, preference=110, group=G):
         self.receive(name, at(name, by), pim.Assert(group, source, rpt, preference, metric))
 
     def cancel(self, name, by, source=S):
-        self.assert_(name, by, 0xFFFFFFFF, rpt=True, source=source, preference=0x7FFFFFFF)
+        self.contest(name, by, 0xFFFFFFFF, rpt=True, source=source, preference=0x7FFFFFFF)
 
     def report(self, kind, *sources, name="host0", group=G):
         payload = igmp.encode(igmp.Report((igmp.Record(kind, group, tuple(sources)),)))

@@ -20,7 +20,7 @@ class Lan:
         self.bench.said()
 
     def hears(self, by, metric, **options):
-        self.bench.assert_("lan0", by, metric, rpt=self.rpt, **options)
+        self.bench.contest("lan0", by, metric, rpt=self.rpt, **options)
 
     def cancel(self, by):
         self.bench.cancel("lan0", by, source=0 if self.rpt else S)
@@ -87,7 +87,7 @@ class TestNoInfo:
 
     def test_an_assert_on_an_interface_of_no_concern_is_ignored(self, lan):
         lan.bench.hello("host0", 1)
-        lan.bench.assert_("host0", 1, 5, rpt=lan.rpt)
+        lan.bench.contest("host0", 1, 5, rpt=lan.rpt)
         assert (lan.bench.said(), lan.state()) == ([], [])
 
     def test_a_cancel_on_the_upstream_link_names_no_winner(self, lan):
@@ -177,7 +177,7 @@ class TestLoser:
         assert loser.state() == []
 
     def test_it_forgets_an_upstream_winner_when_the_route_leaves_the_link(self, lan):
-        lan.bench.assert_(lan.up, 1, 5, rpt=lan.rpt)
+        lan.bench.contest(lan.up, 1, 5, rpt=lan.rpt)
         assert lan.state() == [("loser", 1)]
         lan.bench.route(lan.root, "host0", 1)
         assert lan.state() == []
@@ -186,21 +186,21 @@ class TestLoser:
 class TestBetweenTheTwoMachines:
     def test_a_source_tree_beats_any_shared_tree(self):
         lan = Lan(SG)
-        lan.bench.assert_("lan0", 9, 0, rpt=True, preference=0)
+        lan.bench.contest("lan0", 9, 0, rpt=True, preference=0)
         assert (lan.bench.said(), lan.state()) == ([lan.ours], [("winner", 5)])
 
     def test_the_shared_tree_loses_one_source_only(self):
         lan = Lan(STAR)
-        lan.bench.assert_("lan0", 9, 9999)
+        lan.bench.contest("lan0", 9, 9999)
         assert lan.bench.said() == ["prune(S,G,rpt) to rp0.1"]
         assert lan.bench.data("rp0") == []
         assert lan.bench.data("rp0", source=S + 1) == ["lan0"]
 
     def test_an_assert_that_moved_the_source_machine_is_not_seen_by_the_other(self):
         lan = Lan(STAR)
-        lan.bench.assert_("lan0", 9, 5)
+        lan.bench.contest("lan0", 9, 5)
         lan.bench.said()
-        lan.bench.assert_("lan0", 9, 99, rpt=True)
+        lan.bench.contest("lan0", 9, 99, rpt=True)
         assert (lan.asserts_said(), lan.state()) == ([], [])
 
     def test_losing_upstream_sets_the_spt_bit(self):
@@ -212,7 +212,7 @@ class TestBetweenTheTwoMachines:
         bench.data("rp0")
         assert not bench.row(S)["spt"]  # data on this link could be from either tree
         bench.said()
-        bench.assert_("rp0", 2, 5)
+        bench.contest("rp0", 2, 5)
         assert bench.row(S)["spt"]
         assert bench.said() == ["prune(S,G,rpt) to rp0.2"]
 
@@ -240,7 +240,7 @@ def test_the_winner_serves_the_hosts_in_place_of_the_dr(tree):
 def test_a_dr_that_lost_leaves_the_hosts_to_the_winner(record, rpt):
     bench = Bench()
     bench.report(*record, name="lan0")
-    bench.assert_("lan0", 1, 5, rpt=rpt)
+    bench.contest("lan0", 1, 5, rpt=rpt)
     bench.run(100)
     assert bench.data("rp0") == bench.data("src0") == []
     assert "lost the Assert" in bench.explain()

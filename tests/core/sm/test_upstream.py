@@ -90,7 +90,7 @@ class TestJoined:
 
     def test_an_assert_winner_gets_the_joins_and_nobody_a_prune(self, tree, root, name, up):
         bench = joined_on_a_lan(tree)
-        bench.assert_(up, 2, 5, rpt=tree.rpt)
+        bench.contest(up, 2, 5, rpt=tree.rpt)
         assert bench.said() == []
         assert bench.until_said(2.5)[1] == [f"join({name}) to {up}.2"]
         bench.hello(up, 3)
@@ -199,7 +199,7 @@ class TestSourceOnTheSharedTree:
 
     def test_a_source_comes_back_from_an_assert_winner_that_gives_up(self):
         bench = joined_on_a_lan(STAR)
-        bench.assert_("rp0", 2, 5)
+        bench.contest("rp0", 2, 5)
         bench.prune("rp0", RPT, by=1, to=2)  # no override goes to a router off the shared tree
         assert bench.until_said(60)[1] == ["join(*,G) to rp0.1", "prune(S,G,rpt) to rp0.1"]
         bench.cancel("rp0", 2)
