@@ -33,6 +33,7 @@ class RpSet:
         # By range, then by the zone that announced it, with None for the configuration.
         self._ranges: dict[Prefix, dict[Prefix | None, tuple[Mapping, ...]]] = {}
         self._lengths: Counter[int] = Counter()
+        self.learnt = 0  # how many mappings come from BSRs
         self._static = self._configured()
         for groups, mappings in self._static.items():
             self._store(None, groups, mappings)
@@ -87,6 +88,8 @@ class RpSet:
             self._ranges[groups] = {}
             self._lengths[groups.length] += 1
         origins = self._ranges[groups]
+        if zone is not None:
+            self.learnt += len(mappings) - len(origins.get(zone, ()))
         origins[zone] = mappings
         if not mappings:
             del origins[zone]

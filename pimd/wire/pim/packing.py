@@ -61,13 +61,15 @@ def bootstraps(message: Bootstrap, mtu: int) -> Iterator[Bootstrap]:
     room = left = _room(mtu)
     most = max(1, (room - _GROUP * (1 + len(scope))) // _RP)
     batch: list[BootstrapGroup] = []
-    for whole in message.groups:
+    for place, whole in enumerate(message.groups):
+        # 3.3: the scope bit means nothing after the first range, and must not move to the front.
+        groups = replace(whole.range, scope=False) if place else whole.range
         for start in range(0, len(whole.rps) or 1, most):
-            part = replace(whole, rps=whole.rps[start : start + most])
+            part = BootstrapGroup(groups, whole.rp_count, whole.rps[start : start + most])
             size = _GROUP + _RP * len(part.rps)
             if batch and (size > left or start):
                 yield replace(message, groups=tuple(batch))
-                batch = [] if whole is message.groups[0] else list(scope)
+                batch = list(scope) if place else []
                 left = room - _GROUP * len(batch)
             batch.append(part)
             left -= size
