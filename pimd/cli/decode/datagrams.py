@@ -1,0 +1,140 @@
+"""Finds the PIM and IGMP packets among a capture's frames, and joins IP fragments.
+
+A packet in fragments is reported at the frame that completes it, as Wireshark does. One that is
+never completed is reported at the end, or when too many others wait.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from ipaddress import IPv6Address
+from typing import NamedTuple
+
+from pimd.cli.decode.capture import CaptureError, Frame
+from pimd.wire import checksum, igmp, ip, pim
+from pimd.wire.address import format_address
+from pimd.wire.errors import DecodeError
+
+LINK_TYPES = "pimd reads Ethernet, Linux cooked, loopback and raw IP"
+MAX_UNFINISHED = 256
+
+# By link type: where the EtherType is, if there is one, and where the payload begins.
+_LINKS = {
+    0: (None, 4),  # BSD loopback
+    1: (12, 14),  # Ethernet
+    12: (None, 0),  # raw IP, as some systems number it
+    101: (None, 0),  # raw IP
+    108: (None, 4),  # OpenBSD loopback
+    113: (14, 16),  # Linux cooked
+    228: (None, 0),  # raw IPv4
+    229: (None, 0),  # raw IPv6
+    276: (0, 20),  # Linux cooked, version 2
+}
+_VLAN_TAGS = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
+_IP = (b"\x08\x00", b"\x86\xdd")
+_IPV6_HEADER_SIZE = 40
+
+
+class Datagram(NamedTuple):
+    frame: Frame
+    source: str
+    destination: str
+    protocol: int
+    payload: bytes | DecodeError
+    ip_version: int = 4
+
+
+class _Unfinished:
+    def __init__(self, first: Datagram) -> None:
+        self.first = first
+        self._pieces: dict[int, bytes] = {}
+        self._held = 0
+        self._size: int | None = None
+
+    def add(self, head: ip.Header, piece: bytes) -> bytes | None:
+        """The whole payload, once it is all here."""
+        self._held += len(piece) - len(self._pieces.get(head.offset, b""))
+        self._pieces[head.offset] = piece
+        if not head.more_fragments:
+            self._size = head.offset + len(piece)
+        if self._size is None or self._held < self._size:
+            return None
+        whole = bytearray()
+        for offset, data in sorted(self._pieces.items()):
+            if offset > len(whole):
+                return None
+            whole[offset : offset + len(data)] = data
+        return bytes(whole[: self._size])
+
+    def abandoned(self) -> Datagram:
+        error = DecodeError("fragment", "a fragment of an IP packet whose rest is not captured")
+        return self.first._replace(payload=error)
+
+
+def find(frames: Iterable[Frame], unreadable: Counter[int]) -> Iterator[Datagram]:
+    """Frames of a link type that is not known are counted in `unreadable`."""
+    waiting: dict[object, _Unfinished] = {}
+    failure = None
+    try:
+        for frame in frames:
+            if frame.tap.link_type in _LINKS:
+                yield from _in_frame(frame, waiting)
+            else:
+                unreadable[frame.tap.link_type] += 1
+    except CaptureError as error:
+        failure = error
+    yield from (unfinished.abandoned() for unfinished in waiting.values())
+    if failure:
+        raise failure
+
+
+def _in_frame(frame: Frame, waiting: dict[object, _Unfinished]) -> Iterator[Datagram]:
+    link, packet = _split(frame)
+    if len(packet) >= _IPV6_HEADER_SIZE and packet[0] >> 4 == 6 and packet[6] == pim.PROTOCOL:
+        source, destination = str(IPv6Address(packet[8:24])), str(IPv6Address(packet[24:40]))
+        yield Datagram(frame, source, destination, pim.PROTOCOL, packet[40:], 6)
+    if len(packet) < ip.HEADER_SIZE or packet[0] >> 4 != 4:
+        return
+    if packet[9] not in (pim.PROTOCOL, igmp.PROTOCOL):
+        return
+    source, destination = map(format_address, ip.addresses(packet))
+    datagram = Datagram(frame, source, destination, packet[9], b"")
+    try:
+        head = _header(packet)
+    except DecodeError as error:
+        yield datagram._replace(payload=error)
+        return
+    payload: bytes | None = packet[head.size : head.length]
+    if head.is_fragment:
+        # The link's header keeps apart the copies of a packet that was captured on several hops.
+        key = frame.tap, link, source, destination, head.protocol, head.identification
+        unfinished = waiting.setdefault(key, _Unfinished(datagram))
+        payload = unfinished.add(head, packet[head.size : head.length])
+        if payload is not None:
+            del waiting[key]
+        elif len(waiting) > MAX_UNFINISHED:
+            yield waiting.pop(next(iter(waiting))).abandoned()
+    if payload is not None:
+        yield datagram._replace(payload=payload)
+
+
+def _split(frame: Frame) -> tuple[bytes, bytes]:
+    """The link's header, and the IP packet if there is one."""
+    data = frame.data
+    type_at, start = _LINKS[frame.tap.link_type]
+    if type_at is not None:
+        while data[type_at : type_at + 2] in _VLAN_TAGS:
+            type_at, start = start + 2, start + 4
+        if data[type_at : type_at + 2] not in _IP:
+            return data, b""
+    return data[:start], data[start:]
+
+
+def _header(packet: bytes) -> ip.Header:
+    """A checksum of zero passes: a sender captures before its device has filled that in."""
+    head = ip.header(packet)
+    if len(packet) < head.length:
+        detail = f"only {len(packet)} of {head.length} bytes were captured"
+        raise DecodeError("truncated", detail)
+    if any(packet[10:12]) and not checksum.valid(packet[: head.size]):
+        raise DecodeError("bad-checksum", "wrong IP header checksum")
+    return head

@@ -1,0 +1,163 @@
+"""A captured packet as a row that is ready for JSON."""
+
+from typing import Any
+
+from msgspec.structs import asdict
+
+from pimd.cli.decode.datagrams import Datagram
+from pimd.wire import igmp, ip, pim
+from pimd.wire.address import format_address
+from pimd.wire.errors import DecodeError
+
+Row = dict[str, Any]
+
+_OTHER_PIM = {
+    6: "PIM Graft",
+    7: "PIM Graft-Ack",
+    9: "PIM State Refresh",
+    10: "PIM DF Election",
+    11: "PIM ECMP Redirect",
+    12: "PIM Flooding Mechanism",
+}
+_FIRST_EXTENDED_TYPE = 13  # RFC 9436
+_OTHER_IGMP = {
+    0x13: "DVMRP",
+    0x14: "PIMv1",
+    0x1E: "mtrace response",
+    0x1F: "mtrace query",
+    0x30: "Multicast Router Advertisement",
+    0x31: "Multicast Router Solicitation",
+    0x32: "Multicast Router Termination",
+}
+_RECORD_TYPES = {kind.value: kind.name.lower().replace("_", "-") for kind in igmp.RecordType}
+
+
+def describe(datagram: Datagram) -> Row:
+    frame = datagram.frame
+    try:
+        kind, fields = _content(datagram)
+    except DecodeError as error:
+        protocol = "pim" if datagram.protocol == pim.PROTOCOL else "igmp"
+        kind = "malformed"
+        fields = {"protocol": protocol, "reason": error.reason, "detail": str(error)}
+    return {
+        "frame": frame.number,
+        "type": kind,
+        "time": frame.time,
+        "interface": frame.tap.name,
+        "from": datagram.source,
+        "to": datagram.destination,
+    } | fields
+
+
+def _content(datagram: Datagram) -> tuple[str, Row]:
+    payload = datagram.payload
+    if isinstance(payload, DecodeError):
+        raise payload
+    if datagram.ip_version == 6:
+        return _unsupported("pim", "PIM over IPv6")
+    if datagram.protocol == igmp.PROTOCOL:
+        return _read_igmp(payload)
+    message = pim.decode(payload)
+    if not isinstance(message, pim.Unknown):
+        return message.name, _pim_fields(message)
+    subtype = f".{message.flags >> 4}" if message.type >= _FIRST_EXTENDED_TYPE else ""
+    return _unsupported("pim", _OTHER_PIM.get(message.type, f"PIM type {message.type}{subtype}"))
+
+
+def _read_igmp(payload: bytes) -> tuple[str, Row]:
+    # Other protocols borrow IGMP's number, and some are shorter or are summed differently.
+    if payload and payload[0] in _OTHER_IGMP:
+        return _unsupported("igmp", _OTHER_IGMP[payload[0]])
+    try:
+        message = igmp.decode(payload)
+    except DecodeError as error:
+        if error.reason != "unknown-type":
+            raise
+        return _unsupported("igmp", str(error))
+    return message.name, _igmp_fields(message)
+
+
+def _unsupported(protocol: str, what: str) -> tuple[str, Row]:
+    return "unsupported", {"protocol": protocol, "detail": what}
+
+
+def _pim_fields(message: pim.Message) -> Row:
+    match message:
+        case pim.Hello(lan_prune_delay=delay):
+            return asdict(message) | {
+                "lan_prune_delay": delay and asdict(delay),
+                "addresses": _addresses(message.addresses),
+                "options": [{"type": kind, "value": data.hex()} for kind, data in message.options],
+            }
+        case pim.Register(packet, null, border):
+            source, group = _addresses(ip.addresses(packet))
+            flags = {"null": null, "border": border}
+            return {"source": source, "group": group, **flags, "size": len(packet)}
+        case pim.RegisterStop() | pim.Assert():
+            source, group = _addresses((message.source, message.group))
+            return asdict(message) | {"source": source, "group": group}
+        case pim.JoinPrune():
+            return asdict(message) | {
+                "upstream": format_address(message.upstream),
+                "groups": [_group_set(entry) for entry in message.groups],
+            }
+        case pim.Bootstrap():
+            return asdict(message) | {
+                "bsr": format_address(message.bsr),
+                "groups": [
+                    _range(g.range) | {"rp_count": g.rp_count, "rps": list(map(_flat, g.rps))}
+                    for g in message.groups
+                ],
+            }
+        case pim.CandidateRp():
+            return _flat(message) | {"groups": [_range(groups) for groups in message.groups]}
+    raise TypeError(f"no fields for {message.name}")
+
+
+def _igmp_fields(message: igmp.Message) -> Row:
+    match message:
+        case igmp.Query(version=3):
+            fields = asdict(message) | {"sources": _addresses(message.sources)}
+            return {"version": 3} | fields | {"group": format_address(message.group)}
+        case igmp.Query(group, max_response, version=version):
+            return {
+                "version": version,
+                "group": format_address(group),
+                "max_response": max_response,
+            }
+        case igmp.Report(records):
+            return {"version": 3, "records": [_record(record) for record in records]}
+        case igmp.OldReport(group, version):
+            return {"version": version, "group": format_address(group)}
+        case igmp.Leave(group):
+            return {"version": 2, "group": format_address(group)}
+    raise TypeError(f"no fields for {message.name}")
+
+
+def _record(record: igmp.Record) -> Row:
+    return {
+        "type": _RECORD_TYPES.get(record.type, f"unknown-{record.type}"),
+        "group": format_address(record.group),
+        "sources": _addresses(record.sources),
+    }
+
+
+def _group_set(entry: pim.GroupSet) -> Row:
+    return {
+        "group": format_address(entry.group),
+        "joins": [_flat(source) for source in entry.joins],
+        "prunes": [_flat(source) for source in entry.prunes],
+    }
+
+
+def _range(groups: pim.GroupRange) -> Row:
+    return {"range": str(groups.prefix), "bidir": groups.bidir, "scope": groups.scope}
+
+
+def _flat(entry: pim.Source | pim.BootstrapRp | pim.CandidateRp) -> Row:
+    return asdict(entry) | {"address": format_address(entry.address)}
+
+
+def _addresses(addresses: tuple[int, ...]) -> list[str]:
+    return [format_address(address) for address in addresses]

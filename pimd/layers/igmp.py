@@ -1,0 +1,117 @@
+"""IGMP layers (RFC 3376 4, RFC 2236 2). scapy's own differ from one release to the next."""
+
+from typing import Any
+
+from scapy.fields import (
+    BitField,
+    ByteEnumField,
+    ByteField,
+    FieldLenField,
+    FieldListField,
+    IPField,
+    ShortField,
+    StrLenField,
+    XByteField,
+    XShortField,
+)
+from scapy.layers.inet import IP
+from scapy.packet import Packet, Raw, bind_top_down
+
+from pimd.layers.common import MAX_ENTRIES, Entry, dissect_first, entries, layout, with_checksum
+
+PROTOCOL = 2
+RECORD_TYPES = {1: "is-in", 2: "is-ex", 3: "to-in", 4: "to-ex", 5: "allow", 6: "block"}
+
+
+def _header(kind: int, code: int = 0) -> list[Any]:
+    return [XByteField("type", kind), ByteField("code", code), XShortField("chksum", None)]
+
+
+def _sources() -> FieldListField:
+    return FieldListField(
+        "sources",
+        [],
+        IPField("", "0.0.0.0"),
+        count_from=lambda p: p.source_count,
+        max_count=MAX_ENTRIES,
+    )
+
+
+class _Message(Packet):
+    def post_build(self, pkt: bytes, pay: bytes) -> bytes:
+        return with_checksum(pkt + pay) if self.chksum is None else pkt + pay
+
+
+class IGMPQuery(_Message):
+    """A version 2 Query; with `code=0`, version 1."""
+
+    name = "IGMP Query"
+    fields_desc = layout(*_header(0x11, 100), IPField("group", "0.0.0.0"))
+
+
+class IGMPv3Query(_Message):
+    name = "IGMPv3 Query"
+    fields_desc = layout(
+        *IGMPQuery.fields_desc,
+        BitField("reserved", 0, 4),
+        BitField("suppress", 0, 1),
+        BitField("qrv", 2, 3),
+        ByteField("qqic", 125),
+        FieldLenField("source_count", None, count_of="sources"),
+        _sources(),
+    )
+
+
+class IGMPReport(_Message):
+    """A version 2 Report; with `type=0x12`, version 1."""
+
+    name = "IGMP Report"
+    fields_desc = layout(*_header(0x16), IPField("group", "0.0.0.0"))
+
+
+class IGMPLeave(_Message):
+    name = "IGMP Leave"
+    fields_desc = layout(*_header(0x17), IPField("group", "0.0.0.0"))
+
+
+class IGMPRecord(Entry):
+    name = "IGMPv3 Group Record"
+    fields_desc = layout(
+        ByteEnumField("type", 4, RECORD_TYPES),
+        FieldLenField("aux_words", None, length_of="aux", fmt="B", adjust=lambda _, n: n // 4),
+        FieldLenField("source_count", None, count_of="sources"),
+        IPField("group", "0.0.0.0"),
+        _sources(),
+        StrLenField("aux", b"", length_from=lambda p: 4 * p.aux_words),
+    )
+
+
+class IGMPv3Report(_Message):
+    name = "IGMPv3 Report"
+    fields_desc = layout(
+        *_header(0x22),
+        ShortField("reserved", 0),
+        FieldLenField("record_count", None, count_of="records"),
+        entries("records", IGMPRecord, "record_count"),
+    )
+
+
+_LAYERS: dict[int, type[Packet]] = {
+    0x11: IGMPQuery,
+    0x12: IGMPReport,
+    0x16: IGMPReport,
+    0x17: IGMPLeave,
+    0x22: IGMPv3Report,
+}
+
+
+class _AnyMessage(Packet):
+    @classmethod
+    def dispatch_hook(cls, _pkt: bytes = b"", *args: Any, **kargs: Any) -> type[Packet]:
+        layer = _LAYERS.get(_pkt[0], Raw) if _pkt else Raw
+        return IGMPv3Query if layer is IGMPQuery and len(_pkt) >= 12 else layer
+
+
+dissect_first(PROTOCOL, _AnyMessage)
+for _layer in (IGMPQuery, IGMPv3Query, IGMPReport, IGMPLeave, IGMPv3Report):
+    bind_top_down(IP, _layer, proto=PROTOCOL, ttl=1, tos=0xC0)

@@ -1,0 +1,280 @@
+"""PIMv2 layers for IPv4 (RFC 7761 4.9, RFC 5059 4): `IP() / PIM() / PIMHello()`."""
+
+from typing import Any
+
+from scapy.fields import (
+    BitEnumField,
+    BitField,
+    ByteField,
+    FieldLenField,
+    IntField,
+    IPField,
+    PacketListField,
+    ShortField,
+    StrLenField,
+    XByteField,
+    XIntField,
+    XShortField,
+)
+from scapy.layers.inet import IP
+from scapy.packet import Packet, bind_layers, bind_top_down
+
+from pimd.layers.common import MAX_ENTRIES, Entry, dissect_first, entries, layout, with_checksum
+
+PROTOCOL = 103
+TYPES = {
+    0: "hello",
+    1: "register",
+    2: "register-stop",
+    3: "join-prune",
+    4: "bootstrap",
+    5: "assert",
+    8: "candidate-rp",
+}
+
+
+def _family(name: str) -> list[Any]:
+    return [ByteField(f"{name}_family", 1), ByteField(f"{name}_encoding", 0)]
+
+
+def _unicast(name: str) -> list[Any]:
+    return [*_family(name), IPField(name, "0.0.0.0")]
+
+
+def _group(address: str = "0.0.0.0", length: int = 32) -> list[Any]:
+    return [
+        *_family("group"),
+        BitField("bidir", 0, 1),
+        BitField("group_reserved", 0, 6),
+        BitField("scope", 0, 1),
+        ByteField("mask_length", length),
+        IPField("group", address),
+    ]
+
+
+class PIM(Packet):
+    """The common header. `flags=0x80` is a Bootstrap message's No-Forward bit."""
+
+    name = "PIM"
+    fields_desc = layout(
+        BitField("version", 2, 4),
+        BitEnumField("type", 0, 4, TYPES),
+        XByteField("flags", 0),
+        XShortField("chksum", None),
+    )
+
+    def post_build(self, pkt: bytes, pay: bytes) -> bytes:
+        if self.chksum is not None:
+            return pkt + pay
+        return with_checksum(pkt + pay, 8 if self.type == 1 else None)
+
+    def do_dissect_payload(self, s: bytes) -> None:
+        if s:
+            super().do_dissect_payload(s)
+        elif self.type == 0:
+            self.add_payload(PIMHello(options=[]))
+
+
+class PIMOption(Entry):
+    """A Hello option of any type, as bytes."""
+
+    name = "PIM Hello Option"
+    fields_desc = layout(
+        ShortField("type", 65001),
+        FieldLenField("length", None, length_of="value"),
+        StrLenField("value", b"", length_from=lambda p: p.length),
+    )
+
+
+class PIMHoldtime(Entry):
+    name = "PIM Holdtime"
+    fields_desc = layout(
+        ShortField("type", 1), ShortField("length", 2), ShortField("holdtime", 105)
+    )
+
+
+class PIMLANPruneDelay(Entry):
+    name = "PIM LAN Prune Delay"
+    fields_desc = layout(
+        ShortField("type", 2),
+        ShortField("length", 4),
+        BitField("tracking", 0, 1),
+        BitField("propagation_delay_ms", 500, 15),
+        ShortField("override_interval_ms", 2500),
+    )
+
+
+class PIMDRPriority(Entry):
+    name = "PIM DR Priority"
+    fields_desc = layout(
+        ShortField("type", 19), ShortField("length", 4), IntField("dr_priority", 1)
+    )
+
+
+class PIMGenerationID(Entry):
+    name = "PIM Generation ID"
+    fields_desc = layout(
+        ShortField("type", 20), ShortField("length", 4), XIntField("generation_id", 0)
+    )
+
+
+class PIMAddress(Entry):
+    name = "PIM Address"
+    fields_desc = layout(*_unicast("address"))
+
+
+class PIMAddressList(Entry):
+    name = "PIM Address List"
+    fields_desc = layout(
+        ShortField("type", 24),
+        FieldLenField("length", None, length_of="addresses"),
+        PacketListField(
+            "addresses", [], PIMAddress, length_from=lambda p: p.length, max_count=MAX_ENTRIES
+        ),
+    )
+
+
+# By type and length.
+_OPTIONS: dict[tuple[int, int], type[Packet]] = {
+    (1, 2): PIMHoldtime,
+    (2, 4): PIMLANPruneDelay,
+    (19, 4): PIMDRPriority,
+    (20, 4): PIMGenerationID,
+}
+
+
+def _next_option(hello: Packet, done: Any, last: Any, rest: bytes) -> type[Packet] | None:
+    """An option that its own layer cannot hold, such as a list of IPv6 addresses, stays bytes."""
+    kind, length = int.from_bytes(rest[:2]), int.from_bytes(rest[2:4])
+    if kind == 24 and length % 6 == 0 and set(rest[4 : 4 + length : 6]) <= {1}:
+        return PIMAddressList
+    return _OPTIONS.get((kind, length), PIMOption) if len(rest) >= 4 else None
+
+
+class PIMHello(Packet):
+    name = "PIM Hello"
+    fields_desc = layout(PacketListField("options", [PIMHoldtime()], next_cls_cb=_next_option))
+
+
+class PIMRegister(Packet):
+    """Its payload is the data packet, or a bare IP header in a Null-Register."""
+
+    name = "PIM Register"
+    fields_desc = layout(
+        BitField("border", 0, 1), BitField("null", 0, 1), BitField("reserved", 0, 30)
+    )
+
+
+class PIMRegisterStop(Packet):
+    name = "PIM Register-Stop"
+    fields_desc = layout(*_group(), *_unicast("source"))
+
+
+class PIMSource(Entry):
+    """(S,G) as it is; (S,G,rpt) with `rpt=1`; (*,G) with `wildcard=1, rpt=1` and the RP."""
+
+    name = "PIM Source"
+    fields_desc = layout(
+        *_family("address"),
+        BitField("reserved", 0, 5),
+        BitField("sparse", 1, 1),
+        BitField("wildcard", 0, 1),
+        BitField("rpt", 0, 1),
+        ByteField("mask_length", 32),
+        IPField("address", "0.0.0.0"),
+    )
+
+
+class PIMGroupSet(Entry):
+    name = "PIM Group Set"
+    fields_desc = layout(
+        *_group(),
+        FieldLenField("join_count", None, count_of="joins"),
+        FieldLenField("prune_count", None, count_of="prunes"),
+        entries("joins", PIMSource, "join_count"),
+        entries("prunes", PIMSource, "prune_count"),
+    )
+
+
+class PIMJoinPrune(Packet):
+    name = "PIM Join/Prune"
+    fields_desc = layout(
+        *_unicast("upstream"),
+        ByteField("reserved", 0),
+        FieldLenField("group_count", None, count_of="groups", fmt="B"),
+        ShortField("holdtime", 210),
+        entries("groups", PIMGroupSet, "group_count"),
+    )
+
+
+class PIMAssert(Packet):
+    name = "PIM Assert"
+    fields_desc = layout(
+        *_group(),
+        *_unicast("source"),
+        BitField("rpt", 0, 1),
+        BitField("preference", 0, 31),
+        IntField("metric", 0),
+    )
+
+
+class PIMBootstrapRP(Entry):
+    name = "PIM Bootstrap RP"
+    fields_desc = layout(
+        *_unicast("address"),
+        ShortField("holdtime", 150),
+        ByteField("priority", 192),
+        ByteField("reserved", 0),
+    )
+
+
+class PIMBootstrapGroup(Entry):
+    """Set `rp_count` where the range's RPs are spread over several fragments."""
+
+    name = "PIM Bootstrap Group Range"
+    fields_desc = layout(
+        *_group("224.0.0.0", 4),
+        FieldLenField("rp_count", None, count_of="rps", fmt="B"),
+        FieldLenField("fragment_rp_count", None, count_of="rps", fmt="B"),
+        ShortField("reserved", 0),
+        entries("rps", PIMBootstrapRP, "fragment_rp_count"),
+    )
+
+
+class PIMBootstrap(Packet):
+    name = "PIM Bootstrap"
+    fields_desc = layout(
+        XShortField("tag", 0),
+        ByteField("hash_mask_length", 30),
+        ByteField("priority", 64),
+        *_unicast("bsr"),
+        entries("groups", PIMBootstrapGroup),
+    )
+
+
+class PIMGroup(Entry):
+    name = "PIM Group Range"
+    fields_desc = layout(*_group("224.0.0.0", 4))
+
+
+class PIMCandidateRP(Packet):
+    name = "PIM Candidate-RP-Advertisement"
+    fields_desc = layout(
+        FieldLenField("group_count", None, count_of="groups", fmt="B"),
+        ByteField("priority", 192),
+        ShortField("holdtime", 150),
+        *_unicast("address"),
+        entries("groups", PIMGroup, "group_count"),
+    )
+
+
+dissect_first(PROTOCOL, PIM)
+bind_top_down(IP, PIM, proto=PROTOCOL)
+bind_layers(PIM, PIMHello, type=0)
+bind_layers(PIM, PIMRegister, type=1)
+bind_layers(PIM, PIMRegisterStop, type=2)
+bind_layers(PIM, PIMJoinPrune, type=3)
+bind_layers(PIM, PIMBootstrap, type=4)
+bind_layers(PIM, PIMAssert, type=5)
+bind_layers(PIM, PIMCandidateRP, type=8)
+bind_layers(PIMRegister, IP)
