@@ -1,0 +1,264 @@
+"""The live `Backend` and `Registry`: a client of one lab's keeper."""
+
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from netns.backend import Forwarding, Listing, Options, Row
+from netns.errors import LabError
+from netns.live import daemon, frr, state
+from netns.live.capture import Capture
+from netns.live.channel import Channel
+from netns.live.kinds import kind_of
+from netns.live.processes import last_words
+from netns.live.tables import tables
+from netns.topology.plan import Link, Node, Plan
+from netns.topology.routing import Routing
+from netns.traffic import Arrival, Departure, Stream, Subscription
+from pimd.core.io import Event
+from pimd.wire.address import Address
+
+_WATCH = 0.2  # seconds between two looks for a daemon that has died
+
+
+def start(plan: Plan, options: Options, /) -> "Live":
+    for router in plan.routers:
+        kind_of(router).check(router)
+    if plan.unicast.igp == "ospf":
+        frr.find("ospfd")
+    near, far = socket.socketpair()
+    with far, ExitStack() as undo:
+        undo.callback(near.close)
+        folder, record, lock = state.claim(plan, persistent=options.persistent)
+        lab = Live(plan, folder, record, Channel(near))
+        undo.callback(lab.close)
+        with open(lock, "rb"):
+            lab.launch(far.fileno(), lock)
+        far.close()
+        lab.build(options)
+        undo.pop_all()
+    return lab
+
+
+def attach(name: str, /) -> "Live":
+    folder = state.find(name)
+    try:
+        keeper = Channel.connect(str(folder.socket))
+        return Live(
+            keeper.call("plan"), folder, folder.record, keeper, len(keeper.call("deaths", 0))
+        )
+    except OSError:
+        raise LabError(f"the lab {name} has just been taken down") from None
+
+
+def down(name: str, /) -> None:
+    state.remove(name)
+
+
+def labs() -> list[Listing]:
+    return state.listings()
+
+
+class Live:
+    def __init__(
+        self,
+        plan: Plan,
+        folder: state.Folder,
+        record: state.Record | None,
+        keeper: Channel,
+        deaths: int = 0,
+    ) -> None:
+        self.plan = plan
+        self._folder = folder
+        self._record = record
+        self._keeper = keeper
+        self._deaths = deaths  # those that were before our time, or have been reported
+        self._next_watch = 0.0
+        self._launcher: subprocess.Popen[bytes] | None = None
+        self._hosts: Channel | None = None
+        self._captures: list[Capture] = []
+        self._held = ExitStack()
+        self._released = False
+
+    def launch(self, channel: int, lock: int) -> None:
+        """In a session of its own: a Ctrl-C is for us to act on, and a lab may outlast a login."""
+        with self._folder.log.open("ab") as log:
+            self._launcher = subprocess.Popen(
+                [*_python("keeper"), str(self._folder.path), str(channel), str(lock)],
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                pass_fds=(channel, lock),
+                start_new_session=True,
+            )
+
+    def build(self, options: Options) -> None:
+        self._call("build", self.plan, options)
+        if options.capture:
+            self.capture(self.plan.links, self._held.enter_context(options.capture.open("wb")))
+        self._call("start_routers")
+
+    def now(self) -> float:
+        return time.monotonic()
+
+    def advance(self, until: float) -> None:
+        while True:
+            if time.monotonic() >= self._next_watch:
+                self._watch()
+            now = time.monotonic()
+            if now >= until:
+                return
+            time.sleep(max(0.0, min(until, self._next_watch) - now))
+
+    def update_link(self, link: Link) -> None:
+        self._call("update_link", link.number, [(port.impairment, port.up) for port in link.ports])
+
+    def set_routes(self, routing: Routing) -> None:
+        self._call("set_routes", tables(self.plan, routing))
+
+    def stop_router(self, router: Node, *, kill: bool) -> None:
+        self._call("stop_router", router.name, kill)
+
+    def start_router(self, router: Node) -> None:
+        self._call("start_router", router.name)
+
+    def reconfigure(self, router: Node) -> None:
+        kind_of(router).check(router)
+        self._call("reconfigure", router.name, router.config)
+
+    def join(self, subscription: Subscription) -> None:
+        self._call_hosts("join", subscription)
+
+    def leave(self, subscription: Subscription) -> None:
+        self._call_hosts("leave", subscription)
+
+    def send(self, stream: Stream) -> None:
+        self._call_hosts("send", stream)
+
+    def stop_stream(self, stream: Stream) -> None:
+        self._call_hosts("stop", stream)
+
+    def collect(self) -> tuple[list[Departure], list[Arrival]]:
+        return self._call_hosts("collect") if self._hosts else ([], [])  # type: ignore[no-any-return]
+
+    def is_running(self, router: Node) -> bool:
+        return bool(self._call("is_running", router.name))
+
+    def show(
+        self, router: Node, topic: str, group: Address | None = None
+    ) -> list[Row] | Row | None:
+        if router.kind != "pimd":
+            return self._call("show_peer", router.name, topic, group)  # type: ignore[no-any-return]
+        try:
+            return kind_of(router).show(router, self._folder.node(router), topic, group)
+        except OSError as error:
+            if self.is_running(router):
+                raise LabError(f"{router.name}'s daemon does not answer: {error}") from None
+            return None
+
+    def forwarding(self, router: Node) -> list[Forwarding]:
+        rows = self.show(router, "forwarding") if router.kind == "pimd" else None
+        if isinstance(rows, list):
+            return [daemon.entry(row) for row in rows]
+        return list(self._call("kernel_table", router.name))
+
+    def next_hop(self, node: Node, destination: Address) -> Address | None:
+        hop: Address | None = self._call("next_hop", node.name, destination)
+        return hop
+
+    def events(self, router: Node) -> list[Event]:
+        return daemon.events(self._folder.node(router))
+
+    def capture(self, links: Sequence[Link], file: BinaryIO) -> None:
+        (descriptor,) = self._call("capture_socket", [link.number for link in links])
+        self._captures.append(Capture(socket.socket(fileno=descriptor), links, file))
+
+    def command(self, node: Node, argv: Sequence[str]) -> list[str]:
+        if not argv:
+            raise LabError(f"name a command to run in {node.name}")
+        number = list(self.plan.nodes).index(node.name)
+        return [*_python("enter"), str(self._folder.socket), str(number), *argv]
+
+    def save(self, directory: Path) -> None:
+        folders = {".log": "logs", ".jsonl": "logs", ".toml": "configs", ".conf": "configs"}
+        for name in folders.values():
+            (directory / name).mkdir(exist_ok=True)
+        for router in self.plan.routers:
+            for path in self._folder.node(router).glob("*.*"):
+                if path.suffix in folders:
+                    # A slug has no dot, so no two routers' files can have the same name.
+                    tail = path.suffix if path.stem == "pimd" else f".{path.name}"
+                    shutil.copyfile(path, directory / folders[path.suffix] / f"{router.slug}{tail}")
+
+    def detach(self) -> None:
+        if not self._released:
+            if self._launcher:
+                self._call("disown")
+                self._launcher.returncode = 0  # it is meant to outlive us
+            self._release()
+
+    def close(self) -> None:
+        try:
+            self._release()
+        finally:
+            self._folder.remove(self._record)
+            if self._launcher:
+                self._launcher.wait()
+
+    def _release(self) -> None:
+        if self._released:
+            return
+        self._released = True
+        with self._held:
+            self._held.callback(self._keeper.close)
+            if self._hosts:
+                self._hosts.close()
+            for capture in self._captures:
+                capture.close()
+        self._check_captures()
+
+    def _watch(self) -> None:
+        self._next_watch = time.monotonic() + _WATCH
+        self._check_captures()
+        if deaths := self._call("deaths", self._deaths):
+            self._deaths += len(deaths)
+            raise LabError(deaths[0])
+
+    def _check_captures(self) -> None:
+        for capture in self._captures:
+            error, capture.error = capture.error, None
+            if isinstance(error, BrokenPipeError):  # its reader has left, which is no failure
+                raise error
+            if error:
+                raise LabError(f"cannot write the capture: {error.strerror}")
+
+    def _call(self, name: str, *arguments: object) -> Any:
+        try:
+            return self._keeper.call(name, *arguments)
+        except OSError:
+            raise self._gone(self._folder.log) from None
+
+    def _call_hosts(self, name: str, *arguments: object) -> Any:
+        if self._hosts is None:
+            self._hosts = Channel(socket.socket(fileno=self._call("hosts")[0]))
+        try:
+            return self._hosts.call(name, *arguments)
+        except OSError:
+            raise self._gone(self._folder.path / "hosts.log") from None
+
+    def _gone(self, log: Path) -> LabError:
+        cause = last_words(log)
+        return LabError(
+            f"the lab {self.plan.name} " + (f"has died: {cause}" if cause else "is down")
+        )
+
+
+def _python(module: str) -> list[str]:
+    """-P: a folder named netns or pimd in the working directory must not be taken for ours."""
+    return [sys.executable, "-P", "-m", f"netns.live.{module}"]

@@ -1,0 +1,91 @@
+"""Our own daemon in a router. It is run and asked as a user would, through its command line."""
+
+import importlib
+import pkgutil
+from functools import cache
+from pathlib import Path
+
+import msgspec
+from pimd.config.file import dump_config
+from pimd.host.client import ControlError, NotRunning, request
+
+from netns.backend import Forwarding, Row
+from netns.errors import LabError
+from netns.live.kinds import Program
+from netns.live.processes import name_process
+from netns.topology.plan import Node
+from pimd.core.io import Event
+from pimd.wire.address import Address, format_address, parse_address
+
+
+class Daemon:
+    def check(self, router: Node) -> None:
+        """It says for itself, as it starts, what the machine lacks."""
+
+    def configure(self, router: Node, home: Path) -> None:
+        (home / "pimd.toml").write_text(dump_config(router.config), "utf-8")
+
+    def program(self, home: Path, *, record: bool) -> Program:
+        from pimd.cli.main import main
+
+        _preload()
+        argv = ["run", "--config", str(home / "pimd.toml"), "--socket", str(home / "pimd.sock")]
+        if record:
+            argv += ["--events", str(home / "events.jsonl")]
+
+        def run() -> object:
+            name_process(" ".join(["pimd", *argv]))
+            return main(argv)
+
+        return Program("pimd", run)
+
+    def answers(self, router: Node, home: Path) -> bool:
+        try:
+            self.show(router, home, "status", None)
+        except OSError:
+            return False
+        return True
+
+    def reload(self, router: Node, home: Path) -> bool:
+        _ask(router, home, "reload")
+        return True
+
+    def show(self, router: Node, home: Path, topic: str, group: Address | None) -> list[Row] | Row:
+        only = {} if group is None else {"group": format_address(group)}
+        return _ask(router, home, "show", topic=topic, **only)
+
+
+def entry(row: Row) -> Forwarding:
+    source, group = parse_address(row["source"]), parse_address(row["group"])
+    return Forwarding(source, group, row["iif"], tuple(row["oifs"]), row["packets"])
+
+
+def events(home: Path) -> list[Event]:
+    try:
+        lines = (
+            (home / "events.jsonl").read_bytes().split(b"\n")[:-1]
+        )  # the last may be half written
+    except FileNotFoundError:
+        return []
+    return [
+        Event(row.pop("time"), row.pop("event"), level=row.pop("level"), fields=row)
+        for row in map(msgspec.json.decode, lines)
+    ]
+
+
+def _ask(router: Node, home: Path, command: str, **arguments: str) -> list[Row] | Row:
+    try:
+        answer: list[Row] | Row = request(home / "pimd.sock", command, **arguments)
+    except NotRunning as error:
+        raise ConnectionError(str(error)) from None
+    except ControlError as error:
+        raise LabError(f"{router.name}: {error}") from None
+    return answer
+
+
+@cache
+def _preload() -> None:
+    """Import once, before the forks, what each daemon would import for itself."""
+    for name in "pimd.host", "pimd.forwarding":
+        for module in pkgutil.walk_packages(importlib.import_module(name).__path__, f"{name}."):
+            importlib.import_module(module.name)

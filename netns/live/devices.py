@@ -1,0 +1,35 @@
+"""The names and indexes of the devices in the switch room, which `wires` explains."""
+
+from typing import NamedTuple
+
+from netns.topology.plan import Link, Port
+
+ANY_MTU = 65535  # only the nodes' own devices limit a frame
+
+
+class Device(NamedTuple):
+    name: str
+    index: int
+
+
+def jack(port: Port) -> Device:
+    return _device("j", port, 0)
+
+
+def _device(prefix: str, port: Port, kind: int) -> Device:
+    # The kernel reports a veth's carrier at once only if its two ends have different indexes.
+    position = port.address - port.link.subnet.address
+    index = (port.link.number + 1024 << 10) + (kind << 8) + position
+    return Device(f"{prefix}{port.link.number}-{position}", index)
+
+
+def outlet(port: Port) -> Device:
+    return _device("p", port, 1) if port.link.is_lan else jack(port.peers[0])
+
+
+def bridge_port(port: Port) -> Device:
+    return _device("b", port, 2)
+
+
+def bridge(link: Link) -> Device:
+    return _device("lan", link.ports[0], 3)

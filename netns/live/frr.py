@@ -1,0 +1,205 @@
+"""FRR in a router: zebra for any of its daemons, and its pimd in place of ours.
+
+FRR finds its sockets in /run/frr, as on a real machine, so `vtysh` works through `pimlab exec`. Its
+daemons stay the lab's own user, which is the only one that a user namespace has.
+"""
+
+import grp
+import json
+import math
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from netns.backend import Row
+from netns.errors import LabError
+from netns.live.enter import execute
+from netns.live.kinds import Program, refuse_other_settings, serving
+from netns.topology.plan import Node
+from pimd.config.model import Config
+from pimd.wire.address import SSM_GROUPS, Address, format_address
+
+_DIRECTORIES = ("/usr/lib/frr", "/usr/libexec/frr", "/usr/local/sbin")
+_END_OF_ANSWER = b"\0\0\0"  # a status byte follows
+_UNDERSTOOD = {
+    "interfaces": {"igmp", "igmp_version", "passive", "dr_priority"},
+    "spt": {"policy"},
+    "timers": {
+        "hello_period",
+        "join_prune_period",
+        "keepalive_period",
+        "register_suppression_time",
+    },
+    "igmp": {"query_interval", "query_response_interval", "last_member_query_interval"},
+    "rp": None,
+    "ssm_groups": None,
+}
+_COUNTERS = {
+    "hello": "helloTx",
+    "join-prune": "joinTx",
+    "register": "registerTx",
+    "register-stop": "registerStopTx",
+    "assert": "assertTx",
+    "bootstrap": "bsmTx",
+}
+
+
+def find(daemon: str) -> str:
+    for directory in _DIRECTORIES:
+        if os.access(f"{directory}/zebra", os.X_OK) and os.access(f"{directory}/{daemon}", os.X_OK):
+            return f"{directory}/{daemon}"
+    raise LabError(f"this lab needs FRR's {daemon}, which is not installed; try `apt install frr`")
+
+
+def furnish(home: Path) -> None:
+    """Make what `stand_ins` names."""
+    for name in "frr", "tmp", "etc":
+        (home / name).mkdir()
+    (home / "etc" / "vtysh.conf").touch()
+    groups = [f"{group.gr_name}:x:{group.gr_gid}:" for group in grp.getgrall()]
+    others = [line for line in groups if not line.startswith("frrvty:")]
+    (home / "group").write_text("\n".join([*others, "frrvty:x:0:root", ""]))
+
+
+def stand_ins(home: Path) -> list[tuple[str, str]]:
+    pairs = [(home / "group", "/etc/group"), (home / "etc", "/etc/frr"), (home / "tmp", "/var/tmp")]
+    found = [(str(source), target) for source, target in pairs if os.path.exists(target)]
+    return [*found, (str(home), "/run")]
+
+
+def program(daemon: str, *options: str) -> Program:
+    argv = [find(daemon), "-f", f"/run/{daemon}.conf", "-u", "root", "-g", "root", "-P", "0"]
+    argv += ["--log", "stdout", "--log-level", "informational", *options]
+    return Program(daemon, lambda: execute(argv))
+
+
+def zebra(router: Node, home: Path) -> Program:
+    (home / "zebra.conf").write_text(f"ip router-id {format_address(router.address)}\n")
+    return program("zebra")
+
+
+def is_listening(home: Path, daemon: str) -> bool:
+    """A daemon answers only once it has read its configuration."""
+    with suppress(OSError):
+        return bool(ask(home, daemon, "show version"))
+    return False
+
+
+def ask(home: Path, daemon: str, *commands: str) -> str:
+    """The answer to the last of these commands. This is how vtysh asks."""
+    with socket.socket(socket.AF_UNIX) as sock:
+        sock.settimeout(30)
+        sock.connect(str(home / "frr" / f"{daemon}.vty"))
+        for command in commands:
+            sock.sendall(command.encode() + b"\0")
+            answer = b""
+            while answer[-4:-1] != _END_OF_ANSWER:
+                if not (more := sock.recv(65536)):
+                    raise ConnectionResetError
+                answer += more
+            text = answer[:-4].decode(errors="replace")
+            if answer[-1]:
+                raise LabError(f"FRR's {daemon} refused `{command}`: {text.strip()}")
+    return text
+
+
+def query(home: Path, daemon: str, command: str) -> Any:
+    return json.loads(ask(home, daemon, f"{command} json").strip() or "{}")
+
+
+class Frr:
+    def check(self, router: Node) -> None:
+        find("pimd")
+        config = router.config
+        if config.candidate_bsr or config.candidate_rp:
+            raise LabError(
+                f"{router.name}: FRR before 10.2 can be neither BSR nor candidate RP, and the lab "
+                "configures no later one for it; make it a static RP, or list other routers"
+            )
+        if config.spt.policy == "threshold":
+            raise LabError(f"{router.name}: FRR has no SPT threshold; use immediate or never")
+        refuse_other_settings(router, _UNDERSTOOD)
+
+    def configure(self, router: Node, home: Path) -> None:
+        (home / "pimd.conf").write_text("".join(f"{line}\n" for line in _lines(router.config)))
+
+    def program(self, home: Path, *, record: bool) -> Program:
+        return program("pimd")
+
+    def answers(self, router: Node, home: Path) -> bool:
+        """It has to hear of its interfaces from zebra first."""
+        if not is_listening(home, "pimd"):
+            return False
+        known = query(home, "pimd", "show ip pim interface")
+        return all(known.get(p.name, {}).get("state") == "up" for p in router.ports if p.running)
+
+    def reload(self, router: Node, home: Path) -> bool:
+        return False
+
+    def show(
+        self, router: Node, home: Path, topic: str, group: Address | None
+    ) -> list[Row] | Row | None:
+        match topic:
+            case "neighbors":
+                return [
+                    {"interface": interface, "address": address}
+                    for interface, rows in query(home, "pimd", "show ip pim neighbor").items()
+                    for address in rows
+                ]
+            case "interfaces":
+                return [
+                    {"name": name, "state": row["state"], "dr": row.get("pimDesignatedRouter")}
+                    for name, row in query(home, "pimd", "show ip pim interface").items()
+                    if router.port(name)
+                ]
+            case "rp":
+                rows = [
+                    {"groups": row["group"], "address": address, "origin": row["source"].lower()}
+                    for address, found in query(home, "pimd", "show ip pim rp-info").items()
+                    for row in found
+                ]
+                return serving(rows, group)
+            case "counters":
+                traffic = query(home, "pimd", "show ip pim interface traffic").values()
+                return {
+                    "sent": {
+                        name: sum(row.get(key, 0) for row in traffic)
+                        for name, key in _COUNTERS.items()
+                    }
+                }
+        return None
+
+
+def _lines(config: Config) -> Iterator[str]:
+    timers, igmp = config.timers, config.igmp
+    yield from ("interface lo", " ip pim", "exit")
+    for name, interface in config.interfaces.items():
+        yield from (f"interface {name}", " ip pim")
+        yield f" ip pim hello {math.ceil(timers.hello_period)}"
+        if interface.dr_priority != 1:
+            yield f" ip pim drpriority {interface.dr_priority}"
+        if interface.passive:
+            yield " ip pim passive"
+        if interface.igmp:
+            yield " ip igmp"
+            yield f" ip igmp version {max(2, interface.igmp_version)}"
+            yield f" ip igmp query-max-response-time {round(igmp.query_response_interval * 10)}"
+            yield f" ip igmp query-interval {round(igmp.query_interval)}"
+            tenths = round(igmp.last_member_query_interval * 10)
+            yield f" ip igmp last-member-query-interval {tenths}"
+        yield "exit"
+    for rp in config.rp:
+        for groups in rp.groups:
+            yield f"ip pim rp {format_address(rp.address)} {groups}"
+    yield f"ip pim join-prune-interval {math.ceil(timers.join_prune_period)}"
+    yield f"ip pim keep-alive-timer {math.ceil(timers.keepalive_period)}"
+    yield f"ip pim register-suppress-time {math.ceil(timers.register_suppression_time)}"
+    if config.spt.policy == "never":
+        yield "ip pim spt-switchover infinity-and-beyond"
+    if config.ssm_groups != (SSM_GROUPS,):
+        for groups in config.ssm_groups:
+            yield f"ip prefix-list ssm permit {groups}" + (" le 32" if groups.length < 32 else "")
+        yield "ip pim ssm prefix-list ssm"

@@ -1,0 +1,191 @@
+"""The hosts' senders and receivers: ordinary UDP sockets, each made inside its host's namespace.
+
+One process holds all of a client's sockets, so that nothing the client does can upset their pace.
+A packet's time of arrival is the kernel's. Times are on the monotonic clock.
+"""
+
+import asyncio
+import errno
+import select
+import selectors
+import socket
+import time
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
+from functools import partial
+from itertools import count
+from typing import Any, NamedTuple
+
+import asyncio_dgram
+
+from netns.errors import LabError
+from netns.live import kernel
+from netns.live.channel import Channel
+from netns.live.processes import name_process
+from netns.traffic import Arrival, Departure, Stream, Subscription, arrival
+from pimd.wire.address import Address, format_address, is_multicast, parse_address
+
+_MTU_DISCOVER, _ADD_SOURCE_MEMBERSHIP, _MULTICAST_ALL = 10, 39, 49
+_MAY_FRAGMENT, _DO_NOT_FRAGMENT = 0, 2
+_DRAIN = 0.05  # seconds spent on sockets that never run dry
+
+
+class Host(NamedTuple):
+    namespace: int
+    address: Address
+
+
+def serve(client: Channel, hosts: dict[str, Host]) -> None:
+    """Until the client hangs up."""
+    name_process("pimlab hosts")
+    kernel.be_punctual()
+    asyncio.SelectorEventLoop(_PreciseSelector()).run_until_complete(_Hosts(hosts).serve(client))
+
+
+class _PreciseSelector(selectors.EpollSelector):
+    """epoll alone would round every wait up to a millisecond."""
+
+    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+        if timeout and not select.select([self], [], [], timeout)[0]:
+            return []
+        return super().select(None if timeout is None else 0)
+
+
+class _StampingSocket(socket.socket):
+    """Gives the time of arrival in place of the sender's port: asyncio passes on nothing else."""
+
+    def recvfrom(self, *_: int) -> tuple[bytes, Any]:
+        data, source, stamp = kernel.receive_stamped(self)
+        return data, (source, kernel.to_monotonic(stamp))
+
+
+class _Job(NamedTuple):
+    endpoint: Any
+    task: "asyncio.Task[None]"
+
+
+class _Hosts:
+    def __init__(self, hosts: dict[str, Host]) -> None:
+        self._hosts = hosts
+        self._senders: dict[int, _Job] = {}
+        self._receivers: dict[int, _Job] = {}
+        self._unread = select.epoll()
+        self._departures: list[Departure] = []
+        self._arrivals: list[Arrival] = []
+
+    async def serve(self, client: Channel) -> None:
+        calls: dict[str, Callable[..., Awaitable[object]]] = {
+            "join": self._join,
+            "leave": self._leave,
+            "send": self._send,
+            "stop": self._stop,
+            "collect": self._collect,
+        }
+        loop = asyncio.get_running_loop()
+        with suppress(ConnectionError):
+            while True:
+                called = asyncio.Event()
+                loop.add_reader(client.fileno(), called.set)
+                await called.wait()
+                loop.remove_reader(client.fileno())
+                name, arguments = client.request()
+                try:
+                    answer = await calls[name](*arguments)
+                except OSError as error:
+                    answer = _explain(error, *arguments)
+                client.answer(answer)
+
+    async def _join(self, subscription: Subscription) -> None:
+        group, own = subscription.group, self._enter(subscription.host)
+        sock = _StampingSocket(socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            kernel.widen(sock)
+            kernel.stamp_arrivals(sock)
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            sock.setsockopt(socket.IPPROTO_IP, _MULTICAST_ALL, 0)
+            sock.bind((format_address(group), subscription.port))
+            request = group.to_bytes(4) + own.to_bytes(4)
+            if is_multicast(group) and subscription.source is None:
+                sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+            elif is_multicast(group) and subscription.source is not None:
+                request += subscription.source.to_bytes(4)
+                sock.setsockopt(socket.IPPROTO_IP, _ADD_SOURCE_MEMBERSHIP, request)
+        except OSError:
+            sock.close()
+            raise
+        self._unread.register(sock, select.EPOLLIN)
+        self._receivers[subscription.id] = await _start(sock, partial(self._listen, subscription))
+
+    async def _listen(self, subscription: Subscription, endpoint: Any) -> None:
+        while True:
+            payload, (source, now) = await endpoint.recv()
+            self._arrivals.append(arrival(subscription.id, parse_address(source), payload, now))
+
+    async def _leave(self, subscription: Subscription) -> None:
+        await self._drain()
+        await _end(self._receivers.pop(subscription.id))
+
+    async def _send(self, stream: Stream) -> None:
+        own = self._enter(stream.host)
+        sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        kernel.widen(sock)
+        for option in socket.IP_TTL, socket.IP_MULTICAST_TTL:
+            sock.setsockopt(socket.IPPROTO_IP, option, stream.ttl)
+        fragmenting = _DO_NOT_FRAGMENT if stream.df else _MAY_FRAGMENT
+        sock.setsockopt(socket.IPPROTO_IP, _MTU_DISCOVER, fragmenting)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, own.to_bytes(4))
+        self._senders[stream.id] = await _start(sock, partial(self._pace, stream))
+
+    async def _pace(self, stream: Stream, endpoint: Any) -> None:
+        """A packet that is late does not move those after it."""
+        target = (format_address(stream.destination), stream.port)
+        start = time.monotonic()
+        for number in count() if stream.count is None else range(stream.count):
+            if number:
+                await asyncio.sleep(start + number / stream.pps - time.monotonic())
+            now = time.monotonic()
+            self._departures.append(Departure(stream.id, number, now))
+            await endpoint.send(stream.payload(number, now), target)
+            with suppress(OSError):  # no route, or too big: reading it keeps it from the next send
+                _ = endpoint.exception
+        del self._senders[stream.id]
+        endpoint.close()
+
+    async def _stop(self, stream: Stream) -> None:
+        if job := self._senders.pop(stream.id, None):
+            await _end(job)
+
+    async def _collect(self) -> tuple[list[Departure], list[Arrival]]:
+        await self._drain()
+        records = self._departures, self._arrivals
+        self._departures, self._arrivals = [], []
+        return records
+
+    async def _drain(self) -> None:
+        """Record what the receivers' sockets hold."""
+        deadline = time.monotonic() + _DRAIN
+        while self._unread.poll(0, 1) and time.monotonic() < deadline:
+            await asyncio.sleep(0)
+        for _ in range(2):  # from asyncio's queue to the listener
+            await asyncio.sleep(0)
+
+    def _enter(self, name: str) -> Address:
+        host = self._hosts[name]
+        kernel.setns(host.namespace, kernel.NET)
+        return host.address
+
+
+async def _start(sock: socket.socket, work: Callable[[Any], Coroutine[Any, Any, None]]) -> _Job:
+    endpoint = await asyncio_dgram.from_socket(sock)
+    return _Job(endpoint, asyncio.create_task(work(endpoint)))
+
+
+async def _end(job: _Job) -> None:
+    job.task.cancel()
+    job.endpoint.close()
+    await asyncio.sleep(0)  # asyncio closes the socket in its next round
+
+
+def _explain(error: OSError, subject: Stream | Subscription) -> LabError:
+    hint = "; a program in that host has the port" if error.errno == errno.EADDRINUSE else ""
+    return LabError(f"{subject.host} cannot use UDP port {subject.port}: {error.strerror}{hint}")

@@ -1,0 +1,69 @@
+"""Starts the keeper: `python -m netns.live.keeper FOLDER CHANNEL LOCK`.
+
+This process makes the lab's PID namespace and its first network namespace, forks the keeper into
+them, and then only waits for it. Without the privilege for that, it first makes a user namespace.
+"""
+
+import os
+import socket
+import sys
+from pathlib import Path
+
+from netns.errors import LabError
+from netns.live import kernel
+from netns.live.channel import Channel
+
+
+def main(folder: str, channel: str, lock: str) -> int:
+    owner = Channel(socket.socket(fileno=int(channel)))
+    try:
+        unprivileged = _isolate()
+    except LabError as error:
+        return _refuse(owner, error)
+    if keeper := os.fork():
+        owner.close()
+        os.close(int(lock))
+        os.waitpid(keeper, 0)
+        return 0
+    kernel.die_with_parent()
+
+    from netns.live.state import Folder
+
+    Folder(Path(folder)).note_keeper()
+
+    from netns.live.server import Server
+
+    Server(Folder(Path(folder)), owner, unprivileged=unprivileged).run()
+    return 0
+
+
+def _isolate() -> bool:
+    """Returns whether it took a user namespace."""
+    try:
+        kernel.unshare(kernel.PID | kernel.NET)
+    except OSError:
+        try:
+            kernel.become_root_of_new_user_namespace()
+            kernel.unshare(kernel.PID | kernel.NET)
+        except OSError as error:
+            raise LabError(
+                f"this user may not make namespaces here ({error.strerror}); "
+                "run the lab with sudo, or add --sim"
+            ) from None
+        if not kernel.has_multicast_routing():
+            raise LabError(
+                "this kernel has no multicast routing, and eBPF needs root; "
+                "run the lab with sudo, or add --sim"
+            ) from None
+        return True
+    return False
+
+
+def _refuse(owner: Channel, error: LabError) -> int:
+    owner.request()
+    owner.answer(error)
+    return 1
+
+
+if __name__ == "__main__":
+    os._exit(main(*sys.argv[1:]))  # the kernel tidies up sooner than the interpreter would

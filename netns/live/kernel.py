@@ -1,0 +1,158 @@
+"""The system calls that Python 3.11 lacks. This module is light, because `pimlab exec` loads it."""
+
+import ctypes
+import fcntl
+import os
+import select
+import signal
+import socket
+import struct
+import time
+from contextlib import suppress
+from pathlib import Path
+
+# Kinds of namespace.
+MOUNT, USER, PID, NET = 0x20000, 0x10000000, 0x20000000, 0x40000000
+
+_BIND, _RECURSIVE, _SLAVE = 0x1000, 0x4000, 0x80000
+_NO_SUID_DEV_EXEC = 0xE
+_SET_DEATH_SIGNAL, _SET_TIMER_SLACK = 1, 29
+_ETHTOOL, _SET_TX_CHECKSUM = 0x8946, 0x17
+_TUN_CREATE, _TUN_PERSIST, _TUN_INDEX, _TUN = 0x400454CA, 0x400454CB, 0x400454DA, 1
+_MRT_INIT = 200
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 32, 33, 35
+_BUFFER = 32 << 20
+_TIMESPEC = struct.Struct("@ll")
+
+SOL_PACKET = 263
+LARGEST_FRAME = 65535 + 64
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+def unshare(kinds: int) -> None:
+    _check(_libc.unshare(kinds))
+
+
+def setns(namespace: int, kind: int) -> None:
+    _check(_libc.setns(namespace, kind))
+
+
+def open_namespace(name: str) -> int:
+    """A descriptor for one of this thread's namespaces, such as "net"."""
+    return os.open(f"/proc/thread-self/ns/{name}", os.O_RDONLY)
+
+
+def become_root_of_new_user_namespace() -> None:
+    user, group = os.geteuid(), os.getegid()
+    unshare(USER)
+    Path("/proc/self/setgroups").write_text("deny")
+    Path("/proc/self/uid_map").write_text(f"0 {user} 1")
+    Path("/proc/self/gid_map").write_text(f"0 {group} 1")
+
+
+def own_mounts() -> None:
+    """Keep this process's mounts from the machine, with /proc and /sys that show its namespaces."""
+    unshare(MOUNT)
+    _mount("none", "/", None, _RECURSIVE | _SLAVE)
+    for kind, target in ("proc", "/proc"), ("sysfs", "/sys"):
+        with suppress(OSError):  # a container may forbid it, and the machine's own will do
+            _mount(kind, target, kind, _NO_SUID_DEV_EXEC)
+
+
+def bind(source: str, target: str) -> None:
+    _mount(source, target, None, _BIND | _RECURSIVE)
+
+
+def die_with_parent() -> None:
+    _check(_libc.prctl(_SET_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGKILL), 0, 0, 0))
+
+
+def be_punctual() -> None:
+    """Ask for exact timers, and for the processor ahead of the daemons where that is allowed."""
+    _check(_libc.prctl(_SET_TIMER_SLACK, ctypes.c_ulong(1), 0, 0, 0))
+    with suppress(PermissionError):
+        os.setpriority(os.PRIO_PROCESS, 0, -20)
+
+
+def has_ended(pidfd: int, timeout: float) -> bool:
+    """Wait for a process, which need not be a child."""
+    poll = select.poll()
+    poll.register(pidfd, select.POLLIN)
+    return bool(poll.poll(timeout * 1000))
+
+
+def set_sysctl(name: str, value: int) -> None:
+    """In this thread's network namespace. A setting that this kernel lacks is passed over."""
+    with suppress(FileNotFoundError):
+        descriptor = os.open(f"/proc/sys/net/{name}", os.O_WRONLY)
+        try:
+            os.write(descriptor, b"%d" % value)
+        finally:
+            os.close(descriptor)
+
+
+def stop_checksum_offload(device: str) -> None:
+    """Have the kernel finish each checksum before a packet leaves, as a real card would."""
+    request = ctypes.create_string_buffer(struct.pack("II", _SET_TX_CHECKSUM, 0))
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        fcntl.ioctl(
+            sock, _ETHTOOL, struct.pack("16sP16x", device.encode(), ctypes.addressof(request))
+        )
+
+
+def add_tun(name: str, index: int) -> None:
+    """A point-to-point device that leads nowhere, in this thread's network namespace."""
+    with open("/dev/net/tun", "r+b", buffering=0) as tun:
+        fcntl.ioctl(tun, _TUN_INDEX, struct.pack("I", index))
+        fcntl.ioctl(tun, _TUN_CREATE, struct.pack("16sH22x", name.encode(), _TUN))
+        fcntl.ioctl(tun, _TUN_PERSIST, 1)
+
+
+def has_multicast_routing() -> bool:
+    """Call it only in a namespace of the lab: for a moment it is that namespace's router."""
+    with socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_IGMP) as sock:
+        try:
+            sock.setsockopt(socket.IPPROTO_IP, _MRT_INIT, 1)
+        except OSError:
+            return False
+    return True
+
+
+def widen(sock: socket.socket) -> None:
+    """Give a socket room for a burst. Without real root the machine's limit holds."""
+    for forced, limited in (_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF):
+        try:
+            sock.setsockopt(socket.SOL_SOCKET, forced, _BUFFER)
+        except PermissionError:
+            sock.setsockopt(socket.SOL_SOCKET, limited, _BUFFER)
+
+
+def stamp_arrivals(sock: socket.socket) -> None:
+    sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+
+
+def receive_stamped(sock: socket.socket) -> tuple[bytes, str, float]:
+    """A packet, its source address or device, and when the kernel got it, by the wall clock."""
+    data, ancillary, _, origin = sock.recvmsg(LARGEST_FRAME, 64)
+    seconds, nanoseconds = _TIMESPEC.unpack(ancillary[0][2])
+    return data, origin[0], seconds + nanoseconds * 1e-9
+
+
+def to_monotonic(stamp: float) -> float:
+    """A recent time of the wall clock, on the clock that never steps."""
+    while True:
+        before, wall, after = time.monotonic(), time.time(), time.monotonic()
+        if after - before < 1e-4:  # otherwise we lost the processor between two readings
+            return min(after, stamp - wall + after)
+
+
+def _mount(source: str, target: str, kind: str | None, flags: int) -> None:
+    paths = os.fsencode(source), os.fsencode(target)
+    _check(_libc.mount(*paths, kind and kind.encode(), ctypes.c_ulong(flags), None))
+
+
+def _check(result: int) -> None:
+    if result:
+        code = ctypes.get_errno()
+        raise OSError(code, os.strerror(code))

@@ -1,0 +1,134 @@
+"""A namespace for each node, with its devices and addresses.
+
+Every port is a veth whose other end lies in the keeper's own namespace, the switch room, where
+`wires` joins and impairs them. So a node's devices carry no qdisc or filter of the lab's.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from socket import AF_INET
+from typing import Any
+
+from pyroute2 import AsyncIPRoute
+
+from netns.live import kernel
+from netns.live.devices import ANY_MTU, Device, jack
+from netns.topology.plan import LOOPBACK_INDEX, Node, Plan, Port
+from pimd.wire.address import format_address
+
+_QUIET = {"ipv6/conf/all/disable_ipv6": 1, "ipv6/conf/default/disable_ipv6": 1}
+# A new namespace inherits the machine's settings, so all that matter are given.
+_DEVICES = {
+    "rp_filter": 0,
+    "accept_redirects": 0,
+    "send_redirects": 0,
+    "force_igmp_version": 0,
+    "ignore_routes_with_linkdown": 1,
+}
+_ANY_NODE = _QUIET | {
+    f"ipv4/conf/{scope}/{name}": value
+    for scope in ("all", "default")
+    for name, value in _DEVICES.items()
+}
+_MEMBERSHIPS = {"ipv4/igmp_max_memberships": 4096}
+_SWITCH_ROOM = _QUIET | {"ipv4/ip_forward": 0, "bridge/bridge-nf-call-iptables": 0}
+_STUB_INDEX = 1_000_000  # past any port's
+_PERMANENT = 0x80
+_SMALL_LAN = 32  # on a larger one, hosts use ARP to find one another
+
+
+class Namespace:
+    """A network namespace, and a netlink socket in it."""
+
+    netlink: Any
+
+    def __init__(self, descriptor: int, home: int) -> None:
+        self.descriptor = descriptor
+        self._home = home
+
+    @contextmanager
+    def entered(self) -> Iterator[None]:
+        """Sockets that are made meanwhile belong to this namespace for good."""
+        kernel.setns(self.descriptor, kernel.NET)
+        try:
+            yield
+        finally:
+            kernel.setns(self._home, kernel.NET)
+
+    async def prepare(self, settings: dict[str, int]) -> None:
+        with self.entered():
+            for name, value in settings.items():
+                kernel.set_sysctl(name, value)
+            self.netlink = AsyncIPRoute()
+            await self.netlink.setup_endpoint()
+
+
+class Network:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        home = kernel.open_namespace("net")
+        self.switch = Namespace(home, home)
+        self.nodes: dict[Node, Namespace] = {}
+
+    async def add_nodes(self) -> None:
+        await self.switch.prepare(_SWITCH_ROOM)
+        for node in self.plan.nodes.values():
+            kernel.unshare(kernel.NET)
+            space = Namespace(kernel.open_namespace("net"), self.switch.descriptor)
+            self.nodes[node] = space
+            # Our own daemon has to live with the kernel's limit on memberships.
+            roomy = node.kind != "pimd" or self.plan.unicast.igp == "ospf"
+            forwarding = {"ipv4/ip_forward": int(node.is_router)}  # first: it resets others
+            await space.prepare(forwarding | _ANY_NODE | (_MEMBERSHIPS if roomy else {}))
+            await space.netlink.link("set", index=LOOPBACK_INDEX, state="up")
+            if node.is_router:
+                address = format_address(node.address)
+                await space.netlink.addr("add", index=LOOPBACK_INDEX, address=address, prefixlen=32)
+                if node.kind == "troglobit":
+                    await _add_stub(space, address)
+
+    def veth_peer(self, device: Device) -> dict[str, Any]:
+        """A veth's second end, in the switch room. pyroute2's `peer` cannot choose its index."""
+        attributes = {"IFNAME": device.name, "MTU": ANY_MTU, "NET_NS_FD": self.switch.descriptor}
+        return {"index": device.index, "attrs": [(f"IFLA_{k}", v) for k, v in attributes.items()]}
+
+    async def add_port(self, port: Port) -> None:
+        """Make a port's device, up but without carrier, and its other end in the switch room."""
+        space = self.nodes[port.node]
+        await space.netlink.link(
+            "add",
+            kind="veth",
+            ifname=port.name,
+            index=port.index,
+            address=port.mac.hex(":"),
+            mtu=port.impairment.mtu,
+            VETH_INFO_PEER=self.veth_peer(jack(port)),
+        )
+        with space.entered():
+            kernel.stop_checksum_offload(port.name)
+        await space.netlink.addr(
+            "add",
+            index=port.index,
+            address=format_address(port.address),
+            prefixlen=port.link.subnet.length,
+        )
+        await space.netlink.link("set", index=port.index, state="up")
+        # Fixed neighbours: no first packet waits for ARP, or is overtaken while it does.
+        for peer in port.peers:
+            if port.node.is_router or peer.node.is_router or len(port.link.ports) <= _SMALL_LAN:
+                await space.netlink.neigh(
+                    "add",
+                    family=AF_INET,
+                    ifindex=port.index,
+                    dst=format_address(peer.address),
+                    lladdr=peer.mac.hex(":"),
+                    state=_PERMANENT,
+                )
+
+
+async def _add_stub(space: Namespace, address: str) -> None:
+    """troglobit's pimd ignores `lo`, and takes a /32 only on a point-to-point device."""
+    with space.entered():
+        kernel.add_tun("stub", _STUB_INDEX)
+    await space.netlink.link("set", index=_STUB_INDEX, state="up")
+    await space.netlink.addr("add", index=_STUB_INDEX, address=address, prefixlen=32)

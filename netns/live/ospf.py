@@ -1,0 +1,74 @@
+"""`igp: ospf`: FRR's ospfd in every router, in one area, with timers that suit a lab."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from netns.live import frr
+from netns.live.kinds import Program
+from netns.topology.plan import Node, Plan, Port
+from netns.topology.routing import Routing, weight
+from pimd.wire.address import format_address
+
+_DEAREST = 65535
+_DEAD = 10  # seconds; a lost carrier is noticed at once
+_DEAD_ON_A_LAN = 4  # also how long a LAN waits before it elects its DR
+
+
+def cost(plan: Plan, port: Port) -> int:
+    return min(weight(port.impairment, plan.unicast.metric), _DEAREST)
+
+
+def program(plan: Plan, router: Node, home: Path) -> Program:
+    (home / "ospfd.conf").write_text("".join(f"{line}\n" for line in _lines(plan, router)))
+    return frr.program("ospfd")
+
+
+def update_cost(plan: Plan, port: Port, home: Path) -> None:
+    change = f"interface {port.name}", f"ip ospf cost {cost(plan, port)}"
+    frr.ask(home, "ospfd", "enable", "configure terminal", *change)
+
+
+class Convergence:
+    """OSPF has converged when every router has installed routes as short as the lab computes."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._routing = Routing(plan)
+
+    def has_reached(self, router: Node, home: Path) -> bool:
+        metrics = {
+            prefix: route["metric"]
+            for prefix, routes in frr.query(home, "zebra", "show ip route ospf").items()
+            for route in routes
+            if route.get("installed")
+        }
+        # To a subnet, OSPF also counts the last router's port, which the lab does not.
+        return all(
+            str(route.prefix) in metrics
+            and (route.prefix.length < 32 or metrics[str(route.prefix)] <= route.metric)
+            for route in self._routing.table(router)
+        )
+
+
+def _lines(plan: Plan, router: Node) -> Iterator[str]:
+    yield from ("interface lo", " ip ospf area 0", "exit")
+    for port in router.ports:
+        yield from (f"interface {port.name}", f" ip ospf cost {cost(plan, port)}")
+        if not any(peer.node.is_router for peer in port.peers):
+            yield " ip ospf passive"
+        if not port.link.is_lan:
+            yield " ip ospf network point-to-point"
+        yield " ip ospf hello-interval 1"
+        yield f" ip ospf dead-interval {_DEAD_ON_A_LAN if port.link.is_lan else _DEAD}"
+        yield from (
+            " ip ospf retransmit-interval 1",
+            " ip ospf mtu-ignore",
+            " ip ospf area 0",
+            "exit",
+        )
+    yield from ("router ospf", f" ospf router-id {format_address(router.address)}")
+    yield from (
+        " timers throttle spf 0 50 500",
+        " timers throttle lsa all 0",
+        " timers lsa min-arrival 0",
+    )
+    yield "exit"

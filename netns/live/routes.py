@@ -1,0 +1,93 @@
+"""Static unicast routes in the nodes' kernels. Only differences are sent, many to a write."""
+
+import errno
+from collections.abc import Iterable, Iterator
+from socket import AF_INET
+from typing import Any
+
+from pyroute2 import NetlinkError
+from pyroute2.netlink import NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST
+from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_NEWROUTE
+from pyroute2.netlink.rtnl.rtmsg import rtmsg
+
+from netns.live.network import Network
+from netns.live.tables import Hop, Table
+from netns.topology.plan import Node, Port
+from pimd.wire.address import Address, Prefix, format_address, parse_address
+
+_MAIN_TABLE, _STATIC, _UNICAST = 254, 4, 1
+_BATCH = 64  # requests; their answers must fit the socket's buffer
+
+
+class Routes:
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._tables: dict[Node, Table] = {}
+
+    async def replace(self, node: Node, table: Table) -> None:
+        # A table may be older than the failure of one of its ports.
+        running = {port.index for port in node.ports if port.running}
+        new = {prefix: hop for prefix, hop in table.items() if hop.interface in running}
+        old, self._tables[node] = self._tables.get(node, {}), new
+        await self._send(node, list(_changes(old, new)))
+
+    async def withdraw(self, ports: Iterable[Port]) -> None:
+        """Remove the routes through those that do not run."""
+        for port in ports:
+            if not port.running and port.node in self._tables:
+                await self.replace(port.node, self._tables[port.node])
+
+    async def next_hop(self, node: Node, destination: Address) -> Address | None:
+        netlink = self._network.nodes[node].netlink
+        try:
+            (route,) = await netlink.route("get", dst=format_address(destination))
+        except NetlinkError:
+            return None
+        if route["type"] != _UNICAST:
+            return None
+        return parse_address(route.get("gateway")) if route.get("gateway") else destination
+
+    async def _send(self, node: Node, messages: list[Any]) -> None:
+        netlink = self._network.nodes[node].netlink
+        for first in range(0, len(messages), _BATCH):
+            try:
+                async for _ in netlink.nlm_request_batch(messages[first : first + _BATCH]):
+                    pass
+            except NetlinkError:
+                await self._send_singly(netlink, messages[first : first + _BATCH])
+
+    @staticmethod
+    async def _send_singly(netlink: Any, messages: list[Any]) -> None:
+        """A user may have removed a route or an address by hand, which is no fault of the lab."""
+        for message in messages:
+            try:
+                async for _ in netlink.nlm_request_batch([message]):
+                    pass
+            except NetlinkError as error:
+                if error.code not in (errno.ESRCH, errno.ENETUNREACH, errno.ENETDOWN):
+                    raise
+
+
+def _changes(old: Table, new: Table) -> Iterator[Any]:
+    """New routes come first, so that a prefix is never without one."""
+    for prefix, hop in new.items():
+        if old.get(prefix) != hop:
+            yield _message(RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, prefix, hop)
+    for prefix, hop in old.items():
+        if prefix not in new or new[prefix].metric != hop.metric:  # the metric is part of the key
+            yield _message(RTM_DELROUTE, 0, prefix, hop)
+
+
+def _message(kind: int, flags: int, prefix: Prefix, hop: Hop) -> Any:
+    message = rtmsg()
+    message["header"].update(type=kind, flags=NLM_F_REQUEST | NLM_F_ACK | flags)
+    message.update(
+        family=AF_INET, dst_len=prefix.length, table=_MAIN_TABLE, proto=_STATIC, type=_UNICAST
+    )
+    message["attrs"] = [
+        ("RTA_DST", format_address(prefix.address)),
+        ("RTA_GATEWAY", format_address(hop.gateway)),
+        ("RTA_OIF", hop.interface),
+        ("RTA_PRIORITY", hop.metric),
+    ]
+    return message

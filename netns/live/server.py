@@ -1,0 +1,229 @@
+"""The keeper's work: it builds the lab, then carries out its clients' calls one at a time.
+
+The keeper holds the plan as it is now, and clients send only what they change, so that several can
+be attached at once. It ends when its owner hangs up, unless the owner has detached first.
+"""
+
+import asyncio
+import errno
+import gc
+import os
+import resource
+import selectors
+import signal
+import socket
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from pyroute2 import NetlinkError
+
+from netns.backend import Forwarding, Options, Row
+from netns.errors import LabError
+from netns.live import capture, kernel, mroute, ospf
+from netns.live.channel import Channel, Handles
+from netns.live.delay import DelayLine
+from netns.live.hosts import Host, serve
+from netns.live.kinds import kind_of
+from netns.live.network import Network
+from netns.live.processes import Processes, name_process
+from netns.live.routers import Routers
+from netns.live.routes import Routes
+from netns.live.state import Folder
+from netns.live.tables import Table, tables
+from netns.live.wires import Wires
+from netns.topology.plan import Impairment, Plan
+from netns.topology.routing import Routing
+from pimd.config.model import Config
+from pimd.wire.address import Address
+
+_MODULES = "; a lab needs the modules veth, bridge, sch_ingress, cls_u32, act_mirred and sch_tbf"
+_HINTS: dict[int | None, str] = {
+    errno.EOPNOTSUPP: _MODULES,
+    errno.ENOENT: _MODULES,
+    errno.EMFILE: "; raise the hard limit on open files (ulimit -Hn), or add --sim",
+    errno.ENOSPC: "; raise user.max_net_namespaces or free some space, or add --sim",
+    errno.EPERM: "; run the lab with sudo, or add --sim",
+}
+
+
+class Server:
+    def __init__(self, folder: Folder, owner: Channel, *, unprivileged: bool) -> None:
+        self._folder = folder
+        self._owner: Channel | None = owner
+        self._unprivileged = unprivileged
+        self._selector = selectors.DefaultSelector()
+        self._processes = Processes()
+
+    def run(self) -> None:
+        assert self._owner
+        name_process(f"pimlab keeper {self._folder.path}")
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        os.chdir("/")
+        woken, waker = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+        signal.set_wakeup_fd(waker, warn_on_full_buffer=False)
+        signal.signal(signal.SIGCHLD, lambda *_: None)
+        signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+        with suppress(ConnectionError):
+            _, (plan, options) = self._owner.request()
+            outcome = _attempt(lambda: self._build(plan, options))
+            self._owner.answer(outcome)
+            if outcome is None:
+                self._serve(woken)
+
+    def _build(self, plan: Plan, options: Options) -> None:
+        if not kernel.has_multicast_routing():
+            for router in plan.routers:
+                if router.kind != "pimd":
+                    raise LabError(
+                        f"{router.name}: kind {router.kind} needs a kernel with multicast routing, "
+                        "which this one lacks; run the lab in a virtual machine (scripts/guest)"
+                    )
+        self._plan = plan
+        self._network = network = Network(plan)
+        log = self._folder.path / "delay-line.log"
+        self._wires = Wires(network, DelayLine(self._processes, log, options.seed))
+        self._routes = Routes(network)
+        self._routers = Routers(network, self._folder, self._processes, record=options.record)
+        self._do = asyncio.new_event_loop().run_until_complete
+        gc.disable()  # it would spend a third of the time on pyroute2's messages
+        self._do(network.add_nodes())
+        self._do(self._wires.build())
+        self.set_routes(tables(plan, Routing(plan)))
+        gc.enable()
+        gc.collect()
+
+    def _serve(self, woken: int) -> None:
+        assert self._owner
+        listener = socket.socket(socket.AF_UNIX)
+        listener.bind(str(self._folder.socket))
+        listener.listen()
+        for source in listener, woken, self._owner:
+            self._selector.register(source, selectors.EVENT_READ)
+        while True:
+            for key, _ in self._selector.select():
+                if key.fileobj is listener:
+                    self._selector.register(Channel(listener.accept()[0]), selectors.EVENT_READ)
+                elif isinstance(key.fileobj, Channel):
+                    self._answer(key.fileobj)
+                else:
+                    os.read(woken, 4096)
+                    self._processes.reap()
+
+    def _answer(self, client: Channel) -> None:
+        try:
+            name, arguments = client.request()
+            client.answer(_attempt(lambda: getattr(self, name)(*arguments)))
+        except ConnectionError:
+            if client is self._owner:
+                raise
+            self._selector.unregister(client)
+            client.close()
+
+    # The calls
+
+    def start_routers(self) -> None:
+        self._routers.start_all()
+        self._folder.note_up()
+
+    def disown(self) -> None:
+        self._owner = None
+
+    def plan(self) -> Plan:
+        return self._plan
+
+    def deaths(self, known: int) -> list[str]:
+        self._processes.reap()
+        return self._processes.deaths[known:]
+
+    def update_link(self, number: int, ends: list[tuple[Impairment, bool]]) -> None:
+        link = self._plan.links[number - 1]
+        costs = [ospf.cost(self._plan, port) for port in link.ports]
+        for port, (impairment, up) in zip(link.ports, ends, strict=True):
+            port.impairment, port.up = impairment, up
+        self._do(self._wires.update(link))
+        self._do(self._routes.withdraw(link.ports))
+        if self._plan.unicast.igp == "ospf":
+            for port, cost in zip(link.ports, costs, strict=True):
+                if port.node.is_router and cost != ospf.cost(self._plan, port):
+                    ospf.update_cost(self._plan, port, self._folder.node(port.node))
+
+    def set_routes(self, wanted: dict[str, Table]) -> None:
+        for name, table in wanted.items():
+            self._do(self._routes.replace(self._plan.nodes[name], table))
+
+    def next_hop(self, node: str, destination: Address) -> Address | None:
+        return self._do(self._routes.next_hop(self._plan.nodes[node], destination))
+
+    def start_router(self, router: str) -> None:
+        if not self.is_running(router):
+            self._routers.start([self._plan.nodes[router]])
+
+    def stop_router(self, router: str, kill: bool) -> None:
+        self._routers.stop(self._plan.nodes[router], kill=kill)
+
+    def is_running(self, router: str) -> bool:
+        return self._routers.is_running(self._plan.nodes[router])
+
+    def reconfigure(self, router: str, config: Config) -> None:
+        self._plan.nodes[router].config = config
+        self._routers.reconfigure(self._plan.nodes[router])
+
+    def show_peer(self, name: str, topic: str, group: Address | None) -> list[Row] | Row | None:
+        """Asking a router that is not ours may take a signal, by the lab's own process numbers."""
+        router = self._plan.nodes[name]
+        if not self._routers.is_running(router):
+            return None
+        try:
+            return kind_of(router).show(router, self._folder.node(router), topic, group)
+        except OSError as error:
+            raise LabError(f"{name}'s daemon does not answer: {error}") from None
+
+    def kernel_table(self, router: str) -> list[Forwarding]:
+        with self._network.nodes[self._plan.nodes[router]].entered():
+            return mroute.read()
+
+    def capture_socket(self, numbers: list[int]) -> Handles:
+        return Handles([capture.open_socket([self._plan.links[n - 1] for n in numbers]).detach()])
+
+    def hosts(self) -> Handles:
+        """A channel to a new process for one client's senders and receivers."""
+        hosts = {
+            host.name: Host(self._network.nodes[host].descriptor, host.address)
+            for host in self._plan.hosts
+        }
+        near, far = socket.socketpair()
+        with far:
+            child = self._processes.fork(
+                "the hosts' process",
+                self._folder.path / "hosts.log",
+                lambda: serve(Channel(far), hosts),
+                keep=[far.fileno(), *(host.namespace for host in hosts.values())],
+            )
+        child.dismissed = True  # it ends with its client, which would notice anything else
+        return Handles([near.detach()])
+
+    def view(self, number: int) -> tuple[Any, ...]:
+        return tuple(self._routers.view(list(self._plan.nodes.values())[number]))
+
+    def namespaces(self, number: int) -> Handles:
+        network = os.dup(list(self._network.nodes.values())[number].descriptor)
+        others = ["pid", "user"] if self._unprivileged else ["pid"]
+        return Handles([network, *map(kernel.open_namespace, others)])
+
+
+def _attempt(work: Callable[[], object]) -> object:
+    """What `work` returns, or its failure as a LabError. No call brings the lab down."""
+    try:
+        return work()
+    except LabError as error:
+        return error
+    except (NetlinkError, OSError) as error:
+        traceback.print_exc()
+        code = error.code if isinstance(error, NetlinkError) else error.errno
+        return LabError(f"the kernel refused a change to the lab: {error}{_HINTS.get(code, '')}")
+    except Exception as error:
+        traceback.print_exc()
+        return LabError(f"the lab's keeper failed, which is a bug: {error!r}")

@@ -1,0 +1,157 @@
+"""troglobit's pimd (2.3) in a router.
+
+It has no control socket. SIGUSR1 makes it write its interfaces to a file, and its RP-Set appears
+only in its debug log, every five seconds.
+"""
+
+import math
+import os
+import re
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from netns.backend import Row
+from netns.errors import LabError
+from netns.live.enter import execute
+from netns.live.kinds import Program, refuse_other_settings, serving
+from netns.topology.plan import Node
+from pimd.config.model import Config
+from pimd.wire.address import Address, format_address
+
+_UNDERSTOOD = {
+    "interfaces": {"igmp_version", "dr_priority"},
+    "spt": None,
+    "igmp": {"query_interval"},
+    "rp": None,
+    "candidate_bsr": None,
+    "candidate_rp": None,
+}
+_BANNER = "starting troglobit's pimd"
+_RECENT = 1 << 20  # bytes of its log
+_SSM_PLACEHOLDER = "169.254.0.1"  # the RP that it lists for the SSM range
+_SHORTEST_HELLO, _SHORTEST_ADVERTISEMENT = 30, 10  # seconds that it accepts
+
+
+def find() -> str:
+    """Debian's package cannot be installed beside FRR, so it may be unpacked in our environment."""
+    places = [f"{sys.prefix}/troglobit/usr/sbin/pimd", "/usr/local/sbin/pimd", "/usr/sbin/pimd"]
+    for path in [chosen] if (chosen := os.environ.get("PIMLAB_TROGLOBIT")) else places:
+        if os.access(path, os.X_OK):
+            return os.path.abspath(path)
+    raise LabError(
+        "this lab needs troglobit's pimd; install it, or set PIMLAB_TROGLOBIT to its path"
+    )
+
+
+class Troglobit:
+    def check(self, router: Node) -> None:
+        find()
+        refuse_other_settings(router, _UNDERSTOOD)
+
+    def configure(self, router: Node, home: Path) -> None:
+        (home / "pimd.conf").write_text("".join(f"{line}\n" for line in _lines(router.config)))
+
+    def program(self, home: Path, *, record: bool) -> Program:
+        (home / "pimd.pid").unlink(missing_ok=True)
+        argv = [find(), "--foreground", "--config=/run/pimd.conf", "--debug=pim_cand_rp"]
+
+        def run() -> None:
+            print(_BANNER, flush=True)
+            execute(argv)
+
+        return Program("pimd", run)
+
+    def answers(self, router: Node, home: Path) -> bool:
+        path = home / "pimd.pid"
+        return path.exists() and path.read_text().endswith("\n")
+
+    def reload(self, router: Node, home: Path) -> bool:
+        return False
+
+    def show(self, router: Node, home: Path, topic: str, group: Address | None) -> list[Row] | None:
+        match topic:
+            case "neighbors":
+                return [
+                    {"interface": name, "address": address}
+                    for name, _, words in _interfaces(router, home)
+                    for address in words
+                    if address[0].isdigit()
+                ]
+            case "interfaces":
+                return [
+                    {
+                        "name": name,
+                        "state": "down" if "DOWN" in words else "up",
+                        "dr": own if "DR" in words else None,
+                    }
+                    for name, own, words in _interfaces(router, home)
+                ]
+            case "rp":
+                return serving(_mappings(home), group)
+        return None
+
+
+def _interfaces(router: Node, home: Path) -> Iterator[tuple[str, str, list[str]]]:
+    """Each port's name and address, then its flags and neighbours."""
+    names = {format_address(port.address): port.name for port in router.ports}
+    table = _dump(home).partition("\n\n")[0]
+    for row in re.split(r"\n(?= {0,2}\d)", table)[1:]:  # more neighbours follow on indented lines
+        _, address, _, _, *words = row.split()
+        if address in names:
+            yield names[address], address, words
+
+
+def _dump(home: Path) -> str:
+    path = home / "pimd" / "pimd.dump"
+    path.unlink(missing_ok=True)
+    deadline = time.monotonic() + 10
+    while time.monotonic() < deadline:
+        os.kill(int((home / "pimd.pid").read_text()), signal.SIGUSR1)
+        time.sleep(0.02)
+        with suppress(FileNotFoundError):
+            if "Number of Cache" in (text := path.read_text()):
+                return text
+    raise TimeoutError("it writes no dump")
+
+
+def _mappings(home: Path) -> list[Row]:
+    """The last RP-Set in the log of the process that runs now."""
+    with (home / "pimd.log").open("rb") as log:
+        log.seek(max(0, os.fstat(log.fileno()).st_size - _RECENT))
+        text = log.read().decode(errors="replace").rpartition(_BANNER)[2]
+    table = text.rpartition("Current BSR")[0].rpartition("Rendezvous-Point Set")[2]
+    rows, address = [], ""
+    for first, network, length in re.findall(
+        r"^([\d.]*) +\d* +([\d.]+)/(\d+) ", table, re.MULTILINE
+    ):
+        address = first or address
+        if address != _SSM_PLACEHOLDER:
+            zeros = ".0" * (3 - network.count("."))
+            rows.append({"groups": f"{network}{zeros}/{length}", "address": address})
+    return rows
+
+
+def _lines(config: Config) -> Iterator[str]:
+    yield f"hello-interval {max(_SHORTEST_HELLO, math.ceil(config.timers.hello_period))}"
+    yield f"igmp-query-interval {round(config.igmp.query_interval)}"
+    for name, interface in config.interfaces.items():
+        igmp = "igmpv3" if interface.igmp_version == 3 else "igmpv2"
+        yield f"phyint {name} enable {igmp} dr-priority {interface.dr_priority}"
+    if bsr := config.candidate_bsr:
+        yield f"bsr-candidate {format_address(bsr.address)} priority {bsr.priority}"
+    if candidate := config.candidate_rp:
+        period = max(_SHORTEST_ADVERTISEMENT, math.ceil(config.timers.candidate_rp_period))
+        address = format_address(candidate.address)
+        yield f"rp-candidate {address} priority {candidate.priority} time {period}"
+        yield from (f"group-prefix {groups}" for groups in candidate.groups)
+    for rp in config.rp:
+        yield from (f"rp-address {format_address(rp.address)} {groups}" for groups in rp.groups)
+    spt = config.spt
+    threshold = {"immediate": "packets 0", "never": "infinity"}.get(
+        spt.policy, f"rate {spt.rate:.0f}"
+    )
+    yield f"spt-threshold {threshold} interval {max(5, math.ceil(spt.interval))}"
