@@ -1,0 +1,34 @@
+"""How bad input is told to a person: the place, the cause and the way out."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import TypeAlias
+
+KeyPath: TypeAlias = tuple[str | int, ...]
+
+LONGEST_QUOTE = 60
+
+
+class InputError(ValueError):
+    def __init__(self, cause: str, place: str = "", path: Sequence[str | int] = ()) -> None:
+        super().__init__(": ".join(part for part in (place, path_text(path), cause) if part))
+
+
+def path_text(path: Sequence[str | int]) -> str:
+    """Such as `links[3].delay`."""
+    parts = (f"[{key}]" if isinstance(key, int) else f".{quoted(key)[1:-1]}" for key in path)
+    return "".join(parts).removeprefix(".")
+
+
+def quoted(value: object) -> str:
+    """A value as it can safely be shown on one line."""
+    text = str(value).lower() if isinstance(value, bool) else str(value)
+    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:LONGEST_QUOTE])
+    return f'"{shown}{"..." * (len(text) > LONGEST_QUOTE)}"'
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """`; did you mean ...?`, or nothing if no known word is close."""
+    by_lower = {each.lower(): each for each in known}
+    close = get_close_matches(word[:LONGEST_QUOTE].lower(), by_lower, n=1)
+    return f"; did you mean {quoted(by_lower[close[0]])}?" if close else ""

@@ -1,0 +1,223 @@
+"""Plain data to typed Structs and back, with errors that name the line and the likely fix.
+
+msgspec's own `convert` knows neither lines nor units, so this walks its description of a type.
+A scalar may be given as text, as the lab's YAML reader gives every one.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any, NamedTuple, NoReturn
+
+from msgspec import NODEFAULT, Struct, inspect
+
+from pimd.config import units
+from pimd.config.errors import InputError, KeyPath, quoted, suggestion
+from pimd.wire import address
+from pimd.wire.address import Prefix
+
+Locate = Callable[[KeyPath], str]  # gives `file:line`, or nothing
+
+_TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def nowhere(path: KeyPath) -> str:
+    return ""
+
+
+def convert(data: Any, kind: Any, locate: Locate = nowhere, path: KeyPath = ()) -> Any:
+    """`path` is where the data stands in its file. Raises InputError."""
+    return _Reader(locate).value(data, _describe(kind), path)
+
+
+def to_data(struct: Struct) -> dict[str, Any]:
+    """What a person would write for it: units spelled out, and defaults left out."""
+    data: dict[str, Any] = _written(struct, _describe(type(struct)))
+    return data
+
+
+class _Unit(NamedTuple):
+    parse: Callable[[Any], Any]
+    format: Callable[[Any], str]
+
+
+def _address(fits: Callable[[int], bool], what: str) -> Callable[[Any], int]:
+    def parse(written: Any) -> int:
+        try:
+            if fits(parsed := address.parse_address(str(written).strip())):
+                return parsed
+        except ValueError:
+            pass
+        raise ValueError(f"{quoted(written)} is not {what}")
+
+    return parse
+
+
+def _prefix(written: Any) -> Prefix:
+    text = str(written).strip()
+    try:
+        return Prefix.parse(text)
+    except ValueError as error:
+        if "host bits" not in str(error):
+            raise ValueError(f"{quoted(written)} is not a prefix, such as 10.0.0.0/8") from None
+    start, _, length = text.partition("/")
+    meant = Prefix.of(address.parse_address(start), Prefix.parse(f"0.0.0.0/{length}").length)
+    raise ValueError(f"{quoted(written)} has bits set past its length; did you mean {meant}?")
+
+
+def _group_prefix(written: Any) -> Prefix:
+    prefix = _prefix(written)
+    if not (address.is_multicast(prefix.address) and address.is_multicast(prefix.last)):
+        raise ValueError(f"{quoted(written)} is not a range of groups, such as 239.0.0.0/8")
+    return prefix
+
+
+_UNITS = {
+    "duration": _Unit(units.parse_duration, units.format_duration),
+    "rate": _Unit(units.parse_rate, units.format_rate),
+    "fraction": _Unit(units.parse_fraction, units.format_fraction),
+    "unicast": _Unit(
+        _address(address.is_unicast, "a unicast address, such as 10.0.0.1"), address.format_address
+    ),
+    "group": _Unit(
+        _address(address.is_multicast, "a multicast group, such as 239.1.1.1"),
+        address.format_address,
+    ),
+    "prefix": _Unit(_prefix, str),
+    "group-prefix": _Unit(_group_prefix, str),
+}
+
+_describe: Callable[[Any], inspect.Type] = cache(inspect.type_info)
+
+
+def _unit(kind: inspect.Metadata) -> _Unit | None:
+    return _UNITS[kind.extra["unit"]] if kind.extra and "unit" in kind.extra else None
+
+
+def _present(kind: inspect.UnionType) -> inspect.Type:
+    """Of `X | None`, X. No other union is supported."""
+    (only,) = (each for each in kind.types if not isinstance(each, inspect.NoneType))
+    return only
+
+
+class _Reader:
+    def __init__(self, locate: Locate) -> None:
+        self._locate = locate
+
+    def value(self, data: Any, kind: inspect.Type, path: KeyPath) -> Any:
+        match kind:
+            case inspect.AnyType():
+                return data
+            case inspect.UnionType():
+                return None if data is None else self.value(data, _present(kind), path)
+            case inspect.StructType():
+                return self._struct(self._mapping(data, path), kind, path)
+            case inspect.DictType():
+                items = self._mapping(data, path).items()
+                return {key: self.value(item, kind.value_type, (*path, key)) for key, item in items}
+            case inspect.VarTupleType():
+                if data is not None and not isinstance(data, list | tuple):
+                    self._fail(path, "expected a list; put it in [ ]")
+                entries = enumerate(data or ())
+                return tuple(self.value(item, kind.item_type, (*path, i)) for i, item in entries)
+        if data is None:
+            self._fail(path, "has no value")
+        if isinstance(data, Mapping | list | tuple):
+            self._fail(path, "expected one value, not a list or a table")
+        try:
+            return _scalar(data, kind)
+        except ValueError as error:
+            self._fail(path, str(error))
+
+    def _struct(self, data: Mapping[str, Any], kind: inspect.StructType, path: KeyPath) -> Any:
+        fields = {field.encode_name: field for field in kind.fields}
+        values = {}
+        for key, item in data.items():
+            field = fields.get(key)
+            if field is None:
+                hint = suggestion(key, fields) or f"; the keys here are {', '.join(fields)}"
+                self._fail((*path, key), f"unknown key{hint}")
+            values[field.name] = self.value(item, field.type, (*path, key))
+        for key, field in fields.items():
+            if field.required and field.name not in values:
+                self._fail(path, f'"{key}" is missing')
+        return kind.cls(**values)
+
+    def _mapping(self, data: Any, path: KeyPath) -> Mapping[str, Any]:
+        if data is not None and not isinstance(data, Mapping):
+            found = "a list" if isinstance(data, list | tuple) else quoted(data)
+            self._fail(path, f"expected a table of keys and values, not {found}")
+        return {str(key): item for key, item in (data or {}).items()}
+
+    def _fail(self, path: KeyPath, cause: str) -> NoReturn:
+        raise InputError(cause, self._locate(path), path) from None
+
+
+def _scalar(data: Any, kind: inspect.Type) -> Any:
+    text = str(data).strip()
+    match kind:
+        case inspect.Metadata():
+            unit = _unit(kind)
+            if unit is None:
+                return _scalar(data, kind.type)
+            return _bounded(unit.parse(data), kind.type, unit.format)
+        case inspect.StrType():
+            return str(data)
+        case inspect.BoolType():
+            if text.lower() not in _TRUTHS:
+                raise ValueError(f"{quoted(data)} is neither true nor false")
+            return _TRUTHS[text.lower()]
+        case inspect.LiteralType():
+            choices = {str(choice): choice for choice in kind.values}
+            if text.lower() not in choices:
+                hint = suggestion(text, choices)
+                raise ValueError(f"{quoted(data)} is not one of {', '.join(choices)}{hint}")
+            return choices[text.lower()]
+        case inspect.IntType() | inspect.FloatType():
+            return _bounded(_number(text, whole=isinstance(kind, inspect.IntType)), kind, str)
+    raise TypeError(f"no reader for {kind}")
+
+
+def _number(text: str, whole: bool) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number) or (whole and not number.is_integer()):
+        raise ValueError(f"{quoted(text)} is not a {'whole ' * whole}number")
+    return int(number) if whole else number
+
+
+def _bounded(value: Any, kind: inspect.Type, show: Callable[[Any], str]) -> Any:
+    if isinstance(kind, inspect.IntType | inspect.FloatType):
+        if kind.ge is not None and value < kind.ge:
+            raise ValueError(f"{show(value)} is too small; the least is {show(kind.ge)}")
+        if kind.gt is not None and value <= kind.gt:
+            raise ValueError(f"{show(value)} is too small; it must be over {show(kind.gt)}")
+        if kind.le is not None and value > kind.le:
+            raise ValueError(f"{show(value)} is too large; the most is {show(kind.le)}")
+    return value
+
+
+def _written(value: Any, kind: inspect.Type) -> Any:
+    match kind:
+        case inspect.UnionType():
+            return None if value is None else _written(value, _present(kind))
+        case inspect.Metadata():
+            unit = _unit(kind)
+            return unit.format(value) if unit else _written(value, kind.type)
+        case inspect.StructType():
+            return {
+                field.encode_name: _written(getattr(value, field.name), field.type)
+                for field in kind.fields
+                if getattr(value, field.name) != _default(field)
+            }
+        case inspect.DictType():
+            return {key: _written(item, kind.value_type) for key, item in value.items()}
+        case inspect.VarTupleType():
+            return [_written(item, kind.item_type) for item in value]
+    return value
+
+
+def _default(field: inspect.Field) -> Any:
+    return field.default if field.default_factory is NODEFAULT else field.default_factory()

@@ -1,0 +1,82 @@
+"""Quantities with units. The parsers raise ValueError with a cause and a way out."""
+
+import re
+from collections.abc import Mapping
+from decimal import Decimal
+
+from pimd.config.errors import quoted
+
+_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?)\s*(\S*)\s*", re.ASCII)
+
+_SECONDS = {
+    name: Decimal(factor)
+    for names, factor in (
+        ("ns", "1e-9"),
+        ("us \N{MICRO SIGN}s \N{GREEK SMALL LETTER MU}s usec", "1e-6"),
+        ("ms msec", "1e-3"),
+        ("s sec secs second seconds", "1"),
+        ("m min mins minute minutes", "60"),
+        ("h hour hours", "3600"),
+    )
+    for name in names.split()
+}
+_BITS = {
+    prefix + unit: Decimal(1000**power)
+    for power, prefix in enumerate(("", "k", "m", "g", "t"))
+    for unit in ("bit", "bits", "bit/s", "bits/s", "bps", "b/s")
+}
+
+
+def parse_duration(written: object) -> float:
+    """Seconds."""
+    return _parse(written, _SECONDS, "a time", "{}ms or {}s")
+
+
+def parse_rate(written: object) -> float:
+    """Bits a second. `10Mbps` is ten megabits, as people mean it, though tc reads bytes."""
+    if re.search(r"B(ps|/s)\s*$", str(written)):
+        raise ValueError(f"{quoted(written)} reads as bytes; give bits a second, such as 8mbit")
+    return _parse(written, _BITS, "a rate", "{}mbit")
+
+
+def parse_fraction(written: object) -> float:
+    return _parse(written, {"%": Decimal("0.01")}, "a percentage", "{}%")
+
+
+def format_duration(seconds: float) -> str:
+    return _format(seconds, {"s": "1", "ms": "1e-3", "us": "1e-6"})
+
+
+def format_rate(bits: float) -> str:
+    return _format(bits, {"gbit": "1e9", "mbit": "1e6", "kbit": "1e3", "bit": "1"})
+
+
+def format_fraction(fraction: float) -> str:
+    return _format(fraction, {"%": "0.01"})
+
+
+def _parse(written: object, units: Mapping[str, Decimal], kind: str, example: str) -> float:
+    text = " ".join(str(written).split())  # any kind of space, no-break ones too
+    found = _QUANTITY.fullmatch(text[:100])
+    if found is None or len(text) > 100:
+        raise ValueError(f"{quoted(written)} is not {kind}, such as {example.format(5, 5)}")
+    number, unit = found.groups()
+    if not unit and not Decimal(number):
+        return 0.0
+    if not unit:
+        raise ValueError(
+            f"{quoted(written)} needs a unit, such as {example.format(number, number)}"
+        )
+    if unit.lower() not in units:
+        raise ValueError(
+            f"{quoted(written)} is not {kind}, such as {example.format(number, number)}"
+        )
+    return float(Decimal(number) * units[unit.lower()])
+
+
+def _format(value: float, units: Mapping[str, str]) -> str:
+    """In the largest unit that gives at least 1, with every digit, so that it reads back."""
+    exact = Decimal(repr(float(value)))
+    fitting = (unit for unit, size in units.items() if abs(exact) >= Decimal(size) or not exact)
+    unit = next(fitting, list(units)[-1])
+    return f"{(exact / Decimal(units[unit])).normalize():f}{unit}"
