@@ -162,3 +162,29 @@ def test_pim_always_knows_what_the_record_says_and_nothing_outlives_the_end(step
         each.configure("host0", igmp=False) if switch_off else each.run(GMI)
     assert not lan.told or lan.told[-1] == (G, NOBODY)
     assert len(lan.router.context.timers) == len(idle.router.context.timers)
+
+
+def test_a_repeated_refusal_lasts_and_a_reload_that_lifts_it_forgets_it():
+    lan = Lan()
+    for _ in range(2):
+        lan.says(TO_EX, group=SSM)
+        lan.run(200)
+    assert list(lan.igmp.refused) == [SSM]
+    lan.configure(ssm_groups=())
+    assert (lan.igmp.refused, lan.general_queries()[-1]) == ({}, 400)
+
+
+def test_events_tell_of_the_querier_and_of_a_groups_first_and_last_member():
+    lan = Lan()
+    start = len(lan.events)
+    lan.query_from(1)
+    lan.says(ALLOW, "a")
+    lan.says(ALLOW, "b")
+    lan.run(GMI)
+    ours = [e for e in lan.events[start:] if e.name in ("querier", "group-joined", "group-left")]
+    assert [(e.time, e.name, *e.fields.values()) for e in ours] == [
+        (0, "querier", "host0", "10.0.4.1"),
+        (0, "group-joined", "host0", "239.1.1.1"),
+        (255, "querier", "host0", "10.0.4.5"),
+        (GMI, "group-left", "host0", "239.1.1.1"),
+    ]

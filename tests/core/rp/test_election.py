@@ -202,6 +202,8 @@ def test_a_bsr_that_stops_standing_resigns_and_keeps_the_rps(lose_address):
     net.run(100)
     assert [(m.bsr, m.priority) for _, m in net.originated()] == [(OWN, 0)]
     assert (net.state(), net.rp()) == (("accept-any", None, None), RP1)
+    net.hello("host0", 9)
+    assert net.news() == []
 
 
 def test_a_renumbered_bsr_resigns_and_stands_again():
