@@ -1,6 +1,7 @@
 """A multicast forwarding table in memory, with the behaviour that `pimd.core.io` describes.
 
-Its limits are those of Linux's ipmr, the stricter of the two kernel planes.
+Its limits are those of Linux's ipmr, with one exception. ipmr has one rate limit for an entry's
+reports, so a copy that always arrives first can hide another for good; here each interface has one.
 """
 
 from collections.abc import Mapping
@@ -16,7 +17,7 @@ from pimd.wire.address import Address
 
 HELD_PACKETS = 4  # of one flow that has no entry
 HOLD_TIME = 10.0  # after which they are dropped, and the next packet is a miss again
-REPORT_INTERVAL = 3.0  # between two upcalls about an entry's dropped packets
+REPORT_INTERVAL = 3.0  # between two upcalls about an entry's dropped packets on one interface
 
 Key: TypeAlias = tuple[Address, Address]  # source and group
 
@@ -28,7 +29,7 @@ class Installed:
     packets: int = 0
     octets: int = 0
     wrong_interface: int = 0
-    reported: dict[Reason, float] = field(default_factory=dict)
+    reported: dict[int, float] = field(default_factory=dict)  # when, by interface
 
 
 @dataclass(slots=True)
@@ -110,6 +111,6 @@ class MemoryPlane:
 
     def _report(self, known: Installed, upcall: Upcall) -> None:
         now = self._clock.time
-        if now >= known.reported.get(upcall.reason, -inf) + REPORT_INTERVAL:
-            known.reported[upcall.reason] = now
+        if now >= known.reported.get(upcall.interface, -inf) + REPORT_INTERVAL:
+            known.reported[upcall.interface] = now
             self.upcalls.append(upcall)
