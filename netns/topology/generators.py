@@ -1,0 +1,132 @@
+"""Made-up networks. Each is connected, has routers r1, r2, ..., and follows from its arguments."""
+
+from collections.abc import Iterable, Iterator
+from itertools import combinations, pairwise
+from math import dist, exp, sqrt
+from random import Random
+from statistics import fmean
+
+import networkx as nx
+
+from netns.errors import LabError
+from netns.topology.network import MAX_LINKS, MAX_NODES
+from netns.topology.sketch import Edge, Sketch
+
+Pair = tuple[int, int]
+Point = tuple[float, float]
+
+DELAY = 0.001
+ALPHA = 0.15
+MIN_ALPHA = 0.05  # below it, a remote router would wait for ever for a link
+_FEW_ROUTERS = 700  # up to here, listing every pair is quick
+
+
+def line(routers: int, *, delay: float = DELAY) -> Sketch:
+    _check(routers, routers - 1)
+    return _uniform(f"line-{routers}", routers, pairwise(range(routers)), delay)
+
+
+def ring(routers: int, *, delay: float = DELAY) -> Sketch:
+    _check(routers, routers, least=3)
+    return _uniform(f"ring-{routers}", routers, pairwise([*range(routers), 0]), delay)
+
+
+def grid(rows: int, columns: int, *, delay: float = DELAY) -> Sketch:
+    """Numbered row by row."""
+    if min(rows, columns) < 1:
+        raise LabError("a grid needs at least one row and one column")
+    routers = rows * columns
+    _check(routers, 2 * routers - rows - columns)
+    across = [(n, n + 1) for n in range(routers) if (n + 1) % columns]
+    down = [(n, n + columns) for n in range(routers - columns)]
+    return _uniform(f"grid-{rows}x{columns}", routers, sorted(across + down), delay)
+
+
+def tree(routers: int, fanout: int = 2, *, delay: float = DELAY) -> Sketch:
+    """Filled level by level from r1."""
+    _check(routers, routers - 1)
+    if fanout < 1:
+        raise LabError("a tree's fan-out must be at least 1")
+    pairs = (((n - 1) // fanout, n) for n in range(1, routers))
+    return _uniform(f"tree-{routers}", routers, pairs, delay)
+
+
+def barabasi_albert(routers: int, links: int = 2, *, seed: int = 0, delay: float = DELAY) -> Sketch:
+    """Each new router brings this many links, to routers drawn in proportion to their degree."""
+    _check(routers, (routers - links) * links, least=2)
+    if not 1 <= links < routers:
+        raise LabError(f"each of {routers} routers can bring from 1 to {routers - 1} links")
+    graph = nx.barabasi_albert_graph(routers, links, seed=Random(seed))
+    return _uniform(f"barabasi-albert-{routers}", routers, sorted(graph.edges), delay)
+
+
+def waxman(
+    routers: int, degree: float = 4, *, alpha: float = ALPHA, seed: int = 0, delay: float = DELAY
+) -> Sketch:
+    """Routers scattered on a square, where a link's chance is exp(-length / (alpha * diagonal)).
+
+    Waxman's other parameter only scales the number of links, which the mean degree fixes here. The
+    plain model is rarely connected at such degrees, so links that close a cycle are taken only
+    while enough are left to connect the rest. Delays go by length, and `delay` is their mean.
+    """
+    _check(routers, 0, least=2)
+    least = 2 * (routers - 1) / routers
+    if not 0 < degree <= routers - 1 or (wanted := round(routers * degree / 2)) < routers - 1:
+        raise LabError(
+            f"{routers} connected routers have a mean degree from {least:.4g} to {routers - 1}"
+        )
+    _check(routers, wanted)
+    if not alpha >= MIN_ALPHA:
+        raise LabError(f"alpha must be at least {MIN_ALPHA}")
+    rng = Random(seed)
+    points = [(rng.random(), rng.random()) for _ in range(routers)]
+    parts = nx.utils.UnionFind(range(routers))
+    spare = wanted - (routers - 1)
+    lengths: dict[Pair, float] = {}
+    for one, other in _drawn(points, alpha * sqrt(2), rng):
+        if parts[one] != parts[other]:
+            parts.union(one, other)
+        elif spare and (one, other) not in lengths:
+            spare -= 1
+        else:
+            continue
+        lengths[one, other] = dist(points[one], points[other])
+        if len(lengths) == wanted:
+            break
+    scale = delay / fmean(lengths.values())
+    edges = [Edge(_name(a), _name(b), length * scale) for (a, b), length in sorted(lengths.items())]
+    return Sketch(f"waxman-{routers}", list(map(_name, range(routers))), edges)
+
+
+def _drawn(points: list[Point], reach: float, rng: Random) -> Iterator[Pair]:
+    """Pairs drawn by their chance. First appearances have one distribution, either way."""
+
+    def chance(pair: Pair) -> float:
+        return exp(-dist(points[pair[0]], points[pair[1]]) / reach)
+
+    count = len(points)
+    if count <= _FEW_ROUTERS:
+        yield from sorted(combinations(range(count), 2), key=lambda p: rng.expovariate(chance(p)))
+        return
+    while True:
+        pair = int(rng.random() * count), int(rng.random() * count)
+        if pair[0] < pair[1] and rng.random() < chance(pair):
+            yield pair
+
+
+def _uniform(name: str, routers: int, pairs: Iterable[Pair], delay: float) -> Sketch:
+    edges = [Edge(_name(one), _name(other), delay) for one, other in pairs]
+    return Sketch(name, list(map(_name, range(routers))), edges)
+
+
+def _name(index: int) -> str:
+    return f"r{index + 1}"
+
+
+def _check(routers: int, links: int, least: int = 1) -> None:
+    if routers < least:
+        raise LabError(f"this shape needs at least {least} router{'s' if least > 1 else ''}")
+    if routers > MAX_NODES:
+        raise LabError(f"{routers:,} routers are more than the {MAX_NODES:,} nodes of a lab")
+    if links > MAX_LINKS:
+        raise LabError(f"{links:,} links are more than the {MAX_LINKS:,} of a lab")

@@ -1,0 +1,45 @@
+"""A graph as a file states it, before anything is made of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+from pimd.config.errors import InputError
+
+MAX_DEPTH = 32
+MAX_ELEMENTS = 200_000  # nodes and edges together, before any is left out
+
+
+@dataclass(slots=True)
+class Element:
+    """A node, an edge or the graph. Attribute names are in lower case, and values are text."""
+
+    line: int
+    attributes: dict[str, str] = field(default_factory=dict)
+    defaults: Mapping[str, str] = field(default_factory=dict)  # shared with others of its kind
+    id: str = ""  # a node's
+    ends: tuple[str, str] = ("", "")  # an edge's
+    directed: bool = False
+
+    def get(self, *names: str) -> str:
+        """The first of these attributes that is not empty."""
+        values = (self.attributes.get(name, self.defaults.get(name, "")) for name in names)
+        return next(filter(None, map(str.strip, values)), "")
+
+
+@dataclass(slots=True)
+class Graph:
+    file: str
+    about: Element = field(default_factory=lambda: Element(1))
+    nodes: list[Element] = field(default_factory=list)
+    edges: list[Element] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # about how the file was read
+
+    def add(self, to: list[Element], line: int) -> Element:
+        if len(self.nodes) + len(self.edges) >= MAX_ELEMENTS:
+            self.fail(line, f"more than {MAX_ELEMENTS:,} nodes and edges")
+        to.append(Element(line))
+        return to[-1]
+
+    def fail(self, line: int, cause: str) -> NoReturn:
+        raise InputError(cause, place=f"{self.file}:{line}") from None

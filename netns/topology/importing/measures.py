@@ -1,0 +1,82 @@
+"""A link's delay and rate, from what a file says about its ends and about it."""
+
+import re
+from math import asin, cos, isfinite, radians, sin, sqrt
+from typing import NamedTuple
+
+from netns.topology.importing.graph import Element, Graph
+from pimd.config.errors import quoted
+
+EARTH_RADIUS = 6371e3  # metres
+FIBRE_SPEED = 2e8  # metres a second: two thirds of light's
+
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_NUMBER = r"\d{1,13}(?:\.\d{1,9})?"
+_SPEED = re.compile(
+    rf"(?<![\w.,])(?:(\d{{1,3}}) ?[x*] ?)?({_NUMBER})(?: ?- ?({_NUMBER}))? ?([kmgt])"
+    r"(?:bps|bit/s|bits?|b/s|b?e)\b",
+    re.IGNORECASE,
+)
+_CARRIER = re.compile(r"(?<!\w)(?:(\d{1,3}) ?[x*] ?)?(oc|stm)[- ]?(\d{1,3})c?\b", re.IGNORECASE)
+_CARRIER_RATES = {"oc": 51.84e6, "stm": 155.52e6}  # SONET's OC-1 and SDH's STM-1
+
+
+class Place(NamedTuple):
+    latitude: float
+    longitude: float
+
+
+class Speed(NamedTuple):
+    rate: float  # bits a second
+    lower_bound: bool = False  # of a range
+
+
+def place(graph: Graph, node: Element) -> Place | None:
+    latitude = _number(graph, node, ("latitude", "lat"), -90, 90)
+    longitude = _number(graph, node, ("longitude", "lon", "lng"), -180, 360)
+    return None if latitude is None or longitude is None else Place(latitude, longitude)
+
+
+def delay(one: Place, other: Place) -> float:
+    """Along a great circle, by the haversine formula."""
+    north, east = (radians(b - a) for a, b in zip(one, other, strict=True))
+    shrink = cos(radians(one.latitude)) * cos(radians(other.latitude))
+    haversine = sin(north / 2) ** 2 + shrink * sin(east / 2) ** 2
+    return 2 * EARTH_RADIUS * asin(min(1.0, sqrt(haversine))) / FIBRE_SPEED
+
+
+def speed(graph: Graph, edge: Element) -> Speed | None:
+    """From the Topology Zoo's numbers, or else from a label such as `10 Gbps` or `OC-192`."""
+    if raw := _number(graph, edge, ("linkspeedraw",), 0, 1e15):
+        return Speed(raw)
+    texts = [edge.get(name) for name in ("linkspeed", "linklabel", "linktype", "label")]
+    if units := edge.get("linkspeedunits"):
+        texts[0] += units if len(units) > 1 else f"{units}bps"
+    for text in texts:
+        if match := _SPEED.search(text):
+            count, low, high, prefix = match.groups()
+            rate = int(count or 1) * float(low) * _PREFIXES[prefix.lower()]
+        elif match := _CARRIER.search(text):
+            count, carrier, level = match.groups()
+            rate, high = int(count or 1) * int(level) * _CARRIER_RATES[carrier.lower()], None
+        else:
+            continue
+        if rate:
+            return Speed(rate, high is not None)
+    return None
+
+
+def _number(
+    graph: Graph, element: Element, names: tuple[str, ...], low: float, high: float
+) -> float | None:
+    text = element.get(*names)
+    if text.lower() in ("", "nan", "none", "null"):
+        return None
+    try:
+        number = float(text)
+    except ValueError:
+        fix = "write a decimal point" if "," in text else "correct it, or leave it out"
+        graph.fail(element.line, f"{names[0]} {quoted(text)} is not a number; {fix}")
+    if not (isfinite(number) and low <= number <= high):
+        graph.fail(element.line, f"{names[0]} {quoted(text)} is not between {low:g} and {high:g}")
+    return number

@@ -1,0 +1,173 @@
+"""From a file's nodes and edges to a lab's routers and links."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from statistics import median
+
+import networkx as nx
+
+from netns.errors import LabError
+from netns.topology.importing import measures, source
+from netns.topology.importing.graph import Element, Graph
+from netns.topology.network import MAX_LINKS, MAX_NODES
+from netns.topology.sketch import Edge, Sketch
+from pimd.config.errors import InputError, quoted
+
+FALLBACK_DELAY = 0.001  # for a file without any coordinates
+LONGEST_NAME = 80  # leaves room for a number within a lab's limit
+LISTED = 6  # names in one note
+
+
+def import_file(path: Path, *, delay: float | None = None, all_parts: bool = False) -> Sketch:
+    """`delay` is for links whose length is unknown. Raises LabError."""
+    try:
+        return _Import(source.read(path)).sketch(path.stem, delay, all_parts)
+    except InputError as error:
+        raise LabError(str(error)) from None
+
+
+class _Import:
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self._notes = list(graph.notes)
+        self._nodes: dict[str, Element] = {}
+        self._names: dict[str, str] = {}  # by id
+
+    def sketch(self, default_name: str, delay: float | None, all_parts: bool) -> Sketch:
+        graph = self._graph
+        self._index()
+        self._name_routers()
+        edges = self._undirected(self._without_loops(graph.edges))
+        kept = self._connected(edges, all_parts)
+        edges = [edge for edge in edges if edge.ends[0] in kept]
+        for what, count, most in ("nodes", len(kept), MAX_NODES), ("links", len(edges), MAX_LINKS):
+            if count > most:
+                graph.fail(graph.about.line, f"{count:,} {what}; a lab has at most {most:,}")
+        self._note_parallel(edges)
+        links = [
+            Edge(self._names[edge.ends[0]], self._names[edge.ends[1]], seconds, rate)
+            for edge, seconds, rate in zip(
+                edges, self._delays(edges, delay), self._rates(edges), strict=True
+            )
+        ]
+        name = _tidy(graph.about.get("label", "network", "name")) or _tidy(default_name) or "lab"
+        return Sketch(name, [self._names[id] for id in kept], links, self._notes)
+
+    def _index(self) -> None:
+        graph = self._graph
+        if not graph.nodes:
+            graph.fail(graph.about.line, "the graph has no nodes")
+        for node in graph.nodes:
+            if not node.id:
+                graph.fail(node.line, "this node has no id")
+            if (first := self._nodes.setdefault(node.id, node)) is not node:
+                graph.fail(node.line, f"the node on line {first.line} has id {quoted(node.id)} too")
+        for edge in graph.edges:
+            for role, end in zip(("source", "target"), edge.ends, strict=True):
+                if not end:
+                    graph.fail(edge.line, f"this edge has no {role}")
+                if end not in self._nodes:
+                    graph.fail(edge.line, f"this edge's {role}, {quoted(end)}, is no node's id")
+
+    def _name_routers(self) -> None:
+        labels = {id: node.get("label", "name") for id, node in self._nodes.items()}
+        tidy = {id: _tidy(label) for id, label in labels.items()}
+        wanted = {id: name or _tidy(id) or "router" for id, name in tidy.items()}
+        taken, serials = set(wanted.values()), Counter[str]()
+        renamed = []
+        for id, name in wanted.items():
+            serials[name] += 1
+            if serials[name] > 1:
+                while f"{name}-{serials[name]}" in taken:
+                    serials[name] += 1
+                name = f"{name}-{serials[name]}"
+                taken.add(name)
+                renamed.append(name)
+            self._names[id] = name
+        changed = [id for id, name in tidy.items() if name and name != _normal(labels[id])]
+        self._note("no label, so named by id", self._named(i for i, n in tidy.items() if not n))
+        self._note("labels shortened, or rid of unprintable characters", self._named(changed))
+        self._note("equal labels, told apart by a number", renamed)
+
+    def _without_loops(self, edges: list[Element]) -> list[Element]:
+        loops = (edge.ends[0] for edge in edges if edge.ends[0] == edge.ends[1])
+        self._note("self-loops, left out", self._named(loops))
+        return [edge for edge in edges if edge.ends[0] != edge.ends[1]]
+
+    def _undirected(self, edges: list[Element]) -> list[Element]:
+        unpaired = Counter[tuple[str, str]]()
+        kept = []
+        for edge in edges:
+            back = edge.ends[1], edge.ends[0]
+            if edge.directed and unpaired[back]:
+                unpaired[back] -= 1
+            else:
+                unpaired[edge.ends] += edge.directed
+                kept.append(edge)
+        if any(edge.directed for edge in edges):
+            pairs = len(edges) - len(kept)
+            self._notes.append(
+                "directed edges became links that work both ways; "
+                f"pairs of opposite edges that became one link, with the first's rate: {pairs}"
+            )
+        return kept
+
+    def _connected(self, edges: list[Element], all_parts: bool) -> dict[str, None]:
+        graph: nx.Graph[str] = nx.Graph()
+        graph.add_nodes_from(self._nodes)
+        graph.add_edges_from(edge.ends for edge in edges)
+        largest = max(nx.connected_components(graph), key=len)
+        fate = "kept" if all_parts else "left out (--all-parts keeps them)"
+        others = (id for id in self._nodes if id not in largest)
+        self._note(f"disconnected from the largest part, and {fate}", self._named(others))
+        return dict.fromkeys(id for id in self._nodes if all_parts or id in largest)
+
+    def _note_parallel(self, edges: list[Element]) -> None:
+        counts = Counter(tuple(sorted(edge.ends)) for edge in edges)
+        pairs = [" - ".join(self._named(ends)) for ends, count in counts.items() if count > 1]
+        self._note("parallel edges, kept as separate links", pairs)
+
+    def _delays(self, edges: list[Element], given: float | None) -> list[float]:
+        ends = {id: None for edge in edges for id in edge.ends}
+        places = {id: measures.place(self._graph, self._nodes[id]) for id in ends}
+        delays = [
+            measures.delay(one, other) if one and other else None
+            for one, other in ((places[edge.ends[0]], places[edge.ends[1]]) for edge in edges)
+        ]
+        known = [delay for delay in delays if delay is not None]
+        assumed = given if given is not None else median(known) if known else FALLBACK_DELAY
+        why = "" if given is not None else f" ({'the median; ' * bool(known)}--delay sets it)"
+        self._note(
+            f"no coordinates, so their links have a delay of {assumed * 1000:.4g} ms{why}",
+            self._named(id for id, place in places.items() if place is None),
+        )
+        return [assumed if delay is None else delay for delay in delays]
+
+    def _rates(self, edges: list[Element]) -> list[float | None]:
+        speeds = [measures.speed(self._graph, edge) for edge in edges]
+        for count, what in (
+            (sum(bool(s and s.lower_bound) for s in speeds), "a range of speeds, and its lowest"),
+            (speeds.count(None), "no speed, and so no limit"),
+        ):
+            if count:
+                self._notes.append(f"links with {what} as their rate: {count} of {len(edges)}")
+        return [speed.rate if speed else None for speed in speeds]
+
+    def _named(self, ids: Iterable[str]) -> list[str]:
+        return [self._names[id] for id in ids]
+
+    def _note(self, what: str, names: Sequence[str]) -> None:
+        if names:
+            more = f" and {len(names) - LISTED} more" if len(names) > LISTED else ""
+            self._notes.append(f"{what}: {', '.join(names[:LISTED])}{more}")
+
+
+def _normal(label: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", label).split())
+
+
+def _tidy(label: str) -> str:
+    """A name that a lab file reads back as it is, and that is safe in a comment or a terminal."""
+    return _normal("".join(filter(str.isprintable, _normal(label))))[:LONGEST_NAME].strip()

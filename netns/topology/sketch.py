@@ -1,0 +1,128 @@
+"""Routers and links that were imported or generated, and the lab file that is made of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from random import Random
+from typing import Any, NamedTuple
+
+import networkx as nx
+import yaml
+
+from netns.topology.network import MAX_LINKS, MAX_NODES
+from pimd.config.units import format_rate
+
+GROUP = "239.1.1.1"
+# Hosts are put this near the RP, so that Registers and copies that take a detour have TTL to spare.
+REACH = 30
+
+
+class Edge(NamedTuple):
+    one: str
+    other: str
+    delay: float | None = None  # seconds
+    rate: float | None = None  # bits a second
+
+
+@dataclass(slots=True)
+class Sketch:
+    name: str
+    routers: list[str]
+    edges: list[Edge]
+    notes: list[str] = field(default_factory=list)  # each one line, of printable characters
+
+    def graph(self) -> "nx.Graph[str]":
+        graph: nx.Graph[str] = nx.Graph()
+        graph.add_nodes_from(self.routers)
+        graph.add_edges_from((edge.one, edge.other) for edge in self.edges)
+        return graph
+
+    def network(self) -> dict[str, Any]:
+        """The part of a lab file that has no hosts, RP or steps."""
+        return {
+            "name": self.name,
+            "routers": list(self.routers),
+            "links": [_link(edge) for edge in self.edges],
+        }
+
+    def room_for_receivers(self) -> int:
+        """Each host is a node with a link, and one of them is the source."""
+        return max(0, min(MAX_NODES - len(self.routers), MAX_LINKS - len(self.edges)) - 1)
+
+    def lab(self, receivers: int, seed: int = 0) -> dict[str, Any]:
+        """With an RP near the centre, and one stream from the rim to receivers drawn by lot."""
+        lab, graph = self.network(), self.graph()
+        if not receivers:
+            return lab
+        rp = self._centre(graph)
+        near = list(nx.single_source_shortest_path_length(graph, rp, REACH))
+        first_hop = near.pop()
+        Random(seed).shuffle(near)
+        last_hops = [*near, first_hop]
+        taken = set(self.routers)
+        source = _free("src", taken)
+        hosts = {
+            _free(f"rcv{n + 1}", taken): last_hops[n % len(last_hops)] for n in range(receivers)
+        }
+        steps: list[dict[str, Any]] = [{"at": "0s", "join": host, "group": GROUP} for host in hosts]
+        steps.append({"at": "1s", "send": source, "group": GROUP, "pps": 100, "for": "5s"})
+        return lab | {"hosts": {source: first_hop} | hosts, "rp": rp, "steps": steps}
+
+    def _centre(self, graph: "nx.Graph[str]") -> str:
+        """The middle of a long shortest path in the largest part, which takes two searches."""
+        part = max(nx.connected_components(graph), key=len)
+        end = next(router for router in self.routers if router in part)
+        start = end
+        for _ in range(2):
+            start, end = end, list(nx.single_source_shortest_path_length(graph, end))[-1]
+        path = nx.shortest_path(graph, start, end)
+        return path[len(path) // 2]
+
+
+def to_yaml(lab: dict[str, Any], comments: Sequence[str] = ()) -> str:
+    """A lab file with one link or step on a line."""
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    text = yaml.dump(
+        {key: _styled(key, value) for key, value in lab.items()},
+        Dumper=_with_flow_items(dumper),
+        sort_keys=False,
+        allow_unicode=True,
+        default_flow_style=False,
+        width=100,
+    )
+    return "".join(f"# {comment}\n" for comment in comments) + text
+
+
+class _Inline(NamedTuple):
+    value: Any
+
+
+def _styled(key: str, value: Any) -> Any:
+    if key in ("links", "steps"):
+        return [_Inline(item) for item in value]
+    return _Inline(value) if key == "routers" else value
+
+
+def _with_flow_items(base: Any) -> Any:
+    def represent(dumper: Any, inline: _Inline) -> Any:
+        node = dumper.represent_data(inline.value)
+        node.flow_style = True
+        return node
+
+    dumper: Any = type("Dumper", (base,), {})
+    dumper.add_representer(_Inline, represent)
+    return dumper
+
+
+def _link(edge: Edge) -> dict[str, Any]:
+    link: dict[str, Any] = {"between": [edge.one, edge.other]}
+    if edge.delay and (milliseconds := round(edge.delay * 1000, 3)):
+        link["delay"] = f"{milliseconds:.10g}ms"
+    if edge.rate:
+        link["rate"] = format_rate(edge.rate)
+    return link
+
+
+def _free(name: str, taken: set[str]) -> str:
+    while name in taken:
+        name += "-host"
+    return name
