@@ -1,0 +1,111 @@
+"""`pimlab experiment`. The work is imported when it runs, so that no other command waits for it."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from netns.cli.options import at_least
+from netns.errors import LabError
+
+if TYPE_CHECKING:
+    from netns.experiments import Outcome
+
+FAILURES_SHOWN = 5
+
+
+def register(commands: argparse._SubParsersAction[Any]) -> None:
+    summary = "run an experiment on simulated networks, and write its tables and plots"
+    parser = commands.add_parser("experiment", help=summary, description=summary)
+    parser.add_argument("name", nargs="?", metavar="NAME", help="leave it out for a list")
+    parser.add_argument("--quick", action="store_true", help="a few small cases, in seconds")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument(
+        "--jobs", type=at_least(1), metavar="N", help="processes (default: one for each core)"
+    )
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+    parser.add_argument("--runs", type=at_least(1), metavar="N", help="seeds for each case")
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="the first of them (default: 0)"
+    )
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="default: a new directory, NAME-results"
+    )
+    parser.set_defaults(run=_run)
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from netns.experiments import executors, files, run
+    from netns.experiments.catalog import EXPERIMENTS
+
+    if arguments.name is None:
+        for known in EXPERIMENTS.values():
+            print(f"{known.name:<12}{known.summary}")
+        return 0
+    experiment = EXPERIMENTS.get(arguments.name)
+    if experiment is None:
+        raise LabError(f"no experiment {arguments.name!r}; there is: {', '.join(EXPERIMENTS)}")
+    runs = arguments.runs or (experiment.quick_seeds if arguments.quick else experiment.seeds)
+    seeds = range(arguments.seed, arguments.seed + runs)
+    directory = arguments.out or _unused(f"{experiment.name}-results")
+    if arguments.scheduler:
+        workers = executors.cluster(arguments.scheduler)
+    else:
+        workers = executors.processes(arguments.jobs)
+    with workers as executor:
+        files.prepare(directory)
+        with _progress_bar(experiment.name) as progress:
+            outcome = run(
+                experiment, executor, quick=arguments.quick, seeds=seeds, progress=progress
+            )
+        written = files.write(outcome, directory)
+    if outcome.complete:
+        _print_summary(outcome)
+    for path in written:
+        print(f"wrote {path}")
+    if outcome.complete and not files.can_plot():
+        print("no plots without matplotlib: pip install 'pimd[plots]'", file=sys.stderr)
+    if outcome.failures:
+        lines = [f"failed trials: {len(outcome.failures)}", *outcome.failures[:FAILURES_SHOWN]]
+        raise LabError("\n  ".join(lines))
+    if outcome.interrupted:
+        raise KeyboardInterrupt
+    return 0
+
+
+def _unused(stem: str) -> Path:
+    paths = (Path(stem if serial == 1 else f"{stem}-{serial}") for serial in count(1))
+    return next(path for path in paths if not path.exists())
+
+
+@contextmanager
+def _progress_bar(name: str) -> Iterator[Callable[[int, int], None]]:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(*columns, console=Console(stderr=True)) as bar:
+        task = bar.add_task(name)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _print_summary(outcome: Outcome) -> None:
+    summary, measures = outcome.summary(), outcome.experiment.measures
+    margins = {f"{measure}_ci95" for measure in measures}
+    columns = list({column: None for row in summary for column in row if column not in margins})
+    table = [columns] + [
+        [_cell(row.get(column), row.get(f"{column}_ci95")) for column in columns] for row in summary
+    ]
+    widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
+    for cells in table:
+        print("  ".join(map(str.ljust, cells, widths)).rstrip())
+
+
+def _cell(value: object, margin: float | None) -> str:
+    text = "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+    return text if margin is None else f"{text} ± {round(margin, 4):.3g}"

@@ -1,0 +1,70 @@
+"""An outcome as files, each named after its experiment: two tables and a plot for each figure."""
+
+import csv
+import io
+import tempfile
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+from netns.errors import LabError
+from netns.experiments.model import Row
+from netns.experiments.runner import Outcome
+
+
+def can_plot() -> bool:
+    return find_spec("matplotlib") is not None
+
+
+def prepare(directory: Path) -> None:
+    """Find out before the trials, not after them, that their results cannot be kept."""
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=directory).close()
+    except FileExistsError:
+        raise LabError(f"{directory} is a file; name a directory for the output") from None
+    except OSError as error:
+        raise LabError(f"cannot write to {directory}: {error.strerror}") from None
+
+
+def write(outcome: Outcome, directory: Path) -> list[Path]:
+    """An incomplete outcome gets one table of its own, and leaves an earlier run's files alone."""
+    name = outcome.experiment.name
+    if not outcome.complete:
+        path = directory / f"{name}-unfinished.csv"
+        return [_replace(path, _table(outcome.rows))] if outcome.rows else []
+    summary = outcome.summary()
+    written = [
+        _replace(directory / f"{name}-runs.csv", _table(outcome.rows)),
+        _replace(directory / f"{name}-summary.csv", _table(summary)),
+    ]
+    for figure in outcome.experiment.figures:
+        path = directory / f"{name}-{figure.name}.png"
+        if can_plot():
+            from netns.experiments.plots import draw
+
+            if picture := draw(figure, summary):
+                written.append(_replace(path, picture))
+                continue
+        path.unlink(missing_ok=True)  # it would show another run than the tables do
+    return written
+
+
+def _table(rows: Sequence[Row]) -> bytes:
+    text = io.StringIO()
+    columns = list({column: None for row in rows for column in row})
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer.writeheader()
+    for row in rows:
+        writer.writerow({k: f"{v:.9g}" if isinstance(v, float) else v for k, v in row.items()})
+    return text.getvalue().encode()
+
+
+def _replace(path: Path, data: bytes) -> Path:
+    draft = path.with_name(f".{path.name}.new")
+    try:
+        draft.write_bytes(data)
+        return draft.replace(path)
+    except OSError as error:
+        draft.unlink(missing_ok=True)
+        raise LabError(f"cannot write {path}: {error.strerror}") from None

@@ -1,0 +1,41 @@
+"""Means and their 95% confidence intervals, by Student's t."""
+
+from collections.abc import Sequence
+from functools import cache
+from math import cos, pi, sin, sqrt, tan
+from statistics import fmean, stdev
+from typing import NamedTuple
+
+CONFIDENCE = 0.95
+
+
+class Estimate(NamedTuple):
+    mean: float | None  # None without samples
+    margin: float | None  # half of the interval; None with fewer than two samples
+
+
+def estimate(samples: Sequence[float]) -> Estimate:
+    count = len(samples)
+    if count < 2:
+        return Estimate(samples[0] if samples else None, None)
+    return Estimate(fmean(samples), critical_t(count - 1) * stdev(samples) / sqrt(count))
+
+
+@cache
+def critical_t(freedom: int) -> float:
+    """The t whose two sides hold `CONFIDENCE`. It is the only thing that SciPy would be for."""
+    low, high = 0.0, pi / 2
+    for _ in range(50):
+        angle = (low + high) / 2
+        low, high = (angle, high) if _within(angle, freedom) < CONFIDENCE else (low, angle)
+    return sqrt(freedom) * tan(low)
+
+
+def _within(angle: float, freedom: int) -> float:
+    """P(|T| < sqrt(freedom) * tan(angle)): a finite series in powers of the angle's cosine."""
+    odd = freedom % 2
+    total, term = 0.0, cos(angle) if odd else 1.0
+    for power in range(odd, freedom - 1, 2):
+        total += term
+        term *= cos(angle) ** 2 * (power + 1) / (power + 2)
+    return 2 / pi * (angle + sin(angle) * total) if odd else sin(angle) * total
