@@ -1,0 +1,70 @@
+"""Seeded chaos in the simulator: `python -m tests.chaos --seeds 1000`, or `--explain SEED`."""
+
+import argparse
+import sys
+import traceback
+from concurrent.futures import ProcessPoolExecutor
+
+from netns import Lab
+from netns.topology.sketch import to_yaml
+from tests.chaos import checks, run, scenario
+from tests.chaos.storm import Storm
+
+
+def attempt(seed):
+    try:
+        run.simulate(seed)
+    except run.Failed as failure:
+        return str(failure)
+    except Exception:
+        return traceback.format_exc(limit=-3)
+    return None
+
+
+def explain(seed, out):
+    """Print the lab and the storm, and on a failure every router's state at that moment."""
+    plot = scenario.make(seed)
+    print(to_yaml(plot.lab))
+    with Lab(plot.lab, sim=True, seed=seed, out=out) as net:
+        storm = Storm(net, plot, seed)
+        try:
+            run.weather(storm)
+        except run.Failed as failure:
+            print(*storm.log, sep="\n")
+            _print_state(net)
+            print(f"{net.now:9.3f} {failure}")
+            return 1
+    print(*storm.log, "passed", sep="\n")
+    return 0
+
+
+def _print_state(net):
+    for router in checks.running(net):
+        print(router, *(f"{p.name}={p.link.name}" for p in net.plan.nodes[router].ports))
+        for topic in ("routes", "asserts", "groups"):
+            for row in net.show(router, topic):
+                print(f"  {topic}:", *(f"{key}={value}" for key, value in row.items() if value))
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tests.chaos", description=__doc__)
+    parser.add_argument("--seeds", type=int, default=1000, help="how many (default: 1000)")
+    parser.add_argument("--first", type=int, default=0, help="the first of them (default: 0)")
+    parser.add_argument("--jobs", type=int, help="processes (default: one a core)")
+    parser.add_argument("--explain", type=int, metavar="SEED", help="tell the story of one seed")
+    parser.add_argument("--out", metavar="DIR", help="with --explain: keep logs and a capture")
+    args = parser.parse_args()
+    if args.explain is not None:
+        return explain(args.explain, args.out)
+    seeds, failed = range(args.first, args.first + args.seeds), 0
+    with ProcessPoolExecutor(args.jobs) as pool:
+        for seed, failure in zip(seeds, pool.map(attempt, seeds), strict=True):
+            if failure:
+                failed += 1
+                print(f"seed {seed}: {failure}", flush=True)
+    print(f"{len(seeds) - failed} of {len(seeds)} seeds passed")
+    return int(failed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,164 @@
+"""Random faults, joins and leaves, through the API that live and simulated labs share."""
+
+from random import Random
+
+import networkx as nx
+
+from tests.chaos.scenario import SSM_GROUP
+
+
+class Storm:
+    def __init__(self, net, scenario, seed):
+        self.net = net
+        self.scenario = scenario
+        self.rng = Random(f"storm {seed}")
+        self.log = []
+        self.members = {}  # host, group and source, in the order of joining
+        self.sending = set()
+        self.dead = {}  # routers, and how each ended
+        self.down = []  # a link's name, and the members whose ports are down
+        self.lossy = []
+        self.deaf = []  # the simulator's taps that lose control messages
+        self.routers = list(scenario.lab["routers"])
+        self.hosts = list(scenario.lab["hosts"])
+
+    def rage(self, blows):
+        rng, pace = self.rng, self.scenario.pace
+        for stream in self.scenario.streams:
+            if rng.random() < 0.7:
+                self.toggle_stream(stream)
+        weights = {
+            self.join: 6,
+            self.leave: 3,
+            self.flap: 5,
+            self.reroute: 2,
+            self.crash: 4,
+            self.lose_packets: 2,
+            self.lose_control: 3 * hasattr(self.net.backend, "drop"),
+            self.toggle_stream: 1,
+        }
+        for blow in rng.choices(list(weights), list(weights.values()), k=blows):
+            blow()
+            self.net.run(rng.choice([0, 0.01, 3 * pace.brief, pace.join_prune / 2]) * rng.random())
+
+    def subside(self):
+        """Mend everything, but for some faults that leave the network whole."""
+        for link in self.lossy:
+            self.do("link", link, loss="0%")
+        for tap in self.deaf:
+            tap.close()
+        for router in list(self.dead):
+            if not (self.dead[router] == "fail" and self.may_stay_dead(router)):
+                self.revive(router)
+        for fault in list(self.down):
+            if self.rng.random() < 0.5 or not self.is_whole():
+                self.mend(fault)
+        for router in list(self.dead):
+            if not self.is_whole():
+                self.revive(router)
+        while not self.is_whole():
+            self.mend(self.down[0])
+        for stream in self.scenario.streams:
+            if stream not in self.sending:
+                self.toggle_stream(stream)
+            if not self.receivers(*stream[:2]):
+                self.join(stream)
+
+    def receivers(self, source, group):
+        wanted = ((group, None), (group, source))
+        return sorted({host for host, *wish in self.members if tuple(wish) in wanted})
+
+    def do(self, verb, *args, **options):
+        self.note(" ".join([verb, *filter(None, args), *(f"{k}={v}" for k, v in options.items())]))
+        getattr(self.net, verb)(*args, **options)
+
+    def note(self, text):
+        self.log.append(f"{self.net.now:9.3f} {text}")
+
+    def join(self, stream=None):
+        source, group, _ = stream or self.rng.choice(self.scenario.streams)
+        by_source = group == SSM_GROUP or self.rng.random() < 0.15
+        member = self.rng.choice(self.hosts), group, source if by_source else None
+        self.members[member] = None
+        self.do("join", *member)
+
+    def leave(self):
+        if self.members:
+            host, group, _ = self.rng.choice(list(self.members))
+            self.members = {member: None for member in self.members if member[:2] != (host, group)}
+            self.do("leave", host, group)
+
+    def toggle_stream(self, stream=None):
+        host, group, size = stream = stream or self.rng.choice(self.scenario.streams)
+        if stream in self.sending:
+            self.do("stop", host, group)
+        else:
+            self.do("send", host, group, pps=self.scenario.pace.pps, size=size)
+        self.sending ^= {stream}
+
+    def flap(self):
+        if self.down and self.rng.random() < 0.6:
+            self.mend(self.rng.choice(self.down))
+            return
+        link, members = self.rng.choice(list(self.scenario.links.items()))
+        one = len(members) > 2 and self.rng.random() < 0.7
+        fault = link, [self.rng.choice(members)] if one else members
+        if all(link != other for other, _ in self.down):
+            self.down.append(fault)
+            self.do("link", link, *fault[1], state="down")
+
+    def mend(self, fault):
+        self.down.remove(fault)
+        self.do("link", fault[0], *fault[1], state="up")
+
+    def reroute(self):
+        link, members = self.rng.choice(list(self.scenario.links.items()))
+        self.do("link", link, cost=[self.rng.randint(1, 9) for _ in members])
+
+    def crash(self):
+        if self.dead and self.rng.random() < 0.6:
+            self.revive(self.rng.choice(list(self.dead)))
+            return
+        router, how = self.rng.choice(self.routers), self.rng.choice(["stop", "kill", "fail", None])
+        if how is None or router in self.dead:
+            self.revive(router)
+        else:
+            self.dead[router] = how
+            self.do(how, router)
+
+    def revive(self, router):
+        self.dead.pop(router, None)
+        self.do("restart", router)
+
+    def lose_packets(self):
+        link = self.rng.choice(list(self.scenario.links))
+        self.lossy.append(link)
+        self.do("link", link, loss=self.rng.choice(["10%", "50%", "100%"]))
+
+    def lose_control(self):
+        """Data goes on, and on a LAN the others still hear what this router does not."""
+        kinds = ["join-prune", "assert", "hello", "register-stop", "igmp-report", "bootstrap"]
+        names = self.rng.sample(kinds, self.rng.randint(0, 2))
+        router, chance = self.rng.choice([None, *self.routers]), self.rng.choice([0.2, 0.5, 1])
+        dice = Random(self.rng.random())
+        self.note(f"{router or 'everyone'} loses {chance:.0%} of {names or 'all messages'}")
+        self.deaf.append(
+            self.net.backend.drop(
+                *names, node=router, on="receive", when=lambda _: dice.random() < chance
+            )
+        )
+
+    def may_stay_dead(self, router):
+        rp = self.scenario.lab["rp"]
+        others = set(rp if isinstance(rp, list) else [rp]) - set(self.dead)
+        return bool(others) and self.rng.random() < 0.7
+
+    def is_whole(self):
+        graph = nx.Graph()
+        graph.add_nodes_from(n for n in self.routers + self.hosts if n not in self.dead)
+        cut = {(link, member) for link, members in self.down for member in members}
+        for link, members in self.scenario.links.items():
+            graph.add_edges_from(
+                (link, m) for m in members if m not in self.dead and (link, m) not in cut
+            )
+        return nx.is_connected(graph)
