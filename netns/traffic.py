@@ -36,7 +36,7 @@ class Stream(Struct, frozen=True, kw_only=True):
     size: int = 320  # of the IP packet
     count: int | None = None  # None: until it is stopped
     rtp: bool = True
-    ttl: int = 64
+    ttl: int = 255
     df: bool = False  # Don't Fragment
 
     def payload(self, number: int, now: float) -> bytes:

@@ -1,0 +1,129 @@
+"""`pimlab run`, `up`, `exec`, `down` and `list`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import shlex
+import signal
+import sys
+import time
+from typing import TypeAlias
+
+from netns.errors import LabError
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+
+_LAB = "a YAML file, or the name of a shipped example"
+
+
+def register(commands: Commands) -> None:
+    run = command(commands, "run", "build a lab, play its steps, report, and take it down")
+    run.add_argument("lab", metavar="LAB", help=_LAB)
+    run.add_argument("--sim", action="store_true", help="simulate it: no root, any OS")
+    run.add_argument("--json", action="store_true", help="print the result as JSON")
+    run.add_argument("--seed", type=int, default=0, metavar="N", help="for all that is random")
+    run.add_argument("--out", metavar="DIR", help="keep the result, logs, configs and a capture")
+    run.set_defaults(run=_run)
+
+    up = command(commands, "up", "build a lab and leave it running, without playing its steps")
+    up.add_argument("lab", metavar="LAB", help=_LAB)
+    up.add_argument("--name", help="call it this, to have two of one file up at once")
+    up.set_defaults(run=_up)
+
+    enter = command(commands, "exec", "run a command in a router or host", lab=True)
+    enter.usage = "pimlab exec [-h] NAME NODE -- COMMAND..."
+    enter.add_argument("node", metavar="NODE")
+    enter.add_argument("argv", metavar="COMMAND", nargs=argparse.REMAINDER)
+    enter.set_defaults(run=_exec)
+
+    command(commands, "down", "remove a lab", lab=True).set_defaults(run=_down)
+
+    listing = command(commands, "list", "list the labs that are up")
+    listing.add_argument("--json", action="store_true", help="print them as JSON")
+    listing.set_defaults(run=_list)
+
+
+def command(commands: Commands, name: str, job: str, lab: bool = False) -> argparse.ArgumentParser:
+    """A command's parser. With `lab`, its first argument is a lab that is up."""
+    parser = commands.add_parser(name, help=job, description=f"{job[0].upper()}{job[1:]}.")
+    if lab:
+        parser.add_argument("name", metavar="NAME", help="a lab, as `pimlab list` names it")
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from netns.lab import Lab
+    from netns.report.text import report
+    from netns.topology.file import load_file
+
+    scenario = load_file(arguments.lab)
+    with Lab(scenario, sim=arguments.sim, seed=arguments.seed, out=arguments.out) as lab:
+        result = lab.play()
+    if arguments.json:
+        sys.stdout.buffer.write(result.to_json().encode() + b"\n")
+        for failure in result.failures:
+            print(failure, file=sys.stderr)
+    else:
+        print(report(scenario, result), end="")
+    if arguments.out is not None:
+        print(f"The result, logs, configs and capture are in {arguments.out}", file=sys.stderr)
+    return 1 if result.failures else 0
+
+
+def _up(arguments: argparse.Namespace) -> int:
+    from netns.lab import Lab
+    from netns.report.text import size
+    from netns.topology.file import load_file
+
+    with Lab.up(load_file(arguments.lab), arguments.name) as lab:
+        name = shlex.quote(lab.plan.name)
+        print(f"{lab.plan.name} is up: {size(lab.plan)}.")
+        print(f"`pimlab show {name}` lists them, and `pimlab down {name}` removes them.")
+    return 0
+
+
+def _exec(arguments: argparse.Namespace) -> int:
+    from netns import worlds
+    from netns.topology.reader import Reader
+
+    if not arguments.argv:
+        raise LabError("give a command after --, such as: -- pimd show neighbors")
+    backend = worlds.registry().attach(arguments.name)
+    try:
+        argv = backend.command(Reader().node(backend.plan, arguments.node, ()), arguments.argv)
+    finally:
+        backend.detach()
+    signal.signal(
+        signal.SIGPIPE, signal.SIG_DFL
+    )  # Python ignores it, and a command would inherit that
+    os.execvp(argv[0], argv)
+
+
+def _down(arguments: argparse.Namespace) -> int:
+    from netns import worlds
+
+    worlds.registry().down(arguments.name)
+    return 0
+
+
+def _list(arguments: argparse.Namespace) -> int:
+    import msgspec
+
+    from netns import worlds
+    from netns.report.text import table
+
+    labs = worlds.registry().labs()
+    if arguments.json:
+        print(json.dumps(msgspec.to_builtins(labs), indent=2))
+    elif labs:
+        rows = [[lab.name, lab.state, lab.routers, lab.hosts, _clock(lab.started)] for lab in labs]
+        print(table(["name", "state", "routers", "hosts", "started"], rows))
+    else:
+        print("no lab is up", file=sys.stderr)
+    return 0
+
+
+def _clock(seconds: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(seconds))

@@ -1,0 +1,72 @@
+"""The `pimlab` command. It exits 1 if an expectation failed, and 2 if it could not do its job."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from types import FrameType
+
+from netns.cli import experiment, inside, labs, packets, topologies
+from netns.errors import LabError
+
+_EXAMPLES = """\
+examples:
+  pimlab run diamond --sim          a shipped example, simulated; needs no root
+  sudo pimlab run my-lab.yaml       your own lab, in namespaces
+  sudo pimlab up demo               leave a lab running, to look inside it
+"""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal other than SIGINT, which must unwind and clean up as Ctrl-C does."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="pimlab",
+        description="Run networks of PIM routers on one machine, in namespaces or simulated.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for module in (labs, inside, packets, topologies, experiment):
+        module.register(commands)
+    arguments = parser.parse_args(argv)
+    if "run" not in arguments:
+        parser.print_help()
+        return 2
+    return guarded(lambda: arguments.run(arguments))
+
+
+def guarded(job: Callable[[], int]) -> int:
+    """Run a command. Errors become a sentence and a status, and signals let it clean up."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a name's letters
+    names = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    ordinary = [number for number in names if signal.getsignal(number) == signal.SIG_DFL]
+    for number in ordinary:
+        signal.signal(number, _interrupt)
+    try:
+        status = job()
+        sys.stdout.flush()
+        return status
+    except LabError as error:
+        print(error, file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit would flush again
+        return 141
+    except OSError as error:
+        print(f"{error.filename or 'pimlab'}: {error.strerror or error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt as interrupt:
+        return 128 + int(interrupt.args[0] if isinstance(interrupt, Interrupted) else signal.SIGINT)
+    finally:
+        for number in ordinary:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _interrupt(number: int, _: FrameType | None) -> None:
+    raise Interrupted(number)

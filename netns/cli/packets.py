@@ -1,0 +1,158 @@
+"""`pimlab send`, `recv` and `capture`, in a lab that is up. Ctrl-C ends each of them normally."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import select
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from math import inf
+from random import SystemRandom
+from typing import TYPE_CHECKING, Any
+
+from netns.cli.labs import Commands, command
+from netns.errors import LabError
+
+if TYPE_CHECKING:
+    from netns.backend import Backend
+
+_TICK = 0.05  # seconds
+_FOR = "stop after this long, such as 10s; without it, at Ctrl-C"
+
+
+def register(commands: Commands) -> None:
+    send = command(commands, "send", "send a test stream from a host", True)
+    send.add_argument("host", metavar="HOST")
+    send.add_argument("group", metavar="GROUP")
+    send.add_argument("--pps", metavar="N", help="packets a second (default 100)")
+    send.add_argument("--rate", help="in place of --pps, such as 2mbit")
+    send.add_argument("--size", metavar="BYTES", help="of the IP packet (default 320)")
+    send.add_argument("--for", metavar="TIME", help=_FOR)
+    send.add_argument("--count", metavar="N", help="stop after this many packets")
+    send.add_argument("--port", help="UDP port (default 5004)")
+    send.add_argument("--ttl", help="default 255")
+    send.add_argument("--df", action="store_true", help="set Don't Fragment")
+    send.add_argument("--no-rtp", dest="rtp", action="store_false", help="send plain UDP")
+    send.set_defaults(run=_send)
+
+    recv = command(commands, "recv", "join a group on a host, and count what arrives", True)
+    recv.epilog = "It exits 1 if nothing arrived."
+    recv.add_argument("host", metavar="HOST")
+    recv.add_argument("group", metavar="GROUP")
+    recv.add_argument("--source", metavar="HOST", help="join only this source (SSM)")
+    recv.add_argument("--port", help="UDP port (default 5004)")
+    recv.add_argument("--for", metavar="TIME", help=_FOR)
+    recv.add_argument("--json", action="store_true", help="print only the totals, as JSON")
+    recv.set_defaults(run=_recv)
+
+    capture = command(commands, "capture", "record links as pcapng", True)
+    capture.epilog = "To watch live: pimlab capture NAME | wireshark -k -i -"
+    where = "a link's ends or its name, or one node for all its links; by default every link"
+    capture.add_argument("link", metavar="END", nargs="*", help=where)
+    written = "a new file; by default standard output"
+    capture.add_argument("-w", "--write", metavar="FILE", default="-", help=written)
+    capture.add_argument("--for", metavar="TIME", help=_FOR)
+    capture.set_defaults(run=_capture)
+
+
+def _send(arguments: argparse.Namespace) -> int:
+    from netns.lab import Lab
+    from netns.report.text import counted
+    from netns.topology import steps
+    from netns.topology.reader import Reader
+
+    keys = ("group", "pps", "rate", "size", "for", "count", "port", "ttl", "df", "rtp")
+    with Lab.attach(arguments.name) as lab:
+        reader, sent = Reader(), 0
+        data = reader.plain({"send": arguments.host, **_given(arguments, keys)})
+        step = steps.read(reader, lab.plan, data, ())
+        assert isinstance(step, steps.Send)
+        stream = step.stream(lab.plan, SystemRandom().randrange(1, 2**32))
+        lab.backend.send(stream)
+        with suppress(KeyboardInterrupt):
+            for _ in _ticks(lab.backend, inf):
+                sent += len(lab.backend.collect()[0])
+                if sent == stream.count:
+                    break
+    print(f"{step.host} sent {counted(sent, 'packet')} to {arguments.group}")
+    return 0
+
+
+def _recv(arguments: argparse.Namespace) -> int:
+    from netns.lab import Lab
+    from netns.reception import Reception
+    from netns.topology import steps
+    from netns.topology.reader import Reader
+    from netns.traffic import Subscription
+
+    length = _length(arguments)
+    with Lab.attach(arguments.name) as lab:
+        reader, backend, reception = Reader(), lab.backend, Reception(lab.plan)
+        data = {"join": arguments.host, **_given(arguments, ("group", "source", "port"))}
+        step = steps.read(reader, lab.plan, reader.plain(data), ())
+        assert isinstance(step, steps.Join)
+        source = None if step.source is None else lab.plan.nodes[step.source].address
+        backend.join(
+            Subscription(id=1, host=step.host, group=step.group, source=source, port=step.port)
+        )
+        print(f"{step.host} has joined {arguments.group}, port {step.port}", file=sys.stderr)
+        seconds = 0
+        with suppress(KeyboardInterrupt):
+            for elapsed in _ticks(backend, length):
+                reception.record(backend.collect()[1])
+                if int(elapsed) > seconds and not arguments.json:
+                    seconds = int(elapsed)
+                    print(f"{seconds:>4} s  {reception.progress()}", flush=True)
+    totals = reception.totals()
+    print(json.dumps(totals, indent=2) if arguments.json else f"total   {reception}")
+    return 0 if totals else 1
+
+
+def _capture(arguments: argparse.Namespace) -> int:
+    from netns.lab import Lab
+    from netns.topology.reader import Reader
+    from netns.topology.steps import find_ports
+
+    length, piped = _length(arguments), arguments.write == "-"
+    if piped and sys.stdout.isatty():
+        raise LabError("a capture is binary; give -w FILE, or pipe it into `wireshark -k -i -`")
+    with ExitStack() as files, Lab.attach(arguments.name) as lab:
+        links, names = lab.plan.links, arguments.link
+        if len(names) == 1 and names[0] in lab.plan.nodes:
+            links = [port.link for port in lab.plan.nodes[names[0]].ports]
+        elif names:
+            links = [find_ports(Reader(), lab.plan, names, ())[0].link]
+        try:
+            file = sys.stdout.buffer if piped else files.enter_context(open(arguments.write, "xb"))
+        except FileExistsError:
+            raise LabError(f"{arguments.write} exists; remove it, or name another file") from None
+        lab.backend.capture(links, file)
+        print(f"capturing on {', '.join(link.name for link in links)}", file=sys.stderr)
+        closed = select.poll()
+        closed.register(file, select.POLLERR)
+        with suppress(KeyboardInterrupt):
+            for _ in _ticks(lab.backend, length):
+                if closed.poll(0):  # the pipe's reader has gone
+                    break
+    return 0
+
+
+def _given(arguments: argparse.Namespace, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: value for key in keys if (value := getattr(arguments, key)) is not None}
+
+
+def _length(arguments: argparse.Namespace) -> float:
+    from netns.topology.reader import Reader, Time
+
+    written = getattr(arguments, "for")
+    return inf if written is None else float(Reader().convert(written, Time, ("for",)))
+
+
+def _ticks(backend: Backend, length: float) -> Iterator[float]:
+    """Lets the network run, and gives the time since the start every so often."""
+    start = backend.now()
+    while (now := backend.now()) < start + length:
+        backend.advance(min(now + _TICK, start + length))
+        yield backend.now() - start

@@ -1,0 +1,187 @@
+"""Who sent what while who was listening, and what arrived.
+
+A packet counts for a receiver if it left its sender between that receiver's join and leave. When it
+arrives does not matter, so one that was already on its way at the join is not counted, and one that
+is still on its way at the leave is waited for.
+"""
+
+from array import array
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from math import inf
+from statistics import median
+from typing import NamedTuple
+
+from netns.topology.plan import Plan
+from netns.traffic import Arrival, Departure, Stream, Subscription
+from pimd.wire.address import Address
+
+
+class FlowKey(NamedTuple):
+    source: str
+    group: Address  # the receiver's own address, for cross traffic
+    receiver: str
+
+
+class Tally(NamedTuple):
+    sent: int
+    received: int
+    duplicates: int
+    delay: float | None  # the median, of first copies
+
+
+@dataclass(slots=True)
+class _Sent:
+    stream: Stream
+    source: Address
+    times: "array[float]" = field(default_factory=lambda: array("d"))  # by packet number
+
+
+@dataclass(slots=True)
+class _Received:
+    """One stream at one listener, by packet number."""
+
+    copies: "array[int]" = field(default_factory=lambda: array("I"))
+    delays: "array[float]" = field(default_factory=lambda: array("d"))
+
+    def has(self, number: int) -> bool:
+        return number < len(self.copies) and self.copies[number] > 0
+
+
+@dataclass(slots=True)
+class Listener:
+    """A subscription through all of its joins and leaves."""
+
+    subscription: Subscription
+    periods: list[tuple[float, float]] = field(default_factory=list)
+    received: dict[int, _Received] = field(default_factory=dict)  # by stream
+    slowest: float | None = None  # the longest delay seen
+
+    @property
+    def joined(self) -> bool:
+        return bool(self.periods) and self.periods[-1][1] == inf
+
+    def join(self, now: float) -> None:
+        self.periods.append((now, inf))
+
+    def leave(self, now: float) -> None:
+        self.periods[-1] = (self.periods[-1][0], now)
+
+    def wanted(self, sent: _Sent, since: float, until: float) -> Iterator[range]:
+        """The numbers of the packets that count."""
+        own, stream = self.subscription, sent.stream
+        if own.port == stream.port and own.source in (None, sent.source):
+            for start, end in self.periods:
+                first = bisect_left(sent.times, max(start, since))
+                yield range(first, bisect_left(sent.times, min(end, until)))
+
+
+class Ledger:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._sent: dict[int, _Sent] = {}
+        self._sent_to: dict[Address, list[_Sent]] = {}
+        self._listeners: dict[int, Listener] = {}
+        self._listeners_of: dict[tuple[str, Address], list[Listener]] = {}
+
+    @property
+    def listeners(self) -> Iterable[Listener]:
+        return self._listeners.values()
+
+    @property
+    def streams(self) -> list[Stream]:
+        return [sent.stream for sent in self._sent.values()]
+
+    def add_stream(self, stream: Stream) -> None:
+        sent = self._sent[stream.id] = _Sent(stream, self._plan.nodes[stream.host].address)
+        self._sent_to.setdefault(stream.destination, []).append(sent)
+
+    def listeners_of(self, host: str, group: Address) -> list[Listener]:
+        return self._listeners_of.get((host, group), [])
+
+    def listener(self, host: str, group: Address, source: Address | None, port: int) -> Listener:
+        """The one for this subscription, made if it is new."""
+        known = self._listeners_of.setdefault((host, group), [])
+        for listener in known:
+            if (listener.subscription.source, listener.subscription.port) == (source, port):
+                return listener
+        serial = len(self._listeners) + 1
+        new = Listener(Subscription(id=serial, host=host, group=group, source=source, port=port))
+        self._listeners[serial] = new
+        known.append(new)
+        return new
+
+    def record(self, departures: Iterable[Departure], arrivals: Iterable[Arrival]) -> None:
+        for departure in departures:
+            self._sent[departure.stream].times.append(departure.time)
+        for subscription, source, stream, number, left, time, _ in arrivals:
+            sent = self._sent.get(stream)
+            if sent is None or sent.source != source:
+                continue  # another program's
+            listener = self._listeners[subscription]
+            received = listener.received.get(stream)
+            if received is None:
+                received = listener.received[stream] = _Received()
+            if number >= len(received.copies):
+                gap = [0] * (number + 64 - len(received.copies))
+                received.copies.extend(gap)
+                received.delays.extend(gap)
+            if not received.copies[number]:
+                received.delays[number] = time - left
+            received.copies[number] += 1
+            listener.slowest = max(listener.slowest or 0.0, time - left)
+
+    def is_complete(self, stream: Stream) -> bool:
+        """Whether all of its packets have left."""
+        return len(self._sent[stream.id].times) == stream.count
+
+    def awaits(self, listener: Listener, until: float, lifetime: float) -> bool:
+        """Whether a stream's last packet before `until` counts, is recent, and has not come.
+
+        Links keep the order of packets, so it is the last to arrive unless the path changes.
+        """
+        for sent in self._sent_to.get(listener.subscription.group, ()):
+            received = listener.received.get(sent.stream.id) or _Received()
+            for numbers in listener.wanted(sent, until - lifetime, until):
+                if numbers and not received.has(numbers[-1]):
+                    return True
+        return False
+
+    def flows(self, receiver: str | None = None) -> list[FlowKey]:
+        """Each sender and group, with each host (or the one) that asked for them."""
+        keys = {
+            FlowKey(sent.stream.host, own.group, own.host): None
+            for own in (listener.subscription for listener in self.listeners)
+            if receiver in (None, own.host)
+            for sent in self._sent_to.get(own.group, ())
+            if own.source in (None, sent.source)
+        }
+        return list(keys)
+
+    def packets(self, key: FlowKey, since: float, until: float) -> Iterator[tuple[int, int, float]]:
+        """For each packet that counts: its number, the copies that arrived, and their delay."""
+        for sent in self._sent_to.get(key.group, ()):
+            if sent.stream.host != key.source:
+                continue
+            # A host that joined twice over has two sockets; a copy at each is no duplicate.
+            best: dict[int, tuple[int, float]] = {}
+            for listener in self.listeners_of(key.receiver, key.group):
+                received = listener.received.get(sent.stream.id) or _Received()
+                for numbers in listener.wanted(sent, since, until):
+                    for number in numbers:
+                        seen = (0, 0.0)
+                        if number < len(received.copies):
+                            seen = (received.copies[number], received.delays[number])
+                        best[number] = max(seen, best.get(number, seen))
+            for number in sorted(best):
+                yield number, *best[number]
+
+    def tally(self, key: FlowKey, since: float, until: float) -> Tally:
+        sent, duplicates, delays = 0, 0, []
+        for _, copies, delay in self.packets(key, since, until):
+            sent += 1
+            if copies:
+                duplicates += copies - 1
+                delays.append(delay)
+        return Tally(sent, len(delays), duplicates, median(delays) if delays else None)

@@ -1,0 +1,84 @@
+"""The directory that `--out` names. Nothing that pimlab did not write there is ever replaced.
+
+A run writes into a folder of its own inside the directory. If it finishes, its files take the place
+of the last run's, which a manifest identifies by their digests. If not, the folder stays as it is,
+with the logs that say why, and the last run's files stay too.
+"""
+
+import hashlib
+import shutil
+import tempfile
+from pathlib import Path
+
+import msgspec
+
+from netns.errors import LabError
+
+RESULT, REPORT, CAPTURE = "result.json", "report.txt", "capture.pcapng"
+_FOLDERS = ("logs", "configs")
+_MANIFEST = ".pimlab-files.json"
+
+
+class Output:
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+            self._replaceable()
+            self.staging = Path(tempfile.mkdtemp(prefix="unfinished-", dir=directory)).resolve()
+        except FileExistsError:
+            raise LabError(f"{directory} is a file; name a directory for the output") from None
+        except OSError as error:
+            raise LabError(f"cannot write to {directory}: {error.strerror}") from None
+        self.staging.chmod(directory.stat().st_mode & 0o777)
+
+    def discard(self) -> None:
+        shutil.rmtree(self.staging, ignore_errors=True)
+
+    def publish(self) -> None:
+        try:
+            old = self._replaceable()
+        except LabError as error:
+            raise LabError(f"{error}. This run's files are in {self.staging}") from None
+        for path in old:
+            path.unlink()
+        digests = {}
+        for path in _files(self.staging):
+            name = path.relative_to(self.staging).as_posix()
+            digests[name] = _digest(path)
+            (self._directory / name).parent.mkdir(parents=True, exist_ok=True)
+            path.rename(self._directory / name)
+        manifest = self.staging / _MANIFEST
+        manifest.write_bytes(msgspec.json.encode(digests))
+        manifest.replace(self._directory / _MANIFEST)
+        self.discard()
+
+    def _replaceable(self) -> list[Path]:
+        """The files that are in our way, all of which must be as an earlier run left them."""
+        try:
+            manifest = (self._directory / _MANIFEST).read_bytes()
+            digests = msgspec.json.decode(manifest, type=dict[str, str])
+        except (FileNotFoundError, msgspec.DecodeError):
+            digests = {}
+        found: list[Path] = []
+        for name in (RESULT, REPORT, CAPTURE, *_FOLDERS):
+            path = self._directory / name
+            if name in _FOLDERS and path.is_dir() and not path.is_symlink():
+                found += _files(path)
+            elif path.is_symlink() or path.exists():
+                found.append(path)
+        for path in found:
+            known = digests.get(path.relative_to(self._directory).as_posix())
+            if path.is_symlink() or not path.is_file() or known != _digest(path):
+                how = "has changed since pimlab wrote it" if known else "was not written by pimlab"
+                raise LabError(f"{path} {how}; move it, or name another directory for the output")
+        return found
+
+
+def _files(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,41 @@
+"""The `sim` and `lab` fixtures. Installing the package is enough for pytest to find them.
+
+Each is a function that takes what `netns.Lab` takes and returns a ready network, which is taken
+down when the test ends.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+if TYPE_CHECKING:
+    from netns.lab import Lab
+    from netns.topology.file import LabSource
+
+
+@pytest.fixture
+def sim() -> Iterator[Callable[..., Lab]]:
+    """`sim(LAB, seed=0)`: a simulated network."""
+    with ExitStack() as stack:
+        yield _factory(stack, simulated=True)
+
+
+@pytest.fixture
+def lab() -> Iterator[Callable[..., Lab]]:
+    """`lab(LAB)`: a network in namespaces, with a daemon in each router."""
+    with ExitStack() as stack:
+        yield _factory(stack, simulated=False)
+
+
+def _factory(stack: ExitStack, *, simulated: bool) -> Callable[..., Lab]:
+    from netns.lab import Lab
+
+    def make(source: LabSource, **options: Any) -> Lab:
+        options.setdefault("record", True)
+        return stack.enter_context(Lab(source, sim=simulated, **options))
+
+    return make

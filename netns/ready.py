@@ -1,0 +1,102 @@
+"""When a network is ready: its routers are neighbours, and they know the RPs.
+
+The plan says what to wait for, and the routers say whether it has happened. A router of a kind that
+cannot tell is judged by what its neighbours say.
+"""
+
+from collections.abc import Iterator
+
+from netns.backend import Backend, Row
+from netns.topology.plan import Node, Plan, Port
+from pimd.config.model import InterfaceConfig
+from pimd.wire.address import Address, format_address
+
+PATIENCE = 60.0  # seconds, beyond what the routers' own timers need
+
+
+def timeout(plan: Plan) -> float:
+    def needs(router: Node) -> float:
+        timers = router.config.timers
+        election = 3 * timers.bootstrap_period if router.config.candidate_bsr else 0
+        return timers.triggered_hello_delay + election
+
+    return PATIENCE + max(map(needs, plan.routers), default=0)
+
+
+class Readiness:
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._running = {router for router in backend.plan.routers if backend.is_running(router)}
+        self._waiting = [router for router in backend.plan.routers if router in self._running]
+        self._candidates = self._candidate_rps()
+
+    def obstacle(self) -> str | None:
+        """One thing that is still missing. A router that was ready once is not asked again."""
+        while self._waiting:
+            router = self._waiting[-1]
+            if missing := self._missing_neighbor(router) or self._missing_rp(router):
+                return missing
+            self._waiting.pop()
+        return None
+
+    def _missing_neighbor(self, router: Node) -> str | None:
+        rows = self._rows(router, "neighbors")
+        if rows is None:
+            return None
+        known = {(row["interface"], row["address"]) for row in rows}
+        for port in router.ports:
+            for peer in self._heard_by(port):
+                if (port.name, format_address(peer.address)) not in known:
+                    return f"{router.name} has not heard a Hello from {peer.node.name}"
+        return None
+
+    def _missing_rp(self, router: Node) -> str | None:
+        wanted = self._candidates.get(router, set()) | {rp.address for rp in router.config.rp}
+        rows = self._rows(router, "rp") if wanted else None
+        if rows is None or (rows and router.kind != "pimd"):  # others may list only the winners
+            return None
+        known = {row["address"] for row in rows}
+        for address in sorted(wanted):
+            if format_address(address) not in known:
+                owner = self._backend.plan.node_at(address)
+                rp = owner.name if owner else format_address(address)
+                return f"{router.name} has not learnt that {rp} is an RP"
+        return None
+
+    def _rows(self, router: Node, topic: str) -> list[Row] | None:
+        rows = self._backend.show(router, topic)
+        return rows if isinstance(rows, list) else None
+
+    def _heard_by(self, port: Port) -> Iterator[Port]:
+        """The ports whose Hellos this one should accept."""
+        if self._speaks(port):
+            allowed = _settings(port).neighbors
+            for peer in filter(self._speaks, port.peers):
+                if allowed is None or any(prefix.covers(peer.address) for prefix in allowed):
+                    yield peer
+
+    def _speaks(self, port: Port) -> bool:
+        return port.node in self._running and port.running and not _settings(port).passive
+
+    def _candidate_rps(self) -> dict[Node, set[Address]]:
+        """For each router that a BSR's messages can reach, the candidate RPs in that region."""
+        candidates: dict[Node, set[Address]] = {}
+        for bsr in self._waiting:
+            if bsr.config.candidate_bsr is None or bsr in candidates:
+                continue
+            addresses = candidates[bsr] = set()
+            region = [bsr]
+            for router in region:
+                if router.config.candidate_rp:
+                    addresses.add(router.config.candidate_rp.address)
+                for port in router.ports:
+                    for peer in self._heard_by(port):
+                        border = _settings(port).bsr_border or _settings(peer).bsr_border
+                        if not (border or peer.node in candidates) and port in self._heard_by(peer):
+                            candidates[peer.node] = addresses
+                            region.append(peer.node)
+        return candidates
+
+
+def _settings(port: Port) -> InterfaceConfig:
+    return port.node.config.interfaces[port.name]

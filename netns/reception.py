@@ -1,0 +1,88 @@
+"""What a receiver can tell by itself, without the senders' records: `pimlab recv`.
+
+A packet is lost if a gap in its stream's numbers shows it. Another program's packets have no
+numbers, and are only counted.
+"""
+
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from statistics import median
+
+from netns.backend import Row
+from netns.topology.plan import Plan
+from netns.traffic import Arrival
+from pimd.wire.address import Address, format_address
+
+REMEMBERED = 65536  # packets of a stream, for duplicates and for the median delay
+
+
+@dataclass(slots=True)
+class _Stream:
+    lowest: int
+    highest: int
+    received: int = 0
+    duplicates: int = 0
+    recent: dict[int, None] = field(default_factory=dict)  # numbers, oldest first
+    delays: deque[float] = field(default_factory=lambda: deque(maxlen=REMEMBERED))
+
+    def add(self, number: int, delay: float) -> None:
+        if number in self.recent:
+            self.duplicates += 1
+            return
+        if len(self.recent) == 2 * REMEMBERED:
+            self.recent = dict.fromkeys(list(self.recent)[REMEMBERED:])
+        self.recent[number] = None
+        self.received += 1
+        self.lowest, self.highest = min(self.lowest, number), max(self.highest, number)
+        self.delays.append(delay)
+
+
+class Reception:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._streams: dict[tuple[Address, int], _Stream] = {}
+        self._news = False
+
+    def record(self, arrivals: Iterable[Arrival]) -> None:
+        for arrival in arrivals:
+            key, self._news = (arrival.source, arrival.stream), True
+            if key not in self._streams:
+                self._streams[key] = _Stream(arrival.number, arrival.number)
+            if arrival.stream:
+                self._streams[key].add(arrival.number, arrival.time - arrival.sent)
+            else:
+                self._streams[key].received += 1
+
+    def totals(self) -> list[Row]:
+        """A row for each stream. What cannot be told of another program's is None."""
+        rows = []
+        for (source, serial), stream in self._streams.items():
+            node = self._plan.node_at(source)
+            lost = max(0, stream.highest - stream.lowest + 1 - stream.received)
+            rows.append(
+                {
+                    "source": node.name if node else format_address(source),
+                    "received": stream.received,
+                    "lost": lost if serial else None,
+                    "duplicates": stream.duplicates if serial else None,
+                    "delay_ms": round(median(stream.delays) * 1000, 3) if serial else None,
+                }
+            )
+        return rows
+
+    def progress(self) -> str:
+        """The totals, if a packet has come since the last call."""
+        news, self._news = self._news, False
+        return str(self) if news or not self._streams else "nothing new"
+
+    def __str__(self) -> str:
+        def phrase(row: Row) -> str:
+            text = f"{row['received']} from {row['source']}"
+            if row["lost"] is None:
+                return text
+            return (
+                f"{text}, {row['lost']} lost, {row['duplicates']} twice, {row['delay_ms']:.1f} ms"
+            )
+
+        return "; ".join(map(phrase, self.totals())) or "nothing"

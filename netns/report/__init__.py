@@ -1,0 +1,1 @@
+"""Results and trees, for people to look at."""

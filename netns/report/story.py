@@ -1,0 +1,138 @@
+"""What happened to a group, told from a capture of every link.
+
+The control messages give the joins, Registers and prunes. The data gives the paths: each copy of a
+packet is followed back from its receiver, one TTL at a time.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import groupby
+
+from netns import traffic
+from netns.topology.plan import Node, Plan, Port
+from pimd.cli.decode.capture import Frame
+from pimd.wire import igmp, ip, pim
+from pimd.wire.address import Address, format_address
+from pimd.wire.errors import DecodeError
+
+_IPV4, _UDP, _UDP_HEADER, _ETHERNET_HEADER = b"\x08\x00", 17, 8, 14
+_SAME_WAVE = 0.5  # seconds within which one router's message is taken to have caused the next's
+
+
+@dataclass(slots=True)
+class _Wave:
+    """A Join or Prune as it travels from router to router."""
+
+    time: float
+    deed: str
+    routers: list[Node]
+
+
+class Story:
+    def __init__(self, plan: Plan, group: Address, frames: Iterable[Frame]) -> None:
+        self._plan = plan
+        self._group = group
+        self._ports = {port.mac: port for link in plan.links for port in link.ports}
+        self._firsts: dict[str, float] = {}  # sentences, and when each first became true
+        self._waves: list[_Wave] = []
+        # By packet number, the node that it came to, and its TTL: the sender, and if in a Register.
+        self._hops: dict[tuple[int, Node, int], tuple[Node, bool]] = {}
+        self._deliveries: dict[Node, list[tuple[int, int, float]]] = {}  # number, TTL, time
+        for frame in frames:
+            sender = self._ports.get(frame.data[6:12])
+            if sender and frame.time is not None and frame.data[12:14] == _IPV4:
+                try:
+                    self._read(sender, frame.time, ip.decode(frame.data[_ETHERNET_HEADER:]))
+                except DecodeError:
+                    continue
+
+    def lines(self) -> list[tuple[float, str]]:
+        """Sentences in order, each with its seconds since the first."""
+        lines = [(time, sentence) for sentence, time in self._firsts.items()]
+        for wave in self._waves:
+            hops = " to ".join(router.name for router in wave.routers)
+            lines.append((wave.time, f"{wave.routers[0].name} {wave.deed}, {hops}"))
+        for host, copies in self._deliveries.items():
+            traced = [(self._path(host, number, ttl), number, time) for number, ttl, time in copies]
+            for path, run in groupby(traced, key=lambda copy: copy[0]):
+                (_, first, time), *rest = run
+                which = f"packets {first} to {rest[-1][1]}" if rest else f"packet {first}"
+                lines.append((time, f"{host.name} gets {which} by {path}"))
+        lines.sort(key=lambda line: line[0])
+        return [(time - lines[0][0], sentence) for time, sentence in lines]
+
+    def _read(self, port: Port, time: float, packet: ip.Packet) -> None:
+        if packet.protocol == pim.PROTOCOL:
+            self._read_pim(port, time, packet)
+        elif packet.protocol == igmp.PROTOCOL and not port.node.is_router:
+            report = igmp.decode(packet.payload)
+            for record in report.records if isinstance(report, igmp.Report) else ():
+                if record.group == self._group and record.type == igmp.RecordType.TO_EX:
+                    group, name = format_address(self._group), port.node.name
+                    self._first(time, f"{name} joins {group}: IGMP Report to {port.leads_to}")
+        elif (number := self._number(packet)) is not None:
+            if not port.node.is_router:
+                self._first(time, f"{port.node.name} starts to send")
+            for peer in port.peers:
+                self._hops[number, peer.node, packet.ttl] = (port.node, False)
+                if not peer.node.is_router:
+                    self._deliveries.setdefault(peer.node, []).append((number, packet.ttl, time))
+
+    def _read_pim(self, port: Port, time: float, packet: ip.Packet) -> None:
+        sender, addressee = map(self._plan.node_at, (packet.source, packet.destination))
+        match pim.decode(packet.payload):
+            case pim.Register(packet=inner, null=False) if sender and addressee:
+                data = ip.decode(inner)
+                if (number := self._number(data)) is not None:
+                    self._hops[number, addressee, data.ttl] = (sender, True)
+                    self._first(time, f"{sender.name} sends a Register to the RP, {addressee.name}")
+            case pim.RegisterStop(group=self._group) if sender and addressee:
+                self._first(time, f"{sender.name} answers {addressee.name} with a Register-Stop")
+            case pim.JoinPrune(upstream=address, groups=groups):
+                upstream = self._plan.node_at(address)
+                for entry in groups:
+                    if upstream and entry.group == self._group:
+                        for deed in _deeds(entry):
+                            self._hop(time, deed, port.node, upstream)
+
+    def _hop(self, time: float, deed: str, router: Node, upstream: Node) -> None:
+        alike = [wave for wave in self._waves if wave.deed == deed]
+        if any(router in wave.routers[:-1] for wave in alike):
+            return  # a refresh
+        for wave in alike:
+            if wave.routers[-1] is router and time - wave.time < _SAME_WAVE:
+                wave.routers.append(upstream)
+                return
+        self._waves.append(_Wave(time, deed, [router, upstream]))
+
+    def _first(self, time: float, sentence: str) -> None:
+        self._firsts.setdefault(sentence, time)
+
+    def _number(self, packet: ip.Packet) -> int | None:
+        if packet.protocol != _UDP or packet.destination != self._group:
+            return None
+        record = traffic.arrival(0, packet.source, packet.payload[_UDP_HEADER:], 0.0)
+        return record.number if record.stream else None
+
+    def _path(self, node: Node, number: int, ttl: int) -> str:
+        path = ""
+        while (hop := self._hops.get((number, node, ttl))) and hop[0].is_router:
+            node, registered = hop
+            path = node.name + ((" >(Register) " if registered else " > ") + path if path else "")
+            ttl += 1
+        return path
+
+
+def _deeds(entry: pim.GroupSet) -> Iterable[str]:
+    for source in entry.joins:
+        if source.wildcard:
+            yield "joins the shared tree: Join (*,G)"
+        elif not source.rpt:
+            yield "joins the source's shortest-path tree (SPT): Join (S,G)"
+    for source in entry.prunes:
+        if source.wildcard:
+            yield "leaves the shared tree: Prune (*,G)"
+        elif source.rpt:
+            yield "takes the source off the shared tree: Prune (S,G,rpt)"
+        else:
+            yield "leaves the source's tree: Prune (S,G)"

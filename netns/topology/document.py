@@ -1,0 +1,152 @@
+"""YAML as plain data, with the line of every value.
+
+Every scalar stays text, and the schema decides what it means. So `NO`, `on` and `1` are names where
+a name belongs, and `010` is not octal. The data is built from the parser's events without
+recursion, and an alias is charged for all that it stands for, so a hostile file is refused before
+it costs anything.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+import yaml
+
+from netns.errors import LabError
+
+MAX_BYTES = 16 * 2**20
+MAX_VALUES = 2_000_000  # with aliases expanded
+MAX_DEPTH = 32
+
+_Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_NOTHING = ("", "~", "null", "Null", "NULL")
+
+
+@dataclass(slots=True)
+class _Value:
+    data: Any
+    line: int
+    size: int = 1
+    depth: int = 0
+    children: dict[str | int, "_Value"] = field(default_factory=dict)
+    # While a collection is open:
+    anchor: str | None = None
+    key: "_Value | None" = None
+    merged: list["_Value"] = field(default_factory=list)
+
+
+class Document:
+    def __init__(self, text: str, name: str) -> None:
+        self._name = name
+        self._anchors: dict[str, _Value] = {}
+        self._open: list[_Value] = []
+        self._root: _Value | None = None
+        self._size = 0
+        try:
+            for event in yaml.parse(text, _Parser):
+                self._on(event)
+        except yaml.MarkedYAMLError as error:
+            self._syntax_error(error, text)
+        except yaml.reader.ReaderError as error:
+            before = text.encode()[: error.position] if _Parser is not yaml.SafeLoader else None
+            line = (
+                before.count(b"\n") if before is not None else text.count("\n", 0, error.position)
+            )
+            self._fail(line + 1, "a control character is not allowed here; remove it")
+        self.data: Any = self._root.data if self._root else None
+
+    def locate(self, path: Sequence[str | int]) -> str:
+        """`file:line` of the value at a path, or of the nearest thing around it that exists."""
+        value = self._root or _Value(None, 1)
+        for key in path:
+            if key not in value.children:
+                break
+            value = value.children[key]
+        return f"{self._name}:{value.line}"
+
+    def _on(self, event: Any) -> None:
+        line = event.start_mark.line + 1
+        match event:
+            case yaml.ScalarEvent():
+                self._charge(1, line)
+                holder = self._open[-1] if self._open else None
+                may_be_empty = holder is None or holder.key is not None
+                empty = may_be_empty and not event.style and event.value in _NOTHING
+                self._add(_Value(None if empty else event.value, line, anchor=event.anchor))
+            case yaml.AliasEvent():
+                known = self._anchors.get(event.anchor or "")
+                if known is None:
+                    self._fail(line, f"*{event.anchor} names no anchor that is complete above it")
+                self._charge(known.size, line, known.depth)
+                self._add(_Value(known.data, line, known.size, known.depth, known.children))
+            case yaml.MappingStartEvent() | yaml.SequenceStartEvent():
+                self._charge(1, line, 1)
+                data: Any = {} if isinstance(event, yaml.MappingStartEvent) else []
+                self._open.append(_Value(data, line, depth=1, anchor=event.anchor))
+            case yaml.CollectionEndEvent():
+                value = self._open.pop()
+                for other in value.merged:
+                    for key, child in other.children.items():
+                        value.data.setdefault(key, child.data)
+                        value.children.setdefault(key, child)
+                self._add(value)
+
+    def _add(self, value: _Value) -> None:
+        if value.anchor:
+            self._anchors[value.anchor] = value
+        if not self._open:
+            if self._root and self._root.data is not None and value.data is not None:
+                self._fail(value.line, "a second document starts here; a file holds one lab")
+            if value.data is not None:
+                self._root = value
+            return
+        holder = self._open[-1]
+        holder.size += value.size
+        holder.depth = max(holder.depth, value.depth + 1)
+        if isinstance(holder.data, list):
+            holder.children[len(holder.data)] = value
+            holder.data.append(value.data)
+        elif holder.key is None:
+            holder.key = value
+        else:
+            key, holder.key = holder.key, None
+            self._set(holder, key, value)
+
+    def _set(self, mapping: _Value, key: _Value, value: _Value) -> None:
+        if not isinstance(key.data, str):
+            self._fail(key.line, "a key must be a name; put it in quotes")
+        if key.data == "<<":
+            others = list(value.children.values()) if isinstance(value.data, list) else [value]
+            if not all(isinstance(other.data, dict) for other in others):
+                self._fail(key.line, "<< takes a mapping, such as <<: *defaults")
+            mapping.merged += others
+        elif key.data in mapping.data:
+            first = mapping.children[key.data].line
+            self._fail(
+                key.line, f'"{key.data}" was already given on line {first}; keep one of them'
+            )
+        else:
+            mapping.data[key.data] = value.data
+            mapping.children[key.data] = _Value(value.data, key.line, children=value.children)
+
+    def _charge(self, size: int, line: int, depth: int = 0) -> None:
+        self._size += size
+        if self._size > MAX_VALUES:
+            self._fail(line, f"more than {MAX_VALUES:,} values, counting what aliases stand for")
+        if len(self._open) + depth > MAX_DEPTH:
+            self._fail(line, f"nested more than {MAX_DEPTH} levels deep")
+
+    def _syntax_error(self, error: yaml.MarkedYAMLError, text: str) -> NoReturn:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        cause = f"not valid YAML: {error.problem}"
+        lines = text.split("\n")
+        if line <= len(lines) and "\t" in lines[line - 1]:
+            cause += "; indent with spaces, not tabs"
+        elif error.context_mark and error.context and "flow" in error.context:
+            cause += f"; check the brackets and commas from line {error.context_mark.line + 1} on"
+        else:
+            cause += "; check the indentation, and quote a name that holds punctuation"
+        self._fail(line, cause)
+
+    def _fail(self, line: int, cause: str) -> NoReturn:
+        raise LabError(f"{self._name}:{line}: {cause}") from None

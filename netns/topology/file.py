@@ -1,0 +1,161 @@
+"""Reads a lab, wherever it comes from, into a plan with its steps and expectations.
+
+Everything is checked here, before anything is built.
+"""
+
+import os
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+from msgspec import Struct
+
+from netns import expectations
+from netns.errors import LabError
+from netns.topology import network, settings, steps
+from netns.topology.document import MAX_BYTES, Document
+from netns.topology.plan import Metric, Plan, Unicast
+from netns.topology.reader import Reader, Time
+from pimd.config.errors import InputError, suggestion
+from pimd.config.text import read_text
+from pimd.wire.address import Address, format_address
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+@dataclass(slots=True)
+class Scenario:
+    plan: Plan
+    steps: "list[steps.Step]" = field(default_factory=list)  # in the order of their times
+    expect: list[expectations.Expectation] = field(default_factory=list)
+
+
+LabSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Scenario
+
+
+class _Routing(Struct, frozen=True, kw_only=True):
+    metric: Metric = "cost"
+    convergence: Time = 0.0
+
+
+class _File(Struct, frozen=True, kw_only=True):
+    name: str | None = None
+    routers: Any
+    hosts: Any = None
+    links: tuple[Any, ...] = ()
+    rp: Any = None
+    bsr: Any = None
+    igp: Literal["static", "ospf"] = "static"
+    routing: _Routing = _Routing()
+    config: dict[str, Any] = {}
+    steps: tuple[Any, ...] = ()
+    expect: tuple[Any, ...] = ()
+
+
+def examples() -> list[str]:
+    return sorted(path.stem for path in EXAMPLES.glob("*.yaml"))
+
+
+def load(lab: LabSource) -> Scenario:
+    """From an example's name, a path, YAML text, or the same as a dict. Raises LabError.
+
+    Running a lab changes its plan, so a Scenario is copied.
+    """
+    if isinstance(lab, Scenario):
+        return Scenario(Plan.from_json(lab.plan.to_json()), lab.steps, lab.expect)
+    if isinstance(lab, Mapping):
+        reader = Reader()
+        return _scenario(reader, reader.plain(lab), "lab")
+    if isinstance(lab, str) and ("\n" in lab or lab.lstrip().startswith("{")):
+        if len(lab) > MAX_BYTES:
+            raise LabError(f"a lab has at most {MAX_BYTES >> 20} MiB of text")
+        return _parse(lab, "<lab>", "lab")
+    return load_file(lab)
+
+
+def load_file(name: str | os.PathLike[str]) -> Scenario:
+    """A file, or else the shipped example of that name."""
+    path = Path(name)
+    if not os.path.exists(path) or os.path.isdir(path):
+        if os.fspath(name) in examples():
+            path = EXAMPLES / f"{path}.yaml"
+        elif not os.path.isdir(path):
+            nearby = [str(other) for other in _lab_files(path.parent)]
+            hint = suggestion(os.fspath(name), nearby + examples())
+            hint = hint or f"; the examples are {', '.join(examples())}"
+            raise LabError(f"{name}: no such file or example{hint}")
+    try:
+        text = read_text(path, MAX_BYTES)
+    except InputError as error:
+        raise LabError(str(error)) from None
+    return _parse(text, path.name if path.parent == EXAMPLES else str(path), path.stem)
+
+
+def _lab_files(folder: Path) -> list[Path]:
+    try:
+        return [path for path in folder.iterdir() if path.suffix in (".yaml", ".yml")]
+    except OSError:
+        return []
+
+
+def _parse(text: str, label: str, default_name: str) -> Scenario:
+    # A word processor's no-break space looks like a space, and "ü" has two encodings.
+    document = Document(unicodedata.normalize("NFC", text).replace("\xa0", " "), label)
+    return _scenario(Reader(document.locate), document.data, default_name)
+
+
+def _scenario(reader: Reader, data: Any, default_name: str) -> Scenario:
+    if not isinstance(data, dict):
+        reader.fail((), "this is not a lab; one starts with a line such as routers: [r1, r2]")
+    given = {key: value for key, value in data.items() if value is not None}
+    file: _File = reader.convert(given, _File, ())
+    if file.igp == "ospf" and file.routing.convergence:
+        reader.fail(("routing", "convergence"), "OSPF takes its own time; remove this, or igp")
+    unicast = Unicast(
+        igp=file.igp, metric=file.routing.metric, convergence=file.routing.convergence
+    )
+    plan = Plan(reader.name(file.name or default_name, ("name",)), unicast)
+    own = network.build(reader, plan, file.routers, file.hosts, file.links)
+    settings.assign(reader, plan, file.config, own, file.rp, file.bsr)
+    return Scenario(
+        plan,
+        _steps(reader, plan, file.steps),
+        [expectations.read(reader, plan, e, ("expect", i)) for i, e in enumerate(file.expect)],
+    )
+
+
+def _steps(reader: Reader, plan: Plan, written: tuple[Any, ...]) -> list[steps.Step]:
+    """In the order of their times, after a rehearsal for what depends on that order."""
+    numbered = [(i, steps.read(reader, plan, data, ("steps", i))) for i, data in enumerate(written)]
+    numbered.sort(key=lambda pair: pair[1].at)
+    end = max((step.at + step.length for _, step in numbered), default=0.0)
+    configs = {router: router.config for router in plan.routers}
+    joined: dict[tuple[str, Address], set[str | None]] = {}
+    for position, step in numbered:
+        path = ("steps", position)
+        if "at" not in written[position]:
+            reader.fail(path, "a step needs its time, such as at: 0s")
+        match step:
+            case steps.Join():
+                joined.setdefault((step.host, step.group), set()).add(step.source)
+            case steps.Leave():
+                sources = joined.get((step.host, step.group), set())
+                leaving = {source for source in sources if step.source in (None, source)}
+                if not leaving:
+                    group = format_address(step.group)
+                    reader.fail(path, f"{step.host} has not joined {group} by then; add a join")
+                sources -= leaving
+            case steps.Send() if step.packets is None and step.at == end:
+                reader.fail(
+                    path, "the run ends as this stream starts; give it a length, as for: 5s"
+                )
+            case steps.Configure():
+                router = plan.nodes[step.router]
+                router.config = settings.changed(
+                    plan, router, step.config, reader, (*path, "config")
+                )
+    for router, config in configs.items():
+        router.config = config
+    return [step for _, step in numbered]

@@ -1,0 +1,159 @@
+"""The `routers`, `hosts` and `links` of a lab file, added to a plan."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+from netns.topology.plan import Impairment, Node, Plan
+from netns.topology.reader import Reader
+from netns.topology.shaping import Shaping
+from pimd.config.errors import KeyPath
+
+MAX_NODES = 20_000
+MAX_LINKS = 60_000  # hosts' links too
+MAX_MEMBERS = 250  # of one LAN
+
+
+class _Router(Struct, frozen=True, kw_only=True):
+    kind: Literal["pimd", "frr", "troglobit"] = "pimd"
+    domain: Annotated[int, Meta(ge=1, le=65535)] | None = None
+    config: dict[str, Any] = {}
+
+
+class _Link(Shaping, frozen=True, kw_only=True):
+    between: Any
+    name: str | None = None
+    state: Literal["up", "down"] = "up"
+
+
+@dataclass(slots=True)
+class _Draft:
+    path: KeyPath
+    written: _Link
+    members: list[Node]
+
+
+def build(
+    reader: Reader, plan: Plan, routers: Any, hosts: Any, links: Sequence[Any]
+) -> dict[Node, dict[str, Any]]:
+    """Returns the routers' own `config`, for those that have one."""
+    router_entries = list(_entries(reader, routers, "routers"))
+    host_entries = list(_entries(reader, hosts, "hosts"))
+    if not router_entries:
+        reader.fail(("routers",), "a lab needs at least one router, such as routers: [r1]")
+    if (nodes := len(router_entries) + len(host_entries)) > MAX_NODES:
+        reader.fail(("routers",), f"{nodes:,} routers and hosts; a lab has at most {MAX_NODES:,}")
+    _check_link_count(reader, len(links))
+
+    configs = {}
+    for name, data, path in router_entries:
+        written: _Router = reader.convert({} if data is None else data, _Router, path)
+        router = plan.add_node(_unused(reader, plan, name, path), written.kind, written.domain)
+        if written.config:
+            configs[router] = written.config
+    for name, _, path in host_entries:
+        plan.add_node(_unused(reader, plan, name, path), "host")
+    drafts = [_draft(reader, plan, data, ("links", i)) for i, data in enumerate(links)]
+    _attach_hosts(reader, plan, host_entries, drafts)
+    _check_link_count(reader, len(drafts))
+    _add_links(reader, plan, drafts)
+    return configs
+
+
+def _check_link_count(reader: Reader, count: int) -> None:
+    if count > MAX_LINKS:
+        reader.fail(("links",), f"{count:,} links; a lab has at most {MAX_LINKS:,}")
+
+
+def _entries(reader: Reader, data: Any, key: str) -> Iterator[tuple[Any, Any, KeyPath]]:
+    """The name, value and place of each node in a mapping, or in a list of names and mappings."""
+    if isinstance(data, dict):
+        yield from ((name, value, (key, name)) for name, value in data.items())
+    elif isinstance(data, list):
+        for position, item in enumerate(data):
+            if isinstance(item, dict):
+                yield from ((name, value, (key, position, name)) for name, value in item.items())
+            else:
+                yield item, None, (key, position)
+    elif data is not None:
+        example = "[r1, r2]" if key == "routers" else "{src: r1, rcv: r2}"
+        reader.fail((key,), f"expected a list or a mapping, such as {example}")
+
+
+def _unused(reader: Reader, plan: Plan, written: Any, path: KeyPath) -> str:
+    name = reader.name(written, path)
+    if name in plan.nodes:
+        reader.fail(path, f'"{name}" is the name of another node; give each its own')
+    return name
+
+
+def _draft(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> _Draft:
+    short = isinstance(data, list)
+    written: _Link = reader.convert({"between": data} if short else data, _Link, path)
+    where = path if short else (*path, "between")
+    names = reader.names(written.between, where)
+    members = [reader.node(plan, name, (*where, i)) for i, name in enumerate(names)]
+    return _Draft(path, written, members)
+
+
+def _attach_hosts(
+    reader: Reader, plan: Plan, entries: list[tuple[Any, Any, KeyPath]], drafts: list[_Draft]
+) -> None:
+    """A host is on the link that names it, on the LAN that it names, or on a link to its router."""
+    homes: dict[Node, _Draft] = {}
+    for draft in drafts:
+        for host in (member for member in draft.members if not member.is_router):
+            if homes.setdefault(host, draft) is not draft:
+                reader.fail(draft.path, f"{host.name} is on another link, and a host has only one")
+    named = {draft.written.name: draft for draft in drafts if draft.written.name is not None}
+    for host, (_, written, path) in zip(plan.hosts, entries, strict=True):
+        home = homes.get(host)
+        if written is None:
+            if home is None:
+                reader.fail(path, f"{host.name} is on no link; give its router, as {host.name}: r1")
+            continue
+        if not isinstance(written, str):
+            reader.fail(path, "expected a router's name; for a LAN, name the host in its `between`")
+        if written in named and written not in plan.nodes:
+            if home is None:
+                named[written].members.append(host)
+            elif home is not named[written]:
+                reader.fail(path, f"{host.name} is on another link, and a host has only one")
+            continue
+        router = reader.router(plan, written, path)
+        if home is None:
+            drafts.append(_Draft(path, _Link(between=None), [router, host]))
+        elif router not in home.members:
+            reader.fail(path, f"{host.name}'s link does not reach {router.name}; leave this empty")
+
+
+def _add_links(reader: Reader, plan: Plan, drafts: list[_Draft]) -> None:
+    taken = set(plan.nodes)
+    for draft in drafts:
+        if draft.written.name is not None:
+            path = (*draft.path, "name")
+            if reader.name(draft.written.name, path) in taken:
+                reader.fail(path, f'"{draft.written.name}" is taken; give each link its own name')
+            taken.add(draft.written.name)
+    serials: dict[str, int] = {}
+    for draft in drafts:
+        members, written = draft.members, draft.written
+        if not 2 <= len(members) <= MAX_MEMBERS:
+            reader.fail(draft.path, f"a link joins 2 to {MAX_MEMBERS} nodes, such as [r1, r2]")
+        if not any(member.is_router for member in members):
+            reader.fail(draft.path, "this link has only hosts; add a router")
+        name = written.name
+        if name is None:
+            stem = "lan" if len(members) > 2 else "-".join(member.name for member in members)
+            while name is None or name in taken:
+                serial = serials[stem] = serials.get(stem, 0) + 1
+                name = (
+                    f"lan{serial}" if stem == "lan" else stem if serial == 1 else f"{stem}-{serial}"
+                )
+            taken.add(name)
+        shapes = [Impairment(**fields) for fields in written.read(reader, len(members), draft.path)]
+        link = plan.add_link(name, list(zip(members, shapes, strict=True)))
+        for port in link.ports:
+            port.up = written.state == "up"

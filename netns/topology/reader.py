@@ -1,0 +1,122 @@
+"""Turns what a person wrote into checked values, or into an error that says where it stands.
+
+A lab file's reader knows lines. The one for a script's or a command's arguments does not.
+"""
+
+import unicodedata
+from collections.abc import Collection, Mapping
+from typing import Annotated, Any, NoReturn
+
+from msgspec import Meta
+
+from netns.errors import LabError
+from netns.topology.plan import Node, Plan, Port
+from pimd.config.errors import InputError, KeyPath, path_text, quoted, suggestion
+from pimd.config.file import config_from
+from pimd.config.model import Config
+from pimd.config.schema import Locate, convert, nowhere
+
+Time = Annotated[float, Meta(ge=0, le=1e7, extra={"unit": "duration"})]
+
+LONGEST_NAME = 100
+_LISTED = 12  # names, when none is close to the one written
+_NOT_TEXT = ("Cc", "Cs", "Cn", "Zl", "Zp")  # Unicode's categories
+
+
+class Reader:
+    def __init__(self, locate: Locate = nowhere) -> None:
+        self._locate = locate
+
+    def place(self, path: KeyPath) -> str:
+        return ": ".join(filter(None, (self._locate(path), path_text(path))))
+
+    def fail(self, path: KeyPath, cause: str) -> NoReturn:
+        raise LabError(": ".join(filter(None, (self.place(path), cause))))
+
+    def unknown(self, name: str, what: str, known: Collection[str], path: KeyPath) -> NoReturn:
+        choices = f"; choose from {', '.join(known)}" if 0 < len(known) <= _LISTED else ""
+        self.fail(path, f"no {what} is named {quoted(name)}{suggestion(name, known) or choices}")
+
+    def convert(self, data: Any, kind: Any, path: KeyPath) -> Any:
+        try:
+            return convert(data, kind, self._locate, path)
+        except InputError as error:
+            raise LabError(str(error)) from None
+
+    def config(self, data: Any, path: KeyPath) -> Config:
+        try:
+            return config_from(data, self._locate, path)
+        except InputError as error:
+            raise LabError(str(error)) from None
+
+    def plain(self, data: Any) -> Any:
+        """Python's values as a file would give them: dicts, lists, text and None."""
+        if isinstance(data, Mapping):
+            return {self.plain(str(key)): self.plain(value) for key, value in data.items()}
+        if isinstance(data, list | tuple | range):
+            return [self.plain(item) for item in data]
+        return None if data is None else unicodedata.normalize("NFC", str(data))
+
+    def name(self, written: Any, path: KeyPath) -> str:
+        """A new name."""
+        if not isinstance(written, str) or not written.strip():
+            self.fail(path, "expected a name")
+        if len(written) > LONGEST_NAME:
+            self.fail(path, f"a name has at most {LONGEST_NAME} characters")
+        if any(unicodedata.category(letter) in _NOT_TEXT for letter in written):
+            self.fail(path, f"{quoted(written)} holds a control character; remove it")
+        return written
+
+    def names(self, written: Any, path: KeyPath) -> list[str]:
+        """A list of different names, or one alone."""
+        names = written if isinstance(written, list) else [written]
+        seen: set[str] = set()
+        for position, name in enumerate(names):
+            if not isinstance(name, str):
+                self.fail((*path, position), "expected a list of names, such as [r1, r2]")
+            if name in seen:
+                self.fail((*path, position), f"{quoted(name)} is named twice; remove one")
+            seen.add(name)
+        return names
+
+    def node(self, plan: Plan, name: Any, path: KeyPath) -> Node:
+        return self._find(plan, name, path, "router or host", plan.nodes.values())
+
+    def router(self, plan: Plan, name: Any, path: KeyPath) -> Node:
+        node = self._find(plan, name, path, "router", plan.routers)
+        if not node.is_router:
+            self.fail(path, f"{node.name} is a host; name a router")
+        return node
+
+    def host(self, plan: Plan, name: Any, path: KeyPath) -> Node:
+        node = self._find(plan, name, path, "host", plan.hosts)
+        if node.is_router:
+            self.fail(path, f"{node.name} is a router; name a host, one of those under hosts")
+        return node
+
+    def port(self, node: Node, towards: str, path: KeyPath) -> Port:
+        ports = ports_towards(node, towards)
+        if not ports:
+            known = [port.leads_to for port in node.ports]
+            self.unknown(towards, f"neighbour or link of {node.name}", known, path)
+        if len(ports) > 1:
+            links = ", ".join(port.link.name for port in ports)
+            self.fail(path, f"{node.name} has several links to {towards}; name one of {links}")
+        return ports[0]
+
+    def _find(
+        self, plan: Plan, name: Any, path: KeyPath, what: str, like: Collection[Node]
+    ) -> Node:
+        if not isinstance(name, str):
+            self.fail(path, f"expected the name of a {what}")
+        node = plan.nodes.get(name) or plan.nodes.get(unicodedata.normalize("NFC", name))
+        return node or self.unknown(name, what, [node.name for node in like], path)
+
+
+def ports_towards(node: Node, name: str) -> list[Port]:
+    """By the link's name or its other end; else by a fellow member of a LAN, or the device."""
+    return (
+        [port for port in node.ports if name in (port.link.name, port.leads_to)]
+        or [port for port in node.ports if any(peer.node.name == name for peer in port.peers)]
+        or [port for port in node.ports if port.name == name]
+    )

@@ -1,0 +1,166 @@
+"""Each router's daemon settings: the lab's own, then the file's `config`, then the router's.
+
+They are written as in the daemon's file, with two comforts. A node's name stands for its address,
+and an interface goes by the name of the neighbour or link that it leads to.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from msgspec.structs import replace
+
+from netns.errors import LabError
+from netns.topology.plan import Node, Plan, Port
+from netns.topology.reader import Reader, ports_towards
+from pimd.config.errors import KeyPath
+from pimd.config.model import Config, InterfaceConfig
+from pimd.config.schema import to_data
+from pimd.wire.address import format_address
+
+Data = dict[str, Any]
+
+# At the RFCs' values a lab would be ready after 5 s, or with a BSR after a minute or more.
+_QUICK_START: Data = {"timers": {"triggered_hello_delay": "100ms"}}
+_QUICK_BSR: Data = {"timers": {"bootstrap_period": "2s", "candidate_rp_period": "2s"}}
+_ROLES = ("candidate_rp", "candidate_bsr")  # at the router's loopback, unless it names an address
+_BSR_PRIORITY = 64
+_PLAIN_INTERFACE = InterfaceConfig()
+
+
+def assign(
+    reader: Reader, plan: Plan, common: Data, own: Mapping[Node, Data], rp: Any, bsr: Any
+) -> None:
+    """Give every router of the plan its `config`."""
+    roles = _bsr_roles(reader, plan, rp, bsr)
+    elects = roles or any("candidate_bsr" in data for data in (common, *own.values()))
+    base = _merged(_QUICK_START, _QUICK_BSR if elects else {})
+    static = []
+    if rp is not None and not isinstance(rp, list):
+        static.append({"address": format_address(reader.router(plan, rp, ("rp",)).address)})
+
+    def finished(data: Data, router: Node, path: KeyPath) -> Config:
+        if isinstance(listed := data.get("rp", []), list):
+            data = data | {"rp": listed + static}
+        return _config(reader, router, data, path)
+
+    shared = _table(reader, common.get("interfaces"), ("config", "interfaces"))
+    for name in shared:
+        if not any(ports_towards(router, name) for router in plan.routers):
+            known = [*plan.nodes, *(link.name for link in plan.links)]
+            reader.unknown(name, "node or link", known, ("config", "interfaces", name))
+    plain: Config | None = None  # most routers have the same, but for their interfaces' names
+    for router in plan.routers:
+        here = {name: value for name, value in shared.items() if ports_towards(router, name)}
+        special = here or router in own or router in roles or common.keys() & _ROLES
+        if plain and not special:
+            names = (port.name for port in router.ports)
+            router.config = replace(plain, interfaces=dict.fromkeys(names, _PLAIN_INTERFACE))
+            continue
+        layer = _resolved(reader, plan, router, common | {"interfaces": here}, ("config",))
+        data = _merged(_merged(base, roles.get(router, {})), layer)
+        if router in own:
+            path = ("routers", router.name, "config")
+            layer = _resolved(reader, plan, router, own[router], path)
+            try:
+                router.config = finished(_merged(data, layer), router, path)
+            except LabError:
+                finished(data, router, ("config",))  # the mistake may be in the lab's settings
+                raise
+        else:
+            router.config = finished(data, router, ("config",))
+        if not special:
+            plain = router.config
+
+
+def changed(
+    plan: Plan, router: Node, changes: Data, reader: Reader | None = None, path: KeyPath = ()
+) -> Config:
+    """A router's settings with some of them changed."""
+    reader = reader or Reader()
+    layer = _resolved(reader, plan, router, changes, path)
+    return _config(reader, router, _merged(to_data(router.config), layer), path)
+
+
+def _config(reader: Reader, router: Node, data: Data, path: KeyPath) -> Config:
+    interfaces = {port.name: {} for port in router.ports} | data.get("interfaces", {})
+    for role in _ROLES:
+        if isinstance(data.get(role), dict):
+            data = data | {role: {"address": format_address(router.address)} | data[role]}
+    return reader.config(data | {"interfaces": interfaces}, path)
+
+
+def _bsr_roles(reader: Reader, plan: Plan, rp: Any, bsr: Any) -> dict[Node, Data]:
+    """Candidate RPs are candidate BSRs too, unless `bsr` names others. The first is preferred."""
+
+    def routers(written: Any, key: str) -> list[Node]:
+        names = reader.names(written, (key,))
+        return [reader.router(plan, name, (key, position)) for position, name in enumerate(names)]
+
+    candidates = routers(rp, "rp") if isinstance(rp, list) else []
+    roles: dict[Node, Data] = {router: {"candidate_rp": {}} for router in candidates}
+    for rank, router in enumerate(candidates if bsr is None else routers(bsr, "bsr")):
+        role = {"priority": max(0, _BSR_PRIORITY - rank)}
+        roles.setdefault(router, {})["candidate_bsr"] = role
+    return roles
+
+
+def _merged(old: Data, new: Data) -> Data:
+    """Tables are merged key by key; anything else is replaced, or removed if the new one is None."""
+    merged = dict(old)
+    for key, value in new.items():
+        if value is None:
+            merged.pop(key, None)
+        elif isinstance(value, dict):
+            merged[key] = _merged(old[key] if isinstance(old.get(key), dict) else {}, value)
+        else:
+            merged[key] = value
+    return merged
+
+
+def _resolved(reader: Reader, plan: Plan, router: Node, data: Data, path: KeyPath) -> Data:
+    """The same settings in the daemon's own terms. What is malformed is left for its schema."""
+
+    def address(value: Any) -> Any:
+        node = plan.nodes.get(value) if isinstance(value, str) else None
+        return format_address(node.address) if node else value
+
+    def all_addresses(node: Node) -> list[int]:
+        return list(dict.fromkeys([node.address, *(port.address for port in node.ports)]))
+
+    def spelled_out(value: Any, addresses: Callable[[Node], list[int]]) -> Any:
+        if not isinstance(value, list):
+            return value
+        texts = []
+        for item in value:
+            node = plan.nodes.get(item) if isinstance(item, str) else None
+            texts += [f"{format_address(a)}/32" for a in addresses(node)] if node else [item]
+        return texts
+
+    def walk(key: str, value: Any, port: Port | None = None) -> Any:
+        if isinstance(value, dict):
+            return {name: walk(name, item, port) for name, item in value.items()}
+        if key in ("address", "source"):
+            return address(value)
+        if key == "neighbors" and port:
+            peers = port.peers
+            return spelled_out(value, lambda node: [p.address for p in peers if p.node is node])
+        if key in ("senders", "sources", "candidate_rps"):
+            return spelled_out(value, all_addresses)
+        return [walk(key, item, port) for item in value] if isinstance(value, list) else value
+
+    resolved = {key: walk(key, value) for key, value in data.items() if key != "interfaces"}
+    interfaces = resolved["interfaces"] = {}
+    for name, value in _table(reader, data.get("interfaces"), (*path, "interfaces")).items():
+        where = (*path, "interfaces", name)
+        for port in ports_towards(router, name) or [reader.port(router, name, where)]:
+            table = walk("", _table(reader, value, where), port)
+            # Checked here, where an error can still be given the name that the file uses.
+            reader.convert(_merged({}, table), InterfaceConfig, where)
+            interfaces[port.name] = interfaces.get(port.name, {}) | table
+    return resolved
+
+
+def _table(reader: Reader, value: Any, path: KeyPath) -> Data:
+    if value is not None and not isinstance(value, dict):
+        reader.fail(path, "expected a mapping, such as {r2: {dr_priority: 10}}")
+    return value or {}

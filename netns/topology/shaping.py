@@ -1,0 +1,58 @@
+"""A link's impairments as people write them: one value for all directions, or a list.
+
+A list has a value for each member in the order written, for the packets that this member sends.
+"""
+
+from typing import Annotated, Any
+
+from msgspec import Meta, Struct
+
+from netns.topology.reader import Reader
+from pimd.config.errors import KeyPath
+
+_Delay = Annotated[float, Meta(ge=0, le=60, extra={"unit": "duration"})]
+_TYPES: dict[str, Any] = {
+    "delay": _Delay,
+    "jitter": _Delay,
+    "rate": Annotated[float, Meta(ge=1e3, le=1e13, extra={"unit": "rate"})],
+    "queue": Annotated[int, Meta(ge=1, le=100_000)],
+    "loss": Annotated[float, Meta(ge=0, le=1, extra={"unit": "fraction"})],
+    "mtu": Annotated[int, Meta(ge=68, le=65535)],
+    "cost": Annotated[int, Meta(ge=1, le=65535)],
+}
+
+
+class Shaping(Struct, frozen=True, kw_only=True):
+    delay: Any = None
+    jitter: Any = None
+    rate: Any = None
+    queue: Any = None
+    loss: Any = None
+    mtu: Any = None
+    cost: Any = None
+
+    def read(self, reader: Reader, members: int, path: KeyPath) -> list[dict[str, Any]]:
+        """For each member, the fields of `Impairment` that were given."""
+        changes: list[dict[str, Any]] = [{} for _ in range(members)]
+        for key in _TYPES:
+            written = getattr(self, key)
+            if written is None:
+                continue
+            if not isinstance(written, list):
+                values = [_value(reader, key, written, (*path, key))] * members
+            elif len(written) == members:
+                values = [_value(reader, key, v, (*path, key, i)) for i, v in enumerate(written)]
+            else:
+                reader.fail(
+                    (*path, key),
+                    f"{len(written)} values for {members} ends; give one, or one for each end",
+                )
+            for change, value in zip(changes, values, strict=True):
+                change[key] = value
+        return changes
+
+
+def _value(reader: Reader, key: str, written: Any, path: KeyPath) -> Any:
+    if key == "rate" and written == "unlimited":
+        return None
+    return reader.convert(written, _TYPES[key], path)

@@ -1,0 +1,239 @@
+"""The steps of a lab. One key of a step says what it does, and to whom.
+
+`read` checks a step against the plan, so that taking it cannot fail for a reason in the file.
+"""
+
+from math import ceil
+from typing import Annotated, Any, Literal, TypeAlias
+
+from msgspec import Meta, Struct, field
+
+from netns import traffic
+from netns.topology.plan import Link, Plan, Port
+from netns.topology.reader import Reader, Time
+from netns.topology.shaping import Shaping
+from pimd.config.errors import KeyPath
+from pimd.config.model import Group
+from pimd.wire.address import is_routable_group
+
+MAX_PPS = 1e6
+MAX_COUNT = 100_000_000
+
+_UdpPort = Annotated[int, Meta(ge=1, le=65535)]
+
+
+class _Timed(Struct, frozen=True, kw_only=True):
+    at: Time = 0.0
+
+    @property
+    def length(self) -> float:
+        return 0.0
+
+
+class Join(_Timed, frozen=True, kw_only=True):
+    host: str = field(name="join")
+    group: Group
+    source: str | None = None
+    port: _UdpPort = traffic.PORT
+
+
+class Leave(_Timed, frozen=True, kw_only=True):
+    host: str = field(name="leave")
+    group: Group
+    source: str | None = None
+
+
+class Send(_Timed, frozen=True, kw_only=True):
+    host: str = field(name="send")
+    group: Group | None = None
+    to: str | None = None
+    port: _UdpPort = traffic.PORT
+    pps: Annotated[float, Meta(ge=0.001, le=MAX_PPS)] | None = None
+    rate: Annotated[float, Meta(ge=1, extra={"unit": "rate"})] | None = None
+    size: Annotated[int, Meta(ge=traffic.MIN_SIZE, le=traffic.MAX_SIZE)] = 320
+    duration: Time | None = field(name="for", default=None)
+    count: Annotated[int, Meta(ge=1, le=MAX_COUNT)] | None = None
+    rtp: bool = True
+    ttl: Annotated[int, Meta(ge=1, le=255)] = 255
+    df: bool = False
+
+    @property
+    def pace(self) -> float:
+        """Packets a second."""
+        return self.rate / (8 * self.size) if self.rate else self.pps or 100.0
+
+    @property
+    def packets(self) -> int | None:
+        return self.count if self.duration is None else ceil(round(self.duration * self.pace, 6))
+
+    @property
+    def length(self) -> float:
+        return self.duration or (self.count or 0) / self.pace
+
+    def stream(self, plan: Plan, serial: int) -> traffic.Stream:
+        return traffic.Stream(
+            id=serial,
+            host=self.host,
+            destination=self.group or plan.nodes[str(self.to)].address,
+            port=self.port,
+            pps=self.pace,
+            size=self.size,
+            count=self.packets,
+            rtp=self.rtp,
+            ttl=self.ttl,
+            df=self.df,
+        )
+
+
+class ChangeLink(_Timed, frozen=True, kw_only=True):
+    link: int  # its number
+    state: Literal["up", "down"] | None
+    changes: dict[int, dict[str, Any]]  # for each port that the step concerns, by its position
+
+
+class _WrittenLink(Shaping, frozen=True, kw_only=True):
+    at: Time = 0.0
+    link: Any
+    state: Literal["up", "down"] | None = None
+
+
+class Configure(_Timed, frozen=True, kw_only=True):
+    router: str = field(name="configure")
+    config: dict[str, Any]
+
+
+class Stop(_Timed, frozen=True, kw_only=True):
+    node: str = field(name="stop")
+    group: Group | None = None
+
+
+class Kill(_Timed, frozen=True, kw_only=True):
+    router: str = field(name="kill")
+
+
+class Fail(_Timed, frozen=True, kw_only=True):
+    router: str = field(name="fail")
+
+
+class Restart(_Timed, frozen=True, kw_only=True):
+    router: str = field(name="restart")
+
+
+class Wait(_Timed, frozen=True, kw_only=True):
+    wait: Time
+
+    @property
+    def length(self) -> float:
+        return self.wait
+
+
+Step: TypeAlias = Join | Leave | Send | ChangeLink | Configure | Stop | Kill | Fail | Restart | Wait
+
+_VERBS: dict[str, type[Struct]] = {
+    "join": Join,
+    "leave": Leave,
+    "send": Send,
+    "link": _WrittenLink,
+    "configure": Configure,
+    "stop": Stop,
+    "kill": Kill,
+    "fail": Fail,
+    "restart": Restart,
+    "wait": Wait,
+}
+
+
+def read(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> Step:
+    verb = _verb(reader, data, path)
+    step: Step | _WrittenLink = reader.convert(data, _VERBS[verb], path)
+    subject = (*path, verb)
+    group = getattr(step, "group", None)
+    if group and not is_routable_group(group):
+        reader.fail((*path, "group"), "routers never forward 224.0.0.0/24; take one like 239.1.1.1")
+    match step:
+        case _WrittenLink():
+            return _link_step(reader, plan, step, path)
+        case Join() | Leave():
+            reader.host(plan, step.host, subject)
+            if step.source is not None:
+                reader.host(plan, step.source, (*path, "source"))
+        case Send():
+            reader.host(plan, step.host, subject)
+            _check_send(reader, plan, step, path)
+        case Stop():
+            if reader.node(plan, step.node, subject).is_router and step.group:
+                reader.fail((*path, "group"), "only a host's stop takes a group; remove it")
+        case Configure() | Kill() | Fail() | Restart():
+            reader.router(plan, step.router, subject)
+    return step
+
+
+def find_ports(reader: Reader, plan: Plan, written: Any, path: KeyPath) -> list[Port]:
+    """The ports meant by a link's name, by its ends, or by some members of a LAN and its name."""
+    names = reader.names(written, path)
+    links = {link.name: link for link in plan.links}
+    for position, name in enumerate(names):
+        if name not in plan.nodes and name not in links:
+            reader.unknown(name, "node or link", [*plan.nodes, *links], (*path, position))
+    members = [plan.nodes[name] for name in names if name in plan.nodes]
+    named = [links[name] for name in names if name not in plan.nodes]
+    if not names or len(named) > 1:
+        reader.fail(path, "name one link, or its ends, such as [r1, r2]")
+    found: list[Link] = [
+        link
+        for link in named or [port.link for port in members[0].ports]
+        if {port.node for port in link.ports} >= set(members)
+    ]
+    found = [link for link in found if len(link.ports) == len(members)] or found
+    if not found:
+        reader.fail(path, f"no link joins {' and '.join(names)}; add it under links")
+    if len(found) > 1:
+        choices = ", ".join(link.name for link in found[:6])
+        reader.fail(path, f"{len(found)} links fit; add the name of one: {choices}")
+    ports = {port.node: port for port in found[0].ports}
+    chosen = [ports.pop(member) for member in members]
+    return chosen if chosen and found[0].is_lan else [*chosen, *ports.values()]
+
+
+def _verb(reader: Reader, data: Any, path: KeyPath) -> str:
+    if not isinstance(data, dict):
+        reader.fail(path, "a step is a mapping, such as {at: 0s, join: rcv, group: 239.1.1.1}")
+    verbs = [key for key in data if key in _VERBS]
+    if len(verbs) > 1:
+        reader.fail(path, f"a step does one thing; make two of {verbs[0]} and {verbs[1]}")
+    if not verbs:
+        known = {name for kind in _VERBS.values() for name in kind.__struct_encode_fields__}
+        for key in data:
+            if key not in known:
+                reader.unknown(key, "step", _VERBS, (*path, key))
+        reader.fail(path, f"this step does nothing; give it one of {', '.join(_VERBS)}")
+    return str(verbs[0])
+
+
+def _check_send(reader: Reader, plan: Plan, step: Send, path: KeyPath) -> None:
+    if (step.group is None) == (step.to is None):
+        reader.fail(path, "give either a group, or `to` and a host for unicast")
+    if step.to is not None:
+        reader.host(plan, step.to, (*path, "to"))
+    if step.pps and step.rate:
+        reader.fail((*path, "rate"), "pps says how fast already; keep one of the two")
+    if step.count and step.duration is not None:
+        reader.fail((*path, "count"), "`for` says how long already; keep one of the two")
+    if step.pace > MAX_PPS:
+        reader.fail((*path, "rate"), f"more than {MAX_PPS:,.0f} packets a second; raise the size")
+    if step.packets is not None and not 0 < step.packets <= MAX_COUNT:
+        reader.fail((*path, "for"), f"{step.packets:,} packets; a stream has 1 to {MAX_COUNT:,}")
+
+
+def _link_step(reader: Reader, plan: Plan, step: _WrittenLink, path: KeyPath) -> ChangeLink:
+    ports = find_ports(reader, plan, step.link, (*path, "link"))
+    link, changes = ports[0].link, step.read(reader, len(ports), path)
+    if step.state is None and not any(changes):
+        reader.fail(path, "nothing changes; give a state, or an impairment such as delay")
+    positions = map(link.ports.index, ports)
+    return ChangeLink(
+        at=step.at,
+        link=link.number,
+        state=step.state,
+        changes=dict(zip(positions, changes, strict=True)),
+    )

@@ -1,0 +1,184 @@
+"""Distribution trees, traced through what the routers really hold.
+
+A source's tree starts on the source's link and follows the forwarding tables: a router is on it if
+its entry's incoming interface is on a link that the tree has reached. Registers are not in those
+tables. While a DR says that it sends them, they are followed along the unicast routes to the RP.
+"""
+
+from collections import Counter, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from netns.backend import Backend, Forwarding, Row
+from netns.topology.plan import Link, Node, Port
+from pimd.wire.address import Address, format_address, parse_address
+
+
+@dataclass(frozen=True, slots=True)
+class Branch:
+    """How a router gets a tree's packets."""
+
+    parent: Node | None  # None: from the source itself, or it is the root of a shared tree
+    link: Link | None  # None: in Registers, or it is the root
+    tunnel: tuple[Node, ...] = ()  # the routers that carry those Registers from the parent
+
+
+@dataclass(slots=True)
+class Tree:
+    group: Address
+    source: Address | None  # None: the shared tree
+    routers: dict[Node, Branch] = field(default_factory=dict)  # parents come first
+    links: dict[Link, Node | None] = field(default_factory=dict)  # and the router that feeds each
+
+    def path(self, host: Node) -> list[str]:
+        """The routers between the root and a host; none if the tree does not reach its link."""
+        path: list[Node] = []
+        router = self.links.get(host.ports[0].link)
+        while router:
+            branch = self.routers[router]
+            path += [router, *reversed(branch.tunnel)]
+            router = branch.parent
+        return [router.name for router in reversed(path)]
+
+
+class Survey:
+    """One look at a network. Each router is asked each question at most once."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self.plan = backend.plan
+        self._tables: dict[Node, dict[tuple[Address, Address], Forwarding]] = {}
+        self._routes: dict[Node, dict[str, list[Row]]] = {}
+        self._trees: dict[tuple[Address, Address], Tree] = {}
+
+    def table(self, router: Node) -> dict[tuple[Address, Address], Forwarding]:
+        """Its forwarding entries, by source and group."""
+        if router not in self._tables:
+            entries = self._backend.forwarding(router)
+            self._tables[router] = {(entry.source, entry.group): entry for entry in entries}
+        return self._tables[router]
+
+    def sources(self, group: Address) -> list[Address]:
+        return sorted({s for r in self.plan.routers for s, g in self.table(r) if g == group})
+
+    def has_members(self, link: Link, group: Address) -> bool:
+        """Whether a router knows of a host on this link that wants the group."""
+        return any(
+            row["interface"] == port.name
+            for port in link.ports
+            if port.node.kind == "pimd"
+            for row in self._rows(port.node, "groups", group)
+        )
+
+    def rp(self, group: Address) -> Address | None:
+        """The RP that most of the group's routers use; if it has none yet, that most would use."""
+        routers = self.plan.routers
+        rows = [row for router in routers for row in self._group_routes(router, group)[:1]]
+        votes = Counter(row["rp"] for row in rows if row["rp"])
+        if not rows:
+            votes.update(
+                row["address"]
+                for router in routers
+                if not router.config.is_ssm(group)
+                for row in self._rows(router, "rp", group)[:1]
+            )
+        return parse_address(votes.most_common(1)[0][0]) if votes else None
+
+    def source_tree(self, source: Address, group: Address) -> Tree:
+        if (source, group) not in self._trees:
+            tree = self._trees[source, group] = Tree(group, source)
+            link, sender = self.plan.link_at(source), self.plan.port_at(source)
+            if link and (sender is None or sender.running):
+                tree.links[link] = None
+                self._grow(tree, [link])
+                for port in link.ports:
+                    if port.node in tree.routers:
+                        self._follow_registers(tree, port.node)
+        return self._trees[source, group]
+
+    def shared_tree(self, group: Address) -> Tree:
+        """From (*,G) state, which forwarding tables do not hold."""
+        tree = Tree(group, None)
+        address = self.rp(group)
+        rp = self.plan.node_at(address) if address else None
+        if rp and (row := self._route(rp, None, group)):
+            tree.routers[rp] = Branch(None, None)
+            self._grow(tree, self._feed(tree, rp, row["oifs"]))
+        return tree
+
+    def _grow(self, tree: Tree, links: Iterable[Link]) -> None:
+        queue = deque(links)
+        while queue:
+            link = queue.popleft()
+            for port in link.ports:
+                if port.node.is_router and port.running and port.node not in tree.routers:
+                    oifs = self._accepts(tree, port)
+                    if oifs is not None:
+                        tree.routers[port.node] = Branch(tree.links[link], link)
+                        queue += self._feed(tree, port.node, oifs)
+
+    def _accepts(self, tree: Tree, port: Port) -> Iterable[str] | None:
+        """Where the tree's packets go when they come in by this port; None if they are refused."""
+        if tree.source is None:
+            row = self._route(port.node, None, tree.group)
+            return row["oifs"] if row and row["iif"] == port.name else None
+        entry = self.table(port.node).get((tree.source, tree.group))
+        return entry.oifs if entry and entry.iif == port.name else None
+
+    def _feed(self, tree: Tree, router: Node, oifs: Iterable[str]) -> list[Link]:
+        ports = [port for port in map(router.port, oifs) if port and port.running]
+        links = [port.link for port in ports if port.link not in tree.links]
+        tree.links.update(dict.fromkeys(links, router))
+        return links
+
+    def _follow_registers(self, tree: Tree, dr: Node) -> None:
+        assert tree.source is not None
+        key = (tree.source, tree.group)
+        if row := self._route(dr, *key):
+            address = parse_address(row["rp"]) if row["register"] == "join" and row["rp"] else None
+        else:  # another kind of router, whose entry names its Register tunnel
+            address = None if all(map(dr.port, self.table(dr)[key].oifs)) else self.rp(tree.group)
+        rp = self.plan.node_at(address) if address else None
+        if address is None or rp is None or rp in tree.links.values() or rp is dr:
+            return
+        tunnel = self._unicast_path(dr, rp, address)
+        if tunnel is None:
+            return
+        entry = self.table(rp).get(key)
+        if shared := self._route(rp, None, tree.group):
+            own = self._route(rp, *key)
+            oifs = [name for name in shared["oifs"] if not (own and name in own["rpt_prunes"])]
+        else:
+            oifs = list(entry.oifs) if entry and not rp.port(entry.iif) else []
+        tree.routers.pop(rp, None)
+        tree.routers[rp] = Branch(dr, None, tunnel)
+        self._grow(tree, self._feed(tree, rp, oifs))
+
+    def _unicast_path(self, start: Node, end: Node, address: Address) -> tuple[Node, ...] | None:
+        """The routers strictly between two; None if packets do not get there."""
+        path = [start]
+        while True:
+            hop = self._backend.next_hop(path[-1], address)
+            port = self.plan.port_at(hop) if hop else None
+            if port is None or not port.running or port.node in path:
+                return None
+            if port.node is end:
+                return tuple(path[1:])
+            path.append(port.node)
+
+    def _route(self, router: Node, source: Address | None, group: Address) -> Row | None:
+        text = format_address(source) if source else "*"
+        return next(
+            (row for row in self._group_routes(router, group) if row["source"] == text), None
+        )
+
+    def _group_routes(self, router: Node, group: Address) -> list[Row]:
+        if router not in self._routes:
+            groups = self._routes[router] = {}
+            for row in self._rows(router, "routes") if router.kind == "pimd" else ():
+                groups.setdefault(row["group"], []).append(row)
+        return self._routes[router].get(format_address(group), [])
+
+    def _rows(self, router: Node, topic: str, group: Address | None = None) -> list[Row]:
+        rows = self._backend.show(router, topic, group)
+        return rows if isinstance(rows, list) else []
