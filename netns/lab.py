@@ -47,6 +47,11 @@ class Lab:
     logs, configurations and a capture in a directory. `record` keeps the routers' `events`.
     """
 
+    backend: Backend
+    plan: Plan
+    _player: Player
+    _result: Result | None
+
     def __init__(
         self,
         lab: LabSource,
@@ -138,7 +143,7 @@ class Lab:
     def send(
         self, host: str, group: str | None = None, *, duration: Duration | None = None, **more: Any
     ) -> None:
-        """Start a stream, and return at once. Without `duration` or `count` it runs until `stop`."""
+        """Start a stream and return. Without `duration` or `count`, it runs until `stop`."""
         length = None if duration is None else f"{_seconds(duration, 'duration'):.9f}s"
         self._step(send=host, group=group, **{"for": length}, **more)
 
@@ -297,7 +302,7 @@ class Lab:
         self._output = folder
         self._persistent = persistent
         self._recording = self._closed = False
-        self._result: Result | None = None
+        self._result = None
         # Several processes may send in a lab that stays up, and their streams must differ.
         self._player = Player(backend, secrets.randbits(30) + 1 if persistent else 1)
 

@@ -44,7 +44,7 @@ def flows(result: Result) -> str:
 
 
 def table(heading: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    """Aligned columns, numbers to the right. Nothing is cut or wrapped, so a line can be searched."""
+    """Aligned columns, numbers to the right. No line is wrapped, so each can be searched."""
     lines = [list(heading), *([str(cell) for cell in row] for row in rows)]
     for column in range(len(heading)):
         width = max(cell_len(line[column]) for line in lines)
@@ -56,8 +56,8 @@ def table(heading: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
 
 
 def size(plan: Plan) -> str:
-    parts = {"router": plan.routers, "host": plan.hosts, "link": plan.links}
-    return ", ".join(counted(len(items), noun) for noun, items in parts.items())
+    parts = {"router": len(plan.routers), "host": len(plan.hosts), "link": len(plan.links)}
+    return ", ".join(counted(count, noun) for noun, count in parts.items())
 
 
 def counted(count: int, noun: str) -> str:

@@ -19,6 +19,7 @@ MAX_VALUES = 2_000_000  # with aliases expanded
 MAX_DEPTH = 32
 
 _Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep"
 _NOTHING = ("", "~", "null", "Null", "NULL")
 
 
@@ -134,16 +135,21 @@ class Document:
         if self._size > MAX_VALUES:
             self._fail(line, f"more than {MAX_VALUES:,} values, counting what aliases stand for")
         if len(self._open) + depth > MAX_DEPTH:
-            self._fail(line, f"nested more than {MAX_DEPTH} levels deep")
+            self._fail(line, _TOO_DEEP)
 
     def _syntax_error(self, error: yaml.MarkedYAMLError, text: str) -> NoReturn:
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        lines = text.rstrip().split("\n")
+        line = min(error.problem_mark.line + 1 if error.problem_mark else 1, len(lines))
         cause = f"not valid YAML: {error.problem}"
-        lines = text.split("\n")
-        if line <= len(lines) and "\t" in lines[line - 1]:
+        if "nesting" in cause:  # the parser looks ahead, and met its own limit before ours
+            cause = _TOO_DEEP
+        elif lines[line - 1].startswith("```"):
+            cause = "a Markdown fence was copied with the lab; remove the ``` lines"
+        elif "\t" in lines[line - 1]:
             cause += "; indent with spaces, not tabs"
         elif error.context_mark and error.context and "flow" in error.context:
-            cause += f"; check the brackets and commas from line {error.context_mark.line + 1} on"
+            start = min(error.context_mark.line + 1, line)
+            cause += f"; check the brackets and commas from line {start} on"
         else:
             cause += "; check the indentation, and quote a name that holds punctuation"
         self._fail(line, cause)

@@ -35,7 +35,10 @@ class Reader:
 
     def unknown(self, name: str, what: str, known: Collection[str], path: KeyPath) -> NoReturn:
         choices = f"; choose from {', '.join(known)}" if 0 < len(known) <= _LISTED else ""
-        self.fail(path, f"no {what} is named {quoted(name)}{suggestion(name, known) or choices}")
+        # Names are short, and two letters swapped in one leave little for `suggestion` to go by.
+        swapped = [other for other in known if sorted(other) == sorted(name)]
+        hint = f"; did you mean {quoted(swapped[0])}?" if swapped else suggestion(name, known)
+        self.fail(path, f"no {what} is named {quoted(name)}{hint or choices}")
 
     def convert(self, data: Any, kind: Any, path: KeyPath) -> Any:
         try:

@@ -105,7 +105,7 @@ def _bsr_roles(reader: Reader, plan: Plan, rp: Any, bsr: Any) -> dict[Node, Data
 
 
 def _merged(old: Data, new: Data) -> Data:
-    """Tables are merged key by key; anything else is replaced, or removed if the new one is None."""
+    """Tables are merged key by key. Anything else is replaced, or removed by None."""
     merged = dict(old)
     for key, value in new.items():
         if value is None:

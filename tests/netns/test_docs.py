@@ -1,0 +1,42 @@
+"""The examples in the lab's manual work as printed."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from netns.topology.file import examples
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", (DOCS / page).read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize("text", blocks("lab-files.md", "yaml"), ids=lambda text: str(len(text)))
+def test_each_lab_file_meets_its_expectations(sim, text):
+    result = sim(text).play()
+    assert result.flows
+    assert result.failures == []
+
+
+def test_the_script_runs(capsys):
+    script, _ = blocks("scripting.md", "python")
+    exec(script, {})
+    assert "on the shortest path after" in capsys.readouterr().out
+
+
+def test_the_fixtures_work_in_another_project(tmp_path):
+    _, test = blocks("scripting.md", "python")
+    (tmp_path / "test_mine.py").write_text(test)
+    command = [sys.executable, "-m", "pytest", "-q"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert "1 passed" in run.stdout
+
+
+def test_every_example_is_listed():
+    table = (DOCS / "pimlab.md").read_text().split("| Example |")[1].split("\n\n")[0]
+    assert sorted(re.findall(r"^\| `(.+?)`", table, re.M)) == examples()
