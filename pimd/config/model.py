@@ -71,6 +71,17 @@ class Spt(Section, frozen=True, kw_only=True):
     interval: Period = 1.0
 
 
+Scheme = Literal["standard", "first-on-new", "timer", "complete"]
+
+
+class Recovery(Section, frozen=True, kw_only=True):
+    """What becomes of the old incoming interface when a flow gets a new one."""
+
+    scheme: Literal["auto", Scheme] = "auto"  # the best that the forwarding plane can run
+    timer: Delay | None = None  # None: 100 ms, or in a lab five times its mean link delay
+    hold: Delay = 0.5  # `complete`: how far the old path may lag behind the new
+
+
 class Timers(Section, frozen=True, kw_only=True):
     """RFC 7761 4.11 and RFC 5059 5."""
 
@@ -120,6 +131,7 @@ class Config(Section, frozen=True, kw_only=True):
     candidate_rp: CandidateRp | None = None
     ssm_groups: tuple[GroupRange, ...] = (SSM_GROUPS,)
     spt: Spt = Spt()
+    recovery: Recovery = Recovery()
     timers: Timers = Timers()
     igmp: Igmp = Igmp()
     register: Register = Register()

@@ -59,7 +59,7 @@ class Upcall(Struct, frozen=True):
 class FlowCount(NamedTuple):
     """Totals since an entry was made. Replacing the entry keeps them."""
 
-    packets: int = 0  # accepted on the incoming interface
+    packets: int = 0  # accepted on an incoming interface
     octets: int = 0  # their IP lengths
     wrong_interface: int = 0
 
@@ -92,12 +92,29 @@ class Inject(Struct, frozen=True):
     interfaces: frozenset[int]
 
 
-class Entry(Struct, frozen=True):
-    """How the plane forwards one (S,G)."""
+class Overlap(Struct, frozen=True):
+    """A second incoming interface, accepted while a flow moves off it. It never punts."""
 
     iif: int
     oifs: frozenset[int]
-    punt: bool = False  # also hand each accepted packet to the core
+    until_new: bool = False  # only until a packet has come by the entry's own interface
+
+
+class Entry(Struct, frozen=True):
+    """How the plane forwards one (S,G).
+
+    With `once`, the plane remembers a digest of each packet that it accepts. During an overlap, a
+    packet that has already come by the other interface then leaves only by those outgoing
+    interfaces that the first copy did not cover, and never toward where that copy came from. A
+    match uses the digest up, and a digest that one interface repeats matches nothing: a sender's
+    own repetitions are doubled rather than lost.
+    """
+
+    iif: int
+    oifs: frozenset[int]
+    punt: bool = False  # also hand each packet that `iif` accepts to the core
+    old: Overlap | None = None
+    once: bool = False
 
 
 class Forward(Struct, frozen=True):

@@ -36,13 +36,12 @@ class Router:
         extensions: Sequence[Extension] = (),
     ) -> None:
         self.context = Context(config, clock, rng)
-        self.seams = Seams(extensions)
+        self.seams = Seams()
         self.interfaces = Interfaces(self.context, _Wiring(self))
         self.rpf = Rpf(self.interfaces, rib)
         self.tib = Tib(self.context, self.interfaces, self.rpf, meter, self.seams)
         self.bsr = Bsr(self.context, self.interfaces, self.rpf, self.tib.rp_set)
-        for extension in extensions:
-            extension.start(self)
+        self._use(extensions)
 
     def link_changed(self, link: Link) -> None:
         """A device, configured or not, has appeared or changed."""
@@ -82,9 +81,11 @@ class Router:
         outputs, self.context.outputs = self.context.outputs, []
         return outputs
 
-    def reconfigure(self, config: Config) -> None:
-        """Take new settings. State that they do not concern is left as it is."""
+    def reconfigure(self, config: Config, extensions: Sequence[Extension] | None = None) -> None:
+        """Take new settings, and perhaps other extensions. Other state is left as it is."""
         self.context.config = config
+        if extensions is not None:
+            self._use(extensions)
         self.interfaces.reconfigure()
         self.tib.reconfigure()
         self.bsr.reconfigure()
@@ -93,14 +94,23 @@ class Router:
 
     def stop(self) -> None:
         """Leave the trees, say goodbye and empty the plane. One last `drain` follows."""
-        for extension in self.seams.all:
-            extension.stop()
+        self._use(())
         self.bsr.stop()
         self.tib.stop()
         self.interfaces.stop()
 
     def rp(self, group: Address) -> Address | None:
         return self.tib.rp(group)
+
+    def _use(self, extensions: Sequence[Extension]) -> None:
+        before = self.seams.all
+        for extension in reversed(before):
+            if extension not in extensions:
+                extension.stop()
+        self.seams.use(extensions)
+        for extension in extensions:
+            if extension not in before:
+                extension.start(self)
 
     def _update_link(self, index: int, link: Link | None) -> None:
         if self.interfaces.links.get(index) == link:

@@ -15,7 +15,7 @@ from pimd.wire import ip, pim
 from pimd.wire.address import Address
 
 if TYPE_CHECKING:
-    from pimd.core.interfaces import Interface
+    from pimd.core.interfaces import Interface, Peer
     from pimd.core.router import Router
     from pimd.core.rpf import Path
     from pimd.core.sm.flow import Flow
@@ -27,13 +27,13 @@ class Extension:
     topics: ClassVar[tuple[str, ...]] = ()  # of `pimd show`
 
     def start(self, router: Router) -> None:
-        """Called once, before the router has any interface."""
+        """Called once: as the router starts, or when a reload turns the extension on."""
 
     def reconfigure(self) -> None:
         """The router's settings have been replaced."""
 
     def stop(self) -> None:
-        """The router is leaving; its interfaces still work."""
+        """The router is leaving, or a reload turns the extension off. The interfaces still work."""
 
     def show(self, topic: str) -> Iterator[dict[str, Any]]:
         return iter(())
@@ -54,6 +54,13 @@ class Extension:
         """What the plane does while the incoming interface changes from `flow.entry`'s."""
         return entry
 
+    def punted(self, flow: Flow, interface: Interface) -> None:
+        """A packet has been accepted by an entry that punts."""
+
+    def holds_prune(self, peer: Peer, group: Address, source: pim.Source) -> bool:
+        """Whether to keep a Prune back. Putting it in the outbox again is then up to us."""
+        return False
+
     def hello_options(self, interface: Interface) -> Iterable[tuple[int, bytes]]:
         """Options to send. Those received are in `Neighbor.hello.options`."""
         return ()
@@ -68,7 +75,10 @@ class Extension:
 
 
 class Seams:
-    def __init__(self, extensions: Sequence[Extension]) -> None:
+    def __init__(self) -> None:
+        self.use(())
+
+    def use(self, extensions: Sequence[Extension]) -> None:
         def users(seam: str) -> list[Extension]:
             return [e for e in extensions if getattr(type(e), seam) is not getattr(Extension, seam)]
 
@@ -77,6 +87,8 @@ class Seams:
         self.path_for = users("path_for")
         self.wants_spt = users("wants_spt")
         self.entry_for = users("entry_for")
+        self.punted = users("punted")
+        self.holds_prune = users("holds_prune")
         self.hello_options = users("hello_options")
         self.receive = users("receive")
         self.serves = users("serves")

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from math import inf
 from typing import Any
 
+from pimd.config.errors import quoted, suggestion
 from pimd.core.interfaces import Interface
 from pimd.core.io import FlowCount
 from pimd.core.router import Router
@@ -21,8 +22,10 @@ from pimd.wire.address import Address, format_address
 Row = dict[str, Any]
 
 
-def show(router: Router, topic: str, group: Address | None = None) -> Iterator[Row] | Row:
-    """Rows, or one table for `counters`. Raises ValueError for a topic that nobody has."""
+def show(
+    router: Router, topic: str, group: Address | None = None, others: Iterable[str] = ()
+) -> Iterator[Row] | Row:
+    """Rows, or one table for `counters`. A ValueError lists the topics, with `others`."""
     router.tib.settle()
     if topic == "counters":
         return _counters(router)
@@ -31,8 +34,9 @@ def show(router: Router, topic: str, group: Address | None = None) -> Iterator[R
     for extension in router.seams.all:
         if topic in extension.topics:
             return extension.show(topic)
-    known = [*TOPICS, *(topic for e in router.seams.all for topic in e.topics)]
-    raise ValueError(f"no topic {topic!r}; there are {', '.join(known)}")
+    known = [*TOPICS, *(topic for e in router.seams.all for topic in e.topics), *others]
+    hint = suggestion(topic, known) or f"; there are {', '.join(known)}"
+    raise ValueError(f"no topic {quoted(topic)}{hint}")
 
 
 def _counters(router: Router) -> Row:

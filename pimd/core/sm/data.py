@@ -49,6 +49,8 @@ def upcall(tib: Tib, call: Upcall) -> None:
         flow.touch()
     was_spt = flow.spt
     _arrived(flow, interface)
+    for extension in tib.seams.punted if call.reason is Reason.PUNT else ():
+        extension.punted(flow, interface)
     match call.reason:
         case Reason.MISS:
             flow.entry = None
@@ -158,7 +160,13 @@ def _keeps_alive(flow: Flow, interface: Interface) -> bool:
 
 
 def _switches_to_spt(flow: Flow) -> bool:
-    """RFC 7761 4.2.1: CheckSwitchToSpt."""
+    """RFC 7761 4.2.1: CheckSwitchToSpt.
+
+    Beyond the RFC: once another router has won the source from our shared-tree neighbour, only a
+    Join(S,G) keeps it coming, so the policy has no say.
+    """
+    if flow.asserts and flow.rpt_peer() != flow.star.rpf_peer() and flow.rpt_olist():
+        return True
     if not (flow.star.includes(flow.source) or flow.includes()):
         return False
     spt = flow.tib.context.config.spt
@@ -181,6 +189,8 @@ def _sets_spt(flow: Flow, interface: Interface) -> bool:
         or not flow.rpt_olist()
         or (peer is not None and peer == flow.star.rpf_peer())
         or flow.assert_winner(interface) is not None
+        # Beyond the RFC, which awaits an Assert that never comes if only one neighbour forwards.
+        or bool(flow.immediate_olist() - flow.rpt_olist() - {interface.index})
     )
 
 

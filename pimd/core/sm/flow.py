@@ -132,7 +132,14 @@ class Flow(Tree):
         if star.ssm:
             return set()
         pruned = {index for index, machine in self.rpt_prunes.items() if machine.pruned}
-        return ((star.joins.keys() - pruned) | star.includes(self.source)) - star.lost()
+        olist = ((star.joins.keys() - pruned) | star.includes(self.source)) - star.lost()
+        # The winner of an (S,G) Assert serves any-source members too. Otherwise it would stop with
+        # the last Join(S,G), which its own win can take away, and the contest would never end.
+        for index, machine in self.asserts.items():
+            members = star.members.get(machine.interface) if machine.won else None
+            if members and members.any_source and self.source not in members.excluded:
+                olist.add(index)
+        return olist
 
     # Upstream
 

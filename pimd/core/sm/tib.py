@@ -31,7 +31,7 @@ class Tib:
         self.seams = seams
         self.rp_set = RpSet(context, self.remap)
         self.groups: dict[Address, Group] = {}
-        self.outbox = Outbox(context, self.groups)
+        self.outbox = Outbox(context, self.groups, seams)
         self.size = 0  # flows, and groups outside the SSM range
         self.asserts: defaultdict[int, dict[asserts.AssertMachine, None]] = defaultdict(dict)
         self.low_ttls: dict[tuple[Address, Address], float] = {}  # when, by source and group
@@ -134,7 +134,8 @@ class Tib:
     def interface_stopped(self, interface: Interface) -> None:
         for tree in self.trees():
             tree.clear(interface)
-            if isinstance(tree, Flow) and tree.entry and tree.entry.iif == interface.index:
+            entry = tree.entry if isinstance(tree, Flow) else None
+            if entry and interface.index in (entry.iif, entry.old and entry.old.iif):
                 tree.touch()
         self.settle()
         self.asserts.pop(interface.index, None)

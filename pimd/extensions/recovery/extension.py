@@ -1,0 +1,197 @@
+"""Sees a flow's incoming interface change, and keeps the old one alive as its move says."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+from pimd.config.model import Scheme
+from pimd.core.interfaces import Interface, Peer
+from pimd.core.io import Entry, Overlap
+from pimd.core.router import Router
+from pimd.core.seams import Extension
+from pimd.core.sm import upstream_rpt
+from pimd.core.sm.flow import Flow
+from pimd.extensions.recovery.move import Event, Move, State
+from pimd.extensions.registry import Platform, scheme
+from pimd.wire import pim
+from pimd.wire.address import ANY, Address, format_address
+
+_entry = lru_cache(maxsize=1024)(Entry)
+
+
+class Recovery(Extension):
+    topics = ("recovery",)
+
+    def __init__(self, platform: Platform) -> None:
+        self._platform = platform
+        self._moves: dict[Address, dict[Address, Move]] = {}  # by group, then source
+        # Prunes by group and source, with ANY for (*,G).
+        self._held: dict[tuple[Address, Address], dict[tuple[Peer, pim.Source], None]] = {}
+
+    def start(self, router: Router) -> None:
+        self._tib = router.tib
+
+    def reconfigure(self) -> None:
+        for move in self._all_moves():
+            if move.scheme != self.scheme:
+                move.on(Event.ABANDONED)
+
+    def stop(self) -> None:
+        for move in self._all_moves():
+            move.on(Event.ABANDONED)
+
+    @property
+    def scheme(self) -> Scheme:
+        return scheme(self._tib.context.config, self._platform)
+
+    def show(self, topic: str) -> Iterator[dict[str, Any]]:
+        for move in self._all_moves():
+            yield {
+                "source": format_address(move.flow.source),
+                "group": format_address(move.flow.group),
+                "scheme": move.scheme,
+                "state": move.state.value,
+                "old": move.old.name,
+                "new": self._tib.interfaces.name(move.new),
+            }
+
+    # The entry
+
+    def entry_for(self, flow: Flow, entry: Entry | None) -> Entry | None:
+        if entry is None:
+            if move := self._move(flow):
+                move.on(Event.ABANDONED)
+            return None
+        once = self.scheme == "complete"
+        early = _early_spt_entry(flow, entry)
+        move = self._follow(flow, early or entry, entry.iif if early else None)
+        if move is None:
+            return _entry(entry.iif, entry.oifs, entry.punt, None, once)
+        entry = early or entry
+        tree = flow if flow.upstream.joined else flow.star
+        if not early and tree.upstream.peer:
+            move.on(Event.JOIN_SENT)
+        old = Overlap(move.old.index, _old_oifs(move), until_new=move.scheme == "first-on-new")
+        listening = move.state is State.WAITING and move.scheme != "timer"
+        return _entry(entry.iif, entry.oifs, entry.punt or listening, old, once)
+
+    def punted(self, flow: Flow, interface: Interface) -> None:
+        move = self._move(flow)
+        if move and interface.index == move.new:
+            move.on(Event.NEW_DELIVERS)
+
+    def _follow(self, flow: Flow, entry: Entry, shared: int | None) -> Move | None:
+        """The move that leads to this entry. `shared` is the shared tree's interface, if in use."""
+        move = self._move(flow)
+        old = shared or (flow.entry.iif if flow.entry else entry.iif)
+        if move and (move.new != entry.iif or shared not in (None, move.old.index)):
+            if move.state is State.WAITING and not shared:
+                old = move.old.index  # the path in between never delivered
+            self._forget(move)
+            move = None
+        if move is None and old != entry.iif and (shared or self._has_data(flow)):
+            move = self._begin(flow, old, entry.iif)
+        if move:
+            move.to_spt = bool(shared) or (move.to_spt and flow.spt)
+            if not (move.old.running and _old_oifs(move)):
+                move.on(Event.ABANDONED)
+                return None
+        return move
+
+    def _begin(self, flow: Flow, old: int, new: int) -> Move | None:
+        interface = self._tib.interfaces.get(old)
+        # A punt is the core's own way to register packets, or to take over from Registers.
+        if interface is None or flow.path.connected or (flow.star.at_rp and not flow.spt):
+            return None
+        if flow.handover:
+            flow.handover.end()
+        move = Move(flow, self.scheme, interface, new, self._changed)
+        self._moves.setdefault(flow.group, {})[flow.source] = move
+        return move
+
+    def _has_data(self, flow: Flow) -> bool:
+        if not (flow.entry and (flow.entry.oifs or flow.entry.old)):
+            return False
+        if flow.activity:
+            return True
+        count = self._tib.meter(flow.source, flow.group)
+        return count is not None and count.packets > 0
+
+    # The Prunes
+
+    def holds_prune(self, peer: Peer, group: Address, source: pim.Source) -> bool:
+        held = self._needs(peer, group, source)
+        if held:
+            key = group, ANY if source.wildcard else source.address
+            self._held.setdefault(key, {})[peer, source] = None
+        return held
+
+    def _needs(self, peer: Peer, group: Address, source: pim.Source) -> bool:
+        moves = self._moves.get(group)
+        if not moves or peer.address == peer.interface.address:  # the latter is a PruneEcho
+            return False
+        concerned = moves.values() if source.wildcard else [moves.get(source.address)]
+        return any(m and m.holds_prunes and m.old is peer.interface for m in concerned)
+
+    def _release(self, flow: Flow) -> None:
+        """Offer again the Prunes that this flow may have held back, unless they are out of date."""
+        for key in (flow.group, flow.source), (flow.group, ANY):
+            for peer, source in self._held.pop(key, ()):
+                if self._still_meant(peer, flow.group, source):
+                    self._tib.outbox.prune(peer, flow.group, source)
+
+    def _still_meant(self, peer: Peer, group: Address, source: pim.Source) -> bool:
+        flow = self._tib.find(source.address, group)
+        if source.rpt and not source.wildcard:
+            machine = flow.upstream_rpt if flow else None
+            return machine is not None and machine.state is upstream_rpt.State.PRUNED
+        tree = self._tib.groups.get(group) if source.wildcard else flow
+        return not (tree and tree.upstream.joined and tree.upstream.peer == peer)
+
+    # The moves
+
+    def _move(self, flow: Flow) -> Move | None:
+        moves = self._moves.get(flow.group)
+        return moves.get(flow.source) if moves else None
+
+    def _all_moves(self) -> list[Move]:
+        return [move for moves in self._moves.values() for move in moves.values()]
+
+    def _changed(self, move: Move) -> None:
+        if move.state is State.OVER:
+            self._forget(move)
+        elif not move.holds_prunes:
+            self._release(move.flow)
+
+    def _forget(self, move: Move) -> None:
+        move.timer.stop()
+        moves = self._moves[move.flow.group]
+        del moves[move.flow.source]
+        if not moves:
+            del self._moves[move.flow.group]
+        self._release(move.flow)
+
+
+def _early_spt_entry(flow: Flow, entry: Entry) -> Entry | None:
+    """While a Join(S,G) is out, the entry that lets even the source tree's first packet through."""
+    interface, shared = flow.path.interface, flow.star.path.interface
+    waiting = flow.upstream.joined and flow.upstream.peer and not flow.spt
+    if not (waiting and interface and shared and entry.oifs):
+        return None
+    if entry.iif != shared.index or interface is shared:
+        return None
+    return _entry(interface.index, frozenset(flow.olist() - {interface.index}), True)
+
+
+def _old_oifs(move: Move) -> frozenset[int]:
+    flow = move.flow
+    oifs = flow.olist() if flow.spt and not move.to_spt else flow.rpt_olist()
+    oifs.discard(move.old.index)
+    # Unless copies are recognised, a packet sent to the new upstream router could come back.
+    if move.scheme != "complete" and (flow.spt or not move.to_spt):
+        oifs.discard(move.new)
+    return frozenset(oifs)
+
+
+def make(platform: Platform) -> Recovery:
+    return Recovery(platform)
