@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from typing import Protocol
 
+from pimd.config.model import Scheme
 from pimd.core.io import Entry, FlowCount, Forward, Inject, Upcall
 from pimd.wire.address import Address
+
+BATCH = 256  # upcalls at a time
 
 
 class PlaneError(Exception):
@@ -13,6 +16,7 @@ class PlaneError(Exception):
 
 class Plane(Protocol):
     name: str
+    schemes: tuple[Scheme, ...]  # of tree recovery that it can run, the best first
 
     def fileno(self) -> int:
         """Readable when `upcalls` has something."""

@@ -138,6 +138,14 @@ def forwarded(packet: bytes, tos: int | None = None) -> bytes | None:
     return _assemble(head, head.fragment, packet[HEADER_SIZE : head.size], payload)
 
 
+def finished(packet: bytes) -> bytes:
+    """A valid packet, with a UDP checksum that its sender left to offload completed."""
+    head = header(packet)
+    if head.protocol != _UDP or head.is_fragment:
+        return packet
+    return packet[: head.size] + _finish_udp(head, packet[head.size : head.length])
+
+
 def identity(packet: bytes) -> int:
     """A digest that all copies of a packet share, whatever their TTL, TOS and checksums."""
     try:

@@ -1,0 +1,1 @@
+"""Forwarding by a tc program, for kernels without multicast routing."""

@@ -1,0 +1,411 @@
+/* Multicast forwarding on tc ingress.
+ *
+ * A packet is looked up by (S,G), cloned to each outgoing port with its TTL and addresses
+ * rewritten, and then put back as it was, so that local sockets and later filters see no change.
+ * layout.py mirrors the structures; scripts/build-bpf makes forward.o. No header is included, so
+ * that the object depends on nothing but the compiler.
+ */
+
+typedef unsigned char u8;
+typedef unsigned short u16;
+typedef unsigned int u32;
+typedef unsigned long long u64;
+
+#define SECTION(name) __attribute__((section(name), used))
+#define INLINE static inline __attribute__((always_inline))
+#define OPAQUE(x) asm volatile("" : "+r"(x)) /* keeps a bounds check where the verifier needs it */
+#define MAP(name, kind, key_type, value_type, size, flags)                                         \
+    struct {                                                                                       \
+        int (*type)[kind];                                                                         \
+        int (*max_entries)[size];                                                                  \
+        int (*map_flags)[flags];                                                                   \
+        key_type *key;                                                                             \
+        value_type *value;                                                                         \
+    } name SECTION(".maps")
+
+/* The kernel's interface */
+
+struct __sk_buff {
+    u32 len, pkt_type, mark, queue_mapping, protocol, vlan_present, vlan_tci, vlan_proto, priority;
+    u32 ingress_ifindex, ifindex, unused[33], gso_size;
+};
+struct bpf_spin_lock {
+    u32 val;
+};
+enum { HASH = 1, ARRAY = 2, LRU_HASH = 9, RINGBUF = 27, NO_PREALLOC = 1, NOEXIST = 1 };
+enum { CONTINUE = -1, OTHERHOST = 3, FROM_NETWORK_HEADER = 1 };
+
+static void *(*const lookup)(void *, const void *) = (void *)1;
+static long (*const update)(void *, const void *, const void *, u64) = (void *)2;
+static long (*const store_bytes)(void *, u32, const void *, u32, u64) = (void *)9;
+static long (*const clone_redirect)(void *, u32, u64) = (void *)13;
+static long (*const load_bytes)(const void *, u32, void *, u32) = (void *)26;
+static long (*const change_head)(void *, u32, u64) = (void *)43;
+static long (*const spin_lock)(struct bpf_spin_lock *) = (void *)93;
+static long (*const spin_unlock)(struct bpf_spin_lock *) = (void *)94;
+static void *(*const ring_reserve)(void *, u64, u64) = (void *)131;
+static void (*const ring_submit)(void *, u64) = (void *)132;
+static void (*const ring_discard)(void *, u64) = (void *)133;
+static u64 (*const coarse_ns)(void) = (void *)160;
+
+/* Tables */
+
+#define ETH 14
+#define MAX_OIFS 240
+#define SECOND 1000000000ULL
+#define HELD_PACKETS 32         /* of one flow without an entry, in a second */
+#define REPORTS_PER_TENTH 200   /* misses and complaints together; punts are not limited */
+#define DIGEST_SETS 8192
+#define DIGEST_WAYS 7
+
+struct flow {
+    u32 source, group; /* in network order */
+};
+
+enum { PUNT = 1, ONCE = 2, UNTIL_NEW = 4 };
+
+/* `ports` lists those that only `iif` feeds, then those that both do, then only `old_iif`. */
+struct route {
+    u32 iif, old_iif;
+    u8 flags, both_from, both_to, count;
+    u8 old_closed; /* written here, for UNTIL_NEW */
+    u8 unused[3];
+    u8 ports[MAX_OIFS];
+};
+
+struct count {
+    u64 packets, octets, wrong_interface;
+};
+
+struct port {
+    u32 ifindex, mtu;
+    u8 mac[6];
+    u16 unused;
+};
+
+struct state {
+    u64 alive_until; /* the daemon's lease, on CLOCK_MONOTONIC */
+};
+
+struct quota {
+    u64 until, used;
+};
+
+enum reason { MISS, WRONG_INTERFACE, PUNTED, LOW_TTL, TOO_BIG };
+
+struct topic {
+    struct flow flow;
+    u32 reason, ifindex;
+};
+
+struct upcall {
+    struct topic topic;
+    u32 length, unused;
+    u8 packet[];
+};
+
+struct digests {
+    struct bpf_spin_lock lock;
+    u32 next;
+    u64 seen[DIGEST_WAYS]; /* 47 bits of digest, REPEATED, and 16 bits of the interface's index */
+};
+#define REPEATED 0x10000ULL
+#define TAG_SHIFT 17
+
+MAP(routes, HASH, struct flow, struct route, 1, NO_PREALLOC); /* both are sized when loaded */
+MAP(counts, HASH, struct flow, struct count, 1, NO_PREALLOC);
+MAP(ports, ARRAY, u32, struct port, 256, 0);
+MAP(state, ARRAY, u32, struct state, 1, 0);
+MAP(all_reports, ARRAY, u32, struct quota, 1, 0);
+MAP(reports, LRU_HASH, struct topic, struct quota, 4096, 0);
+MAP(digests, ARRAY, u32, struct digests, DIGEST_SETS, 0);
+struct {
+    int (*type)[RINGBUF];
+    int (*max_entries)[1 << 20];
+} upcalls SECTION(".maps");
+
+struct ip {
+    u8 version_size, tos;
+    u16 length, id, fragment;
+    u8 ttl, protocol;
+    u16 checksum;
+    struct flow flow;
+};
+
+#define HOST16(x) __builtin_bswap16(x)
+#define DONT_FRAGMENT 0x4000
+#define OFFSET 0x1fff
+
+/* Telling the daemon */
+
+INLINE int within(struct quota *quota, u64 now, u64 period, u64 most)
+{
+    if (now >= quota->until) {
+        quota->until = now + period;
+        quota->used = 0;
+    }
+    return quota->used++ < most;
+}
+
+INLINE void submit(struct __sk_buff *skb, const struct topic *topic, u64 length, const u64 room)
+{
+    struct upcall *upcall = ring_reserve(&upcalls, sizeof *upcall + room, 0);
+    if (!upcall)
+        return;
+    upcall->topic = *topic;
+    upcall->length = length;
+    OPAQUE(length);
+    if (length == 0 || length > room || load_bytes(skb, ETH, upcall->packet, length))
+        ring_discard(upcall, 0);
+    else
+        ring_submit(upcall, 0);
+}
+
+__attribute__((noinline)) int tell(struct __sk_buff *skb, const struct topic *topic, u32 length)
+{
+    if (!topic)
+        return 0;
+    if (length <= 400)
+        submit(skb, topic, length, 400);
+    else if (length <= 1500)
+        submit(skb, topic, length, 1500);
+    else if (length <= 9216)
+        submit(skb, topic, length, 9216);
+    else
+        submit(skb, topic, length, 65535);
+    return 0;
+}
+
+/* Each flow, reason and interface has a quota of its own, so that none can hide another. */
+INLINE void report(struct __sk_buff *skb, const struct ip *ip, enum reason reason, u64 now)
+{
+    struct topic topic = {ip->flow, reason, skb->ifindex};
+    struct quota *own = lookup(&reports, &topic), first = {now + SECOND, 1};
+    u64 most = reason == MISS ? HELD_PACKETS : 1;
+    u32 zero = 0;
+    struct quota *all = lookup(&all_reports, &zero);
+
+    if (own && now < own->until && own->used >= most)
+        return;
+    if (!all || !within(all, now, SECOND / 10, REPORTS_PER_TENTH))
+        return;
+    if (own)
+        within(own, now, SECOND, most);
+    else
+        update(&reports, &topic, &first, 0);
+    tell(skb, &topic, HOST16(ip->length));
+}
+
+/* Recognising the second copy of a packet */
+
+INLINE u64 mix(u64 hash, u64 word)
+{
+    hash = (hash ^ word) * 0x9e3779b97f4a7c15ULL;
+    return hash ^ hash >> 29;
+}
+
+/* Of the header's lasting fields, the payload's first 48 bytes and its last 8. The UDP checksum is
+ * left out, because offload may have finished it in one copy and not in the other. */
+INLINE u64 digest(struct __sk_buff *skb, const struct ip *ip, u32 header)
+{
+    u64 words[7] = {}, length = HOST16(ip->length), size = length - header;
+    u64 hash = mix(ip->flow.source | (u64)ip->flow.group << 32, 1);
+
+    hash = mix(hash, ip->id | (u64)ip->fragment << 16 | length << 32 | (u64)ip->protocol << 48);
+    if (size > 48) {
+        load_bytes(skb, ETH + length - 8, &words[6], 8);
+        size = 48;
+    }
+    OPAQUE(size);
+    if (size > 0 && size <= 48)
+        load_bytes(skb, ETH + header, words, size);
+    if (ip->protocol == 17 && !(HOST16(ip->fragment) & OFFSET))
+        words[0] &= 0x0000ffffffffffffULL;
+#pragma unroll
+    for (int i = 0; i < 7; i++)
+        hash = mix(hash, words[i]);
+    return hash;
+}
+
+/* Remember a packet. True if it has come before, by the `other` interface alone. */
+INLINE int remember(struct digests *set, u64 hash, u16 arrival, u16 other)
+{
+    u64 tag = hash >> TAG_SHIFT << TAG_SHIFT;
+
+#pragma unroll
+    for (int way = 0; way < DIGEST_WAYS; way++) {
+        u64 seen = set->seen[way];
+        if ((seen ^ tag) >> TAG_SHIFT)
+            continue;
+        if (other && seen == (tag | other)) {
+            set->seen[way] = 0;
+            return 1;
+        }
+        set->seen[way] = seen | REPEATED;
+        return 0;
+    }
+    u64 way = set->next;
+    OPAQUE(way);
+    if (way >= DIGEST_WAYS)
+        way = 0;
+    set->seen[way] = tag | arrival;
+    set->next = way + 1;
+    return 0;
+}
+
+__attribute__((noinline)) int is_copy(u64 hash, u32 arrival, u32 other)
+{
+    u32 index = hash % DIGEST_SETS;
+    struct digests *set = lookup(&digests, &index);
+    int copy;
+
+    if (!set)
+        return 0;
+    if (!other)
+        return remember(set, hash, arrival, 0);
+    spin_lock(&set->lock); /* two copies can be on two processors at once */
+    copy = remember(set, hash, arrival, other);
+    spin_unlock(&set->lock);
+    return copy;
+}
+
+/* Forwarding */
+
+/* RFC 1812 5.2.2. Gives the header's size, or 0 for a packet that is not to be forwarded. */
+INLINE u32 validate(struct __sk_buff *skb, const struct ip *ip)
+{
+    u32 header = (ip->version_size & 15) * 4, length = HOST16(ip->length), options[10] = {};
+    u64 sum = 0, extra = (u64)header - sizeof *ip;
+
+    if (ip->version_size >> 4 != 4 || header < sizeof *ip || header > length ||
+        ETH + length > skb->len)
+        return 0;
+#pragma unroll
+    for (int i = 0; i < 5; i++)
+        sum += ((const u32 *)ip)[i];
+    OPAQUE(extra);
+    if (extra > 0 && extra <= sizeof options) {
+        load_bytes(skb, ETH + sizeof *ip, options, extra);
+#pragma unroll
+        for (int i = 0; i < 10; i++)
+            sum += options[i];
+    }
+    return sum % 0xffff ? 0 : header;
+}
+
+struct choice {
+    u32 from, to; /* these ports of the route */
+    u32 except;   /* but not this interface */
+};
+
+/* Not static, so that the verifier walks its loop once, and not for each way to get here. */
+__attribute__((noinline)) int send(struct __sk_buff *skb, const struct ip *ip,
+                                   const struct route *route, const struct choice *choice)
+{
+    if (!ip || !route || !choice)
+        return 0;
+    const u8 *group = (const u8 *)&ip->flow.group;
+    u8 macs[12] = {0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3]}, arrived[12];
+    u32 length = HOST16(ip->length), checksum = HOST16(ip->checksum) + 0x100; /* RFC 1624 */
+    struct ip onward = *ip;
+
+    onward.ttl--;
+    onward.checksum = HOST16(checksum + (checksum >= 0xffff));
+    if (load_bytes(skb, 0, arrived, sizeof arrived) || store_bytes(skb, ETH + 8, &onward.ttl, 4, 0))
+        return 0;
+#pragma nounroll
+    for (u64 i = 0; i < MAX_OIFS && i < *(volatile u32 *)&choice->to; i++) {
+        u32 slot = route->ports[i];
+        const struct port *port = lookup(&ports, &slot);
+
+        if (i < *(volatile u32 *)&choice->from || !port || !port->ifindex ||
+            port->ifindex == choice->except)
+            continue;
+        if (length <= port->mtu || skb->gso_size) {
+            __builtin_memcpy(macs + 6, port->mac, 6);
+            if (!store_bytes(skb, 0, macs, sizeof macs, 0))
+                clone_redirect(skb, port->ifindex, 0);
+        } else if (!(HOST16(ip->fragment) & DONT_FRAGMENT)) {
+            struct topic topic = {ip->flow, TOO_BIG, port->ifindex};
+            tell(skb, &topic, length);
+        }
+    }
+    store_bytes(skb, 0, arrived, sizeof arrived, 0);
+    store_bytes(skb, ETH + 8, &ip->ttl, 4, 0);
+    return 0;
+}
+
+INLINE int forward(struct __sk_buff *skb, const int has_ethernet)
+{
+    struct ip ip;
+    u32 zero = 0, arrival = skb->ifindex;
+
+    if (skb->protocol != HOST16(0x0800) || skb->vlan_present || skb->pkt_type == OTHERHOST ||
+        load_bytes(skb, has_ethernet ? ETH : 0, &ip, sizeof ip))
+        return CONTINUE;
+    u32 group = __builtin_bswap32(ip.flow.group);
+    if (group >> 28 != 0xe || group >> 8 == 0xe00000 || ip.protocol == 2 /* IGMP */)
+        return CONTINUE;
+
+    const struct state *daemon = lookup(&state, &zero);
+    u64 now = coarse_ns();
+    if (!daemon || now > daemon->alive_until)
+        return CONTINUE;
+    if (!has_ethernet) {
+        u16 type = HOST16(0x0800);
+        if (change_head(skb, ETH, 0) || store_bytes(skb, ETH - 2, &type, 2, 0))
+            return CONTINUE;
+    }
+    u32 header = validate(skb, &ip);
+    if (!header)
+        return CONTINUE;
+
+    struct route *route = lookup(&routes, &ip.flow);
+    struct count *count = route ? lookup(&counts, &ip.flow) : 0;
+    if (!route || !count) {
+        report(skb, &ip, ip.ttl > 1 ? MISS : LOW_TTL, now);
+        return CONTINUE;
+    }
+    int by_old = arrival == route->old_iif && !route->old_closed;
+    if (arrival != route->iif && !by_old) {
+        __sync_fetch_and_add(&count->wrong_interface, 1);
+        report(skb, &ip, WRONG_INTERFACE, now);
+        return CONTINUE;
+    }
+    if (!by_old && route->flags & UNTIL_NEW)
+        route->old_closed = 1;
+
+    u32 other = by_old ? route->iif : route->old_iif;
+    struct choice choice = {by_old ? route->both_from : 0, by_old ? route->count : route->both_to};
+    if (route->flags & ONCE && is_copy(digest(skb, &ip, header), arrival, other)) {
+        choice.from = by_old ? route->both_to : 0;
+        choice.to = by_old ? route->count : route->both_from;
+        choice.except = other;
+    } else {
+        __sync_fetch_and_add(&count->packets, 1);
+        __sync_fetch_and_add(&count->octets, HOST16(ip.length));
+    }
+    if (ip.ttl <= 1) {
+        if (choice.to > choice.from || route->flags & PUNT)
+            report(skb, &ip, LOW_TTL, now);
+        return CONTINUE;
+    }
+    if (!by_old && route->flags & PUNT) {
+        struct topic topic = {ip.flow, PUNTED, arrival};
+        tell(skb, &topic, HOST16(ip.length));
+    }
+    if (choice.to > choice.from)
+        send(skb, &ip, route, &choice);
+    return CONTINUE;
+}
+
+SECTION("tc") int pimd_ethernet(struct __sk_buff *skb)
+{
+    return forward(skb, 1);
+}
+
+/* For devices whose packets begin with the IP header, such as tun and WireGuard. */
+SECTION("tc") int pimd_bare(struct __sk_buff *skb)
+{
+    return forward(skb, 0);
+}

@@ -1,0 +1,52 @@
+"""The structures of forward.c, from Python."""
+
+import struct
+from collections.abc import Mapping
+from enum import IntEnum
+
+from pimd.core.io import Entry, Overlap
+
+MAX_PORTS = 240
+
+FLOW = struct.Struct("!II")
+ROUTE = struct.Struct(f"=IIBBBB4x{MAX_PORTS}s")
+COUNT = struct.Struct("=QQQ")
+INDEX = struct.Struct("=I")
+PORT = struct.Struct("=II6s2x")
+STATE = struct.Struct("=Q")
+UPCALL = struct.Struct("=8sIII4x")  # flow, kind, interface, length; then the packet
+
+_PUNT, _ONCE, _UNTIL_NEW = 1, 2, 4
+
+
+class Kind(IntEnum):
+    MISS = 0
+    WRONG_INTERFACE = 1
+    PUNT = 2
+    LOW_TTL = 3
+    TOO_BIG = 4  # for the interface named, and ready to leave it but for that
+
+
+def encode_route(entry: Entry, slots: Mapping[int, int]) -> bytes:
+    """`slots` gives each attached interface's place in the table of ports."""
+    old = entry.old
+    new_oifs, old_oifs = entry.oifs, old.oifs if old else frozenset()
+    only_new, both, only_old = (
+        bytes(slots[index] for index in sorted(part) if index in slots)
+        for part in (new_oifs - old_oifs, new_oifs & old_oifs, old_oifs - new_oifs)
+    )
+    ports = only_new + both + only_old
+    flags = _PUNT * entry.punt | _ONCE * entry.once | _UNTIL_NEW * bool(old and old.until_new)
+    bounds = len(only_new), len(only_new) + len(both), len(ports)
+    return ROUTE.pack(entry.iif, old.iif if old else 0, flags, *bounds, ports)
+
+
+def decode_route(value: bytes, interfaces: Mapping[int, int]) -> Entry:
+    """`interfaces` gives the interface in each slot."""
+    iif, old_iif, flags, both_from, both_to, count, ports = ROUTE.unpack(value)
+
+    def oifs(start: int, end: int) -> frozenset[int]:
+        return frozenset(interfaces[slot] for slot in ports[start:end] if slot in interfaces)
+
+    old = Overlap(old_iif, oifs(both_from, count), bool(flags & _UNTIL_NEW)) if old_iif else None
+    return Entry(iif, oifs(0, both_to), bool(flags & _PUNT), old, bool(flags & _ONCE))

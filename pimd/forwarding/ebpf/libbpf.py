@@ -1,0 +1,185 @@
+"""The little of libbpf that is needed, through ctypes. A failure is an OSError."""
+
+import ctypes
+import errno
+import os
+from collections.abc import Iterator, Mapping
+from ctypes import c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+LIBRARY = "libbpf.so.1"
+
+_Sample = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_size_t)
+_SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
+    "libbpf_set_print": (c_void_p, c_void_p),
+    "bpf_object__open_file": (c_void_p, c_char_p, c_void_p),
+    "bpf_object__load": (c_int, c_void_p),
+    "bpf_object__close": (None, c_void_p),
+    "bpf_object__find_map_by_name": (c_void_p, c_void_p, c_char_p),
+    "bpf_object__find_program_by_name": (c_void_p, c_void_p, c_char_p),
+    "bpf_map__set_max_entries": (c_int, c_void_p, c_uint32),
+    "bpf_map__fd": (c_int, c_void_p),
+    "bpf_map__key_size": (c_uint32, c_void_p),
+    "bpf_map__value_size": (c_uint32, c_void_p),
+    "bpf_program__fd": (c_int, c_void_p),
+    "bpf_map_update_elem": (c_int, c_int, c_char_p, c_char_p, c_uint64),
+    "bpf_map_lookup_elem": (c_int, c_int, c_char_p, c_char_p),
+    "bpf_map_delete_elem": (c_int, c_int, c_char_p),
+    "bpf_map_get_next_key": (c_int, c_int, c_char_p, c_char_p),
+    "bpf_prog_test_run_opts": (c_int, c_int, c_void_p),
+    "bpf_tc_hook_create": (c_int, c_void_p),
+    "bpf_tc_attach": (c_int, c_void_p, c_void_p),
+    "bpf_tc_detach": (c_int, c_void_p, c_void_p),
+    "ring_buffer__new": (c_void_p, c_int, _Sample, c_void_p, c_void_p),
+    "ring_buffer__consume": (c_int, c_void_p),
+    "ring_buffer__free": (None, c_void_p),
+}
+
+
+@cache
+def _lib() -> ctypes.CDLL:
+    lib = ctypes.CDLL(LIBRARY, use_errno=True)
+    for name, (result, *arguments) in _SIGNATURES.items():
+        function = getattr(lib, name)
+        function.restype, function.argtypes = result, arguments
+    if not os.environ.get("PIMD_LIBBPF_LOG"):
+        lib.libbpf_set_print(None)
+    return lib
+
+
+def _check(result: int, *harmless: int) -> int:
+    if result < 0 and -result not in harmless:
+        raise OSError(-result, os.strerror(-result))
+    return result
+
+
+def _made(pointer: int | None) -> int:
+    if not pointer:
+        _check(-(ctypes.get_errno() or errno.EINVAL))
+    return pointer or 0
+
+
+def _structure(*fields: tuple[str, Any]) -> Any:
+    """One of libbpf's option structures, which begin with their own size."""
+    return type("Options", (ctypes.Structure,), {"_fields_": [("sz", c_size_t), *fields]})
+
+
+def _options(kind: Any, **values: object) -> Any:
+    return ctypes.pointer(kind(sz=ctypes.sizeof(kind), **values))
+
+
+_Hook = _structure(("ifindex", c_int), ("attach_point", c_int), ("parent", c_uint32))
+_Filter = _structure(
+    ("prog_fd", c_int), *((name, c_uint32) for name in ("flags", "prog_id", "handle", "priority"))
+)
+_Run = _structure(
+    ("data_in", c_char_p),
+    ("data_out", c_void_p),
+    ("data_size_in", c_uint32),
+    ("data_size_out", c_uint32),
+    ("ctx_in", c_char_p),
+    ("ctx_out", c_void_p),
+    ("ctx_size_in", c_uint32),
+)
+_INGRESS = _REPLACE = 1
+_IFINDEX_IN_CONTEXT = 40  # the offset of that field in struct __sk_buff
+
+
+class Map:
+    def __init__(self, pointer: int) -> None:
+        lib = self._lib = _lib()
+        self.fd: int = lib.bpf_map__fd(pointer)
+        self._key = ctypes.create_string_buffer(lib.bpf_map__key_size(pointer))
+        self._value = ctypes.create_string_buffer(lib.bpf_map__value_size(pointer))
+
+    def get(self, key: bytes) -> bytes | None:
+        found = _check(self._lib.bpf_map_lookup_elem(self.fd, key, self._value), errno.ENOENT) == 0
+        return self._value.raw if found else None
+
+    def set(self, key: bytes, value: bytes) -> None:
+        _check(self._lib.bpf_map_update_elem(self.fd, key, value, 0))
+
+    def delete(self, key: bytes) -> None:
+        _check(self._lib.bpf_map_delete_elem(self.fd, key), errno.ENOENT)
+
+    def items(self) -> Iterator[tuple[bytes, bytes]]:
+        key: bytes | None = None
+        while _check(self._lib.bpf_map_get_next_key(self.fd, key, self._key), errno.ENOENT) == 0:
+            key = self._key.raw
+            if (value := self.get(key)) is not None:
+                yield key, value
+
+
+class Ring:
+    def __init__(self, ring: Map) -> None:
+        self._records: list[bytes] = []
+        self._most = 0
+        self._callback = _Sample(self._take)
+        self._pointer = _made(_lib().ring_buffer__new(ring.fd, self._callback, None, None))
+
+    def read(self, most: int) -> list[bytes]:
+        self._records, self._most = [], most
+        _lib().ring_buffer__consume(self._pointer)
+        return self._records
+
+    def close(self) -> None:
+        _lib().ring_buffer__free(self._pointer)
+
+    def _take(self, _: int, data: int, size: int) -> int:
+        self._records.append(ctypes.string_at(data, size))
+        return 0 if len(self._records) < self._most else -1  # an error ends the batch
+
+
+class Program:
+    def __init__(self, pointer: int) -> None:
+        self._fd: int = _lib().bpf_program__fd(pointer)
+
+    def attach(self, interface: int, priority: int) -> None:
+        """Put it on an interface's ingress, in place of any earlier one of this priority."""
+        hook = _options(_Hook, ifindex=interface, attach_point=_INGRESS)
+        _check(_lib().bpf_tc_hook_create(hook), errno.EEXIST)
+        where = _options(_Filter, prog_fd=self._fd, flags=_REPLACE, handle=1, priority=priority)
+        _check(_lib().bpf_tc_attach(hook, where))
+
+    def run(self, frame: bytes, interface: int) -> None:
+        """Have it handle a frame as if that had just arrived. What it sends is really sent."""
+        context = bytes(_IFINDEX_IN_CONTEXT) + bytes(c_uint32(interface))
+        run = _options(
+            _Run, data_in=frame, data_size_in=len(frame), ctx_in=context, ctx_size_in=len(context)
+        )
+        _check(_lib().bpf_prog_test_run_opts(self._fd, run))
+
+
+def detach(interface: int, priority: int) -> None:
+    """Remove what `Program.attach` put there, if it and the interface still exist."""
+    hook = _options(_Hook, ifindex=interface, attach_point=_INGRESS)
+    _lib().bpf_tc_detach(hook, _options(_Filter, handle=1, priority=priority))
+
+
+class Object:
+    """A compiled file, loaded into the kernel with some of its maps resized."""
+
+    def __init__(self, path: Path, sizes: Mapping[str, int]) -> None:
+        lib = _lib()
+        self._pointer = _made(lib.bpf_object__open_file(os.fsencode(path), None))
+        try:
+            for name, size in sizes.items():
+                _check(lib.bpf_map__set_max_entries(self._find_map(name), size))
+            _check(lib.bpf_object__load(self._pointer))
+        except OSError:
+            self.close()
+            raise
+
+    def map(self, name: str) -> Map:
+        return Map(self._find_map(name))
+
+    def program(self, name: str) -> Program:
+        return Program(_made(_lib().bpf_object__find_program_by_name(self._pointer, name.encode())))
+
+    def close(self) -> None:
+        _lib().bpf_object__close(self._pointer)
+
+    def _find_map(self, name: str) -> int:
+        return _made(_lib().bpf_object__find_map_by_name(self._pointer, name.encode()))

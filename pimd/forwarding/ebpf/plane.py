@@ -1,0 +1,197 @@
+"""The daemon's side of forward.c.
+
+A tc filter outlives its process, so the program forwards only under a lease that `tick` renews, and
+a new plane first removes the filters that a dead one left. The packets of a flow without an entry
+come up whole and wait here; once the entry is set, they are run through the program again.
+"""
+
+import errno
+import socket
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from pimd.config.model import Scheme
+from pimd.core.io import Entry, FlowCount, Forward, Inject, Reason, Upcall
+from pimd.forwarding.ebpf import layout, libbpf
+from pimd.forwarding.ebpf.layout import Kind
+from pimd.forwarding.links import ETH_P_IP, Links, group_mac
+from pimd.forwarding.plane import BATCH, PlaneError
+from pimd.wire import ip
+from pimd.wire.address import Address
+
+OBJECT = Path(__file__).with_name("forward.o")
+PRIORITY = 0x7761  # of the tc filter
+LEASE = 10.0  # seconds that entries go on forwarding after the last `tick`
+HOLD_TIME = 1.0  # for the entry of a missed flow
+HELD_BYTES = 4 * 2**20  # of all missed flows together
+SHAPES = 4096  # encoded entries that are kept, since many flows share one
+
+_NO_COUNT = bytes(layout.COUNT.size)
+
+
+class EbpfPlane:
+    name = "ebpf"
+    schemes: tuple[Scheme, ...] = ("complete", "timer", "first-on-new", "standard")
+
+    def __init__(self, routes: int) -> None:
+        self._object = _load(routes)
+        self._routes, self._counts = self._object.map("routes"), self._object.map("counts")
+        self._ports, self._state = self._object.map("ports"), self._object.map("state")
+        self._upcalls = self._object.map("upcalls")
+        self._ethernet = self._object.program("pimd_ethernet")
+        self._ring = libbpf.Ring(self._upcalls)
+        self._links = Links()
+        self._slots: dict[int, int] = {}  # by interface
+        self._table: dict[bytes, Entry] = {}
+        self._encoded: dict[Entry, bytes] = {}
+        self._held: dict[bytes, tuple[float, list[tuple[int, bytes]]]] = {}
+        self._held_bytes = 0
+        remove_stale_filters()
+        self.tick()
+
+    def fileno(self) -> int:
+        return self._upcalls.fd
+
+    def upcalls(self) -> list[Upcall]:
+        upcalls = []
+        for record in self._ring.read(BATCH):
+            key, number, interface, length = layout.UPCALL.unpack_from(record)
+            kind, packet = Kind(number), record[layout.UPCALL.size :][:length]
+            if kind is Kind.TOO_BIG:
+                self._links.send(ip.finished(packet), [interface])
+            elif kind is Kind.MISS and key in self._table:
+                self._replay(key, interface, packet)
+            elif kind is not Kind.MISS or self._hold(key, interface, packet):
+                source, group = layout.FLOW.unpack(key)
+                upcalls.append(Upcall(Reason[kind.name], source, group, interface, packet))
+        return upcalls
+
+    def attach(self, interface: int, name: str) -> None:
+        free = set(range(layout.MAX_PORTS)).difference(self._slots.values())
+        if interface not in self._slots and not free:
+            raise PlaneError(f"{name}: ebpf forwards on at most {layout.MAX_PORTS} interfaces")
+        slot = self._slots[interface] if interface in self._slots else min(free)
+        try:
+            device = self._links.learn(interface, name)
+            port = layout.PORT.pack(interface, device.mtu, device.mac or b"")
+            self._ports.set(layout.INDEX.pack(slot), port)
+            program = self._ethernet if device.mac else self._object.program("pimd_bare")
+            program.attach(interface, PRIORITY)
+        except OSError as error:
+            raise PlaneError(
+                f"{name}: no tc filter could be attached ({error.strerror}); "
+                "the kernel needs the modules sch_ingress and cls_bpf"
+            ) from None
+        self._slots[interface] = slot
+        self._encoded.clear()
+
+    def detach(self, interface: int) -> None:
+        if (slot := self._slots.pop(interface, None)) is not None:
+            libbpf.detach(interface, PRIORITY)
+            self._ports.set(layout.INDEX.pack(slot), bytes(layout.PORT.size))
+            del self._links.devices[interface]
+            self._encoded.clear()
+
+    def apply(self, changes: Sequence[Forward]) -> None:
+        failure = None
+        for change in changes:
+            key = layout.FLOW.pack(change.source, change.group)
+            try:
+                self._set(key, change.entry)
+            except OSError as error:
+                failure = error
+        if failure:
+            full = failure.errno == errno.E2BIG
+            advice = "; restart the daemon to make room for a raised limits.routes" if full else ""
+            raise PlaneError(f"a forwarding entry was refused ({failure.strerror}){advice}")
+
+    def inject(self, packet: Inject) -> None:
+        self._links.send(packet.packet, packet.interfaces)
+
+    def count(self, source: Address, group: Address) -> FlowCount | None:
+        value = self._counts.get(layout.FLOW.pack(source, group))
+        return FlowCount(*layout.COUNT.unpack(value)) if value else None
+
+    def entries(self) -> dict[tuple[Address, Address], Entry]:
+        interfaces = {slot: interface for interface, slot in self._slots.items()}
+        return {
+            layout.FLOW.unpack(key): layout.decode_route(value, interfaces)
+            for key, value in self._routes.items()
+        }
+
+    def tick(self) -> None:
+        now = time.monotonic()
+        self._state.set(layout.INDEX.pack(0), layout.STATE.pack(int((now + LEASE) * 1e9)))
+        for key in [key for key, (since, _) in self._held.items() if now - since > HOLD_TIME]:
+            self._release(key)
+
+    def close(self) -> None:
+        for interface in list(self._slots):
+            self.detach(interface)
+        self._ring.close()
+        self._object.close()
+        self._links.close()
+
+    def _set(self, key: bytes, entry: Entry | None) -> None:
+        if entry is None:
+            self._table.pop(key, None)
+            self._routes.delete(key)
+            self._counts.delete(key)
+            return
+        value = self._encoded.get(entry)
+        if value is None:
+            if len(self._encoded) >= SHAPES:
+                self._encoded.clear()
+            value = self._encoded[entry] = layout.encode_route(entry, self._slots)
+        if key not in self._table:
+            self._counts.set(key, _NO_COUNT)
+        self._routes.set(key, value)
+        self._table[key] = entry
+        if key in self._held:
+            for interface, packet in self._release(key):
+                self._replay(key, interface, packet)
+
+    def _hold(self, key: bytes, interface: int, packet: bytes) -> bool:
+        """Keep a missed packet, and say whether it is the first of its flow."""
+        first = key not in self._held
+        _, packets = self._held.setdefault(key, (time.monotonic(), []))
+        if self._held_bytes < HELD_BYTES:
+            packets.append((interface, packet))
+            self._held_bytes += len(packet)
+        return first
+
+    def _release(self, key: bytes) -> list[tuple[int, bytes]]:
+        _, packets = self._held.pop(key)
+        self._held_bytes -= sum(len(packet) for _, packet in packets)
+        return packets
+
+    def _replay(self, key: bytes, interface: int, packet: bytes) -> None:
+        packet = ip.finished(packet)
+        header = group_mac(packet) + bytes(6) + ETH_P_IP.to_bytes(2)
+        try:
+            self._ethernet.run(header + packet, interface)
+        except OSError:  # the kernel takes less than a page this way
+            entry = self._table[key]
+            if interface == entry.iif and (onward := ip.forwarded(packet)):
+                self._links.send(onward, entry.oifs)
+
+
+def remove_stale_filters() -> None:
+    for interface, _ in socket.if_nameindex():
+        libbpf.detach(interface, PRIORITY)
+
+
+def _load(routes: int) -> libbpf.Object:
+    try:
+        return libbpf.Object(OBJECT, {"routes": routes, "counts": routes})
+    except PermissionError:
+        raise PlaneError(
+            "loading eBPF needs root (or CAP_BPF and CAP_NET_ADMIN): use sudo"
+        ) from None
+    except OSError as error:
+        if error.errno is None:
+            cause = f"{libbpf.LIBRARY} is missing: install the package libbpf1"
+        else:
+            cause = f"the eBPF program was refused ({error.strerror}): it needs Linux 5.13 or later"
+        raise PlaneError(cause) from None

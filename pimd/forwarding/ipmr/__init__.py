@@ -1,0 +1,1 @@
+"""Forwarding by Linux's own multicast routes, which `ip mroute` shows."""

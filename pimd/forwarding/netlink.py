@@ -1,0 +1,71 @@
+"""Requests to rtnetlink that are done when the call returns.
+
+pyroute2 encodes the messages. They are sent on a plain socket, many to a write: the kernel handles
+each before `send` returns, and awaiting them one by one would be thirty times slower.
+"""
+
+import errno
+import os
+import socket
+import struct
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+REQUEST, REPLACE, EXCLUSIVE, CREATE, DUMP = 0x1, 0x100, 0x200, 0x400, 0x300
+
+_HEADER = struct.Struct("=IHHII")
+_ERROR, _DONE = 2, 3
+_PER_WRITE = 128  # so that a refusal of each still fits the receive buffer
+
+
+def encoded(message: Any, kind: int, flags: int = 0) -> bytes:
+    """A pyroute2 message, as a request."""
+    message["header"]["type"] = kind
+    message["header"]["flags"] = REQUEST | flags
+    message.encode()
+    return bytes(message.data)
+
+
+def split(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """The messages of one datagram, by type."""
+    offset = 0
+    while offset < len(data):
+        length, kind, *_ = _HEADER.unpack_from(data, offset)
+        yield kind, data[offset : offset + length]
+        offset += (length + 3) & ~3
+
+
+class Netlink:
+    def __init__(self) -> None:
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+        self._socket.setblocking(False)
+
+    def do(self, requests: Sequence[bytes]) -> None:
+        """Carry out all, and then raise the first refusal. That a thing is gone is none."""
+        refusals = []
+        for start in range(0, len(requests), _PER_WRITE):
+            self._socket.send(b"".join(requests[start : start + _PER_WRITE]))
+            refusals += [_errno(answer) for _, answer in self._answers()]
+        for code in refusals:
+            if code not in (0, errno.ENOENT, errno.ENODEV):
+                raise OSError(code, os.strerror(code))
+
+    def dump(self, request: bytes) -> list[bytes]:
+        """The answers to a question, each with its header; none if it is refused."""
+        self._socket.send(request)
+        return [answer for kind, answer in self._answers() if kind not in (_ERROR, _DONE)]
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def _answers(self) -> Iterator[tuple[int, bytes]]:
+        while True:
+            try:
+                data = self._socket.recv(65536)
+            except BlockingIOError:
+                return
+            yield from split(data)
+
+
+def _errno(answer: bytes) -> int:
+    return -int(struct.unpack_from("=i", answer, _HEADER.size)[0])

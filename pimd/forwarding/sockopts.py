@@ -1,0 +1,26 @@
+"""Socket options that Python has no words for."""
+
+import ctypes
+import socket
+import struct
+
+BUFFER = 4 * 2**20  # holds a neighbour's refresh of 100,000 routes
+
+_ATTACH_FILTER, _SNDBUFFORCE, _RCVBUFFORCE = 26, 32, 33
+
+
+def widen(sock: socket.socket) -> None:
+    """Large buffers; in a user namespace, as large as the machine's limits allow."""
+    for forced, plain in (_SNDBUFFORCE, socket.SO_SNDBUF), (_RCVBUFFORCE, socket.SO_RCVBUF):
+        try:
+            sock.setsockopt(socket.SOL_SOCKET, forced, BUFFER)
+        except PermissionError:
+            sock.setsockopt(socket.SOL_SOCKET, plain, BUFFER)
+
+
+def attach_filter(sock: socket.socket, offset: int, value: int) -> None:
+    """Receive only packets with this byte at this offset."""
+    steps = [(0x30, 0, 0, offset), (0x15, 0, 1, value), (0x06, 0, 0, 0xFFFFF), (0x06, 0, 0, 0)]
+    code = ctypes.create_string_buffer(b"".join(struct.pack("@HBBI", *step) for step in steps))
+    program = struct.pack("@HP", len(steps), ctypes.addressof(code))
+    sock.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, program)
