@@ -1,1 +1,3 @@
 """A PIM-SM multicast router for Linux."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,7 @@
+"""`python -m pimd`."""
+
+import sys
+
+from pimd.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,131 @@
+"""Arguments, and what each subcommand prints."""
+
+import json
+import os
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from pimd import __version__
+from pimd.cli.tables import render
+from pimd.config.errors import InputError
+from pimd.host import client
+
+TOPICS = "neighbors, interfaces, groups, routes, asserts, rp, bsr, counters, forwarding, status"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    args = _parser(decoding="decode" in argv[:1]).parse_args(argv)
+    try:
+        status: int = args.run(args)
+        sys.stdout.flush()
+    except (InputError, client.ControlError) as error:
+        return _fail(error)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        return 130
+    return status
+
+
+def _parser(decoding: bool) -> ArgumentParser:
+    parser = ArgumentParser(prog="pimd", description="A PIM-SM multicast router.")
+    parser.add_argument("--version", action="version", version=f"pimd {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(
+        name: str, run: Callable[[Namespace], int], about: str, *, socket: bool = True
+    ) -> ArgumentParser:
+        sub = commands.add_parser(name, help=about, description=about)
+        sub.set_defaults(run=run)
+        if socket:
+            sub.add_argument(
+                "--socket",
+                metavar="PATH",
+                default=client.default_socket(),
+                help="the control socket (default: $PIMD_SOCKET, or %(default)s)",
+            )
+        return sub
+
+    run = command("run", _run, "route, in the foreground; SIGHUP reloads, SIGTERM leaves cleanly")
+    run.add_argument("--config", metavar="FILE", type=Path, required=True)
+    run.add_argument("--log-level", choices=("debug", "info", "warning"), default="info")
+    run.add_argument(
+        "--events", metavar="FILE", type=Path, help="append every event, as JSON lines"
+    )
+    check = command("check", _check, "check a configuration file", socket=False)
+    check.add_argument("file", metavar="FILE", type=Path)
+    show = command("show", _show, "print the running daemon's state")
+    show.add_argument("topic", metavar="TOPIC", help=f"{TOPICS}, or an extension's")
+    show.add_argument("group", metavar="GROUP", nargs="?", help="only what concerns this group")
+    show.add_argument("--json", action="store_true")
+    explain = command("explain", _explain, "say why a flow is or is not forwarded here")
+    explain.add_argument("group", metavar="GROUP")
+    explain.add_argument("source", metavar="SOURCE", nargs="?")
+    events = command("events", _events, "print recent state changes, as JSON lines")
+    events.add_argument("-f", "--follow", action="store_true", help="and those that follow")
+    command("reload", _reload, "have the running daemon read its configuration again")
+    decode = commands.add_parser("decode", help="print the PIM and IGMP in a pcap or pcapng file")
+    if decoding:
+        from pimd.cli import decode as decoder
+
+        decoder.add_arguments(decode)
+        decode.set_defaults(run=decoder.run)
+    return parser
+
+
+def _run(args: Namespace) -> int:
+    from pimd.config.file import load_config
+
+    config = load_config(args.config)
+    if sys.platform != "linux":
+        return _fail("the daemon needs Linux; elsewhere, try `pimlab run --sim`")
+    from pimd.host import daemon, service
+
+    try:
+        service.run(args.config.absolute(), config, Path(args.socket), args.log_level, args.events)
+    except daemon.StartError as error:
+        return _fail(error)
+    return 0
+
+
+def _check(args: Namespace) -> int:
+    from pimd.config.file import load_config
+
+    count = len(load_config(args.file).interfaces)
+    advice = "" if count else "; name one, such as [interfaces.eth0], or nothing is routed"
+    print(f"{args.file}: valid, with {count} interface{'s' * (count != 1)}{advice}")
+    return 0
+
+
+def _show(args: Namespace) -> int:
+    answer = client.request(args.socket, "show", topic=args.topic, group=args.group)
+    print(json.dumps(answer, indent=2) if args.json else render(args.topic, answer))
+    return 0
+
+
+def _explain(args: Namespace) -> int:
+    print("\n".join(client.request(args.socket, "explain", group=args.group, source=args.source)))
+    return 0
+
+
+def _events(args: Namespace) -> int:
+    timeout = None if args.follow else client.TIMEOUT
+    for answer in client.answers(args.socket, "events", timeout, follow=args.follow):
+        for row in answer.get("rows", ()):
+            print(json.dumps(row))
+        sys.stdout.flush()
+    return 0
+
+
+def _reload(args: Namespace) -> int:
+    print(f"reloaded {client.request(args.socket, 'reload')['reloaded']}")
+    return 0
+
+
+def _fail(error: object) -> int:
+    print(f"pimd: {error}", file=sys.stderr)
+    return 1

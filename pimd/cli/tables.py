@@ -1,0 +1,50 @@
+"""The answers of `show` as plain tables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+# The columns of topics whose JSON is too wide for a terminal.
+_COLUMNS = {
+    "routes": ("source", "group", "rp", "iif", "upstream", "oifs", "spt", "register", "packets"),
+    "neighbors": ("interface", "address", "dr", "dr_priority", "uptime", "expires"),
+}
+
+
+def render(topic: str, answer: Sequence[Mapping[str, Any]] | Mapping[str, Any]) -> str:
+    if isinstance(answer, Mapping):
+        if topic == "counters":
+            return _counters(answer)
+        return _aligned([[key, _cell(value)] for key, value in answer.items()])
+    if not answer:
+        return f"no {topic}" if topic != "forwarding" else "no forwarding entries"
+    columns = _COLUMNS.get(topic) or list({key: None for row in answer for key in row})
+    head = [column.upper().replace("_", " ") for column in columns]
+    return _aligned([head, *([_cell(row.get(column)) for column in columns] for row in answer)])
+
+
+def _counters(counters: Mapping[str, Mapping[str, int]]) -> str:
+    sent, received, dropped = (counters.get(key, {}) for key in ("sent", "received", "dropped"))
+    names = {**sent, **received}
+    messages = [[name, str(sent.get(name, 0)), str(received.get(name, 0))] for name in names]
+    text = _aligned([["MESSAGE", "SENT", "RECEIVED"], *messages])
+    if dropped:
+        text += "\n\n" + _aligned(
+            [["DROPPED", "COUNT"], *([k, str(n)] for k, n in dropped.items())]
+        )
+    return text
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, Mapping):
+        value = [f"{key}={_cell(item)}" for key, item in value.items()]
+    if isinstance(value, list | tuple):
+        return ",".join(map(_cell, value)) or "-"
+    return "-" if value is None else str(value)
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n".join(lines)

@@ -1,0 +1,121 @@
+"""What the control socket can be asked."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from msgspec import Struct
+
+from pimd import __version__
+from pimd.config.model import Group, Unicast
+from pimd.config.schema import convert
+from pimd.core.explain import explain
+from pimd.core.io import FlowCount
+from pimd.core.show import show
+from pimd.host import journal
+from pimd.host.daemon import Daemon
+from pimd.wire.address import Address, format_address
+
+
+class _Request(Struct, tag_field="command", tag=str.lower, forbid_unknown_fields=True):
+    pass
+
+
+class Show(_Request):
+    topic: str
+    group: str | None = None
+
+
+class Explain(_Request):
+    group: str
+    source: str | None = None
+
+
+class Events(_Request):
+    follow: bool = False
+
+
+class Reload(_Request):
+    pass
+
+
+Request: TypeAlias = Show | Explain | Events | Reload
+
+
+def carry_out(daemon: Daemon, request: Request) -> Any:
+    """A value, or an iterator of rows. Raises ValueError with words for a person."""
+    match request:
+        case Show():
+            return _show(daemon, request.topic, convert(request.group, Group | None))
+        case Explain():
+            group, source = convert(request.group, Group), convert(request.source, Unicast | None)
+            return [*explain(daemon.router, group, source), *_machine_faults(daemon)]
+        case Events():
+            return map(journal.as_row, list(daemon.journal.history))
+        case Reload():
+            daemon.reload()
+            return {"reloaded": str(daemon.path)}
+
+
+def _show(daemon: Daemon, topic: str, group: Address | None) -> Any:
+    if topic == "forwarding":
+        return _forwarding(daemon, group)
+    if topic != "status":
+        return show(daemon.router, topic, group, others=("forwarding", "status"))
+    return {
+        "version": __version__,
+        "pid": os.getpid(),
+        "config": str(daemon.path),
+        "forwarding": daemon.plane.name,
+        "uptime": round(time.monotonic() - daemon.started, 1),
+        "routes": daemon.router.tib.size,
+        "socket_overflows": daemon.sockets.overflows(),
+        "netlink_overruns": daemon.kernel.overruns,
+    }
+
+
+def _forwarding(daemon: Daemon, only: Address | None) -> Iterator[dict[str, Any]]:
+    name = daemon.router.interfaces.name
+    for (source, group), entry in sorted(daemon.plane.entries().items(), key=lambda e: e[0][::-1]):
+        if only in (None, group):
+            count = daemon.plane.count(source, group) or FlowCount()
+            yield {
+                "source": format_address(source),
+                "group": format_address(group),
+                "iif": name(entry.iif),
+                "oifs": [name(index) for index in sorted(entry.oifs)],
+                "punt": entry.punt,
+                "old_iif": name(entry.old.iif) if entry.old else None,
+                "packets": count.packets,
+                "bytes": count.octets,
+                "wrong_interface": count.wrong_interface,
+            }
+
+
+def _machine_faults(daemon: Daemon) -> Iterator[str]:
+    """Settings of the kernel that drop packets before the daemon or the plane can see them."""
+    everywhere = _setting("all/rp_filter")
+    strict = [
+        interface.name
+        for interface in daemon.router.interfaces
+        if max(everywhere, _setting(f"{interface.name}/rp_filter")) == 1
+    ]
+    if strict:
+        yield (
+            f"rp_filter is strict on {', '.join(strict)}, so the kernel may drop Registers and "
+            "shared-tree packets that do not come from their source's direction; set it to 0 or 2."
+        )
+    if closed := [i.name for i in daemon.router.interfaces if not _setting(f"{i.name}/forwarding")]:
+        yield (
+            f"Unicast forwarding is off on {', '.join(closed)}, so other routers' Registers cannot "
+            "pass through; set net.ipv4.ip_forward to 1."
+        )
+
+
+def _setting(name: str) -> int:
+    with suppress(OSError):
+        return int(Path("/proc/sys/net/ipv4/conf", name).read_text())
+    return 0

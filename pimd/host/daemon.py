@@ -1,0 +1,226 @@
+"""One core on one event loop, with one loop timer.
+
+Each readable socket gives the core a bounded batch and is followed by `serve`, which carries out
+what the core asks. Upcalls are read ahead of PIM, so that a native packet is seen before a Register
+of the same packet that came after it.
+"""
+
+import asyncio
+import socket
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from random import Random
+
+from pimd.config.errors import InputError
+from pimd.config.file import load_config
+from pimd.config.model import Config
+from pimd.core import io
+from pimd.core.router import Router
+from pimd.extensions.registry import Platform, Registry
+from pimd.forwarding import choose
+from pimd.forwarding.plane import PlaneError
+from pimd.host.journal import Journal
+from pimd.host.kernel import Kernel, News
+from pimd.host.sockets import Received, Sockets
+from pimd.wire.address import format_address
+
+TICK = 1.0
+
+
+class StartError(Exception):
+    """The daemon cannot run; the message says what to do."""
+
+
+class Daemon:
+    def __init__(self, path: Path, config: Config, journal: Journal, cleanup: ExitStack) -> None:
+        """All that it opens is closed by `cleanup`."""
+        self._loop = asyncio.get_running_loop()
+        self.path = path
+        self.journal = journal
+        self.started = time.monotonic()
+        try:
+            self.sockets = Sockets()
+            cleanup.callback(self.sockets.close)
+            cleanup.enter_context(_claim_namespace())
+            self.plane = choose.open_plane(config)
+        except PermissionError:
+            raise StartError(
+                "routing needs root (or CAP_NET_RAW and CAP_NET_ADMIN): use sudo"
+            ) from None
+        except PlaneError as error:
+            raise StartError(str(error)) from None
+        cleanup.callback(self.plane.close)
+        self.kernel = Kernel()
+        cleanup.callback(self.kernel.close)
+        self._registry = Registry(Platform(self.plane.schemes[0]))
+        self.router = Router(
+            config,
+            clock=time.monotonic,
+            rng=Random(),
+            rib=self.kernel.route,
+            meter=self.plane.count,
+            extensions=self._registry.extensions(config),
+        )
+        self._alarm: asyncio.TimerHandle | None = None
+        self._next_tick = 0.0
+
+    def start(self) -> None:
+        self.router.context.event("started", "info", forwarding=self.plane.name)
+        self._learn(self.kernel.survey())
+        for name in self.router.context.config.interfaces:
+            if all(link.name != name for link in self.router.interfaces.links.values()):
+                self.router.context.event("interface-missing", "warning", interface=name)
+        self._watch(self.kernel.fileno(), lambda: self._learn(self.kernel.news()))
+        self._watch(self.plane.fileno(), self._read_upcalls)
+        self._watch(self.sockets.pim.fileno(), self._read_pim)
+        self._watch(self.sockets.igmp.fileno(), lambda: self._receive(self.sockets.read_igmp()))
+        self.serve()
+
+    def stop(self) -> None:
+        for source in self.kernel, self.plane, self.sockets.pim, self.sockets.igmp:
+            self._loop.remove_reader(source.fileno())
+        self.router.stop()
+        self.router.context.event("stopped", "info")
+        self.serve()
+        if self._alarm:
+            self._alarm.cancel()
+
+    def reload(self) -> None:
+        """Raises InputError, and then the old settings stay."""
+        try:
+            config = load_config(self.path)
+            self._check(config)
+        except InputError as error:
+            self.router.context.event("reload-refused", "warning", why=str(error))
+            raise
+        else:
+            self.router.reconfigure(config, self._registry.extensions(config))
+            self.router.context.event("reloaded", "info")
+        finally:
+            self.serve()
+
+    def serve(self) -> None:
+        """Carry out what the core asks, and set the timer for its next deadline."""
+        changes: list[io.Forward] = []
+        events: list[io.Event] = []
+        for output in self.router.drain():
+            if isinstance(output, io.Event):
+                events.append(output)
+            elif isinstance(output, io.Forward):
+                changes.append(output)
+            else:
+                if changes:
+                    self._guarded(self.plane.apply, changes)
+                    changes = []
+                self._carry_out(output)
+        if changes:
+            self._guarded(self.plane.apply, changes)
+        for event in events:
+            self.journal.note(event)
+        self.journal.flush()
+        self._set_alarm()
+
+    def _check(self, config: Config) -> None:
+        try:
+            if config.forwarding not in ("auto", self.plane.name):
+                raise PlaneError(f"forwarding is {self.plane.name}, and changes only by a restart")
+            choose.check(self.plane, config)
+        except PlaneError as error:
+            raise InputError(str(error), str(self.path)) from None
+
+    def _watch(self, descriptor: int, read: Callable[[], None]) -> None:
+        def readable() -> None:
+            read()
+            self.serve()
+
+        self._loop.add_reader(descriptor, readable)
+
+    def _learn(self, news: News) -> None:
+        for index, link in news.links.items():
+            if link is None:
+                self.router.link_removed(index)
+                continue
+            self.router.link_changed(link)
+            if index in self.sockets.hellos and self.router.interfaces.get(index):
+                self._guarded(self.plane.attach, index, link.name)  # its MTU or MAC may be new
+        for prefix in news.prefixes:
+            self.router.routes_changed(prefix)
+
+    def _read_upcalls(self) -> None:
+        for upcall in self.plane.upcalls():
+            self.router.upcall(upcall)
+
+    def _read_pim(self) -> None:
+        received = self.sockets.read_pim()
+        self._read_upcalls()
+        # A new link's first Hello can overtake the notice that the link is up.
+        if any(index not in self.sockets.hellos for index, _ in received):
+            self._learn(self.kernel.news())
+        self._receive(received)
+
+    def _receive(self, received: Received) -> None:
+        for interface, packet in received:
+            self.router.receive(interface, packet)
+
+    def _carry_out(self, output: io.Output) -> None:
+        match output:
+            case io.Send():
+                self._send(output)
+            case io.Inject():
+                self.plane.inject(output)
+            case io.Attach():
+                self._guarded(self._attach, output.interface, output.name)
+            case io.Detach():
+                self.plane.detach(output.interface)
+                if output.interface in self.sockets.hellos:
+                    self._loop.remove_reader(self.sockets.hellos[output.interface])
+                    self.sockets.detach(output.interface)
+
+    def _attach(self, index: int, name: str) -> None:
+        hellos = self.sockets.attach(index, name)
+        self._watch(hellos.fileno(), lambda: self._receive(self.sockets.read_hellos(index)))
+        self.plane.attach(index, name)
+
+    def _send(self, send: io.Send) -> None:
+        link = self.router.interfaces.links.get(send.interface)
+        try:
+            self.sockets.send(send, link.mtu if link else 0xFFFF)
+        except OSError as error:
+            why = f"to {format_address(send.destination)}: {error.strerror}"
+            self.router.context.drop("send-failed", link.name if link else "", why=why)
+
+    def _guarded(self, action: Callable[..., None], *arguments: object) -> None:
+        """A device can vanish at any moment, and a router outlives that."""
+        try:
+            action(*arguments)
+        except (PlaneError, OSError) as error:
+            self.router.context.drop("kernel-refused", why=str(error))
+
+    def _set_alarm(self) -> None:
+        when = min(self.router.deadline() or self._next_tick, self._next_tick)
+        if self._alarm and self._alarm.when() <= when:
+            return  # waking early costs less than moving the timer for each packet
+        if self._alarm:
+            self._alarm.cancel()
+        self._alarm = self._loop.call_at(when, self._wake)
+
+    def _wake(self) -> None:
+        self._alarm = None
+        if (now := time.monotonic()) >= self._next_tick:
+            self._next_tick = now + TICK
+            self.plane.tick()
+        self.router.advance()
+        self.serve()
+
+
+def _claim_namespace() -> socket.socket:
+    """An abstract socket's name is per network namespace, and goes with its process."""
+    claim = socket.socket(socket.AF_UNIX)
+    try:
+        claim.bind("\0pimd")
+    except OSError:
+        claim.close()
+        raise StartError("another pimd runs in this network namespace: stop it first") from None
+    return claim

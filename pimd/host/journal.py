@@ -1,0 +1,57 @@
+"""Where events go: the log, a file, a short history, and whoever follows them."""
+
+import asyncio
+import sys
+import time
+from collections import deque
+from contextlib import suppress
+from typing import Any, BinaryIO
+
+import msgspec
+
+from pimd.core.io import Event
+
+HISTORY = 1000
+BACKLOG = 10_000  # events that a follower may be behind; it misses any more
+LEVELS = ("debug", "info", "warning")
+
+
+def as_row(event: Event) -> dict[str, Any]:
+    """`time` is on the monotonic clock, like every deadline; `unix_time` is for people."""
+    unix_time = round(event.time + time.time() - time.monotonic(), 6)
+    head = {"time": event.time, "unix_time": unix_time, "event": event.name, "level": event.level}
+    return head | event.fields
+
+
+class Journal:
+    def __init__(self, level: str, file: BinaryIO | None) -> None:
+        self._logged = LEVELS[LEVELS.index(level) :]
+        self._file = file
+        self.history: deque[Event] = deque(maxlen=HISTORY)
+        self.followers: set[asyncio.Queue[Event]] = set()
+
+    def note(self, event: Event) -> None:
+        self.history.append(event)
+        for follower in self.followers:
+            with suppress(asyncio.QueueFull):
+                follower.put_nowait(event)
+        try:
+            if event.level in self._logged:
+                fields = "".join(f" {key}={_text(value)}" for key, value in event.fields.items())
+                print(
+                    f"{time.strftime('%F %T')} {event.level} {event.name}{fields}", file=sys.stderr
+                )
+            if self._file:
+                self._file.write(msgspec.json.encode(as_row(event)) + b"\n")
+        except OSError:
+            pass  # a full disk or a closed pipe must not stop a router
+
+    def flush(self) -> None:
+        if self._file:
+            with suppress(OSError):
+                self._file.flush()
+
+
+def _text(value: object) -> str:
+    plain = isinstance(value, str) and value.isprintable() and " " not in value
+    return str(value) if plain else msgspec.json.encode(value).decode()

@@ -1,0 +1,130 @@
+"""The sockets that PIM and IGMP come and go by.
+
+All PIM is read from one socket, which keeps it in order. Each interface also has a socket that
+holds its membership of ALL-PIM-ROUTERS (one socket can hold only `igmp_max_memberships`) and gets
+a second copy of its Hellos. Those copies are used while a flood overflows the first socket.
+
+IGMP is read below IP, because reports go to groups that this machine has not joined.
+"""
+
+import socket
+import struct
+import time
+from contextlib import suppress
+from itertools import count
+
+from pimd.core.io import Send
+from pimd.forwarding.links import ETH_P_IP
+from pimd.forwarding.sockopts import attach_filter, widen
+from pimd.wire import igmp, ip, pim
+from pimd.wire.address import ALL_PIM_ROUTERS, format_address, is_multicast
+
+BATCH = 64  # packets from one socket, before the others and the timers have their turn
+
+Received = list[tuple[int, bytes]]  # interface and packet
+
+_IP_PKTINFO, _IP_MTU_DISCOVER, _SO_MEMINFO = 8, 10, 55
+_SOL_PACKET, _ADD_MEMBERSHIP, _DROP_MEMBERSHIP, _ALLMULTI = 263, 1, 2, 2
+_PKTINFO = struct.Struct("=i4s4x")
+_INT = struct.Struct("=i")
+_SMALLEST_MTU = 576
+
+
+class Sockets:
+    def __init__(self) -> None:
+        self.pim = _open(socket.AF_INET, socket.SOCK_RAW, pim.PROTOCOL)
+        self.pim.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+        self.pim.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, 0)  # fragment large Registers
+        self.igmp = _open(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_P_IP))
+        attach_filter(self.igmp, offset=9, value=igmp.PROTOCOL)
+        self._onto_link = _open(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
+        self._onto_link.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
+        self.hellos: dict[int, socket.socket] = {}
+        self._indexes: dict[str, int] = {}
+        self._numbers = count()
+        self._overflows, self._overflowed = 0, -1e9
+
+    def attach(self, interface: int, name: str) -> socket.socket:
+        """Start to listen on an interface. Gives its socket, for `read_hellos`."""
+        hellos = socket.socket(socket.AF_INET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, pim.PROTOCOL)
+        try:
+            attach_filter(hellos, offset=ip.HEADER_SIZE, value=0x20)  # version 2, type 0
+            hellos.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name.encode())
+            membership = ALL_PIM_ROUTERS.to_bytes(4) + bytes(4) + _INT.pack(interface)
+            hellos.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+            self.igmp.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, _all_groups(interface))
+        except OSError:
+            hellos.close()
+            raise
+        self.hellos[interface], self._indexes[name] = hellos, interface
+        return hellos
+
+    def detach(self, interface: int) -> None:
+        self.hellos.pop(interface).close()
+        self._indexes = {name: i for name, i in self._indexes.items() if i != interface}
+        with suppress(OSError):  # it went with its device
+            self.igmp.setsockopt(_SOL_PACKET, _DROP_MEMBERSHIP, _all_groups(interface))
+
+    def read_pim(self) -> Received:
+        received = []
+        with suppress(BlockingIOError):
+            for _ in range(BATCH):
+                packet, notes, _, _ = self.pim.recvmsg(0xFFFF, socket.CMSG_SPACE(_PKTINFO.size))
+                received.append((_INT.unpack_from(notes[0][2])[0], packet))
+        return received
+
+    def read_hellos(self, interface: int) -> Received:
+        """Those that `read_pim` may never give."""
+        received = []
+        with suppress(OSError):
+            for _ in range(BATCH):
+                received.append((interface, self.hellos[interface].recv(0xFFFF)))
+        if (overflows := self.overflows()) != self._overflows:
+            self._overflows, self._overflowed = overflows, time.monotonic()
+        return received if time.monotonic() - self._overflowed < 1 else []
+
+    def read_igmp(self) -> Received:
+        received = []
+        with suppress(BlockingIOError):
+            for _ in range(BATCH):
+                packet, (name, _, kind, _, _) = self.igmp.recvfrom(0xFFFF)
+                if name in self._indexes and kind != socket.PACKET_OTHERHOST:
+                    received.append((self._indexes[name], packet))
+        return received
+
+    def overflows(self) -> int:
+        """How many PIM packets the kernel has dropped for want of room."""
+        return int(struct.unpack("=9I", self.pim.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8])
+
+    def send(self, send: Send, mtu: int = _SMALLEST_MTU) -> None:
+        """Raises OSError. `mtu` is that of the interface, if one is named."""
+        to = format_address(send.destination), 0
+        if send.interface and is_multicast(send.destination):
+            # We write the header, since a goodbye leaves from an address that is already gone.
+            number = next(self._numbers) % 0xFFFF + 1
+            fields = send.protocol, send.ttl, send.tos, send.payload, send.router_alert, number
+            packet = ip.encode(ip.Packet(send.source, send.destination, *fields))
+            via = [(socket.IPPROTO_IP, _IP_PKTINFO, _PKTINFO.pack(send.interface, b""))]
+            for piece in ip.fragment(packet, mtu):
+                self._onto_link.sendmsg([piece], via, 0, to)
+        else:
+            notes = [
+                (_IP_PKTINFO, _PKTINFO.pack(send.interface, send.source.to_bytes(4))),
+                (socket.IP_TTL, _INT.pack(send.ttl)),
+                (socket.IP_TOS, _INT.pack(send.tos)),
+            ]
+            self.pim.sendmsg([send.payload], [(socket.IPPROTO_IP, *note) for note in notes], 0, to)
+
+    def close(self) -> None:
+        for each in self.pim, self.igmp, self._onto_link, *self.hellos.values():
+            each.close()
+
+
+def _open(family: int, kind: int, protocol: int) -> socket.socket:
+    opened = socket.socket(family, kind | socket.SOCK_NONBLOCK, protocol)
+    widen(opened)
+    return opened
+
+
+def _all_groups(interface: int) -> bytes:
+    return struct.pack("=iHH8x", interface, _ALLMULTI, 0)
