@@ -145,7 +145,7 @@ class Live:
         self._call_hosts("stop", stream)
 
     def collect(self) -> tuple[list[Departure], list[Arrival]]:
-        return self._call_hosts("collect") if self._hosts else ([], [])  # type: ignore[no-any-return]
+        return self._call_hosts("collect") if self._hosts else ([], [])
 
     def is_running(self, router: Node) -> bool:
         return bool(self._call("is_running", router.name))

@@ -35,7 +35,7 @@ def open_socket(links: Sequence[Link]) -> socket.socket:
     sock.setsockopt(kernel.SOL_PACKET, _IGNORE_OUTGOING, 1)
     kernel.widen(sock)
     kernel.stamp_arrivals(sock)
-    indexes = [jack(port).index for link in links for port in link.ports]
+    indexes = [jack(port).ifindex for link in links for port in link.ports]
     if len(indexes) <= _LONGEST_FILTER:  # a busy link elsewhere must not crowd these out
         program = [(_LOAD, 0, 0, _DEVICE_INDEX)]
         program += [(_IF_EQUAL, len(indexes) - n, 0, index) for n, index in enumerate(indexes)]

@@ -9,7 +9,7 @@ ANY_MTU = 65535  # only the nodes' own devices limit a frame
 
 class Device(NamedTuple):
     name: str
-    index: int
+    ifindex: int
 
 
 def jack(port: Port) -> Device:

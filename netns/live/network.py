@@ -90,7 +90,7 @@ class Network:
     def veth_peer(self, device: Device) -> dict[str, Any]:
         """A veth's second end, in the switch room. pyroute2's `peer` cannot choose its index."""
         attributes = {"IFNAME": device.name, "MTU": ANY_MTU, "NET_NS_FD": self.switch.descriptor}
-        return {"index": device.index, "attrs": [(f"IFLA_{k}", v) for k, v in attributes.items()]}
+        return {"index": device.ifindex, "attrs": [(f"IFLA_{k}", v) for k, v in attributes.items()]}
 
     async def add_port(self, port: Port) -> None:
         """Make a port's device, up but without carrier, and its other end in the switch room."""

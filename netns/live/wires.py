@@ -76,7 +76,7 @@ class Wires:
     async def _add(self, link: Link) -> None:
         for port in link.ports:
             await self._network.add_port(port)
-            await self._switch.tc("add", "ingress", jack(port).index, _INGRESS)
+            await self._switch.tc("add", "ingress", jack(port).ifindex, _INGRESS)
             self._shapes[port] = Impairment(mtu=port.impairment.mtu)
         if link.is_lan:
             await self._add_bridge(link)
@@ -89,7 +89,7 @@ class Wires:
             "add",
             kind="bridge",
             ifname=lan.name,
-            index=lan.index,
+            index=lan.ifindex,
             br_mcast_snooping=0,
             br_forward_delay=0,
             state="up",
@@ -100,13 +100,13 @@ class Wires:
                 "add",
                 kind="veth",
                 ifname=inner.name,
-                index=inner.index,
+                index=inner.ifindex,
                 mtu=ANY_MTU,
                 VETH_INFO_PEER=self._network.veth_peer(plug),
             )
-            await self._switch.link("set", index=plug.index, state="up")
-            await self._switch.link("set", index=inner.index, master=lan.index, state="up")
-            await self._switch.tc("add", "ingress", plug.index, _INGRESS)
+            await self._switch.link("set", index=plug.ifindex, state="up")
+            await self._switch.link("set", index=inner.ifindex, master=lan.ifindex, state="up")
+            await self._switch.tc("add", "ingress", plug.ifindex, _INGRESS)
             await self._redirect(plug, jack(port))
 
     async def _redirect(self, source: Device, target: Device) -> None:
@@ -114,13 +114,13 @@ class Wires:
         await self._switch.tc(
             "add-filter",
             "u32",
-            source.index,
+            source.ifindex,
             parent=_INGRESS,
             prio=1,
             protocol=_ALL_PROTOCOLS,
             target=1,
             keys=["0x0/0x0+0"],
-            action=action | {"ifindex": target.index},
+            action=action | {"ifindex": target.ifindex},
         )
 
     async def _apply(self, link: Link) -> bool:
@@ -132,7 +132,7 @@ class Wires:
         changed = [port for port in link.ports if port.running != (port in self._running)]
         for port in changed:
             state = "up" if port.running else "down"
-            await self._switch.link("set", index=jack(port).index, state=state)
+            await self._switch.link("set", index=jack(port).ifindex, state=state)
             self._running ^= {port}
             if not port.running and port in self._diverted:
                 self._delay_line.cut(jack(port).name)
@@ -144,7 +144,7 @@ class Wires:
         for port in link.ports:
             devices = [(self._network.nodes[port.node].netlink, port.index, port.running)]
             if link.is_lan:
-                devices.append((self._switch, outlet(port).index, True))
+                devices.append((self._switch, outlet(port).ifindex, True))
             for netlink, index, up in devices:
                 while ((await netlink.link("get", index=index))[0].get("operstate") == "UP") != up:
                     if time.monotonic() > deadline:
@@ -179,7 +179,7 @@ class Wires:
             # As a keyword, pyroute2 would take the rate for that of an estimator.
             options = sched_netem.get_parameters(settings)
             attributes = [("TCA_KIND", "netem"), ("TCA_OPTIONS", options), ("TCA_STAB", _IP_BYTES)]
-            index = outlet(port).index
+            index = outlet(port).ifindex
             await self._switch.tc("replace", None, index, _NETEM, parent=_ROOT, attrs=attributes)
 
     async def _set_lane(self, port: Port, shape: Impairment) -> None:
@@ -189,7 +189,7 @@ class Wires:
                 source.name, Lane(target.name, shape.delay, shape.jitter, shape.loss)
             )
             if port not in self._diverted:
-                await self._switch.tc("del-filter", index=source.index, parent=_INGRESS)
+                await self._switch.tc("del-filter", index=source.ifindex, parent=_INGRESS)
                 self._diverted.add(port)
         else:
             await self._redirect(source, target)
@@ -199,7 +199,7 @@ class Wires:
         if not shape.rate and port not in self._limited:
             return
         self._limited.add(port)
-        index = outlet(port).index
+        index = outlet(port).ifindex
         rate = max(1, min(round(shape.rate / 8), _FASTEST - 1)) if shape.rate else _FASTEST - 1
         place = {"parent": _NETEM + 1} if self._has_netem else {"parent": _ROOT, "stab": _IP_BYTES}
         burst = max(shape.mtu + 32, rate * _BURST)
