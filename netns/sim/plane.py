@@ -1,23 +1,26 @@
 """A multicast forwarding table in memory, with the behaviour that `pimd.core.io` describes.
 
-Its limits are those of Linux's ipmr, with one exception. ipmr has one rate limit for an entry's
+It runs every scheme of tree recovery, as the eBPF plane does. Its limits on held packets and
+upcalls are those of Linux's ipmr, with one exception. ipmr has one rate limit for an entry's
 reports, so a copy that always arrives first can hide another for good; here each interface has one.
 """
 
-from collections.abc import Mapping
+from collections import OrderedDict
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from math import inf
 from typing import TypeAlias
 
 from netns.sim.clock import Clock
 from netns.sim.device import Device
-from pimd.core.io import Entry, FlowCount, Forward, Inject, Reason, Upcall
+from pimd.core.io import Entry, FlowCount, Forward, Inject, Overlap, Reason, Upcall
 from pimd.wire import ip
 from pimd.wire.address import Address
 
 HELD_PACKETS = 4  # of one flow that has no entry
 HOLD_TIME = 10.0  # after which they are dropped, and the next packet is a miss again
 REPORT_INTERVAL = 3.0  # between two upcalls about an entry's dropped packets on one interface
+DIGESTS = 4096  # packets that are remembered for entries with `once`
 
 Key: TypeAlias = tuple[Address, Address]  # source and group
 
@@ -26,6 +29,7 @@ Key: TypeAlias = tuple[Address, Address]  # source and group
 class Installed:
     entry: Entry
     oifs: list[int]  # in order
+    old_closed: bool = False
     packets: int = 0
     octets: int = 0
     wrong_interface: int = 0
@@ -43,6 +47,7 @@ class MemoryPlane:
         self._clock = clock
         self._devices = devices
         self._unresolved: dict[Key, _Unresolved] = {}  # oldest first
+        self._seen: OrderedDict[int, int] = OrderedDict()  # by digest: the interface; 0 if repeated
         self.attached: set[int] = set()
         self.table: dict[Key, Installed] = {}
         self.upcalls: list[Upcall] = []  # for the owner to take
@@ -56,7 +61,7 @@ class MemoryPlane:
         if entry is None:
             self.table.pop(key, None)
         elif known := self.table.get(key):
-            known.entry, known.oifs = entry, sorted(entry.oifs)
+            known.entry, known.oifs, known.old_closed = entry, sorted(entry.oifs), False
         else:
             self.table[key] = Installed(entry, sorted(entry.oifs))
             self._expire()
@@ -74,21 +79,42 @@ class MemoryPlane:
         known = self.table.get(key)
         if known is None:
             self._hold(interface, key, packet)
-        elif interface != known.entry.iif:
+            return
+        entry, old = known.entry, known.entry.old
+        if interface == entry.iif:
+            known.old_closed = bool(old and old.until_new)
+            oifs, other = known.oifs, old
+        elif old and interface == old.iif and not known.old_closed:
+            oifs, other = sorted(old.oifs), Overlap(entry.iif, entry.oifs)
+        else:
             known.wrong_interface += 1
             self._report(known, Upcall(Reason.WRONG_INTERFACE, *key, interface, packet))
+            return
+        if entry.once and self._is_copy(packet, interface, other) and other:
+            oifs = [index for index in oifs if index not in other.oifs and index != other.iif]
         else:
             known.packets += 1
             known.octets += len(packet)
-            if known.entry.punt:
-                self.upcalls.append(Upcall(Reason.PUNT, *key, interface, packet))
-            if known.oifs and (onward := ip.forwarded(packet)):
-                self._send(onward, known.oifs)
-            elif known.oifs or (known.entry.punt and ip.header(packet).ttl <= 1):
-                self._devices[interface].node.lost["ttl"] += 1
-                self._report(known, Upcall(Reason.LOW_TTL, *key, interface))
+        if entry.punt and interface == entry.iif:
+            self.upcalls.append(Upcall(Reason.PUNT, *key, interface, packet))
+        if oifs and (onward := ip.forwarded(packet)):
+            self._send(onward, oifs)
+        elif oifs or (entry.punt and ip.header(packet).ttl <= 1):
+            self._devices[interface].node.lost["ttl"] += 1
+            self._report(known, Upcall(Reason.LOW_TTL, *key, interface))
 
-    def _send(self, packet: bytes, interfaces: list[int]) -> None:
+    def _is_copy(self, packet: bytes, interface: int, other: Overlap | None) -> bool:
+        digest = ip.identity(packet)
+        first = self._seen.get(digest)
+        if other and first == other.iif:
+            del self._seen[digest]
+            return True
+        self._seen[digest] = interface if first is None else 0
+        if len(self._seen) > DIGESTS:
+            self._seen.popitem(last=False)
+        return False
+
+    def _send(self, packet: bytes, interfaces: Iterable[int]) -> None:
         for index in interfaces:
             if index in self.attached:
                 self._devices[index].send(packet)

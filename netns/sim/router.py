@@ -14,6 +14,7 @@ from netns.sim.world import World
 from netns.topology import plan
 from pimd.core import io
 from pimd.core.router import Router as Core
+from pimd.extensions.registry import Platform, Registry
 from pimd.wire import igmp, ip, pim
 from pimd.wire.address import Address, Prefix, is_multicast, is_routable_group
 
@@ -34,12 +35,15 @@ class Router(Node):
 
     def start(self) -> None:
         self._starts += 1
+        ipmr = self.node.config.forwarding == "ipmr"
+        self._registry = Registry(Platform("timer" if ipmr else "complete"))
         self.core = core = Core(
             self.node.config,
             clock=self.clock.now,
             rng=self.world.random("daemon", self.node.name, self._starts),
             rib=self._rib,
             meter=self.plane.count,
+            extensions=self._registry.extensions(self.node.config),
         )
         own = io.LinkAddress(self.node.address, Prefix.of(self.node.address))
         core.link_changed(io.Link(plan.LOOPBACK_INDEX, "lo", True, LOOPBACK_MTU, (own,)))
@@ -57,7 +61,7 @@ class Router(Node):
 
     def reconfigure(self) -> None:
         if self.core:
-            self.core.reconfigure(self.node.config)
+            self.core.reconfigure(self.node.config, self._registry.extensions(self.node.config))
             self.serve()
 
     def name(self, interface: int) -> str:
