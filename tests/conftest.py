@@ -1,0 +1,48 @@
+"""Which tests can run on this machine. In CI, one that should run and cannot is a failure."""
+
+import os
+import tempfile
+
+import pytest
+from hypothesis import HealthCheck, settings
+from hypothesis.configuration import set_hypothesis_home_dir
+
+from pimd.forwarding.choose import available
+
+set_hypothesis_home_dir(os.path.join(tempfile.gettempdir(), f"pimd-hypothesis-{os.getuid()}"))
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(
+    params=[
+        pytest.param("ebpf", marks=pytest.mark.live),
+        pytest.param("ipmr", marks=pytest.mark.ipmr),
+    ]
+)
+def plane(request):
+    """Each forwarding plane's name in turn."""
+    return request.param
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("interop") or item.get_closest_marker("tables"):
+            item.add_marker(pytest.mark.ipmr)
+        if item.get_closest_marker("ipmr"):
+            item.add_marker(pytest.mark.live)
+
+
+def pytest_runtest_setup(item):
+    stop = pytest.fail if os.environ.get("CI") else pytest.skip
+    if item.get_closest_marker("live") and os.geteuid() != 0:
+        stop("needs root")
+    if item.get_closest_marker("ipmr") and "ipmr" not in available():
+        stop("this kernel has no multicast routing: use scripts/guest")
