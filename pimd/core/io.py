@@ -52,7 +52,7 @@ class Upcall(Struct, frozen=True):
     reason: Reason
     source: Address
     group: Address
-    interface: int  # where it arrived; 0 for a PUNT if the plane cannot tell
+    interface: int  # where it arrived
     packet: bytes = b""  # as it arrived: always for a PUNT, and where it can for WRONG_INTERFACE
 
 

@@ -11,7 +11,8 @@ import struct
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-REQUEST, REPLACE, EXCLUSIVE, CREATE, DUMP = 0x1, 0x100, 0x200, 0x400, 0x300
+REQUEST, DUMP = 0x1, 0x300
+NEW = 0x600  # NLM_F_CREATE and NLM_F_EXCL
 
 _HEADER = struct.Struct("=IHHII")
 _ERROR, _DONE = 2, 3

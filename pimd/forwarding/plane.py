@@ -43,7 +43,7 @@ class Plane(Protocol):
         """The table by (source, group), read from the kernel."""
 
     def tick(self) -> None:
-        """Called every second: shows the kernel that the daemon lives, and tidies up."""
+        """Called every second, ahead of `upcalls`: shows the kernel that the daemon lives."""
 
     def close(self) -> None:
         """Remove everything that this plane put in the kernel."""

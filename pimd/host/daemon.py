@@ -210,7 +210,8 @@ class Daemon:
         self._alarm = None
         if (now := time.monotonic()) >= self._next_tick:
             self._next_tick = now + TICK
-            self.plane.tick()
+            self._guarded(self.plane.tick)
+            self._read_upcalls()
         self.router.advance()
         self.serve()
 

@@ -34,8 +34,7 @@ def upcall(tib: Tib, call: Upcall) -> None:
         tib.low_ttl(call.source, call.group)
         return
     flow = tib.find(call.source, call.group)
-    index = call.interface or (flow.entry.iif if flow and flow.entry else 0)
-    interface = tib.interfaces.get(index)
+    interface = tib.interfaces.get(call.interface)
     if interface is None:
         return
     if flow is None and call.reason is Reason.MISS:

@@ -13,6 +13,7 @@ typedef unsigned long long u64;
 
 #define SECTION(name) __attribute__((section(name), used))
 #define INLINE static inline __attribute__((always_inline))
+#define APART static __attribute__((noinline))
 #define OPAQUE(x) asm volatile("" : "+r"(x)) /* keeps a bounds check where the verifier needs it */
 #define MAP(name, kind, key_type, value_type, size, flags)                                         \
     struct {                                                                                       \
@@ -32,8 +33,8 @@ struct __sk_buff {
 struct bpf_spin_lock {
     u32 val;
 };
-enum { HASH = 1, ARRAY = 2, LRU_HASH = 9, RINGBUF = 27, NO_PREALLOC = 1, NOEXIST = 1 };
-enum { CONTINUE = -1, OTHERHOST = 3, FROM_NETWORK_HEADER = 1 };
+enum { HASH = 1, ARRAY = 2, PERCPU_ARRAY = 6, LRU_HASH = 9, RINGBUF = 27, NO_PREALLOC = 1 };
+enum { CONTINUE = -1, OTHERHOST = 3 };
 
 static void *(*const lookup)(void *, const void *) = (void *)1;
 static long (*const update)(void *, const void *, const void *, u64) = (void *)2;
@@ -104,6 +105,14 @@ struct upcall {
     u8 packet[];
 };
 
+/* The packet in hand. It is kept in a map, where the verifier does not follow its values: that
+ * way the loop over the ports is checked once, and not for each way to reach it. */
+struct job {
+    u32 from, to; /* these ports of the route */
+    u32 except;   /* but not this interface */
+    u32 length, too_big;
+};
+
 struct digests {
     struct bpf_spin_lock lock;
     u32 next;
@@ -115,6 +124,7 @@ struct digests {
 MAP(routes, HASH, struct flow, struct route, 1, NO_PREALLOC); /* both are sized when loaded */
 MAP(counts, HASH, struct flow, struct count, 1, NO_PREALLOC);
 MAP(ports, ARRAY, u32, struct port, 256, 0);
+MAP(jobs, PERCPU_ARRAY, u32, struct job, 1, 0);
 MAP(state, ARRAY, u32, struct state, 1, 0);
 MAP(all_reports, ARRAY, u32, struct quota, 1, 0);
 MAP(reports, LRU_HASH, struct topic, struct quota, 4096, 0);
@@ -136,6 +146,18 @@ struct ip {
 #define DONT_FRAGMENT 0x4000
 #define OFFSET 0x1fff
 
+/* From 1 to `room` bytes. */
+INLINE long load_some(struct __sk_buff *skb, u32 offset, void *to, u64 size, const u64 room)
+{
+    u64 last = size - 1;
+
+    OPAQUE(last);
+    if (last >= room)
+        return -1;
+    OPAQUE(last);
+    return load_bytes(skb, offset, to, last + 1);
+}
+
 /* Telling the daemon */
 
 INLINE int within(struct quota *quota, u64 now, u64 period, u64 most)
@@ -154,17 +176,14 @@ INLINE void submit(struct __sk_buff *skb, const struct topic *topic, u64 length,
         return;
     upcall->topic = *topic;
     upcall->length = length;
-    OPAQUE(length);
-    if (length == 0 || length > room || load_bytes(skb, ETH, upcall->packet, length))
+    if (load_some(skb, ETH, upcall->packet, length, room))
         ring_discard(upcall, 0);
     else
         ring_submit(upcall, 0);
 }
 
-__attribute__((noinline)) int tell(struct __sk_buff *skb, const struct topic *topic, u32 length)
+APART int tell(struct __sk_buff *skb, const struct topic *topic, u32 length)
 {
-    if (!topic)
-        return 0;
     if (length <= 400)
         submit(skb, topic, length, 400);
     else if (length <= 1500)
@@ -216,9 +235,7 @@ INLINE u64 digest(struct __sk_buff *skb, const struct ip *ip, u32 header)
         load_bytes(skb, ETH + length - 8, &words[6], 8);
         size = 48;
     }
-    OPAQUE(size);
-    if (size > 0 && size <= 48)
-        load_bytes(skb, ETH + header, words, size);
+    load_some(skb, ETH + header, words, size, 48);
     if (ip->protocol == 17 && !(HOST16(ip->fragment) & OFFSET))
         words[0] &= 0x0000ffffffffffffULL;
 #pragma unroll
@@ -253,7 +270,7 @@ INLINE int remember(struct digests *set, u64 hash, u16 arrival, u16 other)
     return 0;
 }
 
-__attribute__((noinline)) int is_copy(u64 hash, u32 arrival, u32 other)
+APART int is_copy(u64 hash, u32 arrival, u32 other)
 {
     u32 index = hash % DIGEST_SETS;
     struct digests *set = lookup(&digests, &index);
@@ -275,7 +292,7 @@ __attribute__((noinline)) int is_copy(u64 hash, u32 arrival, u32 other)
 INLINE u32 validate(struct __sk_buff *skb, const struct ip *ip)
 {
     u32 header = (ip->version_size & 15) * 4, length = HOST16(ip->length), options[10] = {};
-    u64 sum = 0, extra = (u64)header - sizeof *ip;
+    u64 sum = 0;
 
     if (ip->version_size >> 4 != 4 || header < sizeof *ip || header > length ||
         ETH + length > skb->len)
@@ -283,9 +300,7 @@ INLINE u32 validate(struct __sk_buff *skb, const struct ip *ip)
 #pragma unroll
     for (int i = 0; i < 5; i++)
         sum += ((const u32 *)ip)[i];
-    OPAQUE(extra);
-    if (extra > 0 && extra <= sizeof options) {
-        load_bytes(skb, ETH + sizeof *ip, options, extra);
+    if (!load_some(skb, ETH + sizeof *ip, options, header - sizeof *ip, sizeof options)) {
 #pragma unroll
         for (int i = 0; i < 10; i++)
             sum += options[i];
@@ -293,42 +308,38 @@ INLINE u32 validate(struct __sk_buff *skb, const struct ip *ip)
     return sum % 0xffff ? 0 : header;
 }
 
-struct choice {
-    u32 from, to; /* these ports of the route */
-    u32 except;   /* but not this interface */
-};
-
-/* Not static, so that the verifier walks its loop once, and not for each way to get here. */
-__attribute__((noinline)) int send(struct __sk_buff *skb, const struct ip *ip,
-                                   const struct route *route, const struct choice *choice)
+APART int send(struct __sk_buff *skb, const struct ip *ip, const struct route *route,
+               volatile struct job *job)
 {
-    if (!ip || !route || !choice)
-        return 0;
     const u8 *group = (const u8 *)&ip->flow.group;
     u8 macs[12] = {0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3]}, arrived[12];
-    u32 length = HOST16(ip->length), checksum = HOST16(ip->checksum) + 0x100; /* RFC 1624 */
+    u32 checksum = HOST16(ip->checksum) + 0x100; /* RFC 1624 */
     struct ip onward = *ip;
 
     onward.ttl--;
-    onward.checksum = HOST16(checksum + (checksum >= 0xffff));
+    onward.checksum = HOST16(checksum + ((checksum + 1) >> 16));
     if (load_bytes(skb, 0, arrived, sizeof arrived) || store_bytes(skb, ETH + 8, &onward.ttl, 4, 0))
         return 0;
 #pragma nounroll
-    for (u64 i = 0; i < MAX_OIFS && i < *(volatile u32 *)&choice->to; i++) {
-        u32 slot = route->ports[i];
-        const struct port *port = lookup(&ports, &slot);
+    for (int step = 0; step < MAX_OIFS; step++) {
+        u64 place = job->from++;
 
-        if (i < *(volatile u32 *)&choice->from || !port || !port->ifindex ||
-            port->ifindex == choice->except)
+        if (place >= job->to)
+            break;
+        OPAQUE(place);
+        if (place >= MAX_OIFS)
+            break;
+        u32 slot = route->ports[place];
+        const struct port *port = lookup(&ports, &slot);
+        if (!port || port->ifindex == job->except)
             continue;
-        if (length <= port->mtu || skb->gso_size) {
-            __builtin_memcpy(macs + 6, port->mac, 6);
-            if (!store_bytes(skb, 0, macs, sizeof macs, 0))
-                clone_redirect(skb, port->ifindex, 0);
-        } else if (!(HOST16(ip->fragment) & DONT_FRAGMENT)) {
-            struct topic topic = {ip->flow, TOO_BIG, port->ifindex};
-            tell(skb, &topic, length);
+        if (job->length > port->mtu) {
+            job->too_big = 1;
+            continue;
         }
+        __builtin_memcpy(macs + 6, port->mac, 6);
+        store_bytes(skb, 0, macs, sizeof macs, 0);
+        clone_redirect(skb, port->ifindex, 0);
     }
     store_bytes(skb, 0, arrived, sizeof arrived, 0);
     store_bytes(skb, ETH + 8, &ip->ttl, 4, 0);
@@ -362,7 +373,8 @@ INLINE int forward(struct __sk_buff *skb, const int has_ethernet)
 
     struct route *route = lookup(&routes, &ip.flow);
     struct count *count = route ? lookup(&counts, &ip.flow) : 0;
-    if (!route || !count) {
+    volatile struct job *job = lookup(&jobs, &zero);
+    if (!route || !count || !job) {
         report(skb, &ip, ip.ttl > 1 ? MISS : LOW_TTL, now);
         return CONTINUE;
     }
@@ -376,26 +388,32 @@ INLINE int forward(struct __sk_buff *skb, const int has_ethernet)
         route->old_closed = 1;
 
     u32 other = by_old ? route->iif : route->old_iif;
-    struct choice choice = {by_old ? route->both_from : 0, by_old ? route->count : route->both_to};
+    job->from = by_old ? route->both_from : 0;
+    job->to = by_old ? route->count : route->both_to;
+    job->length = skb->gso_size ? 0 : HOST16(ip.length); /* the device splits a GSO packet */
+    job->except = job->too_big = 0;
     if (route->flags & ONCE && is_copy(digest(skb, &ip, header), arrival, other)) {
-        choice.from = by_old ? route->both_to : 0;
-        choice.to = by_old ? route->count : route->both_from;
-        choice.except = other;
+        job->from = by_old ? route->both_to : 0;
+        job->to = by_old ? route->count : route->both_from;
+        job->except = other;
     } else {
         __sync_fetch_and_add(&count->packets, 1);
         __sync_fetch_and_add(&count->octets, HOST16(ip.length));
     }
     if (ip.ttl <= 1) {
-        if (choice.to > choice.from || route->flags & PUNT)
+        if (job->to > job->from || route->flags & PUNT)
             report(skb, &ip, LOW_TTL, now);
         return CONTINUE;
     }
-    if (!by_old && route->flags & PUNT) {
-        struct topic topic = {ip.flow, PUNTED, arrival};
+    struct topic topic = {ip.flow, PUNTED, arrival};
+    if (!by_old && route->flags & PUNT)
+        tell(skb, &topic, HOST16(ip.length));
+    if (job->to > job->from)
+        send(skb, &ip, route, job);
+    if (job->too_big && !job->except && !(HOST16(ip.fragment) & DONT_FRAGMENT)) {
+        topic.reason = TOO_BIG;
         tell(skb, &topic, HOST16(ip.length));
     }
-    if (choice.to > choice.from)
-        send(skb, &ip, route, &choice);
     return CONTINUE;
 }
 

@@ -24,7 +24,7 @@ class Kind(IntEnum):
     WRONG_INTERFACE = 1
     PUNT = 2
     LOW_TTL = 3
-    TOO_BIG = 4  # for the interface named, and ready to leave it but for that
+    TOO_BIG = 4  # for some outgoing interface; it has left by the others
 
 
 def encode_route(entry: Entry, slots: Mapping[int, int]) -> bytes:

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pimd.config.model import Scheme
-from pimd.core.io import Entry, FlowCount, Forward, Inject, Reason, Upcall
+from pimd.core.io import Entry, FlowCount, Forward, Inject, Overlap, Reason, Upcall
 from pimd.forwarding.ebpf import layout, libbpf
 from pimd.forwarding.ebpf.layout import Kind
 from pimd.forwarding.links import ETH_P_IP, Links, group_mac
@@ -47,6 +47,7 @@ class EbpfPlane:
         self._encoded: dict[Entry, bytes] = {}
         self._held: dict[bytes, tuple[float, list[tuple[int, bytes]]]] = {}
         self._held_bytes = 0
+        self._own_punts: list[Upcall] = []  # they go up with the next batch
         remove_stale_filters()
         self.tick()
 
@@ -54,12 +55,12 @@ class EbpfPlane:
         return self._upcalls.fd
 
     def upcalls(self) -> list[Upcall]:
-        upcalls = []
+        upcalls, self._own_punts = self._own_punts, []
         for record in self._ring.read(BATCH):
             key, number, interface, length = layout.UPCALL.unpack_from(record)
             kind, packet = Kind(number), record[layout.UPCALL.size :][:length]
             if kind is Kind.TOO_BIG:
-                self._links.send(ip.finished(packet), [interface])
+                self._fragment(key, interface, packet)
             elif kind is Kind.MISS and key in self._table:
                 self._replay(key, interface, packet)
             elif kind is not Kind.MISS or self._hold(key, interface, packet):
@@ -152,6 +153,13 @@ class EbpfPlane:
             for interface, packet in self._release(key):
                 self._replay(key, interface, packet)
 
+    def _fragment(self, key: bytes, interface: int, packet: bytes) -> None:
+        if key in self._table and (onward := ip.forwarded(packet)):
+            devices, oifs = self._links.devices, _side(self._table[key], interface).oifs
+            self._links.send(
+                onward, (i for i in oifs if i in devices and devices[i].mtu < len(onward))
+            )
+
     def _hold(self, key: bytes, interface: int, packet: bytes) -> bool:
         """Keep a missed packet, and say whether it is the first of its flow."""
         first = key not in self._held
@@ -173,8 +181,16 @@ class EbpfPlane:
             self._ethernet.run(header + packet, interface)
         except OSError:  # the kernel takes less than a page this way
             entry = self._table[key]
-            if interface == entry.iif and (onward := ip.forwarded(packet)):
-                self._links.send(onward, entry.oifs)
+            side = _side(entry, interface)
+            if interface == side.iif and (onward := ip.forwarded(packet)):
+                self._links.send(onward, side.oifs)
+                if side is entry and entry.punt:
+                    source, group = layout.FLOW.unpack(key)
+                    self._own_punts.append(Upcall(Reason.PUNT, source, group, interface, packet))
+
+
+def _side(entry: Entry, interface: int) -> Entry | Overlap:
+    return entry.old if entry.old and entry.old.iif == interface else entry
 
 
 def remove_stale_filters() -> None:
@@ -185,13 +201,14 @@ def remove_stale_filters() -> None:
 def _load(routes: int) -> libbpf.Object:
     try:
         return libbpf.Object(OBJECT, {"routes": routes, "counts": routes})
-    except PermissionError:
-        raise PlaneError(
-            "loading eBPF needs root (or CAP_BPF and CAP_NET_ADMIN): use sudo"
-        ) from None
     except OSError as error:
         if error.errno is None:
             cause = f"{libbpf.LIBRARY} is missing: install the package libbpf1"
+        elif error.errno == errno.EPERM:
+            cause = "loading eBPF needs root (or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN): use sudo"
         else:
-            cause = f"the eBPF program was refused ({error.strerror}): it needs Linux 5.13 or later"
+            cause = (
+                f"the kernel refused the eBPF program ({error.strerror}): "
+                "use Linux 5.13 or later, or set PIMD_LIBBPF_LOG=1 to see why"
+            )
         raise PlaneError(cause) from None

@@ -66,6 +66,11 @@ class MrouteSocket:
         with suppress(OSError):  # it went with its device
             self._set(_DEL_VIF, _VIF.pack(vif, 0, 0, 0, 0))
 
+    def waiting(self) -> bool:
+        with suppress(BlockingIOError):
+            return bool(self._socket.recv(1, socket.MSG_PEEK))
+        return False
+
     def read(self) -> Message | None:
         try:
             data = self._socket.recv(0xFFFF + _MESSAGE.size)

@@ -7,11 +7,13 @@ core decapsulates for itself; what the kernel reports of those packets is droppe
 import errno
 import socket
 from collections.abc import Sequence
+from contextlib import suppress
 
 from pimd.config.model import Scheme
-from pimd.core.io import Entry, FlowCount, Forward, Inject, Reason, Upcall
+from pimd.core.io import Entry, FlowCount, Forward, Inject, Overlap, Reason, Upcall
 from pimd.forwarding.ipmr import mroute, routes
 from pimd.forwarding.ipmr.mroute import DEFAULT_TABLE, MAX_VIFS, REGISTER_VIF, MrouteSocket
+from pimd.forwarding.ipmr.second import TABLE, SecondTable
 from pimd.forwarding.links import Links
 from pimd.forwarding.netlink import Netlink
 from pimd.forwarding.plane import BATCH, PlaneError
@@ -22,7 +24,6 @@ Key = tuple[Address, Address]
 
 class IpmrPlane:
     name = "ipmr"
-    schemes: tuple[Scheme, ...] = ("standard",)
 
     def __init__(self) -> None:
         self._socket = _open()
@@ -32,6 +33,13 @@ class IpmrPlane:
         self._vifs: dict[int, int] = {}  # by interface
         self._interfaces: dict[int, int] = {}  # by VIF
         self._table: dict[Key, Entry] = {}
+        self._carried: dict[Key, FlowCount] = {}  # counted by second routes that are gone
+        self._punted_by: dict[Key, int] = {}  # the former interface, while its punts may wait
+        self._second: SecondTable | None = None
+        self.schemes: tuple[Scheme, ...] = ("standard",)
+        with suppress(OSError):
+            self._second = SecondTable(self._kernel)
+            self.schemes = ("timer", "first-on-new", "standard")
 
     def fileno(self) -> int:
         return self._socket.fileno()
@@ -41,6 +49,7 @@ class IpmrPlane:
         for _ in range(BATCH):
             message = self._socket.read()
             if message is None:
+                self._punted_by.clear()
                 break
             if upcall := self._translate(message):
                 upcalls.append(upcall)
@@ -65,44 +74,97 @@ class IpmrPlane:
         if (vif := self._vifs.pop(interface, None)) is not None:
             del self._interfaces[vif], self._links.devices[interface]
             self._socket.remove_vif(vif)
+            if self._second:
+                self._second.detach(interface)
 
     def apply(self, changes: Sequence[Forward]) -> None:
-        requests = []
+        requests: list[bytes] = []
+        ended: list[Key] = []
+        failure: Exception | None = None
         for change in changes:
             key, entry = (change.source, change.group), change.entry
+            before = self._table.get(key)
             if entry and entry.iif in self._vifs:
-                self._table[key] = entry
                 vifs = self._outgoing(entry.oifs, entry.punt)
                 requests.append(routes.add(DEFAULT_TABLE, *key, entry.iif, vifs))
+                try:
+                    self._begin_overlap(key, entry)
+                except (PlaneError, OSError) as error:
+                    failure = error
+                self._table[key] = entry
+                if before and before.punt and before.iif != entry.iif and self._socket.waiting():
+                    self._punted_by.setdefault(key, before.iif)
             elif self._table.pop(key, None):
                 requests.append(routes.remove(DEFAULT_TABLE, *key))
+                self._carried.pop(key, None)
+            if before and before.old:
+                ended.append(key)
         try:
             self._kernel.do(requests)
+            for key in ended:
+                if not (key in self._table and self._table[key].old):
+                    self._end_overlap(key)
         except OSError as error:
-            raise PlaneError(f"a multicast route was refused ({error.strerror})") from None
+            failure = error
+        if isinstance(failure, OSError):
+            raise PlaneError(f"a multicast route was refused ({failure.strerror})")
+        if failure:
+            raise failure
 
     def inject(self, packet: Inject) -> None:
         self._links.send(packet.packet, packet.interfaces)
 
     def count(self, source: Address, group: Address) -> FlowCount | None:
-        return self._socket.count(source, group)
+        key = source, group
+        count = self._socket.count(*key)
+        if count is None or self._second is None:
+            return count
+        return _sum(count, self._second.count(key), self._carried.get(key))
 
     def entries(self) -> dict[Key, Entry]:
+        found = routes.read_all(self._kernel)
+        olds = {(r.source, r.group): Overlap(r.iif, r.oifs) for r in found if r.table == TABLE}
         return {
             (route.source, route.group): Entry(
-                route.iif, route.oifs - {self._register}, self._register in route.oifs
+                route.iif,
+                route.oifs - {self._register},
+                self._register in route.oifs,
+                olds.get((route.source, route.group)),
             )
-            for route in routes.read_all(self._kernel)
+            for route in found
             if route.table == DEFAULT_TABLE
         }
 
     def tick(self) -> None:
-        """The kernel knows that the daemon lives by its socket."""
+        """The kernel knows by our socket that the daemon lives."""
+        if self._second:
+            self._second.tidy()
 
     def close(self) -> None:
+        if self._second:
+            self._second.close()
         self._socket.close()
         self._kernel.close()
         self._links.close()
+
+    def _begin_overlap(self, key: Key, entry: Entry) -> None:
+        """Ahead of the main route's change, so that the old interface is never unserved."""
+        if not (self._second and entry.old and entry.old.iif in self._vifs):
+            return
+        current = self._second.overlap(key)
+        if current and current.iif != entry.old.iif:
+            self._end_overlap(key)
+        if current != entry.old:
+            old = Overlap(
+                entry.old.iif, entry.old.oifs.intersection(self._vifs), entry.old.until_new
+            )
+            self._second.divert(key, old, self._vifs)
+
+    def _end_overlap(self, key: Key) -> None:
+        if self._second and self._second.overlap(key):
+            count = self._second.end(key)
+            if key in self._table:
+                self._carried[key] = _sum(count, self._carried.get(key))
 
     def _outgoing(self, oifs: frozenset[int], punt: bool) -> frozenset[int]:
         vifs = [self._vifs[index] for index in oifs if index in self._vifs]
@@ -112,7 +174,8 @@ class IpmrPlane:
         key, interface = (message.source, message.group), self._interfaces.get(message.vif)
         match message.kind:
             case mroute.WHOLEPKT if key in self._table:
-                return Upcall(Reason.PUNT, *key, self._table[key].iif, message.packet)
+                arrival = self._punted_by.get(key, self._table[key].iif)  # the kernel does not say
+                return Upcall(Reason.PUNT, *key, arrival, message.packet)
             case mroute.WRVIFWHOLE if interface:
                 return Upcall(Reason.WRONG_INTERFACE, *key, interface, message.packet)
             case mroute.NOCACHE if interface and key not in self._table:
@@ -122,6 +185,10 @@ class IpmrPlane:
                 discard = routes.add(DEFAULT_TABLE, *key, self._register, frozenset())
                 self._kernel.do([discard, routes.remove(DEFAULT_TABLE, *key)])
         return None
+
+
+def _sum(*counts: FlowCount | None) -> FlowCount:
+    return FlowCount(*map(sum, zip(*filter(None, counts), strict=True)))
 
 
 def _open() -> MrouteSocket:

@@ -1,0 +1,149 @@
+"""A plane in a namespace of its own, between wires whose far ends the test holds."""
+
+import ctypes
+import os
+import select
+import socket
+import subprocess
+from contextlib import ExitStack, contextmanager
+
+from pimd.config.model import Config
+from pimd.core.io import Entry, Forward, Overlap
+from pimd.forwarding.choose import open_plane
+from pimd.forwarding.links import group_mac
+from pimd.wire import checksum, ip
+from pimd.wire.address import parse_address
+
+S, G = parse_address("10.9.0.9"), parse_address("239.1.1.1")
+CLONE_NEWNET = 0x40000000
+IP, MARKER = b"\x08\x00", b"\x88\xb5"
+SENDER_MAC = b"\x02\0\0\0\0\x99"
+
+
+@contextmanager
+def namespace():
+    """This thread, and what it starts, in a new network namespace and on one processor."""
+    libc, processors = ctypes.CDLL(None, use_errno=True), os.sched_getaffinity(0)
+    with open("/proc/thread-self/ns/net") as home:
+        assert libc.unshare(CLONE_NEWNET) == 0, os.strerror(ctypes.get_errno())
+        os.sched_setaffinity(0, {min(processors)})
+        try:
+            run("ip link set dev lo up")
+            for scope in "all", "default":
+                with open(f"/proc/sys/net/ipv4/conf/{scope}/rp_filter", "w") as setting:
+                    setting.write("0")
+            yield
+        finally:
+            os.sched_setaffinity(0, processors)
+            assert libc.setns(home.fileno(), CLONE_NEWNET) == 0
+
+
+def run(command, text=None):
+    return subprocess.run(
+        command.split(), input=text, text=True, check=True, capture_output=True
+    ).stdout
+
+
+def wires(count):
+    """r0, r1, ... with addresses, each joined to a bare w0, w1, ..."""
+    lines = (
+        f"link add name r{n} up type veth peer name w{n}\n"
+        f"link set dev w{n} up\naddress add 10.0.{n}.1/24 dev r{n}\n"
+        for n in range(count)
+    )
+    run("ip -batch -", "".join(lines))
+
+
+def udp(number=0, *, source=S, group=G, size=100, ttl=8, body=None, **fields):
+    body = body or number.to_bytes(size - 28)
+    datagram = b"\x13\x88\x13\x88" + (8 + len(body)).to_bytes(2) + b"\0\0" + body
+    fields.setdefault("identification", number)
+    return ip.encode(ip.Packet(source, group, 17, ttl, payload=datagram, **fields))
+
+
+def with_header_bytes(packet, offset, data):
+    size = (packet[0] & 15) * 4
+    header = packet[:offset] + data + packet[offset + len(data) : size]
+    return checksum.fill(header[:10] + b"\0\0" + header[12:], 10) + packet[size:]
+
+
+class Rig(ExitStack):
+    def __init__(self, name, count=4):
+        super().__init__()
+        self.enter_context(namespace())
+        wires(count)
+        self.name = name
+        self.index = [socket.if_nametoindex(f"r{n}") for n in range(count)]
+        self._near = [self._tap(f"r{n}", MARKER) for n in range(count)]
+        self._far = [self._tap(f"w{n}", b"\0\3") for n in range(count)]
+        self.plane = None
+        self.callback(self.stop)
+
+    def start(self):
+        self.plane = open_plane(Config(forwarding=self.name))
+        for number, index in enumerate(self.index):
+            self.plane.attach(index, f"r{number}")
+        return self
+
+    def stop(self):
+        if self.plane:
+            self.plane.close()
+            self.plane = None
+
+    def entry(self, iif, oifs, *, punt=False, old=None, until_new=False, once=False):
+        def indexes(numbers):
+            return frozenset(self.index[n] for n in numbers)
+
+        overlap = old and Overlap(self.index[old[0]], indexes(old[1]), until_new)
+        return Entry(self.index[iif], indexes(oifs), punt, overlap, once)
+
+    def set(self, *entry, group=G, **options):
+        self.plane.apply([Forward(S, group, self.entry(*entry, **options) if entry else None)])
+
+    def send(self, wire, *packets):
+        for packet in packets:
+            self._far[wire].send(group_mac(packet) + SENDER_MAC + IP + packet)
+
+    def frames(self):
+        """What has come out, by wire. A marker follows all that is in flight, in and then out."""
+        marker = self._settle()
+        out = {}
+        for number, (near, far) in enumerate(zip(self._near, self._far, strict=True)):
+            near.send(marker)
+            while True:
+                frame, (_, _, kind, _, _) = far.recvfrom(70000)
+                if kind == socket.PACKET_OUTGOING:
+                    continue
+                if frame == marker:
+                    break
+                if frame[12:14] == IP and frame[23] != socket.IPPROTO_IGMP:
+                    out.setdefault(number, []).append(frame)
+        return out
+
+    def out(self):
+        return {wire: [frame[14:] for frame in frames] for wire, frames in self.frames().items()}
+
+    def numbers(self):
+        """The packets that have come out, by their IP identification."""
+        return {wire: [int.from_bytes(p[4:6]) for p in ps] for wire, ps in self.out().items()}
+
+    def upcalls(self, least=0):
+        self._settle()
+        found = self.plane.upcalls()
+        while len(found) < least:
+            assert select.select([self.plane], [], [], 10)[0], f"only {found}"
+            found += self.plane.upcalls()
+        return found
+
+    def _settle(self):
+        marker = b"\xff" * 6 + SENDER_MAC + MARKER + bytes(50)
+        self._far[0].send(marker)
+        self._near[0].recv(100)
+        return marker
+
+    def _tap(self, device, protocol):
+        tap = self.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
+        tap.setsockopt(socket.SOL_SOCKET, 33, 8 * 2**20)  # SO_RCVBUFFORCE
+        tap.bind((device, int.from_bytes(protocol)))
+        tap.settimeout(20)
+        return tap
