@@ -10,7 +10,7 @@ import os
 import secrets
 import subprocess
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from math import inf
 from pathlib import Path
 from types import TracebackType
@@ -89,13 +89,13 @@ class Lab:
         return self
 
     def __exit__(
-        self, kind: type[BaseException] | None, _: BaseException | None, __: TracebackType | None
+        self, _: type[BaseException] | None, error: BaseException | None, __: TracebackType | None
     ) -> None:
-        self._close(finished=kind is None)
+        self._close(error)
 
     def close(self) -> None:
         """Take the network down, and complete the files of `out`."""
-        self._close(finished=True)
+        self._close(None)
 
     # Time
 
@@ -310,11 +310,11 @@ class Lab:
     def _closed_on_error(self) -> Iterator[None]:
         try:
             yield
-        except BaseException:
-            self._close(finished=False)
+        except BaseException as error:
+            self._close(error)
             raise
 
-    def _close(self, *, finished: bool) -> None:
+    def _close(self, error: BaseException | None) -> None:
         if self._closed:
             return
         self._closed = True
@@ -326,11 +326,13 @@ class Lab:
             return
         try:
             if self._output:
-                with suppress(*(() if finished else (LabError, OSError))):
+                with suppress(LabError, OSError) if error else nullcontext():
                     self.backend.save(self._output.staging)
         finally:
             self.backend.close()
-        if self._output and finished:
+        if self._output and error:
+            error.add_note(f"The logs and the capture so far are in {self._output.staging}")
+        elif self._output:
             if self._result:
                 staging, report = self._output.staging, text.report(self._scenario, self._result)
                 (staging / output.RESULT).write_text(self._result.to_json() + "\n", "utf-8")

@@ -17,6 +17,8 @@ from netns.topology.plan import Plan
 from netns.traffic import Arrival, Departure, Stream, Subscription
 from pimd.wire.address import Address
 
+_EARLY = 100_000  # packets by which the record of arrivals may be ahead of that of departures
+
 
 class FlowKey(NamedTuple):
     source: str
@@ -117,7 +119,7 @@ class Ledger:
             self._sent[departure.stream].times.append(departure.time)
         for subscription, source, stream, number, left, time, _ in arrivals:
             sent = self._sent.get(stream)
-            if sent is None or sent.source != source:
+            if sent is None or sent.source != source or number > len(sent.times) + _EARLY:
                 continue  # another program's
             listener = self._listeners[subscription]
             received = listener.received.get(stream)

@@ -53,7 +53,7 @@ def guarded(job: Callable[[], int]) -> int:
         sys.stdout.flush()
         return status
     except LabError as error:
-        print(error, file=sys.stderr)
+        print(error, *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return 2
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit would flush again
@@ -62,6 +62,8 @@ def guarded(job: Callable[[], int]) -> int:
         print(f"{error.filename or 'pimlab'}: {error.strerror or error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt as interrupt:
+        for note in getattr(interrupt, "__notes__", ()):
+            print(note, file=sys.stderr)
         return 128 + int(interrupt.args[0] if isinstance(interrupt, Interrupted) else signal.SIGINT)
     finally:
         for number in ordinary:

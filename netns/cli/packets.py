@@ -105,6 +105,7 @@ def _recv(arguments: argparse.Namespace) -> int:
                 if int(elapsed) > seconds and not arguments.json:
                     seconds = int(elapsed)
                     print(f"{seconds:>4} s  {reception.progress()}", flush=True)
+        reception.record(backend.collect()[1])
     totals = reception.totals()
     print(json.dumps(totals, indent=2) if arguments.json else f"total   {reception}")
     return 0 if totals else 1

@@ -87,6 +87,6 @@ def test_a_signal_ends_a_run_without_a_traceback(tmp_path, number):
             assert process.poll() is None
             time.sleep(0.01)
         process.send_signal(number)
-        assert "Traceback" not in process.communicate()[1]
+        assert process.communicate()[1].startswith("The logs and the capture so far are in ")
     assert process.returncode == 128 + number
     assert list(tmp_path.glob("out/unfinished-*/logs/core.log"))

@@ -1,0 +1,25 @@
+"""Each shipped example passes in both worlds, and gives the same paths and RPs in them."""
+
+import pytest
+
+from netns.topology.file import examples
+
+
+def outcome(result):
+    return [(flow.source, flow.group, flow.receiver, flow.path) for flow in result.flows], result.rp
+
+
+@pytest.mark.parametrize("name", examples())
+@pytest.mark.parametrize("seed", [0, 1])
+def test_it_passes_in_the_simulator(sim, name, seed):
+    result = sim(name, seed=seed).play()
+    assert result.failures == []
+    assert all(flow.path for flow in result.flows)
+
+
+@pytest.mark.live
+@pytest.mark.parametrize("name", examples())
+def test_it_gives_the_same_paths_and_rps_live(lab, sim, name):
+    live = lab(name, record=False).play()
+    assert outcome(live) == outcome(sim(name).play())
+    assert live.failures == []
