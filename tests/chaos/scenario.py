@@ -6,6 +6,7 @@ from random import Random
 ASM_GROUPS = ("239.1.1.1", "225.2.2.200")  # far apart, so that they can hash to different RPs
 SSM_GROUP = "232.1.1.1"
 POLICIES = ("immediate", "never", "threshold")
+SCHEMES = ("standard", "first-on-new", "timer", "complete")
 SIZES = (100, 1200)  # one stream is under the `threshold` policy's rate, and the other over it
 
 
@@ -102,10 +103,12 @@ def make(seed, pace=None, routers=None):
     pace = pace or rng.choice([RFC, RFC, BRISK])
     names = [f"r{n + 1}" for n in range(routers or rng.randint(4, 10))]
     hosts = [f"h{n + 1}" for n in range(rng.randint(3, 7))]
-    links = _connect(rng, names)
+    lans = rng.randint(1, 4)
+    links = _connect(rng, names, lans)
+    transit = links[-rng.choice([lans, len(links)]) :]  # only the LANs, or any link
     for host in hosts:
-        if rng.random() < 0.35:
-            rng.choice(links).append(host)  # beside routers that may be in transit
+        if rng.random() < 0.45:
+            rng.choice(transit).append(host)
         else:
             links.append([*rng.sample(names, rng.choice([1, 1, 2])), host])
     policy = rng.choice([*POLICIES, None])  # None: each router has its own
@@ -123,15 +126,18 @@ def make(seed, pace=None, routers=None):
     }
     senders = [(rng.choice(hosts), group) for group in (*ASM_GROUPS, SSM_GROUP, ASM_GROUPS[0])]
     streams = [(host, group, rng.choice(SIZES)) for host, group in dict.fromkeys(senders)]
+    scheme = rng.choice([*SCHEMES, None])
+    for router in lab["routers"].values():
+        router["config"]["recovery"] = {"scheme": scheme or rng.choice(SCHEMES)}
     return Scenario(pace, lab, streams)
 
 
-def _connect(rng, routers):
+def _connect(rng, routers, lans):
     """A random tree, with more links and LANs across it."""
     order = rng.sample(routers, len(routers))
     links = [[router, rng.choice(order[:n])] for n, router in enumerate(order) if n]
     links += [rng.sample(routers, 2) for _ in range(rng.randint(0, len(routers) // 2))]
-    links += [rng.sample(routers, rng.randint(3, 4)) for _ in range(rng.randint(1, 2))]
+    links += [rng.sample(routers, rng.randint(3, 4)) for _ in range(lans)]
     return links
 
 

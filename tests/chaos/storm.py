@@ -6,6 +6,10 @@ import networkx as nx
 
 from tests.chaos.scenario import SSM_GROUP
 
+# More than any path needs. Between two LANs the shared tree and a source's can feed each other
+# until a Prune takes effect, doubling each packet; on links without a rate only the TTL ends that.
+TTL = 16
+
 
 class Storm:
     def __init__(self, net, scenario, seed):
@@ -61,7 +65,7 @@ class Storm:
         for stream in self.scenario.streams:
             if stream not in self.sending:
                 self.toggle_stream(stream)
-            if not self.receivers(*stream[:2]):
+            while len(self.receivers(*stream[:2])) < 2:
                 self.join(stream)
 
     def receivers(self, source, group):
@@ -93,7 +97,7 @@ class Storm:
         if stream in self.sending:
             self.do("stop", host, group)
         else:
-            self.do("send", host, group, pps=self.scenario.pace.pps, size=size)
+            self.do("send", host, group, pps=self.scenario.pace.pps, size=size, ttl=TTL)
         self.sending ^= {stream}
 
     def flap(self):

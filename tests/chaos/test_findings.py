@@ -1,0 +1,51 @@
+"""The smallest networks for faults that chaos found in the rules of RFC 7761 themselves."""
+
+from tests.chaos import checks
+
+GROUP = "239.1.1.1"
+NEVER = {"spt": {"policy": "never"}}
+
+
+def assert_served_once(net, *receivers):
+    net.run("10s")
+    since = net.now
+    net.run("200s")
+    assert checks.not_served_once(net, [("src", GROUP, host) for host in receivers], since) == []
+
+
+def test_a_member_on_the_lan_by_which_the_rp_gets_the_source(sim):
+    """The first hop wins the LAN, so the RP loses its only branch and withdraws its Join."""
+    links = [{"between": ["first", "rp", "dr", "rcv"], "cost": [1, 1, 5, 1]}, ["rp", "dr"]]
+    hosts = {"src": "first", "rcv": None}
+    routers = ["first", "rp", "dr"]
+    net = sim({"routers": routers, "hosts": hosts, "links": links, "rp": "rp", "config": NEVER})
+    net.join("rcv", GROUP)
+    net.send("src", GROUP, pps=10)
+    assert_served_once(net, "rcv")
+
+
+def test_a_shared_tree_that_crosses_the_sources_way_to_the_rp(sim):
+    """The same, but the LAN leads to a last hop that stays on the shared tree."""
+    lan = {"between": ["first", "via", "rp", "last"], "cost": [1, 1, 5, 1], "delay": "1ms"}
+    links = [lan, ["via", "rp"]]
+    hosts = {"src": "first", "rcv": "last"}
+    routers = ["first", "via", "rp", "last"]
+    net = sim({"routers": routers, "hosts": hosts, "links": links, "rp": "rp", "config": NEVER})
+    net.join("rcv", GROUP)
+    net.send("src", GROUP, pps=10)
+    assert_served_once(net, "rcv")
+
+
+def test_a_source_specific_member_where_both_trees_come_by_one_lan(sim):
+    """The shared tree's neighbour gets the source from that LAN too, so nobody asserts."""
+    links = [["first", "via", "last"], ["via", "rp"]]
+    hosts = {"src": "first", "any": "last", "one": "last"}
+    net = sim(
+        {"routers": ["first", "via", "rp", "last"], "hosts": hosts, "links": links, "rp": "rp"}
+    )
+    net.send("src", GROUP, pps=10)
+    net.run("1s")
+    net.join("any", GROUP)
+    net.run("1s")
+    net.join("one", GROUP, "src")
+    assert_served_once(net, "any", "one")
