@@ -22,6 +22,8 @@ def read(path: Path) -> Graph:
         text = read_text(path, MAX_BYTES)
     except InputError as error:
         text, notes = _read_legacy(path, error)
+    if not text.strip():
+        raise InputError("this file is empty", place=str(path))
     parse = graphml.parse if text.lstrip().startswith("<") else gml.parse
     graph = parse(text, str(path))
     graph.notes += notes

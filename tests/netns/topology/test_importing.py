@@ -162,7 +162,8 @@ def graphml(body):
 @pytest.mark.parametrize(
     ("content", "complaint"),
     [
-        ("", ":1: no graph here"),
+        ("", "is empty"),
+        ("Creator 1", ":1: no graph here"),
         ("a,b\n1,2\n", ':1: not valid GML: "a,b"'),
         (b"\x1f\x8b\x08\x00\x00\x00", "compressed"),
         ("<html><body/></html>", ':1: this XML is "html", not GraphML'),
