@@ -47,7 +47,7 @@ def draw(figure: Figure, summary: Sequence[Row]) -> bytes | None:
     axes.set_title(basis, fontsize="small")
     axes.set(xlabel=figure.x_label, ylabel=figure.y_label)
     axes.grid(alpha=0.3)
-    axes.legend()
+    canvas.legend(loc="outside lower center", ncols=3, frameon=False)
     picture = io.BytesIO()
     canvas.savefig(picture, format="png", dpi=150)
     return picture.getvalue()
