@@ -25,7 +25,7 @@ def draw(figure: Figure, summary: Sequence[Row]) -> bytes | None:
     axes = canvas.subplots()
     for (label, rows), marker in zip(series.items(), cycle(_MARKERS)):
         rows.sort(key=lambda row: row[figure.x])
-        axes.errorbar(
+        drawn = axes.errorbar(
             [row[figure.x] for row in rows],
             [row[figure.y] for row in rows],
             yerr=[row[f"{figure.y}_ci95"] or 0 for row in rows],
@@ -34,6 +34,8 @@ def draw(figure: Figure, summary: Sequence[Row]) -> bytes | None:
             markersize=4,
             capsize=3,
         )
+        if len(rows) == 1:  # it does not depend on x
+            axes.axhline(rows[0][figure.y], color=drawn[0].get_color(), linestyle=":", linewidth=1)
     points = [row for rows in series.values() for row in rows]
     if figure.log_x:
         axes.set_xscale("log")

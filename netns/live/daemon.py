@@ -6,15 +6,15 @@ from functools import cache
 from pathlib import Path
 
 import msgspec
-from pimd.config.file import dump_config
-from pimd.host.client import ControlError, NotRunning, request
 
 from netns.backend import Forwarding, Row
 from netns.errors import LabError
 from netns.live.kinds import Program
 from netns.live.processes import name_process
 from netns.topology.plan import Node
+from pimd.config.file import dump_config
 from pimd.core.io import Event
+from pimd.host.client import ControlError, NotRunning, request
 from pimd.wire.address import Address, format_address, parse_address
 
 

@@ -116,7 +116,7 @@ class Frr:
         config = router.config
         if config.candidate_bsr or config.candidate_rp:
             raise LabError(
-                f"{router.name}: FRR before 10.2 can be neither BSR nor candidate RP, and the lab "
+                f"{router.name}: FRR 8.4 can be neither BSR nor candidate RP, and the lab "
                 "configures no later one for it; make it a static RP, or list other routers"
             )
         if config.spt.policy == "threshold":

@@ -5,6 +5,7 @@ and an interface goes by the name of the neighbour or link that it leads to.
 """
 
 from collections.abc import Callable, Mapping
+from statistics import fmean
 from typing import Any
 
 from msgspec.structs import replace
@@ -24,6 +25,7 @@ _QUICK_START: Data = {"timers": {"triggered_hello_delay": "100ms"}}
 _QUICK_BSR: Data = {"timers": {"bootstrap_period": "2s", "candidate_rp_period": "2s"}}
 _ROLES = ("candidate_rp", "candidate_bsr")  # at the router's loopback, unless it names an address
 _BSR_PRIORITY = 64
+_SHORTEST_RECOVERY_TIMER = 0.01  # even without delays, daemons take time to pass a Join on
 _PLAIN_INTERFACE = InterfaceConfig()
 
 
@@ -34,6 +36,7 @@ def assign(
     roles = _bsr_roles(reader, plan, rp, bsr)
     elects = roles or any("candidate_bsr" in data for data in (common, *own.values()))
     base = _merged(_QUICK_START, _QUICK_BSR if elects else {})
+    base = _merged(base, _recovery_timer(plan))
     static = []
     if rp is not None and not isinstance(rp, list):
         static.append({"address": format_address(reader.router(plan, rp, ("rp",)).address)})
@@ -79,6 +82,18 @@ def changed(
     reader = reader or Reader()
     layer = _resolved(reader, plan, router, changes, path)
     return _config(reader, router, _merged(to_data(router.config), layer), path)
+
+
+def _recovery_timer(plan: Plan) -> Data:
+    """Five times the mean delay between routers, as the paper on tree recovery advises."""
+    delays = [
+        port.impairment.delay
+        for router in plan.routers
+        for port in router.ports
+        if any(peer.node.is_router for peer in port.peers)
+    ]
+    timer = max(_SHORTEST_RECOVERY_TIMER, 5 * fmean(delays or [0]))
+    return {"recovery": {"timer": f"{timer * 1000:.3f}ms"}}
 
 
 def _config(reader: Reader, router: Node, data: Data, path: KeyPath) -> Config:

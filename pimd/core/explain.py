@@ -5,6 +5,7 @@ The account follows the packet: who wants it, where it must come from, and what 
 
 from collections.abc import Iterable, Iterator
 
+from pimd.core.igmp.router import REFUSALS
 from pimd.core.router import Router
 from pimd.core.rpf import Path
 from pimd.core.sm import register
@@ -52,12 +53,11 @@ def _rendezvous(router: Router, group: Address, star: Group | None) -> Iterator[
 
 
 def _demand(router: Router, group: Address, star: Group | None) -> Iterator[str]:
-    ssm = router.context.config.is_ssm(group)
     for interface in router.interfaces:
         igmp, members = interface.members.igmp, interface.members.of(group)
         if not interface.admits(group):
             yield f"{interface.name} is a boundary for this group, which does not cross it."
-        elif ssm and igmp and group in igmp.refused and not members.included:
+        elif igmp and igmp.refused.get(group) == REFUSALS["ssm-any-source"]:
             yield (
                 f"A host on {interface.name} joined without naming a source, which the SSM range "
                 "does not allow: use an IGMPv3 source-specific join, or another group."

@@ -21,6 +21,7 @@ _ADDRESSES = struct.Struct("!II")
 _DONT_FRAGMENT, _MORE_FRAGMENTS, _OFFSET = 0x4000, 0x2000, 0x1FFF
 _UDP, _PIM = 17, 103
 _UDP_HEADER_SIZE = 8
+_FIRST_PIECE = 48  # bytes of payload that even the smallest MTU leaves in a first fragment
 
 
 class Packet(Struct, frozen=True):
@@ -158,6 +159,20 @@ def identity(packet: bytes) -> int:
             payload = payload[:6] + payload[_UDP_HEADER_SIZE:]
         lasting = packet[4:8] + packet[9:10] + packet[12:HEADER_SIZE] + payload
     return int.from_bytes(blake2b(lasting, digest_size=8).digest())
+
+
+def datagram_identity(packet: bytes) -> int | None:
+    """Like `identity`, but the same after fragmentation on the way. None for a later fragment."""
+    try:
+        head = header(packet)
+    except DecodeError:
+        return identity(packet)
+    if head.offset:
+        return None
+    if head.fragment & _DONT_FRAGMENT:
+        return identity(packet)
+    # Whatever may be fragmented has an identification of its own (RFC 6864 4.3).
+    return identity(_assemble(head, 0, b"", packet[head.size : head.length][:_FIRST_PIECE]))
 
 
 def fragment(packet: bytes, mtu: int) -> list[bytes]:

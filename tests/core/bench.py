@@ -47,9 +47,9 @@ def link(name, *hosts, up=True, mtu=1500):
     return io.Link(INDEX[name], name, up, mtu, tuple(own))
 
 
-def datagram(source=S, group=G, number=0, ttl=8, tos=0):
-    payload = number.to_bytes(80)
-    return ip.encode(ip.Packet(source, group, 253, ttl=ttl, tos=tos, payload=payload))
+def datagram(source=S, group=G, number=0, ttl=8, tos=0, size=100):
+    payload = number.to_bytes(size - 20)
+    return ip.encode(ip.Packet(source, group, 253, ttl, tos, payload, identification=number))
 
 
 class Bench:

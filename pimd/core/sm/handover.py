@@ -25,18 +25,24 @@ class Handover:
         self._registered: deque[int] = deque(maxlen=REMEMBERED)
         self._native: deque[int] = deque(maxlen=REMEMBERED)
         self._met = False
+        # The two ways may cut a packet differently, so a fragment fares as its first one did.
+        self._register_is_new, self._native_is_new = True, False
         self.holding = True  # native packets may be copies of ones that Registers brought
         self._timer = flow.tib.context.timers.timer(self.end)
 
     def is_new_register(self, packet: bytes) -> bool:
-        identity = ip.identity(packet)
-        self._met = self._met or identity in self._native
-        if not self._met:
-            self._registered.append(identity)
-        return not self._met
+        identity = ip.datagram_identity(packet)
+        if identity is not None:
+            self._met = self._met or identity in self._native
+            self._register_is_new = not self._met
+            if not self._met:
+                self._registered.append(identity)
+        return self._register_is_new
 
     def is_new_native(self, packet: bytes) -> bool:
-        identity = ip.identity(packet)
+        identity = ip.datagram_identity(packet)
+        if identity is None:
+            return self._native_is_new
         self._native.append(identity)
         copy = identity in self._registered
         self._met = self._met or copy
@@ -44,7 +50,8 @@ class Handover:
             self.holding = False
             self._registered.clear()
             self._flow.touch()
-        return not copy
+        self._native_is_new = not copy
+        return self._native_is_new
 
     def review(self) -> None:
         flow = self._flow

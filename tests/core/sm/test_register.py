@@ -3,7 +3,7 @@
 import pytest
 
 from pimd.config.model import Register, Spt, StaticRp
-from pimd.wire import checksum, pim
+from pimd.wire import checksum, ip, pim
 from pimd.wire.address import Prefix
 from tests.core.bench import LOCAL_S, RP, SG, SSM, STAR, A, Bench, G, S, at, datagram
 
@@ -178,6 +178,19 @@ class TestAtTheRp:
                 forwarded.append(number)
         assert sorted(forwarded) == sorted({number for _, number in arrivals.split()})
         assert not rp.entries[S, G].punt
+
+    @pytest.mark.parametrize("native_first", [False, True])
+    def test_a_packet_is_recognised_though_only_one_way_fragments_it(self, rp, native_first):
+        rp.register()
+        whole = datagram(number=9, size=1500)
+
+        def native():
+            return [rp.data("src0", packet=piece) for piece in ip.fragment(whole, 576)]
+
+        if native_first:
+            assert (native(), rp.register(whole)) == ([["lan0"]] * 3, [])
+        else:
+            assert (rp.register(whole), native()[0]) == (["lan0"], [])
 
     def test_a_router_on_the_source_tree_gets_the_packets_that_registers_also_brought(self, rp):
         rp.join("rp0", SG)

@@ -1,0 +1,191 @@
+"""Tree recovery when a link comes back: sections IV and V of Čičić, Gjessing and Kure.
+
+One source sends to five receivers on a 30-router graph that is routed by hops. A link of the tree
+fails and, once the tree has healed, returns; the packets that this costs are counted at the
+receivers' sockets, under each scheme in turn. The rows of `equation 2` are the paper's model for
+the same paths, and equation 1 is its value for a timer of 0.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from random import Random
+from statistics import fmean
+
+import networkx as nx
+
+from netns.errors import LabError
+from netns.experiments.model import Case, Experiment, Figure, Row
+from netns.lab import Lab
+from netns.topology import generators
+
+CHANNEL = "232.1.1.1"
+RECEIVERS = 5
+STREAM = 320 * 8 / 0.002  # bits a second, whatever the packet size
+TIMERS_MS = (0, 5, 10, 15, 20, 40)
+CONVERGENCE = 1.0  # as with a real IGP, a link has its PIM neighbours before it gets routes
+BASE = {"degree": 3, "size": 320, "link_mbit": 10, "mean_delay_ms": 3}
+
+_SHORTEST, _LONGEST = 0.5, 13.0  # ms, at the base mean
+_SCALE = 2.604  # of the exponential that, cut off there, has a mean of 3 ms
+
+
+@dataclass(frozen=True)
+class _Scene:
+    net: Lab
+    case: Case
+    link: tuple[str, str]
+    receivers: list[str]
+
+    @property
+    def pps(self) -> float:
+        return float(STREAM / 8 / self.case["size"])
+
+
+def trial(case: Case, seed: int) -> list[Row]:
+    rng = Random(f"recovery {seed}")
+    sketch = generators.waxman(30, case["degree"], seed=seed)
+    first_hop, *last_hops = rng.sample(sketch.routers, 1 + RECEIVERS)
+    receivers = [f"at-{router}" for router in last_hops]
+    scale, rate = case["mean_delay_ms"] / BASE["mean_delay_ms"], f"{case['link_mbit']}mbit"
+    lab = {
+        "routers": sketch.routers,
+        "hosts": {"src": first_hop, **dict(zip(receivers, last_hops, strict=True))},
+        "links": [
+            {"between": [e.one, e.other], "delay": f"{_delay(rng) * scale:.4f}ms", "rate": rate}
+            for e in sketch.edges
+        ],
+        "routing": {"metric": "hops", "convergence": f"{CONVERGENCE}s"},
+    }
+    with Lab(lab, sim=True, seed=seed) as net:
+        for receiver in receivers:
+            net.join(receiver, CHANNEL, "src")
+        net.run("1s")
+        paths = [_way_up(net, router)[::-1] for router in last_hops]
+        bridges = set(map(frozenset, nx.bridges(sketch.graph())))
+        tree = sorted({hop for path in paths for hop in pairwise(path)})
+        avoidable = [hop for hop in tree if frozenset(hop) not in bridges]
+        if not avoidable:
+            return []
+        scene = _Scene(net, case, rng.choice(avoidable), receivers)
+        rows = [_measure(scene, scheme) for scheme in ("standard", "first-on-new", "complete")]
+        rows += [_measure(scene, "timer", timer) for timer in TIMERS_MS]
+        return rows + _model(scene, last_hops)
+
+
+def _delay(rng: Random) -> float:
+    while (delay := _SHORTEST + rng.expovariate(1 / _SCALE)) > _LONGEST:
+        pass
+    return delay
+
+
+def _way_up(net: Lab, router: str) -> list[str]:
+    """The routers from this one to the source's, by their unicast routes."""
+    plan, way = net.plan, [router]
+    while True:
+        hop = net.backend.next_hop(plan.nodes[way[-1]], plan.nodes["src"].address)
+        node = plan.node_at(hop or 0)
+        if node is None or not node.is_router:
+            return way
+        way.append(node.name)
+
+
+def _take_down(scene: _Scene) -> None:
+    scene.net.link(*scene.link, state="down")
+    scene.net.run(CONVERGENCE + 20)  # until even a move that sees no packet is over
+
+
+def _measure(scene: _Scene, scheme: str, timer_ms: int = 0) -> Row:
+    net = scene.net
+    for router in net.plan.routers:
+        net.configure(router.name, recovery={"scheme": scheme, "timer": f"{timer_ms}ms"})
+    _take_down(scene)
+    net.link(*scene.link, state="up")
+    # The stream fills the longest path before the routes change, and outlasts every Prune.
+    margin = 30 * scene.case["mean_delay_ms"] / 1000
+    held = net.plan.routers[0].config.recovery.hold if scheme == "complete" else timer_ms / 1000
+    net.run(CONVERGENCE - margin)
+    start = net.now
+    net.send("src", CHANNEL, pps=scene.pps, size=scene.case["size"], duration=3 * margin + held)
+    net.run(4 * margin + held)
+    flows = [net.flow(receiver, since=start) for receiver in scene.receivers]
+    if not all(flow.received for flow in flows):
+        raise LabError(f"a receiver got nothing under {scheme}")
+    return {
+        "scheme": scheme,
+        "timer_ms": timer_ms,
+        "lost": fmean(flow.lost for flow in flows),
+        "duplicates": fmean(flow.duplicates for flow in flows),
+    }
+
+
+def _model(scene: _Scene, last_hops: list[str]) -> list[Row]:
+    net = scene.net
+    new = {router.name: _way_up(net, router.name) for router in net.plan.routers}
+    _take_down(scene)
+    delays = {
+        frozenset(port.node.name for port in link.ports): link.ports[0].impairment.delay
+        for link in net.plan.links
+    }
+    sending = scene.case["size"] * 8 / (scene.case["link_mbit"] * 1e6)
+    pending: list[tuple[float, bool]] = []  # for each receiver: equation 1, and if a link reverses
+    for router in last_hops:
+        hops = list(pairwise(_way_up(net, router)))
+        while hops and new[hops[0][0]][1] == hops[0][1]:
+            hops.pop(0)  # up to the closest router whose incoming interface changes
+        while len(hops) > 1 and hops[-1][0] in new[hops[0][0]]:
+            hops.pop()  # and from where its old and new paths part
+        loss = scene.pps * sum(delays[frozenset(hop)] + sending for hop in hops)
+        pending.append((loss, any(new[above][1:2] == [below] for below, above in hops)))
+    return [
+        {
+            "scheme": "equation 2",
+            "timer_ms": timer,
+            "lost": fmean(
+                loss if reverses else max(0, loss - scene.pps * timer / 1000)
+                for loss, reverses in pending
+            ),
+            "duplicates": None,
+        }
+        for timer in TIMERS_MS
+    ]
+
+
+def _figure(name: str, title: str, series: str, y: str = "lost") -> Figure:
+    fixed = {key: value for key, value in {**BASE, "scheme": "timer"}.items() if key != series}
+    return Figure(
+        name=name,
+        title=title,
+        x="timer_ms",
+        y=y,
+        series=series,
+        x_label="timer (ms)",
+        y_label=f"{'lost packets' if y == 'lost' else y} for each receiver",
+        where=fixed,
+    )
+
+
+_VARIED = {
+    "degree": (2.5, 4),
+    "size": (160, 640),
+    "link_mbit": (5, 20),
+    "mean_delay_ms": (1.5, 6),
+}
+
+EXPERIMENT = Experiment(
+    name="recovery",
+    summary="packets lost and doubled when a link comes back, under each recovery scheme",
+    trial=trial,
+    measures=("lost", "duplicates"),
+    cases=[BASE, *({**BASE, key: value} for key, values in _VARIED.items() for value in values)],
+    seeds=100,
+    quick_cases=[BASE, BASE | {"degree": 4}],
+    quick_seeds=3,
+    figures=(
+        _figure("loss", "Loss by scheme, at degree 3", "scheme"),
+        _figure("duplicates", "Duplicates by scheme, at degree 3", "scheme", "duplicates"),
+        _figure("size", "The timer scheme, by packet size in bytes", "size"),
+        _figure("bandwidth", "The timer scheme, by link rate in Mbit/s", "link_mbit"),
+        _figure("delay", "The timer scheme, by mean link delay in ms", "mean_delay_ms"),
+        _figure("degree", "The timer scheme, by mean degree", "degree"),
+    ),
+)

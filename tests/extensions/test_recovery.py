@@ -1,0 +1,219 @@
+"""Make before break, in simulated networks and then in namespaces."""
+
+from pathlib import Path
+
+import pytest
+import yaml
+
+from netns.topology.file import EXAMPLES
+from pimd.config.model import Recovery
+from pimd.extensions.registry import Platform, Registry
+from pimd.wire import pim
+from tests.core.bench import ALLOW, BLOCK, SSM, Bench, S, link
+
+GROUP, CHANNEL = "239.1.1.1", "232.1.1.1"
+PENDING = 16  # equation 1: 500 packets a second on four links of 8 ms
+JOIN = 4  # and those that pass r1 while the Join is on its way
+
+
+def figure_1(scheme, *, cost=3, shared=False, plane="auto", send=None, **recovery):
+    lab = yaml.safe_load(Path(EXAMPLES, "recovery.yaml").read_text())
+    lab["links"][-1]["cost"] = cost
+    lab["config"] = {"forwarding": plane, "recovery": {"scheme": scheme, **recovery}}
+    lab["steps"][1] |= send or {}
+    if shared:
+        lab |= {"rp": "r1", "config": lab["config"] | {"spt": {"policy": "never"}}}
+        del lab["steps"][0]["source"]
+        lab["steps"][0]["group"] = lab["steps"][1]["group"] = GROUP
+    return lab
+
+
+def detour(plane="auto", scheme="complete"):
+    """Both ways to the receiver take time, and the one by the RP three times as much."""
+    return {
+        "routers": ["first", "rp", "last"],
+        "hosts": {"src": "first", "rcv": "last"},
+        "links": [
+            {"between": ["first", "rp"], "delay": "15ms"},
+            {"between": ["rp", "last"], "delay": "15ms"},
+            {"between": ["first", "last"], "delay": "10ms"},
+        ],
+        "rp": "rp",
+        "config": {"forwarding": plane, "recovery": {"scheme": scheme}},
+        "steps": [
+            {"at": "0s", "join": "rcv", "group": GROUP},
+            {"at": "0.5s", "send": "src", "group": GROUP, "pps": 500, "for": "1.5s"},
+        ],
+    }
+
+
+def outcome(net, path=("r1", "r5")):
+    (flow,) = net.play().flows
+    assert flow.path == list(path)
+    return flow.lost, flow.duplicates
+
+
+@pytest.mark.parametrize("shared", [False, True], ids=["S,G", "*,G"])
+class TestFigure1:
+    def test_the_standard_scheme_loses_what_is_on_its_way(self, sim, shared):
+        assert outcome(sim(figure_1("standard", shared=shared))) == (PENDING + JOIN, 0)
+
+    def test_first_on_new_saves_those_that_come_before_the_new_paths_first(self, sim, shared):
+        lost, duplicates = outcome(sim(figure_1("first-on-new", shared=shared)))
+        assert (lost, duplicates) == (pytest.approx(PENDING - JOIN, abs=1), 0)
+
+    @pytest.mark.parametrize(("timer", "saved"), [(10, 5), (30, 15), (100, 50)])
+    def test_the_timer_saves_a_packet_each_2_ms_and_then_doubles_them(
+        self, sim, shared, timer, saved
+    ):
+        lost, duplicates = outcome(sim(figure_1("timer", shared=shared, timer=f"{timer}ms")))
+        assert lost - duplicates == pytest.approx(PENDING + JOIN - saved, abs=1)
+        assert 0 in (lost, duplicates)
+
+    @pytest.mark.parametrize("send", [{}, {"rtp": False}, {"size": 4000}])
+    def test_complete_forwards_each_packet_once_and_then_prunes(self, sim, shared, send):
+        net = sim(figure_1("complete", shared=shared, send=send))
+        assert outcome(net) == (0, 0)
+        assert not any(row["oifs"] for row in net.forwarding("r4"))
+        assert [event["state"] for event in net.events("r5", "recovery")] == [
+            "waiting",
+            "draining",
+            "pruned",
+            "over",
+        ]
+
+    def test_only_complete_covers_a_link_that_reverses(self, sim, shared):
+        """At cost 1, r4's new incoming interface is the one that it fed r5 by."""
+        assert outcome(sim(figure_1("timer", cost=1, shared=shared, timer="100ms")))[0] > 10
+        assert outcome(sim(figure_1("complete", cost=1, shared=shared))) == (0, 0)
+
+    def test_the_old_path_serves_while_the_new_link_has_no_neighbour(self, sim, shared):
+        lab = figure_1("complete", shared=shared, send={"for": "12s", "pps": 50})
+        lab["routing"] = {"convergence": "0s"}
+        lab["config"]["timers"] = {"triggered_hello_delay": "5s"}
+        assert outcome(sim(lab)) == (0, 0)
+
+
+def test_a_move_to_a_slower_path_doubles_nothing(sim):
+    """The copies that the new path brings first were forwarded before the move began."""
+    lab = figure_1("complete")
+    lab["hosts"]["far"] = "r4"
+    lab["links"][-1]["state"] = "up"
+    lab["steps"][2] = {"at": "0.7s", "link": ["r1", "r5"], "cost": 9}
+    lab["steps"].insert(0, {"at": "0s", "join": "far", "group": CHANNEL, "source": "src"})
+    net = sim(lab)
+    net.play()
+    flow = net.flow("rcv")
+    assert (flow.lost, flow.duplicates, flow.path) == (0, 0, ["r1", "r2", "r3", "r4", "r5"])
+
+
+def test_the_move_to_the_spt_loses_packets_only_under_the_standard_scheme(sim):
+    assert outcome(sim(detour(scheme="standard")), ["first", "last"])[0] > 5
+    assert outcome(sim(detour()), ["first", "last"]) == (0, 0)
+
+
+class TestOneRouter:
+    @pytest.fixture
+    def moving(self):
+        self.registry = Registry(Platform("complete"))
+        bench = Bench()
+        bench.router.reconfigure(bench.config, self.registry.extensions(bench.config))
+        bench.report(ALLOW, S, group=SSM)
+        bench.data("src0", group=SSM)
+        bench.said()
+        bench.route(S, "rp0", 1)
+        assert bench.said() == ["join(S,G) to rp0.1"]
+        assert [row["state"] for row in bench.show("recovery")] == ["waiting"]
+        return bench
+
+    def test_the_prune_waits_until_the_new_path_has_delivered(self, moving):
+        moving.run(5)
+        moving.data("rp0", group=SSM)
+        assert moving.until_said(1) == (0.5, ["prune(S,G) to src0.1"])
+        moving.run(0.5)
+        assert moving.entries[S, SSM].old is None
+        assert not moving.entries[S, SSM].punt
+
+    def test_a_new_path_that_never_delivers_is_not_awaited_for_ever(self, moving):
+        assert moving.until_said(20) == (15, ["prune(S,G) to src0.1"])
+
+    def test_a_failed_old_interface_is_given_up_at_once(self, moving):
+        moving.link(link("src0", 5, up=False))
+        assert (moving.entries[S, SSM].old, moving.show("recovery")) == (None, [])
+
+    def test_going_back_prunes_only_the_path_that_never_delivered(self, moving):
+        moving.route(S, None)
+        moving.run(30)
+        assert sorted(moving.said()) == ["join(S,G) to src0.1", "prune(S,G) to rp0.1"]
+
+    def test_a_leave_prunes_both_paths(self, moving):
+        moving.report(BLOCK, S, group=SSM)
+        assert sorted(moving.until_said(3)[1]) == ["prune(S,G) to rp0.1", "prune(S,G) to src0.1"]
+
+    def test_turning_it_off_ends_the_move(self, moving):
+        moving.configure(recovery=Recovery(scheme="standard"))
+        assert self.registry.extensions(moving.config) == []
+        moving.router.reconfigure(moving.config, [])
+        moving.drain()
+        assert moving.said() == ["prune(S,G) to src0.1"]
+        assert not moving.entries[S, SSM].once
+
+    def test_a_flow_without_data_moves_as_the_rfc_says(self, moving):
+        moving.join("lan0", pim.Source(S + 1), group=SSM)
+        moving.said()
+        moving.route(S + 1, "rp0", 1)
+        assert moving.said() == ["join(S,G) to rp0.1", "prune(S,G) to src0.1"]
+
+
+@pytest.mark.live
+class TestLive:
+    """Daemons take time, and that only adds to a loss, so these bounds hold on a busy machine."""
+
+    def test_the_standard_scheme_loses_what_is_on_its_way(self, lab):
+        lost, duplicates = outcome(lab(figure_1("standard", plane="ebpf")))
+        assert (lost >= PENDING, duplicates) == (True, 0)
+
+    def test_the_timer_loses_none(self, lab):
+        lost, duplicates = outcome(lab(figure_1("timer", plane="ebpf", timer="500ms")))
+        assert (lost, duplicates > 0) == (0, True)
+
+    @pytest.mark.parametrize(
+        "options", [{"send": {"rtp": False}}, {"send": {"size": 4000}, "cost": 1, "shared": True}]
+    )
+    def test_complete_forwards_each_packet_once(self, lab, options):
+        assert outcome(lab(figure_1("complete", plane="ebpf", **options))) == (0, 0)
+
+    def test_the_move_to_the_spt_loses_and_doubles_nothing(self, lab):
+        assert outcome(lab(detour("ebpf")), ["first", "last"]) == (0, 0)
+
+
+@pytest.mark.tables
+def test_on_ipmr_a_second_table_saves_what_the_standard_scheme_loses(lab):
+    """The emulated machine is slow, so everything is: the old path holds 16 packets still."""
+    slow = {
+        "routers": ["r1", "r5"],
+        "hosts": {"src": "r1", "rcv": "r5"},
+        "links": [
+            {"between": ["r1", "r5"], "name": "old", "delay": ["1600ms", "0ms"], "cost": 2},
+            {"between": ["r1", "r5"], "name": "new", "delay": ["600ms", "0ms"], "cost": 3},
+        ],
+        "config": {"forwarding": "ipmr"},
+    }
+    net = lab(slow, record=False)
+    net.join("rcv", CHANNEL, "src")
+    net.send("src", CHANNEL, pps=10)
+    results = {}
+    for scheme in "standard", "first-on-new", "timer":
+        net.configure("r5", recovery={"scheme": "standard"})
+        net.link("new", cost=3)
+        net.run("3s")
+        net.configure("r5", recovery={"scheme": scheme, "timer": "4s"})
+        since = net.now
+        net.run("2s")
+        net.link("new", cost=1)
+        net.run("5s")
+        flow = net.flow("rcv", since=since)
+        results[scheme] = flow.lost, flow.duplicates
+    print(results)
+    assert results["standard"][0] >= 15
+    assert results["standard"][0] > results["first-on-new"][0] > results["timer"][0] == 0

@@ -1,0 +1,33 @@
+"""troglobit's pimd beside ours. Its timers tick every five seconds, so there is one lab."""
+
+import pytest
+
+from tests.live.networks import GROUP, served
+
+pytestmark = [pytest.mark.live, pytest.mark.ipmr]
+
+
+def test_a_stream_crosses_troglobit_as_first_hop_and_last_hop(lab):
+    peer = {"kind": "troglobit"}
+    net = lab(
+        {
+            "routers": {"first": peer, "rp": None, "transit": peer, "ours": None, "last": peer},
+            "hosts": {"src": "first", "rcv": "lan"},
+            "links": [
+                ["first", "rp"],
+                ["rp", "transit"],
+                ["transit", "ours"],
+                {"between": ["ours", "last"], "name": "lan"},
+            ],
+            "rp": ["rp"],
+        }
+    )
+    assert [row["address"] for row in net.show("last", "rp", GROUP)] == [net.address("rp")]
+    for router in "ours", "last":
+        (lan,) = [
+            r for r in net.show(router, "interfaces") if r["name"] == net.interface(router, "lan")
+        ]
+        assert lan["dr"] == net.address("last", "lan")
+    net.join("rcv", GROUP)
+    net.send("src", GROUP)
+    assert served(net).path == ["first", "rp", "transit", "ours"]

@@ -1,0 +1,121 @@
+"""The daemon follows the kernel's routes, links and addresses."""
+
+import signal
+
+import pytest
+
+from pimd.wire import ip, pim
+from pimd.wire.address import parse_address
+from tests.forwarding.rig import S, run, udp
+
+CHANNEL = parse_address("232.1.1.1")
+NUMBERS = iter(range(1, 60000))
+MEMBER = """
+timers.triggered_hello_delay = "0s"
+interfaces.r2.joins = [{group = "232.1.1.1", source = "10.9.0.9"}]
+"""
+
+
+@pytest.fixture
+def joined(pimd):
+    pimd.start(MEMBER, interfaces=2)
+    pimd.meet(0, "10.0.0.2", addresses=(parse_address("10.0.0.200"),))
+    pimd.meet(1, "10.0.1.2")
+    return pimd
+
+
+def comes_by(pimd, wire, upstream):
+    """Wait until the flow is joined to that neighbour, and see a packet of it forwarded."""
+
+    def settled():
+        (row,) = pimd.show("routes")
+        return (row["upstream"], row["oifs"]) == (upstream, ["r2"] if upstream else [])
+
+    pimd.until(settled)
+    if wire is not None:
+        pimd.rig.out()
+        pimd.rig.send(wire, udp(next(NUMBERS), group=CHANNEL))
+        assert [ip.addresses(p) for p in pimd.rig.out()[2] if p[9] == 17] == [(S, CHANNEL)]
+
+
+def test_kinds_of_route(joined):
+    comes_by(joined, None, None)
+    run("ip route add default via 10.0.1.2")
+    comes_by(joined, 1, "10.0.1.2")
+    run("ip route add 10.9.0.0/16 via 10.0.0.200 metric 20 proto ospf")  # a secondary address
+    comes_by(joined, 0, "10.0.0.2")
+    run("ip route add blackhole 10.9.0.0/24")
+    comes_by(joined, None, None)
+    run("ip route replace 10.9.0.0/24 nexthop via 10.0.0.77 nexthop via 10.0.1.2")  # one speaks PIM
+    comes_by(joined, 1, "10.0.1.2")
+    run("ip nexthop add id 7 via 10.0.0.2 dev r0")  # as zebra installs them
+    run("ip route add 10.9.0.9/32 nhid 7 proto zebra")
+    comes_by(joined, 0, "10.0.0.2")
+    run("ip nexthop replace id 7 via 10.0.1.2 dev r1")
+    comes_by(joined, 1, "10.0.1.2")
+    run("ip route add default via 10.0.0.2 table 9")
+    run("ip rule add to 10.9.0.9 lookup 9")
+    comes_by(joined, 0, "10.0.0.2")
+
+
+@pytest.mark.parametrize("blow", ["ip link set dev r1 down", "ip address flush dev r1"])
+def test_a_route_that_vanishes_without_notice(joined, blow):
+    run("ip route add 10.9.0.0/16 via 10.0.0.2")
+    run("ip route add 10.9.0.0/24 via 10.0.1.2")
+    comes_by(joined, 1, "10.0.1.2")
+    run(blow)
+    joined.until(lambda: joined.show("routes")[0]["upstream"] == "10.0.0.2")
+    assert [row["iif"] for row in joined.show("forwarding")] == ["r0"]
+
+
+@pytest.mark.parametrize("address", ["10.7.0.0/31", "10.7.0.0 peer 10.7.0.1"])
+def test_renumbering_to_a_point_to_point_link(joined, address):
+    joined.until(lambda: any(packet[9] == pim.PROTOCOL for packet in joined.rig.out().get(1, ())))
+    run(f"ip address add {address} dev r1")
+    run("ip address del 10.0.1.1/24 dev r1")
+    joined.until(lambda: "10.7.0.0" in {row["address"] for row in joined.show("interfaces")})
+    said = [ip.decode(p) for p in joined.rig.out()[1] if p[9] == pim.PROTOCOL]
+    hellos = [(p.source, pim.decode(p.payload).holdtime) for p in said]
+    goodbye = hellos.index((parse_address("10.0.1.1"), 0))
+    assert set(hellos[goodbye + 1 :]) == {(parse_address("10.7.0.0"), 105)}
+    joined.meet(1, "10.7.0.1")
+    run("ip route add 10.9.0.0/16 via 10.7.0.1")
+    comes_by(joined, 1, "10.7.0.1")
+
+
+def test_an_interface_may_come_go_and_come_again(pimd):
+    def state():
+        return next(row["state"] for row in pimd.show("interfaces") if row["name"] == "r3")
+
+    pimd.start(interfaces=4)
+    for _ in range(2):
+        pimd.until(lambda: state() == "missing")
+        run("ip link add name r3 up type veth peer name w3")
+        pimd.until(lambda: state() == "down")
+        run("ip link set dev w3 up")
+        pimd.until(lambda: state() == "no-address")
+        run("ip address add 10.0.3.1/24 dev r3")
+        pimd.until(lambda: state() == "up")
+        assert "224.0.0.13" in run("ip maddress show dev r3")
+        run("ip link del dev r3")
+    assert "kernel-refused" not in pimd.show("counters")["dropped"]
+
+
+@pytest.mark.live
+@pytest.mark.parametrize("plane", ["ebpf"])
+def test_a_netlink_overrun_loses_no_change(joined):
+    joined.process.send_signal(signal.SIGSTOP)
+    noise = (f"route add 10.50.{n >> 8}.{n & 255}/32 via 10.0.0.2\n" for n in range(20_000))
+    run("ip -batch -", "".join(noise) + "route add 10.9.0.0/16 via 10.0.1.2\n")
+    joined.process.send_signal(signal.SIGCONT)
+    comes_by(joined, 1, "10.0.1.2")
+    assert joined.show("status")["netlink_overruns"] > 0
+
+
+@pytest.mark.parametrize("wires", [25])
+def test_more_interfaces_than_one_socket_may_have_memberships(pimd):
+    assert int(run("cat /proc/sys/net/ipv4/igmp_max_memberships")) < 25
+    pimd.start(interfaces=25)
+    for wire in range(25):
+        pimd.meet(wire, f"10.0.{wire}.2")
+    assert len(pimd.show("neighbors")) == 25

@@ -1,0 +1,64 @@
+"""Small networks for live tests, and what they wait for."""
+
+from itertools import pairwise
+
+GROUP = "239.1.1.1"
+CHANNEL = "232.1.1.1"
+
+
+def line(count, plane="auto", **more):
+    """src, r1, r2, ..., rcv."""
+    routers = [f"r{number}" for number in range(1, count + 1)]
+    return {
+        "routers": routers,
+        "hosts": {"src": routers[0], "rcv": routers[-1]},
+        "links": [list(pair) for pair in pairwise(routers)],
+        **more,
+        "config": {"forwarding": plane, **more.get("config", {})},
+    }
+
+
+def triangle(plane="auto", **config):
+    """The way through the RP is a hop longer than the shortest."""
+    return {
+        "routers": ["first", "rp", "last"],
+        "hosts": {"src": "first", "rcv": "last"},
+        "links": [["first", "rp"], ["rp", "last"], ["first", "last"]],
+        "rp": "rp",
+        "config": {"forwarding": plane, **config},
+    }
+
+
+def outgoing(net, router, source="*"):
+    """The interfaces on which a router has been asked for a source, or for the whole group."""
+    rows = net.show(router, "routes")
+    return {name for row in rows if row["source"] == source for name in row["oifs"]}
+
+
+def forwards(net, router, towards):
+    """Whether the kernel's table sends anything that way."""
+    return any(net.interface(router, towards) in row["oifs"] for row in net.forwarding(router))
+
+
+def join(net, host, root, group=GROUP, source=None):
+    """Join, and wait until the branch has reached the root of its tree."""
+    net.join(host, group, source=source)
+    net.wait(lambda: outgoing(net, root, net.address(source) if source else "*"), "30s")
+
+
+def stream(net, count, group=GROUP, host="src", **options):
+    """Send that many packets, 100 a second, and wait until they have left."""
+    net.send(host, group, count=count, **options)
+    net.run(count / options.get("pps", 100))
+
+
+def served(net, receiver="rcv", timeout="30s"):
+    """Wait until a running stream arrives whole for a while, and return that stretch of it."""
+
+    def stretch():
+        since = net.now
+        net.run("300ms")
+        flow = net.flow(receiver, since=since)
+        return flow if flow.sent and not flow.lost and not flow.duplicates else None
+
+    return net.wait(stretch, timeout)

@@ -1,0 +1,82 @@
+"""Real packets through real daemons, on each forwarding plane."""
+
+import pytest
+
+from tests.live.networks import CHANNEL, GROUP, forwards, join, line, served, stream, triangle
+
+pytestmark = pytest.mark.live
+
+
+def test_the_shared_tree_delivers_every_packet_once_from_the_first(lab, plane):
+    net = lab(triangle(plane, spt={"policy": "never"}))
+    join(net, "rcv", "rp")
+    stream(net, 100)
+    flow = net.flow("rcv")
+    assert net.missing("rcv") == []
+    assert (flow.sent, flow.duplicates) == (100, 0)
+    assert flow.path == ["first", "rp", "last"]
+    assert net.sent("first", "register") > 0
+
+
+def test_ssm_delivers_every_packet_once_from_the_first(lab, plane):
+    net = lab(triangle(plane))
+    join(net, "rcv", "first", CHANNEL, source="src")
+    stream(net, 100, CHANNEL)
+    flow = net.flow("rcv")
+    assert net.missing("rcv") == []
+    assert (flow.sent, flow.duplicates) == (100, 0)
+    assert flow.path == ["first", "last"]
+    assert net.sent("first", "register") == 0
+
+
+def test_the_last_hop_moves_to_the_shortest_path_and_prunes_the_shared_branch(lab, plane):
+    net = lab(triangle(plane))
+    join(net, "rcv", "rp")
+    net.send("src", GROUP)
+    net.wait(lambda: forwards(net, "first", "last"))
+    net.wait(lambda: not forwards(net, "rp", "last") and not forwards(net, "first", "rp"))
+    assert served(net).path == ["first", "last"]
+    assert 0 not in net.missing("rcv")
+    (pruned,) = [row for row in net.show("rp", "routes") if row["source"] != "*"]
+    assert pruned["rpt_prunes"] == [net.interface("rp", "last")]
+
+
+def test_an_assert_leaves_one_forwarder_on_a_lan(lab, plane):
+    net = lab(
+        {
+            "routers": {
+                "first": None,
+                "near": None,
+                "dr": {"config": {"interfaces": {"lan": {"dr_priority": 10}}}},
+                "last": None,
+            },
+            "hosts": {"src": "first", "local": "lan", "rcv": "last"},
+            "links": [
+                ["first", "near"],
+                {"between": ["first", "dr"], "cost": 5},
+                {"between": ["near", "dr", "last"], "name": "lan", "cost": 10},
+            ],
+            "config": {"forwarding": plane},
+        }
+    )
+    join(net, "local", "dr", CHANNEL, source="src")
+    join(net, "rcv", "near", CHANNEL, source="src")
+    net.send("src", CHANNEL)
+    net.wait(lambda: net.show("dr", "asserts") and not forwards(net, "dr", "lan"))
+    assert [row["state"] for row in net.show("near", "asserts")] == ["winner"]
+    assert [row["winner"] for row in net.show("dr", "asserts")] == [net.address("near", "lan")]
+    assert served(net, "local").path == ["first", "near"]
+    assert served(net, "rcv").path == ["first", "near", "last"]
+
+
+def test_a_leave_prunes_the_branch_and_no_other(lab, plane):
+    quick = {"igmp": {"last_member_query_interval": "100ms"}}
+    net = lab(line(3, plane, rp="r1", config=quick, hosts={"src": "r1", "mid": "r2", "rcv": "r3"}))
+    join(net, "mid", "r1")
+    join(net, "rcv", "r2")
+    net.send("src", GROUP)
+    served(net)
+    net.leave("rcv", GROUP)
+    net.wait(lambda: not forwards(net, "r2", "r3") and not forwards(net, "r3", "rcv"))
+    assert net.show("r3", "groups") == []
+    assert net.missing("mid") == []
