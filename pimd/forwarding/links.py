@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
+from pimd.core.io import Entry, Overlap, Reason, Upcall
 from pimd.wire import ip
 
 ETH_P_IP = 0x0800
@@ -24,6 +25,11 @@ class Device(NamedTuple):
 def group_mac(packet: bytes) -> bytes:
     """RFC 1112 6.4: the Ethernet address of a packet's group."""
     return b"\x01\x00\x5e" + (ip.addresses(packet)[1] & 0x7FFFFF).to_bytes(3)
+
+
+def side_of(entry: Entry, interface: int) -> Entry | Overlap:
+    """The part of an entry that a packet on this interface meets."""
+    return entry.old if entry.old and entry.old.iif == interface else entry
 
 
 class Links:
@@ -49,6 +55,16 @@ class Links:
                 with suppress(OSError):
                     for piece in ip.fragment(packet, device.mtu):
                         self._socket.sendto(piece, (device.name, ETH_P_IP, 0, 0, group_mac(packet)))
+
+    def forward(self, entry: Entry, interface: int, packet: bytes) -> tuple[bool, Upcall | None]:
+        """Do with one packet what the kernel would. Gives whether it was accepted, and any word."""
+        side, flow = side_of(entry, interface), ip.addresses(packet)
+        if side.iif != interface:
+            return False, Upcall(Reason.WRONG_INTERFACE, *flow, interface, packet)
+        if onward := ip.forwarded(packet):
+            self.send(onward, side.oifs)
+        punt = entry.punt and side is entry
+        return True, Upcall(Reason.PUNT, *flow, interface, packet) if punt else None
 
     def close(self) -> None:
         self._socket.close()

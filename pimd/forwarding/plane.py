@@ -16,6 +16,7 @@ class PlaneError(Exception):
 
 class Plane(Protocol):
     name: str
+    pending: list[Upcall]  # for `upcalls` to give, though `fileno` may not be readable
     schemes: tuple[Scheme, ...]  # of tree recovery that it can run, the best first
 
     def fileno(self) -> int:
@@ -43,7 +44,7 @@ class Plane(Protocol):
         """The table by (source, group), read from the kernel."""
 
     def tick(self) -> None:
-        """Called every second, ahead of `upcalls`: shows the kernel that the daemon lives."""
+        """Called every second: shows the kernel that the daemon lives."""
 
     def close(self) -> None:
         """Remove everything that this plane put in the kernel."""

@@ -5,6 +5,7 @@ import socket
 import struct
 
 BUFFER = 4 * 2**20  # holds a neighbour's refresh of 100,000 routes
+IP_PKTINFO = 8
 
 _ATTACH_FILTER, _SNDBUFFORCE, _RCVBUFFORCE = 26, 32, 33
 
@@ -21,6 +22,11 @@ def widen(sock: socket.socket) -> None:
 def attach_filter(sock: socket.socket, offset: int, value: int) -> None:
     """Receive only packets with this byte at this offset."""
     steps = [(0x30, 0, 0, offset), (0x15, 0, 1, value), (0x06, 0, 0, 0xFFFFF), (0x06, 0, 0, 0)]
+    attach_program(sock, steps)
+
+
+def attach_program(sock: socket.socket, steps: list[tuple[int, int, int, int]]) -> None:
+    """Receive only what this classic BPF program lets through."""
     code = ctypes.create_string_buffer(b"".join(struct.pack("@HBBI", *step) for step in steps))
     program = struct.pack("@HP", len(steps), ctypes.addressof(code))
     sock.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, program)

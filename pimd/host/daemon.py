@@ -200,6 +200,8 @@ class Daemon:
 
     def _set_alarm(self) -> None:
         when = min(self.router.deadline() or self._next_tick, self._next_tick)
+        if self.plane.pending:
+            when = 0.0
         if self._alarm and self._alarm.when() <= when:
             return  # waking early costs less than moving the timer for each packet
         if self._alarm:
@@ -211,6 +213,7 @@ class Daemon:
         if (now := time.monotonic()) >= self._next_tick:
             self._next_tick = now + TICK
             self._guarded(self.plane.tick)
+        if self.plane.pending:
             self._read_upcalls()
         self.router.advance()
         self.serve()

@@ -15,7 +15,7 @@ from itertools import count
 
 from pimd.core.io import Send
 from pimd.forwarding.links import ETH_P_IP
-from pimd.forwarding.sockopts import attach_filter, widen
+from pimd.forwarding.sockopts import IP_PKTINFO, attach_filter, widen
 from pimd.wire import igmp, ip, pim
 from pimd.wire.address import ALL_PIM_ROUTERS, format_address, is_multicast
 
@@ -23,7 +23,7 @@ BATCH = 64  # packets from one socket, before the others and the timers have the
 
 Received = list[tuple[int, bytes]]  # interface and packet
 
-_IP_PKTINFO, _IP_MTU_DISCOVER, _SO_MEMINFO = 8, 10, 55
+_IP_MTU_DISCOVER, _SO_MEMINFO = 10, 55
 _SOL_PACKET, _ADD_MEMBERSHIP, _DROP_MEMBERSHIP, _ALLMULTI = 263, 1, 2, 2
 _PKTINFO = struct.Struct("=i4s4x")
 _INT = struct.Struct("=i")
@@ -33,7 +33,7 @@ _SMALLEST_MTU = 576
 class Sockets:
     def __init__(self) -> None:
         self.pim = _open(socket.AF_INET, socket.SOCK_RAW, pim.PROTOCOL)
-        self.pim.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+        self.pim.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
         self.pim.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, 0)  # fragment large Registers
         self.igmp = _open(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_P_IP))
         attach_filter(self.igmp, offset=9, value=igmp.PROTOCOL)
@@ -104,12 +104,12 @@ class Sockets:
             number = next(self._numbers) % 0xFFFF + 1
             fields = send.protocol, send.ttl, send.tos, send.payload, send.router_alert, number
             packet = ip.encode(ip.Packet(send.source, send.destination, *fields))
-            via = [(socket.IPPROTO_IP, _IP_PKTINFO, _PKTINFO.pack(send.interface, b""))]
+            via = [(socket.IPPROTO_IP, IP_PKTINFO, _PKTINFO.pack(send.interface, b""))]
             for piece in ip.fragment(packet, mtu):
                 self._onto_link.sendmsg([piece], via, 0, to)
         else:
             notes = [
-                (_IP_PKTINFO, _PKTINFO.pack(send.interface, send.source.to_bytes(4))),
+                (IP_PKTINFO, _PKTINFO.pack(send.interface, send.source.to_bytes(4))),
                 (socket.IP_TTL, _INT.pack(send.ttl)),
                 (socket.IP_TOS, _INT.pack(send.tos)),
             ]

@@ -43,13 +43,6 @@ def test_without_ipmr_auto_takes_ebpf_and_the_name_is_refused():
 @pytest.mark.parametrize("plane", ["ipmr"])
 def test_ip_mroute_shows_the_entries_and_a_second_router_is_refused(rig):
     rig.set(0, [1, 2], group=G)
-    assert run("ip mroute").split()[:6] == [
-        "(10.9.0.9,239.1.1.1)",
-        "Iif:",
-        "r0",
-        "Oifs:",
-        "r1",
-        "r2",
-    ]
+    assert "(10.9.0.9,239.1.1.1) Iif: r0 Oifs: r1 r2 " in " ".join(run("ip mroute").split())
     with pytest.raises(PlaneError, match="another multicast router"):
         open_plane(Config())

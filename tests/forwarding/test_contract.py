@@ -46,7 +46,7 @@ def test_a_spent_ttl_or_a_damaged_header_is_not_forwarded(rig):
 
 
 def test_a_new_flows_first_packets_wait_for_its_entry(rig):
-    rig.send(0, udp(0), udp(1), udp(2))
+    rig.send(0, *map(udp, range(20)))
     (miss,) = rig.upcalls(1)
     assert (miss.reason, miss.source, miss.group, miss.interface) == (
         Reason.MISS,
@@ -56,9 +56,25 @@ def test_a_new_flows_first_packets_wait_for_its_entry(rig):
     )
     assert rig.out() == {}
     rig.set(0, [1], punt=True)
-    assert [call.packet[4:6] for call in rig.upcalls(3)] == [b"\0\0", b"\0\1", b"\0\2"]
-    assert rig.numbers() == {1: [0, 1, 2]}
-    assert rig.plane.count(S, G).packets == 3
+    assert [call.packet for call in rig.upcalls(20)] == list(map(udp, range(20)))
+    assert rig.numbers() == {1: list(range(20))}
+    assert rig.plane.count(S, G).packets == 20
+
+
+def test_first_packets_that_the_daemon_has_yet_to_read_are_not_lost_either(rig):
+    rig.send(0, udp(1))
+    rig.send(2, udp(2))
+    rig.out()
+    rig.set(0, [1])
+    assert Reason.WRONG_INTERFACE in {call.reason for call in rig.upcalls() + rig.upcalls()}
+    assert rig.numbers() == {1: [1]}
+
+
+def test_a_ttl_of_1_is_reported(rig):
+    rig.send(0, udp(ttl=1), udp(ttl=1, group=parse_address("224.0.0.251")))
+    rig.out()
+    rig.plane.tick()
+    assert [(call.reason, call.group) for call in rig.upcalls(1)] == [(Reason.LOW_TTL, G)]
 
 
 def test_a_packet_on_the_wrong_interface_is_dropped_and_reported_at_a_limited_rate(rig):

@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from pimd.core.io import Entry, Forward, Reason
+from pimd.core.io import Entry, Forward
 from pimd.forwarding.ebpf import plane as ebpf
 from tests.forwarding.rig import G, Rig, S, run, udp
 
@@ -66,11 +66,6 @@ def test_one_interfaces_wrong_packets_do_not_hide_anothers(rig):
     rig.send(2, udp(1))
     rig.send(1, udp(1))
     assert [call.interface for call in rig.upcalls(2)] == [rig.index[2], rig.index[1]]
-
-
-def test_a_ttl_of_1_is_reported(rig):
-    rig.send(0, udp(ttl=1))
-    assert [call.reason for call in rig.upcalls(1)] == [Reason.LOW_TTL]
 
 
 def test_a_first_packet_larger_than_a_page_is_not_lost(rig):

@@ -12,10 +12,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pimd.config.model import Scheme
-from pimd.core.io import Entry, FlowCount, Forward, Inject, Overlap, Reason, Upcall
+from pimd.core.io import Entry, FlowCount, Forward, Inject, Reason, Upcall
 from pimd.forwarding.ebpf import layout, libbpf
 from pimd.forwarding.ebpf.layout import Kind
-from pimd.forwarding.links import ETH_P_IP, Links, group_mac
+from pimd.forwarding.held import Held, Key
+from pimd.forwarding.links import ETH_P_IP, Links, group_mac, side_of
 from pimd.forwarding.plane import BATCH, PlaneError
 from pimd.wire import ip
 from pimd.wire.address import Address
@@ -23,8 +24,6 @@ from pimd.wire.address import Address
 OBJECT = Path(__file__).with_name("forward.o")
 PRIORITY = 0x7761  # of the tc filter
 LEASE = 10.0  # seconds that entries go on forwarding after the last `tick`
-HOLD_TIME = 1.0  # for the entry of a missed flow
-HELD_BYTES = 4 * 2**20  # of all missed flows together
 SHAPES = 4096  # encoded entries that are kept, since many flows share one
 
 _NO_COUNT = bytes(layout.COUNT.size)
@@ -43,11 +42,10 @@ class EbpfPlane:
         self._ring = libbpf.Ring(self._upcalls)
         self._links = Links()
         self._slots: dict[int, int] = {}  # by interface
-        self._table: dict[bytes, Entry] = {}
+        self._table: dict[Key, Entry] = {}
         self._encoded: dict[Entry, bytes] = {}
-        self._held: dict[bytes, tuple[float, list[tuple[int, bytes]]]] = {}
-        self._held_bytes = 0
-        self._own_punts: list[Upcall] = []  # they go up with the next batch
+        self._held = Held()
+        self.pending: list[Upcall] = []
         remove_stale_filters()
         self.tick()
 
@@ -55,17 +53,17 @@ class EbpfPlane:
         return self._upcalls.fd
 
     def upcalls(self) -> list[Upcall]:
-        upcalls, self._own_punts = self._own_punts, []
         for record in self._ring.read(BATCH):
-            key, number, interface, length = layout.UPCALL.unpack_from(record)
+            flow, number, interface, length = layout.UPCALL.unpack_from(record)
+            key = layout.FLOW.unpack(flow)
             kind, packet = Kind(number), record[layout.UPCALL.size :][:length]
             if kind is Kind.TOO_BIG:
                 self._fragment(key, interface, packet)
             elif kind is Kind.MISS and key in self._table:
                 self._replay(key, interface, packet)
-            elif kind is not Kind.MISS or self._hold(key, interface, packet):
-                source, group = layout.FLOW.unpack(key)
-                upcalls.append(Upcall(Reason[kind.name], source, group, interface, packet))
+            elif kind is not Kind.MISS or self._held.hold(key, interface, packet):
+                self.pending.append(Upcall(Reason[kind.name], key[0], key[1], interface, packet))
+        upcalls, self.pending = self.pending, []
         return upcalls
 
     def attach(self, interface: int, name: str) -> None:
@@ -97,9 +95,8 @@ class EbpfPlane:
     def apply(self, changes: Sequence[Forward]) -> None:
         failure = None
         for change in changes:
-            key = layout.FLOW.pack(change.source, change.group)
             try:
-                self._set(key, change.entry)
+                self._set((change.source, change.group), change.entry)
             except OSError as error:
                 failure = error
         if failure:
@@ -124,8 +121,7 @@ class EbpfPlane:
     def tick(self) -> None:
         now = time.monotonic()
         self._state.set(layout.INDEX.pack(0), layout.STATE.pack(int((now + LEASE) * 1e9)))
-        for key in [key for key, (since, _) in self._held.items() if now - since > HOLD_TIME]:
-            self._release(key)
+        self._held.expire()
 
     def close(self) -> None:
         for interface in list(self._slots):
@@ -134,11 +130,12 @@ class EbpfPlane:
         self._object.close()
         self._links.close()
 
-    def _set(self, key: bytes, entry: Entry | None) -> None:
+    def _set(self, key: Key, entry: Entry | None) -> None:
+        flow = layout.FLOW.pack(*key)
         if entry is None:
             self._table.pop(key, None)
-            self._routes.delete(key)
-            self._counts.delete(key)
+            self._routes.delete(flow)
+            self._counts.delete(flow)
             return
         value = self._encoded.get(entry)
         if value is None:
@@ -146,51 +143,27 @@ class EbpfPlane:
                 self._encoded.clear()
             value = self._encoded[entry] = layout.encode_route(entry, self._slots)
         if key not in self._table:
-            self._counts.set(key, _NO_COUNT)
-        self._routes.set(key, value)
+            self._counts.set(flow, _NO_COUNT)
+        self._routes.set(flow, value)
         self._table[key] = entry
-        if key in self._held:
-            for interface, packet in self._release(key):
-                self._replay(key, interface, packet)
+        for interface, packet in self._held.release(key):
+            self._replay(key, interface, packet)
 
-    def _fragment(self, key: bytes, interface: int, packet: bytes) -> None:
+    def _fragment(self, key: Key, interface: int, packet: bytes) -> None:
         if key in self._table and (onward := ip.forwarded(packet)):
-            devices, oifs = self._links.devices, _side(self._table[key], interface).oifs
+            devices, oifs = self._links.devices, side_of(self._table[key], interface).oifs
             self._links.send(
                 onward, (i for i in oifs if i in devices and devices[i].mtu < len(onward))
             )
 
-    def _hold(self, key: bytes, interface: int, packet: bytes) -> bool:
-        """Keep a missed packet, and say whether it is the first of its flow."""
-        first = key not in self._held
-        _, packets = self._held.setdefault(key, (time.monotonic(), []))
-        if self._held_bytes < HELD_BYTES:
-            packets.append((interface, packet))
-            self._held_bytes += len(packet)
-        return first
-
-    def _release(self, key: bytes) -> list[tuple[int, bytes]]:
-        _, packets = self._held.pop(key)
-        self._held_bytes -= sum(len(packet) for _, packet in packets)
-        return packets
-
-    def _replay(self, key: bytes, interface: int, packet: bytes) -> None:
+    def _replay(self, key: Key, interface: int, packet: bytes) -> None:
         packet = ip.finished(packet)
         header = group_mac(packet) + bytes(6) + ETH_P_IP.to_bytes(2)
         try:
             self._ethernet.run(header + packet, interface)
         except OSError:  # the kernel takes less than a page this way
-            entry = self._table[key]
-            side = _side(entry, interface)
-            if interface == side.iif and (onward := ip.forwarded(packet)):
-                self._links.send(onward, side.oifs)
-                if side is entry and entry.punt:
-                    source, group = layout.FLOW.unpack(key)
-                    self._own_punts.append(Upcall(Reason.PUNT, source, group, interface, packet))
-
-
-def _side(entry: Entry, interface: int) -> Entry | Overlap:
-    return entry.old if entry.old and entry.old.iif == interface else entry
+            _, upcall = self._links.forward(self._table[key], interface, packet)
+            self.pending += [upcall] if upcall else []
 
 
 def remove_stale_filters() -> None:

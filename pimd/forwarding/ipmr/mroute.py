@@ -11,29 +11,29 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from pimd.core.io import FlowCount
-from pimd.forwarding.sockopts import attach_filter, widen
+from pimd.forwarding.sockopts import IP_PKTINFO, attach_filter, widen
 from pimd.wire.address import Address
 
 MAX_VIFS = 32
 REGISTER_VIF = 0
 DEFAULT_TABLE = 253
-NOCACHE, WRONGVIF, WHOLEPKT, WRVIFWHOLE = 1, 2, 3, 4
+WHOLEPKT, WRVIFWHOLE = 3, 4
 
 _INIT, _ADD_VIF, _DEL_VIF, _PIM, _TABLE = 200, 202, 203, 208, 209
 _REGISTER, _USE_IFINDEX = 4, 8
 _SIOCGETSGCNT = 0x89E1
+_NOTES = socket.CMSG_SPACE(12)
 
 _VIF = struct.Struct("@HBBIi4x")
 _COUNT = struct.Struct("@8sLLL")
-_MESSAGE = struct.Struct("!8xBxBxII")
+_MESSAGE = struct.Struct("!8xB3xII")
 
 
 class Message(NamedTuple):
     kind: int
-    vif: int
-    source: Address
-    group: Address
-    packet: bytes  # for WHOLEPKT and WRVIFWHOLE
+    flow: tuple[Address, Address]
+    interface: int  # where the packet arrived; the message's own VIF field does not always say
+    packet: bytes
 
 
 class MrouteSocket:
@@ -57,6 +57,7 @@ class MrouteSocket:
         """Report packets on the wrong interface, whole, and have a VIF for punts."""
         self._set(_PIM, WRVIFWHOLE)
         self._set(_ADD_VIF, _VIF.pack(REGISTER_VIF, _REGISTER, 1, 0, 0))
+        self._set(IP_PKTINFO, 1)
         widen(self._socket)
 
     def add_vif(self, vif: int, interface: int) -> None:
@@ -66,18 +67,14 @@ class MrouteSocket:
         with suppress(OSError):  # it went with its device
             self._set(_DEL_VIF, _VIF.pack(vif, 0, 0, 0, 0))
 
-    def waiting(self) -> bool:
-        with suppress(BlockingIOError):
-            return bool(self._socket.recv(1, socket.MSG_PEEK))
-        return False
-
     def read(self) -> Message | None:
         try:
-            data = self._socket.recv(0xFFFF + _MESSAGE.size)
+            data, notes, _, _ = self._socket.recvmsg(0xFFFF + _MESSAGE.size, _NOTES)
         except BlockingIOError:
             return None
-        kind, vif, source, group = _MESSAGE.unpack_from(data)
-        return Message(kind, vif, source, group, data[_MESSAGE.size :])
+        kind, source, group = _MESSAGE.unpack_from(data)
+        interface = struct.unpack_from("=i", notes[0][2])[0] if notes else 0
+        return Message(kind, (source, group), interface, data[_MESSAGE.size :])
 
     def count(self, source: Address, group: Address) -> FlowCount | None:
         request = _COUNT.pack(struct.pack("!II", source, group), 0, 0, 0)

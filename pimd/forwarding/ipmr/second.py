@@ -16,11 +16,11 @@ from pyroute2.netlink.rtnl.tcmsg import cls_u32, tcmsg
 
 from pimd.core.io import FlowCount, Overlap
 from pimd.forwarding import netlink
+from pimd.forwarding.held import Key
 from pimd.forwarding.ipmr import routes
 from pimd.forwarding.ipmr.mroute import MrouteSocket
 from pimd.forwarding.links import ETH_P_IP
 from pimd.forwarding.plane import PlaneError
-from pimd.wire.address import Address
 
 TABLE = 7761
 MARK = 1 << 23
@@ -28,8 +28,6 @@ PRIORITIES = range(0x7800, 0x7900)  # of the filters, one for each flow; a packe
 
 _CLSACT, _INGRESS_FILTERS = 0xFFFFFFF1, 0xFFFFFFF2
 _TO_TABLE = 1
-
-Key = tuple[Address, Address]
 
 
 class SecondTable:

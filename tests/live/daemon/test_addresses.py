@@ -8,6 +8,9 @@ from pimd.wire import ip, pim
 from pimd.wire.address import parse_address
 from tests.forwarding.rig import S, run, udp
 
+pytestmark = pytest.mark.live
+any_plane = pytest.mark.parametrize("plane", ["ebpf"])  # the plane has no part in these
+
 CHANNEL = parse_address("232.1.1.1")
 NUMBERS = iter(range(1, 60000))
 MEMBER = """
@@ -29,7 +32,8 @@ def comes_by(pimd, wire, upstream):
 
     def settled():
         (row,) = pimd.show("routes")
-        return (row["upstream"], row["oifs"]) == (upstream, ["r2"] if upstream else [])
+        sent_on = row["oifs"] if row["installed"] else []
+        return (row["upstream"], sent_on) == (upstream, ["r2"] if upstream else [])
 
     pimd.until(settled)
     if wire is not None:
@@ -38,6 +42,7 @@ def comes_by(pimd, wire, upstream):
         assert [ip.addresses(p) for p in pimd.rig.out()[2] if p[9] == 17] == [(S, CHANNEL)]
 
 
+@any_plane
 def test_kinds_of_route(joined):
     comes_by(joined, None, None)
     run("ip route add default via 10.0.1.2")
@@ -59,6 +64,7 @@ def test_kinds_of_route(joined):
 
 
 @pytest.mark.parametrize("blow", ["ip link set dev r1 down", "ip address flush dev r1"])
+@any_plane
 def test_a_route_that_vanishes_without_notice(joined, blow):
     run("ip route add 10.9.0.0/16 via 10.0.0.2")
     run("ip route add 10.9.0.0/24 via 10.0.1.2")
@@ -69,6 +75,7 @@ def test_a_route_that_vanishes_without_notice(joined, blow):
 
 
 @pytest.mark.parametrize("address", ["10.7.0.0/31", "10.7.0.0 peer 10.7.0.1"])
+@any_plane
 def test_renumbering_to_a_point_to_point_link(joined, address):
     joined.until(lambda: any(packet[9] == pim.PROTOCOL for packet in joined.rig.out().get(1, ())))
     run(f"ip address add {address} dev r1")
@@ -101,8 +108,7 @@ def test_an_interface_may_come_go_and_come_again(pimd):
     assert "kernel-refused" not in pimd.show("counters")["dropped"]
 
 
-@pytest.mark.live
-@pytest.mark.parametrize("plane", ["ebpf"])
+@any_plane
 def test_a_netlink_overrun_loses_no_change(joined):
     joined.process.send_signal(signal.SIGSTOP)
     noise = (f"route add 10.50.{n >> 8}.{n & 255}/32 via 10.0.0.2\n" for n in range(20_000))

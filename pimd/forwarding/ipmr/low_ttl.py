@@ -1,0 +1,47 @@
+"""Packets that cannot be routed for their TTL of 1, which ipmr drops without a word."""
+
+import socket
+from collections.abc import Mapping
+from contextlib import suppress
+
+from pimd.core.io import Reason, Upcall
+from pimd.forwarding.links import ETH_P_IP
+from pimd.forwarding.sockopts import attach_program
+from pimd.wire import ip
+
+_LOAD_BYTE, _LOAD_WORD, _EQUAL, _AT_LEAST, _RETURN = 0x30, 0x20, 0x15, 0x35, 0x06
+_PROGRAM = [  # each step: its code, how far to jump if true and if false, and its operand
+    (_LOAD_BYTE, 0, 0, 8),
+    (_EQUAL, 0, 6, 1),  # the TTL
+    (_LOAD_BYTE, 0, 0, 9),
+    (_EQUAL, 4, 0, socket.IPPROTO_IGMP),
+    (_LOAD_WORD, 0, 0, 16),
+    (_AT_LEAST, 0, 2, 0xE0000100),  # the destination is from 224.0.1.0
+    (_AT_LEAST, 1, 0, 0xF0000000),  # to 239.255.255.255
+    (_RETURN, 0, 0, ip.HEADER_SIZE),
+    (_RETURN, 0, 0, 0),
+]
+_MOST = 16  # at one look
+
+
+class LowTtls:
+    """A packet socket that is looked at once a second. Its small buffer limits the rate."""
+
+    def __init__(self) -> None:
+        self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_P_IP))
+        self._socket.setblocking(False)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8192)
+        attach_program(self._socket, _PROGRAM)
+
+    def read(self, indexes: Mapping[str, int]) -> list[Upcall]:
+        """`indexes` has the attached interfaces, by name."""
+        found = {}
+        with suppress(BlockingIOError):
+            for _ in range(_MOST):
+                header, (name, *_) = self._socket.recvfrom(ip.HEADER_SIZE)
+                if name in indexes and len(header) == ip.HEADER_SIZE:
+                    found[ip.addresses(header)] = indexes[name]
+        return [Upcall(Reason.LOW_TTL, *flow, interface) for flow, interface in found.items()]
+
+    def close(self) -> None:
+        self._socket.close()
