@@ -6,11 +6,12 @@ import platform
 import sys
 
 from netns import LabError
-from tests.benchmarks import live, simulated
+from tests.benchmarks import live, recovery, simulated
 
 BENCHMARKS = {
     "ready": live.ready,
     "link": live.link,
+    "recovery": recovery.live,
     "sim": simulated.large,
     "scaling": simulated.scaling,
 }

@@ -1,4 +1,4 @@
-"""troglobit's pimd beside ours. Its timers tick every five seconds, so there is one lab."""
+"""troglobit's pimd beside ours. Its timers tick every five seconds, so its labs are slow to start."""
 
 import pytest
 
@@ -31,3 +31,14 @@ def test_a_stream_crosses_troglobit_as_first_hop_and_last_hop(lab):
     net.join("rcv", GROUP)
     net.send("src", GROUP)
     assert served(net).path == ["first", "rp", "transit", "ours"]
+
+
+def test_we_follow_troglobit_as_bsr_and_rp(lab):
+    routers = {"first": None, "rp": {"kind": "troglobit"}, "last": None}
+    links, hosts = [["first", "rp"], ["rp", "last"]], {"src": "first", "rcv": "last"}
+    net = lab({"routers": routers, "hosts": hosts, "links": links, "rp": ["rp"]})
+    (row,) = net.show("last", "rp", GROUP)
+    assert (row["address"], row["origin"]) == (net.address("rp"), "bsr")
+    net.join("rcv", GROUP)
+    net.send("src", GROUP)
+    assert served(net, timeout="60s").path == ["first", "rp", "last"]

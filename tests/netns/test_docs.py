@@ -16,7 +16,11 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (DOCS / page).read_text(), re.M | re.S)
 
 
-@pytest.mark.parametrize("text", blocks("lab-files.md", "yaml"), ids=lambda text: str(len(text)))
+@pytest.mark.parametrize(
+    "text",
+    blocks("lab-files.md", "yaml") + blocks("../README.md", "yaml"),
+    ids=lambda text: str(len(text)),
+)
 def test_each_lab_file_meets_its_expectations(sim, text):
     result = sim(text).play()
     assert result.flows
@@ -40,3 +44,17 @@ def test_the_fixtures_work_in_another_project(tmp_path):
 def test_every_example_is_listed():
     table = (DOCS / "pimlab.md").read_text().split("| Example |")[1].split("\n\n")[0]
     assert sorted(re.findall(r"^\| `(.+?)`", table, re.M)) == examples()
+
+
+@pytest.mark.parametrize(
+    "page", [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))], ids=lambda page: page.name
+)
+def test_links_between_pages_lead_somewhere(page):
+    def anchors(path):
+        headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+        return {re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings}
+
+    for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
