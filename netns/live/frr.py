@@ -8,7 +8,9 @@ import grp
 import json
 import math
 import os
+import re
 import socket
+import subprocess
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -19,7 +21,7 @@ from netns.errors import LabError
 from netns.live.enter import execute
 from netns.live.kinds import Program, refuse_other_settings, serving
 from netns.topology.plan import Node
-from pimd.config.model import Config
+from pimd.config.model import CandidateBsr, Config
 from pimd.wire.address import SSM_GROUPS, Address, format_address
 
 _DIRECTORIES = ("/usr/lib/frr", "/usr/libexec/frr", "/usr/local/sbin")
@@ -35,6 +37,8 @@ _UNDERSTOOD = {
     },
     "igmp": {"query_interval", "query_response_interval", "last_member_query_interval"},
     "rp": None,
+    "candidate_bsr": None,
+    "candidate_rp": None,
     "ssm_groups": None,
 }
 _COUNTERS = {
@@ -48,10 +52,19 @@ _COUNTERS = {
 
 
 def find(daemon: str) -> str:
-    for directory in _DIRECTORIES:
+    chosen = os.environ.get("PIMLAB_FRR")
+    for directory in [os.path.abspath(chosen)] if chosen else _DIRECTORIES:
         if os.access(f"{directory}/zebra", os.X_OK) and os.access(f"{directory}/{daemon}", os.X_OK):
             return f"{directory}/{daemon}"
+    if chosen:
+        raise LabError(f"PIMLAB_FRR: {chosen} does not hold FRR's zebra and {daemon}")
     raise LabError(f"this lab needs FRR's {daemon}, which is not installed; try `apt install frr`")
+
+
+def _major_version() -> int:
+    banner = subprocess.run([find("pimd"), "--version"], capture_output=True, text=True).stdout
+    found = re.search(r"version (\d+)", banner)
+    return int(found[1]) if found else 0
 
 
 def furnish(home: Path) -> None:
@@ -114,11 +127,14 @@ class Frr:
     def check(self, router: Node) -> None:
         find("pimd")
         config = router.config
-        if config.candidate_bsr or config.candidate_rp:
+        if (config.candidate_bsr or config.candidate_rp) and (version := _major_version()) < 10:
             raise LabError(
-                f"{router.name}: FRR 8.4 can be neither BSR nor candidate RP, and the lab "
-                "configures no later one for it; make it a static RP, or list other routers"
+                f"{router.name}: FRR {version} can be neither BSR nor candidate RP; make it a "
+                "static RP, or set PIMLAB_FRR to the folder of a later one's daemons"
             )
+        bsr = config.candidate_bsr
+        if bsr and bsr != CandidateBsr(address=bsr.address, priority=bsr.priority):
+            raise LabError(f"{router.name}: FRR as BSR takes only an address and a priority")
         if config.spt.policy == "threshold":
             raise LabError(f"{router.name}: FRR has no SPT threshold; use immediate or never")
         refuse_other_settings(router, _UNDERSTOOD)
@@ -203,3 +219,14 @@ def _lines(config: Config) -> Iterator[str]:
         for groups in config.ssm_groups:
             yield f"ip prefix-list ssm permit {groups}" + (" le 32" if groups.length < 32 else "")
         yield "ip pim ssm prefix-list ssm"
+    if bsr := config.candidate_bsr:
+        address = format_address(bsr.address)
+        yield "router pim"
+        yield f" bsr candidate-bsr priority {bsr.priority} source address {address}"
+        yield "exit"
+    if offer := config.candidate_rp:
+        address, period = format_address(offer.address), math.ceil(timers.candidate_rp_period)
+        yield "router pim"
+        yield f" bsr candidate-rp priority {offer.priority} interval {period} source address {address}"
+        yield from (f" bsr candidate-rp group {groups}" for groups in offer.groups)
+        yield "exit"

@@ -1,5 +1,8 @@
 """FRR's pimd in each role of a lab whose other routers are ours."""
 
+import sys
+from pathlib import Path
+
 import pytest
 
 from netns import LabError
@@ -7,6 +10,7 @@ from tests.live.networks import CHANNEL, GROUP, forwards, served
 
 pytestmark = [pytest.mark.live, pytest.mark.ipmr]
 
+LATER_FRR = Path(sys.prefix, "frr")
 ROUTERS = ["first", "rp", "transit", "last"]
 
 
@@ -55,9 +59,21 @@ def test_frr_learns_the_rp_from_our_bsr_and_passes_the_bootstrap_on(lab):
     assert served(net).path == ROUTERS
 
 
-def test_frr_is_refused_as_bsr_with_the_reason(lab):
-    with pytest.raises(LabError, match=r"rp: FRR 8\.4 can be neither BSR nor candidate RP"):
-        lab(chain("rp", rp=["rp"]))
+@pytest.mark.skipif(not LATER_FRR.exists(), reason="scripts/setup unpacks it on Debian 12 only")
+def test_frr_10_as_bsr_announces_our_candidate_rp(lab, monkeypatch):
+    with pytest.raises(LabError, match="transit: FRR 8 can be neither BSR nor candidate RP"):
+        lab(chain("transit", rp=["rp"], bsr="transit"))
+    monkeypatch.setenv("PIMLAB_FRR", str(LATER_FRR))
+    # FRR's Bootstraps come a minute apart, so ours must wait as long as the RFC says.
+    patient = {"timers": {"bootstrap_period": "60s"}}
+    net = lab(chain("transit", rp=["rp"], bsr="transit", config=patient))
+    for router in "first", "rp", "last":
+        (row,) = net.show(router, "rp", GROUP)
+        assert (row["address"], row["origin"]) == (net.address("rp"), "bsr")
+        assert [zone["address"] for zone in net.show(router, "bsr")] == [net.address("transit")]
+    net.join("rcv", GROUP)
+    net.send("src", GROUP)
+    assert served(net).path == ROUTERS
 
 
 def test_frr_and_we_agree_on_the_dr_of_a_lan_and_only_it_serves_the_hosts(lab):
