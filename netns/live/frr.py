@@ -227,6 +227,7 @@ def _lines(config: Config) -> Iterator[str]:
     if offer := config.candidate_rp:
         address, period = format_address(offer.address), math.ceil(timers.candidate_rp_period)
         yield "router pim"
-        yield f" bsr candidate-rp priority {offer.priority} interval {period} source address {address}"
+        terms = f"priority {offer.priority} interval {period}"
+        yield f" bsr candidate-rp {terms} source address {address}"
         yield from (f" bsr candidate-rp group {groups}" for groups in offer.groups)
         yield "exit"

@@ -1,4 +1,4 @@
-"""troglobit's pimd beside ours. Its timers tick every five seconds, so its labs are slow to start."""
+"""troglobit's pimd beside ours. Its timers tick every five seconds, so its labs start slowly."""
 
 import pytest
 
