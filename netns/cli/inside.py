@@ -145,7 +145,6 @@ def _print_rows(rows: list[Row]) -> None:
 def _print_topic(router: Node, lab: Lab, topic: str, answer: Any) -> None:
     """As `pimd show` does, with the names that the lab knows beside addresses and interfaces."""
     from pimd.cli.tables import render
-
     from pimd.wire.address import parse_address
 
     def named(key: str, value: Any) -> Any:
