@@ -12,6 +12,7 @@ from pimd.core.show import TOPICS
 from pimd.wire import igmp, ip, pim
 from pimd.wire.address import ALL_PIM_ROUTERS
 from pimd.wire.errors import DecodeError
+from pimd.wire.pim import extended
 from tests.core.bench import INDEX, LOCAL_S, S, at
 from tests.core.rp.domain import OWN, RP1, Domain
 from tests.wire import samples
@@ -31,6 +32,9 @@ def decoders(data):
             message = codec.decode(resummed(codec.PROTOCOL, data))
         except DecodeError:
             continue
+        if isinstance(message, pim.Unknown):
+            with suppress(DecodeError):
+                message = extended.decode(message) or message
         encoded = codec.encode(message)
         assert codec.encode(codec.decode(encoded)) == encoded
     ip.identity(data)

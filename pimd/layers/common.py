@@ -3,7 +3,7 @@
 from operator import attrgetter
 from typing import Any
 
-from scapy.fields import PacketListField
+from scapy.fields import BitField, ByteField, IPField, PacketListField
 from scapy.layers.inet import IP
 from scapy.packet import Packet
 from scapy.utils import checksum
@@ -27,6 +27,25 @@ def entries(name: str, layer: type[Entry], count: str | None = None) -> PacketLi
     """A list as long as the field `count` says, or else to the end of the message."""
     count_from = attrgetter(count) if count else None
     return PacketListField(name, [], layer, count_from=count_from, max_count=MAX_ENTRIES)
+
+
+def family_fields(name: str) -> list[Any]:
+    return [ByteField(f"{name}_family", 1), ByteField(f"{name}_encoding", 0)]
+
+
+def unicast_fields(name: str) -> list[Any]:
+    return [*family_fields(name), IPField(name, "0.0.0.0")]
+
+
+def group_fields(address: str = "0.0.0.0", length: int = 32) -> list[Any]:
+    return [
+        *family_fields("group"),
+        BitField("bidir", 0, 1),
+        BitField("group_reserved", 0, 6),
+        BitField("scope", 0, 1),
+        ByteField("mask_length", length),
+        IPField("group", address),
+    ]
 
 
 def with_checksum(data: bytes, covered: int | None = None) -> bytes:

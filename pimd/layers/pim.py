@@ -19,7 +19,17 @@ from scapy.fields import (
 from scapy.layers.inet import IP
 from scapy.packet import Packet, bind_layers, bind_top_down
 
-from pimd.layers.common import MAX_ENTRIES, Entry, dissect_first, entries, layout, with_checksum
+from pimd.layers.common import (
+    MAX_ENTRIES,
+    Entry,
+    dissect_first,
+    entries,
+    family_fields,
+    group_fields,
+    layout,
+    unicast_fields,
+    with_checksum,
+)
 
 PROTOCOL = 103
 TYPES = {
@@ -31,25 +41,6 @@ TYPES = {
     5: "assert",
     8: "candidate-rp",
 }
-
-
-def _family(name: str) -> list[Any]:
-    return [ByteField(f"{name}_family", 1), ByteField(f"{name}_encoding", 0)]
-
-
-def _unicast(name: str) -> list[Any]:
-    return [*_family(name), IPField(name, "0.0.0.0")]
-
-
-def _group(address: str = "0.0.0.0", length: int = 32) -> list[Any]:
-    return [
-        *_family("group"),
-        BitField("bidir", 0, 1),
-        BitField("group_reserved", 0, 6),
-        BitField("scope", 0, 1),
-        ByteField("mask_length", length),
-        IPField("group", address),
-    ]
 
 
 class PIM(Packet):
@@ -120,7 +111,7 @@ class PIMGenerationID(Entry):
 
 class PIMAddress(Entry):
     name = "PIM Address"
-    fields_desc = layout(*_unicast("address"))
+    fields_desc = layout(*unicast_fields("address"))
 
 
 class PIMAddressList(Entry):
@@ -167,7 +158,7 @@ class PIMRegister(Packet):
 
 class PIMRegisterStop(Packet):
     name = "PIM Register-Stop"
-    fields_desc = layout(*_group(), *_unicast("source"))
+    fields_desc = layout(*group_fields(), *unicast_fields("source"))
 
 
 class PIMSource(Entry):
@@ -175,7 +166,7 @@ class PIMSource(Entry):
 
     name = "PIM Source"
     fields_desc = layout(
-        *_family("address"),
+        *family_fields("address"),
         BitField("reserved", 0, 5),
         BitField("sparse", 1, 1),
         BitField("wildcard", 0, 1),
@@ -188,7 +179,7 @@ class PIMSource(Entry):
 class PIMGroupSet(Entry):
     name = "PIM Group Set"
     fields_desc = layout(
-        *_group(),
+        *group_fields(),
         FieldLenField("join_count", None, count_of="joins"),
         FieldLenField("prune_count", None, count_of="prunes"),
         entries("joins", PIMSource, "join_count"),
@@ -199,7 +190,7 @@ class PIMGroupSet(Entry):
 class PIMJoinPrune(Packet):
     name = "PIM Join/Prune"
     fields_desc = layout(
-        *_unicast("upstream"),
+        *unicast_fields("upstream"),
         ByteField("reserved", 0),
         FieldLenField("group_count", None, count_of="groups", fmt="B"),
         ShortField("holdtime", 210),
@@ -210,8 +201,8 @@ class PIMJoinPrune(Packet):
 class PIMAssert(Packet):
     name = "PIM Assert"
     fields_desc = layout(
-        *_group(),
-        *_unicast("source"),
+        *group_fields(),
+        *unicast_fields("source"),
         BitField("rpt", 0, 1),
         BitField("preference", 0, 31),
         IntField("metric", 0),
@@ -221,7 +212,7 @@ class PIMAssert(Packet):
 class PIMBootstrapRP(Entry):
     name = "PIM Bootstrap RP"
     fields_desc = layout(
-        *_unicast("address"),
+        *unicast_fields("address"),
         ShortField("holdtime", 150),
         ByteField("priority", 192),
         ByteField("reserved", 0),
@@ -233,7 +224,7 @@ class PIMBootstrapGroup(Entry):
 
     name = "PIM Bootstrap Group Range"
     fields_desc = layout(
-        *_group("224.0.0.0", 4),
+        *group_fields("224.0.0.0", 4),
         FieldLenField("rp_count", None, count_of="rps", fmt="B"),
         FieldLenField("fragment_rp_count", None, count_of="rps", fmt="B"),
         ShortField("reserved", 0),
@@ -247,14 +238,14 @@ class PIMBootstrap(Packet):
         XShortField("tag", 0),
         ByteField("hash_mask_length", 30),
         ByteField("priority", 64),
-        *_unicast("bsr"),
+        *unicast_fields("bsr"),
         entries("groups", PIMBootstrapGroup),
     )
 
 
 class PIMGroup(Entry):
     name = "PIM Group Range"
-    fields_desc = layout(*_group("224.0.0.0", 4))
+    fields_desc = layout(*group_fields("224.0.0.0", 4))
 
 
 class PIMCandidateRP(Packet):
@@ -263,7 +254,7 @@ class PIMCandidateRP(Packet):
         FieldLenField("group_count", None, count_of="groups", fmt="B"),
         ByteField("priority", 192),
         ShortField("holdtime", 150),
-        *_unicast("address"),
+        *unicast_fields("address"),
         entries("groups", PIMGroup, "group_count"),
     )
 

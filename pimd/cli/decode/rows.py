@@ -7,7 +7,9 @@ from msgspec.structs import asdict
 from pimd.cli.decode.datagrams import Datagram
 from pimd.wire import igmp, ip, pim
 from pimd.wire.address import format_address
+from pimd.wire.advert import UNKNOWN_DELAY, UNLIMITED, Advert
 from pimd.wire.errors import DecodeError
+from pimd.wire.pim import extended
 
 Row = dict[str, Any]
 
@@ -61,6 +63,8 @@ def _content(datagram: Datagram) -> tuple[str, Row]:
     message = pim.decode(payload)
     if not isinstance(message, pim.Unknown):
         return message.name, _pim_fields(message)
+    if ours := extended.decode(message):
+        return ours.name, _extended_fields(ours)
     subtype = f".{message.flags >> 4}" if message.type >= _FIRST_EXTENDED_TYPE else ""
     return _unsupported("pim", _OTHER_PIM.get(message.type, f"PIM type {message.type}{subtype}"))
 
@@ -113,6 +117,51 @@ def _pim_fields(message: pim.Message) -> Row:
         case pim.CandidateRp():
             return _flat(message) | {"groups": [_range(groups) for groups in message.groups]}
     raise TypeError(f"no fields for {message.name}")
+
+
+def _extended_fields(message: pim.Message) -> Row:
+    match message:
+        case extended.LinkStateUpdate(states):
+            return {
+                "states": [asdict(state) | {"advert": _advert(state.advert)} for state in states]
+            }
+        case extended.LinkStateAck(states):
+            names = "router", "address"
+            return {
+                "states": [_named(names, state[:2]) | {"sequence": state[2]} for state in states]
+            }
+    fields = asdict(message)
+    for key in fields.keys() & {"group", "source", "link"}:
+        fields[key] = format_address(fields[key])
+    for key in fields.keys() & {"route", "trail", "path"}:
+        fields[key] = _addresses(fields[key])
+    if isinstance(message, extended.JoinNack):
+        fields["reason"] = extended.Refusal.word(message.reason)
+    return fields
+
+
+def _advert(advert: Advert) -> Row:
+    limited = advert.reservable != UNLIMITED
+    return _named(("router", "address"), advert.key) | {
+        "cost": advert.cost,
+        "reservable": advert.reservable if limited else None,
+        "available": advert.available if limited else None,
+        "subnets": list(map(str, advert.subnets)),
+        "neighbors": [
+            {
+                "address": format_address(address),
+                "delay_us": None if delay == UNKNOWN_DELAY else delay,
+            }
+            for address, delay in advert.neighbors
+        ],
+        "flows": [
+            _named(("source", "group"), flow[:2]) | {"rate": flow[2]} for flow in advert.flows
+        ],
+    }
+
+
+def _named(names: tuple[str, str], addresses: tuple[int, int]) -> Row:
+    return dict(zip(names, _addresses(addresses), strict=True))
 
 
 def _igmp_fields(message: igmp.Message) -> Row:

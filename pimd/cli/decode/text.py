@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pimd.cli.decode.rows import Row
 
 _OPTIONS = {21: "State Refresh", 22: "Bidir", 26: "Join Attribute", 31: "Interface ID"}
+_OWN_OPTIONS = {65100: "capabilities", 65101: "domain"}
 
 
 def line(row: Row, start: float | None) -> str:
@@ -47,6 +48,19 @@ def _parts(row: Row) -> Iterator[str]:
         case "candidate-rp":
             yield from _named(row, "address", "priority", "holdtime")
             yield from map(_range, row["groups"])
+        case "qos-join" | "qos-confirm" | "join-nack":
+            yield _flow(row)
+            yield from _named(row, "rate", "reason", "link", "held", "holdtime", "number")
+            lists = (key for key in ("route", "trail", "path") if row.get(key))
+            yield from (f"{key} {' '.join(row[key])}" for key in lists)
+        case "link-state":
+            for state in row["states"]:
+                told = _named(state["advert"], "router", "address", "available")
+                yield f"[{', '.join([*told, *_named(state, 'sequence')])}]"
+        case "link-state-ack":
+            yield from (f"[{', '.join(_named(state))}]" for state in row["states"])
+        case "link-probe" | "link-echo":
+            yield from _named(row, "token")
         case "igmp-query":
             yield f"v{row['version']} " + ("general" if row["group"] == "0.0.0.0" else row["group"])
             yield from (f"source {source}" for source in row.get("sources", ()))
@@ -71,6 +85,8 @@ def _named(fields: Row, *keys: str) -> Iterator[str]:
 
 
 def _option(kind: int) -> str:
+    if kind in _OWN_OPTIONS:
+        return f"option {kind} ({_OWN_OPTIONS[kind]})"
     return (
         f"option {kind} ({_OPTIONS[kind]}: unsupported)" if kind in _OPTIONS else f"option {kind}"
     )

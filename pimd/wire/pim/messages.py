@@ -7,6 +7,7 @@ from msgspec import Struct
 from pimd.wire.address import Address, Prefix
 
 PROTOCOL = 103
+EXTENDED_TYPE = 15  # RFC 9436
 FOREVER = 0xFFFF  # a holdtime that never runs out
 
 
@@ -132,6 +133,15 @@ class Unknown(Message, frozen=True):
     type: int
     flags: int  # byte 1 of the header
     body: bytes
+
+
+class Extended(Message, frozen=True):
+    """A message of one of our extensions; see `extended`."""
+
+    code: ClassVar[int]  # byte 1 of the header: the subtype, and a kind within it
+
+    def body(self) -> bytes:
+        raise TypeError(f"{type(self).__name__} is no message by itself")
 
 
 NAMES = tuple(

@@ -1,0 +1,189 @@
+-- Wireshark dissector for pimd's extensions: tshark -X lua_script:$(pimd dissector) -r FILE
+--
+-- It stands in front of Wireshark's own PIM and OSPF dissectors and hands them all that is standard.
+-- Its fields are named pimd.*. docs/protocol.md draws the formats.
+
+local pimd = Proto("pimd", "pimd extensions")
+
+local MESSAGES = {
+    [0x80] = "QoS Join", [0x81] = "QoS Confirm", [0x90] = "Join-NACK", [0xB0] = "Link State",
+    [0xB1] = "Link State Ack", [0xB2] = "Link Probe", [0xB3] = "Link Echo",
+}
+local REASONS = { "no bandwidth", "no path", "loop", "no answer", "path lost", "not allowed" }
+local EXTENDED, HELLO = 0x2F, 0x20 -- the first byte: version and type
+local CAPABILITIES, DOMAIN = 65100, 65101
+local LINK_STATE_UPDATE, AREA_OPAQUE, OPAQUE_TYPE = 4, 10, 200
+
+local fields, sizes = {}, {}
+local function field(kind, size, name, label, ...)
+    fields[name], sizes[name] = ProtoField[kind]("pimd." .. name, label, ...), size
+end
+field("uint8", 1, "message", "Message", base.HEX, MESSAGES)
+field("uint16", 2, "checksum", "Checksum", base.HEX)
+field("uint32", 4, "number", "Request number")
+field("uint16", 2, "holdtime", "Holdtime (s)")
+field("uint64", 8, "rate", "Rate (bit/s)")
+field("uint64", 8, "held", "Still reserved (bit/s)")
+field("uint8", 1, "reason", "Reason", base.DEC, REASONS)
+field("ipv4", 4, "group", "Group")
+field("ipv4", 4, "source", "Source")
+field("ipv4", 4, "route", "Next hop toward the source")
+field("ipv4", 4, "trail", "Has come by router")
+field("ipv4", 4, "path", "Reserved from router")
+field("ipv4", 4, "link", "Link to avoid")
+field("uint32", 4, "sequence", "Sequence number")
+field("uint16", 2, "lifetime", "Lifetime (s)")
+field("uint16", 2, "cost", "Cost")
+field("ipv4", 4, "router", "Router ID")
+field("ipv4", 4, "address", "Interface address")
+field("uint64", 8, "reservable", "Reservable (bit/s)")
+field("uint64", 8, "available", "Available (bit/s)")
+field("ipv4", 4, "subnet", "Subnet")
+field("uint8", 1, "prefix_length", "Prefix length")
+field("ipv4", 4, "neighbor", "Neighbour")
+field("uint32", 4, "delay", "Delay (microseconds)")
+field("uint32", 4, "token", "Token", base.HEX)
+field("uint32", 4, "capabilities", "Capabilities", base.HEX)
+field("bool", 4, "capabilities.qos", "QoS Join and link state", 32, nil, 1)
+field("uint32", 4, "domain", "Domain")
+pimd.fields = fields
+
+-- A place in the bytes. `show` takes field names, and numbers of bytes to pass over.
+local Reader = {}
+Reader.__index = Reader
+
+local function reader(bytes, tree)
+    return setmetatable({ bytes = bytes, tree = tree, at = 0 }, Reader)
+end
+
+function Reader:show(...)
+    for _, item in ipairs({ ... }) do
+        local size = sizes[item] or item
+        if sizes[item] then
+            self.tree:add(fields[item], self.bytes(self.at, size))
+        end
+        self.at = self.at + size
+    end
+end
+
+function Reader:count(size)
+    self.at = self.at + size
+    return self.bytes(self.at - size, size):uint()
+end
+
+function Reader:each(count, ...)
+    for _ = 1, count do
+        self:show(...)
+    end
+end
+
+function Reader:more()
+    return self.at < self.bytes:len()
+end
+
+local function advert(bytes, tree)
+    local r = reader(bytes, tree:add(pimd, bytes(), "Link " .. tostring(bytes(8, 4):ipv4())))
+    r:show(2, "cost", "router", "address", "reservable", "available")
+    local subnets, neighbors, flows = r:count(2), r:count(2), r:count(2)
+    r:show(2)
+    r:each(subnets, "subnet", "prefix_length", 3)
+    r:each(neighbors, "neighbor", "delay")
+    r:each(flows, "source", "group", "rate")
+end
+
+local function claim(r, first_list)
+    r:show("number", "holdtime")
+    local first, second = r:count(1), r:count(1)
+    r:show("rate", 4, "group", 2, "source")
+    r:each(first, 2, first_list)
+    r:each(second, 2, "trail")
+end
+
+local BODIES = {
+    [0x80] = function(r) claim(r, "route") end,
+    [0x81] = function(r) claim(r, "path") end,
+    [0x90] = function(r) r:show("number", "reason", 3, "held", 4, "group", 2, "source", 2, "link") end,
+    [0xB0] = function(r)
+        while r:more() do
+            r:show("sequence", "lifetime")
+            local length = r:count(2)
+            advert(r.bytes(r.at, length):tvb(), r.tree)
+            r:show(length)
+        end
+    end,
+    [0xB1] = function(r)
+        while r:more() do
+            r:show("router", "address", "sequence")
+        end
+    end,
+    [0xB2] = function(r) r:show("token") end,
+    [0xB3] = function(r) r:show("token") end,
+}
+
+local function guarded(tree, dissect)
+    if not pcall(dissect) then
+        tree:add_expert_info(PI_MALFORMED, PI_ERROR, "The message ends before its fields do")
+    end
+end
+
+local function hello_options(bytes, tree)
+    local at = 4
+    while at + 8 <= bytes:len() do
+        local kind, length = bytes(at, 2):uint(), bytes(at + 2, 2):uint()
+        if kind == CAPABILITIES and length == 4 then
+            local item = tree:add(pimd, bytes(at, 8)):add(fields.capabilities, bytes(at + 4, 4))
+            item:add(fields["capabilities.qos"], bytes(at + 4, 4))
+        elseif kind == DOMAIN and length == 4 then
+            tree:add(pimd, bytes(at, 8)):add(fields.domain, bytes(at + 4, 4))
+        end
+        at = at + 4 + length
+    end
+end
+
+local function opaque_lsas(bytes, tree)
+    local at = 28
+    while at + 20 <= bytes:len() do
+        local length = math.max(20, bytes(at + 18, 2):uint())
+        if bytes(at + 3, 1):uint() == AREA_OPAQUE and bytes(at + 4, 1):uint() == OPAQUE_TYPE then
+            if length > 20 then
+                guarded(tree, function() advert(bytes(at + 20, length - 20):tvb(), tree) end)
+            end
+        end
+        at = at + length
+    end
+end
+
+local by_protocol = DissectorTable.get("ip.proto")
+local standard = { pim = by_protocol:get_dissector(103), ospf = by_protocol:get_dissector(89) }
+
+function pimd.dissector(bytes, info, tree)
+    local first, code = bytes(0, 1):uint(), bytes:len() >= 4 and bytes(1, 1):uint()
+    if first == EXTENDED and BODIES[code] then
+        info.cols.protocol, info.cols.info = "PIMv2", MESSAGES[code]
+        local own = tree:add(pimd, bytes(), "PIM " .. MESSAGES[code])
+        guarded(own, function()
+            local r = reader(bytes, own)
+            r:show(1, "message", "checksum")
+            BODIES[code](r)
+        end)
+    else
+        standard.pim:call(bytes, info, tree)
+        if first == HELLO then
+            hello_options(bytes, tree)
+        end
+    end
+    return bytes:len()
+end
+
+local in_ospf = Proto("pimd_ospf", "pimd link state in OSPF")
+
+function in_ospf.dissector(bytes, info, tree)
+    standard.ospf:call(bytes, info, tree)
+    if bytes:len() >= 28 and bytes(0, 1):uint() == 2 and bytes(1, 1):uint() == LINK_STATE_UPDATE then
+        opaque_lsas(bytes, tree)
+    end
+    return bytes:len()
+end
+
+by_protocol:add(103, pimd)
+by_protocol:add(89, in_ospf)
