@@ -69,6 +69,9 @@ class Backend(Protocol):
     def reconfigure(self, router: Node) -> None:
         """Make `router.config` the daemon's settings: now, or when it next starts."""
 
+    def reserve(self, router: Node, source: Address | None, group: Address, rate: float) -> None:
+        """As `pimd qos request` to a running daemon of ours, or with a rate of 0 as `release`."""
+
     def join(self, subscription: Subscription) -> None:
         """Open a socket on a host, and join its group."""
 

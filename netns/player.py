@@ -18,7 +18,8 @@ from netns import ready
 from netns.backend import Backend
 from netns.errors import LabError
 from netns.ledger import Ledger, Listener
-from netns.topology import settings, steps
+from netns.reserving import Wishes
+from netns.topology import qos, settings, steps
 from netns.topology.plan import Link, Node, Port
 from netns.topology.routing import Routing, weight
 from netns.traffic import Stream
@@ -45,6 +46,7 @@ class Player:
         self.ledger = Ledger(self.plan)
         self.origin = backend.now()  # time 0
         self.groups: dict[Address, None] = {}  # those that steps have named, in order
+        self._wishes = Wishes(backend)
         self._agenda: list[_Item] = []
         self._serials = count()
         self._stream_ids = count(first_stream)
@@ -113,6 +115,7 @@ class Player:
         match step:
             case steps.Join():
                 self._join(step.host, step.group, step.source, step.port)
+                self._wish(step.host, step.group, step.source, step.reserve)
             case steps.Leave():
                 self._leave(step)
             case steps.Send():
@@ -152,6 +155,10 @@ class Player:
         if self.plan.node_at(group) is None:
             self.groups[group] = None
 
+    def _wish(self, host: str, group: Address, source: str | None, rate: float | None) -> None:
+        address = None if source is None else self.plan.nodes[source].address
+        self._wishes.set(self.plan.nodes[host], (address, group), rate)
+
     def _leave(self, step: steps.Leave) -> None:
         source = None if step.source is None else self.plan.nodes[step.source].address
         listeners = [
@@ -166,6 +173,8 @@ class Player:
         now = self.backend.now()
         for listener in listeners:
             listener.leave(now)
+            flow = listener.subscription.source, step.group
+            self._wishes.set(self.plan.nodes[step.host], flow, None)
             self._close_when_drained(listener, now)
 
     def _close_when_drained(self, listener: Listener, left: float) -> None:
@@ -203,7 +212,9 @@ class Player:
         before = [(port.running, weight(port.impairment, metric)) for port in link.ports]
         for position, changes in step.changes.items():
             port = link.ports[position]
-            port.impairment = replace(port.impairment, **changes)
+            old, port.impairment = port.impairment, replace(port.impairment, **changes)
+            if qos.follow(self.plan, port, old):
+                self.backend.reconfigure(port.node)
             if step.state is not None and port.node not in self._failed:
                 port.up = step.state == "up"
             elif step.state is not None:  # it takes effect when the router is back
@@ -243,6 +254,7 @@ class Player:
                 port.up = True
             self._links_changed([port.link for port in ports])
         self.backend.start_router(router)
+        self._wishes.repeat(router)
 
     def _longest_delay(self) -> float:
         """No path with empty queues takes much longer than this."""

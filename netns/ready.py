@@ -28,13 +28,15 @@ class Readiness:
         self._backend = backend
         self._running = {router for router in backend.plan.routers if backend.is_running(router)}
         self._waiting = [router for router in backend.plan.routers if router in self._running]
+        self._domains: dict[Node, list[tuple[Port, Port]]] = {}
         self._candidates = self._candidate_rps()
 
     def obstacle(self) -> str | None:
         """One thing that is still missing. A router that was ready once is not asked again."""
         while self._waiting:
             router = self._waiting[-1]
-            if missing := self._missing_neighbor(router) or self._missing_rp(router):
+            missing = self._missing_neighbor(router) or self._missing_rp(router)
+            if missing := missing or self._missing_link_state(router):
                 return missing
             self._waiting.pop()
         return None
@@ -62,6 +64,34 @@ class Readiness:
                 rp = owner.name if owner else format_address(address)
                 return f"{router.name} has not learnt that {rp} is an RP"
         return None
+
+    def _missing_link_state(self, router: Node) -> str | None:
+        links = self._domain_links(router)
+        rows = self._rows(router, "link-state") if links else None
+        known = {(row["address"], to) for row in rows or () for to in row["delay_ms"]}
+        for port, peer in links:
+            if (format_address(port.address), format_address(peer.address)) not in known:
+                return f"{router.name} has no link state for {port.link.name}"
+        return None
+
+    def _domain_links(self, router: Node) -> list[tuple[Port, Port]]:
+        """Both directions of every link between the routers that share link state with this one."""
+
+        def shares(node: Node) -> bool:
+            qos = node.config.qos
+            return node.kind == "pimd" and qos.enabled and qos.domain == router.config.qos.domain
+
+        if shares(router) and router not in self._domains:
+            links = self._domains[router] = []
+            region = [router]
+            for port in (port for node in region for port in node.ports):
+                for peer in self._heard_by(port):
+                    if shares(peer.node) and port in self._heard_by(peer):
+                        links.append((port, peer))
+                        if peer.node not in self._domains:
+                            self._domains[peer.node] = links
+                            region.append(peer.node)
+        return self._domains.get(router, [])
 
     def _rows(self, router: Node, topic: str) -> list[Row] | None:
         rows = self._backend.show(router, topic)

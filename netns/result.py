@@ -1,6 +1,7 @@
 """What a run showed. Nothing here comes from the lab file but the names."""
 
 from collections import Counter
+from collections.abc import Iterator
 from math import inf
 from typing import Any
 
@@ -9,8 +10,9 @@ from msgspec import Struct
 
 from netns.ledger import FlowKey
 from netns.player import Player
+from netns.topology.plan import Node
 from netns.tree import Survey
-from pimd.wire.address import format_address
+from pimd.wire.address import format_address, parse_address
 
 # Scripts may read these whether or not any router of the lab speaks them.
 ALWAYS_COUNTED = ("hello", "join-prune", "register", "switch-ack", "join-nack")
@@ -64,12 +66,14 @@ def observe(player: Player) -> Result:
     messages = Counter(dict.fromkeys(ALWAYS_COUNTED, 0))
     for router in plan.routers:
         messages.update(player.messages(router))
+    reservations = [row for router in plan.routers for row in _reservations(player, router)]
     player.settle(cutoff)
     return Result(
         flows=[_flow(player, key, path, -inf, cutoff) for key, path in paths.items()],
         rp=rps,
         routes=routes,
         messages=dict(messages),
+        reservations=reservations,
         cross_traffic=[_cross_traffic(player, key, cutoff) for key in keys if key not in paths],
     )
 
@@ -89,6 +93,18 @@ def rp_name(survey: Survey, group: int) -> str | None:
         return None
     node = survey.plan.node_at(address)
     return node.name if node else format_address(address)
+
+
+def _reservations(player: Player, router: Node) -> Iterator[dict[str, Any]]:
+    """What a router has booked on its links, by the node or LAN that each booking is for."""
+    if not (router.kind == "pimd" and router.config.qos.enabled):
+        return
+    rows = player.backend.show(router, "reservations")
+    for row in rows if isinstance(rows, list) else ():
+        if port := router.port(row["interface"]):
+            neighbor = row["neighbor"] and player.plan.node_at(parse_address(row["neighbor"]))
+            ends = {"from": router.name, "to": neighbor.name if neighbor else port.leads_to}
+            yield ends | {key: row[key] for key in ("group", "bits_per_s")}
 
 
 def _path(survey: Survey, key: FlowKey) -> list[str]:

@@ -132,6 +132,9 @@ class Live:
         kind_of(router).check(router)
         self._call("reconfigure", router.name, router.config)
 
+    def reserve(self, router: Node, source: Address | None, group: Address, rate: float) -> None:
+        daemon.reserve(router, self._folder.node(router), source, group, rate)
+
     def join(self, subscription: Subscription) -> None:
         self._call_hosts("join", subscription)
 

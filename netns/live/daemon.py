@@ -13,6 +13,7 @@ from netns.live.kinds import Program
 from netns.live.processes import name_process
 from netns.topology.plan import Node
 from pimd.config.file import dump_config
+from pimd.config.units import format_rate
 from pimd.core.io import Event
 from pimd.host.client import ControlError, NotRunning, request
 from pimd.wire.address import Address, format_address, parse_address
@@ -53,6 +54,12 @@ class Daemon:
     def show(self, router: Node, home: Path, topic: str, group: Address | None) -> list[Row] | Row:
         only = {} if group is None else {"group": format_address(group)}
         return _ask(router, home, "show", topic=topic, **only)
+
+
+def reserve(router: Node, home: Path, source: Address | None, group: Address, rate: float) -> None:
+    given = {"source": source and format_address(source), "rate": rate and format_rate(rate)}
+    arguments = {key: str(value) for key, value in given.items() if value}
+    _ask(router, home, "reserve", group=format_address(group), **arguments)
 
 
 def entry(row: Row) -> Forwarding:

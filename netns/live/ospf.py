@@ -20,7 +20,7 @@ def cost(plan: Plan, port: Port) -> int:
 
 def program(plan: Plan, router: Node, home: Path) -> Program:
     (home / "ospfd.conf").write_text("".join(f"{line}\n" for line in _lines(plan, router)))
-    return frr.program("ospfd")
+    return frr.program("ospfd", "--apiserver")  # for `qos.carrier = ospf`
 
 
 def update_cost(plan: Plan, port: Port, home: Path) -> None:
@@ -67,6 +67,7 @@ def _lines(plan: Plan, router: Node) -> Iterator[str]:
         )
     yield from ("router ospf", f" ospf router-id {format_address(router.address)}")
     yield from (
+        " capability opaque",
         " timers throttle spf 0 50 500",
         " timers throttle lsa all 0",
         " timers lsa min-arrival 0",

@@ -8,6 +8,7 @@ from netns.result import Flow, Result
 from netns.topology import steps
 from netns.topology.file import Scenario
 from netns.topology.plan import Plan
+from pimd.config.units import format_rate
 from pimd.wire.address import format_address
 
 _LISTED = 12  # routers named with their entries
@@ -26,6 +27,10 @@ def report(scenario: Scenario, result: Result) -> str:
     facts = {
         "RP": ", ".join(f"{rp} for {group}" for group, rp in result.rp.items()),
         "routes": _routes(result.routes),
+        "reserved": ", ".join(
+            f"{format_rate(row['bits_per_s'])} {row['from']} > {row['to']} for {row['group']}"
+            for row in result.reservations
+        ),
         "messages": ", ".join(f"{n} {name}" for name, n in result.messages.items() if n),
     }
     parts.append("\n".join(f"{label:<9} {text}" for label, text in facts.items() if text))

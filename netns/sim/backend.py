@@ -19,10 +19,11 @@ from netns.topology.plan import Link, Node, Plan, Port
 from netns.topology.routing import Routing
 from netns.traffic import Arrival, Departure, Stream, Subscription
 from pimd.config.file import dump_config
-from pimd.core.io import Event
+from pimd.core.io import Event, Wish
 from pimd.core.show import show
 from pimd.wire import igmp, pim
-from pimd.wire.address import Address, format_address
+from pimd.wire.address import ANY, Address, format_address
+from pimd.wire.pim import extended
 
 
 def start(plan: Plan, options: Options, /) -> "Simulator":
@@ -121,6 +122,15 @@ class Simulator:
     def reconfigure(self, router: Node) -> None:
         self._routers[router].reconfigure()
 
+    def reserve(self, router: Node, source: Address | None, group: Address, rate: float) -> None:
+        stack = self._routers[router]
+        assert stack.core
+        try:
+            stack.core.command(Wish(source or ANY, group, int(rate)))
+        except ValueError as error:
+            raise LabError(f"{router.name}: {error}") from None
+        stack.serve()
+
     def join(self, subscription: Subscription) -> None:
         self._host(subscription.host).join(subscription)
 
@@ -214,7 +224,7 @@ class Simulator:
         """A misspelt name would make a test pass that has dropped nothing."""
         if tap.node is not None:
             self._named(tap.node)
-        known = (*pim.NAMES, *igmp.NAMES, pim.Unknown.name)
+        known = (*pim.NAMES, *igmp.NAMES, *extended.NAMES, pim.Unknown.name)
         for name in tap.names:
             if name not in known:
                 raise LabError(f"no message is named {name!r}; there are {', '.join(known)}")

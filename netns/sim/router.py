@@ -6,8 +6,10 @@ killed loses its forwarding table at once, as with ipmr.
 
 from math import inf
 
+from netns.errors import LabError
+from netns.sim.classes import Classes
 from netns.sim.clock import Alarm
-from netns.sim.device import Device
+from netns.sim.device import Device, Fifo
 from netns.sim.node import Node
 from netns.sim.plane import MemoryPlane
 from netns.sim.world import World
@@ -145,10 +147,24 @@ class Router(Node):
                 self.plane.apply(output)
             case io.Inject():
                 self.plane.inject(output)
+            case io.Shape():
+                self._shape(output)
+            case io.Opaque():
+                raise LabError(
+                    f"{self.node.name}: the simulator has no OSPF to carry link state; "
+                    "take qos.carrier builtin, or a live lab"
+                )
             case io.Attach():
                 self.plane.attached.add(output.interface)
             case io.Detach():
                 self.plane.attached.discard(output.interface)
+
+    def _shape(self, shape: io.Shape) -> None:
+        device = self.devices[shape.interface]
+        if isinstance(device.queue, Classes) != (shape.rate is not None):
+            device.queue = Fifo() if shape.rate is None else Classes(self.clock)
+        if isinstance(device.queue, Classes):
+            device.queue.reserve(shape)
 
     def _send(self, send: io.Send) -> None:
         next_hop = None

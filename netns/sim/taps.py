@@ -12,6 +12,7 @@ from netns.sim.clock import Clock
 from netns.topology.plan import Port
 from pimd.wire import igmp, ip, pim
 from pimd.wire.errors import DecodeError
+from pimd.wire.pim import extended
 
 Point: TypeAlias = Literal["send", "receive"]
 
@@ -71,9 +72,10 @@ class Taps:
         try:
             packet = ip.decode(raw)
             decode = pim.decode if packet.protocol == pim.PROTOCOL else igmp.decode
-            control = Control(
-                self._clock.time, node, port.link.name, packet, decode(packet.payload)
-            )
+            message = decode(packet.payload)
+            if isinstance(message, pim.Unknown):
+                message = extended.decode(message) or message
+            control = Control(self._clock.time, node, port.link.name, packet, message)
         except DecodeError:
             return True  # it is for the receiver to count
         return not [tap for tap in taps if tap.takes(control) and tap.drops]

@@ -11,6 +11,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from netns.errors import LabError
+from netns.topology import qos
 from netns.topology.plan import Node, Plan, Port
 from netns.topology.reader import Reader, ports_towards
 from pimd.config.errors import KeyPath
@@ -73,6 +74,8 @@ def assign(
             router.config = finished(data, router, ("config",))
         if not special:
             plain = router.config
+    for router in plan.routers:
+        router.config = qos.completed(plan, router, router.config)
 
 
 def changed(
@@ -81,7 +84,8 @@ def changed(
     """A router's settings with some of them changed."""
     reader = reader or Reader()
     layer = _resolved(reader, plan, router, changes, path)
-    return _config(reader, router, _merged(to_data(router.config), layer), path)
+    config = _config(reader, router, _merged(to_data(router.config), layer), path)
+    return config if router.config.qos.enabled else qos.completed(plan, router, config)
 
 
 def _recovery_timer(plan: Plan) -> Data:

@@ -10,10 +10,11 @@ from msgspec import Meta, Struct, field
 
 from netns import traffic
 from netns.topology.plan import Link, Plan, Port
+from netns.topology.qos import routers_of
 from netns.topology.reader import Reader, Time
 from netns.topology.shaping import Shaping
 from pimd.config.errors import KeyPath
-from pimd.config.model import Group
+from pimd.config.model import Bandwidth, Group
 from pimd.wire.address import is_routable_group
 
 MAX_PPS = 1e6
@@ -35,6 +36,7 @@ class Join(_Timed, frozen=True, kw_only=True):
     group: Group
     source: str | None = None
     port: _UdpPort = traffic.PORT
+    reserve: Bandwidth | None = None
 
 
 class Leave(_Timed, frozen=True, kw_only=True):
@@ -157,6 +159,9 @@ def read(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> Step:
             reader.host(plan, step.host, subject)
             if step.source is not None:
                 reader.host(plan, step.source, (*path, "source"))
+            if isinstance(step, Join) and step.reserve and not routers_of(plan.nodes[step.host]):
+                fix = "add config: {qos: {enabled: true}}"
+                reader.fail((*path, "reserve"), f"{step.host}'s router cannot reserve; {fix}")
         case Send():
             reader.host(plan, step.host, subject)
             _check_send(reader, plan, step, path)

@@ -6,6 +6,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from pimd import __version__
 from pimd.cli.tables import render
@@ -37,9 +38,14 @@ def _parser(decoding: bool) -> ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(
-        name: str, run: Callable[[Namespace], int], about: str, *, socket: bool = True
+        name: str,
+        run: Callable[[Namespace], int],
+        about: str,
+        *,
+        socket: bool = True,
+        among: Any = commands,
     ) -> ArgumentParser:
-        sub = commands.add_parser(name, help=about, description=about)
+        sub: ArgumentParser = among.add_parser(name, help=about, description=about)
         sub.set_defaults(run=run)
         if socket:
             sub.add_argument(
@@ -68,6 +74,15 @@ def _parser(decoding: bool) -> ArgumentParser:
     events = command("events", _events, "print recent state changes, as JSON lines")
     events.add_argument("-f", "--follow", action="store_true", help="and those that follow")
     command("reload", _reload, "have the running daemon read its configuration again")
+    qos = commands.add_parser("qos", help="reserve bandwidth for this router's members")
+    actions = qos.add_subparsers(required=True, metavar="ACTION")
+    for name, about in ("request", "reserve, while there are members"), ("release", "undo that"):
+        action = command(name, _qos, about, among=actions)
+        action.add_argument("group", metavar="GROUP")
+        if name == "request":
+            action.add_argument("rate", metavar="RATE", help="such as 4mbit")
+        action.add_argument("--source", help="only this source; by default, each of the group's")
+    command("dissector", _dissector, "print the path of the Wireshark dissector", socket=False)
     decode = commands.add_parser("decode", help="print the PIM and IGMP in a pcap or pcapng file")
     if decoding:
         from pimd.cli import decode as decoder
@@ -123,6 +138,18 @@ def _events(args: Namespace) -> int:
 
 def _reload(args: Namespace) -> int:
     print(f"reloaded {client.request(args.socket, 'reload')['reloaded']}")
+    return 0
+
+
+def _qos(args: Namespace) -> int:
+    rate = getattr(args, "rate", None)
+    client.request(args.socket, "reserve", group=args.group, source=args.source, rate=rate)
+    print("requested; `pimd show reservations` tells how it goes" if rate else "released")
+    return 0
+
+
+def _dissector(args: Namespace) -> int:
+    print(Path(__file__).parents[1] / "dissector.lua")
     return 0
 
 

@@ -66,6 +66,11 @@ def config_from(data: Any, locate: Locate = nowhere, path: KeyPath = ()) -> Conf
         if value >= limit:
             shown = format_duration(value), format_duration(limit)
             fail(f"{shown[0]} must be less than {of}, which is {shown[1]}", section, key)
+    for position, request in enumerate(config.qos.requests):
+        if not config.qos.enabled:
+            fail("nothing is reserved without qos.enabled = true", "qos", "requests")
+        if not is_routable_group(request.group):
+            fail("routers never forward 224.0.0.0/24", "qos", "requests", position)
     for name, interface in config.interfaces.items():
         if not 0 < len(name.encode()) <= LONGEST_DEVICE_NAME or re.search(r"[\s/:]", name):
             fail(

@@ -16,6 +16,7 @@ Delay = Annotated[float, Meta(ge=0, le=3600, extra=_DURATION)]
 # 3.5 periods must fit the 16-bit holdtimes of PIM.
 Period = Annotated[float, Meta(ge=0.1, le=18000, extra=_DURATION)]
 Rate = Annotated[float, Meta(ge=0, extra={"unit": "rate"})]
+Bandwidth = Annotated[float, Meta(ge=1e3, le=1e13, extra={"unit": "rate"})]
 Unicast = Annotated[Address, Meta(extra={"unit": "unicast"})]
 Group = Annotated[Address, Meta(extra={"unit": "group"})]
 Network = Annotated[Prefix, Meta(extra={"unit": "prefix"})]
@@ -44,6 +45,9 @@ class InterfaceConfig(Section, frozen=True, kw_only=True):
     bsr_border: bool = False  # Bootstrap messages do not cross this interface
     unicast_bootstrap: bool = False  # RFC 5059 3.5.2: also unicast them, for old routers
     joins: tuple[StaticJoin, ...] = ()
+    reservable: Bandwidth | None = None  # of what leaves here; None: no limit, and no shaping
+    cost: Annotated[int, Meta(ge=1, le=65535)] = 1  # of sending here, in a reserved path
+    delay: Delay | None = None  # to the neighbours, as advertised; None: it is probed
 
 
 class StaticRp(Section, frozen=True, kw_only=True):
@@ -80,6 +84,24 @@ class Recovery(Section, frozen=True, kw_only=True):
     scheme: Literal["auto", Scheme] = "auto"  # the best that the forwarding plane can run
     timer: Delay | None = None  # None: 100 ms, or in a lab five times its mean link delay
     hold: Delay = 0.5  # `complete`: how far the old path may lag behind the new
+
+
+class QosRequest(Section, frozen=True, kw_only=True):
+    group: Group
+    source: Unicast | None = None  # None: each source that the members get
+    rate: Bandwidth
+
+
+class Qos(Section, frozen=True, kw_only=True):
+    enabled: bool = False
+    requests: tuple[QosRequest, ...] = ()
+    carrier: Literal["builtin", "ospf"] = "builtin"  # of the link state
+    ospf_port: Annotated[int, Meta(ge=1, le=65535)] = 2607
+    domain: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 0
+    router_id: Unicast | None = None  # None: the machine's highest address
+    tries: Annotated[int, Meta(ge=1, le=32)] = 4  # paths, in one round
+    retry: Period = 30.0  # between two rounds
+    refresh: Period = 10.0
 
 
 class Timers(Section, frozen=True, kw_only=True):
@@ -120,6 +142,7 @@ class Limits(Section, frozen=True, kw_only=True):
     groups: Limit = 65536  # IGMP groups on one interface
     sources: Limit = 16384  # IGMP sources of one group on one interface
     routes: Limit = 250_000  # (*,G) and (S,G) together
+    link_states: Limit = 16384  # interfaces of the domain's routers
     rp_mappings: Limit = 4096  # learnt from BSRs, and from candidate RPs at a BSR
 
 
@@ -132,6 +155,7 @@ class Config(Section, frozen=True, kw_only=True):
     ssm_groups: tuple[GroupRange, ...] = (SSM_GROUPS,)
     spt: Spt = Spt()
     recovery: Recovery = Recovery()
+    qos: Qos = Qos()
     timers: Timers = Timers()
     igmp: Igmp = Igmp()
     register: Register = Register()

@@ -130,6 +130,10 @@ class Peer(NamedTuple):
     interface: Interface
     address: Address
 
+    def send(self, message: pim.Message) -> None:
+        """To this router alone, as an extension's messages go."""
+        self.interface.send(message, self.address)
+
 
 class Interfaces:
     """Matches the machine's devices with the configuration. Iterates over what runs."""

@@ -64,6 +64,14 @@ class FlowCount(NamedTuple):
     wrong_interface: int = 0
 
 
+class Wish(Struct, frozen=True):
+    """A command: reserve for a group's members, from one source or from ANY. Rate 0 releases."""
+
+    source: Address
+    group: Address
+    rate: int
+
+
 # The core asks these three questions, and their answers never block.
 Clock: TypeAlias = Callable[[], float]
 Rib: TypeAlias = Callable[[Address], Route | None]
@@ -138,6 +146,22 @@ class Detach(Struct, frozen=True):
     interface: int
 
 
+class Shape(Struct, frozen=True):
+    """Guarantee these rates of what leaves an interface, in place of any earlier ones."""
+
+    interface: int
+    rate: int | None  # bits a second, of all together; None ends the shaping
+    flows: tuple[tuple[Address, Address, int], ...] = ()  # source, group and rate
+
+
+class Opaque(Struct, frozen=True):
+    """An opaque LSA: ours, for OSPF to flood, or as a command one that OSPF has brought."""
+
+    origin: Address  # the OSPF router ID; ANY for ours
+    number: int
+    body: bytes  # empty: it is withdrawn
+
+
 class Event(Struct, frozen=True):
     """A change of state, for logs and `pimd events`. The fields are ready for JSON."""
 
@@ -147,4 +171,4 @@ class Event(Struct, frozen=True):
     level: Literal["debug", "info", "warning"] = "debug"
 
 
-Output: TypeAlias = Send | Inject | Forward | Attach | Detach | Event
+Output: TypeAlias = Send | Inject | Forward | Attach | Detach | Shape | Opaque | Event

@@ -16,7 +16,7 @@ from pimd.core.membership import Membership
 from pimd.core.neighbors import Neighbor
 from pimd.core.rp.bsr import Bsr
 from pimd.core.rpf import Rpf
-from pimd.core.seams import Extension, Seams
+from pimd.core.seams import CAPABILITIES, Extension, Seams
 from pimd.core.sm import data
 from pimd.core.sm.tib import Tib
 from pimd.wire.address import EVERYTHING, Address, Prefix
@@ -62,6 +62,10 @@ class Router:
     def upcall(self, upcall: Upcall) -> None:
         self.tib.settle()
         data.upcall(self.tib, upcall)
+
+    def command(self, command: object) -> bool:
+        """Offer it to the extensions: False if none takes it, ValueError if one refuses."""
+        return any(extension.command(command) for extension in self.seams.all)
 
     def advance(self) -> None:
         """Run the timers that are due."""
@@ -130,19 +134,23 @@ class _Wiring:
 
     def interface_changed(self, interface: Interface) -> None:
         self._router.rpf.interface_changed(interface)
+        for extension in self._router.seams.all:
+            extension.interface_changed(interface)
 
     def interface_stopped(self, interface: Interface) -> None:
-        self._router.rpf.interface_changed(interface)
+        self.interface_changed(interface)
         self._router.tib.interface_stopped(interface)
 
     def neighbor_up(self, neighbor: Neighbor, restarted: bool) -> None:
-        self.neighbor_changed(neighbor)
+        self.neighbor_changed(neighbor, fresh=True)
         if restarted:
             self._router.tib.neighbor_lost_state(Peer(neighbor.interface, neighbor.address))
         self._router.bsr.neighbor_up(neighbor)
 
-    def neighbor_changed(self, neighbor: Neighbor) -> None:
+    def neighbor_changed(self, neighbor: Neighbor, fresh: bool = False) -> None:
         self._router.rpf.interface_changed(neighbor.interface)
+        for extension in self._router.seams.all:
+            extension.neighbor_changed(neighbor, fresh)
 
     def neighbor_down(self, neighbor: Neighbor) -> None:
         self.neighbor_changed(neighbor)
@@ -157,5 +165,7 @@ class _Wiring:
         self._router.tib.set_members(interface, group, now)
 
     def hello_options(self, interface: Interface) -> tuple[tuple[int, bytes], ...]:
-        extensions = self._router.seams.hello_options
-        return tuple(option for e in extensions for option in e.hello_options(interface))
+        seams = self._router.seams
+        bits = sum(extension.capability for extension in seams.all)
+        own = (option for e in seams.hello_options for option in e.hello_options(interface))
+        return (*([(CAPABILITIES, bits.to_bytes(4))] if bits else ()), *own)

@@ -16,15 +16,20 @@ from pimd.wire.address import Address
 
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface, Peer
+    from pimd.core.neighbors import Neighbor
     from pimd.core.router import Router
     from pimd.core.rpf import Path
     from pimd.core.sm.flow import Flow
+
+CAPABILITIES = 65100  # a Hello option, with a bit for each extension that sends messages
 
 
 class Extension:
     """Every seam, with the plain router's answer. Several extensions are asked in turn."""
 
     topics: ClassVar[tuple[str, ...]] = ()  # of `pimd show`
+    messages: ClassVar[tuple[str, ...]] = ()  # their names, for the counters
+    capability: ClassVar[int] = 0  # its bit in the CAPABILITIES option
 
     def start(self, router: Router) -> None:
         """Called once: as the router starts, or when a reload turns the extension on."""
@@ -37,6 +42,19 @@ class Extension:
 
     def show(self, topic: str) -> Iterator[dict[str, Any]]:
         return iter(())
+
+    def command(self, command: object) -> bool:
+        """Carry out what the router's owner asks, and say whether it was ours to."""
+        return False
+
+    def interface_changed(self, interface: Interface) -> None:
+        """It has started, stopped, or has new addresses or settings."""
+
+    def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
+        """It has come, gone or said something new. `fresh`: it remembers nothing of us."""
+
+    def settled(self, flow: Flow) -> None:
+        """A flow's state may have changed, and is consistent again. An unused one goes next."""
 
     def rp_for(self, group: Address, rp: Address | None) -> Address | None:
         """Which RP serves a group. `Tib.remap` has the question asked again."""
@@ -83,6 +101,7 @@ class Seams:
             return [e for e in extensions if getattr(type(e), seam) is not getattr(Extension, seam)]
 
         self.all = list(extensions)
+        self.settled = users("settled")
         self.rp_for = users("rp_for")
         self.path_for = users("path_for")
         self.wants_spt = users("wants_spt")

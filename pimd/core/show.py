@@ -41,7 +41,8 @@ def show(
 
 def _counters(router: Router) -> Row:
     context = router.context
-    zeros = dict.fromkeys([*pim.NAMES, *igmp.NAMES], 0)
+    more = (name for extension in router.seams.all for name in extension.messages)
+    zeros = dict.fromkeys([*pim.NAMES, *igmp.NAMES, *more], 0)
     return {
         "sent": zeros | context.sent,
         "received": zeros | context.received,

@@ -24,7 +24,10 @@ def scheme(config: Config, platform: Platform) -> Scheme:
 
 
 # Seams ask the extensions in this order.
-_KNOWN = (_Known("recovery", lambda config, platform: scheme(config, platform) != "standard"),)
+_KNOWN = (
+    _Known("qos", lambda config, _: config.qos.enabled),
+    _Known("recovery", lambda config, platform: scheme(config, platform) != "standard"),
+)
 
 
 class Registry:

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 REQUEST, DUMP = 0x1, 0x300
-NEW = 0x600  # NLM_F_CREATE and NLM_F_EXCL
+CREATE, NEW = 0x400, 0x600  # with and without leave to change what is there
 
 _HEADER = struct.Struct("=IHHII")
 _ERROR, _DONE = 2, 3

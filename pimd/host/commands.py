@@ -10,14 +10,14 @@ from typing import Any, TypeAlias
 from msgspec import Struct
 
 from pimd import __version__
-from pimd.config.model import Group, Unicast
+from pimd.config.model import Bandwidth, Group, Unicast
 from pimd.config.schema import convert
 from pimd.core.explain import explain
-from pimd.core.io import FlowCount
+from pimd.core.io import FlowCount, Wish
 from pimd.core.show import show
 from pimd.host import journal
 from pimd.host.daemon import Daemon
-from pimd.wire.address import Address, format_address
+from pimd.wire.address import ANY, Address, format_address
 
 
 class _Request(Struct, tag_field="command", tag=str.lower, forbid_unknown_fields=True):
@@ -42,7 +42,13 @@ class Reload(_Request):
     pass
 
 
-Request: TypeAlias = Show | Explain | Events | Reload
+class Reserve(_Request):
+    group: str
+    source: str | None = None
+    rate: str | None = None  # None releases
+
+
+Request: TypeAlias = Show | Explain | Events | Reload | Reserve
 
 
 def carry_out(daemon: Daemon, request: Request) -> Any:
@@ -55,9 +61,19 @@ def carry_out(daemon: Daemon, request: Request) -> Any:
             return [*explain(daemon.router, group, source), *_machine_faults(daemon)]
         case Events():
             return map(journal.as_row, list(daemon.journal.history))
+        case Reserve():
+            return _reserve(daemon, request)
         case Reload():
             daemon.reload()
             return {"reloaded": str(daemon.path)}
+
+
+def _reserve(daemon: Daemon, request: Reserve) -> dict[str, int]:
+    group, source = convert(request.group, Group), convert(request.source, Unicast | None)
+    rate = int(convert(request.rate, Bandwidth | None) or 0)
+    if not daemon.router.command(Wish(source or ANY, group, rate)):
+        raise ValueError(f"{daemon.path}: reservations need qos.enabled = true")
+    return {"bits_per_s": rate}
 
 
 def _show(daemon: Daemon, topic: str, group: Address | None) -> Any:

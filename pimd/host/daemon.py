@@ -12,6 +12,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from random import Random
+from typing import TYPE_CHECKING
 
 from pimd.config.errors import InputError
 from pimd.config.file import load_config
@@ -25,6 +26,9 @@ from pimd.host.journal import Journal
 from pimd.host.kernel import Kernel, News
 from pimd.host.sockets import Received, Sockets
 from pimd.wire.address import format_address
+
+if TYPE_CHECKING:
+    from pimd.host.reserving import Reserving
 
 TICK = 1.0
 
@@ -63,6 +67,8 @@ class Daemon:
             meter=self.plane.count,
             extensions=self._registry.extensions(config),
         )
+        self._reserving: Reserving | None = None
+        self._cleanup = cleanup
         self._alarm: asyncio.TimerHandle | None = None
         self._next_tick = 0.0
 
@@ -170,6 +176,8 @@ class Daemon:
                 self._send(output)
             case io.Inject():
                 self.plane.inject(output)
+            case io.Shape() | io.Opaque():
+                self._guarded(self._reserve, output)
             case io.Attach():
                 self._guarded(self._attach, output.interface, output.name)
             case io.Detach():
@@ -177,6 +185,14 @@ class Daemon:
                 if output.interface in self.sockets.hellos:
                     self._loop.remove_reader(self.sockets.hellos[output.interface])
                     self.sockets.detach(output.interface)
+
+    def _reserve(self, output: io.Shape | io.Opaque) -> None:
+        if self._reserving is None:
+            from pimd.host.reserving import Reserving
+
+            self._reserving = Reserving(self.router, self.serve)
+            self._cleanup.callback(self._reserving.close)
+        self._reserving.carry_out(output)
 
     def _attach(self, index: int, name: str) -> None:
         hellos = self.sockets.attach(index, name)

@@ -207,6 +207,8 @@ class Tib:
             flows, self._reviewed_flows = self._reviewed_flows, {}
             for flow in flows:
                 data.program(flow)
+                for extension in self.seams.settled:
+                    extension.settled(flow)
                 if flow.unused and flow not in self.touched_flows:
                     self._remove_flow(flow)
             groups, self._reviewed_groups = self._reviewed_groups, {}

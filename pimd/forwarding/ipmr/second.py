@@ -8,18 +8,16 @@ import socket
 import struct
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 from pyroute2.netlink import rtnl
 from pyroute2.netlink.rtnl.fibmsg import fibmsg
-from pyroute2.netlink.rtnl.tcmsg import cls_u32, tcmsg
+from pyroute2.netlink.rtnl.tcmsg import cls_u32
 
 from pimd.core.io import FlowCount, Overlap
-from pimd.forwarding import netlink
+from pimd.forwarding import netlink, tc
 from pimd.forwarding.held import Key
 from pimd.forwarding.ipmr import routes
 from pimd.forwarding.ipmr.mroute import MrouteSocket
-from pimd.forwarding.links import ETH_P_IP
 from pimd.forwarding.plane import PlaneError
 
 TABLE = 7761
@@ -68,7 +66,7 @@ class SecondTable:
         old, priority = self._diverted.pop(key)
         self._free.append(priority)
         with suppress(OSError):  # the filter may have gone with its device
-            self._kernel.do([_unmark(old.iif, priority)])
+            self._kernel.do([tc.remove_filter(old.iif, _INGRESS_FILTERS, priority)])
         count = self._socket.count(*key)
         self._kernel.do([routes.remove(TABLE, *key)])
         return count
@@ -95,45 +93,33 @@ class SecondTable:
         self._socket.close()
 
     def _mark(self, key: Key, interface: int, priority: int) -> list[bytes]:
-        qdisc = _tc(interface, _CLSACT, handle=0xFFFF0000, attrs=[("TCA_KIND", "clsact")])
+        qdisc = tc.message(interface, _CLSACT, handle=0xFFFF0000, attrs=[("TCA_KIND", "clsact")])
         with suppress(OSError):  # there is one already, perhaps of the kind `ingress`
             self._kernel.do([netlink.encoded(qdisc, rtnl.RTM_NEWQDISC, netlink.NEW)])
         options = cls_u32.get_parameters(
             {
-                "keys": [f"{key[0]:#x}/0xffffffff+12", f"{key[1]:#x}/0xffffffff+16"],
+                "keys": tc.flow_keys(*key),
                 "target": 0,
                 "action": {"kind": "skbedit", "mark": MARK, "mask": MARK},
             }
         )
-        message = _filter(interface, priority, [("TCA_KIND", "u32"), ("TCA_OPTIONS", options)])
         requests = [] if self._ruled else [_rule(rtnl.RTM_NEWRULE, netlink.NEW)]
         self._ruled = True
-        return [*requests, netlink.encoded(message, rtnl.RTM_NEWTFILTER, netlink.NEW)]
+        return [*requests, tc.add_u32(interface, _INGRESS_FILTERS, priority, options)]
 
     def _remove_stale(self) -> None:
         """The rule and the filters outlive a daemon that is killed."""
         stale = [_rule(rtnl.RTM_DELRULE)]
         for interface, _ in socket.if_nameindex():
-            question = _tc(interface, _INGRESS_FILTERS)
+            question = tc.message(interface, _INGRESS_FILTERS)
             found = self._kernel.dump(netlink.encoded(question, rtnl.RTM_GETTFILTER, netlink.DUMP))
             priorities = {struct.unpack_from("=I", answer, 32)[0] >> 16 for answer in found}
-            stale += [_unmark(interface, each) for each in priorities if each in PRIORITIES]
+            stale += [
+                tc.remove_filter(interface, _INGRESS_FILTERS, each)
+                for each in priorities
+                if each in PRIORITIES
+            ]
         self._kernel.do(stale)
-
-
-def _tc(interface: int, parent: int, **fields: object) -> Any:
-    message = tcmsg()
-    message.update(index=interface, parent=parent, **fields)
-    return message
-
-
-def _filter(interface: int, priority: int, attributes: list[tuple[str, object]]) -> Any:
-    info = priority << 16 | socket.htons(ETH_P_IP)
-    return _tc(interface, _INGRESS_FILTERS, info=info, attrs=attributes)
-
-
-def _unmark(interface: int, priority: int) -> bytes:
-    return netlink.encoded(_filter(interface, priority, []), rtnl.RTM_DELTFILTER)
 
 
 def _rule(kind: int, flags: int = 0) -> bytes:

@@ -1,0 +1,37 @@
+"""The adverts of a domain, whichever carrier has brought them."""
+
+from collections.abc import Callable, Iterator
+
+from pimd.core.context import Context
+from pimd.wire.address import Address
+from pimd.wire.advert import Advert
+
+Key = tuple[Address, Address]  # the router's ID and its interface's address
+
+
+class Database:
+    def __init__(self, context: Context, changed: Callable[[], None]) -> None:
+        self._context = context
+        self._changed = changed
+        self._adverts: dict[Key, Advert] = {}
+
+    def __iter__(self) -> Iterator[Advert]:
+        return iter(self._adverts.values())
+
+    def has_room(self, used: int) -> bool:
+        if used < self._context.config.limits.link_states:
+            return True
+        self._context.drop("link-state-limit", why="raise limits.link_states")
+        return False
+
+    def put(self, advert: Advert) -> None:
+        known = self._adverts.get(advert.key)
+        if not advert.subnets:
+            self.remove(advert.key)
+        elif advert != known and (known or self.has_room(len(self._adverts))):
+            self._adverts[advert.key] = advert
+            self._changed()
+
+    def remove(self, key: Key) -> None:
+        if self._adverts.pop(key, None):
+            self._changed()

@@ -1,0 +1,43 @@
+"""The `ospf` carrier. An OSPF daemon floods and ages the adverts; the host talks to it for us."""
+
+from pimd.core.context import Context
+from pimd.core.io import Opaque
+from pimd.extensions.linkstate.database import Database, Key
+from pimd.wire import advert as adverts
+from pimd.wire.address import ANY, Address
+from pimd.wire.advert import Advert
+from pimd.wire.errors import DecodeError
+
+
+class OpaqueLsas:
+    def __init__(self, context: Context, database: Database, router: Address) -> None:
+        self._context = context
+        self._database = database
+        self._router = router
+        self._numbers: dict[Address, int] = {}  # of our own LSAs, by interface address
+        self._learnt: dict[tuple[Address, int], Key] = {}  # by OSPF router ID and number
+
+    def originate(self, advert: Advert) -> None:
+        self._database.put(advert)
+        number = self._numbers.setdefault(advert.address, len(self._numbers) + 1)
+        self._context.outputs.append(Opaque(ANY, number, adverts.encode(advert)))
+
+    def learn(self, lsa: Opaque) -> None:
+        before = self._learnt.pop((lsa.origin, lsa.number), None)
+        advert = None
+        try:
+            advert = adverts.decode(lsa.body) if lsa.body else None
+        except DecodeError as error:
+            self._context.drop(error.reason, sender=lsa.origin, why=f"an opaque LSA: {error}")
+        if advert and advert.router != self._router:
+            self._learnt[lsa.origin, lsa.number] = advert.key
+            self._database.put(advert)
+        # After a restart, an interface's advert can come under another number.
+        if before and before not in self._learnt.values():
+            self._database.remove(before)
+
+    def stop(self) -> None:
+        for number in self._numbers.values():
+            self._context.outputs.append(Opaque(ANY, number, b""))
+        for advert in list(self._database):
+            self._database.remove(advert.key)

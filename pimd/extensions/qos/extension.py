@@ -1,0 +1,225 @@
+"""Fits reservations to the core's seams, and knows which flows our own members want reserved."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from pimd.core.interfaces import Interface, Peer
+from pimd.core.io import Opaque, Wish
+from pimd.core.neighbors import Neighbor
+from pimd.core.router import Router
+from pimd.core.rpf import Path
+from pimd.core.seams import CAPABILITIES, Extension
+from pimd.core.sm.flow import Flow
+from pimd.extensions.linkstate.service import LinkStates
+from pimd.extensions.qos.ledger import FlowKey, Ledger
+from pimd.extensions.qos.reservation import Parts, Reservation, row
+from pimd.extensions.registry import Platform
+from pimd.wire import ip, pim
+from pimd.wire.address import ANY, format_address, is_routable_group, is_unicast
+from pimd.wire.errors import DecodeError
+from pimd.wire.pim import extended
+from pimd.wire.pim.extended import JoinNack, QosConfirm, QosJoin, Refusal
+
+DOMAIN = 65101  # a Hello option
+LOOK_AGAIN = 0.2  # seconds from a change of the link state until refused requests search it again
+
+
+class Qos(Extension):
+    topics = ("reservations", "link-state")
+    messages = extended.NAMES
+    capability = 1
+
+    def __init__(self) -> None:
+        self._commanded: dict[FlowKey, int] = {}
+        self._wishes: dict[FlowKey, int] = {}  # and those of the configuration
+        self._reservations: dict[FlowKey, Reservation] = {}
+
+    def start(self, router: Router) -> None:
+        self._router, self._context = router, router.context
+        self._identity = self._settings()
+        self._ledger = Ledger(router.context, lambda interface: self._links.touch(interface))
+        self._look = router.context.timers.timer(self._look_again)
+        self._links = LinkStates(
+            router, self._ledger.booked, lambda: self._look.at_most(LOOK_AGAIN)
+        )
+        for interface in router.interfaces:
+            self.interface_changed(interface)
+            for neighbor in interface.neighbors:
+                self.neighbor_changed(neighbor, fresh=True)
+        self._read_wishes()
+
+    def reconfigure(self) -> None:
+        if self._settings() != self._identity:
+            self.stop()
+            self.start(self._router)
+        self._read_wishes()
+
+    def stop(self) -> None:
+        for reservation in list(self._reservations.values()):
+            reservation.end()
+        for interface in self._router.interfaces:
+            self._ledger.let_go(interface)
+        self._links.stop()
+        self._look.stop()
+
+    def command(self, command: object) -> bool:
+        match command:
+            case Opaque():
+                self._links.learn(command)
+            case Wish(source, group, rate):
+                self._change_wish((source, group), rate)
+            case _:
+                return False
+        return True
+
+    def show(self, topic: str) -> Iterator[dict[str, Any]]:
+        if topic == "link-state":
+            yield from self._links.show()
+            return
+        reservations = [self._reservations[key] for key in sorted(self._reservations)]
+        served = {key for each in reservations if each.request for key in _covering(each.key)}
+        for key, rate in list(self._wishes.items()):
+            if key not in served:
+                yield row(key, "request", rate, "pending") | {"reason": "no-member-or-source"}
+        for reservation in reservations:
+            yield from reservation.show()
+
+    # Flows
+
+    def settled(self, flow: Flow) -> None:
+        key = flow.source, flow.group
+        if reservation := self._reservations.get(key):
+            reservation.follow_joins(flow)
+        rate = max(self._wishes.get(each, 0) for each in _covering(key))
+        members = flow.includes() if rate else set()
+        if rate and (flow.activity or flow.keepalive):
+            members |= flow.star.includes(flow.source)
+        interfaces = tuple(filter(None, map(self._router.interfaces.get, sorted(members))))
+        if interfaces:
+            self._reservation(key).want(rate, interfaces)
+        elif (reservation := self._reservations.get(key)) and reservation.request:
+            reservation.want(0, ())
+
+    def path_for(self, flow: Flow, path: Path) -> Path:
+        reservation = self._reservations.get((flow.source, flow.group))
+        if path.connected or not (reservation and reservation.lease):
+            return path
+        return path._replace(
+            interface=reservation.lease.peer.interface, peer=reservation.lease.peer
+        )
+
+    def wants_spt(self, flow: Flow, wanted: bool) -> bool:
+        reservation = self._reservations.get((flow.source, flow.group))
+        return wanted or bool(reservation and reservation.request and reservation.lease)
+
+    # Neighbours and interfaces
+
+    def hello_options(self, interface: Interface) -> Iterable[tuple[int, bytes]]:
+        return [(DOMAIN, self._domain())]
+
+    def interface_changed(self, interface: Interface) -> None:
+        for key in [key for key in self._ledger.booked(interface) if not interface.admits(key[1])]:
+            self._reservations[key].evict(interface, Refusal.NOT_ALLOWED)
+        while interface.running and (excess := self._ledger.excess(interface)):
+            self._reservations[excess].evict(interface, Refusal.NO_BANDWIDTH)
+        self._ledger.enforce(interface)
+        self._links.touch(interface)
+
+    def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
+        peer, options = Peer(neighbor.interface, neighbor.address), dict(neighbor.hello.options)
+        able = int.from_bytes(options.get(CAPABILITIES, b"")) & self.capability
+        present = neighbor.interface.neighbors.get(neighbor.address) is neighbor
+        usable = present and able and options.get(DOMAIN) == self._domain()
+        if peer in self._links.peers and (fresh or not usable):
+            self._links.part(peer)
+            for reservation in list(self._reservations.values()):
+                reservation.peer_gone(peer)
+        if usable and peer not in self._links.peers:
+            self._links.meet(peer)
+
+    def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
+        name = interface.name if interface else ""
+        try:
+            read = extended.decode(message)
+        except DecodeError as error:
+            self._context.drop(error.reason, name, packet.source, str(error))
+            return True
+        if read is None:
+            return False
+        peer = Peer(interface, packet.source) if interface else None
+        if peer is None or peer not in self._links.peers:
+            self._context.drop("not-a-qos-neighbor", name, packet.source, read.name)
+            return True
+        self._context.received[read.name] += 1
+        match read:
+            case QosJoin():
+                self._on_join(peer, read)
+            case QosConfirm() | JoinNack():
+                if reservation := self._reservations.get((read.source, read.group)):
+                    if isinstance(read, QosConfirm):
+                        reservation.on_confirm(peer, read)
+                    else:
+                        reservation.on_nack(peer, read)
+            case extended.LinkStateUpdate() | extended.LinkStateAck() | extended.LinkProbe():
+                self._links.receive(peer, read)
+        return True
+
+    def _on_join(self, peer: Peer, join: QosJoin) -> None:
+        if is_unicast(join.source) and is_routable_group(join.group):
+            self._reservation((join.source, join.group)).on_join(peer, join)
+        else:
+            self._context.drop("bad-address", peer.interface.name, peer.address, join.name)
+
+    # Wishes
+
+    def _change_wish(self, key: FlowKey, rate: int) -> None:
+        source, group = key
+        if not is_routable_group(group):
+            raise ValueError("routers never forward 224.0.0.0/24")
+        if rate:
+            self._commanded[key] = rate
+        elif self._commanded.pop(key, None) is None:
+            name = f"({format_address(source) if source else '*'}, {format_address(group)})"
+            configured = key in self._wishes
+            cause = (
+                "is in the configuration: remove it there" if configured else "was not requested"
+            )
+            raise ValueError(f"{name} {cause}")
+        self._read_wishes()
+
+    def _read_wishes(self) -> None:
+        configured = self._context.config.qos.requests
+        before = self._wishes
+        self._wishes = {
+            (r.source or ANY, r.group): int(r.rate) for r in configured
+        } | self._commanded
+        for _, group in before | self._wishes:
+            if star := self._router.tib.groups.get(group):
+                star.touch()
+
+    def _look_again(self) -> None:
+        for reservation in list(self._reservations.values()):
+            if reservation.request:
+                reservation.request.link_state_changed()
+
+    def _reservation(self, key: FlowKey) -> Reservation:
+        if key not in self._reservations:
+            parts = Parts(self._router, self._links, self._ledger, self._reservations)
+            self._reservations[key] = Reservation(parts, key)
+        return self._reservations[key]
+
+    def _domain(self) -> bytes:
+        return self._context.config.qos.domain.to_bytes(4)
+
+    def _settings(self) -> tuple[object, ...]:
+        """Those that cannot change under running state."""
+        qos = self._context.config.qos
+        return qos.carrier, qos.ospf_port, qos.router_id, qos.domain
+
+
+def _covering(key: FlowKey) -> tuple[FlowKey, FlowKey]:
+    return key, (ANY, key[1])
+
+
+def make(platform: Platform) -> Qos:
+    return Qos()

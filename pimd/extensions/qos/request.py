@@ -1,0 +1,48 @@
+"""A last-hop router's wish for one flow: it tries path after path, and then rests."""
+
+from collections.abc import Callable
+
+from pimd.core.context import Context
+from pimd.core.interfaces import Interface
+from pimd.wire.address import Address
+from pimd.wire.pim.extended import Refusal
+
+
+class Request:
+    def __init__(self, context: Context, rate: int, changed: Callable[[], None]) -> None:
+        self._context = context
+        self._changed = changed
+        self.rate = rate
+        self.interfaces: tuple[Interface, ...] = ()  # toward the members
+        self.avoid: list[Address] = []  # the links that have refused it in this round
+        self.reason: int | None = None  # of the last refusal
+        self.rest = context.timers.timer(self.wake)
+
+    @property
+    def refused(self) -> bool:
+        """On best effort until the next round."""
+        return self.rest.running
+
+    def granted(self) -> None:
+        self.avoid, self.reason = [], None
+
+    def turned_down(self, reason: int, link: Address) -> None:
+        self.reason = reason
+        self.avoid.append(link)
+        if len(self.avoid) >= self._context.config.qos.tries:
+            self.give_up(reason)
+
+    def give_up(self, reason: int) -> None:
+        self.reason = reason
+        # Two requests that have each taken what the other needed should not meet again.
+        self.rest.start(self._context.config.qos.retry * self._context.rng.uniform(0.75, 1.25))
+
+    def link_state_changed(self) -> None:
+        """A request that found no path at all has asked nobody, so it may look again for free."""
+        if self.refused and self.reason == Refusal.NO_PATH and not self.avoid:
+            self.wake()
+
+    def wake(self) -> None:
+        self.rest.stop()
+        self.avoid = []
+        self._changed()

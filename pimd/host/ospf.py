@@ -1,0 +1,135 @@
+"""Area-scope opaque LSAs (RFC 5250), through the API of FRR's ospfd on this machine.
+
+The API has two TCP connections: ours for requests, and one that ospfd opens back, to the next port
+up, for notices. When they are lost, ospfd withdraws our LSAs, we forget its, and we start over.
+"""
+
+import asyncio
+import socket
+import struct
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+
+from pimd.core.io import Opaque
+from pimd.wire.address import Address
+
+OPAQUE_TYPE = 200  # of those for private use
+RETRY = 1.0
+
+_HOST = "127.0.0.1"
+_AREA_SCOPE, _MAX_AGE = 10, 3600
+_REGISTER_TYPE, _REGISTER_EVENT, _SYNC, _ORIGINATE, _DELETE = 1, 3, 4, 5, 6
+_REPLY, _READY, _UPDATED, _DELETED = 10, 11, 12, 13
+_HEADER = struct.Struct("!BBHI")  # version, type, length, sequence
+_LSA = struct.Struct("!HBBIIIHH")  # age, options, type, ID, router, sequence, checksum, length
+_NOTICE = 12  # bytes ahead of the LSA
+_EVERY_AREA_LSA = struct.pack("!HBB", 1 << _AREA_SCOPE - 1, 2, 0)  # ours too, and in any area
+
+
+class OspfApi:
+    def __init__(
+        self, port: int, learn: Callable[[Opaque], None], warn: Callable[[str], None]
+    ) -> None:
+        self._port = port
+        self._learn = learn
+        self._warn = warn
+        self._own: dict[int, bytes] = {}
+        self._known: set[tuple[Address, int]] = set()
+        self._areas: list[bytes] = []  # those that are ready for our LSAs
+        self._writer: asyncio.StreamWriter | None = None
+        self._task = asyncio.create_task(self._run())
+
+    @property
+    def idle(self) -> bool:
+        """All our LSAs are withdrawn, so nobody here wants the others' either."""
+        return not self._own
+
+    def originate(self, lsa: Opaque) -> None:
+        self._own[lsa.number] = lsa.body
+        for area in self._areas:
+            self._publish(area, lsa.number)
+        if not lsa.body:
+            del self._own[lsa.number]
+
+    def close(self) -> None:
+        self._task.cancel()
+
+    async def _run(self) -> None:
+        while True:
+            try:
+                with ExitStack() as cleanup:
+                    await self._session(cleanup)
+            except (OSError, EOFError, struct.error) as error:
+                cause = getattr(error, "strerror", None) or "the connection ended"
+                self._warn(
+                    f"{cause} on port {self._port}; run ospfd with -a and `capability opaque`"
+                )
+            self._areas, self._writer = [], None
+            while self._known:
+                self._learn(Opaque(*self._known.pop(), b""))
+            await asyncio.sleep(RETRY)
+
+    async def _session(self, cleanup: ExitStack) -> None:
+        loop = asyncio.get_running_loop()
+        asking, listening = (cleanup.enter_context(socket.socket()) for _ in range(2))
+        asking.setblocking(False)
+        listening.setblocking(False)
+        listening.bind((_HOST, 0))
+        listening.listen()
+        asking.bind((_HOST, listening.getsockname()[1] - 1))
+        async with asyncio.timeout(10):
+            await loop.sock_connect(asking, (_HOST, self._port))
+            told = cleanup.enter_context((await loop.sock_accept(listening))[0])
+        replies, self._writer = await asyncio.open_connection(sock=asking)
+        notices, other = await asyncio.open_connection(sock=told)
+        cleanup.callback(self._writer.close)
+        cleanup.callback(other.close)
+        self._ask(_REGISTER_TYPE, bytes([_AREA_SCOPE, OPAQUE_TYPE, 0, 0]))
+        self._ask(_REGISTER_EVENT, _EVERY_AREA_LSA)
+        self._ask(_SYNC, _EVERY_AREA_LSA)
+
+        async def read_replies() -> None:
+            with suppress(OSError, EOFError):  # the notices end with them
+                await self._read(replies)
+
+        cleanup.callback(asyncio.create_task(read_replies()).cancel)
+        await self._read(notices)
+
+    async def _read(self, reader: asyncio.StreamReader) -> None:
+        while True:
+            _, kind, length, _ = _HEADER.unpack(await reader.readexactly(_HEADER.size))
+            body = await reader.readexactly(length)
+            if kind == _REPLY and body[:1] != b"\0":
+                self._warn(
+                    f"ospfd refused a request, with code {int.from_bytes(body[:1], signed=True)}"
+                )
+            elif kind == _READY and body[4:8] not in self._areas:
+                self._areas.append(body[4:8])
+                for number in self._own:
+                    self._publish(body[4:8], number)
+            elif kind in (_UPDATED, _DELETED):
+                self._notice(body[_NOTICE:], kind == _DELETED)
+
+    def _notice(self, lsa: bytes, deleted: bool) -> None:
+        age, _, kind, identity, router, _, _, length = _LSA.unpack_from(lsa)
+        if kind != _AREA_SCOPE or identity >> 24 != OPAQUE_TYPE:
+            return
+        key = router, identity & 0xFFFFFF
+        if deleted or age & 0x7FFF >= _MAX_AGE:
+            self._known.discard(key)
+            self._learn(Opaque(*key, b""))
+        else:
+            self._known.add(key)
+            self._learn(Opaque(*key, lsa[_LSA.size : length]))
+
+    def _publish(self, area: bytes, number: int) -> None:
+        if body := self._own[number]:
+            identity, length = OPAQUE_TYPE << 24 | number, _LSA.size + len(body)
+            header = _LSA.pack(0, 0, _AREA_SCOPE, identity, 0, 0, 0, length)
+            self._ask(_ORIGINATE, bytes(4) + area + header + body)
+        else:
+            self._ask(_DELETE, area + struct.pack("!BBxxI", _AREA_SCOPE, OPAQUE_TYPE, number))
+
+    def _ask(self, kind: int, body: bytes) -> None:
+        if self._writer:
+            self._writer.write(_HEADER.pack(1, kind, len(body), 1) + body)

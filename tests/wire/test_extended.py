@@ -1,0 +1,159 @@
+"""The extensions' messages: our codec against scapy's layers, the dissector and `pimd decode`."""
+
+import json
+import subprocess
+from contextlib import suppress
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scapy.layers.inet import IP
+from scapy.utils import wrpcap
+
+from pimd import layers as x
+from pimd.cli.main import main
+from pimd.wire import pim
+from pimd.wire.address import Prefix
+from pimd.wire.address import parse_address as A
+from pimd.wire.advert import Advert
+from pimd.wire.errors import DecodeError
+from pimd.wire.pim import extended as e
+
+FLOW, NAMED = (A("232.1.1.1"), A("10.9.0.9")), {"group": "232.1.1.1", "source": "10.9.0.9"}
+ONE, TWO = "10.0.0.1", "10.0.0.2"
+ADVERT = Advert(
+    A(ONE),
+    A(TWO),
+    3,
+    9000,
+    4000,
+    (Prefix.parse("10.0.0.0/24"),),
+    ((A(ONE), 1500),),
+    ((*FLOW[::-1], 5000),),
+)
+LINK = x.PIMLink(
+    sequence=7,
+    lifetime=900,
+    cost=3,
+    router=ONE,
+    address=TWO,
+    reservable=9000,
+    available=4000,
+    subnets=[x.PIMLinkSubnet(address="10.0.0.0")],
+    neighbors=[x.PIMLinkNeighbor(address=ONE, delay_us=1500)],
+    flows=[x.PIMLinkFlow(**NAMED, rate=5000)],
+)
+# A message, the same as a layer, and every field that the dissector should show of it.
+VECTORS = [
+    (
+        e.QosJoin(5, *FLOW, 10**10, 40, (A(ONE),), (A(TWO),)),
+        x.PIMQosJoin(
+            number=5,
+            **NAMED,
+            rate=10**10,
+            hops=[x.PIMAddress(address=ONE)],
+            trail=[x.PIMAddress(address=TWO)],
+        ),
+        NAMED | {"number": 5, "holdtime": 40, "rate": 10**10, "route": ONE, "trail": TWO},
+    ),
+    (
+        e.QosConfirm(5, *FLOW, 8, (A(ONE),)),
+        x.PIMQosConfirm(number=5, **NAMED, rate=8, path=[x.PIMAddress(address=ONE)]),
+        NAMED | {"number": 5, "holdtime": 0, "rate": 8, "path": ONE},
+    ),
+    (
+        e.JoinNack(5, *FLOW, e.Refusal.LOOP, A(ONE), 6),
+        x.PIMJoinNack(number=5, **NAMED, reason="loop", link=ONE, held=6),
+        NAMED | {"number": 5, "reason": 3, "held": 6, "link": ONE},
+    ),
+    (
+        e.LinkStateUpdate((e.LinkState(7, 900, ADVERT),)),
+        x.PIMLinkState(states=[LINK]),
+        NAMED
+        | {"sequence": 7, "lifetime": 900, "cost": 3, "router": ONE, "address": TWO, "rate": 5000}
+        | {"reservable": 9000, "available": 4000, "subnet": "10.0.0.0", "prefix_length": 24}
+        | {"neighbor": ONE, "delay": 1500},
+    ),
+    (
+        e.LinkStateAck(((A(ONE), A(TWO), 7),)),
+        x.PIMLinkStateAck(states=[x.PIMLinkAcked(router=ONE, address=TWO, sequence=7)]),
+        {"router": ONE, "address": TWO, "sequence": 7},
+    ),
+    (e.LinkProbe(1), x.PIMLinkProbe(token=1), {"token": "0x00000001"}),
+    (e.LinkEcho(2), x.PIMLinkEcho(token=2), {"token": "0x00000002"}),
+]
+
+
+@pytest.fixture
+def capture(tmp_path):
+    hello = pim.Hello(105, options=((65100, b"\0\0\0\1"), (65101, b"\0\0\0\7")))
+    cut = pim.Unknown(15, 0x80, VECTORS[0][0].body()[:-3])
+    messages = [*(message for message, _, _ in VECTORS), hello, cut]
+    wrpcap(
+        str(tmp_path / "c.pcap"),
+        [IP(src=ONE, dst=TWO, proto=103) / pim.encode(m) for m in messages],
+    )
+    return tmp_path / "c.pcap"
+
+
+@pytest.mark.parametrize(("message", "layer", "_"), VECTORS, ids=[v[0].name for v in VECTORS])
+def test_the_codec_and_the_layers_agree(message, layer, _):
+    data = pim.encode(message)
+    assert bytes(x.PIM() / layer) == data
+    assert isinstance(x.PIM(data).payload, type(layer))
+    assert e.decode(pim.decode(data)) == message
+
+
+def test_the_dissector_shows_every_field_and_leaves_standard_pim_to_wireshark(capture, capsys):
+    main(["dissector"])
+    command = [
+        "tshark",
+        "-r",
+        capture,
+        "-Tek",
+        "-X",
+        f"lua_script:{capsys.readouterr().out.strip()}",
+    ]
+    lines = map(json.loads, subprocess.check_output(command, text=True).splitlines())
+    *ours, hello, cut = (line["layers"] for line in lines if "layers" in line)
+
+    def fields(node):
+        for key, value in node.items():
+            for each in value if isinstance(value, list) else [value]:
+                if isinstance(each, dict):
+                    yield from fields(each)
+                elif key.startswith("pimd_pimd_"):
+                    yield key.removeprefix("pimd_pimd_"), str(each)
+
+    for (message, _, shown), frame in zip(VECTORS, ours, strict=True):
+        found = dict(fields(frame))
+        assert int(found.pop("message"), 16) == message.code
+        assert int(found.pop("checksum"), 16) == int.from_bytes(pim.encode(message)[2:4])
+        assert found == {key: str(value) for key, value in shown.items()}
+    assert hello["pim"]["pim_pim_holdtime"] == "105"
+    assert dict(fields(hello))["domain"] == "7"
+    assert "ends before its fields" in json.dumps(cut)
+
+
+def test_pimd_decode_reads_them(capture, capsys):
+    assert main(["decode", str(capture)]) == 0
+    assert "join-nack (10.9.0.9, 232.1.1.1), reason loop, link 10.0.0.1" in capsys.readouterr().out
+    main(["decode", str(capture), "--json"])
+    rows = list(map(json.loads, capsys.readouterr().out.splitlines()))
+    assert [row["type"] for row in rows] == [*(kind.name for kind in e.KINDS), "hello", "malformed"]
+    assert (rows[0]["rate"], rows[0]["route"]) == (10**10, [ONE])
+    assert rows[3]["states"][0]["advert"]["flows"] == [NAMED | {"rate": 5000}]
+
+
+@given(
+    st.sampled_from([v[0] for v in VECTORS]),
+    st.integers(0, 80),
+    st.binary(max_size=6),
+    st.booleans(),
+)
+def test_a_damaged_message_is_read_or_refused(message, at, junk, cut):
+    body = message.body()
+    damaged = body[:at] + junk + (b"" if cut else body[at + len(junk) :])
+    with suppress(DecodeError):
+        read = e.decode(pim.Unknown(15, message.code, damaged))
+        assert e.decode(pim.decode(pim.encode(read))) == read
