@@ -1,6 +1,7 @@
 """Which tests can run on this machine. In CI, one that should run and cannot is a failure."""
 
 import os
+import signal
 import tempfile
 
 import pytest
@@ -18,6 +19,8 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+# A shell's background job ignores Ctrl-C, and so would the programs that tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(

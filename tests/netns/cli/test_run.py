@@ -75,13 +75,7 @@ def test_a_beginners_mistake_gets_a_note(pimlab, joined, sent, note):
 def test_a_signal_ends_a_run_without_a_traceback(tmp_path, number):
     (tmp_path / "lab.yaml").write_text(SSM.replace("for: 2s", "for: 100000s"))
     command = [sys.executable, "-m", "netns", "run", "lab.yaml", "--sim", "--out", "out"]
-    with subprocess.Popen(
-        command,
-        cwd=tmp_path,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
         # Once packets are captured, the steps are under way.
         while sum(map(os.path.getsize, tmp_path.glob("out/*/capture.pcapng"))) < 100_000:
             assert process.poll() is None
