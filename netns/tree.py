@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from netns.backend import Backend, Forwarding, Row
 from netns.topology.plan import Link, Node, Port
-from pimd.wire.address import Address, format_address, parse_address
+from pimd.wire.address import ANY, Address, format_address, parse_address
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +59,7 @@ class Survey:
         return self._tables[router]
 
     def sources(self, group: Address) -> list[Address]:
-        return sorted({s for r in self.plan.routers for s, g in self.table(r) if g == group})
+        return sorted({s for r in self.plan.routers for s, g in self.table(r) if s and g == group})
 
     def has_members(self, link: Link, group: Address) -> bool:
         """Whether a router knows of a host on this link that wants the group."""
@@ -122,7 +122,8 @@ class Survey:
         if tree.source is None:
             row = self._route(port.node, None, tree.group)
             return row["oifs"] if row and row["iif"] == port.name else None
-        entry = self.table(port.node).get((tree.source, tree.group))
+        table = self.table(port.node)
+        entry = table.get((tree.source, tree.group)) or table.get((ANY, tree.group))  # FRR's
         return entry.oifs if entry and entry.iif == port.name else None
 
     def _feed(self, tree: Tree, router: Node, oifs: Iterable[str]) -> list[Link]:
@@ -137,7 +138,9 @@ class Survey:
         if row := self._route(dr, *key):
             address = parse_address(row["rp"]) if row["register"] == "join" and row["rp"] else None
         else:  # another kind of router, whose entry names its Register tunnel
-            address = None if all(map(dr.port, self.table(dr)[key].oifs)) else self.rp(tree.group)
+            own_entry = self.table(dr).get(key)
+            tunnels = own_entry and not all(map(dr.port, own_entry.oifs))
+            address = self.rp(tree.group) if tunnels else None
         rp = self.plan.node_at(address) if address else None
         if address is None or rp is None or rp in tree.links.values() or rp is dr:
             return

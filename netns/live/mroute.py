@@ -18,7 +18,8 @@ def read() -> list[Forwarding]:
             packets=int(packets),
         )
         for group, source, iif, packets, _, _, *oifs in _rows("ip_mr_cache")
-        if iif != "-1" and int(source, 16)  # FRR also keeps a (*,G) entry there, to ask for upcalls
+        # An entry for any source is most often there only to ask for upcalls.
+        if iif != "-1" and (int(source, 16) or (int(group, 16) and int(packets)))
     ]
 
 
