@@ -5,18 +5,36 @@
 
 local pimd = Proto("pimd", "pimd extensions")
 
+-- By byte 1 of the header. Those under 0x80 are of PIM type 9, and the others of type 15.
 local MESSAGES = {
+    [0x00] = "Switch Request", [0x10] = "Switch Coordination", [0x20] = "Switch Accept",
+    [0x30] = "Switch Refuse", [0x40] = "Switch Ack", [0x50] = "Switch Nack",
     [0x80] = "QoS Join", [0x81] = "QoS Confirm", [0x90] = "Join-NACK", [0xB0] = "Link State",
     [0xB1] = "Link State Ack", [0xB2] = "Link Probe", [0xB3] = "Link Echo",
+    [0xD0] = "Path Probe", [0xD1] = "Path Echo",
+}
+local OBJECTIONS = {
+    [0] = "none", "delay", "rate", "loss", "no gain", "no switching point", "no measurement",
+    "hold-down", "others on the SPT", "no answer",
 }
 local REASONS = { "no bandwidth", "no path", "loop", "no answer", "path lost", "not allowed" }
-local EXTENDED, HELLO = 0x2F, 0x20 -- the first byte: version and type
+local EXTENDED, SWITCH, HELLO = 0x2F, 0x29, 0x20 -- the first byte: version and type
+local SWITCH_MARK = 0xFB53 -- which no State Refresh begins with
 local CAPABILITIES, DOMAIN = 65100, 65101
 local LINK_STATE_UPDATE, AREA_OPAQUE, OPAQUE_TYPE = 4, 10, 200
 
-local fields, sizes = {}, {}
+local fields, sizes, bits = {}, {}, {}
 local function field(kind, size, name, label, ...)
     fields[name], sizes[name] = ProtoField[kind]("pimd." .. name, label, ...), size
+end
+-- A field of flags. Each further argument is a name and a label, from the lowest bit up.
+local function flags(size, name, label, ...)
+    field("uint" .. 8 * size, size, name, label, base.HEX)
+    bits[name] = {}
+    for at, bit in ipairs({ ... }) do
+        bits[name][at] = name .. "." .. bit[1]
+        field("bool", size, bits[name][at], bit[2], 8 * size, nil, math.floor(2 ^ (at - 1)))
+    end
 end
 field("uint8", 1, "message", "Message", base.HEX, MESSAGES)
 field("uint16", 2, "checksum", "Checksum", base.HEX)
@@ -43,8 +61,30 @@ field("uint8", 1, "prefix_length", "Prefix length")
 field("ipv4", 4, "neighbor", "Neighbour")
 field("uint32", 4, "delay", "Delay (microseconds)")
 field("uint32", 4, "token", "Token", base.HEX)
-field("uint32", 4, "capabilities", "Capabilities", base.HEX)
-field("bool", 4, "capabilities.qos", "QoS Join and link state", 32, nil, 1)
+flags(1, "switch", "Flags", { "back", "Back to the shared tree" }, { "for_rp", "For the RP" },
+    { "consent", "Consent" }, { "majority", "Majority rule" }, { "measured", "Measured" })
+field("uint8", 1, "objection", "Reason", base.DEC, OBJECTIONS)
+field("ipv4", 4, "requester", "Requester")
+field("uint16", 2, "accepts", "Accepts")
+field("uint16", 2, "refuses", "Refuses")
+field("uint64", 8, "offered", "Source's rate (bit/s)")
+field("uint64", 8, "headroom", "Headroom (bit/s)")
+for name, label in pairs({ current = "Present ", other = "Required or expected " }) do
+    field("uint32", 4, name .. "_delay", label .. "delay (microseconds)")
+    field("uint32", 4, name .. "_loss", label .. "loss (millionths)")
+    field("uint64", 8, name .. "_rate", label .. "rate (bit/s)")
+end
+field("bool", 1, "spt", "Along the source's tree")
+field("uint8", 1, "hops", "Hops")
+field("bool", 1, "moves_others", "A Join this way would move others")
+field("uint64", 8, "packets", "Packets counted")
+field("uint64", 8, "octets", "Octets counted")
+field("uint64", 8, "clock", "Clock (microseconds)")
+field("bool", 1, "periodic", "Periodic")
+field("int32", 4, "correction", "Round-trip correction (microseconds)")
+field("ipv4", 4, "via", "Has left by")
+flags(4, "capabilities", "Capabilities", { "qos", "QoS Join and link state" },
+    { "switching", "Coordinated switching" })
 field("uint32", 4, "domain", "Domain")
 pimd.fields = fields
 
@@ -60,7 +100,10 @@ function Reader:show(...)
     for _, item in ipairs({ ... }) do
         local size = sizes[item] or item
         if sizes[item] then
-            self.tree:add(fields[item], self.bytes(self.at, size))
+            local shown = self.tree:add(fields[item], self.bytes(self.at, size))
+            for _, bit in ipairs(bits[item] or {}) do
+                shown:add(fields[bit], self.bytes(self.at, size))
+            end
         end
         self.at = self.at + size
     end
@@ -118,7 +161,30 @@ local BODIES = {
     end,
     [0xB2] = function(r) r:show("token") end,
     [0xB3] = function(r) r:show("token") end,
+    [0xD0] = function(r) r:show("token", "spt", "hops", "periodic", 1, 4, "group", 2, "source") end,
+    [0xD1] = function(r)
+        r:show("token", "moves_others")
+        local hops = r:count(1)
+        r:show("periodic", 1, "packets", "octets", "clock", "correction", 4, "group", 2, "source")
+        r:each(hops, 2, "via")
+    end,
 }
+for code = 0x00, 0x50, 0x10 do
+    BODIES[code] = function(r)
+        r:show(2, "switch", "objection", "requester", "number", "accepts", "refuses", "offered")
+        r:show("headroom", "current_delay", "current_loss", "current_rate")
+        r:show("other_delay", "other_loss", "other_rate", 4, "group", 2, "source")
+    end
+end
+
+local function is_ours(bytes, first, code)
+    if not BODIES[code] then
+        return false
+    elseif code >= 0x80 then
+        return first == EXTENDED
+    end
+    return first == SWITCH and bytes:len() >= 6 and bytes(4, 2):uint() == SWITCH_MARK
+end
 
 local function guarded(tree, dissect)
     if not pcall(dissect) then
@@ -131,8 +197,7 @@ local function hello_options(bytes, tree)
     while at + 8 <= bytes:len() do
         local kind, length = bytes(at, 2):uint(), bytes(at + 2, 2):uint()
         if kind == CAPABILITIES and length == 4 then
-            local item = tree:add(pimd, bytes(at, 8)):add(fields.capabilities, bytes(at + 4, 4))
-            item:add(fields["capabilities.qos"], bytes(at + 4, 4))
+            reader(bytes(at, 8):tvb(), tree:add(pimd, bytes(at, 8))):show(4, "capabilities")
         elseif kind == DOMAIN and length == 4 then
             tree:add(pimd, bytes(at, 8)):add(fields.domain, bytes(at + 4, 4))
         end
@@ -158,7 +223,7 @@ local standard = { pim = by_protocol:get_dissector(103), ospf = by_protocol:get_
 
 function pimd.dissector(bytes, info, tree)
     local first, code = bytes(0, 1):uint(), bytes:len() >= 4 and bytes(1, 1):uint()
-    if first == EXTENDED and BODIES[code] then
+    if is_ours(bytes, first, code) then
         info.cols.protocol, info.cols.info = "PIMv2", MESSAGES[code]
         local own = tree:add(pimd, bytes(), "PIM " .. MESSAGES[code])
         guarded(own, function()

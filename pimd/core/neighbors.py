@@ -13,6 +13,7 @@ from pimd.wire.address import Address, format_address
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
+CAPABILITIES = 65100  # a Hello option, with a bit for each extension that sends messages
 DEFAULT_HOLDTIME = 105
 DEFAULT_PROPAGATION_DELAY = 0.5
 DEFAULT_OVERRIDE_INTERVAL = 2.5
@@ -30,6 +31,9 @@ class Neighbor:
         self.hello = pim.Hello()  # the last one heard
         self.since = context.now()
         self.liveness = context.timers.timer(lambda: interface.neighbors.remove(self, "timed out"))
+
+    def offers(self, capability: int) -> bool:
+        return bool(int.from_bytes(dict(self.hello.options).get(CAPABILITIES, b"")) & capability)
 
 
 class Neighbors:

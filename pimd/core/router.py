@@ -13,10 +13,10 @@ from pimd.core.context import Context
 from pimd.core.interfaces import Interface, Interfaces, Peer
 from pimd.core.io import Clock, Link, Meter, Output, Rib, Upcall
 from pimd.core.membership import Membership
-from pimd.core.neighbors import Neighbor
+from pimd.core.neighbors import CAPABILITIES, Neighbor
 from pimd.core.rp.bsr import Bsr
 from pimd.core.rpf import Rpf
-from pimd.core.seams import CAPABILITIES, Extension, Seams
+from pimd.core.seams import Extension, Seams
 from pimd.core.sm import data
 from pimd.core.sm.tib import Tib
 from pimd.wire.address import EVERYTHING, Address, Prefix

@@ -13,6 +13,7 @@ from pimd.core.io import Entry
 from pimd.core.membership import Membership
 from pimd.wire import ip, pim
 from pimd.wire.address import Address
+from pimd.wire.advert import Advert
 
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface, Peer
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
     from pimd.core.router import Router
     from pimd.core.rpf import Path
     from pimd.core.sm.flow import Flow
-
-CAPABILITIES = 65100  # a Hello option, with a bit for each extension that sends messages
 
 
 class Extension:
@@ -68,6 +67,14 @@ class Extension:
         """SwitchToSptDesired(S,G) at a last-hop router. `Flow.touch` asks again."""
         return wanted
 
+    def joins_source(self, flow: Flow, desired: bool) -> bool:
+        """JoinDesired(S,G), by which a flow can be taken back to the shared tree."""
+        return desired
+
+    def advert(self, address: Address) -> Advert | None:
+        """What is known of the link that leaves some router by this address. For one another."""
+        return None
+
     def entry_for(self, flow: Flow, entry: Entry | None) -> Entry | None:
         """What the plane does while the incoming interface changes from `flow.entry`'s."""
         return entry
@@ -105,6 +112,7 @@ class Seams:
         self.rp_for = users("rp_for")
         self.path_for = users("path_for")
         self.wants_spt = users("wants_spt")
+        self.joins_source = users("joins_source")
         self.entry_for = users("entry_for")
         self.punted = users("punted")
         self.holds_prune = users("holds_prune")

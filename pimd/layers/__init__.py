@@ -44,6 +44,7 @@ from pimd.layers.qos import (
     PIMQosConfirm,
     PIMQosJoin,
 )
+from pimd.layers.switch import PIMPathEcho, PIMPathProbe, PIMSwitch
 
 __all__ = [
     "PIM",
@@ -79,9 +80,12 @@ __all__ = [
     "PIMLinkStateAck",
     "PIMLinkSubnet",
     "PIMOption",
+    "PIMPathEcho",
+    "PIMPathProbe",
     "PIMQosConfirm",
     "PIMQosJoin",
     "PIMRegister",
     "PIMRegisterStop",
     "PIMSource",
+    "PIMSwitch",
 ]

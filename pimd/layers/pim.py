@@ -17,7 +17,7 @@ from scapy.fields import (
     XShortField,
 )
 from scapy.layers.inet import IP
-from scapy.packet import Packet, bind_layers, bind_top_down
+from scapy.packet import Packet, Raw, bind_layers, bind_top_down
 
 from pimd.layers.common import (
     MAX_ENTRIES,
@@ -32,6 +32,7 @@ from pimd.layers.common import (
 )
 
 PROTOCOL = 103
+SWITCH, SWITCH_MARK = 9, b"\xfbS"
 TYPES = {
     0: "hello",
     1: "register",
@@ -58,6 +59,11 @@ class PIM(Packet):
         if self.chksum is not None:
             return pkt + pay
         return with_checksum(pkt + pay, 8 if self.type == 1 else None)
+
+    def guess_payload_class(self, payload: bytes) -> type[Packet]:
+        if self.type == SWITCH and not payload.startswith(SWITCH_MARK):
+            return Raw  # dense mode's State Refresh
+        return super().guess_payload_class(payload)
 
     def do_dissect_payload(self, s: bytes) -> None:
         if s:

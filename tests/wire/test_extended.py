@@ -17,7 +17,9 @@ from pimd.wire.address import Prefix
 from pimd.wire.address import parse_address as A
 from pimd.wire.advert import Advert
 from pimd.wire.errors import DecodeError
-from pimd.wire.pim import extended as e
+from pimd.wire.pim import extended
+from pimd.wire.pim import qos as e
+from pimd.wire.pim import switch as s
 
 FLOW, NAMED = (A("232.1.1.1"), A("10.9.0.9")), {"group": "232.1.1.1", "source": "10.9.0.9"}
 ONE, TWO = "10.0.0.1", "10.0.0.2"
@@ -43,6 +45,12 @@ LINK = x.PIMLink(
     neighbors=[x.PIMLinkNeighbor(address=ONE, delay_us=1500)],
     flows=[x.PIMLinkFlow(**NAMED, rate=5000)],
 )
+VOTES = {"requester": ONE, "number": 5, "accepts": 2, "refuses": 1, "offered": 9, "headroom": 8}
+FIGURES = {"current_delay": 20_000, "current_loss": 250_000, "current_rate": 7}
+FIGURES |= {"other_delay": 2**32 - 1, "other_loss": 10**6, "other_rate": 0}
+FLAGS = {"switch": "0x11", "switch_back": True, "switch_measured": True}
+FLAGS |= dict.fromkeys(("switch_for_rp", "switch_consent", "switch_majority"), False)
+COUNTS = {"packets": 3, "octets": 900, "clock": 10**12, "periodic": True, "correction": -9}
 # A message, the same as a layer, and every field that the dissector should show of it.
 VECTORS = [
     (
@@ -81,6 +89,24 @@ VECTORS = [
     ),
     (e.LinkProbe(1), x.PIMLinkProbe(token=1), {"token": "0x00000001"}),
     (e.LinkEcho(2), x.PIMLinkEcho(token=2), {"token": "0x00000002"}),
+    *(
+        (
+            kind(A(ONE), 5, *FLOW, 0x11, s.Objection.LOSS, 2, 1, 9, 8, s.Quality(0.02, 0.25, 7)),
+            x.PIMSwitch(options="back+measured", reason="loss", **NAMED, **VOTES, **FIGURES),
+            NAMED | VOTES | FIGURES | FLAGS | {"objection": 3},
+        )
+        for kind in s.KINDS[:6]
+    ),
+    (
+        s.PathProbe(1, *FLOW, True, 4),
+        x.PIMPathProbe(token=1, **NAMED, spt=1, hops=4),
+        NAMED | {"token": "0x00000001", "spt": True, "hops": 4, "periodic": False},
+    ),
+    (
+        s.PathEcho(1, *FLOW, 3, 900, 10**12, True, (A(ONE),), True, -9),
+        x.PIMPathEcho(token=1, **NAMED, **COUNTS, moves_others=1, via=[x.PIMAddress(address=ONE)]),
+        NAMED | COUNTS | {"token": "0x00000001", "moves_others": True, "via": ONE},
+    ),
 ]
 
 
@@ -99,9 +125,10 @@ def capture(tmp_path):
 @pytest.mark.parametrize(("message", "layer", "_"), VECTORS, ids=[v[0].name for v in VECTORS])
 def test_the_codec_and_the_layers_agree(message, layer, _):
     data = pim.encode(message)
-    assert bytes(x.PIM() / layer) == data
+    header = x.PIM(flags=message.code) if isinstance(message, s.Switch) else x.PIM()
+    assert bytes(header / layer) == data
     assert isinstance(x.PIM(data).payload, type(layer))
-    assert e.decode(pim.decode(data)) == message
+    assert extended.decode(pim.decode(data)) == message
 
 
 def test_the_dissector_shows_every_field_and_leaves_standard_pim_to_wireshark(capture, capsys):
@@ -140,9 +167,24 @@ def test_pimd_decode_reads_them(capture, capsys):
     assert "join-nack (10.9.0.9, 232.1.1.1), reason loop, link 10.0.0.1" in capsys.readouterr().out
     main(["decode", str(capture), "--json"])
     rows = list(map(json.loads, capsys.readouterr().out.splitlines()))
-    assert [row["type"] for row in rows] == [*(kind.name for kind in e.KINDS), "hello", "malformed"]
+    assert [row["type"] for row in rows] == [*extended.NAMES, "hello", "malformed"]
+    assert (rows[7]["flags"], rows[7]["reason"]) == (["back", "measured"], "loss")
+    assert (rows[7]["current"]["delay"], rows[7]["other"]["delay"]) == (0.02, None)
     assert (rows[0]["rate"], rows[0]["route"]) == (10**10, [ONE])
     assert rows[3]["states"][0]["advert"]["flows"] == [NAMED | {"rate": 5000}]
+
+
+@pytest.mark.parametrize("flags", [0x00, 0x10])
+def test_a_state_refresh_is_never_read_as_a_switch(flags, tmp_path, capsys):
+    group, source = bytes([1, 0, 0, 32, 239, 1, 1, 1]), bytes([1, 0, 10, 0, 0, 1])
+    data = pim.encode(pim.Unknown(9, flags, group + 2 * source + bytes(80)))
+    assert extended.decode(pim.decode(data)) is None
+    assert x.PIMSwitch not in x.PIM(data)
+    wrpcap(str(tmp_path / "c.pcap"), [IP(src=ONE, dst="224.0.0.13", proto=103) / data])
+    main(["dissector"])
+    script = f"lua_script:{capsys.readouterr().out.strip()}"
+    shown = subprocess.check_output(["tshark", "-r", tmp_path / "c.pcap", "-X", script], text=True)
+    assert "State-Refresh" in shown
 
 
 @given(
@@ -155,5 +197,5 @@ def test_a_damaged_message_is_read_or_refused(message, at, junk, cut):
     body = message.body()
     damaged = body[:at] + junk + (b"" if cut else body[at + len(junk) :])
     with suppress(DecodeError):
-        read = e.decode(pim.Unknown(15, message.code, damaged))
-        assert e.decode(pim.decode(pim.encode(read))) == read
+        read = extended.decode(pim.Unknown(message.type, message.code, damaged))
+        assert read is None or extended.decode(pim.decode(pim.encode(read))) == read

@@ -1,5 +1,6 @@
 """A captured packet as a row that is ready for JSON."""
 
+from math import inf
 from typing import Any
 
 from msgspec.structs import asdict
@@ -9,7 +10,7 @@ from pimd.wire import igmp, ip, pim
 from pimd.wire.address import format_address
 from pimd.wire.advert import UNKNOWN_DELAY, UNLIMITED, Advert
 from pimd.wire.errors import DecodeError
-from pimd.wire.pim import extended
+from pimd.wire.pim import extended, qos, switch
 
 Row = dict[str, Any]
 
@@ -121,23 +122,36 @@ def _pim_fields(message: pim.Message) -> Row:
 
 def _extended_fields(message: pim.Message) -> Row:
     match message:
-        case extended.LinkStateUpdate(states):
+        case qos.LinkStateUpdate(states):
             return {
                 "states": [asdict(state) | {"advert": _advert(state.advert)} for state in states]
             }
-        case extended.LinkStateAck(states):
+        case qos.LinkStateAck(states):
             names = "router", "address"
             return {
                 "states": [_named(names, state[:2]) | {"sequence": state[2]} for state in states]
             }
     fields = asdict(message)
-    for key in fields.keys() & {"group", "source", "link"}:
+    for key in fields.keys() & {"group", "source", "link", "requester"}:
         fields[key] = format_address(fields[key])
     for key in fields.keys() & {"route", "trail", "path"}:
         fields[key] = _addresses(fields[key])
-    if isinstance(message, extended.JoinNack):
-        fields["reason"] = extended.Refusal.word(message.reason)
+    if isinstance(message, qos.JoinNack):
+        fields["reason"] = qos.Refusal.word(message.reason)
+    if isinstance(message, switch.Switch):
+        flags = (flag for flag in switch.Flag if message.flags & flag)
+        fields |= {
+            "flags": [str(flag.name).lower().replace("_", "-") for flag in flags],
+            "reason": switch.Objection.word(message.reason) if message.reason else None,
+            "headroom": _finite(message.headroom),
+            "current": {key: _finite(value) for key, value in message.current._asdict().items()},
+            "other": {key: _finite(value) for key, value in message.other._asdict().items()},
+        }
     return fields
+
+
+def _finite(value: float) -> float | None:
+    return None if value == inf else value
 
 
 def _advert(advert: Advert) -> Row:

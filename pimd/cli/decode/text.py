@@ -61,6 +61,15 @@ def _parts(row: Row) -> Iterator[str]:
             yield from (f"[{', '.join(_named(state))}]" for state in row["states"])
         case "link-probe" | "link-echo":
             yield from _named(row, "token")
+        case "path-probe" | "path-echo":
+            yield _flow(row)
+            yield from _named(row, "token", "spt", "hops", "packets", "moves_others")
+        case kind if kind.startswith("switch-"):
+            yield _flow(row)
+            yield from row["flags"]
+            yield from _named(row, "requester", "number", "reason")
+            if row["accepts"] or row["refuses"]:
+                yield from _named(row, "accepts", "refuses")
         case "igmp-query":
             yield f"v{row['version']} " + ("general" if row["group"] == "0.0.0.0" else row["group"])
             yield from (f"source {source}" for source in row.get("sources", ()))

@@ -154,7 +154,10 @@ class Flow(Tree):
 
     def join_desired(self) -> bool:
         wanted = self.olist() if self.keepalive else self.immediate_olist()
-        return bool(wanted) or self.registering
+        desired = bool(wanted)
+        for extension in self.tib.seams.joins_source:
+            desired = extension.joins_source(self, desired)
+        return desired or self.registering
 
     def prune_desired(self) -> bool:
         """PruneDesired(S,G,rpt), given RPTJoinDesired(G)."""

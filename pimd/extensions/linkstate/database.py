@@ -18,6 +18,9 @@ class Database:
     def __iter__(self) -> Iterator[Advert]:
         return iter(self._adverts.values())
 
+    def at(self, address: Address) -> Advert | None:
+        return next((advert for advert in self if advert.address == address), None)
+
     def has_room(self, used: int) -> bool:
         if used < self._context.config.limits.link_states:
             return True

@@ -15,7 +15,7 @@ from pimd.wire import advert as adverts
 from pimd.wire import ip
 from pimd.wire.address import Address
 from pimd.wire.advert import Advert
-from pimd.wire.pim.extended import LinkState, LinkStateAck, LinkStateUpdate
+from pimd.wire.pim.qos import LinkState, LinkStateAck, LinkStateUpdate
 
 LIFETIME = 1000
 REFRESH = 300.0

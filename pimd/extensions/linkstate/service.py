@@ -15,7 +15,7 @@ from pimd.extensions.linkstate.opaque import OpaqueLsas
 from pimd.extensions.linkstate.probe import Probe
 from pimd.wire.address import Address, format_address
 from pimd.wire.advert import UNKNOWN_DELAY, UNLIMITED, Advert
-from pimd.wire.pim.extended import LinkEcho, LinkProbe, LinkStateAck, LinkStateUpdate
+from pimd.wire.pim.qos import LinkEcho, LinkProbe, LinkStateAck, LinkStateUpdate
 
 PAUSE = 0.05  # between two rounds of our own adverts
 LISTED_FLOWS = 48  # the largest reservations of a link, so that an advert fits one packet

@@ -7,7 +7,7 @@ from pimd.core.hello import holdtime
 from pimd.core.interfaces import Peer
 from pimd.extensions.qos.ledger import FlowKey
 from pimd.wire.address import Address
-from pimd.wire.pim.extended import QosJoin
+from pimd.wire.pim.qos import QosJoin
 
 RETRANSMIT = 0.5
 TRANSMISSIONS = 10  # without an answer, before the neighbour is given up

@@ -8,17 +8,19 @@ from pimd.core.io import Opaque, Wish
 from pimd.core.neighbors import Neighbor
 from pimd.core.router import Router
 from pimd.core.rpf import Path
-from pimd.core.seams import CAPABILITIES, Extension
+from pimd.core.seams import Extension
 from pimd.core.sm.flow import Flow
+from pimd.extensions.intake import Intake
 from pimd.extensions.linkstate.service import LinkStates
 from pimd.extensions.qos.ledger import FlowKey, Ledger
 from pimd.extensions.qos.reservation import Parts, Reservation, row
 from pimd.extensions.registry import Platform
 from pimd.wire import ip, pim
-from pimd.wire.address import ANY, format_address, is_routable_group, is_unicast
-from pimd.wire.errors import DecodeError
-from pimd.wire.pim import extended
-from pimd.wire.pim.extended import JoinNack, QosConfirm, QosJoin, Refusal
+from pimd.wire.address import ANY, Address, format_address, is_routable_group, is_unicast
+from pimd.wire.advert import Advert
+from pimd.wire.pim import qos
+from pimd.wire.pim.messages import Extended
+from pimd.wire.pim.qos import JoinNack, QosConfirm, QosJoin, Refusal
 
 DOMAIN = 65101  # a Hello option
 LOOK_AGAIN = 0.2  # seconds from a change of the link state until refused requests search it again
@@ -26,7 +28,7 @@ LOOK_AGAIN = 0.2  # seconds from a change of the link state until refused reques
 
 class Qos(Extension):
     topics = ("reservations", "link-state")
-    messages = extended.NAMES
+    messages = tuple(kind.name for kind in qos.KINDS)
     capability = 1
 
     def __init__(self) -> None:
@@ -41,6 +43,9 @@ class Qos(Extension):
         self._look = router.context.timers.timer(self._look_again)
         self._links = LinkStates(
             router, self._ledger.booked, lambda: self._look.at_most(LOOK_AGAIN)
+        )
+        self._intake = Intake(
+            router.context, qos.KINDS, self._links.peers.__contains__, self._deliver
         )
         for interface in router.interfaces:
             self.interface_changed(interface)
@@ -114,6 +119,9 @@ class Qos(Extension):
 
     # Neighbours and interfaces
 
+    def advert(self, address: Address) -> Advert | None:
+        return self._links.database.at(address)
+
     def hello_options(self, interface: Interface) -> Iterable[tuple[int, bytes]]:
         return [(DOMAIN, self._domain())]
 
@@ -127,7 +135,7 @@ class Qos(Extension):
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
         peer, options = Peer(neighbor.interface, neighbor.address), dict(neighbor.hello.options)
-        able = int.from_bytes(options.get(CAPABILITIES, b"")) & self.capability
+        able = neighbor.offers(self.capability)
         present = neighbor.interface.neighbors.get(neighbor.address) is neighbor
         usable = present and able and options.get(DOMAIN) == self._domain()
         if peer in self._links.peers and (fresh or not usable):
@@ -138,19 +146,9 @@ class Qos(Extension):
             self._links.meet(peer)
 
     def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
-        name = interface.name if interface else ""
-        try:
-            read = extended.decode(message)
-        except DecodeError as error:
-            self._context.drop(error.reason, name, packet.source, str(error))
-            return True
-        if read is None:
-            return False
-        peer = Peer(interface, packet.source) if interface else None
-        if peer is None or peer not in self._links.peers:
-            self._context.drop("not-a-qos-neighbor", name, packet.source, read.name)
-            return True
-        self._context.received[read.name] += 1
+        return self._intake.receive(interface, packet, message)
+
+    def _deliver(self, peer: Peer, read: Extended) -> None:
         match read:
             case QosJoin():
                 self._on_join(peer, read)
@@ -160,9 +158,8 @@ class Qos(Extension):
                         reservation.on_confirm(peer, read)
                     else:
                         reservation.on_nack(peer, read)
-            case extended.LinkStateUpdate() | extended.LinkStateAck() | extended.LinkProbe():
+            case qos.LinkStateUpdate() | qos.LinkStateAck() | qos.LinkProbe():
                 self._links.receive(peer, read)
-        return True
 
     def _on_join(self, peer: Peer, join: QosJoin) -> None:
         if is_unicast(join.source) and is_routable_group(join.group):
@@ -213,8 +210,8 @@ class Qos(Extension):
 
     def _settings(self) -> tuple[object, ...]:
         """Those that cannot change under running state."""
-        qos = self._context.config.qos
-        return qos.carrier, qos.ospf_port, qos.router_id, qos.domain
+        own = self._context.config.qos
+        return own.carrier, own.ospf_port, own.router_id, own.domain
 
 
 def _covering(key: FlowKey) -> tuple[FlowKey, FlowKey]:

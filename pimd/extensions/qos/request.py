@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pimd.core.context import Context
 from pimd.core.interfaces import Interface
 from pimd.wire.address import Address
-from pimd.wire.pim.extended import Refusal
+from pimd.wire.pim.qos import Refusal
 
 
 class Request:

@@ -23,7 +23,7 @@ from pimd.extensions.qos.ledger import FlowKey, Ledger
 from pimd.extensions.qos.request import Request
 from pimd.wire.address import Address, format_address
 from pimd.wire.advert import UNLIMITED
-from pimd.wire.pim.extended import MOST_HOPS, JoinNack, QosConfirm, QosJoin, Refusal
+from pimd.wire.pim.qos import MOST_HOPS, JoinNack, QosConfirm, QosJoin, Refusal
 
 
 class Parts(NamedTuple):

@@ -14,7 +14,6 @@ from pimd.wire.errors import DecodeError
 from pimd.wire.pim import encoded
 from pimd.wire.pim.encoded import IPV4, IPV6, IPV6_EXTRA, MASKED, RPT, SPARSE, UNICAST, WILDCARD
 from pimd.wire.pim.messages import (
-    EXTENDED_TYPE,
     Assert,
     Bootstrap,
     BootstrapGroup,
@@ -54,7 +53,7 @@ def encode(message: Message) -> bytes:
     if isinstance(message, Unknown):
         kind, flags, body = message.type, message.flags, message.body
     elif isinstance(message, Extended):
-        kind, flags, body = EXTENDED_TYPE, message.code, message.body()
+        kind, flags, body = message.type, message.code, message.body()
     else:
         kind, write = _WRITERS[type(message)]
         flags = _NO_FORWARD if isinstance(message, Bootstrap) and message.no_forward else 0

@@ -10,7 +10,8 @@ from pimd.extensions.qos.extension import Qos as Extension
 from pimd.wire import pim
 from pimd.wire.address import Prefix
 from pimd.wire.advert import UNLIMITED, Advert
-from pimd.wire.pim import extended as e
+from pimd.wire.pim import extended
+from pimd.wire.pim import qos as e
 from tests.core.bench import ALLOW, LOCAL_S, SSM, Bench, S, at
 
 LIMIT = 5000
@@ -43,7 +44,7 @@ messages = st.one_of(
 
 
 def latest_request(bench):
-    sent = (e.decode(m) for _, _, m in reversed(bench.sent) if isinstance(m, pim.Unknown))
+    sent = (extended.decode(m) for _, _, m in reversed(bench.sent) if isinstance(m, pim.Unknown))
     return next((m for m in sent if isinstance(m, e.QosJoin) and m.rate), None)
 
 
@@ -82,4 +83,4 @@ def test_a_router_that_has_not_offered_the_extension_is_not_heard():
     bench = Bench(extensions=[Extension()], qos=Qos(enabled=True))
     bench.receive("lan0", at("lan0", 1), e.QosJoin(1, SSM, LOCAL_S, 1000, 40))
     bench.run(20)
-    assert (bench.said(), bench.dropped()) == ([], {"not-a-qos-neighbor": 1})
+    assert (bench.said(), bench.dropped()) == ([], {"extension-not-offered": 1})

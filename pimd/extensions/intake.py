@@ -1,0 +1,42 @@
+"""The checks that an extension's message passes before it is acted on."""
+
+from collections.abc import Callable, Collection
+
+from pimd.core.context import Context
+from pimd.core.interfaces import Interface, Peer
+from pimd.wire import ip, pim
+from pimd.wire.errors import DecodeError
+from pimd.wire.pim import extended
+from pimd.wire.pim.messages import Extended
+
+
+class Intake:
+    def __init__(
+        self,
+        context: Context,
+        kinds: Collection[type[Extended]],
+        speaks: Callable[[Peer], bool],
+        deliver: Callable[[Peer, Extended], None],
+    ) -> None:
+        self._context = context
+        self._kinds = kinds
+        self._speaks = speaks
+        self._deliver = deliver
+
+    def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
+        """Says whether the message was of one of these kinds."""
+        if extended.kind_of(message) not in self._kinds:
+            return False
+        name, peer = (interface.name, Peer(interface, packet.source)) if interface else ("", None)
+        try:
+            read = extended.decode(message)
+        except DecodeError as error:
+            self._context.drop(error.reason, name, packet.source, str(error))
+            return True
+        assert read
+        if peer and self._speaks(peer):
+            self._context.received[read.name] += 1
+            self._deliver(peer, read)
+        else:
+            self._context.drop("extension-not-offered", name, packet.source, read.name)
+        return True
