@@ -17,6 +17,7 @@ from msgspec import Struct
 from netns.topology.plan import Link, Node, Plan
 from netns.topology.routing import Routing
 from netns.traffic import Arrival, Departure, Stream, Subscription
+from pimd.config.model import Requirement
 from pimd.core.io import Event
 from pimd.wire.address import Address
 
@@ -71,6 +72,9 @@ class Backend(Protocol):
 
     def reserve(self, router: Node, source: Address | None, group: Address, rate: float) -> None:
         """As `pimd qos request` to a running daemon of ours, or with a rate of 0 as `release`."""
+
+    def require(self, router: Node, requirement: Requirement) -> None:
+        """As `pimd require` to a running daemon of ours."""
 
     def join(self, subscription: Subscription) -> None:
         """Open a socket on a host, and join its group."""

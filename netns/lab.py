@@ -188,7 +188,15 @@ class Lab:
     ) -> Flow:
         """One flow of `result`. With `since`, a value of `now`, earlier packets are left out."""
         start = -inf if since is None else self._player.origin + _seconds(since, "since")
-        return result.observe_flow(self._player, self._flow_key(receiver, group, source), start)
+        return result.observe_flows(self._player, [self._flow_key(receiver, group, source)], start)[
+            0
+        ]
+
+    def flows(self, group: str, *, since: Duration | None = None) -> list[Flow]:
+        """The same for all of a group's flows, at one instant."""
+        start = -inf if since is None else self._player.origin + _seconds(since, "since")
+        keys = [key for key in self._player.ledger.flows() if key.group == _group(group)]
+        return result.observe_flows(self._player, keys, start)
 
     def missing(
         self, receiver: str, group: str | None = None, source: str | None = None

@@ -18,11 +18,11 @@ from netns import ready
 from netns.backend import Backend
 from netns.errors import LabError
 from netns.ledger import Ledger, Listener
-from netns.reserving import Wishes
 from netns.topology import qos, settings, steps
 from netns.topology.plan import Link, Node, Port
 from netns.topology.routing import Routing, weight
 from netns.traffic import Stream
+from netns.wishes import Wishes
 from pimd.wire.address import Address, format_address
 
 T = TypeVar("T")
@@ -115,7 +115,7 @@ class Player:
         match step:
             case steps.Join():
                 self._join(step.host, step.group, step.source, step.port)
-                self._wish(step.host, step.group, step.source, step.reserve)
+                self._wishes.joined(step)
             case steps.Leave():
                 self._leave(step)
             case steps.Send():
@@ -128,6 +128,7 @@ class Player:
                 router = self.plan.nodes[step.router]
                 router.config = settings.changed(self.plan, router, step.config)
                 self.backend.reconfigure(router)
+                self._wishes.repeat(router)
             case steps.Stop():
                 self._stop(self.plan.nodes[step.node], kill=False)
             case steps.Kill():
@@ -155,10 +156,6 @@ class Player:
         if self.plan.node_at(group) is None:
             self.groups[group] = None
 
-    def _wish(self, host: str, group: Address, source: str | None, rate: float | None) -> None:
-        address = None if source is None else self.plan.nodes[source].address
-        self._wishes.set(self.plan.nodes[host], (address, group), rate)
-
     def _leave(self, step: steps.Leave) -> None:
         source = None if step.source is None else self.plan.nodes[step.source].address
         listeners = [
@@ -174,7 +171,7 @@ class Player:
         for listener in listeners:
             listener.leave(now)
             flow = listener.subscription.source, step.group
-            self._wishes.set(self.plan.nodes[step.host], flow, None)
+            self._wishes.left(step.host, flow)
             self._close_when_drained(listener, now)
 
     def _close_when_drained(self, listener: Listener, left: float) -> None:

@@ -78,12 +78,12 @@ def observe(player: Player) -> Result:
     )
 
 
-def observe_flow(player: Player, key: FlowKey, since: float) -> Flow:
-    """The same for one flow, counting the packets sent from a time on."""
-    cutoff = player.backend.now()
-    path = _path(Survey(player.backend), key)
+def observe_flows(player: Player, keys: list[FlowKey], since: float) -> list[Flow]:
+    """The same for some flows, counting the packets sent from a time on."""
+    cutoff, survey = player.backend.now(), Survey(player.backend)
+    paths = {key: _path(survey, key) for key in keys}
     player.settle(cutoff)
-    return _flow(player, key, path, since, cutoff)
+    return [_flow(player, key, path, since, cutoff) for key, path in paths.items()]
 
 
 def rp_name(survey: Survey, group: int) -> str | None:

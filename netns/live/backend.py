@@ -21,6 +21,7 @@ from netns.live.tables import tables
 from netns.topology.plan import Link, Node, Plan
 from netns.topology.routing import Routing
 from netns.traffic import Arrival, Departure, Stream, Subscription
+from pimd.config.model import Requirement
 from pimd.core.io import Event
 from pimd.wire.address import Address
 
@@ -134,6 +135,9 @@ class Live:
 
     def reserve(self, router: Node, source: Address | None, group: Address, rate: float) -> None:
         daemon.reserve(router, self._folder.node(router), source, group, rate)
+
+    def require(self, router: Node, requirement: Requirement) -> None:
+        daemon.require(router, self._folder.node(router), requirement)
 
     def join(self, subscription: Subscription) -> None:
         self._call_hosts("join", subscription)

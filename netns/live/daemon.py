@@ -13,6 +13,8 @@ from netns.live.kinds import Program
 from netns.live.processes import name_process
 from netns.topology.plan import Node
 from pimd.config.file import dump_config
+from pimd.config.model import Requirement
+from pimd.config.schema import to_data
 from pimd.config.units import format_rate
 from pimd.core.io import Event
 from pimd.host.client import ControlError, NotRunning, request
@@ -62,6 +64,10 @@ def reserve(router: Node, home: Path, source: Address | None, group: Address, ra
     _ask(router, home, "reserve", group=format_address(group), **arguments)
 
 
+def require(router: Node, home: Path, requirement: Requirement) -> None:
+    _ask(router, home, "require", requirement=to_data(requirement))
+
+
 def entry(row: Row) -> Forwarding:
     source, group = parse_address(row["source"]), parse_address(row["group"])
     return Forwarding(source, group, row["iif"], tuple(row["oifs"]), row["packets"])
@@ -80,7 +86,7 @@ def events(home: Path) -> list[Event]:
     ]
 
 
-def _ask(router: Node, home: Path, command: str, **arguments: str) -> list[Row] | Row:
+def _ask(router: Node, home: Path, command: str, **arguments: object) -> list[Row] | Row:
     try:
         answer: list[Row] | Row = request(home / "pimd.sock", command, **arguments)
     except NotRunning as error:

@@ -21,14 +21,14 @@ from netns.errors import LabError
 from netns.live.enter import execute
 from netns.live.kinds import Program, refuse_other_settings, serving
 from netns.topology.plan import Node
-from pimd.config.model import CandidateBsr, Config
+from pimd.config.model import CandidateBsr, Config, Spt
 from pimd.wire.address import SSM_GROUPS, Address, format_address
 
 _DIRECTORIES = ("/usr/lib/frr", "/usr/libexec/frr", "/usr/local/sbin")
 _END_OF_ANSWER = b"\0\0\0"  # a status byte follows
 _UNDERSTOOD = {
     "interfaces": {"igmp", "igmp_version", "passive", "dr_priority"},
-    "spt": {"policy"},
+    "spt": set(Spt.__struct_fields__) - {"requirements"},  # the rest is idle under its policies
     "timers": {
         "hello_period",
         "join_prune_period",
@@ -135,8 +135,11 @@ class Frr:
         bsr = config.candidate_bsr
         if bsr and bsr != CandidateBsr(address=bsr.address, priority=bsr.priority):
             raise LabError(f"{router.name}: FRR as BSR takes only an address and a priority")
-        if config.spt.policy == "threshold":
-            raise LabError(f"{router.name}: FRR has no SPT threshold; use immediate or never")
+        if config.spt.policy not in ("immediate", "never"):
+            policy = config.spt.policy
+            raise LabError(
+                f"{router.name}: FRR has no spt.policy {policy}; give it immediate or never"
+            )
         refuse_other_settings(router, _UNDERSTOOD)
 
     def configure(self, router: Node, home: Path) -> None:

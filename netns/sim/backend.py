@@ -19,6 +19,7 @@ from netns.topology.plan import Link, Node, Plan, Port
 from netns.topology.routing import Routing
 from netns.traffic import Arrival, Departure, Stream, Subscription
 from pimd.config.file import dump_config
+from pimd.config.model import Requirement
 from pimd.core.io import Event, Wish
 from pimd.core.show import show
 from pimd.wire import igmp, pim
@@ -123,10 +124,16 @@ class Simulator:
         self._routers[router].reconfigure()
 
     def reserve(self, router: Node, source: Address | None, group: Address, rate: float) -> None:
+        self._tell(router, Wish(source or ANY, group, int(rate)))
+
+    def require(self, router: Node, requirement: Requirement) -> None:
+        self._tell(router, requirement)
+
+    def _tell(self, router: Node, command: object) -> None:
         stack = self._routers[router]
         assert stack.core
         try:
-            stack.core.command(Wish(source or ANY, group, int(rate)))
+            stack.core.command(command)
         except ValueError as error:
             raise LabError(f"{router.name}: {error}") from None
         stack.serve()

@@ -1,4 +1,4 @@
-"""What the lab knows of a router's links, as the settings that reservations need."""
+"""What the lab knows of a router's links, as the settings that its extensions need."""
 
 from msgspec.structs import replace
 
@@ -15,9 +15,13 @@ def routers_of(host: Node) -> list[Node]:
     return [node for node in nodes if node.kind == "pimd" and node.config.qos.enabled]
 
 
+def needs_links(config: Config) -> bool:
+    return config.qos.enabled or config.spt.policy == "coordinated"
+
+
 def completed(plan: Plan, router: Node, config: Config) -> Config:
     """With the domain, and each link's rate and cost, wherever the file has left those unsaid."""
-    if not (config.qos.enabled and router.kind == "pimd"):
+    if not (needs_links(config) and router.kind == "pimd"):
         return config
     interfaces = {
         port.name: _following(plan, port, config.interfaces[port.name], Impairment())
@@ -30,7 +34,7 @@ def completed(plan: Plan, router: Node, config: Config) -> Config:
 def follow(plan: Plan, port: Port, before: Impairment) -> bool:
     """Bring a router's settings along with its port's. Says whether they changed."""
     router, config = port.node, port.node.config
-    if router.kind == "pimd" and config.qos.enabled:
+    if router.kind == "pimd" and needs_links(config):
         interface = _following(plan, port, config.interfaces[port.name], before)
         router.config = replace(config, interfaces=config.interfaces | {port.name: interface})
     return router.config != config
@@ -45,4 +49,6 @@ def _following(
     )
     if interface.reservable == before.rate:
         interface = replace(interface, reservable=port.impairment.rate)
+    if interface.capacity == before.rate:
+        interface = replace(interface, capacity=port.impairment.rate)
     return replace(interface, cost=cost) if interface.cost == old_cost else interface

@@ -85,7 +85,7 @@ def changed(
     reader = reader or Reader()
     layer = _resolved(reader, plan, router, changes, path)
     config = _config(reader, router, _merged(to_data(router.config), layer), path)
-    return config if router.config.qos.enabled else qos.completed(plan, router, config)
+    return config if qos.needs_links(router.config) else qos.completed(plan, router, config)
 
 
 def _recovery_timer(plan: Plan) -> Data:

@@ -14,7 +14,7 @@ from netns.topology.qos import routers_of
 from netns.topology.reader import Reader, Time
 from netns.topology.shaping import Shaping
 from pimd.config.errors import KeyPath
-from pimd.config.model import Bandwidth, Group
+from pimd.config.model import Bandwidth, Delay, Fraction, Group
 from pimd.wire.address import is_routable_group
 
 MAX_PPS = 1e6
@@ -37,6 +37,9 @@ class Join(_Timed, frozen=True, kw_only=True):
     source: str | None = None
     port: _UdpPort = traffic.PORT
     reserve: Bandwidth | None = None
+    max_delay: Delay | None = None
+    min_rate: Bandwidth | None = None
+    max_loss: Fraction | None = None
 
 
 class Leave(_Timed, frozen=True, kw_only=True):

@@ -82,6 +82,14 @@ def _parser(decoding: bool) -> ArgumentParser:
         if name == "request":
             action.add_argument("rate", metavar="RATE", help="such as 4mbit")
         action.add_argument("--source", help="only this source; by default, each of the group's")
+    require = command(
+        "require", _require, "say what a group's members need; with no bound, nothing"
+    )
+    require.add_argument("group", metavar="GROUP")
+    require.add_argument("--source", help="only of this source")
+    require.add_argument("--max-delay", metavar="TIME", help="such as 40ms")
+    require.add_argument("--min-rate", metavar="RATE", help="such as 2mbit")
+    require.add_argument("--max-loss", metavar="SHARE", help="such as 1%%")
     command("dissector", _dissector, "print the path of the Wireshark dissector", socket=False)
     decode = commands.add_parser("decode", help="print the PIM and IGMP in a pcap or pcapng file")
     if decoding:
@@ -145,6 +153,14 @@ def _qos(args: Namespace) -> int:
     rate = getattr(args, "rate", None)
     client.request(args.socket, "reserve", group=args.group, source=args.source, rate=rate)
     print("requested; `pimd show reservations` tells how it goes" if rate else "released")
+    return 0
+
+
+def _require(args: Namespace) -> int:
+    keys = "group", "source", "max_delay", "min_rate", "max_loss"
+    given = {key: getattr(args, key) for key in keys if getattr(args, key) is not None}
+    client.request(args.socket, "require", requirement=given)
+    print("noted; `pimd show switching` has the measured and the required values")
     return 0
 
 

@@ -66,6 +66,18 @@ def config_from(data: Any, locate: Locate = nowhere, path: KeyPath = ()) -> Conf
         if value >= limit:
             shown = format_duration(value), format_duration(limit)
             fail(f"{shown[0]} must be less than {of}, which is {shown[1]}", section, key)
+    if config.spt.trial >= 2 * config.spt.coordination:
+        fail("must be less than twice spt.coordination, by when an answer is due", "spt", "trial")
+    for position, requirement in enumerate(config.spt.requirements):
+        if config.spt.policy != "coordinated":
+            fail('they have no effect without spt.policy = "coordinated"', "spt", "requirements")
+        if config.is_ssm(requirement.group):
+            fail(
+                "a group in the SSM range has only the source's tree",
+                "spt",
+                "requirements",
+                position,
+            )
     for position, request in enumerate(config.qos.requests):
         if not config.qos.enabled:
             fail("nothing is reserved without qos.enabled = true", "qos", "requests")

@@ -17,6 +17,7 @@ Delay = Annotated[float, Meta(ge=0, le=3600, extra=_DURATION)]
 Period = Annotated[float, Meta(ge=0.1, le=18000, extra=_DURATION)]
 Rate = Annotated[float, Meta(ge=0, extra={"unit": "rate"})]
 Bandwidth = Annotated[float, Meta(ge=1e3, le=1e13, extra={"unit": "rate"})]
+Fraction = Annotated[float, Meta(ge=0, le=1, extra={"unit": "fraction"})]
 Unicast = Annotated[Address, Meta(extra={"unit": "unicast"})]
 Group = Annotated[Address, Meta(extra={"unit": "group"})]
 Network = Annotated[Prefix, Meta(extra={"unit": "prefix"})]
@@ -46,6 +47,7 @@ class InterfaceConfig(Section, frozen=True, kw_only=True):
     unicast_bootstrap: bool = False  # RFC 5059 3.5.2: also unicast them, for old routers
     joins: tuple[StaticJoin, ...] = ()
     reservable: Bandwidth | None = None  # of what leaves here; None: no limit, and no shaping
+    capacity: Bandwidth | None = None  # of the link, for an RP to watch its load against
     cost: Annotated[int, Meta(ge=1, le=65535)] = 1  # of sending here, in a reserved path
     delay: Delay | None = None  # to the neighbours, as advertised; None: it is probed
 
@@ -69,10 +71,32 @@ class CandidateRp(Section, frozen=True, kw_only=True):
     groups: tuple[GroupRange, ...] = (MULTICAST,)
 
 
+class Requirement(Section, frozen=True, kw_only=True):
+    """What this router's members of a group need. As a command with no bound, it forgets."""
+
+    group: Group
+    source: Unicast | None = None  # None: of each source
+    max_delay: Delay | None = None
+    min_rate: Bandwidth | None = None
+    max_loss: Fraction | None = None
+
+
 class Spt(Section, frozen=True, kw_only=True):
-    policy: Literal["immediate", "never", "threshold"] = "immediate"
+    policy: Literal["immediate", "never", "threshold", "coordinated"] = "immediate"
     rate: Rate = 1e6
     interval: Period = 1.0
+    # The rest is for `coordinated`.
+    requirements: tuple[Requirement, ...] = ()
+    rule: Literal["unanimous", "majority"] = "unanimous"
+    epsilon: Delay = 0.0  # by which others' delay bounds may be passed
+    violation: Delay = 2.0  # how long one must last
+    trial: Delay = 1.0  # of the other tree; 0: only its delay is probed
+    coordination: Period = 2.0  # how long a switching point waits for answers
+    retry: Period = 10.0
+    tries: Annotated[int, Meta(ge=1, le=100)] = 3
+    rest: Period = 120.0  # after that many requests in vain
+    hold_down: Delay = 60.0  # after a switch, at its switching point
+    rp_share: Fraction = 0.8  # of an interface's capacity, past which an RP starts switches
 
 
 Scheme = Literal["standard", "first-on-new", "timer", "complete"]

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 from msgspec import Struct
 
 from pimd import __version__
-from pimd.config.model import Bandwidth, Group, Unicast
+from pimd.config.model import Bandwidth, Group, Requirement, Unicast
 from pimd.config.schema import convert
 from pimd.core.explain import explain
 from pimd.core.io import FlowCount, Wish
@@ -48,7 +48,11 @@ class Reserve(_Request):
     rate: str | None = None  # None releases
 
 
-Request: TypeAlias = Show | Explain | Events | Reload | Reserve
+class Require(_Request):
+    requirement: dict[str, str]  # as in the configuration
+
+
+Request: TypeAlias = Show | Explain | Events | Reload | Reserve | Require
 
 
 def carry_out(daemon: Daemon, request: Request) -> Any:
@@ -63,6 +67,10 @@ def carry_out(daemon: Daemon, request: Request) -> Any:
             return map(journal.as_row, list(daemon.journal.history))
         case Reserve():
             return _reserve(daemon, request)
+        case Require():
+            if not daemon.router.command(convert(request.requirement, Requirement)):
+                raise ValueError(f'{daemon.path}: requirements need spt.policy = "coordinated"')
+            return request.requirement
         case Reload():
             daemon.reload()
             return {"reloaded": str(daemon.path)}

@@ -1,0 +1,125 @@
+"""Coordinated switching in namespaces."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from tests.extensions.qos.labs import example
+from tests.extensions.switching.labs import (
+    GROUP,
+    SHARED,
+    SHORT,
+    answer,
+    good,
+    outcome,
+    settles_on,
+    state,
+    watch,
+)
+
+pytestmark = pytest.mark.live
+
+PIMD = [sys.executable, "-m", "pimd"]
+EAGER = {"retry": "2s", "tries": 100}
+
+
+def test_the_threshold_policy_costs_a_bystander_most_of_its_stream(lab):
+    scenario = example("thin-shortcut", expect=[])
+    scenario["config"] = {"spt": {"policy": "threshold"}}
+    scenario["routers"] = dict.fromkeys(scenario["routers"])
+    scenario["routers"]["f"] = {"config": {"spt": {"policy": "never"}}}
+    net = lab(scenario)
+    net.play()
+    flow = net.flow("far")
+    print(flow)
+    assert flow.path == [*SHORT, "f"]
+    assert flow.lost > flow.sent / 2
+
+
+def test_coordinated_it_refuses_and_loses_nothing(lab):
+    net = lab("thin-shortcut")
+    assert net.play().failures == []
+    print(net.flow("far"), answer(net, "n"))
+    assert not answer(net, "n")["granted"]
+    assert net.sent("sp", "switch-nack") == 1
+
+
+def test_a_good_path_is_taken_after_the_five_messages_in_order(lab, tmp_path):
+    net = lab(good(), out=tmp_path)
+    watch(net, near={}, far={"min_rate": "300kbit"})
+    assert "needs a unit" in net.exec("n", [*PIMD, "require", GROUP, "--max-delay", "20"]).stderr
+    net.exec("n", [*PIMD, "require", GROUP, "--max-delay", "20ms"], check=True)
+    assert net.wait(lambda: state(net, "n").get("delay_ms")) > 30
+    assert outcome(net, "n") == "source"
+    net.wait(lambda: (state(net, "n")["delay_ms"] or 99) < 20)
+    print(answer(net, "n"), state(net, "n"))
+    shown = json.loads(net.exec("n", [*PIMD, "show", "switching", "--json"]).stdout)[0]
+    assert (shown["required_delay_ms"], shown["request"]) == (20, "granted")
+    assert [(flow.lost, flow.duplicates) for flow in net.result().flows] == [(0, 0)] * 2
+    source, requester = net.address("camera"), net.address("n", "sp")
+    net.close()
+    script = "lua_script:" + subprocess.check_output([*PIMD, "dissector"], text=True).strip()
+    wanted = f"pimd.requester || (ip.src == {requester} && pim.join_ip == {source})"
+    tshark = ["tshark", "-r", tmp_path / "capture.pcapng", "-X", script, "-Y", wanted, "-Tfields"]
+    lines = subprocess.check_output([*tshark, "-eframe.time_epoch", "-e_ws.col.Info"], text=True)
+    names = dict.fromkeys(line.split("\t")[1] for line in sorted(lines.splitlines()))
+    switch = [f"Switch {word}" for word in ("Request", "Coordination", "Accept", "Ack")]
+    assert list(names) == [*switch, "Join/Prune"]
+
+
+def test_a_loss_violation(lab):
+    net = lab(good(**EAGER))
+    watch(net, near={"max_loss": "3%"}, far={})
+    net.wait(lambda: net.sent("rp", "register-stop"))
+    net.link("rp", "sp", loss=["20%", "0%"])
+    net.wait(lambda: state(net, "n").get("violated") == ["loss"], "30s")
+    net.wait(lambda: state(net, "n")["request"] == "granted", "60s")
+    settles_on(net, "near", SHORT)
+    since = net.now
+    net.run("1s")
+    assert net.flow("near", since=since).lost == 0
+
+
+def test_the_rp_starts_a_switch(lab):
+    scenario = good()
+    scenario["links"][1]["rate"] = "1mbit"
+    net = lab(scenario)
+    watch(net, "900kbit", near={})
+    assert outcome(net, "n") == "source"
+    assert net.sent("rp", "switch-coordination") == 1
+    settles_on(net, "near", SHORT)
+    net.wait(lambda: not any(row["oifs"] for row in net.forwarding("rp")))
+
+
+def test_a_switch_back(lab, plane):
+    scenario = good(hold_down="3s", **EAGER)
+    scenario["config"]["forwarding"] = plane
+    net = lab(scenario)
+    watch(net, "100kbit", near={"max_delay": "200ms"}, far={})
+    net.link("rp", "sp", delay="300ms")
+    settles_on(net, "far", SHORT)
+    net.link("rp", "sp", delay="15ms")
+    net.link("first", "sp", delay="300ms")
+    settles_on(net, "far", SHARED)
+    net.wait(lambda: state(net, "n")["delay_ms"] and not state(net, "n")["violated"], "30s")
+    granted = [event["tree"] for event in net.events("n", "switch-answer") if event["granted"]]
+    assert granted == ["source", "shared"]
+    assert net.flow("near").path == [*SHARED, "n"]
+
+
+@pytest.mark.interop
+def test_an_frr_router_in_the_subtree_is_taken_along(lab):
+    scenario = good(**EAGER)
+    scenario["links"][1]["delay"] = "300ms"
+    scenario["routers"] = dict.fromkeys(scenario["routers"])
+    scenario["routers"]["f"] = {"kind": "frr", "config": {"spt": {"policy": "never"}}}
+    net = lab(scenario)
+    watch(net, "100kbit", far={}, near={"max_delay": "200ms"})
+    net.wait(lambda: state(net, "n").get("request") == "granted", "60s")
+    settles_on(net, "far", SHORT)
+    since = net.now
+    net.run("1s")
+    flow = net.flow("far", since=since)
+    assert (flow.sent > 0, flow.lost, flow.duplicates) == (True, 0, 0)
