@@ -11,6 +11,9 @@ local MESSAGES = {
     [0x30] = "Switch Refuse", [0x40] = "Switch Ack", [0x50] = "Switch Nack",
     [0x80] = "QoS Join", [0x81] = "QoS Confirm", [0x90] = "Join-NACK", [0xB0] = "Link State",
     [0xB1] = "Link State Ack", [0xB2] = "Link Probe", [0xB3] = "Link Echo",
+    [0xA0] = "COST_QUERY", [0xA1] = "COST_REPLY", [0xA2] = "NEW_RP", [0xA3] = "I_AM_RP",
+    [0xA4] = "RP_CONFIRM", [0xA5] = "RP Ask", [0xA6] = "RP Census", [0xA7] = "RP Report",
+    [0xA8] = "RP Trace",
     [0xD0] = "Path Probe", [0xD1] = "Path Echo",
 }
 local OBJECTIONS = {
@@ -83,8 +86,27 @@ field("uint64", 8, "clock", "Clock (microseconds)")
 field("bool", 1, "periodic", "Periodic")
 field("int32", 4, "correction", "Round-trip correction (microseconds)")
 field("ipv4", 4, "via", "Has left by")
+field("uint32", 4, "epoch", "Epoch")
+field("uint32", 4, "holdtime_ms", "Holdtime (ms)")
+field("uint32", 4, "lifetime_ms", "Lifetime (ms)")
+field("uint32", 4, "overlap_ms", "Overlap (ms)")
+field("bool", 1, "appoints", "Appoints")
+field("ipv4", 4, "hashed_rp", "Hashed RP")
+field("ipv4", 4, "rp", "RP")
+field("ipv4", 4, "old_rp", "Old RP")
+field("bool", 1, "paper", "By equations 1 to 3")
+field("bool", 1, "by_route", "By route metrics")
+field("ipv4", 4, "member", "Member's router")
+field("ipv4", 4, "other", "Other router")
+field("uint64", 8, "halves", "Cost (halves)")
+field("ipv4", 4, "candidate", "Candidate RP")
+field("bool", 1, "blocked", "Lacks the extension")
+field("uint8", 1, "state", "State", base.DEC, { [0] = "walking", "arrived", "blocked" })
+field("ipv4", 4, "start", "Start")
+field("ipv4", 4, "target", "Target")
+field("uint32", 4, "metric", "Route metric")
 flags(4, "capabilities", "Capabilities", { "qos", "QoS Join and link state" },
-    { "switching", "Coordinated switching" })
+    { "switching", "Coordinated switching" }, { "relocation", "RP relocation" })
 field("uint32", 4, "domain", "Domain")
 pimd.fields = fields
 
@@ -161,6 +183,23 @@ local BODIES = {
     end,
     [0xB2] = function(r) r:show("token") end,
     [0xB3] = function(r) r:show("token") end,
+    [0xA0] = function(r)
+        r:show("number", "paper", "by_route")
+        local sources, members, others = r:count(2), r:count(2), r:count(2)
+        r:show(4, "group")
+        r:each(sources, 2, "source")
+        r:each(members, 2, "member")
+        r:each(others, 2, "other")
+    end,
+    [0xA1] = function(r) r:show("number", "halves", 4, "group", 2, "candidate") end,
+    [0xA6] = function(r) r:show("number", 8, "group", 2, "rp") end,
+    [0xA7] = function(r) r:show("number", "blocked", 7, "group", 2, "address") end,
+    [0xA8] = function(r)
+        r:show("number", "state")
+        local hops = r:count(1)
+        r:show(6, "group", 2, "candidate", 2, "start", 2, "target")
+        r:each(hops, "router", "subnet", "metric")
+    end,
     [0xD0] = function(r) r:show("token", "spt", "hops", "periodic", 1, 4, "group", 2, "source") end,
     [0xD1] = function(r)
         r:show("token", "moves_others")
@@ -169,6 +208,14 @@ local BODIES = {
         r:each(hops, 2, "via")
     end,
 }
+for code = 0xA2, 0xA5 do
+    BODIES[code] = function(r)
+        r:show("epoch", "holdtime_ms", "lifetime_ms", "overlap_ms", "appoints", 1)
+        local sources = r:count(2)
+        r:show(4, "group", 2, "hashed_rp", 2, "rp", 2, "old_rp")
+        r:each(sources, 2, "source")
+    end
+end
 for code = 0x00, 0x50, 0x10 do
     BODIES[code] = function(r)
         r:show(2, "switch", "objection", "requester", "number", "accepts", "refuses", "offered")

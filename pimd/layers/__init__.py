@@ -44,6 +44,14 @@ from pimd.layers.qos import (
     PIMQosConfirm,
     PIMQosJoin,
 )
+from pimd.layers.relocation import (
+    PIMCostQuery,
+    PIMCostReply,
+    PIMRPHop,
+    PIMRPRoll,
+    PIMRPTerm,
+    PIMRPTrace,
+)
 from pimd.layers.switch import PIMPathEcho, PIMPathProbe, PIMSwitch
 
 __all__ = [
@@ -61,6 +69,8 @@ __all__ = [
     "PIMBootstrapGroup",
     "PIMBootstrapRP",
     "PIMCandidateRP",
+    "PIMCostQuery",
+    "PIMCostReply",
     "PIMDRPriority",
     "PIMGenerationID",
     "PIMGroup",
@@ -84,6 +94,10 @@ __all__ = [
     "PIMPathProbe",
     "PIMQosConfirm",
     "PIMQosJoin",
+    "PIMRPHop",
+    "PIMRPRoll",
+    "PIMRPTerm",
+    "PIMRPTrace",
     "PIMRegister",
     "PIMRegisterStop",
     "PIMSource",

@@ -19,6 +19,7 @@ from pimd.wire.advert import Advert
 from pimd.wire.errors import DecodeError
 from pimd.wire.pim import extended
 from pimd.wire.pim import qos as e
+from pimd.wire.pim import relocation as r
 from pimd.wire.pim import switch as s
 
 FLOW, NAMED = (A("232.1.1.1"), A("10.9.0.9")), {"group": "232.1.1.1", "source": "10.9.0.9"}
@@ -51,6 +52,12 @@ FIGURES |= {"other_delay": 2**32 - 1, "other_loss": 10**6, "other_rate": 0}
 FLAGS = {"switch": "0x11", "switch_back": True, "switch_measured": True}
 FLAGS |= dict.fromkeys(("switch_for_rp", "switch_consent", "switch_majority"), False)
 COUNTS = {"packets": 3, "octets": 900, "clock": 10**12, "periodic": True, "correction": -9}
+G, GROUP = FLOW[0], {"group": NAMED["group"]}
+TERM = GROUP | {"epoch": 4, "holdtime_ms": 9, "lifetime_ms": 8, "overlap_ms": 7, "appoints": True}
+TERM |= {"hashed_rp": ONE, "rp": TWO, "old_rp": ONE}
+FIRST, SECOND = [x.PIMAddress(address=ONE)], [x.PIMAddress(address=TWO)]
+ENDS = GROUP | {"number": 5, "state": 1, "candidate": ONE, "start": TWO, "target": ONE}
+HOP = {"router": ONE, "subnet": TWO, "metric": 6}
 # A message, the same as a layer, and every field that the dissector should show of it.
 VECTORS = [
     (
@@ -107,6 +114,41 @@ VECTORS = [
         x.PIMPathEcho(token=1, **NAMED, **COUNTS, moves_others=1, via=[x.PIMAddress(address=ONE)]),
         NAMED | COUNTS | {"token": "0x00000001", "moves_others": True, "via": ONE},
     ),
+    (
+        r.CostQuery(G, 5, True, False, (A(ONE),), (A(TWO),), (A(ONE),)),
+        x.PIMCostQuery(**GROUP, number=5, paper=1, sources=FIRST, members=SECOND, others=FIRST),
+        GROUP
+        | {"number": 5, "paper": True, "by_route": False}
+        | {"source": ONE, "member": TWO, "other": ONE},
+    ),
+    (
+        r.CostReply(G, 5, A(ONE), 7.5),
+        x.PIMCostReply(**GROUP, number=5, candidate=ONE, halves=15),
+        GROUP | {"number": 5, "candidate": ONE, "halves": 15},
+    ),
+    *(
+        (
+            kind(G, A(ONE), A(TWO), 4, A(ONE), 9, 8, 7, True, (A(TWO),)),
+            x.PIMRPTerm(**TERM, sources=SECOND),
+            TERM | {"source": TWO},
+        )
+        for kind in (r.NewRp, r.IAmRp, r.RpConfirm, r.RpAsk)
+    ),
+    (
+        r.Census(G, 5, A(ONE)),
+        x.PIMRPRoll(**GROUP, number=5, address=ONE),
+        GROUP | {"number": 5, "rp": ONE},
+    ),
+    (
+        r.Report(G, 5, A(ONE), True),
+        x.PIMRPRoll(**GROUP, number=5, address=ONE, blocked=1),
+        GROUP | {"number": 5, "address": ONE, "blocked": True},
+    ),
+    (
+        r.Trace(G, 5, A(ONE), A(TWO), A(ONE), 1, (r.Hop(A(ONE), A(TWO), 6),)),
+        x.PIMRPTrace(**ENDS, hops=[x.PIMRPHop(**HOP)]),
+        ENDS | HOP,
+    ),
 ]
 
 
@@ -125,7 +167,8 @@ def capture(tmp_path):
 @pytest.mark.parametrize(("message", "layer", "_"), VECTORS, ids=[v[0].name for v in VECTORS])
 def test_the_codec_and_the_layers_agree(message, layer, _):
     data = pim.encode(message)
-    header = x.PIM(flags=message.code) if isinstance(message, s.Switch) else x.PIM()
+    shared = isinstance(layer, x.PIMSwitch | x.PIMRPTerm | x.PIMRPRoll)  # by several messages
+    header = x.PIM(flags=message.code) if shared else x.PIM()
     assert bytes(header / layer) == data
     assert isinstance(x.PIM(data).payload, type(layer))
     assert extended.decode(pim.decode(data)) == message

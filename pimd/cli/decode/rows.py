@@ -10,9 +10,14 @@ from pimd.wire import igmp, ip, pim
 from pimd.wire.address import format_address
 from pimd.wire.advert import UNKNOWN_DELAY, UNLIMITED, Advert
 from pimd.wire.errors import DecodeError
-from pimd.wire.pim import extended, qos, switch
+from pimd.wire.pim import extended, qos, relocation, switch
 
 Row = dict[str, Any]
+
+# Of the extensions' messages.
+_ADDRESS_FIELDS = {"group", "source", "link", "requester", "hashed", "rp", "old", "candidate"}
+_ADDRESS_FIELDS |= {"address", "start", "target"}
+_ADDRESS_LISTS = {"route", "trail", "path", "sources", "members", "others"}
 
 _OTHER_PIM = {
     6: "PIM Graft",
@@ -132,12 +137,17 @@ def _extended_fields(message: pim.Message) -> Row:
                 "states": [_named(names, state[:2]) | {"sequence": state[2]} for state in states]
             }
     fields = asdict(message)
-    for key in fields.keys() & {"group", "source", "link", "requester"}:
+    for key in fields.keys() & _ADDRESS_FIELDS:
         fields[key] = format_address(fields[key])
-    for key in fields.keys() & {"route", "trail", "path"}:
+    for key in fields.keys() & _ADDRESS_LISTS:
         fields[key] = _addresses(fields[key])
     if isinstance(message, qos.JoinNack):
         fields["reason"] = qos.Refusal.word(message.reason)
+    if isinstance(message, relocation.Trace):
+        fields["state"] = ("walking", "arrived", "blocked")[min(message.state, 2)]
+        fields["hops"] = [
+            _named(("router", "link"), h[:2]) | {"metric": h[2]} for h in message.hops
+        ]
     if isinstance(message, switch.Switch):
         flags = (flag for flag in switch.Flag if message.flags & flag)
         fields |= {

@@ -64,6 +64,16 @@ def _parts(row: Row) -> Iterator[str]:
         case "path-probe" | "path-echo":
             yield _flow(row)
             yield from _named(row, "token", "spt", "hops", "packets", "moves_others")
+        case "new-rp" | "i-am-rp" | "rp-confirm" | "rp-ask":
+            yield row["group"]
+            yield from _named(row, "rp", "epoch", "old", "lifetime", "appoints")
+        case "cost-query":
+            yield row["group"]
+            yield f"{len(row['sources'])} sources, {len(row['members'])} members"
+        case "cost-reply" | "rp-census" | "rp-report" | "rp-trace":
+            yield row["group"]
+            keys = "candidate", "cost", "address", "blocked", "start", "target", "state"
+            yield from _named(row, *(key for key in keys if key in row))
         case kind if kind.startswith("switch-"):
             yield _flow(row)
             yield from row["flags"]
