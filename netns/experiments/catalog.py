@@ -1,8 +1,8 @@
 """The experiments that `pimlab experiment` knows."""
 
-from netns.experiments import recovery, switching, trees
+from netns.experiments import recovery, relocation, switching, trees
 from netns.experiments.model import Experiment
 
 EXPERIMENTS: dict[str, Experiment] = {
-    module.EXPERIMENT.name: module.EXPERIMENT for module in (trees, recovery, switching)
+    module.EXPERIMENT.name: module.EXPERIMENT for module in (trees, recovery, switching, relocation)
 }

@@ -11,6 +11,8 @@ from netns.errors import LabError
 from netns.topology.plan import Node
 from pimd.wire.address import Address, Prefix
 
+_OWN_WAY = {"forwarding", "qos", "recovery", "relocation", "timers"}
+
 
 class Program(NamedTuple):
     name: str  # also of its log
@@ -60,14 +62,14 @@ def refuse_other_settings(router: Node, understood: dict[str, set[str] | None]) 
     """A peer must not run with a filter or limit silently left out. None takes a whole table.
 
     Timers that it lacks keep its own values, since a lab shortens some for every router. Likewise
-    it has its own plane, the standard recovery, and no reservations.
+    it has its own plane, the standard recovery, and no extensions.
     """
 
     def changed(section: Struct) -> set[str]:
         default = type(section)()
         return {k for k in section.__struct_fields__ if getattr(section, k) != getattr(default, k)}
 
-    for key in sorted(changed(router.config) - {"forwarding", "qos", "recovery", "timers"}):
+    for key in sorted(changed(router.config) - _OWN_WAY):
         value, known = getattr(router.config, key), understood.get(key, set())
         if known is None:
             continue

@@ -6,6 +6,7 @@ from typing import Any
 # The columns of topics whose JSON is too wide for a terminal.
 _COLUMNS = {
     "routes": ("source", "group", "rp", "iif", "upstream", "oifs", "spt", "register", "packets"),
+    "relocation": ("group", "state", "rp", "iif", "neighbor", "old_rp", "old_iif", "old_neighbor"),
     "neighbors": ("interface", "address", "dr", "dr_priority", "uptime", "expires"),
 }
 

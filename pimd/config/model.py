@@ -128,6 +128,15 @@ class Qos(Section, frozen=True, kw_only=True):
     refresh: Period = 10.0
 
 
+class Relocation(Section, frozen=True, kw_only=True):
+    enabled: bool = False
+    interval: Period = 150.0  # the paper's t_r
+    threshold: Fraction = 0.1  # its q: by how much a move must lower the cost
+    cost: Literal["tree", "paper"] = "tree"
+    metric: Literal["hops", "route"] = "hops"
+    refresh: Annotated[float, Meta(ge=0.2, le=1000, extra=_DURATION)] = 5.0
+
+
 class Timers(Section, frozen=True, kw_only=True):
     """RFC 7761 4.11 and RFC 5059 5."""
 
@@ -180,6 +189,7 @@ class Config(Section, frozen=True, kw_only=True):
     spt: Spt = Spt()
     recovery: Recovery = Recovery()
     qos: Qos = Qos()
+    relocation: Relocation = Relocation()
     timers: Timers = Timers()
     igmp: Igmp = Igmp()
     register: Register = Register()

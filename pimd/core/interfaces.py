@@ -155,6 +155,11 @@ class Interfaces:
         link = self.links.get(index)
         return link.name if link else f"if{index}"
 
+    @property
+    def identity(self) -> Address:
+        """The machine's highest address, by which other routers can tell it apart."""
+        return max(self._addresses, default=0)
+
     def owns(self, address: Address) -> bool:
         """Whether any device of this machine has the address."""
         return self._addresses[address] > 0

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pimd.core.router import Router
     from pimd.core.rpf import Path
     from pimd.core.sm.flow import Flow
+    from pimd.core.sm.group import Group
 
 
 class Extension:
@@ -54,6 +55,17 @@ class Extension:
 
     def settled(self, flow: Flow) -> None:
         """A flow's state may have changed, and is consistent again. An unused one goes next."""
+
+    def group_settled(self, star: Group) -> None:
+        """The same for (*,G) state."""
+
+    def admits_join(self, peer: Peer, group: Address, rp: Address) -> bool:
+        """Whether to accept a Join(*,G) that names an RP other than ours."""
+        return False
+
+    def registered(self, outer: ip.Packet, register: pim.Register) -> bool:
+        """A Register has passed the filters. Say whether that was all there is to do about it."""
+        return False
 
     def rp_for(self, group: Address, rp: Address | None) -> Address | None:
         """Which RP serves a group. `Tib.remap` has the question asked again."""
@@ -109,6 +121,9 @@ class Seams:
 
         self.all = list(extensions)
         self.settled = users("settled")
+        self.group_settled = users("group_settled")
+        self.admits_join = users("admits_join")
+        self.registered = users("registered")
         self.rp_for = users("rp_for")
         self.path_for = users("path_for")
         self.wants_spt = users("wants_spt")

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from pimd.core.context import Context
 from pimd.core.interfaces import Interface, Peer
 from pimd.wire import ip, pim
+from pimd.wire.address import Address
 from pimd.wire.errors import DecodeError
 from pimd.wire.pim import extended
 from pimd.wire.pim.messages import Extended
@@ -17,7 +18,10 @@ class Intake:
         kinds: Collection[type[Extended]],
         speaks: Callable[[Peer], bool],
         deliver: Callable[[Peer, Extended], None],
+        from_afar: Callable[[Address, Extended], None] | None = None,
     ) -> None:
+        """Without `from_afar`, only neighbours that offer the extension are heard."""
+        self._from_afar = from_afar
         self._context = context
         self._kinds = kinds
         self._speaks = speaks
@@ -37,6 +41,9 @@ class Intake:
         if peer and self._speaks(peer):
             self._context.received[read.name] += 1
             self._deliver(peer, read)
+        elif self._from_afar:
+            self._context.received[read.name] += 1
+            self._from_afar(packet.source, read)
         else:
             self._context.drop("extension-not-offered", name, packet.source, read.name)
         return True

@@ -26,6 +26,7 @@ def scheme(config: Config, platform: Platform) -> Scheme:
 # Seams ask the extensions in this order.
 _KNOWN = (
     _Known("switching", lambda config, _: config.spt.policy == "coordinated"),
+    _Known("relocation", lambda config, _: config.relocation.enabled),
     _Known("qos", lambda config, _: config.qos.enabled),
     _Known("recovery", lambda config, platform: scheme(config, platform) != "standard"),
 )

@@ -7,6 +7,7 @@ first and the configuration last, so a static RP is the fallback for a BSR's.
 
 from collections import Counter
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from pimd.core.context import Context
@@ -14,6 +15,7 @@ from pimd.core.timers import Timer
 from pimd.wire.address import Address, Prefix, format_address, rp_hash
 
 DEFAULT_HASH_MASK_LENGTH = 30
+REMEMBERED = 256  # groups
 
 
 class Mapping(NamedTuple):
@@ -34,6 +36,9 @@ class RpSet:
         self._ranges: dict[Prefix, dict[Prefix | None, tuple[Mapping, ...]]] = {}
         self._lengths: Counter[int] = Counter()
         self.learnt = 0  # how many mappings come from BSRs
+        # Hashing takes a time that grows with the set, and the same groups come up again and again.
+        self._match = lru_cache(REMEMBERED)(self._find)
+        self.candidates = lru_cache(REMEMBERED)(self._rivals)
         self._static = self._configured()
         for groups, mappings in self._static.items():
             self._store(None, groups, mappings)
@@ -42,6 +47,15 @@ class RpSet:
         """RFC 5059 3.6: a group in a Bidir range has no sparse-mode RP."""
         match = self._match(group)
         return match[2].address if match and not match[2].bidir else None
+
+    def _rivals(self, group: Address) -> tuple[Address, ...]:
+        """The RPs that the hash chooses among, in the order of their addresses."""
+        match = self._match(group)
+        if match is None or match[2].bidir:
+            return ()
+        groups, zone, chosen = match
+        rivals = self._ranges[groups][zone]
+        return tuple(sorted(each.address for each in rivals if each.priority == chosen.priority))
 
     def update(self, zone: Prefix | None, groups: Prefix, mappings: tuple[Mapping, ...]) -> None:
         """Replace all that one origin says about one range."""
@@ -75,7 +89,7 @@ class RpSet:
             for mapping in self._ranges[groups][zone]
         ]
 
-    def _match(self, group: Address) -> tuple[Prefix, Prefix | None, Mapping] | None:
+    def _find(self, group: Address) -> tuple[Prefix, Prefix | None, Mapping] | None:
         for length in sorted(self._lengths, reverse=True):
             groups = Prefix.of(group, length)
             if origins := self._ranges.get(groups):
@@ -84,6 +98,8 @@ class RpSet:
         return None
 
     def _store(self, zone: Prefix | None, groups: Prefix, mappings: tuple[Mapping, ...]) -> None:
+        self._match.cache_clear()
+        self.candidates.cache_clear()
         if groups not in self._ranges:
             self._ranges[groups] = {}
             self._lengths[groups.length] += 1

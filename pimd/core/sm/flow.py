@@ -224,6 +224,9 @@ class Flow(Tree):
         """Forget that data has arrived."""
         if self.activity:
             self.activity.end()
+        self.stop_keepalive()
+
+    def stop_keepalive(self) -> None:
         if self.keepalive:
             self.keepalive.stop()
             self.keepalive = None

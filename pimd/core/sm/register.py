@@ -72,8 +72,9 @@ class Register:
 
     def _send(self, message: pim.Register, tos: int = 0xC0) -> None:
         interface = self._flow.path.interface
-        if self._rp and interface:
-            self._flow.tib.context.unicast(message, self._rp, interface.address, tos)
+        for rp in dict.fromkeys((self._rp, self._flow.star.former_rp)):
+            if rp and interface:
+                self._flow.tib.context.unicast(message, rp, interface.address, tos)
 
     def _enter(self, state: State) -> None:
         self.stop_timer.stop()

@@ -25,6 +25,8 @@ def receive_register(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
         context.drop("register-filter", sender=outer.source)
         stop()
         return
+    if any(extension.registered(outer, message) for extension in tib.seams.registered):
+        return
     if tib.rp(group) != outer.destination:
         why = f"{format_address(outer.destination)} is not the RP of {format_address(group)} here"
         context.drop("not-rp", sender=outer.source, why=why)
@@ -49,7 +51,7 @@ def receive_register(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
 def receive_register_stop(tib: Tib, outer: ip.Packet, message: pim.RegisterStop) -> None:
     """RFC 7761 4.4.1, and 6.2: only the RP may stop us."""
     star = tib.groups.get(message.group)
-    if star is None:
+    if star is None or outer.source == star.former_rp != star.rp:
         return
     if outer.source != star.rp:
         tib.context.drop("not-from-rp", sender=outer.source, why="a Register-Stop")

@@ -213,6 +213,8 @@ class Tib:
                     self._remove_flow(flow)
             groups, self._reviewed_groups = self._reviewed_groups, {}
             for star in groups:
+                for extension in self.seams.group_settled:
+                    extension.group_settled(star)
                 if star.unused and star not in self.touched_groups:
                     star.close()
                     del self.groups[star.group]

@@ -40,9 +40,7 @@ class LinkStates:
     @cached_property
     def router_id(self) -> Address:
         """Chosen when first needed, by when the machine's addresses are known."""
-        links = self._router.interfaces.links.values()
-        own = (each.address for link in links for each in link.addresses)
-        return self._context.config.qos.router_id or max(own, default=0)
+        return self._context.config.qos.router_id or self._router.interfaces.identity
 
     def touch(self, interface: Interface) -> None:
         """Something that the interface's advert says may have changed."""

@@ -1,0 +1,202 @@
+"""What a moving RP saves: section 5 of the paper on RPIM-SM.
+
+Five sources and some members are drawn on a 100-router Waxman graph. Costs are read from the
+forwarding tables: at the hashed RP, and after a selection by each cost function. The best RP among
+the candidates, and among all routers, is found apart from the daemons, from the unicast routes.
+"""
+
+from random import Random
+from typing import Any
+
+from netns.experiments.model import Case, Experiment, Figure, Row
+from netns.lab import Lab
+from netns.topology import generators
+from netns.topology.plan import Link, Node
+from netns.topology.routing import weight
+from netns.topology.sketch import GROUP
+from netns.tree import Survey
+from pimd.wire.address import Address, parse_address
+
+SOURCES = 5
+ALPHA = 0.25
+NEVER = "18000s"
+EVENT_PERIOD = 10.0  # of the members' joins and leaves; a fifth as many are the sources'
+EVENTS = 120
+BASE = {"routers": 100, "metric": "hops", "members": 10, "candidates": 20, "interval": None}
+
+
+def tree_links(net: Lab, group: str) -> set[Link]:
+    """The links between routers that carry any of the group's sources."""
+    survey, address = Survey(net.backend), parse_address(group)
+    trees = (survey.source_tree(source, address) for source in survey.sources(address))
+    links = {link for tree in trees for link in tree.links}
+    return {link for link in links if sum(port.node.is_router for port in link.ports) > 1}
+
+
+def trial(case: Case, seed: int) -> list[Row]:
+    rng = Random(f"relocation {seed}")
+    sketch = generators.waxman(case["routers"], 4, alpha=ALPHA, seed=seed)
+    senders, members, candidates = (rng.sample(sketch.routers, case["routers"]) for _ in range(3))
+    changing = case["interval"] is not None
+    hosts = {f"s-{router}": router for router in senders[: 2 * SOURCES if changing else SOURCES]}
+    hosts |= {f"m-{router}": router for router in members[: None if changing else case["members"]]}
+    relocation = {"enabled": True, "interval": NEVER}
+    relocation["metric"] = "hops" if case["metric"] == "hops" else "route"
+    config = {
+        "spt": {"policy": "never"},
+        "rp": [{"address": router} for router in candidates[: case["candidates"]]],
+        "relocation": relocation,
+        # A source that stops is soon forgotten.
+        "timers": {"keepalive_period": "10s", "register_suppression_time": "4s"}
+        | {"register_probe_time": "1s"},
+    }
+    metric = "hops" if case["metric"] == "hops" else "delay"
+    lab = sketch.network() | {"hosts": hosts, "config": config, "routing": {"metric": metric}}
+    rows = []
+    for function in "paper", "tree":
+        with Lab(lab, sim=True, seed=seed, record=True) as net:
+            for router in members[: case["members"]]:
+                net.join(f"m-{router}", GROUP)
+            for router in senders[:SOURCES]:
+                net.send(f"s-{router}", GROUP, pps=0.5)
+            net.run("7s")
+            measure = _churn if changing else _one_move
+            rows += measure(net, case, function, Random(f"events {seed}"))
+    return rows
+
+
+def _configure(net: Lab, **settings: Any) -> None:
+    for router in net.plan.routers:
+        net.configure(router.name, relocation=settings)
+
+
+def _one_move(net: Lab, case: Case, function: str, _: Random) -> list[Row]:
+    model = _Model(net)
+    costs = {router.address: model.cost(router) for router in net.plan.routers}
+    best = min(costs[rp.address] for rp in net.plan.routers[0].config.rp)
+    hashed = _total(net, tree_links(net, GROUP))
+    net.configure(
+        str(net.rp(GROUP)), relocation={"interval": "1s", "threshold": "0%", "cost": function}
+    )
+    net.run("20s")
+    moved = _total(net, tree_links(net, GROUP))
+    return [
+        {"rp": name, "over_optimal": cost / min(costs.values()), "over_best": cost / best}
+        | {"over_hashed": cost / hashed}
+        for name, cost in [("hashed", hashed)] * (function == "paper") + [(function, moved)]
+    ]
+
+
+def _churn(net: Lab, case: Case, function: str, rng: Random) -> list[Row]:
+    """Equation 5 decides between a join and a leave, about the size that each set starts with."""
+    _configure(net, interval=f"{case['interval']}s", cost=function)
+    senders, members = ([h.name for h in net.plan.hosts if h.name[0] == kind] for kind in "sm")
+    sending, joined = senders[:SOURCES], members[: case["members"]]
+
+    def change(active: list[str], everyone: list[str], usual: int) -> tuple[str, bool]:
+        gamma, n, k = usual / len(everyone), len(everyone), len(active)
+        if k == 1 or rng.random() < gamma * (n - k) / (gamma * (n - k) + (1 - gamma) * k):
+            active.append(rng.choice([host for host in everyone if host not in active]))
+            return active[-1], True
+        return active.pop(rng.randrange(k)), False
+
+    for _ in range(EVENTS):
+        net.run(EVENT_PERIOD)
+        host, comes = change(joined, members, case["members"])
+        (net.join if comes else net.leave)(host, GROUP)
+        if rng.random() < 0.2:
+            host, comes = change(sending, senders, SOURCES)
+            net.send(host, GROUP, pps=0.5) if comes else net.stop(host)
+    made = [e for router in net.plan.routers for e in net.events(router.name, "rp-selection")]
+    return [{"rp": function, "computations": len(made), "moves": sum(e["moves"] for e in made)}]
+
+
+def _total(net: Lab, links: set[Link]) -> int:
+    return sum(weight(link.ports[0].impairment, net.plan.unicast.metric) for link in links)
+
+
+class _Model:
+    """The tree that PIM-SM would build around any router."""
+
+    def __init__(self, net: Lab) -> None:
+        self._net = net
+        self._sources = [host.address for host in net.plan.hosts if host.name[0] == "s"]
+        self._members = [h.ports[0].peers[0].node for h in net.plan.hosts if h.name[0] == "m"]
+
+    def cost(self, rp: Node) -> int:
+        links: set[Link] = set()
+        upward = [self._way(member, rp.address) for member in self._members]
+        for source in self._sources:
+            spine = dict(self._way(rp, source))
+            for way in upward:
+                # Up the shared tree to the first router that has the source's own tree; then that.
+                for router, link in way:
+                    if router in spine:
+                        links.update(filter(None, dict(self._way(router, source)).values()))
+                        break
+                    links.update([link] if link else [])
+        return _total(self._net, links)
+
+    def _way(self, start: Node, address: Address) -> list[tuple[Node, Link | None]]:
+        """Each router with its link toward the address."""
+        plan, ports = self._net.plan, []
+        routers = [start]
+        while (hop := self._net.backend.next_hop(routers[-1], address)) not in (None, address):
+            port = plan.port_at(hop or 0)
+            assert port
+            routers.append(port.node)
+            ports.append(port.link)
+        return list(zip(routers, [*ports, None], strict=True))
+
+
+def _figure(name: str, title: str, x: str, y: str = "over_optimal", **where: Any) -> Figure:
+    fixed = {key: value for key, value in (BASE | where).items() if key not in (x, "routers")}
+    label = "cost / optimal core-based tree" if y == "over_optimal" else f"{y} in 20 minutes"
+    return Figure(
+        name=name,
+        title=title,
+        x=x,
+        y=y,
+        series="rp",
+        x_label=x,
+        y_label=label,
+        where=fixed,
+        log_x=True,
+    )
+
+
+_CHANGING = {"interval": 30, "candidates": 10}
+
+EXPERIMENT = Experiment(
+    name="relocation",
+    summary="tree cost at the hashed RP and at a relocated one, and computations for each move",
+    trial=trial,
+    measures=("over_optimal", "over_best", "over_hashed", "computations", "moves"),
+    cases=[
+        *(
+            BASE | {"metric": m, "members": n}
+            for m in ("hops", "distance")
+            for n in (2, 5, 10, 20, 50)
+        ),
+        *(BASE | {"candidates": count} for count in (5, 50, 100)),
+        *(BASE | _CHANGING | {"interval": seconds} for seconds in (30, 75, 150, 300)),
+    ],
+    seeds=20,
+    quick_cases=[BASE | {"routers": 25, "members": count} for count in (2, 10)],
+    quick_seeds=2,
+    figures=(
+        _figure("hops", "Tree cost in hops, with 20 candidates", "members"),
+        _figure(
+            "distance", "Tree cost in distance, with 20 candidates", "members", metric="distance"
+        ),
+        _figure("candidates", "Tree cost in hops, with 10 members", "candidates"),
+        _figure(
+            "computations",
+            "Selections, by interval in seconds",
+            "interval",
+            "computations",
+            **_CHANGING,
+        ),
+        _figure("moves", "Moves, by interval in seconds", "interval", "moves", **_CHANGING),
+    ),
+)

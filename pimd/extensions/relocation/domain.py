@@ -1,0 +1,56 @@
+"""What the parts of this extension all ask of the router."""
+
+from collections.abc import Callable
+
+from pimd.core.interfaces import Peer
+from pimd.core.router import Router
+from pimd.core.sm.group import Group
+from pimd.wire.address import ANY, Address
+from pimd.wire.pim.messages import Extended
+
+CAPABILITY = 4
+RETRY = 0.5  # seconds until a message without an answer is repeated
+PATIENCE = 10.0  # for which that goes on
+OVERLAP = 3.0  # for which the old RP serves beside the new
+
+
+def speaks(peer: Peer) -> bool:
+    neighbor = peer.interface.neighbors.get(peer.address)
+    return neighbor is not None and neighbor.offers(CAPABILITY)
+
+
+def below(star: Group | None) -> list[Peer]:
+    """The routers on the links where the shared tree has been joined."""
+    links = (machine.interface for machine in star.joins.values()) if star else ()
+    return [Peer(link, neighbor.address) for link in links for neighbor in link.neighbors]
+
+
+def stranger(star: Group | None) -> Address | None:
+    """One of those that lacks the extension, and so would never follow a move."""
+    return next((peer.address for peer in below(star) if not speaks(peer)), None)
+
+
+class Domain:
+    def __init__(self, router: Router, deliver: Callable[[Address, Extended], None]) -> None:
+        self.router = router
+        self.context = router.context
+        self.tib = router.tib
+        self.owns = router.interfaces.owns
+        self.hashed = router.tib.rp_set.lookup
+        self.candidates = router.tib.rp_set.candidates
+        self._deliver = deliver
+        self._to_self: list[tuple[Address, Extended]] = []
+        self.timer = self.context.timers.timer(self._loop_back)
+
+    def unicast(self, message: Extended, to: Address, source: Address = ANY) -> None:
+        """One router often has several of the roles."""
+        if self.owns(to):
+            self._to_self.append((source or to, message))
+            self.timer.at_most(0)
+        else:
+            self.context.unicast(message, to, source)
+
+    def _loop_back(self) -> None:
+        messages, self._to_self = self._to_self, []
+        for sender, message in messages:
+            self._deliver(sender, message)

@@ -1,0 +1,38 @@
+"""An appointed RP joins the sources before it says I_AM_RP, so its tree delivers from the start."""
+
+from collections.abc import Callable
+
+from pimd.extensions.relocation.domain import PATIENCE, RETRY, Domain
+from pimd.wire.address import is_unicast
+from pimd.wire.pim.relocation import IAmRp, NewRp
+
+GLANCE = 0.05
+SILENT = 2.0  # after which a source that has not arrived is taken to be so
+
+
+class Succession:
+    def __init__(self, domain: Domain, appointment: NewRp, ended: Callable[[], object]) -> None:
+        self._domain = domain
+        self.appointment = appointment
+        self._ended = ended
+        self._began = domain.context.now()
+        self.confirmed = False
+        self.timer = domain.context.timers.timer(self._go_on)
+        self.timer.start(GLANCE)
+        for source in filter(is_unicast, appointment.sources):
+            if flow := domain.tib.flow(source, appointment.group):
+                flow.keep_alive(domain.context.config.timers.keepalive_period)
+                flow.touch()
+
+    def _go_on(self) -> None:
+        term, waited = self.appointment, self._domain.context.now() - self._began
+        flows = (self._domain.tib.find(source, term.group) for source in term.sources)
+        if waited > PATIENCE:
+            self._ended()
+        elif waited < SILENT and not all(flow.spt for flow in flows if flow):
+            self.timer.start(GLANCE)
+        else:
+            self.timer.start(RETRY)
+            if not self.confirmed:
+                claim = IAmRp(term.group, term.hashed, term.rp, term.epoch, term.old)
+                self._domain.unicast(claim, term.hashed, term.rp)
