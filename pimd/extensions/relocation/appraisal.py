@@ -50,6 +50,7 @@ class Appraisal:
 
     def _go_on(self) -> None:
         if self._reply or self._domain.context.now() > self._began + PATIENCE:
+            self.timer.stop()
             self._ended()
             return
         self._stages = list(filter(None, self._stages))

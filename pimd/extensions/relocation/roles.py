@@ -40,7 +40,7 @@ class Roles:
         if binding and self._domain.owns(lease.rp):
             binding.adopt(lease)
             if succession and succession.appointment.epoch <= lease.epoch:
-                succession.confirmed = True
+                succession.confirm()
         elif binding:
             binding.hear(lease)
 

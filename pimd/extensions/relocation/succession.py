@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from pimd.extensions.relocation.domain import PATIENCE, RETRY, Domain
+from pimd.extensions.relocation.domain import OVERLAP, PATIENCE, RETRY, Domain
 from pimd.wire.address import is_unicast
 from pimd.wire.pim.relocation import IAmRp, NewRp
 
@@ -16,7 +16,7 @@ class Succession:
         self.appointment = appointment
         self._ended = ended
         self._began = domain.context.now()
-        self.confirmed = False
+        self._confirmed = False
         self.timer = domain.context.timers.timer(self._go_on)
         self.timer.start(GLANCE)
         for source in filter(is_unicast, appointment.sources):
@@ -24,15 +24,20 @@ class Succession:
                 flow.keep_alive(domain.context.config.timers.keepalive_period)
                 flow.touch()
 
+    def confirm(self) -> None:
+        """The sources stay joined for as long as the receivers may take to come."""
+        if not self._confirmed:
+            self._confirmed = True
+            self.timer.start(OVERLAP)
+
     def _go_on(self) -> None:
         term, waited = self.appointment, self._domain.context.now() - self._began
         flows = (self._domain.tib.find(source, term.group) for source in term.sources)
-        if waited > PATIENCE:
+        if self._confirmed or waited > PATIENCE:
             self._ended()
         elif waited < SILENT and not all(flow.spt for flow in flows if flow):
             self.timer.start(GLANCE)
         else:
             self.timer.start(RETRY)
-            if not self.confirmed:
-                claim = IAmRp(term.group, term.hashed, term.rp, term.epoch, term.old)
-                self._domain.unicast(claim, term.hashed, term.rp)
+            claim = IAmRp(term.group, term.hashed, term.rp, term.epoch, term.old)
+            self._domain.unicast(claim, term.hashed, term.rp)
