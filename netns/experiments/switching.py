@@ -110,16 +110,20 @@ class Turn:
             regardless = self._measure()
             net.configure(requester, spt={"policy": "coordinated"})
 
-        def share(routers: list[str]) -> float:
-            return len(routers) / len(others)
+        def moved(after: dict[str, Got]) -> list[str]:
+            return [router for router in others if after[router].path != before[router].path]
 
-        without = share([r for r in others if not regardless[r].meets(needs[r])])
+        def harmed(after: dict[str, Got]) -> float:
+            return sum(not after[router].meets(needs[router]) for router in moved(after)) / len(
+                others
+            )
+
         return {
             "receivers": len(self._routers),
-            "concerned": share([r for r in others if regardless[r].path != before[r].path]),
-            "harmed_without": without,
-            "tenth_harmed_without": float(without > 0.1),
-            "harmed_with": share([r for r in others if not coordinated[r].meets(needs[r])]),
+            "concerned": len(moved(regardless)) / len(others),
+            "harmed_without": harmed(regardless),
+            "tenth_harmed_without": float(harmed(regardless) > 0.1),
+            "harmed_with": harmed(coordinated),
             "accepted": float(bool(answer.get("granted"))),
             "refused": float(bool(answer.get("refuses"))),
             "unanswered": float(not answer),

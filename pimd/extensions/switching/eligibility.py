@@ -15,6 +15,8 @@ def predict(own: Quality, point: Switch) -> Quality:
     else:  # 15
         rate = min(then.rate * min(1, own.rate / now.rate if now.rate else 1), point.headroom)
     below = min(1, (1 - own.loss) / (1 - now.loss)) if now.loss < 1 else 1
+    if below < SAME_RATE and then.delay > now.delay:
+        delay += own.delay - now.delay  # a full queue down there is measured at half its length
     delivery = below * (1 - then.loss)  # 5
     if point.offered > point.headroom:
         delivery = min(delivery, point.headroom / point.offered)

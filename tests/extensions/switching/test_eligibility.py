@@ -17,6 +17,12 @@ def test_the_delay_changes_by_as_much_as_at_the_switching_point():
     assert after == pytest.approx((0.015, 0, 100))
 
 
+def test_a_longer_way_allows_for_a_queue_below_that_the_probes_see_only_half_of():
+    assert predict(
+        Quality(0.030, 0.2, 80), point((0.010, 0, 100), (0.015, 0, 100))
+    ).delay == pytest.approx(0.055)
+
+
 def test_a_bottleneck_below_the_switching_point_stays():
     assert predict(Quality(0, 0, 40), point((0, 0, 80), (0, 0, 100))).rate == 40
 
