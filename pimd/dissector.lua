@@ -10,20 +10,29 @@ local MESSAGES = {
     [0x00] = "Switch Request", [0x10] = "Switch Coordination", [0x20] = "Switch Accept",
     [0x30] = "Switch Refuse", [0x40] = "Switch Ack", [0x50] = "Switch Nack",
     [0x80] = "QoS Join", [0x81] = "QoS Confirm", [0x90] = "Join-NACK", [0xB0] = "Link State",
-    [0xB1] = "Link State Ack", [0xB2] = "Link Probe", [0xB3] = "Link Echo",
+    [0x82] = "Join Via", [0xB1] = "Link State Ack", [0xB2] = "Link Probe", [0xB3] = "Link Echo",
     [0xA0] = "COST_QUERY", [0xA1] = "COST_REPLY", [0xA2] = "NEW_RP", [0xA3] = "I_AM_RP",
     [0xA4] = "RP_CONFIRM", [0xA5] = "RP Ask", [0xA6] = "RP Census", [0xA7] = "RP Report",
     [0xA8] = "RP Trace",
-    [0xD0] = "Path Probe", [0xD1] = "Path Echo",
+    [0xC0] = "Linkcast Join", [0xC1] = "Linkcast Leave", [0xC2] = "Linkcast Accept",
+    [0xC3] = "Linkcast Refuse", [0xD0] = "Path Probe", [0xD1] = "Path Echo",
 }
 local OBJECTIONS = {
     [0] = "none", "delay", "rate", "loss", "no gain", "no switching point", "no measurement",
     "hold-down", "others on the SPT", "no answer",
 }
-local REASONS = { "no bandwidth", "no path", "loop", "no answer", "path lost", "not allowed" }
+local REASONS = {
+    "no bandwidth", "no path", "loop", "no answer", "path lost", "not allowed", "other border",
+}
+local BGMP_MESSAGES = { "OPEN", "UPDATE", "NOTIFICATION", "KEEPALIVE" }
+local BGMP_ATTRIBUTES = {
+    [0] = "Join", "Prune", "Group", "Source", "Forwarder Preference", "Poison Reverse",
+    [128] = "QoS Join", [129] = "QoS Confirm", [130] = "Join-NACK",
+}
 local EXTENDED, SWITCH, HELLO = 0x2F, 0x29, 0x20 -- the first byte: version and type
 local SWITCH_MARK = 0xFB53 -- which no State Refresh begins with
-local CAPABILITIES, DOMAIN = 65100, 65101
+local CAPABILITIES, DOMAIN, STATION = 65100, 65101, 65102
+local CODINGS = { [0] = "SBM", "DBM", "preorder" }
 local LINK_STATE_UPDATE, AREA_OPAQUE, OPAQUE_TYPE = 4, 10, 200
 
 local fields, sizes, bits = {}, {}, {}
@@ -105,8 +114,32 @@ field("uint8", 1, "state", "State", base.DEC, { [0] = "walking", "arrived", "blo
 field("ipv4", 4, "start", "Start")
 field("ipv4", 4, "target", "Target")
 field("uint32", 4, "metric", "Route metric")
+field("bool", 1, "branch", "For a source-specific branch")
+field("ipv4", 4, "border", "Border router")
+field("uint16", 2, "length", "Length")
+field("uint8", 1, "bgmp", "BGMP message", base.DEC, BGMP_MESSAGES)
+field("uint8", 1, "attribute", "Attribute", base.DEC, BGMP_ATTRIBUTES)
+field("uint8", 1, "version", "Version")
+field("uint8", 1, "error", "Error code")
+field("uint8", 1, "suberror", "Error subcode")
+field("bool", 1, "poisoned", "On the way to the root")
+field("uint8", 1, "incoming", "Incoming link")
+field("uint8", 1, "outgoing", "Outgoing link")
+field("uint16", 2, "mtu", "MTU")
+field("uint32", 4, "station", "Station")
+field("uint8", 1, "coding", "Coding", base.DEC, CODINGS, 0xC0)
+field("bool", 1, "first_member", "The first router is a member", 8, nil, 0x20)
+field("uint8", 1, "words", "Words of the IP header", base.DEC, nil, 0x0F)
+field("uint8", 1, "protocol", "Protocol")
+field("uint8", 1, "pointer", "P1")
+field("uint8", 1, "code_size", "Size of the code")
+field("uint8", 1, "sender", "From station")
+field("uint8", 1, "receiver", "To station")
+field("uint16", 2, "fragment", "Fragment flags and offset", base.HEX)
+field("bytes", 0, "code", "Code")
 flags(4, "capabilities", "Capabilities", { "qos", "QoS Join and link state" },
-    { "switching", "Coordinated switching" }, { "relocation", "RP relocation" })
+    { "switching", "Coordinated switching" }, { "relocation", "RP relocation" },
+    { "interdomain", "Join Via" }, { "linkcast", "Linkcast" })
 field("uint32", 4, "domain", "Domain")
 pimd.fields = fields
 
@@ -183,6 +216,7 @@ local BODIES = {
     end,
     [0xB2] = function(r) r:show("token") end,
     [0xB3] = function(r) r:show("token") end,
+    [0x82] = function(r) r:show("holdtime", "branch", 5, "group", 2, "source", 2, "border") end,
     [0xA0] = function(r)
         r:show("number", "paper", "by_route")
         local sources, members, others = r:count(2), r:count(2), r:count(2)
@@ -208,6 +242,15 @@ local BODIES = {
         r:each(hops, 2, "via")
     end,
 }
+for code = 0xC0, 0xC3 do
+    BODIES[code] = function(r)
+        r:show("holdtime_ms")
+        local groups, hops = r:count(2), r:count(1)
+        r:show(3, "source")
+        r:each(groups, "group")
+        r:each(hops, "router", "address", "incoming", "outgoing", "mtu")
+    end
+end
 for code = 0xA2, 0xA5 do
     BODIES[code] = function(r)
         r:show("epoch", "holdtime_ms", "lifetime_ms", "overlap_ms", "appoints", 1)
@@ -245,8 +288,9 @@ local function hello_options(bytes, tree)
         local kind, length = bytes(at, 2):uint(), bytes(at + 2, 2):uint()
         if kind == CAPABILITIES and length == 4 then
             reader(bytes(at, 8):tvb(), tree:add(pimd, bytes(at, 8))):show(4, "capabilities")
-        elseif kind == DOMAIN and length == 4 then
-            tree:add(pimd, bytes(at, 8)):add(fields.domain, bytes(at + 4, 4))
+        elseif (kind == DOMAIN or kind == STATION) and length == 4 then
+            local option = kind == DOMAIN and fields.domain or fields.station
+            tree:add(pimd, bytes(at, 8)):add(option, bytes(at + 4, 4))
         end
         at = at + 4 + length
     end
@@ -297,5 +341,81 @@ function in_ospf.dissector(bytes, info, tree)
     return bytes:len()
 end
 
+local bgmp = Proto("pimd_bgmp", "Border Gateway Multicast Protocol")
+
+-- Adds what they say to `words`.
+local function attributes(bytes, tree, words)
+    local at = 0
+    while at < bytes:len() do
+        local whole, kind = bytes(at, math.max(4, bytes(at, 2):uint())), bytes(at + 2, 1):uint()
+        local r = reader(whole:tvb(), tree:add(pimd, whole, BGMP_ATTRIBUTES[kind] or "Unknown"))
+        r:show("length", "attribute")
+        if kind == 2 or kind == 3 then
+            r:show(1, kind == 2 and "group" or "source", whole(3, 1):uint() >= 32 and 4 or 0)
+        elseif BGMP_ATTRIBUTES[kind] then
+            table.insert(words, BGMP_ATTRIBUTES[kind])
+            r:show(kind == 5 and "poisoned" or kind == 130 and "reason" or kind == 4 and 5 or 1)
+        end
+        if kind >= 128 and BGMP_ATTRIBUTES[kind] then
+            r:show("number", "rate", "holdtime")
+            r:each(r:count(2), "router")
+        end
+        if BGMP_ATTRIBUTES[kind] and r:more() then
+            attributes(r.bytes(r.at):tvb(), r.tree, words)
+        end
+        at = at + whole:len()
+    end
+end
+
+local function bgmp_message(bytes, info, tree)
+    local kind = bytes(2, 1):uint()
+    local words, own = { "BGMP " .. (BGMP_MESSAGES[kind] or "?") }, tree:add(bgmp, bytes())
+    guarded(own, function()
+        local r = reader(bytes, own)
+        r:show("length", "bgmp", 1)
+        if kind == 1 then
+            r:show("version", 1, "holdtime", "router")
+        elseif kind == 2 then
+            attributes(bytes(4):tvb(), own, words)
+        elseif kind == 3 then
+            r:show("error", "suberror")
+        end
+    end)
+    info.cols.protocol = "BGMP"
+    info.cols.info:append(table.concat(words, " ") .. "; ")
+    return bytes:len()
+end
+
+function bgmp.dissector(bytes, info, tree)
+    local function length(whole, _, at)
+        return math.max(4, whole(at, 2):uint())
+    end
+    info.cols.info = ""
+    dissect_tcp_pdus(bytes, tree, 4, length, bgmp_message)
+    return bytes:len()
+end
+
+local linkcast = Proto("pimd_linkcast", "Linkcast")
+
+function linkcast.dissector(bytes, info, tree)
+    local own = tree:add(linkcast, bytes(0, math.min(8, bytes:len())))
+    guarded(own, function()
+        local r, size, words = reader(bytes, own), bytes(3, 1):uint(), bytes(0, 1):uint() % 16
+        own:add(fields.first_member, bytes(0, 1))
+        own:add(fields.words, bytes(0, 1))
+        r:show("coding", "protocol", "pointer", "code_size", "sender", "receiver", "fragment")
+        own:add(fields.code, bytes(8, size))
+        if bytes(6, 2):uint() % 0x4000 == 0 then -- no fragment
+            by_protocol:try(bytes(1, 1):uint(), bytes(size + 4 * words - 12):tvb(), info, tree)
+        end
+        local coding = CODINGS[math.floor(bytes(0, 1):uint() / 64)] or "?"
+        info.cols.info = string.format("%s of %d bytes, P1 %d", coding, size, bytes(2, 1):uint())
+    end)
+    info.cols.protocol = "Linkcast"
+    return bytes:len()
+end
+
+by_protocol:add(253, linkcast)
+DissectorTable.get("tcp.port"):add(264, bgmp)
 by_protocol:add(103, pimd)
 by_protocol:add(89, in_ospf)

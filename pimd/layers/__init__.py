@@ -8,6 +8,15 @@ The layers share no code with `pimd.wire`, which lets each check the other.
 """
 
 from pimd.layers.igmp import IGMPLeave, IGMPQuery, IGMPRecord, IGMPReport, IGMPv3Query, IGMPv3Report
+from pimd.layers.interdomain import (
+    BGMP,
+    BGMPAttribute,
+    BGMPNotification,
+    BGMPOpen,
+    BGMPUpdate,
+    PIMJoinVia,
+)
+from pimd.layers.linkcast import Linkcast, PIMLinkcast, PIMLinkcastHop
 from pimd.layers.pim import (
     PIM,
     PIMAddress,
@@ -55,13 +64,19 @@ from pimd.layers.relocation import (
 from pimd.layers.switch import PIMPathEcho, PIMPathProbe, PIMSwitch
 
 __all__ = [
+    "BGMP",
     "PIM",
+    "BGMPAttribute",
+    "BGMPNotification",
+    "BGMPOpen",
+    "BGMPUpdate",
     "IGMPLeave",
     "IGMPQuery",
     "IGMPRecord",
     "IGMPReport",
     "IGMPv3Query",
     "IGMPv3Report",
+    "Linkcast",
     "PIMAddress",
     "PIMAddressList",
     "PIMAssert",
@@ -79,6 +94,7 @@ __all__ = [
     "PIMHoldtime",
     "PIMJoinNack",
     "PIMJoinPrune",
+    "PIMJoinVia",
     "PIMLANPruneDelay",
     "PIMLink",
     "PIMLinkAcked",
@@ -89,6 +105,8 @@ __all__ = [
     "PIMLinkState",
     "PIMLinkStateAck",
     "PIMLinkSubnet",
+    "PIMLinkcast",
+    "PIMLinkcastHop",
     "PIMOption",
     "PIMPathEcho",
     "PIMPathProbe",

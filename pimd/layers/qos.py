@@ -18,7 +18,18 @@ from pimd.layers.pim import PIM, PIMAddress
 
 UNLIMITED = 2**64 - 1
 REASONS = dict(
-    enumerate(("no-bandwidth", "no-path", "loop", "no-answer", "path-lost", "not-allowed"), 1)
+    enumerate(
+        (
+            "no-bandwidth",
+            "no-path",
+            "loop",
+            "no-answer",
+            "path-lost",
+            "not-allowed",
+            "other-border",
+        ),
+        1,
+    )
 )
 
 

@@ -81,6 +81,10 @@ def is_unicast(address: Address) -> bool:
     return 0 < address >> 24 < 224 and address >> 24 != 127
 
 
+def last_byte(address: Address) -> int:
+    return address & 255
+
+
 def rp_hash(group: Address, mask_length: int, rp: Address) -> int:
     """RFC 7761 4.7.2: Value(G,M,C(i))."""
     masked = Prefix.of(group, mask_length).address

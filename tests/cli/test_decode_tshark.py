@@ -25,7 +25,7 @@ RECORD_TYPES = ["is-in", "is-ex", "to-in", "to-ex", "allow", "block"]
 
 def decoded(path):
     with open(path, "rb") as file:
-        found = datagrams.find(capture.frames(file), Counter())
+        found = (d for d in datagrams.find(capture.frames(file), Counter()) if d.protocol != 6)
         return {row["frame"]: row for row in map(rows.describe, found)}
 
 

@@ -7,20 +7,22 @@ from contextlib import suppress
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scapy.layers.inet import IP
+from scapy.layers.inet import IP, UDP
 from scapy.utils import wrpcap
 
 from pimd import layers as x
 from pimd.cli.main import main
-from pimd.wire import pim
+from pimd.wire import linkcast, pim
 from pimd.wire.address import Prefix
 from pimd.wire.address import parse_address as A
 from pimd.wire.advert import Advert
 from pimd.wire.errors import DecodeError
 from pimd.wire.pim import extended
+from pimd.wire.pim import linkcast as c
 from pimd.wire.pim import qos as e
 from pimd.wire.pim import relocation as r
 from pimd.wire.pim import switch as s
+from pimd.wire.pim.via import Via
 
 FLOW, NAMED = (A("232.1.1.1"), A("10.9.0.9")), {"group": "232.1.1.1", "source": "10.9.0.9"}
 ONE, TWO = "10.0.0.1", "10.0.0.2"
@@ -58,6 +60,7 @@ TERM |= {"hashed_rp": ONE, "rp": TWO, "old_rp": ONE}
 FIRST, SECOND = [x.PIMAddress(address=ONE)], [x.PIMAddress(address=TWO)]
 ENDS = GROUP | {"number": 5, "state": 1, "candidate": ONE, "start": TWO, "target": ONE}
 HOP = {"router": ONE, "subnet": TWO, "metric": 6}
+STEP = {"router": ONE, "address": TWO, "incoming": 1, "outgoing": 2, "mtu": 1500}
 # A message, the same as a layer, and every field that the dissector should show of it.
 VECTORS = [
     (
@@ -149,6 +152,24 @@ VECTORS = [
         x.PIMRPTrace(**ENDS, hops=[x.PIMRPHop(**HOP)]),
         ENDS | HOP,
     ),
+    (
+        Via(*FLOW, A(ONE), True, 210),
+        x.PIMJoinVia(**NAMED, border=ONE, branch=1),
+        NAMED | {"border": ONE, "branch": True, "holdtime": 210},
+    ),
+    *(
+        (
+            kind(FLOW[1], (G,), 9, (c.Hop(A(ONE), A(TWO), 1, 2, 1500),)),
+            x.PIMLinkcast(
+                source=NAMED["source"],
+                groups=[NAMED["group"]],
+                holdtime_ms=9,
+                hops=[x.PIMLinkcastHop(**STEP)],
+            ),
+            NAMED | STEP | {"holdtime_ms": 9},
+        )
+        for kind in c.KINDS
+    ),
 ]
 
 
@@ -167,7 +188,7 @@ def capture(tmp_path):
 @pytest.mark.parametrize(("message", "layer", "_"), VECTORS, ids=[v[0].name for v in VECTORS])
 def test_the_codec_and_the_layers_agree(message, layer, _):
     data = pim.encode(message)
-    shared = isinstance(layer, x.PIMSwitch | x.PIMRPTerm | x.PIMRPRoll)  # by several messages
+    shared = isinstance(layer, x.PIMSwitch | x.PIMRPTerm | x.PIMRPRoll | x.PIMLinkcast)
     header = x.PIM(flags=message.code) if shared else x.PIM()
     assert bytes(header / layer) == data
     assert isinstance(x.PIM(data).payload, type(layer))
@@ -228,6 +249,32 @@ def test_a_state_refresh_is_never_read_as_a_switch(flags, tmp_path, capsys):
     script = f"lua_script:{capsys.readouterr().out.strip()}"
     shown = subprocess.check_output(["tshark", "-r", tmp_path / "c.pcap", "-X", script], text=True)
     assert "State-Refresh" in shown
+
+
+def test_a_linkcast_packet(tmp_path, capsys):
+    tree = linkcast.Branch(1, True, (linkcast.Branch(2, True), linkcast.Branch(70, True)))
+    header = linkcast.encode(linkcast.Coding.SBM, tree)._replace(sender=3, receiver=4)
+    packet = linkcast.wrap(
+        bytes(IP(src=ONE, dst=NAMED["group"]) / UDP(sport=9, dport=9) / "hi"), header
+    )
+    layer = IP(packet)[x.Linkcast]
+    assert (layer.code.hex(), layer.receiver, layer[UDP].load) == ("81820405023f46", 4, b"hi")
+    wrpcap(str(tmp_path / "c.pcap"), [IP(packet)])
+    main(["decode", str(tmp_path / "c.pcap")])
+    assert "linkcast sbm of 7 bytes, pointer 0, member, link 2, link 70" in capsys.readouterr().out
+    main(["dissector"])
+    tshark = [
+        "tshark",
+        "-r",
+        tmp_path / "c.pcap",
+        "-X",
+        f"lua_script:{capsys.readouterr().out.strip()}",
+        "-Tfields",
+    ]
+    shown = subprocess.check_output(
+        [*tshark, "-epimd.code", "-epimd.receiver", "-eudp.dstport"], text=True
+    )
+    assert shown.split() == ["81820405023f46", "4", "9"]
 
 
 @given(

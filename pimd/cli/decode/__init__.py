@@ -1,4 +1,4 @@
-"""`pimd decode`: the PIM and IGMP messages in a capture, as the daemon would read them.
+"""`pimd decode`: the PIM, IGMP, BGP and BGMP messages in a capture, as the daemon would read them.
 
 `capture` reads frames from the file, `datagrams` finds the IP packets in them, `rows` says what
 each holds, and `text` words that for people. Each passes a frame on as soon as it has it, so a
@@ -10,10 +10,12 @@ import json
 import os
 import sys
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from typing import BinaryIO
 
-from pimd.cli.decode import capture, datagrams, rows, text
+from pimd.cli.decode import capture, datagrams, rows, sessions, text
+from pimd.wire import tcp
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,15 +46,23 @@ def _print(name: str, file: BinaryIO, as_json: bool) -> int:
     live = not file.seekable()
     unreadable: Counter[int] = Counter()
     found, start = False, None
-    for datagram in datagrams.find(capture.frames(file), unreadable):
-        row = rows.describe(datagram)
-        found, start = True, datagram.frame.time if start is None else start
+    for row in _rows(datagrams.find(capture.frames(file), unreadable)):
+        found, start = True, row["time"] if start is None else start
         print(json.dumps(row) if as_json else text.line(row, start), flush=live)
     for link_type, count in unreadable.items():
         _fail(name, f"{count} frames of link type {link_type} left out; {datagrams.LINK_TYPES}")
     if not (found or unreadable):
         print(f"{name}: no PIM or IGMP packets", file=sys.stderr)
     return 1 if unreadable else 0
+
+
+def _rows(found: Iterable[datagrams.Datagram]) -> Iterator[rows.Row]:
+    streams = sessions.Sessions()
+    for datagram in found:
+        if datagram.protocol == tcp.PROTOCOL:
+            yield from (rows.row(datagram, *message) for message in streams.read(datagram))
+        else:
+            yield rows.describe(datagram)
 
 
 def _fail(name: str, cause: str) -> int:

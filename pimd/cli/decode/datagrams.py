@@ -1,4 +1,4 @@
-"""Finds the PIM and IGMP packets among a capture's frames, and joins IP fragments.
+"""Finds the PIM, IGMP, BGP and BGMP packets among a capture's frames, and joins IP fragments.
 
 A packet in fragments is reported at the frame that completes it, as Wireshark does. One that is
 never completed is reported at the end, or when too many others wait.
@@ -10,8 +10,8 @@ from ipaddress import IPv6Address
 from typing import NamedTuple
 
 from pimd.cli.decode.capture import CaptureError, Frame
-from pimd.wire import checksum, igmp, ip, pim
-from pimd.wire.address import format_address
+from pimd.wire import bgmp, bgp, checksum, igmp, ip, linkcast, pim, tcp
+from pimd.wire.address import format_address, is_multicast
 from pimd.wire.errors import DecodeError
 
 LINK_TYPES = "pimd reads Ethernet, Linux cooked, loopback and raw IP"
@@ -94,7 +94,8 @@ def _in_frame(frame: Frame, waiting: dict[object, _Unfinished]) -> Iterator[Data
         yield Datagram(frame, source, destination, pim.PROTOCOL, packet[40:], 6)
     if len(packet) < ip.HEADER_SIZE or packet[0] >> 4 != 4:
         return
-    if packet[9] not in (pim.PROTOCOL, igmp.PROTOCOL):
+    wrapped = packet[9] == linkcast.PROTOCOL and is_multicast(ip.addresses(packet)[1])
+    if not (packet[9] in (pim.PROTOCOL, igmp.PROTOCOL) or wrapped or _is_session(packet)):
         return
     source, destination = map(format_address, ip.addresses(packet))
     datagram = Datagram(frame, source, destination, packet[9], b"")
@@ -115,6 +116,12 @@ def _in_frame(frame: Frame, waiting: dict[object, _Unfinished]) -> Iterator[Data
             yield waiting.pop(next(iter(waiting))).abandoned()
     if payload is not None:
         yield datagram._replace(payload=payload)
+
+
+def _is_session(packet: bytes) -> bool:
+    start = (packet[0] & 15) * 4
+    ports = (int.from_bytes(packet[at : at + 2]) for at in (start, start + 2))
+    return packet[9] == tcp.PROTOCOL and not {bgp.PORT, bgmp.PORT}.isdisjoint(ports)
 
 
 def _split(frame: Frame) -> tuple[bytes, bytes]:

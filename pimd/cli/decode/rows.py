@@ -6,18 +6,19 @@ from typing import Any
 from msgspec.structs import asdict
 
 from pimd.cli.decode.datagrams import Datagram
-from pimd.wire import igmp, ip, pim
+from pimd.wire import igmp, ip, linkcast, pim
 from pimd.wire.address import format_address
 from pimd.wire.advert import UNKNOWN_DELAY, UNLIMITED, Advert
 from pimd.wire.errors import DecodeError
 from pimd.wire.pim import extended, qos, relocation, switch
+from pimd.wire.pim.linkcast import Control
 
 Row = dict[str, Any]
 
 # Of the extensions' messages.
 _ADDRESS_FIELDS = {"group", "source", "link", "requester", "hashed", "rp", "old", "candidate"}
-_ADDRESS_FIELDS |= {"address", "start", "target"}
-_ADDRESS_LISTS = {"route", "trail", "path", "sources", "members", "others"}
+_ADDRESS_FIELDS |= {"address", "start", "target", "border"}
+_ADDRESS_LISTS = {"route", "trail", "path", "sources", "members", "others", "groups"}
 
 _OTHER_PIM = {
     6: "PIM Graft",
@@ -41,13 +42,17 @@ _RECORD_TYPES = {kind.value: kind.name.lower().replace("_", "-") for kind in igm
 
 
 def describe(datagram: Datagram) -> Row:
-    frame = datagram.frame
     try:
         kind, fields = _content(datagram)
     except DecodeError as error:
-        protocol = "pim" if datagram.protocol == pim.PROTOCOL else "igmp"
+        protocol = {pim.PROTOCOL: "pim", igmp.PROTOCOL: "igmp"}.get(datagram.protocol, "linkcast")
         kind = "malformed"
         fields = {"protocol": protocol, "reason": error.reason, "detail": str(error)}
+    return row(datagram, kind, fields)
+
+
+def row(datagram: Datagram, kind: str, fields: Row) -> Row:
+    frame = datagram.frame
     return {
         "frame": frame.number,
         "type": kind,
@@ -66,6 +71,8 @@ def _content(datagram: Datagram) -> tuple[str, Row]:
         return _unsupported("pim", "PIM over IPv6")
     if datagram.protocol == igmp.PROTOCOL:
         return _read_igmp(payload)
+    if datagram.protocol == linkcast.PROTOCOL:
+        return "linkcast", _read_linkcast(payload)
     message = pim.decode(payload)
     if not isinstance(message, pim.Unknown):
         return message.name, _pim_fields(message)
@@ -125,6 +132,20 @@ def _pim_fields(message: pim.Message) -> Row:
     raise TypeError(f"no fields for {message.name}")
 
 
+def _read_linkcast(payload: bytes) -> Row:
+    header = linkcast.decode(payload)
+    member, links = linkcast.step(header)
+    return {
+        "coding": header.coding.name.lower(),
+        "code": header.code.hex(),
+        "pointer": header.pointer,
+        "stations": [header.sender, header.receiver],
+        "protocol": header.protocol,
+        "member": member,
+        "next_links": [link for link, _ in links],
+    }
+
+
 def _extended_fields(message: pim.Message) -> Row:
     match message:
         case qos.LinkStateUpdate(states):
@@ -148,6 +169,8 @@ def _extended_fields(message: pim.Message) -> Row:
         fields["hops"] = [
             _named(("router", "link"), h[:2]) | {"metric": h[2]} for h in message.hops
         ]
+    if isinstance(message, Control):
+        fields["hops"] = [h._asdict() | _named(("router", "address"), h[:2]) for h in message.hops]
     if isinstance(message, switch.Switch):
         flags = (flag for flag in switch.Flag if message.flags & flag)
         fields |= {

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pimd.cli.decode.rows import Row
 
 _OPTIONS = {21: "State Refresh", 22: "Bidir", 26: "Join Attribute", 31: "Interface ID"}
-_OWN_OPTIONS = {65100: "capabilities", 65101: "domain"}
+_OWN_OPTIONS = {65100: "capabilities", 65101: "domain", 65102: "station"}
 
 
 def line(row: Row, start: float | None) -> str:
@@ -74,6 +74,27 @@ def _parts(row: Row) -> Iterator[str]:
             yield row["group"]
             keys = "candidate", "cost", "address", "blocked", "start", "target", "state"
             yield from _named(row, *(key for key in keys if key in row))
+        case "linkcast":
+            yield f"{row['coding']} of {len(row['code']) // 2} bytes"
+            yield from _named(row, "pointer", "member")
+            yield from (f"link {link}" for link in row["next_links"])
+        case kind if kind.startswith("linkcast-"):
+            yield f"({row['source']}, {' '.join(row['groups'])})"
+            yield from (f"by {hop['router']}" for hop in row["hops"])
+        case "join-via":
+            yield _flow(row)
+            yield from _named(row, "border", "branch")
+        case "bgp-update":
+            yield from (f"route {prefix}" for prefix in row["announced"] + row["unicast"])
+            yield from (f"withdraw {p}" for p in row["withdrawn"] + row["unicast_withdrawn"])
+            yield from [f"path {' '.join(map(str, row['path']))}"] if row["path"] else ()
+            yield from _named(row, "next_hop", "bandwidth")
+        case "bgmp-update":
+            for entry in row["entries"]:
+                yield f"{entry['verb']} {_flow(entry)}"
+                yield from _named(entry, "poisoned", "rate", "reason")
+        case kind if kind.startswith(("bgp-", "bgmp-")):
+            yield from _named(row, "domain", "identifier", "hold_time", "code", "subcode")
         case kind if kind.startswith("switch-"):
             yield _flow(row)
             yield from row["flags"]

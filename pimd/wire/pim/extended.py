@@ -6,10 +6,16 @@ The codec leaves them `Unknown`, so that a router without the extension drops th
 import struct
 
 from pimd.wire.errors import DecodeError
-from pimd.wire.pim import qos, relocation, switch
+from pimd.wire.pim import linkcast, qos, relocation, switch, via
 from pimd.wire.pim.messages import Extended, Unknown
 
-KINDS: tuple[type[Extended], ...] = (*qos.KINDS, *switch.KINDS, *relocation.KINDS)
+KINDS: tuple[type[Extended], ...] = (
+    *qos.KINDS,
+    *switch.KINDS,
+    *relocation.KINDS,
+    via.Via,
+    *linkcast.KINDS,
+)
 NAMES = tuple(kind.name for kind in KINDS)
 
 _BY_CODE = {(kind.type, kind.code): kind for kind in KINDS}

@@ -81,6 +81,7 @@ class Refusal(Word):
     NO_ANSWER = 4
     PATH_LOST = 5
     NOT_ALLOWED = 6  # by a boundary or a limit
+    OTHER_BORDER = 7  # in place of a link, it names one that has a better way out
 
 
 class JoinNack(Extended, frozen=True):

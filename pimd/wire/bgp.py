@@ -1,0 +1,269 @@
+"""BGP-4 (RFC 4271), with multicast routes (RFC 4760) and four-octet numbers (RFC 6793)."""
+
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from pimd.wire import session
+from pimd.wire.address import ANY, BITS, Address, Prefix, is_unicast
+from pimd.wire.session import Code, Keepalive, Message, Notification, Open, SessionError
+
+NAME = "bgp"
+PORT = 179
+AS_SET, AS_SEQUENCE = 1, 2
+MOST_PREFIXES = 400  # in one UPDATE; they take half of it, which leaves the rest to attributes
+MOST_OTHER_BYTES = 900  # of attributes that are passed on unread
+
+_MARKER = b"\xff" * 16
+_HEADER = struct.Struct("!16sHB")
+_OPEN = struct.Struct("!BHHIB")
+_LEAST = {session.OPEN: _OPEN.size, session.UPDATE: 4, session.NOTIFICATION: 2}
+_AS_TRANS = 23456
+_CAPABILITIES, _MULTIPROTOCOL, _FOUR_OCTETS = 2, 1, 65
+_IPV4_MULTICAST = b"\0\1\2"
+_OPTIONAL, _TRANSITIVE, _PARTIAL, _LONG = 0x80, 0x40, 0x20, 0x10
+_ORIGIN, _AS_PATH, _NEXT_HOP, _MED, _LOCAL_PREF, _ATOMIC = 1, 2, 3, 4, 5, 6
+_REACH, _UNREACH, _AS4_PATH, _QOS = 14, 15, 17, 255
+# Each attribute that is understood: its flags, and its length where that is fixed.
+_KNOWN: dict[int, tuple[int, int | None]] = {
+    _ORIGIN: (_TRANSITIVE, 1),
+    _AS_PATH: (_TRANSITIVE, None),
+    _NEXT_HOP: (_TRANSITIVE, 4),
+    _MED: (_OPTIONAL, 4),
+    _LOCAL_PREF: (_TRANSITIVE, 4),
+    _ATOMIC: (_TRANSITIVE, 0),
+    _REACH: (_OPTIONAL, None),
+    _UNREACH: (_OPTIONAL, None),
+    _QOS: (_OPTIONAL | _TRANSITIVE, None),
+}
+
+Segments = tuple[tuple[int, tuple[int, ...]], ...]
+
+
+class Attributes(NamedTuple):
+    path: Segments = ()
+    next_hop: Address = ANY
+    bandwidth: int | None = None  # the QoS attribute: the least available between domains
+    origin: int = 0
+    local_pref: int | None = None
+    others: tuple[tuple[int, bytes], ...] = ()  # optional transitive ones, by type
+
+    @property
+    def hops(self) -> int:
+        return sum(1 if kind == AS_SET else len(domains) for kind, domains in self.path)
+
+    @property
+    def domains(self) -> list[int]:
+        return [domain for _, domains in self.path for domain in domains]
+
+    def through(self, domain: int) -> "Attributes":
+        """5.1.2: with one more in front."""
+        path = self.path
+        if path and path[0][0] == AS_SEQUENCE and len(path[0][1]) < 255:
+            return self._replace(path=((AS_SEQUENCE, (domain, *path[0][1])), *path[1:]))
+        return self._replace(path=((AS_SEQUENCE, (domain,)), *path))
+
+
+class Update(Message, frozen=True):
+    name = "update"
+
+    announced: tuple[Prefix, ...] = ()  # for multicast
+    withdrawn: tuple[Prefix, ...] = ()
+    attributes: Attributes = Attributes()
+    unicast: tuple[Prefix, ...] = ()  # read, but never sent
+    unicast_withdrawn: tuple[Prefix, ...] = ()
+
+
+def length(stream: bytes | bytearray) -> int | None:
+    """Of the first message; None until its header is there."""
+    if len(stream) < _HEADER.size:
+        return None
+    marker, size, kind = _HEADER.unpack_from(stream)
+    if marker != _MARKER:
+        raise SessionError("no marker", Code.HEADER, 1)
+    session.check_length(size, kind, _HEADER.size, _LEAST)
+    return int(size)
+
+
+def decode(data: bytes, four_octets: bool = True) -> Message:
+    """One whole message, as `length` has measured it."""
+    body = data[_HEADER.size :]
+    match data[_HEADER.size - 1]:
+        case session.OPEN:
+            return _read_open(body)
+        case session.UPDATE:
+            return _read_update(body, 4 if four_octets else 2)
+        case session.NOTIFICATION:
+            return Notification(body[0], body[1], body[2:])
+    return Keepalive()
+
+
+def encode(message: Message) -> bytes:
+    match message:
+        case Open():
+            kind, body = session.OPEN, _write_open(message)
+        case Update():
+            kind, body = session.UPDATE, _write_update(message)
+        case Notification():
+            kind, body = session.NOTIFICATION, bytes([message.code, message.subcode]) + message.data
+        case _:
+            kind, body = session.KEEPALIVE, b""
+    return _HEADER.pack(_MARKER, _HEADER.size + len(body), kind) + body
+
+
+def four_octets(domain: int) -> bytes:
+    """The capability."""
+    return bytes([_FOUR_OCTETS, 4]) + domain.to_bytes(4)
+
+
+def _write_open(message: Open) -> bytes:
+    able = bytes([_MULTIPROTOCOL, 4, 0, 1, 0, 2]) * message.multicast
+    able += four_octets(message.domain) * message.four_octets
+    parameters = bytes([_CAPABILITIES, len(able)]) + able if able else b""
+    short = message.domain if message.domain <= 0xFFFF else _AS_TRANS
+    return _OPEN.pack(4, short, message.hold_time, message.identifier, len(parameters)) + parameters
+
+
+def _read_open(body: bytes) -> Open:
+    version, domain, hold_time, identifier, size = _OPEN.unpack_from(body)
+    if version != 4:
+        raise SessionError(f"version {version}", Code.OPEN, 1, b"\0\4")
+    if size != len(body) - _OPEN.size:
+        raise SessionError("parameters of another length than is said", Code.OPEN, 0)
+    able = []
+    for kind, value in session.options(body[_OPEN.size :]):
+        if kind != _CAPABILITIES:
+            raise SessionError(f"parameter {kind}", Code.OPEN, 4)
+        able += session.options(value)
+    wide = [value for kind, value in able if kind == _FOUR_OCTETS and len(value) == 4]
+    multicast = any(k == _MULTIPROTOCOL and v[:2] + v[3:] == _IPV4_MULTICAST for k, v in able)
+    domain = int.from_bytes(wide[0]) if wide else domain
+    return Open(hold_time, identifier, domain, bool(wide), multicast)
+
+
+def _write_update(update: Update) -> bytes:
+    own, values = update.attributes, {}
+    if update.withdrawn:
+        values[_UNREACH] = _IPV4_MULTICAST + _write_prefixes(update.withdrawn)
+    if update.announced:
+        next_hop = b"\4" + own.next_hop.to_bytes(4) + b"\0"
+        values[_REACH] = _IPV4_MULTICAST + next_hop + _write_prefixes(update.announced)
+        values[_ORIGIN] = bytes([own.origin])
+        values[_AS_PATH] = b"".join(
+            struct.pack(f"!BB{len(domains)}I", kind, len(domains), *domains)
+            for kind, domains in own.path
+        )
+        if own.local_pref is not None:
+            values[_LOCAL_PREF] = own.local_pref.to_bytes(4)
+        if own.bandwidth is not None:
+            values[_QOS] = own.bandwidth.to_bytes(8)
+        values |= own.others
+    data = b""
+    for kind, value in sorted(values.items()):
+        flags = _KNOWN[kind][0] if kind in _KNOWN else _OPTIONAL | _TRANSITIVE | _PARTIAL
+        wide = len(value) > 255
+        data += bytes([flags | _LONG * wide, kind]) + len(value).to_bytes(1 + wide) + value
+    return bytes(2) + len(data).to_bytes(2) + data
+
+
+def _read_update(body: bytes, width: int) -> Update:
+    start = 4 + int.from_bytes(body[:2])
+    end = start + int.from_bytes(body[start - 2 : start])
+    if end > len(body):
+        raise SessionError("lists that are longer than their message", Code.UPDATE, 1)
+    values = dict(_read_attributes(body[start:end]))
+    unicast, reach, unreach = _read_prefixes(body[end:]), values.get(_REACH), values.get(_UNREACH)
+    next_hop, announced = int.from_bytes(values.get(_NEXT_HOP, b"")), ()
+    for kind in (_ORIGIN, _AS_PATH) * bool(unicast or reach) + (_NEXT_HOP,) * bool(unicast):
+        if kind not in values:
+            raise SessionError(f"no attribute {kind}", Code.UPDATE, 3, bytes([kind]))
+    if reach and reach.startswith(_IPV4_MULTICAST):
+        if len(reach) < 9 or reach[3] != 4:
+            raise SessionError("a multicast route's next hop", Code.UPDATE, 9, reach)
+        next_hop = int.from_bytes(reach[4:8])
+    if (unicast or (reach and reach.startswith(_IPV4_MULTICAST))) and not is_unicast(next_hop):
+        raise SessionError("a next hop that is no host", Code.UPDATE, 8)
+    origin, qos, preference = (
+        values.get(_ORIGIN, b"\0")[0],
+        values.get(_QOS),
+        values.get(_LOCAL_PREF),
+    )
+    if origin > 2:
+        raise SessionError(f"origin {origin}", Code.UPDATE, 6, bytes([_TRANSITIVE, 1, 1, origin]))
+    path = _read_path(values.get(_AS_PATH, b""), width)
+    if width == 2 and _AS4_PATH in values:
+        path = _merged(path, _read_path(values[_AS4_PATH], 4))
+    attributes = Attributes(
+        path,
+        next_hop,
+        int.from_bytes(qos) if qos and len(qos) == 8 else None,  # others use this type too
+        origin,
+        None if preference is None else int.from_bytes(preference),
+        tuple((k, v) for k, v in values.items() if k not in _KNOWN and k != _AS4_PATH),
+    )
+    return Update(
+        _read_prefixes(reach[9:]) if reach and reach.startswith(_IPV4_MULTICAST) else announced,
+        _read_prefixes(unreach[3:]) if unreach and unreach.startswith(_IPV4_MULTICAST) else (),
+        attributes,
+        unicast,
+        _read_prefixes(body[2 : start - 2]),
+    )
+
+
+def _read_attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """Without those that are neither understood nor to be passed on."""
+    at, seen = 0, set()
+    while at < len(data):
+        start = at + (4 if data[at] & _LONG else 3)
+        end = start + int.from_bytes(data[at + 2 : start])
+        if end > len(data) or data[at + 1] in seen:
+            raise SessionError("an attribute that is cut off, or repeated", Code.UPDATE, 1)
+        flags, kind, whole = data[at] & (_OPTIONAL | _TRANSITIVE), data[at + 1], data[at:end]
+        seen.add(kind)
+        if kind in _KNOWN and flags != _KNOWN[kind][0]:
+            raise SessionError(f"the flags of attribute {kind}", Code.UPDATE, 4, whole)
+        if kind in _KNOWN and _KNOWN[kind][1] not in (None, end - start):
+            raise SessionError(f"the length of attribute {kind}", Code.UPDATE, 5, whole)
+        if kind not in _KNOWN and not flags & _OPTIONAL:
+            raise SessionError(f"well-known attribute {kind}", Code.UPDATE, 2, whole)
+        if kind in _KNOWN or flags & _TRANSITIVE:
+            yield kind, data[start:end]
+        at = end
+
+
+def _read_path(data: bytes, width: int) -> Segments:
+    segments, at = [], 0
+    while at < len(data):
+        kind, count = data[at], int.from_bytes(data[at + 1 : at + 2])
+        start, at = at + 2, at + 2 + count * width
+        if kind not in (AS_SET, AS_SEQUENCE) or not count or at > len(data):
+            raise SessionError("the AS path", Code.UPDATE, 11)
+        segments.append(
+            (kind, struct.unpack_from(f"!{count}{'I' if width == 4 else 'H'}", data, start))
+        )
+    return tuple(segments)
+
+
+def _merged(narrow: Segments, wide: Segments) -> Segments:
+    """RFC 6793 4.2.3: the wide path stands for the end of the narrow one."""
+    before, after = Attributes(narrow), Attributes(wide)
+    if before.hops < after.hops:
+        return narrow
+    for domain in reversed(before.domains[: before.hops - after.hops]):
+        after = after.through(domain)
+    return after.path
+
+
+def _write_prefixes(prefixes: tuple[Prefix, ...]) -> bytes:
+    return b"".join(bytes([n]) + address.to_bytes(4)[: (n + 7) // 8] for address, n in prefixes)
+
+
+def _read_prefixes(data: bytes) -> tuple[Prefix, ...]:
+    prefixes, at = [], 0
+    while at < len(data):
+        bits, start = data[at], at + 1
+        at = start + (bits + 7) // 8
+        if bits > BITS or at > len(data):
+            raise SessionError("a prefix", Code.UPDATE, 10)
+        prefixes.append(Prefix.of(int.from_bytes(data[start:at].ljust(4, b"\0")), bits))
+    return tuple(prefixes)

@@ -1,0 +1,79 @@
+"""What the messages of BGP (RFC 4271) and BGMP (RFC 3913) have in common."""
+
+import struct
+from enum import IntEnum
+from typing import ClassVar
+
+from msgspec import Struct
+
+from pimd.wire.address import Address
+from pimd.wire.errors import DecodeError
+
+LONGEST = 4096
+OPEN, UPDATE, NOTIFICATION, KEEPALIVE = 1, 2, 3, 4
+
+
+class Code(IntEnum):
+    HEADER = 1
+    OPEN = 2
+    UPDATE = 3
+    HOLD_TIMER = 4
+    STATE_MACHINE = 5
+    CEASE = 6
+
+
+class Message(Struct, frozen=True):
+    name: ClassVar[str]  # after "bgp-" or "bgmp-", in counters
+
+
+class Open(Message, frozen=True):
+    name = "open"
+
+    hold_time: int
+    identifier: Address
+    domain: int = 0  # BGP's alone, like the rest
+    four_octets: bool = False  # RFC 6793
+    multicast: bool = False  # RFC 4760, for IPv4
+
+
+class Keepalive(Message, frozen=True):
+    name = "keepalive"
+
+
+class Notification(Message, frozen=True):
+    name = "notification"
+
+    code: int
+    subcode: int = 0
+    data: bytes = b""
+    fatal: bool = True  # BGMP has others too
+
+
+class SessionError(DecodeError):
+    """With the NOTIFICATION that it calls for."""
+
+    def __init__(
+        self, detail: str, code: int, subcode: int, data: bytes = b"", fatal: bool = True
+    ) -> None:
+        super().__init__(f"bad-{Code(code).name.lower().replace('_', '-')}", detail)
+        self.notification = Notification(code, subcode, data[: LONGEST - 64], fatal)
+
+
+def check_length(length: int, kind: int, header: int, least: dict[int, int]) -> None:
+    """Section 6.1 of both. `least` is the shortest body of each type that may have one."""
+    if not header + least.get(kind, 0) <= length <= (header if kind == KEEPALIVE else LONGEST):
+        raise SessionError(f"a length of {length}", Code.HEADER, 2, length.to_bytes(2))
+    if kind not in (*least, KEEPALIVE):
+        raise SessionError(f"message type {kind}", Code.HEADER, 3, bytes([kind]))
+
+
+def options(data: bytes) -> list[tuple[int, bytes]]:
+    """An OPEN's parameters, or the capabilities in one."""
+    found, at = [], 0
+    while at < len(data):
+        if at + 2 > len(data) or at + 2 + data[at + 1] > len(data):
+            raise SessionError("an option that ends too soon", Code.OPEN, 0)
+        kind, length = struct.unpack_from("BB", data, at)
+        at += 2 + length
+        found.append((kind, data[at - length : at]))
+    return found

@@ -1,0 +1,36 @@
+"""TCP segments, for the simulator's sessions and for reading captures."""
+
+import struct
+from typing import NamedTuple
+
+from pimd.wire import checksum
+from pimd.wire.address import Address
+from pimd.wire.errors import DecodeError
+
+PROTOCOL = 6
+FIN, SYN, RST, ACK = 0x01, 0x02, 0x04, 0x10
+
+_HEADER = struct.Struct("!HHIIBBHHH")
+
+
+class Segment(NamedTuple):
+    source_port: int
+    port: int
+    sequence: int
+    acknowledged: int
+    flags: int
+    data: bytes = b""
+
+
+def encode(segment: Segment, source: Address, destination: Address) -> bytes:
+    whole = _HEADER.pack(*segment[:4], 5 << 4, segment.flags, 0xFFFF, 0, 0) + segment.data
+    pseudo = struct.pack("!IIHH", source, destination, PROTOCOL, len(whole))
+    return checksum.fill(pseudo + whole, len(pseudo) + 16)[len(pseudo) :]
+
+
+def decode(data: bytes) -> Segment:
+    """The checksum is not looked at: a sender captures before its device has filled that in."""
+    if len(data) < _HEADER.size:
+        raise DecodeError("truncated", f"{len(data)} bytes are too few for TCP")
+    source_port, port, sequence, acknowledged, size, flags, *_ = _HEADER.unpack_from(data)
+    return Segment(source_port, port, sequence, acknowledged, flags, data[max(5, size >> 4) * 4 :])
