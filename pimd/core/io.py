@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 from msgspec import Struct
 
 from pimd.wire.address import ANY, Address, Prefix
+from pimd.wire.linkcast import Header
 
 # Inputs
 
@@ -162,6 +163,60 @@ class Opaque(Struct, frozen=True):
     body: bytes  # empty: it is withdrawn
 
 
+class VirtualLink(NamedTuple):
+    number: int  # its ID in a tree's code
+    interface: int
+    near: int  # our station
+    far: int
+    mtu: int
+
+
+class VirtualLinks(Struct, frozen=True):
+    """All of Linkcast's, in place of the earlier ones. None ends its forwarding."""
+
+    links: tuple[VirtualLink, ...] | None
+
+
+class Encapsulate(Struct, frozen=True):
+    """Send a copy of a source's packets under each Linkcast header. Without `iif`, no longer."""
+
+    source: Address
+    group: Address
+    iif: int = 0
+    headers: tuple[tuple[int, Header], ...] = ()  # each with its first link
+    room: int = 0  # a larger packet is fragmented first
+
+
+class Decapsulate(Struct, frozen=True):
+    """Where a flow goes when its Linkcast header makes this router a member."""
+
+    source: Address
+    group: Address
+    oifs: frozenset[int]
+
+
+class Act(Enum):
+    LISTEN = "listen"
+    IGNORE = "ignore"  # a port from now on
+    OPEN = "open"
+    DATA = "data"
+    CLOSE = "close"
+
+
+class Stream(Struct, frozen=True):
+    """What to do with a TCP connection; or as a command, what has happened to one.
+
+    The core numbers those that it opens from 1 up, and the host those that it accepts from -1 down.
+    """
+
+    act: Act
+    number: int
+    address: Address = ANY  # the other end's
+    port: int = 0  # the one that listens
+    local: Address = ANY
+    data: bytes = b""  # or why it was closed
+
+
 class Event(Struct, frozen=True):
     """A change of state, for logs and `pimd events`. The fields are ready for JSON."""
 
@@ -171,4 +226,7 @@ class Event(Struct, frozen=True):
     level: Literal["debug", "info", "warning"] = "debug"
 
 
-Output: TypeAlias = Send | Inject | Forward | Attach | Detach | Shape | Opaque | Event
+LinkcastChange: TypeAlias = VirtualLinks | Encapsulate | Decapsulate
+Output: TypeAlias = (
+    Send | Inject | Forward | Attach | Detach | Shape | Opaque | Stream | LinkcastChange | Event
+)

@@ -2,66 +2,19 @@
  *
  * A packet is looked up by (S,G), cloned to each outgoing port with its TTL and addresses
  * rewritten, and then put back as it was, so that local sockets and later filters see no change.
- * layout.py mirrors the structures; scripts/build-bpf makes forward.o. No header is included, so
- * that the object depends on nothing but the compiler.
+ * layout.py mirrors the structures; scripts/build-bpf makes forward.o.
  */
 
-typedef unsigned char u8;
-typedef unsigned short u16;
-typedef unsigned int u32;
-typedef unsigned long long u64;
-
-#define SECTION(name) __attribute__((section(name), used))
-#define INLINE static inline __attribute__((always_inline))
-#define APART static __attribute__((noinline))
-#define OPAQUE(x) asm volatile("" : "+r"(x)) /* keeps a bounds check where the verifier needs it */
-#define MAP(name, kind, key_type, value_type, size, flags)                                         \
-    struct {                                                                                       \
-        int (*type)[kind];                                                                         \
-        int (*max_entries)[size];                                                                  \
-        int (*map_flags)[flags];                                                                   \
-        key_type *key;                                                                             \
-        value_type *value;                                                                         \
-    } name SECTION(".maps")
-
-/* The kernel's interface */
-
-struct __sk_buff {
-    u32 len, pkt_type, mark, queue_mapping, protocol, vlan_present, vlan_tci, vlan_proto, priority;
-    u32 ingress_ifindex, ifindex, unused[33], gso_size;
-};
-struct bpf_spin_lock {
-    u32 val;
-};
-enum { HASH = 1, ARRAY = 2, PERCPU_ARRAY = 6, LRU_HASH = 9, RINGBUF = 27, NO_PREALLOC = 1 };
-enum { CONTINUE = -1, OTHERHOST = 3 };
-
-static void *(*const lookup)(void *, const void *) = (void *)1;
-static long (*const update)(void *, const void *, const void *, u64) = (void *)2;
-static long (*const store_bytes)(void *, u32, const void *, u32, u64) = (void *)9;
-static long (*const clone_redirect)(void *, u32, u64) = (void *)13;
-static long (*const load_bytes)(const void *, u32, void *, u32) = (void *)26;
-static long (*const change_head)(void *, u32, u64) = (void *)43;
-static long (*const spin_lock)(struct bpf_spin_lock *) = (void *)93;
-static long (*const spin_unlock)(struct bpf_spin_lock *) = (void *)94;
-static void *(*const ring_reserve)(void *, u64, u64) = (void *)131;
-static void (*const ring_submit)(void *, u64) = (void *)132;
-static void (*const ring_discard)(void *, u64) = (void *)133;
-static u64 (*const coarse_ns)(void) = (void *)160;
+#include "common.h"
 
 /* Tables */
 
-#define ETH 14
 #define MAX_OIFS 240
 #define SECOND 1000000000ULL
 #define HELD_PACKETS 32         /* of one flow without an entry, in a second */
 #define REPORTS_PER_TENTH 200   /* misses and complaints together; punts are not limited */
 #define DIGEST_SETS 8192
 #define DIGEST_WAYS 7
-
-struct flow {
-    u32 source, group; /* in network order */
-};
 
 enum { PUNT = 1, ONCE = 2, UNTIL_NEW = 4 };
 
@@ -78,32 +31,11 @@ struct count {
     u64 packets, octets, wrong_interface;
 };
 
-struct port {
-    u32 ifindex, mtu;
-    u8 mac[6];
-    u16 unused;
-};
-
-struct state {
-    u64 alive_until; /* the daemon's lease, on CLOCK_MONOTONIC */
-};
-
 struct quota {
     u64 until, used;
 };
 
 enum reason { MISS, WRONG_INTERFACE, PUNTED, LOW_TTL, TOO_BIG };
-
-struct topic {
-    struct flow flow;
-    u32 reason, ifindex;
-};
-
-struct upcall {
-    struct topic topic;
-    u32 length, unused;
-    u8 packet[];
-};
 
 /* The packet in hand. It is kept in a map, where the verifier does not follow its values: that
  * way the loop over the ports is checked once, and not for each way to reach it. */
@@ -129,34 +61,7 @@ MAP(state, ARRAY, u32, struct state, 1, 0);
 MAP(all_reports, ARRAY, u32, struct quota, 1, 0);
 MAP(reports, LRU_HASH, struct topic, struct quota, 4096, 0);
 MAP(digests, ARRAY, u32, struct digests, DIGEST_SETS, 0);
-struct {
-    int (*type)[RINGBUF];
-    int (*max_entries)[1 << 20];
-} upcalls SECTION(".maps");
-
-struct ip {
-    u8 version_size, tos;
-    u16 length, id, fragment;
-    u8 ttl, protocol;
-    u16 checksum;
-    struct flow flow;
-};
-
-#define HOST16(x) __builtin_bswap16(x)
-#define DONT_FRAGMENT 0x4000
-#define OFFSET 0x1fff
-
-/* From 1 to `room` bytes. */
-INLINE long load_some(struct __sk_buff *skb, u32 offset, void *to, u64 size, const u64 room)
-{
-    u64 last = size - 1;
-
-    OPAQUE(last);
-    if (last >= room)
-        return -1;
-    OPAQUE(last);
-    return load_bytes(skb, offset, to, last + 1);
-}
+RING(upcalls, 1 << 20);
 
 /* Telling the daemon */
 
@@ -167,32 +72,6 @@ INLINE int within(struct quota *quota, u64 now, u64 period, u64 most)
         quota->used = 0;
     }
     return quota->used++ < most;
-}
-
-INLINE void submit(struct __sk_buff *skb, const struct topic *topic, u64 length, const u64 room)
-{
-    struct upcall *upcall = ring_reserve(&upcalls, sizeof *upcall + room, 0);
-    if (!upcall)
-        return;
-    upcall->topic = *topic;
-    upcall->length = length;
-    if (load_some(skb, ETH, upcall->packet, length, room))
-        ring_discard(upcall, 0);
-    else
-        ring_submit(upcall, 0);
-}
-
-APART int tell(struct __sk_buff *skb, const struct topic *topic, u32 length)
-{
-    if (length <= 400)
-        submit(skb, topic, length, 400);
-    else if (length <= 1500)
-        submit(skb, topic, length, 1500);
-    else if (length <= 9216)
-        submit(skb, topic, length, 9216);
-    else
-        submit(skb, topic, length, 65535);
-    return 0;
 }
 
 /* Each flow, reason and interface has a quota of its own, so that none can hide another. */
@@ -212,7 +91,7 @@ INLINE void report(struct __sk_buff *skb, const struct ip *ip, enum reason reaso
         within(own, now, SECOND, most);
     else
         update(&reports, &topic, &first, 0);
-    tell(skb, &topic, HOST16(ip->length));
+    tell(skb, &upcalls, &topic, HOST16(ip->length));
 }
 
 /* Recognising the second copy of a packet */
@@ -288,26 +167,6 @@ APART int is_copy(u64 hash, u32 arrival, u32 other)
 
 /* Forwarding */
 
-/* RFC 1812 5.2.2. Gives the header's size, or 0 for a packet that is not to be forwarded. */
-INLINE u32 validate(struct __sk_buff *skb, const struct ip *ip)
-{
-    u32 header = (ip->version_size & 15) * 4, length = HOST16(ip->length), options[10] = {};
-    u64 sum = 0;
-
-    if (ip->version_size >> 4 != 4 || header < sizeof *ip || header > length ||
-        ETH + length > skb->len)
-        return 0;
-#pragma unroll
-    for (int i = 0; i < 5; i++)
-        sum += ((const u32 *)ip)[i];
-    if (!load_some(skb, ETH + sizeof *ip, options, header - sizeof *ip, sizeof options)) {
-#pragma unroll
-        for (int i = 0; i < 10; i++)
-            sum += options[i];
-    }
-    return sum % 0xffff ? 0 : header;
-}
-
 APART int send(struct __sk_buff *skb, const struct ip *ip, const struct route *route,
                volatile struct job *job)
 {
@@ -351,11 +210,7 @@ INLINE int forward(struct __sk_buff *skb, const int has_ethernet)
     struct ip ip;
     u32 zero = 0, arrival = skb->ifindex;
 
-    if (skb->protocol != HOST16(0x0800) || skb->vlan_present || skb->pkt_type == OTHERHOST ||
-        load_bytes(skb, has_ethernet ? ETH : 0, &ip, sizeof ip))
-        return CONTINUE;
-    u32 group = __builtin_bswap32(ip.flow.group);
-    if (group >> 28 != 0xe || group >> 8 == 0xe00000 || ip.protocol == 2 /* IGMP */)
+    if (!is_routed_multicast(skb, has_ethernet ? ETH : 0, &ip))
         return CONTINUE;
 
     const struct state *daemon = lookup(&state, &zero);
@@ -407,12 +262,12 @@ INLINE int forward(struct __sk_buff *skb, const int has_ethernet)
     }
     struct topic topic = {ip.flow, PUNTED, arrival};
     if (!by_old && route->flags & PUNT)
-        tell(skb, &topic, HOST16(ip.length));
+        tell(skb, &upcalls, &topic, HOST16(ip.length));
     if (job->to > job->from)
         send(skb, &ip, route, job);
     if (job->too_big && !job->except && !(HOST16(ip.fragment) & DONT_FRAGMENT)) {
         topic.reason = TOO_BIG;
-        tell(skb, &topic, HOST16(ip.length));
+        tell(skb, &upcalls, &topic, HOST16(ip.length));
     }
     return CONTINUE;
 }

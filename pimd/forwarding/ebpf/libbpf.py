@@ -3,6 +3,7 @@
 import ctypes
 import errno
 import os
+import time
 from collections.abc import Iterator, Mapping
 from ctypes import c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 from functools import cache
@@ -83,6 +84,7 @@ _Run = _structure(
     ("ctx_out", c_void_p),
     ("ctx_size_in", c_uint32),
 )
+_TRIES = 20
 _INGRESS = _REPLACE = 1
 _IFINDEX_IN_CONTEXT = 40  # the offset of that field in struct __sk_buff
 
@@ -99,7 +101,11 @@ class Map:
         return self._value.raw if found else None
 
     def set(self, key: bytes, value: bytes) -> None:
-        _check(self._lib.bpf_map_update_elem(self.fd, key, value, 0))
+        update, tries = self._lib.bpf_map_update_elem, _TRIES
+        # A kernel that refills its free lists only at the next tick runs out of them in a burst.
+        while (result := update(self.fd, key, value, 0)) == -errno.ENOMEM and (tries := tries - 1):
+            time.sleep(0.002)
+        _check(result)
 
     def delete(self, key: bytes) -> None:
         _check(self._lib.bpf_map_delete_elem(self.fd, key), errno.ENOENT)

@@ -23,6 +23,7 @@ from pimd.wire.address import Address
 
 OBJECT = Path(__file__).with_name("forward.o")
 PRIORITY = 0x7761  # of the tc filter
+LINKCAST_PRIORITY = PRIORITY - 1
 LEASE = 10.0  # seconds that entries go on forwarding after the last `tick`
 SHAPES = 4096  # encoded entries that are kept, since many flows share one
 
@@ -34,7 +35,7 @@ class EbpfPlane:
     schemes: tuple[Scheme, ...] = ("complete", "timer", "first-on-new", "standard")
 
     def __init__(self, routes: int) -> None:
-        self._object = _load(routes)
+        self._object = load(OBJECT, {"routes": routes, "counts": routes})
         self._routes, self._counts = self._object.map("routes"), self._object.map("counts")
         self._ports, self._state = self._object.map("ports"), self._object.map("state")
         self._upcalls = self._object.map("upcalls")
@@ -169,11 +170,12 @@ class EbpfPlane:
 def remove_stale_filters() -> None:
     for interface, _ in socket.if_nameindex():
         libbpf.detach(interface, PRIORITY)
+        libbpf.detach(interface, LINKCAST_PRIORITY)
 
 
-def _load(routes: int) -> libbpf.Object:
+def load(path: Path, sizes: dict[str, int]) -> libbpf.Object:
     try:
-        return libbpf.Object(OBJECT, {"routes": routes, "counts": routes})
+        return libbpf.Object(path, sizes)
     except OSError as error:
         if error.errno is None:
             cause = f"{libbpf.LIBRARY} is missing: install the package libbpf1"

@@ -1,0 +1,484 @@
+/* Linkcast on tc ingress: encapsulation, transit and decapsulation.
+ *
+ * It runs ahead of either forwarding plane. A sender's packet is put back as it was and left to
+ * them; a Linkcast packet ends here. reference.py says the same in Python, and plane.py mirrors the
+ * structures.
+ */
+
+#include "../ebpf/common.h"
+
+static long (*const adjust_room)(void *, int, u32, u64) = (void *)50;
+
+#define LINKCAST 253
+#define MAX_OIFS 240
+#define MAX_CODES 1024 /* of one flow */
+#define ESCAPE 63
+#define FIRST 255
+enum { SHOT = 2 };
+enum { SBM, DBM, PREORDER };
+enum { LEAF, RELAY, BRANCHING, MEMBER_RELAY, MEMBER = 1, INNER = 1, LAST = 2 };
+enum fault {
+    BAD_HEADER = 1, TRUNCATED, BAD_POINTER, LOOP, UNKNOWN_LINK, NOT_A_NEIGHBOR, TTL, TOO_BIG,
+    NO_MEMBER, FAULTS
+};
+
+struct header {
+    u8 first, protocol, pointer, size, sender, receiver;
+    u16 fragment;
+};
+
+struct link {
+    u32 ifindex, mtu;
+    u8 mac[6], near, far;
+};
+
+/* With `far` at 256, it gives our own station on the interface, and else a link's number. */
+struct station {
+    u32 ifindex, far;
+};
+
+struct source {
+    u64 packets;
+    u32 iif, room, first, count; /* its codes are numbered from `first` */
+};
+
+struct code {
+    u32 link;
+    struct header header;
+    u8 bytes[256];
+};
+
+struct members {
+    u64 packets;
+    u32 count, unused;
+    u8 ports[MAX_OIFS];
+};
+
+/* All that the loops carry is kept here, out of the verifier's sight, as in forward.c. */
+struct job {
+    u32 size, here, at, after, flags, link, left, member, count, next, arrival, length;
+    u64 named[4];
+    u8 code[256], links[256], pointers[256];
+    struct ip ip;
+    struct header header;
+};
+
+MAP(links, ARRAY, u32, struct link, 256, 0);
+MAP(stations, HASH, struct station, u32, 1024, 0);
+MAP(sources, HASH, struct flow, struct source, 1, NO_PREALLOC); /* these three are sized when loaded */
+MAP(codes, HASH, u32, struct code, 1, NO_PREALLOC);
+MAP(members, HASH, struct flow, struct members, 1, NO_PREALLOC);
+MAP(ports, ARRAY, u32, struct port, 256, 0);
+MAP(jobs, PERCPU_ARRAY, u32, struct job, 1, 0);
+MAP(state, ARRAY, u32, struct state, 1, 0);
+MAP(faults, ARRAY, u32, u64, FAULTS, 0);
+RING(upcalls, 1 << 21);
+
+typedef volatile struct job Job;
+
+INLINE int count_fault(u32 fault)
+{
+    u64 *count = lookup(&faults, &fault);
+
+    if (count)
+        __sync_fetch_and_add(count, 1);
+    return SHOT;
+}
+
+INLINE void seal(struct ip *ip, u64 options)
+{
+    u64 sum = options;
+
+    ip->checksum = 0;
+    sum += ip_sum(ip);
+    sum = (sum & 0xffffffff) + (sum >> 32);
+    sum = (sum & 0xffff) + (sum >> 16);
+    sum = (sum & 0xffff) + (sum >> 16);
+    ip->checksum = ~(sum + (sum >> 16));
+}
+
+/* Reading the code. Each of these gives a fault, or 0. */
+
+/* The link at `at`: sets `flags`, `link` and `after`. */
+INLINE int read_link(Job *job)
+{
+    u32 at = job->at;
+
+    if (at >= job->size)
+        return TRUNCATED;
+    u32 byte = job->code[at & 255];
+    job->flags = byte >> 6;
+    job->link = byte & 63;
+    job->after = at + 1;
+    if ((byte & 63) != ESCAPE)
+        return 0;
+    if (at + 1 >= job->size)
+        return TRUNCATED;
+    job->link = job->code[(at + 1) & 255];
+    job->after = at + 2;
+    return 0;
+}
+
+/* Go where the pointer at this place leads. */
+INLINE int follow(Job *job, u32 place)
+{
+    if (place >= job->size)
+        return TRUNCATED;
+    u32 target = job->code[place & 255];
+    if (target >= job->size)
+        return BAD_POINTER;
+    if (target <= job->here)
+        return LOOP;
+    job->at = target;
+    return 0;
+}
+
+/* Note the link that has just been read, for sending. */
+INLINE int note(Job *job)
+{
+    u32 link = job->link & 255, count = job->count & 255;
+    u64 named = job->named[link >> 6 & 3], bit = 1ULL << (link & 63);
+
+    if (named & bit || link == job->arrival)
+        return LOOP;
+    job->named[link >> 6 & 3] = named | bit;
+    job->links[count] = link;
+    job->pointers[count] = job->at;
+    job->count = count + 1;
+    return 0;
+}
+
+#define TRY(call)                                                                                  \
+    do {                                                                                           \
+        int fault = (call);                                                                        \
+        if (fault)                                                                                 \
+            return fault;                                                                          \
+    } while (0)
+
+INLINE int walk_sbm(Job *job)
+{
+    u32 flags = job->flags;
+
+    job->member = flags == LEAF || flags == MEMBER_RELAY;
+    job->at = job->next = job->after;
+    if (flags == LEAF)
+        return 0;
+    if (flags != BRANCHING) {
+        TRY(read_link(job));
+        return note(job);
+    }
+    if (job->next >= job->size)
+        return TRUNCATED;
+    job->left = job->code[job->next & 255] & 127;
+    job->member = job->code[job->next & 255] >> 7;
+#pragma nounroll
+    for (int step = 0; step < 127 && job->left; step++) {
+        job->left--;
+        TRY(follow(job, ++job->next));
+        TRY(read_link(job));
+        TRY(note(job));
+    }
+    return 0;
+}
+
+INLINE int walk_run(Job *job)
+{
+#pragma nounroll
+    for (int step = 0; step < 130; step++) {
+        TRY(read_link(job));
+        TRY(note(job));
+        if (job->flags & LAST)
+            return 0;
+        job->at = job->after + 1;
+    }
+    return TRUNCATED;
+}
+
+INLINE int walk_preorder(Job *job)
+{
+    job->member = !(job->flags & INNER);
+    if (job->member)
+        return 0;
+    job->at = job->next = job->after;
+    job->left = 1; /* unfinished lists of siblings */
+#pragma nounroll
+    for (int step = 0; step < 256; step++) {
+        TRY(read_link(job));
+        if (job->left == 1) {
+            if (job->at == job->next && !job->link)
+                job->member = 1;
+            else
+                TRY(note(job));
+            if (job->flags & LAST)
+                return 0;
+        }
+        job->left += (job->flags & INNER) - (job->flags >> 1);
+        job->at = job->after;
+    }
+    return TRUNCATED;
+}
+
+/* Not static, so the verifier checks it once and by itself. */
+GLOBAL int walk(void)
+{
+    u32 zero = 0;
+    Job *job = lookup(&jobs, &zero);
+
+    if (!job)
+        return BAD_HEADER;
+    u32 coding = job->header.first >> 6;
+    job->count = job->named[0] = job->named[1] = job->named[2] = job->named[3] = 0;
+    job->at = job->here = job->header.pointer;
+    if (coding == DBM && job->here == FIRST) {
+        job->member = job->header.first & 32;
+        job->at = 0;
+        if (!job->size)
+            return 0;
+    } else {
+        if (job->here >= job->size)
+            return BAD_POINTER;
+        TRY(read_link(job));
+        if (coding == SBM)
+            return walk_sbm(job);
+        if (coding == PREORDER)
+            return walk_preorder(job);
+        job->member = job->flags & MEMBER;
+        if (job->after < job->size && !job->code[job->after & 255])
+            return 0;
+        TRY(follow(job, job->after));
+    }
+    return walk_run(job);
+}
+
+/* Sending */
+
+/* The frame's headers, up to the end of the stations: everything that differs from link to link. */
+struct front {
+    u8 unused[2], to[6], from[6];
+    u16 type;
+    struct ip ip;
+    struct header header;
+};
+
+INLINE void send_on(struct __sk_buff *skb, Job *job, u32 number, u32 pointer)
+{
+    const struct link *link = lookup(&links, &number);
+
+    if (!link || !link->ifindex) {
+        count_fault(UNKNOWN_LINK);
+        return;
+    }
+    if (job->length > link->mtu) {
+        count_fault(TOO_BIG);
+        return;
+    }
+    struct front front = {{}, {1, 0, 0x5e, 0, 0, 13}, {}, HOST16(0x0800)}; /* ALL-PIM-ROUTERS */
+    front.ip = ((struct job *)job)->ip;
+    front.header = ((struct job *)job)->header;
+    __builtin_memcpy(front.from, link->mac, 6);
+    front.header.pointer = pointer;
+    front.header.sender = link->near;
+    front.header.receiver = link->far;
+    if (!store_bytes(skb, 0, front.to, sizeof front - 2, 0))
+        clone_redirect(skb, link->ifindex, 0);
+}
+
+APART int pass_on(struct __sk_buff *skb)
+{
+    u32 zero = 0;
+    Job *job = lookup(&jobs, &zero);
+
+    if (!job)
+        return 0;
+    job->next = 0;
+#pragma nounroll
+    for (int step = 0; step < 256 && job->next < job->count; step++) {
+        u32 place = job->next++ & 255;
+
+        send_on(skb, job, job->links[place], job->pointers[place]);
+    }
+    return 0;
+}
+
+APART int deliver(struct __sk_buff *skb)
+{
+    u32 zero = 0;
+    Job *job = lookup(&jobs, &zero);
+
+    if (!job)
+        return 0;
+    struct ip ip = ((struct job *)job)->ip;
+    struct members *own = lookup(&members, &ip.flow);
+    u32 inserted = sizeof(struct header) + (job->size & 255), words = job->header.first & 15;
+    if (!own)
+        return count_fault(NO_MEMBER);
+    if (adjust_room(skb, -inserted, 0, 0))
+        return count_fault(TRUNCATED);
+    __sync_fetch_and_add(&own->packets, 1);
+    ip.version_size = 0x40 | words;
+    ip.length = HOST16(job->length - inserted);
+    ip.fragment = job->header.fragment;
+    ip.protocol = job->header.protocol;
+    seal(&ip, options_sum(skb, words * 4));
+    store_bytes(skb, ETH, &ip, sizeof ip, 0);
+
+    const u8 *group = (const u8 *)&ip.flow.group;
+    u8 macs[12] = {0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3]};
+    job->next = 0;
+#pragma nounroll
+    for (int step = 0; step < MAX_OIFS; step++) {
+        u64 place = job->next++;
+
+        if (place >= own->count)
+            break;
+        OPAQUE(place);
+        if (place >= MAX_OIFS)
+            break;
+        u32 slot = own->ports[place];
+        const struct port *port = lookup(&ports, &slot);
+        if (!port)
+            continue;
+        if (HOST16(ip.length) > port->mtu) {
+            count_fault(TOO_BIG);
+            continue;
+        }
+        __builtin_memcpy(macs + 6, port->mac, 6);
+        store_bytes(skb, 0, macs, sizeof macs, 0);
+        clone_redirect(skb, port->ifindex, 0);
+    }
+    return 0;
+}
+
+/* One copy of a sender's packet. It gives by how much the packet is longer afterwards. */
+APART int wrap(struct __sk_buff *skb, u32 number, int inserted)
+{
+    u32 zero = 0;
+    Job *job = lookup(&jobs, &zero);
+    const struct code *code = lookup(&codes, &number);
+
+    if (!job || !code)
+        return inserted;
+    u64 size = code->header.size;
+    int needed = sizeof(struct header) + size;
+    if (needed != inserted && adjust_room(skb, needed - inserted, 0, 0)) {
+        count_fault(TOO_BIG);
+        return inserted;
+    }
+    struct ip ip = ((struct job *)job)->ip;
+    job->length = job->at + needed;
+    ip.length = HOST16(job->length);
+    seal(&ip, 0);
+    ((struct job *)job)->ip = ip;
+    job->header.first = (code->header.first & 0xf0) | job->flags;
+    job->header.size = size;
+    size--;
+    OPAQUE(size);
+    if (size < 255) {
+        OPAQUE(size);
+        store_bytes(skb, ETH + sizeof ip + sizeof(struct header), code->bytes, size + 1, 0);
+    }
+    send_on(skb, job, code->link, code->header.pointer);
+    return needed;
+}
+
+INLINE void encapsulate(struct __sk_buff *skb, Job *job, const struct ip *ip, struct source *source)
+{
+    struct ip outer = *ip;
+    u8 arrived[12];
+
+    if (HOST16(ip->length) > source->room) {
+        struct topic topic = {ip->flow, 0, skb->ifindex};
+
+        if (skb->gso_size)
+            count_fault(TOO_BIG);
+        else
+            tell(skb, &upcalls, &topic, HOST16(ip->length));
+        return;
+    }
+    if (load_bytes(skb, 0, arrived, sizeof arrived))
+        return;
+    __sync_fetch_and_add(&source->packets, 1);
+    outer.version_size = 0x45;
+    outer.fragment = HOST16(DONT_FRAGMENT);
+    outer.ttl--;
+    outer.protocol = LINKCAST;
+    ((struct job *)job)->ip = outer;
+    job->header.protocol = ip->protocol;
+    job->header.fragment = ip->fragment;
+    job->flags = ip->version_size & 15;
+    job->at = HOST16(ip->length);
+    job->next = source->first;
+    job->left = source->count;
+    job->size = 0;
+#pragma nounroll
+    for (int step = 0; step < MAX_CODES && job->left; step++) {
+        job->left--;
+        job->size = wrap(skb, job->next++, job->size);
+    }
+    if (job->size)
+        adjust_room(skb, -job->size, 0, 0);
+    store_bytes(skb, 0, arrived, sizeof arrived, 0);
+    store_bytes(skb, ETH, ip, sizeof *ip, 0);
+}
+
+INLINE int transit(struct __sk_buff *skb, Job *job, struct ip *ip)
+{
+    struct station station = {skb->ifindex, 256};
+    const u32 *near = lookup(&stations, &station);
+    u32 length = HOST16(ip->length);
+    struct header header;
+
+    if (!near)
+        return count_fault(NOT_A_NEIGHBOR);
+    if (validate(skb, ip) != sizeof *ip || HOST16(ip->fragment) & 0x3fff)
+        return count_fault(BAD_HEADER);
+    if (length < sizeof *ip + sizeof header || load_bytes(skb, ETH + sizeof *ip, &header, sizeof header))
+        return count_fault(TRUNCATED);
+    if (header.first >> 6 > PREORDER || (header.first & 15) < 5)
+        return count_fault(BAD_HEADER);
+    if (length < sizeof header + header.size + 4 * (header.first & 15))
+        return count_fault(TRUNCATED);
+    if (header.receiver != *near)
+        return SHOT;
+    station.far = header.sender;
+    const u32 *arrival = lookup(&stations, &station);
+    if (!arrival)
+        return count_fault(NOT_A_NEIGHBOR);
+    if (ip->ttl <= 1)
+        return count_fault(TTL);
+    load_some(skb, ETH + sizeof *ip + sizeof header, (void *)job->code, header.size, 255);
+    ip->ttl--;
+    seal(ip, 0);
+    ((struct job *)job)->ip = *ip;
+    ((struct job *)job)->header = header;
+    job->size = header.size;
+    job->arrival = *arrival;
+    job->length = length;
+
+    int fault = walk();
+    if (fault)
+        return count_fault(fault);
+    pass_on(skb);
+    if (job->member)
+        deliver(skb);
+    return SHOT;
+}
+
+SECTION("tc") int pimd_linkcast(struct __sk_buff *skb)
+{
+    struct ip ip;
+    u32 zero = 0;
+
+    if (!is_routed_multicast(skb, ETH, &ip))
+        return CONTINUE;
+    const struct state *daemon = lookup(&state, &zero);
+    Job *job = lookup(&jobs, &zero);
+    if (!daemon || !job || coarse_ns() > daemon->alive_until)
+        return CONTINUE;
+    if (ip.protocol == LINKCAST)
+        return transit(skb, job, &ip);
+    struct source *source = lookup(&sources, &ip.flow);
+    if (source && source->iif == skb->ifindex && ip.ttl > 1 && validate(skb, &ip))
+        encapsulate(skb, job, &ip, source);
+    return CONTINUE;
+}

@@ -1,0 +1,176 @@
+"""The daemon's side of linkcast.c. It works beside either plane, and like `ebpf` under a lease."""
+
+import struct
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from pimd.core.io import Encapsulate, LinkcastChange, VirtualLinks
+from pimd.forwarding.ebpf import layout, libbpf
+from pimd.forwarding.ebpf.plane import LEASE, LINKCAST_PRIORITY, load
+from pimd.forwarding.linkcast.reference import REASONS, Key, pieces
+from pimd.forwarding.links import ETH_P_IP, Links, group_mac
+from pimd.forwarding.plane import BATCH, PlaneError
+
+OBJECT = Path(__file__).with_name("linkcast.o")
+LARGEST_REPLAY = 3000  # the kernel takes less than a page that way
+
+_LINK = struct.Struct("=II6sBB")
+_STATION = struct.Struct("=II")
+_SOURCE = struct.Struct("=QIIII")
+_CODE = struct.Struct("=I264s")
+_MEMBERS = struct.Struct(f"=QI4x{layout.MAX_PORTS}s")
+_NUMBER, _TOTAL = layout.INDEX, layout.STATE
+_OWN = 256
+
+
+class LinkcastPlane:
+    def __init__(self, routes: int) -> None:
+        self._object = load(OBJECT, {"sources": routes, "codes": 8 * routes, "members": routes})
+        self._maps = {
+            name: self._object.map(name)
+            for name in (
+                "links",
+                "stations",
+                "sources",
+                "codes",
+                "members",
+                "ports",
+                "state",
+                "faults",
+            )
+        }
+        self._program = self._object.program("pimd_linkcast")
+        self._upcalls = self._object.map("upcalls")
+        self._ring = libbpf.Ring(self._upcalls)
+        self._devices = Links()
+        self._slots: dict[int, int] = {}  # by interface
+        self._links = VirtualLinks(())
+        self._written: dict[str, dict[bytes, bytes]] = {"links": {}, "stations": {}}
+        self._codes: dict[Key, range] = {}
+        self._retired: list[range] = []  # a packet may still be reading them
+        self._next_code = 0
+        self._counted = dict.fromkeys(REASONS, 0)
+        self.tick()
+
+    def fileno(self) -> int:
+        return self._upcalls.fd
+
+    def attach(self, interface: int, name: str) -> None:
+        """Called again when its MAC address or MTU changes."""
+        device = self._devices.learn(interface, name)
+        free = set(range(layout.MAX_PORTS)).difference(self._slots.values())
+        if device.mac is None or not (free or interface in self._slots):
+            raise PlaneError(f"{name}: Linkcast runs on up to {layout.MAX_PORTS} Ethernet devices")
+        slot = self._slots[interface] = (
+            self._slots[interface] if interface in self._slots else min(free)
+        )
+        self._maps["ports"].set(
+            _NUMBER.pack(slot), layout.PORT.pack(interface, device.mtu, device.mac)
+        )
+        self._program.attach(interface, LINKCAST_PRIORITY)
+        if any(link.interface == interface for link in self._links.links or ()):
+            self.apply(self._links)
+
+    def detach(self, interface: int) -> None:
+        if (slot := self._slots.pop(interface, None)) is not None:
+            libbpf.detach(interface, LINKCAST_PRIORITY)
+            self._maps["ports"].set(_NUMBER.pack(slot), bytes(layout.PORT.size))
+
+    def apply(self, change: LinkcastChange) -> None:
+        if isinstance(change, VirtualLinks):
+            self._set_links(change)
+            return
+        key = change.source, change.group
+        table = self._maps["sources" if isinstance(change, Encapsulate) else "members"]
+        flow, value = layout.FLOW.pack(*key), None
+        (packets,) = _TOTAL.unpack_from(table.get(flow) or bytes(8))
+        if isinstance(change, Encapsulate):
+            self._retired.append(self._codes.pop(key, range(0)))
+            if change.iif:
+                numbers = self._codes[key] = self._write_codes(change)
+                value = _SOURCE.pack(packets, change.iif, change.room, numbers.start, len(numbers))
+        elif ports := bytes(
+            self._slots[index] for index in sorted(change.oifs) if index in self._slots
+        ):
+            value = _MEMBERS.pack(packets, len(ports), ports)
+        if value:
+            table.set(flow, value)
+        else:
+            table.delete(flow)
+
+    def fragment(self) -> None:
+        """The packets that would be too large with a header: in pieces, they go through again."""
+        for record in self._ring.read(BATCH):
+            flow, _, interface, length = layout.UPCALL.unpack_from(record)
+            packet, entry = record[layout.UPCALL.size :][:length], self._maps["sources"].get(flow)
+            for piece in (
+                pieces(packet, min(_SOURCE.unpack(entry)[2], LARGEST_REPLAY)) if entry else ()
+            ):
+                self._program.run(
+                    group_mac(piece) + bytes(6) + ETH_P_IP.to_bytes(2) + piece, interface
+                )
+
+    def sources(self) -> Iterator[tuple[Key, int, int]]:
+        """From the kernel: each flow, its incoming interface, and its packets."""
+        for flow, value in self._maps["sources"].items():
+            packets, iif, *_ = _SOURCE.unpack(value)
+            yield layout.FLOW.unpack(flow), iif, packets
+
+    def members(self) -> Iterator[tuple[Key, list[int], int]]:
+        interfaces = {slot: interface for interface, slot in self._slots.items()}
+        for flow, value in self._maps["members"].items():
+            packets, count, ports = _MEMBERS.unpack(value)
+            yield (
+                layout.FLOW.unpack(flow),
+                [interfaces[s] for s in ports[:count] if s in interfaces],
+                packets,
+            )
+
+    def dropped(self) -> dict[str, int]:
+        """By reason, since the last call."""
+        before = self._counted
+        values = (self._maps["faults"].get(_NUMBER.pack(n + 1)) for n in range(len(REASONS)))
+        self._counted = {
+            r: _TOTAL.unpack(v or bytes(8))[0] for r, v in zip(REASONS, values, strict=True)
+        }
+        return {r: count - before[r] for r, count in self._counted.items() if count != before[r]}
+
+    def tick(self) -> None:
+        self._maps["state"].set(_NUMBER.pack(0), _TOTAL.pack(int((time.monotonic() + LEASE) * 1e9)))
+        while self._retired:
+            for number in self._retired.pop():
+                self._maps["codes"].delete(_NUMBER.pack(number))
+
+    def close(self) -> None:
+        for interface in list(self._slots):
+            self.detach(interface)
+        self._ring.close()
+        self._object.close()
+        self._devices.close()
+
+    def _write_codes(self, entry: Encapsulate) -> range:
+        """Under new numbers, so that a packet meets all of the old tree or all of the new."""
+        first = self._next_code if self._next_code < 2**32 - 2**16 else 0
+        self._next_code = first + len(entry.headers)
+        for number, (link, header) in enumerate(entry.headers, first):
+            self._maps["codes"].set(_NUMBER.pack(number), _CODE.pack(link, header.encode()))
+        return range(first, self._next_code)
+
+    def _set_links(self, change: VirtualLinks) -> None:
+        self._links = change
+        tables: dict[str, dict[bytes, bytes]] = {"links": {}, "stations": {}}
+        for number, interface, near, far, mtu in change.links or ():
+            if interface in self._slots:
+                mac = self._devices.devices[interface].mac
+                tables["links"][_NUMBER.pack(number)] = _LINK.pack(interface, mtu, mac, near, far)
+                tables["stations"][_STATION.pack(interface, far)] = _NUMBER.pack(number)
+                tables["stations"][_STATION.pack(interface, _OWN)] = _NUMBER.pack(near)
+        for key in self._written["links"].keys() - tables["links"].keys():
+            self._maps["links"].set(key, bytes(_LINK.size))
+        for key in self._written["stations"].keys() - tables["stations"].keys():
+            self._maps["stations"].delete(key)
+        for name, table in tables.items():
+            for key, value in table.items() - self._written[name].items():
+                self._maps[name].set(key, value)
+        self._written = tables

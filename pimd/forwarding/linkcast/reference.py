@@ -1,0 +1,116 @@
+"""What a router does with a Linkcast packet. The simulator runs this; linkcast.c must agree."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import count
+
+from pimd.core.io import Decapsulate, Encapsulate, LinkcastChange, VirtualLink, VirtualLinks
+from pimd.wire import checksum, ip, linkcast
+from pimd.wire.address import Address
+from pimd.wire.errors import DecodeError
+
+# In the order of the kernel's counters.
+REASONS = (
+    *("bad-header", "truncated", "bad-pointer", "loop"),
+    *("unknown-link", "not-a-neighbor", "ttl", "too-big", "no-member"),
+)
+
+Key = tuple[Address, Address]  # source and group
+Copy = tuple[int, bytes]  # an interface, and the IP packet to put on it
+
+_NUMBERS = count()
+
+
+def pieces(packet: bytes, room: int) -> list[bytes]:
+    """Fragments, whatever DF says: no ICMP error may tell the sender of a multicast (RFC 1122)."""
+    head = ip.header(packet)
+    if head.length <= room:
+        return [packet]
+    number = head.identification or next(_NUMBERS) % 0xFFFF + 1  # under DF it may be left 0
+    fields = number.to_bytes(2) + (head.fragment & 0x3FFF).to_bytes(2) + packet[8:10] + bytes(2)
+    header = checksum.fill(packet[:4] + fields + packet[12 : head.size], 10)
+    return ip.fragment(header + ip.finished(packet)[head.size :], room)
+
+
+class Forwarder:
+    def __init__(self) -> None:
+        self.sources: dict[Key, Encapsulate] = {}
+        self.members: dict[Key, frozenset[int]] = {}
+        self.packets: Counter[tuple[Key, bool]] = Counter()  # and whether as the source's router
+        self.dropped: Counter[str] = Counter()
+        self._links: dict[int, VirtualLink] = {}
+        self._arrivals: dict[tuple[int, int], VirtualLink] = {}  # by interface and far station
+        self._stations: dict[int, int] = {}
+
+    def apply(self, change: LinkcastChange) -> None:
+        if isinstance(change, VirtualLinks):
+            self._links = {link.number: link for link in change.links or ()}
+            self._arrivals = {(link.interface, link.far): link for link in self._links.values()}
+            self._stations = {link.interface: link.near for link in self._links.values()}
+            return
+        key = change.source, change.group
+        if isinstance(change, Encapsulate) and change.iif:
+            self.sources[key] = change
+        elif isinstance(change, Decapsulate) and change.oifs:
+            self.members[key] = change.oifs
+        else:
+            (self.sources if isinstance(change, Encapsulate) else self.members).pop(key, None)
+            self.packets.pop((key, isinstance(change, Encapsulate)), None)
+
+    def encapsulate(self, interface: int, key: Key, packet: bytes) -> Iterator[Copy]:
+        """A sender's packet, which is also left to the other plane."""
+        entry = self.sources.get(key)
+        if entry is None or entry.iif != interface or ip.header(packet).ttl <= 1:
+            return
+        for piece in pieces(packet, entry.room):
+            self.packets[key, True] += 1
+            for number, header in entry.headers:
+                if link := self._usable(
+                    number, len(piece) + linkcast.HEADER_SIZE + len(header.code)
+                ):
+                    named = header._replace(sender=link.near, receiver=link.far)
+                    yield link.interface, linkcast.wrap(piece, named)
+
+    def forward(self, interface: int, packet: bytes) -> list[Copy]:
+        """A packet of Linkcast's protocol."""
+        try:
+            return list(self._forward(interface, packet))
+        except DecodeError as error:
+            self.dropped[error.reason] += 1
+            return []
+
+    def _forward(self, interface: int, packet: bytes) -> Iterator[Copy]:
+        if interface not in self._stations:
+            raise DecodeError("not-a-neighbor", "Linkcast on a link without its routers")
+        head, header = linkcast.read(packet)
+        if header.receiver != self._stations[interface]:
+            return  # for another router on the LAN
+        arrival = self._arrivals.get((interface, header.sender))
+        if arrival is None:
+            raise DecodeError("not-a-neighbor", "Linkcast from an unknown station")
+        if head.ttl <= 1:
+            raise DecodeError("ttl", "Linkcast whose TTL has run out")
+        member, links = linkcast.step(header)
+        onward: dict[int, int] = {}
+        for number, pointer in links:
+            if number in onward or number == arrival.number:
+                raise DecodeError("loop", "a link that is named twice")
+            onward[number] = pointer
+        for number, pointer in onward.items():
+            if link := self._usable(number, head.length):
+                yield link.interface, linkcast.passed_on(packet, head, pointer, link.near, link.far)
+        key = head.source, head.destination
+        if member and key in self.members:
+            self.packets[key, False] += 1
+            inner = linkcast.unwrap(packet, head, header)
+            yield from ((index, inner) for index in sorted(self.members[key]))
+        elif member:
+            self.dropped["no-member"] += 1
+
+    def _usable(self, number: int, length: int) -> VirtualLink | None:
+        """One link that has failed costs the others nothing."""
+        link = self._links.get(number)
+        if link is None or length > link.mtu:
+            self.dropped["too-big" if link else "unknown-link"] += 1
+            return None
+        return link

@@ -1,0 +1,140 @@
+"""linkcast.c against the Python forwarder, packet for packet."""
+
+from random import Random
+
+import pytest
+
+from pimd.core.io import Decapsulate, Encapsulate, VirtualLink, VirtualLinks
+from pimd.forwarding.linkcast.plane import LinkcastPlane
+from pimd.forwarding.linkcast.reference import REASONS, Forwarder
+from pimd.wire import checksum, linkcast
+from pimd.wire.linkcast import Branch, Coding
+from tests.forwarding.rig import G, Rig, S, udp, with_header_bytes
+
+pytestmark = pytest.mark.live
+
+NUMBERS = [1, 2, 3, 4, 62, 63, 64, 200, 255]  # link 1 is on wire 0, and the others on 1 and 2
+
+
+class Pair:
+    def __init__(self, rig):
+        self.rig, self.kernel, self.python = rig, LinkcastPlane(100), Forwarder()
+        rig.callback(self.kernel.close)
+        for number, index in enumerate(rig.index):
+            self.kernel.attach(index, f"r{number}")
+        wires = [0, *(1 + n % 2 for n in range(len(NUMBERS) - 1))]
+        links = (
+            VirtualLink(n, rig.index[w], 7, n, 500 if n == 4 else 1500)
+            for n, w in zip(NUMBERS, wires, strict=True)
+        )
+        self.apply(VirtualLinks(tuple(links)))
+        self.apply(Decapsulate(S, G, frozenset(rig.index[3:])))
+        self.seen = set()
+
+    def apply(self, change):
+        self.kernel.apply(change)
+        self.python.apply(change)
+
+    def agree(self, wire, packets, copies):
+        self.kernel.tick()
+        self.rig.send(wire, *packets)
+        self.rig._settle()
+        self.kernel.fragment()
+        expected = {}
+        for index, copy in (
+            each for packet in packets for each in copies(self.rig.index[wire], packet)
+        ):
+            if copy[9] != 2:  # the rig passes over IGMP
+                expected.setdefault(self.rig.index.index(index), []).append(copy)
+        assert self.rig.out() == expected
+        assert self.kernel.dropped() == self.python.dropped
+        self.seen |= self.python.dropped.keys()
+        self.python.dropped.clear()
+        return expected
+
+
+@pytest.fixture
+def pair(plane):
+    with Rig(plane, 5) as rig:
+        yield Pair(rig.start())
+
+
+def branch(rng, link, depth):
+    links = rng.sample([*NUMBERS[1:], 9], rng.randint(0, 4 if depth else 0))
+    return Branch(
+        link, not links or rng.random() < 0.5, tuple(branch(rng, n, depth - 1) for n in links)
+    )
+
+
+def wrapped(rng, number):
+    header = linkcast.encode(rng.choice(list(Coding)), branch(rng, rng.choice([5, 99]), 2))
+    group, ttl = rng.choices([G, G + 1], [9, 1])[0], rng.choices([9, 2], [19, 1])[0]
+    packet = udp(
+        number, size=rng.choice([40, 600]), group=group, ttl=ttl, router_alert=rng.random() < 0.2
+    )
+    return linkcast.wrap(packet, header._replace(sender=1, receiver=7))
+
+
+def damaged(rng, packet):
+    data = bytearray(packet)
+    for _ in range(rng.randint(1, 3)):
+        data[rng.randrange(20, 28 + packet[23])] = rng.choice(
+            [0, 1, 2, 63, 255, rng.randrange(256)]
+        )
+    if rng.random() < 0.1:
+        data = data[: rng.randrange(20, 29 + packet[23])]
+    data[2:4], data[10:12] = len(data).to_bytes(2), bytes(2)
+    return checksum.fill(bytes(data[:20]), 10) + data[20:]
+
+
+def test_they_agree_on_valid_and_on_damaged_headers(pair, plane):
+    rng, copies = Random(0), 0
+    for batch in range(100 if plane == "ebpf" else 10):
+        packets = [wrapped(rng, number) for number in range(40)]
+        packets = [damaged(rng, each) for each in packets] if batch % 5 else packets
+        copies += sum(map(len, pair.agree(0, packets, pair.python.forward).values()))
+    assert pair.seen == set(REASONS)
+    assert copies > 200
+
+
+def test_a_host_cannot_send_linkcast_and_a_lan_copy_for_another_router_is_ignored(pair):
+    header = linkcast.encode(Coding.SBM, Branch(5, True, (Branch(2, True),)))._replace(
+        sender=1, receiver=7
+    )
+    good = linkcast.wrap(udp(), header)
+    assert pair.agree(0, [good], pair.python.forward).keys() == {1, 3, 4}
+    assert (
+        pair.agree(0, [linkcast.wrap(udp(), header._replace(receiver=8))], pair.python.forward)
+        == {}
+    )
+    assert pair.seen == set()
+    assert pair.agree(3, [good], pair.python.forward) == {}
+    assert pair.agree(0, [with_header_bytes(good, 6, b"\x20\0")], pair.python.forward) == {}
+    assert pair.seen == {"not-a-neighbor", "bad-header"}
+    assert pair.rig.upcalls() == []
+
+
+@pytest.mark.parametrize("size", [40, 1300, 1500])
+def test_they_agree_on_encapsulation_and_the_other_plane_gets_the_packet_as_it_was(pair, size):
+    rng = Random(size)
+    headers = tuple(
+        (link, linkcast.encode(coding, branch(rng, link, 2)))
+        for link, coding in zip((2, 63, 9, 3), [*Coding, Coding.DBM], strict=True)
+    )
+    pair.apply(Encapsulate(S, G, pair.rig.index[3], headers, 1300))
+    pair.rig.set(4, [0])
+    packets = [
+        udp(1, size=size),
+        udp(2, size=size, ttl=1),
+        udp(3, size=size - 4, router_alert=True, dont_fragment=True),
+    ]
+
+    def copies(index, packet):
+        return pair.python.encapsulate(index, (S, G), packet)
+
+    assert pair.agree(3, packets, copies).keys() == {1, 2}
+    assert pair.agree(2, packets, copies) == {}
+    pair.apply(Encapsulate(S, G, pair.rig.index[3], headers[:1], 1500))
+    pair.rig.set(3, [0])
+    pair.rig.send(3, udp(4))
+    assert pair.rig.out()[0] == [udp(4, ttl=7)]
