@@ -23,6 +23,8 @@ from pimd.wire.address import Address
 
 Row: TypeAlias = dict[str, Any]
 
+LINKCAST = "linkcast"  # in place of an interface
+
 
 class Options(Struct, frozen=True, kw_only=True):
     seed: int = 0  # for all that is random: everything in the simulator, loss and jitter live
@@ -41,6 +43,10 @@ class Forwarding(NamedTuple):
     iif: str | None  # a name that no port has, such as pimreg, is the Register tunnel
     oifs: tuple[str, ...]
     packets: int
+
+    @property
+    def is_linkcast(self) -> bool:
+        return LINKCAST in (self.iif, *self.oifs)
 
 
 class Backend(Protocol):

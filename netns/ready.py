@@ -5,10 +5,12 @@ cannot tell is judged by what its neighbours say.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 from netns.backend import Backend, Row
 from netns.topology.plan import Node, Plan, Port
-from pimd.config.model import InterfaceConfig
+from netns.topology.routing import BORDER, Routing
+from pimd.config.model import InterfaceConfig, Peering
 from pimd.wire.address import Address, format_address
 
 PATIENCE = 60.0  # seconds, beyond what the routers' own timers need
@@ -36,7 +38,11 @@ class Readiness:
         while self._waiting:
             router = self._waiting[-1]
             missing = self._missing_neighbor(router) or self._missing_rp(router)
-            if missing := missing or self._missing_link_state(router):
+            if (
+                missing := missing
+                or self._missing_link_state(router)
+                or self._missing_route(router)
+            ):
                 return missing
             self._waiting.pop()
         return None
@@ -73,6 +79,46 @@ class Readiness:
             if (format_address(port.address), format_address(peer.address)) not in known:
                 return f"{router.name} has no link state for {port.link.name}"
         return None
+
+    def _missing_route(self, router: Node) -> str | None:
+        """A speaker has its sessions, and the prefixes of every speaker that those lead to."""
+        if not router.config.interdomain.peers:
+            return None
+        up = {
+            (r["address"], r["protocol"])
+            for r in self._rows(router, "peers") or ()
+            if r["state"] == "established"
+        }
+        for peering, other in self._peers(router):
+            for protocol in ("bgp", "bgmp") if peering.bgmp else ("bgp",):
+                if (format_address(peering.address), protocol) not in up:
+                    return f"{router.name} has no {protocol.upper()} session with {other.name}"
+        known = {row["prefix"] for row in self._rows(router, "bgp") or ()}
+        region = [router]
+        for node in region:
+            for prefix in *node.config.interdomain.networks, *node.config.interdomain.groups:
+                if str(prefix) not in known:
+                    return f"{router.name} has no BGP route to {prefix}"
+            region += [other for _, other in self._peers(node) if other not in region]
+        return None
+
+    def _peers(self, router: Node) -> Iterator[tuple[Peering, Node]]:
+        for peering in router.config.interdomain.peers:
+            other, port = (
+                self._backend.plan.node_at(peering.address),
+                router.port(peering.interface),
+            )
+            reachable = port.running if port else self._is_inside(router, peering.address)
+            if other in self._running and other and other.config.interdomain.peers and reachable:
+                yield peering, other
+
+    def _is_inside(self, router: Node, address: Address) -> bool:
+        route = self._routing.lookup(router, address)
+        return route is not None and route.metric < BORDER
+
+    @cached_property
+    def _routing(self) -> Routing:
+        return Routing(self._backend.plan)
 
     def _domain_links(self, router: Node) -> list[tuple[Port, Port]]:
         """Both directions of every link between the routers that share link state with this one."""

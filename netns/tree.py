@@ -9,7 +9,7 @@ from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from netns.backend import Backend, Forwarding, Row
+from netns.backend import LINKCAST, Backend, Forwarding, Row
 from netns.topology.plan import Link, Node, Port
 from pimd.wire.address import ANY, Address, format_address, parse_address
 
@@ -48,14 +48,20 @@ class Survey:
         self._backend = backend
         self.plan = backend.plan
         self._tables: dict[Node, dict[tuple[Address, Address], Forwarding]] = {}
+        self._linkcast: dict[Node, dict[tuple[Address, Address, bool], Forwarding]] = {}
+        self._codes: dict[Node, dict[tuple[str, str], list[list[str]]]] = {}
         self._routes: dict[Node, dict[str, list[Row]]] = {}
         self._trees: dict[tuple[Address, Address], Tree] = {}
 
     def table(self, router: Node) -> dict[tuple[Address, Address], Forwarding]:
-        """Its forwarding entries, by source and group."""
+        """Its forwarding entries, by source and group. PIM's goes before Linkcast's."""
         if router not in self._tables:
             entries = self._backend.forwarding(router)
-            self._tables[router] = {(entry.source, entry.group): entry for entry in entries}
+            self._linkcast[router] = {
+                (*e[:2], e.iif == LINKCAST): e for e in entries if e.is_linkcast
+            }
+            ordered = sorted(entries, key=lambda entry: not entry.is_linkcast)
+            self._tables[router] = {(entry.source, entry.group): entry for entry in ordered}
         return self._tables[router]
 
     def sources(self, group: Address) -> list[Address]:
@@ -94,6 +100,7 @@ class Survey:
                 for port in link.ports:
                     if port.node in tree.routers:
                         self._follow_registers(tree, port.node)
+                        self._follow_codes(tree, port.node)
         return self._trees[source, group]
 
     def shared_tree(self, group: Address) -> Tree:
@@ -156,6 +163,28 @@ class Survey:
         tree.routers.pop(rp, None)
         tree.routers[rp] = Branch(dr, None, tunnel)
         self._grow(tree, self._feed(tree, rp, oifs))
+
+    def _follow_codes(self, tree: Tree, first: Node) -> None:
+        """Linkcast's ways are known only to the source's router."""
+        assert tree.source is not None
+        key = tree.source, tree.group
+        if (*key, False) not in self._linkcast[first]:
+            return
+        if first not in self._codes:
+            rows = self._rows(first, "linkcast")
+            self._codes[first] = {(r["source"], r["group"]): r["paths"] for r in rows if r["paths"]}
+        for way in self._codes[first].get((format_address(key[0]), format_address(key[1])), ()):
+            router = first
+            for port in (self.plan.port_at(parse_address(address)) for address in way):
+                if not (port and port.running and self._backend.is_running(port.node)):
+                    break
+                tree.links.setdefault(port.link, router)
+                tree.routers.setdefault(port.node, Branch(router, port.link))
+                router = port.node
+            else:
+                self.table(router)
+                if entry := self._linkcast[router].get((*key, True)):
+                    self._feed(tree, router, entry.oifs)
 
     def _unicast_path(self, start: Node, end: Node, address: Address) -> tuple[Node, ...] | None:
         """The routers strictly between two; None if packets do not get there."""

@@ -1,8 +1,9 @@
 """The experiments that `pimlab experiment` knows."""
 
-from netns.experiments import recovery, relocation, switching, trees
+from netns.experiments import advertisements, linkcast, recovery, relocation, switching, trees
 from netns.experiments.model import Experiment
 
 EXPERIMENTS: dict[str, Experiment] = {
-    module.EXPERIMENT.name: module.EXPERIMENT for module in (trees, recovery, switching, relocation)
+    module.EXPERIMENT.name: module.EXPERIMENT
+    for module in (trees, recovery, switching, relocation, advertisements, linkcast)
 }

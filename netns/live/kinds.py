@@ -11,7 +11,7 @@ from netns.errors import LabError
 from netns.topology.plan import Node
 from pimd.wire.address import Address, Prefix
 
-_OWN_WAY = {"forwarding", "qos", "recovery", "relocation", "timers"}
+_OWN_WAY = {"forwarding", "linkcast", "qos", "recovery", "relocation", "timers"}
 
 
 class Program(NamedTuple):

@@ -6,7 +6,7 @@ from pathlib import Path
 from netns.live import frr
 from netns.live.kinds import Program
 from netns.topology.plan import Node, Plan, Port
-from netns.topology.routing import Routing, weight
+from netns.topology.routing import BORDER, Routing, weight
 from pimd.wire.address import format_address
 
 _DEAREST = 65535
@@ -15,7 +15,7 @@ _DEAD_ON_A_LAN = 4  # also how long a LAN waits before it elects its DR
 
 
 def cost(plan: Plan, port: Port) -> int:
-    return min(weight(port.impairment, plan.unicast.metric), _DEAREST)
+    return min(weight(port.impairment, plan.unicast.metric) + BORDER * port.crosses, _DEAREST)
 
 
 def program(plan: Plan, router: Node, home: Path) -> Program:

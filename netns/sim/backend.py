@@ -174,11 +174,7 @@ class Simulator:
         return answer if isinstance(answer, dict) else list(answer)
 
     def forwarding(self, router: Node) -> list[Forwarding]:
-        stack = self._routers[router]
-        return [
-            Forwarding(*key, stack.name(e.entry.iif), tuple(map(stack.name, e.oifs)), e.packets)
-            for key, e in stack.plane.table.items()
-        ]
+        return self._routers[router].entries()
 
     def next_hop(self, node: Node, destination: Address) -> Address | None:
         route = self._stack(node).route(destination)
@@ -243,15 +239,15 @@ class Simulator:
 def _forwarding_rows(router: Router, group: Address | None) -> list[Row]:
     return [
         {
-            "source": format_address(key[0]),
-            "group": format_address(key[1]),
-            "iif": router.name(installed.entry.iif),
-            "oifs": list(map(router.name, installed.oifs)),
-            "punt": installed.entry.punt,
-            "packets": installed.packets,
+            "source": format_address(entry.source),
+            "group": format_address(entry.group),
+            "iif": entry.iif,
+            "oifs": list(entry.oifs),
+            "punt": not entry.is_linkcast and router.plane.table[entry[:2]].entry.punt,
+            "packets": entry.packets,
         }
-        for key, installed in sorted(router.plane.table.items())
-        if group in (None, key[1])
+        for entry in sorted(router.entries(), key=lambda entry: entry[:2])
+        if group in (None, entry.group)
     ]
 
 

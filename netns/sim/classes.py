@@ -5,7 +5,7 @@ from collections import deque
 from netns.sim.clock import Clock
 from netns.sim.device import Frame
 from pimd.core.io import Shape
-from pimd.wire import igmp, ip, pim
+from pimd.wire import igmp, ip, pim, tcp
 from pimd.wire.address import Address
 
 BURST = 0.02  # seconds of a flow's rate, beyond two full packets, that may come at once
@@ -29,7 +29,7 @@ class Classes:
 
     def push(self, frame: Frame, limit: int) -> bool:
         head = ip.header(frame.packet)
-        if head.protocol in (pim.PROTOCOL, igmp.PROTOCOL) and head.tos >> 5 == 6:
+        if head.protocol in (pim.PROTOCOL, igmp.PROTOCOL, tcp.PROTOCOL) and head.tos >> 5 == 6:
             queue, limit = self._control, CONTROL_QUEUE
         elif self._conforms((head.source, head.destination), head.length):
             queue, limit = self._reserved, limit * len(self._rates)

@@ -6,18 +6,21 @@ killed loses its forwarding table at once, as with ipmr.
 
 from math import inf
 
+from netns.backend import LINKCAST, Forwarding
 from netns.errors import LabError
 from netns.sim.classes import Classes
 from netns.sim.clock import Alarm
 from netns.sim.device import Device, Fifo
 from netns.sim.node import Node
 from netns.sim.plane import MemoryPlane
+from netns.sim.tcp import Tcp
 from netns.sim.world import World
 from netns.topology import plan
 from pimd.core import io
 from pimd.core.router import Router as Core
 from pimd.extensions.registry import Platform, Registry
-from pimd.wire import igmp, ip, pim
+from pimd.forwarding.linkcast.reference import Forwarder
+from pimd.wire import igmp, ip, linkcast, pim, tcp
 from pimd.wire.address import Address, Prefix, is_multicast, is_routable_group
 
 STATIC_PREFERENCE = 1  # of a route that the lab has installed; a connected one has 0
@@ -31,8 +34,10 @@ class Router(Node):
         super().__init__(world, node)
         self.core: Core | None = None  # while the daemon runs
         self.plane = MemoryPlane(self.clock, self.devices)
+        self.linkcast: Forwarder | None = None
         self.events: list[io.Event] = []
         self._alarm = Alarm(self.clock, self._wake)
+        self._tcp = Tcp(self.clock, self._send, self._streamed)
         self._starts = 0
 
     def start(self) -> None:
@@ -57,7 +62,8 @@ class Router(Node):
         if self.core and not kill:
             self.core.stop()
             self.serve()
-        self.core = None
+        self.core = self.linkcast = None
+        self._tcp.abandon()
         self.plane = MemoryPlane(self.clock, self.devices)
         self._alarm.stop()
 
@@ -65,6 +71,22 @@ class Router(Node):
         if self.core:
             self.core.reconfigure(self.node.config, self._registry.extensions(self.node.config))
             self.serve()
+
+    def entries(self) -> list[Forwarding]:
+        """Of both planes. `linkcast` stands for the tree's side."""
+        entries = [
+            Forwarding(*key, self.name(e.entry.iif), tuple(map(self.name, e.oifs)), e.packets)
+            for key, e in self.plane.table.items()
+        ]
+        if own := self.linkcast:
+            for key, source in own.sources.items():
+                entries.append(
+                    Forwarding(*key, self.name(source.iif), (LINKCAST,), own.packets[key, True])
+                )
+            for key, oifs in own.members.items():
+                names = tuple(map(self.name, sorted(oifs)))
+                entries.append(Forwarding(*key, LINKCAST, names, own.packets[key, False]))
+        return entries
 
     def name(self, interface: int) -> str:
         return self.devices[interface].port.name
@@ -83,6 +105,8 @@ class Router(Node):
         key = ip.addresses(packet)
         destination, protocol = key[1], packet[_PROTOCOL]
         if is_routable_group(destination) and protocol != igmp.PROTOCOL:
+            if self.linkcast and self._linkcast(device, key, packet):
+                return
             self.plane.forward(device.index, key, packet)
             if self.plane.upcalls:
                 self.serve()
@@ -111,12 +135,38 @@ class Router(Node):
         deadline = core.deadline()
         self._alarm.set(inf if deadline is None else deadline)
 
+    def _linkcast(self, device: Device, key: tuple[Address, Address], packet: bytes) -> bool:
+        """Says whether the packet ends here."""
+        forwarder, wrapped = self.linkcast, packet[_PROTOCOL] == linkcast.PROTOCOL
+        assert forwarder
+        assert self.core
+        if device.index not in self.plane.attached:
+            return False
+        arguments = device.index, key, packet
+        for index, copy in (
+            forwarder.forward(device.index, packet)
+            if wrapped
+            else forwarder.encapsulate(*arguments)
+        ):
+            self.devices[index].send(copy)
+        while forwarder.dropped:
+            reason, count = forwarder.dropped.popitem()
+            self.core.context.drop(f"linkcast-{reason}", count=count)
+        return wrapped
+
     def _deliver(self, device: Device, fragment: bytes) -> None:
         packet = self._reassembled(fragment)
+        if packet and packet[_PROTOCOL] == tcp.PROTOCOL:
+            self._tcp.receive(packet)
         if not (packet and self.core and packet[_PROTOCOL] in (pim.PROTOCOL, igmp.PROTOCOL)):
             return
         if self._passes("receive", device, packet):
             self.core.receive(device.index, packet)
+            self.serve()
+
+    def _streamed(self, news: io.Stream) -> None:
+        if self.core:
+            self.core.command(news)
             self.serve()
 
     def _wake(self) -> None:
@@ -147,6 +197,13 @@ class Router(Node):
                 self.plane.apply(output)
             case io.Inject():
                 self.plane.inject(output)
+            case io.VirtualLinks(None):
+                self.linkcast = None
+            case io.VirtualLinks() | io.Encapsulate() | io.Decapsulate():
+                self.linkcast = self.linkcast or Forwarder()
+                self.linkcast.apply(output)
+            case io.Stream():
+                self._tcp.carry_out(output)
             case io.Shape():
                 self._shape(output)
             case io.Opaque():

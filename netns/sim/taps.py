@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from netns.sim.clock import Clock
 from netns.topology.plan import Port
-from pimd.wire import igmp, ip, pim
+from pimd.wire import igmp, ip, pim, tcp
 from pimd.wire.errors import DecodeError
 from pimd.wire.pim import extended
 
@@ -63,7 +63,7 @@ class Taps:
 
     def passes(self, point: Point, port: Port, raw: bytes) -> bool:
         """Show a message to the taps that want it, and say whether it goes on."""
-        if not self._taps:
+        if not self._taps or ip.header(raw).protocol == tcp.PROTOCOL:
             return True
         node = port.node.name
         taps = [t for t in self._taps if t.open and t.point == point and t.node in (None, node)]

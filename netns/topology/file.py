@@ -47,6 +47,7 @@ class _File(Struct, frozen=True, kw_only=True):
     links: tuple[Any, ...] = ()
     rp: Any = None
     bsr: Any = None
+    roots: dict[str, Any] = {}
     igp: Literal["static", "ospf"] = "static"
     routing: _Routing = _Routing()
     config: dict[str, Any] = {}
@@ -118,7 +119,7 @@ def _scenario(reader: Reader, data: Any, default_name: str) -> Scenario:
     )
     plan = Plan(reader.name(file.name or default_name, ("name",)), unicast)
     own = network.build(reader, plan, file.routers, file.hosts, file.links)
-    settings.assign(reader, plan, file.config, own, file.rp, file.bsr)
+    settings.assign(reader, plan, file.config, own, file.rp, file.bsr, file.roots)
     return Scenario(
         plan,
         _steps(reader, plan, file.steps),

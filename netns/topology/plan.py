@@ -102,6 +102,12 @@ class Port:
         return [port for port in self.link.ports if port is not self]
 
     @property
+    def crosses(self) -> bool:
+        """Whether it leads from one domain to another."""
+        own = self.node.domain
+        return own is not None and any(p.node.domain not in (None, own) for p in self.link.ports)
+
+    @property
     def leads_to(self) -> str:
         """The name of the node at the other end, or of the LAN."""
         return self.link.name if self.link.is_lan else self.peers[0].node.name

@@ -15,6 +15,8 @@ from typing import NamedTuple
 from netns.topology.plan import Impairment, Metric, Node, Plan, Port
 from pimd.wire.address import EVERYTHING, Address, Prefix
 
+BORDER = 10_000_000  # added to a link between domains: routes cross as few as they can, as BGP's do
+
 
 class Route(NamedTuple):
     prefix: Prefix
@@ -38,7 +40,7 @@ class Routing:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._weights = {
-            port: weight(port.impairment, plan.unicast.metric)
+            port: weight(port.impairment, plan.unicast.metric) + BORDER * port.crosses
             for link in plan.links
             for port in link.ports
             if port.running

@@ -11,7 +11,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from netns.errors import LabError
-from netns.topology import qos
+from netns.topology import domains, qos
 from netns.topology.plan import Node, Plan, Port
 from netns.topology.reader import Reader, ports_towards
 from pimd.config.errors import KeyPath
@@ -31,16 +31,26 @@ _PLAIN_INTERFACE = InterfaceConfig()
 
 
 def assign(
-    reader: Reader, plan: Plan, common: Data, own: Mapping[Node, Data], rp: Any, bsr: Any
+    reader: Reader,
+    plan: Plan,
+    common: Data,
+    own: Mapping[Node, Data],
+    rp: Any,
+    bsr: Any,
+    roots: Data,
 ) -> None:
     """Give every router of the plan its `config`."""
     roles = _bsr_roles(reader, plan, rp, bsr)
-    elects = roles or any("candidate_bsr" in data for data in (common, *own.values()))
+    static = []
+    if domains.divided(plan):
+        roles = _domain_roles(reader, plan, roles, rp, roots)
+    elif roots:
+        reader.fail(("roots",), "a root is one of several domains; give the routers theirs")
+    elif rp is not None and not isinstance(rp, list):
+        static.append({"address": format_address(reader.router(plan, rp, ("rp",)).address)})
+    elects = any("candidate_bsr" in data for data in (common, *own.values(), *roles.values()))
     base = _merged(_QUICK_START, _QUICK_BSR if elects else {})
     base = _merged(base, _recovery_timer(plan))
-    static = []
-    if rp is not None and not isinstance(rp, list):
-        static.append({"address": format_address(reader.router(plan, rp, ("rp",)).address)})
 
     def finished(data: Data, router: Node, path: KeyPath) -> Config:
         if isinstance(listed := data.get("rp", []), list):
@@ -121,6 +131,17 @@ def _bsr_roles(reader: Reader, plan: Plan, rp: Any, bsr: Any) -> dict[Node, Data
         role = {"priority": max(0, _BSR_PRIORITY - rank)}
         roles.setdefault(router, {})["candidate_bsr"] = role
     return roles
+
+
+def _domain_roles(
+    reader: Reader, plan: Plan, elected: dict[Node, Data], rp: Any, roots: Data
+) -> dict[Node, Data]:
+    """A domain elects its RP only if several of its routers are named."""
+    named = [router for router, role in elected.items() if "candidate_rp" in role]
+    if rp is not None and not isinstance(rp, list):
+        named = [reader.router(plan, rp, ("rp",))]
+    layers = domains.layers(reader, plan, named, roots)
+    return {r: data if "rp" in data else data | elected.get(r, {}) for r, data in layers.items()}
 
 
 def _merged(old: Data, new: Data) -> Data:

@@ -7,14 +7,11 @@ from typing import Any, NoReturn
 
 import tomli_w
 
+from pimd.config import checks
 from pimd.config.errors import InputError, KeyPath, quoted
 from pimd.config.model import Config
 from pimd.config.schema import Locate, convert, nowhere, to_data
 from pimd.config.text import read_text
-from pimd.config.units import format_duration
-from pimd.wire.address import is_routable_group
-
-LONGEST_DEVICE_NAME = 15
 
 _POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
 _BARE_VALUE = re.compile(r"=\s*([^\s\"'\[{#][^#\"']*?)\s*(?:#.*)?$")
@@ -39,61 +36,7 @@ def config_from(data: Any, locate: Locate = nowhere, path: KeyPath = ()) -> Conf
     def fail(cause: str, *keys: str | int) -> NoReturn:
         raise InputError(cause, locate((*path, *keys)), (*path, *keys))
 
-    timers, igmp = config.timers, config.igmp
-    for section, key, value, limit, of in (
-        (
-            "timers",
-            "register_probe_time",
-            timers.register_probe_time,
-            timers.register_suppression_time / 2,
-            "half of register_suppression_time",
-        ),
-        (
-            "timers",
-            "assert_override_interval",
-            timers.assert_override_interval,
-            timers.assert_time,
-            "assert_time",
-        ),
-        (
-            "igmp",
-            "query_response_interval",
-            igmp.query_response_interval,
-            igmp.query_interval,
-            "query_interval",
-        ),
-    ):
-        if value >= limit:
-            shown = format_duration(value), format_duration(limit)
-            fail(f"{shown[0]} must be less than {of}, which is {shown[1]}", section, key)
-    if config.spt.trial >= 2 * config.spt.coordination:
-        fail("must be less than twice spt.coordination, by when an answer is due", "spt", "trial")
-    for position, requirement in enumerate(config.spt.requirements):
-        if config.spt.policy != "coordinated":
-            fail('they have no effect without spt.policy = "coordinated"', "spt", "requirements")
-        if config.is_ssm(requirement.group):
-            fail(
-                "a group in the SSM range has only the source's tree",
-                "spt",
-                "requirements",
-                position,
-            )
-    for position, request in enumerate(config.qos.requests):
-        if not config.qos.enabled:
-            fail("nothing is reserved without qos.enabled = true", "qos", "requests")
-        if not is_routable_group(request.group):
-            fail("routers never forward 224.0.0.0/24", "qos", "requests", position)
-    for name, interface in config.interfaces.items():
-        if not 0 < len(name.encode()) <= LONGEST_DEVICE_NAME or re.search(r"[\s/:]", name):
-            fail(
-                f"{quoted(name)} cannot be a Linux device's name; see `ip link`", "interfaces", name
-            )
-        for position, join in enumerate(interface.joins):
-            where = ("interfaces", name, "joins", position)
-            if not is_routable_group(join.group):
-                fail("routers never forward 224.0.0.0/24", *where)
-            if join.source is None and config.is_ssm(join.group):
-                fail("a group in the SSM range needs a source", *where)
+    checks.check(config, fail)
     return config
 
 

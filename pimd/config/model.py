@@ -23,6 +23,8 @@ Group = Annotated[Address, Meta(extra={"unit": "group"})]
 Network = Annotated[Prefix, Meta(extra={"unit": "prefix"})]
 GroupRange = Annotated[Prefix, Meta(extra={"unit": "group-prefix"})]
 Byte = Annotated[int, Meta(ge=0, le=255)]
+Port = Annotated[int, Meta(ge=1, le=65535)]
+Domain = Annotated[int, Meta(ge=1, le=2**32 - 2)]
 Limit = Annotated[int, Meta(ge=1)]
 
 
@@ -120,7 +122,7 @@ class Qos(Section, frozen=True, kw_only=True):
     enabled: bool = False
     requests: tuple[QosRequest, ...] = ()
     carrier: Literal["builtin", "ospf"] = "builtin"  # of the link state
-    ospf_port: Annotated[int, Meta(ge=1, le=65535)] = 2607
+    ospf_port: Port = 2607
     domain: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 0
     router_id: Unicast | None = None  # None: the machine's highest address
     tries: Annotated[int, Meta(ge=1, le=32)] = 4  # paths, in one round
@@ -135,6 +137,35 @@ class Relocation(Section, frozen=True, kw_only=True):
     cost: Literal["tree", "paper"] = "tree"
     metric: Literal["hops", "route"] = "hops"
     refresh: Annotated[float, Meta(ge=0.2, le=1000, extra=_DURATION)] = 5.0
+
+
+class Linkcast(Section, frozen=True, kw_only=True):
+    groups: tuple[GroupRange, ...] = ()  # any turn it on
+    coding: Literal["auto", "sbm", "dbm", "preorder"] = "auto"
+    refresh: Annotated[float, Meta(ge=0.1, le=3600, extra=_DURATION)] = 2.0
+
+    def covers(self, group: Address) -> bool:
+        return any(prefix.covers(group) for prefix in self.groups)
+
+
+class Peering(Section, frozen=True, kw_only=True):
+    address: Unicast
+    domain: Domain
+    interface: str | None = None  # toward a peer of another domain
+    bgmp: bool = True
+    bgp_port: Port | None = None  # None: the same as ours
+
+
+class Interdomain(Section, frozen=True, kw_only=True):
+    domain: Domain | None = None  # the AS number, which turns this on
+    address: Unicast | None = None  # for the peers in our domain; None: the machine's highest
+    peers: tuple[Peering, ...] = ()
+    networks: tuple[Network, ...] = ()  # where the domain's sources are
+    groups: tuple[GroupRange, ...] = ()  # whose root the domain is
+    bgp_port: Port = 179
+    bgmp_port: Port = 264
+    hold_time: Annotated[float, Meta(ge=3, le=65535, extra=_DURATION)] = 90.0
+    retry: Period = 5.0  # between two tries to connect
 
 
 class Timers(Section, frozen=True, kw_only=True):
@@ -176,6 +207,7 @@ class Limits(Section, frozen=True, kw_only=True):
     sources: Limit = 16384  # IGMP sources of one group on one interface
     routes: Limit = 250_000  # (*,G) and (S,G) together
     link_states: Limit = 16384  # interfaces of the domain's routers
+    prefixes: Limit = 100_000  # from one BGP peer
     rp_mappings: Limit = 4096  # learnt from BSRs, and from candidate RPs at a BSR
 
 
@@ -190,6 +222,8 @@ class Config(Section, frozen=True, kw_only=True):
     recovery: Recovery = Recovery()
     qos: Qos = Qos()
     relocation: Relocation = Relocation()
+    interdomain: Interdomain = Interdomain()
+    linkcast: Linkcast = Linkcast()
     timers: Timers = Timers()
     igmp: Igmp = Igmp()
     register: Register = Register()

@@ -52,8 +52,10 @@ class Context:
             self._quiet_until[reason] = now + WARNING_INTERVAL
             self.event(name, "warning", reason=reason, **fields)
 
-    def drop(self, reason: str, interface: str = "", sender: Address = ANY, why: str = "") -> None:
+    def drop(
+        self, reason: str, interface: str = "", sender: Address = ANY, why: str = "", count: int = 1
+    ) -> None:
         """Count a message, or a part of one, that was not acted on. Reasons are a fixed set."""
-        self.dropped[reason] += 1
+        self.dropped[reason] += count
         fields = {"interface": interface, "sender": sender and format_address(sender), "why": why}
         self.warn("dropped", reason, **{key: value for key, value in fields.items() if value})

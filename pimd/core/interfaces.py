@@ -5,7 +5,7 @@ Hellos and its IGMP live and die with it.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 from pimd.config.model import InterfaceConfig
@@ -34,6 +34,14 @@ class Listener(Protocol):
     def hello_options(self, interface: "Interface") -> tuple[tuple[int, bytes], ...]: ...
 
 
+class Abroad(NamedTuple):
+    """A router of another domain. No PIM reaches it, but an extension carries some messages."""
+
+    address: Address
+    domain: int
+    carry: Callable[[pim.Message], None]
+
+
 class Interface:
     def __init__(
         self, context: Context, listener: Listener, link: Link, config: InterfaceConfig
@@ -46,6 +54,7 @@ class Interface:
         self.name = link.name
         self.address = link.addresses[0].address
         self.running = True
+        self.abroad: Abroad | None = None
         self.neighbors = Neighbors(context, self)
         self.hellos = Hellos(context, self)
         self.members = Members(context, self)
@@ -132,7 +141,10 @@ class Peer(NamedTuple):
 
     def send(self, message: pim.Message) -> None:
         """To this router alone, as an extension's messages go."""
-        self.interface.send(message, self.address)
+        if self.interface.abroad:
+            self.interface.abroad.carry(message)
+        else:
+            self.interface.send(message, self.address)
 
 
 class Interfaces:

@@ -72,13 +72,17 @@ class Rpf:
         return list(self._by_interface.get(interface.index, ()))
 
     def routes_changed(self, prefix: Prefix) -> None:
-        for address in list(self._lookups.irange(prefix.address, prefix.last)):
-            self._refresh(self._lookups[address])
+        addresses = self._lookups.irange(prefix.address, prefix.last)
+        self._refresh_all([self._lookups[address] for address in addresses])
 
     def interface_changed(self, interface: Interface) -> None:
         """The interface, or the set of its neighbours, is not what it was."""
-        for lookup in self.through(interface):
-            self._refresh(lookup)
+        self._refresh_all(self.through(interface))
+
+    def _refresh_all(self, lookups: list[Lookup]) -> None:
+        for lookup in lookups:
+            if lookup.followers:  # an earlier one's change may have ended it
+                self._refresh(lookup)
 
     def _refresh(self, lookup: Lookup) -> None:
         path, via = self._resolve(lookup.address)

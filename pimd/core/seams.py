@@ -7,7 +7,7 @@ seam, just the extensions that override it, so a seam that nobody uses costs an 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from pimd.core.io import Entry
 from pimd.core.membership import Membership
@@ -22,6 +22,15 @@ if TYPE_CHECKING:
     from pimd.core.rpf import Path
     from pimd.core.sm.flow import Flow
     from pimd.core.sm.group import Group
+
+
+class Exit(NamedTuple):
+    """A way out of the domain, toward a source."""
+
+    router: Address  # the ID of the border router, if `peer` is None
+    peer: Peer | None  # one of our own
+    domains: tuple[int, ...]  # that it leads through
+    available: int  # on the links between those
 
 
 class Extension:
@@ -83,9 +92,8 @@ class Extension:
         """JoinDesired(S,G), by which a flow can be taken back to the shared tree."""
         return desired
 
-    def advert(self, address: Address) -> Advert | None:
-        """What is known of the link that leaves some router by this address. For one another."""
-        return None
+    def missed(self, source: Address, group: Address, interface: Interface) -> None:
+        """A packet has come that no entry covers; its flow's state is about to be made."""
 
     def entry_for(self, flow: Flow, entry: Entry | None) -> Entry | None:
         """What the plane does while the incoming interface changes from `flow.entry`'s."""
@@ -110,6 +118,25 @@ class Extension:
         """Take over local members of a group, and return those that are left to PIM-SM."""
         return members
 
+    # What extensions ask of one another, and tell
+
+    def advert(self, address: Address) -> Advert | None:
+        """What is known of the link that leaves some router by this address."""
+        return None
+
+    def exits(self, source: Address) -> Sequence[Exit]:
+        """No way out is known to a source of our own domain."""
+        return ()
+
+    def booked(self, interface: Interface, available: int) -> None:
+        """This much can still be reserved of what leaves by the interface."""
+
+    def border_changed(self, peer: Peer) -> None:
+        """Its interface's `abroad` has come or gone."""
+
+    def from_abroad(self, peer: Peer, message: pim.Message) -> None:
+        """The other end has given this to its `Abroad.carry`."""
+
 
 class Seams:
     def __init__(self) -> None:
@@ -128,6 +155,7 @@ class Seams:
         self.path_for = users("path_for")
         self.wants_spt = users("wants_spt")
         self.joins_source = users("joins_source")
+        self.missed = users("missed")
         self.entry_for = users("entry_for")
         self.punted = users("punted")
         self.holds_prune = users("holds_prune")

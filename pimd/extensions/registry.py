@@ -27,6 +27,8 @@ def scheme(config: Config, platform: Platform) -> Scheme:
 _KNOWN = (
     _Known("switching", lambda config, _: config.spt.policy == "coordinated"),
     _Known("relocation", lambda config, _: config.relocation.enabled),
+    _Known("interdomain", lambda config, _: config.interdomain.domain is not None),
+    _Known("linkcast", lambda config, _: bool(config.linkcast.groups)),
     _Known("qos", lambda config, _: config.qos.enabled),
     _Known("recovery", lambda config, platform: scheme(config, platform) != "standard"),
 )

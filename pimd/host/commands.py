@@ -117,6 +117,8 @@ def _forwarding(daemon: Daemon, only: Address | None) -> Iterator[dict[str, Any]
                 "bytes": count.octets,
                 "wrong_interface": count.wrong_interface,
             }
+    if daemon.linkcasting:
+        yield from daemon.linkcasting.rows(only)
 
 
 def _machine_faults(daemon: Daemon) -> Iterator[str]:

@@ -28,7 +28,9 @@ from pimd.host.sockets import Received, Sockets
 from pimd.wire.address import format_address
 
 if TYPE_CHECKING:
+    from pimd.host.linkcasting import Linkcasting
     from pimd.host.reserving import Reserving
+    from pimd.host.streams import Streams
 
 TICK = 1.0
 
@@ -68,6 +70,13 @@ class Daemon:
             extensions=self._registry.extensions(config),
         )
         self._reserving: Reserving | None = None
+        self._streams: Streams | None = None
+        self.linkcasting: Linkcasting | None = None
+        cleanup.callback(self._end_linkcast)
+        try:
+            self._prepare_linkcast(config)
+        except PlaneError as error:
+            raise StartError(str(error)) from None
         self._cleanup = cleanup
         self._alarm: asyncio.TimerHandle | None = None
         self._next_tick = 0.0
@@ -133,6 +142,7 @@ class Daemon:
             if config.forwarding not in ("auto", self.plane.name):
                 raise PlaneError(f"forwarding is {self.plane.name}, and changes only by a restart")
             choose.check(self.plane, config)
+            self._prepare_linkcast(config)
         except PlaneError as error:
             raise InputError(str(error), str(self.path)) from None
 
@@ -150,7 +160,7 @@ class Daemon:
                 continue
             self.router.link_changed(link)
             if index in self.sockets.hellos and self.router.interfaces.get(index):
-                self._guarded(self.plane.attach, index, link.name)  # its MTU or MAC may be new
+                self._guarded(self._attach_planes, index, link.name)  # its MTU or MAC may be new
         for prefix in news.prefixes:
             self.router.routes_changed(prefix)
 
@@ -178,10 +188,18 @@ class Daemon:
                 self.plane.inject(output)
             case io.Shape() | io.Opaque():
                 self._guarded(self._reserve, output)
+            case io.VirtualLinks(None):
+                self._end_linkcast()
+            case io.VirtualLinks() | io.Encapsulate() | io.Decapsulate() if self.linkcasting:
+                self._guarded(self.linkcasting.plane.apply, output)
+            case io.Stream():
+                self._guarded(self._stream, output)
             case io.Attach():
                 self._guarded(self._attach, output.interface, output.name)
             case io.Detach():
                 self.plane.detach(output.interface)
+                if self.linkcasting:
+                    self.linkcasting.plane.detach(output.interface)
                 if output.interface in self.sockets.hellos:
                     self._loop.remove_reader(self.sockets.hellos[output.interface])
                     self.sockets.detach(output.interface)
@@ -194,10 +212,40 @@ class Daemon:
             self._cleanup.callback(self._reserving.close)
         self._reserving.carry_out(output)
 
+    def _stream(self, output: io.Stream) -> None:
+        def tell(news: io.Stream) -> None:
+            self.router.command(news)
+            self.serve()
+
+        if self._streams is None:
+            from pimd.host.streams import Streams
+
+            self._streams = Streams(tell)
+            self._cleanup.callback(self._streams.close)
+        self._streams.carry_out(output)
+
     def _attach(self, index: int, name: str) -> None:
         hellos = self.sockets.attach(index, name)
         self._watch(hellos.fileno(), lambda: self._receive(self.sockets.read_hellos(index)))
+        self._attach_planes(index, name)
+
+    def _attach_planes(self, index: int, name: str) -> None:
         self.plane.attach(index, name)
+        if self.linkcasting:
+            self.linkcasting.plane.attach(index, name)
+
+    def _prepare_linkcast(self, config: Config) -> None:
+        if config.linkcast.groups and self.linkcasting is None:
+            from pimd.host.linkcasting import Linkcasting
+
+            self.linkcasting = Linkcasting(self.router, config.limits.routes)
+            for interface in self.router.interfaces:
+                self._guarded(self.linkcasting.plane.attach, interface.index, interface.name)
+
+    def _end_linkcast(self) -> None:
+        if self.linkcasting:
+            self.linkcasting.close()
+            self.linkcasting = None
 
     def _send(self, send: io.Send) -> None:
         link = self.router.interfaces.links.get(send.interface)
@@ -229,6 +277,9 @@ class Daemon:
         if (now := time.monotonic()) >= self._next_tick:
             self._next_tick = now + TICK
             self._guarded(self.plane.tick)
+            if self.linkcasting:
+                self._guarded(self.linkcasting.plane.tick)
+                self.linkcasting.count_drops()
         if self.plane.pending:
             self._read_upcalls()
         self.router.advance()

@@ -25,7 +25,7 @@ BURST = 0.02  # seconds of a class's rate that it may send at once
 
 _ROOT = 0xFFFFFFFF
 _ALL, _CONTROL, _BEST_EFFORT, _FIRST_FLOW = 1, 2, 3, 16  # minor numbers, and filters' priorities
-_ROUTING_PROTOCOLS = (socket.IPPROTO_IGMP, 89, 103)
+_ROUTING_PROTOCOLS = (socket.IPPROTO_IGMP, socket.IPPROTO_TCP, 89, 103)
 _ETH_P_ARP = 0x0806
 _LEAST_RATE = 8000
 # A size table that leaves the Ethernet header out, because rates are of IP packets.

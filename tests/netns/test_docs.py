@@ -18,7 +18,11 @@ def blocks(page, language):
 
 @pytest.mark.parametrize(
     "text",
-    blocks("lab-files.md", "yaml") + blocks("../README.md", "yaml"),
+    [
+        text
+        for page in ["../README.md", *sorted(DOCS.glob("*.md"))]
+        for text in blocks(page, "yaml")
+    ],
     ids=lambda text: str(len(text)),
 )
 def test_each_lab_file_meets_its_expectations(sim, text):

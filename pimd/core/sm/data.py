@@ -38,6 +38,8 @@ def upcall(tib: Tib, call: Upcall) -> None:
     if interface is None:
         return
     if flow is None and call.reason is Reason.MISS:
+        for extension in tib.seams.missed:
+            extension.missed(call.source, call.group, interface)
         flow = tib.flow(call.source, call.group)
     if flow is None:
         return

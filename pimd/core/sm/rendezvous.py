@@ -10,23 +10,29 @@ from pimd.wire.address import ANY, Address, Prefix, format_address, is_routable_
 
 
 def receive_register(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
-    """RFC 7761 4.4.2. SwitchToSptDesired always holds at an RP: decapsulation is slow."""
+    """RFC 7761 4.4.2."""
     context = tib.context
     source, group = ip.addresses(message.packet)
     if not (is_unicast(source) and is_routable_group(group)):
         context.drop("bad-address", sender=outer.source, why="a Register of no multicast flow")
         return
 
-    def stop() -> None:
-        context.unicast(pim.RegisterStop(group, source), outer.source, outer.destination)
-
     allowed = context.config.register
     if not (_among(outer.source, allowed.senders) and _among(source, allowed.sources)):
         context.drop("register-filter", sender=outer.source)
-        stop()
-        return
-    if any(extension.registered(outer, message) for extension in tib.seams.registered):
-        return
+        context.unicast(pim.RegisterStop(group, source), outer.source, outer.destination)
+    elif not any(extension.registered(outer, message) for extension in tib.seams.registered):
+        accept_register(tib, outer, message)
+
+
+def accept_register(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
+    """SwitchToSptDesired always holds at an RP: decapsulation is slow."""
+    context = tib.context
+    source, group = ip.addresses(message.packet)
+
+    def stop() -> None:
+        context.unicast(pim.RegisterStop(group, source), outer.source, outer.destination)
+
     if tib.rp(group) != outer.destination:
         why = f"{format_address(outer.destination)} is not the RP of {format_address(group)} here"
         context.drop("not-rp", sender=outer.source, why=why)

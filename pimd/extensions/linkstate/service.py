@@ -13,7 +13,7 @@ from pimd.extensions.linkstate.database import Database
 from pimd.extensions.linkstate.flooding import Flooding
 from pimd.extensions.linkstate.opaque import OpaqueLsas
 from pimd.extensions.linkstate.probe import Probe
-from pimd.wire.address import Address, format_address
+from pimd.wire.address import EVERYTHING, Address, format_address
 from pimd.wire.advert import UNKNOWN_DELAY, UNLIMITED, Advert
 from pimd.wire.pim.qos import LinkEcho, LinkProbe, LinkStateAck, LinkStateUpdate
 
@@ -125,11 +125,12 @@ class LinkStates:
                 delay = probe.delay if config.delay is None else config.delay
                 micros = UNKNOWN_DELAY if delay is None else min(round(delay * 1e6), UNKNOWN_DELAY)
                 neighbors.append((neighbor.address, micros))
+        subnets = tuple(dict.fromkeys(own.subnet for own in interface.link.addresses))
         advert = Advert(
             self.router_id,
             interface.address,
             config.cost,
-            subnets=tuple(dict.fromkeys(own.subnet for own in interface.link.addresses)),
+            subnets=(*subnets, EVERYTHING) if interface.abroad else subnets,
             neighbors=tuple(sorted(neighbors)),
         )
         if config.reservable is None:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from msgspec.structs import replace
+
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.io import Opaque, Wish
 from pimd.core.neighbors import Neighbor
@@ -17,7 +19,7 @@ from pimd.extensions.qos.reservation import Parts, Reservation, row
 from pimd.extensions.registry import Platform
 from pimd.wire import ip, pim
 from pimd.wire.address import ANY, Address, format_address, is_routable_group, is_unicast
-from pimd.wire.advert import Advert
+from pimd.wire.advert import UNLIMITED, Advert
 from pimd.wire.pim import qos
 from pimd.wire.pim.messages import Extended
 from pimd.wire.pim.qos import JoinNack, QosConfirm, QosJoin, Refusal
@@ -39,7 +41,7 @@ class Qos(Extension):
     def start(self, router: Router) -> None:
         self._router, self._context = router, router.context
         self._identity = self._settings()
-        self._ledger = Ledger(router.context, lambda interface: self._links.touch(interface))
+        self._ledger = Ledger(router.context, self._rebooked)
         self._look = router.context.timers.timer(self._look_again)
         self._links = LinkStates(
             router, self._ledger.booked, lambda: self._look.at_most(LOOK_AGAIN)
@@ -107,11 +109,10 @@ class Qos(Extension):
 
     def path_for(self, flow: Flow, path: Path) -> Path:
         reservation = self._reservations.get((flow.source, flow.group))
-        if path.connected or not (reservation and reservation.lease):
+        if not (reservation and reservation.lease) or self._router.rpf.path(flow.source).connected:
             return path
-        return path._replace(
-            interface=reservation.lease.peer.interface, peer=reservation.lease.peer
-        )
+        peer = reservation.lease.peer
+        return path._replace(interface=peer.interface, peer=peer, connected=False)
 
     def wants_spt(self, flow: Flow, wanted: bool) -> bool:
         reservation = self._reservations.get((flow.source, flow.group))
@@ -131,7 +132,24 @@ class Qos(Extension):
         while interface.running and (excess := self._ledger.excess(interface)):
             self._reservations[excess].evict(interface, Refusal.NO_BANDWIDTH)
         self._ledger.enforce(interface)
+        self._rebooked(interface)
+
+    def border_changed(self, peer: Peer) -> None:
+        for reservation in () if peer.interface.abroad else list(self._reservations.values()):
+            reservation.peer_gone(peer)
+        self._links.touch(peer.interface)
+
+    def from_abroad(self, peer: Peer, message: pim.Message) -> None:
+        if isinstance(message, JoinNack):
+            self._deliver(peer, replace(message, link=peer.address))
+        elif isinstance(message, QosJoin | QosConfirm):
+            self._deliver(peer, message)
+
+    def _rebooked(self, interface: Interface) -> None:
         self._links.touch(interface)
+        limit, used = interface.config.reservable, sum(self._ledger.booked(interface).values())
+        for extension in self._router.seams.all:
+            extension.booked(interface, UNLIMITED if limit is None else max(0, int(limit) - used))
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
         peer, options = Peer(neighbor.interface, neighbor.address), dict(neighbor.hello.options)

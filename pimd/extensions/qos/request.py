@@ -15,6 +15,7 @@ class Request:
         self.rate = rate
         self.interfaces: tuple[Interface, ...] = ()  # toward the members
         self.avoid: list[Address] = []  # the links that have refused it in this round
+        self.border: Address | None = None  # that another has sent it to, in this round
         self.reason: int | None = None  # of the last refusal
         self.rest = context.timers.timer(self.wake)
 
@@ -24,9 +25,12 @@ class Request:
         return self.rest.running
 
     def granted(self) -> None:
-        self.avoid, self.reason = [], None
+        self.avoid, self.border, self.reason = [], None, None
 
     def turned_down(self, reason: int, link: Address) -> None:
+        if reason == Refusal.OTHER_BORDER and self.border is None:
+            self.border = link
+            return
         self.reason = reason
         self.avoid.append(link)
         if len(self.avoid) >= self._context.config.qos.tries:
@@ -44,5 +48,5 @@ class Request:
 
     def wake(self) -> None:
         self.rest.stop()
-        self.avoid = []
+        self.avoid, self.border = [], None
         self._changed()

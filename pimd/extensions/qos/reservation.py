@@ -16,12 +16,12 @@ from pimd.core.interfaces import Interface, Peer
 from pimd.core.router import Router
 from pimd.core.sm.flow import Flow
 from pimd.core.timers import Timer
-from pimd.extensions.linkstate import paths
 from pimd.extensions.linkstate.service import LinkStates
+from pimd.extensions.qos.choice import Choice, Route
 from pimd.extensions.qos.claim import Claim
 from pimd.extensions.qos.ledger import FlowKey, Ledger
 from pimd.extensions.qos.request import Request
-from pimd.wire.address import Address, format_address
+from pimd.wire.address import ANY, Address, format_address
 from pimd.wire.advert import UNLIMITED
 from pimd.wire.pim.qos import MOST_HOPS, JoinNack, QosConfirm, QosJoin, Refusal
 
@@ -45,6 +45,8 @@ class Branch:
         self.granted = 0  # confirmed to it
         self.asked = 0  # booked, and more than `granted` while we ask upstream
         self.joined = False  # whether its PIM Join has followed
+        self.avoid: list[Address] = []  # at a border: the ways that have refused this request
+        self.reason = 0  # of the last of those
 
 
 class Reservation:
@@ -82,7 +84,8 @@ class Reservation:
             if branch is None:
                 expiry = self._context.timers.timer(lambda: self.peer_gone(peer, upstream=False))
                 branch = self.branches[peer] = Branch(peer, join, expiry)
-            branch.joined &= join.number == branch.join.number
+            if join.number != branch.join.number:
+                branch.joined, branch.avoid = False, []
             branch.join = join
             branch.expiry.start(join.holdtime)
             self._admit(branch)
@@ -94,7 +97,7 @@ class Reservation:
             joined = branch.peer.interface.index in flow.joins
             if branch.joined and not joined:
                 self.evict(branch.peer.interface, Refusal.PATH_LOST)
-            branch.joined = joined
+            branch.joined = joined and branch.granted > 0
 
     def evict(self, interface: Interface, reason: Refusal) -> None:
         for branch in list(self.branches.values()):
@@ -206,25 +209,46 @@ class Reservation:
                 self._confirm(branch)
 
     def _try(self, wish: Branch | Request, rate: int) -> None:
-        me = self._links.router_id
-        if isinstance(wish, Branch):
-            route, trail = wish.join.route, (*wish.join.trail, me)
-        else:
-            route = paths.route(self._links.database, me, self.key, rate, wish.avoid) or ()
-            trail = (me,)
-        peer = next((p for p in self._links.peers if route and p.address == route[0]), None)
+        trail = wish.join.trail if isinstance(wish, Branch) else ()
+        route, better = self._route(wish, rate)
+        abroad = (
+            Peer(link, link.abroad.address) for link in self._router.interfaces if link.abroad
+        )
+        peer = next(
+            (p for p in (*self._links.peers, *abroad) if route and p.address == route[0]), None
+        )
         if peer and peer.interface.admits(self.key[1]) and len(route) <= MOST_HOPS:
             self._attempt = Claim(self._context, self.key, peer, route[1:], self._unanswered)
             self._attempt_for = wish
             if self.lease and self.lease.peer == peer:
                 self.lease.timer.stop()  # the attempt refreshes it
-            self._attempt.ask(rate, trail)
+            self._attempt.ask(rate, (*trail, self._links.router_id))
         elif route:
             self._turn_down(wish, Refusal.NO_PATH, route[0])
+        elif isinstance(wish, Branch) and better:
+            self._refuse(wish, Refusal.OTHER_BORDER, better)
         elif isinstance(wish, Branch):
-            self._refuse(wish, Refusal.NO_PATH, wish.peer.interface.address)
+            self._refuse(wish, wish.reason if wish.avoid else Refusal.NO_PATH, self._blame(wish))
         else:
             wish.give_up(wish.reason if wish.avoid and wish.reason else Refusal.NO_PATH)
+
+    def _route(self, wish: Branch | Request, rate: int) -> tuple[Route, Address]:
+        """And if there is none, perhaps a border router that has a better way out."""
+        choice = Choice(self._router, self._links, self.key, rate, wish.avoid)
+        if isinstance(wish, Request):
+            return choice.for_us(wish.border), ANY
+        if self._chooses_for(wish):
+            return choice.for_neighbor(wish.peer, own_exits=bool(wish.join.route))
+        return wish.join.route, ANY
+
+    def _chooses_for(self, branch: Branch) -> bool:
+        """Whether its route ends here, at a border."""
+        border = any(link.abroad for link in self._router.interfaces)
+        return border and branch.join.route in ((), (self._links.router_id,))
+
+    def _blame(self, branch: Branch) -> Address:
+        """What its sender should avoid, when we find no way on."""
+        return self._links.router_id if self._chooses_for(branch) else branch.peer.interface.address
 
     def _take(self, claim: Claim | None) -> None:
         old, self.lease = self.lease, claim
@@ -266,8 +290,15 @@ class Reservation:
     def _turn_down(self, wish: Branch | Request, reason: int, link: Address) -> None:
         if isinstance(wish, Request):
             wish.turned_down(reason, link)
-        elif self.branches.get(wish.peer) is wish:
+        elif self.branches.get(wish.peer) is not wish:
+            pass
+        elif not self._chooses_for(wish):
             self._refuse(wish, reason, link)
+        elif len(wish.avoid) + 1 >= self._context.config.qos.tries:
+            self._refuse(wish, reason, self._blame(wish))
+        else:  # 3.2: crankback
+            wish.avoid.append(link)
+            wish.reason = reason
 
     def _confirm(self, branch: Branch) -> None:
         source, group = self.key

@@ -79,7 +79,11 @@ def test_a_dead_routers_state_ages_out_and_a_live_ones_does_not(sim):
 def test_nothing_crosses_a_domains_border_or_reaches_a_plain_router(sim):
     routers = {"a": {"domain": 1}, "b": {"domain": 1}, "c": {"domain": 2}}
     net = sim(
-        network(LINE, HOSTS, routers=routers | {"d": {"config": {"qos": {"enabled": False}}}})
+        network(
+            LINE,
+            HOSTS,
+            routers=routers | {"d": {"domain": 2, "config": {"qos": {"enabled": False}}}},
+        )
     )
     net.run("20s")
     assert {row["router"] for row in net.show("a", "link-state")} == {

@@ -111,7 +111,7 @@ def test_a_routers_settings_go_over_the_labs():
         """
         routers:
           a: {config: {spt: {rate: 2mbit}, interfaces: {b: {neighbors: [b]}}}}
-          b: {kind: frr, domain: 2}
+          b: {kind: frr}
         hosts: {src: a}
         links: [[a, b]]
         config:
@@ -123,7 +123,7 @@ def test_a_routers_settings_go_over_the_labs():
     assert (a.config.spt.policy, a.config.spt.rate, b.config.spt.rate) == ("threshold", 2e6, 1e6)
     assert [str(prefix) for prefix in a.config.interfaces["eth0"].neighbors] == ["10.0.1.2/32"]
     assert a.config.interfaces["eth1"].joins[0].source == plan.nodes["src"].address
-    assert (b.kind, b.domain, b.config.interfaces["eth0"].passive) == ("frr", 2, False)
+    assert (b.kind, b.domain, b.config.interfaces["eth0"].passive) == ("frr", None, False)
 
 
 def test_a_list_of_rps_makes_candidates():

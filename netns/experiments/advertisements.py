@@ -1,0 +1,129 @@
+"""Link state in one flat network against thirteen domains: section 4 of Kato et al.
+
+The paper's figure 11 is missing, so the topology is ours. Receivers at leaf routers reserve one by
+one. Counted are the Link State messages and BGP UPDATEs that routers then really send and receive.
+"""
+
+from random import Random
+from typing import Any
+
+from netns.errors import LabError
+from netns.experiments.model import Case, Experiment, Figure, Row
+from netns.lab import Lab
+
+# A domain: a ring of four core routers, nine routers at the edge, and the paper's eleven leaves.
+CORE = (8, 9, 16, 17)
+EDGE = {2: 8, 4: 8, 6: 9, 7: 9, 10: 16, 11: 16, 20: 17, 21: 17, 22: 8}
+LEAVES = {1: 2, 3: 2, 5: 4, 12: 6, 13: 7, 14: 10, 15: 11, 18: 20, 19: 21, 23: 22, 24: 22}
+BORDERS = (4, 7, 11, 21)  # taken in turn
+# Domain A is linked to B to E, which form a ring and have two stub domains each.
+DOMAINS = "ABCDEFGHIJKLM"
+PEERS = (
+    "AB",
+    "AC",
+    "BC",
+    "AD",
+    "CD",
+    "AE",
+    "DE",
+    "BE",
+    "BF",
+    "BG",
+    "CH",
+    "CI",
+    "DJ",
+    "DK",
+    "EL",
+    "EM",
+)
+COUNTED = ("link-state", "bgp-update")
+CHECKPOINTS = (1, 2, 5, 10, 20, 50, 100, 140, 200)
+GAP = 0.3  # seconds between two requests, so that no two share an advertisement
+
+
+def trial(case: Case, seed: int) -> list[Row]:
+    rng, domains = Random(f"advertisements {seed}"), DOMAINS[: case["domains"]]
+    senders = (
+        ["D13"] if case["simulation"] == 1 else [f"{d}{rng.choice([*LEAVES])}" for d in domains]
+    )
+    leaves = [f"{domain}{leaf}" for domain in domains for leaf in LEAVES]
+    requests = [(leaf, n) for leaf in leaves for n, sender in enumerate(senders) if leaf != sender]
+    rng.shuffle(requests)
+    lab = _network(domains, case["network"] == "divided")
+    lab["hosts"] = {f"at-{leaf}": leaf for leaf in leaves}
+    rows, requests = [], requests[: case["requests"]]
+    with Lab(lab, sim=True, seed=seed) as net:
+        net.run("2s")
+        before = _handled(net)
+        for count, (leaf, n) in enumerate(requests, 1):
+            net.join(f"at-{leaf}", f"232.1.1.{n + 1}", f"at-{senders[n]}", reserve="1mbit")
+            net.run(GAP)
+            states = [r["state"] for r in net.show(leaf, "reservations") if r["kind"] == "request"]
+            if set(states) != {"reserved"}:
+                raise LabError(f"{leaf}'s requests are {states}")
+            if count in CHECKPOINTS or count == len(requests):
+                each = (
+                    (now - then) / len(net.plan.routers)
+                    for now, then in zip(_handled(net), before, strict=True)
+                )
+                link_state, updates = each
+                rows.append(
+                    {"receivers": count, "messages": link_state + updates, "bgp_updates": updates}
+                )
+    return rows
+
+
+def _network(domains: str, divided: bool) -> dict[str, Any]:
+    inner = [*zip(CORE, (*CORE[1:], CORE[0]), strict=True), *EDGE.items(), *LEAVES.items()]
+    pairs = [(f"{domain}{a}", f"{domain}{b}") for domain in domains for a, b in inner]
+    used = dict.fromkeys(domains, 0)
+    for ends in (pair for pair in PEERS if set(pair) <= set(domains)):
+        one, other = (f"{domain}{BORDERS[used[domain] % len(BORDERS)]}" for domain in ends)
+        pairs.append((one, other))
+        used |= {domain: used[domain] + 1 for domain in ends}
+    routers = {
+        f"{domain}{n}": {"domain": number} if divided else None
+        for number, domain in enumerate(domains, 1)
+        for n in range(1, 25)
+    }
+    links = [{"between": list(pair), "rate": "100mbit", "delay": "1ms"} for pair in pairs]
+    return {"routers": routers, "links": links, "config": {"qos": {"enabled": True}}}
+
+
+def _handled(net: Lab) -> list[int]:
+    counters = [net.show(router.name, "counters") for router in net.plan.routers]
+    ways = [each[way] for each in counters for way in ("sent", "received")]
+    return [sum(way.get(name, 0) for way in ways) for name in COUNTED]
+
+
+def _cases(domains: int, requests: int) -> list[Case]:
+    return [
+        {"simulation": simulation, "network": network, "domains": domains, "requests": requests}
+        for simulation in (1, 2)
+        for network in ("flat", "divided")
+    ]
+
+
+EXPERIMENT = Experiment(
+    name="advertisements",
+    summary="link-state messages for each router, in a flat network and in one of 13 domains",
+    trial=trial,
+    measures=("messages", "bgp_updates"),
+    cases=_cases(13, 200),
+    seeds=3,
+    quick_cases=_cases(4, 5),
+    quick_seeds=1,
+    figures=[
+        Figure(
+            name=f"simulation-{simulation}",
+            title=title,
+            x="receivers",
+            y="messages",
+            series="network",
+            x_label="receivers",
+            y_label="messages handled by one router",
+            where={"simulation": simulation},
+        )
+        for simulation, title in ((1, "One sender"), (2, "A sender in each domain"))
+    ],
+)

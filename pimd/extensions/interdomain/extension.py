@@ -1,0 +1,195 @@
+"""Fits inter-domain routing to the core's seams. Its main question is where a source comes from."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pimd.core.interfaces import Interface, Peer
+from pimd.core.io import Stream
+from pimd.core.neighbors import Neighbor
+from pimd.core.router import Router
+from pimd.core.rpf import NO_PATH, Path
+from pimd.core.seams import Exit, Extension
+from pimd.core.sm.flow import Flow
+from pimd.core.sm.group import Group
+from pimd.extensions.intake import Intake
+from pimd.extensions.interdomain.peering import Peering
+from pimd.extensions.interdomain.speaker import Speaker
+from pimd.extensions.interdomain.steering import CAPABILITY, Aim, Steering, speaks
+from pimd.extensions.registry import Platform
+from pimd.wire import ip, pim
+from pimd.wire.address import Address, is_routable_group, is_unicast
+from pimd.wire.advert import UNLIMITED
+from pimd.wire.pim.messages import Extended
+from pimd.wire.pim.via import Via
+
+Key = tuple[Address, Address]  # source and group
+_KINDS = "open", "update", "keepalive", "notification"
+
+
+class Interdomain(Extension):
+    topics = ("peers", "bgp", "bgmp")
+    messages = (
+        Via.name,
+        *(f"{protocol}-{kind}" for protocol in ("bgp", "bgmp") for kind in _KINDS),
+    )
+    capability = CAPABILITY
+
+    def start(self, router: Router) -> None:
+        self._router, self._context = router, router.context
+        self._steerings: dict[Key, Steering] = {}
+        self._intake = Intake(router.context, [Via], speaks, self._on_via)
+        self._begin()
+
+    def reconfigure(self) -> None:
+        if self._identity() != self._began_as:
+            self._speaker.close()
+            self._begin()
+        self._speaker.reconfigure()
+
+    def stop(self) -> None:
+        self._speaker.close()
+        for steering in self._steerings.values():
+            steering.close()
+
+    def command(self, command: object) -> bool:
+        if isinstance(command, Stream):
+            self._speaker.on_stream(command)
+        return isinstance(command, Stream)
+
+    def show(self, topic: str) -> Iterator[dict[str, Any]]:
+        speaker = self._speaker
+        if topic == "peers":
+            return iter([row for peering in speaker.peerings.values() for row in peering.rows()])
+        if topic == "bgp":
+            return iter(list(speaker.rib.rows()))
+        return iter([*speaker.trees.rows(), *speaker.announcing.rows()])
+
+    # Where a source comes from
+
+    def path_for(self, flow: Flow, path: Path) -> Path:
+        key = flow.source, flow.group
+        aim, peering, shared = (None, None, False) if path.connected else self._origin(flow, path)
+        if peering and not peering.external:
+            aim, peering = Aim(not shared, peering.address), None
+        steering = self._steering(key) if aim else self._steerings.get(key)
+        toward = steering.aim(aim) if steering else None
+        if peering is None:
+            return toward if toward and toward.peer else path
+        if peering.interface is None or not peering.bgmp.current:
+            return NO_PATH
+        # 4.4.2: what comes by the shared tree of domains is registered like a local source.
+        peer = None if shared else Peer(peering.interface, peering.address)
+        return path._replace(interface=peering.interface, peer=peer, connected=shared)
+
+    def _origin(self, flow: Flow, path: Path) -> tuple[Aim | None, Peering | None, bool]:
+        """A border router to head for, or a peer and whether by the shared tree; or neither."""
+        speaker, key = self._speaker, (flow.source, flow.group)
+        if speaker.rib.is_ours(flow.source):
+            return None, None, False
+        steering = self._steerings.get(key)
+        asked = steering.asked if steering else None
+        onward = asked if asked and not self._router.interfaces.owns(asked.border) else None
+        if onward and onward.branch:
+            return onward, None, False
+        if speaker.trees.has_branch(flow) or (asked and asked.branch):
+            way = speaker.rib.way_out(flow.source)
+            return None, way, False
+        announcer = speaker.announcing.announcer(key)
+        if shared := announcer or speaker.trees.parent(flow.group):
+            return None, shared, True
+        if onward:
+            return onward, None, False
+        if steering and steering.registered and flow.star.at_rp:
+            return Aim(False, steering.registered), None, False
+        if asked:  # we are no longer where the shared tree brings it
+            return None, speaker.rib.way_out(flow.source), False
+        if path.interface and not path.interface.config.passive:
+            return None, None, False
+        # A Join that has come by the unicast route leaves the domain here, if it can.
+        ways = [route.peering for route in speaker.rib.routes(flow.source) if route.peering]
+        return None, min(ways, key=lambda way: not way.external, default=None), False
+
+    def missed(self, source: Address, group: Address, interface: Interface) -> None:
+        if interface.abroad and not self._context.config.is_ssm(group):
+            peering = self._speaker.peerings[interface.abroad.address]
+            self._speaker.announcing.missed((source, group), peering)
+        elif self._speaker.peerings and interface.on_link(source):
+            self._speaker.announcing.missed_here((source, group))
+
+    def registered(self, outer: ip.Packet, register: pim.Register) -> bool:
+        key, speaker = ip.addresses(register.packet), self._speaker
+        foreign = bool(speaker.peerings) and not speaker.rib.is_ours(key[0])
+        flow = self._router.tib.flow(*key) if foreign and speaker.rib.routes(key[0]) else None
+        steering = self._steering(key) if flow else None
+        if flow and steering and steering.registered != outer.source:
+            steering.registered = outer.source
+            flow.path_changed()
+        return speaker.announcing.holds(outer, register)
+
+    def exits(self, source: Address) -> list[Exit]:
+        return [
+            Exit(
+                peering.identifier,
+                Peer(peering.interface, peering.address) if peering.interface else None,
+                tuple(own.domains),
+                UNLIMITED if own.bandwidth is None else own.bandwidth,
+            )
+            for peering, own in self._speaker.rib.routes(source)
+            if peering and peering.bgmp.current and not self._speaker.rib.is_ours(source)
+        ]
+
+    # What has changed
+
+    def settled(self, flow: Flow) -> None:
+        key = flow.source, flow.group
+        if steering := self._steerings.get(key):
+            steering.settled(flow)
+        if self._speaker.peerings:
+            self._speaker.trees.review_flow(flow)
+            self._speaker.announcing.review(key)
+
+    def group_settled(self, star: Group) -> None:
+        if self._speaker.peerings:
+            self._speaker.trees.review_group(star.group)
+
+    def interface_changed(self, interface: Interface) -> None:
+        self._speaker.follow_interfaces()
+
+    def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
+        for steering in self._steerings.values() if fresh else ():
+            steering.restarted(Peer(neighbor.interface, neighbor.address))
+
+    def booked(self, interface: Interface, available: int) -> None:
+        self._speaker.rib.booked(interface.name, available)
+
+    def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
+        return self._intake.receive(interface, packet, message)
+
+    def _on_via(self, peer: Peer, via: Extended) -> None:
+        assert isinstance(via, Via)
+        valid = is_unicast(via.source) and is_routable_group(via.group)
+        if not valid or not (is_unicast(via.border) or not via.border):
+            self._context.drop("bad-address", peer.interface.name, peer.address, via.name)
+        elif steering := self._steering((via.source, via.group)):
+            steering.on_via(peer, via)
+
+    def _steering(self, key: Key) -> Steering | None:
+        if key not in self._steerings and len(self._steerings) < self._context.config.limits.routes:
+            self._steerings[key] = Steering(
+                self._router, key, lambda: self._steerings.pop(key).close()
+            )
+        return self._steerings.get(key)
+
+    def _begin(self) -> None:
+        self._began_as = self._identity()
+        self._speaker = Speaker(self._router)
+        self._speaker.reconfigure()
+
+    def _identity(self) -> tuple[object, ...]:
+        """The settings that cannot change under running sessions."""
+        own = self._context.config.interdomain
+        return own.domain, own.address
+
+
+def make(platform: Platform) -> Interdomain:
+    return Interdomain()

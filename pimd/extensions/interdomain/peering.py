@@ -1,0 +1,70 @@
+"""One configured peer, with its two sessions."""
+
+from collections.abc import Callable
+from typing import Any
+
+from pimd.config.model import Peering as Settings
+from pimd.core.interfaces import Interface
+from pimd.core.router import Router
+from pimd.extensions.interdomain.session import Owner, Session
+from pimd.wire import bgmp, bgp
+from pimd.wire.address import Address, format_address
+
+
+class Peering:
+    def __init__(
+        self, router: Router, settings: Settings, owner: Owner, connect: Callable[[Session], None]
+    ) -> None:
+        self._router = router
+        self.settings = settings
+        self.address = settings.address
+        self.external = settings.domain != router.context.config.interdomain.domain
+        self.interface: Interface | None = None  # an external peer's, while that runs
+        self.bgp = Session(router.context, bgp, owner, self.address, connect)
+        self.bgmp = Session(router.context, bgmp, owner, self.address, connect)
+        self.sessions = (self.bgp, self.bgmp) if settings.bgmp else (self.bgp,)
+
+    @property
+    def up(self) -> bool:
+        """A route is of no use without the session that would build its tree."""
+        return all(session.current for session in self.sessions)
+
+    @property
+    def local(self) -> Address:
+        """Our end of its connections."""
+        own = self._router.context.config.interdomain.address or self._router.interfaces.identity
+        return self.interface.address if self.interface else own
+
+    @property
+    def identifier(self) -> Address:
+        theirs = self.bgp.current and self.bgp.current.theirs
+        return theirs.identifier if theirs else self.address
+
+    def follow_interface(self) -> None:
+        """An external peer's sessions end with its link, without waiting for the hold time."""
+        named = (i for i in self._router.interfaces if i.name == self.settings.interface)
+        interface = next(named, None)
+        if self.interface and interface is not self.interface:
+            self.stop("its link went down")
+        self.interface = interface
+        ready = interface if self.settings.interface else any(self._router.interfaces)
+        for session in self.sessions if ready else ():
+            session.start(first=self.local > self.address)
+
+    def stop(self, why: str) -> None:
+        for session in self.sessions:
+            session.stop(why)
+
+    def rows(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "address": format_address(self.address),
+                "domain": self.settings.domain,
+                "interface": self.settings.interface,
+                "protocol": session.dialect.NAME,
+                "state": session.state.value,
+                "seconds": round(self._router.context.now() - session.since, 1),
+                "last_error": session.why,
+            }
+            for session in self.sessions
+        ]

@@ -1,0 +1,27 @@
+"""BGMP entries on their way out, packed for each peer."""
+
+from collections import defaultdict
+
+from pimd.core.context import Context
+from pimd.extensions.interdomain.peering import Peering
+from pimd.wire import bgmp
+
+
+class Post:
+    def __init__(self, context: Context) -> None:
+        self._waiting: defaultdict[Peering, list[bgmp.Entry]] = defaultdict(list)
+        self.timer = context.timers.timer(self.flush)
+
+    def send(self, peering: Peering, entry: bgmp.Entry) -> None:
+        if peering.bgmp.current:
+            self._waiting[peering].append(entry)
+            self.timer.at_most(0)
+
+    def forget(self, peering: Peering) -> None:
+        self._waiting.pop(peering, None)
+
+    def flush(self) -> None:
+        for peering, entries in self._waiting.items():
+            for at in range(0, len(entries), bgmp.MOST_ENTRIES):
+                peering.bgmp.send(bgmp.Update(tuple(entries[at : at + bgmp.MOST_ENTRIES])))
+        self._waiting.clear()

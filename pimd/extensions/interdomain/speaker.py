@@ -1,0 +1,192 @@
+"""A router's peerings: their connections, and where each of their messages belongs."""
+
+from functools import partial
+from itertools import count
+
+from pimd.core.interfaces import Abroad, Peer
+from pimd.core.io import Act, Stream
+from pimd.core.router import Router
+from pimd.extensions.interdomain import crossing
+from pimd.extensions.interdomain.announcing import Announcing
+from pimd.extensions.interdomain.peering import Peering
+from pimd.extensions.interdomain.post import Post
+from pimd.extensions.interdomain.rib import Rib
+from pimd.extensions.interdomain.session import Connection, Session
+from pimd.extensions.interdomain.trees import Trees
+from pimd.wire import bgmp, bgp, pim
+from pimd.wire.address import ANY, EVERYTHING, Address, Prefix, is_multicast
+from pimd.wire.session import Code, Message, Open, SessionError
+
+_NUMBERS = count(1)  # of connections; they must differ from those of a speaker before a reload
+
+
+class Speaker:
+    def __init__(self, router: Router) -> None:
+        self._router = router
+        self._context, self._tib = router.context, router.tib
+        self.peerings: dict[Address, Peering] = {}
+        self._connections: dict[int, Connection] = {}
+        self._ports: set[int] = set()
+        self._post = Post(self._context)
+        peerings = self.peerings.values()
+        self.rib = Rib(self._context, peerings, lambda: self.identifier, self._routes_changed)
+        self.trees = Trees(self._tib, self.rib, self._post, peerings)
+        self.announcing = Announcing(self._tib, self.rib, self.trees, self._post)
+        self._stale: dict[Prefix, None] = {}
+        self._timer = self._context.timers.timer(self._follow_routes)
+
+    @property
+    def identifier(self) -> Address:
+        return self._context.config.interdomain.address or self._router.interfaces.identity
+
+    def reconfigure(self) -> None:
+        settings = self._context.config.interdomain
+        for peering in list(self.peerings.values()):
+            if peering.settings not in settings.peers:
+                peering.stop("it was removed from the configuration")
+                del self.peerings[peering.address]
+        for each in settings.peers:
+            if each.address not in self.peerings:
+                self.peerings[each.address] = Peering(self._router, each, self, self._connect)
+        wanted = {settings.bgp_port} if settings.peers else set()
+        self._listen(wanted | {settings.bgmp_port for each in settings.peers if each.bgmp})
+        self.rib.originate()
+        self.follow_interfaces()
+        self.trees.restore()
+        self._routes_changed(EVERYTHING)
+
+    def follow_interfaces(self) -> None:
+        for peering in self.peerings.values():
+            peering.follow_interface()
+
+    def close(self) -> None:
+        for peering in self.peerings.values():
+            peering.stop("this router is leaving")
+        self._listen(set())
+        self.announcing.close()
+        for timer in self._timer, self.rib.timer, self._post.timer:
+            timer.stop()
+
+    # Connections
+
+    def on_stream(self, stream: Stream) -> None:
+        connection = self._connections.get(stream.number)
+        if stream.act is Act.OPEN and stream.number < 0:
+            self._accept(stream)
+        elif connection is None:
+            pass
+        elif stream.act is Act.OPEN:
+            connection.on_connected()
+        elif stream.act is Act.DATA:
+            connection.on_data(stream.data)
+        else:
+            connection.close(stream.data.decode() or "it closed the connection")
+
+    def _accept(self, stream: Stream) -> None:
+        peering, settings = self.peerings.get(stream.address), self._context.config.interdomain
+        session = peering and (peering.bgp if stream.port == settings.bgp_port else peering.bgmp)
+        if session and session.running:
+            self._add(session, stream.number).on_connected()
+        else:
+            self._context.drop("not-a-peer", sender=stream.address, why=f"TCP port {stream.port}")
+            self._context.outputs.append(Stream(Act.CLOSE, stream.number))
+
+    def _connect(self, session: Session) -> None:
+        peering, settings = self.peerings[session.address], self._context.config.interdomain
+        bgp_port = peering.settings.bgp_port or settings.bgp_port
+        port = bgp_port if session is peering.bgp else settings.bgmp_port
+        number = self._add(session, next(_NUMBERS)).number
+        self._context.outputs.append(Stream(Act.OPEN, number, session.address, port, peering.local))
+
+    def _add(self, session: Session, number: int) -> Connection:
+        self._connections[number] = added = session.add(number, outgoing=number > 0)
+        added.ended = partial(self._connections.pop, number)
+        return added
+
+    def _listen(self, ports: set[int]) -> None:
+        for port in sorted(ports ^ self._ports):
+            act = Act.LISTEN if port in ports else Act.IGNORE
+            self._context.outputs.append(Stream(act, 0, port=port))
+        self._ports = ports
+
+    # As the sessions' owner
+
+    def greeting(self, session: Session) -> Open:
+        settings = self._context.config.interdomain
+        return Open(round(settings.hold_time), self.identifier, settings.domain or 0, True, True)
+
+    def vet(self, session: Session, theirs: Open) -> None:
+        peering = self.peerings[session.address]
+        if session is peering.bgp and theirs.domain != peering.settings.domain:
+            raise SessionError(f"it is in domain {theirs.domain}", Code.OPEN, 2)
+        if session is peering.bgp and not theirs.four_octets:
+            needed = bgp.four_octets(self.greeting(session).domain)
+            raise SessionError("it lacks four-octet AS numbers", Code.OPEN, 7, needed)
+
+    def changed(self, session: Session) -> None:
+        peering = self.peerings[session.address]
+        self.rib.peering_changed(peering)
+        if session is peering.bgp:
+            return
+        if not session.current:
+            self._post.forget(peering)
+            self.trees.forget(peering)
+            self.announcing.forget(peering)
+        if link := peering.interface:
+            carry = partial(self._carry, peering)
+            link.abroad = (
+                Abroad(peering.address, peering.settings.domain, carry) if session.current else None
+            )
+            for extension in self._router.seams.all:
+                extension.border_changed(Peer(link, peering.address))
+        self._routes_changed(EVERYTHING)
+
+    def update(self, session: Session, message: Message) -> None:
+        peering = self.peerings[session.address]
+        if isinstance(message, bgp.Update):
+            self.rib.on_update(peering, message)
+            return
+        assert isinstance(message, bgmp.Update)
+        self.trees.hear(peering, [each for each in message.entries if each.verb <= bgmp.Verb.PRUNE])
+        for entry in (each for each in message.entries if each.source != ANY):
+            if entry.verb is bgmp.Verb.POISON_REVERSE:
+                self.announcing.hear(peering, (entry.source, entry.group), bool(entry.flag))
+            elif entry.verb >= bgmp.Verb.QOS_JOIN and peering.interface:
+                self._deliver(Peer(peering.interface, peering.address), entry)
+
+    def _deliver(self, peer: Peer, entry: bgmp.Entry) -> None:
+        message = crossing.inward(entry)
+        self._context.received[message.name] += 1
+        for extension in self._router.seams.all:
+            extension.from_abroad(peer, message)
+
+    def _carry(self, peering: Peering, message: pim.Message) -> None:
+        if entry := crossing.outward(message):
+            self._context.sent[message.name] += 1
+            self._post.flush()
+            peering.bgmp.send(bgmp.Update((entry,)))
+
+    # 4.3.3
+
+    def _routes_changed(self, prefix: Prefix) -> None:
+        self._stale[prefix] = None
+        self._timer.at_most(0)
+
+    def _follow_routes(self) -> None:
+        stale, self._stale = self._stale, {}
+
+        def concerned(address: Address) -> bool:
+            return any(prefix.covers(address) for prefix in stale)
+
+        sources = not all(is_multicast(prefix.address) for prefix in stale)
+        for group in filter(
+            concerned, list(dict.fromkeys([*self._tib.groups, *self.trees.groups()]))
+        ):
+            self.trees.review_group(group)
+        for star in self._tib.groups.values():
+            whole = concerned(star.group)
+            for flow in star.flows.values() if whole or sources else ():
+                if whole or concerned(flow.source):
+                    flow.path_changed()
+        for key in self.announcing.flows():
+            self.announcing.review(key)

@@ -1,0 +1,163 @@
+"""Fits Linkcast to the core's seams, and passes its messages on as a router between does."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from msgspec.structs import replace
+
+from pimd.core.interfaces import Interface, Peer
+from pimd.core.io import VirtualLinks
+from pimd.core.membership import Membership
+from pimd.core.neighbors import Neighbor
+from pimd.core.router import Router
+from pimd.core.seams import Extension
+from pimd.core.sm.flow import Flow
+from pimd.extensions.intake import Intake
+from pimd.extensions.linkcast.links import CAPABILITY, STATION, Links, station_of
+from pimd.extensions.linkcast.members import Members
+from pimd.extensions.linkcast.sender import Sender
+from pimd.extensions.registry import Platform
+from pimd.wire import ip, pim
+from pimd.wire.address import Address, format_address, is_unicast
+from pimd.wire.pim import linkcast as wire
+from pimd.wire.pim.linkcast import MOST_HOPS, Accept, Control, Hop, Join, Leave, Refuse
+from pimd.wire.pim.messages import Extended
+
+
+class Linkcast(Extension):
+    topics = ("linkcast", "virtual-links")
+    messages = tuple(kind.name for kind in wire.KINDS)
+    capability = CAPABILITY
+
+    def start(self, router: Router) -> None:
+        self._router, self._context = router, router.context
+        self._links = Links(router.context)
+        self._members = Members(router, self._links)
+        self._senders: dict[Address, Sender] = {}
+        self._intake = Intake(
+            router.context, wire.KINDS, self._links.ids.__contains__, self._deliver
+        )
+
+    def reconfigure(self) -> None:
+        for sender in self._senders.values():
+            sender.path_changed()
+
+    def stop(self) -> None:
+        self._members.close()
+        for sender in self._senders.values():
+            sender.close()
+        self._links.timer.stop()
+        self._context.outputs.append(VirtualLinks(None))
+
+    def show(self, topic: str) -> Iterator[dict[str, Any]]:
+        if topic == "linkcast":
+            sent = [row for _, sender in sorted(self._senders.items()) for row in sender.rows()]
+            return iter([*sent, *self._members.rows()])
+        return iter([self._link_row(link) for link in sorted(self._links.peers)])
+
+    def hello_options(self, interface: Interface) -> Iterable[tuple[int, bytes]]:
+        return [(STATION, self._links.station(interface).to_bytes(4))]
+
+    def serves(self, interface: Interface, group: Address, members: Membership) -> Membership:
+        return self._members.update(interface, group, members)
+
+    def settled(self, flow: Flow) -> None:
+        if self._members.serves(flow.source, flow.group):
+            self._members.review(flow.group)
+
+    def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
+        self.interface_changed(neighbor.interface)
+
+    def interface_changed(self, interface: Interface) -> None:
+        self._links.review(interface)
+        for group in interface.members.groups():
+            left = self._members.update(interface, group, interface.members.of(group))
+            self._router.tib.set_members(interface, group, left)
+        for source, receiver in list(self._members.receivers.items()):
+            if self._router.rpf.path(source).interface is interface:
+                receiver.path_changed()
+
+    def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
+        return self._intake.receive(interface, packet, message)
+
+    def _deliver(self, peer: Peer, message: Extended) -> None:
+        assert isinstance(message, Control)
+        routers = [hop.router for hop in message.hops]
+        if not (routers and all(map(is_unicast, (message.source, *routers)))):
+            self._context.drop("bad-address", peer.interface.name, peer.address, message.name)
+        elif isinstance(message, Accept | Refuse):
+            self._pass_down(peer, message)
+        elif len({*routers, self._router.interfaces.identity}) <= len(routers):
+            self._context.drop("linkcast-loop", peer.interface.name, peer.address, message.name)
+        else:
+            self._pass_up(peer, message)
+
+    def _pass_up(self, peer: Peer, message: Control) -> None:
+        path, ids = self._router.rpf.path(message.source), self._links.ids
+        links = filter(None, (peer.interface, path.interface))
+        closed = [link for link in links if link.config.boundary]
+        groups = [group for group in message.groups if all(link.admits(group) for link in closed)]
+        if path.connected:
+            groups = self._arrive(message, ids[peer], groups)
+        elif path.peer and path.peer in ids and len(message.hops) < MOST_HOPS:
+            link, me = path.peer.interface, self._router.interfaces.identity
+            hop = Hop(me, link.address, ids[peer], ids[path.peer], min(link.mtu, 0xFFFF))
+            path.peer.send(replace(message, groups=tuple(groups), hops=(*message.hops, hop)))
+        elif path.interface:
+            groups = []
+        else:
+            return  # without a route, PIM could do no better
+        refused = tuple(sorted(set(message.groups).difference(groups)))
+        if isinstance(message, Join) and path.connected and groups:
+            peer.send(Accept(message.source, tuple(groups), 0, message.hops))
+        if isinstance(message, Join) and refused:
+            peer.send(Refuse(message.source, refused, 0, message.hops))
+
+    def _arrive(self, message: Control, link: int, groups: list[Address]) -> list[Address]:
+        """At the source's router. Gives the groups that it serves."""
+        source, config = message.source, self._context.config
+        sender = self._senders.get(source)
+        if isinstance(message, Leave):
+            if sender:
+                sender.on_leave(message)
+            return groups
+        groups = list(filter(config.linkcast.covers, groups))
+        known = sender.members if sender else {}
+        new = [group for group in groups if group not in known]
+        if (
+            new
+            and sum(len(each.members) for each in self._senders.values()) + len(new)
+            > config.limits.routes
+        ):
+            self._context.drop("route-limit", why="for Linkcast: raise limits.routes")
+            groups = [group for group in groups if group in known]
+        if groups and sender is None:
+            sender = Sender(self._router, source, lambda: self._senders.pop(source).close())
+            self._senders[source] = sender
+        if groups and sender:
+            sender.on_join(message, link, groups)
+        return groups
+
+    def _pass_down(self, peer: Peer, answer: Control) -> None:
+        *ahead, own = answer.hops
+        if self._links.ids[peer] != own.outgoing:
+            return  # the links have been numbered anew
+        if not ahead and (receiver := self._members.receivers.get(answer.source)):
+            receiver.on_answer(answer)
+        elif ahead and (onward := self._links.peers.get(own.incoming)):
+            onward.send(replace(answer, hops=tuple(ahead)))
+
+    def _link_row(self, link: int) -> dict[str, Any]:
+        peer = self._links.peers[link]
+        neighbor = peer.interface.neighbors.get(peer.address)
+        return {
+            "id": link,
+            "interface": peer.interface.name,
+            "neighbor": format_address(peer.address),
+            "station": self._links.station(peer.interface),
+            "neighbor_station": neighbor and station_of(neighbor),
+        }
+
+
+def make(platform: Platform) -> Linkcast:
+    return Linkcast()

@@ -1,0 +1,71 @@
+"""Random trees, and a way to carry a packet through one with the Python forwarder."""
+
+from collections import Counter
+
+from hypothesis import strategies as st
+
+from pimd.core.io import Decapsulate, VirtualLink, VirtualLinks
+from pimd.extensions.linkcast.atlas import Atlas
+from pimd.forwarding.linkcast.reference import Forwarder
+from pimd.wire.pim.linkcast import Hop
+from tests.forwarding.rig import G, S
+
+HOSTS = 999  # the interface where members are
+
+
+class Tree:
+    """Router 0 is the source's. A link has the number of the router below it, as an interface."""
+
+    def __init__(self, rng, size, bushy, first_id=1):
+        self.parent = {
+            n: rng.randrange(n if rng.random() < bushy else 1) for n in range(1, size + 1)
+        }
+        self.parent |= {
+            n: max(0, n - 1 - self.parent[n])
+            for n in self.parent
+            if rng.random() > bushy and n < 40
+        }
+        self.ids = {router: {} for router in range(size + 1)}
+        for child, parent in self.parent.items():
+            for here, there in (parent, child), (child, parent):
+                self.ids[here][there] = (first_id + len(self.ids[here]) - 1) % 255 + 1
+        self.members = set(rng.sample(range(1, size + 1), rng.randint(1, size)))
+
+    def atlas(self):
+        atlas = Atlas()
+        for member in self.members:
+            below, at, hops = None, member, []
+            while at:
+                ids, above = self.ids[at], self.parent[at]
+                hops.append(Hop(at, at, ids.get(below, 0), ids[above], 1500))
+                below, at = at, above
+            atlas.learn(hops, self.ids[0][below])
+        return atlas
+
+    def carry(self, entry, packet):
+        """What each router has given to its hosts."""
+        routers = {router: Forwarder() for router in self.ids}
+        for router, forwarder in routers.items():
+            links = (
+                VirtualLink(n, max(router, o), router < o, router > o, 1500)
+                for o, n in self.ids[router].items()
+            )
+            forwarder.apply(VirtualLinks(tuple(links)))
+            forwarder.apply(Decapsulate(S, G, frozenset([HOSTS])))
+        routers[0].apply(entry)
+        delivered, flying = {}, list(routers[0].encapsulate(HOSTS, (S, G), packet))
+        while flying:
+            link, wrapped = flying.pop(0)
+            for onward, copy in routers[link].forward(link, wrapped):
+                (
+                    delivered.setdefault(link, []).append(copy)
+                    if onward == HOSTS
+                    else flying.append((onward, copy))
+                )
+        assert sum((each.dropped for each in routers.values()), Counter()) == {}
+        return delivered
+
+
+def trees(most):
+    shape = st.randoms(use_true_random=True), st.integers(1, most), st.sampled_from([0.1, 0.6, 1])
+    return st.builds(Tree, *shape, st.sampled_from([1, 1, 60, 250]))
