@@ -230,4 +230,7 @@ class Config(Section, frozen=True, kw_only=True):
     limits: Limits = Limits()
 
     def is_ssm(self, group: Address) -> bool:
-        return any(prefix.covers(group) for prefix in self.ssm_groups)
+        for prefix in self.ssm_groups:  # noqa: SIM110 - twice as fast, and asked for every Join
+            if prefix.covers(group):
+                return True
+        return False

@@ -15,6 +15,7 @@ REQUEST, DUMP = 0x1, 0x300
 CREATE, NEW = 0x400, 0x600  # with and without leave to change what is there
 
 _HEADER = struct.Struct("=IHHII")
+_ATTRIBUTE = struct.Struct("=HH")
 _ERROR, _DONE = 2, 3
 _PER_WRITE = 128  # so that a refusal of each still fits the receive buffer
 
@@ -34,6 +35,16 @@ def split(data: bytes) -> Iterator[tuple[int, bytes]]:
         length, kind, *_ = _HEADER.unpack_from(data, offset)
         yield kind, data[offset : offset + length]
         offset += (length + 3) & ~3
+
+
+def attributes(message: bytes, offset: int) -> dict[int, bytes]:
+    """Undecoded values by type, for messages that come in thousands."""
+    found = {}
+    while offset < len(message):
+        length, kind = _ATTRIBUTE.unpack_from(message, offset)
+        found[kind] = message[offset + _ATTRIBUTE.size : offset + length]
+        offset += (length + 3) & ~3
+    return found
 
 
 class Netlink:

@@ -3,18 +3,25 @@
 import argparse
 import os
 import platform
+import subprocess
 import sys
 
 from netns import LabError
-from tests.benchmarks import live, recovery, simulated
+from tests.benchmarks import control, forwarding, live, recovery, simulated, table
 
 BENCHMARKS = {
+    "frr": control.frr,
+    "table": table.table,
+    "planes": forwarding.planes,
+    "programs": forwarding.programs,
     "ready": live.ready,
     "link": live.link,
     "recovery": recovery.live,
     "sim": simulated.large,
     "scaling": simulated.scaling,
 }
+GUESTS = {"frr": ([], ["--qemu"]), "planes": (["--qemu"],)}  # options of scripts/guest
+UNPRIVILEGED = {"sim", "scaling"}
 
 
 def main():
@@ -31,21 +38,39 @@ def main():
     if not names:
         parser.print_help()
         return 0
+    guest = os.environ.get("PIMD_GUEST")
     print(
-        f"{platform.machine()}, {os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}, "
-        f"{platform.system()} {platform.release()}, Python {platform.python_version()}"
+        f"{guest or platform.machine()}, {os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}, "
+        f"{platform.system()} {platform.release()}, Python {platform.python_version()}",
+        flush=True,
     )
     met = True
     for name in BENCHMARKS if "all" in names else names:
-        print(f"{name}: {BENCHMARKS[name].__doc__}", flush=True)
-        try:
-            for figure in BENCHMARKS[name]():
-                print(figure, flush=True)
-                met &= figure.met
-        except LabError as error:
-            print(f"  {error}", file=sys.stderr)
-            met = False
+        met &= _in_guests(name) if name in GUESTS and not guest else _here(name)
     return int(not met)
+
+
+def _in_guests(name):
+    commands = (
+        ["scripts/guest", *options, "--timeout", "3600", "scripts/bench", name]
+        for options in GUESTS[name]
+    )
+    return not sum(subprocess.run(command).returncode for command in commands)
+
+
+def _here(name):
+    print(f"{name}: {BENCHMARKS[name].__doc__}", flush=True)
+    met = True
+    try:
+        if name not in UNPRIVILEGED and os.geteuid():
+            raise LabError("this needs root: use sudo")
+        for figure in BENCHMARKS[name]():
+            print(figure, flush=True)
+            met &= figure.met
+    except LabError as error:
+        print(f"  {error}", file=sys.stderr)
+        met = False
+    return met
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.rpf import Path
+from pimd.core.sm.machines import without
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address
 
@@ -159,9 +160,10 @@ class AssertMachine:
         tree, index = self.tree, self.interface.index
         self.state, self.winner = state, winner
         if state is State.NO_INFO:
-            del tree.asserts[index], tree.tib.asserts[index][self]
+            tree.asserts = without(tree.asserts, index)
+            del tree.tib.asserts[index][self]
         else:
-            tree.asserts[index] = self
+            tree.asserts = {**tree.asserts, index: self}
             tree.tib.asserts[index][self] = None
         tree.touch()
         address = format_address(winner.address) if winner.address else None

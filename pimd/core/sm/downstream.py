@@ -6,6 +6,7 @@ from enum import Enum
 from typing import TYPE_CHECKING
 
 from pimd.core.interfaces import Interface, Peer
+from pimd.core.sm.machines import without
 from pimd.core.timers import Timer
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ class Downstream:
         self._tree = tree
         self.interface = interface
         self.state = State.NO_INFO
-        self.expiry = tree.tib.context.timers.timer(self._expired)
+        self.expiry = tree.tib.context.timers.timer(self)
         self._prune_pending: Timer | None = None
 
     def on(self, event: Event, holdtime: float = 0) -> None:
@@ -70,7 +71,8 @@ class Downstream:
         myself = Peer(self.interface, self.interface.address)
         self._tree.tib.outbox.prune(myself, self._tree.group, self._tree.listed())
 
-    def _expired(self) -> None:
+    def __call__(self) -> None:
+        """The timer has run out. A bound method would cost each route 64 bytes."""
         self.on(Event.EXPIRY_TIMER)
 
     def _enter(self, state: State) -> None:
@@ -80,10 +82,10 @@ class Downstream:
             self._prune_pending = None
         if state is State.NO_INFO:
             self.expiry.stop()
-            del tree.joins[self.interface.index]
+            tree.joins = without(tree.joins, self.interface.index)
             tree.touch()
         elif self.state is State.NO_INFO:
-            tree.joins[self.interface.index] = self
+            tree.joins = {**tree.joins, self.interface.index: self}
             tree.touch()
         self.state = state
         tree.tell("downstream", interface=self.interface.name, state=state.value)

@@ -6,6 +6,7 @@ from enum import Enum
 from typing import TYPE_CHECKING
 
 from pimd.core.interfaces import Interface
+from pimd.core.sm.machines import without
 
 if TYPE_CHECKING:
     from pimd.core.sm.flow import Flow
@@ -46,7 +47,7 @@ class DownstreamRpt:
     def on(self, event: Event, holdtime: float = 0) -> None:
         match self.state, event:
             case State.NO_INFO, Event.PRUNE:
-                self._flow.rpt_prunes[self.interface.index] = self
+                self._flow.rpt_prunes = {**self._flow.rpt_prunes, self.interface.index: self}
                 self.expiry.start(holdtime)
                 self._await_override()
             case State.PRUNE_PENDING, Event.PRUNE_PENDING_TIMER:
@@ -73,7 +74,7 @@ class DownstreamRpt:
     def clear(self) -> None:
         self.expiry.stop()
         self._prune_pending.stop()
-        del self._flow.rpt_prunes[self.interface.index]
+        self._flow.rpt_prunes = without(self._flow.rpt_prunes, self.interface.index)
         self._enter(State.NO_INFO)
 
     def _await_override(self) -> None:

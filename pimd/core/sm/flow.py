@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.io import Entry
 from pimd.core.sm import register
 from pimd.core.sm.asserts import Metric
+from pimd.core.sm.machines import NO_MACHINES
 from pimd.core.sm.tree import Tree
 from pimd.core.sm.upstream_rpt import UpstreamRpt
 from pimd.core.timers import Timer
@@ -42,7 +44,7 @@ class Flow(Tree):
         self.star = star
         self.spt = star.ssm  # SPTbit(S,G); always set for SSM (4.8.2)
         self.keepalive: Timer | None = None  # only while it runs
-        self.rpt_prunes: dict[int, DownstreamRpt] = {}
+        self.rpt_prunes: Mapping[int, DownstreamRpt] = NO_MACHINES
         self.upstream_rpt = None if star.ssm else UpstreamRpt(self)
         self.register: register.Register | None = None
         self.handover: Handover | None = None
@@ -100,6 +102,8 @@ class Flow(Tree):
 
     def lost(self) -> set[int]:
         """lost_assert(S,G)."""
+        if not self.asserts:
+            return set()
         return {
             index
             for index, machine in self.asserts.items()
@@ -124,6 +128,8 @@ class Flow(Tree):
 
     def olist(self) -> set[int]:
         """inherited_olist(S,G)."""
+        if self.star.ssm:
+            return self.immediate_olist()
         return (self.rpt_olist() | self.joins.keys() | self.includes()) - self.lost()
 
     def _from_shared_tree(self) -> set[int]:

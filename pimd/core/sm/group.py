@@ -32,7 +32,8 @@ class Group(Tree):
         self.former_rp: Address | None = None  # an extension's: it gets the Registers too
         self._rp_changed = False
         self._lookup: Lookup | None = None
-        self._follow(tib.rp(group))
+        if not self.ssm:
+            self._follow(tib.rp(group))
 
     @property
     def at_rp(self) -> bool:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from pimd.core.interfaces import Interface, Peer
+from pimd.core.io import Event
 from pimd.core.rpf import NO_PATH, Path
 from pimd.core.sm.asserts import AssertMachine, Metric
 from pimd.core.sm.downstream import Downstream
+from pimd.core.sm.machines import NO_MACHINES
 from pimd.core.sm.upstream import Upstream
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address
@@ -27,8 +30,8 @@ class Tree(ABC):
         self.source = source  # ANY for (*,G)
         self.group = group
         self.path: Path = NO_PATH  # toward the root: the source or the RP
-        self.joins: dict[int, Downstream] = {}
-        self.asserts: dict[int, AssertMachine] = {}
+        self.joins: Mapping[int, Downstream] = NO_MACHINES
+        self.asserts: Mapping[int, AssertMachine] = NO_MACHINES
         self.upstream = Upstream(self)
 
     @abstractmethod
@@ -82,12 +85,14 @@ class Tree(ABC):
                 machine.clear()
 
     def tell(self, event: str, **fields: object) -> None:
+        context = self.tib.context
         source = format_address(self.source) if self.source else "*"
-        self.tib.context.event(event, source=source, group=format_address(self.group), **fields)
+        fields = {"source": source, "group": format_address(self.group), **fields}
+        context.outputs.append(Event(context.now(), event, fields))
 
     def _within_boundary(self, path: Path) -> Path:
         return path if not path.interface or path.interface.admits(self.group) else NO_PATH
 
     def _review_asserts(self) -> None:
-        for machine in list(self.asserts.values()):
+        for machine in self.asserts.values():
             machine.review()

@@ -36,14 +36,14 @@ class Upstream:
         self.joined = False
         self.peer: Peer | None = None  # RPF', as last used
         self._asserted = False  # whether an Assert chose the peer
-        self.timer = tree.tib.context.timers.timer(self._expired)
+        self.timer = tree.tib.context.timers.timer(self)
 
     def review(self, desired: bool) -> None:
         """Raise the events that follow from JoinDesired and RPF' as they are now."""
         tree, old = self._tree, self.peer
         new = tree.rpf_peer()
         was_asserted = self._asserted
-        self._asserted = tree.assert_winner(tree.path.interface) is not None
+        self._asserted = bool(tree.asserts and tree.assert_winner(tree.path.interface))
         if self.joined and not desired:
             self.on(Event.JOIN_NOT_DESIRED)
         self.peer = new
@@ -105,7 +105,8 @@ class Upstream:
         context = self._tree.tib.context
         return context.rng.uniform(1.1, 1.4) * context.config.timers.join_prune_period
 
-    def _expired(self) -> None:
+    def __call__(self) -> None:
+        """The timer has run out. A bound method would cost each route 64 bytes."""
         self.on(Event.JOIN_TIMER)
 
     def _tell(self) -> None:

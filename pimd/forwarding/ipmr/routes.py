@@ -1,8 +1,9 @@
 """Multicast routes as rtnetlink messages, in the family that pyroute2 has no class for."""
 
 import struct
+import sys
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pyroute2.netlink import nlmsg
 from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE
@@ -17,6 +18,8 @@ _MULTICAST = 5
 _BY_DAEMON = 17  # RTPROT_MROUTED: the route goes when the multicast routing socket closes
 _NEXT_HOP = struct.Struct("=HBBi")  # length, flags, TTL threshold, interface
 _FLOW = struct.Struct("!I4sI")  # the source, the next attribute's header, and the group
+_FAMILY_AT, _ATTRIBUTES_AT = 16, 28
+_DST, _SRC, _IIF, _MULTIPATH, _TABLE = 1, 2, 3, 9, 15
 _FLOW_AT = 32  # past the two headers and the first attribute's own
 
 
@@ -24,11 +27,11 @@ class _Message(nlmsg):  # type: ignore[misc]
     prefix = "RTA_"
     fields = rtmsg.fields
     nla_map = (
-        (1, "RTA_DST", "be32"),
-        (2, "RTA_SRC", "be32"),
-        (3, "RTA_IIF", "uint32"),
-        (9, "RTA_MULTIPATH", "cdata"),
-        (15, "RTA_TABLE", "uint32"),
+        (_DST, "RTA_DST", "be32"),
+        (_SRC, "RTA_SRC", "be32"),
+        (_IIF, "RTA_IIF", "uint32"),
+        (_MULTIPATH, "RTA_MULTIPATH", "cdata"),
+        (_TABLE, "RTA_TABLE", "uint32"),
     )
 
 
@@ -48,23 +51,27 @@ def remove(table: int, source: Address, group: Address) -> bytes:
     return _filled(_template(RTM_DELROUTE, table, 0, frozenset()), source, group)
 
 
+def read(kernel: netlink.Netlink, source: Address, group: Address) -> Route | None:
+    """One route of the default table."""
+    question = _filled(_template(RTM_GETROUTE, 0, 0, frozenset()), source, group)
+    return next(filter(None, map(_decoded, kernel.dump(question))), None)
+
+
 def read_all(kernel: netlink.Netlink) -> list[Route]:
     """The resolved routes of every table."""
     request = _Message()
     request["family"] = FAMILY
-    routes = []
-    for answer in kernel.dump(netlink.encoded(request, RTM_GETROUTE, netlink.DUMP)):
-        message = _Message(answer)
-        message.decode()
-        found: dict[str, Any] = {each[0]: each[1] for each in message["attrs"]}
-        if message["family"] == FAMILY and "RTA_IIF" in found:
-            oifs = frozenset(
-                hop[3] for hop in _NEXT_HOP.iter_unpack(found.get("RTA_MULTIPATH", b""))
-            )
-            keys = "RTA_TABLE", "RTA_SRC", "RTA_DST", "RTA_IIF"
-            table, source, group, iif = (found[key] for key in keys)
-            routes.append(Route(table, source, group, iif, oifs))
-    return routes
+    answers = kernel.dump(netlink.encoded(request, RTM_GETROUTE, netlink.DUMP))
+    return list(filter(None, map(_decoded, answers)))
+
+
+def _decoded(answer: bytes) -> Route | None:
+    found = netlink.attributes(answer, _ATTRIBUTES_AT)
+    if answer[_FAMILY_AT] != FAMILY or _IIF not in found:
+        return None
+    table, iif = (int.from_bytes(found[kind], sys.byteorder) for kind in (_TABLE, _IIF))
+    oifs = frozenset(hop[3] for hop in _NEXT_HOP.iter_unpack(found.get(_MULTIPATH, b"")))
+    return Route(table, int.from_bytes(found[_SRC]), int.from_bytes(found[_DST]), iif, oifs)
 
 
 def _filled(template: bytes, source: Address, group: Address) -> bytes:
