@@ -8,8 +8,10 @@ import ctypes
 import os
 import socket
 import time
+from array import array
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from functools import cache
+from itertools import chain, cycle
 from statistics import median
 
 from pimd.config.model import Config
@@ -23,9 +25,10 @@ from tests.benchmarks.stand import frame
 from tests.forwarding.rig import MARKER, G, S, namespace, udp, wires
 
 SIZE = 320
-BATCH = 1000
-TURN = 0.1  # seconds for one contender, before the next
-ROUNDS = 60
+PACKETS = 2**16  # all different, and more than `complete` remembers
+BATCH = 256
+TURN = 0.02  # seconds for one contender, before the next
+ROUNDS = 300
 
 
 def planes():
@@ -74,12 +77,13 @@ class _Flood:
         self._socket = stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
         self._socket.setsockopt(263, 20, 1)  # PACKET_QDISC_BYPASS
         self._socket.bind(("w0", 0))
-        self._counters = stack.enter_context(Path("/proc/thread-self/net/dev").open())
-        self._frames = [ctypes.create_string_buffer(each, len(each)) for each in frames]
-        word = ctypes.c_size_t
-        self._vectors = [(word * 2)(ctypes.addressof(each), len(each)) for each in self._frames]
-        headers = ((0, 0, ctypes.addressof(each), 1, 0, 0, 0, 0) for each in self._vectors)
-        self._headers = (word * 8 * len(frames))(*headers)  # struct mmsghdr, on 64 bits
+        self._counters = stack.enter_context(open("/proc/thread-self/net/dev"))  # noqa: SIM115
+        self._frames = array("B", b"".join(frames))
+        starts = _items(self._frames, len(frames))
+        self._vectors = array("Q", (n for start in starts for n in (start, len(frames[0]))))
+        headers = ((0, 0, vector, 1, 0, 0, 0, 0) for vector in _items(self._vectors, len(frames)))
+        self._headers = array("Q", chain.from_iterable(headers))  # struct mmsghdr, on 64 bits
+        self._batches = cycle(map(ctypes.c_void_p, _items(self._headers, len(frames) // BATCH)))
         self._send = ctypes.CDLL(None).sendmmsg
 
     def turn(self, copies):
@@ -87,7 +91,7 @@ class _Flood:
         self._tick()
         sent, before, start = 0, self._arrived(), time.perf_counter()
         while (took := time.perf_counter() - start) < TURN:
-            sent += self._send(self._socket.fileno(), self._headers, len(self._frames), 0)
+            sent += self._send(self._socket.fileno(), next(self._batches), BATCH, 0)
         assert self._arrived() - before >= 0.999 * sent * copies, "packets were not forwarded"
         return took / sent
 
@@ -97,8 +101,15 @@ class _Flood:
         return sum(int(row[2]) for row in rows if row[0].startswith("w"))
 
 
+def _items(values, count):
+    """The addresses of an array's equal parts."""
+    start, size = values.buffer_info()[0], len(values) * values.itemsize
+    return range(start, start + size, size // count)
+
+
+@cache
 def _packets():
-    return [udp(number, size=SIZE) for number in range(BATCH)]
+    return [udp(number, size=SIZE) for number in range(PACKETS)]
 
 
 @contextmanager

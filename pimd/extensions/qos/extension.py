@@ -162,6 +162,9 @@ class Qos(Extension):
                 reservation.peer_gone(peer)
         if usable and peer not in self._links.peers:
             self._links.meet(peer)
+            for reservation in list(self._reservations.values()):
+                if reservation.request:
+                    reservation.request.neighbor_came(peer.address)
 
     def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
         return self._intake.receive(interface, packet, message)

@@ -46,6 +46,10 @@ class Request:
         if self.refused and self.reason == Refusal.NO_PATH and not self.avoid:
             self.wake()
 
+    def neighbor_came(self, address: Address) -> None:
+        if self.refused and address in self.avoid:
+            self.wake()
+
     def wake(self) -> None:
         self.rest.stop()
         self.avoid, self.border = [], None

@@ -25,6 +25,8 @@ from pimd.wire.address import ANY, Address, format_address
 from pimd.wire.advert import UNLIMITED
 from pimd.wire.pim.qos import MOST_HOPS, JoinNack, QosConfirm, QosJoin, Refusal
 
+REJOIN = 1.0  # seconds that a reservation outlasts a Prune
+
 
 class Parts(NamedTuple):
     """What all reservations of a router share."""
@@ -38,10 +40,11 @@ class Parts(NamedTuple):
 class Branch:
     """A downstream neighbour's share."""
 
-    def __init__(self, peer: Peer, join: QosJoin, expiry: Timer) -> None:
+    def __init__(self, peer: Peer, join: QosJoin, expiry: Timer, pruned: Timer) -> None:
         self.peer = peer
         self.join = join  # its latest
         self.expiry = expiry
+        self.pruned = pruned  # runs from a Prune
         self.granted = 0  # confirmed to it
         self.asked = 0  # booked, and more than `granted` while we ask upstream
         self.joined = False  # whether its PIM Join has followed
@@ -82,21 +85,30 @@ class Reservation:
             self._drop(branch)
         else:
             if branch is None:
-                expiry = self._context.timers.timer(lambda: self.peer_gone(peer, upstream=False))
-                branch = self.branches[peer] = Branch(peer, join, expiry)
+                timer = self._context.timers.timer
+                expiry = timer(lambda: self.peer_gone(peer, upstream=False))
+                pruned = timer(lambda: self.evict(peer.interface, Refusal.PATH_LOST))
+                branch = self.branches[peer] = Branch(peer, join, expiry, pruned)
             if join.number != branch.join.number:
                 branch.joined, branch.avoid = False, []
+                branch.pruned.stop()
             branch.join = join
             branch.expiry.start(join.holdtime)
             self._admit(branch)
         self.review()
 
     def follow_joins(self, flow: Flow) -> None:
-        """A Prune, or the expiry of a Join, ends the reservations on its link."""
-        for branch in list(self.branches.values()):
+        """A Prune, or the expiry of a Join, ends the reservations on its link.
+
+        Not at once: while the routers below move to the reserved path, the Prune along the way
+        that they leave can overtake the Join.
+        """
+        for branch in self.branches.values():
             joined = branch.peer.interface.index in flow.joins
-            if branch.joined and not joined:
-                self.evict(branch.peer.interface, Refusal.PATH_LOST)
+            if joined:
+                branch.pruned.stop()
+            elif branch.joined:
+                branch.pruned.start(REJOIN)
             branch.joined = joined and branch.granted > 0
 
     def evict(self, interface: Interface, reason: Refusal) -> None:
@@ -316,6 +328,7 @@ class Reservation:
     def _drop(self, branch: Branch | None) -> None:
         if branch:
             branch.expiry.stop()
+            branch.pruned.stop()
             del self.branches[branch.peer]
 
     def _book(self) -> None:

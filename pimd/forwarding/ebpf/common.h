@@ -29,7 +29,7 @@ typedef unsigned long long u64;
 
 struct __sk_buff {
     u32 len, pkt_type, mark, queue_mapping, protocol, vlan_present, vlan_tci, vlan_proto, priority;
-    u32 ingress_ifindex, ifindex, unused[33], gso_size;
+    u32 ingress_ifindex, ifindex, unused[8], data, data_end, unneeded[23], gso_size;
 };
 struct bpf_spin_lock {
     u32 val;

@@ -102,25 +102,55 @@ INLINE u64 mix(u64 hash, u64 word)
     return hash ^ hash >> 29;
 }
 
+INLINE u64 word_at(const u8 *at)
+{
+    return ((const volatile u32 *)at)[0] | (u64)((const volatile u32 *)at)[1] << 32;
+}
+
+/* Straight from a packet whose buffer is in one piece, which spares two calls into the kernel. Some
+ * kernels allow only aligned loads. */
+INLINE int peek(struct __sk_buff *skb, u64 length, u64 *words)
+{
+    const u8 *payload = (const u8 *)(long)skb->data + ETH + sizeof(struct ip);
+    const u8 *end = (const u8 *)(long)skb->data_end;
+    u64 last = length - sizeof(struct ip) - 8;
+
+    if (last & ~0x3ffc)
+        return 0;
+    OPAQUE(last);
+    last &= 0x3ffc;
+    const u8 *tail = payload + last;
+    if (payload + 48 > end || tail + 8 > end)
+        return 0;
+#pragma unroll
+    for (int i = 0; i < 6; i++)
+        words[i] = word_at(payload + 8 * i);
+    words[6] = word_at(tail);
+    return 1;
+}
+
 /* Of the header's lasting fields, the payload's first 48 bytes and its last 8. The UDP checksum is
  * left out, because offload may have finished it in one copy and not in the other. */
 INLINE u64 digest(struct __sk_buff *skb, const struct ip *ip, u32 header)
 {
     u64 words[7] = {}, length = HOST16(ip->length), size = length - header;
-    u64 hash = mix(ip->flow.source | (u64)ip->flow.group << 32, 1);
 
-    hash = mix(hash, ip->id | (u64)ip->fragment << 16 | length << 32 | (u64)ip->protocol << 48);
-    if (size > 48) {
+    if (size <= 48) {
+        load_some(skb, ETH + header, words, size, 48);
+    } else if (header != sizeof *ip || !peek(skb, length, words)) {
+        load_bytes(skb, ETH + header, words, 48);
         load_bytes(skb, ETH + length - 8, &words[6], 8);
-        size = 48;
     }
-    load_some(skb, ETH + header, words, size, 48);
     if (ip->protocol == 17 && !(HOST16(ip->fragment) & OFFSET))
         words[0] &= 0x0000ffffffffffffULL;
-#pragma unroll
-    for (int i = 0; i < 7; i++)
-        hash = mix(hash, words[i]);
-    return hash;
+    /* Three chains, which a processor works on side by side. */
+    u64 a = mix(1, ip->flow.source | (u64)ip->flow.group << 32);
+    u64 b = mix(2, ip->id | (u64)ip->fragment << 16 | length << 32 | (u64)ip->protocol << 48);
+    u64 c = mix(3, words[6]);
+    a = mix(mix(a, words[0]), words[3]);
+    b = mix(mix(b, words[1]), words[4]);
+    c = mix(mix(c, words[2]), words[5]);
+    return mix(a + b, c);
 }
 
 /* Remember a packet. True if it has come before, by the `other` interface alone. */
@@ -149,16 +179,20 @@ INLINE int remember(struct digests *set, u64 hash, u16 arrival, u16 other)
     return 0;
 }
 
-APART int is_copy(u64 hash, u32 arrival, u32 other)
+INLINE struct digests *set_of(u64 hash)
 {
     u32 index = hash % DIGEST_SETS;
-    struct digests *set = lookup(&digests, &index);
+
+    return lookup(&digests, &index);
+}
+
+APART int is_copy(u64 hash, u32 arrival, u32 other)
+{
+    struct digests *set = set_of(hash);
     int copy;
 
     if (!set)
         return 0;
-    if (!other)
-        return remember(set, hash, arrival, 0);
     spin_lock(&set->lock); /* two copies can be on two processors at once */
     copy = remember(set, hash, arrival, other);
     spin_unlock(&set->lock);
@@ -247,7 +281,8 @@ INLINE int forward(struct __sk_buff *skb, const int has_ethernet)
     job->to = by_old ? route->count : route->both_to;
     job->length = skb->gso_size ? 0 : HOST16(ip.length); /* the device splits a GSO packet */
     job->except = job->too_big = 0;
-    if (route->flags & ONCE && is_copy(digest(skb, &ip, header), arrival, other)) {
+    u64 hash = route->flags & ONCE ? digest(skb, &ip, header) : 0;
+    if (hash && other && is_copy(hash, arrival, other)) {
         job->from = by_old ? route->both_to : 0;
         job->to = by_old ? route->count : route->both_from;
         job->except = other;
@@ -265,6 +300,10 @@ INLINE int forward(struct __sk_buff *skb, const int has_ethernet)
         tell(skb, &upcalls, &topic, HOST16(ip.length));
     if (job->to > job->from)
         send(skb, &ip, route, job);
+    /* Outside a transition nothing waits for the table, whose memory is seldom in a cache. */
+    struct digests *set = hash && !other ? set_of(hash) : 0;
+    if (set)
+        remember(set, hash, arrival, 0);
     if (job->too_big && !job->except && !(HOST16(ip.fragment) & DONT_FRAGMENT)) {
         topic.reason = TOO_BIG;
         tell(skb, &upcalls, &topic, HOST16(ip.length));

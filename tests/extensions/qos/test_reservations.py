@@ -209,3 +209,22 @@ def test_the_members_own_link_is_booked_too(sim):
 def test_reserving_without_qos_says_what_to_add(sim):
     with pytest.raises(LabError, match=r"steps\[0\].reserve: .*add config: \{qos: \{enabled: true"):
         sim(example("qos", config={}))
+
+
+def test_a_prune_that_overtakes_the_join_along_the_reserved_path_ends_nothing(sim):
+    """`last` leaves the way by `up`, and its Prune is at `mid` long before its Join."""
+    slow = {"rate": "10mbit", "delay": "20ms", "cost": 2}
+    thin = dict.fromkeys(["first-side", "side-mid", "mid-up", "up-last"], 1)
+    links = {"first-mid": {"rate": "10mbit", "cost": 3}, "mid-down": slow, "down-last": slow} | thin
+    net = reserved(sim, network(links, ENDS))
+    net.run("5s")
+    assert booked(net) == {"first>mid": 4, "mid>down": 4, "down>last": 4}
+    assert net.sent("first", "join-nack") == 0
+
+
+def test_a_request_is_back_as_soon_as_its_only_neighbour_has_restarted(sim):
+    net = reserved(sim, network({"first-last": 5}, ENDS))
+    net.kill("first")
+    net.restart("first")
+    net.run("6s")
+    assert booked(net) == {"first>last": 4}
