@@ -25,6 +25,7 @@ from netns.expectations import failures
 from netns.ledger import FlowKey
 from netns.player import Player
 from netns.report import text, trees
+from netns.report.page import Page
 from netns.result import Flow, Result
 from netns.topology import steps
 from netns.topology.file import LabSource, Scenario, load
@@ -205,7 +206,7 @@ class Lab:
         key, cutoff = self._flow_key(receiver, group, source), self.backend.now()
         self._player.settle(cutoff)
         packets = self._player.ledger.packets(key, -inf, cutoff)
-        return [number for number, copies, _ in packets if not copies]
+        return [packet.number for packet in packets if not packet.copies]
 
     def sent(self, router: str, message: str) -> int:
         """How many messages of a type, such as "register", a router has sent in all its lives."""
@@ -287,7 +288,7 @@ class Lab:
                     folder.discard()
                 raise
             self._adopt(backend, scenario, folder, persistent=False)
-            self._recording = options.record
+            self._recording, self._simulated = options.record, sim
             with self._closed_on_error():
                 self._player.wait_until_ready()
         with self._closed_on_error():
@@ -309,7 +310,7 @@ class Lab:
         self._scenario = scenario
         self._output = folder
         self._persistent = persistent
-        self._recording = self._closed = False
+        self._recording = self._simulated = self._closed = False
         self._result = None
         # Several processes may send in a lab that stays up, and their streams must differ.
         self._player = Player(backend, secrets.randbits(30) + 1 if persistent else 1)
@@ -332,7 +333,10 @@ class Lab:
             finally:
                 self.backend.detach()
             return
+        page = None
         try:
+            if self._output and self._result and not error:
+                page = Page(self._player, self._result, self._simulated)
             if self._output:
                 with suppress(LabError, OSError) if error else nullcontext():
                     self.backend.save(self._output.staging)
@@ -341,10 +345,11 @@ class Lab:
         if self._output and error:
             error.add_note(f"The logs and the capture so far are in {self._output.staging}")
         elif self._output:
-            if self._result:
+            if self._result and page:
                 staging, report = self._output.staging, text.report(self._scenario, self._result)
                 (staging / output.RESULT).write_text(self._result.to_json() + "\n", "utf-8")
                 (staging / output.REPORT).write_text(report, "utf-8")
+                page.write(staging / output.PAGE, staging / output.CAPTURE)
             self._output.publish()
 
     def _step(self, **data: Any) -> None:

@@ -26,6 +26,13 @@ class FlowKey(NamedTuple):
     receiver: str
 
 
+class Packet(NamedTuple):
+    number: int
+    copies: int  # that arrived
+    delay: float  # of the first
+    left: float
+
+
 class Tally(NamedTuple):
     sent: int
     received: int
@@ -161,8 +168,8 @@ class Ledger:
         }
         return list(keys)
 
-    def packets(self, key: FlowKey, since: float, until: float) -> Iterator[tuple[int, int, float]]:
-        """For each packet that counts: its number, the copies that arrived, and their delay."""
+    def packets(self, key: FlowKey, since: float, until: float) -> Iterator[Packet]:
+        """Those that count, stream by stream."""
         for sent in self._sent_to.get(key.group, ()):
             if sent.stream.host != key.source:
                 continue
@@ -177,11 +184,11 @@ class Ledger:
                             seen = (received.copies[number], received.delays[number])
                         best[number] = max(seen, best.get(number, seen))
             for number in sorted(best):
-                yield number, *best[number]
+                yield Packet(number, *best[number], sent.times[number])
 
     def tally(self, key: FlowKey, since: float, until: float) -> Tally:
         sent, duplicates, delays = 0, 0, []
-        for _, copies, delay in self.packets(key, since, until):
+        for _, copies, delay, _ in self.packets(key, since, until):
             sent += 1
             if copies:
                 duplicates += copies - 1

@@ -14,7 +14,7 @@ import msgspec
 
 from netns.errors import LabError
 
-RESULT, REPORT, CAPTURE = "result.json", "report.txt", "capture.pcapng"
+RESULT, REPORT, PAGE, CAPTURE = "result.json", "report.txt", "report.html", "capture.pcapng"
 _FOLDERS = ("logs", "configs")
 _MANIFEST = ".pimlab-files.json"
 
@@ -61,7 +61,7 @@ class Output:
         except (FileNotFoundError, msgspec.DecodeError):
             digests = {}
         found: list[Path] = []
-        for name in (RESULT, REPORT, CAPTURE, *_FOLDERS):
+        for name in (RESULT, REPORT, PAGE, CAPTURE, *_FOLDERS):
             path = self._directory / name
             if name in _FOLDERS and path.is_dir() and not path.is_symlink():
                 found += _files(path)

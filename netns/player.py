@@ -17,6 +17,7 @@ from msgspec.structs import replace
 from netns import ready
 from netns.backend import Backend
 from netns.errors import LabError
+from netns.history import History
 from netns.ledger import Ledger, Listener
 from netns.topology import qos, settings, steps
 from netns.topology.plan import Link, Node, Port
@@ -44,6 +45,7 @@ class Player:
         self.backend = backend
         self.plan = backend.plan
         self.ledger = Ledger(self.plan)
+        self.history = History(self.plan)
         self.origin = backend.now()  # time 0
         self.groups: dict[Address, None] = {}  # those that steps have named, in order
         self._wishes = Wishes(backend)
@@ -112,6 +114,7 @@ class Player:
         return total
 
     def apply(self, step: steps.Step) -> None:
+        self.history.steps.append((self.backend.now(), step))
         match step:
             case steps.Join():
                 self._join(step.host, step.group, step.source, step.port)
@@ -222,6 +225,7 @@ class Player:
 
     def _links_changed(self, links: list[Link], reroute: bool = True) -> None:
         for link in links:
+            self.history.link_changed(link, self.backend.now())
             self.backend.update_link(link)
         if not reroute:
             return
@@ -235,6 +239,7 @@ class Player:
         if self.backend.is_running(router):
             self._past_messages[router] = self.messages(router)
             self.backend.stop_router(router, kill=kill)
+            self.history.note(router, False, self.backend.now())
 
     def _fail(self, router: Node) -> None:
         self._stop(router, kill=True)
@@ -250,6 +255,7 @@ class Player:
             for port in ports:
                 port.up = True
             self._links_changed([port.link for port in ports])
+        self.history.note(router, True, self.backend.now())
         self.backend.start_router(router)
         self._wishes.repeat(router)
 

@@ -20,11 +20,8 @@ _LAB = "a YAML file, or the name of a shipped example"
 
 def register(commands: Commands) -> None:
     run = command(commands, "run", "build a lab, play its steps, report, and take it down")
-    run.add_argument("lab", metavar="LAB", help=_LAB)
-    run.add_argument("--sim", action="store_true", help="simulate it: no root, any OS")
-    run.add_argument("--json", action="store_true", help="print the result as JSON")
-    run.add_argument("--seed", type=int, default=0, metavar="N", help="for all that is random")
-    run.add_argument("--out", metavar="DIR", help="keep the result, logs, configs and a capture")
+    lab_options(run)
+    run.add_argument("--out", metavar="DIR", help="keep a report page, logs, configs and a capture")
     run.set_defaults(run=_run)
 
     up = command(commands, "up", "build a lab and leave it running, without playing its steps")
@@ -53,6 +50,14 @@ def command(commands: Commands, name: str, job: str, lab: bool = False) -> argpa
     return parser
 
 
+def lab_options(parser: argparse.ArgumentParser) -> None:
+    """Of the commands that play a lab."""
+    parser.add_argument("lab", metavar="LAB", help=_LAB)
+    parser.add_argument("--sim", action="store_true", help="simulate it: no root, any OS")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="for all that is random")
+
+
 def _run(arguments: argparse.Namespace) -> int:
     from netns.lab import Lab
     from netns.report.text import report
@@ -68,7 +73,7 @@ def _run(arguments: argparse.Namespace) -> int:
     else:
         print(report(scenario, result), end="")
     if arguments.out is not None:
-        print(f"The result, logs, configs and capture are in {arguments.out}", file=sys.stderr)
+        print(f"report.html, the logs, configs and capture are in {arguments.out}", file=sys.stderr)
     return 1 if result.failures else 0
 
 

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable, Sequence
 from types import FrameType
 
-from netns.cli import experiment, inside, labs, packets, topologies
+from netns.cli import compare, examples, experiment, inside, labs, packets, topologies
 from netns.errors import LabError
 
 _EXAMPLES = """\
@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
-    for module in (labs, inside, packets, topologies, experiment):
+    for module in (labs, examples, compare, inside, packets, topologies, experiment):
         module.register(commands)
     arguments = parser.parse_args(argv)
     if "run" not in arguments:

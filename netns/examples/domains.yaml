@@ -1,3 +1,5 @@
+# Six domains: the shared tree by the root, then a reservation with crankback.
+#
 # Figures 1 and 7 of "Making QoS Aware Multicast Scalable in Terms of Link State Advertisement".
 # Domain 10 has the sender, 20 the receiver, and 30 is the group's root. The stream first comes by
 # the shared tree: 10, 3, 30, 2, 20. The request tries domain 1, whose inner link is too thin, gets
@@ -36,6 +38,6 @@ config: {qos: {enabled: true}}
 steps:
   - {at: 0s, join: member, group: 239.1.1.1}
   - {at: 0.5s, send: sender, group: 239.1.1.1, pps: 100, for: 6s}
-  - {at: 4s, join: member, group: 239.1.1.1, reserve: 4mbit}
+  - {at: 3s, join: member, group: 239.1.1.1, reserve: 4mbit}
 expect:
   - {receiver: member, path: [rs1, Rs, R33, R31, R23, R21, Rr, rr2, rr1]}

@@ -1,3 +1,5 @@
+# Two forwarders on a LAN, settled by Assert.
+#
 # Two routers start to forward one stream onto a LAN: r3 as the DR of the host `near`, and r2
 # because r4 joined through it. Each sees the other's copy, and r2's better route wins the Assert.
 name: lan-assert

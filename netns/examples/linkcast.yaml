@@ -1,3 +1,5 @@
+# Ten routers and a LAN, with no entry in those between.
+#
 # The tree travels in each packet, so `routes` shows no entry in the routers between. `d` is a member
 # and a relay; `c`, `e` and `f` share a LAN.
 name: linkcast

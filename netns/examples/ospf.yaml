@@ -1,5 +1,4 @@
-# FRR's OSPF supplies the unicast routes. A link fails under the stream, and the tree follows
-# OSPF to the other side of the square.
+# The tree follows FRR's OSPF around a failed link.
 name: ospf
 igp: ospf
 routers: [r1, r2, r3, r4]

@@ -1,3 +1,5 @@
+# A reserved stream through a flooded link.
+#
 # The shortest path is too thin for the stream, and the other is flooded at twice its rate. The
 # reserved stream arrives whole; without `reserve`, most of it is lost.
 name: qos-congestion

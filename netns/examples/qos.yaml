@@ -1,3 +1,5 @@
+# A reserved path that differs from the unicast route, and a request that is refused.
+#
 # Table 1 of "Making QoS Aware Multicast Scalable in Terms of Link State Advertisement". Each link
 # gives its rates from the first router to the second, and back. Unicast routes go by rr3, which can
 # send rr1 only 1 Mbit/s, so a request for 5 takes Rr, rr2, rr1. No path can carry 15.

@@ -1,3 +1,5 @@
+# A shorter path comes up under a stream, and nothing is lost.
+#
 # Figure 1 of "An Improved PIM-SM Tree Recovery Algorithm": the direct link comes up while packets
 # are on their way round by r2, r3 and r4. With `scheme: standard` they are lost.
 name: recovery

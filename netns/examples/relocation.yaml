@@ -1,3 +1,5 @@
+# The RP moves under a stream, and latecomers are redirected.
+#
 # The hash gives this group the RP `far`, two links off its way. The RP moves to `near` under the
 # running stream, and a receiver and a source that come later are redirected there.
 name: relocation

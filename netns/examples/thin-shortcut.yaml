@@ -1,3 +1,5 @@
+# A receiver refuses a switch that would cost it its stream.
+#
 # After section 2.2 of "A QoS-Aware Switching Mechanism Between The Two Modes of PIM-SM". The way by
 # the RP is too slow for `near`. The shortcut is quick, but too thin for `far`, who would be dragged
 # along; so `far` refuses. With `policy: threshold`, it loses most of its stream.

@@ -20,7 +20,7 @@ def report(scenario: Scenario, result: Result) -> str:
         parts.append(flows(result))
     if result.cross_traffic:
         rows = [
-            [one.source, one.receiver, one.sent, one.received, one.lost, _delay(one.delay_ms)]
+            [one.source, one.receiver, one.sent, one.received, one.lost, delay(one.delay_ms)]
             for one in result.cross_traffic
         ]
         parts.append(table(["unicast from", "to", "sent", "received", "lost", "delay"], rows))
@@ -53,7 +53,7 @@ def table(heading: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
     lines = [list(heading), *([str(cell) for cell in row] for row in rows)]
     for column in range(len(heading)):
         width = max(cell_len(line[column]) for line in lines)
-        numeric = bool(rows) and all(isinstance(row[column], int | float) for row in rows)
+        numeric = bool(rows) and all(isinstance(row[column] or 0, int | float) for row in rows)
         for line in lines:
             padding = " " * (width - cell_len(line[column]))
             line[column] = padding + line[column] if numeric else line[column] + padding
@@ -72,10 +72,10 @@ def counted(count: int, noun: str) -> str:
 def _row(flow: Flow) -> list[object]:
     counts = [flow.sent, flow.received, flow.lost, flow.duplicates]
     path = " > ".join(flow.path) or "-"
-    return [flow.source, flow.group, flow.receiver, *counts, _delay(flow.delay_ms), path]
+    return [flow.source, flow.group, flow.receiver, *counts, delay(flow.delay_ms), path]
 
 
-def _delay(milliseconds: float | None) -> str:
+def delay(milliseconds: float | None) -> str:
     return "-" if milliseconds is None else f"{milliseconds:.1f} ms"
 
 

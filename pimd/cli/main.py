@@ -13,7 +13,11 @@ from pimd.cli.tables import render
 from pimd.config.errors import InputError
 from pimd.host import client
 
-TOPICS = "neighbors, interfaces, groups, routes, asserts, rp, bsr, counters, forwarding, status"
+TOPICS = (
+    "neighbors, interfaces, groups, routes, asserts, rp, bsr, counters, forwarding, status; and "
+    "of the extensions that are on: recovery, reservations, link-state, switching, relocation, "
+    "peers, bgp, bgmp, linkcast, virtual-links"
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -65,7 +69,7 @@ def _parser(decoding: bool) -> ArgumentParser:
     check = command("check", _check, "check a configuration file", socket=False)
     check.add_argument("file", metavar="FILE", type=Path)
     show = command("show", _show, "print the running daemon's state")
-    show.add_argument("topic", metavar="TOPIC", help=f"{TOPICS}, or an extension's")
+    show.add_argument("topic", metavar="TOPIC", help=TOPICS)
     show.add_argument("group", metavar="GROUP", nargs="?", help="only what concerns this group")
     show.add_argument("--json", action="store_true")
     explain = command("explain", _explain, "say why a flow is or is not forwarded here")

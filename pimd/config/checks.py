@@ -9,6 +9,10 @@ from pimd.config.units import format_duration
 from pimd.wire.address import is_routable_group
 
 LONGEST_DEVICE_NAME = 15
+LINKCAST_RESERVES_NOTHING = (
+    "a Linkcast group has no state in transit routers to reserve for; "
+    "take it out of linkcast.groups"
+)
 
 
 class Fail(Protocol):
@@ -16,7 +20,7 @@ class Fail(Protocol):
 
 
 def check(config: Config, fail: Fail) -> None:
-    for part in _timers, _wishes, _interfaces, _peers, _linkcast:
+    for part in _timers, _wishes, _interfaces, _peers, _linkcast, _plane:
         part(config, fail)
 
 
@@ -68,6 +72,8 @@ def _wishes(config: Config, fail: Fail) -> None:
             fail("nothing is reserved without qos.enabled = true", "qos", "requests")
         if not is_routable_group(request.group):
             fail("routers never forward 224.0.0.0/24", "qos", "requests", position)
+        if config.linkcast.covers(request.group):
+            fail(LINKCAST_RESERVES_NOTHING, "qos", "requests", position)
 
 
 def _interfaces(config: Config, fail: Fail) -> None:
@@ -120,3 +126,9 @@ def _linkcast(config: Config, fail: Fail) -> None:
         if not any(ssm.includes(groups) for ssm in config.ssm_groups):
             cause = f"Linkcast is for source-specific groups; add {groups} to ssm_groups"
             fail(cause, "linkcast", "groups", position)
+
+
+def _plane(config: Config, fail: Fail) -> None:
+    if (config.forwarding, config.recovery.scheme) == ("ipmr", "complete"):
+        cause = 'ipmr cannot recognise a packet\'s second copy; use forwarding = "ebpf"'
+        fail(cause, "recovery", "scheme")

@@ -128,6 +128,10 @@ class Extension:
         """No way out is known to a source of our own domain."""
         return ()
 
+    def reserved(self, flow: Flow) -> bool:
+        """Whether the flow comes here by a reserved path, which nobody may take it off."""
+        return False
+
     def booked(self, interface: Interface, available: int) -> None:
         """This much can still be reserved of what leaves by the interface."""
 
@@ -162,3 +166,6 @@ class Seams:
         self.hello_options = users("hello_options")
         self.receive = users("receive")
         self.serves = users("serves")
+
+    def reserved(self, flow: Flow) -> bool:
+        return any(extension.reserved(flow) for extension in self.all)

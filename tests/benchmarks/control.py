@@ -62,7 +62,10 @@ def _round(kind):
         yield "among", _moves(stand, lone[0])
         yield from _bulk("move", stand, lambda: stand.route(MANY, 2), many, 2)
     with Stand(kind) as stand:
-        singles = [(flow, join_frames([flow])) for flow in flows(SINGLES, first=FLOWS)]
+        # Their source is known already, so neither router has to look up a route.
+        known = flows(1, first=-1)[0][0]
+        chosen = [(known, group) for _, group in flows(SINGLES, first=FLOWS)]
+        singles = [(flow, join_frames([flow])) for flow in chosen]
         times = (_single(stand, lambda f=f: stand.send(f), flow, 1) for flow, f in singles)
         yield "join", median(times)
         frames = report_frames(many)

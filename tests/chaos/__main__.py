@@ -4,16 +4,17 @@ import argparse
 import sys
 import traceback
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 from netns import Lab
 from netns.topology.sketch import to_yaml
-from tests.chaos import checks, run, scenario
+from tests.chaos import checks, run, scenario, together
 from tests.chaos.storm import Storm
 
 
-def attempt(seed):
+def attempt(make, seed):
     try:
-        run.simulate(seed)
+        run.simulate(make(seed), seed)
     except run.Failed as failure:
         return str(failure)
     except Exception:
@@ -21,29 +22,20 @@ def attempt(seed):
     return None
 
 
-def explain(seed, out):
+def explain(make, seed, out):
     """Print the lab and the storm, and on a failure every router's state at that moment."""
-    plot = scenario.make(seed)
+    plot = make(seed)
     print(to_yaml(plot.lab))
     with Lab(plot.lab, sim=True, seed=seed, out=out) as net:
         storm = Storm(net, plot, seed)
         try:
             run.weather(storm)
         except run.Failed as failure:
-            print(*storm.log, sep="\n")
-            _print_state(net)
+            print(*storm.log, *checks.state(net), sep="\n")
             print(f"{net.now:9.3f} {failure}")
             return 1
     print(*storm.log, "passed", sep="\n")
     return 0
-
-
-def _print_state(net):
-    for router in checks.running(net):
-        print(router, *(f"{p.name}={p.link.name}" for p in net.plan.nodes[router].ports))
-        for topic in ("routes", "asserts", "groups"):
-            for row in net.show(router, topic):
-                print(f"  {topic}:", *(f"{key}={value}" for key, value in row.items() if value))
 
 
 def main():
@@ -53,12 +45,14 @@ def main():
     parser.add_argument("--jobs", type=int, help="processes (default: one a core)")
     parser.add_argument("--explain", type=int, metavar="SEED", help="tell the story of one seed")
     parser.add_argument("--out", metavar="DIR", help="with --explain: keep logs and a capture")
+    parser.add_argument("--together", action="store_true", help="with every extension on")
     args = parser.parse_args()
+    make = together.make if args.together else scenario.make
     if args.explain is not None:
-        return explain(args.explain, args.out)
+        return explain(make, args.explain, args.out)
     seeds, failed = range(args.first, args.first + args.seeds), 0
     with ProcessPoolExecutor(args.jobs) as pool:
-        for seed, failure in zip(seeds, pool.map(attempt, seeds), strict=True):
+        for seed, failure in zip(seeds, pool.map(partial(attempt, make), seeds), strict=True):
             if failure:
                 failed += 1
                 print(f"seed {seed}: {failure}", flush=True)

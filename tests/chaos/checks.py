@@ -1,6 +1,24 @@
 """What must hold in a network that has been left in peace. Each check returns its complaints."""
 
+from collections import Counter, defaultdict
+
 import networkx as nx
+
+from netns.backend import LINKCAST
+from pimd.wire.address import parse_address
+
+# The topics that hold state for a group, and when a router has each.
+_STATE = {
+    "routes": lambda _: True,
+    "groups": lambda _: True,
+    "asserts": lambda _: True,
+    "recovery": lambda config: config.recovery.scheme != "standard",
+    "reservations": lambda config: config.qos.enabled,
+    "switching": lambda config: config.spt.policy == "coordinated",
+    "relocation": lambda config: config.relocation.enabled,
+    "linkcast": lambda config: config.linkcast.groups,
+    "bgmp": lambda config: config.interdomain.domain,
+}
 
 
 def running(net):
@@ -8,12 +26,18 @@ def running(net):
 
 
 def tables(net):
-    """Every forwarding entry, by router, source and group."""
+    """Every forwarding entry, by router, source and group. Linkcast's are set apart by name."""
     return {
-        (router.name, entry["source"], entry["group"]): entry
+        (router.name + _side(entry), entry["source"], entry["group"]): entry | {"node": router}
         for router in net.plan.routers
         for entry in net.forwarding(router.name)
     }
+
+
+def _side(entry):
+    return (
+        "'s unwrapper" if entry["iif"] == LINKCAST else "'s wrapper" * (LINKCAST in entry["oifs"])
+    )
 
 
 def not_served_once(net, flows, since):
@@ -31,8 +55,8 @@ def not_served_once(net, flows, since):
 def loops(net):
     """Links that feed each other through the forwarding tables, whether or not packets circle."""
     graphs = {}
-    for (router, source, group), entry in tables(net).items():
-        port = net.plan.nodes[router].port
+    for (_, source, group), entry in tables(net).items():
+        port = entry["node"].port
         for oif in entry["oifs"]:
             if port(entry["iif"]) and port(oif):
                 graph = graphs.setdefault((source, group), nx.DiGraph())
@@ -63,24 +87,74 @@ def out_of_step(net):
     complaints = []
     for router in running(net):
         believed = entries(row for row in net.show(router, "routes") if row["installed"])
-        real = entries(net.show(router, "forwarding"))
+        real = entries(row for row in net.show(router, "forwarding") if not _side(row))
         complaints += [f"{router}'s plane lacks {entry}" for entry in sorted(believed - real)]
         complaints += [f"{router}'s daemon knows nothing of {e}" for e in sorted(real - believed)]
     return complaints
 
 
 def still_forwarding(net):
-    """With no members, a source that goes on is heard on its own link and no further."""
+    """With no members, a source that goes on is heard on its own link and no further.
+
+    BGMP carries another domain's sources to the root all the same, which in these labs is domain 1.
+    """
+
+    def bound_for_root(source, group):
+        own = net.plan.link_at(parse_address(source)).ports
+        abroad = any(port.node.domain not in (None, 1) for port in own)
+        return abroad and not net.plan.routers[0].config.is_ssm(parse_address(group))
+
     return [
         f"{router} still forwards ({source}, {group}) to {', '.join(entry['oifs'])}"
         for (router, source, group), entry in tables(net).items()
-        if any(map(net.plan.nodes[router].port, entry["oifs"]))
+        if _side(entry) or any(map(entry["node"].port, entry["oifs"]))
+        if not bound_for_root(source, group)
     ]
+
+
+def overbooked(net):
+    """Receivers that share a link share one booking, the largest."""
+    complaints = []
+    for router in (net.plan.nodes[name] for name in running(net)):
+        largest = Counter()
+        for row in net.show(router.name, "reservations") if router.config.qos.enabled else ():
+            if row["kind"] == "link":
+                key = row["interface"], row["source"], row["group"]
+                largest[key] = max(largest[key], row["bits_per_s"])
+        for port in router.ports:
+            total = sum(rate for key, rate in largest.items() if key[0] == port.name)
+            if total > (port.impairment.rate or total):
+                complaints.append(f"{router.name} has booked {total} bit/s on {port.link.name}")
+    return complaints
+
+
+def several_rps(net):
+    """Among the routers of one domain that are on a group's shared tree, or register for it."""
+    rps = defaultdict(set)
+    for router in running(net):
+        for row in net.show(router, "routes"):
+            if row["source"] == "*" or row["register"]:
+                rps[net.plan.nodes[router].domain, row["group"]].add(row["rp"])
+    return [f"{group} has the RPs {rps}" for (_, group), rps in rps.items() if len(rps) > 1]
 
 
 def leftovers(net):
     complaints = [f"{router} keeps an entry for ({s}, {g})" for router, s, g in tables(net)]
     for router in running(net):
-        for topic in ("routes", "groups", "asserts"):
+        for topic in topics(net, router):
             complaints += [f"{router} keeps in {topic}: {row}" for row in net.show(router, topic)]
     return complaints
+
+
+def topics(net, router):
+    return [topic for topic, has in _STATE.items() if has(net.plan.nodes[router].config)]
+
+
+def state(net):
+    """Lines that show every router's, for whoever has to find out why a check failed."""
+    for router in running(net):
+        ports = (f"{port.name}={port.link.name}" for port in net.plan.nodes[router].ports)
+        yield " ".join([router, net.address(router), *ports])
+        for topic in topics(net, router):
+            for row in net.show(router, topic):
+                yield f"  {topic}: " + " ".join(f"{k}={value}" for k, value in row.items() if value)

@@ -4,7 +4,7 @@ from contextlib import suppress
 from math import ceil
 
 from netns import Lab, LabError
-from tests.chaos import checks, scenario
+from tests.chaos import checks
 from tests.chaos.storm import Storm
 
 
@@ -13,15 +13,26 @@ class Failed(AssertionError):
         super().__init__(f"{stage}: " + "; ".join(complaints))
 
 
-def simulate(seed):
-    plot = scenario.make(seed)
+def simulate(plot, seed):
     with Lab(plot.lab, sim=True, seed=seed) as net:
         weather(Storm(net, plot, seed))
 
 
 def weather(storm, blows=None):
     """Raises Failed."""
-    storm.rage(blows or storm.rng.randint(15, 50))
+    blows = blows or storm.rng.randint(15, 50)
+    storm.gather()
+    rage(storm, blows)
+    calm(storm)
+
+
+def rage(storm, blows):
+    for _ in storm.rage(blows):
+        if complaints := checks.overbooked(storm.net):
+            raise Failed("in the storm", complaints)
+
+
+def calm(storm):
     storm.subside()
     check_service(storm)
     check_departure(storm)
@@ -41,10 +52,11 @@ def check_service(storm):
         for receiver in storm.receivers(source, group)
     ]
     complaints = checks.loops(net) + checks.not_served_once(net, flows, since)
-    if complaints := complaints + checks.echoes(before, after, most):
+    if complaints := complaints + checks.echoes(before, after, most) + checks.overbooked(net):
         raise Failed("after the storm", complaints)
     # Two looks at a live router are not one instant, and an entry may change between them.
     _eventually(net, checks.out_of_step, 2 * pace.brief, "after the storm")
+    _eventually(net, checks.several_rps, 2, "after the storm")  # a move may be under way
 
 
 def check_departure(storm):

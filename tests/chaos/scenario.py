@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from random import Random
 
 ASM_GROUPS = ("239.1.1.1", "225.2.2.200")  # far apart, so that they can hash to different RPs
-SSM_GROUP = "232.1.1.1"
+SSM_GROUP, LINKCAST_GROUP = "232.1.1.1", "232.2.2.2"
 POLICIES = ("immediate", "never", "threshold")
 SCHEMES = ("standard", "first-on-new", "timer", "complete")
 SIZES = (100, 1200)  # one stream is under the `threshold` policy's rate, and the other over it
@@ -23,6 +23,7 @@ class Pace:
     query: float = 125
     brief: float = 1  # scales the short timers
     pps: float = 0.5
+    patience: float = 0  # more, for all else
 
     @property
     def healing(self):
@@ -30,17 +31,20 @@ class Pace:
         membership = 2 * self.query + 10 * self.brief
         rp_set = 5 * self.bootstrap  # a BSR times out, one is elected, a candidate RP times out
         first = max(membership, rp_set, 3.5 * self.hello + 1)
-        return first + 3.5 * self.join_prune + 1 + self.asserts + 1.5 * self.register
+        return (
+            first + 3.5 * self.join_prune + 1 + self.asserts + 1.5 * self.register + self.patience
+        )
 
     @property
     def watch(self):
         """Long enough for every periodic refresh to happen under the stream."""
-        return 1.1 * max(self.asserts, self.join_prune, self.register * 1.5, self.query)
+        periods = self.asserts, self.join_prune, self.register * 1.5, self.query, self.patience / 4
+        return 1.1 * max(periods)
 
     @property
     def forgetting(self):
         """From the last packet until no state is left. The DR's last Register renews the RP's."""
-        return 2.5 * self.keepalive + 3.1 * self.register + self.asserts
+        return 2.5 * self.keepalive + 3.1 * self.register + self.asserts + self.patience
 
     def config(self):
         def seconds(**timers):
@@ -92,6 +96,7 @@ class Scenario:
     pace: Pace
     lab: dict
     streams: list  # host, group, size
+    together: bool = False  # whether every extension is on
 
     @property
     def links(self):
@@ -104,13 +109,9 @@ def make(seed, pace=None, routers=None):
     names = [f"r{n + 1}" for n in range(routers or rng.randint(4, 10))]
     hosts = [f"h{n + 1}" for n in range(rng.randint(3, 7))]
     lans = rng.randint(1, 4)
-    links = _connect(rng, names, lans)
+    links = connect(rng, names, lans)
     transit = links[-rng.choice([lans, len(links)]) :]  # only the LANs, or any link
-    for host in hosts:
-        if rng.random() < 0.45:
-            rng.choice(transit).append(host)
-        else:
-            links.append([*rng.sample(names, rng.choice([1, 1, 2])), host])
+    links += attach(rng, hosts, names, transit)
     policy = rng.choice([*POLICIES, None])  # None: each router has its own
     candidates = rng.sample(names, rng.randint(1, 3))
     lab = {
@@ -119,7 +120,7 @@ def make(seed, pace=None, routers=None):
             name: {"config": {"spt": {"policy": policy or rng.choice(POLICIES)}}} for name in names
         },
         "hosts": dict.fromkeys(hosts),
-        "links": [_link(rng, f"l{n + 1}", members) for n, members in enumerate(links)],
+        "links": [link(rng, f"l{n + 1}", members) for n, members in enumerate(links)],
         "rp": candidates if rng.random() < 0.5 else candidates[0],
         "routing": {"convergence": rng.choice(["0s", "20ms", "500ms"])},
         "config": pace.config(),
@@ -132,7 +133,7 @@ def make(seed, pace=None, routers=None):
     return Scenario(pace, lab, streams)
 
 
-def _connect(rng, routers, lans):
+def connect(rng, routers, lans):
     """A random tree, with more links and LANs across it."""
     order = rng.sample(routers, len(routers))
     links = [[router, rng.choice(order[:n])] for n, router in enumerate(order) if n]
@@ -141,7 +142,18 @@ def _connect(rng, routers, lans):
     return links
 
 
-def _link(rng, name, members):
+def attach(rng, hosts, routers, transit):
+    """Puts some hosts on the transit links, and gives the links of the others."""
+    links = []
+    for host in hosts:
+        if rng.random() < 0.45:
+            rng.choice(transit).append(host)
+        else:
+            links.append([*rng.sample(routers, rng.choice([1, 1, 2])), host])
+    return links
+
+
+def link(rng, name, members):
     members = rng.sample(members, len(members))  # the order decides addresses, and so elections
     costs = [rng.randint(1, 4) for _ in members]  # by direction, so routes are asymmetric
     delay = rng.choice(["0ms", "1ms", "3ms", "8ms"])

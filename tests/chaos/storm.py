@@ -4,7 +4,8 @@ from random import Random
 
 import networkx as nx
 
-from tests.chaos.scenario import SSM_GROUP
+from tests.chaos import together
+from tests.chaos.scenario import ASM_GROUPS
 
 # More than any path needs. Between two LANs the shared tree and a source's can feed each other
 # until a Prune takes effect, doubling each packet; on links without a rate only the TTL ends that.
@@ -24,13 +25,18 @@ class Storm:
         self.lossy = []
         self.deaf = []  # the simulator's taps that lose control messages
         self.routers = list(scenario.lab["routers"])
+        self.mortal = self.routers
         self.hosts = list(scenario.lab["hosts"])
 
-    def rage(self, blows):
-        rng, pace = self.rng, self.scenario.pace
+    def gather(self):
         for stream in self.scenario.streams:
-            if rng.random() < 0.7:
+            if self.rng.random() < 0.7:
                 self.toggle_stream(stream)
+
+    def rage(self, blows):
+        """Yields after each blow and the pause that follows it."""
+        rng, pace = self.rng, self.scenario.pace
+        lull = max(pace.join_prune / 2, pace.patience / 8)
         weights = {
             self.join: 6,
             self.leave: 3,
@@ -43,7 +49,8 @@ class Storm:
         }
         for blow in rng.choices(list(weights), list(weights.values()), k=blows):
             blow()
-            self.net.run(rng.choice([0, 0.01, 3 * pace.brief, pace.join_prune / 2]) * rng.random())
+            self.net.run(rng.choice([0, 0.01, 3 * pace.brief, lull]) * rng.random())
+            yield
 
     def subside(self):
         """Mend everything, but for some faults that leave the network whole."""
@@ -68,6 +75,15 @@ class Storm:
             while len(self.receivers(*stream[:2])) < 2:
                 self.join(stream)
 
+    def mend_something(self):
+        """So that a long storm leaves a network to speak of."""
+        if self.lossy:
+            self.do("link", self.lossy.pop(0), loss="0%")
+        elif len(self.down) > len(self.dead):
+            self.mend(self.down[0])
+        else:
+            self.revive(next(iter(self.dead)))
+
     def receivers(self, source, group):
         wanted = ((group, None), (group, source))
         return sorted({host for host, *wish in self.members if tuple(wish) in wanted})
@@ -81,10 +97,11 @@ class Storm:
 
     def join(self, stream=None):
         source, group, _ = stream or self.rng.choice(self.scenario.streams)
-        by_source = group == SSM_GROUP or self.rng.random() < 0.15
+        by_source = group not in ASM_GROUPS or self.rng.random() < 0.15
         member = self.rng.choice(self.hosts), group, source if by_source else None
         self.members[member] = None
-        self.do("join", *member)
+        asked = together.wishes(self.rng, group) if self.scenario.together else {}
+        self.do("join", *member, **asked)
 
     def leave(self):
         if self.members:
@@ -123,7 +140,7 @@ class Storm:
         if self.dead and self.rng.random() < 0.6:
             self.revive(self.rng.choice(list(self.dead)))
             return
-        router, how = self.rng.choice(self.routers), self.rng.choice(["stop", "kill", "fail", None])
+        router, how = self.rng.choice(self.mortal), self.rng.choice(["stop", "kill", "fail", None])
         if how is None or router in self.dead:
             self.revive(router)
         else:
@@ -142,6 +159,7 @@ class Storm:
     def lose_control(self):
         """Data goes on, and on a LAN the others still hear what this router does not."""
         kinds = ["join-prune", "assert", "hello", "register-stop", "igmp-report", "bootstrap"]
+        kinds += together.MESSAGES if self.scenario.together else []
         names = self.rng.sample(kinds, self.rng.randint(0, 2))
         router, chance = self.rng.choice([None, *self.routers]), self.rng.choice([0.2, 0.5, 1])
         dice = Random(self.rng.random())
@@ -154,15 +172,20 @@ class Storm:
 
     def may_stay_dead(self, router):
         rp = self.scenario.lab["rp"]
+        nodes = self.net.plan.nodes
         others = set(rp if isinstance(rp, list) else [rp]) - set(self.dead)
-        return bool(others) and self.rng.random() < 0.7
+        near = any(nodes[other].domain == nodes[router].domain for other in others)
+        return near and self.rng.random() < 0.7
 
     def is_whole(self):
-        graph = nx.Graph()
+        """Whether the network holds together, and each of its domains by itself."""
+        plan, graph = self.net.plan, nx.Graph()
         graph.add_nodes_from(n for n in self.routers + self.hosts if n not in self.dead)
         cut = {(link, member) for link, members in self.down for member in members}
         for link, members in self.scenario.links.items():
             graph.add_edges_from(
                 (link, m) for m in members if m not in self.dead and (link, m) not in cut
             )
-        return nx.is_connected(graph)
+        borders = [link.name for link in plan.links if link.ports[0].crosses]
+        parts = nx.number_connected_components(nx.restricted_view(graph, borders, []))
+        return nx.is_connected(graph) and parts == len({r.domain for r in plan.routers})

@@ -1,9 +1,14 @@
 import pytest
 
-from tests.chaos import run
+from tests.chaos import run, scenario, together
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_after_a_storm_everyone_is_served_once_and_in_the_end_nothing_is_left(seed):
     """`python -m tests.chaos --explain SEED` tells what happened."""
-    run.simulate(seed)
+    run.simulate(scenario.make(seed), seed)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_same_holds_with_every_extension_on(seed):
+    run.simulate(together.make(seed), seed)

@@ -46,7 +46,7 @@ def _print(name: str, file: BinaryIO, as_json: bool) -> int:
     live = not file.seekable()
     unreadable: Counter[int] = Counter()
     found, start = False, None
-    for row in _rows(datagrams.find(capture.frames(file), unreadable)):
+    for row in rows_of(capture.frames(file), unreadable):
         found, start = True, row["time"] if start is None else start
         print(json.dumps(row) if as_json else text.line(row, start), flush=live)
     for link_type, count in unreadable.items():
@@ -56,9 +56,10 @@ def _print(name: str, file: BinaryIO, as_json: bool) -> int:
     return 1 if unreadable else 0
 
 
-def _rows(found: Iterable[datagrams.Datagram]) -> Iterator[rows.Row]:
+def rows_of(frames: Iterable[capture.Frame], unreadable: Counter[int]) -> Iterator[rows.Row]:
+    """Frames of a link type that is not known are counted in `unreadable`."""
     streams = sessions.Sessions()
-    for datagram in found:
+    for datagram in datagrams.find(frames, unreadable):
         if datagram.protocol == tcp.PROTOCOL:
             yield from (rows.row(datagram, *message) for message in streams.read(datagram))
         else:

@@ -14,7 +14,11 @@ def line(row: Row, start: float | None) -> str:
     # The name comes from the file, so it may hold anything, a terminal's escape codes included.
     name = "".join(c if c.isprintable() else "?" for c in row["interface"] or "")
     ends = f"{name} {row['from']} > {row['to']}".lstrip()
-    return f"{row['frame']:>6} {time:>11}  {ends}  {row['type']} {', '.join(_parts(row))}".rstrip()
+    return f"{row['frame']:>6} {time:>11}  {ends}  {row['type']} {summary(row)}".rstrip()
+
+
+def summary(row: Row) -> str:
+    return ", ".join(_parts(row))
 
 
 def _parts(row: Row) -> Iterator[str]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from pimd.config.checks import LINKCAST_RESERVES_NOTHING
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.io import Opaque, Wish
 from pimd.core.neighbors import Neighbor
@@ -118,6 +119,10 @@ class Qos(Extension):
         reservation = self._reservations.get((flow.source, flow.group))
         return wanted or bool(reservation and reservation.request and reservation.lease)
 
+    def reserved(self, flow: Flow) -> bool:
+        reservation = self._reservations.get((flow.source, flow.group))
+        return bool(reservation and reservation.lease)
+
     # Neighbours and interfaces
 
     def advert(self, address: Address) -> Advert | None:
@@ -194,6 +199,8 @@ class Qos(Extension):
         source, group = key
         if not is_routable_group(group):
             raise ValueError("routers never forward 224.0.0.0/24")
+        if rate and self._context.config.linkcast.covers(group):
+            raise ValueError(LINKCAST_RESERVES_NOTHING)
         if rate:
             self._commanded[key] = rate
         elif self._commanded.pop(key, None) is None:

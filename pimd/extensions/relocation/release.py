@@ -24,7 +24,8 @@ class Release:
             return
         self._due.remove(flow)
         wished = flow.tib.context.config.spt.policy != "never" and flow.star.includes(flow.source)
-        if flow.star.rpf_peer() and not (wished or flow.path.connected or flow.asserts):
+        held = flow.path.connected or flow.asserts or flow.tib.seams.reserved(flow)
+        if flow.star.rpf_peer() and not (wished or held):
             flow.stop_keepalive()
 
     def _go_on(self) -> None:

@@ -92,7 +92,8 @@ class Switching(Extension):
         """After a switch back, only for those whom the shared tree would not reach."""
         record = self._records.get(flow)
         if desired and record and record.back and flow.star.rpf_peer():
-            return bool(flow.immediate_olist() - flow.rpt_olist())
+            only_so = flow.immediate_olist() - flow.rpt_olist()
+            return bool(only_so) or self._router.seams.reserved(flow)
         return desired
 
     def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:

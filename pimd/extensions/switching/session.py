@@ -39,6 +39,7 @@ class Session:
         self._request = request
         self._reply = reply
         self._back = flow.spt
+        self._rp = flow.star.rp
         other = flow.star.rpf_peer() if self._back else flow.rpf_peer()
         assert other
         self._other = other
@@ -51,9 +52,10 @@ class Session:
     def begin(self) -> None:
         flow, spt = self._flow, self._context.config.spt
         self._timer.start(2 * spt.coordination)  # the bound of section 6.2.1
+        reserved = flow.tib.seams.reserved(flow)
         if self._context.now() < self._record.held_until[self._back]:
             self._refuse(Objection.HOLD_DOWN)
-        elif self._back and flow.immediate_olist() - flow.rpt_olist():
+        elif self._back and (reserved or flow.immediate_olist() - flow.rpt_olist()):
             self._refuse(Objection.OTHERS_ON_SPT)
         elif not trees.speaks(self._other):
             self._refuse(Objection.NO_MEASUREMENT)
@@ -112,7 +114,9 @@ class Session:
 
     def _decide(self, votes: Accept | Refuse) -> None:
         majority = self._context.config.spt.rule == "majority" and votes.accepts > votes.refuses
-        if self.open and (isinstance(votes, Accept) or majority):
+        if self.open and self._flow.star.rp != self._rp:  # one of the trees compared is gone
+            self._refuse(Objection.NO_MEASUREMENT)
+        elif self.open and (isinstance(votes, Accept) or majority):
             self._finish(Ack, accepts=votes.accepts, refuses=votes.refuses)
         elif self.open:
             self._finish(Nack, accepts=votes.accepts, refuses=votes.refuses, reason=votes.reason)

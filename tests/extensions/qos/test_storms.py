@@ -1,7 +1,6 @@
 """Random joins, leaves, failures and lost messages. `QOS_SEEDS=500` runs more."""
 
 import os
-from collections import Counter
 from itertools import pairwise
 from random import Random
 
@@ -13,18 +12,6 @@ from tests.chaos import checks
 from tests.extensions.qos.labs import booked, network, path, request
 
 GROUPS = [f"232.1.1.{n}" for n in range(1, 5)]
-
-
-def assert_nothing_overbooked(net):
-    for router in checks.running(net):
-        largest = Counter()
-        for row in net.show(router, "reservations"):
-            if row["kind"] == "link":
-                key = row["interface"], row["source"], row["group"]
-                largest[key] = max(largest[key], row["bits_per_s"])
-        for port in net.plan.nodes[router].ports:
-            total = sum(rate for key, rate in largest.items() if key[0] == port.name)
-            assert total <= (port.impairment.rate or total), (router, port.name)
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("QOS_SEEDS", "15"))))
@@ -66,7 +53,7 @@ def test_no_link_is_ever_overbooked_and_all_bandwidth_returns(sim, seed):
             net.restart(hosts[host])
         for pause in 0, rng.choice([0.004, 0.05, 1, 12]) * rng.random():
             net.run(pause)
-            assert_nothing_overbooked(net)
+            assert checks.overbooked(net) == []
 
     lossy.close()
     for link in sorted(down):
@@ -76,7 +63,7 @@ def test_no_link_is_ever_overbooked_and_all_bandwidth_returns(sim, seed):
         net.send(source, group, pps=2)
     since = net.now
     net.run("5s")
-    assert_nothing_overbooked(net)
+    assert checks.overbooked(net) == []
     assert checks.loops(net) == []
     for (host, group), rate in members.items():
         flow, row = net.flow(host, group, since=since), request(net, hosts[host], group)

@@ -1,0 +1,43 @@
+"""`pimlab compare`."""
+
+import argparse
+import json
+import sys
+
+from netns.cli.labs import Commands, command, lab_options
+
+
+def register(commands: Commands) -> None:
+    parser = command(commands, "compare", "run a lab under several settings, and print one table")
+    lab_options(parser)
+    parser.add_argument(
+        "--set",
+        action="append",
+        required=True,
+        metavar="KEY=A,B",
+        help="a daemon setting and its values; with several, every combination is run",
+    )
+    parser.set_defaults(run=_compare)
+
+
+def _compare(arguments: argparse.Namespace) -> int:
+    import msgspec
+
+    from netns import comparison
+    from netns.lab import Lab
+    from netns.topology.file import load_file
+
+    variants, runs = comparison.variants(load_file(arguments.lab), arguments.set), []
+    try:
+        for number, variant in enumerate(variants, 1):
+            if sys.stderr.isatty():
+                print(f"run {number} of {len(variants)}", end="\r", file=sys.stderr)
+            with Lab(variant.scenario, sim=arguments.sim, seed=arguments.seed) as lab:
+                runs.append((variant, lab.play()))
+    finally:  # the runs that did finish are kept
+        if runs and arguments.json:
+            rows = [{"set": variant.settings, "result": result} for variant, result in runs]
+            print(json.dumps(msgspec.to_builtins(rows), indent=2))
+        elif runs:
+            print(comparison.as_table(runs))
+    return 0

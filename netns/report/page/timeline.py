@@ -1,0 +1,151 @@
+"""What held in the network from when to when, and a sentence for each change.
+
+Joined state comes from the routers' events, so a router of another kind shows only by its data.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from math import inf
+from typing import Any
+
+from netns.player import Player
+from netns.report.page.traffic import Traffic
+from netns.result import Result
+from netns.topology import steps
+from netns.topology.plan import Link, Node, Port
+from pimd.core.io import Event
+from pimd.wire.address import format_address, parse_address
+
+_NEVER = 1e9  # JSON has no infinity
+# Events that say something about a group, beside its Joins.
+_TOLD = {
+    "assert": ("state", "interface"),
+    "register": ("state",),
+    "reservation": ("state", "reason"),
+    "switch-answer": ("granted", "tree", "reason"),
+    "rp": ("rp",),
+}
+
+
+class Timeline:
+    def __init__(
+        self, player: Player, events: Sequence[Sequence[Event]], traffic: Traffic, result: Result
+    ) -> None:
+        self._plan, self._origin = player.plan, player.origin
+        self._numbers = {node: number for number, node in enumerate(self._plan.nodes.values())}
+        self._rps = traffic.rps | {(g, self._plan.nodes.get(rp)) for g, rp in result.rp.items()}
+        self.spans: list[dict[str, Any]] = []
+        self.changes: list[dict[str, Any]] = []
+        counts = Counter(group for group, _ in self._rps)
+        self._settled = {group: rp for group, rp in self._rps if rp and counts[group] == 1}
+        for name, rp in self._settled.items():
+            self._span("rp", rp, None, -inf, inf, name)
+        for time, step in player.history.steps:
+            self._step(time - self._origin, step)
+        stops: dict[Node, list[Event]] = {}
+        for part, start, end in player.history.outages():
+            node, link = (part.node, part.link) if isinstance(part, Port) else (part, None)
+            self._span("down", node, link, start - self._origin, end - self._origin)
+            if link is None:
+                stops.setdefault(node, []).append(Event(start, "ended", {}))
+        for router, own in zip(self._plan.routers, events, strict=True):
+            self._follow(router, sorted([*own, *stops.get(router, ())], key=lambda e: e.time))
+        for (port, source, group), stretches in traffic.stretches.items():
+            flow = format_address(source), format_address(group)
+            way = f"{port.node.name} to {port.leads_to}"
+            for start, end in stretches:
+                self._span("data", port.node, port.link, start, end, flow[1])
+                self._change(start, f"data of {self._name(flow[0])} flows from {way}", flow[1])
+                self._change(end, f"no more data of {self._name(flow[0])} from {way}", flow[1])
+        self.changes.sort(key=lambda change: change["time"])
+
+    def _follow(self, router: Node, events: list[Event]) -> None:
+        held: dict[tuple[str, str, str], dict[str, Any]] = {}  # by event, source and group
+        for event in events:
+            time, fields = event.time - self._origin, event.fields
+            if event.name == "ended":
+                while held:
+                    held.popitem()[1]["end"] = round(time, 6)
+            if "group" not in fields or event.name not in ("upstream", *_TOLD):
+                continue
+            key = event.name, fields.get("source", "*"), fields["group"]
+            if key in held:
+                held.pop(key)["end"] = round(time, 6)
+            if span := self._begin(router, time, event):
+                held[key] = span
+            self._change(time, self._sentence(router, event), fields["group"])
+
+    def _begin(self, router: Node, time: float, event: Event) -> dict[str, Any] | None:
+        fields = event.fields
+        group, port = fields["group"], router.port(fields.get("interface"))
+        if (event.name, fields.get("state")) == ("register", "join"):
+            return self._span("register", router, None, time, inf, group)
+        if (event.name, fields.get("state")) != ("upstream", "joined"):
+            return None
+        shared = fields["source"] == "*"
+        if port:
+            span = self._span("shared" if shared else "source", router, port.link, time, inf, group)
+            upstream = self._plan.node_at(parse_address(fields["neighbor"]))
+            span["upstream"] = self._numbers[upstream] if upstream else None
+            return span
+        at_rp = shared and (group, router) in self._rps and group not in self._settled
+        return self._span("rp", router, None, time, inf, group) if at_rp else None
+
+    def _sentence(self, router: Node, event: Event) -> str:
+        fields = event.fields
+        source = fields.get("source", "*")
+        tree = "the shared tree" if source == "*" else f"the tree of {self._name(source)}"
+        if event.name != "upstream":
+            told = (f"{k} {self._name(v)}" for k in _TOLD[event.name] if (v := fields.get(k)))
+            return f"{router.name}, on {tree}: {event.name}, {', '.join(told)}"
+        if fields["state"] != "joined":
+            return f"{router.name} leaves {tree}"
+        if fields["neighbor"] is None:
+            return f"{router.name} is on {tree}, with no router above it"
+        return f"{router.name} joins {tree} by {self._name(fields['neighbor'])}"
+
+    def _step(self, time: float, step: steps.Step) -> None:
+        group = getattr(step, "group", None)
+        self._change(time, f"step: {self._deed(step)}", group and format_address(group))
+
+    def _deed(self, step: steps.Step) -> str:
+        match step:
+            case steps.Join():
+                return f"{step.host} joins"
+            case steps.Leave():
+                return f"{step.host} leaves"
+            case steps.Send():
+                return f"{step.host} starts to send" + (f" to {step.to}" if step.to else "")
+            case steps.ChangeLink():
+                name = self._plan.links[step.link - 1].name
+                return f"link {name} " + (f"goes {step.state}" if step.state else "is changed")
+            case steps.Stop():
+                return f"stop {step.node}"
+            case steps.Wait():
+                return "wait"
+        return f"{type(step).__name__.lower()} {step.router}"
+
+    def _span(
+        self,
+        kind: str,
+        node: Node,
+        link: Link | None,
+        start: float,
+        end: float,
+        group: str | None = None,
+    ) -> dict[str, Any]:
+        times = {"start": round(max(start, -_NEVER), 6), "end": round(min(end, _NEVER), 6)}
+        where = {"node": self._numbers[node], "link": link and link.number - 1}
+        self.spans.append({"kind": kind, "group": group, **where, **times})
+        return self.spans[-1]
+
+    def _change(self, time: float, text: str, group: str | int | None) -> None:
+        self.changes.append({"time": round(time, 6), "text": text, "group": group})
+
+    def _name(self, value: object) -> object:
+        """A node's name for its address. Anything else stays."""
+        try:
+            node = self._plan.node_at(parse_address(str(value)))
+        except ValueError:
+            return value
+        return node.name if node else value

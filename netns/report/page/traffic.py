@@ -1,0 +1,89 @@
+"""What a capture shows: the control messages, and when each port sent each flow's data."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from netns.topology.plan import Node, Plan, Port
+from netns.traffic import Stream
+from pimd.cli.decode import rows_of, text
+from pimd.cli.decode.capture import Frame
+from pimd.cli.decode.rows import Row
+from pimd.wire import igmp, ip, pim
+from pimd.wire.address import Address, is_routable_group, parse_address
+
+MOST = 3000  # messages of one type
+SHORTEST_GAP = 0.05  # seconds without a packet that end a stretch of data
+
+_IPV4, _ETHERNET = b"\x08\x00", 14
+_PLACE = ("frame", "type", "time", "interface")
+
+
+class Traffic:
+    def __init__(
+        self, plan: Plan, streams: Iterable[Stream], frames: Iterable[Frame], origin: float
+    ) -> None:
+        self._plan, self._origin = plan, origin
+        self._ports = {port.mac: port for link in plan.links for port in link.ports}
+        self._numbers = {node: number for number, node in enumerate(plan.nodes.values())}
+        self._periods = {
+            (plan.nodes[stream.host].address, stream.destination): 1 / stream.pps
+            for stream in sorted(streams, key=lambda stream: -stream.pps)
+        }
+        self.stretches: dict[tuple[Port, Address, Address], list[list[float]]] = {}
+        self.messages: list[dict[str, Any]] = []
+        self.rps: set[tuple[str, Node | None]] = set()  # by group: those that messages name
+        counts: Counter[str] = Counter()
+        for row in rows_of(self._control(frames), Counter()):
+            counts[row["type"]] += 1
+            if counts[row["type"]] <= MOST and row["time"] is not None:
+                self._add(row)
+        self.messages.sort(key=lambda message: message["time"])
+        self.left_out = {name: count - MOST for name, count in counts.items() if count > MOST}
+
+    def _control(self, frames: Iterable[Frame]) -> Iterator[Frame]:
+        """Notes the data, and passes on the rest where it first leaves its sender."""
+        for frame in frames:
+            port, packet = self._ports.get(frame.data[6:12]), frame.data[_ETHERNET:]
+            if not (port and frame.data[12:14] == _IPV4 and len(packet) >= ip.HEADER_SIZE):
+                continue
+            source, group = ip.addresses(packet)
+            if is_routable_group(group) and packet[9] not in (igmp.PROTOCOL, pim.PROTOCOL):
+                self._sent(port, source, group, (frame.time or 0) - self._origin)
+            elif self._plan.node_at(source) is port.node:
+                yield frame
+
+    def _sent(self, port: Port, source: Address, group: Address, time: float) -> None:
+        period = self._periods.get((source, group), 1.0)
+        stretches = self.stretches.setdefault((port, source, group), [])
+        if stretches and time < stretches[-1][1] + max(3 * period, SHORTEST_GAP):
+            stretches[-1][1] = time + period
+        else:
+            stretches.append([time, time + period])
+
+    def _add(self, row: Row) -> None:
+        sender = self._node(row["from"])
+        assert sender
+        port = next(port for port in sender.ports if port.link.name == row["interface"])
+        addressee = self._node(row.get("upstream") or row["to"])
+        addressees = [addressee] if addressee else [peer.node for peer in port.peers]
+        listed = [each for key in ("groups", "records") for each in row.get(key, ())]
+        named = (each.get("group") if isinstance(each, dict) else each for each in (row, *listed))
+        for each in listed if row["type"] == "join-prune" else ():
+            shared = (source for source in each["joins"] if source["wildcard"])
+            self.rps.update((each["group"], self._node(source["address"])) for source in shared)
+        self.messages.append(
+            {
+                "time": round(row["time"] - self._origin, 6),
+                "type": row["type"],
+                "from": self._numbers[sender],
+                "to": [self._numbers[node] for node in addressees],
+                "groups": [group for group in named if group and group != "0.0.0.0"],
+                "summary": text.summary(row),
+                "fields": {"frame": row["frame"], "link": row["interface"]}
+                | {key: value for key, value in row.items() if key not in _PLACE},
+            }
+        )
+
+    def _node(self, address: str) -> Node | None:
+        return self._plan.node_at(parse_address(address))
