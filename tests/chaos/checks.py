@@ -133,7 +133,7 @@ def several_rps(net):
     rps = defaultdict(set)
     for router in running(net):
         for row in net.show(router, "routes"):
-            if row["source"] == "*" or row["register"]:
+            if (row["source"] == "*" and row["joined"]) or row["register"]:
                 rps[net.plan.nodes[router].domain, row["group"]].add(row["rp"])
     return [f"{group} has the RPs {rps}" for (_, group), rps in rps.items() if len(rps) > 1]
 

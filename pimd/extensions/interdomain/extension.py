@@ -7,7 +7,7 @@ from pimd.core.interfaces import Interface, Peer
 from pimd.core.io import Stream
 from pimd.core.neighbors import Neighbor
 from pimd.core.router import Router
-from pimd.core.rpf import NO_PATH, Path
+from pimd.core.rpf import NO_PATH, Path, Rank
 from pimd.core.seams import Exit, Extension
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
@@ -74,12 +74,16 @@ class Interdomain(Extension):
         steering = self._steering(key) if aim else self._steerings.get(key)
         toward = steering.aim(aim) if steering else None
         if peering is None:
-            return toward if toward and toward.peer else path
+            if not (aim and toward and toward.peer):
+                return path
+            return toward.ranked(Rank.BRANCH if aim.branch else Rank.SHARED, 1 + toward.metric)
         if peering.interface is None or not peering.bgmp.current:
             return NO_PATH
         # 4.4.2: what comes by the shared tree of domains is registered like a local source.
         peer = None if shared else Peer(peering.interface, peering.address)
-        return path._replace(interface=peering.interface, peer=peer, connected=shared)
+        return Path(peering.interface, peer, shared).ranked(
+            Rank.SHARED if shared else Rank.BRANCH, 0
+        )
 
     def _origin(self, flow: Flow, path: Path) -> tuple[Aim | None, Peering | None, bool]:
         """A border router to head for, or a peer and whether by the shared tree; or neither."""

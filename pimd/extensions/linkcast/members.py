@@ -39,7 +39,7 @@ class Members:
         wishes = self._wishes.get(group, {})
         links: dict[Address, set[int]] = {}
         for interface, wish in wishes.items():
-            for source in wish.included if self._is_ours(interface) else ():
+            for source in wish.included if interface.is_dr and self._is_linked(interface) else ():
                 if not self._is_native(source, group, interface):
                     links.setdefault(source, set()).add(interface.index)
         before = self._wanted.pop(group, set())
@@ -89,10 +89,10 @@ class Members:
                     "paths": [],
                 }
 
-    def _is_ours(self, interface: Interface) -> bool:
+    def _is_linked(self, interface: Interface) -> bool:
         """Where there is a router without Linkcast, only PIM can keep two forwarders apart."""
         linked = {peer.address for peer in self._links.ids if peer.interface is interface}
-        return interface.is_dr and len(linked) == len(interface.neighbors)
+        return len(linked) == len(interface.neighbors)
 
     def _is_native(self, source: Address, group: Address, interface: Interface) -> bool:
         """Whether we have PIM's copy on that link anyway."""
@@ -103,6 +103,8 @@ class Members:
         )
 
     def _left(self, interface: Interface, group: Address, wish: Membership) -> Membership:
+        if group in self._wishes and not interface.is_dr and self._is_linked(interface):
+            return wish._replace(included=frozenset())  # or an Assert once won would keep us at it
         served = self._served.get(group, {})
         taken = {source for source in wish.included if interface.index in served.get(source, ())}
         return wish._replace(included=wish.included - taken) if taken else wish

@@ -10,7 +10,7 @@ from pimd.core.interfaces import Interface, Peer
 from pimd.core.io import Opaque, Wish
 from pimd.core.neighbors import Neighbor
 from pimd.core.router import Router
-from pimd.core.rpf import Path
+from pimd.core.rpf import Path, Rank
 from pimd.core.seams import Extension
 from pimd.core.sm.flow import Flow
 from pimd.extensions.intake import Intake
@@ -102,7 +102,8 @@ class Qos(Extension):
         members = flow.includes() if rate else set()
         if rate and (flow.activity or flow.keepalive):
             members |= flow.star.includes(flow.source)
-        interfaces = tuple(filter(None, map(self._router.interfaces.get, sorted(members))))
+        links = filter(None, map(self._router.interfaces.get, sorted(members)))
+        interfaces = tuple(link for link in links if not flow.assert_winner(link))
         if interfaces:
             self._reservation(key).want(rate, interfaces)
         elif (reservation := self._reservations.get(key)) and reservation.request:
@@ -113,7 +114,7 @@ class Qos(Extension):
         if not (reservation and reservation.lease) or self._router.rpf.path(flow.source).connected:
             return path
         peer = reservation.lease.peer
-        return path._replace(interface=peer.interface, peer=peer, connected=False)
+        return Path(peer.interface, peer).ranked(Rank.RESERVED, len(reservation.lease.path))
 
     def wants_spt(self, flow: Flow, wanted: bool) -> bool:
         reservation = self._reservations.get((flow.source, flow.group))

@@ -127,10 +127,13 @@ class Reservation:
         if self._links.router_id in confirm.path or len(confirm.path) >= MOST_HOPS:
             self._fail(claim, Refusal.LOOP, peer.address)
         else:
+            hops = len(claim.path)
             claim.confirmed(confirm.path)
             if claim is self._attempt:
                 self._attempt = None
                 self._take(claim)
+            elif hops != len(claim.path):
+                self._path_changed()
         self.review()
 
     def on_nack(self, peer: Peer, nack: JoinNack) -> None:
@@ -268,6 +271,9 @@ class Reservation:
             old.timer.stop()
             if not any(other and other.peer == old.peer for other in (claim, self._attempt)):
                 old.release()
+        self._path_changed()
+
+    def _path_changed(self) -> None:
         if flow := self._router.tib.find(*self.key):
             flow.path_changed()
 
