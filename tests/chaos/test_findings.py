@@ -49,3 +49,28 @@ def test_a_source_specific_member_where_both_trees_come_by_one_lan(sim):
     net.run("1s")
     net.join("one", GROUP, "src")
     assert_served_once(net, "any", "one")
+
+
+def test_an_assert_winner_whose_route_comes_to_lead_through_a_loser_gives_up(sim):
+    net = sim(
+        {
+            "routers": ["first", "up", "down", "winner"],
+            "hosts": {"src": "first", "rcv": "down", "near": None},
+            "links": [
+                {"between": ["first", "up"], "cost": 2},
+                ["first", "winner"],
+                {"between": ["up", "down", "winner", "near"], "cost": [1, 1, 9, 1]},
+                {"between": ["down", "winner"], "cost": [9, 1]},
+            ],
+        }
+    )
+    net.join("near", "232.1.1.1", "src")
+    net.join("rcv", "232.1.1.1", "src")
+    net.send("src", "232.1.1.1", pps=1)
+    net.run("5s")
+    assert "winner" in net.flow("rcv").path
+    net.link("first", "winner", state="down")
+    net.run("5s")
+    since = net.now
+    net.run("5s")
+    assert net.flow("rcv", since=since).lost == 0

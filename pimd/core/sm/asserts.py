@@ -130,7 +130,9 @@ class AssertMachine:
         tree, interface = self.tree, self.interface
         was_rpf, self._was_rpf = self._was_rpf, tree.path.interface is interface
         if self.won:
-            if not tree.could_assert(interface):
+            # Beyond the RFC: a worse route may lead through a loser, which would wait for us.
+            worse = self.winner.beats(tree.assert_metric(interface))
+            if worse or not tree.could_assert(interface):
                 self.on(Event.CANNOT_ASSERT)
         elif (
             (was_rpf and not self._was_rpf)
