@@ -42,6 +42,7 @@ def _demo(sim: bool, out: str | None) -> int:
     print(f"\n{text.flows(result)}\n")
     for failure in result.failures:
         print(f"FAILED {failure}")
+    print(f"To step through it, open {Path(out, output.PAGE)}")
     print(f"Every packet on every link is in {capture}")
     return 1 if result.failures else 0
 

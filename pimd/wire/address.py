@@ -58,7 +58,6 @@ class Prefix(NamedTuple):
 
 EVERYTHING = Prefix(ANY, 0)
 MULTICAST = Prefix.parse("224.0.0.0/4")
-LINK_LOCAL_GROUPS = Prefix.parse("224.0.0.0/24")
 SSM_GROUPS = Prefix.parse("232.0.0.0/8")
 
 ALL_SYSTEMS = parse_address("224.0.0.1")

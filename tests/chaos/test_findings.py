@@ -58,7 +58,7 @@ def test_an_assert_winner_whose_route_comes_to_lead_through_a_loser_gives_up(sim
             "hosts": {"src": "first", "rcv": "down", "near": None},
             "links": [
                 {"between": ["first", "up"], "cost": 2},
-                ["first", "winner"],
+                {"between": ["first", "winner"], "cost": [1, 9]},
                 {"between": ["up", "down", "winner", "near"], "cost": [1, 1, 9, 1]},
                 {"between": ["down", "winner"], "cost": [9, 1]},
             ],
@@ -68,6 +68,8 @@ def test_an_assert_winner_whose_route_comes_to_lead_through_a_loser_gives_up(sim
     net.join("rcv", "232.1.1.1", "src")
     net.send("src", "232.1.1.1", pps=1)
     net.run("5s")
+    net.link("first", "winner", cost=1)  # now it wins
+    net.run("400s")  # until `up` has forgotten the flow, and so contests nothing
     assert "winner" in net.flow("rcv").path
     net.link("first", "winner", state="down")
     net.run("5s")

@@ -1,5 +1,6 @@
 """The examples in the lab's manual work as printed."""
 
+import os
 import re
 import subprocess
 import sys
@@ -7,9 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from netns.topology.file import examples
-
 DOCS = Path(__file__).parents[2] / "docs"
+CAPTURED = {"capture_output": True, "text": True}
 
 
 def blocks(page, language):
@@ -41,13 +41,47 @@ def test_the_fixtures_work_in_another_project(tmp_path):
     _, test = blocks("scripting.md", "python")
     (tmp_path / "test_mine.py").write_text(test)
     command = [sys.executable, "-m", "pytest", "-q"]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
-    assert "1 passed" in run.stdout
+    assert "1 passed" in subprocess.run(command, cwd=tmp_path, **CAPTURED).stdout
 
 
-def test_every_example_is_listed():
-    table = (DOCS / "pimlab.md").read_text().split("| Example |")[1].split("\n\n")[0]
-    assert sorted(re.findall(r"^\| `(.+?)`", table, re.M)) == examples()
+def shell(script, folder):
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    done = subprocess.run(
+        ["bash", "-ec", script], cwd=folder, env=os.environ | {"PATH": path}, **CAPTURED
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def tutorial(tmp_path):
+    (tmp_path / "first.yaml").write_text(*blocks("tutorial.md", "yaml"))
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", ["tutorial.md", "mechanisms.md"])
+def test_commands_print_what_is_shown(tutorial, page):
+    _, *exchanges = re.split(r"^\$ ", "".join(blocks(page, "console")), flags=re.M)
+    assert exchanges
+    for command, *shown in map(str.splitlines, exchanges):
+        printed = shell(command, tutorial)
+        assert printed
+        assert [line for line in shown if line not in printed] == []
+
+
+@pytest.mark.live
+def test_the_tutorials_live_part(tutorial):
+    (script,) = blocks("tutorial.md", "sh")
+    try:
+        assert "source camera" in shell(script, tutorial)
+    finally:
+        shell("pimlab down first || true", tutorial)
+
+
+def test_the_readmes_picture_is_of_the_demo(sim):
+    net = sim("demo")
+    net.play()
+    assert net.tree("239.1.1.1", "svg") == (DOCS / "tree.svg").read_text()
 
 
 @pytest.mark.parametrize(

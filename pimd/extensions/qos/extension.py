@@ -16,7 +16,8 @@ from pimd.core.sm.flow import Flow
 from pimd.extensions.intake import Intake
 from pimd.extensions.linkstate.service import LinkStates
 from pimd.extensions.qos.ledger import FlowKey, Ledger
-from pimd.extensions.qos.reservation import Parts, Reservation, row
+from pimd.extensions.qos.reservation import Parts, Reservation
+from pimd.extensions.qos.rows import row
 from pimd.extensions.registry import Platform
 from pimd.wire import ip, pim
 from pimd.wire.address import ANY, Address, format_address, is_routable_group, is_unicast

@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.router import Router
 from pimd.core.sm.flow import Flow
-from pimd.core.timers import Timer
 from pimd.extensions.linkstate.service import LinkStates
+from pimd.extensions.qos.branch import Branch
 from pimd.extensions.qos.choice import Choice, Route
 from pimd.extensions.qos.claim import Claim
 from pimd.extensions.qos.ledger import FlowKey, Ledger
 from pimd.extensions.qos.request import Request
+from pimd.extensions.qos.rows import row
 from pimd.wire.address import ANY, Address, format_address
 from pimd.wire.advert import UNLIMITED
 from pimd.wire.pim.qos import MOST_HOPS, JoinNack, QosConfirm, QosJoin, Refusal
@@ -35,21 +36,6 @@ class Parts(NamedTuple):
     links: LinkStates
     ledger: Ledger
     reservations: dict[FlowKey, "Reservation"]
-
-
-class Branch:
-    """A downstream neighbour's share."""
-
-    def __init__(self, peer: Peer, join: QosJoin, expiry: Timer, pruned: Timer) -> None:
-        self.peer = peer
-        self.join = join  # its latest
-        self.expiry = expiry
-        self.pruned = pruned  # runs from a Prune
-        self.granted = 0  # confirmed to it
-        self.asked = 0  # booked, and more than `granted` while we ask upstream
-        self.joined = False  # whether its PIM Join has followed
-        self.avoid: list[Address] = []  # at a border: the ways that have refused this request
-        self.reason = 0  # of the last of those
 
 
 class Reservation:
@@ -383,18 +369,3 @@ class Reservation:
         for interface, neighbor, rate, confirmed in list(self._shares()):
             where = {"interface": interface.name, "neighbor": neighbor and format_address(neighbor)}
             yield row(self.key, "link", rate, "reserved" if confirmed else "pending") | where
-
-
-def row(key: FlowKey, kind: str, rate: int, state: str) -> dict[str, Any]:
-    source, group = key
-    return {
-        "source": format_address(source) if source else "*",
-        "group": format_address(group),
-        "kind": kind,
-        "bits_per_s": rate,
-        "state": state,
-        "reason": None,
-        "interface": None,
-        "neighbor": None,
-        "path": [],
-    }
