@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -103,8 +104,10 @@ def _show(daemon: Daemon, topic: str, group: Address | None) -> Any:
 
 def _forwarding(daemon: Daemon, only: Address | None) -> Iterator[dict[str, Any]]:
     name = daemon.router.interfaces.name
-    for (source, group), entry in sorted(daemon.plane.entries().items(), key=lambda e: e[0][::-1]):
+    entries = daemon.plane.entries()
+    for source, group in sorted(sorted(entries), key=itemgetter(1)):  # makes no key for each
         if only in (None, group):
+            entry = entries[source, group]
             count = daemon.plane.count(source, group) or FlowCount()
             yield {
                 "source": format_address(source),

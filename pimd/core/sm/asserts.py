@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.rpf import Path
-from pimd.core.sm.machines import without
+from pimd.core.sm.tables import without
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address
 

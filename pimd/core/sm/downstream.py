@@ -6,7 +6,7 @@ from enum import Enum
 from typing import TYPE_CHECKING
 
 from pimd.core.interfaces import Interface, Peer
-from pimd.core.sm.machines import without
+from pimd.core.sm.tables import without
 from pimd.core.timers import Timer
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from enum import Enum
 from typing import TYPE_CHECKING
 
 from pimd.core.interfaces import Interface
-from pimd.core.sm.machines import without
+from pimd.core.sm.tables import without
 
 if TYPE_CHECKING:
     from pimd.core.sm.flow import Flow

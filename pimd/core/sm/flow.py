@@ -9,7 +9,7 @@ from pimd.core.interfaces import Interface, Peer
 from pimd.core.io import Entry
 from pimd.core.sm import register
 from pimd.core.sm.asserts import Metric
-from pimd.core.sm.machines import NO_MACHINES
+from pimd.core.sm.tables import EMPTY
 from pimd.core.sm.tree import Tree
 from pimd.core.sm.upstream_rpt import UpstreamRpt
 from pimd.core.timers import Timer
@@ -44,7 +44,7 @@ class Flow(Tree):
         self.star = star
         self.spt = star.ssm  # SPTbit(S,G); always set for SSM (4.8.2)
         self.keepalive: Timer | None = None  # only while it runs
-        self.rpt_prunes: Mapping[int, DownstreamRpt] = NO_MACHINES
+        self.rpt_prunes: Mapping[int, DownstreamRpt] = EMPTY
         self.upstream_rpt = None if star.ssm else UpstreamRpt(self)
         self.register: register.Register | None = None
         self.handover: Handover | None = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from pimd.core.interfaces import Interface
@@ -9,6 +10,7 @@ from pimd.core.membership import Membership
 from pimd.core.rpf import NO_PATH, Lookup, Path
 from pimd.core.sm import upstream
 from pimd.core.sm.asserts import INFINITE, Metric
+from pimd.core.sm.tables import EMPTY
 from pimd.core.sm.tree import Tree
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address
@@ -26,7 +28,7 @@ class Group(Tree):
     def __init__(self, tib: Tib, group: Address) -> None:
         super().__init__(tib, ANY, group)
         self.flows: dict[Address, Flow] = {}
-        self.members: dict[Interface, Membership] = {}
+        self.members: Mapping[Interface, Membership] = EMPTY
         self.ssm = tib.context.config.is_ssm(group)
         self.rp: Address | None = None
         self.former_rp: Address | None = None  # an extension's: it gets the Registers too

@@ -14,6 +14,7 @@ from pimd.core.sm import asserts, data, upstream
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.core.sm.outbox import Outbox
+from pimd.core.sm.tables import EMPTY, without
 from pimd.core.sm.tree import Tree
 from pimd.wire.address import Address, Prefix, format_address
 
@@ -89,9 +90,8 @@ class Tib:
             if members != NOBODY:
                 self._waiting[interface, group] = members
             return
-        before = star.members.pop(interface, NOBODY)
-        if members != NOBODY:
-            star.members[interface] = members
+        before, others = star.members.get(interface, NOBODY), without(star.members, interface)
+        star.members = others if members == NOBODY else {**others, interface: members}
         if before.any_source != members.any_source:
             star.touch()
         self.touched_groups[star] = None
@@ -144,7 +144,7 @@ class Tib:
         config = self.context.config
         for star in list(self.groups.values()):
             if star.ssm != config.is_ssm(star.group):
-                members = dict(star.members)
+                members = star.members
                 self._dismantle(star)
                 self.settle()
                 for interface, wish in members.items():
@@ -233,7 +233,7 @@ class Tib:
             self.set_members(interface, group, members)
 
     def _dismantle(self, star: Group) -> None:
-        star.members.clear()
+        star.members = EMPTY
         star.touch()
         for tree in (star, *star.flows.values()):
             for interface in self.interfaces:

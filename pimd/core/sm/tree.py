@@ -11,7 +11,7 @@ from pimd.core.io import Event
 from pimd.core.rpf import NO_PATH, Path
 from pimd.core.sm.asserts import AssertMachine, Metric
 from pimd.core.sm.downstream import Downstream
-from pimd.core.sm.machines import NO_MACHINES
+from pimd.core.sm.tables import EMPTY
 from pimd.core.sm.upstream import Upstream
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address
@@ -30,8 +30,8 @@ class Tree(ABC):
         self.source = source  # ANY for (*,G)
         self.group = group
         self.path: Path = NO_PATH  # toward the root: the source or the RP
-        self.joins: Mapping[int, Downstream] = NO_MACHINES
-        self.asserts: Mapping[int, AssertMachine] = NO_MACHINES
+        self.joins: Mapping[int, Downstream] = EMPTY
+        self.asserts: Mapping[int, AssertMachine] = EMPTY
         self.upstream = Upstream(self)
 
     @abstractmethod

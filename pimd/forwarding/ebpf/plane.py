@@ -9,6 +9,7 @@ import errno
 import socket
 import time
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 from pimd.config.model import Scheme
@@ -114,10 +115,8 @@ class EbpfPlane:
 
     def entries(self) -> dict[tuple[Address, Address], Entry]:
         interfaces = {slot: interface for interface, slot in self._slots.items()}
-        return {
-            layout.FLOW.unpack(key): layout.decode_route(value, interfaces)
-            for key, value in self._routes.items()
-        }
+        decoded = cache(lambda value: layout.decode_route(value, interfaces))  # most are alike
+        return {layout.FLOW.unpack(key): decoded(value) for key, value in self._routes.items()}
 
     def tick(self) -> None:
         now = time.monotonic()
