@@ -92,6 +92,10 @@ class Extension:
         """JoinDesired(S,G), by which a flow can be taken back to the shared tree."""
         return desired
 
+    def stands_for_source(self, flow: Flow) -> bool:
+        """Whether to register a source that is not ours as DR. `Flow.touch` asks again."""
+        return False
+
     def missed(self, source: Address, group: Address, interface: Interface) -> None:
         """A packet has come that no entry covers; its flow's state is about to be made."""
 
@@ -159,6 +163,7 @@ class Seams:
         self.path_for = users("path_for")
         self.wants_spt = users("wants_spt")
         self.joins_source = users("joins_source")
+        self.stands_for_source = users("stands_for_source")
         self.missed = users("missed")
         self.entry_for = users("entry_for")
         self.punted = users("punted")

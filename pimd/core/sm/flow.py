@@ -171,8 +171,11 @@ class Flow(Tree):
 
     def could_register(self) -> bool:
         path, star = self.path, self.star
-        first_hop = path.connected and path.interface is not None and path.interface.is_dr
-        return first_hop and self.keepalive is not None and star.rp is not None and not star.at_rp
+        if not (self.keepalive and star.rp and path.interface) or star.at_rp:
+            return False
+        if path.connected:
+            return path.interface.is_dr
+        return any(each.stands_for_source(self) for each in self.tib.seams.stands_for_source)
 
     # Asserts
 

@@ -64,6 +64,7 @@ class Announcing:
         for key in self.flows():
             if self._told.get(key) is peering:
                 del self._told[key]
+                self._pull(key)
             self.hear(peering, key, poisoned=False)
         self._trusted = {key: each for key, each in self._trusted.items() if each is not peering}
 

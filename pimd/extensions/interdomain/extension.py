@@ -98,8 +98,7 @@ class Interdomain(Extension):
         if speaker.trees.has_branch(flow) or (asked and asked.branch):
             way = speaker.rib.way_out(flow.source)
             return None, way, False
-        announcer = speaker.announcing.announcer(key)
-        if shared := announcer or speaker.trees.parent(flow.group):
+        if shared := self._shared(flow):
             return None, shared, True
         if onward:
             return onward, None, False
@@ -112,6 +111,16 @@ class Interdomain(Extension):
         # A Join that has come by the unicast route leaves the domain here, if it can.
         ways = [route.peering for route in speaker.rib.routes(flow.source) if route.peering]
         return None, min(ways, key=lambda way: not way.external, default=None), False
+
+    def _shared(self, flow: Flow) -> Peering | None:
+        """The peer by which the shared tree of domains brings a source here."""
+        announcer = self._speaker.announcing.announcer((flow.source, flow.group))
+        return announcer or self._speaker.trees.parent(flow.group)
+
+    def stands_for_source(self, flow: Flow) -> bool:
+        """The RP must still hear of a source that a branch or a reservation has taken over."""
+        shared = self._shared(flow)
+        return shared is not None and shared.external and not self._speaker.rib.is_ours(flow.source)
 
     def missed(self, source: Address, group: Address, interface: Interface) -> None:
         if interface.abroad and not self._context.config.is_ssm(group):

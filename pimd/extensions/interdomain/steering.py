@@ -95,6 +95,8 @@ class Steering:
         before = self.asked
         for asker, ask in list(self._asked.items()):
             joined = asker.interface.index in flow.joins
+            if joined and ask.over:
+                self._expiry.at_most(max(0.0, ask.until - self._context.now()))
             ask.joined, ask.over = joined, not joined and (ask.joined or ask.over)
             if ask.over and not flow.upstream.joined:
                 del self._asked[asker]
@@ -134,9 +136,9 @@ class Steering:
 
     def _expire(self) -> None:
         now = self._context.now()
-        self._asked = {peer: ask for peer, ask in self._asked.items() if ask.until > now}
-        if self._asked:
-            self._expiry.start(min(ask.until for ask in self._asked.values()) - now)
+        self._asked = {p: ask for p, ask in self._asked.items() if ask.over or ask.until > now}
+        if ends := [ask.until for ask in self._asked.values() if not ask.over]:
+            self._expiry.start(min(ends) - now)
         if self._router.tib.find(*self._key):
             self.path_changed()
         elif not self._asked:

@@ -88,7 +88,7 @@ class Trees:
             self._toward_root[group][source] = link
         elif not self._toward_root[group]:
             del self._toward_root[group]
-        for each in filter(None, (link, before)) if link is not before else ():
+        for each in filter(None, (before, link)) if link is not before else ():
             self._apply(each, group, source)
 
     def forget(self, peering: Peering) -> None:

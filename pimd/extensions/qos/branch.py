@@ -15,5 +15,6 @@ class Branch:
         self.granted = 0  # confirmed to it
         self.asked = 0  # booked, and more than `granted` while we ask upstream
         self.joined = False  # whether its PIM Join has followed
+        self.bypassed = False  # we have lost an Assert on its link, so its Joins go to the winner
         self.avoid: list[Address] = []  # at a border: the ways that have refused this request
         self.reason = 0  # of the last of those

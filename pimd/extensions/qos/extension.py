@@ -121,6 +121,12 @@ class Qos(Extension):
         reservation = self._reservations.get((flow.source, flow.group))
         return wanted or bool(reservation and reservation.request and reservation.lease)
 
+    def joins_source(self, flow: Flow, desired: bool) -> bool:
+        """A Prune would end a reservation that is still wanted."""
+        reservation = self._reservations.get((flow.source, flow.group))
+        held = reservation.branches.values() if reservation and reservation.lease else ()
+        return desired or any(branch.bypassed for branch in held)
+
     def reserved(self, flow: Flow) -> bool:
         reservation = self._reservations.get((flow.source, flow.group))
         return bool(reservation and reservation.lease)

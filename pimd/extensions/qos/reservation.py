@@ -93,9 +93,13 @@ class Reservation:
             joined = branch.peer.interface.index in flow.joins
             if joined:
                 branch.pruned.stop()
+                bypassed = flow.assert_winner(branch.peer.interface) is not None
+                if bypassed != branch.bypassed:
+                    branch.bypassed = bypassed
+                    flow.touch()
             elif branch.joined:
                 branch.pruned.start(REJOIN)
-            branch.joined = joined and branch.granted > 0
+            branch.joined = joined and branch.granted > 0 and not branch.bypassed
 
     def evict(self, interface: Interface, reason: Refusal) -> None:
         for branch in list(self.branches.values()):
@@ -322,6 +326,8 @@ class Reservation:
             branch.expiry.stop()
             branch.pruned.stop()
             del self.branches[branch.peer]
+            if branch.bypassed:
+                self._path_changed()
 
     def _book(self) -> None:
         """Those who share a link share one reservation, the largest."""
