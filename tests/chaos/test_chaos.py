@@ -9,7 +9,7 @@ def test_after_a_storm_everyone_is_served_once_and_in_the_end_nothing_is_left(se
     run.simulate(scenario.make(seed), seed)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 23, 24, 33, 220, 241, 289, 317, 433])
+@pytest.mark.parametrize("seed", [0, 1, 23, 24, 33, 40, 220, 241, 289, 317, 433])
 def test_the_same_holds_with_every_extension_on(seed):
     """All but the first two are storms in which mechanisms got in each other's way."""
     run.simulate(together.make(seed), seed)

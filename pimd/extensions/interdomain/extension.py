@@ -93,11 +93,9 @@ class Interdomain(Extension):
         steering = self._steerings.get(key)
         asked = steering.asked if steering else None
         onward = asked if asked and not self._router.interfaces.owns(asked.border) else None
-        if onward and onward.branch:
-            return onward, None, False
         if speaker.trees.has_branch(flow) or (asked and asked.branch):
-            way = speaker.rib.way_out(flow.source)
-            return None, way, False
+            way = speaker.rib.way_out(flow.source)  # what we know goes before what we are told
+            return onward if onward and onward.branch and not way else None, way, False
         if shared := self._shared(flow):
             return None, shared, True
         if onward:

@@ -95,8 +95,6 @@ class Steering:
         before = self.asked
         for asker, ask in list(self._asked.items()):
             joined = asker.interface.index in flow.joins
-            if joined and ask.over:
-                self._expiry.at_most(max(0.0, ask.until - self._context.now()))
             ask.joined, ask.over = joined, not joined and (ask.joined or ask.over)
             if ask.over and not flow.upstream.joined:
                 del self._asked[asker]
@@ -136,10 +134,14 @@ class Steering:
 
     def _expire(self) -> None:
         now = self._context.now()
-        self._asked = {p: ask for p, ask in self._asked.items() if ask.over or ask.until > now}
-        if ends := [ask.until for ask in self._asked.values() if not ask.over]:
-            self._expiry.start(min(ends) - now)
-        if self._router.tib.find(*self._key):
+        flow = self._router.tib.find(*self._key)
+        for ask in self._asked.values():
+            if ask.over and flow and flow.activity:  # the way still delivers
+                ask.until = now + self._context.config.timers.join_prune_period
+        self._asked = {peer: ask for peer, ask in self._asked.items() if ask.until > now}
+        if self._asked:
+            self._expiry.start(min(ask.until for ask in self._asked.values()) - now)
+        if flow:
             self.path_changed()
         elif not self._asked:
             self._idle()
