@@ -91,7 +91,7 @@ def _link(arguments: argparse.Namespace) -> int:
         raise LabError("name the link to change, as in: pimlab link NAME r1 r2 --delay 10ms")
     with Lab.attach(arguments.name) as lab:
         if arguments.link:
-            ports = find_ports(Reader(), lab.plan, arguments.link, ())
+            ports = find_ports(Reader(), lab.plan, arguments.link, ("link",))
         else:
             ports = [port for link in lab.plan.links for port in link.ports]
         if changes:

@@ -124,7 +124,7 @@ def _capture(arguments: argparse.Namespace) -> int:
         if len(names) == 1 and names[0] in lab.plan.nodes:
             links = [port.link for port in lab.plan.nodes[names[0]].ports]
         elif names:
-            links = [find_ports(Reader(), lab.plan, names, ())[0].link]
+            links = [find_ports(Reader(), lab.plan, names, ("link",))[0].link]
         try:
             file = sys.stdout.buffer if piped else files.enter_context(open(arguments.write, "xb"))
         except FileExistsError:

@@ -1,5 +1,8 @@
 """Two mechanisms on one group, as docs/mechanisms.md has it. Chaos tries all at once."""
 
+import subprocess
+import sys
+
 import pytest
 
 from netns import LabError
@@ -84,3 +87,15 @@ def test_nor_can_a_step_reserve_for_linkcast(sim):
     net = sim(network({"a-b": 5}, {"src": "a", "rcv": "b"}, config=config))
     with pytest.raises(LabError, match="reserve: a Linkcast group"):
         net.join("rcv", A, "src", reserve="1mbit")
+
+
+def test_an_extension_that_is_off_is_not_imported():
+    script = (
+        "import sys, pimd.host.service\n"
+        "from pimd.config.model import Config\n"
+        "from pimd.extensions.registry import Platform, Registry\n"
+        "Registry(Platform('complete')).extensions(Config())\n"
+        "print(*{m.split('.')[2] for m in sys.modules if m.startswith('pimd.extensions.')})"
+    )
+    imported = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert sorted(imported) == ["recovery", "registry"]

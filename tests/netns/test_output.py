@@ -36,6 +36,7 @@ def test_a_run_leaves_its_result_logs_and_configurations(tmp_path):
         "configs/b.toml",
         "logs/a.log",
         "logs/b.log",
+        "report.html",
         "report.txt",
         "result.json",
     ]
