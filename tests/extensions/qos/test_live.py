@@ -37,7 +37,7 @@ def test_table_1_and_a_request_that_no_path_can_carry(lab):
 def test_a_reserved_stream_goes_round_a_thin_path_and_keeps_its_rate_in_a_flood(lab, plane):
     pace = 1 if plane == "ebpf" else 0.1  # a guest cannot move so many packets
     scenario = example("qos-congestion")
-    scenario["config"] |= {"forwarding": plane, "timers": {"hello_period": "500ms"}}
+    scenario["config"] |= {"forwarding": plane, "timers": {"hello_period": f"{0.5 / pace}s"}}
     for link, rate in zip(scenario["links"], (1, 5, 5), strict=True):
         link["rate"] = f"{rate * pace}mbit"
     net = lab(scenario)
