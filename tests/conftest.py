@@ -37,6 +37,8 @@ def plane(request):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        if item.nodeid.startswith(("tests/netns/", "tests/test_install.py")):
+            item.add_marker(pytest.mark.late)
         if item.get_closest_marker("interop") or item.get_closest_marker("tables"):
             item.add_marker(pytest.mark.ipmr)
         if item.get_closest_marker("ipmr"):

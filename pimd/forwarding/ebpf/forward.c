@@ -11,7 +11,7 @@
 
 #define MAX_OIFS 240
 #define SECOND 1000000000ULL
-#define HELD_PACKETS 32         /* of one flow without an entry, in a second */
+#define HELD_PACKETS 192        /* of one flow without an entry, in a second */
 #define REPORTS_PER_TENTH 200   /* misses and complaints together; punts are not limited */
 #define DIGEST_SETS 8192
 #define DIGEST_WAYS 7

@@ -98,8 +98,11 @@ def test_a_switch_back(lab, plane):
     scenario["config"]["forwarding"] = plane
     net = lab(scenario)
     watch(net, "100kbit", near={"max_delay": "200ms"}, far={})
+    # A first probe that went up before a change and came down after it would halve the delay.
+    net.wait(lambda: state(net, "n").get("delay_ms"), "30s")
     net.link("rp", "sp", delay="300ms")
     settles_on(net, "far", SHORT)
+    net.wait(lambda: (state(net, "n")["delay_ms"] or 200) < 200, "30s")
     net.link("rp", "sp", delay="15ms")
     net.link("first", "sp", delay="300ms")
     settles_on(net, "far", SHARED)
