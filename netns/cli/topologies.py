@@ -63,8 +63,9 @@ def _register_generate(
     shapes = parser.add_subparsers(title="shapes", metavar="SHAPE", dest="shape", required=True)
 
     def shape(name: str, what: str, *sizes: str) -> Callable[..., object]:
-        own: argparse.ArgumentParser
-        own = shapes.add_parser(name, parents=[common], help=what, description=what)
+        own: argparse.ArgumentParser = shapes.add_parser(
+            name, parents=[common], help=what, description=what
+        )
         for size in sizes or ["routers"]:
             own.add_argument(size, type=at_least(1), metavar=size.upper())
         delay = "the links' mean delay" if name == "waxman" else "each link's delay"

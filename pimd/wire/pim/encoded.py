@@ -31,11 +31,10 @@ def unicast(address: Address) -> bytes:
 
 
 def read_unicast(data: bytes, at: int) -> Address:
-    address: Address
     family, address = UNICAST.unpack_from(data, at)
     if family != IPV4:
         raise foreign(family)
-    return address
+    return Address(address)
 
 
 def group(address: Address) -> bytes:
