@@ -22,6 +22,7 @@ from pimd.core.router import Router
 from pimd.extensions.registry import Platform, Registry
 from pimd.forwarding import choose
 from pimd.forwarding.plane import PlaneError
+from pimd.host.clock import Clock
 from pimd.host.journal import Journal
 from pimd.host.kernel import Kernel, News
 from pimd.host.sockets import Received, Sockets
@@ -46,6 +47,7 @@ class Daemon:
         self.path = path
         self.journal = journal
         self.started = time.monotonic()
+        self._clock = Clock()
         try:
             self.sockets = Sockets()
             cleanup.callback(self.sockets.close)
@@ -63,7 +65,7 @@ class Daemon:
         self._registry = Registry(Platform(self.plane.schemes[0]))
         self.router = Router(
             config,
-            clock=time.monotonic,
+            clock=self._clock.now,
             rng=Random(),
             rib=self.kernel.route,
             meter=self.plane.count,
@@ -147,11 +149,12 @@ class Daemon:
             raise InputError(str(error), str(self.path)) from None
 
     def _watch(self, descriptor: int, read: Callable[[], None]) -> None:
-        def readable() -> None:
-            read()
-            self.serve()
+        self._loop.add_reader(descriptor, self._turn, read)
 
-        self._loop.add_reader(descriptor, readable)
+    def _turn(self, feed: Callable[[], None]) -> None:
+        with self._clock:
+            feed()
+            self.serve()
 
     def _learn(self, news: News) -> None:
         for index, link in news.links.items():
@@ -270,11 +273,11 @@ class Daemon:
             return  # waking early costs less than moving the timer for each packet
         if self._alarm:
             self._alarm.cancel()
-        self._alarm = self._loop.call_at(when, self._wake)
+        self._alarm = self._loop.call_at(when, self._turn, self._wake)
 
     def _wake(self) -> None:
         self._alarm = None
-        if (now := time.monotonic()) >= self._next_tick:
+        if (now := self._clock.now()) >= self._next_tick:
             self._next_tick = now + TICK
             self._guarded(self.plane.tick)
             if self.linkcasting:
@@ -283,7 +286,6 @@ class Daemon:
         if self.plane.pending:
             self._read_upcalls()
         self.router.advance()
-        self.serve()
 
 
 def _claim_namespace() -> socket.socket:
