@@ -11,7 +11,7 @@ from netns.backend import Backend, Row
 from netns.topology.plan import Node, Plan, Port
 from netns.topology.routing import BORDER, Routing
 from pimd.config.model import InterfaceConfig, Peering
-from pimd.wire.address import Address, format_address
+from pimd.wire.address import Address, format_address, passes
 
 PATIENCE = 60.0  # seconds, beyond what the routers' own timers need
 
@@ -146,9 +146,8 @@ class Readiness:
     def _heard_by(self, port: Port) -> Iterator[Port]:
         """The ports whose Hellos this one should accept."""
         if self._speaks(port):
-            allowed = _settings(port).neighbors
             for peer in filter(self._speaks, port.peers):
-                if allowed is None or any(prefix.covers(peer.address) for prefix in allowed):
+                if passes(peer.address, _settings(port).neighbors):
                     yield peer
 
     def _speaks(self, port: Port) -> bool:

@@ -16,7 +16,7 @@ from pimd.core.members import Members
 from pimd.core.membership import Membership
 from pimd.core.neighbors import Neighbor, Neighbors
 from pimd.wire import pim
-from pimd.wire.address import ALL_PIM_ROUTERS, Address, format_address
+from pimd.wire.address import ALL_PIM_ROUTERS, Address, format_address, passes
 
 
 class Listener(Protocol):
@@ -76,8 +76,7 @@ class Interface:
         return not boundary or not any(prefix.covers(group) for prefix in boundary)
 
     def may_be_neighbor(self, address: Address) -> bool:
-        allowed = self.config.neighbors
-        return allowed is None or any(prefix.covers(address) for prefix in allowed)
+        return passes(address, self.config.neighbors)
 
     def prune_pending_time(self) -> float:
         """RFC 7761 4.5.1: J/P_Override_Interval(I), if anyone is there to override a Prune."""

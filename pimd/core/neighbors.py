@@ -102,20 +102,19 @@ class Neighbors:
         """Work out again all that depends on the neighbours and on our own settings."""
         self._agree_on_delays()
         interface = self._interface
-        dr = self._elect()
+        dr = self.elect()
         if dr != self.dr:
             self.dr = dr
             self._context.event("dr", "info", interface=interface.name, dr=format_address(dr))
             interface.listener.dr_changed(interface)
 
-    def _elect(self) -> Address:
+    def elect(self, without: Neighbor | None = None) -> Address:
         """RFC 7761 4.3.2: priorities count only if every router gives one."""
-        candidates = [(self._interface.config.dr_priority, self._interface.address)]
-        for neighbor in self:
-            if neighbor.hello.dr_priority is None:
-                return max(self._interface.address, *self._by_primary)
-            candidates.append((neighbor.hello.dr_priority, neighbor.address))
-        return max(candidates)[1]
+        priorities = {n.address: n.hello.dr_priority for n in self if n is not without}
+        priorities[self._interface.address] = self._interface.config.dr_priority
+        if None in priorities.values():
+            return max(priorities)
+        return max(priorities, key=lambda address: (priorities[address], address))
 
     def _agree_on_delays(self) -> None:
         """RFC 7761 4.3.3: the largest delays hold, if every router gives its own."""

@@ -80,6 +80,11 @@ def is_unicast(address: Address) -> bool:
     return 0 < address >> 24 < 224 and address >> 24 != 127
 
 
+def passes(address: Address, allowed: tuple[Prefix, ...] | None) -> bool:
+    """Whether a filter lets the address through. None is no filter."""
+    return allowed is None or any(prefix.covers(address) for prefix in allowed)
+
+
 def last_byte(address: Address) -> int:
     return address & 255
 

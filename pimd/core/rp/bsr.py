@@ -26,6 +26,7 @@ from pimd.wire.address import (
     Prefix,
     format_address,
     is_unicast,
+    passes,
 )
 
 MAX_ZONES = 64
@@ -157,8 +158,7 @@ class Bsr:
 
     def _may_be_rp(self, address: Address) -> bool:
         own = self._context.config.candidate_bsr
-        allowed = own.candidate_rps if own else None
-        return allowed is None or any(prefix.covers(address) for prefix in allowed)
+        return own is None or passes(address, own.candidate_rps)
 
     def _zone(self, scope: Prefix | None) -> Zone:
         if scope not in self._zones:

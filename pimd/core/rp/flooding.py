@@ -31,7 +31,7 @@ def flood(interfaces: Interfaces, message: pim.Bootstrap, came_by: Interface | N
 def prime(neighbor: Neighbor, messages: Iterable[pim.Bootstrap]) -> None:
     """Give a new or restarted neighbour the stored messages, if that falls to this router."""
     interface = neighbor.interface
-    if not _is_dr_without(neighbor):
+    if interface.neighbors.elect(without=neighbor) != interface.address:
         return
     for message in messages:
         if crosses(interface, message):
@@ -39,11 +39,3 @@ def prime(neighbor: Neighbor, messages: Iterable[pim.Bootstrap]) -> None:
                 interface.send(replace(fragment, no_forward=True))
                 if interface.config.unicast_bootstrap:
                     interface.send(fragment, neighbor.address)
-
-
-def _is_dr_without(newcomer: Neighbor) -> bool:
-    interface = newcomer.interface
-    others = [(n.hello.dr_priority, n.address) for n in interface.neighbors if n is not newcomer]
-    if any(priority is None for priority, _ in others):
-        return all(address < interface.address for _, address in others)
-    return all(other < (interface.config.dr_priority, interface.address) for other in others)

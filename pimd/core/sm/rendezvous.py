@@ -6,7 +6,7 @@ from pimd.core.sm.flow import Flow
 from pimd.core.sm.handover import Handover
 from pimd.core.sm.tib import Tib
 from pimd.wire import ip, pim
-from pimd.wire.address import ANY, Address, Prefix, format_address, is_routable_group, is_unicast
+from pimd.wire.address import ANY, format_address, is_routable_group, is_unicast, passes
 
 
 def receive_register(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
@@ -18,7 +18,7 @@ def receive_register(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
         return
 
     allowed = context.config.register
-    if not (_among(outer.source, allowed.senders) and _among(source, allowed.sources)):
+    if not (passes(outer.source, allowed.senders) and passes(source, allowed.sources)):
         context.drop("register-filter", sender=outer.source)
         context.unicast(pim.RegisterStop(group, source), outer.source, outer.destination)
     elif not any(extension.registered(outer, message) for extension in tib.seams.registered):
@@ -79,7 +79,3 @@ def _decapsulate(flow: Flow, packet: bytes, tos: int) -> None:
             flow.tib.low_ttl(flow.source, flow.group)
         elif oifs:
             flow.tib.context.outputs.append(Inject(inner, frozenset(oifs)))
-
-
-def _among(address: Address, prefixes: tuple[Prefix, ...] | None) -> bool:
-    return prefixes is None or any(prefix.covers(address) for prefix in prefixes)
