@@ -16,7 +16,7 @@ PROBES = 4  # flows that are watched while the router works
 
 # By guest: the least that our rate may be of FRR's, and the most that our time may be.
 _LEAST = {"uml": {"joins": 5, "move": 3, "igmp": 3}, "qemu": {"joins": 1}}
-_MOST = {"uml": {"join": 1}}
+_MOST = {"uml": {"new": 1, "known": 1}}
 _RATES = {"joins": "(S,G) Joins", "move": "flows moved by a route", "igmp": "IGMPv3 joins"}
 
 
@@ -40,7 +40,9 @@ def frr():
 
     for name, what in _RATES.items():
         yield from both(name, f"{FLOWS:,} {what}", "/s", 1, **target("least", _LEAST, name))
-    yield from both("join", "one Join, in to out", "ms", 1e3, **target("most", _MOST, "join"))
+    for name in "new", "known":
+        what = f"one Join, in to out, of a {name} source"
+        yield from both(name, what, "ms", 1e3, **target("most", _MOST, name))
     yield from both("alone", "moving one flow, alone", "ms", 1e3)
     yield from both("among", f"moving one flow of {FLOWS:,}", "ms", 1e3)
     yield Figure("pimd, the second over the first", ours["among"] / ours["alone"], "", most=2)
@@ -62,12 +64,10 @@ def _round(kind):
         yield "among", _moves(stand, lone[0])
         yield from _bulk("move", stand, lambda: stand.route(MANY, 2), many, 2)
     with Stand(kind) as stand:
-        # Their source is known already, so neither router has to look up a route.
-        known = flows(1, first=-1)[0][0]
-        chosen = [(known, group) for _, group in flows(SINGLES, first=FLOWS)]
-        singles = [(flow, join_frames([flow])) for flow in chosen]
-        times = (_single(stand, lambda f=f: stand.send(f), flow, 1) for flow, f in singles)
-        yield "join", median(times)
+        new = flows(SINGLES, first=FLOWS)
+        yield "new", _singles(stand, new)
+        # No route has to be looked up for a source that is joined already.
+        yield "known", _singles(stand, [(source, group + SINGLES) for source, group in new])
         frames = report_frames(many)
         yield from _bulk("igmp", stand, lambda: stand.send(frames), many, 1)
 
@@ -98,6 +98,11 @@ def _single(stand, cause, flow, wire):
     if took <= 0:
         raise LabError("the clock has been set back")
     return took
+
+
+def _singles(stand, wanted):
+    frames = {flow: join_frames([flow]) for flow in wanted}
+    return median(_single(stand, lambda f=f: stand.send(frames[f]), f, 1) for f in wanted)
 
 
 def _moves(stand, flow):
