@@ -3,6 +3,7 @@
 import os
 import signal
 import tempfile
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -32,6 +33,18 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 def plane(request):
     """Each forwarding plane's name in turn."""
     return request.param
+
+
+@pytest.fixture
+def state(monkeypatch):
+    """The test's labs are recorded apart from any others on this machine."""
+    from netns.live import backend  # only Linux can import it
+
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+        monkeypatch.setenv("PIMLAB_STATE", folder)
+        yield Path(folder)
+        for listing in backend.labs():
+            backend.down(listing.name)
 
 
 @pytest.hookimpl(tryfirst=True)

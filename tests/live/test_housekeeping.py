@@ -5,7 +5,6 @@ import os
 import signal
 import subprocess
 import sys
-import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -17,7 +16,7 @@ from netns.live import backend
 from tests.live.captures import datagrams, frames
 from tests.live.networks import CHANNEL, join, line, served
 
-pytestmark = pytest.mark.live
+pytestmark = [pytest.mark.live, pytest.mark.usefixtures("state")]
 
 PIMLAB = [sys.executable, "-m", "netns"]
 LONG = line(
@@ -26,16 +25,6 @@ LONG = line(
     links=[{"between": ["r1", "r2"], "delay": "1ms"}],
     steps=[{"at": "0s", "wait": "100s"}],
 )
-
-
-@pytest.fixture(autouse=True)
-def state(monkeypatch):
-    """The test's labs are recorded apart from any others on this machine."""
-    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
-        monkeypatch.setenv("PIMLAB_STATE", folder)
-        yield Path(folder)
-        for listing in backend.labs():
-            backend.down(listing.name)
 
 
 @pytest.fixture

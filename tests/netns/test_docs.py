@@ -70,12 +70,9 @@ def test_commands_print_what_is_shown(tutorial, page):
 
 
 @pytest.mark.live
-def test_the_tutorials_live_part(tutorial):
+def test_the_tutorials_live_part(tutorial, state):
     (script,) = blocks("tutorial.md", "sh")
-    try:
-        assert "source camera" in shell(script, tutorial)
-    finally:
-        shell("pimlab down first || true", tutorial)
+    assert "source camera" in shell(script, tutorial)
 
 
 def test_the_readmes_picture_is_of_the_demo(sim):
