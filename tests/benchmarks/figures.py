@@ -21,4 +21,5 @@ class Figure(NamedTuple):
         bounds = [("at least", self.least), ("at most", self.most)]
         target = ", ".join(f"{word} {bound:g}" for word, bound in bounds if abs(bound) != inf)
         verdict = f"{'met' if self.met else 'MISSED'}: {target}" if target else ""
-        return f"  {self.what:<58}{self.value:>9.4g} {self.unit:<7}{verdict}".rstrip()
+        value = format(self.value, ",.0f" if self.value >= 1000 else ".4g")
+        return f"  {self.what:<58}{value:>9} {self.unit:<7}{verdict}".rstrip()
