@@ -5,6 +5,7 @@ import os
 import select
 import socket
 import subprocess
+import time
 from contextlib import ExitStack, contextmanager
 
 from pimd.config.model import Config
@@ -52,6 +53,10 @@ def wires(count):
         for n in range(count)
     )
     run("ip -batch -", "".join(lines))
+    # The kernel may notice a carrier only a second later, and discards what is sent until then.
+    deadline = time.monotonic() + 20
+    while "DOWN" in run("ip -oneline link show type veth"):
+        assert time.monotonic() < deadline, "a wire has not come up"
 
 
 def udp(number=0, *, source=S, group=G, size=100, ttl=8, body=None, **fields):
