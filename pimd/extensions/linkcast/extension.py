@@ -103,10 +103,10 @@ class Linkcast(Extension):
             link, me = path.peer.interface, self._router.interfaces.identity
             hop = Hop(me, link.address, ids[peer], ids[path.peer], min(link.mtu, 0xFFFF))
             path.peer.send(replace(message, groups=tuple(groups), hops=(*message.hops, hop)))
-        elif path.interface:
+        elif path.peer or (path.interface and path.interface.config.passive):
             groups = []
         else:
-            return  # without a route, PIM could do no better
+            return  # without a route or a neighbour, PIM could do no better
         refused = tuple(sorted(set(message.groups).difference(groups)))
         if isinstance(message, Join) and path.connected and groups:
             peer.send(Accept(message.source, tuple(groups), 0, message.hops))

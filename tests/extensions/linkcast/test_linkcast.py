@@ -79,6 +79,7 @@ def test_a_thousand_groups_cost_a_transit_router_nothing(world):
             record=False,
         )
         net.wait(lambda net=net: len(net.forwarding("first")) == 1000)
+        net.wait(lambda net=net, entries=entries: len(net.show("mid", "routes")) == entries)
         for join in joins[::111]:
             net.join("rcv", **join)
             net.send("src", join["group"], count=5)
@@ -152,6 +153,17 @@ def test_receivers_behind_a_router_without_linkcast_get_ordinary_ssm(sim, plain,
     assert served(net)
     assert members(net) == 4
     assert not any(row["oifs"] for router in TRANSIT for row in net.forwarding(router))
+
+
+def test_a_neighbor_that_is_missing_for_a_moment_sends_nobody_to_ssm(sim):
+    net = sim(network())
+    net.stop("first")
+    for host in HOSTS:
+        net.join(host, CHANNEL, "src")
+    net.run("1s")
+    net.restart("first")
+    net.wait(lambda: members(net) == 4)
+    assert net.result().messages["linkcast-refuse"] == net.result().messages["join-prune"] == 0
 
 
 def test_turning_it_off_everywhere_leaves_ssm_and_leaving_leaves_nothing(sim):
