@@ -202,7 +202,7 @@ class Wires:
         index = outlet(port).ifindex
         rate = max(1, min(round(shape.rate / 8), _FASTEST - 1)) if shape.rate else _FASTEST - 1
         place = {"parent": _NETEM + 1} if self._has_netem else {"parent": _ROOT, "stab": _IP_BYTES}
-        burst = max(shape.mtu + 32, rate * _BURST)
+        burst = shape.mtu + 32 + rate * _BURST
         if burst / rate > _LONGEST_DELAY:
             raise LabError(f"{port.link.name}: the kernel cannot shape to {shape.rate:g} bit/s")
         limit = max(1, shape.queue) * shape.mtu

@@ -22,6 +22,9 @@ QDISC = 0x7761_0000
 CONTROL_SHARE = 0.05  # guaranteed, on top of whatever is reserved
 QUEUE = 100  # packets of best effort, or of one flow
 BURST = 0.02  # seconds of a class's rate that it may send at once
+# What is lent stays below the link's rate and comes evenly. Otherwise each pause of the machine
+# leaves a burst in the link's own queue, which knows no classes and never drains.
+LENT_SHARE, LENT_BURST = 0.99, 0.002
 
 _ROOT = 0xFFFFFFFF
 _ALL, _CONTROL, _BEST_EFFORT, _FIRST_FLOW = 1, 2, 3, 16  # minor numbers, and filters' priorities
@@ -98,11 +101,12 @@ def _foundation(index: int, rate: int) -> list[bytes]:
     options = sched_htb.get_parameters({"default": _BEST_EFFORT})
     attributes = [("TCA_KIND", "htb"), ("TCA_OPTIONS", options), ("TCA_STAB", _IP_BYTES)]
     qdisc = tc.message(index, _ROOT, handle=QDISC, attrs=attributes)
+    lent = int(rate * LENT_SHARE)
     # Precedence 6 sets a protocol's own messages apart from the data in Registers.
     control = (["0xc0/0xe0+1", f"{protocol:#x}/0xff+9"] for protocol in _ROUTING_PROTOCOLS)
     return [
         netlink.encoded(qdisc, rtnl.RTM_NEWQDISC, netlink.NEW),
-        _class(index, _ALL, rate, rate),
+        _class(index, _ALL, lent, lent),
         _class(index, _CONTROL, int(rate * CONTROL_SHARE), rate),
         _class(index, _BEST_EFFORT, 0, rate),
         _queue(index, _BEST_EFFORT),
@@ -113,12 +117,13 @@ def _foundation(index: int, rate: int) -> list[bytes]:
 
 def _class(index: int, minor: int, rate: int, ceiling: int) -> bytes:
     octets, most = (max(bits, _LEAST_RATE) // 8 for bits in (rate, ceiling))
+    spare, seconds = (100, LENT_BURST) if minor == _ALL else (3000, BURST)
     options = sched_htb.get_class_parameters(
         {
             "rate": octets,
             "ceil": most,
-            "burst": 3000 + octets * BURST,
-            "cburst": 3000 + most * BURST,
+            "burst": spare + octets * seconds,
+            "cburst": spare + most * seconds,
             "quantum": 1500,
             "prio": int(minor != _CONTROL),
         }

@@ -81,6 +81,7 @@ def test_the_commands_lending_and_what_is_left_in_the_kernel(lab):
     until(net, "reserved", "b")
     assert json.loads(pimd("show", "reservations", "--json").stdout)[0]["bits_per_s"] == 4e6
     assert "rate 4Mbit ceil 5Mbit" in classes()
+    assert "root rate 4950Kbit ceil 4950Kbit" in classes()
     net.send("src", to="rcv", rate="4mbit", size=1000, duration="1s")  # on what is not being used
     net.run("1s")
     assert net.result().cross_traffic[0].lost == 0
