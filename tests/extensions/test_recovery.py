@@ -169,19 +169,36 @@ class TestOneRouter:
 class TestLive:
     """Daemons take time, and that only adds to a loss, so these bounds hold on a busy machine."""
 
+    @staticmethod
+    def move(lab, scheme, **options):
+        """Figure 1's steps, each once the one before has taken effect. Counts only the move."""
+        scenario = figure_1(scheme, plane="ebpf", **options)
+        join, send, _ = ({k: v for k, v in s.items() if k != "at"} for s in scenario["steps"])
+        net = lab(scenario)
+        net.join(join.pop("join"), **join)
+        del send["for"]
+        net.send(send.pop("send"), **send)
+        net.wait(lambda: net.flow("rcv").received)
+        since = net.now
+        net.link("r1", "r5", state="up")
+        net.wait(lambda: not any(row["oifs"] for row in net.forwarding("r2")), "30s")
+        flow = net.flow("rcv", since=since)
+        assert (flow.path, flow.received > PENDING) == (["r1", "r5"], True)
+        return flow.lost, flow.duplicates
+
     def test_the_standard_scheme_loses_what_is_on_its_way(self, lab):
-        lost, duplicates = outcome(lab(figure_1("standard", plane="ebpf")))
+        lost, duplicates = self.move(lab, "standard")
         assert (lost >= PENDING, duplicates) == (True, 0)
 
     def test_the_timer_loses_none(self, lab):
-        lost, duplicates = outcome(lab(figure_1("timer", plane="ebpf", timer="500ms")))
+        lost, duplicates = self.move(lab, "timer", timer="500ms")
         assert (lost, duplicates > 0) == (0, True)
 
     @pytest.mark.parametrize(
         "options", [{"send": {"rtp": False}}, {"send": {"size": 4000}, "cost": 1, "shared": True}]
     )
     def test_complete_forwards_each_packet_once(self, lab, options):
-        assert outcome(lab(figure_1("complete", plane="ebpf", **options))) == (0, 0)
+        assert self.move(lab, "complete", **options) == (0, 0)
 
     def test_the_move_to_the_spt_loses_and_doubles_nothing(self, lab):
         assert outcome(lab(detour("ebpf")), ["first", "last"]) == (0, 0)
