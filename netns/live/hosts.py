@@ -104,12 +104,9 @@ class _Hosts:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             sock.setsockopt(socket.IPPROTO_IP, _MULTICAST_ALL, 0)
             sock.bind((format_address(group), subscription.port))
-            request = group.to_bytes(4) + own.to_bytes(4)
-            if is_multicast(group) and subscription.source is None:
-                sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
-            elif is_multicast(group) and subscription.source is not None:
-                request += subscription.source.to_bytes(4)
-                sock.setsockopt(socket.IPPROTO_IP, _ADD_SOURCE_MEMBERSHIP, request)
+            if is_multicast(group):
+                # This waits for a lock that all namespaces share; the senders must go on meanwhile.
+                await asyncio.to_thread(_add_membership, sock, subscription, own)
         except OSError:
             sock.close()
             raise
@@ -173,6 +170,15 @@ class _Hosts:
         host = self._hosts[name]
         kernel.setns(host.namespace, kernel.NET)
         return host.address
+
+
+def _add_membership(sock: socket.socket, subscription: Subscription, own: Address) -> None:
+    request = subscription.group.to_bytes(4) + own.to_bytes(4)
+    if subscription.source is None:
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+    else:
+        request += subscription.source.to_bytes(4)
+        sock.setsockopt(socket.IPPROTO_IP, _ADD_SOURCE_MEMBERSHIP, request)
 
 
 async def _start(sock: socket.socket, work: Callable[[Any], Coroutine[Any, Any, None]]) -> _Job:
