@@ -13,6 +13,7 @@ pytestmark = pytest.mark.live
 TOPOLOGIES = Path(__file__).parents[3] / "shared" / "topologies"
 
 
+@pytest.mark.alone
 @pytest.mark.skipif(not TOPOLOGIES.exists(), reason="no topologies beside the repository")
 @pytest.mark.parametrize(("name", "routers", "ports"), [("Geant2012", 40, 10), ("Ulaknet", 82, 58)])
 def test_an_imported_topology_delivers(lab, name, routers, ports):
