@@ -10,6 +10,7 @@ from pimd.config.model import Recovery
 from pimd.extensions.registry import Platform, Registry
 from pimd.wire import pim
 from tests.core.bench import ALLOW, BLOCK, SSM, Bench, S, link
+from tests.live.networks import forwards, served
 
 GROUP, CHANNEL = "239.1.1.1", "232.1.1.1"
 PENDING = 16  # equation 1: 500 packets a second on four links of 8 ms
@@ -178,10 +179,10 @@ class TestLive:
         net.join(join.pop("join"), **join)
         del send["for"]
         net.send(send.pop("send"), **send)
-        net.wait(lambda: net.flow("rcv").received)
+        served(net)
         since = net.now
         net.link("r1", "r5", state="up")
-        net.wait(lambda: not any(row["oifs"] for row in net.forwarding("r2")), "30s")
+        net.wait(lambda: not forwards(net, "r2", "r3"), "30s")
         flow = net.flow("rcv", since=since)
         assert (flow.path, flow.received > PENDING) == (["r1", "r5"], True)
         return flow.lost, flow.duplicates

@@ -5,7 +5,6 @@ import os
 import select
 import socket
 import subprocess
-import time
 from contextlib import ExitStack, contextmanager
 
 from pimd.config.model import Config
@@ -14,6 +13,7 @@ from pimd.forwarding.choose import open_plane
 from pimd.forwarding.links import group_mac
 from pimd.wire import checksum, ip
 from pimd.wire.address import parse_address
+from tests.waiting import until
 
 S, G = parse_address("10.9.0.9"), parse_address("239.1.1.1")
 CLONE_NEWNET = 0x40000000
@@ -54,9 +54,7 @@ def wires(count):
     )
     run("ip -batch -", "".join(lines))
     # The kernel may notice a carrier only a second later, and discards what is sent until then.
-    deadline = time.monotonic() + 20
-    while "DOWN" in run("ip -oneline link show type veth"):
-        assert time.monotonic() < deadline, "a wire has not come up"
+    until(lambda: "DOWN" not in run("ip -oneline link show type veth"), 20)
 
 
 def udp(number=0, *, source=S, group=G, size=100, ttl=8, body=None, **fields):

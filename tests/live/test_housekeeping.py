@@ -5,7 +5,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from netns import Lab, LabError
 from netns.live import backend
 from tests.live.captures import datagrams, frames
 from tests.live.networks import CHANNEL, join, line, served
+from tests.waiting import until
 
 pytestmark = [pytest.mark.live, pytest.mark.usefixtures("state")]
 
@@ -44,14 +44,6 @@ def witness():
 
 def output(*argv):
     return subprocess.run(argv, check=True, capture_output=True, text=True).stdout
-
-
-def until(condition):
-    deadline = time.monotonic() + 60
-    while not (answer := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
-    return answer
 
 
 def processes(state):
