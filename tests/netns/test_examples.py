@@ -17,6 +17,14 @@ def test_it_passes_in_the_simulator(sim, name, seed):
     assert all(flow.path for flow in result.flows)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_on_a_virtual_clock_the_latecomer_to_a_relocated_group_waits_at_most_50_ms(sim, seed):
+    """The example itself allows him more, for a busy machine."""
+    net = sim("relocation", seed=seed)
+    net.play()
+    assert net.flow("bob", source="camera").lost <= 25
+
+
 @pytest.mark.live
 @pytest.mark.parametrize("name", examples())
 def test_it_gives_the_same_paths_and_rps_live(lab, sim, name):
