@@ -31,6 +31,19 @@ class Plane(Protocol):
     def detach(self, interface: int) -> None:
         """Leave an interface as it was found, if it still exists."""
 
+    def set_local_addresses(self, addresses: frozenset[Address]) -> None:
+        """Give all the IP addresses of this machine.
+
+        A packet that a local program sends from one of them is routed as if it had arrived on the
+        interface that it leaves by. A packet that comes from a link with such a source is ignored.
+        """
+
+    def set_local_groups(self, interface: int, groups: frozenset[Address]) -> None:
+        """Give the groups that local sockets have joined on an attached interface.
+
+        Those sockets get one copy of each packet that is forwarded or injected onto the interface.
+        """
+
     def apply(self, changes: Sequence[Forward]) -> None:
         """Set and remove entries, in order. Packets held for a missed flow meet its entry."""
 

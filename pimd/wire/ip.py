@@ -196,6 +196,27 @@ def fragment(packet: bytes, mtu: int) -> list[bytes]:
     return pieces
 
 
+def segments(packet: bytes, size: int) -> list[bytes]:
+    """The datagrams that Linux holds in one UDP packet when it uses GSO or GRO.
+
+    Each has `size` bytes of data, but the last may have fewer. Size 0 is an ordinary packet.
+    """
+    head = header(packet)
+    ports, data = packet[head.size :][:4], packet[head.size + _UDP_HEADER_SIZE : head.length]
+    if head.protocol != _UDP or head.is_fragment or not 0 < size < len(data):
+        return [packet]
+    found = []
+    for number, start in enumerate(range(0, len(data), size)):
+        piece = data[start : start + size]
+        length = _UDP_HEADER_SIZE + len(piece)
+        pseudo_header = (head.source + head.destination + _UDP + length) % 0xFFFF or 0xFFFF
+        datagram = ports + length.to_bytes(2) + pseudo_header.to_bytes(2) + piece
+        fields = head._replace(identification=(head.identification + number) & 0xFFFF)
+        options = packet[HEADER_SIZE : head.size]
+        found.append(_assemble(fields, head.fragment, options, _finish_udp(head, datagram)))
+    return found
+
+
 def _assemble(fields: Packet | Header, fragment: int, options: bytes, payload: bytes) -> bytes:
     size = HEADER_SIZE + len(options)
     head = _HEADER.pack(
