@@ -44,6 +44,7 @@ class InterfaceConfig(Section, frozen=True, kw_only=True):
     dr_priority: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 1
     neighbors: tuple[Network, ...] | None = None  # who may be a neighbour; None: anyone
     require_hello: bool = True  # RFC 7761 4.5: false for routers that send none
+    subnets: tuple[Network, ...] = ()  # further addresses that count as directly connected
     boundary: tuple[GroupRange, ...] = ()  # groups that do not cross this interface
     bsr_border: bool = False  # Bootstrap messages do not cross this interface
     unicast_bootstrap: bool = False  # RFC 5059 3.5.2: also unicast them, for old routers
