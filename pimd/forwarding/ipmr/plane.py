@@ -79,6 +79,12 @@ class IpmrPlane:
             if self._second:
                 self._second.detach(interface)
 
+    def set_local_addresses(self, addresses: frozenset[Address]) -> None:
+        """The kernel routes what local programs send, and drops its own addresses from links."""
+
+    def set_local_groups(self, interface: int, groups: frozenset[Address]) -> None:
+        """The kernel gives local members a copy of what it forwards onto their interface."""
+
     def apply(self, changes: Sequence[Forward]) -> None:
         # A miss and a punt look alike, so what waits is read while the old table still tells.
         self._read(MOST_AHEAD)
