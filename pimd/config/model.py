@@ -40,6 +40,10 @@ class StaticJoin(Section, frozen=True, kw_only=True):
 class InterfaceConfig(Section, frozen=True, kw_only=True):
     igmp: bool = True
     igmp_version: Literal[1, 2, 3] = 3
+    igmp_min_version: Literal[1, 2, 3] = 1  # RFC 3376 9.2: older hosts are ignored
+    # Whose Queries count. None: those of `neighbors`, or nobody's on a passive interface.
+    queriers: tuple[Network, ...] | None = None
+    max_routes: Limit | None = None  # None: limits.interface_routes
     passive: bool = False  # serves hosts, but neither sends nor accepts link-local PIM
     dr_priority: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 1
     neighbors: tuple[Network, ...] | None = None  # who may be a neighbour; None: anyone
@@ -202,14 +206,46 @@ class Register(Section, frozen=True, kw_only=True):
     sources: tuple[Network, ...] | None = None  # the encapsulated packets' sources
 
 
+SMALL_TABLE = 1000  # no default share of a table is smaller than this
+INTERFACE_SOURCES = 25_000
+
+
 class Limits(Section, frozen=True, kw_only=True):
+    """A limit that is None follows from the others, as the properties say."""
+
     neighbors: Limit = 256  # on one interface
+    secondary_addresses: Limit = 512  # of one neighbour
     groups: Limit = 65536  # IGMP groups on one interface
     sources: Limit = 16384  # IGMP sources of one group on one interface
+    interface_sources: Limit | None = None  # IGMP sources of all groups on one interface
+    memberships: Limit | None = None  # IGMP groups and sources on all interfaces
     routes: Limit = 250_000  # (*,G) and (S,G) together
+    interface_routes: Limit | None = None  # routes that one interface has caused
+    sender_routes: Limit | None = None  # routes that one neighbour or DR has caused
+    joins: Limit | None = None  # downstream Join and (S,G,rpt) Prune states on all interfaces
     link_states: Limit = 16384  # interfaces of the domain's routers
     prefixes: Limit = 100_000  # from one BGP peer
     rp_mappings: Limit = 4096  # learnt from BSRs, and from candidate RPs at a BSR
+
+    @property
+    def sources_per_interface(self) -> int:
+        return self.interface_sources or max(INTERFACE_SOURCES, self.sources)
+
+    @property
+    def total_memberships(self) -> int:
+        return self.memberships or 4 * (self.groups + self.sources_per_interface)
+
+    @property
+    def routes_per_interface(self) -> int:
+        return self.interface_routes or max(self.routes * 3 // 4, SMALL_TABLE)
+
+    @property
+    def routes_per_sender(self) -> int:
+        return self.sender_routes or max(self.routes // 2, SMALL_TABLE)
+
+    @property
+    def total_joins(self) -> int:
+        return self.joins or max(4 * self.routes, SMALL_TABLE)
 
 
 class Config(Section, frozen=True, kw_only=True):

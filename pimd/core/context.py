@@ -24,6 +24,7 @@ class Context:
         self.sent: Counter[str] = Counter()  # by message name
         self.received: Counter[str] = Counter()
         self.dropped: Counter[str] = Counter()  # by reason
+        self.memberships = 0  # IGMP groups and sources, on all interfaces
         self._quiet_until: dict[str, float] = {}
 
     def send(self, name: str, packet: Send) -> None:

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from math import inf
 from typing import TYPE_CHECKING
 
+from msgspec.structs import replace
+
 from pimd.core.context import Context
 from pimd.wire import pim
 from pimd.wire.address import Address, format_address
@@ -14,6 +16,8 @@ if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
 CAPABILITIES = 65100  # a Hello option, with a bit for each extension that sends messages
+MAX_OPTIONS = 32  # kept of a Hello's options, beyond those of RFC 7761
+MAX_OPTION_BYTES = 8192  # in all of those
 DEFAULT_HOLDTIME = 105
 DEFAULT_PROPAGATION_DELAY = 0.5
 DEFAULT_OVERRIDE_INTERVAL = 2.5
@@ -29,6 +33,7 @@ class Neighbor:
         self.interface = interface
         self.address = address
         self.hello = pim.Hello()  # the last one heard
+        self.addresses_refused = 0  # of that Hello, by limits.secondary_addresses
         self.since = context.now()
         self.liveness = context.timers.timer(lambda: interface.neighbors.remove(self, "timed out"))
 
@@ -75,6 +80,7 @@ class Neighbors:
                 return
             neighbor = self._by_primary[sender] = Neighbor(context, interface, sender)
         neighbor.liveness.start(lifetime(hello.holdtime or DEFAULT_HOLDTIME))
+        hello = self._within_limits(neighbor, hello)
         if not new and hello == neighbor.hello:
             return
         restarted = not new and hello.generation_id != neighbor.hello.generation_id
@@ -115,6 +121,24 @@ class Neighbors:
         if None in priorities.values():
             return max(priorities)
         return max(priorities, key=lambda address: (priorities[address], address))
+
+    def _within_limits(self, neighbor: Neighbor, hello: pim.Hello) -> pim.Hello:
+        """The part of a Hello that is kept. One that came in fragments can hold 64 KB."""
+        context, name = self._context, self._interface.name
+        most = context.config.limits.secondary_addresses
+        neighbor.addresses_refused = max(0, len(hello.addresses) - most)
+        if neighbor.addresses_refused:
+            why = "raise limits.secondary_addresses"
+            context.drop("address-limit", name, neighbor.address, why)
+            hello = replace(hello, addresses=hello.addresses[:most])
+        options = hello.options[:MAX_OPTIONS]
+        while sum(len(value) for _, value in options) > MAX_OPTION_BYTES:
+            options = options[:-1]
+        if options != hello.options:
+            why = f"only the first {len(options)} unknown options of a Hello are kept"
+            context.drop("option-limit", name, neighbor.address, why)
+            hello = replace(hello, options=options)
+        return hello
 
     def _agree_on_delays(self) -> None:
         """RFC 7761 4.3.3: the largest delays hold, if every router gives its own."""

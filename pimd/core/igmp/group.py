@@ -46,7 +46,14 @@ class GroupRecord:
         self._source_queries: dict[Address, int] = {}
         self._group_retry = context.timers.timer(self._send_group_query)
         self._source_retry = context.timers.timer(self._send_source_queries)
+        self._most = 0  # sources that the Report being read may bring the record to
         self._overflowed = False
+        self.counted = 0  # how many of `held` the interface's total includes
+
+    @property
+    def held(self) -> int:
+        """How many sources the record has."""
+        return len(self.requested) + len(self.excluded) + len(self._set_aside)
 
     @property
     def empty(self) -> bool:
@@ -69,14 +76,14 @@ class GroupRecord:
         else:
             self._v2_host_until = until
 
-    def report(self, kind: RecordType, sources: Collection[Address]) -> bool:
-        """RFC 3376 6.4.1 and 6.4.2. False if limits.sources kept a new source out."""
+    def report(self, kind: RecordType, sources: Collection[Address], most: int) -> bool:
+        """RFC 3376 6.4.1 and 6.4.2. False if a new source was refused to stay within `most`."""
         version = self.version
         if (kind is RecordType.BLOCK and version < 3) or (kind is RecordType.TO_IN and version < 2):
             return True  # 7.3.2: an older host would not answer the Query
         if kind is RecordType.TO_EX and version < 3:
             sources = ()
-        self._overflowed = False
+        self._most, self._overflowed = most, False
         interval = self._querier.membership_interval
         match self.exclude, kind:
             case _, RecordType.IS_IN | RecordType.ALLOW:
@@ -182,8 +189,7 @@ class GroupRecord:
         return timer
 
     def _has_room(self) -> bool:
-        held = len(self.requested) + len(self.excluded) + len(self._set_aside)
-        room = held < self._context.config.limits.sources
+        room = self.held < self._most
         self._overflowed |= not room
         return room
 

@@ -13,6 +13,10 @@ from pimd.wire.address import ALL_SYSTEMS, ANY, Address, format_address
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
+# Another querier's robustness times its query interval holds up to this many times our own.
+# A Query can state 7 times 31,744 s, and would then silence us for 61 hours.
+LONGEST_SILENCE = 2
+
 
 class Querier:
     def __init__(self, context: Context, interface: Interface) -> None:
@@ -46,7 +50,9 @@ class Querier:
     @property
     def membership_interval(self) -> float:
         """RFC 3376 8.4, and the Older Host Present Interval of 8.13."""
-        return self.robustness * self.query_interval + self._response_interval
+        # If we take over from a slow querier, the hosts need time to answer our first Query.
+        longest = self._longest_silence + self._response_interval
+        return min(self.robustness * self.query_interval, longest) + self._response_interval
 
     @property
     def last_member_interval(self) -> float:
@@ -91,9 +97,8 @@ class Querier:
             self._elect(sender)
         self._general.stop()
         self._startup_queries = 0
-        self._other_present.start(
-            self.robustness * self.query_interval + self._response_interval / 2
-        )
+        silence = min(self.robustness * self.query_interval, self._longest_silence)
+        self._other_present.start(silence + self._response_interval / 2)
 
     def query_group(self, group: Address, suppress: bool) -> None:
         self._send(group, self.last_member_interval, (), suppress)
@@ -103,6 +108,11 @@ class Querier:
         for start in range(0, len(sources), most):
             part = tuple(sources[start : start + most])
             self._send(group, self.last_member_interval, part, suppress)
+
+    @property
+    def _longest_silence(self) -> float:
+        own = self._context.config.igmp
+        return LONGEST_SILENCE * own.robustness * own.query_interval
 
     @property
     def _response_interval(self) -> float:

@@ -11,13 +11,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pimd.core.context import Context
+from pimd.core.igmp import checks
 from pimd.core.igmp.group import GroupRecord
 from pimd.core.igmp.querier import Querier
 from pimd.core.membership import NOBODY, Membership
 from pimd.core.timers import Timer
 from pimd.wire import igmp, ip
 from pimd.wire.address import (
-    ANY,
     Address,
     format_address,
     is_multicast,
@@ -37,6 +37,10 @@ REFUSALS = {
     "ssm-any-source": "it names no source, which the SSM range does not allow",
     "group-limit": "the interface has too many groups; raise limits.groups",
     "source-limit": "the group has too many sources; raise limits.sources",
+    "interface-source-limit": "the interface has too many sources; raise limits.interface_sources",
+    "membership-limit": "the router has too many groups and sources; raise limits.memberships",
+    "bad-ttl": "its Report had a TTL other than 1, which IGMP requires",
+    "old-version": "its IGMP version is below the interface's igmp_min_version",
 }
 _RECORD_TYPES = {kind.value: kind for kind in RecordType}
 
@@ -52,6 +56,7 @@ class Igmp:
         self._interface = interface
         self._changed = changed
         self._records: dict[Address, GroupRecord] = {}
+        self._sources = 0  # in all records
         self._told: dict[Address, Membership] = {}
         self._touched: dict[GroupRecord, None] = {}
         self._tell_soon = context.timers.timer(self._tell)
@@ -72,16 +77,18 @@ class Igmp:
         except DecodeError as error:
             self._drop(error.reason, sender, str(error))
             return
-        # RFC 3376 4.2.13 and 9.2: a host may lack an address, but not have one from elsewhere.
-        if sender not in (ANY, self._interface.address) and not self._interface.on_link(sender):
-            self._drop("not-on-link", sender, message.name)
+        if reason := checks.refusal(self._interface, packet, message):
+            self._reject(reason, sender, message)
             return
         self._context.received[message.name] += 1
         match message:
-            case igmp.Query() if sender != self._interface.address:
+            # The hosts have not heard a unicast Query, so it cannot stand in for one of ours.
+            case igmp.Query() if sender != self._interface.address and is_multicast(
+                packet.destination
+            ):
                 self._query(sender, message)
             case igmp.Report(records):
-                for record in records:
+                for record in checks.merged(records):
                     if kind := _RECORD_TYPES.get(record.type):  # RFC 3376 4.2.12
                         self._report(sender, record.group, kind, record.sources)
             case igmp.OldReport(group, version):
@@ -91,6 +98,16 @@ class Igmp:
             case igmp.Leave(group):
                 self._report(sender, group, RecordType.TO_IN, ())
         self._tell()
+
+    def limits_reached(self) -> Iterator[str]:
+        """A clause for each limit that keeps new groups or sources out."""
+        limits = self._context.config.limits
+        if len(self._records) >= limits.groups:
+            yield REFUSALS["group-limit"]
+        if self._sources >= limits.sources_per_interface:
+            yield REFUSALS["interface-source-limit"]
+        if self._context.memberships >= limits.total_memberships:
+            yield REFUSALS["membership-limit"]
 
     def reconfigure(self) -> None:
         """Drop what is no longer allowed, and ask the hosts for what may be allowed now."""
@@ -104,7 +121,8 @@ class Igmp:
                 elif record.exclude and self._context.config.is_ssm(group):
                     record.to_include()
             self._tell()
-        if self._address != self._interface.address:
+        deposed = not (self._querier.elected or checks.may_query(self._interface, self.querier))
+        if deposed or self._address != self._interface.address:
             self._querier.start()
         elif policy != self._policy:
             self._querier.ask_again()
@@ -139,10 +157,22 @@ class Igmp:
         querier = self._querier
         querier.heard(sender, query)
         record = self._records.get(query.group)
-        if record and query.version > 1 and not query.suppress:
+        # Only the querier's Queries lower timers. Ignoring another's can only delay a leave.
+        if record and sender == querier.address and query.version > 1 and not query.suppress:
             # The Query's own time is the querier's Last Member Query Interval (RFC 2236 3).
             interval = query.max_response or querier.last_member_interval
             record.queried(query.sources, querier.robustness * interval)
+
+    def _reject(self, reason: str, sender: Address, message: igmp.Message) -> None:
+        """Drop a whole message, and remember its groups for `explain`."""
+        self._drop(reason, sender, message.name)
+        if reason not in REFUSALS:
+            return
+        if isinstance(message, igmp.OldReport):
+            self._remember_refusal(reason, message.group)
+        elif isinstance(message, igmp.Report):
+            for record in message.records[:REFUSALS_KEPT]:
+                self._remember_refusal(reason, record.group)
 
     def _report(
         self,
@@ -171,8 +201,24 @@ class Igmp:
             record.reporter = sender
         if version < 3:
             record.old_host_present(version)
-        if not record.report(kind, sources):
-            self._refuse("source-limit", sender, group)
+        room, reason = self._room_for_sources(record)
+        if not record.report(kind, sources, record.counted + room):
+            self._refuse(reason, sender, group)
+        self._count(record, record.held)
+
+    def _room_for_sources(self, record: GroupRecord) -> tuple[int, str]:
+        """How many more sources a record may take, and the limit that says so."""
+        limits = self._context.config.limits
+        return min(
+            (limits.sources - record.counted, "source-limit"),
+            (limits.sources_per_interface - self._sources, "interface-source-limit"),
+            (limits.total_memberships - self._context.memberships, "membership-limit"),
+        )
+
+    def _count(self, record: GroupRecord, sources: int) -> None:
+        self._sources += sources - record.counted
+        self._context.memberships += sources - record.counted
+        record.counted = sources
 
     def _admits(self, sender: Address, group: Address) -> bool:
         """Hosts report link-local groups too. That is no fault, and no concern of a router."""
@@ -188,8 +234,12 @@ class Igmp:
         if len(self._records) >= self._context.config.limits.groups:
             self._refuse("group-limit", sender, group)
             return None
-        if self.refused.get(group) == REFUSALS["group-limit"]:
+        if self._context.memberships >= self._context.config.limits.total_memberships:
+            self._refuse("membership-limit", sender, group)
+            return None
+        if self.refused.get(group) != REFUSALS["ssm-any-source"]:
             self._forget_refusal(group)
+        self._context.memberships += 1
         record = GroupRecord(self._context, self._querier, group, self._touch)
         self._records[group] = record
         self._touch(record)
@@ -197,6 +247,8 @@ class Igmp:
 
     def _remove(self, record: GroupRecord) -> None:
         record.stop()
+        self._count(record, 0)
+        self._context.memberships -= 1
         del self._records[record.group]
         self._touched.pop(record, None)
         self._announce(record.group, NOBODY)
@@ -214,6 +266,7 @@ class Igmp:
             if record.empty:
                 self._remove(record)
             else:
+                self._count(record, record.held)
                 self._announce(record.group, record.membership())
 
     def _announce(self, group: Address, membership: Membership) -> None:
@@ -229,6 +282,9 @@ class Igmp:
 
     def _refuse(self, reason: str, sender: Address, group: Address) -> None:
         self._drop(reason, sender, f"a join of {format_address(group)}: {REFUSALS[reason]}")
+        self._remember_refusal(reason, group)
+
+    def _remember_refusal(self, reason: str, group: Address) -> None:
         self._forget_refusal(group)
         if len(self.refused) >= REFUSALS_KEPT:
             self._forget_refusal(next(iter(self.refused)))
@@ -247,5 +303,7 @@ class Igmp:
     def _current_policy(self) -> tuple[object, ...]:
         """The settings that decide what we ask for, and what we accept."""
         config, own = self._context.config, self._interface.config
-        limits = config.limits.groups, config.limits.sources
-        return own.igmp_version, own.boundary, config.igmp, config.ssm_groups, limits
+        limits = config.limits
+        sizes = limits.groups, limits.sources, limits.interface_sources, limits.memberships
+        versions = own.igmp_version, own.igmp_min_version
+        return versions, own.boundary, config.igmp, config.ssm_groups, sizes

@@ -82,10 +82,13 @@ class Downstream:
             self._prune_pending = None
         if state is State.NO_INFO:
             self.expiry.stop()
+            if self.state is not State.NO_INFO:
+                tree.tib.count_join(self.interface, -1)
             tree.joins = without(tree.joins, self.interface.index)
             tree.touch()
         elif self.state is State.NO_INFO:
             tree.joins = {**tree.joins, self.interface.index: self}
+            tree.tib.count_join(self.interface, 1)
             tree.touch()
         self.state = state
         tree.tell("downstream", interface=self.interface.name, state=state.value)

@@ -48,6 +48,7 @@ class DownstreamRpt:
         match self.state, event:
             case State.NO_INFO, Event.PRUNE:
                 self._flow.rpt_prunes = {**self._flow.rpt_prunes, self.interface.index: self}
+                self._flow.tib.count_join(self.interface, 1)
                 self.expiry.start(holdtime)
                 self._await_override()
             case State.PRUNE_PENDING, Event.PRUNE_PENDING_TIMER:
@@ -72,6 +73,8 @@ class DownstreamRpt:
                 self.clear()
 
     def clear(self) -> None:
+        if self.state is not State.NO_INFO:
+            self._flow.tib.count_join(self.interface, -1)
         self.expiry.stop()
         self._prune_pending.stop()
         self._flow.rpt_prunes = without(self._flow.rpt_prunes, self.interface.index)

@@ -1,10 +1,13 @@
 """Join/Prune and Assert messages, taken apart into the machines' events (RFC 7761 4.5, 4.6)."""
 
+from collections.abc import Iterable, Sequence
+
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.neighbors import lifetime
 from pimd.core.sm import asserts, downstream, downstream_rpt, upstream, upstream_rpt
 from pimd.core.sm.asserts import AssertMachine
 from pimd.core.sm.group import Group
+from pimd.core.sm.shares import Share
 from pimd.core.sm.tib import Tib
 from pimd.core.sm.tree import Tree
 from pimd.wire import pim
@@ -22,13 +25,14 @@ def receive_join_prune(
         why = f"{message.skipped} entries of a Join/Prune are not IPv4 sparse-mode ones"
         tib.context.drop("unsupported-entry", interface.name, sender, why)
     holdtime = lifetime(message.holdtime)
-    for group_set in message.groups:
+    share = tib.shares.of_neighbor(interface, sender)
+    for group_set in _merged(message.groups):
         if not _admitted(tib, interface, sender, group_set.group):
             continue
         if for_us:
-            _Request(tib, interface, sender, group_set.group, holdtime).apply(group_set)
+            _Request(tib, interface, sender, group_set.group, holdtime, share).apply(group_set)
         elif star := tib.groups.get(group_set.group):
-            _overhear(star, Peer(interface, message.upstream), group_set, holdtime)
+            _overhear(star, Peer(interface, message.upstream), group_set, holdtime, share)
 
 
 def receive_assert(tib: Tib, interface: Interface, sender: Address, message: pim.Assert) -> None:
@@ -40,7 +44,7 @@ def receive_assert(tib: Tib, interface: Interface, sender: Address, message: pim
     theirs = asserts.Metric(message.rpt, message.preference, message.metric, sender)
     flow = star.flows.get(message.source)
     if flow is None and not theirs.rpt and is_unicast(message.source) and not star.ssm:
-        flow = tib.flow(message.source, message.group)
+        flow = tib.flow(message.source, message.group, tib.shares.of_neighbor(interface, sender))
     if flow:
         machine = AssertMachine.of(flow, interface)
         before = machine.state
@@ -60,6 +64,28 @@ def receive_assert(tib: Tib, interface: Interface, sender: Address, message: pim
         AssertMachine.of(star, interface).receive(theirs)
 
 
+def _merged(group_sets: Sequence[pim.GroupSet]) -> Iterable[pim.GroupSet]:
+    """One set for each group, in which the last word about an entry holds.
+
+    A (*,G) entry costs as much work as its group has flows, so repeats must not multiply that.
+    """
+    if len({each.group for each in group_sets}) == len(group_sets):
+        return group_sets
+    joined: dict[Address, dict[pim.Source, bool]] = {}
+    for each in group_sets:
+        entries = joined.setdefault(each.group, {})
+        entries.update(dict.fromkeys(each.joins, True))
+        entries.update(dict.fromkeys(each.prunes, False))
+    return [
+        pim.GroupSet(
+            group,
+            tuple(source for source, join in entries.items() if join),
+            tuple(source for source, join in entries.items() if not join),
+        )
+        for group, entries in joined.items()
+    ]
+
+
 def _admitted(tib: Tib, interface: Interface, sender: Address, group: Address) -> bool:
     if not is_routable_group(group):
         tib.context.drop("bad-address", interface.name, sender, "not a routable group")
@@ -74,13 +100,21 @@ class _Request:
     """One group set that is addressed to us: events for the downstream machines."""
 
     def __init__(
-        self, tib: Tib, interface: Interface, sender: Address, group: Address, holdtime: float
+        self,
+        tib: Tib,
+        interface: Interface,
+        sender: Address,
+        group: Address,
+        holdtime: float,
+        share: Share,
     ) -> None:
         self._tib = tib
         self._interface = interface
         self._sender = sender
         self._group = group
         self._holdtime = holdtime
+        self._share = share
+        self._star_joined = False
         self._ssm = tib.context.config.is_ssm(group)
         self._doubtful: list[downstream_rpt.DownstreamRpt] = []  # in one of the Tmp states
 
@@ -106,9 +140,10 @@ class _Request:
     def _join(self, source: pim.Source) -> None:
         tib, index = self._tib, self._interface.index
         if source.wildcard:
-            self._join_shared_tree(source.address)
+            if not self._star_joined:
+                self._join_shared_tree(source.address)
         elif not source.rpt:
-            self._join_tree(tib.flow(source.address, self._group))
+            self._join_tree(tib.flow(source.address, self._group, self._share))
         elif (flow := tib.find(source.address, self._group)) and index in flow.rpt_prunes:
             flow.rpt_prunes[index].on(downstream_rpt.Event.JOIN)
 
@@ -121,7 +156,8 @@ class _Request:
         ):
             group, theirs = format_address(self._group), format_address(rp)
             self._drop("wrong-rp", f"its RP for {group} is {theirs}, unlike ours")
-        elif star := self._tib.group(self._group):
+        elif star := self._tib.group(self._group, self._share):
+            self._star_joined = True
             self._join_tree(star)
             for flow in star.flows.values():
                 if machine := flow.rpt_prunes.get(self._interface.index):
@@ -132,7 +168,12 @@ class _Request:
         if tree is None:
             return
         interface = self._interface
-        machine = tree.joins.get(interface.index) or downstream.Downstream(tree, interface)
+        machine = tree.joins.get(interface.index)
+        if machine is None:
+            if not self._tib.has_room_for_join(interface):
+                self._refuse()
+                return
+            machine = downstream.Downstream(tree, interface)
         machine.on(downstream.Event.JOIN, self._holdtime)
         if contest := tree.asserts.get(interface.index):
             contest.on(asserts.Event.JOIN)
@@ -140,8 +181,11 @@ class _Request:
     def _prune(self, source: pim.Source) -> None:
         tib, interface = self._tib, self._interface
         if source.rpt and not source.wildcard:
-            if flow := tib.flow(source.address, self._group):
+            if flow := tib.flow(source.address, self._group, self._share):
                 machine = flow.rpt_prunes.get(interface.index)
+                if not (machine or tib.has_room_for_join(interface)):
+                    self._refuse()
+                    return
                 machine = machine or downstream_rpt.DownstreamRpt(flow, interface)
                 machine.on(downstream_rpt.Event.PRUNE, self._holdtime)
             return
@@ -150,11 +194,16 @@ class _Request:
         if tree and interface.index in tree.joins:
             tree.joins[interface.index].on(downstream.Event.PRUNE)
 
+    def _refuse(self) -> None:
+        self._drop("join-limit", f"{format_address(self._group)}: raise limits.joins")
+
     def _drop(self, reason: str, why: str) -> None:
         self._tib.context.drop(reason, self._interface.name, self._sender, why)
 
 
-def _overhear(star: Group, target: Peer, group_set: pim.GroupSet, holdtime: float) -> None:
+def _overhear(
+    star: Group, target: Peer, group_set: pim.GroupSet, holdtime: float, share: Share
+) -> None:
     """A group set for another router on the LAN: suppress our Joins, or override its Prunes."""
 
     def tell(tree: Tree | None, event: upstream.Event) -> None:
@@ -164,7 +213,7 @@ def _overhear(star: Group, target: Peer, group_set: pim.GroupSet, holdtime: floa
     def tell_rpt(source: Address, event: upstream_rpt.Event) -> None:
         flow = star.flows.get(source)
         if flow is None and star.upstream.joined and star.upstream.peer == target:
-            flow = star.tib.flow(source, star.group) if is_unicast(source) else None
+            flow = star.tib.flow(source, star.group, share) if is_unicast(source) else None
         if flow and flow.upstream_rpt and flow.rpt_peer() == target:
             flow.upstream_rpt.on(event)
 
@@ -176,10 +225,10 @@ def _overhear(star: Group, target: Peer, group_set: pim.GroupSet, holdtime: floa
             tell_rpt(source.address, upstream_rpt.Event.SEE_JOIN)
         else:
             tell(star.flows.get(source.address), upstream.Event.SEE_JOIN)
+    if any(source.wildcard for source in group_set.prunes):
+        for tree in (star, *star.flows.values()):
+            tell(tree, upstream.Event.SEE_PRUNE)
     for source in group_set.prunes:
-        if source.wildcard:
-            for tree in (star, *star.flows.values()):
-                tell(tree, upstream.Event.SEE_PRUNE)
-        else:
+        if not source.wildcard:
             tell(star.flows.get(source.address), upstream.Event.SEE_PRUNE)
             tell_rpt(source.address, upstream_rpt.Event.SEE_PRUNE)

@@ -14,6 +14,7 @@ from pimd.core.sm import asserts, data, upstream
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.core.sm.outbox import Outbox
+from pimd.core.sm.shares import Share, Shares
 from pimd.core.sm.tables import EMPTY, without
 from pimd.core.sm.tree import Tree
 from pimd.wire.address import Address, Prefix, format_address
@@ -34,6 +35,10 @@ class Tib:
         self.groups: dict[Address, Group] = {}
         self.outbox = Outbox(context, self.groups, seams)
         self.size = 0  # flows, and groups outside the SSM range
+        self.shares = Shares(context)
+        self._most_joins = context.config.limits.total_joins
+        self._joins = 0  # downstream Join and (S,G,rpt) Prune states
+        self._joins_on: defaultdict[int, int] = defaultdict(int)  # the same, by interface
         self.asserts: defaultdict[int, dict[asserts.AssertMachine, None]] = defaultdict(dict)
         self.low_ttls: dict[tuple[Address, Address], float] = {}  # when, by source and group
         # Dictionaries serve as sets with an order, which keeps a seeded run repeatable.
@@ -41,7 +46,7 @@ class Tib:
         self.touched_flows: dict[Flow, None] = {}
         self._reviewed_groups: dict[Group, None] = {}
         self._reviewed_flows: dict[Flow, None] = {}
-        self._waiting: dict[tuple[Interface, Address], Membership] = {}  # for room
+        self._waiting: dict[Interface, dict[Address, Membership]] = {}  # for room
 
     # Finding and making state
 
@@ -58,23 +63,32 @@ class Tib:
         star = self.groups.get(group)
         return star.flows.get(source) if star else None
 
-    def group(self, group: Address) -> Group | None:
-        """A group's state, made if need be; None at the limit. Unused state goes by itself."""
+    def group(self, group: Address, share: Share | None = None) -> Group | None:
+        """A group's state, made if need be; None at a limit. Unused state goes by itself."""
         star = self.groups.get(group)
-        if star is None and self._has_room(group):
+        if star is None and self._has_room(group, share):
             star = self.groups[group] = Group(self, group)
-            self.size += not star.ssm
+            if not star.ssm:
+                self._count(star, share)
             star.touch()
         return star
 
-    def flow(self, source: Address, group: Address) -> Flow | None:
-        """A flow's state, made if need be; None at the limit."""
-        star = self.group(group)
+    def flow(self, source: Address, group: Address, share: Share | None = None) -> Flow | None:
+        """A flow's state, made if need be; None at a limit. New state counts against `share`."""
+        star = self.groups.get(group) or self.group(group, share)
         flow = star.flows.get(source) if star else None
-        if star and flow is None and self._has_room(group):
+        if star and flow is None and self._has_room(group, share):
             flow = star.flows[source] = Flow(star, source)
-            self.size += 1
+            self._count(flow, share)
         return flow
+
+    def count_join(self, interface: Interface, change: int) -> None:
+        self._joins += change
+        self._joins_on[interface.index] += change
+
+    def has_room_for_join(self, interface: Interface) -> bool:
+        """An interface may hold as many states as are still free, so it never takes them all."""
+        return self._joins + self._joins_on[interface.index] < self._most_joins
 
     def trees(self) -> Iterator[Tree]:
         for star in list(self.groups.values()):
@@ -84,11 +98,13 @@ class Tib:
     # What the rest of the router reports
 
     def set_members(self, interface: Interface, group: Address, members: Membership) -> None:
-        self._waiting.pop((interface, group), None)
-        star = self.groups.get(group) if members == NOBODY else self.group(group)
+        if (waiting := self._waiting.get(interface)) and waiting.pop(group, None) and not waiting:
+            del self._waiting[interface]
+        share = self.shares.of_members(interface)
+        star = self.groups.get(group) if members == NOBODY else self.group(group, share)
         if star is None:
             if members != NOBODY:
-                self._waiting[interface, group] = members
+                self._waiting.setdefault(interface, {})[group] = members
             return
         before, others = star.members.get(interface, NOBODY), without(star.members, interface)
         star.members = others if members == NOBODY else {**others, interface: members}
@@ -99,8 +115,8 @@ class Tib:
             if flow := star.flows.get(source):
                 flow.touch()
         for source in (members.included | members.excluded).difference(star.flows):
-            if not self.flow(source, group):
-                self._waiting[interface, group] = members
+            if not self.flow(source, group, share):
+                self._waiting.setdefault(interface, {})[group] = members
                 break
 
     def remap(self, groups: Prefix) -> None:
@@ -142,6 +158,7 @@ class Tib:
 
     def reconfigure(self) -> None:
         config = self.context.config
+        self._most_joins = config.limits.total_joins
         for star in list(self.groups.values()):
             if star.ssm != config.is_ssm(star.group):
                 members = star.members
@@ -218,19 +235,35 @@ class Tib:
                 if star.unused and star not in self.touched_groups:
                     star.close()
                     del self.groups[star.group]
-                    self.size -= not star.ssm
+                    if not star.ssm:
+                        self._uncount(star)
             self._admit_waiting()
 
     def _remove_flow(self, flow: Flow) -> None:
         flow.close()
         del flow.star.flows[flow.source]
-        self.size -= 1
+        self._uncount(flow)
         self._reviewed_groups[flow.star] = None
 
+    def _count(self, tree: Tree, share: Share | None) -> None:
+        self.size += 1
+        if share:
+            tree.share = share
+            share.take()
+
+    def _uncount(self, tree: Tree) -> None:
+        self.size -= 1
+        if tree.share:
+            tree.share.release()
+
     def _admit_waiting(self) -> None:
-        while self._waiting and self.size < self.context.config.limits.routes:
-            (interface, group), members = next(iter(self._waiting.items()))
-            self.set_members(interface, group, members)
+        for interface in list(self._waiting):
+            while (
+                (waiting := self._waiting.get(interface))
+                and self.size < self.context.config.limits.routes
+                and self.shares.of_members(interface).has_room()
+            ):
+                self.set_members(interface, *next(iter(waiting.items())))
 
     def _dismantle(self, star: Group) -> None:
         star.members = EMPTY
@@ -243,8 +276,11 @@ class Tib:
         for flow in star.flows.values():
             flow.fall_silent()
 
-    def _has_room(self, group: Address) -> bool:
-        if self.size < self.context.config.limits.routes:
+    def _has_room(self, group: Address, share: Share | None) -> bool:
+        if self.size >= self.context.config.limits.routes:
+            self.context.drop("route-limit", why=f"{format_address(group)}: raise limits.routes")
+        elif share and not share.has_room():
+            self.shares.refuse(share, group)
+        else:
             return True
-        self.context.drop("route-limit", why=f"{format_address(group)}: raise limits.routes")
         return False

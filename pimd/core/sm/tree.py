@@ -17,13 +17,14 @@ from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address
 
 if TYPE_CHECKING:
+    from pimd.core.sm.shares import Share
     from pimd.core.sm.tib import Tib
 
 
 class Tree(ABC):
     """Sets of interfaces hold indexes. A machine in its NoInfo state is not stored."""
 
-    __slots__ = ("asserts", "group", "joins", "path", "source", "tib", "upstream")
+    __slots__ = ("asserts", "group", "joins", "path", "share", "source", "tib", "upstream")
 
     def __init__(self, tib: Tib, source: Address, group: Address) -> None:
         self.tib = tib
@@ -32,6 +33,7 @@ class Tree(ABC):
         self.path: Path = NO_PATH  # toward the root: the source or the RP
         self.joins: Mapping[int, Downstream] = EMPTY
         self.asserts: Mapping[int, AssertMachine] = EMPTY
+        self.share: Share | None = None  # of the sender that caused this route
         self.upstream = Upstream(self)
 
     @abstractmethod

@@ -1,0 +1,121 @@
+"""Each interface's and each sender's share of `limits.routes`.
+
+A route counts against the sender that caused it, and against that sender's interface, for as long
+as the route exists. A sender is a neighbour, or a DR that sends Registers. A host can forge its
+address, so all the members on an interface count as one sender, and all its data as another.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from pimd.core.context import Context
+from pimd.wire.address import Address, format_address
+
+if TYPE_CHECKING:
+    from pimd.core.interfaces import Interface
+
+REGISTERS = ""  # in place of an interface's name: all Registers together have one such share
+MEMBERS, DATA = -1, -2  # in place of a sender's address
+
+
+class InterfaceShare:
+    __slots__ = ("name", "senders", "used")
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.used = 0
+        self.senders: dict[Address, Share] = {}  # those that have routes
+
+
+class Share:
+    """The routes that one sender has caused."""
+
+    __slots__ = ("interface", "most", "most_on_interface", "sender", "used")
+
+    def __init__(self, interface: InterfaceShare, sender: Address) -> None:
+        self.interface = interface
+        self.sender = sender
+        self.used = self.most = self.most_on_interface = 0
+
+    def has_room(self) -> bool:
+        return self.used < self.most and self.interface.used < self.most_on_interface
+
+    def take(self) -> None:
+        if not self.used:
+            self.interface.senders[self.sender] = self
+        self.used += 1
+        self.interface.used += 1
+
+    def release(self) -> None:
+        self.used -= 1
+        self.interface.used -= 1
+        if not self.used:
+            self.interface.senders.pop(self.sender, None)
+
+
+class Shares:
+    """Ask for a share each time that it is needed, so that it has the configured limits."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._interfaces: dict[str, InterfaceShare] = {}
+
+    def of_neighbor(self, interface: Interface, address: Address) -> Share:
+        return self._share(interface.name, address)
+
+    def of_members(self, interface: Interface) -> Share:
+        return self._share(interface.name, MEMBERS)
+
+    def of_data(self, interface: Interface) -> Share:
+        return self._share(interface.name, DATA)
+
+    def of_registers(self, dr: Address) -> Share:
+        return self._share(REGISTERS, dr)
+
+    def refuse(self, share: Share, group: Address) -> None:
+        """Count and log a route that a share has no room for."""
+        reason, why = self._cause(share)
+        why = f"{format_address(group)}: {why}"
+        self._context.drop(reason, share.interface.name, max(share.sender, 0), why)
+
+    def full(self) -> Iterator[str]:
+        """A clause for each share that has no room."""
+        shares = [
+            self._share(name, sender)
+            for name, interface in self._interfaces.items()
+            for sender in interface.senders
+        ]
+        yield from dict.fromkeys(self._cause(s)[1] for s in shares if not s.has_room())
+
+    def _share(self, name: str, sender: Address) -> Share:
+        interface = self._interfaces.get(name)
+        if interface is None:
+            interface = self._interfaces[name] = InterfaceShare(name)
+        share = interface.senders.get(sender) or Share(interface, sender)
+        limits, own = self._context.config.limits, self._max_routes(name)
+        share.most_on_interface = own or limits.routes_per_interface
+        share.most = limits.routes_per_sender
+        return share
+
+    def _max_routes(self, name: str) -> int | None:
+        config = self._context.config.interfaces.get(name)
+        return config.max_routes if config else None
+
+    def _cause(self, share: Share) -> tuple[str, str]:
+        """The reason that a refusal is counted under, and the same in words."""
+        name, used = share.interface.name, share.interface.used
+        if used >= share.most_on_interface:
+            who = f"{name} has" if name else "Registers have"
+            key = "its max_routes" if self._max_routes(name) else "limits.interface_routes"
+            return "interface-route-limit", f"{who} caused {used} routes; raise {key}"
+        if share.sender == MEMBERS:
+            who = f"the members on {name} have"
+        elif share.sender == DATA:
+            who = f"data packets on {name} have"
+        elif name:
+            who = f"{format_address(share.sender)} on {name} has"
+        else:
+            who = f"the Registers of {format_address(share.sender)} have"
+        return "sender-route-limit", f"{who} caused {share.used} routes; raise limits.sender_routes"
