@@ -82,6 +82,9 @@ def _interfaces(config: Config, fail: Fail) -> None:
             fail(
                 f"{quoted(name)} cannot be a Linux device's name; see `ip link`", "interfaces", name
             )
+        if interface.igmp_min_version > interface.igmp_version:
+            cause = "hosts answer in the version of our Queries, so it cannot be above igmp_version"
+            fail(cause, "interfaces", name, "igmp_min_version")
         for position, join in enumerate(interface.joins):
             where = ("interfaces", name, "joins", position)
             if not is_routable_group(join.group):
