@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from pimd.core import senders
 from pimd.core.interfaces import Interface
 from pimd.core.sm import messages, rendezvous
 from pimd.wire import igmp, ip, pim
@@ -38,6 +39,12 @@ def receive(router: Router, index: int, raw: bytes) -> None:
         return
     if reason := _refusal(router, interface, packet, message):
         context.drop(reason, router.interfaces.name(index), packet.source, message.name)
+    elif (
+        interface
+        and packet.destination != ALL_PIM_ROUTERS
+        and (reason := senders.refusal(router, interface, packet.source, message))
+    ):
+        context.drop(reason, interface.name, packet.source, f"{message.name}: {senders.ADVICE}")
     else:
         _deliver(router, interface, packet, message)
 
@@ -81,8 +88,8 @@ def _deliver(
         case pim.Assert() if interface:
             messages.receive_assert(tib, interface, packet.source, message)
         case pim.Register():
-            rendezvous.receive_register(tib, packet, message)
+            rendezvous.receive_register(tib, interface, packet, message)
         case pim.RegisterStop():
-            rendezvous.receive_register_stop(tib, packet, message)
+            rendezvous.receive_register_stop(tib, interface, packet, message)
         case _:
             router.bsr.receive(interface, packet, message)

@@ -19,8 +19,14 @@ class Intake:
         speaks: Callable[[Peer], bool],
         deliver: Callable[[Peer, Extended], None],
         from_afar: Callable[[Address, Extended], None] | None = None,
+        bounded: bool = False,
     ) -> None:
-        """Without `from_afar`, only neighbours that offer the extension are heard."""
+        """Without `from_afar`, only neighbours that offer the extension are heard.
+
+        With `bounded`, a message is dropped at the boundary of its `group`. An extension that
+        answers such a message with a refusal makes that check itself.
+        """
+        self._bounded = bounded
         self._from_afar = from_afar
         self._context = context
         self._kinds = kinds
@@ -38,7 +44,10 @@ class Intake:
             self._context.drop(error.reason, name, packet.source, str(error))
             return True
         assert read
-        if peer and self._speaks(peer):
+        group = getattr(read, "group", None) if self._bounded else None
+        if interface and group and not interface.admits(group):
+            self._context.drop("boundary", name, packet.source, read.name)
+        elif peer and self._speaks(peer):
             self._context.received[read.name] += 1
             self._deliver(peer, read)
         elif self._from_afar:

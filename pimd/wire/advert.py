@@ -3,6 +3,7 @@
 import struct
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from pimd.wire.address import BITS, Address, Prefix
 from pimd.wire.errors import DecodeError
@@ -43,6 +44,17 @@ def encode(advert: Advert) -> bytes:
         for item in listed
     )
     return _HEAD.pack(_IPV4, *fields) + b"".join(items)
+
+
+def fitted(advert: Advert, size: int) -> Advert:
+    """The advert cut to a size. It loses flows first, then neighbours, then subnets."""
+    room = size - _HEAD.size
+    subnets = advert.subnets[: room // _SUBNET.size]
+    room -= len(subnets) * _SUBNET.size
+    neighbors = advert.neighbors[: room // _NEIGHBOR.size]
+    room -= len(neighbors) * _NEIGHBOR.size
+    flows = advert.flows[: room // _FLOW.size]
+    return replace(advert, subnets=subnets, neighbors=neighbors, flows=flows)
 
 
 def decode(data: bytes) -> Advert:

@@ -1,7 +1,7 @@
 """BGP-4 (RFC 4271), with multicast routes (RFC 4760) and four-octet numbers (RFC 6793)."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from pimd.wire import session
@@ -11,7 +11,7 @@ from pimd.wire.session import Code, Keepalive, Message, Notification, Open, Sess
 NAME = "bgp"
 PORT = 179
 AS_SET, AS_SEQUENCE = 1, 2
-MOST_PREFIXES = 400  # in one UPDATE; they take half of it, which leaves the rest to attributes
+MOST_PREFIXES = 400  # in one UPDATE; fewer where long attributes leave no room for them
 MOST_OTHER_BYTES = 900  # of attributes that are passed on unread
 
 _MARKER = b"\xff" * 16
@@ -109,6 +109,21 @@ def encode(message: Message) -> bytes:
         case _:
             kind, body = session.KEEPALIVE, b""
     return _HEADER.pack(_MARKER, _HEADER.size + len(body), kind) + body
+
+
+def updates(prefixes: Sequence[Prefix], attributes: Attributes | None) -> Iterator[Update]:
+    """UPDATEs of at most 4,096 bytes that announce the prefixes; with None, they withdraw them."""
+
+    def update(part: Sequence[Prefix]) -> Update:
+        return Update(tuple(part), (), attributes) if attributes else Update((), tuple(part))
+
+    # The length field of the attribute that holds the prefixes may grow by one byte.
+    room = session.LONGEST - len(encode(update([Prefix(ANY, BITS)]))) - 1
+    if room < 0:
+        raise ValueError("the attributes leave no room for a prefix in an UPDATE")
+    count = min(MOST_PREFIXES, 1 + room // (1 + BITS // 8))
+    for at in range(0, len(prefixes), count):
+        yield update(prefixes[at : at + count])
 
 
 def four_octets(domain: int) -> bytes:

@@ -58,7 +58,7 @@ class Bsr:
             else:
                 self._context.drop("not-a-neighbor", name, packet.source, message.name)
         elif isinstance(message, pim.CandidateRp) and packet.destination != ALL_PIM_ROUTERS:
-            self._take_offer(message)
+            self._candidate_rp(interface, packet.source, message)
         else:
             self._context.drop("wrong-destination", name, packet.source, message.name)
 
@@ -127,7 +127,7 @@ class Bsr:
                 zone.recall(message)
         elif scope not in self._zones and len(self._zones) > MAX_ZONES:
             self._context.drop("zone-limit", interface.name, packet.source, f"the zone {scope}")
-        elif not self._zone(scope).receive(message, interface, priming):
+        elif not self._zone(scope).receive(self._inside(interface, message), interface, priming):
             self._ignore("bsr-not-preferred")
 
     def _needs_priming(self, message: pim.Bootstrap) -> bool:
@@ -137,7 +137,38 @@ class Bsr:
         zone = self._zones.get(message.scope)
         return not (zone and zone.has_accepted) or zone.announced.continues(message)
 
-    def _take_offer(self, message: pim.CandidateRp) -> None:
+    def _inside(self, interface: Interface, message: pim.Bootstrap) -> pim.Bootstrap:
+        """The message with those RPs withdrawn that lie beyond their range's boundary."""
+
+        def checked(rp: pim.BootstrapRp) -> pim.BootstrapRp:
+            if not rp.holdtime or self._rpf.path(rp.address).interface is not interface:
+                return rp
+            self._ignore("bsr-border")
+            return replace(rp, holdtime=0)
+
+        groups = tuple(
+            replace(group, rps=tuple(map(checked, group.rps)))
+            if flooding.bounds(interface, group.range.prefix)
+            else group
+            for group in message.groups
+        )
+        return replace(message, groups=groups)
+
+    def _candidate_rp(
+        self, interface: Interface | None, sender: Address, message: pim.CandidateRp
+    ) -> None:
+        """An advertisement from the network. The filter holds for its sender as for its RP."""
+        drop, name = self._context.drop, interface.name if interface else ""
+        own = self._context.config.candidate_rp
+        if not self._may_be_rp(sender):
+            why = "the sender is not in candidate_bsr.candidate_rps"
+            drop("candidate-rp-filter", name, sender, why)
+        elif own and own.address == message.address and self._interfaces.owns(own.address):
+            drop("own-address", name, sender, "an advertisement that names this router")
+        else:
+            self._take_offer(message, interface)
+
+    def _take_offer(self, message: pim.CandidateRp, came_by: Interface | None = None) -> None:
         """RFC 5059 3.3. An advertisement with no range offers all groups."""
         drop, address = self._context.drop, message.address
         if not is_unicast(address):
@@ -148,9 +179,14 @@ class Bsr:
             return
         elected = [zone for zone in self._zones.values() if zone.state is State.ELECTED]
         rp = pim.BootstrapRp(address, message.holdtime, message.priority)
+        for each in elected if message.holdtime else ():
+            if not (came_by and flooding.bounds(came_by, each.groups)):
+                each.candidates.shorten(address, message.holdtime)
         for groups in message.groups or [pim.GroupRange(MULTICAST)]:
             if not MULTICAST.includes(groups.prefix):
                 drop("bad-address", sender=address, why=f"{groups.prefix} is no range of groups")
+            elif came_by and flooding.bounds(came_by, groups.prefix):
+                drop("boundary", came_by.name, address, f"an offer to be the RP of {groups.prefix}")
             elif (zone := narrowest(elected, groups.prefix)) is None:
                 self._ignore("not-bsr")
             elif not zone.candidates.offer(groups, rp):

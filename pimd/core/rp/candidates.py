@@ -60,6 +60,13 @@ class Candidates:
             self._changed()
         return True
 
+    def shorten(self, address: Address, holdtime: int) -> None:
+        """Let none of an RP's offers outlast its latest holdtime, so that a forged one ends."""
+        for offers in self._offers.values():
+            offer = offers.get(address)
+            if offer and offer.holdtime > holdtime:
+                offer.expiry.at_most(holdtime)
+
     def expel(self, unwanted: Callable[[Address], bool]) -> None:
         for prefix, offers in self._offers.items():
             for address in filter(unwanted, list(offers)):

@@ -35,6 +35,7 @@ class RpSet:
         # By range, then by the zone that announced it, with None for the configuration.
         self._ranges: dict[Prefix, dict[Prefix | None, tuple[Mapping, ...]]] = {}
         self._lengths: Counter[int] = Counter()
+        self._rps: Counter[Address] = Counter()
         self.learnt = 0  # how many mappings come from BSRs
         # Hashing takes a time that grows with the set, and the same groups come up again and again.
         self._match = lru_cache(REMEMBERED)(self._find)
@@ -47,6 +48,10 @@ class RpSet:
         """RFC 5059 3.6: a group in a Bidir range has no sparse-mode RP."""
         match = self._match(group)
         return match[2].address if match and not match[2].bidir else None
+
+    def has_rp(self, address: Address) -> bool:
+        """Whether any mapping names this address."""
+        return self._rps[address] > 0
 
     def _rivals(self, group: Address) -> tuple[Address, ...]:
         """The RPs that the hash chooses among, in the order of their addresses."""
@@ -106,6 +111,11 @@ class RpSet:
         origins = self._ranges[groups]
         if zone is not None:
             self.learnt += len(mappings) - len(origins.get(zone, ()))
+        self._rps.update(mapping.address for mapping in mappings)
+        for mapping in origins.get(zone, ()):
+            self._rps[mapping.address] -= 1
+            if not self._rps[mapping.address]:
+                del self._rps[mapping.address]
         origins[zone] = mappings
         if not mappings:
             del origins[zone]

@@ -1,20 +1,35 @@
 """Both ends' handling of the Register tunnel's messages (RFC 7761 4.4)."""
 
+from pimd.core import boundaries
+from pimd.core.interfaces import Interface
 from pimd.core.io import Inject
 from pimd.core.sm import register
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.handover import Handover
 from pimd.core.sm.tib import Tib
-from pimd.wire import ip, pim
+from pimd.wire import igmp, ip, pim
 from pimd.wire.address import ANY, format_address, is_routable_group, is_unicast, passes
 
 
-def receive_register(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
+def receive_register(
+    tib: Tib, interface: Interface | None, outer: ip.Packet, message: pim.Register
+) -> None:
     """RFC 7761 4.4.2."""
     context = tib.context
     source, group = ip.addresses(message.packet)
     if not (is_unicast(source) and is_routable_group(group)):
         context.drop("bad-address", sender=outer.source, why="a Register of no multicast flow")
+        return
+    if not message.null and ip.header(message.packet).protocol in (igmp.PROTOCOL, pim.PROTOCOL):
+        context.drop("control-in-register", sender=outer.source, why="it holds IGMP or PIM")
+        return
+
+    beyond = boundaries.toward(tib, outer.source, group)
+    if edge := interface if interface and not interface.admits(group) else beyond:
+        why = f"a Register for {format_address(group)}"
+        context.drop("boundary", edge.name, outer.source, why)
+        if beyond:  # otherwise an outsider could have a DR inside the boundary stopped
+            context.unicast(pim.RegisterStop(group, source), outer.source, outer.destination)
         return
 
     allowed = context.config.register
@@ -54,13 +69,18 @@ def accept_register(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
         _decapsulate(flow, message.packet, outer.tos)
 
 
-def receive_register_stop(tib: Tib, outer: ip.Packet, message: pim.RegisterStop) -> None:
+def receive_register_stop(
+    tib: Tib, interface: Interface | None, outer: ip.Packet, message: pim.RegisterStop
+) -> None:
     """RFC 7761 4.4.1, and 6.2: only the RP may stop us."""
     star = tib.groups.get(message.group)
     if star is None or outer.source == star.former_rp != star.rp:
         return
     if outer.source != star.rp:
         tib.context.drop("not-from-rp", sender=outer.source, why="a Register-Stop")
+        return
+    if interface and not interface.admits(message.group):
+        tib.context.drop("boundary", interface.name, outer.source, "a Register-Stop")
         return
     flows = star.flows.values() if message.source == ANY else [star.flows.get(message.source)]
     for flow in flows:

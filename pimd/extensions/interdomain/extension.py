@@ -37,7 +37,7 @@ class Interdomain(Extension):
     def start(self, router: Router) -> None:
         self._router, self._context = router, router.context
         self._steerings: dict[Key, Steering] = {}
-        self._intake = Intake(router.context, [Via], speaks, self._on_via)
+        self._intake = Intake(router.context, [Via], speaks, self._on_via, bounded=True)
         self._begin()
 
     def reconfigure(self) -> None:

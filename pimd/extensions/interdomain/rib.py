@@ -173,9 +173,8 @@ class Rib:
                 if offer:
                     told[prefix] = offer
             for offer, prefixes in news.items():
-                for at in range(0, len(prefixes), bgp.MOST_PREFIXES):
-                    part = tuple(prefixes[at : at + bgp.MOST_PREFIXES])
-                    peering.bgp.send(bgp.Update(part, (), offer) if offer else bgp.Update((), part))
+                for update in bgp.updates(prefixes, offer):
+                    peering.bgp.send(update)
 
     def _offer(self, peering: Peering, ranked: list[Route]) -> bgp.Attributes | None:
         if not peering.external:

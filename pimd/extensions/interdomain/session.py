@@ -47,6 +47,7 @@ class Connection:
     def __init__(self, session: "Session", number: int, outgoing: bool) -> None:
         self._session = session
         self._context = context = session.context
+        self.address = session.address
         self.number = number
         self.outgoing = outgoing
         self.state = State.CONNECT

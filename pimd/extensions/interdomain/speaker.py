@@ -14,7 +14,7 @@ from pimd.extensions.interdomain.rib import Rib
 from pimd.extensions.interdomain.session import Connection, Session
 from pimd.extensions.interdomain.trees import Trees
 from pimd.wire import bgmp, bgp, pim
-from pimd.wire.address import ANY, EVERYTHING, Address, Prefix, is_multicast
+from pimd.wire.address import ANY, EVERYTHING, Address, Prefix, format_address, is_multicast
 from pimd.wire.session import Code, Message, Open, SessionError
 
 _NUMBERS = count(1)  # of connections; they must differ from those of a speaker before a reload
@@ -75,6 +75,8 @@ class Speaker:
             self._accept(stream)
         elif connection is None:
             pass
+        elif stream.act is Act.OPEN and self._is_misrouted(connection.address):
+            connection.close("the route to it leaves by another interface")
         elif stream.act is Act.OPEN:
             connection.on_connected()
         elif stream.act is Act.DATA:
@@ -85,11 +87,27 @@ class Speaker:
     def _accept(self, stream: Stream) -> None:
         peering, settings = self.peerings.get(stream.address), self._context.config.interdomain
         session = peering and (peering.bgp if stream.port == settings.bgp_port else peering.bgmp)
-        if session and session.running:
-            self._add(session, stream.number).on_connected()
-        else:
+        if not (session and session.running):
             self._context.drop("not-a-peer", sender=stream.address, why=f"TCP port {stream.port}")
-            self._context.outputs.append(Stream(Act.CLOSE, stream.number))
+        elif not self._is_misrouted(stream.address):
+            self._add(session, stream.number).on_connected()
+            return
+        self._context.outputs.append(Stream(Act.CLOSE, stream.number))
+
+    def _is_misrouted(self, address: Address) -> bool:
+        """True, and counted as a drop, if an external peer is not reached by its own interface.
+
+        Only someone who gets our half of TCP's handshake can complete it, so the route to the
+        address tells where the other end really is.
+        """
+        interface = self.peerings[address].interface
+        route = self._router.rpf.route(address) if interface else None
+        hops = route.next_hops if route else ()
+        if interface is None or any(hop.interface == interface.index for hop in hops):
+            return False
+        why = f"a peer's connection, while the route to it does not leave by {interface.name}"
+        self._context.drop("wrong-interface", sender=address, why=why)
+        return True
 
     def _connect(self, session: Session) -> None:
         peering, settings = self.peerings[session.address], self._context.config.interdomain
@@ -150,9 +168,16 @@ class Speaker:
         self.trees.hear(peering, [each for each in message.entries if each.verb <= bgmp.Verb.PRUNE])
         for entry in (each for each in message.entries if each.source != ANY):
             if entry.verb is bgmp.Verb.POISON_REVERSE:
-                self.announcing.hear(peering, (entry.source, entry.group), bool(entry.flag))
+                self._on_poison_reverse(peering, entry)
             elif entry.verb >= bgmp.Verb.QOS_JOIN and peering.interface:
                 self._deliver(Peer(peering.interface, peering.address), entry)
+
+    def _on_poison_reverse(self, peering: Peering, entry: bgmp.Entry) -> None:
+        link = peering.interface
+        if entry.flag and link and not link.admits(entry.group):
+            self._context.drop("boundary", link.name, peering.address, format_address(entry.group))
+        else:
+            self.announcing.hear(peering, (entry.source, entry.group), bool(entry.flag))
 
     def _deliver(self, peer: Peer, entry: bgmp.Entry) -> None:
         message = crossing.inward(entry)

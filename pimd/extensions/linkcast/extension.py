@@ -20,7 +20,7 @@ from pimd.extensions.registry import Platform
 from pimd.wire import ip, pim
 from pimd.wire.address import Address, format_address, is_unicast
 from pimd.wire.pim import linkcast as wire
-from pimd.wire.pim.linkcast import MOST_HOPS, Accept, Control, Hop, Join, Leave, Refuse
+from pimd.wire.pim.linkcast import MOST_GROUPS, MOST_HOPS, Accept, Control, Hop, Join, Leave, Refuse
 from pimd.wire.pim.messages import Extended
 
 
@@ -85,6 +85,8 @@ class Linkcast(Extension):
         routers = [hop.router for hop in message.hops]
         if not (routers and all(map(is_unicast, (message.source, *routers)))):
             self._context.drop("bad-address", peer.interface.name, peer.address, message.name)
+        elif len(message.groups) > MOST_GROUPS:  # with our hop added, it might fit no packet
+            self._context.drop("too-long", peer.interface.name, peer.address, message.name)
         elif isinstance(message, Accept | Refuse):
             self._pass_down(peer, message)
         elif len({*routers, self._router.interfaces.identity}) <= len(routers):

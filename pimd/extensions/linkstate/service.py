@@ -14,11 +14,13 @@ from pimd.extensions.linkstate.flooding import Flooding
 from pimd.extensions.linkstate.opaque import OpaqueLsas
 from pimd.extensions.linkstate.probe import Probe
 from pimd.wire.address import EVERYTHING, Address, format_address
-from pimd.wire.advert import UNKNOWN_DELAY, UNLIMITED, Advert
+from pimd.wire.advert import UNKNOWN_DELAY, UNLIMITED, Advert, fitted
 from pimd.wire.pim.qos import LinkEcho, LinkProbe, LinkStateAck, LinkStateUpdate
 
 PAUSE = 0.05  # between two rounds of our own adverts
 LISTED_FLOWS = 48  # the largest reservations of a link, so that an advert fits one packet
+# Bytes of one advert, by carrier. ospfd takes LSAs of 1,500 bytes; PIM's must fit an IP packet.
+LONGEST_ADVERT = {"ospf": 1400, "builtin": 65_000}
 
 Booked = Callable[[Interface], dict[tuple[Address, Address], int]]  # rates by source and group
 Message = LinkStateUpdate | LinkStateAck | LinkProbe
@@ -98,7 +100,7 @@ class LinkStates:
         self._rested = self._context.now() + PAUSE
         for interface in due:
             before = self._advertised.pop(interface, None)
-            advert = self._describe(interface) if interface.running else None
+            advert = self._fit(interface, self._describe(interface)) if interface.running else None
             if before and not (advert and advert.key == before.key):
                 carrier.originate(Advert(*before.key))
             if advert:
@@ -115,6 +117,13 @@ class LinkStates:
             for peer in self.peers:
                 self._carrier.meet(peer)
         return self._carrier
+
+    def _fit(self, interface: Interface, whole: Advert) -> Advert:
+        advert = fitted(whole, LONGEST_ADVERT[self._context.config.qos.carrier])
+        if (advert.subnets, advert.neighbors) != (whole.subnets, whole.neighbors):
+            why = "its link state cannot list so many subnets and neighbours; paths avoid the rest"
+            self._context.drop("too-long", interface.name, why=why)
+        return advert
 
     def _describe(self, interface: Interface) -> Advert:
         config, booked = interface.config, self._booked(interface)

@@ -67,7 +67,7 @@ class Anchor:
     def redirect(self, outer: ip.Packet, register: pim.Register) -> None:
         """A late source's packets are passed on, until its DR has followed the NEW_RP."""
         now, lease, dr = self._context.now(), self._lease, outer.source
-        if not register.null:
+        if not register.null and self._domain.reaches(lease.rp, lease.group, register.name):
             self._context.unicast(register, lease.rp, self.own, outer.tos)
         first, last = self._redirected.pop(dr, (now, -STUBBORN))
         if now - last >= RETRY / 2:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
+from pimd.core import boundaries
 from pimd.core.interfaces import Peer
 from pimd.core.router import Router
 from pimd.core.sm.group import Group
-from pimd.wire.address import ANY, Address
+from pimd.wire.address import ANY, Address, format_address
 from pimd.wire.pim.messages import Extended
 
 CAPABILITY = 4
@@ -47,8 +48,14 @@ class Domain:
         if self.owns(to):
             self._to_self.append((source or to, message))
             self.timer.at_most(0)
-        else:
+        elif self.reaches(to, getattr(message, "group", ANY), message.name):
             self.context.unicast(message, to, source)
+
+    def reaches(self, to: Address, group: Address, what: str) -> bool:
+        """False, and counted as a drop, if the route to a router crosses the group's boundary."""
+        if edge := boundaries.toward(self.tib, to, group):
+            self.context.drop("boundary", edge.name, why=f"a {what} to {format_address(to)}")
+        return edge is None
 
     def _loop_back(self) -> None:
         messages, self._to_self = self._to_self, []

@@ -29,7 +29,7 @@ class Relocation(Extension):
         dispatch = Dispatch(router)
         self._domain, self._roles = dispatch.domain, dispatch.roles
         self._intake = Intake(
-            self._context, wire.KINDS, speaks, dispatch.from_peer, dispatch.from_afar
+            self._context, wire.KINDS, speaks, dispatch.from_peer, dispatch.from_afar, bounded=True
         )
         self._settings = router.context.config.relocation
 

@@ -42,7 +42,7 @@ class Tracing:
         if len(trace.hops) >= MOST_HOPS:
             return
         trace = replace(trace, hops=(*trace.hops, hop))
-        if peer and speaks(peer):
+        if peer and speaks(peer) and peer.interface.admits(trace.group):
             peer.send(trace)
         else:
             state = Trace.ARRIVED if arrived else Trace.BLOCKED
