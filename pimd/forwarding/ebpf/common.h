@@ -29,18 +29,21 @@ typedef unsigned long long u64;
 
 struct __sk_buff {
     u32 len, pkt_type, mark, queue_mapping, protocol, vlan_present, vlan_tci, vlan_proto, priority;
-    u32 ingress_ifindex, ifindex, unused[8], data, data_end, unneeded[23], gso_size;
+    u32 ingress_ifindex, ifindex, tc_index, unused[7], data, data_end, unneeded[23], gso_size;
 };
 struct bpf_spin_lock {
     u32 val;
 };
 enum { HASH = 1, ARRAY = 2, PERCPU_ARRAY = 6, LRU_HASH = 9, RINGBUF = 27, NO_PREALLOC = 1 };
-enum { CONTINUE = -1, OTHERHOST = 3 };
+enum { CONTINUE = -1, SHOT = 2 };
+enum { OTHERHOST = 3, LOOPBACK = 5 }; /* values of pkt_type */
 
 static void *(*const lookup)(void *, const void *) = (void *)1;
 static long (*const update)(void *, const void *, const void *, u64) = (void *)2;
 static long (*const store_bytes)(void *, u32, const void *, u32, u64) = (void *)9;
 static long (*const clone_redirect)(void *, u32, u64) = (void *)13;
+static long (*const vlan_push)(void *, u16, u16) = (void *)18;
+static long (*const vlan_pop)(void *) = (void *)19;
 static long (*const load_bytes)(const void *, u32, void *, u32) = (void *)26;
 static long (*const change_head)(void *, u32, u64) = (void *)43;
 static long (*const spin_lock)(struct bpf_spin_lock *) = (void *)93;
@@ -53,6 +56,17 @@ static u64 (*const coarse_ns)(void) = (void *)160;
 /* Packets, ports and the daemon */
 
 #define ETH 14
+#define UDP 17
+#define LINKCAST 253
+#define UDP_HEADER 8
+#define VLAN_ID 0xfff
+
+/* The tc_index of the copies that the egress program puts on its own interface's ingress. */
+enum {
+    SENT_HERE = 0xfe01,   /* by a local program: to be routed, and not delivered */
+    FOR_SOCKETS = 0xfe02, /* forwarded onto the interface: to be delivered, and not routed */
+    FOR_DAEMON = 0xfe03,  /* the same, but the daemon has to deliver it */
+};
 
 struct flow {
     u32 source, group; /* in network order */
@@ -75,7 +89,7 @@ struct topic {
 
 struct upcall {
     struct topic topic;
-    u32 length, unused;
+    u32 length, gso_size;
     u8 packet[];
 };
 
@@ -103,41 +117,81 @@ INLINE long load_some(struct __sk_buff *skb, u32 offset, void *to, u64 size, con
     return load_bytes(skb, offset, to, last + 1);
 }
 
-INLINE void submit(struct __sk_buff *skb, void *ring, const struct topic *topic, u64 length,
-                   const u64 room)
+INLINE int submit(struct __sk_buff *skb, void *ring, const struct topic *topic, u64 length,
+                  const u64 room)
 {
     struct upcall *upcall = ring_reserve(ring, sizeof *upcall + room, 0);
     if (!upcall)
-        return;
+        return -1;
     upcall->topic = *topic;
     upcall->length = length;
-    if (load_some(skb, ETH, upcall->packet, length, room))
+    upcall->gso_size = skb->gso_size;
+    if (load_some(skb, ETH, upcall->packet, length, room)) {
         ring_discard(upcall, 0);
-    else
-        ring_submit(upcall, 0);
-}
-
-APART int tell(struct __sk_buff *skb, void *ring, const struct topic *topic, u32 length)
-{
-    if (length <= 400)
-        submit(skb, ring, topic, length, 400);
-    else if (length <= 1500)
-        submit(skb, ring, topic, length, 1500);
-    else if (length <= 9216)
-        submit(skb, ring, topic, length, 9216);
-    else
-        submit(skb, ring, topic, length, 65535);
+        return -1;
+    }
+    ring_submit(upcall, 0);
     return 0;
 }
 
-/* Reads the IP header, and says whether it is of data for a group that routers forward. */
+/* Hand the packet to the daemon. Not 0 if the ring has no room for it. */
+APART int tell(struct __sk_buff *skb, void *ring, const struct topic *topic, u32 length)
+{
+    if (length <= 400)
+        return submit(skb, ring, topic, length, 400);
+    if (length <= 1500)
+        return submit(skb, ring, topic, length, 1500);
+    if (length <= 9216)
+        return submit(skb, ring, topic, length, 9216);
+    return submit(skb, ring, topic, length, 65535);
+}
+
+/* A frame of a real VLAN belongs to its VLAN device. A priority tag (VLAN 0) names no VLAN. */
+INLINE int is_untagged_ip(struct __sk_buff *skb)
+{
+    return skb->protocol == HOST16(0x0800) && !(skb->vlan_present && skb->vlan_tci & VLAN_ID);
+}
+
+/* Take off a priority tag, so that clones leave without it. Gives what `restore_tag` needs. */
+INLINE u32 remove_tag(struct __sk_buff *skb)
+{
+    if (!skb->vlan_present)
+        return 0;
+    u32 tag = skb->vlan_proto << 16 | skb->vlan_tci;
+    vlan_pop(skb);
+    return tag;
+}
+
+INLINE void restore_tag(struct __sk_buff *skb, u32 tag)
+{
+    if (tag)
+        vlan_push(skb, tag >> 16, tag);
+}
+
+INLINE int is_routed_data(const struct ip *ip)
+{
+    u32 group = __builtin_bswap32(ip->flow.group);
+
+    return group >> 28 == 0xe && group >> 8 != 0xe00000 && ip->protocol != 2 /* IGMP */;
+}
+
+/* Reads an arriving packet's IP header, and says whether it is of data for a group that routers
+ * forward. The kernel's own copy for local members (LOOPBACK) has not arrived from anywhere. */
 INLINE int is_routed_multicast(struct __sk_buff *skb, u32 offset, struct ip *ip)
 {
-    if (skb->protocol != HOST16(0x0800) || skb->vlan_present || skb->pkt_type == OTHERHOST ||
-        load_bytes(skb, offset, ip, sizeof *ip))
-        return 0;
-    u32 group = __builtin_bswap32(ip->flow.group);
-    return group >> 28 == 0xe && group >> 8 != 0xe00000 && ip->protocol != 2 /* IGMP */;
+    return is_untagged_ip(skb) && skb->pkt_type != OTHERHOST && skb->pkt_type != LOOPBACK &&
+           !load_bytes(skb, offset, ip, sizeof *ip) && is_routed_data(ip);
+}
+
+/* How many datagrams the packet holds: with GSO or GRO, Linux keeps several under one header. */
+INLINE u32 datagrams(struct __sk_buff *skb, const struct ip *ip)
+{
+    u32 size = skb->gso_size, headers = (ip->version_size & 15) * 4 + UDP_HEADER;
+    u32 length = HOST16(ip->length);
+
+    if (!size || ip->protocol != UDP || length <= headers)
+        return 1;
+    return (length - headers + size - 1) / size;
 }
 
 INLINE u64 ip_sum(const struct ip *ip)

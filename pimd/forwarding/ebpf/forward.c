@@ -1,4 +1,4 @@
-/* Multicast forwarding on tc ingress.
+/* Multicast forwarding on tc ingress, and on tc egress for the router's own programs.
  *
  * A packet is looked up by (S,G), cloned to each outgoing port with its TTL and addresses
  * rewritten, and then put back as it was, so that local sockets and later filters see no change.
@@ -6,15 +6,19 @@
  */
 
 #include "common.h"
+#include "digest.h"
+
+static u64 (*const socket_cookie)(void *) = (void *)46;
+static long (*const load_relative)(const void *, u32, void *, u32, u32) = (void *)68;
+enum { INGRESS = 1, FROM_NETWORK_HEADER = 1, LOOPBACK_INDEX = 1 };
 
 /* Tables */
 
 #define MAX_OIFS 240
+#define REPLAYED 0x7fffffff     /* the ingress_ifindex of a packet that the daemon runs again */
 #define SECOND 1000000000ULL
 #define HELD_PACKETS 192        /* of one flow without an entry, in a second */
 #define REPORTS_PER_TENTH 200   /* misses and complaints together; punts are not limited */
-#define DIGEST_SETS 8192
-#define DIGEST_WAYS 7
 
 enum { PUNT = 1, ONCE = 2, UNTIL_NEW = 4 };
 
@@ -35,23 +39,21 @@ struct quota {
     u64 until, used;
 };
 
-enum reason { MISS, WRONG_INTERFACE, PUNTED, LOW_TTL, TOO_BIG };
+enum reason { MISS, WRONG_INTERFACE, PUNTED, LOW_TTL, TOO_BIG, SEGMENT, DELIVER };
+enum drop { RING_FULL, DONT_FRAGMENT_SET, MISS_LIMIT, OWN_SOURCE, DROPS };
+
+struct membership {
+    u32 ifindex, group;
+};
 
 /* The packet in hand. It is kept in a map, where the verifier does not follow its values: that
  * way the loop over the ports is checked once, and not for each way to reach it. */
 struct job {
     u32 from, to; /* these ports of the route */
     u32 except;   /* but not this interface */
-    u32 length, too_big;
+    u32 length, too_big; /* of the largest datagram in it, and whether that is so for some port */
+    u32 datagrams, tag;
 };
-
-struct digests {
-    struct bpf_spin_lock lock;
-    u32 next;
-    u64 seen[DIGEST_WAYS]; /* 47 bits of digest, REPEATED, and 16 bits of the interface's index */
-};
-#define REPEATED 0x10000ULL
-#define TAG_SHIFT 17
 
 MAP(routes, HASH, struct flow, struct route, 1, NO_PREALLOC); /* both are sized when loaded */
 MAP(counts, HASH, struct flow, struct count, 1, NO_PREALLOC);
@@ -60,10 +62,31 @@ MAP(jobs, PERCPU_ARRAY, u32, struct job, 1, 0);
 MAP(state, ARRAY, u32, struct state, 1, 0);
 MAP(all_reports, ARRAY, u32, struct quota, 1, 0);
 MAP(reports, LRU_HASH, struct topic, struct quota, 4096, 0);
-MAP(digests, ARRAY, u32, struct digests, DIGEST_SETS, 0);
+MAP(addresses, HASH, u32, u8, 65536, NO_PREALLOC);             /* this machine's */
+MAP(members, HASH, struct membership, u8, 65536, NO_PREALLOC); /* 1 if rp_filter is on there */
+MAP(injector, ARRAY, u32, u64, 1, 0); /* the cookie of the socket that the daemon injects by */
+MAP(drops, ARRAY, u32, u64, DROPS, 0);
 RING(upcalls, 1 << 20);
 
 /* Telling the daemon */
+
+APART int count_drop(u32 reason, u32 packets)
+{
+    u64 *count = lookup(&drops, &reason);
+
+    if (count)
+        __sync_fetch_and_add(count, packets);
+    return 0;
+}
+
+APART int hand_up(struct __sk_buff *skb, const struct ip *ip, enum reason reason)
+{
+    struct topic topic = {ip->flow, reason, skb->ifindex};
+
+    if (tell(skb, &upcalls, &topic, HOST16(ip->length)))
+        count_drop(RING_FULL, datagrams(skb, ip));
+    return 0;
+}
 
 INLINE int within(struct quota *quota, u64 now, u64 period, u64 most)
 {
@@ -83,120 +106,17 @@ INLINE void report(struct __sk_buff *skb, const struct ip *ip, enum reason reaso
     u32 zero = 0;
     struct quota *all = lookup(&all_reports, &zero);
 
-    if (own && now < own->until && own->used >= most)
+    if ((own && now < own->until && own->used >= most) || !all ||
+        !within(all, now, SECOND / 10, REPORTS_PER_TENTH)) {
+        if (reason == MISS)
+            count_drop(MISS_LIMIT, datagrams(skb, ip));
         return;
-    if (!all || !within(all, now, SECOND / 10, REPORTS_PER_TENTH))
-        return;
+    }
     if (own)
         within(own, now, SECOND, most);
     else
         update(&reports, &topic, &first, 0);
-    tell(skb, &upcalls, &topic, HOST16(ip->length));
-}
-
-/* Recognising the second copy of a packet */
-
-INLINE u64 mix(u64 hash, u64 word)
-{
-    hash = (hash ^ word) * 0x9e3779b97f4a7c15ULL;
-    return hash ^ hash >> 29;
-}
-
-INLINE u64 word_at(const u8 *at)
-{
-    return ((const volatile u32 *)at)[0] | (u64)((const volatile u32 *)at)[1] << 32;
-}
-
-/* Straight from a packet whose buffer is in one piece, which spares two calls into the kernel. Some
- * kernels allow only aligned loads. */
-INLINE int peek(struct __sk_buff *skb, u64 length, u64 *words)
-{
-    const u8 *payload = (const u8 *)(long)skb->data + ETH + sizeof(struct ip);
-    const u8 *end = (const u8 *)(long)skb->data_end;
-    u64 last = length - sizeof(struct ip) - 8;
-
-    if (last & ~0x3ffc)
-        return 0;
-    OPAQUE(last);
-    last &= 0x3ffc;
-    const u8 *tail = payload + last;
-    if (payload + 48 > end || tail + 8 > end)
-        return 0;
-#pragma unroll
-    for (int i = 0; i < 6; i++)
-        words[i] = word_at(payload + 8 * i);
-    words[6] = word_at(tail);
-    return 1;
-}
-
-/* Of the header's lasting fields, the payload's first 48 bytes and its last 8. The UDP checksum is
- * left out, because offload may have finished it in one copy and not in the other. */
-INLINE u64 digest(struct __sk_buff *skb, const struct ip *ip, u32 header)
-{
-    u64 words[7] = {}, length = HOST16(ip->length), size = length - header;
-
-    if (size <= 48) {
-        load_some(skb, ETH + header, words, size, 48);
-    } else if (header != sizeof *ip || !peek(skb, length, words)) {
-        load_bytes(skb, ETH + header, words, 48);
-        load_bytes(skb, ETH + length - 8, &words[6], 8);
-    }
-    if (ip->protocol == 17 && !(HOST16(ip->fragment) & OFFSET))
-        words[0] &= 0x0000ffffffffffffULL;
-    /* Three chains, which a processor works on side by side. */
-    u64 a = mix(1, ip->flow.source | (u64)ip->flow.group << 32);
-    u64 b = mix(2, ip->id | (u64)ip->fragment << 16 | length << 32 | (u64)ip->protocol << 48);
-    u64 c = mix(3, words[6]);
-    a = mix(mix(a, words[0]), words[3]);
-    b = mix(mix(b, words[1]), words[4]);
-    c = mix(mix(c, words[2]), words[5]);
-    return mix(a + b, c);
-}
-
-/* Remember a packet. True if it has come before, by the `other` interface alone. */
-INLINE int remember(struct digests *set, u64 hash, u16 arrival, u16 other)
-{
-    u64 tag = hash >> TAG_SHIFT << TAG_SHIFT;
-
-#pragma unroll
-    for (int way = 0; way < DIGEST_WAYS; way++) {
-        u64 seen = set->seen[way];
-        if ((seen ^ tag) >> TAG_SHIFT)
-            continue;
-        if (other && seen == (tag | other)) {
-            set->seen[way] = 0;
-            return 1;
-        }
-        set->seen[way] = seen | REPEATED;
-        return 0;
-    }
-    u64 way = set->next;
-    OPAQUE(way);
-    if (way >= DIGEST_WAYS)
-        way = 0;
-    set->seen[way] = tag | arrival;
-    set->next = way + 1;
-    return 0;
-}
-
-INLINE struct digests *set_of(u64 hash)
-{
-    u32 index = hash % DIGEST_SETS;
-
-    return lookup(&digests, &index);
-}
-
-APART int is_copy(u64 hash, u32 arrival, u32 other)
-{
-    struct digests *set = set_of(hash);
-    int copy;
-
-    if (!set)
-        return 0;
-    spin_lock(&set->lock); /* two copies can be on two processors at once */
-    copy = remember(set, hash, arrival, other);
-    spin_unlock(&set->lock);
-    return copy;
+    hand_up(skb, ip, reason);
 }
 
 /* Forwarding */
@@ -213,6 +133,7 @@ APART int send(struct __sk_buff *skb, const struct ip *ip, const struct route *r
     onward.checksum = HOST16(checksum + ((checksum + 1) >> 16));
     if (load_bytes(skb, 0, arrived, sizeof arrived) || store_bytes(skb, ETH + 8, &onward.ttl, 4, 0))
         return 0;
+    job->tag = remove_tag(skb);
 #pragma nounroll
     for (int step = 0; step < MAX_OIFS; step++) {
         u64 place = job->from++;
@@ -236,42 +157,43 @@ APART int send(struct __sk_buff *skb, const struct ip *ip, const struct route *r
     }
     store_bytes(skb, 0, arrived, sizeof arrived, 0);
     store_bytes(skb, ETH + 8, &ip->ttl, 4, 0);
+    restore_tag(skb, job->tag);
     return 0;
 }
 
-INLINE int forward(struct __sk_buff *skb, const int has_ethernet)
+INLINE int daemon_lives(u64 now)
+{
+    u32 zero = 0;
+    const struct state *daemon = lookup(&state, &zero);
+
+    return daemon && now <= daemon->alive_until;
+}
+
+/* Of a packet that begins with an Ethernet header. */
+INLINE int forward(struct __sk_buff *skb, u64 now)
 {
     struct ip ip;
     u32 zero = 0, arrival = skb->ifindex;
 
-    if (!is_routed_multicast(skb, has_ethernet ? ETH : 0, &ip))
-        return CONTINUE;
-
-    const struct state *daemon = lookup(&state, &zero);
-    u64 now = coarse_ns();
-    if (!daemon || now > daemon->alive_until)
-        return CONTINUE;
-    if (!has_ethernet) {
-        u16 type = HOST16(0x0800);
-        if (change_head(skb, ETH, 0) || store_bytes(skb, ETH - 2, &type, 2, 0))
-            return CONTINUE;
-    }
-    u32 header = validate(skb, &ip);
-    if (!header)
-        return CONTINUE;
+    if (load_bytes(skb, ETH, &ip, sizeof ip))
+        return 0;
+    u32 header = validate(skb, &ip), length = HOST16(ip.length);
+    volatile struct job *job = lookup(&jobs, &zero);
+    if (!header || !job)
+        return 0;
+    job->datagrams = datagrams(skb, &ip);
 
     struct route *route = lookup(&routes, &ip.flow);
     struct count *count = route ? lookup(&counts, &ip.flow) : 0;
-    volatile struct job *job = lookup(&jobs, &zero);
-    if (!route || !count || !job) {
+    if (!route || !count) {
         report(skb, &ip, ip.ttl > 1 ? MISS : LOW_TTL, now);
-        return CONTINUE;
+        return 0;
     }
     int by_old = arrival == route->old_iif && !route->old_closed;
     if (arrival != route->iif && !by_old) {
-        __sync_fetch_and_add(&count->wrong_interface, 1);
+        __sync_fetch_and_add(&count->wrong_interface, job->datagrams);
         report(skb, &ip, WRONG_INTERFACE, now);
-        return CONTINUE;
+        return 0;
     }
     if (!by_old && route->flags & UNTIL_NEW)
         route->old_closed = 1;
@@ -279,45 +201,141 @@ INLINE int forward(struct __sk_buff *skb, const int has_ethernet)
     u32 other = by_old ? route->iif : route->old_iif;
     job->from = by_old ? route->both_from : 0;
     job->to = by_old ? route->count : route->both_to;
-    job->length = skb->gso_size ? 0 : HOST16(ip.length); /* the device splits a GSO packet */
+    job->length = job->datagrams > 1 ? header + UDP_HEADER + skb->gso_size : length;
     job->except = job->too_big = 0;
-    u64 hash = route->flags & ONCE ? digest(skb, &ip, header) : 0;
+    u64 hash = 0;
+    if (route->flags & ONCE) {
+        if (job->datagrams == 1)
+            hash = digest(skb, &ip, header);
+        else if (other) /* some of its datagrams may be copies, and others not */
+            return hand_up(skb, &ip, SEGMENT);
+    }
     if (hash && other && is_copy(hash, arrival, other)) {
         job->from = by_old ? route->both_to : 0;
         job->to = by_old ? route->count : route->both_from;
         job->except = other;
     } else {
-        __sync_fetch_and_add(&count->packets, 1);
-        __sync_fetch_and_add(&count->octets, HOST16(ip.length));
+        __sync_fetch_and_add(&count->packets, job->datagrams);
+        __sync_fetch_and_add(&count->octets, length + (job->datagrams - 1) * (header + UDP_HEADER));
     }
     if (ip.ttl <= 1) {
         if (job->to > job->from || route->flags & PUNT)
             report(skb, &ip, LOW_TTL, now);
-        return CONTINUE;
+        return 0;
     }
-    struct topic topic = {ip.flow, PUNTED, arrival};
     if (!by_old && route->flags & PUNT)
-        tell(skb, &upcalls, &topic, HOST16(ip.length));
+        hand_up(skb, &ip, PUNTED);
     if (job->to > job->from)
         send(skb, &ip, route, job);
     /* Outside a transition nothing waits for the table, whose memory is seldom in a cache. */
     struct digests *set = hash && !other ? set_of(hash) : 0;
     if (set)
         remember(set, hash, arrival, 0);
-    if (job->too_big && !job->except && !(HOST16(ip.fragment) & DONT_FRAGMENT)) {
-        topic.reason = TOO_BIG;
-        tell(skb, &upcalls, &topic, HOST16(ip.length));
+    if (job->too_big && !job->except) {
+        if (HOST16(ip.fragment) & DONT_FRAGMENT && job->datagrams == 1)
+            count_drop(DONT_FRAGMENT_SET, 1);
+        else /* even with DF, the last of several datagrams may fit */
+            hand_up(skb, &ip, TOO_BIG);
     }
-    return CONTINUE;
+    if (job->datagrams > 1 && route->flags & ONCE)
+        remember_segments(skb, &ip);
+    return 0;
+}
+
+INLINE int receive(struct __sk_buff *skb, const int has_ethernet)
+{
+    struct ip ip;
+
+    if (!is_routed_multicast(skb, has_ethernet ? ETH : 0, &ip))
+        return CONTINUE;
+    u32 origin = skb->tc_index;
+    int ours = origin == SENT_HERE || origin == FOR_DAEMON;
+    if (ours || origin == FOR_SOCKETS)
+        skb->tc_index = 0; /* clones, and the packets inside a tunnel's, would inherit it */
+    if (origin == FOR_SOCKETS)
+        return CONTINUE;
+
+    int verdict = ours ? SHOT : CONTINUE;
+    u64 now = coarse_ns();
+    if (!daemon_lives(now))
+        return verdict;
+    if (!ours && skb->ingress_ifindex != REPLAYED && lookup(&addresses, &ip.flow.source)) {
+        if (skb->ifindex != LOOPBACK_INDEX) /* where all that is sent comes back */
+            count_drop(OWN_SOURCE, datagrams(skb, &ip));
+        return CONTINUE;
+    }
+    if (!has_ethernet) {
+        u16 type = HOST16(0x0800);
+        if (change_head(skb, ETH, 0) || store_bytes(skb, ETH - 2, &type, 2, 0))
+            return verdict;
+    }
+    if (origin == FOR_DAEMON)
+        hand_up(skb, &ip, DELIVER);
+    else
+        forward(skb, now);
+    return verdict;
 }
 
 SECTION("tc") int pimd_ethernet(struct __sk_buff *skb)
 {
-    return forward(skb, 1);
+    return receive(skb, 1);
 }
 
 /* For devices whose packets begin with the IP header, such as tun and WireGuard. */
 SECTION("tc") int pimd_bare(struct __sk_buff *skb)
 {
-    return forward(skb, 0);
+    return receive(skb, 0);
+}
+
+/* Programs on the router */
+
+INLINE void copy_to_ingress(struct __sk_buff *skb, u32 origin)
+{
+    u32 before = skb->tc_index;
+
+    skb->tc_index = origin;
+    clone_redirect(skb, skb->ifindex, INGRESS);
+    skb->tc_index = before;
+}
+
+/* A tunnel's outer packet keeps the socket of the packet inside it. So the first interface notes
+ * the injected packet's flow in tc_index, and a packet of another flow is known to be an outer one. */
+INLINE int is_injected(struct __sk_buff *skb, const struct ip *ip)
+{
+    u32 zero = 0, note = 0x8000 | mix(ip->flow.source, (u64)ip->flow.group << 32) >> 50;
+    const u64 *cookie = lookup(&injector, &zero);
+
+    if (!cookie || socket_cookie(skb) != *cookie)
+        return 0;
+    if (!skb->tc_index)
+        skb->tc_index = note;
+    return skb->tc_index == note;
+}
+
+/* It never changes or drops the packet. A clone keeps the ingress_ifindex of its original; a local
+ * program's packet, and a tunnel's outer one, have none. */
+SECTION("tc") int pimd_egress(struct __sk_buff *skb)
+{
+    struct ip ip;
+
+    if (!is_untagged_ip(skb))
+        return CONTINUE;
+    /* The first fails for a large packet of a packet socket, whose header is not in the first piece. */
+    if (load_relative(skb, 0, &ip, sizeof ip, FROM_NETWORK_HEADER) &&
+        load_bytes(skb, ETH, &ip, sizeof ip))
+        return CONTINUE;
+    if (!is_routed_data(&ip) || !ip.ttl || !daemon_lives(coarse_ns()))
+        return CONTINUE;
+    if (!skb->ingress_ifindex && !is_injected(skb, &ip)) {
+        if (lookup(&addresses, &ip.flow.source))
+            copy_to_ingress(skb, SENT_HERE);
+        return CONTINUE;
+    }
+    struct membership membership = {skb->ifindex, ip.flow.group};
+    const u8 *rp_filter = lookup(&members, &membership);
+    if (!rp_filter || ip.protocol == LINKCAST || skb->ifindex == LOOPBACK_INDEX)
+        return CONTINUE;
+    int refused = *rp_filter || lookup(&addresses, &ip.flow.source); /* by the kernel's IP input */
+    copy_to_ingress(skb, refused ? FOR_DAEMON : FOR_SOCKETS);
+    return CONTINUE;
 }

@@ -14,7 +14,11 @@ COUNT = struct.Struct("=QQQ")
 INDEX = struct.Struct("=I")
 PORT = struct.Struct("=II6s2x")
 STATE = struct.Struct("=Q")
-UPCALL = struct.Struct("=8sIII4x")  # flow, kind, interface, length; then the packet
+UPCALL = struct.Struct("=8sIIII")  # flow, kind, interface, length, GSO size; then the packet
+MEMBERSHIP = struct.Struct("=I4s")  # interface and group
+
+REPLAYED = 0x7FFFFFFF
+DROPS = ("upcall-buffer-full", "too-big-with-df", "too-many-misses", "own-source")
 
 _PUNT, _ONCE, _UNTIL_NEW = 1, 2, 4
 
@@ -25,6 +29,8 @@ class Kind(IntEnum):
     PUNT = 2
     LOW_TTL = 3
     TOO_BIG = 4  # for some outgoing interface; it has left by the others
+    SEGMENT = 5  # its datagrams are to be run through the program one by one
+    DELIVER = 6  # to local sockets on the interface
 
 
 def encode_route(entry: Entry, slots: Mapping[int, int]) -> bytes:

@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Iterator, Mapping
 from ctypes import c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
+from enum import IntEnum
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "bpf_tc_hook_create": (c_int, c_void_p),
     "bpf_tc_attach": (c_int, c_void_p, c_void_p),
     "bpf_tc_detach": (c_int, c_void_p, c_void_p),
+    "bpf_tc_query": (c_int, c_void_p, c_void_p),
     "ring_buffer__new": (c_void_p, c_int, _Sample, c_void_p, c_void_p),
     "ring_buffer__consume": (c_int, c_void_p),
     "ring_buffer__free": (None, c_void_p),
@@ -85,8 +87,13 @@ _Run = _structure(
     ("ctx_size_in", c_uint32),
 )
 _TRIES = 20
-_INGRESS = _REPLACE = 1
-_IFINDEX_IN_CONTEXT = 40  # the offset of that field in struct __sk_buff
+_REPLACE = 1
+_INGRESS_IFINDEX = 36  # its offset in struct __sk_buff; ifindex follows
+
+
+class Hook(IntEnum):
+    INGRESS = 1
+    EGRESS = 2
 
 
 class Map:
@@ -142,25 +149,30 @@ class Program:
     def __init__(self, pointer: int) -> None:
         self._fd: int = _lib().bpf_program__fd(pointer)
 
-    def attach(self, interface: int, priority: int) -> None:
-        """Put it on an interface's ingress, in place of any earlier one of this priority."""
-        hook = _options(_Hook, ifindex=interface, attach_point=_INGRESS)
+    def attach(self, interface: int, side: Hook, priority: int) -> None:
+        """Put it on an interface, in place of any earlier one of this priority."""
+        hook = _options(_Hook, ifindex=interface, attach_point=side)
         _check(_lib().bpf_tc_hook_create(hook), errno.EEXIST)
         where = _options(_Filter, prog_fd=self._fd, flags=_REPLACE, handle=1, priority=priority)
         _check(_lib().bpf_tc_attach(hook, where))
 
-    def run(self, frame: bytes, interface: int) -> None:
+    def run(self, frame: bytes, interface: int, ingress_ifindex: int) -> None:
         """Have it handle a frame as if that had just arrived. What it sends is really sent."""
-        context = bytes(_IFINDEX_IN_CONTEXT) + bytes(c_uint32(interface))
+        context = bytes(_INGRESS_IFINDEX) + bytes((c_uint32 * 2)(ingress_ifindex, interface))
         run = _options(
             _Run, data_in=frame, data_size_in=len(frame), ctx_in=context, ctx_size_in=len(context)
         )
         _check(_lib().bpf_prog_test_run_opts(self._fd, run))
 
 
-def detach(interface: int, priority: int) -> None:
+def is_attached(interface: int, side: Hook, priority: int) -> bool:
+    hook = _options(_Hook, ifindex=interface, attach_point=side)
+    return not _lib().bpf_tc_query(hook, _options(_Filter, handle=1, priority=priority))
+
+
+def detach(interface: int, side: Hook, priority: int) -> None:
     """Remove what `Program.attach` put there, if it and the interface still exist."""
-    hook = _options(_Hook, ifindex=interface, attach_point=_INGRESS)
+    hook = _options(_Hook, ifindex=interface, attach_point=side)
     _lib().bpf_tc_detach(hook, _options(_Filter, handle=1, priority=priority))
 
 

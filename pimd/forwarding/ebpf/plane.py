@@ -6,25 +6,26 @@ come up whole and wait here; once the entry is set, they are run through the pro
 """
 
 import errno
-import socket
+import sys
 import time
+from collections import Counter
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
 from pimd.config.model import Scheme
 from pimd.core.io import Entry, FlowCount, Forward, Inject, Reason, Upcall
-from pimd.forwarding.ebpf import layout, libbpf
+from pimd.forwarding.ebpf import layout, libbpf, offload
+from pimd.forwarding.ebpf.filters import PRIORITY, Filters, remove_stale_filters
 from pimd.forwarding.ebpf.layout import Kind
+from pimd.forwarding.ebpf.local import KnownLinks, LocalMembers
 from pimd.forwarding.held import Held, Key
-from pimd.forwarding.links import ETH_P_IP, Links, group_mac, side_of
+from pimd.forwarding.links import ETH_P_IP, group_mac, side_of
 from pimd.forwarding.plane import BATCH, PlaneError
 from pimd.wire import ip
 from pimd.wire.address import Address
 
 OBJECT = Path(__file__).with_name("forward.o")
-PRIORITY = 0x7761  # of the tc filter
-LINKCAST_PRIORITY = PRIORITY - 1
 LEASE = 10.0  # seconds that entries go on forwarding after the last `tick`
 SHAPES = 4096  # encoded entries that are kept, since many flows share one
 
@@ -42,7 +43,14 @@ class EbpfPlane:
         self._upcalls = self._object.map("upcalls")
         self._ethernet = self._object.program("pimd_ethernet")
         self._ring = libbpf.Ring(self._upcalls)
-        self._links = Links()
+        self._filters = Filters(PRIORITY, self._object.program("pimd_egress"))
+        self._links = KnownLinks()
+        self._object.map("injector").set(layout.INDEX.pack(0), self._links.cookie())
+        self._members = LocalMembers(self._object.map("members"))
+        self._addresses: frozenset[Address] = frozenset()
+        self._drops = self._object.map("drops")
+        self._dropped: Counter[str] = Counter()  # here, since `dropped` was last called
+        self._counted = dict.fromkeys(layout.DROPS, 0)  # in the kernel, until then
         self._slots: dict[int, int] = {}  # by interface
         self._table: dict[Key, Entry] = {}
         self._encoded: dict[Entry, bytes] = {}
@@ -56,15 +64,15 @@ class EbpfPlane:
 
     def upcalls(self) -> list[Upcall]:
         for record in self._ring.read(BATCH):
-            flow, number, interface, length = layout.UPCALL.unpack_from(record)
+            flow, kind, interface, length, gso_size = layout.UPCALL.unpack_from(record)
             key = layout.FLOW.unpack(flow)
-            kind, packet = Kind(number), record[layout.UPCALL.size :][:length]
-            if kind is Kind.TOO_BIG:
-                self._fragment(key, interface, packet)
-            elif kind is Kind.MISS and key in self._table:
-                self._replay(key, interface, packet)
-            elif kind is not Kind.MISS or self._held.hold(key, interface, packet):
-                self.pending.append(Upcall(Reason[kind.name], key[0], key[1], interface, packet))
+            packets = offload.datagrams(record[layout.UPCALL.size :][:length], gso_size)
+            for packet in packets:
+                if kind == Kind.TOO_BIG:
+                    largest = (packet[0] & 15) * 4 + 8 + gso_size if packets[1:] else length
+                    self._fragment(key, interface, packet, largest)
+                else:
+                    self._take(Kind(kind), key, interface, packet)
         upcalls, self.pending = self.pending, []
         return upcalls
 
@@ -78,7 +86,7 @@ class EbpfPlane:
             port = layout.PORT.pack(interface, device.mtu, device.mac or b"")
             self._ports.set(layout.INDEX.pack(slot), port)
             program = self._ethernet if device.mac else self._object.program("pimd_bare")
-            program.attach(interface, PRIORITY)
+            self._filters.attach(interface, name, program)
         except OSError as error:
             raise PlaneError(
                 f"{name}: no tc filter could be attached ({error.strerror}); "
@@ -89,10 +97,23 @@ class EbpfPlane:
 
     def detach(self, interface: int) -> None:
         if (slot := self._slots.pop(interface, None)) is not None:
-            libbpf.detach(interface, PRIORITY)
+            self._filters.detach(interface)
+            self._members.set(interface, "", frozenset())
             self._ports.set(layout.INDEX.pack(slot), bytes(layout.PORT.size))
             del self._links.devices[interface]
             self._encoded.clear()
+
+    def set_local_addresses(self, addresses: frozenset[Address]) -> None:
+        table = self._object.map("addresses")
+        for address in self._addresses - addresses:
+            table.delete(address.to_bytes(4))
+        for address in addresses - self._addresses:
+            table.set(address.to_bytes(4), b"\1")
+        self._addresses = addresses
+
+    def set_local_groups(self, interface: int, groups: frozenset[Address]) -> None:
+        if device := self._links.devices.get(interface):
+            self._members.set(interface, device.name, groups)
 
     def apply(self, changes: Sequence[Forward]) -> None:
         failure = None
@@ -118,10 +139,21 @@ class EbpfPlane:
         decoded = cache(lambda value: layout.decode_route(value, interfaces))  # most are alike
         return {layout.FLOW.unpack(key): decoded(value) for key, value in self._routes.items()}
 
+    def dropped(self) -> dict[str, int]:
+        """Datagrams that were not forwarded, by reason, since the last call."""
+        found, self._dropped = self._dropped, Counter()
+        for number, reason in enumerate(layout.DROPS):
+            total = int.from_bytes(self._drops.get(layout.INDEX.pack(number)) or b"", sys.byteorder)
+            found[reason] += total - self._counted[reason]
+            self._counted[reason] = total
+        return dict(+found)
+
     def tick(self) -> None:
         now = time.monotonic()
         self._state.set(layout.INDEX.pack(0), layout.STATE.pack(int((now + LEASE) * 1e9)))
         self._held.expire()
+        self._members.follow_rp_filter()
+        self._filters.check()
 
     def close(self) -> None:
         for interface in list(self._slots):
@@ -129,6 +161,21 @@ class EbpfPlane:
         self._ring.close()
         self._object.close()
         self._links.close()
+        self._members.close()
+
+    def _take(self, kind: Kind, key: Key, interface: int, packet: bytes) -> None:
+        """Act on one datagram that the program has handed up."""
+        if kind is Kind.DELIVER:
+            try:
+                self._members.deliver(interface, ip.finished(packet))
+            except OSError:
+                self._dropped["local-delivery-failed"] += 1
+        elif kind in (Kind.MISS, Kind.SEGMENT) and key in self._table:
+            self._replay(key, interface, packet)
+        elif kind is Kind.SEGMENT:
+            self._take(Kind.MISS, key, interface, packet)
+        elif kind is not Kind.MISS or self._held.hold(key, interface, packet):
+            self.pending.append(Upcall(Reason[kind.name], key[0], key[1], interface, packet))
 
     def _set(self, key: Key, entry: Entry | None) -> None:
         flow = layout.FLOW.pack(*key)
@@ -149,30 +196,31 @@ class EbpfPlane:
         for interface, packet in self._held.release(key):
             self._replay(key, interface, packet)
 
-    def _fragment(self, key: Key, interface: int, packet: bytes) -> None:
+    def _fragment(self, key: Key, interface: int, packet: bytes, largest: int) -> None:
+        """Send by the interfaces that the program left out for a datagram of size `largest`."""
         if key in self._table and (onward := ip.forwarded(packet)):
             devices, oifs = self._links.devices, side_of(self._table[key], interface).oifs
-            self._links.send(
-                onward, (i for i in oifs if i in devices and devices[i].mtu < len(onward))
-            )
+            narrow = [i for i in oifs if i in devices and devices[i].mtu < largest]
+            if any(not ip.fragment(onward, devices[i].mtu) for i in narrow):
+                self._dropped["too-big-with-df"] += 1
+            self._links.send(onward, narrow)
 
     def _replay(self, key: Key, interface: int, packet: bytes) -> None:
         packet = ip.finished(packet)
         header = group_mac(packet) + bytes(6) + ETH_P_IP.to_bytes(2)
         try:
-            self._ethernet.run(header + packet, interface)
+            self._ethernet.run(header + packet, interface, layout.REPLAYED)
         except OSError:  # the kernel takes less than a page this way
             _, upcall = self._links.forward(self._table[key], interface, packet)
             self.pending += [upcall] if upcall else []
 
 
-def remove_stale_filters() -> None:
-    for interface, _ in socket.if_nameindex():
-        libbpf.detach(interface, PRIORITY)
-        libbpf.detach(interface, LINKCAST_PRIORITY)
-
-
 def load(path: Path, sizes: dict[str, int]) -> libbpf.Object:
+    if sys.byteorder != "little":
+        raise PlaneError(
+            "the eBPF programs are built for little-endian machines, and this one is big-endian: "
+            'use forwarding = "ipmr" (the kernel needs CONFIG_IP_MROUTE), without Linkcast'
+        )
     try:
         return libbpf.Object(path, sizes)
     except OSError as error:

@@ -9,12 +9,10 @@
 
 static long (*const adjust_room)(void *, int, u32, u64) = (void *)50;
 
-#define LINKCAST 253
 #define MAX_OIFS 240
 #define MAX_CODES 1024 /* of one flow */
 #define ESCAPE 63
 #define FIRST 255
-enum { SHOT = 2 };
 enum { SBM, DBM, PREORDER };
 enum { LEAF, RELAY, BRANCHING, MEMBER_RELAY, MEMBER = 1, INNER = 1, LAST = 2 };
 enum fault {
@@ -56,7 +54,7 @@ struct members {
 
 /* All that the loops carry is kept here, out of the verifier's sight, as in forward.c. */
 struct job {
-    u32 size, here, at, after, flags, link, left, member, count, next, arrival, length;
+    u32 size, here, at, after, flags, link, left, member, count, next, arrival, length, tag, tc_index;
     u64 named[4];
     u8 code[256], links[256], pointers[256];
     struct ip ip;
@@ -386,13 +384,12 @@ INLINE void encapsulate(struct __sk_buff *skb, Job *job, const struct ip *ip, st
     struct ip outer = *ip;
     u8 arrived[12];
 
-    if (HOST16(ip->length) > source->room) {
+    /* The kernel cannot split a GSO packet once it has a Linkcast header, so the daemon does. */
+    if (HOST16(ip->length) > source->room || skb->gso_size) {
         struct topic topic = {ip->flow, 0, skb->ifindex};
 
-        if (skb->gso_size)
+        if (tell(skb, &upcalls, &topic, HOST16(ip->length)))
             count_fault(TOO_BIG);
-        else
-            tell(skb, &upcalls, &topic, HOST16(ip->length));
         return;
     }
     if (load_bytes(skb, 0, arrived, sizeof arrived))
@@ -410,6 +407,9 @@ INLINE void encapsulate(struct __sk_buff *skb, Job *job, const struct ip *ip, st
     job->next = source->first;
     job->left = source->count;
     job->size = 0;
+    job->tag = remove_tag(skb);
+    job->tc_index = skb->tc_index;
+    skb->tc_index = 0; /* SENT_HERE must not cross a veth to the next router */
 #pragma nounroll
     for (int step = 0; step < MAX_CODES && job->left; step++) {
         job->left--;
@@ -419,6 +419,8 @@ INLINE void encapsulate(struct __sk_buff *skb, Job *job, const struct ip *ip, st
         adjust_room(skb, -job->size, 0, 0);
     store_bytes(skb, 0, arrived, sizeof arrived, 0);
     store_bytes(skb, ETH, ip, sizeof *ip, 0);
+    restore_tag(skb, job->tag);
+    skb->tc_index = job->tc_index;
 }
 
 INLINE int transit(struct __sk_buff *skb, Job *job, struct ip *ip)
@@ -458,6 +460,7 @@ INLINE int transit(struct __sk_buff *skb, Job *job, struct ip *ip)
     int fault = walk();
     if (fault)
         return count_fault(fault);
+    remove_tag(skb);
     pass_on(skb);
     if (job->member)
         deliver(skb);
@@ -469,7 +472,8 @@ SECTION("tc") int pimd_linkcast(struct __sk_buff *skb)
     struct ip ip;
     u32 zero = 0;
 
-    if (!is_routed_multicast(skb, ETH, &ip))
+    if (!is_routed_multicast(skb, ETH, &ip) || skb->tc_index == FOR_SOCKETS ||
+        skb->tc_index == FOR_DAEMON)
         return CONTINUE;
     const struct state *daemon = lookup(&state, &zero);
     Job *job = lookup(&jobs, &zero);

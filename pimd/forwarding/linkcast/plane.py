@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from pimd.core.io import Encapsulate, LinkcastChange, VirtualLinks
-from pimd.forwarding.ebpf import layout, libbpf
-from pimd.forwarding.ebpf.plane import LEASE, LINKCAST_PRIORITY, load
+from pimd.forwarding.ebpf import layout, libbpf, offload
+from pimd.forwarding.ebpf.filters import LINKCAST_PRIORITY, Filters
+from pimd.forwarding.ebpf.plane import LEASE, load
 from pimd.forwarding.linkcast.reference import REASONS, Key, pieces
 from pimd.forwarding.links import ETH_P_IP, Links, group_mac
 from pimd.forwarding.plane import BATCH, PlaneError
+from pimd.wire import ip
 
 OBJECT = Path(__file__).with_name("linkcast.o")
 LARGEST_REPLAY = 3000  # the kernel takes less than a page that way
@@ -43,6 +45,7 @@ class LinkcastPlane:
         self._program = self._object.program("pimd_linkcast")
         self._upcalls = self._object.map("upcalls")
         self._ring = libbpf.Ring(self._upcalls)
+        self._filters = Filters(LINKCAST_PRIORITY)
         self._devices = Links()
         self._slots: dict[int, int] = {}  # by interface
         self._links = VirtualLinks(())
@@ -68,13 +71,13 @@ class LinkcastPlane:
         self._maps["ports"].set(
             _NUMBER.pack(slot), layout.PORT.pack(interface, device.mtu, device.mac)
         )
-        self._program.attach(interface, LINKCAST_PRIORITY)
+        self._filters.attach(interface, name, self._program)
         if any(link.interface == interface for link in self._links.links or ()):
             self.apply(self._links)
 
     def detach(self, interface: int) -> None:
         if (slot := self._slots.pop(interface, None)) is not None:
-            libbpf.detach(interface, LINKCAST_PRIORITY)
+            self._filters.detach(interface)
             self._maps["ports"].set(_NUMBER.pack(slot), bytes(layout.PORT.size))
 
     def apply(self, change: LinkcastChange) -> None:
@@ -100,16 +103,16 @@ class LinkcastPlane:
             table.delete(flow)
 
     def fragment(self) -> None:
-        """The packets that would be too large with a header: in pieces, they go through again."""
+        """GSO packets, and those too large with a header, go through again in pieces."""
         for record in self._ring.read(BATCH):
-            flow, _, interface, length = layout.UPCALL.unpack_from(record)
-            packet, entry = record[layout.UPCALL.size :][:length], self._maps["sources"].get(flow)
-            for piece in (
-                pieces(packet, min(_SOURCE.unpack(entry)[2], LARGEST_REPLAY)) if entry else ()
-            ):
-                self._program.run(
-                    group_mac(piece) + bytes(6) + ETH_P_IP.to_bytes(2) + piece, interface
-                )
+            flow, _, interface, length, gso_size = layout.UPCALL.unpack_from(record)
+            if not (entry := self._maps["sources"].get(flow)):
+                continue
+            room = min(_SOURCE.unpack(entry)[2], LARGEST_REPLAY)
+            for packet in offload.datagrams(record[layout.UPCALL.size :][:length], gso_size):
+                for piece in pieces(ip.finished(packet), room):
+                    frame = group_mac(piece) + bytes(6) + ETH_P_IP.to_bytes(2) + piece
+                    self._program.run(frame, interface, layout.REPLAYED)
 
     def sources(self) -> Iterator[tuple[Key, int, int]]:
         """From the kernel: each flow, its incoming interface, and its packets."""
@@ -141,6 +144,7 @@ class LinkcastPlane:
         while self._retired:
             for number in self._retired.pop():
                 self._maps["codes"].delete(_NUMBER.pack(number))
+        self._filters.check()
 
     def close(self) -> None:
         for interface in list(self._slots):

@@ -1,0 +1,188 @@
+/* Recognising the second copy of a packet. This is a part of forward.c. */
+
+#define DIGEST_SETS 8192
+#define DIGEST_WAYS 7
+#define MAX_SEGMENTS 128 /* the kernel's UDP_MAX_SEGMENTS */
+
+struct digests {
+    struct bpf_spin_lock lock;
+    u32 next;
+    u64 seen[DIGEST_WAYS]; /* 47 bits of digest, REPEATED, and 16 bits of the interface's index */
+};
+#define REPEATED 0x10000ULL
+#define TAG_SHIFT 17
+
+MAP(digests, ARRAY, u32, struct digests, DIGEST_SETS, 0);
+
+INLINE u64 mix(u64 hash, u64 word)
+{
+    hash = (hash ^ word) * 0x9e3779b97f4a7c15ULL;
+    return hash ^ hash >> 29;
+}
+
+INLINE u64 word_at(const u8 *at)
+{
+    return ((const volatile u32 *)at)[0] | (u64)((const volatile u32 *)at)[1] << 32;
+}
+
+/* Straight from a packet whose buffer is in one piece, which spares two calls into the kernel. Some
+ * kernels allow only aligned loads. */
+INLINE int peek(struct __sk_buff *skb, u64 length, u64 *words)
+{
+    const u8 *payload = (const u8 *)(long)skb->data + ETH + sizeof(struct ip);
+    const u8 *end = (const u8 *)(long)skb->data_end;
+    u64 last = length - sizeof(struct ip) - 8;
+
+    if (last & ~0x3ffc)
+        return 0;
+    OPAQUE(last);
+    last &= 0x3ffc;
+    const u8 *tail = payload + last;
+    if (payload + 48 > end || tail + 8 > end)
+        return 0;
+#pragma unroll
+    for (int i = 0; i < 6; i++)
+        words[i] = word_at(payload + 8 * i);
+    words[6] = word_at(tail);
+    return 1;
+}
+
+INLINE u64 hash_of(const struct ip *ip, u64 *words)
+{
+    u64 length = HOST16(ip->length);
+
+    if (ip->protocol == UDP && !(HOST16(ip->fragment) & OFFSET))
+        words[0] &= 0x0000ffffffffffffULL;
+    /* Three chains, which a processor works on side by side. */
+    u64 a = mix(1, ip->flow.source | (u64)ip->flow.group << 32);
+    u64 b = mix(2, ip->id | (u64)ip->fragment << 16 | length << 32 | (u64)ip->protocol << 48);
+    u64 c = mix(3, words[6]);
+    a = mix(mix(a, words[0]), words[3]);
+    b = mix(mix(b, words[1]), words[4]);
+    c = mix(mix(c, words[2]), words[5]);
+    return mix(a + b, c);
+}
+
+/* Of the header's lasting fields, the payload's first 48 bytes and its last 8. The UDP checksum is
+ * left out, because offload may have finished it in one copy and not in the other. */
+INLINE u64 digest(struct __sk_buff *skb, const struct ip *ip, u32 header)
+{
+    u64 words[7] = {}, length = HOST16(ip->length), size = length - header;
+
+    if (size <= 48) {
+        load_some(skb, ETH + header, words, size, 48);
+    } else if (header != sizeof *ip || !peek(skb, length, words)) {
+        load_bytes(skb, ETH + header, words, 48);
+        load_bytes(skb, ETH + length - 8, &words[6], 8);
+    }
+    return hash_of(ip, words);
+}
+
+/* Remember a packet. True if it has come before, by the `other` interface alone. */
+INLINE int remember(struct digests *set, u64 hash, u16 arrival, u16 other)
+{
+    u64 tag = hash >> TAG_SHIFT << TAG_SHIFT;
+
+#pragma unroll
+    for (int way = 0; way < DIGEST_WAYS; way++) {
+        u64 seen = set->seen[way];
+        if ((seen ^ tag) >> TAG_SHIFT)
+            continue;
+        if (other && seen == (tag | other)) {
+            set->seen[way] = 0;
+            return 1;
+        }
+        set->seen[way] = seen | REPEATED;
+        return 0;
+    }
+    u64 way = set->next;
+    OPAQUE(way);
+    if (way >= DIGEST_WAYS)
+        way = 0;
+    set->seen[way] = tag | arrival;
+    set->next = way + 1;
+    return 0;
+}
+
+INLINE struct digests *set_of(u64 hash)
+{
+    u32 index = hash % DIGEST_SETS;
+
+    return lookup(&digests, &index);
+}
+
+APART int is_copy(u64 hash, u32 arrival, u32 other)
+{
+    struct digests *set = set_of(hash);
+    int copy;
+
+    if (!set)
+        return 0;
+    spin_lock(&set->lock); /* two copies can be on two processors at once */
+    copy = remember(set, hash, arrival, other);
+    spin_unlock(&set->lock);
+    return copy;
+}
+
+/* One datagram of a GSO packet, as it would be on its own. It is kept in a map, out of the
+ * verifier's sight. */
+struct segment {
+    u64 words[7];
+    struct ip ip;
+    u32 start, end, arrival; /* where its data and the whole packet's end are in the frame */
+};
+
+MAP(segments, PERCPU_ARRAY, u32, struct segment, 1, 0);
+
+/* Not static, so the verifier checks it once and by itself. Such a function cannot be given the
+ * packet on a kernel without BTF. */
+GLOBAL int remember_segment(u32 size)
+{
+    u32 zero = 0;
+    struct segment *segment = lookup(&segments, &zero);
+
+    if (!segment)
+        return 0;
+    struct ip ip = segment->ip;
+    u64 words[7];
+    __builtin_memcpy(words, segment->words, sizeof words);
+    words[0] = (u32)words[0] | (u64)HOST16(UDP_HEADER + size) << 32;
+    ip.length = HOST16((ip.version_size & 15) * 4 + UDP_HEADER + size);
+    segment->ip.id = HOST16(HOST16(ip.id) + 1);
+    segment->start += size;
+    __builtin_memset(&segment->words[1], 0, 48);
+
+    u64 hash = hash_of(&ip, words);
+    struct digests *set = set_of(hash);
+    if (set)
+        remember(set, hash, segment->arrival, 0);
+    return 0;
+}
+
+APART int remember_segments(struct __sk_buff *skb, const struct ip *ip)
+{
+    u32 zero = 0, udp = ETH + (ip->version_size & 15) * 4;
+    struct segment *segment = lookup(&segments, &zero);
+
+    if (!segment || load_bytes(skb, udp, segment->words, 4))
+        return 0;
+    segment->ip = *ip;
+    segment->start = udp + UDP_HEADER;
+    segment->end = ETH + HOST16(ip->length);
+    segment->arrival = skb->ifindex;
+#pragma nounroll
+    for (int step = 0; step < MAX_SEGMENTS && segment->start < segment->end; step++) {
+        u32 size = segment->end - segment->start;
+
+        if (size > skb->gso_size)
+            size = skb->gso_size;
+        if (size > 40) {
+            load_bytes(skb, segment->start, &segment->words[1], 40);
+            load_bytes(skb, segment->start + size - 8, &segment->words[6], 8);
+        } else {
+            load_some(skb, segment->start, &segment->words[1], size, 40);
+        }
+        remember_segment(size);
+    }
+    return 0;
+}

@@ -1,0 +1,85 @@
+"""The tc filters that run our programs: they are attached here, and put back if they vanish."""
+
+import socket
+from collections import deque
+
+from pimd.forwarding.ebpf import libbpf
+from pimd.forwarding.ebpf.libbpf import Hook, Program
+from pimd.forwarding.plane import PlaneError
+
+# Filters with lower numbers run first, so that a user's rules can drop packets before we see them.
+PRIORITY = 0x7761
+LINKCAST_PRIORITY = PRIORITY - 1
+EGRESS_PRIORITY = PRIORITY + 1
+CHECKED_PER_TICK = 32  # interfaces
+
+
+class Filters:
+    def __init__(self, priority: int, egress: Program | None = None) -> None:
+        self._priority, self._egress = priority, egress
+        self._attached: dict[int, tuple[str, Program]] = {}  # by interface
+        self._without_egress: set[int] = set()
+        self._unchecked: deque[int] = deque()
+        self._warnings: deque[str] = deque(maxlen=CHECKED_PER_TICK)
+
+    def attach(self, interface: int, name: str, ingress: Program) -> None:
+        ingress.attach(interface, Hook.INGRESS, self._priority)
+        self._attached[interface] = name, ingress
+        if not self._egress or interface in self._without_egress:
+            return
+        self._egress.attach(interface, Hook.EGRESS, EGRESS_PRIORITY)
+        # The older `ingress` qdisc takes a filter for egress too, and runs it on ingress.
+        if libbpf.is_attached(interface, Hook.INGRESS, EGRESS_PRIORITY):
+            libbpf.detach(interface, Hook.INGRESS, EGRESS_PRIORITY)
+            self._without_egress.add(interface)
+            self._warnings.append(
+                f"{name}: its ingress qdisc has no egress hook, so programs on this router cannot "
+                f"send or receive routed multicast there; run `tc qdisc del dev {name} ingress` "
+                "and add its filters to clsact"
+            )
+
+    def detach(self, interface: int) -> None:
+        self._attached.pop(interface, None)
+        self._without_egress.discard(interface)
+        libbpf.detach(interface, Hook.INGRESS, self._priority)
+        if self._egress:
+            libbpf.detach(interface, Hook.EGRESS, EGRESS_PRIORITY)
+
+    def check(self) -> None:
+        """Put back the filters that someone has removed. Raises PlaneError with any warnings."""
+        self._unchecked = self._unchecked or deque(self._attached)
+        for _ in range(min(len(self._unchecked), CHECKED_PER_TICK)):
+            interface = self._unchecked.popleft()
+            if interface in self._attached and not self._is_complete(interface):
+                self._restore(interface)
+        if warnings := ". ".join(self._warnings):
+            self._warnings.clear()
+            raise PlaneError(warnings)
+
+    def _is_complete(self, interface: int) -> bool:
+        return libbpf.is_attached(interface, Hook.INGRESS, self._priority) and (
+            not self._egress
+            or interface in self._without_egress
+            or libbpf.is_attached(interface, Hook.EGRESS, EGRESS_PRIORITY)
+        )
+
+    def _restore(self, interface: int) -> None:
+        name, ingress = self._attached[interface]
+        self._without_egress.discard(interface)
+        try:
+            socket.if_indextoname(interface)
+        except OSError:
+            return  # the device has gone, and the daemon is about to hear of it
+        try:
+            self.attach(interface, name, ingress)
+            outcome = "has been put back"
+        except OSError as error:
+            outcome = f"cannot be put back ({error.strerror}); see `tc qdisc show dev {name}`"
+        self._warnings.append(f"{name}: the tc filter that forwards was removed, and {outcome}")
+
+
+def remove_stale_filters() -> None:
+    for interface, _ in socket.if_nameindex():
+        libbpf.detach(interface, Hook.INGRESS, PRIORITY)
+        libbpf.detach(interface, Hook.INGRESS, LINKCAST_PRIORITY)
+        libbpf.detach(interface, Hook.EGRESS, EGRESS_PRIORITY)

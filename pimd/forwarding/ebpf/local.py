@@ -1,0 +1,76 @@
+"""Delivery to the router's own sockets of what is forwarded onto an interface.
+
+The egress program puts a copy on the interface's ingress. Linux refuses such a copy if its source
+is one of this machine's addresses, or fails rp_filter. Those packets come to the daemon, which
+sends them with TTL 0: Linux then gives them to its own members, and to no link.
+"""
+
+import socket
+import struct
+from contextlib import suppress
+from pathlib import Path
+
+from pimd.forwarding import sockopts
+from pimd.forwarding.ebpf import layout, libbpf
+from pimd.forwarding.links import Links
+from pimd.wire.address import Address
+
+_SO_COOKIE = 57
+
+
+class KnownLinks(Links):
+    """Links whose packets the egress program can tell from those of other local programs."""
+
+    def cookie(self) -> bytes:
+        return self._socket.getsockopt(socket.SOL_SOCKET, _SO_COOKIE, 8)
+
+
+class LocalMembers:
+    def __init__(self, table: libbpf.Map) -> None:
+        self._table = table
+        self._written: dict[int, tuple[str, frozenset[Address], bool]] = {}  # by interface
+        self._socket: socket.socket | None = None
+
+    def set(self, interface: int, name: str, groups: frozenset[Address]) -> None:
+        _, before, was_filtered = self._written.get(interface, (name, frozenset(), False))
+        filtered = bool(groups) and _has_rp_filter(name)
+        for group in before - groups:
+            self._table.delete(layout.MEMBERSHIP.pack(interface, group.to_bytes(4)))
+        for group in groups - before if filtered == was_filtered else groups:
+            self._table.set(layout.MEMBERSHIP.pack(interface, group.to_bytes(4)), bytes([filtered]))
+        if not groups:
+            self._written.pop(interface, None)
+            return
+        self._written[interface] = name, groups, filtered
+        if not self._socket:
+            self._socket = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
+            self._socket.setblocking(False)
+            self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TRANSPARENT, 1)
+
+    def follow_rp_filter(self) -> None:
+        for interface, (name, groups, filtered) in list(self._written.items()):
+            if _has_rp_filter(name) != filtered:
+                self.set(interface, name, groups)
+
+    def deliver(self, interface: int, packet: bytes) -> None:
+        source, group = packet[12:16], packet[16:20]
+        if self._socket:
+            # With the real source, the route lookup finds source-specific members too.
+            where = struct.pack("=i4s4x", interface, source)
+            self._socket.sendmsg(
+                [packet[:8], b"\0", packet[9:]],
+                [(socket.IPPROTO_IP, sockopts.IP_PKTINFO, where)],
+                0,
+                (socket.inet_ntoa(group), 0),
+            )
+
+    def close(self) -> None:
+        if self._socket:
+            self._socket.close()
+
+
+def _has_rp_filter(name: str) -> bool:
+    with suppress(OSError):
+        settings = (Path("/proc/sys/net/ipv4/conf", scope, "rp_filter") for scope in ("all", name))
+        return any(int(setting.read_text()) for setting in settings)
+    return True  # delivery by the daemon works in either case

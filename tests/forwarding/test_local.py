@@ -1,0 +1,175 @@
+"""Senders and members on the router itself, on every plane."""
+
+import socket
+from pathlib import Path
+
+import pytest
+
+from pimd.core.io import Entry, FlowCount, Forward, Inject, Reason
+from pimd.wire import ip
+from pimd.wire.address import format_address, parse_address
+from tests.forwarding.rig import G, S, run, udp
+from tests.waiting import until
+
+OWN, LOOPBACK = parse_address("10.0.0.1"), parse_address("10.255.0.1")
+GROUP = format_address(G)
+IP_ADD_SOURCE_MEMBERSHIP, IP_MULTICAST_ALL = 39, 49
+
+
+@pytest.fixture
+def rig(rig):
+    run("ip address add 10.255.0.1/32 dev lo")
+    rig.plane.set_local_addresses(frozenset([LOOPBACK, *(OWN + 256 * n for n in range(4))]))
+    return rig
+
+
+def sender(rig, address="10.0.0.1"):
+    made = rig.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+    made.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(address))
+    made.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 8)
+    made.connect((GROUP, 5000))
+    return made
+
+
+def member(rig, wire, source=None):
+    made = rig.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+    made.setsockopt(socket.IPPROTO_IP, IP_MULTICAST_ALL, 0)
+    made.bind((GROUP, 5000))
+    request = socket.inet_aton(GROUP) + socket.inet_aton(f"10.0.{wire}.1")
+    if source:
+        made.setsockopt(socket.IPPROTO_IP, IP_ADD_SOURCE_MEMBERSHIP, request + source.to_bytes(4))
+    else:
+        made.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+    rig.plane.set_local_groups(rig.index[wire], frozenset([G]))
+    return made
+
+
+def received(rig, sock):
+    for _ in range(2):  # the daemon may have a part in it
+        rig.upcalls()
+        rig.out()
+    found = []
+    while True:
+        try:
+            found.append(sock.recv(9000, socket.MSG_DONTWAIT))
+        except BlockingIOError:
+            return found
+
+
+def hops(rig):
+    """The TTL and the data of what has come out, by wire."""
+    return {wire: [(p[8], p[28:]) for p in packets] for wire, packets in rig.out().items()}
+
+
+def test_a_local_senders_packets_are_held_punted_counted_and_forwarded_once(rig):
+    own = sender(rig)
+    own.send(b"first")
+    (miss,) = rig.upcalls(1)
+    assert (miss.reason, miss.source, miss.interface) == (Reason.MISS, OWN, rig.index[0])
+    rig.plane.apply([Forward(OWN, G, rig.entry(0, [1, 2], punt=True))])
+    own.send(b"later")
+    calls = rig.upcalls(2)
+    assert [(c.reason, c.packet[28:]) for c in calls] == [
+        (Reason.PUNT, b"first"),
+        (Reason.PUNT, b"later"),
+    ]
+    onward = [(7, b"first"), (7, b"later")]
+    assert hops(rig) == {0: [(8, b"first"), (8, b"later")], 1: onward, 2: onward}
+    assert rig.plane.count(OWN, G) == FlowCount(2, 66, 0)
+
+
+def test_an_injected_packet_with_our_address_is_not_routed_again(rig):
+    rig.plane.apply([Forward(OWN, G, rig.entry(0, [1]))])
+    rig.plane.inject(Inject(udp(1, source=OWN), frozenset([rig.index[0], rig.index[2]])))
+    assert rig.upcalls() == []
+    assert rig.numbers() == {0: [1], 2: [1]}
+
+
+def test_a_packet_from_a_link_with_our_address_is_ignored(rig):
+    rig.plane.apply([Forward(OWN, G, rig.entry(0, [1]))])
+    rig.send(0, udp(1, source=OWN), udp(2, source=LOOPBACK))
+    assert (rig.upcalls(), rig.out()) == ([], {})
+
+
+@pytest.mark.parametrize("source", [None, S], ids=["any-source", "one-source"])
+@pytest.mark.parametrize("rp_filter", [0, 1])
+def test_a_member_on_an_outgoing_interface_gets_one_copy(rig, rp_filter, source):
+    Path("/proc/sys/net/ipv4/conf/r1/rp_filter").write_text(str(rp_filter))
+    own = member(rig, 1, source)
+    rig.send(0, udp(1, body=b"held"))
+    rig.upcalls(1)
+    rig.set(0, [1, 2])
+    rig.send(0, udp(2, body=b"forwarded"))
+    assert received(rig, own) == [b"held", b"forwarded"]
+    rig.plane.inject(Inject(udp(3, body=b"injected"), frozenset(rig.index[1:3])))
+    rig.plane.inject(Inject(udp(4, body=bytes(4000)), frozenset(rig.index[1:3])))
+    assert received(rig, own) == [b"injected", bytes(4000)]
+    assert rig.plane.count(S, G).wrong_interface == 0
+
+
+def test_delivery_to_a_member_puts_nothing_more_on_the_link(rig):
+    Path("/proc/sys/net/ipv4/conf/r1/rp_filter").write_text("1")
+    member(rig, 1)
+    rig.set(0, [1])
+    rig.send(0, udp(1))
+    assert rig.upcalls() == []
+    assert rig.out() == {1: [udp(1, ttl=7)]}
+
+
+@pytest.mark.parametrize("wire", [0, 1])
+def test_a_member_gets_one_copy_from_a_local_sender(rig, wire):
+    own = member(rig, wire)
+    rig.plane.apply([Forward(OWN, G, rig.entry(0, [1]))])
+    sender(rig).send(b"hello")
+    assert received(rig, own) == [b"hello"]
+
+
+def vxlan(rig, underlay):
+    run(f"ip link add vx type vxlan id 7 group {GROUP} local 10.255.0.1 dev {underlay} ttl 8")
+    Path("/proc/sys/net/ipv6/conf/vx/disable_ipv6").write_text("1")
+    run("ip address add 192.168.7.1/24 dev vx")
+    run("ip link set dev vx up")
+    return socket.if_nametoindex("vx")
+
+
+def test_a_vxlan_devices_flooded_packets_are_routed(rig):
+    vxlan(rig, "r0")
+    rig.plane.apply([Forward(LOOPBACK, G, rig.entry(0, [1]))])
+    sender(rig, "192.168.7.1").send(b"inside")
+    flooded = {w: [p[8] for p in ps if p.endswith(b"inside")] for w, ps in rig.out().items()}
+    assert flooded == {0: [8], 1: [7]}
+
+
+def test_what_is_forwarded_or_injected_into_a_vxlan_device_is_routed_in_its_outer_packet(rig):
+    index, inner = vxlan(rig, "r2"), G + 1
+    rig.plane.attach(index, "vx")
+    rig.plane.apply([Forward(LOOPBACK, G, rig.entry(2, [3]))])
+    rig.plane.apply([Forward(S, inner, Entry(rig.index[0], frozenset([index, rig.index[1]])))])
+    rig.send(0, udp(1, group=inner))
+    rig.plane.inject(Inject(udp(2, group=inner, ttl=7), frozenset([index])))
+    rig.upcalls()
+    out = rig.out()
+    packets = [udp(1, group=inner, ttl=7), udp(2, group=inner, ttl=7)]
+    assert out[1] == packets[:1]
+    assert [p[50:] for p in out[3] if p[50:] in packets] == packets
+
+
+@pytest.mark.ipmr  # the guest has dummy devices
+def test_a_vxlan_device_on_a_dummy_device_sends_and_receives(rig):
+    run("ip link add name d0 up multicast on type dummy")
+    index = socket.if_nametoindex("d0")
+    rig.plane.attach(index, "d0")
+    vxlan(rig, "d0")
+    rig.plane.set_local_groups(index, frozenset([G]))
+    rig.plane.apply([Forward(LOOPBACK, G, Entry(index, frozenset([rig.index[1]])))])
+    rig.plane.apply([Forward(S, G, Entry(rig.index[1], frozenset([index])))])
+    sender(rig, "192.168.7.1").send(b"inside")
+    (outer,) = (p for p in rig.out()[1] if p.endswith(b"inside"))
+
+    own = rig.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+    own.bind(("192.168.7.1", 5000))
+    inner = udp(source=parse_address("192.168.7.2"), group=parse_address("192.168.7.1"), body=b"hi")
+    frame = outer[28:36] + b"\xff" * 6 + b"\2\0\0\0\0\7\x08\0" + inner
+    datagram = outer[20:24] + (8 + len(frame)).to_bytes(2) + bytes(2) + frame
+    rig.send(1, ip.encode(ip.Packet(S, G, 17, 8, payload=datagram)))
+    assert until(lambda: received(rig, own), 10) == [b"hi"]
