@@ -75,6 +75,16 @@ def _parser(decoding: bool) -> ArgumentParser:
     explain = command("explain", _explain, "say why a flow is or is not forwarded here")
     explain.add_argument("group", metavar="GROUP")
     explain.add_argument("source", metavar="SOURCE", nargs="?")
+    doctor = command(
+        "doctor", _doctor, "name what will break multicast on this machine, and the fix"
+    )
+    doctor.add_argument(
+        "--config",
+        metavar="FILE",
+        type=Path,
+        help="check for this file (default: the running daemon's, or /etc/pimd.toml)",
+    )
+    doctor.add_argument("--json", action="store_true")
     events = command("events", _events, "print recent state changes, as JSON lines")
     events.add_argument("-f", "--follow", action="store_true", help="and those that follow")
     command("reload", _reload, "have the running daemon read its configuration again")
@@ -137,6 +147,14 @@ def _show(args: Namespace) -> int:
 def _explain(args: Namespace) -> int:
     print("\n".join(client.request(args.socket, "explain", group=args.group, source=args.source)))
     return 0
+
+
+def _doctor(args: Namespace) -> int:
+    if sys.platform != "linux":
+        return _fail("the doctor needs Linux")
+    from pimd.cli import doctor
+
+    return doctor.run(args)
 
 
 def _events(args: Namespace) -> int:

@@ -15,9 +15,13 @@ from pimd.core.sm.tree import Tree
 from pimd.wire.address import Address, format_address, is_multicast, is_routable_group
 
 MOST_SOURCES = 5  # told of, when none is named
+_UNSEEN = "have reached pimd, which a fault named below may cause."
 
 
-def explain(router: Router, group: Address, source: Address | None = None) -> list[str]:
+def explain(
+    router: Router, group: Address, source: Address | None = None, *, obstructed: bool = False
+) -> list[str]:
+    """`obstructed`: the caller goes on to name faults of the machine that can keep packets away."""
     name = format_address(group)
     if not is_multicast(group):
         return [f"{name} is not a multicast group; those are 224.0.0.0 to 239.255.255.255."]
@@ -28,9 +32,13 @@ def explain(router: Router, group: Address, source: Address | None = None) -> li
     sentences = [*_rendezvous(router, group, star), *_demand(router, group, star)]
     sources = sorted({*(star.flows if star else ()), *_low_ttl_sources(router, group)})
     if source is None and not sources:
-        sentences.append("No source's packets have arrived here.")
+        sentences.append(
+            f"No source's packets {_UNSEEN}"
+            if obstructed
+            else "No source's packets have arrived here."
+        )
     for address in sources[:MOST_SOURCES] if source is None else [source]:
-        sentences += _source(router, group, address)
+        sentences += _source(router, group, address, obstructed)
     if source is None and len(sources) > MOST_SOURCES:
         sentences.append(f"There are {len(sources) - MOST_SOURCES} more sources; name one.")
     return sentences
@@ -80,7 +88,7 @@ def _demand(router: Router, group: Address, star: Group | None) -> Iterator[str]
         yield "The router is at limits.routes, and refuses new state."
 
 
-def _source(router: Router, group: Address, source: Address) -> Iterator[str]:
+def _source(router: Router, group: Address, source: Address, obstructed: bool) -> Iterator[str]:
     name, flow = format_address(source), router.tib.find(source, group)
     if source in _low_ttl_sources(router, group):
         yield (
@@ -90,6 +98,12 @@ def _source(router: Router, group: Address, source: Address) -> Iterator[str]:
     path = flow.path if flow else router.rpf.path(source)
     if not path.connected and (obstacle := _obstacle(router, source, path, name)):
         yield obstacle
+        if path.interface:
+            where = f"[interfaces.{path.interface.name}]"
+            yield f"If {name} is a host on that link, add it to subnets under {where}."
+    if flow is None and obstructed:
+        yield f"Nothing from {name} is forwarded: nobody asked for it, and no packets {_UNSEEN}"
+        return
     if flow is None:
         yield f"Nothing from {name} is forwarded: no packet has come, and nobody asked for it."
         return
@@ -98,12 +112,12 @@ def _source(router: Router, group: Address, source: Address) -> Iterator[str]:
     yield from _lost_asserts(flow)
     if pruned := [index for index, machine in flow.rpt_prunes.items() if machine.pruned]:
         yield f"{name} is pruned off the shared tree on {_names(router, pruned)}."
-    yield from _forwarding(router, flow)
+    yield from _forwarding(router, flow, obstructed)
 
 
 def _first_hop(flow: Flow) -> Iterator[str]:
     name, interface = format_address(flow.source), flow.path.interface
-    if interface and not interface.is_dr:
+    if interface and not interface.is_dr and not flow.register:
         dr = format_address(interface.neighbors.dr)
         yield f"This router is not the DR on {interface.name}, so {dr} registers {name}."
     elif flow.register and flow.register.state is register.State.JOIN:
@@ -112,7 +126,7 @@ def _first_hop(flow: Flow) -> Iterator[str]:
         yield f"The RP knows of {name}, and has stopped its Registers."
 
 
-def _forwarding(router: Router, flow: Flow) -> Iterator[str]:
+def _forwarding(router: Router, flow: Flow, obstructed: bool) -> Iterator[str]:
     name, entry = format_address(flow.source), flow.entry
     if flow.upstream.joined and flow.upstream.peer:
         yield f"This router has joined the tree of {name} {_through(flow)}."
@@ -120,7 +134,7 @@ def _forwarding(router: Router, flow: Flow) -> Iterator[str]:
         yield f"Packets from {name} come in Registers, and none has yet arrived natively."
         return
     if entry is None:
-        yield f"No packets from {name} arrive here now."
+        yield f"No packets from {name} {_UNSEEN if obstructed else 'arrive here now.'}"
         return
     iif = router.interfaces.name(entry.iif)
     if entry.oifs:

@@ -3,9 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from operator import itemgetter
-from pathlib import Path
 from typing import Any, TypeAlias
 
 from msgspec import Struct
@@ -18,7 +16,9 @@ from pimd.core.io import FlowCount, Wish
 from pimd.core.show import show
 from pimd.host import journal
 from pimd.host.daemon import Daemon
-from pimd.wire.address import ANY, Address, format_address
+from pimd.host.doctor.machine import namespace
+from pimd.host.doctor.monitor import Monitor
+from pimd.wire.address import ANY, Address, format_address, is_routable_group
 
 
 class _Request(Struct, tag_field="command", tag=str.lower, forbid_unknown_fields=True):
@@ -33,6 +33,10 @@ class Show(_Request):
 class Explain(_Request):
     group: str
     source: str | None = None
+
+
+class Doctor(_Request):
+    pass
 
 
 class Events(_Request):
@@ -53,17 +57,26 @@ class Require(_Request):
     requirement: dict[str, str]  # as in the configuration
 
 
-Request: TypeAlias = Show | Explain | Events | Reload | Reserve | Require
+Request: TypeAlias = Show | Explain | Doctor | Events | Reload | Reserve | Require
 
 
-def carry_out(daemon: Daemon, request: Request) -> Any:
+async def carry_out(daemon: Daemon, monitor: Monitor, request: Request) -> Any:
     """A value, or an iterator of rows. Raises ValueError with words for a person."""
     match request:
         case Show():
             return _show(daemon, request.topic, convert(request.group, Group | None))
         case Explain():
             group, source = convert(request.group, Group), convert(request.source, Unicast | None)
-            return [*explain(daemon.router, group, source), *_machine_faults(daemon)]
+            return await _explain(daemon, monitor, group, source)
+        case Doctor():
+            setup = monitor.setup()
+            report = await monitor.inspect(setup)
+            return {
+                "config": str(daemon.path),
+                "namespace": namespace(),
+                "setup": setup,
+                "report": report,
+            }
         case Events():
             return map(journal.as_row, list(daemon.journal.history))
         case Reserve():
@@ -74,7 +87,16 @@ def carry_out(daemon: Daemon, request: Request) -> Any:
             return request.requirement
         case Reload():
             daemon.reload()
+            monitor.reloaded()
             return {"reloaded": str(daemon.path)}
+
+
+async def _explain(
+    daemon: Daemon, monitor: Monitor, group: Address, source: Address | None
+) -> list[str]:
+    findings = await monitor.concerning(group, source) if is_routable_group(group) else []
+    obstructed = any(finding.keeps_packets_away for finding in findings)
+    return [*explain(daemon.router, group, source, obstructed=obstructed), *map(str, findings)]
 
 
 def _reserve(daemon: Daemon, request: Reserve) -> dict[str, int]:
@@ -122,29 +144,3 @@ def _forwarding(daemon: Daemon, only: Address | None) -> Iterator[dict[str, Any]
             }
     if daemon.linkcasting:
         yield from daemon.linkcasting.rows(only)
-
-
-def _machine_faults(daemon: Daemon) -> Iterator[str]:
-    """Settings of the kernel that drop packets before the daemon or the plane can see them."""
-    everywhere = _setting("all/rp_filter")
-    strict = [
-        interface.name
-        for interface in daemon.router.interfaces
-        if max(everywhere, _setting(f"{interface.name}/rp_filter")) == 1
-    ]
-    if strict:
-        yield (
-            f"rp_filter is strict on {', '.join(strict)}, so the kernel may drop Registers and "
-            "shared-tree packets that do not come from their source's direction; set it to 0 or 2."
-        )
-    if closed := [i.name for i in daemon.router.interfaces if not _setting(f"{i.name}/forwarding")]:
-        yield (
-            f"Unicast forwarding is off on {', '.join(closed)}, so other routers' Registers cannot "
-            "pass through; set net.ipv4.ip_forward to 1."
-        )
-
-
-def _setting(name: str) -> int:
-    with suppress(OSError):
-        return int(Path("/proc/sys/net/ipv4/conf", name).read_text())
-    return 0

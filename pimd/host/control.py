@@ -15,12 +15,13 @@ import msgspec
 from pimd.core.io import Event
 from pimd.host import commands, journal
 from pimd.host.daemon import Daemon, StartError
+from pimd.host.doctor.monitor import Monitor
 
 ROWS_PER_LINE = 200  # the loop runs between two lines
 
 
 @asynccontextmanager
-async def listening(path: Path, daemon: Daemon) -> AsyncIterator[None]:
+async def listening(path: Path, daemon: Daemon, monitor: Monitor) -> AsyncIterator[None]:
     talks: set[asyncio.Task[Any]] = set()
 
     async def talk(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -29,7 +30,7 @@ async def listening(path: Path, daemon: Daemon) -> AsyncIterator[None]:
         talks.add(task)
         try:
             with suppress(ConnectionError, asyncio.CancelledError):
-                await _answer(daemon, reader, writer)
+                await _answer(daemon, monitor, reader, writer)
         finally:
             talks.discard(task)
             writer.close()
@@ -72,7 +73,7 @@ def _remove_stale(path: Path) -> None:
 
 
 async def _answer(
-    daemon: Daemon, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    daemon: Daemon, monitor: Monitor, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
 ) -> None:
     async def say(**line: object) -> None:
         writer.write(msgspec.json.encode(line) + b"\n")
@@ -86,7 +87,7 @@ async def _answer(
 
     try:
         request = msgspec.json.decode(await reader.readline(), type=commands.Request)
-        answer = commands.carry_out(daemon, request)
+        answer = await commands.carry_out(daemon, monitor, request)
         daemon.serve()
     except (ValueError, msgspec.DecodeError) as error:
         await say(error=str(error))

@@ -4,7 +4,7 @@ import asyncio
 import gc
 import resource
 import signal
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from pimd.config.errors import InputError
 from pimd.config.model import Config
 from pimd.host import control
 from pimd.host.daemon import Daemon, StartError
+from pimd.host.doctor.monitor import Monitor
 from pimd.host.journal import Journal
 
 
@@ -43,6 +44,7 @@ async def _serve(
     def reload() -> None:
         with suppress(InputError):  # it is in the log
             daemon.reload()
+            monitor.reloaded()
 
     def crash(_: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
         """After a fault of our own the state cannot be trusted: leave, and be restarted."""
@@ -56,7 +58,12 @@ async def _serve(
     loop.add_signal_handler(signal.SIGHUP, reload)
     loop.set_exception_handler(crash)
     daemon = Daemon(path, config, journal, cleanup)
-    async with control.listening(socket, daemon):
+    monitor = cleanup.enter_context(closing(Monitor(daemon)))
+    async with control.listening(socket, daemon, monitor):
         daemon.start()
-        await ended
+        monitoring = asyncio.create_task(monitor.run())
+        try:
+            await ended
+        finally:
+            monitoring.cancel()
         daemon.stop()

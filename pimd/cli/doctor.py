@@ -1,0 +1,80 @@
+"""`pimd doctor`: which configuration is checked, and how the findings are printed."""
+
+import json
+import os
+from argparse import Namespace
+from pathlib import Path
+
+import msgspec
+
+from pimd.config.file import load_config
+from pimd.config.model import Config, InterfaceConfig
+from pimd.host import client
+from pimd.host.doctor import checks, interfaces, planes
+from pimd.host.doctor.firewall.inspector import Firewall
+from pimd.host.doctor.machine import Machine, namespace
+from pimd.host.doctor.model import Report, Setup
+
+DEFAULT_CONFIG = Path("/etc/pimd.toml")
+_NEEDS_DAEMON = "PIM neighbours, answers to Registers, and RPs from a BSR"
+
+
+def run(args: Namespace) -> int:
+    subject, report = _examine(args.config, args.socket)
+    if args.json:
+        print(json.dumps({"checked": subject, **msgspec.to_builtins(report)}, indent=2))
+    else:
+        _print(subject, report)
+    return 1 if report.findings else 0
+
+
+def _examine(file: Path | None, socket: str) -> tuple[str, Report]:
+    why = "--config leaves the daemon out"
+    if file is None:
+        try:
+            return _with_daemon(socket)
+        except client.NotRunning:
+            why = "no daemon is running"
+        except client.ControlError as error:
+            why = f"the daemon could not be asked ({error})"
+        file = DEFAULT_CONFIG if os.path.exists(DEFAULT_CONFIG) else None
+    machine = Machine()
+    if file:
+        subject, config = str(file), load_config(file)
+    else:
+        names = interfaces.suitable(machine)
+        config = Config(interfaces=dict.fromkeys(names, InterfaceConfig()))
+        subject = (
+            f"every interface that is up and has an address ({', '.join(names) or 'none'}), "
+            f"as there is no {DEFAULT_CONFIG}"
+        )
+    plane, lacks = planes.predict(config)
+    report = _inspect(Setup.of(config, plane), machine)
+    return subject, Report(lacks + report.findings, [*report.unchecked, f"{_NEEDS_DAEMON}: {why}."])
+
+
+def _with_daemon(socket: str) -> tuple[str, Report]:
+    answer = client.request(socket, "doctor")
+    report = msgspec.convert(answer["report"], Report)
+    # A daemon without root cannot read all rules, but this process may.
+    if report.unchecked and answer["namespace"] == namespace():
+        report = _inspect(msgspec.convert(answer["setup"], Setup), Machine())
+    return f"the running daemon's configuration, {answer['config']}", report
+
+
+def _inspect(setup: Setup, machine: Machine) -> Report:
+    return checks.inspect(setup, machine, Firewall().inspect(setup, machine))
+
+
+def _print(subject: str, report: Report) -> None:
+    print(f"Checked {subject}.")
+    for finding in report.findings:
+        print(f"\n{finding.check}: {finding.problem}")
+        print(f"  {finding.advice}{':' if finding.commands else '.'}")
+        for command in finding.commands:
+            print(f"    {command}")
+    print()
+    for why in report.unchecked:
+        print(f"Not checked: {why}")
+    count = len(report.findings)
+    print(f"{count} finding{'s' * (count != 1)}." if count else "No findings.")

@@ -1,0 +1,27 @@
+"""All checks together."""
+
+from pimd.host.doctor import bridges, filters, interfaces, memberships, rps, sysctls, tunnels
+from pimd.host.doctor.machine import Machine
+from pimd.host.doctor.model import Report, Setup
+
+_CHECKS = {
+    "Interfaces": interfaces.check,
+    "Forwarding and rp_filter": sysctls.check,
+    "Tunnels": tunnels.check,
+    "Bridges": bridges.check,
+    "tc filters": filters.check,
+    "Membership limits": memberships.check,
+    "RPs": rps.check,
+}
+
+
+def inspect(setup: Setup, machine: Machine, firewall: Report) -> Report:
+    """`firewall` is the report of the one check that can be slow, which the caller runs."""
+    report = Report([], list(firewall.unchecked))
+    for subject, check in _CHECKS.items():
+        try:
+            report.findings += check(setup, machine)
+        except OSError as error:
+            report.unchecked.append(f"{subject}: {error.strerror}.")
+    report.findings += firewall.findings
+    return report

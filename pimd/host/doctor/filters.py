@@ -1,0 +1,110 @@
+"""tc filters that end the classification of multicast before the ebpf plane's filter runs."""
+
+import socket
+import struct
+from collections.abc import Iterator
+from shlex import quote
+
+from pimd.host.doctor.machine import Device, Machine
+from pimd.host.doctor.model import Finding, Setup
+from pimd.host.doctor.queries import Attributes
+
+_OURS = 0x7760, 0x7762  # the lowest and the highest priority of the planes' filters
+_ETH_P_ALL, _ETH_P_IP = 0x0003, 0x0800
+_KIND, _OPTIONS, _CHAIN = 1, 2, 11  # TCA_*
+_ACTIONS = {"u32": 7, "flower": 3, "matchall": 2, "bpf": 1, "basic": 3, "fw": 4}  # TCA_*_ACT
+_U32_LINK, _U32_SELECTOR = 3, 5
+_FLOWER_PROTOCOL, _FLOWER_DESTINATION, _FLOWER_MASK = 9, 12, 13
+_CONTINUE, _PASS, _DROP = -1, 0, 2  # TC_ACT_*
+# By its offset in the IP header: a word's mask and value in all multicast data.
+_MULTICAST = {8: (0x00FF0000, socket.IPPROTO_UDP << 16), 16: (0xF0000000, 0xE0000000)}
+
+_Key = tuple[int, int, int]  # offset, mask and value
+
+
+def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
+    for _, device in machine.served(setup):
+        for side in ("ingress", "egress"):
+            found = (_filter(m, device, side, setup) for m in machine.filters(device, side))
+            yield from dict.fromkeys(filter(None, found))
+
+
+def _filter(message: bytes, device: Device, side: str, setup: Setup) -> Finding | None:
+    (info,) = struct.unpack_from("=I", message, 16)
+    priority, protocol = info >> 16, socket.ntohs(info & 0xFFFF)
+    attributes = Attributes(message, 20)
+    kind, options = attributes.text(_KIND), attributes.nested(_OPTIONS)
+    if protocol not in (_ETH_P_ALL, _ETH_P_IP) or attributes.number(_CHAIN) or not options:
+        return None
+    if kind == "u32" and (_U32_SELECTOR not in options or _U32_LINK in options):
+        return None  # a hash table, or the way into one
+    keys = _keys(kind, options)
+    if any(_excludes_multicast(key) for key in keys):
+        return None
+    everything = kind in ("u32", "matchall") and all(map(_covers_multicast, keys))
+    verdict = _verdict(options.nested(_ACTIONS.get(kind, 0)))
+    name = f"The {kind} filter of priority {priority} on the {side} of {device.name}"
+    command = f"tc filter del dev {quote(device.name)} {side} pref {priority}"
+    if verdict == _DROP:  # of some flows only, that is a way to filter
+        problem = f"{name} drops all multicast."
+        return (
+            Finding("tc-filter", problem, "Delete it", (command,), (device.name,))
+            if everything
+            else None
+        )
+    if setup.plane != "ebpf" or priority >= _OURS[0] or verdict == _CONTINUE:
+        return None
+    certain = everything and verdict is not None
+    lost = "forwarded" if side == "ingress" else "routed from or to programs on this router"
+    return Finding(
+        "tc-filter",
+        f"{name} comes before pimd's and {'takes' if certain else 'may take'} multicast, which "
+        f"is then not {lost}.",
+        f"End it with `action continue`, or delete it and add it with a priority above {_OURS[1]}",
+        (command,),
+        (device.name,),
+        certain=certain,
+    )
+
+
+def _keys(kind: str, options: Attributes) -> list[_Key]:
+    if kind == "u32":
+        selector = options[_U32_SELECTOR]
+        return [
+            (
+                struct.unpack_from("=i", selector, at + 8)[0],
+                *struct.unpack_from("!II", selector, at),
+            )
+            for at in range(16, 16 + 16 * selector[2], 16)
+        ]
+    keys = []
+    if kind == "flower" and _FLOWER_PROTOCOL in options:
+        keys.append((8, 0x00FF0000, options.number(_FLOWER_PROTOCOL) << 16))
+    if kind == "flower" and _FLOWER_DESTINATION in options:
+        mask = int.from_bytes(options.get(_FLOWER_MASK, b"\xff" * 4))
+        keys.append((16, mask, int.from_bytes(options[_FLOWER_DESTINATION])))
+    return keys
+
+
+def _excludes_multicast(key: _Key) -> bool:
+    offset, mask, value = key
+    known, expected = _MULTICAST.get(offset, (0, 0))
+    return bool((value ^ expected) & mask & known)
+
+
+def _covers_multicast(key: _Key) -> bool:
+    offset, mask, _ = key
+    return not mask & ~_MULTICAST.get(offset, (0, 0))[0]
+
+
+def _verdict(actions: Attributes) -> int | None:
+    """What the last action does with a packet within its rate. None if a program decides."""
+    if not actions:
+        return None
+    action = actions.nested(max(actions))
+    kind, options = action.text(_KIND), action.nested(_OPTIONS)
+    if kind == "police":
+        return int(struct.unpack("=i", options[5])[0]) if 5 in options else _PASS  # its result
+    if kind in ("gact", "mirred", "skbedit") and 2 in options:  # parameters that begin alike
+        return int(struct.unpack_from("=i", options[2], 8)[0])
+    return None

@@ -1,0 +1,1 @@
+"""The firewall check: nftables and iptables rules are read into one form and run on probes."""

@@ -1,0 +1,106 @@
+"""Chains that drop PIM or IGMP."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from pimd.host.doctor.firewall import probes
+from pimd.host.doctor.firewall.probes import ANY_SOURCE, FORWARD, INPUT, OUTPUT, Drop, one, probe
+from pimd.host.doctor.firewall.rules import BaseChain, Probe
+from pimd.host.doctor.machine import Machine
+from pimd.host.doctor.model import Finding, Setup, listed
+from pimd.wire.address import ALL_IGMPV3_ROUTERS, ALL_PIM_ROUTERS, ALL_SYSTEMS
+
+
+class _Traffic(NamedTuple):
+    check: str
+    protocol: str
+    hooks: tuple[str, ...]
+    what: str
+    effect: str
+
+
+_NO_NEIGHBORS = "routers there do not become neighbours"
+_PIM_IN = _Traffic("firewall-pim", "pim", INPUT, "PIM that arrives on", _NO_NEIGHBORS)
+_PIM_OUT = _Traffic("firewall-pim", "pim", OUTPUT, "PIM that leaves by", _NO_NEIGHBORS)
+_UNREGISTERED = "sources cannot be registered properly"
+_UNICAST_IN = _Traffic("firewall-pim", "pim", INPUT, "unicast PIM that arrives on", _UNREGISTERED)
+_UNICAST_OUT = _Traffic("firewall-pim", "pim", OUTPUT, "unicast PIM that leaves by", _UNREGISTERED)
+_TRANSIT = _Traffic("firewall-pim", "pim", FORWARD, "other routers' Registers from", _UNREGISTERED)
+_QUERIES = _Traffic("firewall-igmp", "igmp", OUTPUT, "IGMP Queries on", "memberships expire")
+_REPORTS = _Traffic("firewall-igmp", "igmp", ("ingress",), "IGMP Reports on", "hosts cannot join")
+# The daemon reads IGMP from a packet socket, which comes before these hooks.
+_IGMP_IN = _Traffic(
+    "firewall-igmp-input",
+    "igmp",
+    ("prerouting", "input"),
+    "IGMP that arrives on",
+    "the kernel answers no Query for programs on this router (pimd itself still hears all IGMP)",
+)
+
+
+def check(chains: list[BaseChain], setup: Setup, machine: Machine) -> Iterator[Finding]:
+    tries = list(_probes(setup, machine)) if chains else []
+    for chain in chains:
+        drops: defaultdict[_Traffic, dict[str, Drop]] = defaultdict(dict)
+        for traffic, name, packets in tries:
+            if chain.hook in traffic.hooks and (drop := probes.dropped(chain, packets)):
+                drops[traffic][name] = drop
+        told = set()
+        for traffic, found in drops.items():
+            if traffic.protocol not in told:  # one rule mends all of a protocol
+                told.add(traffic.protocol)
+                yield _finding(chain, traffic, found)
+
+
+def _finding(chain: BaseChain, traffic: _Traffic, found: dict[str, Drop]) -> Finding:
+    certain = any(drop.certain for drop in found.values())
+    return Finding(
+        traffic.check,
+        f"{probes.subject(chain)} {'drops' if certain else 'may drop'} {traffic.what} "
+        f"{listed(found)}, by {listed(drop.rule.place for drop in found.values())}, so "
+        f"{traffic.effect}.",
+        f"Accept {traffic.protocol.upper()}",
+        (probes.accept(chain, traffic.protocol),),
+        tuple(found),
+        certain=certain,
+    )
+
+
+def _probes(setup: Setup, machine: Machine) -> Iterator[tuple[_Traffic, str, Probe]]:
+    served = [(each, device) for each, device in machine.served(setup) if device.addresses]
+    for each, device in served:
+        name, own, others = each.name, one(device.addresses[0].address), probes.subnet(device)
+        if not each.passive:
+            yield _PIM_IN, name, probe("pim", others, one(ALL_PIM_ROUTERS), name, "")
+            yield _PIM_OUT, name, probe("pim", own, one(ALL_PIM_ROUTERS), "", name)
+        if each.igmp:
+            query, report = "membership-query", "membership-report-v3"
+            yield _QUERIES, name, probe("igmp", own, one(ALL_SYSTEMS), "", name, igmp=query)
+            yield _IGMP_IN, name, probe("igmp", others, one(ALL_SYSTEMS), name, "", igmp=query)
+            yield (
+                _REPORTS,
+                name,
+                probe("igmp", others, one(ALL_IGMPV3_ROUTERS), name, "", igmp=report),
+            )
+    for rp in setup.rps:
+        address = one(rp.address)
+        if machine.owns(rp.address):
+            for name in (each.name for each, _ in served if not each.passive):
+                yield _UNICAST_IN, name, probe("pim", ANY_SOURCE, address, name, "")
+                yield (
+                    _UNICAST_OUT,
+                    name,
+                    probe("pim", address, ANY_SOURCE, "", name, state="established"),
+                )
+        elif (route := machine.route(rp.address)) and route.device:
+            name = route.device.name
+            yield _UNICAST_OUT, name, probe("pim", ANY_SOURCE, address, "", name)
+            yield (
+                _UNICAST_IN,
+                name,
+                probe("pim", address, ANY_SOURCE, name, "", state="established"),
+            )
+            for each, _ in served:
+                if each.has_neighbors and each.name != name:
+                    yield _TRANSIT, each.name, probe("pim", ANY_SOURCE, address, each.name, name)

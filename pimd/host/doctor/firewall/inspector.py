@@ -1,0 +1,56 @@
+"""The firewall check as a whole. It remembers the rules and its findings until either changes."""
+
+from pimd.host.doctor.firewall import control, data
+from pimd.host.doctor.firewall.rules import BaseChain
+from pimd.host.doctor.firewall.sources import LegacyIptables, Nftables, UnreadableError
+from pimd.host.doctor.machine import Machine
+from pimd.host.doctor.model import Finding, Report, Setup
+
+
+class Firewall:
+    def __init__(self) -> None:
+        self._sources = Nftables(), LegacyIptables()
+        self._versions: dict[str, object] = {}
+        self._chains: dict[str, list[BaseChain]] = {}
+        self._failures: dict[str, str] = {}
+        self._inputs: object = None
+        self._findings: list[Finding] = []
+
+    def may_exist(self) -> bool:
+        """Whether `inspect` has anything to do. This runs no program."""
+        return any(source.may_exist() for source in self._sources)
+
+    def inspect(self, setup: Setup, machine: Machine) -> Report:
+        """It may run programs and take long, so the daemon calls it in a thread."""
+        for source in self._sources:
+            self._refresh(source)
+        links = [(d.name, d.addresses) for d in machine.devices.values()]
+        routes = [
+            route and route.device and route.device.name
+            for route in (machine.route(rp.address) for rp in setup.rps)
+        ]
+        inputs = dict(self._versions), setup, links, routes
+        if inputs != self._inputs:
+            chains = [chain for each in self._chains.values() for chain in each]
+            self._findings = [
+                *control.check(chains, setup, machine),
+                *data.check(chains, setup, machine),
+            ]
+            self._inputs = inputs
+        return Report(self._findings, [f"{name}: {why}." for name, why in self._failures.items()])
+
+    def _refresh(self, source: Nftables | LegacyIptables) -> None:
+        name, version = source.name, object()
+        try:
+            version = source.version()
+            if name not in self._versions or version != self._versions[name]:
+                self._chains[name] = source.read() if version else []
+                self._failures.pop(name, None)
+        except (UnreadableError, OSError) as error:
+            self._chains[name], self._failures[name] = [], str(error)
+        except (ValueError, LookupError, TypeError) as error:
+            self._chains[name], self._failures[name] = (
+                [],
+                f"the rules were not understood ({error})",
+            )
+        self._versions[name] = version

@@ -1,0 +1,127 @@
+"""The output of iptables-save, as rules."""
+
+import shlex
+from collections.abc import Iterator
+
+from pimd.host.doctor.firewall import rules
+from pimd.host.doctor.firewall.rules import BaseChain, Condition, Rule, Span
+from pimd.wire.address import Prefix, parse_address
+
+_ACTIONS = {
+    "ACCEPT": "accept",
+    "DROP": "drop",
+    "REJECT": "drop",
+    "RETURN": "return",
+    "SNAT": "snat",
+    "MASQUERADE": "snat",
+}
+_WORDS = {
+    "--pkt-type": "pkttype",
+    "--dst-type": "dtype",
+    "--src-type": "stype",
+    "--ctstate": "state",
+    "--state": "state",
+}
+_PORTS = {"--dport": "dport", "--dports": "dport", "--sport": "sport", "--sports": "sport"}
+# Options that hold for traffic at a modest rate, or that are no condition.
+_HARMLESS = ("--comment", "--limit", "--limit-burst")
+# Modules whose options say all. Any other can be a condition by itself.
+_MODULES = (
+    *("addrtype", "comment", "conntrack", "iprange", "limit"),
+    *("multiport", "pkttype", "state", "ttl", "udp"),
+)
+
+
+def parse(text: str, tool: str) -> Iterator[BaseChain]:
+    table = ""
+    chains: dict[str, list[Rule]] = {}
+    counts: dict[str, int] = {}
+    bases = []
+    for line in text.splitlines():
+        if line.startswith("*"):
+            table, chains, counts = line[1:], {}, {}
+        elif line.startswith(":"):
+            name, policy, *_ = line[1:].split()
+            chains[name], counts[name] = [], 0
+            if policy != "-":
+                title = f"the {tool} chain {name} of table {table}"
+                bases.append(
+                    BaseChain(name, title, name.lower(), policy.lower(), chains, tool, table)
+                )
+        elif line.startswith("-A "):
+            _, name, *words = _split(line)
+            counts[name] += 1
+            if rule := _rule(words, f"rule {counts[name]} of {name}", chains):
+                chains[name].append(rule)
+    yield from bases
+
+
+def _split(line: str) -> list[str]:
+    if '"' not in line:
+        return line.split()
+    words = shlex.shlex(line, posix=True)
+    words.whitespace_split, words.commenters, words.quotes = True, "", '"'
+    return list(words)
+
+
+def _rule(words: list[str], place: str, chains: dict[str, list[Rule]]) -> Rule | None:
+    """None for a rule that decides nothing, such as one that logs."""
+    conditions = []
+    negate = False
+    while words:
+        option = words.pop(0)
+        if option == "!":
+            negate = True
+            continue
+        values = [words.pop(0)] if words and option == "--comment" else []
+        while words and words[0] != "!" and not words[0].startswith("-"):
+            values.append(words.pop(0))
+        value = values[0] if values else ""
+        if option in ("-j", "-g"):
+            action = (
+                ("jump" if option == "-j" else "goto") if value in chains else _ACTIONS.get(value)
+            )
+            if value in ("NFQUEUE", "QUEUE"):  # a program decides
+                action = "accept"
+                conditions.append(rules.UNKNOWN)
+            multicast = rules.names_multicast(conditions)
+            return Rule(tuple(conditions), action, place, value, multicast) if action else None
+        try:
+            condition = _condition(option, value)
+        except ValueError:
+            condition = rules.UNKNOWN
+        conditions.append(rules.negated(condition) if negate else condition)
+        negate = False
+    return None
+
+
+def _condition(option: str, value: str) -> Condition:
+    match option:
+        case "-m":
+            return rules.ALWAYS if value in _MODULES else rules.UNKNOWN
+        case "-p":
+            return rules.ALWAYS if value in ("all", "0") else rules.protocol(value)
+        case "-s" | "-d":
+            prefix = Prefix.parse(value)
+            return rules.within(f"{option[1]}addr", [(prefix.address, prefix.last)])
+        case "--src-range" | "--dst-range":
+            first, last = map(parse_address, value.split("-"))
+            return rules.within(f"{option[2]}addr", [(first, last)])
+        case "-i" | "-o":
+            return rules.among(f"{option[1]}if", [value], "+")
+        case "-f":
+            return rules.NEVER
+        case "--ttl-eq" | "--ttl-lt" | "--ttl-gt":
+            ttl = int(value)
+            spans = {"eq": (ttl, ttl), "lt": (0, ttl - 1), "gt": (ttl + 1, 255)}
+            return rules.within("ttl", [spans[option[-2:]]])
+    if option in _WORDS:
+        return rules.among(_WORDS[option], value.lower().split(","))
+    if option in _PORTS:
+        return rules.within(_PORTS[option], map(_ports, value.split(",")))
+    return rules.ALWAYS if option in _HARMLESS else rules.UNKNOWN
+
+
+def _ports(text: str) -> Span:
+    first, _, last = text.partition(":")
+    return int(first), int(last or first)

@@ -1,0 +1,188 @@
+"""The output of `nft --json list ruleset`, as rules."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+from pimd.host.doctor.firewall import rules
+from pimd.host.doctor.firewall.rules import BaseChain, Condition, Rule, Span
+from pimd.wire.address import Prefix, parse_address
+
+Table: TypeAlias = tuple[str, str]  # its family and name
+_Sets: TypeAlias = dict[str, list[Any]]
+
+FAMILIES = {1: "inet", 2: "ip", 5: "netdev"}  # those that see routed IPv4, by number
+
+_ACTIONS = {
+    "accept": "accept",
+    "drop": "drop",
+    "reject": "drop",
+    "return": "return",
+    "jump": "jump",
+    "goto": "goto",
+    "snat": "snat",
+    "masquerade": "snat",
+}
+_NO_CONDITION = ("counter", "log", "mangle", "notrack", "set", "dup", "flow", "ct helper")
+_META = {
+    "iif": "iif",
+    "iifname": "iif",
+    "oif": "oif",
+    "oifname": "oif",
+    "l4proto": "protocol",
+    "pkttype": "pkttype",
+    "nfproto": "nfproto",
+    "protocol": "ethertype",
+}
+_NUMERIC = ("saddr", "daddr", "protocol", "ttl", "sport", "dport")
+_MOST = 2**32 - 1
+
+
+def parse(ruleset: list[dict[str, Any]]) -> Iterator[tuple[Table, BaseChain]]:
+    sets: defaultdict[Table, _Sets] = defaultdict(dict)
+    chains: defaultdict[Table, dict[str, list[Rule]]] = defaultdict(dict)
+    for table, each in (*_objects(ruleset, "set"), *_objects(ruleset, "map")):
+        sets[table][f"@{each['name']}"] = each.get("elem", [])
+    for table, rule in _objects(ruleset, "rule"):
+        place = f"the rule with handle {rule['handle']} in {rule['chain']}"
+        chains[table].setdefault(rule["chain"], []).extend(_rules(rule["expr"], place, sets[table]))
+    for table, chain in _objects(ruleset, "chain"):
+        if "hook" in chain:
+            name, where = chain["name"], " ".join(table)
+            title = f"the nftables chain {name} of table {where}"
+            policy = chain.get("policy", "accept")
+            yield table, BaseChain(name, title, chain["hook"], policy, chains[table], "nft", where)
+
+
+def made_by_iptables(ruleset: list[dict[str, Any]]) -> set[Table]:
+    """The tables with extensions of iptables, whose options nft does not print."""
+    return {
+        table
+        for table, rule in _objects(ruleset, "rule")
+        if any(not isinstance(each, dict) or "xt" in each for each in rule["expr"])
+    }
+
+
+def _objects(ruleset: list[dict[str, Any]], kind: str) -> Iterator[tuple[Table, dict[str, Any]]]:
+    for entry in ruleset:
+        if (each := entry.get(kind)) and each["family"] in FAMILIES.values():
+            yield (each["family"], each["table"]), each
+
+
+def _rules(statements: list[Any], place: str, sets: _Sets) -> Iterator[Rule]:
+    """One rule, or one for each element of a verdict map."""
+
+    def rule(verdict: dict[str, Any], *more: Condition) -> Rule:
+        ((kind, value),) = verdict.items()
+        target = value["target"] if kind in ("jump", "goto") else ""
+        needed = (*conditions, *more)
+        return Rule(needed, _ACTIONS[kind], place, target, rules.names_multicast(needed))
+
+    conditions: list[Condition] = []
+    for statement in statements:
+        kind, value = next(iter(statement.items())) if isinstance(statement, dict) else ("", {})
+        if kind in _ACTIONS:
+            yield rule(statement)
+            return
+        if kind == "match":
+            conditions.append(_match(value["left"], value["op"], value["right"], sets))
+        elif kind == "vmap":
+            for key, verdict in _elements(value["data"], sets):
+                if "continue" not in verdict:
+                    yield rule(verdict, _match(value["key"], "==", key, sets))
+        elif kind == "limit" and isinstance(value, dict):  # a probe comes at a modest rate
+            conditions.append(rules.NEVER if value.get("inv") else rules.ALWAYS)
+        elif kind == "queue":  # a program decides
+            yield rule({"accept": None}, rules.UNKNOWN)
+        elif kind not in _NO_CONDITION:
+            conditions.append(rules.UNKNOWN)
+
+
+def _match(left: Any, operator: str, right: Any, sets: _Sets) -> Condition:
+    try:
+        if "concat" in left:
+            condition = _concatenation(left["concat"], _elements(right, sets), sets)
+            return rules.negated(condition) if operator == "!=" else condition
+        implied, name = _field(left)
+        condition = _compare(name, operator, _elements(right, sets)) if name else rules.UNKNOWN
+    except (ValueError, TypeError, KeyError):
+        return rules.UNKNOWN
+    return lambda probe: rules.every((implied, condition), probe)
+
+
+def _concatenation(fields: list[Any], elements: list[Any], sets: _Sets) -> Condition:
+    choices = [
+        [_match(f, "==", v, sets) for f, v in zip(fields, _bare(each)["concat"], strict=True)]
+        for each in elements
+    ]
+    return lambda probe: max((rules.every(c, probe) for c in choices), default=rules.Match.NONE)
+
+
+def _field(left: dict[str, Any]) -> tuple[Condition, str | None]:
+    """What a packet must be to have the field, and the field's name in a probe."""
+    match left:
+        case {"meta": {"key": key}}:
+            return rules.ALWAYS, _META.get(key)
+        case {"ct": {"key": "state" | "status" as key}}:
+            return rules.ALWAYS, key
+        case {"fib": {"result": "type", "flags": flags}}:
+            return rules.ALWAYS, "dtype" if "daddr" in flags else "stype"
+        case {"payload": {"protocol": "ip" | "th", "field": name}}:
+            return rules.ALWAYS, name if name in _NUMERIC else None
+        case {"payload": {"protocol": "ether" | "vlan", "field": name}}:
+            return rules.ALWAYS, "ethertype" if name == "type" else None
+        case {"payload": {"protocol": "igmp", "field": "type"}}:
+            return rules.protocol("igmp"), "igmp"
+        case {"payload": {"protocol": header, "field": name}}:
+            return rules.protocol(header), name if name in ("sport", "dport") else None
+        case {"exthdr": _} | {"tcp option": _}:
+            return rules.NEVER, None
+        case {"&": [masked, _]}:
+            return _field(masked)[0], None
+    return rules.ALWAYS, None
+
+
+def _compare(name: str, operator: str, elements: list[Any]) -> Condition:
+    values = [_bare(each) for each in elements]
+    if operator in ("<", "<=", ">", ">="):
+        number, _ = _span(name, values[0])
+        below = operator[0] == "<"
+        edge = number if "=" in operator else number - 1 if below else number + 1
+        return rules.within(name, [(0, edge) if below else (edge, _MOST)])
+    if operator not in ("==", "in", "!=", "!"):
+        return rules.UNKNOWN
+    if name in _NUMERIC:
+        condition = rules.within(name, [_span(name, value) for value in values])
+    elif all(isinstance(value, str) for value in values):
+        condition = rules.among(
+            name, ["host" if v == "unicast" and name == "pkttype" else v for v in values]
+        )
+    else:
+        return rules.UNKNOWN
+    return rules.negated(condition) if operator.startswith("!") else condition
+
+
+def _elements(value: Any, sets: _Sets) -> list[Any]:
+    if isinstance(value, str) and value.startswith("@"):
+        return sets.get(value, [])
+    if isinstance(value, dict) and "set" in value:
+        value = value["set"]
+    return value if isinstance(value, list) else [value]
+
+
+def _bare(element: Any) -> Any:
+    """Without its timeout, counter or comment."""
+    return element["elem"]["val"] if isinstance(element, dict) and "elem" in element else element
+
+
+def _span(name: str, value: Any) -> Span:
+    match value:
+        case {"prefix": {"addr": address, "len": length}}:
+            prefix = Prefix.of(parse_address(address), length)
+            return prefix.address, prefix.last
+        case {"range": [first, last]}:
+            return _span(name, first)[0], _span(name, last)[1]
+        case int():
+            return value, value
+    number = rules.PROTOCOLS.get(value, -1) if name == "protocol" else parse_address(value)
+    return number, number

@@ -1,0 +1,100 @@
+"""The packets that rules are tried on, and the command that lets them pass."""
+
+from shlex import quote
+from typing import NamedTuple
+
+from pimd.host.doctor.firewall import rules
+from pimd.host.doctor.firewall.rules import BaseChain, Probe, Rule, Span
+from pimd.host.doctor.machine import Device
+from pimd.wire.address import Address, is_multicast
+
+ANY_SOURCE: Span = 0x01000000, 0xDFFFFFFF
+ANY_GROUP: Span = 0xE0000100, 0xEFFFFFFF
+
+ARRIVING, LEAVING = ("ingress", "prerouting"), ("postrouting", "egress")
+INPUT, OUTPUT, FORWARD = (
+    (*ARRIVING, "input"),
+    ("output", *LEAVING),
+    (*ARRIVING, "forward", *LEAVING),
+)
+
+_MATCHES = {  # for nft and for iptables
+    "pim": ("ip protocol 103", "-p 103"),
+    "igmp": ("ip protocol 2", "-p 2"),
+    "multicast": ("ip daddr 224.0.0.0/4", "-d 224.0.0.0/4"),
+}
+
+
+class Drop(NamedTuple):
+    rule: Rule
+    certain: bool  # False: a rule that is not understood may accept the packets first
+
+
+def one(address: Address) -> Span:
+    return address, address
+
+
+def subnet(device: Device) -> Span:
+    """Where a link's other routers and hosts are. On an unnumbered link, that is anywhere."""
+    own = device.addresses[0]
+    return (
+        ANY_SOURCE
+        if own.subnet.last == own.subnet.address == own.address
+        else (own.subnet.address, own.subnet.last)
+    )
+
+
+def probe(
+    protocol: str, source: Span, destination: Span, iif: str, oif: str, **more: Span | str
+) -> Probe:
+    """Without `iif` this router sends it. No reply comes to multicast, so it is always new."""
+    multicast = is_multicast(destination[0])
+    return {
+        "nfproto": "ipv4",
+        "ethertype": "ip",
+        "protocol": one(rules.PROTOCOLS[protocol]),
+        "saddr": source,
+        "daddr": destination,
+        "iif": iif,
+        "oif": oif,
+        "ttl": one(1) if multicast and protocol != "udp" else (2, 255),
+        "pkttype": "multicast" if multicast else "host",
+        "stype": "unicast" if iif else "local",
+        "dtype": "multicast" if multicast else "unicast" if oif else "local",
+        "state": "new",
+        "status": "",
+        **(dict.fromkeys(("sport", "dport"), (1, 65535)) if protocol == "udp" else {}),
+        **more,
+    }
+
+
+def seen_by(chain: BaseChain, packets: Probe) -> Probe | None:
+    """The probe as the chain's hook sees it; None if the chain is on other devices."""
+    side = {"ingress": "iif", "egress": "oif"}.get(chain.hook)
+    if side and packets[side] not in chain.devices:
+        return None
+    return {**packets, "oif": ""} if chain.hook in ARRIVING else packets
+
+
+def dropped(chain: BaseChain, packets: Probe) -> Drop | None:
+    """What drops the probe, if none of its packets gets through the chain."""
+    seen = seen_by(chain, packets)
+    if seen is None:
+        return None
+    outcome = rules.run(chain, seen, follow_unknown=False)
+    if outcome.passes or outcome.translations or not outcome.drops:
+        return None
+    return Drop(outcome.drops[-1], not rules.run(chain, seen, follow_unknown=True).passes)
+
+
+def accept(chain: BaseChain, traffic: str, group: str | None = None) -> str:
+    """The command that puts a rule for this traffic at the head of the chain."""
+    nft, iptables = (f"ip daddr {group}", f"-d {group}") if group else _MATCHES[traffic]
+    if chain.tool == "nft":
+        where = " ".join(map(quote, (*chain.table.split(" ", 1), chain.name)))
+        return f"nft insert rule {where} {nft} accept"
+    return f"{chain.tool} -t {chain.table} -I {chain.name} {iptables} -j ACCEPT"
+
+
+def subject(chain: BaseChain) -> str:
+    return chain.title[0].upper() + chain.title[1:]

@@ -1,0 +1,170 @@
+"""Reading the rules from the kernel. A tool is run only if it has tables, and they have changed."""
+
+import ctypes
+import json
+import os
+import shutil
+import socket
+import struct
+import subprocess
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from pimd.forwarding.netlink import DUMP
+from pimd.host.doctor.firewall import iptables, nftables
+from pimd.host.doctor.firewall.rules import BaseChain
+from pimd.host.doctor.queries import Attributes, ask, each_attribute
+
+TIMEOUT = 20.0
+
+_NETLINK_NETFILTER = 12
+_GETTABLE, _GETCHAIN, _GETGEN = 0xA01, 0xA04, 0xA10
+_TABLE_NAME, _TABLE_FLAGS, _DORMANT = 1, 2, 1
+_CHAIN_TABLE, _CHAIN_NAME, _CHAIN_HOOK, _HOOK_DEV, _HOOK_DEVS = 1, 3, 4, 3, 4
+_NET = Path("/proc/thread-self/net")
+_IPT_SO_GET_INFO, _IPT_SO_GET_ENTRIES = 64, 65
+
+
+class UnreadableError(Exception):
+    """The rules cannot be read; the message says why."""
+
+
+class Nftables:
+    name = "nftables"
+
+    def __init__(self) -> None:
+        self._present = False
+        self._generation: bytes | None = None
+        self._tables: set[nftables.Table] = set()
+
+    def version(self) -> object:
+        """A value that changes with the rules; None if there are none. It is quick to get."""
+        # To ask a kernel that has not loaded nfnetlink would make it load modules.
+        self._present = self._present or _has_nfnetlink()
+        if not self._present:
+            return None
+        try:
+            generation = Attributes(_ask(_GETGEN)[0], 4)[1]
+            if generation != self._generation:
+                self._tables, self._generation = set(_active_tables()), generation
+        except PermissionError:
+            raise UnreadableError("reading the rules needs root") from None
+        except OSError:
+            return None  # the kernel has no nftables
+        return generation if self._tables else None
+
+    def may_exist(self) -> bool:
+        with suppress(UnreadableError):
+            return self.version() is not None
+        return True
+
+    def read(self) -> list[BaseChain]:
+        ruleset = json.loads(_run("nft", "--json", "list", "ruleset"))["nftables"]
+        foreign = {table for table in nftables.made_by_iptables(ruleset) if table[0] == "ip"}
+        saved = iptables.parse(_run("iptables-nft-save"), "iptables-nft") if foreign else ()
+        chains = [chain for chain in saved if ("ip", chain.table) in foreign]
+        taken, devices = {("ip", chain.table) for chain in chains}, _hook_devices()
+        for table, chain in nftables.parse(ruleset):
+            if table in self._tables and table not in taken:
+                chain.devices = devices.get((*table, chain.name), ())
+                chains.append(chain)
+        return chains
+
+
+class LegacyIptables:
+    name = "iptables-legacy"
+
+    def may_exist(self) -> bool:
+        with suppress(UnreadableError):
+            return bool(_legacy_tables())
+        return True
+
+    def version(self) -> object:
+        """The kernel keeps no generation number, so this is a checksum of the rules."""
+        try:
+            return tuple(_legacy_checksum(table) for table in _legacy_tables()) or None
+        except PermissionError:
+            raise UnreadableError("reading the rules needs root") from None
+
+    def read(self) -> list[BaseChain]:
+        return list(iptables.parse(_run("iptables-legacy-save"), self.name))
+
+
+def _ask(kind: int, flags: int = 0) -> list[bytes]:
+    return ask(kind, bytes(4), flags, _NETLINK_NETFILTER)
+
+
+def _has_nfnetlink() -> bool:
+    with suppress(OSError):
+        sockets = (line.split() for line in (_NET / "netlink").read_bytes().splitlines())
+        return any(each[1] == b"%d" % _NETLINK_NETFILTER for each in sockets)
+    return True
+
+
+def _active_tables() -> Iterator[nftables.Table]:
+    for message in _ask(_GETTABLE, DUMP):
+        table = Attributes(message, 4)
+        if message[0] in nftables.FAMILIES and not int.from_bytes(table[_TABLE_FLAGS]) & _DORMANT:
+            yield nftables.FAMILIES[message[0]], table.text(_TABLE_NAME)
+
+
+def _hook_devices() -> dict[tuple[str, ...], tuple[str, ...]]:
+    """By family, table and chain. Some versions of nft leave them out of the JSON."""
+    found: dict[tuple[str, ...], tuple[str, ...]] = {}
+    for message in _ask(_GETCHAIN, DUMP):
+        chain = Attributes(message, 4)
+        hook, family = chain.nested(_CHAIN_HOOK), nftables.FAMILIES.get(message[0], "")
+        several = (name for _, name in each_attribute(hook.get(_HOOK_DEVS, b"")))
+        names = (hook.text(_HOOK_DEV), *(os.fsdecode(name.rstrip(b"\0")) for name in several))
+        found[family, chain.text(_CHAIN_TABLE), chain.text(_CHAIN_NAME)] = names
+    return found
+
+
+def _legacy_tables() -> list[bytes]:
+    try:
+        return (_NET / "ip_tables_names").read_bytes().split()
+    except PermissionError:
+        raise UnreadableError("reading the rules needs root") from None
+    except OSError:
+        return []
+
+
+def _legacy_checksum(table: bytes) -> int:
+    """It calls libc, because socket.getsockopt cannot pass the name of the table in."""
+
+    def get(option: int, request: bytes) -> bytearray:
+        buffer, size = (
+            ctypes.create_string_buffer(request, len(request)),
+            ctypes.c_uint(len(request)),
+        )
+        if libc.getsockopt(raw.fileno(), socket.IPPROTO_IP, option, buffer, ctypes.byref(size)):
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+        return bytearray(buffer.raw)
+
+    libc = ctypes.CDLL(None, use_errno=True)
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as raw:
+        (size,) = struct.unpack_from("I", get(_IPT_SO_GET_INFO, table.ljust(84, b"\0")), 80)
+        head = struct.pack("32sI0Q", table, size)
+        entries = get(_IPT_SO_GET_ENTRIES, head + bytes(size))
+    offset = len(head)
+    while offset < len(entries):  # each is a struct ipt_entry, whose counters are left out
+        entries[offset + 96 : offset + 112] = bytes(16)
+        offset += struct.unpack_from("H", entries, offset + 90)[0] or len(entries)
+    return zlib.crc32(entries)
+
+
+def _run(name: str, *arguments: str) -> str:
+    program = shutil.which(name, path=f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin")
+    if program is None:
+        raise UnreadableError(f"there are rules, but {name} is not installed")
+    try:
+        done = subprocess.run(
+            [program, *arguments], stdin=subprocess.DEVNULL, capture_output=True, timeout=TIMEOUT
+        )
+    except subprocess.TimeoutExpired:
+        raise UnreadableError(f"{name} did not finish in {TIMEOUT:g} s") from None
+    if done.returncode:
+        raise UnreadableError(f"{name} failed: {done.stderr.decode(errors='replace').strip()}")
+    return done.stdout.decode(errors="replace")

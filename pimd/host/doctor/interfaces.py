@@ -1,0 +1,94 @@
+"""Configured interfaces on which the router cannot run."""
+
+from collections.abc import Iterator
+from shlex import quote
+
+from pimd.host.doctor.machine import (
+    IFF_LOOPBACK,
+    IFF_MULTICAST,
+    IFF_NOARP,
+    IFF_POINTOPOINT,
+    IFF_UP,
+    Device,
+    Machine,
+)
+from pimd.host.doctor.model import Finding, Setup
+from pimd.wire.address import format_address
+
+# Tunnels and dummy devices lack the MULTICAST flag by default, and carry multicast without it.
+_NEEDS_NO_FLAG = IFF_MULTICAST | IFF_POINTOPOINT | IFF_NOARP | IFF_LOOPBACK
+
+
+def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
+    if not setup.interfaces:
+        yield Finding(
+            "no-interfaces",
+            "There is no interface to run on, so nothing is routed.",
+            "Name each interface in the configuration, such as [interfaces.eth0]",
+        )
+    for name in (each.name for each in setup.interfaces):
+        if device := machine.named.get(name):
+            yield from _device(device, machine)
+        else:
+            yield Finding(
+                "interface-missing",
+                f"{name} is configured, but there is no such device.",
+                "Create it, or correct its name in the configuration",
+                interfaces=(name,),
+            )
+
+
+def suitable(machine: Machine) -> list[str]:
+    """The devices that a configuration would be likely to name."""
+    return [
+        device.name
+        for device in machine.devices.values()
+        if device.up and device.addresses and not device.flags & IFF_LOOPBACK
+        if device.kind not in ("dummy", "vrf")
+    ]
+
+
+def _device(device: Device, machine: Machine) -> Iterator[Finding]:
+    name, master = device.name, machine.devices.get(device.master)
+
+    def finding(check: str, problem: str, advice: str, *commands: str) -> Finding:
+        return Finding(check, problem, advice, commands, (name,))
+
+    if master and master.kind != "vrf":
+        yield finding(
+            "interface-is-port",
+            f"{name} is a port of the {master.kind} {master.name}, which takes its packets.",
+            f"Configure {master.name} in its place, or take it out of {master.name}",
+            device.command("nomaster"),
+        )
+        return
+    if master:
+        yield finding(
+            "interface-in-vrf",
+            f"{name} is in the VRF {master.name}, and pimd serves only the default VRF.",
+            "Take it out of the configuration, or out of the VRF",
+            device.command("nomaster"),
+        )
+    if not device.flags & IFF_UP:
+        yield finding("interface-down", f"{name} is down.", "Bring it up", device.command("up"))
+    elif not device.up:
+        advice = "Check its cable, or the device at its other end"
+        yield finding("interface-down", f"{name} has no carrier.", advice)
+    if not device.addresses:
+        loopbacks = (d for d in machine.devices.values() if d.flags & IFF_LOOPBACK)
+        spare = [format_address(own.address) for d in loopbacks for own in d.addresses]
+        yield finding(
+            "interface-no-address",
+            f"{name} has no IPv4 address, which PIM and IGMP need to send from.",
+            "Give it one; on an unnumbered link, the loopback's address as a /32 will do",
+            *(f"ip address add {address}/32 dev {quote(name)}" for address in spare[:1]),
+        )
+    if not device.flags & _NEEDS_NO_FLAG:
+        yield Finding(
+            "interface-no-multicast",
+            f"{name} lacks the MULTICAST flag, so it may not receive multicast.",
+            "Set the flag",
+            (device.command("multicast on"),),
+            (name,),
+            certain=False,
+        )

@@ -1,0 +1,158 @@
+"""The kernel's devices, routes and settings, as the checks need them."""
+
+import socket
+import struct
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from shlex import quote
+from typing import NamedTuple
+
+from pyroute2.netlink import rtnl
+
+from pimd.core.io import LinkAddress
+from pimd.forwarding.netlink import DUMP
+from pimd.host.doctor.model import Served, Setup
+from pimd.host.doctor.queries import Attributes, ask, attribute
+from pimd.wire.address import Address, Prefix
+
+IFF_UP, IFF_LOOPBACK, IFF_POINTOPOINT, IFF_NOARP = 0x1, 0x8, 0x10, 0x80
+IFF_MULTICAST, IFF_LOWER_UP = 0x1000, 0x10000
+RTN_UNICAST, RTN_LOCAL = 1, 2
+
+_IFLA_IFNAME, _IFLA_LINK, _IFLA_MASTER, _IFLA_LINKINFO, _IFLA_LINK_NETNSID = 3, 5, 10, 18, 37
+_INFO_KIND, _INFO_DATA, _INFO_SLAVE_DATA = 1, 2, 5
+_IFA_ADDRESS, _IFA_LOCAL, _HOST_SCOPE = 1, 2, 254
+_RTA_DST, _RTA_OIF, _RTA_GATEWAY, _RTA_VIA = 1, 4, 5, 18
+_NDA_DST, _NUD_FAILED = 1, 0x20
+_TC_PARENTS = {"ingress": 0xFFFFFFF2, "egress": 0xFFFFFFF3}
+
+
+class Device(NamedTuple):
+    ifindex: int
+    name: str
+    flags: int
+    kind: str
+    settings: Attributes  # of its kind
+    master: int
+    port_settings: Attributes  # of its master's kind
+    peer: int  # the other end of a veth, if that is in this namespace
+    addresses: tuple[LinkAddress, ...]
+
+    @property
+    def up(self) -> bool:
+        return self.flags & (IFF_UP | IFF_LOWER_UP) == IFF_UP | IFF_LOWER_UP
+
+    def command(self, words: str) -> str:
+        return f"ip link set dev {quote(self.name)} {words}"
+
+
+class Route(NamedTuple):
+    kind: int
+    device: Device | None
+    on_link: bool
+
+
+class Machine:
+    """Devices, their settings and their filters are read once: make a new one when they change."""
+
+    def __init__(self) -> None:
+        self._settings: dict[tuple[str, str], int] = {}
+        self._filters: dict[tuple[int, str], list[bytes]] = {}
+
+    @cached_property
+    def devices(self) -> dict[int, Device]:
+        addresses = _addresses()
+        found = {}
+        for message in ask(rtnl.RTM_GETLINK, bytes(16), DUMP):
+            index, flags = struct.unpack_from("=iI", message, 4)
+            link = Attributes(message, 16)
+            info = link.nested(_IFLA_LINKINFO)
+            kind = info.text(_INFO_KIND)
+            found[index] = Device(
+                index,
+                link.text(_IFLA_IFNAME),
+                flags,
+                kind,
+                info.nested(_INFO_DATA),
+                link.number(_IFLA_MASTER),
+                info.nested(_INFO_SLAVE_DATA),
+                link.number(_IFLA_LINK) if kind == "veth" and _IFLA_LINK_NETNSID not in link else 0,
+                tuple(addresses[index]),
+            )
+        return found
+
+    @cached_property
+    def named(self) -> dict[str, Device]:
+        return {device.name: device for device in self.devices.values()}
+
+    def served(self, setup: Setup) -> Iterator[tuple[Served, Device]]:
+        """The configured interfaces that exist."""
+        return (
+            (each, self.named[each.name]) for each in setup.interfaces if each.name in self.named
+        )
+
+    def setting(self, device: str, name: str) -> int:
+        if (device, name) not in self._settings:
+            self._settings[device, name] = sysctl(f"ipv4/conf/{device}/{name}") or 0
+        return self._settings[device, name]
+
+    def filters(self, device: Device, side: str) -> list[bytes]:
+        if (key := (device.ifindex, side)) not in self._filters:
+            request = struct.pack("=4xiIII", device.ifindex, 0, _TC_PARENTS[side], 0)
+            self._filters[key] = ask(rtnl.RTM_GETTFILTER, request, DUMP)
+            # An `ingress` qdisc has one side, and lists its filters for both.
+            if side == "egress" and [m[20:] for m in self._filters[key]] == [
+                m[20:] for m in self.filters(device, "ingress")
+            ]:
+                self._filters[key] = []
+        return self._filters[key]
+
+    def route(self, address: Address) -> Route | None:
+        request = struct.pack("=BB10x", socket.AF_INET, 32) + attribute(
+            _RTA_DST, address.to_bytes(4)
+        )
+        with suppress(OSError):
+            for message in ask(rtnl.RTM_GETROUTE, request):
+                route = Attributes(message, 12)
+                on_link = _RTA_GATEWAY not in route and _RTA_VIA not in route
+                return Route(message[7], self.devices.get(route.number(_RTA_OIF)), on_link)
+        return None
+
+    def arp_failed(self, device: Device, address: Address) -> bool:
+        request = struct.pack("=B3xi4x", socket.AF_INET, device.ifindex)
+        with suppress(OSError):
+            for message in ask(
+                rtnl.RTM_GETNEIGH, request + attribute(_NDA_DST, address.to_bytes(4))
+            ):
+                return bool(struct.unpack_from("=H", message, 8)[0] & _NUD_FAILED)
+        return False
+
+    def owns(self, address: Address) -> bool:
+        return any(own.address == address for d in self.devices.values() for own in d.addresses)
+
+
+def namespace() -> int:
+    """A number that tells this network namespace from others."""
+    return Path("/proc/thread-self/ns/net").stat().st_ino
+
+
+def sysctl(name: str) -> int | None:
+    """None if this namespace does not show it."""
+    with suppress(OSError, ValueError):
+        return int(Path("/proc/sys/net", name).read_bytes())
+    return None
+
+
+def _addresses() -> defaultdict[int, list[LinkAddress]]:
+    found: defaultdict[int, list[LinkAddress]] = defaultdict(list)
+    for message in ask(rtnl.RTM_GETADDR, struct.pack("=B7x", socket.AF_INET), DUMP):
+        _, length, _, scope, index = struct.unpack_from("=BBBBi", message)
+        given = Attributes(message, 8)
+        own = int.from_bytes(given.get(_IFA_LOCAL, b""))
+        if own and scope < _HOST_SCOPE:
+            peer = int.from_bytes(given.get(_IFA_ADDRESS, b"")) or own
+            found[index].append(LinkAddress(own, Prefix.of(peer, length)))
+    return found

@@ -1,0 +1,59 @@
+"""The kernel's limits on what one socket can join.
+
+The daemon holds one membership on each of its sockets, so the default limits are enough for it.
+Other programs on the router can reach them.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from socket import ntohl
+
+from pimd.host.doctor.machine import Machine, sysctl
+from pimd.host.doctor.model import Finding, Setup
+from pimd.wire.address import is_routable_group
+
+_LEAST_OPTMEM = 2048  # bytes for a socket's filter and its membership
+_MOST_LINES = 4096
+
+
+def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
+    groups, sources = sysctl("ipv4/igmp_max_memberships"), sysctl("ipv4/igmp_max_msf")
+    memory = sysctl("core/optmem_max")
+    deaf = "so pimd cannot join ALL-PIM-ROUTERS, and hears no neighbour"
+    if groups is not None and groups < 1:
+        yield _too_low("ipv4.igmp_max_memberships", groups, deaf, 20)
+    elif groups and groups > 1 and _joined_groups() == groups:
+        effect = "and programs on this router have joined just that many groups, so a join may fail"
+        yield _too_low("ipv4.igmp_max_memberships", groups, effect, groups * 10, certain=False)
+    if memory is not None and memory < _LEAST_OPTMEM:
+        effect = "so pimd's sockets may have no room for their filters and memberships"
+        yield _too_low("core.optmem_max", memory, effect, 131072, certain=False)
+    if sources is not None and sources < 1:
+        effect = "so programs on this router cannot join a group by its sources"
+        yield _too_low("ipv4.igmp_max_msf", sources, effect, 10)
+    elif sources and sources > 1 and sources in _joined_sources().values():
+        effect = "and programs on this router name just that many sources, so a join may fail"
+        yield _too_low("ipv4.igmp_max_msf", sources, effect, sources * 10, certain=False)
+
+
+def _too_low(name: str, value: int, effect: str, better: int, certain: bool = True) -> Finding:
+    problem, command = f"net.{name} is {value}, {effect}.", f"sysctl -w net.{name}={better}"
+    return Finding("membership-limit", problem, "Raise it", (command,), certain=certain)
+
+
+def _joined_groups() -> int:
+    groups = (line.split()[0] for line in _lines("igmp") if line.startswith(b"\t"))
+    return sum(is_routable_group(ntohl(int(group, 16))) for group in groups)
+
+
+def _joined_sources() -> Counter[tuple[bytes, ...]]:
+    """By device and group."""
+    return Counter(tuple(line.split()[:3]) for line in _lines("mcfilter"))
+
+
+def _lines(name: str) -> list[bytes]:
+    with suppress(OSError), open(f"/proc/thread-self/net/{name}", "rb") as file:
+        return list(islice(file, 1, _MOST_LINES))
+    return []

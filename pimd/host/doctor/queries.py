@@ -1,0 +1,62 @@
+"""Netlink questions, with their answers left as bytes: a daemon asks them every few seconds."""
+
+import os
+import socket
+import struct
+import sys
+from collections.abc import Iterator
+
+from pimd.forwarding import netlink
+
+_HEADER = struct.Struct("=IHHII")
+_ATTRIBUTE = struct.Struct("=HH")
+_ERROR, _DONE = 2, 3
+_TYPE_MASK = 0x3FFF
+
+
+def ask(kind: int, body: bytes, flags: int = 0, family: int = socket.NETLINK_ROUTE) -> list[bytes]:
+    """The answers, without their headers. Raises OSError if the kernel refuses."""
+    answers: list[bytes] = []
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, family) as kernel:
+        kernel.send(
+            _HEADER.pack(_HEADER.size + len(body), kind, netlink.REQUEST | flags, 0, 0) + body
+        )
+        while True:
+            try:
+                data = kernel.recv(65536)
+            except BlockingIOError:
+                return answers
+            for answered, message in netlink.split(data):
+                if answered == _ERROR:
+                    code = -struct.unpack_from("=i", message, _HEADER.size)[0]
+                    raise OSError(code, os.strerror(code))
+                if answered != _DONE:
+                    answers.append(message[_HEADER.size :])
+
+
+def attribute(kind: int, value: bytes) -> bytes:
+    """For a value whose length is a multiple of 4."""
+    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value
+
+
+def each_attribute(data: bytes, offset: int = 0) -> Iterator[tuple[int, bytes]]:
+    while offset + _ATTRIBUTE.size <= len(data):
+        length, kind = _ATTRIBUTE.unpack_from(data, offset)
+        yield kind & _TYPE_MASK, data[offset + _ATTRIBUTE.size : offset + length]
+        offset += max(_ATTRIBUTE.size, (length + 3) & ~3)
+
+
+class Attributes(dict[int, bytes]):
+    """The attributes of a message, by type."""
+
+    def __init__(self, data: bytes = b"", offset: int = 0) -> None:
+        super().__init__(each_attribute(data, offset))
+
+    def number(self, kind: int, default: int = 0) -> int:
+        return int.from_bytes(self[kind], sys.byteorder) if kind in self else default
+
+    def text(self, kind: int) -> str:
+        return self.get(kind, b"").rstrip(b"\0").decode(errors="replace")
+
+    def nested(self, kind: int) -> "Attributes":
+        return Attributes(self.get(kind, b""))

@@ -1,0 +1,71 @@
+"""RPs that Joins and Registers cannot reach."""
+
+from collections.abc import Iterator
+from shlex import quote
+
+from pimd.host.doctor.machine import RTN_UNICAST, Machine
+from pimd.host.doctor.model import Finding, Rp, Setup
+from pimd.wire.address import format_address
+
+
+def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
+    for key, address in setup.candidacies:
+        if not machine.owns(address):
+            name = format_address(address)
+            yield Finding(
+                "candidate-address",
+                f"{key}.address is {name}, which no device of this machine has.",
+                "Correct the setting, or add the address",
+                (f"ip address add {name}/32 dev lo",),
+            )
+    own = {address for _, address in setup.candidacies}
+    for rp in setup.rps:
+        if not (rp.address in own or machine.owns(rp.address)):
+            yield from _remote(rp, setup, machine)
+
+
+def _remote(rp: Rp, setup: Setup, machine: Machine) -> Iterator[Finding]:
+    name, route = format_address(rp.address), machine.route(rp.address)
+    give = f"Correct the RP's address, or run `ip address add {name}/32 dev lo` on the RP"
+    if route is None or route.device is None:
+        yield Finding(
+            "rp-no-route",
+            f"There is no route to the RP {name}, so no Join or Register can be sent to it.",
+            f"Have your routing protocol announce it, or run `ip route add {name} via NEIGHBOUR`",
+            rp=name,
+        )
+        return
+    device = route.device
+    served = next((each for each in setup.interfaces if each.name == device.name), None)
+    leaves = f"The route to the RP {name} leaves by {device.name}"
+    if route.kind != RTN_UNICAST:
+        problem = f"The RP's address {name} is a broadcast or loopback address, and no router's."
+        yield Finding("rp-unowned", problem, "Correct the RP's address", rp=name)
+    elif route.on_link and machine.arp_failed(device, rp.address):
+        problem = f"Nobody on {device.name} answers ARP for the RP {name}."
+        yield Finding("rp-unowned", problem, give, rp=name)
+    elif (served is None or served.passive) and (rp.no_neighbor or not setup.running):
+        # With equal-cost routes, the daemon takes a next hop that speaks PIM if there is one.
+        change = "Remove passive from" if served else "Add"
+        yield Finding(
+            "rp-route-not-pim",
+            f"{leaves}, where this router does not run PIM, so no Join can be sent.",
+            f"{change} [interfaces.{device.name}], or route {name} by a PIM neighbour",
+            rp=name,
+        )
+    elif rp.no_neighbor:
+        yield Finding(
+            "rp-no-neighbor",
+            f"{leaves}, but not to a PIM neighbour, so no Join can be sent.",
+            f"Start PIM on the next hop; `tcpdump -ni {quote(device.name)} pim` shows its Hellos",
+            rp=name,
+        )
+    elif rp.unanswered:
+        yield Finding(
+            "rp-no-answer",
+            f"The RP {name} has not answered this router's Registers: nobody may have that "
+            "address, or the RP may have no route back.",
+            f"{give}; if it has the address, run `pimd doctor` there",
+            rp=name,
+            certain=False,
+        )
