@@ -6,6 +6,7 @@ The account follows the packet: who wants it, where it must come from, and what 
 from collections.abc import Iterable, Iterator
 
 from pimd.core.igmp.router import REFUSALS
+from pimd.core.limits import limits_reached
 from pimd.core.router import Router
 from pimd.core.rpf import Path
 from pimd.core.sm import register
@@ -84,8 +85,7 @@ def _demand(router: Router, group: Address, star: Group | None) -> Iterator[str]
         yield "No host or router has joined here."
     if star:
         yield from _lost_asserts(star)
-    if router.tib.size >= router.context.config.limits.routes:
-        yield "The router is at limits.routes, and refuses new state."
+    yield from limits_reached(router)
 
 
 def _source(router: Router, group: Address, source: Address, obstructed: bool) -> Iterator[str]:
