@@ -79,7 +79,7 @@ class Hellos:
             ),
             dr_priority=interface.config.dr_priority,
             generation_id=self.generation_id,
-            addresses=tuple(own.address for own in interface.link.addresses[1:]),
+            addresses=tuple(own for own, _ in interface.link.addresses if own != interface.address),
             options=interface.listener.hello_options(interface),
         )
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 from pimd.config.model import InterfaceConfig
 from pimd.core.context import Context
 from pimd.core.hello import Hellos
-from pimd.core.io import Attach, Detach, Link, Send
+from pimd.core.io import Attach, Detach, Link, LinkAddress, Send
 from pimd.core.members import Members
 from pimd.core.membership import Membership
 from pimd.core.neighbors import Neighbor, Neighbors
@@ -68,7 +68,39 @@ class Interface:
         return self.neighbors.dr == self.address
 
     def on_link(self, address: Address) -> bool:
-        return any(own.subnet.covers(address) for own in self.link.addresses)
+        """Whether the address is in a subnet of this interface, its `subnets` included."""
+        return any(own.subnet.covers(address) for own in self.link.addresses) or any(
+            subnet.covers(address) for subnet in self.config.subnets
+        )
+
+    def in_one_subnet(self, one: Address, other: Address) -> bool:
+        return any(
+            own.subnet.covers(one) and own.subnet.covers(other) for own in self.link.addresses
+        )
+
+    def same_link(self, other: "Interface | None") -> bool:
+        """Whether both are on one link, as a macvlan and its parent are."""
+        return other is self or (other is not None and link_id(self.link) == link_id(other.link))
+
+    def best_address(self, link: Link) -> Address:
+        """The primary address for PIM: the first one in whose subnet the most neighbours are.
+
+        A neighbour's rp_filter drops our messages if it has no route to their source.
+        """
+        return max(link.addresses, key=lambda own: sum(_reaches(n, own) for n in self.neighbors))[0]
+
+    def check_subnet(self, neighbor: Neighbor) -> None:
+        """Warn of a neighbour that shares a subnet with us, but not that of our primary address."""
+        shared = [own.address for own in self.link.addresses if _reaches(neighbor, own)]
+        if shared and self.address not in shared:
+            self._context.warn(
+                "neighbor-in-other-subnet",
+                "the link has PIM routers in several subnets, and this one drops our messages if "
+                "its rp_filter finds no route to our address; give it such a route",
+                interface=self.name,
+                neighbor=format_address(neighbor.address),
+                address=format_address(self.address),
+            )
 
     def admits(self, group: Address) -> bool:
         """False for a group whose boundary this interface is."""
@@ -109,7 +141,7 @@ class Interface:
 
     def change(self, link: Link, config: InterfaceConfig) -> None:
         """Take new addresses or settings, and keep all state that is still allowed."""
-        address = link.addresses[0].address
+        address = self.best_address(link)
         anew = address != self.address or config.passive != self.config.passive
         if anew:
             self.hellos.stop(goodbye=True)
@@ -153,6 +185,7 @@ class Interfaces:
         self._context = context
         self._listener = listener
         self.links: dict[int, Link] = {}
+        self.shared_links = False  # whether there has been a macvlan or ipvlan
         self._running: dict[int, Interface] = {}
         self._addresses: Counter[Address] = Counter()
 
@@ -171,6 +204,11 @@ class Interfaces:
         """The machine's highest address, by which other routers can tell it apart."""
         return max(self._addresses, default=0)
 
+    @property
+    def addresses(self) -> frozenset[Address]:
+        """The addresses of all this machine's devices."""
+        return frozenset(self._addresses)
+
     def owns(self, address: Address) -> bool:
         """Whether any device of this machine has the address."""
         return self._addresses[address] > 0
@@ -185,12 +223,22 @@ class Interfaces:
             self.links[index] = link
         else:
             self.links.pop(index, None)
+        if link and link.parent:
+            self.shared_links = True
         self._match(index)
         return before ^ after
 
     def reconfigure(self) -> None:
         for index in self.links:
             self._match(index)
+
+    def neighbor_changed(self, neighbor: Neighbor) -> None:
+        """A neighbour has come or has new addresses, so another primary address may be better."""
+        interface = neighbor.interface
+        if len(interface.link.addresses) > 1:
+            if interface.best_address(interface.link) != interface.address:
+                self._match(interface.index)
+            interface.check_subnet(neighbor)
 
     def stop(self) -> None:
         for interface in self:
@@ -227,6 +275,15 @@ class Interfaces:
         self._listener.interface_stopped(interface)
         self._context.outputs.append(Detach(interface.index))
         self._context.event("interface-down", "info", interface=interface.name)
+
+
+def link_id(link: Link) -> int:
+    """A number that devices have in common if they are on one link."""
+    return link.parent or link.index
+
+
+def _reaches(neighbor: Neighbor, own: LinkAddress) -> bool:
+    return any(map(own.subnet.covers, (neighbor.address, *neighbor.hello.addresses)))
 
 
 def _addresses(link: Link | None) -> set[Address]:

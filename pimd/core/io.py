@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 from msgspec import Struct
 
-from pimd.wire.address import ANY, Address, Prefix
+from pimd.wire.address import ANY, BITS, Address, Prefix
 from pimd.wire.linkcast import Header
 
 # Inputs
@@ -25,6 +25,7 @@ class Link(Struct, frozen=True):
     up: bool  # enabled, and with carrier
     mtu: int
     addresses: tuple[LinkAddress, ...]  # the primary one first
+    parent: int = 0  # of a macvlan or ipvlan: the device whose link it shares
 
 
 class NextHop(NamedTuple):
@@ -38,6 +39,7 @@ class Route(Struct, frozen=True):
     next_hops: tuple[NextHop, ...]
     preference: int = 0
     metric: int = 0
+    prefix_length: int = BITS
 
 
 class Reason(Enum):

@@ -1,7 +1,8 @@
-"""The local members on one interface: what IGMP learns, joined with what is configured."""
+"""The local members on one interface: from IGMP, the configuration and this machine's sockets."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from pimd.core.context import Context
@@ -19,14 +20,26 @@ class Members:
         self._interface = interface
         self._learnt: dict[Address, Membership] = {}
         self.static: dict[Address, Membership] = {}
+        self.local: dict[Address, Membership] = {}  # of programs on this machine
+        self._joined_by_sockets: Mapping[Address, Membership] = {}  # also behind a boundary
         self.igmp: Igmp | None = None
 
     def groups(self) -> list[Address]:
-        return list(self._learnt | self.static)
+        return list(self._learnt | self.static | self.local)
 
     def of(self, group: Address) -> Membership:
-        learnt, static = self._learnt.get(group, NOBODY), self.static.get(group)
-        return _union(learnt, static) if static else learnt
+        members = self._learnt.get(group, NOBODY)
+        for more in self.static.get(group), self.local.get(group):
+            if more:
+                members = _union(members, more)
+        return members
+
+    def set_local(self, members: Mapping[Address, Membership]) -> None:
+        """Give the groups that programs on this machine have joined on the interface."""
+        self._joined_by_sockets = members
+        before = self.local
+        self.local = {g: each for g, each in members.items() if self._interface.admits(g)}
+        self._report_changes(before, self.local)
 
     def reconfigure(self) -> None:
         interface = self._interface
@@ -46,10 +59,12 @@ class Members:
                 )
                 static[join.group] = _union(static.get(join.group, NOBODY), wish)
         self._configure(static)
+        self.set_local(self._joined_by_sockets)
 
     def stop(self) -> None:
         self._stop_igmp()
         self._configure({})
+        self.set_local({})
 
     def _stop_igmp(self) -> None:
         if self.igmp:
@@ -58,8 +73,13 @@ class Members:
 
     def _configure(self, static: dict[Address, Membership]) -> None:
         before, self.static = self.static, static
-        for group in before | static:
-            if before.get(group) != static.get(group):
+        self._report_changes(before, static)
+
+    def _report_changes(
+        self, before: dict[Address, Membership], after: dict[Address, Membership]
+    ) -> None:
+        for group in before | after:
+            if before.get(group) != after.get(group):
                 self._report(group)
 
     def _learn(self, group: Address, membership: Membership) -> None:

@@ -4,11 +4,11 @@ Its owner feeds it packets, devices, route changes, upcalls and time. After any 
 owner carries out what `drain` returns, in order, and calls `advance` again by `deadline`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from random import Random
 
 from pimd.config.model import Config
-from pimd.core import intake
+from pimd.core import intake, shared_links
 from pimd.core.context import Context
 from pimd.core.interfaces import Interface, Interfaces, Peer
 from pimd.core.io import Clock, Link, Meter, Output, Rib, Upcall
@@ -54,6 +54,11 @@ class Router:
         """The RIB's answers for addresses in the prefix may differ now."""
         self.rpf.routes_changed(prefix)
 
+    def local_members_changed(self, index: int, members: Mapping[Address, Membership]) -> None:
+        """These are the groups that programs on this machine have joined on an interface."""
+        if interface := self.interfaces.get(index):
+            interface.members.set_local(members)
+
     def receive(self, interface: int, packet: bytes) -> None:
         """A whole IP packet that carries PIM or IGMP."""
         self.tib.review()
@@ -83,6 +88,8 @@ class Router:
         self.tib.settle()
         self.tib.outbox.flush()
         outputs, self.context.outputs = self.context.outputs, []
+        if self.interfaces.shared_links:
+            return [shared_links.once_per_link(self.tib, output) for output in outputs]
         return outputs
 
     def reconfigure(self, config: Config, extensions: Sequence[Extension] | None = None) -> None:
@@ -148,6 +155,8 @@ class _Wiring:
         self._router.bsr.neighbor_up(neighbor)
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool = False) -> None:
+        if neighbor.interface.neighbors.get(neighbor.address):
+            self._router.interfaces.neighbor_changed(neighbor)
         self._router.rpf.interface_changed(neighbor.interface)
         for extension in self._router.seams.all:
             extension.neighbor_changed(neighbor, fresh)

@@ -95,6 +95,14 @@ class Rpf:
     def interface_changed(self, interface: Interface) -> None:
         """The interface, or the set of its neighbours, is not what it was."""
         self._refresh_all(self.through(interface))
+        for subnet in interface.config.subnets:
+            self.routes_changed(subnet)
+
+    def outgoing_interfaces(self, address: Address) -> list[Interface]:
+        """All our interfaces by which a unicast packet to this address may leave."""
+        lookup = self._lookups.get(address)
+        via = lookup.via if lookup else self._resolve(address)[1]
+        return [interface for interface in map(self._interfaces.get, via) if interface]
 
     def _refresh_all(self, lookups: list[Lookup]) -> None:
         for lookup in lookups:
@@ -120,13 +128,21 @@ class Rpf:
     def _resolve(self, address: Address) -> tuple[Path, tuple[int, ...]]:
         if self._interfaces.owns(address):
             return self._resolve_local(address)
-        route = self.route(address)
+        route = self._with_subnets(address, self.route(address))
         if route is None or not route.next_hops:
             return NO_PATH, ()
         paths = [self._by(hop, route, address) for hop in route.next_hops]
         # Among equal-cost next hops: one that speaks PIM, then the highest address.
         best = max(paths, key=lambda p: (p.peer.address if p.peer else -1, bool(p.interface)))
         return best, tuple({hop.interface: None for hop in route.next_hops})
+
+    def _with_subnets(self, address: Address, route: Route | None) -> Route | None:
+        """An interface's `subnets` act as connected routes: the longest prefix wins."""
+        for interface in self._interfaces:
+            for subnet in interface.config.subnets:
+                if subnet.covers(address) and not (route and route.prefix_length >= subnet.length):
+                    route = Route((NextHop(interface.index, None),), prefix_length=subnet.length)
+        return route
 
     def _resolve_local(self, address: Address) -> tuple[Path, tuple[int, ...]]:
         """A source on this machine counts as connected to the device that has its address."""
@@ -142,11 +158,13 @@ class Rpf:
         interface = self._interfaces.get(hop.interface)
         if interface is None:
             return NO_PATH
-        connected = hop.gateway is None and interface.on_link(address)
+        connected = (hop.gateway is None and interface.on_link(address)) or any(
+            subnet.covers(address) for subnet in interface.config.subnets
+        )
         target = address if hop.gateway is None else hop.gateway
         neighbor = interface.neighbors.owner(target)
-        if hop.gateway is None and not (neighbor or connected) and len(interface.neighbors) == 1:
-            (neighbor,) = interface.neighbors  # a route through a point-to-point device
+        if not (neighbor or interface.on_link(target)) and len(interface.neighbors) == 1:
+            (neighbor,) = interface.neighbors  # a point-to-point or unnumbered link
         peer = None
         if neighbor:
             peer = Peer(interface, neighbor.address)

@@ -25,6 +25,7 @@ from pimd.forwarding.plane import PlaneError
 from pimd.host.clock import Clock
 from pimd.host.journal import Journal
 from pimd.host.kernel import Kernel, News
+from pimd.host.local_members import LocalMembers
 from pimd.host.sockets import Received, Sockets
 from pimd.wire.address import format_address
 
@@ -62,6 +63,8 @@ class Daemon:
         cleanup.callback(self.plane.close)
         self.kernel = Kernel()
         cleanup.callback(self.kernel.close)
+        self._local_members = LocalMembers()
+        cleanup.callback(self._local_members.close)
         self._registry = Registry(Platform(self.plane.schemes[0]))
         self.router = Router(
             config,
@@ -93,10 +96,12 @@ class Daemon:
         self._watch(self.plane.fileno(), self._read_upcalls)
         self._watch(self.sockets.pim.fileno(), self._read_pim)
         self._watch(self.sockets.igmp.fileno(), lambda: self._receive(self.sockets.read_igmp()))
+        self._watch(self._local_members.fileno(), self._read_local_members)
         self.serve()
 
     def stop(self) -> None:
-        for source in self.kernel, self.plane, self.sockets.pim, self.sockets.igmp:
+        sockets = self.sockets.pim, self.sockets.igmp
+        for source in self.kernel, self.plane, self._local_members, *sockets:
             self._loop.remove_reader(source.fileno())
         self.router.stop()
         self.router.context.event("stopped", "info")
@@ -157,15 +162,32 @@ class Daemon:
             self.serve()
 
     def _learn(self, news: News) -> None:
+        for why in news.unreadable:
+            self.router.context.drop("netlink-unreadable", why=why)
+        for index in news.replaced:
+            self.router.link_removed(index)
         for index, link in news.links.items():
             if link is None:
                 self.router.link_removed(index)
                 continue
             self.router.link_changed(link)
-            if index in self.sockets.hellos and self.router.interfaces.get(index):
+            attached = index in self.sockets.hellos and index not in news.replaced
+            if attached and self.router.interfaces.get(index):
                 self._guarded(self._attach_planes, index, link.name)  # its MTU or MAC may be new
+        if news.links:
+            self._guarded(self.plane.set_local_addresses, self.router.interfaces.addresses)
         for prefix in news.prefixes:
             self.router.routes_changed(prefix)
+
+    def _read_local_members(self) -> None:
+        for index in self._local_members.read():
+            self._tell_local_members(index)
+
+    def _tell_local_members(self, index: int) -> None:
+        if index in self.sockets.hellos:
+            members = self._local_members.of(index)
+            self._guarded(self.plane.set_local_groups, index, frozenset(members))
+            self.router.local_members_changed(index, members)
 
     def _read_upcalls(self) -> None:
         for upcall in self.plane.upcalls():
@@ -231,6 +253,8 @@ class Daemon:
         hellos = self.sockets.attach(index, name)
         self._watch(hellos.fileno(), lambda: self._receive(self.sockets.read_hellos(index)))
         self._attach_planes(index, name)
+        if self._local_members.of(index):
+            self._loop.call_soon(self._turn, lambda: self._tell_local_members(index))
 
     def _attach_planes(self, index: int, name: str) -> None:
         self.plane.attach(index, name)
@@ -280,6 +304,7 @@ class Daemon:
         if (now := self._clock.now()) >= self._next_tick:
             self._next_tick = now + TICK
             self._guarded(self.plane.tick)
+            self._read_local_members()
             if self.linkcasting:
                 self._guarded(self.linkcasting.plane.tick)
                 self.linkcasting.count_drops()

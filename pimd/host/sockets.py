@@ -17,7 +17,7 @@ from pimd.core.io import Send
 from pimd.forwarding.links import ETH_P_IP
 from pimd.forwarding.sockopts import IP_PKTINFO, attach_filter, widen
 from pimd.wire import igmp, ip, pim
-from pimd.wire.address import ALL_PIM_ROUTERS, format_address, is_multicast
+from pimd.wire.address import ALL_IGMPV3_ROUTERS, ALL_PIM_ROUTERS, format_address, is_multicast
 
 BATCH = 64  # packets from one socket, before the others and the timers have their turn
 
@@ -50,8 +50,10 @@ class Sockets:
         try:
             attach_filter(hellos, offset=ip.HEADER_SIZE, value=0x20)  # version 2, type 0
             hellos.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name.encode())
-            membership = ALL_PIM_ROUTERS.to_bytes(4) + bytes(4) + _INT.pack(interface)
-            hellos.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+            # The second group makes the kernel loop its own Reports back, for `LocalMembers`.
+            for group in ALL_PIM_ROUTERS, ALL_IGMPV3_ROUTERS:
+                membership = group.to_bytes(4) + bytes(4) + _INT.pack(interface)
+                hellos.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
             self.igmp.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, _all_groups(interface))
         except OSError:
             hellos.close()
@@ -85,7 +87,7 @@ class Sockets:
 
     def read_igmp(self) -> Received:
         received = []
-        with suppress(BlockingIOError):
+        with suppress(BlockingIOError, UnicodeDecodeError):  # a device's name can be any bytes
             for _ in range(BATCH):
                 packet, (name, _, kind, _, _) = self.igmp.recvfrom(0xFFFF)
                 if name in self._indexes and kind != socket.PACKET_OTHERHOST:

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING
 
 from pimd.core.interfaces import Interface
 from pimd.core.io import Entry, Forward, Inject, Reason, Upcall
-from pimd.core.sm import asserts
+from pimd.core.sm import asserts, local_source
 from pimd.core.sm.activity import Activity
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.handover import Handover
 from pimd.wire import ip
-from pimd.wire.address import is_routable_group, is_unicast
+from pimd.wire.address import format_address, is_routable_group, is_unicast
 
 if TYPE_CHECKING:
     from pimd.core.sm.tib import Tib
@@ -43,6 +43,9 @@ def upcall(tib: Tib, call: Upcall) -> None:
         flow = tib.flow(call.source, call.group)
     if flow is None:
         return
+    moved = flow.path.local and local_source.packet_sent(flow, interface)
+    if call.reason is Reason.MISS:
+        _check_source_is_connected(flow, interface)
     if call.reason is Reason.PUNT and _held(flow) and not flow.handover:
         flow.handover = Handover(flow)
     if flow.activity is None:
@@ -61,6 +64,10 @@ def upcall(tib: Tib, call: Upcall) -> None:
         case Reason.PUNT if flow.handover and interface is flow.path.interface:
             fresh = flow.handover.is_new_native(call.packet)
             _inject(flow, call.packet, flow.olist() - (set() if fresh else flow.rpt_olist()))
+        case Reason.WRONG_INTERFACE if moved and call.packet:
+            _inject(flow, call.packet, flow.olist())
+            if flow.register:
+                flow.register.tunnel(call.packet)
         case Reason.WRONG_INTERFACE if flow.spt and not was_spt and call.packet:
             _inject(flow, call.packet, flow.olist())  # the packet that set the bit is forwarded
 
@@ -78,6 +85,21 @@ def program(flow: Flow, arrival: Interface | None = None) -> None:
     if entry != flow.entry:
         flow.entry = entry
         flow.tib.context.outputs.append(Forward(flow.source, flow.group, entry))
+
+
+def _check_source_is_connected(flow: Flow, interface: Interface) -> None:
+    """Warn of a source that no router will register: it is outside the subnets of a stub link."""
+    if flow.path.connected or flow.star.ssm or interface.neighbors or interface.abroad:
+        return
+    if interface.config.require_hello and flow.path.interface in (None, interface):
+        flow.tib.context.warn(
+            "source-not-connected",
+            "is not in a subnet of the interface, so it is not registered; "
+            "if it is a host on that link, add it to the interface's subnets",
+            source=format_address(flow.source),
+            group=format_address(flow.group),
+            interface=interface.name,
+        )
 
 
 def _plain_entry(flow: Flow, arrival: Interface | None) -> Entry | None:

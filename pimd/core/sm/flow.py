@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pimd.core.sm.downstream_rpt import DownstreamRpt
     from pimd.core.sm.group import Group
     from pimd.core.sm.handover import Handover
+    from pimd.core.sm.local_source import LocalSource
 
 
 class Flow(Tree):
@@ -32,6 +33,7 @@ class Flow(Tree):
         "entry",
         "handover",
         "keepalive",
+        "local_source",
         "register",
         "rpt_prunes",
         "spt",
@@ -50,6 +52,7 @@ class Flow(Tree):
         self.handover: Handover | None = None
         self.activity: Activity | None = None  # while data arrives
         self.entry: Entry | None = None  # as the plane has it
+        self.local_source: LocalSource | None = None  # once a program on this machine has sent
         self._lookup = self.tib.rpf.follow(source, self)
         self.path_changed()
 
@@ -61,6 +64,8 @@ class Flow(Tree):
 
     def path_changed(self) -> None:
         path = self._lookup.path
+        if path.local and self.local_source:
+            path = self.local_source.path(path)
         if path.connected and path.peer:
             path = path._replace(peer=None)  # 4.1.5: nobody is upstream of a connected source
         for extension in self.tib.seams.path_for:
@@ -173,8 +178,14 @@ class Flow(Tree):
         path, star = self.path, self.star
         if not (self.keepalive and star.rp and path.interface) or star.at_rp:
             return False
+        if not all(i.admits(self.group) for i in self.tib.rpf.outgoing_interfaces(star.rp)):
+            return False  # Registers would carry the group across its boundary
         if path.connected:
-            return path.interface.is_dr
+            interface = path.interface
+            # The DR does not register a source on this machine that is outside its own subnet.
+            return interface.is_dr or (
+                path.local and not interface.in_one_subnet(self.source, interface.neighbors.dr)
+            )
         return any(each.stands_for_source(self) for each in self.tib.seams.stands_for_source)
 
     # Asserts
@@ -182,7 +193,7 @@ class Flow(Tree):
     def could_assert(self, interface: Interface) -> bool:
         return (
             self.spt
-            and interface is not self.path.interface
+            and not interface.same_link(self.path.interface)
             and interface.index in self._from_shared_tree() | self.joins.keys() | self.includes()
         )
 
@@ -217,6 +228,8 @@ class Flow(Tree):
 
     def clear(self, interface: Interface) -> None:
         super().clear(interface)
+        if self.local_source and self.local_source.interface is interface:
+            self.path_changed()
         if machine := self.rpt_prunes.get(interface.index):
             machine.clear()
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 from enum import Enum
 from typing import TYPE_CHECKING
 
+from pimd.core.sm.register_sender import RegisterSender
 from pimd.wire import ip, pim
-from pimd.wire.address import format_address
+from pimd.wire.address import Address, format_address
 
 if TYPE_CHECKING:
     from pimd.core.sm.flow import Flow
@@ -28,12 +29,13 @@ class Event(Enum):
 
 
 class Register:
-    __slots__ = ("_flow", "_rp", "state", "stop_timer")
+    __slots__ = ("_flow", "_rp", "_sender", "state", "stop_timer")
 
     def __init__(self, flow: Flow) -> None:
         self._flow = flow
         self._rp = flow.star.rp
         self.state = State.NO_INFO
+        self._sender = RegisterSender(flow, self._send_null_register)
         self.stop_timer = flow.tib.context.timers.timer(lambda: self.on(Event.STOP_TIMER))
 
     def review(self, could_register: bool) -> None:
@@ -57,27 +59,36 @@ class Register:
                 self.stop_timer.start(suppression - timers.register_probe_time)
             case State.PRUNE, Event.STOP_TIMER:
                 self._enter(State.JOIN_PENDING)
-                dummy = ip.dummy_header(self._flow.source, self._flow.group)
-                self._send(pim.Register(dummy, null=True))
+                self._send_null_register(self._sender.address)
                 self.stop_timer.start(timers.register_probe_time)
             case State.JOIN_PENDING, Event.STOP_TIMER:
                 self._enter(State.JOIN)
             case State.JOIN | State.JOIN_PENDING | State.PRUNE, Event.RP_CHANGED:
                 self._enter(State.JOIN)
 
+    def receive_stop(self, destination: Address) -> None:
+        """The RP has sent a Register-Stop to this address of ours."""
+        if not self._sender.absorbs_stop(destination):
+            self.on(Event.REGISTER_STOP)
+
     def tunnel(self, packet: bytes) -> None:
         """Forward a data packet onto the Register tunnel, if that is joined."""
         if self.state is State.JOIN and (inner := ip.forwarded(packet)):
-            self._send(pim.Register(inner), tos=ip.tos(inner))
+            self._send(pim.Register(inner), self._sender.address, ip.tos(inner))
+            self._sender.register_sent()
 
-    def _send(self, message: pim.Register, tos: int = 0xC0) -> None:
-        interface = self._flow.path.interface
+    def _send_null_register(self, sender: Address) -> None:
+        dummy = ip.dummy_header(self._flow.source, self._flow.group)
+        self._send(pim.Register(dummy, null=True), sender)
+
+    def _send(self, message: pim.Register, sender: Address, tos: int = 0xC0) -> None:
         for rp in dict.fromkeys((self._rp, self._flow.star.former_rp)):
-            if rp and interface:
-                self._flow.tib.context.unicast(message, rp, interface.address, tos)
+            if rp and sender:
+                self._flow.tib.context.unicast(message, rp, sender, tos)
 
     def _enter(self, state: State) -> None:
         self.stop_timer.stop()
+        self._sender.reset()
         self.state = state
         self._flow.touch()
         self._flow.tell("register", state=state.value, rp=self._rp and format_address(self._rp))

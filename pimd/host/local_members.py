@@ -1,0 +1,87 @@
+"""The groups that programs on this machine have joined, as /proc/net/igmp lists them.
+
+Linux sends no netlink notification for a join before version 6.14. The list is read once a second,
+and at once when the kernel sends an IGMPv3 Report, of which a raw socket gets a looped-back copy.
+"""
+
+import socket
+import sys
+from collections import defaultdict
+from contextlib import suppress
+from pathlib import Path
+
+from pimd.core.membership import Membership
+from pimd.forwarding.sockopts import attach_filter
+from pimd.wire.address import Address, is_routable_group
+
+_PACKET_TYPE = 0xFFFFF004  # SKF_AD_OFF + SKF_AD_PKTTYPE, in a socket filter
+_GROUPS, _SOURCES = Path("/proc/net/igmp"), Path("/proc/net/mcfilter")
+
+Members = dict[Address, Membership]  # by group
+
+
+class LocalMembers:
+    def __init__(self) -> None:
+        kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
+        self._reports = socket.socket(socket.AF_INET, kind, socket.IPPROTO_IGMP)
+        attach_filter(self._reports, offset=_PACKET_TYPE, value=socket.PACKET_LOOPBACK)
+        self._known: dict[int, Members] = {}
+
+    def fileno(self) -> int:
+        """Readable when the kernel has sent a Report."""
+        return self._reports.fileno()
+
+    def of(self, interface: int) -> Members:
+        return self._known.get(interface, {})
+
+    def read(self) -> list[int]:
+        """Read the list again, and return the interfaces whose members have changed."""
+        with suppress(BlockingIOError):
+            while True:
+                self._reports.recv(1)
+        before = self._known
+        with suppress(OSError):  # without /proc, or without CONFIG_IP_MULTICAST
+            self._known = _members()
+        return [
+            index for index in before | self._known if before.get(index) != self._known.get(index)
+        ]
+
+    def close(self) -> None:
+        self._reports.close()
+
+
+def _members() -> dict[int, Members]:
+    sockets = _sockets()
+    sources = _included_sources() if sockets else {}
+    found: defaultdict[int, Members] = defaultdict(dict)
+    for (index, group), count in sockets.items():
+        included = sources.get((index, group), {})
+        # The kernel does not show the filter mode. Unless every socket has named one and the same
+        # source, there may be one that wants all sources.
+        any_source = count > max(included.values(), default=0)
+        found[index][group] = Membership(any_source, frozenset(included))
+    return dict(found)
+
+
+def _sockets() -> dict[tuple[int, Address], int]:
+    """How many sockets have joined, by interface and group."""
+    found, index = {}, 0
+    for line in _GROUPS.read_bytes().splitlines()[1:]:
+        fields = line.split()
+        if not line.startswith(b"\t"):
+            index = int(fields[0])
+            continue
+        group = int.from_bytes(int(fields[0], 16).to_bytes(4, sys.byteorder))
+        if is_routable_group(group):
+            found[index, group] = int(fields[1])
+    return found
+
+
+def _included_sources() -> dict[tuple[int, Address], dict[Address, int]]:
+    """How many sockets have asked for each source, by interface and group."""
+    found: defaultdict[tuple[int, Address], dict[Address, int]] = defaultdict(dict)
+    for line in _SOURCES.read_bytes().splitlines()[1:]:
+        index, _, group, source, including, _ = line.split()
+        if int(including):
+            found[int(index), int(group, 16)][int(source, 16)] = int(including)
+    return found
