@@ -25,10 +25,12 @@ _DEVICES = {
     "force_igmp_version": 0,
     "ignore_routes_with_linkdown": 1,
 }
-_ANY_NODE = _QUIET | {
-    f"ipv4/conf/{scope}/{name}": value
-    for scope in ("all", "default")
-    for name, value in _DEVICES.items()
+# Linux's own values, and the loose rp_filter that systemd sets on Debian and Ubuntu.
+_LINUX_DEFAULTS = {
+    "rp_filter": 2,
+    "send_redirects": 1,
+    "force_igmp_version": 0,
+    "ignore_routes_with_linkdown": 0,
 }
 _MEMBERSHIPS = {"ipv4/igmp_max_memberships": 4096}
 _SWITCH_ROOM = _QUIET | {"ipv4/ip_forward": 0, "bridge/bridge-nf-call-iptables": 0}
@@ -79,7 +81,8 @@ class Network:
             # Our own daemon has to live with the kernel's limit on memberships.
             roomy = node.kind != "pimd" or self.plan.unicast.igp == "ospf"
             forwarding = {"ipv4/ip_forward": int(node.is_router)}  # first: it resets others
-            await space.prepare(forwarding | _ANY_NODE | (_MEMBERSHIPS if roomy else {}))
+            devices = _for_all_devices(_LINUX_DEFAULTS if self.plan.linux_defaults else _DEVICES)
+            await space.prepare(forwarding | _QUIET | devices | (_MEMBERSHIPS if roomy else {}))
             await space.netlink.link("set", index=LOOPBACK_INDEX, state="up")
             if node.is_router:
                 address = format_address(node.address)
@@ -104,8 +107,9 @@ class Network:
             mtu=port.impairment.mtu,
             VETH_INFO_PEER=self.veth_peer(jack(port)),
         )
-        with space.entered():
-            kernel.stop_checksum_offload(port.name)
+        if not self.plan.linux_defaults:
+            with space.entered():
+                kernel.stop_checksum_offload(port.name)
         await space.netlink.addr(
             "add",
             index=port.index,
@@ -113,6 +117,8 @@ class Network:
             prefixlen=port.link.subnet.length,
         )
         await space.netlink.link("set", index=port.index, state="up")
+        if self.plan.linux_defaults:
+            return
         # Fixed neighbours: no first packet waits for ARP, or is overtaken while it does.
         for peer in port.peers:
             if port.node.is_router or peer.node.is_router or len(port.link.ports) <= _SMALL_LAN:
@@ -124,6 +130,14 @@ class Network:
                     lladdr=peer.mac.hex(":"),
                     state=_PERMANENT,
                 )
+
+
+def _for_all_devices(settings: dict[str, int]) -> dict[str, int]:
+    return {
+        f"ipv4/conf/{scope}/{name}": value
+        for scope in ("all", "default")
+        for name, value in settings.items()
+    }
 
 
 async def _add_stub(space: Namespace, address: str) -> None:

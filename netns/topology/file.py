@@ -50,6 +50,7 @@ class _File(Struct, frozen=True, kw_only=True):
     roots: dict[str, Any] = {}
     igp: Literal["static", "ospf"] = "static"
     routing: _Routing = _Routing()
+    linux_defaults: bool = False
     config: dict[str, Any] = {}
     steps: tuple[Any, ...] = ()
     expect: tuple[Any, ...] = ()
@@ -118,6 +119,7 @@ def _scenario(reader: Reader, data: Any, default_name: str) -> Scenario:
         igp=file.igp, metric=file.routing.metric, convergence=file.routing.convergence
     )
     plan = Plan(reader.name(file.name or default_name, ("name",)), unicast)
+    plan.linux_defaults = file.linux_defaults
     own = network.build(reader, plan, file.routers, file.hosts, file.links)
     settings.assign(reader, plan, file.config, own, file.rp, file.bsr, file.roots)
     return Scenario(

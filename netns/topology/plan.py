@@ -134,6 +134,7 @@ class Plan:
     def __init__(self, name: str, unicast: Unicast | None = None) -> None:
         self.name = name  # any text
         self.unicast = unicast or Unicast()
+        self.linux_defaults = False  # live nodes keep offload, ARP and rp_filter
         self.nodes: dict[str, Node] = {}
         self.routers: list[Node] = []
         self.hosts: list[Node] = []
@@ -185,12 +186,14 @@ class Plan:
             (link.name, [(port.node.name, port.impairment, port.up) for port in link.ports])
             for link in self.links
         ]
-        return msgspec.json.encode(_Record(self.name, self.unicast, nodes, links))
+        record = _Record(self.name, self.unicast, nodes, links, self.linux_defaults)
+        return msgspec.json.encode(record)
 
     @staticmethod
     def from_json(data: bytes) -> Plan:
         record = msgspec.json.decode(data, type=_Record)
         plan = Plan(record.name, record.unicast)
+        plan.linux_defaults = record.linux_defaults
         for name, kind, domain, config in record.nodes:
             plan.add_node(name, kind, domain).config = config
         for name, ends in record.links:
@@ -209,6 +212,7 @@ class _Record(Struct):
     unicast: Unicast
     nodes: list[tuple[str, Kind, int | None, Config]]
     links: list[tuple[str, list[tuple[str, Impairment, bool]]]]
+    linux_defaults: bool = False
 
 
 def slugify(name: str) -> str:

@@ -7,6 +7,20 @@ from tests.live.networks import CHANNEL, GROUP, forwards, join, line, served, st
 pytestmark = pytest.mark.live
 
 
+@pytest.fixture(params=[False, True], ids=["lab", "linux-defaults"])
+def lab(request, lab):
+    """Each scenario runs in a plain lab, and with offload, ARP and rp_filter."""
+    return lambda network: lab(network | {"linux_defaults": request.param})
+
+
+def test_linux_defaults_are_kept_only_on_request(lab):
+    net = lab(line(1))
+    script = "ethtool -k eth0; ip neigh; grep -H . /proc/sys/net/ipv4/conf/eth0/rp_filter"
+    said = net.exec("r1", ["sh", "-c", script]).stdout
+    kept = "tx-checksumming: on" in said, "PERMANENT" not in said, "rp_filter:2" in said
+    assert set(kept) == {net.plan.linux_defaults}
+
+
 def test_the_shared_tree_delivers_every_packet_once_from_the_first(lab, plane):
     net = lab(triangle(plane, spt={"policy": "never"}))
     join(net, "rcv", "rp")

@@ -91,7 +91,7 @@ def _check_source_is_connected(flow: Flow, interface: Interface) -> None:
     """Warn of a source that no router will register: it is outside the subnets of a stub link."""
     if flow.path.connected or flow.star.ssm or interface.neighbors or interface.abroad:
         return
-    if interface.config.require_hello and flow.path.interface in (None, interface):
+    if interface.config.require_hello:
         flow.tib.context.warn(
             "source-not-connected",
             "is not in a subnet of the interface, so it is not registered; "

@@ -1,6 +1,9 @@
 """The daemon follows the kernel's routes, links and addresses."""
 
+import os
 import signal
+import socket
+import subprocess
 
 import pytest
 
@@ -72,6 +75,75 @@ def test_a_route_that_vanishes_without_notice(joined, blow):
     run(blow)
     joined.until(lambda: joined.show("routes")[0]["upstream"] == "10.0.0.2")
     assert [row["iif"] for row in joined.show("forwarding")] == ["r0"]
+
+
+@pytest.mark.parametrize(
+    "flap",
+    [
+        "link set dev r1 down\nlink set dev r1 up",
+        "address flush dev r1\naddress add 10.0.1.1/24 dev r1",
+    ],
+    ids=["link", "address"],
+)
+@any_plane
+def test_a_route_that_vanishes_between_two_reads_of_netlink(joined, flap):
+    run("ip route add 10.9.0.0/16 via 10.0.0.2")
+    run("ip route add 10.9.0.0/24 via 10.0.1.2")
+    comes_by(joined, 1, "10.0.1.2")
+    joined.process.send_signal(signal.SIGSTOP)
+    run("ip -batch -", flap)
+    joined.process.send_signal(signal.SIGCONT)
+    joined.until(lambda: joined.show("routes")[0]["upstream"] == "10.0.0.2", 10)
+
+
+def test_a_device_that_is_replaced_between_two_reads_of_netlink(pimd):
+    def add():
+        run("ip link add name r3 index 900 up type veth peer name w3")
+        run("ip link set dev w3 up")
+        run("ip address add 10.0.3.1/24 dev r3")
+
+    add()
+    pimd.start(interfaces=4)
+    pimd.until(lambda: "224.0.0.13" in run("ip maddress show dev r3"))
+    pimd.process.send_signal(signal.SIGSTOP)
+    run("ip link del dev r3")
+    add()
+    pimd.process.send_signal(signal.SIGCONT)
+    pimd.until(lambda: "224.0.0.13" in run("ip maddress show dev r3"), 10)
+    assert "kernel-refused" not in pimd.show("counters")["dropped"]
+
+
+ODD = """\
+link add name x0 up type veth peer name x1
+address add 10.64.0.1 peer 0.0.0.0/32 dev x0
+address add 10.64.0.2 peer 0.0.0.0/0 dev x0
+address add 10.64.0.3/0 dev x0
+address add 239.9.9.9/32 dev r0 autojoin
+address add 10.64.0.4 peer 0.0.0.0/32 dev r0
+link add name \udcff\udcfe up type veth peer name x2
+link set dev x2 up
+route add unreachable 10.65.0.0/16
+route add multicast 239.0.0.0/8 dev x0
+route add 10.66.0.0/16 tos 0x10 dev r0 mtu 600
+nexthop add id 1 blackhole
+link set dev x1 mtu 68
+"""
+
+
+@pytest.mark.parametrize("when", ["before", "after"])
+def test_no_netlink_message_stops_the_daemon(pimd, when):
+    if when == "after":
+        pimd.start()
+    subprocess.run(["ip", "-batch", "-"], input=os.fsencode(ODD), check=True)
+    if when == "before":
+        pimd.start()
+    with socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM) as wire:  # IGMP, to the odd name
+        query = ip.encode(ip.Packet(0, parse_address("224.0.0.1"), 2, payload=bytes(8)))
+        wire.sendto(query, ("x2", 0x0800, 0, 0, b"\1\0\x5e\0\0\1"))
+    run("ip address add 10.64.0.9/24 dev r2")
+    run("ip address del 10.0.2.1/24 dev r2")
+    pimd.until(lambda: pimd.show("interfaces")[2]["address"] == "10.64.0.9")
+    assert pimd.show("interfaces")[0]["address"] == "10.0.0.1"
 
 
 @pytest.mark.parametrize("address", ["10.7.0.0/31", "10.7.0.0 peer 10.7.0.1"])
