@@ -101,6 +101,7 @@ class Inject(Struct, frozen=True):
 
     packet: bytes
     interfaces: frozenset[int]
+    iif: int = 0  # where it arrived, for the firewall; 0 if it came in a Register
 
 
 class Overlap(Struct, frozen=True):

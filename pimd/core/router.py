@@ -89,7 +89,7 @@ class Router:
         self.tib.outbox.flush()
         outputs, self.context.outputs = self.context.outputs, []
         if self.interfaces.shared_links:
-            return [shared_links.once_per_link(self.tib, output) for output in outputs]
+            return [shared_links.once_per_link(self.interfaces, output) for output in outputs]
         return outputs
 
     def reconfigure(self, config: Config, extensions: Sequence[Extension] | None = None) -> None:

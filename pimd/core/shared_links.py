@@ -9,12 +9,9 @@ from msgspec.structs import replace
 
 from pimd.core.interfaces import Interfaces, link_id
 from pimd.core.io import Forward, Inject, Output
-from pimd.core.sm.tib import Tib
-from pimd.wire import ip
 
 
-def once_per_link(tib: Tib, output: Output) -> Output:
-    interfaces = tib.interfaces
+def once_per_link(interfaces: Interfaces, output: Output) -> Output:
     if isinstance(output, Forward) and (entry := output.entry):
         old = entry.old and replace(
             entry.old, oifs=_distinct(interfaces, entry.old.oifs, entry.old.iif)
@@ -22,9 +19,7 @@ def once_per_link(tib: Tib, output: Output) -> Output:
         entry = replace(entry, oifs=_distinct(interfaces, entry.oifs, entry.iif), old=old)
         return replace(output, entry=entry)
     if isinstance(output, Inject):
-        flow = tib.find(*ip.addresses(output.packet))
-        iif = flow.path.interface.index if flow and flow.spt and flow.path.interface else 0
-        return replace(output, interfaces=_distinct(interfaces, output.interfaces, iif))
+        return replace(output, interfaces=_distinct(interfaces, output.interfaces, output.iif))
     return output
 
 

@@ -40,7 +40,7 @@ def upcall(tib: Tib, call: Upcall) -> None:
     if flow is None and call.reason is Reason.MISS:
         for extension in tib.seams.missed:
             extension.missed(call.source, call.group, interface)
-        flow = tib.flow(call.source, call.group)
+        flow = tib.flow(call.source, call.group, tib.shares.of_data(interface))
     if flow is None:
         return
     moved = flow.path.local and local_source.packet_sent(flow, interface)
@@ -218,7 +218,7 @@ def _sets_spt(flow: Flow, interface: Interface) -> bool:
 
 
 def _inject(flow: Flow, packet: bytes, oifs: set[int]) -> None:
-    if flow.path.interface:
-        oifs.discard(flow.path.interface.index)
+    iif = flow.path.interface.index if flow.path.interface else 0
+    oifs.discard(iif)
     if oifs and (forwarded := ip.forwarded(packet)):
-        flow.tib.context.outputs.append(Inject(forwarded, frozenset(oifs)))
+        flow.tib.context.outputs.append(Inject(forwarded, frozenset(oifs), iif))
