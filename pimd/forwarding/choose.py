@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import sys
 from contextlib import suppress
 
 from pimd.config.model import Config
@@ -15,7 +16,7 @@ def available() -> list[str]:
     planes = ["ipmr"] if os.path.exists("/proc/net/ip_mr_vif") else []
     with suppress(OSError):
         ctypes.CDLL("libbpf.so.1")
-        planes.append("ebpf")
+        planes += ["ebpf"] if sys.byteorder == "little" else []
     return planes
 
 

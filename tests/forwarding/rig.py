@@ -103,9 +103,9 @@ class Rig(ExitStack):
     def set(self, *entry, group=G, **options):
         self.plane.apply([Forward(S, group, self.entry(*entry, **options) if entry else None)])
 
-    def send(self, wire, *packets, mac=None):
+    def send(self, wire, *packets, mac=None, tag=b""):
         for packet in packets:
-            self._far[wire].send((mac or group_mac(packet)) + SENDER_MAC + IP + packet)
+            self._far[wire].send((mac or group_mac(packet)) + SENDER_MAC + tag + IP + packet)
 
     def frames(self):
         """What has come out, by wire. A marker follows all that is in flight, in and then out."""

@@ -5,13 +5,18 @@ import os
 import select
 import socket
 import struct
+import sys
 import time
 
 import pytest
 
+from pimd.config.model import Config
 from pimd.core.io import Entry, Forward
+from pimd.forwarding.choose import available, open_plane
 from pimd.forwarding.ebpf import plane as ebpf
-from tests.forwarding.rig import G, Rig, S, run, udp
+from pimd.forwarding.linkcast.plane import LinkcastPlane
+from pimd.forwarding.plane import PlaneError
+from tests.forwarding.rig import G, Rig, S, namespace, run, udp
 
 pytestmark = pytest.mark.live
 
@@ -103,3 +108,34 @@ def test_a_device_without_ethernet_headers_works_both_ways(rig):
             assert select.select([tun], [], [], 20)[0]
             packet = os.read(tun.fileno(), 2000)
         assert packet == udp(2, ttl=7)
+
+
+def test_each_dropped_packet_is_counted_once_with_its_reason(rig):
+    run("ip link set dev r1 mtu 600")
+    rig.plane.attach(rig.index[1], "r1")
+    rig.plane.set_local_addresses(frozenset([S + 1]))
+    rig.set(0, [1])
+    rig.send(0, udp(size=601, dont_fragment=True), udp(source=S + 1), udp(source=S + 1))
+    rig.out()
+    assert rig.plane.dropped() == {"too-big-with-df": 1, "own-source": 2}
+    assert rig.plane.dropped() == {}
+
+    rig.set(0, [], punt=True)
+    rig.send(0, *[udp(size=1500)] * 1000)
+    punted = sum(len(rig.upcalls()) for _ in range(4))
+    assert rig.plane.dropped() == {"upcall-buffer-full": 1000 - punted}
+
+    rig.send(0, *[udp(group=G + 1)] * 1000)
+    rig.out()
+    rig.set(0, [2], group=G + 1)
+    for _ in range(4):
+        rig.upcalls()
+    assert rig.plane.dropped() == {"too-many-misses": 1000 - len(rig.out()[2])}
+
+
+def test_a_big_endian_machine_is_refused_with_the_way_out(monkeypatch):
+    monkeypatch.setattr(sys, "byteorder", "big")
+    assert "ebpf" not in available()
+    for load in lambda: open_plane(Config(forwarding="ebpf")), lambda: LinkcastPlane(10):
+        with namespace(), pytest.raises(PlaneError, match=r'big-endian: use forwarding = "ipmr"'):
+            load()
