@@ -129,6 +129,7 @@ def vxlan(rig, underlay):
     Path("/proc/sys/net/ipv6/conf/vx/disable_ipv6").write_text("1")
     run("ip address add 192.168.7.1/24 dev vx")
     run("ip link set dev vx up")
+    rig.plane.set_local_groups(socket.if_nametoindex(underlay), frozenset([G]))
     return socket.if_nametoindex("vx")
 
 
@@ -136,6 +137,7 @@ def test_a_vxlan_devices_flooded_packets_are_routed(rig):
     vxlan(rig, "r0")
     rig.plane.apply([Forward(LOOPBACK, G, rig.entry(0, [1]))])
     sender(rig, "192.168.7.1").send(b"inside")
+    rig.upcalls()
     flooded = {w: [p[8] for p in ps if p.endswith(b"inside")] for w, ps in rig.out().items()}
     assert flooded == {0: [8], 1: [7]}
 
@@ -160,10 +162,10 @@ def test_a_vxlan_device_on_a_dummy_device_sends_and_receives(rig):
     index = socket.if_nametoindex("d0")
     rig.plane.attach(index, "d0")
     vxlan(rig, "d0")
-    rig.plane.set_local_groups(index, frozenset([G]))
     rig.plane.apply([Forward(LOOPBACK, G, Entry(index, frozenset([rig.index[1]])))])
     rig.plane.apply([Forward(S, G, Entry(rig.index[1], frozenset([index])))])
     sender(rig, "192.168.7.1").send(b"inside")
+    rig.upcalls()
     (outer,) = (p for p in rig.out()[1] if p.endswith(b"inside"))
 
     own = rig.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
