@@ -44,7 +44,8 @@ def receive(router: Router, index: int, raw: bytes) -> None:
         and packet.destination != ALL_PIM_ROUTERS
         and (reason := senders.refusal(router, interface, packet.source, message))
     ):
-        context.drop(reason, interface.name, packet.source, f"{message.name}: {senders.ADVICE}")
+        name = f"PIM type {message.type}" if isinstance(message, pim.Unknown) else message.name
+        context.drop(reason, interface.name, packet.source, f"{name}: {senders.ADVICE}")
     else:
         _deliver(router, interface, packet, message)
 
