@@ -28,6 +28,15 @@ def encoded(message: Any, kind: int, flags: int = 0) -> bytes:
     return bytes(message.data)
 
 
+def request(kind: int, flags: int, body: bytes) -> bytes:
+    """A request that is encoded by hand, where pyroute2 is too slow or has no class for it."""
+    return _HEADER.pack(_HEADER.size + len(body), kind, REQUEST | flags, 0, 0) + body
+
+
+def attribute(kind: int, value: bytes) -> bytes:
+    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
+
+
 def split(data: bytes) -> Iterator[tuple[int, bytes]]:
     """The messages of one datagram, by type."""
     offset = 0
@@ -48,8 +57,8 @@ def attributes(message: bytes, offset: int) -> dict[int, bytes]:
 
 
 class Netlink:
-    def __init__(self) -> None:
-        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+    def __init__(self, protocol: int = socket.NETLINK_ROUTE) -> None:
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
         self._socket.setblocking(False)
 
     def do(self, requests: Sequence[bytes]) -> None:

@@ -139,6 +139,25 @@ def forwarded(packet: bytes, tos: int | None = None) -> bytes | None:
     return _assemble(head, head.fragment, packet[HEADER_SIZE : head.size], payload)
 
 
+def before_forwarding(packet: bytes) -> bytes:
+    """A valid packet with its TTL one higher, for a kernel that will decrement it again."""
+    head = header(packet)
+    head = head._replace(ttl=min(head.ttl + 1, 255))
+    options, payload = packet[HEADER_SIZE : head.size], packet[head.size : head.length]
+    return _assemble(head, head.fragment, options, payload)
+
+
+def shortened(packet: bytes, size: int) -> bytes:
+    """A valid packet, or a first fragment, as a whole datagram of at most this size."""
+    head = header(packet)
+    payload = packet[head.size : min(head.length, size)]
+    if head.length <= size and not head.is_fragment:
+        return packet
+    if head.protocol == _UDP and len(payload) >= _UDP_HEADER_SIZE:
+        payload = payload[:4] + len(payload).to_bytes(2) + bytes(2) + payload[_UDP_HEADER_SIZE:]
+    return _assemble(head, head.fragment & _DONT_FRAGMENT, packet[HEADER_SIZE : head.size], payload)
+
+
 def finished(packet: bytes) -> bytes:
     """A valid packet, with a UDP checksum that its sender left to offload completed."""
     head = header(packet)

@@ -1,5 +1,6 @@
 """Multicast routes as rtnetlink messages, in the family that pyroute2 has no class for."""
 
+import socket
 import struct
 import sys
 from functools import lru_cache
@@ -19,7 +20,7 @@ _BY_DAEMON = 17  # RTPROT_MROUTED: the route goes when the multicast routing soc
 _NEXT_HOP = struct.Struct("=HBBi")  # length, flags, TTL threshold, interface
 _FLOW = struct.Struct("!I4sI")  # the source, the next attribute's header, and the group
 _FAMILY_AT, _ATTRIBUTES_AT = 16, 28
-_DST, _SRC, _IIF, _MULTIPATH, _TABLE = 1, 2, 3, 9, 15
+_DST, _SRC, _IIF, _OIF, _MULTIPATH, _TABLE = 1, 2, 3, 4, 9, 15
 _FLOW_AT = 32  # past the two headers and the first attribute's own
 
 
@@ -63,6 +64,16 @@ def read_all(kernel: netlink.Netlink) -> list[Route]:
     request["family"] = FAMILY
     answers = kernel.dump(netlink.encoded(request, RTM_GETROUTE, netlink.DUMP))
     return list(filter(None, map(_decoded, answers)))
+
+
+def unicast_interface(kernel: netlink.Netlink, address: Address) -> int:
+    """The interface of the unicast route to an address, or 0."""
+    body = struct.pack("=BB10x", socket.AF_INET, 32) + netlink.attribute(_DST, address.to_bytes(4))
+    for answer in kernel.dump(netlink.request(RTM_GETROUTE, 0, body)):
+        return int.from_bytes(
+            netlink.attributes(answer, _ATTRIBUTES_AT).get(_OIF, b""), sys.byteorder
+        )
+    return 0
 
 
 def _decoded(answer: bytes) -> Route | None:

@@ -1,0 +1,44 @@
+"""A DR puts a packet into a Register only if its firewall would let it be forwarded to the RP."""
+
+from typing import Protocol, runtime_checkable
+
+from pimd.core.context import Context
+from pimd.core.io import Rib, Send
+from pimd.wire import ip, pim
+from pimd.wire.address import Address, format_address
+
+_REGISTER, _NULL, _HEADER_SIZE = b"\x21", 0x40, 8  # RFC 7761 4.9.3
+
+
+@runtime_checkable
+class Firewalled(Protocol):
+    """A plane whose packets pass the forward chain."""
+
+    def source_toward(self, packet: bytes, oif: int) -> Address | None:
+        """The source with which a forwarded packet would leave `oif`, or None if it is dropped."""
+
+
+def forbidden(plane: Firewalled, send: Send, rib: Rib, context: Context) -> bool:
+    """Whether a message is a Register that must not be sent. The log says why."""
+    if send.protocol != pim.PROTOCOL or send.payload[:1] != _REGISTER or send.payload[4] & _NULL:
+        return False
+    route = rib(send.destination)
+    if not (route and route.next_hops):
+        return False
+    packet = send.payload[_HEADER_SIZE:]
+    source, group = ip.addresses(packet)
+    after = plane.source_toward(packet, route.next_hops[0].interface)
+    if after == source:
+        return False
+    flow = f"{format_address(group)} from {format_address(source)}"
+    if after is None:
+        why = f"the firewall does not forward {flow} toward the RP, so it is not registered"
+        context.drop("firewall", why=why)
+        return True
+    why = (
+        f"source NAT toward the RP turns {flow} into a flow from {format_address(after)}, so it "
+        "goes there only in Registers, which is slow; exempt multicast from the NAT rule, as with "
+        "iptables -t nat -I POSTROUTING -d 224.0.0.0/4 -j ACCEPT"
+    )
+    context.warn("source-translated", "source-nat", why=why)
+    return False
