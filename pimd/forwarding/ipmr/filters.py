@@ -2,7 +2,7 @@
 
 import socket
 import struct
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from pyroute2.netlink import rtnl
@@ -25,6 +25,7 @@ _CLSACT = 0xFFFFFFF1
 _WORD, _HALF, _BYTE, _HALF_AT_X, _HEADER_SIZE_TO_X = 0x20, 0x28, 0x30, 0x48, 0xB1
 _ADD, _ADD_X, _SUBTRACT_X, _MULTIPLY_X, _AND, _MODULO = 0x04, 0x0C, 0x1C, 0x2C, 0x54, 0x94
 _STORE, _STORED_TO_X, _TO_X, _EQUAL, _ABOVE, _RETURN = 0x02, 0x61, 0x07, 0x15, 0x25, 0x06
+_CONSTANT, _JUMP = 0x00, 0x05
 _IP = 2**32 - 0x100000  # SKF_NET_OFF: offsets from here are in the IP header
 _PROTOCOL, _PACKET_TYPE, _MARK, _TAG, _TAGGED = (2**32 - 0x1000 + n for n in (0, 4, 20, 44, 48))
 _ALL = 0xFFFFFFFF
@@ -100,6 +101,7 @@ ROUTABLE = (  # IPv4 in no VLAN, to a group outside 224.0.0.0/24
 WHOLE_UDP = _field(_BYTE, _IP + 9, socket.IPPROTO_UDP), _field(_HALF, _IP + 6, 0, 0x3FFF)
 IGMP = _field(_BYTE, _IP + 9, socket.IPPROTO_IGMP)
 OFFLOADED = _offloaded()
+UNICAST_FRAME = _field(_WORD, _PACKET_TYPE, socket.PACKET_HOST)  # or made by this machine
 LOOPED = _field(_WORD, _PACKET_TYPE, socket.PACKET_LOOPBACK)
 
 
@@ -110,6 +112,17 @@ def program(tests: Sequence[Test], yes: int = _ALL, no: int = 0) -> list[Step]:
         jumps = (0, len(steps) - 1) if test.holds else (len(steps) - 1, 0)
         steps = [*test.steps, (test.comparison, *jumps, test.value), *steps]
     return steps
+
+
+def leaving_for(groups: Collection[Address]) -> list[Step]:
+    """A packet socket's program for outgoing packets to these groups, or to any if many."""
+    tests = [_field(_WORD, _PACKET_TYPE, socket.PACKET_OUTGOING), *ROUTABLE, IGMP.negated()]
+    if len(groups) > 200:  # a jump spans at most 255 steps
+        return program(tests)
+    # Each comparison that holds jumps to the step that leaves 1.
+    among = [(_EQUAL, len(groups) - number + 1, 0, each) for number, each in enumerate(groups)]
+    steps = [_step(_WORD, _IP + 16), *among, _step(_CONSTANT), _step(_JUMP, 1), _step(_CONSTANT, 1)]
+    return program([*tests, Test(steps, 1)])
 
 
 def _action(kind: str, verdict: int, parameters: bytes, more: bytes = b"") -> bytes:

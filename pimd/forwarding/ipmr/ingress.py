@@ -25,7 +25,7 @@ PATIENCE = 0.2  # seconds for the kernel to work through its backlog
 
 _SOL_PACKET, _QDISC_BYPASS, _IGNORE_OUTGOING = 263, 20, 23
 _MARKER = 0x88B5  # the EtherType for local experiments
-_UNMARK, _PASS, _DISCARD = FIRST[1], FIRST[2], FIRST[3]  # priorities at the ingress
+_LOOPED, _UNMARK, _PASS, _DISCARD = FIRST[:4]  # priorities at the ingress
 _WIRE_COPY, _CATCH = FIRST[0], FIRST[4]  # at the egress
 
 
@@ -36,6 +36,7 @@ class Ingress:
         self.addresses: frozenset[Address] = frozenset()  # of this machine
         self._devices: dict[int, tuple[Device, Place]] = {}
         self._with_egress: set[int] = set()
+        self._looping: set[int] = set()
         self._markers = 0
         self._in, self.out = devices.add_veth(kernel, IN, OUT)
         try:
@@ -80,6 +81,7 @@ class Ingress:
 
     def detach(self, interface: int) -> None:
         self._with_egress.discard(interface)
+        self._looping.discard(interface)
         if interface in self._devices:
             self._kernel.do([self._devices.pop(interface)[1].remove()])
 
@@ -175,6 +177,11 @@ class Ingress:
     def _loop(self, packets: Sequence[bytes], iif: int, mark: int) -> None:
         """The kernel accepts its own addresses only in the looped copy of a packet being sent."""
         self.prepare_egress(iif)
+        if iif not in self._looping:
+            # A tunnel's outer packet would inherit the bit, and be taken for a copy on the wire.
+            tests = [filters.marked(INJECTED | LOOP_ONLY), *ROUTABLE]
+            self._kernel.do([Place(iif, INGRESS, _LOOPED).add(tests, filters.unmark(LOOP_ONLY))])
+            self._looping.add(iif)
         self._looper.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark | LOOP_ONLY)
         self._looper.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, struct.pack("8xi", iif))
         for packet in packets:

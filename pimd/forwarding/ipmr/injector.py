@@ -138,6 +138,7 @@ class Injector:
         place = filters.Place(entry.iif if entry else iif, filters.INGRESS, priority)
         tests = [*filters.ROUTABLE, filters.source(key[0]), filters.group(key[1])]
         action = filters.to_egress(self.ingress.out)
+        self.ingress.settle()  # or earlier packets would leave after the injected ones
         self._kernel.do([place.add([*tests, filters.IGMP.negated()], action)])
         self._diversions[key] = Diversion(place, None)
         self.ingress.settle()

@@ -25,6 +25,7 @@ from pimd.forwarding.ipmr.mroute import DEFAULT_TABLE, MAX_VIFS, REGISTER_VIF, M
 from pimd.forwarding.ipmr.screen import Screen
 from pimd.forwarding.ipmr.second import TABLE, SecondTable
 from pimd.forwarding.ipmr.segmenter import Segmenter
+from pimd.forwarding.ipmr.source_members import SourceMembers
 from pimd.forwarding.ipmr.table import Table
 from pimd.forwarding.links import Device, Links, side_of
 from pimd.forwarding.netlink import Netlink
@@ -69,6 +70,7 @@ class IpmrPlane:
         self.schemes: tuple[Scheme, ...] = ("standard",)
         self._readable = select.epoll()
         self._readable.register(self._socket, select.EPOLLIN)
+        self._source_members = SourceMembers(self._kernel, self._table, self._readable)
         self._remove_filters()
         with suppress(OSError):
             self._second = SecondTable(self._kernel)
@@ -87,6 +89,7 @@ class IpmrPlane:
         if self._injector:
             with self._trying(_UNSENT):
                 self._injector.read()
+        self._source_members.read()
         upcalls, self.pending = self.pending, []
         return upcalls
 
@@ -117,6 +120,7 @@ class IpmrPlane:
             filters.remove_all(self._kernel, interface)
         del self._links.devices[interface]
         self._members.groups.pop(interface, None)
+        self._source_members.watch(interface, frozenset())
         self._socket.remove_vif(self._vifs.pop(interface))
         if self._second:
             self._second.detach(interface)
@@ -127,6 +131,7 @@ class IpmrPlane:
 
     def set_local_groups(self, interface: int, groups: frozenset[Address]) -> None:
         self._members.groups[interface] = groups
+        self._serve_source_members(interface)
         if self._injector and interface in self._vifs:
             name = self._links.devices[interface].name
             with self._trying(f"{name}: what VXLAN devices flood is not routed"):
@@ -186,9 +191,8 @@ class IpmrPlane:
         entry = self._table.entries.get(key)
         if not (entry and self._screen and self._injector):
             return key[0]
-        if key[0] in self._injector.ingress.addresses or not self._injector.ingress.serves(
-            entry.iif
-        ):
+        ingress = self._injector.ingress
+        if not ingress.serves(entry.iif) or (oif == entry.iif and key[0] in ingress.addresses):
             return key[0]
         source: Address | None = key[0]
         with self._trying("the firewall cannot be asked about Registers, so they are sent"):
@@ -224,11 +228,13 @@ class IpmrPlane:
         }
 
     def tick(self) -> None:
-        """The kernel knows by our socket that the daemon lives. Raises what it has refused since."""
+        """The kernel knows by our socket that the daemon lives. Raises its latest refusals."""
         self._held.expire()
         self.pending += self._low_ttls.read({d.name: i for i, d in self._links.devices.items()})
         self._end_diversions()
         self._members.tick()
+        for interface in self._members.groups:
+            self._serve_source_members(interface)
         if self._screen:
             self._screen.tick()
         if self._second:
@@ -247,6 +253,7 @@ class IpmrPlane:
         for part in self._readable, self._socket, self._kernel, self._links, self._low_ttls:
             part.close()
         self._members.close()
+        self._source_members.close()
 
     @contextmanager
     def _trying(self, consequence: str) -> Iterator[None]:
@@ -279,6 +286,10 @@ class IpmrPlane:
         if self._injector:
             with self._trying(f"{device.name}: {_UNFILTERED}"):
                 self._injector.ingress.attach(interface, device)
+
+    def _serve_source_members(self, interface: int) -> None:
+        with self._trying("local sockets that have joined a source get no forwarded packets"):
+            self._source_members.watch(interface, self._members.groups[interface])
 
     def _remove_filters(self) -> None:
         for interface, _ in socket.if_nameindex():

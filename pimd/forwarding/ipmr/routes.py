@@ -19,7 +19,8 @@ _MULTICAST = 5
 _BY_DAEMON = 17  # RTPROT_MROUTED: the route goes when the multicast routing socket closes
 _NEXT_HOP = struct.Struct("=HBBi")  # length, flags, TTL threshold, interface
 _FLOW = struct.Struct("!I4sI")  # the source, the next attribute's header, and the group
-_FAMILY_AT, _ATTRIBUTES_AT = 16, 28
+_LOCAL = 1 << 31  # RTCF_LOCAL
+_FAMILY_AT, _FLAGS_AT, _ATTRIBUTES_AT = 16, 24, 28
 _DST, _SRC, _IIF, _OIF, _MULTIPATH, _TABLE = 1, 2, 3, 4, 9, 15
 _FLOW_AT = 32  # past the two headers and the first attribute's own
 
@@ -74,6 +75,14 @@ def unicast_interface(kernel: netlink.Netlink, address: Address) -> int:
             netlink.attributes(answer, _ATTRIBUTES_AT).get(_OIF, b""), sys.byteorder
         )
     return 0
+
+
+def loops_back(kernel: netlink.Netlink, group: Address, interface: int) -> bool:
+    """Whether local sockets get a copy of what the kernel forwards to a group on an interface."""
+    body = struct.pack("=BB10x", socket.AF_INET, 32) + netlink.attribute(_DST, group.to_bytes(4))
+    body += netlink.attribute(_OIF, struct.pack("=I", interface))
+    answers = kernel.dump(netlink.request(RTM_GETROUTE, 0, body))
+    return all(struct.unpack_from("=I", answer, _FLAGS_AT)[0] & _LOCAL for answer in answers)
 
 
 def _decoded(answer: bytes) -> Route | None:

@@ -53,11 +53,11 @@ class Screen:
         if oif in self._table.vifs:
             left = self._injector.try_out(packet, iif, oif, self._table.vifs[oif])
         elif free := set(range(1, MAX_VIFS)).difference(self._table.vifs.values()):
-            self._socket.add_vif(max(free), oif)
+            self._socket.add_vif(min(free), oif)
             try:
-                left = self._injector.try_out(packet, iif, oif, max(free))
+                left = self._injector.try_out(packet, iif, oif, min(free))
             finally:
-                self._socket.remove_vif(max(free))
+                self._socket.remove_vif(min(free))
                 self._injector.ingress.detach(oif)
         else:
             raise PlaneError(f"{name} leads to the RP, and ipmr has no VIF left for it")

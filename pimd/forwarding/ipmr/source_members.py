@@ -1,0 +1,70 @@
+"""Local sockets that have joined single sources on an outgoing interface.
+
+The kernel loops a forwarded packet back only if the interface's source filter admits the
+interface's own address. Where it does not, the daemon takes a copy of what leaves, and loops that.
+"""
+
+import select
+import socket
+import struct
+from contextlib import suppress
+
+from pimd.forwarding.ipmr import filters, routes
+from pimd.forwarding.ipmr.table import Table
+from pimd.forwarding.netlink import Netlink
+from pimd.forwarding.plane import BATCH
+from pimd.forwarding.sockopts import IP_PKTINFO, attach_program, widen
+from pimd.wire import ip
+from pimd.wire.address import Address
+from pimd.wire.errors import DecodeError
+
+
+class SourceMembers:
+    def __init__(self, kernel: Netlink, table: Table, readable: "select.epoll") -> None:
+        self._kernel, self._table, self._readable = kernel, table, readable
+        self._taps: dict[int, tuple[socket.socket, set[Address]]] = {}  # by interface
+        self._looper = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
+        self._looper.setblocking(False)
+        self._looper.setsockopt(socket.IPPROTO_IP, socket.IP_TRANSPARENT, 1)
+
+    def watch(self, interface: int, groups: frozenset[Address]) -> None:
+        """`groups` are all that have members. A filter can change while they stay the same."""
+        unserved = {g for g in groups if not routes.loops_back(self._kernel, g, interface)}
+        if not unserved:
+            if interface in self._taps:
+                self._taps.pop(interface)[0].close()
+        elif interface not in self._taps:
+            name = socket.if_indextoname(interface)
+            tap = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0)
+            self._taps[interface] = tap, unserved
+            tap.setblocking(False)
+            widen(tap)
+            attach_program(tap, filters.leaving_for(unserved))
+            tap.bind((name, filters.ETH_P_ALL))
+            self._readable.register(tap, select.EPOLLIN)
+        elif unserved != self._taps[interface][1]:
+            self._taps[interface] = self._taps[interface][0], unserved
+            attach_program(self._taps[interface][0], filters.leaving_for(unserved))
+
+    def read(self) -> None:
+        for interface, (tap, groups) in self._taps.items():
+            with suppress(OSError, DecodeError):
+                for _ in range(BATCH):
+                    packet = tap.recv(0xFFFF)
+                    ip.validate(packet)
+                    key = ip.addresses(packet)
+                    entry = self._table.entries.get(key)
+                    # On the incoming interface, members have had the packet as it arrived.
+                    if key[1] in groups and not (entry and entry.iif == interface):
+                        self._loop(interface, packet)
+
+    def close(self) -> None:
+        self._looper.close()
+        for tap, _ in self._taps.values():
+            tap.close()
+
+    def _loop(self, interface: int, packet: bytes) -> None:
+        """With TTL 0 the packet stays in this machine. The kernel fills in the header checksum."""
+        way = socket.IPPROTO_IP, IP_PKTINFO, struct.pack("=i4s4x", interface, packet[12:16])
+        parts = [packet[:8], b"\0", ip.finished(packet)[9:]]
+        self._looper.sendmsg(parts, [way], 0, (socket.inet_ntoa(packet[16:20]), 0))
