@@ -15,6 +15,7 @@ class Held:
     def __init__(self) -> None:
         self._flows: dict[Key, tuple[float, list[Arrival]]] = {}
         self._bytes = 0
+        self.given_up = 0  # packets without room, or without an entry in time; its reader resets it
 
     def hold(self, key: Key, interface: int, packet: bytes) -> bool:
         """Keep a packet if there is room, and say whether it is the first of its flow."""
@@ -23,6 +24,8 @@ class Held:
         if self._bytes < HELD_BYTES:
             packets.append((interface, packet))
             self._bytes += len(packet)
+        else:
+            self.given_up += 1
         return first
 
     def release(self, key: Key) -> list[Arrival]:
@@ -33,4 +36,4 @@ class Held:
     def expire(self) -> None:
         oldest = time.monotonic() - HOLD_TIME
         for key in [key for key, (since, _) in self._flows.items() if since < oldest]:
-            self.release(key)
+            self.given_up += len(self.release(key))

@@ -227,6 +227,10 @@ class IpmrPlane:
             if route.table == DEFAULT_TABLE and route.group != ANY
         }
 
+    def dropped(self) -> dict[str, int]:
+        given_up, self._held.given_up = self._held.given_up, 0
+        return {"no-entry-in-time": given_up} if given_up else {}
+
     def tick(self) -> None:
         """The kernel knows by our socket that the daemon lives. Raises its latest refusals."""
         self._held.expire()
