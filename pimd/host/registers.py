@@ -18,9 +18,11 @@ class Firewalled(Protocol):
         """The source with which a forwarded packet would leave `oif`, or None if it is dropped."""
 
 
-def forbidden(plane: Firewalled, send: Send, rib: Rib, context: Context) -> bool:
+def forbidden(plane: object, send: Send, rib: Rib, context: Context) -> bool:
     """Whether a message is a Register that must not be sent. The log says why."""
     if send.protocol != pim.PROTOCOL or send.payload[:1] != _REGISTER or send.payload[4] & _NULL:
+        return False
+    if not isinstance(plane, Firewalled):
         return False
     route = rib(send.destination)
     if not (route and route.next_hops):
