@@ -209,6 +209,9 @@ def test_misbehaving_hosts_cost_other_lans_no_packet(lab, plane):
         flow = net.flow("rcv", group, "src")
         assert flow.sent >= 20
         assert (flow.lost, flow.duplicates) == (0, 0), group
+    arrived = net.show("r2", "counters")["dropped"]
+    assert "candidate-rp-filter" not in arrived  # as it would be, had a remote host got through
+    assert "interface-source-limit" in net.show("r3", "counters")["dropped"]
     growth = {name: size - before[name] for name, size in resident_mb(net).items()}
     print(f"growth in MB: {growth}")
     assert max(growth.values()) < 100

@@ -3,7 +3,6 @@
 from pimd.core import boundaries
 from pimd.core.interfaces import Interface
 from pimd.core.io import Inject
-from pimd.core.sm import register
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.handover import Handover
 from pimd.core.sm.tib import Tib
@@ -53,7 +52,7 @@ def accept_register(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
         context.drop("not-rp", sender=outer.source, why=why)
         stop()
         return
-    flow = tib.flow(source, group)
+    flow = tib.flow(source, group, tib.shares.of_registers(outer.source))
     if flow is None:
         stop()
         return
@@ -85,7 +84,7 @@ def receive_register_stop(
     flows = star.flows.values() if message.source == ANY else [star.flows.get(message.source)]
     for flow in flows:
         if flow and flow.register:
-            flow.register.on(register.Event.REGISTER_STOP)
+            flow.register.receive_stop(outer.destination)
 
 
 def _decapsulate(flow: Flow, packet: bytes, tos: int) -> None:

@@ -130,7 +130,9 @@ class Interdomain(Extension):
     def registered(self, outer: ip.Packet, register: pim.Register) -> bool:
         key, speaker = ip.addresses(register.packet), self._speaker
         foreign = bool(speaker.peerings) and not speaker.rib.is_ours(key[0])
-        flow = self._router.tib.flow(*key) if foreign and speaker.rib.routes(key[0]) else None
+        tib, flow = self._router.tib, None
+        if foreign and speaker.rib.routes(key[0]):
+            flow = tib.flow(*key, tib.shares.of_registers(outer.source))
         steering = self._steering(key) if flow else None
         if flow and steering and steering.registered != outer.source:
             steering.registered = outer.source

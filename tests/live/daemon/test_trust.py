@@ -3,6 +3,8 @@
 r0 leads to routers, r1 is a passive LAN, and r2 is what each test needs.
 """
 
+import select
+import socket
 from pathlib import Path
 
 import pytest
@@ -141,18 +143,28 @@ def test_a_host_cannot_speak_for_a_relocating_rp_nor_can_one_beyond_a_boundary(p
 
 
 def test_control_traffic_inside_a_register_is_not_forwarded(pimd):
+    def forwarded():
+        """The protocols of the source's packets on the LAN. The rig itself leaves IGMP out."""
+        pimd.rig.out()
+        seen = []
+        while select.select([tap], [], [], 0)[0]:
+            seen.append(tap.recv(2000))
+        return [packet[9] for packet in seen if ip.addresses(packet)[0] == S]
+
     start(pimd, RP)
+    tap = pimd.rig.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM))
+    tap.bind(("w1", 0x0800))
     for protocol, payload in [
         (igmp.PROTOCOL, igmp.encode(igmp.Query(G))),
         (pim.PROTOCOL, pim.encode(pim.Hello(105))),
     ]:
         inner = ip.encode(ip.Packet(S, G, protocol, 2, 0, payload))
         reasons = tell(pimd, 0, DR, pim.Register(inner))
-        assert (decapsulated(pimd), reasons) == ([], {"control-in-register"})
+        assert (forwarded(), reasons) == ([], {"control-in-register"})
     assert tell(pimd, 0, DR, pim.Register(udp(group=A("224.0.0.5")))) == {"bad-address"}
     assert tell(pimd, 0, DR, pim.Register(ip.dummy_header(S, G), null=True)) == set()
     assert tell(pimd, 0, DR, pim.Register(udp())) == set()
-    assert len(decapsulated(pimd)) == 1
+    assert forwarded() == [socket.IPPROTO_UDP]
 
 
 def test_a_register_does_not_bring_a_group_across_its_boundary(pimd):
