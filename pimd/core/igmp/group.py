@@ -14,7 +14,7 @@ from math import inf
 
 from pimd.core.context import Context
 from pimd.core.igmp.querier import Querier
-from pimd.core.membership import Membership
+from pimd.core.membership import NOBODY, Membership
 from pimd.core.timers import Timer
 from pimd.wire.address import ANY, Address
 from pimd.wire.igmp import RecordType
@@ -67,7 +67,9 @@ class GroupRecord:
         return min(hosts, self._querier.version)
 
     def membership(self) -> Membership:
-        return Membership(self.exclude, frozenset(self._named), frozenset(self.excluded))
+        # Sharing the empty sets saves most groups 400 bytes.
+        included = frozenset(self._named) or NOBODY.included
+        return Membership(self.exclude, included, frozenset(self.excluded) or NOBODY.excluded)
 
     def old_host_present(self, version: int) -> None:
         until = self._context.now() + self._querier.membership_interval

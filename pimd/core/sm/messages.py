@@ -26,11 +26,12 @@ def receive_join_prune(
         tib.context.drop("unsupported-entry", interface.name, sender, why)
     holdtime = lifetime(message.holdtime)
     share = tib.shares.of_neighbor(interface, sender)
+    request = _Request(tib, interface, sender, holdtime, share)
     for group_set in _merged(message.groups):
         if not _admitted(tib, interface, sender, group_set.group):
             continue
         if for_us:
-            _Request(tib, interface, sender, group_set.group, holdtime, share).apply(group_set)
+            request.apply(group_set)
         elif star := tib.groups.get(group_set.group):
             _overhear(star, Peer(interface, message.upstream), group_set, holdtime, share)
 
@@ -69,7 +70,7 @@ def _merged(group_sets: Sequence[pim.GroupSet]) -> Iterable[pim.GroupSet]:
 
     A (*,G) entry costs as much work as its group has flows, so repeats must not multiply that.
     """
-    if len({each.group for each in group_sets}) == len(group_sets):
+    if len(group_sets) == 1 or len({each.group for each in group_sets}) == len(group_sets):
         return group_sets
     joined: dict[Address, dict[pim.Source, bool]] = {}
     for each in group_sets:
@@ -97,36 +98,42 @@ def _admitted(tib: Tib, interface: Interface, sender: Address, group: Address) -
 
 
 class _Request:
-    """One group set that is addressed to us: events for the downstream machines."""
+    """The group sets of a message that is addressed to us: events for the downstream machines."""
 
     def __init__(
         self,
         tib: Tib,
         interface: Interface,
         sender: Address,
-        group: Address,
         holdtime: float,
         share: Share,
     ) -> None:
         self._tib = tib
         self._interface = interface
         self._sender = sender
-        self._group = group
+        self._group = ANY  # of the set that is being applied, as are the next three
+        self._ssm = self._star_joined = False
+        self._doubtful: list[downstream_rpt.DownstreamRpt] = []  # in one of the Tmp states
         self._holdtime = holdtime
         self._share = share
-        self._star_joined = False
-        self._ssm = tib.context.config.is_ssm(group)
-        self._doubtful: list[downstream_rpt.DownstreamRpt] = []  # in one of the Tmp states
 
     def apply(self, group_set: pim.GroupSet) -> None:
+        self._group = group_set.group
+        self._ssm = self._tib.context.config.is_ssm(self._group)
+        self._star_joined = False
         for source in group_set.joins:
-            if self._valid(source):
-                self._join(source)
+            if not self._valid(source):
+                continue
+            if source.rpt:
+                self._join_rpt(source)
+            else:
+                self._join_tree(self._tib.flow(source.address, self._group, self._share))
         for source in group_set.prunes:
             if self._valid(source):
                 self._prune(source)
         for machine in self._doubtful:
             machine.on(downstream_rpt.Event.END_OF_MESSAGE)
+        self._doubtful.clear()
 
     def _valid(self, source: pim.Source) -> bool:
         if not (source.rpt if source.wildcard else is_unicast(source.address)):
@@ -137,13 +144,12 @@ class _Request:
             return True
         return False
 
-    def _join(self, source: pim.Source) -> None:
+    def _join_rpt(self, source: pim.Source) -> None:
+        """Join(*,G) or Join(S,G,rpt)."""
         tib, index = self._tib, self._interface.index
         if source.wildcard:
             if not self._star_joined:
                 self._join_shared_tree(source.address)
-        elif not source.rpt:
-            self._join_tree(tib.flow(source.address, self._group, self._share))
         elif (flow := tib.find(source.address, self._group)) and index in flow.rpt_prunes:
             flow.rpt_prunes[index].on(downstream_rpt.Event.JOIN)
 

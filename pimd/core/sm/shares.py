@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from pimd.config.model import Config
 from pimd.core.context import Context
 from pimd.wire.address import Address, format_address
 
@@ -32,11 +33,12 @@ class InterfaceShare:
 class Share:
     """The routes that one sender has caused."""
 
-    __slots__ = ("interface", "most", "most_on_interface", "sender", "used")
+    __slots__ = ("config", "interface", "most", "most_on_interface", "sender", "used")
 
     def __init__(self, interface: InterfaceShare, sender: Address) -> None:
         self.interface = interface
         self.sender = sender
+        self.config: Config | None = None  # that the two limits were read from
         self.used = self.most = self.most_on_interface = 0
 
     def has_room(self) -> bool:
@@ -94,9 +96,10 @@ class Shares:
         if interface is None:
             interface = self._interfaces[name] = InterfaceShare(name)
         share = interface.senders.get(sender) or Share(interface, sender)
-        limits, own = self._context.config.limits, self._max_routes(name)
-        share.most_on_interface = own or limits.routes_per_interface
-        share.most = limits.routes_per_sender
+        if share.config is not (config := self._context.config):
+            share.config = config
+            share.most_on_interface = self._max_routes(name) or config.limits.routes_per_interface
+            share.most = config.limits.routes_per_sender
         return share
 
     def _max_routes(self, name: str) -> int | None:

@@ -75,7 +75,7 @@ class Tib:
 
     def flow(self, source: Address, group: Address, share: Share | None = None) -> Flow | None:
         """A flow's state, made if need be; None at a limit. New state counts against `share`."""
-        star = self.groups.get(group) or self.group(group, share)
+        star = self.group(group, share)
         flow = star.flows.get(source) if star else None
         if star and flow is None and self._has_room(group, share):
             flow = star.flows[source] = Flow(star, source)
@@ -237,7 +237,8 @@ class Tib:
                     del self.groups[star.group]
                     if not star.ssm:
                         self._uncount(star)
-            self._admit_waiting()
+            if self._waiting:
+                self._admit_waiting()
 
     def _remove_flow(self, flow: Flow) -> None:
         flow.close()
@@ -279,7 +280,7 @@ class Tib:
     def _has_room(self, group: Address, share: Share | None) -> bool:
         if self.size >= self.context.config.limits.routes:
             self.context.drop("route-limit", why=f"{format_address(group)}: raise limits.routes")
-        elif share and not share.has_room():
+        elif share is not None and not share.has_room():
             self.shares.refuse(share, group)
         else:
             return True
