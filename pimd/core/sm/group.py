@@ -92,7 +92,7 @@ class Group(Tree):
 
     def could_assert(self, interface: Interface) -> bool:
         downstream = interface.index in self.joins or interface.index in self.includes()
-        return downstream and interface is not self.path.interface
+        return downstream and not interface.same_link(self.path.interface)
 
     def assert_tracking_desired(self, interface: Interface) -> bool:
         return (

@@ -73,7 +73,12 @@ class Tree(ABC):
         return self.assert_winner(self.path.interface) or self.path.peer
 
     def serves_hosts(self, interface: Interface, lost: set[int]) -> bool:
-        """Whether the members on this interface are ours to serve (RFC 7761 4.1.5)."""
+        """Whether the members on this interface are ours to serve (RFC 7761 4.1.5).
+
+        A program on this router that has joined on the RPF interface is served whoever the DR is.
+        """
+        if interface is self.path.interface and self.group in interface.members.local:
+            return True
         return (interface.is_dr and interface.index not in lost) or self.won_assert(interface)
 
     def won_assert(self, interface: Interface) -> bool:
