@@ -56,6 +56,9 @@ class Plane(Protocol):
     def entries(self) -> dict[tuple[Address, Address], Entry]:
         """The table by (source, group), read from the kernel."""
 
+    def dropped(self) -> dict[str, int]:
+        """How many datagrams were not forwarded since the last call, by reason."""
+
     def tick(self) -> None:
         """Called every second: shows the kernel that the daemon lives."""
 

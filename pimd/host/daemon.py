@@ -22,6 +22,7 @@ from pimd.core.router import Router
 from pimd.extensions.registry import Platform, Registry
 from pimd.forwarding import choose
 from pimd.forwarding.plane import PlaneError
+from pimd.host import registers
 from pimd.host.clock import Clock
 from pimd.host.journal import Journal
 from pimd.host.kernel import Kernel, News
@@ -275,6 +276,8 @@ class Daemon:
             self.linkcasting = None
 
     def _send(self, send: io.Send) -> None:
+        if registers.forbidden(self.plane, send, self.kernel.route, self.router.context):
+            return
         link = self.router.interfaces.links.get(send.interface)
         try:
             self.sockets.send(send, link.mtu if link else 0xFFFF)
@@ -304,6 +307,8 @@ class Daemon:
         if (now := self._clock.now()) >= self._next_tick:
             self._next_tick = now + TICK
             self._guarded(self.plane.tick)
+            for reason, count in self.plane.dropped().items():
+                self.router.context.drop(reason, count=count)
             self._read_local_members()
             if self.linkcasting:
                 self._guarded(self.linkcasting.plane.tick)
