@@ -86,6 +86,10 @@ def test_what_is_written_reads_back(value):
             '2: interfaces.eth0.dr_priority: "True" is not a whole',
         ),
         ("[interfaces.a-name-that-is-too-long]", "cannot be a Linux device's name"),
+        (
+            "[interfaces.e]\nigmp_version = 2\nigmp_min_version = 3",
+            "3: interfaces.e.igmp_min_version: hosts answer in the version of our Queries",
+        ),
         ('[interfaces.e]\njoins = [{group = "232.1.1.1"}]', "2: interfaces.e.joins[0]: a group in"),
         ('[timers]\nregister_suppression_time = "8s"', "5s must be less than half of"),
         ("# Zürich\n# Genève".encode("latin-1"), "1: not valid UTF-8; save the file as UTF-8"),
