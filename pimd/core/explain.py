@@ -73,6 +73,8 @@ def _demand(router: Router, group: Address, star: Group | None) -> Iterator[str]
             )
         elif igmp and group in igmp.refused:
             yield f"A join on {interface.name} was refused: {igmp.refused[group]}."
+        if group in interface.members.local:
+            yield f"A program on this router has joined on {interface.name}."
         if members.any_source or members.included:
             dr = format_address(interface.neighbors.dr)
             yield f"Hosts on {interface.name} are members" + (

@@ -1,15 +1,17 @@
-"""tc filters that end the classification of multicast before the ebpf plane's filter runs."""
+"""tc filters that drop all multicast, or take it before the ebpf plane's filter runs."""
 
 import socket
 import struct
 from collections.abc import Iterator
+from operator import itemgetter
 from shlex import quote
+from typing import NamedTuple
 
 from pimd.host.doctor.machine import Device, Machine
 from pimd.host.doctor.model import Finding, Setup
 from pimd.host.doctor.queries import Attributes
 
-_OURS = 0x7760, 0x7762  # the lowest and the highest priority of the planes' filters
+_OURS = range(0x7760, 0x7763)  # the priorities of the Linkcast and ebpf planes' filters
 _ETH_P_ALL, _ETH_P_IP = 0x0003, 0x0800
 _KIND, _OPTIONS, _CHAIN = 1, 2, 11  # TCA_*
 _ACTIONS = {"u32": 7, "flower": 3, "matchall": 2, "bpf": 1, "basic": 3, "fw": 4}  # TCA_*_ACT
@@ -22,14 +24,56 @@ _MULTICAST = {8: (0x00FF0000, socket.IPPROTO_UDP << 16), 16: (0xF0000000, 0xE000
 _Key = tuple[int, int, int]  # offset, mask and value
 
 
+class _Filter(NamedTuple):
+    """One that can match routable multicast."""
+
+    priority: int
+    kind: str
+    everything: bool  # it matches all of it
+    verdict: int | None  # None: it has no action, or a program decides
+
+
 def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
     for _, device in machine.served(setup):
-        for side in ("ingress", "egress"):
-            found = (_filter(m, device, side, setup) for m in machine.filters(device, side))
-            yield from dict.fromkeys(filter(None, found))
+        for side in "ingress", "egress":
+            filters = sorted(
+                filter(None, map(_read, machine.filters(device, side))), key=itemgetter(0)
+            )
+            yield from dict.fromkeys(_findings(filters, device, side, setup))
 
 
-def _filter(message: bytes, device: Device, side: str, setup: Setup) -> Finding | None:
+def _findings(filters: list[_Filter], device: Device, side: str, setup: Setup) -> Iterator[Finding]:
+    some_pass = False
+    for priority, kind, everything, verdict in filters:
+        if priority in _OURS or verdict == _CONTINUE:
+            continue
+        name = f"The {kind} filter of priority {priority} on the {side} of {device.name}"
+        commands = (f"tc filter del dev {quote(device.name)} {side} pref {priority}",)
+        if verdict == _DROP:
+            # To drop some flows, or all but some, is a way to filter. On ingress, our filter
+            # has forwarded a packet before a later one drops it.
+            forwarded = setup.plane == "ebpf" and side == "ingress" and priority > _OURS[0]
+            if everything and not (some_pass or forwarded):
+                problem = f"{name} drops all multicast."
+                yield Finding("tc-filter", problem, "Delete it", commands, (device.name,))
+            continue
+        some_pass = True
+        if setup.plane == "ebpf" and priority < _OURS[0]:
+            certain = everything
+            lost = "forwarded" if side == "ingress" else "routed from or to programs on this router"
+            yield Finding(
+                "tc-filter",
+                f"{name} comes before pimd's and {'takes' if certain else 'may take'} multicast, "
+                f"which is then not {lost}.",
+                "End it with `action continue`, or delete it and add it with a priority above "
+                f"{_OURS[-1]}",
+                commands,
+                (device.name,),
+                certain=certain,
+            )
+
+
+def _read(message: bytes) -> _Filter | None:
     (info,) = struct.unpack_from("=I", message, 16)
     priority, protocol = info >> 16, socket.ntohs(info & 0xFFFF)
     attributes = Attributes(message, 20)
@@ -39,32 +83,10 @@ def _filter(message: bytes, device: Device, side: str, setup: Setup) -> Finding 
     if kind == "u32" and (_U32_SELECTOR not in options or _U32_LINK in options):
         return None  # a hash table, or the way into one
     keys = _keys(kind, options)
-    if any(_excludes_multicast(key) for key in keys):
+    if any(map(_excludes_multicast, keys)):
         return None
     everything = kind in ("u32", "matchall") and all(map(_covers_multicast, keys))
-    verdict = _verdict(options.nested(_ACTIONS.get(kind, 0)))
-    name = f"The {kind} filter of priority {priority} on the {side} of {device.name}"
-    command = f"tc filter del dev {quote(device.name)} {side} pref {priority}"
-    if verdict == _DROP:  # of some flows only, that is a way to filter
-        problem = f"{name} drops all multicast."
-        return (
-            Finding("tc-filter", problem, "Delete it", (command,), (device.name,))
-            if everything
-            else None
-        )
-    if setup.plane != "ebpf" or priority >= _OURS[0] or verdict == _CONTINUE:
-        return None
-    certain = everything and verdict is not None
-    lost = "forwarded" if side == "ingress" else "routed from or to programs on this router"
-    return Finding(
-        "tc-filter",
-        f"{name} comes before pimd's and {'takes' if certain else 'may take'} multicast, which "
-        f"is then not {lost}.",
-        f"End it with `action continue`, or delete it and add it with a priority above {_OURS[1]}",
-        (command,),
-        (device.name,),
-        certain=certain,
-    )
+    return _Filter(priority, kind, everything, _verdict(options.nested(_ACTIONS.get(kind, 0))))
 
 
 def _keys(kind: str, options: Attributes) -> list[_Key]:
@@ -89,7 +111,8 @@ def _keys(kind: str, options: Attributes) -> list[_Key]:
 def _excludes_multicast(key: _Key) -> bool:
     offset, mask, value = key
     known, expected = _MULTICAST.get(offset, (0, 0))
-    return bool((value ^ expected) & mask & known)
+    link_local = offset == 16 and mask >= 0xFFFFFF00 and value >> 8 == 0xE00000
+    return link_local or bool((value ^ expected) & mask & known)
 
 
 def _covers_multicast(key: _Key) -> bool:

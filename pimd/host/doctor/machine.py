@@ -13,9 +13,9 @@ from typing import NamedTuple
 from pyroute2.netlink import rtnl
 
 from pimd.core.io import LinkAddress
-from pimd.forwarding.netlink import DUMP
+from pimd.forwarding.netlink import DUMP, attribute
 from pimd.host.doctor.model import Served, Setup
-from pimd.host.doctor.queries import Attributes, ask, attribute
+from pimd.host.doctor.queries import Attributes, ask
 from pimd.wire.address import Address, Prefix
 
 IFF_UP, IFF_LOOPBACK, IFF_POINTOPOINT, IFF_NOARP = 0x1, 0x8, 0x10, 0x80

@@ -114,7 +114,9 @@ class Monitor:
             setup,
             interfaces=tuple(_with_state(s, running.get(s.name)) for s in setup.interfaces),
             rps=tuple(Rp(a, self._no_neighbor(a, now), a in unanswered) for a in addresses),
-            flows=tuple(self._forwarded(f) for f in flows if f.entry and f.entry.oifs),
+            flows=tuple(
+                self._forwarded(f) for f in flows if f.entry and (f.entry.oifs or f.entry.punt)
+            ),
             running=True,
         )
 
@@ -155,7 +157,11 @@ class Monitor:
     def _forwarded(self, flow: sm.Flow) -> Flow:
         assert flow.entry
         name = self._router.interfaces.name
-        oifs = tuple(map(name, sorted(flow.entry.oifs)))
+        indexes = set(flow.entry.oifs)
+        if flow.register and flow.register.state is register.State.JOIN and flow.star.rp:
+            toward_rp = self._router.rpf.path(flow.star.rp).interface  # as the firewall sees it
+            indexes.update([toward_rp.index] if toward_rp else [])
+        oifs = tuple(map(name, sorted(indexes)))
         return Flow(flow.source, flow.group, name(flow.entry.iif), oifs)
 
     def _expected(self, group: Address, source: Address | None) -> Iterator[Flow]:

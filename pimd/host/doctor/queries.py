@@ -18,9 +18,7 @@ def ask(kind: int, body: bytes, flags: int = 0, family: int = socket.NETLINK_ROU
     """The answers, without their headers. Raises OSError if the kernel refuses."""
     answers: list[bytes] = []
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, family) as kernel:
-        kernel.send(
-            _HEADER.pack(_HEADER.size + len(body), kind, netlink.REQUEST | flags, 0, 0) + body
-        )
+        kernel.send(netlink.request(kind, flags, body))
         while True:
             try:
                 data = kernel.recv(65536)
@@ -32,11 +30,6 @@ def ask(kind: int, body: bytes, flags: int = 0, family: int = socket.NETLINK_ROU
                     raise OSError(code, os.strerror(code))
                 if answered != _DONE:
                     answers.append(message[_HEADER.size :])
-
-
-def attribute(kind: int, value: bytes) -> bytes:
-    """For a value whose length is a multiple of 4."""
-    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value
 
 
 def each_attribute(data: bytes, offset: int = 0) -> Iterator[tuple[int, bytes]]:

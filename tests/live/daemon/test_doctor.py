@@ -76,6 +76,9 @@ X0 = f"{RP}\n[interfaces.x0]"
 BRIDGE = device("bridge") + "; ip link set dev w1 master x0; "
 BEHIND_BRIDGE = "ip link add name b0 up type bridge; ip link set dev w1 master b0; "
 U32 = "tc qdisc add dev r0 clsact; tc filter add dev r0 ingress pref 5 protocol ip u32 match "
+EGRESS = "tc qdisc replace dev r1 clsact; tc filter add dev r1 egress pref"
+TO = "protocol ip u32 match ip dst"
+DROP_THE_REST = f"{EGRESS} 40004 {TO} 224.0.0.0/4 action drop"
 LEGACY = "iptables-legacy"
 
 
@@ -117,7 +120,7 @@ def settle():
         case("firewall-bypassed", nft("forward", "", "drop")),
         case("firewall-bypassed", nft("forward", "ip daddr 239.1.1.1 udp dport 5000 drop")),
         case(
-            "firewall-forward",
+            "firewall-bypassed",
             nft("egress device r1", "ip daddr 224.0.1.0-239.255.255.255 drop", family="netdev"),
         ),
         case("firewall-snat", nft("postrouting", "oifname r1 masquerade", kind="nat")),
@@ -126,6 +129,11 @@ def settle():
         case(
             "firewall-snat",
             f"{LEGACY} -t nat -A POSTROUTING -o r1 -j MASQUERADE",
+            marks=in_the_guest,
+        ),
+        case(
+            "tc-filter",
+            f"{EGRESS} 40001 {TO} 224.0.0.0/24 action pass; {DROP_THE_REST}",
             marks=in_the_guest,
         ),
         case("tunnel-ttl", device("gre remote 10.0.1.9"), X0, in_the_guest),
@@ -247,6 +255,11 @@ X -P FORWARD DROP; X -t nat -A POSTROUTING ! -d 224.0.0.0/4 -j MASQUERADE
         case("loose", "sysctl -w net.ipv4.conf.all.rp_filter=2 net.ipv4.conf.r0.rp_filter=1"),
         case("tc-unicast", U32 + "ip dst 10.0.0.0/8 classid 1:1"),
         case("tc-continue", U32 + "u32 0 0 action mirred egress mirror dev w1 continue"),
+        case(
+            "tc-recipe",
+            f"{EGRESS} 40003 {TO} 239.1.0.0/16 action pass; {DROP_THE_REST}",
+            marks=in_the_guest,
+        ),
         case("tc-behind", U32.replace("pref 5", "pref 40000") + "u32 0 0 classid 1:1"),
     ],
 )
@@ -312,6 +325,9 @@ def test_the_daemon_logs_a_forward_rule_as_it_comes_and_goes(pimd):
     (event,) = pimd.until(lambda: logged(pimd, "finding"))
     assert (event["check"], event["level"]) == (check, "warning")
     assert words in pimd.log.read_text()
+    pimd.rig.out()
+    pimd.rig.send(0, udp(1, source=SOURCE))
+    assert (1 in pimd.rig.numbers().get(1, ())) == (check == "firewall-bypassed")
     assert words in explained(pimd)
     assert found("--socket", str(pimd.socket)) == [check]
     sh(*event["commands"])
@@ -348,3 +364,12 @@ def test_an_rp_without_a_neighbour_toward_it_and_one_that_never_answers(pimd):
     assert pimd.until(lambda: found(*words)) == ["rp-no-answer"]
     assert "10.7.0.1 has not answered" in explained(pimd)
     assert "has not answered" not in " ".join(request(pimd.socket, "explain", group="232.1.1.1"))
+
+
+@pytest.mark.parametrize("name", ["bsr", "domains"])
+def test_nothing_is_found_in_an_example_lab(lab, name):
+    net = lab(name)
+    for router in (name for name, node in net.plan.nodes.items() if node.is_router):
+        assert net.events(router, "finding") == []
+    done = net.exec(router, [sys.executable, "-m", "pimd", "doctor"])
+    assert done.stdout.endswith("\n\nNo findings.\n")

@@ -24,7 +24,7 @@ def check(chains: list[BaseChain], setup: Setup, machine: Machine) -> Iterator[F
     for chain in chains:
         if chain.hook not in FORWARD:
             continue
-        if setup.plane == "ebpf" and chain.hook != "egress":
+        if setup.plane == "ebpf":
             yield from _bypassed(chain, pairs)
         else:
             yield from list(_closed(chain, pairs)) or _dropped_flows(chain, setup.flows)
@@ -52,8 +52,8 @@ def _bypassed(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]:
                 f"{probes.subject(chain)} {'would' if certain else 'may be meant to'} drop "
                 f"multicast, by {listed(places, 3)}, but the ebpf plane bypasses it and forwards "
                 "the packets all the same.",
-                'To filter, use forwarding = "ipmr" or the recipe in docs/forwarding.md. If '
-                "multicast may pass, say so",
+                'To filter, use forwarding = "ipmr" or the recipe in docs/forwarding.md#firewall. '
+                "If multicast may pass, say so",
                 (probes.accept(chain, "multicast"),),
                 certain=certain,
             )
