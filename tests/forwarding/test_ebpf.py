@@ -12,11 +12,13 @@ import pytest
 
 from pimd.config.model import Config
 from pimd.core.io import Entry, Forward
+from pimd.forwarding import held
 from pimd.forwarding.choose import available, open_plane
 from pimd.forwarding.ebpf import plane as ebpf
 from pimd.forwarding.linkcast.plane import LinkcastPlane
 from pimd.forwarding.plane import PlaneError
 from tests.forwarding.rig import G, Rig, S, namespace, run, udp
+from tests.waiting import until
 
 pytestmark = pytest.mark.live
 
@@ -110,7 +112,7 @@ def test_a_device_without_ethernet_headers_works_both_ways(rig):
         assert packet == udp(2, ttl=7)
 
 
-def test_each_dropped_packet_is_counted_once_with_its_reason(rig):
+def test_each_dropped_packet_is_counted_once_with_its_reason(rig, monkeypatch):
     run("ip link set dev r1 mtu 600")
     rig.plane.attach(rig.index[1], "r1")
     rig.plane.set_local_addresses(frozenset([S + 1]))
@@ -131,6 +133,11 @@ def test_each_dropped_packet_is_counted_once_with_its_reason(rig):
     for _ in range(4):
         rig.upcalls()
     assert rig.plane.dropped() == {"too-many-misses": 1000 - len(rig.out()[2])}
+
+    until(lambda: rig.send(0, udp(group=G + 2)) or rig.upcalls())  # once the limit allows
+    monkeypatch.setattr(held, "HOLD_TIME", -1)
+    rig.plane.tick()
+    assert rig.plane.dropped()["no-entry-in-time"] == 1
 
 
 def test_a_big_endian_machine_is_refused_with_the_way_out(monkeypatch):

@@ -1,12 +1,25 @@
 """Senders and members on the router itself, on every plane."""
 
+import fcntl
 import socket
+import struct
 from pathlib import Path
 
 import pytest
 
-from pimd.core.io import Entry, FlowCount, Forward, Inject, Reason
-from pimd.wire import ip
+from pimd.core.io import (
+    Decapsulate,
+    Encapsulate,
+    Entry,
+    FlowCount,
+    Forward,
+    Inject,
+    Reason,
+    VirtualLink,
+    VirtualLinks,
+)
+from pimd.forwarding.linkcast.plane import LinkcastPlane
+from pimd.wire import ip, linkcast
 from pimd.wire.address import format_address, parse_address
 from tests.forwarding.rig import G, S, run, udp
 from tests.waiting import until
@@ -122,6 +135,43 @@ def test_a_member_gets_one_copy_from_a_local_sender(rig, wire):
     rig.plane.apply([Forward(OWN, G, rig.entry(0, [1]))])
     sender(rig).send(b"hello")
     assert received(rig, own) == [b"hello"]
+
+
+@pytest.mark.live
+@pytest.mark.parametrize("plane", ["ebpf"])
+def test_a_device_without_ethernet_headers_serves_a_sender_and_a_member(rig):
+    with open("/dev/net/tun", "r+b", buffering=0) as tun:
+        fcntl.ioctl(tun, 0x400454CA, struct.pack("16sH22x", b"tun0", 0x1001))  # TUNSETIFF
+        run("ip link set dev tun0 up")
+        run("ip address add 10.0.4.1/24 dev tun0")
+        rig.index.append(index := socket.if_nametoindex("tun0"))
+        rig.plane.attach(index, "tun0")
+        rig.plane.set_local_addresses(frozenset([OWN + 256 * 4]))
+        rig.plane.apply([Forward(OWN + 256 * 4, G, rig.entry(4, [1]))])
+        sender(rig, "10.0.4.1").send(b"out")
+        assert hops(rig) == {1: [(7, b"out")]}
+        own = member(rig, 4)
+        rig.set(0, [4])
+        rig.send(0, udp(body=b"in"))
+        assert received(rig, own) == [b"in"]
+
+
+@pytest.mark.live
+@pytest.mark.parametrize("plane", ["ebpf"])
+def test_linkcast_serves_a_sender_and_a_member(rig):
+    kernel = LinkcastPlane(10)
+    rig.callback(kernel.close)
+    for number, index in enumerate(rig.index):
+        kernel.attach(index, f"r{number}")
+    kernel.apply(VirtualLinks((VirtualLink(1, rig.index[1], 7, 1, 1500),)))
+    header = linkcast.encode(linkcast.Coding.SBM, linkcast.Branch(1, True))
+    kernel.apply(Encapsulate(OWN, G, rig.index[0], ((1, header),), 1480))
+    sender(rig).send(b"out")
+    assert [(packet[9], packet[-3:]) for packet in rig.out()[1]] == [(253, b"out")]
+    own = member(rig, 2)
+    kernel.apply(Decapsulate(S, G, frozenset([rig.index[2]])))
+    rig.send(1, linkcast.wrap(udp(body=b"in"), header._replace(sender=1, receiver=7)))
+    assert received(rig, own) == [b"in"]
 
 
 def vxlan(rig, underlay):

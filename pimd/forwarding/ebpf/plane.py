@@ -142,6 +142,7 @@ class EbpfPlane:
     def dropped(self) -> dict[str, int]:
         """Datagrams that were not forwarded, by reason, since the last call."""
         found, self._dropped = self._dropped, Counter()
+        found["no-entry-in-time"], self._held.given_up = self._held.given_up, 0
         for number, reason in enumerate(layout.DROPS):
             total = int.from_bytes(self._drops.get(layout.INDEX.pack(number)) or b"", sys.byteorder)
             found[reason] += total - self._counted[reason]
