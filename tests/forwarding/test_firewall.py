@@ -142,3 +142,13 @@ def test_nftables_holds_too(rig):
     rig.set(0, [1, 2])
     inject(rig, udp(2), 1, 3)
     assert rig.numbers() == {1: [1, 2]}
+
+
+def test_all_31_interfaces_forward_and_meet_the_rules():
+    with Rig("ipmr", 31) as rig:
+        firewall("-A FORWARD -o r29 -j DROP")
+        rig.start().send(0, udp(1))
+        rig.upcalls(1)
+        rig.set(0, [29, 30])
+        rig.send(0, udp(2))
+        assert rig.numbers() == {30: [1, 2]}

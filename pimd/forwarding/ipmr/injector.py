@@ -12,10 +12,9 @@ from dataclasses import dataclass, field
 
 from pimd.core.io import Entry, FlowCount, Reason, Upcall
 from pimd.forwarding.held import Key
-from pimd.forwarding.ipmr import filters, routes
+from pimd.forwarding.ipmr import filters
 from pimd.forwarding.ipmr.ingress import Ingress
 from pimd.forwarding.ipmr.members import LocalMembers
-from pimd.forwarding.ipmr.mroute import DEFAULT_TABLE
 from pimd.forwarding.ipmr.table import Table
 from pimd.forwarding.ipmr.vxlan import VxlanFloods
 from pimd.forwarding.netlink import Netlink
@@ -29,7 +28,7 @@ MOST_DIVERTED = 16 * BATCH  # packets read before a diversion ends
 class Diversion:
     place: filters.Place
     count: FlowCount | None  # the kernel's, at the start
-    route: bytes = b""  # the request that set the route as it is
+    route: tuple[int, frozenset[int]] | None = None  # as it is set: interface and VIFs
     lasting: bool = False  # its packets are punts, and it ends with the entry or the next tick
     waiting: list[bytes] = field(default_factory=list)
 
@@ -100,7 +99,7 @@ class Injector:
         diversion = self._diversions[key]
         try:
             self._table.discount(key, diversion.count)
-            self._kernel.do([self._table.request(key)])
+            self._table.write([key])
             self._release(key, diversion)  # ahead of the packets that are yet to come
         finally:
             try:
@@ -119,10 +118,9 @@ class Injector:
     ) -> Iterator[None]:
         diversion = self._diversions.get(key) or self._divert(key, iif)
         try:
-            request = routes.add(DEFAULT_TABLE, *key, iif, vifs)
-            if request != diversion.route:
-                self._kernel.do([request])
-                diversion.route = request
+            if diversion.route != (iif, vifs):
+                self._table.write_route(key, iif, vifs)
+                diversion.route = iif, vifs
             diversion.lasting |= lasting
             yield
         finally:

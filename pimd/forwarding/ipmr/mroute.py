@@ -16,15 +16,17 @@ from pimd.wire.address import Address
 
 MAX_VIFS = 32
 REGISTER_VIF = 0
+LAST_VIF = MAX_VIFS - 1  # rtnetlink refuses a route that goes out by it
 DEFAULT_TABLE = 253
 WHOLEPKT, WRVIFWHOLE = 3, 4
 
-_INIT, _ADD_VIF, _DEL_VIF, _PIM, _TABLE = 200, 202, 203, 208, 209
+_INIT, _ADD_VIF, _DEL_VIF, _ADD_MFC, _PIM, _TABLE = 200, 202, 203, 204, 208, 209
 _REGISTER, _USE_IFINDEX = 4, 8
 _SIOCGETSGCNT = 0x89E1
 _NOTES = socket.CMSG_SPACE(12)
 
 _VIF = struct.Struct("@HBBIi4x")
+_ROUTE = struct.Struct("=8sH32s18x")
 _COUNT = struct.Struct("@8sLLL")
 _MESSAGE = struct.Struct("!8xB3xII")
 
@@ -66,6 +68,10 @@ class MrouteSocket:
     def remove_vif(self, vif: int) -> None:
         with suppress(OSError):  # it went with its device
             self._set(_DEL_VIF, _VIF.pack(vif, 0, 0, 0, 0))
+
+    def add_route(self, flow: tuple[Address, Address], parent: int, vifs: frozenset[int]) -> None:
+        thresholds = bytes(vif in vifs for vif in range(MAX_VIFS))
+        self._set(_ADD_MFC, _ROUTE.pack(struct.pack("!II", *flow), parent, thresholds))
 
     def read(self) -> Message | None:
         try:

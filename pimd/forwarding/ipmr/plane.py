@@ -57,7 +57,7 @@ class IpmrPlane:
         self._held = Held()
         self._members = LocalMembers()
         self._register = socket.if_nametoindex("pimreg")
-        self._table = Table(self._socket)
+        self._table = Table(self._socket, self._kernel)
         self._vifs = self._table.vifs
         self._fresh: set[Key] = set()  # new entries without a punt, whose misses may still wait
         self._late: dict[Key, list[Arrival]] = {}  # such misses, once they are read
@@ -140,11 +140,13 @@ class IpmrPlane:
     def apply(self, changes: Sequence[Forward]) -> None:
         # A miss and a punt look alike, so what waits is read while the old table still tells.
         self._read(MOST_AHEAD)
-        requests: list[bytes] = []
+        keys: dict[Key, None] = {}
         failure: Exception | None = None
         for change in changes:
             key, entry = (change.source, change.group), change.entry
             if entry and entry.iif in self._vifs:
+                if key in keys and key not in self._table.entries:
+                    self._table.write([key])  # its removal, so that its counters start again
                 if entry.punt:
                     self._fresh.discard(key)
                 elif key not in self._table.entries:
@@ -161,11 +163,11 @@ class IpmrPlane:
             if self._injector and self._injector.diverts(key):
                 with self._trying(_UNSENT):
                     self._injector.end(key)
-            requests.append(self._table.request(key))
+            keys[key] = None
         try:
-            self._kernel.do(requests)
-            for change in changes:
-                self._settle((change.source, change.group))
+            self._table.write(keys)
+            for key in keys:
+                self._settle(key)
         except OSError as error:
             failure = error
         self._read(MOST_AHEAD)
@@ -202,7 +204,7 @@ class IpmrPlane:
                 self._table.translating.pop(key, None)
                 if translating:
                     self._table.translating[key] = translating
-                self._kernel.do([self._table.request(key)])
+                self._table.write([key])
         self._replay_late()
         return source
 
@@ -244,6 +246,8 @@ class IpmrPlane:
         if self._second:
             self._second.tidy()
         troubles, self._troubles = self._troubles, {}
+        if any(trouble.startswith(_UNSENT) for trouble in troubles):
+            self._restore_filters()
         if troubles:
             raise PlaneError("; ".join(troubles))
 
@@ -295,6 +299,13 @@ class IpmrPlane:
         with self._trying("local sockets that have joined a source get no forwarded packets"):
             self._source_members.watch(interface, self._members.groups[interface])
 
+    def _restore_filters(self) -> None:
+        """Somebody may have removed a device's qdisc, and the filters with it."""
+        for interface, device in self._links.devices.items():
+            if self._injector:
+                self._injector.ingress.detach(interface)
+            self._add_filters(interface, device)
+
     def _remove_filters(self) -> None:
         for interface, _ in socket.if_nameindex():
             with suppress(OSError):
@@ -308,7 +319,7 @@ class IpmrPlane:
     def _catch_misses(self) -> None:
         """A (*,*) route sends what arrives by any of its outgoing VIFs to its incoming one."""
         everywhere = frozenset([REGISTER_VIF, *self._vifs.values()])
-        self._kernel.do([routes.add(DEFAULT_TABLE, ANY, ANY, self._register, everywhere)])
+        self._table.write_route((ANY, ANY), self._register, everywhere)
 
     def _read(self, most: int) -> None:
         for _ in range(most):

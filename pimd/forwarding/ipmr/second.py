@@ -17,7 +17,7 @@ from pimd.core.io import FlowCount, Overlap
 from pimd.forwarding import netlink, tc
 from pimd.forwarding.held import Key
 from pimd.forwarding.ipmr import routes
-from pimd.forwarding.ipmr.mroute import MrouteSocket
+from pimd.forwarding.ipmr.mroute import LAST_VIF, MrouteSocket
 from pimd.forwarding.plane import PlaneError
 
 TABLE = 7761
@@ -48,7 +48,8 @@ class SecondTable:
             if interface not in self._vifs:
                 self._socket.add_vif(vifs[interface], interface)
                 self._vifs[interface] = vifs[interface]
-        requests = [routes.add(TABLE, *key, old.iif, frozenset(vifs[i] for i in old.oifs))]
+        outgoing = frozenset(vifs[i] for i in old.oifs)
+        requests = [] if LAST_VIF in outgoing else [routes.add(TABLE, *key, old.iif, outgoing)]
         if key in self._diverted:
             self._diverted[key] = old, self._diverted[key][1]
         elif self._free:
@@ -59,6 +60,8 @@ class SecondTable:
                 f"ipmr keeps the old interface of at most {len(PRIORITIES)} flows at once; "
                 'the others move as with "standard", unless forwarding = "ebpf"'
             )
+        if LAST_VIF in outgoing:
+            self._socket.add_route(key, vifs[old.iif], outgoing)
         self._kernel.do(requests)
 
     def end(self, key: Key) -> FlowCount | None:
