@@ -366,9 +366,8 @@ def test_an_rp_without_a_neighbour_toward_it_and_one_that_never_answers(pimd):
     assert "has not answered" not in " ".join(request(pimd.socket, "explain", group="232.1.1.1"))
 
 
-@pytest.mark.parametrize("name", ["bsr", "domains"])
-def test_nothing_is_found_in_an_example_lab(lab, name):
-    net = lab(name)
+def test_nothing_is_found_in_an_example_lab(lab):
+    net = lab("ssm")
     for router in (name for name, node in net.plan.nodes.items() if node.is_router):
         assert net.events(router, "finding") == []
     done = net.exec(router, [sys.executable, "-m", "pimd", "doctor"])
