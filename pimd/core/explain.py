@@ -75,7 +75,7 @@ def _demand(router: Router, group: Address, star: Group | None) -> Iterator[str]
             yield f"A join on {interface.name} was refused: {igmp.refused[group]}."
         if group in interface.members.local:
             yield f"A program on this router has joined on {interface.name}."
-        if members.any_source or members.included:
+        elif members.any_source or members.included:
             dr = format_address(interface.neighbors.dr)
             yield f"Hosts on {interface.name} are members" + (
                 "." if interface.is_dr else f", but this router is not the DR there: {dr} is."
@@ -141,6 +141,8 @@ def _forwarding(router: Router, flow: Flow, obstructed: bool) -> Iterator[str]:
     iif = router.interfaces.name(entry.iif)
     if entry.oifs:
         yield f"Packets from {name} are forwarded from {iif} to {_names(router, entry.oifs)}."
+    elif (arrival := router.interfaces.get(entry.iif)) and flow.group in arrival.members.local:
+        yield f"Packets from {name} on {iif} are delivered only to programs on this router."
     elif not entry.punt:
         yield f"Packets from {name} on {iif} are dropped: no other interface wants them from us."
     if count := router.tib.meter(flow.source, flow.group):

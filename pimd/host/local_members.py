@@ -5,6 +5,7 @@ and at once when the kernel sends an IGMPv3 Report, of which a raw socket gets a
 """
 
 import socket
+import struct
 import sys
 from collections import defaultdict
 from contextlib import suppress
@@ -16,6 +17,9 @@ from pimd.wire.address import Address, is_routable_group
 
 _PACKET_TYPE = 0xFFFFF004  # SKF_AD_OFF + SKF_AD_PKTTYPE, in a socket filter
 _GROUPS, _SOURCES = Path("/proc/net/igmp"), Path("/proc/net/mcfilter")
+_MCAST_JOIN_SOURCE_GROUP, _LOOPBACK_INDEX = 46, 1
+_ADDRESS = struct.Struct("=H2x4s120x")  # struct sockaddr_storage
+_MARKER = "224.0.0.254", "127.0.0.1"  # a group for experiments (RFC 4727), and a source
 
 Members = dict[Address, Membership]  # by group
 
@@ -26,6 +30,7 @@ class LocalMembers:
         self._reports = socket.socket(socket.AF_INET, kind, socket.IPPROTO_IGMP)
         attach_filter(self._reports, offset=_PACKET_TYPE, value=socket.PACKET_LOOPBACK)
         self._known: dict[int, Members] = {}
+        self._sockets: dict[tuple[int, Address], int] = {}
 
     def fileno(self) -> int:
         """Readable when the kernel has sent a Report."""
@@ -36,12 +41,15 @@ class LocalMembers:
 
     def read(self) -> list[int]:
         """Read the list again, and return the interfaces whose members have changed."""
+        reported = False
         with suppress(BlockingIOError):
-            while True:
-                self._reports.recv(1)
+            while self._reports.recv(1):
+                reported = True
         before = self._known
         with suppress(OSError):  # without /proc, or without CONFIG_IP_MULTICAST
-            self._known = _members()
+            sockets = _sockets()
+            if reported or sockets != self._sockets:
+                self._known, self._sockets = _members(sockets), sockets
         return [
             index for index in before | self._known if before.get(index) != self._known.get(index)
         ]
@@ -50,8 +58,7 @@ class LocalMembers:
         self._reports.close()
 
 
-def _members() -> dict[int, Members]:
-    sockets = _sockets()
+def _members(sockets: dict[tuple[int, Address], int]) -> dict[int, Members]:
     sources = _included_sources() if sockets else {}
     found: defaultdict[int, Members] = defaultdict(dict)
     for (index, group), count in sockets.items():
@@ -80,7 +87,15 @@ def _sockets() -> dict[tuple[int, Address], int]:
 def _included_sources() -> dict[tuple[int, Address], dict[Address, int]]:
     """How many sockets have asked for each source, by interface and group."""
     found: defaultdict[tuple[int, Address], dict[Address, int]] = defaultdict(dict)
-    for line in _SOURCES.read_bytes().splitlines()[1:]:
+    # The kernel starts this list at the first device whose newest group has a source, and so can
+    # leave out everything. A short membership on `lo`, the first device, makes the list complete.
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as marker:
+        group, source = (_ADDRESS.pack(socket.AF_INET, socket.inet_aton(a)) for a in _MARKER)
+        request = struct.pack("@I0L", _LOOPBACK_INDEX) + group + source
+        with suppress(OSError):
+            marker.setsockopt(socket.IPPROTO_IP, _MCAST_JOIN_SOURCE_GROUP, request)
+        lines = _SOURCES.read_bytes().splitlines()[1:]
+    for line in lines:
         index, _, group, source, including, _ = line.split()
         if int(including):
             found[int(index), int(group, 16)][int(source, 16)] = int(including)

@@ -36,6 +36,7 @@ def test_a_socket_that_joined_one_source_before_the_daemon_started(lab, plane):
         net.wait(lambda: outgoing(net, "r1", source))
         with Sender(net, "src", CHANNEL) as sender:
             assert once_each(sender, receiver) == []
+        assert "only to programs on this router" in shell(net, "r3", f"pimd explain {CHANNEL}")
 
 
 @pytest.mark.parametrize("towards", ["src", "r2"], ids=["by-lan", "by-uplink"])
