@@ -80,6 +80,8 @@ def test_a_local_senders_held_packet_meets_the_rules(rig):
     rig.upcalls(1)
     rig.plane.apply([Forward(OWN, G, rig.entry(0, [1, 2]))])
     assert {wire: [p[8] for p in ps] for wire, ps in rig.out().items()} == {0: [8], 1: [7]}
+    verdicts = [rig.plane.source_toward(udp(1, source=OWN), rig.index[wire]) for wire in (1, 2)]
+    assert (verdicts, rig.out()) == ([OWN, None], {})
 
 
 def test_members_on_either_side_get_a_held_packet_once(rig):

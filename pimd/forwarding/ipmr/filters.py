@@ -147,6 +147,13 @@ def unmark(bits: int) -> bytes:
     return _action("skbedit", _PIPE, b"", mark)
 
 
+def unloop() -> bytes:
+    """Packet sockets ignore a looped packet, and what is forwarded of it, unless this is done."""
+    return _action(
+        "skbedit", _PIPE, b"", netlink.attribute(7, struct.pack("=H", socket.PACKET_HOST))
+    )
+
+
 class Place(NamedTuple):
     """Where a filter is. Its methods give requests for `Netlink.do`."""
 
@@ -154,10 +161,10 @@ class Place(NamedTuple):
     hook: int
     priority: int
 
-    def add(self, tests: Sequence[Test], action: bytes = b"", handle: int = 1) -> bytes:
+    def add(self, tests: Sequence[Test], *actions: bytes, handle: int = 1) -> bytes:
         """Add or replace a filter. Without an action, it only hides a packet from later ones."""
-        actions = netlink.attribute(1, netlink.attribute(1, action)) if action else b""
-        return self._request(program(tests), actions, handle)
+        listed = b"".join(netlink.attribute(*each) for each in enumerate(actions, 1))
+        return self._request(program(tests), listed and netlink.attribute(1, listed), handle)
 
     def drop(self, tests: Sequence[Test], *, silently: bool = False) -> bytes:
         """Add a filter that drops. If it does so silently, the sender gets no error."""

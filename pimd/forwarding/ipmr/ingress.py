@@ -119,7 +119,8 @@ class Ingress:
         self.prepare_egress(oif)
         place = Place(oif, EGRESS, _CATCH)
         tests = [*ROUTABLE, filters.group(ip.addresses(packet)[1]), filters.same_datagram(packet)]
-        with self._filtering({place: place.add(tests, self._back())}):
+        first = [filters.unloop()] if ip.addresses(packet)[0] in self.addresses else []
+        with self._filtering({place: place.add(tests, *first, self._back())}):
             yield
 
     def prepare_egress(self, interface: int) -> None:

@@ -24,7 +24,7 @@ class Segmenter:
         signs = filters.OFFLOADED, filters.longer(mtu)
         self._kernel.do(
             [
-                place.add([*filters.ROUTABLE, *filters.WHOLE_UDP, sign], action, handle)
+                place.add([*filters.ROUTABLE, *filters.WHOLE_UDP, sign], action, handle=handle)
                 for handle, sign in enumerate(signs, 1)
             ]
         )

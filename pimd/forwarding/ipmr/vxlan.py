@@ -45,7 +45,7 @@ class VxlanFloods:
             tests = [*filters.ROUTABLE, filters.group(flood.group), filters.UNICAST_FRAME]
             tests += [filters.source(flood.source)] if flood.source else []
             tests += [*filters.WHOLE_UDP, filters.port(flood.port)]
-            requests.append(place.add(tests, copy, handle))
+            requests.append(place.add(tests, copy, handle=handle))
         self._kernel.do(requests)
         self._watched[interface] = wanted
 
