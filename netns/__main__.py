@@ -1,4 +1,4 @@
-"""`python -m netns` is `pimlab`."""
+"""Makes `python -m netns` run the `pimlab` command."""
 
 import sys
 

@@ -1,5 +1,5 @@
-"""The one exception that a lab raises for a person to read."""
+"""The exception for errors that a lab reports to its user."""
 
 
 class LabError(Exception):
-    """A lab cannot do what was asked. The text names the place, the cause and the way out."""
+    """A lab cannot do what was asked. The message names the place, the cause and the remedy."""

@@ -1,7 +1,7 @@
-"""A running network, live or simulated, for scripts and tests.
+"""The `Lab` class, through which scripts and tests run a live or simulated network.
 
-A method that changes the network is the step of the same name, taken now. Its arguments go through
-the lab file's reader, so they are written and checked in the same way.
+A method that changes the network runs the lab file's step of the same name immediately. Its
+arguments pass through the lab file's reader, so they have the same syntax and checks.
 """
 
 from __future__ import annotations
@@ -18,20 +18,22 @@ from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
-from netns import output, ready, result, worlds
-from netns.backend import Backend, Options, Row
+from netns import backends
 from netns.errors import LabError
-from netns.expectations import failures
-from netns.ledger import FlowKey
-from netns.player import Player
 from netns.report import text, trees
 from netns.report.page import Page
-from netns.result import Flow, Result
+from netns.results import output, result
+from netns.results.expectations import failures
+from netns.results.result import Flow, Result
+from netns.results.trees import NetworkState
+from netns.run import readiness
+from netns.run.backend import Backend, Options, Row
+from netns.run.packet_log import FlowKey
+from netns.run.runner import StepRunner
 from netns.topology import steps
 from netns.topology.file import LabSource, Scenario, load
 from netns.topology.plan import Link, Node, Plan
 from netns.topology.reader import Reader, Time
-from netns.tree import Survey
 from pimd.config.model import Group
 from pimd.wire.address import Address, format_address
 
@@ -42,15 +44,15 @@ _ARGUMENTS = Reader()
 
 
 class Lab:
-    """Builds a network, and returns when its routers are neighbours and know the RP.
+    """A running network. The constructor returns when the routers are neighbours and know the RP.
 
-    `lab` is an example's name, a path, YAML text or the same as a dict. `out` keeps the result,
-    logs, configurations and a capture in a directory. `record` keeps the routers' `events`.
+    `lab` is an example's name, a path, YAML text, or the same data as a dict. `out` is a directory
+    for the result, logs, configurations and a capture. `record` keeps the routers' `events`.
     """
 
     backend: Backend
     plan: Plan
-    _player: Player
+    _runner: StepRunner
     _result: Result | None
 
     def __init__(
@@ -70,7 +72,7 @@ class Lab:
 
     @classmethod
     def up(cls, lab: LabSource, name: str | None = None) -> Lab:
-        """A live lab that stays up after `close`, until `pimlab down NAME`."""
+        """Start a live lab that stays up after `close`, until `pimlab down NAME`."""
         scenario = load(lab)
         if name is not None:
             scenario.plan.name = _ARGUMENTS.name(name, ("name",))
@@ -80,9 +82,9 @@ class Lab:
 
     @classmethod
     def attach(cls, name: str) -> Lab:
-        """A live lab that is up. `close` leaves it so."""
+        """Connect to a live lab that is up. `close` leaves it running."""
         self = cls.__new__(cls)
-        backend = worlds.registry().attach(name)
+        backend = backends.registry().attach(name)
         self._adopt(backend, Scenario(backend.plan), None, persistent=True)
         return self
 
@@ -103,32 +105,32 @@ class Lab:
     @property
     def now(self) -> float:
         """Seconds since the network was ready."""
-        return self.backend.now() - self._player.origin
+        return self.backend.now() - self._runner.origin
 
     def run(self, duration: Duration) -> None:
-        """Let time pass."""
-        self._player.advance(self.backend.now() + _seconds(duration, "duration"))
+        """Let the network run for this long."""
+        self._runner.advance(self.backend.now() + _seconds(duration, "duration"))
 
     def wait(self, condition: Callable[[], T], timeout: Duration = "10s") -> T:
-        """Let time pass until `condition()` is true, and return its value; or raise LabError."""
+        """Run until `condition()` is true, and return its value. Raise LabError on timeout."""
         seconds = _seconds(timeout, "timeout")
-        if answer := self._player.wait(condition, seconds):
+        if answer := self._runner.wait(condition, seconds):
             return answer
         raise LabError(f"{self.plan.name}: the condition was still false after {seconds:g} s")
 
     def ready(self) -> bool:
-        """Whether the running routers are neighbours and know the RPs, as at time 0."""
-        return ready.Readiness(self.backend).obstacle() is None
+        """Return whether the running routers are neighbours and know the RPs, as at time 0."""
+        return readiness.Readiness(self.backend).missing_condition() is None
 
     def play(self) -> Result:
-        """Take the lab file's steps, counting their times from now, and judge its expectations."""
+        """Run the lab file's steps, with their times counted from now, and check its `expect`."""
         start = end = self.backend.now()
         for step in self._scenario.steps:
-            self._player.advance(start + step.at)
-            self._player.apply(step)
+            self._runner.advance(start + step.at)
+            self._runner.apply(step)
             end = max(end, start + step.at + step.length)
-        self._player.advance(end)
-        self._player.finish_sending()
+        self._runner.advance(end)
+        self._runner.finish_sending()
         observed = self.result()
         self._result = replace(observed, failures=failures(self._scenario.expect, observed))
         return self._result
@@ -136,9 +138,11 @@ class Lab:
     # Steps
 
     def join(self, host: str, group: str, source: str | None = None, **more: Any) -> None:
+        """Make a host join a group. With `source`, the join is source-specific."""
         self._step(join=host, group=group, source=source, **more)
 
     def leave(self, host: str, group: str, source: str | None = None) -> None:
+        """Make a host leave a group, or one source of it."""
         self._step(leave=host, group=group, source=source)
 
     def send(
@@ -153,15 +157,15 @@ class Lab:
         self._step(link=list(between), **changes)
 
     def configure(self, router: str, **settings: Any) -> None:
-        """Change some of a daemon's settings. None puts one back to its default."""
+        """Change some of a daemon's settings. The value None restores a setting's default."""
         self._step(configure=router, config=settings)
 
     def stop(self, node: str, group: str | None = None) -> None:
-        """End a router's daemon cleanly, or a host's streams."""
+        """Stop a router's daemon cleanly, or stop a host's streams."""
         self._step(stop=node, group=group)
 
     def kill(self, router: str) -> None:
-        """End a router's daemon with no warning. Its links stay up."""
+        """Kill a router's daemon with SIGKILL. Its links stay up."""
         self._step(kill=router)
 
     def fail(self, router: str) -> None:
@@ -175,8 +179,8 @@ class Lab:
     # Observations
 
     def result(self) -> Result:
-        """The state now, and the counts once the packets on their way have arrived."""
-        self._result = result.observe(self._player)
+        """Read the routers' state, wait for the packets in flight, and return the result so far."""
+        self._result = result.observe(self._runner)
         return self._result
 
     def flow(
@@ -187,37 +191,40 @@ class Lab:
         *,
         since: Duration | None = None,
     ) -> Flow:
-        """One flow of `result`. With `since`, a value of `now`, earlier packets are left out."""
-        start = -inf if since is None else self._player.origin + _seconds(since, "since")
-        return result.observe_flows(self._player, [self._flow_key(receiver, group, source)], start)[
+        """Return one flow of `result`. `since`, a value of `now`, leaves out earlier packets."""
+        start = -inf if since is None else self._runner.origin + _seconds(since, "since")
+        return result.observe_flows(self._runner, [self._flow_key(receiver, group, source)], start)[
             0
         ]
 
     def flows(self, group: str, *, since: Duration | None = None) -> list[Flow]:
-        """The same for all of a group's flows, at one instant."""
-        start = -inf if since is None else self._player.origin + _seconds(since, "since")
-        keys = [key for key in self._player.ledger.flows() if key.group == _group(group)]
-        return result.observe_flows(self._player, keys, start)
+        """Return all of a group's flows, measured at the same instant. `since` is as in `flow`."""
+        start = -inf if since is None else self._runner.origin + _seconds(since, "since")
+        keys = [key for key in self._runner.packet_log.flows() if key.group == _group(group)]
+        return result.observe_flows(self._runner, keys, start)
 
     def missing(
         self, receiver: str, group: str | None = None, source: str | None = None
     ) -> list[int]:
-        """The numbers of a flow's lost packets. Each stream counts from 0."""
+        """Return the sequence numbers of a flow's lost packets. Each stream counts from 0."""
         key, cutoff = self._flow_key(receiver, group, source), self.backend.now()
-        self._player.settle(cutoff)
-        packets = self._player.ledger.packets(key, -inf, cutoff)
+        self._runner.settle(cutoff)
+        packets = self._runner.packet_log.packets(key, -inf, cutoff)
         return [packet.number for packet in packets if not packet.copies]
 
     def sent(self, router: str, message: str) -> int:
-        """How many messages of a type, such as "register", a router has sent in all its lives."""
+        """Count the messages of a type, such as "register", that a router sent.
+
+        Restarts do not reset the count.
+        """
         node = self._router(router)
-        counts = self._player.messages(node)
+        counts = self._runner.messages(node)
         if node.kind == "pimd" and message not in counts and message not in result.ALWAYS_COUNTED:
             _ARGUMENTS.unknown(message, "message", counts, ())
         return counts[message]
 
     def show(self, router: str, topic: str, group: str | None = None) -> Any:
-        """What `pimd show TOPIC --json` prints there."""
+        """Return what `pimd show TOPIC --json` prints in a router."""
         node = self._router(router)
         answer = self.backend.show(node, topic, None if group is None else _group(group))
         if answer is None and self.backend.is_running(node):
@@ -227,7 +234,7 @@ class Lab:
         return answer
 
     def forwarding(self, router: str) -> list[Row]:
-        """The forwarding table itself: source, group, iif, oifs and packets of each entry."""
+        """Return a router's forwarding table: each entry's source, group, iif, oifs and packets."""
         return [
             {
                 "source": format_address(entry.source),
@@ -240,34 +247,37 @@ class Lab:
         ]
 
     def rp(self, group: str) -> str | None:
-        """The name of the RP that the routers use for a group."""
-        return result.rp_name(Survey(self.backend), _group(group))
+        """Return the name of the RP that the routers use for a group."""
+        return result.rp_name(NetworkState(self.backend), _group(group))
 
     def tree(self, group: str, format: str = "text") -> str:
-        """The group's shared tree and source trees, as "text", "dot" or "svg"."""
+        """Draw the group's shared tree and source trees, as "text", "dot" or "svg"."""
         if format not in trees.FORMATS:
             _ARGUMENTS.unknown(format, "format", trees.FORMATS, ())
-        return trees.draw(Survey(self.backend), _group(group), format)
+        return trees.draw(NetworkState(self.backend), _group(group), format)
 
     def events(self, router: str, name: str | None = None) -> list[Row]:
-        """A router's changes of state, each with its `time` as in `now`, `event`, and fields."""
+        """Return a router's events. Each has `time` (as in `now`), `event` and its own fields."""
         if not self._recording:
             raise LabError("events are kept only by a lab that was made with record=True")
         return [
-            {"time": event.time - self._player.origin, "event": event.name, **event.fields}
+            {"time": event.time - self._runner.origin, "event": event.name, **event.fields}
             for event in self.backend.events(self._router(router))
             if name in (None, event.name)
         ]
 
     def address(self, node: str, towards: str | None = None) -> str:
-        """A host's address or a router's loopback; or its address towards a neighbour or link."""
+        """Return a host's address or a router's loopback address.
+
+        With `towards`, return the address of the node's interface to that neighbour or link.
+        """
         own = _ARGUMENTS.node(self.plan, node, ())
         if towards is None:
             return format_address(own.address)
         return format_address(_ARGUMENTS.port(own, towards, ()).address)
 
     def interface(self, node: str, towards: str) -> str:
-        """The name of a node's interface towards a neighbour or link."""
+        """Return the name of a node's interface towards a neighbour or link."""
         return _ARGUMENTS.port(_ARGUMENTS.node(self.plan, node, ()), towards, ()).name
 
     def exec(
@@ -282,7 +292,7 @@ class Lab:
     ) -> None:
         with _without_loss(scenario.plan) as lossy:
             try:
-                backend = worlds.start(scenario.plan, options, sim=sim)
+                backend = backends.start(scenario.plan, options, sim=sim)
             except BaseException:
                 if folder:
                     folder.discard()
@@ -290,11 +300,11 @@ class Lab:
             self._adopt(backend, scenario, folder, persistent=False)
             self._recording, self._simulated = options.record, sim
             with self._closed_on_error():
-                self._player.wait_until_ready()
+                self._runner.wait_until_ready()
         with self._closed_on_error():
             for link in lossy:
                 backend.update_link(link)
-        self._player.origin = backend.now()
+        self._runner.origin = backend.now()
         self._persistent = options.persistent
 
     def _adopt(
@@ -312,8 +322,8 @@ class Lab:
         self._persistent = persistent
         self._recording = self._simulated = self._closed = False
         self._result = None
-        # Several processes may send in a lab that stays up, and their streams must differ.
-        self._player = Player(backend, secrets.randbits(30) + 1 if persistent else 1)
+        # Several processes may send in a persistent lab, so each starts at a random stream ID.
+        self._runner = StepRunner(backend, secrets.randbits(30) + 1 if persistent else 1)
 
     @contextmanager
     def _closed_on_error(self) -> Iterator[None]:
@@ -329,14 +339,14 @@ class Lab:
         self._closed = True
         if self._persistent:
             try:
-                self._player.finish_agenda()
+                self._runner.finish_pending()
             finally:
                 self.backend.detach()
             return
         page = None
         try:
             if self._output and self._result and not error:
-                page = Page(self._player, self._result, self._simulated)
+                page = Page(self._runner, self._result, self._simulated)
             if self._output:
                 with suppress(LabError, OSError) if error else nullcontext():
                     self.backend.save(self._output.staging)
@@ -354,22 +364,22 @@ class Lab:
 
     def _step(self, **data: Any) -> None:
         given = {key: value for key, value in data.items() if value is not None}
-        self._player.apply(steps.read(_ARGUMENTS, self.plan, _ARGUMENTS.plain(given), ()))
+        self._runner.apply(steps.read(_ARGUMENTS, self.plan, _ARGUMENTS.plain(given), ()))
 
     def _router(self, name: str) -> Node:
         return _ARGUMENTS.router(self.plan, name, ())
 
     def _flow_key(self, receiver: str, group: str | None, source: str | None) -> FlowKey:
         _ARGUMENTS.host(self.plan, receiver, ())
-        groups = self._player.groups if group is None else {_group(group): None}
+        groups = self._runner.groups if group is None else {_group(group): None}
         keys = [
             key
-            for key in self._player.ledger.flows(receiver)
+            for key in self._runner.packet_log.flows(receiver)
             if key.group in groups and source in (None, key.source)
         ]
         if not keys:
             raise LabError(
-                f"{receiver} has no such flow: it takes a join, and a send to that group"
+                f"{receiver} has no such flow: a flow needs a join, and a send to that group"
             )
         if len(keys) > 1:
             raise LabError(f"{receiver} has {len(keys)} flows; name the group, or the source too")
@@ -378,7 +388,7 @@ class Lab:
 
 @contextmanager
 def _without_loss(plan: Plan) -> Iterator[list[Link]]:
-    """Links lose packets from time 0 on. A Hello lost earlier would only delay that by 30 s."""
+    """Turn packet loss off during start-up, because a lost Hello would delay time 0 by 30 s."""
     lossy = {
         port: port.impairment for link in plan.links for port in link.ports if port.impairment.loss
     }

@@ -1,7 +1,7 @@
-"""The `sim` and `lab` fixtures. Installing the package is enough for pytest to find them.
+"""The pytest fixtures `sim` and `lab`. pytest finds them as soon as this package is installed.
 
-Each is a function that takes what `netns.Lab` takes and returns a ready network, which is taken
-down when the test ends.
+Each fixture is a function that takes the arguments of `netns.Lab` and returns a ready network. The
+network is taken down when the test ends.
 """
 
 from __future__ import annotations
@@ -19,14 +19,14 @@ if TYPE_CHECKING:
 
 @pytest.fixture
 def sim() -> Iterator[Callable[..., Lab]]:
-    """`sim(LAB, seed=0)`: a simulated network."""
+    """`sim(LAB, seed=0)` starts a simulated network."""
     with ExitStack() as stack:
         yield _factory(stack, simulated=True)
 
 
 @pytest.fixture
 def lab() -> Iterator[Callable[..., Lab]]:
-    """`lab(LAB)`: a network in namespaces, with a daemon in each router."""
+    """`lab(LAB)` starts a network in namespaces, with a daemon in each router."""
     with ExitStack() as stack:
         yield _factory(stack, simulated=False)
 

@@ -1,1 +1,5 @@
-"""`pimlab`. Each module declares its commands at once, and imports what they need when they run."""
+"""The `pimlab` command.
+
+Each module registers its subcommands at start-up, but imports what a subcommand needs only when
+that subcommand runs. This keeps the start-up fast.
+"""

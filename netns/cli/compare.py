@@ -1,4 +1,4 @@
-"""`pimlab compare`."""
+"""`pimlab compare`, which runs one lab under several settings and prints the results together."""
 
 import argparse
 import json
@@ -23,8 +23,9 @@ def register(commands: Commands) -> None:
 def _compare(arguments: argparse.Namespace) -> int:
     import msgspec
 
-    from netns import comparison
     from netns.lab import Lab
+    from netns.report.comparison import as_table
+    from netns.results import comparison
     from netns.topology.file import load_file
 
     variants, runs = comparison.variants(load_file(arguments.lab), arguments.set), []
@@ -34,10 +35,10 @@ def _compare(arguments: argparse.Namespace) -> int:
                 print(f"run {number} of {len(variants)}", end="\r", file=sys.stderr)
             with Lab(variant.scenario, sim=arguments.sim, seed=arguments.seed) as lab:
                 runs.append((variant, lab.play()))
-    finally:  # the runs that did finish are kept
+    finally:  # print the runs that finished, even if a later one failed
         if runs and arguments.json:
             rows = [{"set": variant.settings, "result": result} for variant, result in runs]
             print(json.dumps(msgspec.to_builtins(rows), indent=2))
         elif runs:
-            print(comparison.as_table(runs))
+            print(as_table(runs))
     return 0

@@ -1,4 +1,7 @@
-"""`pimlab examples`. The first line of each shipped lab says what it shows."""
+"""`pimlab examples`, which lists or copies the example labs.
+
+An example's first line describes it.
+"""
 
 import argparse
 import shlex

@@ -1,4 +1,4 @@
-"""`pimlab experiment`. The work is imported when it runs, so that no other command waits for it."""
+"""`pimlab experiment`, which runs one of the experiments and writes its tables and plots."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`pimlab show`, `tree` and `link`: looking inside a lab that is up, and changing its links."""
+"""`pimlab show`, `tree` and `link`, which inspect a running lab and change its links."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 from netns.cli.labs import Commands, command
 
 if TYPE_CHECKING:
-    from netns.backend import Row
     from netns.lab import Lab
+    from netns.run.backend import Row
     from netns.topology.plan import Node, Port
 
 _IMPAIRMENTS = {
     "delay": "such as 10ms",
     "jitter": "such as 1ms",
     "rate": "such as 2mbit, or unlimited",
-    "queue": "packets that may wait for the rate",
+    "queue": "length of the transmit queue, in packets",
     "loss": "such as 1%%",
     "mtu": "bytes",
     "cost": "for unicast routing",
@@ -143,7 +143,7 @@ def _print_rows(rows: list[Row]) -> None:
 
 
 def _print_topic(router: Node, lab: Lab, topic: str, answer: Any) -> None:
-    """As `pimd show` does, with the names that the lab knows beside addresses and interfaces."""
+    """Print a topic as `pimd show` does, with node names added to addresses and interfaces."""
     from pimd.cli.tables import render
     from pimd.wire.address import parse_address
 

@@ -1,4 +1,4 @@
-"""`pimlab run`, `up`, `exec`, `down` and `list`."""
+"""`pimlab run`, `up`, `exec`, `down` and `list`, which start, enter and remove labs."""
 
 from __future__ import annotations
 
@@ -19,14 +19,14 @@ _LAB = "a YAML file, or the name of a shipped example"
 
 
 def register(commands: Commands) -> None:
-    run = command(commands, "run", "build a lab, play its steps, report, and take it down")
+    run = command(commands, "run", "build a lab, run its steps, report, and take it down")
     lab_options(run)
     run.add_argument("--out", metavar="DIR", help="keep a report page, logs, configs and a capture")
     run.set_defaults(run=_run)
 
-    up = command(commands, "up", "build a lab and leave it running, without playing its steps")
+    up = command(commands, "up", "build a lab and leave it up, without running its steps")
     up.add_argument("lab", metavar="LAB", help=_LAB)
-    up.add_argument("--name", help="call it this, to have two of one file up at once")
+    up.add_argument("--name", help="the lab's name, so that one file can be up twice")
     up.set_defaults(run=_up)
 
     enter = command(commands, "exec", "run a command in a router or host", lab=True)
@@ -43,7 +43,7 @@ def register(commands: Commands) -> None:
 
 
 def command(commands: Commands, name: str, job: str, lab: bool = False) -> argparse.ArgumentParser:
-    """A command's parser. With `lab`, its first argument is a lab that is up."""
+    """Add a subcommand's parser. With `lab`, its first argument is the name of a running lab."""
     parser = commands.add_parser(name, help=job, description=f"{job[0].upper()}{job[1:]}.")
     if lab:
         parser.add_argument("name", metavar="NAME", help="a lab, as `pimlab list` names it")
@@ -51,11 +51,11 @@ def command(commands: Commands, name: str, job: str, lab: bool = False) -> argpa
 
 
 def lab_options(parser: argparse.ArgumentParser) -> None:
-    """Of the commands that play a lab."""
+    """Add the options that `run` and `compare` share."""
     parser.add_argument("lab", metavar="LAB", help=_LAB)
     parser.add_argument("--sim", action="store_true", help="simulate it: no root, any OS")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
-    parser.add_argument("--seed", type=int, default=0, metavar="N", help="for all that is random")
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="the random seed")
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -90,36 +90,35 @@ def _up(arguments: argparse.Namespace) -> int:
 
 
 def _exec(arguments: argparse.Namespace) -> int:
-    from netns import worlds
+    from netns import backends
     from netns.topology.reader import Reader
 
     if not arguments.argv:
         raise LabError("give a command after --, such as: -- pimd show neighbors")
-    backend = worlds.registry().attach(arguments.name)
+    backend = backends.registry().attach(arguments.name)
     try:
         argv = backend.command(Reader().node(backend.plan, arguments.node, ()), arguments.argv)
     finally:
         backend.detach()
-    signal.signal(
-        signal.SIGPIPE, signal.SIG_DFL
-    )  # Python ignores it, and a command would inherit that
+    # Python ignores SIGPIPE, and the command must not inherit that.
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     os.execvp(argv[0], argv)
 
 
 def _down(arguments: argparse.Namespace) -> int:
-    from netns import worlds
+    from netns import backends
 
-    worlds.registry().down(arguments.name)
+    backends.registry().down(arguments.name)
     return 0
 
 
 def _list(arguments: argparse.Namespace) -> int:
     import msgspec
 
-    from netns import worlds
+    from netns import backends
     from netns.report.text import table
 
-    labs = worlds.registry().labs()
+    labs = backends.registry().labs()
     if arguments.json:
         print(json.dumps(msgspec.to_builtins(labs), indent=2))
     elif labs:

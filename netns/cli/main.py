@@ -1,4 +1,4 @@
-"""The `pimlab` command. It exits 1 if an expectation failed, and 2 if it could not do its job."""
+"""The entry point of `pimlab`. The exit status is 1 if an expectation failed, and 2 on an error."""
 
 import argparse
 import io
@@ -20,7 +20,7 @@ examples:
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal other than SIGINT, which must unwind and clean up as Ctrl-C does."""
+    """Raised on SIGTERM or SIGHUP, so that these signals clean up in the same way as Ctrl-C."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -41,9 +41,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def guarded(job: Callable[[], int]) -> int:
-    """Run a command. Errors become a sentence and a status, and signals let it clean up."""
+    """Run a command, and turn its errors and signals into a message and an exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may be outside the encoding
     names = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
     ordinary = [number for number in names if signal.getsignal(number) == signal.SIG_DFL]
     for number in ordinary:
@@ -56,7 +56,8 @@ def guarded(job: Callable[[], int]) -> int:
         print(error, *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return 2
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exit would flush again
+        # Python flushes standard output at exit, which would fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
         print(f"{error.filename or 'pimlab'}: {error.strerror or error}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""Types for command-line options."""
+"""Value types for argparse that several commands use."""
 
 import argparse
 from collections.abc import Callable

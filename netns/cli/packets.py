@@ -1,4 +1,7 @@
-"""`pimlab send`, `recv` and `capture`, in a lab that is up. Ctrl-C ends each of them normally."""
+"""`pimlab send`, `recv` and `capture`, which handle packets in a running lab.
+
+Ctrl-C is a normal way to end each of them.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +19,10 @@ from netns.cli.labs import Commands, command
 from netns.errors import LabError
 
 if TYPE_CHECKING:
-    from netns.backend import Backend
+    from netns.run.backend import Backend
 
 _TICK = 0.05  # seconds
-_FOR = "stop after this long, such as 10s; without it, at Ctrl-C"
+_FOR = "stop after this time, such as 10s (default: run until Ctrl-C)"
 
 
 def register(commands: Commands) -> None:
@@ -27,8 +30,8 @@ def register(commands: Commands) -> None:
     send.add_argument("host", metavar="HOST")
     send.add_argument("group", metavar="GROUP")
     send.add_argument("--pps", metavar="N", help="packets a second (default 100)")
-    send.add_argument("--rate", help="in place of --pps, such as 2mbit")
-    send.add_argument("--size", metavar="BYTES", help="of the IP packet (default 320)")
+    send.add_argument("--rate", help="a bit rate instead of --pps, such as 2mbit")
+    send.add_argument("--size", metavar="BYTES", help="size of the IP packet (default 320)")
     send.add_argument("--for", metavar="TIME", help=_FOR)
     send.add_argument("--count", metavar="N", help="stop after this many packets")
     send.add_argument("--port", help="UDP port (default 5004)")
@@ -60,6 +63,7 @@ def register(commands: Commands) -> None:
 def _send(arguments: argparse.Namespace) -> int:
     from netns.lab import Lab
     from netns.report.text import counted
+    from netns.run.traffic import stream_of
     from netns.topology import steps
     from netns.topology.reader import Reader
 
@@ -69,7 +73,7 @@ def _send(arguments: argparse.Namespace) -> int:
         data = reader.plain({"send": arguments.host, **_given(arguments, keys)})
         step = steps.read(reader, lab.plan, data, ())
         assert isinstance(step, steps.Send)
-        stream = step.stream(lab.plan, SystemRandom().randrange(1, 2**32))
+        stream = stream_of(step, lab.plan, SystemRandom().randrange(1, 2**32))
         lab.backend.send(stream)
         with suppress(KeyboardInterrupt):
             for _ in _ticks(lab.backend, inf):
@@ -82,10 +86,10 @@ def _send(arguments: argparse.Namespace) -> int:
 
 def _recv(arguments: argparse.Namespace) -> int:
     from netns.lab import Lab
-    from netns.reception import Reception
+    from netns.results.reception import Reception
+    from netns.run.traffic import Subscription
     from netns.topology import steps
     from netns.topology.reader import Reader
-    from netns.traffic import Subscription
 
     length = _length(arguments)
     with Lab.attach(arguments.name) as lab:
@@ -152,7 +156,7 @@ def _length(arguments: argparse.Namespace) -> float:
 
 
 def _ticks(backend: Backend, length: float) -> Iterator[float]:
-    """Lets the network run, and gives the time since the start every so often."""
+    """Run the network for `length` seconds, and yield the elapsed time at short intervals."""
     start = backend.now()
     while (now := backend.now()) < start + length:
         backend.advance(min(now + _TICK, start + length))

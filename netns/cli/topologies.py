@@ -1,6 +1,6 @@
-"""`pimlab import` and `pimlab generate`. Each prints a lab file, with its notes on standard error.
+"""`pimlab import` and `pimlab generate`, which print a lab file and write notes to standard error.
 
-The work is imported when a command runs, so that no other command waits for networkx.
+networkx is imported only when one of them runs, so that other commands start quickly.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from netns.errors import LabError
 from pimd.config.units import parse_duration
 
 if TYPE_CHECKING:
-    from netns.topology.sketch import Sketch
+    from netns.topology.router_graph import RouterGraph
 
 LONGEST_DELAY = 1.0  # seconds; a Waxman graph's longest link has several times the mean
 
@@ -31,7 +31,7 @@ def register(commands: argparse._SubParsersAction[Any]) -> None:
         help="add an RP, a source, N receivers and a stream; 0 adds none of them (default: 3)",
     )
     common.add_argument(
-        "--seed", type=int, default=0, metavar="N", help="for all that is random (default: 0)"
+        "--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)"
     )
     _register_import(commands, common)
     _register_generate(commands, common)
@@ -49,7 +49,9 @@ def _register_import(
         help="for links with an end that has no coordinates (default: the median of the others)",
     )
     parser.add_argument(
-        "--all-parts", action="store_true", help="keep what is disconnected from the largest part"
+        "--all-parts",
+        action="store_true",
+        help="keep all connected components, not only the largest",
     )
     parser.set_defaults(run=_import)
 
@@ -72,11 +74,11 @@ def _register_generate(
         own.add_argument("--delay", type=_delay, default="1ms", help=f"{delay} (default: 1ms)")
         return own.add_argument
 
-    option = shape("waxman", "routers scattered on a square, most linked to near ones")
+    option = shape("waxman", "routers at random in a square; near ones are linked more often")
     option("--degree", type=float, default=4.0, help="mean links of a router (default: 4)")
-    option("--alpha", type=float, default=0.15, help="more gives longer links (default: 0.15)")
+    option("--alpha", type=float, default=0.15, help="higher gives longer links (default: 0.15)")
     option = shape("barabasi-albert", "a few hubs, grown by preferential attachment")
-    option("--links", type=at_least(1), default=2, help="that each router brings (default: 2)")
+    option("--links", type=at_least(1), default=2, help="links of each new router (default: 2)")
     shape("line", "routers in a row")
     shape("ring", "routers in a circle")
     shape("grid", "rows and columns", "rows", "columns")
@@ -87,8 +89,8 @@ def _register_generate(
 def _import(arguments: argparse.Namespace) -> int:
     from netns.topology.importing import import_file
 
-    sketch = import_file(arguments.file, delay=arguments.delay, all_parts=arguments.all_parts)
-    return _print(sketch, arguments)
+    topology = import_file(arguments.file, delay=arguments.delay, all_parts=arguments.all_parts)
+    return _print(topology, arguments)
 
 
 def _generate(arguments: argparse.Namespace) -> int:
@@ -97,30 +99,32 @@ def _generate(arguments: argparse.Namespace) -> int:
     given, delay, seed = arguments, arguments.delay, arguments.seed
     match arguments.shape:
         case "waxman":
-            sketch = generators.waxman(
+            topology = generators.waxman(
                 given.routers, given.degree, alpha=given.alpha, seed=seed, delay=delay
             )
         case "barabasi-albert":
-            sketch = generators.barabasi_albert(given.routers, given.links, seed=seed, delay=delay)
+            topology = generators.barabasi_albert(
+                given.routers, given.links, seed=seed, delay=delay
+            )
         case "line":
-            sketch = generators.line(given.routers, delay=delay)
+            topology = generators.line(given.routers, delay=delay)
         case "ring":
-            sketch = generators.ring(given.routers, delay=delay)
+            topology = generators.ring(given.routers, delay=delay)
         case "grid":
-            sketch = generators.grid(given.rows, given.columns, delay=delay)
+            topology = generators.grid(given.rows, given.columns, delay=delay)
         case _:
-            sketch = generators.tree(given.routers, given.fanout, delay=delay)
-    return _print(sketch, arguments)
+            topology = generators.tree(given.routers, given.fanout, delay=delay)
+    return _print(topology, arguments)
 
 
-def _print(sketch: Sketch, arguments: argparse.Namespace) -> int:
-    from netns.topology.sketch import to_yaml
+def _print(topology: RouterGraph, arguments: argparse.Namespace) -> int:
+    from netns.topology.router_graph import to_yaml
 
-    if arguments.receivers > (room := sketch.room_for_receivers()):
-        raise LabError(f"{sketch.name} has room for {room:,} receivers; lower --receivers")
-    text = to_yaml(sketch.lab(arguments.receivers, arguments.seed), sketch.notes)
-    if not sys.stdout.isatty():  # otherwise they are read at the top of the file
-        for note in sketch.notes:
+    if arguments.receivers > (room := topology.max_receivers()):
+        raise LabError(f"{topology.name} has room for {room:,} receivers; lower --receivers")
+    text = to_yaml(topology.lab(arguments.receivers, arguments.seed), topology.notes)
+    if not sys.stdout.isatty():  # on a terminal, the file's own comments show the notes
+        for note in topology.notes:
             print(f"note: {note}", file=sys.stderr)
     sys.stdout.flush()
     sys.stdout.buffer.write(text.encode())  # a lab file is UTF-8, whatever the locale

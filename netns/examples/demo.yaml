@@ -1,4 +1,4 @@
-# The life of a stream: Registers, the shared tree through r3, then the shortest path.
+# A stream starts in Registers, moves to the shared tree through r3, then to the shortest path.
 #
 #   camera - r1 - r2 - r3 (RP)
 #             \         \
@@ -24,6 +24,6 @@ steps:
   - {at: 0.2s, join: bob, group: 239.1.1.1}
   - {at: 1s, send: camera, group: 239.1.1.1, pps: 100, for: 4s}
 expect:
-  # Only the ebpf plane can change trees without losing or repeating a packet that is under way.
+  # Only the ebpf plane can change trees without losing or duplicating a packet in flight.
   - {receiver: alice, lost: {max: 10}, duplicates: {max: 10}, path: [r1, r5]}
   - {receiver: bob, lost: {max: 10}, duplicates: {max: 10}, path: [r1, r5, r6]}

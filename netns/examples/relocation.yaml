@@ -23,7 +23,7 @@ steps:
   - {at: 11s, send: microphone, group: 239.1.1.1, pps: 50, for: 1.5s}
 expect:
   - {receiver: alice, source: camera, lost: 0, duplicates: 0, path: [first, near, last]}
-  # What is sent while his Join travels: a few packets, and more on a busy machine.
+  # These are the packets sent while bob's Join travels: a few, and more on a busy machine.
   - {receiver: bob, source: camera, lost: {max: 200}, duplicates: 0}
   - {source: microphone, lost: 0, duplicates: 0}
   - {group: 239.1.1.1, rp: near}

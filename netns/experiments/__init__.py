@@ -1,8 +1,8 @@
-"""Seeded experiments on simulated networks.
+"""Repeatable experiments on simulated networks.
 
-An `Experiment` is data: its cases, a function that runs one case with one seed, and its figures.
-`run` spreads the trials over any `concurrent.futures` executor, and `files` writes what came out.
-To add an experiment, write a module like `trees` and name it in `catalog`.
+An `Experiment` consists of its cases, a function that runs one case with one seed (a trial), and
+its figures. `run` distributes the trials over any `concurrent.futures` executor, and `files` writes
+the outcome. To add an experiment, write a module like `trees` and list it in `catalog`.
 """
 
 from netns.experiments.model import Case, Experiment, Figure, Row

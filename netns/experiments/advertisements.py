@@ -1,7 +1,8 @@
-"""Link state in one flat network against thirteen domains: section 4 of Kato et al.
+"""Compares the link-state load of one flat network and of 13 domains (Kato et al., section 4).
 
-The paper's figure 11 is missing, so the topology is ours. Receivers at leaf routers reserve one by
-one. Counted are the Link State messages and BGP UPDATEs that routers then really send and receive.
+The paper's figure 11 is missing, so the topology is our own. Receivers at leaf routers request
+reservations one after another. The experiment counts the Link State messages and BGP UPDATEs that
+the routers then send and receive.
 """
 
 from random import Random
@@ -11,11 +12,11 @@ from netns.errors import LabError
 from netns.experiments.model import Case, Experiment, Figure, Row
 from netns.lab import Lab
 
-# A domain: a ring of four core routers, nine routers at the edge, and the paper's eleven leaves.
+# Each domain has a ring of four core routers, nine edge routers, and the paper's eleven leaves.
 CORE = (8, 9, 16, 17)
 EDGE = {2: 8, 4: 8, 6: 9, 7: 9, 10: 16, 11: 16, 20: 17, 21: 17, 22: 8}
 LEAVES = {1: 2, 3: 2, 5: 4, 12: 6, 13: 7, 14: 10, 15: 11, 18: 20, 19: 21, 23: 22, 24: 22}
-BORDERS = (4, 7, 11, 21)  # taken in turn
+BORDERS = (4, 7, 11, 21)  # a domain's links to other domains use these routers in turn
 # Domain A is linked to B to E, which form a ring and have two stub domains each.
 DOMAINS = "ABCDEFGHIJKLM"
 PEERS = (

@@ -1,4 +1,4 @@
-"""The experiments that `pimlab experiment` knows."""
+"""The list of experiments that `pimlab experiment` can run."""
 
 from netns.experiments import advertisements, linkcast, recovery, relocation, switching, trees
 from netns.experiments.model import Experiment

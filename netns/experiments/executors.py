@@ -1,4 +1,4 @@
-"""The two executors that the command line offers: this machine's cores, and a Dask cluster."""
+"""The executors that `pimlab experiment` offers: a local process pool, and a Dask cluster."""
 
 import multiprocessing
 import signal
@@ -14,7 +14,7 @@ CONNECT_TIMEOUT = 10.0  # seconds
 
 @contextmanager
 def processes(jobs: int | None) -> Iterator[Executor]:
-    """Workers are spawned, as on every system, and leave Ctrl-C to this process."""
+    """Open a process pool. Its workers are spawned on every platform, and ignore Ctrl-C."""
     context = multiprocessing.get_context("spawn")
     pool = ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
     try:
@@ -25,7 +25,7 @@ def processes(jobs: int | None) -> Iterator[Executor]:
 
 @contextmanager
 def cluster(address: str, timeout: float = CONNECT_TIMEOUT) -> Iterator[Executor]:
-    """Its workers need this package, at the same version."""
+    """Connect to a Dask cluster. Its workers need the same version of this package."""
     try:
         import distributed
     except ImportError:

@@ -1,4 +1,4 @@
-"""An outcome as files, each named after its experiment: two tables and a plot for each figure."""
+"""Writes an experiment's outcome to files: two CSV tables, and a plot for each figure."""
 
 import csv
 import io
@@ -17,7 +17,7 @@ def can_plot() -> bool:
 
 
 def prepare(directory: Path) -> None:
-    """Find out before the trials, not after them, that their results cannot be kept."""
+    """Create the output directory and check that it is writable, before any trial runs."""
     try:
         directory.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=directory).close()
@@ -28,7 +28,10 @@ def prepare(directory: Path) -> None:
 
 
 def write(outcome: Outcome, directory: Path) -> list[Path]:
-    """An incomplete outcome gets one table of its own, and leaves an earlier run's files alone."""
+    """Write the files.
+
+    An incomplete outcome goes to a separate table, and replaces nothing else.
+    """
     name = outcome.experiment.name
     if not outcome.complete:
         path = directory / f"{name}-unfinished.csv"
@@ -46,7 +49,7 @@ def write(outcome: Outcome, directory: Path) -> list[Path]:
             if picture := draw(figure, summary):
                 written.append(_replace(path, picture))
                 continue
-        path.unlink(missing_ok=True)  # it would show another run than the tables do
+        path.unlink(missing_ok=True)  # an old plot would not match the new tables
     return written
 
 

@@ -1,8 +1,9 @@
-"""The size of Linkcast's header: section 4 of Bag-Mohammadi, Samadian-Barzoki and Yazdani.
+"""Measures the size of Linkcast's header (Bag-Mohammadi, Samadian-Barzoki and Yazdani, section 4).
 
-Each receiver's Join is made up from its shortest way to the source, and given to the daemon's own
-atlas and encoder. Xcast+ lists every receiver's router. Bcast lists those and the branching routers
-of one branch of the source, as Linkcast codes one; the largest branch counts.
+Each receiver's Join is constructed from its shortest path to the source, and passed to the daemon's
+own topology database and encoder. For comparison, an Xcast+ header lists every receiver's router. A
+Bcast header lists the receivers' routers and the branching routers of one branch from the source,
+which is also the unit that Linkcast encodes. The largest branch is reported.
 """
 
 from collections import Counter, defaultdict
@@ -25,11 +26,11 @@ CODINGS = {coding.name.lower(): [coding] for coding in Coding} | {"auto": list(C
 def trial(case: Case, seed: int) -> list[Row]:
     routers = case["routers"]
     if case["graph"] == "waxman":
-        sketch = generators.waxman(routers, 3.5, seed=seed)
+        topology = generators.waxman(routers, 3.5, seed=seed)
     else:
-        sketch = generators.barabasi_albert(routers, 2, seed=seed)
-    numbers = {name: number for number, name in enumerate(sketch.routers, 1)}
-    graph: nx.Graph[int] = nx.Graph((numbers[e.one], numbers[e.other]) for e in sketch.edges)
+        topology = generators.barabasi_albert(routers, 2, seed=seed)
+    numbers = {name: number for number, name in enumerate(topology.routers, 1)}
+    graph: nx.Graph[int] = nx.Graph((numbers[e.one], numbers[e.other]) for e in topology.edges)
     source, *members = Random(f"hosts {seed}").sample(sorted(graph), case["receivers"] + 1)
     ids = {router: {other: n for n, other in enumerate(graph[router], 1)} for router in graph}
     ways, atlas = nx.single_source_shortest_path(graph, source), Atlas()

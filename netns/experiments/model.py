@@ -1,4 +1,4 @@
-"""How an experiment is described."""
+"""The data classes that describe an experiment and its figures."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ Row: TypeAlias = dict[str, Any]
 
 @dataclass(frozen=True, kw_only=True)
 class Figure:
-    """The mean of a measure against a parameter, with a line for each value of another column."""
+    """A plot of a measure's mean against a parameter, with one line for each value of `series`."""
 
     name: str  # part of a file name
     title: str
@@ -25,14 +25,16 @@ class Figure:
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
+    """An experiment: what to run, what it measures, and what to plot."""
+
     name: str
     summary: str
-    # Runs one case with one seed, in any process, so it is a function at the top of a module. In
-    # its rows, a column that is not among `measures` is a label, such as the scheme that ran.
+    # Runs one case with one seed. It may run in another process, so it must be a module-level
+    # function. In its rows, a column that is not in `measures` is a label, such as the scheme used.
     trial: Callable[[Case, int], list[Row]]
     measures: Sequence[str]  # numbers; None where a trial has no value
     cases: Sequence[Case]
-    seeds: int  # for each case. Every case gets the same ones, so cases can be compared in pairs
+    seeds: int  # the number of seeds; all cases use the same ones, to allow paired comparisons
     quick_cases: Sequence[Case]
     quick_seeds: int
     figures: Sequence[Figure] = ()

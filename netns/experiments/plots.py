@@ -1,4 +1,4 @@
-"""Draws a figure with matplotlib, which is an extra. No display and no global state is used."""
+"""Draws a figure with matplotlib, an optional dependency. It uses no display or global state."""
 
 import io
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ _MARKERS = "os^Dv"  # so that the lines can be told apart in grey
 
 
 def draw(figure: Figure, summary: Sequence[Row]) -> bytes | None:
-    """A PNG; None if the run had no case for this figure."""
+    """Return the figure as a PNG, or None if the run had no case for it."""
     series: dict[str, list[Row]] = {}
     for row in summary:
         wanted = all(row.get(column) == value for column, value in figure.where.items())

@@ -1,9 +1,9 @@
-"""Tree recovery when a link comes back: sections IV and V of Čičić, Gjessing and Kure.
+"""Measures tree recovery when a link comes back (Čičić, Gjessing and Kure, sections IV and V).
 
-One source sends to five receivers on a 30-router graph that is routed by hops. A link of the tree
-fails and, once the tree has healed, returns; the packets that this costs are counted at the
-receivers' sockets, under each scheme in turn. The rows of `equation 2` are the paper's model for
-the same paths, and equation 1 is its value for a timer of 0.
+One source sends to five receivers on a graph of 30 routers that routes by hop count. A link of the
+tree fails, and comes back after the tree has been repaired. The packets lost on its return are
+counted at the receivers' sockets, for each scheme in turn. The rows labelled `equation 2` are the
+paper's model for the same paths. Equation 1 is that model with a timer of 0.
 """
 
 from dataclasses import dataclass
@@ -26,11 +26,13 @@ CONVERGENCE = 1.0  # as with a real IGP, a link has its PIM neighbours before it
 BASE = {"degree": 3, "size": 320, "link_mbit": 10, "mean_delay_ms": 3}
 
 _SHORTEST, _LONGEST = 0.5, 13.0  # ms, at the base mean
-_SCALE = 2.604  # of the exponential that, cut off there, has a mean of 3 ms
+_SCALE = 2.604  # the scale of an exponential distribution whose mean is 3 ms within those limits
 
 
 @dataclass(frozen=True)
-class _Scene:
+class _Setup:
+    """The network of one trial, with the link that fails and the receivers that are measured."""
+
     net: Lab
     case: Case
     link: tuple[str, str]
@@ -43,16 +45,16 @@ class _Scene:
 
 def trial(case: Case, seed: int) -> list[Row]:
     rng = Random(f"recovery {seed}")
-    sketch = generators.waxman(30, case["degree"], seed=seed)
-    first_hop, *last_hops = rng.sample(sketch.routers, 1 + RECEIVERS)
+    topology = generators.waxman(30, case["degree"], seed=seed)
+    first_hop, *last_hops = rng.sample(topology.routers, 1 + RECEIVERS)
     receivers = [f"at-{router}" for router in last_hops]
     scale, rate = case["mean_delay_ms"] / BASE["mean_delay_ms"], f"{case['link_mbit']}mbit"
     lab = {
-        "routers": sketch.routers,
+        "routers": topology.routers,
         "hosts": {"src": first_hop, **dict(zip(receivers, last_hops, strict=True))},
         "links": [
             {"between": [e.one, e.other], "delay": f"{_delay(rng) * scale:.4f}ms", "rate": rate}
-            for e in sketch.edges
+            for e in topology.edges
         ],
         "routing": {"metric": "hops", "convergence": f"{CONVERGENCE}s"},
     }
@@ -60,16 +62,16 @@ def trial(case: Case, seed: int) -> list[Row]:
         for receiver in receivers:
             net.join(receiver, CHANNEL, "src")
         net.run("1s")
-        paths = [_way_up(net, router)[::-1] for router in last_hops]
-        bridges = set(map(frozenset, nx.bridges(sketch.graph())))
+        paths = [_path_to_source(net, router)[::-1] for router in last_hops]
+        bridges = set(map(frozenset, nx.bridges(topology.graph())))
         tree = sorted({hop for path in paths for hop in pairwise(path)})
         avoidable = [hop for hop in tree if frozenset(hop) not in bridges]
         if not avoidable:
             return []
-        scene = _Scene(net, case, rng.choice(avoidable), receivers)
-        rows = [_measure(scene, scheme) for scheme in ("standard", "first-on-new", "complete")]
-        rows += [_measure(scene, "timer", timer) for timer in TIMERS_MS]
-        return rows + _model(scene, last_hops)
+        setup = _Setup(net, case, rng.choice(avoidable), receivers)
+        rows = [_measure(setup, scheme) for scheme in ("standard", "first-on-new", "complete")]
+        rows += [_measure(setup, "timer", timer) for timer in TIMERS_MS]
+        return rows + _model(setup, last_hops)
 
 
 def _delay(rng: Random) -> float:
@@ -78,8 +80,8 @@ def _delay(rng: Random) -> float:
     return delay
 
 
-def _way_up(net: Lab, router: str) -> list[str]:
-    """The routers from this one to the source's, by their unicast routes."""
+def _path_to_source(net: Lab, router: str) -> list[str]:
+    """Return the routers on the unicast path from this router to the source's router."""
     plan, way = net.plan, [router]
     while True:
         hop = net.backend.next_hop(plan.nodes[way[-1]], plan.nodes["src"].address)
@@ -89,25 +91,26 @@ def _way_up(net: Lab, router: str) -> list[str]:
         way.append(node.name)
 
 
-def _take_down(scene: _Scene) -> None:
-    scene.net.link(*scene.link, state="down")
-    scene.net.run(CONVERGENCE + 20)  # until even a move that sees no packet is over
+def _take_down(setup: _Setup) -> None:
+    setup.net.link(*setup.link, state="down")
+    setup.net.run(CONVERGENCE + 20)  # long enough for a change of path to finish without packets
 
 
-def _measure(scene: _Scene, scheme: str, timer_ms: int = 0) -> Row:
-    net = scene.net
+def _measure(setup: _Setup, scheme: str, timer_ms: int = 0) -> Row:
+    net = setup.net
     for router in net.plan.routers:
         net.configure(router.name, recovery={"scheme": scheme, "timer": f"{timer_ms}ms"})
-    _take_down(scene)
-    net.link(*scene.link, state="up")
-    # The stream fills the longest path before the routes change, and outlasts every Prune.
-    margin = 30 * scene.case["mean_delay_ms"] / 1000
+    _take_down(setup)
+    net.link(*setup.link, state="up")
+    # The stream starts early enough to fill the longest path before the routes change, and lasts
+    # until every Prune has taken effect.
+    margin = 30 * setup.case["mean_delay_ms"] / 1000
     held = net.plan.routers[0].config.recovery.hold if scheme == "complete" else timer_ms / 1000
     net.run(CONVERGENCE - margin)
     start = net.now
-    net.send("src", CHANNEL, pps=scene.pps, size=scene.case["size"], duration=3 * margin + held)
+    net.send("src", CHANNEL, pps=setup.pps, size=setup.case["size"], duration=3 * margin + held)
     net.run(4 * margin + held)
-    flows = [net.flow(receiver, since=start) for receiver in scene.receivers]
+    flows = [net.flow(receiver, since=start) for receiver in setup.receivers]
     if not all(flow.received for flow in flows):
         raise LabError(f"a receiver got nothing under {scheme}")
     return {
@@ -118,30 +121,31 @@ def _measure(scene: _Scene, scheme: str, timer_ms: int = 0) -> Row:
     }
 
 
-def _model(scene: _Scene, last_hops: list[str]) -> list[Row]:
-    net = scene.net
-    new = {router.name: _way_up(net, router.name) for router in net.plan.routers}
-    _take_down(scene)
+def _model(setup: _Setup, last_hops: list[str]) -> list[Row]:
+    net = setup.net
+    new = {router.name: _path_to_source(net, router.name) for router in net.plan.routers}
+    _take_down(setup)
     delays = {
         frozenset(port.node.name for port in link.ports): link.ports[0].impairment.delay
         for link in net.plan.links
     }
-    sending = scene.case["size"] * 8 / (scene.case["link_mbit"] * 1e6)
-    pending: list[tuple[float, bool]] = []  # for each receiver: equation 1, and if a link reverses
+    sending = setup.case["size"] * 8 / (setup.case["link_mbit"] * 1e6)
+    # For each receiver: the loss by equation 1, and whether a link reverses its direction.
+    pending: list[tuple[float, bool]] = []
     for router in last_hops:
-        hops = list(pairwise(_way_up(net, router)))
+        hops = list(pairwise(_path_to_source(net, router)))
         while hops and new[hops[0][0]][1] == hops[0][1]:
-            hops.pop(0)  # up to the closest router whose incoming interface changes
+            hops.pop(0)  # start at the nearest router whose incoming interface changes
         while len(hops) > 1 and hops[-1][0] in new[hops[0][0]]:
-            hops.pop()  # and from where its old and new paths part
-        loss = scene.pps * sum(delays[frozenset(hop)] + sending for hop in hops)
+            hops.pop()  # end where its old and new paths diverge
+        loss = setup.pps * sum(delays[frozenset(hop)] + sending for hop in hops)
         pending.append((loss, any(new[above][1:2] == [below] for below, above in hops)))
     return [
         {
             "scheme": "equation 2",
             "timer_ms": timer,
             "lost": fmean(
-                loss if reverses else max(0, loss - scene.pps * timer / 1000)
+                loss if reverses else max(0, loss - setup.pps * timer / 1000)
                 for loss, reverses in pending
             ),
             "duplicates": None,

@@ -1,8 +1,9 @@
-"""What a moving RP saves: section 5 of the paper on RPIM-SM.
+"""Measures the tree cost that RP relocation saves (the RPIM-SM paper, section 5).
 
-Five sources and some members are drawn on a 100-router Waxman graph. Costs are read from the
-forwarding tables: at the hashed RP, and after a selection by each cost function. The best RP among
-the candidates, and among all routers, is found apart from the daemons, from the unicast routes.
+Five sources and some members are placed at random on a Waxman graph of 100 routers. Tree costs are
+read from the forwarding tables: first with the hashed RP, and then after an RP selection with each
+cost function. The best RP among the candidates, and the best among all routers, are computed from
+the unicast routes, independently of the daemons.
 """
 
 from random import Random
@@ -10,33 +11,33 @@ from typing import Any
 
 from netns.experiments.model import Case, Experiment, Figure, Row
 from netns.lab import Lab
+from netns.results.trees import NetworkState
 from netns.topology import generators
 from netns.topology.plan import Link, Node
+from netns.topology.router_graph import GROUP
 from netns.topology.routing import weight
-from netns.topology.sketch import GROUP
-from netns.tree import Survey
 from pimd.wire.address import Address, parse_address
 
 SOURCES = 5
 ALPHA = 0.25
 NEVER = "18000s"
-EVENT_PERIOD = 10.0  # of the members' joins and leaves; a fifth as many are the sources'
+EVENT_PERIOD = 10.0  # seconds between membership changes; sources change a fifth as often
 EVENTS = 120
 BASE = {"routers": 100, "metric": "hops", "members": 10, "candidates": 20, "interval": None}
 
 
 def tree_links(net: Lab, group: str) -> set[Link]:
-    """The links between routers that carry any of the group's sources."""
-    survey, address = Survey(net.backend), parse_address(group)
-    trees = (survey.source_tree(source, address) for source in survey.sources(address))
+    """Return the links between routers that carry traffic from any of the group's sources."""
+    network, address = NetworkState(net.backend), parse_address(group)
+    trees = (network.source_tree(source, address) for source in network.sources(address))
     links = {link for tree in trees for link in tree.links}
     return {link for link in links if sum(port.node.is_router for port in link.ports) > 1}
 
 
 def trial(case: Case, seed: int) -> list[Row]:
     rng = Random(f"relocation {seed}")
-    sketch = generators.waxman(case["routers"], 4, alpha=ALPHA, seed=seed)
-    senders, members, candidates = (rng.sample(sketch.routers, case["routers"]) for _ in range(3))
+    topology = generators.waxman(case["routers"], 4, alpha=ALPHA, seed=seed)
+    senders, members, candidates = (rng.sample(topology.routers, case["routers"]) for _ in range(3))
     changing = case["interval"] is not None
     hosts = {f"s-{router}": router for router in senders[: 2 * SOURCES if changing else SOURCES]}
     hosts |= {f"m-{router}": router for router in members[: None if changing else case["members"]]}
@@ -46,12 +47,12 @@ def trial(case: Case, seed: int) -> list[Row]:
         "spt": {"policy": "never"},
         "rp": [{"address": router} for router in candidates[: case["candidates"]]],
         "relocation": relocation,
-        # A source that stops is soon forgotten.
+        # With short timers, the state of a source expires soon after it stops.
         "timers": {"keepalive_period": "10s", "register_suppression_time": "4s"}
         | {"register_probe_time": "1s"},
     }
     metric = "hops" if case["metric"] == "hops" else "delay"
-    lab = sketch.network() | {"hosts": hosts, "config": config, "routing": {"metric": metric}}
+    lab = topology.network() | {"hosts": hosts, "config": config, "routing": {"metric": metric}}
     rows = []
     for function in "paper", "tree":
         with Lab(lab, sim=True, seed=seed, record=True) as net:
@@ -88,7 +89,7 @@ def _one_move(net: Lab, case: Case, function: str, _: Random) -> list[Row]:
 
 
 def _churn(net: Lab, case: Case, function: str, rng: Random) -> list[Row]:
-    """Equation 5 decides between a join and a leave, about the size that each set starts with."""
+    """Let members and sources come and go. Equation 5 keeps each set near its initial size."""
     _configure(net, interval=f"{case['interval']}s", cost=function)
     senders, members = ([h.name for h in net.plan.hosts if h.name[0] == kind] for kind in "sm")
     sending, joined = senders[:SOURCES], members[: case["members"]]
@@ -116,7 +117,7 @@ def _total(net: Lab, links: set[Link]) -> int:
 
 
 class _Model:
-    """The tree that PIM-SM would build around any router."""
+    """Computes the cost of the tree that PIM-SM would build with any given router as the RP."""
 
     def __init__(self, net: Lab) -> None:
         self._net = net
@@ -129,7 +130,8 @@ class _Model:
         for source in self._sources:
             spine = dict(self._way(rp, source))
             for way in upward:
-                # Up the shared tree to the first router that has the source's own tree; then that.
+                # Follow the shared tree up to the first router on the source's tree, and then
+                # follow the source's tree.
                 for router, link in way:
                     if router in spine:
                         links.update(filter(None, dict(self._way(router, source)).values()))
@@ -138,7 +140,7 @@ class _Model:
         return _total(self._net, links)
 
     def _way(self, start: Node, address: Address) -> list[tuple[Node, Link | None]]:
-        """Each router with its link toward the address."""
+        """Return each router on the unicast path to an address, with its outgoing link."""
         plan, ports = self._net.plan, []
         routers = [start]
         while (hop := self._net.backend.next_hop(routers[-1], address)) not in (None, address):

@@ -1,4 +1,4 @@
-"""Runs an experiment's trials on an executor. The outcome does not depend on which, or its size."""
+"""Runs an experiment's trials on an executor. The outcome is the same with any executor."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
@@ -11,6 +11,8 @@ from netns.experiments.statistics import estimate
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
+    """The results of all the trials of an experiment."""
+
     experiment: Experiment
     rows: list[Row]  # case, seed, labels and measures, in the order of cases and seeds
     failures: list[str]  # a sentence for each trial that raised an exception
@@ -21,7 +23,10 @@ class Outcome:
         return not (self.failures or self.interrupted)
 
     def summary(self) -> list[Row]:
-        """For each case and label: `runs`, and each measure's mean and its `_ci95` either way."""
+        """Return a row for each case and label, with `runs` and the mean of each measure.
+
+        The column MEASURE_ci95 holds half the width of the 95% confidence interval.
+        """
         measures = self.experiment.measures
         groups: dict[tuple[tuple[str, object], ...], list[Row]] = {}
         for row in self.rows:
@@ -45,7 +50,10 @@ def run(
     seeds: Sequence[int] | None = None,
     progress: Callable[[int, int], object] = lambda done, total: None,
 ) -> Outcome:
-    """A trial that fails does not stop the others, and Ctrl-C keeps the ones that have finished."""
+    """Run all trials.
+
+    A failed trial does not stop the others, and Ctrl-C keeps the finished ones.
+    """
     if seeds is None:
         seeds = range(experiment.quick_seeds if quick else experiment.seeds)
     cases = experiment.quick_cases if quick else experiment.cases

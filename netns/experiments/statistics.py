@@ -1,4 +1,4 @@
-"""Means and their 95% confidence intervals, by Student's t."""
+"""Computes means and their 95% confidence intervals with Student's t distribution."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -23,7 +23,7 @@ def estimate(samples: Sequence[float]) -> Estimate:
 
 @cache
 def critical_t(freedom: int) -> float:
-    """The t whose two sides hold `CONFIDENCE`. It is the only thing that SciPy would be for."""
+    """Return the two-sided critical value of t for `CONFIDENCE`. This avoids depending on SciPy."""
     low, high = 0.0, pi / 2
     for _ in range(50):
         angle = (low + high) / 2
@@ -32,7 +32,7 @@ def critical_t(freedom: int) -> float:
 
 
 def _within(angle: float, freedom: int) -> float:
-    """P(|T| < sqrt(freedom) * tan(angle)): a finite series in powers of the angle's cosine."""
+    """Return P(|T| < sqrt(freedom) * tan(angle)), by a finite series in powers of cos(angle)."""
     odd = freedom % 2
     total, term = 0.0, cos(angle) if odd else 1.0
     for power in range(odd, freedom - 1, 2):

@@ -1,9 +1,9 @@
-"""The shared tree against the shortest-path tree: the length of the way, and the links used.
+"""Compares the shared tree with the shortest-path tree, by delay and by the links used.
 
 One source sends on a Waxman graph whose unicast routes minimise delay. The same hosts are served
-three times: with `spt.policy = never` and an RP drawn by lot, with `never` and the RP at the
-centre, and with `immediate`. Delays are measured at the receivers' sockets once the tree has
-settled, and links are counted in the routers' forwarding tables.
+three times: with `spt.policy = never` and a random RP, with `never` and the most central RP, and
+with `immediate`. Delays are measured at the receivers' sockets once the tree is stable. Links are
+counted in the routers' forwarding tables.
 """
 
 from random import Random
@@ -15,37 +15,39 @@ import networkx as nx
 from netns.errors import LabError
 from netns.experiments.model import Case, Experiment, Figure, Row
 from netns.lab import Lab
+from netns.results.trees import NetworkState
 from netns.topology import generators
 from netns.topology.plan import Plan
-from netns.topology.sketch import GROUP
-from netns.tree import Survey
+from netns.topology.router_graph import GROUP
 from pimd.wire.address import parse_address
 
 MEAN_LINK_DELAY = 0.003
-SETTLE = "5s"  # the RP and the last hops have chosen their trees long before
+SETTLE = "5s"  # by then the RP and the last-hop routers have chosen their trees
 PROBES = 5  # packets that are measured
 PPS = 5
 
 
 def trial(case: Case, seed: int) -> list[Row]:
-    sketch = generators.waxman(case["routers"], case["degree"], seed=seed, delay=MEAN_LINK_DELAY)
+    topology = generators.waxman(case["routers"], case["degree"], seed=seed, delay=MEAN_LINK_DELAY)
     rng = Random(f"hosts {seed}")
-    anywhere = rng.choice(sketch.routers)
-    first_hop, *last_hops = rng.sample(sketch.routers, len(sketch.routers))[: case["receivers"] + 1]
-    lab = sketch.network() | {
+    random_rp = rng.choice(topology.routers)
+    first_hop, *last_hops = rng.sample(topology.routers, len(topology.routers))[
+        : case["receivers"] + 1
+    ]
+    lab = topology.network() | {
         "hosts": {"src": first_hop} | {f"at-{router}": router for router in last_hops},
         "routing": {"metric": "delay"},
     }
-    graph = sketch.graph()
-    nx.set_edge_attributes(graph, {(e.one, e.other): e.delay for e in sketch.edges}, "delay")
+    graph = topology.graph()
+    nx.set_edge_attributes(graph, {(e.one, e.other): e.delay for e in topology.edges}, "delay")
     closeness = nx.closeness_centrality(graph, distance="delay")
-    centre = max(sketch.routers, key=closeness.__getitem__)
+    centre = max(topology.routers, key=closeness.__getitem__)
     return [
         {"tree": name, **_measure(lab | {"rp": rp, "config": {"spt": {"policy": policy}}}, seed)}
         for name, rp, policy in (
-            ("shared, random RP", anywhere, "never"),
+            ("shared, random RP", random_rp, "never"),
             ("shared, central RP", centre, "never"),
-            ("shortest-path", anywhere, "immediate"),
+            ("shortest-path", random_rp, "immediate"),
         )
     ]
 
@@ -59,7 +61,7 @@ def _measure(lab: dict[str, Any], seed: int) -> Row:
         net.run(SETTLE)
         start = net.now
         net.run(PROBES / PPS)
-        tree = Survey(net.backend).source_tree(source.address, parse_address(GROUP))
+        tree = NetworkState(net.backend).source_tree(source.address, parse_address(GROUP))
         links = [link for link in tree.links if all(port.node.is_router for port in link.ports)]
         net.stop(source.name)
         shortest = nx.single_source_dijkstra_path_length(_delays(net.plan), source.name)

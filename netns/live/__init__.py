@@ -1,13 +1,14 @@
-"""Runs a lab in the kernel's namespaces.
+"""The live backend, which runs a lab in Linux namespaces.
 
-    pimlab, or a script         backend: asks the keeper for every change; capture
-      │ Unix socket (channel)
-    the keeper                  keeper, server: process 1 of the lab's own PID namespace
-      ├─ a daemon per router    routers; daemon, frr and troglobit for the three kinds
-      ├─ the hosts' sockets     hosts: one process for each client that sends or listens
-      └─ the delay line         delay: only where the kernel has no netem
+    pimlab, or a script         backend.py sends each change to the supervisor; capture.py
+      │ Unix socket             channel.py
+    the supervisor              supervisor.py, server.py: process 1 of the lab's PID namespace
+      ├─ a daemon per router    routers.py; the drivers are daemon.py, frr.py and troglobit.py
+      ├─ the hosts' sockets     hosts.py: one process for each client that sends or receives
+      └─ the delay line         delay.py: used only if the kernel has no netem
 
-The namespaces have no names: they last as long as the keeper holds them (network, wires, routes).
-When the keeper ends, however it does, the kernel ends every process of the lab and removes every
-device, route and filter. So taking a lab down is one signal to one recorded process (state).
+The network namespaces (network.py, links.py, routes.py) have no names, and exist only while the
+supervisor holds them open. When the supervisor exits for any reason, the kernel kills every
+process of the lab and removes every device, route and filter. So taking a lab down needs only one
+signal to one recorded process (state.py).
 """

@@ -1,4 +1,4 @@
-"""The live `Backend` and `Registry`: a client of one lab's keeper."""
+"""The live implementation of `Backend` and `Registry`. It is a client of a lab's supervisor."""
 
 import shutil
 import socket
@@ -10,27 +10,27 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from netns.backend import Forwarding, Listing, Options, Row
 from netns.errors import LabError
 from netns.live import daemon, frr, state
 from netns.live.capture import Capture
 from netns.live.channel import Channel
-from netns.live.kinds import kind_of
-from netns.live.processes import last_words
+from netns.live.kinds import driver_for
+from netns.live.processes import last_log_line
 from netns.live.tables import tables
+from netns.run.backend import Forwarding, Listing, Options, Row
+from netns.run.traffic import Arrival, Departure, Stream, Subscription
 from netns.topology.plan import Link, Node, Plan
 from netns.topology.routing import Routing
-from netns.traffic import Arrival, Departure, Stream, Subscription
 from pimd.config.model import Requirement
 from pimd.core.io import Event
 from pimd.wire.address import Address
 
-_WATCH = 0.2  # seconds between two looks for a daemon that has died
+_CHECK_INTERVAL = 0.2  # seconds between checks for a daemon that has exited
 
 
 def start(plan: Plan, options: Options, /) -> "Live":
     for router in plan.routers:
-        kind_of(router).check(router)
+        driver_for(router).check(router)
     if plan.unicast.igp == "ospf":
         frr.find("ospfd")
     near, far = socket.socketpair()
@@ -50,9 +50,13 @@ def start(plan: Plan, options: Options, /) -> "Live":
 def attach(name: str, /) -> "Live":
     folder = state.find(name)
     try:
-        keeper = Channel.connect(str(folder.socket))
+        supervisor = Channel.connect(str(folder.socket))
         return Live(
-            keeper.call("plan"), folder, folder.record, keeper, len(keeper.call("deaths", 0))
+            supervisor.call("plan"),
+            folder,
+            folder.record,
+            supervisor,
+            len(supervisor.call("exits", 0)),
         )
     except OSError:
         raise LabError(f"the lab {name} has just been taken down") from None
@@ -67,20 +71,23 @@ def labs() -> list[Listing]:
 
 
 class Live:
+    """A connection to one live lab."""
+
     def __init__(
         self,
         plan: Plan,
         folder: state.Folder,
         record: state.Record | None,
-        keeper: Channel,
-        deaths: int = 0,
+        supervisor: Channel,
+        exits: int = 0,
     ) -> None:
         self.plan = plan
         self._folder = folder
         self._record = record
-        self._keeper = keeper
-        self._deaths = deaths  # those that were before our time, or have been reported
-        self._next_watch = 0.0
+        self._supervisor = supervisor
+        # How many process exits preceded this client or were already reported.
+        self._exits = exits
+        self._next_check = 0.0
         self._launcher: subprocess.Popen[bytes] | None = None
         self._hosts: Channel | None = None
         self._captures: list[Capture] = []
@@ -88,10 +95,10 @@ class Live:
         self._released = False
 
     def launch(self, channel: int, lock: int) -> None:
-        """In a session of its own: a Ctrl-C is for us to act on, and a lab may outlast a login."""
+        """Start the supervisor in its own session, so that Ctrl-C and logout do not reach it."""
         with self._folder.log.open("ab") as log:
             self._launcher = subprocess.Popen(
-                [*_python("keeper"), str(self._folder.path), str(channel), str(lock)],
+                [*_python("supervisor"), str(self._folder.path), str(channel), str(lock)],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -110,12 +117,12 @@ class Live:
 
     def advance(self, until: float) -> None:
         while True:
-            if time.monotonic() >= self._next_watch:
-                self._watch()
+            if time.monotonic() >= self._next_check:
+                self._check_health()
             now = time.monotonic()
             if now >= until:
                 return
-            time.sleep(max(0.0, min(until, self._next_watch) - now))
+            time.sleep(max(0.0, min(until, self._next_check) - now))
 
     def update_link(self, link: Link) -> None:
         self._call("update_link", link.number, [(port.impairment, port.up) for port in link.ports])
@@ -130,7 +137,7 @@ class Live:
         self._call("start_router", router.name)
 
     def reconfigure(self, router: Node) -> None:
-        kind_of(router).check(router)
+        driver_for(router).check(router)
         self._call("reconfigure", router.name, router.config)
 
     def reserve(self, router: Node, source: Address | None, group: Address, rate: float) -> None:
@@ -163,7 +170,7 @@ class Live:
         if router.kind != "pimd":
             return self._call("show_peer", router.name, topic, group)  # type: ignore[no-any-return]
         try:
-            return kind_of(router).show(router, self._folder.node(router), topic, group)
+            return driver_for(router).show(router, self._folder.node(router), topic, group)
         except OSError as error:
             if self.is_running(router):
                 raise LabError(f"{router.name}'s daemon does not answer: {error}") from None
@@ -207,7 +214,7 @@ class Live:
         if not self._released:
             if self._launcher:
                 self._call("disown")
-                self._launcher.returncode = 0  # it is meant to outlive us
+                self._launcher.returncode = 0  # the process is meant to outlive this one
             self._release()
 
     def close(self) -> None:
@@ -223,33 +230,33 @@ class Live:
             return
         self._released = True
         with self._held:
-            self._held.callback(self._keeper.close)
+            self._held.callback(self._supervisor.close)
             if self._hosts:
                 self._hosts.close()
             for capture in self._captures:
                 capture.close()
         self._check_captures()
 
-    def _watch(self) -> None:
-        self._next_watch = time.monotonic() + _WATCH
+    def _check_health(self) -> None:
+        self._next_check = time.monotonic() + _CHECK_INTERVAL
         self._check_captures()
-        if deaths := self._call("deaths", self._deaths):
-            self._deaths += len(deaths)
-            raise LabError(deaths[0])
+        if exits := self._call("exits", self._exits):
+            self._exits += len(exits)
+            raise LabError(exits[0])
 
     def _check_captures(self) -> None:
         for capture in self._captures:
             error, capture.error = capture.error, None
-            if isinstance(error, BrokenPipeError):  # its reader has left, which is no failure
+            if isinstance(error, BrokenPipeError):  # the reader has closed the pipe
                 raise error
             if error:
                 raise LabError(f"cannot write the capture: {error.strerror}")
 
     def _call(self, name: str, *arguments: object) -> Any:
         try:
-            return self._keeper.call(name, *arguments)
+            return self._supervisor.call(name, *arguments)
         except OSError:
-            raise self._gone(self._folder.log) from None
+            raise self._down_error(self._folder.log) from None
 
     def _call_hosts(self, name: str, *arguments: object) -> Any:
         if self._hosts is None:
@@ -257,15 +264,15 @@ class Live:
         try:
             return self._hosts.call(name, *arguments)
         except OSError:
-            raise self._gone(self._folder.path / "hosts.log") from None
+            raise self._down_error(self._folder.path / "hosts.log") from None
 
-    def _gone(self, log: Path) -> LabError:
-        cause = last_words(log)
+    def _down_error(self, log: Path) -> LabError:
+        cause = last_log_line(log)
         return LabError(
             f"the lab {self.plan.name} " + (f"has died: {cause}" if cause else "is down")
         )
 
 
 def _python(module: str) -> list[str]:
-    """-P: a folder named netns or pimd in the working directory must not be taken for ours."""
+    """Return the command that runs a module. -P keeps the working directory out of sys.path."""
     return [sys.executable, "-P", "-m", f"netns.live.{module}"]

@@ -1,7 +1,7 @@
-"""Records links as pcapng.
+"""Captures the links of a live lab as pcapng.
 
-One packet socket in the switch room sees each frame once, as its sender puts it on the link. The
-times are the kernel's, so the thread that writes them may fall behind and do no harm.
+One packet socket in the wiring namespace sees each frame once, when its sender puts it on the link.
+The kernel supplies the timestamps, so they stay correct if the writing thread falls behind.
 """
 
 import ctypes
@@ -14,9 +14,9 @@ import threading
 from collections.abc import Sequence
 from typing import BinaryIO
 
-from netns import pcapng
 from netns.live import kernel
-from netns.live.devices import jack
+from netns.live.devices import port_peer
+from netns.run import pcapng
 from netns.topology.plan import Link
 
 _ALL_PROTOCOLS = 3
@@ -25,18 +25,18 @@ _ATTACH_FILTER = 26
 _LOAD, _IF_EQUAL, _RETURN = 0x20, 0x15, 0x06
 _DROP = (_RETURN, 0, 0, 0)
 _DEVICE_INDEX = 0xFFFFF008
-_LONGEST_FILTER = 200  # devices; more might not fit the socket's share of kernel memory
+_LONGEST_FILTER = 200  # devices; a longer BPF filter might exceed the socket's kernel memory
 _BATCH = 256
 
 
 def open_socket(links: Sequence[Link]) -> socket.socket:
-    """In the switch room."""
+    """Open a packet socket for these links. The caller must be in the wiring namespace."""
     sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ALL_PROTOCOLS))
     sock.setsockopt(kernel.SOL_PACKET, _IGNORE_OUTGOING, 1)
-    kernel.widen(sock)
+    kernel.enlarge_buffers(sock)
     kernel.stamp_arrivals(sock)
-    indexes = [jack(port).ifindex for link in links for port in link.ports]
-    if len(indexes) <= _LONGEST_FILTER:  # a busy link elsewhere must not crowd these out
+    indexes = [port_peer(port).ifindex for link in links for port in link.ports]
+    if len(indexes) <= _LONGEST_FILTER:  # traffic on other links must not fill the buffer
         program = [(_LOAD, 0, 0, _DEVICE_INDEX)]
         program += [(_IF_EQUAL, len(indexes) - n, 0, index) for n, index in enumerate(indexes)]
         _filter(sock, [*program, _DROP, (_RETURN, 0, 0, kernel.LARGEST_FRAME)])
@@ -50,11 +50,15 @@ def _filter(sock: socket.socket, program: list[tuple[int, int, int, int]]) -> No
 
 
 class Capture:
+    """A thread that copies frames from a packet socket to a pcapng file."""
+
     def __init__(self, sock: socket.socket, links: Sequence[Link], file: BinaryIO) -> None:
-        self.error: OSError | None = None  # from the file, which ends the capture
+        self.error: OSError | None = None  # a write error, which ends the capture
         self._socket = sock
         self._file = file
-        self._numbers = {jack(port).name: n for n, link in enumerate(links) for port in link.ports}
+        self._numbers = {
+            port_peer(port).name: n for n, link in enumerate(links) for port in link.ports
+        }
         self._writer = pcapng.Writer(file, [link.name for link in links])
         file.flush()
         sock.setblocking(False)
@@ -63,7 +67,7 @@ class Capture:
         self._thread.start()
 
     def close(self) -> None:
-        """Write what has been captured so far, while its devices still have names."""
+        """Write the remaining frames. Call this while the devices exist, to resolve their names."""
         _filter(self._socket, [_DROP])
         os.eventfd_write(self._stop, 1)
         self._thread.join()

@@ -1,8 +1,8 @@
-"""Calls from one process of a lab to another, with file descriptors in the answers.
+"""Remote calls between the processes of a lab, over a Unix socket. Replies can carry descriptors.
 
-Both ends belong to one user (the socket lies in a folder that nobody else can enter), so the
-messages are pickles. Calls are numbered: after a Ctrl-C in the middle of one, its late answer is
-not taken for that of the next.
+Messages are pickles. This is safe because both ends belong to one user, and no other user can enter
+the socket's directory. Calls are numbered, so that the late reply to a call that Ctrl-C interrupted
+is not mistaken for the reply to the next call.
 """
 
 import os
@@ -19,12 +19,14 @@ _MOST_DESCRIPTORS = 4
 
 
 class Handles(NamedTuple):
-    """An answer that carries descriptors. Sending closes the sender's."""
+    """A reply that carries file descriptors. Sending it closes them in the sender."""
 
     descriptors: Sequence[int]
 
 
 class Channel:
+    """One end of a connection. A client uses `call`, and a server `request` and `answer`."""
+
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
         self._serial = 0
@@ -48,7 +50,7 @@ class Channel:
         self._socket.close()
 
     def call(self, name: str, *arguments: object) -> Any:
-        """Raises the other end's LabError, or ConnectionError if it has gone."""
+        """Make a call. Raise the server's LabError, or ConnectionError if the server has exited."""
         self._serial += 1
         self._send((self._serial, name, arguments))
         while True:
@@ -63,12 +65,12 @@ class Channel:
         return descriptors if isinstance(answer, Handles) else answer
 
     def request(self) -> tuple[str, tuple[Any, ...]]:
-        """The next call's name and arguments."""
+        """Wait for the next call, and return its name and arguments."""
         self._serial, name, arguments = self._receive()
         return name, arguments
 
     def answer(self, answer: object) -> None:
-        """Answer that call. A LabError is raised at the other end."""
+        """Reply to the last request. If the reply is a LabError, the client raises it."""
         descriptors = answer.descriptors if isinstance(answer, Handles) else ()
         try:
             self._send((self._serial, answer), descriptors)
@@ -92,7 +94,7 @@ class Channel:
         return pickle.loads(body)
 
     def _fill(self, size: int) -> None:
-        """Never reads ahead, so the socket is readable whenever a message waits."""
+        """Read up to `size` bytes and no more. A waiting message then keeps the socket readable."""
         while missing := max(0, size - len(self._buffer)):
             data, descriptors, _, _ = socket.recv_fds(self._socket, missing, _MOST_DESCRIPTORS)
             if not data:

@@ -1,4 +1,4 @@
-"""Our own daemon in a router. It is run and asked as a user would, through its command line."""
+"""The driver for pimd itself. It uses the same command line and control socket as a user."""
 
 import importlib
 import pkgutil
@@ -7,10 +7,10 @@ from pathlib import Path
 
 import msgspec
 
-from netns.backend import Forwarding, Row
 from netns.errors import LabError
-from netns.live.kinds import Program
+from netns.live.driver import Program
 from netns.live.processes import name_process
+from netns.run.backend import Forwarding, Row
 from netns.topology.plan import Node
 from pimd.config.file import dump_config
 from pimd.config.model import Requirement
@@ -23,7 +23,7 @@ from pimd.wire.address import Address, format_address, parse_address
 
 class Daemon:
     def check(self, router: Node) -> None:
-        """It says for itself, as it starts, what the machine lacks."""
+        """Do nothing: pimd itself reports missing kernel features when it starts."""
 
     def configure(self, router: Node, home: Path) -> None:
         (home / "pimd.toml").write_text(dump_config(router.config), "utf-8")
@@ -77,7 +77,7 @@ def events(home: Path) -> list[Event]:
     try:
         lines = (
             (home / "events.jsonl").read_bytes().split(b"\n")[:-1]
-        )  # the last may be half written
+        )  # the last line may be incomplete
     except FileNotFoundError:
         return []
     return [
@@ -98,7 +98,7 @@ def _ask(router: Node, home: Path, command: str, **arguments: object) -> list[Ro
 
 @cache
 def _preload() -> None:
-    """Import once, before the forks, what each daemon would import for itself."""
+    """Import the daemon's modules once before forking, so that all daemons share them."""
     for name in "pimd.host", "pimd.forwarding":
         for module in pkgutil.walk_packages(importlib.import_module(name).__path__, f"{name}."):
             importlib.import_module(module.name)

@@ -1,8 +1,9 @@
-"""The delay line: delay, jitter and loss in user space, for kernels without netem.
+"""The delay line, which applies delay, jitter and loss in user space on kernels without netem.
 
-One process serves every link of a lab. A packet socket for one protocol sees only the frames that
-no tc filter has taken, so removing a jack's redirect is enough to send its frames here. A frame's
-delay counts from the kernel's time of arrival, so the wait for this process is not added to it.
+One process serves every link of a lab. A packet socket that is bound to one protocol sees only the
+frames that no tc filter has redirected. So removing the redirect from a port's veth peer is enough
+to send its frames here. A frame's delay counts from the kernel's arrival timestamp, so the
+scheduling latency of this process is not added to it.
 """
 
 import os
@@ -21,19 +22,21 @@ from netns.live.channel import Channel
 from netns.live.processes import Processes, name_process
 
 _PROTOCOLS = (0x0800, 0x0806, 0x86DD)  # IPv4, ARP, IPv6
-_VNET_HEADER = 15  # carries a frame's offload state along, should a user turn offload on
-_BATCH = 16  # frames read before the due ones are sent
+_VNET_HEADER = 15  # PACKET_VNET_HDR keeps a frame's offload state, in case offload is on
+_BATCH = 16  # the most frames to read before sending those that are due
 
 
-class Lane(NamedTuple):
-    outlet: str
+class DelaySettings(NamedTuple):
+    """How to impair the frames from one port, and the device on which to send them."""
+
+    egress_device: str
     delay: float
     jitter: float
     loss: float
 
 
 class DelayLine:
-    """The keeper's handle. The process starts when a link first needs it."""
+    """The supervisor's interface to the delay line. Its process starts on first use."""
 
     def __init__(self, processes: Processes, log: Path, seed: int) -> None:
         self._processes = processes
@@ -48,27 +51,29 @@ class DelayLine:
                 self._processes.fork(
                     "the delay line",
                     self._log,
-                    lambda: _Line(Channel(far), self._seed).run(),
+                    lambda: _DelayLoop(Channel(far), self._seed).run(),
                     keep=[far.fileno()],
                 )
             self._channel = Channel(near)
         return self._channel
 
-    def set(self, jack: str, lane: Lane) -> None:
-        self._connect().call("set", jack, lane)
+    def set(self, device: str, settings: DelaySettings) -> None:
+        self._connect().call("set", device, settings)
 
-    def cut(self, jack: str) -> None:
-        """Lose the frames that are on their way."""
-        self._connect().call("cut", jack)
+    def cut(self, device: str) -> None:
+        """Drop the frames from this device that are still being delayed."""
+        self._connect().call("cut", device)
 
 
-class _Line:
-    def __init__(self, keeper: Channel, seed: int) -> None:
-        self._keeper = keeper
+class _DelayLoop:
+    """The event loop of the delay line's process."""
+
+    def __init__(self, supervisor: Channel, seed: int) -> None:
+        self._supervisor = supervisor
         self._seed = seed
-        self._lanes: dict[str, Lane] = {}
-        self._chances: dict[str, Random] = {}
-        self._latest: dict[str, float] = {}  # when each lane's last frame is due
+        self._settings: dict[str, DelaySettings] = {}
+        self._rngs: dict[str, Random] = {}
+        self._latest: dict[str, float] = {}  # when each device's last frame is due
         self._frames: list[tuple[float, int, str, int, bytes]] = []
         self._serials = count()
         self._inputs = {protocol: _packet_socket(protocol) for protocol in _PROTOCOLS}
@@ -76,13 +81,14 @@ class _Line:
 
     def run(self) -> None:
         name_process("pimlab delay line")
-        kernel.be_punctual()
+        kernel.raise_priority()
         with suppress(PermissionError):
             os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
-        # select() has the precise timeout, but takes only low descriptors such as epoll's own.
+        # select() has a precise timeout but accepts only low descriptor numbers, so it waits on the
+        # epoll descriptor.
         events = select.epoll()
         protocols = {sock.fileno(): protocol for protocol, sock in self._inputs.items()}
-        for descriptor in (*protocols, self._keeper.fileno()):
+        for descriptor in (*protocols, self._supervisor.fileno()):
             events.register(descriptor, select.EPOLLIN)
         while True:
             wait = max(0.0, self._frames[0][0] - time.monotonic()) if self._frames else None
@@ -91,54 +97,54 @@ class _Line:
                     if descriptor in protocols:
                         self._take(protocols[descriptor])
                     else:
-                        self._obey()
+                        self._serve_request()
             self._release()
 
-    def _obey(self) -> None:
-        name, arguments = self._keeper.request()
+    def _serve_request(self) -> None:
+        name, arguments = self._supervisor.request()
         if name == "set":
             self._set(*arguments)
         else:
             self._cut(*arguments)
-        self._keeper.answer(None)
+        self._supervisor.answer(None)
 
-    def _set(self, jack: str, lane: Lane) -> None:
-        self._lanes[jack] = lane
-        self._chances.setdefault(jack, Random(f"{self._seed} {jack}"))
-        self._latest.setdefault(jack, 0.0)
+    def _set(self, device: str, settings: DelaySettings) -> None:
+        self._settings[device] = settings
+        self._rngs.setdefault(device, Random(f"{self._seed} {device}"))
+        self._latest.setdefault(device, 0.0)
 
-    def _cut(self, jack: str) -> None:
-        self._frames = [frame for frame in self._frames if frame[2] != jack]
+    def _cut(self, device: str) -> None:
+        self._frames = [frame for frame in self._frames if frame[2] != device]
         heapify(self._frames)
-        self._latest[jack] = 0.0
+        self._latest[device] = 0.0
 
     def _take(self, protocol: int) -> None:
         for _ in range(_BATCH):
             try:
-                frame, jack, stamp = kernel.receive_stamped(self._inputs[protocol])
+                frame, device, stamp = kernel.receive_stamped(self._inputs[protocol])
             except OSError:
                 return
-            lane = self._lanes.get(jack)
-            if lane is None or (lane.loss and self._chances[jack].random() < lane.loss):
+            settings = self._settings.get(device)
+            if settings is None or (settings.loss and self._rngs[device].random() < settings.loss):
                 continue
-            due = kernel.to_monotonic(stamp) + lane.delay
-            if lane.jitter:
-                due += self._chances[jack].uniform(-lane.jitter, lane.jitter)
-            due = self._latest[jack] = max(due, self._latest[jack])  # no frame overtakes
-            heappush(self._frames, (due, next(self._serials), jack, protocol, frame))
+            due = kernel.to_monotonic(stamp) + settings.delay
+            if settings.jitter:
+                due += self._rngs[device].uniform(-settings.jitter, settings.jitter)
+            due = self._latest[device] = max(due, self._latest[device])  # keep the frames in order
+            heappush(self._frames, (due, next(self._serials), device, protocol, frame))
 
     def _release(self) -> None:
         now = time.monotonic()
         while self._frames and self._frames[0][0] <= now:
-            _, _, jack, protocol, frame = heappop(self._frames)
+            _, _, device, protocol, frame = heappop(self._frames)
             with suppress(OSError):  # the link is down, or its queue is full
-                self._output.sendto(frame, (self._lanes[jack].outlet, protocol))
+                self._output.sendto(frame, (self._settings[device].egress_device, protocol))
 
 
 def _packet_socket(protocol: int) -> socket.socket:
     sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(protocol))
     sock.setsockopt(kernel.SOL_PACKET, _VNET_HEADER, 1)
     sock.setblocking(False)
-    kernel.widen(sock)
+    kernel.enlarge_buffers(sock)
     kernel.stamp_arrivals(sock)
     return sock

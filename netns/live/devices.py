@@ -1,10 +1,10 @@
-"""The names and indexes of the devices in the switch room, which `wires` explains."""
+"""The names and indexes of the devices in the wiring namespace. links.py has a diagram."""
 
 from typing import NamedTuple
 
 from netns.topology.plan import Link, Port
 
-ANY_MTU = 65535  # only the nodes' own devices limit a frame
+ANY_MTU = 65535  # so that only the MTU of the nodes' own devices limits a frame
 
 
 class Device(NamedTuple):
@@ -12,7 +12,8 @@ class Device(NamedTuple):
     ifindex: int
 
 
-def jack(port: Port) -> Device:
+def port_peer(port: Port) -> Device:
+    """Return the other end of a port's veth pair."""
     return _device("j", port, 0)
 
 
@@ -23,8 +24,9 @@ def _device(prefix: str, port: Port, kind: int) -> Device:
     return Device(f"{prefix}{port.link.number}-{position}", index)
 
 
-def outlet(port: Port) -> Device:
-    return _device("p", port, 1) if port.link.is_lan else jack(port.peers[0])
+def egress_device(port: Port) -> Device:
+    """Return the device to which a port's frames are redirected, and whose qdiscs impair them."""
+    return _device("p", port, 1) if port.link.is_lan else port_peer(port.peers[0])
 
 
 def bridge_port(port: Port) -> Device:

@@ -1,7 +1,8 @@
-"""Runs a command in a node: `python -m netns.live.enter KEEPER_SOCKET NODE_NUMBER COMMAND...`.
+"""Runs a command in a node: `python -m netns.live.enter SUPERVISOR_SOCKET NODE_NUMBER COMMAND...`.
 
-The command joins the lab's PID namespace too, so it ends with the lab and sees only the lab's
-processes. That takes a fork; the parent passes signals on, and ends as the command does.
+The command also joins the lab's PID namespace, so it ends with the lab and sees only the lab's
+processes. Joining a PID namespace requires a fork. The parent forwards signals to the command, and
+exits with the command's status.
 """
 
 import os
@@ -22,21 +23,21 @@ _PASSED_ON = {
     signal.SIGUSR1,
     signal.SIGUSR2,
 }
-_FROM_TERMINAL = 0x80  # SI_KERNEL: the command has got this one itself
+_FROM_TERMINAL = 0x80  # SI_KERNEL: the terminal has sent this signal to the command too
 
 
-class View(NamedTuple):
-    """How a node's processes see the machine, beyond their network namespace."""
+class NodeEnvironment(NamedTuple):
+    """The environment variables and bind mounts that a node's processes get."""
 
     environment: dict[str, str]
-    # Other daemons have fixed paths. A directory or file of the lab's stands in for each.
-    stand_ins: list[tuple[str, str]]
+    # FRR and troglobit's pimd use fixed paths. Each pair mounts a lab's path over one of those.
+    bind_mounts: list[tuple[str, str]]
 
-    def adopt(self) -> None:
-        kernel.own_mounts()
-        # One stand-in may hide the source of the next.
-        sources = [os.open(source, os.O_PATH) for source, _ in self.stand_ins]
-        for source, (_, target) in zip(sources, self.stand_ins, strict=True):
+    def apply(self) -> None:
+        kernel.unshare_mounts()
+        # Open all sources first, because one mount may hide the source of the next.
+        sources = [os.open(source, os.O_PATH) for source, _ in self.bind_mounts]
+        for source, (_, target) in zip(sources, self.bind_mounts, strict=True):
             if not os.path.exists(target):
                 os.makedirs(target)
             kernel.bind(f"/proc/self/fd/{source}", target)
@@ -45,7 +46,7 @@ class View(NamedTuple):
 
 
 def execute(argv: list[str]) -> NoReturn:
-    """Become another program. Python ignores two signals that it should not inherit so."""
+    """Exec a program, after restoring the two signals that Python ignores."""
     for number in signal.SIGPIPE, signal.SIGXFSZ:
         signal.signal(number, signal.SIG_DFL)
     os.execvp(argv[0], argv)
@@ -53,10 +54,10 @@ def execute(argv: list[str]) -> NoReturn:
 
 def main(socket_path: str, node: str, *argv: str) -> int:
     try:
-        keeper = Channel.connect(socket_path)
-        view = View(*keeper.call("view", int(node)))
-        network, processes, *users = keeper.call("namespaces", int(node))
-        keeper.close()
+        supervisor = Channel.connect(socket_path)
+        view = NodeEnvironment(*supervisor.call("view", int(node)))
+        network, processes, *users = supervisor.call("namespaces", int(node))
+        supervisor.close()
     except (OSError, LabError):
         print("pimlab: the lab is not up any more", file=sys.stderr)
         return 1
@@ -70,13 +71,13 @@ def main(socket_path: str, node: str, *argv: str) -> int:
     except OSError as error:
         print(f"pimlab: cannot enter the lab: {error.strerror}", file=sys.stderr)
         return 1
-    return _follow(child) if child else _become(view, list(argv))
+    return _follow(child) if child else _exec_in_node(view, list(argv))
 
 
-def _become(view: View, argv: list[str]) -> int:
+def _exec_in_node(view: NodeEnvironment, argv: list[str]) -> int:
     kernel.die_with_parent()
-    view.adopt()
-    # So that `pimd` is this installation's, and `ip` is found by those without root too.
+    view.apply()
+    # Put this installation's `pimd` first, and let users other than root find `ip`.
     paths = [
         str(Path(sys.executable).parent),
         os.environ.get("PATH", os.defpath),

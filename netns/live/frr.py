@@ -1,7 +1,7 @@
-"""FRR in a router: zebra for any of its daemons, and its pimd in place of ours.
+"""The driver for FRR. It runs zebra, which all FRR daemons need, and FRR's pimd instead of ours.
 
 FRR finds its sockets in /run/frr, as on a real machine, so `vtysh` works through `pimlab exec`. Its
-daemons stay the lab's own user, which is the only one that a user namespace has.
+daemons keep running as the lab's user, because a user namespace has no other.
 """
 
 import grp
@@ -16,10 +16,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from netns.backend import Row
 from netns.errors import LabError
+from netns.live.driver import Program, longest_matches, refuse_other_settings
 from netns.live.enter import execute
-from netns.live.kinds import Program, refuse_other_settings, serving
+from netns.run.backend import Row
 from netns.topology.plan import Node
 from pimd.config.model import CandidateBsr, Config, Spt
 from pimd.wire.address import SSM_GROUPS, Address, format_address
@@ -28,7 +28,7 @@ _DIRECTORIES = ("/usr/lib/frr", "/usr/libexec/frr", "/usr/local/sbin")
 _END_OF_ANSWER = b"\0\0\0"  # a status byte follows
 _UNDERSTOOD = {
     "interfaces": {"igmp", "igmp_version", "passive", "dr_priority"},
-    "spt": set(Spt.__struct_fields__) - {"requirements"},  # the rest is idle under its policies
+    "spt": set(Spt.__struct_fields__) - {"requirements"},  # FRR's policies ignore the rest
     "timers": {
         "hello_period",
         "join_prune_period",
@@ -67,8 +67,8 @@ def _major_version() -> int:
     return int(found[1]) if found else 0
 
 
-def furnish(home: Path) -> None:
-    """Make what `stand_ins` names."""
+def create_files(home: Path) -> None:
+    """Create the files and directories that `bind_mounts` lists."""
     for name in "frr", "tmp", "etc":
         (home / name).mkdir()
     (home / "etc" / "vtysh.conf").touch()
@@ -77,7 +77,7 @@ def furnish(home: Path) -> None:
     (home / "group").write_text("\n".join([*others, "frrvty:x:0:root", ""]))
 
 
-def stand_ins(home: Path) -> list[tuple[str, str]]:
+def bind_mounts(home: Path) -> list[tuple[str, str]]:
     pairs = [(home / "group", "/etc/group"), (home / "etc", "/etc/frr"), (home / "tmp", "/var/tmp")]
     found = [(str(source), target) for source, target in pairs if os.path.exists(target)]
     return [*found, (str(home), "/run")]
@@ -95,14 +95,14 @@ def zebra(router: Node, home: Path) -> Program:
 
 
 def is_listening(home: Path, daemon: str) -> bool:
-    """A daemon answers only once it has read its configuration."""
+    """Return whether a daemon answers, which it does only after reading its configuration."""
     with suppress(OSError):
         return bool(ask(home, daemon, "show version"))
     return False
 
 
 def ask(home: Path, daemon: str, *commands: str) -> str:
-    """The answer to the last of these commands. This is how vtysh asks."""
+    """Send commands to a daemon's vty socket, as vtysh does, and return the last one's output."""
     with socket.socket(socket.AF_UNIX) as sock:
         sock.settimeout(30)
         sock.connect(str(home / "frr" / f"{daemon}.vty"))
@@ -149,7 +149,7 @@ class Frr:
         return program("pimd")
 
     def answers(self, router: Node, home: Path) -> bool:
-        """It has to hear of its interfaces from zebra first."""
+        """Return whether FRR's pimd answers and has learnt its interfaces from zebra."""
         if not is_listening(home, "pimd"):
             return False
         known = query(home, "pimd", "show ip pim interface")
@@ -180,7 +180,7 @@ class Frr:
                     for address, found in query(home, "pimd", "show ip pim rp-info").items()
                     for row in found
                 ]
-                return serving(rows, group)
+                return longest_matches(rows, group)
             case "counters":
                 traffic = query(home, "pimd", "show ip pim interface traffic").values()
                 return {

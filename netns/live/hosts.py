@@ -1,7 +1,7 @@
-"""The hosts' senders and receivers: ordinary UDP sockets, each made inside its host's namespace.
+"""The hosts' senders and receivers. Each is an ordinary UDP socket in its host's namespace.
 
-One process holds all of a client's sockets, so that nothing the client does can upset their pace.
-A packet's time of arrival is the kernel's. Times are on the monotonic clock.
+A separate process holds all of a client's sockets, so that work in the client cannot disturb their
+timing. Arrival times are the kernel's timestamps. All times are on the monotonic clock.
 """
 
 import asyncio
@@ -22,12 +22,12 @@ from netns.errors import LabError
 from netns.live import kernel
 from netns.live.channel import Channel
 from netns.live.processes import name_process
-from netns.traffic import Arrival, Departure, Stream, Subscription, arrival
+from netns.run.traffic import Arrival, Departure, Stream, Subscription, arrival
 from pimd.wire.address import Address, format_address, is_multicast, parse_address
 
 _MTU_DISCOVER, _ADD_SOURCE_MEMBERSHIP, _MULTICAST_ALL = 10, 39, 49
 _MAY_FRAGMENT, _DO_NOT_FRAGMENT = 0, 2
-_DRAIN = 0.05  # seconds spent on sockets that never run dry
+_DRAIN = 0.05  # the most seconds to spend reading sockets that keep receiving
 
 
 class Host(NamedTuple):
@@ -36,14 +36,14 @@ class Host(NamedTuple):
 
 
 def serve(client: Channel, hosts: dict[str, Host]) -> None:
-    """Until the client hangs up."""
+    """Serve a client's calls until it disconnects."""
     name_process("pimlab hosts")
-    kernel.be_punctual()
+    kernel.raise_priority()
     asyncio.SelectorEventLoop(_PreciseSelector()).run_until_complete(_Hosts(hosts).serve(client))
 
 
 class _PreciseSelector(selectors.EpollSelector):
-    """epoll alone would round every wait up to a millisecond."""
+    """A selector with sub-millisecond timeouts. epoll alone rounds up to a millisecond."""
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
         if timeout and not select.select([self], [], [], timeout)[0]:
@@ -52,7 +52,10 @@ class _PreciseSelector(selectors.EpollSelector):
 
 
 class _StampingSocket(socket.socket):
-    """Gives the time of arrival in place of the sender's port: asyncio passes on nothing else."""
+    """A socket that returns the arrival time in place of the sender's port.
+
+    asyncio passes on only the data and the address, so the time has to travel in the address.
+    """
 
     def recvfrom(self, *_: int) -> tuple[bytes, Any]:
         data, source, stamp = kernel.receive_stamped(self)
@@ -99,13 +102,14 @@ class _Hosts:
         group, own = subscription.group, self._enter(subscription.host)
         sock = _StampingSocket(socket.AF_INET, socket.SOCK_DGRAM)
         try:
-            kernel.widen(sock)
+            kernel.enlarge_buffers(sock)
             kernel.stamp_arrivals(sock)
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             sock.setsockopt(socket.IPPROTO_IP, _MULTICAST_ALL, 0)
             sock.bind((format_address(group), subscription.port))
             if is_multicast(group):
-                # This waits for a lock that all namespaces share; the senders must go on meanwhile.
+                # Joining waits for a kernel lock that all namespaces share. A thread does it, so
+                # that the senders are not held up.
                 await asyncio.to_thread(_add_membership, sock, subscription, own)
         except OSError:
             sock.close()
@@ -125,7 +129,7 @@ class _Hosts:
     async def _send(self, stream: Stream) -> None:
         own = self._enter(stream.host)
         sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        kernel.widen(sock)
+        kernel.enlarge_buffers(sock)
         for option in socket.IP_TTL, socket.IP_MULTICAST_TTL:
             sock.setsockopt(socket.IPPROTO_IP, option, stream.ttl)
         fragmenting = _DO_NOT_FRAGMENT if stream.df else _MAY_FRAGMENT
@@ -134,7 +138,7 @@ class _Hosts:
         self._senders[stream.id] = await _start(sock, partial(self._pace, stream))
 
     async def _pace(self, stream: Stream, endpoint: Any) -> None:
-        """A packet that is late does not move those after it."""
+        """Send a stream's packets on schedule. A late packet does not delay the following ones."""
         target = (format_address(stream.destination), stream.port)
         start = time.monotonic()
         for number in count() if stream.count is None else range(stream.count):
@@ -143,7 +147,8 @@ class _Hosts:
             now = time.monotonic()
             self._departures.append(Departure(stream.id, number, now))
             await endpoint.send(stream.payload(number, now), target)
-            with suppress(OSError):  # no route, or too big: reading it keeps it from the next send
+            # Read a send error (no route, too big), so that the next send does not raise it.
+            with suppress(OSError):
                 _ = endpoint.exception
         del self._senders[stream.id]
         endpoint.close()
@@ -159,11 +164,11 @@ class _Hosts:
         return records
 
     async def _drain(self) -> None:
-        """Record what the receivers' sockets hold."""
+        """Record the packets that are queued on the receivers' sockets."""
         deadline = time.monotonic() + _DRAIN
         while self._unread.poll(0, 1) and time.monotonic() < deadline:
             await asyncio.sleep(0)
-        for _ in range(2):  # from asyncio's queue to the listener
+        for _ in range(2):  # let the packets move from asyncio's queue to `_listen`
             await asyncio.sleep(0)
 
     def _enter(self, name: str) -> Address:

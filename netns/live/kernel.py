@@ -1,4 +1,7 @@
-"""The system calls that Python 3.11 lacks. This module is light, because `pimlab exec` loads it."""
+"""Wrappers for the Linux system calls that Python 3.11 lacks.
+
+This module imports little, because every `pimlab exec` loads it.
+"""
 
 import ctypes
 import fcntl
@@ -39,7 +42,7 @@ def setns(namespace: int, kind: int) -> None:
 
 
 def open_namespace(name: str) -> int:
-    """A descriptor for one of this thread's namespaces, such as "net"."""
+    """Open one of this thread's namespaces, such as "net", and return the descriptor."""
     return os.open(f"/proc/thread-self/ns/{name}", os.O_RDONLY)
 
 
@@ -51,12 +54,12 @@ def become_root_of_new_user_namespace() -> None:
     Path("/proc/self/gid_map").write_text(f"0 {group} 1")
 
 
-def own_mounts() -> None:
-    """Keep this process's mounts from the machine, with /proc and /sys that show its namespaces."""
+def unshare_mounts() -> None:
+    """Enter a new mount namespace, with a /proc and /sys that show this process's namespaces."""
     unshare(MOUNT)
     _mount("none", "/", None, _RECURSIVE | _SLAVE)
     for kind, target in ("proc", "/proc"), ("sysfs", "/sys"):
-        with suppress(OSError):  # a container may forbid it, and the machine's own will do
+        with suppress(OSError):  # a container may forbid this; the existing mount is enough
             _mount(kind, target, kind, _NO_SUID_DEV_EXEC)
 
 
@@ -68,22 +71,22 @@ def die_with_parent() -> None:
     _check(_libc.prctl(_SET_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGKILL), 0, 0, 0))
 
 
-def be_punctual() -> None:
-    """Ask for exact timers, and for the processor ahead of the daemons where that is allowed."""
+def raise_priority() -> None:
+    """Minimise timer slack and, if permitted, raise this process's priority above the daemons'."""
     _check(_libc.prctl(_SET_TIMER_SLACK, ctypes.c_ulong(1), 0, 0, 0))
     with suppress(PermissionError):
         os.setpriority(os.PRIO_PROCESS, 0, -20)
 
 
 def has_ended(pidfd: int, timeout: float) -> bool:
-    """Wait for a process, which need not be a child."""
+    """Wait for any process to exit, and return whether it did within the timeout."""
     poll = select.poll()
     poll.register(pidfd, select.POLLIN)
     return bool(poll.poll(timeout * 1000))
 
 
 def set_sysctl(name: str, value: int) -> None:
-    """In this thread's network namespace. A setting that this kernel lacks is passed over."""
+    """Set a sysctl in this thread's network namespace. Ignore one that this kernel lacks."""
     with suppress(FileNotFoundError):
         descriptor = os.open(f"/proc/sys/net/{name}", os.O_WRONLY)
         try:
@@ -93,7 +96,7 @@ def set_sysctl(name: str, value: int) -> None:
 
 
 def stop_checksum_offload(device: str) -> None:
-    """Have the kernel finish each checksum before a packet leaves, as a real card would."""
+    """Turn off TX checksum offload, so that packets leave with complete checksums."""
     request = ctypes.create_string_buffer(struct.pack("II", _SET_TX_CHECKSUM, 0))
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         fcntl.ioctl(
@@ -102,7 +105,7 @@ def stop_checksum_offload(device: str) -> None:
 
 
 def add_tun(name: str, index: int) -> None:
-    """A point-to-point device that leads nowhere, in this thread's network namespace."""
+    """Create a persistent tun device with no reader, in this thread's network namespace."""
     with open("/dev/net/tun", "r+b", buffering=0) as tun:
         fcntl.ioctl(tun, _TUN_INDEX, struct.pack("I", index))
         fcntl.ioctl(tun, _TUN_CREATE, struct.pack("16sH22x", name.encode(), _TUN))
@@ -110,7 +113,10 @@ def add_tun(name: str, index: int) -> None:
 
 
 def has_multicast_routing() -> bool:
-    """Call it only in a namespace of the lab: for a moment it is that namespace's router."""
+    """Return whether the kernel has ipmr.
+
+    Call this only in a lab's namespace, because it briefly takes the multicast routing socket.
+    """
     with socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_IGMP) as sock:
         try:
             sock.setsockopt(socket.IPPROTO_IP, _MRT_INIT, 1)
@@ -119,8 +125,8 @@ def has_multicast_routing() -> bool:
     return True
 
 
-def widen(sock: socket.socket) -> None:
-    """Give a socket room for a burst. Without real root the machine's limit holds."""
+def enlarge_buffers(sock: socket.socket) -> None:
+    """Enlarge a socket's buffers for bursts. Without real root, the system's limit applies."""
     for forced, limited in (_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF):
         try:
             sock.setsockopt(socket.SOL_SOCKET, forced, _BUFFER)
@@ -133,17 +139,17 @@ def stamp_arrivals(sock: socket.socket) -> None:
 
 
 def receive_stamped(sock: socket.socket) -> tuple[bytes, str, float]:
-    """A packet, its source address or device, and when the kernel got it, by the wall clock."""
+    """Return a packet, its source address or device, and the kernel's wall-clock timestamp."""
     data, ancillary, _, origin = sock.recvmsg(LARGEST_FRAME, 64)
     seconds, nanoseconds = _TIMESPEC.unpack(ancillary[0][2])
     return data, origin[0], seconds + nanoseconds * 1e-9
 
 
 def to_monotonic(stamp: float) -> float:
-    """A recent time of the wall clock, on the clock that never steps."""
+    """Convert a recent wall-clock time to the monotonic clock."""
     while True:
         before, wall, after = time.monotonic(), time.time(), time.monotonic()
-        if after - before < 1e-4:  # otherwise we lost the processor between two readings
+        if after - before < 1e-4:  # otherwise the process was preempted between the readings
             return min(after, stamp - wall + after)
 
 

@@ -1,13 +1,13 @@
-"""The kernel's multicast routes, whichever daemon made them."""
+"""Reads the kernel's multicast routes from /proc, whichever daemon installed them."""
 
 import socket
 from pathlib import Path
 
-from netns.backend import Forwarding
+from netns.run.backend import Forwarding
 
 
 def read() -> list[Forwarding]:
-    """The resolved entries of this thread's network namespace."""
+    """Return the resolved entries of this thread's network namespace."""
     devices = {row[0]: row[1] for row in _rows("ip_mr_vif")}
     return [
         Forwarding(
@@ -18,7 +18,7 @@ def read() -> list[Forwarding]:
             packets=int(packets),
         )
         for group, source, iif, packets, _, _, *oifs in _rows("ip_mr_cache")
-        # An entry for any source is most often there only to ask for upcalls.
+        # A wildcard-source entry usually exists only to cause upcalls, so skip an unused one.
         if iif != "-1" and (int(source, 16) or (int(group, 16) and int(packets)))
     ]
 

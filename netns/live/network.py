@@ -1,7 +1,8 @@
-"""A namespace for each node, with its devices and addresses.
+"""Creates a network namespace for each node, with its devices and addresses.
 
-Every port is a veth whose other end lies in the keeper's own namespace, the switch room, where
-`wires` joins and impairs them. So a node's devices carry no qdisc or filter of the lab's.
+Every port is one end of a veth pair. The other end is in the supervisor's own network namespace,
+called the wiring namespace, where links.py connects and impairs the links. So the lab puts no qdisc
+or filter on a node's own devices.
 """
 
 from collections.abc import Iterator
@@ -12,12 +13,12 @@ from typing import Any
 from pyroute2 import AsyncIPRoute
 
 from netns.live import kernel
-from netns.live.devices import ANY_MTU, Device, jack
+from netns.live.devices import ANY_MTU, Device, port_peer
 from netns.topology.plan import LOOPBACK_INDEX, Node, Plan, Port
 from pimd.wire.address import format_address
 
-_QUIET = {"ipv6/conf/all/disable_ipv6": 1, "ipv6/conf/default/disable_ipv6": 1}
-# A new namespace inherits the machine's settings, so all that matter are given.
+_NO_IPV6 = {"ipv6/conf/all/disable_ipv6": 1, "ipv6/conf/default/disable_ipv6": 1}
+# A new namespace inherits the machine's sysctls, so every relevant one is set explicitly.
 _DEVICES = {
     "rp_filter": 0,
     "accept_redirects": 0,
@@ -33,8 +34,8 @@ _LINUX_DEFAULTS = {
     "ignore_routes_with_linkdown": 0,
 }
 _MEMBERSHIPS = {"ipv4/igmp_max_memberships": 4096}
-_SWITCH_ROOM = _QUIET | {"ipv4/ip_forward": 0, "bridge/bridge-nf-call-iptables": 0}
-_STUB_INDEX = 1_000_000  # past any port's
+_WIRING_SYSCTLS = _NO_IPV6 | {"ipv4/ip_forward": 0, "bridge/bridge-nf-call-iptables": 0}
+_STUB_INDEX = 1_000_000  # higher than any port's index
 _PERMANENT = 0x80
 _SMALL_LAN = 32  # on a larger one, hosts use ARP to find one another
 
@@ -50,7 +51,7 @@ class Namespace:
 
     @contextmanager
     def entered(self) -> Iterator[None]:
-        """Sockets that are made meanwhile belong to this namespace for good."""
+        """Enter the namespace temporarily. Sockets that are created inside stay in it."""
         kernel.setns(self.descriptor, kernel.NET)
         try:
             yield
@@ -66,23 +67,28 @@ class Namespace:
 
 
 class Network:
+    """The namespaces of a lab: one for each node, and the wiring namespace."""
+
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         home = kernel.open_namespace("net")
-        self.switch = Namespace(home, home)
+        self.wiring = Namespace(home, home)
         self.nodes: dict[Node, Namespace] = {}
 
     async def add_nodes(self) -> None:
-        await self.switch.prepare(_SWITCH_ROOM)
+        await self.wiring.prepare(_WIRING_SYSCTLS)
         for node in self.plan.nodes.values():
             kernel.unshare(kernel.NET)
-            space = Namespace(kernel.open_namespace("net"), self.switch.descriptor)
+            space = Namespace(kernel.open_namespace("net"), self.wiring.descriptor)
             self.nodes[node] = space
-            # Our own daemon has to live with the kernel's limit on memberships.
-            roomy = node.kind != "pimd" or self.plan.unicast.igp == "ospf"
-            forwarding = {"ipv4/ip_forward": int(node.is_router)}  # first: it resets others
+            # pimd must work within the kernel's default limit on memberships. Hosts and other
+            # daemons get a higher limit.
+            raise_limit = node.kind != "pimd" or self.plan.unicast.igp == "ospf"
+            forwarding = {"ipv4/ip_forward": int(node.is_router)}  # set first: it resets others
             devices = _for_all_devices(_LINUX_DEFAULTS if self.plan.linux_defaults else _DEVICES)
-            await space.prepare(forwarding | _QUIET | devices | (_MEMBERSHIPS if roomy else {}))
+            await space.prepare(
+                forwarding | _NO_IPV6 | devices | (_MEMBERSHIPS if raise_limit else {})
+            )
             await space.netlink.link("set", index=LOOPBACK_INDEX, state="up")
             if node.is_router:
                 address = format_address(node.address)
@@ -91,12 +97,12 @@ class Network:
                     await _add_stub(space, address)
 
     def veth_peer(self, device: Device) -> dict[str, Any]:
-        """A veth's second end, in the switch room. pyroute2's `peer` cannot choose its index."""
-        attributes = {"IFNAME": device.name, "MTU": ANY_MTU, "NET_NS_FD": self.switch.descriptor}
+        """Describe a veth's end in the wiring namespace. pyroute2's `peer` cannot set an index."""
+        attributes = {"IFNAME": device.name, "MTU": ANY_MTU, "NET_NS_FD": self.wiring.descriptor}
         return {"index": device.ifindex, "attrs": [(f"IFLA_{k}", v) for k, v in attributes.items()]}
 
     async def add_port(self, port: Port) -> None:
-        """Make a port's device, up but without carrier, and its other end in the switch room."""
+        """Create a port's veth pair. The node's end is up, but has no carrier yet."""
         space = self.nodes[port.node]
         await space.netlink.link(
             "add",
@@ -105,7 +111,7 @@ class Network:
             index=port.index,
             address=port.mac.hex(":"),
             mtu=port.impairment.mtu,
-            VETH_INFO_PEER=self.veth_peer(jack(port)),
+            VETH_INFO_PEER=self.veth_peer(port_peer(port)),
         )
         if not self.plan.linux_defaults:
             with space.entered():
@@ -119,7 +125,7 @@ class Network:
         await space.netlink.link("set", index=port.index, state="up")
         if self.plan.linux_defaults:
             return
-        # Fixed neighbours: no first packet waits for ARP, or is overtaken while it does.
+        # With permanent neighbour entries, no packet is delayed or reordered by ARP.
         for peer in port.peers:
             if port.node.is_router or peer.node.is_router or len(port.link.ports) <= _SMALL_LAN:
                 await space.netlink.neigh(
@@ -141,7 +147,10 @@ def _for_all_devices(settings: dict[str, int]) -> dict[str, int]:
 
 
 async def _add_stub(space: Namespace, address: str) -> None:
-    """troglobit's pimd ignores `lo`, and takes a /32 only on a point-to-point device."""
+    """Add the loopback address to a tun device, for troglobit's pimd.
+
+    That daemon ignores `lo`, and accepts a /32 only on a point-to-point device.
+    """
     with space.entered():
         kernel.add_tun("stub", _STUB_INDEX)
     await space.netlink.link("set", index=_STUB_INDEX, state="up")

@@ -1,21 +1,21 @@
-"""`igp: ospf`: FRR's ospfd in every router, in one area, with timers that suit a lab."""
+"""Implements `igp: ospf`. Every router runs FRR's ospfd, in one area and with short timers."""
 
 from collections.abc import Iterator
 from pathlib import Path
 
 from netns.live import frr
-from netns.live.kinds import Program
+from netns.live.driver import Program
 from netns.topology.plan import Node, Plan, Port
 from netns.topology.routing import BORDER, Routing, weight
 from pimd.wire.address import format_address
 
-_DEAREST = 65535
+_MAX_COST = 65535
 _DEAD = 10  # seconds; a lost carrier is noticed at once
 _DEAD_ON_A_LAN = 4  # also how long a LAN waits before it elects its DR
 
 
 def cost(plan: Plan, port: Port) -> int:
-    return min(weight(port.impairment, plan.unicast.metric) + BORDER * port.crosses, _DEAREST)
+    return min(weight(port.impairment, plan.unicast.metric) + BORDER * port.crosses, _MAX_COST)
 
 
 def program(plan: Plan, router: Node, home: Path) -> Program:
@@ -29,7 +29,7 @@ def update_cost(plan: Plan, port: Port, home: Path) -> None:
 
 
 class Convergence:
-    """OSPF has converged when every router has installed routes as short as the lab computes."""
+    """Detects convergence: every router has installed routes as short as the lab computes."""
 
     def __init__(self, plan: Plan) -> None:
         self._routing = Routing(plan)
@@ -41,7 +41,8 @@ class Convergence:
             for route in routes
             if route.get("installed")
         }
-        # To a subnet, OSPF also counts the last router's port, which the lab does not.
+        # OSPF's metric to a subnet includes the last router's interface and the lab's does not, so
+        # only the metrics of host routes are compared.
         return all(
             str(route.prefix) in metrics
             and (route.prefix.length < 32 or metrics[str(route.prefix)] <= route.metric)

@@ -1,6 +1,6 @@
-"""The keeper's children.
+"""Starts, stops and reaps the supervisor's child processes.
 
-Our own daemons are forked from the keeper, which has loaded their code already: a start takes
+pimd is forked from the supervisor, which has already imported its code. So a daemon starts in
 milliseconds instead of a second, and the routers share that memory.
 """
 
@@ -19,26 +19,28 @@ from setproctitle import setproctitle
 
 from netns.live import kernel
 
-_LAST_WORDS = 2000  # bytes at the end of a log
+_LOG_TAIL = 2000  # how many bytes to read from the end of a log
 
 
 @dataclass(eq=False, slots=True)
 class Child:
     pid: int
-    title: str  # for a person: "r1's daemon"
+    title: str  # its name in error messages
     log: Path
-    dismissed: bool = False
+    exit_expected: bool = False  # its exit is expected, and is not reported
 
 
 class Processes:
+    """The supervisor's running children, and the unexpected exits so far."""
+
     def __init__(self) -> None:
-        self.deaths: list[str] = []  # a sentence for each child that ended unasked
+        self.exits: list[str] = []  # a message for each child that exited unexpectedly
         self._children: dict[int, Child] = {}
 
     def fork(
         self, title: str, log: Path, work: Callable[[], object], keep: Collection[int] = ()
     ) -> Child:
-        """Run `work` in a process that has no descriptors but `keep`, and writes to a log."""
+        """Run `work` in a child that writes to a log, and inherits only the descriptors `keep`."""
         output = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
         gc.freeze()  # a child must never finalise an object whose descriptor it has closed
         pid = os.fork()
@@ -54,9 +56,9 @@ class Processes:
         return child is not None and self._children.get(child.pid) is child
 
     def end(self, child: Child, *, grace: float) -> None:
-        """SIGTERM, then SIGKILL once the grace has run out."""
+        """Send SIGTERM, and then SIGKILL if the child still runs after `grace` seconds."""
         if self.is_running(child):
-            child.dismissed = True
+            child.exit_expected = True
             pidfd = os.pidfd_open(child.pid)
             if grace:
                 signal.pidfd_send_signal(pidfd, signal.SIGTERM)
@@ -67,32 +69,37 @@ class Processes:
             del self._children[child.pid]
 
     def reap(self) -> None:
-        """As process 1, the keeper also inherits whatever `pimlab exec` leaves running."""
+        """Reap exited children.
+
+        As process 1, the supervisor also inherits `pimlab exec`'s orphans.
+        """
         with suppress(ChildProcessError):
             while (ended := os.waitpid(-1, os.WNOHANG))[0]:
                 child = self._children.pop(ended[0], None)
-                if child and not child.dismissed:
-                    self.deaths.append(_obituary(child, os.waitstatus_to_exitcode(ended[1])))
+                if child and not child.exit_expected:
+                    self.exits.append(_exit_message(child, os.waitstatus_to_exitcode(ended[1])))
 
 
 def name_process(command: str) -> None:
-    """What `ps` and `pgrep` show of a fork."""
+    """Set the name that `ps` and `pgrep` show for a forked process."""
     setproctitle(command)
     with suppress(OSError):
         Path("/proc/self/comm").write_text(command.split()[0])
 
 
-def last_words(log: Path) -> str:
+def last_log_line(log: Path) -> str:
     with suppress(OSError), log.open("rb") as file:
-        file.seek(max(0, log.stat().st_size - _LAST_WORDS))
+        file.seek(max(0, log.stat().st_size - _LOG_TAIL))
         return file.read().decode(errors="replace").strip().rpartition("\n")[2]
     return ""
 
 
-def _obituary(child: Child, code: int) -> str:
+def _exit_message(child: Child, code: int) -> str:
     if code < 0:
         return f"{child.title} died: {signal.strsignal(-code)}"
-    return f"{child.title} ended with status {code}: {last_words(child.log) or 'its log is empty'}"
+    return (
+        f"{child.title} ended with status {code}: {last_log_line(child.log) or 'its log is empty'}"
+    )
 
 
 def _run(work: Callable[[], object], output: int, keep: Collection[int]) -> NoReturn:

@@ -1,4 +1,4 @@
-"""Starts and stops the programs of a lab's routers, in the keeper."""
+"""Starts and stops the daemons of a lab's routers. This code runs in the supervisor."""
 
 import time
 from collections.abc import Callable, Iterable
@@ -6,15 +6,16 @@ from pathlib import Path
 
 from netns.errors import LabError
 from netns.live import frr, kernel, ospf
-from netns.live.enter import View
-from netns.live.kinds import Program, kind_of
+from netns.live.driver import Program
+from netns.live.enter import NodeEnvironment
+from netns.live.kinds import driver_for
 from netns.live.network import Network
 from netns.live.processes import Child, Processes
 from netns.live.state import Folder
 from netns.topology.plan import Node
 
 GRACE = 5.0  # seconds from SIGTERM to SIGKILL
-PATIENCE = 120.0  # seconds for a program to start, on a machine that is starting many
+TIMEOUT = 120.0  # seconds for a program to start, on a machine that is starting many
 
 
 class Routers:
@@ -34,8 +35,8 @@ class Routers:
             home = self._folder.node(router)
             home.mkdir(parents=True)
             if self._has_fixed_paths(router):
-                frr.furnish(home)
-        # FRR's other daemons would wait ten seconds to try zebra a second time.
+                frr.create_files(home)
+        # Start zebra first. FRR's other daemons wait ten seconds before they try it again.
         zebras = [router for router in routers if self._has_zebra(router)]
         for router in zebras:
             self._spawn(router, frr.zebra(router, self._folder.node(router)))
@@ -50,10 +51,12 @@ class Routers:
 
     def start(self, routers: list[Node]) -> None:
         for router in routers:
-            kind, home = kind_of(router), self._folder.node(router)
-            kind.configure(router, home)
-            self._daemons[router] = self._spawn(router, kind.program(home, record=self._record))
-        self._await(routers, "daemon", lambda router, home: kind_of(router).answers(router, home))
+            driver, home = driver_for(router), self._folder.node(router)
+            driver.configure(router, home)
+            self._daemons[router] = self._spawn(router, driver.program(home, record=self._record))
+        self._await(
+            routers, "daemon", lambda router, home: driver_for(router).answers(router, home)
+        )
 
     def stop(self, router: Node, *, kill: bool) -> None:
         self._processes.end(self._daemons[router], grace=0 if kill else GRACE)
@@ -62,20 +65,20 @@ class Routers:
         return self._processes.is_running(self._daemons.get(router))
 
     def reconfigure(self, router: Node) -> None:
-        kind, home = kind_of(router), self._folder.node(router)
-        kind.configure(router, home)
-        if self.is_running(router) and not kind.reload(router, home):
+        driver, home = driver_for(router), self._folder.node(router)
+        driver.configure(router, home)
+        if self.is_running(router) and not driver.reload(router, home):
             self.stop(router, kill=False)
             self.start([router])
 
-    def view(self, node: Node) -> View:
+    def view(self, node: Node) -> NodeEnvironment:
         home = self._folder.node(node)
-        stand_ins = []
+        bind_mounts = []
         if node.is_router and self._has_fixed_paths(node):
-            stand_ins = frr.stand_ins(home)
+            bind_mounts = frr.bind_mounts(home)
             if self._folder.path.is_relative_to("/run") or self._folder.path.is_relative_to("/var"):
-                stand_ins.append((str(home), str(home)))
-        return View({"PIMD_SOCKET": str(home / "pimd.sock")}, stand_ins)
+                bind_mounts.append((str(home), str(home)))
+        return NodeEnvironment({"PIMD_SOCKET": str(home / "pimd.sock")}, bind_mounts)
 
     def _has_zebra(self, router: Node) -> bool:
         return router.kind == "frr" or self._plan.unicast.igp == "ospf"
@@ -88,7 +91,7 @@ class Routers:
 
         def run() -> object:
             kernel.setns(namespace, kernel.NET)
-            view.adopt()
+            view.apply()
             return program.run()
 
         log = self._folder.node(router) / f"{program.name}.log"
@@ -97,13 +100,13 @@ class Routers:
     def _await(
         self, routers: Iterable[Node], what: str, ready: Callable[[Node, Path], bool]
     ) -> None:
-        deadline, known = time.monotonic() + PATIENCE, len(self._processes.deaths)
+        deadline, known = time.monotonic() + TIMEOUT, len(self._processes.exits)
         for router in routers:
             while not ready(router, self._folder.node(router)):
                 self._processes.reap()
-                if deaths := self._processes.deaths[known:]:
-                    del self._processes.deaths[known:]
-                    raise LabError(deaths[0])
+                if exits := self._processes.exits[known:]:
+                    del self._processes.exits[known:]
+                    raise LabError(exits[0])
                 if time.monotonic() > deadline:
-                    raise LabError(f"{router.name}: {what} is not ready after {PATIENCE:g} s")
+                    raise LabError(f"{router.name}: {what} is not ready after {TIMEOUT:g} s")
                 time.sleep(0.02)

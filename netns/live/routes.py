@@ -1,4 +1,4 @@
-"""Static unicast routes in the nodes' kernels. Only differences are sent, many to a write."""
+"""Installs static unicast routes in the nodes. Only changes are sent, in netlink batches."""
 
 import errno
 from collections.abc import Iterable, Iterator
@@ -16,7 +16,7 @@ from netns.topology.plan import Node, Port
 from pimd.wire.address import Address, Prefix, format_address, parse_address
 
 _MAIN_TABLE, _STATIC, _UNICAST = 254, 4, 1
-_BATCH = 64  # requests; their answers must fit the socket's buffer
+_BATCH = 64  # requests in one write; their replies must fit in the socket's buffer
 
 
 class Routes:
@@ -25,14 +25,14 @@ class Routes:
         self._tables: dict[Node, Table] = {}
 
     async def replace(self, node: Node, table: Table) -> None:
-        # A table may be older than the failure of one of its ports.
+        # The table may have been computed before one of its ports went down.
         running = {port.index for port in node.ports if port.running}
         new = {prefix: hop for prefix, hop in table.items() if hop.interface in running}
         old, self._tables[node] = self._tables.get(node, {}), new
         await self._send(node, list(_changes(old, new)))
 
     async def withdraw(self, ports: Iterable[Port]) -> None:
-        """Remove the routes through those that do not run."""
+        """Remove the routes through any of these ports that is not running."""
         for port in ports:
             if not port.running and port.node in self._tables:
                 await self.replace(port.node, self._tables[port.node])
@@ -58,7 +58,7 @@ class Routes:
 
     @staticmethod
     async def _send_singly(netlink: Any, messages: list[Any]) -> None:
-        """A user may have removed a route or an address by hand, which is no fault of the lab."""
+        """Send requests one by one, and tolerate routes and addresses that a user has removed."""
         for message in messages:
             try:
                 async for _ in netlink.nlm_request_batch([message]):
@@ -69,7 +69,7 @@ class Routes:
 
 
 def _changes(old: Table, new: Table) -> Iterator[Any]:
-    """New routes come first, so that a prefix is never without one."""
+    """Yield the netlink requests. Additions come first, so that a prefix always has a route."""
     for prefix, hop in new.items():
         if old.get(prefix) != hop:
             yield _message(RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, prefix, hop)

@@ -1,7 +1,8 @@
-"""The keeper's work: it builds the lab, then carries out its clients' calls one at a time.
+"""The supervisor's main loop. It builds the lab, and then serves its clients' calls one at a time.
 
-The keeper holds the plan as it is now, and clients send only what they change, so that several can
-be attached at once. It ends when its owner hangs up, unless the owner has detached first.
+The supervisor holds the current plan, and clients send only their changes, so several clients can
+be attached at once. It exits when its owner, the client that started it, disconnects without having
+detached.
 """
 
 import asyncio
@@ -19,20 +20,20 @@ from typing import Any
 
 from pyroute2 import NetlinkError
 
-from netns.backend import Forwarding, Options, Row
 from netns.errors import LabError
 from netns.live import capture, kernel, mroute, ospf
 from netns.live.channel import Channel, Handles
 from netns.live.delay import DelayLine
 from netns.live.hosts import Host, serve
-from netns.live.kinds import kind_of
+from netns.live.kinds import driver_for
+from netns.live.links import Links
 from netns.live.network import Network
 from netns.live.processes import Processes, name_process
 from netns.live.routers import Routers
 from netns.live.routes import Routes
 from netns.live.state import Folder
 from netns.live.tables import Table, tables
-from netns.live.wires import Wires
+from netns.run.backend import Forwarding, Options, Row
 from netns.topology.plan import Impairment, Plan
 from netns.topology.routing import Routing
 from pimd.config.model import Config
@@ -58,7 +59,7 @@ class Server:
 
     def run(self) -> None:
         assert self._owner
-        name_process(f"pimlab keeper {self._folder.path}")
+        name_process(f"pimlab supervisor {self._folder.path}")
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         os.chdir("/")
@@ -84,13 +85,13 @@ class Server:
         self._plan = plan
         self._network = network = Network(plan)
         log = self._folder.path / "delay-line.log"
-        self._wires = Wires(network, DelayLine(self._processes, log, options.seed))
+        self._links = Links(network, DelayLine(self._processes, log, options.seed))
         self._routes = Routes(network)
         self._routers = Routers(network, self._folder, self._processes, record=options.record)
         self._do = asyncio.new_event_loop().run_until_complete
-        gc.disable()  # it would spend a third of the time on pyroute2's messages
+        gc.disable()  # garbage collection of pyroute2's messages would take a third of the time
         self._do(network.add_nodes())
-        self._do(self._wires.build())
+        self._do(self._links.build())
         self.set_routes(tables(plan, Routing(plan)))
         gc.enable()
         gc.collect()
@@ -122,11 +123,11 @@ class Server:
             self._selector.unregister(client)
             client.close()
 
-    # The calls
+    # The methods that clients call
 
     def start_routers(self) -> None:
         self._routers.start_all()
-        self._folder.note_up()
+        self._folder.record_up()
 
     def disown(self) -> None:
         self._owner = None
@@ -134,16 +135,16 @@ class Server:
     def plan(self) -> Plan:
         return self._plan
 
-    def deaths(self, known: int) -> list[str]:
+    def exits(self, known: int) -> list[str]:
         self._processes.reap()
-        return self._processes.deaths[known:]
+        return self._processes.exits[known:]
 
     def update_link(self, number: int, ends: list[tuple[Impairment, bool]]) -> None:
         link = self._plan.links[number - 1]
         costs = [ospf.cost(self._plan, port) for port in link.ports]
         for port, (impairment, up) in zip(link.ports, ends, strict=True):
             port.impairment, port.up = impairment, up
-        self._do(self._wires.update(link))
+        self._do(self._links.update(link))
         self._do(self._routes.withdraw(link.ports))
         if self._plan.unicast.igp == "ospf":
             for port, cost in zip(link.ports, costs, strict=True):
@@ -172,12 +173,12 @@ class Server:
         self._routers.reconfigure(self._plan.nodes[router])
 
     def show_peer(self, name: str, topic: str, group: Address | None) -> list[Row] | Row | None:
-        """Asking a router that is not ours may take a signal, by the lab's own process numbers."""
+        """Query a third-party daemon. This runs here because it may signal a PID inside the lab."""
         router = self._plan.nodes[name]
         if not self._routers.is_running(router):
             return None
         try:
-            return kind_of(router).show(router, self._folder.node(router), topic, group)
+            return driver_for(router).show(router, self._folder.node(router), topic, group)
         except OSError as error:
             raise LabError(f"{name}'s daemon does not answer: {error}") from None
 
@@ -189,7 +190,7 @@ class Server:
         return Handles([capture.open_socket([self._plan.links[n - 1] for n in numbers]).detach()])
 
     def hosts(self) -> Handles:
-        """A channel to a new process for one client's senders and receivers."""
+        """Fork a process for one client's senders and receivers, and return a channel to it."""
         hosts = {
             host.name: Host(self._network.nodes[host].descriptor, host.address)
             for host in self._plan.hosts
@@ -202,7 +203,9 @@ class Server:
                 lambda: serve(Channel(far), hosts),
                 keep=[far.fileno(), *(host.namespace for host in hosts.values())],
             )
-        child.dismissed = True  # it ends with its client, which would notice anything else
+        child.exit_expected = (
+            True  # it exits with its client, and the client detects an earlier exit
+        )
         return Handles([near.detach()])
 
     def view(self, number: int) -> tuple[Any, ...]:
@@ -215,7 +218,7 @@ class Server:
 
 
 def _attempt(work: Callable[[], object]) -> object:
-    """What `work` returns, or its failure as a LabError. No call brings the lab down."""
+    """Return the result of `work`, or its failure as a LabError, so that no call ends the lab."""
     try:
         return work()
     except LabError as error:
@@ -226,4 +229,4 @@ def _attempt(work: Callable[[], object]) -> object:
         return LabError(f"the kernel refused a change to the lab: {error}{_HINTS.get(code, '')}")
     except Exception as error:
         traceback.print_exc()
-        return LabError(f"the lab's keeper failed, which is a bug: {error!r}")
+        return LabError(f"the lab's supervisor failed, which is a bug: {error!r}")

@@ -1,9 +1,11 @@
-"""What is on record about this user's live labs: a folder for each.
+"""The state of this user's live labs on disk, with one directory for each lab.
 
-A folder is made, locked and described before anything else exists. The keeper inherits the lock and
-notes its own identity before it makes anything, so at any moment the record is enough to remove the
-lab. A lab is alive exactly while its lock is held. A process is known by its number, its start time
-and the boot: a number that the kernel has given to another process is never signalled.
+The directory is created and locked, and its record is written, before anything else exists. The
+supervisor inherits the lock and records its own identity before it creates anything. So the record
+is always enough to remove the lab. A lab is alive exactly while its lock is held.
+
+A process is identified by its PID, its start time and the boot ID. So a PID that the kernel has
+reused for another process is never signalled.
 """
 
 import fcntl
@@ -23,25 +25,27 @@ from typing import TypeVar
 import msgspec
 from msgspec import Struct
 
-from netns.backend import Listing
 from netns.errors import LabError
 from netns.live import kernel
+from netns.run.backend import Listing
 from netns.topology.plan import Node, Plan, slugify
 
 T = TypeVar("T")
 
-PATIENCE = 30.0  # seconds for a lab's processes to end
+TIMEOUT = 30.0  # seconds for a lab's processes to end
 _LONGEST_ROOT = 40  # bytes: the path of a socket below it must fit in 107
 
 
 class Identity(Struct, frozen=True):
+    """Identifies one process, even after its PID has been reused."""
+
     pid: int
     ticks: int  # its start time
     boot: str
 
     @classmethod
     def of(cls, process: int | str) -> "Identity":
-        """As this /proc sees it, even if the process has another number for itself."""
+        """Identify a process by its PID in this /proc, which may differ from its own view."""
         head, _, tail = Path(f"/proc/{process}/stat").read_bytes().rpartition(b")")
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return cls(int(head.split()[0]), int(tail.split()[19]), boot)
@@ -55,14 +59,14 @@ class Identity(Struct, frozen=True):
         with self._held() as pidfd, suppress(ProcessLookupError):
             if pidfd is not None:
                 signal.pidfd_send_signal(pidfd, signal.SIGKILL)
-                kernel.has_ended(pidfd, PATIENCE)
+                kernel.has_ended(pidfd, TIMEOUT)
 
     @contextmanager
     def _held(self) -> Iterator[int | None]:
-        """A descriptor that stays with this process, whatever becomes of its number."""
+        """Yield a pidfd for this process, or None if the process no longer exists."""
         with ExitStack() as stack:
             try:
-                pidfd = os.pidfd_open(self.pid)  # first, so that the check is of what it holds
+                pidfd = os.pidfd_open(self.pid)  # open first, so that the check covers this pidfd
                 stack.callback(os.close, pidfd)
                 same = Identity.of(self.pid) == self
             except OSError:
@@ -71,6 +75,8 @@ class Identity(Struct, frozen=True):
 
 
 class Record(Struct, frozen=True, kw_only=True):
+    """The description of a lab, which is stored in its lab.json."""
+
     name: str  # unique among this user's labs
     title: str  # the lab file's name for it
     persistent: bool
@@ -81,17 +87,20 @@ class Record(Struct, frozen=True, kw_only=True):
 
 
 class Folder:
+    """One lab's state directory."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
+        # The supervisor's files keep these names, so that `down` can remove any version's lab.
         self.socket = path / "keeper.sock"
         self.log = path / "keeper.log"
         self._lock = path / "lock"
         self._record = path / "lab.json"
-        self._keeper = path / "keeper.json"
+        self._supervisor = path / "keeper.json"
         self._up = path / "up"
 
     def node(self, node: Node) -> Path:
-        """Where a router's configurations, logs and sockets are."""
+        """Return the directory for a router's configurations, logs and sockets."""
         return self.path / "n" / node.slug
 
     @property
@@ -114,39 +123,39 @@ class Folder:
         return "broken" if not self.is_alive else "up" if self._up.exists() else "starting"
 
     def create(self, record: Record) -> int:
-        """Returns the descriptor that holds the lock."""
+        """Create the directory and its record, and return the descriptor that holds the lock."""
         self.path.mkdir(0o700)
         lock = os.open(self._lock, os.O_RDWR | os.O_CREAT, 0o600)
         fcntl.flock(lock, fcntl.LOCK_EX)
         write(self._record, msgspec.json.encode(record))
         return lock
 
-    def note_keeper(self) -> None:
-        write(self._keeper, msgspec.json.encode(Identity.of("self")))
+    def record_supervisor(self) -> None:
+        write(self._supervisor, msgspec.json.encode(Identity.of("self")))
 
-    def note_up(self) -> None:
+    def record_up(self) -> None:
         self._up.touch()
 
     def remove(self, record: Record | None) -> None:
-        """End the lab of this record and forget it. A later lab of its name is left alone."""
-        deadline = time.monotonic() + PATIENCE
+        """Kill the lab of this record and delete its state. A newer lab of that name is kept."""
+        deadline = time.monotonic() + TIMEOUT
         while time.monotonic() < deadline:
-            keeper = _read(self._keeper, Identity)  # none yet, if it is only just starting
+            supervisor = _read(self._supervisor, Identity)  # none yet, if it is only just starting
             if self.record != record:
                 return
-            if keeper:
-                keeper.kill()
+            if supervisor:
+                supervisor.kill()
             with _exclusive(self.path.parent):
                 if not self.is_alive:
                     if self.record == record:
                         shutil.rmtree(self.path, ignore_errors=True)
                     return
             time.sleep(0.005)
-        raise LabError(f"the lab recorded in {self.path} has not ended after {PATIENCE:g} s")
+        raise LabError(f"the lab recorded in {self.path} has not ended after {TIMEOUT:g} s")
 
 
 def claim(plan: Plan, *, persistent: bool) -> tuple[Folder, Record, int]:
-    """A new lab's folder, record and lock."""
+    """Create a new lab's directory, and return it with its record and lock."""
     name = plan.name if persistent else f"{plan.name}.{secrets.token_hex(3)}"
     record = Record(
         name=name,
@@ -163,7 +172,8 @@ def claim(plan: Plan, *, persistent: bool) -> tuple[Folder, Record, int]:
         with _exclusive(_root()):
             if folder.is_alive:
                 raise LabError(f"a lab named {name} is already up; `pimlab down` it, or rename one")
-            # What a killed lab leaves is only its record. One that was to stay up keeps its logs.
+            # Remove the directories that killed labs left. Those of other persistent labs are kept
+            # for their logs.
             for other in _folders():
                 old = other.record
                 if (
@@ -179,10 +189,10 @@ def claim(plan: Plan, *, persistent: bool) -> tuple[Folder, Record, int]:
 
 
 def find(name: str) -> Folder:
-    """A lab that is up."""
+    """Return the directory of a running lab, or raise LabError."""
     folder = _folder(name)
     if not folder.path.exists():
-        # One that `run` made goes by its file's name too, unless there are several.
+        # A lab of `pimlab run` can be named without its suffix, if that is unambiguous.
         runs = [f for f in _folders() if (r := f.record) and r.title == name and f.is_alive]
         if len(runs) != 1:
             raise _unknown(name)
@@ -199,7 +209,7 @@ def remove(name: str) -> None:
     own = _folder(name)
     if own.path.exists():
         folders = [own]
-    else:  # what killed runs have left; one that still runs must be named in full
+    else:  # remove what killed runs left; a running one must be named with its suffix
         folders = [
             folder
             for folder in _folders()
@@ -223,7 +233,7 @@ def listings() -> list[Listing]:
 
 
 def write(path: Path, data: bytes) -> None:
-    """A reader sees the old file or the new, never a part."""
+    """Replace a file atomically."""
     draft = path.with_name(f".{path.name}")
     draft.write_bytes(data)
     draft.replace(path)
@@ -235,7 +245,7 @@ def _root() -> Path:
         root = Path(chosen).absolute()
     elif user == 0 and os.access("/run", os.W_OK):
         root = Path("/run/pimlab")
-    else:  # not $XDG_RUNTIME_DIR: a lab outlasts a login
+    else:  # $XDG_RUNTIME_DIR would be deleted at logout, and a lab may outlive that
         root = Path(
             "/tmp" if os.access("/tmp", os.W_OK) else tempfile.gettempdir(), f"pimlab-{user}"
         )
@@ -268,7 +278,7 @@ def _unknown(name: str) -> LabError:
 
 @contextmanager
 def _exclusive(root: Path) -> Iterator[None]:
-    """Folders are made and removed one at a time."""
+    """Lock the root directory, so that labs' directories are created and removed one at a time."""
     descriptor = os.open(root, os.O_RDONLY)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX)

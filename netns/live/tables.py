@@ -1,4 +1,4 @@
-"""Static routes in the form in which a client hands them to the keeper."""
+"""Converts static routes to the plain form in which a client sends them to the supervisor."""
 
 from typing import NamedTuple, TypeAlias
 
@@ -17,7 +17,7 @@ Table: TypeAlias = dict[Prefix, Hop]
 
 
 def tables(plan: Plan, routing: Routing) -> dict[str, Table]:
-    """What each node whose routes are the lab's should hold, by the node's name."""
+    """Return the static routes of each node, by name. With OSPF, only hosts have any."""
     nodes = plan.hosts if plan.unicast.igp == "ospf" else plan.nodes.values()
     return {
         node.name: {

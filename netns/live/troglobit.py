@@ -1,7 +1,7 @@
-"""troglobit's pimd (2.3) in a router.
+"""The driver for troglobit's pimd 2.3.
 
-It has no control socket. SIGUSR1 makes it write its interfaces to a file, and its RP-Set appears
-only in its debug log, every five seconds.
+That daemon has no control socket. SIGUSR1 makes it write its interfaces to a file. Its RP-Set
+appears only in its debug log, every five seconds.
 """
 
 import math
@@ -14,10 +14,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from netns.backend import Row
 from netns.errors import LabError
+from netns.live.driver import Program, longest_matches, refuse_other_settings
 from netns.live.enter import execute
-from netns.live.kinds import Program, refuse_other_settings, serving
+from netns.run.backend import Row
 from netns.topology.plan import Node
 from pimd.config.model import Config
 from pimd.wire.address import Address, format_address
@@ -37,7 +37,10 @@ _SHORTEST_HELLO, _SHORTEST_ADVERTISEMENT = 30, 10  # seconds that it accepts
 
 
 def find() -> str:
-    """Debian's package cannot be installed beside FRR, so it may be unpacked in our environment."""
+    """Return the daemon's path.
+
+    Debian's package conflicts with FRR's, so it may be unpacked in the virtual environment instead.
+    """
     places = [f"{sys.prefix}/troglobit/usr/sbin/pimd", "/usr/local/sbin/pimd", "/usr/sbin/pimd"]
     for path in [chosen] if (chosen := os.environ.get("PIMLAB_TROGLOBIT")) else places:
         if os.access(path, os.X_OK):
@@ -91,12 +94,12 @@ class Troglobit:
                     for name, own, words in _interfaces(router, home)
                 ]
             case "rp":
-                return serving(_mappings(home), group)
+                return longest_matches(_mappings(home), group)
         return None
 
 
 def _interfaces(router: Node, home: Path) -> Iterator[tuple[str, str, list[str]]]:
-    """Each port's name and address, then its flags and neighbours."""
+    """Yield each port's name, its address, and a list of its flags and neighbours."""
     names = {format_address(port.address): port.name for port in router.ports}
     table = _dump(home).partition("\n\n")[0]
     for row in re.split(r"\n(?= {0,2}\d)", table)[1:]:  # more neighbours follow on indented lines
@@ -119,7 +122,7 @@ def _dump(home: Path) -> str:
 
 
 def _mappings(home: Path) -> list[Row]:
-    """The last RP-Set in the log of the process that runs now."""
+    """Return the last RP-Set that the current process has logged."""
     with (home / "pimd.log").open("rb") as log:
         log.seek(max(0, os.fstat(log.fileno()).st_size - _RECENT))
         text = log.read().decode(errors="replace").rpartition(_BANNER)[2]

@@ -1,1 +1,1 @@
-"""Results and trees, for people to look at."""
+"""Presents results and trees to the user, as text, drawings and an HTML page."""

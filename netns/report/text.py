@@ -1,17 +1,17 @@
-"""A result as a screenful of text."""
+"""Formats a result as the text that `pimlab run` prints."""
 
 from collections.abc import Iterator, Sequence
 
 from rich.cells import cell_len
 
-from netns.result import Flow, Result
+from netns.results.result import Flow, Result
 from netns.topology import steps
 from netns.topology.file import Scenario
 from netns.topology.plan import Plan
 from pimd.config.units import format_rate
 from pimd.wire.address import format_address
 
-_LISTED = 12  # routers named with their entries
+_LISTED = 12  # if more routers than this have entries, only the total is printed
 
 
 def report(scenario: Scenario, result: Result) -> str:
@@ -49,7 +49,7 @@ def flows(result: Result) -> str:
 
 
 def table(heading: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    """Aligned columns, numbers to the right. No line is wrapped, so each can be searched."""
+    """Format aligned columns, with numbers to the right. Lines are not wrapped, so grep works."""
     lines = [list(heading), *([str(cell) for cell in row] for row in rows)]
     for column in range(len(heading)):
         width = max(cell_len(line[column]) for line in lines)
@@ -87,7 +87,7 @@ def _routes(routes: dict[str, int]) -> str:
 
 
 def _notes(scenario: Scenario, result: Result) -> Iterator[str]:
-    """The likely reason, where a mistake in the file leaves a receiver with nothing."""
+    """Yield hints about mistakes in the lab file that may explain why a receiver got nothing."""
     served = {(flow.receiver, flow.group) for flow in result.flows if flow.received}
     sent_to = {step.group for step in scenario.steps if isinstance(step, steps.Send)}
     for step in scenario.steps:

@@ -1,14 +1,15 @@
-"""A group's trees as text, DOT or SVG.
+"""Draws a group's trees as text, DOT or SVG.
 
-All three draw the same outlines. A name is only ever a label: identifiers are made of numbers.
+All three formats draw the same outlines. Node names appear only in labels. Identifiers are built
+from numbers, so any name is safe.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from html import escape
 
+from netns.results.trees import NetworkState, Tree
 from netns.topology.plan import Link, Node
-from netns.tree import Survey, Tree
 from pimd.wire.address import Address, format_address
 
 _COLOURS = ("#b45309", "#1d4ed8", "#047857", "#be185d", "#6d28d9")
@@ -19,11 +20,11 @@ _LETTER, _ROW, _BOX, _GAP = 8, 64, 26, 20  # pixels
 class _Item:
     label: str
     shape: str  # router, host or lan
-    registers: bool = False  # how it gets packets from its parent
+    registers: bool = False  # whether it gets packets from its parent in Registers
     children: list["_Item"] = field(default_factory=list)
 
     def walk(self) -> list[tuple["_Item", "_Item | None", int]]:
-        """Each item with its parent and depth, depth first. A tree can be too deep to recurse."""
+        """Return each item with its parent and depth, depth first. It avoids deep recursion."""
         order: list[tuple[_Item, _Item | None, int]] = []
         stack: list[tuple[_Item, _Item | None, int]] = [(self, None, 0)]
         while stack:
@@ -36,18 +37,18 @@ class _Item:
 _Outlines = list[tuple[str, _Item]]  # each with its title
 
 
-def draw(survey: Survey, group: Address, format: str) -> str:
-    """`format` is one of FORMATS."""
-    rp = survey.rp(group)
-    trees = [survey.shared_tree(group)]
-    trees += [survey.source_tree(source, group) for source in survey.sources(group)]
-    outlines = [_outline(survey, tree, rp) for tree in trees if tree.routers]
+def draw(network: NetworkState, group: Address, format: str) -> str:
+    """Draw the group's shared tree and source trees. `format` is one of FORMATS."""
+    rp = network.rp(group)
+    trees = [network.shared_tree(group)]
+    trees += [network.source_tree(source, group) for source in network.sources(group)]
+    outlines = [_outline(network, tree, rp) for tree in trees if tree.routers]
     title = format_address(group)
     return _FORMATS[format](title if outlines else f"no router has a tree for {title}", outlines)
 
 
-def _outline(survey: Survey, tree: Tree, rp: Address | None) -> tuple[str, _Item]:
-    plan = survey.plan
+def _outline(network: NetworkState, tree: Tree, rp: Address | None) -> tuple[str, _Item]:
+    plan = network.plan
     rp_node = plan.node_at(rp) if rp else None
     items: dict[Node | Link, _Item] = {
         router: _Item(
@@ -69,7 +70,7 @@ def _outline(survey: Survey, tree: Tree, rp: Address | None) -> tuple[str, _Item
             items[link] = _Item(link.name, "lan")
             above.children.append(items[link])
         hosts = [p.node for p in link.ports if not p.node.is_router and p.node is not sender]
-        if hosts and (not link.is_lan or survey.has_members(link, tree.group)):
+        if hosts and (not link.is_lan or network.has_members(link, tree.group)):
             # Routers track a LAN's membership, not each host's.
             label = " or ".join(host.name for host in hosts)
             items[link].children.append(_Item(label, "host"))
@@ -115,7 +116,7 @@ def _dot(title: str, outlines: _Outlines) -> str:
 
 
 def _svg(title: str, outlines: _Outlines) -> str:
-    """Trees stand side by side. Each item is centred over the room that its subtree needs."""
+    """Draw the trees side by side. Each item is centred above the width of its subtree."""
     edges: list[str] = []
     shapes = [f'<text x="{_GAP}" y="26" font-weight="bold">{escape(title)}</text>']
     left, bottom = float(_GAP), 2 * _GAP

@@ -1,23 +1,23 @@
-"""The simulator as a lab's backend (`netns.backend`), with a few things that only it can do."""
+"""The simulator's implementation of `Backend`, with extra methods to watch and drop packets."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import msgspec
 
-from netns import pcapng
-from netns.backend import Forwarding, Options, Row
 from netns.errors import LabError
+from netns.run import pcapng
+from netns.run.backend import Forwarding, Options, Row
+from netns.run.traffic import Arrival, Departure, Stream, Subscription
+from netns.sim.context import SimContext
 from netns.sim.device import Device
 from netns.sim.host import Host
 from netns.sim.router import Router
 from netns.sim.taps import Control, Point, Tap
-from netns.sim.world import World
 from netns.topology.plan import Link, Node, Plan, Port
 from netns.topology.routing import Routing
-from netns.traffic import Arrival, Departure, Stream, Subscription
 from pimd.config.file import dump_config
 from pimd.config.model import Requirement
 from pimd.core.io import Event, Wish
@@ -38,11 +38,13 @@ def start(plan: Plan, options: Options, /) -> "Simulator":
 
 
 class Simulator:
+    """A simulated network."""
+
     def __init__(self, plan: Plan, options: Options) -> None:
         self.plan = plan
-        self._world = world = World(plan, options)
-        self._routers = {node: Router(world, node) for node in plan.routers}
-        self._hosts = {node: Host(world, node) for node in plan.hosts}
+        self._context = context = SimContext(plan, options)
+        self._routers = {node: Router(context, node) for node in plan.routers}
+        self._hosts = {node: Host(context, node) for node in plan.hosts}
         self._captures: list[BinaryIO] = []
         self._own_capture: BinaryIO | None = None
         for link in plan.links:
@@ -50,7 +52,7 @@ class Simulator:
             for device in devices:
                 device.peers = {peer.port.address: peer for peer in devices if peer is not device}
         for router in self._routers.values():
-            router.start()  # what they send is on its way, and is captured as it arrives
+            router.start()  # their first packets are still captured, because capture is on arrival
         if options.capture:
             try:
                 self._own_capture = options.capture.open("wb")
@@ -58,7 +60,7 @@ class Simulator:
                 raise LabError(f"cannot write {options.capture}: {error.strerror}") from None
             self.capture(plan.links, self._own_capture)
 
-    # Only here
+    # Methods that only the simulator has
 
     def tap(
         self,
@@ -68,39 +70,34 @@ class Simulator:
         when: Callable[[Control], object] | None = None,
         count: int | None = None,
     ) -> Tap:
-        """Collect control messages in `.seen`: of these names, that this node sends or receives."""
+        """Collect control messages in the tap's `.seen`: those of these names, at this node."""
         return self._add(Tap(messages, node, on, when, count, drops=False))
 
-    def drop(
-        self,
-        *messages: str,
-        node: str | None = None,
-        on: Point = "send",
-        when: Callable[[Control], object] | None = None,
-        count: int | None = None,
-    ) -> Tap:
-        """Lose the messages that `tap` would collect, until `count` of them or `.close()`."""
-        return self._add(Tap(messages, node, on, when, count, drops=True))
+    def drop(self, *messages: str, **selection: Any) -> Tap:
+        """Drop the messages that `tap` would collect, until `count` of them or `.close()`."""
+        tap = self.tap(*messages, **selection)
+        tap.drops = True
+        return tap
 
     def lost(self, node: str) -> Counter[str]:
-        """The packets that a node and its outgoing links have lost, by reason."""
+        """Count the packets that a node and its outgoing links have dropped, by reason."""
         return Counter(self._stack(self._named(node)).lost)
 
     def device(self, port: Port) -> Device:
-        """A port's sending side: its `queue` can be replaced, and it will `send` any IP packet."""
+        """Return a port's device. A test can replace its `queue`, or `send` any IP packet on it."""
         return self._stack(port.node).devices[port.index]
 
     def router(self, name: str) -> Router:
-        """A router's insides: its `core` and its `plane`."""
+        """Return a simulated router, for access to its `core` and its `plane`."""
         return self._routers[self._named(name)]
 
-    # Backend
+    # The methods of `Backend`
 
     def now(self) -> float:
-        return self._world.clock.time
+        return self._context.clock.time
 
     def advance(self, until: float) -> None:
-        self._world.clock.run(until)
+        self._context.clock.run(until)
 
     def update_link(self, link: Link) -> None:
         devices = [self.device(port) for port in link.ports]
@@ -110,7 +107,7 @@ class Simulator:
             device.node.device_changed(device)
 
     def set_routes(self, routing: Routing) -> None:
-        self._world.routing = routing
+        self._context.routing = routing
         for stack in (*self._hosts.values(), *self._routers.values()):
             stack.routes_replaced()
 
@@ -151,9 +148,9 @@ class Simulator:
         self._host(stream.host).stop_stream(stream)
 
     def collect(self) -> tuple[list[Departure], list[Arrival]]:
-        world = self._world
-        records = world.departures, world.arrivals
-        world.departures, world.arrivals = [], []
+        context = self._context
+        records = context.departures, context.arrivals
+        context.departures, context.arrivals = [], []
         return records
 
     def is_running(self, router: Node) -> bool:
@@ -205,7 +202,7 @@ class Simulator:
         self.close()
 
     def close(self) -> None:
-        self._world.clock.clear()
+        self._context.clock.clear()
         while self._captures:
             if not (file := self._captures.pop()).closed:
                 file.flush()
@@ -224,7 +221,7 @@ class Simulator:
         return self.plan.nodes[name]
 
     def _add(self, tap: Tap) -> Tap:
-        """A misspelt name would make a test pass that has dropped nothing."""
+        """Validate and install a tap. With a misspelt name, a test would pass without any drop."""
         if tap.node is not None:
             self._named(tap.node)
         known = (*pim.NAMES, *igmp.NAMES, *extended.NAMES, pim.Unknown.name)
@@ -233,7 +230,7 @@ class Simulator:
                 raise LabError(f"no message is named {name!r}; there are {', '.join(known)}")
         if tap.point not in ("send", "receive"):
             raise LabError(f'a tap is on "send" or on "receive", not on {tap.point!r}')
-        return self._world.taps.add(tap)
+        return self._context.taps.add(tap)
 
 
 def _forwarding_rows(router: Router, group: Address | None) -> list[Row]:

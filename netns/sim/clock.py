@@ -1,4 +1,4 @@
-"""Virtual time. Actions that are due at one instant run in the order in which they were asked."""
+"""Virtual time and timers. Actions that are due at one instant run in the order of scheduling."""
 
 from collections.abc import Callable
 from heapq import heappop, heappush
@@ -10,27 +10,29 @@ from netns.errors import LabError
 
 Arguments = TypeVarTuple("Arguments")
 
-# Links without delay let two routers answer each other for ever at one instant.
+# On links without delay, two routers could answer each other for ever at one instant.
 MAX_ACTIONS_AT_ONCE = 5_000_000
 
 
 class Clock:
+    """The virtual clock and its queue of scheduled actions."""
+
     def __init__(self) -> None:
         self.time = 0.0
-        self._agenda: list[tuple[float, int, Callable[..., object], tuple[Any, ...]]] = []
+        self._pending: list[tuple[float, int, Callable[..., object], tuple[Any, ...]]] = []
         self._order = count()
 
     def now(self) -> float:
         return self.time
 
     def at(self, when: float, action: Callable[[*Arguments], object], *args: *Arguments) -> None:
-        """`when` is not in the past."""
-        heappush(self._agenda, (when, next(self._order), action, args))
+        """Schedule an action. `when` must not be in the past."""
+        heappush(self._pending, (when, next(self._order), action, args))
 
     def run(self, until: float) -> None:
-        agenda, at_once = self._agenda, 0
-        while agenda and agenda[0][0] <= until:
-            when, _, action, args = heappop(agenda)
+        pending, at_once = self._pending, 0
+        while pending and pending[0][0] <= until:
+            when, _, action, args = heappop(pending)
             if when > self.time:
                 self.time, at_once = when, 0
             elif (at_once := at_once + 1) > MAX_ACTIONS_AT_ONCE:
@@ -42,30 +44,30 @@ class Clock:
         self.time = max(self.time, until)
 
     def clear(self) -> None:
-        self._agenda.clear()
+        self._pending.clear()
 
 
-class Alarm:
-    """One action whose time can be changed. Putting it off costs nothing until it comes up."""
+class Timer:
+    """A restartable timer. Postponing it does no work until the earlier deadline is reached."""
 
     __slots__ = ("_action", "_clock", "_queued", "deadline")
 
     def __init__(self, clock: Clock, action: Callable[[], object]) -> None:
         self._clock = clock
         self._action = action
-        self._queued = inf  # the time of this alarm's valid place on the agenda
+        self._queued = inf  # the time of this timer's valid entry in the clock's queue
         self.deadline = inf
 
     def set(self, when: float) -> None:
         self.deadline = when
         if when < self._queued:
             self._queued = max(when, self._clock.time)
-            self._clock.at(self._queued, self._ring, self._queued)
+            self._clock.at(self._queued, self._expire, self._queued)
 
     def stop(self) -> None:
         self.deadline = inf
 
-    def _ring(self, queued: float) -> None:
+    def _expire(self, queued: float) -> None:
         if queued != self._queued:
             return
         self._queued = inf

@@ -1,7 +1,7 @@
-"""One end of a link, and what happens to the packets that it sends.
+"""Simulates one end of a link, and the transmission of the packets that it sends.
 
-A packet waits in the queue, is sent at the link's rate, may be lost, and arrives after the delay.
-On a LAN all of that happens once, for every receiver. Rates count the bytes of the IP packet.
+A packet waits in the queue, is serialised at the link's rate, may be lost, and arrives after the
+delay. On a LAN this happens once for all receivers. Rates count the bytes of the IP packet.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from functools import cached_property
 from random import Random
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-from netns import pcapng
+from netns.run import pcapng
 from netns.topology.plan import Port
 from pimd.wire import ip
 from pimd.wire.address import Address
@@ -26,10 +26,13 @@ class Frame(NamedTuple):
 
 
 class Queue(Protocol):
-    """Decides which frames wait for a link that has a rate, and which goes next."""
+    """A queueing discipline.
+
+    It decides which frames wait for a rate-limited link, and their order.
+    """
 
     def push(self, frame: Frame, limit: int) -> bool:
-        """False if there is no room."""
+        """Enqueue a frame. Return False if the queue is full."""
 
     def pop(self) -> Frame | None: ...
     def clear(self) -> None: ...
@@ -53,6 +56,8 @@ class Fifo:
 
 
 class Device:
+    """A simulated network interface."""
+
     def __init__(self, node: Node, port: Port) -> None:
         self.node = node
         self.port = port
@@ -61,22 +66,22 @@ class Device:
         self.shape = port.impairment
         self.peers: dict[Address, Device] = {}  # the others on the link
         self.captures: list[tuple[pcapng.Writer, int]] = []
-        self._clock = node.world.clock
-        self._epoch = 0  # counts the times that it went down, which lose all that is on the way
+        self._clock = node.context.clock
+        self._epoch = 0  # incremented when the device goes down, which drops packets in flight
         self._busy = False
         self._last_arrival = 0.0
 
     @cached_property
     def queue(self) -> Queue:
-        """Assign another to schedule by class."""
+        """The queueing discipline. Assign another one to schedule by class."""
         return Fifo()
 
     @cached_property
     def _rng(self) -> Random:
-        return self.node.world.random("link", self.port.link.name, self.port.node.name)
+        return self.node.context.random("link", self.port.link.name, self.port.node.name)
 
     def update(self) -> None:
-        """Follow the plan's port."""
+        """Apply the state and impairment of the plan's port."""
         if self.running and not self.port.running:
             self._epoch += 1
             self._busy = False
@@ -85,7 +90,7 @@ class Device:
         self.running, self.shape = self.port.running, self.port.impairment
 
     def send(self, packet: bytes, next_hop: Address | None = None) -> None:
-        """Send to one neighbour, or as multicast, in fragments if need be."""
+        """Send a packet to one neighbour, or as multicast. Fragment it if it exceeds the MTU."""
         target = None if next_hop is None else self.peers.get(next_hop)
         if not self.running:
             self.node.lost["link-down"] += 1
@@ -128,7 +133,7 @@ class Device:
         when = self._clock.time + shape.delay
         if shape.jitter:
             when = max(self._clock.time, when + self._rng.uniform(-shape.jitter, shape.jitter))
-        if when > self._last_arrival:  # otherwise it would overtake
+        if when > self._last_arrival:  # otherwise it arrives with the previous packet, in order
             self._last_arrival = when
         self._clock.at(self._last_arrival, self._arrive, packet, target, self._epoch)
 

@@ -1,15 +1,15 @@
-"""A host: UDP sockets that receive, streams that send, and IGMP."""
+"""A simulated host, with UDP sockets that receive, streams that send, and IGMP."""
 
 import struct
 from contextlib import suppress
 
-from netns import traffic
+from netns.run import traffic
+from netns.run.traffic import Departure, Stream, Subscription
+from netns.sim.context import SimContext
 from netns.sim.device import Device
 from netns.sim.igmp import HostIgmp
 from netns.sim.node import Node
-from netns.sim.world import World
 from netns.topology import plan
-from netns.traffic import Departure, Stream, Subscription
 from pimd.core.io import Send
 from pimd.wire import checksum, igmp, ip
 from pimd.wire.address import ALL_SYSTEMS, Address, is_multicast
@@ -23,15 +23,15 @@ _PSEUDO_HEADER = struct.Struct("!IIHH")
 
 
 class Host(Node):
-    def __init__(self, world: World, node: plan.Node) -> None:
-        super().__init__(world, node)
+    def __init__(self, context: SimContext, node: plan.Node) -> None:
+        super().__init__(context, node)
         (self._device,) = self.devices.values()
         self._was_running = self._device.running
         self._sockets: dict[Address, dict[int, Subscription]] = {}  # by group, then by id
         self._streams: set[int] = set()
         self._igmp = HostIgmp(
             self.clock,
-            world.random("igmp", node.name),
+            context.random("igmp", node.name),
             self._send_igmp,
             lambda: self._device.shape.mtu,
         )
@@ -79,7 +79,7 @@ class Host(Node):
         port, payload = _UDP_HEADER.unpack_from(datagram)[1], datagram[_UDP_HEADER.size :]
         for own in self._sockets.get(packet.destination, {}).values():
             if own.port == port and own.source in (None, source):
-                self.world.arrivals.append(
+                self.context.arrivals.append(
                     traffic.arrival(own.id, source, payload, self.clock.time)
                 )
 
@@ -97,7 +97,7 @@ class Host(Node):
             self._streams.discard(stream.id)
             return
         now = self.clock.time
-        self.world.departures.append(Departure(stream.id, number, now))
+        self.context.departures.append(Departure(stream.id, number, now))
         self.clock.at(start + (number + 1) / stream.pps, self._emit, stream, start, number + 1)
         packet = self._udp(stream, stream.payload(number, now))
         if is_multicast(stream.destination) or stream.destination == self.node.address:

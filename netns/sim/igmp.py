@@ -1,6 +1,6 @@
-"""The host's side of IGMPv3 (RFC 3376 5), which falls back for older queriers (7.2), as Linux does.
+"""The host side of IGMPv3 (RFC 3376 5). Like Linux, it falls back for older queriers (7.2).
 
-A lab's sockets join a whole group or one source of it. So a group's state is EXCLUDE with no
+A lab's socket joins a whole group or one source of it. So a group's state is either EXCLUDE with no
 sources, or INCLUDE with some.
 """
 
@@ -11,15 +11,15 @@ from math import inf
 from random import Random
 from typing import TypeAlias
 
-from netns.sim.clock import Alarm, Clock
+from netns.sim.clock import Clock, Timer
 from pimd.wire import igmp
 from pimd.wire.address import ALL_IGMPV3_ROUTERS, ALL_ROUTERS, ANY, Address
 from pimd.wire.igmp import Record, RecordType
 
-# The sources that are wanted; None for all of them.
-Wish: TypeAlias = frozenset[Address] | None
+# The sources in INCLUDE mode, or None for EXCLUDE mode with no sources.
+SourceFilter: TypeAlias = frozenset[Address] | None
 
-NOTHING: Wish = frozenset()
+NOTHING: SourceFilter = frozenset()
 ROBUSTNESS = 2
 QUERY_INTERVAL = 125
 UNSOLICITED_INTERVAL = 1.0
@@ -30,11 +30,14 @@ _REPORT_OVERHEAD, _RECORD_SIZE, _SOURCE_SIZE = 32, 8, 4
 
 @dataclass(slots=True)
 class _Group:
-    answer: Alarm
-    repeat: Alarm
-    wish: Wish = NOTHING
-    asked: set[Address] = field(default_factory=set)  # for `answer`; empty: about the whole group
-    mode_reports: int = 0  # still to be sent
+    """The interface state, timers and pending reports of one group."""
+
+    answer: Timer
+    repeat: Timer
+    source_filter: SourceFilter = NOTHING
+    # The sources that were queried. It is empty if the whole group was.
+    asked: set[Address] = field(default_factory=set)
+    mode_reports: int = 0  # Filter-Mode-Change records that remain to be sent
     source_reports: dict[Address, int] = field(default_factory=dict)
     last_reporter: bool = False  # versions 1 and 2
 
@@ -52,45 +55,45 @@ class HostIgmp:
         self._send = send
         self._mtu = mtu
         self._groups: dict[Address, _Group] = {}
-        self._general = Alarm(clock, self._answer_general)
+        self._general = Timer(clock, self._answer_general)
         self._robustness = ROBUSTNESS
         self._old_querier_until = {1: -inf, 2: -inf}
 
-    def want(self, address: Address, wish: Wish) -> None:
-        """RFC 3376 5.1."""
+    def want(self, address: Address, source_filter: SourceFilter) -> None:
+        """Change a group's interface state, and report the change (RFC 3376 5.1)."""
         group = self._groups.get(address) or self._add(address)
-        before, group.wish = group.wish, wish
-        if before == wish:
+        before, group.source_filter = group.source_filter, source_filter
+        if before == source_filter:
             return
         if self._version() < 3:
             self._want_old(address, group, before)
             return
-        if before is None or wish is None:
+        if before is None or source_filter is None:
             group.mode_reports = self._robustness
             group.source_reports.clear()
         else:
-            group.source_reports |= dict.fromkeys(before ^ wish, self._robustness)
+            group.source_reports |= dict.fromkeys(before ^ source_filter, self._robustness)
         self._report_change(address)
 
     def announce(self) -> None:
-        """The interface has come up again."""
+        """Report every group again, after the interface has come back up."""
         for address, group in list(self._groups.items()):
-            wish, group.wish = group.wish, NOTHING
-            self.want(address, wish)
+            source_filter, group.source_filter = group.source_filter, NOTHING
+            self.want(address, source_filter)
 
     def receive(self, message: igmp.Message) -> None:
         if isinstance(message, igmp.Query):
             self._query(message)
         elif isinstance(message, igmp.OldReport):
             group = self._groups.get(message.group)
-            if group and self._version() < 3:  # RFC 2236 3: one report serves for all
+            if group and self._version() < 3:  # report suppression (RFC 2236 3)
                 group.answer.stop()
                 group.repeat.stop()
                 group.last_reporter = False
 
     def _add(self, address: Address) -> _Group:
-        answer = Alarm(self._clock, partial(self._answer, address))
-        repeat = Alarm(self._clock, partial(self._report_change, address))
+        answer = Timer(self._clock, partial(self._answer, address))
+        repeat = Timer(self._clock, partial(self._report_change, address))
         group = self._groups[address] = _Group(answer, repeat)
         return group
 
@@ -101,11 +104,11 @@ class HostIgmp:
     def _soon(self, within: float) -> float:
         return self._clock.time + self._rng.uniform(0, within)
 
-    def _want_old(self, address: Address, group: _Group, before: Wish) -> None:
+    def _want_old(self, address: Address, group: _Group, before: SourceFilter) -> None:
         if before == NOTHING:
             group.mode_reports = self._robustness
             self._report_change(address)
-        elif group.wish == NOTHING:
+        elif group.source_filter == NOTHING:
             group.repeat.stop()
             if group.last_reporter and self._version() == 2:
                 self._send(igmp.Leave(address), ALL_ROUTERS)
@@ -115,10 +118,10 @@ class HostIgmp:
         if old:
             self._report_old(address, group)
         elif group.mode_reports:
-            kind = RecordType.TO_EX if group.wish is None else RecordType.TO_IN
-            self._report([Record(kind, address, tuple(sorted(group.wish or ())))])
+            kind = RecordType.TO_EX if group.source_filter is None else RecordType.TO_IN
+            self._report([Record(kind, address, tuple(sorted(group.source_filter or ())))])
         else:
-            changed, wanted = group.source_reports.keys(), group.wish or frozenset()
+            changed, wanted = group.source_reports.keys(), group.source_filter or frozenset()
             lists = {RecordType.ALLOW: changed & wanted, RecordType.BLOCK: changed - wanted}
             self._report(Record(kind, address, tuple(sorted(s))) for kind, s in lists.items() if s)
         group.mode_reports = max(0, group.mode_reports - 1)
@@ -129,7 +132,7 @@ class HostIgmp:
             group.repeat.stop()
 
     def _query(self, query: igmp.Query) -> None:
-        """RFC 3376 5.2."""
+        """Schedule the response to a Query (RFC 3376 5.2)."""
         within = V1_RESPONSE_TIME if query.version == 1 else query.max_response
         if query.version == 3:
             self._robustness = query.robustness or ROBUSTNESS
@@ -137,7 +140,7 @@ class HostIgmp:
             self._fall_back(query.version, within)
         if self._version() < 3:
             for address, group in self._groups.items():
-                if query.group in (ANY, address) and group.wish != NOTHING:
+                if query.group in (ANY, address) and group.source_filter != NOTHING:
                     group.answer.set(min(group.answer.deadline, self._soon(within)))
             return
         when = self._soon(within)
@@ -145,7 +148,7 @@ class HostIgmp:
             return
         if query.group == ANY:
             self._general.set(when)
-        elif (asked := self._groups.get(query.group)) and asked.wish != NOTHING:
+        elif (asked := self._groups.get(query.group)) and asked.source_filter != NOTHING:
             if asked.answer.deadline == inf:
                 asked.asked = set(query.sources)
             elif query.sources and asked.asked:
@@ -169,26 +172,28 @@ class HostIgmp:
 
     def _answer_general(self) -> None:
         groups = self._groups.items()
-        self._report(_state(address, g.wish) for address, g in groups if g.wish != NOTHING)
+        self._report(
+            _state(address, g.source_filter) for address, g in groups if g.source_filter != NOTHING
+        )
 
     def _answer(self, address: Address) -> None:
         group = self._groups[address]
-        wish, asked = group.wish, frozenset(group.asked)
+        source_filter, asked = group.source_filter, frozenset(group.asked)
         group.asked.clear()
         if asked:
-            wish = asked if wish is None else wish & asked
+            source_filter = asked if source_filter is None else source_filter & asked
         if self._version() < 3:
             self._report_old(address, group)
-        elif wish != NOTHING:
-            self._report([_state(address, wish)])
+        elif source_filter != NOTHING:
+            self._report([_state(address, source_filter)])
 
     def _report_old(self, address: Address, group: _Group) -> None:
-        if group.wish != NOTHING:
+        if group.source_filter != NOTHING:
             group.last_reporter = True
             self._send(igmp.OldReport(address, self._version()), address)
 
     def _report(self, records: Iterable[Record]) -> None:
-        """RFC 3376 4.2.16: in as many messages as the MTU makes necessary."""
+        """Send records in as many Reports as the MTU requires (RFC 3376 4.2.16)."""
         room = self._mtu() - _REPORT_OVERHEAD
         batch: list[Record] = []
         used = 0
@@ -203,9 +208,9 @@ class HostIgmp:
             self._send(igmp.Report(tuple(batch)), ALL_IGMPV3_ROUTERS)
 
 
-def _state(address: Address, wish: Wish) -> Record:
-    kind = RecordType.IS_EX if wish is None else RecordType.IS_IN
-    return Record(kind, address, tuple(sorted(wish or ())))
+def _state(address: Address, source_filter: SourceFilter) -> Record:
+    kind = RecordType.IS_EX if source_filter is None else RecordType.IS_IN
+    return Record(kind, address, tuple(sorted(source_filter or ())))
 
 
 def _split(records: Iterable[Record], most: int) -> Iterator[Record]:

@@ -1,12 +1,12 @@
-"""The IP stack that routers and hosts share: devices, routes, and sending. It has no ICMP."""
+"""The IP stack that simulated routers and hosts share: devices, routes and sending, but no ICMP."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
 
+from netns.sim.context import SimContext
 from netns.sim.device import Device
 from netns.sim.reassembly import Reassembler
 from netns.sim.taps import Point
-from netns.sim.world import World
 from netns.topology import plan
 from netns.topology.routing import Route
 from pimd.core.io import Send
@@ -15,10 +15,10 @@ from pimd.wire.address import Address
 
 
 class Node(ABC):
-    def __init__(self, world: World, node: plan.Node) -> None:
-        self.world = world
+    def __init__(self, context: SimContext, node: plan.Node) -> None:
+        self.context = context
         self.node = node
-        self.clock = world.clock
+        self.clock = context.clock
         self.devices = {port.index: Device(self, port) for port in node.ports}
         self.addresses = {node.address, *(port.address for port in node.ports)}
         self.lost: Counter[str] = Counter()  # packets that the stack and its links lost, by reason
@@ -29,7 +29,7 @@ class Node(ABC):
 
     @abstractmethod
     def receive(self, device: Device, packet: bytes) -> None:
-        """A frame for this device, or a multicast one."""
+        """Handle a packet that is addressed to this device or is multicast."""
 
     def device_changed(self, device: Device) -> None:
         if not device.running:
@@ -39,11 +39,15 @@ class Node(ABC):
         self._flushed = {index for index, device in self.devices.items() if not device.running}
 
     def route(self, address: Address) -> Route | None:
-        """A connected route comes and goes with its device. A static one only goes with it."""
-        link = self.world.plan.link_at(address)
+        """Look up the route to an address.
+
+        A connected route exists whenever its device is running. A static route is removed when its
+        device goes down, and stays away until the routes are next replaced.
+        """
+        link = self.context.plan.link_at(address)
         if link and (port := self._on_link.get(link)) and self.devices[port.index].running:
             return Route(link.subnet, port, None, 0)
-        route = self.world.routing.lookup(self.node, address)
+        route = self.context.routing.lookup(self.node, address)
         return route if route and route.port.index not in self._flushed else None
 
     def _reassembled(self, packet: bytes) -> bytes | None:
@@ -79,4 +83,4 @@ class Node(ABC):
         )
 
     def _passes(self, point: Point, device: Device, packet: bytes) -> bool:
-        return self.world.taps.passes(point, device.port, packet)
+        return self.context.taps.passes(point, device.port, packet)

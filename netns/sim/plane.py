@@ -1,8 +1,9 @@
-"""A multicast forwarding table in memory, with the behaviour that `pimd.core.io` describes.
+"""The simulator's forwarding plane: a table in memory that behaves as `pimd.core.io` describes.
 
-It runs every scheme of tree recovery, as the eBPF plane does. Its limits on held packets and
-upcalls are those of Linux's ipmr, with one exception. ipmr has one rate limit for an entry's
-reports, so a copy that always arrives first can hide another for good; here each interface has one.
+It supports every tree recovery scheme, as the eBPF plane does. Its limits on queued packets and
+upcalls are those of Linux's ipmr, with one exception. ipmr rate-limits the upcalls of an entry as a
+whole, so a copy that always arrives first can hide another copy permanently. Here each interface
+has its own limit.
 """
 
 from collections import OrderedDict
@@ -17,9 +18,9 @@ from pimd.core.io import Entry, FlowCount, Forward, Inject, Overlap, Reason, Upc
 from pimd.wire import ip
 from pimd.wire.address import Address
 
-HELD_PACKETS = 4  # of one flow that has no entry
-HOLD_TIME = 10.0  # after which they are dropped, and the next packet is a miss again
-REPORT_INTERVAL = 3.0  # between two upcalls about an entry's dropped packets on one interface
+HELD_PACKETS = 4  # packets queued for a flow that has no entry
+HOLD_TIME = 10.0  # seconds until those are dropped, and the next packet is a cache miss again
+REPORT_INTERVAL = 3.0  # seconds between upcalls about an entry's drops on one interface
 DIGESTS = 4096  # packets that are remembered for entries with `once`
 
 Key: TypeAlias = tuple[Address, Address]  # source and group
@@ -27,6 +28,8 @@ Key: TypeAlias = tuple[Address, Address]  # source and group
 
 @dataclass(slots=True)
 class Installed:
+    """A forwarding entry with its counters."""
+
     entry: Entry
     oifs: list[int]  # in order
     old_closed: bool = False
@@ -47,10 +50,11 @@ class MemoryPlane:
         self._clock = clock
         self._devices = devices
         self._unresolved: dict[Key, _Unresolved] = {}  # oldest first
-        self._seen: OrderedDict[int, int] = OrderedDict()  # by digest: the interface; 0 if repeated
+        # Maps a digest to its arrival interface, or to 0 if it was seen again.
+        self._seen: OrderedDict[int, int] = OrderedDict()
         self.attached: set[int] = set()
         self.table: dict[Key, Installed] = {}
-        self.upcalls: list[Upcall] = []  # for the owner to take
+        self.upcalls: list[Upcall] = []  # the router collects these
 
     def count(self, source: Address, group: Address) -> FlowCount | None:
         known = self.table.get((source, group))
@@ -73,7 +77,7 @@ class MemoryPlane:
         self._send(inject.packet, sorted(inject.interfaces))
 
     def forward(self, interface: int, key: Key, packet: bytes) -> None:
-        """A data packet has arrived for a routable group."""
+        """Forward a data packet that has arrived for a routable group."""
         if interface not in self.attached:
             return
         known = self.table.get(key)

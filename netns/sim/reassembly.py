@@ -1,4 +1,4 @@
-"""Puts IP fragments together again (RFC 791 3.2), with Linux's patience and its distrust."""
+"""Reassembles IP fragments (RFC 791 3.2). Like Linux, it has a timeout and rejects overlaps."""
 
 from dataclasses import dataclass, field
 
@@ -14,7 +14,7 @@ class _Datagram:
     pieces: dict[int, bytes] = field(default_factory=dict)  # by offset
 
     def payload(self) -> bytes | None:
-        """None if fragments overlap, as copies that were cut at different MTUs do."""
+        """Return the payload, or None if fragments overlap, as those cut at different MTUs do."""
         whole = bytearray()
         for offset, piece in sorted(self.pieces.items()):
             if offset != len(whole):
@@ -28,7 +28,7 @@ class Reassembler:
         self._waiting: dict[tuple[int, ...], _Datagram] = {}  # oldest first
 
     def add(self, packet: bytes, now: float) -> bytes | None:
-        """The whole packet, if this is one or completes one."""
+        """Return the whole packet if this one is unfragmented or completes one, else None."""
         head = ip.header(packet)
         if not head.is_fragment:
             return packet

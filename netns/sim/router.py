@@ -1,20 +1,20 @@
-"""A router: unicast forwarding, a multicast plane, and the daemon around a real core.
+"""A simulated router: unicast forwarding, a multicast forwarding plane, and a real core.
 
-This does for the core what `pimd.host` does on Linux, and takes no time over it. A daemon that is
-killed loses its forwarding table at once, as with ipmr.
+This module does for the core what `pimd.host` does on Linux, in zero simulated time. A daemon that
+is killed loses its forwarding table at once, as with ipmr.
 """
 
 from math import inf
 
-from netns.backend import LINKCAST, Forwarding
 from netns.errors import LabError
-from netns.sim.classes import Classes
-from netns.sim.clock import Alarm
+from netns.run.backend import LINKCAST, Forwarding
+from netns.sim.clock import Timer
+from netns.sim.context import SimContext
 from netns.sim.device import Device, Fifo
 from netns.sim.node import Node
 from netns.sim.plane import MemoryPlane
+from netns.sim.priority_queue import PriorityQueue
 from netns.sim.tcp import Tcp
-from netns.sim.world import World
 from netns.topology import plan
 from pimd.core import io
 from pimd.core.router import Router as Core
@@ -30,13 +30,13 @@ _PROTOCOL = 9  # where it stands in an IP header
 
 
 class Router(Node):
-    def __init__(self, world: World, node: plan.Node) -> None:
-        super().__init__(world, node)
+    def __init__(self, context: SimContext, node: plan.Node) -> None:
+        super().__init__(context, node)
         self.core: Core | None = None  # while the daemon runs
         self.plane = MemoryPlane(self.clock, self.devices)
         self.linkcast: Forwarder | None = None
         self.events: list[io.Event] = []
-        self._alarm = Alarm(self.clock, self._wake)
+        self._timer = Timer(self.clock, self._wake)
         self._tcp = Tcp(self.clock, self._send, self._streamed)
         self._starts = 0
 
@@ -47,7 +47,7 @@ class Router(Node):
         self.core = core = Core(
             self.node.config,
             clock=self.clock.now,
-            rng=self.world.random("daemon", self.node.name, self._starts),
+            rng=self.context.random("daemon", self.node.name, self._starts),
             rib=self._rib,
             meter=self.plane.count,
             extensions=self._registry.extensions(self.node.config),
@@ -65,7 +65,7 @@ class Router(Node):
         self.core = self.linkcast = None
         self._tcp.abandon()
         self.plane = MemoryPlane(self.clock, self.devices)
-        self._alarm.stop()
+        self._timer.stop()
 
     def reconfigure(self) -> None:
         if self.core:
@@ -73,7 +73,7 @@ class Router(Node):
             self.serve()
 
     def entries(self) -> list[Forwarding]:
-        """Of both planes. `linkcast` stands for the tree's side."""
+        """Return the entries of the PIM and Linkcast planes. LINKCAST names the tree's side."""
         entries = [
             Forwarding(*key, self.name(e.entry.iif), tuple(map(self.name, e.oifs)), e.packets)
             for key, e in self.plane.table.items()
@@ -121,7 +121,7 @@ class Router(Node):
             self.lost["ttl"] += 1
 
     def serve(self) -> None:
-        """Carry out what the core asks, and tell it what the plane then has to say."""
+        """Apply the core's outputs and pass it the plane's upcalls, until neither has any more."""
         core, plane = self.core, self.plane
         assert core
         while True:
@@ -133,10 +133,10 @@ class Router(Node):
             if not plane.upcalls:
                 break
         deadline = core.deadline()
-        self._alarm.set(inf if deadline is None else deadline)
+        self._timer.set(inf if deadline is None else deadline)
 
     def _linkcast(self, device: Device, key: tuple[Address, Address], packet: bytes) -> bool:
-        """Says whether the packet ends here."""
+        """Pass a packet to the Linkcast forwarder, and return whether that has consumed it."""
         forwarder, wrapped = self.linkcast, packet[_PROTOCOL] == linkcast.PROTOCOL
         assert forwarder
         assert self.core
@@ -189,7 +189,7 @@ class Router(Node):
     def _carry_out(self, output: io.Output) -> None:
         match output:
             case io.Event():
-                if self.world.options.record:
+                if self.context.options.record:
                     self.events.append(output)
             case io.Send():
                 self._send(output)
@@ -218,9 +218,9 @@ class Router(Node):
 
     def _shape(self, shape: io.Shape) -> None:
         device = self.devices[shape.interface]
-        if isinstance(device.queue, Classes) != (shape.rate is not None):
-            device.queue = Fifo() if shape.rate is None else Classes(self.clock)
-        if isinstance(device.queue, Classes):
+        if isinstance(device.queue, PriorityQueue) != (shape.rate is not None):
+            device.queue = Fifo() if shape.rate is None else PriorityQueue(self.clock)
+        if isinstance(device.queue, PriorityQueue):
             device.queue.reserve(shape)
 
     def _send(self, send: io.Send) -> None:

@@ -1,7 +1,8 @@
-"""Watching and losing chosen control messages, for tests and experiments.
+"""Taps, with which tests and experiments watch or drop selected control messages.
 
-A message is seen whole: as its sender hands it to IP, or as it is about to reach a router's daemon
-or a host's IGMP. Losing it at one receiver leaves the others on a LAN to hear it.
+A tap sees a whole message, not its fragments: either as the sender passes it to IP, or just before
+it reaches a router's daemon or a host's IGMP. If it is dropped at one receiver, the other nodes on
+a LAN still get it.
 """
 
 from collections.abc import Callable
@@ -21,19 +22,21 @@ class Control(NamedTuple):
     """A PIM or IGMP message at one node."""
 
     time: float
-    node: str  # the sender or the receiver, by where the tap is
-    link: str  # that it leaves or arrives by
+    node: str  # the sender or the receiver, depending on where the tap is
+    link: str  # the link on which it leaves or arrives
     packet: ip.Packet
     message: pim.Message | igmp.Message
 
 
 @dataclass(eq=False, slots=True)
 class Tap:
-    names: tuple[str, ...]  # none: any message
+    """A filter for control messages, with the messages that it has matched."""
+
+    names: tuple[str, ...]  # if empty, every message matches
     node: str | None
     point: Point
     when: Callable[[Control], object] | None
-    count: int | None  # it ends after this many
+    count: int | None  # the tap stops matching after this many messages
     drops: bool
     seen: list[Control] = field(default_factory=list)
     open: bool = True
@@ -62,7 +65,7 @@ class Taps:
         return tap
 
     def passes(self, point: Point, port: Port, raw: bytes) -> bool:
-        """Show a message to the taps that want it, and say whether it goes on."""
+        """Offer a message to the matching taps, and return False if one of them drops it."""
         if not self._taps or ip.header(raw).protocol == tcp.PROTOCOL:
             return True
         node = port.node.name
@@ -77,5 +80,5 @@ class Taps:
                 message = extended.decode(message) or message
             control = Control(self._clock.time, node, port.link.name, packet, message)
         except DecodeError:
-            return True  # it is for the receiver to count
+            return True  # the receiver counts malformed messages itself
         return not [tap for tap in taps if tap.takes(control) and tap.drops]

@@ -1,9 +1,12 @@
-"""Enough TCP to carry a daemon's sessions over links that delay and lose: go-back-N, no window."""
+"""A minimal TCP that carries the daemons' sessions over links with delay and loss.
+
+It retransmits by go-back-N. Its window is fixed: there is no flow control or congestion control.
+"""
 
 from collections.abc import Callable
 from itertools import count
 
-from netns.sim.clock import Alarm, Clock
+from netns.sim.clock import Clock, Timer
 from pimd.core.io import Act, Send, Stream
 from pimd.wire import ip, tcp
 from pimd.wire.address import Address
@@ -13,7 +16,7 @@ WINDOW = 64 * MSS
 FIRST_TIMEOUT, LONGEST_TIMEOUT = 0.5, 30.0
 TRIES = 12
 
-Ends = tuple[Address, int, Address, int]  # ours and theirs, with the ports
+Ends = tuple[Address, int, Address, int]  # local address and port, remote address and port
 
 
 class Tcp:
@@ -45,7 +48,7 @@ class Tcp:
                 own.close()
 
     def abandon(self) -> None:
-        """The daemon has gone, and the kernel closes what it had."""
+        """Close every socket, as the kernel does when the daemon exits."""
         self._listening.clear()
         while self.numbered:
             self.numbered.popitem()[1].close()
@@ -75,7 +78,7 @@ class Tcp:
 
 
 class _Socket:
-    """Both directions count from 0, which is the SYN's."""
+    """One TCP connection. In both directions the SYN has sequence number 0."""
 
     def __init__(self, stack: Tcp, ends: Ends, opening: Stream) -> None:
         self._stack = stack
@@ -85,7 +88,7 @@ class _Socket:
         self._base = self._next = self._expected = 0
         self._closing = False
         self._tries = 0
-        self._alarm = Alarm(stack.clock, self._time_out)
+        self._timer = Timer(stack.clock, self._time_out)
         stack.sockets[ends] = stack.numbered[opening.number] = self
 
     def push(self) -> None:
@@ -117,7 +120,7 @@ class _Socket:
             del self.unacknowledged[: segment.acknowledged - max(1, self._base)]
             self._base, self._tries = segment.acknowledged, 0
             self._next = max(self._next, self._base)
-            self._alarm.set(self._stack.clock.time + FIRST_TIMEOUT)
+            self._timer.set(self._stack.clock.time + FIRST_TIMEOUT)
         if self._closing and self._base == self._next > 0 and not self.unacknowledged:
             self._end("")
             return
@@ -134,7 +137,7 @@ class _Socket:
     def _transmit(self, sequence: int, flags: int, data: bytes = b"") -> None:
         if self._next == self._base:
             timeout = min(FIRST_TIMEOUT * 2**self._tries, LONGEST_TIMEOUT)
-            self._alarm.set(self._stack.clock.time + timeout)
+            self._timer.set(self._stack.clock.time + timeout)
         self._next += len(data) or 1
         flags |= tcp.ACK * bool(self._expected)
         self._stack.transmit(self._ends, sequence, self._expected, flags, data)
@@ -153,7 +156,7 @@ class _Socket:
             self._stack.tell(stream)
 
     def _end(self, why: str) -> None:
-        self._alarm.stop()
+        self._timer.stop()
         self._stack.sockets.pop(self._ends, None)
         if self._stack.numbered.pop(self._opening.number, None):
             self._stack.tell(Stream(Act.CLOSE, self._opening.number, data=why.encode()))

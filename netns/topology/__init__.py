@@ -1,1 +1,4 @@
-"""What a network is made of: the lab file, the plan that it becomes, and unicast routes."""
+"""Reads what the user wrote, a lab file or a graph, into a plan.
+
+It also computes unicast routes.
+"""

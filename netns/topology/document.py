@@ -1,9 +1,9 @@
-"""YAML as plain data, with the line of every value.
+"""Parses YAML into plain data, and remembers the line of every value.
 
 Every scalar stays text, and the schema decides what it means. So `NO`, `on` and `1` are names where
-a name belongs, and `010` is not octal. The data is built from the parser's events without
-recursion, and an alias is charged for all that it stands for, so a hostile file is refused before
-it costs anything.
+a name is expected, and `010` is not octal. The data is built from the parser's events without
+recursion, and an alias counts with its expanded size. So a malicious file is refused before it uses
+much time or memory.
 """
 
 from collections.abc import Sequence
@@ -37,6 +37,8 @@ class _Value:
 
 
 class Document:
+    """A parsed YAML file. `data` is its content, and `locate` finds the line of a value."""
+
     def __init__(self, text: str, name: str) -> None:
         self._name = name
         self._anchors: dict[str, _Value] = {}
@@ -57,7 +59,7 @@ class Document:
         self.data: Any = self._root.data if self._root else None
 
     def locate(self, path: Sequence[str | int]) -> str:
-        """`file:line` of the value at a path, or of the nearest thing around it that exists."""
+        """Return `file:line` of the value at a path, or of its nearest ancestor that exists."""
         value = self._root or _Value(None, 1)
         for key in path:
             if key not in value.children:
@@ -69,7 +71,7 @@ class Document:
         line = event.start_mark.line + 1
         match event:
             case yaml.ScalarEvent():
-                self._charge(1, line)
+                self._count_values(1, line)
                 holder = self._open[-1] if self._open else None
                 may_be_empty = holder is None or holder.key is not None
                 empty = may_be_empty and not event.style and event.value in _NOTHING
@@ -78,10 +80,10 @@ class Document:
                 known = self._anchors.get(event.anchor or "")
                 if known is None:
                     self._fail(line, f"*{event.anchor} names no anchor that is complete above it")
-                self._charge(known.size, line, known.depth)
+                self._count_values(known.size, line, known.depth)
                 self._add(_Value(known.data, line, known.size, known.depth, known.children))
             case yaml.MappingStartEvent() | yaml.SequenceStartEvent():
-                self._charge(1, line, 1)
+                self._count_values(1, line, 1)
                 data: Any = {} if isinstance(event, yaml.MappingStartEvent) else []
                 self._open.append(_Value(data, line, depth=1, anchor=event.anchor))
             case yaml.CollectionEndEvent():
@@ -130,7 +132,7 @@ class Document:
             mapping.data[key.data] = value.data
             mapping.children[key.data] = _Value(value.data, key.line, children=value.children)
 
-    def _charge(self, size: int, line: int, depth: int = 0) -> None:
+    def _count_values(self, size: int, line: int, depth: int = 0) -> None:
         self._size += size
         if self._size > MAX_VALUES:
             self._fail(line, f"more than {MAX_VALUES:,} values, counting what aliases stand for")
@@ -141,7 +143,7 @@ class Document:
         lines = text.rstrip().split("\n")
         line = min(error.problem_mark.line + 1 if error.problem_mark else 1, len(lines))
         cause = f"not valid YAML: {error.problem}"
-        if "nesting" in cause:  # the parser looks ahead, and met its own limit before ours
+        if "nesting" in cause:  # the parser reads ahead, and has reached its own limit first
             cause = _TOO_DEEP
         elif lines[line - 1].startswith("```"):
             cause = "a Markdown fence was copied with the lab; remove the ``` lines"

@@ -1,4 +1,4 @@
-"""What follows from `domain` on a lab's routers: borders, peerings, RPs and roots."""
+"""Derives settings from the routers' `domain` keys: borders, peerings, RPs and root domains."""
 
 from collections import defaultdict
 from typing import Any
@@ -18,7 +18,7 @@ def divided(plan: Plan) -> bool:
 
 
 def layers(reader: Reader, plan: Plan, rps: list[Node], roots: Data) -> dict[Node, Data]:
-    """Each router's settings, as the file would have them. `rps` are those that the file names."""
+    """Return each router's settings in the lab file's form. `rps` are the RPs that it names."""
     members: defaultdict[int | None, list[Node]] = defaultdict(list)
     for router in plan.routers:
         members[router.domain].append(router)

@@ -1,6 +1,6 @@
-"""Reads a lab, wherever it comes from, into a plan with its steps and expectations.
+"""Loads a lab from a file, text or dict, into a plan with its steps and expectations.
 
-Everything is checked here, before anything is built.
+Everything is validated here, before anything is built.
 """
 
 import os
@@ -12,9 +12,8 @@ from typing import Any, Literal, TypeAlias
 
 from msgspec import Struct
 
-from netns import expectations
 from netns.errors import LabError
-from netns.topology import network, settings, steps
+from netns.topology import expectations, network, settings, steps
 from netns.topology.document import MAX_BYTES, Document
 from netns.topology.plan import Metric, Plan, Unicast
 from netns.topology.reader import Reader, Time
@@ -27,6 +26,8 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 
 @dataclass(slots=True)
 class Scenario:
+    """A loaded lab file: its network, its steps and its expectations."""
+
     plan: Plan
     steps: "list[steps.Step]" = field(default_factory=list)  # in the order of their times
     expect: list[expectations.Expectation] = field(default_factory=list)
@@ -61,9 +62,9 @@ def examples() -> list[str]:
 
 
 def load(lab: LabSource) -> Scenario:
-    """From an example's name, a path, YAML text, or the same as a dict. Raises LabError.
+    """Load an example's name, a path, YAML text, or the same data as a dict. Raises LabError.
 
-    Running a lab changes its plan, so a Scenario is copied.
+    A Scenario is copied, because running a lab changes its plan.
     """
     if isinstance(lab, Scenario):
         return Scenario(Plan.from_json(lab.plan.to_json()), lab.steps, lab.expect)
@@ -78,7 +79,7 @@ def load(lab: LabSource) -> Scenario:
 
 
 def load_file(name: str | os.PathLike[str]) -> Scenario:
-    """A file, or else the shipped example of that name."""
+    """Load a file or, if there is none of that name, the example of that name."""
     path = Path(name)
     if not os.path.exists(path) or os.path.isdir(path):
         if os.fspath(name) in examples():
@@ -103,7 +104,7 @@ def _lab_files(folder: Path) -> list[Path]:
 
 
 def _parse(text: str, label: str, default_name: str) -> Scenario:
-    # A word processor's no-break space looks like a space, and "ü" has two encodings.
+    # Text from a word processor may have no-break spaces, and "ü" has two encodings.
     document = Document(unicodedata.normalize("NFC", text).replace("\xa0", " "), label)
     return _scenario(Reader(document.locate), document.data, default_name)
 
@@ -114,7 +115,9 @@ def _scenario(reader: Reader, data: Any, default_name: str) -> Scenario:
     given = {key: value for key, value in data.items() if value is not None}
     file: _File = reader.convert(given, _File, ())
     if file.igp == "ospf" and file.routing.convergence:
-        reader.fail(("routing", "convergence"), "OSPF takes its own time; remove this, or igp")
+        reader.fail(
+            ("routing", "convergence"), "OSPF takes its own time to converge; remove this, or igp"
+        )
     unicast = Unicast(
         igp=file.igp, metric=file.routing.metric, convergence=file.routing.convergence
     )
@@ -130,7 +133,7 @@ def _scenario(reader: Reader, data: Any, default_name: str) -> Scenario:
 
 
 def _steps(reader: Reader, plan: Plan, written: tuple[Any, ...]) -> list[steps.Step]:
-    """In the order of their times, after a rehearsal for what depends on that order."""
+    """Read the steps, sort them by time, and check that they are valid in that order."""
     numbered = [(i, steps.read(reader, plan, data, ("steps", i))) for i, data in enumerate(written)]
     numbered.sort(key=lambda pair: pair[1].at)
     end = max((step.at + step.length for _, step in numbered), default=0.0)

@@ -1,4 +1,7 @@
-"""Made-up networks. Each is connected, has routers r1, r2, ..., and follows from its arguments."""
+"""Generates regular and random topologies.
+
+Each is connected, has the routers r1, r2, ..., and depends only on its arguments.
+"""
 
 from collections.abc import Iterable, Iterator
 from itertools import combinations, pairwise
@@ -10,29 +13,29 @@ import networkx as nx
 
 from netns.errors import LabError
 from netns.topology.network import MAX_LINKS, MAX_NODES
-from netns.topology.sketch import Edge, Sketch
+from netns.topology.router_graph import Edge, RouterGraph
 
 Pair = tuple[int, int]
 Point = tuple[float, float]
 
 DELAY = 0.001
 ALPHA = 0.15
-MIN_ALPHA = 0.05  # below it, a remote router would wait for ever for a link
+MIN_ALPHA = 0.05  # with a smaller alpha, a remote router would almost never get a link
 _FEW_ROUTERS = 700  # up to here, listing every pair is quick
 
 
-def line(routers: int, *, delay: float = DELAY) -> Sketch:
+def line(routers: int, *, delay: float = DELAY) -> RouterGraph:
     _check(routers, routers - 1)
     return _uniform(f"line-{routers}", routers, pairwise(range(routers)), delay)
 
 
-def ring(routers: int, *, delay: float = DELAY) -> Sketch:
+def ring(routers: int, *, delay: float = DELAY) -> RouterGraph:
     _check(routers, routers, least=3)
     return _uniform(f"ring-{routers}", routers, pairwise([*range(routers), 0]), delay)
 
 
-def grid(rows: int, columns: int, *, delay: float = DELAY) -> Sketch:
-    """Numbered row by row."""
+def grid(rows: int, columns: int, *, delay: float = DELAY) -> RouterGraph:
+    """Generate a grid whose routers are numbered row by row."""
     if min(rows, columns) < 1:
         raise LabError("a grid needs at least one row and one column")
     routers = rows * columns
@@ -42,8 +45,8 @@ def grid(rows: int, columns: int, *, delay: float = DELAY) -> Sketch:
     return _uniform(f"grid-{rows}x{columns}", routers, sorted(across + down), delay)
 
 
-def tree(routers: int, fanout: int = 2, *, delay: float = DELAY) -> Sketch:
-    """Filled level by level from r1."""
+def tree(routers: int, fanout: int = 2, *, delay: float = DELAY) -> RouterGraph:
+    """Generate a tree that is filled level by level from r1."""
     _check(routers, routers - 1)
     if fanout < 1:
         raise LabError("a tree's fan-out must be at least 1")
@@ -51,8 +54,10 @@ def tree(routers: int, fanout: int = 2, *, delay: float = DELAY) -> Sketch:
     return _uniform(f"tree-{routers}", routers, pairs, delay)
 
 
-def barabasi_albert(routers: int, links: int = 2, *, seed: int = 0, delay: float = DELAY) -> Sketch:
-    """Each new router brings this many links, to routers drawn in proportion to their degree."""
+def barabasi_albert(
+    routers: int, links: int = 2, *, seed: int = 0, delay: float = DELAY
+) -> RouterGraph:
+    """Generate a graph in which each new router links to `links` others, chosen by their degree."""
     _check(routers, (routers - links) * links, least=2)
     if not 1 <= links < routers:
         raise LabError(f"each of {routers} routers can bring from 1 to {routers - 1} links")
@@ -62,12 +67,13 @@ def barabasi_albert(routers: int, links: int = 2, *, seed: int = 0, delay: float
 
 def waxman(
     routers: int, degree: float = 4, *, alpha: float = ALPHA, seed: int = 0, delay: float = DELAY
-) -> Sketch:
-    """Routers scattered on a square, where a link's chance is exp(-length / (alpha * diagonal)).
+) -> RouterGraph:
+    """Generate routers in a square, linked with probability exp(-length / (alpha * diagonal)).
 
-    Waxman's other parameter only scales the number of links, which the mean degree fixes here. The
-    plain model is rarely connected at such degrees, so links that close a cycle are taken only
-    while enough are left to connect the rest. Delays go by length, and `delay` is their mean.
+    Waxman's other parameter only scales the number of links, which is fixed here by the mean
+    degree. The plain model is rarely connected at such degrees, so a link that closes a cycle is
+    accepted only while enough links remain to connect the rest. Delays are proportional to length,
+    and `delay` is their mean.
     """
     _check(routers, 0, least=2)
     least = 2 * (routers - 1) / routers
@@ -95,28 +101,34 @@ def waxman(
             break
     scale = delay / fmean(lengths.values())
     edges = [Edge(_name(a), _name(b), length * scale) for (a, b), length in sorted(lengths.items())]
-    return Sketch(f"waxman-{routers}", list(map(_name, range(routers))), edges)
+    return RouterGraph(f"waxman-{routers}", list(map(_name, range(routers))), edges)
 
 
 def _drawn(points: list[Point], reach: float, rng: Random) -> Iterator[Pair]:
-    """Pairs drawn by their chance. First appearances have one distribution, either way."""
+    """Yield random pairs, weighted by their link probability.
 
-    def chance(pair: Pair) -> float:
+    Small graphs sort all pairs, and large ones use rejection sampling. The order in which pairs
+    first appear has the same distribution with both methods.
+    """
+
+    def probability(pair: Pair) -> float:
         return exp(-dist(points[pair[0]], points[pair[1]]) / reach)
 
     count = len(points)
     if count <= _FEW_ROUTERS:
-        yield from sorted(combinations(range(count), 2), key=lambda p: rng.expovariate(chance(p)))
+        yield from sorted(
+            combinations(range(count), 2), key=lambda p: rng.expovariate(probability(p))
+        )
         return
     while True:
         pair = int(rng.random() * count), int(rng.random() * count)
-        if pair[0] < pair[1] and rng.random() < chance(pair):
+        if pair[0] < pair[1] and rng.random() < probability(pair):
             yield pair
 
 
-def _uniform(name: str, routers: int, pairs: Iterable[Pair], delay: float) -> Sketch:
+def _uniform(name: str, routers: int, pairs: Iterable[Pair], delay: float) -> RouterGraph:
     edges = [Edge(_name(one), _name(other), delay) for one, other in pairs]
-    return Sketch(name, list(map(_name, range(routers))), edges)
+    return RouterGraph(name, list(map(_name, range(routers))), edges)
 
 
 def _name(index: int) -> str:

@@ -1,4 +1,4 @@
-"""The `routers`, `hosts` and `links` of a lab file, added to a plan."""
+"""Reads the `routers`, `hosts` and `links` of a lab file, and adds them to a plan."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -30,6 +30,8 @@ class _Link(Shaping, frozen=True, kw_only=True):
 
 @dataclass(slots=True)
 class _Draft:
+    """A link that has been read, but not yet added to the plan."""
+
     path: KeyPath
     written: _Link
     members: list[Node]
@@ -38,7 +40,7 @@ class _Draft:
 def build(
     reader: Reader, plan: Plan, routers: Any, hosts: Any, links: Sequence[Any]
 ) -> dict[Node, dict[str, Any]]:
-    """Returns the routers' own `config`, for those that have one."""
+    """Add the nodes and links to the plan. Return the `config` of each router that has its own."""
     router_entries = list(_entries(reader, routers, "routers"))
     host_entries = list(_entries(reader, hosts, "hosts"))
     if not router_entries:
@@ -68,7 +70,10 @@ def _check_link_count(reader: Reader, count: int) -> None:
 
 
 def _entries(reader: Reader, data: Any, key: str) -> Iterator[tuple[Any, Any, KeyPath]]:
-    """The name, value and place of each node in a mapping, or in a list of names and mappings."""
+    """Yield each node's name, value and key path.
+
+    The input is a mapping, or a list of names and mappings.
+    """
     if isinstance(data, dict):
         yield from ((name, value, (key, name)) for name, value in data.items())
     elif isinstance(data, list):
@@ -101,7 +106,10 @@ def _draft(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> _Draft:
 def _attach_hosts(
     reader: Reader, plan: Plan, entries: list[tuple[Any, Any, KeyPath]], drafts: list[_Draft]
 ) -> None:
-    """A host is on the link that names it, on the LAN that it names, or on a link to its router."""
+    """Attach each host.
+
+    It goes on the link that lists it, the LAN that it names, or a link to its router.
+    """
     homes: dict[Node, _Draft] = {}
     for draft in drafts:
         for host in (member for member in draft.members if not member.is_router):

@@ -1,11 +1,11 @@
-"""A network with everything decided: nodes, links, addresses and each daemon's settings.
+"""The plan: a network's nodes, links, addresses and daemon settings, with every value decided.
 
-A plan is what a backend builds. Its shape is fixed once the lab starts. What a step can change
-(`Port.up`, `Port.impairment`, `Node.config`) is changed here first, and then the backend is told,
-so the plan always describes the network as it should be now.
+A backend builds the network from a plan. The nodes and links are fixed once the lab starts. A step
+can change `Port.up`, `Port.impairment` and `Node.config`. It changes them here first and then tells
+the backend, so the plan always describes the network as it should be now.
 
-Link n has the subnet 10.0.n.0/24 (10.1.0.0/24 follows 10.0.255.0/24), where its members are
-numbered from 1. Router n has the loopback address 10.255.0.n.
+Link n has the subnet 10.0.n.0/24 (10.1.0.0/24 follows 10.0.255.0/24), and its members are numbered
+from 1. Router n has the loopback address 10.255.0.n.
 """
 
 from __future__ import annotations
@@ -31,19 +31,19 @@ _LOOPBACKS = parse_address("10.255.0.0")
 
 
 class Impairment(Struct, frozen=True, kw_only=True):
-    """What happens to the packets that one port sends. On a LAN it happens once, for everyone."""
+    """The link properties for the packets that one port sends. A LAN applies them once for all."""
 
     delay: float = 0.0  # seconds
     jitter: float = 0.0  # the delay varies uniformly by this much either way, but keeps the order
     rate: float | None = None  # bits a second; None: unlimited
-    queue: int = 100  # packets that may wait for `rate`
+    queue: int = 100  # the length of the transmit queue, in packets
     loss: float = 0.0  # a fraction
     mtu: int = 1500
     cost: int = 1
 
 
 class Unicast(Struct, frozen=True, kw_only=True):
-    """Where unicast routes come from."""
+    """How unicast routes are computed."""
 
     igp: Literal["static", "ospf"] = "static"  # static: the lab computes and installs them
     metric: Metric = "cost"
@@ -57,9 +57,9 @@ class Node:
     name: str  # any text: never put it in a path, a shell or a device name
     number: int  # from 1, among the routers or among the hosts
     kind: Kind
-    slug: str  # unique, even without case; of [A-Za-z0-9_-] and short, so safe in a file name
+    slug: str  # a short name that is safe in a path; unique even if case is ignored
     domain: int | None = None
-    config: Config = field(default_factory=Config, repr=False)  # a router's, whatever its kind
+    config: Config = field(default_factory=Config, repr=False)  # for routers of any kind
     ports: list[Port] = field(default_factory=list, repr=False)
 
     @property
@@ -68,11 +68,11 @@ class Node:
 
     @property
     def address(self) -> Address:
-        """A router's loopback address (a /32 on `lo`), or a host's only one."""
+        """A router's loopback address (a /32 on `lo`), or the address of a host's interface."""
         return _LOOPBACKS + self.number if self.is_router else self.ports[0].address
 
     def port(self, name: str | None) -> Port | None:
-        """The port with this device name."""
+        """Return the port with this device name."""
         return next((port for port in self.ports if port.name == name), None)
 
 
@@ -83,14 +83,14 @@ class Port:
     node: Node
     link: Link
     name: str  # eth0, eth1, ...
-    index: int  # from 2; where a backend must make up an interface index
+    index: int  # the interface index, from 2, for a backend that has to assign one
     address: Address  # its subnet is the link's
     impairment: Impairment
     up: bool = True
 
     @property
     def running(self) -> bool:
-        """Up and with carrier: a point-to-point link needs both ends, a LAN does not."""
+        """Whether the port is up and has carrier. A point-to-point link needs both ends up."""
         return self.up and (self.link.is_lan or all(port.up for port in self.link.ports))
 
     @property
@@ -103,7 +103,7 @@ class Port:
 
     @property
     def crosses(self) -> bool:
-        """Whether it leads from one domain to another."""
+        """Whether the port leads to another domain."""
         own = self.node.domain
         return own is not None and any(p.node.domain not in (None, own) for p in self.link.ports)
 
@@ -131,6 +131,8 @@ class Link:
 
 
 class Plan:
+    """The nodes and links of a lab, with look-ups by address."""
+
     def __init__(self, name: str, unicast: Unicast | None = None) -> None:
         self.name = name  # any text
         self.unicast = unicast or Unicast()
@@ -164,7 +166,7 @@ class Plan:
         return link
 
     def link_at(self, address: Address) -> Link | None:
-        """The link whose subnet holds an address."""
+        """Return the link whose subnet contains an address."""
         number = address - _SUBNETS >> 8
         return self.links[number - 1] if 0 < number <= len(self.links) else None
 
@@ -173,14 +175,14 @@ class Plan:
         return link.ports[number - 1] if link and 0 < number <= len(link.ports) else None
 
     def node_at(self, address: Address) -> Node | None:
-        """The node that has an address, on a port or as its loopback."""
+        """Return the node that has an address, on a port or as its loopback."""
         if 0 < address - _LOOPBACKS <= len(self.routers):
             return self.routers[address - _LOOPBACKS - 1]
         port = self.port_at(address)
         return port.node if port else None
 
     def to_json(self) -> bytes:
-        """The plan as it is now, for `from_json` in another process."""
+        """Serialise the current plan, for `from_json` in another process."""
         nodes = [(n.name, n.kind, n.domain, n.config) for n in self.nodes.values()]
         links = [
             (link.name, [(port.node.name, port.impairment, port.up) for port in link.ports])
@@ -203,7 +205,7 @@ class Plan:
         return plan
 
     def __reduce__(self) -> tuple[Callable[[bytes], Plan], tuple[bytes]]:
-        # Pickle would follow the links from node to node until the stack ran out.
+        # Default pickling would recurse from node to node and overflow the stack.
         return Plan.from_json, (self.to_json(),)
 
 
@@ -216,6 +218,6 @@ class _Record(Struct):
 
 
 def slugify(name: str) -> str:
-    """A short ASCII likeness of a name. Two names can have the same one."""
+    """Return a short form of a name in [A-Za-z0-9_-]. Two names can have the same slug."""
     plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
     return re.sub(r"[^A-Za-z0-9_]+", "-", plain).strip("-")[:24] or "unnamed"

@@ -1,4 +1,4 @@
-"""What the lab knows of a router's links, as the settings that its extensions need."""
+"""Copies link rates and costs into the router settings that QoS and coordinated switching need."""
 
 from msgspec.structs import replace
 
@@ -6,11 +6,14 @@ from netns.topology.plan import Impairment, Node, Plan, Port
 from netns.topology.routing import weight
 from pimd.config.model import Config, InterfaceConfig
 
-_DEAREST = 65535
+_MAX_COST = 65535
 
 
 def routers_of(host: Node) -> list[Node]:
-    """Those on the host's link that can reserve. Only the one that serves it will."""
+    """Return the routers on the host's link that have QoS on.
+
+    Only the one that serves it reserves.
+    """
     nodes = (port.node for port in host.ports[0].peers)
     return [node for node in nodes if node.kind == "pimd" and node.config.qos.enabled]
 
@@ -20,7 +23,7 @@ def needs_links(config: Config) -> bool:
 
 
 def completed(plan: Plan, router: Node, config: Config) -> Config:
-    """With the domain, and each link's rate and cost, wherever the file has left those unsaid."""
+    """Fill in the domain, and each link's rate and cost, where the lab file does not set them."""
     if not (needs_links(config) and router.kind == "pimd"):
         return config
     interfaces = {
@@ -32,7 +35,7 @@ def completed(plan: Plan, router: Node, config: Config) -> Config:
 
 
 def follow(plan: Plan, port: Port, before: Impairment) -> bool:
-    """Bring a router's settings along with its port's. Says whether they changed."""
+    """Update a router's settings after its port has changed, and return whether they changed."""
     router, config = port.node, port.node.config
     if router.kind == "pimd" and needs_links(config):
         interface = _following(plan, port, config.interfaces[port.name], before)
@@ -43,9 +46,12 @@ def follow(plan: Plan, port: Port, before: Impairment) -> bool:
 def _following(
     plan: Plan, port: Port, interface: InterfaceConfig, before: Impairment
 ) -> InterfaceConfig:
-    """A setting that is not what the link had before was given by hand, and stays."""
+    """Copy the port's rate and cost.
+
+    A setting that differs from `before` is the user's, and stays.
+    """
     old_cost, cost = (
-        min(weight(each, plan.unicast.metric), _DEAREST) for each in (before, port.impairment)
+        min(weight(each, plan.unicast.metric), _MAX_COST) for each in (before, port.impairment)
     )
     if interface.reservable == before.rate:
         interface = replace(interface, reservable=port.impairment.rate)

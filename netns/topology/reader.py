@@ -1,6 +1,7 @@
-"""Turns what a person wrote into checked values, or into an error that says where it stands.
+"""Validates the user's input, and raises errors that say where the mistake is.
 
-A lab file's reader knows lines. The one for a script's or a command's arguments does not.
+The reader of a lab file adds line numbers. The reader of a script's or command's arguments has
+none.
 """
 
 import unicodedata
@@ -19,11 +20,13 @@ from pimd.config.schema import Locate, convert, nowhere
 Time = Annotated[float, Meta(ge=0, le=1e7, extra={"unit": "duration"})]
 
 LONGEST_NAME = 100
-_LISTED = 12  # names, when none is close to the one written
+_LISTED = 12  # the most choices to list when no name is similar to the one written
 _NOT_TEXT = ("Cc", "Cs", "Cn", "Zl", "Zp")  # Unicode's categories
 
 
 class Reader:
+    """Converts and checks values. Each `path` is the value's position in the input, for errors."""
+
     def __init__(self, locate: Locate = nowhere) -> None:
         self._locate = locate
 
@@ -35,7 +38,7 @@ class Reader:
 
     def unknown(self, name: str, what: str, known: Collection[str], path: KeyPath) -> NoReturn:
         choices = f"; choose from {', '.join(known)}" if 0 < len(known) <= _LISTED else ""
-        # Names are short, and two letters swapped in one leave little for `suggestion` to go by.
+        # `suggestion` misses two swapped letters in a short name, so look for those first.
         swapped = [other for other in known if sorted(other) == sorted(name)]
         hint = f"; did you mean {quoted(swapped[0])}?" if swapped else suggestion(name, known)
         self.fail(path, f"no {what} is named {quoted(name)}{hint or choices}")
@@ -53,7 +56,7 @@ class Reader:
             raise LabError(str(error)) from None
 
     def plain(self, data: Any) -> Any:
-        """Python's values as a file would give them: dicts, lists, text and None."""
+        """Convert Python values to what a lab file would give: dicts, lists, text and None."""
         if isinstance(data, Mapping):
             return {self.plain(str(key)): self.plain(value) for key, value in data.items()}
         if isinstance(data, list | tuple | range):
@@ -61,7 +64,7 @@ class Reader:
         return None if data is None else unicodedata.normalize("NFC", str(data))
 
     def name(self, written: Any, path: KeyPath) -> str:
-        """A new name."""
+        """Validate the name of a new node, link or lab."""
         if not isinstance(written, str) or not written.strip():
             self.fail(path, "expected a name")
         if len(written) > LONGEST_NAME:
@@ -71,7 +74,7 @@ class Reader:
         return written
 
     def names(self, written: Any, path: KeyPath) -> list[str]:
-        """A list of different names, or one alone."""
+        """Validate a list of distinct names, or a single name."""
         names = written if isinstance(written, list) else [written]
         seen: set[str] = set()
         for position, name in enumerate(names):
@@ -117,7 +120,7 @@ class Reader:
 
 
 def ports_towards(node: Node, name: str) -> list[Port]:
-    """By the link's name or its other end; else by a fellow member of a LAN, or the device."""
+    """Find a node's ports by link name or far end, else by another LAN member, else by device."""
     return (
         [port for port in node.ports if name in (port.link.name, port.leads_to)]
         or [port for port in node.ports if any(peer.node.name == name for peer in port.peers)]

@@ -1,11 +1,12 @@
-"""Shortest-path unicast routes, as a converged link-state protocol would have them.
+"""Computes shortest-path unicast routes, as a converged link-state protocol would.
 
-A `Routing` is a snapshot of which ports ran, and at what weight, when it was made. Routes are
-computed on demand, by one Dijkstra search backwards from each destination that is asked about. PIM
-asks only about sources and RPs, so a large network needs few searches.
+A `Routing` is a snapshot of the running ports and their weights. Routes are computed on demand,
+with one Dijkstra search backwards from each destination that is looked up. PIM looks up only
+sources and RPs, so a large network needs few searches.
 
-A port's weight counts for the packets that it sends. Of equal paths, the one through the neighbour
-that comes first in the lab file wins, then the one over the earlier link. Hosts never forward.
+A port's weight applies to the packets that it sends. Among equal paths, the one through the
+neighbour that is listed first in the lab file wins, and then the one over the earlier link. Hosts
+never forward.
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,9 @@ from typing import NamedTuple
 from netns.topology.plan import Impairment, Metric, Node, Plan, Port
 from pimd.wire.address import EVERYTHING, Address, Prefix
 
-BORDER = 10_000_000  # added to a link between domains: routes cross as few as they can, as BGP's do
+# Added to the weight of a link between domains, so that routes cross as few domains as possible, as
+# in BGP.
+BORDER = 10_000_000
 
 
 class Route(NamedTuple):
@@ -26,7 +29,7 @@ class Route(NamedTuple):
 
 
 def weight(impairment: Impairment, metric: Metric) -> int:
-    """At least 1. Delay is counted in units of 10 µs, so that OSPF's 16 bits can hold it."""
+    """Return a port's weight, at least 1. Delay is in units of 10 µs, to fit OSPF's 16 bits."""
     match metric:
         case "hops":
             return 1
@@ -59,7 +62,10 @@ class Routing:
         self._searches: dict[Prefix, dict[Node, Route]] = {}
 
     def lookup(self, node: Node, address: Address) -> Route | None:
-        """A node's best route to an address. None if there is none, or for its own loopback."""
+        """Return a node's best route to an address.
+
+        It is None if unreachable or its own loopback.
+        """
         if not node.is_router:
             port = node.ports[0]
             if port in self._weights and port.link.subnet.covers(address):
@@ -71,7 +77,10 @@ class Routing:
         return self._towards(link.subnet if link else Prefix.of(address)).get(node)
 
     def table(self, node: Node) -> Iterator[Route]:
-        """The routes to install in a node: all that have a gateway. A host has only a default."""
+        """Return the routes to install in a node: those with a gateway.
+
+        A host has only a default.
+        """
         if node.is_router:
             prefixes = [Prefix.of(router.address) for router in self._plan.routers]
             prefixes += [link.subnet for link in self._plan.links]

@@ -1,7 +1,7 @@
-"""Each router's daemon settings: the lab's own, then the file's `config`, then the router's.
+"""Computes each router's daemon settings: the lab's defaults, the file's `config`, then its own.
 
-They are written as in the daemon's file, with two comforts. A node's name stands for its address,
-and an interface goes by the name of the neighbour or link that it leads to.
+Settings are written as in the daemon's file, with two conveniences. A node's name can replace its
+address, and an interface is named after the neighbour or link that it leads to.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,7 +21,7 @@ from pimd.wire.address import format_address
 
 Data = dict[str, Any]
 
-# At the RFCs' values a lab would be ready after 5 s, or with a BSR after a minute or more.
+# With the RFCs' timers a lab would need 5 s to be ready, or a minute or more with a BSR.
 _QUICK_START: Data = {"timers": {"triggered_hello_delay": "100ms"}}
 _QUICK_BSR: Data = {"timers": {"bootstrap_period": "2s", "candidate_rp_period": "2s"}}
 _ROLES = ("candidate_rp", "candidate_bsr")  # at the router's loopback, unless it names an address
@@ -62,7 +62,7 @@ def assign(
         if not any(ports_towards(router, name) for router in plan.routers):
             known = [*plan.nodes, *(link.name for link in plan.links)]
             reader.unknown(name, "node or link", known, ("config", "interfaces", name))
-    plain: Config | None = None  # most routers have the same, but for their interfaces' names
+    plain: Config | None = None  # most routers differ only in the names of their interfaces
     for router in plan.routers:
         here = {name: value for name, value in shared.items() if ports_towards(router, name)}
         special = here or router in own or router in roles or common.keys() & _ROLES
@@ -91,7 +91,7 @@ def assign(
 def changed(
     plan: Plan, router: Node, changes: Data, reader: Reader | None = None, path: KeyPath = ()
 ) -> Config:
-    """A router's settings with some of them changed."""
+    """Return a router's settings with some of them changed."""
     reader = reader or Reader()
     layer = _resolved(reader, plan, router, changes, path)
     config = _config(reader, router, _merged(to_data(router.config), layer), path)
@@ -99,7 +99,7 @@ def changed(
 
 
 def _recovery_timer(plan: Plan) -> Data:
-    """Five times the mean delay between routers, as the paper on tree recovery advises."""
+    """Set the timer to five times the mean delay between routers, as the recovery paper advises."""
     delays = [
         port.impairment.delay
         for router in plan.routers
@@ -119,7 +119,10 @@ def _config(reader: Reader, router: Node, data: Data, path: KeyPath) -> Config:
 
 
 def _bsr_roles(reader: Reader, plan: Plan, rp: Any, bsr: Any) -> dict[Node, Data]:
-    """Candidate RPs are candidate BSRs too, unless `bsr` names others. The first is preferred."""
+    """Assign the BSR roles. Candidate RPs are candidate BSRs too, unless `bsr` names others.
+
+    The first candidate BSR has the highest priority.
+    """
 
     def routers(written: Any, key: str) -> list[Node]:
         names = reader.names(written, (key,))
@@ -136,7 +139,7 @@ def _bsr_roles(reader: Reader, plan: Plan, rp: Any, bsr: Any) -> dict[Node, Data
 def _domain_roles(
     reader: Reader, plan: Plan, elected: dict[Node, Data], rp: Any, roots: Data
 ) -> dict[Node, Data]:
-    """A domain elects its RP only if several of its routers are named."""
+    """Assign the roles in each domain. A domain elects its RP only if it has several candidates."""
     named = [router for router, role in elected.items() if "candidate_rp" in role]
     if rp is not None and not isinstance(rp, list):
         named = [reader.router(plan, rp, ("rp",))]
@@ -145,7 +148,7 @@ def _domain_roles(
 
 
 def _merged(old: Data, new: Data) -> Data:
-    """Tables are merged key by key. Anything else is replaced, or removed by None."""
+    """Merge tables key by key. Any other value replaces the old one, and None removes it."""
     merged = dict(old)
     for key, value in new.items():
         if value is None:
@@ -158,7 +161,10 @@ def _merged(old: Data, new: Data) -> Data:
 
 
 def _resolved(reader: Reader, plan: Plan, router: Node, data: Data, path: KeyPath) -> Data:
-    """The same settings in the daemon's own terms. What is malformed is left for its schema."""
+    """Replace node and link names with addresses and devices.
+
+    The schema reports malformed values.
+    """
 
     def address(value: Any) -> Any:
         node = plan.nodes.get(value) if isinstance(value, str) else None
@@ -194,7 +200,7 @@ def _resolved(reader: Reader, plan: Plan, router: Node, data: Data, path: KeyPat
         where = (*path, "interfaces", name)
         for port in ports_towards(router, name) or [reader.port(router, name, where)]:
             table = walk("", _table(reader, value, where), port)
-            # Checked here, where an error can still be given the name that the file uses.
+            # Validate here, where an error can still use the interface name from the lab file.
             reader.convert(_merged({}, table), InterfaceConfig, where)
             interfaces[port.name] = interfaces.get(port.name, {}) | table
     return resolved

@@ -1,6 +1,6 @@
-"""A link's impairments as people write them: one value for all directions, or a list.
+"""Reads a link's impairments, each written as one value for all directions or as a list.
 
-A list has a value for each member in the order written, for the packets that this member sends.
+A list has one value for each member, in the order written, for the packets that this member sends.
 """
 
 from typing import Annotated, Any
@@ -32,7 +32,7 @@ class Shaping(Struct, frozen=True, kw_only=True):
     cost: Any = None
 
     def read(self, reader: Reader, members: int, path: KeyPath) -> list[dict[str, Any]]:
-        """For each member, the fields of `Impairment` that were given."""
+        """Return, for each member, the fields of `Impairment` that were given."""
         changes: list[dict[str, Any]] = [{} for _ in range(members)]
         for key in _TYPES:
             written = getattr(self, key)

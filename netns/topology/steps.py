@@ -1,6 +1,6 @@
-"""The steps of a lab. One key of a step says what it does, and to whom.
+"""The steps of a lab file. In each step, one key names the action and the node or link it acts on.
 
-`read` checks a step against the plan, so that taking it cannot fail for a reason in the file.
+`read` checks a step against the plan, so that a mistake in the file cannot make it fail later.
 """
 
 from math import ceil
@@ -8,7 +8,6 @@ from typing import Annotated, Any, Literal, TypeAlias
 
 from msgspec import Meta, Struct, field
 
-from netns import traffic
 from netns.topology.plan import Link, Plan, Port
 from netns.topology.qos import routers_of
 from netns.topology.reader import Reader, Time
@@ -18,6 +17,9 @@ from pimd.config.errors import KeyPath
 from pimd.config.model import Bandwidth, Delay, Fraction, Group
 from pimd.wire.address import is_routable_group
 
+DEFAULT_PORT = 5004  # RTP's (RFC 3551 8)
+MIN_SIZE = 60  # bytes: the IP, UDP and RTP headers, and the lab's own header after them
+MAX_SIZE = 65535
 MAX_PPS = 1e6
 MAX_COUNT = 100_000_000
 
@@ -36,7 +38,7 @@ class Join(_Timed, frozen=True, kw_only=True):
     host: str = field(name="join")
     group: Group
     source: str | None = None
-    port: _UdpPort = traffic.PORT
+    port: _UdpPort = DEFAULT_PORT
     reserve: Bandwidth | None = None
     max_delay: Delay | None = None
     min_rate: Bandwidth | None = None
@@ -53,10 +55,10 @@ class Send(_Timed, frozen=True, kw_only=True):
     host: str = field(name="send")
     group: Group | None = None
     to: str | None = None
-    port: _UdpPort = traffic.PORT
+    port: _UdpPort = DEFAULT_PORT
     pps: Annotated[float, Meta(ge=0.001, le=MAX_PPS)] | None = None
     rate: Annotated[float, Meta(ge=1, extra={"unit": "rate"})] | None = None
-    size: Annotated[int, Meta(ge=traffic.MIN_SIZE, le=traffic.MAX_SIZE)] = 320
+    size: Annotated[int, Meta(ge=MIN_SIZE, le=MAX_SIZE)] = 320
     duration: Time | None = field(name="for", default=None)
     count: Annotated[int, Meta(ge=1, le=MAX_COUNT)] | None = None
     rtp: bool = True
@@ -65,7 +67,7 @@ class Send(_Timed, frozen=True, kw_only=True):
 
     @property
     def pace(self) -> float:
-        """Packets a second."""
+        """The rate in packets a second."""
         return self.rate / (8 * self.size) if self.rate else self.pps or 100.0
 
     @property
@@ -75,20 +77,6 @@ class Send(_Timed, frozen=True, kw_only=True):
     @property
     def length(self) -> float:
         return self.duration or (self.count or 0) / self.pace
-
-    def stream(self, plan: Plan, serial: int) -> traffic.Stream:
-        return traffic.Stream(
-            id=serial,
-            host=self.host,
-            destination=self.group or plan.nodes[str(self.to)].address,
-            port=self.port,
-            pps=self.pace,
-            size=self.size,
-            count=self.packets,
-            rtp=self.rtp,
-            ttl=self.ttl,
-            df=self.df,
-        )
 
 
 class ChangeLink(_Timed, frozen=True, kw_only=True):
@@ -182,7 +170,7 @@ def read(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> Step:
 
 
 def find_ports(reader: Reader, plan: Plan, written: Any, path: KeyPath) -> list[Port]:
-    """The ports meant by a link's name, by its ends, or by some members of a LAN and its name."""
+    """Find ports by a link's name, by its ends, or by a LAN's name and some of its members."""
     names = reader.names(written, path)
     links = {link.name: link for link in plan.links}
     for position, name in enumerate(names):

@@ -1,4 +1,4 @@
-"""`scripts/bench NAME...`: prints figures beside their targets, and exits 1 if one is missed."""
+"""`scripts/bench NAME...` prints measurements beside their targets. It exits 1 if one is missed."""
 
 import argparse
 import os

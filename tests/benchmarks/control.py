@@ -1,4 +1,4 @@
-"""The daemon beside FRR's: one after the other, several times, on the same stand."""
+"""Compares the control plane of pimd with FRR's. They run in turn on the same testbed."""
 
 import os
 import time
@@ -7,14 +7,22 @@ from statistics import median
 
 from netns import LabError
 from tests.benchmarks.figures import Figure
-from tests.benchmarks.stand import LONE, MANY, Stand, flows, join_frames, report_frames, wait_for
+from tests.benchmarks.testbed import (
+    LONE,
+    MANY,
+    Testbed,
+    flows,
+    join_frames,
+    report_frames,
+    wait_for,
+)
 
 FLOWS = 10_000
 ROUNDS = 3
 SINGLES = 100
 PROBES = 4  # flows that are watched while the router works
 
-# By guest: the least that our rate may be of FRR's, and the most that our time may be.
+# The targets for each guest: the lowest ratio of pimd's rate to FRR's, and the highest of times.
 _LEAST = {"uml": {"joins": 5, "move": 3, "igmp": 3}, "qemu": {"joins": 1}}
 _MOST = {"uml": {"new": 1, "known": 1}}
 _RATES = {"joins": "(S,G) Joins", "move": "flows moved by a route", "igmp": "IGMPv3 joins"}
@@ -48,78 +56,78 @@ def frr():
     yield Figure("pimd, the second over the first", ours["among"] / ours["alone"], "", most=2)
     yield from both("idle", "memory, idle", "MB", 1e-6)
     yield from both("route", "memory, a route", "KB", 1e-3)
-    share = max(max(seen["stand"]) for seen in runs.values())
-    yield Figure("the stand's own share of a timed run, at most", 100 * share, "%", most=25)
+    share = max(max(seen["testbed"]) for seen in runs.values())
+    yield Figure("the testbed's own share of a timed run, at most", 100 * share, "%", most=25)
 
 
 def _round(kind):
     many, lone = flows(FLOWS), flows(1, first=FLOWS, subnet=LONE)
-    with Stand(kind) as stand:
-        yield "idle", stand.memory()
-        _single(stand, lambda: stand.send(join_frames(lone)), lone[0], 1)
-        yield "alone", _moves(stand, lone[0])
-        before, frames = stand.memory(), join_frames(many)
-        yield from _bulk("joins", stand, lambda: stand.send(frames), many, 1)
-        yield "route", (stand.memory() - before) / FLOWS
-        yield "among", _moves(stand, lone[0])
-        yield from _bulk("move", stand, lambda: stand.route(MANY, 2), many, 2)
-    with Stand(kind) as stand:
+    with Testbed(kind) as testbed:
+        yield "idle", testbed.memory()
+        _single(testbed, lambda: testbed.send(join_frames(lone)), lone[0], 1)
+        yield "alone", _moves(testbed, lone[0])
+        before, frames = testbed.memory(), join_frames(many)
+        yield from _bulk("joins", testbed, lambda: testbed.send(frames), many, 1)
+        yield "route", (testbed.memory() - before) / FLOWS
+        yield "among", _moves(testbed, lone[0])
+        yield from _bulk("move", testbed, lambda: testbed.route(MANY, 2), many, 2)
+    with Testbed(kind) as testbed:
         new = flows(SINGLES, first=FLOWS)
-        yield "new", _singles(stand, new)
+        yield "new", _singles(testbed, new)
         # No route has to be looked up for a source that is joined already.
-        yield "known", _singles(stand, [(source, group + SINGLES) for source, group in new])
+        yield "known", _singles(testbed, [(source, group + SINGLES) for source, group in new])
         frames = report_frames(many)
-        yield from _bulk("igmp", stand, lambda: stand.send(frames), many, 1)
+        yield from _bulk("igmp", testbed, lambda: testbed.send(frames), many, 1)
 
 
-def _bulk(name, stand, cause, wanted, wire):
-    """Until every flow is joined on the wire, and is in the kernel's table from there."""
+def _bulk(name, testbed, cause, wanted, wire):
+    """Time a change until every flow is joined on the link and is in the kernel's table."""
     probes = wanted[:: -len(wanted) // PROBES]
-    stand.joins(wire)
+    testbed.joins(wire)
     start, spent = time.time(), time.process_time()
     cause()
     for flow in probes:
-        wait_for(lambda flow=flow: stand.has(flow, wire), f"{stand.kind}'s routes")
+        wait_for(lambda flow=flow: testbed.has(flow, wire), f"{testbed.kind}'s routes")
     end, spent = time.time(), time.process_time() - spent
-    yield "stand", spent / (end - start)
-    joined = _await_joins(stand, wanted, wire)
-    if not stand.has_all(wanted, wire):
-        wait_for(lambda: stand.has_all(wanted, wire), f"{stand.kind}'s last routes", pause=0.5)
+    yield "testbed", spent / (end - start)
+    joined = _await_joins(testbed, wanted, wire)
+    if not testbed.has_all(wanted, wire):
+        wait_for(lambda: testbed.has_all(wanted, wire), f"{testbed.kind}'s last routes", pause=0.5)
         end = time.time()
     yield name, len(wanted) / (max(end, joined) - start)
 
 
-def _single(stand, cause, flow, wire):
-    stand.joins(wire)
+def _single(testbed, cause, flow, wire):
+    testbed.joins(wire)
     start = time.time()
     cause()
-    took = _await_joins(stand, [flow], wire) - start
-    wait_for(lambda: stand.has(flow, wire), f"{stand.kind}'s route")
+    took = _await_joins(testbed, [flow], wire) - start
+    wait_for(lambda: testbed.has(flow, wire), f"{testbed.kind}'s route")
     if took <= 0:
         raise LabError("the clock has been set back")
     return took
 
 
-def _singles(stand, wanted):
+def _singles(testbed, wanted):
     frames = {flow: join_frames([flow]) for flow in wanted}
-    return median(_single(stand, lambda f=f: stand.send(frames[f]), f, 1) for f in wanted)
+    return median(_single(testbed, lambda f=f: testbed.send(frames[f]), f, 1) for f in wanted)
 
 
-def _moves(stand, flow):
+def _moves(testbed, flow):
     return median(
-        _single(stand, lambda wire=wire: stand.route(LONE, wire), flow, wire)
+        _single(testbed, lambda wire=wire: testbed.route(LONE, wire), flow, wire)
         for wire in (2, 1) * 10
     )
 
 
-def _await_joins(stand, wanted, wire):
-    """When the last of these flows was joined."""
+def _await_joins(testbed, wanted, wire):
+    """Return the time at which the last of these flows was joined."""
     joined = {}
 
     def complete():
         time.sleep(0.05)
-        joined.update(stand.joins(wire) | joined)
+        joined.update(testbed.joins(wire) | joined)
         return all(flow in joined for flow in wanted)
 
-    wait_for(complete, f"{stand.kind}'s Joins")
+    wait_for(complete, f"{testbed.kind}'s Joins")
     return max(joined[flow] for flow in wanted)

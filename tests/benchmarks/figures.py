@@ -1,4 +1,4 @@
-"""What a benchmark yields."""
+"""The measurement that a benchmark yields."""
 
 from math import inf
 from typing import NamedTuple

@@ -1,7 +1,8 @@
-"""Packets a second through the kernel's planes, on one processor.
+"""Measures the packets a second that the kernel's forwarding planes handle on one processor.
 
-The sender and the router share that processor, as a driver and the router would. So that the
-sender does not blur the ratios, its own time, taken with frames that nothing accepts, is left out.
+The sender and the router share that processor, as a driver and the router would. The sender's own
+time is measured with frames that nothing accepts, and is subtracted so that it does not distort the
+ratios.
 """
 
 import ctypes
@@ -21,7 +22,7 @@ from pimd.forwarding.linkcast.plane import LinkcastPlane
 from pimd.wire import linkcast
 from pimd.wire.linkcast import Branch, Coding
 from tests.benchmarks.figures import Figure
-from tests.benchmarks.stand import frame
+from tests.benchmarks.testbed import frame
 from tests.forwarding.rig import MARKER, G, S, namespace, udp, wires
 
 SIZE = 320
@@ -49,7 +50,7 @@ def programs():
 
 
 def _compare(case, contenders, oifs, targets):
-    """The contenders take short turns. Each ratio is the median of those of the rounds."""
+    """Measure the contenders in short alternating turns. Each ratio is the median of the rounds."""
     with ExitStack() as stack:
         floods = {name: stack.enter_context(each) for name, each in contenders.items()}
         idle = stack.enter_context(_nothing())
@@ -87,7 +88,7 @@ class _Flood:
         self._send = ctypes.CDLL(None).sendmmsg
 
     def turn(self, copies):
-        """Seconds for a packet. Each must come out `copies` times."""
+        """Return the seconds that one packet takes. Each packet must come out `copies` times."""
         self._tick()
         sent, before, start = 0, self._arrived(), time.perf_counter()
         while (took := time.perf_counter() - start) < TURN:

@@ -1,4 +1,4 @@
-"""Benchmarks in namespaces."""
+"""Measures a live lab's start-up time and the accuracy of its links."""
 
 import time
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 from netns import Lab
 from netns.topology import generators
 from netns.topology.importing import import_file
-from netns.topology.sketch import GROUP
+from netns.topology.router_graph import GROUP
 from tests.benchmarks.figures import Figure
 
 GEANT = Path(__file__).parents[3] / "shared" / "topologies" / "Geant2012.graphml"
@@ -14,11 +14,13 @@ GEANT = Path(__file__).parents[3] / "shared" / "topologies" / "Geant2012.graphml
 
 def ready():
     """40 routers in namespaces, from nothing until they are neighbours and know the RP."""
-    sketch = import_file(GEANT) if GEANT.exists() else generators.waxman(40, degree=3)
+    topology = import_file(GEANT) if GEANT.exists() else generators.waxman(40, degree=3)
     start = time.monotonic()
-    with Lab(sketch.lab(receivers=5)) as net:
+    with Lab(topology.lab(receivers=5)) as net:
         elapsed = time.monotonic() - start
-        yield Figure(f"{sketch.name}, {len(sketch.edges)} links: ready in", elapsed, "s", most=20)
+        yield Figure(
+            f"{topology.name}, {len(topology.edges)} links: ready in", elapsed, "s", most=20
+        )
         flows = net.play().flows
         yield Figure("receivers then served", sum(f.received > 0 for f in flows), "", least=5)
         start = time.monotonic()

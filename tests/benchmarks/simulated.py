@@ -13,7 +13,7 @@ from pathlib import Path
 
 from netns import Lab, LabError
 from netns.topology import generators
-from netns.topology.sketch import to_yaml
+from netns.topology.router_graph import to_yaml
 from tests.benchmarks.figures import Figure
 
 REPEATS = 3

@@ -6,7 +6,7 @@ from statistics import median
 
 from pimd.wire import pim
 from tests.benchmarks.figures import Figure
-from tests.benchmarks.stand import Stand, flows, join_frames, wait_for
+from tests.benchmarks.testbed import Testbed, flows, join_frames, wait_for
 
 SMALL, LARGE = 10_000, 100_000
 ROUNDS = 3
@@ -19,55 +19,55 @@ def table():
     times = {SMALL: [], LARGE: []}
     for _ in range(ROUNDS):
         for size, taken in times.items():
-            with Stand("pimd") as stand:
-                idle = stand.memory()
-                taken.append(_fill(stand, flows(size)))
+            with Testbed("pimd") as testbed:
+                idle = testbed.memory()
+                taken.append(_fill(testbed, flows(size)))
     small, large = map(median, times.values())
     yield Figure(f"{SMALL:,} routes", small, "s")
     yield Figure(f"{LARGE:,} routes", large, "s")
     yield Figure("the second over the first", large / small, "", most=12)
     yield Figure("memory, idle", idle / 1e6, "MB", most=45)
-    with Stand("pimd", HELLOS) as stand:
+    with Testbed("pimd", HELLOS) as testbed:
         wanted = flows(LARGE)
-        _fill(stand, wanted)
-        yield from _hold(stand, wanted)
-        yield Figure("memory, a route", (stand.memory() - idle) / LARGE / 1e3, "KB", most=2)
-        yield from _show(stand)
+        _fill(testbed, wanted)
+        yield from _hold(testbed, wanted)
+        yield Figure("memory, a route", (testbed.memory() - idle) / LARGE / 1e3, "KB", most=2)
+        yield from _show(testbed)
 
 
-def _fill(stand, wanted):
+def _fill(testbed, wanted):
     """The daemon programs the kernel before it sends a Join, and is asked only afterwards."""
     frames, joined = join_frames(wanted), {}
     start = time.time()
-    stand.send(frames)
-    stand.await_rest()
-    wait_for(lambda: joined.update(stand.joins(1)) or joined.keys() >= set(wanted), "the Joins")
-    assert len(stand.show("forwarding")) > len(wanted)
+    testbed.send(frames)
+    testbed.wait_until_idle()
+    wait_for(lambda: joined.update(testbed.joins(1)) or joined.keys() >= set(wanted), "the Joins")
+    assert len(testbed.show("forwarding")) > len(wanted)
     return max(joined.values()) - start
 
 
-def _hold(stand, wanted):
+def _hold(testbed, wanted):
     frames, refreshed = join_frames(wanted), []
-    start, spent = time.monotonic(), stand.processor_time()
+    start, spent = time.monotonic(), testbed.processor_time()
     for period in range(1, PERIODS + 1):
         time.sleep(start + period * PERIOD - PERIOD / 2 - time.monotonic())
-        stand.send(frames)
+        testbed.send(frames)
         time.sleep(start + period * PERIOD - time.monotonic())
-        refreshed.append(len(stand.joins(1).keys() & wanted))
-    share = (stand.processor_time() - spent) / (time.monotonic() - start)
+        refreshed.append(len(testbed.joins(1).keys() & wanted))
+    share = (testbed.processor_time() - spent) / (time.monotonic() - start)
     yield Figure(f"of a core, over {PERIODS} refresh periods", 100 * share, "%", most=10)
     yield Figure("routes not refreshed upstream, in the worst", LARGE - min(refreshed), "", most=0)
-    yield Figure("routes lost", LARGE + 1 - stand.show("status")["routes"], "", most=0)
-    lasting = sum(row["uptime"] >= PERIODS * PERIOD for row in stand.show("neighbors"))
+    yield Figure("routes lost", LARGE + 1 - testbed.show("status")["routes"], "", most=0)
+    lasting = sum(row["uptime"] >= PERIODS * PERIOD for row in testbed.show("neighbors"))
     yield Figure("neighbours lost", 3 - lasting, "", most=0)
 
 
-def _show(stand):
-    list(stand.heard(2))
+def _show(testbed):
+    list(testbed.heard(2))
     start = time.time()
-    assert len(stand.show("routes")) > LARGE
+    assert len(testbed.show("routes")) > LARGE
     end = time.time()
-    hellos = [when for when, message in stand.heard(2) if isinstance(message, pim.Hello)]
+    hellos = [when for when, message in testbed.heard(2) if isinstance(message, pim.Hello)]
     gap = max(later - earlier for earlier, later in pairwise([start, *hellos, end]))
     yield Figure("`show routes`", end - start, "s")
     yield Figure("longest gap meanwhile, between Hellos due every second", gap, "s", most=1.25)

@@ -1,4 +1,4 @@
-"""Seeded chaos in the simulator: `python -m tests.chaos --seeds 1000`, or `--explain SEED`."""
+"""Runs chaos tests in the simulator: `python -m tests.chaos --seeds 1000`, or `--explain SEED`."""
 
 import argparse
 import sys
@@ -7,9 +7,9 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 from netns import Lab
-from netns.topology.sketch import to_yaml
+from netns.topology.router_graph import to_yaml
 from tests.chaos import checks, run, scenario, together
-from tests.chaos.storm import Storm
+from tests.chaos.faults import FaultInjector
 
 
 def attempt(make, seed):
@@ -23,18 +23,18 @@ def attempt(make, seed):
 
 
 def explain(make, seed, out):
-    """Print the lab and the storm, and on a failure every router's state at that moment."""
-    plot = make(seed)
-    print(to_yaml(plot.lab))
-    with Lab(plot.lab, sim=True, seed=seed, out=out) as net:
-        storm = Storm(net, plot, seed)
+    """Print a seed's lab and faults. On a failure, also print every router's state."""
+    case = make(seed)
+    print(to_yaml(case.lab))
+    with Lab(case.lab, sim=True, seed=seed, out=out) as net:
+        injector = FaultInjector(net, case, seed)
         try:
-            run.weather(storm)
+            run.run_all_phases(injector)
         except run.Failed as failure:
-            print(*storm.log, *checks.state(net), sep="\n")
+            print(*injector.log, *checks.state(net), sep="\n")
             print(f"{net.now:9.3f} {failure}")
             return 1
-    print(*storm.log, "passed", sep="\n")
+    print(*injector.log, "passed", sep="\n")
     return 0
 
 
@@ -43,7 +43,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=1000, help="how many (default: 1000)")
     parser.add_argument("--first", type=int, default=0, help="the first of them (default: 0)")
     parser.add_argument("--jobs", type=int, help="processes (default: one a core)")
-    parser.add_argument("--explain", type=int, metavar="SEED", help="tell the story of one seed")
+    parser.add_argument("--explain", type=int, metavar="SEED", help="show what happens in one seed")
     parser.add_argument("--out", metavar="DIR", help="with --explain: keep logs and a capture")
     parser.add_argument("--together", action="store_true", help="with every extension on")
     args = parser.parse_args()

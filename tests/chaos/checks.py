@@ -1,10 +1,10 @@
-"""What must hold in a network that has been left in peace. Each check returns its complaints."""
+"""The invariants of a network that has had time to recover. Each check returns the violations."""
 
 from collections import Counter, defaultdict
 
 import networkx as nx
 
-from netns.backend import LINKCAST
+from netns.run.backend import LINKCAST
 from pimd.wire.address import parse_address
 
 # The topics that hold state for a group, and when a router has each.
@@ -26,7 +26,7 @@ def running(net):
 
 
 def tables(net):
-    """Every forwarding entry, by router, source and group. Linkcast's are set apart by name."""
+    """Return every forwarding entry by router, source and group. Linkcast's get a name suffix."""
     return {
         (router.name + _side(entry), entry["source"], entry["group"]): entry | {"node": router}
         for router in net.plan.routers
@@ -41,19 +41,19 @@ def _side(entry):
 
 
 def not_served_once(net, flows, since):
-    complaints = []
+    violations = []
     for source, group, receiver in flows:
         flow = net.flow(receiver, group, source, since=since)
         if not flow.sent or flow.lost or flow.duplicates:
-            complaints.append(
+            violations.append(
                 f"{receiver} got {flow.received} of {flow.sent} packets from {source} to {group}, "
                 f"and {flow.duplicates} duplicates"
             )
-    return complaints
+    return violations
 
 
 def loops(net):
-    """Links that feed each other through the forwarding tables, whether or not packets circle."""
+    """Find cycles of links in the forwarding tables, whether or not packets are looping."""
     graphs = {}
     for (_, source, group), entry in tables(net).items():
         port = entry["node"].port
@@ -69,7 +69,7 @@ def loops(net):
 
 
 def echoes(before, after, most):
-    """Routers that accepted more packets than were sent: duplicates that no receiver sees."""
+    """Find routers that accepted more packets than were sent: duplicates that no receiver sees."""
     grown = {key: after[key]["packets"] - before[key]["packets"] for key in after if key in before}
     return [
         f"{router} accepted {count} packets of ({source}, {group}), where {most} were sent at most"
@@ -79,30 +79,30 @@ def echoes(before, after, most):
 
 
 def out_of_step(net):
-    """Differences between what each daemon believes that it has installed, and its plane."""
+    """Find differences between the entries that each daemon reports and its forwarding plane."""
 
     def entries(rows):
         return {(r["source"], r["group"], r["iif"], tuple(sorted(r["oifs"]))) for r in rows}
 
-    complaints = []
+    violations = []
     for router in running(net):
         believed = entries(row for row in net.show(router, "routes") if row["installed"])
         real = entries(row for row in net.show(router, "forwarding") if not _side(row))
-        complaints += [f"{router}'s plane lacks {entry}" for entry in sorted(believed - real)]
-        complaints += [f"{router}'s daemon knows nothing of {e}" for e in sorted(real - believed)]
-    return complaints
+        violations += [f"{router}'s plane lacks {entry}" for entry in sorted(believed - real)]
+        violations += [f"{router}'s daemon knows nothing of {e}" for e in sorted(real - believed)]
+    return violations
 
 
 def still_forwarding(net):
-    """With no members, a source that goes on is heard on its own link and no further.
+    """Find routers that forward a source beyond its own link although the group has no members.
 
-    BGMP carries another domain's sources to the root all the same, which in these labs is domain 1.
+    BGMP still carries other domains' sources to the root domain, which is domain 1 in these labs.
     """
 
     def bound_for_root(source, group):
         own = net.plan.link_at(parse_address(source)).ports
-        abroad = any(port.node.domain not in (None, 1) for port in own)
-        return abroad and not net.plan.routers[0].config.is_ssm(parse_address(group))
+        external = any(port.node.domain not in (None, 1) for port in own)
+        return external and not net.plan.routers[0].config.is_ssm(parse_address(group))
 
     return [
         f"{router} still forwards ({source}, {group}) to {', '.join(entry['oifs'])}"
@@ -113,8 +113,8 @@ def still_forwarding(net):
 
 
 def overbooked(net):
-    """Receivers that share a link share one booking, the largest."""
-    complaints = []
+    """Find links with more reserved than their rate. A flow counts with its largest reservation."""
+    violations = []
     for router in (net.plan.nodes[name] for name in running(net)):
         largest = Counter()
         for row in net.show(router.name, "reservations") if router.config.qos.enabled else ():
@@ -124,12 +124,12 @@ def overbooked(net):
         for port in router.ports:
             total = sum(rate for key, rate in largest.items() if key[0] == port.name)
             if total > (port.impairment.rate or total):
-                complaints.append(f"{router.name} has booked {total} bit/s on {port.link.name}")
-    return complaints
+                violations.append(f"{router.name} has booked {total} bit/s on {port.link.name}")
+    return violations
 
 
 def several_rps(net):
-    """Among the routers of one domain that are on a group's shared tree, or register for it."""
+    """Find groups with several RPs among one domain's routers that are joined or registering."""
     rps = defaultdict(set)
     for router in running(net):
         for row in net.show(router, "routes"):
@@ -139,11 +139,11 @@ def several_rps(net):
 
 
 def leftovers(net):
-    complaints = [f"{router} keeps an entry for ({s}, {g})" for router, s, g in tables(net)]
+    violations = [f"{router} keeps an entry for ({s}, {g})" for router, s, g in tables(net)]
     for router in running(net):
         for topic in topics(net, router):
-            complaints += [f"{router} keeps in {topic}: {row}" for row in net.show(router, topic)]
-    return complaints
+            violations += [f"{router} keeps in {topic}: {row}" for row in net.show(router, topic)]
+    return violations
 
 
 def topics(net, router):
@@ -151,7 +151,7 @@ def topics(net, router):
 
 
 def state(net):
-    """Lines that show every router's, for whoever has to find out why a check failed."""
+    """Yield lines that show every router's state, for debugging a failed check."""
     for router in running(net):
         ports = (f"{port.name}={port.link.name}" for port in net.plan.nodes[router].ports)
         yield " ".join([router, net.address(router), *ports])

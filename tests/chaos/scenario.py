@@ -1,4 +1,4 @@
-"""A random network for a seed, and the times within which its soft state must heal and go."""
+"""Generates a random network from a seed, with the times in which its state must recover."""
 
 from dataclasses import dataclass
 from random import Random
@@ -11,7 +11,7 @@ SIZES = (100, 1200)  # one stream is under the `threshold` policy's rate, and th
 
 
 @dataclass(frozen=True)
-class Pace:
+class Timers:
     """Every timer that matters, in seconds. The defaults are the RFCs'."""
 
     hello: float = 30
@@ -23,28 +23,26 @@ class Pace:
     query: float = 125
     brief: float = 1  # scales the short timers
     pps: float = 0.5
-    patience: float = 0  # more, for all else
+    margin: float = 0  # extra time for the extensions' timers
 
     @property
     def healing(self):
-        """From the last fault until all is well: each stale state may outlast the one before."""
+        """The time to recover from the last fault. Stale states may expire one after another."""
         membership = 2 * self.query + 10 * self.brief
         rp_set = 5 * self.bootstrap  # a BSR times out, one is elected, a candidate RP times out
         first = max(membership, rp_set, 3.5 * self.hello + 1)
-        return (
-            first + 3.5 * self.join_prune + 1 + self.asserts + 1.5 * self.register + self.patience
-        )
+        return first + 3.5 * self.join_prune + 1 + self.asserts + 1.5 * self.register + self.margin
 
     @property
     def watch(self):
         """Long enough for every periodic refresh to happen under the stream."""
-        periods = self.asserts, self.join_prune, self.register * 1.5, self.query, self.patience / 4
+        periods = self.asserts, self.join_prune, self.register * 1.5, self.query, self.margin / 4
         return 1.1 * max(periods)
 
     @property
     def forgetting(self):
         """From the last packet until no state is left. The DR's last Register renews the RP's."""
-        return 2.5 * self.keepalive + 3.1 * self.register + self.asserts + self.patience
+        return 2.5 * self.keepalive + 3.1 * self.register + self.asserts + self.margin
 
     def config(self):
         def seconds(**timers):
@@ -77,8 +75,8 @@ class Pace:
         }
 
 
-RFC = Pace()
-BRISK = Pace(
+RFC = Timers()
+SHORT = Timers(
     hello=1,
     join_prune=1,
     asserts=3,
@@ -93,7 +91,7 @@ BRISK = Pace(
 
 @dataclass(frozen=True)
 class Scenario:
-    pace: Pace
+    timers: Timers
     lab: dict
     streams: list  # host, group, size
     together: bool = False  # whether every extension is on
@@ -103,9 +101,9 @@ class Scenario:
         return {link["name"]: link["between"] for link in self.lab["links"]}
 
 
-def make(seed, pace=None, routers=None):
+def make(seed, timers=None, routers=None):
     rng = Random(f"network {seed}")
-    pace = pace or rng.choice([RFC, RFC, BRISK])
+    timers = timers or rng.choice([RFC, RFC, SHORT])
     names = [f"r{n + 1}" for n in range(routers or rng.randint(4, 10))]
     hosts = [f"h{n + 1}" for n in range(rng.randint(3, 7))]
     lans = rng.randint(1, 4)
@@ -123,14 +121,14 @@ def make(seed, pace=None, routers=None):
         "links": [link(rng, f"l{n + 1}", members) for n, members in enumerate(links)],
         "rp": candidates if rng.random() < 0.5 else candidates[0],
         "routing": {"convergence": rng.choice(["0s", "20ms", "500ms"])},
-        "config": pace.config(),
+        "config": timers.config(),
     }
     senders = [(rng.choice(hosts), group) for group in (*ASM_GROUPS, SSM_GROUP, ASM_GROUPS[0])]
     streams = [(host, group, rng.choice(SIZES)) for host, group in dict.fromkeys(senders)]
     scheme = rng.choice([*SCHEMES, None])
     for router in lab["routers"].values():
         router["config"]["recovery"] = {"scheme": scheme or rng.choice(SCHEMES)}
-    return Scenario(pace, lab, streams)
+    return Scenario(timers, lab, streams)
 
 
 def connect(rng, routers, lans):

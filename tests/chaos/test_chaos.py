@@ -4,12 +4,12 @@ from tests.chaos import run, scenario, together
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_after_a_storm_everyone_is_served_once_and_in_the_end_nothing_is_left(seed):
-    """`python -m tests.chaos --explain SEED` tells what happened."""
+def test_after_random_faults_everyone_is_served_once_and_in_the_end_nothing_is_left(seed):
+    """`python -m tests.chaos --explain SEED` shows what happened."""
     run.simulate(scenario.make(seed), seed)
 
 
 @pytest.mark.parametrize("seed", [0, 1, 23, 24, 33, 40, 220, 241, 289, 317, 433])
-def test_the_same_holds_with_every_extension_on(seed):
-    """All but the first two are storms in which mechanisms got in each other's way."""
+def test_the_same_checks_pass_with_every_extension_on(seed):
+    """All but the first two seeds have exposed conflicts between extensions."""
     run.simulate(together.make(seed), seed)

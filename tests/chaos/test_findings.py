@@ -1,4 +1,4 @@
-"""The smallest networks for faults that chaos found in the rules of RFC 7761 themselves."""
+"""The smallest networks for faults that the chaos runs found in the rules of RFC 7761 themselves."""
 
 from tests.chaos import checks
 
@@ -69,7 +69,7 @@ def test_an_assert_winner_whose_route_comes_to_lead_through_a_loser_gives_up(sim
     net.send("src", "232.1.1.1", pps=1)
     net.run("5s")
     net.link("first", "winner", cost=1)  # now it wins
-    net.run("400s")  # until `up` has forgotten the flow, and so contests nothing
+    net.run("400s")  # until `up` has forgotten the flow, and so sends no Assert
     assert "winner" in net.flow("rcv").path
     net.link("first", "winner", state="down")
     net.run("5s")

@@ -1,16 +1,16 @@
 import pytest
 
 from tests.chaos import run, scenario
-from tests.chaos.storm import Storm
+from tests.chaos.faults import FaultInjector
 
 SEED = 1
 
 
 @pytest.mark.live
-def test_after_a_live_storm_each_daemon_agrees_with_its_kernel(lab):
-    plot = scenario.make(SEED, scenario.BRISK, routers=5)
-    storm = Storm(lab(plot.lab, seed=SEED), plot, SEED)
+def test_after_live_faults_each_daemon_agrees_with_its_kernel(lab):
+    case = scenario.make(SEED, scenario.SHORT, routers=5)
+    injector = FaultInjector(lab(case.lab, seed=SEED), case, SEED)
     try:
-        run.weather(storm, blows=25)
+        run.run_all_phases(injector, events=25)
     finally:
-        print(*storm.log, sep="\n")
+        print(*injector.log, sep="\n")

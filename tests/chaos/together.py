@@ -7,7 +7,7 @@ from tests.chaos import scenario
 from tests.chaos.scenario import ASM_GROUPS, LINKCAST_GROUP, SIZES, SSM_GROUP, Scenario
 
 # Some of the extensions' waits are fixed, so they do not shrink with the pace.
-PACE = replace(scenario.BRISK, pps=5, patience=40)
+PACE = replace(scenario.SHORT, pps=5, margin=40)
 SETTINGS = {
     "spt": {"policy": "coordinated", "retry": "3s", "rest": "10s", "hold_down": "5s"},
     "qos": {"enabled": True, "retry": "3s", "refresh": "2s"},
@@ -54,7 +54,7 @@ def make(seed, routers=None, domains=None):
     return Scenario(PACE, lab, [(*sender, rng.choice(SIZES)) for sender in senders], together=True)
 
 
-def wishes(rng, group):
+def requirements(rng, group):
     """What a receiver asks for beyond membership. Some of it cannot be had."""
     asked = {}
     if group != LINKCAST_GROUP and rng.random() < 0.4:

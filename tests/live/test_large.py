@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from netns.topology.importing import import_file
-from netns.topology.sketch import GROUP
+from netns.topology.router_graph import GROUP
 from tests.live.networks import CHANNEL, join, served
 
 pytestmark = pytest.mark.live

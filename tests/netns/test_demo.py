@@ -1,4 +1,4 @@
-"""The demo tells the whole life of a stream, and its capture satisfies tshark."""
+"""The demo describes each phase of a stream, and tshark finds no fault in its capture."""
 
 import re
 import shutil
@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from netns import demo
+from netns.cli import demo
 
 STORY = [
     r"alice joins 239\.1\.1\.1: IGMP Report to r5",
@@ -40,11 +40,11 @@ def tshark(capture, condition):
 def test_the_demo(tmp_path, capsys, flags):
     assert demo.main([*flags, "--out", str(tmp_path)]) == 0
 
-    story, capture = capsys.readouterr().out, tmp_path / "capture.pcapng"
-    assert re.search("(?s:.*)".join(STORY), story), story
-    assert re.search("(?s:.*)".join(PATHS), story), story
-    assert story.endswith(f"{capture}\n")
-    assert story.count("\n") <= 40
+    timeline, capture = capsys.readouterr().out, tmp_path / "capture.pcapng"
+    assert re.search("(?s:.*)".join(STORY), timeline), timeline
+    assert re.search("(?s:.*)".join(PATHS), timeline), timeline
+    assert timeline.endswith(f"{capture}\n")
+    assert timeline.count("\n") <= 40
 
     if not shutil.which("tshark"):
         pytest.skip("the capture's check needs tshark")

@@ -1,4 +1,4 @@
-"""Each shipped example passes in both worlds, and gives the same paths and RPs in them."""
+"""Each shipped example passes on both backends, with the same paths and RPs."""
 
 import pytest
 
@@ -19,7 +19,7 @@ def test_it_passes_in_the_simulator(sim, name, seed):
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_on_a_virtual_clock_the_latecomer_to_a_relocated_group_waits_at_most_50_ms(sim, seed):
-    """The example itself allows him more, for a busy machine."""
+    """The example's own bound is looser, to allow for a live run on a busy machine."""
     net = sim("relocation", seed=seed)
     net.play()
     assert net.flow("bob", source="camera").lost <= 25

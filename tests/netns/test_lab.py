@@ -78,7 +78,7 @@ def test_new_routes_come_after_the_convergence_delay(sim):
 def test_a_new_cost_moves_the_tree(sim):
     net = streaming(sim(SQUARE))
     assert net.flow("rcv").path == UPPER
-    net.link("r4", "r2", cost=[10, 1])  # what counts is the way back to the source
+    net.link("r4", "r2", cost=[10, 1])  # RPF uses the cost toward the source
     net.run("1s")
     assert net.flow("rcv").path == LOWER
 
@@ -102,7 +102,7 @@ def test_one_member_can_drop_off_a_lan(sim):
     assert states["r2"][net.interface("r2", "office")] == "up"
 
 
-def test_a_stopped_router_says_goodbye_and_a_killed_one_does_not(sim):
+def test_a_stopped_router_sends_a_last_hello_and_a_killed_one_does_not(sim):
     net = sim(SQUARE)
     net.stop("r2")
     net.kill("r3")
@@ -155,7 +155,7 @@ def test_a_rate_is_of_ip_packets(sim):
     assert net.flow("rcv").sent == 200
 
 
-def test_events_are_timed_as_now_is(sim):
+def test_event_times_count_from_time_0(sim):
     net = sim(SQUARE)
     net.run("3s")
     net.join("rcv", SSM, source="src")
@@ -163,7 +163,7 @@ def test_events_are_timed_as_now_is(sim):
     assert event["time"] == pytest.approx(3, abs=0.1)
 
 
-def test_waiting_in_vain_is_an_error(sim):
+def test_a_wait_that_times_out_is_an_error(sim):
     net = sim(SQUARE)
     with pytest.raises(LabError, match="still false after 30 s"):
         net.wait(lambda: net.forwarding("r1"), timeout="30s")

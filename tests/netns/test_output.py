@@ -1,4 +1,4 @@
-"""`--out DIR` keeps a run's files, and never costs anyone theirs."""
+"""`--out DIR` keeps a run's files, and never overwrites other files."""
 
 import json
 import shutil
@@ -62,7 +62,7 @@ def test_a_second_run_replaces_the_first_and_nothing_else(tmp_path):
 
 @pytest.mark.parametrize("name", ["result.json", "logs/a.log", "configs/mine.toml"])
 @pytest.mark.parametrize("earlier_run", [False, True])
-def test_somebodys_file_in_the_way_stops_the_run(tmp_path, name, earlier_run):
+def test_a_file_that_pimlab_did_not_write_stops_the_run(tmp_path, name, earlier_run):
     if earlier_run:
         run(tmp_path)
     (tmp_path / name).parent.mkdir(exist_ok=True)
@@ -73,7 +73,7 @@ def test_somebodys_file_in_the_way_stops_the_run(tmp_path, name, earlier_run):
     assert contents(tmp_path) == before
 
 
-def test_a_link_is_not_followed(tmp_path):
+def test_a_symbolic_link_is_not_followed(tmp_path):
     (tmp_path / "out").mkdir()
     (tmp_path / "elsewhere").mkdir()
     (tmp_path / "out" / "logs").symlink_to(tmp_path / "elsewhere")

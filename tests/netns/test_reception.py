@@ -1,9 +1,10 @@
-from netns.reception import Reception
+from netns.results.reception import Reception
+from netns.run.traffic import HEADERS, Stream, arrival
 from netns.topology.file import load
-from netns.traffic import Stream, arrival
+from netns.topology.steps import MIN_SIZE
 
 
-def test_a_receiver_tells_gaps_and_copies_by_itself():
+def test_a_receiver_detects_loss_and_duplicates_from_sequence_numbers():
     plan = load("demo").plan
     camera, reception = plan.nodes["camera"].address, Reception(plan)
     rtp = Stream(id=7, host="camera", destination=0)
@@ -20,3 +21,8 @@ def test_a_receiver_tells_gaps_and_copies_by_itself():
     ]
     assert reception.progress().startswith("4 from camera, 1 lost, 1 twice, 4.0 ms; ")
     assert reception.progress() == "nothing new"
+
+
+def test_the_smallest_packet_that_a_step_allows_holds_all_its_headers():
+    stream = Stream(id=1, host="src", destination=1, size=MIN_SIZE)
+    assert HEADERS + len(stream.payload(0, 0.0)) == MIN_SIZE

@@ -1,4 +1,4 @@
-"""What a result counts, in the simulator, where every packet's fate is known in advance."""
+"""What a result counts, in the simulator, where each packet's outcome is predictable."""
 
 import json
 
@@ -23,7 +23,7 @@ JOIN = {"at": "0s", "join": "rcv", "group": SSM, "source": "src"}
 SEND = {"at": "1s", "send": "src", "group": SSM, "pps": 100, "for": "2s"}
 
 
-def test_the_diamond_gives_the_contracts_fields(sim):
+def test_the_diamond_result_has_the_documented_fields(sim):
     result = json.loads(sim("diamond").play().to_json())
 
     (flow,) = result["flows"]
@@ -45,7 +45,7 @@ def test_the_diamond_gives_the_contracts_fields(sim):
 
 
 @pytest.mark.parametrize("delay", ["20ms", "3s"])
-def test_packets_on_their_way_at_the_end_are_not_lost(sim, delay):
+def test_packets_in_flight_at_the_end_are_not_lost(sim, delay):
     (flow,) = sim(line(delay, steps=[JOIN, SEND | {"at": "4s"}])).play().flows
     assert (flow.sent, flow.received) == (200, 200)
 

@@ -1,8 +1,8 @@
-"""A run as one HTML page that needs nothing else.
+"""Builds report.html, a self-contained page about one run.
 
-Python gathers what was recorded into JSON, and the scripts beside this file draw it. Names stay
-data throughout: the scripts only ever set them as text. Nodes and links go by their positions in
-the plan, and times are seconds from the lab's time 0.
+Python collects the recorded data as JSON, and the scripts in this folder draw it. The scripts
+insert names only as text, never as markup. Nodes and links are identified by their positions in the
+plan, and times are in seconds from the lab's time 0.
 """
 
 import time
@@ -12,12 +12,12 @@ from string import Template
 
 import msgspec
 
-from netns.player import Player
 from netns.report import text
 from netns.report.page.series import series
 from netns.report.page.timeline import Timeline
 from netns.report.page.traffic import Traffic
-from netns.result import Result
+from netns.results.result import Result
+from netns.run.runner import StepRunner
 from pimd.cli.decode.capture import frames
 from pimd.core.io import Event
 from pimd.wire.address import format_address
@@ -26,25 +26,28 @@ _SCRIPTS = ("dom.js", "layout.js", "map.js", "sequence.js", "charts.js", "main.j
 
 
 class Page:
-    """It is begun while the lab is up, and finished from the completed capture."""
+    """The report page.
 
-    def __init__(self, player: Player, result: Result, simulated: bool) -> None:
-        self._player, self._result, self._simulated = player, result, simulated
-        self._end = player.backend.now() - player.origin
-        routers = player.plan.routers
-        self._events: list[list[Event]] = [player.backend.events(router) for router in routers]
+    Create it while the lab is up, and `write` it after the capture is closed.
+    """
+
+    def __init__(self, runner: StepRunner, result: Result, simulated: bool) -> None:
+        self._runner, self._result, self._simulated = runner, result, simulated
+        self._end = runner.backend.now() - runner.origin
+        routers = runner.plan.routers
+        self._events: list[list[Event]] = [runner.backend.events(router) for router in routers]
 
     def write(self, path: Path, capture: Path) -> None:
-        player = self._player
-        # A live capture goes by the wall clock.
-        origin = player.origin + (0 if self._simulated else time.time() - time.monotonic())
+        runner = self._runner
+        # The timestamps of a live capture are wall-clock times.
+        origin = runner.origin + (0 if self._simulated else time.time() - time.monotonic())
         with capture.open("rb") as file:
-            traffic = Traffic(player.plan, player.ledger.streams, frames(file), origin)
+            traffic = Traffic(runner.plan, runner.packet_log.streams, frames(file), origin)
         path.write_text(self._html(traffic), "utf-8")
 
     def _html(self, traffic: Traffic) -> str:
-        player, plan, result = self._player, self._player.plan, self._result
-        timeline = Timeline(player, self._events, traffic, result)
+        runner, plan, result = self._runner, self._runner.plan, self._result
+        timeline = Timeline(runner, self._events, traffic, result)
         numbers = {node: number for number, node in enumerate(plan.nodes.values())}
         data = {
             "name": plan.name,
@@ -64,12 +67,12 @@ class Page:
                 {"name": link.name, "ends": [numbers[port.node] for port in link.ports]}
                 for link in plan.links
             ],
-            "groups": list(map(format_address, player.groups)),
+            "groups": list(map(format_address, runner.groups)),
             "spans": timeline.spans,
             "changes": timeline.changes,
             "messages": traffic.messages,
             "left_out": traffic.left_out,
-            "flows": [series(player, flow, self._end) for flow in result.flows],
+            "flows": [series(runner, flow, self._end) for flow in result.flows],
         }
         folder = files(__name__)
         return Template(folder.joinpath("page.html").read_text("utf-8")).substitute(

@@ -1,4 +1,4 @@
-// For each of a group's flows: delay above, and lost and doubled packets below.
+// Draws a chart for each flow of a group: delay above, and lost and duplicated packets below.
 
 class Charts {
   static LEFT = 58;

@@ -1,4 +1,4 @@
-// Making elements. Text is only ever set as text, so a name can hold anything.
+// Helpers that create DOM and SVG elements. Text is never parsed as markup, so any name is safe.
 
 const byId = (id) => document.getElementById(id);
 
@@ -23,7 +23,7 @@ function shortened(text, most) {
   return letters.length > most ? letters.slice(0, most - 1).join("") + "…" : text;
 }
 
-// A line, with its head this far along.
+// Returns the path of an arrow. `along` is the position of its head, from 0 to 1.
 function arrow(x1, y1, x2, y2, along = 1) {
   const length = Math.hypot(x2 - x1, y2 - y1) || 1;
   const [dx, dy] = [(x2 - x1) / length, (y2 - y1) / length];

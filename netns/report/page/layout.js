@@ -1,5 +1,5 @@
-// Places points so that distances on the page follow hops in the network: stress is lowered by
-// stochastic gradient descent. A large network is measured from some of its points only.
+// Positions the nodes so that distances on the page follow hop counts. It minimises stress by
+// stochastic gradient descent. In a large network, hops are counted from a sample of nodes only.
 
 function layout(count, edges) {
   const PIVOTS = 300, ROUNDS = 40;
@@ -18,7 +18,7 @@ function layout(count, edges) {
     const hops = new Map([[pivot, 0]]);
     for (const [point, distance] of hops)
       for (const next of neighbours[point]) if (!hops.has(next)) hops.set(next, distance + 1);
-    const beyond = [...hops.values()].pop() + 1; // for the parts that no link leads to
+    const beyond = [...hops.values()].pop() + 1; // the distance assumed to disconnected nodes
     widest = Math.max(widest, beyond);
     for (let point = 0; point < count; point++)
       if (point !== pivot) terms.push([pivot, point, hops.get(point) ?? beyond]);
@@ -29,21 +29,21 @@ function layout(count, edges) {
   }
   const points = neighbours.map(() => ({ x: random(), y: random() }));
   for (let round = 0; round < ROUNDS; round++) {
-    const pace = widest ** 2 * (0.02 / widest ** 2) ** (round / (ROUNDS - 1));
+    const stepSize = widest ** 2 * (0.02 / widest ** 2) ** (round / (ROUNDS - 1));
     for (const [a, b, wanted] of terms) {
       const [p, q] = [points[a], points[b]];
       const [dx, dy] = [p.x - q.x, p.y - q.y];
       const distance = Math.hypot(dx, dy) || 1e-6;
-      const move = (Math.min(1, pace / wanted ** 2) * (distance - wanted)) / distance / 2;
+      const move = (Math.min(1, stepSize / wanted ** 2) * (distance - wanted)) / distance / 2;
       p.x -= move * dx; p.y -= move * dy;
       q.x += move * dx; q.y += move * dy;
     }
   }
-  return levelled(points);
+  return rotated(points);
 }
 
-// Turned so that the longest extent lies across the page.
-function levelled(points) {
+// Rotates the points so that their longest extent is horizontal.
+function rotated(points) {
   const mean = (of) => points.reduce((sum, point) => sum + of(point), 0) / points.length;
   const [x, y] = [mean((p) => p.x), mean((p) => p.y)];
   const angle = Math.atan2(

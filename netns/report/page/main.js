@@ -1,4 +1,4 @@
-// One group and one moment, which all three views follow. The slider steps through changes.
+// Keeps the three views on the same group and time. The slider steps through the changes.
 
 const run = JSON.parse(byId("run").textContent);
 const views = [new NetworkMap(run), new Sequence(run, goTo), new Charts(run, goTo)];
@@ -20,7 +20,8 @@ function goTo(time) {
   show(changes.findLastIndex((change) => change.time <= time), time);
 }
 
-// Changes of one instant are one position. It opens at the end, or just before the data stops.
+// Simultaneous changes share a slider position. The page opens just before the data stops, or at
+// the end of the run if there was none.
 function chooseGroup() {
   const group = byId("group").value;
   changes = [{ time: Math.min(0, run.changes[0]?.time ?? 0) - 1e-6, text: "the start" }];

@@ -1,4 +1,4 @@
-// The network, with a group's trees as they were at one moment. A LAN is a point of its own.
+// Draws the network and a group's trees at one moment. A LAN is drawn as a point of its own.
 
 class NetworkMap {
   constructor(run) {
@@ -15,7 +15,7 @@ class NetworkMap {
     this.listen();
   }
 
-  // All points, or only those on links that the group ever used, laid out afresh.
+  // Lays out the whole network again, or only the links that the group has used.
   arrange() {
     [this.points, this.shown] = [this.whole, this.wires];
     const used = new Set(this.run.spans.filter((s) => s.group === this.group).map((s) => s.link));
@@ -73,7 +73,7 @@ class NetworkMap {
     return [this.view.x + point.x * this.view.scale, this.view.y + point.y * this.view.scale];
   }
 
-  // Where a node's port leads: to the LAN, or to the other end.
+  // Returns what a node's port leads to: the LAN's point, or the node at the other end.
   beyond(node, link) {
     return this.hubs[link] ?? this.run.links[link].ends.find((end) => end !== node);
   }
@@ -104,7 +104,7 @@ class NetworkMap {
     this.paintNodes(new Set(of("rp").map((s) => s.node)), new Set(down.map((s) => s.node)));
   }
 
-  // An arrow in the direction of the data, to one side of the wire.
+  // Draws an arrow in the direction of the data, beside the link.
   branch(kind, from, to, side) {
     const [[x1, y1], [x2, y2]] = [this.at(from), this.at(to)];
     const length = (Math.hypot(x2 - x1, y2 - y1) || 1) * (from < to ? 1 : -1);
@@ -114,24 +114,24 @@ class NetworkMap {
     this.busy.add(from).add(to);
   }
 
-  // A name is left out where it would cover a more important one, until there is room.
+  // Draws the nodes. A name is hidden while it would overlap a more important one.
   paintNodes(rps, down) {
     const rank = (n) => 4 * rps.has(n) + this.busy.has(n) * (this.places[n].kind === "host" ? 3 : 2);
     const order = [...this.places.keys()].filter((n) => this.points[n]).sort((a, b) => rank(b) - rank(a));
-    const few = order.length < 80, roomy = few && this.view.scale > 70;
+    const few = order.length < 80, largeNodes = few && this.view.scale > 70;
     const [shapes, labels, taken] = [draw(this.svg, "g"), draw(this.svg, "g"), []];
     const box = this.svg.getBoundingClientRect();
     for (const n of order) {
       const { name, kind, domain, address } = this.places[n], [x, y] = this.at(n);
       if (x < -50 || y < -50 || x > box.width + 50 || y > box.height + 50) continue;
-      const r = kind === "lan" ? 3 : roomy ? 9 : rank(n) ? 5 : 2.5;
+      const r = kind === "lan" ? 3 : largeNodes ? 9 : rank(n) ? 5 : 2.5;
       const classes = ["node", rank(n) && "busy", rps.has(n) && "rp", down.has(n) && "down"];
       const shape = draw(shapes, "rect", {
         class: classes.filter(Boolean).join(" "), x: x - r, y: y - r, width: 2 * r, height: 2 * r,
         rx: kind === "host" ? 0 : r,
       });
       draw(shape, "title", {}, [name, kind, address, domain && `domain ${domain}`].filter(Boolean).join(", "));
-      const text = shortened(name, 18) + (rps.has(n) ? " (RP)" : "") + (domain && roomy ? ` [${domain}]` : "");
+      const text = shortened(name, 18) + (rps.has(n) ? " (RP)" : "") + (domain && largeNodes ? ` [${domain}]` : "");
       const half = 3.7 * text.length + 2;
       const free = (top) => taken.every((t) => Math.abs(t.x - x) > t.half + half || Math.abs(t.top - top) > 14);
       const top = [y - r - 5, y + r + 14].find(free);

@@ -1,4 +1,5 @@
-// The control messages, a page at a time, with lanes only for the nodes on that page.
+// Draws the control messages as a sequence diagram, one page at a time. Each node that appears on
+// the page has a column.
 
 class Sequence {
   static ROUTINE = /^(hello|bootstrap|candidate-rp|igmp-query|link-(state|probe|echo).*|path-(probe|echo)|bgp-.*|bgmp-(open|keepalive))$/;

@@ -1,4 +1,4 @@
-"""One flow's delay, loss and duplicates over time, by when its packets were sent."""
+"""Computes a flow's delay, loss and duplicates over time, by the time that packets were sent."""
 
 from math import inf
 from statistics import median
@@ -6,22 +6,25 @@ from typing import Any
 
 import msgspec
 
-from netns.ledger import FlowKey
-from netns.player import Player
-from netns.result import Flow
+from netns.results.result import Flow
+from netns.run.packet_log import FlowKey
+from netns.run.runner import StepRunner
 from pimd.wire.address import parse_address
 
 BINS = 200
 
 
-def series(player: Player, flow: Flow, end: float) -> dict[str, Any]:
-    """The flow's totals. Each of its `bins` is a start, a median delay, the lost and the copies."""
+def series(runner: StepRunner, flow: Flow, end: float) -> dict[str, Any]:
+    """Return the flow's totals and its `bins`.
+
+    Each bin is [start, median delay, lost, duplicates].
+    """
     key = FlowKey(flow.source, parse_address(flow.group), flow.receiver)
     width = max(end, 0.001) / BINS
     bins: dict[int, list[tuple[int, float]]] = {}
-    packets = player.ledger.packets(key, -inf, inf)
+    packets = runner.packet_log.packets(key, -inf, inf)
     for _, packet in zip(range(flow.sent), sorted(packets, key=lambda p: p.left), strict=False):
-        place = int((packet.left - player.origin) / width)
+        place = int((packet.left - runner.origin) / width)
         bins.setdefault(place, []).append((packet.copies, packet.delay))
     rows = []
     for place, seen in bins.items():

@@ -1,6 +1,7 @@
-"""What held in the network from when to when, and a sentence for each change.
+"""Builds the report page's timeline: the periods in which each state held, and each change.
 
-Joined state comes from the routers' events, so a router of another kind shows only by its data.
+Join state comes from the routers' events. Other kinds than pimd have no events, so only their data
+traffic is shown.
 """
 
 from collections import Counter
@@ -8,17 +9,17 @@ from collections.abc import Sequence
 from math import inf
 from typing import Any
 
-from netns.player import Player
 from netns.report.page.traffic import Traffic
-from netns.result import Result
+from netns.results.result import Result
+from netns.run.runner import StepRunner
 from netns.topology import steps
 from netns.topology.plan import Link, Node, Port
 from pimd.core.io import Event
 from pimd.wire.address import format_address, parse_address
 
 _NEVER = 1e9  # JSON has no infinity
-# Events that say something about a group, beside its Joins.
-_TOLD = {
+# The events about a group that are shown in addition to Joins, each with the fields to print.
+_SHOWN_FIELDS = {
     "assert": ("state", "interface"),
     "register": ("state",),
     "reservation": ("state", "reason"),
@@ -28,10 +29,16 @@ _TOLD = {
 
 
 class Timeline:
+    """`spans` are the periods in which a state held. `changes` describe each change in words."""
+
     def __init__(
-        self, player: Player, events: Sequence[Sequence[Event]], traffic: Traffic, result: Result
+        self,
+        runner: StepRunner,
+        events: Sequence[Sequence[Event]],
+        traffic: Traffic,
+        result: Result,
     ) -> None:
-        self._plan, self._origin = player.plan, player.origin
+        self._plan, self._origin = runner.plan, runner.origin
         self._numbers = {node: number for number, node in enumerate(self._plan.nodes.values())}
         self._rps = traffic.rps | {(g, self._plan.nodes.get(rp)) for g, rp in result.rp.items()}
         self.spans: list[dict[str, Any]] = []
@@ -40,20 +47,20 @@ class Timeline:
         self._settled = {group: rp for group, rp in self._rps if rp and counts[group] == 1}
         for name, rp in self._settled.items():
             self._span("rp", rp, None, -inf, inf, name)
-        for time, step in player.history.steps:
+        for time, step in runner.history.steps:
             self._step(time - self._origin, step)
         stops: dict[Node, list[Event]] = {}
-        for part, start, end in player.history.outages():
+        for part, start, end in runner.history.outages():
             node, link = (part.node, part.link) if isinstance(part, Port) else (part, None)
             self._span("down", node, link, start - self._origin, end - self._origin)
             if link is None:
                 stops.setdefault(node, []).append(Event(start, "ended", {}))
         for router, own in zip(self._plan.routers, events, strict=True):
             self._follow(router, sorted([*own, *stops.get(router, ())], key=lambda e: e.time))
-        for (port, source, group), stretches in traffic.stretches.items():
+        for (port, source, group), data_periods in traffic.data_periods.items():
             flow = format_address(source), format_address(group)
             way = f"{port.node.name} to {port.leads_to}"
-            for start, end in stretches:
+            for start, end in data_periods:
                 self._span("data", port.node, port.link, start, end, flow[1])
                 self._change(start, f"data of {self._name(flow[0])} flows from {way}", flow[1])
                 self._change(end, f"no more data of {self._name(flow[0])} from {way}", flow[1])
@@ -66,7 +73,7 @@ class Timeline:
             if event.name == "ended":
                 while held:
                     held.popitem()[1]["end"] = round(time, 6)
-            if "group" not in fields or event.name not in ("upstream", *_TOLD):
+            if "group" not in fields or event.name not in ("upstream", *_SHOWN_FIELDS):
                 continue
             key = event.name, fields.get("source", "*"), fields["group"]
             if key in held:
@@ -96,8 +103,10 @@ class Timeline:
         source = fields.get("source", "*")
         tree = "the shared tree" if source == "*" else f"the tree of {self._name(source)}"
         if event.name != "upstream":
-            told = (f"{k} {self._name(v)}" for k in _TOLD[event.name] if (v := fields.get(k)))
-            return f"{router.name}, on {tree}: {event.name}, {', '.join(told)}"
+            shown = (
+                f"{k} {self._name(v)}" for k in _SHOWN_FIELDS[event.name] if (v := fields.get(k))
+            )
+            return f"{router.name}, on {tree}: {event.name}, {', '.join(shown)}"
         if fields["state"] != "joined":
             return f"{router.name} leaves {tree}"
         if fields["neighbor"] is None:
@@ -106,9 +115,9 @@ class Timeline:
 
     def _step(self, time: float, step: steps.Step) -> None:
         group = getattr(step, "group", None)
-        self._change(time, f"step: {self._deed(step)}", group and format_address(group))
+        self._change(time, f"step: {self._describe(step)}", group and format_address(group))
 
-    def _deed(self, step: steps.Step) -> str:
+    def _describe(self, step: steps.Step) -> str:
         match step:
             case steps.Join():
                 return f"{step.host} joins"
@@ -143,7 +152,7 @@ class Timeline:
         self.changes.append({"time": round(time, 6), "text": text, "group": group})
 
     def _name(self, value: object) -> object:
-        """A node's name for its address. Anything else stays."""
+        """Return the node's name if the value is a node's address, and otherwise the value."""
         try:
             node = self._plan.node_at(parse_address(str(value)))
         except ValueError:

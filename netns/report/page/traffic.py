@@ -1,19 +1,19 @@
-"""What a capture shows: the control messages, and when each port sent each flow's data."""
+"""Reads a capture for the report page: the control messages, and when each port sent each flow."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from netns.run.traffic import Stream
 from netns.topology.plan import Node, Plan, Port
-from netns.traffic import Stream
 from pimd.cli.decode import rows_of, text
 from pimd.cli.decode.capture import Frame
 from pimd.cli.decode.rows import Row
 from pimd.wire import igmp, ip, pim
 from pimd.wire.address import Address, is_routable_group, parse_address
 
-MOST = 3000  # messages of one type
-SHORTEST_GAP = 0.05  # seconds without a packet that end a stretch of data
+MOST = 3000  # the most messages of one type that the page keeps
+SHORTEST_GAP = 0.05  # a period of data ends after at least this many seconds without a packet
 
 _IPV4, _ETHERNET = b"\x08\x00", 14
 _PLACE = ("frame", "type", "time", "interface")
@@ -30,9 +30,10 @@ class Traffic:
             (plan.nodes[stream.host].address, stream.destination): 1 / stream.pps
             for stream in sorted(streams, key=lambda stream: -stream.pps)
         }
-        self.stretches: dict[tuple[Port, Address, Address], list[list[float]]] = {}
+        self.data_periods: dict[tuple[Port, Address, Address], list[list[float]]] = {}
         self.messages: list[dict[str, Any]] = []
-        self.rps: set[tuple[str, Node | None]] = set()  # by group: those that messages name
+        # This holds each group with the RPs that its Joins name.
+        self.rps: set[tuple[str, Node | None]] = set()
         counts: Counter[str] = Counter()
         for row in rows_of(self._control(frames), Counter()):
             counts[row["type"]] += 1
@@ -42,7 +43,7 @@ class Traffic:
         self.left_out = {name: count - MOST for name, count in counts.items() if count > MOST}
 
     def _control(self, frames: Iterable[Frame]) -> Iterator[Frame]:
-        """Notes the data, and passes on the rest where it first leaves its sender."""
+        """Record the data frames, and yield each control frame on its first hop only."""
         for frame in frames:
             port, packet = self._ports.get(frame.data[6:12]), frame.data[_ETHERNET:]
             if not (port and frame.data[12:14] == _IPV4 and len(packet) >= ip.HEADER_SIZE):
@@ -55,11 +56,11 @@ class Traffic:
 
     def _sent(self, port: Port, source: Address, group: Address, time: float) -> None:
         period = self._periods.get((source, group), 1.0)
-        stretches = self.stretches.setdefault((port, source, group), [])
-        if stretches and time < stretches[-1][1] + max(3 * period, SHORTEST_GAP):
-            stretches[-1][1] = time + period
+        data_periods = self.data_periods.setdefault((port, source, group), [])
+        if data_periods and time < data_periods[-1][1] + max(3 * period, SHORTEST_GAP):
+            data_periods[-1][1] = time + period
         else:
-            stretches.append([time, time + period])
+            data_periods.append([time, time + period])
 
     def _add(self, row: Row) -> None:
         sender = self._node(row["from"])

@@ -1,7 +1,7 @@
-"""Makes a network of a GraphML or GML file, such as the Internet Topology Zoo's.
+"""Imports a topology from a GraphML or GML file, such as those of the Internet Topology Zoo.
 
-Whatever is changed, assumed or left out on the way gets a note. What cannot be read without a
-guess is refused, with its line.
+Everything that the import changes, assumes or leaves out is reported in a note. Input that cannot
+be read without guessing is refused, with its line number.
 """
 
 from netns.topology.importing.network import import_file

@@ -1,7 +1,7 @@
-"""Reads GML: keys, each followed by a number, a string or a list in brackets.
+"""Parses GML, in which each key is followed by a number, a string or a list in brackets.
 
-networkx's reader refuses many of the Topology Zoo's files, whose parallel edges are not declared,
-and cannot say on which line a node or an edge is.
+networkx's reader is not used. It refuses many Topology Zoo files, whose parallel edges are not
+declared, and it cannot give the line of a node or an edge.
 """
 
 import html

@@ -1,4 +1,4 @@
-"""A graph as a file states it, before anything is made of it."""
+"""The nodes and edges of a GraphML or GML file, as parsed and before they are interpreted."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -17,12 +17,12 @@ class Element:
     line: int
     attributes: dict[str, str] = field(default_factory=dict)
     defaults: Mapping[str, str] = field(default_factory=dict)  # shared with others of its kind
-    id: str = ""  # a node's
-    ends: tuple[str, str] = ("", "")  # an edge's
+    id: str = ""  # for a node
+    ends: tuple[str, str] = ("", "")  # for an edge
     directed: bool = False
 
     def get(self, *names: str) -> str:
-        """The first of these attributes that is not empty."""
+        """Return the first of these attributes that is not empty."""
         values = (self.attributes.get(name, self.defaults.get(name, "")) for name in names)
         return next(filter(None, map(str.strip, values)), "")
 

@@ -1,7 +1,7 @@
-"""Reads GraphML with expat, which gives the line of every element.
+"""Parses GraphML with expat, which gives the line of every element.
 
-networkx's reader would make up the node that a misspelt edge names, and merge two nodes that have
-one id. A file that declares entities is refused, so nothing is expanded and nothing is fetched.
+networkx's reader is not used. It would invent a node for a misspelt edge, and merge two nodes with
+the same id. A file that declares entities is refused, so nothing is expanded or fetched.
 """
 
 from typing import NamedTuple
@@ -111,7 +111,7 @@ class _Reader:
         elif (parent.tag, tag) == ("key", "default") and len(self._inside) == 2:
             key = parent.attributes
             self._defaults.append((key.get("for", "all"), key["id"], text))
-        elif tag == "NodeLabel":  # yEd's, deep inside a node's data
+        elif tag == "NodeLabel":  # yEd nests its label deep inside a node's data
             nodes = (outer.element for outer in self._inside if outer.tag == "node")
             self._data += ((node, "label", text) for node in nodes if node)
 

@@ -1,4 +1,4 @@
-"""A link's delay and rate, from what a file says about its ends and about it."""
+"""Derives a link's delay from the coordinates of its ends, and its rate from its attributes."""
 
 import re
 from math import asin, cos, isfinite, radians, sin, sqrt
@@ -28,7 +28,7 @@ class Place(NamedTuple):
 
 class Speed(NamedTuple):
     rate: float  # bits a second
-    lower_bound: bool = False  # of a range
+    lower_bound: bool = False  # the file gives a range, and this is its lower end
 
 
 def place(graph: Graph, node: Element) -> Place | None:
@@ -38,7 +38,7 @@ def place(graph: Graph, node: Element) -> Place | None:
 
 
 def delay(one: Place, other: Place) -> float:
-    """Along a great circle, by the haversine formula."""
+    """Return the delay in fibre along a great circle, by the haversine formula."""
     north, east = (radians(b - a) for a, b in zip(one, other, strict=True))
     shrink = cos(radians(one.latitude)) * cos(radians(other.latitude))
     haversine = sin(north / 2) ** 2 + shrink * sin(east / 2) ** 2
@@ -46,7 +46,7 @@ def delay(one: Place, other: Place) -> float:
 
 
 def speed(graph: Graph, edge: Element) -> Speed | None:
-    """From the Topology Zoo's numbers, or else from a label such as `10 Gbps` or `OC-192`."""
+    """Read the Topology Zoo's speed attributes, or else a label such as `10 Gbps` or `OC-192`."""
     if raw := _number(graph, edge, ("linkspeedraw",), 0, 1e15):
         return Speed(raw)
     texts = [edge.get(name) for name in ("linkspeed", "linklabel", "linktype", "label")]

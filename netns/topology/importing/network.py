@@ -1,4 +1,4 @@
-"""From a file's nodes and edges to a lab's routers and links."""
+"""Converts a file's nodes and edges to a lab's routers and links, and notes each change."""
 
 import unicodedata
 from collections import Counter
@@ -12,7 +12,7 @@ from netns.errors import LabError
 from netns.topology.importing import measures, source
 from netns.topology.importing.graph import Element, Graph
 from netns.topology.network import MAX_LINKS, MAX_NODES
-from netns.topology.sketch import Edge, Sketch
+from netns.topology.router_graph import Edge, RouterGraph
 from pimd.config.errors import InputError, quoted
 
 FALLBACK_DELAY = 0.001  # for a file without any coordinates
@@ -20,10 +20,10 @@ LONGEST_NAME = 80  # leaves room for a number within a lab's limit
 LISTED = 6  # names in one note
 
 
-def import_file(path: Path, *, delay: float | None = None, all_parts: bool = False) -> Sketch:
-    """`delay` is for links whose length is unknown. Raises LabError."""
+def import_file(path: Path, *, delay: float | None = None, all_parts: bool = False) -> RouterGraph:
+    """Import a file. `delay` is used for links whose length is unknown. Raises LabError."""
     try:
-        return _Import(source.read(path)).sketch(path.stem, delay, all_parts)
+        return _Import(source.read(path)).topology(path.stem, delay, all_parts)
     except InputError as error:
         raise LabError(str(error)) from None
 
@@ -35,7 +35,7 @@ class _Import:
         self._nodes: dict[str, Element] = {}
         self._names: dict[str, str] = {}  # by id
 
-    def sketch(self, default_name: str, delay: float | None, all_parts: bool) -> Sketch:
+    def topology(self, default_name: str, delay: float | None, all_parts: bool) -> RouterGraph:
         graph = self._graph
         self._index()
         self._name_routers()
@@ -53,7 +53,7 @@ class _Import:
             )
         ]
         name = _tidy(graph.about.get("label", "network", "name")) or _tidy(default_name) or "lab"
-        return Sketch(name, [self._names[id] for id in kept], links, self._notes)
+        return RouterGraph(name, [self._names[id] for id in kept], links, self._notes)
 
     def _index(self) -> None:
         graph = self._graph
@@ -169,5 +169,5 @@ def _normal(label: str) -> str:
 
 
 def _tidy(label: str) -> str:
-    """A name that a lab file reads back as it is, and that is safe in a comment or a terminal."""
+    """Return a name that a lab file keeps unchanged. It is also safe in a comment or a terminal."""
     return _normal("".join(filter(str.isprintable, _normal(label))))[:LONGEST_NAME].strip()

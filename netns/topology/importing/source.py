@@ -31,7 +31,7 @@ def read(path: Path) -> Graph:
 
 
 def _read_legacy(path: Path, refusal: InputError) -> tuple[str, list[str]]:
-    """Both formats allow encodings beside Unicode's: XML the one that it declares, GML Latin-1."""
+    """Read a file that is not Unicode: XML in the encoding that it declares, and GML in Latin-1."""
     data = b""
     with suppress(OSError):
         if path.is_file() and path.stat().st_size <= MAX_BYTES:

@@ -1,13 +1,13 @@
 from random import Random
 
-from netns.experiments.switching import Turn, trial
+from netns.experiments.switching import GroupTrial, trial
 from tests.extensions.switching.labs import shortcut
 
 
 def test_a_bystander_counts_as_harmed_by_the_plain_switch_alone(sim):
     lab = shortcut(rate="100mbit", delay="90ms")
     net = sim(lab | {"hosts": {f"at-{router}": router for router in lab["routers"]}})
-    row = Turn(net, {"constraint": "delay"}, Random(0), 1, ["first", "n", "f"]).run()
+    row = GroupTrial(net, {"constraint": "delay"}, Random(0), 1, ["first", "n", "f"]).run()
     assert (row["concerned"], row["harmed_without"], row["harmed_with"]) == (1, 1, 0)
     assert (row["accepted"], row["messages"]) == (0, 2)
 

@@ -28,7 +28,7 @@ def browser():
 
 @pytest.fixture
 def report(browser, tmp_path, request):
-    """Plays a lab and opens its page, which may neither fail nor ask for any other file."""
+    """Plays a lab and opens its page, which must raise no error and load no other file."""
     page, trouble = browser.new_page(viewport={"width": 1360, "height": 1000}), []
     address = (tmp_path / "report.html").as_uri()
     page.on("pageerror", trouble.append)
@@ -58,7 +58,7 @@ def labels(page):
 
 
 def go_to(page, words):
-    """Step from the start to the first change that says so."""
+    """Step from the start to the first change that contains this text."""
     page.locator("#slider").fill("0")
     while words not in page.inner_text("#change"):
         page.click("#forth", timeout=2000)
@@ -148,13 +148,13 @@ def test_a_lab_in_which_nothing_happens(report):
 
 
 def test_200_routers_stay_readable(report):
-    sketch = generators.waxman(200, 3.5, seed=1)
-    rp, first, *lasts = Random(1).sample(list(sketch.routers), 14)
+    topology = generators.waxman(200, 3.5, seed=1)
+    rp, first, *lasts = Random(1).sample(list(topology.routers), 14)
     joins = [{"at": "0s", "join": f"h{n}", "group": GROUP} for n in range(len(lasts))]
     lab = {
-        "routers": list(sketch.routers),
+        "routers": list(topology.routers),
         "hosts": {"src": first} | {f"h{n}": last for n, last in enumerate(lasts)},
-        "links": [{"between": [edge.one, edge.other], "delay": "2ms"} for edge in sketch.edges],
+        "links": [{"between": [edge.one, edge.other], "delay": "2ms"} for edge in topology.edges],
         "rp": rp,
         "steps": [*joins, {"at": "1s", "send": "src", "group": GROUP, "pps": 50, "for": "3s"}],
     }

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from netns import Lab, LabError
-from netns.topology.sketch import to_yaml
+from netns.topology.router_graph import to_yaml
 from pimd.config.file import load_config
 from tests.chaos import scenario
 from tests.netns.sim.labs import GROUP, SSM, joined, line, pair
@@ -71,7 +71,7 @@ def test_a_route_goes_with_its_link_and_another_comes_after_convergence(sim):
     assert net.flow("rcv").path == ["r1", "r2", "r3"]
 
 
-def test_a_stopped_router_says_goodbye_and_a_killed_one_does_not(sim):
+def test_a_stopped_router_sends_a_last_hello_and_a_killed_one_does_not(sim):
     net = sim(line())
     net.stop("r1")
     net.kill("r3")
@@ -100,7 +100,7 @@ def test_a_killed_router_forwards_unicast_but_no_multicast_until_it_restarts(sim
     assert [e["interface"] for e in net.events("r2", "interface-up")] == 2 * ["eth0", "eth1"]
 
 
-def test_a_dropped_join_is_made_good_by_the_next(sim):
+def test_a_dropped_join_is_repaired_by_the_next_refresh(sim):
     net = sim(pair())
     dropped = net.backend.drop("join-prune", node="r2", count=1)
     net.join("rcv", GROUP)

@@ -2,7 +2,7 @@ import pytest
 
 from netns import LabError
 from netns.sim import clock as clock_module
-from netns.sim.clock import Alarm, Clock
+from netns.sim.clock import Clock, Timer
 
 
 def test_actions_run_by_time_and_then_in_the_order_asked():
@@ -23,21 +23,21 @@ def test_time_never_goes_back():
 @pytest.mark.parametrize(
     ("settings", "rings"), [([5], [5]), ([5, 2], [2]), ([2, 5], [5]), ([5, 2, 5], [5]), ([0], [1])]
 )
-def test_an_alarm_rings_once_at_its_last_setting(settings, rings):
+def test_a_timer_fires_once_at_its_last_deadline(settings, rings):
     clock, rung = Clock(), []
     clock.run(1)
-    alarm = Alarm(clock, lambda: rung.append(clock.now()))
+    timer = Timer(clock, lambda: rung.append(clock.now()))
     for when in settings:
-        alarm.set(when)
+        timer.set(when)
     clock.run(10)
     assert rung == rings
 
 
-def test_a_stopped_alarm_is_silent():
+def test_a_stopped_timer_does_not_fire():
     clock, rung = Clock(), []
-    alarm = Alarm(clock, lambda: rung.append(clock.now()))
-    alarm.set(1)
-    alarm.stop()
+    timer = Timer(clock, lambda: rung.append(clock.now()))
+    timer.set(1)
+    timer.stop()
     clock.run(10)
     assert not rung
 

@@ -104,7 +104,7 @@ def test_a_long_answer_is_split_at_the_mtu(host):
     assert [s for message in reports for r in message.records for s in r.sources] == list(sources)
 
 
-def test_an_old_querier_is_answered_in_its_version_until_it_falls_silent(host):
+def test_an_old_querier_is_answered_in_its_version_until_it_times_out(host):
     host.has(G, EVERYONE)
     host.igmp.receive(Query(version=2))
     assert host.within(10) == [(OldReport(G), G)]

@@ -39,7 +39,7 @@ def bench():
     return Bench()
 
 
-def test_a_packet_leaves_by_each_outgoing_interface_one_hop_older(bench):
+def test_a_packet_leaves_by_each_outgoing_interface_with_its_ttl_decremented(bench):
     bench.set(1, 2, 3)
     assert bench.arrive(1, data()) == []
     assert bench.sent == {1: [], 2: [data(ttl=8)], 3: [data(ttl=8)]}

@@ -26,7 +26,7 @@ def test_a_fragment_that_comes_too_late_completes_nothing():
     assert [reassembler.add(first, 0), reassembler.add(last, TIMEOUT)] == [None, None]
 
 
-def test_overlapping_fragments_spoil_the_packet():
+def test_overlapping_fragments_discard_the_packet():
     fragments = ip.fragment(packet(2000), 1500)[0], ip.fragment(packet(2000), 1200)[1]
     reassembler = Reassembler()
     assert [reassembler.add(fragment, 0) for fragment in fragments] == [None, None]

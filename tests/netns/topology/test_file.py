@@ -1,4 +1,4 @@
-"""Lab files as people type them, and as they mistype them."""
+"""Reading lab files: the accepted forms, and the errors for mistakes."""
 
 from itertools import pairwise
 
@@ -106,7 +106,7 @@ def test_the_ways_to_attach_a_host():
     assert plan.nodes["shaped"].ports[0].impairment.rate == 1e6
 
 
-def test_a_routers_settings_go_over_the_labs():
+def test_a_routers_settings_override_the_labs():
     plan = load(
         """
         routers:
@@ -199,7 +199,7 @@ def test_a_mistake_in_the_labs_settings_is_not_blamed_on_a_routers(tmp_path):
 
 
 @pytest.mark.parametrize("text", ["", "# nothing\n", "just words", "- a\n- b"])
-def test_what_is_no_lab_is_told_so(tmp_path, text):
+def test_a_file_that_is_not_a_lab_is_refused(tmp_path, text):
     assert "this is not a lab" in refusal(tmp_path, text)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from netns import LabError
 from netns.topology import generators
-from netns.topology.sketch import to_yaml
+from netns.topology.router_graph import to_yaml
 
 
 @pytest.mark.parametrize(
@@ -22,19 +22,19 @@ from netns.topology.sketch import to_yaml
     ],
     ids=lambda value: getattr(value, "name", ""),
 )
-def test_regular_shapes(sketch, reference):
-    assert nx.is_isomorphic(sketch.graph(), reference)
-    assert len(sketch.edges) == len(reference.edges)
+def test_regular_shapes(topology, reference):
+    assert nx.is_isomorphic(topology.graph(), reference)
+    assert len(topology.edges) == len(reference.edges)
 
 
 @pytest.mark.parametrize(
     ("routers", "degree"), [(2, 1), (6, 5), (30, 2), (30, 2.5), (100, 4), (1200, 3)]
 )
 def test_a_waxman_graph_is_connected_and_has_the_degree_and_delay_asked_for(routers, degree):
-    sketch = generators.waxman(routers, degree, delay=0.003)
-    assert nx.is_connected(sketch.graph())
-    assert len(sketch.graph().edges) == len(sketch.edges) == round(routers * degree / 2)
-    assert fmean(edge.delay for edge in sketch.edges) == pytest.approx(0.003)
+    topology = generators.waxman(routers, degree, delay=0.003)
+    assert nx.is_connected(topology.graph())
+    assert len(topology.graph().edges) == len(topology.edges) == round(routers * degree / 2)
+    assert fmean(edge.delay for edge in topology.edges) == pytest.approx(0.003)
 
 
 @pytest.mark.parametrize("routers", [200, 800])
@@ -59,7 +59,7 @@ def test_barabasi_albert_grows_hubs():
 
 
 @pytest.mark.parametrize("generate", [generators.waxman, generators.barabasi_albert])
-def test_the_seed_decides(generate):
+def test_the_seed_determines_the_graph(generate):
     assert generate(30, seed=1) == generate(30, seed=1) != generate(30, seed=2)
 
 

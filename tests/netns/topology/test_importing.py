@@ -7,7 +7,7 @@ import pytest
 from netns import LabError
 from netns.topology.file import load
 from netns.topology.importing import import_file
-from netns.topology.sketch import to_yaml
+from netns.topology.router_graph import to_yaml
 
 ZOO = Path(__file__).parents[4] / "shared" / "topologies"
 ZOO_FILES = sorted(ZOO.glob("*.g*ml"))
@@ -50,15 +50,15 @@ def imported(read, form):
     return lambda nodes, edges, **options: read(written(form, nodes, edges), **options)
 
 
-def noted(sketch, *words):
-    return any(all(word in note for word in words) for note in sketch.notes)
+def noted(topology, *words):
+    return any(all(word in note for word in words) for note in topology.notes)
 
 
 def test_delay_comes_from_coordinates_and_a_clean_file_needs_no_note(imported):
-    sketch = imported([LONDON, PARIS], [(0, 1, {"LinkSpeedRaw": 1e10})])
-    (edge,) = sketch.edges
+    topology = imported([LONDON, PARIS], [(0, 1, {"LinkSpeedRaw": 1e10})])
+    (edge,) = topology.edges
     assert edge == ("London", "Paris", pytest.approx(343.6e3 / 2e8, rel=1e-3), 1e10)
-    assert sketch.notes == []
+    assert topology.notes == []
 
 
 @pytest.mark.parametrize(
@@ -75,38 +75,38 @@ def test_delay_comes_from_coordinates_and_a_clean_file_needs_no_note(imported):
     ],
 )
 def test_rate_comes_from_the_speed_or_the_label(imported, attributes, rate):
-    sketch = imported([LONDON, PARIS], [(0, 1, attributes)])
-    assert sketch.edges[0].rate == (rate and pytest.approx(rate))
-    assert noted(sketch, "no speed") == (rate is None)
-    assert noted(sketch, "range") == (rate == 34e6)
+    topology = imported([LONDON, PARIS], [(0, 1, attributes)])
+    assert topology.edges[0].rate == (rate and pytest.approx(rate))
+    assert noted(topology, "no speed") == (rate is None)
+    assert noted(topology, "range") == (rate == 34e6)
 
 
 def test_equal_and_missing_labels_become_distinct_names(imported):
     nodes = [{"label": "A"}, {"label": "A"}, {"label": "A-2"}, {}]
-    sketch = imported(nodes, [(0, 1), (1, 2), (2, 3)])
-    assert sketch.routers == ["A", "A-3", "A-2", "3"]
-    assert noted(sketch, "equal labels", "A-3")
-    assert noted(sketch, "no label", "3")
+    topology = imported(nodes, [(0, 1), (1, 2), (2, 3)])
+    assert topology.routers == ["A", "A-3", "A-2", "3"]
+    assert noted(topology, "equal labels", "A-3")
+    assert noted(topology, "no label", "3")
 
 
 def test_parallel_edges_stay_and_self_loops_go(imported):
-    sketch = imported([LONDON, PARIS], [(0, 1), (1, 0), (1, 1)])
-    assert len(load(to_yaml(sketch.network())).plan.links) == 2
-    assert noted(sketch, "parallel", "London - Paris")
-    assert noted(sketch, "self-loops", "Paris")
+    topology = imported([LONDON, PARIS], [(0, 1), (1, 0), (1, 1)])
+    assert len(load(to_yaml(topology.network())).plan.links) == 2
+    assert noted(topology, "parallel", "London - Paris")
+    assert noted(topology, "self-loops", "Paris")
 
 
 def test_opposite_directed_edges_are_one_link(read, form):
-    sketch = read(written(form, [LONDON, PARIS, ZURICH], [(0, 1), (1, 0), (1, 2)], nx.DiGraph))
-    assert [edge[:2] for edge in sketch.edges] == [("London", "Paris"), ("Paris", "Zürich")]
-    assert noted(sketch, "directed")
+    topology = read(written(form, [LONDON, PARIS, ZURICH], [(0, 1), (1, 0), (1, 2)], nx.DiGraph))
+    assert [edge[:2] for edge in topology.edges] == [("London", "Paris"), ("Paris", "Zürich")]
+    assert noted(topology, "directed")
 
 
 def test_a_link_of_unknown_length_gets_the_median_delay_or_the_one_given(imported):
     graph = [LONDON, PARIS, {"label": "X"}], [(0, 1), (1, 2)]
-    sketch = imported(*graph)
-    assert sketch.edges[1].delay == sketch.edges[0].delay
-    assert noted(sketch, "no coordinates", "1.718 ms", "X")
+    topology = imported(*graph)
+    assert topology.edges[1].delay == topology.edges[0].delay
+    assert noted(topology, "no coordinates", "1.718 ms", "X")
     assert imported(*graph, delay=0.007).edges[1].delay == 0.007
 
 
@@ -121,10 +121,10 @@ def test_only_the_largest_part_is_kept_unless_all_are_asked_for(imported):
 def test_any_label_is_only_ever_a_name(imported, sim):
     labels = ["NO", "null", "1", "src", "a: b, [c] #d", "*x", "$(id)", "../..", 300 * "w", "<<"]
     labels += ["two\nrouters: []", "\u202eright", "AT&T"]
-    sketch = imported([{"label": label} for label in labels], nx.path_graph(len(labels)).edges)
-    assert sketch.routers[-5:] == [80 * "w", "<<", "two routers: []", "right", "AT&T"]
-    net = sim(to_yaml(sketch.lab(receivers=1), sketch.notes))
-    assert [router.name for router in net.plan.routers] == sketch.routers
+    topology = imported([{"label": label} for label in labels], nx.path_graph(len(labels)).edges)
+    assert topology.routers[-5:] == [80 * "w", "<<", "two routers: []", "right", "AT&T"]
+    net = sim(to_yaml(topology.lab(receivers=1), topology.notes))
+    assert [router.name for router in net.plan.routers] == topology.routers
     assert net.play().flows[0].received
 
 
@@ -147,12 +147,12 @@ def test_files_as_editors_save_them(read, form, encode):
 
 
 def test_graphml_defaults_and_the_labels_of_yed(read):
-    sketch = read("""<graphml xmlns:y="http://www.yworks.com/xml/graphml">
+    topology = read("""<graphml xmlns:y="http://www.yworks.com/xml/graphml">
         <key id="s" for="edge" attr.name="LinkLabel"><default>1 Gbps</default></key>
         <graph><edge source="n0" target="n1"/><node id="n1"/>
         <node id="n0"><data key="g"><y:ShapeNode><y:NodeLabel>core<y:LabelModel/></y:NodeLabel>
         </y:ShapeNode></data></node></graph></graphml>""")
-    assert sketch.edges == [("core", "n1", 0.001, 1e9)]
+    assert topology.edges == [("core", "n1", 0.001, 1e9)]
 
 
 def graphml(body):
@@ -209,13 +209,13 @@ def test_a_wrong_coordinate_is_refused_and_not_guessed_at(imported, latitude, co
 @needs_zoo
 @pytest.mark.parametrize("path", ZOO_FILES, ids=lambda path: path.name)
 def test_every_zoo_file_is_what_networkx_reads_and_delivers_a_stream(path, sim):
-    sketch = import_file(path)
+    topology = import_file(path)
     theirs = nx.read_gml(path) if path.suffix == ".gml" else nx.read_graphml(path)
     theirs = theirs.subgraph(max(nx.connected_components(theirs), key=len))
-    ours = nx.MultiGraph(edge[:2] for edge in sketch.edges)
+    ours = nx.MultiGraph(edge[:2] for edge in topology.edges)
     assert sorted(d for _, d in ours.degree) == sorted(d for _, d in theirs.degree)
 
-    net = sim(to_yaml(sketch.lab(receivers=3), sketch.notes), record=False)
+    net = sim(to_yaml(topology.lab(receivers=3), topology.notes), record=False)
     flows = net.play().flows
     assert [flow.sent for flow in flows] == [500, 500, 500]
     for flow in flows:  # only the move to the shortest path, in the first moments, may cost any

@@ -1,13 +1,14 @@
-"""The links, in the switch room: what joins the ports, and what impairs them.
+"""Connects the nodes' ports and impairs the links. All of this is in the wiring namespace.
 
-    point to point    node a ══ jack a ⇄ jack b ══ node b          ══ a veth pair
-    LAN               node a ══ jack a ⇄ plug a ══ bridge          ⇄  a tc redirect each way
+    point to point    node a ══ peer a ⇄ peer b ══ node b              ══ a veth pair
+    LAN               node a ══ peer a ⇄ LAN veth a ══ bridge          ⇄  a tc redirect each way
 
-What a port sends comes in at its jack, and is redirected to its outlet: the other jack, or its own
-plug. The outlet's qdiscs impair it: netem for delay, jitter and loss, TBF for the rate. Without
-netem the redirect is taken away, and the delay line carries the frames to the outlet instead.
+A frame that a port sends arrives at the port's veth peer. A tc filter redirects it to the port's
+egress device: the other port's peer, or the port's own veth to the bridge. The qdiscs of the egress
+device impair it: netem for delay, jitter and loss, and TBF for the rate. If the kernel has no
+netem, the redirect is removed, and the delay line carries the frames to the egress device instead.
 
-A port loses carrier when its jack is set down. Its own device stays up and keeps its addresses.
+A port loses carrier when its peer is set down. Its own device stays up and keeps its addresses.
 """
 
 import asyncio
@@ -20,8 +21,8 @@ from pyroute2 import NetlinkError
 from pyroute2.netlink.rtnl.tcmsg import sched_netem
 
 from netns.errors import LabError
-from netns.live.delay import DelayLine, Lane
-from netns.live.devices import ANY_MTU, Device, bridge, bridge_port, jack, outlet
+from netns.live.delay import DelayLine, DelaySettings
+from netns.live.devices import ANY_MTU, Device, bridge, bridge_port, egress_device, port_peer
 from netns.live.network import Network
 from netns.topology.plan import Impairment, Link, Port
 
@@ -36,20 +37,23 @@ _LONGEST_DELAY = 270.0  # seconds that netem's 32 bits can hold
 _IP_BYTES = struct.pack("HHBBhiIIII", 28, 1, 0, 0, 0, -14, 1, 0, 0, 0)
 
 
-class Wires:
+class Links:
+    """Keeps the devices, filters and qdiscs of the wiring namespace in line with the plan."""
+
     def __init__(self, network: Network, delay_line: DelayLine) -> None:
         self._network = network
         self._delay_line = delay_line
         self._has_netem = False
         self._shapes: dict[Port, Impairment] = {}
         self._running: set[Port] = set()
-        self._diverted: set[Port] = set()  # through the delay line
-        self._queued: set[Port] = set()  # these keep their qdiscs: removing one would lose packets
+        self._diverted: set[Port] = set()  # ports whose frames go through the delay line
+        # Ports with netem, which stays: removing a qdisc would drop its packets.
+        self._queued: set[Port] = set()
         self._limited: set[Port] = set()
 
     @property
-    def _switch(self) -> Any:
-        return self._network.switch.netlink
+    def _wiring(self) -> Any:
+        return self._network.wiring.netlink
 
     async def build(self) -> None:
         self._has_netem = await self._probe_netem()
@@ -66,7 +70,7 @@ class Wires:
 
     async def _probe_netem(self) -> bool:
         try:
-            await self._switch.tc("add", "netem", 1, _NETEM, delay=0)
+            await self._wiring.tc("add", "netem", 1, _NETEM, delay=0)
         except NetlinkError as error:
             if error.code not in (errno.ENOENT, errno.EOPNOTSUPP):
                 raise
@@ -76,16 +80,16 @@ class Wires:
     async def _add(self, link: Link) -> None:
         for port in link.ports:
             await self._network.add_port(port)
-            await self._switch.tc("add", "ingress", jack(port).ifindex, _INGRESS)
+            await self._wiring.tc("add", "ingress", port_peer(port).ifindex, _INGRESS)
             self._shapes[port] = Impairment(mtu=port.impairment.mtu)
         if link.is_lan:
             await self._add_bridge(link)
         for port in link.ports:
-            await self._redirect(jack(port), outlet(port))
+            await self._redirect(port_peer(port), egress_device(port))
 
     async def _add_bridge(self, link: Link) -> None:
         lan = bridge(link)
-        await self._switch.link(
+        await self._wiring.link(
             "add",
             kind="bridge",
             ifname=lan.name,
@@ -95,23 +99,23 @@ class Wires:
             state="up",
         )
         for port in link.ports:
-            plug, inner = outlet(port), bridge_port(port)
-            await self._switch.link(
+            lan_veth, inner = egress_device(port), bridge_port(port)
+            await self._wiring.link(
                 "add",
                 kind="veth",
                 ifname=inner.name,
                 index=inner.ifindex,
                 mtu=ANY_MTU,
-                VETH_INFO_PEER=self._network.veth_peer(plug),
+                VETH_INFO_PEER=self._network.veth_peer(lan_veth),
             )
-            await self._switch.link("set", index=plug.ifindex, state="up")
-            await self._switch.link("set", index=inner.ifindex, master=lan.ifindex, state="up")
-            await self._switch.tc("add", "ingress", plug.ifindex, _INGRESS)
-            await self._redirect(plug, jack(port))
+            await self._wiring.link("set", index=lan_veth.ifindex, state="up")
+            await self._wiring.link("set", index=inner.ifindex, master=lan.ifindex, state="up")
+            await self._wiring.tc("add", "ingress", lan_veth.ifindex, _INGRESS)
+            await self._redirect(lan_veth, port_peer(port))
 
     async def _redirect(self, source: Device, target: Device) -> None:
         action = {"kind": "mirred", "direction": "egress", "action": "redirect"}
-        await self._switch.tc(
+        await self._wiring.tc(
             "add-filter",
             "u32",
             source.ifindex,
@@ -124,7 +128,7 @@ class Wires:
         )
 
     async def _apply(self, link: Link) -> bool:
-        """Returns whether a carrier changed."""
+        """Apply the link's impairments and state, and return whether a carrier changed."""
         for port in link.ports:
             if port.impairment != self._shapes[port]:
                 await self._impair(port, self._shapes[port], port.impairment)
@@ -132,19 +136,19 @@ class Wires:
         changed = [port for port in link.ports if port.running != (port in self._running)]
         for port in changed:
             state = "up" if port.running else "down"
-            await self._switch.link("set", index=jack(port).ifindex, state=state)
+            await self._wiring.link("set", index=port_peer(port).ifindex, state=state)
             self._running ^= {port}
             if not port.running and port in self._diverted:
-                self._delay_line.cut(jack(port).name)
+                self._delay_line.cut(port_peer(port).name)
         return bool(changed)
 
     async def _settle(self, link: Link) -> None:
-        """The kernel acts on a change of carrier a moment later, and drops packets until then."""
+        """Wait until the kernel has acted on a change of carrier. It drops packets until then."""
         deadline = time.monotonic() + 10
         for port in link.ports:
             devices = [(self._network.nodes[port.node].netlink, port.index, port.running)]
             if link.is_lan:
-                devices.append((self._switch, outlet(port).ifindex, True))
+                devices.append((self._wiring, egress_device(port).ifindex, True))
             for netlink, index, up in devices:
                 while ((await netlink.link("get", index=index))[0].get("operstate") == "UP") != up:
                     if time.monotonic() > deadline:
@@ -160,7 +164,7 @@ class Wires:
         if self._has_netem:
             await self._set_netem(port, new)
         elif (new.delay, new.jitter, new.loss) != (old.delay, old.jitter, old.loss):
-            await self._set_lane(port, new)
+            await self._set_delay_line(port, new)
         if (new.rate, new.queue, new.mtu) != (old.rate, old.queue, old.mtu):
             await self._set_rate(port, new)
 
@@ -176,20 +180,20 @@ class Wires:
                 "limit": _IN_FLIGHT,
                 "rate": _FASTEST - 1,  # with any rate at all, netem keeps the order under jitter
             }
-            # As a keyword, pyroute2 would take the rate for that of an estimator.
+            # pyroute2 would treat a `rate` keyword as the rate of an estimator.
             options = sched_netem.get_parameters(settings)
             attributes = [("TCA_KIND", "netem"), ("TCA_OPTIONS", options), ("TCA_STAB", _IP_BYTES)]
-            index = outlet(port).ifindex
-            await self._switch.tc("replace", None, index, _NETEM, parent=_ROOT, attrs=attributes)
+            index = egress_device(port).ifindex
+            await self._wiring.tc("replace", None, index, _NETEM, parent=_ROOT, attrs=attributes)
 
-    async def _set_lane(self, port: Port, shape: Impairment) -> None:
-        source, target = jack(port), outlet(port)
+    async def _set_delay_line(self, port: Port, shape: Impairment) -> None:
+        source, target = port_peer(port), egress_device(port)
         if shape.delay or shape.jitter or shape.loss:
             self._delay_line.set(
-                source.name, Lane(target.name, shape.delay, shape.jitter, shape.loss)
+                source.name, DelaySettings(target.name, shape.delay, shape.jitter, shape.loss)
             )
             if port not in self._diverted:
-                await self._switch.tc("del-filter", index=source.ifindex, parent=_INGRESS)
+                await self._wiring.tc("del-filter", index=source.ifindex, parent=_INGRESS)
                 self._diverted.add(port)
         else:
             await self._redirect(source, target)
@@ -199,17 +203,17 @@ class Wires:
         if not shape.rate and port not in self._limited:
             return
         self._limited.add(port)
-        index = outlet(port).ifindex
+        index = egress_device(port).ifindex
         rate = max(1, min(round(shape.rate / 8), _FASTEST - 1)) if shape.rate else _FASTEST - 1
         place = {"parent": _NETEM + 1} if self._has_netem else {"parent": _ROOT, "stab": _IP_BYTES}
         burst = shape.mtu + 32 + rate * _BURST
         if burst / rate > _LONGEST_DELAY:
             raise LabError(f"{port.link.name}: the kernel cannot shape to {shape.rate:g} bit/s")
         limit = max(1, shape.queue) * shape.mtu
-        await self._switch.tc(
+        await self._wiring.tc(
             "replace", "tbf", index, _BUCKET, rate=rate, burst=burst, limit=limit, **place
         )
-        # TBF's own queue is measured in bytes.
-        await self._switch.tc(
+        # TBF's own queue is limited in bytes, so a pfifo provides the limit in packets.
+        await self._wiring.tc(
             "replace", "pfifo", index, _QUEUE, parent=_BUCKET + 1, limit=max(1, shape.queue)
         )

@@ -1,4 +1,4 @@
-"""A link's queue as a daemon's HTB makes it: routing protocols first, then what is reserved."""
+"""Models the daemon's HTB qdisc. Routing protocols go first, then reserved flows, then the rest."""
 
 from collections import deque
 
@@ -8,12 +8,12 @@ from pimd.core.io import Shape
 from pimd.wire import igmp, ip, pim, tcp
 from pimd.wire.address import Address
 
-BURST = 0.02  # seconds of a flow's rate, beyond two full packets, that may come at once
+BURST = 0.02  # a flow may burst by this many seconds of its rate, plus two full packets
 CONTROL_QUEUE = 1000
 
 
-class Classes:
-    """What a flow sends beyond its rate waits with best effort."""
+class PriorityQueue:
+    """A priority queue for a link. Packets beyond a flow's reserved rate are best effort."""
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock

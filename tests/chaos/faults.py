@@ -1,4 +1,4 @@
-"""Random faults, joins and leaves, through the API that live and simulated labs share."""
+"""Injects random faults, joins and leaves, through the API that live and simulated labs share."""
 
 from random import Random
 
@@ -7,12 +7,13 @@ import networkx as nx
 from tests.chaos import together
 from tests.chaos.scenario import ASM_GROUPS
 
-# More than any path needs. Between two LANs the shared tree and a source's can feed each other
-# until a Prune takes effect, doubling each packet; on links without a rate only the TTL ends that.
+# This TTL is more than any path needs. Between two LANs, the shared tree and a source's tree can
+# form a loop that doubles each packet until a Prune takes effect. Without a rate limit, only the
+# TTL ends that.
 TTL = 16
 
 
-class Storm:
+class FaultInjector:
     def __init__(self, net, scenario, seed):
         self.net = net
         self.scenario = scenario
@@ -23,20 +24,20 @@ class Storm:
         self.dead = {}  # routers, and how each ended
         self.down = []  # a link's name, and the members whose ports are down
         self.lossy = []
-        self.deaf = []  # the simulator's taps that lose control messages
+        self.drop_taps = []  # the simulator's taps that lose control messages
         self.routers = list(scenario.lab["routers"])
-        self.mortal = self.routers
+        self.restartable = self.routers
         self.hosts = list(scenario.lab["hosts"])
 
-    def gather(self):
+    def start_streams(self):
         for stream in self.scenario.streams:
             if self.rng.random() < 0.7:
                 self.toggle_stream(stream)
 
-    def rage(self, blows):
-        """Yields after each blow and the pause that follows it."""
-        rng, pace = self.rng, self.scenario.pace
-        lull = max(pace.join_prune / 2, pace.patience / 8)
+    def inject_faults(self, events):
+        """Inject random events, and yield after each event and the pause that follows it."""
+        rng, timers = self.rng, self.scenario.timers
+        long_pause = max(timers.join_prune / 2, timers.margin / 8)
         weights = {
             self.join: 6,
             self.leave: 3,
@@ -47,46 +48,46 @@ class Storm:
             self.lose_control: 3 * hasattr(self.net.backend, "drop"),
             self.toggle_stream: 1,
         }
-        for blow in rng.choices(list(weights), list(weights.values()), k=blows):
-            blow()
-            self.net.run(rng.choice([0, 0.01, 3 * pace.brief, lull]) * rng.random())
+        for event in rng.choices(list(weights), list(weights.values()), k=events):
+            event()
+            self.net.run(rng.choice([0, 0.01, 3 * timers.brief, long_pause]) * rng.random())
             yield
 
-    def subside(self):
-        """Mend everything, but for some faults that leave the network whole."""
+    def repair_faults(self):
+        """Repair the faults, except for some that leave the network connected."""
         for link in self.lossy:
             self.do("link", link, loss="0%")
-        for tap in self.deaf:
+        for tap in self.drop_taps:
             tap.close()
         for router in list(self.dead):
             if not (self.dead[router] == "fail" and self.may_stay_dead(router)):
-                self.revive(router)
+                self.restart(router)
         for fault in list(self.down):
-            if self.rng.random() < 0.5 or not self.is_whole():
-                self.mend(fault)
+            if self.rng.random() < 0.5 or not self.is_connected():
+                self.repair_link(fault)
         for router in list(self.dead):
-            if not self.is_whole():
-                self.revive(router)
-        while not self.is_whole():
-            self.mend(self.down[0])
+            if not self.is_connected():
+                self.restart(router)
+        while not self.is_connected():
+            self.repair_link(self.down[0])
         for stream in self.scenario.streams:
             if stream not in self.sending:
                 self.toggle_stream(stream)
             while len(self.receivers(*stream[:2])) < 2:
                 self.join(stream)
 
-    def mend_something(self):
-        """So that a long storm leaves a network to speak of."""
+    def repair_one_fault(self):
+        """Repair one fault, so that a long run keeps most of its network."""
         if self.lossy:
             self.do("link", self.lossy.pop(0), loss="0%")
         elif len(self.down) > len(self.dead):
-            self.mend(self.down[0])
+            self.repair_link(self.down[0])
         else:
-            self.revive(next(iter(self.dead)))
+            self.restart(next(iter(self.dead)))
 
     def receivers(self, source, group):
         wanted = ((group, None), (group, source))
-        return sorted({host for host, *wish in self.members if tuple(wish) in wanted})
+        return sorted({host for host, *joined in self.members if tuple(joined) in wanted})
 
     def do(self, verb, *args, **options):
         self.note(" ".join([verb, *filter(None, args), *(f"{k}={v}" for k, v in options.items())]))
@@ -100,7 +101,7 @@ class Storm:
         by_source = group not in ASM_GROUPS or self.rng.random() < 0.15
         member = self.rng.choice(self.hosts), group, source if by_source else None
         self.members[member] = None
-        asked = together.wishes(self.rng, group) if self.scenario.together else {}
+        asked = together.requirements(self.rng, group) if self.scenario.together else {}
         self.do("join", *member, **asked)
 
     def leave(self):
@@ -114,12 +115,12 @@ class Storm:
         if stream in self.sending:
             self.do("stop", host, group)
         else:
-            self.do("send", host, group, pps=self.scenario.pace.pps, size=size, ttl=TTL)
+            self.do("send", host, group, pps=self.scenario.timers.pps, size=size, ttl=TTL)
         self.sending ^= {stream}
 
     def flap(self):
         if self.down and self.rng.random() < 0.6:
-            self.mend(self.rng.choice(self.down))
+            self.repair_link(self.rng.choice(self.down))
             return
         link, members = self.rng.choice(list(self.scenario.links.items()))
         one = len(members) > 2 and self.rng.random() < 0.7
@@ -128,7 +129,7 @@ class Storm:
             self.down.append(fault)
             self.do("link", link, *fault[1], state="down")
 
-    def mend(self, fault):
+    def repair_link(self, fault):
         self.down.remove(fault)
         self.do("link", fault[0], *fault[1], state="up")
 
@@ -138,16 +139,19 @@ class Storm:
 
     def crash(self):
         if self.dead and self.rng.random() < 0.6:
-            self.revive(self.rng.choice(list(self.dead)))
+            self.restart(self.rng.choice(list(self.dead)))
             return
-        router, how = self.rng.choice(self.mortal), self.rng.choice(["stop", "kill", "fail", None])
+        router, how = (
+            self.rng.choice(self.restartable),
+            self.rng.choice(["stop", "kill", "fail", None]),
+        )
         if how is None or router in self.dead:
-            self.revive(router)
+            self.restart(router)
         else:
             self.dead[router] = how
             self.do(how, router)
 
-    def revive(self, router):
+    def restart(self, router):
         self.dead.pop(router, None)
         self.do("restart", router)
 
@@ -157,16 +161,19 @@ class Storm:
         self.do("link", link, loss=self.rng.choice(["10%", "50%", "100%"]))
 
     def lose_control(self):
-        """Data goes on, and on a LAN the others still hear what this router does not."""
+        """Drop control messages at a receiver.
+
+        Data and the other routers of a LAN are unaffected.
+        """
         kinds = ["join-prune", "assert", "hello", "register-stop", "igmp-report", "bootstrap"]
         kinds += together.MESSAGES if self.scenario.together else []
         names = self.rng.sample(kinds, self.rng.randint(0, 2))
-        router, chance = self.rng.choice([None, *self.routers]), self.rng.choice([0.2, 0.5, 1])
-        dice = Random(self.rng.random())
-        self.note(f"{router or 'everyone'} loses {chance:.0%} of {names or 'all messages'}")
-        self.deaf.append(
+        router, probability = self.rng.choice([None, *self.routers]), self.rng.choice([0.2, 0.5, 1])
+        drop_rng = Random(self.rng.random())
+        self.note(f"{router or 'everyone'} loses {probability:.0%} of {names or 'all messages'}")
+        self.drop_taps.append(
             self.net.backend.drop(
-                *names, node=router, on="receive", when=lambda _: dice.random() < chance
+                *names, node=router, on="receive", when=lambda _: drop_rng.random() < probability
             )
         )
 
@@ -177,8 +184,8 @@ class Storm:
         near = any(nodes[other].domain == nodes[router].domain for other in others)
         return near and self.rng.random() < 0.7
 
-    def is_whole(self):
-        """Whether the network holds together, and each of its domains by itself."""
+    def is_connected(self):
+        """Return whether the whole network is connected, and each domain by itself too."""
         plan, graph = self.net.plan, nx.Graph()
         graph.add_nodes_from(n for n in self.routers + self.hosts if n not in self.dead)
         cut = {(link, member) for link, members in self.down for member in members}

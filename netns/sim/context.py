@@ -1,16 +1,16 @@
-"""What every part of one simulated network shares."""
+"""The state that all nodes of one simulated network share."""
 
 from random import Random
 
-from netns.backend import Options
+from netns.run.backend import Options
+from netns.run.traffic import Arrival, Departure
 from netns.sim.clock import Clock
 from netns.sim.taps import Taps
 from netns.topology.plan import Plan
 from netns.topology.routing import Routing
-from netns.traffic import Arrival, Departure
 
 
-class World:
+class SimContext:
     def __init__(self, plan: Plan, options: Options) -> None:
         self.plan = plan
         self.options = options
@@ -21,5 +21,5 @@ class World:
         self.arrivals: list[Arrival] = []
 
     def random(self, *purpose: str | int) -> Random:
-        """A generator of its own for each purpose. Seeding by text does not involve `hash`."""
+        """Return a separate generator for each purpose. A text seed does not depend on `hash`."""
         return Random(repr((self.options.seed, *purpose)))

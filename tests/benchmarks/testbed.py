@@ -1,7 +1,7 @@
-"""One router, ours or FRR, on a test stand: its neighbours, its routes and its kernel table.
+"""A testbed for one router, pimd or FRR. It plays the neighbours and reads the kernel's table.
 
-Wire 0 leads downstream, and wires 1 and 2 toward the sources. The stand sends prepared packets,
-sleeps while the router works, and then reads the kernel's timestamps on what came out.
+Wire 0 leads downstream, and wires 1 and 2 lead toward the sources. The testbed sends prepared
+packets, sleeps while the router works, and then reads the kernel's timestamps on the output.
 """
 
 import os
@@ -33,7 +33,7 @@ from tests.forwarding.rig import IP, SENDER_MAC, namespace, wires
 WIRES = range(3)
 SOURCES = 250
 MANY, LONE = "10.9.0.0/24", "10.8.0.0/24"  # where the sources are
-PATIENCE = 300.0
+TIMEOUT = 300.0
 
 _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 33, 35
 _RECORDS_PER_REPORT = 120
@@ -76,15 +76,19 @@ def report_frames(wanted):
 
 
 def wait_for(condition, what, pause=0.02):
-    end = time.monotonic() + PATIENCE
+    """Poll a condition, with pauses long enough not to take the processor from the router."""
+    end = time.monotonic() + TIMEOUT
     while not condition():
         if time.monotonic() > end:
-            raise LabError(f"waited {PATIENCE:g} s for {what}")
+            raise LabError(f"waited {TIMEOUT:g} s for {what}")
         time.sleep(pause)
 
 
-class Stand(ExitStack):
-    """`kind` is "pimd" or "frr". `settings` are more lines of our configuration."""
+class Testbed(ExitStack):
+    """One router in a namespace.
+
+    `kind` is "pimd" or "frr"; `settings` is extra pimd configuration.
+    """
 
     def __init__(self, kind, settings=""):
         super().__init__()
@@ -107,7 +111,7 @@ class Stand(ExitStack):
         self._kernel.do([_route_request(prefix, wire)])
 
     def heard(self, wire):
-        """The router's PIM messages since the last call, each with when it was on the wire."""
+        """Yield the router's PIM messages since the last call, each with its timestamp."""
         with suppress(BlockingIOError):
             while True:
                 data, notes, _, _ = self._taps[wire].recvmsg(2048, 64, socket.MSG_DONTWAIT)
@@ -115,7 +119,7 @@ class Stand(ExitStack):
                 yield seconds + nanoseconds / 1e9, pim.decode(ip.decode(data[14:]).payload)
 
     def joins(self, wire):
-        """When each flow was first joined since the last call."""
+        """Return when each flow was first joined since the last call."""
         found = {}
         for when, message in self.heard(wire):
             for each in message.groups if isinstance(message, pim.JoinPrune) else ():
@@ -142,8 +146,8 @@ class Stand(ExitStack):
         ticks = sum(int(n) for p in self.processes for n in self._proc(p, "stat").split()[13:15])
         return ticks / os.sysconf("SC_CLK_TCK")
 
-    def await_rest(self):
-        """Until the router has stopped working."""
+    def wait_until_idle(self):
+        """Wait until the router uses no more processor time."""
         spent = None
         while spent != (spent := self.processor_time()):
             time.sleep(0.2)
@@ -170,7 +174,7 @@ class Stand(ExitStack):
         self._become_neighbors()
 
     def _become_neighbors(self):
-        """The router is DR, and a first flow shows that it is ready."""
+        """Become the router's neighbours, leave it the DR, and wait until it forwards a Join."""
         hello = pim.Hello(pim.FOREVER, dr_priority=0, generation_id=1)
         first = flows(1, first=-1)
 

@@ -1,9 +1,12 @@
-"""Finds the two backends. Each is imported only when asked for: one of them needs Linux."""
+"""Selects the live or simulated backend.
+
+Each is imported on demand, as the live one needs Linux.
+"""
 
 import sys
 
-from netns.backend import Backend, Options, Registry, Start
 from netns.errors import LabError
+from netns.run.backend import Backend, Options, Registry, Start
 from netns.topology.plan import Plan
 
 
@@ -18,7 +21,7 @@ def start(plan: Plan, options: Options, *, sim: bool) -> Backend:
 
 
 def registry() -> Registry:
-    """The live labs of this machine."""
+    """Return the registry of this machine's live labs."""
     _require_linux()
     from netns.live import backend
 

@@ -1,4 +1,4 @@
-"""What a lab did to its network, and when: the steps, and each port and daemon that was down."""
+"""Records when each step ran, and when each port and daemon was down. The report page uses it."""
 
 from math import inf
 
@@ -25,5 +25,5 @@ class History:
             self._past.append((part, self._down.pop(part), now))
 
     def outages(self) -> list[tuple[Port | Node, float, float]]:
-        """Each with its start and end, which may be infinite."""
+        """Return each outage with its start and end time. Either time may be infinite."""
         return self._past + [(part, since, inf) for part, since in self._down.items()]

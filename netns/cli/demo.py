@@ -1,4 +1,4 @@
-"""What `scripts/demo` runs: the `demo` example in namespaces, told from its own capture."""
+"""The program behind `scripts/demo`. It runs the `demo` example and explains its packet capture."""
 
 import argparse
 import sys
@@ -6,11 +6,11 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from netns import output
 from netns.cli.main import guarded
 from netns.lab import Lab
 from netns.report import text
-from netns.report.story import Story
+from netns.report.capture_timeline import CaptureTimeline
+from netns.results import output
 from netns.topology.file import EXAMPLES
 from pimd.cli.decode.capture import frames
 from pimd.wire.address import parse_address
@@ -35,9 +35,9 @@ def _demo(sim: bool, out: str | None) -> int:
         result = lab.play()
     capture = Path(out, output.CAPTURE)
     with capture.open("rb") as file:
-        story = Story(lab.plan, parse_address(result.flows[0].group), frames(file))
+        timeline = CaptureTimeline(lab.plan, parse_address(result.flows[0].group), frames(file))
     print()
-    for time, sentence in story.lines():
+    for time, sentence in timeline.lines():
         print(f"{time:6.3f} s  {sentence}")
     print(f"\n{text.flows(result)}\n")
     for failure in result.failures:

@@ -1,8 +1,8 @@
-"""Who sent what while who was listening, and what arrived.
+"""Records every test packet that was sent and received, and counts each receiver's losses.
 
-A packet counts for a receiver if it left its sender between that receiver's join and leave. When it
-arrives does not matter, so one that was already on its way at the join is not counted, and one that
-is still on its way at the leave is waited for.
+A packet counts for a receiver if it was sent between that receiver's join and leave. Its arrival
+time does not matter. So a packet that was already in flight at the join is not counted, and the lab
+waits for a packet that is still in flight at the leave.
 """
 
 from array import array
@@ -13,11 +13,13 @@ from math import inf
 from statistics import median
 from typing import NamedTuple
 
+from netns.run.traffic import Arrival, Departure, Stream, Subscription
 from netns.topology.plan import Plan
-from netns.traffic import Arrival, Departure, Stream, Subscription
 from pimd.wire.address import Address
 
-_EARLY = 100_000  # packets by which the record of arrivals may be ahead of that of departures
+_MAX_ARRIVALS_AHEAD = (
+    100_000  # arrivals may be recorded this many packets ahead of their departures
+)
 
 
 class FlowKey(NamedTuple):
@@ -27,17 +29,21 @@ class FlowKey(NamedTuple):
 
 
 class Packet(NamedTuple):
+    """What happened to one packet at one receiver."""
+
     number: int
-    copies: int  # that arrived
-    delay: float  # of the first
-    left: float
+    copies: int  # how many copies arrived
+    delay: float  # the delay of the first copy
+    left: float  # when it was sent
 
 
-class Tally(NamedTuple):
+class Totals(NamedTuple):
+    """The totals of one flow."""
+
     sent: int
     received: int
     duplicates: int
-    delay: float | None  # the median, of first copies
+    delay: float | None  # the median delay of the first copies
 
 
 @dataclass(slots=True)
@@ -49,7 +55,7 @@ class _Sent:
 
 @dataclass(slots=True)
 class _Received:
-    """One stream at one listener, by packet number."""
+    """The packets of one stream that reached one listener, indexed by sequence number."""
 
     copies: "array[int]" = field(default_factory=lambda: array("I"))
     delays: "array[float]" = field(default_factory=lambda: array("d"))
@@ -60,7 +66,7 @@ class _Received:
 
 @dataclass(slots=True)
 class Listener:
-    """A subscription through all of its joins and leaves."""
+    """A subscription, with the periods in which it was joined and the packets that it received."""
 
     subscription: Subscription
     periods: list[tuple[float, float]] = field(default_factory=list)
@@ -78,7 +84,7 @@ class Listener:
         self.periods[-1] = (self.periods[-1][0], now)
 
     def wanted(self, sent: _Sent, since: float, until: float) -> Iterator[range]:
-        """The numbers of the packets that count."""
+        """Yield the ranges of sequence numbers that were sent while this listener was joined."""
         own, stream = self.subscription, sent.stream
         if own.port == stream.port and own.source in (None, sent.source):
             for start, end in self.periods:
@@ -86,7 +92,9 @@ class Listener:
                 yield range(first, bisect_left(sent.times, min(end, until)))
 
 
-class Ledger:
+class PacketLog:
+    """All streams and listeners of a run, with their departures and arrivals."""
+
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._sent: dict[int, _Sent] = {}
@@ -110,7 +118,7 @@ class Ledger:
         return self._listeners_of.get((host, group), [])
 
     def listener(self, host: str, group: Address, source: Address | None, port: int) -> Listener:
-        """The one for this subscription, made if it is new."""
+        """Return the listener for this subscription, and create it if it is new."""
         known = self._listeners_of.setdefault((host, group), [])
         for listener in known:
             if (listener.subscription.source, listener.subscription.port) == (source, port):
@@ -126,8 +134,12 @@ class Ledger:
             self._sent[departure.stream].times.append(departure.time)
         for subscription, source, stream, number, left, time, _ in arrivals:
             sent = self._sent.get(stream)
-            if sent is None or sent.source != source or number > len(sent.times) + _EARLY:
-                continue  # another program's
+            if (
+                sent is None
+                or sent.source != source
+                or number > len(sent.times) + _MAX_ARRIVALS_AHEAD
+            ):
+                continue  # the packet is from another program
             listener = self._listeners[subscription]
             received = listener.received.get(stream)
             if received is None:
@@ -142,13 +154,15 @@ class Ledger:
             listener.slowest = max(listener.slowest or 0.0, time - left)
 
     def is_complete(self, stream: Stream) -> bool:
-        """Whether all of its packets have left."""
+        """Return whether all of the stream's packets have been sent."""
         return len(self._sent[stream.id].times) == stream.count
 
     def awaits(self, listener: Listener, until: float, lifetime: float) -> bool:
-        """Whether a stream's last packet before `until` counts, is recent, and has not come.
+        """Return whether a packet for this listener may still be in flight.
 
-        Links keep the order of packets, so it is the last to arrive unless the path changes.
+        Only each stream's last packet before `until` is checked, and only if it is younger than
+        `lifetime`. Links keep packets in order, so that packet arrives last unless the path
+        changes.
         """
         for sent in self._sent_to.get(listener.subscription.group, ()):
             received = listener.received.get(sent.stream.id) or _Received()
@@ -158,7 +172,7 @@ class Ledger:
         return False
 
     def flows(self, receiver: str | None = None) -> list[FlowKey]:
-        """Each sender and group, with each host (or the one) that asked for them."""
+        """Return a key for each sender, group and subscribed host, or only for one `receiver`."""
         keys = {
             FlowKey(sent.stream.host, own.group, own.host): None
             for own in (listener.subscription for listener in self.listeners)
@@ -169,11 +183,11 @@ class Ledger:
         return list(keys)
 
     def packets(self, key: FlowKey, since: float, until: float) -> Iterator[Packet]:
-        """Those that count, stream by stream."""
+        """Yield the packets that count for a flow, stream by stream."""
         for sent in self._sent_to.get(key.group, ()):
             if sent.stream.host != key.source:
                 continue
-            # A host that joined twice over has two sockets; a copy at each is no duplicate.
+            # A host with two matching joins has two sockets. One copy at each is not a duplicate.
             best: dict[int, tuple[int, float]] = {}
             for listener in self.listeners_of(key.receiver, key.group):
                 received = listener.received.get(sent.stream.id) or _Received()
@@ -186,11 +200,11 @@ class Ledger:
             for number in sorted(best):
                 yield Packet(number, *best[number], sent.times[number])
 
-    def tally(self, key: FlowKey, since: float, until: float) -> Tally:
+    def totals(self, key: FlowKey, since: float, until: float) -> Totals:
         sent, duplicates, delays = 0, 0, []
         for _, copies, delay, _ in self.packets(key, since, until):
             sent += 1
             if copies:
                 duplicates += copies - 1
                 delays.append(delay)
-        return Tally(sent, len(delays), duplicates, median(delays) if delays else None)
+        return Totals(sent, len(delays), duplicates, median(delays) if delays else None)

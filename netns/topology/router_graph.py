@@ -1,4 +1,4 @@
-"""Routers and links that were imported or generated, and the lab file that is made of them."""
+"""An imported or generated graph of routers, and its conversion to a lab file."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,7 +12,8 @@ from netns.topology.network import MAX_LINKS, MAX_NODES
 from pimd.config.units import format_rate
 
 GROUP = "239.1.1.1"
-# Hosts are put this near the RP, so that Registers and copies that take a detour have TTL to spare.
+# Hosts are at most this many hops from the RP, so that Registers and detours do not exhaust the
+# TTL.
 REACH = 30
 
 
@@ -24,7 +25,9 @@ class Edge(NamedTuple):
 
 
 @dataclass(slots=True)
-class Sketch:
+class RouterGraph:
+    """Routers and the links between them, without hosts, addresses or settings."""
+
     name: str
     routers: list[str]
     edges: list[Edge]
@@ -37,19 +40,19 @@ class Sketch:
         return graph
 
     def network(self) -> dict[str, Any]:
-        """The part of a lab file that has no hosts, RP or steps."""
+        """Return the part of a lab file that has no hosts, RP or steps."""
         return {
             "name": self.name,
             "routers": list(self.routers),
             "links": [_link(edge) for edge in self.edges],
         }
 
-    def room_for_receivers(self) -> int:
-        """Each host is a node with a link, and one of them is the source."""
+    def max_receivers(self) -> int:
+        """Return how many receivers fit a lab's limits. Each host, the source too, needs a link."""
         return max(0, min(MAX_NODES - len(self.routers), MAX_LINKS - len(self.edges)) - 1)
 
     def lab(self, receivers: int, seed: int = 0) -> dict[str, Any]:
-        """With an RP near the centre, and one stream from the rim to receivers drawn by lot."""
+        """Return a lab with a central RP, and one stream from the edge to random receivers."""
         lab, graph = self.network(), self.graph()
         if not receivers:
             return lab
@@ -68,7 +71,7 @@ class Sketch:
         return lab | {"hosts": {source: first_hop} | hosts, "rp": rp, "steps": steps}
 
     def _centre(self, graph: "nx.Graph[str]") -> str:
-        """The middle of a long shortest path in the largest part, which takes two searches."""
+        """Estimate the centre of the largest component: the middle of a long shortest path."""
         part = max(nx.connected_components(graph), key=len)
         end = next(router for router in self.routers if router in part)
         start = end
@@ -79,7 +82,7 @@ class Sketch:
 
 
 def to_yaml(lab: dict[str, Any], comments: Sequence[str] = ()) -> str:
-    """A lab file with one link or step on a line."""
+    """Format a lab file, with one link or step on each line."""
     dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
     text = yaml.dump(
         {key: _styled(key, value) for key, value in lab.items()},

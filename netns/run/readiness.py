@@ -1,31 +1,33 @@
-"""When a network is ready: its routers are neighbours, and they know the RPs.
+"""Decides when a network is ready: its routers are neighbours, and they know the RPs.
 
-The plan says what to wait for, and the routers say whether it has happened. A router of a kind that
-cannot tell is judged by what its neighbours say.
+The plan determines what to wait for, and the routers report whether it has happened. For a router
+whose kind cannot report this, the lab relies on what its neighbours report.
 """
 
 from collections.abc import Iterator
 from functools import cached_property
 
-from netns.backend import Backend, Row
+from netns.run.backend import Backend, Row
 from netns.topology.plan import Node, Plan, Port
 from netns.topology.routing import BORDER, Routing
 from pimd.config.model import InterfaceConfig, Peering
 from pimd.wire.address import Address, format_address, passes
 
-PATIENCE = 60.0  # seconds, beyond what the routers' own timers need
+EXTRA_TIMEOUT = 60.0  # seconds to wait in addition to what the routers' own timers need
 
 
-def timeout(plan: Plan) -> float:
+def ready_timeout(plan: Plan) -> float:
     def needs(router: Node) -> float:
         timers = router.config.timers
         election = 3 * timers.bootstrap_period if router.config.candidate_bsr else 0
         return timers.triggered_hello_delay + election
 
-    return PATIENCE + max(map(needs, plan.routers), default=0)
+    return EXTRA_TIMEOUT + max(map(needs, plan.routers), default=0)
 
 
 class Readiness:
+    """Polls the running routers for their neighbours, RPs, link state and BGP routes."""
+
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._running = {router for router in backend.plan.routers if backend.is_running(router)}
@@ -33,8 +35,11 @@ class Readiness:
         self._domains: dict[Node, list[tuple[Port, Port]]] = {}
         self._candidates = self._candidate_rps()
 
-    def obstacle(self) -> str | None:
-        """One thing that is still missing. A router that was ready once is not asked again."""
+    def missing_condition(self) -> str | None:
+        """Describe one thing that is still missing, or return None if the network is ready.
+
+        A router that has been found ready is not asked again.
+        """
         while self._waiting:
             router = self._waiting[-1]
             missing = self._missing_neighbor(router) or self._missing_rp(router)
@@ -61,7 +66,8 @@ class Readiness:
     def _missing_rp(self, router: Node) -> str | None:
         wanted = self._candidates.get(router, set()) | {rp.address for rp in router.config.rp}
         rows = self._rows(router, "rp") if wanted else None
-        if rows is None or (rows and router.kind != "pimd"):  # others may list only the winners
+        # Other kinds may list only the selected RPs.
+        if rows is None or (rows and router.kind != "pimd"):
             return None
         known = {row["address"] for row in rows}
         for address in sorted(wanted):
@@ -81,7 +87,7 @@ class Readiness:
         return None
 
     def _missing_route(self, router: Node) -> str | None:
-        """A speaker has its sessions, and the prefixes of every speaker that those lead to."""
+        """Check that a BGP speaker has its sessions, and the prefixes of all reachable speakers."""
         if not router.config.interdomain.peers:
             return None
         up = {
@@ -121,7 +127,7 @@ class Readiness:
         return Routing(self._backend.plan)
 
     def _domain_links(self, router: Node) -> list[tuple[Port, Port]]:
-        """Both directions of every link between the routers that share link state with this one."""
+        """Return both directions of every link in the router's link-state flooding domain."""
 
         def shares(node: Node) -> bool:
             qos = node.config.qos
@@ -144,7 +150,7 @@ class Readiness:
         return rows if isinstance(rows, list) else None
 
     def _heard_by(self, port: Port) -> Iterator[Port]:
-        """The ports whose Hellos this one should accept."""
+        """Yield the ports whose Hellos this port should accept."""
         if self._speaks(port):
             for peer in filter(self._speaks, port.peers):
                 if passes(peer.address, _settings(port).neighbors):
@@ -154,7 +160,7 @@ class Readiness:
         return port.node in self._running and port.running and not _settings(port).passive
 
     def _candidate_rps(self) -> dict[Node, set[Address]]:
-        """For each router that a BSR's messages can reach, the candidate RPs in that region."""
+        """Map each router that a BSR's messages can reach to the candidate RPs in that region."""
         candidates: dict[Node, set[Address]] = {}
         for bsr in self._waiting:
             if bsr.config.candidate_bsr is None or bsr in candidates:

@@ -1,15 +1,16 @@
-"""Distribution trees, traced through what the routers really hold.
+"""Traces distribution trees through the routers' actual state.
 
-A source's tree starts on the source's link and follows the forwarding tables: a router is on it if
-its entry's incoming interface is on a link that the tree has reached. Registers are not in those
-tables. While a DR says that it sends them, they are followed along the unicast routes to the RP.
+A source's tree starts on the source's link and follows the forwarding tables. A router is on the
+tree if the incoming interface of its entry is on a link that the tree has reached. Registers are
+not in those tables. While a DR reports that it sends them, they are traced along the unicast routes
+to the RP.
 """
 
 from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from netns.backend import LINKCAST, Backend, Forwarding, Row
+from netns.run.backend import LINKCAST, Backend, Forwarding, Row
 from netns.topology.plan import Link, Node, Port
 from pimd.wire.address import ANY, Address, format_address, parse_address
 
@@ -18,20 +19,23 @@ from pimd.wire.address import ANY, Address, format_address, parse_address
 class Branch:
     """How a router gets a tree's packets."""
 
-    parent: Node | None  # None: from the source itself, or it is the root of a shared tree
-    link: Link | None  # None: in Registers, or it is the root
+    parent: Node | None  # None at the source's first hop, and at the root of a shared tree
+    link: Link | None  # None if the packets come in Registers, and at the root
     tunnel: tuple[Node, ...] = ()  # the routers that carry those Registers from the parent
 
 
 @dataclass(slots=True)
 class Tree:
+    """The routers and links of one shared tree or source tree."""
+
     group: Address
     source: Address | None  # None: the shared tree
     routers: dict[Node, Branch] = field(default_factory=dict)  # parents come first
-    links: dict[Link, Node | None] = field(default_factory=dict)  # and the router that feeds each
+    # Maps each link to the router that forwards onto it.
+    links: dict[Link, Node | None] = field(default_factory=dict)
 
     def path(self, host: Node) -> list[str]:
-        """The routers between the root and a host; none if the tree does not reach its link."""
+        """Return the routers from the root to a host, or [] if the tree does not reach its link."""
         path: list[Node] = []
         router = self.links.get(host.ports[0].link)
         while router:
@@ -41,8 +45,8 @@ class Tree:
         return [router.name for router in reversed(path)]
 
 
-class Survey:
-    """One look at a network. Each router is asked each question at most once."""
+class NetworkState:
+    """A cached view of the routers' state. Each router is asked each question at most once."""
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
@@ -54,7 +58,7 @@ class Survey:
         self._trees: dict[tuple[Address, Address], Tree] = {}
 
     def table(self, router: Node) -> dict[tuple[Address, Address], Forwarding]:
-        """Its forwarding entries, by source and group. PIM's goes before Linkcast's."""
+        """Return a router's forwarding entries by (source, group). PIM's override Linkcast's."""
         if router not in self._tables:
             entries = self._backend.forwarding(router)
             self._linkcast[router] = {
@@ -68,7 +72,7 @@ class Survey:
         return sorted({s for r in self.plan.routers for s, g in self.table(r) if s and g == group})
 
     def has_members(self, link: Link, group: Address) -> bool:
-        """Whether a router knows of a host on this link that wants the group."""
+        """Return whether a router knows of a member of the group on this link."""
         return any(
             row["interface"] == port.name
             for port in link.ports
@@ -77,7 +81,10 @@ class Survey:
         )
 
     def rp(self, group: Address) -> Address | None:
-        """The RP that most of the group's routers use; if it has none yet, that most would use."""
+        """Return the RP that most of the group's routers use.
+
+        If no router has state for the group, return the RP that most routers would use.
+        """
         routers = self.plan.routers
         rows = [row for router in routers for row in self._group_routes(router, group)[:1]]
         votes = Counter(row["rp"] for row in rows if row["rp"])
@@ -104,7 +111,7 @@ class Survey:
         return self._trees[source, group]
 
     def shared_tree(self, group: Address) -> Tree:
-        """From (*,G) state, which forwarding tables do not hold."""
+        """Trace the shared tree from the daemons' (*,G) state, which forwarding tables lack."""
         tree = Tree(group, None)
         address = self.rp(group)
         rp = self.plan.node_at(address) if address else None
@@ -125,12 +132,13 @@ class Survey:
                         queue += self._feed(tree, port.node, oifs)
 
     def _accepts(self, tree: Tree, port: Port) -> Iterable[str] | None:
-        """Where the tree's packets go when they come in by this port; None if they are refused."""
+        """Return the outgoing interfaces for the tree's packets from this port; None if dropped."""
         if tree.source is None:
             row = self._route(port.node, None, tree.group)
             return row["oifs"] if row and row["iif"] == port.name else None
         table = self.table(port.node)
-        entry = table.get((tree.source, tree.group)) or table.get((ANY, tree.group))  # FRR's
+        # FRR installs (*,G) entries.
+        entry = table.get((tree.source, tree.group)) or table.get((ANY, tree.group))
         return entry.oifs if entry and entry.iif == port.name else None
 
     def _feed(self, tree: Tree, router: Node, oifs: Iterable[str]) -> list[Link]:
@@ -165,7 +173,7 @@ class Survey:
         self._grow(tree, self._feed(tree, rp, oifs))
 
     def _follow_codes(self, tree: Tree, first: Node) -> None:
-        """Linkcast's ways are known only to the source's router."""
+        """Add Linkcast's paths to the tree. Only the source's router knows them."""
         assert tree.source is not None
         key = tree.source, tree.group
         if (*key, False) not in self._linkcast[first]:
@@ -187,7 +195,7 @@ class Survey:
                     self._feed(tree, router, entry.oifs)
 
     def _unicast_path(self, start: Node, end: Node, address: Address) -> tuple[Node, ...] | None:
-        """The routers strictly between two; None if packets do not get there."""
+        """Return the routers between two routers on the unicast path, or None if it is broken."""
         path = [start]
         while True:
             hop = self._backend.next_hop(path[-1], address)

@@ -1,7 +1,7 @@
-"""Test traffic: what a host sends, what it listens to, and the records of both.
+"""Test traffic: the streams that hosts send, their subscriptions, and the records of each packet.
 
-Each packet carries its stream, its number and the time at which it left, after an RTP header
-(RFC 3550 5.1) unless the stream is plain UDP. The rest is zeros.
+Each packet carries its stream ID, its sequence number and its send time. They follow an RTP header
+(RFC 3550 5.1), unless the stream is plain UDP. The rest of the packet is zeros.
 """
 
 import struct
@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
+from netns.topology.plan import Plan
+from netns.topology.steps import DEFAULT_PORT, Send
 from pimd.wire.address import Address
 
-PORT = 5004  # RTP's (RFC 3551 8)
 HEADERS = 28  # IP and UDP
 
 _RTP = struct.Struct("!BBHII")
@@ -21,17 +22,14 @@ _RTP_CLOCK = 90_000
 _STAMP = struct.Struct("!4sIId")
 _MAGIC = b"PIML"
 
-MIN_SIZE = HEADERS + _RTP.size + _STAMP.size
-MAX_SIZE = 65535
-
 
 class Stream(Struct, frozen=True, kw_only=True):
-    """Evenly spaced UDP packets: number n is due n / pps seconds after the start."""
+    """A stream of evenly spaced UDP packets. Packet n is due n / pps seconds after the start."""
 
     id: int  # above 0, and fits 32 bits
     host: str
     destination: Address  # a group, or another host for cross traffic
-    port: int = PORT
+    port: int = DEFAULT_PORT
     pps: float = 100.0
     size: int = 320  # of the IP packet
     count: int | None = None  # None: until it is stopped
@@ -40,7 +38,7 @@ class Stream(Struct, frozen=True, kw_only=True):
     df: bool = False  # Don't Fragment
 
     def payload(self, number: int, now: float) -> bytes:
-        """What goes after the UDP header."""
+        """Build the UDP payload of one packet."""
         data = _STAMP.pack(_MAGIC, self.id, number, now)
         if self.rtp:
             ticks = round(number / self.pps * _RTP_CLOCK) & 0xFFFFFFFF
@@ -57,7 +55,7 @@ class Subscription(Struct, frozen=True, kw_only=True):
     host: str
     group: Address  # or the host's own address, for cross traffic: then nothing is joined
     source: Address | None = None  # for a source-specific join
-    port: int = PORT
+    port: int = DEFAULT_PORT
 
 
 class Departure(NamedTuple):
@@ -69,7 +67,7 @@ class Departure(NamedTuple):
 
 
 class Arrival(NamedTuple):
-    """A datagram that a socket delivered. One that is not a lab's has stream 0 and number 0."""
+    """A datagram that a socket received. If the lab did not send it, stream and number are 0."""
 
     subscription: int
     source: Address
@@ -80,8 +78,24 @@ class Arrival(NamedTuple):
     size: int  # of the IP packet
 
 
+def stream_of(step: Send, plan: Plan, serial: int) -> Stream:
+    """Return the stream that a `send` step starts."""
+    return Stream(
+        id=serial,
+        host=step.host,
+        destination=step.group or plan.nodes[str(step.to)].address,
+        port=step.port,
+        pps=step.pace,
+        size=step.size,
+        count=step.packets,
+        rtp=step.rtp,
+        ttl=step.ttl,
+        df=step.df,
+    )
+
+
 def arrival(subscription: int, source: Address, payload: bytes, now: float) -> Arrival:
-    """The record of a UDP payload that has just arrived."""
+    """Parse a UDP payload that has just arrived, and return its record."""
     size = HEADERS + len(payload)
     offset = 0 if payload.startswith(_MAGIC) else _RTP.size
     if len(payload) >= offset + _STAMP.size:

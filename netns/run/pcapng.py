@@ -1,6 +1,7 @@
-"""Writes pcapng with one named Ethernet interface for each link.
+"""Writes pcapng files with one named Ethernet interface for each link, for both backends.
 
-scapy's writer cannot declare an interface ahead of its first packet, and takes a second to import.
+scapy's writer is not used, because it cannot declare an interface before that interface's first
+packet, and it takes a second to import.
 """
 
 import struct
@@ -18,7 +19,7 @@ _END_OF_OPTIONS = bytes(4)
 
 
 class Writer:
-    """The caller flushes and closes the file."""
+    """Writes pcapng blocks to an open file. The caller flushes and closes the file."""
 
     def __init__(self, file: BinaryIO, interfaces: Iterable[str]) -> None:
         self._file = file
@@ -42,12 +43,12 @@ class Writer:
 
 
 def ethernet(source: bytes, destination: bytes, packet: bytes) -> bytes:
-    """The frame around an IP packet."""
+    """Wrap an IPv4 packet in an Ethernet frame."""
     return destination + source + b"\x08\x00" + packet
 
 
 def multicast_mac(group: Address) -> bytes:
-    """RFC 1112 6.4."""
+    """Return the Ethernet address of a group (RFC 1112 6.4)."""
     return b"\x01\x00\x5e" + (group & 0x7FFFFF).to_bytes(3)
 
 

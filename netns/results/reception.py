@@ -1,7 +1,7 @@
-"""What a receiver can tell by itself, without the senders' records: `pimlab recv`.
+"""Counts packets for `pimlab recv`, which has no access to the senders' records.
 
-A packet is lost if a gap in its stream's numbers shows it. Another program's packets have no
-numbers, and are only counted.
+Loss is detected from gaps in a stream's sequence numbers. Packets from other programs have no
+sequence numbers, so they are only counted.
 """
 
 from collections import deque
@@ -9,12 +9,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from statistics import median
 
-from netns.backend import Row
+from netns.run.backend import Row
+from netns.run.traffic import Arrival
 from netns.topology.plan import Plan
-from netns.traffic import Arrival
 from pimd.wire.address import Address, format_address
 
-REMEMBERED = 65536  # packets of a stream, for duplicates and for the median delay
+REMEMBERED = 65536  # recent packets kept for each stream, for duplicates and the median delay
 
 
 @dataclass(slots=True)
@@ -39,6 +39,8 @@ class _Stream:
 
 
 class Reception:
+    """The running totals of one receiver."""
+
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._streams: dict[tuple[Address, int], _Stream] = {}
@@ -55,7 +57,7 @@ class Reception:
                 self._streams[key].received += 1
 
     def totals(self) -> list[Row]:
-        """A row for each stream. What cannot be told of another program's is None."""
+        """Return a row for each stream. For another program's, the unknown values are None."""
         rows = []
         for (source, serial), stream in self._streams.items():
             node = self._plan.node_at(source)
@@ -72,7 +74,7 @@ class Reception:
         return rows
 
     def progress(self) -> str:
-        """The totals, if a packet has come since the last call."""
+        """Return the totals as text, or "nothing new" if no packet came since the last call."""
         news, self._news = self._news, False
         return str(self) if news or not self._streams else "nothing new"
 

@@ -1,8 +1,8 @@
-"""Carries out steps on a backend, and keeps the records that results are made from.
+"""Runs a lab's steps on a backend, and keeps the records from which results are computed.
 
-Some effects come later than their step: new routes after the convergence delay, or the closing of a
-socket once the packets on their way have arrived. They wait on an agenda, which `advance` works
-through as the network runs.
+Some effects happen later than their step. New routes are installed after the convergence delay, and
+a socket is closed after the packets in flight have arrived. Such actions wait in a queue ordered by
+time, and `advance` runs them when they are due.
 """
 
 from collections import Counter
@@ -14,99 +14,107 @@ from typing import TypeVar, assert_never
 
 from msgspec.structs import replace
 
-from netns import ready
-from netns.backend import Backend
 from netns.errors import LabError
-from netns.history import History
-from netns.ledger import Ledger, Listener
+from netns.run.backend import Backend
+from netns.run.history import History
+from netns.run.join_requirements import JoinRequirements
+from netns.run.packet_log import Listener, PacketLog
+from netns.run.readiness import Readiness, ready_timeout
+from netns.run.traffic import Stream, stream_of
 from netns.topology import qos, settings, steps
 from netns.topology.plan import Link, Node, Port
 from netns.topology.routing import Routing, weight
-from netns.traffic import Stream
-from netns.wishes import Wishes
 from pimd.wire.address import Address, format_address
 
 T = TypeVar("T")
 
-GLANCE = 0.002  # seconds between two looks at packets that are on their way
-SLACK = 0.25  # seconds by which a packet may be later than the slowest before it, twice over
+POLL_INTERVAL = 0.002  # seconds between checks for packets in flight
+DELAY_MARGIN = 0.25  # seconds to wait for a packet, in addition to twice the longest delay seen
 LONGEST_PATH = 255  # links, as a packet's TTL allows
 
 
 @dataclass(order=True, slots=True)
-class _Item:
+class _PendingAction:
     time: float
     serial: int
     action: Callable[[], None] = field(compare=False)
 
 
-class Player:
+class StepRunner:
+    """Applies steps to one backend, and moves its time forward."""
+
     def __init__(self, backend: Backend, first_stream: int = 1) -> None:
         self.backend = backend
         self.plan = backend.plan
-        self.ledger = Ledger(self.plan)
+        self.packet_log = PacketLog(self.plan)
         self.history = History(self.plan)
         self.origin = backend.now()  # time 0
-        self.groups: dict[Address, None] = {}  # those that steps have named, in order
-        self._wishes = Wishes(backend)
-        self._agenda: list[_Item] = []
+        self.groups: dict[Address, None] = {}  # the groups that steps have named, in order
+        self._requirements = JoinRequirements(backend)
+        self._pending: list[_PendingAction] = []
         self._serials = count()
         self._stream_ids = count(first_stream)
         self._sending: list[Stream] = []
         self._open: set[int] = set()  # subscriptions that have a socket
-        self._failed: dict[Node, list[Port]] = {}  # and the ports that went down with each
+        self._failed: dict[Node, list[Port]] = {}  # failed routers, with the ports taken down
         self._past_messages: dict[Node, Counter[str]] = {}  # sent by daemons that have ended
 
     def advance(self, until: float) -> None:
-        while self._agenda and self._agenda[0].time <= until:
-            item = heappop(self._agenda)
+        while self._pending and self._pending[0].time <= until:
+            item = heappop(self._pending)
             self.backend.advance(item.time)
             item.action()
         self.backend.advance(until)
         self.collect()
 
-    def finish_agenda(self) -> None:
-        while self._agenda:
-            self.advance(self._agenda[0].time)
+    def finish_pending(self) -> None:
+        while self._pending:
+            self.advance(self._pending[0].time)
 
     def collect(self) -> None:
-        self.ledger.record(*self.backend.collect())
+        self.packet_log.record(*self.backend.collect())
 
     def wait(self, condition: Callable[[], T], timeout: float, interval: float = 0.01) -> T:
-        """The condition's first true answer, or its last. It is asked less often as time passes."""
+        """Run until the condition is true or time is up, and return its last value.
+
+        The polling interval grows with the time already spent.
+        """
         start = self.backend.now()
         while not (answer := condition()) and (now := self.backend.now()) < start + timeout:
             self.advance(min(now + max(interval, (now - start) / 20), start + timeout))
         return answer
 
     def wait_until_ready(self) -> None:
-        readiness, timeout = ready.Readiness(self.backend), ready.timeout(self.plan)
-        if not self.wait(lambda: readiness.obstacle() is None, timeout, interval=0.05):
-            cause = readiness.obstacle()
+        readiness, timeout = Readiness(self.backend), ready_timeout(self.plan)
+        if not self.wait(lambda: readiness.missing_condition() is None, timeout, interval=0.05):
+            cause = readiness.missing_condition()
             raise LabError(f"{self.plan.name} is not ready after {timeout:g} s: {cause}")
 
     def finish_sending(self) -> None:
-        """Wait for the streams that are due to have ended; a live sender can be a little late."""
+        """Wait until all streams of finite length have ended.
+
+        A live sender can be slightly late.
+        """
         finite = [stream for stream in self._sending if stream.count is not None]
-        self.wait(lambda: all(map(self.ledger.is_complete, finite)), 10.0, GLANCE)
+        self.wait(lambda: all(map(self.packet_log.is_complete, finite)), 10.0, POLL_INTERVAL)
 
     def settle(self, cutoff: float) -> None:
-        """Run until each packet sent before the cutoff has arrived, or has had the time to."""
+        """Run until each packet that was sent before `cutoff` has arrived or is overdue."""
         self.collect()
-        listeners = [own for own in self.ledger.listeners if own.subscription.id in self._open]
+        listeners = [own for own in self.packet_log.listeners if own.subscription.id in self._open]
         slowest = max((listener.slowest or 0.0 for listener in listeners), default=0.0)
-        lifetime = max(self._lifetime(slowest), self._longest_delay() + SLACK)
+        lifetime = max(self._lifetime(slowest), self._longest_delay() + DELAY_MARGIN)
 
         def arrived() -> bool:
-            while listeners and not self.ledger.awaits(listeners[-1], cutoff, lifetime):
+            while listeners and not self.packet_log.awaits(listeners[-1], cutoff, lifetime):
                 listeners.pop()
             return not listeners
 
-        self.wait(arrived, cutoff + lifetime - self.backend.now(), GLANCE)
-        self.advance(cutoff + 2 * slowest)  # for a duplicate that takes a longer way
+        self.wait(arrived, cutoff + lifetime - self.backend.now(), POLL_INTERVAL)
+        self.advance(cutoff + 2 * slowest)  # wait for duplicates on a longer path
 
     def messages(self, router: Node) -> Counter[str]:
-        """What a router has sent, by name, through all of its restarts."""
+        """Return the counts of messages that a router has sent, by type and across restarts."""
         total = Counter(self._past_messages.get(router))
         counters = self.backend.show(router, "counters")
         if isinstance(counters, dict):
@@ -118,7 +126,7 @@ class Player:
         match step:
             case steps.Join():
                 self._join(step.host, step.group, step.source, step.port)
-                self._wishes.joined(step)
+                self._requirements.joined(step)
             case steps.Leave():
                 self._leave(step)
             case steps.Send():
@@ -131,7 +139,7 @@ class Player:
                 router = self.plan.nodes[step.router]
                 router.config = settings.changed(self.plan, router, step.config)
                 self.backend.reconfigure(router)
-                self._wishes.repeat(router)
+                self._requirements.repeat(router)
             case steps.Stop():
                 self._stop(self.plan.nodes[step.node], kill=False)
             case steps.Kill():
@@ -146,11 +154,13 @@ class Player:
                 assert_never(step)
 
     def _later(self, delay: float, action: Callable[[], None]) -> None:
-        heappush(self._agenda, _Item(self.backend.now() + delay, next(self._serials), action))
+        heappush(
+            self._pending, _PendingAction(self.backend.now() + delay, next(self._serials), action)
+        )
 
     def _join(self, host: str, group: Address, source: str | None, port: int) -> None:
         address = None if source is None else self.plan.nodes[source].address
-        listener = self.ledger.listener(host, group, address, port)
+        listener = self.packet_log.listener(host, group, address, port)
         if listener.subscription.id not in self._open:
             self.backend.join(listener.subscription)
             self._open.add(listener.subscription.id)
@@ -163,7 +173,7 @@ class Player:
         source = None if step.source is None else self.plan.nodes[step.source].address
         listeners = [
             listener
-            for listener in self.ledger.listeners_of(step.host, step.group)
+            for listener in self.packet_log.listeners_of(step.host, step.group)
             if listener.joined and source in (None, listener.subscription.source)
         ]
         if not listeners:
@@ -174,30 +184,30 @@ class Player:
         for listener in listeners:
             listener.leave(now)
             flow = listener.subscription.source, step.group
-            self._wishes.left(step.host, flow)
+            self._requirements.left(step.host, flow)
             self._close_when_drained(listener, now)
 
     def _close_when_drained(self, listener: Listener, left: float) -> None:
-        """A packet that is on its way at the leave counts as sent, so the socket waits for it."""
+        """Close the socket once the packets that were in flight at the leave have arrived."""
         if listener.periods[-1][1] != left or listener.subscription.id not in self._open:
             return  # it has joined again
         self.collect()
         if listener.slowest is not None:
             lifetime = self._lifetime(listener.slowest)
             in_time = self.backend.now() < left + lifetime
-            if in_time and self.ledger.awaits(listener, left, lifetime):
-                self._later(GLANCE, lambda: self._close_when_drained(listener, left))
+            if in_time and self.packet_log.awaits(listener, left, lifetime):
+                self._later(POLL_INTERVAL, lambda: self._close_when_drained(listener, left))
                 return
         self.backend.leave(listener.subscription)
         self._open.remove(listener.subscription.id)
 
     def _send(self, step: steps.Send) -> None:
-        stream = step.stream(self.plan, next(self._stream_ids))
+        stream = stream_of(step, self.plan, next(self._stream_ids))
         if step.to is None:
             self.groups[stream.destination] = None
         else:
             self._join(step.to, stream.destination, None, stream.port)
-        self.ledger.add_stream(stream)
+        self.packet_log.add_stream(stream)
         self._sending.append(stream)
         self.backend.send(stream)
 
@@ -230,7 +240,7 @@ class Player:
         if not reroute:
             return
         if delay := self.plan.unicast.convergence:
-            routing = Routing(self.plan)  # what routers believe then is what is true now
+            routing = Routing(self.plan)  # the routes are computed now, and installed later
             self._later(delay, lambda: self.backend.set_routes(routing))
         else:
             self.backend.set_routes(Routing(self.plan))
@@ -257,10 +267,10 @@ class Player:
             self._links_changed([port.link for port in ports])
         self.history.note(router, True, self.backend.now())
         self.backend.start_router(router)
-        self._wishes.repeat(router)
+        self._requirements.repeat(router)
 
     def _longest_delay(self) -> float:
-        """No path with empty queues takes much longer than this."""
+        """Return an approximate upper bound on the delay of any path whose queues are empty."""
         shapes = [[port.impairment for port in link.ports] for link in self.plan.links]
         delays = (max(shape.delay + shape.jitter for shape in link) for link in shapes)
         waits = (s.mtu * 8 / s.rate for link in shapes for s in link if s.rate)
@@ -268,5 +278,5 @@ class Player:
 
     @staticmethod
     def _lifetime(slowest: float) -> float:
-        """How long after it left a packet is given up for lost."""
-        return 2 * slowest + SLACK
+        """Return how long after its departure a packet is considered lost."""
+        return 2 * slowest + DELAY_MARGIN

@@ -1,7 +1,7 @@
-"""Starts the keeper: `python -m netns.live.keeper FOLDER CHANNEL LOCK`.
+"""Starts a lab's supervisor: `python -m netns.live.supervisor FOLDER CHANNEL LOCK`.
 
-This process makes the lab's PID namespace and its first network namespace, forks the keeper into
-them, and then only waits for it. Without the privilege for that, it first makes a user namespace.
+This process creates the lab's PID namespace and the wiring namespace, forks the supervisor into
+them, and waits for it. If it lacks the privilege to do so, it first creates a user namespace.
 """
 
 import os
@@ -20,16 +20,16 @@ def main(folder: str, channel: str, lock: str) -> int:
         unprivileged = _isolate()
     except LabError as error:
         return _refuse(owner, error)
-    if keeper := os.fork():
+    if supervisor := os.fork():
         owner.close()
         os.close(int(lock))
-        os.waitpid(keeper, 0)
+        os.waitpid(supervisor, 0)
         return 0
     kernel.die_with_parent()
 
     from netns.live.state import Folder
 
-    Folder(Path(folder)).note_keeper()
+    Folder(Path(folder)).record_supervisor()
 
     from netns.live.server import Server
 
@@ -38,7 +38,7 @@ def main(folder: str, channel: str, lock: str) -> int:
 
 
 def _isolate() -> bool:
-    """Returns whether it took a user namespace."""
+    """Create the namespaces, and return whether a user namespace was needed."""
     try:
         kernel.unshare(kernel.PID | kernel.NET)
     except OSError:
@@ -66,4 +66,4 @@ def _refuse(owner: Channel, error: LabError) -> int:
 
 
 if __name__ == "__main__":
-    os._exit(main(*sys.argv[1:]))  # the kernel tidies up sooner than the interpreter would
+    os._exit(main(*sys.argv[1:]))  # skip the interpreter's slow clean-up

@@ -1,12 +1,12 @@
-"""What `join` steps ask for beyond membership, as commands to the hosts' routers.
+"""Sends the reservations and quality requirements of `join` steps to the hosts' routers.
 
-Where several hosts of one router ask, the strictest holds.
+If several hosts of one router have requirements for a flow, the strictest value applies.
 """
 
 from contextlib import suppress
 
-from netns.backend import Backend
 from netns.errors import LabError
+from netns.run.backend import Backend
 from netns.topology.plan import Node
 from netns.topology.steps import Join
 from pimd.config.model import Requirement
@@ -15,7 +15,9 @@ from pimd.wire.address import Address
 Flow = tuple[Address | None, Address]  # source and group
 
 
-class Wishes:
+class JoinRequirements:
+    """The current joins that have a reservation or a requirement."""
+
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._nodes = backend.plan.nodes
@@ -25,28 +27,28 @@ class Wishes:
         flow = None if step.source is None else self._nodes[step.source].address, step.group
         if step.reserve or (step.max_delay, step.min_rate, step.max_loss) != (None, None, None):
             self._joins[step.host, flow] = step
-            self._tell_routers(step.host, flow)
+            self._send_to_routers(step.host, flow)
         else:
             self.left(step.host, flow)
 
     def left(self, host: str, flow: Flow) -> None:
         if self._joins.pop((host, flow), None):
-            self._tell_routers(host, flow)
+            self._send_to_routers(host, flow)
 
     def repeat(self, router: Node) -> None:
-        """A daemon that has just started, or turned an extension on, knows of none."""
+        """Send a router its requirements again, after it has restarted or been reconfigured."""
         for host, flow in self._joins:
             if router in self._routers(host):
-                self._tell(router, flow)
+                self._send_to(router, flow)
 
     def _routers(self, host: str) -> list[Node]:
         return [port.node for port in self._nodes[host].ports[0].peers if port.node.kind == "pimd"]
 
-    def _tell_routers(self, host: str, flow: Flow) -> None:
+    def _send_to_routers(self, host: str, flow: Flow) -> None:
         for router in self._routers(host):
-            self._tell(router, flow)
+            self._send_to(router, flow)
 
-    def _tell(self, router: Node, flow: Flow) -> None:
+    def _send_to(self, router: Node, flow: Flow) -> None:
         if not self._backend.is_running(router):
             return
         steps = [s for (h, f), s in self._joins.items() if f == flow and router in self._routers(h)]
@@ -58,7 +60,7 @@ class Wishes:
         if config.qos.enabled and given("reserve"):
             self._backend.reserve(router, source, group, max(given("reserve")))
         elif config.qos.enabled:
-            with suppress(LabError):  # nothing was requested
+            with suppress(LabError):  # there was no reservation to release
                 self._backend.reserve(router, source, group, 0)
         if config.spt.policy == "coordinated" and not config.is_ssm(group):
             requirement = Requirement(

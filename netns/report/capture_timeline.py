@@ -1,14 +1,14 @@
-"""What happened to a group, told from a capture of every link.
+"""Describes in sentences what happened to a group, from a capture of every link.
 
-The control messages give the joins, Registers and prunes. The data gives the paths: each copy of a
-packet is followed back from its receiver, one TTL at a time.
+The control messages show the Joins, Registers and Prunes. The data packets show the paths: each
+copy of a packet is traced back from its receiver, one TTL value at a time.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import groupby
 
-from netns import traffic
+from netns.run import traffic
 from netns.topology.plan import Node, Plan, Port
 from pimd.cli.decode.capture import Frame
 from pimd.wire import igmp, ip, pim
@@ -16,26 +16,30 @@ from pimd.wire.address import Address, format_address
 from pimd.wire.errors import DecodeError
 
 _IPV4, _UDP, _UDP_HEADER, _ETHERNET_HEADER = b"\x08\x00", 17, 8, 14
-_SAME_WAVE = 0.5  # seconds within which one router's message is taken to have caused the next's
+_PROPAGATION_TIME = (
+    0.5  # a Join or Prune within this many seconds of another is treated as caused by it
+)
 
 
 @dataclass(slots=True)
-class _Wave:
+class _Propagation:
     """A Join or Prune as it travels from router to router."""
 
     time: float
-    deed: str
+    action: str
     routers: list[Node]
 
 
-class Story:
+class CaptureTimeline:
+    """The events of one group, read from captured frames."""
+
     def __init__(self, plan: Plan, group: Address, frames: Iterable[Frame]) -> None:
         self._plan = plan
         self._group = group
         self._ports = {port.mac: port for link in plan.links for port in link.ports}
         self._firsts: dict[str, float] = {}  # sentences, and when each first became true
-        self._waves: list[_Wave] = []
-        # By packet number, the node that it came to, and its TTL: the sender, and if in a Register.
+        self._propagations: list[_Propagation] = []
+        # Maps (sequence number, receiving node, TTL) to (sending node, whether in a Register).
         self._hops: dict[tuple[int, Node, int], tuple[Node, bool]] = {}
         self._deliveries: dict[Node, list[tuple[int, int, float]]] = {}  # number, TTL, time
         for frame in frames:
@@ -47,11 +51,13 @@ class Story:
                     continue
 
     def lines(self) -> list[tuple[float, str]]:
-        """Sentences in order, each with its seconds since the first."""
+        """Return the sentences in order, each with its time in seconds since the first."""
         lines = [(time, sentence) for sentence, time in self._firsts.items()]
-        for wave in self._waves:
-            hops = " to ".join(router.name for router in wave.routers)
-            lines.append((wave.time, f"{wave.routers[0].name} {wave.deed}, {hops}"))
+        for propagation in self._propagations:
+            hops = " to ".join(router.name for router in propagation.routers)
+            lines.append(
+                (propagation.time, f"{propagation.routers[0].name} {propagation.action}, {hops}")
+            )
         for host, copies in self._deliveries.items():
             traced = [(self._path(host, number, ttl), number, time) for number, ttl, time in copies]
             for path, run in groupby(traced, key=lambda copy: copy[0]):
@@ -92,18 +98,18 @@ class Story:
                 upstream = self._plan.node_at(address)
                 for entry in groups:
                     if upstream and entry.group == self._group:
-                        for deed in _deeds(entry):
-                            self._hop(time, deed, port.node, upstream)
+                        for action in _actions(entry):
+                            self._hop(time, action, port.node, upstream)
 
-    def _hop(self, time: float, deed: str, router: Node, upstream: Node) -> None:
-        alike = [wave for wave in self._waves if wave.deed == deed]
-        if any(router in wave.routers[:-1] for wave in alike):
+    def _hop(self, time: float, action: str, router: Node, upstream: Node) -> None:
+        alike = [propagation for propagation in self._propagations if propagation.action == action]
+        if any(router in propagation.routers[:-1] for propagation in alike):
             return  # a refresh
-        for wave in alike:
-            if wave.routers[-1] is router and time - wave.time < _SAME_WAVE:
-                wave.routers.append(upstream)
+        for propagation in alike:
+            if propagation.routers[-1] is router and time - propagation.time < _PROPAGATION_TIME:
+                propagation.routers.append(upstream)
                 return
-        self._waves.append(_Wave(time, deed, [router, upstream]))
+        self._propagations.append(_Propagation(time, action, [router, upstream]))
 
     def _first(self, time: float, sentence: str) -> None:
         self._firsts.setdefault(sentence, time)
@@ -123,7 +129,7 @@ class Story:
         return path
 
 
-def _deeds(entry: pim.GroupSet) -> Iterable[str]:
+def _actions(entry: pim.GroupSet) -> Iterable[str]:
     for source in entry.joins:
         if source.wildcard:
             yield "joins the shared tree: Join (*,G)"

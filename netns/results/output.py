@@ -1,8 +1,8 @@
-"""The directory that `--out` names. Nothing that pimlab did not write there is ever replaced.
+"""Manages the directory of `--out`. A file that pimlab did not write is never replaced.
 
-A run writes into a folder of its own inside the directory. If it finishes, its files take the place
-of the last run's, which a manifest identifies by their digests. If not, the folder stays as it is,
-with the logs that say why, and the last run's files stay too.
+A run writes into a temporary subdirectory. If the run finishes, its files replace those of the
+previous run, which a manifest identifies by their digests. If it does not finish, the subdirectory
+stays with its logs, and the previous run's files stay too.
 """
 
 import hashlib
@@ -20,6 +20,8 @@ _MANIFEST = ".pimlab-files.json"
 
 
 class Output:
+    """An output directory. Write files into `staging`, and then call `publish` or `discard`."""
+
     def __init__(self, directory: Path) -> None:
         self._directory = directory
         try:
@@ -54,7 +56,7 @@ class Output:
         self.discard()
 
     def _replaceable(self) -> list[Path]:
-        """The files that are in our way, all of which must be as an earlier run left them."""
+        """Return the files to replace. Raise LabError unless an earlier run left each as it is."""
         try:
             manifest = (self._directory / _MANIFEST).read_bytes()
             digests = msgspec.json.decode(manifest, type=dict[str, str])

@@ -1,12 +1,10 @@
-"""A lab file's `expect`: what the result must show for the run to pass.
+"""Reads a lab file's `expect` section, which says what the result must show for a run to pass.
 
-An expectation holds for every flow that it selects. It cannot pass for want of evidence: one that
-selects no flow, or a flow of which nothing was sent, fails unless that is just what it expects.
+`netns.results.expectations` checks the expectations against a result.
 """
 
-from collections.abc import Iterable, Iterator
 from math import inf
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
@@ -16,14 +14,13 @@ from pimd.config.errors import KeyPath
 from pimd.config.model import Group
 from pimd.wire.address import format_address
 
-if TYPE_CHECKING:
-    from netns.result import Flow, Result
-
 _FIGURES = ("sent", "received", "lost", "duplicates", "delay_ms")
 _Figure = Annotated[float, Meta(ge=0)]
 
 
 class Bounds(Struct, frozen=True, kw_only=True):
+    """An inclusive range that a measured value must lie in."""
+
     min: _Figure = 0.0
     max: _Figure = inf
 
@@ -37,6 +34,8 @@ class Bounds(Struct, frozen=True, kw_only=True):
 
 
 class _Written(Struct, frozen=True, kw_only=True):
+    """An expectation as the lab file writes it, before its names and bounds are validated."""
+
     receiver: str | None = None
     group: Group | None = None
     source: str | None = None
@@ -50,8 +49,10 @@ class _Written(Struct, frozen=True, kw_only=True):
 
 
 class Expectation(Struct, frozen=True, kw_only=True):
-    place: str
-    selects: dict[str, str]  # fields of a flow, and the values that they must have to be judged
+    """One validated entry of `expect`."""
+
+    place: str  # its position in the lab file, for messages
+    selects: dict[str, str]  # it applies to the flows whose fields have these values
     figures: dict[str, Bounds]
     path: list[str] | None
     rp: str | None
@@ -84,10 +85,6 @@ def read(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> Expectation:
     return Expectation(place=place, selects=selects, figures=figures, path=route, rp=written.rp)
 
 
-def failures(expectations: Iterable[Expectation], result: "Result") -> list[str]:
-    return [f"{one.place}: {cause}" for one in expectations for cause in _judge(one, result)]
-
-
 def _bounds(reader: Reader, value: Any, path: KeyPath) -> Bounds:
     if isinstance(value, str) and value.startswith(("<", ">")):
         bound = "max" if value[0] == "<" else "min"
@@ -99,40 +96,3 @@ def _bounds(reader: Reader, value: Any, path: KeyPath) -> Bounds:
     if not value or bounds.min > bounds.max:
         reader.fail(path, "give min, max, or both with min the smaller")
     return bounds
-
-
-def _judge(expected: Expectation, result: "Result") -> Iterator[str]:
-    if expected.rp is not None:
-        group = expected.selects["group"]
-        if (rp := result.rp.get(group)) != expected.rp:
-            yield f"the RP of {group} is {rp or 'unknown'}, expected {expected.rp}"
-    if not expected.figures and expected.path is None:
-        return
-    flows = [
-        flow
-        for flow in result.flows
-        if all(getattr(flow, key) == value for key, value in expected.selects.items())
-    ]
-    if not flows and not _expects_silence(expected):
-        wanted = ", ".join(f"{key} {value}" for key, value in expected.selects.items())
-        yield f"there was no flow{wanted and ' with '}{wanted}; it takes a join and a send"
-    for flow in flows:
-        for cause in _judge_flow(expected, flow):
-            yield f"{flow.source} to {flow.receiver} on {flow.group}: {cause}"
-
-
-def _judge_flow(expected: Expectation, flow: "Flow") -> Iterator[str]:
-    if expected.figures and not flow.sent and not _expects_silence(expected):
-        yield "nothing was sent while the receiver was joined"
-        return
-    for key, bounds in expected.figures.items():
-        value = getattr(flow, key)
-        if value is None or not bounds.min <= value <= bounds.max:
-            yield f"{key} is {'unknown' if value is None else value}, expected {bounds}"
-    if expected.path is not None and flow.path != expected.path:
-        yield f"path is [{', '.join(flow.path)}], expected [{', '.join(expected.path)}]"
-
-
-def _expects_silence(expected: Expectation) -> bool:
-    nothing = Bounds(max=0)
-    return nothing in (expected.figures.get("sent"), expected.figures.get("received"))

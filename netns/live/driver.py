@@ -1,0 +1,91 @@
+"""The interface that each kind of router daemon implements, and helpers for the implementations.
+
+A driver writes a daemon's configuration, starts the daemon and queries it. kinds.py selects one.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from msgspec import Struct
+
+from netns.errors import LabError
+from netns.run.backend import Row
+from netns.topology.plan import Node
+from pimd.wire.address import Address, Prefix
+
+_EXEMPT_SETTINGS = {"forwarding", "linkcast", "qos", "recovery", "relocation", "timers"}
+
+
+class Program(NamedTuple):
+    """A program to run in a router."""
+
+    name: str  # also names its log file
+    run: Callable[[], object]  # called in a new process inside the node
+
+
+class Driver(Protocol):
+    """Controls one kind of PIM daemon.
+
+    `home` is the router's directory. Other daemons than our pimd see it as /run.
+    """
+
+    def check(self, router: Node) -> None:
+        """Raise LabError if this machine cannot run the daemon with the router's settings."""
+
+    def configure(self, router: Node, home: Path) -> None:
+        """Write the PIM daemon's configuration."""
+
+    def program(self, home: Path, *, record: bool) -> Program:
+        """Return the program that runs the PIM daemon."""
+
+    def answers(self, router: Node, home: Path) -> bool:
+        """Return whether a daemon that was started is ready for queries."""
+
+    def reload(self, router: Node, home: Path) -> bool:
+        """Make the daemon reload its configuration. Return False if it needs a restart instead."""
+
+    def show(
+        self, router: Node, home: Path, topic: str, group: Address | None
+    ) -> list[Row] | Row | None:
+        """Implement `Backend.show`. Raise OSError if the daemon does not answer."""
+
+
+def refuse_other_settings(router: Node, understood: dict[str, set[str] | None]) -> None:
+    """Raise LabError for a setting that a third-party daemon cannot be given.
+
+    Such a daemon must not silently run without a filter or limit. `understood` lists the supported
+    keys of each table, and None accepts the whole table. Timers are exempt, because the lab
+    shortens some for every router; the daemon keeps its own values for those that it lacks. It also
+    always uses its own forwarding plane, standard recovery and no extensions.
+    """
+
+    def changed(section: Struct) -> set[str]:
+        default = type(section)()
+        return {k for k in section.__struct_fields__ if getattr(section, k) != getattr(default, k)}
+
+    for key in sorted(changed(router.config) - _EXEMPT_SETTINGS):
+        value, known = getattr(router.config, key), understood.get(key, set())
+        if known is None:
+            continue
+        sections = value.values() if isinstance(value, dict) else [value]
+        extra = (
+            [f"{key}.{name}" for own in sections for name in sorted(changed(own) - known)]
+            if known
+            else [key]
+        )
+        if extra:
+            raise LabError(
+                f"{router.name}: the lab cannot give {extra[0]} to a router of kind {router.kind}; "
+                "set it only in the routers of kind pimd"
+            )
+
+
+def longest_matches(mappings: list[Row], group: Address | None) -> list[Row]:
+    """Return the RP mappings with the longest prefix that contains the group."""
+    if group is None:
+        return mappings
+    covering = [(Prefix.parse(row["groups"]), row) for row in mappings]
+    covering = [(prefix, row) for prefix, row in covering if prefix.covers(group)]
+    longest = max((prefix.length for prefix, _ in covering), default=0)
+    return [row for prefix, row in covering if prefix.length == longest]

@@ -1,0 +1,1 @@
+"""Measures a run: its flows, trees and expectations. It also manages the output directory."""
