@@ -32,7 +32,7 @@ _ROOT = 0xFFFFFFFF
 _FASTEST = 2**32 - 1  # bytes a second
 _IN_FLIGHT = 1_000_000  # packets that netem may hold
 _BURST = 0.002  # seconds of its rate that a link may send at once, to make up for a late timer
-_LONGEST_DELAY = 270.0  # seconds that netem's 32 bits can hold
+_LONGEST_DELAY = 270.0  # the most seconds that fit in netem's 32-bit field
 # A size table that takes the Ethernet header off each frame, so that rates count IP bytes.
 _IP_BYTES = struct.pack("HHBBhiIIII", 28, 1, 0, 0, 0, -14, 1, 0, 0, 0)
 
@@ -178,7 +178,7 @@ class Links:
                 "jitter": round(shape.jitter * 1e6),
                 "loss": shape.loss * 100,
                 "limit": _IN_FLIGHT,
-                "rate": _FASTEST - 1,  # with any rate at all, netem keeps the order under jitter
+                "rate": _FASTEST - 1,  # if it has a rate, netem keeps the order despite jitter
             }
             # pyroute2 would treat a `rate` keyword as the rate of an estimator.
             options = sched_netem.get_parameters(settings)

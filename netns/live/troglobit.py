@@ -33,7 +33,7 @@ _UNDERSTOOD = {
 _BANNER = "starting troglobit's pimd"
 _RECENT = 1 << 20  # bytes of its log
 _SSM_PLACEHOLDER = "169.254.0.1"  # the RP that it lists for the SSM range
-_SHORTEST_HELLO, _SHORTEST_ADVERTISEMENT = 30, 10  # seconds that it accepts
+_SHORTEST_HELLO, _SHORTEST_ADVERTISEMENT = 30, 10  # the daemon's minimums, in seconds
 
 
 def find() -> str:

@@ -37,7 +37,7 @@ class CaptureTimeline:
         self._plan = plan
         self._group = group
         self._ports = {port.mac: port for link in plan.links for port in link.ports}
-        self._firsts: dict[str, float] = {}  # sentences, and when each first became true
+        self._firsts: dict[str, float] = {}  # when each sentence first became true
         self._propagations: list[_Propagation] = []
         # Maps (sequence number, receiving node, TTL) to (sending node, whether in a Register).
         self._hops: dict[tuple[int, Node, int], tuple[Node, bool]] = {}

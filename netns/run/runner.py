@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 POLL_INTERVAL = 0.002  # seconds between checks for packets in flight
 DELAY_MARGIN = 0.25  # seconds to wait for a packet, in addition to twice the longest delay seen
-LONGEST_PATH = 255  # links, as a packet's TTL allows
+LONGEST_PATH = 255  # the most links that a packet's TTL allows
 
 
 @dataclass(order=True, slots=True)

@@ -23,10 +23,10 @@ from pimd.forwarding.linkcast.reference import Forwarder
 from pimd.wire import igmp, ip, linkcast, pim, tcp
 from pimd.wire.address import Address, Prefix, is_multicast, is_routable_group
 
-STATIC_PREFERENCE = 1  # of a route that the lab has installed; a connected one has 0
+STATIC_PREFERENCE = 1  # the preference of the lab's static routes; connected ones have 0
 LOOPBACK_MTU = 65536
 
-_PROTOCOL = 9  # where it stands in an IP header
+_PROTOCOL = 9  # the offset of the protocol field in an IP header
 
 
 class Router(Node):

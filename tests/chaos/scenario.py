@@ -35,13 +35,13 @@ class Timers:
 
     @property
     def watch(self):
-        """Long enough for every periodic refresh to happen under the stream."""
+        """An observation time that includes every periodic refresh."""
         periods = self.asserts, self.join_prune, self.register * 1.5, self.query, self.margin / 4
         return 1.1 * max(periods)
 
     @property
     def forgetting(self):
-        """From the last packet until no state is left. The DR's last Register renews the RP's."""
+        """The time for all state to expire. The DR's last Register refreshes the RP's state."""
         return 2.5 * self.keepalive + 3.1 * self.register + self.asserts + self.margin
 
     def config(self):
@@ -141,7 +141,7 @@ def connect(rng, routers, lans):
 
 
 def attach(rng, hosts, routers, transit):
-    """Puts some hosts on the transit links, and gives the links of the others."""
+    """Put some hosts on the transit links, and return new links for the others."""
     links = []
     for host in hosts:
         if rng.random() < 0.45:

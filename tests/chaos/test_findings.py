@@ -1,4 +1,4 @@
-"""The smallest networks for faults that the chaos runs found in the rules of RFC 7761 themselves."""
+"""The smallest networks for faults that chaos runs found in the rules of RFC 7761."""
 
 from tests.chaos import checks
 

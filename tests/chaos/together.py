@@ -6,7 +6,7 @@ from random import Random
 from tests.chaos import scenario
 from tests.chaos.scenario import ASM_GROUPS, LINKCAST_GROUP, SIZES, SSM_GROUP, Scenario
 
-# Some of the extensions' waits are fixed, so they do not shrink with the pace.
+# Some of the extensions' timers are fixed, so short PIM timers need an extra margin.
 PACE = replace(scenario.SHORT, pps=5, margin=40)
 SETTINGS = {
     "spt": {"policy": "coordinated", "retry": "3s", "rest": "10s", "hold_down": "5s"},
@@ -55,7 +55,7 @@ def make(seed, routers=None, domains=None):
 
 
 def requirements(rng, group):
-    """What a receiver asks for beyond membership. Some of it cannot be had."""
+    """Return random reservations and requirements for a join. Some cannot be met."""
     asked = {}
     if group != LINKCAST_GROUP and rng.random() < 0.4:
         asked["reserve"] = f"{rng.randint(1, 6)}mbit"

@@ -33,7 +33,7 @@ class _Reader:
         self._skipped = 0  # blank lines ahead of the XML
         self._inside: list[_Open] = []
         self._names: dict[str, str] = {}  # by the id of a key
-        self._defaults: list[tuple[str, str, str]] = []  # for what, the key's id, the value
+        self._defaults: list[tuple[str, str, str]] = []  # element kind, key id, value
         self._data: list[tuple[Element, str, str]] = []
         self._found = False
 

@@ -25,8 +25,8 @@ class Host:
         sent, self.sent = self.sent, []
         return sent
 
-    def has(self, group, wish):
-        self.igmp.want(group, wish and frozenset(wish))
+    def has(self, group, sources):
+        self.igmp.want(group, sources and frozenset(sources))
         self.within(20)
 
 
@@ -78,7 +78,7 @@ def test_a_general_query_gets_one_answer_after_a_while(host):
 
 
 @pytest.mark.parametrize(
-    ("wish", "queries", "answer"),
+    ("joined", "queries", "answer"),
     [
         (EVERYONE, [()], [report(RecordType.IS_EX)]),
         (EVERYONE, [(A,), (B,)], [report(RecordType.IS_IN, A, B)]),
@@ -88,8 +88,8 @@ def test_a_general_query_gets_one_answer_after_a_while(host):
         (NOTHING, [()], []),
     ],
 )
-def test_queries_about_a_group_or_its_sources(host, wish, queries, answer):
-    host.has(G, wish)
+def test_queries_about_a_group_or_its_sources(host, joined, queries, answer):
+    host.has(G, joined)
     for sources in queries:
         host.igmp.receive(Query(G, 1, sources))
     assert host.within(1) == answer

@@ -11,7 +11,7 @@ from netns.topology.router_graph import to_yaml
 
 
 @pytest.mark.parametrize(
-    ("sketch", "reference"),
+    ("topology", "reference"),
     [
         (generators.line(1), nx.path_graph(1)),
         (generators.line(5), nx.path_graph(5)),
