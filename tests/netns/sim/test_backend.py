@@ -171,7 +171,7 @@ def test_tshark_finds_every_link_in_the_capture_and_no_fault(out):
 
 
 def test_a_seed_gives_the_same_bytes_in_any_process_and_without_linux(tmp_path):
-    lab = scenario.make(3, scenario.BRISK).lab
+    lab = scenario.make(3, scenario.SHORT).lab
     lab["links"][0] |= {"loss": "10%", "jitter": "1ms", "rate": "1mbit"}
     lab["steps"] = [
         *({"at": "0s", "join": host, "group": GROUP} for host in lab["hosts"]),
