@@ -15,7 +15,7 @@ NOBODY = 65534
 
 
 def main():
-    kernel.own_mounts()
+    kernel.unshare_mounts()
     needed = {Path(path).resolve() for path in (sys.base_prefix, sys.prefix, Path.cwd())}
     held = {path: os.open(path, os.O_PATH) for path in sorted(needed)}
     os.umask(0o022)
