@@ -6,13 +6,13 @@ import struct
 from collections import Counter
 from contextlib import suppress
 
-from pimd.cli.decode import capture, datagrams, rows, text
+from pimd.cli.decode import capture, rows_of, text
 from pimd.config.model import Limits
 from pimd.core.show import TOPICS
+from pimd.extensions import catalog
 from pimd.wire import igmp, ip, pim
 from pimd.wire.address import ALL_PIM_ROUTERS
 from pimd.wire.errors import DecodeError
-from pimd.wire.pim import extended
 from tests.core.bench import INDEX, LOCAL_S, S, at
 from tests.core.rp.domain import OWN, RP1, Domain
 from tests.wire import samples
@@ -23,6 +23,11 @@ NEIGHBORS = [("lan0", 1), ("lan0", 9), ("rp0", 1), ("src0", 1)]
 PAUSES = [0, 0, 0.1, 1, 3, 20, 70, 250]
 STEP = struct.Struct("BBB")  # who sends what kind of packet, what happens next, and its length
 IS_IGMP, IS_UNICAST = 4, 8
+OTHER_FORMATS = [
+    "05 11 00 07 03 04 0000 81820405023f46",  # a Linkcast header
+    "0010 0200 000c 0000 0008 0201 ef010101",  # a BGMP UPDATE
+    "ff" * 16 + "0019 02 0002 080a 0000",  # a BGP UPDATE
+]
 
 
 def decoders(data):
@@ -34,9 +39,15 @@ def decoders(data):
             continue
         if isinstance(message, pim.Unknown):
             with suppress(DecodeError):
-                message = extended.decode(message) or message
+                message = catalog.load().decode(message) or message
         encoded = codec.encode(message)
         assert codec.encode(codec.decode(encoded)) == encoded
+    for decoder in catalog.load().decoders:
+        with suppress(DecodeError):
+            if isinstance(decoder, catalog.IpDecoder):
+                decoder.read(data)
+            elif (size := decoder.length(bytearray(data))) and size <= len(data):
+                decoder.read(data[:size], {}, {})
     ip.identity(data)
     ip.forwarded(data)
     with suppress(DecodeError):
@@ -45,20 +56,21 @@ def decoders(data):
 
 
 def decoder_seeds():
-    return [seed for packet in samples.packets() for seed in (packet.payload, ip.encode(packet))]
+    packets = samples.packets() + samples.extension_packets()
+    seeds = [seed for packet in packets for seed in (packet.payload, ip.encode(packet))]
+    return [*seeds, *map(bytes.fromhex, OTHER_FORMATS)]
 
 
 def captures(data):
     """`pimd decode` prints valid JSON, and fails only with its own message."""
     with suppress(capture.CaptureError):
-        for datagram in datagrams.find(capture.frames(io.BytesIO(data)), Counter()):
-            row = rows.describe(datagram)
+        for row in rows_of(capture.frames(io.BytesIO(data)), Counter()):
             json.dumps(row, allow_nan=False)
             text.line(row, 0.0)
 
 
 def capture_seeds():
-    for packet in map(ip.encode, samples.packets()):
+    for packet in map(ip.encode, samples.packets() + samples.extension_packets()):
         unsummed = packet[:10] + bytes(2) + packet[12:]
         yield pcap(ip.fragment(packet, 68), RAW)
         yield section([(ETHERNET, "eth0")], [(0, 1, bytes(12) + b"\x08\0" + unsummed)])

@@ -15,8 +15,8 @@ import networkx as nx
 from netns.experiments.model import Case, Experiment, Figure, Row
 from netns.topology import generators
 from pimd.extensions.linkcast.atlas import Atlas
-from pimd.wire.linkcast import Coding
-from pimd.wire.pim.linkcast import Hop
+from pimd.extensions.linkcast.encapsulation import Coding
+from pimd.extensions.linkcast.messages import Hop
 
 ADDRESS = 4
 MTU = 1500

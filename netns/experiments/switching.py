@@ -17,7 +17,7 @@ from netns.experiments.model import Case, Experiment, Figure, Row
 from netns.lab import Lab
 from netns.topology import generators
 from netns.topology.router_graph import RouterGraph
-from pimd.wire.pim import switch
+from pimd.extensions.switching import messages as switch
 
 SIZES = (2, 5, 10, 20, 45)
 DEGREES = (3, 4, 6)
@@ -173,7 +173,7 @@ class GroupTrial:
         counts = [self._net.show(r.name, "counters")["sent"] for r in self._net.plan.routers]
         return [
             sum(sent[kind.name] for sent in counts for kind in kinds)
-            for kinds in (switch.KINDS[:6], switch.KINDS[6:])
+            for kinds in (switch.MESSAGES[:6], switch.MESSAGES[6:])
         ]
 
 

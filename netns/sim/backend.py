@@ -22,9 +22,9 @@ from pimd.config.file import dump_config
 from pimd.config.model import Requirement
 from pimd.core.io import Event, Wish
 from pimd.core.show import show
+from pimd.extensions import catalog
 from pimd.wire import igmp, pim
 from pimd.wire.address import ANY, Address, format_address
-from pimd.wire.pim import extended
 
 
 def start(plan: Plan, options: Options, /) -> "Simulator":
@@ -224,7 +224,7 @@ class Simulator:
         """Validate and install a tap. With a misspelt name, a test would pass without any drop."""
         if tap.node is not None:
             self._named(tap.node)
-        known = (*pim.NAMES, *igmp.NAMES, *extended.NAMES, pim.Unknown.name)
+        known = (*pim.NAMES, *igmp.NAMES, *catalog.load().by_name, pim.Unknown.name)
         for name in tap.names:
             if name not in known:
                 raise LabError(f"no message is named {name!r}; there are {', '.join(known)}")

@@ -18,9 +18,10 @@ from netns.sim.tcp import Tcp
 from netns.topology import plan
 from pimd.core import io
 from pimd.core.router import Router as Core
+from pimd.extensions.linkcast import encapsulation
 from pimd.extensions.registry import Platform, Registry
 from pimd.forwarding.linkcast.reference import Forwarder
-from pimd.wire import igmp, ip, linkcast, pim, tcp
+from pimd.wire import igmp, ip, pim, tcp
 from pimd.wire.address import Address, Prefix, is_multicast, is_routable_group
 
 STATIC_PREFERENCE = 1  # the preference of the lab's static routes; connected ones have 0
@@ -137,7 +138,7 @@ class Router(Node):
 
     def _linkcast(self, device: Device, key: tuple[Address, Address], packet: bytes) -> bool:
         """Pass a packet to the Linkcast forwarder, and return whether that has consumed it."""
-        forwarder, wrapped = self.linkcast, packet[_PROTOCOL] == linkcast.PROTOCOL
+        forwarder, wrapped = self.linkcast, packet[_PROTOCOL] == encapsulation.PROTOCOL
         assert forwarder
         assert self.core
         if device.index not in self.plane.attached:

@@ -11,9 +11,9 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from netns.sim.clock import Clock
 from netns.topology.plan import Port
+from pimd.extensions import catalog
 from pimd.wire import igmp, ip, pim, tcp
 from pimd.wire.errors import DecodeError
-from pimd.wire.pim import extended
 
 Point: TypeAlias = Literal["send", "receive"]
 
@@ -77,7 +77,7 @@ class Taps:
             decode = pim.decode if packet.protocol == pim.PROTOCOL else igmp.decode
             message = decode(packet.payload)
             if isinstance(message, pim.Unknown):
-                message = extended.decode(message) or message
+                message = catalog.load().decode(message) or message
             control = Control(self._clock.time, node, port.link.name, packet, message)
         except DecodeError:
             return True  # the receiver counts malformed messages itself

@@ -104,7 +104,22 @@ def _parser(decoding: bool) -> ArgumentParser:
     require.add_argument("--max-delay", metavar="TIME", help="such as 40ms")
     require.add_argument("--min-rate", metavar="RATE", help="such as 2mbit")
     require.add_argument("--max-loss", metavar="SHARE", help="such as 1%%")
-    command("dissector", _dissector, "print the path of the Wireshark dissector", socket=False)
+    dissector = command(
+        "dissector", _dissector, "print the path of the Wireshark dissector", socket=False
+    )
+    dissector.add_argument(
+        "--extension",
+        metavar="MODULE",
+        action="append",
+        default=[],
+        help="include the messages of this Python module; may be repeated",
+    )
+    dissector.add_argument(
+        "--output",
+        metavar="FILE",
+        type=Path,
+        help="write it to this file (default with --extension: a file in ~/.cache/pimd)",
+    )
     decode = commands.add_parser("decode", help="print the PIM and IGMP in a pcap or pcapng file")
     if decoding:
         from pimd.cli import decode as decoder
@@ -187,7 +202,9 @@ def _require(args: Namespace) -> int:
 
 
 def _dissector(args: Namespace) -> int:
-    print(Path(__file__).parents[1] / "dissector.lua")
+    from pimd.cli import dissector
+
+    print(dissector.path(args.extension, args.output))
     return 0
 
 

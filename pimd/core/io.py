@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from enum import Enum
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 from msgspec import Struct
 
 from pimd.wire.address import ANY, BITS, Address, Prefix
-from pimd.wire.linkcast import Header
+
+if TYPE_CHECKING:
+    from pimd.extensions.linkcast.encapsulation import Header
 
 # Inputs
 
@@ -186,7 +188,7 @@ class Encapsulate(Struct, frozen=True):
     source: Address
     group: Address
     iif: int = 0
-    headers: tuple[tuple[int, Header], ...] = ()  # each with its first link
+    headers: tuple[tuple[int, "Header"], ...] = ()  # each with its first link
     room: int = 0  # a larger packet is fragmented first
 
 

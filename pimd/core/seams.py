@@ -13,7 +13,6 @@ from pimd.core.io import Entry
 from pimd.core.membership import Membership
 from pimd.wire import ip, pim
 from pimd.wire.address import Address
-from pimd.wire.advert import Advert
 
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface, Peer
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from pimd.core.rpf import Path
     from pimd.core.sm.flow import Flow
     from pimd.core.sm.group import Group
+    from pimd.extensions.advert import Advert
 
 
 class Exit(NamedTuple):

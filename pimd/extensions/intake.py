@@ -7,18 +7,17 @@ from pimd.core.interfaces import Interface, Peer
 from pimd.wire import ip, pim
 from pimd.wire.address import Address
 from pimd.wire.errors import DecodeError
-from pimd.wire.pim import extended
-from pimd.wire.pim.messages import Extended
+from pimd.wire.pim import ExtensionMessage
 
 
 class Intake:
     def __init__(
         self,
         context: Context,
-        kinds: Collection[type[Extended]],
+        kinds: Collection[type[ExtensionMessage]],
         speaks: Callable[[Peer], bool],
-        deliver: Callable[[Peer, Extended], None],
-        from_afar: Callable[[Address, Extended], None] | None = None,
+        deliver: Callable[[Peer, ExtensionMessage], None],
+        from_afar: Callable[[Address, ExtensionMessage], None] | None = None,
         bounded: bool = False,
     ) -> None:
         """Without `from_afar`, only neighbours that offer the extension are heard.
@@ -35,15 +34,15 @@ class Intake:
 
     def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
         """Says whether the message was of one of these kinds."""
-        if extended.kind_of(message) not in self._kinds:
+        kind = next((kind for kind in self._kinds if kind.matches(message)), None)
+        if kind is None:
             return False
         name, peer = (interface.name, Peer(interface, packet.source)) if interface else ("", None)
         try:
-            read = extended.decode(message)
+            read = kind.decode(message)
         except DecodeError as error:
             self._context.drop(error.reason, name, packet.source, str(error))
             return True
-        assert read
         group = getattr(read, "group", None) if self._bounded else None
         if interface and group and not interface.admits(group):
             self._context.drop("boundary", name, packet.source, read.name)

@@ -37,14 +37,16 @@ def unicast_fields(name: str) -> list[Any]:
     return [*family_fields(name), IPField(name, "0.0.0.0")]
 
 
-def group_fields(address: str = "0.0.0.0", length: int = 32) -> list[Any]:
+def group_fields(address: str = "0.0.0.0", length: int = 32, name: str = "group") -> list[Any]:
+    """The fields of an Encoded-Group address. With another name, all of them begin with that."""
+    prefix = "" if name == "group" else f"{name}_"
     return [
-        *family_fields("group"),
-        BitField("bidir", 0, 1),
-        BitField("group_reserved", 0, 6),
-        BitField("scope", 0, 1),
-        ByteField("mask_length", length),
-        IPField("group", address),
+        *family_fields(name),
+        BitField(f"{prefix}bidir", 0, 1),
+        BitField(f"{name}_reserved", 0, 6),
+        BitField(f"{prefix}scope", 0, 1),
+        ByteField(f"{prefix}mask_length", length),
+        IPField(name, address),
     ]
 
 

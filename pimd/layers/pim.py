@@ -32,7 +32,8 @@ from pimd.layers.common import (
 )
 
 PROTOCOL = 103
-SWITCH, SWITCH_MARK = 9, b"\xfbS"
+# For each PIM type that an extension shares with another protocol, how its own messages begin.
+MARKS: dict[int, set[bytes]] = {}
 TYPES = {
     0: "hello",
     1: "register",
@@ -61,8 +62,8 @@ class PIM(Packet):
         return with_checksum(pkt + pay, 8 if self.type == 1 else None)
 
     def guess_payload_class(self, payload: bytes) -> type[Packet]:
-        if self.type == SWITCH and not payload.startswith(SWITCH_MARK):
-            return Raw  # dense mode's State Refresh
+        if self.type in MARKS and not payload.startswith(tuple(MARKS[self.type])):
+            return Raw  # the other protocol's message
         return super().guess_payload_class(payload)
 
     def do_dissect_payload(self, s: bytes) -> None:

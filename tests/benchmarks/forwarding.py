@@ -17,10 +17,10 @@ from statistics import median
 
 from pimd.config.model import Config
 from pimd.core.io import Entry, Forward, VirtualLink, VirtualLinks
+from pimd.extensions.linkcast import encapsulation
+from pimd.extensions.linkcast.encapsulation import Branch, Coding
 from pimd.forwarding.choose import open_plane
 from pimd.forwarding.linkcast.plane import LinkcastPlane
-from pimd.wire import linkcast
-from pimd.wire.linkcast import Branch, Coding
 from tests.benchmarks.figures import Figure
 from tests.benchmarks.testbed import frame
 from tests.forwarding.rig import MARKER, G, S, namespace, udp, wires
@@ -150,6 +150,6 @@ def _transit():
         links = (VirtualLink(n, index, 7, n, 1500) for n, index in enumerate(indexes, 1))
         plane.apply(VirtualLinks(tuple(links)))
         tree = Branch(5, False, (Branch(2, False, (Branch(3, True, ()), Branch(4, True, ()))),))
-        header = linkcast.encode(Coding.PREORDER, tree)._replace(sender=1, receiver=7)
-        frames = [frame(linkcast.wrap(packet, header)) for packet in _packets()]
+        header = encapsulation.encode(Coding.PREORDER, tree)._replace(sender=1, receiver=7)
+        frames = [frame(encapsulation.wrap(packet, header)) for packet in _packets()]
         yield _Flood(stack, frames, lambda: (plain.tick(), plane.tick()))

@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 
 from pimd.core.io import Encapsulate, FlowCount, Forward, Reason, VirtualLink, VirtualLinks
+from pimd.extensions.linkcast import encapsulation
 from pimd.forwarding.linkcast.plane import LinkcastPlane
-from pimd.wire import ip, linkcast
+from pimd.wire import ip
 from pimd.wire.address import parse_address
 from tests.forwarding.rig import G, S, run, udp
 from tests.live.captures import datagrams, frames, has_good_checksum
@@ -142,7 +143,7 @@ def test_linkcast_wraps_each_datagram(rig):
     for wire in 0, 1:
         kernel.attach(rig.index[wire], f"r{wire}")
     kernel.apply(VirtualLinks((VirtualLink(1, rig.index[1], 7, 1, 1500),)))
-    header = linkcast.encode(linkcast.Coding.SBM, linkcast.Branch(1, True))
+    header = encapsulation.encode(encapsulation.Coding.SBM, encapsulation.Branch(1, True))
     kernel.apply(Encapsulate(S, G, rig.index[0], ((1, header),), 1480))
     for pieces in SIX, SIX[:2]:  # the second write is smaller than the MTU
         write(pieces)

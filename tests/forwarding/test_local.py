@@ -18,8 +18,9 @@ from pimd.core.io import (
     VirtualLink,
     VirtualLinks,
 )
+from pimd.extensions.linkcast import encapsulation
 from pimd.forwarding.linkcast.plane import LinkcastPlane
-from pimd.wire import ip, linkcast
+from pimd.wire import ip
 from pimd.wire.address import format_address, parse_address
 from tests.forwarding.rig import G, S, run, udp
 from tests.waiting import until
@@ -164,13 +165,13 @@ def test_linkcast_serves_a_sender_and_a_member(rig):
     for number, index in enumerate(rig.index):
         kernel.attach(index, f"r{number}")
     kernel.apply(VirtualLinks((VirtualLink(1, rig.index[1], 7, 1, 1500),)))
-    header = linkcast.encode(linkcast.Coding.SBM, linkcast.Branch(1, True))
+    header = encapsulation.encode(encapsulation.Coding.SBM, encapsulation.Branch(1, True))
     kernel.apply(Encapsulate(OWN, G, rig.index[0], ((1, header),), 1480))
     sender(rig).send(b"out")
     assert [(packet[9], packet[-3:]) for packet in rig.out()[1]] == [(253, b"out")]
     own = member(rig, 2)
     kernel.apply(Decapsulate(S, G, frozenset([rig.index[2]])))
-    rig.send(1, linkcast.wrap(udp(body=b"in"), header._replace(sender=1, receiver=7)))
+    rig.send(1, encapsulation.wrap(udp(body=b"in"), header._replace(sender=1, receiver=7)))
     assert received(rig, own) == [b"in"]
 
 

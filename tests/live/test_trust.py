@@ -7,7 +7,24 @@ from pathlib import Path
 
 import pytest
 
-from pimd.wire import bgmp, bgp, igmp, ip, pim, session
+from pimd.extensions import catalog
+from pimd.extensions.advert import Advert
+from pimd.extensions.interdomain import bgmp, bgp, framing
+from pimd.extensions.interdomain import messages as via
+from pimd.extensions.interdomain.framing import Keepalive, Notification, Open
+from pimd.extensions.linkcast import messages as linkcast
+from pimd.extensions.linkstate.messages import (
+    LinkEcho,
+    LinkProbe,
+    LinkState,
+    LinkStateAck,
+    LinkStateUpdate,
+)
+from pimd.extensions.nack import NackReason
+from pimd.extensions.qos import messages as qos
+from pimd.extensions.relocation import messages as relocation
+from pimd.extensions.switching import messages as switch
+from pimd.wire import igmp, ip, pim
 from pimd.wire.address import (
     ALL_IGMPV3_ROUTERS,
     ALL_PIM_ROUTERS,
@@ -17,9 +34,7 @@ from pimd.wire.address import (
     Prefix,
     parse_address,
 )
-from pimd.wire.advert import Advert
-from pimd.wire.pim import extended, linkcast, messages, qos, relocation, switch, via
-from pimd.wire.session import Keepalive, Notification, Open
+from pimd.wire.pim import messages
 from tests.forwarding.rig import udp
 from tests.live import rogue
 from tests.live.networks import CHANNEL, GROUP, join, line, outgoing, stream
@@ -93,22 +108,22 @@ def every_pim_message(group, source, rp, router, host):
         pim.CandidateRp(host, 0, 65535, (pim.GroupRange(bidir.prefix),)),
         qos.QosJoin(1, *flow, 10**12, 65535, (), (host,)),
         qos.QosConfirm(1, *flow, 1, (host,)),
-        qos.JoinNack(1, *flow, qos.Refusal.PATH_LOST, router),
-        qos.LinkStateUpdate((qos.LinkState(2**32 - 1, 1000, Advert(rp, router)),)),
-        qos.LinkStateAck(((rp, router, 1),)),
-        qos.LinkProbe(1),
-        qos.LinkEcho(1),
-        *(kind(host, 1, *flow) for kind in switch.KINDS if issubclass(kind, switch.Switch)),
+        qos.JoinNack(1, *flow, NackReason.PATH_LOST, router),
+        LinkStateUpdate((LinkState(2**32 - 1, 1000, Advert(rp, router)),)),
+        LinkStateAck(((rp, router, 1),)),
+        LinkProbe(1),
+        LinkEcho(1),
+        *(kind(host, 1, *flow) for kind in switch.MESSAGES if issubclass(kind, switch.Switch)),
         switch.PathProbe(1, *flow),
         switch.PathEcho(1, *flow, 0, 0, 0),
         *(kind(group, rp, rp, 2**31, rp, 10**6, 10**6) for kind in terms),
         relocation.CostQuery(group, 1, False, False, (source,), (host,), ()),
         relocation.CostReply(group, 1, rp, 0),
-        relocation.Census(group, 1, rp),
-        relocation.Report(group, 0, host, True),
-        relocation.Trace(group, 1, rp, router, source),
-        via.Via(*flow, host, True, 65535),
-        *(kind(source, (group,), 1000, hops) for kind in linkcast.KINDS),
+        relocation.RpCensus(group, 1, rp),
+        relocation.RpReport(group, 0, host, True),
+        relocation.RpTrace(group, 1, rp, router, source),
+        via.JoinVia(*flow, host, True, 65535),
+        *(kind(source, (group,), 1000, hops) for kind in linkcast.MESSAGES),
         pim.Hello(0),
     ]
 
@@ -126,7 +141,7 @@ def every_igmp_message(group, source):
 def every_session_message(dialect, host):
     update = bgp.Update((MULTICAST,), (), bgp.Attributes(next_hop=host).through(9))
     if dialect is bgmp:
-        update = bgmp.Update(tuple(bgmp.Entry(verb, A(GROUP), host) for verb in bgmp.Verb))
+        update = bgmp.Update(tuple(bgmp.Entry(verb, A(GROUP), host) for verb in bgmp.AttributeType))
     return [Open(90, host, 1, True, True), Keepalive(), update, Notification(6)]
 
 
@@ -162,14 +177,14 @@ def resident_mb(net):
 def test_the_misbehaving_host_knows_every_type_of_message():
     addresses = A(GROUP), *(A(f"10.0.0.{n}") for n in range(1, 5))
     sent = every_pim_message(*addresses)
-    assert {message.name for message in sent} == {*messages.NAMES, *extended.NAMES}
+    assert {message.name for message in sent} == {*messages.NAMES, *catalog.load().by_name}
     for message in sent:
         read = pim.decode(pim.encode(message))
-        assert (extended.decode(read) if isinstance(read, pim.Unknown) else read) == message
+        assert (catalog.load().decode(read) if isinstance(read, pim.Unknown) else read) == message
     kinds = {type(message) for message in every_igmp_message(*addresses[:2])}
     assert kinds == set(igmp.Message.__subclasses__())
     kinds = {type(m) for dialect in (bgp, bgmp) for m in every_session_message(dialect, 1)}
-    assert kinds == set(session.Message.__subclasses__())
+    assert kinds == set(framing.Message.__subclasses__())
 
 
 def test_misbehaving_hosts_cost_other_lans_no_packet(lab, plane):

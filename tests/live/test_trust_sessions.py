@@ -2,9 +2,9 @@
 
 import pytest
 
-from pimd.wire import bgmp, bgp
+from pimd.extensions.interdomain import bgmp, bgp
+from pimd.extensions.interdomain.framing import Keepalive, Open
 from pimd.wire.address import Prefix, parse_address
-from pimd.wire.session import Keepalive, Open
 from tests.live import rogue
 from tests.live.networks import GROUP
 
@@ -66,7 +66,7 @@ def test_a_peer_announces_no_source_of_a_group_across_its_boundary(lab):
     net = borders(lab)
     source = parse_address("198.18.0.1")
     entries = tuple(
-        bgmp.Entry(bgmp.Verb.POISON_REVERSE, parse_address(group), source, 1)
+        bgmp.Entry(bgmp.AttributeType.POISON_REVERSE, parse_address(group), source, 1)
         for group in (GROUP, "238.1.1.1")
     )
     with session(net, "peer", bgmp, bgmp.Update(entries)):

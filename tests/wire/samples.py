@@ -1,5 +1,6 @@
 """One or more of every message, as a neighbour or a host on a link would send it."""
 
+from pimd.extensions import catalog
 from pimd.wire import igmp, ip, pim
 from pimd.wire.address import (
     ALL_IGMPV3_ROUTERS,
@@ -10,6 +11,7 @@ from pimd.wire.address import (
     Prefix,
     parse_address,
 )
+from pimd.wire.pim import fields
 
 A = parse_address
 G, SSM, S, S2 = A("239.1.1.1"), A("232.1.1.1"), A("10.9.0.9"), A("10.9.0.10")
@@ -67,3 +69,29 @@ def packet(sender, destination, message):
 
 def packets(sender=SENDER, router=ROUTER, rp=RP):
     return [packet(sender, *sample) for sample in messages(sender, router, rp)]
+
+
+def example(described):
+    """A valid value for a field or an entry of a layout."""
+    match described:
+        case fields.Entry(make=make):
+            values = {name: example(field) for name, field in described.fields.items()}
+            return tuple(values.values()) if make is tuple else make(**values)
+        case fields.Repeated():
+            return (example(described.item),) * 2
+        case fields.Nested():
+            return example(described.entry)
+        case fields.AddressField():
+            return G if described.name == "group" else S
+        case fields.Bytes():
+            return b"bytes"
+    return described.from_wire(32)
+
+
+def extension_messages():
+    """One of each message of the bundled extensions, made from its layout."""
+    return [example(fields.Entry(kind, *kind.layout)) for kind in catalog.load().messages]
+
+
+def extension_packets():
+    return [packet(SENDER, ROUTER, message) for message in extension_messages()]

@@ -12,17 +12,26 @@ from scapy.utils import wrpcap
 
 from pimd import layers as x
 from pimd.cli.main import main
-from pimd.wire import linkcast, pim
+from pimd.extensions import catalog
+from pimd.extensions.advert import Advert
+from pimd.extensions.interdomain.messages import JoinVia
+from pimd.extensions.linkcast import encapsulation
+from pimd.extensions.linkcast import messages as c
+from pimd.extensions.linkstate.messages import (
+    LinkEcho,
+    LinkProbe,
+    LinkState,
+    LinkStateAck,
+    LinkStateUpdate,
+)
+from pimd.extensions.nack import NackReason
+from pimd.extensions.qos import messages as e
+from pimd.extensions.relocation import messages as r
+from pimd.extensions.switching import messages as s
+from pimd.wire import pim
 from pimd.wire.address import Prefix
 from pimd.wire.address import parse_address as A
-from pimd.wire.advert import Advert
 from pimd.wire.errors import DecodeError
-from pimd.wire.pim import extended
-from pimd.wire.pim import linkcast as c
-from pimd.wire.pim import qos as e
-from pimd.wire.pim import relocation as r
-from pimd.wire.pim import switch as s
-from pimd.wire.pim.via import Via
 
 FLOW, NAMED = (A("232.1.1.1"), A("10.9.0.9")), {"group": "232.1.1.1", "source": "10.9.0.9"}
 ONE, TWO = "10.0.0.1", "10.0.0.2"
@@ -80,12 +89,12 @@ VECTORS = [
         NAMED | {"number": 5, "holdtime": 0, "rate": 8, "path": ONE},
     ),
     (
-        e.JoinNack(5, *FLOW, e.Refusal.LOOP, A(ONE), 6),
+        e.JoinNack(5, *FLOW, NackReason.LOOP, A(ONE), 6),
         x.PIMJoinNack(number=5, **NAMED, reason="loop", link=ONE, held=6),
         NAMED | {"number": 5, "reason": 3, "held": 6, "link": ONE},
     ),
     (
-        e.LinkStateUpdate((e.LinkState(7, 900, ADVERT),)),
+        LinkStateUpdate((LinkState(7, 900, ADVERT),)),
         x.PIMLinkState(states=[LINK]),
         NAMED
         | {"sequence": 7, "lifetime": 900, "cost": 3, "router": ONE, "address": TWO, "rate": 5000}
@@ -93,19 +102,21 @@ VECTORS = [
         | {"neighbor": ONE, "delay": 1500},
     ),
     (
-        e.LinkStateAck(((A(ONE), A(TWO), 7),)),
+        LinkStateAck(((A(ONE), A(TWO), 7),)),
         x.PIMLinkStateAck(states=[x.PIMLinkAcked(router=ONE, address=TWO, sequence=7)]),
         {"router": ONE, "address": TWO, "sequence": 7},
     ),
-    (e.LinkProbe(1), x.PIMLinkProbe(token=1), {"token": "0x00000001"}),
-    (e.LinkEcho(2), x.PIMLinkEcho(token=2), {"token": "0x00000002"}),
+    (LinkProbe(1), x.PIMLinkProbe(token=1), {"token": "0x00000001"}),
+    (LinkEcho(2), x.PIMLinkEcho(token=2), {"token": "0x00000002"}),
     *(
         (
-            kind(A(ONE), 5, *FLOW, 0x11, s.Objection.LOSS, 2, 1, 9, 8, s.Quality(0.02, 0.25, 7)),
+            kind(
+                A(ONE), 5, *FLOW, 0x11, s.RefusalReason.LOSS, 2, 1, 9, 8, s.Quality(0.02, 0.25, 7)
+            ),
             x.PIMSwitch(options="back+measured", reason="loss", **NAMED, **VOTES, **FIGURES),
             NAMED | VOTES | FIGURES | FLAGS | {"objection": 3},
         )
-        for kind in s.KINDS[:6]
+        for kind in s.MESSAGES[:6]
     ),
     (
         s.PathProbe(1, *FLOW, True, 4),
@@ -138,22 +149,22 @@ VECTORS = [
         for kind in (r.NewRp, r.IAmRp, r.RpConfirm, r.RpAsk)
     ),
     (
-        r.Census(G, 5, A(ONE)),
+        r.RpCensus(G, 5, A(ONE)),
         x.PIMRPRoll(**GROUP, number=5, address=ONE),
         GROUP | {"number": 5, "rp": ONE},
     ),
     (
-        r.Report(G, 5, A(ONE), True),
+        r.RpReport(G, 5, A(ONE), True),
         x.PIMRPRoll(**GROUP, number=5, address=ONE, blocked=1),
         GROUP | {"number": 5, "address": ONE, "blocked": True},
     ),
     (
-        r.Trace(G, 5, A(ONE), A(TWO), A(ONE), 1, (r.Hop(A(ONE), A(TWO), 6),)),
+        r.RpTrace(G, 5, A(ONE), A(TWO), A(ONE), 1, (r.Hop(A(ONE), A(TWO), 6),)),
         x.PIMRPTrace(**ENDS, hops=[x.PIMRPHop(**HOP)]),
         ENDS | HOP,
     ),
     (
-        Via(*FLOW, A(ONE), True, 210),
+        JoinVia(*FLOW, A(ONE), True, 210),
         x.PIMJoinVia(**NAMED, border=ONE, branch=1),
         NAMED | {"border": ONE, "branch": True, "holdtime": 210},
     ),
@@ -168,7 +179,7 @@ VECTORS = [
             ),
             NAMED | STEP | {"holdtime_ms": 9},
         )
-        for kind in c.KINDS
+        for kind in c.MESSAGES
     ),
 ]
 
@@ -192,7 +203,7 @@ def test_the_codec_and_the_layers_agree(message, layer, _):
     header = x.PIM(flags=message.code) if shared else x.PIM()
     assert bytes(header / layer) == data
     assert isinstance(x.PIM(data).payload, type(layer))
-    assert extended.decode(pim.decode(data)) == message
+    assert catalog.load().decode(pim.decode(data)) == message
 
 
 def test_the_dissector_shows_every_field_and_leaves_standard_pim_to_wireshark(capture, capsys):
@@ -231,7 +242,9 @@ def test_pimd_decode_reads_them(capture, capsys):
     assert "join-nack (10.9.0.9, 232.1.1.1), reason loop, link 10.0.0.1" in capsys.readouterr().out
     main(["decode", str(capture), "--json"])
     rows = list(map(json.loads, capsys.readouterr().out.splitlines()))
-    assert [row["type"] for row in rows] == [*extended.NAMES, "hello", "malformed"]
+    names = [message.name for message, _, _ in VECTORS]
+    assert sorted(names) == sorted(catalog.load().by_name)
+    assert [row["type"] for row in rows] == [*names, "hello", "malformed"]
     assert (rows[7]["flags"], rows[7]["reason"]) == (["back", "measured"], "loss")
     assert (rows[7]["current"]["delay"], rows[7]["other"]["delay"]) == (0.02, None)
     assert (rows[0]["rate"], rows[0]["route"]) == (10**10, [ONE])
@@ -242,7 +255,7 @@ def test_pimd_decode_reads_them(capture, capsys):
 def test_a_state_refresh_is_never_read_as_a_switch(flags, tmp_path, capsys):
     group, source = bytes([1, 0, 0, 32, 239, 1, 1, 1]), bytes([1, 0, 10, 0, 0, 1])
     data = pim.encode(pim.Unknown(9, flags, group + 2 * source + bytes(80)))
-    assert extended.decode(pim.decode(data)) is None
+    assert catalog.load().decode(pim.decode(data)) is None
     assert x.PIMSwitch not in x.PIM(data)
     wrpcap(str(tmp_path / "c.pcap"), [IP(src=ONE, dst="224.0.0.13", proto=103) / data])
     main(["dissector"])
@@ -252,9 +265,11 @@ def test_a_state_refresh_is_never_read_as_a_switch(flags, tmp_path, capsys):
 
 
 def test_a_linkcast_packet(tmp_path, capsys):
-    tree = linkcast.Branch(1, True, (linkcast.Branch(2, True), linkcast.Branch(70, True)))
-    header = linkcast.encode(linkcast.Coding.SBM, tree)._replace(sender=3, receiver=4)
-    packet = linkcast.wrap(
+    tree = encapsulation.Branch(
+        1, True, (encapsulation.Branch(2, True), encapsulation.Branch(70, True))
+    )
+    header = encapsulation.encode(encapsulation.Coding.SBM, tree)._replace(sender=3, receiver=4)
+    packet = encapsulation.wrap(
         bytes(IP(src=ONE, dst=NAMED["group"]) / UDP(sport=9, dport=9) / "hi"), header
     )
     layer = IP(packet)[x.Linkcast]
@@ -287,5 +302,5 @@ def test_a_damaged_message_is_read_or_refused(message, at, junk, cut):
     body = message.body()
     damaged = body[:at] + junk + (b"" if cut else body[at + len(junk) :])
     with suppress(DecodeError):
-        read = extended.decode(pim.Unknown(message.type, message.code, damaged))
-        assert read is None or extended.decode(pim.decode(pim.encode(read))) == read
+        read = catalog.load().decode(pim.Unknown(message.type, message.code, damaged))
+        assert read is None or catalog.load().decode(pim.decode(pim.encode(read))) == read

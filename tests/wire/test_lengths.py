@@ -2,7 +2,8 @@
 
 import pytest
 
-from pimd.wire import advert, bgmp, bgp, session
+from pimd.extensions import advert
+from pimd.extensions.interdomain import bgmp, bgp, framing
 from pimd.wire.address import Prefix
 
 PREFIXES = [Prefix.of(0x0A000000 + n) for n in range(1000)]
@@ -13,21 +14,21 @@ def test_bgp_updates_fit_whatever_their_attributes(other):
     path = tuple((bgp.AS_SET, (domain,)) for domain in range(1, 202))
     attributes = bgp.Attributes(path, 0x0A000001, 5, 0, 100, ((99, bytes(other)),))
     sent = [bgp.encode(update) for update in bgp.updates(PREFIXES, attributes)]
-    assert max(map(len, sent)) <= session.LONGEST
+    assert max(map(len, sent)) <= framing.LONGEST
     assert [prefix for data in sent for prefix in bgp.decode(data).announced] == PREFIXES
 
 
 def test_bgp_withdrawals_fit():
     sent = [bgp.encode(update) for update in bgp.updates(PREFIXES, None)]
-    assert max(map(len, sent)) <= session.LONGEST
+    assert max(map(len, sent)) <= framing.LONGEST
     assert [prefix for data in sent for prefix in bgp.decode(data).withdrawn] == PREFIXES
 
 
 def test_the_longest_bgmp_updates_fit():
-    join = bgmp.Entry(bgmp.Verb.JOIN, 0xEF010101, 0x0A000001)
-    reservation = join._replace(verb=bgmp.Verb.QOS_JOIN, addresses=(1,) * 255)
-    for entries in (join,) * bgmp.MOST_ENTRIES, (reservation,):
-        assert len(bgmp.encode(bgmp.Update(entries))) <= session.LONGEST
+    join = bgmp.Entry(bgmp.AttributeType.JOIN, 0xEF010101, 0x0A000001)
+    reservation = join._replace(attribute=bgmp.AttributeType.QOS_JOIN, addresses=(1,) * 255)
+    for entries in (join,) * bgmp.MAX_ENTRIES, (reservation,):
+        assert len(bgmp.encode(bgmp.Update(entries))) <= framing.LONGEST
 
 
 def test_an_advert_that_is_too_long_loses_flows_and_then_neighbours():

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 from pimd import layers as x
 from pimd.cli.main import main
-from pimd.wire import bgmp, bgp
+from pimd.extensions.interdomain import bgmp, bgp
+from pimd.extensions.interdomain.bgmp import AttributeType, Entry
+from pimd.extensions.interdomain.framing import Keepalive, Notification, Open, SessionError
 from pimd.wire.address import Prefix
 from pimd.wire.address import parse_address as A
-from pimd.wire.bgmp import Entry, Verb
-from pimd.wire.session import Keepalive, Notification, Open, SessionError
 
 CAPTURE = Path(__file__).parents[3] / "shared" / "captures" / "bgp-4byte-asn.pcap"
 G, S = "239.1.1.1", "10.9.0.9"
@@ -40,10 +40,10 @@ ASKED = {"flag": 2, "number": 5, "rate": 10**10, "holdtime": 40}
 VECTORS = [
     (Open(90, A(S)), x.BGMPOpen(identifier=S)),
     (Notification(3, 2, b"x", False), x.BGMPNotification(open=1, code=3, subcode=2, data=b"x")),
-    (update((Verb.JOIN, 0)), x.BGMPUpdate(attributes=[nest("join", group())])),
-    (update((Verb.PRUNE, S)), x.BGMPUpdate(attributes=[group(nest("prune", SOURCE))])),
+    (update((AttributeType.JOIN, 0)), x.BGMPUpdate(attributes=[nest("join", group())])),
+    (update((AttributeType.PRUNE, S)), x.BGMPUpdate(attributes=[group(nest("prune", SOURCE))])),
     (
-        update((Verb.JOIN_NACK, S), **ASKED, addresses=(A(S),)),
+        update((AttributeType.JOIN_NACK, S), **ASKED, addresses=(A(S),)),
         x.BGMPUpdate(attributes=[group(nest("join-nack", SOURCE, **ASKED, routers=[S]))]),
     ),
 ]
@@ -70,7 +70,9 @@ def test_bgmp_agrees_with_its_layers(message, layer):
 
 def test_the_nestings_of_section_5_4():
     switch = x.BGMPUpdate(attributes=[nest("prune", group(nest("join", SOURCE))), nest(200)])
-    assert bgmp.decode(bytes(x.BGMP() / switch)) == update((Verb.PRUNE, 0), (Verb.JOIN, S))
+    assert bgmp.decode(bytes(x.BGMP() / switch)) == update(
+        (AttributeType.PRUNE, 0), (AttributeType.JOIN, S)
+    )
     for wrong in nest("join", nest("prune")), group(SOURCE), group(group()), nest("join", SOURCE):
         with pytest.raises(SessionError, match="within"):
             bgmp.decode(bytes(x.BGMP() / x.BGMPUpdate(attributes=[wrong])))

@@ -1,4 +1,4 @@
-"""Finds the PIM, IGMP, BGP and BGMP packets among a capture's frames, and joins IP fragments.
+"""Finds the packets of PIM, IGMP and the extensions in a capture, and reassembles IP fragments.
 
 A packet in fragments is reported at the frame that completes it, as Wireshark does. One that is
 never completed is reported at the end, or when too many others wait.
@@ -10,8 +10,9 @@ from ipaddress import IPv6Address
 from typing import NamedTuple
 
 from pimd.cli.decode.capture import CaptureError, Frame
-from pimd.wire import bgmp, bgp, checksum, igmp, ip, linkcast, pim, tcp
-from pimd.wire.address import format_address, is_multicast
+from pimd.extensions.catalog import Catalog, load
+from pimd.wire import checksum, igmp, ip, pim, tcp
+from pimd.wire.address import format_address
 from pimd.wire.errors import DecodeError
 
 LINK_TYPES = "pimd reads Ethernet, Linux cooked, loopback and raw IP"
@@ -70,14 +71,16 @@ class _Unfinished:
         return self.first._replace(payload=error)
 
 
-def find(frames: Iterable[Frame], unreadable: Counter[int]) -> Iterator[Datagram]:
+def find(
+    frames: Iterable[Frame], unreadable: Counter[int], catalog: Catalog | None = None
+) -> Iterator[Datagram]:
     """Frames of a link type that is not known are counted in `unreadable`."""
     waiting: dict[object, _Unfinished] = {}
     failure = None
     try:
         for frame in frames:
             if frame.tap.link_type in _LINKS:
-                yield from _in_frame(frame, waiting)
+                yield from _in_frame(frame, waiting, catalog or load())
             else:
                 unreadable[frame.tap.link_type] += 1
     except CaptureError as error:
@@ -87,15 +90,16 @@ def find(frames: Iterable[Frame], unreadable: Counter[int]) -> Iterator[Datagram
         raise failure
 
 
-def _in_frame(frame: Frame, waiting: dict[object, _Unfinished]) -> Iterator[Datagram]:
+def _in_frame(
+    frame: Frame, waiting: dict[object, _Unfinished], catalog: Catalog
+) -> Iterator[Datagram]:
     link, packet = _split(frame)
     if len(packet) >= _IPV6_HEADER_SIZE and packet[0] >> 4 == 6 and packet[6] == pim.PROTOCOL:
         source, destination = str(IPv6Address(packet[8:24])), str(IPv6Address(packet[24:40]))
         yield Datagram(frame, source, destination, pim.PROTOCOL, packet[40:], 6)
     if len(packet) < ip.HEADER_SIZE or packet[0] >> 4 != 4:
         return
-    wrapped = packet[9] == linkcast.PROTOCOL and is_multicast(ip.addresses(packet)[1])
-    if not (packet[9] in (pim.PROTOCOL, igmp.PROTOCOL) or wrapped or _is_session(packet)):
+    if not _is_wanted(packet, catalog):
         return
     source, destination = map(format_address, ip.addresses(packet))
     datagram = Datagram(frame, source, destination, packet[9], b"")
@@ -118,10 +122,16 @@ def _in_frame(frame: Frame, waiting: dict[object, _Unfinished]) -> Iterator[Data
         yield datagram._replace(payload=payload)
 
 
-def _is_session(packet: bytes) -> bool:
-    start = (packet[0] & 15) * 4
-    ports = (int.from_bytes(packet[at : at + 2]) for at in (start, start + 2))
-    return packet[9] == tcp.PROTOCOL and not {bgp.PORT, bgmp.PORT}.isdisjoint(ports)
+def _is_wanted(packet: bytes, catalog: Catalog) -> bool:
+    """Whether there is a decoder for an IPv4 packet."""
+    protocol = packet[9]
+    if protocol == tcp.PROTOCOL:
+        start = (packet[0] & 15) * 4
+        ports = (int.from_bytes(packet[at : at + 2]) for at in (start, start + 2))
+        return any(port in catalog.tcp_decoders for port in ports)
+    if decoder := catalog.ip_decoders.get(protocol):
+        return decoder.accepts(ip.addresses(packet)[1])
+    return protocol in (pim.PROTOCOL, igmp.PROTOCOL)
 
 
 def _split(frame: Frame) -> tuple[bytes, bytes]:

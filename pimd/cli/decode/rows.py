@@ -1,24 +1,13 @@
 """A captured packet as a row that is ready for JSON."""
 
-from math import inf
-from typing import Any
-
 from msgspec.structs import asdict
 
 from pimd.cli.decode.datagrams import Datagram
-from pimd.wire import igmp, ip, linkcast, pim
+from pimd.extensions.catalog import Catalog, load
+from pimd.wire import igmp, ip, pim
 from pimd.wire.address import format_address
-from pimd.wire.advert import UNKNOWN_DELAY, UNLIMITED, Advert
 from pimd.wire.errors import DecodeError
-from pimd.wire.pim import extended, qos, relocation, switch
-from pimd.wire.pim.linkcast import Control
-
-Row = dict[str, Any]
-
-# Of the extensions' messages.
-_ADDRESS_FIELDS = {"group", "source", "link", "requester", "hashed", "rp", "old", "candidate"}
-_ADDRESS_FIELDS |= {"address", "start", "target", "border"}
-_ADDRESS_LISTS = {"route", "trail", "path", "sources", "members", "others", "groups"}
+from pimd.wire.summary import Row as Row
 
 _OTHER_PIM = {
     6: "PIM Graft",
@@ -41,11 +30,14 @@ _OTHER_IGMP = {
 _RECORD_TYPES = {kind.value: kind.name.lower().replace("_", "-") for kind in igmp.RecordType}
 
 
-def describe(datagram: Datagram) -> Row:
+def describe(datagram: Datagram, catalog: Catalog | None = None) -> Row:
+    """The row of any packet but a TCP segment. The default catalog is the bundled one."""
+    catalog = catalog or load()
     try:
-        kind, fields = _content(datagram)
+        kind, fields = _content(datagram, catalog)
     except DecodeError as error:
-        protocol = {pim.PROTOCOL: "pim", igmp.PROTOCOL: "igmp"}.get(datagram.protocol, "linkcast")
+        names = {number: decoder.name for number, decoder in catalog.ip_decoders.items()}
+        protocol = (names | {pim.PROTOCOL: "pim", igmp.PROTOCOL: "igmp"})[datagram.protocol]
         kind = "malformed"
         fields = {"protocol": protocol, "reason": error.reason, "detail": str(error)}
     return row(datagram, kind, fields)
@@ -63,7 +55,7 @@ def row(datagram: Datagram, kind: str, fields: Row) -> Row:
     } | fields
 
 
-def _content(datagram: Datagram) -> tuple[str, Row]:
+def _content(datagram: Datagram, catalog: Catalog) -> tuple[str, Row]:
     payload = datagram.payload
     if isinstance(payload, DecodeError):
         raise payload
@@ -71,19 +63,19 @@ def _content(datagram: Datagram) -> tuple[str, Row]:
         return _unsupported("pim", "PIM over IPv6")
     if datagram.protocol == igmp.PROTOCOL:
         return _read_igmp(payload)
-    if datagram.protocol == linkcast.PROTOCOL:
-        return "linkcast", _read_linkcast(payload)
+    if decoder := catalog.ip_decoders.get(datagram.protocol):
+        return decoder.name, decoder.read(payload)
     message = pim.decode(payload)
     if not isinstance(message, pim.Unknown):
         return message.name, _pim_fields(message)
-    if ours := extended.decode(message):
-        return ours.name, _extended_fields(ours)
+    if known := catalog.decode(message):
+        return known.name, known.to_json()
     subtype = f".{message.flags >> 4}" if message.type >= _FIRST_EXTENDED_TYPE else ""
     return _unsupported("pim", _OTHER_PIM.get(message.type, f"PIM type {message.type}{subtype}"))
 
 
 def _read_igmp(payload: bytes) -> tuple[str, Row]:
-    # Other protocols borrow IGMP's number, and some are shorter or are summed differently.
+    # Other protocols use IGMP's protocol number, and some have another length or checksum.
     if payload and payload[0] in _OTHER_IGMP:
         return _unsupported("igmp", _OTHER_IGMP[payload[0]])
     try:
@@ -130,85 +122,6 @@ def _pim_fields(message: pim.Message) -> Row:
         case pim.CandidateRp():
             return _flat(message) | {"groups": [_range(groups) for groups in message.groups]}
     raise TypeError(f"no fields for {message.name}")
-
-
-def _read_linkcast(payload: bytes) -> Row:
-    header = linkcast.decode(payload)
-    member, links = linkcast.step(header)
-    return {
-        "coding": header.coding.name.lower(),
-        "code": header.code.hex(),
-        "pointer": header.pointer,
-        "stations": [header.sender, header.receiver],
-        "protocol": header.protocol,
-        "member": member,
-        "next_links": [link for link, _ in links],
-    }
-
-
-def _extended_fields(message: pim.Message) -> Row:
-    match message:
-        case qos.LinkStateUpdate(states):
-            return {
-                "states": [asdict(state) | {"advert": _advert(state.advert)} for state in states]
-            }
-        case qos.LinkStateAck(states):
-            names = "router", "address"
-            return {
-                "states": [_named(names, state[:2]) | {"sequence": state[2]} for state in states]
-            }
-    fields = asdict(message)
-    for key in fields.keys() & _ADDRESS_FIELDS:
-        fields[key] = format_address(fields[key])
-    for key in fields.keys() & _ADDRESS_LISTS:
-        fields[key] = _addresses(fields[key])
-    if isinstance(message, qos.JoinNack):
-        fields["reason"] = qos.Refusal.word(message.reason)
-    if isinstance(message, relocation.Trace):
-        fields["state"] = ("walking", "arrived", "blocked")[min(message.state, 2)]
-        fields["hops"] = [
-            _named(("router", "link"), h[:2]) | {"metric": h[2]} for h in message.hops
-        ]
-    if isinstance(message, Control):
-        fields["hops"] = [h._asdict() | _named(("router", "address"), h[:2]) for h in message.hops]
-    if isinstance(message, switch.Switch):
-        flags = (flag for flag in switch.Flag if message.flags & flag)
-        fields |= {
-            "flags": [str(flag.name).lower().replace("_", "-") for flag in flags],
-            "reason": switch.Objection.word(message.reason) if message.reason else None,
-            "headroom": _finite(message.headroom),
-            "current": {key: _finite(value) for key, value in message.current._asdict().items()},
-            "other": {key: _finite(value) for key, value in message.other._asdict().items()},
-        }
-    return fields
-
-
-def _finite(value: float) -> float | None:
-    return None if value == inf else value
-
-
-def _advert(advert: Advert) -> Row:
-    limited = advert.reservable != UNLIMITED
-    return _named(("router", "address"), advert.key) | {
-        "cost": advert.cost,
-        "reservable": advert.reservable if limited else None,
-        "available": advert.available if limited else None,
-        "subnets": list(map(str, advert.subnets)),
-        "neighbors": [
-            {
-                "address": format_address(address),
-                "delay_us": None if delay == UNKNOWN_DELAY else delay,
-            }
-            for address, delay in advert.neighbors
-        ],
-        "flows": [
-            _named(("source", "group"), flow[:2]) | {"rate": flow[2]} for flow in advert.flows
-        ],
-    }
-
-
-def _named(names: tuple[str, str], addresses: tuple[int, int]) -> Row:
-    return dict(zip(names, _addresses(addresses), strict=True))
 
 
 def _igmp_fields(message: igmp.Message) -> Row:

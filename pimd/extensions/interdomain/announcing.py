@@ -11,13 +11,13 @@ from pimd.core.interfaces import Interface
 from pimd.core.sm import rendezvous
 from pimd.core.sm.tib import Tib
 from pimd.core.timers import Timer
+from pimd.extensions.interdomain.bgmp import AttributeType, Entry
 from pimd.extensions.interdomain.peering import Peering
 from pimd.extensions.interdomain.post import Post
 from pimd.extensions.interdomain.rib import Rib
 from pimd.extensions.interdomain.trees import Trees, row
 from pimd.wire import ip, pim
 from pimd.wire.address import ANY, Address
-from pimd.wire.bgmp import Entry, Verb
 
 HOLD = 0.2
 MOST_HELD = 2000  # Registers, of all flows together
@@ -113,7 +113,7 @@ class Announcing:
         if wanted is not before:
             for peering in filter(None, (before, wanted)):
                 self._post.send(
-                    peering, Entry(Verb.POISON_REVERSE, group, source, peering is wanted)
+                    peering, Entry(AttributeType.POISON_REVERSE, group, source, peering is wanted)
                 )
             if wanted and wanted.interface and ours:
                 self._young.setdefault(group, {})[source] = 0

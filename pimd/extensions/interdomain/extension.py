@@ -11,16 +11,16 @@ from pimd.core.rpf import NO_PATH, Path, Rank
 from pimd.core.seams import Exit, Extension
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
+from pimd.extensions.advert import UNLIMITED
 from pimd.extensions.intake import Intake
+from pimd.extensions.interdomain.messages import CAPABILITY, JoinVia
 from pimd.extensions.interdomain.peering import Peering
 from pimd.extensions.interdomain.speaker import Speaker
-from pimd.extensions.interdomain.steering import CAPABILITY, Aim, Steering, speaks
+from pimd.extensions.interdomain.steering import Aim, Steering, speaks
 from pimd.extensions.registry import Platform
 from pimd.wire import ip, pim
 from pimd.wire.address import Address, is_routable_group, is_unicast
-from pimd.wire.advert import UNLIMITED
-from pimd.wire.pim.messages import Extended
-from pimd.wire.pim.via import Via
+from pimd.wire.pim import ExtensionMessage
 
 Key = tuple[Address, Address]  # source and group
 _KINDS = "open", "update", "keepalive", "notification"
@@ -29,7 +29,7 @@ _KINDS = "open", "update", "keepalive", "notification"
 class Interdomain(Extension):
     topics = ("peers", "bgp", "bgmp")
     messages = (
-        Via.name,
+        JoinVia.name,
         *(f"{protocol}-{kind}" for protocol in ("bgp", "bgmp") for kind in _KINDS),
     )
     capability = CAPABILITY
@@ -37,7 +37,7 @@ class Interdomain(Extension):
     def start(self, router: Router) -> None:
         self._router, self._context = router, router.context
         self._steerings: dict[Key, Steering] = {}
-        self._intake = Intake(router.context, [Via], speaks, self._on_via, bounded=True)
+        self._intake = Intake(router.context, [JoinVia], speaks, self._on_via, bounded=True)
         self._begin()
 
     def reconfigure(self) -> None:
@@ -178,8 +178,8 @@ class Interdomain(Extension):
     def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
         return self._intake.receive(interface, packet, message)
 
-    def _on_via(self, peer: Peer, via: Extended) -> None:
-        assert isinstance(via, Via)
+    def _on_via(self, peer: Peer, via: ExtensionMessage) -> None:
+        assert isinstance(via, JoinVia)
         valid = is_unicast(via.source) and is_routable_group(via.group)
         if not valid or not (is_unicast(via.border) or not via.border):
             self._context.drop("bad-address", peer.interface.name, peer.address, via.name)

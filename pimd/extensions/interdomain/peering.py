@@ -6,8 +6,8 @@ from typing import Any
 from pimd.config.model import Peering as Settings
 from pimd.core.interfaces import Interface
 from pimd.core.router import Router
+from pimd.extensions.interdomain import bgmp, bgp
 from pimd.extensions.interdomain.session import Owner, Session
-from pimd.wire import bgmp, bgp
 from pimd.wire.address import Address, format_address
 
 

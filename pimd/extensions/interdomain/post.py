@@ -3,8 +3,8 @@
 from collections import defaultdict
 
 from pimd.core.context import Context
+from pimd.extensions.interdomain import bgmp
 from pimd.extensions.interdomain.peering import Peering
-from pimd.wire import bgmp
 
 
 class Post:
@@ -22,6 +22,6 @@ class Post:
 
     def flush(self) -> None:
         for peering, entries in self._waiting.items():
-            for at in range(0, len(entries), bgmp.MOST_ENTRIES):
-                peering.bgmp.send(bgmp.Update(tuple(entries[at : at + bgmp.MOST_ENTRIES])))
+            for at in range(0, len(entries), bgmp.MAX_ENTRIES):
+                peering.bgmp.send(bgmp.Update(tuple(entries[at : at + bgmp.MAX_ENTRIES])))
         self._waiting.clear()

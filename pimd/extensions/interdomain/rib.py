@@ -10,11 +10,11 @@ from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 from pimd.core.context import Context
+from pimd.extensions.advert import UNLIMITED
+from pimd.extensions.interdomain import bgp
+from pimd.extensions.interdomain.framing import Code, SessionError
 from pimd.extensions.interdomain.peering import Peering
-from pimd.wire import bgp
 from pimd.wire.address import Address, Prefix, format_address
-from pimd.wire.advert import UNLIMITED
-from pimd.wire.session import Code, SessionError
 
 PAUSE = 0.05  # between two rounds of UPDATEs
 LOCAL_PREF = 100
@@ -81,7 +81,7 @@ class Rib:
         domains = attributes.domains
         if update.announced and peering.external and domains[:1] != [peering.settings.domain]:
             raise SessionError("an AS path that does not begin with its sender", Code.UPDATE, 11)
-        if sum(len(value) + 4 for _, value in attributes.others) > bgp.MOST_OTHER_BYTES:
+        if sum(len(value) + 4 for _, value in attributes.others) > bgp.MAX_OTHER_BYTES:
             attributes = attributes._replace(others=())
         if peering.external:
             attributes = attributes._replace(local_pref=None)

@@ -6,8 +6,15 @@ from typing import Protocol
 
 from pimd.core.context import Context
 from pimd.core.io import Act, Stream
+from pimd.extensions.interdomain.framing import (
+    Code,
+    Keepalive,
+    Message,
+    Notification,
+    Open,
+    SessionError,
+)
 from pimd.wire.address import Address, format_address, is_unicast
-from pimd.wire.session import Code, Keepalive, Message, Notification, Open, SessionError
 
 OPEN_WAIT = 240.0
 LONGEST_REST = 60.0  # to which the time between tries doubles after errors

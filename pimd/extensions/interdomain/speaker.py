@@ -6,16 +6,16 @@ from itertools import count
 from pimd.core.interfaces import Abroad, Peer
 from pimd.core.io import Act, Stream
 from pimd.core.router import Router
-from pimd.extensions.interdomain import crossing
+from pimd.extensions.interdomain import bgmp, bgp, crossing
 from pimd.extensions.interdomain.announcing import Announcing
+from pimd.extensions.interdomain.framing import Code, Message, Open, SessionError
 from pimd.extensions.interdomain.peering import Peering
 from pimd.extensions.interdomain.post import Post
 from pimd.extensions.interdomain.rib import Rib
 from pimd.extensions.interdomain.session import Connection, Session
 from pimd.extensions.interdomain.trees import Trees
-from pimd.wire import bgmp, bgp, pim
+from pimd.wire import pim
 from pimd.wire.address import ANY, EVERYTHING, Address, Prefix, format_address, is_multicast
-from pimd.wire.session import Code, Message, Open, SessionError
 
 _NUMBERS = count(1)  # of connections; they must differ from those of a speaker before a reload
 
@@ -165,11 +165,14 @@ class Speaker:
             self.rib.on_update(peering, message)
             return
         assert isinstance(message, bgmp.Update)
-        self.trees.hear(peering, [each for each in message.entries if each.verb <= bgmp.Verb.PRUNE])
+        self.trees.hear(
+            peering,
+            [each for each in message.entries if each.attribute <= bgmp.AttributeType.PRUNE],
+        )
         for entry in (each for each in message.entries if each.source != ANY):
-            if entry.verb is bgmp.Verb.POISON_REVERSE:
+            if entry.attribute is bgmp.AttributeType.POISON_REVERSE:
                 self._on_poison_reverse(peering, entry)
-            elif entry.verb >= bgmp.Verb.QOS_JOIN and peering.interface:
+            elif entry.attribute >= bgmp.AttributeType.QOS_JOIN and peering.interface:
                 self._deliver(Peer(peering.interface, peering.address), entry)
 
     def _on_poison_reverse(self, peering: Peering, entry: bgmp.Entry) -> None:

@@ -14,10 +14,9 @@ from pimd.core.interfaces import Peer
 from pimd.core.router import Router
 from pimd.core.rpf import Lookup, Path
 from pimd.core.sm.flow import Flow
+from pimd.extensions.interdomain.messages import CAPABILITY, JoinVia
 from pimd.wire.address import ANY, Address
-from pimd.wire.pim.via import Via
 
-CAPABILITY = 8
 REPEATS, REPEAT = 3, 0.5  # of a new one, against loss
 
 
@@ -65,7 +64,7 @@ class Steering:
         best = max(self._asked.values(), key=lambda ask: (not ask.over, ask.aim), default=None)
         return best.aim if best else None
 
-    def on_via(self, peer: Peer, via: Via) -> None:
+    def on_via(self, peer: Peer, via: JoinVia) -> None:
         before = self.asked
         known = self._asked.pop(peer, None)
         if via.border:
@@ -127,7 +126,7 @@ class Steering:
         (peer, aim), (source, group) = self._said, self._key
         period = self._context.config.timers.join_prune_period
         branch, border = aim or (False, ANY)
-        peer.send(Via(group, source, border, branch, holdtime(period)))
+        peer.send(JoinVia(group, source, border, branch, holdtime(period)))
         self._repeats = max(0, self._repeats - 1)
         if self._repeats or aim:
             self._again.start(REPEAT if self._repeats else period)

@@ -15,11 +15,11 @@ from pimd.core.sm import downstream, downstream_rpt
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.tib import Tib
 from pimd.core.sm.tree import Tree
+from pimd.extensions.interdomain.bgmp import AttributeType, Entry
 from pimd.extensions.interdomain.peering import Peering
 from pimd.extensions.interdomain.post import Post
 from pimd.extensions.interdomain.rib import Rib
 from pimd.wire.address import ANY, Address, format_address
-from pimd.wire.bgmp import Entry, Verb
 
 
 @dataclass(slots=True)
@@ -62,7 +62,7 @@ class Trees:
     def hear(self, peering: Peering, entries: list[Entry]) -> None:
         touched: dict[tuple[Address, Address], None] = {}
         for verb, group, source, *_ in entries:
-            join = verb is Verb.JOIN
+            join = verb is AttributeType.JOIN
             if not self._admits(peering, group, source, join):
                 continue
             wish = self._heard.setdefault(group, {}).setdefault(peering, Wish())
@@ -98,7 +98,7 @@ class Trees:
                 self._told[group][peering] = Wish()
                 _tidy(self._told, group, peering)
             if peering in self._heard.get(group, ()):
-                self.hear(peering, [Entry(Verb.PRUNE, group)])
+                self.hear(peering, [Entry(AttributeType.PRUNE, group)])
 
     def restore(self) -> None:
         """A reload clears the downstream state of passive interfaces."""
@@ -183,12 +183,17 @@ class Trees:
             if now is None and wish.shared:
                 self._say_all(peering, group, wish)
             else:
-                self._post.send(peering, Entry(Verb.JOIN if now else Verb.PRUNE, group, source))
+                self._post.send(
+                    peering,
+                    Entry(AttributeType.JOIN if now else AttributeType.PRUNE, group, source),
+                )
             _tidy(self._told, group, peering)
 
     def _say_all(self, peering: Peering, group: Address, wish: Wish) -> None:
         for source, joined in ({ANY: wish.shared} | wish.sources).items():
-            self._post.send(peering, Entry(Verb.JOIN if joined else Verb.PRUNE, group, source))
+            self._post.send(
+                peering, Entry(AttributeType.JOIN if joined else AttributeType.PRUNE, group, source)
+            )
 
     def rows(self) -> Iterator[dict[str, Any]]:
         for direction, table in ("heard", self._heard), ("told", self._told):

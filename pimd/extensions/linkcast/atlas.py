@@ -9,10 +9,10 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from pimd.wire import linkcast
+from pimd.extensions.linkcast import encapsulation
+from pimd.extensions.linkcast.encapsulation import Branch, Coding, Header
+from pimd.extensions.linkcast.messages import MAX_HOPS, Hop
 from pimd.wire.address import ANY, Address
-from pimd.wire.linkcast import Branch, Coding, Header
-from pimd.wire.pim.linkcast import MOST_HOPS, Hop
 
 SMALLEST_PIECE = 68  # what a header must leave of the MTU
 
@@ -53,7 +53,7 @@ class Atlas:
         self.edges = {router: self.edges[router] for each in members for router in self.way(each)}
 
     def codes(self, members: Collection[Address], codings: Sequence[Coding]) -> Codes:
-        ways = sorted(way for way in map(self.way, members) if len(way) <= MOST_HOPS)
+        ways = sorted(way for way in map(self.way, members) if len(way) <= MAX_HOPS)
         branches: defaultdict[Address, list[list[Address]]] = defaultdict(list)
         for way in ways:
             branches[way[0]].append(way)
@@ -65,10 +65,13 @@ class Atlas:
     ) -> list[tuple[int, Header, int]]:
         """Halves of a branch that is too large. The ways are in order, so those share little."""
         branch = self._branch(ways, 0)
-        fitting = filter(None, (linkcast.encode(coding, branch) for coding in codings))
+        fitting = filter(None, (encapsulation.encode(coding, branch) for coding in codings))
         header = min(fitting, key=lambda each: len(each.code), default=None)
         mtu = min(self.edges[router].mtu for way in ways for router in way)
-        if header and (room := mtu - linkcast.HEADER_SIZE - len(header.code)) >= SMALLEST_PIECE:
+        if (
+            header
+            and (room := mtu - encapsulation.HEADER_SIZE - len(header.code)) >= SMALLEST_PIECE
+        ):
             return [(branch.link, header, room)]
         if len(ways) == 1:
             return []

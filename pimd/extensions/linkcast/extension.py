@@ -13,20 +13,31 @@ from pimd.core.router import Router
 from pimd.core.seams import Extension
 from pimd.core.sm.flow import Flow
 from pimd.extensions.intake import Intake
-from pimd.extensions.linkcast.links import CAPABILITY, STATION, Links, station_of
+from pimd.extensions.linkcast import messages as wire
+from pimd.extensions.linkcast.links import Links, station_of
 from pimd.extensions.linkcast.members import Members
+from pimd.extensions.linkcast.messages import (
+    CAPABILITY,
+    MAX_GROUPS,
+    MAX_HOPS,
+    STATION,
+    Accept,
+    Hop,
+    Join,
+    Leave,
+    LinkcastMessage,
+    Refuse,
+)
 from pimd.extensions.linkcast.sender import Sender
 from pimd.extensions.registry import Platform
 from pimd.wire import ip, pim
 from pimd.wire.address import Address, format_address, is_unicast
-from pimd.wire.pim import linkcast as wire
-from pimd.wire.pim.linkcast import MOST_GROUPS, MOST_HOPS, Accept, Control, Hop, Join, Leave, Refuse
-from pimd.wire.pim.messages import Extended
+from pimd.wire.pim import ExtensionMessage
 
 
 class Linkcast(Extension):
     topics = ("linkcast", "virtual-links")
-    messages = tuple(kind.name for kind in wire.KINDS)
+    messages = tuple(kind.name for kind in wire.MESSAGES)
     capability = CAPABILITY
 
     def start(self, router: Router) -> None:
@@ -35,7 +46,7 @@ class Linkcast(Extension):
         self._members = Members(router, self._links)
         self._senders: dict[Address, Sender] = {}
         self._intake = Intake(
-            router.context, wire.KINDS, self._links.ids.__contains__, self._deliver
+            router.context, wire.MESSAGES, self._links.ids.__contains__, self._deliver
         )
 
     def reconfigure(self) -> None:
@@ -80,12 +91,12 @@ class Linkcast(Extension):
     def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
         return self._intake.receive(interface, packet, message)
 
-    def _deliver(self, peer: Peer, message: Extended) -> None:
-        assert isinstance(message, Control)
+    def _deliver(self, peer: Peer, message: ExtensionMessage) -> None:
+        assert isinstance(message, LinkcastMessage)
         routers = [hop.router for hop in message.hops]
         if not (routers and all(map(is_unicast, (message.source, *routers)))):
             self._context.drop("bad-address", peer.interface.name, peer.address, message.name)
-        elif len(message.groups) > MOST_GROUPS:  # with our hop added, it might fit no packet
+        elif len(message.groups) > MAX_GROUPS:  # with our hop added, it might fit no packet
             self._context.drop("too-long", peer.interface.name, peer.address, message.name)
         elif isinstance(message, Accept | Refuse):
             self._pass_down(peer, message)
@@ -94,14 +105,14 @@ class Linkcast(Extension):
         else:
             self._pass_up(peer, message)
 
-    def _pass_up(self, peer: Peer, message: Control) -> None:
+    def _pass_up(self, peer: Peer, message: LinkcastMessage) -> None:
         path, ids = self._router.rpf.path(message.source), self._links.ids
         links = filter(None, (peer.interface, path.interface))
         closed = [link for link in links if link.config.boundary]
         groups = [group for group in message.groups if all(link.admits(group) for link in closed)]
         if path.connected:
             groups = self._arrive(message, ids[peer], groups)
-        elif path.peer and path.peer in ids and len(message.hops) < MOST_HOPS:
+        elif path.peer and path.peer in ids and len(message.hops) < MAX_HOPS:
             link, me = path.peer.interface, self._router.interfaces.identity
             hop = Hop(me, link.address, ids[peer], ids[path.peer], min(link.mtu, 0xFFFF))
             path.peer.send(replace(message, groups=tuple(groups), hops=(*message.hops, hop)))
@@ -115,7 +126,7 @@ class Linkcast(Extension):
         if isinstance(message, Join) and refused:
             peer.send(Refuse(message.source, refused, 0, message.hops))
 
-    def _arrive(self, message: Control, link: int, groups: list[Address]) -> list[Address]:
+    def _arrive(self, message: LinkcastMessage, link: int, groups: list[Address]) -> list[Address]:
         """At the source's router. Gives the groups that it serves."""
         source, config = message.source, self._context.config
         sender = self._senders.get(source)
@@ -140,7 +151,7 @@ class Linkcast(Extension):
             sender.on_join(message, link, groups)
         return groups
 
-    def _pass_down(self, peer: Peer, answer: Control) -> None:
+    def _pass_down(self, peer: Peer, answer: LinkcastMessage) -> None:
         *ahead, own = answer.hops
         if self._links.ids[peer] != own.outgoing:
             return  # the links have been numbered anew

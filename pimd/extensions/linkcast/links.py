@@ -9,11 +9,9 @@ from pimd.core.context import Context
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.io import VirtualLink, VirtualLinks
 from pimd.core.neighbors import Neighbor
+from pimd.extensions.linkcast.encapsulation import MAX_LINKS
+from pimd.extensions.linkcast.messages import CAPABILITY, STATION
 from pimd.wire.address import last_byte
-from pimd.wire.linkcast import MOST_LINKS
-
-CAPABILITY = 16
-STATION = 65102  # a Hello option
 
 
 def station_of(neighbor: Neighbor) -> int | None:
@@ -60,7 +58,7 @@ class Links:
 
     def _number(self, peer: Peer) -> int | None:
         if peer not in self.ids:
-            link = next((n for n in range(1, MOST_LINKS + 1) if n not in self.peers), None)
+            link = next((n for n in range(1, MAX_LINKS + 1) if n not in self.peers), None)
             if link is None:
                 self._context.drop("link-limit", peer.interface.name, peer.address, "for Linkcast")
                 return None

@@ -5,8 +5,8 @@ from math import inf
 
 from pimd.core.router import Router
 from pimd.extensions.linkcast.links import Links
+from pimd.extensions.linkcast.messages import MAX_GROUPS, Accept, Hop, Join, Leave, LinkcastMessage
 from pimd.wire.address import Address
-from pimd.wire.pim.linkcast import MOST_GROUPS, Accept, Control, Hop, Join, Leave
 
 PERIODS = 3.5  # in a holdtime: three Joins may be missed, but not a fourth
 RETRY = 0.25  # of the period, while a Join has had no answer
@@ -58,7 +58,7 @@ class Receiver:
             self._leaving[group] = None
             self._soon.at_most(0)
 
-    def on_answer(self, answer: Control) -> None:
+    def on_answer(self, answer: LinkcastMessage) -> None:
         for group in filter(self.groups.__contains__, answer.groups):
             self._unanswered.discard(group)
             if isinstance(answer, Accept):
@@ -114,7 +114,7 @@ class Receiver:
             self.refused ^= {group}
             self._changed(group)
 
-    def _say(self, kind: type[Control], groups: Collection[Address]) -> None:
+    def _say(self, kind: type[LinkcastMessage], groups: Collection[Address]) -> None:
         peer, listed = self._lookup.path.peer, tuple(groups)
         if not (peer and self.possible):
             return
@@ -127,5 +127,5 @@ class Receiver:
             min(link.mtu, 0xFFFF),
         )
         holdtime = round(PERIODS * self._period * 1000)
-        for at in range(0, len(listed), MOST_GROUPS):
-            peer.send(kind(self._source, listed[at : at + MOST_GROUPS], holdtime, (hop,)))
+        for at in range(0, len(listed), MAX_GROUPS):
+            peer.send(kind(self._source, listed[at : at + MAX_GROUPS], holdtime, (hop,)))

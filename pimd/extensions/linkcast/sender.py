@@ -6,9 +6,9 @@ from typing import Any
 from pimd.core.io import Encapsulate
 from pimd.core.router import Router
 from pimd.extensions.linkcast.atlas import Atlas, Codes
+from pimd.extensions.linkcast.encapsulation import Coding
+from pimd.extensions.linkcast.messages import LinkcastMessage
 from pimd.wire.address import Address, format_address
-from pimd.wire.linkcast import Coding
-from pimd.wire.pim.linkcast import Control
 
 SWEEP = 0.25  # the least time between two searches for members that have fallen silent
 
@@ -27,7 +27,7 @@ class Sender:
         self._update = self._context.timers.timer(self._program)
         self._expiry = self._context.timers.timer(self._expire)
 
-    def on_join(self, join: Control, link: int, groups: list[Address]) -> None:
+    def on_join(self, join: LinkcastMessage, link: int, groups: list[Address]) -> None:
         member, seconds = join.hops[0].router, join.holdtime / 1000
         if self._atlas.learn(join.hops, link):
             self.path_changed()
@@ -38,7 +38,7 @@ class Sender:
             members[member] = self._context.now() + seconds
         self._expiry.at_most(seconds)
 
-    def on_leave(self, leave: Control) -> None:
+    def on_leave(self, leave: LinkcastMessage) -> None:
         for group in leave.groups:
             if self.members.get(group, {}).pop(leave.hops[0].router, None):
                 self._touch(group)

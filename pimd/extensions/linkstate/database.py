@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 
 from pimd.core.context import Context
+from pimd.extensions.advert import Advert
 from pimd.wire.address import Address
-from pimd.wire.advert import Advert
 
 Key = tuple[Address, Address]  # the router's ID and its interface's address
 

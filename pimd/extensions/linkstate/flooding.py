@@ -10,12 +10,12 @@ from math import ceil
 from pimd.core.context import Context
 from pimd.core.interfaces import Peer
 from pimd.core.timers import Timer
+from pimd.extensions import advert as adverts
+from pimd.extensions.advert import Advert
 from pimd.extensions.linkstate.database import Database, Key
-from pimd.wire import advert as adverts
+from pimd.extensions.linkstate.messages import LinkState, LinkStateAck, LinkStateUpdate
 from pimd.wire import ip
 from pimd.wire.address import Address
-from pimd.wire.advert import Advert
-from pimd.wire.pim.qos import LinkState, LinkStateAck, LinkStateUpdate
 
 LIFETIME = 1000
 REFRESH = 300.0

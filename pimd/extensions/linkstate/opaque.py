@@ -2,10 +2,10 @@
 
 from pimd.core.context import Context
 from pimd.core.io import Opaque
+from pimd.extensions import advert as adverts
+from pimd.extensions.advert import Advert
 from pimd.extensions.linkstate.database import Database, Key
-from pimd.wire import advert as adverts
 from pimd.wire.address import ANY, Address
-from pimd.wire.advert import Advert
 from pimd.wire.errors import DecodeError
 
 

@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from heapq import heappop, heappush
 
+from pimd.extensions.advert import Advert
 from pimd.wire.address import EVERYTHING, Address
-from pimd.wire.advert import Advert
 
 
 def route(

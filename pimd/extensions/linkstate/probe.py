@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from pimd.core.context import Context
 from pimd.core.interfaces import Peer
-from pimd.wire.pim.qos import LinkProbe
+from pimd.extensions.linkstate.messages import LinkProbe
 
 PERIOD = 10.0
 FIRST_PERIOD = 0.5  # until there are enough samples

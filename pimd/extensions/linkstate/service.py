@@ -9,13 +9,13 @@ from msgspec.structs import replace
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.io import Opaque
 from pimd.core.router import Router
+from pimd.extensions.advert import UNKNOWN_DELAY, UNLIMITED, Advert, fitted
 from pimd.extensions.linkstate.database import Database
 from pimd.extensions.linkstate.flooding import Flooding
+from pimd.extensions.linkstate.messages import LinkEcho, LinkProbe, LinkStateAck, LinkStateUpdate
 from pimd.extensions.linkstate.opaque import OpaqueLsas
 from pimd.extensions.linkstate.probe import Probe
 from pimd.wire.address import EVERYTHING, Address, format_address
-from pimd.wire.advert import UNKNOWN_DELAY, UNLIMITED, Advert, fitted
-from pimd.wire.pim.qos import LinkEcho, LinkProbe, LinkStateAck, LinkStateUpdate
 
 PAUSE = 0.05  # between two rounds of our own adverts
 LISTED_FLOWS = 48  # the largest reservations of a link, so that an advert fits one packet

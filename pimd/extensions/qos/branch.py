@@ -2,8 +2,8 @@
 
 from pimd.core.interfaces import Peer
 from pimd.core.timers import Timer
+from pimd.extensions.qos.messages import QosJoin
 from pimd.wire.address import Address
-from pimd.wire.pim.qos import QosJoin
 
 
 class Branch:

@@ -6,8 +6,8 @@ from pimd.core.context import Context
 from pimd.core.hello import holdtime
 from pimd.core.interfaces import Peer
 from pimd.extensions.qos.ledger import FlowKey
+from pimd.extensions.qos.messages import QosJoin
 from pimd.wire.address import Address
-from pimd.wire.pim.qos import QosJoin
 
 RETRANSMIT = 0.5
 TRANSMISSIONS = 10  # without an answer, before the neighbour is given up

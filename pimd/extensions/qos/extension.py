@@ -13,27 +13,35 @@ from pimd.core.router import Router
 from pimd.core.rpf import Path, Rank
 from pimd.core.seams import Extension
 from pimd.core.sm.flow import Flow
+from pimd.extensions.advert import UNLIMITED, Advert
 from pimd.extensions.intake import Intake
+from pimd.extensions.linkstate import messages as linkstate
+from pimd.extensions.linkstate.messages import (
+    LinkProbe,
+    LinkStateAck,
+    LinkStateUpdate,
+)
 from pimd.extensions.linkstate.service import LinkStates
+from pimd.extensions.nack import NackReason
+from pimd.extensions.qos import messages as qos
 from pimd.extensions.qos.ledger import FlowKey, Ledger
+from pimd.extensions.qos.messages import CAPABILITY, DOMAIN, JoinNack, QosConfirm, QosJoin
 from pimd.extensions.qos.reservation import Parts, Reservation
 from pimd.extensions.qos.rows import row
 from pimd.extensions.registry import Platform
 from pimd.wire import ip, pim
 from pimd.wire.address import ANY, Address, format_address, is_routable_group, is_unicast
-from pimd.wire.advert import UNLIMITED, Advert
-from pimd.wire.pim import qos
-from pimd.wire.pim.messages import Extended
-from pimd.wire.pim.qos import JoinNack, QosConfirm, QosJoin, Refusal
+from pimd.wire.pim import ExtensionMessage
 
-DOMAIN = 65101  # a Hello option
 LOOK_AGAIN = 0.2  # seconds from a change of the link state until refused requests search it again
+
+MESSAGES = (*qos.MESSAGES, *linkstate.MESSAGES)
 
 
 class Qos(Extension):
     topics = ("reservations", "link-state")
-    messages = tuple(kind.name for kind in qos.KINDS)
-    capability = 1
+    messages = tuple(kind.name for kind in MESSAGES)
+    capability = CAPABILITY
 
     def __init__(self) -> None:
         self._commanded: dict[FlowKey, int] = {}
@@ -49,7 +57,7 @@ class Qos(Extension):
             router, self._ledger.booked, lambda: self._look.at_most(LOOK_AGAIN)
         )
         self._intake = Intake(
-            router.context, qos.KINDS, self._links.peers.__contains__, self._deliver
+            router.context, MESSAGES, self._links.peers.__contains__, self._deliver
         )
         for interface in router.interfaces:
             self.interface_changed(interface)
@@ -141,9 +149,9 @@ class Qos(Extension):
 
     def interface_changed(self, interface: Interface) -> None:
         for key in [key for key in self._ledger.booked(interface) if not interface.admits(key[1])]:
-            self._reservations[key].evict(interface, Refusal.NOT_ALLOWED)
+            self._reservations[key].evict(interface, NackReason.NOT_ALLOWED)
         while interface.running and (excess := self._ledger.excess(interface)):
-            self._reservations[excess].evict(interface, Refusal.NO_BANDWIDTH)
+            self._reservations[excess].evict(interface, NackReason.NO_BANDWIDTH)
         self._ledger.enforce(interface)
         self._rebooked(interface)
 
@@ -182,7 +190,7 @@ class Qos(Extension):
     def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
         return self._intake.receive(interface, packet, message)
 
-    def _deliver(self, peer: Peer, read: Extended) -> None:
+    def _deliver(self, peer: Peer, read: ExtensionMessage) -> None:
         match read:
             case QosJoin():
                 self._on_join(peer, read)
@@ -192,7 +200,7 @@ class Qos(Extension):
                         reservation.on_confirm(peer, read)
                     else:
                         reservation.on_nack(peer, read)
-            case qos.LinkStateUpdate() | qos.LinkStateAck() | qos.LinkProbe():
+            case LinkStateUpdate() | LinkStateAck() | LinkProbe():
                 self._links.receive(peer, read)
 
     def _on_join(self, peer: Peer, join: QosJoin) -> None:

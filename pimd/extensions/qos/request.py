@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from pimd.core.context import Context
 from pimd.core.interfaces import Interface
+from pimd.extensions.nack import NackReason
 from pimd.wire.address import Address
-from pimd.wire.pim.qos import Refusal
 
 
 class Request:
@@ -28,7 +28,7 @@ class Request:
         self.avoid, self.border, self.reason = [], None, None
 
     def turned_down(self, reason: int, link: Address) -> None:
-        if reason == Refusal.OTHER_BORDER and self.border is None:
+        if reason == NackReason.OTHER_BORDER and self.border is None:
             self.border = link
             return
         self.reason = reason
@@ -43,7 +43,7 @@ class Request:
 
     def link_state_changed(self) -> None:
         """A request that found no path at all has asked nobody, so it may look again for free."""
-        if self.refused and self.reason == Refusal.NO_PATH and not self.avoid:
+        if self.refused and self.reason == NackReason.NO_PATH and not self.avoid:
             self.wake()
 
     def neighbor_came(self, address: Address) -> None:

@@ -15,16 +15,17 @@ from typing import Any, NamedTuple
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.router import Router
 from pimd.core.sm.flow import Flow
+from pimd.extensions.advert import UNLIMITED
 from pimd.extensions.linkstate.service import LinkStates
+from pimd.extensions.nack import NackReason
 from pimd.extensions.qos.branch import Branch
 from pimd.extensions.qos.choice import Choice, Route
 from pimd.extensions.qos.claim import Claim
 from pimd.extensions.qos.ledger import FlowKey, Ledger
+from pimd.extensions.qos.messages import MAX_HOPS, JoinNack, QosConfirm, QosJoin
 from pimd.extensions.qos.request import Request
 from pimd.extensions.qos.rows import row
 from pimd.wire.address import ANY, Address, format_address
-from pimd.wire.advert import UNLIMITED
-from pimd.wire.pim.qos import MOST_HOPS, JoinNack, QosConfirm, QosJoin, Refusal
 
 REJOIN = 1.0  # seconds that a reservation outlasts a Prune
 
@@ -73,7 +74,7 @@ class Reservation:
             if branch is None:
                 timer = self._context.timers.timer
                 expiry = timer(lambda: self.peer_gone(peer, upstream=False))
-                pruned = timer(lambda: self.evict(peer.interface, Refusal.PATH_LOST))
+                pruned = timer(lambda: self.evict(peer.interface, NackReason.PATH_LOST))
                 branch = self.branches[peer] = Branch(peer, join, expiry, pruned)
             if join.number != branch.join.number:
                 branch.joined, branch.avoid = False, []
@@ -101,7 +102,7 @@ class Reservation:
                 branch.pruned.start(REJOIN)
             branch.joined = joined and branch.granted > 0 and not branch.bypassed
 
-    def evict(self, interface: Interface, reason: Refusal) -> None:
+    def evict(self, interface: Interface, reason: NackReason) -> None:
         for branch in list(self.branches.values()):
             if branch.peer.interface is interface:
                 branch.granted = 0
@@ -114,8 +115,8 @@ class Reservation:
         claim = self._answered(peer, confirm.number)
         if claim is None or confirm.rate < claim.rate:
             return
-        if self._links.router_id in confirm.path or len(confirm.path) >= MOST_HOPS:
-            self._fail(claim, Refusal.LOOP, peer.address)
+        if self._links.router_id in confirm.path or len(confirm.path) >= MAX_HOPS:
+            self._fail(claim, NackReason.LOOP, peer.address)
         else:
             hops = len(claim.path)
             claim.confirmed(confirm.path)
@@ -131,7 +132,7 @@ class Reservation:
         if claim is None:
             return
         if lease and lease is not claim and lease.peer == peer and nack.held < lease.rate:
-            self._fail(lease, Refusal.PATH_LOST, nack.link)
+            self._fail(lease, NackReason.PATH_LOST, nack.link)
         self._fail(claim, nack.reason, nack.link)
         self.review()
 
@@ -139,13 +140,13 @@ class Reservation:
         self._drop(self.branches.get(peer))
         for claim in (self.lease, self._attempt) if upstream else ():
             if claim and claim.peer == peer:
-                self._fail(claim, Refusal.PATH_LOST, peer.address)
+                self._fail(claim, NackReason.PATH_LOST, peer.address)
         self.review()
 
     def end(self) -> None:
         for branch in list(self.branches.values()):
             branch.granted = 0
-            self._refuse(branch, Refusal.PATH_LOST, branch.peer.interface.address)
+            self._refuse(branch, NackReason.PATH_LOST, branch.peer.interface.address)
         self.want(0, ())
 
     # Making the two sides fit
@@ -162,13 +163,13 @@ class Reservation:
         """Do the next thing that is due, and say whether there may be more."""
         request = self.request if self.request and not self.request.refused else None
         if request and not all(self._fits(each, request.rate) for each in request.interfaces):
-            request.give_up(Refusal.NO_BANDWIDTH)
+            request.give_up(NackReason.NO_BANDWIDTH)
             return True
         have = self._have()
         for branch in self.branches.values():
             if branch.granted > have:  # we were the source's router, and are no longer
                 branch.granted = 0
-                self._refuse(branch, Refusal.PATH_LOST, branch.peer.interface.address)
+                self._refuse(branch, NackReason.PATH_LOST, branch.peer.interface.address)
                 return True
             if branch.granted < branch.asked <= have:
                 branch.granted = branch.asked
@@ -202,12 +203,12 @@ class Reservation:
     def _admit(self, branch: Branch) -> None:
         interface, join = branch.peer.interface, branch.join
         branch.granted = min(branch.granted, join.rate)
-        if self._links.router_id in join.trail or len(join.trail) >= MOST_HOPS:
-            self._refuse(branch, Refusal.LOOP, interface.address)
+        if self._links.router_id in join.trail or len(join.trail) >= MAX_HOPS:
+            self._refuse(branch, NackReason.LOOP, interface.address)
         elif not interface.admits(join.group):
-            self._refuse(branch, Refusal.NOT_ALLOWED, interface.address)
+            self._refuse(branch, NackReason.NOT_ALLOWED, interface.address)
         elif not self._ledger.admits(interface, self.key, join.rate):
-            self._refuse(branch, Refusal.NO_BANDWIDTH, interface.address)
+            self._refuse(branch, NackReason.NO_BANDWIDTH, interface.address)
         else:
             branch.asked = join.rate
             if branch.granted == join.rate:
@@ -222,20 +223,20 @@ class Reservation:
         peer = next(
             (p for p in (*self._links.peers, *abroad) if route and p.address == route[0]), None
         )
-        if peer and peer.interface.admits(self.key[1]) and len(route) <= MOST_HOPS:
+        if peer and peer.interface.admits(self.key[1]) and len(route) <= MAX_HOPS:
             self._attempt = Claim(self._context, self.key, peer, route[1:], self._unanswered)
             self._attempt_for = wish
             if self.lease and self.lease.peer == peer:
                 self.lease.timer.stop()  # the attempt refreshes it
             self._attempt.ask(rate, (*trail, self._links.router_id))
         elif route:
-            self._turn_down(wish, Refusal.NO_PATH, route[0])
+            self._turn_down(wish, NackReason.NO_PATH, route[0])
         elif isinstance(wish, Branch) and better:
-            self._refuse(wish, Refusal.OTHER_BORDER, better)
+            self._refuse(wish, NackReason.OTHER_BORDER, better)
         elif isinstance(wish, Branch):
-            self._refuse(wish, wish.reason if wish.avoid else Refusal.NO_PATH, self._blame(wish))
+            self._refuse(wish, wish.reason if wish.avoid else NackReason.NO_PATH, self._blame(wish))
         else:
-            wish.give_up(wish.reason if wish.avoid and wish.reason else Refusal.NO_PATH)
+            wish.give_up(wish.reason if wish.avoid and wish.reason else NackReason.NO_PATH)
 
     def _route(self, wish: Branch | Request, rate: int) -> tuple[Route, Address]:
         """And if there is none, perhaps a border router that has a better way out."""
@@ -285,10 +286,10 @@ class Reservation:
             self._take(None)
             for branch in [branch for branch in self.branches.values() if branch.granted]:
                 branch.granted = 0
-                self._refuse(branch, Refusal.PATH_LOST, link)
+                self._refuse(branch, NackReason.PATH_LOST, link)
 
     def _unanswered(self, claim: Claim) -> None:
-        self._fail(claim, Refusal.NO_ANSWER, claim.peer.address)
+        self._fail(claim, NackReason.NO_ANSWER, claim.peer.address)
         self.review()
 
     def _answered(self, peer: Peer, number: int) -> Claim | None:
@@ -351,7 +352,7 @@ class Reservation:
 
     def _status(self, request: Request) -> tuple[str, str | None]:
         if request.refused:
-            return "refused", Refusal.word(request.reason or 0)
+            return "refused", NackReason.name_of(request.reason or 0)
         return "reserved" if request.rate <= self._have() else "pending", None
 
     def _tell(self) -> None:

@@ -6,9 +6,9 @@ from msgspec.structs import replace
 
 from pimd.extensions.relocation.domain import OVERLAP, RETRY, Domain
 from pimd.extensions.relocation.lease import PERIODS, Lease
+from pimd.extensions.relocation.messages import IAmRp, NewRp, RpConfirm, RpReport
 from pimd.wire import ip, pim
 from pimd.wire.address import Address
-from pimd.wire.pim.relocation import IAmRp, NewRp, Report, RpConfirm
 
 STUBBORN = 5.0  # seconds of Registers, despite NEW_RP, that show a DR without the extension
 MOST_DRS = 1024
@@ -75,7 +75,7 @@ class Anchor:
             first, last = now if lapsed or first < lease.overlap_until else first, now
             self._domain.unicast(replace(lease.tell(NewRp, now), lifetime=0), dr, self.own)
             if now - first > STUBBORN:
-                self._domain.unicast(Report(lease.group, 0, dr, True), lease.rp, self.own)
+                self._domain.unicast(RpReport(lease.group, 0, dr, True), lease.rp, self.own)
         self._redirected[dr] = first, last
         if len(self._redirected) > MOST_DRS:
             del self._redirected[next(iter(self._redirected))]

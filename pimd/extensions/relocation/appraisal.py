@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from pimd.extensions.relocation import cost
 from pimd.extensions.relocation.domain import PATIENCE, RETRY, Domain
+from pimd.extensions.relocation.messages import CostQuery, CostReply, RpTrace, TraceState
 from pimd.wire.address import Address
-from pimd.wire.pim.relocation import CostQuery, CostReply, Trace
 
 
 class Appraisal:
@@ -37,13 +37,13 @@ class Appraisal:
         if self._reply:
             self._domain.unicast(self._reply, self._rp, self._own)
 
-    def on_trace(self, trace: Trace) -> None:
+    def on_trace(self, trace: RpTrace) -> None:
         ends = trace.start, trace.target
         if self._reply or trace.number != self.query.number or ends not in self._stages[0]:
             return
         self._stages[0].remove(ends)
         self._paths[ends] = trace.hops
-        if trace.state != Trace.ARRIVED:
+        if trace.state != TraceState.ARRIVED:
             self._answer(None)
         elif not self._stages[0]:
             self._go_on()
@@ -58,7 +58,7 @@ class Appraisal:
             self._answer(self._cost())
             return
         for start, target in sorted(self._stages[0]):
-            trace = Trace(self.query.group, self.query.number, self._own, start, target)
+            trace = RpTrace(self.query.group, self.query.number, self._own, start, target)
             self._domain.unicast(trace, start, self._own)
         self.timer.start(RETRY)
 

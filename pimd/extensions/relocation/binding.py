@@ -15,8 +15,8 @@ from pimd.core.rpf import Lookup
 from pimd.core.sm import upstream
 from pimd.extensions.relocation.domain import PATIENCE, RETRY, Domain, below, speaks, stranger
 from pimd.extensions.relocation.lease import Lease
+from pimd.extensions.relocation.messages import IAmRp, NewRp, RpAsk, RpReport
 from pimd.wire.address import Address
-from pimd.wire.pim.relocation import IAmRp, NewRp, Report, RpAsk
 
 SHORTEST_TICK = 0.02
 REJOINS = 3  # after a move: one lost Join would otherwise cost a working tree a minute
@@ -160,7 +160,7 @@ class Binding:
         elif peer:
             blocker = peer.address
         if blocker and term.relocated:
-            domain.unicast(Report(self.group, 0, blocker, blocked=True), term.rp)
+            domain.unicast(RpReport(self.group, 0, blocker, blocked=True), term.rp)
 
     def _apply(self) -> None:
         self._follow()

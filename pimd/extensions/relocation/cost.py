@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
+from pimd.extensions.relocation.messages import Hop
 from pimd.wire.address import Address
-from pimd.wire.pim.relocation import Hop
 
 Path = Sequence[Hop]
 

@@ -2,13 +2,13 @@
 
 from pimd.core.interfaces import Peer
 from pimd.core.router import Router
+from pimd.extensions.relocation import messages as wire
 from pimd.extensions.relocation.domain import Domain
 from pimd.extensions.relocation.lease import Lease
 from pimd.extensions.relocation.roles import Roles
 from pimd.extensions.relocation.tracing import Tracing
 from pimd.wire.address import Address, is_routable_group
-from pimd.wire.pim import relocation as wire
-from pimd.wire.pim.messages import Extended
+from pimd.wire.pim import ExtensionMessage
 
 
 class Dispatch:
@@ -18,18 +18,18 @@ class Dispatch:
         self.roles = Roles(self.domain)
         self._tracing = Tracing(self.domain)
 
-    def from_peer(self, peer: Peer, message: Extended) -> None:
+    def from_peer(self, peer: Peer, message: ExtensionMessage) -> None:
         match message:
-            case wire.Term() if not self._plausible(peer.address, message):
+            case wire.LeaseMessage() if not self._plausible(peer.address, message):
                 pass
             case wire.RpAsk():
                 if binding := self.roles.binding(message.group):
                     binding.on_ask(peer, Lease.of(message, self._context.now()))
             case wire.NewRp(appoints=False) if message.lifetime:
                 self._on_new_rp(peer, Lease.of(message, self._context.now()))
-            case wire.Census():
+            case wire.RpCensus():
                 self._tracing.census(message, peer)
-            case wire.Trace(state=wire.Trace.WALKING) if message.hops:
+            case wire.RpTrace(state=wire.TraceState.WALKING) if message.hops:
                 self._tracing.walk(message)
             case _:
                 self.from_afar(peer.address, message)
@@ -45,9 +45,9 @@ class Dispatch:
         elif binding.is_news(lease) and not peer.interface.shared:
             self._context.drop("wrong-direction", peer.interface.name, peer.address, "a NEW_RP")
 
-    def from_afar(self, sender: Address, message: Extended) -> None:
+    def from_afar(self, sender: Address, message: ExtensionMessage) -> None:
         match message:
-            case wire.Term():
+            case wire.LeaseMessage():
                 if self._plausible(sender, message):
                     self._on_term(sender, message)
             case wire.CostQuery() if sender in self.domain.candidates(message.group):
@@ -55,22 +55,22 @@ class Dispatch:
             case wire.CostReply() if sender == message.candidate:
                 if office := self.roles.offices.get(message.group):
                     office.on_reply(message)
-            case wire.Report():
+            case wire.RpReport():
                 if office := self.roles.offices.get(message.group):
                     office.on_report(message)
-            case wire.Census() if self.domain.owns(sender):
+            case wire.RpCensus() if self.domain.owns(sender):
                 self._tracing.census(message, None)
-            case wire.Trace() if message.state != wire.Trace.WALKING:
+            case wire.RpTrace() if message.state != wire.TraceState.WALKING:
                 if appraisal := self.roles.appraisals.get(message.group):
                     appraisal.on_trace(message)
-            case wire.Trace(hops=(), candidate=candidate) if sender == candidate and (
+            case wire.RpTrace(hops=(), candidate=candidate) if sender == candidate and (
                 candidate in self.domain.candidates(message.group)
             ):
                 self._tracing.walk(message)
             case _:
                 self._context.drop("wrong-direction", sender=sender, why=message.name)
 
-    def _on_term(self, sender: Address, term: wire.Term) -> None:
+    def _on_term(self, sender: Address, term: wire.LeaseMessage) -> None:
         owns, binding = self.domain.owns, self.roles.bindings.get(term.group)
         lease, current = Lease.of(term, self._context.now()), self._tib.rp(term.group)
         match term:
@@ -94,7 +94,7 @@ class Dispatch:
             case _:
                 self._context.drop("wrong-direction", sender=sender, why=term.name)
 
-    def _plausible(self, sender: Address, term: wire.Term) -> bool:
+    def _plausible(self, sender: Address, term: wire.LeaseMessage) -> bool:
         group = term.group
         if not is_routable_group(group) or self._context.config.is_ssm(group):
             self._context.drop("bad-address", sender=sender, why=term.name)

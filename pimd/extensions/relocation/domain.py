@@ -6,10 +6,10 @@ from pimd.core import boundaries
 from pimd.core.interfaces import Peer
 from pimd.core.router import Router
 from pimd.core.sm.group import Group
+from pimd.extensions.relocation.messages import CAPABILITY
 from pimd.wire.address import ANY, Address, format_address
-from pimd.wire.pim.messages import Extended
+from pimd.wire.pim import ExtensionMessage
 
-CAPABILITY = 4
 RETRY = 0.5  # seconds until a message without an answer is repeated
 PATIENCE = 10.0  # for which that goes on
 OVERLAP = 3.0  # for which the old RP serves beside the new
@@ -32,7 +32,9 @@ def stranger(star: Group | None) -> Address | None:
 
 
 class Domain:
-    def __init__(self, router: Router, deliver: Callable[[Address, Extended], None]) -> None:
+    def __init__(
+        self, router: Router, deliver: Callable[[Address, ExtensionMessage], None]
+    ) -> None:
         self.router = router
         self.context = router.context
         self.tib = router.tib
@@ -40,10 +42,10 @@ class Domain:
         self.hashed = router.tib.rp_set.lookup
         self.candidates = router.tib.rp_set.candidates
         self._deliver = deliver
-        self._to_self: list[tuple[Address, Extended]] = []
+        self._to_self: list[tuple[Address, ExtensionMessage]] = []
         self.timer = self.context.timers.timer(self._loop_back)
 
-    def unicast(self, message: Extended, to: Address, source: Address = ANY) -> None:
+    def unicast(self, message: ExtensionMessage, to: Address, source: Address = ANY) -> None:
         """One router often has several of the roles."""
         if self.owns(to):
             self._to_self.append((source or to, message))

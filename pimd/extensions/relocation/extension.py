@@ -11,17 +11,18 @@ from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.extensions.intake import Intake
 from pimd.extensions.registry import Platform
+from pimd.extensions.relocation import messages as wire
 from pimd.extensions.relocation import rows
 from pimd.extensions.relocation.dispatch import Dispatch
-from pimd.extensions.relocation.domain import CAPABILITY, speaks
+from pimd.extensions.relocation.domain import speaks
+from pimd.extensions.relocation.messages import CAPABILITY
 from pimd.wire import ip, pim
 from pimd.wire.address import EVERYTHING, Address
-from pimd.wire.pim import relocation as wire
 
 
 class Relocation(Extension):
     topics = ("relocation",)
-    messages = tuple(kind.name for kind in wire.KINDS)
+    messages = tuple(kind.name for kind in wire.MESSAGES)
     capability = CAPABILITY
 
     def start(self, router: Router) -> None:
@@ -29,7 +30,12 @@ class Relocation(Extension):
         dispatch = Dispatch(router)
         self._domain, self._roles = dispatch.domain, dispatch.roles
         self._intake = Intake(
-            self._context, wire.KINDS, speaks, dispatch.from_peer, dispatch.from_afar, bounded=True
+            self._context,
+            wire.MESSAGES,
+            speaks,
+            dispatch.from_peer,
+            dispatch.from_afar,
+            bounded=True,
         )
         self._settings = router.context.config.relocation
 

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple, TypeVar
 
+from pimd.extensions.relocation.messages import LeaseMessage
 from pimd.wire.address import Address
-from pimd.wire.pim.relocation import Term
 
 PERIODS = 3.5  # between refreshes, in a holdtime
 LONGEST = 3600.0  # that is believed
 
-T = TypeVar("T", bound=Term)
+T = TypeVar("T", bound=LeaseMessage)
 
 
 class Lease(NamedTuple):
@@ -22,7 +22,7 @@ class Lease(NamedTuple):
     overlap_until: float
 
     @classmethod
-    def of(cls, term: Term, now: float) -> "Lease":
+    def of(cls, term: LeaseMessage, now: float) -> "Lease":
         hold = min(term.holdtime / 1000, LONGEST)
         life, overlap = (now + min(ms / 1000, hold) for ms in (term.lifetime, term.overlap))
         return cls(term.group, term.hashed, term.rp, term.epoch, term.old, hold, life, overlap)

@@ -6,8 +6,15 @@ from typing import NamedTuple
 
 from pimd.core.sm.group import Group
 from pimd.extensions.relocation.domain import PATIENCE, RETRY, Domain
+from pimd.extensions.relocation.messages import (
+    MAX_ADDRESSES,
+    CostQuery,
+    CostReply,
+    NewRp,
+    RpCensus,
+    RpReport,
+)
 from pimd.wire.address import Address, format_address
-from pimd.wire.pim.relocation import MOST_ADDRESSES, Census, CostQuery, CostReply, NewRp, Report
 
 FEWEST_CALLS, MOST_CALLS = 3, 20  # of one census: it goes on while a known member is missing
 
@@ -89,12 +96,12 @@ class Office:
                 self._considered = None
                 self._enter(self._resting)
 
-    def on_report(self, report: Report) -> None:
+    def on_report(self, report: RpReport) -> None:
         if report.blocked:
             if self.state is not State.TRANSITION:
                 self._tell("relocation-blocked", by=format_address(report.address))
             self.on(Event.BLOCKED)
-        elif report.number in self._calls and len(self._members) < MOST_ADDRESSES:
+        elif report.number in self._calls and len(self._members) < MAX_ADDRESSES:
             self._members.add(report.address)
 
     def on_reply(self, reply: CostReply) -> None:
@@ -126,7 +133,7 @@ class Office:
 
     def _sources(self) -> tuple[Address, ...]:
         flows = self._star.flows.values()
-        return tuple(sorted(flow.source for flow in flows if flow.keepalive))[:MOST_ADDRESSES]
+        return tuple(sorted(flow.source for flow in flows if flow.keepalive))[:MAX_ADDRESSES]
 
     def _may_have_changed(self) -> bool:
         """Only a census can tell of the members."""
@@ -155,7 +162,7 @@ class Office:
         elif self._query is None and self._calls_again():
             self._until = self._context.now() + PATIENCE + RETRY
             self._calls.append(self._context.rng.getrandbits(32))
-            self._domain.unicast(Census(self._star.group, self._calls[-1], self._own), self._own)
+            self._domain.unicast(RpCensus(self._star.group, self._calls[-1], self._own), self._own)
         elif overdue:
             self._select()
         elif query := self._query or self._begin_query():

@@ -3,6 +3,7 @@
 from typing import Any
 
 from pimd.core.sm.group import Group
+from pimd.extensions.relocation import messages as wire
 from pimd.extensions.relocation.anchor import Anchor
 from pimd.extensions.relocation.appraisal import Appraisal
 from pimd.extensions.relocation.binding import Binding
@@ -12,7 +13,6 @@ from pimd.extensions.relocation.office import Office, Scene
 from pimd.extensions.relocation.release import Release
 from pimd.extensions.relocation.succession import Succession
 from pimd.wire.address import Address, is_unicast
-from pimd.wire.pim import relocation as wire
 
 
 class Roles:
@@ -96,7 +96,7 @@ class Roles:
             news = lease._replace(expires=0).tell(wire.NewRp, self._context.now())
             self._domain.unicast(news, dr, lease.old)
 
-    def anchor(self, term: wire.Term) -> Anchor | None:
+    def anchor(self, term: wire.LeaseMessage) -> Anchor | None:
         group, known = term.group, self.anchors.get(term.group)
         if known and known.own != term.hashed:
             self.anchors.pop(group).timer.stop()

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from pimd.extensions.relocation.domain import OVERLAP, PATIENCE, RETRY, Domain
+from pimd.extensions.relocation.messages import IAmRp, NewRp
 from pimd.wire.address import is_unicast
-from pimd.wire.pim.relocation import IAmRp, NewRp
 
 GLANCE = 0.05
 SILENT = 2.0  # after which a source that has not arrived is taken to be so

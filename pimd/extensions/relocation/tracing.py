@@ -4,8 +4,8 @@ from msgspec.structs import replace
 
 from pimd.core.interfaces import Peer
 from pimd.extensions.relocation.domain import Domain, below, speaks, stranger
+from pimd.extensions.relocation.messages import Hop, RpCensus, RpReport, RpTrace, TraceState
 from pimd.wire.address import ANY, BITS, Address
-from pimd.wire.pim.relocation import Census, Hop, Report, Trace
 
 MOST_HOPS = 64
 MOST_CENSUSES = 1024  # that are remembered, so that none can circle
@@ -16,7 +16,7 @@ class Tracing:
         self._domain = domain
         self._seen: dict[int, None] = {}
 
-    def census(self, census: Census, peer: Peer | None) -> None:
+    def census(self, census: RpCensus, peer: Peer | None) -> None:
         """`peer` is None at the RP."""
         star = self._domain.tib.groups.get(census.group)
         if star is None or star.rp != census.address or census.number in self._seen:
@@ -28,12 +28,12 @@ class Tracing:
             del self._seen[next(iter(self._seen))]
         served = [link.address for link in star.members if link.index in star.includes()]
         if found := stranger(star) or min(served, default=None):
-            report = Report(census.group, census.number, found, blocked=found not in served)
+            report = RpReport(census.group, census.number, found, blocked=found not in served)
             self._domain.unicast(report, census.address)
         for neighbor in filter(speaks, below(star)):
             neighbor.send(census)
 
-    def walk(self, trace: Trace) -> None:
+    def walk(self, trace: RpTrace) -> None:
         router = self._domain.router
         path = router.rpf.path(trace.target)
         arrived = path.local if trace.target == trace.candidate else path.connected
@@ -45,7 +45,7 @@ class Tracing:
         if peer and speaks(peer) and peer.interface.admits(trace.group):
             peer.send(trace)
         else:
-            state = Trace.ARRIVED if arrived else Trace.BLOCKED
+            state = TraceState.ARRIVED if arrived else TraceState.BLOCKED
             self._domain.unicast(replace(trace, state=state), trace.candidate)
 
 

@@ -1,6 +1,6 @@
 """Section 5.4: what a receiver would get after a switch, and whether that will do."""
 
-from pimd.wire.pim.switch import Objection, Quality, Switch
+from pimd.extensions.switching.messages import Quality, RefusalReason, Switch
 
 SAME_RATE = 0.95  # two measured rates nearer than this count as equal in equation 13
 NO_WORSE = Quality(delay=0.0005, loss=0.005, rate=0.98)  # what measurements cannot tell apart
@@ -23,17 +23,17 @@ def predict(own: Quality, point: Switch) -> Quality:
     return Quality(delay, 1 - delivery, rate)
 
 
-def violations(quality: Quality, required: Quality, epsilon: float = 0) -> list[Objection]:
+def violations(quality: Quality, required: Quality, epsilon: float = 0) -> list[RefusalReason]:
     """Inequalities 2, 4 and 6."""
     tests = {
-        Objection.DELAY: quality.delay > required.delay + epsilon,
-        Objection.RATE: quality.rate < required.rate,
-        Objection.LOSS: quality.loss > required.loss,
+        RefusalReason.DELAY: quality.delay > required.delay + epsilon,
+        RefusalReason.RATE: quality.rate < required.rate,
+        RefusalReason.LOSS: quality.loss > required.loss,
     }
     return [objection for objection, failed in tests.items() if failed]
 
 
-def harm(own: Quality, after: Quality, required: Quality, epsilon: float) -> Objection | None:
+def harm(own: Quality, after: Quality, required: Quality, epsilon: float) -> RefusalReason | None:
     """11: why a receiver refuses. One that is unsatisfied already minds only being worse off."""
     worst = Quality(own.delay + NO_WORSE.delay, own.loss + NO_WORSE.loss, own.rate * NO_WORSE.rate)
     already, worse = violations(own, required), violations(after, worst)

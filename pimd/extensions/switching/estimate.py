@@ -13,12 +13,12 @@ from pimd.core.io import FlowCount
 from pimd.core.router import Router
 from pimd.core.sm import upstream_rpt
 from pimd.core.sm.flow import Flow
+from pimd.extensions.advert import UNKNOWN_DELAY
+from pimd.extensions.switching.messages import Quality
 from pimd.extensions.switching.monitor import Reading, Sample, shortfall
 from pimd.extensions.switching.poll import jittered
 from pimd.extensions.switching.survey import Survey
 from pimd.wire import pim
-from pimd.wire.advert import UNKNOWN_DELAY
-from pimd.wire.pim.switch import Quality
 
 PROBE_PERIOD = 0.2
 WARM_UP = 0.1  # beyond a round trip, for the routers on the way to act on the trial's Join

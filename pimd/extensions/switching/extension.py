@@ -11,25 +11,25 @@ from pimd.core.seams import Extension
 from pimd.core.sm.flow import Flow
 from pimd.extensions.intake import Intake
 from pimd.extensions.registry import Platform
+from pimd.extensions.switching import messages as switch
 from pimd.extensions.switching import trees
 from pimd.extensions.switching.load import Load
+from pimd.extensions.switching.messages import CAPABILITY, Quality
 from pimd.extensions.switching.passing import Passing
 from pimd.extensions.switching.receiver import NOTHING
 from pimd.extensions.switching.record import Record
 from pimd.extensions.switching.survey import Survey
 from pimd.wire import ip, pim
 from pimd.wire.address import Address, is_routable_group, is_unicast
-from pimd.wire.pim import switch
-from pimd.wire.pim.messages import Extended
-from pimd.wire.pim.switch import Quality
+from pimd.wire.pim import ExtensionMessage
 
 Key = tuple[Address | None, Address]  # source, or None for any, and group
 
 
 class Switching(Extension):
     topics = ("switching",)
-    messages = tuple(kind.name for kind in switch.KINDS)
-    capability = trees.CAPABILITY
+    messages = tuple(kind.name for kind in switch.MESSAGES)
+    capability = CAPABILITY
 
     def __init__(self) -> None:
         self._commanded: dict[Key, Quality] = {}
@@ -40,7 +40,7 @@ class Switching(Extension):
         self._router = router
         self._survey = Survey(router)
         self._load = Load(router, lambda flow, peers: self._record(flow).invite(peers))
-        self._intake = Intake(router.context, switch.KINDS, trees.speaks, self._deliver)
+        self._intake = Intake(router.context, switch.MESSAGES, trees.speaks, self._deliver)
         self._passing = Passing(router)
         self.reconfigure()
 
@@ -99,7 +99,7 @@ class Switching(Extension):
     def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
         return self._intake.receive(interface, packet, message)
 
-    def _deliver(self, peer: Peer, message: Extended) -> None:
+    def _deliver(self, peer: Peer, message: ExtensionMessage) -> None:
         assert isinstance(message, switch.Switch | switch.PathProbe | switch.PathEcho)
         source, group = message.source, message.group
         flow = self._router.tib.find(source, group)

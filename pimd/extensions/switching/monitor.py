@@ -10,8 +10,8 @@ from statistics import median
 from typing import NamedTuple
 
 from pimd.core.io import FlowCount
+from pimd.extensions.switching.messages import PathEcho, Quality
 from pimd.wire.address import Address
-from pimd.wire.pim.switch import PathEcho, Quality
 
 WINDOW = 2.0  # seconds that rate and loss are taken over
 SHORTEST = 0.4  # of which there must be this many

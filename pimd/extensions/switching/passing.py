@@ -6,9 +6,18 @@ from pimd.core.interfaces import Peer
 from pimd.core.router import Router
 from pimd.core.sm.flow import Flow
 from pimd.extensions.switching import trees
+from pimd.extensions.switching.messages import (
+    Accept,
+    Ack,
+    Coordination,
+    Flag,
+    Nack,
+    RefusalReason,
+    Request,
+    Switch,
+)
 from pimd.extensions.switching.poll import answer_to
 from pimd.wire.address import Address
-from pimd.wire.pim.switch import Accept, Ack, Coordination, Flag, Nack, Objection, Request, Switch
 
 MOST_REQUESTS = 1024  # the oldest is forgotten
 
@@ -33,7 +42,7 @@ class Passing:
                     self._ways.popitem(last=False)
                 up.send(message)
             else:
-                peer.send(answer_to(message, Nack, reason=Objection.NO_SWITCHING_POINT))
+                peer.send(answer_to(message, Nack, reason=RefusalReason.NO_SWITCHING_POINT))
         elif isinstance(message, Coordination) and not message.flags & Flag.FOR_RP:
             peer.send(answer_to(message, Accept))
         elif isinstance(message, Ack | Nack):

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from pimd.core.context import Context
 from pimd.core.interfaces import Interface, Peer
-from pimd.wire.pim.switch import Accept, Coordination, Flag, Refuse, Switch
+from pimd.extensions.switching.messages import Accept, Coordination, Flag, Refuse, Switch
 
 RETRANSMIT = 0.25
 

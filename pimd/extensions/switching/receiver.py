@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from pimd.extensions.switching import eligibility, trees, watch
+from pimd.extensions.switching.messages import Ack, Flag, Nack, Quality, RefusalReason, Request
 from pimd.extensions.switching.poll import jittered
-from pimd.wire.pim.switch import Ack, Flag, Nack, Objection, Quality, Request
 
 if TYPE_CHECKING:
     from pimd.extensions.switching.record import Record
@@ -19,7 +19,7 @@ class Receiver:
         self._record = record
         self._context = record.flow.tib.context
         self.required = NOTHING
-        self.violated: list[Objection] = []
+        self.violated: list[RefusalReason] = []
         self.outcome: Ack | Nack | None = None  # of the latest request
         self.asked: float | None = None  # when, while that is unanswered
         self._since: float | None = None  # when the violation began
@@ -63,7 +63,9 @@ class Receiver:
         self.asked = self._context.now()
         self._quiet_until = self.asked + (spt.retry if self._failures % spt.tries else spt.rest)
         names = peer.interface.address, self._context.rng.getrandbits(32), flow.group, flow.source
-        flow.tell("switch-request", violated=[Objection.word(each) for each in self.violated])
+        flow.tell(
+            "switch-request", violated=[RefusalReason.name_of(each) for each in self.violated]
+        )
         request = Request(*names, flags, current=current, other=self.required)
         self._record.route(request, self._answered)
 
@@ -75,7 +77,7 @@ class Receiver:
             "switch-answer",
             granted=granted,
             tree="shared" if answer.flags & Flag.BACK else "source",
-            reason=None if granted else Objection.word(answer.reason),
+            reason=None if granted else RefusalReason.name_of(answer.reason),
             accepts=answer.accepts,
             refuses=answer.refuses,
             latency=round(now - asked, 6),

@@ -10,6 +10,18 @@ from pimd.core.interfaces import Peer
 from pimd.core.router import Router
 from pimd.core.sm.flow import Flow
 from pimd.extensions.switching import eligibility, trees
+from pimd.extensions.switching.messages import (
+    Accept,
+    Ack,
+    Coordination,
+    Flag,
+    Nack,
+    Quality,
+    RefusalReason,
+    Refuse,
+    Request,
+    Switch,
+)
 from pimd.extensions.switching.monitor import Reading
 from pimd.extensions.switching.poll import Poll, answer_to, headroom
 from pimd.extensions.switching.receiver import NOTHING, Receiver
@@ -18,18 +30,6 @@ from pimd.extensions.switching.session import Session
 from pimd.extensions.switching.survey import Survey
 from pimd.extensions.switching.watch import Watch
 from pimd.wire.address import Address, format_address
-from pimd.wire.pim.switch import (
-    Accept,
-    Ack,
-    Coordination,
-    Flag,
-    Nack,
-    Objection,
-    Quality,
-    Refuse,
-    Request,
-    Switch,
-)
 
 LIFETIME = 30.0  # of an exchange
 MOST_EXCHANGES = 256
@@ -110,11 +110,13 @@ class Record:
         elif consent and (flow.spt or flow.path.connected):
             reply(answer_to(request, Ack))  # from here up, nothing changes
         elif trees.parts(flow) and not consent:
-            reply(answer_to(request, Nack, reason=Objection.NO_GAIN))  # it is off the shared tree
+            reply(
+                answer_to(request, Nack, reason=RefusalReason.NO_GAIN)
+            )  # it is off the shared tree
         elif (peer := flow.rpf_peer()) and trees.speaks(peer) and (consent or not flow.star.at_rp):
             self.pass_up(request, peer, answered)
         else:
-            reply(answer_to(request, Nack, reason=Objection.NO_SWITCHING_POINT))
+            reply(answer_to(request, Nack, reason=RefusalReason.NO_SWITCHING_POINT))
 
     def pass_up(self, request: Request, peer: Peer, reply: Reply) -> None:
         self._forget_old()
@@ -148,9 +150,9 @@ class Record:
             "tree": "source" if flow.spt else "shared",
             **_figures("", reading.quality if reading else None),
             **_figures("required_", receiver.required),
-            "violated": [Objection.word(each) for each in receiver.violated],
+            "violated": [RefusalReason.name_of(each) for each in receiver.violated],
             "request": last if receiver.asked is None else "asking",
-            "reason": Objection.word(outcome.reason) if isinstance(outcome, Nack) else None,
+            "reason": RefusalReason.name_of(outcome.reason) if isinstance(outcome, Nack) else None,
         }
 
     def _take_request(self, peer: Peer, request: Request) -> None:
@@ -178,9 +180,9 @@ class Record:
         if not trees.has_members(self.flow):
             return None
         required, reading = self.receiver.required, self.reading()
-        objection: Objection | None = None
+        objection: RefusalReason | None = None
         if required != NOTHING and not (reading and question.flags & Flag.MEASURED):
-            objection = Objection.NO_MEASUREMENT
+            objection = RefusalReason.NO_MEASUREMENT
         elif required != NOTHING and reading:
             after = eligibility.predict(reading.quality, question)
             epsilon = self._context.config.spt.epsilon

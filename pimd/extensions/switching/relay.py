@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from pimd.core.context import Context
 from pimd.core.interfaces import Peer
+from pimd.extensions.switching.messages import Ack, Nack, Request
 from pimd.extensions.switching.poll import RETRANSMIT, jittered
-from pimd.wire.pim.switch import Ack, Nack, Request
 
 Reply = Callable[[Ack | Nack], None]
 

@@ -9,19 +9,19 @@ from msgspec.structs import replace
 
 from pimd.extensions.switching import eligibility, trees
 from pimd.extensions.switching.estimate import Estimate
-from pimd.extensions.switching.monitor import Sample
-from pimd.extensions.switching.poll import Poll, answer_to
-from pimd.wire.pim.switch import (
+from pimd.extensions.switching.messages import (
     Accept,
     Ack,
     Coordination,
     Flag,
     Nack,
-    Objection,
     Quality,
+    RefusalReason,
     Refuse,
     Request,
 )
+from pimd.extensions.switching.monitor import Sample
+from pimd.extensions.switching.poll import Poll, answer_to
 
 if TYPE_CHECKING:
     from pimd.extensions.switching.record import Record
@@ -54,11 +54,11 @@ class Session:
         self._timer.start(2 * spt.coordination)  # the bound of section 6.2.1
         reserved = flow.tib.seams.reserved(flow)
         if self._context.now() < self._record.held_until[self._back]:
-            self._refuse(Objection.HOLD_DOWN)
+            self._refuse(RefusalReason.HOLD_DOWN)
         elif self._back and (reserved or flow.immediate_olist() - flow.rpt_olist()):
-            self._refuse(Objection.OTHERS_ON_SPT)
+            self._refuse(RefusalReason.OTHERS_ON_SPT)
         elif not trees.speaks(self._other):
-            self._refuse(Objection.NO_MEASUREMENT)
+            self._refuse(RefusalReason.NO_MEASUREMENT)
         else:
             self._estimate.find_path(self._path_found)
 
@@ -102,20 +102,20 @@ class Session:
             question = replace(question, flags=measured, offered=offered, current=now, other=other)
         if not request.flags & (Flag.FOR_RP | Flag.CONSENT):
             if other is None:
-                self._refuse(Objection.NO_MEASUREMENT)
+                self._refuse(RefusalReason.NO_MEASUREMENT)
                 return
             after = eligibility.predict(
                 request.current, replace(question, headroom=request.headroom)
             )
             if not eligibility.gains(request.current, after, request.other, spt.epsilon):
-                self._refuse(Objection.NO_GAIN)
+                self._refuse(RefusalReason.NO_GAIN)
                 return
         self._poll = self._record.poll(question, spt.coordination, self._decide)
 
     def _decide(self, votes: Accept | Refuse) -> None:
         majority = self._context.config.spt.rule == "majority" and votes.accepts > votes.refuses
         if self.open and self._flow.star.rp != self._rp:  # one of the trees compared is gone
-            self._refuse(Objection.NO_MEASUREMENT)
+            self._refuse(RefusalReason.NO_MEASUREMENT)
         elif self.open and (isinstance(votes, Accept) or majority):
             self._finish(Ack, accepts=votes.accepts, refuses=votes.refuses)
         elif self.open:
@@ -146,4 +146,4 @@ class Session:
         elif self._poll:
             self._poll.conclude()
         else:
-            self._refuse(Objection.NO_ANSWER)
+            self._refuse(RefusalReason.NO_ANSWER)

@@ -11,8 +11,8 @@ from pimd.core.io import FlowCount
 from pimd.core.router import Router
 from pimd.core.sm.flow import Flow
 from pimd.extensions.switching import trees
+from pimd.extensions.switching.messages import PathEcho, PathProbe
 from pimd.extensions.switching.monitor import Sample
-from pimd.wire.pim.switch import PathEcho, PathProbe
 
 MOST_HOPS = 64
 OPEN_PROBES = 4096  # the oldest is forgotten

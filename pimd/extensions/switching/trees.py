@@ -5,9 +5,8 @@ from collections.abc import Iterable
 from pimd.core.interfaces import Peer
 from pimd.core.router import Router
 from pimd.core.sm.flow import Flow
+from pimd.extensions.switching.messages import CAPABILITY
 from pimd.wire.address import Address
-
-CAPABILITY = 2
 
 
 def speaks(peer: Peer) -> bool:

@@ -14,9 +14,9 @@ from pimd.core.interfaces import Peer
 from pimd.core.io import FlowCount
 from pimd.core.sm.flow import Flow
 from pimd.extensions.switching import trees
+from pimd.extensions.switching.messages import PathEcho, PathProbe
 from pimd.extensions.switching.monitor import Monitor, Sample
 from pimd.extensions.switching.survey import MOST_HOPS
-from pimd.wire.pim.switch import PathEcho, PathProbe
 
 PERIOD = 0.5
 LIFETIME = 6 * PERIOD  # of a neighbour's interest

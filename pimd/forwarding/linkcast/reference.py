@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from itertools import count
 
 from pimd.core.io import Decapsulate, Encapsulate, LinkcastChange, VirtualLink, VirtualLinks
-from pimd.wire import checksum, ip, linkcast
+from pimd.extensions.linkcast import encapsulation
+from pimd.wire import checksum, ip
 from pimd.wire.address import Address
 from pimd.wire.errors import DecodeError
 
@@ -66,10 +67,10 @@ class Forwarder:
             self.packets[key, True] += 1
             for number, header in entry.headers:
                 if link := self._usable(
-                    number, len(piece) + linkcast.HEADER_SIZE + len(header.code)
+                    number, len(piece) + encapsulation.HEADER_SIZE + len(header.code)
                 ):
                     named = header._replace(sender=link.near, receiver=link.far)
-                    yield link.interface, linkcast.wrap(piece, named)
+                    yield link.interface, encapsulation.wrap(piece, named)
 
     def forward(self, interface: int, packet: bytes) -> list[Copy]:
         """A packet of Linkcast's protocol."""
@@ -82,7 +83,7 @@ class Forwarder:
     def _forward(self, interface: int, packet: bytes) -> Iterator[Copy]:
         if interface not in self._stations:
             raise DecodeError("not-a-neighbor", "Linkcast on a link without its routers")
-        head, header = linkcast.read(packet)
+        head, header = encapsulation.read(packet)
         if header.receiver != self._stations[interface]:
             return  # for another router on the LAN
         arrival = self._arrivals.get((interface, header.sender))
@@ -90,7 +91,7 @@ class Forwarder:
             raise DecodeError("not-a-neighbor", "Linkcast from an unknown station")
         if head.ttl <= 1:
             raise DecodeError("ttl", "Linkcast whose TTL has run out")
-        member, links = linkcast.step(header)
+        member, links = encapsulation.step(header)
         onward: dict[int, int] = {}
         for number, pointer in links:
             if number in onward or number == arrival.number:
@@ -98,11 +99,14 @@ class Forwarder:
             onward[number] = pointer
         for number, pointer in onward.items():
             if link := self._usable(number, head.length):
-                yield link.interface, linkcast.passed_on(packet, head, pointer, link.near, link.far)
+                yield (
+                    link.interface,
+                    encapsulation.passed_on(packet, head, pointer, link.near, link.far),
+                )
         key = head.source, head.destination
         if member and key in self.members:
             self.packets[key, False] += 1
-            inner = linkcast.unwrap(packet, head, header)
+            inner = encapsulation.unwrap(packet, head, header)
             yield from ((index, inner) for index in sorted(self.members[key]))
         elif member:
             self.dropped["no-member"] += 1

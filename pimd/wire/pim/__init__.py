@@ -1,6 +1,7 @@
 """PIMv2: its messages, their bytes, and how long ones are cut to fit a link."""
 
 from pimd.wire.pim.codec import decode, encode
+from pimd.wire.pim.extension import CAPABILITIES, ExtensionMessage, HelloOption
 from pimd.wire.pim.messages import (
     FOREVER,
     NAMES,
@@ -24,6 +25,7 @@ from pimd.wire.pim.messages import (
 from pimd.wire.pim.packing import bootstraps, candidate_rps, join_prunes
 
 __all__ = [
+    "CAPABILITIES",
     "FOREVER",
     "NAMES",
     "PROTOCOL",
@@ -32,9 +34,11 @@ __all__ = [
     "BootstrapGroup",
     "BootstrapRp",
     "CandidateRp",
+    "ExtensionMessage",
     "GroupRange",
     "GroupSet",
     "Hello",
+    "HelloOption",
     "JoinPrune",
     "LanPruneDelay",
     "Message",

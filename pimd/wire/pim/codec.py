@@ -13,13 +13,13 @@ from pimd.wire.address import BITS, Address, format_address
 from pimd.wire.errors import DecodeError
 from pimd.wire.pim import encoded
 from pimd.wire.pim.encoded import IPV4, IPV6, IPV6_EXTRA, MASKED, RPT, SPARSE, UNICAST, WILDCARD
+from pimd.wire.pim.extension import ExtensionMessage
 from pimd.wire.pim.messages import (
     Assert,
     Bootstrap,
     BootstrapGroup,
     BootstrapRp,
     CandidateRp,
-    Extended,
     GroupSet,
     Hello,
     JoinPrune,
@@ -52,7 +52,7 @@ _CANDIDATE_RP = struct.Struct("!BBH")  # ranges, priority, holdtime
 def encode(message: Message) -> bytes:
     if isinstance(message, Unknown):
         kind, flags, body = message.type, message.flags, message.body
-    elif isinstance(message, Extended):
+    elif isinstance(message, ExtensionMessage):
         kind, flags, body = message.type, message.code, message.body()
     else:
         kind, write = _WRITERS[type(message)]
@@ -202,7 +202,7 @@ def _read_join_prune(data: bytes) -> JoinPrune:
     groups, skipped, at = [], 0, 14
     for _ in range(count):
         family, flags, length, group = MASKED.unpack_from(data, at)
-        at += MASKED.size if family == IPV4 else _foreign_size(family)
+        at += MASKED.size if family == IPV4 else _ipv6_size(family)
         usable = family == IPV4 and length == BITS and not flags & encoded.BIDIR
         joined, pruned = _SHORTS.unpack_from(data, at)
         joins, at = _read_sources(data, at + _SHORTS.size, joined)
@@ -221,7 +221,7 @@ def _read_sources(data: bytes, at: int, count: int) -> tuple[tuple[Source, ...],
     for _ in range(count):
         family, flags, length, address = MASKED.unpack_from(data, at)
         if family != IPV4:
-            at += _foreign_size(family)
+            at += _ipv6_size(family)
             continue
         at += MASKED.size
         if length != BITS:  # RFC 7761 4.9.1: the whole message is ignored
@@ -231,9 +231,9 @@ def _read_sources(data: bytes, at: int, count: int) -> tuple[tuple[Source, ...],
     return tuple(sources), at
 
 
-def _foreign_size(family: int) -> int:
+def _ipv6_size(family: int) -> int:
     if family != IPV6:
-        raise encoded.foreign(family)
+        raise encoded.unsupported_family(family)
     return MASKED.size + IPV6_EXTRA
 
 

@@ -16,13 +16,12 @@ IPV6_EXTRA = 12  # how much longer than an IPv4 address
 
 UNICAST = struct.Struct("!HI")
 MASKED = struct.Struct("!HBBI")  # a group or a source: family, flags, mask length, address
-FLOW_SIZE = MASKED.size + UNICAST.size
 
 BIDIR, SCOPE = 0x80, 0x01
 SPARSE, WILDCARD, RPT = 4, 2, 1
 
 
-def foreign(family: int) -> DecodeError:
+def unsupported_family(family: int) -> DecodeError:
     return DecodeError("bad-family", f"address family {family >> 8}, encoding {family & 255}")
 
 
@@ -33,7 +32,7 @@ def unicast(address: Address) -> bytes:
 def read_unicast(data: bytes, at: int) -> Address:
     family, address = UNICAST.unpack_from(data, at)
     if family != IPV4:
-        raise foreign(family)
+        raise unsupported_family(family)
     return Address(address)
 
 
@@ -57,24 +56,7 @@ def group_range(groups: GroupRange) -> bytes:
 def read_range(data: bytes, at: int) -> GroupRange:
     family, flags, length, address = MASKED.unpack_from(data, at)
     if family != IPV4:
-        raise foreign(family)
+        raise unsupported_family(family)
     if length > BITS:
         raise DecodeError("bad-mask", f"the range {format_address(address)}/{length}")
     return GroupRange(Prefix.of(address, length), bool(flags & BIDIR), bool(flags & SCOPE))
-
-
-def unicasts(*addresses: Address) -> bytes:
-    return b"".join(map(unicast, addresses))
-
-
-def read_unicasts(data: bytes, at: int, count: int) -> tuple[Address, ...]:
-    return tuple(read_unicast(data, at + n * UNICAST.size) for n in range(count))
-
-
-def flow(group_address: Address, source: Address) -> bytes:
-    return group(group_address) + unicast(source)
-
-
-def read_flow(data: bytes, at: int) -> tuple[Address, Address]:
-    """The group and the source."""
-    return read_group(data, at), read_unicast(data, at + MASKED.size)

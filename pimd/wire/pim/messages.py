@@ -1,14 +1,12 @@
 """PIMv2 messages (RFC 7761 4.9, RFC 5059 4)."""
 
-from enum import IntEnum
-from typing import ClassVar, Self
+from typing import ClassVar
 
 from msgspec import Struct
 
 from pimd.wire.address import Address, Prefix
 
 PROTOCOL = 103
-EXTENDED_TYPE = 15  # RFC 9436
 FOREVER = 0xFFFF  # a holdtime that never runs out
 
 
@@ -134,30 +132,6 @@ class Unknown(Message, frozen=True):
     type: int
     flags: int  # byte 1 of the header
     body: bytes
-
-
-class Extended(Message, frozen=True):
-    """A message of one of our extensions; see `extended`."""
-
-    type: ClassVar[int] = EXTENDED_TYPE
-    code: ClassVar[int]  # byte 1 of the header: the subtype, and a kind within it
-
-    def body(self) -> bytes:
-        raise TypeError(f"{self.__class__.__name__} is no message by itself")
-
-    @classmethod
-    def read(cls, body: bytes) -> Self:
-        """Past the end of the body it raises `struct.error`."""
-        raise TypeError(f"{cls.__name__} is no message by itself")
-
-
-class Word(IntEnum):
-    """A code on the wire that people see as a word."""
-
-    @classmethod
-    def word(cls, code: int) -> str:
-        known = code in cls._value2member_map_
-        return cls(code).name.lower().replace("_", "-") if known else f"code-{code}"
 
 
 NAMES = tuple(

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 from pimd.config.model import Interdomain, InterfaceConfig, Limits, Peering
 from pimd.core.io import Act, Stream
+from pimd.extensions.interdomain import bgmp, bgp
 from pimd.extensions.interdomain.extension import Interdomain as Extension
-from pimd.wire import bgmp, bgp
+from pimd.extensions.interdomain.framing import Keepalive, Notification, Open
 from pimd.wire.address import Prefix
-from pimd.wire.session import Keepalive, Notification, Open
 from tests.core.bench import A, Bench, G, S, at
 
 LEFT, RIGHT = at("src0", 1), at("rp0", 1)
@@ -171,7 +171,7 @@ def test_bgmp_goes_on_after_an_error_that_is_not_fatal():
     assert border.states()[1] == "established"
 
 
-fields = st.sampled_from(bgmp.Verb), st.just(G), st.sampled_from([0, S]), st.integers(0, 1)
+fields = st.sampled_from(bgmp.AttributeType), st.just(G), st.sampled_from([0, S]), st.integers(0, 1)
 entries = st.tuples(*fields).map(lambda each: bgmp.Entry(*each))
 updates = {
     bgp: st.builds(
@@ -197,7 +197,7 @@ damaged = st.one_of(
 def test_whatever_one_peer_sends_the_other_keeps_its_sessions(script):
     border = Border(be_rp=True)
     numbers = meet_all(border)
-    border.say(numbers[3], bgmp.Update((bgmp.Entry(bgmp.Verb.JOIN, G),)))
+    border.say(numbers[3], bgmp.Update((bgmp.Entry(bgmp.AttributeType.JOIN, G),)))
     for which, data, at_byte, junk in script:
         border.say(numbers[which], data[:at_byte] + junk + data[at_byte + len(junk) :])
         border.data("src0")

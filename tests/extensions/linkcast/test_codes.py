@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from pimd.core.io import Encapsulate
 from pimd.extensions.linkcast.atlas import Atlas
+from pimd.extensions.linkcast.encapsulation import Coding
+from pimd.extensions.linkcast.messages import Hop
 from pimd.wire import ip
-from pimd.wire.linkcast import Coding
-from pimd.wire.pim.linkcast import Hop
 from tests.extensions.linkcast.trees import HOSTS, Tree, trees
 from tests.forwarding.rig import G, S, udp
 

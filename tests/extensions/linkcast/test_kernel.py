@@ -5,10 +5,11 @@ from random import Random
 import pytest
 
 from pimd.core.io import Decapsulate, Encapsulate, VirtualLink, VirtualLinks
+from pimd.extensions.linkcast import encapsulation
+from pimd.extensions.linkcast.encapsulation import Branch, Coding
 from pimd.forwarding.linkcast.plane import LinkcastPlane
 from pimd.forwarding.linkcast.reference import REASONS, Forwarder
-from pimd.wire import checksum, linkcast
-from pimd.wire.linkcast import Branch, Coding
+from pimd.wire import checksum
 from tests.forwarding.rig import G, Rig, S, udp, with_header_bytes
 
 pytestmark = pytest.mark.live
@@ -67,12 +68,12 @@ def branch(rng, link, depth):
 
 
 def wrapped(rng, number):
-    header = linkcast.encode(rng.choice(list(Coding)), branch(rng, rng.choice([5, 99]), 2))
+    header = encapsulation.encode(rng.choice(list(Coding)), branch(rng, rng.choice([5, 99]), 2))
     group, ttl = rng.choices([G, G + 1], [9, 1])[0], rng.choices([9, 2], [19, 1])[0]
     packet = udp(
         number, size=rng.choice([40, 600]), group=group, ttl=ttl, router_alert=rng.random() < 0.2
     )
-    return linkcast.wrap(packet, header._replace(sender=1, receiver=7))
+    return encapsulation.wrap(packet, header._replace(sender=1, receiver=7))
 
 
 def damaged(rng, packet):
@@ -98,13 +99,13 @@ def test_they_agree_on_valid_and_on_damaged_headers(pair, plane):
 
 
 def test_a_host_cannot_send_linkcast_and_a_lan_copy_for_another_router_is_ignored(pair):
-    header = linkcast.encode(Coding.SBM, Branch(5, True, (Branch(2, True),)))._replace(
+    header = encapsulation.encode(Coding.SBM, Branch(5, True, (Branch(2, True),)))._replace(
         sender=1, receiver=7
     )
-    good = linkcast.wrap(udp(), header)
+    good = encapsulation.wrap(udp(), header)
     assert pair.agree(0, [good], pair.python.forward).keys() == {1, 3, 4}
     assert (
-        pair.agree(0, [linkcast.wrap(udp(), header._replace(receiver=8))], pair.python.forward)
+        pair.agree(0, [encapsulation.wrap(udp(), header._replace(receiver=8))], pair.python.forward)
         == {}
     )
     assert pair.seen == set()
@@ -118,7 +119,7 @@ def test_a_host_cannot_send_linkcast_and_a_lan_copy_for_another_router_is_ignore
 def test_they_agree_on_encapsulation_and_the_other_plane_gets_the_packet_as_it_was(pair, size):
     rng = Random(size)
     headers = tuple(
-        (link, linkcast.encode(coding, branch(rng, link, 2)))
+        (link, encapsulation.encode(coding, branch(rng, link, 2)))
         for link, coding in zip((2, 63, 9, 3), [*Coding, Coding.DBM], strict=True)
     )
     pair.apply(Encapsulate(S, G, pair.rig.index[3], headers, 1300))

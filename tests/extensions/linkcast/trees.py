@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from pimd.core.io import Decapsulate, VirtualLink, VirtualLinks
 from pimd.extensions.linkcast.atlas import Atlas
+from pimd.extensions.linkcast.messages import Hop
 from pimd.forwarding.linkcast.reference import Forwarder
-from pimd.wire.pim.linkcast import Hop
 from tests.forwarding.rig import G, S
 
 HOSTS = 999  # the interface where members are

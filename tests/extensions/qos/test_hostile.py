@@ -5,13 +5,18 @@ from hypothesis import strategies as st
 
 from pimd.config.model import InterfaceConfig, Qos, QosRequest
 from pimd.core.io import Shape
-from pimd.extensions.qos.extension import DOMAIN
+from pimd.extensions import catalog
+from pimd.extensions.advert import UNLIMITED, Advert
+from pimd.extensions.linkstate.messages import (
+    LinkEcho,
+    LinkState,
+    LinkStateUpdate,
+)
+from pimd.extensions.qos import messages as e
 from pimd.extensions.qos.extension import Qos as Extension
+from pimd.extensions.qos.messages import DOMAIN
 from pimd.wire import pim
 from pimd.wire.address import Prefix
-from pimd.wire.advert import UNLIMITED, Advert
-from pimd.wire.pim import extended
-from pimd.wire.pim import qos as e
 from tests.core.bench import ALLOW, LOCAL_S, SSM, Bench, S, at
 
 LIMIT = 5000
@@ -31,20 +36,22 @@ adverts = st.builds(
     subnets=st.sampled_from([(), (Prefix.of(S, 16),)]),
     neighbors=st.lists(st.tuples(addresses, st.just(0)), max_size=3).map(tuple),
 )
-states = st.builds(e.LinkState, st.sampled_from([0, 5, 2**32 - 1]), st.integers(0, 2000), adverts)
+states = st.builds(LinkState, st.sampled_from([0, 5, 2**32 - 1]), st.integers(0, 2000), adverts)
 messages = st.one_of(
     st.builds(e.QosJoin, numbers, *flows, rates, st.integers(0, 60), lists, lists),
     st.builds(e.QosJoin, numbers, *flows, rates, st.just(40), st.just((at("src0", 1),))),
     st.builds(e.QosConfirm, numbers, *flows, rates, lists),
     st.builds(e.JoinNack, numbers, *flows, st.integers(0, 9), addresses, rates),
-    st.builds(e.LinkStateUpdate, st.lists(states, max_size=3).map(tuple)),
-    st.builds(e.LinkEcho, numbers),
+    st.builds(LinkStateUpdate, st.lists(states, max_size=3).map(tuple)),
+    st.builds(LinkEcho, numbers),
     st.builds(pim.Hello, st.sampled_from([0, 99]), generation_id=numbers, options=st.just(ABLE)),
 )
 
 
 def latest_request(bench):
-    sent = (extended.decode(m) for _, _, m in reversed(bench.sent) if isinstance(m, pim.Unknown))
+    sent = (
+        catalog.load().decode(m) for _, _, m in reversed(bench.sent) if isinstance(m, pim.Unknown)
+    )
     return next((m for m in sent if isinstance(m, e.QosJoin) and m.rate), None)
 
 

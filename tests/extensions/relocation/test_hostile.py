@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pimd.config.model import Relocation, StaticRp
+from pimd.extensions.relocation import messages as r
 from pimd.extensions.relocation.extension import Relocation as Extension
 from pimd.wire import ip, pim
-from pimd.wire.pim import relocation as r
 from tests.core.bench import LOCAL_S, RP, SSM, TO_EX, A, Bench, G, S, at
 
 ABLE = ((65100, b"\0\0\0\4"),)
@@ -26,9 +26,9 @@ messages = st.one_of(
     ),
     st.builds(r.CostQuery, groups, small, flag, flag, lists, lists, lists),
     st.builds(r.CostReply, groups, small, rps, st.none() | small),
-    st.builds(r.Census, groups, small, rps),
-    st.builds(r.Report, groups, small, rps, flag),
-    st.builds(r.Trace, groups, small, rps, rps, st.just(S) | rps, st.integers(0, 3), hops),
+    st.builds(r.RpCensus, groups, small, rps),
+    st.builds(r.RpReport, groups, small, rps, flag),
+    st.builds(r.RpTrace, groups, small, rps, rps, st.just(S) | rps, st.integers(0, 3), hops),
     st.just(pim.Register(ip.dummy_header(S, G), null=True)),
 )
 senders = st.sampled_from(

@@ -6,8 +6,8 @@ from random import Random
 import pytest
 
 from pimd.extensions.relocation import cost
+from pimd.extensions.relocation import messages as wire
 from pimd.wire import pim
-from pimd.wire.pim import relocation as wire
 from tests.extensions.relocation.labs import (
     GROUP,
     HOLD,
@@ -256,7 +256,7 @@ def test_all_state_goes_with_the_group(sim):
     for router in net.plan.routers:
         assert net.show(router.name, "relocation") == net.show(router.name, "routes") == []
     net.run("60s")
-    assert all(net.result().messages[kind.name] == counts[kind.name] for kind in wire.KINDS)
+    assert all(net.result().messages[kind.name] == counts[kind.name] for kind in wire.MESSAGES)
 
 
 def begin(net, pps):

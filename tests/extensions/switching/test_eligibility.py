@@ -4,8 +4,8 @@ import pytest
 
 from pimd.core.io import FlowCount
 from pimd.extensions.switching.eligibility import gains, harm, predict
+from pimd.extensions.switching.messages import Coordination, PathEcho, Quality, RefusalReason
 from pimd.extensions.switching.monitor import Monitor, Sample
-from pimd.wire.pim.switch import Coordination, Objection, PathEcho, Quality
 
 
 def point(now, then, **more):
@@ -41,13 +41,13 @@ def test_the_chances_of_delivery_multiply():
     ("own", "after", "epsilon", "objection"),
     [
         ((0.010, 0, 100), (0.020, 0.01, 50), 0, None),
-        ((0.010, 0, 100), (0.021, 0, 100), 0, Objection.DELAY),
+        ((0.010, 0, 100), (0.021, 0, 100), 0, RefusalReason.DELAY),
         ((0.010, 0, 100), (0.021, 0, 100), 0.002, None),
-        ((0.010, 0, 100), (0.010, 0, 49), 0, Objection.RATE),
-        ((0.010, 0, 100), (0.010, 0.02, 100), 0, Objection.LOSS),
+        ((0.010, 0, 100), (0.010, 0, 49), 0, RefusalReason.RATE),
+        ((0.010, 0, 100), (0.010, 0.02, 100), 0, RefusalReason.LOSS),
         ((0.030, 0, 100), (0.030, 0, 100), 0, None),  # unsatisfied, and no worse off
-        ((0.030, 0, 100), (0.035, 0, 100), 0, Objection.DELAY),
-        ((0.030, 0, 100), (0.010, 0, 40), 0, Objection.RATE),
+        ((0.030, 0, 100), (0.035, 0, 100), 0, RefusalReason.DELAY),
+        ((0.030, 0, 100), (0.010, 0, 40), 0, RefusalReason.RATE),
     ],
 )
 def test_who_is_harmed(own, after, epsilon, objection):

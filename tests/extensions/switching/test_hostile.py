@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from pimd.config.model import Requirement, Spt
+from pimd.extensions import catalog
+from pimd.extensions.switching import messages as s
 from pimd.extensions.switching.extension import Switching
 from pimd.wire import pim
-from pimd.wire.pim import extended
-from pimd.wire.pim import switch as s
 from tests.core.bench import LOCAL_S, NAME, SSM, TO_EX, Bench, G, S, at
 
 ABLE = ((65100, b"\0\0\0\2"),)
@@ -22,7 +22,7 @@ qualities = st.builds(s.Quality, st.sampled_from([0, 0.01, inf]), st.sampled_fro
 figures = st.integers(0, 31), st.integers(0, 11), small, small, large, large, qualities, qualities
 routes = st.lists(small, max_size=2).map(tuple) | st.just((S,) * 255)
 messages = st.one_of(
-    *(st.builds(kind, small, small, *flows, *figures) for kind in s.KINDS[:6]),
+    *(st.builds(kind, small, small, *flows, *figures) for kind in s.MESSAGES[:6]),
     st.builds(s.PathProbe, small, *flows, st.booleans(), st.sampled_from([0, 255]), st.booleans()),
     *[
         st.builds(
@@ -53,7 +53,9 @@ def receiving():
 
 
 def latest_probe(bench):
-    sent = ((o, extended.decode(m)) for _, o, m in bench.sent[::-1] if isinstance(m, pim.Unknown))
+    sent = (
+        (o, catalog.load().decode(m)) for _, o, m in bench.sent[::-1] if isinstance(m, pim.Unknown)
+    )
     return next(((NAME[o.interface], m) for o, m in sent if isinstance(m, s.PathProbe)), None)
 
 

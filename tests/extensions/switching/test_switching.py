@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import pytest
 
-from pimd.wire.pim.switch import KINDS
+from pimd.extensions.switching.messages import MESSAGES
 from tests.extensions.switching.labs import (
     GROUP,
     SHARED,
@@ -20,7 +20,7 @@ from tests.extensions.switching.labs import (
 )
 
 QUICK, WIDE = {"max_delay": "20ms"}, {"min_rate": "380kbit"}
-SWITCH = [kind.name for kind in KINDS[:6]]
+SWITCH = [kind.name for kind in MESSAGES[:6]]
 
 
 def test_a_receiver_on_a_thin_path_refuses(sim):

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from pimd.extensions.relocation import messages as relocation
 from pimd.wire import igmp, ip, pim
 from pimd.wire.address import Prefix, parse_address
-from pimd.wire.pim import relocation
 from tests.forwarding.rig import G, S, run, udp
 
 A = parse_address
@@ -135,7 +135,7 @@ def test_a_host_cannot_speak_for_a_relocating_rp_nor_can_one_beyond_a_boundary(p
     start(pimd, rps, 'boundary = ["239.0.0.0/8"]')
     query = relocation.CostQuery(G, 1, True, False, (S,), (), ())
     assert tell(pimd, 1, FAR, query) == {"wrong-interface"}
-    assert tell(pimd, 1, HOST, relocation.Report(G, 0, A(HOST), True)) == {"not-a-router"}
+    assert tell(pimd, 1, HOST, relocation.RpReport(G, 0, A(HOST), True)) == {"not-a-router"}
     assert tell(pimd, 2, FAR, query) == {"boundary"}
     assert not pimd.show("counters")["sent"].get("cost-reply")
     assert tell(pimd, 0, FAR, query) == set()

@@ -4,20 +4,27 @@ import struct
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from pimd.wire import session
+from pimd.extensions.interdomain import framing
+from pimd.extensions.interdomain.framing import (
+    Code,
+    Keepalive,
+    Message,
+    Notification,
+    Open,
+    SessionError,
+)
 from pimd.wire.address import ANY, BITS, Address, Prefix, is_unicast
-from pimd.wire.session import Code, Keepalive, Message, Notification, Open, SessionError
 
 NAME = "bgp"
 PORT = 179
 AS_SET, AS_SEQUENCE = 1, 2
-MOST_PREFIXES = 400  # in one UPDATE; fewer where long attributes leave no room for them
-MOST_OTHER_BYTES = 900  # of attributes that are passed on unread
+MAX_PREFIXES = 400  # in one UPDATE; fewer where long attributes leave no room for them
+MAX_OTHER_BYTES = 900  # of attributes that are passed on unread
 
 _MARKER = b"\xff" * 16
 _HEADER = struct.Struct("!16sHB")
 _OPEN = struct.Struct("!BHHIB")
-_LEAST = {session.OPEN: _OPEN.size, session.UPDATE: 4, session.NOTIFICATION: 2}
+_LEAST = {framing.OPEN: _OPEN.size, framing.UPDATE: 4, framing.NOTIFICATION: 2}
 _AS_TRANS = 23456
 _CAPABILITIES, _MULTIPROTOCOL, _FOUR_OCTETS = 2, 1, 65
 _IPV4_MULTICAST = b"\0\1\2"
@@ -57,7 +64,7 @@ class Attributes(NamedTuple):
         return [domain for _, domains in self.path for domain in domains]
 
     def through(self, domain: int) -> "Attributes":
-        """5.1.2: with one more in front."""
+        """The attributes with this domain prepended to the AS path (RFC 4271 5.1.2)."""
         path = self.path
         if path and path[0][0] == AS_SEQUENCE and len(path[0][1]) < 255:
             return self._replace(path=((AS_SEQUENCE, (domain, *path[0][1])), *path[1:]))
@@ -75,25 +82,25 @@ class Update(Message, frozen=True):
 
 
 def length(stream: bytes | bytearray) -> int | None:
-    """Of the first message; None until its header is there."""
+    """The length of the stream's first message, or None until its header has arrived."""
     if len(stream) < _HEADER.size:
         return None
     marker, size, kind = _HEADER.unpack_from(stream)
     if marker != _MARKER:
         raise SessionError("no marker", Code.HEADER, 1)
-    session.check_length(size, kind, _HEADER.size, _LEAST)
+    framing.check_length(size, kind, _HEADER.size, _LEAST)
     return int(size)
 
 
 def decode(data: bytes, four_octets: bool = True) -> Message:
-    """One whole message, as `length` has measured it."""
+    """Read one whole message, as `length` has measured it."""
     body = data[_HEADER.size :]
     match data[_HEADER.size - 1]:
-        case session.OPEN:
+        case framing.OPEN:
             return _read_open(body)
-        case session.UPDATE:
+        case framing.UPDATE:
             return _read_update(body, 4 if four_octets else 2)
-        case session.NOTIFICATION:
+        case framing.NOTIFICATION:
             return Notification(body[0], body[1], body[2:])
     return Keepalive()
 
@@ -101,13 +108,13 @@ def decode(data: bytes, four_octets: bool = True) -> Message:
 def encode(message: Message) -> bytes:
     match message:
         case Open():
-            kind, body = session.OPEN, _write_open(message)
+            kind, body = framing.OPEN, _write_open(message)
         case Update():
-            kind, body = session.UPDATE, _write_update(message)
+            kind, body = framing.UPDATE, _write_update(message)
         case Notification():
-            kind, body = session.NOTIFICATION, bytes([message.code, message.subcode]) + message.data
+            kind, body = framing.NOTIFICATION, bytes([message.code, message.subcode]) + message.data
         case _:
-            kind, body = session.KEEPALIVE, b""
+            kind, body = framing.KEEPALIVE, b""
     return _HEADER.pack(_MARKER, _HEADER.size + len(body), kind) + body
 
 
@@ -118,16 +125,16 @@ def updates(prefixes: Sequence[Prefix], attributes: Attributes | None) -> Iterat
         return Update(tuple(part), (), attributes) if attributes else Update((), tuple(part))
 
     # The length field of the attribute that holds the prefixes may grow by one byte.
-    room = session.LONGEST - len(encode(update([Prefix(ANY, BITS)]))) - 1
+    room = framing.LONGEST - len(encode(update([Prefix(ANY, BITS)]))) - 1
     if room < 0:
         raise ValueError("the attributes leave no room for a prefix in an UPDATE")
-    count = min(MOST_PREFIXES, 1 + room // (1 + BITS // 8))
+    count = min(MAX_PREFIXES, 1 + room // (1 + BITS // 8))
     for at in range(0, len(prefixes), count):
         yield update(prefixes[at : at + count])
 
 
 def four_octets(domain: int) -> bytes:
-    """The capability."""
+    """The capability that announces a four-octet AS number (RFC 6793)."""
     return bytes([_FOUR_OCTETS, 4]) + domain.to_bytes(4)
 
 
@@ -146,10 +153,10 @@ def _read_open(body: bytes) -> Open:
     if size != len(body) - _OPEN.size:
         raise SessionError("parameters of another length than is said", Code.OPEN, 0)
     able = []
-    for kind, value in session.options(body[_OPEN.size :]):
+    for kind, value in framing.options(body[_OPEN.size :]):
         if kind != _CAPABILITIES:
             raise SessionError(f"parameter {kind}", Code.OPEN, 4)
-        able += session.options(value)
+        able += framing.options(value)
     wide = [value for kind, value in able if kind == _FOUR_OCTETS and len(value) == 4]
     multicast = any(k == _MULTIPROTOCOL and v[:2] + v[3:] == _IPV4_MULTICAST for k, v in able)
     domain = int.from_bytes(wide[0]) if wide else domain
@@ -226,7 +233,7 @@ def _read_update(body: bytes, width: int) -> Update:
 
 
 def _read_attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """Without those that are neither understood nor to be passed on."""
+    """The type and value of each attribute that is understood or must be passed on."""
     at, seen = 0, set()
     while at < len(data):
         start = at + (4 if data[at] & _LONG else 3)
@@ -260,7 +267,7 @@ def _read_path(data: bytes, width: int) -> Segments:
 
 
 def _merged(narrow: Segments, wide: Segments) -> Segments:
-    """RFC 6793 4.2.3: the wide path stands for the end of the narrow one."""
+    """RFC 6793 4.2.3: AS4_PATH (`wide`) replaces the end of AS_PATH (`narrow`)."""
     before, after = Attributes(narrow), Attributes(wide)
     if before.hops < after.hops:
         return narrow

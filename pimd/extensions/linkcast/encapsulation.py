@@ -14,8 +14,8 @@ from pimd.wire.errors import DecodeError
 
 PROTOCOL = 253
 HEADER_SIZE = 8
-LONGEST_CODE = 255  # as far as a pointer of one byte reaches
-MOST_LINKS = 255
+MAX_CODE_SIZE = 255  # a pointer has one byte
+MAX_LINKS = 255
 FIRST = 255  # P1 in DBM, for the source's own link, which is not in that code
 
 _HEADER = struct.Struct("!BBBBBBH")
@@ -32,7 +32,7 @@ class Coding(IntEnum):
 
 
 class Branch(NamedTuple):
-    """A link, with the router at its end and all that lies beyond."""
+    """A link of the tree, with the router at its end and the subtree below that router."""
 
     link: int
     member: bool
@@ -46,7 +46,7 @@ class Header(NamedTuple):
     member: bool = False  # DBM's flag for the link FIRST
     sender: int = 0  # the two stations, which name the virtual link
     receiver: int = 0
-    protocol: int = 0  # this and the rest are the packet's own
+    protocol: int = 0  # this field and the following ones are those of the original packet
     fragment: int = 0
     words: int = 5  # of its IP header; its options follow the code
 
@@ -61,9 +61,9 @@ def encode(coding: Coding, branch: Branch) -> Header | None:
     code = bytearray()
     try:
         {Coding.SBM: _sbm, Coding.DBM: _dbm, Coding.PREORDER: _preorder}[coding](code, branch)
-    except ValueError:  # a pointer that is no byte
+    except ValueError:  # a pointer does not fit in a byte
         return None
-    if len(code) > LONGEST_CODE:
+    if len(code) > MAX_CODE_SIZE:
         return None
     dense = coding is Coding.DBM
     return Header(coding, bytes(code), FIRST * dense, dense and branch.member)
@@ -110,7 +110,7 @@ def wrap(packet: bytes, header: Header) -> bytes:
 
 
 def read(packet: bytes) -> tuple[ip.Header, Header]:
-    """Raises DecodeError."""
+    """Read the IP header and the Linkcast header of a packet. Raises DecodeError."""
     try:
         head = ip.validate(packet)
     except DecodeError as error:
@@ -121,7 +121,7 @@ def read(packet: bytes) -> tuple[ip.Header, Header]:
 
 
 def decode(data: bytes) -> Header:
-    """What follows the IP header. Raises DecodeError."""
+    """Read the Linkcast header from what follows the IP header. Raises DecodeError."""
     if len(data) < HEADER_SIZE:
         raise DecodeError("truncated", "a packet that ends in its Linkcast header")
     first, protocol, pointer, size, sender, receiver, fragment = _HEADER.unpack_from(data)
@@ -135,6 +135,7 @@ def decode(data: bytes) -> Header:
 
 
 def passed_on(packet: bytes, head: ip.Header, pointer: int, sender: int, receiver: int) -> bytes:
+    """The packet as it is forwarded: with a new P1, new stations and its TTL decremented."""
     outer = packet[:8] + bytes([head.ttl - 1, PROTOCOL, 0, 0]) + packet[12:20]
     rewritten = packet[20:22] + bytes([pointer, packet[23], sender, receiver])
     return checksum.fill(outer, 10) + rewritten + packet[26 : head.length]
@@ -208,7 +209,7 @@ def _read(code: bytes, at: int) -> tuple[int, int, int]:
 
 
 def _target(code: bytes, here: int, at: int) -> int:
-    """Pointers lead only forward, so no packet can circle."""
+    """Read a pointer. It must lead forward, so that no packet can loop."""
     place = _byte(code, at)
     if place >= len(code):
         raise DecodeError("bad-pointer", f"a pointer to {place}, in a code of {len(code)} bytes")

@@ -31,7 +31,7 @@ class Open(Message, frozen=True):
 
     hold_time: int
     identifier: Address
-    domain: int = 0  # BGP's alone, like the rest
+    domain: int = 0  # only BGP has this field and the following ones
     four_octets: bool = False  # RFC 6793
     multicast: bool = False  # RFC 4760, for IPv4
 
@@ -46,11 +46,11 @@ class Notification(Message, frozen=True):
     code: int
     subcode: int = 0
     data: bytes = b""
-    fatal: bool = True  # BGMP has others too
+    fatal: bool = True  # only BGMP has NOTIFICATIONs that leave the session open
 
 
 class SessionError(DecodeError):
-    """With the NOTIFICATION that it calls for."""
+    """A malformed message, with the NOTIFICATION that must be sent in answer."""
 
     def __init__(
         self, detail: str, code: int, subcode: int, data: bytes = b"", fatal: bool = True
@@ -60,7 +60,7 @@ class SessionError(DecodeError):
 
 
 def check_length(length: int, kind: int, header: int, least: dict[int, int]) -> None:
-    """Section 6.1 of both. `least` is the shortest body of each type that may have one."""
+    """Check a header (section 6.1 of both RFCs). `least` has the shortest body of each type."""
     if not header + least.get(kind, 0) <= length <= (header if kind == KEEPALIVE else LONGEST):
         raise SessionError(f"a length of {length}", Code.HEADER, 2, length.to_bytes(2))
     if kind not in (*least, KEEPALIVE):
@@ -68,7 +68,7 @@ def check_length(length: int, kind: int, header: int, least: dict[int, int]) -> 
 
 
 def options(data: bytes) -> list[tuple[int, bytes]]:
-    """An OPEN's parameters, or the capabilities in one."""
+    """The type and value of each parameter of an OPEN, or of each capability in a parameter."""
     found, at = [], 0
     while at < len(data):
         if at + 2 > len(data) or at + 2 + data[at + 1] > len(data):

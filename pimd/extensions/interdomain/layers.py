@@ -1,4 +1,6 @@
-"""Layers for BGMP, and for PIM's Join Via. scapy has its own for BGP, in `scapy.contrib.bgp`."""
+"""The scapy layers of BGMP. scapy has its own for BGP, in `scapy.contrib.bgp`."""
+
+from typing import Any, ClassVar
 
 from scapy.fields import (
     BitField,
@@ -16,9 +18,6 @@ from scapy.fields import (
 )
 from scapy.layers.inet import TCP
 from scapy.packet import Packet, bind_layers
-
-from pimd.layers.common import Entry, entries, group_fields, layout, unicast_fields
-from pimd.layers.pim import PIM
 
 TYPES = {1: "open", 2: "update", 3: "notification", 4: "keepalive"}
 ATTRIBUTES = {0: "join", 1: "prune", 2: "group", 3: "source", 5: "poison-reverse"}
@@ -42,25 +41,15 @@ def _nested_length(attribute: Packet) -> int:
     return int(attribute.length - 4 - own)
 
 
-class PIMJoinVia(Packet):
-    name = "PIM Join Via"
-    fields_desc = layout(
-        ShortField("holdtime", 210),
-        ByteField("branch", 0),
-        ByteField("reserved", 0),
-        *group_fields(),
-        *unicast_fields("source"),
-        *unicast_fields("border"),
-    )
-
-
 class BGMP(Packet):
-    """The header; alone, a KEEPALIVE. Further messages of a segment are its padding."""
+    """The header, which by itself is a KEEPALIVE. Later messages of a segment are its padding."""
 
     name = "BGMP"
-    fields_desc = layout(
-        ShortField("length", None), ByteEnumField("type", 4, TYPES), ByteField("reserved", 0)
-    )
+    fields_desc: ClassVar[list[Any]] = [
+        ShortField("length", None),
+        ByteEnumField("type", 4, TYPES),
+        ByteField("reserved", 0),
+    ]
 
     def post_build(self, pkt: bytes, pay: bytes) -> bytes:
         return _with_length(self, pkt + pay)
@@ -71,29 +60,29 @@ class BGMP(Packet):
 
 class BGMPOpen(Packet):
     name = "BGMP Open"
-    fields_desc = layout(
+    fields_desc: ClassVar[list[Any]] = [
         ByteField("version", 1),
         ByteField("family", 1),
         ShortField("hold_time", 90),
         IPField("identifier", "0.0.0.0"),
-    )
+    ]
 
 
 class BGMPNotification(Packet):
     name = "BGMP Notification"
-    fields_desc = layout(
+    fields_desc: ClassVar[list[Any]] = [
         BitField("open", 0, 1),
         BitField("code", 6, 7),
         ByteField("subcode", 0),
         StrField("data", b""),
-    )
+    ]
 
 
-class BGMPAttribute(Entry):
+class BGMPAttribute(Packet):
     """`flag` is 1 (IPv4) for a group or a source, the PR-bit, or a Join-NACK's reason."""
 
     name = "BGMP Attribute"
-    fields_desc = layout(
+    fields_desc: ClassVar[list[Any]] = [
         ShortField("length", None),
         ByteEnumField("type", 0, ATTRIBUTES),
         ByteField("flag", 0),
@@ -109,20 +98,26 @@ class BGMPAttribute(Entry):
             _reserves,
         ),
         PacketListField("nested", [], lambda data: BGMPAttribute(data), length_from=_nested_length),
-    )
+    ]
 
     def post_build(self, pkt: bytes, pay: bytes) -> bytes:
         return _with_length(self, pkt) + pay
 
+    def extract_padding(self, s: bytes) -> tuple[bytes, bytes]:
+        return b"", s  # the bytes after it belong to the next attribute
+
 
 class BGMPUpdate(Packet):
     name = "BGMP Update"
-    fields_desc = layout(entries("attributes", BGMPAttribute))
+    fields_desc: ClassVar[list[Any]] = [
+        PacketListField("attributes", [], BGMPAttribute, max_count=0xFFFF)
+    ]
 
 
-bind_layers(PIM, PIMJoinVia, type=15, flags=0x82)
 bind_layers(TCP, BGMP, sport=264)
 bind_layers(TCP, BGMP, dport=264)
 bind_layers(BGMP, BGMPOpen, type=1)
 bind_layers(BGMP, BGMPUpdate, type=2)
 bind_layers(BGMP, BGMPNotification, type=3)
+
+LAYERS = (BGMP, BGMPOpen, BGMPNotification, BGMPAttribute, BGMPUpdate)

@@ -8,24 +8,33 @@ from collections.abc import Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
-from pimd.wire import session
+from pimd.extensions.interdomain import framing
+from pimd.extensions.interdomain.framing import (
+    Code,
+    Keepalive,
+    Message,
+    Notification,
+    Open,
+    SessionError,
+)
 from pimd.wire.address import ANY, BITS, Address, is_routable_group, is_unicast
-from pimd.wire.session import Code, Keepalive, Message, Notification, Open, SessionError
 
 NAME = "bgmp"
 PORT = 264
-MOST_ENTRIES = 200  # that are no reservations, in one UPDATE
+MAX_ENTRIES = 200  # in one UPDATE, if none is a reservation
 
 _HEADER = struct.Struct("!HBB")  # of a message, and of an attribute
 _OPEN = struct.Struct("!BBHI")
 _QOS = struct.Struct("!IQHH")
-_LEAST = {session.OPEN: _OPEN.size, session.UPDATE: _HEADER.size, session.NOTIFICATION: 2}
+_LEAST = {framing.OPEN: _OPEN.size, framing.UPDATE: _HEADER.size, framing.NOTIFICATION: 2}
 _GROUP, _SOURCE, _FWDR_PREF, _FIRST_OPTIONAL = 2, 3, 4, 128
 _IPV4, _OPEN_BIT = 1, 0x80
-_DEEPEST = 6
+_MAX_DEPTH = 6
 
 
-class Verb(IntEnum):
+class AttributeType(IntEnum):
+    """The types of attribute that say something about a group or a source."""
+
     JOIN = 0
     PRUNE = 1
     POISON_REVERSE = 5
@@ -35,11 +44,13 @@ class Verb(IntEnum):
 
 
 class Entry(NamedTuple):
-    verb: Verb
+    """One attribute of an UPDATE, with the group and the source that it applies to."""
+
+    attribute: AttributeType
     group: Address
     source: Address = ANY
     flag: int = 0  # the PR-bit, or a Join-NACK's reason
-    number: int = 0  # this and the rest are a reservation's
+    number: int = 0  # only a reservation has this field and the following ones
     rate: int = 0
     holdtime: int = 0
     addresses: tuple[Address, ...] = ()
@@ -52,23 +63,23 @@ class Update(Message, frozen=True):
 
 
 def length(stream: bytes | bytearray) -> int | None:
-    """Of the first message; None until its header is there."""
+    """The length of the stream's first message, or None until its header has arrived."""
     if len(stream) < _HEADER.size:
         return None
     size, kind, _ = _HEADER.unpack_from(stream)
-    session.check_length(size, kind, _HEADER.size, _LEAST)
+    framing.check_length(size, kind, _HEADER.size, _LEAST)
     return int(size)
 
 
 def decode(data: bytes) -> Message:
-    """One whole message, as `length` has measured it."""
+    """Read one whole message, as `length` has measured it."""
     body = data[_HEADER.size :]
     match data[2]:
-        case session.OPEN:
+        case framing.OPEN:
             return _read_open(body)
-        case session.UPDATE:
+        case framing.UPDATE:
             return Update(tuple(_read(body, (), None, ANY)))
-        case session.NOTIFICATION:
+        case framing.NOTIFICATION:
             return Notification(body[0] & ~_OPEN_BIT, body[1], body[2:], not body[0] & _OPEN_BIT)
     return Keepalive()
 
@@ -77,15 +88,15 @@ def encode(message: Message) -> bytes:
     match message:
         case Open():
             return _wrap(
-                session.OPEN, 0, _OPEN.pack(1, _IPV4, message.hold_time, message.identifier)
+                framing.OPEN, 0, _OPEN.pack(1, _IPV4, message.hold_time, message.identifier)
             )
         case Update():
-            return _wrap(session.UPDATE, 0, b"".join(map(_write, message.entries)))
+            return _wrap(framing.UPDATE, 0, b"".join(map(_write, message.entries)))
         case Notification(code, subcode, data, fatal):
             return _wrap(
-                session.NOTIFICATION, 0, bytes([code | _OPEN_BIT * (not fatal), subcode]) + data
+                framing.NOTIFICATION, 0, bytes([code | _OPEN_BIT * (not fatal), subcode]) + data
             )
-    return _wrap(session.KEEPALIVE, 0, b"")
+    return _wrap(framing.KEEPALIVE, 0, b"")
 
 
 def _wrap(kind: int, flag: int, content: bytes) -> bytes:
@@ -95,12 +106,14 @@ def _wrap(kind: int, flag: int, content: bytes) -> bytes:
 def _write(entry: Entry) -> bytes:
     """5.4: JOIN ( GROUP ) for the shared tree, and GROUP ( JOIN ( SOURCE ) ) for a source."""
     if entry.source == ANY:
-        return _wrap(entry.verb, 0, _wrap(_GROUP, _IPV4, entry.group.to_bytes(4)))
+        return _wrap(entry.attribute, 0, _wrap(_GROUP, _IPV4, entry.group.to_bytes(4)))
     fields = b""
-    if entry.verb >= _FIRST_OPTIONAL:
+    if entry.attribute >= _FIRST_OPTIONAL:
         fields = _QOS.pack(entry.number, entry.rate, entry.holdtime, len(entry.addresses))
         fields += b"".join(address.to_bytes(4) for address in entry.addresses)
-    inner = _wrap(entry.verb, entry.flag, fields + _wrap(_SOURCE, _IPV4, entry.source.to_bytes(4)))
+    inner = _wrap(
+        entry.attribute, entry.flag, fields + _wrap(_SOURCE, _IPV4, entry.source.to_bytes(4))
+    )
     return _wrap(_GROUP, _IPV4, entry.group.to_bytes(4) + inner)
 
 
@@ -110,15 +123,15 @@ def _read_open(body: bytes) -> Open:
         raise SessionError(f"version {version}", Code.OPEN, 1, b"\0\1")
     if family & 31 != _IPV4:
         raise SessionError(f"address family {family & 31}", Code.OPEN, 0)
-    if any(kind == 1 for kind, _ in session.options(body[_OPEN.size :])):
+    if any(kind == 1 for kind, _ in framing.options(body[_OPEN.size :])):
         raise SessionError("authentication, which is not implemented", Code.OPEN, 5)
     return Open(hold_time, identifier)
 
 
 def _read(
-    data: bytes, within: tuple[int, ...], verb: Entry | None, group: Address
+    data: bytes, within: tuple[int, ...], outer: Entry | None, group: Address
 ) -> Iterator[Entry]:
-    """`verb` is what the attribute just outside says of the groups or sources in it."""
+    """Read a list of attributes. `outer` is the enclosing one, if it applies to these."""
     at = 0
     while at < len(data):
         size, kind, flag = _HEADER.unpack(data[at : at + 4].ljust(4, b"\0"))
@@ -126,31 +139,33 @@ def _read(
         if size < _HEADER.size or size % 4 or at > len(data):
             raise SessionError(f"an attribute of {size} bytes", Code.UPDATE, 5, whole)
         nested, named = (*within, kind), kind in (_GROUP, _SOURCE)
-        if kind == _FWDR_PREF or (kind >= _FIRST_OPTIONAL and kind not in tuple(Verb)):
+        if kind == _FWDR_PREF or (kind >= _FIRST_OPTIONAL and kind not in tuple(AttributeType)):
             continue
-        if not named and kind not in tuple(Verb):
+        if not named and kind not in tuple(AttributeType):
             raise SessionError(f"attribute type {kind}", Code.UPDATE, 2, whole, fatal=False)
         misplaced = {
-            _GROUP: (verb is None and bool(within))
+            _GROUP: (outer is None and bool(within))
             or bool(group)
-            or bool(verb and verb.verb > Verb.PRUNE),
-            _SOURCE: verb is None or not group,
-        }.get(kind, verb is not None)
-        if misplaced or len(nested) > _DEEPEST:
+            or bool(outer and outer.attribute > AttributeType.PRUNE),
+            _SOURCE: outer is None or not group,
+        }.get(kind, outer is not None)
+        if misplaced or len(nested) > _MAX_DEPTH:
             raise SessionError(f"attribute {kind} within {within}", Code.UPDATE, 1, whole)
         if named:
             address, rest = _read_address(whole, kind)
-            if verb:
-                yield verb._replace(group=group or address, source=address if group else ANY)
+            if outer:
+                yield outer._replace(group=group or address, source=address if group else ANY)
             yield from _read(rest, nested, None, group or address)
         else:
-            said, rest = _read_verb(whole, Entry(Verb(kind), ANY, flag=flag))
-            yield from _read(rest, nested, said, group)
+            entry, rest = _read_attribute(whole, Entry(AttributeType(kind), ANY, flag=flag))
+            yield from _read(rest, nested, entry, group)
 
 
-def _read_verb(whole: bytes, entry: Entry) -> tuple[Entry, bytes]:
-    if entry.verb < _FIRST_OPTIONAL:
-        return entry._replace(flag=entry.flag & (entry.verb is Verb.POISON_REVERSE)), whole[4:]
+def _read_attribute(whole: bytes, entry: Entry) -> tuple[Entry, bytes]:
+    if entry.attribute < _FIRST_OPTIONAL:
+        return entry._replace(
+            flag=entry.flag & (entry.attribute is AttributeType.POISON_REVERSE)
+        ), whole[4:]
     number, rate, holdtime, count = _QOS.unpack(whole[4:20].ljust(_QOS.size, b"\0"))
     if len(whole) < 20 + 4 * count or count > 255:
         raise SessionError("a reservation that is cut off", Code.UPDATE, 5, whole)

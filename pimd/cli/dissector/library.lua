@@ -1,0 +1,85 @@
+-- Wireshark dissector for pimd's extensions: tshark -X lua_script:$(pimd dissector) -r FILE
+--
+-- It replaces Wireshark's own PIM dissector, and passes every standard message on to that one.
+-- Its fields are named pimd.*. docs/protocol.md draws the formats.
+
+local pimd = Proto("pimd", "pimd extensions")
+local by_protocol = DissectorTable.get("ip.proto")
+
+local fields = {} -- by filter name
+
+-- Declares a field, unless it exists. `kind` names a ProtoField constructor, which gets the rest.
+local function field(kind, name, label, ...)
+    fields[name] = fields[name] or ProtoField[kind](name, label, ...)
+end
+
+-- A position in some bytes, and the tree in which their fields are shown.
+local Reader = {}
+Reader.__index = Reader
+
+local function reader(bytes, tree)
+    return setmetatable({ bytes = bytes, tree = tree, at = 0 }, Reader)
+end
+
+function Reader:skip(size)
+    self.at = self.at + size
+end
+
+-- Shows the next bytes as the named field. Further names are those of its bits.
+function Reader:show(name, size, ...)
+    if size > 0 then
+        local range = self.bytes(self.at, size)
+        local shown = self.tree:add(fields[name], range)
+        for _, bit in ipairs({ ... }) do
+            shown:add(fields[bit], range)
+        end
+    end
+    self:skip(size)
+end
+
+-- Returns the next bytes as a number, and does not show them.
+function Reader:count(size)
+    self:skip(size)
+    return self.bytes(self.at - size, size):uint()
+end
+
+-- Passes the next bytes to `dissect(bytes, tree)`.
+function Reader:part(size, dissect)
+    dissect(self.bytes(self.at, size):tvb(), self.tree)
+    self:skip(size)
+end
+
+function Reader:remaining()
+    return self.bytes:len() - self.at
+end
+
+function Reader:more()
+    return self:remaining() > 0
+end
+
+-- Runs `dissect`, and marks the packet as malformed if that reads past its end.
+local function guarded(tree, dissect)
+    if not pcall(dissect) then
+        tree:add_expert_info(PI_MALFORMED, PI_ERROR, "The message ends before its fields do")
+    end
+end
+
+local messages = {} -- by the first two bytes of the PIM header, read as one number
+local titles = {} -- by the second byte
+local hello_options = {} -- by type
+local capability_bits = {} -- their filter names
+
+-- Declares a PIM message. `mark` is what its body begins with, in hexadecimal, and may be empty.
+local function message(pim_type, code, mark, title, body)
+    messages[(0x20 + pim_type) * 256 + code] = { mark = mark, title = title, body = body }
+    titles[code] = titles[code] or title
+end
+
+local function hello_option(option_type, size, body)
+    hello_options[option_type] = { size = size, body = body }
+end
+
+local function capability(mask, name, label)
+    field("bool", name, label, 32, nil, mask)
+    table.insert(capability_bits, { mask = mask, name = name })
+end

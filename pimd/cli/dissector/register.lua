@@ -1,0 +1,64 @@
+-- The dissector for PIM itself.
+
+local HELLO = 0x20 -- the first byte of the header: version and type
+local standard_pim = by_protocol:get_dissector(103)
+
+field("uint8", "pimd.message", "Message", base.HEX, titles)
+field("uint16", "pimd.checksum", "Checksum", base.HEX)
+field("uint32", "pimd.capabilities", "Capabilities", base.HEX)
+pimd.fields = fields
+
+table.sort(capability_bits, function(a, b) return a.mask < b.mask end)
+hello_option(CAPABILITIES, 4, function(r)
+    local range = r.bytes(r.at, 4)
+    local shown = r.tree:add(fields["pimd.capabilities"], range)
+    for _, bit in ipairs(capability_bits) do
+        shown:add(fields[bit.name], range)
+    end
+end)
+
+local function show_hello_options(bytes, tree)
+    local at = 4
+    while at + 4 <= bytes:len() do
+        local option, size = hello_options[bytes(at, 2):uint()], bytes(at + 2, 2):uint()
+        if option and option.size == size and at + 4 + size <= bytes:len() then
+            local r = reader(bytes(at, 4 + size):tvb(), tree:add(pimd, bytes(at, 4 + size)))
+            r:skip(4)
+            option.body(r)
+        end
+        at = at + 4 + size
+    end
+end
+
+-- Returns the extension's message that the bytes hold, or nil.
+local function find_message(bytes)
+    local found = bytes:len() >= 4 and messages[bytes(0, 2):uint()]
+    if not found or found.mark == "" then
+        return found or nil
+    end
+    local size = math.floor(#found.mark / 2)
+    return bytes:len() >= 4 + size and bytes(4, size):bytes():tohex() == found.mark and found or nil
+end
+
+function pimd.dissector(bytes, info, tree)
+    local found = find_message(bytes)
+    if found then
+        info.cols.protocol, info.cols.info = "PIMv2", found.title
+        local own = tree:add(pimd, bytes(), "PIM " .. found.title)
+        guarded(own, function()
+            local r = reader(bytes, own)
+            r:skip(1)
+            r:show("pimd.message", 1)
+            r:show("pimd.checksum", 2)
+            found.body(r)
+        end)
+    else
+        standard_pim:call(bytes, info, tree)
+        if bytes(0, 1):uint() == HELLO then
+            show_hello_options(bytes, tree)
+        end
+    end
+    return bytes:len()
+end
+
+by_protocol:add(103, pimd)

@@ -1,0 +1,134 @@
+"""The link advertisement, in which a router describes one of its interfaces.
+
+A PIM Link State message or an OSPF opaque LSA carries it. docs/protocol.md draws the format.
+"""
+
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from pimd.wire.address import BITS, Address, Prefix
+from pimd.wire.errors import DecodeError
+from pimd.wire.pim.fields import (
+    AddressFamily,
+    Count,
+    Entry,
+    Integer,
+    Padding,
+    PlainAddress,
+    Reader,
+    Repeated,
+)
+
+UNLIMITED = 2**64 - 1  # bits a second
+UNKNOWN_DELAY = 2**32 - 1
+
+
+class Advert(Struct, frozen=True):
+    """A link advertisement. One without subnets withdraws the link.
+
+    The bandwidths are for data that leaves by the interface.
+    """
+
+    router: Address  # its ID
+    address: Address
+    cost: int = 1
+    reservable: int = UNLIMITED
+    available: int = UNLIMITED
+    subnets: tuple[Prefix, ...] = ()
+    neighbors: tuple[tuple[Address, int], ...] = ()  # each with the microseconds to reach it
+    flows: tuple[tuple[Address, Address, int], ...] = ()  # source, group and reserved rate
+
+    @property
+    def key(self) -> tuple[Address, Address]:
+        return self.router, self.address
+
+
+class _AdvertEntry(Entry):
+    def read(self, reader: Reader) -> Any:
+        """Decode an advertisement, with errors that say which part of a message is at fault."""
+        if (size := len(reader.data)) < _HEADER_SIZE:
+            raise DecodeError("truncated", f"{size} bytes are too few for a link's state")
+        try:
+            advert = super().read(reader)
+        except DecodeError as error:
+            details = {
+                "truncated": "a link's state that ends before its lists do",
+                "bad-family": f"a link's state in address family {reader.data[0]}",
+            }
+            raise DecodeError(error.reason, details[error.reason]) from None
+        if any(subnet.length > BITS for subnet in advert.subnets):
+            raise DecodeError("bad-mask", "a link's subnet")
+        return replace(advert, subnets=tuple(Prefix.of(*subnet) for subnet in advert.subnets))
+
+    def to_json(self, value: Advert) -> Any:
+        """Unlimited rates and unknown delays are null, and a subnet is one string."""
+        row = super().to_json(value) | {"subnets": list(map(str, value.subnets))}
+        if value.reservable == UNLIMITED:
+            row["reservable"] = row["available"] = None
+        for neighbor in row["neighbors"]:
+            if neighbor["delay_us"] == UNKNOWN_DELAY:
+                neighbor["delay_us"] = None
+        return row
+
+
+_SUBNET = Entry(
+    Prefix,
+    PlainAddress("address", filter="subnet"),
+    Integer("length", 1, default=24, layer="mask_length", filter="prefix_length"),
+    Padding(size=3),
+    layer="PIMLinkSubnet",
+)
+_NEIGHBOR = Entry(
+    tuple,
+    PlainAddress("address", filter="neighbor", label="Neighbour"),
+    Integer("delay_us", 4, default=UNKNOWN_DELAY, filter="delay", label="Delay (microseconds)"),
+    layer="PIMLinkNeighbor",
+)
+_FLOW = Entry(
+    tuple,
+    PlainAddress("source"),
+    PlainAddress("group"),
+    Integer("rate", 8, label="Rate (bit/s)"),
+    layer="PIMLinkFlow",
+)
+ADVERT = _AdvertEntry(
+    Advert,
+    AddressFamily(),
+    Integer("cost", 2, default=1),
+    PlainAddress("router", label="Router ID"),
+    PlainAddress("address", label="Interface address"),
+    Integer("reservable", 8, default=UNLIMITED, label="Reservable (bit/s)"),
+    Integer("available", 8, default=UNLIMITED, label="Available (bit/s)"),
+    Count("subnets", 2, layer="subnet_count"),
+    Count("neighbors", 2, layer="neighbor_count"),
+    Count("flows", 2, layer="flow_count"),
+    Padding(size=2),
+    Repeated("subnets", _SUBNET),
+    Repeated("neighbors", _NEIGHBOR),
+    Repeated("flows", _FLOW),
+    title="Link {address}",
+)
+_HEADER_SIZE = ADVERT.fixed_size
+
+
+def encode(advert: Advert) -> bytes:
+    return ADVERT.write(advert)
+
+
+def decode(data: bytes) -> Advert:
+    """Read an advertisement. Raises DecodeError."""
+    advert: Advert = ADVERT.read(Reader(data))
+    return advert
+
+
+def fitted(advert: Advert, size: int) -> Advert:
+    """The advertisement cut to a size. It loses flows first, then neighbours, then subnets."""
+    room = size - _HEADER_SIZE
+    subnets = advert.subnets[: room // _SUBNET.fixed_size]
+    room -= len(subnets) * _SUBNET.fixed_size
+    neighbors = advert.neighbors[: room // _NEIGHBOR.fixed_size]
+    room -= len(neighbors) * _NEIGHBOR.fixed_size
+    flows = advert.flows[: room // _FLOW.fixed_size]
+    return replace(advert, subnets=subnets, neighbors=neighbors, flows=flows)

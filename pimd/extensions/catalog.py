@@ -1,0 +1,144 @@
+"""The wire formats of a set of extensions, for tools that must know them all.
+
+An extension's `messages` module may define these names:
+
+    MESSAGES          a tuple of its `ExtensionMessage` classes
+    CAPABILITY        its bit in the Capabilities option of a Hello, as a mask such as `1 << 16`
+    HELLO_OPTIONS     a tuple of its `HelloOption`s
+    TITLE             what Wireshark calls its capability; by default, the extension's name
+    FILTER_PREFIX     the start of its filter names in Wireshark; by default `pimd.NAME`
+    DISSECTOR_FIELDS  further fields to declare for its `dissector.lua`
+
+A format that is no PIM message is written by hand, in up to three more files of the extension:
+`decode.py` defines DECODERS for `pimd decode`, `layers.py` defines LAYERS for scapy, and
+`dissector.lua` becomes a part of the Wireshark dissector.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+from pimd.config.errors import InputError, quoted
+from pimd.extensions import discovery
+from pimd.wire import igmp, pim
+from pimd.wire.address import Address
+from pimd.wire.pim import CAPABILITIES, ExtensionMessage, HelloOption
+from pimd.wire.pim.fields import Field
+from pimd.wire.summary import Row
+
+_STANDARD_NAMES = (*pim.NAMES, *igmp.NAMES, pim.Unknown.name, "malformed", "unsupported")
+
+
+class IpDecoder(NamedTuple):
+    """How `pimd decode` reads a protocol that has an IP protocol number of its own."""
+
+    name: str  # the type of its rows
+    protocol: int
+    accepts: Callable[[Address], bool]  # whether a packet to this destination is of the protocol
+    read: Callable[[bytes], Row]  # takes the IP payload, and raises DecodeError
+    summarize: Callable[[Row], Iterator[str]]
+
+
+class TcpDecoder(NamedTuple):
+    """How `pimd decode` reads a protocol over TCP. The types of its rows are `NAME-MESSAGE`.
+
+    `length` gives the size of the stream's first message, or None until its header is there. `read`
+    gives a whole message's name and fields. It also gets a dictionary in which to keep state for
+    this direction of the connection, and that of the other direction. Both raise DecodeError.
+    """
+
+    name: str
+    port: int
+    length: Callable[[bytearray], int | None]
+    read: Callable[[bytes, dict[str, Any], dict[str, Any]], tuple[str, Row]]
+    summarize: Callable[[Row], Iterator[str]]
+
+
+class Formats:
+    """What one extension's `messages` module defines. Raises InputError if that is not valid."""
+
+    def __init__(self, module_name: str) -> None:
+        module = discovery.part(module_name, "messages")
+        self.module_name = module_name
+        self.name = module_name.rpartition(".")[2]
+        self.messages: tuple[type[ExtensionMessage], ...] = getattr(module, "MESSAGES", ())
+        self.capability: int = getattr(module, "CAPABILITY", 0)
+        self.hello_options: tuple[HelloOption, ...] = getattr(module, "HELLO_OPTIONS", ())
+        self.title: str = getattr(module, "TITLE", self.name)
+        self.filter_prefix: str = getattr(module, "FILTER_PREFIX", f"pimd.{self.name}")
+        self.dissector_fields: tuple[Field, ...] = getattr(module, "DISSECTOR_FIELDS", ())
+        self._check()
+
+    def error(self, cause: str) -> InputError:
+        return InputError(cause, f"extension {quoted(self.module_name)}")
+
+    def _check(self) -> None:
+        if not isinstance(self.messages, tuple | list):
+            raise self.error("MESSAGES must be a tuple, such as MESSAGES = (Ping,)")
+        if self.capability not in (0, *(1 << bit for bit in range(32))):
+            raise self.error("CAPABILITY must be one bit of 32, such as CAPABILITY = 1 << 16")
+        for kind in self.messages:
+            if not (isinstance(kind, type) and issubclass(kind, ExtensionMessage)):
+                raise self.error(f"MESSAGES holds {kind!r}, which is no ExtensionMessage class")
+            try:
+                kind.check()
+            except TypeError as error:
+                raise self.error(f"{kind.__name__}: {error}") from None
+
+
+class Catalog:
+    """The formats of these extensions. Raises InputError if two use the same code or name."""
+
+    def __init__(self, module_names: Iterable[str]) -> None:
+        self.extensions = [Formats(name) for name in dict.fromkeys(module_names)]
+        self._check_unique()
+        self.messages = tuple(kind for each in self.extensions for kind in each.messages)
+        self.by_name = {kind.name: kind for kind in self.messages}
+        self.hello_options = {o.type: o for each in self.extensions for o in each.hello_options}
+        self._by_code = {(kind.type, kind.code): kind for kind in self.messages}
+
+    def decode(self, message: pim.Unknown) -> ExtensionMessage | None:
+        """Read a message, or return None if no extension defines it. Raises DecodeError."""
+        kind = self._by_code.get((message.type, message.flags))
+        return kind.decode(message) if kind and kind.matches(message) else None
+
+    @cached_property
+    def ip_decoders(self) -> dict[int, IpDecoder]:
+        return {each.protocol: each for each in self.decoders if isinstance(each, IpDecoder)}
+
+    @cached_property
+    def tcp_decoders(self) -> dict[int, TcpDecoder]:
+        return {each.port: each for each in self.decoders if isinstance(each, TcpDecoder)}
+
+    @cached_property
+    def decoders(self) -> list[IpDecoder | TcpDecoder]:
+        modules = (discovery.part(each.module_name, "decode") for each in self.extensions)
+        return [decoder for module in modules for decoder in getattr(module, "DECODERS", ())]
+
+    def _check_unique(self) -> None:
+        owners = {f'the name "{name}"': "pimd itself" for name in _STANDARD_NAMES}
+        owners[f"Hello option {CAPABILITIES}"] = "pimd itself"
+        for extension in self.extensions:
+            for user, what, advice in _identifiers(extension):
+                if what in owners:
+                    raise extension.error(f"{user} uses {what}, as {owners[what]} does; {advice}")
+                owners[what] = f"{user} of {extension.module_name}"
+
+
+def _identifiers(extension: Formats) -> Iterator[tuple[str, str, str]]:
+    """Each identifier that must be unique: what uses it, the identifier, and advice on a clash."""
+    for kind in extension.messages:
+        code = f"code 0x{kind.code:02X} of PIM type {kind.type}"
+        yield kind.__name__, code, "choose a free code from 0xE0 to 0xEF"
+        yield kind.__name__, f'the name "{kind.name}"', "choose another"
+    if extension.capability:
+        bit = extension.capability.bit_length() - 1
+        yield "CAPABILITY", f"capability bit {bit}", "choose a free bit from 16 to 31"
+    for option in extension.hello_options:
+        yield "HELLO_OPTIONS", f"Hello option {option.type}", "choose a free type from 65200 up"
+
+
+@cache
+def load(*module_names: str) -> Catalog:
+    """The catalog of all bundled extensions, and of these further ones."""
+    return Catalog((*discovery.bundled(), *module_names))

@@ -1,0 +1,42 @@
+"""The PIM message of inter-domain routing. docs/protocol.md draws it."""
+
+from pimd.extensions.nack import NackReason
+from pimd.wire.address import Address
+from pimd.wire.pim import ExtensionMessage
+from pimd.wire.pim.fields import (
+    Boolean,
+    EncodedGroup,
+    EncodedUnicast,
+    Enumerated,
+    Integer,
+    Padding,
+)
+
+TITLE, FILTER_PREFIX = "Join Via", "pimd"
+CAPABILITY = 1 << 3
+DISSECTOR_FIELDS = (Enumerated("reason", codes=NackReason),)  # of BGMP's Join-NACK
+
+
+class JoinVia(ExtensionMessage, frozen=True):
+    """Names the border router toward which a Join for a source in another domain must go."""
+
+    name, code = "join-via", 0x82
+
+    group: Address
+    source: Address
+    border: Address  # ANY withdraws an earlier message
+    branch: bool  # for a source-specific branch, and not for the shared tree of domains
+    holdtime: int
+
+    layout = (
+        Integer("holdtime", 2, default=210, label="Holdtime (s)"),
+        Boolean("branch", label="For a source-specific branch"),
+        Padding(),
+        EncodedGroup("group"),
+        EncodedUnicast("source"),
+        EncodedUnicast("border", label="Border router"),
+    )
+    summary = "border", "branch"
+
+
+MESSAGES = (JoinVia,)

@@ -1,0 +1,37 @@
+"""The scapy layer of Linkcast's data header: `IP() / Linkcast(code=b"\\x01") / UDP()`."""
+
+from typing import Any, ClassVar
+
+from scapy.fields import (
+    BitEnumField,
+    BitField,
+    ByteField,
+    FieldLenField,
+    ShortField,
+    StrLenField,
+)
+from scapy.layers.inet import IP, UDP
+from scapy.packet import Packet, bind_layers
+
+
+class Linkcast(Packet):
+    name = "Linkcast"
+    fields_desc: ClassVar[list[Any]] = [
+        BitEnumField("coding", 0, 2, {0: "sbm", 1: "dbm", 2: "preorder"}),
+        BitField("member", 0, 1),
+        BitField("reserved", 0, 1),
+        BitField("words", 5, 4),
+        ByteField("protocol", 0),
+        ByteField("pointer", 0),
+        FieldLenField("size", None, length_of="code", fmt="B"),
+        ByteField("sender", 0),
+        ByteField("receiver", 0),
+        ShortField("fragment", 0),
+        StrLenField("code", b"", length_from=lambda header: header.size),
+    ]
+
+
+bind_layers(IP, Linkcast, proto=253)
+bind_layers(Linkcast, UDP, protocol=17)
+
+LAYERS = (Linkcast,)

@@ -1,0 +1,105 @@
+"""Linkcast's control messages. docs/protocol.md draws them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from pimd.wire.address import Address
+from pimd.wire.pim import ExtensionMessage, HelloOption
+from pimd.wire.pim.fields import (
+    Count,
+    EncodedUnicast,
+    Entry,
+    Integer,
+    Padding,
+    PlainAddress,
+    Repeated,
+)
+from pimd.wire.summary import Row
+
+TITLE, FILTER_PREFIX = "Linkcast", "pimd"
+CAPABILITY = 1 << 4
+STATION = 65102  # the Hello option that holds the router's station number on the link
+HELLO_OPTIONS = (HelloOption(STATION, Integer("station", 4)),)
+
+MAX_HOPS = 64
+MAX_GROUPS = 150  # so that a message with MAX_HOPS hops still fits Ethernet
+
+
+class Hop(NamedTuple):
+    """What each router adds to a Join or a Leave, beginning with the receiver's router."""
+
+    router: Address  # its highest address
+    address: Address  # of its interface toward the source
+    incoming: int  # the ID of the link by which the message came; 0 at the receiver's router
+    outgoing: int
+    mtu: int  # of the outgoing link
+
+
+_HOP = Entry(
+    Hop,
+    PlainAddress("router"),
+    PlainAddress("address"),
+    Integer("incoming", 1, label="Incoming link"),
+    Integer("outgoing", 1, label="Outgoing link"),
+    Integer("mtu", 2, default=1500, label="MTU"),
+    layer="PIMLinkcastHop",
+)
+
+
+class LinkcastMessage(ExtensionMessage, frozen=True):
+    """The format of all four messages. One message covers many groups of one source."""
+
+    source: Address
+    groups: tuple[Address, ...]
+    holdtime: int = 0  # milliseconds
+    hops: tuple[Hop, ...] = ()
+
+    layer = "PIMLinkcast"
+    layout = (
+        Integer(
+            "holdtime",
+            4,
+            default=7000,
+            layer="holdtime_ms",
+            filter="holdtime_ms",
+            label="Holdtime (ms)",
+        ),
+        Count("groups", 2, layer="group_count"),
+        Count("hops", 1, layer="hop_count"),
+        Padding(),
+        EncodedUnicast("source"),
+        Repeated("groups", PlainAddress("group")),
+        Repeated("hops", _HOP),
+    )
+
+    @classmethod
+    def summarize(cls, row: Row) -> Iterator[str]:
+        yield f"({row['source']}, {' '.join(row['groups'])})"
+        yield from (f"by {hop['router']}" for hop in row["hops"])
+
+
+class Join(LinkcastMessage, frozen=True):
+    """Adds the receiver's router to the trees. It goes hop by hop to the source's router."""
+
+    name, code = "linkcast-join", 0xC0
+
+
+class Leave(LinkcastMessage, frozen=True):
+    """Removes the receiver's router from the trees. It travels like a Join."""
+
+    name, code = "linkcast-leave", 0xC1
+
+
+class Accept(LinkcastMessage, frozen=True):
+    """Answers a Join. It returns along the Join's hops, and each router removes its own."""
+
+    name, code = "linkcast-accept", 0xC2
+
+
+class Refuse(LinkcastMessage, frozen=True):
+    """Tells the receiver's router to use ordinary SSM. It travels like an Accept."""
+
+    name, code = "linkcast-refuse", 0xC3
+
+
+MESSAGES = (Join, Leave, Accept, Refuse)

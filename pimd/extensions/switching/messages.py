@@ -1,0 +1,229 @@
+"""The six Switch messages, and the path probe with its echo. docs/protocol.md draws them.
+
+IANA gave PIM type 9 to dense mode's State Refresh, whose body begins with an encoded group. A
+Switch begins with a private address family instead, so neither can be read as the other.
+"""
+
+from collections.abc import Iterator
+from enum import IntFlag
+from math import inf
+from typing import NamedTuple
+
+from pimd.wire.address import Address
+from pimd.wire.pim import ExtensionMessage
+from pimd.wire.pim.fields import (
+    Boolean,
+    Count,
+    EncodedGroup,
+    EncodedUnicast,
+    Entry,
+    Enumerated,
+    Flags,
+    Integer,
+    Mark,
+    NamedCode,
+    Nested,
+    Padding,
+    PlainAddress,
+    Quantity,
+    Repeated,
+)
+from pimd.wire.summary import Row, flow, named
+
+TITLE, FILTER_PREFIX = "Coordinated switching", "pimd"
+CAPABILITY = 1 << 1
+
+SWITCH_TYPE = 9
+MARK = b"\xfbS"
+
+
+class Quality(NamedTuple):
+    """A flow's measured quality, or the worst that a receiver accepts. The defaults accept any."""
+
+    delay: float = inf  # seconds
+    loss: float = 1.0  # a fraction
+    rate: float = 0.0  # bits a second
+
+
+class Flag(IntFlag):
+    BACK = 1  # the switch is back to the shared tree
+    FOR_RP = 2  # the RP has asked for the switch; a Coordination with this flag is that request
+    CONSENT = 4  # a switching point asks the routers that its own Join would move
+    MAJORITY = 8
+    MEASURED = 16  # the message holds measured figures
+
+
+class RefusalReason(NamedCode):
+    DELAY = 1
+    RATE = 2
+    LOSS = 3
+    NO_GAIN = 4
+    NO_SWITCHING_POINT = 5
+    NO_MEASUREMENT = 6
+    HOLD_DOWN = 7
+    OTHERS_ON_SPT = 8
+    NO_ANSWER = 9
+
+
+_QUALITY = Entry(
+    Quality,
+    Quantity("delay", 4, scale=1e6, infinite=True, default=2**32 - 1, label="delay (microseconds)"),
+    Quantity("loss", 4, scale=1e6, maximum=1, default=10**6, label="loss (millionths)"),
+    Quantity("rate", 8, label="rate (bit/s)"),
+)
+_FLAG_LABELS: dict[int, str] = {
+    Flag.BACK: "Back to the shared tree",
+    Flag.FOR_RP: "For the RP",
+    Flag.MAJORITY: "Majority rule",
+}
+_REASON_LABELS: dict[int, str] = {
+    RefusalReason.HOLD_DOWN: "hold-down",
+    RefusalReason.OTHERS_ON_SPT: "others on the SPT",
+}
+
+
+class Switch(ExtensionMessage, frozen=True):
+    """The format of all six Switch messages. The top half of the code says which one it is."""
+
+    requester: Address
+    number: int  # together with the requester, it identifies one exchange
+    group: Address
+    source: Address
+    flags: int = 0
+    reason: int = 0  # a RefusalReason
+    accepts: int = 0  # the number of receivers' routers that accept
+    refuses: int = 0
+    offered: float = 0  # the source's rate
+    headroom: float = inf  # the least known bandwidth of the links between here and the sender
+    current: Quality = Quality()  # what the requester, or in a Coordination the SP, gets now
+    other: Quality = Quality()  # what the requester requires, or the SP would get after the switch
+
+    type, layer = SWITCH_TYPE, "PIMSwitch"
+    layout = (
+        Mark(value=MARK),
+        Flags(
+            "flags", bits=Flag, labels=_FLAG_LABELS, layer="options", filter="switch", label="Flags"
+        ),
+        Enumerated(
+            "reason",
+            codes=RefusalReason,
+            optional=True,
+            labels=_REASON_LABELS,
+            filter="objection",
+            label="Reason",
+        ),
+        PlainAddress("requester"),
+        Integer("number", 4, label="Request number"),
+        Quantity("accepts", 2),
+        Quantity("refuses", 2),
+        Quantity("offered", 8, label="Source's rate (bit/s)"),
+        Quantity("headroom", 8, infinite=True, default=2**64 - 1, label="Headroom (bit/s)"),
+        Nested("current", _QUALITY, label="Present"),
+        Nested("other", _QUALITY, label="Required or expected"),
+        EncodedGroup("group"),
+        EncodedUnicast("source"),
+    )
+
+    @classmethod
+    def summarize(cls, row: Row) -> Iterator[str]:
+        yield flow(row)
+        yield from row["flags"]
+        yield from named(row, "requester", "number", "reason")
+        if row["accepts"] or row["refuses"]:
+            yield from named(row, "accepts", "refuses")
+
+
+class Request(Switch, frozen=True):
+    """A receiver's router asks its switching point (SP) for a switch."""
+
+    name, code = "switch-request", 0x00
+
+
+class Coordination(Switch, frozen=True):
+    """The switching point asks the routers that the switch would move."""
+
+    name, code = "switch-coordination", 0x10
+
+
+class Accept(Switch, frozen=True):
+    """Agrees to a Coordination."""
+
+    name, code = "switch-accept", 0x20
+
+
+class Refuse(Switch, frozen=True):
+    """Objects to a Coordination."""
+
+    name, code = "switch-refuse", 0x30
+
+
+class Ack(Switch, frozen=True):
+    """Grants a Request."""
+
+    name, code = "switch-ack", 0x40
+
+
+class Nack(Switch, frozen=True):
+    """Denies a Request."""
+
+    name, code = "switch-nack", 0x50
+
+
+class PathProbe(ExtensionMessage, frozen=True):
+    """Goes hop by hop to the source's router, along the data's present path or along the SPT."""
+
+    name, code = "path-probe", 0xD0
+
+    token: int
+    group: Address
+    source: Address
+    spt: bool = False
+    hops: int = 0  # how many it has travelled
+    periodic: bool = False  # it may be merged with others
+
+    layout = (
+        Integer("token", 4, hex=True),
+        Boolean("spt", label="Along the source's tree"),
+        Integer("hops", 1),
+        Boolean("periodic"),
+        Padding(),
+        EncodedGroup("group"),
+        EncodedUnicast("source"),
+    )
+    summary = "token", "spt", "hops"
+
+
+class PathEcho(ExtensionMessage, frozen=True):
+    """Returns along a Path Probe's path, with the counters and the clock of the source's router."""
+
+    name, code = "path-echo", 0xD1
+
+    token: int
+    group: Address
+    source: Address
+    packets: int
+    octets: int
+    clock: int  # microseconds, from any origin
+    moves_others: bool = False  # a Join along this path would take some router off the shared tree
+    route: tuple[Address, ...] = ()  # the sending interface of each link so far
+    periodic: bool = False
+    correction: int = 0  # microseconds to add to the time since the probe, for the round trip
+
+    layout = (
+        Integer("token", 4, hex=True),
+        Boolean("moves_others", label="A Join this way would move others"),
+        Count("route", 1, layer="via_count"),
+        Boolean("periodic"),
+        Padding(),
+        Integer("packets", 8, label="Packets counted"),
+        Integer("octets", 8, label="Octets counted"),
+        Integer("clock", 8, label="Clock (microseconds)"),
+        Quantity("correction", 4, signed=True, label="Round-trip correction (microseconds)"),
+        EncodedGroup("group"),
+        EncodedUnicast("source"),
+        Repeated("route", EncodedUnicast("via", label="Has left by"), layer="via"),
+    )
+    summary = "token", "packets", "moves_others"
+
+
+MESSAGES = (Request, Coordination, Accept, Refuse, Ack, Nack, PathProbe, PathEcho)

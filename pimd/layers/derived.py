@@ -1,0 +1,165 @@
+"""Makes the scapy layers of extensions' messages from their layouts."""
+
+import re
+from collections.abc import Iterable, Iterator
+from operator import attrgetter
+from typing import Any
+
+from scapy import fields as scapy
+from scapy.packet import Packet, bind_bottom_up, bind_top_down
+
+from pimd.layers import common
+from pimd.layers.pim import MARKS, PIM, PIMAddress, PIMGroup
+from pimd.wire.pim import ExtensionMessage, fields
+
+# scapy's field for each size of integer: in decimal, and in hexadecimal.
+_INTEGERS: dict[int, tuple[Any, Any]] = {
+    1: (scapy.ByteField, scapy.XByteField),
+    2: (scapy.ShortField, scapy.XShortField),
+    3: (scapy.ThreeBytesField, scapy.X3BytesField),
+    4: (scapy.IntField, scapy.XIntField),
+    8: (scapy.LongField, scapy.XLongField),
+}
+_FORMATS = {1: "B", 2: "H", 4: "I", 8: "Q"}  # of the `struct` module
+
+
+def bind(messages: Iterable[type[ExtensionMessage]]) -> dict[str, type[Packet]]:
+    """Make the layers of these messages and of their entries, and bind them to `PIM`.
+
+    Messages that name the same layer share it. It is built with the code of the first of them,
+    unless a script sets the header's `flags`.
+    """
+    made: dict[str, type[Packet]] = {}
+    marked: dict[int, type[Packet]] = {}
+    for kind in messages:
+        name = kind.layer or f"PIM{_camel_case(kind.name)}"
+        if name not in made:
+            title = _words(name) if kind.layer else kind.full_title()
+            _Builder(name, made).make(Packet, title, fields.Entry(kind, *kind.layout))
+            bind_top_down(PIM, made[name], type=kind.type, flags=kind.code)
+        bind_bottom_up(PIM, made[name], type=kind.type, flags=kind.code)
+        if mark := kind.mark():
+            MARKS.setdefault(kind.type, set()).add(mark)
+            marked.setdefault(kind.type, made[name])
+    # The mark identifies the format, so such a message is dissected even if its code is unknown.
+    for pim_type, layer in marked.items():
+        bind_bottom_up(PIM, layer, type=pim_type)
+    return made
+
+
+class _Builder:
+    """Makes one layer and those of its entries, and adds them to `made`."""
+
+    def __init__(self, name: str, made: dict[str, type[Packet]]) -> None:
+        self._name = name
+        self._made = made
+        self._paddings = 0
+
+    def make(self, base: type[Packet], title: str, entry: fields.Entry) -> None:
+        members = {"name": f"PIM {title}", "fields_desc": list(self._fields(entry))}
+        self._made[self._name] = type(self._name, (base,), members | {"__module__": "pimd.layers"})
+
+    def _fields(self, entry: fields.Entry, prefix: str = "") -> Iterator[Any]:
+        for field in entry.layout:
+            name = _name(field, prefix)
+            count = entry.counts.get(field.name)
+            read_count = attrgetter(_name(count, prefix)) if count else None
+            match field:
+                case fields.Count():
+                    yield self._count(field, entry.fields[field.name], prefix)
+                case fields.Padding():
+                    self._paddings += 1
+                    yield _scalar(field, name if self._paddings == 1 else f"{name}{self._paddings}")
+                case fields.EncodedUnicast():
+                    yield from common.unicast_fields(name)
+                case fields.EncodedGroup():
+                    yield from common.group_fields(name=name)
+                case fields.Nested():
+                    yield from self._fields(field.entry, prefix + field.name_prefix)
+                case fields.Repeated():
+                    yield self._list(field, name, read_count)
+                case fields.Bytes() if count:
+                    yield scapy.StrLenField(name, b"", length_from=read_count)
+                case fields.Bytes():
+                    yield scapy.StrField(name, b"")
+                case _:
+                    yield _scalar(field, name)
+
+    def _count(self, count: fields.Count, of: fields.Field, prefix: str) -> Any:
+        name, form = _name(count, prefix), _FORMATS[count.size]
+        if isinstance(of, fields.Repeated):
+            return scapy.FieldLenField(name, None, count_of=_name(of, prefix), fmt=form)
+        if not isinstance(of, fields.Nested):
+            return scapy.FieldLenField(name, None, length_of=_name(of, prefix), fmt=form)
+        # A nested entry has become several fields of this layer, so all of them are measured.
+        builder = _Builder(self._name, self._made)
+        builder._paddings = self._paddings
+        inner = list(builder._fields(of.entry, prefix + of.name_prefix))
+
+        def length(packet: Packet, _: int) -> int:
+            data = b""
+            for field in inner:
+                data = field.addfield(packet, data, packet.getfieldval(field.name))
+            return len(data)
+
+        return scapy.FieldLenField(name, None, length_of=inner[0].name, fmt=form, adjust=length)
+
+    def _list(self, field: fields.Repeated, name: str, read_count: Any) -> Any:
+        options: dict[str, Any] = {"count_from": read_count, "max_count": common.MAX_ENTRIES}
+        layer: type[Packet]
+        match field.item:
+            case fields.EncodedUnicast():
+                layer = PIMAddress
+            case fields.EncodedGroup():
+                layer = PIMGroup
+            case fields.Entry() as entry:
+                own = entry.layer or f"{self._name}{_camel_case(field.name)}Entry"
+                if own not in self._made:
+                    _Builder(own, self._made).make(common.Entry, entry.title or _words(own), entry)
+                layer = self._made[own]
+            case item:
+                return scapy.FieldListField(name, [], _scalar(item, ""), **options)
+        return scapy.PacketListField(name, [], layer, **options)
+
+
+def _scalar(field: fields.Field, name: str) -> Any:
+    match field:
+        case fields.Mark():
+            return scapy.StrFixedLenField(name, field.value, len(field.value))
+        case fields.AddressField():
+            return scapy.IPField(name, "0.0.0.0")
+        case fields.Flags():
+            bits = {bit.value: str(bit.name).lower() for bit in field.bits}
+            names = [bits.get(1 << n, f"bit_{n}") for n in range(max(bits).bit_length())]
+            return scapy.FlagsField(name, field.default, 8 * field.size, names)
+        case fields.Enumerated():
+            codes = {0: "none"} if field.optional else {}
+            codes |= {code.value: field.codes.name_of(code) for code in field.codes}
+            if field.size == 1:
+                return scapy.ByteEnumField(name, int(field.default), codes)
+            return scapy.BitEnumField(name, int(field.default), 8 * field.size, codes)
+        case fields.Integer(signed=True):
+            if field.size == 4:
+                return scapy.SignedIntField(name, field.default)
+            return scapy.Field(name, field.default, _FORMATS[field.size].lower())
+        case fields.Integer():
+            return _INTEGERS[field.size][field.hex](name, field.default)
+    raise TypeError(f"no scapy field corresponds to {type(field).__name__}")
+
+
+def _name(field: fields.Field, prefix: str) -> str:
+    """A field's name in its layer. One that scapy uses itself, like `route`, gets an underscore."""
+    suffix = ""
+    if isinstance(field, fields.Count):
+        suffix = "_length" if isinstance(field, fields.Length) else "_count"
+    name = prefix + (field.layer or field.name + suffix)
+    return f"{name}_" if hasattr(Packet, name) else name
+
+
+def _camel_case(name: str) -> str:
+    return re.sub("[-_]", "", name.title())
+
+
+def _words(layer: str) -> str:
+    """The words of a layer's name after "PIM", such as "RP Trace" for PIMRPTrace."""
+    return re.sub("(?<=.)(?=[A-Z][a-z])", " ", layer.removeprefix("PIM"))

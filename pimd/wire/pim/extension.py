@@ -1,0 +1,103 @@
+"""The base class of the PIM messages that extensions add. docs/protocol.md shows how to use it.
+
+`pim.decode` leaves such a message as an `Unknown`, so a router without the extension drops it.
+The extension recognises it with `matches` and reads it with `decode`.
+"""
+
+import re
+from collections.abc import Iterator
+from functools import cache
+from typing import ClassVar, NamedTuple, Self
+
+from pimd.wire import summary
+from pimd.wire.pim.fields import AddressField, Entry, Field, Integer, Mark, Reader
+from pimd.wire.pim.messages import Message, Unknown
+from pimd.wire.summary import Row
+
+EXTENDED_TYPE = 15  # RFC 9436
+CAPABILITIES = 65100  # the Hello option that has a bit for each extension that sends messages
+
+_STANDARD_TYPES = (0, 1, 2, 3, 4, 5, 8)
+_ROW_KEYS = ("frame", "type", "time", "interface", "from", "to")  # `pimd decode` adds these
+
+
+class HelloOption(NamedTuple):
+    """A Hello option of an extension, whose value is one field of fixed size."""
+
+    type: int
+    field: Integer | AddressField
+
+
+class ExtensionMessage(Message, frozen=True):
+    """A PIM message of an extension. A subclass sets `name`, `code` and `layout`."""
+
+    code: ClassVar[int]  # byte 1 of the PIM header: the subtype, and a kind within it
+    layout: ClassVar[tuple[Field, ...]] = ()  # the fields after the header, in wire order
+    type: ClassVar[int] = EXTENDED_TYPE
+    title: ClassVar[str] = ""  # in Wireshark; by default "link-probe" is "Link Probe"
+    layer: ClassVar[str] = ""  # in scapy; by default PIMLinkProbe. Messages may share a layer
+    summary: ClassVar[tuple[str, ...] | None] = None  # the fields in `pimd decode`'s text, or all
+
+    @classmethod
+    def matches(cls, message: Unknown) -> bool:
+        """Whether a received message is of this class. It may still be malformed."""
+        same_code = message.flags == cls.code and message.type == cls.type
+        return same_code and message.body.startswith(cls.mark())
+
+    @classmethod
+    def decode(cls, message: Unknown) -> Self:
+        """Read a message that `matches`. Raises DecodeError for the first fault in it."""
+        decoded: Self = _entry(cls).read(Reader(message.body))
+        return decoded
+
+    @classmethod
+    def mark(cls) -> bytes:
+        """The constant that the body begins with, if there is one."""
+        layout = _entry(cls).layout
+        return layout[0].value if layout and isinstance(layout[0], Mark) else b""
+
+    def body(self) -> bytes:
+        """The bytes after the PIM header. Raises ValueError if a number does not fit its field."""
+        return _entry(self.__class__).write(self)
+
+    def to_json(self) -> Row:
+        row: Row = _entry(self.__class__).to_json(self)
+        return row
+
+    @classmethod
+    def summarize(cls, row: Row) -> Iterator[str]:
+        """The parts of the line that `pimd decode` prints, from the result of `to_json`."""
+        names = _entry(cls).attributes
+        shown = []
+        if "group" in names:
+            shown = ["group", "source"]
+            yield summary.flow(row) if "source" in names else str(row["group"])
+        if keys := cls.summary or [name for name in names if name not in shown]:
+            yield from summary.named(row, *keys)
+
+    @classmethod
+    def check(cls) -> None:
+        """Raise TypeError if the class is not a complete description of a message."""
+        for name in cls.__struct_fields__:
+            if name in (*_ROW_KEYS, "name", "code") or hasattr(ExtensionMessage, name):
+                raise TypeError(f"{name!r} cannot be the name of an attribute; choose another")
+        if not re.fullmatch(r"[a-z][a-z0-9-]*", str(getattr(cls, "name", ""))):
+            raise TypeError('it needs a name in lower case, such as name = "link-probe"')
+        if getattr(cls, "code", None) not in range(256):
+            raise TypeError("it needs a code of one byte, such as code = 0xE0")
+        if cls.type not in range(16) or cls.type in _STANDARD_TYPES:
+            raise TypeError(f"PIM type {cls.type} is not available to extensions")
+        for name in set(cls.summary or ()) - set(_entry(cls).attributes):
+            raise TypeError(f"its summary names {name!r}, which is no attribute")
+
+    @classmethod
+    def full_title(cls) -> str:
+        return cls.title or cls.name.replace("-", " ").title()
+
+
+@cache
+def _entry(kind: type[ExtensionMessage]) -> Entry:
+    """The codec of a message's body. It is made on first use, which keeps imports cheap."""
+    if not isinstance(kind.layout, tuple | list):
+        raise TypeError("the layout must be a tuple; a single field needs a comma after it")
+    return Entry(kind, *kind.layout)

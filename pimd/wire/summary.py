@@ -1,0 +1,34 @@
+"""The parts from which `pimd decode` builds a message's one-line summary."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+Row: TypeAlias = dict[str, Any]  # a decoded message, ready for JSON
+
+
+def named(row: Row, *keys: str) -> Iterator[str]:
+    """Each of these fields, or of all, as its name and value.
+
+    A field that is true is shown by its name alone. One that is false, null or an empty list is
+    left out. Each entry of a list of entries is shown in square brackets.
+    """
+    for key in keys or row:
+        value, name = row.get(key), key.replace("_", "-")
+        match value:
+            case None | False | []:
+                pass
+            case True:
+                yield name
+            case dict():
+                yield f"{name} [{', '.join(named(value))}]"
+            case [dict(), *_]:
+                yield from (f"[{', '.join(named(entry))}]" for entry in value)
+            case list():
+                yield " ".join([name, *map(str, value)])
+            case _:
+                yield f"{name} {value}"
+
+
+def flow(row: Row) -> str:
+    """The row's source and group, as (S, G) or (*, G)."""
+    return f"({'*' if row['source'] == '0.0.0.0' else row['source']}, {row['group']})"
