@@ -5,6 +5,7 @@ import os
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +16,17 @@ from pimd.host import client
 
 TOPICS = (
     "neighbors, interfaces, groups, routes, asserts, rp, bsr, counters, forwarding, status; and "
-    "of the extensions that are on: recovery, reservations, link-state, switching, relocation, "
-    "peers, bgp, bgmp, linkcast, virtual-links"
+    "the topics of the extensions that are on, which an unknown topic lists"
 )
+# These commands are quick to start, because they do not import the extensions' commands.
+_QUICK = ("run", "show", "explain", "events", "reload")
+
+Build = Callable[[Namespace], tuple[Any, str]]  # see pimd.extensions.command.AddSubcommand
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
-    args = _parser(decoding="decode" in argv[:1]).parse_args(argv)
+    args = _parser(argv[0] if argv else "").parse_args(argv)
     try:
         status: int = args.run(args)
         sys.stdout.flush()
@@ -36,7 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _parser(decoding: bool) -> ArgumentParser:
+def _parser(chosen: str) -> ArgumentParser:
+    """The parser, with all that the chosen subcommand needs."""
     parser = ArgumentParser(prog="pimd", description="A PIM-SM multicast router.")
     parser.add_argument("--version", action="version", version=f"pimd {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -88,22 +93,22 @@ def _parser(decoding: bool) -> ArgumentParser:
     events = command("events", _events, "print recent state changes, as JSON lines")
     events.add_argument("-f", "--follow", action="store_true", help="and those that follow")
     command("reload", _reload, "have the running daemon read its configuration again")
-    qos = commands.add_parser("qos", help="reserve bandwidth for this router's members")
-    actions = qos.add_subparsers(required=True, metavar="ACTION")
-    for name, about in ("request", "reserve, while there are members"), ("release", "undo that"):
-        action = command(name, _qos, about, among=actions)
-        action.add_argument("group", metavar="GROUP")
-        if name == "request":
-            action.add_argument("rate", metavar="RATE", help="such as 4mbit")
-        action.add_argument("--source", help="only this source; by default, each of the group's")
-    require = command(
-        "require", _require, "say what a group's members need; with no bound, nothing"
-    )
-    require.add_argument("group", metavar="GROUP")
-    require.add_argument("--source", help="only of this source")
-    require.add_argument("--max-delay", metavar="TIME", help="such as 40ms")
-    require.add_argument("--min-rate", metavar="RATE", help="such as 2mbit")
-    require.add_argument("--max-loss", metavar="SHARE", help="such as 1%%")
+    groups: dict[str, Any] = {"": commands}
+
+    def add_for_extension(name: str, about: str, build: Build | None = None) -> ArgumentParser:
+        group, _, last = name.rpartition(" ")
+        if build:
+            return command(last, partial(_extension_command, build), about, among=groups[group])
+        sub = commands.add_parser(name, help=about)
+        groups[name] = sub.add_subparsers(required=True, metavar="ACTION")
+        return sub
+
+    if chosen not in _QUICK:
+        from pimd.config import discovery
+
+        for name in discovery.bundled():
+            if part := discovery.part(name, "commands"):
+                part.add_subcommands(add_for_extension)
     dissector = command(
         "dissector", _dissector, "print the path of the Wireshark dissector", socket=False
     )
@@ -121,7 +126,7 @@ def _parser(decoding: bool) -> ArgumentParser:
         help="write it to this file (default with --extension: a file in ~/.cache/pimd)",
     )
     decode = commands.add_parser("decode", help="print the PIM and IGMP in a pcap or pcapng file")
-    if decoding:
+    if chosen == "decode":
         from pimd.cli import decode as decoder
 
         decoder.add_arguments(decode)
@@ -146,8 +151,11 @@ def _run(args: Namespace) -> int:
 
 def _check(args: Namespace) -> int:
     from pimd.config.file import load_config
+    from pimd.extensions.registry import check_listed
 
-    count = len(load_config(args.file).interfaces)
+    config = load_config(args.file)
+    check_listed(config)
+    count = len(config.interfaces)
     advice = "" if count else "; name one, such as [interfaces.eth0], or nothing is routed"
     print(f"{args.file}: valid, with {count} interface{'s' * (count != 1)}{advice}")
     return 0
@@ -186,18 +194,12 @@ def _reload(args: Namespace) -> int:
     return 0
 
 
-def _qos(args: Namespace) -> int:
-    rate = getattr(args, "rate", None)
-    client.request(args.socket, "reserve", group=args.group, source=args.source, rate=rate)
-    print("requested; `pimd show reservations` tells how it goes" if rate else "released")
-    return 0
+def _extension_command(build: Build, args: Namespace) -> int:
+    import msgspec
 
-
-def _require(args: Namespace) -> int:
-    keys = "group", "source", "max_delay", "min_rate", "max_loss"
-    given = {key: getattr(args, key) for key in keys if getattr(args, key) is not None}
-    client.request(args.socket, "require", requirement=given)
-    print("noted; `pimd show switching` has the measured and the required values")
+    request, said = build(args)
+    client.request(args.socket, **msgspec.to_builtins(request))
+    print(said)
     return 0
 
 

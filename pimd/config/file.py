@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -9,6 +10,7 @@ import tomli_w
 
 from pimd.config import checks
 from pimd.config.errors import InputError, KeyPath, quoted
+from pimd.config.extended import config_type
 from pimd.config.model import Config
 from pimd.config.schema import Locate, convert, nowhere, to_data
 from pimd.config.text import read_text
@@ -31,7 +33,14 @@ def load_config(path: str | Path) -> Config:
 
 def config_from(data: Any, locate: Locate = nowhere, path: KeyPath = ()) -> Config:
     """Convert, and check what no single value shows."""
-    config: Config = convert(data, Config, locate, path)
+    where = (*path, "extensions")
+    written = data.get("extensions") if isinstance(data, Mapping) else None
+    listed = convert(written, tuple[str, ...], locate, where)
+    try:
+        kind = config_type(listed)
+    except InputError as error:
+        raise InputError(str(error), locate(where), where) from error
+    config: Config = convert(data, kind, locate, path)
 
     def fail(cause: str, *keys: str | int) -> NoReturn:
         raise InputError(cause, locate((*path, *keys)), (*path, *keys))

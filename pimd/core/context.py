@@ -5,6 +5,7 @@ from random import Random
 from typing import Any, Literal
 
 from pimd.config.model import Config
+from pimd.core.extension import Hooks, Outgoing
 from pimd.core.io import Clock, Event, Output, Send
 from pimd.core.timers import TimerHeap
 from pimd.wire import pim
@@ -19,6 +20,7 @@ class Context:
         self.config = config  # replaced on reload: read it when needed, and keep no copy
         self.now = clock
         self.rng = rng
+        self.hooks = Hooks()
         self.timers = TimerHeap(clock)
         self.outputs: list[Output] = []
         self.sent: Counter[str] = Counter()  # by message name
@@ -35,11 +37,17 @@ class Context:
         self, message: pim.Message, destination: Address, source: Address = ANY, tos: int = 0xC0
     ) -> None:
         """Send a PIM message that unicast routing carries."""
-        payload = pim.encode(message)
-        self.send(
-            message.name,
-            Send(pim.PROTOCOL, destination, payload, source=source, ttl=UNICAST_TTL, tos=tos),
-        )
+        self.send_pim(Outgoing(message, destination, source, None, tos))
+
+    def send_pim(self, outgoing: Outgoing) -> None:
+        """Send a PIM message, or those that the extensions give in its place."""
+        batch = [outgoing]
+        for extension in self.hooks.filter_outgoing:
+            batch = [each for before in batch for each in extension.filter_outgoing(before)]
+        for message, destination, source, interface, tos in batch:
+            index, ttl = (interface.index, 1) if interface else (0, UNICAST_TTL)
+            packet = Send(pim.PROTOCOL, destination, pim.encode(message), index, source, ttl, tos)
+            self.send(message.name, packet)
 
     def event(
         self, name: str, level: Literal["debug", "info", "warning"] = "debug", /, **fields: Any

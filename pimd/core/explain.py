@@ -42,6 +42,8 @@ def explain(
         sentences += _source(router, group, address, obstructed)
     if source is None and len(sources) > MOST_SOURCES:
         sentences.append(f"There are {len(sources) - MOST_SOURCES} more sources; name one.")
+    for extension in router.hooks.all:
+        sentences += extension.explain(group, source)
     return sentences
 
 

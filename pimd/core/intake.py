@@ -8,10 +8,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from pimd.core import senders
-from pimd.core.interfaces import Interface
+from pimd.core.extension import Sender
+from pimd.core.interfaces import Interface, Peer
 from pimd.core.sm import messages, rendezvous
 from pimd.wire import igmp, ip, pim
-from pimd.wire.address import ALL_PIM_ROUTERS, is_unicast
+from pimd.wire.address import ALL_PIM_ROUTERS, Address, is_unicast
 from pimd.wire.errors import DecodeError
 
 if TYPE_CHECKING:
@@ -75,12 +76,17 @@ def _deliver(
     router: Router, interface: Interface | None, packet: ip.Packet, message: pim.Message
 ) -> None:
     context, tib = router.context, router.tib
-    if isinstance(message, pim.Unknown):
-        if not any(e.receive(interface, packet, message) for e in router.seams.receive):
-            name = interface.name if interface else ""
-            context.drop("unknown-type", name, packet.source, f"PIM type {message.type}")
+    if not isinstance(message, pim.Unknown):
+        context.received[message.name] += 1
+    if isinstance(message, pim.Register) and not rendezvous.is_allowed(
+        tib, interface, packet, message
+    ):
         return
-    context.received[message.name] += 1
+    for extension in router.hooks.filter_incoming:
+        filtered = extension.filter_incoming(interface, packet, message)
+        if filtered is None:
+            return
+        message = filtered
     match message:
         case pim.JoinPrune() if interface:
             messages.receive_join_prune(tib, interface, packet.source, message)
@@ -89,8 +95,35 @@ def _deliver(
         case pim.Assert() if interface:
             messages.receive_assert(tib, interface, packet.source, message)
         case pim.Register():
-            rendezvous.receive_register(tib, interface, packet, message)
+            rendezvous.packet_arrives_on_rp_tunnel(tib, packet, message)
         case pim.RegisterStop():
             rendezvous.receive_register_stop(tib, interface, packet, message)
+        case pim.Unknown():
+            _deliver_to_extension(router, interface, packet.source, message)
         case _:
             router.bsr.receive(interface, packet, message)
+
+
+def _deliver_to_extension(
+    router: Router, interface: Interface | None, sender: Address, unknown: pim.Unknown
+) -> None:
+    context, name = router.context, interface.name if interface else ""
+    extension, kind = router.hooks.by_message_code.get((unknown.type, unknown.flags), (None, None))
+    if not (extension and kind and kind.matches(unknown)):
+        context.drop("unknown-type", name, sender, f"PIM type {unknown.type}")
+        return
+    try:
+        message = kind.decode(unknown)
+    except DecodeError as error:
+        context.drop(error.reason, name, sender, str(error))
+        return
+    group = None if extension.checks_boundaries else getattr(message, "group", None)
+    peer = Peer(interface, sender) if interface else None
+    neighbor = peer if peer and peer.offers(extension.capability) else None
+    if interface and group and not interface.admits(group):
+        context.drop("boundary", name, sender, message.name)
+    elif neighbor or extension.accepts_remote_senders:
+        context.received[message.name] += 1
+        extension.receive_message(message, Sender(sender, neighbor))
+    else:
+        context.drop("extension-not-offered", name, sender, message.name)

@@ -5,13 +5,14 @@ Hellos and its IGMP live and die with it.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 from pimd.config.model import InterfaceConfig
 from pimd.core.context import Context
+from pimd.core.extension import Outgoing
 from pimd.core.hello import Hellos
-from pimd.core.io import Attach, Detach, Link, LinkAddress, Send
+from pimd.core.io import Attach, Detach, Link, LinkAddress
 from pimd.core.members import Members
 from pimd.core.membership import Membership
 from pimd.core.neighbors import Neighbor, Neighbors
@@ -34,14 +35,6 @@ class Listener(Protocol):
     def hello_options(self, interface: "Interface") -> tuple[tuple[int, bytes], ...]: ...
 
 
-class Abroad(NamedTuple):
-    """A router of another domain. No PIM reaches it, but an extension carries some messages."""
-
-    address: Address
-    domain: int
-    carry: Callable[[pim.Message], None]
-
-
 class Interface:
     def __init__(
         self, context: Context, listener: Listener, link: Link, config: InterfaceConfig
@@ -54,7 +47,6 @@ class Interface:
         self.name = link.name
         self.address = link.addresses[0].address
         self.running = True
-        self.abroad: Abroad | None = None
         self.neighbors = Neighbors(context, self)
         self.hellos = Hellos(context, self)
         self.members = Members(context, self)
@@ -131,8 +123,7 @@ class Interface:
             self.transmit(message, destination)
 
     def transmit(self, message: pim.Message, destination: Address = ALL_PIM_ROUTERS) -> None:
-        packet = Send(pim.PROTOCOL, destination, pim.encode(message), self.index, self.address)
-        self._context.send(message.name, packet)
+        self._context.send_pim(Outgoing(message, destination, self.address, self))
 
     def start(self) -> None:
         if not self.config.passive:
@@ -171,11 +162,13 @@ class Peer(NamedTuple):
     address: Address
 
     def send(self, message: pim.Message) -> None:
-        """To this router alone, as an extension's messages go."""
-        if self.interface.abroad:
-            self.interface.abroad.carry(message)
-        else:
-            self.interface.send(message, self.address)
+        """Send a message to this router alone, as most messages of extensions are sent."""
+        self.interface.send(message, self.address)
+
+    def offers(self, capability: int) -> bool:
+        """Whether it is a PIM neighbour whose Hello has this bit in its Capabilities option."""
+        neighbor = self.interface.neighbors.get(self.address)
+        return neighbor is not None and (not capability or neighbor.offers(capability))
 
 
 class Interfaces:
@@ -185,6 +178,9 @@ class Interfaces:
         self._context = context
         self._listener = listener
         self.links: dict[int, Link] = {}
+        # Routers that send no Hellos, but that an extension knows: the name of each one's
+        # interface, or None for a remote router. Their unicast PIM passes a passive interface.
+        self.other_routers: dict[Address, str | None] = {}
         self.shared_links = False  # whether there has been a macvlan or ipvlan
         self._running: dict[int, Interface] = {}
         self._addresses: Counter[Address] = Counter()
@@ -208,6 +204,9 @@ class Interfaces:
     def addresses(self) -> frozenset[Address]:
         """The addresses of all this machine's devices."""
         return frozenset(self._addresses)
+
+    def has_other_routers(self, interface: Interface) -> bool:
+        return interface.name in self.other_routers.values()
 
     def owns(self, address: Address) -> bool:
         """Whether any device of this machine has the address."""

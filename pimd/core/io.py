@@ -2,14 +2,11 @@
 
 from collections.abc import Callable
 from enum import Enum
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 from msgspec import Struct
 
 from pimd.wire.address import ANY, BITS, Address, Prefix
-
-if TYPE_CHECKING:
-    from pimd.extensions.linkcast.encapsulation import Header
 
 # Inputs
 
@@ -67,14 +64,6 @@ class FlowCount(NamedTuple):
     packets: int = 0  # accepted on an incoming interface
     octets: int = 0  # their IP lengths
     wrong_interface: int = 0
-
-
-class Wish(Struct, frozen=True):
-    """A command: reserve for a group's members, from one source or from ANY. Rate 0 releases."""
-
-    source: Address
-    group: Address
-    rate: int
 
 
 # The core asks these three questions, and their answers never block.
@@ -152,74 +141,10 @@ class Detach(Struct, frozen=True):
     interface: int
 
 
-class Shape(Struct, frozen=True):
-    """Guarantee these rates of what leaves an interface, in place of any earlier ones."""
+class DriverRequest(Struct, frozen=True):
+    """The base class of what extensions ask of their drivers; see pimd/extensions/driver.py."""
 
-    interface: int
-    rate: int | None  # bits a second, of all together; None ends the shaping
-    flows: tuple[tuple[Address, Address, int], ...] = ()  # source, group and rate
-
-
-class Opaque(Struct, frozen=True):
-    """An opaque LSA: ours, for OSPF to flood, or as a command one that OSPF has brought."""
-
-    origin: Address  # the OSPF router ID; ANY for ours
-    number: int
-    body: bytes  # empty: it is withdrawn
-
-
-class VirtualLink(NamedTuple):
-    number: int  # its ID in a tree's code
-    interface: int
-    near: int  # our station
-    far: int
-    mtu: int
-
-
-class VirtualLinks(Struct, frozen=True):
-    """All of Linkcast's, in place of the earlier ones. None ends its forwarding."""
-
-    links: tuple[VirtualLink, ...] | None
-
-
-class Encapsulate(Struct, frozen=True):
-    """Send a copy of a source's packets under each Linkcast header. Without `iif`, no longer."""
-
-    source: Address
-    group: Address
-    iif: int = 0
-    headers: tuple[tuple[int, "Header"], ...] = ()  # each with its first link
-    room: int = 0  # a larger packet is fragmented first
-
-
-class Decapsulate(Struct, frozen=True):
-    """Where a flow goes when its Linkcast header makes this router a member."""
-
-    source: Address
-    group: Address
-    oifs: frozenset[int]
-
-
-class Act(Enum):
-    LISTEN = "listen"
-    IGNORE = "ignore"  # a port from now on
-    OPEN = "open"
-    DATA = "data"
-    CLOSE = "close"
-
-
-class Stream(Struct, frozen=True):
-    """What to do with a TCP connection; or as a command, what has happened to one.
-
-    The core numbers those that it opens from 1 up, and the host those that it accepts from -1 down.
-    """
-
-    act: Act
-    number: int
-    address: Address = ANY  # the other end's
-    port: int = 0  # the one that listens
-    local: Address = ANY
-    data: bytes = b""  # or why it was closed
+    driver: ClassVar[str]  # the module of the driver that carries it out on Linux
 
 
 class Event(Struct, frozen=True):
@@ -231,7 +156,4 @@ class Event(Struct, frozen=True):
     level: Literal["debug", "info", "warning"] = "debug"
 
 
-LinkcastChange: TypeAlias = VirtualLinks | Encapsulate | Decapsulate
-Output: TypeAlias = (
-    Send | Inject | Forward | Attach | Detach | Shape | Opaque | Stream | LinkcastChange | Event
-)
+Output: TypeAlias = Send | Inject | Forward | Attach | Detach | DriverRequest | Event

@@ -10,13 +10,13 @@ from random import Random
 from pimd.config.model import Config
 from pimd.core import intake, shared_links
 from pimd.core.context import Context
+from pimd.core.extension import Extension
 from pimd.core.interfaces import Interface, Interfaces, Peer
 from pimd.core.io import Clock, Link, Meter, Output, Rib, Upcall
 from pimd.core.membership import Membership
 from pimd.core.neighbors import CAPABILITIES, Neighbor
 from pimd.core.rp.bsr import Bsr
 from pimd.core.rpf import Rpf
-from pimd.core.seams import Extension, Seams
 from pimd.core.sm import data
 from pimd.core.sm.tib import Tib
 from pimd.wire.address import EVERYTHING, Address, Prefix
@@ -36,10 +36,10 @@ class Router:
         extensions: Sequence[Extension] = (),
     ) -> None:
         self.context = Context(config, clock, rng)
-        self.seams = Seams()
+        self.hooks = self.context.hooks
         self.interfaces = Interfaces(self.context, _Wiring(self))
         self.rpf = Rpf(self.interfaces, rib)
-        self.tib = Tib(self.context, self.interfaces, self.rpf, meter, self.seams)
+        self.tib = Tib(self.context, self.interfaces, self.rpf, meter)
         self.bsr = Bsr(self.context, self.interfaces, self.rpf, self.tib.rp_set)
         self._use(extensions)
 
@@ -70,7 +70,7 @@ class Router:
 
     def command(self, command: object) -> bool:
         """Offer it to the extensions: False if none takes it, ValueError if one refuses."""
-        return any(extension.command(command) for extension in self.seams.all)
+        return any(extension.command(command) for extension in self.hooks.all)
 
     def advance(self) -> None:
         """Run the timers that are due."""
@@ -100,7 +100,7 @@ class Router:
         self.interfaces.reconfigure()
         self.tib.reconfigure()
         self.bsr.reconfigure()
-        for extension in self.seams.all:
+        for extension in self.hooks.all:
             extension.reconfigure()
 
     def stop(self) -> None:
@@ -114,11 +114,13 @@ class Router:
         return self.tib.rp(group)
 
     def _use(self, extensions: Sequence[Extension]) -> None:
-        before = self.seams.all
+        before = self.hooks.all
         for extension in reversed(before):
             if extension not in extensions:
                 extension.stop()
-        self.seams.use(extensions)
+        self.hooks.use(extensions)
+        for extension in extensions:
+            extension.router = self
         for extension in extensions:
             if extension not in before:
                 extension.start(self)
@@ -141,7 +143,7 @@ class _Wiring:
 
     def interface_changed(self, interface: Interface) -> None:
         self._router.rpf.interface_changed(interface)
-        for extension in self._router.seams.all:
+        for extension in self._router.hooks.all:
             extension.interface_changed(interface)
 
     def interface_stopped(self, interface: Interface) -> None:
@@ -158,7 +160,7 @@ class _Wiring:
         if neighbor.interface.neighbors.get(neighbor.address):
             self._router.interfaces.neighbor_changed(neighbor)
         self._router.rpf.interface_changed(neighbor.interface)
-        for extension in self._router.seams.all:
+        for extension in self._router.hooks.all:
             extension.neighbor_changed(neighbor, fresh)
 
     def neighbor_down(self, neighbor: Neighbor) -> None:
@@ -169,12 +171,12 @@ class _Wiring:
         self._router.tib.dr_changed(interface)
 
     def members_changed(self, interface: Interface, group: Address, now: Membership) -> None:
-        for extension in self._router.seams.serves:
-            now = extension.serves(interface, group, now)
+        for extension in self._router.hooks.local_members:
+            now = extension.local_members(interface, group, now)
         self._router.tib.set_members(interface, group, now)
 
     def hello_options(self, interface: Interface) -> tuple[tuple[int, bytes], ...]:
-        seams = self._router.seams
-        bits = sum(extension.capability for extension in seams.all)
-        own = (option for e in seams.hello_options for option in e.hello_options(interface))
+        hooks = self._router.hooks
+        bits = sum(extension.capability for extension in hooks.all)
+        own = (option for e in hooks.hello_options for option in e.hello_options(interface))
         return (*([(CAPABILITIES, bits.to_bytes(4))] if bits else ()), *own)

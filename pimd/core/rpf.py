@@ -5,7 +5,6 @@ interface, so a changed route or neighbour reaches only the state that it concer
 """
 
 from collections import defaultdict
-from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 from sortedcontainers import SortedDict
@@ -15,14 +14,6 @@ from pimd.core.io import NextHop, Rib, Route
 from pimd.wire.address import Address, Prefix
 
 
-class Rank(IntEnum):
-    """Kinds of path. One may lead into an earlier kind, and a unicast route into any."""
-
-    RESERVED = 0
-    BRANCH = 1  # toward a border router, and from there straight to the source
-    SHARED = 2  # toward a border router on the shared tree of domains
-
-
 class Path(NamedTuple):
     interface: Interface | None = None  # RPF_interface; None unless the router runs on it
     peer: Peer | None = None  # NBR(interface, next hop)
@@ -30,14 +21,6 @@ class Path(NamedTuple):
     local: bool = False  # an address of this machine
     preference: int = 0
     metric: int = 0
-
-    def ranked(self, rank: Rank, distance: int) -> "Path":
-        """For a path that an extension has chosen over the unicast route.
-
-        A router must never lose an Assert to one that it supplies, or the two would wait for each
-        other. So the metric has to fall along every path, also where one kind leads into another.
-        """
-        return self._replace(preference=0, metric=rank << 24 | min(distance, 2**24 - 1))
 
 
 NO_PATH = Path()

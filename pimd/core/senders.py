@@ -46,7 +46,7 @@ def _is_allowed(interface: Interface, sender: Address) -> bool:
 def _is_named(router: Router, sender: Address, message: pim.Message) -> bool:
     """Whether this very address is known as an RP, a peer, or an entry of the message's filter."""
     config = router.context.config
-    if any(peer.address == sender for peer in config.interdomain.peers):
+    if sender in router.interfaces.other_routers:
         return True
     if isinstance(message, pim.Register) and Prefix.of(sender) in (config.register.senders or ()):
         return True
@@ -58,8 +58,7 @@ def _is_named(router: Router, sender: Address, message: pim.Message) -> bool:
 def _has_routers(router: Router, interface: Interface) -> bool:
     config = interface.config
     if config.passive:
-        peers = router.context.config.interdomain.peers
-        return bool(config.neighbors) or any(peer.interface == interface.name for peer in peers)
+        return bool(config.neighbors) or router.interfaces.has_other_routers(interface)
     return len(interface.neighbors) > 0 or (bool(config.neighbors) and not config.require_hello)
 
 

@@ -31,17 +31,21 @@ def show(
         return _counters(router)
     if topic in _ROWS:
         return _ROWS[topic](router, group)
-    for extension in router.seams.all:
+    for extension in router.hooks.all:
         if topic in extension.topics:
             return extension.show(topic)
-    known = [*TOPICS, *(topic for e in router.seams.all for topic in e.topics), *others]
+    known = [*TOPICS, *(topic for e in router.hooks.all for topic in e.topics), *others]
     hint = suggestion(topic, known) or f"; there are {', '.join(known)}"
     raise ValueError(f"no topic {quoted(topic)}{hint}")
 
 
 def _counters(router: Router) -> Row:
     context = router.context
-    more = (name for extension in router.seams.all for name in extension.messages)
+    more = (
+        name
+        for extension in router.hooks.all
+        for name in (*(kind.name for kind in extension.message_types), *extension.counters)
+    )
     zeros = dict.fromkeys([*pim.NAMES, *igmp.NAMES, *more], 0)
     return {
         "sent": zeros | context.sent,

@@ -18,8 +18,8 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
+from pimd.config import discovery
 from pimd.config.errors import InputError, quoted
-from pimd.extensions import discovery
 from pimd.wire import igmp, pim
 from pimd.wire.address import Address
 from pimd.wire.pim import CAPABILITIES, ExtensionMessage, HelloOption

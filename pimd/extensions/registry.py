@@ -1,37 +1,17 @@
-"""Which extensions a configuration turns on. One that is off is not even imported."""
+"""Finds the extensions that a configuration turns on, and makes them.
 
+Bundled extensions and a user's own are the same kind of thing: a module with `make(platform)`. Only
+the settings of an extension that is off are imported.
+"""
+
+import traceback
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import NamedTuple
 
-from pimd.config.model import Config, Scheme
-from pimd.core.seams import Extension
-
-
-class Platform(NamedTuple):
-    """What an extension may need to know of the world that its router runs in."""
-
-    best_scheme: Scheme  # of tree recovery, among those that the forwarding plane can run
-
-
-class _Known(NamedTuple):
-    package: str  # its module `extension` has `make(platform) -> Extension`
-    on: Callable[[Config, Platform], bool]
-
-
-def scheme(config: Config, platform: Platform) -> Scheme:
-    return platform.best_scheme if config.recovery.scheme == "auto" else config.recovery.scheme
-
-
-# Seams ask the extensions in this order.
-_KNOWN = (
-    _Known("switching", lambda config, _: config.spt.policy == "coordinated"),
-    _Known("relocation", lambda config, _: config.relocation.enabled),
-    _Known("interdomain", lambda config, _: config.interdomain.domain is not None),
-    _Known("linkcast", lambda config, _: bool(config.linkcast.groups)),
-    _Known("qos", lambda config, _: config.qos.enabled),
-    _Known("recovery", lambda config, platform: scheme(config, platform) != "standard"),
-)
+from pimd.config.errors import InputError, quoted
+from pimd.config.extended import module_names, settings_modules
+from pimd.config.model import Config
+from pimd.core.extension import Extension, Platform
 
 
 class Registry:
@@ -39,16 +19,68 @@ class Registry:
 
     def __init__(self, platform: Platform) -> None:
         self._platform = platform
-        self._made: dict[str, Extension] = {}
+        self._running: dict[str, Extension] = {}
 
-    def extensions(self, config: Config) -> Sequence[Extension]:
-        self._made = {
-            known.package: self._made.get(known.package) or self._make(known.package)
-            for known in _KNOWN
-            if known.on(config, self._platform)
+    def extensions(
+        self, config: Config, prepare: Callable[[Sequence[Extension]], None] | None = None
+    ) -> Sequence[Extension]:
+        """The extensions for `Router`, in the order of their hooks. Raises InputError.
+
+        `prepare` sees them first. If it raises an error, the registry stays as it was.
+        """
+        chosen = {
+            name: self._running.get(name) or _make(name, self._platform)
+            for name in _enabled(config, self._platform)
         }
-        return list(self._made.values())
+        ordered = sorted(chosen.values(), key=lambda extension: extension.priority)
+        if prepare:
+            prepare(ordered)
+        self._running = chosen
+        return ordered
 
-    def _make(self, package: str) -> Extension:
-        made: Extension = import_module(f"pimd.extensions.{package}.extension").make(self._platform)
-        return made
+
+def plane_problem(config: Config, platform: Platform) -> str | None:
+    """Why a forwarding plane cannot do what the extensions' settings ask, or None if it can."""
+    for module in settings_modules(config.extensions).values():
+        if hasattr(module, "plane_problem") and (why := module.plane_problem(config, platform)):
+            return str(why)
+    return None
+
+
+def check_listed(config: Config) -> None:
+    """Raise InputError if a listed extension cannot be made, or clashes with another."""
+    if not config.extensions:
+        return
+    from pimd.extensions import catalog
+
+    known = catalog.load(*config.extensions)
+    for name in config.extensions:
+        for kind in _make(name, Platform("any")).message_types:
+            if kind not in known.messages:
+                cause = f"{kind.__name__} is among its message_types; add it to MESSAGES too"
+                raise InputError(cause, f"extension {quoted(name)}")
+
+
+def _enabled(config: Config, platform: Platform) -> list[str]:
+    settings = settings_modules(config.extensions)
+
+    def is_on(name: str) -> bool:
+        enabled = getattr(settings.get(name), "enabled", None)
+        return bool(enabled(config, platform)) if enabled else name in config.extensions
+
+    return list(filter(is_on, module_names(config.extensions)))
+
+
+def _make(name: str, platform: Platform) -> Extension:
+    place, make = f"extension {quoted(name)}", getattr(import_module(name), "make", None)
+    if not callable(make):
+        raise InputError("it has no function make(platform), which returns an Extension", place)
+    try:
+        made = make(platform)
+    except Exception as error:
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        cause = f"make() failed at {frame.filename}:{frame.lineno}: {type(error).__name__}: {error}"
+        raise InputError(cause, place) from error
+    if not isinstance(made, Extension):
+        raise InputError(f"make() returned {made!r}, which is not an Extension object", place)
+    return made

@@ -3,12 +3,17 @@
 import ctypes
 import os
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 
 from pimd.config.model import Config
+from pimd.core.extension import Platform
 from pimd.forwarding.plane import Plane, PlaneError
 
 IPMR_INTERFACES = 31  # the kernel has 32 VIFs, and Registers take one
+
+# Says why a plane is not enough for the extensions, or gives None.
+Problem = Callable[[Config, Platform], str | None]
 
 
 def available() -> list[str]:
@@ -20,16 +25,16 @@ def available() -> list[str]:
     return planes
 
 
-def open_plane(config: Config) -> Plane:
+def open_plane(config: Config, problem: Problem = lambda config, platform: None) -> Plane:
     """Raises PlaneError."""
     if config.forwarding == "ebpf":
         return _open_ebpf(config)
     if config.forwarding == "ipmr":
-        return _open_ipmr(config)
+        return _open_ipmr(config, problem)
     if not os.path.exists("/proc/net/ip_mr_vif"):
         return _open_ebpf(config)
     try:
-        return _open_ipmr(config)
+        return _open_ipmr(config, problem)
     except _UnfitError as unfit:
         try:
             return _open_ebpf(config)
@@ -37,18 +42,13 @@ def open_plane(config: Config) -> Plane:
             raise PlaneError(f"{unfit.why}, and as for ebpf, {error}") from None
 
 
-def check(plane: Plane, config: Config) -> None:
+def check(plane: Plane, config: Config, problem: Problem) -> None:
     """Raise PlaneError if this plane cannot do what the settings ask."""
-    count, scheme = len(config.interfaces), config.recovery.scheme
+    count = len(config.interfaces)
     if plane.name == "ipmr" and count > IPMR_INTERFACES:
         raise _UnfitError(f"ipmr forwards on at most {IPMR_INTERFACES} interfaces, not {count}")
-    if scheme != "auto" and scheme not in plane.schemes:
-        lack = (
-            "cannot recognise a packet's second copy"
-            if scheme == "complete"
-            else "has no second table in this kernel (CONFIG_IP_MROUTE_MULTIPLE_TABLES)"
-        )
-        raise _UnfitError(f'ipmr {lack}, which recovery.scheme = "{scheme}" needs')
+    if why := problem(config, plane.platform):
+        raise _UnfitError(why)
 
 
 class _UnfitError(PlaneError):
@@ -63,12 +63,12 @@ def _open_ebpf(config: Config) -> Plane:
     return EbpfPlane(config.limits.routes)
 
 
-def _open_ipmr(config: Config) -> Plane:
+def _open_ipmr(config: Config, problem: Problem) -> Plane:
     from pimd.forwarding.ipmr.plane import IpmrPlane
 
     plane = IpmrPlane()
     try:
-        check(plane, config)
+        check(plane, config, problem)
     except PlaneError:
         plane.close()
         raise

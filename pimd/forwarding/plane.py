@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from pimd.config.model import Scheme
+from pimd.core.extension import Platform
 from pimd.core.io import Entry, FlowCount, Forward, Inject, Upcall
 from pimd.wire.address import Address
 
@@ -17,7 +17,7 @@ class PlaneError(Exception):
 class Plane(Protocol):
     name: str
     pending: list[Upcall]  # for `upcalls` to give, though `fileno` may not be readable
-    schemes: tuple[Scheme, ...]  # of tree recovery that it can run, the best first
+    platform: Platform  # what it can do beyond plain forwarding
 
     def fileno(self) -> int:
         """Readable when `upcalls` has something."""

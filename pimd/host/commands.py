@@ -3,64 +3,70 @@
 import os
 import time
 from collections.abc import Iterator
-from operator import itemgetter
-from typing import Any, TypeAlias
+from functools import cache, reduce
+from operator import itemgetter, or_
+from typing import Any
 
-from msgspec import Struct
+import msgspec
 
 from pimd import __version__
-from pimd.config.model import Bandwidth, Group, Requirement, Unicast
+from pimd.config import discovery
+from pimd.config.extended import module_names
+from pimd.config.model import Group, Unicast
 from pimd.config.schema import convert
 from pimd.core.explain import explain
-from pimd.core.io import FlowCount, Wish
+from pimd.core.io import FlowCount
 from pimd.core.show import show
+from pimd.extensions.command import Command, NotEnabled
 from pimd.host import journal
 from pimd.host.daemon import Daemon
 from pimd.host.doctor.machine import namespace
 from pimd.host.doctor.monitor import Monitor
-from pimd.wire.address import ANY, Address, format_address, is_routable_group
+from pimd.wire.address import Address, format_address, is_routable_group
 
 
-class _Request(Struct, tag_field="command", tag=str.lower, forbid_unknown_fields=True):
-    pass
-
-
-class Show(_Request):
+class Show(Command):
     topic: str
     group: str | None = None
 
 
-class Explain(_Request):
+class Explain(Command):
     group: str
     source: str | None = None
 
 
-class Doctor(_Request):
+class Doctor(Command):
     pass
 
 
-class Events(_Request):
+class Events(Command):
     follow: bool = False
 
 
-class Reload(_Request):
+class Reload(Command):
     pass
 
 
-class Reserve(_Request):
-    group: str
-    source: str | None = None
-    rate: str | None = None  # None releases
+_CORE_COMMANDS = (Show, Explain, Doctor, Events, Reload)
 
 
-class Require(_Request):
-    requirement: dict[str, str]  # as in the configuration
+def decode(daemon: Daemon, line: bytes) -> Command:
+    """Read a request. Raises ValueError or msgspec.DecodeError."""
+    try:
+        return _decoder(_CORE_COMMANDS).decode(line)
+    except msgspec.ValidationError:  # only now are the extensions' commands imported
+        names = module_names(daemon.router.context.config.extensions)
+        parts = (discovery.part(name, "commands") for name in names)
+        more = (command for part in parts for command in getattr(part, "COMMANDS", ()))
+        return _decoder((*_CORE_COMMANDS, *more)).decode(line)
 
 
-Request: TypeAlias = Show | Explain | Doctor | Events | Reload | Reserve | Require
+@cache
+def _decoder(commands: tuple[type[Command], ...]) -> "msgspec.json.Decoder[Command]":
+    return msgspec.json.Decoder(reduce(or_, commands))
 
 
-async def carry_out(daemon: Daemon, monitor: Monitor, request: Request) -> Any:
+async def carry_out(daemon: Daemon, monitor: Monitor, request: Command) -> Any:
     """A value, or an iterator of rows. Raises ValueError with words for a person."""
     match request:
         case Show():
@@ -79,16 +85,14 @@ async def carry_out(daemon: Daemon, monitor: Monitor, request: Request) -> Any:
             }
         case Events():
             return map(journal.as_row, list(daemon.journal.history))
-        case Reserve():
-            return _reserve(daemon, request)
-        case Require():
-            if not daemon.router.command(convert(request.requirement, Requirement)):
-                raise ValueError(f'{daemon.path}: requirements need spt.policy = "coordinated"')
-            return request.requirement
         case Reload():
             daemon.reload()
             monitor.reloaded()
             return {"reloaded": str(daemon.path)}
+    try:
+        return request.run(daemon.router)
+    except NotEnabled as error:
+        raise ValueError(f"{daemon.path}: {error}") from None
 
 
 async def _explain(
@@ -97,14 +101,6 @@ async def _explain(
     findings = await monitor.concerning(group, source) if is_routable_group(group) else []
     obstructed = any(finding.keeps_packets_away for finding in findings)
     return [*explain(daemon.router, group, source, obstructed=obstructed), *map(str, findings)]
-
-
-def _reserve(daemon: Daemon, request: Reserve) -> dict[str, int]:
-    group, source = convert(request.group, Group), convert(request.source, Unicast | None)
-    rate = int(convert(request.rate, Bandwidth | None) or 0)
-    if not daemon.router.command(Wish(source or ANY, group, rate)):
-        raise ValueError(f"{daemon.path}: reservations need qos.enabled = true")
-    return {"bits_per_s": rate}
 
 
 def _show(daemon: Daemon, topic: str, group: Address | None) -> Any:
@@ -142,5 +138,5 @@ def _forwarding(daemon: Daemon, only: Address | None) -> Iterator[dict[str, Any]
                 "bytes": count.octets,
                 "wrong_interface": count.wrong_interface,
             }
-    if daemon.linkcasting:
-        yield from daemon.linkcasting.rows(only)
+    for driver in daemon.drivers:
+        yield from driver.forwarding_rows(only)

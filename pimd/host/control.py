@@ -86,7 +86,7 @@ async def _answer(
             await say(rows=some)
 
     try:
-        request = msgspec.json.decode(await reader.readline(), type=commands.Request)
+        request = commands.decode(daemon, await reader.readline())
         answer = await commands.carry_out(daemon, monitor, request)
         daemon.serve()
     except (ValueError, msgspec.DecodeError) as error:

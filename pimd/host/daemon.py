@@ -8,32 +8,28 @@ of the same packet that came after it.
 import asyncio
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from random import Random
-from typing import TYPE_CHECKING
 
 from pimd.config.errors import InputError
 from pimd.config.file import load_config
 from pimd.config.model import Config
 from pimd.core import io
+from pimd.core.extension import Extension
 from pimd.core.router import Router
-from pimd.extensions.registry import Platform, Registry
+from pimd.extensions.registry import Registry, check_listed, plane_problem
 from pimd.forwarding import choose
 from pimd.forwarding.plane import PlaneError
 from pimd.host import registers
 from pimd.host.clock import Clock
+from pimd.host.drivers import Drivers
 from pimd.host.journal import Journal
 from pimd.host.kernel import Kernel, News
 from pimd.host.local_members import LocalMembers
 from pimd.host.sockets import Received, Sockets
 from pimd.wire.address import format_address
-
-if TYPE_CHECKING:
-    from pimd.host.linkcasting import Linkcasting
-    from pimd.host.reserving import Reserving
-    from pimd.host.streams import Streams
 
 TICK = 1.0
 
@@ -54,7 +50,7 @@ class Daemon:
             self.sockets = Sockets()
             cleanup.callback(self.sockets.close)
             cleanup.enter_context(_claim_namespace())
-            self.plane = choose.open_plane(config)
+            self.plane = choose.open_plane(config, plane_problem)
         except PermissionError:
             raise StartError(
                 "routing needs root (or CAP_NET_RAW and CAP_NET_ADMIN): use sudo"
@@ -66,24 +62,21 @@ class Daemon:
         cleanup.callback(self.kernel.close)
         self._local_members = LocalMembers()
         cleanup.callback(self._local_members.close)
-        self._registry = Registry(Platform(self.plane.schemes[0]))
+        self._registry = Registry(self.plane.platform)
+        self.drivers = Drivers(self)
+        cleanup.callback(self.drivers.close)
+        try:
+            extensions = self._extensions(config)
+        except PlaneError as error:
+            raise StartError(str(error)) from None
         self.router = Router(
             config,
             clock=self._clock.now,
             rng=Random(),
             rib=self.kernel.route,
             meter=self.plane.count,
-            extensions=self._registry.extensions(config),
+            extensions=extensions,
         )
-        self._reserving: Reserving | None = None
-        self._streams: Streams | None = None
-        self.linkcasting: Linkcasting | None = None
-        cleanup.callback(self._end_linkcast)
-        try:
-            self._prepare_linkcast(config)
-        except PlaneError as error:
-            raise StartError(str(error)) from None
-        self._cleanup = cleanup
         self._alarm: asyncio.TimerHandle | None = None
         self._next_tick = 0.0
 
@@ -114,12 +107,12 @@ class Daemon:
         """Raises InputError, and then the old settings stay."""
         try:
             config = load_config(self.path)
-            self._check(config)
+            extensions = self._check(config)
         except InputError as error:
             self.router.context.event("reload-refused", "warning", why=str(error))
             raise
         else:
-            self.router.reconfigure(config, self._registry.extensions(config))
+            self.router.reconfigure(config, extensions)
             self.router.context.event("reloaded", "info")
         finally:
             self.serve()
@@ -145,14 +138,22 @@ class Daemon:
         self.journal.flush()
         self._set_alarm()
 
-    def _check(self, config: Config) -> None:
+    def _check(self, config: Config) -> Sequence[Extension]:
+        """Return the extensions for a reloaded configuration. Raises InputError."""
         try:
             if config.forwarding not in ("auto", self.plane.name):
                 raise PlaneError(f"forwarding is {self.plane.name}, and changes only by a restart")
-            choose.check(self.plane, config)
-            self._prepare_linkcast(config)
+            choose.check(self.plane, config, plane_problem)
+            return self._extensions(config)
         except PlaneError as error:
             raise InputError(str(error), str(self.path)) from None
+
+    def _extensions(self, config: Config) -> Sequence[Extension]:
+        """Raises InputError or PlaneError."""
+        check_listed(config)
+        return self._registry.extensions(
+            config, lambda chosen: self.drivers.prepare(chosen, config.limits.routes)
+        )
 
     def _watch(self, descriptor: int, read: Callable[[], None]) -> None:
         self._loop.add_reader(descriptor, self._turn, read)
@@ -212,43 +213,17 @@ class Daemon:
                 self._send(output)
             case io.Inject():
                 self.plane.inject(output)
-            case io.Shape() | io.Opaque():
-                self._guarded(self._reserve, output)
-            case io.VirtualLinks(None):
-                self._end_linkcast()
-            case io.VirtualLinks() | io.Encapsulate() | io.Decapsulate() if self.linkcasting:
-                self._guarded(self.linkcasting.plane.apply, output)
-            case io.Stream():
-                self._guarded(self._stream, output)
+            case io.DriverRequest():
+                self._guarded(lambda: self.drivers.get(output.driver).carry_out(output))
             case io.Attach():
                 self._guarded(self._attach, output.interface, output.name)
             case io.Detach():
                 self.plane.detach(output.interface)
-                if self.linkcasting:
-                    self.linkcasting.plane.detach(output.interface)
+                for driver in self.drivers:
+                    self._guarded(driver.detach, output.interface)
                 if output.interface in self.sockets.hellos:
                     self._loop.remove_reader(self.sockets.hellos[output.interface])
                     self.sockets.detach(output.interface)
-
-    def _reserve(self, output: io.Shape | io.Opaque) -> None:
-        if self._reserving is None:
-            from pimd.host.reserving import Reserving
-
-            self._reserving = Reserving(self.router, self.serve)
-            self._cleanup.callback(self._reserving.close)
-        self._reserving.carry_out(output)
-
-    def _stream(self, output: io.Stream) -> None:
-        def tell(news: io.Stream) -> None:
-            self.router.command(news)
-            self.serve()
-
-        if self._streams is None:
-            from pimd.host.streams import Streams
-
-            self._streams = Streams(tell)
-            self._cleanup.callback(self._streams.close)
-        self._streams.carry_out(output)
 
     def _attach(self, index: int, name: str) -> None:
         hellos = self.sockets.attach(index, name)
@@ -259,21 +234,8 @@ class Daemon:
 
     def _attach_planes(self, index: int, name: str) -> None:
         self.plane.attach(index, name)
-        if self.linkcasting:
-            self.linkcasting.plane.attach(index, name)
-
-    def _prepare_linkcast(self, config: Config) -> None:
-        if config.linkcast.groups and self.linkcasting is None:
-            from pimd.host.linkcasting import Linkcasting
-
-            self.linkcasting = Linkcasting(self.router, config.limits.routes)
-            for interface in self.router.interfaces:
-                self._guarded(self.linkcasting.plane.attach, interface.index, interface.name)
-
-    def _end_linkcast(self) -> None:
-        if self.linkcasting:
-            self.linkcasting.close()
-            self.linkcasting = None
+        for driver in self.drivers:
+            driver.attach(index, name)
 
     def _send(self, send: io.Send) -> None:
         if registers.forbidden(self.plane, send, self.kernel.route, self.router.context):
@@ -310,9 +272,8 @@ class Daemon:
             for reason, count in self.plane.dropped().items():
                 self.router.context.drop(reason, count=count)
             self._read_local_members()
-            if self.linkcasting:
-                self._guarded(self.linkcasting.plane.tick)
-                self.linkcasting.count_drops()
+            for driver in self.drivers:
+                self._guarded(driver.tick)
         if self.plane.pending:
             self._read_upcalls()
         self.router.advance()

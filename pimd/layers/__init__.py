@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING
 
 from scapy.packet import Packet
 
-from pimd.extensions import catalog, discovery
+from pimd.config import discovery
+from pimd.extensions import catalog
 from pimd.layers import derived
 from pimd.layers.igmp import IGMPLeave, IGMPQuery, IGMPRecord, IGMPReport, IGMPv3Query, IGMPv3Report
 from pimd.layers.pim import (

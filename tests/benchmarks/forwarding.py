@@ -16,11 +16,12 @@ from itertools import chain, cycle
 from statistics import median
 
 from pimd.config.model import Config
-from pimd.core.io import Entry, Forward, VirtualLink, VirtualLinks
+from pimd.core.io import Entry, Forward
 from pimd.extensions.linkcast import encapsulation
 from pimd.extensions.linkcast.encapsulation import Branch, Coding
+from pimd.extensions.linkcast.linux.plane import LinkcastPlane
+from pimd.extensions.linkcast.requests import VirtualLink, VirtualLinks
 from pimd.forwarding.choose import open_plane
-from pimd.forwarding.linkcast.plane import LinkcastPlane
 from tests.benchmarks.figures import Figure
 from tests.benchmarks.testbed import frame
 from tests.forwarding.rig import MARKER, G, S, namespace, udp, wires

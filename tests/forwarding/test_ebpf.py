@@ -12,10 +12,10 @@ import pytest
 
 from pimd.config.model import Config
 from pimd.core.io import Entry, Forward
+from pimd.extensions.linkcast.linux.plane import LinkcastPlane
 from pimd.forwarding import held
 from pimd.forwarding.choose import available, open_plane
 from pimd.forwarding.ebpf import plane as ebpf
-from pimd.forwarding.linkcast.plane import LinkcastPlane
 from pimd.forwarding.plane import PlaneError
 from tests.forwarding.rig import G, Rig, S, namespace, run, udp
 from tests.waiting import until

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from pimd.core.io import Encapsulate, FlowCount, Forward, Reason, VirtualLink, VirtualLinks
+from pimd.core.io import FlowCount, Forward, Reason
 from pimd.extensions.linkcast import encapsulation
-from pimd.forwarding.linkcast.plane import LinkcastPlane
+from pimd.extensions.linkcast.linux.plane import LinkcastPlane
+from pimd.extensions.linkcast.requests import Encapsulate, VirtualLink, VirtualLinks
 from pimd.wire import ip
 from pimd.wire.address import parse_address
 from tests.forwarding.rig import G, S, run, udp

@@ -14,8 +14,9 @@ from scapy.layers.inet import IP
 import pimd
 from pimd.cli import dissector
 from pimd.cli.main import main
+from pimd.config import discovery
 from pimd.config.errors import InputError
-from pimd.extensions import catalog, discovery
+from pimd.extensions import catalog
 from pimd.wire import ip, pim
 from pimd.wire.errors import DecodeError
 from tests.wire import samples

@@ -37,9 +37,9 @@ def upcall(tib: Tib, call: Upcall) -> None:
     interface = tib.interfaces.get(call.interface)
     if interface is None:
         return
+    for extension in tib.hooks.data_received:
+        extension.data_received(call, interface)
     if flow is None and call.reason is Reason.MISS:
-        for extension in tib.seams.missed:
-            extension.missed(call.source, call.group, interface)
         flow = tib.flow(call.source, call.group, tib.shares.of_data(interface))
     if flow is None:
         return
@@ -53,8 +53,6 @@ def upcall(tib: Tib, call: Upcall) -> None:
         flow.touch()
     was_spt = flow.spt
     _arrived(flow, interface)
-    for extension in tib.seams.punted if call.reason is Reason.PUNT else ():
-        extension.punted(flow, interface)
     match call.reason:
         case Reason.MISS:
             flow.entry = None
@@ -75,7 +73,7 @@ def upcall(tib: Tib, call: Upcall) -> None:
 def program(flow: Flow, arrival: Interface | None = None) -> None:
     """Bring the plane's entry in line with the flow's state."""
     entry = _plain_entry(flow, arrival)
-    for extension in flow.tib.seams.entry_for:
+    for extension in flow.tib.hooks.entry_for:
         entry = extension.entry_for(flow, entry)
     if flow.activity:
         if entry is None:
@@ -89,9 +87,9 @@ def program(flow: Flow, arrival: Interface | None = None) -> None:
 
 def _check_source_is_connected(flow: Flow, interface: Interface) -> None:
     """Warn of a source that no router will register: it is outside the subnets of a stub link."""
-    if flow.path.connected or flow.star.ssm or interface.neighbors or interface.abroad:
+    if flow.path.connected or flow.star.ssm or interface.neighbors:
         return
-    if interface.config.require_hello:
+    if interface.config.require_hello and not flow.tib.interfaces.has_other_routers(interface):
         flow.tib.context.warn(
             "source-not-connected",
             "is not in a subnet of the interface, so it is not registered; "
@@ -196,8 +194,8 @@ def _switches_to_spt(flow: Flow) -> bool:
     wanted = spt.policy == "immediate" or (
         spt.policy == "threshold" and flow.activity is not None and flow.activity.rate > spt.rate
     )
-    for extension in flow.tib.seams.wants_spt:
-        wanted = extension.wants_spt(flow, wanted)
+    for extension in flow.tib.hooks.switch_to_spt_desired:
+        wanted = extension.switch_to_spt_desired(flow, wanted)
     return wanted
 
 

@@ -68,7 +68,7 @@ class Flow(Tree):
             path = self.local_source.path(path)
         if path.connected and path.peer:
             path = path._replace(peer=None)  # 4.1.5: nobody is upstream of a connected source
-        for extension in self.tib.seams.path_for:
+        for extension in self.tib.hooks.path_for:
             path = extension.path_for(self, path)
         self.path = self._within_boundary(path)
         self.touch()
@@ -166,8 +166,8 @@ class Flow(Tree):
     def join_desired(self) -> bool:
         wanted = self.olist() if self.keepalive else self.immediate_olist()
         desired = bool(wanted)
-        for extension in self.tib.seams.joins_source:
-            desired = extension.joins_source(self, desired)
+        for extension in self.tib.hooks.join_desired:
+            desired = extension.join_desired(self, desired)
         return desired or self.registering
 
     def prune_desired(self) -> bool:
@@ -180,13 +180,15 @@ class Flow(Tree):
             return False
         if not all(i.admits(self.group) for i in self.tib.rpf.outgoing_interfaces(star.rp)):
             return False  # Registers would carry the group across its boundary
-        if path.connected:
-            interface = path.interface
-            # The DR does not register a source on this machine that is outside its own subnet.
-            return interface.is_dr or (
-                path.local and not interface.in_one_subnet(self.source, interface.neighbors.dr)
-            )
-        return any(each.stands_for_source(self) for each in self.tib.seams.stands_for_source)
+        interface = path.interface
+        # The DR does not register a source on this machine that is outside its own subnet.
+        could = path.connected and (
+            interface.is_dr
+            or (path.local and not interface.in_one_subnet(self.source, interface.neighbors.dr))
+        )
+        for extension in self.tib.hooks.could_register:
+            could = extension.could_register(self, could)
+        return could
 
     # Asserts
 

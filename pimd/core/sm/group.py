@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 class Group(Tree):
     """In the SSM range it has no RP and no state of its own, so all its macros are empty."""
 
-    __slots__ = ("_lookup", "_rp_changed", "flows", "former_rp", "members", "rp", "ssm")
+    __slots__ = ("_lookup", "_rp_changed", "flows", "members", "rp", "ssm")
 
     def __init__(self, tib: Tib, group: Address) -> None:
         super().__init__(tib, ANY, group)
@@ -31,7 +31,6 @@ class Group(Tree):
         self.members: Mapping[Interface, Membership] = EMPTY
         self.ssm = tib.context.config.is_ssm(group)
         self.rp: Address | None = None
-        self.former_rp: Address | None = None  # an extension's: it gets the Registers too
         self._rp_changed = False
         self._lookup: Lookup | None = None
         if not self.ssm:

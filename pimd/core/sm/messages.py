@@ -156,10 +156,7 @@ class _Request:
     def _join_shared_tree(self, rp: Address) -> None:
         """A Join that comes before we know any RP is kept, and passed on when we do."""
         ours = self._tib.rp(self._group)
-        sender, seams = Peer(self._interface, self._sender), self._tib.seams.admits_join
-        if ours not in (None, rp) and not any(
-            e.admits_join(sender, self._group, rp) for e in seams
-        ):
+        if ours not in (None, rp):
             group, theirs = format_address(self._group), format_address(rp)
             self._drop("wrong-rp", f"its RP for {group} is {theirs}, unlike ours")
         elif star := self._tib.group(self._group, self._share):

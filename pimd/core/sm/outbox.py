@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING
 from pimd.core.context import Context
 from pimd.core.hello import holdtime
 from pimd.core.interfaces import Peer
-from pimd.core.seams import Seams
 from pimd.wire import pim
 from pimd.wire.address import Address
 
@@ -25,8 +24,7 @@ _Entries = dict[pim.Source | None, tuple[pim.Source, bool]]
 
 
 class Outbox:
-    def __init__(self, context: Context, groups: Mapping[Address, Group], seams: Seams) -> None:
-        self._seams = seams
+    def __init__(self, context: Context, groups: Mapping[Address, Group]) -> None:
         self._context = context
         self._groups = groups
         self._waiting: defaultdict[Peer, defaultdict[Address, _Entries]] = defaultdict(
@@ -44,13 +42,13 @@ class Outbox:
             return
         hold = holdtime(self._context.config.timers.join_prune_period)
         for peer, groups in self._waiting.items():
-            made = (self._group_set(peer, group, entries) for group, entries in groups.items())
+            made = (self._group_set(group, entries) for group, entries in groups.items())
             sets = [each for each in made if each.joins or each.prunes]
             for message in pim.join_prunes(peer.address, hold, sets, peer.interface.mtu):
                 peer.interface.send(message)
         self._waiting.clear()
 
-    def _group_set(self, peer: Peer, group: Address, entries: _Entries) -> pim.GroupSet:
+    def _group_set(self, group: Address, entries: _Entries) -> pim.GroupSet:
         star = entries.get(None)
         joins: list[pim.Source] = []
         prunes: list[pim.Source] = []
@@ -64,6 +62,4 @@ class Outbox:
                 for flow in state.flows.values()
                 if flow.upstream_rpt and flow.upstream_rpt.rides_with_join()
             )
-        for extension in self._seams.holds_prune if prunes else ():
-            prunes = [each for each in prunes if not extension.holds_prune(peer, group, each)]
         return pim.GroupSet(group, tuple(joins), tuple(prunes))

@@ -82,9 +82,8 @@ class Register:
         self._send(pim.Register(dummy, null=True), sender)
 
     def _send(self, message: pim.Register, sender: Address, tos: int = 0xC0) -> None:
-        for rp in dict.fromkeys((self._rp, self._flow.star.former_rp)):
-            if rp and sender:
-                self._flow.tib.context.unicast(message, rp, sender, tos)
+        if self._rp and sender:
+            self._flow.tib.context.unicast(message, self._rp, sender, tos)
 
     def _enter(self, state: State) -> None:
         self.stop_timer.stop()

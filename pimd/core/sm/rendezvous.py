@@ -10,18 +10,18 @@ from pimd.wire import igmp, ip, pim
 from pimd.wire.address import ANY, format_address, is_routable_group, is_unicast, passes
 
 
-def receive_register(
+def is_allowed(
     tib: Tib, interface: Interface | None, outer: ip.Packet, message: pim.Register
-) -> None:
-    """RFC 7761 4.4.2."""
+) -> bool:
+    """Whether a Register passes the checks of its packet, the boundaries and the filters."""
     context = tib.context
     source, group = ip.addresses(message.packet)
     if not (is_unicast(source) and is_routable_group(group)):
         context.drop("bad-address", sender=outer.source, why="a Register of no multicast flow")
-        return
+        return False
     if not message.null and ip.header(message.packet).protocol in (igmp.PROTOCOL, pim.PROTOCOL):
         context.drop("control-in-register", sender=outer.source, why="it holds IGMP or PIM")
-        return
+        return False
 
     beyond = boundaries.toward(tib, outer.source, group)
     if edge := interface if interface and not interface.admits(group) else beyond:
@@ -29,18 +29,18 @@ def receive_register(
         context.drop("boundary", edge.name, outer.source, why)
         if beyond:  # otherwise an outsider could have a DR inside the boundary stopped
             context.unicast(pim.RegisterStop(group, source), outer.source, outer.destination)
-        return
+        return False
 
     allowed = context.config.register
     if not (passes(outer.source, allowed.senders) and passes(source, allowed.sources)):
         context.drop("register-filter", sender=outer.source)
         context.unicast(pim.RegisterStop(group, source), outer.source, outer.destination)
-    elif not any(extension.registered(outer, message) for extension in tib.seams.registered):
-        accept_register(tib, outer, message)
+        return False
+    return True
 
 
-def accept_register(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
-    """SwitchToSptDesired always holds at an RP: decapsulation is slow."""
+def packet_arrives_on_rp_tunnel(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
+    """RFC 7761 4.4.2. SwitchToSptDesired always holds at an RP, because decapsulation is slow."""
     context = tib.context
     source, group = ip.addresses(message.packet)
 
@@ -73,7 +73,7 @@ def receive_register_stop(
 ) -> None:
     """RFC 7761 4.4.1, and 6.2: only the RP may stop us."""
     star = tib.groups.get(message.group)
-    if star is None or outer.source == star.former_rp != star.rp:
+    if star is None:
         return
     if outer.source != star.rp:
         tib.context.drop("not-from-rp", sender=outer.source, why="a Register-Stop")

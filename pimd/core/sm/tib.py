@@ -9,7 +9,6 @@ from pimd.core.io import Meter
 from pimd.core.membership import NOBODY, Membership
 from pimd.core.rp.mapping import RpSet
 from pimd.core.rpf import Rpf
-from pimd.core.seams import Seams
 from pimd.core.sm import asserts, data, upstream
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
@@ -23,17 +22,15 @@ LOW_TTL_FLOWS = 64  # how many are remembered
 
 
 class Tib:
-    def __init__(
-        self, context: Context, interfaces: Interfaces, rpf: Rpf, meter: Meter, seams: Seams
-    ) -> None:
+    def __init__(self, context: Context, interfaces: Interfaces, rpf: Rpf, meter: Meter) -> None:
         self.context = context
         self.interfaces = interfaces
         self.rpf = rpf
         self.meter = meter
-        self.seams = seams
+        self.hooks = context.hooks
         self.rp_set = RpSet(context, self.remap)
         self.groups: dict[Address, Group] = {}
-        self.outbox = Outbox(context, self.groups, seams)
+        self.outbox = Outbox(context, self.groups)
         self.size = 0  # flows, and groups outside the SSM range
         self.shares = Shares(context)
         self._most_joins = context.config.limits.total_joins
@@ -55,7 +52,7 @@ class Tib:
         if self.context.config.is_ssm(group):
             return None
         rp = self.rp_set.lookup(group)
-        for extension in self.seams.rp_for:
+        for extension in self.hooks.rp_for:
             rp = extension.rp_for(group, rp)
         return rp
 
@@ -224,13 +221,13 @@ class Tib:
             flows, self._reviewed_flows = self._reviewed_flows, {}
             for flow in flows:
                 data.program(flow)
-                for extension in self.seams.settled:
-                    extension.settled(flow)
+                for extension in self.hooks.flow_settled:
+                    extension.flow_settled(flow)
                 if flow.unused and flow not in self.touched_flows:
                     self._remove_flow(flow)
             groups, self._reviewed_groups = self._reviewed_groups, {}
             for star in groups:
-                for extension in self.seams.group_settled:
+                for extension in self.hooks.group_settled:
                     extension.group_settled(star)
                 if star.unused and star not in self.touched_groups:
                     star.close()

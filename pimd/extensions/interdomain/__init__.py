@@ -8,3 +8,12 @@ A forwarding entry has one incoming interface, so the bidirectional shared tree 
 each source: it comes from the peer that has announced it, or else from the root's side. Inside a
 domain, `steering` leads Joins to the border router where that is.
 """
+
+from pimd.core.extension import Extension, Platform
+
+
+def make(platform: Platform) -> Extension:
+    # Imported here, because this package's settings are read even while it is off.
+    from pimd.extensions.interdomain.extension import Interdomain
+
+    return Interdomain()

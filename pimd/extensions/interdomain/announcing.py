@@ -157,7 +157,7 @@ class Announcing:
             held = self._held.pop(key)
             self._holding -= len(held)
             for outer, register in held:
-                rendezvous.accept_register(self._tib, outer, register)
+                rendezvous.packet_arrives_on_rp_tunnel(self._tib, outer, register)
                 self._tib.review()
             self.review(key)
         elif self._young[group][source] == 0:  # the shared tree overlaps the source's for a while

@@ -1,43 +1,41 @@
-"""Fits inter-domain routing to the core's seams. Its main question is where a source comes from."""
+"""Fits inter-domain routing to the core's hooks. Its main question is where a source comes from."""
 
 from collections.abc import Iterator
 from typing import Any
 
+from pimd.core.extension import Extension, Sender
 from pimd.core.interfaces import Interface, Peer
-from pimd.core.io import Stream
+from pimd.core.io import Reason, Upcall
 from pimd.core.neighbors import Neighbor
 from pimd.core.router import Router
-from pimd.core.rpf import NO_PATH, Path, Rank
-from pimd.core.seams import Exit, Extension
+from pimd.core.rpf import NO_PATH, Path
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.extensions.advert import UNLIMITED
-from pimd.extensions.intake import Intake
 from pimd.extensions.interdomain.messages import CAPABILITY, JoinVia
 from pimd.extensions.interdomain.peering import Peering
+from pimd.extensions.interdomain.settings import InterdomainSettings
 from pimd.extensions.interdomain.speaker import Speaker
-from pimd.extensions.interdomain.steering import Aim, Steering, speaks
-from pimd.extensions.registry import Platform
+from pimd.extensions.interdomain.steering import Aim, Steering
+from pimd.extensions.protocols import Borders, Exit, ExternalPeer, PathKind, with_assert_metric
+from pimd.extensions.tcp import Tcp
 from pimd.wire import ip, pim
 from pimd.wire.address import Address, is_routable_group, is_unicast
-from pimd.wire.pim import ExtensionMessage
 
 Key = tuple[Address, Address]  # source and group
 _KINDS = "open", "update", "keepalive", "notification"
 
 
-class Interdomain(Extension):
+class Interdomain(Extension, Borders):
+    priority = 30
     topics = ("peers", "bgp", "bgmp")
-    messages = (
-        JoinVia.name,
-        *(f"{protocol}-{kind}" for protocol in ("bgp", "bgmp") for kind in _KINDS),
-    )
+    message_types = (JoinVia,)
+    counters = tuple(f"{protocol}-{kind}" for protocol in ("bgp", "bgmp") for kind in _KINDS)
     capability = CAPABILITY
 
     def start(self, router: Router) -> None:
         self._router, self._context = router, router.context
         self._steerings: dict[Key, Steering] = {}
-        self._intake = Intake(router.context, [JoinVia], speaks, self._on_via, bounded=True)
         self._begin()
 
     def reconfigure(self) -> None:
@@ -52,9 +50,9 @@ class Interdomain(Extension):
             steering.close()
 
     def command(self, command: object) -> bool:
-        if isinstance(command, Stream):
+        if isinstance(command, Tcp):
             self._speaker.on_stream(command)
-        return isinstance(command, Stream)
+        return isinstance(command, Tcp)
 
     def show(self, topic: str) -> Iterator[dict[str, Any]]:
         speaker = self._speaker
@@ -76,13 +74,15 @@ class Interdomain(Extension):
         if peering is None:
             if not (aim and toward and toward.peer):
                 return path
-            return toward.ranked(Rank.BRANCH if aim.branch else Rank.SHARED, 1 + toward.metric)
+            return with_assert_metric(
+                toward, PathKind.BRANCH if aim.branch else PathKind.SHARED, 1 + toward.metric
+            )
         if peering.interface is None or not peering.bgmp.current:
             return NO_PATH
         # 4.4.2: what comes by the shared tree of domains is registered like a local source.
         peer = None if shared else Peer(peering.interface, peering.address)
-        return Path(peering.interface, peer, shared).ranked(
-            Rank.SHARED if shared else Rank.BRANCH, 0
+        return with_assert_metric(
+            Path(peering.interface, peer, shared), PathKind.SHARED if shared else PathKind.BRANCH, 0
         )
 
     def _origin(self, flow: Flow, path: Path) -> tuple[Aim | None, Peering | None, bool]:
@@ -115,19 +115,30 @@ class Interdomain(Extension):
         announcer = self._speaker.announcing.announcer((flow.source, flow.group))
         return announcer or self._speaker.trees.parent(flow.group)
 
-    def stands_for_source(self, flow: Flow) -> bool:
+    def could_register(self, flow: Flow, could: bool) -> bool:
         """The RP must still hear of a source that a branch or a reservation has taken over."""
+        if could or flow.path.connected:
+            return could
         shared = self._shared(flow)
         return shared is not None and shared.external and not self._speaker.rib.is_ours(flow.source)
 
-    def missed(self, source: Address, group: Address, interface: Interface) -> None:
-        if interface.abroad and not self._context.config.is_ssm(group):
-            peering = self._speaker.peerings[interface.abroad.address]
-            self._speaker.announcing.missed((source, group), peering)
-        elif self._speaker.peerings and interface.on_link(source):
-            self._speaker.announcing.missed_here((source, group))
+    def data_received(self, upcall: Upcall, interface: Interface) -> None:
+        key = upcall.source, upcall.group
+        if upcall.reason is not Reason.MISS or self._router.tib.find(*key):
+            return
+        external = self.external_peer(interface)
+        if external and not self._context.config.is_ssm(upcall.group):
+            self._speaker.announcing.missed(key, self._speaker.peerings[external.address])
+        elif self._speaker.peerings and interface.on_link(upcall.source):
+            self._speaker.announcing.missed_here(key)
 
-    def registered(self, outer: ip.Packet, register: pim.Register) -> bool:
+    def filter_incoming(
+        self, interface: Interface | None, packet: ip.Packet, message: pim.Message
+    ) -> pim.Message | None:
+        held = isinstance(message, pim.Register) and self._registered(packet, message)
+        return None if held else message
+
+    def _registered(self, outer: ip.Packet, register: pim.Register) -> bool:
         key, speaker = ip.addresses(register.packet), self._speaker
         foreign = bool(speaker.peerings) and not speaker.rib.is_ours(key[0])
         tib, flow = self._router.tib, None
@@ -138,6 +149,9 @@ class Interdomain(Extension):
             steering.registered = outer.source
             flow.path_changed()
         return speaker.announcing.holds(outer, register)
+
+    def external_peer(self, interface: Interface) -> ExternalPeer | None:
+        return self._speaker.external_peer(interface)
 
     def exits(self, source: Address) -> list[Exit]:
         return [
@@ -153,7 +167,7 @@ class Interdomain(Extension):
 
     # What has changed
 
-    def settled(self, flow: Flow) -> None:
+    def flow_settled(self, flow: Flow) -> None:
         key = flow.source, flow.group
         if steering := self._steerings.get(key):
             steering.settled(flow)
@@ -172,14 +186,12 @@ class Interdomain(Extension):
         for steering in self._steerings.values() if fresh else ():
             steering.restarted(Peer(neighbor.interface, neighbor.address))
 
-    def booked(self, interface: Interface, available: int) -> None:
+    def available_changed(self, interface: Interface, available: int) -> None:
         self._speaker.rib.booked(interface.name, available)
 
-    def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
-        return self._intake.receive(interface, packet, message)
-
-    def _on_via(self, peer: Peer, via: ExtensionMessage) -> None:
-        assert isinstance(via, JoinVia)
+    def receive_message(self, message: JoinVia, sender: Sender) -> None:
+        peer, via = sender.neighbor, message
+        assert peer
         valid = is_unicast(via.source) and is_routable_group(via.group)
         if not valid or not (is_unicast(via.border) or not via.border):
             self._context.drop("bad-address", peer.interface.name, peer.address, via.name)
@@ -200,9 +212,5 @@ class Interdomain(Extension):
 
     def _identity(self) -> tuple[object, ...]:
         """The settings that cannot change under running sessions."""
-        own = self._context.config.interdomain
+        own = InterdomainSettings.of(self._context.config)
         return own.domain, own.address
-
-
-def make(platform: Platform) -> Interdomain:
-    return Interdomain()

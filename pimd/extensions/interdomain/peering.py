@@ -3,22 +3,26 @@
 from collections.abc import Callable
 from typing import Any
 
-from pimd.config.model import Peering as Settings
 from pimd.core.interfaces import Interface
 from pimd.core.router import Router
 from pimd.extensions.interdomain import bgmp, bgp
 from pimd.extensions.interdomain.session import Owner, Session
+from pimd.extensions.interdomain.settings import InterdomainSettings, PeerSettings
 from pimd.wire.address import Address, format_address
 
 
 class Peering:
     def __init__(
-        self, router: Router, settings: Settings, owner: Owner, connect: Callable[[Session], None]
+        self,
+        router: Router,
+        settings: PeerSettings,
+        owner: Owner,
+        connect: Callable[[Session], None],
     ) -> None:
         self._router = router
         self.settings = settings
         self.address = settings.address
-        self.external = settings.domain != router.context.config.interdomain.domain
+        self.external = settings.domain != InterdomainSettings.of(router.context.config).domain
         self.interface: Interface | None = None  # an external peer's, while that runs
         self.bgp = Session(router.context, bgp, owner, self.address, connect)
         self.bgmp = Session(router.context, bgmp, owner, self.address, connect)
@@ -32,7 +36,10 @@ class Peering:
     @property
     def local(self) -> Address:
         """Our end of its connections."""
-        own = self._router.context.config.interdomain.address or self._router.interfaces.identity
+        own = (
+            InterdomainSettings.of(self._router.context.config).address
+            or self._router.interfaces.identity
+        )
         return self.interface.address if self.interface else own
 
     @property

@@ -14,6 +14,8 @@ from pimd.extensions.advert import UNLIMITED
 from pimd.extensions.interdomain import bgp
 from pimd.extensions.interdomain.framing import Code, SessionError
 from pimd.extensions.interdomain.peering import Peering
+from pimd.extensions.interdomain.settings import BgpLimits, InterdomainSettings
+from pimd.extensions.linkstate.settings import LinkSettings
 from pimd.wire.address import Address, Prefix, format_address
 
 PAUSE = 0.05  # between two rounds of UPDATEs
@@ -69,7 +71,7 @@ class Rib:
         return bool(routes) and not routes[0].foreign
 
     def originate(self) -> None:
-        settings = self._context.config.interdomain
+        settings = InterdomainSettings.of(self._context.config)
         wanted = {*settings.networks, *settings.groups}
         for prefix in sorted(wanted ^ {p for p, known in self._routes.items() if None in known}):
             self._put(
@@ -85,12 +87,12 @@ class Rib:
             attributes = attributes._replace(others=())
         if peering.external:
             attributes = attributes._replace(local_pref=None)
-        looped = config.interdomain.domain in domains or len(domains) > LONGEST_PATH
+        looped = InterdomainSettings.of(config).domain in domains or len(domains) > LONGEST_PATH
         for prefix in update.withdrawn:
             self._put(prefix, peering, None)
         for prefix in update.announced:
             known = peering in self._routes.get(prefix, ())
-            if known or self._learnt[peering] < config.limits.prefixes:
+            if known or self._learnt[peering] < BgpLimits.of(config).prefixes:
                 self._put(prefix, peering, None if looped else attributes)
             else:
                 self._context.drop(
@@ -184,7 +186,11 @@ class Rib:
         interface = peering.interface
         if not (ranked and interface) or peering.settings.domain in ranked[0].attributes.domains:
             return None
-        best = ranked[0].attributes.through(self._context.config.interdomain.domain or 0)
-        link = self.available.get(interface.name, int(interface.config.reservable or UNLIMITED))
+        best = ranked[0].attributes.through(
+            InterdomainSettings.of(self._context.config).domain or 0
+        )
+        link = self.available.get(
+            interface.name, int(LinkSettings.of(interface.config).reservable or UNLIMITED)
+        )
         least = min(link, UNLIMITED if best.bandwidth is None else best.bandwidth)
         return best._replace(next_hop=interface.address, bandwidth=least, local_pref=None)

@@ -5,7 +5,6 @@ from enum import Enum
 from typing import Protocol
 
 from pimd.core.context import Context
-from pimd.core.io import Act, Stream
 from pimd.extensions.interdomain.framing import (
     Code,
     Keepalive,
@@ -14,6 +13,8 @@ from pimd.extensions.interdomain.framing import (
     Open,
     SessionError,
 )
+from pimd.extensions.interdomain.settings import InterdomainSettings
+from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire.address import Address, format_address, is_unicast
 
 OPEN_WAIT = 240.0
@@ -90,7 +91,7 @@ class Connection:
     def send(self, message: Message) -> None:
         dialect = self._session.dialect
         self._context.sent[f"{dialect.NAME}-{message.name}"] += 1
-        self._context.outputs.append(Stream(Act.DATA, self.number, data=dialect.encode(message)))
+        self._context.outputs.append(Tcp(TcpAction.DATA, self.number, data=dialect.encode(message)))
         if self._hold_time and self.theirs:
             self._keepalive.start(max(1, self._hold_time / 3 * self._context.rng.uniform(0.75, 1)))
 
@@ -104,7 +105,7 @@ class Connection:
         self._hold.stop()
         self._keepalive.stop()
         self.state = State.IDLE
-        self._context.outputs.append(Stream(Act.CLOSE, self.number))
+        self._context.outputs.append(Tcp(TcpAction.CLOSE, self.number))
         self.ended()
         self._session.closed(self, why, error)
 
@@ -231,7 +232,7 @@ class Session:
         self._retry.start(self._rest())
 
     def _rest(self) -> float:
-        usual = self.context.config.interdomain.retry
+        usual = InterdomainSettings.of(self.context.config).retry
         rest = min(usual * 2 ** min(self._errors, 16), max(usual, LONGEST_REST))
         return float(rest * self.context.rng.uniform(0.75, 1))
 

@@ -3,8 +3,7 @@
 from functools import partial
 from itertools import count
 
-from pimd.core.interfaces import Abroad, Peer
-from pimd.core.io import Act, Stream
+from pimd.core.interfaces import Interface, Peer
 from pimd.core.router import Router
 from pimd.extensions.interdomain import bgmp, bgp, crossing
 from pimd.extensions.interdomain.announcing import Announcing
@@ -13,11 +12,15 @@ from pimd.extensions.interdomain.peering import Peering
 from pimd.extensions.interdomain.post import Post
 from pimd.extensions.interdomain.rib import Rib
 from pimd.extensions.interdomain.session import Connection, Session
+from pimd.extensions.interdomain.settings import InterdomainSettings
 from pimd.extensions.interdomain.trees import Trees
+from pimd.extensions.protocols import BorderListener, ExternalPeer, providers
+from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire import pim
 from pimd.wire.address import ANY, EVERYTHING, Address, Prefix, format_address, is_multicast
 
 _NUMBERS = count(1)  # of connections; they must differ from those of a speaker before a reload
+_PORT_TAKEN = b"set interdomain.bgp_port or bgmp_port to a free one"
 
 
 class Speaker:
@@ -37,23 +40,34 @@ class Speaker:
 
     @property
     def identifier(self) -> Address:
-        return self._context.config.interdomain.address or self._router.interfaces.identity
+        return (
+            InterdomainSettings.of(self._context.config).address or self._router.interfaces.identity
+        )
 
     def reconfigure(self) -> None:
-        settings = self._context.config.interdomain
+        settings = InterdomainSettings.of(self._context.config)
         for peering in list(self.peerings.values()):
             if peering.settings not in settings.peers:
                 peering.stop("it was removed from the configuration")
                 del self.peerings[peering.address]
+                del self._router.interfaces.other_routers[peering.address]
         for each in settings.peers:
             if each.address not in self.peerings:
                 self.peerings[each.address] = Peering(self._router, each, self, self._connect)
+                self._router.interfaces.other_routers[each.address] = each.interface
         wanted = {settings.bgp_port} if settings.peers else set()
         self._listen(wanted | {settings.bgmp_port for each in settings.peers if each.bgmp})
         self.rib.originate()
         self.follow_interfaces()
         self.trees.restore()
         self._routes_changed(EVERYTHING)
+
+    def external_peer(self, interface: Interface) -> ExternalPeer | None:
+        for peering in self.peerings.values():
+            if peering.interface is interface and peering.bgmp.current:
+                send = partial(self._carry, peering)
+                return ExternalPeer(peering.address, peering.settings.domain, send)
+        return None
 
     def follow_interfaces(self) -> None:
         for peering in self.peerings.values():
@@ -62,6 +76,7 @@ class Speaker:
     def close(self) -> None:
         for peering in self.peerings.values():
             peering.stop("this router is leaving")
+            del self._router.interfaces.other_routers[peering.address]
         self._listen(set())
         self.announcing.close()
         for timer in self._timer, self.rib.timer, self._post.timer:
@@ -69,30 +84,33 @@ class Speaker:
 
     # Connections
 
-    def on_stream(self, stream: Stream) -> None:
+    def on_stream(self, stream: Tcp) -> None:
         connection = self._connections.get(stream.number)
-        if stream.act is Act.OPEN and stream.number < 0:
+        if stream.action is TcpAction.OPEN and stream.number < 0:
             self._accept(stream)
         elif connection is None:
             pass
-        elif stream.act is Act.OPEN and self._is_misrouted(connection.address):
+        elif stream.action is TcpAction.OPEN and self._is_misrouted(connection.address):
             connection.close("the route to it leaves by another interface")
-        elif stream.act is Act.OPEN:
+        elif stream.action is TcpAction.OPEN:
             connection.on_connected()
-        elif stream.act is Act.DATA:
+        elif stream.action is TcpAction.DATA:
             connection.on_data(stream.data)
         else:
             connection.close(stream.data.decode() or "it closed the connection")
 
-    def _accept(self, stream: Stream) -> None:
-        peering, settings = self.peerings.get(stream.address), self._context.config.interdomain
+    def _accept(self, stream: Tcp) -> None:
+        peering, settings = (
+            self.peerings.get(stream.address),
+            InterdomainSettings.of(self._context.config),
+        )
         session = peering and (peering.bgp if stream.port == settings.bgp_port else peering.bgmp)
         if not (session and session.running):
             self._context.drop("not-a-peer", sender=stream.address, why=f"TCP port {stream.port}")
         elif not self._is_misrouted(stream.address):
             self._add(session, stream.number).on_connected()
             return
-        self._context.outputs.append(Stream(Act.CLOSE, stream.number))
+        self._context.outputs.append(Tcp(TcpAction.CLOSE, stream.number))
 
     def _is_misrouted(self, address: Address) -> bool:
         """True, and counted as a drop, if an external peer is not reached by its own interface.
@@ -110,11 +128,16 @@ class Speaker:
         return True
 
     def _connect(self, session: Session) -> None:
-        peering, settings = self.peerings[session.address], self._context.config.interdomain
+        peering, settings = (
+            self.peerings[session.address],
+            InterdomainSettings.of(self._context.config),
+        )
         bgp_port = peering.settings.bgp_port or settings.bgp_port
         port = bgp_port if session is peering.bgp else settings.bgmp_port
         number = self._add(session, next(_NUMBERS)).number
-        self._context.outputs.append(Stream(Act.OPEN, number, session.address, port, peering.local))
+        self._context.outputs.append(
+            Tcp(TcpAction.OPEN, number, session.address, port, peering.local)
+        )
 
     def _add(self, session: Session, number: int) -> Connection:
         self._connections[number] = added = session.add(number, outgoing=number > 0)
@@ -123,14 +146,14 @@ class Speaker:
 
     def _listen(self, ports: set[int]) -> None:
         for port in sorted(ports ^ self._ports):
-            act = Act.LISTEN if port in ports else Act.IGNORE
-            self._context.outputs.append(Stream(act, 0, port=port))
+            act = TcpAction.LISTEN if port in ports else TcpAction.STOP_LISTENING
+            self._context.outputs.append(Tcp(act, 0, port=port, data=_PORT_TAKEN))
         self._ports = ports
 
     # As the sessions' owner
 
     def greeting(self, session: Session) -> Open:
-        settings = self._context.config.interdomain
+        settings = InterdomainSettings.of(self._context.config)
         return Open(round(settings.hold_time), self.identifier, settings.domain or 0, True, True)
 
     def vet(self, session: Session, theirs: Open) -> None:
@@ -151,12 +174,8 @@ class Speaker:
             self.trees.forget(peering)
             self.announcing.forget(peering)
         if link := peering.interface:
-            carry = partial(self._carry, peering)
-            link.abroad = (
-                Abroad(peering.address, peering.settings.domain, carry) if session.current else None
-            )
-            for extension in self._router.seams.all:
-                extension.border_changed(Peer(link, peering.address))
+            for listener in providers(self._context, BorderListener):
+                listener.external_peer_changed(Peer(link, peering.address))
         self._routes_changed(EVERYTHING)
 
     def update(self, session: Session, message: Message) -> None:
@@ -185,8 +204,8 @@ class Speaker:
     def _deliver(self, peer: Peer, entry: bgmp.Entry) -> None:
         message = crossing.inward(entry)
         self._context.received[message.name] += 1
-        for extension in self._router.seams.all:
-            extension.from_abroad(peer, message)
+        for listener in providers(self._context, BorderListener):
+            listener.receive_external(peer, message)
 
     def _carry(self, peering: Peering, message: pim.Message) -> None:
         if entry := crossing.outward(message):

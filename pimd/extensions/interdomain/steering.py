@@ -26,8 +26,7 @@ class Aim(NamedTuple):
 
 
 def speaks(peer: Peer) -> bool:
-    neighbor = peer.interface.neighbors.get(peer.address)
-    return neighbor is not None and neighbor.offers(CAPABILITY)
+    return peer.offers(CAPABILITY)
 
 
 @dataclass(slots=True)

@@ -1,18 +1,16 @@
-"""Fits Linkcast to the core's seams, and passes its messages on as a router between does."""
+"""Fits Linkcast to the core's hooks, and passes its messages on as a router between does."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from msgspec.structs import replace
 
+from pimd.core import extension
 from pimd.core.interfaces import Interface, Peer
-from pimd.core.io import VirtualLinks
 from pimd.core.membership import Membership
 from pimd.core.neighbors import Neighbor
 from pimd.core.router import Router
-from pimd.core.seams import Extension
 from pimd.core.sm.flow import Flow
-from pimd.extensions.intake import Intake
 from pimd.extensions.linkcast import messages as wire
 from pimd.extensions.linkcast.links import Links, station_of
 from pimd.extensions.linkcast.members import Members
@@ -28,26 +26,24 @@ from pimd.extensions.linkcast.messages import (
     LinkcastMessage,
     Refuse,
 )
+from pimd.extensions.linkcast.requests import LinkcastRequest, VirtualLinks
 from pimd.extensions.linkcast.sender import Sender
-from pimd.extensions.registry import Platform
-from pimd.wire import ip, pim
+from pimd.extensions.linkcast.settings import LinkcastSettings
 from pimd.wire.address import Address, format_address, is_unicast
-from pimd.wire.pim import ExtensionMessage
 
 
-class Linkcast(Extension):
+class Linkcast(extension.Extension):
+    priority = 40
     topics = ("linkcast", "virtual-links")
-    messages = tuple(kind.name for kind in wire.MESSAGES)
+    message_types = wire.MESSAGES
     capability = CAPABILITY
+    drivers = (LinkcastRequest.driver,)
 
     def start(self, router: Router) -> None:
         self._router, self._context = router, router.context
         self._links = Links(router.context)
         self._members = Members(router, self._links)
         self._senders: dict[Address, Sender] = {}
-        self._intake = Intake(
-            router.context, wire.MESSAGES, self._links.ids.__contains__, self._deliver
-        )
 
     def reconfigure(self) -> None:
         for sender in self._senders.values():
@@ -66,13 +62,22 @@ class Linkcast(Extension):
             return iter([*sent, *self._members.rows()])
         return iter([self._link_row(link) for link in sorted(self._links.peers)])
 
+    def explain(self, group: Address, source: Address | None) -> Iterator[str]:
+        if LinkcastSettings.of(self._context.config).covers(group):
+            yield (
+                f"{format_address(group)} is a Linkcast group. Where Linkcast carries it, routers "
+                "keep no PIM route for it; see `pimd show linkcast`."
+            )
+
     def hello_options(self, interface: Interface) -> Iterable[tuple[int, bytes]]:
         return [(STATION, self._links.station(interface).to_bytes(4))]
 
-    def serves(self, interface: Interface, group: Address, members: Membership) -> Membership:
+    def local_members(
+        self, interface: Interface, group: Address, members: Membership
+    ) -> Membership:
         return self._members.update(interface, group, members)
 
-    def settled(self, flow: Flow) -> None:
+    def flow_settled(self, flow: Flow) -> None:
         if self._members.serves(flow.source, flow.group):
             self._members.review(flow.group)
 
@@ -88,13 +93,14 @@ class Linkcast(Extension):
             if self._router.rpf.path(source).interface is interface:
                 receiver.path_changed()
 
-    def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
-        return self._intake.receive(interface, packet, message)
-
-    def _deliver(self, peer: Peer, message: ExtensionMessage) -> None:
-        assert isinstance(message, LinkcastMessage)
-        routers = [hop.router for hop in message.hops]
-        if not (routers and all(map(is_unicast, (message.source, *routers)))):
+    def receive_message(self, message: LinkcastMessage, sender: extension.Sender) -> None:
+        peer, routers = sender.neighbor, [hop.router for hop in message.hops]
+        assert peer
+        if peer not in self._links.ids:
+            self._context.drop(
+                "extension-not-offered", peer.interface.name, peer.address, message.name
+            )
+        elif not (routers and all(map(is_unicast, (message.source, *routers)))):
             self._context.drop("bad-address", peer.interface.name, peer.address, message.name)
         elif len(message.groups) > MAX_GROUPS:  # with our hop added, it might fit no packet
             self._context.drop("too-long", peer.interface.name, peer.address, message.name)
@@ -134,7 +140,7 @@ class Linkcast(Extension):
             if sender:
                 sender.on_leave(message)
             return groups
-        groups = list(filter(config.linkcast.covers, groups))
+        groups = list(filter(LinkcastSettings.of(config).covers, groups))
         known = sender.members if sender else {}
         new = [group for group in groups if group not in known]
         if (
@@ -170,7 +176,3 @@ class Linkcast(Extension):
             "station": self._links.station(peer.interface),
             "neighbor_station": neighbor and station_of(neighbor),
         }
-
-
-def make(platform: Platform) -> Linkcast:
-    return Linkcast()

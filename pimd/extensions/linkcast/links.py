@@ -7,10 +7,10 @@ the same after a restart, unless a router with a higher address has that one.
 
 from pimd.core.context import Context
 from pimd.core.interfaces import Interface, Peer
-from pimd.core.io import VirtualLink, VirtualLinks
 from pimd.core.neighbors import Neighbor
 from pimd.extensions.linkcast.encapsulation import MAX_LINKS
 from pimd.extensions.linkcast.messages import CAPABILITY, STATION
+from pimd.extensions.linkcast.requests import VirtualLink, VirtualLinks
 from pimd.wire.address import last_byte
 
 

@@ -5,11 +5,12 @@ from functools import partial
 from typing import Any
 
 from pimd.core.interfaces import Interface
-from pimd.core.io import Decapsulate
 from pimd.core.membership import Membership
 from pimd.core.router import Router
 from pimd.extensions.linkcast.links import Links
 from pimd.extensions.linkcast.receiver import Receiver
+from pimd.extensions.linkcast.requests import Decapsulate
+from pimd.extensions.linkcast.settings import LinkcastSettings
 from pimd.wire.address import Address, format_address
 
 
@@ -28,7 +29,7 @@ class Members:
         """Gives what is left to PIM."""
         wishes = self._wishes.setdefault(group, {})
         wishes[interface] = wish
-        if not (wish.included and self._context.config.linkcast.covers(group)):
+        if not (wish.included and LinkcastSettings.of(self._context.config).covers(group)):
             del wishes[interface]
         if not wishes:
             del self._wishes[group]

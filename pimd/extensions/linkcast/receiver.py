@@ -6,6 +6,7 @@ from math import inf
 from pimd.core.router import Router
 from pimd.extensions.linkcast.links import Links
 from pimd.extensions.linkcast.messages import MAX_GROUPS, Accept, Hop, Join, Leave, LinkcastMessage
+from pimd.extensions.linkcast.settings import LinkcastSettings
 from pimd.wire.address import Address
 
 PERIODS = 3.5  # in a holdtime: three Joins may be missed, but not a fourth
@@ -84,7 +85,7 @@ class Receiver:
 
     @property
     def _period(self) -> float:
-        return self._context.config.linkcast.refresh
+        return LinkcastSettings.of(self._context.config).refresh
 
     def _join(self, *groups: Address) -> None:
         self._due |= dict.fromkeys(groups)

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from pimd.core.io import Encapsulate
 from pimd.core.router import Router
 from pimd.extensions.linkcast.atlas import Atlas, Codes
 from pimd.extensions.linkcast.encapsulation import Coding
 from pimd.extensions.linkcast.messages import LinkcastMessage
+from pimd.extensions.linkcast.requests import Encapsulate
+from pimd.extensions.linkcast.settings import LinkcastSettings
 from pimd.wire.address import Address, format_address
 
 SWEEP = 0.25  # the least time between two searches for members that have fallen silent
@@ -73,7 +74,7 @@ class Sender:
         self._update.at_most(0)
 
     def _program(self) -> None:
-        settings, path = self._context.config.linkcast, self._lookup.path
+        settings, path = LinkcastSettings.of(self._context.config), self._lookup.path
         codings = list(Coding) if settings.coding == "auto" else [Coding[settings.coding.upper()]]
         made: dict[frozenset[Address], Codes] = {}  # many groups have the same members
         stale, self._stale = self._stale, {}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 from pimd.core.context import Context
 from pimd.extensions.advert import Advert
+from pimd.extensions.linkstate.settings import LinkStateLimits
 from pimd.wire.address import Address
 
 Key = tuple[Address, Address]  # the router's ID and its interface's address
@@ -22,7 +23,7 @@ class Database:
         return next((advert for advert in self if advert.address == address), None)
 
     def has_room(self, used: int) -> bool:
-        if used < self._context.config.limits.link_states:
+        if used < LinkStateLimits.of(self._context.config).link_states:
             return True
         self._context.drop("link-state-limit", why="raise limits.link_states")
         return False

@@ -1,10 +1,10 @@
 """The `ospf` carrier. An OSPF daemon floods and ages the adverts; the host talks to it for us."""
 
 from pimd.core.context import Context
-from pimd.core.io import Opaque
 from pimd.extensions import advert as adverts
 from pimd.extensions.advert import Advert
 from pimd.extensions.linkstate.database import Database, Key
+from pimd.extensions.linkstate.requests import OpaqueLsa
 from pimd.wire.address import ANY, Address
 from pimd.wire.errors import DecodeError
 
@@ -20,9 +20,9 @@ class OpaqueLsas:
     def originate(self, advert: Advert) -> None:
         self._database.put(advert)
         number = self._numbers.setdefault(advert.address, len(self._numbers) + 1)
-        self._context.outputs.append(Opaque(ANY, number, adverts.encode(advert)))
+        self._context.outputs.append(OpaqueLsa(ANY, number, adverts.encode(advert)))
 
-    def learn(self, lsa: Opaque) -> None:
+    def learn(self, lsa: OpaqueLsa) -> None:
         before = self._learnt.pop((lsa.origin, lsa.number), None)
         advert = None
         try:
@@ -38,6 +38,6 @@ class OpaqueLsas:
 
     def stop(self) -> None:
         for number in self._numbers.values():
-            self._context.outputs.append(Opaque(ANY, number, b""))
+            self._context.outputs.append(OpaqueLsa(ANY, number, b""))
         for advert in list(self._database):
             self._database.remove(advert.key)

@@ -7,7 +7,6 @@ from typing import Any
 from msgspec.structs import replace
 
 from pimd.core.interfaces import Interface, Peer
-from pimd.core.io import Opaque
 from pimd.core.router import Router
 from pimd.extensions.advert import UNKNOWN_DELAY, UNLIMITED, Advert, fitted
 from pimd.extensions.linkstate.database import Database
@@ -15,6 +14,10 @@ from pimd.extensions.linkstate.flooding import Flooding
 from pimd.extensions.linkstate.messages import LinkEcho, LinkProbe, LinkStateAck, LinkStateUpdate
 from pimd.extensions.linkstate.opaque import OpaqueLsas
 from pimd.extensions.linkstate.probe import Probe
+from pimd.extensions.linkstate.requests import OpaqueLsa
+from pimd.extensions.linkstate.settings import LinkSettings
+from pimd.extensions.protocols import external_peer
+from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import EVERYTHING, Address, format_address
 
 PAUSE = 0.05  # between two rounds of our own adverts
@@ -42,7 +45,7 @@ class LinkStates:
     @cached_property
     def router_id(self) -> Address:
         """Chosen when first needed, by when the machine's addresses are known."""
-        return self._context.config.qos.router_id or self._router.interfaces.identity
+        return QosSettings.of(self._context.config).router_id or self._router.interfaces.identity
 
     def touch(self, interface: Interface) -> None:
         """Something that the interface's advert says may have changed."""
@@ -69,7 +72,7 @@ class LinkStates:
         elif isinstance(self._carrier, Flooding):
             self._carrier.receive(peer, message)
 
-    def learn(self, lsa: Opaque) -> None:
+    def learn(self, lsa: OpaqueLsa) -> None:
         if isinstance(self._carrier, OpaqueLsas):
             self._carrier.learn(lsa)
 
@@ -110,7 +113,7 @@ class LinkStates:
 
     def _start_carrier(self) -> Flooding | OpaqueLsas:
         parts = self._context, self.database, self.router_id
-        if self._context.config.qos.carrier == "ospf":
+        if QosSettings.of(self._context.config).carrier == "ospf":
             self._carrier = OpaqueLsas(*parts)
         else:
             self._carrier = Flooding(*parts)
@@ -119,14 +122,14 @@ class LinkStates:
         return self._carrier
 
     def _fit(self, interface: Interface, whole: Advert) -> Advert:
-        advert = fitted(whole, LONGEST_ADVERT[self._context.config.qos.carrier])
+        advert = fitted(whole, LONGEST_ADVERT[QosSettings.of(self._context.config).carrier])
         if (advert.subnets, advert.neighbors) != (whole.subnets, whole.neighbors):
             why = "its link state cannot list so many subnets and neighbours; paths avoid the rest"
             self._context.drop("too-long", interface.name, why=why)
         return advert
 
     def _describe(self, interface: Interface) -> Advert:
-        config, booked = interface.config, self._booked(interface)
+        config, booked = LinkSettings.of(interface.config), self._booked(interface)
         largest = sorted(booked, key=lambda flow: (-booked[flow], flow))[:LISTED_FLOWS]
         neighbors = []
         for neighbor in interface.neighbors:
@@ -139,7 +142,7 @@ class LinkStates:
             self.router_id,
             interface.address,
             config.cost,
-            subnets=(*subnets, EVERYTHING) if interface.abroad else subnets,
+            subnets=(*subnets, EVERYTHING) if external_peer(self._context, interface) else subnets,
             neighbors=tuple(sorted(neighbors)),
         )
         if config.reservable is None:

@@ -8,3 +8,12 @@ reverse path, so a failed try disturbs no traffic; ordinary Joins then follow th
 
 `reservation` is one flow's state in one router, and `claim` what that asks of a neighbour.
 """
+
+from pimd.core.extension import Extension, Platform
+
+
+def make(platform: Platform) -> Extension:
+    # Imported here, because this package's settings are read even while it is off.
+    from pimd.extensions.qos.extension import Qos
+
+    return Qos()

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from pimd.core.interfaces import Peer
 from pimd.core.router import Router
-from pimd.core.seams import Exit
 from pimd.extensions.linkstate import paths
 from pimd.extensions.linkstate.service import LinkStates
+from pimd.extensions.protocols import Borders, Exit, external_peer, providers
 from pimd.extensions.qos.ledger import FlowKey
 from pimd.wire.address import ANY, Address
 
@@ -38,7 +38,7 @@ class Choice(NamedTuple):
 
     def for_neighbor(self, peer: Peer, own_exits: bool) -> tuple[Route, Address]:
         """At a border. With an empty route may come the border router to ask instead."""
-        abroad, exits = peer.interface.abroad, self._exits()
+        abroad, exits = external_peer(self.router.context, peer.interface), self._exits()
         if abroad and not exits:
             return self._inside(), ANY
         if abroad:
@@ -51,7 +51,11 @@ class Choice(NamedTuple):
     def _exits(self) -> list[Exit]:
         """By their hops. Those that BGP shows too thin come last, since what is reserved there may
         be for this very flow."""
-        exits = [way for each in self.router.seams.all for way in each.exits(self.flow[0])]
+        exits = [
+            way
+            for each in providers(self.router.context, Borders)
+            for way in each.exits(self.flow[0])
+        ]
         left = (w for w in exits if (w.peer.address if w.peer else w.router) not in self.avoid)
         return sorted(left, key=lambda w: (w.available < self.rate, len(w.domains), not w.peer))
 

@@ -7,6 +7,8 @@ from pimd.core.hello import holdtime
 from pimd.core.interfaces import Peer
 from pimd.extensions.qos.ledger import FlowKey
 from pimd.extensions.qos.messages import QosJoin
+from pimd.extensions.qos.sending import send
+from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import Address
 
 RETRANSMIT = 0.5
@@ -42,13 +44,13 @@ class Claim:
 
     def confirmed(self, path: tuple[Address, ...]) -> None:
         self.path, self._trail, self._sent = path, self._trail[-1:], 0
-        self.timer.start(self._context.config.qos.refresh)
+        self.timer.start(QosSettings.of(self._context.config).refresh)
 
     def release(self) -> None:
         """Said once: if it is lost, the reservation expires."""
         self.timer.stop()
         source, group = self._flow
-        self.peer.send(QosJoin(self.number, group, source, 0))
+        send(self._context, self.peer, QosJoin(self.number, group, source, 0))
 
     def _send(self) -> None:
         if self._sent >= TRANSMISSIONS:
@@ -56,8 +58,12 @@ class Claim:
             return
         self._sent += 1
         source, group = self._flow
-        hold = holdtime(self._context.config.qos.refresh) + round(TRANSMISSIONS * RETRANSMIT)
-        self.peer.send(
-            QosJoin(self.number, group, source, self.rate, hold, self._route, self._trail)
+        hold = holdtime(QosSettings.of(self._context.config).refresh) + round(
+            TRANSMISSIONS * RETRANSMIT
+        )
+        send(
+            self._context,
+            self.peer,
+            QosJoin(self.number, group, source, self.rate, hold, self._route, self._trail),
         )
         self.timer.start(RETRANSMIT)

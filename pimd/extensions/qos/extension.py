@@ -1,35 +1,45 @@
-"""Fits reservations to the core's seams, and knows which flows our own members want reserved."""
+"""Fits reservations to the core's hooks, and knows which flows our own members want reserved."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from msgspec.structs import replace
 
-from pimd.config.checks import LINKCAST_RESERVES_NOTHING
+from pimd.core.extension import Extension, Sender
 from pimd.core.interfaces import Interface, Peer
-from pimd.core.io import Opaque, Wish
 from pimd.core.neighbors import Neighbor
 from pimd.core.router import Router
-from pimd.core.rpf import Path, Rank
-from pimd.core.seams import Extension
+from pimd.core.rpf import Path
 from pimd.core.sm.flow import Flow
 from pimd.extensions.advert import UNLIMITED, Advert
-from pimd.extensions.intake import Intake
 from pimd.extensions.linkstate import messages as linkstate
 from pimd.extensions.linkstate.messages import (
     LinkProbe,
     LinkStateAck,
     LinkStateUpdate,
 )
+from pimd.extensions.linkstate.requests import OpaqueLsa
 from pimd.extensions.linkstate.service import LinkStates
+from pimd.extensions.linkstate.settings import LinkSettings
 from pimd.extensions.nack import NackReason
+from pimd.extensions.protocols import (
+    BorderListener,
+    Borders,
+    LinkStateDatabase,
+    PathKind,
+    Reservations,
+    external_peer,
+    providers,
+    with_assert_metric,
+)
 from pimd.extensions.qos import messages as qos
+from pimd.extensions.qos.commands import RateRequest
 from pimd.extensions.qos.ledger import FlowKey, Ledger
 from pimd.extensions.qos.messages import CAPABILITY, DOMAIN, JoinNack, QosConfirm, QosJoin
 from pimd.extensions.qos.reservation import Parts, Reservation
 from pimd.extensions.qos.rows import row
-from pimd.extensions.registry import Platform
-from pimd.wire import ip, pim
+from pimd.extensions.qos.settings import QosSettings, why_unreservable
+from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address, is_routable_group, is_unicast
 from pimd.wire.pim import ExtensionMessage
 
@@ -38,10 +48,12 @@ LOOK_AGAIN = 0.2  # seconds from a change of the link state until refused reques
 MESSAGES = (*qos.MESSAGES, *linkstate.MESSAGES)
 
 
-class Qos(Extension):
+class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
+    priority = 45
     topics = ("reservations", "link-state")
-    messages = tuple(kind.name for kind in MESSAGES)
+    message_types = MESSAGES
     capability = CAPABILITY
+    checks_boundaries = True  # it answers a QoS Join at a boundary with a Join-NACK
 
     def __init__(self) -> None:
         self._commanded: dict[FlowKey, int] = {}
@@ -55,9 +67,6 @@ class Qos(Extension):
         self._look = router.context.timers.timer(self._look_again)
         self._links = LinkStates(
             router, self._ledger.booked, lambda: self._look.at_most(LOOK_AGAIN)
-        )
-        self._intake = Intake(
-            router.context, MESSAGES, self._links.peers.__contains__, self._deliver
         )
         for interface in router.interfaces:
             self.interface_changed(interface)
@@ -81,9 +90,9 @@ class Qos(Extension):
 
     def command(self, command: object) -> bool:
         match command:
-            case Opaque():
+            case OpaqueLsa():
                 self._links.learn(command)
-            case Wish(source, group, rate):
+            case RateRequest(source, group, rate):
                 self._change_wish((source, group), rate)
             case _:
                 return False
@@ -103,7 +112,7 @@ class Qos(Extension):
 
     # Flows
 
-    def settled(self, flow: Flow) -> None:
+    def flow_settled(self, flow: Flow) -> None:
         key = flow.source, flow.group
         if reservation := self._reservations.get(key):
             reservation.follow_joins(flow)
@@ -123,19 +132,21 @@ class Qos(Extension):
         if not (reservation and reservation.lease) or self._router.rpf.path(flow.source).connected:
             return path
         peer = reservation.lease.peer
-        return Path(peer.interface, peer).ranked(Rank.RESERVED, len(reservation.lease.path))
+        return with_assert_metric(
+            Path(peer.interface, peer), PathKind.RESERVED, len(reservation.lease.path)
+        )
 
-    def wants_spt(self, flow: Flow, wanted: bool) -> bool:
+    def switch_to_spt_desired(self, flow: Flow, desired: bool) -> bool:
         reservation = self._reservations.get((flow.source, flow.group))
-        return wanted or bool(reservation and reservation.request and reservation.lease)
+        return desired or bool(reservation and reservation.request and reservation.lease)
 
-    def joins_source(self, flow: Flow, desired: bool) -> bool:
+    def join_desired(self, flow: Flow, desired: bool) -> bool:
         """A Prune would end a reservation that is still wanted."""
         reservation = self._reservations.get((flow.source, flow.group))
         held = reservation.branches.values() if reservation and reservation.lease else ()
         return desired or any(branch.bypassed for branch in held)
 
-    def reserved(self, flow: Flow) -> bool:
+    def is_reserved(self, flow: Flow) -> bool:
         reservation = self._reservations.get((flow.source, flow.group))
         return bool(reservation and reservation.lease)
 
@@ -155,12 +166,13 @@ class Qos(Extension):
         self._ledger.enforce(interface)
         self._rebooked(interface)
 
-    def border_changed(self, peer: Peer) -> None:
-        for reservation in () if peer.interface.abroad else list(self._reservations.values()):
+    def external_peer_changed(self, peer: Peer) -> None:
+        established = external_peer(self._context, peer.interface)
+        for reservation in () if established else list(self._reservations.values()):
             reservation.peer_gone(peer)
         self._links.touch(peer.interface)
 
-    def from_abroad(self, peer: Peer, message: pim.Message) -> None:
+    def receive_external(self, peer: Peer, message: pim.Message) -> None:
         if isinstance(message, JoinNack):
             self._deliver(peer, replace(message, link=peer.address))
         elif isinstance(message, QosJoin | QosConfirm):
@@ -168,9 +180,14 @@ class Qos(Extension):
 
     def _rebooked(self, interface: Interface) -> None:
         self._links.touch(interface)
-        limit, used = interface.config.reservable, sum(self._ledger.booked(interface).values())
-        for extension in self._router.seams.all:
-            extension.booked(interface, UNLIMITED if limit is None else max(0, int(limit) - used))
+        limit, used = (
+            LinkSettings.of(interface.config).reservable,
+            sum(self._ledger.booked(interface).values()),
+        )
+        for borders in providers(self._context, Borders):
+            borders.available_changed(
+                interface, UNLIMITED if limit is None else max(0, int(limit) - used)
+            )
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
         peer, options = Peer(neighbor.interface, neighbor.address), dict(neighbor.hello.options)
@@ -187,8 +204,15 @@ class Qos(Extension):
                 if reservation.request:
                     reservation.request.neighbor_came(peer.address)
 
-    def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
-        return self._intake.receive(interface, packet, message)
+    def receive_message(self, message: ExtensionMessage, sender: Sender) -> None:
+        peer = sender.neighbor
+        assert peer
+        if peer in self._links.peers:
+            self._deliver(peer, message)
+        else:  # its qos.domain differs from ours
+            self._context.drop(
+                "extension-not-offered", peer.interface.name, peer.address, message.name
+            )
 
     def _deliver(self, peer: Peer, read: ExtensionMessage) -> None:
         match read:
@@ -213,10 +237,8 @@ class Qos(Extension):
 
     def _change_wish(self, key: FlowKey, rate: int) -> None:
         source, group = key
-        if not is_routable_group(group):
-            raise ValueError("routers never forward 224.0.0.0/24")
-        if rate and self._context.config.linkcast.covers(group):
-            raise ValueError(LINKCAST_RESERVES_NOTHING)
+        if rate and (why := why_unreservable(self._context.config, group)):
+            raise ValueError(why)
         if rate:
             self._commanded[key] = rate
         elif self._commanded.pop(key, None) is None:
@@ -229,7 +251,7 @@ class Qos(Extension):
         self._read_wishes()
 
     def _read_wishes(self) -> None:
-        configured = self._context.config.qos.requests
+        configured = QosSettings.of(self._context.config).requests
         before = self._wishes
         self._wishes = {
             (r.source or ANY, r.group): int(r.rate) for r in configured
@@ -250,17 +272,13 @@ class Qos(Extension):
         return self._reservations[key]
 
     def _domain(self) -> bytes:
-        return self._context.config.qos.domain.to_bytes(4)
+        return QosSettings.of(self._context.config).domain.to_bytes(4)
 
     def _settings(self) -> tuple[object, ...]:
         """Those that cannot change under running state."""
-        own = self._context.config.qos
+        own = QosSettings.of(self._context.config)
         return own.carrier, own.ospf_port, own.router_id, own.domain
 
 
 def _covering(key: FlowKey) -> tuple[FlowKey, FlowKey]:
     return key, (ANY, key[1])
-
-
-def make(platform: Platform) -> Qos:
-    return Qos()

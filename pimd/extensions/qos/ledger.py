@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from pimd.core.context import Context
 from pimd.core.interfaces import Interface
-from pimd.core.io import Shape
+from pimd.extensions.linkstate.settings import LinkSettings
+from pimd.extensions.qos.requests import Shape
 from pimd.wire.address import Address
 
 MOST_FLOWS = 1000  # on one interface; each has a class and a filter in the kernel
@@ -24,7 +25,7 @@ class Ledger:
 
     def admits(self, interface: Interface, flow: FlowKey, rate: int) -> bool:
         """Whether the flow's one reservation on the interface can be at least this large."""
-        booked, limit = self.booked(interface), interface.config.reservable
+        booked, limit = self.booked(interface), LinkSettings.of(interface.config).reservable
         if flow not in booked and len(booked) >= MOST_FLOWS:
             return False
         others = sum(booked.values()) - booked.get(flow, 0)
@@ -43,12 +44,12 @@ class Ledger:
 
     def excess(self, interface: Interface) -> FlowKey | None:
         """The latest flow, if the interface's limit has been lowered below what is booked."""
-        booked, limit = self.booked(interface), interface.config.reservable
+        booked, limit = self.booked(interface), LinkSettings.of(interface.config).reservable
         over = limit is not None and sum(booked.values()) > limit
         return next(reversed(booked)) if over else None
 
     def enforce(self, interface: Interface) -> None:
-        limit = interface.config.reservable
+        limit = LinkSettings.of(interface.config).reservable
         if limit is None or not interface.running:
             self.let_go(interface)
             return

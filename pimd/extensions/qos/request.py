@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pimd.core.context import Context
 from pimd.core.interfaces import Interface
 from pimd.extensions.nack import NackReason
+from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import Address
 
 
@@ -33,13 +34,15 @@ class Request:
             return
         self.reason = reason
         self.avoid.append(link)
-        if len(self.avoid) >= self._context.config.qos.tries:
+        if len(self.avoid) >= QosSettings.of(self._context.config).tries:
             self.give_up(reason)
 
     def give_up(self, reason: int) -> None:
         self.reason = reason
         # Two requests that have each taken what the other needed should not meet again.
-        self.rest.start(self._context.config.qos.retry * self._context.rng.uniform(0.75, 1.25))
+        self.rest.start(
+            QosSettings.of(self._context.config).retry * self._context.rng.uniform(0.75, 1.25)
+        )
 
     def link_state_changed(self) -> None:
         """A request that found no path at all has asked nobody, so it may look again for free."""

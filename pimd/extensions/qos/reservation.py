@@ -17,7 +17,9 @@ from pimd.core.router import Router
 from pimd.core.sm.flow import Flow
 from pimd.extensions.advert import UNLIMITED
 from pimd.extensions.linkstate.service import LinkStates
+from pimd.extensions.linkstate.settings import LinkSettings
 from pimd.extensions.nack import NackReason
+from pimd.extensions.protocols import external_peer
 from pimd.extensions.qos.branch import Branch
 from pimd.extensions.qos.choice import Choice, Route
 from pimd.extensions.qos.claim import Claim
@@ -25,6 +27,8 @@ from pimd.extensions.qos.ledger import FlowKey, Ledger
 from pimd.extensions.qos.messages import MAX_HOPS, JoinNack, QosConfirm, QosJoin
 from pimd.extensions.qos.request import Request
 from pimd.extensions.qos.rows import row
+from pimd.extensions.qos.sending import send
+from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import ANY, Address, format_address
 
 REJOIN = 1.0  # seconds that a reservation outlasts a Prune
@@ -198,7 +202,9 @@ class Reservation:
         return self.lease.rate if self.lease else 0
 
     def _fits(self, interface: Interface, rate: int) -> bool:
-        return interface.config.reservable is None or self._ledger.admits(interface, self.key, rate)
+        return LinkSettings.of(interface.config).reservable is None or self._ledger.admits(
+            interface, self.key, rate
+        )
 
     def _admit(self, branch: Branch) -> None:
         interface, join = branch.peer.interface, branch.join
@@ -214,12 +220,14 @@ class Reservation:
             if branch.granted == join.rate:
                 self._confirm(branch)
 
+    def _external_peers(self) -> list[Peer]:
+        found = ((link, external_peer(self._context, link)) for link in self._router.interfaces)
+        return [Peer(link, external.address) for link, external in found if external]
+
     def _try(self, wish: Branch | Request, rate: int) -> None:
         trail = wish.join.trail if isinstance(wish, Branch) else ()
         route, better = self._route(wish, rate)
-        abroad = (
-            Peer(link, link.abroad.address) for link in self._router.interfaces if link.abroad
-        )
+        abroad = self._external_peers()
         peer = next(
             (p for p in (*self._links.peers, *abroad) if route and p.address == route[0]), None
         )
@@ -249,7 +257,7 @@ class Reservation:
 
     def _chooses_for(self, branch: Branch) -> bool:
         """Whether its route ends here, at a border."""
-        border = any(link.abroad for link in self._router.interfaces)
+        border = bool(self._external_peers())
         return border and branch.join.route in ((), (self._links.router_id,))
 
     def _blame(self, branch: Branch) -> Address:
@@ -303,7 +311,7 @@ class Reservation:
             pass
         elif not self._chooses_for(wish):
             self._refuse(wish, reason, link)
-        elif len(wish.avoid) + 1 >= self._context.config.qos.tries:
+        elif len(wish.avoid) + 1 >= QosSettings.of(self._context.config).tries:
             self._refuse(wish, reason, self._blame(wish))
         else:  # 3.2: crankback
             wish.avoid.append(link)
@@ -312,13 +320,21 @@ class Reservation:
     def _confirm(self, branch: Branch) -> None:
         source, group = self.key
         path = (*(self.lease.path if self.lease else ()), self._links.router_id)
-        branch.peer.send(QosConfirm(branch.join.number, group, source, branch.granted, path))
+        send(
+            self._context,
+            branch.peer,
+            QosConfirm(branch.join.number, group, source, branch.granted, path),
+        )
 
     def _refuse(self, branch: Branch, reason: int, link: Address) -> None:
         """Give back what was booked for the request. What was granted before stays."""
         source, group = self.key
         branch.asked = branch.granted
-        branch.peer.send(JoinNack(branch.join.number, group, source, reason, link, branch.granted))
+        send(
+            self._context,
+            branch.peer,
+            JoinNack(branch.join.number, group, source, reason, link, branch.granted),
+        )
         if not branch.granted:
             self._drop(branch)
 
@@ -345,7 +361,7 @@ class Reservation:
             yield peer.interface, peer.address, branch.asked, branch.granted == branch.asked
         if (request := self.request) and not request.refused:
             for interface in request.interfaces:
-                if interface.config.reservable is not None:
+                if LinkSettings.of(interface.config).reservable is not None:
                     yield interface, None, request.rate, request.rate <= self._have()
 
     # Telling

@@ -4,15 +4,16 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
-from pimd.config.model import Scheme
+from msgspec.structs import replace
+
+from pimd.core.extension import Extension, Outgoing, Platform
 from pimd.core.interfaces import Interface, Peer
-from pimd.core.io import Entry, Overlap
+from pimd.core.io import Entry, Overlap, Reason, Upcall
 from pimd.core.router import Router
-from pimd.core.seams import Extension
 from pimd.core.sm import upstream_rpt
 from pimd.core.sm.flow import Flow
 from pimd.extensions.recovery.move import Event, Move, State
-from pimd.extensions.registry import Platform, scheme
+from pimd.extensions.recovery.settings import Scheme, scheme
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address
 
@@ -20,6 +21,7 @@ _entry = lru_cache(maxsize=1024)(Entry)
 
 
 class Recovery(Extension):
+    priority = 90  # last, because it must see the forwarding entry that the others have made
     topics = ("recovery",)
 
     def __init__(self, platform: Platform) -> None:
@@ -55,6 +57,14 @@ class Recovery(Extension):
                 "new": self._tib.interfaces.name(move.new),
             }
 
+    def explain(self, group: Address, source: Address | None) -> Iterator[str]:
+        for address, move in self._moves.get(group, {}).items():
+            if source in (None, address):
+                yield (
+                    f"Packets from {format_address(address)} are moving from {move.old.name} to "
+                    f"{self._tib.interfaces.name(move.new)}, and are accepted on both meanwhile."
+                )
+
     # The entry
 
     def entry_for(self, flow: Flow, entry: Entry | None) -> Entry | None:
@@ -75,8 +85,9 @@ class Recovery(Extension):
         listening = move.state is State.WAITING and move.scheme != "timer"
         return _entry(entry.iif, entry.oifs, entry.punt or listening, old, once)
 
-    def punted(self, flow: Flow, interface: Interface) -> None:
-        move = self._move(flow)
+    def data_received(self, upcall: Upcall, interface: Interface) -> None:
+        moves = self._moves.get(upcall.group)
+        move = moves.get(upcall.source) if moves and upcall.reason is Reason.PUNT else None
         if move and interface.index == move.new:
             move.on(Event.NEW_DELIVERS)
 
@@ -119,7 +130,19 @@ class Recovery(Extension):
 
     # The Prunes
 
-    def holds_prune(self, peer: Peer, group: Address, source: pim.Source) -> bool:
+    def filter_outgoing(self, outgoing: Outgoing) -> tuple[Outgoing, ...]:
+        """Take out of a Join/Prune the Prunes that a move still holds back."""
+        message = outgoing.message
+        if not (self._moves and isinstance(message, pim.JoinPrune) and outgoing.interface):
+            return (outgoing,)
+        peer, kept = Peer(outgoing.interface, message.upstream), []
+        for each in message.groups:
+            prunes = tuple(s for s in each.prunes if not self._holds_prune(peer, each.group, s))
+            if each.joins or prunes:
+                kept.append(replace(each, prunes=prunes))
+        return (outgoing._replace(message=replace(message, groups=tuple(kept))),) if kept else ()
+
+    def _holds_prune(self, peer: Peer, group: Address, source: pim.Source) -> bool:
         held = self._needs(peer, group, source)
         if held:
             key = group, ANY if source.wildcard else source.address
@@ -191,7 +214,3 @@ def _old_oifs(move: Move) -> frozenset[int]:
     if move.scheme != "complete" and (flow.spt or not move.to_spt):
         oifs.discard(move.new)
     return frozenset(oifs)
-
-
-def make(platform: Platform) -> Recovery:
-    return Recovery(platform)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from enum import Enum
 
-from pimd.config.model import Scheme
 from pimd.core.interfaces import Interface
 from pimd.core.sm.flow import Flow
+from pimd.extensions.recovery.settings import RecoverySettings, Scheme
 
 DEFAULT_TIMER = 0.1
 PATIENCE = 15.0  # for a new path that does not deliver; a new link's Hellos can take ten seconds
@@ -50,7 +50,7 @@ class Move:
         return self.state in (State.WAITING, State.DRAINING)
 
     def on(self, event: Event) -> None:
-        config = self.flow.tib.context.config.recovery
+        config = RecoverySettings.of(self.flow.tib.context.config)
         match self.scheme, self.state, event:
             case _, State.WAITING, Event.TIMER if self.to_spt:
                 pass

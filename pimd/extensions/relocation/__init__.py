@@ -9,3 +9,12 @@ goes down hop by hop to every router's `binding`. Whatever fails, the leases end
 hash holds again. A router believes a lease only from its next hop toward the RP named, so a new
 tree grows from its root, and no Join meets a router that has not heard.
 """
+
+from pimd.core.extension import Extension, Platform
+
+
+def make(platform: Platform) -> Extension:
+    # Imported here, because this package's settings are read even while it is off.
+    from pimd.extensions.relocation.extension import Relocation
+
+    return Relocation()

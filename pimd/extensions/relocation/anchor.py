@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from pimd.extensions.relocation.domain import OVERLAP, RETRY, Domain
 from pimd.extensions.relocation.lease import PERIODS, Lease
 from pimd.extensions.relocation.messages import IAmRp, NewRp, RpConfirm, RpReport
+from pimd.extensions.relocation.settings import RelocationSettings
 from pimd.wire import ip, pim
 from pimd.wire.address import Address
 
@@ -82,7 +83,7 @@ class Anchor:
 
     @property
     def _holdtime(self) -> float:
-        return PERIODS * self._context.config.relocation.refresh
+        return PERIODS * RelocationSettings.of(self._context.config).refresh
 
     def _grant(self, rp: Address, epoch: int, old: Address) -> None:
         now, hold = self._context.now(), self._holdtime

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from pimd.core.interfaces import Peer
 from pimd.core.rpf import Lookup
 from pimd.core.sm import upstream
+from pimd.core.sm.group import Group
 from pimd.extensions.relocation.domain import PATIENCE, RETRY, Domain, below, speaks, stranger
 from pimd.extensions.relocation.lease import Lease
 from pimd.extensions.relocation.messages import IAmRp, NewRp, RpAsk, RpReport
@@ -38,6 +39,7 @@ class Binding:
         self._asked = -inf
         self._rejoins = 0
         self._rejoin = self._context.timers.timer(self._join_again)
+        self._former: tuple[Group, Address] | None = None
         self._lookup: Lookup | None = None
         self.timer = self._context.timers.timer(self._tick)
 
@@ -46,6 +48,12 @@ class Binding:
         if lease is None or not self._valid(lease):
             return hashed
         return lease.old if self._serves_on else lease.rp
+
+    @property
+    def former_rp(self) -> Address | None:
+        """The old RP, while it overlaps with the new one and the group has had state throughout."""
+        star, rp = self._former or (None, None)
+        return rp if star is self._domain.tib.groups.get(self.group) else None
 
     def close(self) -> None:
         self.timer.stop()
@@ -127,7 +135,7 @@ class Binding:
         if lease and not self._valid(lease):
             self.lease, self._serves_on, self._informant = None, False, None
             self._apply()
-        elif lease and now >= lease.overlap_until and (self._serves_on or self._registers_twice()):
+        elif lease and now >= lease.overlap_until and (self._serves_on or self.former_rp):
             self._serves_on = False
             self._apply()
         if not (self.lease or self.rumour):
@@ -167,7 +175,7 @@ class Binding:
         if star := self._domain.tib.groups.get(self.group):
             lease = self.lease
             overlaps = lease and self._context.now() < lease.overlap_until and lease.old != lease.rp
-            star.former_rp = lease.old if lease and overlaps else None
+            self._former = (star, lease.old) if lease and overlaps else None
             star.remap()
         if self.lease:
             self._rejoins = REJOINS
@@ -187,10 +195,6 @@ class Binding:
         if self._lookup:
             rpf.unfollow(self._lookup, self)
         self._lookup = rpf.follow(self.lease.rp, self) if self.lease else None
-
-    def _registers_twice(self) -> bool:
-        star = self._domain.tib.groups.get(self.group)
-        return star is not None and star.former_rp is not None
 
     def _needed(self, lease: Lease) -> bool:
         """The RP gives its office up once the group is idle, whoever may still listen."""

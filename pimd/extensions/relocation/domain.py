@@ -16,8 +16,7 @@ OVERLAP = 3.0  # for which the old RP serves beside the new
 
 
 def speaks(peer: Peer) -> bool:
-    neighbor = peer.interface.neighbors.get(peer.address)
-    return neighbor is not None and neighbor.offers(CAPABILITY)
+    return peer.offers(CAPABILITY)
 
 
 def below(star: Group | None) -> list[Peer]:

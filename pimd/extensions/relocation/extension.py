@@ -1,54 +1,46 @@
-"""Fits RP relocation to the core's seams."""
+"""Fits RP relocation to the core's hooks."""
 
 from collections.abc import Iterator
 from typing import Any
 
+from msgspec.structs import replace
+
+from pimd.core.extension import Extension, Outgoing, Sender
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.neighbors import Neighbor
 from pimd.core.router import Router
-from pimd.core.seams import Extension
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
-from pimd.extensions.intake import Intake
-from pimd.extensions.registry import Platform
 from pimd.extensions.relocation import messages as wire
 from pimd.extensions.relocation import rows
 from pimd.extensions.relocation.dispatch import Dispatch
-from pimd.extensions.relocation.domain import speaks
 from pimd.extensions.relocation.messages import CAPABILITY
+from pimd.extensions.relocation.settings import RelocationSettings
 from pimd.wire import ip, pim
-from pimd.wire.address import EVERYTHING, Address
+from pimd.wire.address import ANY, EVERYTHING, Address
 
 
 class Relocation(Extension):
+    priority = 20
     topics = ("relocation",)
-    messages = tuple(kind.name for kind in wire.MESSAGES)
+    message_types = wire.MESSAGES
     capability = CAPABILITY
+    accepts_remote_senders = True
 
     def start(self, router: Router) -> None:
         self._context, self._tib = router.context, router.tib
-        dispatch = Dispatch(router)
+        dispatch = self._dispatch = Dispatch(router)
         self._domain, self._roles = dispatch.domain, dispatch.roles
-        self._intake = Intake(
-            self._context,
-            wire.MESSAGES,
-            speaks,
-            dispatch.from_peer,
-            dispatch.from_afar,
-            bounded=True,
-        )
-        self._settings = router.context.config.relocation
+        self._settings = RelocationSettings.of(router.context.config)
 
     def reconfigure(self) -> None:
-        before, self._settings = self._settings, self._context.config.relocation
+        before, self._settings = self._settings, RelocationSettings.of(self._context.config)
         for office in self._roles.offices.values() if before != self._settings else ():
             office.reconfigure()
 
     def stop(self) -> None:
         self._domain.timer.stop()
         self._roles.close()
-        for star in self._tib.groups.values():
-            star.former_rp = None
         self._tib.remap(EVERYTHING)
 
     def show(self, topic: str) -> Iterator[dict[str, Any]]:
@@ -61,16 +53,61 @@ class Relocation(Extension):
         binding = self._roles.bindings.get(group)
         return binding.rp(rp) if binding else rp
 
-    def admits_join(self, peer: Peer, group: Address, rp: Address) -> bool:
-        """A router that is behind the times is served from our tree, and told."""
-        binding = self._roles.bindings.get(group)
-        if binding is None or rp not in self._domain.candidates(group):
-            return False
-        if binding.lease and rp != binding.lease.rp:
-            binding.inform(peer)
-        return True
+    def receive_message(self, message: pim.ExtensionMessage, sender: Sender) -> None:
+        if sender.neighbor:
+            self._dispatch.from_peer(sender.neighbor, message)
+        else:
+            self._dispatch.from_afar(sender.address, message)
 
-    def registered(self, outer: ip.Packet, register: pim.Register) -> bool:
+    def filter_incoming(
+        self, interface: Interface | None, packet: ip.Packet, message: pim.Message
+    ) -> pim.Message | None:
+        match message:
+            case pim.Register() if self._registered(packet, message):
+                return None
+            case pim.RegisterStop() if packet.source == self._former_rp(message.group):
+                return None  # only the new RP may stop the Registers
+            case pim.JoinPrune() if interface and self._roles.bindings:
+                own = message.upstream == interface.address
+                if own or (message.upstream == ANY and not interface.shared):
+                    peer = Peer(interface, packet.source)
+                    groups = tuple(self._with_our_rp(peer, each) for each in message.groups)
+                    return replace(message, groups=groups)
+        return message
+
+    def filter_outgoing(self, outgoing: Outgoing) -> tuple[Outgoing, ...]:
+        """While the old RP and the new one overlap, a DR sends each Register to both."""
+        if isinstance(outgoing.message, pim.Register):
+            source, group = ip.addresses(outgoing.message.packet)
+            former, flow = self._former_rp(group), self._tib.find(source, group)
+            if former and flow and flow.register:
+                return outgoing, outgoing._replace(destination=former)
+        return (outgoing,)
+
+    def _former_rp(self, group: Address) -> Address | None:
+        binding = self._roles.bindings.get(group)
+        former = binding.former_rp if binding else None
+        return former if former and former != self._tib.rp(group) else None
+
+    def _with_our_rp(self, peer: Peer, group_set: pim.GroupSet) -> pim.GroupSet:
+        """Accept a Join(*,G) that names another candidate as the RP, and tell its sender."""
+        group, binding = group_set.group, self._roles.bindings.get(group_set.group)
+        ours = self._tib.rp(group) if binding else None
+        if not (binding and ours and peer.interface.admits(group)):
+            return group_set
+        others = set(self._domain.candidates(group)) - {ours}
+        outdated = {s.address for s in group_set.joins if s.wildcard and s.address in others}
+        if binding.lease and outdated - {binding.lease.rp}:
+            binding.inform(peer)
+        joins = (
+            replace(source, address=ours)
+            if source.wildcard and source.address in others
+            else source
+            for source in group_set.joins
+        )
+        return replace(group_set, joins=tuple(joins))
+
+    def _registered(self, outer: ip.Packet, register: pim.Register) -> bool:
         source, group = ip.addresses(register.packet)
         office = self._roles.offices.get(group)
         if office and self._tib.find(source, group):
@@ -81,10 +118,10 @@ class Relocation(Extension):
             return True
         return False
 
-    def joins_source(self, flow: Flow, desired: bool) -> bool:
+    def join_desired(self, flow: Flow, desired: bool) -> bool:
         return desired or (flow.group in self._roles.successions and flow.keepalive is not None)
 
-    def settled(self, flow: Flow) -> None:
+    def flow_settled(self, flow: Flow) -> None:
         if release := self._roles.releases.get(flow.star):
             release.settled(flow)
         self._roles.review_office(flow.star, vacant=flow.unused and len(flow.star.flows) == 1)
@@ -96,10 +133,3 @@ class Relocation(Extension):
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
         for binding in self._roles.bindings.values() if fresh else ():
             binding.restarted(Peer(neighbor.interface, neighbor.address))
-
-    def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
-        return self._intake.receive(interface, packet, message)
-
-
-def make(platform: Platform) -> Relocation:
-    return Relocation()

@@ -14,6 +14,7 @@ from pimd.extensions.relocation.messages import (
     RpCensus,
     RpReport,
 )
+from pimd.extensions.relocation.settings import RelocationSettings
 from pimd.wire.address import Address, format_address
 
 FEWEST_CALLS, MOST_CALLS = 3, 20  # of one census: it goes on while a known member is missing
@@ -70,7 +71,7 @@ class Office:
         self._until = 0.0
         self._tr = self._context.timers.timer(lambda: self.on(Event.TIMER))
         self._step = self._context.timers.timer(self._go_on)
-        self._tr.start(self._context.config.relocation.interval)
+        self._tr.start(RelocationSettings.of(self._context.config).interval)
 
     @property
     def cost(self) -> float | None:
@@ -84,7 +85,7 @@ class Office:
                 self._known, self._members = self._members, set()
                 self._enter(State.SELECTION)
             case State.HASHING | State.RELOCATION, Event.TIMER:
-                self._tr.start(self._context.config.relocation.interval)
+                self._tr.start(RelocationSettings.of(self._context.config).interval)
             case State.SELECTION, Event.REDUCTION:
                 self._enter(State.TRANSITION)
             case State.SELECTION | State.RELOCATION, Event.BLOCKED if relocated:
@@ -119,7 +120,7 @@ class Office:
     def reconfigure(self) -> None:
         self._considered = None
         if self._tr.running:
-            self._tr.at_most(self._context.config.relocation.interval)
+            self._tr.at_most(RelocationSettings.of(self._context.config).interval)
 
     def close(self) -> None:
         self._tr.stop()
@@ -138,7 +139,7 @@ class Office:
     def _may_have_changed(self) -> bool:
         """Only a census can tell of the members."""
         scene = Scene(self._sources(), (), self._domain.candidates(self._star.group))
-        by_members = self._context.config.relocation.cost == "tree"
+        by_members = RelocationSettings.of(self._context.config).cost == "tree"
         choice = bool(scene.sources) and len(scene.candidates) > 1
         return choice and (by_members or scene != self._considered)
 
@@ -150,7 +151,7 @@ class Office:
             self._until = self._context.now() + PATIENCE
             self._step.start(0)
         else:
-            self._tr.start(self._context.config.relocation.interval)
+            self._tr.start(RelocationSettings.of(self._context.config).interval)
 
     def _go_on(self) -> None:
         overdue = self._context.now() > self._until
@@ -175,7 +176,7 @@ class Office:
         return len(self._calls) < (MOST_CALLS if self._known - self._members else FEWEST_CALLS)
 
     def _begin_query(self) -> CostQuery | None:
-        group, settings = self._star.group, self._context.config.relocation
+        group, settings = self._star.group, RelocationSettings.of(self._context.config)
         sources, hashed = self._sources(), self._domain.hashed(group) or self._own
         self.drs = {source: self.drs[source] for source in sources if source in self.drs}
         others = {self._own, hashed, *self.drs.values()}
@@ -202,7 +203,7 @@ class Office:
             self._considered = Scene.of(self._query, self._domain.candidates(self._star.group))
         hashed = self._domain.hashed(self._star.group)
         best = min(costs, key=lambda rp: (costs[rp], rp != hashed, rp))
-        worth = own - costs[best] > own * self._context.config.relocation.threshold
+        worth = own - costs[best] > own * RelocationSettings.of(self._context.config).threshold
         self._tell(
             "rp-selection", cost=own, best=format_address(best), best_cost=costs[best], moves=worth
         )

@@ -6,6 +6,7 @@ not for good: one that lies on the way to the new RP is meant to stay there.
 
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
+from pimd.extensions.protocols import is_reserved
 from pimd.extensions.relocation.domain import OVERLAP, PATIENCE
 
 DELAY = 1.0  # after the overlap, for the old RP's own Join
@@ -24,7 +25,7 @@ class Release:
             return
         self._due.remove(flow)
         wished = flow.tib.context.config.spt.policy != "never" and flow.star.includes(flow.source)
-        held = flow.path.connected or flow.asserts or flow.tib.seams.reserved(flow)
+        held = flow.path.connected or flow.asserts or is_reserved(flow)
         if flow.star.rpf_peer() and not (wished or held):
             flow.stop_keepalive()
 

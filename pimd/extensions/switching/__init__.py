@@ -7,3 +7,12 @@ first router whose two trees part. That router's `session` estimates the other t
 
 `watch` and `survey` carry the probes that measurements rest on; `load` lets the RP start a switch.
 """
+
+from pimd.core.extension import Extension, Platform
+
+
+def make(platform: Platform) -> Extension:
+    # Imported here, because this package's settings are read even while it is off.
+    from pimd.extensions.switching.extension import Switching
+
+    return Switching()

@@ -14,9 +14,11 @@ from pimd.core.router import Router
 from pimd.core.sm import upstream_rpt
 from pimd.core.sm.flow import Flow
 from pimd.extensions.advert import UNKNOWN_DELAY
+from pimd.extensions.protocols import LinkStateDatabase, providers
 from pimd.extensions.switching.messages import Quality
 from pimd.extensions.switching.monitor import Reading, Sample, shortfall
 from pimd.extensions.switching.poll import jittered
+from pimd.extensions.switching.settings import SwitchingSettings
 from pimd.extensions.switching.survey import Survey
 from pimd.wire import pim
 
@@ -46,7 +48,7 @@ class Estimate:
 
     def measure(self, now: Reading, done: Callable[[Quality], None]) -> None:
         """Once the path is found. `now` is what the present tree gives."""
-        flow, seconds = self._flow, self._context.config.spt.trial
+        flow, seconds = self._flow, SwitchingSettings.of(self._context.config).trial
         entry, first = flow.entry, self._samples[0]
         if quality := self._from_link_state(now.offered):
             done(quality)
@@ -99,7 +101,7 @@ class Estimate:
     def _from_link_state(self, offered: float) -> Quality | None:
         delay, room = 0.0, inf
         for address in self._samples[0].echo.route:
-            adverts = (extension.advert(address) for extension in self._router.seams.all)
+            adverts = (each.advert(address) for each in providers(self._context, LinkStateDatabase))
             advert = next(filter(None, adverts), None)
             longest = (
                 max((d for _, d in advert.neighbors), default=UNKNOWN_DELAY) if advert else None

@@ -1,16 +1,13 @@
-"""Fits coordinated switching to the core's seams, and knows what our own members require."""
+"""Fits coordinated switching to the core's hooks, and knows what our own members require."""
 
 from collections.abc import Iterator
 from math import inf
 from typing import Any
 
-from pimd.config.model import Requirement
-from pimd.core.interfaces import Interface, Peer
+from pimd.core.extension import Extension, Sender
 from pimd.core.router import Router
-from pimd.core.seams import Extension
 from pimd.core.sm.flow import Flow
-from pimd.extensions.intake import Intake
-from pimd.extensions.registry import Platform
+from pimd.extensions.protocols import is_reserved
 from pimd.extensions.switching import messages as switch
 from pimd.extensions.switching import trees
 from pimd.extensions.switching.load import Load
@@ -18,8 +15,8 @@ from pimd.extensions.switching.messages import CAPABILITY, Quality
 from pimd.extensions.switching.passing import Passing
 from pimd.extensions.switching.receiver import NOTHING
 from pimd.extensions.switching.record import Record
+from pimd.extensions.switching.settings import ONLY_SOURCE_TREE, Requirement, SwitchingSettings
 from pimd.extensions.switching.survey import Survey
-from pimd.wire import ip, pim
 from pimd.wire.address import Address, is_routable_group, is_unicast
 from pimd.wire.pim import ExtensionMessage
 
@@ -27,8 +24,9 @@ Key = tuple[Address | None, Address]  # source, or None for any, and group
 
 
 class Switching(Extension):
+    priority = 10
     topics = ("switching",)
-    messages = tuple(kind.name for kind in switch.MESSAGES)
+    message_types = switch.MESSAGES
     capability = CAPABILITY
 
     def __init__(self) -> None:
@@ -40,12 +38,11 @@ class Switching(Extension):
         self._router = router
         self._survey = Survey(router)
         self._load = Load(router, lambda flow, peers: self._record(flow).invite(peers))
-        self._intake = Intake(router.context, switch.MESSAGES, trees.speaks, self._deliver)
         self._passing = Passing(router)
         self.reconfigure()
 
     def reconfigure(self) -> None:
-        configured = self._router.context.config.spt.requirements
+        configured = SwitchingSettings.of(self._router.context.config).requirements
         before = self._required
         self._required = {(r.source, r.group): _quality(r) for r in configured} | self._commanded
         for _, group in before | self._required:
@@ -61,7 +58,7 @@ class Switching(Extension):
         if not isinstance(command, Requirement):
             return False
         if self._router.context.config.is_ssm(command.group):
-            raise ValueError("a group in the SSM range has only the source's tree")
+            raise ValueError(ONLY_SOURCE_TREE)
         self._commanded[command.source, command.group] = quality = _quality(command)
         if quality == NOTHING:
             del self._commanded[command.source, command.group]
@@ -73,7 +70,7 @@ class Switching(Extension):
             if record := self._records.get(flow):
                 yield record.row()
 
-    def settled(self, flow: Flow) -> None:
+    def flow_settled(self, flow: Flow) -> None:
         if flow.star.ssm:
             return
         self._load.follow(flow)
@@ -88,22 +85,21 @@ class Switching(Extension):
         elif flow in self._records:
             self._records[flow].receiver.require(NOTHING)
 
-    def joins_source(self, flow: Flow, desired: bool) -> bool:
+    def join_desired(self, flow: Flow, desired: bool) -> bool:
         """After a switch back, only for those whom the shared tree would not reach."""
         record = self._records.get(flow)
         if desired and record and record.back and flow.star.rpf_peer():
             only_so = flow.immediate_olist() - flow.rpt_olist()
-            return bool(only_so) or self._router.seams.reserved(flow)
+            return bool(only_so) or is_reserved(flow)
         return desired
 
-    def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Unknown) -> bool:
-        return self._intake.receive(interface, packet, message)
-
-    def _deliver(self, peer: Peer, message: ExtensionMessage) -> None:
+    def receive_message(self, message: ExtensionMessage, sender: Sender) -> None:
+        peer = sender.neighbor
+        assert peer
         assert isinstance(message, switch.Switch | switch.PathProbe | switch.PathEcho)
         source, group = message.source, message.group
         flow = self._router.tib.find(source, group)
-        if not (is_unicast(source) and is_routable_group(group) and peer.interface.admits(group)):
+        if not (is_unicast(source) and is_routable_group(group)):
             self._router.context.drop(
                 "bad-address", peer.interface.name, peer.address, message.name
             )
@@ -130,7 +126,3 @@ def _quality(requirement: Requirement) -> Quality:
     delay, loss = requirement.max_delay, requirement.max_loss
     rate = requirement.min_rate or 0.0
     return Quality(inf if delay is None else delay, 1.0 if loss is None else loss, rate)
-
-
-def make(platform: Platform) -> Switching:
-    return Switching()

@@ -8,6 +8,7 @@ from pimd.core.interfaces import Peer
 from pimd.core.router import Router
 from pimd.core.sm.flow import Flow
 from pimd.extensions.switching import trees
+from pimd.extensions.switching.settings import InterfaceCapacity, SwitchingSettings
 
 
 class Load:
@@ -30,7 +31,7 @@ class Load:
             self._invited.pop(flow, None)
 
     def _sample(self) -> None:
-        now, spt = self._context.now(), self._context.config.spt
+        now, spt = self._context.now(), SwitchingSettings.of(self._context.config)
         rates: defaultdict[tuple[int, bool], dict[Flow, float]] = defaultdict(dict)
         for flow, before in self._octets.items():
             count = self._router.tib.meter(flow.source, flow.group)
@@ -42,17 +43,17 @@ class Load:
         self._sampled, since, self._over_since = now, self._over_since, {}
         for (index, incoming), flows in rates.items():
             interface = self._router.interfaces.get(index)
-            capacity = interface and interface.config.capacity
+            capacity = interface and InterfaceCapacity.of(interface.config).capacity
             if capacity and (excess := sum(flows.values()) - spt.rp_share * capacity) > 0:
                 self._over_since[index] = since.get(index, now)
                 if now - self._over_since[index] >= spt.violation:
                     self._relieve(flows, excess, None if incoming else [index])
         if self._octets:
-            self.timer.start(spt.interval)
+            self.timer.start(self._context.config.spt.interval)
 
     def _relieve(self, flows: dict[Flow, float], excess: float, links: list[int] | None) -> None:
         """A source that was asked and is still here could not go, so the next heaviest is asked."""
-        now, spt = self._context.now(), self._context.config.spt
+        now, spt = self._context.now(), SwitchingSettings.of(self._context.config)
         for flow in sorted(flows, key=flows.__getitem__, reverse=True):
             waited = now - self._invited.get(flow, -inf)
             if excess <= 0 or spt.retry <= waited < spt.rest:

@@ -8,7 +8,9 @@ from msgspec.structs import replace
 
 from pimd.core.context import Context
 from pimd.core.interfaces import Interface, Peer
+from pimd.extensions.qos.settings import QosSettings
 from pimd.extensions.switching.messages import Accept, Coordination, Flag, Refuse, Switch
+from pimd.extensions.switching.settings import InterfaceCapacity
 
 RETRANSMIT = 0.25
 
@@ -22,8 +24,8 @@ def jittered(context: Context, seconds: float) -> float:
 
 def headroom(context: Context, interface: Interface) -> float:
     """R_min's part on one of our links, where it is known."""
-    limit = interface.config.reservable
-    return limit if limit and context.config.qos.enabled else inf
+    limit = InterfaceCapacity.of(interface.config).reservable
+    return limit if limit and QosSettings.of(context.config).enabled else inf
 
 
 class Poll:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from pimd.extensions.switching import eligibility, trees, watch
 from pimd.extensions.switching.messages import Ack, Flag, Nack, Quality, RefusalReason, Request
 from pimd.extensions.switching.poll import jittered
+from pimd.extensions.switching.settings import SwitchingSettings
 
 if TYPE_CHECKING:
     from pimd.extensions.switching.record import Record
@@ -51,11 +52,13 @@ class Receiver:
             self._failures *= reading is None
             return
         self._since = now if self._since is None else self._since
-        if now >= max(self._since + self._context.config.spt.violation, self._quiet_until):
+        if now >= max(
+            self._since + SwitchingSettings.of(self._context.config).violation, self._quiet_until
+        ):
             self._ask(Flag.MEASURED, reading.quality)
 
     def _ask(self, flags: int, current: Quality) -> None:
-        flow, spt = self._record.flow, self._context.config.spt
+        flow, spt = self._record.flow, SwitchingSettings.of(self._context.config)
         peer = trees.feeder(flow)
         if peer is None:
             return
@@ -84,6 +87,6 @@ class Receiver:
         )
         if granted:
             self._since, self._failures = None, 0
-            self._quiet_until = now + self._context.config.spt.retry
+            self._quiet_until = now + SwitchingSettings.of(self._context.config).retry
             if not answer.flags & Flag.BACK:
                 flow.keep_alive(self._context.config.timers.keepalive_period)  # so it joins

@@ -27,6 +27,7 @@ from pimd.extensions.switching.poll import Poll, answer_to, headroom
 from pimd.extensions.switching.receiver import NOTHING, Receiver
 from pimd.extensions.switching.relay import Relay, Reply
 from pimd.extensions.switching.session import Session
+from pimd.extensions.switching.settings import SwitchingSettings
 from pimd.extensions.switching.survey import Survey
 from pimd.extensions.switching.watch import Watch
 from pimd.wire.address import Address, format_address
@@ -85,7 +86,9 @@ class Record:
                     peer.send(answer)
             case Coordination():
                 self.poll(
-                    message, self._context.config.spt.coordination * TRANSIT_PATIENCE, peer.send
+                    message,
+                    SwitchingSettings.of(self._context.config).coordination * TRANSIT_PATIENCE,
+                    peer.send,
                 )
             case Accept() | Refuse() if name in self._polls:
                 self._polls[name][1].on_answer(peer, message)
@@ -185,7 +188,7 @@ class Record:
             objection = RefusalReason.NO_MEASUREMENT
         elif required != NOTHING and reading:
             after = eligibility.predict(reading.quality, question)
-            epsilon = self._context.config.spt.epsilon
+            epsilon = SwitchingSettings.of(self._context.config).epsilon
             objection = eligibility.harm(reading.quality, after, required, epsilon)
         if objection:
             return answer_to(question, Refuse, refuses=1, reason=objection)

@@ -6,6 +6,7 @@ from pimd.core.context import Context
 from pimd.core.interfaces import Peer
 from pimd.extensions.switching.messages import Ack, Nack, Request
 from pimd.extensions.switching.poll import RETRANSMIT, jittered
+from pimd.extensions.switching.settings import SwitchingSettings
 
 Reply = Callable[[Ack | Nack], None]
 
@@ -16,7 +17,7 @@ class Relay:
         self._request = request
         self.peer = peer
         self._reply: Reply | None = reply
-        spt = context.config.spt
+        spt = SwitchingSettings.of(context.config)
         self._until = context.now() + 3 * spt.coordination
         self._timer = context.timers.timer(self._repeat)
         self._timer.start(spt.trial + 2 * RETRANSMIT)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
+from pimd.extensions.protocols import is_reserved
 from pimd.extensions.switching import eligibility, trees
 from pimd.extensions.switching.estimate import Estimate
 from pimd.extensions.switching.messages import (
@@ -22,6 +23,7 @@ from pimd.extensions.switching.messages import (
 )
 from pimd.extensions.switching.monitor import Sample
 from pimd.extensions.switching.poll import Poll, answer_to
+from pimd.extensions.switching.settings import SwitchingSettings
 
 if TYPE_CHECKING:
     from pimd.extensions.switching.record import Record
@@ -50,9 +52,9 @@ class Session:
         self._timer = self._context.timers.timer(self._time_out)
 
     def begin(self) -> None:
-        flow, spt = self._flow, self._context.config.spt
+        flow, spt = self._flow, SwitchingSettings.of(self._context.config)
         self._timer.start(2 * spt.coordination)  # the bound of section 6.2.1
-        reserved = flow.tib.seams.reserved(flow)
+        reserved = is_reserved(flow)
         if self._context.now() < self._record.held_until[self._back]:
             self._refuse(RefusalReason.HOLD_DOWN)
         elif self._back and (reserved or flow.immediate_olist() - flow.rpt_olist()):
@@ -93,7 +95,7 @@ class Session:
 
     def _coordinate(self, other: Quality | None) -> None:
         self._estimate.pause()
-        request, spt = self._request, self._context.config.spt
+        request, spt = self._request, SwitchingSettings.of(self._context.config)
         flags = Flag.BACK * self._back | Flag.MAJORITY * (spt.rule == "majority")
         question = answer_to(request, Coordination, flags=flags)
         if other and self._reading:
@@ -113,7 +115,10 @@ class Session:
         self._poll = self._record.poll(question, spt.coordination, self._decide)
 
     def _decide(self, votes: Accept | Refuse) -> None:
-        majority = self._context.config.spt.rule == "majority" and votes.accepts > votes.refuses
+        majority = (
+            SwitchingSettings.of(self._context.config).rule == "majority"
+            and votes.accepts > votes.refuses
+        )
         if self.open and self._flow.star.rp != self._rp:  # one of the trees compared is gone
             self._refuse(RefusalReason.NO_MEASUREMENT)
         elif self.open and (isinstance(votes, Accept) or majority):
@@ -134,7 +139,7 @@ class Session:
 
     def _linger(self) -> None:
         self.open = False
-        spt = self._context.config.spt
+        spt = SwitchingSettings.of(self._context.config)
         consent = self._request.flags & Flag.CONSENT  # the asker's own answer is yet to come
         if not consent:
             self._record.held_until[not self._back] = self._context.now() + spt.hold_down

@@ -10,8 +10,7 @@ from pimd.wire.address import Address
 
 
 def speaks(peer: Peer) -> bool:
-    neighbor = peer.interface.neighbors.get(peer.address)
-    return neighbor is not None and neighbor.offers(CAPABILITY)
+    return peer.offers(CAPABILITY)
 
 
 def feeder(flow: Flow) -> Peer | None:

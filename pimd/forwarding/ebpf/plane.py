@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
-from pimd.config.model import Scheme
+from pimd.core.extension import Platform
 from pimd.core.io import Entry, FlowCount, Forward, Inject, Reason, Upcall
 from pimd.forwarding.ebpf import layout, libbpf, offload
 from pimd.forwarding.ebpf.filters import PRIORITY, Filters, remove_stale_filters
@@ -34,7 +34,7 @@ _NO_COUNT = bytes(layout.COUNT.size)
 
 class EbpfPlane:
     name = "ebpf"
-    schemes: tuple[Scheme, ...] = ("complete", "timer", "first-on-new", "standard")
+    platform = Platform(name)
 
     def __init__(self, routes: int) -> None:
         self._object = load(OBJECT, {"routes": routes, "counts": routes})

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import groupby
 
-from pimd.config.model import Scheme
+from pimd.core.extension import Platform
 from pimd.core.io import Entry, FlowCount, Forward, Inject, Overlap, Reason, Upcall
 from pimd.forwarding.held import Arrival, Held, Key
 from pimd.forwarding.ipmr import filters, mroute, routes
@@ -67,14 +67,13 @@ class IpmrPlane:
         self._screen: Screen | None = None
         self._troubles: dict[str, None] = {}
         self.pending: list[Upcall] = []
-        self.schemes: tuple[Scheme, ...] = ("standard",)
         self._readable = select.epoll()
         self._readable.register(self._socket, select.EPOLLIN)
         self._source_members = SourceMembers(self._kernel, self._table, self._readable)
         self._remove_filters()
         with suppress(OSError):
             self._second = SecondTable(self._kernel)
-            self.schemes = ("timer", "first-on-new", "standard")
+        self.platform = Platform(self.name, overlap=self._second is not None, deduplicate=False)
         with self._trying(_UNSEGMENTED):
             self._segmenter = Segmenter(self._kernel)
         with self._trying(_UNFILTERED):

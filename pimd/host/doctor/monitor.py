@@ -133,7 +133,11 @@ class Monitor:
 
     def _no_neighbor(self, rp: Address, now: float) -> bool:
         path = self._router.rpf.path(rp)
-        if path.peer or path.local or (path.interface and path.interface.abroad):
+        if (
+            path.peer
+            or path.local
+            or (path.interface and self._router.interfaces.has_other_routers(path.interface))
+        ):
             return False
         if path.interface is None or path.interface.config.passive:
             return True

@@ -1,6 +1,8 @@
 """Which forwarding plane a configuration would get, found without opening one."""
 
 from pimd.config.model import Config
+from pimd.core.extension import Platform
+from pimd.extensions.registry import plane_problem
 from pimd.forwarding import choose
 from pimd.host.doctor.model import Finding
 
@@ -11,8 +13,8 @@ def predict(config: Config) -> tuple[str | None, list[Finding]]:
         lacks["ipmr"] = "this kernel has no multicast routing (CONFIG_IP_MROUTE)"
     elif len(config.interfaces) > choose.IPMR_INTERFACES:
         lacks["ipmr"] = f"ipmr forwards on at most {choose.IPMR_INTERFACES} interfaces"
-    elif config.recovery.scheme == "complete":
-        lacks["ipmr"] = 'ipmr cannot run recovery.scheme = "complete"'
+    elif why := plane_problem(config, Platform("ipmr", deduplicate=False)):
+        lacks["ipmr"] = why
     if "ebpf" not in present:
         lacks["ebpf"] = "libbpf.so.1, which ebpf needs, is missing"
     wanted = ["ipmr", "ebpf"] if config.forwarding == "auto" else [config.forwarding]

@@ -5,10 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pimd.config.model import Interdomain, InterfaceConfig, Limits, Peering
-from pimd.core.io import Act, Stream
 from pimd.extensions.interdomain import bgmp, bgp
 from pimd.extensions.interdomain.extension import Interdomain as Extension
 from pimd.extensions.interdomain.framing import Keepalive, Notification, Open
+from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire.address import Prefix
 from tests.core.bench import A, Bench, G, S, at
 
@@ -36,32 +36,34 @@ class Border(Bench):
         self._dialects, self._read = {}, {}
 
     def tell(self, *fields, **named):
-        self.router.command(Stream(*fields, **named))
+        self.router.command(Tcp(*fields, **named))
         self.run(0)
         self.drain()
 
     def accept(self, peer, dialect=bgp):
         number = -1 - len(self._dialects)
         self._dialects[number] = dialect
-        self.tell(Act.OPEN, number, peer, dialect.PORT)
+        self.tell(TcpAction.OPEN, number, peer, dialect.PORT)
         return number
 
     def say(self, number, *messages):
         dialect = self._dialects.setdefault(number, bgp)
         for each in messages:
             self.tell(
-                Act.DATA, number, data=each if isinstance(each, bytes) else dialect.encode(each)
+                TcpAction.DATA,
+                number,
+                data=each if isinstance(each, bytes) else dialect.encode(each),
             )
 
     def heard(self, number):
         """Its messages since the last call, and "closed"."""
-        streams = [o for o in self.outputs if isinstance(o, Stream) and o.number == number]
+        streams = [o for o in self.outputs if isinstance(o, Tcp) and o.number == number]
         fresh, self._read[number] = streams[self._read.get(number, 0) :], len(streams)
         decode = self._dialects.get(number, bgp).decode
         return [
-            decode(o.data) if o.act is Act.DATA else "closed"
+            decode(o.data) if o.action is TcpAction.DATA else "closed"
             for o in fresh
-            if o.act is not Act.OPEN
+            if o.action is not TcpAction.OPEN
         ]
 
     def meet(self, peer, dialect=bgp, hold_time=90):
@@ -123,9 +125,9 @@ def test_of_two_connections_the_higher_identifiers_stays(identifier, ours_stays)
     ours = next(
         o.number
         for o in border.outputs
-        if o == Stream(Act.OPEN, getattr(o, "number", 0), LEFT, 179, at("src0", 5))
+        if o == Tcp(TcpAction.OPEN, getattr(o, "number", 0), LEFT, 179, at("src0", 5))
     )
-    border.tell(Act.OPEN, ours)
+    border.tell(TcpAction.OPEN, ours)
     theirs = border.accept(LEFT)
     for number in ours, theirs:
         border.say(number, Open(90, identifier, DOMAINS[LEFT], True, True))

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pimd.core.io import Encapsulate
 from pimd.extensions.linkcast.atlas import Atlas
 from pimd.extensions.linkcast.encapsulation import Coding
 from pimd.extensions.linkcast.messages import Hop
+from pimd.extensions.linkcast.requests import Encapsulate
 from pimd.wire import ip
 from tests.extensions.linkcast.trees import HOSTS, Tree, trees
 from tests.forwarding.rig import G, S, udp

@@ -4,11 +4,11 @@ from random import Random
 
 import pytest
 
-from pimd.core.io import Decapsulate, Encapsulate, VirtualLink, VirtualLinks
 from pimd.extensions.linkcast import encapsulation
 from pimd.extensions.linkcast.encapsulation import Branch, Coding
-from pimd.forwarding.linkcast.plane import LinkcastPlane
-from pimd.forwarding.linkcast.reference import REASONS, Forwarder
+from pimd.extensions.linkcast.forwarder import REASONS, Forwarder
+from pimd.extensions.linkcast.linux.plane import LinkcastPlane
+from pimd.extensions.linkcast.requests import Decapsulate, Encapsulate, VirtualLink, VirtualLinks
 from pimd.wire import checksum
 from tests.forwarding.rig import G, Rig, S, udp, with_header_bytes
 

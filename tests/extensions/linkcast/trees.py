@@ -4,10 +4,10 @@ from collections import Counter
 
 from hypothesis import strategies as st
 
-from pimd.core.io import Decapsulate, VirtualLink, VirtualLinks
 from pimd.extensions.linkcast.atlas import Atlas
+from pimd.extensions.linkcast.forwarder import Forwarder
 from pimd.extensions.linkcast.messages import Hop
-from pimd.forwarding.linkcast.reference import Forwarder
+from pimd.extensions.linkcast.requests import Decapsulate, VirtualLink, VirtualLinks
 from tests.forwarding.rig import G, S
 
 HOSTS = 999  # the interface where members are

@@ -3,8 +3,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pimd.config.model import InterfaceConfig, Qos, QosRequest
-from pimd.core.io import Shape
+from pimd.config.model import InterfaceConfig, Qos
 from pimd.extensions import catalog
 from pimd.extensions.advert import UNLIMITED, Advert
 from pimd.extensions.linkstate.messages import (
@@ -15,6 +14,8 @@ from pimd.extensions.linkstate.messages import (
 from pimd.extensions.qos import messages as e
 from pimd.extensions.qos.extension import Qos as Extension
 from pimd.extensions.qos.messages import DOMAIN
+from pimd.extensions.qos.requests import Shape
+from pimd.extensions.qos.settings import QosRequest
 from pimd.wire import pim
 from pimd.wire.address import Prefix
 from tests.core.bench import ALLOW, LOCAL_S, SSM, Bench, S, at

@@ -6,10 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from pimd.config.model import Requirement, Spt
+from pimd.config.model import Spt
 from pimd.extensions import catalog
 from pimd.extensions.switching import messages as s
 from pimd.extensions.switching.extension import Switching
+from pimd.extensions.switching.settings import Requirement
 from pimd.wire import pim
 from tests.core.bench import LOCAL_S, NAME, SSM, TO_EX, Bench, G, S, at
 

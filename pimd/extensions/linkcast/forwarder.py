@@ -4,8 +4,14 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import count
 
-from pimd.core.io import Decapsulate, Encapsulate, LinkcastChange, VirtualLink, VirtualLinks
 from pimd.extensions.linkcast import encapsulation
+from pimd.extensions.linkcast.requests import (
+    Decapsulate,
+    Encapsulate,
+    LinkcastChange,
+    VirtualLink,
+    VirtualLinks,
+)
 from pimd.wire import checksum, ip
 from pimd.wire.address import Address
 from pimd.wire.errors import DecodeError

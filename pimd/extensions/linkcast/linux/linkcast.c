@@ -5,7 +5,7 @@
  * structures.
  */
 
-#include "../ebpf/common.h"
+#include "../../../forwarding/ebpf/common.h"
 
 static long (*const adjust_room)(void *, int, u32, u64) = (void *)50;
 

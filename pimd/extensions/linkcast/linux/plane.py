@@ -5,11 +5,11 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from pimd.core.io import Encapsulate, LinkcastChange, VirtualLinks
+from pimd.extensions.linkcast.forwarder import REASONS, Key, pieces
+from pimd.extensions.linkcast.requests import Encapsulate, LinkcastChange, VirtualLinks
 from pimd.forwarding.ebpf import layout, libbpf, offload
 from pimd.forwarding.ebpf.filters import LINKCAST_PRIORITY, Filters
 from pimd.forwarding.ebpf.plane import LEASE, load
-from pimd.forwarding.linkcast.reference import REASONS, Key, pieces
 from pimd.forwarding.links import ETH_P_IP, Links, group_mac
 from pimd.forwarding.plane import BATCH, PlaneError
 from pimd.wire import ip

@@ -6,13 +6,12 @@ from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
 
-import pimd.extensions
 from pimd.config.errors import InputError, quoted
 
 
 def bundled() -> list[str]:
     """The full module name of each package in pimd/extensions. None of them is imported."""
-    found = pkgutil.iter_modules(pimd.extensions.__path__, "pimd.extensions.")
+    found = pkgutil.iter_modules(import_module("pimd.extensions").__path__, "pimd.extensions.")
     return sorted(module.name for module in found if module.ispkg)
 
 

@@ -13,7 +13,8 @@ from itertools import count
 from pyroute2.netlink import rtnl
 from pyroute2.netlink.rtnl.tcmsg import cls_u32, sched_htb
 
-from pimd.core.io import Shape
+from pimd.extensions.driver import Driver, Host
+from pimd.extensions.qos.requests import Shape
 from pimd.forwarding import netlink, tc
 from pimd.forwarding.links import ETH_P_IP
 from pimd.wire.address import Address
@@ -43,12 +44,12 @@ class _Tree:
     )  # minor, rate
 
 
-class Shaper:
-    def __init__(self) -> None:
+class HtbDriver(Driver):
+    def __init__(self, host: Host) -> None:
         self._kernel = netlink.Netlink()
         self._trees: dict[int, _Tree] = {}
 
-    def apply(self, shape: Shape) -> None:
+    def carry_out(self, shape: Shape) -> None:
         """Raises OSError."""
         index = shape.interface
         tree = self._trees.get(index)
@@ -145,3 +146,6 @@ def _filter(
 ) -> bytes:
     options = cls_u32.get_parameters({"keys": keys, "target": QDISC | minor})
     return tc.add_u32(index, QDISC, priority, options, protocol)
+
+
+make_driver = HtbDriver

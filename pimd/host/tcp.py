@@ -1,52 +1,56 @@
-"""The TCP connections of BGP and BGMP. A daemon without peers never imports this."""
+"""The driver for extensions' TCP connections. It is imported only when one is needed."""
 
 import asyncio
 import os
 import socket
-from collections.abc import Callable
 from contextlib import suppress
 from itertools import count
 
-from pimd.core.io import Act, Stream
+from pimd.extensions.driver import Driver, Host
+from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire.address import format_address, parse_address
 
 MOST_UNSENT = 16 << 20  # bytes that a peer may leave unread
 NETWORK_CONTROL = 0xC0
 
 
-class Streams:
-    def __init__(self, tell: Callable[[Stream], None]) -> None:
+class TcpDriver(Driver):
+    def __init__(self, host: Host) -> None:
         self._loop = asyncio.get_running_loop()
-        self._tell = tell
+        self._host = host
         self._listeners: dict[int, socket.socket] = {}
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._writers: dict[int, asyncio.StreamWriter] = {}
         self._accepted = count(-1, -1)
 
-    def carry_out(self, stream: Stream) -> None:
+    def carry_out(self, request: Tcp) -> None:
         """Raises OSError."""
-        match stream.act:
-            case Act.LISTEN:
-                self._listen(stream.port)
-            case Act.IGNORE if stream.port in self._listeners:
-                self._loop.remove_reader(self._listeners[stream.port])
-                self._listeners.pop(stream.port).close()
-            case Act.OPEN:
-                self._begin(stream, None)
-            case Act.DATA if writer := self._writers.get(stream.number):
-                writer.write(stream.data)
+        match request.action:
+            case TcpAction.LISTEN:
+                self._listen(request.port, request.data.decode())
+            case TcpAction.STOP_LISTENING if request.port in self._listeners:
+                self._loop.remove_reader(self._listeners[request.port])
+                self._listeners.pop(request.port).close()
+            case TcpAction.OPEN:
+                self._begin(request, None)
+            case TcpAction.DATA if writer := self._writers.get(request.number):
+                writer.write(request.data)
                 if writer.transport.get_write_buffer_size() > MOST_UNSENT:
                     writer.transport.abort()
-            case Act.CLOSE if task := self._tasks.pop(stream.number, None):
+            case TcpAction.CLOSE if task := self._tasks.pop(request.number, None):
                 task.cancel()
 
     def close(self) -> None:
         for port in list(self._listeners):
-            self.carry_out(Stream(Act.IGNORE, 0, port=port))
+            self.carry_out(Tcp(TcpAction.STOP_LISTENING, 0, port=port))
         for task in self._tasks.values():
             task.cancel()
 
-    def _listen(self, port: int) -> None:
+    def _tell(self, news: Tcp) -> None:
+        self._host.router.command(news)
+        self._host.serve()
+
+    def _listen(self, port: int, fix: str) -> None:
         listener = _socket()
         try:
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -54,7 +58,6 @@ class Streams:
             listener.listen()
         except OSError as error:
             listener.close()
-            fix = "set interdomain.bgp_port or bgmp_port to a free one"
             raise OSError(f"cannot listen on TCP port {port}: {error.strerror}; {fix}") from None
         self._listeners[port] = listener
         self._loop.add_reader(listener, self._accept, listener, port)
@@ -63,13 +66,13 @@ class Streams:
         with suppress(OSError):
             accepted, (address, _) = listener.accept()
             self._begin(
-                Stream(Act.OPEN, next(self._accepted), parse_address(address), port), accepted
+                Tcp(TcpAction.OPEN, next(self._accepted), parse_address(address), port), accepted
             )
 
-    def _begin(self, opening: Stream, accepted: socket.socket | None) -> None:
+    def _begin(self, opening: Tcp, accepted: socket.socket | None) -> None:
         self._tasks[opening.number] = self._loop.create_task(self._run(opening, accepted))
 
-    async def _run(self, opening: Stream, accepted: socket.socket | None) -> None:
+    async def _run(self, opening: Tcp, accepted: socket.socket | None) -> None:
         number, why, own = opening.number, "", accepted
         try:
             if own is None:
@@ -79,7 +82,7 @@ class Streams:
             reader, self._writers[number] = await asyncio.open_connection(sock=own)
             self._tell(opening)
             while data := await reader.read(65536):
-                self._tell(Stream(Act.DATA, number, data=data))
+                self._tell(Tcp(TcpAction.DATA, number, data=data))
                 await asyncio.sleep(0)  # a full buffer must not keep the Hellos waiting
         except OSError as error:
             why = os.strerror(error.errno) if error.errno else str(error)
@@ -87,7 +90,7 @@ class Streams:
             if last := self._writers.pop(number, own):
                 last.close()
         if self._tasks.pop(number, None):
-            self._tell(Stream(Act.CLOSE, number, data=why.lower().encode()))
+            self._tell(Tcp(TcpAction.CLOSE, number, data=why.lower().encode()))
 
 
 def _socket() -> socket.socket:
@@ -95,3 +98,6 @@ def _socket() -> socket.socket:
     opened.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, NETWORK_CONTROL)
     opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return opened
+
+
+make_driver = TcpDriver

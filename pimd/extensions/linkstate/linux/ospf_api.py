@@ -10,7 +10,7 @@ import struct
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 
-from pimd.core.io import Opaque
+from pimd.extensions.linkstate.requests import OpaqueLsa
 from pimd.wire.address import Address
 
 OPAQUE_TYPE = 200  # of those for private use
@@ -28,7 +28,7 @@ _EVERY_AREA_LSA = struct.pack("!HBB", 1 << _AREA_SCOPE - 1, 2, 0)  # ours too, a
 
 class OspfApi:
     def __init__(
-        self, port: int, learn: Callable[[Opaque], None], warn: Callable[[str], None]
+        self, port: int, learn: Callable[[OpaqueLsa], None], warn: Callable[[str], None]
     ) -> None:
         self._port = port
         self._learn = learn
@@ -44,7 +44,7 @@ class OspfApi:
         """All our LSAs are withdrawn, so nobody here wants the others' either."""
         return not self._own
 
-    def originate(self, lsa: Opaque) -> None:
+    def originate(self, lsa: OpaqueLsa) -> None:
         self._own[lsa.number] = lsa.body
         for area in self._areas:
             self._publish(area, lsa.number)
@@ -66,7 +66,7 @@ class OspfApi:
                 )
             self._areas, self._writer = [], None
             while self._known:
-                self._learn(Opaque(*self._known.pop(), b""))
+                self._learn(OpaqueLsa(*self._known.pop(), b""))
             await asyncio.sleep(RETRY)
 
     async def _session(self, cleanup: ExitStack) -> None:
@@ -117,10 +117,10 @@ class OspfApi:
         key = router, identity & 0xFFFFFF
         if deleted or age & 0x7FFF >= _MAX_AGE:
             self._known.discard(key)
-            self._learn(Opaque(*key, b""))
+            self._learn(OpaqueLsa(*key, b""))
         else:
             self._known.add(key)
-            self._learn(Opaque(*key, lsa[_LSA.size : length]))
+            self._learn(OpaqueLsa(*key, lsa[_LSA.size : length]))
 
     def _publish(self, area: bytes, number: int) -> None:
         if body := self._own[number]:

@@ -1,0 +1,141 @@
+"""Settings that extensions add to the configuration.
+
+An extension's `settings` module may define these names:
+
+    SETTINGS                          a tuple of its `Table` classes
+    enabled(config, platform)         whether it runs though `extensions` does not list it
+    check(config, fail)               checks that concern several settings
+    plane_problem(config, platform)   why the forwarding plane cannot do what the settings ask
+
+The class of a configuration is made when it is first needed. It is `Config`, with the tables of
+every bundled extension and of those that the file lists under `extensions`.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from types import GenericAlias, ModuleType
+from typing import Any, ClassVar, Literal, Self, cast, get_args, get_origin
+
+import msgspec
+from msgspec import NODEFAULT, defstruct, structs
+
+from pimd.config import discovery
+from pimd.config.errors import InputError, quoted
+from pimd.config.model import Config, InterfaceConfig, Section
+
+_Field = tuple[str, Any, Any]  # name, type and default, as `defstruct` takes them
+
+
+class Table(Section, frozen=True, kw_only=True):
+    """Settings of an extension. Every field needs a default.
+
+    `table` is the table's name in the file. If the core has that table already, such as `limits`
+    or `interfaces`, the fields are added to it. A `Literal` field of the same name adds choices.
+    """
+
+    table: ClassVar[str]
+
+    @classmethod
+    def of(cls, config: Section) -> Self:
+        """These settings, from a `Config`, or from an `InterfaceConfig` for `interfaces`."""
+        found = config if cls.table == "interfaces" else getattr(config, cls.table, None)
+        # A plain `Config()` has only the core's fields.
+        return cast(Self, found) if hasattr(found, cls.__struct_fields__[-1]) else cls()
+
+
+def module_names(listed: tuple[str, ...]) -> list[str]:
+    """The bundled extensions, and then those that a configuration lists."""
+    return list(dict.fromkeys([*discovery.bundled(), *listed]))
+
+
+@cache
+def settings_modules(listed: tuple[str, ...] = ()) -> dict[str, ModuleType]:
+    """The `settings` part of each extension that has one. Raises InputError."""
+    parts = {name: discovery.part(name, "settings") for name in module_names(listed)}
+    return {name: part for name, part in parts.items() if part}
+
+
+@cache
+def config_type(listed: tuple[str, ...] = ()) -> type[Config]:
+    """The class of a configuration that lists these extensions. Raises InputError."""
+    core = {field.name: field for field in structs.fields(Config)}
+    added: dict[str, _Field] = {}
+    for name, table in _tables(listed):
+        key = table.table
+        if key == "interfaces":
+            continue
+        if key in core and isinstance(core[key].default, Section):
+            base = added[key][1] if key in added else type(core[key].default)
+            table = _with_fields(base, table, name)
+        elif key in core or key in added:
+            raise _error(name, f"the table {quoted(key)} exists already; choose another name")
+        added[key] = key, table, table()
+    interfaces: _Field = "interfaces", GenericAlias(dict, (str, interface_type(listed))), {}
+    return cast(type[Config], _subclass(Config, [interfaces, *added.values()], _reduce))
+
+
+@cache
+def interface_type(listed: tuple[str, ...] = ()) -> type[InterfaceConfig]:
+    """The class of one interface's settings. Raises InputError."""
+    kind = InterfaceConfig
+    for name, table in _tables(listed):
+        if table.table == "interfaces":
+            kind = _with_fields(kind, table, name)
+    return kind
+
+
+def from_json(data: bytes) -> Config:
+    """The reverse of `msgspec.json.encode`, by which a configuration goes to another process."""
+    listed = msgspec.json.decode(data, type=_Listed).extensions
+    return msgspec.json.decode(data, type=config_type(listed))
+
+
+class _Listed(Section, frozen=True):
+    extensions: tuple[str, ...] = ()
+
+
+def _reduce(config: Config) -> tuple[Callable[[bytes], Config], tuple[bytes]]:
+    """For pickle, which cannot find a class that was made at run time."""
+    return from_json, (msgspec.json.encode(config),)
+
+
+def _tables(listed: tuple[str, ...]) -> Iterator[tuple[str, type[Table]]]:
+    for name, module in settings_modules(listed).items():
+        tables = getattr(module, "SETTINGS", ())
+        if not isinstance(tables, tuple | list):
+            raise _error(name, "SETTINGS must be a tuple, such as SETTINGS = (MySettings,)")
+        for table in tables:
+            if not (isinstance(table, type) and issubclass(table, Table)):
+                raise _error(name, f"SETTINGS holds {table!r}, which is no Table class")
+            if not isinstance(getattr(table, "table", None), str):
+                raise _error(name, f'{table.__name__} needs its name, such as table = "mine"')
+            fields = structs.fields(table)
+            if not fields or any(field.required for field in fields):
+                raise _error(name, f"{table.__name__} needs fields, each with a default")
+            yield name, table
+
+
+def _with_fields(base: Any, table: type[Table], extension: str) -> Any:
+    known = {field.name: field.type for field in structs.fields(base)}
+    fields = []
+    for field in structs.fields(table):
+        kind, before = field.type, known.get(field.name)
+        if get_origin(kind) is get_origin(before) is Literal:
+            kind = Literal[(*get_args(before), *get_args(kind))]
+        elif before and before != kind:
+            key = f"{table.table}.{field.name}"
+            raise _error(extension, f"the setting {key} exists already; choose another name")
+        default = field.default_factory() if field.default is NODEFAULT else field.default
+        fields.append((field.name, kind, default))
+    return _subclass(base, fields)
+
+
+def _subclass(base: type[Section], fields: list[_Field], reduce: object = None) -> Any:
+    namespace = {"__reduce__": reduce} if reduce else {}
+    return defstruct(
+        base.__name__, fields, bases=(base,), namespace=namespace, frozen=True, kw_only=True
+    )
+
+
+def _error(extension: str, cause: str) -> InputError:
+    return InputError(cause, f"extension {quoted(extension)}")

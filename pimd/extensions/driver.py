@@ -1,0 +1,54 @@
+"""Drivers do the I/O that an extension needs beyond PIM messages and forwarding entries.
+
+An extension does no I/O itself, so that the simulator can run it. It appends an `io.DriverRequest`
+to `context.outputs`. The daemon imports the module that the request's `driver` names, calls that
+module's `make_driver(host)` once, and gives each request to the result. A driver passes its input
+to the extension with `host.router.command(...)`, and then calls `host.serve()`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Protocol
+
+if TYPE_CHECKING:
+    from pimd.core.router import Router
+    from pimd.wire.address import Address
+
+
+class Host(Protocol):
+    """The daemon, as a driver sees it."""
+
+    router: Router
+
+    def serve(self) -> None:
+        """Carry out the router's outputs."""
+
+
+class Driver:
+    """The daemon logs an OSError or PlaneError from any of these methods, and goes on."""
+
+    def prepare(self, limit: int) -> None:
+        """Called before an extension that lists this driver starts or reloads.
+
+        `limit` is limits.routes. A PlaneError refuses the start or the reload.
+        """
+
+    def carry_out(self, request: Any) -> None:
+        """Do what one of the extension's requests asks."""
+
+    def attach(self, interface: int, name: str) -> None:
+        """The router has started on an interface, or its MAC address or MTU has changed."""
+
+    def detach(self, interface: int) -> None:
+        """The router has stopped on an interface."""
+
+    def tick(self) -> None:
+        """Called once a second."""
+
+    def forwarding_rows(self, group: Address | None) -> Iterator[dict[str, Any]]:
+        """Further rows for `pimd show forwarding`."""
+        return iter(())
+
+    def close(self) -> None:
+        """The daemon stops. Remove everything that the driver has put in the kernel."""

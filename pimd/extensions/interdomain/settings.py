@@ -1,0 +1,91 @@
+"""The settings of routing between domains, which `interdomain.domain` turns on."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from pimd.config.checks import Fail
+from pimd.config.extended import Table
+from pimd.config.model import (
+    DURATION,
+    Config,
+    GroupRange,
+    Limit,
+    Network,
+    Period,
+    Port,
+    Section,
+    Unicast,
+)
+from pimd.core.extension import Platform
+
+Domain = Annotated[int, Meta(ge=1, le=2**32 - 2)]
+
+
+class PeerSettings(Section, frozen=True, kw_only=True):
+    address: Unicast
+    domain: Domain
+    interface: str | None = None  # toward a peer of another domain
+    bgmp: bool = True
+    bgp_port: Port | None = None  # None: the same as ours
+
+
+class InterdomainSettings(Table, frozen=True, kw_only=True):
+    """The table `interdomain`."""
+
+    table = "interdomain"
+
+    domain: Domain | None = None  # the AS number, which turns this on
+    address: Unicast | None = None  # for the peers in our domain; None: the machine's highest
+    peers: tuple[PeerSettings, ...] = ()
+    networks: tuple[Network, ...] = ()  # where the domain's sources are
+    groups: tuple[GroupRange, ...] = ()  # whose root the domain is
+    bgp_port: Port = 179
+    bgmp_port: Port = 264
+    hold_time: Annotated[float, Meta(ge=3, le=65535, extra=DURATION)] = 90.0
+    retry: Period = 5.0  # between two tries to connect
+
+
+class BgpLimits(Table, frozen=True, kw_only=True):
+    table = "limits"
+
+    prefixes: Limit = 100_000  # from one BGP peer
+
+
+SETTINGS = (InterdomainSettings, BgpLimits)
+
+
+def enabled(config: Config, platform: Platform) -> bool:
+    return InterdomainSettings.of(config).domain is not None
+
+
+def check(config: Config, fail: Fail) -> None:
+    own = InterdomainSettings.of(config)
+    if own.domain is None and (own.peers or own.networks or own.groups):
+        fail("this has no effect without the router's own interdomain.domain", "interdomain")
+    if own.bgp_port == own.bgmp_port:
+        fail("BGP has this port; give each its own", "interdomain", "bgmp_port")
+    qos = getattr(config, "qos", None)  # that extension may not be installed
+    if own.address and qos and qos.enabled and own.address != qos.router_id:
+        fail(
+            "reservations know a border by its qos.router_id; set that to the same",
+            "interdomain",
+            "address",
+        )
+    for position, peer in enumerate(own.peers):
+        where, earlier = ("interdomain", "peers", position), own.peers[:position]
+        interface = config.interfaces.get(peer.interface or "")
+        if any(other.address == peer.address for other in earlier):
+            fail("this address was already given; keep one of them", *where)
+        if peer.domain == own.domain:
+            if peer.interface:
+                fail(
+                    "only a peer of another domain has an interface; remove it", *where, "interface"
+                )
+        elif peer.interface is None:
+            fail('a peer of another domain needs its link, such as interface = "eth1"', *where)
+        elif not (interface and interface.passive):
+            fix = f"give [interfaces.{peer.interface}] passive = true"
+            fail(f"PIM must not cross a domain's border; {fix}", *where, "interface")
+        elif peer.bgmp and any(o.bgmp and o.interface == peer.interface for o in earlier):
+            fail("an interface takes one BGMP peer", *where, "interface")

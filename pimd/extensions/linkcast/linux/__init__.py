@@ -1,0 +1,1 @@
+"""The driver that forwards Linkcast packets in the kernel, with an eBPF program."""

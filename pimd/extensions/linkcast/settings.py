@@ -1,0 +1,42 @@
+"""The settings of Linkcast, which any prefix in `linkcast.groups` turns on."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from pimd.config.checks import Fail
+from pimd.config.extended import Table
+from pimd.config.model import (
+    DURATION,
+    Config,
+    GroupRange,
+)
+from pimd.core.extension import Platform
+from pimd.wire.address import Address
+
+
+class LinkcastSettings(Table, frozen=True, kw_only=True):
+    """The table `linkcast`."""
+
+    table = "linkcast"
+
+    groups: tuple[GroupRange, ...] = ()  # any turn it on
+    coding: Literal["auto", "sbm", "dbm", "preorder"] = "auto"
+    refresh: Annotated[float, Meta(ge=0.1, le=3600, extra=DURATION)] = 2.0
+
+    def covers(self, group: Address) -> bool:
+        return any(prefix.covers(group) for prefix in self.groups)
+
+
+SETTINGS = (LinkcastSettings,)
+
+
+def enabled(config: Config, platform: Platform) -> bool:
+    return bool(LinkcastSettings.of(config).groups)
+
+
+def check(config: Config, fail: Fail) -> None:
+    for position, groups in enumerate(LinkcastSettings.of(config).groups):
+        if not any(ssm.includes(groups) for ssm in config.ssm_groups):
+            cause = f"Linkcast is for source-specific groups; add {groups} to ssm_groups"
+            fail(cause, "linkcast", "groups", position)

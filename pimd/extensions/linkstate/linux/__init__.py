@@ -1,0 +1,1 @@
+"""The driver that exchanges link state with the OSPF daemon on this machine."""

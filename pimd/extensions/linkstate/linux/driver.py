@@ -1,0 +1,36 @@
+"""Keeps a connection to ospfd for as long as this router has opaque LSAs of its own."""
+
+from pimd.extensions.driver import Driver, Host
+from pimd.extensions.linkstate.linux.ospf_api import OspfApi
+from pimd.extensions.linkstate.requests import OpaqueLsa
+from pimd.extensions.qos.settings import QosSettings
+
+
+class OspfDriver(Driver):
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._api: OspfApi | None = None
+
+    def carry_out(self, request: OpaqueLsa) -> None:
+        if self._api is None:
+            port = QosSettings.of(self._host.router.context.config).ospf_port
+            self._api = OspfApi(port, self._learn, self._warn)
+        self._api.originate(request)
+        if self._api.idle:
+            self.close()
+
+    def close(self) -> None:
+        if self._api:
+            self._api.close()
+            self._api = None
+
+    def _learn(self, lsa: OpaqueLsa) -> None:
+        self._host.router.command(lsa)
+        self._host.serve()
+
+    def _warn(self, why: str) -> None:
+        self._host.router.context.warn("ospf", "the link state cannot be exchanged", why=why)
+        self._host.serve()
+
+
+make_driver = OspfDriver

@@ -1,0 +1,59 @@
+"""`pimd qos request` and `pimd qos release`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from msgspec import Struct
+
+from pimd.config.model import Bandwidth, Group, Unicast
+from pimd.config.schema import convert
+from pimd.extensions.command import AddSubcommand, Command, NotEnabled
+from pimd.wire.address import ANY, Address
+
+if TYPE_CHECKING:
+    from argparse import Namespace
+
+    from pimd.core.router import Router
+
+
+class RateRequest(Struct, frozen=True):
+    """Reserve for a group's members, from one source or from ANY. A rate of 0 releases."""
+
+    source: Address
+    group: Address
+    rate: int
+
+
+class Reserve(Command):
+    """A `RateRequest` as the operator writes it."""
+
+    group: str
+    source: str | None = None
+    rate: str | None = None  # None releases
+
+    def run(self, router: Router) -> object:
+        group, source = convert(self.group, Group), convert(self.source, Unicast | None)
+        rate = int(convert(self.rate, Bandwidth | None) or 0)
+        if not router.command(RateRequest(source or ANY, group, rate)):
+            raise NotEnabled("reservations need qos.enabled = true")
+        return {"bits_per_s": rate}
+
+
+COMMANDS = (Reserve,)
+
+
+def add_subcommands(add: AddSubcommand) -> None:
+    add("qos", "reserve bandwidth for this router's members")
+    request = add("qos request", "reserve a rate for as long as the group has members", _reserve)
+    release = add("qos release", "end a reservation that was requested", _reserve)
+    for parser in request, release:
+        parser.add_argument("group", metavar="GROUP")
+        parser.add_argument("--source", help="only this source; by default, each of the group's")
+    request.add_argument("rate", metavar="RATE", help="such as 4mbit")
+
+
+def _reserve(args: Namespace) -> tuple[Command, str]:
+    rate = getattr(args, "rate", None)
+    said = "requested; `pimd show reservations` tells how it goes" if rate else "released"
+    return Reserve(args.group, args.source, rate), said

@@ -1,0 +1,1 @@
+"""The driver that enforces reservations with Linux traffic control."""

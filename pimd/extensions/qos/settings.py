@@ -1,0 +1,69 @@
+"""The settings of QoS Join, which `qos.enabled = true` turns on."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from pimd.config.checks import Fail
+from pimd.config.extended import Table
+from pimd.config.model import (
+    Bandwidth,
+    Config,
+    Group,
+    Period,
+    Port,
+    Section,
+    Unicast,
+)
+from pimd.core.extension import Platform
+from pimd.wire.address import Address, is_routable_group
+
+
+class QosRequest(Section, frozen=True, kw_only=True):
+    group: Group
+    source: Unicast | None = None  # None: each source that the members get
+    rate: Bandwidth
+
+
+class QosSettings(Table, frozen=True, kw_only=True):
+    """The table `qos`. The link state also takes its carrier and its router ID from here."""
+
+    table = "qos"
+
+    enabled: bool = False
+    requests: tuple[QosRequest, ...] = ()
+    carrier: Literal["builtin", "ospf"] = "builtin"  # of the link state
+    ospf_port: Port = 2607
+    domain: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 0
+    router_id: Unicast | None = None  # None: the machine's highest address
+    tries: Annotated[int, Meta(ge=1, le=32)] = 4  # paths, in one round
+    retry: Period = 30.0  # between two rounds
+    refresh: Period = 10.0
+
+
+SETTINGS = (QosSettings,)
+
+
+def enabled(config: Config, platform: Platform) -> bool:
+    return QosSettings.of(config).enabled
+
+
+def check(config: Config, fail: Fail) -> None:
+    own = QosSettings.of(config)
+    for position, request in enumerate(own.requests):
+        if not own.enabled:
+            fail("nothing is reserved without qos.enabled = true", "qos", "requests")
+        if why := why_unreservable(config, request.group):
+            fail(why, "qos", "requests", position)
+
+
+def why_unreservable(config: Config, group: Address) -> str | None:
+    if not is_routable_group(group):
+        return "routers never forward 224.0.0.0/24"
+    linkcast = getattr(config, "linkcast", None)  # that extension may not be installed
+    if linkcast and linkcast.covers(group):
+        return (
+            "a Linkcast group has no state in transit routers to reserve for; "
+            "take it out of linkcast.groups"
+        )
+    return None

@@ -1,0 +1,52 @@
+"""The settings of tree recovery. It is on unless the scheme is "standard"."""
+
+from typing import Literal
+
+from pimd.config.checks import Fail
+from pimd.config.extended import Table
+from pimd.config.model import Config, Delay
+from pimd.core.extension import Platform
+
+Scheme = Literal["standard", "first-on-new", "timer", "complete"]
+
+
+class RecoverySettings(Table, frozen=True, kw_only=True):
+    """What becomes of the old incoming interface when a flow gets a new one."""
+
+    table = "recovery"
+
+    scheme: Literal["auto", Scheme] = "auto"  # the best that the forwarding plane can run
+    timer: Delay | None = None  # None: 100 ms, or in a lab five times its mean link delay
+    hold: Delay = 0.5  # `complete`: how far the old path may lag behind the new
+
+
+SETTINGS = (RecoverySettings,)
+
+
+def scheme(config: Config, platform: Platform) -> Scheme:
+    """The configured scheme, or for "auto" the best that the forwarding plane can run."""
+    configured = RecoverySettings.of(config).scheme
+    if configured != "auto":
+        return configured
+    return "complete" if platform.deduplicate else "timer" if platform.overlap else "standard"
+
+
+def enabled(config: Config, platform: Platform) -> bool:
+    return scheme(config, platform) != "standard"
+
+
+def check(config: Config, fail: Fail) -> None:
+    if (config.forwarding, RecoverySettings.of(config).scheme) == ("ipmr", "complete"):
+        cause = 'ipmr cannot recognise a packet\'s second copy; use forwarding = "ebpf"'
+        fail(cause, "recovery", "scheme")
+
+
+def plane_problem(config: Config, platform: Platform) -> str | None:
+    wanted = scheme(config, platform)
+    if wanted == "complete" and not platform.deduplicate:
+        lack = "cannot recognise a packet's second copy"
+    elif wanted != "standard" and not platform.overlap:
+        lack = "has no second table in this kernel (CONFIG_IP_MROUTE_MULTIPLE_TABLES)"
+    else:
+        return None
+    return f'{platform.plane} {lack}, which recovery.scheme = "{wanted}" needs'

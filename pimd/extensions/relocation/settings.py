@@ -1,0 +1,34 @@
+"""The settings of RP relocation, which `relocation.enabled = true` turns on."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from pimd.config.extended import Table
+from pimd.config.model import (
+    DURATION,
+    Config,
+    Fraction,
+    Period,
+)
+from pimd.core.extension import Platform
+
+
+class RelocationSettings(Table, frozen=True, kw_only=True):
+    """The table `relocation`."""
+
+    table = "relocation"
+
+    enabled: bool = False
+    interval: Period = 150.0  # the paper's t_r
+    threshold: Fraction = 0.1  # its q: by how much a move must lower the cost
+    cost: Literal["tree", "paper"] = "tree"
+    metric: Literal["hops", "route"] = "hops"
+    refresh: Annotated[float, Meta(ge=0.2, le=1000, extra=DURATION)] = 5.0
+
+
+SETTINGS = (RelocationSettings,)
+
+
+def enabled(config: Config, platform: Platform) -> bool:
+    return RelocationSettings.of(config).enabled

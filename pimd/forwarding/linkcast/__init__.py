@@ -1,1 +1,0 @@
-"""Linkcast's forwarding: in the kernel beside either plane, and in Python as its reference."""
