@@ -17,6 +17,7 @@ from netns.errors import LabError
 from netns.experiments.model import Case, Experiment, Figure, Row
 from netns.lab import Lab
 from netns.topology import generators
+from pimd.extensions.recovery.settings import RecoverySettings
 
 CHANNEL = "232.1.1.1"
 RECEIVERS = 5
@@ -105,7 +106,11 @@ def _measure(setup: _Setup, scheme: str, timer_ms: int = 0) -> Row:
     # The stream starts early enough to fill the longest path before the routes change, and lasts
     # until every Prune has taken effect.
     margin = 30 * setup.case["mean_delay_ms"] / 1000
-    held = net.plan.routers[0].config.recovery.hold if scheme == "complete" else timer_ms / 1000
+    held = (
+        RecoverySettings.of(net.plan.routers[0].config).hold
+        if scheme == "complete"
+        else timer_ms / 1000
+    )
     net.run(CONVERGENCE - margin)
     start = net.now
     net.send("src", CHANNEL, pps=setup.pps, size=setup.case["size"], duration=3 * margin + held)

@@ -21,8 +21,8 @@ from netns.run.backend import Forwarding, Listing, Options, Row
 from netns.run.traffic import Arrival, Departure, Stream, Subscription
 from netns.topology.plan import Link, Node, Plan
 from netns.topology.routing import Routing
-from pimd.config.model import Requirement
 from pimd.core.io import Event
+from pimd.extensions.switching.settings import Requirement
 from pimd.wire.address import Address
 
 _CHECK_INTERVAL = 0.2  # seconds between checks for a daemon that has exited

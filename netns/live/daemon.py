@@ -13,10 +13,10 @@ from netns.live.processes import name_process
 from netns.run.backend import Forwarding, Row
 from netns.topology.plan import Node
 from pimd.config.file import dump_config
-from pimd.config.model import Requirement
 from pimd.config.schema import to_data
 from pimd.config.units import format_rate
 from pimd.core.io import Event
+from pimd.extensions.switching.settings import Requirement
 from pimd.host.client import ControlError, NotRunning, request
 from pimd.wire.address import Address, format_address, parse_address
 

@@ -21,14 +21,16 @@ from netns.live.driver import Program, longest_matches, refuse_other_settings
 from netns.live.enter import execute
 from netns.run.backend import Row
 from netns.topology.plan import Node
-from pimd.config.model import CandidateBsr, Config, Spt
+from pimd.config.extended import config_type
+from pimd.config.model import CandidateBsr, Config
 from pimd.wire.address import SSM_GROUPS, Address, format_address
 
 _DIRECTORIES = ("/usr/lib/frr", "/usr/libexec/frr", "/usr/local/sbin")
 _END_OF_ANSWER = b"\0\0\0"  # a status byte follows
 _UNDERSTOOD = {
     "interfaces": {"igmp", "igmp_version", "passive", "dr_priority"},
-    "spt": set(Spt.__struct_fields__) - {"requirements"},  # FRR's policies ignore the rest
+    # FRR's policies ignore the other keys.
+    "spt": set(config_type()().spt.__struct_fields__) - {"requirements"},
     "timers": {
         "hello_period",
         "join_prune_period",

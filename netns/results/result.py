@@ -12,6 +12,7 @@ from netns.results.trees import NetworkState
 from netns.run.packet_log import FlowKey
 from netns.run.runner import StepRunner
 from netns.topology.plan import Node
+from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import format_address, parse_address
 
 # These counters are in every result, even if no router supports them, so scripts can rely on them.
@@ -99,7 +100,7 @@ def rp_name(network: NetworkState, group: int) -> str | None:
 
 def _reservations(runner: StepRunner, router: Node) -> Iterator[dict[str, Any]]:
     """Yield the reservations on a router's links, each with the node or LAN that it leads to."""
-    if not (router.kind == "pimd" and router.config.qos.enabled):
+    if not (router.kind == "pimd" and QosSettings.of(router.config).enabled):
         return
     rows = runner.backend.show(router, "reservations")
     for row in rows if isinstance(rows, list) else ():

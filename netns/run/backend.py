@@ -17,8 +17,8 @@ from msgspec import Struct
 from netns.run.traffic import Arrival, Departure, Stream, Subscription
 from netns.topology.plan import Link, Node, Plan
 from netns.topology.routing import Routing
-from pimd.config.model import Requirement
 from pimd.core.io import Event
+from pimd.extensions.switching.settings import Requirement
 from pimd.wire.address import Address
 
 Row: TypeAlias = dict[str, Any]

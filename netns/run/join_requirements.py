@@ -9,7 +9,8 @@ from netns.errors import LabError
 from netns.run.backend import Backend
 from netns.topology.plan import Node
 from netns.topology.steps import Join
-from pimd.config.model import Requirement
+from pimd.extensions.qos.settings import QosSettings
+from pimd.extensions.switching.settings import Requirement, SwitchingSettings
 from pimd.wire.address import Address
 
 Flow = tuple[Address | None, Address]  # source and group
@@ -57,12 +58,12 @@ class JoinRequirements:
             return [getattr(step, key) for step in steps if getattr(step, key) is not None]
 
         config, (source, group) = router.config, flow
-        if config.qos.enabled and given("reserve"):
+        if QosSettings.of(config).enabled and given("reserve"):
             self._backend.reserve(router, source, group, max(given("reserve")))
-        elif config.qos.enabled:
+        elif QosSettings.of(config).enabled:
             with suppress(LabError):  # there was no reservation to release
                 self._backend.reserve(router, source, group, 0)
-        if config.spt.policy == "coordinated" and not config.is_ssm(group):
+        if SwitchingSettings.of(config).policy == "coordinated" and not config.is_ssm(group):
             requirement = Requirement(
                 group=group,
                 source=source,

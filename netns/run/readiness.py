@@ -10,7 +10,9 @@ from functools import cached_property
 from netns.run.backend import Backend, Row
 from netns.topology.plan import Node, Plan, Port
 from netns.topology.routing import BORDER, Routing
-from pimd.config.model import InterfaceConfig, Peering
+from pimd.config.model import InterfaceConfig
+from pimd.extensions.interdomain.settings import InterdomainSettings, PeerSettings
+from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import Address, format_address, passes
 
 EXTRA_TIMEOUT = 60.0  # seconds to wait in addition to what the routers' own timers need
@@ -88,7 +90,7 @@ class Readiness:
 
     def _missing_route(self, router: Node) -> str | None:
         """Check that a BGP speaker has its sessions, and the prefixes of all reachable speakers."""
-        if not router.config.interdomain.peers:
+        if not InterdomainSettings.of(router.config).peers:
             return None
         up = {
             (r["address"], r["protocol"])
@@ -102,20 +104,28 @@ class Readiness:
         known = {row["prefix"] for row in self._rows(router, "bgp") or ()}
         region = [router]
         for node in region:
-            for prefix in *node.config.interdomain.networks, *node.config.interdomain.groups:
+            for prefix in (
+                *InterdomainSettings.of(node.config).networks,
+                *InterdomainSettings.of(node.config).groups,
+            ):
                 if str(prefix) not in known:
                     return f"{router.name} has no BGP route to {prefix}"
             region += [other for _, other in self._peers(node) if other not in region]
         return None
 
-    def _peers(self, router: Node) -> Iterator[tuple[Peering, Node]]:
-        for peering in router.config.interdomain.peers:
+    def _peers(self, router: Node) -> Iterator[tuple[PeerSettings, Node]]:
+        for peering in InterdomainSettings.of(router.config).peers:
             other, port = (
                 self._backend.plan.node_at(peering.address),
                 router.port(peering.interface),
             )
             reachable = port.running if port else self._is_inside(router, peering.address)
-            if other in self._running and other and other.config.interdomain.peers and reachable:
+            if (
+                other in self._running
+                and other
+                and InterdomainSettings.of(other.config).peers
+                and reachable
+            ):
                 yield peering, other
 
     def _is_inside(self, router: Node, address: Address) -> bool:
@@ -130,8 +140,12 @@ class Readiness:
         """Return both directions of every link in the router's link-state flooding domain."""
 
         def shares(node: Node) -> bool:
-            qos = node.config.qos
-            return node.kind == "pimd" and qos.enabled and qos.domain == router.config.qos.domain
+            qos = QosSettings.of(node.config)
+            return (
+                node.kind == "pimd"
+                and qos.enabled
+                and qos.domain == QosSettings.of(router.config).domain
+            )
 
         if shares(router) and router not in self._domains:
             links = self._domains[router] = []

@@ -19,10 +19,11 @@ from netns.sim.taps import Control, Point, Tap
 from netns.topology.plan import Link, Node, Plan, Port
 from netns.topology.routing import Routing
 from pimd.config.file import dump_config
-from pimd.config.model import Requirement
-from pimd.core.io import Event, Wish
+from pimd.core.io import Event
 from pimd.core.show import show
 from pimd.extensions import catalog
+from pimd.extensions.qos.commands import RateRequest
+from pimd.extensions.switching.settings import Requirement
 from pimd.wire import igmp, pim
 from pimd.wire.address import ANY, Address, format_address
 
@@ -121,7 +122,7 @@ class Simulator:
         self._routers[router].reconfigure()
 
     def reserve(self, router: Node, source: Address | None, group: Address, rate: float) -> None:
-        self._tell(router, Wish(source or ANY, group, int(rate)))
+        self._tell(router, RateRequest(source or ANY, group, int(rate)))
 
     def require(self, router: Node, requirement: Requirement) -> None:
         self._tell(router, requirement)

@@ -4,7 +4,7 @@ from collections import deque
 
 from netns.sim.clock import Clock
 from netns.sim.device import Frame
-from pimd.core.io import Shape
+from pimd.extensions.qos.requests import Shape
 from pimd.wire import igmp, ip, pim, tcp
 from pimd.wire.address import Address
 

@@ -14,13 +14,18 @@ from netns.sim.device import Device, Fifo
 from netns.sim.node import Node
 from netns.sim.plane import MemoryPlane
 from netns.sim.priority_queue import PriorityQueue
-from netns.sim.tcp import Tcp
+from netns.sim.tcp import TcpStack
 from netns.topology import plan
 from pimd.core import io
+from pimd.core.extension import Platform
 from pimd.core.router import Router as Core
 from pimd.extensions.linkcast import encapsulation
-from pimd.extensions.registry import Platform, Registry
-from pimd.forwarding.linkcast.reference import Forwarder
+from pimd.extensions.linkcast.forwarder import Forwarder
+from pimd.extensions.linkcast.requests import Decapsulate, Encapsulate, VirtualLinks
+from pimd.extensions.linkstate.requests import OpaqueLsa
+from pimd.extensions.qos.requests import Shape
+from pimd.extensions.registry import Registry
+from pimd.extensions.tcp import Tcp
 from pimd.wire import igmp, ip, pim, tcp
 from pimd.wire.address import Address, Prefix, is_multicast, is_routable_group
 
@@ -38,13 +43,13 @@ class Router(Node):
         self.linkcast: Forwarder | None = None
         self.events: list[io.Event] = []
         self._timer = Timer(self.clock, self._wake)
-        self._tcp = Tcp(self.clock, self._send, self._streamed)
+        self._tcp = TcpStack(self.clock, self._send, self._streamed)
         self._starts = 0
 
     def start(self) -> None:
         self._starts += 1
         ipmr = self.node.config.forwarding == "ipmr"
-        self._registry = Registry(Platform("timer" if ipmr else "complete"))
+        self._registry = Registry(Platform("ipmr" if ipmr else "ebpf", deduplicate=not ipmr))
         self.core = core = Core(
             self.node.config,
             clock=self.clock.now,
@@ -165,7 +170,7 @@ class Router(Node):
             self.core.receive(device.index, packet)
             self.serve()
 
-    def _streamed(self, news: io.Stream) -> None:
+    def _streamed(self, news: Tcp) -> None:
         if self.core:
             self.core.command(news)
             self.serve()
@@ -198,26 +203,31 @@ class Router(Node):
                 self.plane.apply(output)
             case io.Inject():
                 self.plane.inject(output)
-            case io.VirtualLinks(None):
+            case VirtualLinks(None):
                 self.linkcast = None
-            case io.VirtualLinks() | io.Encapsulate() | io.Decapsulate():
+            case VirtualLinks() | Encapsulate() | Decapsulate():
                 self.linkcast = self.linkcast or Forwarder()
                 self.linkcast.apply(output)
-            case io.Stream():
+            case Tcp():
                 self._tcp.carry_out(output)
-            case io.Shape():
+            case Shape():
                 self._shape(output)
-            case io.Opaque():
+            case OpaqueLsa():
                 raise LabError(
                     f"{self.node.name}: the simulator has no OSPF to carry link state; "
                     "take qos.carrier builtin, or a live lab"
+                )
+            case io.DriverRequest():
+                raise LabError(
+                    f"{self.node.name}: the simulator cannot run the driver {output.driver}; "
+                    "use a live lab"
                 )
             case io.Attach():
                 self.plane.attached.add(output.interface)
             case io.Detach():
                 self.plane.attached.discard(output.interface)
 
-    def _shape(self, shape: io.Shape) -> None:
+    def _shape(self, shape: Shape) -> None:
         device = self.devices[shape.interface]
         if isinstance(device.queue, PriorityQueue) != (shape.rate is not None):
             device.queue = Fifo() if shape.rate is None else PriorityQueue(self.clock)

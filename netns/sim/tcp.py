@@ -7,7 +7,8 @@ from collections.abc import Callable
 from itertools import count
 
 from netns.sim.clock import Clock, Timer
-from pimd.core.io import Act, Send, Stream
+from pimd.core.io import Send
+from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire import ip, tcp
 from pimd.wire.address import Address
 
@@ -19,9 +20,9 @@ TRIES = 12
 Ends = tuple[Address, int, Address, int]  # local address and port, remote address and port
 
 
-class Tcp:
+class TcpStack:
     def __init__(
-        self, clock: Clock, send: Callable[[Send], None], tell: Callable[[Stream], None]
+        self, clock: Clock, send: Callable[[Send], None], tell: Callable[[Tcp], None]
     ) -> None:
         self.clock = clock
         self.send = send
@@ -32,19 +33,19 @@ class Tcp:
         self._ports = count()
         self._accepted = count(-1, -1)
 
-    def carry_out(self, stream: Stream) -> None:
-        match stream.act:
-            case Act.LISTEN:
+    def carry_out(self, stream: Tcp) -> None:
+        match stream.action:
+            case TcpAction.LISTEN:
                 self._listening.add(stream.port)
-            case Act.IGNORE:
+            case TcpAction.STOP_LISTENING:
                 self._listening.discard(stream.port)
-            case Act.OPEN:
+            case TcpAction.OPEN:
                 port = 32768 + next(self._ports) % 28000
                 _Socket(self, (stream.local, port, stream.address, stream.port), stream).push()
-            case Act.DATA if own := self.numbered.get(stream.number):
+            case TcpAction.DATA if own := self.numbered.get(stream.number):
                 own.unacknowledged += stream.data
                 own.push()
-            case Act.CLOSE if own := self.numbered.pop(stream.number, None):
+            case TcpAction.CLOSE if own := self.numbered.pop(stream.number, None):
                 own.close()
 
     def abandon(self) -> None:
@@ -62,7 +63,9 @@ class Tcp:
             and segment.flags == tcp.SYN
             and segment.port in self._listening
         ):
-            _Socket(self, ends, Stream(Act.OPEN, next(self._accepted), packet.source, segment.port))
+            _Socket(
+                self, ends, Tcp(TcpAction.OPEN, next(self._accepted), packet.source, segment.port)
+            )
         if own := self.sockets.get(ends):
             own.receive(segment)
         elif not segment.flags & tcp.RST:
@@ -80,7 +83,7 @@ class Tcp:
 class _Socket:
     """One TCP connection. In both directions the SYN has sequence number 0."""
 
-    def __init__(self, stack: Tcp, ends: Ends, opening: Stream) -> None:
+    def __init__(self, stack: TcpStack, ends: Ends, opening: Tcp) -> None:
         self._stack = stack
         self._ends = ends
         self._opening = opening
@@ -130,7 +133,7 @@ class _Socket:
         if opened:
             self._tell(self._opening)
         if fresh and segment.data:
-            self._tell(Stream(Act.DATA, self._opening.number, data=segment.data))
+            self._tell(Tcp(TcpAction.DATA, self._opening.number, data=segment.data))
         if fresh and segment.flags & tcp.FIN:
             self._end("")
 
@@ -151,7 +154,7 @@ class _Socket:
         else:
             self.push()
 
-    def _tell(self, stream: Stream) -> None:
+    def _tell(self, stream: Tcp) -> None:
         if stream.number in self._stack.numbered:
             self._stack.tell(stream)
 
@@ -159,4 +162,4 @@ class _Socket:
         self._timer.stop()
         self._stack.sockets.pop(self._ends, None)
         if self._stack.numbered.pop(self._opening.number, None):
-            self._stack.tell(Stream(Act.CLOSE, self._opening.number, data=why.encode()))
+            self._stack.tell(Tcp(TcpAction.CLOSE, self._opening.number, data=why.encode()))

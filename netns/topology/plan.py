@@ -19,6 +19,7 @@ from typing import Literal, TypeAlias
 import msgspec
 from msgspec import Struct
 
+from pimd.config.extended import config_type, from_json
 from pimd.config.model import Config
 from pimd.wire.address import Address, Prefix, parse_address
 
@@ -59,7 +60,7 @@ class Node:
     kind: Kind
     slug: str  # a short name that is safe in a path; unique even if case is ignored
     domain: int | None = None
-    config: Config = field(default_factory=Config, repr=False)  # for routers of any kind
+    config: Config = field(default_factory=config_type(), repr=False)  # for routers of any kind
     ports: list[Port] = field(default_factory=list, repr=False)
 
     @property
@@ -183,7 +184,7 @@ class Plan:
 
     def to_json(self) -> bytes:
         """Serialise the current plan, for `from_json` in another process."""
-        nodes = [(n.name, n.kind, n.domain, n.config) for n in self.nodes.values()]
+        nodes = [(n.name, n.kind, n.domain, _raw(n.config)) for n in self.nodes.values()]
         links = [
             (link.name, [(port.node.name, port.impairment, port.up) for port in link.ports])
             for link in self.links
@@ -197,7 +198,7 @@ class Plan:
         plan = Plan(record.name, record.unicast)
         plan.linux_defaults = record.linux_defaults
         for name, kind, domain, config in record.nodes:
-            plan.add_node(name, kind, domain).config = config
+            plan.add_node(name, kind, domain).config = from_json(bytes(config))
         for name, ends in record.links:
             link = plan.add_link(name, [(plan.nodes[node], shape) for node, shape, _ in ends])
             for port, (_, _, up) in zip(link.ports, ends, strict=True):
@@ -212,9 +213,14 @@ class Plan:
 class _Record(Struct):
     name: str
     unicast: Unicast
-    nodes: list[tuple[str, Kind, int | None, Config]]
+    nodes: list[tuple[str, Kind, int | None, msgspec.Raw]]
     links: list[tuple[str, list[tuple[str, Impairment, bool]]]]
     linux_defaults: bool = False
+
+
+def _raw(config: Config) -> msgspec.Raw:
+    """The class of a configuration depends on its extensions, so each is decoded by itself."""
+    return msgspec.Raw(msgspec.json.encode(config))
 
 
 def slugify(name: str) -> str:

@@ -5,6 +5,9 @@ from msgspec.structs import replace
 from netns.topology.plan import Impairment, Node, Plan, Port
 from netns.topology.routing import weight
 from pimd.config.model import Config, InterfaceConfig
+from pimd.extensions.linkstate.settings import LinkSettings
+from pimd.extensions.qos.settings import QosSettings
+from pimd.extensions.switching.settings import InterfaceCapacity, SwitchingSettings
 
 _MAX_COST = 65535
 
@@ -15,11 +18,11 @@ def routers_of(host: Node) -> list[Node]:
     Only the one that serves it reserves.
     """
     nodes = (port.node for port in host.ports[0].peers)
-    return [node for node in nodes if node.kind == "pimd" and node.config.qos.enabled]
+    return [node for node in nodes if node.kind == "pimd" and QosSettings.of(node.config).enabled]
 
 
 def needs_links(config: Config) -> bool:
-    return config.qos.enabled or config.spt.policy == "coordinated"
+    return QosSettings.of(config).enabled or SwitchingSettings.of(config).policy == "coordinated"
 
 
 def completed(plan: Plan, router: Node, config: Config) -> Config:
@@ -30,7 +33,9 @@ def completed(plan: Plan, router: Node, config: Config) -> Config:
         port.name: _following(plan, port, config.interfaces[port.name], Impairment())
         for port in router.ports
     }
-    qos = replace(config.qos, domain=config.qos.domain or router.domain or 0)
+    qos = replace(
+        QosSettings.of(config), domain=QosSettings.of(config).domain or router.domain or 0
+    )
     return replace(config, interfaces=interfaces, qos=qos)
 
 
@@ -53,8 +58,10 @@ def _following(
     old_cost, cost = (
         min(weight(each, plan.unicast.metric), _MAX_COST) for each in (before, port.impairment)
     )
-    if interface.reservable == before.rate:
+    if LinkSettings.of(interface).reservable == before.rate:
         interface = replace(interface, reservable=port.impairment.rate)
-    if interface.capacity == before.rate:
+    if InterfaceCapacity.of(interface).capacity == before.rate:
         interface = replace(interface, capacity=port.impairment.rate)
-    return replace(interface, cost=cost) if interface.cost == old_cost else interface
+    return (
+        replace(interface, cost=cost) if LinkSettings.of(interface).cost == old_cost else interface
+    )

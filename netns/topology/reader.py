@@ -16,6 +16,7 @@ from pimd.config.errors import InputError, KeyPath, path_text, quoted, suggestio
 from pimd.config.file import config_from
 from pimd.config.model import Config
 from pimd.config.schema import Locate, convert, nowhere
+from pimd.extensions.registry import check_listed
 
 Time = Annotated[float, Meta(ge=0, le=1e7, extra={"unit": "duration"})]
 
@@ -51,9 +52,14 @@ class Reader:
 
     def config(self, data: Any, path: KeyPath) -> Config:
         try:
-            return config_from(data, self._locate, path)
+            config = config_from(data, self._locate, path)
         except InputError as error:
             raise LabError(str(error)) from None
+        try:
+            check_listed(config)
+        except InputError as error:
+            self.fail((*path, "extensions"), str(error))
+        return config
 
     def plain(self, data: Any) -> Any:
         """Convert Python values to what a lab file would give: dicts, lists, text and None."""

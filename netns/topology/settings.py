@@ -15,7 +15,8 @@ from netns.topology import domains, qos
 from netns.topology.plan import Node, Plan, Port
 from netns.topology.reader import Reader, ports_towards
 from pimd.config.errors import KeyPath
-from pimd.config.model import Config, InterfaceConfig
+from pimd.config.extended import interface_type
+from pimd.config.model import Config
 from pimd.config.schema import to_data
 from pimd.wire.address import format_address
 
@@ -27,7 +28,6 @@ _QUICK_BSR: Data = {"timers": {"bootstrap_period": "2s", "candidate_rp_period": 
 _ROLES = ("candidate_rp", "candidate_bsr")  # at the router's loopback, unless it names an address
 _BSR_PRIORITY = 64
 _SHORTEST_RECOVERY_TIMER = 0.01  # even without delays, daemons take time to pass a Join on
-_PLAIN_INTERFACE = InterfaceConfig()
 
 
 def assign(
@@ -68,13 +68,15 @@ def assign(
         special = here or router in own or router in roles or common.keys() & _ROLES
         if plain and not special:
             names = (port.name for port in router.ports)
-            router.config = replace(plain, interfaces=dict.fromkeys(names, _PLAIN_INTERFACE))
+            router.config = replace(
+                plain, interfaces=dict.fromkeys(names, interface_type(plain.extensions)())
+            )
             continue
         layer = _resolved(reader, plan, router, common | {"interfaces": here}, ("config",))
         data = _merged(_merged(base, roles.get(router, {})), layer)
         if router in own:
             path = ("routers", router.name, "config")
-            layer = _resolved(reader, plan, router, own[router], path)
+            layer = _resolved(reader, plan, router, own[router], path, data.get("extensions"))
             try:
                 router.config = finished(_merged(data, layer), router, path)
             except LabError:
@@ -93,7 +95,7 @@ def changed(
 ) -> Config:
     """Return a router's settings with some of them changed."""
     reader = reader or Reader()
-    layer = _resolved(reader, plan, router, changes, path)
+    layer = _resolved(reader, plan, router, changes, path, list(router.config.extensions))
     config = _config(reader, router, _merged(to_data(router.config), layer), path)
     return config if qos.needs_links(router.config) else qos.completed(plan, router, config)
 
@@ -160,7 +162,9 @@ def _merged(old: Data, new: Data) -> Data:
     return merged
 
 
-def _resolved(reader: Reader, plan: Plan, router: Node, data: Data, path: KeyPath) -> Data:
+def _resolved(
+    reader: Reader, plan: Plan, router: Node, data: Data, path: KeyPath, extensions: Any = None
+) -> Data:
     """Replace node and link names with addresses and devices.
 
     The schema reports malformed values.
@@ -201,7 +205,8 @@ def _resolved(reader: Reader, plan: Plan, router: Node, data: Data, path: KeyPat
         for port in ports_towards(router, name) or [reader.port(router, name, where)]:
             table = walk("", _table(reader, value, where), port)
             # Validate here, where an error can still use the interface name from the lab file.
-            reader.convert(_merged({}, table), InterfaceConfig, where)
+            listed = reader.config({"extensions": data.get("extensions", extensions)}, path)
+            reader.convert(_merged({}, table), interface_type(listed.extensions), where)
             interfaces[port.name] = interfaces.get(port.name, {}) | table
     return resolved
 

@@ -12,9 +12,9 @@ from netns.topology.plan import Link, Plan, Port
 from netns.topology.qos import routers_of
 from netns.topology.reader import Reader, Time
 from netns.topology.shaping import Shaping
-from pimd.config.checks import LINKCAST_RESERVES_NOTHING
 from pimd.config.errors import KeyPath
 from pimd.config.model import Bandwidth, Delay, Fraction, Group
+from pimd.extensions.qos.settings import why_unreservable
 from pimd.wire.address import is_routable_group
 
 DEFAULT_PORT = 5004  # RTP's (RFC 3551 8)
@@ -156,8 +156,8 @@ def read(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> Step:
                 reader.fail((*path, "reserve"), f"{step.host}'s router cannot reserve; {fix}")
             if isinstance(step, Join) and step.reserve:
                 for router in routers_of(plan.nodes[step.host]):
-                    if router.config.linkcast.covers(step.group):
-                        reader.fail((*path, "reserve"), LINKCAST_RESERVES_NOTHING)
+                    if why := why_unreservable(router.config, step.group):
+                        reader.fail((*path, "reserve"), why)
         case Send():
             reader.host(plan, step.host, subject)
             _check_send(reader, plan, step, path)

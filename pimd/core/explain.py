@@ -29,9 +29,9 @@ def explain(
     if not is_routable_group(group):
         return [f"{name} is link-local (224.0.0.0/24), and no router forwards it."]
     router.tib.settle()
-    star = router.tib.groups.get(group)
-    sentences = [*_rendezvous(router, group, star), *_demand(router, group, star)]
-    sources = sorted({*(star.flows if star else ()), *_low_ttl_sources(router, group)})
+    star_g = router.tib.groups.get(group)
+    sentences = [*_rendezvous(router, group, star_g), *_demand(router, group, star_g)]
+    sources = sorted({*(star_g.flows if star_g else ()), *_low_ttl_sources(router, group)})
     if source is None and not sources:
         sentences.append(
             f"No source's packets {_UNSEEN}"
@@ -47,7 +47,7 @@ def explain(
     return sentences
 
 
-def _rendezvous(router: Router, group: Address, star: Group | None) -> Iterator[str]:
+def _rendezvous(router: Router, group: Address, star_g: Group | None) -> Iterator[str]:
     name, rp = format_address(group), router.rp(group)
     if router.context.config.is_ssm(group):
         yield f"{name} is in the SSM range: it has no RP, and receivers must name their source."
@@ -59,11 +59,11 @@ def _rendezvous(router: Router, group: Address, star: Group | None) -> Iterator[
         yield f"The RP of {name} is {format_address(rp)}."
         if obstacle := _obstacle(router, rp, router.rpf.path(rp), "the RP"):
             yield obstacle
-        elif star and star.upstream.joined:
-            yield f"This router has joined the shared tree {_through(star)}."
+        elif star_g and star_g.upstream.joined:
+            yield f"This router has joined the shared tree {_through(star_g)}."
 
 
-def _demand(router: Router, group: Address, star: Group | None) -> Iterator[str]:
+def _demand(router: Router, group: Address, star_g: Group | None) -> Iterator[str]:
     for interface in router.interfaces:
         igmp, members = interface.members.igmp, interface.members.of(group)
         if not interface.admits(group):
@@ -80,15 +80,15 @@ def _demand(router: Router, group: Address, star: Group | None) -> Iterator[str]
         elif members.any_source or members.included:
             dr = format_address(interface.neighbors.dr)
             yield f"Hosts on {interface.name} are members" + (
-                "." if interface.is_dr else f", but this router is not the DR there: {dr} is."
+                "." if interface.i_am_dr else f", but this router is not the DR there: {dr} is."
             )
-    trees: list[Tree] = [star, *star.flows.values()] if star else []
+    trees: list[Tree] = [star_g, *star_g.flows.values()] if star_g else []
     if joined := {index for tree in trees for index in tree.joins}:
         yield f"Routers have joined on {_names(router, joined)}."
-    elif not (star and star.members):
+    elif not (star_g and star_g.members):
         yield "No host or router has joined here."
-    if star:
-        yield from _lost_asserts(star)
+    if star_g:
+        yield from _lost_asserts(star_g)
     yield from limits_reached(router)
 
 
@@ -111,7 +111,7 @@ def _source(router: Router, group: Address, source: Address, obstructed: bool) -
     if flow is None:
         yield f"Nothing from {name} is forwarded: no packet has come, and nobody asked for it."
         return
-    if path.connected and not flow.star.ssm:
+    if path.connected and not flow.star_g.ssm:
         yield from _first_hop(flow)
     yield from _lost_asserts(flow)
     if pruned := [index for index, machine in flow.rpt_prunes.items() if machine.pruned]:
@@ -121,7 +121,7 @@ def _source(router: Router, group: Address, source: Address, obstructed: bool) -
 
 def _first_hop(flow: Flow) -> Iterator[str]:
     name, interface = format_address(flow.source), flow.path.interface
-    if interface and not interface.is_dr and not flow.register:
+    if interface and not interface.i_am_dr and not flow.register:
         dr = format_address(interface.neighbors.dr)
         yield f"This router is not the DR on {interface.name}, so {dr} registers {name}."
     elif flow.register and flow.register.state is register.State.JOIN:
@@ -134,7 +134,7 @@ def _forwarding(router: Router, flow: Flow, obstructed: bool) -> Iterator[str]:
     name, entry = format_address(flow.source), flow.entry
     if flow.upstream.joined and flow.upstream.peer:
         yield f"This router has joined the tree of {name} {_through(flow)}."
-    if flow.handover and not flow.spt:
+    if flow.handover and not flow.spt_bit:
         yield f"Packets from {name} come in Registers, and none has yet arrived natively."
         return
     if entry is None:

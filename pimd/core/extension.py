@@ -149,15 +149,15 @@ class Extension:
         return members
 
     def switch_to_spt_desired(self, flow: Flow, desired: bool) -> bool:
-        """SwitchToSptDesired(S,G) at a last-hop router. Call `Flow.touch` to be asked again."""
+        """SwitchToSptDesired(S,G) at a last-hop router. `Flow.mark_changed` asks again."""
         return desired
 
     def join_desired(self, flow: Flow, desired: bool) -> bool:
-        """JoinDesired(S,G). Call `Flow.touch` to be asked again."""
+        """JoinDesired(S,G). Call `Flow.mark_changed` to be asked again."""
         return desired
 
     def could_register(self, flow: Flow, could: bool) -> bool:
-        """CouldRegister(S,G), for an active source and a remote RP. `Flow.touch` asks again."""
+        """CouldRegister(S,G), for an active source and remote RP. `Flow.mark_changed` asks again."""
         return could
 
     def entry_for(self, flow: Flow, entry: Entry | None) -> Entry | None:

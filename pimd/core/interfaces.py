@@ -56,7 +56,7 @@ class Interface:
         return self.link.mtu
 
     @property
-    def is_dr(self) -> bool:
+    def i_am_dr(self) -> bool:
         return self.neighbors.dr == self.address
 
     def on_link(self, address: Address) -> bool:
@@ -196,7 +196,7 @@ class Interfaces:
         return link.name if link else f"if{index}"
 
     @property
-    def identity(self) -> Address:
+    def highest_address(self) -> Address:
         """The machine's highest address, by which other routers can tell it apart."""
         return max(self._addresses, default=0)
 

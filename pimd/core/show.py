@@ -109,11 +109,15 @@ def _groups(router: Router, group: Address | None) -> Iterator[Row]:
 def _trees(router: Router, group: Address | None) -> Iterator[Group | Flow]:
     groups = router.tib.groups
     for address in sorted(groups) if group is None else [group]:
-        if star := groups.get(address):
-            if star.joins or star.asserts or any(map(star.wanted_on, star.members)):
-                yield star
-            for source in sorted(star.flows):
-                if flow := star.flows.get(source):
+        if star_g := groups.get(address):
+            if (
+                star_g.joins
+                or star_g.asserts
+                or any(map(star_g.local_receiver_include, star_g.members))
+            ):
+                yield star_g
+            for source in sorted(star_g.flows):
+                if flow := star_g.flows.get(source):
                     yield flow
 
 
@@ -123,22 +127,23 @@ def _routes(router: Router, group: Address | None) -> Iterator[Row]:
 
     for tree in _trees(router, group):
         flow = tree if isinstance(tree, Flow) else None
-        star = tree.star if isinstance(tree, Flow) else tree
+        star_g = tree.star_g if isinstance(tree, Flow) else tree
         entry = flow.entry if flow else None
         count = (entry and router.tib.meter(tree.source, tree.group)) or FlowCount()
         # Until its SPT bit is set, a source's packets come down the shared tree.
-        shared = entry and star.path.interface and entry.iif == star.path.interface.index
-        feeder: Tree = star if flow and shared and not flow.spt else tree
+        shared = entry and star_g.path.interface and entry.iif == star_g.path.interface.index
+        feeder: Tree = star_g if flow and shared and not flow.spt_bit else tree
         iif = entry.iif if entry else _index(tree.path.interface)
-        peer = feeder.rpf_peer()
+        olist = flow.inherited_olist() if flow else star_g.immediate_olist()
+        peer = feeder.rpf_prime()
         yield {
             "source": format_address(tree.source) if flow else "*",
             "group": format_address(tree.group),
-            "rp": _text(star.rp),
+            "rp": _text(star_g.rp),
             "iif": router.interfaces.name(iif) if iif else None,
             "upstream": _text(peer.address if peer else None),
-            "oifs": names(entry.oifs if entry else tree.olist() - {iif}),
-            "spt": bool(flow and flow.spt),
+            "oifs": names(entry.oifs if entry else olist - {iif}),
+            "spt": bool(flow and flow.spt_bit),
             "joined": tree.upstream.joined,
             "installed": entry is not None,
             "register": flow.register.state.value if flow and flow.register else None,

@@ -5,6 +5,10 @@ from collections import Counter, defaultdict
 import networkx as nx
 
 from netns.run.backend import LINKCAST
+from pimd.extensions.interdomain.settings import InterdomainSettings
+from pimd.extensions.linkcast.settings import LinkcastSettings
+from pimd.extensions.qos.settings import QosSettings
+from pimd.extensions.recovery.settings import RecoverySettings
 from pimd.wire.address import parse_address
 
 # The topics that hold state for a group, and when a router has each.
@@ -12,12 +16,12 @@ _STATE = {
     "routes": lambda _: True,
     "groups": lambda _: True,
     "asserts": lambda _: True,
-    "recovery": lambda config: config.recovery.scheme != "standard",
-    "reservations": lambda config: config.qos.enabled,
+    "recovery": lambda config: RecoverySettings.of(config).scheme != "standard",
+    "reservations": lambda config: QosSettings.of(config).enabled,
     "switching": lambda config: config.spt.policy == "coordinated",
     "relocation": lambda config: config.relocation.enabled,
-    "linkcast": lambda config: config.linkcast.groups,
-    "bgmp": lambda config: config.interdomain.domain,
+    "linkcast": lambda config: LinkcastSettings.of(config).groups,
+    "bgmp": lambda config: InterdomainSettings.of(config).domain,
 }
 
 
@@ -117,7 +121,9 @@ def overbooked(net):
     violations = []
     for router in (net.plan.nodes[name] for name in running(net)):
         largest = Counter()
-        for row in net.show(router.name, "reservations") if router.config.qos.enabled else ():
+        for row in (
+            net.show(router.name, "reservations") if QosSettings.of(router.config).enabled else ()
+        ):
             if row["kind"] == "link":
                 key = row["interface"], row["source"], row["group"]
                 largest[key] = max(largest[key], row["bits_per_s"])

@@ -13,7 +13,8 @@ from random import Random
 
 from msgspec.structs import replace
 
-from pimd.config.model import Config, InterfaceConfig, StaticRp
+from pimd.config.extended import config_type
+from pimd.config.model import InterfaceConfig, StaticRp
 from pimd.core import io
 from pimd.core.explain import explain
 from pimd.core.router import Router
@@ -62,7 +63,9 @@ class Bench:
         self._numbers = iter(range(1, 10**6))
         interfaces = {name: InterfaceConfig() for name in INDEX if name != "lo"}
         interfaces |= settings.pop("interfaces", {})
-        self.config = Config(**{"interfaces": interfaces, "rp": (StaticRp(address=RP),)} | settings)
+        self.config = config_type()(
+            **{"interfaces": interfaces, "rp": (StaticRp(address=RP),)} | settings
+        )
         self.router = Router(
             self.config,
             clock=lambda: self.now,

@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from netns.topology.file import EXAMPLES
-from pimd.config.model import Recovery
+from pimd.extensions.recovery.settings import RecoverySettings
 from pimd.extensions.registry import Platform, Registry
 from pimd.wire import pim
 from tests.core.bench import ALLOW, BLOCK, SSM, Bench, S, link
@@ -116,7 +116,7 @@ def test_the_move_to_the_spt_loses_packets_only_under_the_standard_scheme(sim):
 class TestOneRouter:
     @pytest.fixture
     def moving(self):
-        self.registry = Registry(Platform("complete"))
+        self.registry = Registry(Platform("ebpf"))
         bench = Bench()
         bench.router.reconfigure(bench.config, self.registry.extensions(bench.config))
         bench.report(ALLOW, S, group=SSM)
@@ -152,7 +152,7 @@ class TestOneRouter:
         assert sorted(moving.until_said(3)[1]) == ["prune(S,G) to rp0.1", "prune(S,G) to src0.1"]
 
     def test_turning_it_off_ends_the_move(self, moving):
-        moving.configure(recovery=Recovery(scheme="standard"))
+        moving.configure(recovery=RecoverySettings(scheme="standard"))
         assert self.registry.extensions(moving.config) == []
         moving.router.reconfigure(moving.config, [])
         moving.drain()

@@ -92,10 +92,11 @@ def test_nor_can_a_step_reserve_for_linkcast(sim):
 def test_an_extension_that_is_off_is_not_imported():
     script = (
         "import sys, pimd.host.service\n"
-        "from pimd.config.model import Config\n"
+        "from pimd.config.file import config_from\n"
         "from pimd.extensions.registry import Platform, Registry\n"
-        "Registry(Platform('complete')).extensions(Config())\n"
-        "print(*{m.split('.')[2] for m in sys.modules if m.startswith('pimd.extensions.')})"
+        "Registry(Platform('ebpf')).extensions(config_from({}))\n"
+        "print(*(m for m in sys.modules if m.startswith('pimd.extensions.')))"
     )
     imported = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert sorted(imported) == ["recovery", "registry"]
+    parts = [name.split(".")[2:] for name in imported if name.count(".") > 2]
+    assert {package for package, part, *_ in parts if part != "settings"} == {"recovery"}

@@ -1,17 +1,20 @@
 import pytest
 
-from pimd.config.model import Config, InterfaceConfig, Recovery
+from pimd.config.extended import config_type
+from pimd.config.model import Config, InterfaceConfig
+from pimd.extensions.recovery.settings import RecoverySettings
+from pimd.extensions.registry import plane_problem
 from pimd.forwarding.choose import available, open_plane
 from pimd.forwarding.plane import PlaneError
 from tests.forwarding.rig import G, namespace, run
 
 MANY = {"interfaces": {f"eth{n}": InterfaceConfig() for n in range(32)}}
-COMPLETE = {"recovery": Recovery(scheme="complete")}
+COMPLETE = {"recovery": RecoverySettings(scheme="complete")}
 
 
 def chosen(**settings):
     with namespace():
-        plane = open_plane(Config(**settings))
+        plane = open_plane(config_type()(**settings), plane_problem)
         plane.close()
     return plane.name
 

@@ -7,19 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from pimd.core.io import (
-    Decapsulate,
-    Encapsulate,
-    Entry,
-    FlowCount,
-    Forward,
-    Inject,
-    Reason,
-    VirtualLink,
-    VirtualLinks,
-)
+from pimd.core.io import Entry, FlowCount, Forward, Inject, Reason
 from pimd.extensions.linkcast import encapsulation
-from pimd.forwarding.linkcast.plane import LinkcastPlane
+from pimd.extensions.linkcast.linux.plane import LinkcastPlane
+from pimd.extensions.linkcast.requests import Decapsulate, Encapsulate, VirtualLink, VirtualLinks
 from pimd.wire import ip
 from pimd.wire.address import format_address, parse_address
 from tests.forwarding.rig import G, S, run, udp

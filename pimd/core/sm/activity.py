@@ -65,12 +65,12 @@ class Activity:
     def end(self) -> None:
         self._timer.stop()
         self._flow.activity = None
-        self._flow.touch()
+        self._flow.mark_changed()
 
     def _interval(self) -> float:
         flow = self._flow
         config = flow.tib.context.config
         interval = config.timers.keepalive_period / SAMPLES_PER_KEEPALIVE
-        if config.spt.policy == "threshold" and not flow.spt and flow.star.members:
+        if config.spt.policy == "threshold" and not flow.spt_bit and flow.star_g.members:
             interval = min(interval, config.spt.interval)
         return min(interval, self._wait or interval)

@@ -167,6 +167,6 @@ class AssertMachine:
         else:
             tree.asserts = {**tree.asserts, index: self}
             tree.tib.asserts[index][self] = None
-        tree.touch()
+        tree.mark_changed()
         address = format_address(winner.address) if winner.address else None
-        tree.tell("assert", interface=self.interface.name, state=state.value, winner=address)
+        tree.emit_event("assert", interface=self.interface.name, state=state.value, winner=address)

@@ -50,8 +50,8 @@ def upcall(tib: Tib, call: Upcall) -> None:
         flow.handover = Handover(flow)
     if flow.activity is None:
         flow.activity = Activity(flow, _counted)
-        flow.touch()
-    was_spt = flow.spt
+        flow.mark_changed()
+    was_spt = flow.spt_bit
     _arrived(flow, interface)
     match call.reason:
         case Reason.MISS:
@@ -61,13 +61,19 @@ def upcall(tib: Tib, call: Upcall) -> None:
             flow.register.tunnel(call.packet)
         case Reason.PUNT if flow.handover and interface is flow.path.interface:
             fresh = flow.handover.is_new_native(call.packet)
-            _inject(flow, call.packet, flow.olist() - (set() if fresh else flow.rpt_olist()))
+            _inject(
+                flow,
+                call.packet,
+                flow.inherited_olist() - (set() if fresh else flow.inherited_olist_rpt()),
+            )
         case Reason.WRONG_INTERFACE if moved and call.packet:
-            _inject(flow, call.packet, flow.olist())
+            _inject(flow, call.packet, flow.inherited_olist())
             if flow.register:
                 flow.register.tunnel(call.packet)
-        case Reason.WRONG_INTERFACE if flow.spt and not was_spt and call.packet:
-            _inject(flow, call.packet, flow.olist())  # the packet that set the bit is forwarded
+        case Reason.WRONG_INTERFACE if flow.spt_bit and not was_spt and call.packet:
+            _inject(
+                flow, call.packet, flow.inherited_olist()
+            )  # the packet that set the bit is forwarded
 
 
 def program(flow: Flow, arrival: Interface | None = None) -> None:
@@ -87,7 +93,7 @@ def program(flow: Flow, arrival: Interface | None = None) -> None:
 
 def _check_source_is_connected(flow: Flow, interface: Interface) -> None:
     """Warn of a source that no router will register: it is outside the subnets of a stub link."""
-    if flow.path.connected or flow.star.ssm or interface.neighbors:
+    if flow.path.connected or flow.star_g.ssm or interface.neighbors:
         return
     if interface.config.require_hello and not flow.tib.interfaces.has_other_routers(interface):
         flow.tib.context.warn(
@@ -103,13 +109,13 @@ def _check_source_is_connected(flow: Flow, interface: Interface) -> None:
 def _plain_entry(flow: Flow, arrival: Interface | None) -> Entry | None:
     if not (flow.activity or _needed(flow)):
         return None
-    source_side, rp_side = flow.path.interface, flow.star.path.interface
+    source_side, rp_side = flow.path.interface, flow.star_g.path.interface
     if source_side and _held(flow):
         return _entry(source_side.index, NOWHERE, True)
     if source_side and _takes_source_tree(flow):
-        iif, oifs = source_side, flow.olist()
+        iif, oifs = source_side, flow.inherited_olist()
     elif rp_side:
-        iif, oifs = rp_side, flow.rpt_olist()
+        iif, oifs = rp_side, flow.inherited_olist_rpt()
     else:
         last = flow.entry and flow.tib.interfaces.get(flow.entry.iif)
         sink = source_side or arrival or last
@@ -117,7 +123,7 @@ def _plain_entry(flow: Flow, arrival: Interface | None) -> Entry | None:
     oifs.discard(iif.index)
     punt = (
         flow.registering
-        or (not flow.spt and _sets_spt(flow, iif))
+        or (not flow.spt_bit and _sets_spt(flow, iif))
         or (not flow.keepalive and _keeps_alive(flow, iif))
     )
     return _entry(iif.index, frozenset(oifs), punt)
@@ -130,20 +136,24 @@ def _needed(flow: Flow) -> bool:
 
 def _held(flow: Flow) -> bool:
     """At the RP, native packets wait for the `Handover` from Registers."""
-    if not (flow.star.at_rp and flow.upstream.joined) or flow.path.connected:
+    if not (flow.star_g.i_am_rp and flow.upstream.joined) or flow.path.connected:
         return False
-    return flow.handover.holding if flow.handover else not flow.spt
+    return flow.handover.holding if flow.handover else not flow.spt_bit
 
 
 def _takes_source_tree(flow: Flow) -> bool:
     """An entry has one incoming interface: the source's, unless the shared tree is in use."""
-    if flow.spt or flow.path.connected:
+    if flow.spt_bit or flow.path.connected:
         return True
-    interface, rp_side = flow.path.interface, flow.star.path.interface
+    interface, rp_side = flow.path.interface, flow.star_g.path.interface
     return (
         interface is not None
         and _sets_spt(flow, interface)
-        and (rp_side is None or rp_side is interface or not flow.rpt_olist() - {rp_side.index})
+        and (
+            rp_side is None
+            or rp_side is interface
+            or not flow.inherited_olist_rpt() - {rp_side.index}
+        )
     )
 
 
@@ -153,11 +163,11 @@ def _arrived(flow: Flow, interface: Interface) -> None:
     if _keeps_alive(flow, interface):
         flow.keep_alive(tib.context.config.timers.keepalive_period)
     tib.review()
-    if not flow.spt and _sets_spt(flow, interface):
-        flow.set_spt(True)
-    tree = flow if flow.spt else flow.star
+    if not flow.spt_bit and _sets_spt(flow, interface):
+        flow.set_spt_bit(True)
+    tree = flow if flow.spt_bit else flow.star_g
     if interface is not tree.path.interface and not interface.config.passive:
-        olist = flow.olist() if flow.spt else flow.rpt_olist()
+        olist = flow.inherited_olist() if flow.spt_bit else flow.inherited_olist_rpt()
         if interface.index in olist and tree.could_assert(interface):
             asserts.AssertMachine.of(tree, interface).on(asserts.Event.DATA, source=flow.source)
 
@@ -171,13 +181,13 @@ def _counted(flow: Flow) -> None:
 
 def _keeps_alive(flow: Flow, interface: Interface) -> bool:
     """Whether a packet on this interface starts the Keepalive Timer, which SSM does without."""
-    if flow.star.ssm:
+    if flow.star_g.ssm:
         return False
     if interface is flow.path.interface and (
-        flow.path.connected or (flow.upstream.joined and flow.olist())
+        flow.path.connected or (flow.upstream.joined and flow.inherited_olist())
     ):
         return True
-    return interface is flow.star.path.interface and not flow.spt and _switches_to_spt(flow)
+    return interface is flow.star_g.path.interface and not flow.spt_bit and _switches_to_spt(flow)
 
 
 def _switches_to_spt(flow: Flow) -> bool:
@@ -186,9 +196,13 @@ def _switches_to_spt(flow: Flow) -> bool:
     Beyond the RFC: once another router has won the source from our shared-tree neighbour, only a
     Join(S,G) keeps it coming, so the policy has no say.
     """
-    if flow.asserts and flow.rpt_peer() != flow.star.rpf_peer() and flow.rpt_olist():
+    if (
+        flow.asserts
+        and flow.rpf_prime_rpt() != flow.star_g.rpf_prime()
+        and flow.inherited_olist_rpt()
+    ):
         return True
-    if not (flow.star.includes(flow.source) or flow.includes()):
+    if not (flow.star_g.pim_include(flow.source) or flow.pim_include()):
         return False
     spt = flow.tib.context.config.spt
     wanted = spt.policy == "immediate" or (
@@ -203,15 +217,15 @@ def _sets_spt(flow: Flow, interface: Interface) -> bool:
     """RFC 7761 4.2.2: whether a packet on this interface sets the SPT bit."""
     if interface is not flow.path.interface or not flow.upstream.joined:
         return False
-    peer = flow.rpf_peer()
+    peer = flow.rpf_prime()
     return (
         flow.path.connected
-        or interface is not flow.star.path.interface
-        or not flow.rpt_olist()
-        or (peer is not None and peer == flow.star.rpf_peer())
+        or interface is not flow.star_g.path.interface
+        or not flow.inherited_olist_rpt()
+        or (peer is not None and peer == flow.star_g.rpf_prime())
         or flow.assert_winner(interface) is not None
         # Beyond the RFC, which awaits an Assert that never comes if only one neighbour forwards.
-        or bool(flow.immediate_olist() - flow.rpt_olist() - {interface.index})
+        or bool(flow.immediate_olist() - flow.inherited_olist_rpt() - {interface.index})
     )
 
 

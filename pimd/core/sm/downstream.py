@@ -69,7 +69,7 @@ class Downstream:
 
     def _send_prune_echo(self) -> None:
         myself = Peer(self.interface, self.interface.address)
-        self._tree.tib.outbox.prune(myself, self._tree.group, self._tree.listed())
+        self._tree.tib.outbox.prune(myself, self._tree.group, self._tree.join_prune_source())
 
     def __call__(self) -> None:
         """The timer has run out. A bound method would cost each route 64 bytes."""
@@ -85,10 +85,10 @@ class Downstream:
             if self.state is not State.NO_INFO:
                 tree.tib.count_join(self.interface, -1)
             tree.joins = without(tree.joins, self.interface.index)
-            tree.touch()
+            tree.mark_changed()
         elif self.state is State.NO_INFO:
             tree.joins = {**tree.joins, self.interface.index: self}
             tree.tib.count_join(self.interface, 1)
-            tree.touch()
+            tree.mark_changed()
         self.state = state
-        tree.tell("downstream", interface=self.interface.name, state=state.value)
+        tree.emit_event("downstream", interface=self.interface.name, state=state.value)

@@ -21,7 +21,7 @@ class State(Enum):
 
 
 class Event(Enum):
-    JOIN_STAR = "join-star"
+    JOIN_STAR = "join-star_g"
     JOIN = "join"
     PRUNE = "prune"
     END_OF_MESSAGE = "end-of-message"
@@ -89,5 +89,5 @@ class DownstreamRpt:
 
     def _enter(self, state: State) -> None:
         self.state = state
-        self._flow.touch()
-        self._flow.tell("downstream-rpt", interface=self.interface.name, state=state.value)
+        self._flow.mark_changed()
+        self._flow.emit_event("downstream-rpt", interface=self.interface.name, state=state.value)

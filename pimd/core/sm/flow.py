@@ -36,18 +36,18 @@ class Flow(Tree):
         "local_source",
         "register",
         "rpt_prunes",
-        "spt",
-        "star",
+        "spt_bit",
+        "star_g",
         "upstream_rpt",
     )
 
-    def __init__(self, star: Group, source: Address) -> None:
-        super().__init__(star.tib, source, star.group)
-        self.star = star
-        self.spt = star.ssm  # SPTbit(S,G); always set for SSM (4.8.2)
+    def __init__(self, star_g: Group, source: Address) -> None:
+        super().__init__(star_g.tib, source, star_g.group)
+        self.star_g = star_g
+        self.spt_bit = star_g.ssm  # SPTbit(S,G); always set for SSM (4.8.2)
         self.keepalive: Timer | None = None  # only while it runs
         self.rpt_prunes: Mapping[int, DownstreamRpt] = EMPTY
-        self.upstream_rpt = None if star.ssm else UpstreamRpt(self)
+        self.upstream_rpt = None if star_g.ssm else UpstreamRpt(self)
         self.register: register.Register | None = None
         self.handover: Handover | None = None
         self.activity: Activity | None = None  # while data arrives
@@ -56,10 +56,10 @@ class Flow(Tree):
         self._lookup = self.tib.rpf.follow(source, self)
         self.path_changed()
 
-    def touch(self) -> None:
-        self.tib.touched_flows[self] = None
+    def mark_changed(self) -> None:
+        self.tib.changed_flows[self] = None
 
-    def listed(self) -> pim.Source:
+    def join_prune_source(self) -> pim.Source:
         return pim.Source(self.source)
 
     def path_changed(self) -> None:
@@ -71,7 +71,7 @@ class Flow(Tree):
         for extension in self.tib.hooks.path_for:
             path = extension.path_for(self, path)
         self.path = self._within_boundary(path)
-        self.touch()
+        self.mark_changed()
 
     def keep_alive(self, seconds: float) -> None:
         if self.keepalive:
@@ -79,33 +79,33 @@ class Flow(Tree):
         else:
             self.keepalive = self.tib.context.timers.timer(self._keepalive_expired)
             self.keepalive.start(seconds)
-            self.touch()
+            self.mark_changed()
 
-    def set_spt(self, spt: bool) -> None:
-        if spt != self.spt and not self.star.ssm:
-            self.spt = spt
-            self.touch()
-            self.tell("spt", spt=spt)
+    def set_spt_bit(self, spt: bool) -> None:
+        if spt != self.spt_bit and not self.star_g.ssm:
+            self.spt_bit = spt
+            self.mark_changed()
+            self.emit_event("spt", spt=spt)
 
     # Outgoing interfaces
 
-    def wanted_on(self, interface: Interface) -> bool:
+    def local_receiver_include(self, interface: Interface) -> bool:
         """local_receiver_include(S,G,I)."""
-        members = self.star.members.get(interface)
+        members = self.star_g.members.get(interface)
         return members is not None and self.source in members.included
 
-    def includes(self) -> set[int]:
+    def pim_include(self) -> set[int]:
         """pim_include(S,G)."""
-        if not self.star.members:
+        if not self.star_g.members:
             return set()
-        lost = self.lost()
+        lost = self.lost_assert()
         return {
             interface.index
-            for interface, members in self.star.members.items()
+            for interface, members in self.star_g.members.items()
             if self.source in members.included and self.serves_hosts(interface, lost)
         }
 
-    def lost(self) -> set[int]:
+    def lost_assert(self) -> set[int]:
         """lost_assert(S,G)."""
         if not self.asserts:
             return set()
@@ -118,45 +118,49 @@ class Flow(Tree):
         }
 
     def immediate_olist(self) -> set[int]:
-        return (self.joins.keys() | self.includes()) - self.lost()
+        return (self.joins.keys() | self.pim_include()) - self.lost_assert()
 
-    def rpt_olist(self) -> set[int]:
+    def inherited_olist_rpt(self) -> set[int]:
         """inherited_olist(S,G,rpt)."""
         olist = self._from_shared_tree()
         for index, machine in self.asserts.items():
-            upstream = machine.interface is self.star.path.interface or (
-                machine.interface is self.path.interface and self.spt
+            upstream = machine.interface is self.star_g.path.interface or (
+                machine.interface is self.path.interface and self.spt_bit
             )
             if not (machine.won or upstream):
                 olist.discard(index)
         return olist
 
-    def olist(self) -> set[int]:
+    def inherited_olist(self) -> set[int]:
         """inherited_olist(S,G)."""
-        if self.star.ssm:
+        if self.star_g.ssm:
             return self.immediate_olist()
-        return (self.rpt_olist() | self.joins.keys() | self.includes()) - self.lost()
+        return (
+            self.inherited_olist_rpt() | self.joins.keys() | self.pim_include()
+        ) - self.lost_assert()
 
     def _from_shared_tree(self) -> set[int]:
         """What (*,G) state adds, before any (S,G) Assert."""
-        star = self.star
-        if star.ssm:
+        star_g = self.star_g
+        if star_g.ssm:
             return set()
         pruned = {index for index, machine in self.rpt_prunes.items() if machine.pruned}
-        olist = ((star.joins.keys() - pruned) | star.includes(self.source)) - star.lost()
+        olist = (
+            (star_g.joins.keys() - pruned) | star_g.pim_include(self.source)
+        ) - star_g.lost_assert()
         # The winner of an (S,G) Assert serves any-source members too. Otherwise it would stop with
         # the last Join(S,G), which its own win can take away, and the contest would never end.
         for index, machine in self.asserts.items():
-            members = star.members.get(machine.interface) if machine.won else None
+            members = star_g.members.get(machine.interface) if machine.won else None
             if members and members.any_source and self.source not in members.excluded:
                 olist.add(index)
         return olist
 
     # Upstream
 
-    def rpt_peer(self) -> Peer | None:
+    def rpf_prime_rpt(self) -> Peer | None:
         """RPF'(S,G,rpt)."""
-        return self.assert_winner(self.star.path.interface) or self.star.rpf_peer()
+        return self.assert_winner(self.star_g.path.interface) or self.star_g.rpf_prime()
 
     @property
     def registering(self) -> bool:
@@ -164,7 +168,7 @@ class Flow(Tree):
         return self.register is not None and self.register.state is register.State.JOIN
 
     def join_desired(self) -> bool:
-        wanted = self.olist() if self.keepalive else self.immediate_olist()
+        wanted = self.inherited_olist() if self.keepalive else self.immediate_olist()
         desired = bool(wanted)
         for extension in self.tib.hooks.join_desired:
             desired = extension.join_desired(self, desired)
@@ -172,18 +176,20 @@ class Flow(Tree):
 
     def prune_desired(self) -> bool:
         """PruneDesired(S,G,rpt), given RPTJoinDesired(G)."""
-        return not self.rpt_olist() or (self.spt and self.star.rpf_peer() != self.rpf_peer())
+        return not self.inherited_olist_rpt() or (
+            self.spt_bit and self.star_g.rpf_prime() != self.rpf_prime()
+        )
 
     def could_register(self) -> bool:
-        path, star = self.path, self.star
-        if not (self.keepalive and star.rp and path.interface) or star.at_rp:
+        path, star_g = self.path, self.star_g
+        if not (self.keepalive and star_g.rp and path.interface) or star_g.i_am_rp:
             return False
-        if not all(i.admits(self.group) for i in self.tib.rpf.outgoing_interfaces(star.rp)):
+        if not all(i.admits(self.group) for i in self.tib.rpf.outgoing_interfaces(star_g.rp)):
             return False  # Registers would carry the group across its boundary
         interface = path.interface
         # The DR does not register a source on this machine that is outside its own subnet.
         could = path.connected and (
-            interface.is_dr
+            interface.i_am_dr
             or (path.local and not interface.in_one_subnet(self.source, interface.neighbors.dr))
         )
         for extension in self.tib.hooks.could_register:
@@ -194,24 +200,31 @@ class Flow(Tree):
 
     def could_assert(self, interface: Interface) -> bool:
         return (
-            self.spt
+            self.spt_bit
             and not interface.same_link(self.path.interface)
-            and interface.index in self._from_shared_tree() | self.joins.keys() | self.includes()
+            and interface.index in self._from_shared_tree() | self.joins.keys() | self.pim_include()
         )
 
     def assert_tracking_desired(self, interface: Interface) -> bool:
-        star = self.star
+        star_g = self.star_g
         return (
             interface.index in self._from_shared_tree() | self.joins.keys()
-            or (self.wanted_on(interface) and (interface.is_dr or self.won_assert(interface)))
+            or (
+                self.local_receiver_include(interface)
+                and (interface.i_am_dr or self.won_assert(interface))
+            )
             or (interface is self.path.interface and self.join_desired())
-            or (interface is star.path.interface and bool(star.olist()) and not self.spt)
+            or (
+                interface is star_g.path.interface
+                and bool(star_g.immediate_olist())
+                and not self.spt_bit
+            )
         )
 
     def my_assert_metric(self, interface: Interface) -> Metric:
         if self.could_assert(interface):
             return self.assert_metric(interface)
-        return self.star.my_assert_metric(interface)
+        return self.star_g.my_assert_metric(interface)
 
     # Life
 
@@ -222,7 +235,7 @@ class Flow(Tree):
         self.upstream.review(self.join_desired())
         # Without a route to the source, the shared tree is the only way that its packets can come.
         if not (self.upstream.joined and self.path.interface):
-            self.set_spt(False)
+            self.set_spt_bit(False)
         if self.upstream_rpt:
             self.upstream_rpt.review()
         if self.handover:
@@ -241,10 +254,10 @@ class Flow(Tree):
             return False
         if self.activity or (self.upstream_rpt and self.upstream_rpt.override.running):
             return False
-        members = self.star.members.values()
+        members = self.star_g.members.values()
         return not any(self.source in m.included or self.source in m.excluded for m in members)
 
-    def fall_silent(self) -> None:
+    def clear_activity(self) -> None:
         """Forget that data has arrived."""
         if self.activity:
             self.activity.end()
@@ -254,7 +267,7 @@ class Flow(Tree):
         if self.keepalive:
             self.keepalive.stop()
             self.keepalive = None
-        self.touch()
+        self.mark_changed()
 
     def close(self) -> None:
         self.tib.rpf.unfollow(self._lookup, self)
@@ -270,6 +283,6 @@ class Flow(Tree):
 
     def _keepalive_expired(self) -> None:
         self.keepalive = None
-        self.touch()
+        self.mark_changed()
         if self.activity:
             self.activity.sample()  # packets since the last look restart the timer

@@ -37,16 +37,16 @@ class Group(Tree):
             self._follow(tib.rp(group))
 
     @property
-    def at_rp(self) -> bool:
+    def i_am_rp(self) -> bool:
         """I_am_RP(G)."""
         return self.path.local
 
-    def touch(self) -> None:
-        self.tib.touched_groups[self] = None
+    def mark_changed(self) -> None:
+        self.tib.changed_groups[self] = None
         for flow in self.flows.values():
-            flow.touch()
+            flow.mark_changed()
 
-    def listed(self) -> pim.Source:
+    def join_prune_source(self) -> pim.Source:
         return pim.Source(self.rp or ANY, wildcard=True, rpt=True)
 
     def remap(self) -> None:
@@ -55,28 +55,28 @@ class Group(Tree):
         if rp != self.rp:
             self._follow(rp)
             self._rp_changed = True
-            self.tell("rp", rp=rp and format_address(rp))
-            self.touch()
+            self.emit_event("rp", rp=rp and format_address(rp))
+            self.mark_changed()
 
     def path_changed(self) -> None:
         self._read_path()
-        self.touch()
+        self.mark_changed()
 
-    def wanted_on(self, interface: Interface) -> bool:
+    def local_receiver_include(self, interface: Interface) -> bool:
         """local_receiver_include(*,G,I)."""
         members = self.members.get(interface)
         return members is not None and members.any_source and not self.ssm
 
-    def lost(self) -> set[int]:
+    def lost_assert(self) -> set[int]:
         """lost_assert(*,G)."""
         rpf = self.path.interface
         return {i for i, m in self.asserts.items() if not m.won and m.interface is not rpf}
 
-    def includes(self, source: Address = ANY) -> set[int]:
+    def pim_include(self, source: Address = ANY) -> set[int]:
         """pim_include(*,G), less pim_exclude(S,G) if a source is given."""
         if self.ssm or not self.members:
             return set()
-        lost = self.lost()
+        lost = self.lost_assert()
         return {
             interface.index
             for interface, members in self.members.items()
@@ -85,19 +85,22 @@ class Group(Tree):
             and self.serves_hosts(interface, lost)
         }
 
-    def olist(self) -> set[int]:
+    def immediate_olist(self) -> set[int]:
         """immediate_olist(*,G)."""
-        return (self.joins.keys() | self.includes()) - self.lost()
+        return (self.joins.keys() | self.pim_include()) - self.lost_assert()
 
     def could_assert(self, interface: Interface) -> bool:
-        downstream = interface.index in self.joins or interface.index in self.includes()
+        downstream = interface.index in self.joins or interface.index in self.pim_include()
         return downstream and not interface.same_link(self.path.interface)
 
     def assert_tracking_desired(self, interface: Interface) -> bool:
         return (
             self.could_assert(interface)
-            or (self.wanted_on(interface) and (interface.is_dr or self.won_assert(interface)))
-            or (interface is self.path.interface and bool(self.olist()))
+            or (
+                self.local_receiver_include(interface)
+                and (interface.i_am_dr or self.won_assert(interface))
+            )
+            or (interface is self.path.interface and bool(self.immediate_olist()))
         )
 
     def my_assert_metric(self, interface: Interface) -> Metric:
@@ -108,7 +111,7 @@ class Group(Tree):
         if self.ssm:
             return
         self._review_asserts()
-        self.upstream.review(bool(self.olist()))
+        self.upstream.review(bool(self.immediate_olist()))
         if self._rp_changed:
             self._rp_changed = False
             self.upstream.on(upstream.Event.RP_CHANGED)

@@ -49,18 +49,18 @@ class Handover:
         if self.holding and not (copy and identity != self._registered[-1]):
             self.holding = False
             self._registered.clear()
-            self._flow.touch()
+            self._flow.mark_changed()
         self._native_is_new = not copy
         return self._native_is_new
 
     def review(self) -> None:
         flow = self._flow
-        if not (flow.star.at_rp and flow.upstream.joined):
+        if not (flow.star_g.i_am_rp and flow.upstream.joined):
             self.end()
-        elif flow.spt and not self._timer.running:
+        elif flow.spt_bit and not self._timer.running:
             self._timer.start(PATIENCE)
 
     def end(self) -> None:
         self._timer.stop()
         self._flow.handover = None
-        self._flow.touch()
+        self._flow.mark_changed()

@@ -32,19 +32,19 @@ def receive_join_prune(
             continue
         if for_us:
             request.apply(group_set)
-        elif star := tib.groups.get(group_set.group):
-            _overhear(star, Peer(interface, message.upstream), group_set, holdtime, share)
+        elif star_g := tib.groups.get(group_set.group):
+            _overhear(star_g, Peer(interface, message.upstream), group_set, holdtime, share)
 
 
 def receive_assert(tib: Tib, interface: Interface, sender: Address, message: pim.Assert) -> None:
     if not _admitted(tib, interface, sender, message.group):
         return
-    star = tib.groups.get(message.group)
-    if star is None:
+    star_g = tib.groups.get(message.group)
+    if star_g is None:
         return
     theirs = asserts.Metric(message.rpt, message.preference, message.metric, sender)
-    flow = star.flows.get(message.source)
-    if flow is None and not theirs.rpt and is_unicast(message.source) and not star.ssm:
+    flow = star_g.flows.get(message.source)
+    if flow is None and not theirs.rpt and is_unicast(message.source) and not star_g.ssm:
         flow = tib.flow(message.source, message.group, tib.shares.of_neighbor(interface, sender))
     if flow:
         machine = AssertMachine.of(flow, interface)
@@ -57,12 +57,12 @@ def receive_assert(tib: Tib, interface: Interface, sender: Address, message: pim
             and machine.lost_to
             and interface is flow.path.interface
         ):
-            flow.set_spt(True)  # action A6
+            flow.set_spt_bit(True)  # action A6
         # 4.6.2: the (*,G) machine sees only what left the (S,G) one in NoInfo throughout.
         if not (was_idle and machine.state is before):
             return
-    if theirs.rpt and not star.ssm:
-        AssertMachine.of(star, interface).receive(theirs)
+    if theirs.rpt and not star_g.ssm:
+        AssertMachine.of(star_g, interface).receive(theirs)
 
 
 def _merged(group_sets: Sequence[pim.GroupSet]) -> Iterable[pim.GroupSet]:
@@ -159,10 +159,10 @@ class _Request:
         if ours not in (None, rp):
             group, theirs = format_address(self._group), format_address(rp)
             self._drop("wrong-rp", f"its RP for {group} is {theirs}, unlike ours")
-        elif star := self._tib.group(self._group, self._share):
+        elif star_g := self._tib.group(self._group, self._share):
             self._star_joined = True
-            self._join_tree(star)
-            for flow in star.flows.values():
+            self._join_tree(star_g)
+            for flow in star_g.flows.values():
                 if machine := flow.rpt_prunes.get(self._interface.index):
                     machine.on(downstream_rpt.Event.JOIN_STAR)
                     self._doubtful.append(machine)
@@ -205,7 +205,7 @@ class _Request:
 
 
 def _overhear(
-    star: Group, target: Peer, group_set: pim.GroupSet, holdtime: float, share: Share
+    star_g: Group, target: Peer, group_set: pim.GroupSet, holdtime: float, share: Share
 ) -> None:
     """A group set for another router on the LAN: suppress our Joins, or override its Prunes."""
 
@@ -214,24 +214,24 @@ def _overhear(
             tree.upstream.on(event, holdtime)
 
     def tell_rpt(source: Address, event: upstream_rpt.Event) -> None:
-        flow = star.flows.get(source)
-        if flow is None and star.upstream.joined and star.upstream.peer == target:
-            flow = star.tib.flow(source, star.group, share) if is_unicast(source) else None
-        if flow and flow.upstream_rpt and flow.rpt_peer() == target:
+        flow = star_g.flows.get(source)
+        if flow is None and star_g.upstream.joined and star_g.upstream.peer == target:
+            flow = star_g.tib.flow(source, star_g.group, share) if is_unicast(source) else None
+        if flow and flow.upstream_rpt and flow.rpf_prime_rpt() == target:
             flow.upstream_rpt.on(event)
 
     for source in group_set.joins:
         if source.wildcard:
-            if source.address == star.rp:  # the target drops any other, so it refreshes nothing
-                tell(star, upstream.Event.SEE_JOIN)
+            if source.address == star_g.rp:  # the target drops any other, so it refreshes nothing
+                tell(star_g, upstream.Event.SEE_JOIN)
         elif source.rpt:
             tell_rpt(source.address, upstream_rpt.Event.SEE_JOIN)
         else:
-            tell(star.flows.get(source.address), upstream.Event.SEE_JOIN)
+            tell(star_g.flows.get(source.address), upstream.Event.SEE_JOIN)
     if any(source.wildcard for source in group_set.prunes):
-        for tree in (star, *star.flows.values()):
+        for tree in (star_g, *star_g.flows.values()):
             tell(tree, upstream.Event.SEE_PRUNE)
     for source in group_set.prunes:
         if not source.wildcard:
-            tell(star.flows.get(source.address), upstream.Event.SEE_PRUNE)
+            tell(star_g.flows.get(source.address), upstream.Event.SEE_PRUNE)
             tell_rpt(source.address, upstream_rpt.Event.SEE_PRUNE)

@@ -49,14 +49,14 @@ class Outbox:
         self._waiting.clear()
 
     def _group_set(self, group: Address, entries: _Entries) -> pim.GroupSet:
-        star = entries.get(None)
+        star_g = entries.get(None)
         joins: list[pim.Source] = []
         prunes: list[pim.Source] = []
         for source, join in entries.values():
             # 4.9.5.1: beside a (*,G) entry, a triggered (S,G,rpt) one says nothing new.
-            if not (star and source.rpt and not source.wildcard):
+            if not (star_g and source.rpt and not source.wildcard):
                 (joins if join else prunes).append(source)
-        if star and star[1] and (state := self._groups.get(group)):
+        if star_g and star_g[1] and (state := self._groups.get(group)):
             prunes += (
                 pim.Source(flow.source, rpt=True)
                 for flow in state.flows.values()

@@ -33,14 +33,14 @@ class Register:
 
     def __init__(self, flow: Flow) -> None:
         self._flow = flow
-        self._rp = flow.star.rp
+        self._rp = flow.star_g.rp
         self.state = State.NO_INFO
         self._sender = RegisterSender(flow, self._send_null_register)
         self.stop_timer = flow.tib.context.timers.timer(lambda: self.on(Event.STOP_TIMER))
 
     def review(self, could_register: bool) -> None:
         """Raise the events that follow from CouldRegister and RP(G) as they are now."""
-        old, self._rp = self._rp, self._flow.star.rp
+        old, self._rp = self._rp, self._flow.star_g.rp
         self.on(Event.COULD_REGISTER if could_register else Event.CANNOT_REGISTER)
         if old != self._rp:
             self.on(Event.RP_CHANGED)
@@ -89,5 +89,7 @@ class Register:
         self.stop_timer.stop()
         self._sender.reset()
         self.state = state
-        self._flow.touch()
-        self._flow.tell("register", state=state.value, rp=self._rp and format_address(self._rp))
+        self._flow.mark_changed()
+        self._flow.emit_event(
+            "register", state=state.value, rp=self._rp and format_address(self._rp)
+        )

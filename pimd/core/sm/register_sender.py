@@ -72,7 +72,7 @@ class RegisterSender:
                 "it; check that the RP runs, and that it has a route to the source",
                 source=format_address(flow.source),
                 group=format_address(flow.group),
-                rp=format_address(flow.star.rp or ANY),
+                rp=format_address(flow.star_g.rp or ANY),
                 address=format_address(self._toward_rp),
             )
             self._state = State.TOWARD_RP
@@ -82,10 +82,10 @@ class RegisterSender:
             self._timer.start(ANSWER_TIME)
 
     def _address_toward_rp(self) -> Address:
-        star, tib = self._flow.star, self._flow.tib
-        if star.path.interface:
-            return star.path.interface.address
-        route = tib.rpf.route(star.rp) if star.rp else None
+        star_g, tib = self._flow.star_g, self._flow.tib
+        if star_g.path.interface:
+            return star_g.path.interface.address
+        route = tib.rpf.route(star_g.rp) if star_g.rp else None
         hops = route.next_hops if route else ()
         link = tib.interfaces.links.get(hops[0].interface) if hops else None
         return link.addresses[0].address if link and link.addresses else ANY

@@ -58,7 +58,7 @@ def packet_arrives_on_rp_tunnel(tib: Tib, outer: ip.Packet, message: pim.Registe
         return
     timers = context.config.timers
     keepalive = timers.keepalive_period
-    if flow.spt or not flow.olist():
+    if flow.spt_bit or not flow.inherited_olist():
         stop()
         keepalive = max(
             keepalive, 3 * timers.register_suppression_time + timers.register_probe_time
@@ -72,16 +72,16 @@ def receive_register_stop(
     tib: Tib, interface: Interface | None, outer: ip.Packet, message: pim.RegisterStop
 ) -> None:
     """RFC 7761 4.4.1, and 6.2: only the RP may stop us."""
-    star = tib.groups.get(message.group)
-    if star is None:
+    star_g = tib.groups.get(message.group)
+    if star_g is None:
         return
-    if outer.source != star.rp:
+    if outer.source != star_g.rp:
         tib.context.drop("not-from-rp", sender=outer.source, why="a Register-Stop")
         return
     if interface and not interface.admits(message.group):
         tib.context.drop("boundary", interface.name, outer.source, "a Register-Stop")
         return
-    flows = star.flows.values() if message.source == ANY else [star.flows.get(message.source)]
+    flows = star_g.flows.values() if message.source == ANY else [star_g.flows.get(message.source)]
     for flow in flows:
         if flow and flow.register:
             flow.register.receive_stop(outer.destination)
@@ -90,10 +90,10 @@ def receive_register_stop(
 def _decapsulate(flow: Flow, packet: bytes, tos: int) -> None:
     if flow.path.connected:
         return  # the packet has reached us by itself
-    if not (flow.spt or flow.handover) and flow.olist():
+    if not (flow.spt_bit or flow.handover) and flow.inherited_olist():
         flow.handover = Handover(flow)
     if flow.handover and flow.handover.is_new_register(packet):
-        inner, oifs = ip.forwarded(packet, tos), flow.rpt_olist()
+        inner, oifs = ip.forwarded(packet, tos), flow.inherited_olist_rpt()
         if inner is None:
             flow.tib.low_ttl(flow.source, flow.group)
         elif oifs:

@@ -39,8 +39,8 @@ class Tib:
         self.asserts: defaultdict[int, dict[asserts.AssertMachine, None]] = defaultdict(dict)
         self.low_ttls: dict[tuple[Address, Address], float] = {}  # when, by source and group
         # Dictionaries serve as sets with an order, which keeps a seeded run repeatable.
-        self.touched_groups: dict[Group, None] = {}
-        self.touched_flows: dict[Flow, None] = {}
+        self.changed_groups: dict[Group, None] = {}
+        self.changed_flows: dict[Flow, None] = {}
         self._reviewed_groups: dict[Group, None] = {}
         self._reviewed_flows: dict[Flow, None] = {}
         self._waiting: dict[Interface, dict[Address, Membership]] = {}  # for room
@@ -57,25 +57,25 @@ class Tib:
         return rp
 
     def find(self, source: Address, group: Address) -> Flow | None:
-        star = self.groups.get(group)
-        return star.flows.get(source) if star else None
+        star_g = self.groups.get(group)
+        return star_g.flows.get(source) if star_g else None
 
     def group(self, group: Address, share: Share | None = None) -> Group | None:
         """A group's state, made if need be; None at a limit. Unused state goes by itself."""
-        star = self.groups.get(group)
-        if star is None and self._has_room(group, share):
-            star = self.groups[group] = Group(self, group)
-            if not star.ssm:
-                self._count(star, share)
-            star.touch()
-        return star
+        star_g = self.groups.get(group)
+        if star_g is None and self._has_room(group, share):
+            star_g = self.groups[group] = Group(self, group)
+            if not star_g.ssm:
+                self._count(star_g, share)
+            star_g.mark_changed()
+        return star_g
 
     def flow(self, source: Address, group: Address, share: Share | None = None) -> Flow | None:
         """A flow's state, made if need be; None at a limit. New state counts against `share`."""
-        star = self.group(group, share)
-        flow = star.flows.get(source) if star else None
-        if star and flow is None and self._has_room(group, share):
-            flow = star.flows[source] = Flow(star, source)
+        star_g = self.group(group, share)
+        flow = star_g.flows.get(source) if star_g else None
+        if star_g and flow is None and self._has_room(group, share):
+            flow = star_g.flows[source] = Flow(star_g, source)
             self._count(flow, share)
         return flow
 
@@ -88,9 +88,9 @@ class Tib:
         return self._joins + self._joins_on[interface.index] < self._most_joins
 
     def trees(self) -> Iterator[Tree]:
-        for star in list(self.groups.values()):
-            yield star
-            yield from list(star.flows.values())
+        for star_g in list(self.groups.values()):
+            yield star_g
+            yield from list(star_g.flows.values())
 
     # What the rest of the router reports
 
@@ -98,20 +98,20 @@ class Tib:
         if (waiting := self._waiting.get(interface)) and waiting.pop(group, None) and not waiting:
             del self._waiting[interface]
         share = self.shares.of_members(interface)
-        star = self.groups.get(group) if members == NOBODY else self.group(group, share)
-        if star is None:
+        star_g = self.groups.get(group) if members == NOBODY else self.group(group, share)
+        if star_g is None:
             if members != NOBODY:
                 self._waiting.setdefault(interface, {})[group] = members
             return
-        before, others = star.members.get(interface, NOBODY), without(star.members, interface)
-        star.members = others if members == NOBODY else {**others, interface: members}
+        before, others = star_g.members.get(interface, NOBODY), without(star_g.members, interface)
+        star_g.members = others if members == NOBODY else {**others, interface: members}
         if before.any_source != members.any_source:
-            star.touch()
-        self.touched_groups[star] = None
+            star_g.mark_changed()
+        self.changed_groups[star_g] = None
         for source in (before.included ^ members.included) | (before.excluded ^ members.excluded):
-            if flow := star.flows.get(source):
-                flow.touch()
-        for source in (members.included | members.excluded).difference(star.flows):
+            if flow := star_g.flows.get(source):
+                flow.mark_changed()
+        for source in (members.included | members.excluded).difference(star_g.flows):
             if not self.flow(source, group, share):
                 self._waiting.setdefault(interface, {})[group] = members
                 break
@@ -120,13 +120,13 @@ class Tib:
         """The RP of these groups may have changed."""
         single = groups.address == groups.last
         for group in [groups.address] if single else self.groups:
-            if groups.covers(group) and (star := self.groups.get(group)):
-                star.remap()
+            if groups.covers(group) and (star_g := self.groups.get(group)):
+                star_g.remap()
 
     def dr_changed(self, interface: Interface) -> None:
         for group in interface.members.groups():
-            if star := self.groups.get(group):
-                star.touch()
+            if star_g := self.groups.get(group):
+                star_g.mark_changed()
         for lookup in self.rpf.through(interface):
             if lookup.path.connected:
                 for follower in lookup.followers:
@@ -149,20 +149,20 @@ class Tib:
             tree.clear(interface)
             entry = tree.entry if isinstance(tree, Flow) else None
             if entry and interface.index in (entry.iif, entry.old and entry.old.iif):
-                tree.touch()
+                tree.mark_changed()
         self.settle()
         self.asserts.pop(interface.index, None)
 
     def reconfigure(self) -> None:
         config = self.context.config
         self._most_joins = config.limits.total_joins
-        for star in list(self.groups.values()):
-            if star.ssm != config.is_ssm(star.group):
-                members = star.members
-                self._dismantle(star)
+        for star_g in list(self.groups.values()):
+            if star_g.ssm != config.is_ssm(star_g.group):
+                members = star_g.members
+                self._dismantle(star_g)
                 self.settle()
                 for interface, wish in members.items():
-                    self.set_members(interface, star.group, wish)
+                    self.set_members(interface, star_g.group, wish)
         self.rp_set.reconfigure()
         closed = [i for i in self.interfaces if i.config.passive or i.config.boundary]
         for tree in self.trees():
@@ -176,8 +176,8 @@ class Tib:
 
     def stop(self) -> None:
         self._waiting.clear()
-        for star in self.groups.values():
-            self._dismantle(star)
+        for star_g in self.groups.values():
+            self._dismantle(star_g)
         self.settle()
         self.outbox.flush()
 
@@ -197,14 +197,14 @@ class Tib:
 
     def review(self) -> None:
         """Run the machines of all touched trees, each group ahead of its flows, to a standstill."""
-        while self.touched_groups or self.touched_flows:
-            if self.touched_groups:
-                groups, self.touched_groups = self.touched_groups, {}
+        while self.changed_groups or self.changed_flows:
+            if self.changed_groups:
+                groups, self.changed_groups = self.changed_groups, {}
                 self._reviewed_groups |= groups
-                for star in groups:
-                    star.review()
+                for star_g in groups:
+                    star_g.review()
             else:
-                flows, self.touched_flows = self.touched_flows, {}
+                flows, self.changed_flows = self.changed_flows, {}
                 self._reviewed_flows |= flows
                 for flow in flows:
                     flow.review()
@@ -212,8 +212,8 @@ class Tib:
     def settle(self) -> None:
         """Review, then program the plane and drop the state that nothing needs."""
         while (
-            self.touched_groups
-            or self.touched_flows
+            self.changed_groups
+            or self.changed_flows
             or self._reviewed_flows
             or self._reviewed_groups
         ):
@@ -223,25 +223,25 @@ class Tib:
                 data.program(flow)
                 for extension in self.hooks.flow_settled:
                     extension.flow_settled(flow)
-                if flow.unused and flow not in self.touched_flows:
+                if flow.unused and flow not in self.changed_flows:
                     self._remove_flow(flow)
             groups, self._reviewed_groups = self._reviewed_groups, {}
-            for star in groups:
+            for star_g in groups:
                 for extension in self.hooks.group_settled:
-                    extension.group_settled(star)
-                if star.unused and star not in self.touched_groups:
-                    star.close()
-                    del self.groups[star.group]
-                    if not star.ssm:
-                        self._uncount(star)
+                    extension.group_settled(star_g)
+                if star_g.unused and star_g not in self.changed_groups:
+                    star_g.close()
+                    del self.groups[star_g.group]
+                    if not star_g.ssm:
+                        self._uncount(star_g)
             if self._waiting:
                 self._admit_waiting()
 
     def _remove_flow(self, flow: Flow) -> None:
         flow.close()
-        del flow.star.flows[flow.source]
+        del flow.star_g.flows[flow.source]
         self._uncount(flow)
-        self._reviewed_groups[flow.star] = None
+        self._reviewed_groups[flow.star_g] = None
 
     def _count(self, tree: Tree, share: Share | None) -> None:
         self.size += 1
@@ -263,16 +263,16 @@ class Tib:
             ):
                 self.set_members(interface, *next(iter(waiting.items())))
 
-    def _dismantle(self, star: Group) -> None:
-        star.members = EMPTY
-        star.touch()
-        for tree in (star, *star.flows.values()):
+    def _dismantle(self, star_g: Group) -> None:
+        star_g.members = EMPTY
+        star_g.mark_changed()
+        for tree in (star_g, *star_g.flows.values()):
             for interface in self.interfaces:
                 if (machine := tree.asserts.get(interface.index)) and machine.won:
                     machine.on(asserts.Event.CANNOT_ASSERT)
                 tree.clear(interface)
-        for flow in star.flows.values():
-            flow.fall_silent()
+        for flow in star_g.flows.values():
+            flow.clear_activity()
 
     def _has_room(self, group: Address, share: Share | None) -> bool:
         if self.size >= self.context.config.limits.routes:

@@ -37,7 +37,7 @@ class Tree(ABC):
         self.upstream = Upstream(self)
 
     @abstractmethod
-    def touch(self) -> None:
+    def mark_changed(self) -> None:
         """Something that the macros depend on has changed."""
 
     @abstractmethod
@@ -45,7 +45,7 @@ class Tree(ABC):
         """Read the path toward the root again."""
 
     @abstractmethod
-    def listed(self) -> pim.Source:
+    def join_prune_source(self) -> pim.Source:
         """This tree's entry in a Join/Prune message."""
 
     @abstractmethod
@@ -66,7 +66,7 @@ class Tree(ABC):
         machine = self.asserts.get(interface.index) if interface else None
         return machine.lost_to if machine else None
 
-    def rpf_peer(self) -> Peer | None:
+    def rpf_prime(self) -> Peer | None:
         """RPF'(*,G) or RPF'(S,G)."""
         if not self.asserts:
             return self.path.peer
@@ -79,7 +79,7 @@ class Tree(ABC):
         """
         if interface is self.path.interface and self.group in interface.members.local:
             return True
-        return (interface.is_dr and interface.index not in lost) or self.won_assert(interface)
+        return (interface.i_am_dr and interface.index not in lost) or self.won_assert(interface)
 
     def won_assert(self, interface: Interface) -> bool:
         machine = self.asserts.get(interface.index)
@@ -91,7 +91,7 @@ class Tree(ABC):
             if machine := machines.get(interface.index):
                 machine.clear()
 
-    def tell(self, event: str, **fields: object) -> None:
+    def emit_event(self, event: str, **fields: object) -> None:
         context = self.tib.context
         source = format_address(self.source) if self.source else "*"
         fields = {"source": source, "group": format_address(self.group), **fields}

@@ -41,7 +41,7 @@ class Upstream:
     def review(self, desired: bool) -> None:
         """Raise the events that follow from JoinDesired and RPF' as they are now."""
         tree, old = self._tree, self.peer
-        new = tree.rpf_peer()
+        new = tree.rpf_prime()
         was_asserted = self._asserted
         self._asserted = bool(tree.asserts and tree.assert_winner(tree.path.interface))
         if self.joined and not desired:
@@ -86,14 +86,14 @@ class Upstream:
     def _join(self) -> None:
         tree = self._tree
         if self.peer:
-            tree.tib.outbox.join(self.peer, tree.group, tree.listed())
+            tree.tib.outbox.join(self.peer, tree.group, tree.join_prune_source())
         context = tree.tib.context
         period = context.config.timers.join_prune_period
         self.timer.start(period - context.now() % (period / SLOTS))
 
     def _prune(self, peer: Peer | None) -> None:
         if peer:
-            self._tree.tib.outbox.prune(peer, self._tree.group, self._tree.listed())
+            self._tree.tib.outbox.prune(peer, self._tree.group, self._tree.join_prune_source())
 
     def _hurry(self) -> None:
         if self.peer:
@@ -111,7 +111,7 @@ class Upstream:
 
     def _tell(self) -> None:
         peer = self.peer
-        self._tree.tell(
+        self._tree.emit_event(
             "upstream",
             state="joined" if self.joined else "not-joined",
             interface=peer.interface.name if peer else None,

@@ -100,7 +100,7 @@ class Announcing:
     def review(self, key: Key) -> None:
         source, group = key
         flow, way = self._tib.find(*key), self._rib.way_out(group)
-        registered = key in self._held or bool(flow and flow.star.at_rp and flow.keepalive)
+        registered = key in self._held or bool(flow and flow.star_g.i_am_rp and flow.keepalive)
         ours = self._rib.is_ours(source)
         heard = [each for each in self._heard.get(key, ()) if each is not way]
         if way and not way.external:  # an internal peer's word goes no further inside the domain

@@ -100,7 +100,7 @@ class Interdomain(Extension, Borders):
             return None, shared, True
         if onward:
             return onward, None, False
-        if steering and steering.registered and flow.star.at_rp:
+        if steering and steering.registered and flow.star_g.i_am_rp:
             return Aim(False, steering.registered), None, False
         if asked:  # we are no longer where the shared tree brings it
             return None, speaker.rib.way_out(flow.source), False
@@ -175,9 +175,9 @@ class Interdomain(Extension, Borders):
             self._speaker.trees.review_flow(flow)
             self._speaker.announcing.review(key)
 
-    def group_settled(self, star: Group) -> None:
+    def group_settled(self, star_g: Group) -> None:
         if self._speaker.peerings:
-            self._speaker.trees.review_group(star.group)
+            self._speaker.trees.review_group(star_g.group)
 
     def interface_changed(self, interface: Interface) -> None:
         self._speaker.follow_interfaces()

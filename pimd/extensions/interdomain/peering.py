@@ -38,7 +38,7 @@ class Peering:
         """Our end of its connections."""
         own = (
             InterdomainSettings.of(self._router.context.config).address
-            or self._router.interfaces.identity
+            or self._router.interfaces.highest_address
         )
         return self.interface.address if self.interface else own
 

@@ -41,7 +41,8 @@ class Speaker:
     @property
     def identifier(self) -> Address:
         return (
-            InterdomainSettings.of(self._context.config).address or self._router.interfaces.identity
+            InterdomainSettings.of(self._context.config).address
+            or self._router.interfaces.highest_address
         )
 
     def reconfigure(self) -> None:
@@ -230,9 +231,9 @@ class Speaker:
             concerned, list(dict.fromkeys([*self._tib.groups, *self.trees.groups()]))
         ):
             self.trees.review_group(group)
-        for star in self._tib.groups.values():
-            whole = concerned(star.group)
-            for flow in star.flows.values() if whole or sources else ():
+        for star_g in self._tib.groups.values():
+            whole = concerned(star_g.group)
+            for flow in star_g.flows.values() if whole or sources else ():
                 if whole or concerned(flow.source):
                     flow.path_changed()
         for key in self.announcing.flows():

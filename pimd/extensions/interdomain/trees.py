@@ -149,8 +149,8 @@ class Trees:
     # Upstream
 
     def review_group(self, group: Address) -> None:
-        star, way = self._tib.groups.get(group), self._rib.way_out(group)
-        members = star is not None and star.at_rp and bool(star.olist())
+        star_g, way = self._tib.groups.get(group), self._rib.way_out(group)
+        members = star_g is not None and star_g.i_am_rp and bool(star_g.immediate_olist())
         inside = any(w.shared and not p.external for p, w in self._heard.get(group, {}).items())
         wanted = way if way and (members or (inside and way.external)) else None
         if wanted and wanted.interface and not wanted.interface.admits(group):
@@ -163,7 +163,7 @@ class Trees:
                 wish.sources = {source: True for source, joined in wish.sources.items() if joined}
                 self._say_all(peering, group, wish)
             _tidy(self._told, group, peering)
-        for flow in star.flows.values() if star and moved else ():
+        for flow in star_g.flows.values() if star_g and moved else ():
             flow.path_changed()
 
     def review_flow(self, flow: Flow) -> None:
@@ -226,7 +226,7 @@ def _stance(flow: Flow, link: Interface, shared: bool, before: bool | None) -> b
         return True
     if flow.entry and flow.entry.old and flow.entry.old.iif == link.index:
         return before  # make before break
-    takers = flow.olist() - {link.index}
+    takers = flow.inherited_olist() - {link.index}
     wanted = flow.path.interface is link and bool(takers or flow.registering)
     return False if shared and flow.entry and not wanted else None
 

@@ -106,7 +106,7 @@ class Linkcast(extension.Extension):
             self._context.drop("too-long", peer.interface.name, peer.address, message.name)
         elif isinstance(message, Accept | Refuse):
             self._pass_down(peer, message)
-        elif len({*routers, self._router.interfaces.identity}) <= len(routers):
+        elif len({*routers, self._router.interfaces.highest_address}) <= len(routers):
             self._context.drop("linkcast-loop", peer.interface.name, peer.address, message.name)
         else:
             self._pass_up(peer, message)
@@ -119,7 +119,7 @@ class Linkcast(extension.Extension):
         if path.connected:
             groups = self._arrive(message, ids[peer], groups)
         elif path.peer and path.peer in ids and len(message.hops) < MAX_HOPS:
-            link, me = path.peer.interface, self._router.interfaces.identity
+            link, me = path.peer.interface, self._router.interfaces.highest_address
             hop = Hop(me, link.address, ids[peer], ids[path.peer], min(link.mtu, 0xFFFF))
             path.peer.send(replace(message, groups=tuple(groups), hops=(*message.hops, hop)))
         elif path.peer or (path.interface and path.interface.config.passive):

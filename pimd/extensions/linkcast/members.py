@@ -40,7 +40,7 @@ class Members:
         wishes = self._wishes.get(group, {})
         links: dict[Address, set[int]] = {}
         for interface, wish in wishes.items():
-            for source in wish.included if interface.is_dr and self._is_linked(interface) else ():
+            for source in wish.included if interface.i_am_dr and self._is_linked(interface) else ():
                 if not self._is_native(source, group, interface):
                     links.setdefault(source, set()).add(interface.index)
         before = self._wanted.pop(group, set())
@@ -104,7 +104,7 @@ class Members:
         )
 
     def _left(self, interface: Interface, group: Address, wish: Membership) -> Membership:
-        if group in self._wishes and not interface.is_dr and self._is_linked(interface):
+        if group in self._wishes and not interface.i_am_dr and self._is_linked(interface):
             return wish._replace(included=frozenset())  # or an Assert once won would keep us at it
         served = self._served.get(group, {})
         taken = {source for source in wish.included if interface.index in served.get(source, ())}

@@ -121,7 +121,7 @@ class Receiver:
             return
         link = peer.interface
         hop = Hop(
-            self._router.interfaces.identity,
+            self._router.interfaces.highest_address,
             link.address,
             0,
             self._links.ids[peer],

@@ -6,11 +6,7 @@ from msgspec import Meta
 
 from pimd.config.checks import Fail
 from pimd.config.extended import Table
-from pimd.config.model import (
-    DURATION,
-    Config,
-    GroupRange,
-)
+from pimd.config.model import DURATION, Config, GroupRange
 from pimd.core.extension import Platform
 from pimd.wire.address import Address
 

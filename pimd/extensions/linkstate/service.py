@@ -45,24 +45,27 @@ class LinkStates:
     @cached_property
     def router_id(self) -> Address:
         """Chosen when first needed, by when the machine's addresses are known."""
-        return QosSettings.of(self._context.config).router_id or self._router.interfaces.identity
+        return (
+            QosSettings.of(self._context.config).router_id
+            or self._router.interfaces.highest_address
+        )
 
-    def touch(self, interface: Interface) -> None:
+    def mark_changed(self, interface: Interface) -> None:
         """Something that the interface's advert says may have changed."""
         self._due[interface] = None
         self._timer.at_most(max(0.0, self._rested - self._context.now()))
 
     def meet(self, peer: Peer) -> None:
-        self.peers[peer] = Probe(self._context, peer, lambda: self.touch(peer.interface))
+        self.peers[peer] = Probe(self._context, peer, lambda: self.mark_changed(peer.interface))
         if isinstance(self._carrier, Flooding):
             self._carrier.meet(peer)
-        self.touch(peer.interface)
+        self.mark_changed(peer.interface)
 
     def part(self, peer: Peer) -> None:
         self.peers.pop(peer).timer.stop()
         if isinstance(self._carrier, Flooding):
             self._carrier.part(peer)
-        self.touch(peer.interface)
+        self.mark_changed(peer.interface)
 
     def receive(self, peer: Peer, message: Message) -> None:
         if isinstance(message, LinkEcho):

@@ -117,9 +117,9 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
         if reservation := self._reservations.get(key):
             reservation.follow_joins(flow)
         rate = max(self._wishes.get(each, 0) for each in _covering(key))
-        members = flow.includes() if rate else set()
+        members = flow.pim_include() if rate else set()
         if rate and (flow.activity or flow.keepalive):
-            members |= flow.star.includes(flow.source)
+            members |= flow.star_g.pim_include(flow.source)
         links = filter(None, map(self._router.interfaces.get, sorted(members)))
         interfaces = tuple(link for link in links if not flow.assert_winner(link))
         if interfaces:
@@ -170,7 +170,7 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
         established = external_peer(self._context, peer.interface)
         for reservation in () if established else list(self._reservations.values()):
             reservation.peer_gone(peer)
-        self._links.touch(peer.interface)
+        self._links.mark_changed(peer.interface)
 
     def receive_external(self, peer: Peer, message: pim.Message) -> None:
         if isinstance(message, JoinNack):
@@ -179,7 +179,7 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
             self._deliver(peer, message)
 
     def _rebooked(self, interface: Interface) -> None:
-        self._links.touch(interface)
+        self._links.mark_changed(interface)
         limit, used = (
             LinkSettings.of(interface.config).reservable,
             sum(self._ledger.booked(interface).values()),
@@ -257,8 +257,8 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
             (r.source or ANY, r.group): int(r.rate) for r in configured
         } | self._commanded
         for _, group in before | self._wishes:
-            if star := self._router.tib.groups.get(group):
-                star.touch()
+            if star_g := self._router.tib.groups.get(group):
+                star_g.mark_changed()
 
     def _look_again(self) -> None:
         for reservation in list(self._reservations.values()):

@@ -101,7 +101,7 @@ class Reservation:
                 bypassed = flow.assert_winner(branch.peer.interface) is not None
                 if bypassed != branch.bypassed:
                     branch.bypassed = bypassed
-                    flow.touch()
+                    flow.mark_changed()
             elif branch.joined:
                 branch.pruned.start(REJOIN)
             branch.joined = joined and branch.granted > 0 and not branch.bypassed

@@ -6,15 +6,7 @@ from msgspec import Meta
 
 from pimd.config.checks import Fail
 from pimd.config.extended import Table
-from pimd.config.model import (
-    Bandwidth,
-    Config,
-    Group,
-    Period,
-    Port,
-    Section,
-    Unicast,
-)
+from pimd.config.model import Bandwidth, Config, Group, Period, Port, Section, Unicast
 from pimd.core.extension import Platform
 from pimd.wire.address import Address, is_routable_group
 

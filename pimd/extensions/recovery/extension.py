@@ -78,7 +78,7 @@ class Recovery(Extension):
         if move is None:
             return _entry(entry.iif, entry.oifs, entry.punt, None, once)
         entry = early or entry
-        tree = flow if flow.upstream.joined else flow.star
+        tree = flow if flow.upstream.joined else flow.star_g
         if not early and tree.upstream.peer:
             move.on(Event.JOIN_SENT)
         old = Overlap(move.old.index, _old_oifs(move), until_new=move.scheme == "first-on-new")
@@ -103,7 +103,7 @@ class Recovery(Extension):
         if move is None and old != entry.iif and (shared or self._has_data(flow)):
             move = self._begin(flow, old, entry.iif)
         if move:
-            move.to_spt = bool(shared) or (move.to_spt and flow.spt)
+            move.to_spt = bool(shared) or (move.to_spt and flow.spt_bit)
             if not (move.old.running and _old_oifs(move)):
                 move.on(Event.ABANDONED)
                 return None
@@ -112,7 +112,7 @@ class Recovery(Extension):
     def _begin(self, flow: Flow, old: int, new: int) -> Move | None:
         interface = self._tib.interfaces.get(old)
         # A punt is the core's own way to register packets, or to take over from Registers.
-        if interface is None or flow.path.connected or (flow.star.at_rp and not flow.spt):
+        if interface is None or flow.path.connected or (flow.star_g.i_am_rp and not flow.spt_bit):
             return None
         if flow.handover:
             flow.handover.end()
@@ -197,20 +197,22 @@ class Recovery(Extension):
 
 def _early_spt_entry(flow: Flow, entry: Entry) -> Entry | None:
     """While a Join(S,G) is out, the entry that lets even the source tree's first packet through."""
-    interface, shared = flow.path.interface, flow.star.path.interface
-    waiting = flow.upstream.joined and flow.upstream.peer and not flow.spt
+    interface, shared = flow.path.interface, flow.star_g.path.interface
+    waiting = flow.upstream.joined and flow.upstream.peer and not flow.spt_bit
     if not (waiting and interface and shared and entry.oifs):
         return None
     if entry.iif != shared.index or interface is shared:
         return None
-    return _entry(interface.index, frozenset(flow.olist() - {interface.index}), True)
+    return _entry(interface.index, frozenset(flow.inherited_olist() - {interface.index}), True)
 
 
 def _old_oifs(move: Move) -> frozenset[int]:
     flow = move.flow
-    oifs = flow.olist() if flow.spt and not move.to_spt else flow.rpt_olist()
+    oifs = (
+        flow.inherited_olist() if flow.spt_bit and not move.to_spt else flow.inherited_olist_rpt()
+    )
     oifs.discard(move.old.index)
     # Unless copies are recognised, a packet sent to the new upstream router could come back.
-    if move.scheme != "complete" and (flow.spt or not move.to_spt):
+    if move.scheme != "complete" and (flow.spt_bit or not move.to_spt):
         oifs.discard(move.new)
     return frozenset(oifs)

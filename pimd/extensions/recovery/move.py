@@ -72,11 +72,11 @@ class Move:
         self.timer.stop()
         self.state = state
         self._tell()
-        self.flow.touch()
+        self.flow.mark_changed()
         self._changed(self)
 
     def _tell(self) -> None:
         new = self.flow.tib.interfaces.name(self.new)
-        self.flow.tell(
+        self.flow.emit_event(
             "recovery", scheme=self.scheme, state=self.state.value, old=self.old.name, new=new
         )

@@ -52,8 +52,8 @@ class Binding:
     @property
     def former_rp(self) -> Address | None:
         """The old RP, while it overlaps with the new one and the group has had state throughout."""
-        star, rp = self._former or (None, None)
-        return rp if star is self._domain.tib.groups.get(self.group) else None
+        star_g, rp = self._former or (None, None)
+        return rp if star_g is self._domain.tib.groups.get(self.group) else None
 
     def close(self) -> None:
         self.timer.stop()
@@ -104,21 +104,21 @@ class Binding:
 
     def adopt(self, lease: Lease, informant: Peer | None = None) -> None:
         """From the next hop toward its RP, or from the hashed RP at the RP itself."""
-        before, star = self.lease, self._domain.tib.groups.get(self.group)
+        before, star_g = self.lease, self._domain.tib.groups.get(self.group)
         if before and lease.order < before.order:
             return
         moved = before is None or before.order != lease.order
         if self.rumour and self.rumour.order <= lease.order:
             self.rumour = None
-        if not moved and informant != self._informant and star:
-            star.upstream.on(upstream.Event.RP_CHANGED)  # it may have dropped our Join
+        if not moved and informant != self._informant and star_g:
+            star_g.upstream.on(upstream.Event.RP_CHANGED)  # it may have dropped our Join
         self._informant = informant
         if moved:
-            in_office = star is not None and star.at_rp and star.rp == lease.old
+            in_office = star_g is not None and star_g.i_am_rp and star_g.rp == lease.old
             self._serves_on = in_office and not self._domain.owns(lease.rp)
         if before is None or self._outdates(lease, before):
             self.lease = lease
-            for peer in dict.fromkeys((*self._subscribers, *below(star))):
+            for peer in dict.fromkeys((*self._subscribers, *below(star_g))):
                 if peer != informant:
                     self.inform(peer)
         if moved:
@@ -172,11 +172,11 @@ class Binding:
 
     def _apply(self) -> None:
         self._follow()
-        if star := self._domain.tib.groups.get(self.group):
+        if star_g := self._domain.tib.groups.get(self.group):
             lease = self.lease
             overlaps = lease and self._context.now() < lease.overlap_until and lease.old != lease.rp
-            self._former = (star, lease.old) if lease and overlaps else None
-            star.remap()
+            self._former = (star_g, lease.old) if lease and overlaps else None
+            star_g.remap()
         if self.lease:
             self._rejoins = REJOINS
             self._rejoin.start(2 * RETRY)
@@ -186,8 +186,8 @@ class Binding:
         self._rejoins -= 1
         if self._rejoins:
             self._rejoin.start(2 * RETRY)
-        if star := self._domain.tib.groups.get(self.group):
-            for tree in star, *star.flows.values():
+        if star_g := self._domain.tib.groups.get(self.group):
+            for tree in star_g, *star_g.flows.values():
                 tree.upstream.on(upstream.Event.JOIN_TIMER)
 
     def _follow(self) -> None:
@@ -198,10 +198,10 @@ class Binding:
 
     def _needed(self, lease: Lease) -> bool:
         """The RP gives its office up once the group is idle, whoever may still listen."""
-        star, owns = self._domain.tib.groups.get(self.group), self._domain.owns
-        flows = star.flows.values() if star else ()
-        sending = any(flow.register or (flow.star.at_rp and flow.keepalive) for flow in flows)
-        if sending or (star and star.olist()):
+        star_g, owns = self._domain.tib.groups.get(self.group), self._domain.owns
+        flows = star_g.flows.values() if star_g else ()
+        sending = any(flow.register or (flow.star_g.i_am_rp and flow.keepalive) for flow in flows)
+        if sending or (star_g and star_g.immediate_olist()):
             return True
         return not owns(lease.rp) and (owns(lease.hashed) or bool(self._subscribers))
 

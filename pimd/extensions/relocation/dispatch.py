@@ -35,12 +35,12 @@ class Dispatch:
                 self.from_afar(peer.address, message)
 
     def _on_new_rp(self, peer: Peer, lease: Lease) -> None:
-        star, binding = self._tib.groups.get(lease.group), self.roles.bindings.get(lease.group)
-        if not (star or binding) or not (binding := self.roles.binding(lease.group)):
+        star_g, binding = self._tib.groups.get(lease.group), self.roles.bindings.get(lease.group)
+        if not (star_g or binding) or not (binding := self.roles.binding(lease.group)):
             return
         if peer == self.domain.router.rpf.path(lease.rp).peer:
             binding.adopt(lease, peer)
-        elif binding.is_upstream(peer) or (star and peer.interface is star.path.interface):
+        elif binding.is_upstream(peer) or (star_g and peer.interface is star_g.path.interface):
             binding.hear(lease)
         elif binding.is_news(lease) and not peer.interface.shared:
             self._context.drop("wrong-direction", peer.interface.name, peer.address, "a NEW_RP")

@@ -19,15 +19,15 @@ def speaks(peer: Peer) -> bool:
     return peer.offers(CAPABILITY)
 
 
-def below(star: Group | None) -> list[Peer]:
+def below(star_g: Group | None) -> list[Peer]:
     """The routers on the links where the shared tree has been joined."""
-    links = (machine.interface for machine in star.joins.values()) if star else ()
+    links = (machine.interface for machine in star_g.joins.values()) if star_g else ()
     return [Peer(link, neighbor.address) for link in links for neighbor in link.neighbors]
 
 
-def stranger(star: Group | None) -> Address | None:
+def stranger(star_g: Group | None) -> Address | None:
     """One of those that lacks the extension, and so would never follow a move."""
-    return next((peer.address for peer in below(star) if not speaks(peer)), None)
+    return next((peer.address for peer in below(star_g) if not speaks(peer)), None)
 
 
 class Domain:

@@ -122,12 +122,12 @@ class Relocation(Extension):
         return desired or (flow.group in self._roles.successions and flow.keepalive is not None)
 
     def flow_settled(self, flow: Flow) -> None:
-        if release := self._roles.releases.get(flow.star):
+        if release := self._roles.releases.get(flow.star_g):
             release.settled(flow)
-        self._roles.review_office(flow.star, vacant=flow.unused and len(flow.star.flows) == 1)
+        self._roles.review_office(flow.star_g, vacant=flow.unused and len(flow.star_g.flows) == 1)
 
-    def group_settled(self, star: Group) -> None:
-        if binding := self._roles.bindings.get(star.group):
+    def group_settled(self, star_g: Group) -> None:
+        if binding := self._roles.bindings.get(star_g.group):
             binding.wake()
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:

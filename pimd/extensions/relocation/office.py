@@ -51,13 +51,13 @@ class Office:
     """It ends when this router is no longer the RP; the next one's begins where Table 3 goes on."""
 
     def __init__(
-        self, domain: Domain, star: Group, epoch: Callable[[], int], considered: Scene | None
+        self, domain: Domain, star_g: Group, epoch: Callable[[], int], considered: Scene | None
     ) -> None:
-        assert star.rp
+        assert star_g.rp
         self._domain = domain
         self._context = domain.context
-        self._star = star
-        self._own = star.rp
+        self._star_g = star_g
+        self._own = star_g.rp
         self._epoch = epoch
         self._considered = considered
         self.drs: dict[Address, Address] = {}  # by source
@@ -89,7 +89,7 @@ class Office:
             case State.SELECTION, Event.REDUCTION:
                 self._enter(State.TRANSITION)
             case State.SELECTION | State.RELOCATION, Event.BLOCKED if relocated:
-                self._successor = self._domain.hashed(self._star.group) or self._own
+                self._successor = self._domain.hashed(self._star_g.group) or self._own
                 self._enter(State.TRANSITION)
             case State.SELECTION, Event.NO_REDUCTION | Event.BLOCKED | Event.UNANSWERED:
                 self._enter(self._resting)
@@ -129,16 +129,16 @@ class Office:
     @property
     def _resting(self) -> State:
         """By the paper's rFlag."""
-        home = self._own == self._domain.hashed(self._star.group)
+        home = self._own == self._domain.hashed(self._star_g.group)
         return State.HASHING if home else State.RELOCATION
 
     def _sources(self) -> tuple[Address, ...]:
-        flows = self._star.flows.values()
+        flows = self._star_g.flows.values()
         return tuple(sorted(flow.source for flow in flows if flow.keepalive))[:MAX_ADDRESSES]
 
     def _may_have_changed(self) -> bool:
         """Only a census can tell of the members."""
-        scene = Scene(self._sources(), (), self._domain.candidates(self._star.group))
+        scene = Scene(self._sources(), (), self._domain.candidates(self._star_g.group))
         by_members = RelocationSettings.of(self._context.config).cost == "tree"
         choice = bool(scene.sources) and len(scene.candidates) > 1
         return choice and (by_members or scene != self._considered)
@@ -146,7 +146,7 @@ class Office:
     def _enter(self, state: State) -> None:
         self.close()
         self.state = state
-        self._star.tell("relocation", state=state.value)
+        self._star_g.emit_event("relocation", state=state.value)
         if state in (State.SELECTION, State.TRANSITION):
             self._until = self._context.now() + PATIENCE
             self._step.start(0)
@@ -163,7 +163,9 @@ class Office:
         elif self._query is None and self._calls_again():
             self._until = self._context.now() + PATIENCE + RETRY
             self._calls.append(self._context.rng.getrandbits(32))
-            self._domain.unicast(RpCensus(self._star.group, self._calls[-1], self._own), self._own)
+            self._domain.unicast(
+                RpCensus(self._star_g.group, self._calls[-1], self._own), self._own
+            )
         elif overdue:
             self._select()
         elif query := self._query or self._begin_query():
@@ -176,7 +178,7 @@ class Office:
         return len(self._calls) < (MOST_CALLS if self._known - self._members else FEWEST_CALLS)
 
     def _begin_query(self) -> CostQuery | None:
-        group, settings = self._star.group, RelocationSettings.of(self._context.config)
+        group, settings = self._star_g.group, RelocationSettings.of(self._context.config)
         sources, hashed = self._sources(), self._domain.hashed(group) or self._own
         self.drs = {source: self.drs[source] for source in sources if source in self.drs}
         others = {self._own, hashed, *self.drs.values()}
@@ -191,7 +193,7 @@ class Office:
 
     def _waiting(self) -> list[Address]:
         return [
-            each for each in self._domain.candidates(self._star.group) if each not in self.costs
+            each for each in self._domain.candidates(self._star_g.group) if each not in self.costs
         ]
 
     def _select(self) -> None:
@@ -200,8 +202,8 @@ class Office:
             self.on(Event.BLOCKED if self._own in self.costs else Event.UNANSWERED)
             return
         if not self._waiting():  # otherwise the silent ones get another chance
-            self._considered = Scene.of(self._query, self._domain.candidates(self._star.group))
-        hashed = self._domain.hashed(self._star.group)
+            self._considered = Scene.of(self._query, self._domain.candidates(self._star_g.group))
+        hashed = self._domain.hashed(self._star_g.group)
         best = min(costs, key=lambda rp: (costs[rp], rp != hashed, rp))
         worth = own - costs[best] > own * RelocationSettings.of(self._context.config).threshold
         self._tell(
@@ -211,7 +213,7 @@ class Office:
         self.on(Event.REDUCTION if worth else Event.NO_REDUCTION)
 
     def _appoint(self) -> None:
-        group = self._star.group
+        group = self._star_g.group
         if hashed := self._domain.hashed(group):
             term = group, hashed, self._successor, (self._epoch() + 1) % 2**32, self._own
             appointment = NewRp(*term, appoints=True, sources=self._sources())
@@ -219,4 +221,4 @@ class Office:
                 self._domain.unicast(appointment, recipient, self._own)
 
     def _tell(self, event: str, **fields: object) -> None:
-        self._context.event(event, "info", group=format_address(self._star.group), **fields)
+        self._context.event(event, "info", group=format_address(self._star_g.group), **fields)

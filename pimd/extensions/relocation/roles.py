@@ -53,8 +53,8 @@ class Roles:
 
         def ended() -> None:
             del self.successions[group]
-            if star := self._tib.groups.get(group):
-                star.touch()
+            if star_g := self._tib.groups.get(group):
+                star_g.mark_changed()
 
         if known or self._has_room(self.successions):
             self.successions[group] = Succession(self._domain, appointment, ended)
@@ -80,16 +80,16 @@ class Roles:
 
     def _rebound(self, binding: Binding) -> None:
         group, lease = binding.group, binding.lease
-        office, star = self.offices.get(group), self._tib.groups.get(group)
+        office, star_g = self.offices.get(group), self._tib.groups.get(group)
         if lease is None:
             self.bindings.pop(group).close()
         elif office and not self._domain.owns(lease.rp):
             office.handed_over()
             self._tell_sources(lease, office)
-        if star and (lease or star not in self.releases):
-            if earlier := self.releases.get(star):
+        if star_g and (lease or star_g not in self.releases):
+            if earlier := self.releases.get(star_g):
                 earlier.timer.stop()
-            self.releases[star] = Release(star, self.releases)
+            self.releases[star_g] = Release(star_g, self.releases)
 
     def _tell_sources(self, lease: Lease, office: Office) -> None:
         for dr in sorted(set(office.drs.values())):
@@ -106,13 +106,15 @@ class Roles:
             )
         return self.anchors.get(group)
 
-    def review_office(self, star: Group, vacant: bool) -> None:
-        group = star.group
-        if star.at_rp and not vacant and group not in self.offices:
+    def review_office(self, star_g: Group, vacant: bool) -> None:
+        group = star_g.group
+        if star_g.i_am_rp and not vacant and group not in self.offices:
             appraisal, candidates = self.appraisals.get(group), self._domain.candidates(group)
             considered = Scene.of(appraisal.query, candidates) if appraisal else None
-            self.offices[group] = Office(self._domain, star, lambda: self._epoch(group), considered)
-        elif (vacant or not star.at_rp) and group in self.offices:
+            self.offices[group] = Office(
+                self._domain, star_g, lambda: self._epoch(group), considered
+            )
+        elif (vacant or not star_g.i_am_rp) and group in self.offices:
             self.offices.pop(group).close()
 
     def _epoch(self, group: Address) -> int:

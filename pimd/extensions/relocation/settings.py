@@ -5,12 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from pimd.config.extended import Table
-from pimd.config.model import (
-    DURATION,
-    Config,
-    Fraction,
-    Period,
-)
+from pimd.config.model import DURATION, Config, Fraction, Period
 from pimd.core.extension import Platform
 
 

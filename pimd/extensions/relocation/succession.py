@@ -22,7 +22,7 @@ class Succession:
         for source in filter(is_unicast, appointment.sources):
             if flow := domain.tib.flow(source, appointment.group):
                 flow.keep_alive(domain.context.config.timers.keepalive_period)
-                flow.touch()
+                flow.mark_changed()
 
     def confirm(self) -> None:
         """The sources stay joined for as long as the receivers may take to come."""
@@ -35,7 +35,7 @@ class Succession:
         flows = (self._domain.tib.find(source, term.group) for source in term.sources)
         if self._confirmed or waited > PATIENCE:
             self._ended()
-        elif waited < SILENT and not all(flow.spt for flow in flows if flow):
+        elif waited < SILENT and not all(flow.spt_bit for flow in flows if flow):
             self.timer.start(GLANCE)
         else:
             self.timer.start(RETRY)

@@ -18,19 +18,19 @@ class Tracing:
 
     def census(self, census: RpCensus, peer: Peer | None) -> None:
         """`peer` is None at the RP."""
-        star = self._domain.tib.groups.get(census.group)
-        if star is None or star.rp != census.address or census.number in self._seen:
+        star_g = self._domain.tib.groups.get(census.group)
+        if star_g is None or star_g.rp != census.address or census.number in self._seen:
             return
-        if peer and peer.interface is not star.path.interface:
+        if peer and peer.interface is not star_g.path.interface:
             return
         self._seen[census.number] = None
         if len(self._seen) > MOST_CENSUSES:
             del self._seen[next(iter(self._seen))]
-        served = [link.address for link in star.members if link.index in star.includes()]
-        if found := stranger(star) or min(served, default=None):
+        served = [link.address for link in star_g.members if link.index in star_g.pim_include()]
+        if found := stranger(star_g) or min(served, default=None):
             report = RpReport(census.group, census.number, found, blocked=found not in served)
             self._domain.unicast(report, census.address)
-        for neighbor in filter(speaks, below(star)):
+        for neighbor in filter(speaks, below(star_g)):
             neighbor.send(census)
 
     def walk(self, trace: RpTrace) -> None:
@@ -38,7 +38,7 @@ class Tracing:
         path = router.rpf.path(trace.target)
         arrived = path.local if trace.target == trace.candidate else path.connected
         peer = None if arrived else path.peer
-        hop = Hop(router.interfaces.identity, _link(peer) if peer else ANY, path.metric)
+        hop = Hop(router.interfaces.highest_address, _link(peer) if peer else ANY, path.metric)
         if len(trace.hops) >= MOST_HOPS:
             return
         trace = replace(trace, hops=(*trace.hops, hop))

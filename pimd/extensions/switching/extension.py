@@ -46,8 +46,8 @@ class Switching(Extension):
         before = self._required
         self._required = {(r.source, r.group): _quality(r) for r in configured} | self._commanded
         for _, group in before | self._required:
-            if star := self._router.tib.groups.get(group):
-                star.touch()
+            if star_g := self._router.tib.groups.get(group):
+                star_g.mark_changed()
 
     def stop(self) -> None:
         self._load.timer.stop()
@@ -71,7 +71,7 @@ class Switching(Extension):
                 yield record.row()
 
     def flow_settled(self, flow: Flow) -> None:
-        if flow.star.ssm:
+        if flow.star_g.ssm:
             return
         self._load.follow(flow)
         required = self._required.get((flow.source, flow.group)) or self._required.get(
@@ -88,8 +88,8 @@ class Switching(Extension):
     def join_desired(self, flow: Flow, desired: bool) -> bool:
         """After a switch back, only for those whom the shared tree would not reach."""
         record = self._records.get(flow)
-        if desired and record and record.back and flow.star.rpf_peer():
-            only_so = flow.immediate_olist() - flow.rpt_olist()
+        if desired and record and record.back and flow.star_g.rpf_prime():
+            only_so = flow.immediate_olist() - flow.inherited_olist_rpt()
             return bool(only_so) or is_reserved(flow)
         return desired
 
@@ -104,7 +104,7 @@ class Switching(Extension):
                 "bad-address", peer.interface.name, peer.address, message.name
             )
         elif isinstance(message, switch.PathProbe):
-            if message.periodic and flow and not (flow.path.connected or flow.star.ssm):
+            if message.periodic and flow and not (flow.path.connected or flow.star_g.ssm):
                 self._record(flow).watch.on_probe(peer, message)
             else:
                 self._survey.on_probe(peer, message)
@@ -113,7 +113,7 @@ class Switching(Extension):
                 self._records[flow].watch.on_echo(peer, message)
             else:
                 self._survey.on_echo(peer, message)
-        elif not self._passing.receive(peer, message, flow) and flow and not flow.star.ssm:
+        elif not self._passing.receive(peer, message, flow) and flow and not flow.star_g.ssm:
             self._record(flow).receive(peer, message)
 
     def _record(self, flow: Flow) -> Record:

@@ -23,7 +23,7 @@ class Load:
         self.timer = router.context.timers.timer(self._sample)
 
     def follow(self, flow: Flow) -> None:
-        if flow.star.at_rp and flow.entry and flow.entry.oifs:
+        if flow.star_g.i_am_rp and flow.entry and flow.entry.oifs:
             self._octets.setdefault(flow, None)
             self.timer.at_most(self._context.config.spt.interval)
         else:

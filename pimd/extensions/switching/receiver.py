@@ -38,7 +38,7 @@ class Receiver:
 
     def invited(self) -> None:
         """The RP wants this source off the shared tree."""
-        if not self._record.flow.spt and self._context.now() >= self._quiet_until:
+        if not self._record.flow.spt_bit and self._context.now() >= self._quiet_until:
             self._ask(Flag.FOR_RP, NOTHING)
 
     def _look(self) -> None:
@@ -66,7 +66,7 @@ class Receiver:
         self.asked = self._context.now()
         self._quiet_until = self.asked + (spt.retry if self._failures % spt.tries else spt.rest)
         names = peer.interface.address, self._context.rng.getrandbits(32), flow.group, flow.source
-        flow.tell(
+        flow.emit_event(
             "switch-request", violated=[RefusalReason.name_of(each) for each in self.violated]
         )
         request = Request(*names, flags, current=current, other=self.required)
@@ -76,7 +76,7 @@ class Receiver:
         flow, now = self._record.flow, self._context.now()
         granted, asked = isinstance(answer, Ack), now if self.asked is None else self.asked
         self.outcome, self.asked = answer, None
-        flow.tell(
+        flow.emit_event(
             "switch-answer",
             granted=granted,
             tree="shared" if answer.flags & Flag.BACK else "source",

@@ -103,20 +103,24 @@ class Record:
         def answered(answer: Ack | Nack) -> None:
             if isinstance(answer, Ack):
                 self.back = bool(answer.flags & Flag.BACK)
-                self.flow.touch()
+                self.flow.mark_changed()
             reply(answer)
 
         flow, consent = self.flow, request.flags & Flag.CONSENT
-        relieved = flow.spt and request.flags & Flag.FOR_RP
+        relieved = flow.spt_bit and request.flags & Flag.FOR_RP
         if trees.would_be_moved(flow) if consent else trees.parts(flow) and not relieved:
             self._open_session(request, answered)
-        elif consent and (flow.spt or flow.path.connected):
+        elif consent and (flow.spt_bit or flow.path.connected):
             reply(answer_to(request, Ack))  # from here up, nothing changes
         elif trees.parts(flow) and not consent:
             reply(
                 answer_to(request, Nack, reason=RefusalReason.NO_GAIN)
             )  # it is off the shared tree
-        elif (peer := flow.rpf_peer()) and trees.speaks(peer) and (consent or not flow.star.at_rp):
+        elif (
+            (peer := flow.rpf_prime())
+            and trees.speaks(peer)
+            and (consent or not flow.star_g.i_am_rp)
+        ):
             self.pass_up(request, peer, answered)
         else:
             reply(answer_to(request, Nack, reason=RefusalReason.NO_SWITCHING_POINT))
@@ -141,7 +145,9 @@ class Record:
         """As RP: have the receivers beyond these neighbours ask for the source's tree."""
         flow, number = self.flow, self._context.rng.getrandbits(32)
         for peer in peers:
-            peer.send(Coordination(flow.star.rp or 0, number, flow.group, flow.source, Flag.FOR_RP))
+            peer.send(
+                Coordination(flow.star_g.rp or 0, number, flow.group, flow.source, Flag.FOR_RP)
+            )
 
     def row(self) -> dict[str, Any]:
         flow, receiver, reading = self.flow, self.receiver, self.reading()
@@ -150,7 +156,7 @@ class Record:
         return {
             "source": format_address(flow.source),
             "group": format_address(flow.group),
-            "tree": "source" if flow.spt else "shared",
+            "tree": "source" if flow.spt_bit else "shared",
             **_figures("", reading.quality if reading else None),
             **_figures("required_", receiver.required),
             "violated": [RefusalReason.name_of(each) for each in receiver.violated],
@@ -196,7 +202,7 @@ class Record:
 
     def _pass_invitation(self, invitation: Coordination) -> None:
         name = invitation.requester, invitation.number
-        if name != self._invited and not (self.flow.spt and trees.parts(self.flow)):
+        if name != self._invited and not (self.flow.spt_bit and trees.parts(self.flow)):
             self._invited = name
             for peer in trees.below(self.flow):
                 peer.send(invitation)

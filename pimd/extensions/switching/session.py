@@ -40,9 +40,9 @@ class Session:
         self._context = flow.tib.context
         self._request = request
         self._reply = reply
-        self._back = flow.spt
-        self._rp = flow.star.rp
-        other = flow.star.rpf_peer() if self._back else flow.rpf_peer()
+        self._back = flow.spt_bit
+        self._rp = flow.star_g.rp
+        other = flow.star_g.rpf_prime() if self._back else flow.rpf_prime()
         assert other
         self._other = other
         self._estimate = Estimate(record.router, record.survey, flow, other, self._back)
@@ -57,7 +57,7 @@ class Session:
         reserved = is_reserved(flow)
         if self._context.now() < self._record.held_until[self._back]:
             self._refuse(RefusalReason.HOLD_DOWN)
-        elif self._back and (reserved or flow.immediate_olist() - flow.rpt_olist()):
+        elif self._back and (reserved or flow.immediate_olist() - flow.inherited_olist_rpt()):
             self._refuse(RefusalReason.OTHERS_ON_SPT)
         elif not trees.speaks(self._other):
             self._refuse(RefusalReason.NO_MEASUREMENT)
@@ -119,7 +119,7 @@ class Session:
             SwitchingSettings.of(self._context.config).rule == "majority"
             and votes.accepts > votes.refuses
         )
-        if self.open and self._flow.star.rp != self._rp:  # one of the trees compared is gone
+        if self.open and self._flow.star_g.rp != self._rp:  # one of the trees compared is gone
             self._refuse(RefusalReason.NO_MEASUREMENT)
         elif self.open and (isinstance(votes, Accept) or majority):
             self._finish(Ack, accepts=votes.accepts, refuses=votes.refuses)

@@ -6,16 +6,7 @@ from msgspec import Meta
 
 from pimd.config.checks import Fail
 from pimd.config.extended import Table
-from pimd.config.model import (
-    Bandwidth,
-    Config,
-    Delay,
-    Fraction,
-    Group,
-    Period,
-    Section,
-    Unicast,
-)
+from pimd.config.model import Bandwidth, Config, Delay, Fraction, Group, Period, Section, Unicast
 from pimd.core.extension import Platform
 
 

@@ -15,28 +15,28 @@ def speaks(peer: Peer) -> bool:
 
 def feeder(flow: Flow) -> Peer | None:
     """The neighbour that the data comes from. An RP has it from the source's side."""
-    return flow.rpf_peer() if flow.spt or flow.star.at_rp else flow.rpt_peer()
+    return flow.rpf_prime() if flow.spt_bit or flow.star_g.i_am_rp else flow.rpf_prime_rpt()
 
 
 def upstream(router: Router, source: Address, group: Address, spt: bool) -> Peer | None:
     """The next hop along the source's tree, or along the way that the data comes or would come."""
-    flow, star = router.tib.find(source, group), router.tib.groups.get(group)
+    flow, star_g = router.tib.find(source, group), router.tib.groups.get(group)
     if flow:
-        return flow.rpf_peer() if spt else feeder(flow)
-    if spt or star is None or star.at_rp:
+        return flow.rpf_prime() if spt else feeder(flow)
+    if spt or star_g is None or star_g.i_am_rp:
         return router.rpf.path(source).peer
-    return star.rpf_peer()
+    return star_g.rpf_prime()
 
 
 def parts(flow: Flow) -> bool:
     """Whether this is a switching point: the two trees come by different neighbours."""
-    source_side, rp_side = flow.rpf_peer(), flow.star.rpf_peer()
+    source_side, rp_side = flow.rpf_prime(), flow.star_g.rpf_prime()
     return source_side is not None and rp_side is not None and source_side != rp_side
 
 
 def would_be_moved(flow: Flow) -> bool:
     """Whether a Join(S,G) that passes here would take receivers off the shared tree."""
-    return not flow.spt and parts(flow) and bool(flow.rpt_olist())
+    return not flow.spt_bit and parts(flow) and bool(flow.inherited_olist_rpt())
 
 
 def below(flow: Flow, interfaces: Iterable[int] | None = None) -> list[Peer]:
@@ -48,4 +48,4 @@ def below(flow: Flow, interfaces: Iterable[int] | None = None) -> list[Peer]:
 
 
 def has_members(flow: Flow) -> bool:
-    return bool(flow.star.includes(flow.source))
+    return bool(flow.star_g.pim_include(flow.source))

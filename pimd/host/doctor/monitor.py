@@ -149,7 +149,7 @@ class Monitor:
         """The RPs that have stopped none of these flows' Registers, though they had the time."""
         before, self._registering_since, answered = self._registering_since, {}, set()
         for flow in flows:
-            if flow.register and (rp := flow.star.rp):
+            if flow.register and (rp := flow.star_g.rp):
                 if flow.register.state is register.State.JOIN:
                     key = rp, flow.source, flow.group
                     self._registering_since[key] = before.get(key, now)
@@ -162,8 +162,8 @@ class Monitor:
         assert flow.entry
         name = self._router.interfaces.name
         indexes = set(flow.entry.oifs)
-        if flow.register and flow.register.state is register.State.JOIN and flow.star.rp:
-            toward_rp = self._router.rpf.path(flow.star.rp).interface  # as the firewall sees it
+        if flow.register and flow.register.state is register.State.JOIN and flow.star_g.rp:
+            toward_rp = self._router.rpf.path(flow.star_g.rp).interface  # as the firewall sees it
             indexes.update([toward_rp.index] if toward_rp else [])
         oifs = tuple(map(name, sorted(indexes)))
         return Flow(flow.source, flow.group, name(flow.entry.iif), oifs)

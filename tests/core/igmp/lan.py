@@ -1,7 +1,7 @@
 """The bench's router as the IGMP router of host0, where it is 10.0.4.5."""
 
 from pimd.core import io
-from pimd.core.seams import Extension
+from pimd.core.extension import Extension
 from pimd.wire import igmp, ip
 from pimd.wire.address import ALL_IGMPV3_ROUTERS, format_address
 from tests.core.bench import INDEX, A, Bench, G, at
@@ -23,7 +23,7 @@ class _Listener(Extension):
     def __init__(self):
         self.told = []
 
-    def serves(self, interface, group, membership):
+    def local_members(self, interface, group, membership):
         self.told.append((group, membership))
         return membership
 

@@ -4,10 +4,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pimd.config.model import Interdomain, InterfaceConfig, Limits, Peering
+from pimd.config.extended import interface_type
+from pimd.config.file import config_from
 from pimd.extensions.interdomain import bgmp, bgp
 from pimd.extensions.interdomain.extension import Interdomain as Extension
 from pimd.extensions.interdomain.framing import Keepalive, Notification, Open
+from pimd.extensions.interdomain.settings import InterdomainSettings, PeerSettings
 from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire.address import Prefix
 from tests.core.bench import A, Bench, G, S, at
@@ -21,11 +23,11 @@ ROUTE = bgp.Attributes(next_hop=LEFT, bandwidth=500).through(DOMAINS[LEFT])
 class Border(Bench):
     def __init__(self, **settings):
         peers = (
-            Peering(address=LEFT, domain=DOMAINS[LEFT], interface="src0"),
-            Peering(address=RIGHT, domain=3, interface="rp0"),
+            PeerSettings(address=LEFT, domain=DOMAINS[LEFT], interface="src0"),
+            PeerSettings(address=RIGHT, domain=3, interface="rp0"),
         )
-        closed = {name: InterfaceConfig(passive=True, reservable=1000) for name in ("src0", "rp0")}
-        own = Interdomain(domain=2, peers=peers)
+        closed = {name: interface_type()(passive=True, reservable=1000) for name in ("src0", "rp0")}
+        own = InterdomainSettings(domain=2, peers=peers)
         super().__init__(
             neighbors=False,
             extensions=[Extension()],
@@ -159,7 +161,7 @@ def test_a_route_goes_on_with_our_number_the_least_bandwidth_and_what_we_do_not_
 
 
 def test_a_peer_cannot_fill_the_table():
-    border = Border(limits=Limits(prefixes=2))
+    border = Border(limits=config_from({"limits": {"prefixes": 2}}).limits)
     prefixes = tuple(Prefix.of(S + (n << 8), 24) for n in range(5))
     border.say(meet_all(border)[0], bgp.Update(prefixes, (), ROUTE))
     assert (len(border.show("bgp")), border.dropped()) == (2, {"prefix-limit": 3})

@@ -3,7 +3,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pimd.config.model import InterfaceConfig, Qos
+from pimd.config.extended import interface_type
 from pimd.extensions import catalog
 from pimd.extensions.advert import UNLIMITED, Advert
 from pimd.extensions.linkstate.messages import (
@@ -15,7 +15,7 @@ from pimd.extensions.qos import messages as e
 from pimd.extensions.qos.extension import Qos as Extension
 from pimd.extensions.qos.messages import DOMAIN
 from pimd.extensions.qos.requests import Shape
-from pimd.extensions.qos.settings import QosRequest
+from pimd.extensions.qos.settings import QosRequest, QosSettings
 from pimd.wire import pim
 from pimd.wire.address import Prefix
 from tests.core.bench import ALLOW, LOCAL_S, SSM, Bench, S, at
@@ -63,8 +63,8 @@ def latest_request(bench):
     )
 )
 def test_any_series_of_messages(script):
-    limited = {name: InterfaceConfig(reservable=LIMIT) for name in ("lan0", "host0")}
-    qos = Qos(enabled=True, requests=(QosRequest(group=SSM, rate=2000),))
+    limited = {name: interface_type()(reservable=LIMIT) for name in ("lan0", "host0")}
+    qos = QosSettings(enabled=True, requests=(QosRequest(group=SSM, rate=2000),))
     bench = Bench(extensions=[Extension()], interfaces=limited, qos=qos)
     for neighbor in NEIGHBORS:
         bench.hello(*neighbor, options=ABLE)
@@ -88,7 +88,7 @@ def test_any_series_of_messages(script):
 
 
 def test_a_router_that_has_not_offered_the_extension_is_not_heard():
-    bench = Bench(extensions=[Extension()], qos=Qos(enabled=True))
+    bench = Bench(extensions=[Extension()], qos=QosSettings(enabled=True))
     bench.receive("lan0", at("lan0", 1), e.QosJoin(1, SSM, LOCAL_S, 1000, 40))
     bench.run(20)
     assert (bench.said(), bench.dropped()) == ([], {"extension-not-offered": 1})

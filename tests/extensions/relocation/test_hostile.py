@@ -3,9 +3,10 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pimd.config.model import Relocation, StaticRp
+from pimd.config.model import StaticRp
 from pimd.extensions.relocation import messages as r
 from pimd.extensions.relocation.extension import Relocation as Extension
+from pimd.extensions.relocation.settings import RelocationSettings
 from pimd.wire import ip, pim
 from tests.core.bench import LOCAL_S, RP, SSM, TO_EX, A, Bench, G, S, at
 
@@ -43,7 +44,7 @@ def test_any_series_of_messages(be_rp, script):
         be_rp=be_rp,
         extensions=[Extension()],
         rp=(StaticRp(address=RP), StaticRp(address=OTHER)),
-        relocation=Relocation(enabled=True, interval=2),
+        relocation=RelocationSettings(enabled=True, interval=2),
     )
     for neighbor in NEIGHBORS:
         bench.hello(*neighbor, options=ABLE)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from pimd.config.model import Spt
+from pimd.config.extended import config_type
 from pimd.extensions import catalog
 from pimd.extensions.switching import messages as s
 from pimd.extensions.switching.extension import Switching
@@ -44,7 +44,11 @@ messages = st.one_of(
 
 
 def receiving():
-    spt = Spt(policy="coordinated", requirements=(Requirement(group=G, max_delay=0.001),))
+    spt = replace(
+        config_type()().spt,
+        policy="coordinated",
+        requirements=(Requirement(group=G, max_delay=0.001),),
+    )
     bench = Bench(extensions=[Switching()], spt=spt)
     for neighbor in NEIGHBORS:
         bench.hello(*neighbor, options=ABLE)

@@ -1,4 +1,4 @@
-"""Each seam changes what it says it does, through an extension of a few lines."""
+"""Extensions that were written for the first release, with its names for the hooks, still work."""
 
 from msgspec.structs import replace
 
