@@ -157,7 +157,7 @@ class Extension:
         return desired
 
     def could_register(self, flow: Flow, could: bool) -> bool:
-        """CouldRegister(S,G), for an active source and remote RP. `Flow.mark_changed` asks again."""
+        """CouldRegister(S,G), if S is active and the RP remote. `Flow.mark_changed` asks again."""
         return could
 
     def entry_for(self, flow: Flow, entry: Entry | None) -> Entry | None:

@@ -15,9 +15,6 @@ from pimd.wire.address import Address, format_address
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
-CAPABILITIES = 65100  # a Hello option, with a bit for each extension that sends messages
-MAX_OPTIONS = 32  # kept of a Hello's options, beyond those of RFC 7761
-MAX_OPTION_BYTES = 8192  # in all of those
 DEFAULT_HOLDTIME = 105
 DEFAULT_PROPAGATION_DELAY = 0.5
 DEFAULT_OVERRIDE_INTERVAL = 2.5
@@ -38,7 +35,9 @@ class Neighbor:
         self.liveness = context.timers.timer(lambda: interface.neighbors.remove(self, "timed out"))
 
     def offers(self, capability: int) -> bool:
-        return bool(int.from_bytes(dict(self.hello.options).get(CAPABILITIES, b"")) & capability)
+        return bool(
+            int.from_bytes(dict(self.hello.options).get(pim.CAPABILITIES, b"")) & capability
+        )
 
 
 class Neighbors:

@@ -14,12 +14,13 @@ from pimd.core.extension import Extension
 from pimd.core.interfaces import Interface, Interfaces, Peer
 from pimd.core.io import Clock, Link, Meter, Output, Rib, Upcall
 from pimd.core.membership import Membership
-from pimd.core.neighbors import CAPABILITIES, Neighbor
+from pimd.core.neighbors import Neighbor
 from pimd.core.rp.bsr import Bsr
 from pimd.core.rpf import Rpf
 from pimd.core.sm import data
 from pimd.core.sm.tib import Tib
 from pimd.wire.address import EVERYTHING, Address, Prefix
+from pimd.wire.pim import CAPABILITIES
 
 TIMERS_PER_TURN = 2000  # so that a mass refresh lets packets in between
 

@@ -10,6 +10,7 @@ from msgspec import inspect
 
 from pimd.config import units
 from pimd.config.errors import InputError
+from pimd.config.extended import config_type
 from pimd.config.file import dump_config, load_config
 from pimd.config.model import Config
 
@@ -121,4 +122,4 @@ def test_the_manual_names_every_setting():
         for each in getattr(kind, "types", ()):
             yield from keys(each)
 
-    assert [key for key in keys(inspect.type_info(Config)) if key not in MANUAL] == []
+    assert [key for key in keys(inspect.type_info(config_type())) if key not in MANUAL] == []
