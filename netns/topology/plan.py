@@ -27,6 +27,8 @@ Kind: TypeAlias = Literal["pimd", "frr", "troglobit", "host"]
 Metric: TypeAlias = Literal["hops", "cost", "delay"]
 
 LOOPBACK_INDEX = 1
+# A loaded tunnel module puts devices such as gre0 into each new namespace, at the lowest indexes.
+_FIRST_PORT_INDEX = 64
 _SUBNETS = parse_address("10.0.0.0")
 _LOOPBACKS = parse_address("10.255.0.0")
 
@@ -161,7 +163,7 @@ class Plan:
         self.links.append(link)
         for address, (node, impairment) in enumerate(ends, link.subnet.address + 1):
             count = len(node.ports)
-            port = Port(node, link, f"eth{count}", LOOPBACK_INDEX + 1 + count, address, impairment)
+            port = Port(node, link, f"eth{count}", _FIRST_PORT_INDEX + count, address, impairment)
             node.ports.append(port)
             link.ports.append(port)
         return link

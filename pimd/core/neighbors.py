@@ -15,6 +15,8 @@ from pimd.wire.address import Address, format_address
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
+MAX_OPTIONS = 32  # kept of a Hello's options, beyond those of RFC 7761
+MAX_OPTION_BYTES = 8192  # in all of those
 DEFAULT_HOLDTIME = 105
 DEFAULT_PROPAGATION_DELAY = 0.5
 DEFAULT_OVERRIDE_INTERVAL = 2.5

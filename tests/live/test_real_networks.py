@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.forwarding.rig import namespace, run
 from tests.live.networks import CHANNEL, GROUP, join, line, outgoing, served, stream
 from tests.live.sockets import Receiver, Sender, once_each, serve, shell
 
@@ -110,3 +111,12 @@ def test_a_macvlan_and_its_parent_send_one_copy(lab, plane, towards):
         net.wait(lambda: {row["interface"] for row in net.show("r1", "groups")} == {parent, "mv"})
         assert once_each(sender, receiver) == []
     assert net.sent("r1", "assert") == 0
+
+
+@pytest.mark.ipmr
+def test_a_lab_starts_where_a_tunnel_module_adds_devices_to_every_namespace(lab):
+    with namespace():
+        run("ip link add name tunnel type gre remote 10.0.0.9")  # this loads the module
+    net = lab(line(2))
+    assert "gre0" in shell(net, "r1", "ip link")
+    assert net.ready()
