@@ -86,7 +86,7 @@ class Port:
     node: Node
     link: Link
     name: str  # eth0, eth1, ...
-    index: int  # the interface index, from 2, for a backend that has to assign one
+    index: int  # the interface index, for a backend that has to assign one
     address: Address  # its subnet is the link's
     impairment: Impairment
     up: bool = True
