@@ -1,5 +1,6 @@
 """The live implementation of `Backend` and `Registry`. It is a client of a lab's supervisor."""
 
+import os
 import shutil
 import socket
 import subprocess
@@ -96,9 +97,10 @@ class Live:
 
     def launch(self, channel: int, lock: int) -> None:
         """Start the supervisor in its own session, so that Ctrl-C and logout do not reach it."""
+        path = [os.path.abspath(entry) for entry in sys.path]  # where users' extensions are
         with self._folder.log.open("ab") as log:
             self._launcher = subprocess.Popen(
-                [*_python("supervisor"), str(self._folder.path), str(channel), str(lock)],
+                [*_python("supervisor"), str(self._folder.path), str(channel), str(lock), *path],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

@@ -1,4 +1,4 @@
-"""Starts a lab's supervisor: `python -m netns.live.supervisor FOLDER CHANNEL LOCK`.
+"""Starts a lab's supervisor: `python -m netns.live.supervisor FOLDER CHANNEL LOCK PATH...`.
 
 This process creates the lab's PID namespace and the wiring namespace, forks the supervisor into
 them, and waits for it. If it lacks the privilege to do so, it first creates a user namespace.
@@ -14,7 +14,8 @@ from netns.live import kernel
 from netns.live.channel import Channel
 
 
-def main(folder: str, channel: str, lock: str) -> int:
+def main(folder: str, channel: str, lock: str, *path: str) -> int:
+    sys.path += [entry for entry in path if entry not in sys.path]  # the owner's Python path
     owner = Channel(socket.socket(fileno=int(channel)))
     try:
         unprivileged = _isolate()

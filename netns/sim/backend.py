@@ -225,7 +225,8 @@ class Simulator:
         """Validate and install a tap. With a misspelt name, a test would pass without any drop."""
         if tap.node is not None:
             self._named(tap.node)
-        known = (*pim.NAMES, *igmp.NAMES, *catalog.load().by_name, pim.Unknown.name)
+        formats = catalog.load(*self.plan.extensions)
+        known = (*pim.NAMES, *igmp.NAMES, *formats.by_name, pim.Unknown.name)
         for name in tap.names:
             if name not in known:
                 raise LabError(f"no message is named {name!r}; there are {', '.join(known)}")

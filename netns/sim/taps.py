@@ -77,7 +77,8 @@ class Taps:
             decode = pim.decode if packet.protocol == pim.PROTOCOL else igmp.decode
             message = decode(packet.payload)
             if isinstance(message, pim.Unknown):
-                message = catalog.load().decode(message) or message
+                formats = catalog.load(*port.node.config.extensions)
+                message = formats.decode(message) or message
             control = Control(self._clock.time, node, port.link.name, packet, message)
         except DecodeError:
             return True  # the receiver counts malformed messages itself

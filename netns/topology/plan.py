@@ -168,6 +168,11 @@ class Plan:
             link.ports.append(port)
         return link
 
+    @property
+    def extensions(self) -> list[str]:
+        """The modules that any router lists under its setting `extensions`."""
+        return list(dict.fromkeys(name for r in self.routers for name in r.config.extensions))
+
     def link_at(self, address: Address) -> Link | None:
         """Return the link whose subnet contains an address."""
         number = address - _SUBNETS >> 8

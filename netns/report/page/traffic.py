@@ -9,6 +9,7 @@ from netns.topology.plan import Node, Plan, Port
 from pimd.cli.decode import rows_of, text
 from pimd.cli.decode.capture import Frame
 from pimd.cli.decode.rows import Row
+from pimd.extensions import catalog
 from pimd.wire import igmp, ip, pim
 from pimd.wire.address import Address, is_routable_group, parse_address
 
@@ -34,8 +35,9 @@ class Traffic:
         self.messages: list[dict[str, Any]] = []
         # This holds each group with the RPs that its Joins name.
         self.rps: set[tuple[str, Node | None]] = set()
+        self._catalog = catalog.load(*plan.extensions)
         counts: Counter[str] = Counter()
-        for row in rows_of(self._control(frames), Counter()):
+        for row in rows_of(self._control(frames), Counter(), self._catalog):
             counts[row["type"]] += 1
             if counts[row["type"]] <= MOST and row["time"] is not None:
                 self._add(row)
@@ -80,7 +82,7 @@ class Traffic:
                 "from": self._numbers[sender],
                 "to": [self._numbers[node] for node in addressees],
                 "groups": [group for group in named if group and group != "0.0.0.0"],
-                "summary": text.summary(row),
+                "summary": text.summary(row, self._catalog),
                 "fields": {"frame": row["frame"], "link": row["interface"]}
                 | {key: value for key, value in row.items() if key not in _PLACE},
             }
