@@ -1,4 +1,8 @@
-"""Scope boundaries as they concern unicast messages, which name a group but follow the routes."""
+"""Administrative scope boundaries (RFC 2365) for unicast PIM messages.
+
+A message such as a Register is about a group, but it follows the unicast routes. So the route to
+its destination decides whether it would cross the group's boundary.
+"""
 
 from pimd.core.interfaces import Interface
 from pimd.core.sm.tib import Tib
@@ -6,8 +10,10 @@ from pimd.wire.address import Address
 
 
 def toward(tib: Tib, address: Address, group: Address) -> Interface | None:
-    """The boundary of the group by which the route to an address leaves, if there is one."""
-    edges = {each.index: each for each in tib.interfaces if not each.admits(group)}
-    route = tib.rpf.route(address) if edges and not tib.interfaces.owns(address) else None
+    """Return the interface by which the route to `address` crosses the group's boundary,
+    or None.
+    """
+    boundaries = {each.index: each for each in tib.interfaces if not each.admits(group)}
+    route = tib.rpf.route(address) if boundaries and not tib.interfaces.owns(address) else None
     hops = route.next_hops if route else ()
-    return next((edges[hop.interface] for hop in hops if hop.interface in edges), None)
+    return next((boundaries[hop.interface] for hop in hops if hop.interface in boundaries), None)

@@ -1,4 +1,6 @@
-"""What every part of a router shares: settings, time, chance, counters and the way out."""
+"""What all parts of a router share: configuration, clock, random source, counters and
+output queue.
+"""
 
 from collections import Counter
 from random import Random
@@ -11,13 +13,20 @@ from pimd.core.timers import TimerHeap
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address
 
-WARNING_INTERVAL = 10.0  # between two warnings with one reason
+WARNING_INTERVAL = 10.0  # the minimum time between two warnings with the same reason, in seconds
 UNICAST_TTL = 64
 
 
 class Context:
+    """The services that every part of one router uses.
+
+    `now()` returns the time in seconds, and `timers` creates timers. Packets, events and forwarding
+    entries wait in `outputs` until `Router.drain` returns them.
+    """
+
     def __init__(self, config: Config, clock: Clock, rng: Random) -> None:
-        self.config = config  # replaced on reload: read it when needed, and keep no copy
+        # A reload replaces this object. Read it each time that you need it, and keep no copy.
+        self.config = config
         self.now = clock
         self.rng = rng
         self.hooks = Hooks()
@@ -26,21 +35,22 @@ class Context:
         self.sent: Counter[str] = Counter()  # by message name
         self.received: Counter[str] = Counter()
         self.dropped: Counter[str] = Counter()  # by reason
-        self.memberships = 0  # IGMP groups and sources, on all interfaces
+        self.memberships = 0  # the number of IGMP groups and sources on all interfaces
         self._quiet_until: dict[str, float] = {}
 
     def send(self, name: str, packet: Send) -> None:
+        """Queue an encoded control packet, and count it as a sent message of type `name`."""
         self.sent[name] += 1
         self.outputs.append(packet)
 
     def unicast(
         self, message: pim.Message, destination: Address, source: Address = ANY, tos: int = 0xC0
     ) -> None:
-        """Send a PIM message that unicast routing carries."""
+        """Send a PIM message to a unicast address, along the unicast routes."""
         self.send_pim(Outgoing(message, destination, source, None, tos))
 
     def send_pim(self, outgoing: Outgoing) -> None:
-        """Send a PIM message, or those that the extensions give in its place."""
+        """Encode and queue a PIM message. Extensions may replace it first (`filter_outgoing`)."""
         batch = [outgoing]
         for extension in self.hooks.filter_outgoing:
             batch = [each for before in batch for each in extension.filter_outgoing(before)]
@@ -52,10 +62,17 @@ class Context:
     def event(
         self, name: str, level: Literal["debug", "info", "warning"] = "debug", /, **fields: Any
     ) -> None:
+        """Report a change of state to the log and to `pimd events`.
+
+        The fields must be JSON values.
+        """
         self.outputs.append(Event(self.now(), name, fields, level))
 
     def warn(self, name: str, reason: str, /, **fields: Any) -> None:
-        """A warning that others can provoke, so it comes at a limited rate for each reason."""
+        """Log a warning, at most once in WARNING_INTERVAL for each reason.
+
+        Use it for warnings that received packets can cause, so that they cannot flood the log.
+        """
         now = self.now()
         if now >= self._quiet_until.get(reason, now):
             self._quiet_until[reason] = now + WARNING_INTERVAL
@@ -64,7 +81,11 @@ class Context:
     def drop(
         self, reason: str, interface: str = "", sender: Address = ANY, why: str = "", count: int = 1
     ) -> None:
-        """Count a message, or a part of one, that was not acted on. Reasons are a fixed set."""
+        """Count and log a message, or a part of one, that the router has discarded.
+
+        `reason` becomes the name of a counter, so it must come from a fixed set. Put details in
+        `why`.
+        """
         self.dropped[reason] += count
         fields = {"interface": interface, "sender": sender and format_address(sender), "why": why}
         self.warn("dropped", reason, **{key: value for key, value in fields.items() if value})

@@ -1,6 +1,7 @@
-"""Why a flow is or is not forwarded here, in sentences.
+"""`pimd explain`: sentences that say why this router does or does not forward a flow.
 
-The account follows the packet: who wants it, where it must come from, and what happens to it.
+The sentences cover, in this order: the group's RP, who has joined, and for each source where its
+packets must arrive and what happens to them.
 """
 
 from collections.abc import Iterable, Iterator
@@ -15,14 +16,18 @@ from pimd.core.sm.group import Group
 from pimd.core.sm.tree import Tree
 from pimd.wire.address import Address, format_address, is_multicast, is_routable_group
 
-MOST_SOURCES = 5  # told of, when none is named
+MAX_SOURCES = 5  # how many sources are described when the operator names none
 _UNSEEN = "have reached pimd, which a fault named below may cause."
 
 
 def explain(
     router: Router, group: Address, source: Address | None = None, *, obstructed: bool = False
 ) -> list[str]:
-    """`obstructed`: the caller goes on to name faults of the machine that can keep packets away."""
+    """Return the sentences for a group, and for one source or for the first few sources.
+
+    `obstructed` means that the caller will add the doctor's findings: faults of the machine, such
+    as a firewall rule, that can keep packets from reaching pimd.
+    """
     name = format_address(group)
     if not is_multicast(group):
         return [f"{name} is not a multicast group; those are 224.0.0.0 to 239.255.255.255."]
@@ -30,7 +35,7 @@ def explain(
         return [f"{name} is link-local (224.0.0.0/24), and no router forwards it."]
     router.tib.settle()
     star_g = router.tib.groups.get(group)
-    sentences = [*_rendezvous(router, group, star_g), *_demand(router, group, star_g)]
+    sentences = [*_explain_rp(router, group, star_g), *_explain_receivers(router, group, star_g)]
     sources = sorted({*(star_g.flows if star_g else ()), *_low_ttl_sources(router, group)})
     if source is None and not sources:
         sentences.append(
@@ -38,16 +43,17 @@ def explain(
             if obstructed
             else "No source's packets have arrived here."
         )
-    for address in sources[:MOST_SOURCES] if source is None else [source]:
-        sentences += _source(router, group, address, obstructed)
-    if source is None and len(sources) > MOST_SOURCES:
+    for address in sources[:MAX_SOURCES] if source is None else [source]:
+        sentences += _explain_source(router, group, address, obstructed)
+    if source is None and len(sources) > MAX_SOURCES:
         sentences.append(f"There are {len(sources) - MOST_SOURCES} more sources; name one.")
     for extension in router.hooks.all:
         sentences += extension.explain(group, source)
     return sentences
 
 
-def _rendezvous(router: Router, group: Address, star_g: Group | None) -> Iterator[str]:
+def _explain_rp(router: Router, group: Address, star_g: Group | None) -> Iterator[str]:
+    """Say which RP the group has, and whether this router has joined the shared tree."""
     name, rp = format_address(group), router.rp(group)
     if router.context.config.is_ssm(group):
         yield f"{name} is in the SSM range: it has no RP, and receivers must name their source."
@@ -57,13 +63,14 @@ def _rendezvous(router: Router, group: Address, star_g: Group | None) -> Iterato
         yield f"This router is the RP of {name}."
     else:
         yield f"The RP of {name} is {format_address(rp)}."
-        if obstacle := _obstacle(router, rp, router.rpf.path(rp), "the RP"):
-            yield obstacle
+        if problem := _why_no_join(router, rp, router.rpf.path(rp), "the RP"):
+            yield problem
         elif star_g and star_g.upstream.joined:
             yield f"This router has joined the shared tree {_through(star_g)}."
 
 
-def _demand(router: Router, group: Address, star_g: Group | None) -> Iterator[str]:
+def _explain_receivers(router: Router, group: Address, star_g: Group | None) -> Iterator[str]:
+    """Say which hosts and routers have joined the group, and which joins were refused."""
     for interface in router.interfaces:
         igmp, members = interface.members.igmp, interface.members.of(group)
         if not interface.admits(group):
@@ -92,7 +99,10 @@ def _demand(router: Router, group: Address, star_g: Group | None) -> Iterator[st
     yield from limits_reached(router)
 
 
-def _source(router: Router, group: Address, source: Address, obstructed: bool) -> Iterator[str]:
+def _explain_source(
+    router: Router, group: Address, source: Address, obstructed: bool
+) -> Iterator[str]:
+    """Say what happens to the packets of one source."""
     name, flow = format_address(source), router.tib.find(source, group)
     if source in _low_ttl_sources(router, group):
         yield (
@@ -100,8 +110,8 @@ def _source(router: Router, group: Address, source: Address, obstructed: bool) -
             "raise the sender's multicast TTL."
         )
     path = flow.path if flow else router.rpf.path(source)
-    if not path.connected and (obstacle := _obstacle(router, source, path, name)):
-        yield obstacle
+    if not path.connected and (problem := _why_no_join(router, source, path, name)):
+        yield problem
         if path.interface:
             where = f"[interfaces.{path.interface.name}]"
             yield f"If {name} is a host on that link, add it to subnets under {where}."
@@ -112,14 +122,15 @@ def _source(router: Router, group: Address, source: Address, obstructed: bool) -
         yield f"Nothing from {name} is forwarded: no packet has come, and nobody asked for it."
         return
     if path.connected and not flow.star_g.ssm:
-        yield from _first_hop(flow)
+        yield from _explain_register(flow)
     yield from _lost_asserts(flow)
     if pruned := [index for index, machine in flow.rpt_prunes.items() if machine.pruned]:
         yield f"{name} is pruned off the shared tree on {_names(router, pruned)}."
-    yield from _forwarding(router, flow, obstructed)
+    yield from _explain_forwarding(router, flow, obstructed)
 
 
-def _first_hop(flow: Flow) -> Iterator[str]:
+def _explain_register(flow: Flow) -> Iterator[str]:
+    """Say whether a directly connected source is being registered, and by which router."""
     name, interface = format_address(flow.source), flow.path.interface
     if interface and not interface.i_am_dr and not flow.register:
         dr = format_address(interface.neighbors.dr)
@@ -130,7 +141,8 @@ def _first_hop(flow: Flow) -> Iterator[str]:
         yield f"The RP knows of {name}, and has stopped its Registers."
 
 
-def _forwarding(router: Router, flow: Flow, obstructed: bool) -> Iterator[str]:
+def _explain_forwarding(router: Router, flow: Flow, obstructed: bool) -> Iterator[str]:
+    """Describe the flow's forwarding entry and its packet counters."""
     name, entry = format_address(flow.source), flow.entry
     if flow.upstream.joined and flow.upstream.peer:
         yield f"This router has joined the tree of {name} {_through(flow)}."
@@ -155,8 +167,8 @@ def _forwarding(router: Router, flow: Flow, obstructed: bool) -> Iterator[str]:
         )
 
 
-def _obstacle(router: Router, address: Address, path: Path, whom: str) -> str | None:
-    """What keeps a Join from leaving toward this address."""
+def _why_no_join(router: Router, address: Address, path: Path, whom: str) -> str | None:
+    """Return the reason why no Join can be sent toward `address`, or None if one can."""
     if path.peer or path.local:
         return None
     if path.interface:
@@ -171,6 +183,7 @@ def _obstacle(router: Router, address: Address, path: Path, whom: str) -> str | 
 
 
 def _lost_asserts(tree: Tree) -> Iterator[str]:
+    """Name the downstream interfaces on which another router has won the Assert."""
     what = format_address(tree.source) if tree.source else "the group"
     for machine in tree.asserts.values():
         if machine.lost_to and machine.interface is not tree.path.interface:
@@ -182,14 +195,16 @@ def _lost_asserts(tree: Tree) -> Iterator[str]:
 
 
 def _low_ttl_sources(router: Router, group: Address) -> list[Address]:
+    """Return the sources whose packets recently arrived with TTL 1."""
     recent = router.context.now() - router.context.config.timers.keepalive_period
     return [s for (s, g), when in router.tib.low_ttls.items() if g == group and when > recent]
 
 
-def _through(tree: Tree) -> str:
+def _upstream_text(tree: Tree) -> str:
+    """Name the upstream neighbour and its interface, as a part of a sentence."""
     peer = tree.upstream.peer
     return f"through {format_address(peer.address)} on {peer.interface.name}" if peer else "nowhere"
 
 
-def _names(router: Router, indexes: Iterable[int]) -> str:
+def _interface_names(router: Router, indexes: Iterable[int]) -> str:
     return ", ".join(router.interfaces.name(index) for index in sorted(indexes))

@@ -1,6 +1,6 @@
-"""The checks that a control packet passes before it reaches a state machine.
+"""Receives PIM and IGMP packets: decodes them, checks them, and passes them to their handlers.
 
-Whatever fails one is counted under a named reason (RFC 7761 4.9, 6.2).
+A packet that fails a check is dropped, and counted under a named reason (RFC 7761 4.9, 6.2).
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 
 def receive(router: Router, index: int, raw: bytes) -> None:
+    """Process one IP packet that arrived on the interface with this index."""
     context, interface = router.context, router.interfaces.get(index)
     try:
         packet = ip.decode(raw)
@@ -38,12 +39,12 @@ def receive(router: Router, index: int, raw: bytes) -> None:
     except DecodeError as error:
         context.drop(error.reason, router.interfaces.name(index), packet.source, str(error))
         return
-    if reason := _refusal(router, interface, packet, message):
+    if reason := _drop_reason(router, interface, packet, message):
         context.drop(reason, router.interfaces.name(index), packet.source, message.name)
     elif (
         interface
         and packet.destination != ALL_PIM_ROUTERS
-        and (reason := senders.refusal(router, interface, packet.source, message))
+        and (reason := senders.drop_reason(router, interface, packet.source, message))
     ):
         name = f"PIM type {message.type}" if isinstance(message, pim.Unknown) else message.name
         context.drop(reason, interface.name, packet.source, f"{name}: {senders.ADVICE}")
@@ -51,9 +52,10 @@ def receive(router: Router, index: int, raw: bytes) -> None:
         _deliver(router, interface, packet, message)
 
 
-def _refusal(
+def _drop_reason(
     router: Router, interface: Interface | None, packet: ip.Packet, message: pim.Message
 ) -> str | None:
+    """Check a PIM message's addresses and interface. Return the reason to drop it, or None."""
     if not is_unicast(packet.source):
         return "bad-address"
     if packet.destination != ALL_PIM_ROUTERS:
@@ -75,6 +77,7 @@ def _refusal(
 def _deliver(
     router: Router, interface: Interface | None, packet: ip.Packet, message: pim.Message
 ) -> None:
+    """Pass a checked message through the extensions' filters, and then to its handler."""
     context, tib = router.context, router.tib
     if not isinstance(message, pim.Unknown):
         context.received[message.name] += 1
@@ -107,6 +110,9 @@ def _deliver(
 def _deliver_to_extension(
     router: Router, interface: Interface | None, sender: Address, unknown: pim.Unknown
 ) -> None:
+    """Decode a message of a type that the core does not know, for the extension that owns
+    the type.
+    """
     context, name = router.context, interface.name if interface else ""
     extension, kind = router.hooks.by_message_code.get((unknown.type, unknown.flags), (None, None))
     if not (extension and kind and kind.matches(unknown)):

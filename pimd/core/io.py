@@ -1,4 +1,9 @@
-"""What crosses the core's boundary. An interface is named by its index, which is above 0."""
+"""The inputs and outputs of the router core, as plain data.
+
+The daemon translates them from and to Linux, and the simulator from and to its model of a network.
+An interface is identified by its index (ifindex), which is greater than 0. "The plane" is the
+forwarding plane, which forwards the data packets.
+"""
 
 from collections.abc import Callable
 from enum import Enum
@@ -12,28 +17,36 @@ from pimd.wire.address import ANY, BITS, Address, Prefix
 
 
 class LinkAddress(NamedTuple):
+    """One IPv4 address of a network device."""
+
     address: Address
-    subnet: Prefix  # the peer's, on a point-to-point link
+    subnet: Prefix  # on a point-to-point link, this is the peer's prefix
 
 
 class Link(Struct, frozen=True):
-    """A network device, configured or not: any address of the machine can be an RP's."""
+    """A network device of the machine.
+
+    The core also learns of devices that are not configured for PIM, because any address of the
+    machine can be an RP address.
+    """
 
     index: int
     name: str
-    up: bool  # enabled, and with carrier
+    up: bool  # it is enabled and has carrier
     mtu: int
-    addresses: tuple[LinkAddress, ...]  # the primary one first
-    parent: int = 0  # of a macvlan or ipvlan: the device whose link it shares
+    addresses: tuple[LinkAddress, ...]  # the primary address comes first
+    parent: int = 0  # for a macvlan or ipvlan, the index of the device whose link it shares
 
 
 class NextHop(NamedTuple):
+    """One next hop of a unicast route."""
+
     interface: int
-    gateway: Address | None  # None: the destination is on the link
+    gateway: Address | None  # None if the destination is directly connected
 
 
 class Route(Struct, frozen=True):
-    """The best unicast route to an address. Preference and metric go into Asserts."""
+    """The best unicast route to an address. Asserts carry its preference and its metric."""
 
     next_hops: tuple[NextHop, ...]
     preference: int = 0
@@ -42,86 +55,107 @@ class Route(Struct, frozen=True):
 
 
 class Reason(Enum):
-    MISS = "miss"  # no entry; the plane holds the flow's first packets until one is set
-    WRONG_INTERFACE = "wrong-interface"  # dropped; reported at a limited rate
-    PUNT = "punt"  # accepted by an entry with `punt` set; every such packet is reported
-    LOW_TTL = "low-ttl"  # dropped for a TTL of 1; at a limited rate, by planes that can tell
+    """Why the forwarding plane reports a data packet to the core."""
+
+    # The flow has no entry. The plane queues its first packets until an entry is installed.
+    MISS = "miss"
+    # The packet failed the RPF check and was dropped. These reports are rate-limited.
+    WRONG_INTERFACE = "wrong-interface"
+    PUNT = "punt"  # An entry with `punt` set accepted the packet. Every such packet is reported.
+    # The packet had TTL 1 and was dropped. These reports are rate-limited, and not every plane can
+    # make them.
+    LOW_TTL = "low-ttl"
 
 
 class Upcall(Struct, frozen=True):
-    """The forwarding plane's word about a data packet."""
+    """A report from the forwarding plane about a data packet."""
 
     reason: Reason
     source: Address
     group: Address
-    interface: int  # where it arrived
-    packet: bytes = b""  # as it arrived: always for a PUNT, and where it can for WRONG_INTERFACE
+    interface: int  # the interface on which the packet arrived
+    # The packet as it arrived. It is always present for PUNT, and for WRONG_INTERFACE if the plane
+    # can provide it.
+    packet: bytes = b""
 
 
 class FlowCount(NamedTuple):
-    """Totals since an entry was made. Replacing the entry keeps them."""
+    """The counters of a forwarding entry since it was created. Replacing the entry keeps them."""
 
     packets: int = 0  # accepted on an incoming interface
-    octets: int = 0  # their IP lengths
+    octets: int = 0  # the sum of the IP lengths of those packets
     wrong_interface: int = 0
 
 
-# The core asks these three questions, and their answers never block.
+# The core calls these three functions, which must never block. They return the time in seconds, the
+# unicast route to an address, and the counters of a forwarding entry.
 Clock: TypeAlias = Callable[[], float]
 Rib: TypeAlias = Callable[[Address], Route | None]
-Meter: TypeAlias = Callable[[Address, Address], FlowCount | None]  # by source and group
+# the arguments are source and group
+Meter: TypeAlias = Callable[[Address, Address], FlowCount | None]
 
 # Outputs
 
 
 class Send(Struct, frozen=True):
-    """A control message. Multicast leaves `interface`; unicast is routed, and fragmented."""
+    """A control message to send.
+
+    A multicast message leaves by `interface`. A unicast message is routed, and fragmented if
+    needed.
+    """
 
     protocol: int
     destination: Address
     payload: bytes
     interface: int = 0
-    source: Address = ANY  # ANY: the address of the interface that it leaves by
+    source: Address = ANY  # ANY means the address of the outgoing interface
     ttl: int = 1
     tos: int = 0xC0
     router_alert: bool = False
 
 
 class Inject(Struct, frozen=True):
-    """A data packet for the plane to put on links as it is: its TTL is already decremented."""
+    """A data packet that the plane must send unchanged. Its TTL is already decremented."""
 
     packet: bytes
     interfaces: frozenset[int]
-    iif: int = 0  # where it arrived, for the firewall; 0 if it came in a Register
+    iif: int = 0  # the incoming interface, for the firewall; 0 if the packet came in a Register
 
 
 class Overlap(Struct, frozen=True):
-    """A second incoming interface, accepted while a flow moves off it. It never punts."""
+    """The previous incoming interface of a flow, which stays accepted while the flow changes to a
+    new one.
 
-    iif: int
-    oifs: frozenset[int]
-    until_new: bool = False  # only until a packet has come by the entry's own interface
-
-
-class Entry(Struct, frozen=True):
-    """How the plane forwards one (S,G).
-
-    With `once`, the plane remembers a digest of each packet that it accepts. During an overlap, a
-    packet that has already come by the other interface then leaves only by those outgoing
-    interfaces that the first copy did not cover, and never toward where that copy came from. A
-    match uses the digest up, and a digest that one interface repeats matches nothing: a sender's
-    own repetitions are doubled rather than lost.
+    Packets that arrive on it are forwarded to `oifs`. They are never punted to the core.
     """
 
     iif: int
     oifs: frozenset[int]
-    punt: bool = False  # also hand each packet that `iif` accepts to the core
+    # If true, the overlap ends when the first packet arrives on the entry's own `iif`.
+    until_new: bool = False
+
+
+class Entry(Struct, frozen=True):
+    """The forwarding entry of one (S,G): accept packets on `iif`, and send them out of `oifs`.
+
+    `old` adds a second incoming interface. `once` suppresses the duplicates that this can cause:
+    the plane remembers a digest of each packet that it accepts. When the second copy of a packet
+    arrives on the other incoming interface, it is sent only to the outgoing interfaces that the
+    first copy did not reach, and never to the interface on which the first copy arrived.
+
+    Each digest matches only once, and a digest that is seen twice on the same interface matches
+    nothing. So if a sender repeats identical packets, they may be duplicated but are not lost.
+    """
+
+    iif: int
+    oifs: frozenset[int]
+    punt: bool = False  # also pass a copy of each packet that is accepted on `iif` to the core
     old: Overlap | None = None
     once: bool = False
 
 
 class Forward(Struct, frozen=True):
-    """Set a forwarding entry, or remove it."""
+    """Install or replace a forwarding entry, or remove it if `entry` is None."""
 
     source: Address
     group: Address
@@ -136,7 +170,7 @@ class Attach(Struct, frozen=True):
 
 
 class Detach(Struct, frozen=True):
-    """The reverse of `Attach`. No entry names the interface any more; it may be gone already."""
+    """Undo `Attach`. No entry uses the interface any more. The device may already be deleted."""
 
     interface: int
 
@@ -148,7 +182,7 @@ class DriverRequest(Struct, frozen=True):
 
 
 class Event(Struct, frozen=True):
-    """A change of state, for logs and `pimd events`. The fields are ready for JSON."""
+    """A change of state, for the log and for `pimd events`. The fields are JSON values."""
 
     time: float
     name: str

@@ -1,4 +1,4 @@
-"""The limits that a router has reached, in sentences for `explain`."""
+"""The part of `pimd explain` that names the configured limits that a router has reached."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,7 @@ from pimd.wire.address import format_address
 
 
 def limits_reached(router: Router) -> Iterator[str]:
+    """Yield a sentence for each limit that makes the router refuse new state."""
     tib, limits = router.tib, router.context.config.limits
     if tib.size >= limits.routes:
         yield "The router is at limits.routes, and refuses new state."

@@ -1,7 +1,8 @@
-"""A whole router, with no I/O.
+"""`Router`: one complete PIM-SM router, without any I/O.
 
-Its owner feeds it packets, devices, route changes, upcalls and time. After any batch of those, the
-owner carries out what `drain` returns, in order, and calls `advance` again by `deadline`.
+The caller (the daemon or the simulator) passes in packets, link changes, route changes and upcalls.
+After each batch of inputs, it calls `drain` and carries out the returned outputs in order. It calls
+`advance` no later than the time that `deadline` returns.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,10 +23,18 @@ from pimd.core.sm.tib import Tib
 from pimd.wire.address import EVERYTHING, Address, Prefix
 from pimd.wire.pim import CAPABILITIES
 
-TIMERS_PER_TURN = 2000  # so that a mass refresh lets packets in between
+# The most timers that one call of `advance` runs. When many are due at once, the caller can still
+# read packets between two calls.
+MAX_TIMERS_PER_ADVANCE = 2000
 
 
 class Router:
+    """Creates the parts of a router, and passes each input to the part that handles it.
+
+    `tib` is the Tree Information Base of RFC 7761 4.1, which holds all (*,G) and (S,G) state.
+    `clock`, `rib` and `meter` are described in `io`.
+    """
+
     def __init__(
         self,
         config: Config,
@@ -38,54 +47,62 @@ class Router:
     ) -> None:
         self.context = Context(config, clock, rng)
         self.hooks = self.context.hooks
-        self.interfaces = Interfaces(self.context, _Wiring(self))
+        self.interfaces = Interfaces(self.context, _InterfaceListener(self))
         self.rpf = Rpf(self.interfaces, rib)
         self.tib = Tib(self.context, self.interfaces, self.rpf, meter)
         self.bsr = Bsr(self.context, self.interfaces, self.rpf, self.tib.rp_set)
-        self._use(extensions)
+        self._set_extensions(extensions)
 
     def link_changed(self, link: Link) -> None:
-        """A device, configured or not, has appeared or changed."""
+        """Report that a network device has appeared or changed.
+
+        It need not be configured for PIM.
+        """
         self._update_link(link.index, link)
 
     def link_removed(self, index: int) -> None:
         self._update_link(index, None)
 
     def routes_changed(self, prefix: Prefix = EVERYTHING) -> None:
-        """The RIB's answers for addresses in the prefix may differ now."""
+        """Report that the unicast routes to addresses in `prefix` may have changed."""
         self.rpf.routes_changed(prefix)
 
     def local_members_changed(self, index: int, members: Mapping[Address, Membership]) -> None:
-        """These are the groups that programs on this machine have joined on an interface."""
+        """Set the groups that programs on this machine have joined on an interface."""
         if interface := self.interfaces.get(index):
             interface.members.set_local(members)
 
     def receive(self, interface: int, packet: bytes) -> None:
-        """A whole IP packet that carries PIM or IGMP."""
+        """Process a received PIM or IGMP packet, which begins with its IP header."""
         self.tib.review()
         intake.receive(self, interface, packet)
 
     def upcall(self, upcall: Upcall) -> None:
+        """Process the forwarding plane's report about a data packet."""
         self.tib.settle()
         data.upcall(self.tib, upcall)
 
     def command(self, command: object) -> bool:
-        """Offer it to the extensions: False if none takes it, ValueError if one refuses."""
+        """Pass a command to the extensions, and return whether one of them handled it.
+
+        An extension that refuses the command raises ValueError.
+        """
         return any(extension.command(command) for extension in self.hooks.all)
 
     def advance(self) -> None:
         """Run the timers that are due."""
         now = self.context.now()
-        for _ in range(TIMERS_PER_TURN):
+        for _ in range(MAX_TIMERS_PER_ADVANCE):
             self.tib.review()
             if not self.context.timers.fire(now):
                 break
 
     def deadline(self) -> float | None:
-        """When `advance` is next due. Ask after `drain`."""
+        """Return the time at which `advance` must next be called, or None. Call `drain` first."""
         return self.context.timers.deadline()
 
     def drain(self) -> list[Output]:
+        """Finish processing the inputs so far, and return the queued outputs in order."""
         self.tib.settle()
         self.tib.outbox.flush()
         outputs, self.context.outputs = self.context.outputs, []
@@ -94,10 +111,13 @@ class Router:
         return outputs
 
     def reconfigure(self, config: Config, extensions: Sequence[Extension] | None = None) -> None:
-        """Take new settings, and perhaps other extensions. Other state is left as it is."""
+        """Apply a new configuration and, if given, a new list of extensions.
+
+        State that the change does not affect is kept.
+        """
         self.context.config = config
         if extensions is not None:
-            self._use(extensions)
+            self._set_extensions(extensions)
         self.interfaces.reconfigure()
         self.tib.reconfigure()
         self.bsr.reconfigure()
@@ -105,16 +125,22 @@ class Router:
             extension.reconfigure()
 
     def stop(self) -> None:
-        """Leave the trees, say goodbye and empty the plane. One last `drain` follows."""
-        self._use(())
+        """Shut down: prune all trees, send Hellos with holdtime 0, and remove all forwarding
+        entries.
+
+        The caller must then call `drain` once more.
+        """
+        self._set_extensions(())
         self.bsr.stop()
         self.tib.stop()
         self.interfaces.stop()
 
     def rp(self, group: Address) -> Address | None:
+        """Return RP(G), or None if the group has no RP."""
         return self.tib.rp(group)
 
-    def _use(self, extensions: Sequence[Extension]) -> None:
+    def _set_extensions(self, extensions: Sequence[Extension]) -> None:
+        """Stop the extensions that are not in the list, and start those that are new in it."""
         before = self.hooks.all
         for extension in reversed(before):
             if extension not in extensions:
@@ -127,6 +153,7 @@ class Router:
                 extension.start(self)
 
     def _update_link(self, index: int, link: Link | None) -> None:
+        """Store a device's new state (None if it was removed), and handle its changed addresses."""
         if self.interfaces.links.get(index) == link:
             return
         addresses = self.interfaces.update(index, link)
@@ -136,8 +163,8 @@ class Router:
             self.bsr.reconfigure()
 
 
-class _Wiring:
-    """Carries what happens on the interfaces to the parts that depend on it."""
+class _InterfaceListener:
+    """Passes changes of interfaces, neighbours and members to the TIB, RPF, BSR and extensions."""
 
     def __init__(self, router: Router) -> None:
         self._router = router
@@ -177,6 +204,7 @@ class _Wiring:
         self._router.tib.set_members(interface, group, now)
 
     def hello_options(self, interface: Interface) -> tuple[tuple[int, bytes], ...]:
+        """Return the Hello options of the extensions, beginning with the Capabilities option."""
         hooks = self._router.hooks
         bits = sum(extension.capability for extension in hooks.all)
         own = (option for e in hooks.hello_options for option in e.hello_options(interface))

@@ -1,9 +1,9 @@
-"""Which senders of unicast PIM are believed on which interface (RFC 7761 6.2).
+"""Checks the source address of a unicast PIM message against its incoming interface (RFC 7761 6.2).
 
-Anyone can write any source address, so the address has to fit the interface that the packet came
-by. Where PIM routers may be, every remote address fits, because routes can be asymmetric. On a
-passive interface an address fits only if the routes or the configuration show a router there.
-docs/security.md has the same rules as a table.
+A source address can be forged, so it must be plausible for the interface on which the packet
+arrived. On an interface that may have PIM routers, every remote address is plausible, because
+routes can be asymmetric. On a passive interface, an address is plausible only if the routes or the
+configuration show that a router is there. docs/security.md has the same rules as a table.
 """
 
 from __future__ import annotations
@@ -20,31 +20,33 @@ if TYPE_CHECKING:
 ADVICE = "if a router on this link has sent or forwarded it, add it to the interface's neighbors"
 
 
-def refusal(
+def drop_reason(
     router: Router, interface: Interface, sender: Address, message: pim.Message
 ) -> str | None:
-    """The reason to drop a unicast message, or None if its sender is believed."""
+    """Return the reason to drop a unicast message, or None if its sender is accepted."""
     config = interface.config
     if config.neighbors is None and not config.passive:
         return None
     if interface.on_link(sender) or interface.neighbors.get(sender):
         if config.neighbors is not None:
             return None if _is_allowed(interface, sender) else "neighbor-filter"
-        known = _is_named(router, sender, message)
-        known = known or sender in _gateways(router, interface, _subject(message))
+        known = _is_known_router(router, sender, message)
+        known = known or sender in _gateways(router, interface, _source_or_rp(message))
         return None if known else "not-a-router"
     if _has_routers(router, interface) or _gateways(router, interface, sender):
         return None
-    return None if _gateways(router, interface, _subject(message)) else "wrong-interface"
+    return None if _gateways(router, interface, _source_or_rp(message)) else "wrong-interface"
 
 
 def _is_allowed(interface: Interface, sender: Address) -> bool:
-    """A neighbour may also send from the other addresses that its Hello lists."""
+    """Whether the sender is in `neighbors`, or is a secondary address from a neighbour's Hello."""
     return interface.may_be_neighbor(sender) or interface.neighbors.owner(sender) is not None
 
 
-def _is_named(router: Router, sender: Address, message: pim.Message) -> bool:
-    """Whether this very address is known as an RP, a peer, or an entry of the message's filter."""
+def _is_known_router(router: Router, sender: Address, message: pim.Message) -> bool:
+    """Whether the sender is an RP, a configured peer, or a /32 in the filter for this
+    message type.
+    """
     config = router.context.config
     if sender in router.interfaces.other_routers:
         return True
@@ -56,14 +58,18 @@ def _is_named(router: Router, sender: Address, message: pim.Message) -> bool:
 
 
 def _has_routers(router: Router, interface: Interface) -> bool:
+    """Whether the link has a router, according to its neighbours or the configuration."""
     config = interface.config
     if config.passive:
         return bool(config.neighbors) or router.interfaces.has_other_routers(interface)
     return len(interface.neighbors) > 0 or (bool(config.neighbors) and not config.require_hello)
 
 
-def _subject(message: pim.Message) -> Address | None:
-    """The source of a Register, or the RP of an advertisement. It lies where the sender does."""
+def _source_or_rp(message: pim.Message) -> Address | None:
+    """Return the multicast source of a Register, or the RP of a Candidate-RP-Advertisement.
+
+    That address is in the same direction as the sender, so a route to it counts for the sender too.
+    """
     if isinstance(message, pim.Register):
         return ip.addresses(message.packet)[0]
     return message.address if isinstance(message, pim.CandidateRp) else None
@@ -72,7 +78,10 @@ def _subject(message: pim.Message) -> Address | None:
 def _gateways(
     router: Router, interface: Interface, address: Address | None
 ) -> list[Address | None]:
-    """The next hops on this interface toward a remote address. A tunnel's next hop is None."""
+    """Return the next hops on this interface toward a remote address.
+
+    A tunnel's next hop is None.
+    """
     if address is None or not is_unicast(address):
         return []
     if interface.on_link(address) or router.interfaces.owns(address):

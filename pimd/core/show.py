@@ -1,7 +1,7 @@
-"""A router's state as rows that are ready for JSON.
+"""`pimd show`: the router's state as rows of JSON values. Times are in seconds.
 
-Rows are made as they are asked for, from a list of keys taken at the start, so the router may run
-on between two of them. Times are seconds.
+Each topic is a generator that first copies the list of keys, and then builds one row at a time. The
+router can therefore keep running between two rows of a large table.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -25,7 +25,11 @@ Row = dict[str, Any]
 def show(
     router: Router, topic: str, group: Address | None = None, others: Iterable[str] = ()
 ) -> Iterator[Row] | Row:
-    """Rows, or one table for `counters`. A ValueError lists the topics, with `others`."""
+    """Return the rows of a topic, or a single dictionary for `counters`.
+
+    An unknown topic raises a ValueError that lists the known ones. `others` are the topics that the
+    caller handles itself, which belong in that list too.
+    """
     router.tib.settle()
     if topic == "counters":
         return _counters(router)
@@ -63,7 +67,7 @@ def _neighbors(router: Router, _: Address | None) -> Iterator[Row]:
                 "dr": interface.neighbors.dr == neighbor.address,
                 "dr_priority": neighbor.hello.dr_priority,
                 "uptime": round(router.context.now() - neighbor.since, 1),
-                "expires": _left(neighbor.liveness),
+                "expires": _seconds_left(neighbor.liveness),
                 "generation_id": neighbor.hello.generation_id,
                 "secondary": [format_address(address) for address in neighbor.hello.addresses],
             }
@@ -75,15 +79,15 @@ def _interfaces(router: Router, _: Address | None) -> Iterator[Row]:
         link = links.get(name)
         interface = router.interfaces.get(link.index) if link else None
         querier = interface.members.igmp.querier if interface and interface.members.igmp else None
-        idle = "missing" if not link else "no-address" if link.up else "down"
+        inactive_state = "missing" if not link else "no-address" if link.up else "down"
         yield {
             "name": name,
-            "state": "up" if interface else idle,
-            "address": _text(interface.address if interface else None),
-            "dr": _text(interface.neighbors.dr if interface else None),
+            "state": "up" if interface else inactive_state,
+            "address": _address_text(interface.address if interface else None),
+            "dr": _address_text(interface.neighbors.dr if interface else None),
             "dr_priority": config.dr_priority,
             "neighbors": len(interface.neighbors) if interface else 0,
-            "querier": _text(querier),
+            "querier": _address_text(querier),
             "passive": config.passive,
             "mtu": link.mtu if link else None,
         }
@@ -95,18 +99,19 @@ def _groups(router: Router, group: Address | None) -> Iterator[Row]:
         for row in members.igmp.show() if members.igmp else ():
             if group is None or row["group"] == format_address(group):
                 yield row | {"static": False}
-        for address, wish in list(members.static.items()):
+        for address, membership in list(members.static.items()):
             if group in (None, address):
                 yield {
                     "interface": interface.name,
                     "group": format_address(address),
-                    "mode": "exclude" if wish.any_source else "include",
-                    "sources": [format_address(source) for source in sorted(wish.included)],
+                    "mode": "exclude" if membership.any_source else "include",
+                    "sources": [format_address(source) for source in sorted(membership.included)],
                     "static": True,
                 }
 
 
 def _trees(router: Router, group: Address | None) -> Iterator[Group | Flow]:
+    """Yield each (*,G) that has downstream state, followed by the (S,G) entries of its group."""
     groups = router.tib.groups
     for address in sorted(groups) if group is None else [group]:
         if star_g := groups.get(address):
@@ -132,16 +137,16 @@ def _routes(router: Router, group: Address | None) -> Iterator[Row]:
         count = (entry and router.tib.meter(tree.source, tree.group)) or FlowCount()
         # Until its SPT bit is set, a source's packets come down the shared tree.
         shared = entry and star_g.path.interface and entry.iif == star_g.path.interface.index
-        feeder: Tree = star_g if flow and shared and not flow.spt_bit else tree
+        upstream_tree: Tree = star_g if flow and shared and not flow.spt_bit else tree
         iif = entry.iif if entry else _index(tree.path.interface)
         olist = flow.inherited_olist() if flow else star_g.immediate_olist()
-        peer = feeder.rpf_prime()
+        peer = upstream_tree.rpf_prime()
         yield {
             "source": format_address(tree.source) if flow else "*",
             "group": format_address(tree.group),
-            "rp": _text(star_g.rp),
+            "rp": _address_text(star_g.rp),
             "iif": router.interfaces.name(iif) if iif else None,
-            "upstream": _text(peer.address if peer else None),
+            "upstream": _address_text(peer.address if peer else None),
             "oifs": names(entry.oifs if entry else olist - {iif}),
             "spt": bool(flow and flow.spt_bit),
             "joined": tree.upstream.joined,
@@ -151,7 +156,7 @@ def _routes(router: Router, group: Address | None) -> Iterator[Row]:
             "bytes": count.octets,
             "joins": names(tree.joins),
             "rpt_prunes": names(i for i, m in flow.rpt_prunes.items() if m.pruned) if flow else [],
-            "keepalive": _left(flow.keepalive) if flow and flow.keepalive else None,
+            "keepalive": _seconds_left(flow.keepalive) if flow and flow.keepalive else None,
         }
 
 
@@ -161,13 +166,13 @@ def _asserts(router: Router, group: Address | None) -> Iterator[Row]:
         if group in (None, tree.group):
             yield {
                 "interface": machine.interface.name,
-                "source": _text(tree.source) or "*",
+                "source": _address_text(tree.source) or "*",
                 "group": format_address(tree.group),
                 "state": machine.state.value,
-                "winner": _text(machine.winner.address),
+                "winner": _address_text(machine.winner.address),
                 "preference": machine.winner.preference,
                 "metric": machine.winner.metric,
-                "expires": _left(machine.timer),
+                "expires": _seconds_left(machine.timer),
             }
 
 
@@ -183,11 +188,12 @@ def _index(interface: Interface | None) -> int:
     return interface.index if interface else 0
 
 
-def _text(address: Address | None) -> str | None:
+def _address_text(address: Address | None) -> str | None:
     return format_address(address) if address else None
 
 
-def _left(timer: Timer) -> float | None:
+def _seconds_left(timer: Timer) -> float | None:
+    """Return the seconds left on a timer, or None if it is stopped."""
     return None if timer.remaining == inf else round(timer.remaining, 1)
 
 

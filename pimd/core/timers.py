@@ -1,8 +1,9 @@
-"""One heap for all of a router's timers.
+"""The timers of a router, kept in one heap that is ordered by deadline.
 
-Soft state is refreshed far more often than it expires, so putting a timer off only writes its
-deadline; the heap's record is moved when it comes up. A stopped timer leaves its record behind,
-and the heap is rebuilt when those outnumber the live ones.
+Soft state is refreshed far more often than it expires. So extending a timer only stores the new
+deadline in the timer, and its heap record is corrected when it reaches the top of the heap. A
+stopped timer leaves a stale record in the heap. The heap is rebuilt when it has more stale records
+than valid ones.
 """
 
 from collections.abc import Callable
@@ -14,14 +15,14 @@ from pimd.core.io import Clock
 
 
 class Timer:
-    """Calls back once when it runs out. Its owner stops it before going away."""
+    """A timer that calls its callback once when it expires. Stop it before you delete its owner."""
 
     __slots__ = ("_callback", "_heap", "_queued", "deadline")
 
     def __init__(self, heap: "TimerHeap", callback: Callable[[], object]) -> None:
         self._heap = heap
         self._callback = callback
-        self._queued = inf  # the time on this timer's valid record in the heap
+        self._queued = inf  # the deadline in this timer's valid heap record
         self.deadline = inf
 
     @property
@@ -30,28 +31,30 @@ class Timer:
 
     @property
     def remaining(self) -> float:
-        """Seconds to go; infinite when stopped."""
+        """The seconds until the timer expires, or infinity if it is stopped."""
         return max(0.0, self.deadline - self._heap.now())
 
     def start(self, seconds: float) -> None:
-        """Start or restart. An infinite time stops the timer."""
+        """Start or restart the timer. An infinite time stops it."""
         self._heap._set(self, self._heap.now() + seconds)
 
     def stop(self) -> None:
         self._heap._set(self, inf)
 
     def at_most(self, seconds: float) -> None:
-        """Bring the timer forward, or start it."""
+        """Make the timer expire in `seconds` or sooner. This starts a stopped timer."""
         if seconds < self.remaining:
             self.start(seconds)
 
     def at_least(self, seconds: float) -> None:
-        """Put a running timer off."""
+        """Make a running timer expire in `seconds` or later. A stopped timer stays stopped."""
         if seconds > self.remaining:
             self.start(seconds)
 
 
 class TimerHeap:
+    """Creates timers, and runs them in the order of their deadlines."""
+
     def __init__(self, clock: Clock) -> None:
         self.now = clock
         self._records: list[tuple[float, int, Timer]] = []
@@ -59,6 +62,7 @@ class TimerHeap:
         self._running = 0
 
     def timer(self, callback: Callable[[], object]) -> Timer:
+        """Create a stopped timer."""
         return Timer(self, callback)
 
     def __len__(self) -> int:
@@ -66,7 +70,7 @@ class TimerHeap:
         return self._running
 
     def deadline(self) -> float | None:
-        """When the next timer runs out."""
+        """Return the time at which the next timer expires, or None if none is running."""
         records = self._records
         while records:
             when, _, timer = records[0]
@@ -80,7 +84,7 @@ class TimerHeap:
         return None
 
     def fire(self, now: float) -> bool:
-        """Run the earliest timer if it is due, and say whether one was."""
+        """Run the earliest timer if it is due. Return whether a timer ran."""
         when = self.deadline()
         if when is None or when > now:
             return False

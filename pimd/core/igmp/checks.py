@@ -1,6 +1,6 @@
-"""Which IGMP messages a router believes (RFC 3376 4 and 9, RFC 2236 10).
+"""The checks that a received IGMP message must pass (RFC 3376 4 and 9, RFC 2236 10).
 
-Router Alert is not required, because IGMPv1 hosts and some IGMPv2 hosts do not send it.
+The Router Alert option is not required, because IGMPv1 hosts and some IGMPv2 hosts do not send it.
 """
 
 from __future__ import annotations
@@ -18,13 +18,14 @@ if TYPE_CHECKING:
 _LINK_LOCAL = ALL_IGMPV3_ROUTERS, ALL_SYSTEMS, parse_address("224.0.0.2")
 
 
-def refusal(interface: Interface, packet: ip.Packet, message: igmp.Message) -> str | None:
-    """The reason for which a message is dropped, if there is one."""
+def drop_reason(interface: Interface, packet: ip.Packet, message: igmp.Message) -> str | None:
+    """Return the reason to drop a message, or None if it is accepted."""
     sender = packet.source
-    # RFC 3376 4.2.13 and 9.2: a host may lack an address, but not have one from elsewhere.
+    # The source must be in a subnet of the link, or be 0.0.0.0 from a host that has no address yet
+    # (RFC 3376 4.2.13 and 9.2).
     if sender not in (ANY, interface.address) and not interface.on_link(sender):
         return "not-on-link"
-    if not _is_for_us(interface, packet.destination, message):
+    if not _is_valid_destination(interface, packet.destination, message):
         return "wrong-destination"
     if packet.ttl != 1:
         return "bad-ttl"
@@ -40,9 +41,10 @@ def refusal(interface: Interface, packet: ip.Packet, message: igmp.Message) -> s
 
 
 def merged(records: Sequence[igmp.Record]) -> Iterable[igmp.Record]:
-    """A Report's records, with one of each type for a group, where the last such one stood.
+    """Merge a Report's records that have the same group and type, at the position of the last one.
 
-    A record can cost as much work as its group has sources, so repeats must not multiply that.
+    The work for one record can be proportional to the number of the group's sources. Merging
+    prevents a Report from multiplying that work by repeating a record.
     """
     if len({record.group for record in records}) == len(records):
         return records
@@ -56,8 +58,10 @@ def merged(records: Sequence[igmp.Record]) -> Iterable[igmp.Record]:
     return [igmp.Record(*key, tuple(listed)) for key, listed in sources.items()]
 
 
-def _is_for_us(interface: Interface, destination: Address, message: igmp.Message) -> bool:
-    """RFC 3376 4.1.12 and 4.2.14: to the message's group, or to an address of the interface."""
+def _is_valid_destination(
+    interface: Interface, destination: Address, message: igmp.Message
+) -> bool:
+    """Whether the destination address is valid for the message (RFC 3376 4.1.12 and 4.2.14)."""
     if destination in _LINK_LOCAL:
         return True
     if isinstance(message, igmp.Query | igmp.OldReport | igmp.Leave) and (

@@ -1,11 +1,13 @@
-"""One group's record on one link: the tables of RFC 3376 6.4, and its Queries (6.6.3).
+"""The state of one group on one link: the tables of RFC 3376 6.4, and its specific Queries (6.6.3).
 
-`requested` is the RFC's A in INCLUDE mode and its X in EXCLUDE mode; `excluded` is its Y.
+`requested` is the RFC's source list A in INCLUDE mode, and its list X in EXCLUDE mode. `excluded`
+is its list Y.
 
-PIM also asks which sources were wanted by name, since those are joined on their own trees. X does
-not tell: it holds sources that are about to be blocked, and any EXCLUDE report empties it until
-the INCLUDE hosts next speak. So a source remembers whether it was named, and a named one that the
-tables delete is set aside until its timer runs out.
+PIM also needs the sources that hosts have explicitly included, because it joins their source trees.
+X is not that set: it also has sources that are about to be blocked, and an EXCLUDE Report empties
+it until the INCLUDE hosts report again. So the record tracks the explicitly included sources in
+`_included`. If the RFC's tables delete such a source, it stays in `_included`, and is listed in
+`_retained`, until its source timer expires.
 """
 
 from collections.abc import Callable, Collection, Iterable
@@ -21,39 +23,44 @@ from pimd.wire.igmp import RecordType
 
 
 class GroupRecord:
+    """A group's filter mode (`exclude`), Group Timer (`timer`) and source records (RFC
+    3376 6.2).
+    """
+
     def __init__(
         self,
         context: Context,
         querier: Querier,
         group: Address,
-        touched: Callable[["GroupRecord"], None],
+        on_change: Callable[["GroupRecord"], None],
     ) -> None:
-        """`touched` is called whenever `membership` may have a new answer."""
+        """`on_change` is called whenever the result of `membership` may have changed."""
         self._context = context
         self._querier = querier
-        self._touched = touched
+        self._on_change = on_change
         self.group = group
         self.since = context.now()
         self.reporter = ANY
-        self.timer = context.timers.timer(self.to_include)  # runs in EXCLUDE mode, and only then
+        # The Group Timer runs only in EXCLUDE mode.
+        self.timer = context.timers.timer(self.to_include)
         self.exclude = False
         self.requested: dict[Address, Timer] = {}
         self.excluded: set[Address] = set()
-        self._named: dict[Address, Timer] = {}  # whether in `requested` or set aside
-        self._set_aside: set[Address] = set()
+        self._included: dict[Address, Timer] = {}  # each is also in `requested` or in `_retained`
+        self._retained: set[Address] = set()
         self._v1_host_until = self._v2_host_until = -inf
-        self._group_queries = 0  # still to be sent
+        self._group_queries = 0  # how many Group-Specific Queries are still to be sent
         self._source_queries: dict[Address, int] = {}
         self._group_retry = context.timers.timer(self._send_group_query)
         self._source_retry = context.timers.timer(self._send_source_queries)
-        self._most = 0  # sources that the Report being read may bring the record to
+        self._max_sources = 0  # the limit on `source_count` while the current Report is processed
         self._overflowed = False
-        self.counted = 0  # how many of `held` the interface's total includes
+        self.counted = 0  # how many of this record's sources are counted in the interface's total
 
     @property
-    def held(self) -> int:
+    def source_count(self) -> int:
         """How many sources the record has."""
-        return len(self.requested) + len(self.excluded) + len(self._set_aside)
+        return len(self.requested) + len(self.excluded) + len(self._retained)
 
     @property
     def empty(self) -> bool:
@@ -67,121 +74,135 @@ class GroupRecord:
         return min(hosts, self._querier.version)
 
     def membership(self) -> Membership:
-        # Sharing the empty sets saves most groups 400 bytes.
-        included = frozenset(self._named) or NOBODY.included
+        """Return the group's members in the form that PIM uses."""
+        # Most groups have no sources. Sharing the empty sets saves 400 bytes for each of them.
+        included = frozenset(self._included) or NOBODY.included
         return Membership(self.exclude, included, frozenset(self.excluded) or NOBODY.excluded)
 
     def old_host_present(self, version: int) -> None:
+        """Restart the IGMPv1 or IGMPv2 Host Present timer (RFC 3376 7.3.2)."""
         until = self._context.now() + self._querier.membership_interval
         if version == 1:
             self._v1_host_until = until
         else:
             self._v2_host_until = until
 
-    def report(self, kind: RecordType, sources: Collection[Address], most: int) -> bool:
-        """RFC 3376 6.4.1 and 6.4.2. False if a new source was refused to stay within `most`."""
+    def report(self, kind: RecordType, sources: Collection[Address], max_sources: int) -> bool:
+        """Apply one group record of a Report (RFC 3376 6.4.1 and 6.4.2).
+
+        Return False if a new source was refused because the group already has `max_sources`.
+        """
         version = self.version
         if (kind is RecordType.BLOCK and version < 3) or (kind is RecordType.TO_IN and version < 2):
-            return True  # 7.3.2: an older host would not answer the Query
+            return True  # RFC 3376 7.3.2: ignore it, as an older host would not answer the Query
         if kind is RecordType.TO_EX and version < 3:
             sources = ()
-        self._most, self._overflowed = most, False
+        self._max_sources, self._overflowed = max_sources, False
         interval = self._querier.membership_interval
         match self.exclude, kind:
             case _, RecordType.IS_IN | RecordType.ALLOW:
-                self._request(sources, interval)
+                self._include(sources, interval)
             case _, RecordType.TO_IN:
-                self._request(sources, interval)
+                self._include(sources, interval)
                 self._query_sources(s for s in self.requested if s not in sources)
                 if self.exclude:
                     self._query_group()
             case False, RecordType.BLOCK:
                 self._query_sources(sources)
             case True, RecordType.BLOCK:
-                self._admit(sources, self.timer.remaining)
+                self._add_unknown(sources, self.timer.remaining)
                 self._query_sources(sources)
             case False, RecordType.IS_EX | RecordType.TO_EX:
                 self._keep_only(sources)
                 self._to_exclude(sources)
             case True, RecordType.IS_EX:
                 self._keep_only(sources)
-                self._admit(sources, interval)
+                self._add_unknown(sources, interval)
             case True, RecordType.TO_EX:
                 self._keep_only(sources)
-                self._admit(sources, self.timer.remaining)
+                self._add_unknown(sources, self.timer.remaining)
         if kind is RecordType.TO_EX:
             self._query_sources(sources)
         if kind in (RecordType.IS_EX, RecordType.TO_EX):
             self.timer.start(interval)
         return not self._overflowed
 
-    def queried(self, sources: Collection[Address], seconds: float) -> None:
-        """RFC 3376 6.6.1: another router has asked, with the Suppress flag clear."""
+    def lower_timers(self, sources: Collection[Address], seconds: float) -> None:
+        """Lower the timers for another router's specific Query with the S flag clear (RFC 3376
+        6.6.1).
+        """
         if self.exclude and not sources:
             self.timer.at_most(seconds)
         for source in sources:
-            if timer := self.requested.get(source) or self._named.get(source):
+            if timer := self.requested.get(source) or self._included.get(source):
                 timer.at_most(seconds)
 
     def to_include(self) -> None:
-        """RFC 3376 6.5: no host is left in EXCLUDE mode."""
+        """Switch to INCLUDE mode, because no host is left in EXCLUDE mode (RFC 3376 6.5)."""
         self.exclude = False
         self.timer.stop()
         self._group_retry.stop()
         self.excluded.clear()
-        for source in self._set_aside:
-            self._named.pop(source).stop()
-        self._set_aside.clear()
-        self._named = dict(self.requested)
-        self._touched(self)
+        for source in self._retained:
+            self._included.pop(source).stop()
+        self._retained.clear()
+        self._included = dict(self.requested)
+        self._on_change(self)
 
     def stop(self) -> None:
         own = self.timer, self._group_retry, self._source_retry
-        for timer in (*own, *self.requested.values(), *self._named.values()):
+        for timer in (*own, *self.requested.values(), *self._included.values()):
             timer.stop()
 
     # Source records
 
-    def _request(self, sources: Iterable[Address], seconds: float) -> None:
-        """Hosts name these sources."""
+    def _include(self, sources: Iterable[Address], seconds: float) -> None:
+        """Add sources that a host has explicitly included, and restart their timers."""
         for source in sources:
             if timer := self.requested.get(source) or self._add(source):
                 timer.start(seconds)
-                if source not in self._named:
-                    self._named[source] = timer
-                    self._touched(self)
+                if source not in self._included:
+                    self._included[source] = timer
+                    self._on_change(self)
 
-    def _admit(self, sources: Iterable[Address], seconds: float) -> None:
-        """(A-X-Y) = seconds: one host excludes them, but others may not."""
+    def _add_unknown(self, sources: Iterable[Address], seconds: float) -> None:
+        """The action (A-X-Y) = seconds.
+
+        One host excludes these sources, but others may want them.
+        """
         for source in sources:
             known = source in self.requested or source in self.excluded
             if not known and (timer := self._add(source)):
                 timer.start(seconds)
 
     def _to_exclude(self, sources: Iterable[Address]) -> None:
-        """(B-A) = 0."""
+        """Switch to EXCLUDE mode with the action (B-A) = 0: sources not yet requested are
+        excluded.
+        """
         self.exclude = True
         for source in sources:
             if source not in self.requested and self._has_room():
                 self.excluded.add(source)
-        self._touched(self)
+        self._on_change(self)
 
     def _keep_only(self, sources: Collection[Address]) -> None:
+        """The actions Delete (A-B), Delete (X-A) and Delete (Y-A): drop the sources not listed."""
         for source in [s for s in self.requested if s not in sources]:
             timer = self.requested.pop(source)
             self._source_queries.pop(source, None)
-            if source in self._named:
-                self._set_aside.add(source)
+            if source in self._included:
+                self._retained.add(source)
             else:
                 timer.stop()
         if unlisted := [s for s in self.excluded if s not in sources]:
             self.excluded.difference_update(unlisted)
-            self._touched(self)
+            self._on_change(self)
 
     def _add(self, source: Address) -> Timer | None:
-        if source in self._set_aside:
-            self._set_aside.remove(source)
-            timer = self._named[source]
+        """Put a source into `requested` and return its timer, or return None at the limit."""
+        if source in self._retained:
+            self._retained.remove(source)
+            timer = self._included[source]
         elif source in self.excluded or self._has_room():
             self.excluded.discard(source)
             timer = self._context.timers.timer(partial(self._expire, source))
@@ -191,23 +212,24 @@ class GroupRecord:
         return timer
 
     def _has_room(self) -> bool:
-        room = self.held < self._most
+        room = self.source_count < self._max_sources
         self._overflowed |= not room
         return room
 
     def _expire(self, source: Address) -> None:
-        """RFC 3376 6.3."""
+        """Handle the expiry of a source timer (RFC 3376 6.3)."""
         if self.requested.pop(source, None) and self.exclude:
             self.excluded.add(source)
-        self._named.pop(source, None)
-        self._set_aside.discard(source)
+        self._included.pop(source, None)
+        self._retained.discard(source)
         self._source_queries.pop(source, None)
-        self._touched(self)
+        self._on_change(self)
 
-    # Specific Queries. Those begun go on if the election is lost meanwhile (RFC 2236 3).
+    # Specific Queries. Their retransmissions continue even if this router stops being the querier
+    # (RFC 2236 3).
 
     def _query_group(self) -> None:
-        """RFC 3376 6.6.3.1."""
+        """The action Send Q(G) (RFC 3376 6.6.3.1)."""
         querier = self._querier
         if querier.elected:
             self.timer.at_most(querier.last_member_time)
@@ -215,33 +237,33 @@ class GroupRecord:
             self._send_group_query()
 
     def _send_group_query(self) -> None:
-        answered = self._outlasts_queries(self.timer)
-        # Version 2 has no Suppress flag, so its querier stops at the first answer.
+        answered = self._exceeds_lmqt(self.timer)
+        # IGMPv2 has no S flag, so an IGMPv2 querier stops retransmitting at the first answer.
         if self._querier.version == 3 or not answered:
             self._querier.query_group(self.group, suppress=answered)
         self._group_queries -= 1
         self._group_retry.start(self._querier.last_member_interval if self._group_queries else inf)
 
     def _query_sources(self, sources: Iterable[Address]) -> None:
-        """RFC 3376 6.6.3.2, for those of the sources that are requested."""
+        """The action Send Q(G,A), for those sources that are in `requested` (RFC 3376 6.6.3.2)."""
         querier = self._querier
         if not querier.elected or querier.version < 3:
             return
-        news = False
+        scheduled = False
         for source in sources:
             timer = self.requested.get(source)
-            if timer and self._outlasts_queries(timer):
+            if timer and self._exceeds_lmqt(timer):
                 timer.start(querier.last_member_time)
                 self._source_queries[source] = querier.robustness
-                news = True
-        if news:
+                scheduled = True
+        if scheduled:
             self._send_source_queries()
 
     def _send_source_queries(self) -> None:
         pending = self._source_queries if self._querier.version == 3 else {}
         by_answer: dict[bool, list[Address]] = {True: [], False: []}
         for source in pending:
-            by_answer[self._outlasts_queries(self.requested[source])].append(source)
+            by_answer[self._exceeds_lmqt(self.requested[source])].append(source)
         for answered, sources in by_answer.items():
             self._querier.query_sources(self.group, sources, suppress=answered)
         self._source_queries = {source: left - 1 for source, left in pending.items() if left > 1}
@@ -249,5 +271,6 @@ class GroupRecord:
             self._querier.last_member_interval if self._source_queries else inf
         )
 
-    def _outlasts_queries(self, timer: Timer) -> bool:
+    def _exceeds_lmqt(self, timer: Timer) -> bool:
+        """Whether the timer is greater than the Last Member Query Time (LMQT)."""
         return timer.deadline > self._context.now() + self._querier.last_member_time

@@ -1,4 +1,6 @@
-"""Who sends Queries on a link, and the intervals that follow from it (RFC 3376 6.6.2, 8)."""
+"""The querier election on one link, its intervals, and the sending of Queries (RFC 3376
+6.6.2, 8).
+"""
 
 from __future__ import annotations
 
@@ -13,25 +15,29 @@ from pimd.wire.address import ALL_SYSTEMS, ANY, Address, format_address
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
-# Another querier's robustness times its query interval holds up to this many times our own.
-# A Query can state 7 times 31,744 s, and would then silence us for 61 hours.
-LONGEST_SILENCE = 2
+# Another querier's Robustness Variable times its Query Interval is used only up to this multiple of
+# our own product. A Query can state 7 times 31,744 s, which would otherwise stop this router's
+# Queries for 61 hours.
+MAX_OTHER_QUERIER_FACTOR = 2
 
 
 class Querier:
+    """The querier state of one interface, whether this router or another one is the querier."""
+
     def __init__(self, context: Context, interface: Interface) -> None:
         self._context = context
         self._interface = interface
-        self._general = context.timers.timer(self._query_all)
-        self._other_present = context.timers.timer(self._take_over)
+        self._general_query_timer = context.timers.timer(self._send_general_query)
+        self._other_querier_present = context.timers.timer(self._become_querier)
         self._startup_queries = 0
-        self._theirs = igmp.Query()  # the last Query of another router that is the querier
-        self._heard_at = 0.0
-        self.address = ANY  # the querier's
+        self._other_query = igmp.Query()  # the last Query of the querier, if that is another router
+        self._other_query_at = 0.0
+        self.address = ANY  # the address of the current querier
 
     @property
     def elected(self) -> bool:
-        return not self._other_present.running
+        """Whether this router is the querier."""
+        return not self._other_querier_present.running
 
     @property
     def version(self) -> int:
@@ -39,19 +45,20 @@ class Querier:
 
     @property
     def robustness(self) -> int:
-        """RFC 3376 4.1.6: the querier's value holds for all."""
-        return self._theirs.robustness or self._context.config.igmp.robustness
+        """The Robustness Variable. All routers adopt the querier's value (RFC 3376 4.1.6)."""
+        return self._other_query.robustness or self._context.config.igmp.robustness
 
     @property
     def query_interval(self) -> float:
-        """RFC 3376 4.1.7."""
-        return self._theirs.interval or self._context.config.igmp.query_interval
+        """The Query Interval. All routers adopt the querier's value (RFC 3376 4.1.7)."""
+        return self._other_query.interval or self._context.config.igmp.query_interval
 
     @property
     def membership_interval(self) -> float:
-        """RFC 3376 8.4, and the Older Host Present Interval of 8.13."""
-        # If we take over from a slow querier, the hosts need time to answer our first Query.
-        longest = self._longest_silence + self._response_interval
+        """The Group Membership Interval and Older Host Present Interval (RFC 3376 8.4, 8.13)."""
+        # If this router replaces a querier with a long interval, memberships must last until the
+        # hosts have answered its first Query.
+        longest = self._max_other_querier_time + self._response_interval
         return min(self.robustness * self.query_interval, longest) + self._response_interval
 
     @property
@@ -60,25 +67,30 @@ class Querier:
 
     @property
     def last_member_time(self) -> float:
-        """RFC 3376 8.10."""
+        """The Last Member Query Time (RFC 3376 8.10)."""
         return self.robustness * self.last_member_interval
 
     def start(self) -> None:
-        """Every router begins as the querier, with a few Queries in quick succession."""
+        """Start as the querier, as every router does, and send the startup Queries."""
         self._startup_queries = self._context.config.igmp.robustness
-        self._take_over()
+        self._become_querier()
 
     def stop(self) -> None:
-        self._general.stop()
-        self._other_present.stop()
+        self._general_query_timer.stop()
+        self._other_querier_present.stop()
 
-    def ask_again(self) -> None:
-        """Have the hosts repeat their reports now, if it is for us to ask."""
+    def query_now(self) -> None:
+        """Send a General Query now if this router is the querier, so that the hosts
+        report again.
+        """
         if self.elected:
-            self._query_all()
+            self._send_general_query()
 
-    def heard(self, sender: Address, query: igmp.Query) -> None:
-        """The lowest address wins. A snooping switch's 0.0.0.0 takes no part (RFC 4541 2.1.1)."""
+    def receive_query(self, sender: Address, query: igmp.Query) -> None:
+        """Run the querier election for a received Query. The lowest address wins.
+
+        Queries from 0.0.0.0, which snooping switches send, do not take part (RFC 4541 2.1.1).
+        """
         if query.version != self.version and query.group == ANY:  # RFC 3376 7.3.1
             self._context.warn(
                 "igmp-version",
@@ -91,50 +103,53 @@ class Querier:
         if not ANY < sender < self._interface.address:
             return
         now = self._context.now()
-        # A router between the querier and us speaks when it starts, or when the querier is gone.
-        if sender <= self.address or now - self._heard_at > self.query_interval:
-            self._theirs, self._heard_at = query, now
-            self._elect(sender)
-        self._general.stop()
+        # A router whose address is between the querier's and ours sends Queries when it starts, or
+        # when the querier is gone. Accept it as the querier only in the second case.
+        if sender <= self.address or now - self._other_query_at > self.query_interval:
+            self._other_query, self._other_query_at = query, now
+            self._set_querier(sender)
+        self._general_query_timer.stop()
         self._startup_queries = 0
-        silence = min(self.robustness * self.query_interval, self._longest_silence)
-        self._other_present.start(silence + self._response_interval / 2)
+        timeout = min(self.robustness * self.query_interval, self._max_other_querier_time)
+        self._other_querier_present.start(timeout + self._response_interval / 2)
 
     def query_group(self, group: Address, suppress: bool) -> None:
+        """Send a Group-Specific Query."""
         self._send(group, self.last_member_interval, (), suppress)
 
     def query_sources(self, group: Address, sources: list[Address], suppress: bool) -> None:
-        most = igmp.sources_per_query(self._interface.mtu)
-        for start in range(0, len(sources), most):
-            part = tuple(sources[start : start + most])
+        """Send Group-and-Source-Specific Queries, as many as the sources need at this MTU."""
+        per_query = igmp.sources_per_query(self._interface.mtu)
+        for start in range(0, len(sources), per_query):
+            part = tuple(sources[start : start + per_query])
             self._send(group, self.last_member_interval, part, suppress)
 
     @property
-    def _longest_silence(self) -> float:
+    def _max_other_querier_time(self) -> float:
         own = self._context.config.igmp
-        return LONGEST_SILENCE * own.robustness * own.query_interval
+        return MAX_OTHER_QUERIER_FACTOR * own.robustness * own.query_interval
 
     @property
     def _response_interval(self) -> float:
-        """Version 1 Queries carry no time, and hosts then take ten seconds (RFC 3376 7.2.1)."""
+        """The Query Response Interval. IGMPv1 has a fixed one of 10 s (RFC 3376 7.2.1)."""
         return 10.0 if self.version == 1 else self._context.config.igmp.query_response_interval
 
-    def _take_over(self) -> None:
-        self._other_present.stop()
-        self._theirs = igmp.Query()
-        self._elect(self._interface.address)
-        self._query_all()
+    def _become_querier(self) -> None:
+        self._other_querier_present.stop()
+        self._other_query = igmp.Query()
+        self._set_querier(self._interface.address)
+        self._send_general_query()
 
-    def _elect(self, address: Address) -> None:
+    def _set_querier(self, address: Address) -> None:
         if address != self.address:
             self.address = address
             name = self._interface.name
             self._context.event("querier", interface=name, querier=format_address(address))
 
-    def _query_all(self) -> None:
+    def _send_general_query(self) -> None:
         self._send(ANY, self._response_interval, (), False)
         self._startup_queries = max(0, self._startup_queries - 1)
-        self._general.start(self.query_interval / (4 if self._startup_queries else 1))
+        self._general_query_timer.start(self.query_interval / (4 if self._startup_queries else 1))
 
     def _send(
         self, group: Address, max_response: float, sources: tuple[Address, ...], suppress: bool

@@ -1,7 +1,7 @@
-"""IGMP on one interface: checks each message, and hands it to the querier or a group's record.
+"""IGMP on one interface: checks each message, and passes it to the querier or to a group's record.
 
-The owner hears of a group once for each message or burst of timers that changed it. A report that
-only refreshes state costs a few timer writes and tells it nothing.
+PIM is notified of a changed group once for each message, or for each set of timers that expire
+together. A Report that only refreshes state restarts a few timers and causes no notification.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 REFUSALS_KEPT = 256
 
-# Why a join was refused, by the reason that it is counted under.
+# For each drop reason, the text that tells the operator why a join was refused.
 REFUSALS = {
     "ssm-any-source": "it names no source, which the SSM range does not allow",
     "group-limit": "the interface has too many groups; raise limits.groups",
@@ -46,6 +46,8 @@ _RECORD_TYPES = {kind.value: kind for kind in RecordType}
 
 
 class Igmp:
+    """The IGMP router of one interface. It calls `changed` when a group's membership changes."""
+
     def __init__(
         self,
         context: Context,
@@ -56,11 +58,13 @@ class Igmp:
         self._interface = interface
         self._changed = changed
         self._records: dict[Address, GroupRecord] = {}
-        self._sources = 0  # in all records
-        self._told: dict[Address, Membership] = {}
-        self._touched: dict[GroupRecord, None] = {}
-        self._tell_soon = context.timers.timer(self._tell)
-        self.refused: dict[Address, str] = {}  # the latest joins refused, while hosts repeat them
+        self._sources = 0  # the number of sources in all group records
+        self._notified: dict[Address, Membership] = {}
+        self._changed_records: dict[GroupRecord, None] = {}
+        self._notify_timer = context.timers.timer(self._notify_changes)
+        # Why recent joins were refused, by group. An entry expires when hosts stop repeating the
+        # join.
+        self.refused: dict[Address, str] = {}
         self._refusal_timers: dict[Address, Timer] = {}
         self._address, self._policy = interface.address, self._current_policy()
         self._querier = Querier(context, interface)
@@ -77,30 +81,32 @@ class Igmp:
         except DecodeError as error:
             self._drop(error.reason, sender, str(error))
             return
-        if reason := checks.refusal(self._interface, packet, message):
+        if reason := checks.drop_reason(self._interface, packet, message):
             self._reject(reason, sender, message)
             return
         self._context.received[message.name] += 1
         match message:
-            # The hosts have not heard a unicast Query, so it cannot stand in for one of ours.
+            # The hosts do not receive a unicast Query, so it must not suppress our own Queries.
             case igmp.Query() if sender != self._interface.address and is_multicast(
                 packet.destination
             ):
-                self._query(sender, message)
+                self._receive_query(sender, message)
             case igmp.Report(records):
                 for record in checks.merged(records):
-                    if kind := _RECORD_TYPES.get(record.type):  # RFC 3376 4.2.12
-                        self._report(sender, record.group, kind, record.sources)
+                    # RFC 3376 4.2.12: skip unknown types
+                    if kind := _RECORD_TYPES.get(record.type):
+                        self._receive_record(sender, record.group, kind, record.sources)
             case igmp.OldReport(group, version):
-                self._report(sender, group, RecordType.IS_EX, (), version)
+                self._receive_record(sender, group, RecordType.IS_EX, (), version)
             case igmp.Leave(group) if self._context.config.is_ssm(group):
-                self._forget_refusal(group)  # and no more: RFC 4604 3.7
+                # RFC 4604 3.7: a Leave has no other effect in the SSM range
+                self._forget_refusal(group)
             case igmp.Leave(group):
-                self._report(sender, group, RecordType.TO_IN, ())
-        self._tell()
+                self._receive_record(sender, group, RecordType.TO_IN, ())
+        self._notify_changes()
 
     def limits_reached(self) -> Iterator[str]:
-        """A clause for each limit that keeps new groups or sources out."""
+        """Yield the text of each limit that currently refuses new groups or sources."""
         limits = self._context.config.limits
         if len(self._records) >= limits.groups:
             yield REFUSALS["group-limit"]
@@ -110,7 +116,7 @@ class Igmp:
             yield REFUSALS["membership-limit"]
 
     def reconfigure(self) -> None:
-        """Drop what is no longer allowed, and ask the hosts for what may be allowed now."""
+        """Apply changed settings: remove the groups that they forbid, and query the hosts again."""
         policy = self._current_policy()
         if policy != self._policy:
             for group in list(self.refused):
@@ -120,17 +126,19 @@ class Igmp:
                     self._remove(record)
                 elif record.exclude and self._context.config.is_ssm(group):
                     record.to_include()
-            self._tell()
-        deposed = not (self._querier.elected or checks.may_query(self._interface, self.querier))
-        if deposed or self._address != self._interface.address:
+            self._notify_changes()
+        querier_forbidden = not (
+            self._querier.elected or checks.may_query(self._interface, self.querier)
+        )
+        if querier_forbidden or self._address != self._interface.address:
             self._querier.start()
         elif policy != self._policy:
-            self._querier.ask_again()
+            self._querier.query_now()
         self._address, self._policy = self._interface.address, policy
 
     def stop(self) -> None:
         self._querier.stop()
-        self._tell_soon.stop()
+        self._notify_timer.stop()
         for group in list(self.refused):
             self._forget_refusal(group)
         for record in list(self._records.values()):
@@ -153,15 +161,17 @@ class Igmp:
                     "expires": round(max(timer.remaining for timer in timers), 1),
                 }
 
-    def _query(self, sender: Address, query: igmp.Query) -> None:
+    def _receive_query(self, sender: Address, query: igmp.Query) -> None:
+        """Process another router's Query: run the election, and lower the group's timers."""
         querier = self._querier
-        querier.heard(sender, query)
+        querier.receive_query(sender, query)
         record = self._records.get(query.group)
-        # Only the querier's Queries lower timers. Ignoring another's can only delay a leave.
+        # Only the elected querier's Queries lower timers. Ignoring the Queries of other routers is
+        # safe, because it can only delay a leave.
         if record and sender == querier.address and query.version > 1 and not query.suppress:
-            # The Query's own time is the querier's Last Member Query Interval (RFC 2236 3).
+            # Its Max Response Time is the querier's Last Member Query Interval (RFC 2236 3).
             interval = query.max_response or querier.last_member_interval
-            record.queried(query.sources, querier.robustness * interval)
+            record.lower_timers(query.sources, querier.robustness * interval)
 
     def _reject(self, reason: str, sender: Address, message: igmp.Message) -> None:
         """Drop a whole message, and remember its groups for `explain`."""
@@ -174,7 +184,7 @@ class Igmp:
             for record in message.records[:REFUSALS_KEPT]:
                 self._remember_refusal(reason, record.group)
 
-    def _report(
+    def _receive_record(
         self,
         sender: Address,
         group: Address,
@@ -182,6 +192,10 @@ class Igmp:
         listed: Collection[Address],
         version: int = 3,
     ) -> None:
+        """Process one group record.
+
+        Older Reports and Leaves arrive here as their IGMPv3 equivalents.
+        """
         if not self._admits(sender, group):
             return
         any_source = kind in (RecordType.IS_EX, RecordType.TO_EX)
@@ -204,10 +218,12 @@ class Igmp:
         room, reason = self._room_for_sources(record)
         if not record.report(kind, sources, record.counted + room):
             self._refuse(reason, sender, group)
-        self._count(record, record.held)
+        self._count(record, record.source_count)
 
     def _room_for_sources(self, record: GroupRecord) -> tuple[int, str]:
-        """How many more sources a record may take, and the limit that says so."""
+        """Return how many more sources a record may take, and the drop reason of the tightest
+        limit.
+        """
         limits = self._context.config.limits
         return min(
             (limits.sources - record.counted, "source-limit"),
@@ -216,12 +232,16 @@ class Igmp:
         )
 
     def _count(self, record: GroupRecord, sources: int) -> None:
+        """Update the interface's and the router's totals to the record's new number of sources."""
         self._sources += sources - record.counted
         self._context.memberships += sources - record.counted
         record.counted = sources
 
     def _admits(self, sender: Address, group: Address) -> bool:
-        """Hosts report link-local groups too. That is no fault, and no concern of a router."""
+        """Whether Reports for this group are processed on this interface.
+
+        Hosts also report link-local groups. That is normal, so those are ignored without a warning.
+        """
         if not is_multicast(group):
             self._drop("bad-address", sender, f"{format_address(group)} is not a group")
         elif is_routable_group(group):
@@ -231,6 +251,7 @@ class Igmp:
         return False
 
     def _add(self, sender: Address, group: Address) -> GroupRecord | None:
+        """Create a group's record, or return None if a limit refuses it."""
         if len(self._records) >= self._context.config.limits.groups:
             self._refuse("group-limit", sender, group)
             return None
@@ -240,9 +261,9 @@ class Igmp:
         if self.refused.get(group) != REFUSALS["ssm-any-source"]:
             self._forget_refusal(group)
         self._context.memberships += 1
-        record = GroupRecord(self._context, self._querier, group, self._touch)
+        record = GroupRecord(self._context, self._querier, group, self._mark_changed)
         self._records[group] = record
-        self._touch(record)
+        self._mark_changed(record)
         return record
 
     def _remove(self, record: GroupRecord) -> None:
@@ -250,29 +271,31 @@ class Igmp:
         self._count(record, 0)
         self._context.memberships -= 1
         del self._records[record.group]
-        self._touched.pop(record, None)
-        self._announce(record.group, NOBODY)
+        self._changed_records.pop(record, None)
+        self._notify(record.group, NOBODY)
 
-    def _touch(self, record: GroupRecord) -> None:
-        """Timers that are due together all run before this one does."""
-        if not self._touched:
-            self._tell_soon.start(0)
-        self._touched[record] = None
+    def _mark_changed(self, record: GroupRecord) -> None:
+        """Mark a record as changed. The notification runs after all timers that are already due."""
+        if not self._changed_records:
+            self._notify_timer.start(0)
+        self._changed_records[record] = None
 
-    def _tell(self) -> None:
-        self._tell_soon.stop()
-        touched, self._touched = self._touched, {}
-        for record in touched:
+    def _notify_changes(self) -> None:
+        """Notify PIM of all changed records, and delete those that have become empty."""
+        self._notify_timer.stop()
+        records, self._changed_records = self._changed_records, {}
+        for record in records:
             if record.empty:
                 self._remove(record)
             else:
-                self._count(record, record.held)
-                self._announce(record.group, record.membership())
+                self._count(record, record.source_count)
+                self._notify(record.group, record.membership())
 
-    def _announce(self, group: Address, membership: Membership) -> None:
-        before = self._told.pop(group, NOBODY)
+    def _notify(self, group: Address, membership: Membership) -> None:
+        """Pass a group's membership to PIM, if it differs from the last one that was passed."""
+        before = self._notified.pop(group, NOBODY)
         if membership != NOBODY:
-            self._told[group] = membership
+            self._notified[group] = membership
         if membership == before:
             return
         if NOBODY in (before, membership):
@@ -301,7 +324,7 @@ class Igmp:
         self._context.drop(reason, self._interface.name, sender, why)
 
     def _current_policy(self) -> tuple[object, ...]:
-        """The settings that decide what we ask for, and what we accept."""
+        """Return the settings that affect which Queries are sent and which Reports are accepted."""
         config, own = self._context.config, self._interface.config
         limits = config.limits
         sizes = limits.groups, limits.sources, limits.interface_sources, limits.memberships

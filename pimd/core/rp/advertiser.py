@@ -1,4 +1,4 @@
-"""This router as a candidate RP: what it tells the BSR of each zone, and when (RFC 5059 3.2)."""
+"""Sends Candidate-RP-Advertisements to the BSR of each scope zone (RFC 5059 3.2)."""
 
 from collections.abc import Callable, Iterable
 
@@ -12,64 +12,80 @@ from pimd.core.rp.zone import Zone
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, Prefix
 
-REPEATS = 3  # quick advertisements to a new BSR
-PATH_MTU = 576  # the path to the BSR is unknown, and this much always fits (RFC 791)
+QUICK_REPEATS = (
+    3  # how many advertisements are sent at short intervals after a change, such as a new BSR
+)
+# The MTU of the path to the BSR is unknown. Every host must accept this size (RFC 791).
+PATH_MTU = 576
 
 
 class Advertiser:
+    """This router's role as a candidate RP. It sends nothing unless `candidate_rp` is set."""
+
     def __init__(
         self,
         context: Context,
         interfaces: Interfaces,
         local: Callable[[pim.CandidateRp], None],
     ) -> None:
-        """`local` takes the advertisements for a BSR that is this router."""
+        """`local` is called with an advertisement when this router is itself the BSR."""
         self._context = context
         self._interfaces = interfaces
         self._local = local
         self._timing = Timing(context)
         self._timer = context.timers.timer(self._advertise)
-        self._quick = 0
-        self._plan: dict[Address, pim.CandidateRp] = {}  # by BSR
+        self._quick_repeats_left = 0
+        self._advertisements: dict[Address, pim.CandidateRp] = {}  # by the address of the BSR
 
-    def review(self, zones: Iterable[Zone]) -> None:
-        """The settings, our addresses, the zones or their BSRs may have changed."""
+    def update(self, zones: Iterable[Zone]) -> None:
+        """Recompute the advertisements after a change of the settings, addresses, zones or BSRs.
+
+        A range that is not advertised any more is withdrawn with holdtime 0, if its BSR is still
+        elected.
+        """
         zones = list(zones)
-        before, self._plan = self._plan, self._make_plan(zones)
-        if before == self._plan:
+        before, self._advertisements = self._advertisements, self._build_advertisements(zones)
+        if before == self._advertisements:
             return
-        in_office = {zone.bsr.address for zone in zones if zone.bsr}
+        elected_bsrs = {zone.bsr.address for zone in zones if zone.bsr}
         for bsr, old in before.items():
-            new = self._plan.get(bsr)
+            new = self._advertisements.get(bsr)
             kept = {g.prefix for g in new.groups} if new and new.address == old.address else set()
-            if bsr in in_office:
+            if bsr in elected_bsrs:
                 groups = tuple(g for g in old.groups if g.prefix not in kept)
                 self._send(bsr, replace(old, holdtime=0, groups=groups))
-        if self._plan:
-            self._quick = REPEATS
+        if self._advertisements:
+            self._quick_repeats_left = QUICK_REPEATS
             self._timer.at_most(self._timing.advertisement_backoff())
         else:
             self._timer.stop()
 
     def stop(self) -> None:
+        """Withdraw all advertisements, by sending them with holdtime 0."""
         self._timer.stop()
-        plan, self._plan = self._plan, {}
+        plan, self._advertisements = self._advertisements, {}
         for bsr, message in plan.items():
             self._send(bsr, replace(message, holdtime=0))
 
-    def _make_plan(self, zones: list[Zone]) -> dict[Address, pim.CandidateRp]:
-        """A range goes to the narrowest zone around it, and to every zone inside it."""
+    def _build_advertisements(self, zones: list[Zone]) -> dict[Address, pim.CandidateRp]:
+        """Return the advertisement for each BSR.
+
+        A group range is advertised in the smallest zone that contains it, and in every zone that it
+        contains.
+        """
         own = self._context.config.candidate_rp
         if own is None or not self._interfaces.owns(own.address):
             return {}
         ranges: dict[Address, dict[Prefix, pim.GroupRange]] = {}
         for prefix in own.groups:
             inside = [(z, z.scope) for z in zones if z.scope and prefix.includes(z.scope)]
-            for zone, groups in [(narrowest(zones, prefix), prefix), *inside]:
+            for zone, groups in [(smallest_zone(zones, prefix), prefix), *inside]:
                 if zone and zone.bsr:
-                    edge = any(flooding.bounds(each, zone.scope) for each in self._interfaces)
-                    offer = pim.GroupRange(groups, scope=edge)
-                    ranges.setdefault(zone.bsr.address, {})[groups] = offer
+                    on_boundary = any(
+                        flooding.is_zone_boundary(each, zone.scope) for each in self._interfaces
+                    )
+                    group_range = pim.GroupRange(groups, scope=on_boundary)
+                    ranges.setdefault(zone.bsr.address, {})[groups] = group_range
         holdtime = self._timing.advertisement_holdtime
         return {
             bsr: pim.CandidateRp(own.address, own.priority, holdtime, tuple(groups.values()))
@@ -77,12 +93,14 @@ class Advertiser:
         }
 
     def _advertise(self) -> None:
-        for bsr, message in self._plan.items():
+        for bsr, message in self._advertisements.items():
             self._send(bsr, message)
-        self._quick = max(0, self._quick - 1)
+        self._quick_repeats_left = max(0, self._quick_repeats_left - 1)
         timing = self._timing
         self._timer.start(
-            timing.advertisement_backoff() if self._quick else timing.advertisement_period
+            timing.advertisement_backoff()
+            if self._quick_repeats_left
+            else timing.advertisement_period
         )
 
     def _send(self, bsr: Address, message: pim.CandidateRp) -> None:
@@ -94,7 +112,7 @@ class Advertiser:
                 self._context.unicast(part, bsr, source)
 
 
-def narrowest(zones: Iterable[Zone], groups: Prefix) -> Zone | None:
-    """The smallest of the zones that holds the whole range."""
-    around = (zone for zone in zones if zone.groups.includes(groups))
-    return max(around, key=lambda zone: zone.scope.length if zone.scope else 0, default=None)
+def smallest_zone(zones: Iterable[Zone], groups: Prefix) -> Zone | None:
+    """Return the smallest zone that contains the whole group range, or None."""
+    containing = (zone for zone in zones if zone.groups.includes(groups))
+    return max(containing, key=lambda zone: zone.scope.length if zone.scope else 0, default=None)

@@ -1,8 +1,8 @@
-"""The Bootstrap Router mechanism (RFC 5059).
+"""Receives the messages of the Bootstrap Router mechanism (RFC 5059), and manages its scope zones.
 
-There is one `Zone` for the whole domain and one for each admin-scope zone, configured or heard of.
-This module checks the messages that arrive and hands each to its zone. `zone` holds the election,
-`announced` what a BSR has said, `candidates` what it is told, and `advertiser` does the telling.
+There is one `Zone` for the global scope, and one for each admin-scope zone that is configured here
+or learnt from a Bootstrap message. This module checks each received message and passes it to its
+zone.
 """
 
 from typing import Any
@@ -13,7 +13,7 @@ from pimd.core.context import Context
 from pimd.core.interfaces import Interface, Interfaces, Peer
 from pimd.core.neighbors import Neighbor
 from pimd.core.rp import flooding
-from pimd.core.rp.advertiser import Advertiser, narrowest
+from pimd.core.rp.advertiser import Advertiser, smallest_zone
 from pimd.core.rp.mapping import RpSet
 from pimd.core.rp.timing import Timing
 from pimd.core.rp.zone import State, Zone
@@ -30,10 +30,13 @@ from pimd.wire.address import (
 )
 
 MAX_ZONES = 64
-ADDRESS_PATIENCE = 5.0  # how long a candidate's address may be missing before a warning
+# A warning is logged when a candidate's configured address is missing for this many seconds.
+MISSING_ADDRESS_DELAY = 5.0
 
 
 class Bsr:
+    """The BSR mechanism of one router. Every router runs it, whether or not it is a candidate."""
+
     def __init__(self, context: Context, interfaces: Interfaces, rpf: Rpf, rp_set: RpSet) -> None:
         self._context = context
         self._interfaces = interfaces
@@ -41,48 +44,52 @@ class Bsr:
         self._rp_set = rp_set
         self._timing = Timing(context)
         self._started = context.now()
-        self._advertiser = Advertiser(context, interfaces, self._take_offer)
+        self._advertiser = Advertiser(context, interfaces, self._store_advertisement)
         self._address_check = context.timers.timer(self._warn_of_missing_addresses)
         self._zones: dict[Prefix | None, Zone] = {}
         self._zone(None)
         self.reconfigure()
 
     def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Message) -> None:
-        """A Bootstrap message or a Candidate-RP-Advertisement."""
+        """Process a Bootstrap message or a Candidate-RP-Advertisement."""
         name = interface.name if interface else ""
         if interface and interface.config.bsr_border:
             self._ignore("bsr-border")
         elif isinstance(message, pim.Bootstrap):
             if interface and interface.neighbors.get(packet.source):
-                self._bootstrap(interface, packet, message)
+                self._receive_bootstrap(interface, packet, message)
             else:
                 self._context.drop("not-a-neighbor", name, packet.source, message.name)
         elif isinstance(message, pim.CandidateRp) and packet.destination != ALL_PIM_ROUTERS:
-            self._candidate_rp(interface, packet.source, message)
+            self._receive_advertisement(interface, packet.source, message)
         else:
             self._context.drop("wrong-destination", name, packet.source, message.name)
 
     def neighbor_up(self, neighbor: Neighbor) -> None:
-        """It is new, or has restarted."""
-        stored = [m for zone in self._zones.values() for m in zone.announced.fragments]
+        """Send the stored Bootstrap messages to a neighbour that is new or has restarted."""
+        stored = [m for zone in self._zones.values() for m in zone.bsm_store.fragments]
         if stored:
-            flooding.prime(neighbor, stored)
+            flooding.send_stored_bsms(neighbor, stored)
 
     def reconfigure(self) -> None:
-        """A router is a candidate only while it has the address that it stands with."""
+        """Apply changed settings or addresses.
+
+        A router is a candidate only while one of its devices has the configured candidate address.
+        """
         own = self._context.config.candidate_bsr
         if own and not self._interfaces.owns(own.address):
             own = None
-        standing = [None, *own.scopes] if own else []
-        # First, so that a BSR that resigns as an RP too says both in its last message.
-        self._review()
-        for scope in standing:
+        candidate_scopes = [None, *own.scopes] if own else []
+        # Update the advertisements first. If this router stops being both BSR and RP, its last
+        # Bootstrap message then withdraws the RP too.
+        self._update_advertisements()
+        for scope in candidate_scopes:
             self._zone(scope)
         for scope, zone in self._zones.items():
-            zone.stand(own if scope in standing else None)
-            zone.candidates.expel(lambda address: not self._may_be_rp(address))
+            zone.set_candidacy(own if scope in candidate_scopes else None)
+            zone.candidates.withdraw_matching(lambda address: not self._may_be_rp(address))
         if self._missing_addresses():
-            self._address_check.at_most(ADDRESS_PATIENCE)
+            self._address_check.at_most(MISSING_ADDRESS_DELAY)
         else:
             self._address_check.stop()
 
@@ -93,6 +100,7 @@ class Bsr:
             zone.stop()
 
     def show(self) -> list[dict[str, Any]]:
+        """Return the rows of `pimd show bsr`, one for each zone."""
         zones = sorted(self._zones.values(), key=lambda zone: zone.scope or ())
         return [
             {
@@ -100,45 +108,55 @@ class Bsr:
                 "state": zone.state.value,
                 "address": zone.bsr and format_address(zone.bsr.address),
                 "priority": zone.bsr and zone.bsr.priority,
-                "hash_mask_length": zone.announced.hash_mask_length,
+                "hash_mask_length": zone.bsm_store.hash_mask_length,
                 "timer": round(zone.timer.remaining, 1) if zone.timer.running else None,
                 "candidate_rps": [format_address(rp) for rp in zone.candidates.addresses()],
             }
             for zone in zones
         ]
 
-    def _bootstrap(self, interface: Interface, packet: ip.Packet, message: pim.Bootstrap) -> None:
-        """RFC 5059 3.1.3."""
+    def _receive_bootstrap(
+        self, interface: Interface, packet: ip.Packet, message: pim.Bootstrap
+    ) -> None:
+        """Apply the checks of RFC 5059 3.1.3 to a Bootstrap message, and pass it to its zone."""
         scope, unicast = message.scope, packet.destination != ALL_PIM_ROUTERS
-        priming = unicast or message.no_forward
+        startup_bsm = unicast or message.no_forward
         message = replace(message, no_forward=False)
         if not is_unicast(message.bsr) or (scope and not MULTICAST.includes(scope)):
             self._context.drop("bad-address", interface.name, packet.source, message.name)
-        elif flooding.bounds(interface, scope):
+        elif flooding.is_zone_boundary(interface, scope):
             self._ignore("bsr-border")
         elif unicast and not interface.config.unicast_bootstrap:
             self._ignore("bsr-unicast")
-        elif priming and not self._needs_priming(message):
+        elif startup_bsm and not self._accepts_startup_bsm(message):
             self._ignore("bsr-not-starting")
-        elif not priming and self._rpf.path(message.bsr).peer != Peer(interface, packet.source):
+        elif not startup_bsm and self._rpf.path(message.bsr).peer != Peer(interface, packet.source):
             self._ignore("bsr-not-rpf")
         elif self._interfaces.owns(message.bsr):
             if zone := self._zones.get(scope):
-                zone.recall(message)
+                zone.restore_candidate_rps(message)
         elif scope not in self._zones and len(self._zones) > MAX_ZONES:
             self._context.drop("zone-limit", interface.name, packet.source, f"the zone {scope}")
-        elif not self._zone(scope).receive(self._inside(interface, message), interface, priming):
+        elif not self._zone(scope).receive(
+            self._without_outside_rps(interface, message), interface, startup_bsm
+        ):
             self._ignore("bsr-not-preferred")
 
-    def _needs_priming(self, message: pim.Bootstrap) -> bool:
-        """Only just after a start, and only one message, in however many fragments."""
+    def _accepts_startup_bsm(self, message: pim.Bootstrap) -> bool:
+        """Whether a unicast or No-Forward Bootstrap message may be accepted.
+
+        Neighbours send these to a router that has just started. They are accepted only during the
+        first BS_Period, and only for one message in each zone, which may have several fragments.
+        """
         if self._context.now() - self._started > self._timing.period:
             return False
         zone = self._zones.get(message.scope)
-        return not (zone and zone.has_accepted) or zone.announced.continues(message)
+        return not (zone and zone.has_accepted) or zone.bsm_store.is_same_bsm(message)
 
-    def _inside(self, interface: Interface, message: pim.Bootstrap) -> pim.Bootstrap:
-        """The message with those RPs withdrawn that lie beyond their range's boundary."""
+    def _without_outside_rps(self, interface: Interface, message: pim.Bootstrap) -> pim.Bootstrap:
+        """Return the message with holdtime 0 for each RP that is outside its group range's
+        boundary.
+        """
 
         def checked(rp: pim.BootstrapRp) -> pim.BootstrapRp:
             if not rp.holdtime or self._rpf.path(rp.address).interface is not interface:
@@ -148,16 +166,19 @@ class Bsr:
 
         groups = tuple(
             replace(group, rps=tuple(map(checked, group.rps)))
-            if flooding.bounds(interface, group.range.prefix)
+            if flooding.is_zone_boundary(interface, group.range.prefix)
             else group
             for group in message.groups
         )
         return replace(message, groups=groups)
 
-    def _candidate_rp(
+    def _receive_advertisement(
         self, interface: Interface | None, sender: Address, message: pim.CandidateRp
     ) -> None:
-        """An advertisement from the network. The filter holds for its sender as for its RP."""
+        """Check an advertisement from the network.
+
+        `candidate_rps` must allow both its sender and its RP.
+        """
         drop, name = self._context.drop, interface.name if interface else ""
         own = self._context.config.candidate_rp
         if not self._may_be_rp(sender):
@@ -166,10 +187,15 @@ class Bsr:
         elif own and own.address == message.address and self._interfaces.owns(own.address):
             drop("own-address", name, sender, "an advertisement that names this router")
         else:
-            self._take_offer(message, interface)
+            self._store_advertisement(message, interface)
 
-    def _take_offer(self, message: pim.CandidateRp, came_by: Interface | None = None) -> None:
-        """RFC 5059 3.3. An advertisement with no range offers all groups."""
+    def _store_advertisement(
+        self, message: pim.CandidateRp, incoming: Interface | None = None
+    ) -> None:
+        """Add an advertisement to the C-RP-Set (RFC 5059 3.3).
+
+        One without ranges means all groups.
+        """
         drop, address = self._context.drop, message.address
         if not is_unicast(address):
             drop("bad-address", why=f"{format_address(address)} cannot be an RP")
@@ -180,16 +206,18 @@ class Bsr:
         elected = [zone for zone in self._zones.values() if zone.state is State.ELECTED]
         rp = pim.BootstrapRp(address, message.holdtime, message.priority)
         for each in elected if message.holdtime else ():
-            if not (came_by and flooding.bounds(came_by, each.groups)):
-                each.candidates.shorten(address, message.holdtime)
+            if not (incoming and flooding.is_zone_boundary(incoming, each.groups)):
+                each.candidates.limit_holdtime(address, message.holdtime)
         for groups in message.groups or [pim.GroupRange(MULTICAST)]:
             if not MULTICAST.includes(groups.prefix):
-                drop("bad-address", sender=address, why=f"{groups.prefix} is no range of groups")
-            elif came_by and flooding.bounds(came_by, groups.prefix):
-                drop("boundary", came_by.name, address, f"an offer to be the RP of {groups.prefix}")
-            elif (zone := narrowest(elected, groups.prefix)) is None:
+                drop("bad-address", sender=address, why=f"{groups.prefix} is not multicast")
+            elif incoming and flooding.is_zone_boundary(incoming, groups.prefix):
+                drop(
+                    "boundary", incoming.name, address, f"an offer to be the RP of {groups.prefix}"
+                )
+            elif (zone := smallest_zone(elected, groups.prefix)) is None:
                 self._ignore("not-bsr")
-            elif not zone.candidates.offer(groups, rp):
+            elif not zone.candidates.update(groups, rp):
                 drop("rp-limit", sender=address, why="raise limits.rp_mappings")
 
     def _may_be_rp(self, address: Address) -> bool:
@@ -197,23 +225,32 @@ class Bsr:
         return own is None or passes(address, own.candidate_rps)
 
     def _zone(self, scope: Prefix | None) -> Zone:
+        """Return the zone of a scope, and create it if needed. None is the global scope."""
         if scope not in self._zones:
             self._zones[scope] = Zone(
-                self._context, self._interfaces, self._rp_set, scope, self._review, self._remove
+                self._context,
+                self._interfaces,
+                self._rp_set,
+                scope,
+                self._update_advertisements,
+                self._remove,
             )
         return self._zones[scope]
 
     def _remove(self, zone: Zone) -> None:
         del self._zones[zone.scope]
-        zone.announced.clear()
+        zone.bsm_store.clear()
         zone.stop()
-        self._review()
+        self._update_advertisements()
 
-    def _review(self) -> None:
-        self._advertiser.review(self._zones.values())
+    def _update_advertisements(self) -> None:
+        self._advertiser.update(self._zones.values())
 
     def _ignore(self, reason: str) -> None:
-        """Flooding and elections bring such messages in a healthy network, so no warning."""
+        """Count a dropped message without a warning.
+
+        Flooding and elections cause these normally.
+        """
         self._context.dropped[reason] += 1
 
     def _missing_addresses(self) -> dict[str, Address]:
@@ -224,5 +261,5 @@ class Bsr:
 
     def _warn_of_missing_addresses(self) -> None:
         for key, address in self._missing_addresses().items():
-            reason = f"no device has {key}.address, so this router does not stand for election"
+            reason = f"no device has {key}.address, so this router is not a candidate"
             self._context.warn("not-a-candidate", reason, address=format_address(address))

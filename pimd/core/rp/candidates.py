@@ -1,7 +1,8 @@
-"""The C-RP-Set of an elected BSR, and the RP-Set that it makes of it (RFC 5059 3.3).
+"""The C-RP-Set of an elected BSR, from which it builds the RP-Set (RFC 5059 3.3).
 
-An RP that withdraws or times out is announced once more with a holdtime of zero. A range left with
-no RP is announced as empty for BS_Timeout, because its absence could be a lost fragment (4.1.1).
+An RP that withdraws or times out is announced once more, with holdtime 0. A group range that has no
+RP left is announced as empty for BS_Timeout. If it were just left out, other routers could not
+distinguish that from a lost fragment (RFC 5059 4.1.1).
 """
 
 from collections.abc import Callable
@@ -14,78 +15,92 @@ from pimd.core.timers import Timer
 from pimd.wire import pim
 from pimd.wire.address import Address, Prefix
 
-MAX_RPS_PER_RANGE = 255  # what a Bootstrap message can count
+MAX_RPS_PER_RANGE = 255  # the RP Count field of a Bootstrap message has 8 bits
 
 
-class _Offer(NamedTuple):
+class _Entry(NamedTuple):
+    """What one candidate RP has advertised for one group range."""
+
     priority: int
-    holdtime: int  # 0 once withdrawn
+    holdtime: int  # 0 after the RP has withdrawn or timed out
     bidir: bool
     expiry: Timer
 
 
-class Candidates:
+class CandidateRpSet:
+    """The C-RP-Set of one zone. It calls `changed` when a new Bootstrap message is needed."""
+
     def __init__(self, context: Context, changed: Callable[[], None]) -> None:
         self._context = context
         self._timing = Timing(context)
         self._changed = changed
-        self._offers: dict[Prefix, dict[Address, _Offer]] = {}
-        self._emptied: dict[Prefix, float] = {}  # until when each is announced, oldest first
+        self._entries: dict[Prefix, dict[Address, _Entry]] = {}
+        # The ranges that have no RP left, oldest first, with the time until which each is
+        # announced.
+        self._emptied: dict[Prefix, float] = {}
         self._size = 0
 
     def addresses(self) -> list[Address]:
-        offers = self._offers.values()
-        return sorted({rp for each in offers for rp, offer in each.items() if offer.holdtime})
+        entries = self._entries.values()
+        return sorted({rp for each in entries for rp, entry in each.items() if entry.holdtime})
 
-    def offer(self, groups: pim.GroupRange, rp: pim.BootstrapRp) -> bool:
-        """Take a candidate's word about one range. False if there is no room for it."""
+    def update(self, groups: pim.GroupRange, rp: pim.BootstrapRp) -> bool:
+        """Add, refresh or withdraw an RP for one range. Return False if a limit refuses it."""
         prefix = groups.prefix
         if not rp.holdtime:
             self._withdraw(prefix, rp.address)
             return True
-        offers = self._offers.get(prefix, {})
-        before = offers.get(rp.address)
+        entries = self._entries.get(prefix, {})
+        before = entries.get(rp.address)
         if before:
             expiry = before.expiry
-        elif len(offers) < MAX_RPS_PER_RANGE and self._size < self._limit:
+        elif len(entries) < MAX_RPS_PER_RANGE and self._size < self._limit:
             expiry = self._context.timers.timer(partial(self._withdraw, prefix, rp.address))
             self._size += 1
         else:
             return False
         expiry.start(rp.holdtime)
-        offers[rp.address] = _Offer(rp.priority, rp.holdtime, groups.bidir, expiry)
-        self._offers[prefix] = offers
+        entries[rp.address] = _Entry(rp.priority, rp.holdtime, groups.bidir, expiry)
+        self._entries[prefix] = entries
         self._emptied.pop(prefix, None)
-        if offers[rp.address] != before:
+        if entries[rp.address] != before:
             self._changed()
         return True
 
-    def shorten(self, address: Address, holdtime: int) -> None:
-        """Let none of an RP's offers outlast its latest holdtime, so that a forged one ends."""
-        for offers in self._offers.values():
-            offer = offers.get(address)
-            if offer and offer.holdtime > holdtime:
-                offer.expiry.at_most(holdtime)
+    def limit_holdtime(self, address: Address, holdtime: int) -> None:
+        """Make all entries of an RP expire within the holdtime of its latest advertisement.
 
-    def expel(self, unwanted: Callable[[Address], bool]) -> None:
-        for prefix, offers in self._offers.items():
-            for address in filter(unwanted, list(offers)):
+        A forged advertisement with a long holdtime then ends soon after the real RP's next
+        advertisement.
+        """
+        for entries in self._entries.values():
+            entry = entries.get(address)
+            if entry and entry.holdtime > holdtime:
+                entry.expiry.at_most(holdtime)
+
+    def withdraw_matching(self, unwanted: Callable[[Address], bool]) -> None:
+        """Withdraw every RP for whose address `unwanted` is true."""
+        for prefix, entries in self._entries.items():
+            for address in filter(unwanted, list(entries)):
                 self._withdraw(prefix, address)
 
-    def announce(self, scope: Prefix | None) -> tuple[pim.BootstrapGroup, ...]:
-        """The ranges of the next Bootstrap message; a scoped one opens with its zone's."""
+    def next_bsm_groups(self, scope: Prefix | None) -> tuple[pim.BootstrapGroup, ...]:
+        """Return the group ranges for the next Bootstrap message, and forget the withdrawn RPs.
+
+        In an admin-scope zone, the first range is that of the zone itself.
+        """
         now = self._context.now()
         self._emptied = {prefix: until for prefix, until in self._emptied.items() if until > now}
-        ranges = sorted({*self._offers, *self._emptied, *([scope] if scope else [])})
+        ranges = sorted({*self._entries, *self._emptied, *([scope] if scope else [])})
         groups = tuple(self._group(prefix, prefix == scope) for prefix in ranges)
         self._forget_withdrawn()
         return groups
 
     def clear(self) -> None:
-        for offers in self._offers.values():
-            for offer in offers.values():
-                offer.expiry.stop()
-        self._offers.clear()
+        for entries in self._entries.values():
+            for entry in entries.values():
+                entry.expiry.stop()
+        self._entries.clear()
         self._emptied.clear()
         self._size = 0
 
@@ -94,29 +109,34 @@ class Candidates:
         return self._context.config.limits.rp_mappings
 
     def _group(self, prefix: Prefix, scope: bool) -> pim.BootstrapGroup:
-        """Where candidates of both kinds offer one range, only the Bidir ones are announced."""
-        offers, least = self._offers.get(prefix, {}), self._timing.least_rp_holdtime
-        bidir = any(offer.bidir and offer.holdtime for offer in offers.values())
+        """Build one range of the message.
+
+        If it has both Bidir and sparse-mode RPs, only Bidir counts.
+        """
+        entries, minimum = self._entries.get(prefix, {}), self._timing.min_rp_holdtime
+        bidir = any(entry.bidir and entry.holdtime for entry in entries.values())
         rps = tuple(
-            pim.BootstrapRp(address, offer.holdtime and max(offer.holdtime, least), offer.priority)
-            for address, offer in sorted(offers.items())
-            if offer.bidir == bidir or not offer.holdtime
+            pim.BootstrapRp(
+                address, entry.holdtime and max(entry.holdtime, minimum), entry.priority
+            )
+            for address, entry in sorted(entries.items())
+            if entry.bidir == bidir or not entry.holdtime
         )
         return pim.BootstrapGroup(pim.GroupRange(prefix, bidir, scope), len(rps), rps)
 
     def _withdraw(self, prefix: Prefix, address: Address) -> None:
-        offer = self._offers.get(prefix, {}).get(address)
-        if offer and offer.holdtime:
-            offer.expiry.stop()
-            self._offers[prefix][address] = offer._replace(holdtime=0)
+        entry = self._entries.get(prefix, {}).get(address)
+        if entry and entry.holdtime:
+            entry.expiry.stop()
+            self._entries[prefix][address] = entry._replace(holdtime=0)
             self._changed()
 
     def _forget_withdrawn(self) -> None:
-        for prefix, offers in list(self._offers.items()):
-            self._offers[prefix] = live = {a: o for a, o in offers.items() if o.holdtime}
-            self._size -= len(offers) - len(live)
+        for prefix, entries in list(self._entries.items()):
+            self._entries[prefix] = live = {a: o for a, o in entries.items() if o.holdtime}
+            self._size -= len(entries) - len(live)
             if not live:
-                del self._offers[prefix]
+                del self._entries[prefix]
                 self._emptied[prefix] = self._context.now() + self._timing.timeout
         for prefix in list(self._emptied)[: -self._limit]:
             del self._emptied[prefix]

@@ -1,4 +1,6 @@
-"""Where Bootstrap messages go (RFC 5059 3.4, 3.5). Each link gets fragments that fit its MTU."""
+"""Sends and forwards Bootstrap messages (RFC 5059 3.4, 3.5), in fragments that fit each
+link's MTU.
+"""
 
 from collections.abc import Iterable
 
@@ -10,31 +12,43 @@ from pimd.wire import pim
 from pimd.wire.address import Prefix
 
 
-def bounds(interface: Interface, scope: Prefix | None) -> bool:
-    """Whether the interface is on the edge of an admin-scope zone."""
-    return scope is not None and any(edge.includes(scope) for edge in interface.config.boundary)
+def is_zone_boundary(interface: Interface, scope: Prefix | None) -> bool:
+    """Whether the interface is on the boundary of this admin-scope zone."""
+    return scope is not None and any(
+        boundary.includes(scope) for boundary in interface.config.boundary
+    )
 
 
-def crosses(interface: Interface, message: pim.Bootstrap) -> bool:
-    return not (interface.config.bsr_border or bounds(interface, message.scope))
+def may_send(interface: Interface, message: pim.Bootstrap) -> bool:
+    """Whether the Bootstrap message may be sent on this interface."""
+    return not (interface.config.bsr_border or is_zone_boundary(interface, message.scope))
 
 
-def flood(interfaces: Interfaces, message: pim.Bootstrap, came_by: Interface | None = None) -> None:
-    """It also goes back out on a LAN, where another router may take us for its way to the BSR."""
+def flood(
+    interfaces: Interfaces, message: pim.Bootstrap, incoming: Interface | None = None
+) -> None:
+    """Send a Bootstrap message on every interface that has neighbours and is not a boundary for it.
+
+    If the incoming interface is a LAN, the message is sent there too, because this router may be
+    another router's RPF neighbour toward the BSR.
+    """
     for interface in interfaces:
-        listeners = interface.shared if interface is came_by else len(interface.neighbors) > 0
-        if listeners and crosses(interface, message):
+        has_receivers = interface.shared if interface is incoming else len(interface.neighbors) > 0
+        if has_receivers and may_send(interface, message):
             for fragment in pim.bootstraps(message, interface.mtu):
                 interface.send(fragment)
 
 
-def prime(neighbor: Neighbor, messages: Iterable[pim.Bootstrap]) -> None:
-    """Give a new or restarted neighbour the stored messages, if that falls to this router."""
+def send_stored_bsms(neighbor: Neighbor, messages: Iterable[pim.Bootstrap]) -> None:
+    """Send the stored Bootstrap messages to a new or restarted neighbour, with the No-Forward bit.
+
+    Only one router on the link does this: the one that would be the DR without that neighbour.
+    """
     interface = neighbor.interface
     if interface.neighbors.elect(without=neighbor) != interface.address:
         return
     for message in messages:
-        if crosses(interface, message):
+        if may_send(interface, message):
             for fragment in pim.bootstraps(message, interface.mtu):
                 interface.send(replace(fragment, no_forward=True))
                 if interface.config.unicast_bootstrap:

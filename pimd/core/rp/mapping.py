@@ -1,8 +1,9 @@
-"""The RP-Set: which RP serves a group (RFC 7761 4.7.1).
+"""The RP-Set, and the choice of a group's RP from it (RFC 7761 4.7.1).
 
-Mappings come from the configuration and from the BSR of each scope zone. The longest range that
-holds a group decides. Where several origins give that very range, the narrowest zone's BSR goes
-first and the configuration last, so a static RP is the fallback for a BSR's.
+Group-to-RP mappings come from the configuration and from the BSR of each scope zone. The longest
+group range that contains the group is used. If several origins have that same range, the BSR of the
+smallest zone is preferred, and the configuration comes last. So a static RP is the fallback for an
+RP that is learnt from a BSR.
 """
 
 from collections import Counter
@@ -15,7 +16,7 @@ from pimd.core.timers import Timer
 from pimd.wire.address import Address, Prefix, format_address, rp_hash
 
 DEFAULT_HASH_MASK_LENGTH = 30
-REMEMBERED = 256  # groups
+CACHE_SIZE = 256  # how many groups' results are cached
 
 
 class Mapping(NamedTuple):
@@ -29,23 +30,29 @@ class Mapping(NamedTuple):
 
 
 class RpSet:
+    """All group-to-RP mappings of a router. It calls `changed` with each range that changes.
+
+    `candidates(group)` is the cached form of `_hash_candidates`.
+    """
+
     def __init__(self, context: Context, changed: Callable[[Prefix], None]) -> None:
         self._context = context
         self._changed = changed
-        # By range, then by the zone that announced it, with None for the configuration.
+        # The first key is the group range. The second is the zone whose BSR announced the mappings,
+        # or None for the configuration.
         self._ranges: dict[Prefix, dict[Prefix | None, tuple[Mapping, ...]]] = {}
         self._lengths: Counter[int] = Counter()
         self._rps: Counter[Address] = Counter()
         self.learnt = 0  # how many mappings come from BSRs
-        # Hashing takes a time that grows with the set, and the same groups come up again and again.
-        self._match = lru_cache(REMEMBERED)(self._find)
-        self.candidates = lru_cache(REMEMBERED)(self._rivals)
+        # The time to hash grows with the number of RPs, and the same groups are looked up often.
+        self._match = lru_cache(CACHE_SIZE)(self._find)
+        self.candidates = lru_cache(CACHE_SIZE)(self._hash_candidates)
         self._static = self._configured()
         for groups, mappings in self._static.items():
             self._store(None, groups, mappings)
 
     def lookup(self, group: Address) -> Address | None:
-        """RFC 5059 3.6: a group in a Bidir range has no sparse-mode RP."""
+        """Return RP(G), or None. A group in a Bidir range has no sparse-mode RP (RFC 5059 3.6)."""
         match = self._match(group)
         return match[2].address if match and not match[2].bidir else None
 
@@ -53,17 +60,17 @@ class RpSet:
         """Whether any mapping names this address."""
         return self._rps[address] > 0
 
-    def _rivals(self, group: Address) -> tuple[Address, ...]:
-        """The RPs that the hash chooses among, in the order of their addresses."""
+    def _hash_candidates(self, group: Address) -> tuple[Address, ...]:
+        """Return the RPs of equal priority among which the hash chooses, sorted by address."""
         match = self._match(group)
         if match is None or match[2].bidir:
             return ()
         groups, zone, chosen = match
-        rivals = self._ranges[groups][zone]
-        return tuple(sorted(each.address for each in rivals if each.priority == chosen.priority))
+        mappings = self._ranges[groups][zone]
+        return tuple(sorted(each.address for each in mappings if each.priority == chosen.priority))
 
     def update(self, zone: Prefix | None, groups: Prefix, mappings: tuple[Mapping, ...]) -> None:
-        """Replace all that one origin says about one range."""
+        """Replace the mappings that one origin has for one group range."""
         if self._ranges.get(groups, {}).get(zone, ()) == mappings:
             return
         self._store(zone, groups, mappings)
@@ -78,12 +85,13 @@ class RpSet:
 
     def reconfigure(self) -> None:
         before, self._static = self._static, self._configured()
-        # New ranges come first, so that no group is without an RP in between.
+        # Add the new ranges before removing the old ones, so that no group is briefly without an
+        # RP.
         for groups in self._static | before:
             self.update(None, groups, self._static.get(groups, ()))
 
     def show(self, group: Address | None = None) -> list[dict[str, Any]]:
-        """Every mapping, or the one that serves a group."""
+        """Return the rows of `pimd show rp`: all mappings, or only the one that `group` uses."""
         if group is not None:
             match = None if self._context.config.is_ssm(group) else self._match(group)
             return [_row(*match)] if match else []
@@ -95,6 +103,9 @@ class RpSet:
         ]
 
     def _find(self, group: Address) -> tuple[Prefix, Prefix | None, Mapping] | None:
+        """Return the longest range that contains the group, its preferred origin, and the chosen
+        RP.
+        """
         for length in sorted(self._lengths, reverse=True):
             groups = Prefix.of(group, length)
             if origins := self._ranges.get(groups):
@@ -132,7 +143,7 @@ class RpSet:
 
 
 def _choose(group: Address, mappings: tuple[Mapping, ...]) -> Mapping:
-    """RFC 7761 4.7.1 and 4.7.2: the best priority, the highest hash, the highest address."""
+    """Choose by best priority, then highest hash, then highest address (RFC 7761 4.7.1, 4.7.2)."""
     return max(
         mappings,
         key=lambda m: (

@@ -1,7 +1,7 @@
-"""The intervals of RFC 5059 5, all derived from the two periods that can be configured.
+"""The timer values of RFC 5059 section 5, derived from the two periods that can be configured.
 
-The RFC's fixed delays suit its period of a minute. With a shorter period they shrink in
-proportion, so one setting makes the whole mechanism fast enough for a lab.
+The RFC's fixed delays are meant for its BS_Period of 60 s. With a shorter period they are reduced
+in proportion, so that one setting makes the whole mechanism fast enough for a lab.
 """
 
 from math import ceil, log2
@@ -14,13 +14,15 @@ DEFAULT_PERIOD = 60.0
 
 
 class Weight(NamedTuple):
-    """RFC 5059 3.1: the heavier BSR wins."""
+    """The weight of a BSR: its priority, then its address. The highest wins (RFC 5059 3.1)."""
 
     priority: int
     address: Address
 
 
 class Timing:
+    """Computes each timer value, in seconds, from the current configuration."""
+
     def __init__(self, context: Context) -> None:
         self._context = context
 
@@ -45,8 +47,10 @@ class Timing:
         return 10 * self.timeout
 
     @property
-    def least_rp_holdtime(self) -> int:
-        """RFC 5059 3.3: a mapping outlasts 2.5 periods."""
+    def min_rp_holdtime(self) -> int:
+        """The shortest RP holdtime in a Bootstrap message: over 2.5 times BS_Period (RFC
+        5059 3.3).
+        """
         return int(2.5 * self.period) + 1
 
     @property
@@ -62,8 +66,11 @@ class Timing:
         """C_RP_Adv_Backoff."""
         return self._scaled(self._context.rng.uniform(0, 3))
 
-    def override(self, mine: Weight, stored: Weight | None) -> float:
-        """BS_Rand_Override: the better a candidate is, the sooner it speaks."""
+    def rand_override(self, mine: Weight, stored: Weight | None) -> float:
+        """BS_Rand_Override: the delay before a candidate BSR sends.
+
+        A higher weight makes it shorter.
+        """
         stored = stored or mine
         priority_delay = 2 * log2(1 + max(0, stored.priority - mine.priority))
         if stored.priority <= mine.priority:

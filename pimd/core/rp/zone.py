@@ -1,7 +1,8 @@
-"""The election of one zone's BSR: both state machines of RFC 5059 3.1.
+"""The BSR election in one scope zone: the two state machines of RFC 5059 3.1.
 
-A router runs the candidate's machine (3.1.1) where it stands for election, and the other (3.1.2)
-elsewhere. A reload moves it between them. The NoInfo state is the absence of a `Zone`.
+A router runs the Candidate-BSR state machine (3.1.1) in the zones where it is a candidate, and the
+state machine for other routers (3.1.2) in all other zones. A reload can move it from one to the
+other. The RFC's NoInfo state is represented by having no `Zone` object.
 """
 
 from collections.abc import Callable
@@ -12,8 +13,8 @@ from pimd.config.model import CandidateBsr
 from pimd.core.context import Context
 from pimd.core.interfaces import Interface, Interfaces
 from pimd.core.rp import flooding
-from pimd.core.rp.announced import Announced
-from pimd.core.rp.candidates import Candidates
+from pimd.core.rp.bsm_store import BsmStore
+from pimd.core.rp.candidates import CandidateRpSet
 from pimd.core.rp.mapping import RpSet
 from pimd.core.rp.timing import Timing, Weight
 from pimd.wire import pim
@@ -21,6 +22,8 @@ from pimd.wire.address import EVERYTHING, MULTICAST, Prefix, format_address, is_
 
 
 class State(Enum):
+    """The first two states are those of a router that is not a candidate BSR (3.1.2)."""
+
     ACCEPT_ANY = "accept-any"
     ACCEPT_PREFERRED = "accept-preferred"
     CANDIDATE = "candidate"
@@ -29,12 +32,16 @@ class State(Enum):
 
 
 class Event(Enum):
+    """The kinds of received Bootstrap message that the state machines distinguish (3.1.4)."""
+
     PREFERRED = auto()
     NON_PREFERRED = auto()
     NON_PREFERRED_FROM_ELECTED = auto()
 
 
 class Zone:
+    """The state of one scope zone. `timer` is the RFC's Bootstrap Timer."""
+
     def __init__(
         self,
         context: Context,
@@ -44,7 +51,11 @@ class Zone:
         changed: Callable[[], None],
         expired: Callable[["Zone"], None],
     ) -> None:
-        """`scope` is None for the whole domain. `changed` is called when `bsr` has."""
+        """`scope` is None for the global scope.
+
+        `changed` is called when the state or the elected BSR changes. `expired` is called when the
+        Scope-Zone Expiry Timer expires.
+        """
         self._context = context
         self._interfaces = interfaces
         self._timing = Timing(context)
@@ -52,68 +63,75 @@ class Zone:
         self.scope = scope
         self.groups = scope or MULTICAST
         self.state = State.ACCEPT_ANY
-        self.bsr: Weight | None = None  # the elected one
+        self.bsr: Weight | None = None  # the elected BSR
         self.timer = context.timers.timer(self._on_timer)
         self.has_accepted = False
-        self.announced = Announced(context, rp_set, scope or EVERYTHING)
-        self.candidates = Candidates(context, self._originate_soon)
+        self.bsm_store = BsmStore(context, rp_set, scope or EVERYTHING)
+        self.candidates = CandidateRpSet(context, self._originate_soon)
         self._candidacy: CandidateBsr | None = None
-        self._stored: Weight | None = None  # the last BSR known, even while it is being replaced
+        # The last known BSR. It is kept during an election, to compute BS_Rand_Override.
+        self._stored: Weight | None = None
         self._originated = -inf
         self._expiry = context.timers.timer(lambda: expired(self))
         self._enter(State.ACCEPT_ANY, None)
 
-    def receive(self, message: pim.Bootstrap, came_by: Interface, priming: bool) -> bool:
-        """A message that has passed the checks of 3.1.3. False if it is ignored.
+    def receive(self, message: pim.Bootstrap, incoming: Interface, startup_bsm: bool) -> bool:
+        """Process a Bootstrap message that has passed the checks of 3.1.3.
 
-        One that primes a new router is passed on as a plain one, if it is accepted (3.4).
+        Return False if it is ignored.
+
+        `startup_bsm` marks a unicast or No-Forward message, which a neighbour sends to a router
+        that has just started. If it is accepted, it is forwarded as an ordinary message (3.4).
         """
         theirs = Weight(message.priority, message.bsr)
         match self.state, self._event(theirs):
             case State.ACCEPT_ANY | State.ACCEPT_PREFERRED, Event.PREFERRED:
-                self._accept(message, came_by)
+                self._accept(message, incoming)
                 self._enter(State.ACCEPT_PREFERRED, theirs)
                 self.timer.start(self._timing.timeout)
             case _, Event.PREFERRED:
-                self._accept(message, came_by)
+                self._accept(message, incoming)
                 self._enter(State.CANDIDATE, theirs)
                 self.timer.start(self._timing.timeout)
             case State.CANDIDATE, Event.NON_PREFERRED_FROM_ELECTED:
-                self._accept(message, came_by)
+                self._accept(message, incoming)
                 self._stored = theirs
-                self._pend()
-            case State.PENDING, _ if priming or self.announced.continues(message):
-                self._accept(message, came_by)
+                self._enter_pending()
+            case State.PENDING, _ if startup_bsm or self.bsm_store.is_same_bsm(message):
+                self._accept(message, incoming)
             case State.PENDING, _:
-                flooding.flood(self._interfaces, message, came_by)
+                flooding.flood(self._interfaces, message, incoming)
             case State.ELECTED, _:
                 self._originate_soon()
             case _:
                 return False
         return True
 
-    def recall(self, message: pim.Bootstrap) -> None:
-        """A neighbour returns what this router announced before it restarted.
+    def restore_candidate_rps(self, message: pim.Bootstrap) -> None:
+        """Rebuild the C-RP-Set from a Bootstrap message that this router sent before it restarted.
 
-        The candidate RPs see no new BSR, so they would not speak up for a whole period.
+        A neighbour has sent the message back. The candidate RPs see no change of BSR, so their next
+        advertisements could take a whole period to come.
         """
         if self.state is State.PENDING:
-            self.announced.store(message)
+            self.bsm_store.store(message)
         elif self.state is not State.ELECTED:
             return
         known = set(self.candidates.addresses())
         for group in message.groups:
             for rp in group.rps if self.groups.includes(group.range.prefix) else ():
                 if is_unicast(rp.address) and rp.address not in known:
-                    self.candidates.offer(group.range, rp)
+                    self.candidates.update(group.range, rp)
 
-    def stand(self, candidacy: CandidateBsr | None) -> None:
-        """Begin, change or end this router's candidacy."""
+    def set_candidacy(self, candidacy: CandidateBsr | None) -> None:
+        """Make this router a candidate BSR, change its settings, or (with None) end its
+        candidacy.
+        """
         before = self._candidacy
         if self.state is State.ELECTED:
             if candidacy and before and candidacy.address == before.address:
                 self._candidacy = candidacy
-                self._enter(State.ELECTED, self._mine)
+                self._enter(State.ELECTED, self._own_weight)
                 self.timer.at_most(self._timing.period)
                 if candidacy != before:
                     self._originate_soon()
@@ -122,8 +140,8 @@ class Zone:
         if candidacy == before:
             return
         self._candidacy = candidacy
-        if candidacy and not (self.bsr and self.bsr > self._mine):
-            self._pend()
+        if candidacy and not (self.bsr and self.bsr > self._own_weight):
+            self._enter_pending()
         elif self.bsr:
             self._enter(State.CANDIDATE if candidacy else State.ACCEPT_PREFERRED, self.bsr)
         else:
@@ -132,86 +150,94 @@ class Zone:
 
     def stop(self) -> None:
         if self.state is State.ELECTED:
-            flooding.flood(self._interfaces, self._compose(priority=0))
+            flooding.flood(self._interfaces, self._build_bsm(priority=0))
         self.timer.stop()
         self._expiry.stop()
         self.candidates.clear()
-        self.announced.stop()
+        self.bsm_store.stop()
 
     @property
-    def _mine(self) -> Weight:
+    def _own_weight(self) -> Weight:
         assert self._candidacy
         return Weight(self._candidacy.priority, self._candidacy.address)
 
     def _event(self, theirs: Weight) -> Event:
-        """RFC 5059 3.1.4."""
+        """Classify a Bootstrap message by the weight of its BSR (RFC 5059 3.1.4)."""
         if self.bsr and self.bsr.address == theirs.address:
-            beaten = self._candidacy and theirs < self._mine
-            return Event.NON_PREFERRED_FROM_ELECTED if beaten else Event.PREFERRED
-        current = self._mine if self.state is State.PENDING else self.bsr
+            lower_than_own = self._candidacy and theirs < self._own_weight
+            return Event.NON_PREFERRED_FROM_ELECTED if lower_than_own else Event.PREFERRED
+        current = self._own_weight if self.state is State.PENDING else self.bsr
         return Event.PREFERRED if current is None or theirs >= current else Event.NON_PREFERRED
 
     def _on_timer(self) -> None:
+        """Handle the expiry of the Bootstrap Timer."""
         match self.state:
             case State.ACCEPT_PREFERRED:
-                self.announced.refresh()
+                self.bsm_store.refresh()
                 self._stored = None
                 self._enter(State.ACCEPT_ANY, None)
             case State.CANDIDATE:
-                self.announced.refresh()
-                self._pend()
+                self.bsm_store.refresh()
+                self._enter_pending()
             case State.PENDING | State.ELECTED:
-                self._enter(State.ELECTED, self._mine)
+                self._enter(State.ELECTED, self._own_weight)
                 self._originate()
 
-    def _pend(self) -> None:
+    def _enter_pending(self) -> None:
         self._enter(State.PENDING, None)
-        self.timer.start(self._timing.override(self._mine, self._stored))
+        self.timer.start(self._timing.rand_override(self._own_weight, self._stored))
 
-    def _accept(self, message: pim.Bootstrap, came_by: Interface) -> None:
-        """Forward BSM; Store RP-Set. A copy that a routing loop brings back goes no further."""
+    def _accept(self, message: pim.Bootstrap, incoming: Interface) -> None:
+        """Do the actions "Forward BSM" and "Store RP-Set".
+
+        A copy that returns at once, as in a routing loop, is not forwarded again.
+        """
         self.has_accepted = True
-        last_seen = self.announced.fragments.get(message, -inf)
+        last_seen = self.bsm_store.fragments.get(message, -inf)
         if self._context.now() - last_seen > self._timing.min_interval / 10:
-            flooding.flood(self._interfaces, message, came_by)
-        self.announced.store(message)
+            flooding.flood(self._interfaces, message, incoming)
+        self.bsm_store.store(message)
 
     def _originate_soon(self) -> None:
-        """RFC 5059 3.3: no sooner than BS_Min_Interval after the last message."""
+        """Schedule a Bootstrap message, at least BS_Min_Interval after the last (RFC 5059 3.3)."""
         if self.state is State.ELECTED:
             wait = self._originated + self._timing.min_interval - self._context.now()
             self.timer.at_most(max(0.0, wait))
 
     def _originate(self) -> None:
-        message = self._compose(self._mine.priority)
+        message = self._build_bsm(self._own_weight.priority)
         self._originated = self._context.now()
         self.timer.start(self._timing.period)
         flooding.flood(self._interfaces, message)
-        self.announced.store(message)
+        self.bsm_store.store(message)
 
     def _resign(self) -> None:
-        """RFC 5059 3.3: the lowest priority makes the other candidates elect a successor now."""
-        message = self._compose(priority=0)
+        """Stop being the BSR.
+
+        A last message with priority 0 starts an election at once (RFC 5059 3.3).
+        """
+        message = self._build_bsm(priority=0)
         flooding.flood(self._interfaces, message)
-        self.announced.store(message)
-        self.announced.forget_message()
+        self.bsm_store.store(message)
+        self.bsm_store.forget_message()
         self._stored = None
         self._enter(State.ACCEPT_ANY, None)
 
-    def _compose(self, priority: int) -> pim.Bootstrap:
+    def _build_bsm(self, priority: int) -> pim.Bootstrap:
         assert self._candidacy
         own, tag = self._candidacy, self._context.rng.getrandbits(16)
-        groups = self.candidates.announce(self.scope)
+        groups = self.candidates.next_bsm_groups(self.scope)
         return pim.Bootstrap(own.address, priority, own.hash_mask_length, tag, groups)
 
     def _enter(self, state: State, bsr: Weight | None) -> None:
-        news = (state, bsr) != (self.state, self.bsr)
+        """Set the state and the elected BSR, and report them if they have changed."""
+        changed = (state, bsr) != (self.state, self.bsr)
         self.state, self.bsr, self._stored = state, bsr, bsr or self._stored
         idle = state is State.ACCEPT_ANY and self.scope
         self._expiry.start(self._timing.zone_timeout if idle else inf)
         if state not in (State.PENDING, State.ELECTED):
             self.candidates.clear()
-        if news:
+        if changed:
             self._context.event(
                 "bsr",
                 "info",

@@ -1,7 +1,7 @@
-"""What one zone's BSR has announced: "Store RP-Set" and "Refresh RP-Set" (RFC 5059 3.1.5).
+"""The actions "Store RP-Set" and "Refresh RP-Set" for one scope zone (RFC 5059 3.1.5).
 
-It keeps the mappings with their timers, and the fragments of the last message. A range whose RPs
-are spread over several fragments is used only once all of them are here (4.1.1).
+A Bootstrap message (BSM) can consist of several fragments. If the RPs of a group range are spread
+over several fragments, the range is used only when all of them have arrived (RFC 5059 4.1.1).
 """
 
 from functools import partial
@@ -14,7 +14,12 @@ from pimd.wire import pim
 from pimd.wire.address import MULTICAST, Address, Prefix, is_unicast
 
 
-class Announced:
+class BsmStore:
+    """The fragments of a zone's last Bootstrap message, and the mappings learnt from its BSR.
+
+    Each mapping has an expiry timer. Every change of the mappings is copied to the router's RP-Set.
+    """
+
     def __init__(self, context: Context, rp_set: RpSet, zone: Prefix) -> None:
         self._context = context
         self._timing = Timing(context)
@@ -22,26 +27,32 @@ class Announced:
         self._zone = zone
         self._ranges: dict[Prefix, dict[Address, Mapping]] = {}
         self.hash_mask_length: int | None = None
-        self.fragments: dict[pim.Bootstrap, float] = {}  # with the time that each last came
-        self._entries = 0  # ranges and RPs in those fragments
-        self._begun = -inf
+        self.fragments: dict[pim.Bootstrap, float] = {}  # with the time when each last arrived
+        self._entries = 0  # the number of ranges and RPs in those fragments
+        self._first_fragment_at = -inf
         self._partial: dict[Prefix, dict[Address, pim.BootstrapRp]] = {}
 
-    def continues(self, message: pim.Bootstrap) -> bool:
-        """Whether this is a fragment of the stored message. Some BSRs never change their tag."""
+    def is_same_bsm(self, message: pim.Bootstrap) -> bool:
+        """Whether `message` is another fragment of the stored Bootstrap message.
+
+        Some BSRs never change the Fragment Tag, so the fragment must also arrive within half of
+        BS_Period.
+        """
         first = next(iter(self.fragments), None)
         return (
             first is not None
             and (first.bsr, first.priority, first.tag)
             == (message.bsr, message.priority, message.tag)
-            and self._context.now() - self._begun < self._timing.period / 2
+            and self._context.now() - self._first_fragment_at < self._timing.period / 2
         )
 
     def store(self, message: pim.Bootstrap) -> None:
-        if not self.continues(message):
+        """Store RP-Set: keep the fragment, and apply its mappings."""
+        if not self.is_same_bsm(message):
             self.forget_message()
-            self._begun = self._context.now()
-        # A full RP-Set takes at most two entries for a mapping; as many again may be withdrawn.
+            self._first_fragment_at = self._context.now()
+        # Limit the memory for fragments. A full RP-Set needs at most two entries for each mapping
+        # (its range and its RP), and the message may withdraw the same number again.
         kept = message in self.fragments
         if not kept and self._entries < 4 * self._context.config.limits.rp_mappings:
             self._entries += 1 + sum(1 + len(group.rps) for group in message.groups)
@@ -51,30 +62,38 @@ class Announced:
         self._apply(message, assemble=kept)
 
     def refresh(self) -> None:
-        """The BSR is gone: its last word must last through the election."""
+        """Refresh RP-Set: the BSR has timed out, so renew its mappings to last through the
+        election.
+        """
         self._partial.clear()
         for message in self.fragments:
             self._apply(message, assemble=True)
         self.forget_message()
 
     def forget_message(self) -> None:
+        """Discard the stored fragments, but keep the mappings."""
         self.fragments.clear()
         self._partial.clear()
         self._entries = 0
 
     def clear(self) -> None:
+        """Remove all of the zone's mappings from the RP-Set."""
         for groups in list(self._ranges):
             self._replace(pim.GroupRange(groups), {})
 
     def stop(self) -> None:
         for mappings in self._ranges.values():
             for mapping in mappings.values():
-                _stop(mapping)
+                _stop_expiry(mapping)
 
     def _apply(self, message: pim.Bootstrap, assemble: bool) -> None:
+        """Apply a fragment's mappings.
+
+        With `assemble`, collect the RPs of incomplete ranges too.
+        """
         groups = message.groups
         if not groups or (len(groups) == 1 and message.scope and not groups[0].rp_count):
-            return  # an empty message, as a BSR sends when it has just been elected
+            return  # A newly elected BSR sends an empty message, which changes no mapping.
         if message.hash_mask_length != self.hash_mask_length:
             self.hash_mask_length = length = message.hash_mask_length
             for prefix, mappings in list(self._ranges.items()):
@@ -83,7 +102,9 @@ class Announced:
         for group in groups:
             prefix = group.range.prefix
             if not (MULTICAST.includes(prefix) and self._zone.includes(prefix)):
-                self._drop("bad-address", message, f"{prefix} is no range of the BSR's zone")
+                self._drop(
+                    "bad-address", message, f"{prefix} is not a group range in the BSR's zone"
+                )
                 continue
             rps = {rp.address: rp for rp in group.rps}
             if len(group.rps) < group.rp_count:
@@ -99,11 +120,14 @@ class Announced:
                 self._drop("rp-limit", message, "raise limits.rp_mappings")
 
     def _replace(self, groups: pim.GroupRange, rps: dict[Address, pim.BootstrapRp]) -> bool:
-        """False if the limit kept a new mapping out."""
+        """Replace the RPs of a group range.
+
+        Return False if limits.rp_mappings excluded one of them.
+        """
         before = self._ranges.get(groups.prefix, {})
         gone = [mapping for address, mapping in before.items() if address not in rps]
         for mapping in gone:
-            _stop(mapping)
+            _stop_expiry(mapping)
         room = self._context.config.limits.rp_mappings - self._rp_set.learnt + len(gone)
         after = {}
         for address, rp in sorted(rps.items()):
@@ -123,6 +147,7 @@ class Announced:
         self._publish(groups, {a: m for a, m in self._ranges[groups].items() if a != address})
 
     def _publish(self, groups: Prefix, mappings: dict[Address, Mapping]) -> None:
+        """Store the mappings of a group range, here and in the router's RP-Set."""
         self._ranges[groups] = mappings
         if not mappings:
             del self._ranges[groups]
@@ -132,6 +157,6 @@ class Announced:
         self._context.drop(reason, sender=message.bsr, why=why)
 
 
-def _stop(mapping: Mapping) -> None:
+def _stop_expiry(mapping: Mapping) -> None:
     if mapping.expiry:
         mapping.expiry.stop()
