@@ -1,4 +1,4 @@
-"""`pimd doctor`: which configuration is checked, and how the findings are printed."""
+"""`pimd doctor`: chooses the configuration to check the machine for, and prints the findings."""
 
 import json
 import os
@@ -29,6 +29,11 @@ def run(args: Namespace) -> int:
 
 
 def _examine(file: Path | None, socket: str) -> tuple[str, Report]:
+    """Run the checks. Return a description of the configuration that was used, and the report.
+
+    The configuration is the first of these that exists: `file`, that of the running daemon,
+    /etc/pimd.toml, or one that has every suitable interface.
+    """
     why = "--config leaves the daemon out"
     if file is None:
         try:
@@ -54,9 +59,10 @@ def _examine(file: Path | None, socket: str) -> tuple[str, Report]:
 
 
 def _with_daemon(socket: str) -> tuple[str, Report]:
+    """Ask the running daemon for its report."""
     answer = client.request(socket, "doctor")
     report = msgspec.convert(answer["report"], Report)
-    # A daemon without root cannot read all rules, but this process may.
+    # A daemon without root cannot read all firewall rules. This process may be able to.
     if report.unchecked and answer["namespace"] == namespace():
         report = _inspect(msgspec.convert(answer["setup"], Setup), Machine())
     return f"the running daemon's configuration, {answer['config']}", report

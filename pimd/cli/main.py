@@ -1,4 +1,6 @@
-"""Arguments, and what each subcommand prints."""
+"""The entry point of the `pimd` command: its argument parser, and a function for each
+subcommand.
+"""
 
 import json
 import os
@@ -18,13 +20,14 @@ TOPICS = (
     "neighbors, interfaces, groups, routes, asserts, rp, bsr, counters, forwarding, status; and "
     "the topics of the extensions that are on, which an unknown topic lists"
 )
-# These commands are quick to start, because they do not import the extensions' commands.
-_QUICK = ("run", "show", "explain", "events", "reload")
+# These subcommands start faster because the extensions' subcommands are not imported for them.
+_WITHOUT_EXTENSIONS = ("run", "show", "explain", "events", "reload")
 
 Build = Callable[[Namespace], tuple[Any, str]]  # see pimd.extensions.command.AddSubcommand
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one subcommand, and return its exit status."""
     argv = sys.argv[1:] if argv is None else argv
     args = _parser(argv[0] if argv else "").parse_args(argv)
     try:
@@ -41,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser(chosen: str) -> ArgumentParser:
-    """The parser, with all that the chosen subcommand needs."""
+    """Build the parser. Parts that are slow to import are added only if `chosen` needs them."""
     parser = ArgumentParser(prog="pimd", description="A PIM-SM multicast router.")
     parser.add_argument("--version", action="version", version=f"pimd {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -52,9 +55,9 @@ def _parser(chosen: str) -> ArgumentParser:
         about: str,
         *,
         socket: bool = True,
-        among: Any = commands,
+        parent: Any = commands,
     ) -> ArgumentParser:
-        sub: ArgumentParser = among.add_parser(name, help=about, description=about)
+        sub: ArgumentParser = parent.add_parser(name, help=about, description=about)
         sub.set_defaults(run=run)
         if socket:
             sub.add_argument(
@@ -65,7 +68,7 @@ def _parser(chosen: str) -> ArgumentParser:
             )
         return sub
 
-    run = command("run", _run, "route, in the foreground; SIGHUP reloads, SIGTERM leaves cleanly")
+    run = command("run", _run, "run in the foreground; SIGHUP reloads, SIGTERM stops it")
     run.add_argument("--config", metavar="FILE", type=Path, required=True)
     run.add_argument("--log-level", choices=("debug", "info", "warning"), default="info")
     run.add_argument(
@@ -75,35 +78,37 @@ def _parser(chosen: str) -> ArgumentParser:
     check.add_argument("file", metavar="FILE", type=Path)
     show = command("show", _show, "print the running daemon's state")
     show.add_argument("topic", metavar="TOPIC", help=TOPICS)
-    show.add_argument("group", metavar="GROUP", nargs="?", help="only what concerns this group")
+    show.add_argument("group", metavar="GROUP", nargs="?", help="print only the rows of this group")
     show.add_argument("--json", action="store_true")
     explain = command("explain", _explain, "say why a flow is or is not forwarded here")
     explain.add_argument("group", metavar="GROUP")
     explain.add_argument("source", metavar="SOURCE", nargs="?")
-    doctor = command(
-        "doctor", _doctor, "name what will break multicast on this machine, and the fix"
-    )
+    doctor = command("doctor", _doctor, "find settings of this machine that break multicast")
     doctor.add_argument(
         "--config",
         metavar="FILE",
         type=Path,
-        help="check for this file (default: the running daemon's, or /etc/pimd.toml)",
+        help="check the machine for this configuration (default: the running daemon's, or /etc/pimd.toml)",
     )
     doctor.add_argument("--json", action="store_true")
     events = command("events", _events, "print recent state changes, as JSON lines")
-    events.add_argument("-f", "--follow", action="store_true", help="and those that follow")
+    events.add_argument("-f", "--follow", action="store_true", help="keep printing new events")
     command("reload", _reload, "have the running daemon read its configuration again")
     groups: dict[str, Any] = {"": commands}
 
     def add_for_extension(name: str, about: str, build: Build | None = None) -> ArgumentParser:
+        """Add an extension's subcommand.
+
+        Without `build`, add a group of subcommands, such as `qos`.
+        """
         group, _, last = name.rpartition(" ")
         if build:
-            return command(last, partial(_extension_command, build), about, among=groups[group])
+            return command(last, partial(_extension_command, build), about, parent=groups[group])
         sub = commands.add_parser(name, help=about)
         groups[name] = sub.add_subparsers(required=True, metavar="ACTION")
         return sub
 
-    if chosen not in _QUICK:
+    if chosen not in _WITHOUT_EXTENSIONS:
         from pimd.config import discovery
 
         for name in discovery.bundled():
@@ -195,11 +200,12 @@ def _reload(args: Namespace) -> int:
 
 
 def _extension_command(build: Build, args: Namespace) -> int:
+    """Send the request that an extension builds from the arguments, and print its confirmation."""
     import msgspec
 
-    request, said = build(args)
+    request, confirmation = build(args)
     client.request(args.socket, **msgspec.to_builtins(request))
-    print(said)
+    print(confirmation)
     return 0
 
 

@@ -1,26 +1,46 @@
-"""The answers of `show` as plain tables."""
+"""Formats the answers of `pimd show` as text tables.
+
+A table has a column for each field, unless that would be too wide for a terminal. A bundled
+extension can choose the columns of its topics: its module `tables` then defines `COLUMNS`, in the
+same form as `_COLUMNS` here.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-# The columns of topics whose JSON is too wide for a terminal.
+from pimd.config import discovery
+
+# The columns of those topics of the core that have too many fields to print them all.
 _COLUMNS = {
     "routes": ("source", "group", "rp", "iif", "upstream", "oifs", "spt", "register", "packets"),
-    "relocation": ("group", "state", "rp", "iif", "neighbor", "old_rp", "old_iif", "old_neighbor"),
     "neighbors": ("interface", "address", "dr", "dr_priority", "uptime", "expires"),
 }
 
 
 def render(topic: str, answer: Sequence[Mapping[str, Any]] | Mapping[str, Any]) -> str:
+    """Format a list of rows as a table, or a single dictionary as lines of key and value."""
     if isinstance(answer, Mapping):
         if topic == "counters":
             return _counters(answer)
         return _aligned([[key, _cell(value)] for key, value in answer.items()])
     if not answer:
         return f"no {topic}" if topic != "forwarding" else "no forwarding entries"
-    columns = _COLUMNS.get(topic) or list({key: None for row in answer for key in row})
+    columns = _chosen_columns(topic) or list({key: None for row in answer for key in row})
     head = [column.upper().replace("_", " ") for column in columns]
     return _aligned([head, *([_cell(row.get(column)) for column in columns] for row in answer)])
+
+
+def _chosen_columns(topic: str) -> Sequence[str]:
+    """Return the columns that the core or an extension has chosen for a topic, if any."""
+    if topic in _COLUMNS:
+        return _COLUMNS[topic]
+    for name in discovery.bundled():
+        columns: Mapping[str, Sequence[str]] = getattr(
+            discovery.part(name, "tables"), "COLUMNS", {}
+        )
+        if topic in columns:
+            return columns[topic]
+    return ()
 
 
 def _counters(counters: Mapping[str, Mapping[str, int]]) -> str:
@@ -46,6 +66,7 @@ def _cell(value: Any) -> str:
 
 
 def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Join the rows into lines, with each column padded to its widest cell."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
     return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""What no single value of a configuration shows to be wrong."""
+"""The checks of a configuration that its types cannot express, mostly between several settings."""
 
 import re
 from typing import NoReturn, Protocol
@@ -13,20 +13,23 @@ LONGEST_DEVICE_NAME = 15
 
 
 class Fail(Protocol):
+    """A function that raises InputError with this cause, for the setting at these keys."""
+
     def __call__(self, cause: str, *keys: str | int) -> NoReturn: ...
 
 
 def check(config: Config, fail: Fail) -> None:
-    _timers(config, fail)
-    _interfaces(config, fail)
+    """Run the core's checks and those of the extensions. The first error calls `fail`."""
+    _check_timers(config, fail)
+    _check_interfaces(config, fail)
     for module in settings_modules(config.extensions).values():
         if hasattr(module, "check"):
             module.check(config, fail)
 
 
-def _timers(config: Config, fail: Fail) -> None:
+def _check_timers(config: Config, fail: Fail) -> None:
     timers, igmp = config.timers, config.igmp
-    for section, key, value, limit, of in (
+    for section, key, value, limit, limit_name in (
         (
             "timers",
             "register_probe_time",
@@ -51,10 +54,10 @@ def _timers(config: Config, fail: Fail) -> None:
     ):
         if value >= limit:
             shown = format_duration(value), format_duration(limit)
-            fail(f"{shown[0]} must be less than {of}, which is {shown[1]}", section, key)
+            fail(f"{shown[0]} must be less than {limit_name}, which is {shown[1]}", section, key)
 
 
-def _interfaces(config: Config, fail: Fail) -> None:
+def _check_interfaces(config: Config, fail: Fail) -> None:
     for name, interface in config.interfaces.items():
         if not 0 < len(name.encode()) <= LONGEST_DEVICE_NAME or re.search(r"[\s/:]", name):
             fail(

@@ -10,7 +10,7 @@ from pimd.config.errors import InputError, quoted
 
 
 def bundled() -> list[str]:
-    """The full module name of each package in pimd/extensions. None of them is imported."""
+    """Return the full module name of each package in pimd/extensions, without importing any."""
     found = pkgutil.iter_modules(import_module("pimd.extensions").__path__, "pimd.extensions.")
     return sorted(module.name for module in found if module.ispkg)
 
@@ -43,6 +43,9 @@ def _import(name: str) -> ModuleType:
 
 
 def _where(error: BaseException) -> str:
-    """The line of the innermost module that was being imported. A SyntaxError names its own."""
+    """Return " at FILE:LINE" for the innermost module that was being imported, or "".
+
+    The text of a SyntaxError already contains its own file and line.
+    """
     frames = [f for f in traceback.extract_tb(error.__traceback__) if f.name == "<module>"]
     return f" at {frames[-1].filename}:{frames[-1].lineno}" if frames else ""

@@ -1,4 +1,4 @@
-"""How bad input is told to a person: the place, the cause and the way out."""
+"""Error messages for bad input. Each names the place, the cause and, if possible, the fix."""
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
@@ -10,25 +10,27 @@ LONGEST_QUOTE = 60
 
 
 class InputError(ValueError):
+    """An error in the user's input. Its text is `place: key.path: cause`."""
+
     def __init__(self, cause: str, place: str = "", path: Sequence[str | int] = ()) -> None:
         super().__init__(": ".join(part for part in (place, path_text(path), cause) if part))
 
 
 def path_text(path: Sequence[str | int]) -> str:
-    """Such as `links[3].delay`."""
+    """Format a path of keys and list positions, such as `links[3].delay`."""
     parts = (f"[{key}]" if isinstance(key, int) else f".{quoted(key)[1:-1]}" for key in path)
     return "".join(parts).removeprefix(".")
 
 
 def quoted(value: object) -> str:
-    """A value as it can safely be shown on one line."""
+    """Quote a value for a message: on one line, shortened, with unprintable characters escaped."""
     text = str(value).lower() if isinstance(value, bool) else str(value)
     shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:LONGEST_QUOTE])
     return f'"{shown}{"..." * (len(text) > LONGEST_QUOTE)}"'
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """`; did you mean ...?`, or nothing if no known word is close."""
+    """Return `; did you mean ...?` with the closest known word, or "" if none is close."""
     by_lower = {each.lower(): each for each in known}
     close = get_close_matches(word[:LONGEST_QUOTE].lower(), by_lower, n=1)
     return f"; did you mean {quoted(by_lower[close[0]])}?" if close else ""

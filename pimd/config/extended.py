@@ -37,14 +37,14 @@ class Table(Section, frozen=True, kw_only=True):
 
     @classmethod
     def of(cls, config: Section) -> Self:
-        """These settings, from a `Config`, or from an `InterfaceConfig` for `interfaces`."""
+        """Extract these settings from a `Config`, or from an `InterfaceConfig` for `interfaces`."""
         found = config if cls.table == "interfaces" else getattr(config, cls.table, None)
         # A plain `Config()` has only the core's fields.
         return cast(Self, found) if hasattr(found, cls.__struct_fields__[-1]) else cls()
 
 
 def module_names(listed: tuple[str, ...]) -> list[str]:
-    """The bundled extensions, and then those that a configuration lists."""
+    """Return the module names of the bundled extensions, followed by the listed ones."""
     return list(dict.fromkeys([*discovery.bundled(), *listed]))
 
 
@@ -57,7 +57,7 @@ def settings_modules(listed: tuple[str, ...] = ()) -> dict[str, ModuleType]:
 
 @cache
 def config_type(listed: tuple[str, ...] = ()) -> type[Config]:
-    """The class of a configuration that lists these extensions. Raises InputError."""
+    """Return the `Config` subclass for a file that lists these extensions. Raises InputError."""
     core = {field.name: field for field in structs.fields(Config)}
     added: dict[str, _Field] = {}
     for name, table in _tables(listed):
@@ -85,17 +85,19 @@ def interface_type(listed: tuple[str, ...] = ()) -> type[InterfaceConfig]:
 
 
 def from_json(data: bytes) -> Config:
-    """The reverse of `msgspec.json.encode`, by which a configuration goes to another process."""
+    """Decode a configuration that another process has encoded with `msgspec.json.encode`."""
     listed = msgspec.json.decode(data, type=_Listed).extensions
     return msgspec.json.decode(data, type=config_type(listed))
 
 
 class _Listed(Section, frozen=True):
+    """Only the `extensions` setting, which must be read before the rest can be."""
+
     extensions: tuple[str, ...] = ()
 
 
 def _reduce(config: Config) -> tuple[Callable[[bytes], Config], tuple[bytes]]:
-    """For pickle, which cannot find a class that was made at run time."""
+    """Tell pickle how to rebuild a value, because it cannot find a class made at run time."""
     return from_json, (msgspec.json.encode(config),)
 
 

@@ -1,4 +1,4 @@
-"""A router's configuration file."""
+"""Reads and writes a router's configuration file, which is TOML."""
 
 import re
 import tomllib
@@ -20,7 +20,7 @@ _BARE_VALUE = re.compile(r"=\s*([^\s\"'\[{#][^#\"']*?)\s*(?:#.*)?$")
 
 
 def load_config(path: str | Path) -> Config:
-    """Raises InputError."""
+    """Read and check a configuration file. Raises InputError."""
     text = read_text(path)
     try:
         data = tomllib.loads(text)
@@ -32,7 +32,7 @@ def load_config(path: str | Path) -> Config:
 
 
 def config_from(data: Any, locate: Locate = nowhere, path: KeyPath = ()) -> Config:
-    """Convert, and check what no single value shows."""
+    """Convert parsed data to a `Config`, and run the checks that involve several settings."""
     where = (*path, "extensions")
     written = data.get("extensions") if isinstance(data, Mapping) else None
     listed = convert(written, tuple[str, ...], locate, where)
@@ -50,7 +50,7 @@ def config_from(data: Any, locate: Locate = nowhere, path: KeyPath = ()) -> Conf
 
 
 def dump_config(config: Config) -> str:
-    """TOML that `load_config` reads back to the same settings."""
+    """Return TOML text that `load_config` reads back as the same settings."""
     return tomli_w.dumps(to_data(config))
 
 
@@ -71,11 +71,17 @@ def _syntax_error(message: str, text: str, name: str) -> InputError:
 
 
 def _line_of(keys: KeyPath, text: str) -> int:
-    """tomllib keeps no positions: find the shortest start of the file that has the key."""
+    """Find the line on which a key is defined.
+
+    tomllib does not record positions. So this searches for the smallest number of lines, from the
+    start of the file, that contains the key.
+    """
     lines = text.split("\n")
 
     def depth(count: int) -> int:
-        """How many of the keys exist in the first lines, less any statement that they cut."""
+        """Count the keys of the path that the first lines define, ignoring a statement
+        cut in two.
+        """
         for end in range(count, 0, -1):
             try:
                 data: Any = tomllib.loads("\n".join(lines[:end]))

@@ -1,7 +1,7 @@
 """Every setting of the core, with its default. A field's name is its key in the file.
 
-A `unit` in a field's metadata says how people write the value; the field holds seconds, bits a
-second, a fraction or an address.
+A `unit` in a field's metadata says how the value is written in the file, such as "40ms". The field
+itself holds seconds, bits per second, a fraction or an address.
 """
 
 from typing import Annotated, Literal
@@ -13,7 +13,7 @@ from pimd.wire.address import MULTICAST, SSM_GROUPS, Address, Prefix
 DURATION = {"unit": "duration"}
 
 Delay = Annotated[float, Meta(ge=0, le=3600, extra=DURATION)]
-# 3.5 periods must fit the 16-bit holdtimes of PIM.
+# The maximum ensures that a holdtime of 3.5 periods fits PIM's 16-bit holdtime fields.
 Period = Annotated[float, Meta(ge=0.1, le=18000, extra=DURATION)]
 Rate = Annotated[float, Meta(ge=0, extra={"unit": "rate"})]
 Bandwidth = Annotated[float, Meta(ge=1e3, le=1e13, extra={"unit": "rate"})]
@@ -28,59 +28,72 @@ Limit = Annotated[int, Meta(ge=1)]
 
 
 class Section(Struct, frozen=True, kw_only=True):
-    """A table of the file."""
+    """The base class of the configuration's TOML tables."""
 
 
 class StaticJoin(Section, frozen=True, kw_only=True):
+    """An entry of an interface's `joins`: a membership that needs no IGMP host."""
+
     group: Group
     source: Unicast | None = None
 
 
 class InterfaceConfig(Section, frozen=True, kw_only=True):
+    """`[interfaces.NAME]`: the settings of one interface."""
+
     igmp: bool = True
     igmp_version: Literal[1, 2, 3] = 3
     igmp_min_version: Literal[1, 2, 3] = 1  # RFC 3376 9.2: older hosts are ignored
-    # Whose Queries count. None: those of `neighbors`, or nobody's on a passive interface.
+    # The routers whose IGMP Queries are accepted. None means the same as `neighbors`, or no router
+    # at all on a passive interface.
     queriers: tuple[Network, ...] | None = None
     max_routes: Limit | None = None  # None: limits.interface_routes
-    passive: bool = False  # serves hosts, but neither sends nor accepts link-local PIM
+    passive: bool = False  # serve hosts, but neither send nor accept link-local PIM
     dr_priority: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 1
     neighbors: tuple[Network, ...] | None = None  # who may be a neighbour; None: anyone
-    require_hello: bool = True  # RFC 7761 4.5: false for routers that send none
+    require_hello: bool = True  # false accepts routers that send no Hellos (RFC 7761 4.5)
     subnets: tuple[Network, ...] = ()  # further addresses that count as directly connected
     boundary: tuple[GroupRange, ...] = ()  # groups that do not cross this interface
     bsr_border: bool = False  # Bootstrap messages do not cross this interface
-    unicast_bootstrap: bool = False  # RFC 5059 3.5.2: also unicast them, for old routers
+    unicast_bootstrap: bool = False  # also unicast Bootstrap messages (RFC 5059 3.5.2)
     joins: tuple[StaticJoin, ...] = ()
 
 
 class StaticRp(Section, frozen=True, kw_only=True):
+    """`[[rp]]`: a static group-to-RP mapping."""
+
     address: Unicast
     groups: tuple[GroupRange, ...] = (MULTICAST,)
 
 
 class CandidateBsr(Section, frozen=True, kw_only=True):
+    """`[candidate_bsr]`: makes this router a candidate BSR (RFC 5059 3.1)."""
+
     address: Unicast
     priority: Byte = 64
     hash_mask_length: Annotated[int, Meta(ge=0, le=32)] = 30
-    scopes: tuple[GroupRange, ...] = ()  # administrative scope zones that it also stands for
+    scopes: tuple[GroupRange, ...] = ()  # admin-scope zones in which it is also a candidate
     candidate_rps: tuple[Network, ...] | None = None  # the RPs that it accepts; None: any
 
 
 class CandidateRp(Section, frozen=True, kw_only=True):
+    """`[candidate_rp]`: makes this router a candidate RP (RFC 5059 3.2)."""
+
     address: Unicast
     priority: Byte = 192
     groups: tuple[GroupRange, ...] = (MULTICAST,)
 
 
 class Spt(Section, frozen=True, kw_only=True):
+    """`[spt]`: when a last-hop router switches to the shortest-path tree (RFC 7761 4.2.1)."""
+
     policy: Literal["immediate", "never", "threshold"] = "immediate"
     rate: Rate = 1e6
     interval: Period = 1.0
 
 
 class Timers(Section, frozen=True, kw_only=True):
-    """RFC 7761 4.11 and RFC 5059 5."""
+    """`[timers]`: the timer values of RFC 7761 4.11 and RFC 5059 5."""
 
     hello_period: Period = 30.0
     triggered_hello_delay: Delay = 5.0
@@ -97,7 +110,7 @@ class Timers(Section, frozen=True, kw_only=True):
 
 
 class Igmp(Section, frozen=True, kw_only=True):
-    """RFC 3376 8."""
+    """`[igmp]`: the variables of RFC 3376 8."""
 
     robustness: Annotated[int, Meta(ge=1, le=7)] = 2
     query_interval: Annotated[float, Meta(ge=1, le=31744, extra=DURATION)] = 125.0
@@ -106,18 +119,18 @@ class Igmp(Section, frozen=True, kw_only=True):
 
 
 class Register(Section, frozen=True, kw_only=True):
-    """What an RP accepts; None is everything (RFC 7761 6.2)."""
+    """`[register]`: which Registers an RP accepts (RFC 7761 6.2). None accepts all."""
 
-    senders: tuple[Network, ...] | None = None  # the DRs
+    senders: tuple[Network, ...] | None = None  # the addresses of the DRs
     sources: tuple[Network, ...] | None = None  # the encapsulated packets' sources
 
 
-SMALL_TABLE = 1000  # no default share of a table is smaller than this
+SMALL_TABLE = 1000  # no limit that is derived from `routes` is smaller than this
 INTERFACE_SOURCES = 25_000
 
 
 class Limits(Section, frozen=True, kw_only=True):
-    """A limit that is None follows from the others, as the properties say."""
+    """`[limits]`: bounds on the router's state. The properties compute those that are None."""
 
     neighbors: Limit = 256  # on one interface
     secondary_addresses: Limit = 512  # of one neighbour
@@ -153,6 +166,11 @@ class Limits(Section, frozen=True, kw_only=True):
 
 
 class Config(Section, frozen=True, kw_only=True):
+    """The whole configuration of the core.
+
+    `extended` derives the class with extensions' settings.
+    """
+
     forwarding: Literal["auto", "ipmr", "ebpf"] = "auto"
     extensions: tuple[str, ...] = ()  # Python modules to import; see `extended`
     interfaces: dict[str, InterfaceConfig] = {}

@@ -1,7 +1,8 @@
-"""Plain data to typed Structs and back, with errors that name the line and the likely fix.
+"""Converts parsed TOML or YAML to typed Structs and back, with errors that name the line and a fix.
 
-msgspec's own `convert` knows neither lines nor units, so this walks its description of a type.
-A scalar may be given as text, as the lab's YAML reader gives every one.
+msgspec's own `convert` knows nothing about lines or units. So this module does the conversion
+itself, guided by msgspec's description of the type. Any scalar may be given as a string, because
+the lab's YAML reader returns all scalars as strings.
 """
 
 import math
@@ -16,27 +17,30 @@ from pimd.config.errors import InputError, KeyPath, quoted, suggestion
 from pimd.wire import address
 from pimd.wire.address import Prefix
 
-Locate = Callable[[KeyPath], str]  # gives `file:line`, or nothing
+Locate = Callable[[KeyPath], str]  # returns `file:line` for a key, or ""
 
-_TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 def nowhere(path: KeyPath) -> str:
+    """The `Locate` function for data that does not come from a file."""
     return ""
 
 
 def convert(data: Any, kind: Any, locate: Locate = nowhere, path: KeyPath = ()) -> Any:
-    """`path` is where the data stands in its file. Raises InputError."""
+    """Convert `data` to the type `kind`. `path` is its position in the file. Raises InputError."""
     return _Reader(locate).value(data, _describe(kind), path)
 
 
 def to_data(struct: Struct) -> dict[str, Any]:
-    """What a person would write for it: units spelled out, and defaults left out."""
-    data: dict[str, Any] = _written(struct, _describe(type(struct)))
+    """Convert a Struct to plain data as a person would write it: with units, and no defaults."""
+    data: dict[str, Any] = _to_plain(struct, _describe(type(struct)))
     return data
 
 
 class _Unit(NamedTuple):
+    """How the values of one unit are parsed and formatted."""
+
     parse: Callable[[Any], Any]
     format: Callable[[Any], str]
 
@@ -94,13 +98,15 @@ def _unit(kind: inspect.Metadata) -> _Unit | None:
     return _UNITS[kind.extra["unit"]] if kind.extra and "unit" in kind.extra else None
 
 
-def _present(kind: inspect.UnionType) -> inspect.Type:
-    """Of `X | None`, X. No other union is supported."""
+def _without_none(kind: inspect.UnionType) -> inspect.Type:
+    """Return X for the type `X | None`. No other union is supported."""
     (only,) = (each for each in kind.types if not isinstance(each, inspect.NoneType))
     return only
 
 
 class _Reader:
+    """Converts data recursively, and tracks the key path for error messages."""
+
     def __init__(self, locate: Locate) -> None:
         self._locate = locate
 
@@ -109,7 +115,7 @@ class _Reader:
             case inspect.AnyType():
                 return data
             case inspect.UnionType():
-                return None if data is None else self.value(data, _present(kind), path)
+                return None if data is None else self.value(data, _without_none(kind), path)
             case inspect.StructType():
                 return self._struct(self._mapping(data, path), kind, path)
             case inspect.DictType():
@@ -164,9 +170,9 @@ def _scalar(data: Any, kind: inspect.Type) -> Any:
         case inspect.StrType():
             return str(data)
         case inspect.BoolType():
-            if text.lower() not in _TRUTHS:
+            if text.lower() not in _BOOLEANS:
                 raise ValueError(f"{quoted(data)} is neither true nor false")
-            return _TRUTHS[text.lower()]
+            return _BOOLEANS[text.lower()]
         case inspect.LiteralType():
             choices = {str(choice): choice for choice in kind.values}
             if text.lower() not in choices:
@@ -199,23 +205,23 @@ def _bounded(value: Any, kind: inspect.Type, show: Callable[[Any], str]) -> Any:
     return value
 
 
-def _written(value: Any, kind: inspect.Type) -> Any:
+def _to_plain(value: Any, kind: inspect.Type) -> Any:
     match kind:
         case inspect.UnionType():
-            return None if value is None else _written(value, _present(kind))
+            return None if value is None else _to_plain(value, _without_none(kind))
         case inspect.Metadata():
             unit = _unit(kind)
-            return unit.format(value) if unit else _written(value, kind.type)
+            return unit.format(value) if unit else _to_plain(value, kind.type)
         case inspect.StructType():
             return {
-                field.encode_name: _written(getattr(value, field.name), field.type)
+                field.encode_name: _to_plain(getattr(value, field.name), field.type)
                 for field in kind.fields
                 if getattr(value, field.name) != _default(field)
             }
         case inspect.DictType():
-            return {key: _written(item, kind.value_type) for key, item in value.items()}
+            return {key: _to_plain(item, kind.value_type) for key, item in value.items()}
         case inspect.VarTupleType():
-            return [_written(item, kind.item_type) for item in value]
+            return [_to_plain(item, kind.item_type) for item in value]
     return value
 
 

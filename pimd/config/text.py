@@ -1,4 +1,4 @@
-"""The text of a file, however an editor has saved it."""
+"""Reads a text file in UTF-8 or UTF-16, with any kind of line ending."""
 
 import codecs
 from pathlib import Path
@@ -16,7 +16,7 @@ _MARKS = (
 
 
 def read_text(path: str | Path, limit: int = MAX_BYTES) -> str:
-    """Raises InputError. Lines end in a bare newline."""
+    """Return the file's text, with every line ending as a newline. Raises InputError."""
     try:
         with open(path, "rb") as file:
             data = file.read(limit + 1)
@@ -38,7 +38,8 @@ def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    # Without a mark, UTF-16 shows by the empty half of a first character from ASCII.
+    # UTF-16 without a byte order mark is recognised by the zero byte in its first character, which
+    # is ASCII.
     if data[1:2] == b"\0":
         return "utf-16-le"
     return "utf-16-be" if data[:1] == b"\0" else "utf-8"

@@ -1,4 +1,4 @@
-"""Quantities with units. The parsers raise ValueError with a cause and a way out."""
+"""Parses and formats quantities with units. A ValueError gives the cause and the fix."""
 
 import re
 from collections.abc import Mapping
@@ -28,12 +28,15 @@ _BITS = {
 
 
 def parse_duration(written: object) -> float:
-    """Seconds."""
+    """Parse a time such as `40ms`, and return seconds."""
     return _parse(written, _SECONDS, "a time", "{}ms or {}s")
 
 
 def parse_rate(written: object) -> float:
-    """Bits a second. `10Mbps` is ten megabits, as people mean it, though tc reads bytes."""
+    """Parse a rate, and return bits per second.
+
+    `10Mbps` is ten megabits (in tc it is megabytes).
+    """
     if re.search(r"B(ps|/s)\s*$", str(written)):
         raise ValueError(f"{quoted(written)} reads as bytes; give bits a second, such as 8mbit")
     return _parse(written, _BITS, "a rate", "{}mbit")
@@ -75,7 +78,7 @@ def _parse(written: object, units: Mapping[str, Decimal], kind: str, example: st
 
 
 def _format(value: float, units: Mapping[str, str]) -> str:
-    """In the largest unit that gives at least 1, with every digit, so that it reads back."""
+    """Format a value in the largest unit in which it is at least 1, without losing digits."""
     exact = Decimal(repr(float(value)))
     fitting = (unit for unit, size in units.items() if abs(exact) >= Decimal(size) or not exact)
     unit = next(fitting, list(units)[-1])

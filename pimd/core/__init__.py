@@ -9,6 +9,6 @@ send and forwarding entries to install as outputs. The daemon and the simulator 
 - `igmp`, `members` and `membership` track the receivers on each link.
 - `rpf` finds the RPF neighbour toward an address, and `rp` finds the RP of a group.
 - `sm` has the (*,G) and (S,G) state and the state machines of PIM-SM.
-- `show`, `explain` and `limits` report the state to the operator.
+- `show`, `explain`, `limits` and `refused_flows` report the state to the operator.
 - `extension` defines the hooks by which extensions change the router.
 """

@@ -9,6 +9,7 @@ from typing import Any, Literal
 from pimd.config.model import Config
 from pimd.core.extension import Hooks, Outgoing
 from pimd.core.io import Clock, Event, Output, Send
+from pimd.core.refused_flows import RefusedFlows
 from pimd.core.timers import TimerHeap
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address
@@ -36,6 +37,7 @@ class Context:
         self.received: Counter[str] = Counter()
         self.dropped: Counter[str] = Counter()  # by reason
         self.memberships = 0  # the number of IGMP groups and sources on all interfaces
+        self.refused_flows = RefusedFlows(clock)
         self._quiet_until: dict[str, float] = {}
 
     def send(self, name: str, packet: Send) -> None:

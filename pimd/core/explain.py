@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 
 from pimd.core.igmp.router import REFUSALS
 from pimd.core.limits import limits_reached
+from pimd.core.refused_flows import Refusal
 from pimd.core.router import Router
 from pimd.core.rpf import Path
 from pimd.core.sm import register
@@ -36,7 +37,8 @@ def explain(
     router.tib.settle()
     star_g = router.tib.groups.get(group)
     sentences = [*_explain_rp(router, group, star_g), *_explain_receivers(router, group, star_g)]
-    sources = sorted({*(star_g.flows if star_g else ()), *_low_ttl_sources(router, group)})
+    flows = star_g.flows if star_g else ()
+    sources = sorted({*flows, *_low_ttl_sources(router, group), *_refusals(router, group)})
     if source is None and not sources:
         sentences.append(
             f"No source's packets {_UNSEEN}"
@@ -46,7 +48,7 @@ def explain(
     for address in sources[:MAX_SOURCES] if source is None else [source]:
         sentences += _explain_source(router, group, address, obstructed)
     if source is None and len(sources) > MAX_SOURCES:
-        sentences.append(f"There are {len(sources) - MOST_SOURCES} more sources; name one.")
+        sentences.append(f"There are {len(sources) - MAX_SOURCES} more sources; name one.")
     for extension in router.hooks.all:
         sentences += extension.explain(group, source)
     return sentences
@@ -66,7 +68,7 @@ def _explain_rp(router: Router, group: Address, star_g: Group | None) -> Iterato
         if problem := _why_no_join(router, rp, router.rpf.path(rp), "the RP"):
             yield problem
         elif star_g and star_g.upstream.joined:
-            yield f"This router has joined the shared tree {_through(star_g)}."
+            yield f"This router has joined the shared tree {_upstream_text(star_g)}."
 
 
 def _explain_receivers(router: Router, group: Address, star_g: Group | None) -> Iterator[str]:
@@ -91,7 +93,7 @@ def _explain_receivers(router: Router, group: Address, star_g: Group | None) -> 
             )
     trees: list[Tree] = [star_g, *star_g.flows.values()] if star_g else []
     if joined := {index for tree in trees for index in tree.joins}:
-        yield f"Routers have joined on {_names(router, joined)}."
+        yield f"Routers have joined on {_interface_names(router, joined)}."
     elif not (star_g and star_g.members):
         yield "No host or router has joined here."
     if star_g:
@@ -110,11 +112,22 @@ def _explain_source(
             "raise the sender's multicast TTL."
         )
     path = flow.path if flow else router.rpf.path(source)
-    if not path.connected and (problem := _why_no_join(router, source, path, name)):
+    refusal = _refusals(router, group).get(source)
+    if refusal and refusal.interface:
+        yield (
+            f"Packets from {name} arrived on {refusal.interface}, but {name} is not in a subnet "
+            "of that interface, so it is not registered. If it is a host on that link, add it to "
+            f"subnets under [interfaces.{refusal.interface}]."
+        )
+    elif not path.connected and (problem := _why_no_join(router, source, path, name)):
         yield problem
         if path.interface:
             where = f"[interfaces.{path.interface.name}]"
             yield f"If {name} is a host on that link, add it to subnets under {where}."
+    if flow is None and refusal:
+        if refusal.limit:
+            yield f"Nothing from {name} is forwarded, as its route was refused: {refusal.limit}."
+        return
     if flow is None and obstructed:
         yield f"Nothing from {name} is forwarded: nobody asked for it, and no packets {_UNSEEN}"
         return
@@ -125,7 +138,7 @@ def _explain_source(
         yield from _explain_register(flow)
     yield from _lost_asserts(flow)
     if pruned := [index for index, machine in flow.rpt_prunes.items() if machine.pruned]:
-        yield f"{name} is pruned off the shared tree on {_names(router, pruned)}."
+        yield f"{name} is pruned off the shared tree on {_interface_names(router, pruned)}."
     yield from _explain_forwarding(router, flow, obstructed)
 
 
@@ -145,7 +158,7 @@ def _explain_forwarding(router: Router, flow: Flow, obstructed: bool) -> Iterato
     """Describe the flow's forwarding entry and its packet counters."""
     name, entry = format_address(flow.source), flow.entry
     if flow.upstream.joined and flow.upstream.peer:
-        yield f"This router has joined the tree of {name} {_through(flow)}."
+        yield f"This router has joined the tree of {name} {_upstream_text(flow)}."
     if flow.handover and not flow.spt_bit:
         yield f"Packets from {name} come in Registers, and none has yet arrived natively."
         return
@@ -154,7 +167,7 @@ def _explain_forwarding(router: Router, flow: Flow, obstructed: bool) -> Iterato
         return
     iif = router.interfaces.name(entry.iif)
     if entry.oifs:
-        yield f"Packets from {name} are forwarded from {iif} to {_names(router, entry.oifs)}."
+        yield f"Packets from {name} are forwarded from {iif} to {_interface_names(router, entry.oifs)}."
     elif (arrival := router.interfaces.get(entry.iif)) and flow.group in arrival.members.local:
         yield f"Packets from {name} on {iif} are delivered only to programs on this router."
     elif not entry.punt:
@@ -192,6 +205,17 @@ def _lost_asserts(tree: Tree) -> Iterator[str]:
                 f"This router lost the Assert for {what} on {machine.interface.name}: "
                 f"{winner} forwards there."
             )
+
+
+def _refusals(router: Router, group: Address) -> dict[Address, Refusal]:
+    """Return the recently refused sources, except those whose subnet has been added since."""
+    context = router.context
+    recent = context.refused_flows.of_group(group, context.config.timers.keepalive_period)
+    return {
+        source: refusal
+        for source, refusal in recent.items()
+        if refusal.limit or not router.rpf.path(source).connected
+    }
 
 
 def _low_ttl_sources(router: Router, group: Address) -> list[Address]:

@@ -1,7 +1,7 @@
-"""Talking to a running daemon.
+"""The client of the daemon's control socket.
 
-A request is one line of JSON, `{"command": ..., ...}`. The answer is any number of lines
-`{"rows": [...]}`, and then `{"done": VALUE}` or `{"error": TEXT}`.
+A request is one line of JSON, `{"command": ..., ...}`. The answer is any number of lines `{"rows":
+[...]}`, followed by `{"done": VALUE}` or `{"error": TEXT}`.
 """
 
 import json
@@ -16,7 +16,7 @@ TIMEOUT = 60.0
 
 
 class ControlError(Exception):
-    """The daemon could not be asked, or said no."""
+    """The request could not be sent, or the daemon answered it with an error."""
 
 
 class NotRunning(ControlError):
@@ -28,7 +28,7 @@ def default_socket() -> str:
 
 
 def request(path: str | Path, command: str, **arguments: object) -> Any:
-    """The command's value, or else its rows."""
+    """Send a command. Return the value of `done`, or all rows if that value is null."""
     rows = []
     for answer in answers(path, command, TIMEOUT, **arguments):
         if answer.get("done") is not None:
@@ -40,7 +40,7 @@ def request(path: str | Path, command: str, **arguments: object) -> Any:
 def answers(
     path: str | Path, command: str, timeout: float | None, **arguments: object
 ) -> Iterator[dict[str, Any]]:
-    """The lines of the answer, as they come."""
+    """Send a command, and yield each line of the answer when it arrives."""
     try:
         with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(timeout)

@@ -1,28 +1,33 @@
-"""The core's clock. A new route reads it five times, and on some machines each is a system call."""
+"""The clock that the daemon gives to the core.
+
+Creating one route reads the clock five times, and on some machines each reading is a system call.
+So the time is cached while a batch of inputs is processed.
+"""
 
 import time
 
 
 class Clock:
-    """Monotonic. Within a `with` block it stands still from its first reading on.
+    """A monotonic clock. Inside a `with` block, every reading returns the value of the first.
 
-    That reading follows those of the sockets, so nothing is dated before it has arrived.
+    The first reading comes after the sockets have been read, so no packet gets a time earlier than
+    its arrival.
     """
 
     def __init__(self) -> None:
-        self._holding = False
-        self._held: float | None = None
+        self._caching = False
+        self._cached: float | None = None
 
     def __enter__(self) -> None:
-        self._holding = True
+        self._caching = True
 
     def __exit__(self, *_: object) -> None:
-        self._holding, self._held = False, None
+        self._caching, self._cached = False, None
 
     def now(self) -> float:
-        if self._held is not None:
-            return self._held
+        if self._cached is not None:
+            return self._cached
         now = time.monotonic()
-        if self._holding:
-            self._held = now
+        if self._caching:
+            self._cached = now
         return now

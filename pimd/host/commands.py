@@ -1,4 +1,4 @@
-"""What the control socket can be asked."""
+"""The requests that the control socket accepts, and the code that executes them."""
 
 import os
 import time
@@ -18,7 +18,7 @@ from pimd.core.explain import explain
 from pimd.core.io import FlowCount
 from pimd.core.show import show
 from pimd.extensions.command import Command, NotEnabled
-from pimd.host import journal
+from pimd.host import event_log
 from pimd.host.daemon import Daemon
 from pimd.host.doctor.machine import namespace
 from pimd.host.doctor.monitor import Monitor
@@ -26,25 +26,31 @@ from pimd.wire.address import Address, format_address, is_routable_group
 
 
 class Show(Command):
+    """`pimd show TOPIC [GROUP]`."""
+
     topic: str
     group: str | None = None
 
 
 class Explain(Command):
+    """`pimd explain GROUP [SOURCE]`."""
+
     group: str
     source: str | None = None
 
 
 class Doctor(Command):
-    pass
+    """`pimd doctor`."""
 
 
 class Events(Command):
+    """`pimd events [--follow]`."""
+
     follow: bool = False
 
 
 class Reload(Command):
-    pass
+    """`pimd reload`."""
 
 
 _CORE_COMMANDS = (Show, Explain, Doctor, Events, Reload)
@@ -54,7 +60,8 @@ def decode(daemon: Daemon, line: bytes) -> Command:
     """Read a request. Raises ValueError or msgspec.DecodeError."""
     try:
         return _decoder(_CORE_COMMANDS).decode(line)
-    except msgspec.ValidationError:  # only now are the extensions' commands imported
+    # It may be an extension's command. Those are imported only when needed.
+    except msgspec.ValidationError:
         names = module_names(daemon.router.context.config.extensions)
         parts = (discovery.part(name, "commands") for name in names)
         more = (command for part in parts for command in getattr(part, "COMMANDS", ()))
@@ -66,8 +73,11 @@ def _decoder(commands: tuple[type[Command], ...]) -> "msgspec.json.Decoder[Comma
     return msgspec.json.Decoder(reduce(or_, commands))
 
 
-async def carry_out(daemon: Daemon, monitor: Monitor, request: Command) -> Any:
-    """A value, or an iterator of rows. Raises ValueError with words for a person."""
+async def execute(daemon: Daemon, monitor: Monitor, request: Command) -> Any:
+    """Execute a request, and return a value or an iterator of rows.
+
+    Raises ValueError with a message for the operator.
+    """
     match request:
         case Show():
             return _show(daemon, request.topic, convert(request.group, Group | None))
@@ -84,7 +94,7 @@ async def carry_out(daemon: Daemon, monitor: Monitor, request: Command) -> Any:
                 "report": report,
             }
         case Events():
-            return map(journal.as_row, list(daemon.journal.history))
+            return map(event_log.as_row, list(daemon.event_log.history))
         case Reload():
             daemon.reload()
             monitor.reloaded()
@@ -98,6 +108,7 @@ async def carry_out(daemon: Daemon, monitor: Monitor, request: Command) -> Any:
 async def _explain(
     daemon: Daemon, monitor: Monitor, group: Address, source: Address | None
 ) -> list[str]:
+    """Return the core's explanation, followed by the doctor's findings that can affect the flow."""
     findings = await monitor.concerning(group, source) if is_routable_group(group) else []
     obstructed = any(finding.keeps_packets_away for finding in findings)
     return [*explain(daemon.router, group, source, obstructed=obstructed), *map(str, findings)]
@@ -121,9 +132,11 @@ def _show(daemon: Daemon, topic: str, group: Address | None) -> Any:
 
 
 def _forwarding(daemon: Daemon, only: Address | None) -> Iterator[dict[str, Any]]:
+    """Yield the rows of `pimd show forwarding`, as read back from the kernel."""
     name = daemon.router.interfaces.name
     entries = daemon.plane.entries()
-    for source, group in sorted(sorted(entries), key=itemgetter(1)):  # makes no key for each
+    # Sort by group, then by source. Sorting twice avoids building a key for each entry.
+    for source, group in sorted(sorted(entries), key=itemgetter(1)):
         if only in (None, group):
             entry = entries[source, group]
             count = daemon.plane.count(source, group) or FlowCount()

@@ -1,4 +1,7 @@
-"""The control socket, which only its owner can use. `client` describes what is said on it."""
+"""The server of the control socket, which only the daemon's owner can use.
+
+The module `client` describes the protocol.
+"""
 
 import asyncio
 import os
@@ -13,39 +16,41 @@ from typing import Any
 import msgspec
 
 from pimd.core.io import Event
-from pimd.host import commands, journal
+from pimd.host import commands, event_log
 from pimd.host.daemon import Daemon, StartError
 from pimd.host.doctor.monitor import Monitor
 
-ROWS_PER_LINE = 200  # the loop runs between two lines
+ROWS_PER_LINE = 200  # the router can process packets between two lines of an answer
 
 
 @asynccontextmanager
 async def listening(path: Path, daemon: Daemon, monitor: Monitor) -> AsyncIterator[None]:
-    talks: set[asyncio.Task[Any]] = set()
+    """Serve the control socket while the context is open, and remove it afterwards."""
+    connections: set[asyncio.Task[Any]] = set()
 
-    async def talk(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def handle_connection(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         task = asyncio.current_task()
         assert task
-        talks.add(task)
+        connections.add(task)
         try:
             with suppress(ConnectionError, asyncio.CancelledError):
                 await _answer(daemon, monitor, reader, writer)
         finally:
-            talks.discard(task)
+            connections.discard(task)
             writer.close()
 
-    server = await asyncio.start_unix_server(talk, sock=_bind(path))
+    server = await asyncio.start_unix_server(handle_connection, sock=_bind(path))
     try:
         yield
     finally:
         server.close()
         path.unlink(missing_ok=True)
-        for task in talks:
+        for task in connections:
             task.cancel()
 
 
 def _bind(path: Path) -> socket.socket:
+    """Create the socket with mode 0600, and its folder if needed. Raises StartError."""
     listener = socket.socket(socket.AF_UNIX)
     mask = os.umask(0o077)
     try:
@@ -62,6 +67,7 @@ def _bind(path: Path) -> socket.socket:
 
 
 def _remove_stale(path: Path) -> None:
+    """Delete a socket that an earlier daemon left behind. Raises OSError if it is in use."""
     if not os.path.lexists(path):
         return
     if not stat.S_ISSOCK(path.lstat().st_mode):
@@ -75,33 +81,35 @@ def _remove_stale(path: Path) -> None:
 async def _answer(
     daemon: Daemon, monitor: Monitor, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
 ) -> None:
-    async def say(**line: object) -> None:
+    """Read one request, execute it, and write the answer."""
+
+    async def write_line(**line: object) -> None:
         writer.write(msgspec.json.encode(line) + b"\n")
         await writer.drain()
         await asyncio.sleep(0)
 
-    async def say_rows(rows: Iterable[object]) -> None:
+    async def write_rows(rows: Iterable[object]) -> None:
         remaining = iter(rows)
-        while some := list(islice(remaining, ROWS_PER_LINE)):
-            await say(rows=some)
+        while batch := list(islice(remaining, ROWS_PER_LINE)):
+            await write_line(rows=batch)
 
     try:
         request = commands.decode(daemon, await reader.readline())
-        answer = await commands.carry_out(daemon, monitor, request)
+        answer = await commands.execute(daemon, monitor, request)
         daemon.serve()
     except (ValueError, msgspec.DecodeError) as error:
-        await say(error=str(error))
+        await write_line(error=str(error))
         return
-    queue: asyncio.Queue[Event] = asyncio.Queue(journal.BACKLOG)
+    queue: asyncio.Queue[Event] = asyncio.Queue(event_log.BACKLOG)
     if isinstance(request, commands.Events) and request.follow:
-        daemon.journal.followers.add(queue)
+        daemon.event_log.followers.add(queue)
     try:
         if isinstance(answer, Iterator):
-            await say_rows(answer)
+            await write_rows(answer)
             answer = None
-        while queue in daemon.journal.followers and not reader.at_eof():
+        while queue in daemon.event_log.followers and not reader.at_eof():
             waiting = [await queue.get(), *(queue.get_nowait() for _ in range(queue.qsize()))]
-            await say_rows(map(journal.as_row, waiting))
+            await write_rows(map(event_log.as_row, waiting))
     finally:
-        daemon.journal.followers.discard(queue)
-    await say(done=answer)
+        daemon.event_log.followers.discard(queue)
+    await write_line(done=answer)

@@ -1,8 +1,8 @@
-"""One core on one event loop, with one loop timer.
+"""Runs one router core on an asyncio event loop, with a single loop timer.
 
-Each readable socket gives the core a bounded batch and is followed by `serve`, which carries out
-what the core asks. Upcalls are read ahead of PIM, so that a native packet is seen before a Register
-of the same packet that came after it.
+When a socket becomes readable, a bounded batch of its messages is passed to the core. Then `serve`
+carries out the core's outputs. Upcalls are processed before PIM messages, so that the core sees a
+natively forwarded packet before a Register that arrived later with the same packet.
 """
 
 import asyncio
@@ -25,31 +25,33 @@ from pimd.forwarding.plane import PlaneError
 from pimd.host import registers
 from pimd.host.clock import Clock
 from pimd.host.drivers import Drivers
-from pimd.host.journal import Journal
-from pimd.host.kernel import Kernel, News
+from pimd.host.event_log import EventLog
+from pimd.host.kernel import Kernel, KernelChanges
 from pimd.host.local_members import LocalMembers
 from pimd.host.sockets import Received, Sockets
 from pimd.wire.address import format_address
 
-TICK = 1.0
+TICK = 1.0  # seconds between two polls of the forwarding plane, the drivers and local members
 
 
 class StartError(Exception):
-    """The daemon cannot run; the message says what to do."""
+    """The daemon cannot start. The message tells the operator what to do."""
 
 
 class Daemon:
-    def __init__(self, path: Path, config: Config, journal: Journal, cleanup: ExitStack) -> None:
-        """All that it opens is closed by `cleanup`."""
+    """Owns the sockets, the forwarding plane and the `Router`, and moves data between them."""
+
+    def __init__(self, path: Path, config: Config, event_log: EventLog, cleanup: ExitStack) -> None:
+        """Open the sockets and the forwarding plane. `cleanup` closes everything that is opened."""
         self._loop = asyncio.get_running_loop()
         self.path = path
-        self.journal = journal
+        self.event_log = event_log
         self.started = time.monotonic()
         self._clock = Clock()
         try:
             self.sockets = Sockets()
             cleanup.callback(self.sockets.close)
-            cleanup.enter_context(_claim_namespace())
+            cleanup.enter_context(_lock_namespace())
             self.plane = choose.open_plane(config, plane_problem)
         except PermissionError:
             raise StartError(
@@ -77,16 +79,20 @@ class Daemon:
             meter=self.plane.count,
             extensions=extensions,
         )
-        self._alarm: asyncio.TimerHandle | None = None
+        self._loop_timer: asyncio.TimerHandle | None = None
         self._next_tick = 0.0
 
     def start(self) -> None:
+        """Read the kernel's links and addresses, and start to watch all sockets."""
         self.router.context.event("started", "info", forwarding=self.plane.name)
-        self._learn(self.kernel.survey())
+        self._apply_kernel_changes(self.kernel.read_all())
         for name in self.router.context.config.interfaces:
             if all(link.name != name for link in self.router.interfaces.links.values()):
                 self.router.context.event("interface-missing", "warning", interface=name)
-        self._watch(self.kernel.fileno(), lambda: self._learn(self.kernel.news()))
+        self._watch(
+            self.kernel.fileno(),
+            lambda: self._apply_kernel_changes(self.kernel.read_notifications()),
+        )
         self._watch(self.plane.fileno(), self._read_upcalls)
         self._watch(self.sockets.pim.fileno(), self._read_pim)
         self._watch(self.sockets.igmp.fileno(), lambda: self._receive(self.sockets.read_igmp()))
@@ -100,14 +106,14 @@ class Daemon:
         self.router.stop()
         self.router.context.event("stopped", "info")
         self.serve()
-        if self._alarm:
-            self._alarm.cancel()
+        if self._loop_timer:
+            self._loop_timer.cancel()
 
     def reload(self) -> None:
-        """Raises InputError, and then the old settings stay."""
+        """Read the configuration file again. On InputError, the old configuration stays in use."""
         try:
             config = load_config(self.path)
-            extensions = self._check(config)
+            extensions = self._check_reload(config)
         except InputError as error:
             self.router.context.event("reload-refused", "warning", why=str(error))
             raise
@@ -118,7 +124,11 @@ class Daemon:
             self.serve()
 
     def serve(self) -> None:
-        """Carry out what the core asks, and set the timer for its next deadline."""
+        """Carry out the core's pending outputs, and set the loop timer for its next deadline.
+
+        Call it after every input to the router. Consecutive changes of forwarding entries are
+        applied as one batch.
+        """
         changes: list[io.Forward] = []
         events: list[io.Event] = []
         for output in self.router.drain():
@@ -128,17 +138,17 @@ class Daemon:
                 changes.append(output)
             else:
                 if changes:
-                    self._guarded(self.plane.apply, changes)
+                    self._call_logging_errors(self.plane.apply, changes)
                     changes = []
                 self._carry_out(output)
         if changes:
-            self._guarded(self.plane.apply, changes)
+            self._call_logging_errors(self.plane.apply, changes)
         for event in events:
-            self.journal.note(event)
-        self.journal.flush()
-        self._set_alarm()
+            self.event_log.record(event)
+        self.event_log.flush()
+        self._set_loop_timer()
 
-    def _check(self, config: Config) -> Sequence[Extension]:
+    def _check_reload(self, config: Config) -> Sequence[Extension]:
         """Return the extensions for a reloaded configuration. Raises InputError."""
         try:
             if config.forwarding not in ("auto", self.plane.name):
@@ -149,46 +159,51 @@ class Daemon:
             raise InputError(str(error), str(self.path)) from None
 
     def _extensions(self, config: Config) -> Sequence[Extension]:
-        """Raises InputError or PlaneError."""
+        """Return the extensions that a configuration enables. Raises InputError or PlaneError."""
         check_listed(config)
         return self._registry.extensions(
             config, lambda chosen: self.drivers.prepare(chosen, config.limits.routes)
         )
 
     def _watch(self, descriptor: int, read: Callable[[], None]) -> None:
-        self._loop.add_reader(descriptor, self._turn, read)
+        self._loop.add_reader(descriptor, self._process_input, read)
 
-    def _turn(self, feed: Callable[[], None]) -> None:
+    def _process_input(self, feed: Callable[[], None]) -> None:
+        """Pass one batch of inputs to the core by calling `feed`, and carry out its outputs."""
         with self._clock:
             feed()
             self.serve()
 
-    def _learn(self, news: News) -> None:
-        for why in news.unreadable:
+    def _apply_kernel_changes(self, changes: KernelChanges) -> None:
+        """Pass changes of links, addresses and routes to the core and the forwarding plane."""
+        for why in changes.unreadable:
             self.router.context.drop("netlink-unreadable", why=why)
-        for index in news.replaced:
+        for index in changes.replaced:
             self.router.link_removed(index)
-        for index, link in news.links.items():
+        for index, link in changes.links.items():
             if link is None:
                 self.router.link_removed(index)
                 continue
             self.router.link_changed(link)
-            attached = index in self.sockets.hellos and index not in news.replaced
+            attached = index in self.sockets.hellos and index not in changes.replaced
             if attached and self.router.interfaces.get(index):
-                self._guarded(self._attach_planes, index, link.name)  # its MTU or MAC may be new
-        if news.links:
-            self._guarded(self.plane.set_local_addresses, self.router.interfaces.addresses)
-        for prefix in news.prefixes:
+                # Attach it again, because its MTU or MAC address may have changed.
+                self._call_logging_errors(self._attach_planes, index, link.name)
+        if changes.links:
+            self._call_logging_errors(
+                self.plane.set_local_addresses, self.router.interfaces.addresses
+            )
+        for prefix in changes.prefixes:
             self.router.routes_changed(prefix)
 
     def _read_local_members(self) -> None:
         for index in self._local_members.read():
-            self._tell_local_members(index)
+            self._update_local_members(index)
 
-    def _tell_local_members(self, index: int) -> None:
+    def _update_local_members(self, index: int) -> None:
         if index in self.sockets.hellos:
             members = self._local_members.of(index)
-            self._guarded(self.plane.set_local_groups, index, frozenset(members))
+            self._call_logging_errors(self.plane.set_local_groups, index, frozenset(members))
             self.router.local_members_changed(index, members)
 
     def _read_upcalls(self) -> None:
@@ -198,9 +213,10 @@ class Daemon:
     def _read_pim(self) -> None:
         received = self.sockets.read_pim()
         self._read_upcalls()
-        # A new link's first Hello can overtake the notice that the link is up.
+        # The first Hello on a new link can arrive before the netlink notification that the link is
+        # up.
         if any(index not in self.sockets.hellos for index, _ in received):
-            self._learn(self.kernel.news())
+            self._apply_kernel_changes(self.kernel.read_notifications())
         self._receive(received)
 
     def _receive(self, received: Received) -> None:
@@ -214,13 +230,13 @@ class Daemon:
             case io.Inject():
                 self.plane.inject(output)
             case io.DriverRequest():
-                self._guarded(lambda: self.drivers.get(output.driver).carry_out(output))
+                self._call_logging_errors(lambda: self.drivers.get(output.driver).carry_out(output))
             case io.Attach():
-                self._guarded(self._attach, output.interface, output.name)
+                self._call_logging_errors(self._attach, output.interface, output.name)
             case io.Detach():
                 self.plane.detach(output.interface)
                 for driver in self.drivers:
-                    self._guarded(driver.detach, output.interface)
+                    self._call_logging_errors(driver.detach, output.interface)
                 if output.interface in self.sockets.hellos:
                     self._loop.remove_reader(self.sockets.hellos[output.interface])
                     self.sockets.detach(output.interface)
@@ -230,7 +246,7 @@ class Daemon:
         self._watch(hellos.fileno(), lambda: self._receive(self.sockets.read_hellos(index)))
         self._attach_planes(index, name)
         if self._local_members.of(index):
-            self._loop.call_soon(self._turn, lambda: self._tell_local_members(index))
+            self._loop.call_soon(self._process_input, lambda: self._update_local_members(index))
 
     def _attach_planes(self, index: int, name: str) -> None:
         self.plane.attach(index, name)
@@ -247,44 +263,53 @@ class Daemon:
             why = f"to {format_address(send.destination)}: {error.strerror}"
             self.router.context.drop("send-failed", link.name if link else "", why=why)
 
-    def _guarded(self, action: Callable[..., None], *arguments: object) -> None:
-        """A device can vanish at any moment, and a router outlives that."""
+    def _call_logging_errors(self, action: Callable[..., None], *arguments: object) -> None:
+        """Call `action`, and log a kernel error instead of raising it.
+
+        A device can be deleted at any moment, and that must not stop the router.
+        """
         try:
             action(*arguments)
         except (PlaneError, OSError) as error:
             self.router.context.drop("kernel-refused", why=str(error))
 
-    def _set_alarm(self) -> None:
+    def _set_loop_timer(self) -> None:
+        """Set the loop timer to the core's next deadline or the next tick, whichever is earlier."""
         when = min(self.router.deadline() or self._next_tick, self._next_tick)
         if self.plane.pending:
             when = 0.0
-        if self._alarm and self._alarm.when() <= when:
-            return  # waking early costs less than moving the timer for each packet
-        if self._alarm:
-            self._alarm.cancel()
-        self._alarm = self._loop.call_at(when, self._turn, self._wake)
+        if self._loop_timer and self._loop_timer.when() <= when:
+            return  # waking too early is cheaper than moving the timer for each packet
+        if self._loop_timer:
+            self._loop_timer.cancel()
+        self._loop_timer = self._loop.call_at(when, self._process_input, self._on_loop_timer)
 
-    def _wake(self) -> None:
-        self._alarm = None
+    def _on_loop_timer(self) -> None:
+        """Do the periodic polling if it is due, and run the core's timers."""
+        self._loop_timer = None
         if (now := self._clock.now()) >= self._next_tick:
             self._next_tick = now + TICK
-            self._guarded(self.plane.tick)
+            self._call_logging_errors(self.plane.tick)
             for reason, count in self.plane.dropped().items():
                 self.router.context.drop(reason, count=count)
             self._read_local_members()
             for driver in self.drivers:
-                self._guarded(driver.tick)
+                self._call_logging_errors(driver.tick)
         if self.plane.pending:
             self._read_upcalls()
         self.router.advance()
 
 
-def _claim_namespace() -> socket.socket:
-    """An abstract socket's name is per network namespace, and goes with its process."""
-    claim = socket.socket(socket.AF_UNIX)
+def _lock_namespace() -> socket.socket:
+    """Take the lock that allows only one daemon in a network namespace.
+
+    The lock is an abstract Unix socket. Its name is local to the namespace, and the kernel releases
+    it when the process ends.
+    """
+    lock = socket.socket(socket.AF_UNIX)
     try:
-        claim.bind("\0pimd")
+        lock.bind("\0pimd")
     except OSError:
-        claim.close()
+        lock.close()
         raise StartError("another pimd runs in this network namespace: stop it first") from None
-    return claim
+    return lock

@@ -1,4 +1,4 @@
-"""The extensions' drivers in the daemon. Each is imported when it is first needed."""
+"""Loads drivers, which do I/O for extensions (see pimd/extensions/driver.py)."""
 
 from collections.abc import Iterator, Sequence
 from importlib import import_module
@@ -8,6 +8,8 @@ from pimd.extensions.driver import Driver, Host
 
 
 class Drivers:
+    """The loaded drivers, by module name. Each is imported when it is first needed."""
+
     def __init__(self, host: Host) -> None:
         self._host = host
         self._loaded: dict[str, Driver] = {}

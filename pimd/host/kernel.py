@@ -1,8 +1,9 @@
-"""The kernel's devices, addresses and unicast routes.
+"""Reads the kernel's network devices, addresses and unicast routes over rtnetlink.
 
-No routing table is mirrored. A notification says only where to look again, and each reverse path is
-then asked of the kernel, so policy rules, next-hop objects and routes that vanish unannounced with
-their link all come out as the kernel sees them. After an overrun, everything is looked at again.
+The daemon keeps no copy of the routing table. A route notification only tells it which prefix to
+look up again, and each RPF lookup is an RTM_GETROUTE request. So the result is always the kernel's
+own, also with policy rules, next-hop objects, and routes that are deleted with their link without a
+notification. If the netlink socket overruns, everything is read again.
 """
 
 import errno
@@ -25,7 +26,7 @@ from pimd.forwarding import netlink
 from pimd.forwarding.sockopts import widen
 from pimd.wire.address import EVERYTHING, Address, Prefix, is_unicast, parse_address
 
-BATCH = 256  # notifications at a time
+BATCH = 256  # the most notifications that are read in one call
 
 T = TypeVar("T")
 
@@ -42,7 +43,7 @@ _ADDRESS = struct.Struct("=20xi")  # the headers of an address message: index
 _IFLA_ADDRESS, _IFLA_IFNAME, _IFLA_MTU, _IFLA_LINK = 1, 3, 4, 5
 _IFLA_LINKINFO, _IFLA_INFO_KIND, _IFLA_LINK_NETNSID = 18, 1, 37
 _SHARE_PARENTS_LINK = (b"macvlan", b"ipvlan")
-_FIB_MATCH = 0x2000  # answer with the route itself, not with one of its next hops
+_FIB_MATCH = 0x2000  # RTM_F_FIB_MATCH: return the whole route, not just one of its next hops
 _UNICAST = 1
 _UNUSABLE = 1 | 16  # RTNH_F_DEAD, RTNH_F_LINKDOWN
 _HOST_SCOPE = 254
@@ -52,21 +53,25 @@ _OTHER_PREFERENCE = 101
 
 
 @dataclass
-class News:
-    links: dict[int, Link | None] = field(default_factory=dict)  # None: it is gone
-    prefixes: set[Prefix] = field(default_factory=set)  # whose routes may differ
-    replaced: set[int] = field(default_factory=set)  # links that went away and came back
+class KernelChanges:
+    """What has changed in the kernel since the last report."""
+
+    links: dict[int, Link | None] = field(default_factory=dict)  # None if it was deleted
+    prefixes: set[Prefix] = field(default_factory=set)  # routes in these may have changed
+    replaced: set[int] = field(default_factory=set)  # links that were deleted and created again
     unreadable: list[str] = field(default_factory=list)  # why messages could not be decoded
 
 
 class Kernel:
+    """The netlink sockets: one for requests, and one for notifications."""
+
     def __init__(self) -> None:
         self._requests = netlink.Netlink()
         self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
         self._socket.bind((0, _GROUPS))
         self._socket.setblocking(False)
         widen(self._socket)
-        self._known: dict[int, tuple[Link, bytes]] = {}  # with its MAC address
+        self._known: dict[int, tuple[Link, bytes]] = {}  # by index: the link and its MAC address
         self._unreadable: list[str] = []
         self.overruns = 0
 
@@ -77,16 +82,16 @@ class Kernel:
         self._socket.close()
         self._requests.close()
 
-    def survey(self) -> News:
-        """All that differs from what has been told so far."""
-        answers = self._ask(ifinfmsg(), rtnl.RTM_GETLINK, netlink.DUMP)
+    def read_all(self) -> KernelChanges:
+        """Read all links and addresses. Return the changes, and mark all routes as changed."""
+        answers = self._request(ifinfmsg(), rtnl.RTM_GETLINK, netlink.DUMP)
         found = {_LINK.unpack_from(answer)[1]: answer for answer in answers}
         links = self._compare(dict.fromkeys(self._known) | found)
-        return self._completed(News(links, {EVERYTHING}))
+        return self._with_errors(KernelChanges(links, {EVERYTHING}))
 
-    def news(self) -> News:
-        """Read the notifications that are waiting."""
-        news, indexes = News(), set[int]()
+    def read_notifications(self) -> KernelChanges:
+        """Read the waiting notifications, and return the changes."""
+        changes, indexes = KernelChanges(), set[int]()
         for _ in range(BATCH):
             try:
                 data = self._socket.recv(65536)
@@ -96,30 +101,40 @@ class Kernel:
                 if error.errno != errno.ENOBUFS:
                     raise
                 return self._recover()
-            news.prefixes |= self._readable(self._notice, data, news, indexes) or set()
+            changes.prefixes |= (
+                self._try_decode(self._parse_notifications, data, changes, indexes) or set()
+            )
         if indexes:
-            news.links = self._compare({index: self._link(index) for index in indexes})
-        if news.links or self._unreadable or EVERYTHING in news.prefixes:
-            news.prefixes = {EVERYTHING}
-        return self._completed(news)
+            changes.links = self._compare({index: self._link(index) for index in indexes})
+        if changes.links or self._unreadable or EVERYTHING in changes.prefixes:
+            changes.prefixes = {EVERYTHING}
+        return self._with_errors(changes)
 
     def route(self, address: Address) -> Route | None:
-        for flags in _FIB_MATCH, 0:  # the first leaves out the hops of some next-hop objects
+        """Look up the unicast route to an address. Return None if there is none."""
+        # With some next-hop objects, the answer to RTM_F_FIB_MATCH has no next hops. Then ask
+        # without it.
+        for flags in _FIB_MATCH, 0:
             answers = self._requests.dump(_route_request(flags) + address.to_bytes(4))
-            route = self._readable(_route, answers[0]) if answers else None
+            route = self._try_decode(_route, answers[0]) if answers else None
             if route is None or route.next_hops:
                 return route
         return None
 
-    def _notice(self, data: bytes, news: News, indexes: set[int]) -> set[Prefix]:
-        """Note the links that notifications are about, and return the prefixes to look at."""
+    def _parse_notifications(
+        self, data: bytes, changes: KernelChanges, indexes: set[int]
+    ) -> set[Prefix]:
+        """Add the links that the notifications name to `indexes`, and return the changed
+        prefixes.
+        """
         prefixes = set()
         for kind, message in netlink.split(data):
             if kind in (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE):
                 prefixes.add(_destination(_decoded(rtmsg, message)))
             elif kind in (rtnl.RTM_NEWADDR, rtnl.RTM_DELADDR):
                 indexes.add(_ADDRESS.unpack_from(message)[-1])
-                if kind == rtnl.RTM_DELADDR:  # routes go with it, even if it is back already
+                # This deletes routes too, even if the address has been added again since.
+                if kind == rtnl.RTM_DELADDR:
                     prefixes.add(EVERYTHING)
             elif kind in (rtnl.RTM_NEWLINK, rtnl.RTM_DELLINK):
                 family, index, flags = _LINK.unpack_from(message)
@@ -127,30 +142,36 @@ class Kernel:
                 known = self._known.get(index) if family == socket.AF_UNSPEC else None
                 if known and kind == rtnl.RTM_DELLINK:
                     del self._known[index]
-                    news.replaced.add(index)
+                    changes.replaced.add(index)
                 if known and (kind == rtnl.RTM_DELLINK or known[0].up != _is_up(flags)):
                     prefixes.add(EVERYTHING)
             else:
                 prefixes.add(EVERYTHING)
         return prefixes
 
-    def _recover(self) -> News:
+    def _recover(self) -> KernelChanges:
+        """After an overrun, discard the queued notifications and read everything again."""
         self.overruns += 1
         while True:
             try:
                 self._socket.recv(1)
             except BlockingIOError:
-                return self.survey()
+                return self.read_all()
             except OSError:
                 continue  # another overrun
 
     def _link(self, index: int) -> bytes | None:
-        """Asking waits for the kernel's lock, and so for the routes that go with a link to go."""
+        """Request one link's state, or return None if it does not exist.
+
+        The request waits for the kernel's RTNL lock. So when it returns, the kernel has finished
+        deleting the routes of a link that went down.
+        """
         request = ifinfmsg()
         request["index"] = index
-        return next(iter(self._ask(request, rtnl.RTM_GETLINK)), None)
+        return next(iter(self._request(request, rtnl.RTM_GETLINK)), None)
 
     def _compare(self, found: Mapping[int, bytes | None]) -> dict[int, Link | None]:
+        """Store the state of these links, and return those that have changed."""
         addresses = self._addresses()
         changes: dict[int, Link | None] = {}
         for index, message in found.items():
@@ -158,7 +179,7 @@ class Kernel:
                 self._known.pop(index, None)
                 changes[index] = None
                 continue
-            state = self._readable(_link, message, tuple(addresses[index]))
+            state = self._try_decode(_link, message, tuple(addresses[index]))
             if state and self._known.get(index) != state:
                 self._known[index], changes[index] = state, state[0]
         return changes
@@ -166,8 +187,8 @@ class Kernel:
     def _addresses(self) -> defaultdict[int, list[LinkAddress]]:
         request = ifaddrmsg()
         request["family"] = socket.AF_INET
-        answers = self._ask(request, rtnl.RTM_GETADDR, netlink.DUMP)
-        readable = filter(None, (self._readable(_address, answer) for answer in answers))
+        answers = self._request(request, rtnl.RTM_GETADDR, netlink.DUMP)
+        readable = filter(None, (self._try_decode(_address, answer) for answer in answers))
         found: defaultdict[int, list[LinkAddress]] = defaultdict(list)
         # The kernel lists narrow scopes first, but a primary address should be a global one.
         for scope, _, index, address in sorted(readable, key=lambda each: each[:2]):
@@ -175,20 +196,24 @@ class Kernel:
                 found[index].append(address)
         return found
 
-    def _ask(self, request: Any, kind: int, flags: int = 0) -> list[bytes]:
+    def _request(self, request: Any, kind: int, flags: int = 0) -> list[bytes]:
         return self._requests.dump(netlink.encoded(request, kind, flags))
 
-    def _readable(self, decode: Callable[..., T], *arguments: object) -> T | None:
-        """The decoded message, or None: no message from the kernel may stop the router."""
+    def _try_decode(self, decode: Callable[..., T], *arguments: object) -> T | None:
+        """Call `decode`, and return None if it fails.
+
+        An unexpected message must not stop the router.
+        """
         try:
             return decode(*arguments)
-        except Exception as error:  # pyroute2 raises many kinds
+        except Exception as error:  # pyroute2 raises many types of exception
             self._unreadable = [*self._unreadable[-BATCH:], f"{decode.__name__}: {error!r}"]
             return None
 
-    def _completed(self, news: News) -> News:
-        news.unreadable, self._unreadable = self._unreadable, []
-        return news
+    def _with_errors(self, changes: KernelChanges) -> KernelChanges:
+        """Add the decoding errors that have occurred since the last report."""
+        changes.unreadable, self._unreadable = self._unreadable, []
+        return changes
 
 
 def _decoded(kind: Any, data: bytes) -> Any:
@@ -221,7 +246,7 @@ def _number(value: bytes) -> int:
 
 
 def _address(data: bytes) -> tuple[int, int, int, LinkAddress]:
-    """An address, after its scope, its IFA_F_SECONDARY flag and its link."""
+    """Decode an address message into scope, IFA_F_SECONDARY flag, link index and address."""
     message = _decoded(ifaddrmsg, data)
     # The kernel leaves out an attribute whose value is 0.0.0.0.
     own, peer = (
@@ -238,7 +263,7 @@ def _destination(route: Any) -> Prefix:
 
 @lru_cache
 def _route_request(flags: int) -> bytes:
-    """All but the address, which comes last."""
+    """Return an RTM_GETROUTE request without its last four bytes, which are the address."""
     request = rtmsg()
     request.update(family=socket.AF_INET, dst_len=32, flags=flags, attrs=[("RTA_DST", "0.0.0.0")])
     return netlink.encoded(request, rtnl.RTM_GETROUTE)[:-4]
@@ -246,7 +271,7 @@ def _route_request(flags: int) -> bytes:
 
 @lru_cache(maxsize=4096)
 def _route(answer: bytes) -> Route | None:
-    """Many sources get the very same answer, so few are decoded."""
+    """Decode a route. The cache helps because many sources get exactly the same answer."""
     message = _decoded(rtmsg, answer)
     if message["type"] != _UNICAST:
         return None
@@ -263,6 +288,6 @@ def _route(answer: bytes) -> Route | None:
 
 
 def _gateway(hop: Any) -> Address | None:
-    """The IPv4 gateway. An IPv6 one (RTA_VIA) names no PIM neighbour, so it counts as none."""
+    """Return the IPv4 gateway, or None. An IPv6 gateway (RTA_VIA) cannot be a PIM neighbour."""
     gateway = hop.get_attr("RTA_GATEWAY")
     return parse_address(gateway) if gateway else None

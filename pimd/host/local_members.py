@@ -1,7 +1,8 @@
-"""The groups that programs on this machine have joined, as /proc/net/igmp lists them.
+"""Finds the groups that programs on this machine have joined, from /proc/net/igmp.
 
-Linux sends no netlink notification for a join before version 6.14. The list is read once a second,
-and at once when the kernel sends an IGMPv3 Report, of which a raw socket gets a looped-back copy.
+Before version 6.14, Linux sends no netlink notification for a join. So the file is read once a
+second. It is also read whenever the kernel sends an IGMPv3 Report, of which a raw socket receives a
+looped-back copy.
 """
 
 import socket
@@ -25,6 +26,8 @@ Members = dict[Address, Membership]  # by group
 
 
 class LocalMembers:
+    """The memberships of local programs, by interface and group."""
+
     def __init__(self) -> None:
         kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
         self._reports = socket.socket(socket.AF_INET, kind, socket.IPPROTO_IGMP)
@@ -33,7 +36,7 @@ class LocalMembers:
         self._sockets: dict[tuple[int, Address], int] = {}
 
     def fileno(self) -> int:
-        """Readable when the kernel has sent a Report."""
+        """Return a descriptor that becomes readable when the kernel has sent a Report."""
         return self._reports.fileno()
 
     def of(self, interface: int) -> Members:
@@ -63,8 +66,8 @@ def _members(sockets: dict[tuple[int, Address], int]) -> dict[int, Members]:
     found: defaultdict[int, Members] = defaultdict(dict)
     for (index, group), count in sockets.items():
         included = sources.get((index, group), {})
-        # The kernel does not show the filter mode. Unless every socket has named one and the same
-        # source, there may be one that wants all sources.
+        # The kernel does not show each socket's filter mode. Assume that some socket wants all
+        # sources, unless there is one source that every socket has included.
         any_source = count > max(included.values(), default=0)
         found[index][group] = Membership(any_source, frozenset(included))
     return dict(found)
@@ -87,8 +90,9 @@ def _sockets() -> dict[tuple[int, Address], int]:
 def _included_sources() -> dict[tuple[int, Address], dict[Address, int]]:
     """How many sockets have asked for each source, by interface and group."""
     found: defaultdict[tuple[int, Address], dict[Address, int]] = defaultdict(dict)
-    # The kernel starts this list at the first device whose newest group has a source, and so can
-    # leave out everything. A short membership on `lo`, the first device, makes the list complete.
+    # The kernel starts /proc/net/mcfilter at the first device whose newest group has a source
+    # filter, so it can leave out some or all entries. A brief source-specific membership on `lo`,
+    # which is the first device, makes the list complete.
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as marker:
         group, source = (_ADDRESS.pack(socket.AF_INET, socket.inet_aton(a)) for a in _MARKER)
         request = struct.pack("@I0L", _LOOPBACK_INDEX) + group + source

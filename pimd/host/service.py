@@ -1,4 +1,4 @@
-"""The daemon as a process: from its configuration file to the signal that ends it."""
+"""The daemon's process: start-up, signal handling and shutdown."""
 
 import asyncio
 import gc
@@ -13,26 +13,27 @@ from pimd.config.model import Config
 from pimd.host import control
 from pimd.host.daemon import Daemon, StartError
 from pimd.host.doctor.monitor import Monitor
-from pimd.host.journal import Journal
+from pimd.host.event_log import EventLog
 
 
 def run(path: Path, config: Config, socket: Path, log_level: str, events: Path | None) -> None:
-    """Raises StartError."""
-    # Routes are many and long-lived, and the collector's default pace would walk them too often.
+    """Run the daemon until SIGTERM or SIGINT. Raises StartError."""
+    # There can be many long-lived routes. With its default thresholds, the garbage collector would
+    # scan them too often.
     gc.freeze()
     gc.set_threshold(20_000, 20, 50)
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     with ExitStack() as cleanup:
         try:
             file = cleanup.enter_context(events.open("ab")) if events else None
         except OSError as error:
             raise StartError(f"{events}: {error.strerror}") from None
-        asyncio.run(_serve(path, config, socket, Journal(log_level, file), cleanup))
+        asyncio.run(_serve(path, config, socket, EventLog(log_level, file), cleanup))
 
 
 async def _serve(
-    path: Path, config: Config, socket: Path, journal: Journal, cleanup: ExitStack
+    path: Path, config: Config, socket: Path, event_log: EventLog, cleanup: ExitStack
 ) -> None:
     loop = asyncio.get_running_loop()
     ended: asyncio.Future[None] = loop.create_future()
@@ -42,12 +43,15 @@ async def _serve(
             ended.set_result(None)
 
     def reload() -> None:
-        with suppress(InputError):  # it is in the log
+        with suppress(InputError):  # `reload` has logged the error
             daemon.reload()
             monitor.reloaded()
 
-    def crash(_: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-        """After a fault of our own the state cannot be trusted: leave, and be restarted."""
+    def on_exception(_: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        """Exit after an unexpected exception, because the state may be inconsistent.
+
+        The service manager can then restart the daemon.
+        """
         if "handle" in context and "exception" in context and not ended.done():
             ended.set_exception(context["exception"])
         else:
@@ -56,8 +60,8 @@ async def _serve(
     loop.add_signal_handler(signal.SIGTERM, end)
     loop.add_signal_handler(signal.SIGINT, end)
     loop.add_signal_handler(signal.SIGHUP, reload)
-    loop.set_exception_handler(crash)
-    daemon = Daemon(path, config, journal, cleanup)
+    loop.set_exception_handler(on_exception)
+    daemon = Daemon(path, config, event_log, cleanup)
     monitor = cleanup.enter_context(closing(Monitor(daemon)))
     async with control.listening(socket, daemon, monitor):
         daemon.start()

@@ -1,10 +1,14 @@
-"""The sockets that PIM and IGMP come and go by.
+"""The sockets on which the daemon sends and receives PIM and IGMP.
 
-All PIM is read from one socket, which keeps it in order. Each interface also has a socket that
-holds its membership of ALL-PIM-ROUTERS (one socket can hold only `igmp_max_memberships`) and gets
-a second copy of its Hellos. Those copies are used while a flood overflows the first socket.
+All PIM messages are read from one raw socket, which keeps them in order.
 
-IGMP is read below IP, because reports go to groups that this machine has not joined.
+Each interface has a further socket with two jobs. It holds the interface's membership of
+ALL-PIM-ROUTERS, because one socket can hold only `igmp_max_memberships` of them. It also receives a
+second copy of each Hello. Those copies are used while a flood overflows the main socket, so that no
+neighbour times out.
+
+IGMP is read from a packet socket, because Reports are sent to groups that this machine has not
+joined.
 """
 
 import socket
@@ -19,7 +23,8 @@ from pimd.forwarding.sockopts import IP_PKTINFO, attach_filter, widen
 from pimd.wire import igmp, ip, pim
 from pimd.wire.address import ALL_IGMPV3_ROUTERS, ALL_PIM_ROUTERS, format_address, is_multicast
 
-BATCH = 64  # packets from one socket, before the others and the timers have their turn
+# the most packets that are read from one socket before other sockets and timers are served
+BATCH = 64
 
 Received = list[tuple[int, bytes]]  # interface and packet
 
@@ -31,26 +36,32 @@ _SMALLEST_MTU = 576
 
 
 class Sockets:
+    """All PIM and IGMP sockets. `hellos` has the socket of each interface, by index."""
+
     def __init__(self) -> None:
         self.pim = _open(socket.AF_INET, socket.SOCK_RAW, pim.PROTOCOL)
         self.pim.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
         self.pim.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, 0)  # fragment large Registers
         self.igmp = _open(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_P_IP))
         attach_filter(self.igmp, offset=9, value=igmp.PROTOCOL)
-        self._onto_link = _open(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
-        self._onto_link.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
+        self._link_sender = _open(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
+        self._link_sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
         self.hellos: dict[int, socket.socket] = {}
         self._indexes: dict[str, int] = {}
-        self._numbers = count()
+        self._ip_ids = count()
         self._overflows, self._overflowed = 0, -1e9
 
     def attach(self, interface: int, name: str) -> socket.socket:
-        """Start to listen on an interface. Gives its socket, for `read_hellos`."""
+        """Start to receive on an interface.
+
+        Return its Hello socket, to be read with `read_hellos`.
+        """
         hellos = socket.socket(socket.AF_INET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, pim.PROTOCOL)
         try:
             attach_filter(hellos, offset=ip.HEADER_SIZE, value=0x20)  # version 2, type 0
             hellos.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name.encode())
-            # The second group makes the kernel loop its own Reports back, for `LocalMembers`.
+            # Joining the second group makes the kernel loop its own IGMPv3 Reports back, which
+            # `LocalMembers` needs.
             for group in ALL_PIM_ROUTERS, ALL_IGMPV3_ROUTERS:
                 membership = group.to_bytes(4) + bytes(4) + _INT.pack(interface)
                 hellos.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
@@ -64,19 +75,22 @@ class Sockets:
     def detach(self, interface: int) -> None:
         self.hellos.pop(interface).close()
         self._indexes = {name: i for name, i in self._indexes.items() if i != interface}
-        with suppress(OSError):  # it went with its device
+        with suppress(OSError):  # this fails if the device has been deleted
             self.igmp.setsockopt(_SOL_PACKET, _DROP_MEMBERSHIP, _all_groups(interface))
 
     def read_pim(self) -> Received:
         received = []
         with suppress(BlockingIOError):
             for _ in range(BATCH):
-                packet, notes, _, _ = self.pim.recvmsg(0xFFFF, socket.CMSG_SPACE(_PKTINFO.size))
-                received.append((_INT.unpack_from(notes[0][2])[0], packet))
+                packet, ancillary, _, _ = self.pim.recvmsg(0xFFFF, socket.CMSG_SPACE(_PKTINFO.size))
+                received.append((_INT.unpack_from(ancillary[0][2])[0], packet))
         return received
 
     def read_hellos(self, interface: int) -> Received:
-        """Those that `read_pim` may never give."""
+        """Read the copies of Hellos.
+
+        Return them only if the main socket overflowed in the last second.
+        """
         received = []
         with suppress(OSError):
             for _ in range(BATCH):
@@ -95,30 +109,35 @@ class Sockets:
         return received
 
     def overflows(self) -> int:
-        """How many PIM packets the kernel has dropped for want of room."""
+        """Return how many PIM packets the kernel has dropped because the receive buffer
+        was full.
+        """
         return int(struct.unpack("=9I", self.pim.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8])
 
     def send(self, send: Send, mtu: int = _SMALLEST_MTU) -> None:
-        """Raises OSError. `mtu` is that of the interface, if one is named."""
+        """Send a control message. `mtu` is that of its interface, if it has one. Raises OSError."""
         to = format_address(send.destination), 0
         if send.interface and is_multicast(send.destination):
-            # We write the header, since a goodbye leaves from an address that is already gone.
-            number = next(self._numbers) % 0xFFFF + 1
+            # Build the IP header here. The last Hello (holdtime 0) must be sent from an address
+            # that has already been removed, which the kernel would refuse.
+            number = next(self._ip_ids) % 0xFFFF + 1
             fields = send.protocol, send.ttl, send.tos, send.payload, send.router_alert, number
             packet = ip.encode(ip.Packet(send.source, send.destination, *fields))
             via = [(socket.IPPROTO_IP, IP_PKTINFO, _PKTINFO.pack(send.interface, b""))]
             for piece in ip.fragment(packet, mtu):
-                self._onto_link.sendmsg([piece], via, 0, to)
+                self._link_sender.sendmsg([piece], via, 0, to)
         else:
-            notes = [
+            ancillary = [
                 (IP_PKTINFO, _PKTINFO.pack(send.interface, send.source.to_bytes(4))),
                 (socket.IP_TTL, _INT.pack(send.ttl)),
                 (socket.IP_TOS, _INT.pack(send.tos)),
             ]
-            self.pim.sendmsg([send.payload], [(socket.IPPROTO_IP, *note) for note in notes], 0, to)
+            self.pim.sendmsg(
+                [send.payload], [(socket.IPPROTO_IP, *item) for item in ancillary], 0, to
+            )
 
     def close(self) -> None:
-        for each in self.pim, self.igmp, self._onto_link, *self.hellos.values():
+        for each in self.pim, self.igmp, self._link_sender, *self.hellos.values():
             each.close()
 
 

@@ -10,11 +10,16 @@ from pimd.extensions.driver import Driver, Host
 from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire.address import format_address, parse_address
 
-MOST_UNSENT = 16 << 20  # bytes that a peer may leave unread
+MAX_UNSENT = 16 << 20  # a connection is aborted when its peer leaves more bytes than this unread
 NETWORK_CONTROL = 0xC0
 
 
 class TcpDriver(Driver):
+    """Opens, accepts and closes TCP connections for extensions, and passes their data.
+
+    Each connection has a number. Accepted connections get negative numbers.
+    """
+
     def __init__(self, host: Host) -> None:
         self._loop = asyncio.get_running_loop()
         self._host = host
@@ -24,7 +29,7 @@ class TcpDriver(Driver):
         self._accepted = count(-1, -1)
 
     def carry_out(self, request: Tcp) -> None:
-        """Raises OSError."""
+        """Execute one request of an extension. Raises OSError."""
         match request.action:
             case TcpAction.LISTEN:
                 self._listen(request.port, request.data.decode())
@@ -32,10 +37,10 @@ class TcpDriver(Driver):
                 self._loop.remove_reader(self._listeners[request.port])
                 self._listeners.pop(request.port).close()
             case TcpAction.OPEN:
-                self._begin(request, None)
+                self._start_connection(request, None)
             case TcpAction.DATA if writer := self._writers.get(request.number):
                 writer.write(request.data)
-                if writer.transport.get_write_buffer_size() > MOST_UNSENT:
+                if writer.transport.get_write_buffer_size() > MAX_UNSENT:
                     writer.transport.abort()
             case TcpAction.CLOSE if task := self._tasks.pop(request.number, None):
                 task.cancel()
@@ -46,11 +51,12 @@ class TcpDriver(Driver):
         for task in self._tasks.values():
             task.cancel()
 
-    def _tell(self, news: Tcp) -> None:
-        self._host.router.command(news)
+    def _notify(self, event: Tcp) -> None:
+        """Pass an event of a connection to the extensions, and carry out their response."""
+        self._host.router.command(event)
         self._host.serve()
 
-    def _listen(self, port: int, fix: str) -> None:
+    def _listen(self, port: int, advice: str) -> None:
         listener = _socket()
         try:
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -58,21 +64,22 @@ class TcpDriver(Driver):
             listener.listen()
         except OSError as error:
             listener.close()
-            raise OSError(f"cannot listen on TCP port {port}: {error.strerror}; {fix}") from None
+            raise OSError(f"cannot listen on TCP port {port}: {error.strerror}; {advice}") from None
         self._listeners[port] = listener
         self._loop.add_reader(listener, self._accept, listener, port)
 
     def _accept(self, listener: socket.socket, port: int) -> None:
         with suppress(OSError):
             accepted, (address, _) = listener.accept()
-            self._begin(
+            self._start_connection(
                 Tcp(TcpAction.OPEN, next(self._accepted), parse_address(address), port), accepted
             )
 
-    def _begin(self, opening: Tcp, accepted: socket.socket | None) -> None:
+    def _start_connection(self, opening: Tcp, accepted: socket.socket | None) -> None:
         self._tasks[opening.number] = self._loop.create_task(self._run(opening, accepted))
 
     async def _run(self, opening: Tcp, accepted: socket.socket | None) -> None:
+        """Connect if needed, and then pass on the received data until the connection closes."""
         number, why, own = opening.number, "", accepted
         try:
             if own is None:
@@ -80,17 +87,17 @@ class TcpDriver(Driver):
                 own.bind((format_address(opening.local), 0))
                 await self._loop.sock_connect(own, (format_address(opening.address), opening.port))
             reader, self._writers[number] = await asyncio.open_connection(sock=own)
-            self._tell(opening)
+            self._notify(opening)
             while data := await reader.read(65536):
-                self._tell(Tcp(TcpAction.DATA, number, data=data))
-                await asyncio.sleep(0)  # a full buffer must not keep the Hellos waiting
+                self._notify(Tcp(TcpAction.DATA, number, data=data))
+                await asyncio.sleep(0)  # let the loop process Hellos, even if more data is waiting
         except OSError as error:
             why = os.strerror(error.errno) if error.errno else str(error)
         finally:
             if last := self._writers.pop(number, own):
                 last.close()
         if self._tasks.pop(number, None):
-            self._tell(Tcp(TcpAction.CLOSE, number, data=why.lower().encode()))
+            self._notify(Tcp(TcpAction.CLOSE, number, data=why.lower().encode()))
 
 
 def _socket() -> socket.socket:

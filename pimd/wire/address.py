@@ -71,17 +71,17 @@ def is_multicast(address: Address) -> bool:
 
 
 def is_routable_group(address: Address) -> bool:
-    """A group that routers forward: multicast, and not link-local."""
+    """Whether routers forward this address: it is multicast, and not link-local."""
     return address >> 28 == 0xE and address >> 8 != 0xE00000
 
 
 def is_unicast(address: Address) -> bool:
-    """An address that a host or router can have on a link."""
+    """Whether a host or a router can have this address on a link."""
     return 0 < address >> 24 < 224 and address >> 24 != 127
 
 
 def passes(address: Address, allowed: tuple[Prefix, ...] | None) -> bool:
-    """Whether a filter lets the address through. None is no filter."""
+    """Whether the address is in one of a filter's prefixes. The filter None allows all."""
     return allowed is None or any(prefix.covers(address) for prefix in allowed)
 
 
@@ -90,6 +90,6 @@ def last_byte(address: Address) -> int:
 
 
 def rp_hash(group: Address, mask_length: int, rp: Address) -> int:
-    """RFC 7761 4.7.2: Value(G,M,C(i))."""
+    """The hash function Value(G,M,C(i)) that chooses an RP (RFC 7761 4.7.2)."""
     masked = Prefix.of(group, mask_length).address
     return (1103515245 * ((1103515245 * masked + 12345) ^ rp) + 12345) % 2**31

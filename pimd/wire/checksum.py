@@ -11,10 +11,10 @@ def total(data: bytes) -> int:
 
 
 def valid(data: bytes) -> bool:
-    """Whether data agrees with the checksum that it holds."""
+    """Whether the checksum that is contained in the data is correct."""
     return not int.from_bytes(data) % 0xFFFF
 
 
 def fill(data: bytes, offset: int) -> bytes:
-    """Put the checksum into its field, which is zero so far."""
+    """Compute the checksum and store it in its field, which must be zero before."""
     return data[:offset] + (-total(data) % 0xFFFF).to_bytes(2) + data[offset + 2 :]

@@ -19,11 +19,13 @@ _RECORD = struct.Struct("!BBHI")
 
 
 class Message(Struct, frozen=True):
+    """The base class of IGMP messages."""
+
     name: ClassVar[str]  # what counters and `pimd decode` call it
 
 
 class Query(Message, frozen=True):
-    """Times are seconds. One that its field cannot hold is sent as the next lower that it can."""
+    """A Membership Query. Times are in seconds, and are rounded down to fit their fields."""
 
     name = "igmp-query"
 
@@ -37,6 +39,8 @@ class Query(Message, frozen=True):
 
 
 class RecordType(IntEnum):
+    """The types of Group Record (RFC 3376 4.2.12)."""
+
     IS_IN = 1
     IS_EX = 2
     TO_IN = 3
@@ -46,18 +50,24 @@ class RecordType(IntEnum):
 
 
 class Record(Struct, frozen=True):
-    type: int  # a RecordType, or a number that none has
+    """A Group Record of an IGMPv3 Report."""
+
+    type: int  # a RecordType, or an unknown number
     group: Address
     sources: tuple[Address, ...] = ()
 
 
 class Report(Message, frozen=True):
+    """An IGMPv3 Membership Report."""
+
     name = "igmp-report"
 
     records: tuple[Record, ...]
 
 
 class OldReport(Message, frozen=True):
+    """An IGMPv1 or IGMPv2 Membership Report."""
+
     name = "igmp-report"
 
     group: Address
@@ -65,6 +75,8 @@ class OldReport(Message, frozen=True):
 
 
 class Leave(Message, frozen=True):
+    """An IGMPv2 Leave Group message."""
+
     name = "igmp-leave"
 
     group: Address
@@ -74,7 +86,7 @@ NAMES = (Query.name, Report.name, Leave.name)
 
 
 def sources_per_query(mtu: int) -> int:
-    """RFC 3376 4.1.8."""
+    """Return how many sources fit into one Query at this MTU (RFC 3376 4.1.8)."""
     headers = ip.HEADER_SIZE + len(ip.ROUTER_ALERT) + _HEADER.size + _QUERY_TAIL.size
     return max(1, (min(mtu, 0xFFFF) - headers) // 4)
 
@@ -129,7 +141,7 @@ def _encode_query(query: Query) -> bytes:
 
 
 def _decode_query(data: bytes, code: int, group: Address) -> Query:
-    """RFC 3376 7.1: the length and the code tell the version."""
+    """Decode a Query. Its length and Max Resp Code determine its version (RFC 3376 7.1)."""
     if len(data) == _HEADER.size:
         return Query(group, code / 10, version=2 if code else 1)
     flags, interval, count = _QUERY_TAIL.unpack_from(data, _HEADER.size)

@@ -1,6 +1,7 @@
-"""IPv4: the packets that carry control messages, and what a router does to a data packet.
+"""IPv4 packets: those that carry control messages, and the operations on forwarded data packets.
 
-Data packets stay bytes, and are touched only in the few places where they pass through user space.
+Data packets are kept as bytes. They are changed only in the few cases where they pass through user
+space, such as Registers.
 """
 
 import struct
@@ -25,6 +26,8 @@ _FIRST_PIECE = 48  # bytes of payload that even the smallest MTU leaves in a fir
 
 
 class Packet(Struct, frozen=True):
+    """A decoded IPv4 packet."""
+
     source: Address
     destination: Address
     protocol: int
@@ -37,7 +40,7 @@ class Packet(Struct, frozen=True):
 
 
 class Header(NamedTuple):
-    """The fields of a header, whether or not the rest of its packet is there."""
+    """The fields of an IPv4 header. The rest of the packet may be missing."""
 
     size: int
     tos: int
@@ -76,7 +79,7 @@ def header(packet: bytes) -> Header:
 
 
 def validate(packet: bytes) -> Header:
-    """The header of a packet that is all there, and whose header checksum is right."""
+    """Check that a packet is complete and its header checksum is right, and return the header."""
     head = header(packet)
     if len(packet) < head.length:
         raise DecodeError("truncated", f"{len(packet)} bytes of an IP packet of {head.length}")
@@ -110,7 +113,7 @@ def encode(packet: Packet) -> bytes:
 
 
 def addresses(packet: bytes) -> tuple[Address, Address]:
-    """Source and destination."""
+    """Return a packet's source and destination addresses."""
     source, destination = _ADDRESSES.unpack_from(packet, 12)
     return source, destination
 
@@ -120,12 +123,12 @@ def tos(packet: bytes) -> int:
 
 
 def dummy_header(source: Address, group: Address) -> bytes:
-    """What a Null-Register holds in place of a packet (RFC 7761 4.9.3)."""
+    """Build the dummy IP header that a Null-Register carries (RFC 7761 4.9.3)."""
     return encode(Packet(source, group, _PIM))
 
 
 def forwarded(packet: bytes, tos: int | None = None) -> bytes | None:
-    """The packet one hop on, or None if a router must discard it (RFC 1812 5.2.2, 5.3.1)."""
+    """Return the packet with its TTL decremented, or None to discard it (RFC 1812 5.2.2, 5.3.1)."""
     try:
         head = validate(packet)
     except DecodeError:
@@ -140,7 +143,7 @@ def forwarded(packet: bytes, tos: int | None = None) -> bytes | None:
 
 
 def before_forwarding(packet: bytes) -> bytes:
-    """A valid packet with its TTL one higher, for a kernel that will decrement it again."""
+    """Increment a valid packet's TTL, because the kernel will decrement it again."""
     head = header(packet)
     head = head._replace(ttl=min(head.ttl + 1, 255))
     options, payload = packet[HEADER_SIZE : head.size], packet[head.size : head.length]
@@ -148,7 +151,7 @@ def before_forwarding(packet: bytes) -> bytes:
 
 
 def shortened(packet: bytes, size: int) -> bytes:
-    """A valid packet, or a first fragment, as a whole datagram of at most this size."""
+    """Truncate a valid packet or first fragment to a complete datagram of at most this size."""
     head = header(packet)
     payload = packet[head.size : min(head.length, size)]
     if head.length <= size and not head.is_fragment:
@@ -159,7 +162,7 @@ def shortened(packet: bytes, size: int) -> bytes:
 
 
 def finished(packet: bytes) -> bytes:
-    """A valid packet, with a UDP checksum that its sender left to offload completed."""
+    """Complete a valid packet's UDP checksum, if the sender left it to checksum offload."""
     head = header(packet)
     if head.protocol != _UDP or head.is_fragment:
         return packet
@@ -181,7 +184,7 @@ def identity(packet: bytes) -> int:
 
 
 def datagram_identity(packet: bytes) -> int | None:
-    """Like `identity`, but the same after fragmentation on the way. None for a later fragment."""
+    """Like `identity`, but fragmentation does not change it. None for a non-first fragment."""
     try:
         head = header(packet)
     except DecodeError:
@@ -190,12 +193,12 @@ def datagram_identity(packet: bytes) -> int | None:
         return None
     if head.fragment & _DONT_FRAGMENT:
         return identity(packet)
-    # Whatever may be fragmented has an identification of its own (RFC 6864 4.3).
+    # A packet that may be fragmented has a unique Identification (RFC 6864 4.3).
     return identity(_assemble(head, 0, b"", packet[head.size : head.length][:_FIRST_PIECE]))
 
 
 def fragment(packet: bytes, mtu: int) -> list[bytes]:
-    """RFC 791 3.2: the packet in pieces that fit; none if it is too big and forbids that."""
+    """Fragment a packet to fit the MTU (RFC 791 3.2). The list is empty if DF forbids that."""
     if len(packet) <= mtu:
         return [packet]
     head = header(packet)
@@ -216,9 +219,9 @@ def fragment(packet: bytes, mtu: int) -> list[bytes]:
 
 
 def segments(packet: bytes, size: int) -> list[bytes]:
-    """The datagrams that Linux holds in one UDP packet when it uses GSO or GRO.
+    """Split a UDP packet that Linux has merged (GSO or GRO) into its datagrams.
 
-    Each has `size` bytes of data, but the last may have fewer. Size 0 is an ordinary packet.
+    Each has `size` bytes of data, but the last may have fewer. Size 0 means an ordinary packet.
     """
     head = header(packet)
     ports, data = packet[head.size :][:4], packet[head.size + _UDP_HEADER_SIZE : head.length]

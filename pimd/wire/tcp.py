@@ -14,6 +14,8 @@ _HEADER = struct.Struct("!HHIIBBHHH")
 
 
 class Segment(NamedTuple):
+    """The fields of a TCP segment that the simulator and the decoder need."""
+
     source_port: int
     port: int
     sequence: int
@@ -29,7 +31,7 @@ def encode(segment: Segment, source: Address, destination: Address) -> bytes:
 
 
 def decode(data: bytes) -> Segment:
-    """The checksum is not looked at: a sender captures before its device has filled that in."""
+    """Decode a segment. The checksum is not verified, as offload leaves it unset in captures."""
     if len(data) < _HEADER.size:
         raise DecodeError("truncated", f"{len(data)} bytes are too few for TCP")
     source_port, port, sequence, acknowledged, size, flags, *_ = _HEADER.unpack_from(data)

@@ -1,4 +1,4 @@
-"""Configuration files as people type them, and what they are told when one is wrong."""
+"""Reading configuration files, and the error messages for wrong ones."""
 
 import re
 from pathlib import Path
@@ -31,7 +31,7 @@ def load(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-def test_any_editors_bytes(load, encoding, newline):
+def test_encodings_and_line_endings(load, encoding, newline):
     config = load(PLAIN.replace("\n", newline).encode(encoding))
     assert config == load(PLAIN)
     assert config.interfaces["eth0"].dr_priority == 10
@@ -99,7 +99,7 @@ def test_what_is_written_reads_back(value):
     ],
     ids=lambda value: repr(value[:24]),
 )
-def test_an_error_names_the_line_the_cause_and_the_way_out(load, text, message):
+def test_an_error_names_the_line_the_cause_and_the_fix(load, text, message):
     with pytest.raises(InputError, match=r"^pimd\.toml:.*" + re.escape(message)):
         load(text)
 

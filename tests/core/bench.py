@@ -122,7 +122,7 @@ class Bench:
         self.now = end
 
     def until_said(self, limit):
-        """Run until the router says something; gives the time taken and what it said."""
+        """Run until the router sends something. Return the time taken and what it sent."""
         start = self.now
         while not (said := self.said()):
             deadline = self.router.deadline()
@@ -190,7 +190,7 @@ class Bench:
             self._upcall(io.Reason.PUNT, *flow, index, packet)
         return sorted([NAME[oif] for oif in entry.oifs] + self._injected_since(before))
 
-    # Looking
+    # Inspecting the router
 
     def said(self):
         fresh, self._told = self.sent[self._told :], len(self.sent)

@@ -39,7 +39,7 @@ def test_the_link_route_neighbour_rp_and_receiver_may_come_in_any_order():
     ]
     for order in permutations(steps):
         if order.index(hello) < order.index(steps[0]):
-            continue  # nothing is heard on a link that is down
+            continue  # nothing is received on a link that is down
         bench = Bench(neighbors=False, rp=())
         bench.link(link("rp0", 5, up=False))
         bench.route(RP, None)
@@ -163,7 +163,7 @@ def test_joins_for_impossible_trees_make_no_state():
     assert (bench.show("routes"), bench.dropped()) == ([], {"bad-address": 3})
 
 
-def test_leaving_cancels_prunes_says_goodbye_and_leaves_nothing():
+def test_stop_cancels_asserts_prunes_sends_last_hellos_and_leaves_no_state():
     bench = Bench()
     bench.join("lan0", STAR, SG)
     bench.report(TO_EX)

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 from pimd.host import clock
 
 
-def test_time_stands_still_from_a_turns_first_reading_to_its_end(monkeypatch):
+def test_the_time_is_cached_from_the_first_reading_to_the_end_of_the_block(monkeypatch):
     ticks = count(1)
     monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
     held = clock.Clock()

@@ -1,5 +1,10 @@
-"""Checks of the machine for settings that break multicast. They change nothing and send nothing.
+"""`pimd doctor`: checks the machine for settings that break multicast.
 
-Each check takes a `Setup`, which says what the router is meant to do, and a `Machine`, which reads
-the kernel, and yields findings. `checks` runs them all, and `monitor` repeats that in the daemon.
+The checks change nothing and send no packet. Each takes a `Setup`, which says what the router is
+configured to do, and a `Machine`, which reads the kernel's state. It yields a `Finding` for each
+problem.
+
+- `model` defines `Setup` and `Finding`. `machine` reads the kernel, by way of `queries`.
+- `checks` runs all checks, and `monitor` repeats them in the daemon.
+- Each other module, and the package `firewall`, is the check of one subject.
 """

@@ -1,4 +1,8 @@
-"""Bridges of this namespace that the router is on, by the bridge device or by a veth to a port."""
+"""Checks IGMP snooping on the bridges that the router is attached to.
+
+The router's interface is either the bridge device, or a veth whose peer is a port. Only bridges in
+this namespace are checked.
+"""
 
 from collections.abc import Iterator
 
@@ -8,7 +12,7 @@ from pimd.host.doctor.model import Finding, Served, Setup
 _MCAST_ROUTER, _MCAST_SNOOPING, _MCAST_QUERIER, _QUERIER_STATE = 22, 23, 25, 47  # IFLA_BR_*
 _OTHER_QUERIER_TIMER = 3  # BRIDGE_QUERIER_IP_OTHER_TIMER
 _PORT_MCAST_ROUTER, _PORT_MCAST_FLOOD = 25, 27  # IFLA_BRPORT_*
-_NEVER, _LEARNT = 0, 1  # whether a port counts as leading to a router
+_NEVER, _LEARNT = 0, 1  # values of mcast_router: how a port becomes a multicast router port
 
 
 def check(setup: Setup, machine: Machine) -> Iterator[Finding]:

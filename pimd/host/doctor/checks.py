@@ -1,4 +1,4 @@
-"""All checks together."""
+"""Runs all of the doctor's checks."""
 
 from pimd.host.doctor import bridges, filters, interfaces, memberships, rps, sysctls, tunnels
 from pimd.host.doctor.machine import Machine
@@ -16,7 +16,7 @@ _CHECKS = {
 
 
 def inspect(setup: Setup, machine: Machine, firewall: Report) -> Report:
-    """`firewall` is the report of the one check that can be slow, which the caller runs."""
+    """Run the checks, and add `firewall`. The caller runs that check, because it can be slow."""
     report = Report([], list(firewall.unchecked))
     for subject, check in _CHECKS.items():
         try:

@@ -1,4 +1,4 @@
-"""tc filters that drop all multicast, or take it before the ebpf plane's filter runs."""
+"""Checks for tc filters that drop all multicast, or consume it before the ebpf plane's filter."""
 
 import socket
 import struct
@@ -11,25 +11,26 @@ from pimd.host.doctor.machine import Device, Machine
 from pimd.host.doctor.model import Finding, Setup
 from pimd.host.doctor.queries import Attributes
 
-_OURS = range(0x7760, 0x7763)  # the priorities of the Linkcast and ebpf planes' filters
+_OURS = range(0x7760, 0x7763)  # the priorities of pimd's own filters
 _ETH_P_ALL, _ETH_P_IP = 0x0003, 0x0800
 _KIND, _OPTIONS, _CHAIN = 1, 2, 11  # TCA_*
 _ACTIONS = {"u32": 7, "flower": 3, "matchall": 2, "bpf": 1, "basic": 3, "fw": 4}  # TCA_*_ACT
 _U32_LINK, _U32_SELECTOR = 3, 5
 _FLOWER_PROTOCOL, _FLOWER_DESTINATION, _FLOWER_MASK = 9, 12, 13
 _CONTINUE, _PASS, _DROP = -1, 0, 2  # TC_ACT_*
-# By its offset in the IP header: a word's mask and value in all multicast data.
+# The bits that all multicast UDP packets share: a mask and a value for each offset in the IP
+# header.
 _MULTICAST = {8: (0x00FF0000, socket.IPPROTO_UDP << 16), 16: (0xF0000000, 0xE0000000)}
 
 _Key = tuple[int, int, int]  # offset, mask and value
 
 
 class _Filter(NamedTuple):
-    """One that can match routable multicast."""
+    """A tc filter that can match routable multicast."""
 
     priority: int
     kind: str
-    everything: bool  # it matches all of it
+    everything: bool  # it matches all multicast
     verdict: int | None  # None: it has no action, or a program decides
 
 
@@ -50,8 +51,8 @@ def _findings(filters: list[_Filter], device: Device, side: str, setup: Setup) -
         name = f"The {kind} filter of priority {priority} on the {side} of {device.name}"
         commands = (f"tc filter del dev {quote(device.name)} {side} pref {priority}",)
         if verdict == _DROP:
-            # To drop some flows, or all but some, is a way to filter. On ingress, our filter
-            # has forwarded a packet before a later one drops it.
+            # A filter that drops only some flows, or all but some, is taken to be intended. And on
+            # ingress, the ebpf plane has already forwarded a packet when a later filter drops it.
             forwarded = setup.plane == "ebpf" and side == "ingress" and priority > _OURS[0]
             if everything and not (some_pass or forwarded):
                 problem = f"{name} drops all multicast."
@@ -74,6 +75,7 @@ def _findings(filters: list[_Filter], device: Device, side: str, setup: Setup) -
 
 
 def _read(message: bytes) -> _Filter | None:
+    """Decode a filter. Return None if it cannot match routable multicast."""
     (info,) = struct.unpack_from("=I", message, 16)
     priority, protocol = info >> 16, socket.ntohs(info & 0xFFFF)
     attributes = Attributes(message, 20)
@@ -81,7 +83,7 @@ def _read(message: bytes) -> _Filter | None:
     if protocol not in (_ETH_P_ALL, _ETH_P_IP) or attributes.number(_CHAIN) or not options:
         return None
     if kind == "u32" and (_U32_SELECTOR not in options or _U32_LINK in options):
-        return None  # a hash table, or the way into one
+        return None  # this entry is a hash table or a link to one
     keys = _keys(kind, options)
     if any(map(_excludes_multicast, keys)):
         return None
@@ -121,13 +123,15 @@ def _covers_multicast(key: _Key) -> bool:
 
 
 def _verdict(actions: Attributes) -> int | None:
-    """What the last action does with a packet within its rate. None if a program decides."""
+    """Return the last action's verdict for a packet within its rate, or None if it is unknown."""
     if not actions:
         return None
     action = actions.nested(max(actions))
     kind, options = action.text(_KIND), action.nested(_OPTIONS)
     if kind == "police":
-        return int(struct.unpack("=i", options[5])[0]) if 5 in options else _PASS  # its result
-    if kind in ("gact", "mirred", "skbedit") and 2 in options:  # parameters that begin alike
+        # Attribute 5 is TCA_POLICE_RESULT.
+        return int(struct.unpack("=i", options[5])[0]) if 5 in options else _PASS
+    # Attribute 2 of these actions begins with the same struct tc_gen, which has the verdict.
+    if kind in ("gact", "mirred", "skbedit") and 2 in options:
         return int(struct.unpack_from("=i", options[2], 8)[0])
     return None

@@ -1,4 +1,4 @@
-"""Configured interfaces on which the router cannot run."""
+"""Checks that the router can run on each configured interface."""
 
 from collections.abc import Iterator
 from shlex import quote
@@ -39,7 +39,7 @@ def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
 
 
 def suitable(machine: Machine) -> list[str]:
-    """The devices that a configuration would be likely to name."""
+    """Return the devices to check when there is no configuration."""
     return [
         device.name
         for device in machine.devices.values()

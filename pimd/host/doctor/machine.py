@@ -1,4 +1,4 @@
-"""The kernel's devices, routes and settings, as the checks need them."""
+"""Reads the kernel's devices, routes, sysctls and tc filters for the doctor's checks."""
 
 import socket
 import struct
@@ -31,13 +31,15 @@ _TC_PARENTS = {"ingress": 0xFFFFFFF2, "egress": 0xFFFFFFF3}
 
 
 class Device(NamedTuple):
+    """A network device."""
+
     ifindex: int
     name: str
     flags: int
     kind: str
-    settings: Attributes  # of its kind
+    settings: Attributes  # IFLA_INFO_DATA: the settings that are specific to its kind
     master: int
-    port_settings: Attributes  # of its master's kind
+    port_settings: Attributes  # IFLA_INFO_SLAVE_DATA: its settings as a port of its master
     peer: int  # the other end of a veth, if that is in this namespace
     addresses: tuple[LinkAddress, ...]
 
@@ -50,13 +52,19 @@ class Device(NamedTuple):
 
 
 class Route(NamedTuple):
+    """The result of a route lookup. `kind` is an RTN_* value."""
+
     kind: int
     device: Device | None
     on_link: bool
 
 
 class Machine:
-    """Devices, their settings and their filters are read once: make a new one when they change."""
+    """A view of the kernel's state.
+
+    Devices, sysctls and filters are cached after the first reading. Create a new `Machine` to see
+    changes.
+    """
 
     def __init__(self) -> None:
         self._settings: dict[tuple[str, str], int] = {}
@@ -89,12 +97,13 @@ class Machine:
         return {device.name: device for device in self.devices.values()}
 
     def served(self, setup: Setup) -> Iterator[tuple[Served, Device]]:
-        """The configured interfaces that exist."""
+        """Yield each configured interface that exists, with its device."""
         return (
             (each, self.named[each.name]) for each in setup.interfaces if each.name in self.named
         )
 
     def setting(self, device: str, name: str) -> int:
+        """Return the sysctl net.ipv4.conf.DEVICE.NAME, or 0 if it cannot be read."""
         if (device, name) not in self._settings:
             self._settings[device, name] = sysctl(f"ipv4/conf/{device}/{name}") or 0
         return self._settings[device, name]
@@ -103,7 +112,8 @@ class Machine:
         if (key := (device.ifindex, side)) not in self._filters:
             request = struct.pack("=4xiIII", device.ifindex, 0, _TC_PARENTS[side], 0)
             self._filters[key] = ask(rtnl.RTM_GETTFILTER, request, DUMP)
-            # An `ingress` qdisc has one side, and lists its filters for both.
+            # An `ingress` qdisc has no egress side, but returns its ingress filters when asked for
+            # it.
             if side == "egress" and [m[20:] for m in self._filters[key]] == [
                 m[20:] for m in self.filters(device, "ingress")
             ]:
@@ -135,12 +145,12 @@ class Machine:
 
 
 def namespace() -> int:
-    """A number that tells this network namespace from others."""
+    """Return a number that identifies this thread's network namespace."""
     return Path("/proc/thread-self/ns/net").stat().st_ino
 
 
 def sysctl(name: str) -> int | None:
-    """None if this namespace does not show it."""
+    """Read a number under /proc/sys/net. Return None if this namespace does not have it."""
     with suppress(OSError, ValueError):
         return int(Path("/proc/sys/net", name).read_bytes())
     return None

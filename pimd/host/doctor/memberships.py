@@ -1,7 +1,7 @@
-"""The kernel's limits on what one socket can join.
+"""Checks the kernel's limits on the groups and sources that one socket can join.
 
-The daemon holds one membership on each of its sockets, so the default limits are enough for it.
-Other programs on the router can reach them.
+The daemon spreads its memberships over one socket for each interface, so the default limits are
+enough for it. Other programs on the router can reach them.
 """
 
 from collections import Counter
@@ -49,7 +49,7 @@ def _joined_groups() -> int:
 
 
 def _joined_sources() -> Counter[tuple[bytes, ...]]:
-    """By device and group."""
+    """Count the sources that local programs have joined, by device and group."""
     return Counter(tuple(line.split()[:3]) for line in _lines("mcfilter"))
 
 

@@ -1,4 +1,4 @@
-"""What the checks are given, and what they give back."""
+"""The input of the doctor's checks (`Setup`) and their results (`Finding`, `Report`)."""
 
 from collections.abc import Iterable
 
@@ -9,19 +9,19 @@ from pimd.wire.address import Address, Prefix
 
 
 class Finding(Struct, frozen=True):
-    """One thing that breaks multicast."""
+    """One problem that breaks multicast, with advice on how to fix it."""
 
     check: str
     problem: str
     advice: str
-    commands: tuple[str, ...] = ()  # for a shell; none if no command can fix it
+    commands: tuple[str, ...] = ()  # shell commands that fix it, if there are any
     interfaces: tuple[str, ...] = ()
-    rp: str | None = None  # it concerns only the groups of this RP
+    rp: str | None = None  # if set, the problem affects only the groups of this RP
     certain: bool = True
 
     @property
     def keeps_packets_away(self) -> bool:
-        """Whether it can be why the daemon sees none of a flow's packets."""
+        """Whether this problem can prevent all of a flow's packets from reaching the daemon."""
         return self.check not in (
             "forwarding-off",
             "firewall-bypassed",
@@ -35,8 +35,10 @@ class Finding(Struct, frozen=True):
 
 
 class Report(Struct):
+    """The results of one run of the checks."""
+
     findings: list[Finding] = []
-    unchecked: list[str] = []  # a sentence for each thing that could not be looked at
+    unchecked: list[str] = []  # a sentence for each thing that could not be checked
 
 
 class Served(Struct, frozen=True):
@@ -52,28 +54,31 @@ class Served(Struct, frozen=True):
 
 
 class Rp(Struct, frozen=True):
+    """An RP that the router uses."""
+
     address: Address
     # Only a running daemon knows the rest.
-    no_neighbor: bool = False  # its next hop has had the time to send a Hello, and has not
-    unanswered: bool = False  # Registers go to it, and no Register-Stop comes
+    no_neighbor: bool = False  # the next hop toward it has sent no Hello in the expected time
+    unanswered: bool = False  # it has not answered this router's Registers with a Register-Stop
 
 
 class Flow(Struct, frozen=True):
     """Data packets that the router forwards or expects."""
 
-    source: Address  # ANY: of the shared tree
+    source: Address  # ANY means any source on the shared tree
     group: Address
     iif: str
     oifs: tuple[str, ...]
 
 
 class Setup(Struct, frozen=True):
-    """What the router is meant to do on this machine."""
+    """What the router is configured to do on this machine."""
 
-    plane: str | None  # None: there is no usable one
+    plane: str | None  # the name of the forwarding plane, or None if none can be used
     interfaces: tuple[Served, ...]
     rps: tuple[Rp, ...]
-    candidacies: tuple[tuple[str, Address], ...]  # settings that must name an address of ours
+    # The candidate RP and candidate BSR settings, each with its address, which must be local.
+    candidacies: tuple[tuple[str, Address], ...]
     flows: tuple[Flow, ...] = ()
     running: bool = False
 
@@ -92,6 +97,7 @@ class Setup(Struct, frozen=True):
 
 
 def listed(names: Iterable[str], most: int = 8) -> str:
+    """Join the distinct names with commas, and replace those after the first `most` by a count."""
     unique = list(dict.fromkeys(names))
     more = f" and {len(unique) - most} more" if len(unique) > most else ""
     return ", ".join(unique[:most]) + more

@@ -1,4 +1,4 @@
-"""The daemon's checks of its machine, whose findings go to the log and to `explain`."""
+"""Runs the doctor's checks periodically in the daemon, for the log and for `pimd explain`."""
 
 import asyncio
 import socket
@@ -19,26 +19,30 @@ from pimd.host.doctor.model import Finding, Flow, Report, Rp, Served, Setup
 from pimd.wire.address import ANY, Address, format_address, parse_address
 
 PERIOD = 5.0
-MOST_FLOWS = 64  # that are looked at
-MOST_RPS = 64
-REGISTER_PATIENCE = 4.0  # seconds in which an RP should have sent a Register-Stop
+MAX_FLOWS = 64  # the most flows that one run checks
+MAX_RPS = 64
+REGISTER_STOP_TIMEOUT = 4.0  # seconds in which an RP should have sent a Register-Stop
 
 _RTMGRP_IPV4_NETCONF = 1 << 23
 _GROUPS = rtnl.RTMGRP_LINK | rtnl.RTMGRP_IPV4_IFADDR | rtnl.RTMGRP_TC | _RTMGRP_IPV4_NETCONF
 # These come and go while a network starts, so they are logged only when found twice in a row.
 _TRANSIENT = ("rp-no-route", "rp-route-not-pim", "rp-no-neighbor", "rp-unowned")
-# The account of a flow has its own sentences for the first three; the last harms no flow.
+# `explain` leaves these out. It has its own sentences for the first three, and the last affects no
+# flow.
 _NOT_EXPLAINED = ("rp-no-route", "rp-no-neighbor", "rp-filter", "firewall-igmp-input")
 
 
 class Monitor:
+    """Repeats the checks, and logs each finding when it appears and when it disappears."""
+
     def __init__(self, daemon: Daemon) -> None:
         self._daemon = daemon
         self._router = daemon.router
         self._changes = socket.socket(
             socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE
         )
-        self._changes.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)  # one notice is enough
+        # Only the fact that something has changed matters, so a small buffer is enough.
+        self._changes.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         self._changes.bind((0, _GROUPS))
         self._machine = Machine()
         self._firewall = Firewall()
@@ -60,7 +64,8 @@ class Monitor:
             self._due.clear()
             try:
                 self._log(await self.inspect(self.setup(), fresh=False))
-            except Exception as error:  # a check that fails must not stop the router, or the checks
+            # a failing check must stop neither the router nor later checks
+            except Exception as error:
                 self._log(Report(self._found, [f"The checks failed: {error!r}."]))
             timer = asyncio.get_running_loop().call_later(PERIOD, self._due.set)
             await self._due.wait()
@@ -72,8 +77,13 @@ class Monitor:
         self._due.set()
 
     async def inspect(self, setup: Setup, fresh: bool = True) -> Report:
+        """Run all checks.
+
+        Unless `fresh` is set, reuse the machine's state if netlink shows no change.
+        """
         async with self._lock:
-            # A bridge's querier comes and goes without a notice, and matters only without ours.
+            # Netlink does not report changes of a bridge's querier. That matters only where pimd
+            # does not query, so always read again if an interface has IGMP off.
             if self._changed() or fresh or not all(each.igmp for each in setup.interfaces):
                 self._machine = Machine()
             machine, firewall = self._machine, Report()
@@ -82,10 +92,10 @@ class Monitor:
             return checks.inspect(setup, machine, firewall)
 
     async def concerning(self, group: Address, source: Address | None) -> list[Finding]:
-        """The findings that can affect a flow, and strict rp_filter on any interface."""
-        setup = replace(
-            self.setup(), flows=tuple(islice(self._expected(group, source), MOST_FLOWS))
-        )
+        """Return the findings that can affect a flow, and one for strict rp_filter on any
+        interface.
+        """
+        setup = replace(self.setup(), flows=tuple(islice(self._expected(group, source), MAX_FLOWS)))
         rp = None if self._router.context.config.is_ssm(group) else self._router.rp(group)
         report = await self.inspect(setup)
         return [
@@ -99,16 +109,17 @@ class Monitor:
         ]
 
     def setup(self) -> Setup:
+        """Build the `Setup` from the configuration and the router's current state."""
         router = self._router
         router.tib.settle()
         now = router.context.now()
         self._up_since = {each: self._up_since.get(each, now) for each in router.interfaces}
         running = {each.name: each for each in router.interfaces}
-        stars = islice(router.tib.groups.values(), 16 * MOST_FLOWS)
-        flows = list(islice(chain.from_iterable(s.flows.values() for s in stars), MOST_FLOWS))
+        stars = islice(router.tib.groups.values(), 16 * MAX_FLOWS)
+        flows = list(islice(chain.from_iterable(s.flows.values() for s in stars), MAX_FLOWS))
         unanswered = self._unanswered(flows, now)
         known = dict.fromkeys(row["address"] for row in router.tib.rp_set.show())
-        addresses = map(parse_address, islice(known, MOST_RPS))
+        addresses = map(parse_address, islice(known, MAX_RPS))
         setup = Setup.of(router.context.config, self._daemon.plane.name)
         return replace(
             setup,
@@ -121,6 +132,7 @@ class Monitor:
         )
 
     def _changed(self) -> bool:
+        """Whether a netlink notification has arrived since the last call."""
         changed = False
         while True:
             try:
@@ -128,10 +140,11 @@ class Monitor:
             except BlockingIOError:
                 return changed
             except OSError:
-                pass  # more notices came than the socket holds
+                pass  # the socket overran, which also means a change
             changed = True
 
     def _no_neighbor(self, rp: Address, now: float) -> bool:
+        """Whether the next hop toward the RP should have become a PIM neighbour, but has not."""
         path = self._router.rpf.path(rp)
         if (
             path.peer
@@ -141,12 +154,14 @@ class Monitor:
             return False
         if path.interface is None or path.interface.config.passive:
             return True
-        # Our first Hello can wait that long, and so can the neighbour's answer.
-        patience = 2 * self._router.context.config.timers.triggered_hello_delay + 1
-        return now - self._up_since[path.interface] > patience
+        # Our first Hello and the neighbour's answer can each take Triggered_Hello_Delay.
+        timeout = 2 * self._router.context.config.timers.triggered_hello_delay + 1
+        return now - self._up_since[path.interface] > timeout
 
     def _unanswered(self, flows: list[sm.Flow], now: float) -> set[Address]:
-        """The RPs that have stopped none of these flows' Registers, though they had the time."""
+        """Return the RPs that have sent no Register-Stop for any of these flows in the expected
+        time.
+        """
         before, self._registering_since, answered = self._registering_since, {}, set()
         for flow in flows:
             if flow.register and (rp := flow.star_g.rp):
@@ -155,7 +170,7 @@ class Monitor:
                     self._registering_since[key] = before.get(key, now)
                 elif flow.register.state is register.State.PRUNE:
                     answered.add(rp)
-        late = now - REGISTER_PATIENCE
+        late = now - REGISTER_STOP_TIMEOUT
         return {key[0] for key, since in self._registering_since.items() if since < late} - answered
 
     def _forwarded(self, flow: sm.Flow) -> Flow:
@@ -163,13 +178,14 @@ class Monitor:
         name = self._router.interfaces.name
         indexes = set(flow.entry.oifs)
         if flow.register and flow.register.state is register.State.JOIN and flow.star_g.rp:
-            toward_rp = self._router.rpf.path(flow.star_g.rp).interface  # as the firewall sees it
+            # The firewall is asked about a registered packet as if it were forwarded toward the RP.
+            toward_rp = self._router.rpf.path(flow.star_g.rp).interface
             indexes.update([toward_rp.index] if toward_rp else [])
         oifs = tuple(map(name, sorted(indexes)))
         return Flow(flow.source, flow.group, name(flow.entry.iif), oifs)
 
     def _expected(self, group: Address, source: Address | None) -> Iterator[Flow]:
-        """A group's flows. If none has an entry, the packets that would make one."""
+        """Yield the group's flows to check. For one without an entry, assume the RPF interface."""
         router = self._router
         star = router.tib.groups.get(group)
         flows = [f for f in (star.flows.values() if star else ()) if source in (None, f.source)]

@@ -1,4 +1,4 @@
-"""Which forwarding plane a configuration would get, found without opening one."""
+"""Predicts which forwarding plane a configuration would use, without opening one."""
 
 from pimd.config.model import Config
 from pimd.core.extension import Platform
@@ -8,6 +8,7 @@ from pimd.host.doctor.model import Finding
 
 
 def predict(config: Config) -> tuple[str | None, list[Finding]]:
+    """Return the plane's name, or None and a finding that says why none can be used."""
     present, lacks = choose.available(), {}
     if "ipmr" not in present:
         lacks["ipmr"] = "this kernel has no multicast routing (CONFIG_IP_MROUTE)"

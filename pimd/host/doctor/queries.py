@@ -1,4 +1,8 @@
-"""Netlink questions, with their answers left as bytes: a daemon asks them every few seconds."""
+"""Netlink requests for the doctor.
+
+The answers are decoded only as far as needed, because the daemon repeats the requests every few
+seconds.
+"""
 
 import os
 import socket
@@ -15,7 +19,7 @@ _TYPE_MASK = 0x3FFF
 
 
 def ask(kind: int, body: bytes, flags: int = 0, family: int = socket.NETLINK_ROUTE) -> list[bytes]:
-    """The answers, without their headers. Raises OSError if the kernel refuses."""
+    """Send a request, and return the answers without their headers. Raises OSError."""
     answers: list[bytes] = []
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, family) as kernel:
         kernel.send(netlink.request(kind, flags, body))

@@ -1,4 +1,4 @@
-"""RPs that Joins and Registers cannot reach."""
+"""Checks that Joins and Registers can reach each RP, and that candidates' addresses exist."""
 
 from collections.abc import Iterator
 from shlex import quote
@@ -25,8 +25,9 @@ def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
 
 
 def _remote(rp: Rp, setup: Setup, machine: Machine) -> Iterator[Finding]:
+    """Yield the first problem, if any, on the path to an RP that is another router."""
     name, route = format_address(rp.address), machine.route(rp.address)
-    give = f"Correct the RP's address, or run `ip address add {name}/32 dev lo` on the RP"
+    address_advice = f"Correct the RP's address, or run `ip address add {name}/32 dev lo` on the RP"
     if route is None or route.device is None:
         yield Finding(
             "rp-no-route",
@@ -43,9 +44,10 @@ def _remote(rp: Rp, setup: Setup, machine: Machine) -> Iterator[Finding]:
         yield Finding("rp-unowned", problem, "Correct the RP's address", rp=name)
     elif route.on_link and machine.arp_failed(device, rp.address):
         problem = f"Nobody on {device.name} answers ARP for the RP {name}."
-        yield Finding("rp-unowned", problem, give, rp=name)
+        yield Finding("rp-unowned", problem, address_advice, rp=name)
     elif (served is None or served.passive) and (rp.no_neighbor or not setup.running):
-        # With equal-cost routes, the daemon takes a next hop that speaks PIM if there is one.
+        # With equal-cost routes, the daemon prefers a next hop that is a PIM neighbour. So if it is
+        # running, report this only when it has found none.
         change = "Remove passive from" if served else "Add"
         yield Finding(
             "rp-route-not-pim",
@@ -65,7 +67,7 @@ def _remote(rp: Rp, setup: Setup, machine: Machine) -> Iterator[Finding]:
             "rp-no-answer",
             f"The RP {name} has not answered this router's Registers: nobody may have that "
             "address, or the RP may have no route back.",
-            f"{give}; if it has the address, run `pimd doctor` there",
+            f"{address_advice}; if it has the address, run `pimd doctor` there",
             rp=name,
             certain=False,
         )

@@ -1,4 +1,4 @@
-"""Unicast forwarding and rp_filter."""
+"""Checks that unicast forwarding is on, and that rp_filter is not strict."""
 
 from collections.abc import Iterable, Iterator
 from shlex import quote
@@ -9,7 +9,8 @@ from pimd.host.doctor.model import Finding, Setup, listed
 
 def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
     served = [each for each, _ in machine.served(setup)]
-    # No router is heard on a passive interface, so its packets come from their source's direction.
+    # A passive interface has no PIM neighbours, so its packets come from the direction of their
+    # source and pass strict rp_filter.
     yield from strict_rp_filter((each.name for each in served if not each.passive), machine)
     if closed := tuple(s.name for s in served if not machine.setting(s.name, "forwarding")):
         commands = tuple(_set(name, "forwarding", 1) for name in closed)
@@ -40,5 +41,5 @@ def strict_rp_filter(names: Iterable[str], machine: Machine) -> Iterator[Finding
 
 
 def _set(device: str, name: str, value: int) -> str:
-    """sysctl writes a dot in a device's name as a slash."""
+    """Return the command that sets a device's sysctl. A dot in its name is written as a slash."""
     return "sysctl -w " + quote(f"net.ipv4.conf.{device.replace('.', '/')}.{name}={value}")

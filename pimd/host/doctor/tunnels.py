@@ -1,11 +1,11 @@
-"""Tunnels that copy the inner TTL, which is 1 in PIM and IGMP, to the outer header."""
+"""Checks for tunnels that copy the inner TTL to the outer header. PIM and IGMP have TTL 1."""
 
 from collections.abc import Iterator
 
 from pimd.host.doctor.machine import Machine
 from pimd.host.doctor.model import Finding, Setup
 
-# By kind: the attribute, and its value that means "inherit".
+# For each kind of tunnel: the netlink attribute, and the value of it that means "inherit".
 _INHERIT = {
     **dict.fromkeys(("gre", "gretap", "erspan", "ip6gre", "ip6gretap"), (8, 0)),  # IFLA_GRE_TTL
     **dict.fromkeys(("ipip", "sit", "ip6tnl"), (4, 0)),  # IFLA_IPTUN_TTL

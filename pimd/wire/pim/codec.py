@@ -1,7 +1,7 @@
-"""PIM messages to bytes and back (RFC 7761 4.9, RFC 5059 4).
+"""Encodes and decodes PIM messages (RFC 7761 4.9, RFC 5059 4).
 
-Decoding checks form alone: whether an address makes sense where it stands is for the router to
-say. Reserved bits, and bytes past the end of a message, are ignored.
+Decoding checks only the format. The router checks whether the addresses in a message make sense.
+Reserved bits, and bytes after the end of a message, are ignored.
 """
 
 import struct
@@ -135,7 +135,11 @@ def _read_hello(data: bytes) -> Hello:
 
 
 def _read_address_list(value: bytes) -> list[Address]:
-    """The IPv4 addresses. Dual-stack routers list IPv6 ones too, and must stay neighbours."""
+    """Return the IPv4 addresses of an Address List option.
+
+    Dual-stack routers also list IPv6 addresses. Those are skipped, so that the Hello is still
+    accepted.
+    """
     addresses, at = [], 0
     while at < len(value):
         family, address = UNICAST.unpack_from(value, at)
@@ -192,10 +196,11 @@ def _write_join_prune(message: JoinPrune) -> bytes:
 
 
 def _read_join_prune(data: bytes) -> JoinPrune:
-    """What is well formed but not IPv4 sparse mode is skipped, and the rest is used.
+    """Decode a Join/Prune, and skip the valid entries that are not for IPv4 sparse mode.
 
-    That is an IPv6 address (RFC 7761 4.9.5), a set for a range of groups or a Bidir group
-    (4.9.5.1; older routers send (*,*,RP) that way), and a wildcard without the RPT bit (4.9.1).
+    These are skipped: an IPv6 address (RFC 7761 4.9.5), a group set for a range of groups or for a
+    Bidir group (4.9.5.1; older routers send (*,*,RP) that way), and an entry with the WC bit but
+    without the RPT bit (4.9.1).
     """
     upstream = encoded.read_unicast(data, 4)
     count, holdtime = _JOIN_PRUNE.unpack_from(data, 10)

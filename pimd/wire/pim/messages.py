@@ -11,16 +11,22 @@ FOREVER = 0xFFFF  # a holdtime that never runs out
 
 
 class Message(Struct, frozen=True):
+    """The base class of PIM messages."""
+
     name: ClassVar[str]  # what counters, events and `pimd decode` call it
 
 
 class LanPruneDelay(Struct, frozen=True):
+    """The LAN Prune Delay option of a Hello (RFC 7761 4.9.2)."""
+
     tracking: bool
     propagation_delay_ms: int
     override_interval_ms: int
 
 
 class Hello(Message, frozen=True):
+    """A Hello message (RFC 7761 4.9.2)."""
+
     name = "hello"
 
     holdtime: int | None = None
@@ -32,6 +38,8 @@ class Hello(Message, frozen=True):
 
 
 class Register(Message, frozen=True):
+    """A Register or Null-Register message (RFC 7761 4.9.3)."""
+
     name = "register"
 
     packet: bytes  # a whole IP packet, or just a header in a Null-Register
@@ -40,6 +48,8 @@ class Register(Message, frozen=True):
 
 
 class RegisterStop(Message, frozen=True):
+    """A Register-Stop message (RFC 7761 4.9.4)."""
+
     name = "register-stop"
 
     group: Address
@@ -55,12 +65,16 @@ class Source(Struct, frozen=True, gc=False):
 
 
 class GroupSet(Struct, frozen=True):
+    """The joined and pruned sources of one group in a Join/Prune (RFC 7761 4.9.5.1)."""
+
     group: Address
     joins: tuple[Source, ...] = ()
     prunes: tuple[Source, ...] = ()
 
 
 class JoinPrune(Message, frozen=True):
+    """A Join/Prune message (RFC 7761 4.9.5)."""
+
     name = "join-prune"
 
     upstream: Address
@@ -70,6 +84,8 @@ class JoinPrune(Message, frozen=True):
 
 
 class Assert(Message, frozen=True):
+    """An Assert message (RFC 7761 4.9.6)."""
+
     name = "assert"
 
     group: Address
@@ -80,18 +96,24 @@ class Assert(Message, frozen=True):
 
 
 class GroupRange(Struct, frozen=True):
+    """An Encoded-Group address in a BSR message: a range of groups and its flags."""
+
     prefix: Prefix
     bidir: bool = False
     scope: bool = False  # the Admin Scope Zone bit
 
 
 class BootstrapRp(Struct, frozen=True):
+    """One RP of a group range in a Bootstrap message."""
+
     address: Address
     holdtime: int
     priority: int  # lower is better
 
 
 class BootstrapGroup(Struct, frozen=True):
+    """One group range of a Bootstrap message, with its RPs."""
+
     range: GroupRange
     rp_count: int  # in all fragments together
     rps: tuple[BootstrapRp, ...] = ()  # in this one
@@ -116,6 +138,8 @@ class Bootstrap(Message, frozen=True):
 
 
 class CandidateRp(Message, frozen=True):
+    """A Candidate-RP-Advertisement (RFC 5059 4.2)."""
+
     name = "candidate-rp"
 
     address: Address
@@ -125,7 +149,7 @@ class CandidateRp(Message, frozen=True):
 
 
 class Unknown(Message, frozen=True):
-    """A message with a good checksum, of a type that only an extension could know."""
+    """A message with a correct checksum and a type that the core does not know, for extensions."""
 
     name = "unknown"
 

@@ -1,4 +1,4 @@
-"""Cuts what is too long for one message into several that each fit a link's MTU."""
+"""Splits long Join/Prune, Bootstrap and Candidate-RP messages into several that fit an MTU."""
 
 from collections.abc import Iterable, Iterator
 
@@ -8,7 +8,8 @@ from pimd.wire import ip
 from pimd.wire.address import Address
 from pimd.wire.pim.messages import Bootstrap, BootstrapGroup, CandidateRp, GroupSet, JoinPrune
 
-# Sizes in bytes. All three messages open with 14, and a group set or range with 12.
+# Sizes in bytes. The fixed part of each of the three messages has 14, and that of a group set or
+# range has 12.
 _HEADERS = ip.HEADER_SIZE + 14
 _GROUP, _SOURCE, _RP, _RANGE = 12, 8, 10, 8
 _MAX_COUNT = 255
@@ -22,7 +23,10 @@ def _room(mtu: int) -> int:
 def join_prunes(
     upstream: Address, holdtime: int, groups: Iterable[GroupSet], mtu: int
 ) -> Iterator[JoinPrune]:
-    """RFC 7761 4.9.5.2. A group set is split only if no message could hold it whole."""
+    """Pack group sets into Join/Prune messages (RFC 7761 4.9.5.2).
+
+    A group set is split only if it is too large for a message of its own.
+    """
     room = left = _room(mtu)
     most = (room - _GROUP) // _SOURCE
     batch: list[GroupSet] = []
@@ -40,7 +44,11 @@ def join_prunes(
 
 
 def _split(whole: GroupSet, most: int) -> Iterator[GroupSet]:
-    """A (*,G) Join keeps its (S,G,rpt) Prunes: the lowest addresses, if not all of them fit."""
+    """Split a group set that is too large for one message.
+
+    A (*,G) Join must be in the same message as its (S,G,rpt) Prunes. If they do not all fit, those
+    with the lowest addresses are kept.
+    """
     joins, prunes = whole.joins, whole.prunes
     if star := next((source for source in joins if source.wildcard), None):
         riders = sorted((s for s in prunes if s.rpt and not s.wildcard), key=lambda s: s.address)
@@ -53,16 +61,18 @@ def _split(whole: GroupSet, most: int) -> Iterator[GroupSet]:
 
 
 def bootstraps(message: Bootstrap, mtu: int) -> Iterator[Bootstrap]:
-    """RFC 5059 4.1.1: semantic fragments. A range is split only if none could hold it whole.
+    """Split a Bootstrap message into semantic fragments (RFC 5059 4.1.1).
 
-    Every fragment of a scoped message opens with the zone's range, if need be with no RP.
+    A group range is split only if it is too large for a fragment of its own. Every fragment of a
+    scoped message begins with the zone's range, without RPs if necessary.
     """
     scope = () if message.scope is None else (replace(message.groups[0], rps=()),)
     room = left = _room(mtu)
     most = max(1, (room - _GROUP * (1 + len(scope))) // _RP)
     batch: list[BootstrapGroup] = []
     for place, whole in enumerate(message.groups):
-        # 3.3: the scope bit means nothing after the first range, and must not move to the front.
+        # RFC 5059 3.3: the Admin Scope Zone bit counts only in the first range. Clear it in the
+        # others, which may become the first of a fragment.
         groups = replace(whole.range, scope=False) if place else whole.range
         for start in range(0, len(whole.rps) or 1, most):
             part = BootstrapGroup(groups, whole.rp_count, whole.rps[start : start + most])
@@ -77,7 +87,7 @@ def bootstraps(message: Bootstrap, mtu: int) -> Iterator[Bootstrap]:
 
 
 def candidate_rps(message: CandidateRp, mtu: int) -> Iterator[CandidateRp]:
-    """None at all for no ranges (RFC 5059 3.2)."""
+    """Split a Candidate-RP-Advertisement. One without ranges gives no message (RFC 5059 3.2)."""
     most = min(_MAX_COUNT, _room(mtu) // _RANGE)
     for start in range(0, len(message.groups), most):
         yield replace(message, groups=message.groups[start : start + most])

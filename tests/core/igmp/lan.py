@@ -21,17 +21,17 @@ def letters(sources):
 
 class _Listener(Extension):
     def __init__(self):
-        self.told = []
+        self.notifications = []
 
     def local_members(self, interface, group, membership):
-        self.told.append((group, membership))
+        self.notifications.append((group, membership))
         return membership
 
 
 class Lan(Bench):
     def __init__(self, **settings):
         listener = _Listener()
-        self.told = listener.told  # every word from IGMP to PIM
+        self.notifications = listener.notifications  # every notification from IGMP to PIM
         self.queries = []  # (time, Send, Query)
         super().__init__(neighbors=False, extensions=[listener], **settings)
 
@@ -57,7 +57,7 @@ class Lan(Bench):
         return rows[0] if rows else None
 
     def state(self, group=G):
-        """In the RFC's notation."""
+        """Return the group's state in the notation of RFC 3376."""
         row = self.record(group)
         if row is None:
             return None

@@ -57,7 +57,7 @@ def test_old_hosts_are_ignored_below_igmp_min_version():
     assert "igmp_min_version" not in lan.explain()
 
 
-def test_repeated_records_add_up_and_draw_one_query():
+def test_repeated_records_are_merged_and_cause_one_query():
     lan = Lan()
     lan.hear(igmp.Report(tuple(igmp.Record(ALLOW, G, addresses(each)) for each in "ab")))
     assert lan.state() == "INCLUDE(ab)"

@@ -81,7 +81,7 @@ def excluding():
         (TO_IN, {160: "EXCLUDE(bde,ac)", 210: "INCLUDE(bde)", GMI: None}),
     ],
 )
-def test_a_non_querier_asks_nothing_and_gives_new_sources_the_group_timer(kind, history):
+def test_a_non_querier_sends_no_query_and_gives_new_sources_the_group_timer(kind, history):
     lan = excluding()
     lan.query_from(1)
     lan.says(kind, "bde")
@@ -95,10 +95,10 @@ def test_a_non_querier_asks_nothing_and_gives_new_sources_the_group_timer(kind, 
 def test_a_record_that_asks_for_nothing_makes_no_state(kind, sources):
     lan = Lan()
     lan.says(kind, sources)
-    assert (lan.state(), lan.told, lan.specific_queries()) == (None, [], [])
+    assert (lan.state(), lan.notifications, lan.specific_queries()) == (None, [], [])
 
 
-def test_an_answer_keeps_the_group_and_the_second_query_says_so():
+def test_an_answer_keeps_the_group_and_the_second_query_has_the_s_flag():
     lan = Lan()
     lan.says(TO_EX)
     lan.says(TO_IN)
@@ -127,7 +127,7 @@ def test_a_new_source_query_merges_with_the_pending_one():
 
 
 @pytest.mark.parametrize(("join", "leave", "sources"), [(TO_EX, TO_IN, ""), (ALLOW, BLOCK, "a")])
-def test_a_repeated_leave_does_not_put_the_end_off(join, leave, sources):
+def test_a_repeated_leave_does_not_extend_the_group_timer(join, leave, sources):
     lan = Lan()
     lan.says(join, sources)
     lan.says(leave, sources)
@@ -197,7 +197,7 @@ def test_leaves_are_ignored_while_a_version_1_host_is_there():
     assert lan.specific_queries() == []
 
 
-def test_the_compatibility_mode_rises_as_older_hosts_fall_silent():
+def test_the_compatibility_mode_rises_as_older_host_timers_expire():
     lan = Lan()
     lan.hear(igmp.OldReport(G, 1))
     lan.run(100)
@@ -210,15 +210,15 @@ def test_the_compatibility_mode_rises_as_older_hosts_fall_silent():
     assert versions == [1, 2, 2, 3]
 
 
-# What PIM is told
+# Notifications to PIM
 
 
-def test_pim_hears_of_changes_and_not_of_refreshes():
+def test_pim_is_notified_of_changes_and_not_of_refreshes():
     lan = Lan()
     for kind, sources in [(ALLOW, "a"), (IS_IN, "a"), (TO_EX, "b"), (IS_EX, "b"), (IS_IN, "b")]:
         lan.says(kind, sources)
     lan.run(GMI)
-    assert [membership for _, membership in lan.told] == [
+    assert [membership for _, membership in lan.notifications] == [
         Membership(False, {a}),
         Membership(True, {a}, {b}),
         Membership(True, {a, b}),
@@ -226,7 +226,7 @@ def test_pim_hears_of_changes_and_not_of_refreshes():
     ]
 
 
-def test_a_named_source_stays_joined_beside_an_any_source_host_until_it_is_blocked():
+def test_an_included_source_stays_joined_beside_an_any_source_host_until_it_is_blocked():
     lan = Lan()
     for _ in range(5):
         lan.says(IS_EX)
@@ -234,31 +234,34 @@ def test_a_named_source_stays_joined_beside_an_any_source_host_until_it_is_block
         lan.says(IS_IN, "a")
         lan.run(120)
     lan.says(IS_EX)
-    assert [m for _, m in lan.told] == [Membership(True), Membership(True, {a})]
+    assert [m for _, m in lan.notifications] == [Membership(True), Membership(True, {a})]
     lan.says(BLOCK, "a")
     lan.run(LMQT)
-    assert lan.told[2:] == [(G, Membership(True, frozenset(), {a}))]
+    assert lan.notifications[2:] == [(G, Membership(True, frozenset(), {a}))]
 
 
-def test_a_named_source_whose_host_vanishes_is_forgotten_and_not_excluded():
+def test_an_included_source_whose_host_vanishes_is_forgotten_and_not_excluded():
     lan = Lan()
     lan.says(ALLOW, "a")
     lan.run(100)
     lan.says(IS_EX)
     lan.run(160)
-    assert lan.told[-1] == (G, Membership(True))
+    assert lan.notifications[-1] == (G, Membership(True))
 
 
-def test_a_source_on_its_way_to_being_blocked_is_not_joined():
+def test_a_source_that_is_about_to_be_blocked_is_not_joined():
     lan = Lan()
     lan.says(TO_EX)
     lan.says(BLOCK, "a")
     lan.run(LMQT)
-    assert [m for _, m in lan.told] == [Membership(True), Membership(True, frozenset(), {a})]
+    assert [m for _, m in lan.notifications] == [
+        Membership(True),
+        Membership(True, frozenset(), {a}),
+    ]
 
 
-def test_a_thousand_sources_come_and_go_in_one_word_each_way():
+def test_a_thousand_sources_are_added_and_removed_in_one_notification_each():
     lan = Lan()
     lan.report(ALLOW, *range(SOURCES["a"], SOURCES["a"] + 1000))
     lan.run(GMI)
-    assert [len(membership.included) for _, membership in lan.told] == [1000, 0]
+    assert [len(membership.included) for _, membership in lan.notifications] == [1000, 0]

@@ -11,7 +11,7 @@ from tests.core.igmp.lan import Lan
 US = at("host0", 5)
 
 
-def speaking(version):
+def with_version(version):
     return Lan(interfaces={"host0": InterfaceConfig(igmp_version=version)})
 
 
@@ -33,7 +33,7 @@ def test_the_settings_shape_the_queries_and_the_membership_interval():
     assert lan.queries[0][2] == igmp.Query(max_response=2, robustness=3, interval=20)
 
 
-def test_a_lower_address_silences_us_until_it_has_been_quiet_for_255_seconds():
+def test_a_lower_address_is_the_querier_until_it_has_sent_no_query_for_255_seconds():
     lan = Lan()
     lan.query_from(1)
     lan.run(125)
@@ -47,14 +47,14 @@ def test_a_lower_address_silences_us_until_it_has_been_quiet_for_255_seconds():
 @pytest.mark.parametrize(
     "sender", [at("host0", 9), US, 0, A("10.0.0.1")], ids=["higher", "own", "switch", "off-link"]
 )
-def test_other_queries_do_not_unseat_us(sender):
+def test_other_queries_do_not_win_the_election(sender):
     lan = Lan()
     lan.hear(igmp.Query(robustness=7, interval=10), sender)
     lan.run(160)
     assert (lan.igmp.querier, lan.general_queries()) == (US, [0, 31.25, 156.25])
 
 
-def test_the_second_lowest_router_is_the_querier_only_once_the_lowest_is_silent():
+def test_the_second_lowest_router_is_the_querier_only_once_the_lowest_stops_querying():
     lan = Lan()
     lan.query_from(1)
     lan.query_from(2)
@@ -91,7 +91,7 @@ def test_a_new_address_starts_the_election_again():
     assert (lan.igmp.querier, lan.general_queries()) == (at("host0", 2), [0, 10])
 
 
-def test_a_reload_asks_again_only_if_it_concerns_igmp():
+def test_a_reload_queries_again_only_if_it_concerns_igmp():
     lan = Lan()
     lan.run(40)
     lan.configure("host0", dr_priority=9)
@@ -103,26 +103,26 @@ def test_a_reload_asks_again_only_if_it_concerns_igmp():
 
 @pytest.mark.parametrize(("version", "start"), [(1, b"\x11\0"), (2, b"\x11\x64")])
 def test_older_versions_send_eight_bytes(version, start):
-    payload = speaking(version).queries[0][1].payload
+    payload = with_version(version).queries[0][1].payload
     assert (payload[:2], len(payload)) == (start, 8)
 
 
 def test_a_version_1_querier_ignores_leaves():
-    lan = speaking(1)
+    lan = with_version(1)
     lan.hear(igmp.OldReport(G, 2))
     lan.hear(igmp.Leave(G))
     assert (lan.history(10), lan.specific_queries()) == ({}, [])
 
 
-def test_a_version_2_querier_stops_asking_at_the_first_answer():
-    lan = speaking(2)
+def test_a_version_2_querier_stops_querying_at_the_first_answer():
+    lan = with_version(2)
     lan.hear(igmp.OldReport(G, 2))
     lan.hear(igmp.Leave(G))
     lan.hear(igmp.OldReport(G, 2))
     assert (lan.history(10), lan.specific_queries()) == ({}, [(0, "Q(G)")])
 
 
-def test_a_querier_of_another_version_draws_one_warning():
+def test_a_querier_of_another_version_causes_one_warning():
     lan = Lan()
     lan.query_from(1, version=2)
     lan.query_from(1, version=2)

@@ -54,7 +54,7 @@ def test_refusals_are_remembered_for_a_while_and_only_the_latest():
     assert lan.igmp.refused == {}
 
 
-def test_at_the_group_limit_old_groups_live_on_and_a_new_one_waits_for_room():
+def test_at_the_group_limit_old_groups_are_kept_and_a_new_one_waits_for_room():
     lan = Lan(limits=Limits(groups=1))
     lan.says(TO_EX)
     lan.run(200)
@@ -124,7 +124,7 @@ def test_a_new_boundary_removes_its_groups_and_no_other():
     lan.says(TO_EX)
     lan.says(TO_EX, group=G + 1)
     lan.configure("host0", boundary=(Prefix.of(G),))
-    assert lan.told[2:] == [(G, NOBODY)]
+    assert lan.notifications[2:] == [(G, NOBODY)]
     assert lan.state(G + 1) == "EXCLUDE(,)"
 
 
@@ -133,7 +133,7 @@ def test_a_group_that_becomes_ssm_keeps_only_its_requested_sources():
     lan.says(TO_EX, "b")
     lan.says(ALLOW, "a")
     lan.configure(ssm_groups=(Prefix.of(G, 8),))
-    assert lan.told[-1] == (G, Membership(False, set(addresses("a"))))
+    assert lan.notifications[-1] == (G, Membership(False, set(addresses("a"))))
 
 
 steps = st.tuples(
@@ -143,7 +143,7 @@ steps = st.tuples(
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=120)
 @given(st.lists(steps, max_size=14), st.booleans())
-def test_pim_always_knows_what_the_record_says_and_nothing_outlives_the_end(steps, switch_off):
+def test_pim_always_has_the_records_membership_and_stop_leaves_no_state(steps, switch_off):
     lan = Lan(limits=Limits(sources=3))
     for kind, sources, pause in steps:
         if kind <= BLOCK:
@@ -151,16 +151,18 @@ def test_pim_always_knows_what_the_record_says_and_nothing_outlives_the_end(step
         else:
             lan.hear(igmp.OldReport(G, kind - BLOCK))
         lan.run(pause)
-        told = lan.told[-1][1] if lan.told else NOBODY
-        if told.any_source:
-            assert lan.state().endswith(f",{letters(told.excluded)})")
-            assert not told.included & told.excluded
+        notifications = lan.notifications[-1][1] if lan.notifications else NOBODY
+        if notifications.any_source:
+            assert lan.state().endswith(f",{letters(notifications.excluded)})")
+            assert not notifications.included & notifications.excluded
         else:
-            assert lan.state() == (f"INCLUDE({letters(told.included)})" if told.included else None)
+            assert lan.state() == (
+                f"INCLUDE({letters(notifications.included)})" if notifications.included else None
+            )
     idle = Lan()
     for each in (lan, idle):
         each.configure("host0", igmp=False) if switch_off else each.run(GMI)
-    assert not lan.told or lan.told[-1] == (G, NOBODY)
+    assert not lan.notifications or lan.notifications[-1] == (G, NOBODY)
     assert len(lan.router.context.timers) == len(idle.router.context.timers)
 
 
@@ -174,7 +176,7 @@ def test_a_repeated_refusal_lasts_and_a_reload_that_lifts_it_forgets_it():
     assert (lan.igmp.refused, lan.general_queries()[-1]) == ({}, 400)
 
 
-def test_events_tell_of_the_querier_and_of_a_groups_first_and_last_member():
+def test_events_report_the_querier_and_of_a_groups_first_and_last_member():
     lan = Lan()
     start = len(lan.events)
     lan.query_from(1)

@@ -12,7 +12,7 @@ OWN, BSR, OTHER = A("10.255.0.5"), A("10.255.0.7"), A("10.255.0.3")
 RP1, RP2, RP3 = A("10.255.1.1"), A("10.255.1.2"), A("10.255.1.3")
 P = Prefix.parse
 SCOPE = P("239.0.0.0/8")
-EVERYWHERE = ["src0", "lan0"]  # with neighbours, but for the link that the message came by
+EVERYWHERE = ["src0", "lan0"]  # the links with neighbours, except the incoming one
 
 
 def group(*rps, prefix=MULTICAST, count=None, holdtime=150, priority=192, **flags):
@@ -25,7 +25,7 @@ def group(*rps, prefix=MULTICAST, count=None, holdtime=150, priority=192, **flag
 
 class Domain(Bench):
     def __init__(self, *, bsr=None, rp=None, static=(), **settings):
-        """`bsr` and `rp` are the settings of its candidacies."""
+        """`bsr` and `rp` are its settings as a candidate BSR and as a candidate RP."""
         if bsr is not None:
             settings["candidate_bsr"] = CandidateBsr(address=OWN, **bsr)
         if rp is not None:
@@ -53,7 +53,7 @@ class Domain(Bench):
         return next((r for r in self.show("bsr") if r["scope"] == (scope and str(scope))), None)
 
     def state(self, scope=None):
-        """State, BSR and Bootstrap Timer."""
+        """Return the zone's state, its BSR and its Bootstrap Timer."""
         row = self.zone(scope)
         return row and (row["state"], row["address"] and A(row["address"]), row["timer"])
 
@@ -63,7 +63,7 @@ class Domain(Bench):
     def rp(self, address=G):
         return self.router.rp(address)
 
-    def news(self):
+    def new_messages(self):
         """BSR messages since the last call, as (time, interface or destination, message)."""
         fresh, self._seen = self.sent[self._seen :], len(self.sent)
         return [
@@ -77,16 +77,16 @@ class Domain(Bench):
         ]
 
     def flooded(self):
-        return [where for _, where, _ in self.news()]
+        return [where for _, where, _ in self.new_messages()]
 
     def originated(self):
-        """As (time, message), on one link."""
-        return [(when, message) for when, where, message in self.news() if where == "rp0"]
+        """Return the new messages on rp0, as (time, message)."""
+        return [(when, message) for when, where, message in self.new_messages() if where == "rp0"]
 
 
 def elected(**settings):
-    """The BSR since 5 s, at 20 s."""
+    """Return a router at time 20 s that has been the elected BSR since 5 s."""
     net = Domain(**{"bsr": {}} | settings)
     net.run(20)
-    net.news()
+    net.new_messages()
     return net

@@ -39,7 +39,7 @@ def test_a_message_goes_back_out_on_a_lan_and_the_echo_is_no_cause_for_a_warning
     net.hello("rp0", 2)
     message = net.bsm(group(RP1))
     net.bsm(group(RP1), by=("rp0", 2))
-    assert net.news() == [(0, name, message) for name in ("rp0", "src0", "lan0")]
+    assert net.new_messages() == [(0, name, message) for name in ("rp0", "src0", "lan0")]
     assert [event for event in net.events if event.level == "warning"] == []
 
 
@@ -48,7 +48,7 @@ def test_a_copy_that_comes_straight_back_is_not_forwarded_again():
     for pause in (0.1, 60, 0):
         net.bsm(group(RP1), tag=1)
         net.run(pause)
-    assert [when for when, where, _ in net.news() if where == "src0"] == [0, 60.1]
+    assert [when for when, where, _ in net.new_messages() if where == "src0"] == [0, 60.1]
 
 
 def test_borders_stop_all_messages_and_boundaries_those_of_their_zones():
@@ -62,11 +62,13 @@ def test_borders_stop_all_messages_and_boundaries_those_of_their_zones():
     assert net.flooded() == ["lan0"]
 
 
-def test_a_message_is_cut_for_a_narrower_link():
+def test_a_message_is_fragmented_for_a_smaller_mtu():
     net = Domain()
     net.link(link("src0", 5, mtu=576))
     net.bsm(group(*range(RP1, RP1 + 100)))
-    sizes = [(where, len(m.groups[0].rps), m.groups[0].rp_count) for _, where, m in net.news()]
+    sizes = [
+        (where, len(m.groups[0].rps), m.groups[0].rp_count) for _, where, m in net.new_messages()
+    ]
     assert sizes == [("src0", 53, 100), ("src0", 47, 100), ("lan0", 100, 100)]
 
 
@@ -162,9 +164,9 @@ def test_zones_and_stored_fragments_are_bounded():
         net.bsm(group(prefix=Prefix.of(G + n), scope=True))
         net.bsm(group(RP1 + n, count=255), tag=0)
     assert (len(net.show("bsr")), net.dropped()) == (1 + MAX_ZONES, {"zone-limit": 5})
-    net.news()
+    net.new_messages()
     net.hello("src0", 1, generation_id=2)
-    assert len([m for _, _, m in net.news() if m.scope is None]) == 4
+    assert len([m for _, _, m in net.new_messages() if m.scope is None]) == 4
 
 
 # New neighbours
@@ -184,49 +186,52 @@ def test_a_new_neighbour_gets_our_hello_and_then_each_stored_fragment():
 @pytest.mark.parametrize(
     ("other", "primes"), [({}, True), ({"dr_priority": 1}, False), ({"dr_priority": None}, False)]
 )
-def test_on_a_lan_it_is_the_dr_among_the_others_that_primes(other, primes):
+def test_on_a_lan_the_dr_among_the_other_routers_sends_the_stored_bsm(other, primes):
     net = Domain()
     net.hello("lan0", 9, **other)
     net.bsm(group(RP1))
-    net.news()
+    net.new_messages()
     net.hello("lan0", 1, generation_id=2)
     assert net.flooded() == ["lan0"] * primes
 
 
-def test_older_routers_can_be_primed_by_unicast_and_nobody_across_a_border():
+def test_older_routers_get_the_stored_bsm_by_unicast_but_not_across_a_bsr_border():
     settings = {
         "lan0": InterfaceConfig(unicast_bootstrap=True),
         "host0": InterfaceConfig(bsr_border=True),
     }
     net = Domain(interfaces=settings)
     net.bsm(group(RP1))
-    net.news()
+    net.new_messages()
     net.hello("lan0", 2)
     net.hello("host0", 2)
-    assert [(to, m.no_forward) for _, to, m in net.news()] == [
+    assert [(to, m.no_forward) for _, to, m in net.new_messages()] == [
         ("lan0", True),
         (at("lan0", 2), False),
     ]
 
 
 @pytest.mark.parametrize("how", [{"no_forward": True}, {"to": at("src0", 5)}])
-def test_a_starting_router_takes_one_priming_message_from_any_neighbour_and_passes_it_on(how):
+def test_a_starting_router_accepts_one_no_forward_bsm_from_any_neighbour_and_forwards_it(how):
     net = Domain(interfaces={"src0": InterfaceConfig(unicast_bootstrap=True)})
     net.bsm(group(RP1, count=2), by=("src0", 1), tag=5, **how)
     net.bsm(group(RP2, count=2), by=("src0", 1), tag=5, **how)
     net.bsm(group(RP3), by=("src0", 1), tag=6, **how)
     assert (net.rps(), net.dropped()) == ([RP1, RP2], {"bsr-not-starting": 1})
-    assert [(to, m.no_forward) for _, to, m in net.news()] == [("rp0", False), ("lan0", False)] * 2
+    assert [(to, m.no_forward) for _, to, m in net.new_messages()] == [
+        ("rp0", False),
+        ("lan0", False),
+    ] * 2
 
 
-def test_priming_is_refused_a_period_after_the_start():
+def test_a_no_forward_bsm_is_refused_a_period_after_the_start():
     net = Domain()
     net.run(61)
     net.bsm(group(RP1), no_forward=True)
     assert (net.rp(), net.dropped()) == (None, {"bsr-not-starting": 1})
 
 
-def test_a_stronger_candidate_uses_the_old_bsrs_rps_while_it_takes_over():
+def test_a_preferred_candidate_uses_the_old_bsrs_rps_while_it_takes_over():
     net = Domain(bsr={"priority": 200})
     net.bsm(group(RP1), no_forward=True)
     assert (net.state()[0], net.rp(), net.flooded()) == ("pending", RP1, EVERYWHERE)

@@ -1,4 +1,4 @@
-"""RFC 5059 3.2 and 3.3: candidate RPs, at both ends."""
+"""RFC 5059 3.2 and 3.3: sending Candidate-RP-Advertisements, and receiving them at the BSR."""
 
 from itertools import pairwise
 
@@ -10,7 +10,7 @@ from tests.core.rp.domain import BSR, OTHER, OWN, RP1, RP2, RP3, SCOPE, Domain, 
 
 
 def adverts(net):
-    return [news for news in net.news() if isinstance(news[2], pim.CandidateRp)]
+    return [sent for sent in net.new_messages() if isinstance(sent[2], pim.CandidateRp)]
 
 
 def offers(net):
@@ -22,7 +22,7 @@ def announced(net):
     return [(when, *message.groups) for when, message in net.originated()]
 
 
-def test_a_candidate_tells_a_new_bsr_three_times_quickly_and_then_each_minute():
+def test_a_candidate_rp_advertises_to_a_new_bsr_three_times_quickly_and_then_each_minute():
     net = Domain(rp={"priority": 7})
     net.run(100)
     net.bsm()
@@ -38,7 +38,7 @@ def test_a_candidate_tells_a_new_bsr_three_times_quickly_and_then_each_minute():
     assert {send.source for _, send, message in net.sent if message == expected} == {OWN}
 
 
-def test_it_follows_the_election_and_is_silent_without_a_bsr():
+def test_a_candidate_rp_follows_the_election_and_sends_nothing_without_a_bsr():
     net = advertising()
     net.bsm(bsr=OTHER, priority=200)
     net.run(130)
@@ -51,11 +51,11 @@ def advertising(*ranges, **settings):
     net = Domain(rp={"groups": tuple(map(P, ranges))} if ranges else {}, **settings)
     net.bsm()
     net.run(10)
-    net.news()
+    net.new_messages()
     return net
 
 
-def test_it_withdraws_when_it_stops_or_loses_its_address():
+def test_a_candidate_rp_withdraws_when_it_stops_or_loses_its_address():
     stopped, renumbered = advertising(), advertising()
     stopped.router.stop()
     stopped.drain()
@@ -71,7 +71,7 @@ def test_a_reload_withdraws_only_the_ranges_that_it_removes():
     assert offers(net) == {(BSR, 0, "225.0.0.0/8"), (BSR, 150, "226.0.0.0/8", "239.0.0.0/8")}
 
 
-def test_a_range_goes_to_the_narrowest_zone_around_it_and_to_the_zones_inside_it():
+def test_a_range_goes_to_the_smallest_zone_that_contains_it_and_to_the_zones_inside_it():
     net = advertising("238.0.0.0/7", "239.1.0.0/16")
     net.bsm(group(prefix=SCOPE, scope=True), bsr=OTHER)
     net.run(3)
@@ -105,7 +105,7 @@ def test_a_change_is_announced_soon_and_a_refresh_is_not():
     assert (net.rp(), net.zone()["candidate_rps"]) == (RP2, ["10.255.1.1", "10.255.1.2"])
 
 
-def test_a_short_holdtime_is_raised_and_a_silent_rp_is_withdrawn_then_its_range():
+def test_a_short_holdtime_is_raised_and_an_expired_rp_is_withdrawn_then_its_range():
     net = elected()
     net.offer(RP1, holdtime=30)
     net.run(220)
@@ -183,7 +183,7 @@ def test_a_router_that_is_not_elected_takes_no_candidates():
     assert (net.zone()["candidate_rps"], net.dropped()) == ([], {"not-bsr": 1})
 
 
-def test_a_new_filter_expels_the_rps_that_it_does_not_allow():
+def test_a_new_filter_withdraws_the_rps_that_it_does_not_allow():
     net = elected()
     net.offer(RP1)
     net.offer(RP2)

@@ -1,4 +1,4 @@
-"""RFC 5059 3.1.1 and 3.1.2, cell by cell, and what a reload or a stop does to the election."""
+"""RFC 5059 3.1.1 and 3.1.2, each transition, and what a reload or a stop does to the election."""
 
 from math import log2
 
@@ -20,15 +20,15 @@ from tests.core.rp.domain import (
 
 
 def following(**settings):
-    """Ten seconds after a message from BSR, which has priority 100."""
+    """Return a router that accepted a message from BSR, with priority 100, ten seconds ago."""
     net = Domain(**settings)
     net.bsm(group(RP1))
     net.run(10)
-    net.news()
+    net.new_messages()
     return net
 
 
-# A router that is no candidate
+# A router that is not a candidate BSR
 
 
 def test_accept_any_takes_the_first_message():
@@ -63,7 +63,7 @@ def test_a_non_preferred_message_changes_nothing(state):
     assert net.dropped() == {"bsr-not-preferred": 1}
 
 
-def test_a_silent_bsr_is_forgotten_and_its_rps_last_one_more_holdtime():
+def test_a_bsr_times_out_and_its_rps_last_one_more_holdtime():
     net = following()
     net.run(120)
     assert net.state() == ("accept-any", None, None)
@@ -84,7 +84,7 @@ def test_a_scope_zone_comes_with_its_first_message_and_goes_after_sz_timeout():
     assert (net.state(SCOPE), net.rp()) == (None, None)
 
 
-def test_a_message_saves_a_zone_that_is_timing_out():
+def test_a_message_stops_the_scope_zone_expiry_timer():
     net = Domain()
     for _ in range(2):
         net.bsm(group(RP2, prefix=SCOPE, scope=True))
@@ -104,7 +104,7 @@ def test_a_candidate_starts_pending_and_is_elected_after_five_seconds():
     assert sent == [(t, OWN, 70, 28, ()) for t in (5, 65, 125)]
 
 
-def test_pending_yields_to_a_preferred_message():
+def test_a_preferred_message_moves_pending_to_candidate():
     net = Domain(bsr={})
     net.bsm(group(RP1), priority=64)
     assert (net.state(), net.flooded(), net.rp()) == (("candidate", BSR, 130), EVERYWHERE, RP1)
@@ -130,7 +130,7 @@ def test_a_candidate_takes_over_after_the_timeout_and_its_override(priority, ove
     assert net.rp() == RP1
 
 
-def test_a_candidate_takes_over_at_once_from_a_bsr_that_steps_down():
+def test_a_candidate_takes_over_at_once_from_a_bsr_that_lowers_its_priority():
     net = following(bsr={})
     net.bsm(group(RP2), priority=0, tag=9)
     net.bsm(group(RP1, prefix=SCOPE), priority=0, tag=9)
@@ -138,17 +138,17 @@ def test_a_candidate_takes_over_at_once_from_a_bsr_that_steps_down():
     assert (net.rps(), net.rps(SCOPE)) == ([RP2], [RP1])
 
 
-def test_the_elected_yields_to_a_preferred_message_and_forgets_its_candidates():
+def test_a_preferred_message_moves_elected_to_candidate_and_clears_the_c_rp_set():
     net = elected()
     net.offer(RP2)
     net.run(0)
-    net.news()
+    net.new_messages()
     net.bsm(group(RP1))
     assert (net.state(), net.flooded(), net.rp()) == (("candidate", BSR, 130), EVERYWHERE, RP1)
     assert net.zone()["candidate_rps"] == []
 
 
-def test_the_elected_answers_non_preferred_messages_no_faster_than_bs_min_interval():
+def test_the_elected_bsr_answers_non_preferred_messages_no_faster_than_bs_min_interval():
     net = elected()
     for _ in range(15):
         net.bsm(group(RP1), priority=1)
@@ -184,7 +184,7 @@ def test_a_reload_that_changes_nothing_of_bsr_disturbs_nothing():
     net = elected(rp={})
     before = net.state()
     net.configure("host0", dr_priority=3)
-    assert (net.state(), net.news()) == (before, [])
+    assert (net.state(), net.new_messages()) == (before, [])
 
 
 def test_a_new_priority_is_announced_soon():
@@ -195,7 +195,7 @@ def test_a_new_priority_is_announced_soon():
 
 
 @pytest.mark.parametrize("lose_address", [False, True])
-def test_a_bsr_that_stops_standing_resigns_and_keeps_the_rps(lose_address):
+def test_a_bsr_that_is_no_longer_a_candidate_resigns_and_keeps_the_rps(lose_address):
     net = elected()
     net.offer(RP1)
     net.loopback() if lose_address else net.configure(candidate_bsr=None)
@@ -203,10 +203,10 @@ def test_a_bsr_that_stops_standing_resigns_and_keeps_the_rps(lose_address):
     assert [(m.bsr, m.priority) for _, m in net.originated()] == [(OWN, 0)]
     assert (net.state(), net.rp()) == (("accept-any", None, None), RP1)
     net.hello("host0", 9)
-    assert net.news() == []
+    assert net.new_messages() == []
 
 
-def test_a_renumbered_bsr_resigns_and_stands_again():
+def test_a_renumbered_bsr_resigns_and_becomes_a_candidate_again():
     net = elected()
     net.loopback(OWN, OTHER)
     net.configure(candidate_bsr=CandidateBsr(address=OTHER))
@@ -217,13 +217,13 @@ def test_a_renumbered_bsr_resigns_and_stands_again():
 @pytest.mark.parametrize(
     ("priority", "state"), [(99, ("candidate", BSR, 120)), (101, ("pending", None, 5.1))]
 )
-def test_a_new_candidate_challenges_only_a_weaker_bsr(priority, state):
+def test_a_new_candidate_replaces_only_a_bsr_of_lower_weight(priority, state):
     net = following()
     net.configure(candidate_bsr=CandidateBsr(address=OWN, priority=priority))
     assert net.state() == state
 
 
-def test_a_candidate_without_its_address_says_so_and_waits_for_it():
+def test_a_candidate_without_its_address_warns_and_waits_for_it():
     net = Domain(bsr={})
     net.loopback()
     net.run(10)

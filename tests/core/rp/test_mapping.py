@@ -1,4 +1,4 @@
-"""RFC 7761 4.7.1 and 4.7.2."""
+"""Group-to-RP mapping and the hash function (RFC 7761 4.7.1 and 4.7.2)."""
 
 import ctypes
 from collections import Counter

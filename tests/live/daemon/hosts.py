@@ -1,4 +1,4 @@
-"""IGMP messages from the far ends of the daemon's wires."""
+"""Helpers that send IGMP messages to the daemon, as hosts on its links would."""
 
 from pimd.wire import igmp, ip
 from pimd.wire.address import parse_address

@@ -46,7 +46,7 @@ def test_mutated_packets_leave_the_daemon_running_and_its_memory_flat(pimd):
     assert len(pimd.log.read_text().splitlines()) < COUNT / 4
 
 
-def test_a_hello_is_heard_though_a_flood_has_filled_the_socket(pimd):
+def test_a_hello_is_received_though_a_flood_has_filled_the_socket(pimd):
     pimd.start()
     junk = ip.encode(ip.Packet(SENDER, ALL_PIM_ROUTERS, pim.PROTOCOL, 1, 0, b"\x23" + bytes(1400)))
     pimd.process.send_signal(signal.SIGSTOP)

@@ -54,7 +54,7 @@ def test_kinds_of_route(joined):
     comes_by(joined, 0, "10.0.0.2")
     run("ip route add blackhole 10.9.0.0/24")
     comes_by(joined, None, None)
-    run("ip route replace 10.9.0.0/24 nexthop via 10.0.0.77 nexthop via 10.0.1.2")  # one speaks PIM
+    run("ip route replace 10.9.0.0/24 nexthop via 10.0.0.77 nexthop via 10.0.1.2")  # one runs PIM
     comes_by(joined, 1, "10.0.1.2")
     run("ip nexthop add id 7 via 10.0.0.2 dev r0")  # as zebra installs them
     run("ip route add 10.9.0.9/32 nhid 7 proto zebra")

@@ -34,7 +34,7 @@ def forwards(pimd, number):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_an_old_hosts_report_to_the_group_itself_is_heard(pimd, version):
+def test_an_old_hosts_report_to_the_group_itself_is_accepted(pimd, version):
     join(pimd.start(RP), igmp.OldReport(G, version))
     assert forwards(pimd, 1)
 

@@ -145,7 +145,7 @@ def settle():
         ),
     ],
 )
-def test_a_fault_is_found_and_its_command_mends_it(machine, check, script, config):
+def test_a_fault_is_found_and_its_command_fixes_it(machine, check, script, config):
     sh(script)
     settle()
     (finding,) = doctor(*machine(config))["findings"]
@@ -166,7 +166,7 @@ def test_a_fault_is_found_and_its_command_mends_it(machine, check, script, confi
         case("rp-unowned", "", 'rp = [{address = "10.0.0.255"}]'),
     ],
 )
-def test_a_fault_that_no_one_command_mends(machine, check, script, config):
+def test_a_fault_that_no_one_command_fixes(machine, check, script, config):
     sh(script)
     assert found(*machine(config)) == [check]
 

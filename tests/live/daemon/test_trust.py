@@ -82,7 +82,7 @@ def test_a_host_cannot_add_replace_or_withdraw_an_rp(pimd):
 
 
 @one_plane
-def test_a_forged_offer_ends_with_the_holdtime_of_the_rps_next_one(pimd):
+def test_a_forged_advertisement_ends_with_the_holdtime_of_the_rps_next_one(pimd):
     start(pimd, BSR)
     sound = pimd.until(lambda: mappings(pimd))
     tell(pimd, 0, FAR, offer(FAR, bidir=True))
@@ -130,7 +130,7 @@ def test_a_host_cannot_stop_registers_in_the_rps_name(pimd):
 
 
 @one_plane
-def test_a_host_cannot_speak_for_a_relocating_rp_nor_can_one_beyond_a_boundary(pimd):
+def test_a_host_cannot_forge_relocation_messages_nor_can_an_rp_beyond_a_boundary(pimd):
     rps = f'rp = [{{address = "{OWN}"}}, {{address = "{FAR}"}}]\nrelocation.enabled = true'
     start(pimd, rps, 'boundary = ["239.0.0.0/8"]')
     query = relocation.CostQuery(G, 1, True, False, (S,), (), ())

@@ -1,4 +1,4 @@
-"""Chains that drop PIM or IGMP."""
+"""Checks for chains that drop PIM or IGMP."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,6 +13,8 @@ from pimd.wire.address import ALL_IGMPV3_ROUTERS, ALL_PIM_ROUTERS, ALL_SYSTEMS
 
 
 class _Traffic(NamedTuple):
+    """One kind of control traffic, the hooks that it passes, and the effect of dropping it."""
+
     check: str
     protocol: str
     hooks: tuple[str, ...]
@@ -35,7 +37,7 @@ _IGMP_IN = _Traffic(
     "igmp",
     ("prerouting", "input"),
     "IGMP that arrives on",
-    "the kernel answers no Query for programs on this router (pimd itself still hears all IGMP)",
+    "the kernel answers no Query for programs on this router (pimd itself still receives all IGMP)",
 )
 
 
@@ -46,10 +48,10 @@ def check(chains: list[BaseChain], setup: Setup, machine: Machine) -> Iterator[F
         for traffic, name, packets in tries:
             if chain.hook in traffic.hooks and (drop := probes.dropped(chain, packets)):
                 drops[traffic][name] = drop
-        told = set()
+        reported = set()
         for traffic, found in drops.items():
-            if traffic.protocol not in told:  # one rule mends all of a protocol
-                told.add(traffic.protocol)
+            if traffic.protocol not in reported:  # one accept rule fixes the whole protocol
+                reported.add(traffic.protocol)
                 yield _finding(chain, traffic, found)
 
 
@@ -68,6 +70,7 @@ def _finding(chain: BaseChain, traffic: _Traffic, found: dict[str, Drop]) -> Fin
 
 
 def _probes(setup: Setup, machine: Machine) -> Iterator[tuple[_Traffic, str, Probe]]:
+    """Yield a probe for each kind of control traffic on each interface."""
     served = [(each, device) for each, device in machine.served(setup) if device.addresses]
     for each, device in served:
         name, own, others = each.name, one(device.addresses[0].address), probes.subnet(device)

@@ -1,4 +1,4 @@
-"""Chains that drop or translate multicast data, and those that the ebpf plane bypasses."""
+"""Checks for chains that drop or translate multicast data, or that the ebpf plane bypasses."""
 
 from collections.abc import Iterator
 from itertools import permutations
@@ -10,7 +10,7 @@ from pimd.host.doctor.machine import Device, Machine
 from pimd.host.doctor.model import Finding, Flow, Setup, listed
 from pimd.wire.address import format_address
 
-# Each interface is tried to and from this many others, so that the work grows only linearly.
+# Each interface is paired with at most this many others, so that the work grows only linearly.
 _PARTNERS = 16
 
 _Pairs = list[tuple[Device, Device]]
@@ -42,7 +42,7 @@ def _flow(flow: Flow, oif: str) -> Probe:
 
 
 def _bypassed(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]:
-    """Any rule that would drop some multicast counts: someone relies on it."""
+    """Report a chain that would drop any multicast, because the ebpf plane does not apply it."""
     seen = [each for pair in pairs if (each := probes.seen_by(chain, _any_flow(*pair)))]
     for certain in True, False:
         outcomes = (rules.run(chain, each, follow_unknown=not certain) for each in seen)
@@ -53,7 +53,7 @@ def _bypassed(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]:
                 f"multicast, by {listed(places, 3)}, but the ebpf plane bypasses it and forwards "
                 "the packets all the same.",
                 'To filter, use forwarding = "ipmr" or the recipe in docs/forwarding.md#firewall. '
-                "If multicast may pass, say so",
+                "If multicast may pass, accept it",
                 (probes.accept(chain, "multicast"),),
                 certain=certain,
             )
@@ -61,9 +61,10 @@ def _bypassed(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]:
 
 
 def _closed(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]:
-    """A firewall may open only some groups or directions. That is no fault until a flow meets it.
+    """Report interfaces on which all multicast is dropped, and rules that drop all multicast.
 
-    So this finds interfaces that no multicast can enter or leave by, and rules against all of it.
+    A firewall may allow only some groups or directions on purpose. That is reported only when it
+    drops an actual flow, by `_dropped_flows`.
     """
     drops = {(a.name, b.name): probes.dropped(chain, _any_flow(a, b)) for a, b in pairs}
     usable = {name for pair, drop in drops.items() if not drop for name in pair}
@@ -88,12 +89,12 @@ def _closed(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]:
 
 
 def _dropped_flows(chain: BaseChain, flows: tuple[Flow, ...]) -> Iterator[Finding]:
-    told = set()
+    reported = set()
     for flow in flows:
         oifs = ("",) if chain.hook in probes.ARRIVING else flow.oifs
         drops = {oif: drop for oif in oifs if (drop := probes.dropped(chain, _flow(flow, oif)))}
-        if drops and flow.group not in told:
-            told.add(flow.group)
+        if drops and flow.group not in reported:
+            reported.add(flow.group)
             group, certain = format_address(flow.group), any(d.certain for d in drops.values())
             source = f" from {format_address(flow.source)}" if flow.source else ""
             onward = "" if "" in drops else f" and would leave by {listed(drops)}"
@@ -110,12 +111,12 @@ def _dropped_flows(chain: BaseChain, flows: tuple[Flow, ...]) -> Iterator[Findin
 
 
 def _translated(chain: BaseChain, pairs: _Pairs, setup: Setup) -> Iterator[Finding]:
-    """Sources are taken from our own links and flows: a rule for other addresses is harmless."""
-    tries = [probe("udp", probes.subnet(a), ANY_GROUP, a.name, b.name) for a, b in pairs]
-    tries += [_flow(flow, oif) for flow in setup.flows if flow.source for oif in flow.oifs]
+    """Report source NAT of multicast. Only the addresses of our links and flows are tried."""
+    candidates = [probe("udp", probes.subnet(a), ANY_GROUP, a.name, b.name) for a, b in pairs]
+    candidates += [_flow(flow, oif) for flow in setup.flows if flow.source for oif in flow.oifs]
     found = {
         str(packets["oif"]): rule.place
-        for packets in tries
+        for packets in candidates
         for rule in rules.run(chain, packets, follow_unknown=False).translations
     }
     if found:

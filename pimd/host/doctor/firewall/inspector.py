@@ -1,4 +1,4 @@
-"""The firewall check as a whole. It remembers the rules and its findings until either changes."""
+"""Runs the whole firewall check."""
 
 from pimd.host.doctor.firewall import control, data
 from pimd.host.doctor.firewall.rules import BaseChain
@@ -8,6 +8,8 @@ from pimd.host.doctor.model import Finding, Report, Setup
 
 
 class Firewall:
+    """The firewall check. It caches the rules and the findings until their inputs change."""
+
     def __init__(self) -> None:
         self._sources = Nftables(), LegacyIptables()
         self._versions: dict[str, object] = {}
@@ -21,7 +23,10 @@ class Firewall:
         return any(source.may_exist() for source in self._sources)
 
     def inspect(self, setup: Setup, machine: Machine) -> Report:
-        """It may run programs and take long, so the daemon calls it in a thread."""
+        """Run the check.
+
+        This may start programs and be slow, so the daemon calls it in a thread.
+        """
         for source in self._sources:
             self._refresh(source)
         links = [(d.name, d.addresses) for d in machine.devices.values()]

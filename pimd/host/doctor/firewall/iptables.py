@@ -1,4 +1,4 @@
-"""The output of iptables-save, as rules."""
+"""Parses the output of iptables-save into the common form of `rules`."""
 
 import shlex
 from collections.abc import Iterator
@@ -23,9 +23,10 @@ _WORDS = {
     "--state": "state",
 }
 _PORTS = {"--dport": "dport", "--dports": "dport", "--sport": "sport", "--sports": "sport"}
-# Options that hold for traffic at a modest rate, or that are no condition.
+# Options that are ignored: comments, and rate limits, which the traffic is assumed to stay within.
 _HARMLESS = ("--comment", "--limit", "--limit-burst")
-# Modules whose options say all. Any other can be a condition by itself.
+# Match modules whose conditions are all in their options. Any other module may be a condition even
+# without options.
 _MODULES = (
     *("addrtype", "comment", "conntrack", "iprange", "limit"),
     *("multiport", "pkttype", "state", "ttl", "udp"),
@@ -65,7 +66,7 @@ def _split(line: str) -> list[str]:
 
 
 def _rule(words: list[str], place: str, chains: dict[str, list[Rule]]) -> Rule | None:
-    """None for a rule that decides nothing, such as one that logs."""
+    """Convert one rule. Return None if it gives no verdict, as a rule that only logs."""
     conditions = []
     negate = False
     while words:
@@ -81,7 +82,7 @@ def _rule(words: list[str], place: str, chains: dict[str, list[Rule]]) -> Rule |
             action = (
                 ("jump" if option == "-j" else "goto") if value in chains else _ACTIONS.get(value)
             )
-            if value in ("NFQUEUE", "QUEUE"):  # a program decides
+            if value in ("NFQUEUE", "QUEUE"):  # a user-space program gives the verdict
                 action = "accept"
                 conditions.append(rules.UNKNOWN)
             multicast = rules.names_multicast(conditions)

@@ -1,4 +1,4 @@
-"""The output of `nft --json list ruleset`, as rules."""
+"""Parses the output of `nft --json list ruleset` into the common form of `rules`."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -55,7 +55,7 @@ def parse(ruleset: list[dict[str, Any]]) -> Iterator[tuple[Table, BaseChain]]:
 
 
 def made_by_iptables(ruleset: list[dict[str, Any]]) -> set[Table]:
-    """The tables with extensions of iptables, whose options nft does not print."""
+    """Return the tables that use iptables extensions, whose options nft does not print."""
     return {
         table
         for table, rule in _objects(ruleset, "rule")
@@ -70,7 +70,7 @@ def _objects(ruleset: list[dict[str, Any]], kind: str) -> Iterator[tuple[Table, 
 
 
 def _rules(statements: list[Any], place: str, sets: _Sets) -> Iterator[Rule]:
-    """One rule, or one for each element of a verdict map."""
+    """Convert one nftables rule. A verdict map gives one rule for each of its elements."""
 
     def rule(verdict: dict[str, Any], *more: Condition) -> Rule:
         ((kind, value),) = verdict.items()
@@ -90,9 +90,10 @@ def _rules(statements: list[Any], place: str, sets: _Sets) -> Iterator[Rule]:
             for key, verdict in _elements(value["data"], sets):
                 if "continue" not in verdict:
                     yield rule(verdict, _match(value["key"], "==", key, sets))
-        elif kind == "limit" and isinstance(value, dict):  # a probe comes at a modest rate
+        # Assume that the traffic stays within the rate limit.
+        elif kind == "limit" and isinstance(value, dict):
             conditions.append(rules.NEVER if value.get("inv") else rules.ALWAYS)
-        elif kind == "queue":  # a program decides
+        elif kind == "queue":  # a user-space program gives the verdict
             yield rule({"accept": None}, rules.UNKNOWN)
         elif kind not in _NO_CONDITION:
             conditions.append(rules.UNKNOWN)
@@ -119,7 +120,7 @@ def _concatenation(fields: list[Any], elements: list[Any], sets: _Sets) -> Condi
 
 
 def _field(left: dict[str, Any]) -> tuple[Condition, str | None]:
-    """What a packet must be to have the field, and the field's name in a probe."""
+    """Return the conditions under which a packet has this field, and its name in a probe."""
     match left:
         case {"meta": {"key": key}}:
             return rules.ALWAYS, _META.get(key)
@@ -171,7 +172,7 @@ def _elements(value: Any, sets: _Sets) -> list[Any]:
 
 
 def _bare(element: Any) -> Any:
-    """Without its timeout, counter or comment."""
+    """Return a set element without its timeout, counter or comment."""
     return element["elem"]["val"] if isinstance(element, dict) and "elem" in element else element
 
 

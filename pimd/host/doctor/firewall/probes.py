@@ -1,4 +1,4 @@
-"""The packets that rules are tried on, and the command that lets them pass."""
+"""Builds the probes on which firewall rules are evaluated, and the commands that accept them."""
 
 from shlex import quote
 from typing import NamedTuple
@@ -26,6 +26,8 @@ _MATCHES = {  # for nft and for iptables
 
 
 class Drop(NamedTuple):
+    """The rule that drops a probe's packets."""
+
     rule: Rule
     certain: bool  # False: a rule that is not understood may accept the packets first
 
@@ -35,7 +37,7 @@ def one(address: Address) -> Span:
 
 
 def subnet(device: Device) -> Span:
-    """Where a link's other routers and hosts are. On an unnumbered link, that is anywhere."""
+    """Return the addresses of a link's routers and hosts. On an unnumbered link, that is any."""
     own = device.addresses[0]
     return (
         ANY_SOURCE
@@ -47,7 +49,10 @@ def subnet(device: Device) -> Span:
 def probe(
     protocol: str, source: Span, destination: Span, iif: str, oif: str, **more: Span | str
 ) -> Probe:
-    """Without `iif` this router sends it. No reply comes to multicast, so it is always new."""
+    """Build a probe. An empty `iif` means that this router sends the packets.
+
+    The conntrack state is `new` by default, because multicast gets no replies.
+    """
     multicast = is_multicast(destination[0])
     return {
         "nfproto": "ipv4",
@@ -77,7 +82,7 @@ def seen_by(chain: BaseChain, packets: Probe) -> Probe | None:
 
 
 def dropped(chain: BaseChain, packets: Probe) -> Drop | None:
-    """What drops the probe, if none of its packets gets through the chain."""
+    """Return the rule that drops the probe, or None if some of its packets pass the chain."""
     seen = seen_by(chain, packets)
     if seen is None:
         return None
@@ -88,7 +93,7 @@ def dropped(chain: BaseChain, packets: Probe) -> Drop | None:
 
 
 def accept(chain: BaseChain, traffic: str, group: str | None = None) -> str:
-    """The command that puts a rule for this traffic at the head of the chain."""
+    """Return the command that inserts an accept rule for this traffic at the start of the chain."""
     nft, iptables = (f"ip daddr {group}", f"-d {group}") if group else _MATCHES[traffic]
     if chain.tool == "nft":
         where = " ".join(map(quote, (*chain.table.split(" ", 1), chain.name)))
@@ -97,4 +102,5 @@ def accept(chain: BaseChain, traffic: str, group: str | None = None) -> str:
 
 
 def subject(chain: BaseChain) -> str:
+    """Return the chain's description, capitalised to begin a sentence."""
     return chain.title[0].upper() + chain.title[1:]

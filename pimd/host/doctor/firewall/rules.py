@@ -1,7 +1,8 @@
-"""Firewall rules in one form for nftables and iptables, and what they do to a probe.
+"""A common form for nftables and iptables rules, and their evaluation on a probe.
 
-A probe stands for a set of packets. A condition can hold for all of them, for none or for some,
-or be one that is not understood. Where a rule can go both ways, both are followed.
+A probe describes a set of packets. A rule's condition can match all of them, some or none, or it
+can be one that the doctor does not understand. If a rule may or may not match, both cases are
+followed.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -10,14 +11,14 @@ from enum import IntEnum
 from typing import NamedTuple, TypeAlias
 
 Span: TypeAlias = tuple[int, int]  # the first and the last number
-Probe: TypeAlias = Mapping[str, Span | str]  # by field; one that is absent is not known
+Probe: TypeAlias = Mapping[str, Span | str]  # by field name; a missing field is unknown
 
 PROTOCOLS = {"icmp": 1, "igmp": 2, "tcp": 6, "udp": 17, "gre": 47, "esp": 50, "ah": 51, "pim": 103}
-_DEEPEST = 16  # jumps, as in nftables
+_MAX_JUMP_DEPTH = 16  # the maximum depth of jumps, as in nftables
 
 
 class Match(IntEnum):
-    """In an order that makes `min` the conjunction and `max` the disjunction."""
+    """How many of a probe's packets match. With this order, `min` is AND and `max` is OR."""
 
     NONE = 0
     UNKNOWN = 1
@@ -29,20 +30,24 @@ Condition: TypeAlias = Callable[[Probe], Match]
 
 
 class Rule(NamedTuple):
+    """A rule: the action is taken if all the conditions match."""
+
     conditions: tuple[Condition, ...]
     action: str  # accept, drop, snat, return, jump or goto
-    place: str  # how a person finds it
+    place: str  # text that identifies the rule to the operator
     target: str = ""
     names_multicast: bool = False
 
 
 @dataclass
 class BaseChain:
+    """A chain that is attached to a netfilter hook."""
+
     name: str
-    title: str  # for a sentence
+    title: str  # its description in a finding
     hook: str
     policy: str
-    chains: dict[str, list[Rule]]  # all of its table
+    chains: dict[str, list[Rule]]  # all chains of its table, as targets of jumps
     tool: str  # nft, or the iptables command that owns it
     table: str
     devices: tuple[str, ...] = ()  # of an ingress or egress hook
@@ -50,7 +55,7 @@ class BaseChain:
 
 @dataclass
 class Outcome:
-    """All that can happen to a probe's packets."""
+    """Everything that can happen to a probe's packets in one base chain."""
 
     passes: bool = False
     drops: list[Rule] = field(default_factory=list)
@@ -58,13 +63,13 @@ class Outcome:
 
 
 def run(base: BaseChain, probe: Probe, *, follow_unknown: bool) -> Outcome:
-    """Without `follow_unknown`, a rule that is not understood is taken not to match."""
+    """Evaluate a base chain. A rule that is not understood can match only with `follow_unknown`."""
     outcome = Outcome()
     returned: dict[str, bool] = {}
 
     def returns(chain: str, depth: int) -> bool:
         if chain not in returned:
-            returned[chain] = depth > _DEEPEST or walk(chain, depth)
+            returned[chain] = depth > _MAX_JUMP_DEPTH or walk(chain, depth)
         return returned[chain]
 
     def walk(chain: str, depth: int) -> bool:
@@ -119,7 +124,7 @@ def negated(condition: Condition) -> Condition:
 
 
 def within(name: str, spans: Iterable[Span]) -> Condition:
-    """A numeric field lies in one of the spans."""
+    """Return the condition that a numeric field is in one of the ranges."""
     merged: list[Span] = []
     for first, last in sorted(spans):
         if merged and first <= merged[-1][1] + 1:
@@ -140,7 +145,7 @@ def within(name: str, spans: Iterable[Span]) -> Condition:
 
 
 def among(name: str, words: Iterable[str], wildcard: str = "*") -> Condition:
-    """A textual field is one of the words, or begins like one that ends with the wildcard."""
+    """Return the condition that a text field is one of the words, which may end with a wildcard."""
     exact = set(words)
     beginnings = tuple(word[:-1] for word in exact if word.endswith(wildcard))
 
@@ -154,7 +159,7 @@ def among(name: str, words: Iterable[str], wildcard: str = "*") -> Condition:
 
 
 def protocol(name: str) -> Condition:
-    """No probe has a protocol whose name is not known here."""
+    """Return the condition for an IP protocol. An unknown name matches no probe."""
     number = int(name) if name.isdigit() else PROTOCOLS.get(name, -1)
     return within("protocol", [(number, number)])
 

@@ -1,4 +1,7 @@
-"""Reading the rules from the kernel. A tool is run only if it has tables, and they have changed."""
+"""Reads the firewall rules from the kernel, by running nft or iptables-save.
+
+A tool is run only if the kernel has tables for it, and they have changed.
+"""
 
 import ctypes
 import json
@@ -32,6 +35,8 @@ class UnreadableError(Exception):
 
 
 class Nftables:
+    """The nftables rules, including those that iptables-nft has made."""
+
     name = "nftables"
 
     def __init__(self) -> None:
@@ -41,7 +46,7 @@ class Nftables:
 
     def version(self) -> object:
         """A value that changes with the rules; None if there are none. It is quick to get."""
-        # To ask a kernel that has not loaded nfnetlink would make it load modules.
+        # If nfnetlink is not loaded, a request would make the kernel load modules.
         self._present = self._present or _has_nfnetlink()
         if not self._present:
             return None
@@ -74,6 +79,8 @@ class Nftables:
 
 
 class LegacyIptables:
+    """The rules of iptables-legacy."""
+
     name = "iptables-legacy"
 
     def may_exist(self) -> bool:
@@ -111,7 +118,10 @@ def _active_tables() -> Iterator[nftables.Table]:
 
 
 def _hook_devices() -> dict[tuple[str, ...], tuple[str, ...]]:
-    """By family, table and chain. Some versions of nft leave them out of the JSON."""
+    """Return the devices of each chain, by family, table and chain.
+
+    Some versions of nft leave them out of the JSON output.
+    """
     found: dict[tuple[str, ...], tuple[str, ...]] = {}
     for message in _ask(_GETCHAIN, DUMP):
         chain = Attributes(message, 4)
@@ -132,7 +142,10 @@ def _legacy_tables() -> list[bytes]:
 
 
 def _legacy_checksum(table: bytes) -> int:
-    """It calls libc, because socket.getsockopt cannot pass the name of the table in."""
+    """Return a checksum of a table's rules.
+
+    This calls libc directly, because socket.getsockopt cannot pass the table's name to the kernel.
+    """
 
     def get(option: int, request: bytes) -> bytearray:
         buffer, size = (

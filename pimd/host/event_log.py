@@ -1,4 +1,4 @@
-"""Where events go: the log, a file, a short history, and whoever follows them."""
+"""Records the router's events: in the log, a file, a short history, and `pimd events --follow`."""
 
 import asyncio
 import sys
@@ -12,25 +12,27 @@ import msgspec
 from pimd.core.io import Event
 
 HISTORY = 1000
-BACKLOG = 10_000  # events that a follower may be behind; it misses any more
+BACKLOG = 10_000  # how many events are queued for a slow follower; it misses any further ones
 LEVELS = ("debug", "info", "warning")
 
 
 def as_row(event: Event) -> dict[str, Any]:
-    """`time` is on the monotonic clock, like every deadline; `unix_time` is for people."""
+    """Return an event as a JSON object. `time` is monotonic, and `unix_time` is wall-clock time."""
     unix_time = round(event.time + time.time() - time.monotonic(), 6)
     head = {"time": event.time, "unix_time": unix_time, "event": event.name, "level": event.level}
     return head | event.fields
 
 
-class Journal:
+class EventLog:
+    """Passes each event to all its destinations. Only standard error is filtered by `level`."""
+
     def __init__(self, level: str, file: BinaryIO | None) -> None:
         self._logged = LEVELS[LEVELS.index(level) :]
         self._file = file
         self.history: deque[Event] = deque(maxlen=HISTORY)
         self.followers: set[asyncio.Queue[Event]] = set()
 
-    def note(self, event: Event) -> None:
+    def record(self, event: Event) -> None:
         self.history.append(event)
         for follower in self.followers:
             with suppress(asyncio.QueueFull):
