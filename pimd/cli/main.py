@@ -88,7 +88,7 @@ def _parser(chosen: str) -> ArgumentParser:
         "--config",
         metavar="FILE",
         type=Path,
-        help="check the machine for this configuration (default: the running daemon's, or /etc/pimd.toml)",
+        help="the configuration (default: the running daemon's, or /etc/pimd.toml)",
     )
     doctor.add_argument("--json", action="store_true")
     events = command("events", _events, "print recent state changes, as JSON lines")

@@ -10,8 +10,10 @@ from typing import Any
 
 from pimd.config import discovery
 
-# The columns of those topics of the core that have too many fields to print them all.
-_COLUMNS = {
+# The columns of the core's topics. An empty tuple means all fields. Those topics are listed too, so
+# that showing them does not import the extensions.
+_COLUMNS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("interfaces", "groups", "asserts", "rp", "bsr", "forwarding"), ()),
     "routes": ("source", "group", "rp", "iif", "upstream", "oifs", "spt", "register", "packets"),
     "neighbors": ("interface", "address", "dr", "dr_priority", "uptime", "expires"),
 }

@@ -167,7 +167,8 @@ def _explain_forwarding(router: Router, flow: Flow, obstructed: bool) -> Iterato
         return
     iif = router.interfaces.name(entry.iif)
     if entry.oifs:
-        yield f"Packets from {name} are forwarded from {iif} to {_interface_names(router, entry.oifs)}."
+        oifs = _interface_names(router, entry.oifs)
+        yield f"Packets from {name} are forwarded from {iif} to {oifs}."
     elif (arrival := router.interfaces.get(entry.iif)) and flow.group in arrival.members.local:
         yield f"Packets from {name} on {iif} are delivered only to programs on this router."
     elif not entry.punt:
