@@ -33,6 +33,10 @@ class RefusedFlows:
         if len(self._refusals) > MAX_FLOWS:
             del self._refusals[next(iter(self._refusals))]
 
+    def discard(self, source: Address, group: Address) -> None:
+        """Forget a flow's refusal, because its state has been created."""
+        self._refusals.pop((source, group), None)
+
     def of_group(self, group: Address, max_age: float) -> dict[Address, Refusal]:
         """Return the group's refusals of the last `max_age` seconds, by source."""
         oldest = self._now() - max_age
