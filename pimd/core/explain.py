@@ -115,8 +115,8 @@ def _explain_source(
     refusal = _refusals(router, group).get(source)
     if refusal and refusal.interface:
         yield (
-            f"Packets from {name} arrived on {refusal.interface}, but {name} is not in a subnet "
-            "of that interface, so it is not registered. If it is a host on that link, add it to "
+            f"Packets from {name} arrived on {refusal.interface}, but that source is not directly "
+            "connected there, so it is not registered. If it is a host on that link, add it to "
             f"subnets under [interfaces.{refusal.interface}]."
         )
     elif not path.connected and (problem := _why_no_join(router, source, path, name)):
