@@ -9,31 +9,31 @@ from netns import LabError
 from pimd.config.errors import InputError
 from pimd.config.file import load_config
 from tests.extensions.qos.labs import A, booked, example, network, until
-from tests.extensions.switching.labs import GROUP, SHORT, good, outcome, watch
+from tests.extensions.switching.labs import GROUP, SHORT, join_and_send, outcome, wide_shortcut
 
 LINKCAST = '[linkcast]\ngroups = ["232.1.0.0/16"]\n'
 REQUEST = '[qos]\nenabled = true\nrequests = [{group = "232.1.1.1", rate = "1mbit"}]\n'
 
 
 def test_no_switch_takes_a_flow_off_its_reserved_path(sim):
-    lab = good()
+    lab = wide_shortcut()
     lab["links"][2]["delay"] = "50ms"
     lab["config"]["qos"] = {"enabled": True}
     net = sim(lab)
-    watch(net, near={"max_delay": "40ms"}, far={"reserve": "1mbit"})
+    join_and_send(net, near={"max_delay": "40ms"}, far={"reserve": "1mbit"})
     assert outcome(net, "n") == "others-on-spt"
     assert net.flow("far").path == [*SHORT, "f"]
     assert booked(net) == {"first>sp": 1, "sp>f": 1}
 
 
 def test_a_switch_is_denied_if_the_rp_moves_meanwhile_and_granted_the_next_time(sim):
-    lab = good()
+    lab = wide_shortcut()
     lab["routers"].append("other")
     lab["links"] += [{"between": ["other", end], "delay": "14ms"} for end in ("first", "sp")]
     del lab["rp"]
     lab["config"]["rp"] = [{"address": "rp"}]
     net = sim(lab)
-    watch(net, near={"max_delay": "20ms"})
+    join_and_send(net, near={"max_delay": "20ms"})
     net.wait(lambda: net.events("n", "switch-request"))
     net.run("300ms")
     for router in lab["routers"]:

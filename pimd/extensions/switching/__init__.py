@@ -1,17 +1,30 @@
-"""Moving between the shared tree and a source's only where that helps, and harms nobody.
+"""Coordinated switching between the shared tree (RPT) and the shortest-path tree (SPT).
 
-After Filali and Dabbous, "A QoS-Aware Switching Mechanism Between The Two Modes of PIM-SM". A
-`receiver` whose `monitor` shows a lasting violation sends a Request up to its switching point, the
-first router whose two trees part. That router's `session` estimates the other tree, and holds a
-`poll` of all who would be moved; each judges by `eligibility`. An Ack lets the requester join.
+It follows Filali and Dabbous, "A QoS-Aware Switching Mechanism Between The Two Modes of PIM-SM".
+Section and equation numbers in this package are those of that paper.
 
-`watch` and `survey` carry the probes that measurements rest on; `load` lets the RP start a switch.
+A receiver's router whose QoS requirement stays violated becomes the initiator switching receiver
+(ISR). It sends a Switch Request to its switching point (SP), which is the first router with
+different upstream neighbours on the two trees. The SP estimates the quality of the other tree, and
+sends a Switch Coordination to every router that the switch would move. If none refuses, a Switch
+Ack allows the ISR to join the other tree.
+
+The files are:
+- `extension` connects the package to the core; `settings`, `commands` and `messages` define its
+  interfaces.
+- `database` holds a flow's entry in the Switching Data Base, and dispatches its messages.
+- `receiver` is the ISR, `switching_point` is the SP, and `coordination` collects the answers.
+- `relay` and `stateless` forward messages between them; `trees` finds the neighbours.
+- `eligibility` has the tests of section 5.4, and `estimate` predicts the other tree's quality.
+- `path_probes`, `periodic_probes` and `monitor` measure delay, rate and loss.
+- `rp_load` lets an overloaded RP start a switch.
 """
 
 from pimd.core.extension import Extension, Platform
 
 
 def make(platform: Platform) -> Extension:
+    """Create the extension. It works on every forwarding plane."""
     # Imported here, because this package's settings are read even while it is off.
     from pimd.extensions.switching.extension import Switching
 

@@ -1,4 +1,4 @@
-"""`pimd require`."""
+"""The command `pimd require`, which sets the QoS requirement of a group's local members."""
 
 from __future__ import annotations
 
@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
 
 class Require(Command):
-    requirement: dict[str, str]  # as in the configuration
+    """Sets or removes one requirement in a running daemon."""
+
+    requirement: dict[str, str]  # with the keys of `spt.requirements`
 
     def run(self, router: Router) -> object:
         if not router.command(convert(self.requirement, Requirement)):
@@ -27,6 +29,7 @@ COMMANDS = (Require,)
 
 
 def add_subcommands(add: AddSubcommand) -> None:
+    """Add `require` to the command line."""
     about = "set what a group's members need; with no bound, remove the requirement"
     parser = add("require", about, _require)
     parser.add_argument("group", metavar="GROUP")
@@ -37,6 +40,7 @@ def add_subcommands(add: AddSubcommand) -> None:
 
 
 def _require(args: Namespace) -> tuple[Command, str]:
+    """Return the command for these arguments, and the text to print when it succeeds."""
     keys = "group", "source", "max_delay", "min_rate", "max_loss"
     given = {key: getattr(args, key) for key in keys if getattr(args, key) is not None}
     return Require(given), "noted; `pimd show switching` has the measured and the required values"

@@ -1,8 +1,9 @@
-"""What a switching point would get by its other tree, in the two ways of section 5.4.1.
+"""Estimates the quality that a switching point would get on its other tree (section 5.4.1).
 
-A probe finds the path and its delay. Where the link state knows every link of it, that gives delay
-and bandwidth. Otherwise the router joins the other tree for a moment, without accepting it: the
-plane discards those packets, and counts them as having come by the wrong interface.
+A probe finds the path and its delay. If the link-state database has every link of that path, it
+gives the delay and the bandwidth. Otherwise the router runs a trial: it joins the other tree for a
+short time, but does not accept packets from it. The forwarding plane discards those packets, and
+counts them as arrivals on the wrong interface.
 """
 
 from collections.abc import Callable
@@ -15,91 +16,104 @@ from pimd.core.sm import upstream_rpt
 from pimd.core.sm.flow import Flow
 from pimd.extensions.advert import UNKNOWN_DELAY
 from pimd.extensions.protocols import LinkStateDatabase, providers
+from pimd.extensions.switching.coordination import jittered
 from pimd.extensions.switching.messages import Quality
-from pimd.extensions.switching.monitor import Reading, Sample, shortfall
-from pimd.extensions.switching.poll import jittered
+from pimd.extensions.switching.monitor import Measurement, Sample, loss_fraction
+from pimd.extensions.switching.path_probes import PathProber
 from pimd.extensions.switching.settings import SwitchingSettings
-from pimd.extensions.switching.survey import Survey
 from pimd.wire import pim
 
 PROBE_PERIOD = 0.2
-WARM_UP = 0.1  # beyond a round trip, for the routers on the way to act on the trial's Join
-GROWING = 0.02  # seconds of delay gained in a trial that show a queue building up
+# A trial starts to count one round trip plus this many seconds after its Join, so that the routers
+# on the path have time to act on the Join.
+WARM_UP = 0.1
+QUEUE_GROWTH = 0.02  # If the delay rises by this many seconds in a trial, a queue is filling.
 
 
-class Estimate:
-    def __init__(self, router: Router, survey: Survey, flow: Flow, peer: Peer, back: bool) -> None:
+class OtherTreeEstimator:
+    """One estimate of the tree that arrives from `peer`. With `back`, that is the shared tree."""
+
+    def __init__(
+        self, router: Router, prober: PathProber, flow: Flow, peer: Peer, back: bool
+    ) -> None:
         self._router = router
         self._context = router.context
-        self._survey = survey
+        self._prober = prober
         self._flow = flow
         self._peer = peer
         self._back = back
-        self._listed = pim.Source(flow.source, rpt=back)
+        self._join_source = pim.Source(flow.source, rpt=back)
         self._samples: list[Sample] = []
-        self._trying = False
-        self._found: Callable[[Sample], None] | None = None
-        self._probing = self._context.timers.timer(self._probe)
-        self._step = self._context.timers.timer(lambda: None)
+        self._trial_joined = False
+        self._on_path_found: Callable[[Sample], None] | None = None
+        self._probe_timer = self._context.timers.timer(self._probe)
+        self._trial_timer = self._context.timers.timer(lambda: None)
 
     def find_path(self, found: Callable[[Sample], None]) -> None:
-        self._found = found
+        """Start to probe the other tree, and call `found` with the first echo."""
+        self._on_path_found = found
         self._probe()
 
-    def measure(self, now: Reading, done: Callable[[Quality], None]) -> None:
-        """Once the path is found. `now` is what the present tree gives."""
+    def measure(self, current: Measurement, done: Callable[[Quality], None]) -> None:
+        """Call `done` with the other tree's quality. The path must have been found.
+
+        `current` is the measurement of the tree that is in use.
+        """
         flow, seconds = self._flow, SwitchingSettings.of(self._context.config).trial
         entry, first = flow.entry, self._samples[0]
-        if quality := self._from_link_state(now.offered):
+        if quality := self._from_link_state(current.offered):
             done(quality)
         elif not seconds or entry is None or entry.iif == self._peer.interface.index:
-            done(now.quality._replace(delay=first.delay(first)))  # on one LAN, no trial can tell
+            # A trial is turned off, or both trees arrive on one LAN, where it cannot separate them.
+            done(current.quality._replace(delay=first.delay(first)))
         else:
-            self._trying = True
-            flow.tib.outbox.join(self._peer, flow.group, self._listed)
+            self._trial_joined = True
+            flow.tib.outbox.join(self._peer, flow.group, self._join_source)
 
             def begin() -> None:
                 before = self._count()
-                self._after(seconds, lambda: done(self._from_trial(now, before)))
+                self._after(seconds, lambda: done(self._from_trial(current, before)))
 
             self._after(first.round_trip + WARM_UP, begin)
 
     def pause(self) -> None:
-        self._found = None
-        self._probing.stop()
-        self._step.stop()
+        """Stop probing and counting, but keep the trial's Join."""
+        self._on_path_found = None
+        self._probe_timer.stop()
+        self._trial_timer.stop()
 
     def end(self) -> None:
-        """Take the trial's Join back, unless the router has meanwhile joined in earnest."""
+        """Stop, and prune the trial's Join unless the router has since joined that tree itself."""
         self.pause()
         flow, rpt = self._flow, self._flow.upstream_rpt
         if self._back:
             joined = not (rpt and rpt.state is upstream_rpt.State.PRUNED)
         else:
             joined = flow.upstream.joined and flow.upstream.peer == self._peer
-        if self._trying and not joined:
-            flow.tib.outbox.prune(self._peer, flow.group, self._listed)
-        self._trying = False
+        if self._trial_joined and not joined:
+            flow.tib.outbox.prune(self._peer, flow.group, self._join_source)
+        self._trial_joined = False
 
     def _probe(self) -> None:
-        self._survey.probe(self._flow, self._peer, not self._back, self._echoed)
-        self._probing.start(jittered(self._context, PROBE_PERIOD))
+        self._prober.probe(self._flow, self._peer, not self._back, self._on_echo)
+        self._probe_timer.start(jittered(self._context, PROBE_PERIOD))
 
-    def _echoed(self, sample: Sample) -> None:
+    def _on_echo(self, sample: Sample) -> None:
         self._samples.append(sample)
-        found, self._found = self._found, None
+        found, self._on_path_found = self._on_path_found, None
         if found:
             found(sample)
 
     def _after(self, seconds: float, action: Callable[[], None]) -> None:
-        self._step = self._context.timers.timer(action)
-        self._step.start(seconds)
+        self._trial_timer = self._context.timers.timer(action)
+        self._trial_timer.start(seconds)
 
     def _count(self) -> FlowCount:
         return self._router.tib.meter(self._flow.source, self._flow.group) or FlowCount()
 
     def _from_link_state(self, offered: float) -> Quality | None:
-        delay, room = 0.0, inf
+        """The quality according to the link-state database, or None if it lacks a link's delay."""
+        delay, available = 0.0, inf
         for address in self._samples[0].echo.route:
             adverts = (each.advert(address) for each in providers(self._context, LinkStateDatabase))
             advert = next(filter(None, adverts), None)
@@ -108,23 +122,24 @@ class Estimate:
             )
             if advert is None or longest is None or longest == UNKNOWN_DELAY:
                 return None
-            delay, room = delay + longest / 1e6, min(room, advert.available)
-        if room < offered:
-            return Quality(inf, 1 - room / offered, room)
+            delay, available = delay + longest / 1e6, min(available, advert.available)
+        if available < offered:
+            return Quality(inf, 1 - available / offered, available)
         return Quality(delay, 0.0, offered)
 
-    def _from_trial(self, now: Reading, before: FlowCount) -> Quality:
+    def _from_trial(self, current: Measurement, before: FlowCount) -> Quality:
+        """The quality according to the packets that each tree delivered during the trial."""
         after, samples = self._count(), self._samples
-        tried, present = (
+        trial_packets, current_packets = (
             after.wrong_interface - before.wrong_interface,
             after.packets - before.packets,
         )
-        if present and now.quality.loss < 1:
-            loss = shortfall(tried, present / (1 - now.quality.loss))
+        if current_packets and current.quality.loss < 1:
+            loss = loss_fraction(trial_packets, current_packets / (1 - current.quality.loss))
         else:
-            loss = 0.0 if tried else 1.0
+            loss = 0.0 if trial_packets else 1.0
         base = min(samples, key=lambda sample: sample.round_trip)
         delay = min(sample.delay(base) for sample in samples[-2:])
-        if loss and delay > base.delay(base) + GROWING:
+        if loss and delay > base.delay(base) + QUEUE_GROWTH:
             delay = inf
-        return Quality(delay, loss, now.offered * (1 - loss))
+        return Quality(delay, loss, current.offered * (1 - loss))

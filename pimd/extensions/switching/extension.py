@@ -1,4 +1,4 @@
-"""Fits coordinated switching to the core's hooks, and knows what our own members require."""
+"""Connects coordinated switching to the core's hooks, and keeps the local members' requirements."""
 
 from collections.abc import Iterator
 from math import inf
@@ -10,87 +10,100 @@ from pimd.core.sm.flow import Flow
 from pimd.extensions.protocols import is_reserved
 from pimd.extensions.switching import messages as switch
 from pimd.extensions.switching import trees
-from pimd.extensions.switching.load import Load
+from pimd.extensions.switching.database import SwitchingEntry
 from pimd.extensions.switching.messages import CAPABILITY, Quality
-from pimd.extensions.switching.passing import Passing
-from pimd.extensions.switching.receiver import NOTHING
-from pimd.extensions.switching.record import Record
+from pimd.extensions.switching.path_probes import PathProber
+from pimd.extensions.switching.receiver import NO_REQUIREMENT
+from pimd.extensions.switching.rp_load import RpLoadMonitor
 from pimd.extensions.switching.settings import ONLY_SOURCE_TREE, Requirement, SwitchingSettings
-from pimd.extensions.switching.survey import Survey
+from pimd.extensions.switching.stateless import StatelessHandler
 from pimd.wire.address import Address, is_routable_group, is_unicast
 from pimd.wire.pim import ExtensionMessage
 
-Key = tuple[Address | None, Address]  # source, or None for any, and group
+Key = tuple[Address | None, Address]  # the source (None for every source) and the group
 
 
 class Switching(Extension):
+    """The extension. It keeps a `SwitchingEntry` for each flow that takes part in switching."""
+
     priority = 10
     topics = ("switching",)
     message_types = switch.MESSAGES
     capability = CAPABILITY
 
     def __init__(self) -> None:
-        self._commanded: dict[Key, Quality] = {}
-        self._required: dict[Key, Quality] = {}  # and those of the configuration
-        self._records: dict[Flow, Record] = {}
+        self._from_commands: dict[Key, Quality] = {}
+        self._required: dict[Key, Quality] = {}  # from both the configuration and commands
+        self._entries: dict[Flow, SwitchingEntry] = {}
 
     def start(self, router: Router) -> None:
-        self._router = router
-        self._survey = Survey(router)
-        self._load = Load(router, lambda flow, peers: self._record(flow).invite(peers))
-        self._passing = Passing(router)
+        self._prober = PathProber(router)
+        self._rp_load = RpLoadMonitor(router, lambda flow, peers: self._entry(flow).invite(peers))
+        self._stateless = StatelessHandler(router)
         self.reconfigure()
 
     def reconfigure(self) -> None:
-        configured = SwitchingSettings.of(self._router.context.config).requirements
+        configured = SwitchingSettings.of(self.router.context.config).requirements
         before = self._required
-        self._required = {(r.source, r.group): _quality(r) for r in configured} | self._commanded
+        self._required = {
+            (r.source, r.group): _quality(r) for r in configured
+        } | self._from_commands
         for _, group in before | self._required:
-            if star_g := self._router.tib.groups.get(group):
+            if star_g := self.router.tib.groups.get(group):
                 star_g.mark_changed()
 
     def stop(self) -> None:
-        self._load.timer.stop()
-        for record in self._records.values():
-            record.close()
+        self._rp_load.timer.stop()
+        for entry in self._entries.values():
+            entry.close()
 
     def command(self, command: object) -> bool:
+        """Set a `Requirement`. One without bounds removes what an earlier command has set."""
         if not isinstance(command, Requirement):
             return False
-        if self._router.context.config.is_ssm(command.group):
+        if self.router.context.config.is_ssm(command.group):
             raise ValueError(ONLY_SOURCE_TREE)
-        self._commanded[command.source, command.group] = quality = _quality(command)
-        if quality == NOTHING:
-            del self._commanded[command.source, command.group]
+        self._from_commands[command.source, command.group] = quality = _quality(command)
+        if quality == NO_REQUIREMENT:
+            del self._from_commands[command.source, command.group]
         self.reconfigure()
         return True
 
     def show(self, topic: str) -> Iterator[dict[str, Any]]:
-        for flow in sorted(self._records, key=lambda flow: (flow.group, flow.source)):
-            if record := self._records.get(flow):
-                yield record.row()
+        for flow in sorted(self._entries, key=lambda flow: (flow.group, flow.source)):
+            if entry := self._entries.get(flow):
+                yield entry.row()
+
+    def explain(self, group: Address, source: Address | None) -> Iterator[str]:
+        for flow, entry in self._entries.items():
+            if flow.group == group and source in (None, flow.source):
+                yield from entry.receiver.explain()
 
     def flow_settled(self, flow: Flow) -> None:
+        """Monitor a flow while it is active and has local members with a requirement."""
         if flow.star_g.ssm:
             return
-        self._load.follow(flow)
+        self._rp_load.update_flow(flow)
         required = self._required.get((flow.source, flow.group)) or self._required.get(
             (None, flow.group)
         )
         if flow.unused:
-            if record := self._records.pop(flow, None):
-                record.close()
+            if entry := self._entries.pop(flow, None):
+                entry.close()
         elif required and flow.activity and trees.has_members(flow):
-            self._record(flow).receiver.require(required)
-        elif flow in self._records:
-            self._records[flow].receiver.require(NOTHING)
+            self._entry(flow).receiver.require(required)
+        elif flow in self._entries:
+            self._entries[flow].receiver.require(NO_REQUIREMENT)
 
     def join_desired(self, flow: Flow, desired: bool) -> bool:
-        """After a switch back, only for those whom the shared tree would not reach."""
-        record = self._records.get(flow)
-        if desired and record and record.back and flow.star_g.rpf_prime():
-            only_so = flow.immediate_olist() - flow.inherited_olist_rpt()
-            return bool(only_so) or is_reserved(flow)
+        """After a switch back, stay on the SPT only where the shared tree cannot replace it.
+
+        That is so if some outgoing interface is not on the shared tree, or the flow is reserved.
+        """
+        entry = self._entries.get(flow)
+        if desired and entry and entry.switched_back and flow.star_g.rpf_prime():
+            only_on_spt = flow.immediate_olist() - flow.inherited_olist_rpt()
+            return bool(only_on_spt) or is_reserved(flow)
         return desired
 
     def receive_message(self, message: ExtensionMessage, sender: Sender) -> None:
@@ -98,31 +111,31 @@ class Switching(Extension):
         assert peer
         assert isinstance(message, switch.Switch | switch.PathProbe | switch.PathEcho)
         source, group = message.source, message.group
-        flow = self._router.tib.find(source, group)
+        flow = self.router.tib.find(source, group)
         if not (is_unicast(source) and is_routable_group(group)):
-            self._router.context.drop(
-                "bad-address", peer.interface.name, peer.address, message.name
-            )
+            self.router.context.drop("bad-address", peer.interface.name, peer.address, message.name)
         elif isinstance(message, switch.PathProbe):
             if message.periodic and flow and not (flow.path.connected or flow.star_g.ssm):
-                self._record(flow).watch.on_probe(peer, message)
+                self._entry(flow).periodic_prober.on_probe(peer, message)
             else:
-                self._survey.on_probe(peer, message)
+                self._prober.on_probe(peer, message)
         elif isinstance(message, switch.PathEcho):
-            if message.periodic and flow in self._records:
-                self._records[flow].watch.on_echo(peer, message)
+            if message.periodic and flow in self._entries:
+                self._entries[flow].periodic_prober.on_echo(peer, message)
             else:
-                self._survey.on_echo(peer, message)
-        elif not self._passing.receive(peer, message, flow) and flow and not flow.star_g.ssm:
-            self._record(flow).receive(peer, message)
+                self._prober.on_echo(peer, message)
+        elif not self._stateless.receive(peer, message, flow) and flow and not flow.star_g.ssm:
+            self._entry(flow).receive(peer, message)
 
-    def _record(self, flow: Flow) -> Record:
-        if flow not in self._records:
-            self._records[flow] = Record(self._router, self._survey, flow)
-        return self._records[flow]
+    def _entry(self, flow: Flow) -> SwitchingEntry:
+        """The flow's entry, which is created if there is none."""
+        if flow not in self._entries:
+            self._entries[flow] = SwitchingEntry(self.router, self._prober, flow)
+        return self._entries[flow]
 
 
 def _quality(requirement: Requirement) -> Quality:
+    """The worst quality that satisfies a requirement."""
     delay, loss = requirement.max_delay, requirement.max_loss
     rate = requirement.min_rate or 0.0
     return Quality(inf if delay is None else delay, 1.0 if loss is None else loss, rate)

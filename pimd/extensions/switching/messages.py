@@ -1,7 +1,8 @@
-"""The six Switch messages, and the path probe with its echo. docs/protocol.md draws them.
+"""The six Switch messages (section 5.2), the Path Probe and the Path Echo.
 
-IANA gave PIM type 9 to dense mode's State Refresh, whose body begins with an encoded group. A
-Switch begins with a private address family instead, so neither can be read as the other.
+docs/protocol.md draws their formats. The paper uses PIM type 9, which IANA has since given to dense
+mode's State Refresh. A State Refresh begins with an encoded group, and a Switch message begins with
+a private address family, so neither can be mistaken for the other.
 """
 
 from collections.abc import Iterator
@@ -46,6 +47,8 @@ class Quality(NamedTuple):
 
 
 class Flag(IntFlag):
+    """The flags of a Switch message."""
+
     BACK = 1  # the switch is back to the shared tree
     FOR_RP = 2  # the RP has asked for the switch; a Coordination with this flag is that request
     CONSENT = 4  # a switching point asks the routers that its own Join would move
@@ -54,6 +57,8 @@ class Flag(IntFlag):
 
 
 class RefusalReason(NamedCode):
+    """The reason in a Switch Refuse or a Switch Nack."""
+
     DELAY = 1
     RATE = 2
     LOSS = 3
@@ -178,7 +183,7 @@ class PathProbe(ExtensionMessage, frozen=True):
     group: Address
     source: Address
     spt: bool = False
-    hops: int = 0  # how many it has travelled
+    hops: int = 0  # the number of hops that it has travelled
     periodic: bool = False  # it may be merged with others
 
     layout = (

@@ -1,81 +1,130 @@
-"""A last-hop router's side: watching what its members get, and asking when that is not enough."""
+"""The initiator switching receiver (ISR) of section 5.2.1.
+
+A last-hop router compares a flow's quality with its members' requirement, and sends a Switch
+Request when a violation lasts.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from pimd.extensions.switching import eligibility, trees, watch
+from pimd.extensions.switching import eligibility, periodic_probes, trees
+from pimd.extensions.switching.coordination import jittered
 from pimd.extensions.switching.messages import Ack, Flag, Nack, Quality, RefusalReason, Request
-from pimd.extensions.switching.poll import jittered
-from pimd.extensions.switching.settings import SwitchingSettings
+from pimd.wire.address import format_address
 
 if TYPE_CHECKING:
-    from pimd.extensions.switching.record import Record
+    from pimd.extensions.switching.database import SwitchingEntry
 
-NOTHING = Quality()
+NO_REQUIREMENT = Quality()
+
+_EXPLANATIONS: dict[int, str] = {
+    RefusalReason.DELAY: "another receiver's delay would be too long",
+    RefusalReason.RATE: "another receiver's rate would be too low",
+    RefusalReason.LOSS: "another receiver's loss would be too high",
+    RefusalReason.NO_GAIN: "the other tree would not be better for this router's members",
+    RefusalReason.NO_SWITCHING_POINT: "the request reached no router where the two trees separate",
+    RefusalReason.NO_MEASUREMENT: "a router could not measure one of the two trees",
+    RefusalReason.HOLD_DOWN: "spt.hold_down has not passed since the last switch",
+    RefusalReason.OTHERS_ON_SPT: "another receiver or a reservation needs the source's tree",
+    RefusalReason.NO_ANSWER: "the switching point did not get an answer in time",
+}
 
 
 class Receiver:
-    def __init__(self, record: Record) -> None:
-        self._record = record
-        self._context = record.flow.tib.context
-        self.required = NOTHING
+    """Monitors one flow for the local members, and requests switches for them."""
+
+    def __init__(self, entry: SwitchingEntry) -> None:
+        self._entry = entry
+        self._context = entry.flow.tib.context
+        self.required = NO_REQUIREMENT
         self.violated: list[RefusalReason] = []
-        self.outcome: Ack | Nack | None = None  # of the latest request
-        self.asked: float | None = None  # when, while that is unanswered
-        self._since: float | None = None  # when the violation began
-        self._quiet_until = 0.0
+        self.last_answer: Ack | Nack | None = None
+        self.requested_at: float | None = None  # None unless a Request is unanswered
+        self._violated_since: float | None = None
+        self._next_request_at = 0.0
         self._failures = 0
-        self.timer = self._context.timers.timer(self._look)
+        self.timer = self._context.timers.timer(self._check_quality)
 
     def require(self, required: Quality) -> None:
+        """Set the members' requirement. `NO_REQUIREMENT` stops the monitoring."""
         if required != self.required:
-            self.required, self.violated, self._since, self._failures = required, [], None, 0
-            if required == NOTHING:
+            self.required, self.violated, self._violated_since, self._failures = (
+                required,
+                [],
+                None,
+                0,
+            )
+            if required == NO_REQUIREMENT:
                 self.timer.stop()
             else:
                 self.timer.at_most(0)
 
-    def invited(self) -> None:
-        """The RP wants this source off the shared tree."""
-        if not self._record.flow.spt_bit and self._context.now() >= self._quiet_until:
-            self._ask(Flag.FOR_RP, NOTHING)
+    def on_rp_invitation(self) -> None:
+        """Request a switch, because the RP wants this source to leave the shared tree."""
+        if not self._entry.flow.spt_bit and self._context.now() >= self._next_request_at:
+            self._request_switch(Flag.FOR_RP, NO_REQUIREMENT)
 
-    def _look(self) -> None:
-        record, now = self._record, self._context.now()
-        self.timer.start(jittered(self._context, watch.PERIOD))
-        record.watch.probe()
-        reading = record.reading()
-        self.violated = eligibility.violations(reading.quality, self.required) if reading else []
-        if not (reading and self.violated):
-            self._since = None
-            self._failures *= reading is None
+    def explain(self) -> Iterator[str]:
+        """Say which bounds are violated, and why the last Request was refused."""
+        if not self.violated:
             return
-        self._since = now if self._since is None else self._since
-        if now >= max(
-            self._since + SwitchingSettings.of(self._context.config).violation, self._quiet_until
-        ):
-            self._ask(Flag.MEASURED, reading.quality)
+        source = format_address(self._entry.flow.source)
+        bounds = " and ".join(map(RefusalReason.name_of, self.violated))
+        yield f"The flow from {source} violates its members' requirement on {bounds}."
+        if isinstance(self.last_answer, Nack):
+            reason = self.last_answer.reason
+            why = _EXPLANATIONS.get(reason, "this router does not know that reason")
+            name = RefusalReason.name_of(reason)
+            yield f"The last request to switch trees was refused ({name}): {why}."
 
-    def _ask(self, flags: int, current: Quality) -> None:
-        flow, spt = self._record.flow, SwitchingSettings.of(self._context.config)
-        peer = trees.feeder(flow)
+    def _check_quality(self) -> None:
+        """Send a probe, and request a switch if a violation has lasted `spt.violation`."""
+        entry, now = self._entry, self._context.now()
+        self.timer.start(jittered(self._context, periodic_probes.PERIOD))
+        entry.periodic_prober.probe()
+        measurement = entry.measurement()
+        self.violated = (
+            eligibility.violations(measurement.quality, self.required) if measurement else []
+        )
+        if not (measurement and self.violated):
+            self._violated_since = None
+            if measurement:
+                self._failures = 0
+            return
+        self._violated_since = now if self._violated_since is None else self._violated_since
+        if now >= max(self._violated_since + self._entry.settings.violation, self._next_request_at):
+            self._request_switch(Flag.MEASURED, measurement.quality)
+
+    def _request_switch(self, flags: int, current: Quality) -> None:
+        """Send a Request. The next may follow after `spt.retry`, or `spt.rest` if many failed."""
+        flow, settings = self._entry.flow, self._entry.settings
+        peer = trees.current_upstream(flow)
         if peer is None:
             return
         self._failures += 1
-        self.asked = self._context.now()
-        self._quiet_until = self.asked + (spt.retry if self._failures % spt.tries else spt.rest)
-        names = peer.interface.address, self._context.rng.getrandbits(32), flow.group, flow.source
+        self.requested_at = self._context.now()
+        self._next_request_at = self.requested_at + (
+            settings.retry if self._failures % settings.tries else settings.rest
+        )
+        identity = (
+            peer.interface.address,
+            self._context.rng.getrandbits(32),
+            flow.group,
+            flow.source,
+        )
         flow.emit_event(
             "switch-request", violated=[RefusalReason.name_of(each) for each in self.violated]
         )
-        request = Request(*names, flags, current=current, other=self.required)
-        self._record.route(request, self._answered)
+        request = Request(*identity, flags, current=current, other=self.required)
+        self._entry.handle_request(request, self._on_answer)
 
-    def _answered(self, answer: Ack | Nack) -> None:
-        flow, now = self._record.flow, self._context.now()
-        granted, asked = isinstance(answer, Ack), now if self.asked is None else self.asked
-        self.outcome, self.asked = answer, None
+    def _on_answer(self, answer: Ack | Nack) -> None:
+        flow, now = self._entry.flow, self._context.now()
+        granted = isinstance(answer, Ack)
+        requested_at = now if self.requested_at is None else self.requested_at
+        self.last_answer, self.requested_at = answer, None
         flow.emit_event(
             "switch-answer",
             granted=granted,
@@ -83,10 +132,11 @@ class Receiver:
             reason=None if granted else RefusalReason.name_of(answer.reason),
             accepts=answer.accepts,
             refuses=answer.refuses,
-            latency=round(now - asked, 6),
+            latency=round(now - requested_at, 6),
         )
         if granted:
-            self._since, self._failures = None, 0
-            self._quiet_until = now + SwitchingSettings.of(self._context.config).retry
+            self._violated_since, self._failures = None, 0
+            self._next_request_at = now + self._entry.settings.retry
             if not answer.flags & Flag.BACK:
-                flow.keep_alive(self._context.config.timers.keepalive_period)  # so it joins
+                # Starting the Keepalive Timer makes JoinDesired(S,G) true.
+                flow.keep_alive(self._context.config.timers.keepalive_period)

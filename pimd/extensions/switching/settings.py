@@ -11,39 +11,45 @@ from pimd.core.extension import Platform
 
 
 class Requirement(Section, frozen=True, kw_only=True):
-    """What this router's members of a group need. As a command with no bound, it forgets."""
+    """The QoS that the local members of a group need.
+
+    As a command, a requirement without bounds removes the one that an earlier command has set.
+    """
 
     group: Group
-    source: Unicast | None = None  # None: of each source
+    source: Unicast | None = None  # None: the requirement holds for each source.
     max_delay: Delay | None = None
     min_rate: Bandwidth | None = None
     max_loss: Fraction | None = None
 
 
 class SwitchingSettings(Table, frozen=True, kw_only=True):
-    """Further keys of the core's table `spt`."""
+    """The keys that this extension adds to the table `spt`."""
 
     table = "spt"
 
     policy: Literal["immediate", "coordinated"] = "immediate"
     requirements: tuple[Requirement, ...] = ()
     rule: Literal["unanimous", "majority"] = "unanimous"
-    epsilon: Delay = 0.0  # by which others' delay bounds may be passed
-    violation: Delay = 2.0  # how long one must last
-    trial: Delay = 1.0  # of the other tree; 0: only its delay is probed
+    epsilon: Delay = 0.0  # A switch may exceed other receivers' delay bounds by this much.
+    violation: Delay = 2.0  # A violation must last this long before a Request is sent.
+    trial: Delay = 1.0  # how long the other tree is joined on trial; 0: only its delay is probed
     coordination: Period = 2.0  # how long a switching point waits for answers
     retry: Period = 10.0
     tries: Annotated[int, Meta(ge=1, le=100)] = 3
-    rest: Period = 120.0  # after that many requests in vain
-    hold_down: Delay = 60.0  # after a switch, at its switching point
-    rp_share: Fraction = 0.8  # of an interface's capacity, past which an RP starts switches
+    rest: Period = 120.0  # the pause after `tries` Requests have failed
+    hold_down: Delay = 60.0  # how long a switching point refuses to reverse a switch
+    # An RP starts switches when its load exceeds this fraction of an interface's capacity.
+    rp_share: Fraction = 0.8
 
 
 class InterfaceCapacity(Table, frozen=True, kw_only=True):
+    """The keys that this extension reads from an interface's table."""
+
     table = "interfaces"
 
-    reservable: Bandwidth | None = None  # as for QoS: bits a second that may leave here
-    capacity: Bandwidth | None = None  # of the link; an RP compares its load with this
+    reservable: Bandwidth | None = None  # the bits a second that may be reserved here, as for QoS
+    capacity: Bandwidth | None = None  # the link's rate, with which an RP compares its load
 
 
 SETTINGS = (SwitchingSettings, InterfaceCapacity)
@@ -55,11 +61,12 @@ def enabled(config: Config, platform: Platform) -> bool:
 
 
 def check(config: Config, fail: Fail) -> None:
-    own = SwitchingSettings.of(config)
-    if own.trial >= 2 * own.coordination:
+    """Report settings that contradict each other."""
+    settings = SwitchingSettings.of(config)
+    if settings.trial >= 2 * settings.coordination:
         fail("must be less than twice spt.coordination, by when an answer is due", "spt", "trial")
-    for position, requirement in enumerate(own.requirements):
-        if own.policy != "coordinated":
+    for position, requirement in enumerate(settings.requirements):
+        if settings.policy != "coordinated":
             fail('they have no effect without spt.policy = "coordinated"', "spt", "requirements")
         if config.is_ssm(requirement.group):
             fail(ONLY_SOURCE_TREE, "spt", "requirements", position)

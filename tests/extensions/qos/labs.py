@@ -1,19 +1,22 @@
-"""Networks for reservations, and ways to look at them."""
+"""Lab files for the tests of reservations, and helpers that read their state."""
 
 import yaml
 
 from netns.topology.file import EXAMPLES
+from pimd.core import explain as core_explain
+from pimd.wire.address import parse_address
 
 A, B, C = "232.1.1.1", "232.2.2.2", "232.3.3.3"
 MBIT = 1_000_000
 
 
 def example(name, **changes):
+    """A bundled example's lab file, with some top-level keys replaced."""
     return yaml.safe_load((EXAMPLES / f"{name}.yaml").read_text()) | changes
 
 
 def network(links, hosts, **more):
-    """`links` is like {"a-b": 10}, in Mbit/s, or with a link's other settings in place of that."""
+    """A lab with QoS. `links` maps names such as "a-b" to a rate in Mbit/s, or to link settings."""
     listed = [
         {"between": name.split("-")} | (link if isinstance(link, dict) else {"rate": f"{link}mbit"})
         for name, link in links.items()
@@ -24,14 +27,14 @@ def network(links, hosts, **more):
 
 
 def race(**more):
-    """Two last hops, far enough from `mid` that neither hears of the other's Join in time."""
+    """Two last-hop routers, so far from `mid` that each joins before the link state has changed."""
     far = {"rate": "10mbit", "delay": "300ms"}
     links = {"first-mid": 5, "first-side": 10, "side-mid": 10, "mid-one": far, "mid-two": far}
     return network(links, {"src": "first", "h1": "one", "h2": "two"}, **more)
 
 
 def booked(net, group=None):
-    """Mbit/s by link, as "from>to"."""
+    """The reserved Mbit/s of each link, with keys of the form "from>to"."""
     total = {}
     for row in net.result().reservations:
         if group in (None, row["group"]):
@@ -41,15 +44,25 @@ def booked(net, group=None):
 
 
 def request(net, router, group=A):
+    """The router's row of kind `request` for a group."""
     rows = net.show(router, "reservations")
     return next((row for row in rows if (row["kind"], row["group"]) == ("request", group)), {})
 
 
 def until(net, state, router, group=A, timeout="20s"):
+    """Wait until the router's request is in this state, and return its row."""
     net.wait(lambda: request(net, router, group).get("state") == state, timeout)
     return request(net, router, group)
 
 
+def explain(net, router, group=A, source=None):
+    """The text of `pimd explain` at a simulated router."""
+    core = next(each.core for node, each in net.backend._routers.items() if node.name == router)
+    addresses = parse_address(group), source and parse_address(source)
+    return " ".join(core_explain.explain(core, *addresses))
+
+
 def path(net, row):
+    """The names of the routers on a row's reserved path."""
     names = {net.address(router.name): router.name for router in net.plan.routers}
     return [names[address] for address in row["path"]]

@@ -1,4 +1,4 @@
-"""Networks for coordinated switching, and ways to look at them."""
+"""Lab files for the tests of coordinated switching, and helpers that read their state."""
 
 from tests.extensions.qos.labs import example
 
@@ -14,12 +14,13 @@ def shortcut(policy="coordinated", spt=None, **changes):
     return lab
 
 
-def good(**spt):
+def wide_shortcut(**spt):
+    """The same example, with a shortcut that has enough bandwidth for every receiver."""
     return shortcut(spt=spt, rate="100mbit", queue=100)
 
 
 def extend(lab, *links, **hosts):
-    """With more links, each a list of ends, and hosts at routers."""
+    """Add links, each given as a list of its ends, and hosts, each given with its router."""
     for ends in links:
         lab["routers"] += [end for end in ends if end not in lab["routers"]]
         lab["links"].append({"between": list(ends), "delay": "1ms"})
@@ -27,8 +28,8 @@ def extend(lab, *links, **hosts):
     return lab
 
 
-def watch(net, rate="400kbit", **receivers):
-    """Hosts join with what they require, and the camera starts."""
+def join_and_send(net, rate="400kbit", **receivers):
+    """Join each host with its requirement, and then start the source."""
     for host, required in receivers.items():
         net.join(host, GROUP, **required)
     net.wait(lambda: not receivers or net.show("rp", "routes"))
@@ -37,19 +38,20 @@ def watch(net, rate="400kbit", **receivers):
 
 
 def answer(net, router, number=1, timeout="20s"):
-    """The answer to a router's request of that number."""
+    """Wait for the answer to a router's first, second or later request, and return its event."""
     return net.wait(lambda: net.events(router, "switch-answer")[number - 1 :], timeout)[0]
 
 
 def outcome(net, router, number=1, timeout="20s"):
-    """The tree that was granted, or why none was."""
+    """The tree that was granted, or the reason for the refusal."""
     got = answer(net, router, number, timeout)
     return got["tree"] if got["granted"] else got["reason"]
 
 
 def state(net, router):
+    """The router's first row in `show switching`."""
     return next(iter(net.show(router, "switching")), {})
 
 
-def settles_on(net, receiver, way):
-    net.wait(lambda: net.flow(receiver).path[: len(way)] == way, "40s")
+def wait_for_path(net, receiver, path):
+    net.wait(lambda: net.flow(receiver).path[: len(path)] == path, "40s")

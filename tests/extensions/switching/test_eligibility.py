@@ -1,44 +1,44 @@
-"""Section 5.4's equations, and the measurements that they are fed."""
+"""The equations of section 5.4, and the measurements that are their input."""
 
 import pytest
 
 from pimd.core.io import FlowCount
-from pimd.extensions.switching.eligibility import gains, harm, predict
+from pimd.extensions.switching.eligibility import benefits_initiator, predict, refusal_reason
 from pimd.extensions.switching.messages import Coordination, PathEcho, Quality, RefusalReason
 from pimd.extensions.switching.monitor import Monitor, Sample
 
 
-def point(now, then, **more):
-    return Coordination(1, 1, 1, 1, current=Quality(*now), other=Quality(*then), **more)
+def coordination(current, other, **more):
+    return Coordination(1, 1, 1, 1, current=Quality(*current), other=Quality(*other), **more)
 
 
 def test_the_delay_changes_by_as_much_as_at_the_switching_point():
-    after = predict(Quality(0.040, 0, 100), point((0.030, 0, 100), (0.005, 0, 100)))
+    after = predict(Quality(0.040, 0, 100), coordination((0.030, 0, 100), (0.005, 0, 100)))
     assert after == pytest.approx((0.015, 0, 100))
 
 
-def test_a_longer_way_allows_for_a_queue_below_that_the_probes_see_only_half_of():
+def test_a_longer_path_adds_the_unmeasured_half_of_a_downstream_queue():
     assert predict(
-        Quality(0.030, 0.2, 80), point((0.010, 0, 100), (0.015, 0, 100))
+        Quality(0.030, 0.2, 80), coordination((0.010, 0, 100), (0.015, 0, 100))
     ).delay == pytest.approx(0.055)
 
 
 def test_a_bottleneck_below_the_switching_point_stays():
-    assert predict(Quality(0, 0, 40), point((0, 0, 80), (0, 0, 100))).rate == 40
+    assert predict(Quality(0, 0, 40), coordination((0, 0, 80), (0, 0, 100))).rate == 40
 
 
-def test_a_bottleneck_above_it_goes_as_far_as_the_way_down_has_room():
-    assert predict(Quality(0, 0, 40), point((0, 0, 40), (0, 0, 100))).rate == 100
-    assert predict(Quality(0, 0, 40), point((0, 0, 40), (0, 0, 100), headroom=70)).rate == 70
+def test_without_the_upstream_bottleneck_the_rate_is_limited_by_the_headroom():
+    assert predict(Quality(0, 0, 40), coordination((0, 0, 40), (0, 0, 100))).rate == 100
+    assert predict(Quality(0, 0, 40), coordination((0, 0, 40), (0, 0, 100), headroom=70)).rate == 70
 
 
-def test_the_chances_of_delivery_multiply():
-    after = predict(Quality(0, 1 - 0.8 * 0.9, 72), point((0, 0.2, 80), (0, 0.05, 95)))
+def test_delivery_probabilities_multiply():
+    after = predict(Quality(0, 1 - 0.8 * 0.9, 72), coordination((0, 0.2, 80), (0, 0.05, 95)))
     assert after.loss == pytest.approx(1 - 0.95 * 0.9)
 
 
 @pytest.mark.parametrize(
-    ("own", "after", "epsilon", "objection"),
+    ("own", "after", "epsilon", "reason"),
     [
         ((0.010, 0, 100), (0.020, 0.01, 50), 0, None),
         ((0.010, 0, 100), (0.021, 0, 100), 0, RefusalReason.DELAY),
@@ -50,8 +50,10 @@ def test_the_chances_of_delivery_multiply():
         ((0.030, 0, 100), (0.010, 0, 40), 0, RefusalReason.RATE),
     ],
 )
-def test_who_is_harmed(own, after, epsilon, objection):
-    assert harm(Quality(*own), Quality(*after), Quality(0.020, 0.01, 50), epsilon) is objection
+def test_the_reason_for_which_a_receiver_refuses(own, after, epsilon, reason):
+    assert (
+        refusal_reason(Quality(*own), Quality(*after), Quality(0.020, 0.01, 50), epsilon) is reason
+    )
 
 
 @pytest.mark.parametrize(
@@ -59,14 +61,17 @@ def test_who_is_harmed(own, after, epsilon, objection):
     [((0.020, 0, 100), True), ((0.025, 0, 100), False), ((0.010, 0.5, 100), False)],
 )
 def test_the_requester_must_be_satisfied_in_something_and_harmed_in_nothing(after, gained):
-    assert gains(Quality(0.030, 0, 100), Quality(*after), Quality(0.020, 0.01, 50), 0) is gained
+    assert (
+        benefits_initiator(Quality(0.030, 0, 100), Quality(*after), Quality(0.020, 0.01, 50), 0)
+        is gained
+    )
 
 
 @pytest.mark.parametrize("offset", [0, 12345.678])
 def test_delay_rate_and_loss_are_read_whatever_the_other_clock_shows(offset):
     monitor = Monitor()
     for step in range(9):
-        queue = 0.030 if step > 3 else 0  # on the way down only
+        queue = 0.030 if step > 3 else 0  # in the downstream direction only
         sent = 0.5 * step
         echo = PathEcho(1, 1, 1, 500 * step, 500 * step * 125, round((sent + offset) * 1e6))
         monitor.add(Sample(sent + 0.010 + queue, 0.020 + queue, echo, FlowCount(450 * step)))

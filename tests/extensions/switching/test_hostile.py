@@ -1,4 +1,4 @@
-"""Whatever a neighbour says, the router stays up, and keeps no timer once it has stopped."""
+"""No series of messages from neighbours crashes the router, or leaves a timer after it stops."""
 
 from math import inf
 
@@ -14,7 +14,7 @@ from pimd.extensions.switching.settings import Requirement
 from pimd.wire import pim
 from tests.core.bench import LOCAL_S, NAME, SSM, TO_EX, Bench, G, S, at
 
-ABLE = ((65100, b"\0\0\0\2"),)
+HELLO_OPTIONS = ((65100, b"\0\0\0\2"),)
 NEIGHBORS = [("lan0", 1), ("lan0", 9), ("src0", 1), ("rp0", 1)]
 
 flows = st.sampled_from([G, G, G, SSM, 5]), st.sampled_from([S, S, S, LOCAL_S, 0])
@@ -43,7 +43,7 @@ messages = st.one_of(
 )
 
 
-def receiving():
+def router_with_a_requirement():
     spt = replace(
         config_type()().spt,
         policy="coordinated",
@@ -51,7 +51,7 @@ def receiving():
     )
     bench = Bench(extensions=[Switching()], spt=spt)
     for neighbor in NEIGHBORS:
-        bench.hello(*neighbor, options=ABLE)
+        bench.hello(*neighbor, options=HELLO_OPTIONS)
     bench.report(TO_EX)
     bench.data("rp0")
     return bench
@@ -71,7 +71,7 @@ def latest_probe(bench):
     )
 )
 def test_any_series_of_messages(script):
-    bench = receiving()
+    bench = router_with_a_requirement()
     for (name, host), message, pause in script:
         if isinstance(message, s.PathEcho) and (asked := latest_probe(bench)):
             (name, probe), host = asked, 1
@@ -86,8 +86,8 @@ def test_any_series_of_messages(script):
     assert bench.router.deadline() is None
 
 
-def test_an_ack_that_was_not_asked_for_moves_nobody():
-    bench = receiving()
+def test_an_unsolicited_ack_is_dropped():
+    bench = router_with_a_requirement()
     bench.said()
     bench.receive("rp0", at("rp0", 1), s.Ack(at("rp0", 5), 1, G, S))
     assert (bench.said(), bench.dropped()) == ([], {"switch-unsolicited": 1})

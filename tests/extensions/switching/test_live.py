@@ -12,20 +12,20 @@ from tests.extensions.switching.labs import (
     SHARED,
     SHORT,
     answer,
-    good,
+    join_and_send,
     outcome,
-    settles_on,
     state,
-    watch,
+    wait_for_path,
+    wide_shortcut,
 )
 
 pytestmark = pytest.mark.live
 
 PIMD = [sys.executable, "-m", "pimd"]
-EAGER = {"retry": "2s", "tries": 100}
+FREQUENT_RETRIES = {"retry": "2s", "tries": 100}
 
 
-def test_the_threshold_policy_costs_a_bystander_most_of_its_stream(lab):
+def test_with_the_threshold_policy_another_receiver_loses_most_of_its_stream(lab):
     scenario = example("thin-shortcut", expect=[])
     scenario["config"] = {"spt": {"policy": "threshold"}}
     scenario["routers"] = dict.fromkeys(scenario["routers"])
@@ -38,7 +38,7 @@ def test_the_threshold_policy_costs_a_bystander_most_of_its_stream(lab):
     assert flow.lost > flow.sent / 2
 
 
-def test_coordinated_it_refuses_and_loses_nothing(lab):
+def test_with_coordination_that_receiver_refuses_and_loses_nothing(lab):
     net = lab("thin-shortcut")
     assert net.play().failures == []
     print(net.flow("far"), answer(net, "n"))
@@ -47,8 +47,8 @@ def test_coordinated_it_refuses_and_loses_nothing(lab):
 
 
 def test_a_good_path_is_taken_after_the_five_messages_in_order(lab, tmp_path):
-    net = lab(good(), out=tmp_path)
-    watch(net, near={}, far={"min_rate": "300kbit"})
+    net = lab(wide_shortcut(), out=tmp_path)
+    join_and_send(net, near={}, far={"min_rate": "300kbit"})
     assert "needs a unit" in net.exec("n", [*PIMD, "require", GROUP, "--max-delay", "20"]).stderr
     net.exec("n", [*PIMD, "require", GROUP, "--max-delay", "20ms"], check=True)
     assert net.wait(lambda: state(net, "n").get("delay_ms")) > 30
@@ -70,42 +70,42 @@ def test_a_good_path_is_taken_after_the_five_messages_in_order(lab, tmp_path):
 
 
 def test_a_loss_violation(lab):
-    net = lab(good(**EAGER))
-    watch(net, near={"max_loss": "3%"}, far={})
+    net = lab(wide_shortcut(**FREQUENT_RETRIES))
+    join_and_send(net, near={"max_loss": "3%"}, far={})
     net.wait(lambda: net.sent("rp", "register-stop"))
     net.link("rp", "sp", loss=["20%", "0%"])
     net.wait(lambda: state(net, "n").get("violated") == ["loss"], "30s")
     net.wait(lambda: state(net, "n")["request"] == "granted", "60s")
-    settles_on(net, "near", SHORT)
+    wait_for_path(net, "near", SHORT)
     since = net.now
     net.run("1s")
     assert net.flow("near", since=since).lost == 0
 
 
 def test_the_rp_starts_a_switch(lab):
-    scenario = good()
+    scenario = wide_shortcut()
     scenario["links"][1]["rate"] = "1mbit"
     net = lab(scenario)
-    watch(net, "900kbit", near={})
+    join_and_send(net, "900kbit", near={})
     assert outcome(net, "n") == "source"
     assert net.sent("rp", "switch-coordination") == 1
-    settles_on(net, "near", SHORT)
+    wait_for_path(net, "near", SHORT)
     net.wait(lambda: not any(row["oifs"] for row in net.forwarding("rp")))
 
 
 def test_a_switch_back(lab, plane):
-    scenario = good(hold_down="3s", **EAGER)
+    scenario = wide_shortcut(hold_down="3s", **FREQUENT_RETRIES)
     scenario["config"]["forwarding"] = plane
     net = lab(scenario)
-    watch(net, "100kbit", near={"max_delay": "200ms"}, far={})
+    join_and_send(net, "100kbit", near={"max_delay": "200ms"}, far={})
     # A first probe that went up before a change and came down after it would halve the delay.
     net.wait(lambda: state(net, "n").get("delay_ms"), "30s")
     net.link("rp", "sp", delay="300ms")
-    settles_on(net, "far", SHORT)
+    wait_for_path(net, "far", SHORT)
     net.wait(lambda: (state(net, "n")["delay_ms"] or 200) < 200, "30s")
     net.link("rp", "sp", delay="15ms")
     net.link("first", "sp", delay="300ms")
-    settles_on(net, "far", SHARED)
+    wait_for_path(net, "far", SHARED)
     net.wait(lambda: state(net, "n")["delay_ms"] and not state(net, "n")["violated"], "30s")
     granted = [event["tree"] for event in net.events("n", "switch-answer") if event["granted"]]
     assert granted == ["source", "shared"]
@@ -113,15 +113,15 @@ def test_a_switch_back(lab, plane):
 
 
 @pytest.mark.interop
-def test_an_frr_router_in_the_subtree_is_taken_along(lab):
-    scenario = good(**EAGER)
+def test_an_frr_router_in_the_subtree_is_moved_too(lab):
+    scenario = wide_shortcut(**FREQUENT_RETRIES)
     scenario["links"][1]["delay"] = "300ms"
     scenario["routers"] = dict.fromkeys(scenario["routers"])
     scenario["routers"]["f"] = {"kind": "frr", "config": {"spt": {"policy": "never"}}}
     net = lab(scenario)
-    watch(net, "100kbit", far={}, near={"max_delay": "200ms"})
+    join_and_send(net, "100kbit", far={}, near={"max_delay": "200ms"})
     net.wait(lambda: state(net, "n").get("request") == "granted", "60s")
-    settles_on(net, "far", SHORT)
+    wait_for_path(net, "far", SHORT)
     since = net.now
     net.run("1s")
     flow = net.flow("far", since=since)

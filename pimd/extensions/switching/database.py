@@ -1,0 +1,269 @@
+"""A flow's entry in the Switching Data Base (section 5.1).
+
+It is soft state: each exchange of messages expires, and the entry is deleted with the flow.
+"""
+
+from collections.abc import Callable, Mapping
+from math import inf
+from typing import Any
+
+from msgspec.structs import replace
+
+from pimd.core.interfaces import Peer
+from pimd.core.router import Router
+from pimd.core.sm.flow import Flow
+from pimd.extensions.switching import eligibility, trees
+from pimd.extensions.switching.coordination import CoordinationRound, answer_to, headroom
+from pimd.extensions.switching.messages import (
+    CAPABILITY,
+    Accept,
+    Ack,
+    Coordination,
+    Flag,
+    Nack,
+    Quality,
+    RefusalReason,
+    Refuse,
+    Request,
+    Switch,
+)
+from pimd.extensions.switching.monitor import Measurement
+from pimd.extensions.switching.path_probes import PathProber
+from pimd.extensions.switching.periodic_probes import PeriodicProber
+from pimd.extensions.switching.receiver import NO_REQUIREMENT, Receiver
+from pimd.extensions.switching.relay import Reply, RequestRelay
+from pimd.extensions.switching.settings import SwitchingSettings
+from pimd.extensions.switching.switching_point import SwitchingPoint
+from pimd.wire.address import Address, format_address
+
+LIFETIME = 30.0  # An exchange is remembered for this many seconds.
+MAX_EXCHANGES = 256
+# A router below the switching point waits this fraction of `spt.coordination`, so that its own
+# answer reaches the switching point in time.
+TRANSIT_TIMEOUT_FACTOR = 0.8
+
+ExchangeId = tuple[Address, int]  # the requester's address and its request number
+
+
+class SwitchingEntry:
+    """One flow's switching state, for all roles: receiver, transit router and switching point."""
+
+    def __init__(self, router: Router, prober: PathProber, flow: Flow) -> None:
+        self.router = router
+        self.prober = prober
+        self.flow = flow
+        self._context = router.context
+        self.periodic_prober = PeriodicProber(flow)
+        self.receiver = Receiver(self)
+        # True after the Ack of a switch back has passed here. It keeps the flow on the shared tree.
+        self.switched_back = False
+        # When this switching point may next grant a switch back (True) or to the SPT (False).
+        self.hold_down_until = {True: 0.0, False: 0.0}
+        self._switching_point: SwitchingPoint | None = None
+        # Each received Request's time of arrival, and its answer once there is one.
+        self._received: dict[ExchangeId, tuple[float, Ack | Nack | None]] = {}
+        self._relays: dict[ExchangeId, tuple[float, RequestRelay]] = {}
+        self._rounds: dict[ExchangeId, tuple[float, CoordinationRound]] = {}
+        self._last_invitation: ExchangeId | None = None
+
+    @property
+    def settings(self) -> SwitchingSettings:
+        return SwitchingSettings.of(self._context.config)
+
+    def measurement(self) -> Measurement | None:
+        return self.periodic_prober.monitor.read(self._context.now())
+
+    def close(self) -> None:
+        """Stop every timer, and end a trial that is running."""
+        self.receiver.timer.stop()
+        if self._switching_point:
+            self._switching_point.close()
+        for _, round_ in self._rounds.values():
+            round_.stop()
+        for _, relay in self._relays.values():
+            relay.stop()
+
+    def receive(self, peer: Peer, message: Switch) -> None:
+        """Handle a Switch message. A retransmission gets the same answer as the original."""
+        self._expire_exchanges()
+        key = message.requester, message.number
+        match message:
+            case Request() if key in self._received:
+                if earlier_answer := self._received[key][1]:
+                    peer.send(earlier_answer)
+            case Request() if key not in self._relays:
+                self._on_request(peer, message)
+            case Coordination() if peer != trees.current_upstream(self.flow):
+                # On a LAN, our data can come from another neighbour, so the switch does not affect
+                # us.
+                if not message.flags & Flag.FOR_RP:
+                    peer.send(answer_to(message, Accept))
+            case Coordination() if message.flags & Flag.FOR_RP:
+                self._forward_invitation(message)
+            case Coordination() if key in self._rounds:
+                if answer := self._rounds[key][1].answer:
+                    peer.send(answer)
+            case Coordination():
+                timeout = self.settings.coordination * TRANSIT_TIMEOUT_FACTOR
+                self.coordinate(message, timeout, peer.send)
+            case Accept() | Refuse() if key in self._rounds:
+                self._rounds[key][1].on_answer(peer, message)
+            case Ack() | Nack() if key in self._relays and self._relays[key][1].peer == peer:
+                self._relays[key][1].on_answer(message)
+            case Ack() | Nack():
+                self._context.drop("switch-unsolicited", peer.interface.name, peer.address)
+
+    def handle_request(self, request: Request, reply: Reply) -> None:
+        """Decide a Request if this router is its switching point, or else forward it upstream."""
+
+        def answered(answer: Ack | Nack) -> None:
+            if isinstance(answer, Ack):
+                self.switched_back = bool(answer.flags & Flag.BACK)
+                self.flow.mark_changed()
+            reply(answer)
+
+        flow, consent = self.flow, request.flags & Flag.CONSENT
+        already_left_rpt = flow.spt_bit and request.flags & Flag.FOR_RP
+        if (
+            trees.join_moves_receivers(flow)
+            if consent
+            else trees.is_switching_point(flow) and not already_left_rpt
+        ):
+            self._act_as_switching_point(request, answered)
+        elif consent and (flow.spt_bit or flow.path.connected):
+            reply(answer_to(request, Ack))  # The Join changes nothing from here upstream.
+        elif trees.is_switching_point(flow) and not consent:
+            # The RP asked for the switch, but the flow has already left the shared tree.
+            reply(answer_to(request, Nack, reason=RefusalReason.NO_GAIN))
+        elif (
+            (peer := flow.rpf_prime())
+            and peer.offers(CAPABILITY)
+            and (consent or not flow.star_g.i_am_rp)
+        ):
+            self.forward_request(request, peer, answered)
+        else:
+            reply(answer_to(request, Nack, reason=RefusalReason.NO_SWITCHING_POINT))
+
+    def forward_request(self, request: Request, peer: Peer, reply: Reply) -> None:
+        self._expire_exchanges()
+        relay = RequestRelay(self._context, request, peer, reply)
+        self._relays[request.requester, request.number] = self._context.now(), relay
+
+    def coordinate(
+        self, coordination: Coordination, timeout: float, done: Callable[[Accept | Refuse], None]
+    ) -> CoordinationRound:
+        """Ask the local members and the downstream routers, and call `done` with the result."""
+        key = coordination.requester, coordination.number
+        if key in self._rounds:
+            self._rounds.pop(key)[1].stop()
+        round_ = CoordinationRound(
+            self._context, coordination, trees.downstream_peers(self.flow), timeout, done
+        )
+        self._rounds[key] = self._context.now(), round_
+        round_.begin(self._local_answer(coordination))
+        return round_
+
+    def invite(self, peers: list[Peer]) -> None:
+        """As the RP, invite the receivers behind these neighbours to request the source's tree."""
+        flow, number = self.flow, self._context.rng.getrandbits(32)
+        for peer in peers:
+            peer.send(
+                Coordination(flow.star_g.rp or 0, number, flow.group, flow.source, Flag.FOR_RP)
+            )
+
+    def row(self) -> dict[str, Any]:
+        """The flow's row in `pimd show switching`."""
+        flow, receiver, measurement = self.flow, self.receiver, self.measurement()
+        last_answer = receiver.last_answer
+        last = (
+            None if last_answer is None else "granted" if isinstance(last_answer, Ack) else "denied"
+        )
+        return {
+            "source": format_address(flow.source),
+            "group": format_address(flow.group),
+            "tree": "source" if flow.spt_bit else "shared",
+            **_figures("", measurement.quality if measurement else None),
+            **_figures("required_", receiver.required),
+            "violated": [RefusalReason.name_of(each) for each in receiver.violated],
+            "request": last if receiver.requested_at is None else "asking",
+            "reason": RefusalReason.name_of(last_answer.reason)
+            if isinstance(last_answer, Nack)
+            else None,
+        }
+
+    def _on_request(self, peer: Peer, request: Request) -> None:
+        key, now = (request.requester, request.number), self._context.now()
+
+        def reply(answer: Ack | Nack) -> None:
+            if key in self._received:
+                self._received[key] = now, answer
+            peer.send(answer)
+
+        self._received[key] = now, None
+        bandwidth = min(request.headroom, headroom(self._context, peer.interface))
+        self.handle_request(replace(request, headroom=bandwidth), reply)
+
+    def _act_as_switching_point(self, request: Request, reply: Reply) -> None:
+        # Section 5.2.1: a switching point handles one Request at a time.
+        if self._switching_point and self._switching_point.open:
+            self._context.dropped["switch-busy"] += 1
+            return
+        if self._switching_point:
+            self._switching_point.close()
+        self._switching_point = SwitchingPoint(self, request, reply)
+        self._switching_point.begin()
+
+    def _local_answer(self, coordination: Coordination) -> Accept | Refuse | None:
+        """The result of the eligibility tests for the local members, or None if there are none."""
+        if not trees.has_members(self.flow):
+            return None
+        required, measurement = self.receiver.required, self.measurement()
+        reason: RefusalReason | None = None
+        if required != NO_REQUIREMENT and not (measurement and coordination.flags & Flag.MEASURED):
+            reason = RefusalReason.NO_MEASUREMENT
+        elif required != NO_REQUIREMENT and measurement:
+            after = eligibility.predict(measurement.quality, coordination)
+            epsilon = self.settings.epsilon
+            reason = eligibility.refusal_reason(measurement.quality, after, required, epsilon)
+        if reason:
+            return answer_to(coordination, Refuse, refuses=1, reason=reason)
+        return answer_to(coordination, Accept, accepts=1)
+
+    def _forward_invitation(self, invitation: Coordination) -> None:
+        """Pass the RP's invitation down the shared tree once, and act on it for local members."""
+        key = invitation.requester, invitation.number
+        if key != self._last_invitation and not (
+            self.flow.spt_bit and trees.is_switching_point(self.flow)
+        ):
+            self._last_invitation = key
+            for peer in trees.downstream_peers(self.flow):
+                peer.send(invitation)
+            if trees.has_members(self.flow):
+                self.receiver.on_rp_invitation()
+
+    def _expire_exchanges(self) -> None:
+        oldest = self._context.now() - LIFETIME
+
+        def must_expire(table: Mapping[ExchangeId, tuple[Any, ...]]) -> bool:
+            return len(table) > MAX_EXCHANGES or next(iter(table.values()), (inf,))[0] < oldest
+
+        while must_expire(self._received):
+            del self._received[next(iter(self._received))]
+        while must_expire(self._relays):
+            self._relays.pop(next(iter(self._relays)))[1].stop()
+        while must_expire(self._rounds):
+            self._rounds.pop(next(iter(self._rounds)))[1].stop()
+
+
+def _figures(prefix: str, quality: Quality | None) -> dict[str, float | None]:
+    """A row's fields for one quality. A bound that is not set, or an unknown figure, is None."""
+    shown = (None,) * 3 if quality is None else quality
+    delay, loss, rate = (
+        None if prefix and value == unbounded else value
+        for value, unbounded in zip(shown, NO_REQUIREMENT, strict=True)
+    )
+    return {
+        f"{prefix}delay_ms": None if delay is None else round(delay * 1000, 2),
+        f"{prefix}loss": None if loss is None else round(loss, 4),
+        f"{prefix}bits_per_s": None if rate is None else round(rate),
+    }
