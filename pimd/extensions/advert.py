@@ -31,13 +31,14 @@ class Advert(Struct, frozen=True):
     The bandwidths are for data that leaves by the interface.
     """
 
-    router: Address  # its ID
+    router: Address  # the router ID
     address: Address
     cost: int = 1
     reservable: int = UNLIMITED
     available: int = UNLIMITED
     subnets: tuple[Prefix, ...] = ()
-    neighbors: tuple[tuple[Address, int], ...] = ()  # each with the microseconds to reach it
+    # each one's address, and its delay in microseconds
+    neighbors: tuple[tuple[Address, int], ...] = ()
     flows: tuple[tuple[Address, Address, int], ...] = ()  # source, group and reserved rate
 
     @property
@@ -46,6 +47,8 @@ class Advert(Struct, frozen=True):
 
 
 class _AdvertEntry(Entry):
+    """The wire format of an `Advert`, with the checks that the field list cannot express."""
+
     def read(self, reader: Reader) -> Any:
         """Decode an advertisement, with errors that say which part of a message is at fault."""
         if (size := len(reader.data)) < _HEADER_SIZE:
@@ -124,11 +127,11 @@ def decode(data: bytes) -> Advert:
 
 
 def fitted(advert: Advert, size: int) -> Advert:
-    """The advertisement cut to a size. It loses flows first, then neighbours, then subnets."""
-    room = size - _HEADER_SIZE
-    subnets = advert.subnets[: room // _SUBNET.fixed_size]
-    room -= len(subnets) * _SUBNET.fixed_size
-    neighbors = advert.neighbors[: room // _NEIGHBOR.fixed_size]
-    room -= len(neighbors) * _NEIGHBOR.fixed_size
-    flows = advert.flows[: room // _FLOW.fixed_size]
+    """Cut an advertisement to `size` bytes. Flows go first, then neighbours, then subnets."""
+    remaining = size - _HEADER_SIZE
+    subnets = advert.subnets[: remaining // _SUBNET.fixed_size]
+    remaining -= len(subnets) * _SUBNET.fixed_size
+    neighbors = advert.neighbors[: remaining // _NEIGHBOR.fixed_size]
+    remaining -= len(neighbors) * _NEIGHBOR.fixed_size
+    flows = advert.flows[: remaining // _FLOW.fixed_size]
     return replace(advert, subnets=subnets, neighbors=neighbors, flows=flows)

@@ -4,6 +4,8 @@ from pimd.wire.pim.fields import NamedCode
 
 
 class NackReason(NamedCode):
+    """The reason code of a Join-NACK."""
+
     NO_BANDWIDTH = 1
     NO_PATH = 2
     LOOP = 3

@@ -1,4 +1,4 @@
-"""The adverts of a domain, whichever carrier has brought them."""
+"""Stores the link advertisements of a domain, from either carrier."""
 
 from collections.abc import Callable, Iterator
 
@@ -11,6 +11,8 @@ Key = tuple[Address, Address]  # the router's ID and its interface's address
 
 
 class Database:
+    """The current advertisement of each interface. It calls `changed` after every change."""
+
     def __init__(self, context: Context, changed: Callable[[], None]) -> None:
         self._context = context
         self._changed = changed
@@ -20,15 +22,18 @@ class Database:
         return iter(self._adverts.values())
 
     def at(self, address: Address) -> Advert | None:
+        """The advertisement of the interface that has this address."""
         return next((advert for advert in self if advert.address == address), None)
 
     def has_room(self, used: int) -> bool:
+        """Whether `limits.link_states` allows one more than `used`. If not, count a drop."""
         if used < LinkStateLimits.of(self._context.config).link_states:
             return True
         self._context.drop("link-state-limit", why="raise limits.link_states")
         return False
 
     def put(self, advert: Advert) -> None:
+        """Store an advertisement. One without subnets withdraws the link."""
         known = self._adverts.get(advert.key)
         if not advert.subnets:
             self.remove(advert.key)

@@ -1,7 +1,8 @@
-"""The built-in carrier: reliable flooding between PIM neighbours.
+"""The built-in carrier: reliable flooding of link states between PIM neighbours.
 
-A state is sent to each neighbour until it is acknowledged, and a new neighbour is sent them all.
-The higher sequence number wins. A state that its router no longer refreshes ages out.
+A link state is retransmitted to each neighbour until it is acknowledged, and a new neighbour gets
+the whole database. The higher sequence number is the newer. A link state that its router no longer
+refreshes ages out.
 """
 
 from collections.abc import Iterator
@@ -25,25 +26,31 @@ LAST_SEQUENCE = 2**32 - 1
 _HEADERS = ip.HEADER_SIZE + 4
 
 
-class _Record:
+class _Entry:
+    """The newest known version of one link state."""
+
     __slots__ = ("advert", "expires", "sequence", "timer")
 
     def __init__(self, state: LinkState, expires: float, timer: Timer) -> None:
         self.sequence, self.advert = state.sequence, state.advert
         self.expires = expires
-        self.timer = timer  # to refresh our own, and to forget any other
+        self.timer = timer  # refreshes our own link state, or ages out another router's
 
 
 class _Adjacency:
+    """The link states that one neighbour has not yet been sent, or has not acknowledged."""
+
     def __init__(self, flooding: "Flooding", peer: Peer, context: Context) -> None:
         self.unsent: dict[Key, None] = {}
         self.unacknowledged: dict[Key, None] = {}
-        self.soon = context.timers.timer(lambda: flooding.send(peer, self.unsent))
-        self.again = context.timers.timer(lambda: flooding.send(peer, self.unacknowledged))
+        self.send_timer = context.timers.timer(lambda: flooding.send(peer, self.unsent))
+        self.retransmit_timer = context.timers.timer(
+            lambda: flooding.send(peer, self.unacknowledged)
+        )
 
-    def offer(self, key: Key) -> None:
+    def enqueue(self, key: Key) -> None:
         self.unsent[key] = self.unacknowledged[key] = None
-        self.soon.at_most(0)
+        self.send_timer.at_most(0)
 
     def acknowledge(self, key: Key) -> None:
         self.unsent.pop(key, None)
@@ -51,107 +58,116 @@ class _Adjacency:
 
 
 class Flooding:
+    """Floods link states, and keeps the `Database` equal to what has been flooded."""
+
     def __init__(self, context: Context, database: Database, router: Address) -> None:
         self._context = context
         self._database = database
         self._router = router
-        self._records: dict[Key, _Record] = {}
+        self._entries: dict[Key, _Entry] = {}
         self._own: dict[Key, Advert] = {}
         self._adjacencies: dict[Peer, _Adjacency] = {}
 
     def originate(self, advert: Advert) -> None:
+        """Flood one of our own advertisements. One without subnets withdraws the link."""
         if advert.subnets:
             self._own[advert.key] = advert
         else:
             self._own.pop(advert.key, None)
-        known = self._records.get(advert.key)
-        self._outbid(advert.key, known.sequence if known else 0)
+        known = self._entries.get(advert.key)
+        self._originate_after(advert.key, known.sequence if known else 0)
 
-    def meet(self, peer: Peer) -> None:
-        self.part(peer)
+    def add_peer(self, peer: Peer) -> None:
+        self.remove_peer(peer)
         adjacency = self._adjacencies[peer] = _Adjacency(self, peer, self._context)
-        for key in self._records:
-            adjacency.offer(key)
+        for key in self._entries:
+            adjacency.enqueue(key)
 
-    def part(self, peer: Peer) -> None:
+    def remove_peer(self, peer: Peer) -> None:
         if adjacency := self._adjacencies.pop(peer, None):
-            adjacency.soon.stop()
-            adjacency.again.stop()
+            adjacency.send_timer.stop()
+            adjacency.retransmit_timer.stop()
 
     def stop(self) -> None:
         for peer in list(self._adjacencies):
-            self.part(peer)
-        for key in list(self._records):
-            self._forget(key)
+            self.remove_peer(peer)
+        for key in list(self._entries):
+            self._remove(key)
 
     def receive(self, peer: Peer, message: LinkStateUpdate | LinkStateAck) -> None:
         adjacency = self._adjacencies[peer]
         if isinstance(message, LinkStateAck):
             for router, address, sequence in message.states:
-                known = self._records.get((router, address))
+                known = self._entries.get((router, address))
                 if known and known.sequence == sequence:
                     adjacency.acknowledge((router, address))
             return
         for state in message.states:
-            self._consider(state, adjacency)
+            self._receive_state(state, adjacency)
         acknowledged = tuple((*state.advert.key, state.sequence) for state in message.states)
         peer.send(LinkStateAck(acknowledged))
 
     def send(self, peer: Peer, keys: dict[Key, None]) -> None:
+        """Send the link states with these keys to a neighbour."""
         adjacency = self._adjacencies[peer]
         for message in self._updates(list(keys), peer.interface.mtu - _HEADERS):
             peer.send(message)
         adjacency.unsent.clear()
         if adjacency.unacknowledged:
-            adjacency.again.at_most(RETRANSMIT)
+            adjacency.retransmit_timer.at_most(RETRANSMIT)
 
-    def _consider(self, state: LinkState, sender: _Adjacency) -> None:
+    def _receive_state(self, state: LinkState, sender: _Adjacency) -> None:
+        """Install a newer link state, or answer an older one with the version that we have."""
         key = state.advert.key
-        known = self._records.get(key)
+        known = self._entries.get(key)
         if known and (state.sequence, state.advert) == (known.sequence, known.advert):
             sender.acknowledge(key)
         elif known and _rank(state.sequence, state.advert) < _rank(known.sequence, known.advert):
-            sender.offer(key)
+            sender.enqueue(key)
         elif state.advert.router == self._router:
-            if known or self._database.has_room(len(self._records)):
-                self._outbid(key, state.sequence)  # it is from before we restarted
-        elif known or self._database.has_room(len(self._records)):
+            if known or self._database.has_room(len(self._entries)):
+                # This is our own link state from before a restart, so replace it with a newer one.
+                self._originate_after(key, state.sequence)
+        elif known or self._database.has_room(len(self._entries)):
             self._install(state)
             sender.acknowledge(key)
 
-    def _outbid(self, key: Key, sequence: int) -> None:
-        if sequence < LAST_SEQUENCE:  # or else it has to age out first
+    def _originate_after(self, key: Key, sequence: int) -> None:
+        """Originate our own link state with the sequence number that follows `sequence`."""
+        if sequence < LAST_SEQUENCE:  # At the last number, the old state must age out first.
             self._install(LinkState(sequence + 1, LIFETIME, self._own.get(key, Advert(*key))))
 
     def _install(self, state: LinkState) -> None:
+        """Store a link state, and queue it for every neighbour."""
         key, lifetime = state.advert.key, min(state.lifetime, LIFETIME)
-        known = self._records.get(key)
-        timer = known.timer if known else self._context.timers.timer(lambda: self._aged(key))
-        self._records[key] = _Record(state, self._context.now() + lifetime, timer)
+        known = self._entries.get(key)
+        timer = known.timer if known else self._context.timers.timer(lambda: self._on_timer(key))
+        self._entries[key] = _Entry(state, self._context.now() + lifetime, timer)
         timer.start(REFRESH if key in self._own else lifetime)
         self._database.put(state.advert)
         for adjacency in self._adjacencies.values():
-            adjacency.offer(key)
+            adjacency.enqueue(key)
 
-    def _aged(self, key: Key) -> None:
+    def _on_timer(self, key: Key) -> None:
         if key in self._own:
             self.originate(self._own[key])
         else:
-            self._forget(key)
+            self._remove(key)
 
-    def _forget(self, key: Key) -> None:
-        self._records.pop(key).timer.stop()
+    def _remove(self, key: Key) -> None:
+        self._entries.pop(key).timer.stop()
         self._database.remove(key)
         for adjacency in self._adjacencies.values():
             adjacency.acknowledge(key)
 
     def _updates(self, keys: list[Key], room: int) -> Iterator[LinkStateUpdate]:
+        """Pack link states into messages of at most `room` bytes, where they fit."""
         states: list[LinkState] = []
         used = 0
-        for record in map(self._records.__getitem__, keys):
-            # Each hop takes a second off, so that a state which circles cannot live for ever.
-            lifetime = max(0, ceil(record.expires - self._context.now()) - 1)
-            state = LinkState(record.sequence, lifetime, record.advert)
+        for entry in map(self._entries.__getitem__, keys):
+            # Each hop subtracts a second, so that a link state cannot circulate for ever.
+            lifetime = max(0, ceil(entry.expires - self._context.now()) - 1)
+            state = LinkState(entry.sequence, lifetime, entry.advert)
             size = len(state.encode())
             if states and used + size > room:
                 yield LinkStateUpdate(tuple(states))
@@ -163,5 +179,9 @@ class Flooding:
 
 
 def _rank(sequence: int, advert: Advert) -> tuple[int, bytes]:
-    """After a restart two states can share a number, and all routers must prefer the same one."""
+    """Orders two versions of a link state.
+
+    After a restart, two versions can have the same sequence number. Their bytes then decide, so
+    that all routers prefer the same one.
+    """
     return sequence, adverts.encode(advert)

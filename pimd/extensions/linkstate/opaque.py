@@ -1,4 +1,7 @@
-"""The `ospf` carrier. An OSPF daemon floods and ages the adverts; the host talks to it for us."""
+"""The `ospf` carrier: advertisements travel in opaque LSAs (RFC 5250).
+
+An OSPF daemon floods and ages them. The driver in `linux` exchanges them with that daemon.
+"""
 
 from pimd.core.context import Context
 from pimd.extensions import advert as adverts
@@ -10,11 +13,13 @@ from pimd.wire.errors import DecodeError
 
 
 class OpaqueLsas:
+    """Converts between link advertisements and opaque LSAs."""
+
     def __init__(self, context: Context, database: Database, router: Address) -> None:
         self._context = context
         self._database = database
         self._router = router
-        self._numbers: dict[Address, int] = {}  # of our own LSAs, by interface address
+        self._numbers: dict[Address, int] = {}  # our LSAs' opaque IDs, by interface address
         self._learnt: dict[tuple[Address, int], Key] = {}  # by OSPF router ID and number
 
     def originate(self, advert: Advert) -> None:
@@ -23,6 +28,7 @@ class OpaqueLsas:
         self._context.outputs.append(OpaqueLsa(ANY, number, adverts.encode(advert)))
 
     def learn(self, lsa: OpaqueLsa) -> None:
+        """Update the database from an LSA that OSPF has received or withdrawn."""
         before = self._learnt.pop((lsa.origin, lsa.number), None)
         advert = None
         try:

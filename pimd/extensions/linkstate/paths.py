@@ -1,4 +1,4 @@
-"""The cheapest way for a flow's data to reach this router, over links that can carry it."""
+"""Finds the least-cost path that has enough bandwidth for a flow, with Dijkstra's algorithm."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
@@ -18,45 +18,47 @@ def route(
     to: Address | None = None,
     gateways: bool = False,
 ) -> tuple[Address, ...] | None:
-    """The sending interface of each link, from the router's neighbour up to the source's router.
+    """The path from `router` to the source's router, as the sending interface of each link.
 
-    A link counts only if both its ends name each other. What it has reserved for this very flow
-    counts as free, because receivers share that. The route ends at the router `to` instead, if that
-    is given; and with `gateways`, at a border router if the source is not in the domain.
+    A link is used only if both its ends list each other. Bandwidth that it has reserved for this
+    same flow counts as available, because receivers share a reservation. If `to` is given, the path
+    ends at that router instead. With `gateways`, it ends at a border router if the source is
+    outside the domain. The result is None if there is no path.
     """
     by_address = {advert.address: advert for advert in adverts}
-    own: defaultdict[Address, list[Advert]] = defaultdict(list)
+    by_router: defaultdict[Address, list[Advert]] = defaultdict(list)
     for advert in by_address.values():
-        own[advert.router].append(advert)
+        by_router[advert.router].append(advert)
     ends = {
-        a.router
-        for a in by_address.values()
-        for net in a.subnets
+        each.router
+        for each in by_address.values()
+        for net in each.subnets
         if net.length and net.covers(flow[0])
     }
     if to is not None:
         ends = {to}
     elif gateways and not ends:
-        ends = {a.router for a in by_address.values() if EVERYTHING in a.subnets}.difference(avoid)
-    waiting: list[tuple[int, int, tuple[Address, ...], Address]] = [(0, 0, (), router)]
-    done: set[Address] = set()
-    while waiting:
-        cost, hops, way, here = heappop(waiting)
-        if here in done:
+        ends = {
+            each.router for each in by_address.values() if EVERYTHING in each.subnets
+        }.difference(avoid)
+    queue: list[tuple[int, int, tuple[Address, ...], Address]] = [(0, 0, (), router)]
+    visited: set[Address] = set()
+    while queue:
+        cost, hops, path, current = heappop(queue)
+        if current in visited:
             continue
-        done.add(here)
-        if way and here in ends:
-            return way
-        for advert in own[here]:
+        visited.add(current)
+        if path and current in ends:
+            return path
+        for advert in by_router[current]:
             for address, _ in advert.neighbors:
                 sender = by_address.get(address)
                 if sender and address not in avoid and _carries(sender, advert.address, flow, rate):
-                    heappush(
-                        waiting, (cost + sender.cost, hops + 1, (*way, address), sender.router)
-                    )
+                    heappush(queue, (cost + sender.cost, hops + 1, (*path, address), sender.router))
     return None
 
 
 def _carries(sender: Advert, to: Address, flow: tuple[Address, Address], rate: int) -> bool:
+    """Whether the interface `sender` can send the flow at this rate to the neighbour `to`."""
     shared = sum(reserved for source, group, reserved in sender.flows if (source, group) == flow)
-    return sender.available + shared >= rate and any(a == to for a, _ in sender.neighbors)
+    return sender.available + shared >= rate and any(each == to for each, _ in sender.neighbors)

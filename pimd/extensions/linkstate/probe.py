@@ -1,4 +1,7 @@
-"""The delay to a neighbour: half the shortest recent round trip, which needs no common clock."""
+"""Measures the delay to a neighbour as half the shortest recent round trip.
+
+The two routers' clocks need not agree.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -8,30 +11,34 @@ from pimd.core.interfaces import Peer
 from pimd.extensions.linkstate.messages import LinkProbe
 
 PERIOD = 10.0
-FIRST_PERIOD = 0.5  # until there are enough samples
+FIRST_PERIOD = 0.5  # the period until there are enough samples
 SAMPLES = 3
-NOTABLE = 0.1, 0.0002  # a change is advertised when it passes this share, and this many seconds
+# A change is advertised if it exceeds both this fraction and this many seconds.
+MIN_CHANGE = 0.1, 0.0002
 
 
-class Probe:
+class DelayProbe:
+    """Sends Link Probes to one neighbour, and calls `changed` when `delay` has a new value."""
+
     def __init__(self, context: Context, peer: Peer, changed: Callable[[], None]) -> None:
         self._context = context
         self._peer = peer
         self._changed = changed
         self._samples: deque[float] = deque(maxlen=SAMPLES)
-        self._sent: dict[int, float] = {}  # when, by token
+        self._sent: dict[int, float] = {}  # the time of sending, by token
         self.delay: float | None = None
         self.timer = context.timers.timer(self._send)
         self.timer.start(0)
 
-    def echoed(self, token: int) -> None:
+    def on_echo(self, token: int) -> None:
         if (sent := self._sent.pop(token, None)) is None:
             return
-        settling = len(self._samples) < SAMPLES  # the first may have queued behind the sync
+        # Early samples may be too long, because they queue behind the exchange of the database.
+        settling = len(self._samples) < SAMPLES
         self._samples.append((self._context.now() - sent) / 2)
-        delay, (share, least) = min(self._samples), NOTABLE
+        delay, (fraction, seconds) = min(self._samples), MIN_CHANGE
         if self.delay is None or abs(delay - self.delay) > max(
-            0 if settling else share * self.delay, least
+            0 if settling else fraction * self.delay, seconds
         ):
             self.delay = delay
             self._changed()
@@ -40,5 +47,5 @@ class Probe:
         token = self._context.rng.getrandbits(32)
         self._sent = dict(list(self._sent.items())[-SAMPLES:]) | {token: self._context.now()}
         self._peer.send(LinkProbe(token))
-        eager = len(self._samples) < SAMPLES - 1 and len(self._sent) < SAMPLES
-        self.timer.start(FIRST_PERIOD if eager else PERIOD)
+        needs_samples = len(self._samples) < SAMPLES - 1 and len(self._sent) < SAMPLES
+        self.timer.start(FIRST_PERIOD if needs_samples else PERIOD)

@@ -1,11 +1,11 @@
-"""What the link state asks of its driver."""
+"""The request that passes opaque LSAs between the `ospf` carrier and its driver."""
 
 from pimd.core.io import DriverRequest
 from pimd.wire.address import Address
 
 
 class OpaqueLsa(DriverRequest, frozen=True):
-    """An opaque LSA of ours for OSPF to flood. Given to `command`, one that OSPF has received."""
+    """An opaque LSA. As a request, OSPF is to flood it; as a command, OSPF has received it."""
 
     driver = "pimd.extensions.linkstate.linux.driver"
 

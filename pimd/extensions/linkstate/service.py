@@ -1,4 +1,4 @@
-"""This router's part in the domain's link state: its neighbours, its adverts and their carrier."""
+"""Originates this router's link advertisements, and runs the carrier that distributes them."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -13,63 +13,74 @@ from pimd.extensions.linkstate.database import Database
 from pimd.extensions.linkstate.flooding import Flooding
 from pimd.extensions.linkstate.messages import LinkEcho, LinkProbe, LinkStateAck, LinkStateUpdate
 from pimd.extensions.linkstate.opaque import OpaqueLsas
-from pimd.extensions.linkstate.probe import Probe
+from pimd.extensions.linkstate.probe import DelayProbe
 from pimd.extensions.linkstate.requests import OpaqueLsa
 from pimd.extensions.linkstate.settings import LinkSettings
 from pimd.extensions.protocols import external_peer
 from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import EVERYTHING, Address, format_address
 
-PAUSE = 0.05  # between two rounds of our own adverts
-LISTED_FLOWS = 48  # the largest reservations of a link, so that an advert fits one packet
-# Bytes of one advert, by carrier. ospfd takes LSAs of 1,500 bytes; PIM's must fit an IP packet.
+MIN_INTERVAL = 0.05  # the shortest time between two originations, in seconds
+# An advertisement lists only this many of the largest reservations, so that it fits one packet.
+LISTED_FLOWS = 48
+# The size limit of an advertisement, by carrier. ospfd accepts LSAs of up to 1,500 bytes, and a PIM
+# message must fit in an IP packet.
 LONGEST_ADVERT = {"ospf": 1400, "builtin": 65_000}
 
-Booked = Callable[[Interface], dict[tuple[Address, Address], int]]  # rates by source and group
+ReservedRates = Callable[
+    [Interface], dict[tuple[Address, Address], int]
+]  # rates by source and group
 Message = LinkStateUpdate | LinkStateAck | LinkProbe
 
 
 class LinkStates:
-    def __init__(self, router: Router, booked: Booked, changed: Callable[[], None]) -> None:
+    """The link-state service of one router. `peers` are the neighbours that take part."""
+
+    def __init__(
+        self, router: Router, reserved: ReservedRates, changed: Callable[[], None]
+    ) -> None:
         self._router = router
         self._context = context = router.context
-        self._booked = booked
+        self._reserved = reserved
         self.database = Database(context, changed)
-        self.peers: dict[Peer, Probe] = {}
+        self.peers: dict[Peer, DelayProbe] = {}
         self._advertised: dict[Interface, Advert] = {}
-        self._due: dict[Interface, None] = {}
-        self._rested = 0.0
+        self._changed_interfaces: dict[Interface, None] = {}
+        self._next_origination = 0.0
         self._timer = context.timers.timer(self._advertise)
         self._carrier: Flooding | OpaqueLsas | None = None
 
+    @property
+    def _settings(self) -> QosSettings:
+        return QosSettings.of(self._context.config)
+
     @cached_property
     def router_id(self) -> Address:
-        """Chosen when first needed, by when the machine's addresses are known."""
-        return (
-            QosSettings.of(self._context.config).router_id
-            or self._router.interfaces.highest_address
-        )
+        """The router ID. It is chosen at first use, when the machine's addresses are known."""
+        return self._settings.router_id or self._router.interfaces.highest_address
 
     def mark_changed(self, interface: Interface) -> None:
-        """Something that the interface's advert says may have changed."""
-        self._due[interface] = None
-        self._timer.at_most(max(0.0, self._rested - self._context.now()))
+        """Schedule a new advertisement for the interface, in case its contents have changed."""
+        self._changed_interfaces[interface] = None
+        self._timer.at_most(max(0.0, self._next_origination - self._context.now()))
 
-    def meet(self, peer: Peer) -> None:
-        self.peers[peer] = Probe(self._context, peer, lambda: self.mark_changed(peer.interface))
+    def add_peer(self, peer: Peer) -> None:
+        self.peers[peer] = DelayProbe(
+            self._context, peer, lambda: self.mark_changed(peer.interface)
+        )
         if isinstance(self._carrier, Flooding):
-            self._carrier.meet(peer)
+            self._carrier.add_peer(peer)
         self.mark_changed(peer.interface)
 
-    def part(self, peer: Peer) -> None:
+    def remove_peer(self, peer: Peer) -> None:
         self.peers.pop(peer).timer.stop()
         if isinstance(self._carrier, Flooding):
-            self._carrier.part(peer)
+            self._carrier.remove_peer(peer)
         self.mark_changed(peer.interface)
 
     def receive(self, peer: Peer, message: Message) -> None:
         if isinstance(message, LinkEcho):
-            self.peers[peer].echoed(message.token)
+            self.peers[peer].on_echo(message.token)
         elif isinstance(message, LinkProbe):
             peer.send(LinkEcho(message.token))
         elif isinstance(self._carrier, Flooding):
@@ -81,12 +92,13 @@ class LinkStates:
 
     def stop(self) -> None:
         for peer in list(self.peers):
-            self.part(peer)
+            self.remove_peer(peer)
         if self._carrier:
             self._carrier.stop()
         self._timer.stop()
 
     def show(self) -> Iterator[dict[str, Any]]:
+        """The rows of `pimd show link-state`."""
         for advert in sorted(self.database, key=lambda advert: advert.key):
             yield {
                 "router": format_address(advert.router),
@@ -101,10 +113,11 @@ class LinkStates:
             }
 
     def _advertise(self) -> None:
+        """Originate or withdraw the advertisement of each interface that has changed."""
         carrier = self._carrier or self._start_carrier()
-        due, self._due = self._due, {}
-        self._rested = self._context.now() + PAUSE
-        for interface in due:
+        changed, self._changed_interfaces = self._changed_interfaces, {}
+        self._next_origination = self._context.now() + MIN_INTERVAL
+        for interface in changed:
             before = self._advertised.pop(interface, None)
             advert = self._fit(interface, self._describe(interface)) if interface.running else None
             if before and not (advert and advert.key == before.key):
@@ -116,24 +129,26 @@ class LinkStates:
 
     def _start_carrier(self) -> Flooding | OpaqueLsas:
         parts = self._context, self.database, self.router_id
-        if QosSettings.of(self._context.config).carrier == "ospf":
+        if self._settings.carrier == "ospf":
             self._carrier = OpaqueLsas(*parts)
         else:
             self._carrier = Flooding(*parts)
             for peer in self.peers:
-                self._carrier.meet(peer)
+                self._carrier.add_peer(peer)
         return self._carrier
 
     def _fit(self, interface: Interface, whole: Advert) -> Advert:
-        advert = fitted(whole, LONGEST_ADVERT[QosSettings.of(self._context.config).carrier])
+        """Cut an advertisement to the carrier's limit, and report lost subnets or neighbours."""
+        advert = fitted(whole, LONGEST_ADVERT[self._settings.carrier])
         if (advert.subnets, advert.neighbors) != (whole.subnets, whole.neighbors):
             why = "its link state cannot list so many subnets and neighbours; paths avoid the rest"
             self._context.drop("too-long", interface.name, why=why)
         return advert
 
     def _describe(self, interface: Interface) -> Advert:
-        config, booked = LinkSettings.of(interface.config), self._booked(interface)
-        largest = sorted(booked, key=lambda flow: (-booked[flow], flow))[:LISTED_FLOWS]
+        """The interface's full advertisement. A border link also lists the subnet 0.0.0.0/0."""
+        config, reserved = LinkSettings.of(interface.config), self._reserved(interface)
+        largest = sorted(reserved, key=lambda flow: (-reserved[flow], flow))[:LISTED_FLOWS]
         neighbors = []
         for neighbor in interface.neighbors:
             if probe := self.peers.get(Peer(interface, neighbor.address)):
@@ -154,6 +169,6 @@ class LinkStates:
         return replace(
             advert,
             reservable=reservable,
-            available=max(0, reservable - sum(booked.values())),
-            flows=tuple((*flow, booked[flow]) for flow in largest),
+            available=max(0, reservable - sum(reserved.values())),
+            flows=tuple((*flow, reserved[flow]) for flow in largest),
         )

@@ -1,18 +1,29 @@
-"""Source trees with reserved bandwidth.
+"""QoS Join: source trees with reserved bandwidth.
 
-After Kato, Ueno, Mukaiyama and Suzuki, "Making QoS Aware Multicast Scalable in Terms of Link State
-Advertisement". A last-hop router's `request` finds a path in the link state. A QoS Join goes up it,
-and each hop books its link in the `ledger` before passing it on, so no link is ever overbooked,
-however stale the link state. A Confirm or a Join-NACK comes back. Only a Confirm turns a router's
-reverse path, so a failed try disturbs no traffic; ordinary Joins then follow the reserved links.
+It follows Kato, Ueno, Mukaiyama and Suzuki, "Making QoS Aware Multicast Scalable in Terms of Link
+State Advertisement". Section numbers in this package are those of that paper.
 
-`reservation` is one flow's state in one router, and `claim` what that asks of a neighbour.
+A last-hop router finds a path with enough bandwidth in the link-state database, and sends a QoS
+Join along it. Each router reserves the rate on its own link before it forwards the Join, so no link
+is overbooked even if the link state is out of date. A QoS Confirm or a Join-NACK comes back. A
+router changes its RPF neighbour only after a Confirm, so a failed attempt disturbs no traffic.
+Ordinary PIM Joins then follow the reserved links.
+
+The files are:
+- `extension` connects the package to the core; `settings`, `commands`, `messages` and `report`
+  define its interfaces.
+- `reservation` is one flow's state at one router. Its downstream side is a `local_request` and a
+  `branch` for each neighbour; its upstream side is an `upstream_join`.
+- `upstream` and `route_search` select the route, and `sending` sends a message on it.
+- `admission` counts what is reserved on each interface, and `linux.htb` enforces it; `requests` has
+  the request between the two.
 """
 
 from pimd.core.extension import Extension, Platform
 
 
 def make(platform: Platform) -> Extension:
+    """Create the extension. It works on every forwarding plane."""
     # Imported here, because this package's settings are read even while it is off.
     from pimd.extensions.qos.extension import Qos
 

@@ -1,4 +1,4 @@
-"""A downstream neighbour's share of a reservation."""
+"""The downstream state that a neighbour's QoS Join creates."""
 
 from pimd.core.interfaces import Peer
 from pimd.core.timers import Timer
@@ -7,14 +7,17 @@ from pimd.wire.address import Address
 
 
 class Branch:
-    def __init__(self, peer: Peer, join: QosJoin, expiry: Timer, pruned: Timer) -> None:
+    """One downstream neighbour's part of a flow's reservation."""
+
+    def __init__(self, peer: Peer, join: QosJoin, expiry: Timer, prune_timer: Timer) -> None:
         self.peer = peer
-        self.join = join  # its latest
+        self.join = join  # the last that it has sent
         self.expiry = expiry
-        self.pruned = pruned  # runs from a Prune
-        self.granted = 0  # confirmed to it
-        self.asked = 0  # booked, and more than `granted` while we ask upstream
+        self.prune_timer = prune_timer  # starts when the neighbour's PIM Join ends
+        self.granted = 0  # the rate that we have confirmed
+        self.requested = 0  # the rate reserved here; above `granted` while we wait for upstream
         self.joined = False  # whether its PIM Join has followed
-        self.bypassed = False  # we have lost an Assert on its link, so its Joins go to the winner
-        self.avoid: list[Address] = []  # at a border: the ways that have refused this request
-        self.reason = 0  # of the last of those
+        # We have lost an Assert on its link, so its PIM Joins go to the winner.
+        self.lost_assert = False
+        self.avoid: list[Address] = []  # for crankback: the exits that have refused this request
+        self.reason = 0  # the NackReason of the last such refusal

@@ -1,4 +1,4 @@
-"""`pimd qos request` and `pimd qos release`."""
+"""The commands `pimd qos request` and `pimd qos release`."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class RateRequest(Struct, frozen=True):
-    """Reserve for a group's members, from one source or from ANY. A rate of 0 releases."""
+    """Requests a rate for a group's members, from one source or from ANY. Rate 0 releases it."""
 
     source: Address
     group: Address
@@ -26,7 +26,7 @@ class RateRequest(Struct, frozen=True):
 
 
 class Reserve(Command):
-    """A `RateRequest` as the operator writes it."""
+    """A `RateRequest` in the text form that the control socket carries."""
 
     group: str
     source: str | None = None
@@ -44,6 +44,7 @@ COMMANDS = (Reserve,)
 
 
 def add_subcommands(add: AddSubcommand) -> None:
+    """Add `qos request` and `qos release` to the command line."""
     add("qos", "reserve bandwidth for this router's members")
     request = add("qos request", "reserve a rate for as long as the group has members", _reserve)
     release = add("qos release", "end a reservation that was requested", _reserve)
@@ -54,6 +55,7 @@ def add_subcommands(add: AddSubcommand) -> None:
 
 
 def _reserve(args: Namespace) -> tuple[Command, str]:
+    """Return the command for these arguments, and the text to print when it succeeds."""
     rate = getattr(args, "rate", None)
-    said = "requested; `pimd show reservations` tells how it goes" if rate else "released"
-    return Reserve(args.group, args.source, rate), said
+    reply = "requested; `pimd show reservations` shows its state" if rate else "released"
+    return Reserve(args.group, args.source, rate), reply

@@ -1,4 +1,4 @@
-"""Fits reservations to the core's hooks, and knows which flows our own members want reserved."""
+"""Connects reservations to the core's hooks, and keeps the rates that local members request."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -33,22 +33,25 @@ from pimd.extensions.protocols import (
     with_assert_metric,
 )
 from pimd.extensions.qos import messages as qos
+from pimd.extensions.qos import report
+from pimd.extensions.qos.admission import AdmissionControl, FlowKey
 from pimd.extensions.qos.commands import RateRequest
-from pimd.extensions.qos.ledger import FlowKey, Ledger
 from pimd.extensions.qos.messages import CAPABILITY, DOMAIN, JoinNack, QosConfirm, QosJoin
-from pimd.extensions.qos.reservation import Parts, Reservation
-from pimd.extensions.qos.rows import row
+from pimd.extensions.qos.reservation import Reservation, SharedState
 from pimd.extensions.qos.settings import QosSettings, why_unreservable
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address, is_routable_group, is_unicast
 from pimd.wire.pim import ExtensionMessage
 
-LOOK_AGAIN = 0.2  # seconds from a change of the link state until refused requests search it again
+# Refused requests search again this many seconds after the link state has changed.
+SEARCH_DELAY = 0.2
 
 MESSAGES = (*qos.MESSAGES, *linkstate.MESSAGES)
 
 
 class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
+    """The extension. It keeps a `Reservation` for each flow, and runs the link-state service."""
+
     priority = 45
     topics = ("reservations", "link-state")
     message_types = MESSAGES
@@ -56,44 +59,44 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
     checks_boundaries = True  # it answers a QoS Join at a boundary with a Join-NACK
 
     def __init__(self) -> None:
-        self._commanded: dict[FlowKey, int] = {}
-        self._wishes: dict[FlowKey, int] = {}  # and those of the configuration
+        self._from_commands: dict[FlowKey, int] = {}
+        self._requested_rates: dict[FlowKey, int] = {}  # from both the configuration and commands
         self._reservations: dict[FlowKey, Reservation] = {}
 
     def start(self, router: Router) -> None:
-        self._router, self._context = router, router.context
-        self._identity = self._settings()
-        self._ledger = Ledger(router.context, self._rebooked)
-        self._look = router.context.timers.timer(self._look_again)
+        self._context = router.context
+        self._started_with = self._restart_settings()
+        self._admission = AdmissionControl(router.context, self._reserved_changed)
+        self._search_timer = router.context.timers.timer(self._search_again)
         self._links = LinkStates(
-            router, self._ledger.booked, lambda: self._look.at_most(LOOK_AGAIN)
+            router, self._admission.reserved, lambda: self._search_timer.at_most(SEARCH_DELAY)
         )
         for interface in router.interfaces:
             self.interface_changed(interface)
             for neighbor in interface.neighbors:
                 self.neighbor_changed(neighbor, fresh=True)
-        self._read_wishes()
+        self._update_requested_rates()
 
     def reconfigure(self) -> None:
-        if self._settings() != self._identity:
+        if self._restart_settings() != self._started_with:
             self.stop()
-            self.start(self._router)
-        self._read_wishes()
+            self.start(self.router)
+        self._update_requested_rates()
 
     def stop(self) -> None:
         for reservation in list(self._reservations.values()):
             reservation.end()
-        for interface in self._router.interfaces:
-            self._ledger.let_go(interface)
+        for interface in self.router.interfaces:
+            self._admission.stop_shaping(interface)
         self._links.stop()
-        self._look.stop()
+        self._search_timer.stop()
 
     def command(self, command: object) -> bool:
         match command:
             case OpaqueLsa():
                 self._links.learn(command)
             case RateRequest(source, group, rate):
-                self._change_wish((source, group), rate)
+                self._set_requested_rate((source, group), rate)
             case _:
                 return False
         return True
@@ -103,52 +106,65 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
             yield from self._links.show()
             return
         reservations = [self._reservations[key] for key in sorted(self._reservations)]
-        served = {key for each in reservations if each.request for key in _covering(each.key)}
-        for key, rate in list(self._wishes.items()):
+        served = {key for each in reservations if each.request for key in _matching_keys(each.key)}
+        for key, rate in list(self._requested_rates.items()):
             if key not in served:
-                yield row(key, "request", rate, "pending") | {"reason": "no-member-or-source"}
+                yield report.row(key, "request", rate, "pending") | {
+                    "reason": "no-member-or-source"
+                }
         for reservation in reservations:
-            yield from reservation.show()
+            yield from report.rows(reservation)
+
+    def explain(self, group: Address, source: Address | None) -> Iterator[str]:
+        for key in sorted(self._reservations):
+            if key[1] == group and source in (None, key[0]):
+                yield from report.explain(self._reservations[key])
 
     # Flows
 
     def flow_settled(self, flow: Flow) -> None:
+        """Request a reservation for as long as this router forwards the flow to local members."""
         key = flow.source, flow.group
         if reservation := self._reservations.get(key):
-            reservation.follow_joins(flow)
-        rate = max(self._wishes.get(each, 0) for each in _covering(key))
+            reservation.update_from_joins(flow)
+        rate = max(self._requested_rates.get(each, 0) for each in _matching_keys(key))
         members = flow.pim_include() if rate else set()
         if rate and (flow.activity or flow.keepalive):
             members |= flow.star_g.pim_include(flow.source)
-        links = filter(None, map(self._router.interfaces.get, sorted(members)))
+        links = filter(None, map(self.router.interfaces.get, sorted(members)))
         interfaces = tuple(link for link in links if not flow.assert_winner(link))
         if interfaces:
-            self._reservation(key).want(rate, interfaces)
+            self._reservation(key).set_local_request(rate, interfaces)
         elif (reservation := self._reservations.get(key)) and reservation.request:
-            reservation.want(0, ())
+            reservation.set_local_request(0, ())
 
     def path_for(self, flow: Flow, path: Path) -> Path:
+        """A confirmed reservation replaces the unicast route toward the source."""
         reservation = self._reservations.get((flow.source, flow.group))
-        if not (reservation and reservation.lease) or self._router.rpf.path(flow.source).connected:
+        if (
+            not (reservation and reservation.confirmed)
+            or self.router.rpf.path(flow.source).connected
+        ):
             return path
-        peer = reservation.lease.peer
+        peer = reservation.confirmed.peer
         return with_assert_metric(
-            Path(peer.interface, peer), PathKind.RESERVED, len(reservation.lease.path)
+            Path(peer.interface, peer), PathKind.RESERVED, len(reservation.confirmed.path)
         )
 
     def switch_to_spt_desired(self, flow: Flow, desired: bool) -> bool:
+        """Members with a confirmed reservation use the source's tree, whatever `spt.policy` is."""
         reservation = self._reservations.get((flow.source, flow.group))
-        return desired or bool(reservation and reservation.request and reservation.lease)
+        return desired or bool(reservation and reservation.request and reservation.confirmed)
 
     def join_desired(self, flow: Flow, desired: bool) -> bool:
-        """A Prune would end a reservation that is still wanted."""
+        """Stay joined for a branch that has lost an Assert: a Prune would end the reservation."""
         reservation = self._reservations.get((flow.source, flow.group))
-        held = reservation.branches.values() if reservation and reservation.lease else ()
-        return desired or any(branch.bypassed for branch in held)
+        branches = reservation.branches.values() if reservation and reservation.confirmed else ()
+        return desired or any(branch.lost_assert for branch in branches)
 
     def is_reserved(self, flow: Flow) -> bool:
         reservation = self._reservations.get((flow.source, flow.group))
-        return bool(reservation and reservation.lease)
+        return bool(reservation and reservation.confirmed)
 
     # Neighbours and interfaces
 
@@ -159,73 +175,76 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
         return [(DOMAIN, self._domain())]
 
     def interface_changed(self, interface: Interface) -> None:
-        for key in [key for key in self._ledger.booked(interface) if not interface.admits(key[1])]:
+        """End the reservations that a new boundary or a lower `reservable` no longer allows."""
+        for key in [
+            key for key in self._admission.reserved(interface) if not interface.admits(key[1])
+        ]:
             self._reservations[key].evict(interface, NackReason.NOT_ALLOWED)
-        while interface.running and (excess := self._ledger.excess(interface)):
-            self._reservations[excess].evict(interface, NackReason.NO_BANDWIDTH)
-        self._ledger.enforce(interface)
-        self._rebooked(interface)
+        while interface.running and (newest := self._admission.flow_over_limit(interface)):
+            self._reservations[newest].evict(interface, NackReason.NO_BANDWIDTH)
+        self._admission.update_shaping(interface)
+        self._reserved_changed(interface)
 
     def external_peer_changed(self, peer: Peer) -> None:
         established = external_peer(self._context, peer.interface)
         for reservation in () if established else list(self._reservations.values()):
-            reservation.peer_gone(peer)
+            reservation.remove_peer(peer)
         self._links.mark_changed(peer.interface)
 
     def receive_external(self, peer: Peer, message: pim.Message) -> None:
         if isinstance(message, JoinNack):
-            self._deliver(peer, replace(message, link=peer.address))
+            self._dispatch(peer, replace(message, link=peer.address))
         elif isinstance(message, QosJoin | QosConfirm):
-            self._deliver(peer, message)
+            self._dispatch(peer, message)
 
-    def _rebooked(self, interface: Interface) -> None:
+    def _reserved_changed(self, interface: Interface) -> None:
+        """Advertise the interface's available bandwidth in the link state, and to BGP."""
         self._links.mark_changed(interface)
-        limit, used = (
-            LinkSettings.of(interface.config).reservable,
-            sum(self._ledger.booked(interface).values()),
-        )
+        limit = LinkSettings.of(interface.config).reservable
+        used = sum(self._admission.reserved(interface).values())
         for borders in providers(self._context, Borders):
             borders.available_changed(
                 interface, UNLIMITED if limit is None else max(0, int(limit) - used)
             )
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
+        """Keep as peers the neighbours that run this extension and are in our domain."""
         peer, options = Peer(neighbor.interface, neighbor.address), dict(neighbor.hello.options)
-        able = neighbor.offers(self.capability)
+        offered = neighbor.offers(self.capability)
         present = neighbor.interface.neighbors.get(neighbor.address) is neighbor
-        usable = present and able and options.get(DOMAIN) == self._domain()
+        usable = present and offered and options.get(DOMAIN) == self._domain()
         if peer in self._links.peers and (fresh or not usable):
-            self._links.part(peer)
+            self._links.remove_peer(peer)
             for reservation in list(self._reservations.values()):
-                reservation.peer_gone(peer)
+                reservation.remove_peer(peer)
         if usable and peer not in self._links.peers:
-            self._links.meet(peer)
+            self._links.add_peer(peer)
             for reservation in list(self._reservations.values()):
                 if reservation.request:
-                    reservation.request.neighbor_came(peer.address)
+                    reservation.request.on_neighbor_up(peer.address)
 
     def receive_message(self, message: ExtensionMessage, sender: Sender) -> None:
         peer = sender.neighbor
         assert peer
         if peer in self._links.peers:
-            self._deliver(peer, message)
+            self._dispatch(peer, message)
         else:  # its qos.domain differs from ours
             self._context.drop(
                 "extension-not-offered", peer.interface.name, peer.address, message.name
             )
 
-    def _deliver(self, peer: Peer, read: ExtensionMessage) -> None:
-        match read:
+    def _dispatch(self, peer: Peer, message: ExtensionMessage) -> None:
+        match message:
             case QosJoin():
-                self._on_join(peer, read)
+                self._on_join(peer, message)
             case QosConfirm() | JoinNack():
-                if reservation := self._reservations.get((read.source, read.group)):
-                    if isinstance(read, QosConfirm):
-                        reservation.on_confirm(peer, read)
+                if reservation := self._reservations.get((message.source, message.group)):
+                    if isinstance(message, QosConfirm):
+                        reservation.on_confirm(peer, message)
                     else:
-                        reservation.on_nack(peer, read)
+                        reservation.on_nack(peer, message)
             case LinkStateUpdate() | LinkStateAck() | LinkProbe():
-                self._links.receive(peer, read)
+                self._links.receive(peer, message)
 
     def _on_join(self, peer: Peer, join: QosJoin) -> None:
         if is_unicast(join.source) and is_routable_group(join.group):
@@ -233,52 +252,60 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
         else:
             self._context.drop("bad-address", peer.interface.name, peer.address, join.name)
 
-    # Wishes
+    # The rates that local members request
 
-    def _change_wish(self, key: FlowKey, rate: int) -> None:
+    def _set_requested_rate(self, key: FlowKey, rate: int) -> None:
+        """Carry out a `RateRequest`. Raise ValueError if it is not allowed."""
         source, group = key
         if rate and (why := why_unreservable(self._context.config, group)):
             raise ValueError(why)
         if rate:
-            self._commanded[key] = rate
-        elif self._commanded.pop(key, None) is None:
+            self._from_commands[key] = rate
+        elif self._from_commands.pop(key, None) is None:
             name = f"({format_address(source) if source else '*'}, {format_address(group)})"
-            configured = key in self._wishes
+            configured = key in self._requested_rates
             cause = (
                 "is in the configuration: remove it there" if configured else "was not requested"
             )
             raise ValueError(f"{name} {cause}")
-        self._read_wishes()
+        self._update_requested_rates()
 
-    def _read_wishes(self) -> None:
-        configured = QosSettings.of(self._context.config).requests
-        before = self._wishes
-        self._wishes = {
+    def _update_requested_rates(self) -> None:
+        """Merge the configuration with the commands, and re-evaluate the groups concerned."""
+        configured = self._settings.requests
+        before = self._requested_rates
+        self._requested_rates = {
             (r.source or ANY, r.group): int(r.rate) for r in configured
-        } | self._commanded
-        for _, group in before | self._wishes:
-            if star_g := self._router.tib.groups.get(group):
+        } | self._from_commands
+        for _, group in before | self._requested_rates:
+            if star_g := self.router.tib.groups.get(group):
                 star_g.mark_changed()
 
-    def _look_again(self) -> None:
+    def _search_again(self) -> None:
         for reservation in list(self._reservations.values()):
             if reservation.request:
                 reservation.request.link_state_changed()
 
     def _reservation(self, key: FlowKey) -> Reservation:
+        """The flow's reservation, which is created if there is none."""
         if key not in self._reservations:
-            parts = Parts(self._router, self._links, self._ledger, self._reservations)
+            parts = SharedState(self.router, self._links, self._admission, self._reservations)
             self._reservations[key] = Reservation(parts, key)
         return self._reservations[key]
 
+    @property
+    def _settings(self) -> QosSettings:
+        return QosSettings.of(self._context.config)
+
     def _domain(self) -> bytes:
-        return QosSettings.of(self._context.config).domain.to_bytes(4)
+        return self._settings.domain.to_bytes(4)
 
-    def _settings(self) -> tuple[object, ...]:
-        """Those that cannot change under running state."""
-        own = QosSettings.of(self._context.config)
-        return own.carrier, own.ospf_port, own.router_id, own.domain
+    def _restart_settings(self) -> tuple[object, ...]:
+        """The settings whose change restarts the extension."""
+        settings = self._settings
+        return settings.carrier, settings.ospf_port, settings.router_id, settings.domain
 
 
-def _covering(key: FlowKey) -> tuple[FlowKey, FlowKey]:
+def _matching_keys(key: FlowKey) -> tuple[FlowKey, FlowKey]:
+    """The keys of the requests that apply to a flow: (S,G) and (*,G)."""
     return key, (ANY, key[1])

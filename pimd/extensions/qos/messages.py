@@ -1,4 +1,7 @@
-"""The messages that reserve bandwidth. docs/protocol.md draws them."""
+"""The QoS Join, the QoS Confirm and the Join-NACK (sections 3.1 and 3.2).
+
+docs/protocol.md draws their formats.
+"""
 
 from pimd.extensions.nack import NackReason
 from pimd.wire.address import Address

@@ -1,14 +1,14 @@
-"""What reservations ask of their driver."""
+"""The request that admission control sends to the traffic-shaping driver."""
 
 from pimd.core.io import DriverRequest
 from pimd.wire.address import Address
 
 
 class Shape(DriverRequest, frozen=True):
-    """Guarantee these rates to flows that leave by an interface, in place of any earlier ones."""
+    """Guarantees rates to flows that leave by an interface. It replaces the previous `Shape`."""
 
     driver = "pimd.extensions.qos.linux.htb"
 
     interface: int
-    rate: int | None  # bits a second, of all traffic together; None ends the shaping
+    rate: int | None  # the limit for all traffic, in bits a second; None ends the shaping
     flows: tuple[tuple[Address, Address, int], ...] = ()  # source, group and rate

@@ -12,6 +12,8 @@ from pimd.wire.address import Address, is_routable_group
 
 
 class QosRequest(Section, frozen=True, kw_only=True):
+    """One entry of `qos.requests`: a rate to reserve while the group has local members."""
+
     group: Group
     source: Unicast | None = None  # None: each source that the members get
     rate: Bandwidth
@@ -24,12 +26,12 @@ class QosSettings(Table, frozen=True, kw_only=True):
 
     enabled: bool = False
     requests: tuple[QosRequest, ...] = ()
-    carrier: Literal["builtin", "ospf"] = "builtin"  # of the link state
+    carrier: Literal["builtin", "ospf"] = "builtin"  # the protocol that floods the link state
     ospf_port: Port = 2607
     domain: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 0
     router_id: Unicast | None = None  # None: the machine's highest address
-    tries: Annotated[int, Meta(ge=1, le=32)] = 4  # paths, in one round
-    retry: Period = 30.0  # between two rounds
+    tries: Annotated[int, Meta(ge=1, le=32)] = 4  # the number of paths that one round tries
+    retry: Period = 30.0  # the pause between two rounds
     refresh: Period = 10.0
 
 
@@ -41,15 +43,17 @@ def enabled(config: Config, platform: Platform) -> bool:
 
 
 def check(config: Config, fail: Fail) -> None:
-    own = QosSettings.of(config)
-    for position, request in enumerate(own.requests):
-        if not own.enabled:
+    """Report requests that could never be reserved."""
+    settings = QosSettings.of(config)
+    for position, request in enumerate(settings.requests):
+        if not settings.enabled:
             fail("nothing is reserved without qos.enabled = true", "qos", "requests")
         if why := why_unreservable(config, request.group):
             fail(why, "qos", "requests", position)
 
 
 def why_unreservable(config: Config, group: Address) -> str | None:
+    """The reason why no rate can be reserved for a group, or None if one can."""
     if not is_routable_group(group):
         return "routers never forward 224.0.0.0/24"
     linkcast = getattr(config, "linkcast", None)  # that extension may not be installed

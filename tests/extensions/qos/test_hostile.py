@@ -1,4 +1,4 @@
-"""Whatever a neighbour says, the router books no more than it has, and leaves nothing behind."""
+"""No series of messages from neighbours overbooks a link, or leaves state after a stop."""
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -21,14 +21,14 @@ from pimd.wire.address import Prefix
 from tests.core.bench import ALLOW, LOCAL_S, SSM, Bench, S, at
 
 LIMIT = 5000
-ABLE = ((65100, b"\0\0\0\1"), (DOMAIN, bytes(4)))
+HELLO_OPTIONS = ((65100, b"\0\0\0\1"), (DOMAIN, bytes(4)))
 NEIGHBORS = [("lan0", 1), ("lan0", 9), ("src0", 1), ("rp0", 1)]
 
 addresses = st.sampled_from([0, S, at("host0", 5), at("src0", 5), *(at(*n) for n in NEIGHBORS)])
 lists = st.lists(addresses, max_size=3).map(tuple) | st.just((S,) * 255)
 rates = st.sampled_from([0, 1, 2000, 3000, LIMIT, UNLIMITED])
 flows = st.sampled_from([SSM, SSM + 1, 5]), st.sampled_from([S, LOCAL_S, 0])
-numbers = st.integers(0, 2)  # 0 stands for that of the router's latest request
+numbers = st.integers(0, 2)  # 0 is replaced by the number of the router's last QoS Join.
 adverts = st.builds(
     Advert,
     addresses,
@@ -45,7 +45,9 @@ messages = st.one_of(
     st.builds(e.JoinNack, numbers, *flows, st.integers(0, 9), addresses, rates),
     st.builds(LinkStateUpdate, st.lists(states, max_size=3).map(tuple)),
     st.builds(LinkEcho, numbers),
-    st.builds(pim.Hello, st.sampled_from([0, 99]), generation_id=numbers, options=st.just(ABLE)),
+    st.builds(
+        pim.Hello, st.sampled_from([0, 99]), generation_id=numbers, options=st.just(HELLO_OPTIONS)
+    ),
 )
 
 
@@ -67,14 +69,14 @@ def test_any_series_of_messages(script):
     qos = QosSettings(enabled=True, requests=(QosRequest(group=SSM, rate=2000),))
     bench = Bench(extensions=[Extension()], interfaces=limited, qos=qos)
     for neighbor in NEIGHBORS:
-        bench.hello(*neighbor, options=ABLE)
+        bench.hello(*neighbor, options=HELLO_OPTIONS)
     bench.report(ALLOW, S, group=SSM)
     for (name, host), message, pause in script:
-        asked = latest_request(bench)
-        if asked and isinstance(message, e.QosConfirm) and not message.number:
+        latest = latest_request(bench)
+        if latest and isinstance(message, e.QosConfirm) and not message.number:
             name, host = "src0", 1
             message = e.QosConfirm(
-                asked.number, asked.group, asked.source, asked.rate, message.path
+                latest.number, latest.group, latest.source, latest.rate, message.path
             )
         bench.receive(name, at(name, host), message)
         bench.run(pause)
@@ -87,7 +89,7 @@ def test_any_series_of_messages(script):
     assert bench.router.deadline() is None
 
 
-def test_a_router_that_has_not_offered_the_extension_is_not_heard():
+def test_a_join_from_a_router_without_the_extension_is_dropped():
     bench = Bench(extensions=[Extension()], qos=QosSettings(enabled=True))
     bench.receive("lan0", at("lan0", 1), e.QosJoin(1, SSM, LOCAL_S, 1000, 40))
     bench.run(20)

@@ -1,4 +1,4 @@
-"""Flooding, in the simulator."""
+"""The flooding of link state, in the simulator."""
 
 import pytest
 
@@ -45,7 +45,7 @@ def test_a_change_arrives_though_messages_are_lost_and_then_all_is_quiet(sim, lo
     assert [net.sent(router, "link-state") for router in "abcd"] == sent
 
 
-def test_a_new_adjacency_brings_all_that_happened_meanwhile(sim):
+def test_a_new_adjacency_synchronises_the_database(sim):
     net = sim(network(LINE, HOSTS))
     net.link("b", "c", state="down")
     net.link("a", "b", rate="3mbit")
@@ -56,7 +56,7 @@ def test_a_new_adjacency_brings_all_that_happened_meanwhile(sim):
     assert advert(net, "d", "a", "b")["available"] == 3 * MBIT
 
 
-def test_a_restarted_router_outbids_what_it_said_before(sim):
+def test_a_restarted_router_replaces_its_old_link_state(sim):
     net = sim(network(LINE, HOSTS))
     for rate in range(1, 9):
         net.link("a", "b", rate=f"{rate}mbit")

@@ -14,7 +14,7 @@ PIMD = [sys.executable, "-m", "pimd"]
 
 
 def congested(net, reserve="3mbit", pace=1):
-    """The `qos-congestion` example's steps, each once the one before has taken effect."""
+    """Run the steps of the `qos-congestion` example, each after the last has taken effect."""
     net.join("rcv", A, "src", reserve=reserve and f"{3 * pace}mbit")
     net.wait(lambda: any(row["oifs"] for row in net.forwarding("r1")), "30s")
     if reserve:
@@ -49,7 +49,7 @@ def test_a_reserved_stream_goes_round_a_thin_path_and_keeps_its_rate_in_a_flood(
     assert not net.events("r2", "neighbor-down")
 
 
-def test_the_same_stream_suffers_without_a_reservation(lab):
+def test_the_same_stream_loses_packets_without_a_reservation(lab):
     scenario = example("qos-congestion")
     scenario["links"][0]["state"] = "down"  # so it takes the same way
     flow = congested(lab(scenario), reserve=None)
@@ -62,12 +62,12 @@ def test_of_two_joins_that_race_one_gets_a_nack_and_another_path(lab):
     net = lab(race())
     net.join("h1", A, "src", reserve="4mbit")
     net.join("h2", B, "src", reserve="4mbit")
-    ways = [path(net, until(net, "reserved", *who))[:-1] for who in (("one", A), ("two", B))]
-    assert sorted(ways) == [["first", "mid"], ["first", "side", "mid"]]
+    routes = [path(net, until(net, "reserved", *who))[:-1] for who in (("one", A), ("two", B))]
+    assert sorted(routes) == [["first", "mid"], ["first", "side", "mid"]]
     assert net.sent("first", "join-nack") > 0
 
 
-def test_the_commands_lending_and_what_is_left_in_the_kernel(lab):
+def test_the_commands_htb_borrowing_and_cleanup_in_the_kernel(lab):
     def pimd(*words):
         return net.exec("b", [*PIMD, *words])
 
@@ -82,7 +82,8 @@ def test_the_commands_lending_and_what_is_left_in_the_kernel(lab):
     assert json.loads(pimd("show", "reservations", "--json").stdout)[0]["bits_per_s"] == 4e6
     assert "rate 4Mbit ceil 5Mbit" in classes()
     assert "root rate 4950Kbit ceil 4950Kbit" in classes()
-    net.send("src", to="rcv", rate="4mbit", size=1000, duration="1s")  # on what is not being used
+    # borrows the unused reserved rate
+    net.send("src", to="rcv", rate="4mbit", size=1000, duration="1s")
     net.run("1s")
     assert net.result().cross_traffic[0].lost == 0
     net.kill("a")

@@ -3,7 +3,18 @@
 import pytest
 
 from netns import LabError
-from tests.extensions.qos.labs import A, B, booked, example, network, path, race, request, until
+from tests.extensions.qos.labs import (
+    A,
+    B,
+    booked,
+    example,
+    explain,
+    network,
+    path,
+    race,
+    request,
+    until,
+)
 
 ENDS = {"src": "first", "rcv": "last"}
 SQUARE = {
@@ -33,12 +44,12 @@ def test_table_1_and_a_request_that_no_path_can_carry(sim):
     )
 
 
-@pytest.mark.parametrize(("rate", "way"), [(5, ["rr1", "rr2", "Rr"]), (9, None)])
-def test_bandwidth_counts_in_the_direction_of_the_data(sim, rate, way):
+@pytest.mark.parametrize(("rate", "route"), [(5, ["rr1", "rr2", "Rr"]), (9, None)])
+def test_bandwidth_counts_in_the_direction_of_the_data(sim, rate, route):
     """Toward rr1, 9 Mbit/s would fit."""
     net = sim(example("qos", hosts={"src": "rr1", "rcv": "Rr"}, steps=[], expect=[]))
     net.join("rcv", A, "src", reserve=f"{rate}mbit")
-    assert path(net, until(net, "reserved" if way else "refused", "Rr")) == (way or [])
+    assert path(net, until(net, "reserved" if route else "refused", "Rr")) == (route or [])
 
 
 @pytest.mark.parametrize("reserve", [True, False])
@@ -56,8 +67,8 @@ def test_of_two_joins_that_race_one_gets_a_nack_and_another_path(sim):
     net = sim(race())
     net.join("h1", A, "src", reserve="4mbit")
     net.join("h2", B, "src", reserve="4mbit")
-    ways = [path(net, until(net, "reserved", *who))[:-1] for who in (("one", A), ("two", B))]
-    assert sorted(ways) == [["first", "mid"], ["first", "side", "mid"]]
+    routes = [path(net, until(net, "reserved", *who))[:-1] for who in (("one", A), ("two", B))]
+    assert sorted(routes) == [["first", "mid"], ["first", "side", "mid"]]
     assert net.sent("first", "join-nack") == net.sent("mid", "join-nack") > 0
     assert booked(net)["first>mid"] == 4
 
@@ -76,7 +87,7 @@ def test_receivers_share_the_largest_reservation_and_a_join_stops_where_there_is
     assert booked(net) == {"first>mid": 2, "mid>two": 2}
 
 
-def test_a_larger_request_upgrades_the_upstream_by_another_way_and_loses_nothing(sim):
+def test_a_larger_request_moves_the_reservation_to_another_path_without_loss(sim):
     links = {
         name: {"rate": f"{rate}mbit", "delay": "5ms"}
         for name, rate in (FORK | {"first-side": 10, "side-mid": 10}).items()
@@ -118,19 +129,40 @@ def test_a_refused_request_stays_on_best_effort_and_gets_bandwidth_that_comes_fr
     until(net, "reserved", "last", B, timeout="40s")
 
 
+def test_explain_gives_a_reservations_state_and_the_reason_for_a_refusal(sim):
+    net = reserved(sim, network({"first-last": 5}, ENDS))
+    routers = f"{net.address('first')}, {net.address('last')}"
+    subject = f"The reservation of 4,000,000 bit/s from {net.address('src')}"
+    assert f"{subject} is confirmed, through the routers {routers}." in explain(net, "last")
+    assert "reservation" not in explain(net, "last", source="192.0.2.1")
+    net.run("1s")
+    net.join("rcv", B, "src", reserve="4mbit")
+    until(net, "refused", "last", B)
+    assert f"{subject} was refused (no-path): the link state shows" in explain(net, "last", B)
+    assert "refused" not in explain(net, "last")
+
+
+def test_explain_says_that_a_reservation_is_pending(sim):
+    net = sim(network({"first-last": 5}, ENDS))
+    net.backend.drop("qos-confirm")
+    net.join("rcv", A, "src", reserve="4mbit")
+    net.run("2s")
+    assert "is waiting for an answer from upstream." in explain(net, "last")
+
+
 def test_tries_are_bounded_and_begin_again_later(sim):
-    ways = {name: 10 for n in range(6) for name in (f"first-m{n}", f"m{n}-last")}
-    net = sim(network(ways, ENDS, qos={"tries": 3}))
-    deaf = net.backend.drop("qos-join", on="receive")
+    routes = {name: 10 for n in range(6) for name in (f"first-m{n}", f"m{n}-last")}
+    net = sim(network(routes, ENDS, qos={"tries": 3}))
+    dropping = net.backend.drop("qos-join", on="receive")
     net.join("rcv", A, "src", reserve="1mbit")
     assert until(net, "refused", "last")["reason"] == "no-answer"
-    assert len({control.link for control in deaf.seen}) == 3
-    deaf.close()
+    assert len({control.link for control in dropping.seen}) == 3
+    dropping.close()
     until(net, "reserved", "last", timeout="40s")
 
 
 @pytest.mark.parametrize(
-    "blow",
+    "fault",
     [
         lambda net: net.link("first", "up", state="down"),
         lambda net: net.link("up", "last", state="down"),
@@ -140,10 +172,10 @@ def test_tries_are_bounded_and_begin_again_later(sim):
     ],
     ids=["far link", "near link", "less bandwidth", "stop", "kill"],
 )
-def test_a_reservation_moves_after_a_failure(sim, blow):
+def test_a_reservation_moves_after_a_failure(sim, fault):
     net = reserved(sim, network(SQUARE, ENDS))
     net.send("src", A, pps=10)
-    blow(net)
+    fault(net)
     net.run("60s")
     assert booked(net) == {"first>down": 4, "down>last": 4}
     assert net.flow("rcv").path == ["first", "down", "last"]
@@ -159,7 +191,7 @@ def test_a_restarted_router_is_asked_again(sim, router):
     assert request(net, "last")["state"] == "reserved"
 
 
-def test_it_ends_by_the_prune_if_the_release_is_lost_and_by_expiry_if_both_are(sim):
+def test_a_reservation_ends_by_the_prune_or_by_expiry_if_its_release_is_lost(sim):
     for lost, seconds in (["qos-join"], 3), (["qos-join", "join-prune"], 41):
         net = reserved(sim, network(SQUARE, ENDS))
         net.run("1s")

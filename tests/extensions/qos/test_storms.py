@@ -33,20 +33,20 @@ def test_no_link_is_ever_overbooked_and_all_bandwidth_returns(sim, seed):
     lossy = net.backend.drop(on="receive", when=lambda _: rng.random() < loss)
     members, down = {}, set()
     for _ in range(60):
-        blow, group, host = rng.random(), rng.choice(GROUPS), rng.choice(list(hosts))
-        if blow < 0.55 and host != sources[group]:
+        fault, group, host = rng.random(), rng.choice(GROUPS), rng.choice(list(hosts))
+        if fault < 0.55 and host != sources[group]:
             members[host, group] = rng.randint(1, 6)
             net.join(host, group, sources[group], reserve=f"{members[host, group]}mbit")
-        elif blow < 0.7 and members:
+        elif fault < 0.7 and members:
             del members[leaver := rng.choice(list(members))]
             net.leave(*leaver)
-        elif blow < 0.85:
+        elif fault < 0.85:
             link = (
-                rng.choice(sorted(down) or list(links)) if blow < 0.77 else rng.choice(list(links))
+                rng.choice(sorted(down) or list(links)) if fault < 0.77 else rng.choice(list(links))
             )
             down ^= {link}
             net.link(*link.split("-"), state="down" if link in down else "up")
-        elif blow < 0.92:
+        elif fault < 0.92:
             net.link(*rng.choice(list(links)).split("-"), rate=f"{rng.randint(2, 10)}mbit")
         else:
             net.kill(hosts[host])

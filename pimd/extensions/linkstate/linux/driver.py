@@ -7,6 +7,8 @@ from pimd.extensions.qos.settings import QosSettings
 
 
 class OspfDriver(Driver):
+    """Passes opaque LSAs between the router and `OspfApi`."""
+
     def __init__(self, host: Host) -> None:
         self._host = host
         self._api: OspfApi | None = None

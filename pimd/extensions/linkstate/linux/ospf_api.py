@@ -1,7 +1,8 @@
-"""Area-scope opaque LSAs (RFC 5250), through the API of FRR's ospfd on this machine.
+"""Exchanges area-scope opaque LSAs (RFC 5250) with FRR's ospfd on this machine, through its API.
 
-The API has two TCP connections: ours for requests, and one that ospfd opens back, to the next port
-up, for notices. When they are lost, ospfd withdraws our LSAs, we forget its, and we start over.
+The API uses two TCP connections. We open one for requests. ospfd opens the other for notifications,
+to the port after our own. If they are lost, ospfd withdraws our LSAs, and we forget the LSAs that
+it gave us and connect again.
 """
 
 import asyncio
@@ -13,7 +14,7 @@ from contextlib import ExitStack, suppress
 from pimd.extensions.linkstate.requests import OpaqueLsa
 from pimd.wire.address import Address
 
-OPAQUE_TYPE = 200  # of those for private use
+OPAQUE_TYPE = 200  # from the range for private use
 RETRY = 1.0
 
 _HOST = "127.0.0.1"
@@ -22,11 +23,14 @@ _REGISTER_TYPE, _REGISTER_EVENT, _SYNC, _ORIGINATE, _DELETE = 1, 3, 4, 5, 6
 _REPLY, _READY, _UPDATED, _DELETED = 10, 11, 12, 13
 _HEADER = struct.Struct("!BBHI")  # version, type, length, sequence
 _LSA = struct.Struct("!HBBIIIHH")  # age, options, type, ID, router, sequence, checksum, length
-_NOTICE = 12  # bytes ahead of the LSA
-_EVERY_AREA_LSA = struct.pack("!HBB", 1 << _AREA_SCOPE - 1, 2, 0)  # ours too, and in any area
+_NOTIFICATION_HEADER = 12  # the bytes that precede the LSA
+# The filter that selects area-scope LSAs of every origin and every area.
+_EVERY_AREA_LSA = struct.pack("!HBB", 1 << _AREA_SCOPE - 1, 2, 0)
 
 
 class OspfApi:
+    """A client of the API. It reconnects until it is closed."""
+
     def __init__(
         self, port: int, learn: Callable[[OpaqueLsa], None], warn: Callable[[str], None]
     ) -> None:
@@ -35,13 +39,13 @@ class OspfApi:
         self._warn = warn
         self._own: dict[int, bytes] = {}
         self._known: set[tuple[Address, int]] = set()
-        self._areas: list[bytes] = []  # those that are ready for our LSAs
+        self._areas: list[bytes] = []  # the areas that are ready for our LSAs
         self._writer: asyncio.StreamWriter | None = None
         self._task = asyncio.create_task(self._run())
 
     @property
     def idle(self) -> bool:
-        """All our LSAs are withdrawn, so nobody here wants the others' either."""
+        """Whether all our LSAs are withdrawn, in which case the connection is not needed."""
         return not self._own
 
     def originate(self, lsa: OpaqueLsa) -> None:
@@ -70,30 +74,32 @@ class OspfApi:
             await asyncio.sleep(RETRY)
 
     async def _session(self, cleanup: ExitStack) -> None:
+        """Connect, register for our opaque type, and read until a connection ends."""
+
         loop = asyncio.get_running_loop()
-        asking, listening = (cleanup.enter_context(socket.socket()) for _ in range(2))
-        asking.setblocking(False)
+        request_socket, listening = (cleanup.enter_context(socket.socket()) for _ in range(2))
+        request_socket.setblocking(False)
         listening.setblocking(False)
         listening.bind((_HOST, 0))
         listening.listen()
-        asking.bind((_HOST, listening.getsockname()[1] - 1))
+        request_socket.bind((_HOST, listening.getsockname()[1] - 1))
         async with asyncio.timeout(10):
-            await loop.sock_connect(asking, (_HOST, self._port))
-            told = cleanup.enter_context((await loop.sock_accept(listening))[0])
-        replies, self._writer = await asyncio.open_connection(sock=asking)
-        notices, other = await asyncio.open_connection(sock=told)
+            await loop.sock_connect(request_socket, (_HOST, self._port))
+            notification_socket = cleanup.enter_context((await loop.sock_accept(listening))[0])
+        replies, self._writer = await asyncio.open_connection(sock=request_socket)
+        notifications, notification_writer = await asyncio.open_connection(sock=notification_socket)
         cleanup.callback(self._writer.close)
-        cleanup.callback(other.close)
-        self._ask(_REGISTER_TYPE, bytes([_AREA_SCOPE, OPAQUE_TYPE, 0, 0]))
-        self._ask(_REGISTER_EVENT, _EVERY_AREA_LSA)
-        self._ask(_SYNC, _EVERY_AREA_LSA)
+        cleanup.callback(notification_writer.close)
+        self._request(_REGISTER_TYPE, bytes([_AREA_SCOPE, OPAQUE_TYPE, 0, 0]))
+        self._request(_REGISTER_EVENT, _EVERY_AREA_LSA)
+        self._request(_SYNC, _EVERY_AREA_LSA)
 
         async def read_replies() -> None:
-            with suppress(OSError, EOFError):  # the notices end with them
+            with suppress(OSError, EOFError):  # The other connection then fails too.
                 await self._read(replies)
 
         cleanup.callback(asyncio.create_task(read_replies()).cancel)
-        await self._read(notices)
+        await self._read(notifications)
 
     async def _read(self, reader: asyncio.StreamReader) -> None:
         while True:
@@ -108,13 +114,13 @@ class OspfApi:
                 for number in self._own:
                     self._publish(body[4:8], number)
             elif kind in (_UPDATED, _DELETED):
-                self._notice(body[_NOTICE:], kind == _DELETED)
+                self._on_notification(body[_NOTIFICATION_HEADER:], kind == _DELETED)
 
-    def _notice(self, lsa: bytes, deleted: bool) -> None:
-        age, _, kind, identity, router, _, _, length = _LSA.unpack_from(lsa)
-        if kind != _AREA_SCOPE or identity >> 24 != OPAQUE_TYPE:
+    def _on_notification(self, lsa: bytes, deleted: bool) -> None:
+        age, _, kind, lsa_id, router, _, _, length = _LSA.unpack_from(lsa)
+        if kind != _AREA_SCOPE or lsa_id >> 24 != OPAQUE_TYPE:
             return
-        key = router, identity & 0xFFFFFF
+        key = router, lsa_id & 0xFFFFFF
         if deleted or age & 0x7FFF >= _MAX_AGE:
             self._known.discard(key)
             self._learn(OpaqueLsa(*key, b""))
@@ -123,13 +129,14 @@ class OspfApi:
             self._learn(OpaqueLsa(*key, lsa[_LSA.size : length]))
 
     def _publish(self, area: bytes, number: int) -> None:
+        """Originate one of our LSAs in an area, or delete it if its body is empty."""
         if body := self._own[number]:
-            identity, length = OPAQUE_TYPE << 24 | number, _LSA.size + len(body)
-            header = _LSA.pack(0, 0, _AREA_SCOPE, identity, 0, 0, 0, length)
-            self._ask(_ORIGINATE, bytes(4) + area + header + body)
+            lsa_id, length = OPAQUE_TYPE << 24 | number, _LSA.size + len(body)
+            header = _LSA.pack(0, 0, _AREA_SCOPE, lsa_id, 0, 0, 0, length)
+            self._request(_ORIGINATE, bytes(4) + area + header + body)
         else:
-            self._ask(_DELETE, area + struct.pack("!BBxxI", _AREA_SCOPE, OPAQUE_TYPE, number))
+            self._request(_DELETE, area + struct.pack("!BBxxI", _AREA_SCOPE, OPAQUE_TYPE, number))
 
-    def _ask(self, kind: int, body: bytes) -> None:
+    def _request(self, kind: int, body: bytes) -> None:
         if self._writer:
             self._writer.write(_HEADER.pack(1, kind, len(body), 1) + body)

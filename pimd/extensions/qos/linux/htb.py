@@ -1,7 +1,7 @@
-"""Reservations enforced by HTB, as an interface's root qdisc.
+"""Enforces reservations with an HTB qdisc at the root of each interface.
 
-Under one class of the interface's reservable rate are a class for routing protocols, one for best
-effort, and one for each reserved flow. Each may borrow all that the others leave unused.
+The top class has the interface's reservable rate. Below it are one class for routing protocols, one
+for best effort, and one for each reserved flow. Each may borrow what the others do not use.
 """
 
 import socket
@@ -20,56 +20,59 @@ from pimd.forwarding.links import ETH_P_IP
 from pimd.wire.address import Address
 
 QDISC = 0x7761_0000
-CONTROL_SHARE = 0.05  # guaranteed, on top of whatever is reserved
-QUEUE = 100  # packets of best effort, or of one flow
-BURST = 0.02  # seconds of a class's rate that it may send at once
-# What is lent stays below the link's rate and comes evenly. Otherwise each pause of the machine
-# leaves a burst in the link's own queue, which knows no classes and never drains.
+CONTROL_SHARE = 0.05  # the rate guaranteed to routing protocols, in addition to reservations
+QUEUE = 100  # the queue limit of the best-effort class and of each flow's class, in packets
+BURST = 0.02  # A class may send this many seconds of its rate in one burst.
+# The top class lends slightly less than the link's rate, with a small burst. Otherwise each pause
+# of the machine would leave a burst in the link's own queue, which has no classes and would never
+# drain.
 LENT_SHARE, LENT_BURST = 0.99, 0.002
 
 _ROOT = 0xFFFFFFFF
 _ALL, _CONTROL, _BEST_EFFORT, _FIRST_FLOW = 1, 2, 3, 16  # minor numbers, and filters' priorities
 _ROUTING_PROTOCOLS = (socket.IPPROTO_IGMP, socket.IPPROTO_TCP, 89, 103)
 _ETH_P_ARP = 0x0806
-_LEAST_RATE = 8000
+_MIN_RATE = 8000
 # A size table that leaves the Ethernet header out, because rates are of IP packets.
 _IP_BYTES = struct.pack("=HHBBhiIIII", 28, 1, 0, 0, 0, -14, 1, 0, 0, 0)
 
 
 @dataclass
-class _Tree:
+class _Hierarchy:
+    """One interface's HTB classes: the total rate, and each flow's minor number and rate."""
+
     rate: int
-    flows: dict[tuple[Address, Address], tuple[int, int]] = field(
-        default_factory=dict
-    )  # minor, rate
+    flows: dict[tuple[Address, Address], tuple[int, int]] = field(default_factory=dict)
 
 
 class HtbDriver(Driver):
+    """Applies `Shape` requests to the kernel through netlink."""
+
     def __init__(self, host: Host) -> None:
         self._kernel = netlink.Netlink()
-        self._trees: dict[int, _Tree] = {}
+        self._hierarchies: dict[int, _Hierarchy] = {}
 
     def carry_out(self, shape: Shape) -> None:
-        """Raises OSError."""
+        """Change the interface's classes and filters to match `shape`. Raises OSError."""
         index = shape.interface
-        tree = self._trees.get(index)
-        if tree is None or tree.rate != shape.rate:
+        hierarchy = self._hierarchies.get(index)
+        if hierarchy is None or hierarchy.rate != shape.rate:
             self._clear(index)
         if shape.rate is None:
             return
-        requests = [] if index in self._trees else _foundation(index, shape.rate)
-        tree = self._trees.setdefault(index, _Tree(shape.rate))
+        requests = [] if index in self._hierarchies else _base_requests(index, shape.rate)
+        hierarchy = self._hierarchies.setdefault(index, _Hierarchy(shape.rate))
         wanted = {(source, group): rate for source, group, rate in shape.flows}
-        for flow in tree.flows.keys() - wanted:
-            minor, _ = tree.flows.pop(flow)
+        for flow in hierarchy.flows.keys() - wanted:
+            minor, _ = hierarchy.flows.pop(flow)
             unwanted = tc.message(index, 0, handle=QDISC | minor)
             requests += [
                 tc.remove_filter(index, QDISC, minor),
                 netlink.encoded(unwanted, rtnl.RTM_DELTCLASS),
             ]
         for flow, rate in wanted.items():
-            minor, before = tree.flows.get(flow) or (_free_minor(tree), 0)
-            tree.flows[flow] = minor, rate
+            minor, before = hierarchy.flows.get(flow) or (_free_minor(hierarchy), 0)
+            hierarchy.flows[flow] = minor, rate
             if rate != before:
                 requests.append(_class(index, minor, rate, shape.rate))
             if not before:
@@ -80,25 +83,26 @@ class HtbDriver(Driver):
         self._kernel.do(requests)
 
     def close(self) -> None:
-        for index in list(self._trees):
+        for index in list(self._hierarchies):
             self._clear(index)
         self._kernel.close()
 
     def _clear(self, index: int) -> None:
-        """Also of what a killed daemon has left. The handle keeps us off anybody else's qdisc."""
-        self._trees.pop(index, None)
+        """Delete our qdisc, even if a killed daemon left it. The handle protects other qdiscs."""
+        self._hierarchies.pop(index, None)
         with suppress(OSError):
             self._kernel.do(
                 [netlink.encoded(tc.message(index, _ROOT, handle=QDISC), rtnl.RTM_DELQDISC)]
             )
 
 
-def _free_minor(tree: _Tree) -> int:
-    taken = {minor for minor, _ in tree.flows.values()}
+def _free_minor(hierarchy: _Hierarchy) -> int:
+    taken = {minor for minor, _ in hierarchy.flows.values()}
     return next(minor for minor in count(_FIRST_FLOW) if minor not in taken)
 
 
-def _foundation(index: int, rate: int) -> list[bytes]:
+def _base_requests(index: int, rate: int) -> list[bytes]:
+    """The netlink requests that create the qdisc, and all classes other than the flows'."""
     options = sched_htb.get_parameters({"default": _BEST_EFFORT})
     attributes = [("TCA_KIND", "htb"), ("TCA_OPTIONS", options), ("TCA_STAB", _IP_BYTES)]
     qdisc = tc.message(index, _ROOT, handle=QDISC, attrs=attributes)
@@ -117,14 +121,15 @@ def _foundation(index: int, rate: int) -> list[bytes]:
 
 
 def _class(index: int, minor: int, rate: int, ceiling: int) -> bytes:
-    octets, most = (max(bits, _LEAST_RATE) // 8 for bits in (rate, ceiling))
-    spare, seconds = (100, LENT_BURST) if minor == _ALL else (3000, BURST)
+    """The netlink request that creates or changes an HTB class."""
+    octets, ceiling_octets = (max(bits, _MIN_RATE) // 8 for bits in (rate, ceiling))
+    extra_octets, seconds = (100, LENT_BURST) if minor == _ALL else (3000, BURST)
     options = sched_htb.get_class_parameters(
         {
             "rate": octets,
-            "ceil": most,
-            "burst": spare + octets * seconds,
-            "cburst": spare + most * seconds,
+            "ceil": ceiling_octets,
+            "burst": extra_octets + octets * seconds,
+            "cburst": extra_octets + ceiling_octets * seconds,
             "quantum": 1500,
             "prio": int(minor != _CONTROL),
         }
@@ -136,6 +141,7 @@ def _class(index: int, minor: int, rate: int, ceiling: int) -> bytes:
 
 
 def _queue(index: int, minor: int) -> bytes:
+    """The netlink request that attaches a FIFO queue to a class."""
     attributes = [("TCA_KIND", "pfifo"), ("TCA_OPTIONS", {"limit": QUEUE})]
     message = tc.message(index, QDISC | minor, attrs=attributes)
     return netlink.encoded(message, rtnl.RTM_NEWQDISC, netlink.NEW)
@@ -144,6 +150,7 @@ def _queue(index: int, minor: int) -> bytes:
 def _filter(
     index: int, priority: int, minor: int, keys: list[str], protocol: int = ETH_P_IP
 ) -> bytes:
+    """The netlink request for a u32 filter that directs packets to a class."""
     options = cls_u32.get_parameters({"keys": keys, "target": QDISC | minor})
     return tc.add_u32(index, QDISC, priority, options, protocol)
 

@@ -1,28 +1,30 @@
-"""What a router asks of an upstream neighbour for one flow: sent until answered, then refreshed."""
+"""A QoS Join that this router sends. It is retransmitted until answered, and then refreshed."""
 
 from collections.abc import Callable
 
 from pimd.core.context import Context
 from pimd.core.hello import holdtime
 from pimd.core.interfaces import Peer
-from pimd.extensions.qos.ledger import FlowKey
+from pimd.extensions.qos.admission import FlowKey
 from pimd.extensions.qos.messages import QosJoin
 from pimd.extensions.qos.sending import send
 from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import Address
 
 RETRANSMIT = 0.5
-TRANSMISSIONS = 10  # without an answer, before the neighbour is given up
+TRANSMISSIONS = 10  # After this many without an answer, the Join has failed.
 
 
-class Claim:
+class UpstreamJoin:
+    """The rate that this router requests from one upstream neighbour for one flow."""
+
     def __init__(
         self,
         context: Context,
         flow: FlowKey,
         peer: Peer,
         route: tuple[Address, ...],
-        unanswered: Callable[["Claim"], None],
+        unanswered: Callable[["UpstreamJoin"], None],
     ) -> None:
         self._context = context
         self._flow = flow
@@ -33,24 +35,29 @@ class Claim:
         self._sent = 0
         self.rate = 0
         self.number = 0
-        self.path: tuple[Address, ...] = ()  # as last confirmed
+        self.path: tuple[Address, ...] = ()  # the router IDs in the last QoS Confirm
         self.timer = context.timers.timer(self._send)
 
-    def ask(self, rate: int, trail: tuple[Address, ...]) -> None:
-        """Under a new number, so that no answer to an earlier question is taken for this one's."""
+    def request_rate(self, rate: int, trail: tuple[Address, ...]) -> None:
+        """Send a QoS Join with a new number, so that answers to earlier Joins are ignored."""
         self.rate, self._trail, self._sent = rate, trail, 0
         self.number = self._context.rng.getrandbits(32)
         self._send()
 
     def confirmed(self, path: tuple[Address, ...]) -> None:
+        """Record a QoS Confirm, and schedule the next refresh."""
         self.path, self._trail, self._sent = path, self._trail[-1:], 0
-        self.timer.start(QosSettings.of(self._context.config).refresh)
+        self.timer.start(self._refresh_period)
 
     def release(self) -> None:
-        """Said once: if it is lost, the reservation expires."""
+        """Send a QoS Join with rate 0, once. If it is lost, the reservation expires upstream."""
         self.timer.stop()
         source, group = self._flow
         send(self._context, self.peer, QosJoin(self.number, group, source, 0))
+
+    @property
+    def _refresh_period(self) -> float:
+        return QosSettings.of(self._context.config).refresh
 
     def _send(self) -> None:
         if self._sent >= TRANSMISSIONS:
@@ -58,12 +65,7 @@ class Claim:
             return
         self._sent += 1
         source, group = self._flow
-        hold = holdtime(QosSettings.of(self._context.config).refresh) + round(
-            TRANSMISSIONS * RETRANSMIT
-        )
-        send(
-            self._context,
-            self.peer,
-            QosJoin(self.number, group, source, self.rate, hold, self._route, self._trail),
-        )
+        hold = holdtime(self._refresh_period) + round(TRANSMISSIONS * RETRANSMIT)
+        join = QosJoin(self.number, group, source, self.rate, hold, self._route, self._trail)
+        send(self._context, self.peer, join)
         self.timer.start(RETRANSMIT)

@@ -1,0 +1,69 @@
+"""Admission control: the rates that are reserved on each outgoing interface."""
+
+from collections.abc import Callable
+
+from pimd.core.context import Context
+from pimd.core.interfaces import Interface
+from pimd.extensions.linkstate.settings import LinkSettings
+from pimd.extensions.qos.requests import Shape
+from pimd.wire.address import Address
+
+MAX_FLOWS = 1000  # per interface, because each flow has a class and a filter in the kernel
+
+FlowKey = tuple[Address, Address]  # source and group
+
+
+class AdmissionControl:
+    """Records reservations, and asks the driver for the traffic shaping that enforces them."""
+
+    def __init__(self, context: Context, changed: Callable[[Interface], None]) -> None:
+        self._context = context
+        self._changed = changed
+        self._reserved: dict[Interface, dict[FlowKey, int]] = {}
+        self._shaped: dict[Interface, Shape] = {}
+
+    def reserved(self, interface: Interface) -> dict[FlowKey, int]:
+        """The rate of each flow that is reserved on the interface."""
+        return self._reserved.get(interface, {})
+
+    def admits(self, interface: Interface, flow: FlowKey, rate: int) -> bool:
+        """Whether the interface has room for this rate, in place of the flow's present rate."""
+        reserved, limit = self.reserved(interface), LinkSettings.of(interface.config).reservable
+        if flow not in reserved and len(reserved) >= MAX_FLOWS:
+            return False
+        others = sum(reserved.values()) - reserved.get(flow, 0)
+        return limit is None or others + rate <= limit
+
+    def reserve(self, interface: Interface, flow: FlowKey, rate: int) -> None:
+        """Set the flow's rate on the interface. A rate of 0 removes the reservation."""
+        reserved = self._reserved.setdefault(interface, {})
+        if reserved.get(flow, 0) != rate:
+            reserved[flow] = rate
+            if not rate:
+                del reserved[flow]
+            self.update_shaping(interface)
+            self._changed(interface)
+        if not reserved:
+            del self._reserved[interface]
+
+    def flow_over_limit(self, interface: Interface) -> FlowKey | None:
+        """The newest flow, if `reservable` has been lowered below the sum of the reservations."""
+        reserved, limit = self.reserved(interface), LinkSettings.of(interface.config).reservable
+        over = limit is not None and sum(reserved.values()) > limit
+        return next(reversed(reserved)) if over else None
+
+    def update_shaping(self, interface: Interface) -> None:
+        """Send the interface's reservations to the driver, if they have changed."""
+        limit = LinkSettings.of(interface.config).reservable
+        if limit is None or not interface.running:
+            self.stop_shaping(interface)
+            return
+        flows = tuple((*flow, rate) for flow, rate in self.reserved(interface).items())
+        shape = Shape(interface.index, int(limit), flows)
+        if shape != self._shaped.get(interface):
+            self._shaped[interface] = shape
+            self._context.outputs.append(shape)
+
+    def stop_shaping(self, interface: Interface) -> None:
+        if self._shaped.pop(interface, None):
+            self._context.outputs.append(Shape(interface.index, None))

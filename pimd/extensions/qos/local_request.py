@@ -1,0 +1,66 @@
+"""A last-hop router's request for a reservation on behalf of its own members."""
+
+from collections.abc import Callable
+
+from pimd.core.context import Context
+from pimd.core.interfaces import Interface
+from pimd.extensions.nack import NackReason
+from pimd.extensions.qos.settings import QosSettings
+from pimd.wire.address import Address
+
+
+class LocalRequest:
+    """Tries up to `qos.tries` paths in one round, and waits `qos.retry` between rounds."""
+
+    def __init__(self, context: Context, rate: int, changed: Callable[[], None]) -> None:
+        self._context = context
+        self._changed = changed
+        self.rate = rate
+        self.interfaces: tuple[Interface, ...] = ()  # toward the members
+        self.avoid: list[Address] = []  # the links that have refused it in this round
+        self.border: Address | None = None  # the border router that a Join-NACK has named
+        self.reason: int | None = None  # the NackReason of the last refusal
+        self.retry_timer = context.timers.timer(self.start_round)
+
+    @property
+    def refused(self) -> bool:
+        """Whether the last round has failed. The flow is then on best effort until the next."""
+        return self.retry_timer.running
+
+    @property
+    def _settings(self) -> QosSettings:
+        return QosSettings.of(self._context.config)
+
+    def on_granted(self) -> None:
+        self.avoid, self.border, self.reason = [], None, None
+
+    def on_refusal(self, reason: int, link: Address) -> None:
+        """Avoid `link` for the rest of this round, or use the border router that it names."""
+        if reason == NackReason.OTHER_BORDER and self.border is None:
+            self.border = link
+            return
+        self.reason = reason
+        self.avoid.append(link)
+        if len(self.avoid) >= self._settings.tries:
+            self.give_up(reason)
+
+    def give_up(self, reason: int) -> None:
+        """End this round, and schedule the next."""
+        self.reason = reason
+        # The random factor separates two requests that each took bandwidth that the other needed.
+        self.retry_timer.start(self._settings.retry * self._context.rng.uniform(0.75, 1.25))
+
+    def link_state_changed(self) -> None:
+        """Search again at once if the last round found no path, and so sent no messages."""
+        if self.refused and self.reason == NackReason.NO_PATH and not self.avoid:
+            self.start_round()
+
+    def on_neighbor_up(self, address: Address) -> None:
+        """Try again at once if this neighbour was among the hops that failed."""
+        if self.refused and address in self.avoid:
+            self.start_round()
+
+    def start_round(self) -> None:
+        self.retry_timer.stop()
+        self.avoid, self.border = [], None
+        self._changed()

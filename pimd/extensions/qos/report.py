@@ -1,0 +1,63 @@
+"""Describes reservations for `pimd show reservations` and `pimd explain`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pimd.extensions.qos.admission import FlowKey
+from pimd.extensions.qos.reservation import Reservation
+from pimd.wire.address import format_address
+
+_EXPLANATIONS: dict[str | None, str] = {
+    "no-bandwidth": "a link on the path has too little bandwidth available",
+    "no-path": "the link state shows no path with that much bandwidth available",
+    "loop": "the path would form a loop",
+    "no-answer": "a router on the path did not answer",
+    "path-lost": "a link or a router on the path has failed",
+    "not-allowed": "a boundary or a limit on the path does not allow the group",
+    "other-border": "the border routers did not agree on an exit from the domain",
+}
+
+
+def row(key: FlowKey, kind: str, rate: int, state: str) -> dict[str, Any]:
+    """A row with every field. The caller fills in those that are empty here."""
+    source, group = key
+    return {
+        "source": format_address(source) if source else "*",
+        "group": format_address(group),
+        "kind": kind,
+        "bits_per_s": rate,
+        "state": state,
+        "reason": None,
+        "interface": None,
+        "neighbor": None,
+        "path": [],
+    }
+
+
+def rows(reservation: Reservation) -> Iterator[dict[str, Any]]:
+    """One row for the local request, and one for each share of an outgoing interface."""
+    key = reservation.key
+    if reservation.request and (status := reservation.status()):
+        path = list(map(format_address, reservation.path)) if status.state == "reserved" else []
+        details = {"reason": status.reason, "path": path}
+        yield row(key, "request", reservation.request.rate, status.state) | details
+    for interface, neighbor, rate, confirmed in list(reservation.shares()):
+        where = {"interface": interface.name, "neighbor": neighbor and format_address(neighbor)}
+        yield row(key, "link", rate, "reserved" if confirmed else "pending") | where
+
+
+def explain(reservation: Reservation) -> Iterator[str]:
+    """Say whether the local request is reserved, and why if it was refused."""
+    if not (reservation.request and (status := reservation.status())):
+        return
+    source = format_address(reservation.key[0])
+    subject = f"The reservation of {reservation.request.rate:,} bit/s from {source}"
+    if status.state == "reserved":
+        path = ", ".join(map(format_address, reservation.path))
+        yield f"{subject} is confirmed, through the routers {path}."
+    elif status.state == "pending":
+        yield f"{subject} is waiting for an answer from upstream."
+    else:
+        why = _EXPLANATIONS.get(status.reason, "this router does not know that reason")
+        yield f"{subject} was refused ({status.reason}): {why}."
+        yield "The flow is on best effort until a later try succeeds."

@@ -1,0 +1,91 @@
+"""Searches for a route with enough bandwidth, inside the domain and out of it (section 3).
+
+Only border routers know the domain's exits, so any other router first routes toward the nearest
+border router. If a route simply ends there, that router selects the exit, and may name a better
+border router. If a route ends with the border router's own ID, that router must use one of its own
+external peers.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from pimd.core.interfaces import Peer
+from pimd.core.router import Router
+from pimd.extensions.linkstate import paths
+from pimd.extensions.linkstate.service import LinkStates
+from pimd.extensions.protocols import Borders, Exit, external_peer, providers
+from pimd.extensions.qos.admission import FlowKey
+from pimd.wire.address import ANY, Address
+
+Route = tuple[Address, ...]  # the hops toward the source; empty if there is no route
+
+
+class RouteSearch(NamedTuple):
+    """One search for a flow and a rate. `avoid` has the links and exits that have refused."""
+
+    router: Router
+    links: LinkStates
+    flow: FlowKey
+    rate: int
+    avoid: Collection[Address]
+
+    def for_local_request(self, border: Address | None) -> Route:
+        """The route for our own members. `border` is the router that a Join-NACK has named."""
+        if exits := self._exits():
+            return self._first_reachable(exits)
+        if border and border not in self.avoid and (route := self._within_domain(to=border)):
+            return *route, border
+        route = self._within_domain(gateways=True)
+        last = self.links.database.at(route[-1]) if route and border else None
+        return (*route, last.router) if last else route
+
+    def for_neighbor(self, peer: Peer, own_exits: bool) -> tuple[Route, Address]:
+        """The route on which a border router forwards a neighbour's QoS Join.
+
+        If the route is empty, the second value may be a border router that the neighbour should use
+        instead. With `own_exits`, only this router's external peers are considered.
+        """
+        external, exits = external_peer(self.router.context, peer.interface), self._exits()
+        if external and not exits:
+            return self._within_domain(), ANY
+        if external:
+            return self._first_reachable(
+                [exit_ for exit_ in exits if external.domain not in exit_.domains]
+            ), ANY
+        exit_ = next((exit_ for exit_ in exits if exit_.peer or not own_exits), None)
+        if exit_ and exit_.peer:
+            return (exit_.peer.address,), ANY
+        return (), exit_.router if exit_ else ANY
+
+    def _exits(self) -> list[Exit]:
+        """The usable exits, with the shortest AS path first.
+
+        Exits for which BGP shows too little bandwidth come last. They are still tried, because the
+        bandwidth may be reserved for this same flow.
+        """
+        exits = [
+            exit_
+            for each in providers(self.router.context, Borders)
+            for exit_ in each.exits(self.flow[0])
+        ]
+        usable = (
+            each
+            for each in exits
+            if (each.peer.address if each.peer else each.router) not in self.avoid
+        )
+        return sorted(
+            usable, key=lambda each: (each.available < self.rate, len(each.domains), not each.peer)
+        )
+
+    def _first_reachable(self, exits: list[Exit]) -> Route:
+        """The route to the first of these exits that can be reached with the rate."""
+        for exit_ in exits:
+            if exit_.peer:
+                return (exit_.peer.address,)
+            if route := self._within_domain(to=exit_.router):
+                return *route, exit_.router
+        return ()
+
+    def _within_domain(self, to: Address | None = None, gateways: bool = False) -> Route:
+        query = self.links.database, self.links.router_id, self.flow, self.rate, self.avoid
+        return paths.route(*query, to=to, gateways=gateways) or ()

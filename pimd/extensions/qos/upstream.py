@@ -1,0 +1,52 @@
+"""Selects the route and the upstream neighbour for one flow's next QoS Join."""
+
+from pimd.core.interfaces import Peer
+from pimd.core.router import Router
+from pimd.extensions.linkstate.service import LinkStates
+from pimd.extensions.protocols import external_peer
+from pimd.extensions.qos.admission import FlowKey
+from pimd.extensions.qos.branch import Branch
+from pimd.extensions.qos.local_request import LocalRequest
+from pimd.extensions.qos.route_search import Route, RouteSearch
+from pimd.wire.address import ANY, Address
+
+
+class UpstreamSelector:
+    """A transit router follows the Join's route. A last-hop or border router computes one."""
+
+    def __init__(self, router: Router, links: LinkStates, key: FlowKey) -> None:
+        self._router = router
+        self._context = router.context
+        self._links = links
+        self._key = key
+
+    def route(self, requester: Branch | LocalRequest, rate: int) -> tuple[Route, Address]:
+        """The route for a request. If it is empty, the second value may name a better border."""
+        search = RouteSearch(self._router, self._links, self._key, rate, requester.avoid)
+        if isinstance(requester, LocalRequest):
+            return search.for_local_request(requester.border), ANY
+        if self.selects_exit_for(requester):
+            return search.for_neighbor(requester.peer, own_exits=bool(requester.join.route))
+        return requester.join.route, ANY
+
+    def selects_exit_for(self, branch: Branch) -> bool:
+        """Whether this is a border router at which the route of the branch's Join ends."""
+        border = bool(self._external_peers())
+        return border and branch.join.route in ((), (self._links.router_id,))
+
+    def link_to_avoid(self, branch: Branch) -> Address:
+        """What our Join-NACK tells the neighbour to avoid, when we find no route for it."""
+        return (
+            self._links.router_id
+            if self.selects_exit_for(branch)
+            else branch.peer.interface.address
+        )
+
+    def first_hop(self, route: Route) -> Peer | None:
+        """The PIM neighbour or external peer with which a route begins."""
+        peers = *self._links.peers, *self._external_peers()
+        return next((peer for peer in peers if route and peer.address == route[0]), None)
+
+    def _external_peers(self) -> list[Peer]:
+        found = ((link, external_peer(self._context, link)) for link in self._router.interfaces)
+        return [Peer(link, external.address) for link, external in found if external]
