@@ -14,9 +14,9 @@ import networkx as nx
 
 from netns.experiments.model import Case, Experiment, Figure, Row
 from netns.topology import generators
-from pimd.extensions.linkcast.atlas import Atlas
 from pimd.extensions.linkcast.encapsulation import Coding
 from pimd.extensions.linkcast.messages import Hop
+from pimd.extensions.linkcast.topology import SourceTopology
 
 ADDRESS = 4
 MTU = 1500
@@ -33,14 +33,14 @@ def trial(case: Case, seed: int) -> list[Row]:
     graph: nx.Graph[int] = nx.Graph((numbers[e.one], numbers[e.other]) for e in topology.edges)
     source, *members = Random(f"hosts {seed}").sample(sorted(graph), case["receivers"] + 1)
     ids = {router: {other: n for n, other in enumerate(graph[router], 1)} for router in graph}
-    ways, atlas = nx.single_source_shortest_path(graph, source), Atlas()
+    ways, learned = nx.single_source_shortest_path(graph, source), SourceTopology()
     for member in members:
         up = [0, *reversed(ways[member])]
         triples = zip(up, up[1:], up[2:], strict=False)
         hops = [
             Hop(at, at, ids[at].get(below, 0), ids[at][above], MTU) for below, at, above in triples
         ]
-        atlas.learn(hops, ids[source][up[-2]])
+        learned.learn(hops, ids[source][up[-2]])
     links = {link for member in members for link in pairwise(ways[member])}
     branching = [r for r, count in Counter(parent for parent, _ in links).items() if count > 1]
     listed = Counter(ways[router][1] for router in {*members, *branching} - {source})
@@ -51,7 +51,7 @@ def trial(case: Case, seed: int) -> list[Row]:
     ]
     for name, codings in CODINGS.items():
         branches: defaultdict[int, list[int]] = defaultdict(list)
-        for link, header in atlas.codes(members, codings).headers:
+        for link, header in learned.codes(members, codings).headers:
             branches[link].append(len(header.code))
         largest = max(branches.values(), key=sum)
         sizes = {"bytes": sum(largest), "packets": len(largest)}

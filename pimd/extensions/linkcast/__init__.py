@@ -1,14 +1,26 @@
-"""Multicast whose tree travels in each packet, after Bag-Mohammadi, Samadian-Barzoki and Yazdani.
+"""Linkcast: multicast in which each packet carries its own distribution tree.
 
-Every router numbers its `links`. A `receiver`'s router sends Joins toward the source, which gather
-those numbers, and the source's router keeps the `atlas` from which it makes each group's codes.
-The routers between keep nothing of any group or source.
+It follows Bag-Mohammadi, Samadian-Barzoki and Yazdani, "Linkcast: Fast and Scalable Multicast
+Routing Protocol". Section numbers in this package are those of that paper.
+
+Every router gives each of its links a local ID. A receiver's router sends Joins toward the source,
+and each router on the path appends its link IDs. The source's router builds a tree from those
+paths, encodes it, and puts that tree code into each data packet. Transit routers forward by the
+code alone, so they keep no state for any group or source.
+
+The files are:
+- `extension` connects the package to the core, and forwards the control `messages`.
+- `links` numbers the virtual links.
+- `members` and `receiver` are the receiver's router; `sender` and `topology` are the source's.
+- `encapsulation` has the data header and the tree codes; `decode` and `layers` display them.
+- `forwarder` forwards data in the simulator, and `linux` in the kernel. `requests` programs both.
 """
 
 from pimd.core.extension import Extension, Platform
 
 
 def make(platform: Platform) -> Extension:
+    """Create the extension. It works beside every forwarding plane."""
     # Imported here, because this package's settings are read even while it is off.
     from pimd.extensions.linkcast.extension import Linkcast
 

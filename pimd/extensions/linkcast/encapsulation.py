@@ -1,7 +1,11 @@
-"""Linkcast's data header, and its three codes for a tree. docs/protocol.md draws them.
+"""Linkcast's data header, and its three tree codes (section 3.1).
 
-In each code a link is a byte: two flags, and its ID at the router that sends on it. An ID from 63
-up follows in a second byte. P1 is the place of the link that the packet is crossing.
+The codes are the paper's Sparse Branching Mode (SBM) and Dense Branching Mode (DBM), and a preorder
+code without pointers. docs/protocol.md draws them.
+
+In each code, a link is one byte with two flags and the ID that its upstream router has given it. An
+ID of 63 or more follows in a second byte. The pointer P1 is the offset in the code of the link that
+the packet is crossing.
 """
 
 import struct
@@ -16,7 +20,7 @@ PROTOCOL = 253
 HEADER_SIZE = 8
 MAX_CODE_SIZE = 255  # a pointer has one byte
 MAX_LINKS = 255
-FIRST = 255  # P1 in DBM, for the source's own link, which is not in that code
+FIRST = 255  # In DBM, P1 has this value on the first link, which is not part of the code.
 
 _HEADER = struct.Struct("!BBBBBBH")
 _ESCAPE = 63
@@ -26,6 +30,8 @@ _LAST = 2
 
 
 class Coding(IntEnum):
+    """The kind of tree code, as numbered in the header."""
+
     SBM = 0
     DBM = 1
     PREORDER = 2
@@ -40,11 +46,13 @@ class Branch(NamedTuple):
 
 
 class Header(NamedTuple):
+    """The Linkcast header, which follows the IP header of a data packet."""
+
     coding: Coding
     code: bytes
     pointer: int  # P1
     member: bool = False  # DBM's flag for the link FIRST
-    sender: int = 0  # the two stations, which name the virtual link
+    sender: int = 0  # The sender's and the receiver's station numbers identify the virtual link.
     receiver: int = 0
     protocol: int = 0  # this field and the following ones are those of the original packet
     fragment: int = 0
@@ -57,7 +65,7 @@ class Header(NamedTuple):
 
 
 def encode(coding: Coding, branch: Branch) -> Header | None:
-    """The header for a branch of the source; None if its code would be too long."""
+    """The header for one branch of the source's router, or None if its code would be too long."""
     code = bytearray()
     try:
         {Coding.SBM: _sbm, Coding.DBM: _dbm, Coding.PREORDER: _preorder}[coding](code, branch)
@@ -70,13 +78,14 @@ def encode(coding: Coding, branch: Branch) -> Header | None:
 
 
 def step(header: Header) -> tuple[bool, Iterator[tuple[int, int]]]:
-    """Whether the router at P1 is a member, and each of its links with P1 for that.
+    """Read the code at P1: whether this router is a member, and the links to forward on.
 
-    An ID of 0 is no link. Both this and the iterator raise DecodeError.
+    Each link comes with the P1 for its copy of the packet. An ID of 0 is not a link. Both this
+    function and the iterator that it returns can raise DecodeError.
     """
     code, here = header.code, header.pointer
     if header.coding is Coding.DBM and here == FIRST:
-        return header.member, _run(code, 0) if code else iter(())
+        return header.member, _dbm_links(code, 0) if code else iter(())
     if here >= len(code):
         raise DecodeError("bad-pointer", f"P1 is {here}, in a code of {len(code)} bytes")
     flags, _, after = _read(code, here)
@@ -85,23 +94,27 @@ def step(header: Header) -> tuple[bool, Iterator[tuple[int, int]]]:
             return True, iter(())
         case Coding.SBM if flags == _BRANCHING:
             count = _byte(code, after)
-            places = (_target(code, here, after + 1 + n) for n in range(count & 127))
-            return count > 127, ((_read(code, place)[1], place) for place in places)
+            offsets = (_follow_pointer(code, here, after + 1 + n) for n in range(count & 127))
+            return count > 127, ((_read(code, offset)[1], offset) for offset in offsets)
         case Coding.SBM:
             return flags == _MEMBER_RELAY, iter([(_read(code, after)[1], after)])
         case Coding.DBM:
-            links = _run(code, _target(code, here, after)) if _byte(code, after) else iter(())
+            links = (
+                _dbm_links(code, _follow_pointer(code, here, after))
+                if _byte(code, after)
+                else iter(())
+            )
             return bool(flags & _MEMBER), links
     if not flags & _INNER:
         return True, iter(())
     member = _read(code, after)[1] == 0
     return member, (
-        (link, at) for link, at in _children(code, after) if not (member and at == after)
+        (link, at) for link, at in _preorder_links(code, after) if not (member and at == after)
     )
 
 
 def wrap(packet: bytes, header: Header) -> bytes:
-    """A valid IP packet with the header in it, and its TTL decremented."""
+    """Insert a Linkcast header into a valid IP packet, and decrement its TTL."""
     head = ip.header(packet)
     own = header._replace(protocol=head.protocol, fragment=head.fragment, words=head.size // 4)
     payload = own.encode() + packet[ip.HEADER_SIZE : head.length]
@@ -134,7 +147,7 @@ def decode(data: bytes) -> Header:
     return Header(Coding(coding), code, pointer, bool(first & 32), *rest)
 
 
-def passed_on(packet: bytes, head: ip.Header, pointer: int, sender: int, receiver: int) -> bytes:
+def forwarded(packet: bytes, head: ip.Header, pointer: int, sender: int, receiver: int) -> bytes:
     """The packet as it is forwarded: with a new P1, new stations and its TTL decremented."""
     outer = packet[:8] + bytes([head.ttl - 1, PROTOCOL, 0, 0]) + packet[12:20]
     rewritten = packet[20:22] + bytes([pointer, packet[23], sender, receiver])
@@ -142,7 +155,7 @@ def passed_on(packet: bytes, head: ip.Header, pointer: int, sender: int, receive
 
 
 def unwrap(packet: bytes, head: ip.Header, header: Header) -> bytes:
-    """The packet as it was sent, with the TTL for the members' link."""
+    """Restore the original packet for the members' link, with its TTL decremented."""
     rest = packet[ip.HEADER_SIZE + HEADER_SIZE + len(header.code) : head.length]
     options, length = 4 * (header.words - 5), ip.HEADER_SIZE + len(rest)
     fields = length, head.identification, header.fragment, head.ttl - 1, header.protocol, 0
@@ -150,15 +163,20 @@ def unwrap(packet: bytes, head: ip.Header, header: Header) -> bytes:
     return checksum.fill(inner + rest[:options], 10) + rest[options:]
 
 
-# Writing
+# Encoding a tree
 
 
 def _write(code: bytearray, flags: int, link: int) -> None:
+    """Append one link to a code."""
     code += bytes([flags << 6 | _ESCAPE, link] if link >= _ESCAPE else [flags << 6 | link])
 
 
 def _sbm(code: bytearray, branch: Branch) -> None:
-    """A relay's next link follows it. A branching router has a count, and a pointer for each."""
+    """Append a subtree in SBM.
+
+    The link to a relay node is followed by its next link. The link to a branching node is followed
+    by the number of its branches, and a pointer to each.
+    """
     children = branch.children
     kinds = _LEAF, _MEMBER_RELAY if branch.member else _RELAY, _BRANCHING
     _write(code, kinds[min(len(children), 2)], branch.link)
@@ -172,7 +190,10 @@ def _sbm(code: bytearray, branch: Branch) -> None:
 
 
 def _dbm(code: bytearray, branch: Branch) -> None:
-    """A router's links stand together, each with a pointer to those of the router at its end."""
+    """Append a subtree in DBM.
+
+    A router's links are adjacent. Each has a pointer to the links of the router at its end.
+    """
     pointers = []
     for child in branch.children:
         _write(code, _MEMBER * child.member | _LAST * (child is branch.children[-1]), child.link)
@@ -185,7 +206,10 @@ def _dbm(code: bytearray, branch: Branch) -> None:
 
 
 def _preorder(code: bytearray, branch: Branch, last: bool = True) -> None:
-    """No pointers: each link is followed by all beyond it. A first child of ID 0 marks a member."""
+    """Append a subtree in the preorder code.
+
+    Each link is followed by its whole subtree. A first child with ID 0 marks a member.
+    """
     _write(code, _INNER * bool(branch.children) | _LAST * last, branch.link)
     if branch.children and branch.member:
         code.append(0)
@@ -193,7 +217,7 @@ def _preorder(code: bytearray, branch: Branch, last: bool = True) -> None:
         _preorder(code, child, child is branch.children[-1])
 
 
-# Reading
+# Decoding a tree
 
 
 def _byte(code: bytes, at: int) -> int:
@@ -203,22 +227,23 @@ def _byte(code: bytes, at: int) -> int:
 
 
 def _read(code: bytes, at: int) -> tuple[int, int, int]:
-    """A link's flags and ID, and the place after it."""
+    """Read a link's flags and ID, and return them with the offset that follows it."""
     flags, link = divmod(_byte(code, at), 64)
     return (flags, _byte(code, at + 1), at + 2) if link == _ESCAPE else (flags, link, at + 1)
 
 
-def _target(code: bytes, here: int, at: int) -> int:
+def _follow_pointer(code: bytes, here: int, at: int) -> int:
     """Read a pointer. It must lead forward, so that no packet can loop."""
-    place = _byte(code, at)
-    if place >= len(code):
-        raise DecodeError("bad-pointer", f"a pointer to {place}, in a code of {len(code)} bytes")
-    if place <= here:
+    offset = _byte(code, at)
+    if offset >= len(code):
+        raise DecodeError("bad-pointer", f"a pointer to {offset}, in a code of {len(code)} bytes")
+    if offset <= here:
         raise DecodeError("loop", "a pointer that leads back")
-    return place
+    return offset
 
 
-def _run(code: bytes, at: int) -> Iterator[tuple[int, int]]:
+def _dbm_links(code: bytes, at: int) -> Iterator[tuple[int, int]]:
+    """The ID and offset of each link of the router whose links begin at `at`."""
     flags = 0
     while not flags & _LAST:
         flags, link, after = _read(code, at)
@@ -226,8 +251,9 @@ def _run(code: bytes, at: int) -> Iterator[tuple[int, int]]:
         at = after + 1
 
 
-def _children(code: bytes, at: int) -> Iterator[tuple[int, int]]:
-    unfinished = 1  # lists of siblings
+def _preorder_links(code: bytes, at: int) -> Iterator[tuple[int, int]]:
+    """The ID and offset of each sibling from `at` on. Their subtrees are skipped."""
+    unfinished = 1  # the number of sibling lists that have begun and not ended
     while True:
         flags, link, after = _read(code, at)
         if unfinished == 1:

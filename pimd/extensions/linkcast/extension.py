@@ -1,4 +1,4 @@
-"""Fits Linkcast to the core's hooks, and passes its messages on as a router between does."""
+"""Connects Linkcast to the core's hooks, and forwards its control messages (section 3.2)."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -33,6 +33,8 @@ from pimd.wire.address import Address, format_address, is_unicast
 
 
 class Linkcast(extension.Extension):
+    """The extension. It has a `Sender` for each local source that has Linkcast receivers."""
+
     priority = 40
     topics = ("linkcast", "virtual-links")
     message_types = wire.MESSAGES
@@ -40,7 +42,7 @@ class Linkcast(extension.Extension):
     drivers = (LinkcastRequest.driver,)
 
     def start(self, router: Router) -> None:
-        self._router, self._context = router, router.context
+        self._context = router.context
         self._links = Links(router.context)
         self._members = Members(router, self._links)
         self._senders: dict[Address, Sender] = {}
@@ -63,7 +65,7 @@ class Linkcast(extension.Extension):
         return iter([self._link_row(link) for link in sorted(self._links.peers)])
 
     def explain(self, group: Address, source: Address | None) -> Iterator[str]:
-        if LinkcastSettings.of(self._context.config).covers(group):
+        if self._settings.covers(group):
             yield (
                 f"{format_address(group)} is a Linkcast group. Where Linkcast carries it, routers "
                 "keep no PIM route for it; see `pimd show linkcast`."
@@ -75,22 +77,23 @@ class Linkcast(extension.Extension):
     def local_members(
         self, interface: Interface, group: Address, members: Membership
     ) -> Membership:
+        """Hide from PIM the members that Linkcast serves."""
         return self._members.update(interface, group, members)
 
     def flow_settled(self, flow: Flow) -> None:
-        if self._members.serves(flow.source, flow.group):
-            self._members.review(flow.group)
+        if self._members.has_members(flow.source, flow.group):
+            self._members.update_group(flow.group)
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
         self.interface_changed(neighbor.interface)
 
     def interface_changed(self, interface: Interface) -> None:
-        self._links.review(interface)
+        self._links.update(interface)
         for group in interface.members.groups():
-            left = self._members.update(interface, group, interface.members.of(group))
-            self._router.tib.set_members(interface, group, left)
+            for_pim = self._members.update(interface, group, interface.members.of(group))
+            self.router.tib.set_members(interface, group, for_pim)
         for source, receiver in list(self._members.receivers.items()):
-            if self._router.rpf.path(source).interface is interface:
+            if self.router.rpf.path(source).interface is interface:
                 receiver.path_changed()
 
     def receive_message(self, message: LinkcastMessage, sender: extension.Sender) -> None:
@@ -102,69 +105,79 @@ class Linkcast(extension.Extension):
             )
         elif not (routers and all(map(is_unicast, (message.source, *routers)))):
             self._context.drop("bad-address", peer.interface.name, peer.address, message.name)
-        elif len(message.groups) > MAX_GROUPS:  # with our hop added, it might fit no packet
+        elif len(message.groups) > MAX_GROUPS:  # With our hop added, it might not fit a packet.
             self._context.drop("too-long", peer.interface.name, peer.address, message.name)
         elif isinstance(message, Accept | Refuse):
-            self._pass_down(peer, message)
-        elif len({*routers, self._router.interfaces.highest_address}) <= len(routers):
+            self._forward_answer(peer, message)
+        elif len({*routers, self.router.interfaces.highest_address}) <= len(routers):
             self._context.drop("linkcast-loop", peer.interface.name, peer.address, message.name)
         else:
-            self._pass_up(peer, message)
+            self._forward_upstream(peer, message)
 
-    def _pass_up(self, peer: Peer, message: LinkcastMessage) -> None:
-        path, ids = self._router.rpf.path(message.source), self._links.ids
+    @property
+    def _settings(self) -> LinkcastSettings:
+        return LinkcastSettings.of(self._context.config)
+
+    def _forward_upstream(self, peer: Peer, message: LinkcastMessage) -> None:
+        """Forward a Join or a Leave with our hop added, or handle it as the source's router.
+
+        Groups that cannot go further are answered with a Refuse.
+        """
+        path, ids = self.router.rpf.path(message.source), self._links.ids
         links = filter(None, (peer.interface, path.interface))
-        closed = [link for link in links if link.config.boundary]
-        groups = [group for group in message.groups if all(link.admits(group) for link in closed)]
+        boundaries = [link for link in links if link.config.boundary]
+        groups = [
+            group for group in message.groups if all(link.admits(group) for link in boundaries)
+        ]
         if path.connected:
-            groups = self._arrive(message, ids[peer], groups)
+            groups = self._receive_at_source(message, ids[peer], groups)
         elif path.peer and path.peer in ids and len(message.hops) < MAX_HOPS:
-            link, me = path.peer.interface, self._router.interfaces.highest_address
-            hop = Hop(me, link.address, ids[peer], ids[path.peer], min(link.mtu, 0xFFFF))
+            link, router_id = path.peer.interface, self.router.interfaces.highest_address
+            hop = Hop(router_id, link.address, ids[peer], ids[path.peer], min(link.mtu, 0xFFFF))
             path.peer.send(replace(message, groups=tuple(groups), hops=(*message.hops, hop)))
         elif path.peer or (path.interface and path.interface.config.passive):
             groups = []
         else:
-            return  # without a route or a neighbour, PIM could do no better
+            return  # There is no route or no neighbour, so a fallback to PIM would not help.
         refused = tuple(sorted(set(message.groups).difference(groups)))
         if isinstance(message, Join) and path.connected and groups:
             peer.send(Accept(message.source, tuple(groups), 0, message.hops))
         if isinstance(message, Join) and refused:
             peer.send(Refuse(message.source, refused, 0, message.hops))
 
-    def _arrive(self, message: LinkcastMessage, link: int, groups: list[Address]) -> list[Address]:
-        """At the source's router. Gives the groups that it serves."""
+    def _receive_at_source(
+        self, message: LinkcastMessage, link: int, groups: list[Address]
+    ) -> list[Address]:
+        """Handle a Join or a Leave as the source's router. Return the groups that it accepts."""
         source, config = message.source, self._context.config
         sender = self._senders.get(source)
         if isinstance(message, Leave):
             if sender:
                 sender.on_leave(message)
             return groups
-        groups = list(filter(LinkcastSettings.of(config).covers, groups))
+        groups = list(filter(self._settings.covers, groups))
         known = sender.members if sender else {}
         new = [group for group in groups if group not in known]
-        if (
-            new
-            and sum(len(each.members) for each in self._senders.values()) + len(new)
-            > config.limits.routes
-        ):
+        served = sum(len(each.members) for each in self._senders.values()) if new else 0
+        if new and served + len(new) > config.limits.routes:
             self._context.drop("route-limit", why="for Linkcast: raise limits.routes")
             groups = [group for group in groups if group in known]
         if groups and sender is None:
-            sender = Sender(self._router, source, lambda: self._senders.pop(source).close())
+            sender = Sender(self.router, source, lambda: self._senders.pop(source).close())
             self._senders[source] = sender
         if groups and sender:
             sender.on_join(message, link, groups)
         return groups
 
-    def _pass_down(self, peer: Peer, answer: LinkcastMessage) -> None:
-        *ahead, own = answer.hops
+    def _forward_answer(self, peer: Peer, answer: LinkcastMessage) -> None:
+        """Return an Accept or a Refuse along the Join's hops, or deliver it if it is for us."""
+        *remaining, own = answer.hops
         if self._links.ids[peer] != own.outgoing:
-            return  # the links have been numbered anew
-        if not ahead and (receiver := self._members.receivers.get(answer.source)):
+            return  # The links have been renumbered since the Join.
+        if not remaining and (receiver := self._members.receivers.get(answer.source)):
             receiver.on_answer(answer)
-        elif ahead and (onward := self._links.peers.get(own.incoming)):
-            onward.send(replace(answer, hops=tuple(ahead)))
+        elif remaining and (downstream := self._links.peers.get(own.incoming)):
+            downstream.send(replace(answer, hops=tuple(remaining)))
 
     def _link_row(self, link: int) -> dict[str, Any]:
         peer = self._links.peers[link]

@@ -1,4 +1,4 @@
-"""What a router does with a Linkcast packet. The simulator runs this; linkcast.c must agree."""
+"""Linkcast's forwarding in Python. The simulator runs it, and linkcast.c must behave the same."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -25,35 +25,45 @@ REASONS = (
 Key = tuple[Address, Address]  # source and group
 Copy = tuple[int, bytes]  # an interface, and the IP packet to put on it
 
-_NUMBERS = count()
+_IDENTIFICATIONS = count()
 
 
-def pieces(packet: bytes, room: int) -> list[bytes]:
-    """Fragments, whatever DF says: no ICMP error may tell the sender of a multicast (RFC 1122)."""
+def fragments(packet: bytes, room: int) -> list[bytes]:
+    """Split a packet into fragments of at most `room` bytes.
+
+    DF is ignored, because RFC 1122 forbids an ICMP error in answer to a multicast packet.
+    """
     head = ip.header(packet)
     if head.length <= room:
         return [packet]
-    number = head.identification or next(_NUMBERS) % 0xFFFF + 1  # under DF it may be left 0
+    # With DF set, a sender may leave the identification at 0.
+    number = head.identification or next(_IDENTIFICATIONS) % 0xFFFF + 1
     fields = number.to_bytes(2) + (head.fragment & 0x3FFF).to_bytes(2) + packet[8:10] + bytes(2)
     header = checksum.fill(packet[:4] + fields + packet[12 : head.size], 10)
     return ip.fragment(header + ip.finished(packet)[head.size :], room)
 
 
 class Forwarder:
+    """One router's Linkcast tables, and the forwarding of packets by them."""
+
     def __init__(self) -> None:
         self.sources: dict[Key, Encapsulate] = {}
         self.members: dict[Key, frozenset[int]] = {}
-        self.packets: Counter[tuple[Key, bool]] = Counter()  # and whether as the source's router
+        # Packet counts, by flow and by whether they were encapsulated (True) or delivered (False).
+        self.packets: Counter[tuple[Key, bool]] = Counter()
         self.dropped: Counter[str] = Counter()
         self._links: dict[int, VirtualLink] = {}
-        self._arrivals: dict[tuple[int, int], VirtualLink] = {}  # by interface and far station
+        self._arrivals: dict[tuple[int, int], VirtualLink] = {}  # by interface and remote station
         self._stations: dict[int, int] = {}
 
     def apply(self, change: LinkcastChange) -> None:
+        """Update the tables."""
         if isinstance(change, VirtualLinks):
             self._links = {link.number: link for link in change.links or ()}
-            self._arrivals = {(link.interface, link.far): link for link in self._links.values()}
-            self._stations = {link.interface: link.near for link in self._links.values()}
+            self._arrivals = {
+                (link.interface, link.remote_station): link for link in self._links.values()
+            }
+            self._stations = {link.interface: link.local_station for link in self._links.values()}
             return
         key = change.source, change.group
         if isinstance(change, Encapsulate) and change.iif:
@@ -65,21 +75,23 @@ class Forwarder:
             self.packets.pop((key, isinstance(change, Encapsulate)), None)
 
     def encapsulate(self, interface: int, key: Key, packet: bytes) -> Iterator[Copy]:
-        """A sender's packet, which is also left to the other plane."""
+        """Yield the Linkcast copies of a source's packet. The ordinary plane also forwards it."""
         entry = self.sources.get(key)
         if entry is None or entry.iif != interface or ip.header(packet).ttl <= 1:
             return
-        for piece in pieces(packet, entry.room):
+        for fragment in fragments(packet, entry.room):
             self.packets[key, True] += 1
             for number, header in entry.headers:
                 if link := self._usable(
-                    number, len(piece) + encapsulation.HEADER_SIZE + len(header.code)
+                    number, len(fragment) + encapsulation.HEADER_SIZE + len(header.code)
                 ):
-                    named = header._replace(sender=link.near, receiver=link.far)
-                    yield link.interface, encapsulation.wrap(piece, named)
+                    addressed = header._replace(
+                        sender=link.local_station, receiver=link.remote_station
+                    )
+                    yield link.interface, encapsulation.wrap(fragment, addressed)
 
     def forward(self, interface: int, packet: bytes) -> list[Copy]:
-        """A packet of Linkcast's protocol."""
+        """Return the copies of a Linkcast packet, for both neighbours and local members."""
         try:
             return list(self._forward(interface, packet))
         except DecodeError as error:
@@ -88,26 +100,30 @@ class Forwarder:
 
     def _forward(self, interface: int, packet: bytes) -> Iterator[Copy]:
         if interface not in self._stations:
-            raise DecodeError("not-a-neighbor", "Linkcast on a link without its routers")
+            raise DecodeError(
+                "not-a-neighbor", "a Linkcast packet on a link without Linkcast routers"
+            )
         head, header = encapsulation.read(packet)
         if header.receiver != self._stations[interface]:
-            return  # for another router on the LAN
+            return  # It is for another router on the LAN.
         arrival = self._arrivals.get((interface, header.sender))
         if arrival is None:
             raise DecodeError("not-a-neighbor", "Linkcast from an unknown station")
         if head.ttl <= 1:
             raise DecodeError("ttl", "Linkcast whose TTL has run out")
         member, links = encapsulation.step(header)
-        onward: dict[int, int] = {}
+        next_links: dict[int, int] = {}
         for number, pointer in links:
-            if number in onward or number == arrival.number:
+            if number in next_links or number == arrival.number:
                 raise DecodeError("loop", "a link that is named twice")
-            onward[number] = pointer
-        for number, pointer in onward.items():
+            next_links[number] = pointer
+        for number, pointer in next_links.items():
             if link := self._usable(number, head.length):
                 yield (
                     link.interface,
-                    encapsulation.passed_on(packet, head, pointer, link.near, link.far),
+                    encapsulation.forwarded(
+                        packet, head, pointer, link.local_station, link.remote_station
+                    ),
                 )
         key = head.source, head.destination
         if member and key in self.members:
@@ -118,7 +134,7 @@ class Forwarder:
             self.dropped["no-member"] += 1
 
     def _usable(self, number: int, length: int) -> VirtualLink | None:
-        """One link that has failed costs the others nothing."""
+        """The link with this ID, or None if the copy must be dropped. Other copies still go."""
         link = self._links.get(number)
         if link is None or length > link.mtu:
             self.dropped["too-big" if link else "unknown-link"] += 1

@@ -15,6 +15,8 @@ from scapy.packet import Packet, bind_layers
 
 
 class Linkcast(Packet):
+    """The header that `encapsulation.Header` describes."""
+
     name = "Linkcast"
     fields_desc: ClassVar[list[Any]] = [
         BitEnumField("coding", 0, 2, {0: "sbm", 1: "dbm", 2: "preorder"}),

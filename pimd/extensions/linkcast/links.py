@@ -1,8 +1,9 @@
-"""Section 3.3: a virtual link to each neighbour, and the numbers that name it.
+"""The virtual links to this router's neighbours, and their numbers (section 3.3).
 
-In a code, a link has the ID that its sender has given it. On the wire it is named by the stations
-of its two ends, which are unique on their link. A station is the last byte of the address, and so
-the same after a restart, unless a router with a higher address has that one.
+In a tree code, a link has the ID that its upstream router has given it. In a packet's header, it is
+identified by the station numbers of its two ends, which are unique on their LAN. A router's station
+number is the last byte of its address, so it survives a restart. If a router with a higher address
+has the same number, this router chooses another at random.
 """
 
 from pimd.core.context import Context
@@ -15,27 +16,31 @@ from pimd.wire.address import last_byte
 
 
 def station_of(neighbor: Neighbor) -> int | None:
+    """The station number in a neighbour's Hello, or None if it does not run Linkcast."""
     value = dict(neighbor.hello.options).get(STATION, b"")
     return value[3] if neighbor.offers(CAPABILITY) and len(value) == 4 else None
 
 
 class Links:
+    """The table of virtual links. `ids` maps each neighbour to its link ID, and `peers` back."""
+
     def __init__(self, context: Context) -> None:
         self._context = context
         self.ids: dict[Peer, int] = {}
         self.peers: dict[int, Peer] = {}
         self._stations: dict[Interface, int] = {}
         self._table: dict[Peer, VirtualLink] = {}
-        self._told: tuple[VirtualLink, ...] | None = None
-        self.timer = context.timers.timer(self._tell)
+        self._programmed: tuple[VirtualLink, ...] | None = None
+        self.timer = context.timers.timer(self._program)
         self.timer.start(0)
 
     def station(self, interface: Interface) -> int:
         return self._stations.get(interface, last_byte(interface.address))
 
-    def review(self, interface: Interface) -> None:
-        claims = {n.address: station_of(n) for n in interface.neighbors}
-        taken = {address: station for address, station in claims.items() if station is not None}
+    def update(self, interface: Interface) -> None:
+        """Resolve a conflict of station numbers on the interface, and update its links."""
+        advertised = {n.address: station_of(n) for n in interface.neighbors}
+        taken = {address: station for address, station in advertised.items() if station is not None}
         own = self.station(interface)
         if any(
             station == own and address > interface.address for address, station in taken.items()
@@ -50,13 +55,14 @@ class Links:
         for peer in [p for p in self.ids if p.interface is interface and p.address not in usable]:
             del self.peers[self.ids.pop(peer)], self._table[peer]
         for address, station in usable.items():
-            if link := self._number(Peer(interface, address)):
+            if link := self._link_id(Peer(interface, address)):
                 self._table[self.peers[link]] = VirtualLink(
                     link, interface.index, own, station, interface.mtu
                 )
         self.timer.at_most(0)
 
-    def _number(self, peer: Peer) -> int | None:
+    def _link_id(self, peer: Peer) -> int | None:
+        """The neighbour's link ID. A new neighbour gets the lowest free one, if there is any."""
         if peer not in self.ids:
             link = next((n for n in range(1, MAX_LINKS + 1) if n not in self.peers), None)
             if link is None:
@@ -65,7 +71,8 @@ class Links:
             self.ids[peer], self.peers[link] = link, peer
         return self.ids[peer]
 
-    def _tell(self) -> None:
-        if (table := tuple(sorted(self._table.values()))) != self._told:
-            self._told = table
+    def _program(self) -> None:
+        """Send the table to the forwarding plane, if it has changed."""
+        if (table := tuple(sorted(self._table.values()))) != self._programmed:
+            self._programmed = table
             self._context.outputs.append(VirtualLinks(table))

@@ -1,4 +1,4 @@
-"""Which of our hosts' channels Linkcast serves, and which are left to PIM."""
+"""Decides which local members Linkcast serves, and which are left to PIM."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -15,40 +15,47 @@ from pimd.wire.address import Address, format_address
 
 
 class Members:
+    """The local members of Linkcast groups, and a `Receiver` for each of their sources."""
+
     def __init__(self, router: Router, links: Links) -> None:
         self._router = router
         self._context, self._tib = router.context, router.tib
         self._links = links
         self.receivers: dict[Address, Receiver] = {}  # by source
-        self._wishes: dict[Address, dict[Interface, Membership]] = {}  # by group
+        self._memberships: dict[Address, dict[Interface, Membership]] = {}  # by group
         self._served: dict[Address, dict[Address, frozenset[int]]] = {}  # by group and source
         self._wanted: dict[Address, set[Address]] = {}  # the sources that we send Joins for
         self._size = 0
 
-    def update(self, interface: Interface, group: Address, wish: Membership) -> Membership:
-        """Gives what is left to PIM."""
-        wishes = self._wishes.setdefault(group, {})
-        wishes[interface] = wish
-        if not (wish.included and LinkcastSettings.of(self._context.config).covers(group)):
-            del wishes[interface]
-        if not wishes:
-            del self._wishes[group]
-        self.review(group)
-        return self._left(interface, group, wish)
+    def update(self, interface: Interface, group: Address, membership: Membership) -> Membership:
+        """Record an interface's membership of a group, and return the part that PIM must serve."""
+        memberships = self._memberships.setdefault(group, {})
+        memberships[interface] = membership
+        if not (membership.included and LinkcastSettings.of(self._context.config).covers(group)):
+            del memberships[interface]
+        if not memberships:
+            del self._memberships[group]
+        self.update_group(group)
+        return self._left_to_pim(interface, group, membership)
 
-    def review(self, group: Address) -> None:
-        wishes = self._wishes.get(group, {})
+    def update_group(self, group: Address) -> None:
+        """Recompute the group's Joins, its decapsulation entries, and what is left to PIM."""
+        memberships = self._memberships.get(group, {})
         links: dict[Address, set[int]] = {}
-        for interface, wish in wishes.items():
-            for source in wish.included if interface.i_am_dr and self._is_linked(interface) else ():
-                if not self._is_native(source, group, interface):
+        for interface, membership in memberships.items():
+            for source in (
+                membership.included
+                if interface.i_am_dr and self._all_run_linkcast(interface)
+                else ()
+            ):
+                if not self._pim_forwards(source, group, interface):
                     links.setdefault(source, set()).add(interface.index)
         before = self._wanted.pop(group, set())
         room = self._context.config.limits.routes - self._size
         wanted = (before & links.keys()) | set(sorted(links.keys() - before)[: max(0, room)])
         self._size += len(wanted) - len(before)
         for source in sorted(before ^ wanted):
-            self._receiver(source).want(group, source in wanted)
+            self._receiver(source).set_joined(group, source in wanted)
         served = {s: frozenset(links[s]) for s in sorted(wanted) if self.receivers[s].uses(group)}
         earlier = self._served.pop(group, {})
         if wanted:
@@ -58,24 +65,27 @@ class Members:
                 self._context.outputs.append(
                     Decapsulate(source, group, served.get(source, frozenset()))
                 )
-        for interface, wish in wishes.items() if earlier != served else ():
-            self._tib.set_members(interface, group, self._left(interface, group, wish))
+        for interface, membership in memberships.items() if earlier != served else ():
+            self._tib.set_members(interface, group, self._left_to_pim(interface, group, membership))
 
-    def serves(self, source: Address, group: Address) -> bool:
-        return group in self._wishes and any(
-            source in w.included for w in self._wishes[group].values()
+    def has_members(self, source: Address, group: Address) -> bool:
+        """Whether a local member has joined this channel of a Linkcast group."""
+        return group in self._memberships and any(
+            source in each.included for each in self._memberships[group].values()
         )
 
     def close(self) -> None:
+        """Leave every tree, and return all members to PIM."""
         for receiver in self.receivers.values():
             receiver.close()
         for group, served in self._served.items():
             self._context.outputs += (Decapsulate(source, group, frozenset()) for source in served)
-        for group, wishes in self._wishes.items():
-            for interface, wish in wishes.items():
-                self._tib.set_members(interface, group, wish)
+        for group, memberships in self._memberships.items():
+            for interface, membership in memberships.items():
+                self._tib.set_members(interface, group, membership)
 
     def rows(self) -> Iterator[dict[str, Any]]:
+        """The rows of `pimd show linkcast` with the role `receiver`."""
         for group, sources in sorted(self._wanted.items()):
             for source in sorted(sources):
                 links = self._served[group].get(source, ())
@@ -90,25 +100,38 @@ class Members:
                     "paths": [],
                 }
 
-    def _is_linked(self, interface: Interface) -> bool:
-        """Where there is a router without Linkcast, only PIM can keep two forwarders apart."""
+    def _all_run_linkcast(self, interface: Interface) -> bool:
+        """Whether every neighbour on the interface runs Linkcast.
+
+        If one does not, only PIM's Asserts can prevent two routers from forwarding onto the link.
+        """
         linked = {peer.address for peer in self._links.ids if peer.interface is interface}
         return len(linked) == len(interface.neighbors)
 
-    def _is_native(self, source: Address, group: Address, interface: Interface) -> bool:
-        """Whether we have PIM's copy on that link anyway."""
+    def _pim_forwards(self, source: Address, group: Address, interface: Interface) -> bool:
+        """Whether PIM already brings the flow onto this link."""
         flow = self._tib.find(source, group)
         return flow is not None and (
             interface.index in flow.joins
             or (flow.upstream.joined and flow.path.interface is interface)
         )
 
-    def _left(self, interface: Interface, group: Address, wish: Membership) -> Membership:
-        if group in self._wishes and not interface.i_am_dr and self._is_linked(interface):
-            return wish._replace(included=frozenset())  # or an Assert once won would keep us at it
+    def _left_to_pim(
+        self, interface: Interface, group: Address, membership: Membership
+    ) -> Membership:
+        if (
+            group in self._memberships
+            and not interface.i_am_dr
+            and self._all_run_linkcast(interface)
+        ):
+            # Only the DR serves them. Otherwise a router that once won an Assert would keep
+            # forwarding.
+            return membership._replace(included=frozenset())
         served = self._served.get(group, {})
-        taken = {source for source in wish.included if interface.index in served.get(source, ())}
-        return wish._replace(included=wish.included - taken) if taken else wish
+        taken = {
+            source for source in membership.included if interface.index in served.get(source, ())
+        }
+        return membership._replace(included=membership.included - taken) if taken else membership
 
     def _receiver(self, source: Address) -> Receiver:
         if source not in self.receivers:
@@ -118,6 +141,6 @@ class Members:
         return self.receivers[source]
 
     def _changed(self, source: Address, group: Address) -> None:
-        self.review(group)
+        self.update_group(group)
         if self.receivers[source].idle:
             self.receivers.pop(source).close()

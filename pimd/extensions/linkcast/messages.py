@@ -1,4 +1,4 @@
-"""Linkcast's control messages. docs/protocol.md draws them."""
+"""Linkcast's control messages (section 3.2). docs/protocol.md draws their formats."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""Section 3.2 at a members' router: Joins toward one source, and ordinary SSM where those fail."""
+"""The receiver's router, which sends periodic Joins toward one source (section 3.2).
+
+A group falls back to ordinary SSM while its Joins are refused or unanswered.
+"""
 
 from collections.abc import Callable, Collection
 from math import inf
@@ -9,11 +12,13 @@ from pimd.extensions.linkcast.messages import MAX_GROUPS, Accept, Hop, Join, Lea
 from pimd.extensions.linkcast.settings import LinkcastSettings
 from pimd.wire.address import Address
 
-PERIODS = 3.5  # in a holdtime: three Joins may be missed, but not a fourth
-RETRY = 0.25  # of the period, while a Join has had no answer
+HOLDTIME_PERIODS = 3.5  # The holdtime in refresh periods: three Joins may be lost, but not four.
+RETRY_FRACTION = 0.25  # An unanswered Join is repeated after this fraction of the period.
 
 
 class Receiver:
+    """Joins the groups of one source. It calls `changed` when a group's state may have changed."""
+
     def __init__(
         self, router: Router, links: Links, source: Address, changed: Callable[[Address], None]
     ) -> None:
@@ -22,61 +27,62 @@ class Receiver:
         self._links = links
         self._source = source
         self._changed = changed
-        self.groups: dict[Address, float] = {}  # until when each counts on Linkcast
+        # when each group falls back to SSM without an Accept
+        self.groups: dict[Address, float] = {}
         self.refused: set[Address] = set()
         self._unanswered: set[Address] = set()
         self._due: dict[Address, None] = {}
         self._leaving: dict[Address, None] = {}
         self._lookup = router.rpf.follow(source, self)
         timer = self._context.timers.timer
-        self._soon, self._retry, self._refresh = (
-            timer(self._send),
-            timer(self._again),
-            timer(self._renew),
-        )
-        self._refresh.start(self._period)
+        self._send_timer = timer(self._send_queued)
+        self._retry_timer = timer(self._retry)
+        self._refresh_timer = timer(self._refresh)
+        self._refresh_timer.start(self._period)
 
     @property
     def possible(self) -> bool:
-        """Not for a source on a link of ours, or behind a neighbour without Linkcast."""
+        """False if the source is directly connected, or the RPF neighbour lacks Linkcast."""
         path = self._lookup.path
         return not path.connected and (path.peer is None or path.peer in self._links.ids)
 
     def uses(self, group: Address) -> bool:
+        """Whether the group is received by Linkcast, and not by ordinary SSM."""
         return self.possible and group in self.groups and group not in self.refused
 
-    def want(self, group: Address, wanted: bool) -> None:
-        if wanted and group not in self.groups:
-            self.groups[group] = self._context.now() + PERIODS * self._period
+    def set_joined(self, group: Address, joined: bool) -> None:
+        if joined and group not in self.groups:
+            self.groups[group] = self._context.now() + HOLDTIME_PERIODS * self._period
             self._leaving.pop(group, None)
             self._unanswered.add(group)
-            self._join(group)
-        elif not wanted and group in self.groups:
+            self._queue_join(group)
+        elif not joined and group in self.groups:
             del self.groups[group]
             self.refused.discard(group)
             self._unanswered.discard(group)
             self._due.pop(group, None)
             self._leaving[group] = None
-            self._soon.at_most(0)
+            self._send_timer.at_most(0)
 
     def on_answer(self, answer: LinkcastMessage) -> None:
         for group in filter(self.groups.__contains__, answer.groups):
             self._unanswered.discard(group)
             if isinstance(answer, Accept):
-                self.groups[group] = self._context.now() + PERIODS * self._period
+                self.groups[group] = self._context.now() + HOLDTIME_PERIODS * self._period
             self._set_refused(group, not isinstance(answer, Accept))
 
     def path_changed(self) -> None:
+        """Join every group again, because the route toward the source may have changed."""
         self._unanswered.update(self.groups)
-        self._join(*self.groups)
+        self._queue_join(*self.groups)
         for group in list(self.groups):
             self._changed(group)
 
     def close(self) -> None:
         self._leaving |= dict.fromkeys(self.groups)
-        self._say(Leave, self._leaving)
+        self._send_message(Leave, self._leaving)
         self._router.rpf.unfollow(self._lookup, self)
-        for timer in self._soon, self._retry, self._refresh:
+        for timer in self._send_timer, self._retry_timer, self._refresh_timer:
             timer.stop()
 
     @property
@@ -87,25 +93,28 @@ class Receiver:
     def _period(self) -> float:
         return LinkcastSettings.of(self._context.config).refresh
 
-    def _join(self, *groups: Address) -> None:
+    def _queue_join(self, *groups: Address) -> None:
         self._due |= dict.fromkeys(groups)
-        self._soon.at_most(0)
+        self._send_timer.at_most(0)
 
-    def _send(self) -> None:
+    def _send_queued(self) -> None:
         leaving, due, self._leaving, self._due = self._leaving, self._due, {}, {}
-        self._say(Leave, leaving)
-        self._say(Join, due)
-        self._retry.at_most(RETRY * self._period if self._unanswered - self.refused else inf)
+        self._send_message(Leave, leaving)
+        self._send_message(Join, due)
+        self._retry_timer.at_most(
+            RETRY_FRACTION * self._period if self._unanswered - self.refused else inf
+        )
         if leaving:
-            self._changed(next(iter(leaving)))  # we may be idle now
+            self._changed(next(iter(leaving)))  # This receiver may now be idle.
 
-    def _again(self) -> None:
-        self._join(*sorted(self._unanswered - self.refused))
+    def _retry(self) -> None:
+        self._queue_join(*sorted(self._unanswered - self.refused))
 
-    def _renew(self) -> None:
-        self._refresh.start(self._period * self._context.rng.uniform(0.9, 1))
+    def _refresh(self) -> None:
+        """Send the periodic Joins, and fall back to SSM for groups whose holdtime has passed."""
+        self._refresh_timer.start(self._period * self._context.rng.uniform(0.9, 1))
         self._unanswered.update(self.groups)
-        self._join(*self.groups)
+        self._queue_join(*self.groups)
         for group, until in list(self.groups.items()):
             if until < self._context.now():
                 self._set_refused(group, True)
@@ -115,7 +124,7 @@ class Receiver:
             self.refused ^= {group}
             self._changed(group)
 
-    def _say(self, kind: type[LinkcastMessage], groups: Collection[Address]) -> None:
+    def _send_message(self, kind: type[LinkcastMessage], groups: Collection[Address]) -> None:
         peer, listed = self._lookup.path.peer, tuple(groups)
         if not (peer and self.possible):
             return
@@ -127,6 +136,6 @@ class Receiver:
             self._links.ids[peer],
             min(link.mtu, 0xFFFF),
         )
-        holdtime = round(PERIODS * self._period * 1000)
+        holdtime = round(HOLDTIME_PERIODS * self._period * 1000)
         for at in range(0, len(listed), MAX_GROUPS):
             peer.send(kind(self._source, listed[at : at + MAX_GROUPS], holdtime, (hop,)))

@@ -1,4 +1,4 @@
-"""What Linkcast asks of its forwarding plane."""
+"""The requests with which Linkcast programs its forwarding plane."""
 
 from typing import NamedTuple, TypeAlias
 
@@ -8,25 +8,29 @@ from pimd.wire.address import Address
 
 
 class LinkcastRequest(DriverRequest, frozen=True):
+    """The base class of the requests, which names their driver."""
+
     driver = "pimd.extensions.linkcast.linux.driver"
 
 
 class VirtualLink(NamedTuple):
+    """The link to one neighbour (section 3.3)."""
+
     number: int  # its ID in a tree's code
     interface: int
-    near: int  # our station number on the link
-    far: int  # the neighbour's
+    local_station: int  # our station number on the link
+    remote_station: int  # the neighbour's
     mtu: int
 
 
 class VirtualLinks(LinkcastRequest, frozen=True):
-    """All the virtual links, in place of the earlier ones. None ends Linkcast's forwarding."""
+    """Replaces the table of virtual links. None stops Linkcast's forwarding."""
 
     links: tuple[VirtualLink, ...] | None
 
 
 class Encapsulate(LinkcastRequest, frozen=True):
-    """Send a copy of a source's packets under each Linkcast header. Without `iif`, stop that."""
+    """Sends one copy of a flow's packets with each header. Without `iif`, it removes the entry."""
 
     source: Address
     group: Address

@@ -16,11 +16,12 @@ class LinkcastSettings(Table, frozen=True, kw_only=True):
 
     table = "linkcast"
 
-    groups: tuple[GroupRange, ...] = ()  # any turn it on
+    groups: tuple[GroupRange, ...] = ()  # Linkcast is off if this is empty.
     coding: Literal["auto", "sbm", "dbm", "preorder"] = "auto"
     refresh: Annotated[float, Meta(ge=0.1, le=3600, extra=DURATION)] = 2.0
 
     def covers(self, group: Address) -> bool:
+        """Whether the group is a Linkcast group."""
         return any(prefix.covers(group) for prefix in self.groups)
 
 
@@ -32,6 +33,7 @@ def enabled(config: Config, platform: Platform) -> bool:
 
 
 def check(config: Config, fail: Fail) -> None:
+    """Report Linkcast groups that are outside the SSM range."""
     for position, groups in enumerate(LinkcastSettings.of(config).groups):
         if not any(ssm.includes(groups) for ssm in config.ssm_groups):
             cause = f"Linkcast is for source-specific groups; add {groups} to ssm_groups"

@@ -1,4 +1,4 @@
-"""linkcast.c against the Python forwarder, packet for packet."""
+"""Compares linkcast.c with the Python forwarder, packet by packet."""
 
 from random import Random
 
@@ -18,6 +18,8 @@ NUMBERS = [1, 2, 3, 4, 62, 63, 64, 200, 255]  # link 1 is on wire 0, and the oth
 
 
 class Pair:
+    """The kernel's program and the Python forwarder, with the same tables."""
+
     def __init__(self, rig):
         self.rig, self.kernel, self.python = rig, LinkcastPlane(100), Forwarder()
         rig.callback(self.kernel.close)
@@ -36,7 +38,8 @@ class Pair:
         self.kernel.apply(change)
         self.python.apply(change)
 
-    def agree(self, wire, packets, copies):
+    def compare(self, wire, packets, copies):
+        """Send packets on a wire, and check that the kernel's output and drops match Python's."""
         self.kernel.tick()
         self.rig.send(wire, *packets)
         self.rig._settle()
@@ -45,7 +48,7 @@ class Pair:
         for index, copy in (
             each for packet in packets for each in copies(self.rig.index[wire], packet)
         ):
-            if copy[9] != 2:  # the rig passes over IGMP
+            if copy[9] != 2:  # The rig ignores IGMP.
                 expected.setdefault(self.rig.index.index(index), []).append(copy)
         assert self.rig.out() == expected
         assert self.kernel.dropped() == self.python.dropped
@@ -88,12 +91,12 @@ def damaged(rng, packet):
     return checksum.fill(bytes(data[:20]), 10) + data[20:]
 
 
-def test_they_agree_on_valid_and_on_damaged_headers(pair, plane):
+def test_kernel_and_python_agree_on_valid_and_on_damaged_headers(pair, plane):
     rng, copies = Random(0), 0
     for batch in range(100 if plane == "ebpf" else 10):
         packets = [wrapped(rng, number) for number in range(40)]
         packets = [damaged(rng, each) for each in packets] if batch % 5 else packets
-        copies += sum(map(len, pair.agree(0, packets, pair.python.forward).values()))
+        copies += sum(map(len, pair.compare(0, packets, pair.python.forward).values()))
     assert pair.seen == set(REASONS)
     assert copies > 200
 
@@ -103,20 +106,22 @@ def test_a_host_cannot_send_linkcast_and_a_lan_copy_for_another_router_is_ignore
         sender=1, receiver=7
     )
     good = encapsulation.wrap(udp(), header)
-    assert pair.agree(0, [good], pair.python.forward).keys() == {1, 3, 4}
+    assert pair.compare(0, [good], pair.python.forward).keys() == {1, 3, 4}
     assert (
-        pair.agree(0, [encapsulation.wrap(udp(), header._replace(receiver=8))], pair.python.forward)
+        pair.compare(
+            0, [encapsulation.wrap(udp(), header._replace(receiver=8))], pair.python.forward
+        )
         == {}
     )
     assert pair.seen == set()
-    assert pair.agree(3, [good], pair.python.forward) == {}
-    assert pair.agree(0, [with_header_bytes(good, 6, b"\x20\0")], pair.python.forward) == {}
+    assert pair.compare(3, [good], pair.python.forward) == {}
+    assert pair.compare(0, [with_header_bytes(good, 6, b"\x20\0")], pair.python.forward) == {}
     assert pair.seen == {"not-a-neighbor", "bad-header"}
     assert pair.rig.upcalls() == []
 
 
 @pytest.mark.parametrize("size", [40, 1300, 1500])
-def test_they_agree_on_encapsulation_and_the_other_plane_gets_the_packet_as_it_was(pair, size):
+def test_both_encapsulate_alike_and_the_other_plane_gets_the_original_packet(pair, size):
     rng = Random(size)
     headers = tuple(
         (link, encapsulation.encode(coding, branch(rng, link, 2)))
@@ -133,8 +138,8 @@ def test_they_agree_on_encapsulation_and_the_other_plane_gets_the_packet_as_it_w
     def copies(index, packet):
         return pair.python.encapsulate(index, (S, G), packet)
 
-    assert pair.agree(3, packets, copies).keys() == {1, 2}
-    assert pair.agree(2, packets, copies) == {}
+    assert pair.compare(3, packets, copies).keys() == {1, 2}
+    assert pair.compare(2, packets, copies) == {}
     pair.apply(Encapsulate(S, G, pair.rig.index[3], headers[:1], 1500))
     pair.rig.set(3, [0])
     pair.rig.send(3, udp(4))

@@ -1,10 +1,10 @@
-"""Linkcast between routers: simulated, and where a test takes `world`, live too."""
+"""Linkcast between routers. A test that takes `make_lab` runs both simulated and live."""
 
 import pytest
 
 from netns import LabError
 from tests.chaos import checks
-from tests.extensions.qos.labs import example
+from tests.extensions.qos.labs import example, explain
 
 CHANNEL = "232.1.1.1"
 HOSTS = ["at-d", "at-g", "at-h", "at-i"]
@@ -12,11 +12,12 @@ TRANSIT = "abcef"
 
 
 @pytest.fixture(params=["sim", pytest.param("lab", marks=pytest.mark.live)])
-def world(request):
+def make_lab(request):
     return request.getfixturevalue(request.param)
 
 
 def network(plain=(), **settings):
+    """The `linkcast` example, with Linkcast turned off at the routers in `plain`."""
     lab = example("linkcast", steps=[], expect=[])
     lab["config"]["linkcast"] |= settings
     lab["config"]["igmp"] = {"last_member_query_interval": "100ms"}
@@ -26,6 +27,7 @@ def network(plain=(), **settings):
 
 
 def members(net):
+    """The number of members that the source's router knows."""
     return sum(len(row["paths"]) for row in net.show("first", "linkcast"))
 
 
@@ -36,7 +38,8 @@ def joined(net, hosts=HOSTS, count=4):
     return net
 
 
-def served(net, seconds=1):
+def all_delivered(net, seconds=1):
+    """Run for a while, and return whether every member got every packet exactly once."""
     since = net.now
     net.run(seconds)
     flows = [flow for flow in net.flows(CHANNEL, since=since) if flow.sent]
@@ -44,8 +47,8 @@ def served(net, seconds=1):
 
 
 @pytest.mark.parametrize("coding", ["sbm", "dbm", "preorder"])
-def test_every_packet_arrives_once_and_a_leave_and_a_failure_are_followed(world, coding):
-    net = joined(world(network(coding=coding, refresh="500ms")))
+def test_every_packet_arrives_once_and_a_leave_and_a_failure_are_followed(make_lab, coding):
+    net = joined(make_lab(network(coding=coding, refresh="500ms")))
     assert net.show("first", "linkcast")[0]["codings"] == [coding] * 2
     for size, df in (100, False), (1500, False), (1500, True), (4000, False):
         net.send("src", CHANNEL, size=size, df=df, count=25, pps=50)
@@ -58,14 +61,14 @@ def test_every_packet_arrives_once_and_a_leave_and_a_failure_are_followed(world,
     net.wait(lambda: members(net) == 3 and not net.forwarding("g"))
     assert net.sent("g", "linkcast-leave") == 1
     net.link("a", "c", state="down")
-    net.wait(lambda: served(net))
+    net.wait(lambda: all_delivered(net))
     assert net.flow("at-h").path == ["first", "b", "c", "f", "h"]
 
 
-def test_a_thousand_groups_cost_a_transit_router_nothing(world):
+def test_a_thousand_groups_cost_a_transit_router_nothing(make_lab):
     joins = [{"group": f"232.1.{n >> 8}.{n & 255}", "source": "src"} for n in range(1000)]
     for groups, entries in ([], 1000), (["232.0.0.0/8"], 0):
-        net = world(
+        net = make_lab(
             {
                 "routers": {
                     "first": None,
@@ -96,11 +99,11 @@ def test_it_works_beside_ipmr_and_frr(lab):
     net = joined(lab(scenario), count=3)
     assert net.show("first", "status")["forwarding"] == "ipmr"
     net.send("src", CHANNEL, pps=10, size=1500)
-    net.wait(lambda: served(net), "30s")
+    net.wait(lambda: all_delivered(net), "30s")
     assert (net.forwarding("a"), len(net.forwarding("b"))) == ([], 1)
 
 
-def test_three_missed_joins_are_borne_and_the_fourth_is_not(sim):
+def test_a_member_expires_after_the_fourth_missed_join(sim):
     net = joined(sim(network()))
     start = net.sent("g", "linkcast-join")
     net.wait(lambda: net.sent("g", "linkcast-join") > start)
@@ -117,7 +120,7 @@ def test_a_router_restarts(sim, router):
     net.send("src", CHANNEL)
     net.restart(router)
     net.run("12s")
-    assert served(net)
+    assert all_delivered(net)
     assert [net.forwarding(each) for each in TRANSIT] == [[]] * 5
 
 
@@ -135,7 +138,7 @@ def test_routers_agree_on_a_lans_links_even_if_they_begin_with_one_station(sim, 
         ]
         pairs = {(row["station"], row["neighbor_station"]) for row in rows}
         assert (len(pairs), pairs) == (6, {pair[::-1] for pair in pairs})
-        assert served(net)
+        assert all_delivered(net)
         net.restart("e")
 
 
@@ -146,16 +149,16 @@ def test_receivers_behind_a_router_without_linkcast_get_ordinary_ssm(sim, plain,
         net.join(host, CHANNEL, "src")
     net.send("src", CHANNEL)
     net.run("1s")
-    assert served(net, 10)
+    assert all_delivered(net, 10)
     assert plain == "first" or members(net) == count
     net.configure(plain, linkcast={"groups": ["232.1.0.0/16"]})
     net.run("10s")
-    assert served(net)
+    assert all_delivered(net)
     assert members(net) == 4
     assert not any(row["oifs"] for router in TRANSIT for row in net.forwarding(router))
 
 
-def test_a_neighbor_that_is_missing_for_a_moment_sends_nobody_to_ssm(sim):
+def test_a_neighbor_that_is_briefly_missing_causes_no_fallback_to_ssm(sim):
     net = sim(network())
     net.stop("first")
     for host in HOSTS:
@@ -173,7 +176,7 @@ def test_turning_it_off_everywhere_leaves_ssm_and_leaving_leaves_nothing(sim):
         for router in net.plan.routers:
             net.configure(router.name, linkcast={"groups": groups})
         net.run("10s")
-        assert served(net)
+        assert all_delivered(net)
     for host in HOSTS:
         net.leave(host, CHANNEL)
     net.stop("src")
@@ -182,7 +185,7 @@ def test_turning_it_off_everywhere_leaves_ssm_and_leaving_leaves_nothing(sim):
     assert not any(net.show(router.name, "linkcast") for router in net.plan.routers)
 
 
-def test_a_thin_link_on_the_way_and_a_ttl_that_runs_out(sim):
+def test_a_small_mtu_on_the_path_and_a_ttl_that_expires(sim):
     net = sim(network())
     net.link("e", "g", mtu=576)
     joined(net).send("src", CHANNEL, size=1400, ttl=5, count=10)
@@ -193,6 +196,12 @@ def test_a_thin_link_on_the_way_and_a_ttl_that_runs_out(sim):
     net.send("src", CHANNEL, size=1400, ttl=6, count=10)
     net.run("1s")
     assert net.flow("at-g", since=since).received == 10
+
+
+def test_explain_says_why_a_transit_router_has_no_route(sim):
+    net = joined(sim(network()))
+    assert f"{CHANNEL} is a Linkcast group" in explain(net, "c", CHANNEL)
+    assert "Linkcast" not in explain(net, "c", "232.2.2.2")
 
 
 def test_only_source_specific_groups(sim):

@@ -1,29 +1,29 @@
-"""Random trees, and a way to carry a packet through one with the Python forwarder."""
+"""Random trees, and a helper that forwards a packet through one with the Python forwarder."""
 
 from collections import Counter
 
 from hypothesis import strategies as st
 
-from pimd.extensions.linkcast.atlas import Atlas
 from pimd.extensions.linkcast.forwarder import Forwarder
 from pimd.extensions.linkcast.messages import Hop
 from pimd.extensions.linkcast.requests import Decapsulate, VirtualLink, VirtualLinks
+from pimd.extensions.linkcast.topology import SourceTopology
 from tests.forwarding.rig import G, S
 
 HOSTS = 999  # the interface where members are
 
 
 class Tree:
-    """Router 0 is the source's. A link has the number of the router below it, as an interface."""
+    """A random tree. Router 0 is the source's; a link's interface index is its lower router."""
 
-    def __init__(self, rng, size, bushy, first_id=1):
+    def __init__(self, rng, size, branching_share, first_id=1):
         self.parent = {
-            n: rng.randrange(n if rng.random() < bushy else 1) for n in range(1, size + 1)
+            n: rng.randrange(n if rng.random() < branching_share else 1) for n in range(1, size + 1)
         }
         self.parent |= {
             n: max(0, n - 1 - self.parent[n])
             for n in self.parent
-            if rng.random() > bushy and n < 40
+            if rng.random() > branching_share and n < 40
         }
         self.ids = {router: {} for router in range(size + 1)}
         for child, parent in self.parent.items():
@@ -31,19 +31,20 @@ class Tree:
                 self.ids[here][there] = (first_id + len(self.ids[here]) - 1) % 255 + 1
         self.members = set(rng.sample(range(1, size + 1), rng.randint(1, size)))
 
-    def atlas(self):
-        atlas = Atlas()
+    def topology(self):
+        """What the source's router learns from a Join of every member."""
+        topology = SourceTopology()
         for member in self.members:
             below, at, hops = None, member, []
             while at:
                 ids, above = self.ids[at], self.parent[at]
                 hops.append(Hop(at, at, ids.get(below, 0), ids[above], 1500))
                 below, at = at, above
-            atlas.learn(hops, self.ids[0][below])
-        return atlas
+            topology.learn(hops, self.ids[0][below])
+        return topology
 
-    def carry(self, entry, packet):
-        """What each router has given to its hosts."""
+    def forward(self, entry, packet):
+        """Send a packet from the source, and return what each router delivers to its hosts."""
         routers = {router: Forwarder() for router in self.ids}
         for router, forwarder in routers.items():
             links = (
@@ -53,15 +54,14 @@ class Tree:
             forwarder.apply(VirtualLinks(tuple(links)))
             forwarder.apply(Decapsulate(S, G, frozenset([HOSTS])))
         routers[0].apply(entry)
-        delivered, flying = {}, list(routers[0].encapsulate(HOSTS, (S, G), packet))
-        while flying:
-            link, wrapped = flying.pop(0)
+        delivered, in_flight = {}, list(routers[0].encapsulate(HOSTS, (S, G), packet))
+        while in_flight:
+            link, wrapped = in_flight.pop(0)
             for onward, copy in routers[link].forward(link, wrapped):
-                (
+                if onward == HOSTS:
                     delivered.setdefault(link, []).append(copy)
-                    if onward == HOSTS
-                    else flying.append((onward, copy))
-                )
+                else:
+                    in_flight.append((onward, copy))
         assert sum((each.dropped for each in routers.values()), Counter()) == {}
         return delivered
 

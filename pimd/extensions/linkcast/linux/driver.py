@@ -13,11 +13,13 @@ from pimd.wire.address import Address, format_address
 
 
 class LinkcastDriver(Driver):
+    """Loads the eBPF program, passes requests to it, and reports its drops."""
+
     def __init__(self, host: Host) -> None:
         self._host = host
         self._loop = asyncio.get_running_loop()
         self._plane: LinkcastPlane | None = None
-        self._attached = False  # whether the plane is on the interfaces that ran before it
+        self._attached = False  # whether `_attach_all` has run for this plane
 
     def prepare(self, limit: int) -> None:
         if self._plane is None:
@@ -71,6 +73,7 @@ class LinkcastDriver(Driver):
             self._plane = None
 
     def _attach_all(self) -> None:
+        """Attach the program, once, to the interfaces that were running before it was loaded."""
         router = self._host.router
         for interface in () if self._attached else router.interfaces:
             try:

@@ -1,8 +1,9 @@
 /* Linkcast on tc ingress: encapsulation, transit and decapsulation.
  *
- * It runs ahead of either forwarding plane. A sender's packet is put back as it was and left to
- * them; a Linkcast packet ends here. reference.py says the same in Python, and plane.py mirrors the
- * structures.
+ * The program runs before either forwarding plane. After it has sent the Linkcast copies of a
+ * source's packet, it restores that packet and passes it on to the plane. A Linkcast packet is
+ * consumed here. forwarder.py does the same in Python, encapsulation.py describes the tree codes,
+ * and plane.py has the same structures as this file.
  */
 
 #include "../../../forwarding/ebpf/common.h"
@@ -10,7 +11,7 @@
 static long (*const adjust_room)(void *, int, u32, u64) = (void *)50;
 
 #define MAX_OIFS 240
-#define MAX_CODES 1024 /* of one flow */
+#define MAX_CODES 1024 /* the most headers that one flow can have */
 #define ESCAPE 63
 #define FIRST 255
 enum { SBM, DBM, PREORDER };
@@ -27,12 +28,13 @@ struct header {
 
 struct link {
     u32 ifindex, mtu;
-    u8 mac[6], near, far;
+    u8 mac[6], local_station, remote_station;
 };
 
-/* With `far` at 256, it gives our own station on the interface, and else a link's number. */
+/* The key of `stations`. Its value is the ID of the link to that remote station. The key with
+ * remote_station 256 holds our own station number on the interface instead. */
 struct station {
-    u32 ifindex, far;
+    u32 ifindex, remote_station;
 };
 
 struct source {
@@ -52,7 +54,8 @@ struct members {
     u8 ports[MAX_OIFS];
 };
 
-/* All that the loops carry is kept here, out of the verifier's sight, as in forward.c. */
+/* The working state for one packet. Loop variables are kept in this map value, as in forward.c,
+ * because the verifier does not track its contents and so has fewer states to explore. */
 struct job {
     u32 size, here, at, after, flags, link, left, member, count, next, arrival, length, tag, tc_index;
     u64 named[4];
@@ -63,7 +66,7 @@ struct job {
 
 MAP(links, ARRAY, u32, struct link, 256, 0);
 MAP(stations, HASH, struct station, u32, 1024, 0);
-MAP(sources, HASH, struct flow, struct source, 1, NO_PREALLOC); /* these three are sized when loaded */
+MAP(sources, HASH, struct flow, struct source, 1, NO_PREALLOC); /* plane.py sets these three sizes */
 MAP(codes, HASH, u32, struct code, 1, NO_PREALLOC);
 MAP(members, HASH, struct flow, struct members, 1, NO_PREALLOC);
 MAP(ports, ARRAY, u32, struct port, 256, 0);
@@ -83,7 +86,8 @@ INLINE int count_fault(u32 fault)
     return SHOT;
 }
 
-INLINE void seal(struct ip *ip, u64 options)
+/* Set the IP header's checksum. `options` is the sum of its options. */
+INLINE void set_checksum(struct ip *ip, u64 options)
 {
     u64 sum = options;
 
@@ -95,9 +99,9 @@ INLINE void seal(struct ip *ip, u64 options)
     ip->checksum = ~(sum + (sum >> 16));
 }
 
-/* Reading the code. Each of these gives a fault, or 0. */
+/* Reading the tree code. Each of these functions returns a fault, or 0 for success. */
 
-/* The link at `at`: sets `flags`, `link` and `after`. */
+/* Read the link at offset `at`, and set `flags`, `link` and `after`. */
 INLINE int read_link(Job *job)
 {
     u32 at = job->at;
@@ -117,12 +121,12 @@ INLINE int read_link(Job *job)
     return 0;
 }
 
-/* Go where the pointer at this place leads. */
-INLINE int follow(Job *job, u32 place)
+/* Set `at` to the target of the pointer at this offset. The pointer must lead forward. */
+INLINE int follow(Job *job, u32 offset)
 {
-    if (place >= job->size)
+    if (offset >= job->size)
         return TRUNCATED;
-    u32 target = job->code[place & 255];
+    u32 target = job->code[offset & 255];
     if (target >= job->size)
         return BAD_POINTER;
     if (target <= job->here)
@@ -131,8 +135,8 @@ INLINE int follow(Job *job, u32 place)
     return 0;
 }
 
-/* Note the link that has just been read, for sending. */
-INLINE int note(Job *job)
+/* Add the link that was just read to those that get a copy. No link may appear twice. */
+INLINE int add_next_link(Job *job)
 {
     u32 link = job->link & 255, count = job->count & 255;
     u64 named = job->named[link >> 6 & 3], bit = 1ULL << (link & 63);
@@ -163,7 +167,7 @@ INLINE int walk_sbm(Job *job)
         return 0;
     if (flags != BRANCHING) {
         TRY(read_link(job));
-        return note(job);
+        return add_next_link(job);
     }
     if (job->next >= job->size)
         return TRUNCATED;
@@ -174,17 +178,17 @@ INLINE int walk_sbm(Job *job)
         job->left--;
         TRY(follow(job, ++job->next));
         TRY(read_link(job));
-        TRY(note(job));
+        TRY(add_next_link(job));
     }
     return 0;
 }
 
-INLINE int walk_run(Job *job)
+INLINE int walk_dbm(Job *job)
 {
 #pragma nounroll
     for (int step = 0; step < 130; step++) {
         TRY(read_link(job));
-        TRY(note(job));
+        TRY(add_next_link(job));
         if (job->flags & LAST)
             return 0;
         job->at = job->after + 1;
@@ -198,7 +202,7 @@ INLINE int walk_preorder(Job *job)
     if (job->member)
         return 0;
     job->at = job->next = job->after;
-    job->left = 1; /* unfinished lists of siblings */
+    job->left = 1; /* the number of sibling lists that have begun and not ended */
 #pragma nounroll
     for (int step = 0; step < 256; step++) {
         TRY(read_link(job));
@@ -206,7 +210,7 @@ INLINE int walk_preorder(Job *job)
             if (job->at == job->next && !job->link)
                 job->member = 1;
             else
-                TRY(note(job));
+                TRY(add_next_link(job));
             if (job->flags & LAST)
                 return 0;
         }
@@ -216,7 +220,8 @@ INLINE int walk_preorder(Job *job)
     return TRUNCATED;
 }
 
-/* Not static, so the verifier checks it once and by itself. */
+/* Read the code at P1: whether this router is a member, and the links to forward on.
+ * The function is not static, so that the verifier checks it only once. */
 GLOBAL int walk(void)
 {
     u32 zero = 0;
@@ -245,19 +250,20 @@ GLOBAL int walk(void)
             return 0;
         TRY(follow(job, job->after));
     }
-    return walk_run(job);
+    return walk_dbm(job);
 }
 
 /* Sending */
 
-/* The frame's headers, up to the end of the stations: everything that differs from link to link. */
-struct front {
+/* The frame's headers before the tree code. They hold everything that differs between copies. */
+struct frame_headers {
     u8 unused[2], to[6], from[6];
     u16 type;
     struct ip ip;
     struct header header;
 };
 
+/* Send a copy of the packet on the link with this ID, with P1 set to `pointer`. */
 INLINE void send_on(struct __sk_buff *skb, Job *job, u32 number, u32 pointer)
 {
     const struct link *link = lookup(&links, &number);
@@ -270,18 +276,19 @@ INLINE void send_on(struct __sk_buff *skb, Job *job, u32 number, u32 pointer)
         count_fault(TOO_BIG);
         return;
     }
-    struct front front = {{}, {1, 0, 0x5e, 0, 0, 13}, {}, HOST16(0x0800)}; /* ALL-PIM-ROUTERS */
-    front.ip = ((struct job *)job)->ip;
-    front.header = ((struct job *)job)->header;
-    __builtin_memcpy(front.from, link->mac, 6);
-    front.header.pointer = pointer;
-    front.header.sender = link->near;
-    front.header.receiver = link->far;
-    if (!store_bytes(skb, 0, front.to, sizeof front - 2, 0))
+    struct frame_headers headers = {{}, {1, 0, 0x5e, 0, 0, 13}, {}, HOST16(0x0800)}; /* ALL-PIM-ROUTERS */
+    headers.ip = ((struct job *)job)->ip;
+    headers.header = ((struct job *)job)->header;
+    __builtin_memcpy(headers.from, link->mac, 6);
+    headers.header.pointer = pointer;
+    headers.header.sender = link->local_station;
+    headers.header.receiver = link->remote_station;
+    if (!store_bytes(skb, 0, headers.to, sizeof headers - 2, 0))
         clone_redirect(skb, link->ifindex, 0);
 }
 
-APART int pass_on(struct __sk_buff *skb)
+/* Send a copy on each link that `walk` has found. */
+APART int forward_copies(struct __sk_buff *skb)
 {
     u32 zero = 0;
     Job *job = lookup(&jobs, &zero);
@@ -291,13 +298,14 @@ APART int pass_on(struct __sk_buff *skb)
     job->next = 0;
 #pragma nounroll
     for (int step = 0; step < 256 && job->next < job->count; step++) {
-        u32 place = job->next++ & 255;
+        u32 offset = job->next++ & 255;
 
-        send_on(skb, job, job->links[place], job->pointers[place]);
+        send_on(skb, job, job->links[offset], job->pointers[offset]);
     }
     return 0;
 }
 
+/* Remove the Linkcast header, and send the original packet to the local members. */
 APART int deliver(struct __sk_buff *skb)
 {
     u32 zero = 0;
@@ -317,7 +325,7 @@ APART int deliver(struct __sk_buff *skb)
     ip.length = HOST16(job->length - inserted);
     ip.fragment = job->header.fragment;
     ip.protocol = job->header.protocol;
-    seal(&ip, options_sum(skb, words * 4));
+    set_checksum(&ip, options_sum(skb, words * 4));
     store_bytes(skb, ETH, &ip, sizeof ip, 0);
 
     const u8 *group = (const u8 *)&ip.flow.group;
@@ -325,14 +333,14 @@ APART int deliver(struct __sk_buff *skb)
     job->next = 0;
 #pragma nounroll
     for (int step = 0; step < MAX_OIFS; step++) {
-        u64 place = job->next++;
+        u64 offset = job->next++;
 
-        if (place >= own->count)
+        if (offset >= own->count)
             break;
-        OPAQUE(place);
-        if (place >= MAX_OIFS)
+        OPAQUE(offset);
+        if (offset >= MAX_OIFS)
             break;
-        u32 slot = own->ports[place];
+        u32 slot = own->ports[offset];
         const struct port *port = lookup(&ports, &slot);
         if (!port)
             continue;
@@ -347,7 +355,8 @@ APART int deliver(struct __sk_buff *skb)
     return 0;
 }
 
-/* One copy of a sender's packet. It gives by how much the packet is longer afterwards. */
+/* Send a source's packet with one of its headers. `inserted` is the size of the header that is
+ * already in the packet, and the result is that size afterwards. */
 APART int wrap(struct __sk_buff *skb, u32 number, int inserted)
 {
     u32 zero = 0;
@@ -365,7 +374,7 @@ APART int wrap(struct __sk_buff *skb, u32 number, int inserted)
     struct ip ip = ((struct job *)job)->ip;
     job->length = job->at + needed;
     ip.length = HOST16(job->length);
-    seal(&ip, 0);
+    set_checksum(&ip, 0);
     ((struct job *)job)->ip = ip;
     job->header.first = (code->header.first & 0xf0) | job->flags;
     job->header.size = size;
@@ -379,6 +388,7 @@ APART int wrap(struct __sk_buff *skb, u32 number, int inserted)
     return needed;
 }
 
+/* At the source's router: send one copy for each header, and then restore the packet. */
 INLINE void encapsulate(struct __sk_buff *skb, Job *job, const struct ip *ip, struct source *source)
 {
     struct ip outer = *ip;
@@ -423,14 +433,15 @@ INLINE void encapsulate(struct __sk_buff *skb, Job *job, const struct ip *ip, st
     skb->tc_index = job->tc_index;
 }
 
+/* Check a Linkcast packet, forward it, and deliver it if this router is a member. */
 INLINE int transit(struct __sk_buff *skb, Job *job, struct ip *ip)
 {
     struct station station = {skb->ifindex, 256};
-    const u32 *near = lookup(&stations, &station);
+    const u32 *own_station = lookup(&stations, &station);
     u32 length = HOST16(ip->length);
     struct header header;
 
-    if (!near)
+    if (!own_station)
         return count_fault(NOT_A_NEIGHBOR);
     if (validate(skb, ip) != sizeof *ip || HOST16(ip->fragment) & 0x3fff)
         return count_fault(BAD_HEADER);
@@ -440,9 +451,9 @@ INLINE int transit(struct __sk_buff *skb, Job *job, struct ip *ip)
         return count_fault(BAD_HEADER);
     if (length < sizeof header + header.size + 4 * (header.first & 15))
         return count_fault(TRUNCATED);
-    if (header.receiver != *near)
+    if (header.receiver != *own_station)
         return SHOT;
-    station.far = header.sender;
+    station.remote_station = header.sender;
     const u32 *arrival = lookup(&stations, &station);
     if (!arrival)
         return count_fault(NOT_A_NEIGHBOR);
@@ -450,7 +461,7 @@ INLINE int transit(struct __sk_buff *skb, Job *job, struct ip *ip)
         return count_fault(TTL);
     load_some(skb, ETH + sizeof *ip + sizeof header, (void *)job->code, header.size, 255);
     ip->ttl--;
-    seal(ip, 0);
+    set_checksum(ip, 0);
     ((struct job *)job)->ip = *ip;
     ((struct job *)job)->header = header;
     job->size = header.size;
@@ -461,7 +472,7 @@ INLINE int transit(struct __sk_buff *skb, Job *job, struct ip *ip)
     if (fault)
         return count_fault(fault);
     remove_tag(skb);
-    pass_on(skb);
+    forward_copies(skb);
     if (job->member)
         deliver(skb);
     return SHOT;

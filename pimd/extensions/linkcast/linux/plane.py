@@ -1,11 +1,15 @@
-"""The daemon's side of linkcast.c. It works beside either plane, and like `ebpf` under a lease."""
+"""Loads linkcast.c and maintains its maps.
+
+The program works beside either forwarding plane. Like the `ebpf` plane, it stops forwarding when
+the daemon no longer renews its lease.
+"""
 
 import struct
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from pimd.extensions.linkcast.forwarder import REASONS, Key, pieces
+from pimd.extensions.linkcast.forwarder import REASONS, Key, fragments
 from pimd.extensions.linkcast.requests import Encapsulate, LinkcastChange, VirtualLinks
 from pimd.forwarding.ebpf import layout, libbpf, offload
 from pimd.forwarding.ebpf.filters import LINKCAST_PRIORITY, Filters
@@ -15,7 +19,7 @@ from pimd.forwarding.plane import BATCH, PlaneError
 from pimd.wire import ip
 
 OBJECT = Path(__file__).with_name("linkcast.o")
-LARGEST_REPLAY = 3000  # the kernel takes less than a page that way
+LARGEST_REPLAY = 3000  # The kernel accepts less than a page in a test run of a program.
 
 _LINK = struct.Struct("=II6sBB")
 _STATION = struct.Struct("=II")
@@ -23,10 +27,12 @@ _SOURCE = struct.Struct("=QIIII")
 _CODE = struct.Struct("=I264s")
 _MEMBERS = struct.Struct(f"=QI4x{layout.MAX_PORTS}s")
 _NUMBER, _TOTAL = layout.INDEX, layout.STATE
-_OWN = 256
+_OWN_STATION = 256
 
 
 class LinkcastPlane:
+    """The loaded program and its maps, sized for `routes` flows."""
+
     def __init__(self, routes: int) -> None:
         self._object = load(OBJECT, {"sources": routes, "codes": 8 * routes, "members": routes})
         self._maps = {
@@ -51,7 +57,9 @@ class LinkcastPlane:
         self._links = VirtualLinks(())
         self._written: dict[str, dict[bytes, bytes]] = {"links": {}, "stations": {}}
         self._codes: dict[Key, range] = {}
-        self._retired: list[range] = []  # a packet may still be reading them
+        # Replaced codes. They are deleted at the next tick, because a packet may still be using
+        # them.
+        self._retired: list[range] = []
         self._next_code = 0
         self._counted = dict.fromkeys(REASONS, 0)
         self.tick()
@@ -60,7 +68,7 @@ class LinkcastPlane:
         return self._upcalls.fd
 
     def attach(self, interface: int, name: str) -> None:
-        """Called again when its MAC address or MTU changes."""
+        """Attach the program to an interface. Call it again when the MAC address or MTU changes."""
         device = self._devices.learn(interface, name)
         free = set(range(layout.MAX_PORTS)).difference(self._slots.values())
         if device.mac is None or not (free or interface in self._slots):
@@ -81,6 +89,7 @@ class LinkcastPlane:
             self._maps["ports"].set(_NUMBER.pack(slot), bytes(layout.PORT.size))
 
     def apply(self, change: LinkcastChange) -> None:
+        """Write a request into the maps."""
         if isinstance(change, VirtualLinks):
             self._set_links(change)
             return
@@ -103,24 +112,28 @@ class LinkcastPlane:
             table.delete(flow)
 
     def fragment(self) -> None:
-        """GSO packets, and those too large with a header, go through again in pieces."""
+        """Split the packets that the program has passed up, and run it again on the parts.
+
+        These are GSO packets, and packets that would exceed the MTU with a Linkcast header.
+        """
         for record in self._ring.read(BATCH):
             flow, _, interface, length, gso_size = layout.UPCALL.unpack_from(record)
             if not (entry := self._maps["sources"].get(flow)):
                 continue
             room = min(_SOURCE.unpack(entry)[2], LARGEST_REPLAY)
             for packet in offload.datagrams(record[layout.UPCALL.size :][:length], gso_size):
-                for piece in pieces(ip.finished(packet), room):
-                    frame = group_mac(piece) + bytes(6) + ETH_P_IP.to_bytes(2) + piece
+                for fragment in fragments(ip.finished(packet), room):
+                    frame = group_mac(fragment) + bytes(6) + ETH_P_IP.to_bytes(2) + fragment
                     self._program.run(frame, interface, layout.REPLAYED)
 
     def sources(self) -> Iterator[tuple[Key, int, int]]:
-        """From the kernel: each flow, its incoming interface, and its packets."""
+        """Read each encapsulated flow from the kernel, with its interface and packet count."""
         for flow, value in self._maps["sources"].items():
             packets, iif, *_ = _SOURCE.unpack(value)
             yield layout.FLOW.unpack(flow), iif, packets
 
     def members(self) -> Iterator[tuple[Key, list[int], int]]:
+        """Read each decapsulated flow from the kernel, with its interfaces and packet count."""
         interfaces = {slot: interface for interface, slot in self._slots.items()}
         for flow, value in self._maps["members"].items():
             packets, count, ports = _MEMBERS.unpack(value)
@@ -131,7 +144,7 @@ class LinkcastPlane:
             )
 
     def dropped(self) -> dict[str, int]:
-        """By reason, since the last call."""
+        """The number of packets dropped since the last call, by reason."""
         before = self._counted
         values = (self._maps["faults"].get(_NUMBER.pack(n + 1)) for n in range(len(REASONS)))
         self._counted = {
@@ -140,6 +153,7 @@ class LinkcastPlane:
         return {r: count - before[r] for r, count in self._counted.items() if count != before[r]}
 
     def tick(self) -> None:
+        """Renew the lease, delete replaced codes, and check that the tc filters are in place."""
         self._maps["state"].set(_NUMBER.pack(0), _TOTAL.pack(int((time.monotonic() + LEASE) * 1e9)))
         while self._retired:
             for number in self._retired.pop():
@@ -154,7 +168,7 @@ class LinkcastPlane:
         self._devices.close()
 
     def _write_codes(self, entry: Encapsulate) -> range:
-        """Under new numbers, so that a packet meets all of the old tree or all of the new."""
+        """Store the codes under new keys, so that no packet sees a mix of two trees."""
         first = self._next_code if self._next_code < 2**32 - 2**16 else 0
         self._next_code = first + len(entry.headers)
         for number, (link, header) in enumerate(entry.headers, first):
@@ -164,12 +178,16 @@ class LinkcastPlane:
     def _set_links(self, change: VirtualLinks) -> None:
         self._links = change
         tables: dict[str, dict[bytes, bytes]] = {"links": {}, "stations": {}}
-        for number, interface, near, far, mtu in change.links or ():
+        for number, interface, local_station, remote_station, mtu in change.links or ():
             if interface in self._slots:
                 mac = self._devices.devices[interface].mac
-                tables["links"][_NUMBER.pack(number)] = _LINK.pack(interface, mtu, mac, near, far)
-                tables["stations"][_STATION.pack(interface, far)] = _NUMBER.pack(number)
-                tables["stations"][_STATION.pack(interface, _OWN)] = _NUMBER.pack(near)
+                tables["links"][_NUMBER.pack(number)] = _LINK.pack(
+                    interface, mtu, mac, local_station, remote_station
+                )
+                tables["stations"][_STATION.pack(interface, remote_station)] = _NUMBER.pack(number)
+                tables["stations"][_STATION.pack(interface, _OWN_STATION)] = _NUMBER.pack(
+                    local_station
+                )
         for key in self._written["links"].keys() - tables["links"].keys():
             self._maps["links"].set(key, bytes(_LINK.size))
         for key in self._written["stations"].keys() - tables["stations"].keys():

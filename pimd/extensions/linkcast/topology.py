@@ -1,0 +1,104 @@
+"""The tree that a source's router learns from Joins, and its codes (sections 3.1, 3.2 and 3.4).
+
+Each router has one parent: its upstream router in the last Join that passed through it. A Join
+renews every parent from its receiver up to the source, so a walk upstream meets only records that
+are as new or newer. The result is therefore a tree, even if old and new paths disagree.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from pimd.extensions.linkcast import encapsulation
+from pimd.extensions.linkcast.encapsulation import Branch, Coding, Header
+from pimd.extensions.linkcast.messages import MAX_HOPS, Hop
+from pimd.wire.address import ANY, Address
+
+MIN_FRAGMENT = 68  # A header must leave this many bytes of the MTU for the packet.
+
+
+class Edge(NamedTuple):
+    """The link from a router's parent to that router."""
+
+    parent: Address  # ANY for the source's router
+    link: int  # the ID that the parent has given to the link
+    address: Address  # the child's address on the link
+    mtu: int
+
+
+class Codes(NamedTuple):
+    """The Linkcast headers that together reach a group's members."""
+
+    headers: tuple[tuple[int, Header], ...]  # each with the ID of its first link
+    room: int  # the size of the largest packet that fits with each of the headers
+
+
+class SourceTopology:
+    """The paths from one source's router to its receivers' routers, for all groups."""
+
+    def __init__(self) -> None:
+        self.edges: dict[Address, Edge] = {}  # by the router at the link's downstream end
+
+    def learn(self, hops: Sequence[Hop], link: int) -> bool:
+        """Add the path of a Join that arrived on our link `link`. Return whether it is new."""
+        upstream = [*((hop.router, hop.incoming) for hop in hops[1:]), (ANY, link)]
+        edges = {
+            h.router: Edge(*up, h.address, h.mtu) for h, up in zip(hops, upstream, strict=True)
+        }
+        new = not edges.items() <= self.edges.items()
+        self.edges |= edges
+        return new
+
+    def path(self, member: Address) -> list[Address]:
+        """The routers from the neighbour of the source's router down to `member`."""
+        path = []
+        while member != ANY:
+            path.append(member)
+            member = self.edges[member].parent
+        return path[::-1]
+
+    def prune_to(self, members: Collection[Address]) -> None:
+        """Forget every router that is not on the path to one of these members."""
+        self.edges = {router: self.edges[router] for each in members for router in self.path(each)}
+
+    def codes(self, members: Collection[Address], codings: Sequence[Coding]) -> Codes:
+        """Encode the tree to these members, with separate headers for each of our links.
+
+        This is the source branching of section 3.4. Each header uses the shortest of `codings`.
+        """
+        paths = sorted(path for path in map(self.path, members) if len(path) <= MAX_HOPS)
+        branches: defaultdict[Address, list[list[Address]]] = defaultdict(list)
+        for path in paths:
+            branches[path[0]].append(path)
+        parts = [part for each in branches.values() for part in self._split(each, codings)]
+        return Codes(tuple(p[:2] for p in parts), min((room for _, _, room in parts), default=0))
+
+    def _split(
+        self, paths: list[list[Address]], codings: Sequence[Coding]
+    ) -> list[tuple[int, Header, int]]:
+        """Encode one branch, and halve it until each part fits in a header.
+
+        The paths are sorted, so the two halves share few links. Each result has the first link, the
+        header, and the room that is left for the packet.
+        """
+        branch = self._branch(paths, 0)
+        fitting = filter(None, (encapsulation.encode(coding, branch) for coding in codings))
+        header = min(fitting, key=lambda each: len(each.code), default=None)
+        mtu = min(self.edges[router].mtu for path in paths for router in path)
+        if header and (room := mtu - encapsulation.HEADER_SIZE - len(header.code)) >= MIN_FRAGMENT:
+            return [(branch.link, header, room)]
+        if len(paths) == 1:
+            return []
+        half = len(paths) // 2
+        return self._split(paths[:half], codings) + self._split(paths[half:], codings)
+
+    def _branch(self, paths: list[list[Address]], depth: int) -> Branch:
+        """The subtree that these paths form, from the router that they share at `depth`."""
+        by_next_router: defaultdict[Address, list[list[Address]]] = defaultdict(list)
+        for path in paths:
+            if len(path) > depth + 1:
+                by_next_router[path[depth + 1]].append(path)
+        # After a restart, a router may have given an old link's ID to a new one.
+        children = {self.edges[router].link: each for router, each in by_next_router.items()}
+        subtrees = tuple(self._branch(each, depth + 1) for each in children.values())
+        return Branch(self.edges[paths[0][depth]].link, len(paths[0]) == depth + 1, subtrees)
