@@ -1,4 +1,4 @@
-"""Make before break, in simulated networks and then in namespaces."""
+"""Tree recovery in simulated networks, in one router, and in namespaces."""
 
 from pathlib import Path
 
@@ -14,10 +14,11 @@ from tests.live.networks import forwards, served
 
 GROUP, CHANNEL = "239.1.1.1", "232.1.1.1"
 PENDING = 16  # equation 1: 500 packets a second on four links of 8 ms
-JOIN = 4  # and those that pass r1 while the Join is on its way
+JOIN = 4  # the packets that pass r1 while the Join travels to it
 
 
 def figure_1(scheme, *, cost=3, shared=False, plane="auto", send=None, **recovery):
+    """The `recovery` example, which is the paper's figure 1."""
     lab = yaml.safe_load(Path(EXAMPLES, "recovery.yaml").read_text())
     lab["links"][-1]["cost"] = cost
     lab["config"] = {"forwarding": plane, "recovery": {"scheme": scheme, **recovery}}
@@ -30,7 +31,7 @@ def figure_1(scheme, *, cost=3, shared=False, plane="auto", send=None, **recover
 
 
 def detour(plane="auto", scheme="complete"):
-    """Both ways to the receiver take time, and the one by the RP three times as much."""
+    """A network in which the path through the RP has three times the delay of the SPT."""
     return {
         "routers": ["first", "rp", "last"],
         "hosts": {"src": "first", "rcv": "last"},
@@ -49,6 +50,7 @@ def detour(plane="auto", scheme="complete"):
 
 
 def outcome(net, path=("r1", "r5")):
+    """Play the lab, check the final path, and return the lost and the duplicate packets."""
     (flow,) = net.play().flows
     assert flow.path == list(path)
     return flow.lost, flow.duplicates
@@ -56,10 +58,10 @@ def outcome(net, path=("r1", "r5")):
 
 @pytest.mark.parametrize("shared", [False, True], ids=["S,G", "*,G"])
 class TestFigure1:
-    def test_the_standard_scheme_loses_what_is_on_its_way(self, sim, shared):
+    def test_the_standard_scheme_loses_the_pending_packets(self, sim, shared):
         assert outcome(sim(figure_1("standard", shared=shared))) == (PENDING + JOIN, 0)
 
-    def test_first_on_new_saves_those_that_come_before_the_new_paths_first(self, sim, shared):
+    def test_first_on_new_saves_packets_until_the_new_path_delivers(self, sim, shared):
         lost, duplicates = outcome(sim(figure_1("first-on-new", shared=shared)))
         assert (lost, duplicates) == (pytest.approx(PENDING - JOIN, abs=1), 0)
 
@@ -84,7 +86,7 @@ class TestFigure1:
         ]
 
     def test_only_complete_covers_a_link_that_reverses(self, sim, shared):
-        """At cost 1, r4's new incoming interface is the one that it fed r5 by."""
+        """At cost 1, r4's new incoming interface is its old outgoing interface toward r5."""
         assert outcome(sim(figure_1("timer", cost=1, shared=shared, timer="100ms")))[0] > 10
         assert outcome(sim(figure_1("complete", cost=1, shared=shared))) == (0, 0)
 
@@ -135,7 +137,7 @@ class TestOneRouter:
         assert moving.entries[S, SSM].old is None
         assert not moving.entries[S, SSM].punt
 
-    def test_a_new_path_that_never_delivers_is_not_awaited_for_ever(self, moving):
+    def test_a_new_path_that_never_delivers_times_out(self, moving):
         assert moving.until_said(20) == (15, ["prune(S,G) to src0.1"])
 
     def test_a_failed_old_interface_is_given_up_at_once(self, moving):
@@ -168,11 +170,11 @@ class TestOneRouter:
 
 @pytest.mark.live
 class TestLive:
-    """Daemons take time, and that only adds to a loss, so these bounds hold on a busy machine."""
+    """Slow daemons can only increase a loss, so these bounds also hold on a busy machine."""
 
     @staticmethod
     def move(lab, scheme, **options):
-        """Figure 1's steps, each once the one before has taken effect. Counts only the move."""
+        """Run figure 1's steps one after another, and count only the packets of the move."""
         scenario = figure_1(scheme, plane="ebpf", **options)
         join, send, _ = ({k: v for k, v in s.items() if k != "at"} for s in scenario["steps"])
         net = lab(scenario)
@@ -187,7 +189,7 @@ class TestLive:
         assert (flow.path, flow.received > PENDING) == (["r1", "r5"], True)
         return flow.lost, flow.duplicates
 
-    def test_the_standard_scheme_loses_what_is_on_its_way(self, lab):
+    def test_the_standard_scheme_loses_the_pending_packets(self, lab):
         lost, duplicates = self.move(lab, "standard")
         assert (lost >= PENDING, duplicates) == (True, 0)
 
@@ -207,7 +209,7 @@ class TestLive:
 
 @pytest.mark.tables
 def test_on_ipmr_a_second_table_saves_what_the_standard_scheme_loses(lab):
-    """The emulated machine is slow, so everything is: the old path holds 16 packets still."""
+    """The emulated machine is slow, so the delays are long. The old path still holds 16 packets."""
     slow = {
         "routers": ["r1", "r5"],
         "hosts": {"src": "r1", "rcv": "r5"},

@@ -1,8 +1,13 @@
-"""Tree recovery that makes before it breaks.
+"""Tree recovery changes a flow's incoming interface without losing the packets in transit.
 
-After Čičić, Gjessing and Kure, "An Improved PIM-SM Tree Recovery Algorithm". When a flow's incoming
-interface changes, for whatever reason, the old one stays accepted for a while and the Prune toward
-it waits. `move` decides for how long, and `extension` fits that to the core's seams.
+It follows Čičić, Gjessing and Kure, "An Improved PIM-SM Tree Recovery Algorithm". When the incoming
+interface changes, for any reason, the router accepts packets on the old one for a limited time, and
+delays the Prune toward it. The paper's section III has three schemes for that time: First-on-new,
+Timer and Complete.
+
+- `move` is the state machine of one flow's change of interface, for all three schemes.
+- `extension` detects such changes, extends the forwarding entry, and delays the Prunes.
+- `settings` chooses a scheme that the forwarding plane can run.
 """
 
 from pimd.core.extension import Extension, Platform

@@ -1,4 +1,8 @@
-"""Sees a flow's incoming interface change, and keeps the old one alive as its move says."""
+"""Connects tree recovery to the core's hooks.
+
+When a flow's incoming interface changes, a `Move` starts. While it lasts, the forwarding entry also
+accepts the old interface, and Prunes toward that interface are delayed.
+"""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -21,14 +25,18 @@ _entry = lru_cache(maxsize=1024)(Entry)
 
 
 class Recovery(Extension):
+    """The extension. It holds the moves in progress and the Prunes that they delay."""
+
     priority = 90  # last, because it must see the forwarding entry that the others have made
     topics = ("recovery",)
 
     def __init__(self, platform: Platform) -> None:
         self._platform = platform
         self._moves: dict[Address, dict[Address, Move]] = {}  # by group, then source
-        # Prunes by group and source, with ANY for (*,G).
-        self._held: dict[tuple[Address, Address], dict[tuple[Peer, pim.Source], None]] = {}
+        # The delayed Prunes, by group and source. The source is ANY for (*,G).
+        self._delayed_prunes: dict[
+            tuple[Address, Address], dict[tuple[Peer, pim.Source], None]
+        ] = {}
 
     def start(self, router: Router) -> None:
         self._tib = router.tib
@@ -65,16 +73,17 @@ class Recovery(Extension):
                     f"{self._tib.interfaces.name(move.new)}, and are accepted on both meanwhile."
                 )
 
-    # The entry
+    # The forwarding entry
 
     def entry_for(self, flow: Flow, entry: Entry | None) -> Entry | None:
+        """Add the old incoming interface to the entry of a flow that is moving."""
         if entry is None:
             if move := self._move(flow):
                 move.on(Event.ABANDONED)
             return None
         once = self.scheme == "complete"
         early = _early_spt_entry(flow, entry)
-        move = self._follow(flow, early or entry, entry.iif if early else None)
+        move = self._update_move(flow, early or entry, entry.iif if early else None)
         if move is None:
             return _entry(entry.iif, entry.oifs, entry.punt, None, once)
         entry = early or entry
@@ -82,8 +91,8 @@ class Recovery(Extension):
         if not early and tree.upstream.peer:
             move.on(Event.JOIN_SENT)
         old = Overlap(move.old.index, _old_oifs(move), until_new=move.scheme == "first-on-new")
-        listening = move.state is State.WAITING and move.scheme != "timer"
-        return _entry(entry.iif, entry.oifs, entry.punt or listening, old, once)
+        awaits_first_packet = move.state is State.WAITING and move.scheme != "timer"
+        return _entry(entry.iif, entry.oifs, entry.punt or awaits_first_packet, old, once)
 
     def data_received(self, upcall: Upcall, interface: Interface) -> None:
         moves = self._moves.get(upcall.group)
@@ -91,17 +100,21 @@ class Recovery(Extension):
         if move and interface.index == move.new:
             move.on(Event.NEW_DELIVERS)
 
-    def _follow(self, flow: Flow, entry: Entry, shared: int | None) -> Move | None:
-        """The move that leads to this entry. `shared` is the shared tree's interface, if in use."""
+    def _update_move(self, flow: Flow, entry: Entry, shared: int | None) -> Move | None:
+        """Start, keep or end the flow's move to match this entry, and return the move.
+
+        `shared` is the shared tree's interface if the flow is switching from it to the SPT.
+        """
         move = self._move(flow)
         old = shared or (flow.entry.iif if flow.entry else entry.iif)
         if move and (move.new != entry.iif or shared not in (None, move.old.index)):
             if move.state is State.WAITING and not shared:
-                old = move.old.index  # the path in between never delivered
-            self._forget(move)
+                # The previous new path never delivered, so keep the original interface.
+                old = move.old.index
+            self._remove_move(move)
             move = None
         if move is None and old != entry.iif and (shared or self._has_data(flow)):
-            move = self._begin(flow, old, entry.iif)
+            move = self._start_move(flow, old, entry.iif)
         if move:
             move.to_spt = bool(shared) or (move.to_spt and flow.spt_bit)
             if not (move.old.running and _old_oifs(move)):
@@ -109,9 +122,11 @@ class Recovery(Extension):
                 return None
         return move
 
-    def _begin(self, flow: Flow, old: int, new: int) -> Move | None:
+    def _start_move(self, flow: Flow, old: int, new: int) -> Move | None:
+        """Start a move, unless the old interface is gone or the core handles the change itself."""
         interface = self._tib.interfaces.get(old)
-        # A punt is the core's own way to register packets, or to take over from Registers.
+        # The core already uses punts to register a local source's packets, and at the RP to change
+        # from Registers to native forwarding.
         if interface is None or flow.path.connected or (flow.star_g.i_am_rp and not flow.spt_bit):
             return None
         if flow.handover:
@@ -121,6 +136,7 @@ class Recovery(Extension):
         return move
 
     def _has_data(self, flow: Flow) -> bool:
+        """Whether the flow has forwarded packets. An idle flow has none to lose."""
         if not (flow.entry and (flow.entry.oifs or flow.entry.old)):
             return False
         if flow.activity:
@@ -128,42 +144,45 @@ class Recovery(Extension):
         count = self._tib.meter(flow.source, flow.group)
         return count is not None and count.packets > 0
 
-    # The Prunes
+    # Delayed Prunes
 
     def filter_outgoing(self, outgoing: Outgoing) -> tuple[Outgoing, ...]:
-        """Take out of a Join/Prune the Prunes that a move still holds back."""
+        """Remove from a Join/Prune message the Prunes that a move delays."""
         message = outgoing.message
         if not (self._moves and isinstance(message, pim.JoinPrune) and outgoing.interface):
             return (outgoing,)
         peer, kept = Peer(outgoing.interface, message.upstream), []
         for each in message.groups:
-            prunes = tuple(s for s in each.prunes if not self._holds_prune(peer, each.group, s))
+            prunes = tuple(s for s in each.prunes if not self._delay_prune(peer, each.group, s))
             if each.joins or prunes:
                 kept.append(replace(each, prunes=prunes))
         return (outgoing._replace(message=replace(message, groups=tuple(kept))),) if kept else ()
 
-    def _holds_prune(self, peer: Peer, group: Address, source: pim.Source) -> bool:
-        held = self._needs(peer, group, source)
-        if held:
+    def _delay_prune(self, peer: Peer, group: Address, source: pim.Source) -> bool:
+        """Whether this Prune must wait. If so, it is stored to be sent later."""
+        delayed = self._needs_old_path(peer, group, source)
+        if delayed:
             key = group, ANY if source.wildcard else source.address
-            self._held.setdefault(key, {})[peer, source] = None
-        return held
+            self._delayed_prunes.setdefault(key, {})[peer, source] = None
+        return delayed
 
-    def _needs(self, peer: Peer, group: Address, source: pim.Source) -> bool:
+    def _needs_old_path(self, peer: Peer, group: Address, source: pim.Source) -> bool:
+        """Whether a move still needs the packets that this Prune would stop."""
         moves = self._moves.get(group)
         if not moves or peer.address == peer.interface.address:  # the latter is a PruneEcho
             return False
         concerned = moves.values() if source.wildcard else [moves.get(source.address)]
         return any(m and m.holds_prunes and m.old is peer.interface for m in concerned)
 
-    def _release(self, flow: Flow) -> None:
-        """Offer again the Prunes that this flow may have held back, unless they are out of date."""
+    def _release_prunes(self, flow: Flow) -> None:
+        """Queue the flow's delayed Prunes again, except those that are out of date."""
         for key in (flow.group, flow.source), (flow.group, ANY):
-            for peer, source in self._held.pop(key, ()):
-                if self._still_meant(peer, flow.group, source):
+            for peer, source in self._delayed_prunes.pop(key, ()):
+                if self._prune_is_current(peer, flow.group, source):
                     self._tib.outbox.prune(peer, flow.group, source)
 
-    def _still_meant(self, peer: Peer, group: Address, source: pim.Source) -> bool:
+    def _prune_is_current(self, peer: Peer, group: Address, source: pim.Source) -> bool:
+        """Whether the upstream state machine still wants this Prune to be sent."""
         flow = self._tib.find(source.address, group)
         if source.rpt and not source.wildcard:
             machine = flow.upstream_rpt if flow else None
@@ -171,7 +190,7 @@ class Recovery(Extension):
         tree = self._tib.groups.get(group) if source.wildcard else flow
         return not (tree and tree.upstream.joined and tree.upstream.peer == peer)
 
-    # The moves
+    # The table of moves
 
     def _move(self, flow: Flow) -> Move | None:
         moves = self._moves.get(flow.group)
@@ -182,21 +201,24 @@ class Recovery(Extension):
 
     def _changed(self, move: Move) -> None:
         if move.state is State.OVER:
-            self._forget(move)
+            self._remove_move(move)
         elif not move.holds_prunes:
-            self._release(move.flow)
+            self._release_prunes(move.flow)
 
-    def _forget(self, move: Move) -> None:
+    def _remove_move(self, move: Move) -> None:
         move.timer.stop()
         moves = self._moves[move.flow.group]
         del moves[move.flow.source]
         if not moves:
             del self._moves[move.flow.group]
-        self._release(move.flow)
+        self._release_prunes(move.flow)
 
 
 def _early_spt_entry(flow: Flow, entry: Entry) -> Entry | None:
-    """While a Join(S,G) is out, the entry that lets even the source tree's first packet through."""
+    """The entry to use between a Join(S,G) and the SPT bit, or None at other times.
+
+    It already accepts the SPT's interface, so that even the first packet there is forwarded.
+    """
     interface, shared = flow.path.interface, flow.star_g.path.interface
     waiting = flow.upstream.joined and flow.upstream.peer and not flow.spt_bit
     if not (waiting and interface and shared and entry.oifs):
@@ -207,6 +229,7 @@ def _early_spt_entry(flow: Flow, entry: Entry) -> Entry | None:
 
 
 def _old_oifs(move: Move) -> frozenset[int]:
+    """The outgoing interfaces for packets that arrive on the old incoming interface."""
     flow = move.flow
     oifs = (
         flow.inherited_olist() if flow.spt_bit and not move.to_spt else flow.inherited_olist_rpt()

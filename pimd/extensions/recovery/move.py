@@ -1,4 +1,4 @@
-"""One flow's move from an old incoming interface to a new one: when the old is given up."""
+"""The state machine that decides when a flow's old incoming interface is disabled (section III)."""
 
 from collections.abc import Callable
 from enum import Enum
@@ -7,18 +7,23 @@ from pimd.core.interfaces import Interface
 from pimd.core.sm.flow import Flow
 from pimd.extensions.recovery.settings import RecoverySettings, Scheme
 
-DEFAULT_TIMER = 0.1
-PATIENCE = 15.0  # for a new path that does not deliver; a new link's Hellos can take ten seconds
+DEFAULT_TIMER = 0.1  # the paper's t_T, in seconds
+# Seconds to wait for a packet on the new path. The Hellos on a new link can take ten seconds.
+NEW_PATH_TIMEOUT = 15.0
 
 
 class State(Enum):
-    WAITING = "waiting"  # for the new path
-    DRAINING = "draining"  # the old path still brings what the new one skipped
-    PRUNED = "pruned"  # and now only copies, until the Prune has taken effect
+    """The phases of a move."""
+
+    WAITING = "waiting"  # the new path has not delivered yet
+    DRAINING = "draining"  # the pending packets still arrive on the old path
+    PRUNED = "pruned"  # only duplicates arrive there, until the Prune takes effect
     OVER = "over"
 
 
 class Event(Enum):
+    """The inputs of a move."""
+
     JOIN_SENT = "join-sent"
     NEW_DELIVERS = "new-delivers"
     TIMER = "timer"
@@ -26,6 +31,8 @@ class Event(Enum):
 
 
 class Move:
+    """One flow's change from the incoming interface `old` to the one with the index `new`."""
+
     def __init__(
         self,
         flow: Flow,
@@ -38,12 +45,14 @@ class Move:
         self.scheme = scheme
         self.old = old
         self.new = new
-        self.to_spt = False  # off the shared tree, which needs no patience: it is not pruned yet
+        # True for a switch from the shared tree to the SPT. It never times out while it waits,
+        # because the shared tree is not pruned yet.
+        self.to_spt = False
         self.state = State.WAITING
         self._changed = changed
         self.timer = flow.tib.context.timers.timer(lambda: self.on(Event.TIMER))
-        self.timer.start(PATIENCE)
-        self._tell()
+        self.timer.start(NEW_PATH_TIMEOUT)
+        self._emit_event()
 
     @property
     def holds_prunes(self) -> bool:
@@ -71,11 +80,11 @@ class Move:
     def _enter(self, state: State) -> None:
         self.timer.stop()
         self.state = state
-        self._tell()
+        self._emit_event()
         self.flow.mark_changed()
         self._changed(self)
 
-    def _tell(self) -> None:
+    def _emit_event(self) -> None:
         new = self.flow.tib.interfaces.name(self.new)
         self.flow.emit_event(
             "recovery", scheme=self.scheme, state=self.state.value, old=self.old.name, new=new

@@ -11,11 +11,11 @@ Scheme = Literal["standard", "first-on-new", "timer", "complete"]
 
 
 class RecoverySettings(Table, frozen=True, kw_only=True):
-    """What becomes of the old incoming interface when a flow gets a new one."""
+    """The table `recovery`, which says how long an old incoming interface stays in use."""
 
     table = "recovery"
 
-    scheme: Literal["auto", Scheme] = "auto"  # the best that the forwarding plane can run
+    scheme: Literal["auto", Scheme] = "auto"  # "auto" is the best that the plane can run
     timer: Delay | None = None  # None: 100 ms, or in a lab five times its mean link delay
     hold: Delay = 0.5  # `complete`: how far the old path may lag behind the new
 
@@ -36,12 +36,14 @@ def enabled(config: Config, platform: Platform) -> bool:
 
 
 def check(config: Config, fail: Fail) -> None:
+    """Refuse a scheme that the configured forwarding plane can never run."""
     if (config.forwarding, RecoverySettings.of(config).scheme) == ("ipmr", "complete"):
         cause = 'ipmr cannot recognise a packet\'s second copy; use forwarding = "ebpf"'
         fail(cause, "recovery", "scheme")
 
 
 def plane_problem(config: Config, platform: Platform) -> str | None:
+    """Why this forwarding plane cannot run the scheme, or None if it can."""
     wanted = scheme(config, platform)
     if wanted == "complete" and not platform.deduplicate:
         lack = "cannot recognise a packet's second copy"
