@@ -1,13 +1,18 @@
-"""An RP that follows its group, after the paper on RPIM-SM.
+"""RP relocation (the paper on RPIM-SM) moves a group's RP to the candidate with the cheapest tree.
 
-The current RP holds an `office`, which runs the paper's state machine. Each candidate makes an
-`appraisal` of its `cost`, from paths that `tracing` finds. The winner's `succession` joins the
-sources first, and then takes over.
+The hashed RP is the one that the hash function of RFC 7761 gives. It alone decides which router is
+the current RP, and grants that router a lease. If anything fails, the lease expires on all routers
+together, and the group returns to the hashed RP. A router accepts a lease only from its next hop
+toward the new RP. So the new tree grows from its root, and every Join reaches a router that already
+knows the new RP.
 
-Only the hashed RP, as `anchor`, says who the RP is, and only for a while: it grants a lease, which
-goes down hop by hop to every router's `binding`. Whatever fails, the leases end together and the
-hash holds again. A router believes a lease only from its next hop toward the RP named, so a new
-tree grows from its root, and no Join meets a router that has not heard.
+- `current_rp` runs the paper's state machine (Table 3), which selects the next RP.
+- `cost_query` answers COST_QUERY, with the paths from `tracing` and the functions in `cost`.
+- `new_rp` joins the sources and then sends I_AM_RP. `hashed_rp` answers it with a `lease`.
+- `table_entry` is a router's relocation state for one group (Table 2), and `show` reports it.
+- `rpt_return` moves routers back to the shared tree after a relocation.
+- `extension` has the core's hooks, `dispatch` checks received `messages`, and `roles` holds the
+  state of all groups. `common` has what they share, and `settings` the configuration.
 """
 
 from pimd.core.extension import Extension, Platform

@@ -1,4 +1,4 @@
-"""Fits RP relocation to the core's hooks."""
+"""Connects RP relocation to the core's hooks."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,15 +12,16 @@ from pimd.core.router import Router
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.extensions.relocation import messages as wire
-from pimd.extensions.relocation import rows
+from pimd.extensions.relocation import show
 from pimd.extensions.relocation.dispatch import Dispatch
 from pimd.extensions.relocation.messages import CAPABILITY
-from pimd.extensions.relocation.settings import RelocationSettings
 from pimd.wire import ip, pim
 from pimd.wire.address import ANY, EVERYTHING, Address
 
 
 class Relocation(Extension):
+    """The extension. It replaces RP(G), and adjusts Joins and Registers during a relocation."""
+
     priority = 20
     topics = ("relocation",)
     message_types = wire.MESSAGES
@@ -30,44 +31,49 @@ class Relocation(Extension):
     def start(self, router: Router) -> None:
         self._context, self._tib = router.context, router.tib
         dispatch = self._dispatch = Dispatch(router)
-        self._domain, self._roles = dispatch.domain, dispatch.roles
-        self._settings = RelocationSettings.of(router.context.config)
+        self._common, self._roles = dispatch.common, dispatch.roles
+        self._settings = self._common.settings
 
     def reconfigure(self) -> None:
-        before, self._settings = self._settings, RelocationSettings.of(self._context.config)
-        for office in self._roles.offices.values() if before != self._settings else ():
-            office.reconfigure()
+        before, self._settings = self._settings, self._common.settings
+        for current_rp in self._roles.current_rps.values() if before != self._settings else ():
+            current_rp.reconfigure()
 
     def stop(self) -> None:
-        self._domain.timer.stop()
+        self._common.timer.stop()
         self._roles.close()
         self._tib.remap(EVERYTHING)
 
     def show(self, topic: str) -> Iterator[dict[str, Any]]:
-        for group in sorted(self._roles.bindings.keys() | self._roles.offices.keys()):
-            binding = self._roles.bindings.get(group)
-            lease = binding.lease if binding else None
-            yield rows.row(self._domain, group, lease, self._roles.offices.get(group))
+        for group in sorted(self._roles.entries.keys() | self._roles.current_rps.keys()):
+            entry = self._roles.entries.get(group)
+            lease = entry.lease if entry else None
+            yield show.row(self._common, group, lease, self._roles.current_rps.get(group))
+
+    def explain(self, group: Address, source: Address | None) -> Iterator[str]:
+        entry = self._roles.entries.get(group)
+        if entry and entry.lease:
+            yield from show.sentences(entry.lease, self._context.now())
 
     def rp_for(self, group: Address, rp: Address | None) -> Address | None:
-        binding = self._roles.bindings.get(group)
-        return binding.rp(rp) if binding else rp
+        entry = self._roles.entries.get(group)
+        return entry.rp(rp) if entry else rp
 
     def receive_message(self, message: pim.ExtensionMessage, sender: Sender) -> None:
         if sender.neighbor:
-            self._dispatch.from_peer(sender.neighbor, message)
+            self._dispatch.from_neighbor(sender.neighbor, message)
         else:
-            self._dispatch.from_afar(sender.address, message)
+            self._dispatch.from_unicast(sender.address, message)
 
     def filter_incoming(
         self, interface: Interface | None, packet: ip.Packet, message: pim.Message
     ) -> pim.Message | None:
         match message:
-            case pim.Register() if self._registered(packet, message):
+            case pim.Register() if self._on_register(packet, message):
                 return None
             case pim.RegisterStop() if packet.source == self._former_rp(message.group):
                 return None  # only the new RP may stop the Registers
-            case pim.JoinPrune() if interface and self._roles.bindings:
+            case pim.JoinPrune() if interface and self._roles.entries:
                 own = message.upstream == interface.address
                 if own or (message.upstream == ANY and not interface.shared):
                     peer = Peer(interface, packet.source)
@@ -85,20 +91,23 @@ class Relocation(Extension):
         return (outgoing,)
 
     def _former_rp(self, group: Address) -> Address | None:
-        binding = self._roles.bindings.get(group)
-        former = binding.former_rp if binding else None
+        entry = self._roles.entries.get(group)
+        former = entry.former_rp if entry else None
         return former if former and former != self._tib.rp(group) else None
 
     def _with_our_rp(self, peer: Peer, group_set: pim.GroupSet) -> pim.GroupSet:
-        """Accept a Join(*,G) that names another candidate as the RP, and tell its sender."""
-        group, binding = group_set.group, self._roles.bindings.get(group_set.group)
-        ours = self._tib.rp(group) if binding else None
-        if not (binding and ours and peer.interface.admits(group)):
+        """Rewrite a Join(*,G) that names another candidate RP, so that the core accepts it.
+
+        If the sender's RP is out of date, it gets a NEW_RP.
+        """
+        group, entry = group_set.group, self._roles.entries.get(group_set.group)
+        ours = self._tib.rp(group) if entry else None
+        if not (entry and ours and peer.interface.admits(group)):
             return group_set
-        others = set(self._domain.candidates(group)) - {ours}
+        others = set(self._common.candidates(group)) - {ours}
         outdated = {s.address for s in group_set.joins if s.wildcard and s.address in others}
-        if binding.lease and outdated - {binding.lease.rp}:
-            binding.inform(peer)
+        if entry.lease and outdated - {entry.lease.rp}:
+            entry.send_new_rp(peer)
         joins = (
             replace(source, address=ours)
             if source.wildcard and source.address in others
@@ -107,29 +116,33 @@ class Relocation(Extension):
         )
         return replace(group_set, joins=tuple(joins))
 
-    def _registered(self, outer: ip.Packet, register: pim.Register) -> bool:
+    def _on_register(self, outer: ip.Packet, register: pim.Register) -> bool:
+        """Record a Register's DR. Return True if we, as the hashed RP, have redirected it."""
         source, group = ip.addresses(register.packet)
-        office = self._roles.offices.get(group)
-        if office and self._tib.find(source, group):
-            office.drs[source] = outer.source
-        anchor, rp = self._roles.anchors.get(group), self._tib.rp(group)
-        if anchor and outer.destination == anchor.own != anchor.current == rp:
-            anchor.redirect(outer, register)
+        current_rp = self._roles.current_rps.get(group)
+        if current_rp and self._tib.find(source, group):
+            current_rp.drs[source] = outer.source
+        hashed_rp, rp = self._roles.hashed_rps.get(group), self._tib.rp(group)
+        if hashed_rp and outer.destination == hashed_rp.own != hashed_rp.current == rp:
+            hashed_rp.redirect(outer, register)
             return True
         return False
 
     def join_desired(self, flow: Flow, desired: bool) -> bool:
-        return desired or (flow.group in self._roles.successions and flow.keepalive is not None)
+        """An appointed RP joins the sources before it has any receivers."""
+        return desired or (flow.group in self._roles.appointed_rps and flow.keepalive is not None)
 
     def flow_settled(self, flow: Flow) -> None:
-        if release := self._roles.releases.get(flow.star_g):
-            release.settled(flow)
-        self._roles.review_office(flow.star_g, vacant=flow.unused and len(flow.star_g.flows) == 1)
+        if rpt_return := self._roles.rpt_returns.get(flow.star_g):
+            rpt_return.settled(flow)
+        self._roles.update_current_rp(
+            flow.star_g, unused=flow.unused and len(flow.star_g.flows) == 1
+        )
 
     def group_settled(self, star_g: Group) -> None:
-        if binding := self._roles.bindings.get(star_g.group):
-            binding.wake()
+        if entry := self._roles.entries.get(star_g.group):
+            entry.schedule_check()
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
-        for binding in self._roles.bindings.values() if fresh else ():
-            binding.restarted(Peer(neighbor.interface, neighbor.address))
+        for entry in self._roles.entries.values() if fresh else ():
+            entry.neighbor_restarted(Peer(neighbor.interface, neighbor.address))

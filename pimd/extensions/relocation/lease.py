@@ -1,17 +1,22 @@
-"""A term of office as one router knows it, with times on its own clock."""
+"""The lease that makes a router a group's RP for a limited time."""
 
 from typing import NamedTuple, TypeVar
 
 from pimd.extensions.relocation.messages import LeaseMessage
 from pimd.wire.address import Address
 
-PERIODS = 3.5  # between refreshes, in a holdtime
-LONGEST = 3600.0  # that is believed
+PERIODS = 3.5  # a holdtime is this many refresh periods
+MAX_HOLDTIME = 3600.0  # seconds; a longer holdtime in a message is reduced to this
 
 T = TypeVar("T", bound=LeaseMessage)
 
 
 class Lease(NamedTuple):
+    """A lease as one router knows it. The fields are those of `LeaseMessage`.
+
+    `holdtime` is in seconds. `expires` and `overlap_until` are times on this router's clock.
+    """
+
     group: Address
     hashed: Address
     rp: Address
@@ -22,17 +27,28 @@ class Lease(NamedTuple):
     overlap_until: float
 
     @classmethod
-    def of(cls, term: LeaseMessage, now: float) -> "Lease":
-        hold = min(term.holdtime / 1000, LONGEST)
-        life, overlap = (now + min(ms / 1000, hold) for ms in (term.lifetime, term.overlap))
-        return cls(term.group, term.hashed, term.rp, term.epoch, term.old, hold, life, overlap)
+    def of(cls, message: LeaseMessage, now: float) -> "Lease":
+        hold = min(message.holdtime / 1000, MAX_HOLDTIME)
+        life, overlap = (now + min(ms / 1000, hold) for ms in (message.lifetime, message.overlap))
+        return cls(
+            message.group,
+            message.hashed,
+            message.rp,
+            message.epoch,
+            message.old,
+            hold,
+            life,
+            overlap,
+        )
 
     @property
     def order(self) -> tuple[int, Address]:
+        """The sort key of leases. The one with the higher key replaces the other."""
         return self.epoch, self.rp
 
     @property
     def period(self) -> float:
+        """The time between two renewals."""
         return self.holdtime / PERIODS
 
     @property
@@ -40,7 +56,8 @@ class Lease(NamedTuple):
         """The paper's rFlag."""
         return self.rp != self.hashed
 
-    def tell(self, kind: type[T], now: float) -> T:
+    def to_message(self, kind: type[T], now: float) -> T:
+        """A message of the given type that carries this lease."""
         spans = self.holdtime, self.expires - now, self.overlap_until - now
         hold, life, overlap = (max(0, int(seconds * 1000)) for seconds in spans)
         return kind(self.group, self.hashed, self.rp, self.epoch, self.old, hold, life, overlap)

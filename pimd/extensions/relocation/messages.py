@@ -1,4 +1,7 @@
-"""The paper's five messages of RP relocation, and four more. docs/protocol.md draws them."""
+"""The messages of RP relocation: the paper's five (section 4) and four more.
+
+docs/protocol.md shows their formats.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,126 +1,141 @@
-"""The roles that one router has, by group: how each begins and ends."""
+"""Creates and deletes the state of each role that this router has in a group's relocation."""
 
 from typing import Any
 
 from pimd.core.sm.group import Group
 from pimd.extensions.relocation import messages as wire
-from pimd.extensions.relocation.anchor import Anchor
-from pimd.extensions.relocation.appraisal import Appraisal
-from pimd.extensions.relocation.binding import Binding
-from pimd.extensions.relocation.domain import Domain
+from pimd.extensions.relocation.common import Common
+from pimd.extensions.relocation.cost_query import CostCalculation
+from pimd.extensions.relocation.current_rp import CurrentRp, SelectionInput
+from pimd.extensions.relocation.hashed_rp import HashedRp
 from pimd.extensions.relocation.lease import Lease
-from pimd.extensions.relocation.office import Office, Scene
-from pimd.extensions.relocation.release import Release
-from pimd.extensions.relocation.succession import Succession
+from pimd.extensions.relocation.new_rp import AppointedRp
+from pimd.extensions.relocation.rpt_return import RptReturn
+from pimd.extensions.relocation.table_entry import TableEntry
 from pimd.wire.address import Address, is_unicast
 
 
 class Roles:
-    def __init__(self, domain: Domain) -> None:
-        self._domain = domain
-        self._context, self._tib = domain.context, domain.tib
-        self.bindings: dict[Address, Binding] = {}
-        self.anchors: dict[Address, Anchor] = {}
-        self.offices: dict[Address, Office] = {}
-        self.appraisals: dict[Address, Appraisal] = {}
-        self.successions: dict[Address, Succession] = {}
-        self.releases: dict[Group, Release] = {}
+    """The tables of relocation state, one for each role, by group."""
+
+    def __init__(self, common: Common) -> None:
+        self._common = common
+        self._context, self._tib = common.context, common.tib
+        self.entries: dict[Address, TableEntry] = {}
+        self.hashed_rps: dict[Address, HashedRp] = {}
+        self.current_rps: dict[Address, CurrentRp] = {}
+        self.calculations: dict[Address, CostCalculation] = {}
+        self.appointed_rps: dict[Address, AppointedRp] = {}
+        self.rpt_returns: dict[Group, RptReturn] = {}
 
     def close(self) -> None:
-        for roles in self.anchors, self.appraisals, self.successions, self.releases:
+        for roles in self.hashed_rps, self.calculations, self.appointed_rps, self.rpt_returns:
             for role in roles.values():
                 role.timer.stop()
-        for office in self.offices.values():
-            office.close()
-        for binding in self.bindings.values():
-            binding.close()
+        for current_rp in self.current_rps.values():
+            current_rp.close()
+        for entry in self.entries.values():
+            entry.close()
 
     def on_grant(self, lease: Lease) -> None:
-        binding, succession = self.binding(lease.group), self.successions.get(lease.group)
-        if binding and self._domain.owns(lease.rp):
-            binding.adopt(lease)
-            if succession and succession.appointment.epoch <= lease.epoch:
-                succession.confirm()
-        elif binding:
-            binding.hear(lease)
+        """Handle a lease that the hashed RP has granted."""
+        entry, appointed = self.table_entry(lease.group), self.appointed_rps.get(lease.group)
+        if entry and self._common.owns(lease.rp):
+            entry.adopt(lease)
+            if appointed and appointed.appointment.epoch <= lease.epoch:
+                appointed.confirm()
+        elif entry:
+            entry.request_confirmation(lease)
 
     def on_appointment(self, appointment: wire.NewRp) -> None:
-        group, known = appointment.group, self.successions.get(appointment.group)
+        """Start to take over as the RP, after a NEW_RP that appoints this router."""
+        group, known = appointment.group, self.appointed_rps.get(appointment.group)
         if known and known.appointment.epoch == appointment.epoch:
             return
         if known:
             known.timer.stop()
 
         def ended() -> None:
-            del self.successions[group]
+            del self.appointed_rps[group]
             if star_g := self._tib.groups.get(group):
                 star_g.mark_changed()
 
-        if known or self._has_room(self.successions):
-            self.successions[group] = Succession(self._domain, appointment, ended)
+        if known or self._has_room(self.appointed_rps):
+            self.appointed_rps[group] = AppointedRp(self._common, appointment, ended)
 
     def on_query(self, rp: Address, query: wire.CostQuery) -> None:
-        group, known = query.group, self.appraisals.get(query.group)
-        own = next(filter(self._domain.owns, self._domain.candidates(group)), None)
+        """Start to calculate the cost for a COST_QUERY, or answer a repeated one again."""
+        group, known = query.group, self.calculations.get(query.group)
+        own = next(filter(self._common.owns, self._common.candidates(group)), None)
         named = *query.sources, *query.members, *query.others
         if known and known.query == query:
             known.repeat()
-        elif own and all(map(is_unicast, named)) and (known or self._has_room(self.appraisals)):
+        elif own and all(map(is_unicast, named)) and (known or self._has_room(self.calculations)):
             if known:
                 known.timer.stop()
-            self.appraisals[group] = Appraisal(
-                self._domain, query, rp, own, lambda: self.appraisals.pop(group)
+            self.calculations[group] = CostCalculation(
+                self._common, query, rp, own, lambda: self.calculations.pop(group)
             )
 
-    def binding(self, group: Address) -> Binding | None:
-        if group not in self.bindings and self._has_room(self.bindings):
-            self.bindings[group] = Binding(self._domain, group, self._rebound)
-            self.bindings[group].wake()
-        return self.bindings.get(group)
+    def table_entry(self, group: Address) -> TableEntry | None:
+        """Find or create the group's entry. Return None if the table is full."""
+        if group not in self.entries and self._has_room(self.entries):
+            self.entries[group] = TableEntry(self._common, group, self._lease_changed)
+            self.entries[group].schedule_check()
+        return self.entries.get(group)
 
-    def _rebound(self, binding: Binding) -> None:
-        group, lease = binding.group, binding.lease
-        office, star_g = self.offices.get(group), self._tib.groups.get(group)
+    def _lease_changed(self, entry: TableEntry) -> None:
+        """Update the other roles after the group's lease has changed or ended."""
+        group, lease = entry.group, entry.lease
+        current_rp, star_g = self.current_rps.get(group), self._tib.groups.get(group)
         if lease is None:
-            self.bindings.pop(group).close()
-        elif office and not self._domain.owns(lease.rp):
-            office.handed_over()
-            self._tell_sources(lease, office)
-        if star_g and (lease or star_g not in self.releases):
-            if earlier := self.releases.get(star_g):
+            self.entries.pop(group).close()
+        elif current_rp and not self._common.owns(lease.rp):
+            current_rp.handed_over()
+            self._notify_drs(lease, current_rp)
+        if star_g and (lease or star_g not in self.rpt_returns):
+            if earlier := self.rpt_returns.get(star_g):
                 earlier.timer.stop()
-            self.releases[star_g] = Release(star_g, self.releases)
+            self.rpt_returns[star_g] = RptReturn(star_g, self.rpt_returns)
 
-    def _tell_sources(self, lease: Lease, office: Office) -> None:
-        for dr in sorted(set(office.drs.values())):
-            news = lease._replace(expires=0).tell(wire.NewRp, self._context.now())
-            self._domain.unicast(news, dr, lease.old)
+    def _notify_drs(self, lease: Lease, current_rp: CurrentRp) -> None:
+        """Send NEW_RP to the sources' DRs. It has no lifetime, so they ask for confirmation."""
+        for dr in sorted(set(current_rp.drs.values())):
+            message = lease._replace(expires=0).to_message(wire.NewRp, self._context.now())
+            self._common.unicast(message, dr, lease.old)
 
-    def anchor(self, term: wire.LeaseMessage) -> Anchor | None:
-        group, known = term.group, self.anchors.get(term.group)
-        if known and known.own != term.hashed:
-            self.anchors.pop(group).timer.stop()
-        if group not in self.anchors and self._has_room(self.anchors):
-            self.anchors[group] = Anchor(
-                self._domain, group, term.hashed, self.on_grant, lambda: self.anchors.pop(group)
+    def hashed_rp_for(self, message: wire.LeaseMessage) -> HashedRp | None:
+        """Find or create the group's state as the hashed RP. Return None if the table is full."""
+        group, known = message.group, self.hashed_rps.get(message.group)
+        if known and known.own != message.hashed:
+            self.hashed_rps.pop(group).timer.stop()
+        if group not in self.hashed_rps and self._has_room(self.hashed_rps):
+            self.hashed_rps[group] = HashedRp(
+                self._common,
+                group,
+                message.hashed,
+                self.on_grant,
+                lambda: self.hashed_rps.pop(group),
             )
-        return self.anchors.get(group)
+        return self.hashed_rps.get(group)
 
-    def review_office(self, star_g: Group, vacant: bool) -> None:
+    def update_current_rp(self, star_g: Group, unused: bool) -> None:
+        """Create or delete the state as the current RP. `unused`: the last flow is about to go."""
         group = star_g.group
-        if star_g.i_am_rp and not vacant and group not in self.offices:
-            appraisal, candidates = self.appraisals.get(group), self._domain.candidates(group)
-            considered = Scene.of(appraisal.query, candidates) if appraisal else None
-            self.offices[group] = Office(
-                self._domain, star_g, lambda: self._epoch(group), considered
+        if star_g.i_am_rp and not unused and group not in self.current_rps:
+            calculation, candidates = self.calculations.get(group), self._common.candidates(group)
+            last_input = SelectionInput.of(calculation.query, candidates) if calculation else None
+            self.current_rps[group] = CurrentRp(
+                self._common, star_g, lambda: self._epoch(group), last_input
             )
-        elif (vacant or not star_g.i_am_rp) and group in self.offices:
-            self.offices.pop(group).close()
+        elif (unused or not star_g.i_am_rp) and group in self.current_rps:
+            self.current_rps.pop(group).close()
 
     def _epoch(self, group: Address) -> int:
-        binding, anchor = self.bindings.get(group), self.anchors.get(group)
+        """The highest epoch that this router knows for the group."""
+        entry, hashed_rp = self.entries.get(group), self.hashed_rps.get(group)
         return max(
-            binding.lease.epoch if binding and binding.lease else 0, anchor.epoch if anchor else 0
+            entry.lease.epoch if entry and entry.lease else 0, hashed_rp.epoch if hashed_rp else 0
         )
 
     def _has_room(self, roles: dict[Address, Any]) -> bool:

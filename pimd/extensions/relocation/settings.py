@@ -15,11 +15,11 @@ class RelocationSettings(Table, frozen=True, kw_only=True):
     table = "relocation"
 
     enabled: bool = False
-    interval: Period = 150.0  # the paper's t_r
-    threshold: Fraction = 0.1  # its q: by how much a move must lower the cost
+    interval: Period = 150.0  # the paper's relocation timer t_r
+    threshold: Fraction = 0.1  # the paper's q: the fraction by which a move must lower the cost
     cost: Literal["tree", "paper"] = "tree"
     metric: Literal["hops", "route"] = "hops"
-    refresh: Annotated[float, Meta(ge=0.2, le=1000, extra=DURATION)] = 5.0
+    refresh: Annotated[float, Meta(ge=0.2, le=1000, extra=DURATION)] = 5.0  # between lease renewals
 
 
 SETTINGS = (RelocationSettings,)

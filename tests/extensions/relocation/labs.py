@@ -1,4 +1,4 @@
-"""Networks whose RP can move, and ways to look at them."""
+"""Networks in which the RP can be relocated, and helpers that inspect them."""
 
 from random import Random
 
@@ -7,7 +7,7 @@ from netns.topology import generators
 from tests.extensions.qos.labs import example
 
 GROUP = "239.1.1.1"
-HOLD = 3.5 * 5  # of a lease, by default
+HOLDTIME = 3.5 * 5  # the default holdtime of a lease, in seconds
 
 
 def ring(**settings):
@@ -18,16 +18,17 @@ def ring(**settings):
     return lab
 
 
-def moved(net, pps=50):
+def relocate(net, pps=50):
+    """Start a receiver and a source, and wait until the RP has moved to `near`."""
     net.join("alice", GROUP)
     net.wait(lambda: net.show("far", "routes"))
     net.send("camera", GROUP, pps=pps)
-    agree(net, "near")
+    wait_for_rp(net, "near")
     return net
 
 
-def views(net):
-    """The RP of each of our routers that has (*,G) state or registers."""
+def rps_in_use(net):
+    """The RP that each pimd router uses, if it has (*,G) state or sends Registers."""
     names = {net.address(router.name): router.name for router in net.plan.routers}
     return {
         router.name: names.get(row["rp"])
@@ -38,23 +39,25 @@ def views(net):
     }
 
 
-def agree(net, rp, timeout="30s"):
-    net.wait(lambda: set(views(net).values()) == {rp}, timeout)
+def wait_for_rp(net, rp, timeout="30s"):
+    """Wait until all those routers use this RP."""
+    net.wait(lambda: set(rps_in_use(net).values()) == {rp}, timeout)
 
 
 def served(net, seconds=2):
-    """Whether every flow now arrives whole."""
+    """Whether every flow arrives without loss or duplicates in the next seconds."""
     since = net.now
     net.run(seconds)
     flows = [flow for flow in net.flows(GROUP, since=since) if flow.sent]
     return bool(flows) and not any(flow.lost or flow.duplicates for flow in flows)
 
 
-def size(net):
+def tree_size(net):
+    """The number of links in the group's tree."""
     return len(tree_links(net, GROUP))
 
 
-def scattered(seed, routers=16, **settings):
+def random_network(seed, routers=16, **settings):
     """A random graph with LANs, asymmetric costs, two sources, four receivers, six candidates."""
     rng = Random(seed)
     sketch = generators.waxman(routers, 3, seed=seed, delay=0.003)

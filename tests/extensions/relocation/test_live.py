@@ -5,21 +5,29 @@ import sys
 
 import pytest
 
-from tests.extensions.relocation.labs import GROUP, agree, moved, ring, served, size, views
+from tests.extensions.relocation.labs import (
+    GROUP,
+    relocate,
+    ring,
+    rps_in_use,
+    served,
+    tree_size,
+    wait_for_rp,
+)
 
 pytestmark = pytest.mark.live
 
 
-def test_the_rp_moves_under_a_stream_and_latecomers_find_it(lab, plane):
+def test_the_rp_moves_during_a_stream_and_later_hosts_use_the_new_rp(lab, plane):
     scenario = ring(interval="4s")
     scenario["config"]["forwarding"] = plane
     net = lab(scenario)
     net.join("alice", GROUP)
     net.wait(lambda: net.show("far", "routes"))
     net.send("camera", GROUP, pps=500 if plane == "ebpf" else 50)
-    net.wait(lambda: size(net) == 4)
-    agree(net, "near")
-    net.wait(lambda: size(net) == 2, "30s")
+    net.wait(lambda: tree_size(net) == 4)
+    wait_for_rp(net, "near")
+    net.wait(lambda: tree_size(net) == 2, "30s")
     shown = net.exec("last", [sys.executable, "-m", "pimd", "show", "relocation", "--json"]).stdout
     assert [(row["relocated"], row["rp"]) for row in json.loads(shown)] == [
         (True, net.address("near"))
@@ -27,7 +35,7 @@ def test_the_rp_moves_under_a_stream_and_latecomers_find_it(lab, plane):
     net.join("bob", GROUP)
     net.send("microphone", GROUP, pps=50)
     net.wait(lambda: served(net, 1), "30s")
-    assert (len(net.flows(GROUP)), set(views(net).values())) == (4, {"near"})
+    assert (len(net.flows(GROUP)), set(rps_in_use(net).values())) == (4, {"near"})
     flow = net.flow("alice", source="camera")
     print(flow)
     assert flow.path == ["first", "near", "last"]
@@ -35,16 +43,16 @@ def test_the_rp_moves_under_a_stream_and_latecomers_find_it(lab, plane):
         assert (flow.lost, flow.duplicates) == (0, 0)
 
 
-def test_delivery_resumes_within_a_lease_of_the_new_rps_death(lab):
+def test_delivery_resumes_within_a_holdtime_after_the_new_rp_fails(lab):
     scenario = ring(refresh="1s") | {"rp": None}
     scenario["config"]["rp"] = [{"address": "near"}, {"address": "far"}]
-    net = moved(lab(scenario))
-    net.wait(lambda: size(net) == 2, "30s")
-    died = net.now
+    net = relocate(lab(scenario))
+    net.wait(lambda: tree_size(net) == 2, "30s")
+    failed = net.now
     net.fail("near")
-    agree(net, "far")
+    wait_for_rp(net, "far")
     net.wait(lambda: served(net, 1))
-    flow = net.flow("alice", since=died)
+    flow = net.flow("alice", since=failed)
     print(flow)
     assert 0 < flow.lost / 50 < 3.5 * 1 + 3
 
@@ -59,7 +67,7 @@ def test_a_receiver_behind_frr_is_served(lab, when):
     scenario["hosts"]["carol"] = "frr"
     net = lab(scenario)
     if when == "after":
-        moved(net)
+        relocate(net)
     else:
         net.join("alice", GROUP)
     net.join("carol", GROUP)
@@ -67,6 +75,6 @@ def test_a_receiver_behind_frr_is_served(lab, when):
         net.wait(lambda: net.sent("side", "join-prune"))
         net.send("camera", GROUP, pps=50)
     net.wait(lambda: net.events("far" if when == "before" else "near", "relocation-blocked"), "30s")
-    agree(net, "far")
+    wait_for_rp(net, "far")
     net.wait(lambda: served(net, 1), "30s")
     assert net.flow("carol").path == ["first", "mid", "far", "side", "frr"]

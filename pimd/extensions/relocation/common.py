@@ -1,4 +1,4 @@
-"""What the parts of this extension all ask of the router."""
+"""The timing constants and the access to the router that all parts of RP relocation share."""
 
 from collections.abc import Callable
 
@@ -7,30 +7,31 @@ from pimd.core.interfaces import Peer
 from pimd.core.router import Router
 from pimd.core.sm.group import Group
 from pimd.extensions.relocation.messages import CAPABILITY
+from pimd.extensions.relocation.settings import RelocationSettings
 from pimd.wire.address import ANY, Address, format_address
 from pimd.wire.pim import ExtensionMessage
 
-RETRY = 0.5  # seconds until a message without an answer is repeated
-PATIENCE = 10.0  # for which that goes on
-OVERLAP = 3.0  # for which the old RP serves beside the new
+RETRY_INTERVAL = 0.5  # seconds until a message without an answer is repeated
+RETRY_TIMEOUT = 10.0  # seconds after which the repetitions stop
+OVERLAP = 3.0  # seconds for which the old RP and the new RP both forward
 
 
-def speaks(peer: Peer) -> bool:
-    return peer.offers(CAPABILITY)
-
-
-def below(star_g: Group | None) -> list[Peer]:
+def downstream_neighbors(star_g: Group | None) -> list[Peer]:
     """The routers on the links where the shared tree has been joined."""
     links = (machine.interface for machine in star_g.joins.values()) if star_g else ()
     return [Peer(link, neighbor.address) for link in links for neighbor in link.neighbors]
 
 
-def stranger(star_g: Group | None) -> Address | None:
-    """One of those that lacks the extension, and so would never follow a move."""
-    return next((peer.address for peer in below(star_g) if not speaks(peer)), None)
+def neighbor_without_extension(star_g: Group | None) -> Address | None:
+    """A downstream neighbour that lacks the extension, and so cannot follow a relocation."""
+    return next(
+        (peer.address for peer in downstream_neighbors(star_g) if not peer.offers(CAPABILITY)), None
+    )
 
 
-class Domain:
+class Common:
+    """This router's RP-Set, settings and unicast output, as the roles use them."""
+
     def __init__(
         self, router: Router, deliver: Callable[[Address, ExtensionMessage], None]
     ) -> None:
@@ -44,8 +45,12 @@ class Domain:
         self._to_self: list[tuple[Address, ExtensionMessage]] = []
         self.timer = self.context.timers.timer(self._loop_back)
 
+    @property
+    def settings(self) -> RelocationSettings:
+        return RelocationSettings.of(self.context.config)
+
     def unicast(self, message: ExtensionMessage, to: Address, source: Address = ANY) -> None:
-        """One router often has several of the roles."""
+        """Send a message. It may be addressed to this router, which often has several roles."""
         if self.owns(to):
             self._to_self.append((source or to, message))
             self.timer.at_most(0)
@@ -53,7 +58,7 @@ class Domain:
             self.context.unicast(message, to, source)
 
     def reaches(self, to: Address, group: Address, what: str) -> bool:
-        """False, and counted as a drop, if the route to a router crosses the group's boundary."""
+        """Whether the route to `to` stays inside the group's boundary. If not, count a drop."""
         if edge := boundaries.toward(self.tib, to, group):
             self.context.drop("boundary", edge.name, why=f"a {what} to {format_address(to)}")
         return edge is None

@@ -1,4 +1,4 @@
-"""Whatever others say, the router stays up, keeps to the candidates, and leaves no timer behind."""
+"""After any series of messages, the router runs, uses a candidate RP, and leaks no timer."""
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -10,7 +10,7 @@ from pimd.extensions.relocation.settings import RelocationSettings
 from pimd.wire import ip, pim
 from tests.core.bench import LOCAL_S, RP, SSM, TO_EX, A, Bench, G, S, at
 
-ABLE = ((65100, b"\0\0\0\4"),)
+CAPABILITIES = ((65100, b"\0\0\0\4"),)
 NEIGHBORS = [("lan0", 1), ("src0", 1), ("rp0", 1)]
 OTHER = A("10.9.0.1")
 
@@ -47,7 +47,7 @@ def test_any_series_of_messages(be_rp, script):
         relocation=RelocationSettings(enabled=True, interval=2),
     )
     for neighbor in NEIGHBORS:
-        bench.hello(*neighbor, options=ABLE)
+        bench.hello(*neighbor, options=CAPABILITIES)
     bench.report(TO_EX)
     bench.data("host0", LOCAL_S)
     for (name, sender), message, pause in script:

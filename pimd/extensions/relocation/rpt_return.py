@@ -1,0 +1,44 @@
+"""Returns the routers between a source and the old RP to the shared tree after a relocation.
+
+PIM-SM would keep them on the source's tree for as long as they have receivers. Each router stops
+the flow's Keepalive Timer only once. A router that also lies on the path to the new RP can thus
+stay on the source's tree, as it should.
+"""
+
+from pimd.core.sm.flow import Flow
+from pimd.core.sm.group import Group
+from pimd.extensions.protocols import is_reserved
+from pimd.extensions.relocation.common import OVERLAP, RETRY_TIMEOUT
+
+DELAY = 1.0  # seconds to wait after the overlap, so that the old RP's own Join has ended
+
+
+class RptReturn:
+    """The return of one group's flows to the shared tree. It removes itself from `table`."""
+
+    def __init__(self, star_g: Group, table: dict[Group, "RptReturn"]) -> None:
+        self._star_g = star_g
+        self._table = table
+        self._pending: set[Flow] | None = None
+        self.timer = star_g.tib.context.timers.timer(self._advance)
+        self.timer.start(OVERLAP + DELAY)
+
+    def settled(self, flow: Flow) -> None:
+        """Stop the flow's Keepalive Timer, unless something still needs the source's tree."""
+        if not self._pending or flow not in self._pending or flow.immediate_olist():
+            return
+        self._pending.remove(flow)
+        may_switch = flow.tib.context.config.spt.policy != "never"
+        members_want_spt = may_switch and flow.star_g.pim_include(flow.source)
+        must_stay = flow.path.connected or flow.asserts or is_reserved(flow)
+        if flow.star_g.rpf_prime() and not (members_want_spt or must_stay):
+            flow.stop_keepalive()
+
+    def _advance(self) -> None:
+        if self._pending is None:
+            self._pending = set(self._star_g.flows.values())
+            self.timer.start(2 * RETRY_TIMEOUT)
+            for flow in self._star_g.flows.values():
+                flow.mark_changed()
+        else:
+            del self._table[self._star_g]
