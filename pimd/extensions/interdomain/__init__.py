@@ -1,12 +1,19 @@
-"""Multicast between domains: BGMP (RFC 3913), on routes from BGP (RFC 4271).
+"""Multicast between domains: BGMP (RFC 3913) builds the trees, on routes from BGP (RFC 4271).
 
-Border routers and RPs are `speaker`s. With each peer they have a `session` of either protocol.
-BGP fills the `rib`. BGMP's `trees` give a peer's Joins to the core as if it were a PIM neighbour,
-and `announcing` tells the way to the root domain of each source. `crossing` carries reservations.
+Border routers and RPs have a BGP and a BGMP session with each peer. BGMP's shared tree is
+bidirectional, but a forwarding entry has only one incoming interface. So that interface is chosen
+for each source: it leads to the peer that has announced the source with the PR-bit, or else to the
+next-hop peer toward the group's root domain.
 
-A forwarding entry has one incoming interface, so the bidirectional shared tree is laid out for
-each source: it comes from the peer that has announced it, or else from the root's side. Inside a
-domain, `steering` leads Joins to the border router where that is.
+- `speaker` owns the peers (`peering`), and dispatches the messages of each `session`.
+- `rib` holds BGP's routes, selects the best, and advertises them.
+- `trees` handles BGMP's Joins and Prunes, and `poison_reverse` the PR-bit. Both send through
+  `update_queue`.
+- `join_via` directs the PIM Joins inside a domain to the right border router.
+- `reservations` translates the QoS Join's messages to BGMP attributes and back.
+- `bgp`, `bgmp`, `framing` and `messages` are the wire formats. `decode`, `layers` and dissector.lua
+  show them in `pimd decode`, scapy and Wireshark.
+- `extension` has the core's hooks, and `settings` the configuration.
 """
 
 from pimd.core.extension import Extension, Platform

@@ -1,6 +1,7 @@
-"""BGMP (RFC 3913), with three optional attributes for reservations. docs/protocol.md draws those.
+"""Encodes and decodes the messages of BGMP (RFC 3913 section 5).
 
-An UPDATE's nested attributes are read into a flat list, in their order.
+pimd adds three optional attributes for reservations, which docs/protocol.md shows. The nested
+attributes of an UPDATE are read into a flat list, in their order.
 """
 
 import struct
@@ -26,7 +27,7 @@ MAX_ENTRIES = 200  # in one UPDATE, if none is a reservation
 _HEADER = struct.Struct("!HBB")  # of a message, and of an attribute
 _OPEN = struct.Struct("!BBHI")
 _QOS = struct.Struct("!IQHH")
-_LEAST = {framing.OPEN: _OPEN.size, framing.UPDATE: _HEADER.size, framing.NOTIFICATION: 2}
+_MIN_BODY = {framing.OPEN: _OPEN.size, framing.UPDATE: _HEADER.size, framing.NOTIFICATION: 2}
 _GROUP, _SOURCE, _FWDR_PREF, _FIRST_OPTIONAL = 2, 3, 4, 128
 _IPV4, _OPEN_BIT = 1, 0x80
 _MAX_DEPTH = 6
@@ -57,6 +58,8 @@ class Entry(NamedTuple):
 
 
 class Update(Message, frozen=True):
+    """An UPDATE message (section 5.3)."""
+
     name = "update"
 
     entries: tuple[Entry, ...]
@@ -67,7 +70,7 @@ def length(stream: bytes | bytearray) -> int | None:
     if len(stream) < _HEADER.size:
         return None
     size, kind, _ = _HEADER.unpack_from(stream)
-    framing.check_length(size, kind, _HEADER.size, _LEAST)
+    framing.check_length(size, kind, _HEADER.size, _MIN_BODY)
     return int(size)
 
 
@@ -100,11 +103,12 @@ def encode(message: Message) -> bytes:
 
 
 def _wrap(kind: int, flag: int, content: bytes) -> bytes:
+    """Put the header of a message or an attribute before its content."""
     return _HEADER.pack(_HEADER.size + len(content), kind, flag) + content
 
 
 def _write(entry: Entry) -> bytes:
-    """5.4: JOIN ( GROUP ) for the shared tree, and GROUP ( JOIN ( SOURCE ) ) for a source."""
+    """Encode an entry (5.4): JOIN ( GROUP ) for (*,G), or GROUP ( JOIN ( SOURCE ) ) for (S,G)."""
     if entry.source == ANY:
         return _wrap(entry.attribute, 0, _wrap(_GROUP, _IPV4, entry.group.to_bytes(4)))
     fields = b""
@@ -162,6 +166,7 @@ def _read(
 
 
 def _read_attribute(whole: bytes, entry: Entry) -> tuple[Entry, bytes]:
+    """Read an attribute's own fields. Also return the bytes of its nested attributes."""
     if entry.attribute < _FIRST_OPTIONAL:
         return entry._replace(
             flag=entry.flag & (entry.attribute is AttributeType.POISON_REVERSE)
@@ -176,6 +181,7 @@ def _read_attribute(whole: bytes, entry: Entry) -> tuple[Entry, bytes]:
 
 
 def _read_address(whole: bytes, kind: int) -> tuple[Address, bytes]:
+    """Read a GROUP or SOURCE attribute. Also return the bytes of its nested attributes."""
     encoding, family = divmod(whole[3], 32)
     end = 12 if encoding else 8
     if family != _IPV4:
@@ -186,5 +192,5 @@ def _read_address(whole: bytes, kind: int) -> tuple[Address, bytes]:
         raise SessionError("a range in place of one address", Code.UPDATE, 11, whole, fatal=False)
     address = int.from_bytes(whole[4:8])
     if not (is_routable_group if kind == _GROUP else is_unicast)(address):
-        raise SessionError("no group, or no source", Code.UPDATE, 10, whole, fatal=False)
+        raise SessionError("an invalid group or source", Code.UPDATE, 10, whole, fatal=False)
     return address, whole[end:]

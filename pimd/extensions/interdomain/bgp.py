@@ -1,4 +1,7 @@
-"""BGP-4 (RFC 4271), with multicast routes (RFC 4760) and four-octet numbers (RFC 6793)."""
+"""Encodes and decodes the messages of BGP-4 (RFC 4271 section 4).
+
+It includes multicast routes (RFC 4760) and four-octet AS numbers (RFC 6793).
+"""
 
 import struct
 from collections.abc import Iterator, Sequence
@@ -24,7 +27,7 @@ MAX_OTHER_BYTES = 900  # of attributes that are passed on unread
 _MARKER = b"\xff" * 16
 _HEADER = struct.Struct("!16sHB")
 _OPEN = struct.Struct("!BHHIB")
-_LEAST = {framing.OPEN: _OPEN.size, framing.UPDATE: 4, framing.NOTIFICATION: 2}
+_MIN_BODY = {framing.OPEN: _OPEN.size, framing.UPDATE: 4, framing.NOTIFICATION: 2}
 _AS_TRANS = 23456
 _CAPABILITIES, _MULTIPROTOCOL, _FOUR_OCTETS = 2, 1, 65
 _IPV4_MULTICAST = b"\0\1\2"
@@ -48,9 +51,12 @@ Segments = tuple[tuple[int, tuple[int, ...]], ...]
 
 
 class Attributes(NamedTuple):
+    """The path attributes of a route (RFC 4271 section 5)."""
+
     path: Segments = ()
     next_hop: Address = ANY
-    bandwidth: int | None = None  # the QoS attribute: the least available between domains
+    # The QoS attribute: the least bandwidth available on the inter-domain links of the path.
+    bandwidth: int | None = None
     origin: int = 0
     local_pref: int | None = None
     others: tuple[tuple[int, bytes], ...] = ()  # optional transitive ones, by type
@@ -72,6 +78,8 @@ class Attributes(NamedTuple):
 
 
 class Update(Message, frozen=True):
+    """An UPDATE message (RFC 4271 4.3)."""
+
     name = "update"
 
     announced: tuple[Prefix, ...] = ()  # for multicast
@@ -88,7 +96,7 @@ def length(stream: bytes | bytearray) -> int | None:
     marker, size, kind = _HEADER.unpack_from(stream)
     if marker != _MARKER:
         raise SessionError("no marker", Code.HEADER, 1)
-    framing.check_length(size, kind, _HEADER.size, _LEAST)
+    framing.check_length(size, kind, _HEADER.size, _MIN_BODY)
     return int(size)
 
 
@@ -139,9 +147,9 @@ def four_octets(domain: int) -> bytes:
 
 
 def _write_open(message: Open) -> bytes:
-    able = bytes([_MULTIPROTOCOL, 4, 0, 1, 0, 2]) * message.multicast
-    able += four_octets(message.domain) * message.four_octets
-    parameters = bytes([_CAPABILITIES, len(able)]) + able if able else b""
+    capabilities = bytes([_MULTIPROTOCOL, 4, 0, 1, 0, 2]) * message.multicast
+    capabilities += four_octets(message.domain) * message.four_octets
+    parameters = bytes([_CAPABILITIES, len(capabilities)]) + capabilities if capabilities else b""
     short = message.domain if message.domain <= 0xFFFF else _AS_TRANS
     return _OPEN.pack(4, short, message.hold_time, message.identifier, len(parameters)) + parameters
 
@@ -151,14 +159,16 @@ def _read_open(body: bytes) -> Open:
     if version != 4:
         raise SessionError(f"version {version}", Code.OPEN, 1, b"\0\4")
     if size != len(body) - _OPEN.size:
-        raise SessionError("parameters of another length than is said", Code.OPEN, 0)
-    able = []
+        raise SessionError("a wrong Optional Parameters Length", Code.OPEN, 0)
+    capabilities = []
     for kind, value in framing.options(body[_OPEN.size :]):
         if kind != _CAPABILITIES:
             raise SessionError(f"parameter {kind}", Code.OPEN, 4)
-        able += framing.options(value)
-    wide = [value for kind, value in able if kind == _FOUR_OCTETS and len(value) == 4]
-    multicast = any(k == _MULTIPROTOCOL and v[:2] + v[3:] == _IPV4_MULTICAST for k, v in able)
+        capabilities += framing.options(value)
+    wide = [value for kind, value in capabilities if kind == _FOUR_OCTETS and len(value) == 4]
+    multicast = any(
+        k == _MULTIPROTOCOL and v[:2] + v[3:] == _IPV4_MULTICAST for k, v in capabilities
+    )
     domain = int.from_bytes(wide[0]) if wide else domain
     return Open(hold_time, identifier, domain, bool(wide), multicast)
 
@@ -204,7 +214,7 @@ def _read_update(body: bytes, width: int) -> Update:
             raise SessionError("a multicast route's next hop", Code.UPDATE, 9, reach)
         next_hop = int.from_bytes(reach[4:8])
     if (unicast or (reach and reach.startswith(_IPV4_MULTICAST))) and not is_unicast(next_hop):
-        raise SessionError("a next hop that is no host", Code.UPDATE, 8)
+        raise SessionError("a next hop that is not a unicast address", Code.UPDATE, 8)
     origin, qos, preference = (
         values.get(_ORIGIN, b"\0")[0],
         values.get(_QOS),
@@ -259,7 +269,7 @@ def _read_path(data: bytes, width: int) -> Segments:
         kind, count = data[at], int.from_bytes(data[at + 1 : at + 2])
         start, at = at + 2, at + 2 + count * width
         if kind not in (AS_SET, AS_SEQUENCE) or not count or at > len(data):
-            raise SessionError("the AS path", Code.UPDATE, 11)
+            raise SessionError("a malformed AS_PATH", Code.UPDATE, 11)
         segments.append(
             (kind, struct.unpack_from(f"!{count}{'I' if width == 4 else 'H'}", data, start))
         )
@@ -286,6 +296,6 @@ def _read_prefixes(data: bytes) -> tuple[Prefix, ...]:
         bits, start = data[at], at + 1
         at = start + (bits + 7) // 8
         if bits > BITS or at > len(data):
-            raise SessionError("a prefix", Code.UPDATE, 10)
+            raise SessionError("an invalid prefix", Code.UPDATE, 10)
         prefixes.append(Prefix.of(int.from_bytes(data[start:at].ljust(4, b"\0")), bits))
     return tuple(prefixes)

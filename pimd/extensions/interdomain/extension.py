@@ -1,4 +1,7 @@
-"""Fits inter-domain routing to the core's hooks. Its main question is where a source comes from."""
+"""Connects inter-domain routing to the core's hooks.
+
+Its main task is to choose the incoming interface for a source in another domain.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,46 +15,51 @@ from pimd.core.rpf import NO_PATH, Path
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.extensions.advert import UNLIMITED
+from pimd.extensions.interdomain.join_via import JoinViaState, Target
 from pimd.extensions.interdomain.messages import CAPABILITY, JoinVia
 from pimd.extensions.interdomain.peering import Peering
 from pimd.extensions.interdomain.settings import InterdomainSettings
 from pimd.extensions.interdomain.speaker import Speaker
-from pimd.extensions.interdomain.steering import Aim, Steering
 from pimd.extensions.protocols import Borders, Exit, ExternalPeer, PathKind, with_assert_metric
 from pimd.extensions.tcp import Tcp
 from pimd.wire import ip, pim
-from pimd.wire.address import Address, is_routable_group, is_unicast
+from pimd.wire.address import Address, format_address, is_routable_group, is_unicast
 
 Key = tuple[Address, Address]  # source and group
-_KINDS = "open", "update", "keepalive", "notification"
+MAX_EXPLAINED = 5  # sources, when `pimd explain` is asked about a whole group
+_MESSAGE_NAMES = "open", "update", "keepalive", "notification"
 
 
 class Interdomain(Extension, Borders):
+    """Inter-domain routing: the BGP and BGMP speaker, and the Join Via state of each flow."""
+
     priority = 30
     topics = ("peers", "bgp", "bgmp")
     message_types = (JoinVia,)
-    counters = tuple(f"{protocol}-{kind}" for protocol in ("bgp", "bgmp") for kind in _KINDS)
+    counters = tuple(
+        f"{protocol}-{kind}" for protocol in ("bgp", "bgmp") for kind in _MESSAGE_NAMES
+    )
     capability = CAPABILITY
 
     def start(self, router: Router) -> None:
         self._router, self._context = router, router.context
-        self._steerings: dict[Key, Steering] = {}
-        self._begin()
+        self._join_via_states: dict[Key, JoinViaState] = {}
+        self._start_speaker()
 
     def reconfigure(self) -> None:
-        if self._identity() != self._began_as:
+        if self._identity() != self._started_with:
             self._speaker.close()
-            self._begin()
+            self._start_speaker()
         self._speaker.reconfigure()
 
     def stop(self) -> None:
         self._speaker.close()
-        for steering in self._steerings.values():
-            steering.close()
+        for state in self._join_via_states.values():
+            state.close()
 
     def command(self, command: object) -> bool:
         if isinstance(command, Tcp):
-            self._speaker.on_stream(command)
+            self._speaker.on_tcp(command)
         return isinstance(command, Tcp)
 
     def show(self, topic: str) -> Iterator[dict[str, Any]]:
@@ -60,66 +68,104 @@ class Interdomain(Extension, Borders):
             return iter([row for peering in speaker.peerings.values() for row in peering.rows()])
         if topic == "bgp":
             return iter(list(speaker.rib.rows()))
-        return iter([*speaker.trees.rows(), *speaker.announcing.rows()])
+        return iter([*speaker.trees.rows(), *speaker.poison_reverse.rows()])
 
-    # Where a source comes from
+    def explain(self, group: Address, source: Address | None) -> Iterator[str]:
+        star_g = self._router.tib.groups.get(group)
+        flows = star_g.flows if star_g else {}
+        for address in sorted(flows)[:MAX_EXPLAINED] if source is None else [source]:
+            if address in flows and (sentence := self._explain_flow(flows[address])):
+                yield sentence
+
+    def _explain_flow(self, flow: Flow) -> str | None:
+        """Say which domain a flow's source is in, and by which peer it enters our domain."""
+        routes = self._speaker.rib.routes(flow.source)
+        if not (routes and routes[0].foreign):
+            return None
+        domain = routes[0].attributes.domains[-1]
+        origin = f"Source {format_address(flow.source)} is in domain {domain}"
+        link = flow.path.interface
+        peer = self.external_peer(link) if link else None
+        if peer is None:
+            return f"{origin}."
+        tree = "a source-specific branch" if flow.path.peer else "the shared tree"
+        return (
+            f"{origin}, and is accepted from BGMP peer {format_address(peer.address)} "
+            f"of domain {peer.domain}, on {tree}."
+        )
+
+    # The path toward a source
 
     def path_for(self, flow: Flow, path: Path) -> Path:
         key = flow.source, flow.group
-        aim, peering, shared = (None, None, False) if path.connected else self._origin(flow, path)
+        target, peering, shared = (
+            (None, None, False) if path.connected else self._choose_upstream(flow, path)
+        )
         if peering and not peering.external:
-            aim, peering = Aim(not shared, peering.address), None
-        steering = self._steering(key) if aim else self._steerings.get(key)
-        toward = steering.aim(aim) if steering else None
+            target, peering = Target(not shared, peering.address), None
+        state = self._join_via_state(key) if target else self._join_via_states.get(key)
+        toward = state.set_target(target) if state else None
         if peering is None:
-            if not (aim and toward and toward.peer):
+            if not (target and toward and toward.peer):
                 return path
             return with_assert_metric(
-                toward, PathKind.BRANCH if aim.branch else PathKind.SHARED, 1 + toward.metric
+                toward, PathKind.BRANCH if target.branch else PathKind.SHARED, 1 + toward.metric
             )
         if peering.interface is None or not peering.bgmp.current:
             return NO_PATH
-        # 4.4.2: what comes by the shared tree of domains is registered like a local source.
+        # RFC 3913 4.4.2: a source that arrives on the inter-domain shared tree is registered like a
+        # directly connected one.
         peer = None if shared else Peer(peering.interface, peering.address)
         return with_assert_metric(
             Path(peering.interface, peer, shared), PathKind.SHARED if shared else PathKind.BRANCH, 0
         )
 
-    def _origin(self, flow: Flow, path: Path) -> tuple[Aim | None, Peering | None, bool]:
-        """A border router to head for, or a peer and whether by the shared tree; or neither."""
+    def _choose_upstream(
+        self, flow: Flow, path: Path
+    ) -> tuple[Target | None, Peering | None, bool]:
+        """Choose where another domain's source is to come from.
+
+        The result is a border router to join toward, a peer to receive from, and whether that peer
+        delivers on the shared tree. At most one of the first two is set. With neither, the unicast
+        route applies.
+        """
         speaker, key = self._speaker, (flow.source, flow.group)
         if speaker.rib.is_ours(flow.source):
             return None, None, False
-        steering = self._steerings.get(key)
-        asked = steering.asked if steering else None
-        onward = asked if asked and not self._router.interfaces.owns(asked.border) else None
-        if speaker.trees.has_branch(flow) or (asked and asked.branch):
-            way = speaker.rib.way_out(flow.source)  # what we know goes before what we are told
-            return onward if onward and onward.branch and not way else None, way, False
-        if shared := self._shared(flow):
+        state = self._join_via_states.get(key)
+        requested = state.requested if state else None
+        other_border = (
+            requested if requested and not self._router.interfaces.owns(requested.border) else None
+        )
+        if speaker.trees.has_branch(flow) or (requested and requested.branch):
+            # Our own route is preferred to a Join Via.
+            next_hop = speaker.rib.next_hop_peer(flow.source)
+            follow = other_border and other_border.branch and not next_hop
+            return other_border if follow else None, next_hop, False
+        if shared := self._shared_tree_peer(flow):
             return None, shared, True
-        if onward:
-            return onward, None, False
-        if steering and steering.registered and flow.star_g.i_am_rp:
-            return Aim(False, steering.registered), None, False
-        if asked:  # we are no longer where the shared tree brings it
-            return None, speaker.rib.way_out(flow.source), False
+        if other_border:
+            return other_border, None, False
+        if state and state.registered and flow.star_g.i_am_rp:
+            return Target(False, state.registered), None, False
+        if requested:  # the shared tree no longer brings the source to this router
+            return None, speaker.rib.next_hop_peer(flow.source), False
         if path.interface and not path.interface.config.passive:
             return None, None, False
         # A Join that has come by the unicast route leaves the domain here, if it can.
-        ways = [route.peering for route in speaker.rib.routes(flow.source) if route.peering]
-        return None, min(ways, key=lambda way: not way.external, default=None), False
+        next_hops = [route.peering for route in speaker.rib.routes(flow.source) if route.peering]
+        return None, min(next_hops, key=lambda next_hop: not next_hop.external, default=None), False
 
-    def _shared(self, flow: Flow) -> Peering | None:
-        """The peer by which the shared tree of domains brings a source here."""
-        announcer = self._speaker.announcing.announcer((flow.source, flow.group))
+    def _shared_tree_peer(self, flow: Flow) -> Peering | None:
+        """The peer from which the inter-domain shared tree brings a source to this router."""
+        announcer = self._speaker.poison_reverse.announcer((flow.source, flow.group))
         return announcer or self._speaker.trees.parent(flow.group)
 
     def could_register(self, flow: Flow, could: bool) -> bool:
-        """The RP must still hear of a source that a branch or a reservation has taken over."""
+        """Keep registering a source that has moved to a source-specific or reserved branch."""
         if could or flow.path.connected:
             return could
-        shared = self._shared(flow)
+        shared = self._shared_tree_peer(flow)
         return shared is not None and shared.external and not self._speaker.rib.is_ours(flow.source)
 
     def data_received(self, upcall: Upcall, interface: Interface) -> None:
@@ -128,27 +174,30 @@ class Interdomain(Extension, Borders):
             return
         external = self.external_peer(interface)
         if external and not self._context.config.is_ssm(upcall.group):
-            self._speaker.announcing.missed(key, self._speaker.peerings[external.address])
+            self._speaker.poison_reverse.on_unannounced_data(
+                key, self._speaker.peerings[external.address]
+            )
         elif self._speaker.peerings and interface.on_link(upcall.source):
-            self._speaker.announcing.missed_here(key)
+            self._speaker.poison_reverse.on_local_source(key)
 
     def filter_incoming(
         self, interface: Interface | None, packet: ip.Packet, message: pim.Message
     ) -> pim.Message | None:
-        held = isinstance(message, pim.Register) and self._registered(packet, message)
-        return None if held else message
+        delayed = isinstance(message, pim.Register) and self._on_register(packet, message)
+        return None if delayed else message
 
-    def _registered(self, outer: ip.Packet, register: pim.Register) -> bool:
+    def _on_register(self, outer: ip.Packet, register: pim.Register) -> bool:
+        """Record which border router registers a source. Return True to delay the Register."""
         key, speaker = ip.addresses(register.packet), self._speaker
         foreign = bool(speaker.peerings) and not speaker.rib.is_ours(key[0])
         tib, flow = self._router.tib, None
         if foreign and speaker.rib.routes(key[0]):
             flow = tib.flow(*key, tib.shares.of_registers(outer.source))
-        steering = self._steering(key) if flow else None
-        if flow and steering and steering.registered != outer.source:
-            steering.registered = outer.source
+        state = self._join_via_state(key) if flow else None
+        if flow and state and state.registered != outer.source:
+            state.registered = outer.source
             flow.path_changed()
-        return speaker.announcing.holds(outer, register)
+        return speaker.poison_reverse.delay_register(outer, register)
 
     def external_peer(self, interface: Interface) -> ExternalPeer | None:
         return self._speaker.external_peer(interface)
@@ -165,29 +214,29 @@ class Interdomain(Extension, Borders):
             if peering and peering.bgmp.current and not self._speaker.rib.is_ours(source)
         ]
 
-    # What has changed
+    # Notifications and messages
 
     def flow_settled(self, flow: Flow) -> None:
         key = flow.source, flow.group
-        if steering := self._steerings.get(key):
-            steering.settled(flow)
+        if state := self._join_via_states.get(key):
+            state.settled(flow)
         if self._speaker.peerings:
-            self._speaker.trees.review_flow(flow)
-            self._speaker.announcing.review(key)
+            self._speaker.trees.update_flow(flow)
+            self._speaker.poison_reverse.update(key)
 
     def group_settled(self, star_g: Group) -> None:
         if self._speaker.peerings:
-            self._speaker.trees.review_group(star_g.group)
+            self._speaker.trees.update_group(star_g.group)
 
     def interface_changed(self, interface: Interface) -> None:
         self._speaker.follow_interfaces()
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
-        for steering in self._steerings.values() if fresh else ():
-            steering.restarted(Peer(neighbor.interface, neighbor.address))
+        for state in self._join_via_states.values() if fresh else ():
+            state.restarted(Peer(neighbor.interface, neighbor.address))
 
     def available_changed(self, interface: Interface, available: int) -> None:
-        self._speaker.rib.booked(interface.name, available)
+        self._speaker.rib.set_available(interface.name, available)
 
     def receive_message(self, message: JoinVia, sender: Sender) -> None:
         peer, via = sender.neighbor, message
@@ -195,22 +244,26 @@ class Interdomain(Extension, Borders):
         valid = is_unicast(via.source) and is_routable_group(via.group)
         if not valid or not (is_unicast(via.border) or not via.border):
             self._context.drop("bad-address", peer.interface.name, peer.address, via.name)
-        elif steering := self._steering((via.source, via.group)):
-            steering.on_via(peer, via)
+        elif state := self._join_via_state((via.source, via.group)):
+            state.on_join_via(peer, via)
 
-    def _steering(self, key: Key) -> Steering | None:
-        if key not in self._steerings and len(self._steerings) < self._context.config.limits.routes:
-            self._steerings[key] = Steering(
-                self._router, key, lambda: self._steerings.pop(key).close()
+    def _join_via_state(self, key: Key) -> JoinViaState | None:
+        """Find or create a flow's Join Via state. Return None if the table is full."""
+        if (
+            key not in self._join_via_states
+            and len(self._join_via_states) < self._context.config.limits.routes
+        ):
+            self._join_via_states[key] = JoinViaState(
+                self._router, key, lambda: self._join_via_states.pop(key).close()
             )
-        return self._steerings.get(key)
+        return self._join_via_states.get(key)
 
-    def _begin(self) -> None:
-        self._began_as = self._identity()
+    def _start_speaker(self) -> None:
+        self._started_with = self._identity()
         self._speaker = Speaker(self._router)
         self._speaker.reconfigure()
 
     def _identity(self) -> tuple[object, ...]:
-        """The settings that cannot change under running sessions."""
+        """The settings whose change restarts all sessions."""
         own = InterdomainSettings.of(self._context.config)
         return own.domain, own.address

@@ -14,6 +14,8 @@ OPEN, UPDATE, NOTIFICATION, KEEPALIVE = 1, 2, 3, 4
 
 
 class Code(IntEnum):
+    """The error codes of a NOTIFICATION."""
+
     HEADER = 1
     OPEN = 2
     UPDATE = 3
@@ -23,10 +25,14 @@ class Code(IntEnum):
 
 
 class Message(Struct, frozen=True):
+    """The base class of BGP and BGMP messages."""
+
     name: ClassVar[str]  # after "bgp-" or "bgmp-", in counters
 
 
 class Open(Message, frozen=True):
+    """An OPEN message."""
+
     name = "open"
 
     hold_time: int
@@ -37,10 +43,14 @@ class Open(Message, frozen=True):
 
 
 class Keepalive(Message, frozen=True):
+    """A KEEPALIVE message."""
+
     name = "keepalive"
 
 
 class Notification(Message, frozen=True):
+    """A NOTIFICATION message, which reports an error."""
+
     name = "notification"
 
     code: int

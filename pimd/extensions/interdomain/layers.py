@@ -59,6 +59,8 @@ class BGMP(Packet):
 
 
 class BGMPOpen(Packet):
+    """The body of an OPEN."""
+
     name = "BGMP Open"
     fields_desc: ClassVar[list[Any]] = [
         ByteField("version", 1),
@@ -69,6 +71,8 @@ class BGMPOpen(Packet):
 
 
 class BGMPNotification(Packet):
+    """The body of a NOTIFICATION."""
+
     name = "BGMP Notification"
     fields_desc: ClassVar[list[Any]] = [
         BitField("open", 0, 1),
@@ -79,7 +83,10 @@ class BGMPNotification(Packet):
 
 
 class BGMPAttribute(Packet):
-    """`flag` is 1 (IPv4) for a group or a source, the PR-bit, or a Join-NACK's reason."""
+    """An attribute of an UPDATE.
+
+    `flag` is 1 (IPv4) in a GROUP or SOURCE, and otherwise the PR-bit or a Join-NACK's reason.
+    """
 
     name = "BGMP Attribute"
     fields_desc: ClassVar[list[Any]] = [
@@ -108,6 +115,8 @@ class BGMPAttribute(Packet):
 
 
 class BGMPUpdate(Packet):
+    """The body of an UPDATE."""
+
     name = "BGMP Update"
     fields_desc: ClassVar[list[Any]] = [
         PacketListField("attributes", [], BGMPAttribute, max_count=0xFFFF)

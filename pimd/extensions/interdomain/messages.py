@@ -1,4 +1,4 @@
-"""The PIM message of inter-domain routing. docs/protocol.md draws it."""
+"""The PIM message of inter-domain routing. docs/protocol.md shows its format."""
 
 from pimd.extensions.nack import NackReason
 from pimd.wire.address import Address

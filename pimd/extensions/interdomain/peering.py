@@ -1,4 +1,4 @@
-"""One configured peer, with its two sessions."""
+"""The state of one configured peer, with its BGP session and its BGMP session."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +12,8 @@ from pimd.wire.address import Address, format_address
 
 
 class Peering:
+    """An internal peer (in our domain) or an external peer (in another domain)."""
+
     def __init__(
         self,
         router: Router,
@@ -23,19 +25,19 @@ class Peering:
         self.settings = settings
         self.address = settings.address
         self.external = settings.domain != InterdomainSettings.of(router.context.config).domain
-        self.interface: Interface | None = None  # an external peer's, while that runs
+        self.interface: Interface | None = None  # the link to an external peer, while it is up
         self.bgp = Session(router.context, bgp, owner, self.address, connect)
         self.bgmp = Session(router.context, bgmp, owner, self.address, connect)
         self.sessions = (self.bgp, self.bgmp) if settings.bgmp else (self.bgp,)
 
     @property
     def up(self) -> bool:
-        """A route is of no use without the session that would build its tree."""
+        """Whether all its sessions are established. Without BGMP, its routes are not used."""
         return all(session.current for session in self.sessions)
 
     @property
     def local(self) -> Address:
-        """Our end of its connections."""
+        """Our address in the connections to this peer."""
         own = (
             InterdomainSettings.of(self._router.context.config).address
             or self._router.interfaces.highest_address
@@ -44,11 +46,12 @@ class Peering:
 
     @property
     def identifier(self) -> Address:
-        theirs = self.bgp.current and self.bgp.current.theirs
-        return theirs.identifier if theirs else self.address
+        """The BGP Identifier from the peer's OPEN, or its address until there is one."""
+        peer_open = self.bgp.current and self.bgp.current.peer_open
+        return peer_open.identifier if peer_open else self.address
 
     def follow_interface(self) -> None:
-        """An external peer's sessions end with its link, without waiting for the hold time."""
+        """Start or stop the sessions as the link goes up or down, without waiting for a timer."""
         named = (i for i in self._router.interfaces if i.name == self.settings.interface)
         interface = next(named, None)
         if self.interface and interface is not self.interface:
@@ -68,7 +71,7 @@ class Peering:
                 "address": format_address(self.address),
                 "domain": self.settings.domain,
                 "interface": self.settings.interface,
-                "protocol": session.dialect.NAME,
+                "protocol": session.codec.NAME,
                 "state": session.state.value,
                 "seconds": round(self._router.context.now() - session.since, 1),
                 "last_error": session.why,

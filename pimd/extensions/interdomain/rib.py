@@ -1,8 +1,9 @@
-"""BGP's multicast routes: to the networks of sources, and to the root domains of groups.
+"""BGP's Routing Information Base (RFC 4271 3.2) and decision process (9.1), for multicast.
 
-All of a domain's speakers choose the same way out, so that it joins a shared tree only once. For
-that, each tells the others its best external route, even while it prefers theirs. Bandwidth plays
-no part in the choice: a reservation must not move anyone else's tree.
+The routes lead to the networks of sources and to the root domains of groups. All speakers of a
+domain must choose the same exit, so that the domain joins a shared tree only once. For that, each
+advertises its best external route to its internal peers, even while it prefers one of theirs.
+Bandwidth does not affect the choice, because a reservation must not move other trees.
 """
 
 from collections import Counter, defaultdict
@@ -18,21 +19,26 @@ from pimd.extensions.interdomain.settings import BgpLimits, InterdomainSettings
 from pimd.extensions.linkstate.settings import LinkSettings
 from pimd.wire.address import Address, Prefix, format_address
 
-PAUSE = 0.05  # between two rounds of UPDATEs
+MIN_ADVERTISEMENT_INTERVAL = 0.05  # MinRouteAdvertisementIntervalTimer (9.2.1.1), in seconds
 LOCAL_PREF = 100
-LONGEST_PATH = 200
+MAX_AS_PATH = 200
 
 
 class Route(NamedTuple):
+    """A route, and the peer that it was learned from."""
+
     peering: Peering | None  # None: we originate it
     attributes: bgp.Attributes
 
     @property
     def foreign(self) -> bool:
+        """Whether it leads to another domain."""
         return bool(self.attributes.path)
 
 
 class Rib:
+    """The routes from all peers (Adj-RIBs-In), and those advertised to each (Adj-RIBs-Out)."""
+
     def __init__(
         self,
         context: Context,
@@ -43,34 +49,37 @@ class Rib:
         self._context = context
         self._peerings = peerings
         self._identifier = identifier
-        self._changed = changed  # of which way out, or whether there is one
+        self._changed = changed  # called when a prefix gets, changes or loses its next-hop peer
         self._routes: dict[Prefix, dict[Peering | None, bgp.Attributes]] = {}
         self._lengths: Counter[int] = Counter()
-        self._learnt: Counter[Peering | None] = Counter()
-        self._ways: dict[Prefix, tuple[Peering | None, bool]] = {}
-        self._told: defaultdict[Peering, dict[Prefix, bgp.Attributes]] = defaultdict(dict)
-        self._due: dict[Prefix, None] = {}
-        self.available: dict[str, int] = {}  # toward the peers, by interface
-        self._rested = 0.0
+        self._prefix_counts: Counter[Peering | None] = Counter()
+        self._best: dict[Prefix, tuple[Peering | None, bool]] = {}
+        self._adj_ribs_out: defaultdict[Peering, dict[Prefix, bgp.Attributes]] = defaultdict(dict)
+        self._pending: dict[Prefix, None] = {}
+        # The bandwidth that can still be reserved, by interface.
+        self.available: dict[str, int] = {}
+        self._next_advertisement = 0.0
         self.timer = context.timers.timer(self._advertise)
 
     def routes(self, address: Address) -> list[Route]:
-        """Those of the longest prefix that has any, the best first."""
+        """The routes of the longest matching prefix that has usable ones, the best first."""
         for length in sorted(self._lengths, reverse=True):
             if usable := self._ranked(Prefix.of(address, length)):
                 return usable
         return []
 
-    def way_out(self, address: Address) -> Peering | None:
-        """The next-hop peer; None within our domain, or without a route."""
+    def next_hop_peer(self, address: Address) -> Peering | None:
+        """The next-hop peer toward an address. It is None in our domain, or without a route."""
         routes = self.routes(address)
         return routes[0].peering if routes and routes[0].foreign else None
 
     def is_ours(self, address: Address) -> bool:
+        """Whether the best route to an address ends in our own domain."""
         routes = self.routes(address)
         return bool(routes) and not routes[0].foreign
 
     def originate(self) -> None:
+        """Make the routes that we originate match the configuration."""
         settings = InterdomainSettings.of(self._context.config)
         wanted = {*settings.networks, *settings.groups}
         for prefix in sorted(wanted ^ {p for p, known in self._routes.items() if None in known}):
@@ -87,12 +96,12 @@ class Rib:
             attributes = attributes._replace(others=())
         if peering.external:
             attributes = attributes._replace(local_pref=None)
-        looped = InterdomainSettings.of(config).domain in domains or len(domains) > LONGEST_PATH
+        looped = InterdomainSettings.of(config).domain in domains or len(domains) > MAX_AS_PATH
         for prefix in update.withdrawn:
             self._put(prefix, peering, None)
         for prefix in update.announced:
             known = peering in self._routes.get(prefix, ())
-            if known or self._learnt[peering] < BgpLimits.of(config).prefixes:
+            if known or self._prefix_counts[peering] < BgpLimits.of(config).prefixes:
                 self._put(prefix, peering, None if looped else attributes)
             else:
                 self._context.drop(
@@ -100,13 +109,15 @@ class Rib:
                 )
 
     def peering_changed(self, peering: Peering) -> None:
+        """Select routes again after a session change. If BGP is down, drop the peer's routes."""
         if not peering.bgp.current:
-            self._told.pop(peering, None)
+            self._adj_ribs_out.pop(peering, None)
         for prefix in list(self._routes):
             kept = self._routes[prefix].get(peering) if peering.bgp.current else None
             self._put(prefix, peering, kept)
 
-    def booked(self, interface: str, available: int) -> None:
+    def set_available(self, interface: str, available: int) -> None:
+        """Record an interface's available bandwidth, and advertise it if a peer is there."""
         if self.available.get(interface) != available:
             self.available[interface] = available
             if any(peering.settings.interface == interface for peering in self._peerings):
@@ -126,6 +137,8 @@ class Rib:
                 }
 
     def _ranked(self, prefix: Prefix) -> list[Route]:
+        """The usable routes of a prefix, in order of preference (9.1.2.2)."""
+
         def rank(route: Route) -> tuple[int, ...]:
             peering, own = route
             exit_ = peering.identifier if peering and not peering.external else self._identifier()
@@ -136,49 +149,55 @@ class Rib:
         return sorted((Route(p, own) for p, own in known if p is None or p.up), key=rank)
 
     def _put(self, prefix: Prefix, peering: Peering | None, own: bgp.Attributes | None) -> None:
+        """Store a peer's route for a prefix, or with None remove it."""
         known = self._routes.get(prefix)
         if known is None and own is None:
             return
         if known is None:
             known = self._routes[prefix] = {}
             self._lengths[prefix.length] += 1
-        self._learnt[peering] += (own is not None) - (known.pop(peering, None) is not None)
+        self._prefix_counts[peering] += (own is not None) - (known.pop(peering, None) is not None)
         if own is not None:
             known[peering] = own
         if not known:
             del self._routes[prefix]
             self._lengths -= Counter([prefix.length])
         self._schedule(prefix)
-        before, ranked = self._ways.pop(prefix, None), self._ranked(prefix)
+        before, ranked = self._best.pop(prefix, None), self._ranked(prefix)
         if ranked:
-            self._ways[prefix] = ranked[0].peering, ranked[0].foreign
-        if self._ways.get(prefix) != before:
+            self._best[prefix] = ranked[0].peering, ranked[0].foreign
+        if self._best.get(prefix) != before:
             self._changed(prefix)
 
     def _schedule(self, *prefixes: Prefix) -> None:
-        self._due |= dict.fromkeys(prefixes)
-        self.timer.at_most(max(0.0, self._rested - self._context.now()))
+        self._pending |= dict.fromkeys(prefixes)
+        self.timer.at_most(max(0.0, self._next_advertisement - self._context.now()))
 
     def _advertise(self) -> None:
-        due = {prefix: self._ranked(prefix) for prefix in self._due}
-        self._due, self._rested = {}, self._context.now() + PAUSE
+        """Send each peer the routes that differ from its Adj-RIB-Out."""
+        pending = {prefix: self._ranked(prefix) for prefix in self._pending}
+        self._pending, self._next_advertisement = (
+            {},
+            self._context.now() + MIN_ADVERTISEMENT_INTERVAL,
+        )
         for peering in self._peerings:
-            theirs = peering.bgp.current and peering.bgp.current.theirs
-            if not (theirs and theirs.multicast):
+            peer_open = peering.bgp.current and peering.bgp.current.peer_open
+            if not (peer_open and peer_open.multicast):
                 continue
-            told = self._told[peering]
-            news: defaultdict[bgp.Attributes | None, list[Prefix]] = defaultdict(list)
-            for prefix, ranked in due.items():
-                offer = self._offer(peering, ranked)
-                if offer != told.pop(prefix, None):
-                    news[offer].append(prefix)
-                if offer:
-                    told[prefix] = offer
-            for offer, prefixes in news.items():
-                for update in bgp.updates(prefixes, offer):
+            advertised = self._adj_ribs_out[peering]
+            changes: defaultdict[bgp.Attributes | None, list[Prefix]] = defaultdict(list)
+            for prefix, ranked in pending.items():
+                exported = self._export(peering, ranked)
+                if exported != advertised.pop(prefix, None):
+                    changes[exported].append(prefix)
+                if exported:
+                    advertised[prefix] = exported
+            for exported, prefixes in changes.items():
+                for update in bgp.updates(prefixes, exported):
                     peering.bgp.send(update)
 
-    def _offer(self, peering: Peering, ranked: list[Route]) -> bgp.Attributes | None:
+    def _export(self, peering: Peering, ranked: list[Route]) -> bgp.Attributes | None:
+        """The attributes to advertise to a peer for a prefix, or None for no route."""
         if not peering.external:
             own = next((r for r in ranked if r.peering is None or r.peering.external), None)
             here = self._identifier()

@@ -1,4 +1,4 @@
-"""The state machine that BGP and BGMP share (section 8 of both)."""
+"""The finite state machine of a session, which BGP and BGMP share (section 8 of both RFCs)."""
 
 from collections.abc import Callable
 from enum import Enum
@@ -17,12 +17,14 @@ from pimd.extensions.interdomain.settings import InterdomainSettings
 from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire.address import Address, format_address, is_unicast
 
-OPEN_WAIT = 240.0
-LONGEST_REST = 60.0  # to which the time between tries doubles after errors
-COLLISION, SHUTDOWN = 7, 2  # kinds of Cease (RFC 4486)
+OPEN_WAIT = 240.0  # the hold time until the peer's OPEN arrives
+MAX_CONNECT_RETRY = 60.0  # after errors, the ConnectRetry time doubles up to this many seconds
+COLLISION, SHUTDOWN = 7, 2  # subcodes of Cease (RFC 4486)
 
 
-class Dialect(Protocol):
+class Codec(Protocol):
+    """The wire format of a protocol: the module `bgp` or `bgmp`."""
+
     NAME: str
 
     def length(self, stream: bytes | bytearray) -> int | None: ...
@@ -31,18 +33,24 @@ class Dialect(Protocol):
 
 
 class Owner(Protocol):
-    def greeting(self, session: "Session") -> Open: ...
-    def vet(self, session: "Session", theirs: Open) -> None:
-        """Raises SessionError."""
+    """What a session needs from the speaker."""
+
+    def make_open(self, session: "Session") -> Open:
+        """The OPEN to send."""
+
+    def check_open(self, session: "Session", peer_open: Open) -> None:
+        """Check the peer's OPEN. Raise SessionError to refuse it."""
 
     def changed(self, session: "Session") -> None:
-        """It has come up, or gone down."""
+        """The session has been established, or has ended."""
 
     def update(self, session: "Session", message: Message) -> None:
-        """Raises SessionError."""
+        """Handle an UPDATE. Raise SessionError if it is invalid."""
 
 
 class State(Enum):
+    """The states of section 8, in the order of their progress."""
+
     IDLE = "idle"
     ACTIVE = "active"
     CONNECT = "connect"
@@ -52,6 +60,8 @@ class State(Enum):
 
 
 class Connection:
+    """One TCP connection of a session. A session has two during a connection collision."""
+
     def __init__(self, session: "Session", number: int, outgoing: bool) -> None:
         self._session = session
         self._context = context = session.context
@@ -59,7 +69,7 @@ class Connection:
         self.number = number
         self.outgoing = outgoing
         self.state = State.CONNECT
-        self.theirs: Open | None = None
+        self.peer_open: Open | None = None
         self.ended: Callable[[], object] = lambda: None
         self._buffer = bytearray()
         self._hold_time = OPEN_WAIT
@@ -70,32 +80,34 @@ class Connection:
 
     def on_connected(self) -> None:
         self.state = State.OPEN_SENT
-        self.send(self._session.owner.greeting(self._session))
+        self.send(self._session.owner.make_open(self._session))
         self._hold.start(OPEN_WAIT)
 
     def on_data(self, data: bytes) -> None:
-        dialect, buffer = self._session.dialect, self._buffer
+        """Handle the complete messages in the received bytes, and keep the rest."""
+        codec, buffer = self._session.codec, self._buffer
         buffer += data
         while self.state is not State.IDLE:
             try:
-                size = dialect.length(buffer)
+                size = codec.length(buffer)
                 if size is None or size > len(buffer):
                     return
                 whole = bytes(buffer[:size])
                 del buffer[:size]
-                self._on_message(dialect.decode(whole))
+                self._on_message(codec.decode(whole))
             except SessionError as error:
                 self._context.drop(error.reason, sender=self._session.address, why=str(error))
                 self.fail(error.notification, str(error))
 
     def send(self, message: Message) -> None:
-        dialect = self._session.dialect
-        self._context.sent[f"{dialect.NAME}-{message.name}"] += 1
-        self._context.outputs.append(Tcp(TcpAction.DATA, self.number, data=dialect.encode(message)))
-        if self._hold_time and self.theirs:
+        codec = self._session.codec
+        self._context.sent[f"{codec.NAME}-{message.name}"] += 1
+        self._context.outputs.append(Tcp(TcpAction.DATA, self.number, data=codec.encode(message)))
+        if self._hold_time and self.peer_open:
             self._keepalive.start(max(1, self._hold_time / 3 * self._context.rng.uniform(0.75, 1)))
 
     def fail(self, notification: Notification, why: str) -> None:
+        """Send a NOTIFICATION, and close the connection if the error is fatal."""
         if self.state is not State.CONNECT:
             self.send(notification)
         if notification.fatal:
@@ -111,7 +123,7 @@ class Connection:
 
     def _on_message(self, message: Message) -> None:
         session = self._session
-        self._context.received[f"{session.dialect.NAME}-{message.name}"] += 1
+        self._context.received[f"{session.codec.NAME}-{message.name}"] += 1
         self._hold.start(self._hold_time or float("inf"))
         match self.state, message:
             case _, Notification(code, subcode, fatal=fatal):
@@ -132,20 +144,20 @@ class Connection:
             case _:
                 raise SessionError(f"{message.name} in {self.state.value}", Code.STATE_MACHINE, 0)
 
-    def _on_open(self, theirs: Open) -> None:
+    def _on_open(self, peer_open: Open) -> None:
         session = self._session
-        ours = session.owner.greeting(session)
-        if theirs.hold_time in (1, 2):
-            raise SessionError(f"a hold time of {theirs.hold_time} s", Code.OPEN, 6)
-        if not is_unicast(theirs.identifier) or theirs.identifier == ours.identifier:
-            raise SessionError("an identifier that is ours, or no host's", Code.OPEN, 3)
-        session.owner.vet(session, theirs)
-        self.theirs, self._hold_time = theirs, min(theirs.hold_time, ours.hold_time)
+        ours = session.owner.make_open(session)
+        if peer_open.hold_time in (1, 2):
+            raise SessionError(f"a hold time of {peer_open.hold_time} s", Code.OPEN, 6)
+        if not is_unicast(peer_open.identifier) or peer_open.identifier == ours.identifier:
+            raise SessionError("an identifier that is ours, or not unicast", Code.OPEN, 3)
+        session.owner.check_open(session, peer_open)
+        self.peer_open, self._hold_time = peer_open, min(peer_open.hold_time, ours.hold_time)
         self.state = State.OPEN_CONFIRM
         self._hold.start(self._hold_time or float("inf"))
-        # 6.8: of two connections, the one stays that the higher identifier has opened.
-        for other in [each for each in session.connections if each.theirs and each is not self]:
-            ours_wins = self.outgoing == (ours.identifier > theirs.identifier)
+        # Connection collision (6.8): keep the one that the higher BGP Identifier has opened.
+        for other in [each for each in session.connections if each.peer_open and each is not self]:
+            ours_wins = self.outgoing == (ours.identifier > peer_open.identifier)
             loser = other if ours_wins and other.state is not State.ESTABLISHED else self
             loser.fail(Notification(Code.CEASE, COLLISION), "a second connection")
         if self.state is State.OPEN_CONFIRM:
@@ -153,29 +165,32 @@ class Connection:
 
 
 class Session:
+    """A session of one protocol with one peer. It reconnects until it is stopped."""
+
     def __init__(
         self,
         context: Context,
-        dialect: Dialect,
+        codec: Codec,
         owner: Owner,
         address: Address,
         connect: Callable[["Session"], None],
     ) -> None:
         self.context = context
-        self.dialect = dialect
+        self.codec = codec
         self.owner = owner
         self.address = address
         self._connect = connect
         self.connections: list[Connection] = []
         self.current: Connection | None = None  # the established one
         self.running = False
-        self.why: str | None = None  # the last connection ended
+        self.why: str | None = None  # the reason why the last connection ended
         self.since = context.now()
         self._errors = 0
-        self._retry = context.timers.timer(self._try)
+        self._retry = context.timers.timer(self._on_connect_retry)
 
     @property
     def state(self) -> State:
+        """The state of the connection that has come furthest."""
         states = [
             State.ACTIVE if self.running else State.IDLE,
             *(c.state for c in self.connections),
@@ -183,10 +198,10 @@ class Session:
         return max(states, key=list(State).index)
 
     def start(self, first: bool) -> None:
-        """If only one end connects `first`, their connections seldom collide."""
+        """Start to connect, at once if `first`. Only one end is first, so collisions are rare."""
         if not self.running:
             self.running = True
-            self._retry.start(0 if first else self._rest() / 2)
+            self._retry.start(0 if first else self._connect_retry_time() / 2)
 
     def stop(self, why: str) -> None:
         self.running = False
@@ -199,7 +214,7 @@ class Session:
             self.current.send(message)
 
     def add(self, number: int, outgoing: bool) -> Connection:
-        """In place of an earlier one in the same direction that has not got far."""
+        """Add a connection. It replaces any unestablished one in the same direction."""
         for old in [
             c for c in self.connections if c.outgoing == outgoing and c is not self.current
         ]:
@@ -210,33 +225,35 @@ class Session:
     def established(self, connection: Connection) -> None:
         self.current, self.why, self.since = connection, None, self.context.now()
         self._retry.stop()
-        self._tell("session-up")
+        self._report_change("session-up")
 
     def closed(self, connection: Connection, why: str, error: bool) -> None:
+        """Handle the end of a connection, and schedule the next attempt."""
         self.connections.remove(connection)
         if self.current not in (None, connection):
             return
         self.why = why
         if error:
-            steady = self.current and self.context.now() - self.since > LONGEST_REST
-            self._errors = 1 if steady else self._errors + 1
+            was_stable = self.current and self.context.now() - self.since > MAX_CONNECT_RETRY
+            self._errors = 1 if was_stable else self._errors + 1
         if self.running and (error or not self._retry.running):
-            self._retry.start(self._rest())
+            self._retry.start(self._connect_retry_time())
         if self.current:
             self.current, self.since = None, self.context.now()
-            self._tell("session-down", why=why)
+            self._report_change("session-down", why=why)
 
-    def _try(self) -> None:
+    def _on_connect_retry(self) -> None:
         if not any(each.outgoing and each.state is not State.CONNECT for each in self.connections):
             self._connect(self)
-        self._retry.start(self._rest())
+        self._retry.start(self._connect_retry_time())
 
-    def _rest(self) -> float:
+    def _connect_retry_time(self) -> float:
+        """The time until the next attempt to connect, with backoff and jitter."""
         usual = InterdomainSettings.of(self.context.config).retry
-        rest = min(usual * 2 ** min(self._errors, 16), max(usual, LONGEST_REST))
-        return float(rest * self.context.rng.uniform(0.75, 1))
+        delay = min(usual * 2 ** min(self._errors, 16), max(usual, MAX_CONNECT_RETRY))
+        return float(delay * self.context.rng.uniform(0.75, 1))
 
-    def _tell(self, event: str, **fields: str) -> None:
+    def _report_change(self, event: str, **fields: str) -> None:
         peer = format_address(self.address)
-        self.context.event(event, "info", protocol=self.dialect.NAME, peer=peer, **fields)
+        self.context.event(event, "info", protocol=self.codec.NAME, peer=peer, **fields)
         self.owner.changed(self)

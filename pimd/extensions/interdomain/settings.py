@@ -23,6 +23,8 @@ Domain = Annotated[int, Meta(ge=1, le=2**32 - 2)]
 
 
 class PeerSettings(Section, frozen=True, kw_only=True):
+    """One entry of `interdomain.peers`."""
+
     address: Unicast
     domain: Domain
     interface: str | None = None  # toward a peer of another domain
@@ -39,14 +41,16 @@ class InterdomainSettings(Table, frozen=True, kw_only=True):
     address: Unicast | None = None  # for the peers in our domain; None: the machine's highest
     peers: tuple[PeerSettings, ...] = ()
     networks: tuple[Network, ...] = ()  # where the domain's sources are
-    groups: tuple[GroupRange, ...] = ()  # whose root the domain is
+    groups: tuple[GroupRange, ...] = ()  # the ranges for which this is the root domain
     bgp_port: Port = 179
     bgmp_port: Port = 264
     hold_time: Annotated[float, Meta(ge=3, le=65535, extra=DURATION)] = 90.0
-    retry: Period = 5.0  # between two tries to connect
+    retry: Period = 5.0  # between two attempts to connect
 
 
 class BgpLimits(Table, frozen=True, kw_only=True):
+    """The setting that this extension adds to the table `limits`."""
+
     table = "limits"
 
     prefixes: Limit = 100_000  # from one BGP peer
@@ -60,6 +64,7 @@ def enabled(config: Config, platform: Platform) -> bool:
 
 
 def check(config: Config, fail: Fail) -> None:
+    """Refuse settings that contradict each other."""
     own = InterdomainSettings.of(config)
     if own.domain is None and (own.peers or own.networks or own.groups):
         fail("this has no effect without the router's own interdomain.domain", "interdomain")

@@ -1,52 +1,59 @@
-"""A router's peerings: their connections, and where each of their messages belongs."""
+"""The BGP and BGMP speaker. It manages the peers' connections and dispatches their messages."""
 
 from functools import partial
 from itertools import count
 
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.router import Router
-from pimd.extensions.interdomain import bgmp, bgp, crossing
-from pimd.extensions.interdomain.announcing import Announcing
+from pimd.extensions.interdomain import bgmp, bgp, reservations
 from pimd.extensions.interdomain.framing import Code, Message, Open, SessionError
 from pimd.extensions.interdomain.peering import Peering
-from pimd.extensions.interdomain.post import Post
+from pimd.extensions.interdomain.poison_reverse import PoisonReverse
 from pimd.extensions.interdomain.rib import Rib
 from pimd.extensions.interdomain.session import Connection, Session
 from pimd.extensions.interdomain.settings import InterdomainSettings
 from pimd.extensions.interdomain.trees import Trees
+from pimd.extensions.interdomain.update_queue import UpdateQueue
 from pimd.extensions.protocols import BorderListener, ExternalPeer, providers
 from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire import pim
 from pimd.wire.address import ANY, EVERYTHING, Address, Prefix, format_address, is_multicast
 
-_NUMBERS = count(1)  # of connections; they must differ from those of a speaker before a reload
+# Numbers for outgoing connections. They are global, so that a speaker that a reload starts never
+# reuses one.
+_NUMBERS = count(1)
 _PORT_TAKEN = b"set interdomain.bgp_port or bgmp_port to a free one"
 
 
 class Speaker:
+    """This router's peers, routes and BGMP state."""
+
     def __init__(self, router: Router) -> None:
         self._router = router
         self._context, self._tib = router.context, router.tib
         self.peerings: dict[Address, Peering] = {}
         self._connections: dict[int, Connection] = {}
         self._ports: set[int] = set()
-        self._post = Post(self._context)
+        self._queue = UpdateQueue(self._context)
         peerings = self.peerings.values()
         self.rib = Rib(self._context, peerings, lambda: self.identifier, self._routes_changed)
-        self.trees = Trees(self._tib, self.rib, self._post, peerings)
-        self.announcing = Announcing(self._tib, self.rib, self.trees, self._post)
-        self._stale: dict[Prefix, None] = {}
+        self.trees = Trees(self._tib, self.rib, self._queue, peerings)
+        self.poison_reverse = PoisonReverse(self._tib, self.rib, self.trees, self._queue)
+        self._changed_prefixes: dict[Prefix, None] = {}
         self._timer = self._context.timers.timer(self._follow_routes)
 
     @property
+    def _settings(self) -> InterdomainSettings:
+        return InterdomainSettings.of(self._context.config)
+
+    @property
     def identifier(self) -> Address:
-        return (
-            InterdomainSettings.of(self._context.config).address
-            or self._router.interfaces.highest_address
-        )
+        """Our BGP Identifier."""
+        return self._settings.address or self._router.interfaces.highest_address
 
     def reconfigure(self) -> None:
-        settings = InterdomainSettings.of(self._context.config)
+        """Make the peers, listening ports and originated routes match the configuration."""
+        settings = self._settings
         for peering in list(self.peerings.values()):
             if peering.settings not in settings.peers:
                 peering.stop("it was removed from the configuration")
@@ -66,7 +73,7 @@ class Speaker:
     def external_peer(self, interface: Interface) -> ExternalPeer | None:
         for peering in self.peerings.values():
             if peering.interface is interface and peering.bgmp.current:
-                send = partial(self._carry, peering)
+                send = partial(self._send_reservation, peering)
                 return ExternalPeer(peering.address, peering.settings.domain, send)
         return None
 
@@ -79,45 +86,43 @@ class Speaker:
             peering.stop("this router is leaving")
             del self._router.interfaces.other_routers[peering.address]
         self._listen(set())
-        self.announcing.close()
-        for timer in self._timer, self.rib.timer, self._post.timer:
+        self.poison_reverse.close()
+        for timer in self._timer, self.rib.timer, self._queue.timer:
             timer.stop()
 
     # Connections
 
-    def on_stream(self, stream: Tcp) -> None:
-        connection = self._connections.get(stream.number)
-        if stream.action is TcpAction.OPEN and stream.number < 0:
-            self._accept(stream)
+    def on_tcp(self, event: Tcp) -> None:
+        """Handle an event of the TCP driver. Incoming connections have negative numbers."""
+        connection = self._connections.get(event.number)
+        if event.action is TcpAction.OPEN and event.number < 0:
+            self._accept(event)
         elif connection is None:
             pass
-        elif stream.action is TcpAction.OPEN and self._is_misrouted(connection.address):
+        elif event.action is TcpAction.OPEN and self._is_misrouted(connection.address):
             connection.close("the route to it leaves by another interface")
-        elif stream.action is TcpAction.OPEN:
+        elif event.action is TcpAction.OPEN:
             connection.on_connected()
-        elif stream.action is TcpAction.DATA:
-            connection.on_data(stream.data)
+        elif event.action is TcpAction.DATA:
+            connection.on_data(event.data)
         else:
-            connection.close(stream.data.decode() or "it closed the connection")
+            connection.close(event.data.decode() or "it closed the connection")
 
-    def _accept(self, stream: Tcp) -> None:
-        peering, settings = (
-            self.peerings.get(stream.address),
-            InterdomainSettings.of(self._context.config),
-        )
-        session = peering and (peering.bgp if stream.port == settings.bgp_port else peering.bgmp)
+    def _accept(self, event: Tcp) -> None:
+        peering, settings = self.peerings.get(event.address), self._settings
+        session = peering and (peering.bgp if event.port == settings.bgp_port else peering.bgmp)
         if not (session and session.running):
-            self._context.drop("not-a-peer", sender=stream.address, why=f"TCP port {stream.port}")
-        elif not self._is_misrouted(stream.address):
-            self._add(session, stream.number).on_connected()
+            self._context.drop("not-a-peer", sender=event.address, why=f"TCP port {event.port}")
+        elif not self._is_misrouted(event.address):
+            self._add(session, event.number).on_connected()
             return
-        self._context.outputs.append(Tcp(TcpAction.CLOSE, stream.number))
+        self._context.outputs.append(Tcp(TcpAction.CLOSE, event.number))
 
     def _is_misrouted(self, address: Address) -> bool:
-        """True, and counted as a drop, if an external peer is not reached by its own interface.
+        """Whether the route to an external peer avoids its interface. If so, count a drop.
 
-        Only someone who gets our half of TCP's handshake can complete it, so the route to the
-        address tells where the other end really is.
+        Only a host that receives our half of the TCP handshake can complete it. So the route to the
+        address shows where the other end really is.
         """
         interface = self.peerings[address].interface
         route = self._router.rpf.route(address) if interface else None
@@ -129,10 +134,7 @@ class Speaker:
         return True
 
     def _connect(self, session: Session) -> None:
-        peering, settings = (
-            self.peerings[session.address],
-            InterdomainSettings.of(self._context.config),
-        )
+        peering, settings = self.peerings[session.address], self._settings
         bgp_port = peering.settings.bgp_port or settings.bgp_port
         port = bgp_port if session is peering.bgp else settings.bgmp_port
         number = self._add(session, next(_NUMBERS)).number
@@ -147,22 +149,22 @@ class Speaker:
 
     def _listen(self, ports: set[int]) -> None:
         for port in sorted(ports ^ self._ports):
-            act = TcpAction.LISTEN if port in ports else TcpAction.STOP_LISTENING
-            self._context.outputs.append(Tcp(act, 0, port=port, data=_PORT_TAKEN))
+            action = TcpAction.LISTEN if port in ports else TcpAction.STOP_LISTENING
+            self._context.outputs.append(Tcp(action, 0, port=port, data=_PORT_TAKEN))
         self._ports = ports
 
-    # As the sessions' owner
+    # The methods of `session.Owner`
 
-    def greeting(self, session: Session) -> Open:
-        settings = InterdomainSettings.of(self._context.config)
+    def make_open(self, session: Session) -> Open:
+        settings = self._settings
         return Open(round(settings.hold_time), self.identifier, settings.domain or 0, True, True)
 
-    def vet(self, session: Session, theirs: Open) -> None:
+    def check_open(self, session: Session, peer_open: Open) -> None:
         peering = self.peerings[session.address]
-        if session is peering.bgp and theirs.domain != peering.settings.domain:
-            raise SessionError(f"it is in domain {theirs.domain}", Code.OPEN, 2)
-        if session is peering.bgp and not theirs.four_octets:
-            needed = bgp.four_octets(self.greeting(session).domain)
+        if session is peering.bgp and peer_open.domain != peering.settings.domain:
+            raise SessionError(f"it is in domain {peer_open.domain}", Code.OPEN, 2)
+        if session is peering.bgp and not peer_open.four_octets:
+            needed = bgp.four_octets(self.make_open(session).domain)
             raise SessionError("it lacks four-octet AS numbers", Code.OPEN, 7, needed)
 
     def changed(self, session: Session) -> None:
@@ -171,9 +173,9 @@ class Speaker:
         if session is peering.bgp:
             return
         if not session.current:
-            self._post.forget(peering)
-            self.trees.forget(peering)
-            self.announcing.forget(peering)
+            self._queue.remove_peer(peering)
+            self.trees.remove_peer(peering)
+            self.poison_reverse.remove_peer(peering)
         if link := peering.interface:
             for listener in providers(self._context, BorderListener):
                 listener.external_peer_changed(Peer(link, peering.address))
@@ -185,7 +187,7 @@ class Speaker:
             self.rib.on_update(peering, message)
             return
         assert isinstance(message, bgmp.Update)
-        self.trees.hear(
+        self.trees.receive(
             peering,
             [each for each in message.entries if each.attribute <= bgmp.AttributeType.PRUNE],
         )
@@ -193,48 +195,51 @@ class Speaker:
             if entry.attribute is bgmp.AttributeType.POISON_REVERSE:
                 self._on_poison_reverse(peering, entry)
             elif entry.attribute >= bgmp.AttributeType.QOS_JOIN and peering.interface:
-                self._deliver(Peer(peering.interface, peering.address), entry)
+                self._receive_reservation(Peer(peering.interface, peering.address), entry)
 
     def _on_poison_reverse(self, peering: Peering, entry: bgmp.Entry) -> None:
         link = peering.interface
         if entry.flag and link and not link.admits(entry.group):
             self._context.drop("boundary", link.name, peering.address, format_address(entry.group))
         else:
-            self.announcing.hear(peering, (entry.source, entry.group), bool(entry.flag))
+            self.poison_reverse.receive(peering, (entry.source, entry.group), bool(entry.flag))
 
-    def _deliver(self, peer: Peer, entry: bgmp.Entry) -> None:
-        message = crossing.inward(entry)
+    def _receive_reservation(self, peer: Peer, entry: bgmp.Entry) -> None:
+        """Pass a peer's reservation attribute to the extensions that handle it."""
+        message = reservations.to_message(entry)
         self._context.received[message.name] += 1
         for listener in providers(self._context, BorderListener):
             listener.receive_external(peer, message)
 
-    def _carry(self, peering: Peering, message: pim.Message) -> None:
-        if entry := crossing.outward(message):
+    def _send_reservation(self, peering: Peering, message: pim.Message) -> None:
+        """Send a reservation message to a peer, after the entries that are already queued."""
+        if entry := reservations.to_attribute(message):
             self._context.sent[message.name] += 1
-            self._post.flush()
+            self._queue.flush()
             peering.bgmp.send(bgmp.Update((entry,)))
 
-    # 4.3.3
+    # Route changes (RFC 3913 4.3.3)
 
     def _routes_changed(self, prefix: Prefix) -> None:
-        self._stale[prefix] = None
+        self._changed_prefixes[prefix] = None
         self._timer.at_most(0)
 
     def _follow_routes(self) -> None:
-        stale, self._stale = self._stale, {}
+        """Re-evaluate the groups and flows that the changed prefixes cover."""
+        prefixes, self._changed_prefixes = self._changed_prefixes, {}
 
-        def concerned(address: Address) -> bool:
-            return any(prefix.covers(address) for prefix in stale)
+        def affected(address: Address) -> bool:
+            return any(prefix.covers(address) for prefix in prefixes)
 
-        sources = not all(is_multicast(prefix.address) for prefix in stale)
+        sources = not all(is_multicast(prefix.address) for prefix in prefixes)
         for group in filter(
-            concerned, list(dict.fromkeys([*self._tib.groups, *self.trees.groups()]))
+            affected, list(dict.fromkeys([*self._tib.groups, *self.trees.groups()]))
         ):
-            self.trees.review_group(group)
+            self.trees.update_group(group)
         for star_g in self._tib.groups.values():
-            whole = concerned(star_g.group)
-            for flow in star_g.flows.values() if whole or sources else ():
-                if whole or concerned(flow.source):
+            group_affected = affected(star_g.group)
+            for flow in star_g.flows.values() if group_affected or sources else ():
+                if group_affected or affected(flow.source):
                     flow.path_changed()
-        for key in self.announcing.flows():
-            self.announcing.review(key)
+        for key in self.poison_reverse.flows():
+            self.poison_reverse.update(key)

@@ -1,7 +1,8 @@
-"""RFC 3913 4.3: the Joins and Prunes that go between domains, and from an RP to its way out.
+"""BGMP's Joins and Prunes (RFC 3913 4.3), between domains and from an RP to its next-hop peer.
 
-A peer's become downstream state on its link, which never expires: the session stands for the
-refreshes. Ours are worked out from the core's state, and what differs from the last is sent.
+A peer's Join becomes the core's downstream state on the peer's link. That state never expires,
+because the session replaces PIM's periodic Joins. Our own Joins and Prunes are derived from the
+core's state, and only changes are sent.
 """
 
 from collections import defaultdict
@@ -17,72 +18,82 @@ from pimd.core.sm.tib import Tib
 from pimd.core.sm.tree import Tree
 from pimd.extensions.interdomain.bgmp import AttributeType, Entry
 from pimd.extensions.interdomain.peering import Peering
-from pimd.extensions.interdomain.post import Post
 from pimd.extensions.interdomain.rib import Rib
+from pimd.extensions.interdomain.update_queue import UpdateQueue
 from pimd.wire.address import ANY, Address, format_address
 
 
 @dataclass(slots=True)
-class Wish:
-    """What one side of a session wants of a group."""
+class JoinState:
+    """The Joins and Prunes that one side of a session has sent for a group."""
 
-    shared: bool = False
-    sources: dict[Address, bool] = field(default_factory=dict)  # joined, or pruned off the shared
+    shared: bool = False  # (*,G) is joined
+    # True: (S,G) is joined. False: it is pruned from the shared tree.
+    sources: dict[Address, bool] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return self.shared or bool(self.sources)
 
 
 class Trees:
-    def __init__(self, tib: Tib, rib: Rib, post: Post, peerings: Collection[Peering]) -> None:
+    """The Joins and Prunes that we have received and sent, by group and peer."""
+
+    def __init__(
+        self, tib: Tib, rib: Rib, queue: UpdateQueue, peerings: Collection[Peering]
+    ) -> None:
         self._tib = tib
         self._rib = rib
-        self._post = post
+        self._queue = queue
         self._peerings = peerings
-        self._heard: dict[Address, dict[Peering, Wish]] = {}
-        self._told: dict[Address, dict[Peering, Wish]] = {}
+        self._received: dict[Address, dict[Peering, JoinState]] = {}
+        self._sent: dict[Address, dict[Peering, JoinState]] = {}
         self._toward_root: defaultdict[Address, dict[Address, Interface]] = defaultdict(dict)
 
     def groups(self) -> list[Address]:
-        return list(self._heard | self._told)
+        return list(self._received | self._sent)
 
     def parent(self, group: Address) -> Peering | None:
         """The external peer by which this router has joined the shared tree."""
-        told = self._told.get(group, {})
-        return next((p for p, wish in told.items() if wish.shared and p.external), None)
+        sent = self._sent.get(group, {})
+        return next((p for p, state in sent.items() if state.shared and p.external), None)
 
     def has_branch(self, flow: Flow) -> bool:
-        """Whether another domain has joined this very source here."""
+        """Whether another domain has sent us an (S,G) Join for this flow."""
         return any(
-            wish.sources.get(flow.source) for wish in self._heard.get(flow.group, {}).values()
+            state.sources.get(flow.source) for state in self._received.get(flow.group, {}).values()
         )
 
     # Downstream
 
-    def hear(self, peering: Peering, entries: list[Entry]) -> None:
+    def receive(self, peering: Peering, entries: list[Entry]) -> None:
+        """Handle a peer's Joins and Prunes."""
         touched: dict[tuple[Address, Address], None] = {}
-        for verb, group, source, *_ in entries:
-            join = verb is AttributeType.JOIN
+        for attribute, group, source, *_ in entries:
+            join = attribute is AttributeType.JOIN
             if not self._admits(peering, group, source, join):
                 continue
-            wish = self._heard.setdefault(group, {}).setdefault(peering, Wish())
+            state = self._received.setdefault(group, {}).setdefault(peering, JoinState())
             touched[group, source] = None
-            if source == ANY:  # 5.4: either one also ends what was said of the sources
-                touched |= dict.fromkeys((group, each) for each in wish.sources)
-                wish.shared, wish.sources = join, {}
-            elif join or wish.shared:
-                wish.sources[source] = join
+            # A (*,G) Join or Prune also clears the state of the group's sources (5.4).
+            if source == ANY:
+                touched |= dict.fromkeys((group, each) for each in state.sources)
+                state.shared, state.sources = join, {}
+            elif join or state.shared:
+                state.sources[source] = join
             else:
-                wish.sources.pop(source, None)
-            _tidy(self._heard, group, peering)
+                state.sources.pop(source, None)
+            _remove_empty(self._received, group, peering)
         for group, source in touched:
             if peering.interface:
                 self._apply(peering.interface, group, source)
             if source == ANY:
-                self.review_group(group)
+                self.update_group(group)
 
     def send_toward_root(self, group: Address, source: Address, link: Interface | None) -> None:
-        """Forward a source there, or for ANY the group, as if the peer had joined. None ends it."""
+        """Forward a source (or with ANY, the group) on a link as if its peer had joined.
+
+        With None for the link, that forwarding stops.
+        """
         before = self._toward_root[group].pop(source, None)
         if link:
             self._toward_root[group][source] = link
@@ -91,27 +102,28 @@ class Trees:
         for each in filter(None, (before, link)) if link is not before else ():
             self._apply(each, group, source)
 
-    def forget(self, peering: Peering) -> None:
-        """Its session has ended."""
+    def remove_peer(self, peering: Peering) -> None:
+        """Delete the state of a peer whose session has ended."""
         for group in self.groups():
-            if peering in self._told.get(group, ()):
-                self._told[group][peering] = Wish()
-                _tidy(self._told, group, peering)
-            if peering in self._heard.get(group, ()):
-                self.hear(peering, [Entry(AttributeType.PRUNE, group)])
+            if peering in self._sent.get(group, ()):
+                self._sent[group][peering] = JoinState()
+                _remove_empty(self._sent, group, peering)
+            if peering in self._received.get(group, ()):
+                self.receive(peering, [Entry(AttributeType.PRUNE, group)])
 
     def restore(self) -> None:
-        """A reload clears the downstream state of passive interfaces."""
-        for group, wishes in self._heard.items():
-            for peering, wish in wishes.items():
+        """Create the peers' downstream state again, which a reload clears on passive interfaces."""
+        for group, states in self._received.items():
+            for peering, state in states.items():
                 if peering.interface:
-                    for source in ANY, *wish.sources:
+                    for source in ANY, *state.sources:
                         self._apply(peering.interface, group, source)
         for group, links in self._toward_root.items():
             for source, link in links.items():
                 self._apply(link, group, source)
 
     def _admits(self, peering: Peering, group: Address, source: Address, join: bool) -> bool:
+        """Whether to accept a Join or Prune. It also creates the core's state for it."""
         context, link = self._tib.context, peering.interface
         if source == ANY and not join:
             return True
@@ -121,19 +133,25 @@ class Trees:
             )
         elif link and not link.admits(group):
             context.drop("boundary", link.name, peering.address, format_address(group))
-        elif source == ANY:  # either is counted if there is no room
+        elif source == ANY:  # the core counts a drop if its table is full
             return self._tib.group(group) is not None
         else:
             return link is not None and self._tib.flow(source, group) is not None
         return False
 
     def _apply(self, link: Interface, group: Address, source: Address) -> None:
-        heard = self._heard.get(group, {})
-        wish = next((wish for peering, wish in heard.items() if peering.interface is link), Wish())
+        """Make the core's downstream state on a link match the BGMP state."""
+        received = self._received.get(group, {})
+        state = next(
+            (state for peering, state in received.items() if peering.interface is link), JoinState()
+        )
         ours = self._toward_root.get(group, {}).get(source) is link
-        said = wish.shared if source == ANY else wish.sources.get(source)
+        requested = state.shared if source == ANY else state.sources.get(source)
         usable = link.running and link.admits(group)
-        joined, pruned = usable and bool(said or ours), usable and said is False and source != ANY
+        joined, pruned = (
+            usable and bool(requested or ours),
+            usable and requested is False and source != ANY,
+        )
         tib = self._tib
         if source == ANY:
             _set_joined(tib.group(group) if joined else tib.groups.get(group), link, joined)
@@ -148,59 +166,66 @@ class Trees:
 
     # Upstream
 
-    def review_group(self, group: Address) -> None:
-        star_g, way = self._tib.groups.get(group), self._rib.way_out(group)
+    def update_group(self, group: Address) -> None:
+        """Join (*,G) at the next-hop peer toward the root domain if needed, and prune others."""
+        star_g, next_hop = self._tib.groups.get(group), self._rib.next_hop_peer(group)
         members = star_g is not None and star_g.i_am_rp and bool(star_g.immediate_olist())
-        inside = any(w.shared and not p.external for p, w in self._heard.get(group, {}).items())
-        wanted = way if way and (members or (inside and way.external)) else None
+        internal_join = any(
+            w.shared and not p.external for p, w in self._received.get(group, {}).items()
+        )
+        wanted = (
+            next_hop if next_hop and (members or (internal_join and next_hop.external)) else None
+        )
         if wanted and wanted.interface and not wanted.interface.admits(group):
             wanted = None
         moved = False
-        for peering in dict.fromkeys([*self._told.get(group, ()), *filter(None, [wanted])]):
-            wish = self._told.setdefault(group, {}).setdefault(peering, Wish())
-            if wish.shared != (peering is wanted):
-                wish.shared, moved = peering is wanted, True
-                wish.sources = {source: True for source, joined in wish.sources.items() if joined}
-                self._say_all(peering, group, wish)
-            _tidy(self._told, group, peering)
+        for peering in dict.fromkeys([*self._sent.get(group, ()), *filter(None, [wanted])]):
+            state = self._sent.setdefault(group, {}).setdefault(peering, JoinState())
+            if state.shared != (peering is wanted):
+                state.shared, moved = peering is wanted, True
+                state.sources = {source: True for source, joined in state.sources.items() if joined}
+                self._send_all(peering, group, state)
+            _remove_empty(self._sent, group, peering)
         for flow in star_g.flows.values() if star_g and moved else ():
             flow.path_changed()
 
-    def review_flow(self, flow: Flow) -> None:
+    def update_flow(self, flow: Flow) -> None:
+        """Send each external peer the (S,G) Join or Prune that the flow's state calls for."""
         group, source = flow.group, flow.source
         for peering in self._peerings:
             if not (peering.interface and peering.bgmp.current):
                 continue
-            wish = self._told.get(group, {}).get(peering, Wish())
-            before = wish.sources.get(source)
-            now = _stance(flow, peering.interface, wish.shared, before)
-            if now == before:
+            state = self._sent.get(group, {}).get(peering, JoinState())
+            before = state.sources.get(source)
+            desired = _desired_state(flow, peering.interface, state.shared, before)
+            if desired == before:
                 continue
-            self._told.setdefault(group, {})[peering] = wish
-            wish.sources[source] = bool(now)
-            if now is None:
-                del wish.sources[source]
-            if now is None and wish.shared:
-                self._say_all(peering, group, wish)
+            self._sent.setdefault(group, {})[peering] = state
+            state.sources[source] = bool(desired)
+            if desired is None:
+                del state.sources[source]
+            if desired is None and state.shared:
+                self._send_all(peering, group, state)
             else:
-                self._post.send(
+                self._queue.send(
                     peering,
-                    Entry(AttributeType.JOIN if now else AttributeType.PRUNE, group, source),
+                    Entry(AttributeType.JOIN if desired else AttributeType.PRUNE, group, source),
                 )
-            _tidy(self._told, group, peering)
+            _remove_empty(self._sent, group, peering)
 
-    def _say_all(self, peering: Peering, group: Address, wish: Wish) -> None:
-        for source, joined in ({ANY: wish.shared} | wish.sources).items():
-            self._post.send(
+    def _send_all(self, peering: Peering, group: Address, state: JoinState) -> None:
+        """Send the (*,G) Join or Prune, and then the sources' state, which the former clears."""
+        for source, joined in ({ANY: state.shared} | state.sources).items():
+            self._queue.send(
                 peering, Entry(AttributeType.JOIN if joined else AttributeType.PRUNE, group, source)
             )
 
     def rows(self) -> Iterator[dict[str, Any]]:
-        for direction, table in ("heard", self._heard), ("told", self._told):
-            for group, wishes in sorted(table.items()):
-                for peering, wish in wishes.items():
-                    for source, joined in [(ANY, True)] * wish.shared + sorted(
-                        wish.sources.items()
+        for direction, table in ("heard", self._received), ("told", self._sent):
+            for group, states in sorted(table.items()):
+                for peering, state in states.items():
+                    for source, joined in [(ANY, True)] * state.shared + sorted(
+                        state.sources.items()
                     ):
                         yield row(source, group, peering, direction, "join" if joined else "prune")
 
@@ -208,6 +233,7 @@ class Trees:
 def row(
     source: Address, group: Address, peering: Peering, direction: str, what: str
 ) -> dict[str, Any]:
+    """One row of `pimd show bgmp`."""
     return {
         "source": format_address(source) if source else "*",
         "group": format_address(group),
@@ -218,16 +244,16 @@ def row(
     }
 
 
-def _stance(flow: Flow, link: Interface, shared: bool, before: bool | None) -> bool | None:
-    """Whether to have the source joined by this link, or pruned off its shared tree, or neither."""
+def _desired_state(flow: Flow, link: Interface, shared: bool, before: bool | None) -> bool | None:
+    """The (S,G) state to have at a link's peer: True is joined, False pruned, None neither."""
     if flow.unused:
         return None
     if flow.upstream.joined and flow.upstream.peer and flow.upstream.peer.interface is link:
         return True
     if flow.entry and flow.entry.old and flow.entry.old.iif == link.index:
-        return before  # make before break
-    takers = flow.inherited_olist() - {link.index}
-    wanted = flow.path.interface is link and bool(takers or flow.registering)
+        return before  # tree recovery still uses this link
+    oifs = flow.inherited_olist() - {link.index}
+    wanted = flow.path.interface is link and bool(oifs or flow.registering)
     return False if shared and flow.entry and not wanted else None
 
 
@@ -239,7 +265,10 @@ def _set_joined(tree: Tree | None, link: Interface, joined: bool) -> None:
         machine.clear()
 
 
-def _tidy(table: dict[Address, dict[Peering, Wish]], group: Address, peering: Peering) -> None:
+def _remove_empty(
+    table: dict[Address, dict[Peering, JoinState]], group: Address, peering: Peering
+) -> None:
+    """Remove the table's entries for a peer and a group if they are empty."""
     if not table[group][peering]:
         del table[group][peering]
     if not table[group]:

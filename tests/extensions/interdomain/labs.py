@@ -11,7 +11,7 @@ BY_D2_AND_D3 = [router for router in BY_ROOT if router != "root"]
 
 
 def figure_1(inner="1mbit", **rates):
-    """The `domains` example. `inner` is D1's link; others are named like R11_Rr."""
+    """The `domains` example. `inner` is the rate of D1's link, and R11_Rr=... sets another's."""
     lab = example("domains", steps=[], expect=[])
     for link in lab["links"]:
         if rate := ({"R15_R11": inner} | rates).get("_".join(link["between"])):
@@ -19,15 +19,17 @@ def figure_1(inner="1mbit", **rates):
     return lab
 
 
-def flowing(net, pps=50):
+def start_flow(net, pps=50):
+    """Start a receiver and a source, and wait until the packets take the shared tree."""
     net.join("member", GROUP)
     net.wait(lambda: net.show("root", "bgmp"))
     net.send("sender", GROUP, pps=pps)
-    follows(net, BY_ROOT)
+    wait_for_path(net, BY_ROOT)
     return net
 
 
-def follows(net, path, receiver="member", timeout="20s"):
+def wait_for_path(net, path, receiver="member", timeout="20s"):
+    """Wait until the receiver's packets take this path."""
     net.wait(lambda: net.flow(receiver).path == path, timeout)
 
 
@@ -35,7 +37,7 @@ def sessions(net, router):
     return {(row["address"], row["protocol"]): row for row in net.show(router, "peers")}
 
 
-def federation(seed, **config):
+def random_domains(seed, **config):
     """Three to six domains of up to four routers, linked at random, with hosts anywhere."""
     rng, routers, links = Random(seed), {}, []
     members = [[f"d{d}r{n}" for n in range(rng.randint(1, 4))] for d in range(rng.randint(3, 6))]

@@ -12,9 +12,9 @@ from tests.extensions.interdomain.labs import (
     CHANNEL,
     GROUP,
     figure_1,
-    flowing,
-    follows,
     sessions,
+    start_flow,
+    wait_for_path,
 )
 from tests.extensions.qos.labs import booked, until
 
@@ -36,9 +36,9 @@ BGPD = """router bgp 65000
 
 
 def test_figure_1_and_then_figure_7(lab, tmp_path):
-    net = flowing(lab(figure_1("10mbit"), out=tmp_path))
+    net = start_flow(lab(figure_1("10mbit"), out=tmp_path))
     net.join("member", GROUP, reserve="4mbit")
-    follows(net, BY_D1)
+    wait_for_path(net, BY_D1)
     assert booked(net)["R15>R11"] == 4
     net.leave("member", GROUP)
     net.wait(lambda: not booked(net))
@@ -46,7 +46,7 @@ def test_figure_1_and_then_figure_7(lab, tmp_path):
     net.wait(lambda: 1e6 in [row["reservable"] for row in net.show("R11", "link-state")])
     net.join("member", GROUP, reserve="4mbit")
     until(net, "reserved", "rr1", GROUP)
-    follows(net, BY_D2_AND_D3)
+    wait_for_path(net, BY_D2_AND_D3)
     assert net.sent("R11", "join-nack") == 1
     assert not {"R15>R11", "R11>Rr", "Rs>R15"} & set(booked(net))
     borders = {link.name for link in net.plan.links if link.ports[0].crosses}
@@ -79,7 +79,7 @@ def test_figure_1_and_then_figure_7(lab, tmp_path):
     assert {"bgp-update", "bgmp-update"} <= {row["type"] for row in rows} - {"malformed"}
 
 
-def test_both_trees_on_each_plane_and_a_border_that_is_killed(lab, plane):
+def test_both_trees_recover_after_a_border_router_is_killed(lab, plane):
     routers = {"a": {"domain": 1}, "b": {"domain": 2}, "c": {"domain": 2}, "d": {"domain": 3}}
     net = lab(
         {
@@ -116,10 +116,10 @@ def test_frrs_bgpd_exchanges_routes_and_passes_our_attribute_on(lab, tmp_path):
             "bgmp": False,
             "bgp_port": 179,
         }
-        closed = {"lan": {"passive": True, "reservable": "7mbit"}}
+        passive = {"lan": {"passive": True, "reservable": "7mbit"}}
         return {
             "config": {
-                "interfaces": closed,
+                "interfaces": passive,
                 "interdomain": own | {"peers": [peer], "retry": "500ms"},
             }
         }

@@ -8,16 +8,17 @@ import pytest
 
 from netns import LabError
 from tests.chaos import checks
+from tests.extensions.explained import explained
 from tests.extensions.interdomain.labs import (
     BY_D1,
     BY_D2_AND_D3,
     BY_ROOT,
     CHANNEL,
     GROUP,
-    federation,
     figure_1,
-    flowing,
-    follows,
+    random_domains,
+    start_flow,
+    wait_for_path,
 )
 from tests.extensions.qos.labs import booked, path, request, until
 
@@ -37,7 +38,7 @@ def test_table_2(sim):
 
 
 def test_best_effort_comes_by_the_root_and_stays_there(sim):
-    net = flowing(sim(figure_1()))
+    net = start_flow(sim(figure_1()))
     net.run("300s")
     flow = net.flow("member")
     assert (flow.path, flow.lost, flow.duplicates) == (BY_ROOT, 0, 0)
@@ -59,6 +60,22 @@ def test_the_shared_tree_goes_both_ways_and_only_as_far_as_it_must(sim):
     assert {(flow.lost, flow.duplicates) for flow in net.result().flows} == {(0, 0)}
 
 
+@pytest.mark.parametrize(
+    ("group", "peer", "domain", "tree"),
+    [(GROUP, "R21", 2, "the shared tree"), (CHANNEL, "R11", 1, "a source-specific branch")],
+)
+def test_explain_names_the_sources_domain_and_the_peer(sim, group, peer, domain, tree):
+    net = sim(figure_1())
+    net.join("member", group, "sender" if group == CHANNEL else None)
+    net.run("1s")
+    net.send("sender", group)
+    net.run("3s")
+    origin = f"Source {net.address('sender')} is in domain 10"
+    by = f"BGMP peer {net.address(peer, 'Rr')} of domain {domain}"
+    assert f"{origin}, and is accepted from {by}, on {tree}." in explained(net, "Rr", group)
+    assert not any("is in domain" in sentence for sentence in explained(net, "Rs", group))
+
+
 def test_ssm_takes_a_source_specific_branch(sim):
     net = sim(figure_1("10mbit"))
     net.join("member", CHANNEL, "sender")
@@ -72,7 +89,7 @@ def test_ssm_takes_a_source_specific_branch(sim):
 
 
 def test_a_request_goes_through_d1_and_the_shared_tree_is_pruned(sim):
-    net = flowing(sim(figure_1("10mbit")))
+    net = start_flow(sim(figure_1("10mbit")))
     assert path(net, reserve(net)) == BY_D1
     net.run("5s")
     flow = net.flow("member")
@@ -83,29 +100,29 @@ def test_a_request_goes_through_d1_and_the_shared_tree_is_pruned(sim):
         16e6
     ] * 2
     net.join("member", GROUP)  # without a reservation
-    follows(net, BY_ROOT)
+    wait_for_path(net, BY_ROOT)
     net.run("2s")
     assert booked(net) == {}
 
 
 def test_crankback_leaves_nothing_in_d1(sim):
-    net = flowing(sim(figure_1()))
+    net = start_flow(sim(figure_1()))
     assert path(net, reserve(net)) == BY_D2_AND_D3
     assert (net.sent("R11", "join-nack"), net.sent("rr2", "join-nack")) == (1, 0)
     assert not {"R15>R11", "R11>Rr", "Rs>R15"} & set(booked(net))
 
 
 def test_a_refusal_deep_in_a_domain_unwinds_by_pim_and_by_bgmp(sim):
-    net = flowing(sim(figure_1("10mbit")))
-    net.backend.drop("link-state", node="R15")  # so R11 does not hear of it
+    net = start_flow(sim(figure_1("10mbit")))
+    net.backend.drop("link-state", node="R15")  # so R11 does not learn of the new rate
     net.link("R15", "R11", rate="1mbit")
     assert path(net, reserve(net)) == BY_D2_AND_D3
     assert (net.sent("R15", "join-nack"), net.sent("R11", "join-nack")) == (1, 1)
     assert "R11>Rr" not in booked(net)
 
 
-def test_a_thin_link_between_domains_is_not_even_tried(sim):
-    net = flowing(sim(figure_1("10mbit", Rs_R15="2mbit")))
+def test_a_link_between_domains_with_too_little_bandwidth_is_not_tried(sim):
+    net = start_flow(sim(figure_1("10mbit", Rs_R15="2mbit")))
     assert path(net, reserve(net)) == BY_D2_AND_D3
     assert net.result().messages["join-nack"] == 0
 
@@ -114,13 +131,13 @@ def test_the_nearest_border_sends_a_request_on_to_a_better_one(sim):
     lab = figure_1("10mbit")
     lab["routers"] |= {"side": {"domain": 20}, "stub": {"domain": 40}}
     lab["links"] += [["rr1", "side"], ["side", "stub"]]
-    net = flowing(sim(lab))
+    net = start_flow(sim(lab))
     assert path(net, reserve(net)) == BY_D1
     assert net.sent("side", "join-nack") == 1
 
 
 def test_a_final_refusal_reaches_the_requester_with_its_reason(sim):
-    net = flowing(sim(figure_1(Rs_R33="2mbit")))
+    net = start_flow(sim(figure_1(Rs_R33="2mbit")))
     assert reserve(net, "refused")["reason"] in ("no-bandwidth", "no-path")
     assert booked(net) == {}
     assert net.result().messages["qos-join"] < 30
@@ -128,8 +145,8 @@ def test_a_final_refusal_reaches_the_requester_with_its_reason(sim):
 
 
 @pytest.mark.parametrize("fault", ["link", "kill", "silence"])
-def test_a_lost_session_takes_routes_branches_and_reservations_along(sim, fault):
-    net = flowing(sim(figure_1("10mbit")))
+def test_a_lost_session_removes_its_routes_branches_and_reservations(sim, fault):
+    net = start_flow(sim(figure_1("10mbit")))
     reserve(net)
     if fault == "kill":
         net.kill("R11")
@@ -138,21 +155,21 @@ def test_a_lost_session_takes_routes_branches_and_reservations_along(sim, fault)
     net.run("95s" if fault == "silence" else "2s")
     assert not [row for row in net.show("Rr", "bgp") if row["next_domain"] == 1]
     net.wait(lambda: path(net, request(net, "rr1", GROUP)) == BY_D2_AND_D3, "60s")
-    follows(net, BY_D2_AND_D3)
+    wait_for_path(net, BY_D2_AND_D3)
     net.run("120s")
     assert not {"R15>R11", "Rs>R15"} & set(booked(net))
 
 
 def test_the_shared_tree_is_rebuilt_around_a_failure(sim):
-    net = flowing(sim(figure_1()))
+    net = start_flow(sim(figure_1()))
     net.link("R31", "root", state="down")
-    follows(net, BY_D2_AND_D3, timeout="2s")
+    wait_for_path(net, BY_D2_AND_D3, timeout="2s")
     net.link("R31", "root", state="up")
-    follows(net, BY_ROOT)
+    wait_for_path(net, BY_ROOT)
 
 
 def test_a_reload_disturbs_nothing(sim):
-    net = flowing(sim(figure_1()))
+    net = start_flow(sim(figure_1()))
     for router in BY_ROOT:
         net.configure(router, limits={"neighbors": 99})
     net.run("5s")
@@ -160,7 +177,7 @@ def test_a_reload_disturbs_nothing(sim):
 
 
 def test_link_state_stays_inside_its_domain(sim):
-    net = flowing(sim(figure_1()))
+    net = start_flow(sim(figure_1()))
     reserve(net)
     for router in net.plan.routers:
         known = {row["router"] for row in net.show(router.name, "link-state")}
@@ -181,15 +198,15 @@ def test_link_state_stays_inside_its_domain(sim):
         ({"config": {"interfaces": {"c": {"passive": False}}}}, "PIM must not cross"),
     ],
 )
-def test_mistakes(sim, change, error):
+def test_invalid_labs_are_refused(sim, change, error):
     routers = {"a": {"domain": 1}, "b": {"domain": 2}, "c": {"domain": 3}}
     with pytest.raises(LabError, match=error):
         sim({"routers": routers, "links": [["a", "b"], ["b", "c"]]} | change)
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("DOMAIN_SEEDS", "15"))))
-def test_any_federation_serves_everyone_once_after_faults_and_then_forgets(sim, seed):
-    rng, lab = Random(seed), federation(seed, qos={"enabled": bool(seed % 2)})
+def test_random_domains_deliver_once_after_faults_and_leave_no_state(sim, seed):
+    rng, lab = Random(seed), random_domains(seed, qos={"enabled": bool(seed % 2)})
     net, hosts, joined = sim(lab, seed=seed, record=False), list(lab["hosts"]), set()
     streams = [(hosts[0], GROUP), (hosts[1], GROUP), (hosts[0], CHANNEL)]
     for host, group in streams:
@@ -197,8 +214,8 @@ def test_any_federation_serves_everyone_once_after_faults_and_then_forgets(sim, 
     for _ in range(25):
         host, group, draw = rng.choice(hosts), rng.choice([GROUP, GROUP, CHANNEL]), rng.random()
         if draw < 0.6:
-            wish = rng.choice([None, "2mbit"]) if seed % 2 else None
-            net.join(host, group, hosts[0] if group == CHANNEL else None, reserve=wish)
+            rate = rng.choice([None, "2mbit"]) if seed % 2 else None
+            net.join(host, group, hosts[0] if group == CHANNEL else None, reserve=rate)
             joined.add((host, group))
         elif draw < 0.7 and (host, group) in joined:
             net.leave(host, group)

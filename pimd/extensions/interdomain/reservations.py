@@ -1,4 +1,4 @@
-"""Reservations across a border: the QoS Join, its Confirm and the Join-NACK, as BGMP attributes."""
+"""Translates QoS Join, QoS Confirm and Join-NACK to BGMP attributes and back, at a border."""
 
 from pimd.extensions.interdomain.bgmp import AttributeType, Entry
 from pimd.extensions.qos.messages import JoinNack, QosConfirm, QosJoin
@@ -6,8 +6,12 @@ from pimd.wire import pim
 from pimd.wire.address import ANY
 
 
-def outward(message: pim.Message) -> Entry | None:
-    """A route, and the link that has refused, are the domain's own business."""
+def to_attribute(message: pim.Message) -> Entry | None:
+    """The attribute for a message, or None if the message cannot cross a border.
+
+    The explicit route and the link that refused are left out, because they are internal to a
+    domain.
+    """
     match message:
         case QosJoin(number, group, source, rate, holdtime, _, trail):
             return Entry(AttributeType.QOS_JOIN, group, source, 0, number, rate, holdtime, trail)
@@ -18,7 +22,8 @@ def outward(message: pim.Message) -> Entry | None:
     return None
 
 
-def inward(entry: Entry) -> QosJoin | QosConfirm | JoinNack:
+def to_message(entry: Entry) -> QosJoin | QosConfirm | JoinNack:
+    """The PIM message for a reservation attribute that a peer has sent."""
     flow = entry.number, entry.group, entry.source
     match entry.attribute:
         case AttributeType.QOS_JOIN:

@@ -1,4 +1,4 @@
-"""BGMP entries on their way out, packed for each peer."""
+"""Collects the BGMP entries for each peer, and sends them in as few UPDATEs as possible."""
 
 from collections import defaultdict
 
@@ -7,7 +7,9 @@ from pimd.extensions.interdomain import bgmp
 from pimd.extensions.interdomain.peering import Peering
 
 
-class Post:
+class UpdateQueue:
+    """The entries that wait to be sent. A timer with no delay sends them."""
+
     def __init__(self, context: Context) -> None:
         self._waiting: defaultdict[Peering, list[bgmp.Entry]] = defaultdict(list)
         self.timer = context.timers.timer(self.flush)
@@ -17,7 +19,7 @@ class Post:
             self._waiting[peering].append(entry)
             self.timer.at_most(0)
 
-    def forget(self, peering: Peering) -> None:
+    def remove_peer(self, peering: Peering) -> None:
         self._waiting.pop(peering, None)
 
     def flush(self) -> None:

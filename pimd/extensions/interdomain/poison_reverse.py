@@ -1,0 +1,206 @@
+"""Marks a source's path to the root domain with BGMP's Poison-Reverse bit (RFC 3913 4.6).
+
+The RP of the source's domain announces the source to its next-hop peer toward the root domain. That
+border router joins the source and announces it to the next domain, and so on up to the root domain.
+The RP delays the source's first Registers to give this time to happen.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pimd.core.interfaces import Interface
+from pimd.core.sm import rendezvous
+from pimd.core.sm.tib import Tib
+from pimd.core.timers import Timer
+from pimd.extensions.interdomain.bgmp import AttributeType, Entry
+from pimd.extensions.interdomain.peering import Peering
+from pimd.extensions.interdomain.rib import Rib
+from pimd.extensions.interdomain.trees import Trees, row
+from pimd.extensions.interdomain.update_queue import UpdateQueue
+from pimd.wire import ip, pim
+from pimd.wire.address import ANY, Address
+
+REGISTER_DELAY = 0.2  # seconds for which the RP delays a new source's Registers
+MAX_DELAYED = 2000  # delayed Registers, of all flows together
+# Seconds for which a border router gets a new source over the RP's shared tree before it joins the
+# source, and then again for which it uses both trees.
+SHARED_TREE_TIME = 1.0
+# Seconds for which a peer's data is accepted without the PR-bit, since data can overtake the
+# UPDATE.
+UNANNOUNCED_TIME = 2.0
+
+Key = tuple[Address, Address]  # source and group
+
+
+class PoisonReverse:
+    """The sources that peers have announced to us with the PR-bit, and that we have announced."""
+
+    def __init__(self, tib: Tib, rib: Rib, trees: Trees, queue: UpdateQueue) -> None:
+        self._tib = tib
+        self._context = tib.context
+        self._rib = rib
+        self._trees = trees
+        self._queue = queue
+        self._received: dict[Key, list[Peering]] = {}
+        self._sent: dict[Key, Peering] = {}
+        self._delayed: dict[Key, list[tuple[ip.Packet, pim.Register]]] = {}
+        self._delayed_count = 0
+        self._unannounced: dict[Key, Peering] = {}
+        # New sources, by group and source: 0 while on the shared tree, 1 while on both trees.
+        self._new_sources: dict[Address, dict[Address, int]] = {}
+        self._timers: dict[tuple[str, Key], Timer] = {}
+
+    def flows(self) -> list[Key]:
+        return list(self._received | self._sent)
+
+    def announcer(self, key: Key) -> Peering | None:
+        """The peer from which another domain's source arrives on its path to the root domain."""
+        announcers = sorted(self._received.get(key, ()), key=lambda peering: not peering.external)
+        return next(iter(announcers), self._unannounced.get(key))
+
+    def receive(self, peering: Peering, key: Key, poisoned: bool) -> None:
+        """Handle a peer's PR-bit for a flow. `poisoned` is its value."""
+        others = [each for each in self._received.pop(key, ()) if each is not peering]
+        spoofed = peering.external and self._rib.is_ours(key[0])
+        room = len(self._received) < self._context.config.limits.routes
+        wanted = poisoned and room and not (spoofed or self._context.config.is_ssm(key[1]))
+        if announcers := [peering] * wanted + others:
+            self._received[key] = announcers
+        self.update(key)
+        self._update_path(key)
+
+    def remove_peer(self, peering: Peering) -> None:
+        """Delete the state of a peer whose session has ended."""
+        for key in self.flows():
+            if self._sent.get(key) is peering:
+                del self._sent[key]
+                self._update_forwarding(key)
+            self.receive(peering, key, poisoned=False)
+        self._unannounced = {
+            key: each for key, each in self._unannounced.items() if each is not peering
+        }
+
+    def on_local_source(self, key: Key) -> None:
+        """Announce a new source that is directly connected to the RP, and so sends no Registers.
+
+        Its first forwarding entry then already includes the interface toward the root domain.
+        """
+        source, group = key
+        new = key not in self._sent and self._tib.interfaces.owns(self._tib.rp(group) or ANY)
+        if new and self._rib.next_hop_peer(group) and self._rib.is_ours(source):
+            self._delayed.setdefault(key, [])
+            self._start_timer(REGISTER_DELAY, "hold", key)
+            self.update(key)
+
+    def on_unannounced_data(self, key: Key, peering: Peering) -> None:
+        """Accept an unannounced source from a downstream peer for a short time."""
+        source, group = key
+        from_downstream = peering is not self._rib.next_hop_peer(group) and self._rib.routes(group)
+        if from_downstream and not self._rib.is_ours(source) and key not in self._unannounced:
+            self._unannounced[key] = peering
+            self._start_timer(UNANNOUNCED_TIME, "accept", key)
+
+    def delay_register(self, outer: ip.Packet, register: pim.Register) -> bool:
+        """Delay a Register of a source that is still being announced. Return whether we did."""
+        source, group = key = ip.addresses(register.packet)
+        new = key not in self._sent and self._tib.rp(group) == outer.destination
+        first = (
+            new
+            and self._rib.next_hop_peer(group)
+            and self._rib.is_ours(source)
+            and not register.null
+        )
+        if not (first or key in self._delayed) or self._delayed_count >= MAX_DELAYED:
+            return False
+        self._delayed_count += 1
+        self._delayed.setdefault(key, []).append((outer, register))
+        if first:
+            self._start_timer(REGISTER_DELAY, "hold", key)
+            self.update(key)
+        return True
+
+    def update(self, key: Key) -> None:
+        """Work out which peer must have our PR-bit for a flow, and send any change."""
+        source, group = key
+        flow, next_hop = self._tib.find(*key), self._rib.next_hop_peer(group)
+        registered = key in self._delayed or bool(flow and flow.star_g.i_am_rp and flow.keepalive)
+        ours = self._rib.is_ours(source)
+        announcers = [each for each in self._received.get(key, ()) if each is not next_hop]
+        # An internal peer's announcement is not passed to internal peers.
+        if next_hop and not next_hop.external:
+            announcers = [each for each in announcers if each.external]
+        if next_hop and next_hop.interface and not next_hop.interface.admits(group):
+            next_hop = None
+        wanted, before = (
+            next_hop if (registered and ours) or announcers else None,
+            self._sent.pop(key, None),
+        )
+        if wanted:
+            self._sent[key] = wanted
+        if wanted is not before:
+            for peering in filter(None, (before, wanted)):
+                self._queue.send(
+                    peering, Entry(AttributeType.POISON_REVERSE, group, source, peering is wanted)
+                )
+            if wanted and wanted.interface and ours:
+                self._new_sources.setdefault(group, {})[source] = 0
+                self._start_timer(SHARED_TREE_TIME, "new-source", key)
+        if wanted or before:
+            self._update_forwarding(key)
+
+    def close(self) -> None:
+        for timer in self._timers.values():
+            timer.stop()
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        for key, announcers in sorted(self._received.items()):
+            yield from (row(*key, peering, "heard", "poison-reverse") for peering in announcers)
+        for key in sorted(self._sent):
+            yield row(*key, self._sent[key], "told", "poison-reverse")
+
+    def _update_forwarding(self, key: Key) -> None:
+        """Update the downstream state that forwards the flow toward the root domain."""
+        source, group = key
+        new_sources, next_hop = self._new_sources.get(group, {}), self._rib.next_hop_peer(group)
+        link: Interface | None = self._sent[key].interface if key in self._sent else None
+        self._trees.send_toward_root(group, source, None if new_sources.get(source) == 0 else link)
+        self._trees.send_toward_root(
+            group, ANY, next_hop.interface if new_sources and next_hop else None
+        )
+
+    def _update_path(self, key: Key) -> None:
+        """Make the core choose the flow's incoming interface again."""
+        if flow := self._tib.find(*key):
+            flow.path_changed()
+
+    def _start_timer(self, seconds: float, purpose: str, key: Key) -> None:
+        if (purpose, key) not in self._timers:
+            self._timers[purpose, key] = self._context.timers.timer(
+                lambda: self._on_timer(purpose, key)
+            )
+        self._timers[purpose, key].start(seconds)
+
+    def _on_timer(self, purpose: str, key: Key) -> None:
+        """Handle the expiry of one of a flow's three timers."""
+        del self._timers[purpose, key]
+        source, group = key
+        if purpose == "accept":
+            self._unannounced.pop(key, None)
+            self._update_path(key)
+        elif purpose == "hold":
+            delayed = self._delayed.pop(key)
+            self._delayed_count -= len(delayed)
+            for outer, register in delayed:
+                rendezvous.packet_arrives_on_rp_tunnel(self._tib, outer, register)
+                self._tib.review()
+            self.update(key)
+        # Join the source, and keep the shared tree for now.
+        elif self._new_sources[group][source] == 0:
+            self._new_sources[group][source] = 1
+            self._start_timer(SHARED_TREE_TIME, purpose, key)
+            self._update_forwarding(key)
+        else:
+            del self._new_sources[group][source]
+            if not self._new_sources[group]:
+                del self._new_sources[group]
+            self._update_forwarding(key)
