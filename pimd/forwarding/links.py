@@ -5,6 +5,7 @@ import socket
 import struct
 from collections.abc import Iterable
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from pimd.core.io import Entry, Overlap, Reason, Upcall
@@ -25,6 +26,14 @@ class Device(NamedTuple):
 def group_mac(packet: bytes) -> bytes:
     """RFC 1112 6.4: the Ethernet address of a packet's group."""
     return b"\x01\x00\x5e" + (ip.addresses(packet)[1] & 0x7FFFFF).to_bytes(3)
+
+
+def has_rp_filter(name: str) -> bool:
+    """Whether the kernel checks source addresses on a device, strictly or loosely."""
+    with suppress(OSError):
+        settings = (Path("/proc/sys/net/ipv4/conf", scope, "rp_filter") for scope in ("all", name))
+        return any(int(setting.read_text()) for setting in settings)
+    return True  # what the callers then do works with either setting
 
 
 def side_of(entry: Entry, interface: int) -> Entry | Overlap:

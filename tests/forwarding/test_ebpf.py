@@ -115,11 +115,10 @@ def test_a_device_without_ethernet_headers_works_both_ways(rig):
 def test_each_dropped_packet_is_counted_once_with_its_reason(rig, monkeypatch):
     run("ip link set dev r1 mtu 600")
     rig.plane.attach(rig.index[1], "r1")
-    rig.plane.set_local_addresses(frozenset([S + 1]))
     rig.set(0, [1])
-    rig.send(0, udp(size=601, dont_fragment=True), udp(source=S + 1), udp(source=S + 1))
+    rig.send(0, udp(size=601, dont_fragment=True))
     rig.out()
-    assert rig.plane.dropped() == {"too-big-with-df": 1, "own-source": 2}
+    assert rig.plane.dropped() == {"too-big-with-df": 1}
     assert rig.plane.dropped() == {}
 
     rig.set(0, [], punt=True)

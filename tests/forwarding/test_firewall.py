@@ -154,3 +154,13 @@ def test_all_31_interfaces_forward_and_meet_the_rules():
         rig.set(0, [29, 30])
         rig.send(0, udp(2))
         assert rig.numbers() == {30: [1, 2]}
+
+
+def test_with_rp_filter_a_decapsulated_packet_needs_no_route_and_meets_the_rules(rig):
+    run("ip route del 10.9.0.0/16")
+    Path("/proc/sys/net/ipv4/conf/all/rp_filter").write_text("2")
+    firewall("-P FORWARD DROP", "-A FORWARD -i pimreg -o r1 -j ACCEPT")
+    inject(rig, udp(1), 1, 2)
+    inject(rig, udp(2, size=1500, dont_fragment=True), 1, 2)
+    assert rig.out() == {1: [udp(1), udp(2, size=1500, dont_fragment=True)]}
+    assert rig.upcalls() == []

@@ -1,6 +1,7 @@
 """Senders and members on the router itself, on every plane."""
 
 import fcntl
+import re
 import socket
 import struct
 from pathlib import Path
@@ -11,6 +12,7 @@ from pimd.core.io import Entry, FlowCount, Forward, Inject, Reason
 from pimd.extensions.linkcast import encapsulation
 from pimd.extensions.linkcast.linux.plane import LinkcastPlane
 from pimd.extensions.linkcast.requests import Decapsulate, Encapsulate, VirtualLink, VirtualLinks
+from pimd.forwarding.plane import PlaneError
 from pimd.wire import ip
 from pimd.wire.address import format_address, parse_address
 from tests.forwarding.rig import G, S, run, udp
@@ -94,6 +96,7 @@ def test_a_packet_from_a_link_with_our_address_is_ignored(rig):
     rig.plane.apply([Forward(OWN, G, rig.entry(0, [1]))])
     rig.send(0, udp(1, source=OWN), udp(2, source=LOOPBACK))
     assert (rig.upcalls(), rig.out()) == ([], {})
+    assert rig.plane.dropped() == {}  # the shared tree brings such packets back, which is normal
 
 
 @pytest.mark.parametrize("source", [None, S], ids=["any-source", "one-source"])
@@ -217,3 +220,34 @@ def test_a_vxlan_device_on_a_dummy_device_sends_and_receives(rig):
     datagram = outer[20:24] + (8 + len(frame)).to_bytes(2) + bytes(2) + frame
     rig.send(1, ip.encode(ip.Packet(S, G, 17, 8, payload=datagram)))
     assert until(lambda: received(rig, own), 10) == [b"hi"]
+
+
+@pytest.mark.parametrize("source", [None, S], ids=["any-source", "one-source"])
+def test_a_packet_that_is_injected_toward_its_source_reaches_link_and_member_once(rig, source):
+    """An RP does this with a decapsulated packet if the shared tree leads toward the source."""
+    run("ip route add 10.9.0.0/16 via 10.0.0.2")
+    own = member(rig, 0, source)
+    for number in 1, 2:  # without an entry, and with one
+        rig.plane.inject(Inject(udp(number, body=b"once"), frozenset(rig.index[:2])))
+        assert rig.numbers() == {0: [number], 1: [number]}
+        assert received(rig, own) == [b"once"]
+        rig.set(0, [], punt=True)
+
+
+@pytest.mark.ipmr
+@pytest.mark.parametrize("plane", ["ipmr"])
+def test_ipmr_warns_once_of_a_sender_that_has_turned_multicast_loop_off(rig):
+    looped, unlooped = sender(rig), sender(rig, "10.0.1.1")
+    unlooped.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
+    warnings = []
+    for _ in range(4):
+        looped.send(b"routed")
+        unlooped.send(b"not routed")
+        rig.upcalls()
+        try:
+            rig.plane.tick()
+        except PlaneError as error:
+            warnings.append(str(error))
+    (warning,) = warnings
+    assert re.match(r"239\.1\.1\.1 from 10\.0\.1\.1 .* IP_MULTICAST_LOOP", warning)
+    assert "10.0.0.1" not in warning

@@ -115,3 +115,20 @@ def test_members_behind_a_router_still_get_what_it_also_receives(lab, plane):
     ):
         once_each(sender, local)
         assert once_each(sender, remote) == []
+
+
+@pytest.mark.parametrize("joined_router", [False, True], ids=["alone", "with-a-joined-router"])
+def test_a_socket_on_the_rp_that_joins_toward_the_source_causes_no_loop(lab, plane, joined_router):
+    net = lab(line(2, plane, rp="r2", hosts={"src": "r1", "rcv": "r1"}))
+    if joined_router:
+        join(net, "rcv", "r2")
+    with (
+        Receiver(net, "r2", GROUP, net.interface("r2", "r1")) as receiver,
+        Sender(net, "src", GROUP) as sender,
+    ):
+        net.wait(lambda: "program on this router" in shell(net, "r2", f"pimd explain {GROUP}"))
+        once_each(sender, receiver)
+        # The first packet travels only in a Register. A later one can also arrive natively.
+        assert receiver.numbers().count(0) == 1
+        assert max(map(receiver.numbers().count, range(sender.count))) <= 2
+    assert not net.events("r1", "low-ttl")

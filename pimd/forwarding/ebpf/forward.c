@@ -40,7 +40,7 @@ struct quota {
 };
 
 enum reason { MISS, WRONG_INTERFACE, PUNTED, LOW_TTL, TOO_BIG, SEGMENT, DELIVER };
-enum drop { RING_FULL, DONT_FRAGMENT_SET, MISS_LIMIT, OWN_SOURCE, DROPS };
+enum drop { RING_FULL, DONT_FRAGMENT_SET, MISS_LIMIT, DROPS };
 
 struct membership {
     u32 ifindex, group;
@@ -259,11 +259,9 @@ INLINE int receive(struct __sk_buff *skb, const int has_ethernet)
     u64 now = coarse_ns();
     if (!daemon_lives(now))
         return verdict;
-    if (!ours && skb->ingress_ifindex != REPLAYED && lookup(&addresses, &ip.flow.source)) {
-        if (skb->ifindex != LOOPBACK_INDEX) /* where all that is sent comes back */
-            count_drop(OWN_SOURCE, datagrams(skb, &ip));
+    /* This router's own packets normally come back down the shared tree. That is no fault. */
+    if (!ours && skb->ingress_ifindex != REPLAYED && lookup(&addresses, &ip.flow.source))
         return CONTINUE;
-    }
     if (!has_ethernet) {
         u16 type = HOST16(0x0800);
         if (change_head(skb, ETH, 0) || store_bytes(skb, ETH - 2, &type, 2, 0))

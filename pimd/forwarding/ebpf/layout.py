@@ -18,7 +18,7 @@ UPCALL = struct.Struct("=8sIIII")  # flow, kind, interface, length, GSO size; th
 MEMBERSHIP = struct.Struct("=I4s")  # interface and group
 
 REPLAYED = 0x7FFFFFFF
-DROPS = ("upcall-buffer-full", "too-big-with-df", "too-many-misses", "own-source")
+DROPS = ("upcall-buffer-full", "too-big-with-df", "too-many-misses")
 
 _PUNT, _ONCE, _UNTIL_NEW = 1, 2, 4
 

@@ -7,12 +7,10 @@ sends them with TTL 0: Linux then gives them to its own members, and to no link.
 
 import socket
 import struct
-from contextlib import suppress
-from pathlib import Path
 
 from pimd.forwarding import sockopts
 from pimd.forwarding.ebpf import layout, libbpf
-from pimd.forwarding.links import Links
+from pimd.forwarding.links import Links, has_rp_filter
 from pimd.wire.address import Address
 
 _SO_COOKIE = 57
@@ -33,7 +31,7 @@ class LocalMembers:
 
     def set(self, interface: int, name: str, groups: frozenset[Address]) -> None:
         _, before, was_filtered = self._written.get(interface, (name, frozenset(), False))
-        filtered = bool(groups) and _has_rp_filter(name)
+        filtered = bool(groups) and has_rp_filter(name)
         for group in before - groups:
             self._table.delete(layout.MEMBERSHIP.pack(interface, group.to_bytes(4)))
         for group in groups - before if filtered == was_filtered else groups:
@@ -49,7 +47,7 @@ class LocalMembers:
 
     def follow_rp_filter(self) -> None:
         for interface, (name, groups, filtered) in list(self._written.items()):
-            if _has_rp_filter(name) != filtered:
+            if has_rp_filter(name) != filtered:
                 self.set(interface, name, groups)
 
     def deliver(self, interface: int, packet: bytes) -> None:
@@ -67,10 +65,3 @@ class LocalMembers:
     def close(self) -> None:
         if self._socket:
             self._socket.close()
-
-
-def _has_rp_filter(name: str) -> bool:
-    with suppress(OSError):
-        settings = (Path("/proc/sys/net/ipv4/conf", scope, "rp_filter") for scope in ("all", name))
-        return any(int(setting.read_text()) for setting in settings)
-    return True  # delivery by the daemon works in either case

@@ -44,6 +44,10 @@ def add_ifb(kernel: Netlink, name: str) -> int:
     return _start(kernel, name)
 
 
+def set_largest_mtu(kernel: Netlink, interface: int) -> None:
+    kernel.do([_change(interface, 0, _number(_MTU, MTU))])
+
+
 def remove(kernel: Netlink, name: str) -> None:
     body = bytes(16) + attribute(_NAME, name.encode() + b"\0")
     kernel.do([netlink.request(rtnl.RTM_DELLINK, 0, body)])

@@ -19,6 +19,8 @@ FIRST = range(0x7700, 0x7740)
 DIVERSIONS = range(0xFE00, 0xFE40)
 SEGMENTATION = 0xFE40
 
+MOST_ALTERNATIVES = 200  # addresses in one test, because a jump spans at most 255 steps
+
 Step = tuple[int, int, int, int]  # its code, how far to jump if true and if false, its operand
 
 _CLSACT = 0xFFFFFFF1
@@ -64,6 +66,17 @@ def group(address: Address) -> Test:
     return _field(_WORD, _IP + 16, address)
 
 
+def source_among(addresses: Collection[Address]) -> Test:
+    return _among(_IP + 12, addresses)
+
+
+def _among(offset: int, values: Collection[int]) -> Test:
+    """The word at this offset has one of these values. A match jumps to the step that loads 1."""
+    jumps = [(_EQUAL, len(values) - number + 1, 0, each) for number, each in enumerate(values)]
+    steps = [_step(_WORD, offset), *jumps, _step(_CONSTANT), _step(_JUMP, 1), _step(_CONSTANT, 1)]
+    return Test(steps, 1)
+
+
 def same_datagram(packet: bytes) -> Test:
     """The packet has this one's length and identification."""
     return _field(_WORD, _IP + 2, int.from_bytes(packet[2:6]))
@@ -100,6 +113,7 @@ ROUTABLE = (  # IPv4 in no VLAN, to a group outside 224.0.0.0/24
 )
 WHOLE_UDP = _field(_BYTE, _IP + 9, socket.IPPROTO_UDP), _field(_HALF, _IP + 6, 0, 0x3FFF)
 IGMP = _field(_BYTE, _IP + 9, socket.IPPROTO_IGMP)
+TTL_ABOVE_1 = Test([_step(_BYTE, _IP + 8)], 1, comparison=_ABOVE)
 OFFLOADED = _offloaded()
 UNICAST_FRAME = _field(_WORD, _PACKET_TYPE, socket.PACKET_HOST)  # or made by this machine
 LOOPED = _field(_WORD, _PACKET_TYPE, socket.PACKET_LOOPBACK)
@@ -117,12 +131,9 @@ def program(tests: Sequence[Test], yes: int = _ALL, no: int = 0) -> list[Step]:
 def leaving_for(groups: Collection[Address]) -> list[Step]:
     """A packet socket's program for outgoing packets to these groups, or to any if many."""
     tests = [_field(_WORD, _PACKET_TYPE, socket.PACKET_OUTGOING), *ROUTABLE, IGMP.negated()]
-    if len(groups) > 200:  # a jump spans at most 255 steps
+    if len(groups) > MOST_ALTERNATIVES:
         return program(tests)
-    # Each comparison that holds jumps to the step that leaves 1.
-    among = [(_EQUAL, len(groups) - number + 1, 0, each) for number, each in enumerate(groups)]
-    steps = [_step(_WORD, _IP + 16), *among, _step(_CONSTANT), _step(_JUMP, 1), _step(_CONSTANT, 1)]
-    return program([*tests, Test(steps, 1)])
+    return program([*tests, _among(_IP + 16, groups)])
 
 
 def _action(kind: str, verdict: int, parameters: bytes, more: bytes = b"") -> bytes:
@@ -140,6 +151,10 @@ def copy_to_egress(interface: int) -> bytes:
 
 def to_ingress(interface: int) -> bytes:
     return _action("mirred", _STOLEN, struct.pack("=iI", 3, interface))
+
+
+def copy_to_ingress(interface: int) -> bytes:
+    return _action("mirred", _CONTINUE, struct.pack("=iI", 4, interface))
 
 
 def unmark(bits: int) -> bytes:

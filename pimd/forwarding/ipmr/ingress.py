@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from pimd.forwarding.ipmr import devices, filters
 from pimd.forwarding.ipmr.filters import EGRESS, FIRST, INGRESS, ROUTABLE, Place
 from pimd.forwarding.ipmr.members import DELIVERED, LocalMembers
-from pimd.forwarding.links import ETH_P_IP, Device
+from pimd.forwarding.links import ETH_P_IP, Device, has_rp_filter
 from pimd.forwarding.netlink import Netlink
 from pimd.forwarding.sockopts import attach_program, widen
 from pimd.wire import ip
@@ -23,9 +23,9 @@ IN, OUT = "pimd-in", "pimd-out"
 INJECTED, LOOP_ONLY = 1 << 22, 1 << 21  # in the packet mark
 PATIENCE = 0.2  # seconds for the kernel to work through its backlog
 
-_SOL_PACKET, _QDISC_BYPASS, _IGNORE_OUTGOING = 263, 20, 23
+SOL_PACKET, _QDISC_BYPASS, IGNORE_OUTGOING = 263, 20, 23
 _MARKER = 0x88B5  # the EtherType for local experiments
-_LOOPED, _UNMARK, _PASS, _DISCARD = FIRST[:4]  # priorities at the ingress
+_LOOPED, _LOOPED_AGAIN, _PASS, _DISCARD = FIRST[:4]  # priorities at the ingress
 _WIRE_COPY, _CATCH = FIRST[0], FIRST[4]  # at the egress
 
 
@@ -37,6 +37,7 @@ class Ingress:
         self._devices: dict[int, tuple[Device, Place]] = {}
         self._with_egress: set[int] = set()
         self._looping: set[int] = set()
+        self._reserved: set[int] = set()
         self._markers = 0
         self._in, self.out = devices.add_veth(kernel, IN, OUT)
         try:
@@ -48,9 +49,9 @@ class Ingress:
             raise
         self._sender = _packet_socket(IN, socket.SOCK_RAW, 0)
         self._marker = _packet_socket(IN, socket.SOCK_DGRAM, 0)
-        self._marker.setsockopt(_SOL_PACKET, _QDISC_BYPASS, 1)
+        self._marker.setsockopt(SOL_PACKET, _QDISC_BYPASS, 1)
         self._returned = _packet_socket(OUT, socket.SOCK_DGRAM, filters.ETH_P_ALL)
-        self._returned.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
+        self._returned.setsockopt(SOL_PACKET, IGNORE_OUTGOING, 1)
         self._taken = _packet_socket(OUT, socket.SOCK_DGRAM, filters.ETH_P_ALL)
         attach_program(self._taken, filters.program(ROUTABLE))
         self._looper = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
@@ -78,6 +79,8 @@ class Ingress:
     def reserve(self, interface: int) -> None:
         """Drop all that arrives on an attached interface, but for what the daemon sends."""
         self._kernel.do([Place(interface, INGRESS, _DISCARD).drop([])])
+        self._reserved.add(interface)
+        devices.set_largest_mtu(self._kernel, interface)
 
     def detach(self, interface: int) -> None:
         self._with_egress.discard(interface)
@@ -88,25 +91,34 @@ class Ingress:
     def serves(self, interface: int) -> bool:
         return interface in self._devices
 
-    def send(self, packets: Sequence[bytes], iif: int, hidden: Iterable[int] = ()) -> list[bytes]:
-        """Make packets of one flow arrive, and wait until the kernel has routed them.
+    def send(
+        self, packets: Sequence[bytes], iif: int, hidden: Iterable[int] = (), u_turn: bool = False
+    ) -> list[bytes]:
+        """Make packets of one flow arrive on `iif`, and wait until the kernel has routed them.
 
-        Sockets that have joined on a `hidden` interface get no copy, though for `iif` they do get
-        what is forwarded back onto it. Gives the packets that `catching` has caught.
+        Sockets that have joined on a `hidden` interface get no copy. `u_turn` says that the route
+        also leads out of `iif`. If a socket has joined there, the kernel loops the outgoing packet
+        back and would route it again until its TTL ran out, so that copy is dropped.
+        Returns the packets that `catching` has caught.
         """
         source, group = ip.addresses(packets[0])
-        local = source in self.addresses
         hidden = {each for each in hidden if self._members.has(each, group)}
-        mark, unmarking = INJECTED, []
+        looped = [filters.LOOPED, filters.marked(INJECTED), filters.group(group)]
+        mark, requests = INJECTED, {}
         if hidden:
             self._members.block()
             mark |= DELIVERED
-            shown = {each for each in self._devices if self._members.has(each, group)}
-            shown -= hidden if local else hidden - {iif}
-            unmarking = [Place(each, INGRESS, _UNMARK) for each in shown]
-        tests = [filters.LOOPED, filters.marked(mark), filters.group(group)]
-        with self._filtering({p: p.add(tests, filters.unmark(DELIVERED)) for p in unmarking}):
-            if local:
+            for interface in self._devices.keys() - hidden:
+                if self._members.has(interface, group):
+                    place = Place(interface, INGRESS, _LOOPED_AGAIN)
+                    requests[place] = place.add(looped, filters.unmark(DELIVERED))
+        if u_turn:
+            place = Place(iif, INGRESS, _LOOPED_AGAIN)
+            requests[place] = place.drop(looped)
+        # pimreg has no address and no route, so with rp_filter on it refuses every source.
+        refused = iif in self._reserved and has_rp_filter(self._devices[iif][0].name)
+        with self._filtering(requests):
+            if refused or source in self.addresses:
                 self._loop(packets, iif, mark)
             else:
                 self._redirect(packets, iif, mark)

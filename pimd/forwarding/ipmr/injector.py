@@ -53,7 +53,8 @@ class Injector:
         """Forward packets of one flow, as they arrived. The entry's counters leave them out."""
         key = ip.addresses(packets[0])
         entry = self._table.entries.get(key)
-        if entry == Entry(iif, oifs) and key not in self._diversions:
+        u_turn = iif in oifs
+        if entry == Entry(iif, oifs) and key not in self._diversions and not u_turn:
             before = self._table.kernel_count(key) or FlowCount()
             self.ingress.send(packets, iif, hidden=[iif])
             after = self._table.kernel_count(key) or before
@@ -64,7 +65,8 @@ class Injector:
         # Where the daemon gets every packet and the kernel forwards none, more will follow.
         lasting = entry == Entry(iif, frozenset(), True) and not self._members.has(iif, key[1])
         with self._routed(key, iif, self._table.outgoing(oifs), lasting):
-            self.ingress.send(packets, iif, hidden=[iif])
+            # Members on `iif` are meant to get the packet only if it is to go out there.
+            self.ingress.send(packets, iif, hidden=[] if u_turn else [iif], u_turn=u_turn)
 
     def try_out(self, packet: bytes, iif: int, oif: int, vif: int) -> bytes | None:
         """Forward a packet up to the egress of `oif`, and give what netfilter has left of it."""
@@ -72,7 +74,8 @@ class Injector:
             self._routed(ip.addresses(packet), iif, frozenset([vif])),
             self.ingress.catching(packet, oif),
         ):
-            return next(iter(self.ingress.send([packet], iif, hidden=[iif, oif])), None)
+            caught = self.ingress.send([packet], iif, hidden=[iif, oif], u_turn=iif == oif)
+            return next(iter(caught), None)
 
     def read(self, most: int = BATCH) -> None:
         """Deal with the packets that filters have taken to the daemon."""

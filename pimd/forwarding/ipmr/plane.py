@@ -27,6 +27,7 @@ from pimd.forwarding.ipmr.second import TABLE, SecondTable
 from pimd.forwarding.ipmr.segmenter import Segmenter
 from pimd.forwarding.ipmr.source_members import SourceMembers
 from pimd.forwarding.ipmr.table import Table
+from pimd.forwarding.ipmr.unlooped import UnloopedSenders
 from pimd.forwarding.links import Device, Links, side_of
 from pimd.forwarding.netlink import Netlink
 from pimd.forwarding.plane import BATCH, PlaneError
@@ -65,6 +66,7 @@ class IpmrPlane:
         self._segmenter: Segmenter | None = None
         self._injector: Injector | None = None
         self._screen: Screen | None = None
+        self._unlooped: UnloopedSenders | None = None
         self._troubles: dict[str, None] = {}
         self.pending: list[Upcall] = []
         self._readable = select.epoll()
@@ -127,6 +129,8 @@ class IpmrPlane:
     def set_local_addresses(self, addresses: frozenset[Address]) -> None:
         if self._injector:
             self._injector.ingress.addresses = addresses
+        if self._unlooped:
+            self._unlooped.watch(self._vifs)
 
     def set_local_groups(self, interface: int, groups: frozenset[Address]) -> None:
         self._members.groups[interface] = groups
@@ -244,6 +248,10 @@ class IpmrPlane:
             self._screen.tick()
         if self._second:
             self._second.tidy()
+        if self._unlooped:
+            self._read(MOST_AHEAD)
+            warnings = self._unlooped.warnings(lambda key: any(self.count(*key) or ()))
+            self._troubles.update(dict.fromkeys(warnings))
         troubles, self._troubles = self._troubles, {}
         if any(trouble.startswith(_UNSENT) for trouble in troubles):
             self._restore_filters()
@@ -254,7 +262,8 @@ class IpmrPlane:
         if self._second:
             self._second.close()
         self._remove_filters()
-        for optional in self._injector and self._injector.ingress, self._segmenter, self._screen:
+        ingress = self._injector and self._injector.ingress
+        for optional in self._unlooped, ingress, self._segmenter, self._screen:
             if optional:
                 optional.close()
         for part in self._readable, self._socket, self._kernel, self._links, self._low_ttls:
@@ -283,6 +292,7 @@ class IpmrPlane:
         self._kernel.do([filters.add_clsact(self._register)])
         injector.ingress.attach(self._register, Device("pimreg", 0xFFFF, None))
         injector.ingress.reserve(self._register)
+        self._unlooped = UnloopedSenders(self._kernel, injector.ingress)
 
     def _add_filters(self, interface: int, device: Device) -> None:
         with suppress(OSError):  # a qdisc of the kind `ingress` will do
@@ -293,6 +303,8 @@ class IpmrPlane:
         if self._injector:
             with self._trying(f"{device.name}: {_UNFILTERED}"):
                 self._injector.ingress.attach(interface, device)
+        if self._unlooped:
+            self._unlooped.watch([interface])
 
     def _serve_source_members(self, interface: int) -> None:
         with self._trying("local sockets that have joined a source get no forwarded packets"):
@@ -334,6 +346,8 @@ class IpmrPlane:
             elif message.kind != mroute.WHOLEPKT:
                 continue
             elif key not in self._table.entries:
+                if self._unlooped:
+                    self._unlooped.seen_by_ipmr(key)
                 if self._held.hold(key, interface, packet):
                     self.pending.append(Upcall(Reason.MISS, *key, interface))
             elif key in self._fresh:

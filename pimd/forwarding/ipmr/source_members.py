@@ -9,6 +9,7 @@ import socket
 import struct
 from contextlib import suppress
 
+from pimd.forwarding.held import Key
 from pimd.forwarding.ipmr import filters, routes
 from pimd.forwarding.ipmr.table import Table
 from pimd.forwarding.netlink import Netlink
@@ -53,15 +54,18 @@ class SourceMembers:
                     packet = tap.recv(0xFFFF)
                     ip.validate(packet)
                     key = ip.addresses(packet)
-                    entry = self._table.entries.get(key)
                     # On the incoming interface, members have had the packet as it arrived.
-                    if key[1] in groups and not (entry and entry.iif == interface):
+                    if key[1] in groups and self._incoming_interface(key) != interface:
                         self._loop(interface, packet)
 
     def close(self) -> None:
         self._looper.close()
         for tap, _ in self._taps.values():
             tap.close()
+
+    def _incoming_interface(self, key: Key) -> int:
+        entry = self._table.entries.get(key)
+        return entry.iif if entry else routes.unicast_interface(self._kernel, key[0])
 
     def _loop(self, interface: int, packet: bytes) -> None:
         """With TTL 0 the packet stays in this machine. The kernel fills in the header checksum."""

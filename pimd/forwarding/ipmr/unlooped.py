@@ -1,0 +1,80 @@
+"""Finds local senders whose packets ipmr cannot route, so that the log can name the cause.
+
+ipmr routes a local program's packet only through the copy that the kernel loops back. A socket
+with IP_MULTICAST_LOOP off gets no such copy. A filter cannot see that option, so an egress filter
+mirrors all local multicast to a packet socket, which is read once a second. Its small buffer limits
+the rate. A flow that appears in two of these samples, and never in ipmr, is reported.
+"""
+
+import socket
+from collections.abc import Callable, Collection
+from contextlib import suppress
+
+from pimd.forwarding.held import Key
+from pimd.forwarding.ipmr import filters
+from pimd.forwarding.ipmr.ingress import IGNORE_OUTGOING, IN, INJECTED, SOL_PACKET, Ingress
+from pimd.forwarding.netlink import Netlink
+from pimd.forwarding.sockopts import attach_program
+from pimd.wire import ip
+from pimd.wire.address import format_address
+
+_PRIORITY = filters.FIRST[6]
+_SAMPLE_SIZE = 32  # packets that are read in one second
+_MOST_FLOWS = 4096  # that are remembered
+_REPORT_AT = 2  # samples
+
+
+class UnloopedSenders:
+    """The flows that leave from this machine's addresses, and whether ipmr has seen them."""
+
+    def __init__(self, kernel: Netlink, ingress: Ingress) -> None:
+        self._kernel, self._ingress = kernel, ingress
+        self._device = socket.if_nametoindex(IN)
+        self._samples: dict[Key, int] = {}  # how many samples have had the flow
+        self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0)
+        self._socket.setblocking(False)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8192)
+        self._socket.setsockopt(SOL_PACKET, IGNORE_OUTGOING, 1)
+        attach_program(self._socket, filters.program(filters.ROUTABLE, ip.HEADER_SIZE))
+        self._socket.bind((IN, filters.ETH_P_ALL))
+
+    def watch(self, interfaces: Collection[int]) -> None:
+        """Add the filter to these interfaces, or update it after a change of addresses."""
+        tests = [filters.UNICAST_FRAME, *filters.ROUTABLE, filters.IGMP.negated()]
+        tests += [filters.TTL_ABOVE_1, filters.marked(INJECTED).negated()]
+        if len(self._ingress.addresses) <= filters.MOST_ALTERNATIVES:
+            tests.append(filters.source_among(self._ingress.addresses))
+        action = filters.copy_to_ingress(self._device)
+        for interface in interfaces:
+            with suppress(OSError):  # the older `ingress` qdisc has no egress hook
+                self._ingress.prepare_egress(interface)
+                place = filters.Place(interface, filters.EGRESS, _PRIORITY)
+                self._kernel.do([place.add(tests, action)])
+
+    def seen_by_ipmr(self, key: Key) -> None:
+        """Note a cache miss, which proves that the flow's packets are looped back."""
+        if key[0] in self._ingress.addresses:
+            self._samples[key] = _REPORT_AT
+
+    def warnings(self, is_counted: Callable[[Key], bool]) -> list[str]:
+        """Read a sample, and return one sentence for each flow that is newly found unrouted."""
+        flows = set()
+        with suppress(OSError):
+            for _ in range(_SAMPLE_SIZE):
+                flows.add(ip.addresses(self._socket.recv(ip.HEADER_SIZE)))
+        if len(self._samples) > _MOST_FLOWS:
+            self._samples.clear()
+        found = []
+        for key in flows:
+            if key[0] in self._ingress.addresses and not is_counted(key):
+                self._samples[key] = self._samples.get(key, 0) + 1
+                if self._samples[key] == _REPORT_AT:
+                    found.append(
+                        f"{format_address(key[1])} from {format_address(key[0])} is sent by this "
+                        "router but not routed: on ipmr, the sending socket needs "
+                        'IP_MULTICAST_LOOP on; turn it on, or use forwarding = "ebpf"'
+                    )
+        return found
+
+    def close(self) -> None:
+        self._socket.close()
