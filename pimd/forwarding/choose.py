@@ -1,4 +1,4 @@
-"""Which plane a configuration gets on this kernel. Only the chosen one is imported."""
+"""Chooses and opens the forwarding plane for a configuration. Only that plane is imported."""
 
 import ctypes
 import os
@@ -12,12 +12,12 @@ from pimd.forwarding.plane import Plane, PlaneError
 
 IPMR_INTERFACES = 31  # the kernel has 32 VIFs, and Registers take one
 
-# Says why a plane is not enough for the extensions, or gives None.
+# A function that returns why a plane is not sufficient for the extensions, or None if it is.
 Problem = Callable[[Config, Platform], str | None]
 
 
 def available() -> list[str]:
-    """The planes that this machine has the parts for, whatever our privileges."""
+    """Return the planes that this machine supports, whether or not we may use them."""
     planes = ["ipmr"] if os.path.exists("/proc/net/ip_mr_vif") else []
     with suppress(OSError):
         ctypes.CDLL("libbpf.so.1")
@@ -26,7 +26,7 @@ def available() -> list[str]:
 
 
 def open_plane(config: Config, problem: Problem = lambda config, platform: None) -> Plane:
-    """Raises PlaneError."""
+    """Open the configured plane. "auto" prefers ipmr if it is sufficient. Raises PlaneError."""
     if config.forwarding == "ebpf":
         return _open_ebpf(config)
     if config.forwarding == "ipmr":
@@ -35,23 +35,27 @@ def open_plane(config: Config, problem: Problem = lambda config, platform: None)
         return _open_ebpf(config)
     try:
         return _open_ipmr(config, problem)
-    except _UnfitError as unfit:
+    except _UnsuitablePlaneError as unsuitable:
         try:
             return _open_ebpf(config)
         except PlaneError as error:
-            raise PlaneError(f"{unfit.why}, and as for ebpf, {error}") from None
+            raise PlaneError(f"{unsuitable.why}, and as for ebpf, {error}") from None
 
 
 def check(plane: Plane, config: Config, problem: Problem) -> None:
     """Raise PlaneError if this plane cannot do what the settings ask."""
     count = len(config.interfaces)
     if plane.name == "ipmr" and count > IPMR_INTERFACES:
-        raise _UnfitError(f"ipmr forwards on at most {IPMR_INTERFACES} interfaces, not {count}")
+        raise _UnsuitablePlaneError(
+            f"ipmr forwards on at most {IPMR_INTERFACES} interfaces, not {count}"
+        )
     if why := problem(config, plane.platform):
-        raise _UnfitError(why)
+        raise _UnsuitablePlaneError(why)
 
 
-class _UnfitError(PlaneError):
+class _UnsuitablePlaneError(PlaneError):
+    """The plane works on this kernel, but cannot do what the settings ask."""
+
     def __init__(self, why: str) -> None:
         super().__init__(f'{why}: start the daemon with forwarding = "ebpf"')
         self.why = why

@@ -1,4 +1,4 @@
-"""The attached devices, and a way to put a data packet on them exactly as it is."""
+"""Reads the properties of attached devices, and sends data packets directly on them."""
 
 import fcntl
 import socket
@@ -18,13 +18,15 @@ _ARPHRD_ETHER, _ARPHRD_LOOPBACK = 1, 772
 
 
 class Device(NamedTuple):
+    """The properties of a network device that forwarding needs."""
+
     name: str
     mtu: int
     mac: bytes | None  # None: its packets have no Ethernet header
 
 
 def group_mac(packet: bytes) -> bytes:
-    """RFC 1112 6.4: the Ethernet address of a packet's group."""
+    """Return the Ethernet address of a packet's group (RFC 1112 6.4)."""
     return b"\x01\x00\x5e" + (ip.addresses(packet)[1] & 0x7FFFFF).to_bytes(3)
 
 
@@ -37,17 +39,20 @@ def has_rp_filter(name: str) -> bool:
 
 
 def side_of(entry: Entry, interface: int) -> Entry | Overlap:
-    """The part of an entry that a packet on this interface meets."""
+    """Return the part of an entry that applies on an interface: the overlap, or the entry."""
     return entry.old if entry.old and entry.old.iif == interface else entry
 
 
 class Links:
+    """The attached devices, and a packet socket that sends on them without passing netfilter."""
+
     def __init__(self) -> None:
         self.devices: dict[int, Device] = {}
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0)  # receives nothing
         self._socket.setblocking(False)
 
     def learn(self, index: int, name: str) -> Device:
+        """Read a device's MTU and MAC address from the kernel, and remember them."""
         request = struct.pack("16s24x", name.encode())
         (mtu,) = struct.unpack_from("i", fcntl.ioctl(self._socket, _SIOCGIFMTU, request), 16)
         kind, mac = struct.unpack_from(
@@ -58,7 +63,10 @@ class Links:
         return self.devices[index]
 
     def send(self, packet: bytes, interfaces: Iterable[int]) -> None:
-        """Like any router, this drops what a full or dead link does not take."""
+        """Send a packet on these interfaces, in fragments where the MTU requires it.
+
+        If a link is down or its queue is full, the packet is dropped there, as in any router.
+        """
         for index in interfaces:
             if device := self.devices.get(index):
                 with suppress(OSError):
@@ -66,7 +74,10 @@ class Links:
                         self._socket.sendto(piece, (device.name, ETH_P_IP, 0, 0, group_mac(packet)))
 
     def forward(self, entry: Entry, interface: int, packet: bytes) -> tuple[bool, Upcall | None]:
-        """Do with one packet what the kernel would. Gives whether it was accepted, and any word."""
+        """Forward one packet by an entry, as the kernel would.
+
+        Returns whether the packet passed the RPF check, and the upcall that it causes, if any.
+        """
         side, flow = side_of(entry, interface), ip.addresses(packet)
         if side.iif != interface:
             return False, Upcall(Reason.WRONG_INTERFACE, *flow, interface, packet)

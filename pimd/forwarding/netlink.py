@@ -1,7 +1,7 @@
-"""Requests to rtnetlink that are done when the call returns.
+"""A synchronous netlink client: a request is complete when the call returns.
 
-pyroute2 encodes the messages. They are sent on a plain socket, many to a write: the kernel handles
-each before `send` returns, and awaiting them one by one would be thirty times slower.
+pyroute2 encodes most messages. They are sent on a plain socket, many in one write, because the
+kernel handles each before `send` returns. Awaiting them one by one would be thirty times slower.
 """
 
 import errno
@@ -12,16 +12,16 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 REQUEST, DUMP = 0x1, 0x300
-CREATE, NEW = 0x400, 0x600  # with and without leave to change what is there
+CREATE, NEW = 0x400, 0x600  # CREATE may change an existing object, and NEW may not
 
 _HEADER = struct.Struct("=IHHII")
 _ATTRIBUTE = struct.Struct("=HH")
 _ERROR, _DONE = 2, 3
-_PER_WRITE = 128  # so that a refusal of each still fits the receive buffer
+_PER_WRITE = 128  # requests; an error message for each of them still fits the receive buffer
 
 
 def encoded(message: Any, kind: int, flags: int = 0) -> bytes:
-    """A pyroute2 message, as a request."""
+    """Encode a pyroute2 message as a request."""
     message["header"]["type"] = kind
     message["header"]["flags"] = REQUEST | flags
     message.encode()
@@ -29,16 +29,17 @@ def encoded(message: Any, kind: int, flags: int = 0) -> bytes:
 
 
 def request(kind: int, flags: int, body: bytes) -> bytes:
-    """A request that is encoded by hand, where pyroute2 is too slow or has no class for it."""
+    """Build a request from a ready body, where pyroute2 is too slow or has no class for it."""
     return _HEADER.pack(_HEADER.size + len(body), kind, REQUEST | flags, 0, 0) + body
 
 
 def attribute(kind: int, value: bytes) -> bytes:
+    """Encode one netlink attribute, with its padding."""
     return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
 
 
 def split(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """The messages of one datagram, by type."""
+    """Yield the type and the bytes of each message in a datagram."""
     offset = 0
     while offset < len(data):
         length, kind, *_ = _HEADER.unpack_from(data, offset)
@@ -47,7 +48,7 @@ def split(data: bytes) -> Iterator[tuple[int, bytes]]:
 
 
 def attributes(message: bytes, offset: int) -> dict[int, bytes]:
-    """Undecoded values by type, for messages that come in thousands."""
+    """Return a message's undecoded attributes by type. This is much faster than pyroute2."""
     found = {}
     while offset < len(message):
         length, kind = _ATTRIBUTE.unpack_from(message, offset)
@@ -57,12 +58,17 @@ def attributes(message: bytes, offset: int) -> dict[int, bytes]:
 
 
 class Netlink:
+    """A netlink socket for requests and dumps."""
+
     def __init__(self, protocol: int = socket.NETLINK_ROUTE) -> None:
         self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
         self._socket.setblocking(False)
 
     def do(self, requests: Sequence[bytes]) -> None:
-        """Carry out all, and then raise the first refusal. That a thing is gone is none."""
+        """Send all the requests, and then raise OSError for the first that failed.
+
+        ENOENT and ENODEV are ignored, so it is no error to remove something that is already gone.
+        """
         refusals = []
         for start in range(0, len(requests), _PER_WRITE):
             self._socket.send(b"".join(requests[start : start + _PER_WRITE]))
@@ -72,7 +78,7 @@ class Netlink:
                 raise OSError(code, os.strerror(code))
 
     def dump(self, request: bytes) -> list[bytes]:
-        """The answers to a question, each with its header; none if it is refused."""
+        """Return the answers to a request, each with its header. A refused request has none."""
         self._socket.send(request)
         return [answer for kind, answer in self._answers() if kind not in (_ERROR, _DONE)]
 

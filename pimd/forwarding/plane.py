@@ -1,4 +1,4 @@
-"""The one interface to a kernel's multicast forwarding."""
+"""The interface between the daemon and a forwarding plane."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -7,60 +7,62 @@ from pimd.core.extension import Platform
 from pimd.core.io import Entry, FlowCount, Forward, Inject, Upcall
 from pimd.wire.address import Address
 
-BATCH = 256  # upcalls at a time
+BATCH = 256  # the most upcalls that are read at a time
 
 
 class PlaneError(Exception):
-    """The plane cannot do it; the message is one sentence that says what to do."""
+    """The plane cannot do what was asked. The message gives the cause and the remedy."""
 
 
 class Plane(Protocol):
+    """A way to make the kernel forward multicast. Interfaces are named by their index."""
+
     name: str
-    pending: list[Upcall]  # for `upcalls` to give, though `fileno` may not be readable
+    pending: list[Upcall]  # `upcalls` will return these, even if `fileno` is not readable
     platform: Platform  # what it can do beyond plain forwarding
 
     def fileno(self) -> int:
-        """Readable when `upcalls` has something."""
+        """Return a descriptor that is readable when `upcalls` has something to return."""
 
     def upcalls(self) -> list[Upcall]:
-        """A bounded batch of what is waiting, oldest first. Never blocks."""
+        """Return a limited batch of waiting upcalls, oldest first. This never blocks."""
 
     def attach(self, interface: int, name: str) -> None:
-        """Forward through an interface. Called again when its MAC address or MTU changes."""
+        """Start forwarding on an interface. Call it again when the MAC address or MTU changes."""
 
     def detach(self, interface: int) -> None:
-        """Leave an interface as it was found, if it still exists."""
+        """Stop forwarding on an interface, and remove what the plane has added to it."""
 
     def set_local_addresses(self, addresses: frozenset[Address]) -> None:
-        """Give all the IP addresses of this machine.
+        """Set all the IP addresses of this machine.
 
         A packet that a local program sends from one of them is routed as if it had arrived on the
         interface that it leaves by. A packet that comes from a link with such a source is ignored.
         """
 
     def set_local_groups(self, interface: int, groups: frozenset[Address]) -> None:
-        """Give the groups that local sockets have joined on an attached interface.
+        """Set the groups that local sockets have joined on an attached interface.
 
         Those sockets get one copy of each packet that is forwarded or injected onto the interface.
         """
 
     def apply(self, changes: Sequence[Forward]) -> None:
-        """Set and remove entries, in order. Packets held for a missed flow meet its entry."""
+        """Set and remove entries, in order. A new entry also applies to its flow's held packets."""
 
     def inject(self, packet: Inject) -> None:
-        """Put a data packet on links, fragmented where it must be and may be."""
+        """Send a data packet on links. It is fragmented where the MTU requires it and DF allows."""
 
     def count(self, source: Address, group: Address) -> FlowCount | None:
-        """An entry's counters, read from the kernel."""
+        """Read an entry's counters from the kernel."""
 
     def entries(self) -> dict[tuple[Address, Address], Entry]:
-        """The table by (source, group), read from the kernel."""
+        """Read all entries from the kernel, by source and group."""
 
     def dropped(self) -> dict[str, int]:
-        """How many datagrams were not forwarded since the last call, by reason."""
+        """Return how many datagrams were not forwarded since the last call, by reason."""
 
     def tick(self) -> None:
-        """Called every second: shows the kernel that the daemon lives."""
+        """Do the periodic work, once a second. Raises PlaneError with any warnings for the log."""
 
     def close(self) -> None:
         """Remove everything that this plane put in the kernel."""

@@ -1,4 +1,4 @@
-"""Socket options that Python has no words for."""
+"""Sets Linux socket options that Python's socket module does not provide."""
 
 import ctypes
 import socket
@@ -11,7 +11,7 @@ _ATTACH_FILTER, _SNDBUFFORCE, _RCVBUFFORCE = 26, 32, 33
 
 
 def widen(sock: socket.socket) -> None:
-    """Large buffers; in a user namespace, as large as the machine's limits allow."""
+    """Enlarge a socket's buffers. In a user namespace, the machine's limits still apply."""
     for forced, plain in (_SNDBUFFORCE, socket.SO_SNDBUF), (_RCVBUFFORCE, socket.SO_RCVBUF):
         try:
             sock.setsockopt(socket.SOL_SOCKET, forced, BUFFER)
@@ -26,7 +26,7 @@ def attach_filter(sock: socket.socket, offset: int, value: int) -> None:
 
 
 def attach_program(sock: socket.socket, steps: list[tuple[int, int, int, int]]) -> None:
-    """Receive only what this classic BPF program lets through."""
+    """Receive only the packets that this classic BPF program accepts."""
     code = ctypes.create_string_buffer(b"".join(struct.pack("@HBBI", *step) for step in steps))
     program = struct.pack("@HP", len(steps), ctypes.addressof(code))
     sock.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, program)

@@ -1,4 +1,4 @@
-"""Requests for traffic control, encoded by pyroute2."""
+"""Builds netlink requests for traffic control (tc) with pyroute2."""
 
 import socket
 from typing import Any
@@ -12,19 +12,21 @@ from pimd.wire.address import Address
 
 
 def message(interface: int, parent: int, **fields: object) -> Any:
+    """Return a tc message for an interface and a parent qdisc or hook."""
     made = tcmsg()
     made.update(index=interface, parent=parent, **fields)
     return made
 
 
 def flow_keys(source: Address, group: Address) -> list[str]:
-    """What a u32 filter matches one (S,G) by."""
+    """Return the keys with which a u32 filter matches one (S,G)."""
     return [f"{source:#x}/0xffffffff+12", f"{group:#x}/0xffffffff+16"]
 
 
 def add_u32(
     interface: int, parent: int, priority: int, options: object, protocol: int = ETH_P_IP
 ) -> bytes:
+    """Return the request that adds a u32 filter."""
     attributes = [("TCA_KIND", "u32"), ("TCA_OPTIONS", options)]
     made = message(
         interface, parent, info=priority << 16 | socket.htons(protocol), attrs=attributes
@@ -33,5 +35,8 @@ def add_u32(
 
 
 def remove_filter(interface: int, parent: int, priority: int) -> bytes:
-    """All filters of this priority. u32's own handles cannot be known ahead."""
+    """Return the request that removes all filters of a priority.
+
+    Filters are removed by priority because the kernel chooses the handles of u32 filters.
+    """
     return netlink.encoded(message(interface, parent, info=priority << 16), rtnl.RTM_DELTFILTER)

@@ -1,4 +1,7 @@
-"""A DR puts a packet into a Register only if its firewall would let it be forwarded to the RP."""
+"""Applies the firewall to the packets that a DR puts into Registers (RFC 7761 4.4.1).
+
+A packet is registered only if the forward chain would let it be forwarded toward the RP.
+"""
 
 from typing import Protocol, runtime_checkable
 
@@ -12,14 +15,14 @@ _REGISTER, _NULL, _HEADER_SIZE = b"\x21", 0x40, 8  # RFC 7761 4.9.3
 
 @runtime_checkable
 class Firewalled(Protocol):
-    """A plane whose packets pass the forward chain."""
+    """A plane whose packets pass netfilter's forward chain."""
 
     def source_toward(self, packet: bytes, oif: int) -> Address | None:
-        """The source with which a forwarded packet would leave `oif`, or None if it is dropped."""
+        """Return the source that a packet would have on `oif`, or None if it is dropped."""
 
 
 def forbidden(plane: object, send: Send, rib: Rib, context: Context) -> bool:
-    """Whether a message is a Register that must not be sent. The log says why."""
+    """Return whether a message is a Register that must not be sent, and log the reason."""
     if send.protocol != pim.PROTOCOL or send.payload[:1] != _REGISTER or send.payload[4] & _NULL:
         return False
     if not isinstance(plane, Firewalled):

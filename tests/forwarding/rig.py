@@ -1,4 +1,8 @@
-"""A plane in a namespace of its own, between wires whose far ends the test holds."""
+"""A test rig: one plane in its own network namespace, with veth pairs that are called wires.
+
+The plane forwards between the devices r0, r1, ... The test sends and captures on their peers w0,
+w1, ...
+"""
 
 import ctypes
 import os
@@ -23,7 +27,7 @@ SENDER_MAC = b"\x02\0\0\0\0\x99"
 
 @contextmanager
 def namespace():
-    """This thread, and what it starts, in a new network namespace and on one processor."""
+    """Move this thread, and the processes that it starts, to a new namespace and one processor."""
     libc, processors = ctypes.CDLL(None, use_errno=True), os.sched_getaffinity(0)
     with open("/proc/thread-self/ns/net") as home:
         assert libc.unshare(CLONE_NEWNET) == 0, os.strerror(ctypes.get_errno())
@@ -46,7 +50,7 @@ def run(command, text=None):
 
 
 def wires(count):
-    """r0, r1, ... with addresses, each joined to a bare w0, w1, ..."""
+    """Create the veth pairs. Only the router's ends r0, r1, ... get addresses."""
     lines = (
         f"link add name r{n} up type veth peer name w{n}\n"
         f"link set dev w{n} up\naddress add 10.0.{n}.1/24 dev r{n}\n"
@@ -58,6 +62,7 @@ def wires(count):
 
 
 def udp(number=0, *, source=S, group=G, size=100, ttl=8, body=None, **fields):
+    """Build a UDP packet whose IP identification and payload are `number`."""
     body = body or number.to_bytes(size - 28)
     datagram = b"\x13\x88\x13\x88" + (8 + len(body)).to_bytes(2) + b"\0\0" + body
     fields.setdefault("identification", number)
@@ -65,12 +70,15 @@ def udp(number=0, *, source=S, group=G, size=100, ttl=8, body=None, **fields):
 
 
 def with_header_bytes(packet, offset, data):
+    """Overwrite part of an IP header, and correct its checksum."""
     size = (packet[0] & 15) * 4
     header = packet[:offset] + data + packet[offset + len(data) : size]
     return checksum.fill(header[:10] + b"\0\0" + header[12:], 10) + packet[size:]
 
 
 class Rig(ExitStack):
+    """The namespace, the wires and the plane. Its methods name interfaces by wire number."""
+
     def __init__(self, name, count=4):
         super().__init__()
         self.enter_context(namespace())
@@ -101,6 +109,7 @@ class Rig(ExitStack):
         return Entry(self.index[iif], indexes(oifs), punt, overlap, once)
 
     def set(self, *entry, group=G, **options):
+        """Set the entry for source S, or remove it if no interfaces are given."""
         self.plane.apply([Forward(S, group, self.entry(*entry, **options) if entry else None)])
 
     def send(self, wire, *packets, mac=None, tag=b""):
@@ -108,7 +117,10 @@ class Rig(ExitStack):
             self._far[wire].send((mac or group_mac(packet)) + SENDER_MAC + tag + IP + packet)
 
     def frames(self):
-        """What has come out, by wire. A marker follows all that is in flight, in and then out."""
+        """Return the frames that the router has sent, by wire.
+
+        Marker frames are sent in and then out, to wait for all the packets that are in flight.
+        """
         marker = self._settle()
         out = {}
         for number, (near, far) in enumerate(zip(self._near, self._far, strict=True)):
@@ -124,13 +136,15 @@ class Rig(ExitStack):
         return out
 
     def out(self):
+        """Return the IP packets that the router has sent, by wire."""
         return {wire: [frame[14:] for frame in frames] for wire, frames in self.frames().items()}
 
     def numbers(self):
-        """The packets that have come out, by their IP identification."""
+        """Return the IP identifications of the packets that the router has sent, by wire."""
         return {wire: [int.from_bytes(p[4:6]) for p in ps] for wire, ps in self.out().items()}
 
     def upcalls(self, least=0):
+        """Return the plane's upcalls, after waiting for at least this many."""
         self._settle()
         found = self.plane.upcalls()
         while len(found) < least:

@@ -1,3 +1,5 @@
+"""The choice of a plane, and the errors when the chosen one cannot be used."""
+
 import pytest
 
 from pimd.config.extended import config_type

@@ -1,4 +1,4 @@
-"""What every plane does, with real packets."""
+"""The behaviour that every plane must have, tested with real packets."""
 
 import socket
 
@@ -10,7 +10,7 @@ from pimd.wire.address import format_address, parse_address
 from tests.forwarding.rig import G, S, run, udp, with_header_bytes
 
 
-def test_a_packet_leaves_each_outgoing_interface_one_hop_older(rig):
+def test_a_packet_leaves_each_outgoing_interface_with_its_ttl_decremented(rig):
     rig.set(0, [1, 2])
     rig.send(0, udp(ttl=8, tos=0x2E))
     frames = rig.frames()
@@ -37,7 +37,7 @@ def test_options_and_fragments_pass_unchanged(rig):
     assert rig.out() == {1: [ip.forwarded(packet) for packet in packets]}
 
 
-def test_a_spent_ttl_or_a_damaged_header_is_not_forwarded(rig):
+def test_an_expired_ttl_or_a_damaged_header_is_not_forwarded(rig):
     rig.set(0, [1])
     damaged = udp(2)[:10] + b"\xde\xad" + udp(2)[12:]
     too_long = with_header_bytes(udp(3), 2, (500).to_bytes(2))
@@ -88,7 +88,7 @@ def test_a_packet_on_the_wrong_interface_is_dropped_and_reported_at_a_limited_ra
 
 
 @pytest.mark.parametrize("size", [40, 400, 401, 1500])
-def test_a_punt_hands_up_every_packet_in_order_and_forwards_it_too(rig, size):
+def test_a_punt_reports_every_packet_in_order_and_forwards_it_too(rig, size):
     rig.set(0, [1], punt=True)
     packets = [udp(number, size=size) for number in range(100)]
     rig.send(0, *packets)

@@ -1,4 +1,4 @@
-"""What only the eBPF plane does, or has to see to."""
+"""Behaviour that is specific to the ebpf plane."""
 
 import fcntl
 import os
@@ -40,7 +40,7 @@ def test_entries_stop_forwarding_when_the_lease_is_not_renewed(rig, monkeypatch)
     assert rig.numbers() == {1: [2]}
 
 
-def test_a_new_plane_removes_a_dead_ones_filters_everywhere(rig):
+def test_a_new_plane_removes_a_killed_daemons_filters_everywhere(rig):
     rig.set(0, [1])
     fresh = ebpf.EbpfPlane(routes=10)
     rig.send(0, udp())
@@ -139,7 +139,7 @@ def test_each_dropped_packet_is_counted_once_with_its_reason(rig, monkeypatch):
     assert rig.plane.dropped()["no-entry-in-time"] == 1
 
 
-def test_a_big_endian_machine_is_refused_with_the_way_out(monkeypatch):
+def test_a_big_endian_machine_is_refused_with_advice(monkeypatch):
     monkeypatch.setattr(sys, "byteorder", "big")
     assert "ebpf" not in available()
     for load in lambda: open_plane(Config(forwarding="ebpf")), lambda: LinkcastPlane(10):

@@ -13,7 +13,7 @@ from tests.forwarding.rig import G, Rig, S, run, udp
 pytestmark = pytest.mark.live
 
 PAGE = Path(__file__).parents[2] / "docs" / "forwarding.md"
-BARRED_GROUP, BARRED_SOURCE = parse_address("239.2.1.1"), parse_address("10.9.0.66")
+BLOCKED_GROUP, BLOCKED_SOURCE = parse_address("239.2.1.1"), parse_address("10.9.0.66")
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def test_the_pages_egress_rules_hold_for_held_forwarded_fragmented_and_injected(
         everything = [1, 2, 3, 3, 4]
         for group, expected in (
             (G, {1: everything, 2: everything}),
-            (BARRED_GROUP, {2: everything}),
+            (BLOCKED_GROUP, {2: everything}),
         ):
             rig.send(0, udp(1, group=group))
             rig.upcalls(1)
@@ -55,8 +55,8 @@ def test_the_pages_egress_rules_hold_for_held_forwarded_fragmented_and_injected(
 @pytest.mark.ipmr
 def test_the_pages_ingress_rule_keeps_a_source_out_of_registers(rig):
     follow_recipe(1)
-    rig.plane.apply([Forward(s, G, rig.entry(0, [1], punt=True)) for s in (S, BARRED_SOURCE)])
-    rig.send(0, udp(1, source=BARRED_SOURCE), udp(2))
+    rig.plane.apply([Forward(s, G, rig.entry(0, [1], punt=True)) for s in (S, BLOCKED_SOURCE)])
+    rig.send(0, udp(1, source=BLOCKED_SOURCE), udp(2))
     assert [call.source for call in rig.upcalls(1)] == [S]
     assert rig.numbers() == {1: [2]}
 

@@ -84,7 +84,7 @@ def test_datagrams_that_gro_has_merged_are_punted_apart(rig):
     seen.settimeout(20)
     rig.set(0, [1], punt=True)
     write()
-    assert len(seen.recv(9000)) > 728  # or nothing was merged
+    assert len(seen.recv(9000)) > 728  # otherwise nothing was merged
     assert data([call.packet for call in rig.upcalls(6)]) == SIX
 
 
@@ -111,7 +111,7 @@ def test_with_df_only_the_datagrams_that_fit_pass_and_the_others_are_counted(rig
 
 @pytest.mark.parametrize("last", [b"x", b"x" * 40, b"x" * 41, bytes(range(200))], ids=len)
 @pytest.mark.parametrize("overlap_begins", ["before", "between"])
-def test_complete_knows_a_write_for_the_datagrams_on_the_other_path(rig, overlap_begins, last):
+def test_complete_matches_a_write_with_its_datagrams_on_the_other_path(rig, overlap_begins, last):
     rig.set(0, [2], once=True, old=(1, [2]) if overlap_begins == "before" else None)
     write([*SIX, last])
     rig.upcalls()
@@ -186,5 +186,5 @@ def test_a_daemon_registers_each_datagram(lab, plane, tmp_path):
         net.wait(lambda total=total: sum(r["packets"] for r in net.forwarding("r3")) == total)
     net.close()
     links = frames((tmp_path / "capture.pcapng").read_bytes())
-    assert list(map(len, datagrams(links["r1-src"]))) == [4228] * 2  # or offload was not on
+    assert list(map(len, datagrams(links["r1-src"]))) == [4228] * 2  # otherwise offload was not on
     assert data(datagrams(links["r3-rcv"])) == SIX * 2

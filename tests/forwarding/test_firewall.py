@@ -40,7 +40,7 @@ def inject(rig, packet, *wires):
     ],
     ids=["accept-rule", "drop-rule"],
 )
-def test_held_and_injected_packets_meet_rules_by_interface(rig, rules):
+def test_held_and_injected_packets_obey_rules_by_interface(rig, rules):
     firewall(*rules)
     Path("/proc/sys/net/ipv4/conf/all/rp_filter").write_text("1")
     inject(rig, udp(1), 1, 2)  # from a Register that is ahead of its entry
@@ -70,7 +70,7 @@ def test_packets_that_arrive_between_injected_ones_are_punted_in_order_and_not_f
     assert rig.plane.count(S, G).packets == 12
 
 
-def test_a_local_senders_held_packet_meets_the_rules(rig):
+def test_a_local_senders_held_packet_obeys_the_rules(rig):
     firewall("-A FORWARD -i r0 -o r2 -j DROP")
     rig.plane.set_local_addresses(frozenset([OWN]))
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
@@ -117,7 +117,7 @@ def test_the_verdict_for_a_register_goes_by_port_and_puts_nothing_on_a_link(rig)
     assert sources(udp(1, size=2000), 1) == [S, S]
     assert sources(udp(1, size=2000), 2) == [None, None]
     assert sources(other_port, 1) == [None]
-    rig.plane.detach(rig.index[1])  # the way to an RP needs no PIM
+    rig.plane.detach(rig.index[1])  # the interface toward an RP need not run PIM
     rig.plane.tick()
     assert sources(udp(3), 1) == [S]
     assert (rig.upcalls(), rig.out()) == ([], {})
@@ -146,7 +146,7 @@ def test_nftables_holds_too(rig):
     assert rig.numbers() == {1: [1, 2]}
 
 
-def test_all_31_interfaces_forward_and_meet_the_rules():
+def test_all_31_interfaces_forward_and_obey_the_rules():
     with Rig("ipmr", 31) as rig:
         firewall("-A FORWARD -o r29 -j DROP")
         rig.start().send(0, udp(1))
@@ -156,7 +156,7 @@ def test_all_31_interfaces_forward_and_meet_the_rules():
         assert rig.numbers() == {30: [1, 2]}
 
 
-def test_with_rp_filter_a_decapsulated_packet_needs_no_route_and_meets_the_rules(rig):
+def test_with_rp_filter_a_decapsulated_packet_needs_no_route_and_obeys_the_rules(rig):
     run("ip route del 10.9.0.0/16")
     Path("/proc/sys/net/ipv4/conf/all/rp_filter").write_text("2")
     firewall("-P FORWARD DROP", "-A FORWARD -i pimreg -o r1 -j ACCEPT")

@@ -52,7 +52,7 @@ def member(rig, wire, source=None):
 
 
 def received(rig, sock):
-    for _ in range(2):  # the daemon may have a part in it
+    for _ in range(2):  # the daemon may have to deliver the packet
         rig.upcalls()
         rig.out()
     found = []

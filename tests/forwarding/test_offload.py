@@ -1,4 +1,4 @@
-"""One write with UDP_SEGMENT is one packet to the kernel, and six datagrams to everybody else."""
+"""A write with UDP_SEGMENT is one packet in the kernel, and must be forwarded as six datagrams."""
 
 import socket
 

@@ -38,7 +38,7 @@ def test_a_frame_with_a_priority_tag_is_forwarded_and_leaves_untagged(rig):
     assert [is_tagged(far, udp(n, ttl=7)) for n in (1, 2)] == [False, False]
 
 
-def test_a_frame_of_a_vlan_is_not_its_parents(rig):
+def test_a_frame_of_a_vlan_is_not_forwarded_from_the_parent_device(rig):
     rig.set(0, [1])
     rig.send(0, udp(1), udp(2, group=G + 1), tag=VLAN_7)
     assert (rig.upcalls(), rig.out()) == ([], {})

@@ -1,4 +1,4 @@
-"""Ordinary sockets in any node of a live lab, routers included, and commands that change a node."""
+"""Test helpers: ordinary sockets and shell commands in any node of a live lab, routers included."""
 
 import ctypes
 import os
@@ -16,6 +16,7 @@ PORT = 6000
 
 
 def shell(net, node, script):
+    """Run a shell script in a node, check that it succeeds, and return its output."""
     done = net.exec(node, ["sh", "-ec", script])
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -46,6 +47,8 @@ def _interface(group, device):
 
 
 class Receiver(socket.socket):
+    """A UDP socket in a node that has joined a group."""
+
     def __init__(self, net, node, group, device="eth0", source=None, address=None):
         """A join of one `source` names the interface by its `address`."""
         with inside(net, node):
@@ -60,7 +63,10 @@ class Receiver(socket.socket):
         self._numbers = []
 
     def numbers(self, wait=0.0):
-        """Those of all the packets so far."""
+        """Return the sequence numbers of all packets so far.
+
+        `wait` is the time to wait for one more.
+        """
         while select.select([self], [], [], wait)[0]:
             self._numbers.append(int.from_bytes(self.recv(100)))
             wait = 0.0
@@ -68,6 +74,8 @@ class Receiver(socket.socket):
 
 
 class Sender(socket.socket):
+    """A UDP socket in a node that sends numbered packets to a group."""
+
     def __init__(self, net, node, group, device="eth0", source="0.0.0.0"):
         with inside(net, node):
             super().__init__(socket.AF_INET, socket.SOCK_DGRAM)
@@ -83,9 +91,9 @@ class Sender(socket.socket):
 
 
 def once_each(sender, receiver, count=50):
-    """Send until packets arrive in step, and then see that many more arrive exactly once.
+    """Send until `count` packets in a row have each arrived exactly once.
 
-    Returns the numbers of all that were lost or doubled before that.
+    Returns the numbers of the packets that were lost or duplicated before that.
     """
 
     def in_step():
@@ -101,7 +109,7 @@ def once_each(sender, receiver, count=50):
 
 
 def serve(net, router, device):
-    """Have a router's daemon also run on a device that the lab does not know."""
+    """Add a device that the lab does not know to a router's configuration, and reload it."""
     path = net.show(router, "status")["config"]
     shell(net, router, f"printf '\\n[interfaces.{device}]\\n' >>{path}; pimd reload")
     net.wait(

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.live
 
 
 def transit_without_igmp(plane):
-    """r2 is the DR toward r3 and hears no Report there, so only r3's own Join can bring a flow."""
+    """r2 is the DR toward r3 and runs no IGMP there, so only r3's own Join can bring a flow."""
     quiet = {"config": {"interfaces": {"r3": {"igmp": False, "dr_priority": 9}}}}
     return line(3, plane, rp="r2", routers={"r1": None, "r2": quiet, "r3": None})
 

@@ -1,5 +1,5 @@
-/* What our tc programs share. No system header is included, so that the objects depend on nothing
- * but the compiler. */
+/* Definitions that the tc programs of the ebpf plane and of Linkcast share. No system header is
+ * included, so that the objects depend only on the compiler. */
 
 typedef unsigned char u8;
 typedef unsigned short u16;
@@ -82,6 +82,7 @@ struct state {
     u64 alive_until; /* the daemon's lease, on CLOCK_MONOTONIC */
 };
 
+/* What an upcall is about. */
 struct topic {
     struct flow flow;
     u32 reason, ifindex;
@@ -105,7 +106,7 @@ struct ip {
 #define DONT_FRAGMENT 0x4000
 #define OFFSET 0x1fff
 
-/* From 1 to `room` bytes. */
+/* Load `size` bytes of the packet. It fails unless `size` is from 1 to `room`. */
 INLINE long load_some(struct __sk_buff *skb, u32 offset, void *to, u64 size, const u64 room)
 {
     u64 last = size - 1;
@@ -117,6 +118,7 @@ INLINE long load_some(struct __sk_buff *skb, u32 offset, void *to, u64 size, con
     return load_bytes(skb, offset, to, last + 1);
 }
 
+/* Write an upcall to the ring. `room` must be a constant, because the verifier requires that. */
 INLINE int submit(struct __sk_buff *skb, void *ring, const struct topic *topic, u64 length,
                   const u64 room)
 {
@@ -134,7 +136,7 @@ INLINE int submit(struct __sk_buff *skb, void *ring, const struct topic *topic, 
     return 0;
 }
 
-/* Hand the packet to the daemon. Not 0 if the ring has no room for it. */
+/* Hand the packet to the daemon. Returns nonzero if the ring has no room for it. */
 APART int tell(struct __sk_buff *skb, void *ring, const struct topic *topic, u32 length)
 {
     if (length <= 400)
@@ -152,7 +154,7 @@ INLINE int is_untagged_ip(struct __sk_buff *skb)
     return skb->protocol == HOST16(0x0800) && !(skb->vlan_present && skb->vlan_tci & VLAN_ID);
 }
 
-/* Take off a priority tag, so that clones leave without it. Gives what `restore_tag` needs. */
+/* Remove a priority tag, so that clones leave without it. Returns what `restore_tag` needs. */
 INLINE u32 remove_tag(struct __sk_buff *skb)
 {
     if (!skb->vlan_present)
@@ -175,7 +177,7 @@ INLINE int is_routed_data(const struct ip *ip)
     return group >> 28 == 0xe && group >> 8 != 0xe00000 && ip->protocol != 2 /* IGMP */;
 }
 
-/* Reads an arriving packet's IP header, and says whether it is of data for a group that routers
+/* Read an arriving packet's IP header, and return whether it is data for a group that routers
  * forward. The kernel's own copy for local members (LOOPBACK) has not arrived from anywhere. */
 INLINE int is_routed_multicast(struct __sk_buff *skb, u32 offset, struct ip *ip)
 {
@@ -219,7 +221,7 @@ INLINE u64 options_sum(struct __sk_buff *skb, u32 header)
     return sum;
 }
 
-/* RFC 1812 5.2.2. Gives the header's size, or 0 for a packet that is not to be forwarded. */
+/* Validate the IP header (RFC 1812 5.2.2). Returns its size, or 0 if the packet is invalid. */
 INLINE u32 validate(struct __sk_buff *skb, const struct ip *ip)
 {
     u32 header = (ip->version_size & 15) * 4, length = HOST16(ip->length);

@@ -1,4 +1,7 @@
-/* Recognising the second copy of a packet. This is a part of forward.c. */
+/* Detects duplicates while a flow arrives on two interfaces. forward.c includes this file.
+ *
+ * The digest of each accepted packet is stored in a set-associative table, with the interface on
+ * which it arrived. A packet is a duplicate if its digest is there with the other interface. */
 
 #define DIGEST_SETS 8192
 #define DIGEST_WAYS 7
@@ -25,9 +28,9 @@ INLINE u64 word_at(const u8 *at)
     return ((const volatile u32 *)at)[0] | (u64)((const volatile u32 *)at)[1] << 32;
 }
 
-/* Straight from a packet whose buffer is in one piece, which spares two calls into the kernel. Some
- * kernels allow only aligned loads. */
-INLINE int peek(struct __sk_buff *skb, u64 length, u64 *words)
+/* Read the words for the digest directly from a linear packet, which saves two helper calls.
+ * Returns 0 if that is not possible. Some kernels allow only aligned loads. */
+INLINE int read_linear(struct __sk_buff *skb, u64 length, u64 *words)
 {
     const u8 *payload = (const u8 *)(long)skb->data + ETH + sizeof(struct ip);
     const u8 *end = (const u8 *)(long)skb->data_end;
@@ -53,7 +56,7 @@ INLINE u64 hash_of(const struct ip *ip, u64 *words)
 
     if (ip->protocol == UDP && !(HOST16(ip->fragment) & OFFSET))
         words[0] &= 0x0000ffffffffffffULL;
-    /* Three chains, which a processor works on side by side. */
+    /* There are three independent chains, so that a processor can compute them in parallel. */
     u64 a = mix(1, ip->flow.source | (u64)ip->flow.group << 32);
     u64 b = mix(2, ip->id | (u64)ip->fragment << 16 | length << 32 | (u64)ip->protocol << 48);
     u64 c = mix(3, words[6]);
@@ -63,22 +66,22 @@ INLINE u64 hash_of(const struct ip *ip, u64 *words)
     return mix(a + b, c);
 }
 
-/* Of the header's lasting fields, the payload's first 48 bytes and its last 8. The UDP checksum is
- * left out, because offload may have finished it in one copy and not in the other. */
+/* Hash the header fields that forwarding does not change, and the payload's first 48 and last 8
+ * bytes. The UDP checksum is left out, because offload may have completed it in only one copy. */
 INLINE u64 digest(struct __sk_buff *skb, const struct ip *ip, u32 header)
 {
     u64 words[7] = {}, length = HOST16(ip->length), size = length - header;
 
     if (size <= 48) {
         load_some(skb, ETH + header, words, size, 48);
-    } else if (header != sizeof *ip || !peek(skb, length, words)) {
+    } else if (header != sizeof *ip || !read_linear(skb, length, words)) {
         load_bytes(skb, ETH + header, words, 48);
         load_bytes(skb, ETH + length - 8, &words[6], 8);
     }
     return hash_of(ip, words);
 }
 
-/* Remember a packet. True if it has come before, by the `other` interface alone. */
+/* Store a packet's digest. Returns 1 if the packet has come before, and only by `other`. */
 INLINE int remember(struct digests *set, u64 hash, u16 arrival, u16 other)
 {
     u64 tag = hash >> TAG_SHIFT << TAG_SHIFT;
@@ -111,7 +114,7 @@ INLINE struct digests *set_of(u64 hash)
     return lookup(&digests, &index);
 }
 
-APART int is_copy(u64 hash, u32 arrival, u32 other)
+APART int is_duplicate(u64 hash, u32 arrival, u32 other)
 {
     struct digests *set = set_of(hash);
     int copy;
@@ -124,8 +127,8 @@ APART int is_copy(u64 hash, u32 arrival, u32 other)
     return copy;
 }
 
-/* One datagram of a GSO packet, as it would be on its own. It is kept in a map, out of the
- * verifier's sight. */
+/* One datagram of a GSO packet, as it would be on its own. It is kept in a map, where the
+ * verifier does not track its values. */
 struct segment {
     u64 words[7];
     struct ip ip;
@@ -134,8 +137,8 @@ struct segment {
 
 MAP(segments, PERCPU_ARRAY, u32, struct segment, 1, 0);
 
-/* Not static, so the verifier checks it once and by itself. Such a function cannot be given the
- * packet on a kernel without BTF. */
+/* Store the digest of one segment. The function is global so that the verifier checks it only once.
+ * On a kernel without BTF, a global function cannot take the packet as an argument. */
 GLOBAL int remember_segment(u32 size)
 {
     u32 zero = 0;
@@ -159,6 +162,7 @@ GLOBAL int remember_segment(u32 size)
     return 0;
 }
 
+/* Store a digest for each datagram of a GSO packet. */
 APART int remember_segments(struct __sk_buff *skb, const struct ip *ip)
 {
     u32 zero = 0, udp = ETH + (ip->version_size & 15) * 4;

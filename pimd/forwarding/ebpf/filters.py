@@ -1,4 +1,4 @@
-"""The tc filters that run our programs: they are attached here, and put back if they vanish."""
+"""Attaches the eBPF programs as tc filters, and attaches them again if somebody removes them."""
 
 import socket
 from collections import deque
@@ -15,6 +15,8 @@ CHECKED_PER_TICK = 32  # interfaces
 
 
 class Filters:
+    """The filters of one plane: an ingress program on each interface, and perhaps an egress one."""
+
     def __init__(self, priority: int, egress: Program | None = None) -> None:
         self._priority, self._egress = priority, egress
         self._attached: dict[int, tuple[str, Program]] = {}  # by interface
@@ -46,7 +48,10 @@ class Filters:
             libbpf.detach(interface, Hook.EGRESS, EGRESS_PRIORITY)
 
     def check(self) -> None:
-        """Put back the filters that someone has removed. Raises PlaneError with any warnings."""
+        """Restore removed filters on the next few interfaces.
+
+        Raises PlaneError with any warnings.
+        """
         self._unchecked = self._unchecked or deque(self._attached)
         for _ in range(min(len(self._unchecked), CHECKED_PER_TICK)):
             interface = self._unchecked.popleft()
@@ -57,6 +62,7 @@ class Filters:
             raise PlaneError(warnings)
 
     def _is_complete(self, interface: int) -> bool:
+        """Whether an interface has all the filters that it should have."""
         return libbpf.is_attached(interface, Hook.INGRESS, self._priority) and (
             not self._egress
             or interface in self._without_egress
@@ -69,7 +75,7 @@ class Filters:
         try:
             socket.if_indextoname(interface)
         except OSError:
-            return  # the device has gone, and the daemon is about to hear of it
+            return  # the device is gone, and netlink will soon report that
         try:
             self.attach(interface, name, ingress)
             outcome = "has been put back"
@@ -79,6 +85,7 @@ class Filters:
 
 
 def remove_stale_filters() -> None:
+    """Remove from every interface the filters that a killed daemon has left."""
     for interface, _ in socket.if_nameindex():
         libbpf.detach(interface, Hook.INGRESS, PRIORITY)
         libbpf.detach(interface, Hook.INGRESS, LINKCAST_PRIORITY)

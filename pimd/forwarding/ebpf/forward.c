@@ -1,7 +1,8 @@
-/* Multicast forwarding on tc ingress, and on tc egress for the router's own programs.
+/* The tc programs of the ebpf plane. The ingress program forwards multicast, and the egress program
+ * serves senders and members on the router itself.
  *
  * A packet is looked up by (S,G), cloned to each outgoing port with its TTL and addresses
- * rewritten, and then put back as it was, so that local sockets and later filters see no change.
+ * rewritten, and then restored, so that local sockets and later filters see no change.
  * layout.py mirrors the structures; scripts/build-bpf makes forward.o.
  */
 
@@ -12,21 +13,22 @@ static u64 (*const socket_cookie)(void *) = (void *)46;
 static long (*const load_relative)(const void *, u32, void *, u32, u32) = (void *)68;
 enum { INGRESS = 1, FROM_NETWORK_HEADER = 1, LOOPBACK_INDEX = 1 };
 
-/* Tables */
+/* Maps */
 
 #define MAX_OIFS 240
 #define REPLAYED 0x7fffffff     /* the ingress_ifindex of a packet that the daemon runs again */
 #define SECOND 1000000000ULL
-#define HELD_PACKETS 192        /* of one flow without an entry, in a second */
-#define REPORTS_PER_TENTH 200   /* misses and complaints together; punts are not limited */
+#define HELD_PACKETS 192        /* misses of one flow that are reported in a second */
+#define REPORTS_PER_TENTH 200   /* all reports in 0.1 s; punts are not limited */
 
 enum { PUNT = 1, ONCE = 2, UNTIL_NEW = 4 };
 
-/* `ports` lists those that only `iif` feeds, then those that both do, then only `old_iif`. */
+/* A forwarding entry. `ports` lists the outgoing ports in three parts: those for packets from `iif`
+ * only, from `both_from` those for both interfaces, and from `both_to` those for `old_iif` only. */
 struct route {
     u32 iif, old_iif;
     u8 flags, both_from, both_to, count;
-    u8 old_closed; /* written here, for UNTIL_NEW */
+    u8 old_closed; /* with UNTIL_NEW, the program sets this at the first packet from `iif` */
     u8 unused[3];
     u8 ports[MAX_OIFS];
 };
@@ -35,6 +37,7 @@ struct count {
     u64 packets, octets, wrong_interface;
 };
 
+/* A rate limit: how many reports were made in the period that ends at `until`. */
 struct quota {
     u64 until, used;
 };
@@ -46,12 +49,12 @@ struct membership {
     u32 ifindex, group;
 };
 
-/* The packet in hand. It is kept in a map, where the verifier does not follow its values: that
- * way the loop over the ports is checked once, and not for each way to reach it. */
+/* Working state for the current packet. It is kept in a map because the verifier does not track
+ * values there. The loop over the ports is then verified once, and not once for each path to it. */
 struct job {
-    u32 from, to; /* these ports of the route */
-    u32 except;   /* but not this interface */
-    u32 length, too_big; /* of the largest datagram in it, and whether that is so for some port */
+    u32 from, to; /* the range of the route's ports to send on */
+    u32 except;   /* an interface to skip */
+    u32 length, too_big; /* the largest datagram's size, and whether it exceeds some port's MTU */
     u32 datagrams, tag;
 };
 
@@ -62,13 +65,13 @@ MAP(jobs, PERCPU_ARRAY, u32, struct job, 1, 0);
 MAP(state, ARRAY, u32, struct state, 1, 0);
 MAP(all_reports, ARRAY, u32, struct quota, 1, 0);
 MAP(reports, LRU_HASH, struct topic, struct quota, 4096, 0);
-MAP(addresses, HASH, u32, u8, 65536, NO_PREALLOC);             /* this machine's */
+MAP(addresses, HASH, u32, u8, 65536, NO_PREALLOC);             /* local addresses */
 MAP(members, HASH, struct membership, u8, 65536, NO_PREALLOC); /* 1 if rp_filter is on there */
-MAP(injector, ARRAY, u32, u64, 1, 0); /* the cookie of the socket that the daemon injects by */
+MAP(injector, ARRAY, u32, u64, 1, 0); /* the cookie of the socket that the daemon injects with */
 MAP(drops, ARRAY, u32, u64, DROPS, 0);
 RING(upcalls, 1 << 20);
 
-/* Telling the daemon */
+/* Upcalls to the daemon */
 
 APART int count_drop(u32 reason, u32 packets)
 {
@@ -79,7 +82,7 @@ APART int count_drop(u32 reason, u32 packets)
     return 0;
 }
 
-APART int hand_up(struct __sk_buff *skb, const struct ip *ip, enum reason reason)
+APART int upcall_packet(struct __sk_buff *skb, const struct ip *ip, enum reason reason)
 {
     struct topic topic = {ip->flow, reason, skb->ifindex};
 
@@ -88,7 +91,8 @@ APART int hand_up(struct __sk_buff *skb, const struct ip *ip, enum reason reason
     return 0;
 }
 
-INLINE int within(struct quota *quota, u64 now, u64 period, u64 most)
+/* Count one report, and return whether it is within the limit. */
+INLINE int within_quota(struct quota *quota, u64 now, u64 period, u64 most)
 {
     if (now >= quota->until) {
         quota->until = now + period;
@@ -97,7 +101,8 @@ INLINE int within(struct quota *quota, u64 now, u64 period, u64 most)
     return quota->used++ < most;
 }
 
-/* Each flow, reason and interface has a quota of its own, so that none can hide another. */
+/* Make an upcall at a limited rate. Each combination of flow, reason and interface has its own
+ * limit, so that one cannot use up the reports of another. */
 INLINE void report(struct __sk_buff *skb, const struct ip *ip, enum reason reason, u64 now)
 {
     struct topic topic = {ip->flow, reason, skb->ifindex};
@@ -107,20 +112,21 @@ INLINE void report(struct __sk_buff *skb, const struct ip *ip, enum reason reaso
     struct quota *all = lookup(&all_reports, &zero);
 
     if ((own && now < own->until && own->used >= most) || !all ||
-        !within(all, now, SECOND / 10, REPORTS_PER_TENTH)) {
+        !within_quota(all, now, SECOND / 10, REPORTS_PER_TENTH)) {
         if (reason == MISS)
             count_drop(MISS_LIMIT, datagrams(skb, ip));
         return;
     }
     if (own)
-        within(own, now, SECOND, most);
+        within_quota(own, now, SECOND, most);
     else
         update(&reports, &topic, &first, 0);
-    hand_up(skb, ip, reason);
+    upcall_packet(skb, ip, reason);
 }
 
 /* Forwarding */
 
+/* Send a clone on each of the job's ports, and restore the packet. */
 APART int send(struct __sk_buff *skb, const struct ip *ip, const struct route *route,
                volatile struct job *job)
 {
@@ -161,7 +167,7 @@ APART int send(struct __sk_buff *skb, const struct ip *ip, const struct route *r
     return 0;
 }
 
-INLINE int daemon_lives(u64 now)
+INLINE int lease_is_valid(u64 now)
 {
     u32 zero = 0;
     const struct state *daemon = lookup(&state, &zero);
@@ -169,7 +175,7 @@ INLINE int daemon_lives(u64 now)
     return daemon && now <= daemon->alive_until;
 }
 
-/* Of a packet that begins with an Ethernet header. */
+/* Look up, check, count and forward a packet that begins with an Ethernet header. */
 INLINE int forward(struct __sk_buff *skb, u64 now)
 {
     struct ip ip;
@@ -207,10 +213,10 @@ INLINE int forward(struct __sk_buff *skb, u64 now)
     if (route->flags & ONCE) {
         if (job->datagrams == 1)
             hash = digest(skb, &ip, header);
-        else if (other) /* some of its datagrams may be copies, and others not */
-            return hand_up(skb, &ip, SEGMENT);
+        else if (other) /* some of its datagrams may be duplicates, and others not */
+            return upcall_packet(skb, &ip, SEGMENT);
     }
-    if (hash && other && is_copy(hash, arrival, other)) {
+    if (hash && other && is_duplicate(hash, arrival, other)) {
         job->from = by_old ? route->both_to : 0;
         job->to = by_old ? route->count : route->both_from;
         job->except = other;
@@ -224,10 +230,11 @@ INLINE int forward(struct __sk_buff *skb, u64 now)
         return 0;
     }
     if (!by_old && route->flags & PUNT)
-        hand_up(skb, &ip, PUNTED);
+        upcall_packet(skb, &ip, PUNTED);
     if (job->to > job->from)
         send(skb, &ip, route, job);
-    /* Outside a transition nothing waits for the table, whose memory is seldom in a cache. */
+    /* Outside a transition, the digest is stored after sending, so that a cache miss in the digest
+     * table does not delay the packet. */
     struct digests *set = hash && !other ? set_of(hash) : 0;
     if (set)
         remember(set, hash, arrival, 0);
@@ -235,13 +242,14 @@ INLINE int forward(struct __sk_buff *skb, u64 now)
         if (HOST16(ip.fragment) & DONT_FRAGMENT && job->datagrams == 1)
             count_drop(DONT_FRAGMENT_SET, 1);
         else /* even with DF, the last of several datagrams may fit */
-            hand_up(skb, &ip, TOO_BIG);
+            upcall_packet(skb, &ip, TOO_BIG);
     }
     if (job->datagrams > 1 && route->flags & ONCE)
         remember_segments(skb, &ip);
     return 0;
 }
 
+/* The ingress program. It also handles the copies that the egress program makes. */
 INLINE int receive(struct __sk_buff *skb, const int has_ethernet)
 {
     struct ip ip;
@@ -257,7 +265,7 @@ INLINE int receive(struct __sk_buff *skb, const int has_ethernet)
 
     int verdict = ours ? SHOT : CONTINUE;
     u64 now = coarse_ns();
-    if (!daemon_lives(now))
+    if (!lease_is_valid(now))
         return verdict;
     /* This router's own packets normally come back down the shared tree. That is no fault. */
     if (!ours && skb->ingress_ifindex != REPLAYED && lookup(&addresses, &ip.flow.source))
@@ -268,7 +276,7 @@ INLINE int receive(struct __sk_buff *skb, const int has_ethernet)
             return verdict;
     }
     if (origin == FOR_DAEMON)
-        hand_up(skb, &ip, DELIVER);
+        upcall_packet(skb, &ip, DELIVER);
     else
         forward(skb, now);
     return verdict;
@@ -279,7 +287,7 @@ SECTION("tc") int pimd_ethernet(struct __sk_buff *skb)
     return receive(skb, 1);
 }
 
-/* For devices whose packets begin with the IP header, such as tun and WireGuard. */
+/* The ingress program for devices without an Ethernet header, such as tun and WireGuard. */
 SECTION("tc") int pimd_bare(struct __sk_buff *skb)
 {
     return receive(skb, 0);
@@ -296,8 +304,9 @@ INLINE void copy_to_ingress(struct __sk_buff *skb, u32 origin)
     skb->tc_index = before;
 }
 
-/* A tunnel's outer packet keeps the socket of the packet inside it. So the first interface notes
- * the injected packet's flow in tc_index, and a packet of another flow is known to be an outer one. */
+/* Return whether the daemon has injected this packet. A tunnel's outer packet keeps the socket of
+ * the inner one, so the socket is not proof. The first interface stores a hash of the flow in
+ * tc_index, and a packet with another flow is then known to be an outer packet. */
 INLINE int is_injected(struct __sk_buff *skb, const struct ip *ip)
 {
     u32 zero = 0, note = 0x8000 | mix(ip->flow.source, (u64)ip->flow.group << 32) >> 50;
@@ -310,19 +319,20 @@ INLINE int is_injected(struct __sk_buff *skb, const struct ip *ip)
     return skb->tc_index == note;
 }
 
-/* It never changes or drops the packet. A clone keeps the ingress_ifindex of its original; a local
- * program's packet, and a tunnel's outer one, have none. */
+/* The egress program. It copies a local sender's packet to the ingress for routing, and a forwarded
+ * packet for local members. It never changes or drops the original. A forwarded clone has an
+ * ingress_ifindex; a local program's packet and a tunnel's outer packet have none. */
 SECTION("tc") int pimd_egress(struct __sk_buff *skb)
 {
     struct ip ip;
 
     if (!is_untagged_ip(skb))
         return CONTINUE;
-    /* The first fails for a large packet of a packet socket, whose header is not in the first piece. */
+    /* load_relative fails for a packet socket's large packet, whose header is not in linear data. */
     if (load_relative(skb, 0, &ip, sizeof ip, FROM_NETWORK_HEADER) &&
         load_bytes(skb, ETH, &ip, sizeof ip))
         return CONTINUE;
-    if (!is_routed_data(&ip) || !ip.ttl || !daemon_lives(coarse_ns()))
+    if (!is_routed_data(&ip) || !ip.ttl || !lease_is_valid(coarse_ns()))
         return CONTINUE;
     if (!skb->ingress_ifindex && !is_injected(skb, &ip)) {
         if (lookup(&addresses, &ip.flow.source))

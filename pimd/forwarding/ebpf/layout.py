@@ -1,4 +1,4 @@
-"""The structures of forward.c, from Python."""
+"""Encodes and decodes the structures of forward.c. The two files must agree."""
 
 import struct
 from collections.abc import Mapping
@@ -24,17 +24,19 @@ _PUNT, _ONCE, _UNTIL_NEW = 1, 2, 4
 
 
 class Kind(IntEnum):
+    """The reason for an upcall (enum reason in forward.c)."""
+
     MISS = 0
     WRONG_INTERFACE = 1
     PUNT = 2
     LOW_TTL = 3
-    TOO_BIG = 4  # for some outgoing interface; it has left by the others
-    SEGMENT = 5  # its datagrams are to be run through the program one by one
-    DELIVER = 6  # to local sockets on the interface
+    TOO_BIG = 4  # it exceeds the MTU of some outgoing interfaces, and was sent on the others
+    SEGMENT = 5  # the daemon must run its datagrams through the program one by one
+    DELIVER = 6  # the daemon must deliver it to local sockets on the interface
 
 
 def encode_route(entry: Entry, slots: Mapping[int, int]) -> bytes:
-    """`slots` gives each attached interface's place in the table of ports."""
+    """Encode an entry as struct route. `slots` maps interfaces to their index in `ports`."""
     old = entry.old
     new_oifs, old_oifs = entry.oifs, old.oifs if old else frozenset()
     only_new, both, only_old = (
@@ -48,7 +50,7 @@ def encode_route(entry: Entry, slots: Mapping[int, int]) -> bytes:
 
 
 def decode_route(value: bytes, interfaces: Mapping[int, int]) -> Entry:
-    """`interfaces` gives the interface in each slot."""
+    """Decode a struct route. `interfaces` maps each index in `ports` to its interface."""
     iif, old_iif, flags, both_from, both_to, count, ports = ROUTE.unpack(value)
 
     def oifs(start: int, end: int) -> frozenset[int]:

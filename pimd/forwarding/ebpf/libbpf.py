@@ -1,4 +1,4 @@
-"""The little of libbpf that is needed, through ctypes. A failure is an OSError."""
+"""A ctypes binding for the parts of libbpf that the plane needs. Failures raise OSError."""
 
 import ctypes
 import errno
@@ -43,6 +43,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
 
 @cache
 def _lib() -> ctypes.CDLL:
+    """Load the library once, and declare the signatures of its functions."""
     lib = ctypes.CDLL(LIBRARY, use_errno=True)
     for name, (result, *arguments) in _SIGNATURES.items():
         function = getattr(lib, name)
@@ -53,23 +54,26 @@ def _lib() -> ctypes.CDLL:
 
 
 def _check(result: int, *harmless: int) -> int:
+    """Raise OSError for a negative result, unless its error number is among `harmless`."""
     if result < 0 and -result not in harmless:
         raise OSError(-result, os.strerror(-result))
     return result
 
 
-def _made(pointer: int | None) -> int:
+def _non_null(pointer: int | None) -> int:
+    """Return a pointer that libbpf has returned, or raise OSError if it is NULL."""
     if not pointer:
         _check(-(ctypes.get_errno() or errno.EINVAL))
     return pointer or 0
 
 
 def _structure(*fields: tuple[str, Any]) -> Any:
-    """One of libbpf's option structures, which begin with their own size."""
+    """Define one of libbpf's option structures, which begin with their own size."""
     return type("Options", (ctypes.Structure,), {"_fields_": [("sz", c_size_t), *fields]})
 
 
 def _options(kind: Any, **values: object) -> Any:
+    """Return a pointer to a new option structure with these values."""
     return ctypes.pointer(kind(sz=ctypes.sizeof(kind), **values))
 
 
@@ -92,11 +96,15 @@ _INGRESS_IFINDEX = 36  # its offset in struct __sk_buff; ifindex follows
 
 
 class Hook(IntEnum):
+    """The tc hook to which a program is attached."""
+
     INGRESS = 1
     EGRESS = 2
 
 
 class Map:
+    """An eBPF map whose keys and values are bytes."""
+
     def __init__(self, pointer: int) -> None:
         lib = self._lib = _lib()
         self.fd: int = lib.bpf_map__fd(pointer)
@@ -109,7 +117,7 @@ class Map:
 
     def set(self, key: bytes, value: bytes) -> None:
         update, tries = self._lib.bpf_map_update_elem, _TRIES
-        # A kernel that refills its free lists only at the next tick runs out of them in a burst.
+        # Some kernels refill their free lists only at the next tick, so a burst can empty them.
         while (result := update(self.fd, key, value, 0)) == -errno.ENOMEM and (tries := tries - 1):
             time.sleep(0.002)
         _check(result)
@@ -126,11 +134,13 @@ class Map:
 
 
 class Ring:
+    """The reading side of an eBPF ring buffer."""
+
     def __init__(self, ring: Map) -> None:
         self._records: list[bytes] = []
         self._most = 0
-        self._callback = _Sample(self._take)
-        self._pointer = _made(_lib().ring_buffer__new(ring.fd, self._callback, None, None))
+        self._callback = _Sample(self._on_record)
+        self._pointer = _non_null(_lib().ring_buffer__new(ring.fd, self._callback, None, None))
 
     def read(self, most: int) -> list[bytes]:
         self._records, self._most = [], most
@@ -140,24 +150,26 @@ class Ring:
     def close(self) -> None:
         _lib().ring_buffer__free(self._pointer)
 
-    def _take(self, _: int, data: int, size: int) -> int:
+    def _on_record(self, _: int, data: int, size: int) -> int:
         self._records.append(ctypes.string_at(data, size))
         return 0 if len(self._records) < self._most else -1  # an error ends the batch
 
 
 class Program:
+    """A loaded tc program."""
+
     def __init__(self, pointer: int) -> None:
         self._fd: int = _lib().bpf_program__fd(pointer)
 
     def attach(self, interface: int, side: Hook, priority: int) -> None:
-        """Put it on an interface, in place of any earlier one of this priority."""
+        """Attach the program to an interface, replacing any earlier filter of this priority."""
         hook = _options(_Hook, ifindex=interface, attach_point=side)
         _check(_lib().bpf_tc_hook_create(hook), errno.EEXIST)
         where = _options(_Filter, prog_fd=self._fd, flags=_REPLACE, handle=1, priority=priority)
         _check(_lib().bpf_tc_attach(hook, where))
 
     def run(self, frame: bytes, interface: int, ingress_ifindex: int) -> None:
-        """Have it handle a frame as if that had just arrived. What it sends is really sent."""
+        """Run the program on a frame as if it had just arrived. The clones are really sent."""
         context = bytes(_INGRESS_IFINDEX) + bytes((c_uint32 * 2)(ingress_ifindex, interface))
         run = _options(
             _Run, data_in=frame, data_size_in=len(frame), ctx_in=context, ctx_size_in=len(context)
@@ -171,17 +183,17 @@ def is_attached(interface: int, side: Hook, priority: int) -> bool:
 
 
 def detach(interface: int, side: Hook, priority: int) -> None:
-    """Remove what `Program.attach` put there, if it and the interface still exist."""
+    """Remove the filter that `Program.attach` added, if it and the interface still exist."""
     hook = _options(_Hook, ifindex=interface, attach_point=side)
     _lib().bpf_tc_detach(hook, _options(_Filter, handle=1, priority=priority))
 
 
 class Object:
-    """A compiled file, loaded into the kernel with some of its maps resized."""
+    """A compiled object file, loaded into the kernel. `sizes` sets the capacity of some maps."""
 
     def __init__(self, path: Path, sizes: Mapping[str, int]) -> None:
         lib = _lib()
-        self._pointer = _made(lib.bpf_object__open_file(os.fsencode(path), None))
+        self._pointer = _non_null(lib.bpf_object__open_file(os.fsencode(path), None))
         try:
             for name, size in sizes.items():
                 _check(lib.bpf_map__set_max_entries(self._find_map(name), size))
@@ -194,10 +206,12 @@ class Object:
         return Map(self._find_map(name))
 
     def program(self, name: str) -> Program:
-        return Program(_made(_lib().bpf_object__find_program_by_name(self._pointer, name.encode())))
+        return Program(
+            _non_null(_lib().bpf_object__find_program_by_name(self._pointer, name.encode()))
+        )
 
     def close(self) -> None:
         _lib().bpf_object__close(self._pointer)
 
     def _find_map(self, name: str) -> int:
-        return _made(_lib().bpf_object__find_map_by_name(self._pointer, name.encode()))
+        return _non_null(_lib().bpf_object__find_map_by_name(self._pointer, name.encode()))

@@ -1,8 +1,8 @@
-"""Delivery to the router's own sockets of what is forwarded onto an interface.
+"""Delivers forwarded packets to the router's own sockets that have joined on an outgoing interface.
 
 The egress program puts a copy on the interface's ingress. Linux refuses such a copy if its source
-is one of this machine's addresses, or fails rp_filter. Those packets come to the daemon, which
-sends them with TTL 0: Linux then gives them to its own members, and to no link.
+is one of this machine's addresses, or fails rp_filter. The program hands those packets to the
+daemon, which sends them with TTL 0. Linux then delivers them to local sockets, and to no link.
 """
 
 import socket
@@ -16,20 +16,23 @@ from pimd.wire.address import Address
 _SO_COOKIE = 57
 
 
-class KnownLinks(Links):
-    """Links whose packets the egress program can tell from those of other local programs."""
+class InjectionLinks(Links):
+    """`Links` whose packets the egress program recognises by their socket's cookie."""
 
     def cookie(self) -> bytes:
         return self._socket.getsockopt(socket.SOL_SOCKET, _SO_COOKIE, 8)
 
 
 class LocalMembers:
+    """The map `members` of forward.c, and the socket that delivers packets with TTL 0."""
+
     def __init__(self, table: libbpf.Map) -> None:
         self._table = table
         self._written: dict[int, tuple[str, frozenset[Address], bool]] = {}  # by interface
         self._socket: socket.socket | None = None
 
     def set(self, interface: int, name: str, groups: frozenset[Address]) -> None:
+        """Write the groups that local sockets have joined on an interface to the map."""
         _, before, was_filtered = self._written.get(interface, (name, frozenset(), False))
         filtered = bool(groups) and has_rp_filter(name)
         for group in before - groups:
@@ -46,11 +49,13 @@ class LocalMembers:
             self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TRANSPARENT, 1)
 
     def follow_rp_filter(self) -> None:
+        """Update the map for interfaces whose rp_filter setting has changed."""
         for interface, (name, groups, filtered) in list(self._written.items()):
             if has_rp_filter(name) != filtered:
                 self.set(interface, name, groups)
 
     def deliver(self, interface: int, packet: bytes) -> None:
+        """Deliver a packet to the sockets that have joined its group on an interface."""
         source, group = packet[12:16], packet[16:20]
         if self._socket:
             # With the real source, the route lookup finds source-specific members too.

@@ -1,4 +1,4 @@
-"""What a network device would have made of a packet that reaches the daemon before any device."""
+"""Does the segmentation and checksums that a packet handed to the daemon has left to offload."""
 
 from pimd.wire import checksum, ip
 from pimd.wire.errors import DecodeError
@@ -9,19 +9,22 @@ _VXLAN_FLAGS, _ETHERTYPE_IP = b"\x08\0\0\0", b"\x08\x00"
 
 
 def datagrams(packet: bytes, gso_size: int) -> list[bytes]:
-    """The packet's datagrams. In a VXLAN packet, offload concerns the UDP packet inside."""
+    """Split a packet into its datagrams. In VXLAN, offload applies to the inner UDP packet."""
     inner = _vxlan_payload(packet)
     if inner is None:
         return ip.segments(packet, gso_size)
     pieces = [ip.finished(piece) for piece in ip.segments(inner, gso_size)]
-    front = packet[: -len(inner)]
-    if len(pieces) == 1:  # an outer UDP checksum already reckons with the finished inner one
-        return [front + pieces[0]]
-    return [_wrap(front, number, piece) for number, piece in enumerate(pieces)]
+    outer_headers = packet[: -len(inner)]
+    if len(pieces) == 1:  # the outer UDP checksum already assumes the complete inner one
+        return [outer_headers + pieces[0]]
+    return [_wrap(outer_headers, number, piece) for number, piece in enumerate(pieces)]
 
 
 def _vxlan_payload(packet: bytes) -> bytes | None:
-    """The IP packet in a VXLAN packet. It is known by its headers, since any port may be used."""
+    """Return the IP packet inside a VXLAN packet, or None for any other packet.
+
+    VXLAN is recognised by its headers, because it may use any port.
+    """
     at = (packet[0] & 15) * 4
     if packet[at + 8 : at + 12] != _VXLAN_FLAGS or packet[9] != _UDP:
         return None
@@ -35,10 +38,13 @@ def _vxlan_payload(packet: bytes) -> bytes | None:
     return inner if whole else None
 
 
-def _wrap(front: bytes, number: int, inner: bytes) -> bytes:
-    """One of several outer packets. It has no UDP checksum, as RFC 7348 5 recommends."""
-    head, length = ip.header(front), len(front) + len(inner)
+def _wrap(outer_headers: bytes, number: int, inner: bytes) -> bytes:
+    """Build the outer packet for one segment. It has no UDP checksum, as RFC 7348 5 recommends."""
+    head, length = ip.header(outer_headers), len(outer_headers) + len(inner)
     fields = length.to_bytes(2) + ((head.identification + number) & 0xFFFF).to_bytes(2)
-    header = checksum.fill(front[:2] + fields + front[6:10] + bytes(2) + front[12 : head.size], 10)
-    udp = front[head.size :][:4] + (length - head.size).to_bytes(2) + bytes(2)
-    return header + udp + front[head.size + len(udp) :] + inner
+    header = checksum.fill(
+        outer_headers[:2] + fields + outer_headers[6:10] + bytes(2) + outer_headers[12 : head.size],
+        10,
+    )
+    udp = outer_headers[head.size :][:4] + (length - head.size).to_bytes(2) + bytes(2)
+    return header + udp + outer_headers[head.size + len(udp) :] + inner

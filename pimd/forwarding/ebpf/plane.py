@@ -1,8 +1,10 @@
-"""The daemon's side of forward.c.
+"""The `Plane` for eBPF, which is the daemon's side of forward.c.
 
-A tc filter outlives its process, so the program forwards only under a lease that `tick` renews, and
-a new plane first removes the filters that a dead one left. The packets of a flow without an entry
-come up whole and wait here; once the entry is set, they are run through the program again.
+A tc filter stays when its process dies. The program therefore forwards only under a lease that
+`tick` renews, and a new plane first removes the filters that an earlier one has left.
+
+The program hands the packets of a flow without an entry to the daemon, which holds them. When the
+entry is set, they are run through the program again.
 """
 
 import errno
@@ -18,8 +20,8 @@ from pimd.core.io import Entry, FlowCount, Forward, Inject, Reason, Upcall
 from pimd.forwarding.ebpf import layout, libbpf, offload
 from pimd.forwarding.ebpf.filters import PRIORITY, Filters, remove_stale_filters
 from pimd.forwarding.ebpf.layout import Kind
-from pimd.forwarding.ebpf.local import KnownLinks, LocalMembers
-from pimd.forwarding.held import Held, Key
+from pimd.forwarding.ebpf.local import InjectionLinks, LocalMembers
+from pimd.forwarding.held import HeldPackets, Key
 from pimd.forwarding.links import ETH_P_IP, group_mac, side_of
 from pimd.forwarding.plane import BATCH, PlaneError
 from pimd.wire import ip
@@ -27,12 +29,14 @@ from pimd.wire.address import Address
 
 OBJECT = Path(__file__).with_name("forward.o")
 LEASE = 10.0  # seconds that entries go on forwarding after the last `tick`
-SHAPES = 4096  # encoded entries that are kept, since many flows share one
+MAX_ENCODED = 4096  # cached encodings of entries; many flows share one
 
 _NO_COUNT = bytes(layout.COUNT.size)
 
 
 class EbpfPlane:
+    """Forwarding by eBPF. `pimd.forwarding.plane.Plane` describes the public methods."""
+
     name = "ebpf"
     platform = Platform(name)
 
@@ -44,17 +48,17 @@ class EbpfPlane:
         self._ethernet = self._object.program("pimd_ethernet")
         self._ring = libbpf.Ring(self._upcalls)
         self._filters = Filters(PRIORITY, self._object.program("pimd_egress"))
-        self._links = KnownLinks()
+        self._links = InjectionLinks()
         self._object.map("injector").set(layout.INDEX.pack(0), self._links.cookie())
         self._members = LocalMembers(self._object.map("members"))
         self._addresses: frozenset[Address] = frozenset()
         self._drops = self._object.map("drops")
-        self._dropped: Counter[str] = Counter()  # here, since `dropped` was last called
-        self._counted = dict.fromkeys(layout.DROPS, 0)  # in the kernel, until then
+        self._dropped: Counter[str] = Counter()  # by the daemon, since the last `dropped`
+        self._counted = dict.fromkeys(layout.DROPS, 0)  # the kernel's totals at that call
         self._slots: dict[int, int] = {}  # by interface
         self._table: dict[Key, Entry] = {}
         self._encoded: dict[Entry, bytes] = {}
-        self._held = Held()
+        self._held = HeldPackets()
         self.pending: list[Upcall] = []
         remove_stale_filters()
         self.tick()
@@ -72,7 +76,7 @@ class EbpfPlane:
                     largest = (packet[0] & 15) * 4 + 8 + gso_size if packets[1:] else length
                     self._fragment(key, interface, packet, largest)
                 else:
-                    self._take(Kind(kind), key, interface, packet)
+                    self._handle_upcall(Kind(kind), key, interface, packet)
         upcalls, self.pending = self.pending, []
         return upcalls
 
@@ -140,9 +144,9 @@ class EbpfPlane:
         return {layout.FLOW.unpack(key): decoded(value) for key, value in self._routes.items()}
 
     def dropped(self) -> dict[str, int]:
-        """Datagrams that were not forwarded, by reason, since the last call."""
+        """Return how many datagrams were not forwarded since the last call, by reason."""
         found, self._dropped = self._dropped, Counter()
-        found["no-entry-in-time"], self._held.given_up = self._held.given_up, 0
+        found["no-entry-in-time"], self._held.discarded = self._held.discarded, 0
         for number, reason in enumerate(layout.DROPS):
             total = int.from_bytes(self._drops.get(layout.INDEX.pack(number)) or b"", sys.byteorder)
             found[reason] += total - self._counted[reason]
@@ -164,8 +168,8 @@ class EbpfPlane:
         self._links.close()
         self._members.close()
 
-    def _take(self, kind: Kind, key: Key, interface: int, packet: bytes) -> None:
-        """Act on one datagram that the program has handed up."""
+    def _handle_upcall(self, kind: Kind, key: Key, interface: int, packet: bytes) -> None:
+        """Act on one datagram that the program has handed to the daemon."""
         if kind is Kind.DELIVER:
             try:
                 self._members.deliver(interface, ip.finished(packet))
@@ -174,11 +178,12 @@ class EbpfPlane:
         elif kind in (Kind.MISS, Kind.SEGMENT) and key in self._table:
             self._replay(key, interface, packet)
         elif kind is Kind.SEGMENT:
-            self._take(Kind.MISS, key, interface, packet)
+            self._handle_upcall(Kind.MISS, key, interface, packet)
         elif kind is not Kind.MISS or self._held.hold(key, interface, packet):
             self.pending.append(Upcall(Reason[kind.name], key[0], key[1], interface, packet))
 
     def _set(self, key: Key, entry: Entry | None) -> None:
+        """Write or remove one entry, and replay the packets that were held for it."""
         flow = layout.FLOW.pack(*key)
         if entry is None:
             self._table.pop(key, None)
@@ -187,7 +192,7 @@ class EbpfPlane:
             return
         value = self._encoded.get(entry)
         if value is None:
-            if len(self._encoded) >= SHAPES:
+            if len(self._encoded) >= MAX_ENCODED:
                 self._encoded.clear()
             value = self._encoded[entry] = layout.encode_route(entry, self._slots)
         if key not in self._table:
@@ -198,7 +203,10 @@ class EbpfPlane:
             self._replay(key, interface, packet)
 
     def _fragment(self, key: Key, interface: int, packet: bytes, largest: int) -> None:
-        """Send by the interfaces that the program left out for a datagram of size `largest`."""
+        """Send a packet in fragments on the interfaces that the program has skipped.
+
+        Those are the interfaces whose MTU is below `largest`, the size of the largest datagram.
+        """
         if key in self._table and (onward := ip.forwarded(packet)):
             devices, oifs = self._links.devices, side_of(self._table[key], interface).oifs
             narrow = [i for i in oifs if i in devices and devices[i].mtu < largest]
@@ -207,16 +215,18 @@ class EbpfPlane:
             self._links.send(onward, narrow)
 
     def _replay(self, key: Key, interface: int, packet: bytes) -> None:
+        """Run a packet through the program again, or forward it here if it is too large."""
         packet = ip.finished(packet)
         header = group_mac(packet) + bytes(6) + ETH_P_IP.to_bytes(2)
         try:
             self._ethernet.run(header + packet, interface, layout.REPLAYED)
-        except OSError:  # the kernel takes less than a page this way
+        except OSError:  # BPF_PROG_TEST_RUN accepts only packets smaller than a page
             _, upcall = self._links.forward(self._table[key], interface, packet)
             self.pending += [upcall] if upcall else []
 
 
 def load(path: Path, sizes: dict[str, int]) -> libbpf.Object:
+    """Load an object file, or raise PlaneError with the cause and the remedy."""
     if sys.byteorder != "little":
         raise PlaneError(
             "the eBPF programs are built for little-endian machines, and this one is big-endian: "

@@ -1,1 +1,23 @@
-"""Forwarding by Linux's own multicast routes, which `ip mroute` shows."""
+"""The ipmr plane: forwarding by Linux's own multicast routes, which `ip mroute` shows.
+
+The kernel forwards almost every packet by itself. `plane` turns the core's entries into routes,
+with `table` (entries and counters), `routes` (rtnetlink) and `mroute` (the multicast routing
+socket). Where ipmr alone is not enough, the plane adds devices and tc filters:
+
+- The veth pair `pimd-in` and `pimd-out` (`veth`). Packets that the daemon forwards itself must pass
+  the firewall, so the daemon makes them arrive on an interface again and the kernel routes them
+  (`injector`). Filters also use the pair to redirect packets to the daemon.
+- A probe through that pair (`register_firewall`), because the kernel hands packets to the DR for
+  Registers without asking netfilter.
+- An xfrm policy (`local_members`), so that local sockets do not get an injected packet twice.
+- The ifb device `pimd-gso` (`gso`), because ipmr takes a GSO or GRO packet for one large datagram.
+- Egress filters that copy local packets which ipmr never sees: those of VXLAN devices, which are
+  then routed (`vxlan`), and those of sockets without IP_MULTICAST_LOOP, which are logged
+  (`unlooped`).
+- Packet sockets that serve source-specific local members (`source_members`) and report packets with
+  TTL 1 (`low_ttl`).
+- A second routing table (`second_table`), because a route has only one incoming interface and
+  recovery needs two.
+
+`devices` creates the devices, and `filters` builds the classic BPF filters.
+"""

@@ -1,4 +1,4 @@
-"""The network devices that the plane makes for its own use. None has an address."""
+"""Creates the network devices that the plane uses itself. None of them has an IP address."""
 
 import ctypes
 import fcntl
@@ -21,12 +21,16 @@ _SIOCETHTOOL, _SET_TX_CHECKSUM = 0x8946, 0x17
 
 
 def add_veth(kernel: Netlink, name: str, peer: str) -> tuple[int, int]:
-    """A pair without offload: the kernel segments what it sends, and completes the checksums."""
+    """Create a veth pair, and return its two indexes.
+
+    Offload is off, so the kernel segments what it sends through the pair and completes the
+    checksums.
+    """
     remove(kernel, name)
-    size = _number(_MTU, MTU)
-    _add(kernel, name, "veth", size, attribute(_PEER, _described(peer) + size))
-    indexes = _start(kernel, name), _start(kernel, peer)
-    # The kernel would start the first end's queue only when it gets to noticing the carrier.
+    size = _u32_attribute(_MTU, MTU)
+    _add(kernel, name, "veth", size, attribute(_PEER, _link_message(peer) + size))
+    indexes = _bring_up(kernel, name), _bring_up(kernel, peer)
+    # The kernel starts a queue only when it notices the carrier, which can take a second.
     qdisc = tc.message(indexes[0], _ROOT, attrs=[("TCA_KIND", "noqueue")])
     kernel.do([netlink.encoded(qdisc, rtnl.RTM_NEWQDISC, netlink.CREATE)])
     setting = ctypes.create_string_buffer(struct.pack("=II", _SET_TX_CHECKSUM, 0))
@@ -38,32 +42,35 @@ def add_veth(kernel: Netlink, name: str, peer: str) -> tuple[int, int]:
 
 
 def add_ifb(kernel: Netlink, name: str) -> int:
-    """An ifb device that gives packets back to where they came from, in segments."""
+    """Create an ifb device, which segments packets and returns them to where they came from."""
     remove(kernel, name)
-    _add(kernel, name, "ifb", _number(_QUEUE_LENGTH, 4096))
-    return _start(kernel, name)
+    _add(kernel, name, "ifb", _u32_attribute(_QUEUE_LENGTH, 4096))
+    return _bring_up(kernel, name)
 
 
 def set_largest_mtu(kernel: Netlink, interface: int) -> None:
-    kernel.do([_change(interface, 0, _number(_MTU, MTU))])
+    kernel.do([_change(interface, 0, _u32_attribute(_MTU, MTU))])
 
 
 def remove(kernel: Netlink, name: str) -> None:
+    """Delete a device, if it exists."""
     body = bytes(16) + attribute(_NAME, name.encode() + b"\0")
     kernel.do([netlink.request(rtnl.RTM_DELLINK, 0, body)])
 
 
 def _add(kernel: Netlink, name: str, kind: str, more: bytes, data: bytes = b"") -> None:
     info = attribute(_KIND, kind.encode()) + (attribute(_DATA, data) if data else b"")
-    body = _described(name) + more + attribute(_LINKINFO, info)
+    body = _link_message(name) + more + attribute(_LINKINFO, info)
     kernel.do([netlink.request(rtnl.RTM_NEWLINK, netlink.NEW, body)])
 
 
-def _described(name: str) -> bytes:
-    return bytes(16) + attribute(_NAME, name.encode() + b"\0") + _number(_GSO_MAX_SEGS, 1)
+def _link_message(name: str) -> bytes:
+    """Return the start of a link message: its header, the name, and a limit of one GSO segment."""
+    return bytes(16) + attribute(_NAME, name.encode() + b"\0") + _u32_attribute(_GSO_MAX_SEGS, 1)
 
 
-def _start(kernel: Netlink, name: str) -> int:
+def _bring_up(kernel: Netlink, name: str) -> int:
+    """Bring a device up without ARP or an IPv6 address, and return its index."""
     index = socket.if_nametoindex(name)
     no_address = attribute(_AF_SPEC, attribute(socket.AF_INET6, attribute(8, b"\1")))
     with suppress(OSError):  # the kernel may have no IPv6
@@ -73,8 +80,9 @@ def _start(kernel: Netlink, name: str) -> int:
 
 
 def _change(index: int, flags: int, more: bytes = b"") -> bytes:
+    """Return the request that sets these flags and attributes on a device."""
     return netlink.request(rtnl.RTM_SETLINK, 0, struct.pack("=4xiII", index, flags, flags) + more)
 
 
-def _number(kind: int, value: int) -> bytes:
+def _u32_attribute(kind: int, value: int) -> bytes:
     return attribute(kind, struct.pack("=I", value))

@@ -1,9 +1,10 @@
-"""Packets that the daemon forwards, sent through the kernel's own forwarding path.
+"""Sends the packets that the daemon forwards through the kernel's own forwarding path.
 
-A packet is made to arrive on its incoming interface, so netfilter treats it like any other. The
-flow's route decides where it goes. If that route says something else than the daemon wants, the
-flow is diverted: a filter takes the packets that really arrive to the daemon, and the route is the
-daemon's to change. When the diversion ends, those packets meet the real route after all.
+A packet is injected on its incoming interface, so netfilter treats it like any other, and the
+flow's route decides where it goes. Sometimes the packet must go to other interfaces than the route
+has. The flow is then diverted: a filter redirects the packets that really arrive to the daemon, so
+that the route can be changed for the injected packets alone. When the diversion ends, the real
+route is restored and the redirected packets are injected too.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,100 +14,111 @@ from dataclasses import dataclass, field
 from pimd.core.io import Entry, FlowCount, Reason, Upcall
 from pimd.forwarding.held import Key
 from pimd.forwarding.ipmr import filters
-from pimd.forwarding.ipmr.ingress import Ingress
-from pimd.forwarding.ipmr.members import LocalMembers
+from pimd.forwarding.ipmr.local_members import LocalMembers
 from pimd.forwarding.ipmr.table import Table
+from pimd.forwarding.ipmr.veth import VethPair
 from pimd.forwarding.ipmr.vxlan import VxlanFloods
 from pimd.forwarding.netlink import Netlink
 from pimd.forwarding.plane import BATCH
 from pimd.wire import ip
 
-MOST_DIVERTED = 16 * BATCH  # packets read before a diversion ends
+MAX_DIVERTED = 16 * BATCH  # packets read before a diversion ends
 
 
 @dataclass
 class Diversion:
-    place: filters.Place
-    count: FlowCount | None  # the kernel's, at the start
-    route: tuple[int, frozenset[int]] | None = None  # as it is set: interface and VIFs
-    lasting: bool = False  # its packets are punts, and it ends with the entry or the next tick
+    """The state of a flow whose arriving packets are redirected to the daemon."""
+
+    position: filters.Position
+    count: FlowCount | None  # the kernel's counters when the diversion began
+    route: tuple[int, frozenset[int]] | None = None  # the temporary route: iif and VIFs
+    # A lasting diversion punts its packets, and ends when the entry changes or at the next tick.
+    lasting: bool = False
     waiting: list[bytes] = field(default_factory=list)
 
 
 class Injector:
+    """Forwards packets by injection, and keeps the diversions that this needs."""
+
     def __init__(
         self,
         kernel: Netlink,
         table: Table,
         members: LocalMembers,
-        catch_up: Callable[[], None],
+        read_upcalls: Callable[[], None],
         report: Callable[[Upcall], None],
     ) -> None:
-        """`catch_up` reads the kernel's waiting upcalls, and `report` adds one after them."""
+        """`read_upcalls` reads the kernel's waiting upcalls, and `report` adds one after them."""
         self._kernel, self._table, self._members = kernel, table, members
-        self._catch_up, self._report = catch_up, report
-        self.ingress = Ingress(kernel, members)
-        self.vxlan = VxlanFloods(kernel, self.ingress)
+        self._read_upcalls, self._report = read_upcalls, report
+        self.veth = VethPair(kernel, members)
+        self.vxlan = VxlanFloods(kernel, self.veth)
         self._diversions: dict[Key, Diversion] = {}
 
     def forward(self, packets: Sequence[bytes], iif: int, oifs: frozenset[int]) -> None:
-        """Forward packets of one flow, as they arrived. The entry's counters leave them out."""
+        """Forward packets of one flow, given with the TTL that they had on arrival.
+
+        The entry's counters do not include them.
+        """
         key = ip.addresses(packets[0])
         entry = self._table.entries.get(key)
         u_turn = iif in oifs
         if entry == Entry(iif, oifs) and key not in self._diversions and not u_turn:
             before = self._table.kernel_count(key) or FlowCount()
-            self.ingress.send(packets, iif, hidden=[iif])
+            self.veth.send(packets, iif, hidden=[iif])
             after = self._table.kernel_count(key) or before
             # The prerouting chain may have dropped some, and other packets may have arrived.
             counted = min(len(packets), max(0, after.packets - before.packets))
             self._table.add_count(key, FlowCount(-counted, -sum(map(len, packets[:counted])), 0))
             return
-        # Where the daemon gets every packet and the kernel forwards none, more will follow.
+        # If the entry only punts, more injections will follow, so the diversion stays in place.
         lasting = entry == Entry(iif, frozenset(), True) and not self._members.has(iif, key[1])
         with self._routed(key, iif, self._table.outgoing(oifs), lasting):
             # Members on `iif` are meant to get the packet only if it is to go out there.
-            self.ingress.send(packets, iif, hidden=[] if u_turn else [iif], u_turn=u_turn)
+            self.veth.send(packets, iif, hidden=[] if u_turn else [iif], u_turn=u_turn)
 
-    def try_out(self, packet: bytes, iif: int, oif: int, vif: int) -> bytes | None:
-        """Forward a packet up to the egress of `oif`, and give what netfilter has left of it."""
+    def probe(self, packet: bytes, iif: int, oif: int, vif: int) -> bytes | None:
+        """Forward a packet as far as the egress of `oif`, and intercept it there.
+
+        Returns the packet as netfilter has changed it, or None if netfilter has dropped it.
+        """
         with (
             self._routed(ip.addresses(packet), iif, frozenset([vif])),
-            self.ingress.catching(packet, oif),
+            self.veth.intercepting(packet, oif),
         ):
-            caught = self.ingress.send([packet], iif, hidden=[iif, oif], u_turn=iif == oif)
+            caught = self.veth.send([packet], iif, hidden=[iif, oif], u_turn=iif == oif)
             return next(iter(caught), None)
 
     def read(self, most: int = BATCH) -> None:
-        """Deal with the packets that filters have taken to the daemon."""
-        for packet in self.ingress.taken(most):
+        """Handle the packets that filters have redirected to the daemon."""
+        for packet in self.veth.read_redirected(most):
             key = ip.addresses(packet)
             diversion = self._diversions.get(key)
-            flooded = key[0] in self.ingress.addresses and self.vxlan.interface(key[1])
+            flooded = key[0] in self.veth.addresses and self.vxlan.interface(key[1])
             if flooded:
-                self.ingress.send([packet], flooded, hidden=[flooded])
+                self.veth.send([packet], flooded, hidden=[flooded])
             elif diversion and diversion.lasting:
-                self._punt(key, diversion.place.interface, packet)
+                self._punt(key, diversion.position.interface, packet)
             elif diversion:
                 diversion.waiting.append(packet)
 
     def count(self, key: Key) -> FlowCount | None:
-        """What the kernel had counted when the flow's diversion began, if it has one."""
+        """Return the kernel's counters from the start of the flow's diversion, if it has one."""
         return self._diversions[key].count if key in self._diversions else None
 
     def diverts(self, key: Key) -> bool:
         return key in self._diversions
 
     def end(self, key: Key) -> None:
-        """End a flow's diversion, with its route as the table has it by now."""
+        """End a flow's diversion, and restore its route from the current entry."""
         diversion = self._diversions[key]
         try:
             self._table.discount(key, diversion.count)
             self._table.write([key])
-            self._release(key, diversion)  # ahead of the packets that are yet to come
+            self._release(key, diversion)  # before newer packets can overtake them
         finally:
             try:
-                self._kernel.do([diversion.place.remove()])
+                self._kernel.do([diversion.position.remove()])
                 self._release(key, diversion)
             finally:
                 del self._diversions[key]
@@ -119,6 +131,7 @@ class Injector:
     def _routed(
         self, key: Key, iif: int, vifs: frozenset[int], lasting: bool = False
     ) -> Iterator[None]:
+        """Divert a flow, and give it this route for the duration of a block."""
         diversion = self._diversions.get(key) or self._divert(key, iif)
         try:
             if diversion.route != (iif, vifs):
@@ -131,27 +144,29 @@ class Injector:
                 self.end(key)
 
     def _divert(self, key: Key, iif: int) -> Diversion:
+        """Start a diversion. If too many exist, the oldest one ends first."""
         if len(self._diversions) == len(filters.DIVERSIONS):
             self.end(next(iter(self._diversions)))
-        used = {each.place.priority for each in self._diversions.values()}
+        used = {each.position.priority for each in self._diversions.values()}
         entry = self._table.entries.get(key)
         priority = next(each for each in filters.DIVERSIONS if each not in used)
-        place = filters.Place(entry.iif if entry else iif, filters.INGRESS, priority)
-        tests = [*filters.ROUTABLE, filters.source(key[0]), filters.group(key[1])]
-        action = filters.to_egress(self.ingress.out)
-        self.ingress.settle()  # or earlier packets would leave after the injected ones
-        self._kernel.do([place.add([*tests, filters.IGMP.negated()], action)])
-        self._diversions[key] = Diversion(place, None)
-        self.ingress.settle()
+        position = filters.Position(entry.iif if entry else iif, filters.INGRESS, priority)
+        conditions = [*filters.ROUTABLE, filters.source(key[0]), filters.group(key[1])]
+        action = filters.to_egress(self.veth.out)
+        self.veth.wait_for_backlog()  # so that earlier packets leave before the injected ones
+        self._kernel.do([position.add([*conditions, filters.IGMP.negated()], action)])
+        self._diversions[key] = Diversion(position, None)
+        self.veth.wait_for_backlog()
         self._diversions[key].count = self._table.kernel_count(key)
-        self._catch_up()
+        self._read_upcalls()
         return self._diversions[key]
 
     def _release(self, key: Key, diversion: Diversion) -> None:
-        self.read(MOST_DIVERTED)
+        """Inject the packets that were redirected during a diversion."""
+        self.read(MAX_DIVERTED)
         packets, diversion.waiting = diversion.waiting, []
         if packets:
-            self.ingress.send(packets, diversion.place.interface)
+            self.veth.send(packets, diversion.position.interface)
 
     def _punt(self, key: Key, interface: int, packet: bytes) -> None:
         self._table.add_count(key, FlowCount(1, len(packet), 0))

@@ -1,4 +1,4 @@
-"""Packets that cannot be routed for their TTL of 1, which ipmr drops without a word."""
+"""Reports multicast packets that arrive with TTL 1, which ipmr drops without telling the daemon."""
 
 import socket
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from pimd.forwarding.sockopts import attach_program
 from pimd.wire import ip
 
 _LOAD_BYTE, _LOAD_WORD, _EQUAL, _AT_LEAST, _RETURN = 0x30, 0x20, 0x15, 0x35, 0x06
-_PROGRAM = [  # each step: its code, how far to jump if true and if false, and its operand
+_PROGRAM = [  # classic BPF: opcode, jump if true, jump if false, operand
     (_LOAD_BYTE, 0, 0, 8),
     (_EQUAL, 0, 6, 1),  # the TTL
     (_LOAD_BYTE, 0, 0, 9),
@@ -21,11 +21,11 @@ _PROGRAM = [  # each step: its code, how far to jump if true and if false, and i
     (_RETURN, 0, 0, ip.HEADER_SIZE),
     (_RETURN, 0, 0, 0),
 ]
-_MOST = 16  # at one look
+_SAMPLE_SIZE = 16  # packets that are read in one second
 
 
-class LowTtls:
-    """A packet socket that is looked at once a second. Its small buffer limits the rate."""
+class LowTtlMonitor:
+    """A packet socket that is read once a second. Its small buffer limits the rate."""
 
     def __init__(self) -> None:
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_P_IP))
@@ -34,10 +34,13 @@ class LowTtls:
         attach_program(self._socket, _PROGRAM)
 
     def read(self, indexes: Mapping[str, int]) -> list[Upcall]:
-        """`indexes` has the attached interfaces, by name."""
+        """Return one upcall for each flow found.
+
+        `indexes` maps attached interfaces' names to indexes.
+        """
         found = {}
         with suppress(BlockingIOError):
-            for _ in range(_MOST):
+            for _ in range(_SAMPLE_SIZE):
                 header, (name, *_) = self._socket.recvfrom(ip.HEADER_SIZE)
                 if name in indexes and len(header) == ip.HEADER_SIZE:
                     found[ip.addresses(header)] = indexes[name]

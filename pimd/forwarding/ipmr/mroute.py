@@ -1,6 +1,7 @@
-"""A multicast routing socket: it owns one table's virtual interfaces, and gets its upcalls.
+"""The multicast routing socket of Linux (MRT_INIT and the related options).
 
-All that it added, routes included, goes when it is closed, also by the death of the process.
+The socket owns the virtual interfaces (VIFs) of one table, and receives that table's upcalls. The
+kernel removes its VIFs and routes when it is closed, which includes the death of the process.
 """
 
 import errno
@@ -23,7 +24,7 @@ WHOLEPKT, WRVIFWHOLE = 3, 4
 _INIT, _ADD_VIF, _DEL_VIF, _ADD_MFC, _PIM, _TABLE = 200, 202, 203, 204, 208, 209
 _REGISTER, _USE_IFINDEX = 4, 8
 _SIOCGETSGCNT = 0x89E1
-_NOTES = socket.CMSG_SPACE(12)
+_ANCILLARY_SIZE = socket.CMSG_SPACE(12)
 
 _VIF = struct.Struct("@HBBIi4x")
 _ROUTE = struct.Struct("=8sH32s18x")
@@ -32,13 +33,17 @@ _MESSAGE = struct.Struct("!8xB3xII")
 
 
 class Message(NamedTuple):
+    """An upcall from the kernel (struct igmpmsg), with the packet that caused it."""
+
     kind: int
     flow: tuple[Address, Address]
-    interface: int  # where the packet arrived; the message's own VIF field does not always say
+    interface: int  # where the packet arrived; the VIF in the message is not always that one
     packet: bytes
 
 
 class MrouteSocket:
+    """The multicast routing socket of one table."""
+
     def __init__(self, table: int = DEFAULT_TABLE) -> None:
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_IGMP)
         try:
@@ -49,14 +54,14 @@ class MrouteSocket:
             self._socket.close()
             raise
         self._socket.setblocking(False)
-        # It is an IGMP socket too. Upcalls have 0 where an IP header has its protocol.
+        # The socket would also receive IGMP. Upcalls have 0 in the place of the IP protocol.
         attach_filter(self._socket, offset=9, value=0)
 
     def fileno(self) -> int:
         return self._socket.fileno()
 
     def serve_pim(self) -> None:
-        """Report packets on the wrong interface, whole, and have a VIF for punts."""
+        """Ask for whole packets in wrong-interface upcalls, and add the register VIF for punts."""
         self._set(_PIM, WRVIFWHOLE)
         self._set(_ADD_VIF, _VIF.pack(REGISTER_VIF, _REGISTER, 1, 0, 0))
         self._set(IP_PKTINFO, 1)
@@ -66,23 +71,26 @@ class MrouteSocket:
         self._set(_ADD_VIF, _VIF.pack(vif, _USE_IFINDEX, 1, 0, interface))
 
     def remove_vif(self, vif: int) -> None:
-        with suppress(OSError):  # it went with its device
+        with suppress(OSError):  # the kernel removes a VIF with its device
             self._set(_DEL_VIF, _VIF.pack(vif, 0, 0, 0, 0))
 
     def add_route(self, flow: tuple[Address, Address], parent: int, vifs: frozenset[int]) -> None:
+        """Add a route with MRT_ADD_MFC. Unlike rtnetlink, this accepts the last VIF."""
         thresholds = bytes(vif in vifs for vif in range(MAX_VIFS))
         self._set(_ADD_MFC, _ROUTE.pack(struct.pack("!II", *flow), parent, thresholds))
 
     def read(self) -> Message | None:
+        """Return the next upcall, or None if none is waiting."""
         try:
-            data, notes, _, _ = self._socket.recvmsg(0xFFFF + _MESSAGE.size, _NOTES)
+            data, ancillary, _, _ = self._socket.recvmsg(0xFFFF + _MESSAGE.size, _ANCILLARY_SIZE)
         except BlockingIOError:
             return None
         kind, source, group = _MESSAGE.unpack_from(data)
-        interface = struct.unpack_from("=i", notes[0][2])[0] if notes else 0
+        interface = struct.unpack_from("=i", ancillary[0][2])[0] if ancillary else 0
         return Message(kind, (source, group), interface, data[_MESSAGE.size :])
 
     def count(self, source: Address, group: Address) -> FlowCount | None:
+        """Return a route's counters, or None if there is no such route."""
         request = _COUNT.pack(struct.pack("!II", source, group), 0, 0, 0)
         try:
             answer = fcntl.ioctl(self._socket, _SIOCGETSGCNT, request)
@@ -91,7 +99,7 @@ class MrouteSocket:
                 return None
             raise
         _, packets, octets, wrong = _COUNT.unpack(answer)
-        # The kernel's totals include what came by the wrong interface.
+        # The kernel's totals include the packets that arrived on the wrong interface.
         accepted = packets - wrong
         return FlowCount(accepted, octets * accepted // packets if packets else 0, wrong)
 

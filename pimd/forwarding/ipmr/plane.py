@@ -1,10 +1,13 @@
-"""Entries as Linux multicast routes. A punt is the register VIF among the outgoing ones.
+"""The `Plane` for ipmr, which keeps each forwarding entry as a Linux multicast route.
 
-The kernel would keep only four packets of a flow without a route. So one (*,*) route hands all such
-packets up whole, and they are held here and forwarded from here once their entry is set.
+An entry that punts (hands its packets to the daemon) has the register VIF among its outgoing VIFs.
 
-The kernel also decapsulates every Register onto the register VIF. Those packets are dropped,
-because the core decapsulates for itself.
+The kernel would queue only four packets of a flow that has no route. The plane therefore installs
+one (*,*) route that hands all such packets to the daemon, whole. They are held here, and forwarded
+when their entry is set.
+
+The kernel also decapsulates every Register onto the register VIF, the device `pimreg`. The plane
+drops those packets, because the core decapsulates Registers itself.
 """
 
 import errno
@@ -16,15 +19,15 @@ from itertools import groupby
 
 from pimd.core.extension import Platform
 from pimd.core.io import Entry, FlowCount, Forward, Inject, Overlap, Reason, Upcall
-from pimd.forwarding.held import Arrival, Held, Key
+from pimd.forwarding.held import Arrival, HeldPackets, Key
 from pimd.forwarding.ipmr import filters, mroute, routes
+from pimd.forwarding.ipmr.gso import GsoSegmenter
 from pimd.forwarding.ipmr.injector import Injector
-from pimd.forwarding.ipmr.low_ttl import LowTtls
-from pimd.forwarding.ipmr.members import LocalMembers
+from pimd.forwarding.ipmr.local_members import LocalMembers
+from pimd.forwarding.ipmr.low_ttl import LowTtlMonitor
 from pimd.forwarding.ipmr.mroute import DEFAULT_TABLE, MAX_VIFS, REGISTER_VIF, MrouteSocket
-from pimd.forwarding.ipmr.screen import Screen
-from pimd.forwarding.ipmr.second import TABLE, SecondTable
-from pimd.forwarding.ipmr.segmenter import Segmenter
+from pimd.forwarding.ipmr.register_firewall import RegisterFirewall
+from pimd.forwarding.ipmr.second_table import TABLE, SecondTable
 from pimd.forwarding.ipmr.source_members import SourceMembers
 from pimd.forwarding.ipmr.table import Table
 from pimd.forwarding.ipmr.unlooped import UnloopedSenders
@@ -34,40 +37,47 @@ from pimd.forwarding.plane import BATCH, PlaneError
 from pimd.wire import ip
 from pimd.wire.address import ANY, Address
 
-MOST_AHEAD = 16 * BATCH  # messages read ahead of a new entry
+READ_AHEAD = 16 * BATCH  # kernel messages that are read before and after routes change
 
-_UNFILTERED = (
+_NO_FIREWALL = (
     "packets that the daemon forwards itself get past the firewall; "
     "load the modules veth, sch_ingress, cls_bpf and act_mirred, and restart"
 )
-_UNSEGMENTED = (
+_NO_SEGMENTATION = (
     "a GSO or GRO packet can be lost or arrive as one datagram; "
     "load the modules ifb, sch_ingress, cls_bpf and act_mirred, and restart"
 )
-_UNSENT = "a packet that the daemon forwards itself was lost"
+_INJECTION_FAILED = "a packet that the daemon forwards itself was lost"
 
 
 class IpmrPlane:
+    """Forwarding by ipmr. `pimd.forwarding.plane.Plane` describes the public methods.
+
+    The second table, the segmenter and the injector each need kernel features that may be missing.
+    Such a part is then None, and the plane forwards without it.
+    """
+
     name = "ipmr"
 
     def __init__(self) -> None:
         self._socket = _open()
         self._kernel = Netlink()
         self._links = Links()
-        self._low_ttls = LowTtls()
-        self._held = Held()
+        self._low_ttls = LowTtlMonitor()
+        self._held = HeldPackets()
         self._members = LocalMembers()
         self._register = socket.if_nametoindex("pimreg")
         self._table = Table(self._socket, self._kernel)
         self._vifs = self._table.vifs
-        self._fresh: set[Key] = set()  # new entries without a punt, whose misses may still wait
-        self._late: dict[Key, list[Arrival]] = {}  # such misses, once they are read
+        # New entries that do not punt. A whole packet of such a flow is an earlier cache miss.
+        self._new_entries: set[Key] = set()
+        self._late_misses: dict[Key, list[Arrival]] = {}  # those misses, until they are replayed
         self._second: SecondTable | None = None
-        self._segmenter: Segmenter | None = None
+        self._segmenter: GsoSegmenter | None = None
         self._injector: Injector | None = None
-        self._screen: Screen | None = None
+        self._register_firewall: RegisterFirewall | None = None
         self._unlooped: UnloopedSenders | None = None
-        self._troubles: dict[str, None] = {}
+        self._warnings: dict[str, None] = {}  # an ordered set
         self.pending: list[Upcall] = []
         self._readable = select.epoll()
         self._readable.register(self._socket, select.EPOLLIN)
@@ -76,9 +86,9 @@ class IpmrPlane:
         with suppress(OSError):
             self._second = SecondTable(self._kernel)
         self.platform = Platform(self.name, overlap=self._second is not None, deduplicate=False)
-        with self._trying(_UNSEGMENTED):
-            self._segmenter = Segmenter(self._kernel)
-        with self._trying(_UNFILTERED):
+        with self._warn_on_error(_NO_SEGMENTATION):
+            self._segmenter = GsoSegmenter(self._kernel)
+        with self._warn_on_error(_NO_FIREWALL):
             self._start_injector()
 
     def fileno(self) -> int:
@@ -88,7 +98,7 @@ class IpmrPlane:
         self._read(BATCH)
         self._replay_late()
         if self._injector:
-            with self._trying(_UNSENT):
+            with self._warn_on_error(_INJECTION_FAILED):
                 self._injector.read()
         self._source_members.read()
         upcalls, self.pending = self.pending, []
@@ -106,7 +116,7 @@ class IpmrPlane:
             if interface not in self._vifs:
                 self._socket.add_vif(min(free), interface)
                 self._vifs[interface] = min(free)
-                self._catch_misses()
+                self._add_wildcard_route()
         except OSError as error:
             raise PlaneError(f"{name}: the kernel will not route it ({error.strerror})") from None
 
@@ -117,7 +127,7 @@ class IpmrPlane:
             if self._injector:
                 self._injector.vxlan.detach(interface)
                 self._injector.end_all()
-                self._injector.ingress.detach(interface)
+                self._injector.veth.detach(interface)
             filters.remove_all(self._kernel, interface)
         del self._links.devices[interface]
         self._members.groups.pop(interface, None)
@@ -128,7 +138,7 @@ class IpmrPlane:
 
     def set_local_addresses(self, addresses: frozenset[Address]) -> None:
         if self._injector:
-            self._injector.ingress.addresses = addresses
+            self._injector.veth.addresses = addresses
         if self._unlooped:
             self._unlooped.watch(self._vifs)
 
@@ -137,23 +147,24 @@ class IpmrPlane:
         self._serve_source_members(interface)
         if self._injector and interface in self._vifs:
             name = self._links.devices[interface].name
-            with self._trying(f"{name}: what VXLAN devices flood is not routed"):
+            with self._warn_on_error(f"{name}: what VXLAN devices flood is not routed"):
                 self._injector.vxlan.watch(interface, groups)
 
     def apply(self, changes: Sequence[Forward]) -> None:
-        # A miss and a punt look alike, so what waits is read while the old table still tells.
-        self._read(MOST_AHEAD)
+        # The kernel reports a miss and a punt in the same way. Only the entries at that time show
+        # which it was, so waiting messages are read before the entries change.
+        self._read(READ_AHEAD)
         keys: dict[Key, None] = {}
         failure: Exception | None = None
         for change in changes:
             key, entry = (change.source, change.group), change.entry
             if entry and entry.iif in self._vifs:
                 if key in keys and key not in self._table.entries:
-                    self._table.write([key])  # its removal, so that its counters start again
+                    self._table.write([key])  # remove the route, so that its counters restart
                 if entry.punt:
-                    self._fresh.discard(key)
+                    self._new_entries.discard(key)
                 elif key not in self._table.entries:
-                    self._fresh.add(key)
+                    self._new_entries.add(key)
                 self._table.entries[key] = entry
                 try:
                     self._begin_overlap(key, entry)
@@ -164,16 +175,16 @@ class IpmrPlane:
             else:
                 continue
             if self._injector and self._injector.diverts(key):
-                with self._trying(_UNSENT):
+                with self._warn_on_error(_INJECTION_FAILED):
                     self._injector.end(key)
             keys[key] = None
         try:
             self._table.write(keys)
             for key in keys:
-                self._settle(key)
+                self._after_route_change(key)
         except OSError as error:
             failure = error
-        self._read(MOST_AHEAD)
+        self._read(READ_AHEAD)
         self._replay_late()
         if isinstance(failure, OSError):
             raise PlaneError(f"a multicast route was refused ({failure.strerror})")
@@ -181,7 +192,7 @@ class IpmrPlane:
             raise failure
 
     def inject(self, packet: Inject) -> None:
-        """A packet from a Register arrives where the source's own packets would."""
+        """Forward a packet. One from a Register enters by the interface toward its source."""
         key = ip.addresses(packet.packet)
         entry = self._table.entries.get(key)
         iif = packet.iif or (entry.iif if entry else routes.unicast_interface(self._kernel, key[0]))
@@ -191,22 +202,29 @@ class IpmrPlane:
         self._replay_late()
 
     def source_toward(self, packet: bytes, oif: int) -> Address | None:
-        """See `Firewalled`. A flow that would be translated goes that way in Registers alone."""
+        """Return the source that a packet would have on `oif`, or None if it is dropped.
+
+        This implements `pimd.host.registers.Firewalled`. If source NAT would change the address,
+        `oif` is left out of the flow's route, so that the flow reaches the RP in Registers only and
+        arrives once.
+        """
         key = ip.addresses(packet)
         entry = self._table.entries.get(key)
-        if not (entry and self._screen and self._injector):
+        if not (entry and self._register_firewall and self._injector):
             return key[0]
-        ingress = self._injector.ingress
-        if not ingress.serves(entry.iif) or (oif == entry.iif and key[0] in ingress.addresses):
+        veth = self._injector.veth
+        if not veth.serves(entry.iif) or (oif == entry.iif and key[0] in veth.addresses):
             return key[0]
         source: Address | None = key[0]
-        with self._trying("the firewall cannot be asked about Registers, so they are sent"):
-            source = self._screen.source_after(ip.before_forwarding(packet), entry.iif, oif)
-            translating = oif if source not in (None, key[0]) else None
-            if source is not None and self._table.translating.get(key) != translating:
-                self._table.translating.pop(key, None)
-                if translating:
-                    self._table.translating[key] = translating
+        with self._warn_on_error("the firewall cannot be asked about Registers, so they are sent"):
+            source = self._register_firewall.source_after(
+                ip.before_forwarding(packet), entry.iif, oif
+            )
+            source_nat_oif = oif if source not in (None, key[0]) else None
+            if source is not None and self._table.source_nat_oif.get(key) != source_nat_oif:
+                self._table.source_nat_oif.pop(key, None)
+                if source_nat_oif:
+                    self._table.source_nat_oif[key] = source_nat_oif
                 self._table.write([key])
         self._replay_late()
         return source
@@ -220,50 +238,53 @@ class IpmrPlane:
     def entries(self) -> dict[Key, Entry]:
         self._end_diversions()
         found = routes.read_all(self._kernel)
-        olds = {(r.source, r.group): Overlap(r.iif, r.oifs) for r in found if r.table == TABLE}
+        overlaps = {(r.source, r.group): Overlap(r.iif, r.oifs) for r in found if r.table == TABLE}
         return {
             (route.source, route.group): Entry(
                 route.iif,
                 route.oifs - {self._register},
                 self._register in route.oifs,
-                olds.get((route.source, route.group)),
+                overlaps.get((route.source, route.group)),
             )
             for route in found
             if route.table == DEFAULT_TABLE and route.group != ANY
         }
 
     def dropped(self) -> dict[str, int]:
-        given_up, self._held.given_up = self._held.given_up, 0
-        return {"no-entry-in-time": given_up} if given_up else {}
+        discarded, self._held.discarded = self._held.discarded, 0
+        return {"no-entry-in-time": discarded} if discarded else {}
 
     def tick(self) -> None:
-        """The kernel knows by our socket that the daemon lives. Raises its latest refusals."""
+        """Do the periodic work, and raise PlaneError with the warnings since the last call.
+
+        No lease is renewed: the kernel removes the routes when the multicast routing socket closes.
+        """
         self._held.expire()
         self.pending += self._low_ttls.read({d.name: i for i, d in self._links.devices.items()})
         self._end_diversions()
         self._members.tick()
         for interface in self._members.groups:
             self._serve_source_members(interface)
-        if self._screen:
-            self._screen.tick()
+        if self._register_firewall:
+            self._register_firewall.tick()
         if self._second:
-            self._second.tidy()
+            self._second.tick()
         if self._unlooped:
-            self._read(MOST_AHEAD)
-            warnings = self._unlooped.warnings(lambda key: any(self.count(*key) or ()))
-            self._troubles.update(dict.fromkeys(warnings))
-        troubles, self._troubles = self._troubles, {}
-        if any(trouble.startswith(_UNSENT) for trouble in troubles):
+            self._read(READ_AHEAD)
+            unrouted = self._unlooped.warnings(lambda key: any(self.count(*key) or ()))
+            self._warnings.update(dict.fromkeys(unrouted))
+        warnings, self._warnings = self._warnings, {}
+        if any(warning.startswith(_INJECTION_FAILED) for warning in warnings):
             self._restore_filters()
-        if troubles:
-            raise PlaneError("; ".join(troubles))
+        if warnings:
+            raise PlaneError("; ".join(warnings))
 
     def close(self) -> None:
         if self._second:
             self._second.close()
         self._remove_filters()
-        ingress = self._injector and self._injector.ingress
-        for optional in self._unlooped, ingress, self._segmenter, self._screen:
+        veth = self._injector and self._injector.veth
+        for optional in self._unlooped, veth, self._segmenter, self._register_firewall:
             if optional:
                 optional.close()
         for part in self._readable, self._socket, self._kernel, self._links, self._low_ttls:
@@ -272,49 +293,56 @@ class IpmrPlane:
         self._source_members.close()
 
     @contextmanager
-    def _trying(self, consequence: str) -> Iterator[None]:
-        """Carry on if the kernel refuses, and keep a sentence for the log."""
+    def _warn_on_error(self, consequence: str) -> Iterator[None]:
+        """Continue if the kernel refuses a request, and keep a warning for `tick` to raise."""
         try:
             yield
         except (OSError, PlaneError) as error:
             cause = error.strerror if isinstance(error, OSError) else error
-            self._troubles[f"{consequence} ({cause})"] = None
+            self._warnings[f"{consequence} ({cause})"] = None
 
     def _start_injector(self) -> None:
+        """Create the veth pair and the parts that use it. Raises OSError."""
+
         def report(upcall: Upcall) -> None:
             self.pending.append(upcall)
 
         injector = Injector(
-            self._kernel, self._table, self._members, lambda: self._read(MOST_AHEAD), report
+            self._kernel, self._table, self._members, lambda: self._read(READ_AHEAD), report
         )
-        self._injector, self._screen = injector, Screen(self._socket, self._table, injector)
-        self._readable.register(injector.ingress, select.EPOLLIN)
+        self._injector, self._register_firewall = (
+            injector,
+            RegisterFirewall(self._socket, self._table, injector),
+        )
+        self._readable.register(injector.veth, select.EPOLLIN)
         self._kernel.do([filters.add_clsact(self._register)])
-        injector.ingress.attach(self._register, Device("pimreg", 0xFFFF, None))
-        injector.ingress.reserve(self._register)
-        self._unlooped = UnloopedSenders(self._kernel, injector.ingress)
+        injector.veth.attach(self._register, Device("pimreg", 0xFFFF, None))
+        injector.veth.accept_only_injected(self._register)
+        self._unlooped = UnloopedSenders(self._kernel, injector.veth)
 
     def _add_filters(self, interface: int, device: Device) -> None:
-        with suppress(OSError):  # a qdisc of the kind `ingress` will do
+        with suppress(OSError):  # a qdisc of the kind `ingress` is enough
             self._kernel.do([filters.add_clsact(interface)])
         if self._segmenter:
-            with self._trying(f"{device.name}: {_UNSEGMENTED}"):
+            with self._warn_on_error(f"{device.name}: {_NO_SEGMENTATION}"):
                 self._segmenter.attach(interface, device.mtu)
         if self._injector:
-            with self._trying(f"{device.name}: {_UNFILTERED}"):
-                self._injector.ingress.attach(interface, device)
+            with self._warn_on_error(f"{device.name}: {_NO_FIREWALL}"):
+                self._injector.veth.attach(interface, device)
         if self._unlooped:
             self._unlooped.watch([interface])
 
     def _serve_source_members(self, interface: int) -> None:
-        with self._trying("local sockets that have joined a source get no forwarded packets"):
+        with self._warn_on_error(
+            "local sockets that have joined a source get no forwarded packets"
+        ):
             self._source_members.watch(interface, self._members.groups[interface])
 
     def _restore_filters(self) -> None:
-        """Somebody may have removed a device's qdisc, and the filters with it."""
+        """Add all filters again, in case somebody has removed a device's qdisc."""
         for interface, device in self._links.devices.items():
             if self._injector:
-                self._injector.ingress.detach(interface)
+                self._injector.veth.detach(interface)
             self._add_filters(interface, device)
 
     def _remove_filters(self) -> None:
@@ -324,19 +352,24 @@ class IpmrPlane:
 
     def _end_diversions(self) -> None:
         if self._injector:
-            with self._trying(_UNSENT):
+            with self._warn_on_error(_INJECTION_FAILED):
                 self._injector.end_all()
 
-    def _catch_misses(self) -> None:
-        """A (*,*) route sends what arrives by any of its outgoing VIFs to its incoming one."""
+    def _add_wildcard_route(self) -> None:
+        """Install the (*,*) route, which hands the packets of unknown flows to the daemon.
+
+        The kernel sends a packet that arrives by an outgoing VIF of such a route to the route's
+        incoming VIF, which here is the register VIF.
+        """
         everywhere = frozenset([REGISTER_VIF, *self._vifs.values()])
         self._table.write_route((ANY, ANY), self._register, everywhere)
 
     def _read(self, most: int) -> None:
+        """Read at most this many kernel messages, and sort them into upcalls and held packets."""
         for _ in range(most):
             message = self._socket.read()
             if message is None:
-                self._fresh.clear()
+                self._new_entries.clear()
                 return
             key, interface, packet = message.flow, message.interface, message.packet
             if interface not in self._vifs:
@@ -350,17 +383,18 @@ class IpmrPlane:
                     self._unlooped.seen_by_ipmr(key)
                 if self._held.hold(key, interface, packet):
                     self.pending.append(Upcall(Reason.MISS, *key, interface))
-            elif key in self._fresh:
-                self._late.setdefault(key, []).append((interface, packet))
+            elif key in self._new_entries:
+                self._late_misses.setdefault(key, []).append((interface, packet))
             else:
                 self.pending.append(Upcall(Reason.PUNT, *key, interface, packet))
 
     def _replay_late(self) -> None:
-        while self._late:
-            self._replay(*self._late.popitem())
+        """Replay the cache misses that were read only after their entry was set."""
+        while self._late_misses:
+            self._replay(*self._late_misses.popitem())
 
     def _replay(self, key: Key, arrivals: list[Arrival]) -> None:
-        """Do with packets that came before their entry what the kernel would have done."""
+        """Count, report and forward held packets, as the kernel would have done with the entry."""
         entry = self._table.entries.get(key)
         if entry is None:
             return
@@ -378,17 +412,21 @@ class IpmrPlane:
             self._forward(list(map(ip.finished, packets)), interface, side.oifs)
 
     def _forward(self, packets: list[bytes], iif: int, oifs: frozenset[int]) -> None:
+        """Forward packets through the injector, or directly onto the links if there is none."""
         if not oifs:
             return
-        if self._injector and self._injector.ingress.serves(iif):
-            with self._trying(_UNSENT):
+        if self._injector and self._injector.veth.serves(iif):
+            with self._warn_on_error(_INJECTION_FAILED):
                 self._injector.forward(packets, iif, oifs)
         else:
             for onward in filter(None, map(ip.forwarded, packets)):
                 self._links.send(onward, oifs)
 
     def _begin_overlap(self, key: Key, entry: Entry) -> None:
-        """Ahead of the main route's change, so that the old interface is never unserved."""
+        """Give an entry's old incoming interface a route in the second table.
+
+        This is done before the main route changes, so that the old interface always has a route.
+        """
         if not (self._second and entry.old and entry.old.iif in self._vifs):
             return
         current = self._second.overlap(key)
@@ -398,8 +436,8 @@ class IpmrPlane:
         if current != old:
             self._second.divert(key, old, self._vifs)
 
-    def _settle(self, key: Key) -> None:
-        """What follows once the main route is as it should be."""
+    def _after_route_change(self, key: Key) -> None:
+        """After a route is written, end an overlap that is over and replay the held packets."""
         entry = self._table.entries.get(key)
         if not (entry and entry.old):
             self._end_overlap(key)
@@ -407,11 +445,13 @@ class IpmrPlane:
             self._replay(key, self._held.release(key))
 
     def _end_overlap(self, key: Key) -> None:
+        """Remove a flow's route from the second table, and keep what it has counted."""
         if self._second and self._second.overlap(key) and (count := self._second.end(key)):
             self._table.add_count(key, count)
 
 
 def _open() -> MrouteSocket:
+    """Open the multicast routing socket, or raise PlaneError with the cause and the remedy."""
     try:
         control = MrouteSocket()
     except PermissionError:

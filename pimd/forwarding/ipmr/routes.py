@@ -1,4 +1,8 @@
-"""Multicast routes as rtnetlink messages, in the family that pyroute2 has no class for."""
+"""Builds and reads the rtnetlink messages for multicast routes (RTNL_FAMILY_IPMR).
+
+pyroute2 has no class for this family. Encoding is slow, so a message is encoded once for each set
+of interfaces, and the source and group are then written into a copy.
+"""
 
 import socket
 import struct
@@ -16,16 +20,18 @@ from pimd.wire.address import Address
 FAMILY = 128  # RTNL_FAMILY_IPMR
 
 _MULTICAST = 5
-_BY_DAEMON = 17  # RTPROT_MROUTED: the route goes when the multicast routing socket closes
+_BY_DAEMON = 17  # RTPROT_MROUTED: closing the multicast routing socket removes the route
 _NEXT_HOP = struct.Struct("=HBBi")  # length, flags, TTL threshold, interface
 _FLOW = struct.Struct("!I4sI")  # the source, the next attribute's header, and the group
 _LOCAL = 1 << 31  # RTCF_LOCAL
 _FAMILY_AT, _FLAGS_AT, _ATTRIBUTES_AT = 16, 24, 28
 _DST, _SRC, _IIF, _OIF, _MULTIPATH, _TABLE = 1, 2, 3, 4, 9, 15
-_FLOW_AT = 32  # past the two headers and the first attribute's own
+_FLOW_AT = 32  # the offset after the netlink header, the route header and one attribute header
 
 
 class _Message(nlmsg):  # type: ignore[misc]
+    """A route message with only the attributes that multicast routes use."""
+
     prefix = "RTA_"
     fields = rtmsg.fields
     nla_map = (
@@ -38,29 +44,33 @@ class _Message(nlmsg):  # type: ignore[misc]
 
 
 class Route(NamedTuple):
+    """A multicast route, as read from the kernel."""
+
     table: int
     source: Address
     group: Address
     iif: int
-    oifs: frozenset[int]  # interfaces, not VIFs
+    oifs: frozenset[int]  # interface indexes, not VIF numbers
 
 
 def add(table: int, source: Address, group: Address, iif: int, vifs: frozenset[int]) -> bytes:
+    """Return the request that adds or replaces a route. `iif` is an interface index."""
     return _filled(_template(RTM_NEWROUTE, table, iif, vifs), source, group)
 
 
 def remove(table: int, source: Address, group: Address) -> bytes:
+    """Return the request that removes a route."""
     return _filled(_template(RTM_DELROUTE, table, 0, frozenset()), source, group)
 
 
 def read(kernel: netlink.Netlink, source: Address, group: Address) -> Route | None:
-    """One route of the default table."""
+    """Read one route of the default table."""
     question = _filled(_template(RTM_GETROUTE, 0, 0, frozenset()), source, group)
     return next(filter(None, map(_decoded, kernel.dump(question))), None)
 
 
 def read_all(kernel: netlink.Netlink) -> list[Route]:
-    """The resolved routes of every table."""
+    """Read the resolved routes of every table."""
     request = _Message()
     request["family"] = FAMILY
     answers = kernel.dump(netlink.encoded(request, RTM_GETROUTE, netlink.DUMP))
@@ -68,7 +78,7 @@ def read_all(kernel: netlink.Netlink) -> list[Route]:
 
 
 def unicast_interface(kernel: netlink.Netlink, address: Address) -> int:
-    """The interface of the unicast route to an address, or 0."""
+    """Return the interface of the unicast route to an address, or 0 if there is none."""
     body = struct.pack("=BB10x", socket.AF_INET, 32) + netlink.attribute(_DST, address.to_bytes(4))
     for answer in kernel.dump(netlink.request(RTM_GETROUTE, 0, body)):
         return int.from_bytes(
@@ -95,13 +105,17 @@ def _decoded(answer: bytes) -> Route | None:
 
 
 def _filled(template: bytes, source: Address, group: Address) -> bytes:
+    """Return a template with this source and group written into it."""
     flow = _FLOW.pack(source, template[_FLOW_AT + 4 : _FLOW_AT + 8], group)
     return template[:_FLOW_AT] + flow + template[_FLOW_AT + _FLOW.size :]
 
 
 @lru_cache(maxsize=4096)
 def _template(kind: int, table: int, iif: int, vifs: frozenset[int]) -> bytes:
-    """The message for any (S,G). The kernel takes next hops by position, one for each VIF."""
+    """Encode a message whose source and group are zero.
+
+    The kernel takes the next hops by position, one for each VIF.
+    """
     message = _Message()
     message.update(family=FAMILY, dst_len=32, src_len=32, proto=_BY_DAEMON, type=_MULTICAST)
     message["attrs"] = [("RTA_SRC", 0), ("RTA_DST", 0), ("RTA_TABLE", table)]

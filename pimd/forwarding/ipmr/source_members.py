@@ -1,7 +1,8 @@
-"""Local sockets that have joined single sources on an outgoing interface.
+"""Delivers forwarded packets to local sockets that have joined single sources.
 
-The kernel loops a forwarded packet back only if the interface's source filter admits the
-interface's own address. Where it does not, the daemon takes a copy of what leaves, and loops that.
+The kernel loops a forwarded packet back to local sockets only if the outgoing interface's source
+filter admits the interface's own address. A source-specific join does not admit it. The daemon then
+captures the outgoing packets with a packet socket, and loops them back itself.
 """
 
 import select
@@ -21,15 +22,21 @@ from pimd.wire.errors import DecodeError
 
 
 class SourceMembers:
+    """One packet socket for each interface that has such members."""
+
     def __init__(self, kernel: Netlink, table: Table, readable: "select.epoll") -> None:
         self._kernel, self._table, self._readable = kernel, table, readable
         self._taps: dict[int, tuple[socket.socket, set[Address]]] = {}  # by interface
-        self._looper = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
-        self._looper.setblocking(False)
-        self._looper.setsockopt(socket.IPPROTO_IP, socket.IP_TRANSPARENT, 1)
+        self._loop_socket = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
+        self._loop_socket.setblocking(False)
+        self._loop_socket.setsockopt(socket.IPPROTO_IP, socket.IP_TRANSPARENT, 1)
 
     def watch(self, interface: int, groups: frozenset[Address]) -> None:
-        """`groups` are all that have members. A filter can change while they stay the same."""
+        """Start, update or stop the capture on an interface.
+
+        `groups` are all the groups with local members there. Call this periodically, because a
+        source filter can change while the groups stay the same.
+        """
         unserved = {g for g in groups if not routes.loops_back(self._kernel, g, interface)}
         if not unserved:
             if interface in self._taps:
@@ -48,6 +55,7 @@ class SourceMembers:
             attach_program(self._taps[interface][0], filters.leaving_for(unserved))
 
     def read(self) -> None:
+        """Loop the captured packets back to the local sockets."""
         for interface, (tap, groups) in self._taps.items():
             with suppress(OSError, DecodeError):
                 for _ in range(BATCH):
@@ -59,7 +67,7 @@ class SourceMembers:
                         self._loop(interface, packet)
 
     def close(self) -> None:
-        self._looper.close()
+        self._loop_socket.close()
         for tap, _ in self._taps.values():
             tap.close()
 
@@ -68,7 +76,10 @@ class SourceMembers:
         return entry.iif if entry else routes.unicast_interface(self._kernel, key[0])
 
     def _loop(self, interface: int, packet: bytes) -> None:
-        """With TTL 0 the packet stays in this machine. The kernel fills in the header checksum."""
-        way = socket.IPPROTO_IP, IP_PKTINFO, struct.pack("=i4s4x", interface, packet[12:16])
+        """Send a packet with TTL 0, so that it stays in this machine.
+
+        The kernel fills in the header checksum.
+        """
+        pktinfo = socket.IPPROTO_IP, IP_PKTINFO, struct.pack("=i4s4x", interface, packet[12:16])
         parts = [packet[:8], b"\0", ip.finished(packet)[9:]]
-        self._looper.sendmsg(parts, [way], 0, (socket.inet_ntoa(packet[16:20]), 0))
+        self._loop_socket.sendmsg(parts, [pktinfo], 0, (socket.inet_ntoa(packet[16:20]), 0))

@@ -1,4 +1,8 @@
-"""The entries that the core has set, the routes that stand for them, and their counters."""
+"""Keeps the entries that the core has set, writes their routes, and corrects their counters.
+
+The kernel's counters need corrections because they miss the packets that the daemon has held, and
+include the packets that it has injected.
+"""
 
 from collections.abc import Iterable
 
@@ -10,56 +14,71 @@ from pimd.forwarding.netlink import Netlink
 
 
 class Table:
+    """The entries and VIFs of the default multicast routing table."""
+
     def __init__(self, control: MrouteSocket, kernel: Netlink) -> None:
         self._socket, self._kernel = control, kernel
-        self.vifs: dict[int, int] = {}  # by interface
+        self.vifs: dict[int, int] = {}  # VIF numbers, by interface index
         self.entries: dict[Key, Entry] = {}
-        self.translating: dict[Key, int] = {}  # the interface toward the RP, if it has source NAT
+        self.source_nat_oif: dict[
+            Key, int
+        ] = {}  # the interface toward the RP, if it has source NAT
         self._corrections: dict[Key, FlowCount] = {}  # to the counters of the kernel's route
 
     def remove(self, key: Key) -> None:
+        """Forget an entry. Its route stays until `write` is called."""
         del self.entries[key]
-        self.translating.pop(key, None)
+        self.source_nat_oif.pop(key, None)
         self._corrections.pop(key, None)
 
     def write(self, keys: Iterable[Key]) -> None:
-        """Bring the kernel's routes in line with these entries, or with their lack."""
+        """Write the routes of these flows to the kernel, or remove those that have no entry."""
         requests = []
         for key in keys:
             if entry := self.entries.get(key):
                 vifs = self.outgoing(entry.oifs)
                 if entry.punt:
-                    vifs = self.outgoing(entry.oifs - {self.translating.get(key)}) | {REGISTER_VIF}
+                    vifs = self.outgoing(entry.oifs - {self.source_nat_oif.get(key)}) | {
+                        REGISTER_VIF
+                    }
                 requests += self._route(key, entry.iif, vifs)
             else:
                 requests.append(routes.remove(DEFAULT_TABLE, *key))
         self._kernel.do(requests)
 
     def write_route(self, key: Key, iif: int, vifs: frozenset[int]) -> None:
-        """Set a route that no entry stands for."""
+        """Write a route that belongs to no entry: the (*,*) route, or a temporary one."""
         self._kernel.do(self._route(key, iif, vifs))
 
     def outgoing(self, oifs: frozenset[int]) -> frozenset[int]:
+        """Return the VIFs of these interfaces."""
         return frozenset(self.vifs[index] for index in oifs if index in self.vifs)
 
     def kernel_count(self, key: Key) -> FlowCount | None:
+        """Return the kernel's counters for an entry, without corrections."""
         return self._socket.count(*key) if key in self.entries else None
 
     def add_count(self, key: Key, count: FlowCount) -> None:
+        """Add to an entry's correction. The numbers may be negative."""
         if key in self.entries:
             self._corrections[key] = self.corrected(key, count)
 
     def discount(self, key: Key, before: FlowCount | None) -> None:
-        """Leave out what the kernel has counted since it gave this count."""
+        """Subtract all that the kernel has counted since its counters were `before`."""
         if before and (after := self.kernel_count(key)):
             self.add_count(key, FlowCount(*(b - a for b, a in zip(before, after, strict=True))))
 
     def corrected(self, key: Key, *counts: FlowCount | None) -> FlowCount:
+        """Return the sum of these counters and the entry's correction."""
         parts = filter(None, [*counts, self._corrections.get(key)])
         return FlowCount(*map(sum, zip(*parts, strict=True)))
 
     def _route(self, key: Key, iif: int, vifs: frozenset[int]) -> list[bytes]:
-        """Give the request that sets a route, or set it at once if no request can."""
+        """Return the request that sets a route.
+
+        rtnetlink refuses a route with the last VIF, so such a route is set at once through the
+        socket.
+        """
         if LAST_VIF not in vifs:
             return [routes.add(DEFAULT_TABLE, *key, iif, vifs)]
         self._socket.add_route(key, self.vifs.get(iif, REGISTER_VIF), vifs)

@@ -12,7 +12,7 @@ from contextlib import suppress
 
 from pimd.forwarding.held import Key
 from pimd.forwarding.ipmr import filters
-from pimd.forwarding.ipmr.ingress import IGNORE_OUTGOING, IN, INJECTED, SOL_PACKET, Ingress
+from pimd.forwarding.ipmr.veth import IGNORE_OUTGOING, IN, INJECTED, SOL_PACKET, VethPair
 from pimd.forwarding.netlink import Netlink
 from pimd.forwarding.sockopts import attach_program
 from pimd.wire import ip
@@ -20,15 +20,15 @@ from pimd.wire.address import format_address
 
 _PRIORITY = filters.FIRST[6]
 _SAMPLE_SIZE = 32  # packets that are read in one second
-_MOST_FLOWS = 4096  # that are remembered
+_MAX_FLOWS = 4096  # that are remembered
 _REPORT_AT = 2  # samples
 
 
 class UnloopedSenders:
     """The flows that leave from this machine's addresses, and whether ipmr has seen them."""
 
-    def __init__(self, kernel: Netlink, ingress: Ingress) -> None:
-        self._kernel, self._ingress = kernel, ingress
+    def __init__(self, kernel: Netlink, veth: VethPair) -> None:
+        self._kernel, self._veth = kernel, veth
         self._device = socket.if_nametoindex(IN)
         self._samples: dict[Key, int] = {}  # how many samples have had the flow
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0)
@@ -40,20 +40,20 @@ class UnloopedSenders:
 
     def watch(self, interfaces: Collection[int]) -> None:
         """Add the filter to these interfaces, or update it after a change of addresses."""
-        tests = [filters.UNICAST_FRAME, *filters.ROUTABLE, filters.IGMP.negated()]
-        tests += [filters.TTL_ABOVE_1, filters.marked(INJECTED).negated()]
-        if len(self._ingress.addresses) <= filters.MOST_ALTERNATIVES:
-            tests.append(filters.source_among(self._ingress.addresses))
+        conditions = [filters.UNICAST_FRAME, *filters.ROUTABLE, filters.IGMP.negated()]
+        conditions += [filters.TTL_ABOVE_1, filters.marked(INJECTED).negated()]
+        if len(self._veth.addresses) <= filters.MAX_ALTERNATIVES:
+            conditions.append(filters.source_among(self._veth.addresses))
         action = filters.copy_to_ingress(self._device)
         for interface in interfaces:
             with suppress(OSError):  # the older `ingress` qdisc has no egress hook
-                self._ingress.prepare_egress(interface)
-                place = filters.Place(interface, filters.EGRESS, _PRIORITY)
-                self._kernel.do([place.add(tests, action)])
+                self._veth.prepare_egress(interface)
+                position = filters.Position(interface, filters.EGRESS, _PRIORITY)
+                self._kernel.do([position.add(conditions, action)])
 
     def seen_by_ipmr(self, key: Key) -> None:
         """Note a cache miss, which proves that the flow's packets are looped back."""
-        if key[0] in self._ingress.addresses:
+        if key[0] in self._veth.addresses:
             self._samples[key] = _REPORT_AT
 
     def warnings(self, is_counted: Callable[[Key], bool]) -> list[str]:
@@ -62,11 +62,11 @@ class UnloopedSenders:
         with suppress(OSError):
             for _ in range(_SAMPLE_SIZE):
                 flows.add(ip.addresses(self._socket.recv(ip.HEADER_SIZE)))
-        if len(self._samples) > _MOST_FLOWS:
+        if len(self._samples) > _MAX_FLOWS:
             self._samples.clear()
         found = []
         for key in flows:
-            if key[0] in self._ingress.addresses and not is_counted(key):
+            if key[0] in self._veth.addresses and not is_counted(key):
                 self._samples[key] = self._samples.get(key, 0) + 1
                 if self._samples[key] == _REPORT_AT:
                     found.append(

@@ -1,7 +1,7 @@
-"""The outer packets of this machine's VXLAN devices, which ipmr never sees.
+"""Routes the outer packets that this machine's VXLAN devices flood to a group.
 
-ipmr routes only the looped copy of a local packet, and the kernel makes none for a tunnel. So a
-filter gives the daemon a copy, and the daemon loops it.
+ipmr routes only the looped-back copy of a local packet, and the kernel makes no such copy for a
+tunnel. An egress filter therefore mirrors these packets to the daemon, which injects them.
 """
 
 import sys
@@ -11,7 +11,7 @@ from pyroute2.netlink import rtnl
 
 from pimd.forwarding import netlink
 from pimd.forwarding.ipmr import filters
-from pimd.forwarding.ipmr.ingress import Ingress
+from pimd.forwarding.ipmr.veth import VethPair
 from pimd.wire.address import Address
 
 _PRIORITY = filters.FIRST[5]
@@ -20,32 +20,40 @@ _GROUP, _LINK, _LOCAL, _PORT = 2, 3, 4, 15
 
 
 class Flood(NamedTuple):
-    source: Address  # ANY if the device leaves it to the kernel
+    """The outer addresses and port with which a VXLAN device floods."""
+
+    source: Address  # ANY if the device lets the kernel choose the address
     group: Address
     port: int
 
 
 class VxlanFloods:
-    def __init__(self, kernel: netlink.Netlink, ingress: Ingress) -> None:
-        self._kernel, self._ingress = kernel, ingress
+    """The egress filters for the VXLAN devices on each interface."""
+
+    def __init__(self, kernel: netlink.Netlink, veth: VethPair) -> None:
+        self._kernel, self._veth = kernel, veth
         self._watched: dict[int, set[Flood]] = {}  # by interface
 
     def watch(self, interface: int, groups: frozenset[Address]) -> None:
-        """A VXLAN device joins its group on the interface that it sends by."""
+        """Update an interface's filters after its local groups have changed.
+
+        A VXLAN device joins its group on the interface by which it sends, so a new device changes
+        them.
+        """
         floods = self._floods(interface) if groups else set()
         wanted = {flood for flood in floods if flood.group in groups}
-        place = filters.Place(interface, filters.EGRESS, _PRIORITY)
+        position = filters.Position(interface, filters.EGRESS, _PRIORITY)
         if wanted == self._watched.get(interface, set()):
             return
-        requests = [place.remove()] if self._watched.pop(interface, None) else []
+        requests = [position.remove()] if self._watched.pop(interface, None) else []
         if wanted:
-            self._ingress.prepare_egress(interface)
-        copy = filters.copy_to_egress(self._ingress.out)
+            self._veth.prepare_egress(interface)
+        copy = filters.copy_to_egress(self._veth.out)
         for handle, flood in enumerate(wanted, 1):
-            tests = [*filters.ROUTABLE, filters.group(flood.group), filters.UNICAST_FRAME]
-            tests += [filters.source(flood.source)] if flood.source else []
-            tests += [*filters.WHOLE_UDP, filters.port(flood.port)]
-            requests.append(place.add(tests, copy, handle=handle))
+            conditions = [*filters.ROUTABLE, filters.group(flood.group), filters.UNICAST_FRAME]
+            conditions += [filters.source(flood.source)] if flood.source else []
+            conditions += [*filters.WHOLE_UDP, filters.port(flood.port)]
+            requests.append(position.add(conditions, copy, handle=handle))
         self._kernel.do(requests)
         self._watched[interface] = wanted
 
@@ -53,17 +61,18 @@ class VxlanFloods:
         self._watched.pop(interface, None)
 
     def interface(self, group: Address) -> int | None:
-        """The interface by which a VXLAN device floods to this group."""
+        """Return the interface by which a VXLAN device floods to this group, if one does."""
         for interface, floods in self._watched.items():
             if any(flood.group == group for flood in floods):
                 return interface
         return None
 
     def _floods(self, interface: int) -> set[Flood]:
+        """Read from the kernel the VXLAN devices that send by this interface."""
         only_vxlan = netlink.attribute(_LINKINFO, netlink.attribute(_KIND, b"vxlan"))
-        question = netlink.request(rtnl.RTM_GETLINK, netlink.DUMP, bytes(16) + only_vxlan)
+        request = netlink.request(rtnl.RTM_GETLINK, netlink.DUMP, bytes(16) + only_vxlan)
         found = set()
-        for answer in self._kernel.dump(question):
+        for answer in self._kernel.dump(request):
             info = netlink.attributes(answer, _ATTRIBUTES_AT).get(_LINKINFO, b"")
             parts = netlink.attributes(info, 0)
             if parts.get(_KIND) != b"vxlan\0":

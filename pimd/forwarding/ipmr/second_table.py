@@ -1,7 +1,8 @@
-"""A second incoming interface for a flow, which a Linux multicast route cannot have.
+"""Gives a flow a second incoming interface during recovery, which one Linux route cannot have.
 
-The old interface's route goes in a table of its own. A rule by interface would take every flow on
-that interface there, so a tc filter marks just this flow's packets, and the rule goes by the mark.
+The route for the old interface is put in a separate table. A rule that selects the table by
+interface would affect every flow on that interface. A tc filter therefore marks only this flow's
+packets, and the rule selects the table by the mark.
 """
 
 import socket
@@ -22,28 +23,34 @@ from pimd.forwarding.plane import PlaneError
 
 TABLE = 7761
 MARK = 1 << 23
-PRIORITIES = range(0x7800, 0x7900)  # of the filters, one for each flow; a packet meets them all
+PRIORITIES = range(0x7800, 0x7900)  # one filter for each flow; every packet is tested by all
 
 _CLSACT, _INGRESS_FILTERS = 0xFFFFFFF1, 0xFFFFFFF2
 _TO_TABLE = 1
 
 
 class SecondTable:
+    """The routes for old incoming interfaces, with their filters and their rule."""
+
     def __init__(self, kernel: netlink.Netlink) -> None:
         """Raises OSError if the kernel has only one table."""
         self._socket = MrouteSocket(TABLE)
         self._kernel = kernel
         self._diverted: dict[Key, tuple[Overlap, int]] = {}  # with its filter's priority
-        self._free = list(PRIORITIES)
-        self._ruled = False
+        self._free_priorities = list(PRIORITIES)
+        self._has_rule = False
         self._vifs: dict[int, int] = {}
         self._remove_stale()
 
     def overlap(self, key: Key) -> Overlap | None:
+        """Return the flow's old incoming and outgoing interfaces, if it has a route here."""
         return self._diverted[key][0] if key in self._diverted else None
 
     def divert(self, key: Key, old: Overlap, vifs: Mapping[int, int]) -> None:
-        """Forward the flow's packets on the old interface as `old` says. `vifs` is by interface."""
+        """Forward the flow's packets from the old interface as `old` says.
+
+        `vifs` maps interface indexes to the VIF numbers of the main table.
+        """
         for interface in old.iif, *old.oifs:
             if interface not in self._vifs:
                 self._socket.add_vif(vifs[interface], interface)
@@ -52,8 +59,8 @@ class SecondTable:
         requests = [] if LAST_VIF in outgoing else [routes.add(TABLE, *key, old.iif, outgoing)]
         if key in self._diverted:
             self._diverted[key] = old, self._diverted[key][1]
-        elif self._free:
-            self._diverted[key] = old, self._free.pop()
+        elif self._free_priorities:
+            self._diverted[key] = old, self._free_priorities.pop()
             requests += self._mark(key, old.iif, self._diverted[key][1])
         else:
             raise PlaneError(
@@ -65,9 +72,9 @@ class SecondTable:
         self._kernel.do(requests)
 
     def end(self, key: Key) -> FlowCount | None:
-        """Stop diverting a flow. Gives what its second route had counted."""
+        """Remove a flow's route and filter, and return what the route has counted."""
         old, priority = self._diverted.pop(key)
-        self._free.append(priority)
+        self._free_priorities.append(priority)
         with suppress(OSError):  # the filter may have gone with its device
             self._kernel.do([tc.remove_filter(old.iif, _INGRESS_FILTERS, priority)])
         count = self._socket.count(*key)
@@ -81,21 +88,22 @@ class SecondTable:
         if interface in self._vifs:
             self._socket.remove_vif(self._vifs.pop(interface))
 
-    def tidy(self) -> None:
-        """Nothing that this table reports matters, and its rule is needed only while it is used."""
+    def tick(self) -> None:
+        """Discard this table's upcalls, and remove the rule if no flow uses it."""
         while self._socket.read():
             pass
-        if self._ruled and not self._diverted:
-            self._ruled = False
+        if self._has_rule and not self._diverted:
+            self._has_rule = False
             self._kernel.do([_rule(rtnl.RTM_DELRULE)])
 
     def close(self) -> None:
         for key in list(self._diverted):
             self.end(key)
-        self.tidy()
+        self.tick()
         self._socket.close()
 
     def _mark(self, key: Key, interface: int, priority: int) -> list[bytes]:
+        """Return the requests that mark a flow on an interface, and add the rule if needed."""
         qdisc = tc.message(interface, _CLSACT, handle=0xFFFF0000, attrs=[("TCA_KIND", "clsact")])
         with suppress(OSError):  # there is one already, perhaps of the kind `ingress`
             self._kernel.do([netlink.encoded(qdisc, rtnl.RTM_NEWQDISC, netlink.NEW)])
@@ -106,16 +114,16 @@ class SecondTable:
                 "action": {"kind": "skbedit", "mark": MARK, "mask": MARK},
             }
         )
-        requests = [] if self._ruled else [_rule(rtnl.RTM_NEWRULE, netlink.NEW)]
-        self._ruled = True
+        requests = [] if self._has_rule else [_rule(rtnl.RTM_NEWRULE, netlink.NEW)]
+        self._has_rule = True
         return [*requests, tc.add_u32(interface, _INGRESS_FILTERS, priority, options)]
 
     def _remove_stale(self) -> None:
-        """The rule and the filters outlive a daemon that is killed."""
+        """Remove the rule and the filters that a killed daemon has left."""
         stale = [_rule(rtnl.RTM_DELRULE)]
         for interface, _ in socket.if_nameindex():
-            question = tc.message(interface, _INGRESS_FILTERS)
-            found = self._kernel.dump(netlink.encoded(question, rtnl.RTM_GETTFILTER, netlink.DUMP))
+            request = tc.message(interface, _INGRESS_FILTERS)
+            found = self._kernel.dump(netlink.encoded(request, rtnl.RTM_GETTFILTER, netlink.DUMP))
             priorities = {struct.unpack_from("=I", answer, 32)[0] >> 16 for answer in found}
             stale += [
                 tc.remove_filter(interface, _INGRESS_FILTERS, each)

@@ -1,6 +1,7 @@
-"""Local sockets, kept from getting a packet again when the daemon makes it arrive a second time.
+"""Keeps local sockets from receiving a packet a second time when the daemon injects it.
 
-An inbound xfrm policy blocks packets with one bit of the mark. It is there only while it is used.
+Such a packet has the bit DELIVERED in its mark. An inbound xfrm policy blocks packets with that
+bit, which stops local delivery but not forwarding. The policy exists only while it is in use.
 """
 
 import socket
@@ -19,6 +20,8 @@ _MARKED = netlink.attribute(_MARK, struct.pack("=II", DELIVERED, DELIVERED))
 
 
 class LocalMembers:
+    """The groups that local sockets have joined, and the xfrm policy."""
+
     def __init__(self) -> None:
         self.groups: dict[int, frozenset[Address]] = {}  # by interface
         self._blocking = self._used = False
@@ -27,13 +30,14 @@ class LocalMembers:
         return group in self.groups.get(interface, ())
 
     def block(self) -> None:
-        """Keep marked packets from local sockets for a second or more. Raises OSError."""
+        """Install the policy, which then stays for at least a second. Raises OSError."""
         self._used = True
         if not self._blocking:
             _do(_SET_POLICY, _SELECTOR + _BLOCK_INBOUND)
             self._blocking = True
 
     def tick(self) -> None:
+        """Remove the policy if it has not been used since the last call."""
         if not self._used:
             self.close()
         self._used = False

@@ -1,0 +1,40 @@
+"""Splits GSO and GRO packets into their datagrams before ipmr sees them.
+
+ipmr takes such a packet for one large datagram. It hands the packet to the daemon without the
+segment size, and drops it if it has DF set and is longer than the outgoing MTU. A filter therefore
+redirects it through an ifb device without offload. From there the datagrams continue as if they had
+arrived one by one.
+"""
+
+from pimd.forwarding.ipmr import devices, filters
+from pimd.forwarding.netlink import Netlink
+
+DEVICE = "pimd-gso"
+
+
+class GsoSegmenter:
+    """The ifb device, and the filters that redirect packets to it."""
+
+    def __init__(self, kernel: Netlink) -> None:
+        """Raises OSError if the kernel has no ifb."""
+        self._kernel = kernel
+        self._device = devices.add_ifb(kernel, DEVICE)
+
+    def attach(self, interface: int, mtu: int) -> None:
+        """Add the filters to an interface.
+
+        A classic BPF filter cannot see the segment size, so it takes every packet that may have
+        one.
+        """
+        position = filters.Position(interface, filters.INGRESS, filters.SEGMENTATION)
+        action = filters.to_egress(self._device)
+        signs = filters.OFFLOADED, filters.longer(mtu)
+        self._kernel.do(
+            [
+                position.add([*filters.ROUTABLE, *filters.WHOLE_UDP, sign], action, handle=handle)
+                for handle, sign in enumerate(signs, 1)
+            ]
+        )
+
+    def close(self) -> None:
+        devices.remove(self._kernel, DEVICE)
