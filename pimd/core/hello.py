@@ -1,72 +1,112 @@
-"""When an interface sends Hellos, and what they say (RFC 7761 4.3.1)."""
+"""The sending of Hellos on an interface (RFC 7761 4.3.1)."""
 
 from __future__ import annotations
 
 from math import ceil
 from typing import TYPE_CHECKING
 
+from msgspec.structs import replace
+
 from pimd.core.context import Context
 from pimd.wire import pim
+from pimd.wire.address import Address
 
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
 
 def holdtime(period: float) -> int:
-    """RFC 7761 4.11: how long others keep what we refresh once a period."""
+    """The holdtime for a message that is repeated with this period (RFC 7761 4.11)."""
     return ceil(3.5 * period)
 
 
 class Hellos:
+    """The Hello timers and the Generation ID of one interface."""
+
     def __init__(self, context: Context, interface: Interface) -> None:
         self._context = context
         self._interface = interface
         self._periodic = context.timers.timer(self._on_period)
         self._triggered = context.timers.timer(self._send)
         self._last: pim.Hello | None = None
-        self._owed = False  # some router on the link may not know us yet
+        self._last_extra: dict[Address, pim.Hello] = {}  # by the extra address that sent it
+        self._due = False  # true while some router on the link may not know this one
         self.generation_id = 0
 
     def start(self) -> None:
+        """Choose a new Generation ID, and schedule the first Hello."""
         self.generation_id = self._context.rng.getrandbits(32)
         self._last = None
-        self._owed = True
+        self._due = True
         self._periodic.start(self._random_delay())
 
     def stop(self, goodbye: bool) -> None:
+        """Stop sending Hellos. With `goodbye`, first send one with a holdtime of 0."""
         if goodbye and self._last:
-            self._interface.transmit(self._hello(0))
+            for address in self._last_extra:
+                self._interface.transmit(self._extra_hello(0), address)
+            self._interface.transmit(self._hello(0), self._interface.address)
+        self._last_extra = {}
         self._periodic.stop()
         self._triggered.stop()
         self._last = None
-        self._owed = False
+        self._due = False
 
-    def greet(self) -> None:
-        """A neighbour is new, or has restarted."""
-        self._owed = True
+    def trigger(self) -> None:
+        """Schedule a Hello after a random delay, because a neighbour is new or has restarted."""
+        self._due = True
         self._triggered.at_most(self._random_delay())
 
-    def introduce(self) -> None:
-        """Routers ignore a stranger, so a Hello that is due goes ahead of any other message."""
-        if self._owed:
+    def send_if_due(self) -> None:
+        """Send a scheduled Hello at once, ahead of another message.
+
+        Routers ignore messages from a router whose Hello they have not received.
+        """
+        if self._due:
             self._send()
 
     def refresh(self) -> None:
-        """Send a Hello at once if it would say something new."""
+        """Send a Hello at once if its content differs from that of the last one."""
         period = self._context.config.timers.hello_period
         if self._last and self._last != self._hello(holdtime(period)):
             self._send()
             self._periodic.at_most(period)
+        self.refresh_extra()
+
+    def refresh_extra(self) -> None:
+        """Announce at once any change of the extra addresses, or of their DR priority."""
+        if self._last:
+            self._send_extra(repeat=False)
 
     def _on_period(self) -> None:
         self._send()
         self._periodic.start(self._context.config.timers.hello_period)
 
     def _send(self) -> None:
-        self._owed = False
+        self._due = False
         self._triggered.stop()
         self._last = self._hello(holdtime(self._context.config.timers.hello_period))
-        self._interface.transmit(self._last)
+        self._interface.transmit(self._last, self._interface.address)
+        self._send_extra(repeat=True)
+
+    def _send_extra(self, repeat: bool) -> None:
+        """Send the extra addresses' Hellos: all of them, or only those that have changed."""
+        interface, before = self._interface, self._last_extra
+        if not (before or interface.extra_addresses):
+            return
+        hello = self._extra_hello(holdtime(self._context.config.timers.hello_period))
+        self._last_extra = dict.fromkeys(interface.extra_addresses, hello)
+        for address, _ in interface.link.addresses:
+            if address in self._last_extra:
+                if repeat or before.get(address) != hello:
+                    interface.transmit(hello, address)
+            elif address in before:
+                interface.transmit(self._extra_hello(0), address)
+
+    def _extra_hello(self, holdtime: int) -> pim.Hello:
+        """The Hello of an extra address. It lists no addresses, unlike that of the primary one."""
+        priority = self._interface.neighbors.extra_dr_priority
+        return replace(self._hello(holdtime), addresses=(), dr_priority=priority)
 
     def _hello(self, holdtime: int) -> pim.Hello:
         interface, timers = self._interface, self._context.config.timers

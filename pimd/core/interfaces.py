@@ -1,7 +1,7 @@
 """The interfaces that the router runs on.
 
-An `Interface` exists while its device is configured, up and has an address. Its neighbours, its
-Hellos and its IGMP live and die with it.
+An `Interface` exists while its device is configured, is up and has an address. It owns its
+neighbours, its Hello timers and its IGMP state, which are deleted with it.
 """
 
 from collections import Counter
@@ -21,10 +21,10 @@ from pimd.wire.address import ALL_PIM_ROUTERS, Address, format_address, passes
 
 
 class Listener(Protocol):
-    """The rest of the router, as its interfaces see it."""
+    """The callbacks by which interfaces report changes to the rest of the router."""
 
     def interface_changed(self, interface: "Interface") -> None:
-        """It has started, or has new addresses or settings."""
+        """The interface has started, or has new addresses or settings."""
 
     def interface_stopped(self, interface: "Interface") -> None: ...
     def neighbor_up(self, neighbor: Neighbor, restarted: bool) -> None: ...
@@ -36,6 +36,12 @@ class Listener(Protocol):
 
 
 class Interface:
+    """One network device with PIM and IGMP on it.
+
+    `address` is the primary address, which is the device's first. `extra_addresses` are further
+    ones that PIM is sent from; there are none unless the link has routers in several subnets.
+    """
+
     def __init__(
         self, context: Context, listener: Listener, link: Link, config: InterfaceConfig
     ) -> None:
@@ -46,6 +52,7 @@ class Interface:
         self.index = link.index
         self.name = link.name
         self.address = link.addresses[0].address
+        self.extra_addresses: tuple[Address, ...] = ()
         self.running = True
         self.neighbors = Neighbors(context, self)
         self.hellos = Hellos(context, self)
@@ -57,7 +64,8 @@ class Interface:
 
     @property
     def i_am_dr(self) -> bool:
-        return self.neighbors.dr == self.address
+        """I_am_DR(I) of RFC 7761 4.3.2: whether DR(I) is this router."""
+        return self.neighbors.dr == self.address or self.neighbors.dr in self.extra_addresses
 
     def on_link(self, address: Address) -> bool:
         """Whether the address is in a subnet of this interface, its `subnets` included."""
@@ -66,6 +74,7 @@ class Interface:
         )
 
     def in_one_subnet(self, one: Address, other: Address) -> bool:
+        """Whether one subnet of this interface contains both addresses."""
         return any(
             own.subnet.covers(one) and own.subnet.covers(other) for own in self.link.addresses
         )
@@ -74,80 +83,120 @@ class Interface:
         """Whether both are on one link, as a macvlan and its parent are."""
         return other is self or (other is not None and link_id(self.link) == link_id(other.link))
 
-    def best_address(self, link: Link) -> Address:
-        """The primary address for PIM: the first one in whose subnet the most neighbours are.
+    def choose_extra_addresses(self) -> None:
+        """Choose an address of ours for each neighbour that is outside the primary address's
+        subnet.
 
-        A neighbour's rp_filter drops our messages if it has no route to their source.
+        Such a neighbour's rp_filter may drop everything from the primary address. This router
+        therefore also acts as a PIM router at its address in that neighbour's subnet.
         """
-        return max(link.addresses, key=lambda own: sum(_reaches(n, own) for n in self.neighbors))[0]
+        if len(self.link.addresses) == 1:
+            self.extra_addresses = ()
+            return
+        needed = {self._address_in_subnet_of(n) for n in self.neighbors.routers()}
+        self.extra_addresses = tuple(sorted(needed - {self.address}))
 
-    def check_subnet(self, neighbor: Neighbor) -> None:
-        """Warn of a neighbour that shares a subnet with us, but not that of our primary address."""
-        shared = [own.address for own in self.link.addresses if _reaches(neighbor, own)]
-        if shared and self.address not in shared:
-            self._context.warn(
-                "neighbor-in-other-subnet",
-                "the link has PIM routers in several subnets, and this one drops our messages if "
-                "its rp_filter finds no route to our address; give it such a route",
-                interface=self.name,
-                neighbor=format_address(neighbor.address),
-                address=format_address(self.address),
-            )
+    def address_for(self, destination: Address) -> Address:
+        """The address of ours that messages for this router on the link are sent from."""
+        if not self.extra_addresses:
+            return self.address
+        if destination in self.extra_addresses:
+            return destination
+        neighbor = self.neighbors.nbr(destination)
+        return self._address_in_subnet_of(neighbor) if neighbor else self.address
+
+    def _address_in_subnet_of(self, neighbor: Neighbor) -> Address:
+        """Our first address that shares a subnet with the neighbour, or else the primary
+        address.
+        """
+        shared = (own.address for own in self.link.addresses if _is_in_subnet(neighbor, own))
+        return next(shared, self.address)
 
     def admits(self, group: Address) -> bool:
-        """False for a group whose boundary this interface is."""
+        """Whether the group may cross this interface. It may not if the interface is its
+        boundary.
+        """
         boundary = self.config.boundary
         return not boundary or not any(prefix.covers(group) for prefix in boundary)
 
     def may_be_neighbor(self, address: Address) -> bool:
+        """Whether the interface's `neighbors` filter allows this address."""
         return passes(address, self.config.neighbors)
 
-    def prune_pending_time(self) -> float:
-        """RFC 7761 4.5.1: J/P_Override_Interval(I), if anyone is there to override a Prune."""
+    def jp_override_interval(self) -> float:
+        """How long other routers may take to override a Prune (RFC 7761 4.11).
+
+        J/P_Override_Interval(I) = Effective_Propagation_Delay(I) + Effective_Override_Interval(I)
+        """
         neighbors = self.neighbors
-        return neighbors.propagation_delay + neighbors.override_interval if self.shared else 0.0
+        return neighbors.effective_propagation_delay + neighbors.effective_override_interval
+
+    def prune_pending_time(self) -> float:
+        """The Prune-Pending Timer's value (RFC 7761 4.5.1). It is 0 if no router could override."""
+        return self.jp_override_interval() if self.shared else 0.0
 
     def override_delay(self) -> float:
-        """t_override. With one neighbour there is no implosion of Joins to spread out."""
-        limit = self.neighbors.override_interval
+        """t_override: a random delay that keeps a LAN's routers from all sending a Join at once.
+
+        It is 0 if there is only one neighbour.
+        """
+        limit = self.neighbors.effective_override_interval
         return self._context.rng.uniform(0, limit) if self.shared else 0.0
 
     @property
     def shared(self) -> bool:
+        """Whether the link has more than one PIM neighbour, so that the rules for a LAN apply."""
         return len(self.neighbors) > 1
 
     def send(self, message: pim.Message, destination: Address = ALL_PIM_ROUTERS) -> None:
-        """Send a message to the routers on this link, after the Hello that they need first."""
-        if self.running and not self.config.passive:
-            self.hellos.introduce()
-            self.transmit(message, destination)
+        """Send a PIM message on this link, after any Hello that is due.
 
-    def transmit(self, message: pim.Message, destination: Address = ALL_PIM_ROUTERS) -> None:
-        self._context.send_pim(Outgoing(message, destination, self.address, self))
+        A message for one router leaves from our address in that router's subnet. A message for all
+        routers leaves from the primary address and from each extra address.
+        """
+        if not self.running or self.config.passive:
+            return
+        self.hellos.send_if_due()
+        if isinstance(message, pim.JoinPrune):
+            self.transmit(message, self.address_for(message.upstream), destination)
+        elif destination != ALL_PIM_ROUTERS:
+            self.transmit(message, self.address_for(destination), destination)
+        else:
+            for source in self.address, *self.extra_addresses:
+                self.transmit(message, source)
+
+    def transmit(
+        self, message: pim.Message, source: Address, destination: Address = ALL_PIM_ROUTERS
+    ) -> None:
+        """Send a PIM message from this address, without the checks and the Hello of `send`."""
+        self._context.send_pim(Outgoing(message, destination, source, self))
 
     def start(self) -> None:
+        """Start Hellos, unless the interface is passive, and start IGMP and the static joins."""
         if not self.config.passive:
             self.hellos.start()
         self.members.reconfigure()
 
     def change(self, link: Link, config: InterfaceConfig) -> None:
-        """Take new addresses or settings, and keep all state that is still allowed."""
-        address = self.best_address(link)
-        anew = address != self.address or config.passive != self.config.passive
-        if anew:
+        """Apply new addresses or settings, and keep all the state that they still allow."""
+        address = link.addresses[0].address
+        restart = address != self.address or config.passive != self.config.passive
+        if restart:
             self.hellos.stop(goodbye=True)
         self.link, self.config, self.address = link, config, address
-        if anew and not config.passive:
+        self.choose_extra_addresses()
+        if restart and not config.passive:
             self.hellos.start()
-            self.hellos.introduce()
-        self.hellos.refresh()
+            self.hellos.send_if_due()
         for neighbor in self.neighbors:
             if config.passive or not self.may_be_neighbor(neighbor.address):
                 self.neighbors.remove(neighbor, "no longer allowed")
         self.neighbors.review()
+        self.hellos.refresh()
         self.members.reconfigure()
 
     def stop(self, goodbye: bool) -> None:
+        """Delete the members and neighbours. With `goodbye`, send a Hello with a holdtime of 0."""
         self.hellos.stop(goodbye)
         self.running = False
         self.members.stop()
@@ -156,7 +205,10 @@ class Interface:
 
 
 class Peer(NamedTuple):
-    """A router that Joins can be sent to."""
+    """A router on one of our links, identified by the interface and its address.
+
+    Unlike a `Neighbor`, it is a plain value, and the router need not have sent a Hello.
+    """
 
     interface: Interface
     address: Address
@@ -172,7 +224,10 @@ class Peer(NamedTuple):
 
 
 class Interfaces:
-    """Matches the machine's devices with the configuration. Iterates over what runs."""
+    """All devices of the machine, and the `Interface` of each one that the router runs on.
+
+    Iteration gives the running interfaces. `links` has every device, configured or not.
+    """
 
     def __init__(self, context: Context, listener: Listener) -> None:
         self._context = context
@@ -181,7 +236,7 @@ class Interfaces:
         # Routers that send no Hellos, but that an extension knows: the name of each one's
         # interface, or None for a remote router. Their unicast PIM passes a passive interface.
         self.other_routers: dict[Address, str | None] = {}
-        self.shared_links = False  # whether there has been a macvlan or ipvlan
+        self.shared_links = False  # true once a macvlan or ipvlan device has been seen
         self._running: dict[int, Interface] = {}
         self._addresses: Counter[Address] = Counter()
 
@@ -197,7 +252,7 @@ class Interfaces:
 
     @property
     def highest_address(self) -> Address:
-        """The machine's highest address, by which other routers can tell it apart."""
+        """The machine's highest address, which identifies it to other routers."""
         return max(self._addresses, default=0)
 
     @property
@@ -206,6 +261,7 @@ class Interfaces:
         return frozenset(self._addresses)
 
     def has_other_routers(self, interface: Interface) -> bool:
+        """Whether an extension knows of a router on this link that sends no Hellos."""
         return interface.name in self.other_routers.values()
 
     def owns(self, address: Address) -> bool:
@@ -213,7 +269,9 @@ class Interfaces:
         return self._addresses[address] > 0
 
     def update(self, index: int, link: Link | None) -> set[Address]:
-        """A device has changed or gone. Returns the addresses that it gained or lost."""
+        """Record a device's new state, or None if it is gone. Return the addresses gained or
+        lost.
+        """
         before = _addresses(self.links.get(index))
         after = _addresses(link)
         self._addresses -= Counter(before)
@@ -232,18 +290,17 @@ class Interfaces:
             self._match(index)
 
     def neighbor_changed(self, neighbor: Neighbor) -> None:
-        """A neighbour has come or has new addresses, so another primary address may be better."""
-        interface = neighbor.interface
-        if len(interface.link.addresses) > 1:
-            if interface.best_address(interface.link) != interface.address:
-                self._match(interface.index)
-            interface.check_subnet(neighbor)
+        """Send the Hellos that a new or changed neighbour in another subnet needs."""
+        neighbor.interface.hellos.refresh_extra()
 
     def stop(self) -> None:
         for interface in self:
             self._stop(interface, goodbye=True)
 
     def _match(self, index: int) -> None:
+        """Start, update or stop a device's interface, according to its state and the
+        configuration.
+        """
         link, interface = self.links.get(index), self._running.get(index)
         config = self._context.config.interfaces.get(link.name) if link else None
         if interface and link and link.name != interface.name:
@@ -281,7 +338,8 @@ def link_id(link: Link) -> int:
     return link.parent or link.index
 
 
-def _reaches(neighbor: Neighbor, own: LinkAddress) -> bool:
+def _is_in_subnet(neighbor: Neighbor, own: LinkAddress) -> bool:
+    """Whether any address of the neighbour is in the subnet of this address of ours."""
     return any(map(own.subnet.covers, (neighbor.address, *neighbor.hello.addresses)))
 
 

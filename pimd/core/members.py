@@ -1,4 +1,9 @@
-"""The local members on one interface: from IGMP, the configuration and this machine's sockets."""
+"""The group members on one interface.
+
+There are three kinds: hosts that report by IGMP, static joins in the configuration, and programs on
+this machine. Their union is the input to local_receiver_include and local_receiver_exclude (RFC
+7761 4.1.5).
+"""
 
 from __future__ import annotations
 
@@ -15,49 +20,54 @@ if TYPE_CHECKING:
 
 
 class Members:
+    """Merges the three kinds of members, and reports each change to the interface's listener."""
+
     def __init__(self, context: Context, interface: Interface) -> None:
         self._context = context
         self._interface = interface
-        self._learnt: dict[Address, Membership] = {}
+        self._from_igmp: dict[Address, Membership] = {}
         self.static: dict[Address, Membership] = {}
         self.local: dict[Address, Membership] = {}  # of programs on this machine
-        self._joined_by_sockets: Mapping[Address, Membership] = {}  # also behind a boundary
+        self._joined_by_sockets: Mapping[Address, Membership] = {}  # boundaries not applied
         self.igmp: Igmp | None = None
 
     def groups(self) -> list[Address]:
-        return list(self._learnt | self.static | self.local)
+        """The groups that have members of any kind."""
+        return list(self._from_igmp | self.static | self.local)
 
     def of(self, group: Address) -> Membership:
-        members = self._learnt.get(group, NOBODY)
+        """The merged membership of one group."""
+        members = self._from_igmp.get(group, NOBODY)
         for more in self.static.get(group), self.local.get(group):
             if more:
                 members = _union(members, more)
         return members
 
     def set_local(self, members: Mapping[Address, Membership]) -> None:
-        """Give the groups that programs on this machine have joined on the interface."""
+        """Replace the groups that programs on this machine have joined on the interface."""
         self._joined_by_sockets = members
         before = self.local
         self.local = {g: each for g, each in members.items() if self._interface.admits(g)}
         self._report_changes(before, self.local)
 
     def reconfigure(self) -> None:
+        """Apply the interface's settings for IGMP, static joins and boundaries."""
         interface = self._interface
         if not interface.config.igmp:
             self._stop_igmp()
         elif self.igmp:
             self.igmp.reconfigure()
         else:
-            self.igmp = Igmp(self._context, interface, self._learn)
+            self.igmp = Igmp(self._context, interface, self._on_igmp_change)
         static: dict[Address, Membership] = {}
         for join in interface.config.joins:
             if interface.admits(join.group):
-                wish = (
+                joined = (
                     Membership(any_source=True)
                     if join.source is None
                     else Membership(included=frozenset([join.source]))
                 )
-                static[join.group] = _union(static.get(join.group, NOBODY), wish)
+                static[join.group] = _union(static.get(join.group, NOBODY), joined)
         self._configure(static)
         self.set_local(self._joined_by_sockets)
 
@@ -82,11 +92,11 @@ class Members:
             if before.get(group) != after.get(group):
                 self._report(group)
 
-    def _learn(self, group: Address, membership: Membership) -> None:
+    def _on_igmp_change(self, group: Address, membership: Membership) -> None:
         if membership == NOBODY:
-            self._learnt.pop(group, None)
+            self._from_igmp.pop(group, None)
         else:
-            self._learnt[group] = membership
+            self._from_igmp[group] = membership
         self._report(group)
 
     def _report(self, group: Address) -> None:
@@ -94,6 +104,6 @@ class Members:
 
 
 def _union(one: Membership, static: Membership) -> Membership:
-    """A static join excludes nothing, so it overrides what the hosts exclude."""
+    """Merge two memberships. A source that the second one wants is no longer excluded."""
     excluded = frozenset() if static.any_source else one.excluded - static.included
     return Membership(one.any_source or static.any_source, one.included | static.included, excluded)

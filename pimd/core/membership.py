@@ -1,4 +1,4 @@
-"""What the hosts on one interface want of one group, as IGMP or a static join says it."""
+"""The value that describes which sources of a group the members on an interface want."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from pimd.wire.address import Address
 
 
 class Membership(NamedTuple):
-    """RFC 7761 4.1.5: local_receiver_include and local_receiver_exclude."""
+    """The input to local_receiver_include and local_receiver_exclude (RFC 7761 4.1.5)."""
 
     any_source: bool = False  # (*,G)
     included: frozenset[Address] = frozenset()  # (S,G): sources asked for by name

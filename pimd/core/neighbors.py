@@ -1,4 +1,6 @@
-"""The PIM routers on one link, and what follows from their Hellos (RFC 7761 4.3.2 to 4.3.4)."""
+"""The PIM neighbours on one link, the DR election and the LAN's delays (RFC 7761 4.3.2 to
+4.3.4).
+"""
 
 from __future__ import annotations
 
@@ -15,44 +17,88 @@ from pimd.wire.address import Address, format_address
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
-MAX_OPTIONS = 32  # kept of a Hello's options, beyond those of RFC 7761
-MAX_OPTION_BYTES = 8192  # in all of those
+MAX_OPTIONS = 32  # the most options that are kept of a Hello, besides those of RFC 7761
+MAX_OPTION_BYTES = 8192  # the most bytes in those options together
+MAX_DR_PRIORITY = 0xFFFFFFFF
 DEFAULT_HOLDTIME = 105
 DEFAULT_PROPAGATION_DELAY = 0.5
 DEFAULT_OVERRIDE_INTERVAL = 2.5
 
 
 def lifetime(holdtime: int) -> float:
-    """A holdtime from the wire, in seconds."""
+    """Convert a message's holdtime to seconds. The largest value means that it never expires."""
     return inf if holdtime == pim.FOREVER else holdtime
 
 
+def dr_is_better(
+    a: tuple[Address, int | None], b: tuple[Address, int | None], use_priority: bool
+) -> bool:
+    """dr_is_better(a,b,I) of RFC 7761 4.3.2, for two pairs of an address and a DR priority.
+
+    The higher priority wins, and then the higher address. `use_priority` is false if any router on
+    the link announces no priority.
+    """
+    if use_priority and a[1] != b[1]:
+        return (a[1] or 0) > (b[1] or 0)
+    return a[0] > b[0]
+
+
+def _best_candidate(priorities: dict[Address, int | None]) -> Address:
+    """The address that wins a DR election among these addresses and DR priorities."""
+    use_priority = None not in priorities.values()
+    best, *others = priorities.items()
+    for candidate in others:
+        if dr_is_better(candidate, best, use_priority):
+            best = candidate
+    return best[0]
+
+
 class Neighbor:
+    """A router that sends Hellos on the link. `liveness` is its Neighbor Liveness Timer."""
+
     def __init__(self, context: Context, interface: Interface, address: Address) -> None:
         self.interface = interface
         self.address = address
-        self.hello = pim.Hello()  # the last one heard
-        self.addresses_refused = 0  # of that Hello, by limits.secondary_addresses
+        self.hello = pim.Hello()  # the last one received
+        self.addresses_refused = 0  # how many of its addresses exceed the configured limit
         self.since = context.now()
         self.liveness = context.timers.timer(lambda: interface.neighbors.remove(self, "timed out"))
 
     def offers(self, capability: int) -> bool:
+        """Whether its Hello has this bit set in the Capabilities option."""
         return bool(
             int.from_bytes(dict(self.hello.options).get(pim.CAPABILITIES, b"")) & capability
         )
 
 
 class Neighbors:
+    """The neighbours on one interface, and the values that their Hellos determine.
+
+    These attributes hold the current values of the macros of RFC 7761 4.3.2 and 4.3.3:
+
+    - `dr` is DR(I), the address of the Designated Router.
+    - `effective_propagation_delay` is Effective_Propagation_Delay(I), and
+      `effective_override_interval` is Effective_Override_Interval(I). Each is the largest value on
+      the link if lan_delay_enabled(I), and otherwise the default.
+    - `suppression_enabled` is Suppression_Enabled(I). It is false only if lan_delay_enabled(I) and
+      every neighbour sets the T bit.
+
+    `extra_dr_priority` is the priority in the Hellos from `Interface.extra_addresses`. It is above
+    the configured priority while this router is the DR, and otherwise 0. So the primary address
+    decides the election, and routers that receive only an extra address learn the result.
+    """
+
     def __init__(self, context: Context, interface: Interface) -> None:
         self._context = context
         self._interface = interface
         self._by_primary: dict[Address, Neighbor] = {}
         self._by_secondary: dict[Address, Neighbor] = {}
         self.dr = interface.address
-        self.propagation_delay = DEFAULT_PROPAGATION_DELAY  # Effective_Propagation_Delay(I)
-        self.override_interval = DEFAULT_OVERRIDE_INTERVAL  # Effective_Override_Interval(I)
-        self.suppression = True  # Suppression_Enabled(I)
-        self._agree_on_delays()
+        self.extra_dr_priority = 0
+        self.effective_propagation_delay = DEFAULT_PROPAGATION_DELAY
+        self.effective_override_interval = DEFAULT_OVERRIDE_INTERVAL
+        self.suppression_enabled = True
+        self._update_lan_delays()
 
     def __len__(self) -> int:
         return len(self._by_primary)
@@ -61,13 +107,43 @@ class Neighbors:
         return iter(list(self._by_primary.values()))
 
     def get(self, primary: Address) -> Neighbor | None:
+        """The neighbour that sends Hellos from this address."""
         return self._by_primary.get(primary)
 
     def owner(self, address: Address) -> Neighbor | None:
-        """NBR(I, A): the neighbour that has this address, as its primary or not."""
+        """The neighbour that has this address, as its primary or as a secondary address."""
         return self._by_primary.get(address) or self._by_secondary.get(address)
 
+    def nbr(self, address: Address) -> Neighbor | None:
+        """NBR(I,A) of RFC 7761 4.1.5: the neighbour to send Joins to when A is the next hop.
+
+        It is the address's owner. A router that sends Hellos from several addresses is represented
+        by its primary one, if we receive that.
+        """
+        neighbor = self.owner(address)
+        return self._by_secondary[address] if self.is_extra_address(address) else neighbor
+
+    def is_extra_address(self, address: Address) -> bool:
+        """Whether the Hellos from this address come from a router that we know by another address.
+
+        The other address's Hello lists this one, and has the same Generation ID. See
+        `Interface.choose_extra_addresses` for the sending side.
+        """
+        sender, owner = self._by_primary.get(address), self._by_secondary.get(address)
+        if sender is None or owner is None or sender.hello.addresses:
+            return False
+        return sender.hello.generation_id == owner.hello.generation_id
+
+    def routers(self) -> list[Neighbor]:
+        """The neighbours, with each router counted only once."""
+        return [neighbor for neighbor in self if not self.is_extra_address(neighbor.address)]
+
+    def lan_delay_enabled(self) -> bool:
+        """lan_delay_enabled(I) of RFC 7761 4.3.3: whether all neighbours send LAN Prune Delay."""
+        return all(neighbor.hello.lan_prune_delay for neighbor in self)
+
     def heard(self, sender: Address, hello: pim.Hello) -> None:
+        """Handle a received Hello: create, refresh or remove the neighbour."""
         context, interface = self._context, self._interface
         neighbor = self._by_primary.get(sender)
         if hello.holdtime == 0:
@@ -91,40 +167,47 @@ class Neighbors:
         self.review()
         if new or restarted:
             neighbor.since = context.now()
-            self._tell("neighbor-up" if new else "neighbor-restarted", neighbor)
-            interface.hellos.greet()
+            self._emit_event("neighbor-up" if new else "neighbor-restarted", neighbor)
+            interface.hellos.trigger()
             interface.listener.neighbor_up(neighbor, restarted)
         else:
             interface.listener.neighbor_changed(neighbor)
 
     def remove(self, neighbor: Neighbor, why: str) -> None:
+        """Delete a neighbour. `why` goes into the `neighbor-down` event."""
         neighbor.liveness.stop()
         del self._by_primary[neighbor.address]
         self._forget_secondaries(neighbor)
-        self._tell("neighbor-down", neighbor, why=why)
+        self._emit_event("neighbor-down", neighbor, why=why)
         self.review()
+        self._interface.hellos.refresh_extra()
         self._interface.listener.neighbor_down(neighbor)
 
     def review(self) -> None:
-        """Work out again all that depends on the neighbours and on our own settings."""
-        self._agree_on_delays()
+        """Compute the LAN's delays, the extra addresses and the DR again."""
+        self._update_lan_delays()
         interface = self._interface
+        interface.choose_extra_addresses()
         dr = self.elect()
+        self.extra_dr_priority = 0
+        if dr == interface.address:
+            self.extra_dr_priority = min(interface.config.dr_priority + 1, MAX_DR_PRIORITY)
+        elif interface.extra_addresses:
+            candidates = {n.address: n.hello.dr_priority for n in self}
+            dr = _best_candidate(candidates | dict.fromkeys(interface.extra_addresses, 0))
         if dr != self.dr:
             self.dr = dr
             self._context.event("dr", "info", interface=interface.name, dr=format_address(dr))
             interface.listener.dr_changed(interface)
 
     def elect(self, without: Neighbor | None = None) -> Address:
-        """RFC 7761 4.3.2: priorities count only if every router gives one."""
+        """Run the DR election (RFC 7761 4.3.2), optionally as if one neighbour were absent."""
         priorities = {n.address: n.hello.dr_priority for n in self if n is not without}
         priorities[self._interface.address] = self._interface.config.dr_priority
-        if None in priorities.values():
-            return max(priorities)
-        return max(priorities, key=lambda address: (priorities[address], address))
+        return _best_candidate(priorities)
 
     def _within_limits(self, neighbor: Neighbor, hello: pim.Hello) -> pim.Hello:
-        """The part of a Hello that is kept. One that came in fragments can hold 64 KB."""
+        """Cut a Hello down to the part that is stored. A fragmented Hello can hold 64 KB."""
         context, name = self._context, self._interface.name
         most = context.config.limits.secondary_addresses
         neighbor.addresses_refused = max(0, len(hello.addresses) - most)
@@ -141,30 +224,30 @@ class Neighbors:
             hello = replace(hello, options=options)
         return hello
 
-    def _agree_on_delays(self) -> None:
-        """RFC 7761 4.3.3: the largest delays hold, if every router gives its own."""
+    def _update_lan_delays(self) -> None:
+        """Compute the three values of RFC 7761 4.3.3 that the class's docstring describes."""
         delays = [n.hello.lan_prune_delay for n in self if n.hello.lan_prune_delay]
-        if len(delays) < len(self):
-            self.propagation_delay = DEFAULT_PROPAGATION_DELAY
-            self.override_interval = DEFAULT_OVERRIDE_INTERVAL
-            self.suppression = True
+        if not self.lan_delay_enabled():
+            self.effective_propagation_delay = DEFAULT_PROPAGATION_DELAY
+            self.effective_override_interval = DEFAULT_OVERRIDE_INTERVAL
+            self.suppression_enabled = True
             return
         own = self._context.config.timers
-        self.propagation_delay = max(
+        self.effective_propagation_delay = max(
             [own.propagation_delay, *(d.propagation_delay_ms / 1000 for d in delays)]
         )
-        self.override_interval = max(
+        self.effective_override_interval = max(
             [own.override_interval, *(d.override_interval_ms / 1000 for d in delays)]
         )
-        self.suppression = not all(d.tracking for d in delays)
+        self.suppression_enabled = not all(d.tracking for d in delays)
 
     def _learn_secondaries(self, neighbor: Neighbor) -> None:
-        """RFC 7761 4.3.4: of two claims to one address, the later holds."""
+        """Record secondary addresses. If two neighbours list one, the later Hello wins (4.3.4)."""
         for address in neighbor.hello.addresses:
             if self._by_secondary.get(address, neighbor) is not neighbor:
                 self._context.warn(
                     "address-conflict",
-                    "two neighbours claim one secondary address",
+                    "two neighbours list the same secondary address",
                     interface=self._interface.name,
                     address=format_address(address),
                 )
@@ -175,7 +258,7 @@ class Neighbors:
             if self._by_secondary.get(address) is neighbor:
                 del self._by_secondary[address]
 
-    def _tell(self, event: str, neighbor: Neighbor, **fields: str) -> None:
+    def _emit_event(self, event: str, neighbor: Neighbor, **fields: str) -> None:
         address = format_address(neighbor.address)
         self._context.event(
             event, "info", interface=self._interface.name, neighbor=address, **fields

@@ -1,7 +1,8 @@
-"""Reverse paths: the interface and the neighbour toward a source or an RP.
+"""Reverse path forwarding: finds the interface and the neighbour toward a source or an RP.
 
-All state that depends on one address shares one lookup. Lookups are indexed by address and by
-interface, so a changed route or neighbour reaches only the state that it concerns.
+The unicast routing table serves as the MRIB of RFC 7761 4.1. All state that depends on one address
+shares one `Lookup`. Lookups are indexed by address and by interface, so a change of a route or a
+neighbour updates only the state that it affects.
 """
 
 from collections import defaultdict
@@ -15,6 +16,8 @@ from pimd.wire.address import Address, Prefix
 
 
 class Path(NamedTuple):
+    """The result of an RPF lookup. The preference and the metric are those of the unicast route."""
+
     interface: Interface | None = None  # RPF_interface; None unless the router runs on it
     peer: Peer | None = None  # NBR(interface, next hop)
     connected: bool = False  # on a subnet of the interface
@@ -27,22 +30,26 @@ NO_PATH = Path()
 
 
 class Follower(Protocol):
+    """State that depends on the path to an address, such as a `Flow` or a `Group`."""
+
     def path_changed(self) -> None: ...
 
 
 class Lookup:
-    """The path to one address, kept current while anything follows it."""
+    """The path to one address. It is kept up to date while it has followers."""
 
     __slots__ = ("address", "followers", "path", "via")
 
     def __init__(self, address: Address) -> None:
         self.address = address
         self.path = NO_PATH
-        self.via: tuple[int, ...] = ()  # every interface that could carry it
+        self.via: tuple[int, ...] = ()  # the interfaces of all equal-cost next hops
         self.followers: dict[Follower, None] = {}
 
 
 class Rpf:
+    """The RPF lookups of a router. `route` gives the unicast route to an address."""
+
     def __init__(self, interfaces: Interfaces, rib: Rib) -> None:
         self._interfaces = interfaces
         self.route = rib
@@ -50,11 +57,12 @@ class Rpf:
         self._by_interface: defaultdict[int, dict[Lookup, None]] = defaultdict(dict)
 
     def path(self, address: Address) -> Path:
-        """The path as it is now, for a caller that keeps no state about it."""
+        """The current path to an address, for a caller that need not be notified of changes."""
         lookup = self._lookups.get(address)
         return lookup.path if lookup else self._resolve(address)[0]
 
     def follow(self, address: Address, follower: Follower) -> Lookup:
+        """Look up an address, and call the follower's `path_changed` after each later change."""
         lookup = self._lookups.get(address)
         if lookup is None:
             lookup = self._lookups[address] = Lookup(address)
@@ -63,20 +71,23 @@ class Rpf:
         return lookup
 
     def unfollow(self, lookup: Lookup, follower: Follower) -> None:
+        """Undo `follow`. The lookup is deleted with its last follower."""
         del lookup.followers[follower]
         if not lookup.followers:
             del self._lookups[lookup.address]
             self._index(lookup, ())
 
     def through(self, interface: Interface) -> list[Lookup]:
+        """The lookups that have a next hop on this interface."""
         return list(self._by_interface.get(interface.index, ()))
 
     def routes_changed(self, prefix: Prefix) -> None:
+        """Repeat the lookups of all addresses in the prefix."""
         addresses = self._lookups.irange(prefix.address, prefix.last)
         self._refresh_all([self._lookups[address] for address in addresses])
 
     def interface_changed(self, interface: Interface) -> None:
-        """The interface, or the set of its neighbours, is not what it was."""
+        """Repeat the lookups that a change of the interface or of its neighbours can affect."""
         self._refresh_all(self.through(interface))
         for subnet in interface.config.subnets:
             self.routes_changed(subnet)
@@ -89,7 +100,7 @@ class Rpf:
 
     def _refresh_all(self, lookups: list[Lookup]) -> None:
         for lookup in lookups:
-            if lookup.followers:  # an earlier one's change may have ended it
+            if lookup.followers:  # an earlier refresh may have removed its last follower
                 self._refresh(lookup)
 
     def _refresh(self, lookup: Lookup) -> None:
@@ -109,18 +120,19 @@ class Rpf:
         lookup.via = via
 
     def _resolve(self, address: Address) -> tuple[Path, tuple[int, ...]]:
+        """Compute the path to an address, and the interface indexes of all its next hops."""
         if self._interfaces.owns(address):
             return self._resolve_local(address)
         route = self._with_subnets(address, self.route(address))
         if route is None or not route.next_hops:
             return NO_PATH, ()
-        paths = [self._by(hop, route, address) for hop in route.next_hops]
-        # Among equal-cost next hops: one that speaks PIM, then the highest address.
+        paths = [self._path_by_next_hop(hop, route, address) for hop in route.next_hops]
+        # Among equal-cost next hops: prefer a PIM neighbour, then the highest address.
         best = max(paths, key=lambda p: (p.peer.address if p.peer else -1, bool(p.interface)))
         return best, tuple({hop.interface: None for hop in route.next_hops})
 
     def _with_subnets(self, address: Address, route: Route | None) -> Route | None:
-        """An interface's `subnets` act as connected routes: the longest prefix wins."""
+        """Treat each interface's `subnets` as connected routes, and return the longest match."""
         for interface in self._interfaces:
             for subnet in interface.config.subnets:
                 if subnet.covers(address) and not (route and route.prefix_length >= subnet.length):
@@ -137,7 +149,7 @@ class Rpf:
         interface = self._interfaces.get(index)
         return Path(interface, connected=interface is not None, local=True), (index,)
 
-    def _by(self, hop: NextHop, route: Route, address: Address) -> Path:
+    def _path_by_next_hop(self, hop: NextHop, route: Route, address: Address) -> Path:
         interface = self._interfaces.get(hop.interface)
         if interface is None:
             return NO_PATH
@@ -145,7 +157,7 @@ class Rpf:
             subnet.covers(address) for subnet in interface.config.subnets
         )
         target = address if hop.gateway is None else hop.gateway
-        neighbor = interface.neighbors.owner(target)
+        neighbor = interface.neighbors.nbr(target)
         if not (neighbor or interface.on_link(target)) and len(interface.neighbors) == 1:
             (neighbor,) = interface.neighbors  # a point-to-point or unnumbered link
         peer = None

@@ -1,8 +1,9 @@
-"""One copy of a packet for each link, where several interfaces are on the same link.
+"""Prevents duplicate packets where several interfaces are on the same link.
 
-A macvlan or ipvlan device shares the link of its parent. Both hear the same hosts and routers, so
-both become outgoing interfaces. Only one of them may send, and neither if the packet came from
-that link. The child is preferred, because its packets also reach the parent's other children.
+A macvlan or ipvlan device shares the link of its parent. Both receive the same Reports and Joins,
+so both become outgoing interfaces. Only one of them may send, and neither may send a packet that
+came from that link. The child is preferred, because its packets also reach the parent's other
+children.
 """
 
 from msgspec.structs import replace
@@ -12,6 +13,7 @@ from pimd.core.io import Forward, Inject, Output
 
 
 def once_per_link(interfaces: Interfaces, output: Output) -> Output:
+    """Remove the redundant outgoing interfaces from a forwarding entry or an injected packet."""
     if isinstance(output, Forward) and (entry := output.entry):
         old = entry.old and replace(
             entry.old, oifs=_distinct(interfaces, entry.old.oifs, entry.old.iif)
@@ -24,6 +26,7 @@ def once_per_link(interfaces: Interfaces, output: Output) -> Output:
 
 
 def _distinct(interfaces: Interfaces, oifs: frozenset[int], iif: int) -> frozenset[int]:
+    """One outgoing interface for each link, and none for the link of the incoming interface."""
     links = [interfaces.links[index] for index in sorted(oifs) if index in interfaces.links]
     chosen = {link_id(link): link.index for link in sorted(links, key=lambda k: bool(k.parent))}
     if iif in interfaces.links and iif not in oifs:

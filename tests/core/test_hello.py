@@ -1,4 +1,4 @@
-"""RFC 7761 4.3: Hellos, neighbours, the DR and the LAN's delays."""
+"""Tests Hellos, neighbours, the DR election and the LAN's delays (RFC 7761 4.3)."""
 
 import pytest
 
@@ -32,7 +32,7 @@ def test_the_first_hello_comes_within_5_seconds_and_then_one_every_30(seed):
     assert times == pytest.approx([times[0] + 30 * n for n in range(4)])
 
 
-def test_what_a_hello_says(alone):
+def test_the_content_of_a_hello(alone):
     ((_, source, hello),) = alone.hellos("lan0")
     assert source == at("lan0", 5)
     assert hello == pim.Hello(105, pim.LanPruneDelay(False, 500, 2500), 1, hello.generation_id)
@@ -40,7 +40,7 @@ def test_what_a_hello_says(alone):
 
 
 @pytest.mark.parametrize("known", [False, True], ids=["new", "restarted"])
-def test_a_neighbour_is_greeted_without_moving_the_periodic_hello(alone, known):
+def test_a_neighbour_triggers_a_hello_without_moving_the_periodic_hello(alone, known):
     if known:
         alone.hello("lan0", 1)
         alone.run(5)
@@ -115,7 +115,7 @@ def test_the_lan_agrees_on_how_long_a_prune_waits(first, second, wait):
     assert bench.until_said(10)[0] == pytest.approx(wait)
 
 
-def test_the_later_claim_to_a_secondary_address_holds():
+def test_the_later_hello_with_a_secondary_address_wins():
     bench = Bench()
     bench.hello("rp0", 1, addresses=(at("rp0", 200),))
     bench.route(STAR.address, "rp0", 200)
@@ -151,7 +151,7 @@ def test_an_interface_that_comes_back_has_a_new_generation_id(alone):
     assert first != second
 
 
-def test_a_passive_interface_serves_hosts_and_speaks_no_pim():
+def test_a_passive_interface_serves_hosts_and_sends_no_pim():
     bench = Bench(interfaces={"lan0": InterfaceConfig(passive=True)})
     bench.report(TO_EX, name="lan0")
     bench.run(40)

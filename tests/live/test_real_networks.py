@@ -50,7 +50,7 @@ def test_routers_find_each_other_on_an_unnumbered_link(lab, plane, hop):
     assert net.missing("rcv") == []
 
 
-def test_an_upstream_router_in_the_second_subnet_hears_us(lab, plane):
+def test_an_upstream_router_in_the_second_subnet_receives_our_joins(lab, plane):
     net = lab(line(2, plane))
     net.stop("r1")
     own, upstream = net.address("r2", "r1"), net.address("r1", "r2")
@@ -68,7 +68,64 @@ def test_an_upstream_router_in_the_second_subnet_hears_us(lab, plane):
     net.send("src", CHANNEL)
     served(net, timeout="10s")
     (neighbor,) = net.show("r1", "neighbors")
-    assert (neighbor["address"], neighbor["secondary"]) == (own, ["172.16.9.2"])
+    assert neighbor["address"] == own
+
+
+def test_neighbours_in_each_subnet_of_a_link_send_and_receive(lab, plane):
+    """`both` is in two subnets. `one` is only in the first, and `two` and `three` in the second."""
+    routers = ["both", "one", "two", "three"]
+    hosts = {"h0": "both", "h1": "one", "h2": "two"}
+    lan = {"between": routers, "name": "lan"}
+    net = lab(line(1, plane, routers=routers, hosts=hosts, links=[lan], rp="both"))
+    for number, router in enumerate(routers[2:], 2):
+        net.stop(router)
+        shell(
+            net,
+            router,
+            f"""ip address flush dev eth0; ip address add 172.16.9.{number}/24 dev eth0
+            ip route replace {net.address("h0")} via 172.16.9.1""",
+        )
+    shell(
+        net,
+        "both",
+        f"""ip address add 172.16.9.1/24 dev eth0
+        ip route replace {net.address("h2")} via 172.16.9.2""",
+    )
+    for router in routers:
+        shell(net, router, "echo 2 >/proc/sys/net/ipv4/conf/eth0/rp_filter")
+    for router in routers[2:]:
+        net.restart(router)
+    net.wait(lambda: "172.16.9.3" in {row["address"] for row in net.show("both", "neighbors")})
+    pairs = ("h1", "h0"), ("h2", "h0"), ("h0", "h1"), ("h0", "h2")
+    for number, (source, host) in enumerate(pairs, 1):
+        group, address = f"232.1.2.{number}", net.address(source)
+        with (
+            Receiver(net, host, group, source=address, address=net.address(host)) as receiver,
+            Sender(net, source, group) as sender,
+        ):
+            once_each(sender, receiver)
+
+
+def test_register_stops_are_obeyed_when_the_rp_has_no_route_to_the_drs_address(lab, plane):
+    subnets = {"config": {"interfaces": {"src": {"subnets": ["172.16.5.0/24"]}}}}
+    net = lab(line(2, plane, rp="r2", routers={"r1": subnets, "r2": None}))
+    shell(net, "src", f"ip address add {HOST}/32 dev eth0")
+    shell(
+        net,
+        "r2",
+        f"""ip route del {net.address("src").rpartition(".")[0]}.0/24
+        ip route add {HOST} via {net.address("r1", "r2")}
+        echo 2 >/proc/sys/net/ipv4/conf/eth0/rp_filter""",
+    )
+
+    def registers_stopped(sender):
+        sender.send_next()
+        return [row for row in net.show("r1", "routes") if row.get("register") == "prune"]
+
+    with Receiver(net, "rcv", GROUP) as receiver, Sender(net, "src", GROUP, source=HOST) as sender:
+        net.wait(lambda: outgoing(net, "r2"))
+        net.wait(lambda: registers_stopped(sender), "10s")
+        once_each(sender, receiver)
 
 
 def test_registers_reach_an_rp_that_has_no_route_to_the_sources_link(lab, plane):
@@ -82,8 +139,8 @@ def test_registers_reach_an_rp_that_has_no_route_to_the_sources_link(lab, plane)
 
 
 def test_a_boundary_toward_the_rp_stops_registers(lab, plane):
-    fenced = {"config": {"interfaces": {"r2": {"boundary": ["239.1.0.0/16"]}}}}
-    net = lab(line(2, plane, rp="r2", routers={"r1": fenced, "r2": None}))
+    boundary = {"config": {"interfaces": {"r2": {"boundary": ["239.1.0.0/16"]}}}}
+    net = lab(line(2, plane, rp="r2", routers={"r1": boundary, "r2": None}))
     join(net, "rcv", "r2")
     stream(net, 20)
     assert (net.flow("rcv").received, net.sent("r1", "register")) == (0, 0)

@@ -1,7 +1,21 @@
-"""PIM Sparse Mode: RFC 7761 section 4, with a file for each state machine.
+"""PIM Sparse Mode: the state and the state machines of RFC 7761 section 4.
 
-`Group` holds (*,G) state and `Flow` holds (S,G) and (S,G,rpt) state; the RFC's macros are their
-methods. Messages and timers drive the machines directly. Events of the form "a macro becomes true"
-are not sent by anyone: whatever changes state touches its tree, and `Tib.settle` has each touched
-tree show its machines the macros' present values, until nothing changes any more.
+A `Group` holds (*,G) state, and a `Flow` holds (S,G) and (S,G,rpt) state. The RFC's macros are
+their methods, under the RFC's names in lower case. In the formulas, (+) is the union of two sets
+and (-) is their difference.
+
+Messages and timers pass events to the state machines directly. Events such as "JoinDesired becomes
+true" arise in another way. Code that changes state calls `mark_changed` on the tree. `Tib.settle`
+later re-evaluates the macros of each marked tree and passes any change to its state machines, until
+nothing changes. It then updates the forwarding entries and deletes unused state.
+
+- tib.py, tree.py, group.py, flow.py: the state and its macros (4.1).
+- data.py: the forwarding rules (4.2), with activity.py and local_source.py.
+- register.py, register_sender.py: Registers at the DR (4.4.1).
+- rendezvous.py, handover.py: Registers at the RP (4.4.2).
+- downstream.py, downstream_rpt.py: received Joins and Prunes (4.5.1 to 4.5.3).
+- upstream.py, upstream_rpt.py, outbox.py: sent Joins and Prunes (4.5.4 to 4.5.7).
+- asserts.py: the Assert election (4.6).
+- messages.py: turns received Join/Prune and Assert messages into events.
+- shares.py, tables.py: limits on the number of routes, and memory-saving tables.
 """

@@ -1,7 +1,8 @@
-"""Whether a flow's data still arrives, and how fast, from the plane's counters.
+"""Detects from the forwarding plane's counters whether a flow's data still arrives, and how fast.
 
-Natively forwarded packets never reach the core, so "a packet arrived" is learnt by sampling. The
-Keepalive Timer therefore runs out up to a seventh of its period late.
+RFC 7761 4.2 restarts the Keepalive Timer for each packet, but the core does not see packets that
+the plane forwards. It samples the entry's counters instead. The Keepalive Timer therefore expires
+up to a seventh of its period late.
 """
 
 from __future__ import annotations
@@ -15,10 +16,16 @@ if TYPE_CHECKING:
     from pimd.core.sm.flow import Flow
 
 SAMPLES_PER_KEEPALIVE = 7
-FIRST_LOOK = 0.5  # seconds after an entry begins to discard everything; doubles from there
+FIRST_DISCARD_SAMPLE = 0.5  # seconds until a discarding entry is sampled; the wait then doubles
 
 
 class Activity:
+    """The periodic sampling of one flow's counters. It exists while the flow's data arrives.
+
+    `heard` is the time at which packets were last counted. `on_data` is called after each sample
+    that finds new packets.
+    """
+
     __slots__ = ("_count", "_flow", "_on_data", "_sampled", "_timer", "_wait", "heard", "rate")
 
     def __init__(self, flow: Flow, on_data: Callable[[Flow], None]) -> None:
@@ -34,14 +41,19 @@ class Activity:
             self._count = flow.tib.meter(flow.source, flow.group) or self._count
 
     def review(self, discarding: bool) -> None:
-        """An entry that only discards spares the core upcalls, and goes once the data stops."""
+        """Adapt the sampling interval to the flow's forwarding entry.
+
+        An entry that discards every packet exists only to prevent upcalls. It is sampled sooner, so
+        that it can be removed soon after the data stops.
+        """
         if not discarding:
             self._wait = None
         elif self._wait is None:
-            self._wait = FIRST_LOOK
+            self._wait = FIRST_DISCARD_SAMPLE
         self._timer.at_most(self._interval())
 
     def sample(self) -> None:
+        """Read the counters, and update the rate. End the sampling if the source has stopped."""
         flow = self._flow
         context = flow.tib.context
         now, before = context.now(), self._count
@@ -63,11 +75,13 @@ class Activity:
             self._timer.start(self._interval())
 
     def end(self) -> None:
+        """Stop sampling, and record that the flow has no data."""
         self._timer.stop()
         self._flow.activity = None
         self._flow.mark_changed()
 
     def _interval(self) -> float:
+        """The seconds until the next sample."""
         flow = self._flow
         config = flow.tib.context.config
         interval = config.timers.keepalive_period / SAMPLES_PER_KEEPALIVE

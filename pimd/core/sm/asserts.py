@@ -1,11 +1,13 @@
-"""RFC 7761 4.6: which router forwards a (*,G) or an (S,G) onto a LAN.
+"""The Assert state machines, which elect one router to forward onto a LAN (RFC 7761 4.6).
 
-Figures 8 and 9 are one machine here. They differ only in which Asserts count, and in action A6.
+One class implements both the (S,G) machine (4.6.1) and the (*,G) machine (4.6.2). They differ only
+in which Asserts they accept, and in action A6. The part of A6 that sets the SPT bit is in
+messages.py.
 """
 
 from __future__ import annotations
 
-from enum import Enum
+from enum import Enum, auto
 from typing import TYPE_CHECKING, NamedTuple
 
 from pimd.core.interfaces import Interface, Peer
@@ -22,7 +24,7 @@ MAX_METRIC = 0xFFFFFFFF
 
 
 class Metric(NamedTuple):
-    """RFC 7761 4.6.3."""
+    """The values that Asserts compare (RFC 7761 4.6.3), in their order of importance."""
 
     rpt: bool
     preference: int
@@ -31,15 +33,18 @@ class Metric(NamedTuple):
 
     @classmethod
     def of(cls, rpt: bool, path: Path, address: Address) -> Metric:
+        """This router's metric for a path toward the source or the RP."""
         if path.interface or path.local:
             return cls(rpt, path.preference, path.metric, address)
-        return cls(rpt, MAX_PREFERENCE, MAX_METRIC - 1, address)  # no route: the worst finite one
+        return cls(rpt, MAX_PREFERENCE, MAX_METRIC - 1, address)  # the worst finite metric
 
     @property
     def infinite(self) -> bool:
+        """Whether this is the metric of an AssertCancel (4.6.4)."""
         return self[:3] == INFINITE[:3]
 
     def beats(self, other: Metric) -> bool:
+        """Whether this metric is better. Lower values win, and then the higher address wins."""
         if self.infinite:
             return False
         return self.address > other.address if self[:3] == other[:3] else self[:3] < other[:3]
@@ -48,25 +53,44 @@ class Metric(NamedTuple):
 INFINITE = Metric(True, MAX_PREFERENCE, MAX_METRIC, ANY)
 
 
+def infinite_assert_metric() -> Metric:
+    """The metric that loses every election. An AssertCancel carries it (RFC 7761 4.6.3).
+
+    infinite_assert_metric() = {1, infinity, infinity, 0}
+    """
+    return INFINITE
+
+
 class State(Enum):
+    """The states NoInfo, I am Assert Winner and I am Assert Loser."""
+
     NO_INFO = "no-info"
     WINNER = "winner"
     LOSER = "loser"
 
 
 class Event(Enum):
-    DATA = "data"  # arrived on this interface, and CouldAssert
-    INFERIOR = "inferior"  # an Assert that we can beat
-    PREFERRED = "preferred"  # an Assert that names a winner other than us
-    WINNER_GAVE_UP = "winner-gave-up"  # its inferior Assert, or its AssertCancel
-    WINNER_GONE = "winner-gone"  # new GenID, or its liveness timer expired
-    TIMER = "timer"
-    CANNOT_ASSERT = "cannot-assert"
-    OUTDATED = "outdated"  # not tracked, or our metric is better, or no longer the RPF interface
-    JOIN = "join"
+    """The events in the tables of RFC 7761 4.6.1 and 4.6.2."""
+
+    DATA_ARRIVES = auto()  # on this interface, and CouldAssert is true
+    INFERIOR_ASSERT = auto()  # worse than our metric, and CouldAssert is true
+    RPT_ASSERT = auto()  # the (S,G) machine gets an Assert with the RPT bit, and CouldAssert
+    ACCEPTABLE_ASSERT = auto()  # better than our metric, and AssertTrackingDesired is true
+    PREFERRED_ASSERT = auto()  # better than the current winner's metric
+    ACCEPTABLE_ASSERT_FROM_WINNER = auto()
+    INFERIOR_ASSERT_FROM_WINNER = auto()  # this includes an AssertCancel
+    ASSERT_TIMER = auto()
+    COULD_ASSERT_FALSE = auto()
+    WINNER_GENID_CHANGED_OR_NLT_EXPIRED = auto()  # NLT is the Neighbor Liveness Timer
+    ASSERT_TRACKING_DESIRED_FALSE = auto()
+    MY_METRIC_BECOMES_BETTER = auto()
+    RPF_INTERFACE_STOPS_BEING_I = auto()
+    JOIN = auto()
 
 
 class AssertMachine:
+    """The Assert state of one tree on one interface. `winner` is the current winner's metric."""
+
     __slots__ = ("_was_rpf", "interface", "state", "timer", "tree", "winner")
 
     def __init__(self, tree: Tree, interface: Interface) -> None:
@@ -75,79 +99,115 @@ class AssertMachine:
         self.state = State.NO_INFO
         self.winner = INFINITE
         self._was_rpf = tree.path.interface is interface
-        self.timer = tree.tib.context.timers.timer(lambda: self.on(Event.TIMER))
+        self.timer = tree.tib.context.timers.timer(lambda: self.on(Event.ASSERT_TIMER))
 
     @classmethod
     def of(cls, tree: Tree, interface: Interface) -> AssertMachine:
+        """The tree's machine on the interface, or a new one in the NoInfo state."""
         return tree.asserts.get(interface.index) or cls(tree, interface)
 
     @property
     def won(self) -> bool:
+        """Whether this router is the Assert winner."""
         return self.state is State.WINNER
 
     @property
     def lost_to(self) -> Peer | None:
+        """The Assert winner if this router is a loser, and otherwise None."""
         return Peer(self.interface, self.winner.address) if self.state is State.LOSER else None
 
     def on(self, event: Event, theirs: Metric = INFINITE, source: Address = ANY) -> None:
+        """Handle an event. `theirs` is from a received Assert, and `source` from a data packet."""
         match self.state, event:
-            case State.NO_INFO, Event.DATA | Event.INFERIOR:
+            case State.NO_INFO, Event.DATA_ARRIVES | Event.INFERIOR_ASSERT | Event.RPT_ASSERT:
                 self._win(source)  # A1
-            case State.WINNER, Event.TIMER | Event.INFERIOR:
+            case State.NO_INFO, Event.ACCEPTABLE_ASSERT:
+                self._lose(theirs)  # A6 for (S,G), A2 for (*,G)
+            case State.WINNER, Event.ASSERT_TIMER | Event.INFERIOR_ASSERT:
                 self._win(source)  # A3
-            case _, Event.PREFERRED:
-                self._enter(State.LOSER, theirs)  # A2, A6
-                self.timer.start(self.tree.tib.context.config.timers.assert_time)
-            case State.WINNER, Event.CANNOT_ASSERT:
-                self._send(INFINITE, self.tree.source)  # A4
+            case State.WINNER, Event.PREFERRED_ASSERT:
+                self._lose(theirs)  # A2
+                if self.interface.extra_addresses:
+                    # The new winner may believe that it has lost to another of our addresses.
+                    self._send(infinite_assert_metric(), self.tree.source)
+            case State.WINNER, Event.COULD_ASSERT_FALSE:
+                self._send(infinite_assert_metric(), self.tree.source)  # A4
                 self.clear()
+            case State.LOSER, Event.PREFERRED_ASSERT | Event.ACCEPTABLE_ASSERT_FROM_WINNER:
+                self._lose(theirs)  # A2
             case State.LOSER, (
-                Event.WINNER_GAVE_UP | Event.WINNER_GONE | Event.TIMER | Event.OUTDATED | Event.JOIN
+                Event.INFERIOR_ASSERT_FROM_WINNER
+                | Event.ASSERT_TIMER
+                | Event.WINNER_GENID_CHANGED_OR_NLT_EXPIRED
+                | Event.ASSERT_TRACKING_DESIRED_FALSE
+                | Event.MY_METRIC_BECOMES_BETTER
+                | Event.RPF_INTERFACE_STOPS_BEING_I
+                | Event.JOIN
             ):
                 self.clear()  # A5
 
     def receive(self, theirs: Metric) -> None:
-        """Turn an Assert message into the event that it is in this state, if any."""
+        """Classify a received Assert as one of the RFC's events, and handle that event."""
         tree, interface = self.tree, self.interface
-        mine = tree.my_assert_metric(interface)
-        own_kind = theirs.rpt == (tree.source == ANY)
+        mine = self._my_metric_against(theirs)
+        same_tree = theirs.rpt == (tree.source == ANY)
         if self.state is State.LOSER:
             if theirs.address != self.winner.address:
-                if own_kind and theirs.beats(self.winner):
-                    self.on(Event.PREFERRED, theirs)
+                if same_tree and theirs.beats(self.winner):
+                    self.on(Event.PREFERRED_ASSERT, theirs)
             elif not theirs.beats(mine):
-                self.on(Event.WINNER_GAVE_UP)
-            elif own_kind:
-                self.on(Event.PREFERRED, theirs)
+                self.on(Event.INFERIOR_ASSERT_FROM_WINNER)
+            elif same_tree:
+                self.on(Event.ACCEPTABLE_ASSERT_FROM_WINNER, theirs)
         elif not theirs.beats(mine):
             if tree.could_assert(interface):
-                self.on(Event.INFERIOR)
-        elif own_kind and tree.assert_tracking_desired(interface):
-            self.on(Event.PREFERRED, theirs)
+                self.on(Event.INFERIOR_ASSERT if same_tree or self.won else Event.RPT_ASSERT)
+        elif same_tree and tree.assert_tracking_desired(interface):
+            self.on(Event.PREFERRED_ASSERT if self.won else Event.ACCEPTABLE_ASSERT, theirs)
 
     def review(self) -> None:
-        """Raise the events that follow from the macros as they are now."""
+        """Re-evaluate the macros, and handle the event that a change causes."""
         tree, interface = self.tree, self.interface
-        was_rpf, self._was_rpf = self._was_rpf, tree.path.interface is interface
+        was_rpf, self._was_rpf = self._was_rpf, tree.rpf_interface is interface
         if self.won:
-            # Beyond the RFC: a worse route may lead through a loser, which would wait for us.
-            worse = self.winner.beats(tree.assert_metric(interface))
+            # Unlike in the RFC, a winner also cancels when its metric gets worse. Its new route
+            # may lead through a loser, which would not forward while this router is the winner.
+            worse = self.winner.beats(tree.my_assert_metric(interface))
             if worse or not tree.could_assert(interface):
-                self.on(Event.CANNOT_ASSERT)
-        elif (
-            (was_rpf and not self._was_rpf)
-            or not tree.assert_tracking_desired(interface)
-            or tree.my_assert_metric(interface).beats(self.winner)
-        ):
-            self.on(Event.OUTDATED)
+                self.on(Event.COULD_ASSERT_FALSE)
+        elif was_rpf and not self._was_rpf:
+            self.on(Event.RPF_INTERFACE_STOPS_BEING_I)
+        elif not tree.assert_tracking_desired(interface):
+            self.on(Event.ASSERT_TRACKING_DESIRED_FALSE)
+        elif self._my_metric_against(self.winner).beats(self.winner):
+            self.on(Event.MY_METRIC_BECOMES_BETTER)
 
     def clear(self) -> None:
+        """Go to the NoInfo state without sending anything."""
         self.timer.stop()
         self._enter(State.NO_INFO, INFINITE)
 
+    def _my_metric_against(self, theirs: Metric) -> Metric:
+        """This router's metric, for comparison with another router's.
+
+        On a link with several subnets, the other router may have received our Assert from our
+        primary address, from our address in its subnet, or from both. The lower address is used, so
+        that this router wins only when the other one is sure to agree.
+        """
+        mine = self.tree.my_assert_metric(self.interface)
+        return mine._replace(address=min(mine.address, self.interface.address_for(theirs.address)))
+
+    def _lose(self, winner: Metric) -> None:
+        self._enter(State.LOSER, winner)
+        self.timer.start(self.tree.tib.context.config.timers.assert_time)
+
     def _win(self, source: Address) -> None:
-        """`source` sent the packet that set this off; a (*,G) Assert may name it (4.9.6)."""
-        mine = self.tree.assert_metric(self.interface)
+        """Become or remain the winner, and send an Assert.
+
+        `source` is the source of the data packet that caused the Assert, if there was one. A (*,G)
+        Assert may carry it (4.9.6).
+        """
+        mine = self.tree.my_assert_metric(self.interface)
         self._enter(State.WINNER, mine)
         self._send(mine, self.tree.source or source)
         timers = self.tree.tib.context.config.timers

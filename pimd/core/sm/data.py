@@ -1,8 +1,10 @@
-"""RFC 7761 4.2: the rules for data packets, which the core does not see one by one.
+"""The forwarding rules for data packets (RFC 7761 4.2).
 
-`program` turns a flow's state into the entry that makes the plane do what the rules would. Where
-the next packet would change the state (set the SPT bit, start the Keepalive Timer), the entry
-punts, so that the core hears of that packet and then takes the punt away.
+The RFC applies its rules to each packet, but here the forwarding plane handles the packets.
+`program` turns a flow's state into a forwarding entry that has the same effect as the rules.
+Sometimes the next packet would change the state: it would set the SPT bit or start the Keepalive
+Timer. The entry then has `punt` set, which makes the plane pass packets to `upcall`. Once the state
+has changed, the entry is replaced by one without `punt`.
 """
 
 from __future__ import annotations
@@ -22,12 +24,13 @@ from pimd.wire.address import format_address, is_routable_group, is_unicast
 if TYPE_CHECKING:
     from pimd.core.sm.tib import Tib
 
-NOWHERE: frozenset[int] = frozenset()
+NO_INTERFACES: frozenset[int] = frozenset()
 
 _entry = lru_cache(maxsize=1024)(Entry)  # most flows share their entry with many others
 
 
 def upcall(tib: Tib, call: Upcall) -> None:
+    """Handle a data packet that the forwarding plane has reported."""
     if not (is_unicast(call.source) and is_routable_group(call.group)):
         return
     if call.reason is Reason.LOW_TTL:
@@ -46,13 +49,13 @@ def upcall(tib: Tib, call: Upcall) -> None:
     moved = flow.path.local and local_source.packet_sent(flow, interface)
     if call.reason is Reason.MISS:
         _check_source_is_connected(flow, interface)
-    if call.reason is Reason.PUNT and _held(flow) and not flow.handover:
+    if call.reason is Reason.PUNT and _waits_for_handover(flow) and not flow.handover:
         flow.handover = Handover(flow)
     if flow.activity is None:
-        flow.activity = Activity(flow, _counted)
+        flow.activity = Activity(flow, _on_packets_counted)
         flow.mark_changed()
     was_spt = flow.spt_bit
-    _arrived(flow, interface)
+    _on_data_arrival(flow, interface)
     match call.reason:
         case Reason.MISS:
             flow.entry = None
@@ -71,28 +74,36 @@ def upcall(tib: Tib, call: Upcall) -> None:
             if flow.register:
                 flow.register.tunnel(call.packet)
         case Reason.WRONG_INTERFACE if flow.spt_bit and not was_spt and call.packet:
-            _inject(
-                flow, call.packet, flow.inherited_olist()
-            )  # the packet that set the bit is forwarded
+            # The plane has dropped the packet that set the SPT bit, so the core forwards it.
+            _inject(flow, call.packet, flow.inherited_olist())
 
 
 def program(flow: Flow, arrival: Interface | None = None) -> None:
-    """Bring the plane's entry in line with the flow's state."""
-    entry = _plain_entry(flow, arrival)
+    """Compute the flow's forwarding entry, and send it to the plane if it has changed.
+
+    `arrival` is the interface of a packet that had no entry. If the flow has no RPF interface, the
+    entry discards packets on that one.
+    """
+    entry = _standard_entry(flow, arrival)
     for extension in flow.tib.hooks.entry_for:
         entry = extension.entry_for(flow, entry)
     if flow.activity:
         if entry is None:
             flow.activity.end()
         else:
-            flow.activity.review(discarding=not (entry.oifs or entry.punt or _needed(flow)))
+            flow.activity.review(
+                discarding=not (entry.oifs or entry.punt or _needs_entry_without_data(flow))
+            )
     if entry != flow.entry:
         flow.entry = entry
         flow.tib.context.outputs.append(Forward(flow.source, flow.group, entry))
 
 
 def _check_source_is_connected(flow: Flow, interface: Interface) -> None:
-    """Warn of a source that no router will register: it is outside the subnets of a stub link."""
+    """Warn of a source that no router will register.
+
+    That is a source outside the subnets of a link that has no other router.
+    """
     if flow.path.connected or flow.star_g.ssm or interface.neighbors:
         return
     if interface.config.require_hello and not flow.tib.interfaces.has_other_routers(interface):
@@ -106,95 +117,105 @@ def _check_source_is_connected(flow: Flow, interface: Interface) -> None:
         )
 
 
-def _plain_entry(flow: Flow, arrival: Interface | None) -> Entry | None:
-    if not (flow.activity or _needed(flow)):
+def _standard_entry(flow: Flow, arrival: Interface | None) -> Entry | None:
+    """The entry that RFC 7761 requires, before extensions change it. None means no entry."""
+    if not (flow.activity or _needs_entry_without_data(flow)):
         return None
-    source_side, rp_side = flow.path.interface, flow.star_g.path.interface
-    if source_side and _held(flow):
-        return _entry(source_side.index, NOWHERE, True)
-    if source_side and _takes_source_tree(flow):
-        iif, oifs = source_side, flow.inherited_olist()
-    elif rp_side:
-        iif, oifs = rp_side, flow.inherited_olist_rpt()
+    source_iif, rp_iif = flow.path.interface, flow.star_g.path.interface
+    if source_iif and _waits_for_handover(flow):
+        return _entry(source_iif.index, NO_INTERFACES, True)
+    if source_iif and _takes_source_tree(flow):
+        iif, oifs = source_iif, flow.inherited_olist()
+    elif rp_iif:
+        iif, oifs = rp_iif, flow.inherited_olist_rpt()
     else:
         last = flow.entry and flow.tib.interfaces.get(flow.entry.iif)
-        sink = source_side or arrival or last
-        return _entry(sink.index, NOWHERE, False) if sink else None
+        discard_on = source_iif or arrival or last
+        return _entry(discard_on.index, NO_INTERFACES, False) if discard_on else None
     oifs.discard(iif.index)
     punt = (
         flow.registering
-        or (not flow.spt_bit and _sets_spt(flow, iif))
-        or (not flow.keepalive and _keeps_alive(flow, iif))
+        or (not flow.spt_bit and _packet_sets_spt_bit(flow, iif))
+        or (not flow.keepalive and _packet_starts_keepalive(flow, iif))
     )
     return _entry(iif.index, frozenset(oifs), punt)
 
 
-def _needed(flow: Flow) -> bool:
+def _needs_entry_without_data(flow: Flow) -> bool:
     """Whether the flow has an entry even while no data arrives."""
     return flow.upstream.joined or (flow.path.connected and flow.keepalive is not None)
 
 
-def _held(flow: Flow) -> bool:
-    """At the RP, native packets wait for the `Handover` from Registers."""
+def _waits_for_handover(flow: Flow) -> bool:
+    """Whether this router is the RP, and native packets must go through `Handover`."""
     if not (flow.star_g.i_am_rp and flow.upstream.joined) or flow.path.connected:
         return False
     return flow.handover.holding if flow.handover else not flow.spt_bit
 
 
 def _takes_source_tree(flow: Flow) -> bool:
-    """An entry has one incoming interface: the source's, unless the shared tree is in use."""
+    """Whether the entry accepts packets from the source tree, and not from the shared tree.
+
+    An entry has only one incoming interface, so it cannot accept both.
+    """
     if flow.spt_bit or flow.path.connected:
         return True
-    interface, rp_side = flow.path.interface, flow.star_g.path.interface
+    interface, rp_iif = flow.path.interface, flow.star_g.path.interface
     return (
         interface is not None
-        and _sets_spt(flow, interface)
+        and _packet_sets_spt_bit(flow, interface)
         and (
-            rp_side is None
-            or rp_side is interface
-            or not flow.inherited_olist_rpt() - {rp_side.index}
+            rp_iif is None or rp_iif is interface or not flow.inherited_olist_rpt() - {rp_iif.index}
         )
     )
 
 
-def _arrived(flow: Flow, interface: Interface) -> None:
-    """On receipt of data from S to G on this interface: all but the forwarding itself."""
+def _on_data_arrival(flow: Flow, interface: Interface) -> None:
+    """Apply the rules "On receipt of data from S to G" (4.2), except for the forwarding itself."""
     tib = flow.tib
-    if _keeps_alive(flow, interface):
+    if _packet_starts_keepalive(flow, interface):
         flow.keep_alive(tib.context.config.timers.keepalive_period)
     tib.review()
-    if not flow.spt_bit and _sets_spt(flow, interface):
-        flow.set_spt_bit(True)
+    update_spt_bit(flow, interface)
     tree = flow if flow.spt_bit else flow.star_g
     if interface is not tree.path.interface and not interface.config.passive:
         olist = flow.inherited_olist() if flow.spt_bit else flow.inherited_olist_rpt()
         if interface.index in olist and tree.could_assert(interface):
-            asserts.AssertMachine.of(tree, interface).on(asserts.Event.DATA, source=flow.source)
+            asserts.AssertMachine.of(tree, interface).on(
+                asserts.Event.DATA_ARRIVES, source=flow.source
+            )
 
 
-def _counted(flow: Flow) -> None:
-    """The plane has accepted packets since the last sample."""
+def _on_packets_counted(flow: Flow) -> None:
+    """Restart the Keepalive Timer for packets that the plane has accepted since the last sample."""
     interface = flow.entry and flow.tib.interfaces.get(flow.entry.iif)
-    if interface and _keeps_alive(flow, interface):
+    if interface and _packet_starts_keepalive(flow, interface):
         flow.keep_alive(flow.tib.context.config.timers.keepalive_period)
 
 
-def _keeps_alive(flow: Flow, interface: Interface) -> bool:
-    """Whether a packet on this interface starts the Keepalive Timer, which SSM does without."""
+def _packet_starts_keepalive(flow: Flow, interface: Interface) -> bool:
+    """Whether a packet on this interface starts the Keepalive Timer. SSM does not use the timer."""
     if flow.star_g.ssm:
         return False
     if interface is flow.path.interface and (
         flow.path.connected or (flow.upstream.joined and flow.inherited_olist())
     ):
         return True
-    return interface is flow.star_g.path.interface and not flow.spt_bit and _switches_to_spt(flow)
+    return (
+        interface is flow.star_g.path.interface and not flow.spt_bit and check_switch_to_spt(flow)
+    )
 
 
-def _switches_to_spt(flow: Flow) -> bool:
-    """RFC 7761 4.2.1: CheckSwitchToSpt.
+def check_switch_to_spt(flow: Flow) -> bool:
+    """Whether a packet on the shared tree starts the switch to the source tree (RFC 7761 4.2.1).
 
-    Beyond the RFC: once another router has won the source from our shared-tree neighbour, only a
-    Join(S,G) keeps it coming, so the policy has no say.
+        CheckSwitchToSpt(S,G):
+            if pim_include(*,G) (-) pim_exclude(S,G) (+) pim_include(S,G) != NULL
+               AND SwitchToSptDesired(S,G): set KeepaliveTimer(S,G) to Keepalive_Period
+
+    The caller starts the timer. There is one case that the RFC does not have. If our neighbour on
+    the shared tree has lost an (S,G) Assert, only a Join(S,G) keeps the data coming. The router
+    then switches whatever the policy is.
     """
     if (
         flow.asserts
@@ -204,32 +225,55 @@ def _switches_to_spt(flow: Flow) -> bool:
         return True
     if not (flow.star_g.pim_include(flow.source) or flow.pim_include()):
         return False
+    return switch_to_spt_desired(flow)
+
+
+def switch_to_spt_desired(flow: Flow) -> bool:
+    """SwitchToSptDesired(S,G) of RFC 7761 4.2.1: the `spt` settings, which extensions may
+    override.
+    """
     spt = flow.tib.context.config.spt
-    wanted = spt.policy == "immediate" or (
+    desired = spt.policy == "immediate" or (
         spt.policy == "threshold" and flow.activity is not None and flow.activity.rate > spt.rate
     )
     for extension in flow.tib.hooks.switch_to_spt_desired:
-        wanted = extension.switch_to_spt_desired(flow, wanted)
-    return wanted
+        desired = extension.switch_to_spt_desired(flow, desired)
+    return desired
 
 
-def _sets_spt(flow: Flow, interface: Interface) -> bool:
-    """RFC 7761 4.2.2: whether a packet on this interface sets the SPT bit."""
+def update_spt_bit(flow: Flow, interface: Interface) -> None:
+    """Set the SPT bit if a packet on this interface came by the source tree (RFC 7761 4.2.2).
+
+    Update_SPTbit(S,G,iif):
+        if iif == RPF_interface(S) AND JoinDesired(S,G)
+           AND (DirectlyConnected(S)
+                OR RPF_interface(S) != RPF_interface(RP(G))
+                OR inherited_olist(S,G,rpt) == NULL
+                OR (RPF'(S,G) == RPF'(*,G) AND RPF'(S,G) != NULL)
+                OR I_Am_Assert_Loser(S,G,iif)): set SPTbit(S,G)
+    """
+    if not flow.spt_bit and _packet_sets_spt_bit(flow, interface):
+        flow.set_spt_bit(True)
+
+
+def _packet_sets_spt_bit(flow: Flow, interface: Interface) -> bool:
+    """The condition of `update_spt_bit`."""
     if interface is not flow.path.interface or not flow.upstream.joined:
         return False
     peer = flow.rpf_prime()
     return (
-        flow.path.connected
+        flow.directly_connected
         or interface is not flow.star_g.path.interface
         or not flow.inherited_olist_rpt()
         or (peer is not None and peer == flow.star_g.rpf_prime())
-        or flow.assert_winner(interface) is not None
-        # Beyond the RFC, which awaits an Assert that never comes if only one neighbour forwards.
+        or flow.i_am_assert_loser(interface)
+        # The RFC waits for an Assert here, but none comes if only one neighbour forwards.
         or bool(flow.immediate_olist() - flow.inherited_olist_rpt() - {interface.index})
     )
 
 
 def _inject(flow: Flow, packet: bytes, oifs: set[int]) -> None:
+    """Forward a packet from the core, on these interfaces except the RPF interface."""
     iif = flow.path.interface.index if flow.path.interface else 0
     oifs.discard(iif)
     if oifs and (forwarded := ip.forwarded(packet)):

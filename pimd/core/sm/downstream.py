@@ -1,4 +1,8 @@
-"""RFC 7761 4.5.1 and 4.5.2: whether routers on an interface have joined a (*,G) or an (S,G)."""
+"""The downstream state machine for (*,G) and (S,G) (RFC 7761 4.5.1 and 4.5.2).
+
+It records whether routers on an interface have joined the tree. The RFC's two tables are the same,
+so one class implements both.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +18,16 @@ if TYPE_CHECKING:
 
 
 class State(Enum):
+    """The values of DownstreamJPState for (*,G) and (S,G)."""
+
     NO_INFO = "no-info"
     JOIN = "join"
     PRUNE_PENDING = "prune-pending"
 
 
 class Event(Enum):
+    """A received Join or Prune, or the expiry of a timer."""
+
     JOIN = "join"
     PRUNE = "prune"
     PRUNE_PENDING_TIMER = "prune-pending-timer"
@@ -27,6 +35,8 @@ class Event(Enum):
 
 
 class Downstream:
+    """The Join state of one tree on one interface. It is in `tree.joins` unless it is NoInfo."""
+
     __slots__ = ("_prune_pending", "_tree", "expiry", "interface", "state")
 
     def __init__(self, tree: Tree, interface: Interface) -> None:
@@ -37,7 +47,8 @@ class Downstream:
         self._prune_pending: Timer | None = None
 
     def on(self, event: Event, holdtime: float = 0) -> None:
-        match self.state, event:
+        """Handle an event. `holdtime` is that of a received Join, in seconds."""
+        match self.state, event:  # the tables of 4.5.1 and 4.5.2
             case State.JOIN, Event.JOIN:
                 self.expiry.at_least(holdtime)
             case State.NO_INFO, Event.JOIN:
@@ -55,9 +66,11 @@ class Downstream:
                 self.clear()
 
     def clear(self) -> None:
+        """Go to the NoInfo state without sending anything."""
         self._enter(State.NO_INFO)
 
     def _await_override(self) -> None:
+        """Give other routers time to override a Prune. With a single neighbour, prune at once."""
         wait = self.interface.prune_pending_time()
         if not wait:
             self.clear()
@@ -66,13 +79,23 @@ class Downstream:
         timers = self._tree.tib.context.timers
         self._prune_pending = timers.timer(lambda: self.on(Event.PRUNE_PENDING_TIMER))
         self._prune_pending.start(wait)
+        if self.interface.extra_addresses:
+            # Routers in the link's other subnets know us by another address, and may not have
+            # received the Prune. An early PruneEcho lets them override it in time.
+            self._send_prune_echo()
 
     def _send_prune_echo(self) -> None:
-        myself = Peer(self.interface, self.interface.address)
-        self._tree.tib.outbox.prune(myself, self._tree.group, self._tree.join_prune_source())
+        """Send a Prune addressed to this router itself, so that a lost override is repeated."""
+        tree, interface = self._tree, self.interface
+        for address in interface.address, *interface.extra_addresses:
+            tree.tib.outbox.prune(Peer(interface, address), tree.group, tree.join_prune_source())
 
     def __call__(self) -> None:
-        """The timer has run out. A bound method would cost each route 64 bytes."""
+        """Handle the Expiry Timer.
+
+        The object itself is the timer's callback, because a bound method would cost each route 64
+        bytes.
+        """
         self.on(Event.EXPIRY_TIMER)
 
     def _enter(self, state: State) -> None:

@@ -1,4 +1,7 @@
-"""RFC 7761 4.5.3: whether routers on an interface have pruned a source off the shared tree."""
+"""The downstream state machine for (S,G,rpt) (RFC 7761 4.5.3).
+
+It records whether routers on an interface have pruned one source from the shared tree.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,8 @@ if TYPE_CHECKING:
 
 
 class State(Enum):
+    """The values of DownstreamJPState(S,G,rpt,I). The Tmp states last only during one message."""
+
     NO_INFO = "no-info"
     PRUNE = "prune"
     PRUNE_PENDING = "prune-pending"
@@ -21,7 +26,9 @@ class State(Enum):
 
 
 class Event(Enum):
-    JOIN_STAR = "join-star_g"
+    """The events in the RFC's table. JOIN and PRUNE are Join(S,G,rpt) and Prune(S,G,rpt)."""
+
+    JOIN_STAR_G = "join-star-g"
     JOIN = "join"
     PRUNE = "prune"
     END_OF_MESSAGE = "end-of-message"
@@ -30,6 +37,8 @@ class Event(Enum):
 
 
 class DownstreamRpt:
+    """The Prune state of one flow on one interface. It is in `flow.rpt_prunes` unless NoInfo."""
+
     __slots__ = ("_flow", "_prune_pending", "expiry", "interface", "state")
 
     def __init__(self, flow: Flow, interface: Interface) -> None:
@@ -42,10 +51,12 @@ class DownstreamRpt:
 
     @property
     def pruned(self) -> bool:
+        """Whether the Prune is in effect."""
         return self.state in (State.PRUNE, State.PRUNE_TMP)
 
     def on(self, event: Event, holdtime: float = 0) -> None:
-        match self.state, event:
+        """Handle an event. `holdtime` is that of a received Prune, in seconds."""
+        match self.state, event:  # the table of 4.5.3
             case State.NO_INFO, Event.PRUNE:
                 self._flow.rpt_prunes = {**self._flow.rpt_prunes, self.interface.index: self}
                 self._flow.tib.count_join(self.interface, 1)
@@ -53,9 +64,9 @@ class DownstreamRpt:
                 self._await_override()
             case State.PRUNE_PENDING, Event.PRUNE_PENDING_TIMER:
                 self._enter(State.PRUNE)
-            case State.PRUNE, Event.JOIN_STAR:
+            case State.PRUNE, Event.JOIN_STAR_G:
                 self.state = State.PRUNE_TMP
-            case State.PRUNE_PENDING, Event.JOIN_STAR:
+            case State.PRUNE_PENDING, Event.JOIN_STAR_G:
                 self.state = State.PRUNE_PENDING_TMP
             case State.PRUNE | State.PRUNE_TMP, Event.PRUNE:
                 self.state = State.PRUNE
@@ -67,12 +78,13 @@ class DownstreamRpt:
                 self.clear()
             case State.PRUNE_TMP | State.PRUNE_PENDING_TMP, Event.END_OF_MESSAGE:
                 self.clear()
-            # The RFC leaves this out for Prune-Pending, where a holdtime shorter than the
-            # override interval would then prune for ever.
+            # The RFC has no such transition from Prune-Pending. Without it, a Prune whose holdtime
+            # is shorter than the override interval would never expire.
             case State.PRUNE | State.PRUNE_PENDING, Event.EXPIRY_TIMER:
                 self.clear()
 
     def clear(self) -> None:
+        """Go to the NoInfo state."""
         if self.state is not State.NO_INFO:
             self._flow.tib.count_join(self.interface, -1)
         self.expiry.stop()
@@ -81,6 +93,7 @@ class DownstreamRpt:
         self._enter(State.NO_INFO)
 
     def _await_override(self) -> None:
+        """Give other routers time to override a Prune. With a single neighbour, prune at once."""
         if wait := self.interface.prune_pending_time():
             self._enter(State.PRUNE_PENDING)
             self._prune_pending.start(wait)

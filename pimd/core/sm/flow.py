@@ -1,4 +1,4 @@
-"""(S,G) and (S,G,rpt) state and their macros (RFC 7761 4.1.3 to 4.1.5, 4.6.5)."""
+"""(S,G) and (S,G,rpt) state, and the macros that read it (RFC 7761 4.1.3 to 4.1.5, 4.6.5)."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.io import Entry
-from pimd.core.sm import register
+from pimd.core.sm import downstream_rpt, register
 from pimd.core.sm.asserts import Metric
 from pimd.core.sm.tables import EMPTY
 from pimd.core.sm.tree import Tree
@@ -25,7 +25,11 @@ if TYPE_CHECKING:
 
 
 class Flow(Tree):
-    """The parts that an SSM flow never needs are made on demand."""
+    """The state of one source in one group. `star_g` is the (*,G) state of that group.
+
+    `spt_bit` is SPTbit(S,G) and `keepalive` is KeepaliveTimer(S,G), both of RFC 7761 4.1.3. To save
+    memory, the parts that an SSM flow never needs are created only on demand.
+    """
 
     __slots__ = (
         "_lookup",
@@ -45,14 +49,14 @@ class Flow(Tree):
         super().__init__(star_g.tib, source, star_g.group)
         self.star_g = star_g
         self.spt_bit = star_g.ssm  # SPTbit(S,G); always set for SSM (4.8.2)
-        self.keepalive: Timer | None = None  # only while it runs
+        self.keepalive: Timer | None = None  # KeepaliveTimer(S,G); None unless it runs
         self.rpt_prunes: Mapping[int, DownstreamRpt] = EMPTY
         self.upstream_rpt = None if star_g.ssm else UpstreamRpt(self)
         self.register: register.Register | None = None
         self.handover: Handover | None = None
-        self.activity: Activity | None = None  # while data arrives
-        self.entry: Entry | None = None  # as the plane has it
-        self.local_source: LocalSource | None = None  # once a program on this machine has sent
+        self.activity: Activity | None = None  # set while data arrives
+        self.entry: Entry | None = None  # the entry in the forwarding plane
+        self.local_source: LocalSource | None = None  # set if a local program is the source
         self._lookup = self.tib.rpf.follow(source, self)
         self.path_changed()
 
@@ -67,13 +71,21 @@ class Flow(Tree):
         if path.local and self.local_source:
             path = self.local_source.path(path)
         if path.connected and path.peer:
-            path = path._replace(peer=None)  # 4.1.5: nobody is upstream of a connected source
+            path = path._replace(peer=None)  # 4.1.5: a connected source has no RPF neighbour
         for extension in self.tib.hooks.path_for:
             path = extension.path_for(self, path)
         self.path = self._within_boundary(path)
         self.mark_changed()
 
+    @property
+    def directly_connected(self) -> bool:
+        """DirectlyConnected(S) of RFC 7761 4.2: whether the source is on one of this router's
+        links.
+        """
+        return self.path.connected
+
     def keep_alive(self, seconds: float) -> None:
+        """Start the Keepalive Timer, or extend it to at least this many seconds."""
         if self.keepalive:
             self.keepalive.at_least(seconds)
         else:
@@ -82,6 +94,7 @@ class Flow(Tree):
             self.mark_changed()
 
     def set_spt_bit(self, spt: bool) -> None:
+        """Set or clear the SPT bit. In the SSM range it always stays set."""
         if spt != self.spt_bit and not self.star_g.ssm:
             self.spt_bit = spt
             self.mark_changed()
@@ -90,12 +103,19 @@ class Flow(Tree):
     # Outgoing interfaces
 
     def local_receiver_include(self, interface: Interface) -> bool:
-        """local_receiver_include(S,G,I)."""
+        """local_receiver_include(S,G,I) of RFC 7761 4.1.5: whether hosts there asked for this
+        source.
+        """
         members = self.star_g.members.get(interface)
         return members is not None and self.source in members.included
 
     def pim_include(self) -> set[int]:
-        """pim_include(S,G)."""
+        """The interfaces where this router serves hosts that asked for this source (RFC 7761
+        4.1.5).
+
+            pim_include(S,G) = all I with local_receiver_include(S,G,I) AND
+                ((I_am_DR(I) AND NOT lost_assert(S,G,I)) OR AssertWinner(S,G,I) == me)
+        """
         if not self.star_g.members:
             return set()
         lost = self.lost_assert()
@@ -105,34 +125,95 @@ class Flow(Tree):
             if self.source in members.included and self.serves_hosts(interface, lost)
         }
 
-    def lost_assert(self) -> set[int]:
-        """lost_assert(S,G)."""
-        if not self.asserts:
-            return set()
+    def local_receiver_exclude(self, interface: Interface) -> bool:
+        """local_receiver_exclude(S,G,I) of RFC 7761 4.1.5.
+
+        It is true if hosts on the interface want the group, but none of them wants this source.
+        """
+        members = self.star_g.members.get(interface)
+        return members is not None and members.any_source and self.source in members.excluded
+
+    def pim_exclude(self) -> set[int]:
+        """The interfaces where this router serves hosts that exclude this source (RFC 7761 4.1.5).
+
+        pim_exclude(S,G) = all I with local_receiver_exclude(S,G,I) AND
+            ((I_am_DR(I) AND NOT lost_assert(*,G,I)) OR AssertWinner(*,G,I) == me)
+        """
+        star_g = self.star_g
         return {
-            index
-            for index, machine in self.asserts.items()
-            if not machine.won
-            and machine.interface is not self.path.interface
-            and machine.winner.beats(self.assert_metric(machine.interface))
+            interface.index
+            for interface in star_g.members
+            if self.local_receiver_exclude(interface)
+            and star_g.serves_hosts(interface, star_g.lost_assert())
         }
 
+    def downstream_jp_state_rpt(self, interface: Interface) -> downstream_rpt.State:
+        """DownstreamJPState(S,G,rpt,I): the state of the machine of RFC 7761 4.5.3."""
+        machine = self.rpt_prunes.get(interface.index)
+        return machine.state if machine else downstream_rpt.State.NO_INFO
+
+    def prunes(self) -> set[int]:
+        """The interfaces where routers have pruned this source from the shared tree (RFC 7761
+        4.1.5).
+
+            prunes(S,G,rpt) = all I where DownstreamJPState(S,G,rpt,I) is Prune or PruneTmp
+        """
+        return {index for index, machine in self.rpt_prunes.items() if machine.pruned}
+
+    def lost_assert_on(self, interface: Interface) -> bool:
+        """Whether an Assert keeps the source tree off this interface (RFC 7761 4.6.5).
+
+        lost_assert(S,G,I) = RPF_interface(S) != I AND AssertWinner(S,G,I) is another router
+            AND AssertWinnerMetric(S,G,I) is better than spt_assert_metric(S,I)
+        """
+        return (
+            interface is not self.rpf_interface
+            and self.i_am_assert_loser(interface)
+            and self.assert_winner_metric(interface).beats(self.spt_assert_metric(interface))
+        )
+
+    def lost_assert_rpt(self) -> set[int]:
+        """The interfaces where an (S,G) Assert blocks the shared tree's copy (RFC 7761 4.1.5).
+
+        lost_assert(S,G,rpt) = all I with lost_assert(S,G,rpt,I)
+        """
+        return {i for i, m in self.asserts.items() if self.lost_assert_rpt_on(m.interface)}
+
+    def lost_assert_rpt_on(self, interface: Interface) -> bool:
+        """Whether an (S,G) Assert blocks the shared tree's copy on this interface (RFC 7761 4.6.5).
+
+        lost_assert(S,G,rpt,I) = AssertWinner(S,G,I) is another router
+            AND RPF_interface(RP(G)) != I AND NOT (RPF_interface(S) == I AND SPTbit(S,G))
+        """
+        if interface is self.star_g.rpf_interface or (
+            interface is self.rpf_interface and self.spt_bit
+        ):
+            return False
+        return self.i_am_assert_loser(interface)
+
     def immediate_olist(self) -> set[int]:
+        """The outgoing interfaces that (S,G) state alone gives (RFC 7761 4.1.5).
+
+        immediate_olist(S,G) = joins(S,G) (+) pim_include(S,G) (-) lost_assert(S,G)
+        """
         return (self.joins.keys() | self.pim_include()) - self.lost_assert()
 
     def inherited_olist_rpt(self) -> set[int]:
-        """inherited_olist(S,G,rpt)."""
+        """The outgoing interfaces for packets that arrive on the shared tree (RFC 7761 4.1.5).
+
+        inherited_olist(S,G,rpt) = (joins(*,G) (-) prunes(S,G,rpt))
+            (+) (pim_include(*,G) (-) pim_exclude(S,G))
+            (-) (lost_assert(*,G) (+) lost_assert(S,G,rpt))
+        """
         olist = self._from_shared_tree()
-        for index, machine in self.asserts.items():
-            upstream = machine.interface is self.star_g.path.interface or (
-                machine.interface is self.path.interface and self.spt_bit
-            )
-            if not (machine.won or upstream):
-                olist.discard(index)
-        return olist
+        return olist - self.lost_assert_rpt() if self.asserts else olist
 
     def inherited_olist(self) -> set[int]:
-        """inherited_olist(S,G)."""
+        """The outgoing interfaces for packets that arrive on the source tree (RFC 7761 4.1.5).
+
+        inherited_olist(S,G) = inherited_olist(S,G,rpt)
+            (+) joins(S,G) (+) pim_include(S,G) (-) lost_assert(S,G)
+        """
         if self.star_g.ssm:
             return self.immediate_olist()
         return (
@@ -140,16 +221,17 @@ class Flow(Tree):
         ) - self.lost_assert()
 
     def _from_shared_tree(self) -> set[int]:
-        """What (*,G) state adds, before any (S,G) Assert."""
+        """The interfaces of inherited_olist(S,G,rpt), before lost_assert(S,G,rpt) is subtracted."""
         star_g = self.star_g
         if star_g.ssm:
             return set()
-        pruned = {index for index, machine in self.rpt_prunes.items() if machine.pruned}
-        olist = (
-            (star_g.joins.keys() - pruned) | star_g.pim_include(self.source)
-        ) - star_g.lost_assert()
-        # The winner of an (S,G) Assert serves any-source members too. Otherwise it would stop with
-        # the last Join(S,G), which its own win can take away, and the contest would never end.
+        olist = star_g.joins.keys() - self.prunes() if self.rpt_prunes else set(star_g.joins)
+        if star_g.members:
+            olist |= star_g.pim_include() - self.pim_exclude()
+        olist -= star_g.lost_assert()
+        # Unlike in the RFC, the winner of an (S,G) Assert also serves any-source members. Its win
+        # can remove the last Join(S,G). It would then stop forwarding, and the Assert election
+        # would repeat without end.
         for index, machine in self.asserts.items():
             members = star_g.members.get(machine.interface) if machine.won else None
             if members and members.any_source and self.source not in members.excluded:
@@ -159,7 +241,11 @@ class Flow(Tree):
     # Upstream
 
     def rpf_prime_rpt(self) -> Peer | None:
-        """RPF'(S,G,rpt)."""
+        """The neighbour that sends us this source on the shared tree (RFC 7761 4.1.5).
+
+        RPF'(S,G,rpt) = AssertWinner(S,G,I) if I_Am_Assert_Loser(S,G,I), else RPF'(*,G)
+            where I = RPF_interface(RP(G))
+        """
         return self.assert_winner(self.star_g.path.interface) or self.star_g.rpf_prime()
 
     @property
@@ -168,19 +254,40 @@ class Flow(Tree):
         return self.register is not None and self.register.state is register.State.JOIN
 
     def join_desired(self) -> bool:
-        wanted = self.inherited_olist() if self.keepalive else self.immediate_olist()
-        desired = bool(wanted)
+        """Whether this router should join the source tree (RFC 7761 4.5.5).
+
+            JoinDesired(S,G) = immediate_olist(S,G) != NULL
+                OR (KeepaliveTimer(S,G) is running AND inherited_olist(S,G) != NULL)
+
+        The Register tunnel counts as an outgoing interface. Extensions may change the result.
+        """
+        olist = self.inherited_olist() if self.keepalive else self.immediate_olist()
+        desired = bool(olist)
         for extension in self.tib.hooks.join_desired:
             desired = extension.join_desired(self, desired)
         return desired or self.registering
 
     def prune_desired(self) -> bool:
-        """PruneDesired(S,G,rpt), given RPTJoinDesired(G)."""
+        """Whether this router should prune the source from the shared tree (RFC 7761 4.5.7).
+
+            PruneDesired(S,G,rpt) = RPTJoinDesired(G) AND
+                (inherited_olist(S,G,rpt) == NULL OR (SPTbit(S,G) AND RPF'(*,G) != RPF'(S,G)))
+
+        The caller checks RPTJoinDesired(G).
+        """
         return not self.inherited_olist_rpt() or (
             self.spt_bit and self.star_g.rpf_prime() != self.rpf_prime()
         )
 
     def could_register(self) -> bool:
+        """Whether this router is the one to register the source (RFC 7761 4.4.1).
+
+            CouldRegister(S,G) = I_am_DR(RPF_interface(S))
+                AND KeepaliveTimer(S,G) is running AND DirectlyConnected(S)
+
+        It is also false if the group has no RP, if this router is the RP, or if a boundary lies
+        toward the RP. Extensions may change the result of the formula.
+        """
         path, star_g = self.path, self.star_g
         if not (self.keepalive and star_g.rp and path.interface) or star_g.i_am_rp:
             return False
@@ -188,7 +295,7 @@ class Flow(Tree):
             return False  # Registers would carry the group across its boundary
         interface = path.interface
         # The DR does not register a source on this machine that is outside its own subnet.
-        could = path.connected and (
+        could = self.directly_connected and (
             interface.i_am_dr
             or (path.local and not interface.in_one_subnet(self.source, interface.neighbors.dr))
         )
@@ -199,6 +306,12 @@ class Flow(Tree):
     # Asserts
 
     def could_assert(self, interface: Interface) -> bool:
+        """Whether this router would forward the source tree here if it won (RFC 7761 4.6.1).
+
+        CouldAssert(S,G,I) = SPTbit(S,G) AND RPF_interface(S) != I AND I in
+            (joins(*,G) (-) prunes(S,G,rpt)) (+) (pim_include(*,G) (-) pim_exclude(S,G))
+            (-) lost_assert(*,G) (+) joins(S,G) (+) pim_include(S,G)
+        """
         return (
             self.spt_bit
             and not interface.same_link(self.path.interface)
@@ -206,6 +319,15 @@ class Flow(Tree):
         )
 
     def assert_tracking_desired(self, interface: Interface) -> bool:
+        """Whether an (S,G) Assert on this interface matters to this router (RFC 7761 4.6.1).
+
+        AssertTrackingDesired(S,G,I) =
+            I in (joins(*,G) (-) prunes(S,G,rpt) (+) (pim_include(*,G) (-) pim_exclude(S,G))
+                  (-) lost_assert(*,G) (+) joins(S,G))
+            OR (local_receiver_include(S,G,I) AND (I_am_DR(I) OR AssertWinner(S,G,I) == me))
+            OR (RPF_interface(S) == I AND JoinDesired(S,G))
+            OR (RPF_interface(RP(G)) == I AND JoinDesired(*,G) AND NOT SPTbit(S,G))
+        """
         star_g = self.star_g
         return (
             interface.index in self._from_shared_tree() | self.joins.keys()
@@ -214,22 +336,30 @@ class Flow(Tree):
                 and (interface.i_am_dr or self.won_assert(interface))
             )
             or (interface is self.path.interface and self.join_desired())
-            or (
-                interface is star_g.path.interface
-                and bool(star_g.immediate_olist())
-                and not self.spt_bit
-            )
+            or (interface is star_g.path.interface and star_g.join_desired() and not self.spt_bit)
         )
 
     def my_assert_metric(self, interface: Interface) -> Metric:
+        """The metric that this router compares with a received Assert (RFC 7761 4.6.3).
+
+        my_assert_metric(S,G,I) = spt_assert_metric(S,I) if CouldAssert(S,G,I),
+            else rpt_assert_metric(G,I) if CouldAssert(*,G,I), else infinite_assert_metric()
+        """
         if self.could_assert(interface):
-            return self.assert_metric(interface)
+            return self.spt_assert_metric(interface)
         return self.star_g.my_assert_metric(interface)
 
-    # Life
+    def spt_assert_metric(self, interface: Interface) -> Metric:
+        """This router's Assert metric on the source tree (RFC 7761 4.6.3).
+
+        spt_assert_metric(S,I) = {0, MRIB.pref(S), MRIB.metric(S), my_ip_address(I)}
+        """
+        return Metric.of(False, self.path, interface.address)
+
+    # Re-evaluation and removal
 
     def review(self) -> None:
-        """Show the machines the macros as they are now."""
+        """Re-evaluate the macros, and pass any change to the flow's state machines."""
         self._review_asserts()
         self._review_register()
         self.upstream.review(self.join_desired())
@@ -250,6 +380,7 @@ class Flow(Tree):
 
     @property
     def unused(self) -> bool:
+        """Whether nothing needs this state any more, so that it can be deleted."""
         if self.joins or self.asserts or self.rpt_prunes or self.keepalive or self.entry:
             return False
         if self.activity or (self.upstream_rpt and self.upstream_rpt.override.running):
@@ -258,7 +389,7 @@ class Flow(Tree):
         return not any(self.source in m.included or self.source in m.excluded for m in members)
 
     def clear_activity(self) -> None:
-        """Forget that data has arrived."""
+        """Forget that data has arrived: stop the sampling and the Keepalive Timer."""
         if self.activity:
             self.activity.end()
         self.stop_keepalive()
@@ -270,9 +401,11 @@ class Flow(Tree):
         self.mark_changed()
 
     def close(self) -> None:
+        """Stop following the route to the source, before the flow is deleted."""
         self.tib.rpf.unfollow(self._lookup, self)
 
     def _review_register(self) -> None:
+        """Create, update or delete the Register state machine, according to CouldRegister(S,G)."""
         could = self.could_register()
         if could and not self.register:
             self.register = register.Register(self)
@@ -285,4 +418,4 @@ class Flow(Tree):
         self.keepalive = None
         self.mark_changed()
         if self.activity:
-            self.activity.sample()  # packets since the last look restart the timer
+            self.activity.sample()  # packets since the last sample restart the timer

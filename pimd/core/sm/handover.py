@@ -1,8 +1,10 @@
-"""The RP's move from Registers to native forwarding, with each packet forwarded once.
+"""The RP's change from Registers to native forwarding, without loss or duplicates.
 
-For a moment the DR sends each packet both ways, and either copy may arrive first. Until the two
-streams have met, the RP's entry hands native packets to the core instead of forwarding them. Both
-streams keep their order, so one packet seen in both is the point where the native one takes over.
+After the RP has joined the source (RFC 7761 4.4.2), the DR sends each packet twice for a moment: in
+a Register, and natively on the source tree. Either copy may arrive first. During that time the RP's
+forwarding entry passes native packets to the core, which forwards only the first copy of each. Both
+streams keep their order. So once one packet has been seen in both, the streams are synchronized,
+and the native stream can take over from that packet.
 """
 
 from __future__ import annotations
@@ -15,37 +17,41 @@ from pimd.wire import ip
 if TYPE_CHECKING:
     from pimd.core.sm.flow import Flow
 
-REMEMBERED = 1024  # packets by which one stream may lead the other
-PATIENCE = 3.0  # seconds from the SPT bit until the streams are taken to have met
+MAX_LEAD = 1024  # packets by which one stream may lead the other
+MAX_DURATION = 3.0  # seconds after the SPT bit is set, at which the handover ends in any case
 
 
 class Handover:
+    """The recent packets of one flow's two streams at the RP. It exists only during the change."""
+
     def __init__(self, flow: Flow) -> None:
         self._flow = flow
-        self._registered: deque[int] = deque(maxlen=REMEMBERED)
-        self._native: deque[int] = deque(maxlen=REMEMBERED)
-        self._met = False
-        # The two ways may cut a packet differently, so a fragment fares as its first one did.
+        self._registered: deque[int] = deque(maxlen=MAX_LEAD)
+        self._native: deque[int] = deque(maxlen=MAX_LEAD)
+        self._synchronized = False
+        # The two paths may fragment differently, so later fragments are treated like the first.
         self._register_is_new, self._native_is_new = True, False
         self.holding = True  # native packets may be copies of ones that Registers brought
         self._timer = flow.tib.context.timers.timer(self.end)
 
     def is_new_register(self, packet: bytes) -> bool:
+        """Record a packet from a Register, and return whether it must be forwarded."""
         identity = ip.datagram_identity(packet)
         if identity is not None:
-            self._met = self._met or identity in self._native
-            self._register_is_new = not self._met
-            if not self._met:
+            self._synchronized = self._synchronized or identity in self._native
+            self._register_is_new = not self._synchronized
+            if not self._synchronized:
                 self._registered.append(identity)
         return self._register_is_new
 
     def is_new_native(self, packet: bytes) -> bool:
+        """Record a native packet, and return whether no Register has delivered it already."""
         identity = ip.datagram_identity(packet)
         if identity is None:
             return self._native_is_new
         self._native.append(identity)
         copy = identity in self._registered
-        self._met = self._met or copy
+        self._synchronized = self._synchronized or copy
         if self.holding and not (copy and identity != self._registered[-1]):
             self.holding = False
             self._registered.clear()
@@ -54,13 +60,15 @@ class Handover:
         return self._native_is_new
 
     def review(self) -> None:
+        """End the handover if the RP has left the source tree, or else limit its duration."""
         flow = self._flow
         if not (flow.star_g.i_am_rp and flow.upstream.joined):
             self.end()
         elif flow.spt_bit and not self._timer.running:
-            self._timer.start(PATIENCE)
+            self._timer.start(MAX_DURATION)
 
     def end(self) -> None:
+        """Delete this state, so that the plane forwards native packets by itself."""
         self._timer.stop()
         self._flow.handover = None
         self._flow.mark_changed()

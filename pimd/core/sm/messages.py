@@ -1,4 +1,4 @@
-"""Join/Prune and Assert messages, taken apart into the machines' events (RFC 7761 4.5, 4.6)."""
+"""Turns received Join/Prune and Assert messages into state machine events (RFC 7761 4.5, 4.6)."""
 
 from collections.abc import Iterable, Sequence
 
@@ -17,28 +17,38 @@ from pimd.wire.address import ANY, Address, format_address, is_routable_group, i
 def receive_join_prune(
     tib: Tib, interface: Interface, sender: Address, message: pim.JoinPrune
 ) -> None:
+    """Handle a Join/Prune.
+
+    One that is addressed to this router goes to the downstream state machines. One that is
+    addressed to another router on the LAN goes to the upstream state machines.
+    """
     # 4.5.1: on a point-to-point link, older routers leave the upstream address empty.
-    for_us = message.upstream == interface.address or (
-        message.upstream == ANY and not interface.shared
+    for_us = (
+        message.upstream == interface.address
+        or message.upstream in interface.extra_addresses
+        or (message.upstream == ANY and not interface.shared)
     )
     if message.skipped:
         why = f"{message.skipped} entries of a Join/Prune are not IPv4 sparse-mode ones"
         tib.context.drop("unsupported-entry", interface.name, sender, why)
     holdtime = lifetime(message.holdtime)
     share = tib.shares.of_neighbor(interface, sender)
-    request = _Request(tib, interface, sender, holdtime, share)
+    events = _DownstreamEvents(tib, interface, sender, holdtime, share)
     for group_set in _merged(message.groups):
         if not _admitted(tib, interface, sender, group_set.group):
             continue
         if for_us:
-            request.apply(group_set)
+            events.apply(group_set)
         elif star_g := tib.groups.get(group_set.group):
-            _overhear(star_g, Peer(interface, message.upstream), group_set, holdtime, share)
+            _see_join_prune(star_g, Peer(interface, message.upstream), group_set, holdtime, share)
 
 
 def receive_assert(tib: Tib, interface: Interface, sender: Address, message: pim.Assert) -> None:
+    """Pass an Assert to the (S,G) state machine, and then perhaps to the (*,G) one."""
     if not _admitted(tib, interface, sender, message.group):
         return
+    if interface.neighbors.is_extra_address(sender):
+        return  # the same router has also sent this Assert from its primary address
     star_g = tib.groups.get(message.group)
     if star_g is None:
         return
@@ -50,25 +60,26 @@ def receive_assert(tib: Tib, interface: Interface, sender: Address, message: pim
         machine = AssertMachine.of(flow, interface)
         before = machine.state
         machine.receive(theirs)
-        was_idle = before is asserts.State.NO_INFO
+        was_no_info = before is asserts.State.NO_INFO
         if (
-            was_idle
+            was_no_info
             and flow.upstream.joined
             and machine.lost_to
             and interface is flow.path.interface
         ):
             flow.set_spt_bit(True)  # action A6
-        # 4.6.2: the (*,G) machine sees only what left the (S,G) one in NoInfo throughout.
-        if not (was_idle and machine.state is before):
+        # 4.6.2: the (*,G) machine gets the Assert only if the (S,G) machine stays in NoInfo.
+        if not (was_no_info and machine.state is before):
             return
     if theirs.rpt and not star_g.ssm:
         AssertMachine.of(star_g, interface).receive(theirs)
 
 
 def _merged(group_sets: Sequence[pim.GroupSet]) -> Iterable[pim.GroupSet]:
-    """One set for each group, in which the last word about an entry holds.
+    """Merge the sets that name the same group. If an entry is repeated, the last one applies.
 
-    A (*,G) entry costs as much work as its group has flows, so repeats must not multiply that.
+    The work for a (*,G) entry grows with the number of flows in its group. Merging prevents a
+    message from multiplying that work by repeating the entry.
     """
     if len(group_sets) == 1 or len({each.group for each in group_sets}) == len(group_sets):
         return group_sets
@@ -88,6 +99,7 @@ def _merged(group_sets: Sequence[pim.GroupSet]) -> Iterable[pim.GroupSet]:
 
 
 def _admitted(tib: Tib, interface: Interface, sender: Address, group: Address) -> bool:
+    """Whether the group is routable and not behind a boundary. Otherwise the drop is counted."""
     if not is_routable_group(group):
         tib.context.drop("bad-address", interface.name, sender, "not a routable group")
     elif not interface.admits(group):
@@ -97,8 +109,8 @@ def _admitted(tib: Tib, interface: Interface, sender: Address, group: Address) -
     return False
 
 
-class _Request:
-    """The group sets of a message that is addressed to us: events for the downstream machines."""
+class _DownstreamEvents:
+    """Passes a Join/Prune that is addressed to this router to the downstream state machines."""
 
     def __init__(
         self,
@@ -111,13 +123,14 @@ class _Request:
         self._tib = tib
         self._interface = interface
         self._sender = sender
-        self._group = ANY  # of the set that is being applied, as are the next three
+        self._group = ANY  # this and the next three describe the current group set
         self._ssm = self._star_joined = False
-        self._doubtful: list[downstream_rpt.DownstreamRpt] = []  # in one of the Tmp states
+        self._in_tmp_state: list[downstream_rpt.DownstreamRpt] = []  # in one of the Tmp states
         self._holdtime = holdtime
         self._share = share
 
     def apply(self, group_set: pim.GroupSet) -> None:
+        """Handle the Joins and then the Prunes of one group."""
         self._group = group_set.group
         self._ssm = self._tib.context.config.is_ssm(self._group)
         self._star_joined = False
@@ -131,11 +144,14 @@ class _Request:
         for source in group_set.prunes:
             if self._valid(source):
                 self._prune(source)
-        for machine in self._doubtful:
+        for machine in self._in_tmp_state:
             machine.on(downstream_rpt.Event.END_OF_MESSAGE)
-        self._doubtful.clear()
+        self._in_tmp_state.clear()
 
     def _valid(self, source: pim.Source) -> bool:
+        """Whether an entry is well formed and allowed for the group. Otherwise the drop is
+        counted.
+        """
         if not (source.rpt if source.wildcard else is_unicast(source.address)):
             self._drop("bad-address", "not a source")
         elif source.rpt and self._ssm:
@@ -145,16 +161,21 @@ class _Request:
         return False
 
     def _join_rpt(self, source: pim.Source) -> None:
-        """Join(*,G) or Join(S,G,rpt)."""
-        tib, index = self._tib, self._interface.index
+        """Handle an entry that has the RPT bit: a Join(*,G) or a Join(S,G,rpt)."""
+        tib, interface = self._tib, self._interface
         if source.wildcard:
             if not self._star_joined:
                 self._join_shared_tree(source.address)
-        elif (flow := tib.find(source.address, self._group)) and index in flow.rpt_prunes:
-            flow.rpt_prunes[index].on(downstream_rpt.Event.JOIN)
+            return
+        flow = tib.find(source.address, self._group)
+        if flow and flow.downstream_jp_state_rpt(interface) is not downstream_rpt.State.NO_INFO:
+            flow.rpt_prunes[interface.index].on(downstream_rpt.Event.JOIN)
 
     def _join_shared_tree(self, rp: Address) -> None:
-        """A Join that comes before we know any RP is kept, and passed on when we do."""
+        """Handle a Join(*,G), which must name the same RP as this router has.
+
+        If this router knows no RP yet, it keeps the Join, and joins upstream when it learns one.
+        """
         ours = self._tib.rp(self._group)
         if ours not in (None, rp):
             group, theirs = format_address(self._group), format_address(rp)
@@ -164,10 +185,11 @@ class _Request:
             self._join_tree(star_g)
             for flow in star_g.flows.values():
                 if machine := flow.rpt_prunes.get(self._interface.index):
-                    machine.on(downstream_rpt.Event.JOIN_STAR)
-                    self._doubtful.append(machine)
+                    machine.on(downstream_rpt.Event.JOIN_STAR_G)
+                    self._in_tmp_state.append(machine)
 
     def _join_tree(self, tree: Tree | None) -> None:
+        """Pass a Join to the tree's state machines. `tree` is None if a limit has refused it."""
         if tree is None:
             return
         interface = self._interface
@@ -178,8 +200,8 @@ class _Request:
                 return
             machine = downstream.Downstream(tree, interface)
         machine.on(downstream.Event.JOIN, self._holdtime)
-        if contest := tree.asserts.get(interface.index):
-            contest.on(asserts.Event.JOIN)
+        if assert_machine := tree.asserts.get(interface.index):
+            assert_machine.on(asserts.Event.JOIN)
 
     def _prune(self, source: pim.Source) -> None:
         tib, interface = self._tib, self._interface
@@ -194,7 +216,7 @@ class _Request:
             return
         group = self._group
         tree = tib.groups.get(group) if source.wildcard else tib.find(source.address, group)
-        if tree and interface.index in tree.joins:
+        if tree and tree.downstream_jp_state(interface) is not downstream.State.NO_INFO:
             tree.joins[interface.index].on(downstream.Event.PRUNE)
 
     def _refuse(self) -> None:
@@ -204,16 +226,20 @@ class _Request:
         self._tib.context.drop(reason, self._interface.name, self._sender, why)
 
 
-def _overhear(
+def _see_join_prune(
     star_g: Group, target: Peer, group_set: pim.GroupSet, holdtime: float, share: Share
 ) -> None:
-    """A group set for another router on the LAN: suppress our Joins, or override its Prunes."""
+    """Handle a group set that is addressed to `target`, another router on the LAN.
 
-    def tell(tree: Tree | None, event: upstream.Event) -> None:
+    If that router is also our upstream neighbour, a Join suppresses our own Join, and a Prune makes
+    us send a Join to override it (4.5.4, 4.5.5 and 4.5.7).
+    """
+
+    def to_upstream(tree: Tree | None, event: upstream.Event) -> None:
         if tree and tree.upstream.peer == target:
             tree.upstream.on(event, holdtime)
 
-    def tell_rpt(source: Address, event: upstream_rpt.Event) -> None:
+    def to_upstream_rpt(source: Address, event: upstream_rpt.Event) -> None:
         flow = star_g.flows.get(source)
         if flow is None and star_g.upstream.joined and star_g.upstream.peer == target:
             flow = star_g.tib.flow(source, star_g.group, share) if is_unicast(source) else None
@@ -222,16 +248,22 @@ def _overhear(
 
     for source in group_set.joins:
         if source.wildcard:
-            if source.address == star_g.rp:  # the target drops any other, so it refreshes nothing
-                tell(star_g, upstream.Event.SEE_JOIN)
+            if source.address == star_g.rp:  # the target drops a Join that names another RP
+                to_upstream(star_g, upstream.Event.SEE_JOIN)
         elif source.rpt:
-            tell_rpt(source.address, upstream_rpt.Event.SEE_JOIN)
+            to_upstream_rpt(source.address, upstream_rpt.Event.SEE_JOIN_RPT)
         else:
-            tell(star_g.flows.get(source.address), upstream.Event.SEE_JOIN)
+            to_upstream(star_g.flows.get(source.address), upstream.Event.SEE_JOIN)
     if any(source.wildcard for source in group_set.prunes):
-        for tree in (star_g, *star_g.flows.values()):
-            tell(tree, upstream.Event.SEE_PRUNE)
+        to_upstream(star_g, upstream.Event.SEE_PRUNE)
+        for flow in star_g.flows.values():
+            to_upstream(flow, upstream.Event.SEE_PRUNE_STAR_G)
     for source in group_set.prunes:
-        if not source.wildcard:
-            tell(star_g.flows.get(source.address), upstream.Event.SEE_PRUNE)
-            tell_rpt(source.address, upstream_rpt.Event.SEE_PRUNE)
+        if source.wildcard:
+            continue
+        if source.rpt:
+            to_upstream(star_g.flows.get(source.address), upstream.Event.SEE_PRUNE_RPT)
+            to_upstream_rpt(source.address, upstream_rpt.Event.SEE_PRUNE_RPT)
+        else:
+            to_upstream(star_g.flows.get(source.address), upstream.Event.SEE_PRUNE)
+            to_upstream_rpt(source.address, upstream_rpt.Event.SEE_PRUNE_S_G)

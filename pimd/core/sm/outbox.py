@@ -1,7 +1,7 @@
-"""Joins and Prunes on their way out, packed by neighbour (RFC 7761 4.9.5).
+"""The queue of Joins and Prunes to send, which packs them into messages (RFC 7761 4.9.5).
 
-They wait only until the router's outputs are next drained. A later word about one tree replaces an
-earlier one, so no message both joins and prunes it.
+Entries wait only until the next `Router.drain`. A later entry for a tree and a neighbour replaces
+an earlier one, so no message both joins and prunes the same tree.
 """
 
 from __future__ import annotations
@@ -19,11 +19,13 @@ from pimd.wire.address import Address
 if TYPE_CHECKING:
     from pimd.core.sm.group import Group
 
-# By source, with None for (*,G): the entry, and whether it is a Join.
+# One group's entries, each with True for a Join. The key is the source, or None for (*,G).
 _Entries = dict[pim.Source | None, tuple[pim.Source, bool]]
 
 
 class Outbox:
+    """The waiting Joins and Prunes, by upstream neighbour and by group."""
+
     def __init__(self, context: Context, groups: Mapping[Address, Group]) -> None:
         self._context = context
         self._groups = groups
@@ -38,6 +40,7 @@ class Outbox:
         self._waiting[peer][group][None if source.wildcard else source] = source, False
 
     def flush(self) -> None:
+        """Send all waiting entries, in messages that fit each interface's MTU."""
         if not self._waiting:
             return
         hold = holdtime(self._context.config.timers.join_prune_period)
@@ -49,17 +52,18 @@ class Outbox:
         self._waiting.clear()
 
     def _group_set(self, group: Address, entries: _Entries) -> pim.GroupSet:
+        """Build one group's part of a message. A Join(*,G) carries the group's (S,G,rpt) Prunes."""
         star_g = entries.get(None)
         joins: list[pim.Source] = []
         prunes: list[pim.Source] = []
         for source, join in entries.values():
-            # 4.9.5.1: beside a (*,G) entry, a triggered (S,G,rpt) one says nothing new.
+            # 4.9.5.1: a (*,G) entry makes a triggered (S,G,rpt) entry redundant.
             if not (star_g and source.rpt and not source.wildcard):
                 (joins if join else prunes).append(source)
         if star_g and star_g[1] and (state := self._groups.get(group)):
             prunes += (
                 pim.Source(flow.source, rpt=True)
                 for flow in state.flows.values()
-                if flow.upstream_rpt and flow.upstream_rpt.rides_with_join()
+                if flow.upstream_rpt and flow.upstream_rpt.prunes_in_star_g_join()
             )
         return pim.GroupSet(group, tuple(joins), tuple(prunes))

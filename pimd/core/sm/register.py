@@ -1,4 +1,7 @@
-"""RFC 7761 4.4.1: whether this DR tunnels a source's packets to the RP."""
+"""The Register state machine at a DR (RFC 7761 4.4.1).
+
+It decides whether the DR sends a source's packets to the RP, encapsulated in Registers.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +17,8 @@ if TYPE_CHECKING:
 
 
 class State(Enum):
+    """The states in the RFC's table. Packets are encapsulated only in the Join state."""
+
     NO_INFO = "no-info"
     JOIN = "join"
     JOIN_PENDING = "join-pending"
@@ -21,6 +26,8 @@ class State(Enum):
 
 
 class Event(Enum):
+    """The events in the RFC's table. The first two are changes of CouldRegister(S,G)."""
+
     COULD_REGISTER = "could-register"
     CANNOT_REGISTER = "cannot-register"
     REGISTER_STOP = "register-stop"
@@ -29,23 +36,30 @@ class Event(Enum):
 
 
 class Register:
+    """The Register state of one flow. It exists while CouldRegister(S,G) is true."""
+
     __slots__ = ("_flow", "_rp", "_sender", "state", "stop_timer")
 
     def __init__(self, flow: Flow) -> None:
         self._flow = flow
         self._rp = flow.star_g.rp
         self.state = State.NO_INFO
-        self._sender = RegisterSender(flow, self._send_null_register)
+        self._sender = RegisterSender(flow, self)
         self.stop_timer = flow.tib.context.timers.timer(lambda: self.on(Event.STOP_TIMER))
 
     def review(self, could_register: bool) -> None:
-        """Raise the events that follow from CouldRegister and RP(G) as they are now."""
+        """Handle the events that follow from the current values of CouldRegister(S,G) and RP(G)."""
         old, self._rp = self._rp, self._flow.star_g.rp
         self.on(Event.COULD_REGISTER if could_register else Event.CANNOT_REGISTER)
-        if old != self._rp:
+        if not could_register:
+            self._sender.stop()
+        elif old != self._rp:
+            self._sender.stop()
+            self._sender = RegisterSender(self._flow, self)
             self.on(Event.RP_CHANGED)
 
     def on(self, event: Event) -> None:
+        """Handle an event, as the table of 4.4.1 says."""
         context = self._flow.tib.context
         timers = context.config.timers
         match self.state, event:
@@ -59,7 +73,7 @@ class Register:
                 self.stop_timer.start(suppression - timers.register_probe_time)
             case State.PRUNE, Event.STOP_TIMER:
                 self._enter(State.JOIN_PENDING)
-                self._send_null_register(self._sender.address)
+                self.send_null_register(self._sender.address, self._flow.group)
                 self.stop_timer.start(timers.register_probe_time)
             case State.JOIN_PENDING, Event.STOP_TIMER:
                 self._enter(State.JOIN)
@@ -67,18 +81,27 @@ class Register:
                 self._enter(State.JOIN)
 
     def receive_stop(self, destination: Address) -> None:
-        """The RP has sent a Register-Stop to this address of ours."""
-        if not self._sender.absorbs_stop(destination):
-            self.on(Event.REGISTER_STOP)
+        """Handle a Register-Stop that the RP has sent to this address of ours."""
+        self._sender.receive_stop(destination)
+
+    def obey_stop(self) -> None:
+        """Act on a Register-Stop that `RegisterSender` has accepted."""
+        self.on(Event.REGISTER_STOP)
+
+    def restart(self) -> None:
+        """Send Registers again, because the last Register-Stop may only have refused an address."""
+        if self.state in (State.PRUNE, State.JOIN_PENDING):
+            self._enter(State.JOIN)
 
     def tunnel(self, packet: bytes) -> None:
-        """Forward a data packet onto the Register tunnel, if that is joined."""
+        """Send a data packet to the RP in a Register, if the state is Join."""
         if self.state is State.JOIN and (inner := ip.forwarded(packet)):
             self._send(pim.Register(inner), self._sender.address, ip.tos(inner))
             self._sender.register_sent()
 
-    def _send_null_register(self, sender: Address) -> None:
-        dummy = ip.dummy_header(self._flow.source, self._flow.group)
+    def send_null_register(self, sender: Address, group: Address) -> None:
+        """Send a Null-Register for the flow's source and this group, from the address `sender`."""
+        dummy = ip.dummy_header(self._flow.source, group)
         self._send(pim.Register(dummy, null=True), sender)
 
     def _send(self, message: pim.Register, sender: Address, tos: int = 0xC0) -> None:
@@ -87,7 +110,6 @@ class Register:
 
     def _enter(self, state: State) -> None:
         self.stop_timer.stop()
-        self._sender.reset()
         self.state = state
         self._flow.mark_changed()
         self._flow.emit_event(

@@ -1,90 +1,178 @@
-"""The IP source address of a DR's Registers.
+"""The choice of the IP source address for a DR's Registers.
 
-It is the DR's address on the source's link. An RP that has no route back to that link cannot
-answer, and its rp_filter may drop the Registers. So when no Register-Stop comes, the DR sends a
-Null-Register from its address toward the RP, which the RP is more likely to have a route to:
+The DR normally uses its address on the source's link. An RP that has no route back to that link
+cannot answer, and its rp_filter may drop the Registers. So when no Register-Stop comes, the DR
+sends a Null-Register from its address toward the RP. If the RP does not answer that either, it may
+want the data, and the Registers continue from the new address.
 
-- If the RP answers that one, it either refuses the address (`register.senders`) or has no
-  receivers. The Registers keep their address, and the DR asks again later.
-- If the RP does not answer, the Registers go on from the new address.
+A Register-Stop to the address toward the RP has two possible meanings: the RP does not need the
+Registers, or it refuses that address (`register.senders`). To find out which, the DR tests its
+address on the source's link. It sends a Null-Register from there for a group in the SSM range,
+which an RP always answers with a Register-Stop (RFC 7761 4.8.1).
+
+- If the test is answered, the RP can reach that address. The DR uses it, and ignores the
+  Register-Stop to the other address.
+- If the test is not answered, the DR obeys the Register-Stop. It remembers the address toward the
+  RP, and uses it for later Null-Registers and for new flows.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from enum import Enum
 from typing import TYPE_CHECKING
 
-from pimd.wire.address import ANY, Address, format_address
+from pimd.wire.address import ANY, Address, format_address, parse_address
 
 if TYPE_CHECKING:
     from pimd.core.sm.flow import Flow
+    from pimd.core.sm.register import Register
 
-ANSWER_TIME = 1.0  # seconds to wait for a Register-Stop, at each of the two steps
+ANSWER_TIME = 1.0  # seconds to wait for a Register-Stop, at each step
+TEST_GROUP = parse_address("232.0.0.0")  # reserved by RFC 4607, so no application uses it
+MAX_REMEMBERED = 1024
+
+_Key = tuple[Address, Address]  # the RP, and the DR's address on the source's link
 
 
 class State(Enum):
-    SOURCE_LINK = "source-link"
-    PROBING = "probing"
-    TOWARD_RP = "toward-rp"
+    """Which address the Registers use, and which answer the DR waits for."""
+
+    SOURCE_LINK = "source-link"  # the usual address, which the RP has not answered yet
+    PROBING = "probing"  # the same, and a Null-Register has left from the address toward the RP
+    TESTING = "testing"  # the RP has answered that Null-Register, and the test is under way
+    CONFIRMED = "confirmed"  # the RP has answered the test, so the usual address works
+    TOWARD_RP = "toward-rp"  # the address toward the RP
+
+
+class RegisterAddresses:
+    """What all flows of a router know about the addresses that each RP can reach."""
+
+    def __init__(self) -> None:
+        self.toward_rp: dict[_Key, Address] = {}  # the address to use in place of the usual one
+        self.tests: dict[_Key, dict[RegisterSender, None]] = {}  # senders that wait for an answer
+
+    def remember(self, key: _Key, address: Address) -> None:
+        """Record that the RP answers this address, and not the one on the source's link."""
+        self.toward_rp[key] = address
+        if len(self.toward_rp) > MAX_REMEMBERED:
+            del self.toward_rp[next(iter(self.toward_rp))]
+
+    def receive_test_answer(self, rp: Address, destination: Address) -> None:
+        """Handle a Register-Stop for `TEST_GROUP`."""
+        for sender in list(self.tests.get((rp, destination), ())):
+            self.toward_rp.pop((rp, destination), None)
+            sender.test_answered()
 
 
 class RegisterSender:
-    __slots__ = ("_flow", "_probe", "_state", "_timer", "_toward_rp")
+    """The source address of one flow's Registers to one RP."""
 
-    def __init__(self, flow: Flow, probe: Callable[[Address], None]) -> None:
-        """`probe` sends a Null-Register from an address."""
+    __slots__ = ("_flow", "_known", "_register", "_state", "_test", "_timer", "_toward_rp")
+
+    def __init__(self, flow: Flow, register: Register) -> None:
         self._flow = flow
-        self._probe = probe
-        self._state = State.SOURCE_LINK
-        self._toward_rp = ANY
-        self._timer = flow.tib.context.timers.timer(self._on_silence)
+        self._register = register
+        self._known = flow.tib.register_addresses
+        self._test: _Key | None = None  # set while a test waits for its answer
+        self._timer = flow.tib.context.timers.timer(self._on_timeout)
+        self._toward_rp = self._known.toward_rp.get(self._key(), ANY)
+        self._state = State.TOWARD_RP if self._toward_rp else State.SOURCE_LINK
 
     @property
     def address(self) -> Address:
+        """The source address for the next Register."""
         if self._state is State.TOWARD_RP and self._flow.tib.interfaces.owns(self._toward_rp):
             return self._toward_rp
-        interface = self._flow.path.interface
-        return interface.address if interface else ANY
+        return self._address_on_source_link()
 
     def register_sent(self) -> None:
-        if self._state is State.SOURCE_LINK and not self._timer.running:
+        """Start to wait for the RP's answer to a Register that carried data."""
+        if self._timer.running:
+            return
+        if self._state is State.SOURCE_LINK:
             self._timer.start(ANSWER_TIME)
+        elif self._state is State.TOWARD_RP and self._key() in self._known.toward_rp:
+            self._start_test()  # routes may have changed since the address was remembered
 
-    def absorbs_stop(self, destination: Address) -> bool:
-        """Whether a Register-Stop only answers the address toward the RP, and so stops nothing."""
+    def receive_stop(self, destination: Address) -> None:
+        """Handle a Register-Stop to this address of ours, and pass it on if it is to be obeyed."""
         if destination != self._toward_rp:
-            return False
-        self._state = State.SOURCE_LINK
-        self._timer.start(self._flow.tib.context.config.timers.register_probe_time)
-        return True
+            self._known.toward_rp.pop((self._key()[0], destination), None)
+            self.stop()
+            self._state = State.SOURCE_LINK
+            self._register.obey_stop()
+        elif self._state is State.PROBING:
+            self._state = State.TESTING
+            self._start_test()
+        elif self._state is State.TOWARD_RP:
+            self._known.remember(self._key(), destination)
+            self._register.obey_stop()
+            if not self._test:
+                self._start_test()
 
-    def reset(self) -> None:
+    def test_answered(self) -> None:
+        """Return to the address on the source's link, which the RP has just answered."""
+        self.stop()
+        before, self._state = self._state, State.CONFIRMED
+        if before is State.TOWARD_RP:
+            self._register.restart()
+
+    def stop(self) -> None:
+        """Stop waiting for any answer."""
         self._timer.stop()
-        self._state, self._toward_rp = State.SOURCE_LINK, ANY
+        if self._test:
+            waiting = self._known.tests[self._test]
+            del waiting[self]
+            if not waiting:
+                del self._known.tests[self._test]
+            self._test = None
 
-    def _on_silence(self) -> None:
+    def _start_test(self) -> None:
+        self._test = self._key()
+        self._known.tests.setdefault(self._test, {})[self] = None
+        self._register.send_null_register(self._address_on_source_link(), TEST_GROUP)
+        self._timer.start(ANSWER_TIME)
+
+    def _on_timeout(self) -> None:
+        self.stop()
+        match self._state:
+            case State.SOURCE_LINK:
+                if (address := self._address_toward_rp()) not in (ANY, self.address):
+                    self._state, self._toward_rp = State.PROBING, address
+                    self._register.send_null_register(address, self._flow.group)
+                    self._timer.start(ANSWER_TIME)
+            case State.PROBING:
+                self._use_address_toward_rp()
+            case State.TESTING:
+                self._use_address_toward_rp()
+                self._known.remember(self._key(), self._toward_rp)
+                self._register.obey_stop()
+
+    def _use_address_toward_rp(self) -> None:
         flow = self._flow
-        if self._state is State.PROBING:
-            flow.tib.context.warn(
-                "register-unanswered",
-                "no Register-Stop has come from the RP, so Registers leave from the address toward "
-                "it; check that the RP runs, and that it has a route to the source",
-                source=format_address(flow.source),
-                group=format_address(flow.group),
-                rp=format_address(flow.star_g.rp or ANY),
-                address=format_address(self._toward_rp),
-            )
-            self._state = State.TOWARD_RP
-        elif (address := self._address_toward_rp()) not in (ANY, self.address):
-            self._state, self._toward_rp = State.PROBING, address
-            self._probe(address)
-            self._timer.start(ANSWER_TIME)
+        self._state = State.TOWARD_RP
+        flow.tib.context.warn(
+            "register-unanswered",
+            "no Register-Stop has come from the RP, so Registers leave from the address toward "
+            "it; check that the RP runs, and that it has a route to the source",
+            source=format_address(flow.source),
+            group=format_address(flow.group),
+            rp=format_address(flow.star_g.rp or ANY),
+            address=format_address(self._toward_rp),
+        )
+
+    def _key(self) -> _Key:
+        return self._flow.star_g.rp or ANY, self._address_on_source_link()
+
+    def _address_on_source_link(self) -> Address:
+        interface = self._flow.rpf_interface
+        return interface.address if interface else ANY
 
     def _address_toward_rp(self) -> Address:
         star_g, tib = self._flow.star_g, self._flow.tib
-        if star_g.path.interface:
-            return star_g.path.interface.address
+        if interface := star_g.rpf_interface:
+            peer = star_g.path.peer
+            return interface.address_for(peer.address) if peer else interface.address
         route = tib.rpf.route(star_g.rp) if star_g.rp else None
         hops = route.next_hops if route else ()
         link = tib.interfaces.links.get(hops[0].interface) if hops else None

@@ -1,10 +1,11 @@
-"""Both ends' handling of the Register tunnel's messages (RFC 7761 4.4)."""
+"""The handling of received Registers at the RP, and of Register-Stops at the DR (RFC 7761 4.4)."""
 
 from pimd.core import boundaries
 from pimd.core.interfaces import Interface
 from pimd.core.io import Inject
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.handover import Handover
+from pimd.core.sm.register_sender import TEST_GROUP
 from pimd.core.sm.tib import Tib
 from pimd.wire import igmp, ip, pim
 from pimd.wire.address import ANY, format_address, is_routable_group, is_unicast, passes
@@ -13,7 +14,10 @@ from pimd.wire.address import ANY, format_address, is_routable_group, is_unicast
 def is_allowed(
     tib: Tib, interface: Interface | None, outer: ip.Packet, message: pim.Register
 ) -> bool:
-    """Whether a Register passes the checks of its packet, the boundaries and the filters."""
+    """Whether a Register holds a valid packet, and passes the boundaries and the filters.
+
+    A refused Register is counted, and in some cases answered with a Register-Stop.
+    """
     context = tib.context
     source, group = ip.addresses(message.packet)
     if not (is_unicast(source) and is_routable_group(group)):
@@ -23,11 +27,11 @@ def is_allowed(
         context.drop("control-in-register", sender=outer.source, why="it holds IGMP or PIM")
         return False
 
-    beyond = boundaries.toward(tib, outer.source, group)
-    if edge := interface if interface and not interface.admits(group) else beyond:
+    toward_sender = boundaries.toward(tib, outer.source, group)
+    if boundary := interface if interface and not interface.admits(group) else toward_sender:
         why = f"a Register for {format_address(group)}"
-        context.drop("boundary", edge.name, outer.source, why)
-        if beyond:  # otherwise an outsider could have a DR inside the boundary stopped
+        context.drop("boundary", boundary.name, outer.source, why)
+        if toward_sender:  # otherwise a forged Register could stop a DR inside the boundary
             context.unicast(pim.RegisterStop(group, source), outer.source, outer.destination)
         return False
 
@@ -40,7 +44,10 @@ def is_allowed(
 
 
 def packet_arrives_on_rp_tunnel(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
-    """RFC 7761 4.4.2. SwitchToSptDesired always holds at an RP, because decapsulation is slow."""
+    """Handle a Register: packet_arrives_on_rp_tunnel(pkt) of RFC 7761 4.4.2.
+
+    SwitchToSptDesired(S,G) is always true at the RP, because decapsulation is slow.
+    """
     context = tib.context
     source, group = ip.addresses(message.packet)
 
@@ -71,7 +78,9 @@ def packet_arrives_on_rp_tunnel(tib: Tib, outer: ip.Packet, message: pim.Registe
 def receive_register_stop(
     tib: Tib, interface: Interface | None, outer: ip.Packet, message: pim.RegisterStop
 ) -> None:
-    """RFC 7761 4.4.1, and 6.2: only the RP may stop us."""
+    """Handle a Register-Stop (RFC 7761 4.4.1). It is accepted only from the group's RP (6.2)."""
+    if message.group == TEST_GROUP:
+        tib.register_addresses.receive_test_answer(outer.source, outer.destination)
     star_g = tib.groups.get(message.group)
     if star_g is None:
         return
@@ -88,8 +97,9 @@ def receive_register_stop(
 
 
 def _decapsulate(flow: Flow, packet: bytes, tos: int) -> None:
-    if flow.path.connected:
-        return  # the packet has reached us by itself
+    """Forward a Register's packet on the shared tree, unless a native copy has been forwarded."""
+    if flow.directly_connected:
+        return  # the RP is on the source's link, and has received the packet natively
     if not (flow.spt_bit or flow.handover) and flow.inherited_olist():
         flow.handover = Handover(flow)
     if flow.handover and flow.handover.is_new_register(packet):

@@ -1,8 +1,11 @@
-"""Each interface's and each sender's share of `limits.routes`.
+"""Limits on the routes that one sender or one interface can create.
 
-A route counts against the sender that caused it, and against that sender's interface, for as long
-as the route exists. A sender is a neighbour, or a DR that sends Registers. A host can forge its
-address, so all the members on an interface count as one sender, and all its data as another.
+These limits prevent a single sender from using all of `limits.routes` (RFC 7761 6.4). A share is
+the part of that total which one sender or interface may use. A route counts against the sender that
+caused it, and against that sender's interface, for as long as the route exists.
+
+A sender is a neighbour, or a DR that sends Registers. A host can forge its address, so all the
+members on an interface count as one sender, and all the data packets on it count as another.
 """
 
 from __future__ import annotations
@@ -22,6 +25,8 @@ MEMBERS, DATA = -1, -2  # in place of a sender's address
 
 
 class InterfaceShare:
+    """The number of routes that all the senders on one interface have caused."""
+
     __slots__ = ("name", "senders", "used")
 
     def __init__(self, name: str) -> None:
@@ -31,7 +36,7 @@ class InterfaceShare:
 
 
 class Share:
-    """The routes that one sender has caused."""
+    """The number of routes that one sender has caused, and the limits that apply to it."""
 
     __slots__ = ("config", "interface", "most", "most_on_interface", "sender", "used")
 
@@ -42,15 +47,18 @@ class Share:
         self.used = self.most = self.most_on_interface = 0
 
     def has_room(self) -> bool:
+        """Whether both the sender and its interface may cause another route."""
         return self.used < self.most and self.interface.used < self.most_on_interface
 
     def take(self) -> None:
+        """Count a new route."""
         if not self.used:
             self.interface.senders[self.sender] = self
         self.used += 1
         self.interface.used += 1
 
     def release(self) -> None:
+        """Stop counting a deleted route."""
         self.used -= 1
         self.interface.used -= 1
         if not self.used:
@@ -58,7 +66,11 @@ class Share:
 
 
 class Shares:
-    """Ask for a share each time that it is needed, so that it has the configured limits."""
+    """All the shares of a router.
+
+    Callers look a share up each time that they need it, because the lookup applies the current
+    configuration.
+    """
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -77,13 +89,13 @@ class Shares:
         return self._share(REGISTERS, dr)
 
     def refuse(self, share: Share, group: Address) -> None:
-        """Count and log a route that a share has no room for."""
+        """Count and log a route that was refused because a share is full."""
         reason, why = self._cause(share)
         why = f"{format_address(group)}: {why}"
         self._context.drop(reason, share.interface.name, max(share.sender, 0), why)
 
     def full(self) -> Iterator[str]:
-        """A clause for each share that has no room."""
+        """Describe each full share in words, for `explain`."""
         shares = [
             self._share(name, sender)
             for name, interface in self._interfaces.items()
@@ -107,7 +119,7 @@ class Shares:
         return config.max_routes if config else None
 
     def _cause(self, share: Share) -> tuple[str, str]:
-        """The reason that a refusal is counted under, and the same in words."""
+        """The drop reason for a full share, and an explanation in words."""
         name, used = share.interface.name, share.interface.used
         if used >= share.most_on_interface:
             who = f"{name} has" if name else "Registers have"

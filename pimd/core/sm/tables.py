@@ -1,6 +1,7 @@
-"""A tree's tables by interface: of its machines of one kind, or of its members.
+"""Helpers for the small tables in which a tree keeps its state machines or members by interface.
 
-Most such tables are empty. A table is replaced, never changed, so all the empty ones can be one.
+Most of these tables are empty. A table is never changed in place, but replaced by a new one. All
+empty tables can therefore be the same object, which saves memory for each route.
 """
 
 from collections.abc import Mapping
@@ -13,4 +14,5 @@ EMPTY: Mapping[Any, Any] = {}
 
 
 def without(table: Mapping[Key, Value], key: Key) -> Mapping[Key, Value]:
+    """A copy of the table without this key, or `EMPTY` if nothing remains."""
     return {other: value for other, value in table.items() if other != key} or EMPTY

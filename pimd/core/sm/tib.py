@@ -1,4 +1,4 @@
-"""The Tree Information Base (RFC 7761 4.1): all trees, and the loop that keeps them consistent."""
+"""The Tree Information Base, which holds all multicast routing state (RFC 7761 4.1)."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,15 +13,22 @@ from pimd.core.sm import asserts, data, upstream
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.core.sm.outbox import Outbox
+from pimd.core.sm.register_sender import RegisterAddresses
 from pimd.core.sm.shares import Share, Shares
 from pimd.core.sm.tables import EMPTY, without
 from pimd.core.sm.tree import Tree
 from pimd.wire.address import Address, Prefix, format_address
 
-LOW_TTL_FLOWS = 64  # how many are remembered
+LOW_TTL_FLOWS = 64  # how many flows with a TTL of 1 are remembered for `explain`
 
 
 class Tib:
+    """All groups and flows of a router, and the loop that keeps them consistent.
+
+    Code that changes a tree marks it with `mark_changed`. `review` then runs the state machines of
+    the marked trees. `settle` does the same, and also updates the forwarding plane.
+    """
+
     def __init__(self, context: Context, interfaces: Interfaces, rpf: Rpf, meter: Meter) -> None:
         self.context = context
         self.interfaces = interfaces
@@ -33,22 +40,23 @@ class Tib:
         self.outbox = Outbox(context, self.groups)
         self.size = 0  # flows, and groups outside the SSM range
         self.shares = Shares(context)
+        self.register_addresses = RegisterAddresses()
         self._most_joins = context.config.limits.total_joins
         self._joins = 0  # downstream Join and (S,G,rpt) Prune states
         self._joins_on: defaultdict[int, int] = defaultdict(int)  # the same, by interface
         self.asserts: defaultdict[int, dict[asserts.AssertMachine, None]] = defaultdict(dict)
-        self.low_ttls: dict[tuple[Address, Address], float] = {}  # when, by source and group
+        self.low_ttls: dict[tuple[Address, Address], float] = {}  # last time, by source and group
         # Dictionaries serve as sets with an order, which keeps a seeded run repeatable.
         self.changed_groups: dict[Group, None] = {}
         self.changed_flows: dict[Flow, None] = {}
         self._reviewed_groups: dict[Group, None] = {}
         self._reviewed_flows: dict[Flow, None] = {}
-        self._waiting: dict[Interface, dict[Address, Membership]] = {}  # for room
+        self._waiting: dict[Interface, dict[Address, Membership]] = {}  # refused by a limit
 
-    # Finding and making state
+    # Finding and creating state
 
     def rp(self, group: Address) -> Address | None:
-        """RP(G)."""
+        """RP(G) of RFC 7761 4.7: the group's RP. It is None for SSM, or if no RP is known."""
         if self.context.config.is_ssm(group):
             return None
         rp = self.rp_set.lookup(group)
@@ -57,11 +65,15 @@ class Tib:
         return rp
 
     def find(self, source: Address, group: Address) -> Flow | None:
+        """The flow's state if it exists. Unlike `flow`, this creates nothing."""
         star_g = self.groups.get(group)
         return star_g.flows.get(source) if star_g else None
 
     def group(self, group: Address, share: Share | None = None) -> Group | None:
-        """A group's state, made if need be; None at a limit. Unused state goes by itself."""
+        """Find or create a group's state. The result is None if a limit refuses new state.
+
+        New state counts against `share`. The next `settle` deletes it if nothing uses it.
+        """
         star_g = self.groups.get(group)
         if star_g is None and self._has_room(group, share):
             star_g = self.groups[group] = Group(self, group)
@@ -71,7 +83,7 @@ class Tib:
         return star_g
 
     def flow(self, source: Address, group: Address, share: Share | None = None) -> Flow | None:
-        """A flow's state, made if need be; None at a limit. New state counts against `share`."""
+        """Find or create a flow's state, in the same way as `group`."""
         star_g = self.group(group, share)
         flow = star_g.flows.get(source) if star_g else None
         if star_g and flow is None and self._has_room(group, share):
@@ -80,21 +92,30 @@ class Tib:
         return flow
 
     def count_join(self, interface: Interface, change: int) -> None:
+        """Count a downstream state that was created (1) or deleted (-1), for `limits.joins`."""
         self._joins += change
         self._joins_on[interface.index] += change
 
     def has_room_for_join(self, interface: Interface) -> bool:
-        """An interface may hold as many states as are still free, so it never takes them all."""
+        """Whether the interface may have another downstream state.
+
+        An interface may hold only as many states as are still free, so it never takes them all.
+        """
         return self._joins + self._joins_on[interface.index] < self._most_joins
 
     def trees(self) -> Iterator[Tree]:
+        """Every group, each followed by its flows."""
         for star_g in list(self.groups.values()):
             yield star_g
             yield from list(star_g.flows.values())
 
-    # What the rest of the router reports
+    # Changes that other parts of the router report
 
     def set_members(self, interface: Interface, group: Address, members: Membership) -> None:
+        """Record what the hosts on an interface want of a group.
+
+        If a limit refuses the state that they need, the membership waits until there is room.
+        """
         if (waiting := self._waiting.get(interface)) and waiting.pop(group, None) and not waiting:
             del self._waiting[interface]
         share = self.shares.of_members(interface)
@@ -117,13 +138,14 @@ class Tib:
                 break
 
     def remap(self, groups: Prefix) -> None:
-        """The RP of these groups may have changed."""
+        """Look up the RP again for each group in this prefix."""
         single = groups.address == groups.last
         for group in [groups.address] if single else self.groups:
             if groups.covers(group) and (star_g := self.groups.get(group)):
                 star_g.remap()
 
     def dr_changed(self, interface: Interface) -> None:
+        """Mark the trees that depend on I_am_DR: those with members or sources on the interface."""
         for group in interface.members.groups():
             if star_g := self.groups.get(group):
                 star_g.mark_changed()
@@ -133,18 +155,21 @@ class Tib:
                     follower.path_changed()
 
     def neighbor_lost_state(self, peer: Peer) -> None:
-        """A neighbour has restarted or gone: it remembers neither our Joins nor its Asserts."""
+        """Handle a neighbour that has restarted or gone, and so has lost our Joins and its
+        Asserts.
+        """
         for machine in list(self.asserts[peer.interface.index]):
             if machine.lost_to == peer:
-                machine.tree.upstream.on(upstream.Event.PEER_RESTARTED)
-                machine.on(asserts.Event.WINNER_GONE)
+                machine.tree.upstream.on(upstream.Event.RPF_PRIME_GENID_CHANGED)
+                machine.on(asserts.Event.WINNER_GENID_CHANGED_OR_NLT_EXPIRED)
         for lookup in self.rpf.through(peer.interface):
             if lookup.path.peer == peer:
                 for tree in lookup.followers:
                     if isinstance(tree, Tree) and tree.upstream.peer == peer:
-                        tree.upstream.on(upstream.Event.PEER_RESTARTED)
+                        tree.upstream.on(upstream.Event.RPF_PRIME_GENID_CHANGED)
 
     def interface_stopped(self, interface: Interface) -> None:
+        """Remove the interface from all trees and forwarding entries."""
         for tree in self.trees():
             tree.clear(interface)
             entry = tree.entry if isinstance(tree, Flow) else None
@@ -154,19 +179,20 @@ class Tib:
         self.asserts.pop(interface.index, None)
 
     def reconfigure(self) -> None:
+        """Apply a new configuration to the existing state."""
         config = self.context.config
         self._most_joins = config.limits.total_joins
         for star_g in list(self.groups.values()):
             if star_g.ssm != config.is_ssm(star_g.group):
                 members = star_g.members
-                self._dismantle(star_g)
+                self._clear_group(star_g)
                 self.settle()
-                for interface, wish in members.items():
-                    self.set_members(interface, star_g.group, wish)
+                for interface, membership in members.items():
+                    self.set_members(interface, star_g.group, membership)
         self.rp_set.reconfigure()
-        closed = [i for i in self.interfaces if i.config.passive or i.config.boundary]
+        restricted = [i for i in self.interfaces if i.config.passive or i.config.boundary]
         for tree in self.trees():
-            for interface in closed:
+            for interface in restricted:
                 if interface.config.passive or not interface.admits(tree.group):
                     tree.clear(interface)
             tree.path_changed()
@@ -175,13 +201,15 @@ class Tib:
         self._admit_waiting()
 
     def stop(self) -> None:
+        """Prune all trees, and remove all forwarding entries."""
         self._waiting.clear()
         for star_g in self.groups.values():
-            self._dismantle(star_g)
+            self._clear_group(star_g)
         self.settle()
         self.outbox.flush()
 
     def low_ttl(self, source: Address, group: Address) -> None:
+        """Record and log that a flow's packets arrive with a TTL too low to forward."""
         self.low_ttls.pop((source, group), None)
         self.low_ttls[source, group] = self.context.now()
         if len(self.low_ttls) > LOW_TTL_FLOWS:
@@ -193,10 +221,10 @@ class Tib:
             group=format_address(group),
         )
 
-    # Settling
+    # Re-evaluation of changed trees
 
     def review(self) -> None:
-        """Run the machines of all touched trees, each group ahead of its flows, to a standstill."""
+        """Run the state machines of all marked trees, until no tree is marked. Groups go first."""
         while self.changed_groups or self.changed_flows:
             if self.changed_groups:
                 groups, self.changed_groups = self.changed_groups, {}
@@ -210,7 +238,7 @@ class Tib:
                     flow.review()
 
     def settle(self) -> None:
-        """Review, then program the plane and drop the state that nothing needs."""
+        """Call `review`, then update the forwarding entries and delete the state that is unused."""
         while (
             self.changed_groups
             or self.changed_flows
@@ -255,6 +283,7 @@ class Tib:
             tree.share.release()
 
     def _admit_waiting(self) -> None:
+        """Create the state for memberships that a limit has refused, as far as there is room."""
         for interface in list(self._waiting):
             while (
                 (waiting := self._waiting.get(interface))
@@ -263,18 +292,22 @@ class Tib:
             ):
                 self.set_members(interface, *next(iter(waiting.items())))
 
-    def _dismantle(self, star_g: Group) -> None:
+    def _clear_group(self, star_g: Group) -> None:
+        """Remove everything that keeps a group and its flows in use, so that `settle` deletes
+        them.
+        """
         star_g.members = EMPTY
         star_g.mark_changed()
         for tree in (star_g, *star_g.flows.values()):
             for interface in self.interfaces:
                 if (machine := tree.asserts.get(interface.index)) and machine.won:
-                    machine.on(asserts.Event.CANNOT_ASSERT)
+                    machine.on(asserts.Event.COULD_ASSERT_FALSE)
                 tree.clear(interface)
         for flow in star_g.flows.values():
             flow.clear_activity()
 
     def _has_room(self, group: Address, share: Share | None) -> bool:
+        """Whether the limits allow another route. Otherwise the refusal is counted."""
         if self.size >= self.context.config.limits.routes:
             self.context.drop("route-limit", why=f"{format_address(group)}: raise limits.routes")
         elif share is not None and not share.has_room():

@@ -1,8 +1,11 @@
-"""RFC 7761 4.5.4 and 4.5.5: whether this router has joined a (*,G) or an (S,G), and to whom."""
+"""The upstream state machine for (*,G) and (S,G) (RFC 7761 4.5.4 and 4.5.5).
+
+It decides when this router sends Joins and Prunes toward the RP or the source.
+"""
 
 from __future__ import annotations
 
-from enum import Enum
+from enum import Enum, auto
 from typing import TYPE_CHECKING
 
 from pimd.core.interfaces import Peer
@@ -11,24 +14,30 @@ from pimd.wire.address import format_address
 if TYPE_CHECKING:
     from pimd.core.sm.tree import Tree
 
-# Refreshes are brought forward to the start of one of this many slots in a period, so that Joins
-# which were triggered one by one are refreshed in full packets.
+# The Join/Prune period is divided into this many slots. A periodic Join is sent early, at the start
+# of its slot, so that Joins which were triggered one by one are refreshed in full packets.
 SLOTS = 60
 
 
 class Event(Enum):
-    JOIN_DESIRED = "join-desired"
-    JOIN_NOT_DESIRED = "join-not-desired"
-    JOIN_TIMER = "join-timer"
-    SEE_JOIN = "see-join"
-    SEE_PRUNE = "see-prune"
-    PEER_CHANGED = "peer-changed"
-    PEER_CHANGED_BY_ASSERT = "peer-changed-by-assert"
-    PEER_RESTARTED = "peer-restarted"
-    RP_CHANGED = "rp-changed"
+    """The events in the RFC's tables."""
+
+    JOIN_DESIRED_TRUE = auto()
+    JOIN_DESIRED_FALSE = auto()
+    JOIN_TIMER = auto()
+    SEE_JOIN = auto()  # another router sends a Join for this tree to RPF'
+    SEE_PRUNE = auto()  # another router sends a Prune for this tree to RPF'
+    SEE_PRUNE_RPT = auto()  # (S,G) only: it sends a Prune(S,G,rpt) to RPF'(S,G)
+    SEE_PRUNE_STAR_G = auto()  # (S,G) only: it sends a Prune(*,G) to RPF'(S,G)
+    RPF_PRIME_CHANGED = auto()  # not because of an Assert
+    RPF_PRIME_CHANGED_BY_ASSERT = auto()
+    RPF_PRIME_GENID_CHANGED = auto()
+    RP_CHANGED = auto()  # (*,G) only; the RFC's table has no such event
 
 
 class Upstream:
+    """Whether one tree is joined, and through which neighbour. `timer` is the Join Timer."""
+
     __slots__ = ("_asserted", "_tree", "joined", "peer", "timer")
 
     def __init__(self, tree: Tree) -> None:
@@ -39,51 +48,61 @@ class Upstream:
         self.timer = tree.tib.context.timers.timer(self)
 
     def review(self, desired: bool) -> None:
-        """Raise the events that follow from JoinDesired and RPF' as they are now."""
+        """Handle the events that follow from the current values of JoinDesired (`desired`) and
+        RPF'.
+        """
         tree, old = self._tree, self.peer
         new = tree.rpf_prime()
         was_asserted = self._asserted
-        self._asserted = bool(tree.asserts and tree.assert_winner(tree.path.interface))
+        self._asserted = bool(tree.asserts and tree.i_am_assert_loser(tree.rpf_interface))
         if self.joined and not desired:
-            self.on(Event.JOIN_NOT_DESIRED)
+            self.on(Event.JOIN_DESIRED_FALSE)
         self.peer = new
         if desired and not self.joined:
-            self.on(Event.JOIN_DESIRED)
+            self.on(Event.JOIN_DESIRED_TRUE)
         elif new != old:
             same_link = old and new and old.interface is new.interface
             by_assert = same_link and (was_asserted or self._asserted)
-            self.on(Event.PEER_CHANGED_BY_ASSERT if by_assert else Event.PEER_CHANGED, old=old)
+            self.on(
+                Event.RPF_PRIME_CHANGED_BY_ASSERT if by_assert else Event.RPF_PRIME_CHANGED, old=old
+            )
 
     def on(self, event: Event, holdtime: float = 0, old: Peer | None = None) -> None:
-        match self.joined, event:
+        """Handle an event. `holdtime` is that of another router's Join, and `old` is the last
+        RPF'.
+        """
+        match self.joined, event:  # the tables of 4.5.4 and 4.5.5
             case True, Event.JOIN_TIMER:
                 self._join()
-            case False, Event.JOIN_DESIRED:
+            case False, Event.JOIN_DESIRED_TRUE:
                 self.joined = True
                 self._join()
-                self._tell()
-            case True, Event.JOIN_NOT_DESIRED:
+                self._emit_event()
+            case True, Event.JOIN_DESIRED_FALSE:
                 self.joined = False
                 self._prune(self.peer)
                 self.timer.stop()
-                self._tell()
+                self._emit_event()
             case True, Event.SEE_JOIN:
                 self.timer.at_least(min(self._suppression_time(), holdtime))
-            case True, Event.SEE_PRUNE | Event.PEER_RESTARTED:
-                self._hurry()
-            case True, Event.PEER_CHANGED_BY_ASSERT:
-                self._hurry()
-                self._tell()
-            case True, Event.PEER_CHANGED:
+            case True, Event.SEE_PRUNE | Event.SEE_PRUNE_RPT | Event.SEE_PRUNE_STAR_G:
+                self._decrease_join_timer()
+            case True, Event.RPF_PRIME_GENID_CHANGED:
+                self._decrease_join_timer()
+            case True, Event.RPF_PRIME_CHANGED_BY_ASSERT:
+                self._decrease_join_timer()
+                self._emit_event()
+            case True, Event.RPF_PRIME_CHANGED:
                 self._join()
                 self._prune(old)
-                self._tell()
+                self._emit_event()
             case True, Event.RP_CHANGED:
-                # A peer that has yet to hear of the new RP drops this Join, so repeat it soon.
+                # A neighbour that does not know the new RP yet drops this Join, so repeat it soon.
                 self._join()
                 self.timer.at_most(self._tree.tib.context.config.timers.override_interval)
 
     def _join(self) -> None:
+        """Send a Join, and set the Join Timer for the next periodic one."""
         tree = self._tree
         if self.peer:
             tree.tib.outbox.join(self.peer, tree.group, tree.join_prune_source())
@@ -95,21 +114,27 @@ class Upstream:
         if peer:
             self._tree.tib.outbox.prune(peer, self._tree.group, self._tree.join_prune_source())
 
-    def _hurry(self) -> None:
+    def _decrease_join_timer(self) -> None:
+        """Decrease the Join Timer to t_override."""
         if self.peer:
             self.timer.at_most(self.peer.interface.override_delay())
 
     def _suppression_time(self) -> float:
-        if not (self.peer and self.peer.interface.neighbors.suppression):
+        """t_suppressed: how long another router's Join delays ours."""
+        if not (self.peer and self.peer.interface.neighbors.suppression_enabled):
             return 0.0
         context = self._tree.tib.context
         return context.rng.uniform(1.1, 1.4) * context.config.timers.join_prune_period
 
     def __call__(self) -> None:
-        """The timer has run out. A bound method would cost each route 64 bytes."""
+        """Handle the Join Timer.
+
+        The object itself is the timer's callback, because a bound method would cost each route 64
+        bytes.
+        """
         self.on(Event.JOIN_TIMER)
 
-    def _tell(self) -> None:
+    def _emit_event(self) -> None:
         peer = self.peer
         self._tree.emit_event(
             "upstream",

@@ -1,4 +1,7 @@
-"""RFC 7761 figures 8 and 9, cell by cell. Our metric is 10 toward S, and 20 toward the RP."""
+"""Tests each cell of the Assert state machines (RFC 7761 figures 8 and 9).
+
+The router's metric is 10 toward S, and 20 toward the RP.
+"""
 
 import pytest
 
@@ -19,7 +22,7 @@ class Lan:
         assert self.forwards()
         self.bench.said()
 
-    def hears(self, by, metric, **options):
+    def receives_assert(self, by, metric, **options):
         self.bench.contest("lan0", by, metric, rpt=self.rpt, **options)
 
     def cancel(self, by):
@@ -28,7 +31,7 @@ class Lan:
     def forwards(self):
         return "lan0" in self.bench.data(self.up)
 
-    def asserts_said(self):
+    def asserts_sent(self):
         return [line for line in self.bench.said() if line.startswith("assert")]
 
     def state(self):
@@ -50,7 +53,7 @@ def winner(lan):
 
 @pytest.fixture
 def loser(lan):
-    lan.hears(9, 5)
+    lan.receives_assert(9, 5)
     lan.bench.said()
     return lan
 
@@ -67,22 +70,22 @@ class TestNoInfo:
         assert (lan.bench.said(), lan.state()) == ([], [])
 
     def test_an_inferior_assert_is_answered(self, lan):
-        lan.hears(9, 99)
+        lan.receives_assert(9, 99)
         assert (lan.bench.said(), lan.state()) == ([lan.ours], [("winner", 5)])
 
     def test_a_better_assert_ends_our_forwarding_and_our_join(self, lan):
-        lan.hears(9, 5)
+        lan.receives_assert(9, 5)
         assert lan.bench.said() == [f"prune({lan.name}) to {lan.up}.1"]
         assert lan.state() == [("loser", 9)]
         assert not lan.forwards()
 
     @pytest.mark.parametrize(("by", "state"), [(1, ("winner", 5)), (9, ("loser", 9))])
     def test_the_higher_address_breaks_a_tie(self, lan, by, state):
-        lan.hears(by, lan.metric)
+        lan.receives_assert(by, lan.metric)
         assert lan.state() == [state]
 
     def test_preference_outranks_metric(self, lan):
-        lan.hears(1, 1000, preference=109)
+        lan.receives_assert(1, 1000, preference=109)
         assert lan.state() == [("loser", 1)]
 
     def test_an_assert_on_an_interface_of_no_concern_is_ignored(self, lan):
@@ -98,46 +101,46 @@ class TestNoInfo:
 class TestWinner:
     def test_it_repeats_its_assert_3_seconds_before_losers_forget(self, winner):
         winner.bench.run(176.9)
-        assert winner.asserts_said() == []
+        assert winner.asserts_sent() == []
         winner.bench.run(0.2)
-        assert winner.asserts_said() == [winner.ours]
+        assert winner.asserts_sent() == [winner.ours]
 
     def test_it_answers_an_inferior_assert_and_restarts_its_timer(self, winner):
         winner.bench.run(100)
-        winner.hears(9, 99)
-        assert winner.asserts_said() == [winner.ours]
+        winner.receives_assert(9, 99)
+        assert winner.asserts_sent() == [winner.ours]
         winner.bench.run(176.9)
-        assert winner.asserts_said() == []
+        assert winner.asserts_sent() == []
 
     def test_more_data_brings_no_more_asserts(self, winner):
         winner.bench.data("lan0")
         assert winner.bench.said() == []
 
-    def test_it_yields_to_a_preferred_assert(self, winner):
-        winner.hears(1, 5)
-        assert (winner.asserts_said(), winner.state()) == ([], [("loser", 1)])
+    def test_it_loses_to_a_preferred_assert(self, winner):
+        winner.receives_assert(1, 5)
+        assert (winner.asserts_sent(), winner.state()) == ([], [("loser", 1)])
 
     def test_it_cancels_when_nobody_wants_the_data(self, winner):
         winner.bench.prune("lan0", winner.tree)
         winner.bench.run(3)
-        assert winner.asserts_said() == [f"assert-cancel({winner.name}) on lan0"]
+        assert winner.asserts_sent() == [f"assert-cancel({winner.name}) on lan0"]
         assert winner.state() == []
 
     def test_it_cancels_when_the_lan_becomes_its_upstream(self, winner):
         winner.bench.route(winner.root, "lan0", 9)
-        assert winner.asserts_said() == [f"assert-cancel({winner.name}) on lan0"]
+        assert winner.asserts_sent() == [f"assert-cancel({winner.name}) on lan0"]
 
 
 class TestLoser:
     def test_a_better_router_replaces_the_winner(self, loser):
-        loser.hears(1, 6)
+        loser.receives_assert(1, 6)
         assert loser.state() == [("loser", 9)]
-        loser.hears(1, 4)
+        loser.receives_assert(1, 4)
         assert loser.state() == [("loser", 1)]
 
     def test_it_forgets_after_180_seconds_unless_the_winner_repeats(self, loser):
         loser.bench.run(100)
-        loser.hears(9, 7)  # worse than before, and still better than ours
+        loser.receives_assert(9, 7)  # worse than before, and still better than ours
         loser.bench.run(179.9)
         assert not loser.forwards()
         loser.bench.run(0.2)
@@ -146,7 +149,9 @@ class TestLoser:
     @pytest.mark.parametrize(
         "event",
         [
-            pytest.param(lambda lan: lan.hears(9, 99), id="inferior assert from the winner"),
+            pytest.param(
+                lambda lan: lan.receives_assert(9, 99), id="inferior assert from the winner"
+            ),
             pytest.param(lambda lan: lan.cancel(9), id="cancel"),
             pytest.param(lambda lan: lan.bench.hello("lan0", 9, generation_id=2), id="new GenID"),
             pytest.param(
@@ -201,7 +206,7 @@ class TestBetweenTheTwoMachines:
         lan.bench.contest("lan0", 9, 5)
         lan.bench.said()
         lan.bench.contest("lan0", 9, 99, rpt=True)
-        assert (lan.asserts_said(), lan.state()) == ([], [])
+        assert (lan.asserts_sent(), lan.state()) == ([], [])
 
     def test_losing_upstream_sets_the_spt_bit(self):
         bench = Bench()
@@ -216,12 +221,12 @@ class TestBetweenTheTwoMachines:
         assert bench.row(S)["spt"]
         assert bench.said() == ["prune(S,G,rpt) to rp0.2"]
 
-    def test_a_source_pruned_off_the_lan_is_not_contested(self):
+    def test_a_source_pruned_off_the_lan_causes_no_assert(self):
         lan = Lan(STAR)
         lan.bench.prune("lan0", RPT)
         lan.bench.run(3)
         lan.bench.data("lan0")
-        assert lan.asserts_said() == []
+        assert lan.asserts_sent() == []
 
 
 @pytest.mark.parametrize("tree", [SG, STAR])

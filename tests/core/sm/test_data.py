@@ -1,4 +1,4 @@
-"""RFC 7761 4.2 and 4.8: forwarding, the SPT bit, the Keepalive Timer and SSM."""
+"""Tests forwarding, the SPT bit, the Keepalive Timer and SSM (RFC 7761 4.2 and 4.8)."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""RFC 7761 figures 2, 3 and 4, cell by cell."""
+"""Tests each cell of the downstream state machines (RFC 7761 figures 2, 3 and 4)."""
 
 import pytest
 

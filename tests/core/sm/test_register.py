@@ -1,8 +1,9 @@
-"""RFC 7761 4.4: figure 1 at the DR, and the pseudocode of 4.4.2 at the RP."""
+"""Tests the Register state machine at the DR (RFC 7761 4.4.1), and the RP's rules (4.4.2)."""
 
 import pytest
 
 from pimd.config.model import Register, Spt, StaticRp
+from pimd.core.sm.register_sender import TEST_GROUP
 from pimd.wire import checksum, ip, pim
 from pimd.wire.address import Prefix
 from tests.core.bench import LOCAL_S, RP, SG, SSM, STAR, A, Bench, G, S, at, datagram
@@ -72,7 +73,7 @@ class TestAtTheDr:
         assert send(bench) == []
         assert "not the DR" in bench.explain()
 
-    def test_the_other_router_takes_over_when_the_dr_dies(self):
+    def test_the_other_router_takes_over_when_the_dr_times_out(self):
         bench = Bench()
         bench.hello("host0", 9, dr_priority=100, holdtime=10)
         assert send(bench) == []
@@ -139,6 +140,60 @@ class TestAtTheDr:
         assert bench.said() == []
 
 
+class TestSourceAddress:
+    """The RP does not stop the first Registers, so the DR probes from its address toward the RP."""
+
+    LAN, UPLINK = at("host0", 5), at("rp0", 5)
+
+    @pytest.fixture
+    def dr(self):
+        bench = dr_in("join")
+        bench.run(1.1)
+        assert (bench.said(), bench.sent[-1][1].source) == ([NULL], self.UPLINK)
+        return bench
+
+    def stop_uplink(self, dr):
+        dr.receive("rp0", RP, pim.RegisterStop(G, LOCAL_S), self.UPLINK)
+
+    def answer_test(self, dr):
+        dr.receive("rp0", RP, pim.RegisterStop(TEST_GROUP, LOCAL_S), self.LAN)
+
+    def sources(self, dr, source=LOCAL_S):
+        """The source addresses of the Registers that carry one more data packet."""
+        before = len(dr.sent)
+        dr.data("host0", source)
+        return [outer.source for _, outer, message in dr.sent[before:] if not message.null]
+
+    @pytest.mark.parametrize("wait", [0, 1], ids=["no receivers", "the RP has joined"])
+    def test_a_stop_is_obeyed_and_the_working_address_is_remembered(self, dr, wait):
+        dr.run(wait)
+        self.stop_uplink(dr)
+        dr.run(1.1)
+        assert self.sources(dr) == []
+        dr.said()
+        assert (dr.until_said(85)[1], dr.sent[-1][1].source) == ([NULL], self.UPLINK)
+        self.stop_uplink(dr)
+        dr.run(10)
+        assert self.sources(dr) == []
+        assert self.sources(dr, LOCAL_S + 1) == [self.UPLINK]
+
+    @pytest.mark.parametrize("wait", [0, 1], ids=["while probing", "after the fallback"])
+    def test_an_rp_that_accepts_only_the_lan_address_keeps_getting_registers(self, dr, wait):
+        dr.run(wait)
+        self.stop_uplink(dr)
+        self.answer_test(dr)
+        for _ in range(20):
+            assert self.sources(dr) == [self.LAN]
+            dr.run(1)
+        assert self.sources(dr, LOCAL_S + 1) == [self.LAN]
+
+    def test_the_rp_answers_the_test_even_when_it_cannot_join_the_source(self):
+        rp = Bench(be_rp=True)
+        rp.route(Prefix.of(S, 16), None)
+        rp.register(ip.dummy_header(S, TEST_GROUP), null=True)
+        assert (rp.said(), rp.sent[-1][2].group) == ([STOP], TEST_GROUP)
+
+
 class TestAtTheRp:
     @pytest.fixture
     def rp(self):
@@ -151,7 +206,7 @@ class TestAtTheRp:
         assert rp.injected[0].packet == datagram(ttl=6, tos=0x2B)
         assert rp.said() == ["join(S,G) to src0.1"]
 
-    def test_native_data_stops_the_registers_and_leaves_the_core_alone(self, rp):
+    def test_native_data_stops_the_registers_and_is_no_longer_punted(self, rp):
         rp.register()
         rp.said()
         assert rp.data("src0") == ["lan0"]
@@ -241,7 +296,7 @@ class TestAtTheRp:
         assert rp.said() == [STOP]
 
     @pytest.mark.parametrize("key", ["senders", "sources"])
-    def test_the_filter_stops_strangers(self, rp, key):
+    def test_the_filter_stops_unlisted_addresses(self, rp, key):
         rp.configure(register=Register(**{key: (Prefix.parse("10.8.0.0/16"),)}))
         assert rp.register() == []
         assert (rp.said(), rp.dropped()) == ([STOP], {"register-filter": 1})

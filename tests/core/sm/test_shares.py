@@ -1,4 +1,4 @@
-"""Each sender's and each interface's share of the limits."""
+"""Tests the limits on the state that one sender or one interface can create."""
 
 import pytest
 
@@ -19,7 +19,7 @@ CAUSES = {
 }
 
 
-def told(bench):
+def explanation(bench):
     return " ".join(limits_reached(bench.router))
 
 
@@ -32,16 +32,16 @@ def test_whatever_causes_routes_has_a_share_and_gets_it_back(cause):
         CAUSES[cause](bench, source)
     assert len(bench.router.tib.groups[G].flows) == 3
     assert bench.dropped()["sender-route-limit"] >= 2
-    assert "caused 3 routes; raise limits.sender_routes" in told(bench)
+    assert "caused 3 routes; raise limits.sender_routes" in explanation(bench)
     bench.run(1000)
-    assert (bench.router.tib.size, told(bench)) == (0, "")
+    assert (bench.router.tib.size, explanation(bench)) == (0, "")
 
 
 def test_members_that_wait_for_their_share_hold_up_no_other_interface():
     bench = Bench(limits=Limits(routes=2), interfaces={"host0": InterfaceConfig(max_routes=1)})
     bench.report(ALLOW, S, group=SSM)
     bench.report(ALLOW, S + 1, group=SSM)
-    assert "raise its max_routes" in told(bench)
+    assert "raise its max_routes" in explanation(bench)
     bench.report(ALLOW, S + 2, name="lan0", group=SSM)
     bench.report(ALLOW, S + 3, name="lan0", group=SSM)
     bench.report(BLOCK, S + 2, name="lan0", group=SSM)
@@ -57,11 +57,11 @@ def test_one_interface_gets_half_of_the_join_states():
     bench.join("lan0", *map(pim.Source, SOURCES[:3]))
     bench.prune("lan0", RPT)
     assert bench.dropped() == {"join-limit": 2}
-    assert told(bench) == "New Joins and Prunes on lan0 are refused: raise limits.joins."
+    assert explanation(bench) == "New Joins and Prunes on lan0 are refused: raise limits.joins."
     bench.join("rp0", SG)
     assert len(bench.router.tib.find(S, G).joins) == 2
     bench.run(220)
-    assert told(bench) == ""
+    assert explanation(bench) == ""
 
 
 def test_the_last_of_repeated_group_sets_holds():
@@ -77,4 +77,4 @@ def test_only_a_bounded_part_of_a_hello_is_kept():
     hello = bench.router.interfaces.get(3).neighbors.get(at("lan0", 1)).hello
     assert (hello.addresses, len(hello.options)) == ((S, S + 1), 16)
     assert bench.dropped() == {"address-limit": 1, "option-limit": 1}
-    assert "3 addresses of 10.0.3.1 on lan0 are ignored" in told(bench)
+    assert "3 addresses of 10.0.3.1 on lan0 are ignored" in explanation(bench)

@@ -1,4 +1,6 @@
-"""RFC 7761 figures 5, 6 and 7 with their tables, and the rules of 4.5.6 and 4.9.5.2."""
+"""Tests the upstream state machines (RFC 7761 figures 5 to 7), and the rules of 4.5.6 and
+4.9.5.2.
+"""
 
 import pytest
 
@@ -13,7 +15,7 @@ both_trees = pytest.mark.parametrize(
 
 
 def joined_on_a_lan(tree, seed=1):
-    """Joined for good, with a second router on each upstream link."""
+    """A router whose downstream Join never expires, with a second router on each upstream link."""
     bench = Bench(seed=seed)
     bench.hello("rp0", 2)
     bench.hello("src0", 2)
@@ -163,7 +165,7 @@ class TestSourceOnTheSharedTree:
         assert bench.said() == ["join(*,G) to rp0.1", "prune(S,G,rpt) to rp0.1"]
         assert [message.name for _, _, message in bench.sent].count("join-prune") == 1
 
-    def test_leaving_the_shared_tree_says_nothing_of_its_sources(self):
+    def test_leaving_the_shared_tree_sends_no_entries_for_its_sources(self):
         bench = Bench()
         bench.join_prune("lan0", [STAR], [RPT], holdtime=20)
         bench.run(5)
@@ -181,7 +183,7 @@ class TestSourceOnTheSharedTree:
         assert bench.row(S) is None
         assert bench.until_said(60)[1] == ["join(*,G) to rp0.1"]
 
-    def test_a_third_routers_override_spares_ours(self):
+    def test_a_third_routers_override_cancels_ours(self):
         bench = joined_on_a_lan(STAR)
         bench.prune("rp0", RPT, by=2, to=1)
         bench.join("rp0", RPT, by=2, to=1)
@@ -197,7 +199,7 @@ class TestSourceOnTheSharedTree:
         bench.run(10)
         assert bench.said() == ["prune(S,G,rpt) to rp0.1"]
 
-    def test_a_source_comes_back_from_an_assert_winner_that_gives_up(self):
+    def test_a_source_comes_back_from_an_assert_winner_that_cancels(self):
         bench = joined_on_a_lan(STAR)
         bench.contest("rp0", 2, 5)
         bench.prune("rp0", RPT, by=1, to=2)  # no override goes to a router off the shared tree
@@ -220,7 +222,7 @@ class TestPacking:
         assert len(packets) <= 3
         assert max(len(packet.payload) for packet in packets) <= 1480
 
-    def test_a_split_never_parts_a_join_from_its_prunes(self):
+    def test_a_split_never_separates_a_join_from_its_prunes(self):
         bench = Bench()
         bench.link(link("rp0", 5, mtu=576))
         sources = [S + number for number in range(40)]
