@@ -138,6 +138,23 @@ def test_registers_reach_an_rp_that_has_no_route_to_the_sources_link(lab, plane)
     assert net.events("r1", "register-unanswered")[0]["address"] == net.address("r1", "r2")
 
 
+def test_an_rp_that_cannot_join_and_allows_only_the_drs_lan_address_gets_registers(lab, plane):
+    net = lab(line(2, plane, rp="r2"))
+    net.configure("r1", interfaces={"src": {"subnets": ["172.16.5.0/24"]}})
+    net.configure("r2", register={"senders": [net.address("r1", "src") + "/32"]})
+    shell(net, "src", f"ip address add {HOST}/32 dev eth0")
+
+    def stops_received(sender):
+        sender.send_next()
+        return net.show("r1", "counters")["received"].get("register-stop", 0)
+
+    with Receiver(net, "rcv", GROUP) as receiver, Sender(net, "src", GROUP, source=HOST) as sender:
+        net.wait(lambda: outgoing(net, "r2"))
+        net.wait(lambda: stops_received(sender) >= 2, "10s")  # the probe's, and the test's
+        assert once_each(sender, receiver) == []
+    assert net.events("r1", "register-unanswered") == []
+
+
 def test_a_boundary_toward_the_rp_stops_registers(lab, plane):
     boundary = {"config": {"interfaces": {"r2": {"boundary": ["239.1.0.0/16"]}}}}
     net = lab(line(2, plane, rp="r2", routers={"r1": boundary, "r2": None}))
