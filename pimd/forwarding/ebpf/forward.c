@@ -56,6 +56,7 @@ struct job {
     u32 except;   /* an interface to skip */
     u32 length, too_big; /* the largest datagram's size, and whether it exceeds some port's MTU */
     u32 datagrams, tag;
+    u8 macs[12]; /* the Ethernet addresses of the next clone */
 };
 
 MAP(routes, HASH, struct flow, struct route, 1, NO_PREALLOC); /* both are sized when loaded */
@@ -126,23 +127,16 @@ INLINE void report(struct __sk_buff *skb, const struct ip *ip, enum reason reaso
 
 /* Forwarding */
 
-/* Send a clone on each of the job's ports, and restore the packet. */
-APART int send(struct __sk_buff *skb, const struct ip *ip, const struct route *route,
-               volatile struct job *job)
+/* Returns the index of the next interface that gets a clone, or 0, and puts its address in the job.
+ * A global function is verified once, and not for each path that leads to it, so the program loads
+ * much faster. Such a function must test its pointers, and on some kernels cannot take the skb. */
+GLOBAL int next_port(const struct route *route, struct job *job)
 {
-    const u8 *group = (const u8 *)&ip->flow.group;
-    u8 macs[12] = {0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3]}, arrived[12];
-    u32 checksum = HOST16(ip->checksum) + 0x100; /* RFC 1624 */
-    struct ip onward = *ip;
-
-    onward.ttl--;
-    onward.checksum = HOST16(checksum + ((checksum + 1) >> 16));
-    if (load_bytes(skb, 0, arrived, sizeof arrived) || store_bytes(skb, ETH + 8, &onward.ttl, 4, 0))
+    if (!route || !job)
         return 0;
-    job->tag = remove_tag(skb);
 #pragma nounroll
     for (int step = 0; step < MAX_OIFS; step++) {
-        u64 place = job->from++;
+        u64 place = ((volatile struct job *)job)->from++;
 
         if (place >= job->to)
             break;
@@ -151,15 +145,41 @@ APART int send(struct __sk_buff *skb, const struct ip *ip, const struct route *r
             break;
         u32 slot = route->ports[place];
         const struct port *port = lookup(&ports, &slot);
-        if (!port || port->ifindex == job->except)
+        if (!port || !port->ifindex || port->ifindex == job->except)
             continue;
         if (job->length > port->mtu) {
             job->too_big = 1;
             continue;
         }
-        __builtin_memcpy(macs + 6, port->mac, 6);
-        store_bytes(skb, 0, macs, sizeof macs, 0);
-        clone_redirect(skb, port->ifindex, 0);
+        __builtin_memcpy(job->macs + 6, port->mac, 6);
+        return port->ifindex;
+    }
+    return 0;
+}
+
+/* Send a clone on each of the job's ports, and restore the packet. */
+APART int send(struct __sk_buff *skb, const struct ip *ip, const struct route *route,
+               volatile struct job *job)
+{
+    const u8 *group = (const u8 *)&ip->flow.group;
+    u8 group_mac[6] = {0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3]}, arrived[12];
+    u32 checksum = HOST16(ip->checksum) + 0x100; /* RFC 1624 */
+    struct ip onward = *ip;
+
+    onward.ttl--;
+    onward.checksum = HOST16(checksum + ((checksum + 1) >> 16));
+    if (load_bytes(skb, 0, arrived, sizeof arrived) || store_bytes(skb, ETH + 8, &onward.ttl, 4, 0))
+        return 0;
+    job->tag = remove_tag(skb);
+    __builtin_memcpy((u8 *)job->macs, group_mac, 6);
+#pragma nounroll
+    for (int step = 0; step < MAX_OIFS; step++) {
+        u32 ifindex = next_port(route, (struct job *)job);
+
+        if (!ifindex)
+            break;
+        store_bytes(skb, 0, (const u8 *)job->macs, sizeof job->macs, 0);
+        clone_redirect(skb, ifindex, 0);
     }
     store_bytes(skb, 0, arrived, sizeof arrived, 0);
     store_bytes(skb, ETH + 8, &ip->ttl, 4, 0);
