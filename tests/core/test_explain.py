@@ -1,8 +1,12 @@
 """`pimd explain` names the one thing that keeps a flow from being forwarded."""
 
+import re
+
 import pytest
 
+from pimd.config.model import Limits
 from pimd.core import io
+from pimd.wire import ip
 from pimd.wire.address import Prefix
 from tests.core.bench import ALLOW, LOCAL_S, RP, SSM, TO_EX, A, Bench, G, S, link
 
@@ -55,3 +59,32 @@ def test_a_source_without_a_route():
 def test_groups_that_no_router_forwards():
     assert "link-local" in Bench().explain(A("224.0.0.251"))
     assert "not a multicast group" in Bench().explain(S)
+
+
+def test_a_source_outside_the_subnets_of_its_link():
+    bench = Bench()
+    bench.data("host0", S)
+    for _ in range(2):  # with (S,G) state, and after that state has expired
+        assert "arrived on host0, but that source is not directly connected" in bench.explain()
+        assert "add it to subnets under [interfaces.host0]" in bench.explain(G, S)
+        bench.run(20)
+    bench.route(Prefix.of(S, 16), None)  # the bench reports every route as a /32, which would win
+    bench.configure("host0", subnets=(Prefix.of(S, 24),))
+    assert "not directly connected" not in bench.explain()
+
+
+@pytest.mark.parametrize("limit", ["routes", "interface_routes", "sender_routes"])
+@pytest.mark.parametrize("registered", [False, True])
+def test_a_source_that_a_route_limit_refused(limit, registered):
+    bench = Bench(limits=Limits(**{limit: 2}), be_rp=registered)
+    for group in G + 1, G + 2, G:
+        if registered:
+            bench.register(ip.dummy_header(S, group), null=True)
+        else:
+            bench.data("rp0", S, group)
+    refusal = f"its route was refused: .*raise limits.{limit}"
+    assert re.search(refusal, bench.explain())
+    assert re.search(refusal, bench.explain(G, S))
+    assert "No source's packets" not in bench.explain()
+    bench.run(300)
+    assert "refused" not in bench.explain()

@@ -107,6 +107,7 @@ def _check_source_is_connected(flow: Flow, interface: Interface) -> None:
     if flow.path.connected or flow.star_g.ssm or interface.neighbors:
         return
     if interface.config.require_hello and not flow.tib.interfaces.has_other_routers(interface):
+        flow.tib.context.refused_flows.add(flow.source, flow.group, interface=interface.name)
         flow.tib.context.warn(
             "source-not-connected",
             "is not in a subnet of the interface, so it is not registered; "

@@ -90,7 +90,7 @@ class Shares:
 
     def refuse(self, share: Share, group: Address) -> None:
         """Count and log a route that was refused because a share is full."""
-        reason, why = self._cause(share)
+        reason, why = self.cause(share)
         why = f"{format_address(group)}: {why}"
         self._context.drop(reason, share.interface.name, max(share.sender, 0), why)
 
@@ -101,7 +101,7 @@ class Shares:
             for name, interface in self._interfaces.items()
             for sender in interface.senders
         ]
-        yield from dict.fromkeys(self._cause(s)[1] for s in shares if not s.has_room())
+        yield from dict.fromkeys(self.cause(s)[1] for s in shares if not s.has_room())
 
     def _share(self, name: str, sender: Address) -> Share:
         interface = self._interfaces.get(name)
@@ -118,7 +118,7 @@ class Shares:
         config = self._context.config.interfaces.get(name)
         return config.max_routes if config else None
 
-    def _cause(self, share: Share) -> tuple[str, str]:
+    def cause(self, share: Share) -> tuple[str, str]:
         """The drop reason for a full share, and an explanation in words."""
         name, used = share.interface.name, share.interface.used
         if used >= share.most_on_interface:

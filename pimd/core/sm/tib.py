@@ -89,6 +89,12 @@ class Tib:
         if star_g and flow is None and self._has_room(group, share):
             flow = star_g.flows[source] = Flow(star_g, source)
             self._count(flow, share)
+            self.context.refused_flows.discard(source, group)
+        elif flow is None:
+            limit = "the router has too many routes; raise limits.routes"
+            if share and self.size < self.context.config.limits.routes:
+                _, limit = self.shares.cause(share)
+            self.context.refused_flows.add(source, group, limit=limit)
         return flow
 
     def count_join(self, interface: Interface, change: int) -> None:
