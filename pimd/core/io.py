@@ -120,6 +120,7 @@ class Inject(Struct, frozen=True):
     packet: bytes
     interfaces: frozenset[int]
     iif: int = 0  # the incoming interface, for the firewall; 0 if the packet came in a Register
+    local_only: int = 0  # one of `interfaces` on which only local sockets need the packet
 
 
 class Overlap(Struct, frozen=True):

@@ -43,6 +43,10 @@ class Members:
                 members = _union(members, more)
         return members
 
+    def only_local(self, group: Address) -> bool:
+        """Whether sockets on this machine are the group's only members on the interface."""
+        return group in self.local and group not in self._from_igmp and group not in self.static
+
     def set_local(self, members: Mapping[Address, Membership]) -> None:
         """Replace the groups that programs on this machine have joined on the interface."""
         self._joined_by_sockets = members

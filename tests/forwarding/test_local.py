@@ -234,6 +234,16 @@ def test_a_packet_that_is_injected_toward_its_source_reaches_link_and_member_onc
         rig.set(0, [], punt=True)
 
 
+def test_a_packet_that_only_a_local_member_needs_is_not_sent_back_toward_its_source(rig):
+    run("ip route add 10.9.0.0/16 via 10.0.0.2")
+    own = member(rig, 0)
+    for wires, out in (1, {}), (2, {1: [2]}):
+        packet = udp(wires, body=b"once")
+        rig.plane.inject(Inject(packet, frozenset(rig.index[:wires]), local_only=rig.index[0]))
+        assert rig.numbers() == out
+        assert received(rig, own) == [b"once"]
+
+
 @pytest.mark.ipmr
 @pytest.mark.parametrize("plane", ["ipmr"])
 def test_ipmr_warns_once_of_a_sender_that_has_turned_multicast_loop_off(rig):

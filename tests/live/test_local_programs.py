@@ -132,3 +132,5 @@ def test_a_socket_on_the_rp_that_joins_toward_the_source_causes_no_loop(lab, pla
         assert receiver.numbers().count(0) == 1
         assert max(map(receiver.numbers().count, range(sender.count))) <= 2
     assert not net.events("r1", "low-ttl")
+    if not joined_router:  # a packet that came back to r1 would have caused an Assert
+        assert net.sent("r1", "assert") == 0

@@ -107,4 +107,12 @@ def _decapsulate(flow: Flow, packet: bytes, tos: int) -> None:
         if inner is None:
             flow.tib.low_ttl(flow.source, flow.group)
         elif oifs:
-            flow.tib.context.outputs.append(Inject(inner, frozenset(oifs)))
+            flow.tib.context.outputs.append(Inject(inner, frozenset(oifs), 0, _local_only(flow)))
+
+
+def _local_only(flow: Flow) -> int:
+    """Return RPF_interface(S) if only this router's own sockets have joined there, or else 0."""
+    interface = flow.path.interface
+    if interface is None or interface.index in flow.star_g.joins:
+        return 0
+    return interface.index if interface.members.only_local(flow.group) else 0

@@ -132,7 +132,12 @@ class EbpfPlane:
             raise PlaneError(f"a forwarding entry was refused ({failure.strerror}){advice}")
 
     def inject(self, packet: Inject) -> None:
-        self._links.send(packet.packet, packet.interfaces)
+        self._links.send(packet.packet, packet.interfaces - {packet.local_only})
+        if packet.local_only in packet.interfaces:
+            key = ip.addresses(packet.packet)
+            mtu = device.mtu if (device := self._links.devices.get(packet.local_only)) else 0xFFFF
+            for piece in ip.fragment(packet.packet, mtu):
+                self._handle_upcall(Kind.DELIVER, key, packet.local_only, piece)
 
     def count(self, source: Address, group: Address) -> FlowCount | None:
         value = self._counts.get(layout.FLOW.pack(source, group))

@@ -55,17 +55,22 @@ class Injector:
         self.vxlan = VxlanFloods(kernel, self.veth)
         self._diversions: dict[Key, Diversion] = {}
 
-    def forward(self, packets: Sequence[bytes], iif: int, oifs: frozenset[int]) -> None:
+    def forward(
+        self, packets: Sequence[bytes], iif: int, oifs: frozenset[int], local_only: bool = False
+    ) -> None:
         """Forward packets of one flow, given with the TTL that they had on arrival.
 
-        The entry's counters do not include them.
+        The entry's counters do not include them. With `local_only`, they are not sent back out of
+        `iif`, but local sockets that have joined there still get them.
         """
         key = ip.addresses(packets[0])
         entry = self._table.entries.get(key)
-        u_turn = iif in oifs
-        if entry == Entry(iif, oifs) and key not in self._diversions and not u_turn:
+        # Members on `iif` are meant to get the packet only if `iif` is an outgoing interface too.
+        hidden = [] if iif in oifs else [iif]
+        oifs -= {iif} if local_only else set()
+        if entry == Entry(iif, oifs) and key not in self._diversions and hidden:
             before = self._table.kernel_count(key) or FlowCount()
-            self.veth.send(packets, iif, hidden=[iif])
+            self.veth.send(packets, iif, hidden)
             after = self._table.kernel_count(key) or before
             # The prerouting chain may have dropped some, and other packets may have arrived.
             counted = min(len(packets), max(0, after.packets - before.packets))
@@ -74,8 +79,7 @@ class Injector:
         # If the entry only punts, more injections will follow, so the diversion stays in place.
         lasting = entry == Entry(iif, frozenset(), True) and not self._members.has(iif, key[1])
         with self._routed(key, iif, self._table.outgoing(oifs), lasting):
-            # Members on `iif` are meant to get the packet only if it is to go out there.
-            self.veth.send(packets, iif, hidden=[] if u_turn else [iif], u_turn=u_turn)
+            self.veth.send(packets, iif, hidden, u_turn=iif in oifs)
 
     def probe(self, packet: bytes, iif: int, oif: int, vif: int) -> bytes | None:
         """Forward a packet as far as the egress of `oif`, and intercept it there.

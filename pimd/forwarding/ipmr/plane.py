@@ -198,7 +198,9 @@ class IpmrPlane:
         iif = packet.iif or (entry.iif if entry else routes.unicast_interface(self._kernel, key[0]))
         if iif not in self._vifs:
             iif = self._register
-        self._forward([ip.before_forwarding(packet.packet)], iif, packet.interfaces)
+        self._forward(
+            [ip.before_forwarding(packet.packet)], iif, packet.interfaces, packet.local_only
+        )
         self._replay_late()
 
     def source_toward(self, packet: bytes, oif: int) -> Address | None:
@@ -411,13 +413,15 @@ class IpmrPlane:
                 self.pending += [Upcall(Reason.PUNT, *key, interface, p) for p in packets]
             self._forward(list(map(ip.finished, packets)), interface, side.oifs)
 
-    def _forward(self, packets: list[bytes], iif: int, oifs: frozenset[int]) -> None:
+    def _forward(
+        self, packets: list[bytes], iif: int, oifs: frozenset[int], local_only: int = 0
+    ) -> None:
         """Forward packets through the injector, or directly onto the links if there is none."""
         if not oifs:
             return
         if self._injector and self._injector.veth.serves(iif):
             with self._warn_on_error(_INJECTION_FAILED):
-                self._injector.forward(packets, iif, oifs)
+                self._injector.forward(packets, iif, oifs, local_only == iif)
         else:
             for onward in filter(None, map(ip.forwarded, packets)):
                 self._links.send(onward, oifs)
