@@ -93,3 +93,12 @@ def test_links_between_pages_lead_somewhere(page):
         target = page.parent / name if name else page
         assert target.exists()
         assert not anchor or anchor in anchors(target)
+
+
+def test_the_architecture_page_names_files_that_exist():
+    package = DOCS.parent / "pimd"
+    text, _ = (DOCS / "architecture.md").read_text().split("## Extensions")
+    names = re.findall(r"`([\w.]+/[\w./]+\.py)`", text)
+    folders = DOCS.parent, package, package / "core"
+    assert len(names) > 30
+    assert [name for name in names if not any((f / name).exists() for f in folders)] == []
