@@ -169,7 +169,8 @@ class Recovery(Extension):
     def _needs_old_path(self, peer: Peer, group: Address, source: pim.Source) -> bool:
         """Whether a move still needs the packets that this Prune would stop."""
         moves = self._moves.get(group)
-        if not moves or peer.address == peer.interface.address:  # the latter is a PruneEcho
+        own = peer.interface.address, *peer.interface.extra_addresses
+        if not moves or peer.address in own:  # a Prune for our own address is a PruneEcho
             return False
         concerned = moves.values() if source.wildcard else [moves.get(source.address)]
         return any(m and m.holds_prunes and m.old is peer.interface for m in concerned)

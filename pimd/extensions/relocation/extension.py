@@ -74,7 +74,7 @@ class Relocation(Extension):
             case pim.RegisterStop() if packet.source == self._former_rp(message.group):
                 return None  # only the new RP may stop the Registers
             case pim.JoinPrune() if interface and self._roles.entries:
-                own = message.upstream == interface.address
+                own = message.upstream in (interface.address, *interface.extra_addresses)
                 if own or (message.upstream == ANY and not interface.shared):
                     peer = Peer(interface, packet.source)
                     groups = tuple(self._with_our_rp(peer, each) for each in message.groups)
