@@ -10,5 +10,6 @@ send and forwarding entries to install as outputs. The daemon and the simulator 
 - `rpf` finds the RPF neighbour toward an address, and `rp` finds the RP of a group.
 - `sm` has the (*,G) and (S,G) state and the state machines of PIM-SM.
 - `show`, `explain`, `limits` and `refused_flows` report the state to the operator.
-- `extension` defines the hooks by which extensions change the router.
+- `shared_links` prevents duplicate packets where a macvlan device and its parent both run PIM.
+- `extension` defines the hooks by which extensions change the router. `seams` has their old names.
 """

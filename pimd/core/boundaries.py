@@ -10,8 +10,9 @@ from pimd.wire.address import Address
 
 
 def toward(tib: Tib, address: Address, group: Address) -> Interface | None:
-    """Return the interface by which the route to `address` crosses the group's boundary,
-    or None.
+    """Return the boundary interface that a unicast packet to `address` would leave by.
+
+    The result is None if the route to `address` crosses no boundary of the group.
     """
     boundaries = {each.index: each for each in tib.interfaces if not each.admits(group)}
     route = tib.rpf.route(address) if boundaries and not tib.interfaces.owns(address) else None

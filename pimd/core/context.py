@@ -1,6 +1,4 @@
-"""What all parts of a router share: configuration, clock, random source, counters and
-output queue.
-"""
+"""What all parts of a router share: configuration, clock, random source, counters and outputs."""
 
 from collections import Counter
 from random import Random
@@ -8,14 +6,14 @@ from typing import Any, Literal
 
 from pimd.config.model import Config
 from pimd.core.extension import Hooks, Outgoing
-from pimd.core.io import Clock, Event, Output, Send
+from pimd.core.io import CONTROL_TOS, Clock, Event, Output, Send
 from pimd.core.refused_flows import RefusedFlows
 from pimd.core.timers import TimerHeap
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address
 
 WARNING_INTERVAL = 10.0  # the minimum time between two warnings with the same reason, in seconds
-UNICAST_TTL = 64
+UNICAST_TTL = 64  # the same as the default of Linux
 
 
 class Context:
@@ -38,7 +36,8 @@ class Context:
         self.dropped: Counter[str] = Counter()  # by reason
         self.memberships = 0  # the number of IGMP groups and sources on all interfaces
         self.refused_flows = RefusedFlows(clock)
-        self._quiet_until: dict[str, float] = {}
+        # For each reason, the earliest time at which another warning may be logged.
+        self._next_warning_at: dict[str, float] = {}
 
     def send(self, name: str, packet: Send) -> None:
         """Queue an encoded control packet, and count it as a sent message of type `name`."""
@@ -46,7 +45,11 @@ class Context:
         self.outputs.append(packet)
 
     def unicast(
-        self, message: pim.Message, destination: Address, source: Address = ANY, tos: int = 0xC0
+        self,
+        message: pim.Message,
+        destination: Address,
+        source: Address = ANY,
+        tos: int = CONTROL_TOS,
     ) -> None:
         """Send a PIM message to a unicast address, along the unicast routes."""
         self.send_pim(Outgoing(message, destination, source, None, tos))
@@ -76,8 +79,8 @@ class Context:
         Use it for warnings that received packets can cause, so that they cannot flood the log.
         """
         now = self.now()
-        if now >= self._quiet_until.get(reason, now):
-            self._quiet_until[reason] = now + WARNING_INTERVAL
+        if now >= self._next_warning_at.get(reason, now):
+            self._next_warning_at[reason] = now + WARNING_INTERVAL
             self.event(name, "warning", reason=reason, **fields)
 
     def drop(

@@ -18,7 +18,7 @@ from pimd.core.sm.tree import Tree
 from pimd.wire.address import Address, format_address, is_multicast, is_routable_group
 
 MAX_SOURCES = 5  # how many sources are described when the operator names none
-_UNSEEN = "have reached pimd, which a fault named below may cause."
+_POSSIBLE_CAUSE = "A fault listed below may be the cause."
 
 
 def explain(
@@ -26,8 +26,9 @@ def explain(
 ) -> list[str]:
     """Return the sentences for a group, and for one source or for the first few sources.
 
-    `obstructed` means that the caller will add the doctor's findings: faults of the machine, such
-    as a firewall rule, that can keep packets from reaching pimd.
+    `obstructed` is true if `pimd doctor` has found a fault of the machine that can keep packets
+    from reaching pimd, such as a firewall rule. The caller prints such faults after these
+    sentences.
     """
     name = format_address(group)
     if not is_multicast(group):
@@ -41,7 +42,7 @@ def explain(
     sources = sorted({*flows, *_low_ttl_sources(router, group), *_refusals(router, group)})
     if source is None and not sources:
         sentences.append(
-            f"No source's packets {_UNSEEN}"
+            f"No source's packets have reached pimd. {_POSSIBLE_CAUSE}"
             if obstructed
             else "No source's packets have arrived here."
         )
@@ -126,10 +127,16 @@ def _explain_source(
             yield f"If {name} is a host on that link, add it to subnets under {where}."
     if flow is None and refusal:
         if refusal.limit:
-            yield f"Nothing from {name} is forwarded, as its route was refused: {refusal.limit}."
+            yield (
+                f"Nothing from {name} is forwarded, because a limit prevented its (S,G) state: "
+                f"{refusal.limit}."
+            )
         return
     if flow is None and obstructed:
-        yield f"Nothing from {name} is forwarded: nobody asked for it, and no packets {_UNSEEN}"
+        yield (
+            f"Nothing from {name} is forwarded: nobody asked for it, and no packets have reached "
+            f"pimd. {_POSSIBLE_CAUSE}"
+        )
         return
     if flow is None:
         yield f"Nothing from {name} is forwarded: no packet has come, and nobody asked for it."
@@ -159,11 +166,13 @@ def _explain_forwarding(router: Router, flow: Flow, obstructed: bool) -> Iterato
     name, entry = format_address(flow.source), flow.entry
     if flow.upstream.joined and flow.upstream.peer:
         yield f"This router has joined the tree of {name} {_upstream_text(flow)}."
+    # This router is the RP, and is changing from Registers to native forwarding.
     if flow.handover and not flow.spt_bit:
         yield f"Packets from {name} come in Registers, and none has yet arrived natively."
         return
     if entry is None:
-        yield f"No packets from {name} {_UNSEEN if obstructed else 'arrive here now.'}"
+        ending = f"have reached pimd. {_POSSIBLE_CAUSE}" if obstructed else "arrive here now."
+        yield f"No packets from {name} {ending}"
         return
     iif = router.interfaces.name(entry.iif)
     if entry.oifs:
@@ -181,19 +190,25 @@ def _explain_forwarding(router: Router, flow: Flow, obstructed: bool) -> Iterato
         )
 
 
-def _why_no_join(router: Router, address: Address, path: Path, whom: str) -> str | None:
-    """Return the reason why no Join can be sent toward `address`, or None if one can."""
+def _why_no_join(router: Router, address: Address, path: Path, root_name: str) -> str | None:
+    """Return the reason why no Join can be sent toward `address`, or None if one can.
+
+    `root_name` is the name of that address in the sentence.
+    """
     if path.peer or path.local:
         return None
     if path.interface:
-        return f"The route to {whom} leaves by {path.interface.name}, but not to a PIM neighbour."
+        return (
+            f"The route to {root_name} leaves by {path.interface.name}, "
+            "but its next hop is not a PIM neighbour."
+        )
     route = router.rpf.route(address)
     if route is None or not route.next_hops:
-        return f"There is no unicast route to {whom}, so no Join can be sent toward it."
+        return f"There is no unicast route to {root_name}, so no Join can be sent toward it."
     device = router.interfaces.name(route.next_hops[0].interface)
     if router.interfaces.get(route.next_hops[0].interface):
-        return f"The route to {whom} leaves by {device}, across the group's boundary."
-    return f"The route to {whom} leaves by {device}, where this router does not run."
+        return f"The route to {root_name} leaves by {device}, across the group's boundary."
+    return f"The route to {root_name} leaves by {device}, where this router does not run."
 
 
 def _lost_asserts(tree: Tree) -> Iterator[str]:
@@ -209,7 +224,10 @@ def _lost_asserts(tree: Tree) -> Iterator[str]:
 
 
 def _refusals(router: Router, group: Address) -> dict[Address, Refusal]:
-    """Return the recently refused sources, except those whose subnet has been added since."""
+    """Return the sources that were recently refused, by a limit or as not directly connected.
+
+    A source that was not directly connected is left out if it has become so since.
+    """
     context = router.context
     recent = context.refused_flows.of_group(group, context.config.timers.keepalive_period)
     return {

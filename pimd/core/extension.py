@@ -1,14 +1,16 @@
 """The hooks by which an extension changes the router. The core never imports an extension.
 
 An extension subclasses `Extension` and overrides the hooks that it needs. docs/extending.md builds
-one step by step. Where several extensions override one hook, they are asked in the order of their
-`priority`, and each gets the answer of the one before.
+one step by step. If several extensions override one hook, they are called in the order of their
+`priority`. Each of them receives the result of the previous one.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+from pimd.core.io import CONTROL_TOS
 
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface, Peer
@@ -44,23 +46,27 @@ class Outgoing(NamedTuple):
     message: pim.Message
     destination: Address
     source: Address
-    interface: Interface | None = None  # None: unicast routing carries it
-    tos: int = 0xC0
+    interface: Interface | None = None  # None if the message follows the unicast routes
+    tos: int = CONTROL_TOS
 
 
 class Extension:
     """The base class of extensions. Each hook's default is what a plain RFC 7761 router does."""
 
     priority: ClassVar[int] = 50  # hooks are called in rising order of this number
-    topics: ClassVar[tuple[str, ...]] = ()  # what it adds to `pimd show`
-    capability: ClassVar[int] = 0  # its bit in the Capabilities option of our Hellos
-    message_types: ClassVar[Sequence[type[pim.ExtensionMessage]]] = ()  # for `receive_message`
-    counters: ClassVar[tuple[str, ...]] = ()  # names of further messages that it counts itself
-    # True: `receive_message` also gets unicast messages from routers that are not neighbours.
+    topics: ClassVar[tuple[str, ...]] = ()  # the topics that the extension adds to `pimd show`
+    # The extension's bit in Capabilities, a Hello option of pimd that lists the running extensions.
+    capability: ClassVar[int] = 0
+    # The message classes that the core decodes and passes to `receive_message`.
+    message_types: ClassVar[Sequence[type[pim.ExtensionMessage]]] = ()
+    # The names of further messages, which the extension counts itself.
+    counters: ClassVar[tuple[str, ...]] = ()
+    # If true, `receive_message` also gets unicast messages from routers that are not neighbours.
     accepts_remote_senders: ClassVar[bool] = False
-    # True: `receive_message` also gets messages whose `group` may not cross their interface.
+    # If true, the extension checks group boundaries itself. Otherwise the core drops a message that
+    # arrives on a boundary interface of the message's `group`.
     checks_boundaries: ClassVar[bool] = False
-    # Modules of drivers that must be loaded before it starts; see pimd/extensions/driver.py.
+    # The driver modules to load before the extension starts; see pimd/extensions/driver.py.
     drivers: ClassVar[tuple[str, ...]] = ()
 
     router: Router  # set before `start` is called
@@ -68,26 +74,31 @@ class Extension:
     # Starting and stopping
 
     def start(self, router: Router) -> None:
-        """The router starts, or a reload has turned the extension on."""
+        """Called when the router starts, or when a reload has turned the extension on."""
 
     def reconfigure(self) -> None:
-        """A reload has replaced `router.context.config`."""
+        """Called after a reload has replaced `router.context.config`."""
 
     def stop(self) -> None:
-        """The router stops, or a reload has turned the extension off. It can still send."""
+        """Called when the router stops, or when a reload turns the extension off.
+
+        The extension can still send messages during this call.
+        """
 
     # The operator
 
     def show(self, topic: str) -> Iterator[dict[str, Any]]:
-        """The rows of one of its `topics`. Their values must be ready for JSON."""
+        """Return the rows of one of `topics`. Their values must be JSON values."""
         return iter(())
 
     def explain(self, group: Address, source: Address | None) -> Iterable[str]:
-        """Sentences to add to `pimd explain`."""
+        """Return the sentences to add to `pimd explain`."""
         return ()
 
     def command(self, command: object) -> bool:
-        """Handle a command of the operator, or a driver's input. Return False if it is not ours.
+        """Handle a command of the operator, or a driver's input.
+
+        Return False if the command is not meant for this extension.
 
         Raise ValueError to refuse a command; the operator sees the error's text.
         """
@@ -96,29 +107,35 @@ class Extension:
     # Notifications
 
     def interface_changed(self, interface: Interface) -> None:
-        """An interface has started or stopped, or has new addresses or settings."""
+        """Called when an interface has started or stopped, or has new addresses or settings."""
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
-        """A neighbour has come, gone or changed its Hello. `fresh`: it is new, or has restarted."""
+        """Called when a neighbour has come, has gone or has changed its Hello.
+
+        `fresh` is true if the neighbour is new or has restarted.
+        """
 
     def flow_settled(self, flow: Flow) -> None:
-        """(S,G) state may have changed, and is consistent again. If `flow.unused`, it goes next."""
+        """Called when (S,G) state may have changed, after all its macros have been re-evaluated.
+
+        If `flow.unused` is true, the flow is deleted after this call.
+        """
 
     def group_settled(self, star_g: Group) -> None:
-        """The same for (*,G) state."""
+        """Called for (*,G) state in the same way as `flow_settled` is for (S,G) state."""
 
     def data_received(self, upcall: Upcall, interface: Interface) -> None:
-        """The forwarding plane has reported a data packet. The core handles it next."""
+        """Called when the forwarding plane reports a data packet, before the core handles it."""
 
     # Messages
 
     def receive_message(self, message: Any, sender: Sender) -> None:
-        """A message of one of its `message_types` has arrived, and is decoded and counted."""
+        """Handle a message of one of `message_types`. The core has decoded and counted it."""
 
     def filter_incoming(
         self, interface: Interface | None, packet: ip.Packet, message: pim.Message
     ) -> pim.Message | None:
-        """Return the message that the core is to handle in place of this one, or None for none.
+        """Return the message that the core must handle in place of this one, or None to drop it.
 
         The message has passed the core's checks of its sender.
         """
@@ -129,39 +146,53 @@ class Extension:
         return (outgoing,)
 
     def hello_options(self, interface: Interface) -> Iterable[tuple[int, bytes]]:
-        """Options for our Hellos, as type and value. A neighbour's are in `hello.options`."""
+        """Return options for our Hellos, each as a type and a value.
+
+        The options that a neighbour has sent are in `neighbor.hello.options`.
+        """
         return ()
 
-    # The macros of RFC 7761. Each hook gets the core's answer, and returns the one to use.
+    # The macros of RFC 7761. The last argument of each hook is the core's result. The hook returns
+    # the result to use.
 
     def rp_for(self, group: Address, rp: Address | None) -> Address | None:
-        """RP(G). Call `Tib.remap` to be asked again."""
+        """Return RP(G). `Tib.remap` makes the core call this hook again."""
         return rp
 
     def path_for(self, flow: Flow, path: Path) -> Path:
-        """RPF_interface(S) and the neighbour on it. Call `Flow.path_changed` to be asked again."""
+        """Return RPF_interface(S) and the RPF neighbour.
+
+        `Flow.path_changed` makes the core call this hook again.
+        """
         return path
 
     def local_members(
         self, interface: Interface, group: Address, members: Membership
     ) -> Membership:
-        """local_receiver_include and local_receiver_exclude: the members that PIM-SM serves."""
+        """Return the members to use for local_receiver_include and local_receiver_exclude."""
         return members
 
     def switch_to_spt_desired(self, flow: Flow, desired: bool) -> bool:
-        """SwitchToSptDesired(S,G) at a last-hop router. `Flow.mark_changed` asks again."""
+        """Return SwitchToSptDesired(S,G) at a last-hop router.
+
+        `Flow.mark_changed` makes the core call this hook again.
+        """
         return desired
 
     def join_desired(self, flow: Flow, desired: bool) -> bool:
-        """JoinDesired(S,G). Call `Flow.mark_changed` to be asked again."""
+        """Return JoinDesired(S,G). `Flow.mark_changed` makes the core call this hook again."""
         return desired
 
     def could_register(self, flow: Flow, could: bool) -> bool:
-        """CouldRegister(S,G), if S is active and the RP remote. `Flow.mark_changed` asks again."""
+        """Return CouldRegister(S,G).
+
+        The core calls this hook only while the source is active and another router is the RP.
+        `Flow.mark_changed` makes the core call it again.
+        """
         return could
 
     def entry_for(self, flow: Flow, entry: Entry | None) -> Entry | None:
-        """The forwarding entry of a flow. `flow.entry` is still the one that the plane has."""
+        """Return the flow's forwarding entry. `flow.entry` is the one that is still installed."""
         return entry
 
 
@@ -172,23 +203,25 @@ class Hooks:
         self.use(())
 
     def use(self, extensions: Sequence[Extension]) -> None:
-        def users(hook: str) -> list[Extension]:
+        """Replace the list of running extensions, and rebuild the list for each hook."""
+
+        def overriding(hook: str) -> list[Extension]:
             return [e for e in extensions if getattr(type(e), hook) is not getattr(Extension, hook)]
 
         self.all = list(extensions)
-        self.flow_settled = users("flow_settled")
-        self.group_settled = users("group_settled")
-        self.data_received = users("data_received")
-        self.filter_incoming = users("filter_incoming")
-        self.filter_outgoing = users("filter_outgoing")
-        self.hello_options = users("hello_options")
-        self.rp_for = users("rp_for")
-        self.path_for = users("path_for")
-        self.local_members = users("local_members")
-        self.switch_to_spt_desired = users("switch_to_spt_desired")
-        self.join_desired = users("join_desired")
-        self.could_register = users("could_register")
-        self.entry_for = users("entry_for")
+        self.flow_settled = overriding("flow_settled")
+        self.group_settled = overriding("group_settled")
+        self.data_received = overriding("data_received")
+        self.filter_incoming = overriding("filter_incoming")
+        self.filter_outgoing = overriding("filter_outgoing")
+        self.hello_options = overriding("hello_options")
+        self.rp_for = overriding("rp_for")
+        self.path_for = overriding("path_for")
+        self.local_members = overriding("local_members")
+        self.switch_to_spt_desired = overriding("switch_to_spt_desired")
+        self.join_desired = overriding("join_desired")
+        self.could_register = overriding("could_register")
+        self.entry_for = overriding("entry_for")
         self.by_message_code = {
             (kind.type, kind.code): (extension, kind)
             for extension in extensions

@@ -16,12 +16,16 @@ if TYPE_CHECKING:
 
 
 def holdtime(period: float) -> int:
-    """The holdtime for a message that is repeated with this period (RFC 7761 4.11)."""
+    """Return the holdtime of a periodic message, which is 3.5 periods (RFC 7761 4.11)."""
     return ceil(3.5 * period)
 
 
 class Hellos:
-    """The Hello timers and the Generation ID of one interface."""
+    """The Hello timers and the Generation ID of one interface.
+
+    On a link with several subnets, Hellos are also sent from further addresses of the interface.
+    See `Interface.choose_extra_addresses`.
+    """
 
     def __init__(self, context: Context, interface: Interface) -> None:
         self._context = context
@@ -30,7 +34,7 @@ class Hellos:
         self._triggered = context.timers.timer(self._send)
         self._last: pim.Hello | None = None
         self._last_extra: dict[Address, pim.Hello] = {}  # by the extra address that sent it
-        self._due = False  # true while some router on the link may not know this one
+        self._due = False  # true while some router on the link may not have our Hello
         self.generation_id = 0
 
     def start(self) -> None:
@@ -104,7 +108,7 @@ class Hellos:
                 interface.transmit(self._extra_hello(0), address)
 
     def _extra_hello(self, holdtime: int) -> pim.Hello:
-        """The Hello of an extra address. It lists no addresses, unlike that of the primary one."""
+        """Build the Hello of an extra address. Unlike the main Hello, it has no Address List."""
         priority = self._interface.neighbors.extra_dr_priority
         return replace(self._hello(holdtime), addresses=(), dr_priority=priority)
 
@@ -113,7 +117,7 @@ class Hellos:
         return pim.Hello(
             holdtime=holdtime,
             lan_prune_delay=pim.LanPruneDelay(
-                False,
+                False,  # the T bit: this router does not offer to disable Join suppression
                 round(timers.propagation_delay * 1000),
                 round(timers.override_interval * 1000),
             ),

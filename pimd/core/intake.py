@@ -60,8 +60,8 @@ def _drop_reason(
         return "bad-address"
     if packet.destination != ALL_PIM_ROUTERS:
         link_local = isinstance(message, pim.Hello | pim.JoinPrune | pim.Assert)
-        ours = router.interfaces.owns(packet.destination)
-        return None if ours and not link_local else "wrong-destination"
+        addressed_to_us = router.interfaces.owns(packet.destination)
+        return None if addressed_to_us and not link_local else "wrong-destination"
     if isinstance(message, pim.Register | pim.RegisterStop):
         return "wrong-destination"
     if interface is None or interface.config.passive:
@@ -94,7 +94,7 @@ def _deliver(
         case pim.JoinPrune() if interface:
             messages.receive_join_prune(tib, interface, packet.source, message)
         case pim.Hello() if interface:
-            interface.neighbors.heard(packet.source, message)
+            interface.neighbors.receive_hello(packet.source, message)
         case pim.Assert() if interface:
             messages.receive_assert(tib, interface, packet.source, message)
         case pim.Register():
@@ -110,9 +110,7 @@ def _deliver(
 def _deliver_to_extension(
     router: Router, interface: Interface | None, sender: Address, unknown: pim.Unknown
 ) -> None:
-    """Decode a message of a type that the core does not know, for the extension that owns
-    the type.
-    """
+    """Decode a message of a type that the core does not know, and pass it to its extension."""
     context, name = router.context, interface.name if interface else ""
     extension, kind = router.hooks.by_message_code.get((unknown.type, unknown.flags), (None, None))
     if not (extension and kind and kind.matches(unknown)):

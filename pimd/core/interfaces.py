@@ -31,15 +31,18 @@ class Listener(Protocol):
     def neighbor_changed(self, neighbor: Neighbor) -> None: ...
     def neighbor_down(self, neighbor: Neighbor) -> None: ...
     def dr_changed(self, interface: "Interface") -> None: ...
-    def members_changed(self, interface: "Interface", group: Address, now: Membership) -> None: ...
+    def members_changed(
+        self, interface: "Interface", group: Address, membership: Membership
+    ) -> None: ...
     def hello_options(self, interface: "Interface") -> tuple[tuple[int, bytes], ...]: ...
 
 
 class Interface:
     """One network device with PIM and IGMP on it.
 
-    `address` is the primary address, which is the device's first. `extra_addresses` are further
-    ones that PIM is sent from; there are none unless the link has routers in several subnets.
+    `address` is the primary address, which is the first address of the device. `extra_addresses`
+    are further addresses from which this router sends PIM messages. There are none unless the link
+    has routers in several subnets.
     """
 
     def __init__(
@@ -68,7 +71,7 @@ class Interface:
         return self.neighbors.dr == self.address or self.neighbors.dr in self.extra_addresses
 
     def on_link(self, address: Address) -> bool:
-        """Whether the address is in a subnet of this interface, its `subnets` included."""
+        """Whether the address is in a connected subnet, or in a prefix of the `subnets` setting."""
         return any(own.subnet.covers(address) for own in self.link.addresses) or any(
             subnet.covers(address) for subnet in self.config.subnets
         )
@@ -80,12 +83,11 @@ class Interface:
         )
 
     def same_link(self, other: "Interface | None") -> bool:
-        """Whether both are on one link, as a macvlan and its parent are."""
+        """Whether this interface and `other` are on one link, as a macvlan and its parent are."""
         return other is self or (other is not None and link_id(self.link) == link_id(other.link))
 
     def choose_extra_addresses(self) -> None:
-        """Choose an address of ours for each neighbour that is outside the primary address's
-        subnet.
+        """Choose our source address for each neighbour outside the primary address's subnet.
 
         Such a neighbour's rp_filter may drop everything from the primary address. This router
         therefore also acts as a PIM router at its address in that neighbour's subnet.
@@ -97,7 +99,7 @@ class Interface:
         self.extra_addresses = tuple(sorted(needed - {self.address}))
 
     def address_for(self, destination: Address) -> Address:
-        """The address of ours that messages for this router on the link are sent from."""
+        """Return our source address for messages to `destination`, a router on this link."""
         if not self.extra_addresses:
             return self.address
         if destination in self.extra_addresses:
@@ -106,16 +108,12 @@ class Interface:
         return self._address_in_subnet_of(neighbor) if neighbor else self.address
 
     def _address_in_subnet_of(self, neighbor: Neighbor) -> Address:
-        """Our first address that shares a subnet with the neighbour, or else the primary
-        address.
-        """
-        shared = (own.address for own in self.link.addresses if _is_in_subnet(neighbor, own))
-        return next(shared, self.address)
+        """Return our first address in a subnet of the neighbour, or else our primary address."""
+        in_subnet = (own.address for own in self.link.addresses if _is_in_subnet(neighbor, own))
+        return next(in_subnet, self.address)
 
     def admits(self, group: Address) -> bool:
-        """Whether the group may cross this interface. It may not if the interface is its
-        boundary.
-        """
+        """Return False if this interface is a boundary for the group, and otherwise True."""
         boundary = self.config.boundary
         return not boundary or not any(prefix.covers(group) for prefix in boundary)
 
@@ -191,7 +189,7 @@ class Interface:
         for neighbor in self.neighbors:
             if config.passive or not self.may_be_neighbor(neighbor.address):
                 self.neighbors.remove(neighbor, "no longer allowed")
-        self.neighbors.review()
+        self.neighbors.rerun_dr_election()
         self.hellos.refresh()
         self.members.reconfigure()
 
@@ -214,11 +212,15 @@ class Peer(NamedTuple):
     address: Address
 
     def send(self, message: pim.Message) -> None:
-        """Send a message to this router alone, as most messages of extensions are sent."""
+        """Send a message to this peer's unicast address. Extensions send most messages so."""
         self.interface.send(message, self.address)
 
     def offers(self, capability: int) -> bool:
-        """Whether it is a PIM neighbour whose Hello has this bit in its Capabilities option."""
+        """Whether this peer is a PIM neighbour that runs the extension with this capability bit.
+
+        A router lists its extensions in Capabilities, a Hello option that pimd defines. If
+        `capability` is 0, every PIM neighbour qualifies.
+        """
         neighbor = self.interface.neighbors.get(self.address)
         return neighbor is not None and (not capability or neighbor.offers(capability))
 
@@ -233,10 +235,12 @@ class Interfaces:
         self._context = context
         self._listener = listener
         self.links: dict[int, Link] = {}
-        # Routers that send no Hellos, but that an extension knows: the name of each one's
-        # interface, or None for a remote router. Their unicast PIM passes a passive interface.
+        # The routers that send no Hellos and that only an extension knows, such as BGMP peers. Each
+        # address maps to the name of our interface toward that router, or to None if the router is
+        # not on one of our links. Unicast PIM from these routers is accepted even on a passive
+        # interface.
         self.other_routers: dict[Address, str | None] = {}
-        self.shared_links = False  # true once a macvlan or ipvlan device has been seen
+        self.has_child_devices = False  # true once a macvlan or ipvlan device has been seen
         self._running: dict[int, Interface] = {}
         self._addresses: Counter[Address] = Counter()
 
@@ -269,8 +273,9 @@ class Interfaces:
         return self._addresses[address] > 0
 
     def update(self, index: int, link: Link | None) -> set[Address]:
-        """Record a device's new state, or None if it is gone. Return the addresses gained or
-        lost.
+        """Record a device's new state. `link` is None if the device is gone.
+
+        Return the addresses that the device has gained or lost.
         """
         before = _addresses(self.links.get(index))
         after = _addresses(link)
@@ -281,13 +286,13 @@ class Interfaces:
         else:
             self.links.pop(index, None)
         if link and link.parent:
-            self.shared_links = True
-        self._match(index)
+            self.has_child_devices = True
+        self._reconcile(index)
         return before ^ after
 
     def reconfigure(self) -> None:
         for index in self.links:
-            self._match(index)
+            self._reconcile(index)
 
     def neighbor_changed(self, neighbor: Neighbor) -> None:
         """Send the Hellos that a new or changed neighbour in another subnet needs."""
@@ -297,10 +302,8 @@ class Interfaces:
         for interface in self:
             self._stop(interface, goodbye=True)
 
-    def _match(self, index: int) -> None:
-        """Start, update or stop a device's interface, according to its state and the
-        configuration.
-        """
+    def _reconcile(self, index: int) -> None:
+        """Start, update or stop a device's interface, to match the device and the configuration."""
         link, interface = self.links.get(index), self._running.get(index)
         config = self._context.config.interfaces.get(link.name) if link else None
         if interface and link and link.name != interface.name:
@@ -334,7 +337,7 @@ class Interfaces:
 
 
 def link_id(link: Link) -> int:
-    """A number that devices have in common if they are on one link."""
+    """Return a number that is the same for all devices on one link."""
     return link.parent or link.index
 
 

@@ -13,6 +13,9 @@ from msgspec import Struct
 
 from pimd.wire.address import ANY, BITS, Address, Prefix
 
+# The IP type-of-service byte of routing protocols: precedence 6, Internetwork Control (RFC 791).
+CONTROL_TOS = 0xC0
+
 # Inputs
 
 
@@ -84,14 +87,17 @@ class FlowCount(NamedTuple):
 
     packets: int = 0  # accepted on an incoming interface
     octets: int = 0  # the sum of the IP lengths of those packets
+    # The packets that were dropped because they failed the RPF check.
     wrong_interface: int = 0
 
 
-# The core calls these three functions, which must never block. They return the time in seconds, the
-# unicast route to an address, and the counters of a forwarding entry.
+# The core calls the next three functions, which must never block. A `Clock` returns the time in
+# seconds.
 Clock: TypeAlias = Callable[[], float]
+# A `Rib` (routing information base) returns the unicast route to an address.
 Rib: TypeAlias = Callable[[Address], Route | None]
-# the arguments are source and group
+# A `Meter` takes a source and a group, and returns the counters of their forwarding entry. It only
+# reads counters, and limits no rate.
 Meter: TypeAlias = Callable[[Address, Address], FlowCount | None]
 
 # Outputs
@@ -110,7 +116,7 @@ class Send(Struct, frozen=True):
     interface: int = 0
     source: Address = ANY  # ANY means the address of the outgoing interface
     ttl: int = 1
-    tos: int = 0xC0
+    tos: int = CONTROL_TOS
     router_alert: bool = False
 
 
@@ -124,10 +130,10 @@ class Inject(Struct, frozen=True):
 
 
 class Overlap(Struct, frozen=True):
-    """The previous incoming interface of a flow, which stays accepted while the flow changes to a
-    new one.
+    """The previous incoming interface of a flow that is changing to a new one.
 
-    Packets that arrive on it are forwarded to `oifs`. They are never punted to the core.
+    Packets that arrive on the previous interface are still accepted, and are forwarded to `oifs`.
+    They are never passed to the core.
     """
 
     iif: int
@@ -139,10 +145,10 @@ class Overlap(Struct, frozen=True):
 class Entry(Struct, frozen=True):
     """The forwarding entry of one (S,G): accept packets on `iif`, and send them out of `oifs`.
 
-    `old` adds a second incoming interface. `once` suppresses the duplicates that this can cause:
-    the plane remembers a digest of each packet that it accepts. When the second copy of a packet
-    arrives on the other incoming interface, it is sent only to the outgoing interfaces that the
-    first copy did not reach, and never to the interface on which the first copy arrived.
+    `old` adds a second incoming interface, so a packet can arrive twice. With `once`, the plane
+    drops such duplicates. It remembers a digest (a hash) of each packet that it accepts. The second
+    copy of a packet is sent only to the outgoing interfaces that the first copy did not reach. It
+    is never sent to the interface on which the first copy arrived.
 
     Each digest matches only once, and a digest that is seen twice on the same interface matches
     nothing. So if a sender repeats identical packets, they may be duplicated but are not lost.
@@ -179,7 +185,7 @@ class Detach(Struct, frozen=True):
 class DriverRequest(Struct, frozen=True):
     """The base class of what extensions ask of their drivers; see pimd/extensions/driver.py."""
 
-    driver: ClassVar[str]  # the module of the driver that carries it out on Linux
+    driver: ClassVar[str]  # the name of the module that executes the request on Linux
 
 
 class Event(Struct, frozen=True):

@@ -27,8 +27,9 @@ class Members:
         self._interface = interface
         self._from_igmp: dict[Address, Membership] = {}
         self.static: dict[Address, Membership] = {}
-        self.local: dict[Address, Membership] = {}  # of programs on this machine
-        self._joined_by_sockets: Mapping[Address, Membership] = {}  # boundaries not applied
+        self.local: dict[Address, Membership] = {}  # the groups of programs on this machine
+        # The same as `local`, but including the groups for which the interface is a boundary.
+        self._joined_by_sockets: Mapping[Address, Membership] = {}
         self.igmp: Igmp | None = None
 
     def groups(self) -> list[Address]:
@@ -36,7 +37,7 @@ class Members:
         return list(self._from_igmp | self.static | self.local)
 
     def of(self, group: Address) -> Membership:
-        """The merged membership of one group."""
+        """Return the merged membership of one group."""
         members = self._from_igmp.get(group, NOBODY)
         for more in self.static.get(group), self.local.get(group):
             if more:
@@ -72,12 +73,12 @@ class Members:
                     else Membership(included=frozenset([join.source]))
                 )
                 static[join.group] = _union(static.get(join.group, NOBODY), joined)
-        self._configure(static)
+        self._set_static(static)
         self.set_local(self._joined_by_sockets)
 
     def stop(self) -> None:
         self._stop_igmp()
-        self._configure({})
+        self._set_static({})
         self.set_local({})
 
     def _stop_igmp(self) -> None:
@@ -85,7 +86,7 @@ class Members:
             self.igmp.stop()
             self.igmp = None
 
-    def _configure(self, static: dict[Address, Membership]) -> None:
+    def _set_static(self, static: dict[Address, Membership]) -> None:
         before, self.static = self.static, static
         self._report_changes(before, static)
 
@@ -107,7 +108,7 @@ class Members:
         self._interface.listener.members_changed(self._interface, group, self.of(group))
 
 
-def _union(one: Membership, static: Membership) -> Membership:
+def _union(one: Membership, other: Membership) -> Membership:
     """Merge two memberships. A source that the second one wants is no longer excluded."""
-    excluded = frozenset() if static.any_source else one.excluded - static.included
-    return Membership(one.any_source or static.any_source, one.included | static.included, excluded)
+    excluded = frozenset() if other.any_source else one.excluded - other.included
+    return Membership(one.any_source or other.any_source, one.included | other.included, excluded)

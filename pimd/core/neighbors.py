@@ -1,6 +1,4 @@
-"""The PIM neighbours on one link, the DR election and the LAN's delays (RFC 7761 4.3.2 to
-4.3.4).
-"""
+"""The PIM neighbours on one link, the DR election and the LAN delays (RFC 7761 4.3.2 to 4.3.4)."""
 
 from __future__ import annotations
 
@@ -17,9 +15,12 @@ from pimd.wire.address import Address, format_address
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
-MAX_OPTIONS = 32  # the most options that are kept of a Hello, besides those of RFC 7761
-MAX_OPTION_BYTES = 8192  # the most bytes in those options together
+# Limits on the Hello options that are stored for a neighbour, apart from those of RFC 7761: their
+# number, and their total size.
+MAX_OPTIONS = 32
+MAX_OPTION_BYTES = 8192
 MAX_DR_PRIORITY = 0xFFFFFFFF
+# The defaults of RFC 7761 4.11, in seconds.
 DEFAULT_HOLDTIME = 105
 DEFAULT_PROPAGATION_DELAY = 0.5
 DEFAULT_OVERRIDE_INTERVAL = 2.5
@@ -65,7 +66,7 @@ class Neighbor:
         self.liveness = context.timers.timer(lambda: interface.neighbors.remove(self, "timed out"))
 
     def offers(self, capability: int) -> bool:
-        """Whether its Hello has this bit set in the Capabilities option."""
+        """Whether the neighbour's Hello has this bit set in pimd's Capabilities option."""
         return bool(
             int.from_bytes(dict(self.hello.options).get(pim.CAPABILITIES, b"")) & capability
         )
@@ -83,9 +84,10 @@ class Neighbors:
     - `suppression_enabled` is Suppression_Enabled(I). It is false only if lan_delay_enabled(I) and
       every neighbour sets the T bit.
 
-    `extra_dr_priority` is the priority in the Hellos from `Interface.extra_addresses`. It is above
-    the configured priority while this router is the DR, and otherwise 0. So the primary address
-    decides the election, and routers that receive only an extra address learn the result.
+    `extra_dr_priority` is the priority in the Hellos from `Interface.extra_addresses`. While this
+    router is the DR, it is the configured priority plus 1, and otherwise it is 0. So only the
+    primary address competes in the election. A router that receives only the Hellos of an extra
+    address still elects the same router.
     """
 
     def __init__(self, context: Context, interface: Interface) -> None:
@@ -117,17 +119,18 @@ class Neighbors:
     def nbr(self, address: Address) -> Neighbor | None:
         """NBR(I,A) of RFC 7761 4.1.5: the neighbour to send Joins to when A is the next hop.
 
-        It is the address's owner. A router that sends Hellos from several addresses is represented
-        by its primary one, if we receive that.
+        This is the neighbour that has the address. If that router sends Hellos from several
+        addresses, the result is its primary address, provided that we receive the Hellos from
+        there.
         """
         neighbor = self.owner(address)
         return self._by_secondary[address] if self.is_extra_address(address) else neighbor
 
     def is_extra_address(self, address: Address) -> bool:
-        """Whether the Hellos from this address come from a router that we know by another address.
+        """Whether this is a further address of a neighbour that we know by its primary address.
 
-        The other address's Hello lists this one, and has the same Generation ID. See
-        `Interface.choose_extra_addresses` for the sending side.
+        That is the case if the Hello from the primary address lists this address, and both Hellos
+        have the same Generation ID. `Interface.choose_extra_addresses` is the sending side.
         """
         sender, owner = self._by_primary.get(address), self._by_secondary.get(address)
         if sender is None or owner is None or sender.hello.addresses:
@@ -142,7 +145,7 @@ class Neighbors:
         """lan_delay_enabled(I) of RFC 7761 4.3.3: whether all neighbours send LAN Prune Delay."""
         return all(neighbor.hello.lan_prune_delay for neighbor in self)
 
-    def heard(self, sender: Address, hello: pim.Hello) -> None:
+    def receive_hello(self, sender: Address, hello: pim.Hello) -> None:
         """Handle a received Hello: create, refresh or remove the neighbour."""
         context, interface = self._context, self._interface
         neighbor = self._by_primary.get(sender)
@@ -164,7 +167,7 @@ class Neighbors:
         self._forget_secondaries(neighbor)
         neighbor.hello = hello
         self._learn_secondaries(neighbor)
-        self.review()
+        self.rerun_dr_election()
         if new or restarted:
             neighbor.since = context.now()
             self._emit_event("neighbor-up" if new else "neighbor-restarted", neighbor)
@@ -179,12 +182,12 @@ class Neighbors:
         del self._by_primary[neighbor.address]
         self._forget_secondaries(neighbor)
         self._emit_event("neighbor-down", neighbor, why=why)
-        self.review()
+        self.rerun_dr_election()
         self._interface.hellos.refresh_extra()
         self._interface.listener.neighbor_down(neighbor)
 
-    def review(self) -> None:
-        """Compute the LAN's delays, the extra addresses and the DR again."""
+    def rerun_dr_election(self) -> None:
+        """Elect the DR again. Also recompute the LAN's delays and our extra addresses."""
         self._update_lan_delays()
         interface = self._interface
         interface.choose_extra_addresses()
@@ -209,12 +212,12 @@ class Neighbors:
     def _within_limits(self, neighbor: Neighbor, hello: pim.Hello) -> pim.Hello:
         """Cut a Hello down to the part that is stored. A fragmented Hello can hold 64 KB."""
         context, name = self._context, self._interface.name
-        most = context.config.limits.secondary_addresses
-        neighbor.addresses_refused = max(0, len(hello.addresses) - most)
+        limit = context.config.limits.secondary_addresses
+        neighbor.addresses_refused = max(0, len(hello.addresses) - limit)
         if neighbor.addresses_refused:
             why = "raise limits.secondary_addresses"
             context.drop("address-limit", name, neighbor.address, why)
-            hello = replace(hello, addresses=hello.addresses[:most])
+            hello = replace(hello, addresses=hello.addresses[:limit])
         options = hello.options[:MAX_OPTIONS]
         while sum(len(value) for _, value in options) > MAX_OPTION_BYTES:
             options = options[:-1]

@@ -32,7 +32,8 @@ class Router:
     """Creates the parts of a router, and passes each input to the part that handles it.
 
     `tib` is the Tree Information Base of RFC 7761 4.1, which holds all (*,G) and (S,G) state.
-    `clock`, `rib` and `meter` are described in `io`.
+    `clock` returns the time, `rib` looks up a unicast route, and `meter` reads the counters of a
+    forwarding entry. `io` defines their types.
     """
 
     def __init__(
@@ -56,7 +57,7 @@ class Router:
     def link_changed(self, link: Link) -> None:
         """Report that a network device has appeared or changed.
 
-        It need not be configured for PIM.
+        The device need not be configured for PIM.
         """
         self._update_link(link.index, link)
 
@@ -106,7 +107,7 @@ class Router:
         self.tib.settle()
         self.tib.outbox.flush()
         outputs, self.context.outputs = self.context.outputs, []
-        if self.interfaces.shared_links:
+        if self.interfaces.has_child_devices:
             return [shared_links.once_per_link(self.interfaces, output) for output in outputs]
         return outputs
 
@@ -125,8 +126,7 @@ class Router:
             extension.reconfigure()
 
     def stop(self) -> None:
-        """Shut down: prune all trees, send Hellos with holdtime 0, and remove all forwarding
-        entries.
+        """Prune all trees, remove all forwarding entries, and send Hellos with holdtime 0.
 
         The caller must then call `drain` once more.
         """
@@ -198,10 +198,10 @@ class _InterfaceListener:
     def dr_changed(self, interface: Interface) -> None:
         self._router.tib.dr_changed(interface)
 
-    def members_changed(self, interface: Interface, group: Address, now: Membership) -> None:
+    def members_changed(self, interface: Interface, group: Address, membership: Membership) -> None:
         for extension in self._router.hooks.local_members:
-            now = extension.local_members(interface, group, now)
-        self._router.tib.set_members(interface, group, now)
+            membership = extension.local_members(interface, group, membership)
+        self._router.tib.set_members(interface, group, membership)
 
     def hello_options(self, interface: Interface) -> tuple[tuple[int, bytes], ...]:
         """Return the Hello options of the extensions, beginning with the Capabilities option."""

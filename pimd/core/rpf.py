@@ -1,8 +1,8 @@
 """Reverse path forwarding: finds the interface and the neighbour toward a source or an RP.
 
-The unicast routing table serves as the MRIB of RFC 7761 4.1. All state that depends on one address
-shares one `Lookup`. Lookups are indexed by address and by interface, so a change of a route or a
-neighbour updates only the state that it affects.
+The unicast routing table serves as the Multicast Routing Information Base (MRIB) of RFC 7761 4.1.
+All state that depends on one address shares one `Lookup`. Lookups are indexed by address and by
+interface, so a change of a route or a neighbour updates only the state that it affects.
 """
 
 from collections import defaultdict
@@ -18,10 +18,10 @@ from pimd.wire.address import Address, Prefix
 class Path(NamedTuple):
     """The result of an RPF lookup. The preference and the metric are those of the unicast route."""
 
-    interface: Interface | None = None  # RPF_interface; None unless the router runs on it
-    peer: Peer | None = None  # NBR(interface, next hop)
-    connected: bool = False  # on a subnet of the interface
-    local: bool = False  # an address of this machine
+    interface: Interface | None = None  # RPF_interface; None if pimd does not run on that device
+    peer: Peer | None = None  # the RPF neighbour: NBR(interface, next hop)
+    connected: bool = False  # the address is in a subnet of the interface
+    local: bool = False  # the address belongs to this machine
     preference: int = 0
     metric: int = 0
 
@@ -36,7 +36,7 @@ class Follower(Protocol):
 
 
 class Lookup:
-    """The path to one address. It is kept up to date while it has followers."""
+    """The path to one address. It is kept up to date while any `Follower` depends on it."""
 
     __slots__ = ("address", "followers", "path", "via")
 
@@ -113,6 +113,7 @@ class Rpf:
                 follower.path_changed()
 
     def _index(self, lookup: Lookup, via: tuple[int, ...]) -> None:
+        """Record which interfaces the lookup's next hops use, so that `through` finds it."""
         for index in lookup.via:
             del self._by_interface[index][lookup]
         for index in via:
@@ -140,7 +141,7 @@ class Rpf:
         return route
 
     def _resolve_local(self, address: Address) -> tuple[Path, tuple[int, ...]]:
-        """A source on this machine counts as connected to the device that has its address."""
+        """Return the path to an address of this machine. It counts as connected to its device."""
         index = next(
             link.index
             for link in self._interfaces.links.values()
@@ -150,6 +151,7 @@ class Rpf:
         return Path(interface, connected=interface is not None, local=True), (index,)
 
     def _path_by_next_hop(self, hop: NextHop, route: Route, address: Address) -> Path:
+        """Return the path to `address` through one next hop of its route."""
         interface = self._interfaces.get(hop.interface)
         if interface is None:
             return NO_PATH

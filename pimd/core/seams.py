@@ -16,7 +16,7 @@ from pimd.wire.address import Address
 
 
 class Extension(extension.Extension):
-    """Each old hook is followed by the present one that calls it."""
+    """The base class with the old hook names. Below each old hook is the hook that calls it."""
 
     messages: ClassVar[tuple[str, ...]] = ()
 

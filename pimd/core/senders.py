@@ -30,9 +30,9 @@ def drop_reason(
     if interface.on_link(sender) or interface.neighbors.get(sender):
         if config.neighbors is not None:
             return None if _is_allowed(interface, sender) else "neighbor-filter"
-        known = _is_known_router(router, sender, message)
-        known = known or sender in _gateways(router, interface, _source_or_rp(message))
-        return None if known else "not-a-router"
+        is_router = _is_known_router(router, sender, message)
+        is_router = is_router or sender in _gateways(router, interface, _source_or_rp(message))
+        return None if is_router else "not-a-router"
     if _has_routers(router, interface) or _gateways(router, interface, sender):
         return None
     return None if _gateways(router, interface, _source_or_rp(message)) else "wrong-interface"
@@ -44,8 +44,10 @@ def _is_allowed(interface: Interface, sender: Address) -> bool:
 
 
 def _is_known_router(router: Router, sender: Address, message: pim.Message) -> bool:
-    """Whether the sender is an RP, a configured peer, or a /32 in the filter for this
-    message type.
+    """Whether the sender is known to be a router.
+
+    It is known if it is an RP or an extension's peer. It is also known if the filter for this
+    message type (`register.senders` or `candidate_bsr.candidate_rps`) lists it as a /32.
     """
     config = router.context.config
     if sender in router.interfaces.other_routers:
@@ -68,7 +70,8 @@ def _has_routers(router: Router, interface: Interface) -> bool:
 def _source_or_rp(message: pim.Message) -> Address | None:
     """Return the multicast source of a Register, or the RP of a Candidate-RP-Advertisement.
 
-    That address is in the same direction as the sender, so a route to it counts for the sender too.
+    That address lies in the same direction as the sender. So if the route to it leaves by the
+    incoming interface, the sender is plausible there too.
     """
     if isinstance(message, pim.Register):
         return ip.addresses(message.packet)[0]
@@ -80,7 +83,7 @@ def _gateways(
 ) -> list[Address | None]:
     """Return the next hops on this interface toward a remote address.
 
-    A tunnel's next hop is None.
+    A route without a gateway, as through a tunnel, has the next hop None.
     """
     if address is None or not is_unicast(address):
         return []

@@ -1,9 +1,9 @@
 """Prevents duplicate packets where several interfaces are on the same link.
 
-A macvlan or ipvlan device shares the link of its parent. Both receive the same Reports and Joins,
-so both become outgoing interfaces. Only one of them may send, and neither may send a packet that
-came from that link. The child is preferred, because its packets also reach the parent's other
-children.
+A macvlan or ipvlan device (the child) shares the link of its parent. Both devices receive the same
+Reports and Joins, so both become outgoing interfaces. Data must be forwarded through only one of
+them, and never back onto the link that it came from. The child is preferred, because its packets
+also reach the parent's other children.
 """
 
 from msgspec.structs import replace
@@ -26,8 +26,9 @@ def once_per_link(interfaces: Interfaces, output: Output) -> Output:
 
 
 def _distinct(interfaces: Interfaces, oifs: frozenset[int], iif: int) -> frozenset[int]:
-    """One outgoing interface for each link, and none for the link of the incoming interface."""
+    """Return one outgoing interface for each link, and none for the incoming link."""
     links = [interfaces.links[index] for index in sorted(oifs) if index in interfaces.links]
+    # Children sort last, so a child replaces its parent in the dictionary.
     chosen = {link_id(link): link.index for link in sorted(links, key=lambda k: bool(k.parent))}
     if iif in interfaces.links and iif not in oifs:
         chosen.pop(link_id(interfaces.links[iif]), None)

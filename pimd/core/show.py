@@ -45,12 +45,12 @@ def show(
 
 def _counters(router: Router) -> Row:
     context = router.context
-    more = (
+    extension_messages = (
         name
         for extension in router.hooks.all
         for name in (*(kind.name for kind in extension.message_types), *extension.counters)
     )
-    zeros = dict.fromkeys([*pim.NAMES, *igmp.NAMES, *more], 0)
+    zeros = dict.fromkeys([*pim.NAMES, *igmp.NAMES, *extension_messages], 0)
     return {
         "sent": zeros | context.sent,
         "received": zeros | context.received,
@@ -127,6 +127,8 @@ def _trees(router: Router, group: Address | None) -> Iterator[Group | Flow]:
 
 
 def _routes(router: Router, group: Address | None) -> Iterator[Row]:
+    """Yield the rows of `pimd show routes`, one for each (*,G) and (S,G)."""
+
     def names(indexes: Iterable[int]) -> list[str]:
         return [router.interfaces.name(index) for index in sorted(indexes)]
 
@@ -136,8 +138,8 @@ def _routes(router: Router, group: Address | None) -> Iterator[Row]:
         entry = flow.entry if flow else None
         count = (entry and router.tib.meter(tree.source, tree.group)) or FlowCount()
         # Until its SPT bit is set, a source's packets come down the shared tree.
-        shared = entry and star_g.path.interface and entry.iif == star_g.path.interface.index
-        upstream_tree: Tree = star_g if flow and shared and not flow.spt_bit else tree
+        on_rpt = entry and star_g.path.interface and entry.iif == star_g.path.interface.index
+        upstream_tree: Tree = star_g if flow and on_rpt and not flow.spt_bit else tree
         iif = entry.iif if entry else _index(tree.path.interface)
         olist = flow.inherited_olist() if flow else star_g.immediate_olist()
         peer = upstream_tree.rpf_prime()

@@ -13,6 +13,8 @@ from math import inf
 
 from pimd.core.io import Clock
 
+_STALE_RECORD_MARGIN = 64  # further stale records that are allowed, so a small heap is not rebuilt
+
 
 class Timer:
     """A timer that calls its callback once when it expires. Stop it before you delete its owner."""
@@ -57,6 +59,7 @@ class TimerHeap:
 
     def __init__(self, clock: Clock) -> None:
         self.now = clock
+        # Each record is a deadline, a serial number that orders equal deadlines, and the timer.
         self._records: list[tuple[float, int, Timer]] = []
         self._order = count()
         self._running = 0
@@ -74,9 +77,9 @@ class TimerHeap:
         records = self._records
         while records:
             when, _, timer = records[0]
-            if when != timer._queued:
+            if when != timer._queued:  # the record is stale
                 heappop(records)
-            elif when != timer.deadline:
+            elif when != timer.deadline:  # the timer has been extended
                 timer._queued = timer.deadline
                 heapreplace(records, (timer.deadline, next(self._order), timer))
             else:
@@ -94,6 +97,7 @@ class TimerHeap:
         return True
 
     def _set(self, timer: Timer, deadline: float) -> None:
+        """Change a timer's deadline. Add a heap record only if the timer must expire earlier."""
         self._running += (deadline != inf) - (timer.deadline != inf)
         timer.deadline = deadline
         if deadline == inf:
@@ -101,7 +105,7 @@ class TimerHeap:
         elif deadline < timer._queued:
             timer._queued = deadline
             heappush(self._records, (deadline, next(self._order), timer))
-        if len(self._records) > 2 * self._running + 64:
+        if len(self._records) > 2 * self._running + _STALE_RECORD_MARGIN:
             live = {id(r[2]): r for r in self._records if r[0] == r[2]._queued}
             self._records[:] = live.values()
             heapify(self._records)

@@ -1,1 +1,7 @@
-"""Mechanisms beyond RFC 7761. Like the core they do no I/O; `registry` says which are on."""
+"""The extensions: mechanisms beyond RFC 7761, each in a package of its own.
+
+Like the core, an extension does no I/O. `api` has the names that a new extension needs, and
+`registry` creates the extensions that the configuration turns on. `catalog` collects their wire
+formats. `command` and `driver` connect them to the operator and to Linux. The other modules here
+hold what several extensions share.
+"""

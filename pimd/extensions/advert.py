@@ -21,14 +21,16 @@ from pimd.wire.pim.fields import (
     Repeated,
 )
 
-UNLIMITED = 2**64 - 1  # bits a second
-UNKNOWN_DELAY = 2**32 - 1
+UNLIMITED = 2**64 - 1  # the bandwidth, in bit/s, that stands for "no limit"
+UNKNOWN_DELAY = 2**32 - 1  # the delay that stands for "not measured"
 
 
 class Advert(Struct, frozen=True):
-    """A link advertisement. One without subnets withdraws the link.
+    """A link advertisement. An advertisement without subnets withdraws the link.
 
-    The bandwidths are for data that leaves by the interface.
+    `address` is the address of the interface. `reservable` is the bandwidth that flows may reserve
+    in all, and `available` is the part that is still free. Both are in bit/s, and apply to data
+    that is sent out of the interface.
     """
 
     router: Address  # the router ID
@@ -37,7 +39,7 @@ class Advert(Struct, frozen=True):
     reservable: int = UNLIMITED
     available: int = UNLIMITED
     subnets: tuple[Prefix, ...] = ()
-    # each one's address, and its delay in microseconds
+    # For each neighbour, its address and the delay to it in microseconds.
     neighbors: tuple[tuple[Address, int], ...] = ()
     flows: tuple[tuple[Address, Address, int], ...] = ()  # source, group and reserved rate
 
@@ -127,7 +129,10 @@ def decode(data: bytes) -> Advert:
 
 
 def fitted(advert: Advert, size: int) -> Advert:
-    """Cut an advertisement to `size` bytes. Flows go first, then neighbours, then subnets."""
+    """Shorten an advertisement to `size` bytes.
+
+    Flows are left out first, then neighbours, then subnets.
+    """
     remaining = size - _HEADER_SIZE
     subnets = advert.subnets[: remaining // _SUBNET.fixed_size]
     remaining -= len(subnets) * _SUBNET.fixed_size

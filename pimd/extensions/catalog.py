@@ -1,4 +1,4 @@
-"""The wire formats of a set of extensions, for tools that must know them all.
+"""Collects the wire formats of all extensions, for `pimd decode`, scapy and Wireshark.
 
 An extension's `messages` module may define these names:
 
@@ -9,8 +9,8 @@ An extension's `messages` module may define these names:
     FILTER_PREFIX     the start of its filter names in Wireshark; by default `pimd.NAME`
     DISSECTOR_FIELDS  further fields to declare for its `dissector.lua`
 
-A format that is no PIM message is written by hand, in up to three more files of the extension:
-`decode.py` defines DECODERS for `pimd decode`, `layers.py` defines LAYERS for scapy, and
+A format that is not a PIM message needs code of its own, in up to three more files of the
+extension. `decode.py` defines DECODERS for `pimd decode`. `layers.py` defines LAYERS for scapy.
 `dissector.lua` becomes a part of the Wireshark dissector.
 """
 
@@ -42,9 +42,10 @@ class IpDecoder(NamedTuple):
 class TcpDecoder(NamedTuple):
     """How `pimd decode` reads a protocol over TCP. The types of its rows are `NAME-MESSAGE`.
 
-    `length` gives the size of the stream's first message, or None until its header is there. `read`
-    gives a whole message's name and fields. It also gets a dictionary in which to keep state for
-    this direction of the connection, and that of the other direction. Both raise DecodeError.
+    `length` returns the size of the first message in the stream, or None if its header is
+    incomplete. `read` returns the name and the fields of one whole message. Its other two arguments
+    are dictionaries in which it may keep state: one for this direction of the connection, and one
+    for the opposite direction. Both functions raise DecodeError for bad input.
     """
 
     name: str
@@ -126,7 +127,10 @@ class Catalog:
 
 
 def _identifiers(extension: Formats) -> Iterator[tuple[str, str, str]]:
-    """Each identifier that must be unique: what uses it, the identifier, and advice on a clash."""
+    """Yield each identifier that must be unique among the extensions.
+
+    Each item has three texts: what uses the identifier, the identifier, and advice for a conflict.
+    """
     for kind in extension.messages:
         code = f"code 0x{kind.code:02X} of PIM type {kind.type}"
         yield kind.__name__, code, "choose a free code from 0xE0 to 0xEF"

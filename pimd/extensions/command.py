@@ -2,8 +2,8 @@
 
 An extension's `commands` module may define these names:
 
-    COMMANDS            a tuple of its `Command` classes
-    add_subcommands(add)   adds subcommands to `pimd`, for a bundled extension
+    COMMANDS              a tuple of its `Command` classes
+    add_subcommands(add)  adds subcommands to `pimd`; only for an extension that comes with pimd
 """
 
 from __future__ import annotations
@@ -20,10 +20,16 @@ if TYPE_CHECKING:
 
 
 class Command(Struct, tag_field="command", tag=str.lower, forbid_unknown_fields=True):
-    """A request on the control socket. Its `command` is the name of the class, in lower case."""
+    """A request on the control socket.
+
+    In JSON, the field `command` holds the name of the subclass in lower case.
+    """
 
     def run(self, router: Router) -> object:
-        """Return the answer, ready for JSON. Raises ValueError, whose text the operator sees."""
+        """Execute the command, and return the answer as a JSON value.
+
+        To refuse the command, raise ValueError. The operator sees the error's text.
+        """
         if not router.command(self):
             raise NotEnabled(
                 f"no running extension takes the command {type(self).__name__.lower()}"
@@ -36,14 +42,17 @@ class NotEnabled(ValueError):
 
 
 class AddSubcommand(Protocol):
+    """The type of the function `add` that an extension's `add_subcommands` receives."""
+
     def __call__(
         self,
         name: str,
         about: str,
         build: Callable[[Namespace], tuple[Command, str]] | None = None,
     ) -> ArgumentParser:
-        """Add a subcommand, and return its parser.
+        """Add a subcommand, and return its parser. `about` is its help text.
 
-        `build` returns the request, and what to print once the daemon has accepted it. Without
-        `build`, the name only groups the subcommands `NAME ACTION` that are added after it.
+        `build` turns the parsed arguments into the request, and the text to print once the daemon
+        has accepted it. Without `build`, the name is only a prefix for subcommands of the form
+        `NAME ACTION` that are added later.
         """

@@ -22,33 +22,36 @@ class Host(Protocol):
     router: Router
 
     def serve(self) -> None:
-        """Carry out the router's outputs."""
+        """Execute the router's queued outputs, such as packets to send."""
 
 
 class Driver:
-    """The daemon logs an OSError or PlaneError from any of these methods, and goes on."""
+    """The base class of drivers.
+
+    If one of these methods raises OSError or PlaneError, the daemon logs the error and continues.
+    """
 
     def prepare(self, limit: int) -> None:
         """Called before an extension that lists this driver starts or reloads.
 
-        `limit` is limits.routes. A PlaneError refuses the start or the reload.
+        `limit` is the setting `limits.routes`. Raise PlaneError to refuse the start or the reload.
         """
 
     def carry_out(self, request: Any) -> None:
-        """Do what one of the extension's requests asks."""
+        """Execute one `DriverRequest` of the extension."""
 
     def attach(self, interface: int, name: str) -> None:
-        """The router has started on an interface, or its MAC address or MTU has changed."""
+        """Called when the router starts on an interface, or its MAC address or MTU changes."""
 
     def detach(self, interface: int) -> None:
-        """The router has stopped on an interface."""
+        """Called when the router has stopped on an interface."""
 
     def tick(self) -> None:
         """Called once a second."""
 
     def forwarding_rows(self, group: Address | None) -> Iterator[dict[str, Any]]:
-        """Further rows for `pimd show forwarding`."""
+        """Return further rows for `pimd show forwarding`."""
         return iter(())
 
     def close(self) -> None:
-        """The daemon stops. Remove everything that the driver has put in the kernel."""
+        """Called when the daemon stops. Remove everything that the driver has put in the kernel."""

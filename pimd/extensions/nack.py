@@ -1,4 +1,7 @@
-"""The reasons for which a reservation is refused. PIM's and BGMP's Join-NACK both carry one."""
+"""The reasons for which a bandwidth reservation is refused.
+
+A Join-NACK is the message that refuses a Join. Both PIM and BGMP have one, with these reasons.
+"""
 
 from pimd.wire.pim.fields import NamedCode
 
@@ -11,5 +14,5 @@ class NackReason(NamedCode):
     LOOP = 3
     NO_ANSWER = 4
     PATH_LOST = 5
-    NOT_ALLOWED = 6  # by a boundary or a limit
+    NOT_ALLOWED = 6  # a boundary or a limit forbids the flow
     OTHER_BORDER = 7  # in place of a link, the message names a border router with a better route

@@ -1,7 +1,7 @@
-"""Finds the extensions that a configuration turns on, and makes them.
+"""Finds the extensions that a configuration turns on, and creates them.
 
-Bundled extensions and a user's own are the same kind of thing: a module with `make(platform)`. Only
-the settings of an extension that is off are imported.
+An extension is a module with a function `make(platform)`, whether it comes with pimd or a user has
+written it. If an extension is off, only its settings are imported.
 """
 
 import traceback
@@ -24,9 +24,10 @@ class Registry:
     def extensions(
         self, config: Config, prepare: Callable[[Sequence[Extension]], None] | None = None
     ) -> Sequence[Extension]:
-        """The extensions for `Router`, in the order of their hooks. Raises InputError.
+        """Return the extensions for `Router`, in the order in which their hooks are called.
 
-        `prepare` sees them first. If it raises an error, the registry stays as it was.
+        Raise InputError if one cannot be created. `prepare` is called with the list before the
+        registry stores it. If `prepare` raises an error, the registry stays as it was.
         """
         chosen = {
             name: self._running.get(name) or _make(name, self._platform)
@@ -48,7 +49,10 @@ def plane_problem(config: Config, platform: Platform) -> str | None:
 
 
 def check_listed(config: Config) -> None:
-    """Raise InputError if a listed extension cannot be made, or clashes with another."""
+    """Check the extensions in the setting `extensions`.
+
+    Raise InputError if one cannot be created, or uses the same code or name as another.
+    """
     if not config.extensions:
         return
     from pimd.extensions import catalog
@@ -62,6 +66,7 @@ def check_listed(config: Config) -> None:
 
 
 def _enabled(config: Config, platform: Platform) -> list[str]:
+    """Return the module names of the extensions that the configuration turns on."""
     settings = settings_modules(config.extensions)
 
     def is_on(name: str) -> bool:
@@ -72,6 +77,7 @@ def _enabled(config: Config, platform: Platform) -> list[str]:
 
 
 def _make(name: str, platform: Platform) -> Extension:
+    """Import an extension and call its `make`. Turn any failure of `make` into an InputError."""
     place, make = f"extension {quoted(name)}", getattr(import_module(name), "make", None)
     if not callable(make):
         raise InputError("it has no function make(platform), which returns an Extension", place)

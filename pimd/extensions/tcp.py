@@ -7,6 +7,8 @@ from pimd.wire.address import ANY, Address
 
 
 class TcpAction(Enum):
+    """What to do with a connection or a listening socket, or what has happened to it."""
+
     LISTEN = "listen"
     STOP_LISTENING = "stop-listening"
     OPEN = "open"
@@ -15,17 +17,20 @@ class TcpAction(Enum):
 
 
 class Tcp(DriverRequest, frozen=True):
-    """What to do with a TCP connection. Given to `Extension.command`, what has happened to one.
+    """A request to the TCP driver, or a report from it.
 
-    An extension numbers the connections that it opens from 1 up. The driver numbers those that it
-    accepts from -1 down.
+    An extension outputs a `Tcp` to say what to do with a connection. The driver passes a `Tcp` to
+    `Extension.command` to say what has happened to a connection.
+
+    `number` identifies the connection. An extension numbers the connections that it opens from 1
+    up. The driver numbers the connections that it accepts from -1 down.
     """
 
     driver = "pimd.host.tcp"
 
     action: TcpAction
     number: int
-    address: Address = ANY  # of the other end
-    port: int = 0  # of the end that listens
+    address: Address = ANY  # the address of the other end
+    port: int = 0  # the port of the end that listens
     local: Address = ANY
     data: bytes = b""  # for CLOSE, the reason; for LISTEN, advice in case the port is taken

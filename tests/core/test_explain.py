@@ -31,7 +31,10 @@ def test_a_flow_that_works():
     [
         (lambda b: b.configure(rp=()), "No RP is known for 239.1.1.1"),
         (lambda b: b.route(RP, None), "There is no unicast route to the RP"),
-        (lambda b: b.hello("rp0", 1, holdtime=0), "leaves by rp0, but not to a PIM neighbour"),
+        (
+            lambda b: b.hello("rp0", 1, holdtime=0),
+            "by rp0, but its next hop is not a PIM neighbour",
+        ),
         (lambda b: b.link(link("rp0")), "leaves by rp0, where this router does not run"),
         (lambda b: b.hello("host0", 9, dr_priority=9), "not the DR there: 10.0.4.9 is"),
         (lambda b: b.data("host0", LOCAL_S), "no Register-Stop has come"),
@@ -82,7 +85,7 @@ def test_a_source_that_a_route_limit_refused(limit, registered):
             bench.register(ip.dummy_header(S, group), null=True)
         else:
             bench.data("rp0", S, group)
-    refusal = f"its route was refused: .*raise limits.{limit}"
+    refusal = f"a limit prevented its .S,G. state: .*raise limits.{limit}"
     assert re.search(refusal, bench.explain())
     assert re.search(refusal, bench.explain(G, S))
     assert "No source's packets" not in bench.explain()

@@ -15,6 +15,7 @@ from pimd.wire.igmp import RecordType
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
+# The groups to which any IGMP message may be sent. 224.0.0.2 is All Routers, for IGMPv2 Leaves.
 _LINK_LOCAL = ALL_IGMPV3_ROUTERS, ALL_SYSTEMS, parse_address("224.0.0.2")
 
 
@@ -29,13 +30,13 @@ def drop_reason(interface: Interface, packet: ip.Packet, message: igmp.Message) 
         return "wrong-destination"
     if packet.ttl != 1:
         return "bad-ttl"
-    oldest = interface.config.igmp_min_version
+    min_version = interface.config.igmp_min_version
     match message:
         case igmp.Query() if sender not in (ANY, interface.address):
             return None if may_query(interface, sender) else "querier-filter"
-        case igmp.OldReport(version=version) if version < oldest:
+        case igmp.OldReport(version=version) if version < min_version:
             return "old-version"
-        case igmp.Leave() if oldest > 2:
+        case igmp.Leave() if min_version > 2:
             return "old-version"
     return None
 
@@ -51,7 +52,7 @@ def merged(records: Sequence[igmp.Record]) -> Iterable[igmp.Record]:
     sources: dict[tuple[int, Address], list[Address]] = {}
     for record in records:
         earlier = sources.pop((record.type, record.group), [])
-        if record.type in (RecordType.IS_EX, RecordType.TO_EX):  # each replaces the one before
+        if record.type in (RecordType.IS_EX, RecordType.TO_EX):  # replaces the earlier list
             earlier.clear()
         earlier += record.sources
         sources[record.type, record.group] = earlier
@@ -72,7 +73,7 @@ def _is_valid_destination(
 
 
 def may_query(interface: Interface, sender: Address) -> bool:
-    """Whether Queries from this address take part in the election."""
+    """Whether Queries from this address take part in the querier election."""
     config = interface.config
     if config.queriers is not None:
         return passes(sender, config.queriers)

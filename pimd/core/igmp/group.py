@@ -1,13 +1,15 @@
 """The state of one group on one link: the tables of RFC 3376 6.4, and its specific Queries (6.6.3).
 
-`requested` is the RFC's source list A in INCLUDE mode, and its list X in EXCLUDE mode. `excluded`
-is its list Y.
+In INCLUDE mode, the RFC keeps one source list, A. In EXCLUDE mode it keeps two: X has the sources
+that are still forwarded, and Y has those that are blocked. Here, `requested` is A or X, and
+`excluded` is Y. In the RFC's actions, the sources of the received Report are called B in INCLUDE
+mode and A in EXCLUDE mode.
 
 PIM also needs the sources that hosts have explicitly included, because it joins their source trees.
-X is not that set: it also has sources that are about to be blocked, and an EXCLUDE Report empties
-it until the INCLUDE hosts report again. So the record tracks the explicitly included sources in
-`_included`. If the RFC's tables delete such a source, it stays in `_included`, and is listed in
-`_retained`, until its source timer expires.
+X is not that set. X also has sources that are about to be blocked, and an EXCLUDE Report empties X
+until the INCLUDE hosts report again. So the record tracks the explicitly included sources in
+`_included`. If the RFC's tables delete such a source, it stays in `_included` until its source
+timer expires. During that time it is also listed in `_retained`.
 """
 
 from collections.abc import Callable, Collection, Iterable
@@ -23,8 +25,9 @@ from pimd.wire.igmp import RecordType
 
 
 class GroupRecord:
-    """A group's filter mode (`exclude`), Group Timer (`timer`) and source records (RFC
-    3376 6.2).
+    """The state of one group (RFC 3376 6.2).
+
+    It consists of the filter mode (`exclude`), the Group Timer (`timer`) and the source records.
     """
 
     def __init__(
@@ -50,11 +53,12 @@ class GroupRecord:
         self._retained: set[Address] = set()
         self._v1_host_until = self._v2_host_until = -inf
         self._group_queries = 0  # how many Group-Specific Queries are still to be sent
+        # For each source, how many Group-and-Source-Specific Queries are still to be sent.
         self._source_queries: dict[Address, int] = {}
         self._group_retry = context.timers.timer(self._send_group_query)
         self._source_retry = context.timers.timer(self._send_source_queries)
         self._max_sources = 0  # the limit on `source_count` while the current Report is processed
-        self._overflowed = False
+        self._overflowed = False  # true if that limit has refused a source
         self.counted = 0  # how many of this record's sources are counted in the interface's total
 
     @property
@@ -68,7 +72,7 @@ class GroupRecord:
 
     @property
     def version(self) -> int:
-        """RFC 3376 7.3.2: the Group Compatibility Mode."""
+        """The Group Compatibility Mode (RFC 3376 7.3.2): the oldest IGMP version in use."""
         now = self._context.now()
         hosts = 1 if now < self._v1_host_until else 2 if now < self._v2_host_until else 3
         return min(hosts, self._querier.version)
@@ -128,8 +132,9 @@ class GroupRecord:
         return not self._overflowed
 
     def lower_timers(self, sources: Collection[Address], seconds: float) -> None:
-        """Lower the timers for another router's specific Query with the S flag clear (RFC 3376
-        6.6.1).
+        """Lower the timers after another router's specific Query (RFC 3376 6.6.1).
+
+        The caller has checked that the Query's S flag (Suppress Router-Side Processing) is clear.
         """
         if self.exclude and not sources:
             self.timer.at_most(seconds)
@@ -166,9 +171,9 @@ class GroupRecord:
                     self._on_change(self)
 
     def _add_unknown(self, sources: Iterable[Address], seconds: float) -> None:
-        """The action (A-X-Y) = seconds.
+        """Do the action "(A-X-Y) = seconds": start a timer for each source that is in no list.
 
-        One host excludes these sources, but others may want them.
+        One host excludes these sources, but other hosts may want them.
         """
         for source in sources:
             known = source in self.requested or source in self.excluded
@@ -176,8 +181,9 @@ class GroupRecord:
                 timer.start(seconds)
 
     def _to_exclude(self, sources: Iterable[Address]) -> None:
-        """Switch to EXCLUDE mode with the action (B-A) = 0: sources not yet requested are
-        excluded.
+        """Switch to EXCLUDE mode, and do the action "(B-A) = 0".
+
+        That action excludes each reported source that is not in `requested`.
         """
         self.exclude = True
         for source in sources:
@@ -260,6 +266,10 @@ class GroupRecord:
             self._send_source_queries()
 
     def _send_source_queries(self) -> None:
+        """Send the pending Group-and-Source-Specific Queries, and schedule their repetition.
+
+        The sources that a host has reported in the meantime go into a Query with the S flag set.
+        """
         pending = self._source_queries if self._querier.version == 3 else {}
         by_answer: dict[bool, list[Address]] = {True: [], False: []}
         for source in pending:

@@ -1,6 +1,4 @@
-"""The querier election on one link, its intervals, and the sending of Queries (RFC 3376
-6.6.2, 8).
-"""
+"""The querier election on one link, its intervals, and its Queries (RFC 3376 6.6.2 and 8)."""
 
 from __future__ import annotations
 
@@ -15,9 +13,10 @@ from pimd.wire.address import ALL_SYSTEMS, ANY, Address, format_address
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
-# Another querier's Robustness Variable times its Query Interval is used only up to this multiple of
-# our own product. A Query can state 7 times 31,744 s, which would otherwise stop this router's
-# Queries for 61 hours.
+# When another router is the querier, this router waits for Robustness Variable x Query Interval
+# before it takes over. Both values come from the other router's Query, and can be as high as 7 and
+# 31,744 s, which gives 61 hours. So the product is limited to this multiple of the product that is
+# configured here.
 MAX_OTHER_QUERIER_FACTOR = 2
 
 
@@ -80,9 +79,7 @@ class Querier:
         self._other_querier_present.stop()
 
     def query_now(self) -> None:
-        """Send a General Query now if this router is the querier, so that the hosts
-        report again.
-        """
+        """If this router is the querier, send a General Query so that the hosts report again."""
         if self.elected:
             self._send_general_query()
 
@@ -114,7 +111,7 @@ class Querier:
         self._other_querier_present.start(timeout + self._response_interval / 2)
 
     def query_group(self, group: Address, suppress: bool) -> None:
-        """Send a Group-Specific Query."""
+        """Send a Group-Specific Query. `suppress` is its S flag (RFC 3376 4.1.5)."""
         self._send(group, self.last_member_interval, (), suppress)
 
     def query_sources(self, group: Address, sources: list[Address], suppress: bool) -> None:
@@ -149,6 +146,7 @@ class Querier:
     def _send_general_query(self) -> None:
         self._send(ANY, self._response_interval, (), False)
         self._startup_queries = max(0, self._startup_queries - 1)
+        # The Startup Query Interval is a quarter of the Query Interval (RFC 3376 8.6).
         self._general_query_timer.start(self.query_interval / (4 if self._startup_queries else 1))
 
     def _send(

@@ -30,7 +30,7 @@ from pimd.wire.igmp import RecordType
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
-REFUSALS_KEPT = 256
+REFUSALS_KEPT = 256  # how many refused groups an interface remembers for `pimd explain`
 
 # For each drop reason, the text that tells the operator why a join was refused.
 REFUSALS = {
@@ -59,7 +59,7 @@ class Igmp:
         self._changed = changed
         self._records: dict[Address, GroupRecord] = {}
         self._sources = 0  # the number of sources in all group records
-        self._notified: dict[Address, Membership] = {}
+        self._notified: dict[Address, Membership] = {}  # what PIM was last given for each group
         self._changed_records: dict[GroupRecord, None] = {}
         self._notify_timer = context.timers.timer(self._notify_changes)
         # Why recent joins were refused, by group. An entry expires when hosts stop repeating the
@@ -75,6 +75,7 @@ class Igmp:
         return self._querier.address
 
     def receive(self, packet: ip.Packet) -> None:
+        """Decode, check and process one IGMP packet."""
         sender = packet.source
         try:
             message = igmp.decode(packet.payload)
@@ -145,6 +146,7 @@ class Igmp:
             self._remove(record)
 
     def show(self) -> Iterator[dict[str, Any]]:
+        """Yield this interface's rows of `pimd show groups`."""
         for group in sorted(self._records):
             record = self._records.get(group)
             if record and not record.empty:
@@ -169,7 +171,8 @@ class Igmp:
         # Only the elected querier's Queries lower timers. Ignoring the Queries of other routers is
         # safe, because it can only delay a leave.
         if record and sender == querier.address and query.version > 1 and not query.suppress:
-            # Its Max Response Time is the querier's Last Member Query Interval (RFC 2236 3).
+            # The Query's Max Response Time is the querier's Last Member Query Interval
+            # (RFC 2236 3).
             interval = query.max_response or querier.last_member_interval
             record.lower_timers(query.sources, querier.robustness * interval)
 
@@ -221,8 +224,9 @@ class Igmp:
         self._count(record, record.source_count)
 
     def _room_for_sources(self, record: GroupRecord) -> tuple[int, str]:
-        """Return how many more sources a record may take, and the drop reason of the tightest
-        limit.
+        """Return how many more sources a record may take, and a drop reason.
+
+        The drop reason is that of the limit which leaves the least room.
         """
         limits = self._context.config.limits
         return min(
@@ -304,6 +308,7 @@ class Igmp:
         self._changed(group, membership)
 
     def _refuse(self, reason: str, sender: Address, group: Address) -> None:
+        """Count a group record that was refused, and remember the reason for `pimd explain`."""
         self._drop(reason, sender, f"a join of {format_address(group)}: {REFUSALS[reason]}")
         self._remember_refusal(reason, group)
 

@@ -12,9 +12,8 @@ from pimd.core.rp.zone import Zone
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, Prefix
 
-QUICK_REPEATS = (
-    3  # how many advertisements are sent at short intervals after a change, such as a new BSR
-)
+# How many advertisements are sent at short intervals after a change, such as a new BSR.
+QUICK_REPEATS = 3
 # The MTU of the path to the BSR is unknown. Every host must accept this size (RFC 791).
 PATH_MTU = 576
 
@@ -63,15 +62,16 @@ class Advertiser:
     def stop(self) -> None:
         """Withdraw all advertisements, by sending them with holdtime 0."""
         self._timer.stop()
-        plan, self._advertisements = self._advertisements, {}
-        for bsr, message in plan.items():
+        advertised, self._advertisements = self._advertisements, {}
+        for bsr, message in advertised.items():
             self._send(bsr, replace(message, holdtime=0))
 
     def _build_advertisements(self, zones: list[Zone]) -> dict[Address, pim.CandidateRp]:
         """Return the advertisement for each BSR.
 
-        A group range is advertised in the smallest zone that contains it, and in every zone that it
-        contains.
+        A group range is advertised in the smallest zone that contains the range. If the range
+        itself contains the groups of other zones, each of those zones gets an advertisement for its
+        groups.
         """
         own = self._context.config.candidate_rp
         if own is None or not self._interfaces.owns(own.address):

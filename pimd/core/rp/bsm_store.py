@@ -30,6 +30,7 @@ class BsmStore:
         self.fragments: dict[pim.Bootstrap, float] = {}  # with the time when each last arrived
         self._entries = 0  # the number of ranges and RPs in those fragments
         self._first_fragment_at = -inf
+        # The RPs received so far for each group range that is spread over several fragments.
         self._partial: dict[Prefix, dict[Address, pim.BootstrapRp]] = {}
 
     def is_same_bsm(self, message: pim.Bootstrap) -> bool:
@@ -51,8 +52,9 @@ class BsmStore:
         if not self.is_same_bsm(message):
             self.forget_message()
             self._first_fragment_at = self._context.now()
-        # Limit the memory for fragments. A full RP-Set needs at most two entries for each mapping
-        # (its range and its RP), and the message may withdraw the same number again.
+        # Limit the memory for fragments to 4 entries for each allowed mapping. A mapping needs at
+        # most 2 entries (its range and its RP), and the message may withdraw as many mappings as it
+        # adds.
         kept = message in self.fragments
         if not kept and self._entries < 4 * self._context.config.limits.rp_mappings:
             self._entries += 1 + sum(1 + len(group.rps) for group in message.groups)
@@ -62,8 +64,9 @@ class BsmStore:
         self._apply(message, assemble=kept)
 
     def refresh(self) -> None:
-        """Refresh RP-Set: the BSR has timed out, so renew its mappings to last through the
-        election.
+        """Do the action "Refresh RP-Set", after the BSR has timed out.
+
+        The mappings are renewed, so that they last until a new BSR is elected.
         """
         self._partial.clear()
         for message in self.fragments:
@@ -87,9 +90,10 @@ class BsmStore:
                 _stop_expiry(mapping)
 
     def _apply(self, message: pim.Bootstrap, assemble: bool) -> None:
-        """Apply a fragment's mappings.
+        """Apply the mappings in one fragment.
 
-        With `assemble`, collect the RPs of incomplete ranges too.
+        A fragment may have only some of a range's RPs. With `assemble`, those are kept until the
+        other fragments arrive.
         """
         groups = message.groups
         if not groups or (len(groups) == 1 and message.scope and not groups[0].rp_count):

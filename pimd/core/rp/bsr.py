@@ -29,7 +29,7 @@ from pimd.wire.address import (
     passes,
 )
 
-MAX_ZONES = 64
+MAX_ZONES = 64  # the limit on admin-scope zones that Bootstrap messages can create
 # A warning is logged when a candidate's configured address is missing for this many seconds.
 MISSING_ADDRESS_DELAY = 5.0
 
@@ -54,7 +54,7 @@ class Bsr:
         """Process a Bootstrap message or a Candidate-RP-Advertisement."""
         name = interface.name if interface else ""
         if interface and interface.config.bsr_border:
-            self._ignore("bsr-border")
+            self._count_drop("bsr-border")
         elif isinstance(message, pim.Bootstrap):
             if interface and interface.neighbors.get(packet.source):
                 self._receive_bootstrap(interface, packet, message)
@@ -125,13 +125,13 @@ class Bsr:
         if not is_unicast(message.bsr) or (scope and not MULTICAST.includes(scope)):
             self._context.drop("bad-address", interface.name, packet.source, message.name)
         elif flooding.is_zone_boundary(interface, scope):
-            self._ignore("bsr-border")
+            self._count_drop("bsr-border")
         elif unicast and not interface.config.unicast_bootstrap:
-            self._ignore("bsr-unicast")
+            self._count_drop("bsr-unicast")
         elif startup_bsm and not self._accepts_startup_bsm(message):
-            self._ignore("bsr-not-starting")
+            self._count_drop("bsr-not-starting")
         elif not startup_bsm and self._rpf.path(message.bsr).peer != Peer(interface, packet.source):
-            self._ignore("bsr-not-rpf")
+            self._count_drop("bsr-not-rpf")
         elif self._interfaces.owns(message.bsr):
             if zone := self._zones.get(scope):
                 zone.restore_candidate_rps(message)
@@ -140,7 +140,7 @@ class Bsr:
         elif not self._zone(scope).receive(
             self._without_outside_rps(interface, message), interface, startup_bsm
         ):
-            self._ignore("bsr-not-preferred")
+            self._count_drop("bsr-not-preferred")
 
     def _accepts_startup_bsm(self, message: pim.Bootstrap) -> bool:
         """Whether a unicast or No-Forward Bootstrap message may be accepted.
@@ -154,14 +154,16 @@ class Bsr:
         return not (zone and zone.has_accepted) or zone.bsm_store.is_same_bsm(message)
 
     def _without_outside_rps(self, interface: Interface, message: pim.Bootstrap) -> pim.Bootstrap:
-        """Return the message with holdtime 0 for each RP that is outside its group range's
-        boundary.
+        """Return a copy of the message in which the RPs beyond a boundary are withdrawn.
+
+        If the incoming interface is a boundary for a group range, each RP of that range that is
+        reached through this interface gets holdtime 0.
         """
 
         def checked(rp: pim.BootstrapRp) -> pim.BootstrapRp:
             if not rp.holdtime or self._rpf.path(rp.address).interface is not interface:
                 return rp
-            self._ignore("bsr-border")
+            self._count_drop("bsr-border")
             return replace(rp, holdtime=0)
 
         groups = tuple(
@@ -175,9 +177,9 @@ class Bsr:
     def _receive_advertisement(
         self, interface: Interface | None, sender: Address, message: pim.CandidateRp
     ) -> None:
-        """Check an advertisement from the network.
+        """Check a received Candidate-RP-Advertisement, and store it if it passes.
 
-        `candidate_rps` must allow both its sender and its RP.
+        The setting `candidate_bsr.candidate_rps` must allow both the sender and the advertised RP.
         """
         drop, name = self._context.drop, interface.name if interface else ""
         own = self._context.config.candidate_rp
@@ -194,7 +196,7 @@ class Bsr:
     ) -> None:
         """Add an advertisement to the C-RP-Set (RFC 5059 3.3).
 
-        One without ranges means all groups.
+        An advertisement without group ranges applies to all groups.
         """
         drop, address = self._context.drop, message.address
         if not is_unicast(address):
@@ -216,7 +218,7 @@ class Bsr:
                     "boundary", incoming.name, address, f"an offer to be the RP of {groups.prefix}"
                 )
             elif (zone := smallest_zone(elected, groups.prefix)) is None:
-                self._ignore("not-bsr")
+                self._count_drop("not-bsr")
             elif not zone.candidates.update(groups, rp):
                 drop("rp-limit", sender=address, why="raise limits.rp_mappings")
 
@@ -246,14 +248,15 @@ class Bsr:
     def _update_advertisements(self) -> None:
         self._advertiser.update(self._zones.values())
 
-    def _ignore(self, reason: str) -> None:
+    def _count_drop(self, reason: str) -> None:
         """Count a dropped message without a warning.
 
-        Flooding and elections cause these normally.
+        Such drops are a normal result of flooding and of elections.
         """
         self._context.dropped[reason] += 1
 
     def _missing_addresses(self) -> dict[str, Address]:
+        """Return the configured candidate addresses that no device has, by the setting's name."""
         config = self._context.config
         roles = {"candidate_bsr": config.candidate_bsr, "candidate_rp": config.candidate_rp}
         owns = self._interfaces.owns

@@ -1,8 +1,9 @@
-"""The C-RP-Set of an elected BSR, from which it builds the RP-Set (RFC 5059 3.3).
+"""The C-RP-Set: the candidate RPs that an elected BSR has collected (RFC 5059 3.3).
 
-An RP that withdraws or times out is announced once more, with holdtime 0. A group range that has no
-RP left is announced as empty for BS_Timeout. If it were just left out, other routers could not
-distinguish that from a lost fragment (RFC 5059 4.1.1).
+The BSR builds the RP-Set of its Bootstrap messages from it. An RP that withdraws or times out is
+announced once more, with holdtime 0. A group range that has no RP left is announced as empty for
+BS_Timeout. If the range were just left out, other routers could not distinguish that from a lost
+fragment (RFC 5059 4.1.1).
 """
 
 from collections.abc import Callable
@@ -109,9 +110,10 @@ class CandidateRpSet:
         return self._context.config.limits.rp_mappings
 
     def _group(self, prefix: Prefix, scope: bool) -> pim.BootstrapGroup:
-        """Build one range of the message.
+        """Build one group range of the Bootstrap message.
 
-        If it has both Bidir and sparse-mode RPs, only Bidir counts.
+        If the range has RPs for both Bidirectional PIM (Bidir) and sparse mode, only the Bidir RPs
+        are announced.
         """
         entries, minimum = self._entries.get(prefix, {}), self._timing.min_rp_holdtime
         bidir = any(entry.bidir and entry.holdtime for entry in entries.values())
@@ -132,11 +134,13 @@ class CandidateRpSet:
             self._changed()
 
     def _forget_withdrawn(self) -> None:
+        """Delete the withdrawn RPs, and record the group ranges that have no RP left."""
         for prefix, entries in list(self._entries.items()):
             self._entries[prefix] = live = {a: o for a, o in entries.items() if o.holdtime}
             self._size -= len(entries) - len(live)
             if not live:
                 del self._entries[prefix]
                 self._emptied[prefix] = self._context.now() + self._timing.timeout
+        # Keep only the newest empty ranges, up to the limit.
         for prefix in list(self._emptied)[: -self._limit]:
             del self._emptied[prefix]

@@ -1,6 +1,4 @@
-"""Sends and forwards Bootstrap messages (RFC 5059 3.4, 3.5), in fragments that fit each
-link's MTU.
-"""
+"""Sends and forwards Bootstrap messages, in fragments that fit the MTU (RFC 5059 3.4, 3.5)."""
 
 from collections.abc import Iterable
 

@@ -1,6 +1,6 @@
 """The RP-Set, and the choice of a group's RP from it (RFC 7761 4.7.1).
 
-Group-to-RP mappings come from the configuration and from the BSR of each scope zone. The longest
+A group-to-RP mapping has an origin: the configuration, or the BSR of a scope zone. The longest
 group range that contains the group is used. If several origins have that same range, the BSR of the
 smallest zone is preferred, and the configuration comes last. So a static RP is the fallback for an
 RP that is learnt from a BSR.
@@ -15,12 +15,12 @@ from pimd.core.context import Context
 from pimd.core.timers import Timer
 from pimd.wire.address import Address, Prefix, format_address, rp_hash
 
-DEFAULT_HASH_MASK_LENGTH = 30
+DEFAULT_HASH_MASK_LENGTH = 30  # the value that RFC 7761 4.7.2 recommends for IPv4
 CACHE_SIZE = 256  # how many groups' results are cached
 
 
 class Mapping(NamedTuple):
-    """One RP of a range."""
+    """One RP of a group range. `bidir` marks an RP for Bidirectional PIM (RFC 5015)."""
 
     address: Address
     priority: int | None = None  # lower is better; a static RP has none
@@ -41,8 +41,8 @@ class RpSet:
         # The first key is the group range. The second is the zone whose BSR announced the mappings,
         # or None for the configuration.
         self._ranges: dict[Prefix, dict[Prefix | None, tuple[Mapping, ...]]] = {}
-        self._lengths: Counter[int] = Counter()
-        self._rps: Counter[Address] = Counter()
+        self._lengths: Counter[int] = Counter()  # the number of ranges of each prefix length
+        self._rps: Counter[Address] = Counter()  # the number of mappings that name each RP
         self.learnt = 0  # how many mappings come from BSRs
         # The time to hash grows with the number of RPs, and the same groups are looked up often.
         self._match = lru_cache(CACHE_SIZE)(self._find)
@@ -103,9 +103,7 @@ class RpSet:
         ]
 
     def _find(self, group: Address) -> tuple[Prefix, Prefix | None, Mapping] | None:
-        """Return the longest range that contains the group, its preferred origin, and the chosen
-        RP.
-        """
+        """Return the longest range that contains the group, its best origin, and the chosen RP."""
         for length in sorted(self._lengths, reverse=True):
             groups = Prefix.of(group, length)
             if origins := self._ranges.get(groups):
@@ -114,6 +112,7 @@ class RpSet:
         return None
 
     def _store(self, zone: Prefix | None, groups: Prefix, mappings: tuple[Mapping, ...]) -> None:
+        """Replace one origin's mappings for a range, and update the counts and the caches."""
         self._match.cache_clear()
         self.candidates.cache_clear()
         if groups not in self._ranges:
@@ -155,6 +154,7 @@ def _choose(group: Address, mappings: tuple[Mapping, ...]) -> Mapping:
 
 
 def _precedence(zone: Prefix | None) -> int:
+    """Rank an origin. A smaller zone ranks higher, and the configuration (None) ranks lowest."""
     return -1 if zone is None else zone.length
 
 

@@ -2,6 +2,8 @@
 
 The RFC's fixed delays are meant for its BS_Period of 60 s. With a shorter period they are reduced
 in proportion, so that one setting makes the whole mechanism fast enough for a lab.
+
+The formulas and their numbers are the RFC's.
 """
 
 from math import ceil, log2
@@ -10,7 +12,7 @@ from typing import NamedTuple
 from pimd.core.context import Context
 from pimd.wire.address import BITS, Address
 
-DEFAULT_PERIOD = 60.0
+DEFAULT_PERIOD = 60.0  # the RFC's BS_Period, in seconds
 
 
 class Weight(NamedTuple):
@@ -28,34 +30,32 @@ class Timing:
 
     @property
     def period(self) -> float:
-        """BS_Period."""
+        """BS_Period: the time between two periodic Bootstrap messages."""
         return self._context.config.timers.bootstrap_period
 
     @property
     def timeout(self) -> float:
-        """BS_Timeout."""
+        """BS_Timeout: the time without a Bootstrap message after which the BSR counts as gone."""
         return 2 * self.period + self._scaled(10)
 
     @property
     def min_interval(self) -> float:
-        """BS_Min_Interval."""
+        """BS_Min_Interval: the shortest time between two Bootstrap messages of the BSR."""
         return self._scaled(10)
 
     @property
     def zone_timeout(self) -> float:
-        """SZ_Timeout."""
+        """SZ_Timeout: the time after which a scope zone without a BSR is forgotten."""
         return 10 * self.timeout
 
     @property
     def min_rp_holdtime(self) -> int:
-        """The shortest RP holdtime in a Bootstrap message: over 2.5 times BS_Period (RFC
-        5059 3.3).
-        """
+        """The shortest RP holdtime that a BSR announces: over 2.5 BS_Periods (RFC 5059 3.3)."""
         return int(2.5 * self.period) + 1
 
     @property
     def advertisement_period(self) -> float:
-        """C_RP_Adv_Period."""
+        """C_RP_Adv_Period: the time between two periodic Candidate-RP-Advertisements."""
         return self._context.config.timers.candidate_rp_period
 
     @property
@@ -63,13 +63,13 @@ class Timing:
         return ceil(2.5 * self.advertisement_period)
 
     def advertisement_backoff(self) -> float:
-        """C_RP_Adv_Backoff."""
+        """C_RP_Adv_Backoff: the random delay before a triggered advertisement."""
         return self._scaled(self._context.rng.uniform(0, 3))
 
     def rand_override(self, mine: Weight, stored: Weight | None) -> float:
-        """BS_Rand_Override: the delay before a candidate BSR sends.
+        """BS_Rand_Override: how long a candidate BSR waits before it declares itself the BSR.
 
-        A higher weight makes it shorter.
+        `stored` is the weight of the last known BSR. A candidate with a higher weight waits less.
         """
         stored = stored or mine
         priority_delay = 2 * log2(1 + max(0, stored.priority - mine.priority))
@@ -80,4 +80,5 @@ class Timing:
         return self._scaled(5 + priority_delay + address_delay)
 
     def _scaled(self, seconds: float) -> float:
+        """Shorten one of the RFC's fixed delays in proportion to the configured BS_Period."""
         return seconds * min(1.0, self.period / DEFAULT_PERIOD)

@@ -22,7 +22,11 @@ from pimd.wire.address import EVERYTHING, MULTICAST, Prefix, format_address, is_
 
 
 class State(Enum):
-    """The first two states are those of a router that is not a candidate BSR (3.1.2)."""
+    """The states of the two state machines.
+
+    The first two are those of a router that is not a candidate BSR (3.1.2). The other three are
+    those of a candidate BSR (3.1.1).
+    """
 
     ACCEPT_ANY = "accept-any"
     ACCEPT_PREFERRED = "accept-preferred"
@@ -65,13 +69,13 @@ class Zone:
         self.state = State.ACCEPT_ANY
         self.bsr: Weight | None = None  # the elected BSR
         self.timer = context.timers.timer(self._on_timer)
-        self.has_accepted = False
+        self.has_accepted = False  # true once a Bootstrap message has been accepted
         self.bsm_store = BsmStore(context, rp_set, scope or EVERYTHING)
         self.candidates = CandidateRpSet(context, self._originate_soon)
         self._candidacy: CandidateBsr | None = None
         # The last known BSR. It is kept during an election, to compute BS_Rand_Override.
-        self._stored: Weight | None = None
-        self._originated = -inf
+        self._last_bsr: Weight | None = None
+        self._originated_at = -inf
         self._expiry = context.timers.timer(lambda: expired(self))
         self._enter(State.ACCEPT_ANY, None)
 
@@ -95,7 +99,7 @@ class Zone:
                 self.timer.start(self._timing.timeout)
             case State.CANDIDATE, Event.NON_PREFERRED_FROM_ELECTED:
                 self._accept(message, incoming)
-                self._stored = theirs
+                self._last_bsr = theirs
                 self._enter_pending()
             case State.PENDING, _ if startup_bsm or self.bsm_store.is_same_bsm(message):
                 self._accept(message, incoming)
@@ -110,8 +114,8 @@ class Zone:
     def restore_candidate_rps(self, message: pim.Bootstrap) -> None:
         """Rebuild the C-RP-Set from a Bootstrap message that this router sent before it restarted.
 
-        A neighbour has sent the message back. The candidate RPs see no change of BSR, so their next
-        advertisements could take a whole period to come.
+        A neighbour has sent the message back. The candidate RPs see no change of BSR, so without
+        this the set could stay empty for a whole advertisement period.
         """
         if self.state is State.PENDING:
             self.bsm_store.store(message)
@@ -124,9 +128,7 @@ class Zone:
                     self.candidates.update(group.range, rp)
 
     def set_candidacy(self, candidacy: CandidateBsr | None) -> None:
-        """Make this router a candidate BSR, change its settings, or (with None) end its
-        candidacy.
-        """
+        """Make this router a candidate BSR, or change its settings. None ends the candidacy."""
         before = self._candidacy
         if self.state is State.ELECTED:
             if candidacy and before and candidacy.address == before.address:
@@ -174,7 +176,7 @@ class Zone:
         match self.state:
             case State.ACCEPT_PREFERRED:
                 self.bsm_store.refresh()
-                self._stored = None
+                self._last_bsr = None
                 self._enter(State.ACCEPT_ANY, None)
             case State.CANDIDATE:
                 self.bsm_store.refresh()
@@ -185,12 +187,13 @@ class Zone:
 
     def _enter_pending(self) -> None:
         self._enter(State.PENDING, None)
-        self.timer.start(self._timing.rand_override(self._own_weight, self._stored))
+        self.timer.start(self._timing.rand_override(self._own_weight, self._last_bsr))
 
     def _accept(self, message: pim.Bootstrap, incoming: Interface) -> None:
         """Do the actions "Forward BSM" and "Store RP-Set".
 
-        A copy that returns at once, as in a routing loop, is not forwarded again.
+        A copy that returns within a tenth of BS_Min_Interval, as in a routing loop, is not
+        forwarded again.
         """
         self.has_accepted = True
         last_seen = self.bsm_store.fragments.get(message, -inf)
@@ -201,12 +204,12 @@ class Zone:
     def _originate_soon(self) -> None:
         """Schedule a Bootstrap message, at least BS_Min_Interval after the last (RFC 5059 3.3)."""
         if self.state is State.ELECTED:
-            wait = self._originated + self._timing.min_interval - self._context.now()
+            wait = self._originated_at + self._timing.min_interval - self._context.now()
             self.timer.at_most(max(0.0, wait))
 
     def _originate(self) -> None:
         message = self._build_bsm(self._own_weight.priority)
-        self._originated = self._context.now()
+        self._originated_at = self._context.now()
         self.timer.start(self._timing.period)
         flooding.flood(self._interfaces, message)
         self.bsm_store.store(message)
@@ -220,7 +223,7 @@ class Zone:
         flooding.flood(self._interfaces, message)
         self.bsm_store.store(message)
         self.bsm_store.forget_message()
-        self._stored = None
+        self._last_bsr = None
         self._enter(State.ACCEPT_ANY, None)
 
     def _build_bsm(self, priority: int) -> pim.Bootstrap:
@@ -232,7 +235,7 @@ class Zone:
     def _enter(self, state: State, bsr: Weight | None) -> None:
         """Set the state and the elected BSR, and report them if they have changed."""
         changed = (state, bsr) != (self.state, self.bsr)
-        self.state, self.bsr, self._stored = state, bsr, bsr or self._stored
+        self.state, self.bsr, self._last_bsr = state, bsr, bsr or self._last_bsr
         idle = state is State.ACCEPT_ANY and self.scope
         self._expiry.start(self._timing.zone_timeout if idle else inf)
         if state not in (State.PENDING, State.ELECTED):

@@ -2,7 +2,7 @@
 
 RFC 7761 4.2 restarts the Keepalive Timer for each packet, but the core does not see packets that
 the plane forwards. It samples the entry's counters instead. The Keepalive Timer therefore expires
-up to a seventh of its period late.
+up to one sampling interval late, which is a seventh of the Keepalive_Period.
 """
 
 from __future__ import annotations
@@ -16,40 +16,52 @@ if TYPE_CHECKING:
     from pimd.core.sm.flow import Flow
 
 SAMPLES_PER_KEEPALIVE = 7
-FIRST_DISCARD_SAMPLE = 0.5  # seconds until a discarding entry is sampled; the wait then doubles
+# An entry that discards every packet is first sampled after this many seconds. The interval then
+# doubles with each sample.
+FIRST_DISCARD_SAMPLE = 0.5
 
 
 class Activity:
     """The periodic sampling of one flow's counters. It exists while the flow's data arrives.
 
-    `heard` is the time at which packets were last counted. `on_data` is called after each sample
-    that finds new packets.
+    `last_packet_at` is the time at which packets were last counted. `on_data` is called after each
+    sample that finds new packets.
     """
 
-    __slots__ = ("_count", "_flow", "_on_data", "_sampled", "_timer", "_wait", "heard", "rate")
+    __slots__ = (
+        "_count",
+        "_discard_interval",
+        "_flow",
+        "_on_data",
+        "_sampled_at",
+        "_timer",
+        "last_packet_at",
+        "rate",
+    )
 
     def __init__(self, flow: Flow, on_data: Callable[[Flow], None]) -> None:
         context = flow.tib.context
         self._flow = flow
         self._on_data = on_data
         self._count = FlowCount()
-        self._sampled = self.heard = context.now()
-        self._wait: float | None = None  # set while the entry only discards
-        self.rate = 0.0  # bits a second, between the last two samples
+        self._sampled_at = self.last_packet_at = context.now()
+        self._discard_interval: float | None = None  # set while the entry only discards
+        self.rate = 0.0  # in bit/s, between the last two samples
         self._timer = context.timers.timer(self.sample)
         if flow.entry:
+            # `meter` reads the entry's counters, which may already be above zero.
             self._count = flow.tib.meter(flow.source, flow.group) or self._count
 
-    def review(self, discarding: bool) -> None:
+    def update_interval(self, discarding: bool) -> None:
         """Adapt the sampling interval to the flow's forwarding entry.
 
         An entry that discards every packet exists only to prevent upcalls. It is sampled sooner, so
         that it can be removed soon after the data stops.
         """
         if not discarding:
-            self._wait = None
-        elif self._wait is None:
-            self._wait = FIRST_DISCARD_SAMPLE
+            self._discard_interval = None
+        elif self._discard_interval is None:
+            self._discard_interval = FIRST_DISCARD_SAMPLE
         self._timer.at_most(self._interval())
 
     def sample(self) -> None:
@@ -58,18 +70,20 @@ class Activity:
         context = flow.tib.context
         now, before = context.now(), self._count
         self._count = flow.tib.meter(flow.source, flow.group) or before
-        if now > self._sampled:
-            self.rate = max(0, self._count.octets - before.octets) * 8 / (now - self._sampled)
-        self._sampled = now
+        if now > self._sampled_at:
+            self.rate = max(0, self._count.octets - before.octets) * 8 / (now - self._sampled_at)
+        self._sampled_at = now
         if self._count.packets != before.packets:
-            self.heard = now
+            self.last_packet_at = now
             self._on_data(flow)
-        if self._wait is None:
-            silent = now - self.heard >= context.config.timers.keepalive_period
+        if self._discard_interval is None:
+            source_stopped = now - self.last_packet_at >= context.config.timers.keepalive_period
         else:
-            silent = self._count == before
-            self._wait = min(2 * self._wait, context.config.timers.keepalive_period)
-        if silent:
+            source_stopped = self._count == before
+            self._discard_interval = min(
+                2 * self._discard_interval, context.config.timers.keepalive_period
+            )
+        if source_stopped:
             self.end()
         else:
             self._timer.start(self._interval())
@@ -87,4 +101,4 @@ class Activity:
         interval = config.timers.keepalive_period / SAMPLES_PER_KEEPALIVE
         if config.spt.policy == "threshold" and not flow.spt_bit and flow.star_g.members:
             interval = min(interval, config.spt.interval)
-        return min(interval, self._wait or interval)
+        return min(interval, self._discard_interval or interval)

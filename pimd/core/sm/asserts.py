@@ -1,8 +1,8 @@
 """The Assert state machines, which elect one router to forward onto a LAN (RFC 7761 4.6).
 
-One class implements both the (S,G) machine (4.6.1) and the (*,G) machine (4.6.2). They differ only
-in which Asserts they accept, and in action A6. The part of A6 that sets the SPT bit is in
-messages.py.
+One class implements both the (S,G) machine (4.6.1) and the (*,G) machine (4.6.2). A1 to A6 are the
+actions in the RFC's tables. The two machines differ only in which Asserts they accept, and in
+action A6. The part of A6 that sets the SPT bit is in messages.py.
 """
 
 from __future__ import annotations
@@ -41,6 +41,7 @@ class Metric(NamedTuple):
     @property
     def infinite(self) -> bool:
         """Whether this is the metric of an AssertCancel (4.6.4)."""
+        # The first three fields are the RPT bit, the preference and the metric.
         return self[:3] == INFINITE[:3]
 
     def beats(self, other: Metric) -> bool:
@@ -72,9 +73,9 @@ class State(Enum):
 class Event(Enum):
     """The events in the tables of RFC 7761 4.6.1 and 4.6.2."""
 
-    DATA_ARRIVES = auto()  # on this interface, and CouldAssert is true
+    DATA_ARRIVES = auto()  # data arrives on this interface, and CouldAssert is true
     INFERIOR_ASSERT = auto()  # worse than our metric, and CouldAssert is true
-    RPT_ASSERT = auto()  # the (S,G) machine gets an Assert with the RPT bit, and CouldAssert
+    RPT_ASSERT = auto()  # an Assert has the RPT bit, and CouldAssert(S,G,I) is true
     ACCEPTABLE_ASSERT = auto()  # better than our metric, and AssertTrackingDesired is true
     PREFERRED_ASSERT = auto()  # better than the current winner's metric
     ACCEPTABLE_ASSERT_FROM_WINNER = auto()
@@ -117,7 +118,11 @@ class AssertMachine:
         return Peer(self.interface, self.winner.address) if self.state is State.LOSER else None
 
     def on(self, event: Event, theirs: Metric = INFINITE, source: Address = ANY) -> None:
-        """Handle an event. `theirs` is from a received Assert, and `source` from a data packet."""
+        """Handle an event.
+
+        `theirs` is the metric in a received Assert. `source` is the source of a received data
+        packet.
+        """
         match self.state, event:
             case State.NO_INFO, Event.DATA_ARRIVES | Event.INFERIOR_ASSERT | Event.RPT_ASSERT:
                 self._win(source)  # A1
@@ -188,11 +193,12 @@ class AssertMachine:
         self._enter(State.NO_INFO, INFINITE)
 
     def _my_metric_against(self, theirs: Metric) -> Metric:
-        """This router's metric, for comparison with another router's.
+        """Return this router's metric, for comparison with another router's metric.
 
-        On a link with several subnets, the other router may have received our Assert from our
-        primary address, from our address in its subnet, or from both. The lower address is used, so
-        that this router wins only when the other one is sure to agree.
+        On a link with several subnets, we send each Assert from several addresses. The other router
+        may have received it from our primary address, from our address in its subnet, or from both.
+        The lower of the two addresses is used here. So this router wins only if the other router
+        must reach the same result.
         """
         mine = self.tree.my_assert_metric(self.interface)
         return mine._replace(address=min(mine.address, self.interface.address_for(theirs.address)))
@@ -217,6 +223,7 @@ class AssertMachine:
         self.interface.send(pim.Assert(self.tree.group, source, *metric[:3]))
 
     def _enter(self, state: State, winner: Metric) -> None:
+        """Change the state and the winner. The tree does not store a machine in NoInfo."""
         if (state, winner) == (self.state, self.winner):
             return
         tree, index = self.tree, self.interface.index

@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
 NO_INTERFACES: frozenset[int] = frozenset()
 
-_entry = lru_cache(maxsize=1024)(Entry)  # most flows share their entry with many others
+# Most flows have the same entry as many others, so equal entries share one object.
+_entry = lru_cache(maxsize=1024)(Entry)
 
 
 def upcall(tib: Tib, call: Upcall) -> None:
@@ -46,7 +47,7 @@ def upcall(tib: Tib, call: Upcall) -> None:
         flow = tib.flow(call.source, call.group, tib.shares.of_data(interface))
     if flow is None:
         return
-    moved = flow.path.local and local_source.packet_sent(flow, interface)
+    rpf_interface_moved = flow.path.local and local_source.packet_sent(flow, interface)
     if call.reason is Reason.MISS:
         _check_source_is_connected(flow, interface)
     if call.reason is Reason.PUNT and _waits_for_handover(flow) and not flow.handover:
@@ -63,13 +64,15 @@ def upcall(tib: Tib, call: Upcall) -> None:
         case Reason.PUNT if flow.register:
             flow.register.tunnel(call.packet)
         case Reason.PUNT if flow.handover and interface is flow.path.interface:
-            fresh = flow.handover.is_new_native(call.packet)
+            # If a Register has already brought this packet, the shared tree has received it.
+            is_first_copy = flow.handover.is_new_native(call.packet)
             _inject(
                 flow,
                 call.packet,
-                flow.inherited_olist() - (set() if fresh else flow.inherited_olist_rpt()),
+                flow.inherited_olist() - (set() if is_first_copy else flow.inherited_olist_rpt()),
             )
-        case Reason.WRONG_INTERFACE if moved and call.packet:
+        case Reason.WRONG_INTERFACE if rpf_interface_moved and call.packet:
+            # A local program now sends on another interface, and the plane has dropped this packet.
             _inject(flow, call.packet, flow.inherited_olist())
             if flow.register:
                 flow.register.tunnel(call.packet)
@@ -81,8 +84,8 @@ def upcall(tib: Tib, call: Upcall) -> None:
 def program(flow: Flow, arrival: Interface | None = None) -> None:
     """Compute the flow's forwarding entry, and send it to the plane if it has changed.
 
-    `arrival` is the interface of a packet that had no entry. If the flow has no RPF interface, the
-    entry discards packets on that one.
+    `arrival` is the interface on which a packet without an entry has arrived. If the flow has no
+    RPF interface, the entry discards the packets that arrive there.
     """
     entry = _standard_entry(flow, arrival)
     for extension in flow.tib.hooks.entry_for:
@@ -91,7 +94,7 @@ def program(flow: Flow, arrival: Interface | None = None) -> None:
         if entry is None:
             flow.activity.end()
         else:
-            flow.activity.review(
+            flow.activity.update_interval(
                 discarding=not (entry.oifs or entry.punt or _needs_entry_without_data(flow))
             )
     if entry != flow.entry:
@@ -100,9 +103,9 @@ def program(flow: Flow, arrival: Interface | None = None) -> None:
 
 
 def _check_source_is_connected(flow: Flow, interface: Interface) -> None:
-    """Warn of a source that no router will register.
+    """Log a warning about a source that no router will register.
 
-    That is a source outside the subnets of a link that has no other router.
+    This is the case if the source is outside the link's subnets and the link has no other router.
     """
     if flow.path.connected or flow.star_g.ssm or interface.neighbors:
         return
@@ -124,7 +127,7 @@ def _standard_entry(flow: Flow, arrival: Interface | None) -> Entry | None:
         return None
     source_iif, rp_iif = flow.path.interface, flow.star_g.path.interface
     if source_iif and _waits_for_handover(flow):
-        return _entry(source_iif.index, NO_INTERFACES, True)
+        return _entry(source_iif.index, NO_INTERFACES, True)  # only pass packets to the core
     if source_iif and _takes_source_tree(flow):
         iif, oifs = source_iif, flow.inherited_olist()
     elif rp_iif:
@@ -148,7 +151,10 @@ def _needs_entry_without_data(flow: Flow) -> bool:
 
 
 def _waits_for_handover(flow: Flow) -> bool:
-    """Whether this router is the RP, and native packets must go through `Handover`."""
+    """Whether this router is the RP, and must compare native packets with those in Registers.
+
+    See handover.py.
+    """
     if not (flow.star_g.i_am_rp and flow.upstream.joined) or flow.path.connected:
         return False
     return flow.handover.holding if flow.handover else not flow.spt_bit
@@ -214,9 +220,9 @@ def check_switch_to_spt(flow: Flow) -> bool:
             if pim_include(*,G) (-) pim_exclude(S,G) (+) pim_include(S,G) != NULL
                AND SwitchToSptDesired(S,G): set KeepaliveTimer(S,G) to Keepalive_Period
 
-    The caller starts the timer. There is one case that the RFC does not have. If our neighbour on
-    the shared tree has lost an (S,G) Assert, only a Join(S,G) keeps the data coming. The router
-    then switches whatever the policy is.
+    The caller starts the timer. pimd adds one case to the RFC's rule. If our upstream neighbour on
+    the shared tree has lost an (S,G) Assert, only a Join(S,G) keeps the data coming. This router
+    then switches, regardless of `spt.policy`.
     """
     if (
         flow.asserts
@@ -230,8 +236,9 @@ def check_switch_to_spt(flow: Flow) -> bool:
 
 
 def switch_to_spt_desired(flow: Flow) -> bool:
-    """SwitchToSptDesired(S,G) of RFC 7761 4.2.1: the `spt` settings, which extensions may
-    override.
+    """SwitchToSptDesired(S,G) of RFC 7761 4.2.1.
+
+    The `spt` settings decide, and extensions may change the result.
     """
     spt = flow.tib.context.config.spt
     desired = spt.policy == "immediate" or (
@@ -268,7 +275,8 @@ def _packet_sets_spt_bit(flow: Flow, interface: Interface) -> bool:
         or not flow.inherited_olist_rpt()
         or (peer is not None and peer == flow.star_g.rpf_prime())
         or flow.i_am_assert_loser(interface)
-        # The RFC waits for an Assert here, but none comes if only one neighbour forwards.
+        # pimd's addition: some interface wants this source, but not from the shared tree. The RFC
+        # waits for an Assert here, but none comes if only one neighbour forwards.
         or bool(flow.immediate_olist() - flow.inherited_olist_rpt() - {interface.index})
     )
 

@@ -35,7 +35,10 @@ class Event(Enum):
 
 
 class Downstream:
-    """The Join state of one tree on one interface. It is in `tree.joins` unless it is NoInfo."""
+    """The Join state of one tree on one interface.
+
+    `tree.joins` holds this object, except in the NoInfo state.
+    """
 
     __slots__ = ("_prune_pending", "_tree", "expiry", "interface", "state")
 
@@ -85,7 +88,10 @@ class Downstream:
             self._send_prune_echo()
 
     def _send_prune_echo(self) -> None:
-        """Send a Prune addressed to this router itself, so that a lost override is repeated."""
+        """Send a PruneEcho, which is a Prune that this router addresses to itself.
+
+        If a router's overriding Join was lost, the PruneEcho makes that router send it again.
+        """
         tree, interface = self._tree, self.interface
         for address in interface.address, *interface.extra_addresses:
             tree.tib.outbox.prune(Peer(interface, address), tree.group, tree.join_prune_source())

@@ -37,7 +37,10 @@ class Event(Enum):
 
 
 class DownstreamRpt:
-    """The Prune state of one flow on one interface. It is in `flow.rpt_prunes` unless NoInfo."""
+    """The (S,G,rpt) Prune state of one flow on one interface.
+
+    `flow.rpt_prunes` holds this object, except in the NoInfo state.
+    """
 
     __slots__ = ("_flow", "_prune_pending", "expiry", "interface", "state")
 

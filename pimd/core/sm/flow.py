@@ -53,6 +53,7 @@ class Flow(Tree):
         self.rpt_prunes: Mapping[int, DownstreamRpt] = EMPTY
         self.upstream_rpt = None if star_g.ssm else UpstreamRpt(self)
         self.register: register.Register | None = None
+        # Set at the RP while it changes from Registers to native forwarding.
         self.handover: Handover | None = None
         self.activity: Activity | None = None  # set while data arrives
         self.entry: Entry | None = None  # the entry in the forwarding plane
@@ -79,9 +80,7 @@ class Flow(Tree):
 
     @property
     def directly_connected(self) -> bool:
-        """DirectlyConnected(S) of RFC 7761 4.2: whether the source is on one of this router's
-        links.
-        """
+        """DirectlyConnected(S) of RFC 7761 4.2: whether the source is on one of our links."""
         return self.path.connected
 
     def keep_alive(self, seconds: float) -> None:
@@ -103,18 +102,18 @@ class Flow(Tree):
     # Outgoing interfaces
 
     def local_receiver_include(self, interface: Interface) -> bool:
-        """local_receiver_include(S,G,I) of RFC 7761 4.1.5: whether hosts there asked for this
-        source.
+        """local_receiver_include(S,G,I) of RFC 7761 4.1.5.
+
+        It is true if hosts on the interface have asked for this source by name.
         """
         members = self.star_g.members.get(interface)
         return members is not None and self.source in members.included
 
     def pim_include(self) -> set[int]:
-        """The interfaces where this router serves hosts that asked for this source (RFC 7761
-        4.1.5).
+        """The interfaces where we forward for hosts that named this source (RFC 7761 4.1.5).
 
-            pim_include(S,G) = all I with local_receiver_include(S,G,I) AND
-                ((I_am_DR(I) AND NOT lost_assert(S,G,I)) OR AssertWinner(S,G,I) == me)
+        pim_include(S,G) = all I with local_receiver_include(S,G,I) AND
+            ((I_am_DR(I) AND NOT lost_assert(S,G,I)) OR AssertWinner(S,G,I) == me)
         """
         if not self.star_g.members:
             return set()
@@ -153,10 +152,9 @@ class Flow(Tree):
         return machine.state if machine else downstream_rpt.State.NO_INFO
 
     def prunes(self) -> set[int]:
-        """The interfaces where routers have pruned this source from the shared tree (RFC 7761
-        4.1.5).
+        """The interfaces where this source is pruned from the shared tree (RFC 7761 4.1.5).
 
-            prunes(S,G,rpt) = all I where DownstreamJPState(S,G,rpt,I) is Prune or PruneTmp
+        prunes(S,G,rpt) = all I where DownstreamJPState(S,G,rpt,I) is Prune or PruneTmp
         """
         return {index for index, machine in self.rpt_prunes.items() if machine.pruned}
 
@@ -229,9 +227,10 @@ class Flow(Tree):
         if star_g.members:
             olist |= star_g.pim_include() - self.pim_exclude()
         olist -= star_g.lost_assert()
-        # Unlike in the RFC, the winner of an (S,G) Assert also serves any-source members. Its win
-        # can remove the last Join(S,G). It would then stop forwarding, and the Assert election
-        # would repeat without end.
+        # Unlike in the RFC, the winner of an (S,G) Assert also forwards for members that want any
+        # source. After the Assert, a downstream router may withdraw the last Join(S,G). Without
+        # this rule the winner would then stop forwarding, and the election would repeat without
+        # end.
         for index, machine in self.asserts.items():
             members = star_g.members.get(machine.interface) if machine.won else None
             if members and members.any_source and self.source not in members.excluded:
@@ -294,7 +293,8 @@ class Flow(Tree):
         if not all(i.admits(self.group) for i in self.tib.rpf.outgoing_interfaces(star_g.rp)):
             return False  # Registers would carry the group across its boundary
         interface = path.interface
-        # The DR does not register a source on this machine that is outside its own subnet.
+        # If the source is a program on this machine and is outside the DR's subnet, the DR does not
+        # register it. This router then registers it, although it is not the DR.
         could = self.directly_connected and (
             interface.i_am_dr
             or (path.local and not interface.in_one_subnet(self.source, interface.neighbors.dr))
@@ -306,7 +306,7 @@ class Flow(Tree):
     # Asserts
 
     def could_assert(self, interface: Interface) -> bool:
-        """Whether this router would forward the source tree here if it won (RFC 7761 4.6.1).
+        """Whether we would forward the source tree here after winning an Assert (RFC 7761 4.6.1).
 
         CouldAssert(S,G,I) = SPTbit(S,G) AND RPF_interface(S) != I AND I in
             (joins(*,G) (-) prunes(S,G,rpt)) (+) (pim_include(*,G) (-) pim_exclude(S,G))
@@ -401,7 +401,7 @@ class Flow(Tree):
         self.mark_changed()
 
     def close(self) -> None:
-        """Stop following the route to the source, before the flow is deleted."""
+        """Unsubscribe from changes of the route to the source, before the flow is deleted."""
         self.tib.rpf.unfollow(self._lookup, self)
 
     def _review_register(self) -> None:

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 class Group(Tree):
     """The state of one group: its shared tree, its RP, its local members and its flows.
 
-    Variables that hold one are called `star_g`. A group in the SSM range has no RP and no shared
-    tree, so it only holds members and flows, and its macros are empty or false.
+    A variable that holds a `Group` is called `star_g`, for (*,G). A group in the SSM range has no
+    RP and no shared tree. It only holds members and flows, and its macros are empty or false.
     """
 
     __slots__ = ("_lookup", "_rp_changed", "flows", "members", "rp", "ssm")
@@ -121,7 +121,7 @@ class Group(Tree):
         return self.upstream.joined
 
     def could_assert(self, interface: Interface) -> bool:
-        """Whether this router would forward the shared tree here if it won (RFC 7761 4.6.2).
+        """Whether we would forward the shared tree here after winning an Assert (RFC 7761 4.6.2).
 
         CouldAssert(*,G,I) = I in (joins(*,G) (+) pim_include(*,G)) AND RPF_interface(RP(G)) != I
         """
@@ -179,7 +179,7 @@ class Group(Tree):
         return not (self.flows or self.members or self.joins or self.asserts)
 
     def close(self) -> None:
-        """Stop following the route to the RP, before the group is deleted."""
+        """Unsubscribe from changes of the route to the RP, before the group is deleted."""
         self._set_rp(None)
 
     def _set_rp(self, rp: Address | None) -> None:

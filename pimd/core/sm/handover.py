@@ -1,10 +1,12 @@
-"""The RP's change from Registers to native forwarding, without loss or duplicates.
+"""The handover: the RP's change from Registers to native forwarding, without loss or duplicates.
 
-After the RP has joined the source (RFC 7761 4.4.2), the DR sends each packet twice for a moment: in
-a Register, and natively on the source tree. Either copy may arrive first. During that time the RP's
-forwarding entry passes native packets to the core, which forwards only the first copy of each. Both
-streams keep their order. So once one packet has been seen in both, the streams are synchronized,
-and the native stream can take over from that packet.
+After the RP has joined the source (RFC 7761 4.4.2), the DR sends each packet twice for a moment.
+One copy is in a Register. The other copy is native, which means that it travels down the source
+tree without encapsulation. Either copy may arrive first. During that time the RP's forwarding entry
+passes native packets to the core, which forwards only the first copy of each packet.
+
+Neither stream reorders its packets. So once one packet has been seen in both streams, they are
+synchronized, and the native stream can take over from that packet.
 """
 
 from __future__ import annotations
@@ -17,8 +19,9 @@ from pimd.wire import ip
 if TYPE_CHECKING:
     from pimd.core.sm.flow import Flow
 
-MAX_LEAD = 1024  # packets by which one stream may lead the other
-MAX_DURATION = 3.0  # seconds after the SPT bit is set, at which the handover ends in any case
+MAX_LEAD = 1024  # how many packets one stream may be ahead of the other
+# The handover ends at the latest this many seconds after the SPT bit is set.
+MAX_DURATION = 3.0
 
 
 class Handover:
@@ -29,9 +32,12 @@ class Handover:
         self._registered: deque[int] = deque(maxlen=MAX_LEAD)
         self._native: deque[int] = deque(maxlen=MAX_LEAD)
         self._synchronized = False
-        # The two paths may fragment differently, so later fragments are treated like the first.
+        # The last decision for each stream. The two paths may fragment a packet differently, so
+        # only first fragments are compared. A later fragment gets the same decision as the first.
         self._register_is_new, self._native_is_new = True, False
-        self.holding = True  # native packets may be copies of ones that Registers brought
+        # True while native packets may be copies of packets that Registers have brought. The
+        # forwarding entry then forwards nothing itself.
+        self.holding = True
         self._timer = flow.tib.context.timers.timer(self.end)
 
     def is_new_register(self, packet: bytes) -> bool:
@@ -52,6 +58,7 @@ class Handover:
         self._native.append(identity)
         copy = identity in self._registered
         self._synchronized = self._synchronized or copy
+        # The native stream has caught up if this packet is new, or is the last one from a Register.
         if self.holding and not (copy and identity != self._registered[-1]):
             self.holding = False
             self._registered.clear()

@@ -1,8 +1,9 @@
 """The RPF interface of a source that is a program on this machine.
 
-A local program can send by any interface, whatever its source address is. For example, a VXLAN
-device sends from the loopback's address by its uplink. The RPF interface of such a flow is the one
-that its packets leave by, and the forwarding plane reports them as if they had arrived there.
+A local program can send packets out of any interface, with any source address. For example, a VXLAN
+device sends packets out of the uplink interface, with the loopback's address as their source. The
+RPF interface of such a flow is the interface that its packets are sent out of. The forwarding plane
+reports the packets as if they had arrived there.
 """
 
 from __future__ import annotations
@@ -17,25 +18,26 @@ if TYPE_CHECKING:
 
 
 class LocalSource:
-    """The interface by which a local program sends one flow."""
+    """The interface out of which a local program sends one flow."""
 
     def __init__(self) -> None:
         self.interface: Interface | None = None
-        self.accepted = 0  # the entry's packet count when another interface was last reported
+        # The forwarding entry's packet count at the last upcall for a packet that was sent out of
+        # an interface other than the RPF interface.
+        self.accepted = 0
 
     def path(self, by_address: Path) -> Path:
-        """The flow's path. `by_address` is the one that the source address alone would give."""
+        """Return the flow's path. `by_address` is the result of the RPF lookup for the source."""
         if self.interface and self.interface.running:
             return Path(self.interface, connected=True, local=True)
         return by_address
 
 
 def packet_sent(flow: Flow, interface: Interface) -> bool:
-    """Note that a local program has sent by this interface. Return whether the RPF interface
-    changed.
+    """Handle a packet that a local program has sent out of this interface.
 
-    If a program sends by several interfaces, the RPF interface stays the same for as long as
-    packets still leave by it.
+    Return whether the flow's RPF interface has changed. If a program sends out of several
+    interfaces, the RPF interface stays the same for as long as packets still leave through it.
     """
     if interface is flow.path.interface:
         return False

@@ -17,10 +17,10 @@ from pimd.wire.address import ANY, Address, format_address, is_routable_group, i
 def receive_join_prune(
     tib: Tib, interface: Interface, sender: Address, message: pim.JoinPrune
 ) -> None:
-    """Handle a Join/Prune.
+    """Handle a Join/Prune message.
 
-    One that is addressed to this router goes to the downstream state machines. One that is
-    addressed to another router on the LAN goes to the upstream state machines.
+    If its Upstream Neighbor Address is ours, it goes to the downstream state machines. If it is
+    addressed to another router on the LAN, it goes to the upstream state machines.
     """
     # 4.5.1: on a point-to-point link, older routers leave the upstream address empty.
     for_us = (
@@ -123,9 +123,10 @@ class _DownstreamEvents:
         self._tib = tib
         self._interface = interface
         self._sender = sender
-        self._group = ANY  # this and the next three describe the current group set
-        self._ssm = self._star_joined = False
-        self._in_tmp_state: list[downstream_rpt.DownstreamRpt] = []  # in one of the Tmp states
+        # `_group`, `_ssm`, `_has_star_g_join` and `_in_tmp_state` describe the current group set.
+        self._group = ANY
+        self._ssm = self._has_star_g_join = False
+        self._in_tmp_state: list[downstream_rpt.DownstreamRpt] = []
         self._holdtime = holdtime
         self._share = share
 
@@ -133,7 +134,7 @@ class _DownstreamEvents:
         """Handle the Joins and then the Prunes of one group."""
         self._group = group_set.group
         self._ssm = self._tib.context.config.is_ssm(self._group)
-        self._star_joined = False
+        self._has_star_g_join = False
         for source in group_set.joins:
             if not self._valid(source):
                 continue
@@ -149,9 +150,7 @@ class _DownstreamEvents:
         self._in_tmp_state.clear()
 
     def _valid(self, source: pim.Source) -> bool:
-        """Whether an entry is well formed and allowed for the group. Otherwise the drop is
-        counted.
-        """
+        """Whether an entry is well formed and allowed for the group. If not, count a drop."""
         if not (source.rpt if source.wildcard else is_unicast(source.address)):
             self._drop("bad-address", "not a source")
         elif source.rpt and self._ssm:
@@ -164,7 +163,7 @@ class _DownstreamEvents:
         """Handle an entry that has the RPT bit: a Join(*,G) or a Join(S,G,rpt)."""
         tib, interface = self._tib, self._interface
         if source.wildcard:
-            if not self._star_joined:
+            if not self._has_star_g_join:
                 self._join_shared_tree(source.address)
             return
         flow = tib.find(source.address, self._group)
@@ -181,7 +180,7 @@ class _DownstreamEvents:
             group, theirs = format_address(self._group), format_address(rp)
             self._drop("wrong-rp", f"its RP for {group} is {theirs}, unlike ours")
         elif star_g := self._tib.group(self._group, self._share):
-            self._star_joined = True
+            self._has_star_g_join = True
             self._join_tree(star_g)
             for flow in star_g.flows.values():
                 if machine := flow.rpt_prunes.get(self._interface.index):
@@ -196,7 +195,7 @@ class _DownstreamEvents:
         machine = tree.joins.get(interface.index)
         if machine is None:
             if not self._tib.has_room_for_join(interface):
-                self._refuse()
+                self._drop_for_join_limit()
                 return
             machine = downstream.Downstream(tree, interface)
         machine.on(downstream.Event.JOIN, self._holdtime)
@@ -204,12 +203,13 @@ class _DownstreamEvents:
             assert_machine.on(asserts.Event.JOIN)
 
     def _prune(self, source: pim.Source) -> None:
+        """Pass a Prune(*,G), a Prune(S,G) or a Prune(S,G,rpt) to its state machine."""
         tib, interface = self._tib, self._interface
         if source.rpt and not source.wildcard:
             if flow := tib.flow(source.address, self._group, self._share):
                 machine = flow.rpt_prunes.get(interface.index)
                 if not (machine or tib.has_room_for_join(interface)):
-                    self._refuse()
+                    self._drop_for_join_limit()
                     return
                 machine = machine or downstream_rpt.DownstreamRpt(flow, interface)
                 machine.on(downstream_rpt.Event.PRUNE, self._holdtime)
@@ -219,7 +219,7 @@ class _DownstreamEvents:
         if tree and tree.downstream_jp_state(interface) is not downstream.State.NO_INFO:
             tree.joins[interface.index].on(downstream.Event.PRUNE)
 
-    def _refuse(self) -> None:
+    def _drop_for_join_limit(self) -> None:
         self._drop("join-limit", f"{format_address(self._group)}: raise limits.joins")
 
     def _drop(self, reason: str, why: str) -> None:
@@ -232,7 +232,8 @@ def _see_join_prune(
     """Handle a group set that is addressed to `target`, another router on the LAN.
 
     If that router is also our upstream neighbour, a Join suppresses our own Join, and a Prune makes
-    us send a Join to override it (4.5.4, 4.5.5 and 4.5.7).
+    us send a Join to override it. These are the "See Join" and "See Prune" events of RFC 7761
+    4.5.4, 4.5.5 and 4.5.7.
     """
 
     def to_upstream(tree: Tree | None, event: upstream.Event) -> None:

@@ -19,7 +19,8 @@ from pimd.wire.address import Address
 if TYPE_CHECKING:
     from pimd.core.sm.group import Group
 
-# One group's entries, each with True for a Join. The key is the source, or None for (*,G).
+# The entries of one group. The key is the source, or None for (*,G). The value is the entry, with
+# True for a Join or False for a Prune.
 _Entries = dict[pim.Source | None, tuple[pim.Source, bool]]
 
 
@@ -45,25 +46,25 @@ class Outbox:
             return
         hold = holdtime(self._context.config.timers.join_prune_period)
         for peer, groups in self._waiting.items():
-            made = (self._group_set(group, entries) for group, entries in groups.items())
-            sets = [each for each in made if each.joins or each.prunes]
+            built = (self._group_set(group, entries) for group, entries in groups.items())
+            sets = [each for each in built if each.joins or each.prunes]
             for message in pim.join_prunes(peer.address, hold, sets, peer.interface.mtu):
                 peer.interface.send(message)
         self._waiting.clear()
 
     def _group_set(self, group: Address, entries: _Entries) -> pim.GroupSet:
         """Build one group's part of a message. A Join(*,G) carries the group's (S,G,rpt) Prunes."""
-        star_g = entries.get(None)
+        star_g_entry = entries.get(None)
         joins: list[pim.Source] = []
         prunes: list[pim.Source] = []
         for source, join in entries.values():
             # 4.9.5.1: a (*,G) entry makes a triggered (S,G,rpt) entry redundant.
-            if not (star_g and source.rpt and not source.wildcard):
+            if not (star_g_entry and source.rpt and not source.wildcard):
                 (joins if join else prunes).append(source)
-        if star_g and star_g[1] and (state := self._groups.get(group)):
+        if star_g_entry and star_g_entry[1] and (star_g := self._groups.get(group)):
             prunes += (
                 pim.Source(flow.source, rpt=True)
-                for flow in state.flows.values()
+                for flow in star_g.flows.values()
                 if flow.upstream_rpt and flow.upstream_rpt.prunes_in_star_g_join()
             )
         return pim.GroupSet(group, tuple(joins), tuple(prunes))

@@ -8,6 +8,7 @@ from __future__ import annotations
 from enum import Enum
 from typing import TYPE_CHECKING
 
+from pimd.core.io import CONTROL_TOS
 from pimd.core.sm.register_sender import RegisterSender
 from pimd.wire import ip, pim
 from pimd.wire.address import Address, format_address
@@ -69,6 +70,7 @@ class Register:
                 self._enter(State.NO_INFO)
             case State.JOIN | State.JOIN_PENDING, Event.REGISTER_STOP:
                 self._enter(State.PRUNE)
+                # RFC 7761 4.4.1 chooses a random time from 0.5 to 1.5 times the configured one.
                 suppression = context.rng.uniform(0.5, 1.5) * timers.register_suppression_time
                 self.stop_timer.start(suppression - timers.register_probe_time)
             case State.PRUNE, Event.STOP_TIMER:
@@ -89,7 +91,11 @@ class Register:
         self.on(Event.REGISTER_STOP)
 
     def restart(self) -> None:
-        """Send Registers again, because the last Register-Stop may only have refused an address."""
+        """Send Registers again after a Register-Stop.
+
+        The RP may have sent the Register-Stop only because it refused the Registers' source
+        address. See register_sender.py.
+        """
         if self.state in (State.PRUNE, State.JOIN_PENDING):
             self._enter(State.JOIN)
 
@@ -104,7 +110,7 @@ class Register:
         dummy = ip.dummy_header(self._flow.source, group)
         self._send(pim.Register(dummy, null=True), sender)
 
-    def _send(self, message: pim.Register, sender: Address, tos: int = 0xC0) -> None:
+    def _send(self, message: pim.Register, sender: Address, tos: int = CONTROL_TOS) -> None:
         if self._rp and sender:
             self._flow.tib.context.unicast(message, self._rp, sender, tos)
 

@@ -1,9 +1,12 @@
 """The choice of the IP source address for a DR's Registers.
 
+The DR has two addresses to choose from. One is its address on the source's link. The other is the
+"address toward the RP", which is its address on the interface that leads to the RP.
+
 The DR normally uses its address on the source's link. An RP that has no route back to that link
 cannot answer, and its rp_filter may drop the Registers. So when no Register-Stop comes, the DR
-sends a Null-Register from its address toward the RP. If the RP does not answer that either, it may
-want the data, and the Registers continue from the new address.
+probes: it sends a Null-Register from its address toward the RP. If the RP does not answer the probe
+either, the RP may want the data. The Registers then continue from the address toward the RP.
 
 A Register-Stop to the address toward the RP has two possible meanings: the RP does not need the
 Registers, or it refuses that address (`register.senders`). To find out which, the DR tests its
@@ -29,7 +32,7 @@ if TYPE_CHECKING:
 
 ANSWER_TIME = 1.0  # seconds to wait for a Register-Stop, at each step
 TEST_GROUP = parse_address("232.0.0.0")  # reserved by RFC 4607, so no application uses it
-MAX_REMEMBERED = 1024
+MAX_REMEMBERED = 1024  # the limit on entries in `RegisterAddresses.toward_rp`
 
 _Key = tuple[Address, Address]  # the RP, and the DR's address on the source's link
 
@@ -37,11 +40,16 @@ _Key = tuple[Address, Address]  # the RP, and the DR's address on the source's l
 class State(Enum):
     """Which address the Registers use, and which answer the DR waits for."""
 
-    SOURCE_LINK = "source-link"  # the usual address, which the RP has not answered yet
-    PROBING = "probing"  # the same, and a Null-Register has left from the address toward the RP
-    TESTING = "testing"  # the RP has answered that Null-Register, and the test is under way
-    CONFIRMED = "confirmed"  # the RP has answered the test, so the usual address works
-    TOWARD_RP = "toward-rp"  # the address toward the RP
+    # Registers use the address on the source's link. The RP has not answered yet.
+    SOURCE_LINK = "source-link"
+    # As before, and a Null-Register has been sent from the address toward the RP.
+    PROBING = "probing"
+    # The RP has answered that probe. The DR waits for the answer to its test.
+    TESTING = "testing"
+    # The RP has answered the test, so the address on the source's link works.
+    CONFIRMED = "confirmed"
+    # Registers use the address toward the RP.
+    TOWARD_RP = "toward-rp"
 
 
 class RegisterAddresses:
@@ -128,12 +136,14 @@ class RegisterSender:
             self._test = None
 
     def _start_test(self) -> None:
+        """Test whether the RP can answer our address on the source's link."""
         self._test = self._key()
         self._known.tests.setdefault(self._test, {})[self] = None
         self._register.send_null_register(self._address_on_source_link(), TEST_GROUP)
         self._timer.start(ANSWER_TIME)
 
     def _on_timeout(self) -> None:
+        """Take the next step, because the RP has not answered within ANSWER_TIME."""
         self.stop()
         match self._state:
             case State.SOURCE_LINK:
@@ -169,6 +179,7 @@ class RegisterSender:
         return interface.address if interface else ANY
 
     def _address_toward_rp(self) -> Address:
+        """Return our address on the device that leads to the RP, or ANY if there is none."""
         star_g, tib = self._flow.star_g, self._flow.tib
         if interface := star_g.rpf_interface:
             peer = star_g.path.peer

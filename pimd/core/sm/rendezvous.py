@@ -31,7 +31,9 @@ def is_allowed(
     if boundary := interface if interface and not interface.admits(group) else toward_sender:
         why = f"a Register for {format_address(group)}"
         context.drop("boundary", boundary.name, outer.source, why)
-        if toward_sender:  # otherwise a forged Register could stop a DR inside the boundary
+        # Answer only a sender that is outside the boundary. Otherwise, a Register with a forged
+        # source address could stop a DR inside the boundary.
+        if toward_sender:
             context.unicast(pim.RegisterStop(group, source), outer.source, outer.destination)
         return False
 
@@ -51,22 +53,23 @@ def packet_arrives_on_rp_tunnel(tib: Tib, outer: ip.Packet, message: pim.Registe
     context = tib.context
     source, group = ip.addresses(message.packet)
 
-    def stop() -> None:
+    def send_register_stop() -> None:
         context.unicast(pim.RegisterStop(group, source), outer.source, outer.destination)
 
     if tib.rp(group) != outer.destination:
         why = f"{format_address(outer.destination)} is not the RP of {format_address(group)} here"
         context.drop("not-rp", sender=outer.source, why=why)
-        stop()
+        send_register_stop()
         return
     flow = tib.flow(source, group, tib.shares.of_registers(outer.source))
     if flow is None:
-        stop()
+        send_register_stop()
         return
     timers = context.config.timers
     keepalive = timers.keepalive_period
     if flow.spt_bit or not flow.inherited_olist():
-        stop()
+        send_register_stop()
+        # This is RP_Keepalive_Period (RFC 7761 4.11).
         keepalive = max(
             keepalive, 3 * timers.register_suppression_time + timers.register_probe_time
         )

@@ -1,8 +1,9 @@
 """Limits on the routes that one sender or one interface can create.
 
-These limits prevent a single sender from using all of `limits.routes` (RFC 7761 6.4). A share is
-the part of that total which one sender or interface may use. A route counts against the sender that
-caused it, and against that sender's interface, for as long as the route exists.
+These limits prevent a single sender from using all of `limits.routes` (RFC 7761 6.4). A route is
+one (*,G) or (S,G) state. A share is the part of the total that one sender or interface may use.
+While a route exists, it counts against the sender that caused it and against that sender's
+interface.
 
 A sender is a neighbour, or a DR that sends Registers. A host can forge its address, so all the
 members on an interface count as one sender, and all the data packets on it count as another.
@@ -20,8 +21,10 @@ from pimd.wire.address import Address, format_address
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
-REGISTERS = ""  # in place of an interface's name: all Registers together have one such share
-MEMBERS, DATA = -1, -2  # in place of a sender's address
+# Registers can arrive on any interface, so together they count as one interface with this name.
+REGISTERS = ""
+# The sender "addresses" that stand for all the members, and all the data packets, of an interface.
+MEMBERS, DATA = -1, -2
 
 
 class InterfaceShare:
@@ -32,23 +35,23 @@ class InterfaceShare:
     def __init__(self, name: str) -> None:
         self.name = name
         self.used = 0
-        self.senders: dict[Address, Share] = {}  # those that have routes
+        self.senders: dict[Address, Share] = {}  # only the senders that have routes
 
 
 class Share:
     """The number of routes that one sender has caused, and the limits that apply to it."""
 
-    __slots__ = ("config", "interface", "most", "most_on_interface", "sender", "used")
+    __slots__ = ("config", "interface", "interface_limit", "sender", "sender_limit", "used")
 
     def __init__(self, interface: InterfaceShare, sender: Address) -> None:
         self.interface = interface
         self.sender = sender
-        self.config: Config | None = None  # that the two limits were read from
-        self.used = self.most = self.most_on_interface = 0
+        self.config: Config | None = None  # the configuration that the limits were read from
+        self.used = self.sender_limit = self.interface_limit = 0
 
     def has_room(self) -> bool:
         """Whether both the sender and its interface may cause another route."""
-        return self.used < self.most and self.interface.used < self.most_on_interface
+        return self.used < self.sender_limit and self.interface.used < self.interface_limit
 
     def take(self) -> None:
         """Count a new route."""
@@ -104,14 +107,15 @@ class Shares:
         yield from dict.fromkeys(self.cause(s)[1] for s in shares if not s.has_room())
 
     def _share(self, name: str, sender: Address) -> Share:
+        """Find or create a sender's share, and update its limits after a reload."""
         interface = self._interfaces.get(name)
         if interface is None:
             interface = self._interfaces[name] = InterfaceShare(name)
         share = interface.senders.get(sender) or Share(interface, sender)
         if share.config is not (config := self._context.config):
             share.config = config
-            share.most_on_interface = self._max_routes(name) or config.limits.routes_per_interface
-            share.most = config.limits.routes_per_sender
+            share.interface_limit = self._max_routes(name) or config.limits.routes_per_interface
+            share.sender_limit = config.limits.routes_per_sender
         return share
 
     def _max_routes(self, name: str) -> int | None:
@@ -121,7 +125,7 @@ class Shares:
     def cause(self, share: Share) -> tuple[str, str]:
         """The drop reason for a full share, and an explanation in words."""
         name, used = share.interface.name, share.interface.used
-        if used >= share.most_on_interface:
+        if used >= share.interface_limit:
             who = f"{name} has" if name else "Registers have"
             key = "its max_routes" if self._max_routes(name) else "limits.interface_routes"
             return "interface-route-limit", f"{who} caused {used} routes; raise {key}"

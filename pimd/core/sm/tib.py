@@ -19,7 +19,7 @@ from pimd.core.sm.tables import EMPTY, without
 from pimd.core.sm.tree import Tree
 from pimd.wire.address import Address, Prefix, format_address
 
-LOW_TTL_FLOWS = 64  # how many flows with a TTL of 1 are remembered for `explain`
+MAX_LOW_TTL_FLOWS = 64  # how many flows with a TTL of 1 are remembered for `explain`
 
 
 class Tib:
@@ -33,25 +33,30 @@ class Tib:
         self.context = context
         self.interfaces = interfaces
         self.rpf = rpf
+        # This function reads the counters of a forwarding entry.
         self.meter = meter
         self.hooks = context.hooks
         self.rp_set = RpSet(context, self.remap)
         self.groups: dict[Address, Group] = {}
         self.outbox = Outbox(context, self.groups)
-        self.size = 0  # flows, and groups outside the SSM range
+        # The number of routes: all flows, and the groups outside the SSM range.
+        self.size = 0
         self.shares = Shares(context)
         self.register_addresses = RegisterAddresses()
-        self._most_joins = context.config.limits.total_joins
-        self._joins = 0  # downstream Join and (S,G,rpt) Prune states
-        self._joins_on: defaultdict[int, int] = defaultdict(int)  # the same, by interface
+        self._max_joins = context.config.limits.total_joins
+        # The number of downstream Join states and (S,G,rpt) Prune states, in all and by interface.
+        self._joins = 0
+        self._joins_on: defaultdict[int, int] = defaultdict(int)
         self.asserts: defaultdict[int, dict[asserts.AssertMachine, None]] = defaultdict(dict)
-        self.low_ttls: dict[tuple[Address, Address], float] = {}  # last time, by source and group
+        # For each source and group, the last time that a packet arrived with TTL 1.
+        self.low_ttls: dict[tuple[Address, Address], float] = {}
         # Dictionaries serve as sets with an order, which keeps a seeded run repeatable.
         self.changed_groups: dict[Group, None] = {}
         self.changed_flows: dict[Flow, None] = {}
         self._reviewed_groups: dict[Group, None] = {}
         self._reviewed_flows: dict[Flow, None] = {}
-        self._waiting: dict[Interface, dict[Address, Membership]] = {}  # refused by a limit
+        # The memberships whose state a limit has refused. They are retried when there is room.
+        self._refused_members: dict[Interface, dict[Address, Membership]] = {}
 
     # Finding and creating state
 
@@ -103,11 +108,12 @@ class Tib:
         self._joins_on[interface.index] += change
 
     def has_room_for_join(self, interface: Interface) -> bool:
-        """Whether the interface may have another downstream state.
+        """Whether `limits.joins` allows another downstream state on the interface.
 
-        An interface may hold only as many states as are still free, so it never takes them all.
+        An interface may add a state only while it holds fewer states than are still free. So one
+        interface cannot use the whole limit.
         """
-        return self._joins + self._joins_on[interface.index] < self._most_joins
+        return self._joins + self._joins_on[interface.index] < self._max_joins
 
     def trees(self) -> Iterator[Tree]:
         """Every group, each followed by its flows."""
@@ -122,13 +128,17 @@ class Tib:
 
         If a limit refuses the state that they need, the membership waits until there is room.
         """
-        if (waiting := self._waiting.get(interface)) and waiting.pop(group, None) and not waiting:
-            del self._waiting[interface]
+        if (
+            (waiting := self._refused_members.get(interface))
+            and waiting.pop(group, None)
+            and not waiting
+        ):
+            del self._refused_members[interface]
         share = self.shares.of_members(interface)
         star_g = self.groups.get(group) if members == NOBODY else self.group(group, share)
         if star_g is None:
             if members != NOBODY:
-                self._waiting.setdefault(interface, {})[group] = members
+                self._refused_members.setdefault(interface, {})[group] = members
             return
         before, others = star_g.members.get(interface, NOBODY), without(star_g.members, interface)
         star_g.members = others if members == NOBODY else {**others, interface: members}
@@ -140,7 +150,7 @@ class Tib:
                 flow.mark_changed()
         for source in (members.included | members.excluded).difference(star_g.flows):
             if not self.flow(source, group, share):
-                self._waiting.setdefault(interface, {})[group] = members
+                self._refused_members.setdefault(interface, {})[group] = members
                 break
 
     def remap(self, groups: Prefix) -> None:
@@ -161,8 +171,9 @@ class Tib:
                     follower.path_changed()
 
     def neighbor_lost_state(self, peer: Peer) -> None:
-        """Handle a neighbour that has restarted or gone, and so has lost our Joins and its
-        Asserts.
+        """Handle a neighbour that has restarted or gone.
+
+        The neighbour has forgotten our Joins, and the Asserts that it had won.
         """
         for machine in list(self.asserts[peer.interface.index]):
             if machine.lost_to == peer:
@@ -187,7 +198,7 @@ class Tib:
     def reconfigure(self) -> None:
         """Apply a new configuration to the existing state."""
         config = self.context.config
-        self._most_joins = config.limits.total_joins
+        self._max_joins = config.limits.total_joins
         for star_g in list(self.groups.values()):
             if star_g.ssm != config.is_ssm(star_g.group):
                 members = star_g.members
@@ -208,7 +219,7 @@ class Tib:
 
     def stop(self) -> None:
         """Prune all trees, and remove all forwarding entries."""
-        self._waiting.clear()
+        self._refused_members.clear()
         for star_g in self.groups.values():
             self._clear_group(star_g)
         self.settle()
@@ -218,7 +229,7 @@ class Tib:
         """Record and log that a flow's packets arrive with a TTL too low to forward."""
         self.low_ttls.pop((source, group), None)
         self.low_ttls[source, group] = self.context.now()
-        if len(self.low_ttls) > LOW_TTL_FLOWS:
+        if len(self.low_ttls) > MAX_LOW_TTL_FLOWS:
             del self.low_ttls[next(iter(self.low_ttls))]
         self.context.warn(
             "low-ttl",
@@ -268,7 +279,7 @@ class Tib:
                     del self.groups[star_g.group]
                     if not star_g.ssm:
                         self._uncount(star_g)
-            if self._waiting:
+            if self._refused_members:
                 self._admit_waiting()
 
     def _remove_flow(self, flow: Flow) -> None:
@@ -290,18 +301,16 @@ class Tib:
 
     def _admit_waiting(self) -> None:
         """Create the state for memberships that a limit has refused, as far as there is room."""
-        for interface in list(self._waiting):
+        for interface in list(self._refused_members):
             while (
-                (waiting := self._waiting.get(interface))
+                (waiting := self._refused_members.get(interface))
                 and self.size < self.context.config.limits.routes
                 and self.shares.of_members(interface).has_room()
             ):
                 self.set_members(interface, *next(iter(waiting.items())))
 
     def _clear_group(self, star_g: Group) -> None:
-        """Remove everything that keeps a group and its flows in use, so that `settle` deletes
-        them.
-        """
+        """Remove all that keeps a group and its flows in use, so that `settle` deletes them."""
         star_g.members = EMPTY
         star_g.mark_changed()
         for tree in (star_g, *star_g.flows.values()):

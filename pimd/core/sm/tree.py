@@ -109,14 +109,14 @@ class Tree(ABC):
     def assert_winner(self, interface: Interface | None) -> Peer | None:
         """AssertWinner(*,G,I) or AssertWinner(S,G,I) of RFC 7761 4.6.5, if it is another router.
 
-        It is None if there is no winner, or if this router has won. `won_assert` tests for the
-        latter.
+        The result is None if there is no winner, and also if this router has won. Use `won_assert`
+        to test whether this router has won.
         """
         machine = self.asserts.get(interface.index) if interface else None
         return machine.lost_to if machine else None
 
     def rpf_prime(self) -> Peer | None:
-        """The neighbour that Joins for this tree go to (RFC 7761 4.1.5).
+        """RPF' ("RPF prime"): the neighbour that Joins for this tree go to (RFC 7761 4.1.5).
 
         RPF'(*,G) = AssertWinner(*,G,I) if I_Am_Assert_Loser(*,G,I),
             else NBR(I, MRIB.next_hop(RP(G))), where I = RPF_interface(RP(G))
@@ -128,11 +128,11 @@ class Tree(ABC):
         return self.assert_winner(self.path.interface) or self.path.peer
 
     def serves_hosts(self, interface: Interface, lost: set[int]) -> bool:
-        """Whether this router forwards for the members on an interface. `lost` is `lost_assert()`.
+        """Whether this router forwards for the members on an interface.
 
-        This is the common condition of pim_include and pim_exclude (RFC 7761 4.1.5). In addition, a
-        program on this router that has joined on the RPF interface is served whichever router is
-        the DR.
+        `lost` is the result of `lost_assert()`. This is the common condition of pim_include and
+        pim_exclude (RFC 7761 4.1.5). pimd adds one case: if a program on this router has joined on
+        the RPF interface, the result is true even if another router is the DR.
         """
         if interface is self.path.interface and self.group in interface.members.local:
             return True
@@ -150,9 +150,7 @@ class Tree(ABC):
                 machine.clear()
 
     def emit_event(self, event: str, **fields: object) -> None:
-        """Report a change of state to the log and to `pimd events`, with the source and the
-        group.
-        """
+        """Report a change of this tree's state to the log and to `pimd events`."""
         context = self.tib.context
         source = format_address(self.source) if self.source else "*"
         fields = {"source": source, "group": format_address(self.group), **fields}

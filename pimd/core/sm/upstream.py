@@ -14,21 +14,22 @@ from pimd.wire.address import format_address
 if TYPE_CHECKING:
     from pimd.core.sm.tree import Tree
 
-# The Join/Prune period is divided into this many slots. A periodic Join is sent early, at the start
-# of its slot, so that Joins which were triggered one by one are refreshed in full packets.
+# The Join/Prune period is divided into this many time slots. A periodic Join is sent slightly
+# early, at the start of its slot. Joins that are due at nearly the same time can then share one
+# packet.
 SLOTS = 60
 
 
 class Event(Enum):
-    """The events in the RFC's tables."""
+    """The events in the RFC's tables. RPF' is the upstream neighbour; see `Tree.rpf_prime`."""
 
     JOIN_DESIRED_TRUE = auto()
     JOIN_DESIRED_FALSE = auto()
     JOIN_TIMER = auto()
     SEE_JOIN = auto()  # another router sends a Join for this tree to RPF'
     SEE_PRUNE = auto()  # another router sends a Prune for this tree to RPF'
-    SEE_PRUNE_RPT = auto()  # (S,G) only: it sends a Prune(S,G,rpt) to RPF'(S,G)
-    SEE_PRUNE_STAR_G = auto()  # (S,G) only: it sends a Prune(*,G) to RPF'(S,G)
+    SEE_PRUNE_RPT = auto()  # (S,G) only: another router sends a Prune(S,G,rpt) to RPF'(S,G)
+    SEE_PRUNE_STAR_G = auto()  # (S,G) only: another router sends a Prune(*,G) to RPF'(S,G)
     RPF_PRIME_CHANGED = auto()  # not because of an Assert
     RPF_PRIME_CHANGED_BY_ASSERT = auto()
     RPF_PRIME_GENID_CHANGED = auto()
@@ -48,8 +49,9 @@ class Upstream:
         self.timer = tree.tib.context.timers.timer(self)
 
     def review(self, desired: bool) -> None:
-        """Handle the events that follow from the current values of JoinDesired (`desired`) and
-        RPF'.
+        """Handle the events that follow from the current values of JoinDesired and RPF'.
+
+        `desired` is the value of JoinDesired.
         """
         tree, old = self._tree, self.peer
         new = tree.rpf_prime()
@@ -68,8 +70,9 @@ class Upstream:
             )
 
     def on(self, event: Event, holdtime: float = 0, old: Peer | None = None) -> None:
-        """Handle an event. `holdtime` is that of another router's Join, and `old` is the last
-        RPF'.
+        """Handle an event.
+
+        `holdtime` is the holdtime in another router's Join. `old` is the previous RPF' neighbour.
         """
         match self.joined, event:  # the tables of 4.5.4 and 4.5.5
             case True, Event.JOIN_TIMER:
@@ -120,7 +123,10 @@ class Upstream:
             self.timer.at_most(self.peer.interface.override_delay())
 
     def _suppression_time(self) -> float:
-        """t_suppressed: how long another router's Join delays ours."""
+        """Return t_suppressed, the time for which another router's Join delays ours.
+
+        It is a random time from 1.1 to 1.4 Join/Prune periods (RFC 7761 4.11).
+        """
         if not (self.peer and self.peer.interface.neighbors.suppression_enabled):
             return 0.0
         context = self._tree.tib.context

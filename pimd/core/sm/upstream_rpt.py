@@ -32,8 +32,8 @@ class Event(Enum):
     INHERITED_OLIST_NOT_NULL = auto()  # inherited_olist(S,G,rpt) gets an interface
     OVERRIDE_TIMER = auto()
     SEE_JOIN_RPT = auto()  # another router sends a Join(S,G,rpt) to RPF'(S,G,rpt)
-    SEE_PRUNE_RPT = auto()  # it sends a Prune(S,G,rpt) there
-    SEE_PRUNE_S_G = auto()  # it sends a Prune(S,G) there
+    SEE_PRUNE_RPT = auto()  # another router sends a Prune(S,G,rpt) to RPF'(S,G,rpt)
+    SEE_PRUNE_S_G = auto()  # another router sends a Prune(S,G) to RPF'(S,G,rpt)
     RPF_PRIME_BECOMES_STAR_G = auto()  # RPF'(S,G,rpt) becomes equal to RPF'(*,G)
 
 
@@ -74,6 +74,7 @@ class UpstreamRpt:
         return self.state is State.PRUNED or self._rpf_differs
 
     def on(self, event: Event) -> None:
+        """Handle an event."""
         match self.state, event:  # the tables of 4.5.7
             case State.RPT_NOT_JOINED, Event.PRUNE_DESIRED_TRUE:
                 self._enter(State.PRUNED)

@@ -1,25 +1,30 @@
-"""RP relocation (the paper on RPIM-SM) moves a group's RP to the candidate with the cheapest tree.
+"""RP relocation moves a group's RP to the candidate RP whose distribution tree costs least.
 
-The hashed RP is the one that the hash function of RFC 7761 gives. It alone decides which router is
-the current RP, and grants that router a lease. If anything fails, the lease expires on all routers
-together, and the group returns to the hashed RP. A router accepts a lease only from its next hop
-toward the new RP. So the new tree grows from its root, and every Join reaches a router that already
-knows the new RP.
+It follows the paper on RPIM-SM. Section and table numbers in this package refer to that paper.
+
+The hashed RP is the RP that the hash function of RFC 7761 gives. The current RP is the one in use.
+The hashed RP alone decides which router is the current RP. It grants that router a lease, which is
+the right to be the RP for a limited time. Each new lease has a higher sequence number, its epoch.
+If anything fails, the lease expires on all routers together, and the group returns to the hashed
+RP. A router accepts a lease only from its next hop toward the new RP. So the new tree grows from
+its root, and every Join reaches a router that already knows the new RP.
 
 - `current_rp` runs the paper's state machine (Table 3), which selects the next RP.
 - `cost_query` answers COST_QUERY, with the paths from `tracing` and the functions in `cost`.
-- `new_rp` joins the sources and then sends I_AM_RP. `hashed_rp` answers it with a `lease`.
+- `new_rp` runs at the next RP. It joins the sources, and then sends I_AM_RP.
+- `hashed_rp` runs at the hashed RP. It answers I_AM_RP with a lease, which `lease` defines.
 - `table_entry` is a router's relocation state for one group (Table 2), and `show` reports it.
 - `rpt_return` moves routers back to the shared tree after a relocation.
-- `extension` has the core's hooks, `dispatch` checks received `messages`, and `roles` holds the
-  state of all groups. `common` has what they share, and `settings` the configuration.
+- `extension` implements the core's hooks. `roles` holds the state of all groups.
+- `messages` defines the message formats, and `dispatch` checks the received messages.
+- `services` has what all these parts share, and `settings` has the configuration.
 """
 
 from pimd.core.extension import Extension, Platform
 
 
 def make(platform: Platform) -> Extension:
-    # Imported here, because this package's settings are read even while it is off.
+    # Imported here, because the package is also loaded for its settings while it is off.
     from pimd.extensions.relocation.extension import Relocation
 
     return Relocation()

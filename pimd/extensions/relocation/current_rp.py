@@ -1,8 +1,8 @@
-"""The state machine of a group's current RP (Table 3).
+"""The state machine of a group's current RP (Table 3 of the paper).
 
-When the relocation timer t_r expires, the RP finds the members' routers with RP Census, and sends
-COST_QUERY to each candidate. If the best one lowers the cost by more than the threshold q, the RP
-appoints it with NEW_RP.
+When the relocation timer (t_r in the paper) expires, the RP starts a selection. It finds the
+routers with members by an RP Census, and sends COST_QUERY to each candidate RP. If the best
+candidate lowers the cost by more than the threshold (q), the RP appoints it with NEW_RP.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,6 @@ from enum import Enum
 from typing import NamedTuple
 
 from pimd.core.sm.group import Group
-from pimd.extensions.relocation.common import RETRY_INTERVAL, RETRY_TIMEOUT, Common
 from pimd.extensions.relocation.messages import (
     MAX_ADDRESSES,
     CostQuery,
@@ -19,30 +18,30 @@ from pimd.extensions.relocation.messages import (
     RpCensus,
     RpReport,
 )
+from pimd.extensions.relocation.services import RETRY_INTERVAL, RETRY_TIMEOUT, RelocationServices
 from pimd.wire.address import Address, format_address
 
-# RP Census is sent at least the first number of times, and up to the second while a known member
-# has not answered.
-MIN_CENSUSES, MAX_CENSUSES = 3, 20
+MIN_CENSUSES = 3  # each selection sends at least this many RP Census messages, in case of loss
+MAX_CENSUSES = 20  # it sends up to this many while a member of the last selection has not answered
 
 
 class State(Enum):
     """The states of Table 3."""
 
-    HASHING = "hashing"
-    SELECTION = "selection"
-    TRANSITION = "transition"
-    RELOCATION = "relocation"
+    HASHING = "hashing"  # the hashed RP is the RP
+    SELECTION = "selection"  # the RP compares the candidates
+    TRANSITION = "transition"  # the RP hands the group over to another router
+    RELOCATION = "relocation"  # a router other than the hashed RP is the RP
 
 
 class Event(Enum):
     """The conditions of Table 3, and two kinds of failure."""
 
     TIMER = "timer"  # the relocation timer t_r has expired
-    NO_REDUCTION = "no-reduction"
-    REDUCTION = "reduction"
+    NO_REDUCTION = "no-reduction"  # no candidate lowers the cost by more than the threshold
+    REDUCTION = "reduction"  # some candidate does
     BLOCKED = "blocked"  # a router on the tree lacks the extension
-    UNANSWERED = "unanswered"
+    UNANSWERED = "unanswered"  # a needed answer has not come within RETRY_TIMEOUT
 
 
 class SelectionInput(NamedTuple):
@@ -65,21 +64,21 @@ class CurrentRp:
 
     def __init__(
         self,
-        common: Common,
+        services: RelocationServices,
         star_g: Group,
         epoch: Callable[[], int],
         last_input: SelectionInput | None,
     ) -> None:
         assert star_g.rp
-        self._common = common
-        self._context = common.context
+        self._services = services
+        self._context = services.context
         self._star_g = star_g
         self._own = star_g.rp
         self._epoch = epoch
         self._last_input = last_input
         self.drs: dict[Address, Address] = {}  # the DR of each source
         self.state = self._idle_state
-        self.costs: dict[Address, float | None] = {}  # of the latest selection
+        self.costs: dict[Address, float | None] = {}  # by candidate, from the latest selection
         # The request numbers of this selection's RP Census messages.
         self._census_numbers: list[int] = []
         self._members = set(last_input.members if last_input else ())
@@ -89,7 +88,7 @@ class CurrentRp:
         self._deadline = 0.0
         self._relocation_timer = self._context.timers.timer(lambda: self.on(Event.TIMER))
         self._step_timer = self._context.timers.timer(self._advance)
-        self._relocation_timer.start(self._common.settings.interval)
+        self._relocation_timer.start(self._services.settings.interval)
 
     @property
     def cost(self) -> float | None:
@@ -97,6 +96,7 @@ class CurrentRp:
         return self.costs.get(self._own)
 
     def on(self, event: Event) -> None:
+        """Handle an event, as Table 3 says."""
         relocated = self._idle_state is State.RELOCATION
         match self.state, event:
             case State.HASHING | State.RELOCATION, Event.TIMER if self._may_have_changed():
@@ -104,11 +104,11 @@ class CurrentRp:
                 self._previous_members, self._members = self._members, set()
                 self._enter(State.SELECTION)
             case State.HASHING | State.RELOCATION, Event.TIMER:
-                self._relocation_timer.start(self._common.settings.interval)
+                self._relocation_timer.start(self._services.settings.interval)
             case State.SELECTION, Event.REDUCTION:
                 self._enter(State.TRANSITION)
             case State.SELECTION | State.RELOCATION, Event.BLOCKED if relocated:
-                self._new_rp = self._common.hashed(self._star_g.group) or self._own
+                self._new_rp = self._services.hashed(self._star_g.group) or self._own
                 self._enter(State.TRANSITION)
             case State.SELECTION, Event.NO_REDUCTION | Event.BLOCKED | Event.UNANSWERED:
                 self._enter(self._idle_state)
@@ -117,7 +117,7 @@ class CurrentRp:
                 self._enter(self._idle_state)
 
     def on_report(self, report: RpReport) -> None:
-        """Handle an RP Report, which names a member's router or one without the extension."""
+        """Handle an RP Report. It names a router with members, or one without the extension."""
         if report.blocked:
             if self.state is not State.TRANSITION:
                 self._emit_event("relocation-blocked", by=format_address(report.address))
@@ -126,21 +126,27 @@ class CurrentRp:
             self._members.add(report.address)
 
     def on_reply(self, reply: CostReply) -> None:
-        waiting = self._waiting() if self.state is State.SELECTION and self._query else []
+        """Record a candidate's COST_REPLY. After the last reply, select the best candidate."""
+        waiting = (
+            self._unanswered_candidates() if self.state is State.SELECTION and self._query else []
+        )
         if self._query and reply.number == self._query.number and reply.candidate in waiting:
             self.costs[reply.candidate] = reply.cost
             if len(waiting) == 1:
                 self._select()
 
     def handed_over(self) -> None:
-        """Stop selecting, because the new RP is confirmed. We forward until the overlap ends."""
+        """Stop selecting, because the new RP is confirmed.
+
+        This router keeps forwarding on the old tree until the overlap ends.
+        """
         self.state = State.TRANSITION
         self.close()
 
     def reconfigure(self) -> None:
         self._last_input = None
         if self._relocation_timer.running:
-            self._relocation_timer.at_most(self._common.settings.interval)
+            self._relocation_timer.at_most(self._services.settings.interval)
 
     def close(self) -> None:
         self._relocation_timer.stop()
@@ -148,18 +154,23 @@ class CurrentRp:
 
     @property
     def _idle_state(self) -> State:
-        """The state between selections: Relocation if rFlag is true, else Hashing."""
-        is_hashed_rp = self._own == self._common.hashed(self._star_g.group)
+        """The state between selections: Hashing at the hashed RP, and otherwise Relocation."""
+        is_hashed_rp = self._own == self._services.hashed(self._star_g.group)
         return State.HASHING if is_hashed_rp else State.RELOCATION
 
     def _sources(self) -> tuple[Address, ...]:
+        """Return the group's active sources, as many as fit into a message."""
         flows = self._star_g.flows.values()
         return tuple(sorted(flow.source for flow in flows if flow.keepalive))[:MAX_ADDRESSES]
 
     def _may_have_changed(self) -> bool:
-        """Whether to start a selection. Only a census can show if the members have changed."""
-        inputs = SelectionInput(self._sources(), (), self._common.candidates(self._star_g.group))
-        by_members = self._common.settings.cost == "tree"
+        """Whether a selection is needed, because its input may have changed.
+
+        The cost function `tree` depends on the members. Only a census shows whether they have
+        changed, so with that function a selection always starts.
+        """
+        inputs = SelectionInput(self._sources(), (), self._services.candidates(self._star_g.group))
+        by_members = self._services.settings.cost == "tree"
         has_choice = bool(inputs.sources) and len(inputs.candidates) > 1
         return has_choice and (by_members or inputs != self._last_input)
 
@@ -171,7 +182,7 @@ class CurrentRp:
             self._deadline = self._context.now() + RETRY_TIMEOUT
             self._step_timer.start(0)
         else:
-            self._relocation_timer.start(self._common.settings.interval)
+            self._relocation_timer.start(self._services.settings.interval)
 
     def _advance(self) -> None:
         """Take the next step of the Selection or Transition state, or repeat an unanswered one."""
@@ -184,14 +195,14 @@ class CurrentRp:
         elif self._query is None and self._census_incomplete():
             self._deadline = self._context.now() + RETRY_TIMEOUT + RETRY_INTERVAL
             self._census_numbers.append(self._context.rng.getrandbits(32))
-            self._common.unicast(
+            self._services.unicast(
                 RpCensus(self._star_g.group, self._census_numbers[-1], self._own), self._own
             )
         elif overdue:
             self._select()
         elif query := self._query or self._begin_query():
-            for candidate in self._waiting():
-                self._common.unicast(query, candidate, self._own)
+            for candidate in self._unanswered_candidates():
+                self._services.unicast(query, candidate, self._own)
         else:
             self.on(Event.NO_REDUCTION)
 
@@ -202,39 +213,40 @@ class CurrentRp:
 
     def _begin_query(self) -> CostQuery | None:
         """Build the COST_QUERY. Return None if there is no reason to compare the candidates."""
-        group, settings = self._star_g.group, self._common.settings
-        sources, hashed = self._sources(), self._common.hashed(group) or self._own
+        group, settings = self._star_g.group, self._services.settings
+        sources, hashed = self._sources(), self._services.hashed(group) or self._own
         self.drs = {source: self.drs[source] for source in sources if source in self.drs}
         others = {self._own, hashed, *self.drs.values()}
         paper, by_route = settings.cost == "paper", settings.metric == "route"
         lists = sources, tuple(sorted(self._members)), tuple(sorted(others))
         query = CostQuery(group, self._census_numbers[0], paper, by_route, *lists)
-        unchanged = SelectionInput.of(query, self._common.candidates(group)) == self._last_input
+        unchanged = SelectionInput.of(query, self._services.candidates(group)) == self._last_input
         if unchanged or not (paper or self._members):
             return None
         self._query, self.costs = query, {}
         return query
 
-    def _waiting(self) -> list[Address]:
+    def _unanswered_candidates(self) -> list[Address]:
         """The candidates that have not replied."""
         return [
-            each for each in self._common.candidates(self._star_g.group) if each not in self.costs
+            each for each in self._services.candidates(self._star_g.group) if each not in self.costs
         ]
 
     def _select(self) -> None:
-        """Find the cheapest candidate C_k, and compare its cost reduction with the threshold q."""
+        """Find the cheapest candidate, and move the RP if the saving exceeds the threshold."""
         own, costs = self.cost, {rp: cost for rp, cost in self.costs.items() if cost is not None}
         if own is None or self._query is None:
             self.on(Event.BLOCKED if self._own in self.costs else Event.UNANSWERED)
             return
-        # Otherwise the next selection must ask the missing candidates again.
-        if not self._waiting():
+        # Remember the input only if all candidates have replied. Otherwise the next selection must
+        # ask them again.
+        if not self._unanswered_candidates():
             self._last_input = SelectionInput.of(
-                self._query, self._common.candidates(self._star_g.group)
+                self._query, self._services.candidates(self._star_g.group)
             )
-        hashed = self._common.hashed(self._star_g.group)
+        hashed = self._services.hashed(self._star_g.group)
         best = min(costs, key=lambda rp: (costs[rp], rp != hashed, rp))
-        relocate = own - costs[best] > own * self._common.settings.threshold
+        relocate = own - costs[best] > own * self._services.settings.threshold
         self._emit_event(
             "rp-selection",
             cost=own,
@@ -248,11 +260,12 @@ class CurrentRp:
     def _change_rp(self) -> None:
         """ChangeRP (figure 2): send NEW_RP to the hashed RP and to the selected candidate."""
         group = self._star_g.group
-        if hashed := self._common.hashed(group):
+        if hashed := self._services.hashed(group):
+            # The epoch is a 32-bit field, so it wraps around.
             fields = group, hashed, self._new_rp, (self._epoch() + 1) % 2**32, self._own
             appointment = NewRp(*fields, appoints=True, sources=self._sources())
             for recipient in dict.fromkeys((hashed, self._new_rp)):
-                self._common.unicast(appointment, recipient, self._own)
+                self._services.unicast(appointment, recipient, self._own)
 
     def _emit_event(self, event: str, **fields: object) -> None:
         self._context.event(event, "info", group=format_address(self._star_g.group), **fields)

@@ -3,22 +3,22 @@
 from pimd.core.interfaces import Peer
 from pimd.core.router import Router
 from pimd.extensions.relocation import messages as wire
-from pimd.extensions.relocation.common import Common
 from pimd.extensions.relocation.lease import Lease
 from pimd.extensions.relocation.roles import Roles
+from pimd.extensions.relocation.services import RelocationServices
 from pimd.extensions.relocation.tracing import Tracing
 from pimd.wire.address import Address, is_routable_group
 from pimd.wire.pim import ExtensionMessage
 
 
 class Dispatch:
-    """The receiver of all relocation messages, also of those that this router sends to itself."""
+    """Handles all relocation messages, including those that this router sends to itself."""
 
     def __init__(self, router: Router) -> None:
         self._context, self._tib = router.context, router.tib
-        self.common = Common(router, self.from_unicast)
-        self.roles = Roles(self.common)
-        self._tracing = Tracing(self.common)
+        self.services = RelocationServices(router, self.from_unicast)
+        self.roles = Roles(self.services)
+        self._tracing = Tracing(self.services)
 
     def from_neighbor(self, peer: Peer, message: ExtensionMessage) -> None:
         """Handle a message from a PIM neighbour that runs the extension."""
@@ -38,14 +38,15 @@ class Dispatch:
                 self.from_unicast(peer.address, message)
 
     def _on_new_rp(self, peer: Peer, lease: Lease) -> None:
-        """Accept a NEW_RP from the next hop toward its RP.
+        """Handle a NEW_RP from a neighbour.
 
-        From other upstream neighbours, it needs confirmation.
+        The lease is accepted if the neighbour is our next hop toward the new RP. If it is another
+        upstream neighbour, we ask that next hop to confirm the lease.
         """
         star_g, entry = self._tib.groups.get(lease.group), self.roles.entries.get(lease.group)
         if not (star_g or entry) or not (entry := self.roles.table_entry(lease.group)):
             return
-        if peer == self.common.router.rpf.path(lease.rp).peer:
+        if peer == self.services.router.rpf.path(lease.rp).peer:
             entry.adopt(lease, peer)
         elif entry.is_upstream(peer) or (star_g and peer.interface is star_g.path.interface):
             entry.request_confirmation(lease)
@@ -58,7 +59,7 @@ class Dispatch:
             case wire.LeaseMessage():
                 if self._is_valid(sender, message):
                     self._on_lease_message(sender, message)
-            case wire.CostQuery() if sender in self.common.candidates(message.group):
+            case wire.CostQuery() if sender in self.services.candidates(message.group):
                 self.roles.on_query(sender, message)
             case wire.CostReply() if sender == message.candidate:
                 if current_rp := self.roles.current_rps.get(message.group):
@@ -66,13 +67,13 @@ class Dispatch:
             case wire.RpReport():
                 if current_rp := self.roles.current_rps.get(message.group):
                     current_rp.on_report(message)
-            case wire.RpCensus() if self.common.owns(sender):
+            case wire.RpCensus() if self.services.owns(sender):
                 self._tracing.census(message, None)
             case wire.RpTrace() if message.state != wire.TraceState.WALKING:
                 if calculation := self.roles.calculations.get(message.group):
                     calculation.on_trace(message)
             case wire.RpTrace(hops=(), candidate=candidate) if sender == candidate and (
-                candidate in self.common.candidates(message.group)
+                candidate in self.services.candidates(message.group)
             ):
                 self._tracing.forward_trace(message)
             case _:
@@ -80,11 +81,11 @@ class Dispatch:
 
     def _on_lease_message(self, sender: Address, message: wire.LeaseMessage) -> None:
         """Handle a unicast NEW_RP, I_AM_RP or RP_CONFIRM."""
-        owns, entry = self.common.owns, self.roles.entries.get(message.group)
+        owns, entry = self.services.owns, self.roles.entries.get(message.group)
         lease, current = Lease.of(message, self._context.now()), self._tib.rp(message.group)
         match message:
             case wire.NewRp(appoints=True) if (
-                sender == message.old in self.common.candidates(message.group)
+                sender == message.old in self.services.candidates(message.group)
             ):
                 if owns(message.hashed) and (hashed_rp := self.roles.hashed_rp_for(message)):
                     hashed_rp.on_appointment(sender, message)
@@ -104,15 +105,17 @@ class Dispatch:
                 self._context.drop("wrong-direction", sender=sender, why=message.name)
 
     def _is_valid(self, sender: Address, message: wire.LeaseMessage) -> bool:
-        """Whether the message fits our RP-Set. If it does not, a drop is counted."""
+        """Whether the message's group and RPs agree with our RP-Set. If not, count a drop."""
         group = message.group
         if not is_routable_group(group) or self._context.config.is_ssm(group):
             self._context.drop("bad-address", sender=sender, why=message.name)
-        elif message.hashed != self.common.hashed(group):
+        elif message.hashed != self.services.hashed(group):
             self._context.drop(
                 "wrong-rp", sender=sender, why=f"a {message.name} names another hashed RP"
             )
-        elif not {message.rp, message.old} <= {*self.common.candidates(group), 0} or not message.rp:
+        elif (
+            not {message.rp, message.old} <= {*self.services.candidates(group), 0} or not message.rp
+        ):
             self._context.drop("not-a-candidate", sender=sender, why=message.name)
         else:
             return True

@@ -31,16 +31,16 @@ class Relocation(Extension):
     def start(self, router: Router) -> None:
         self._context, self._tib = router.context, router.tib
         dispatch = self._dispatch = Dispatch(router)
-        self._common, self._roles = dispatch.common, dispatch.roles
-        self._settings = self._common.settings
+        self._services, self._roles = dispatch.services, dispatch.roles
+        self._settings = self._services.settings
 
     def reconfigure(self) -> None:
-        before, self._settings = self._settings, self._common.settings
+        before, self._settings = self._settings, self._services.settings
         for current_rp in self._roles.current_rps.values() if before != self._settings else ():
             current_rp.reconfigure()
 
     def stop(self) -> None:
-        self._common.timer.stop()
+        self._services.timer.stop()
         self._roles.close()
         self._tib.remap(EVERYTHING)
 
@@ -48,7 +48,7 @@ class Relocation(Extension):
         for group in sorted(self._roles.entries.keys() | self._roles.current_rps.keys()):
             entry = self._roles.entries.get(group)
             lease = entry.lease if entry else None
-            yield show.row(self._common, group, lease, self._roles.current_rps.get(group))
+            yield show.row(self._services, group, lease, self._roles.current_rps.get(group))
 
     def explain(self, group: Address, source: Address | None) -> Iterator[str]:
         entry = self._roles.entries.get(group)
@@ -91,20 +91,21 @@ class Relocation(Extension):
         return (outgoing,)
 
     def _former_rp(self, group: Address) -> Address | None:
+        """Return the group's previous RP while it still forwards, and otherwise None."""
         entry = self._roles.entries.get(group)
         former = entry.former_rp if entry else None
         return former if former and former != self._tib.rp(group) else None
 
     def _with_our_rp(self, peer: Peer, group_set: pim.GroupSet) -> pim.GroupSet:
-        """Rewrite a Join(*,G) that names another candidate RP, so that the core accepts it.
+        """Put our RP into each Join(*,G) that names another candidate, so the core accepts it.
 
-        If the sender's RP is out of date, it gets a NEW_RP.
+        If the neighbour's RP is out of date, send the neighbour a NEW_RP.
         """
         group, entry = group_set.group, self._roles.entries.get(group_set.group)
         ours = self._tib.rp(group) if entry else None
         if not (entry and ours and peer.interface.admits(group)):
             return group_set
-        others = set(self._common.candidates(group)) - {ours}
+        others = set(self._services.candidates(group)) - {ours}
         outdated = {s.address for s in group_set.joins if s.wildcard and s.address in others}
         if entry.lease and outdated - {entry.lease.rp}:
             entry.send_new_rp(peer)
@@ -117,7 +118,11 @@ class Relocation(Extension):
         return replace(group_set, joins=tuple(joins))
 
     def _on_register(self, outer: ip.Packet, register: pim.Register) -> bool:
-        """Record a Register's DR. Return True if we, as the hashed RP, have redirected it."""
+        """Record which DR has sent a Register.
+
+        If this router is the hashed RP and the group has moved, pass the Register to the current RP
+        and return True.
+        """
         source, group = ip.addresses(register.packet)
         current_rp = self._roles.current_rps.get(group)
         if current_rp and self._tib.find(source, group):

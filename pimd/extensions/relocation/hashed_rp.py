@@ -1,4 +1,4 @@
-"""The hashed RP's part in a relocation (section 4.3).
+"""The hashed RP's part in a relocation (section 4.3 of the paper).
 
 Only the hashed RP grants leases. It renews a lease for as long as the current RP sends I_AM_RP.
 """
@@ -7,38 +7,43 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from pimd.extensions.relocation.common import OVERLAP, RETRY_INTERVAL, Common
-from pimd.extensions.relocation.lease import PERIODS, Lease
+from pimd.extensions.relocation.lease import HOLDTIME_PERIODS, Lease
 from pimd.extensions.relocation.messages import IAmRp, NewRp, RpConfirm, RpReport
+from pimd.extensions.relocation.services import OVERLAP, RETRY_INTERVAL, RelocationServices
 from pimd.wire import ip, pim
 from pimd.wire.address import Address
 
-# A DR that keeps registering here for this many seconds after NEW_RP lacks the extension.
+# If a DR still sends its Registers to the hashed RP this many seconds after a NEW_RP, the DR is
+# taken to lack the extension.
 REDIRECT_TIMEOUT = 5.0
 MAX_DRS = 1024  # the number of redirected DRs that are remembered
 
 
 class HashedRp:
-    """The state of one group at its hashed RP. `own` is this router's RP address."""
+    """The state of one group at its hashed RP. `own` is this router's RP address.
+
+    `granted` is called with each new or renewed lease. `ended` is called when this state expires.
+    """
 
     def __init__(
         self,
-        common: Common,
+        services: RelocationServices,
         group: Address,
         own: Address,
         granted: Callable[[Lease], None],
         ended: Callable[[], object],
     ) -> None:
-        self._common = common
-        self._context = common.context
+        self._services = services
+        self._context = services.context
         self._granted = granted
         self.own = own
+        # The first lease names this router, has epoch 0, and has already expired.
         self._lease = Lease(group, own, own, 0, own, 0, 0, 0)
         # The next RP and its epoch, as the current RP has announced them.
         self._appointed: tuple[Address, int] | None = None
         # For each DR, the times of the first and the last NEW_RP that we sent to it.
         self._redirected: dict[Address, tuple[float, float]] = {}
-        # This state must last longer than every lease that it has granted.
+        # This state must outlast every lease that it has granted, so it lives for two holdtimes.
         self.timer = self._context.timers.timer(ended)
         self.timer.start(2 * self._holdtime)
 
@@ -46,7 +51,7 @@ class HashedRp:
     def current(self) -> Address:
         """The RP that holds a valid lease, or this router if there is none."""
         lease = self._lease
-        listed = lease.rp in self._common.candidates(lease.group)
+        listed = lease.rp in self._services.candidates(lease.group)
         return lease.rp if listed and self._context.now() < lease.expires else self.own
 
     @property
@@ -60,44 +65,47 @@ class HashedRp:
             self.timer.at_least(2 * self._holdtime)
 
     def on_i_am_rp(self, request: IAmRp) -> None:
-        """Grant or renew the sender's lease if it is entitled to one.
+        """Handle I_AM_RP: grant a lease to the appointed RP, or renew that of the current RP.
 
-        The RP_CONFIRM names the actual RP, which may differ from the sender.
+        The answer, RP_CONFIRM, names the actual RP, which may differ from the sender.
         """
         lease, now, rp_and_epoch = self._lease, self._context.now(), (request.rp, request.epoch)
         if rp_and_epoch == self._appointed and request.old == self.current:
             self._appointed = None
             self._grant(request.rp, request.epoch, request.old)
-            self._common.unicast(self._lease.to_message(RpConfirm, now), request.old, self.own)
+            self._services.unicast(self._lease.to_message(RpConfirm, now), request.old, self.own)
         elif rp_and_epoch == (self.current, lease.epoch):
             self._renew(lease._replace(expires=now + self._holdtime, holdtime=self._holdtime))
         elif not request.holdtime:
             return  # this is a new RP, and the NEW_RP that appoints it has not reached us yet
         elif request.epoch >= lease.epoch or self.current != lease.rp:
-            # The sender's lease has expired, or we lost it in a restart. Replace it with a lease of
-            # a higher epoch.
+            # The sender's lease has expired, or this router has restarted and forgotten it. Replace
+            # it with a lease of a higher epoch. The epoch is a 32-bit field, so it wraps around.
             self._grant(self.current, (max(request.epoch, lease.epoch) + 1) % 2**32, request.rp)
-        self._common.unicast(self._lease.to_message(RpConfirm, now), request.rp, self.own)
+        self._services.unicast(self._lease.to_message(RpConfirm, now), request.rp, self.own)
 
     def redirect(self, outer: ip.Packet, register: pim.Register) -> None:
         """Forward a Register to the current RP, and send NEW_RP to the DR that sent it here."""
         now, lease, dr = self._context.now(), self._lease, outer.source
-        if not register.null and self._common.reaches(lease.rp, lease.group, register.name):
+        if not register.null and self._services.reaches(lease.rp, lease.group, register.name):
             self._context.unicast(register, lease.rp, self.own, outer.tos)
         first, last = self._redirected.pop(dr, (now, -REDIRECT_TIMEOUT))
+        # Limit the rate of NEW_RP messages to each DR.
         if now - last >= RETRY_INTERVAL / 2:
             after_pause = now - last > self._context.config.timers.register_suppression_time
+            # Restart REDIRECT_TIMEOUT if the DR had stopped registering, or if the time began
+            # during the overlap, when a DR sends its Registers to both RPs.
             first, last = now if after_pause or first < lease.overlap_until else first, now
-            self._common.unicast(replace(lease.to_message(NewRp, now), lifetime=0), dr, self.own)
+            self._services.unicast(replace(lease.to_message(NewRp, now), lifetime=0), dr, self.own)
             if now - first > REDIRECT_TIMEOUT:
-                self._common.unicast(RpReport(lease.group, 0, dr, True), lease.rp, self.own)
+                self._services.unicast(RpReport(lease.group, 0, dr, True), lease.rp, self.own)
         self._redirected[dr] = first, last
         if len(self._redirected) > MAX_DRS:
             del self._redirected[next(iter(self._redirected))]
 
     @property
     def _holdtime(self) -> float:
-        return PERIODS * self._common.settings.refresh
+        return HOLDTIME_PERIODS * self._services.settings.refresh
 
     def _grant(self, rp: Address, epoch: int, old: Address) -> None:
         now, hold = self._context.now(), self._holdtime

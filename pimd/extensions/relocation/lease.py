@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 from pimd.extensions.relocation.messages import LeaseMessage
 from pimd.wire.address import Address
 
-PERIODS = 3.5  # a holdtime is this many refresh periods
+HOLDTIME_PERIODS = 3.5  # a holdtime is this many refresh periods
 MAX_HOLDTIME = 3600.0  # seconds; a longer holdtime in a message is reduced to this
 
 T = TypeVar("T", bound=LeaseMessage)
@@ -28,8 +28,11 @@ class Lease(NamedTuple):
 
     @classmethod
     def of(cls, message: LeaseMessage, now: float) -> "Lease":
+        """Return the lease that a message carries. `now` is the time at which it arrived."""
         hold = min(message.holdtime / 1000, MAX_HOLDTIME)
-        life, overlap = (now + min(ms / 1000, hold) for ms in (message.lifetime, message.overlap))
+        expires, overlap = (
+            now + min(ms / 1000, hold) for ms in (message.lifetime, message.overlap)
+        )
         return cls(
             message.group,
             message.hashed,
@@ -37,7 +40,7 @@ class Lease(NamedTuple):
             message.epoch,
             message.old,
             hold,
-            life,
+            expires,
             overlap,
         )
 
@@ -49,15 +52,15 @@ class Lease(NamedTuple):
     @property
     def period(self) -> float:
         """The time between two renewals."""
-        return self.holdtime / PERIODS
+        return self.holdtime / HOLDTIME_PERIODS
 
     @property
     def relocated(self) -> bool:
-        """The paper's rFlag."""
+        """Whether the RP is a router other than the hashed RP. The paper calls this rFlag."""
         return self.rp != self.hashed
 
     def to_message(self, kind: type[T], now: float) -> T:
         """A message of the given type that carries this lease."""
         spans = self.holdtime, self.expires - now, self.overlap_until - now
-        hold, life, overlap = (max(0, int(seconds * 1000)) for seconds in spans)
-        return kind(self.group, self.hashed, self.rp, self.epoch, self.old, hold, life, overlap)
+        hold, lifetime, overlap = (max(0, int(seconds * 1000)) for seconds in spans)
+        return kind(self.group, self.hashed, self.rp, self.epoch, self.old, hold, lifetime, overlap)

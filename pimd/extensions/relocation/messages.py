@@ -1,4 +1,4 @@
-"""The messages of RP relocation: the paper's five (section 4) and four more.
+"""The messages of RP relocation: five from section 4 of the paper, and four that pimd adds.
 
 docs/protocol.md shows their formats.
 """
@@ -27,7 +27,7 @@ from pimd.wire.summary import Row
 TITLE, FILTER_PREFIX = "RP relocation", "pimd"
 CAPABILITY = 1 << 2
 
-MAX_ADDRESSES = 3000  # in one list, so that the three lists of a COST_QUERY fit an IP packet
+MAX_ADDRESSES = 3000  # the limit for each list, so that a COST_QUERY fits into an IP packet
 
 _NUMBER = Integer("number", 4, label="Request number")
 _CANDIDATE = EncodedUnicast("candidate", label="Candidate RP")
@@ -46,13 +46,13 @@ class LeaseMessage(ExtensionMessage, frozen=True):
     group: Address
     hashed: Address  # the RP that the hash function gives, which grants the leases
     rp: Address
-    epoch: int
+    epoch: int  # the sequence number of the lease; the higher one wins
     old: Address = ANY  # the previous RP
-    holdtime: int = 0  # of a new lease
+    holdtime: int = 0  # the full duration of a lease
     lifetime: int = 0  # what remains of the sender's lease
     overlap: int = 0  # how much longer the previous RP keeps forwarding
     appoints: bool = False  # `rp` is asked to take over, and is not yet the RP
-    sources: tuple[Address, ...] = ()  # for the appointed RP to join
+    sources: tuple[Address, ...] = ()  # the sources that the appointed RP must join
 
     layer = "PIMRPTerm"
     layout = (
@@ -85,7 +85,7 @@ class IAmRp(LeaseMessage, frozen=True):
 
 
 class RpConfirm(LeaseMessage, frozen=True):
-    """The hashed RP's answer, which says who the RP is."""
+    """The hashed RP's answer to I_AM_RP. It says which router is the RP."""
 
     name, code, title = "rp-confirm", 0xA4, "RP_CONFIRM"
 
@@ -129,7 +129,10 @@ class CostQuery(ExtensionMessage, frozen=True):
 
 
 class _Cost(Integer, frozen=True):
-    """A cost in units of one half. None is sent as all ones, and the top bit is read as None."""
+    """A cost in 64 bits, in units of one half.
+
+    None (no cost is known) is sent as all ones. Any value with the top bit set is read as None.
+    """
 
     def to_wire(self, value: float | None) -> int:
         return 2**64 - 1 if value is None else min(round(2 * value), 2**63)
@@ -181,7 +184,10 @@ class RpCensus(_CensusMessage, frozen=True):
 
 
 class RpReport(_CensusMessage, frozen=True):
-    """Tells the RP that the router at `address` has members or, if `blocked`, no extension."""
+    """Tells the RP that the router at `address` has members.
+
+    With `blocked`, it says instead that this router lacks the extension.
+    """
 
     name, code, title = "rp-report", 0xA7, "RP Report"
     layout = _census_layout(
@@ -194,18 +200,20 @@ class Hop(NamedTuple):
 
     router: Address
     link: Address  # the subnet toward the next hop; ANY at the last hop
-    metric: int  # of this router's route to the target
+    metric: int  # the metric of this router's route to the target
 
 
 class TraceState(NamedCode):
+    """How far an RP Trace has come."""
+
     WALKING = 0  # on its way to the target
-    ARRIVED = 1
-    BLOCKED = 2
+    ARRIVED = 1  # it has reached the target
+    BLOCKED = 2  # a next hop is missing, lacks the extension, or is beyond a boundary
 
 
 class _TraceStateField(Enumerated, frozen=True):
     def to_json(self, value: int) -> str | None:
-        """A router treats an unknown state as blocked, so it is shown as that."""
+        """Show an unknown state as blocked, because a router treats it so."""
         return super().to_json(min(value, TraceState.BLOCKED))
 
 
@@ -220,7 +228,7 @@ _HOP = Entry(
 
 
 class RpTrace(ExtensionMessage, frozen=True):
-    """Records the reverse path from `start` to `target`, and then goes to the candidate RP."""
+    """Records the RPF path from `start` to `target`, and then returns to the candidate RP."""
 
     name, code, title = "rp-trace", 0xA8, "RP Trace"
 

@@ -4,23 +4,28 @@ from typing import Any
 
 from pimd.core.sm.group import Group
 from pimd.extensions.relocation import messages as wire
-from pimd.extensions.relocation.common import Common
 from pimd.extensions.relocation.cost_query import CostCalculation
 from pimd.extensions.relocation.current_rp import CurrentRp, SelectionInput
 from pimd.extensions.relocation.hashed_rp import HashedRp
 from pimd.extensions.relocation.lease import Lease
 from pimd.extensions.relocation.new_rp import AppointedRp
 from pimd.extensions.relocation.rpt_return import RptReturn
+from pimd.extensions.relocation.services import RelocationServices
 from pimd.extensions.relocation.table_entry import TableEntry
 from pimd.wire.address import Address, is_unicast
 
 
 class Roles:
-    """The tables of relocation state, one for each role, by group."""
+    """The tables of relocation state, one for each role, by group.
 
-    def __init__(self, common: Common) -> None:
-        self._common = common
-        self._context, self._tib = common.context, common.tib
+    For one group, a router can be the hashed RP, the current RP, a candidate that calculates its
+    cost, and the appointed next RP. Every router that knows of a relocation also has a
+    `TableEntry`.
+    """
+
+    def __init__(self, services: RelocationServices) -> None:
+        self._services = services
+        self._context, self._tib = services.context, services.tib
         self.entries: dict[Address, TableEntry] = {}
         self.hashed_rps: dict[Address, HashedRp] = {}
         self.current_rps: dict[Address, CurrentRp] = {}
@@ -40,7 +45,7 @@ class Roles:
     def on_grant(self, lease: Lease) -> None:
         """Handle a lease that the hashed RP has granted."""
         entry, appointed = self.table_entry(lease.group), self.appointed_rps.get(lease.group)
-        if entry and self._common.owns(lease.rp):
+        if entry and self._services.owns(lease.rp):
             entry.adopt(lease)
             if appointed and appointed.appointment.epoch <= lease.epoch:
                 appointed.confirm()
@@ -61,26 +66,26 @@ class Roles:
                 star_g.mark_changed()
 
         if known or self._has_room(self.appointed_rps):
-            self.appointed_rps[group] = AppointedRp(self._common, appointment, ended)
+            self.appointed_rps[group] = AppointedRp(self._services, appointment, ended)
 
     def on_query(self, rp: Address, query: wire.CostQuery) -> None:
         """Start to calculate the cost for a COST_QUERY, or answer a repeated one again."""
         group, known = query.group, self.calculations.get(query.group)
-        own = next(filter(self._common.owns, self._common.candidates(group)), None)
+        own = next(filter(self._services.owns, self._services.candidates(group)), None)
         named = *query.sources, *query.members, *query.others
         if known and known.query == query:
-            known.repeat()
+            known.send_reply()
         elif own and all(map(is_unicast, named)) and (known or self._has_room(self.calculations)):
             if known:
                 known.timer.stop()
             self.calculations[group] = CostCalculation(
-                self._common, query, rp, own, lambda: self.calculations.pop(group)
+                self._services, query, rp, own, lambda: self.calculations.pop(group)
             )
 
     def table_entry(self, group: Address) -> TableEntry | None:
         """Find or create the group's entry. Return None if the table is full."""
         if group not in self.entries and self._has_room(self.entries):
-            self.entries[group] = TableEntry(self._common, group, self._lease_changed)
+            self.entries[group] = TableEntry(self._services, group, self._lease_changed)
             self.entries[group].schedule_check()
         return self.entries.get(group)
 
@@ -90,7 +95,7 @@ class Roles:
         current_rp, star_g = self.current_rps.get(group), self._tib.groups.get(group)
         if lease is None:
             self.entries.pop(group).close()
-        elif current_rp and not self._common.owns(lease.rp):
+        elif current_rp and not self._services.owns(lease.rp):
             current_rp.handed_over()
             self._notify_drs(lease, current_rp)
         if star_g and (lease or star_g not in self.rpt_returns):
@@ -99,10 +104,13 @@ class Roles:
             self.rpt_returns[star_g] = RptReturn(star_g, self.rpt_returns)
 
     def _notify_drs(self, lease: Lease, current_rp: CurrentRp) -> None:
-        """Send NEW_RP to the sources' DRs. It has no lifetime, so they ask for confirmation."""
+        """Send NEW_RP to the sources' DRs.
+
+        The message has a lifetime of 0, so each DR asks its next hop to confirm the new RP.
+        """
         for dr in sorted(set(current_rp.drs.values())):
             message = lease._replace(expires=0).to_message(wire.NewRp, self._context.now())
-            self._common.unicast(message, dr, lease.old)
+            self._services.unicast(message, dr, lease.old)
 
     def hashed_rp_for(self, message: wire.LeaseMessage) -> HashedRp | None:
         """Find or create the group's state as the hashed RP. Return None if the table is full."""
@@ -111,7 +119,7 @@ class Roles:
             self.hashed_rps.pop(group).timer.stop()
         if group not in self.hashed_rps and self._has_room(self.hashed_rps):
             self.hashed_rps[group] = HashedRp(
-                self._common,
+                self._services,
                 group,
                 message.hashed,
                 self.on_grant,
@@ -120,13 +128,16 @@ class Roles:
         return self.hashed_rps.get(group)
 
     def update_current_rp(self, star_g: Group, unused: bool) -> None:
-        """Create or delete the state as the current RP. `unused`: the last flow is about to go."""
+        """Create or delete this router's state as the group's current RP.
+
+        `unused` is true if the group's last flow is about to be deleted.
+        """
         group = star_g.group
         if star_g.i_am_rp and not unused and group not in self.current_rps:
-            calculation, candidates = self.calculations.get(group), self._common.candidates(group)
+            calculation, candidates = self.calculations.get(group), self._services.candidates(group)
             last_input = SelectionInput.of(calculation.query, candidates) if calculation else None
             self.current_rps[group] = CurrentRp(
-                self._common, star_g, lambda: self._epoch(group), last_input
+                self._services, star_g, lambda: self._epoch(group), last_input
             )
         elif (unused or not star_g.i_am_rp) and group in self.current_rps:
             self.current_rps.pop(group).close()
@@ -139,6 +150,7 @@ class Roles:
         )
 
     def _has_room(self, roles: dict[Address, Any]) -> bool:
+        """Whether `limits.routes` allows another group in this table. If not, count a drop."""
         if len(roles) >= self._context.config.limits.routes:
             self._context.drop("route-limit", why="relocated groups: raise limits.routes")
         return len(roles) < self._context.config.limits.routes

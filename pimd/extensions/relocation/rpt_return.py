@@ -1,24 +1,26 @@
 """Returns the routers between a source and the old RP to the shared tree after a relocation.
 
-PIM-SM would keep them on the source's tree for as long as they have receivers. Each router stops
-the flow's Keepalive Timer only once. A router that also lies on the path to the new RP can thus
-stay on the source's tree, as it should.
+These routers are on the source's tree because the old RP had joined it. PIM-SM would keep them
+there for as long as they have receivers. To leave that tree, a router stops the flow's Keepalive
+Timer. It does so only once. So a router that is also on the path to the new RP stays on the
+source's tree.
 """
 
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.extensions.protocols import is_reserved
-from pimd.extensions.relocation.common import OVERLAP, RETRY_TIMEOUT
+from pimd.extensions.relocation.services import OVERLAP, RETRY_TIMEOUT
 
 DELAY = 1.0  # seconds to wait after the overlap, so that the old RP's own Join has ended
 
 
 class RptReturn:
-    """The return of one group's flows to the shared tree. It removes itself from `table`."""
+    """Moves one group's flows back to the shared tree, and then removes itself from `table`."""
 
     def __init__(self, star_g: Group, table: dict[Group, "RptReturn"]) -> None:
         self._star_g = star_g
         self._table = table
+        # The flows that have not been handled yet. It is None until the return begins.
         self._pending: set[Flow] | None = None
         self.timer = star_g.tib.context.timers.timer(self._advance)
         self.timer.start(OVERLAP + DELAY)
@@ -35,6 +37,7 @@ class RptReturn:
             flow.stop_keepalive()
 
     def _advance(self) -> None:
+        """Begin the return when the timer first expires. Delete this state the second time."""
         if self._pending is None:
             self._pending = set(self._star_g.flows.values())
             self.timer.start(2 * RETRY_TIMEOUT)

@@ -17,9 +17,12 @@ class RelocationSettings(Table, frozen=True, kw_only=True):
     enabled: bool = False
     interval: Period = 150.0  # the paper's relocation timer t_r
     threshold: Fraction = 0.1  # the paper's q: the fraction by which a move must lower the cost
+    # "tree" is the cost of the real distribution tree, and "paper" is the paper's estimate.
     cost: Literal["tree", "paper"] = "tree"
+    # With "hops" each link costs 1, and with "route" it costs its route metric.
     metric: Literal["hops", "route"] = "hops"
-    refresh: Annotated[float, Meta(ge=0.2, le=1000, extra=DURATION)] = 5.0  # between lease renewals
+    # The seconds between two renewals of a lease.
+    refresh: Annotated[float, Meta(ge=0.2, le=1000, extra=DURATION)] = 5.0
 
 
 SETTINGS = (RelocationSettings,)

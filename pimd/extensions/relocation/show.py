@@ -1,19 +1,19 @@
-"""The relocation state as `pimd show relocation` (Table 2) and `pimd explain` report it."""
+"""The relocation state, as `pimd show relocation` and `pimd explain` report it."""
 
 from collections.abc import Iterator
 from typing import Any
 
-from pimd.extensions.relocation.common import Common
 from pimd.extensions.relocation.current_rp import CurrentRp, State
 from pimd.extensions.relocation.lease import Lease
+from pimd.extensions.relocation.services import RelocationServices
 from pimd.wire.address import Address, format_address
 
 
 def row(
-    common: Common, group: Address, lease: Lease | None, current_rp: CurrentRp | None
+    services: RelocationServices, group: Address, lease: Lease | None, current_rp: CurrentRp | None
 ) -> dict[str, Any]:
-    """One group's row of Table 2."""
-    now, hashed = common.context.now(), common.hashed(group)
+    """Return one group's row of `pimd show relocation`. It follows Table 2 of the paper."""
+    now, hashed = services.context.now(), services.hashed(group)
     relocated = lease is not None and lease.relocated
     state = current_rp.state if current_rp else State.RELOCATION if relocated else State.HASHING
     if lease and now < lease.overlap_until:
@@ -22,8 +22,8 @@ def row(
         "group": format_address(group),
         "state": state.value,
         "relocated": relocated,
-        **_toward(common, "", lease.rp if lease else hashed),
-        **_toward(common, "old_", lease.old if lease else None),
+        **_rp_fields(services, "", lease.rp if lease else hashed),
+        **_rp_fields(services, "old_", lease.old if lease else None),
         "hashed_rp": hashed and format_address(hashed),
         "epoch": lease.epoch if lease else None,
         "expires": round(lease.expires - now, 1) if lease else None,
@@ -31,9 +31,11 @@ def row(
     }
 
 
-def _toward(common: Common, prefix: str, rp: Address | None) -> dict[str, str | None]:
+def _rp_fields(
+    services: RelocationServices, prefix: str, rp: Address | None
+) -> dict[str, str | None]:
     """The fields for an RP: its address, and the RPF interface and neighbour toward it."""
-    peer = common.router.rpf.path(rp).peer if rp else None
+    peer = services.router.rpf.path(rp).peer if rp else None
     return {
         f"{prefix}rp": format_address(rp) if rp else None,
         f"{prefix}iif": peer.interface.name if peer else None,

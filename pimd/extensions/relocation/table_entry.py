@@ -1,8 +1,9 @@
-"""One group's entry in a router's relocation state table (Table 2 and section 4.1).
+"""One group's entry in a router's relocation state table (Table 2 and section 4.1 of the paper).
 
-A router does not use a new RP as soon as it learns of it. It sends RP Ask to its next hop toward
-that RP, which does the same, and it accepts the NEW_RP that comes back. Renewals of the lease come
-down the same path. If one is late, the router asks again.
+A router does not use a new RP as soon as it learns of it. It first sends RP Ask to its next hop
+toward that RP. The next hop does the same, until the request reaches a router that has the lease.
+The answer is a NEW_RP, which travels back along the same path. Renewals of the lease also come down
+that path. If a renewal is late, the router sends RP Ask again.
 """
 
 from collections.abc import Callable
@@ -14,46 +15,56 @@ from pimd.core.interfaces import Peer
 from pimd.core.rpf import Lookup
 from pimd.core.sm import upstream
 from pimd.core.sm.group import Group
-from pimd.extensions.relocation.common import (
+from pimd.extensions.relocation.lease import Lease
+from pimd.extensions.relocation.messages import CAPABILITY, IAmRp, NewRp, RpAsk, RpReport
+from pimd.extensions.relocation.services import (
     RETRY_INTERVAL,
     RETRY_TIMEOUT,
-    Common,
+    RelocationServices,
     downstream_neighbors,
     neighbor_without_extension,
 )
-from pimd.extensions.relocation.lease import Lease
-from pimd.extensions.relocation.messages import CAPABILITY, IAmRp, NewRp, RpAsk, RpReport
 from pimd.wire.address import Address
 
-MIN_TICK = 0.02
-# Joins are repeated this often after a relocation. Otherwise, one lost Join would interrupt a
-# working tree for a minute.
-REJOINS = 3
+MIN_CHECK_INTERVAL = 0.02  # the shortest time between two periodic checks of an entry, in seconds
+# After a relocation, Joins are repeated this many times. Otherwise, one lost Join would interrupt a
+# working tree until the next periodic Join, a minute later.
+JOIN_REPEATS = 3
+JOIN_REPEAT_INTERVAL = 2 * RETRY_INTERVAL
+LATE_AFTER_PERIODS = 1.5  # a renewal is late if none has come for this many refresh periods
+# A request is repeated once this fraction of its interval has passed. It is below 1 so that a
+# rounding error in the times does not delay the request by a whole interval.
+DUE_FRACTION = 0.9
 
 
 class TableEntry:
-    """The RP that this router uses for one group, and the lease that says so."""
+    """The RP that this router uses for one group, and the lease that names this RP.
+
+    `changed` is called when the lease has changed or ended.
+    """
 
     def __init__(
-        self, common: Common, group: Address, changed: Callable[["TableEntry"], None]
+        self, services: RelocationServices, group: Address, changed: Callable[["TableEntry"], None]
     ) -> None:
-        self._common = common
-        self._context = common.context
+        self._services = services
+        self._context = services.context
         self.group = group
         self._changed = changed
         self.lease: Lease | None = None
-        # A newer lease that our next hop has not confirmed; it expires when we stop asking.
+        # A newer lease that our next hop has not confirmed yet. Its `expires` is the time at which
+        # we stop asking.
         self.unconfirmed: Lease | None = None
         self._serving_old_tree = False  # true at the old RP while it still forwards on the old tree
         # The neighbours that have sent RP Ask, and until when each gets our updates.
         self._subscribers: dict[Peer, float] = {}
         self._learned_from: Peer | None = None  # the neighbour that sent the last lease
         self._last_asked = -inf
-        self._rejoins = 0
-        self._rejoin = self._context.timers.timer(self._join_again)
+        self._join_repeats_left = 0
+        self._join_repeat_timer = self._context.timers.timer(self._join_again)
+        # During the overlap, the group's (*,G) state at the time of the move, and the old RP.
         self._former: tuple[Group, Address] | None = None
         self._lookup: Lookup | None = None
-        self.timer = self._context.timers.timer(self._tick)
+        self.timer = self._context.timers.timer(self._check)
 
     def rp(self, hashed: Address | None) -> Address | None:
         """RP(G): the RP of a valid lease, or else the hashed RP."""
@@ -64,13 +75,16 @@ class TableEntry:
 
     @property
     def former_rp(self) -> Address | None:
-        """The old RP during the overlap, if the group has had state here since the move."""
+        """The old RP while it still forwards, or None.
+
+        It is also None if this router's (*,G) state was created after the move.
+        """
         star_g, rp = self._former or (None, None)
-        return rp if star_g is self._common.tib.groups.get(self.group) else None
+        return rp if star_g is self._services.tib.groups.get(self.group) else None
 
     def close(self) -> None:
         self.timer.stop()
-        self._rejoin.stop()
+        self._join_repeat_timer.stop()
         self.lease = self.unconfirmed = None
         self._follow_route()
 
@@ -92,7 +106,8 @@ class TableEntry:
     def request_confirmation(self, received: Lease) -> None:
         """If this lease is newer than ours, start to ask the next hop to confirm it.
 
-        The caller has checked that the sender is in a position to know the RP.
+        The caller has checked that the sender is an upstream neighbour or an RP of the group, or
+        the lease comes from an RP Ask.
         """
         if self.is_newer(received):
             fresh = self.unconfirmed is None or self.unconfirmed.order != received.order
@@ -105,15 +120,16 @@ class TableEntry:
         return self.lease is None or received.order > self.lease.order
 
     def is_upstream(self, peer: Peer) -> bool:
+        """Whether the neighbour is our next hop toward the current or the unconfirmed RP."""
         leases = filter(None, (self.lease, self.unconfirmed))
-        return any(self._next_hop(wanted) == peer for wanted in leases)
+        return any(self._next_hop(lease) == peer for lease in leases)
 
     def on_ask(self, peer: Peer, theirs: Lease) -> None:
         """Handle RP Ask: subscribe the neighbour, and answer if our lease is more recent."""
         self._subscribers[peer] = self._context.now() + max(theirs.holdtime, RETRY_TIMEOUT)
         if self.is_newer(theirs):
             self.request_confirmation(theirs)
-        elif self.lease and self._outdates(self.lease, theirs):
+        elif self.lease and self._supersedes(self.lease, theirs):
             self.send_new_rp(peer)
         self.schedule_check()
 
@@ -125,21 +141,22 @@ class TableEntry:
     def adopt(self, lease: Lease, sender: Peer | None = None) -> None:
         """Use a confirmed lease, and pass it on downstream.
 
-        It comes from the next hop toward its RP or, if this router is that RP, from the hashed RP.
+        The lease comes from `sender`, the next hop toward its RP. If this router is that RP, the
+        lease comes from the hashed RP, and `sender` is None.
         """
-        before, star_g = self.lease, self._common.tib.groups.get(self.group)
+        before, star_g = self.lease, self._services.tib.groups.get(self.group)
         if before and lease.order < before.order:
             return
         moved = before is None or before.order != lease.order
         if self.unconfirmed and self.unconfirmed.order <= lease.order:
             self.unconfirmed = None
         if not moved and sender != self._learned_from and star_g:
-            star_g.upstream.on(upstream.Event.RP_CHANGED)  # it may have dropped our Join
+            star_g.upstream.on(upstream.Event.RP_CHANGED)  # the sender may lack our Join
         self._learned_from = sender
         if moved:
             was_rp = star_g is not None and star_g.i_am_rp and star_g.rp == lease.old
-            self._serving_old_tree = was_rp and not self._common.owns(lease.rp)
-        if before is None or self._outdates(lease, before):
+            self._serving_old_tree = was_rp and not self._services.owns(lease.rp)
+        if before is None or self._supersedes(lease, before):
             self.lease = lease
             for peer in dict.fromkeys((*self._subscribers, *downstream_neighbors(star_g))):
                 if peer != sender:
@@ -150,7 +167,7 @@ class TableEntry:
 
     # Renewal and expiry
 
-    def _tick(self) -> None:
+    def _check(self) -> None:
         """Expire old state, ask for leases that are late or unconfirmed, and set the timer."""
         now, lease = self._context.now(), self.lease
         self._subscribers = {peer: end for peer, end in self._subscribers.items() if end > now}
@@ -165,70 +182,75 @@ class TableEntry:
         if not (self.lease or self.unconfirmed):
             self._changed(self)
             return
-        lease, due = self.lease, [RETRY_INTERVAL] if self.unconfirmed else []
+        lease, delays = self.lease, [RETRY_INTERVAL] if self.unconfirmed else []
         if lease:
-            due += (time - now for time in (lease.expires, lease.overlap_until) if time > now)
+            delays += (time - now for time in (lease.expires, lease.overlap_until) if time > now)
         if lease and lease.relocated and self._needed(lease):
-            late = lease.expires - now < lease.holdtime - 1.5 * lease.period
+            # Check twice in each refresh period. If the renewal is late or must come from another
+            # neighbour, check and ask at least four times in each period.
+            late = lease.expires - now < lease.holdtime - LATE_AFTER_PERIODS * lease.period
             next_hop_changed = self._learned_from != self._next_hop(lease)
-            due.append(
+            delays.append(
                 min(RETRY_INTERVAL, lease.period / 4)
                 if late or next_hop_changed
                 else lease.period / 2
             )
             if now - self._last_asked >= (
-                0.9 * due[-1] if late or next_hop_changed else lease.period
+                DUE_FRACTION * delays[-1] if late or next_hop_changed else lease.period
             ):
                 self._ask(lease)
-        if self.unconfirmed and (self.lease or now - self._last_asked >= 0.9 * RETRY_INTERVAL):
+        if self.unconfirmed and (
+            self.lease or now - self._last_asked >= DUE_FRACTION * RETRY_INTERVAL
+        ):
             self._ask(self.unconfirmed._replace(expires=now))
-        self.timer.at_most(max(MIN_TICK, min(due, default=RETRY_INTERVAL)))
+        self.timer.at_most(max(MIN_CHECK_INTERVAL, min(delays, default=RETRY_INTERVAL)))
 
-    def _ask(self, wanted: Lease) -> None:
-        """Ask for a lease to be confirmed or renewed: by I_AM_RP at its RP, else by RP Ask.
+    def _ask(self, lease: Lease) -> None:
+        """Ask for a lease to be confirmed or renewed.
 
-        A neighbour that lacks the extension is reported to the RP.
+        The lease's RP sends I_AM_RP to the hashed RP. Every other router sends RP Ask to its next
+        hop. A neighbour that lacks the extension is reported to the RP.
         """
-        common, now, peer = self._common, self._context.now(), self._next_hop(wanted)
+        services, now, peer = self._services, self._context.now(), self._next_hop(lease)
         self._last_asked = now
-        blocker = neighbor_without_extension(common.tib.groups.get(self.group))
-        if common.owns(wanted.rp):
-            if wanted is self.lease:
-                common.unicast(wanted.to_message(IAmRp, now), wanted.hashed, wanted.rp)
+        unsupported_neighbor = neighbor_without_extension(services.tib.groups.get(self.group))
+        if services.owns(lease.rp):
+            if lease is self.lease:
+                services.unicast(lease.to_message(IAmRp, now), lease.hashed, lease.rp)
         elif peer and peer.offers(CAPABILITY):
-            peer.send(replace(wanted.to_message(RpAsk, now), overlap=0))
+            peer.send(replace(lease.to_message(RpAsk, now), overlap=0))
         # A return to the hashed RP needs no confirmation from a router without the extension.
-        elif peer and not wanted.relocated:
-            self.adopt(wanted._replace(expires=now + wanted.holdtime))
+        elif peer and not lease.relocated:
+            self.adopt(lease._replace(expires=now + lease.holdtime))
         elif peer:
-            blocker = peer.address
-        if blocker and wanted.relocated:
-            common.unicast(RpReport(self.group, 0, blocker, blocked=True), wanted.rp)
+            unsupported_neighbor = peer.address
+        if unsupported_neighbor and lease.relocated:
+            services.unicast(RpReport(self.group, 0, unsupported_neighbor, blocked=True), lease.rp)
 
     def _apply(self) -> None:
         """Make the core re-evaluate RP(G) after the lease has changed."""
         self._follow_route()
-        if star_g := self._common.tib.groups.get(self.group):
+        if star_g := self._services.tib.groups.get(self.group):
             lease = self.lease
             overlaps = lease and self._context.now() < lease.overlap_until and lease.old != lease.rp
             self._former = (star_g, lease.old) if lease and overlaps else None
             star_g.remap()
         if self.lease:
-            self._rejoins = REJOINS
-            self._rejoin.start(2 * RETRY_INTERVAL)
+            self._join_repeats_left = JOIN_REPEATS
+            self._join_repeat_timer.start(JOIN_REPEAT_INTERVAL)
             self._changed(self)
 
     def _join_again(self) -> None:
-        self._rejoins -= 1
-        if self._rejoins:
-            self._rejoin.start(2 * RETRY_INTERVAL)
-        if star_g := self._common.tib.groups.get(self.group):
+        self._join_repeats_left -= 1
+        if self._join_repeats_left:
+            self._join_repeat_timer.start(JOIN_REPEAT_INTERVAL)
+        if star_g := self._services.tib.groups.get(self.group):
             for tree in star_g, *star_g.flows.values():
                 tree.upstream.on(upstream.Event.JOIN_TIMER)
 
     def _follow_route(self) -> None:
         """Subscribe to changes of the route to the lease's RP."""
-        rpf = self._common.router.rpf
+        rpf = self._services.router.rpf
         if self._lookup:
             rpf.unfollow(self._lookup, self)
         self._lookup = rpf.follow(self.lease.rp, self) if self.lease else None
@@ -238,26 +260,28 @@ class TableEntry:
 
         The RP lets its lease expire once the group is idle, even if it still has subscribers.
         """
-        star_g, owns = self._common.tib.groups.get(self.group), self._common.owns
+        star_g, owns = self._services.tib.groups.get(self.group), self._services.owns
         flows = star_g.flows.values() if star_g else ()
         sending = any(flow.register or (flow.star_g.i_am_rp and flow.keepalive) for flow in flows)
         if sending or (star_g and star_g.immediate_olist()):
             return True
         return not owns(lease.rp) and (owns(lease.hashed) or bool(self._subscribers))
 
-    def _next_hop(self, wanted: Lease) -> Peer | None:
-        return self._common.router.rpf.path(wanted.rp).peer
+    def _next_hop(self, lease: Lease) -> Peer | None:
+        return self._services.router.rpf.path(lease.rp).peer
 
-    def _valid(self, wanted: Lease) -> bool:
-        common = self._common
-        same_hash = wanted.hashed == common.hashed(self.group)
-        listed = same_hash and wanted.rp in common.candidates(self.group)
-        return listed and self._context.now() < wanted.expires
+    def _valid(self, lease: Lease) -> bool:
+        """Whether the lease has not expired, and its RP and hashed RP agree with our RP-Set."""
+        services = self._services
+        same_hash = lease.hashed == services.hashed(self.group)
+        listed = same_hash and lease.rp in services.candidates(self.group)
+        return listed and self._context.now() < lease.expires
 
     @staticmethod
-    def _outdates(lease: Lease, other: Lease) -> bool:
+    def _supersedes(lease: Lease, other: Lease) -> bool:
         """Whether `lease` is newer than `other`, or a renewal of it.
 
-        A renewal must expire clearly later, because message delay alone causes small differences.
+        A renewal must expire more than a quarter of a refresh period later, because message delay
+        alone causes small differences.
         """
         return lease.order > other.order or lease.expires > other.expires + lease.period / 4

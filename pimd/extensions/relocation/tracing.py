@@ -1,4 +1,10 @@
-"""Handles RP Census and RP Trace, which find a group's members and the reverse paths.
+"""Handles the messages RP Census and RP Trace, which collect the input for a tree's cost.
+
+The RP sends an RP Census down the shared tree to find the routers that have members. Each of them
+answers with an RP Report.
+
+A candidate RP is a router that is being evaluated as the next RP. It uses RP Traces to record the
+RPF paths from itself to each source, and from each member's router to itself.
 
 The routers that forward these messages keep no state about the members or the paths.
 """
@@ -6,11 +12,6 @@ The routers that forward these messages keep no state about the members or the p
 from msgspec.structs import replace
 
 from pimd.core.interfaces import Peer
-from pimd.extensions.relocation.common import (
-    Common,
-    downstream_neighbors,
-    neighbor_without_extension,
-)
 from pimd.extensions.relocation.messages import (
     CAPABILITY,
     Hop,
@@ -19,17 +20,22 @@ from pimd.extensions.relocation.messages import (
     RpTrace,
     TraceState,
 )
+from pimd.extensions.relocation.services import (
+    RelocationServices,
+    downstream_neighbors,
+    neighbor_without_extension,
+)
 from pimd.wire.address import ANY, BITS, Address
 
-MAX_HOPS = 64
+MAX_HOPS = 64  # a longer trace is dropped, because it is probably in a routing loop
 MAX_REMEMBERED = 1024  # request numbers that are remembered, so that no RP Census can loop
 
 
 class Tracing:
     """One router's part in the censuses and traces of all groups."""
 
-    def __init__(self, common: Common) -> None:
-        self._common = common
+    def __init__(self, services: RelocationServices) -> None:
+        self._services = services
         self._seen: dict[int, None] = {}
 
     def census(self, census: RpCensus, peer: Peer | None) -> None:
@@ -37,7 +43,7 @@ class Tracing:
 
         `peer` is the neighbour that sent it, or None at the RP.
         """
-        star_g = self._common.tib.groups.get(census.group)
+        star_g = self._services.tib.groups.get(census.group)
         if star_g is None or star_g.rp != census.address or census.number in self._seen:
             return
         if peer and peer.interface is not star_g.path.interface:
@@ -45,18 +51,27 @@ class Tracing:
         self._seen[census.number] = None
         if len(self._seen) > MAX_REMEMBERED:
             del self._seen[next(iter(self._seen))]
-        served = [link.address for link in star_g.members if link.index in star_g.pim_include()]
-        if found := neighbor_without_extension(star_g) or min(served, default=None):
-            report = RpReport(census.group, census.number, found, blocked=found not in served)
-            self._common.unicast(report, census.address)
+        own_addresses = [i.address for i in star_g.members if i.index in star_g.pim_include()]
+        # Report a neighbour that lacks the extension, because the census cannot pass it. If there
+        # is none, report our lowest address on a link where we forward for members.
+        if reported := neighbor_without_extension(star_g) or min(own_addresses, default=None):
+            report = RpReport(
+                census.group, census.number, reported, blocked=reported not in own_addresses
+            )
+            self._services.unicast(report, census.address)
         for neighbor in downstream_neighbors(star_g):
             if neighbor.offers(CAPABILITY):
                 neighbor.send(census)
 
     def forward_trace(self, trace: RpTrace) -> None:
-        """Add this hop to a trace. Forward it, or return it to the candidate if it ends here."""
-        router = self._common.router
+        """Add this router to a trace, and forward the trace toward its target.
+
+        If the trace ends here or cannot go on, return it to the candidate RP that started it.
+        """
+        router = self._services.router
         path = router.rpf.path(trace.target)
+        # A trace toward the candidate RP ends at that router. A trace toward a source ends at the
+        # router on the source's link.
         arrived = path.local if trace.target == trace.candidate else path.connected
         peer = None if arrived else path.peer
         hop = Hop(router.interfaces.highest_address, _link(peer) if peer else ANY, path.metric)
@@ -67,10 +82,13 @@ class Tracing:
             peer.send(trace)
         else:
             state = TraceState.ARRIVED if arrived else TraceState.BLOCKED
-            self._common.unicast(replace(trace, state=state), trace.candidate)
+            self._services.unicast(replace(trace, state=state), trace.candidate)
 
 
 def _link(peer: Peer) -> Address:
-    """An identifier of the link to a neighbour that is the same at both ends."""
+    """Return an identifier of the link to a neighbour that is the same at both ends.
+
+    It is the link's subnet address. If our address is a /32, it is the lower of the two ends.
+    """
     subnet = peer.interface.link.addresses[0].subnet
     return subnet.address if subnet.length < BITS else min(peer.address, peer.interface.address)

@@ -17,20 +17,28 @@ OVERLAP = 3.0  # seconds for which the old RP and the new RP both forward
 
 
 def downstream_neighbors(star_g: Group | None) -> list[Peer]:
-    """The routers on the links where the shared tree has been joined."""
+    """Return the PIM neighbours on all interfaces that have (*,G) Join state."""
     links = (machine.interface for machine in star_g.joins.values()) if star_g else ()
     return [Peer(link, neighbor.address) for link in links for neighbor in link.neighbors]
 
 
 def neighbor_without_extension(star_g: Group | None) -> Address | None:
-    """A downstream neighbour that lacks the extension, and so cannot follow a relocation."""
+    """Return a downstream neighbour that cannot follow a relocation, or None.
+
+    Such a neighbour does not run this extension.
+    """
     return next(
         (peer.address for peer in downstream_neighbors(star_g) if not peer.offers(CAPABILITY)), None
     )
 
 
-class Common:
-    """This router's RP-Set, settings and unicast output, as the roles use them."""
+class RelocationServices:
+    """What all parts of the extension need: the RP-Set, the settings and a way to send.
+
+    `hashed(group)` returns the group's hashed RP, and `candidates(group)` returns its candidate
+    RPs. `owns(address)` says whether the address belongs to this router. `deliver` receives the
+    messages that this router sends to itself.
+    """
 
     def __init__(
         self, router: Router, deliver: Callable[[Address, ExtensionMessage], None]
@@ -50,20 +58,26 @@ class Common:
         return RelocationSettings.of(self.context.config)
 
     def unicast(self, message: ExtensionMessage, to: Address, source: Address = ANY) -> None:
-        """Send a message. It may be addressed to this router, which often has several roles."""
+        """Send a message by unicast.
+
+        One router often has several roles, so `to` may be an address of this router.
+        """
         if self.owns(to):
             self._to_self.append((source or to, message))
             self.timer.at_most(0)
         elif self.reaches(to, getattr(message, "group", ANY), message.name):
             self.context.unicast(message, to, source)
 
-    def reaches(self, to: Address, group: Address, what: str) -> bool:
+    def reaches(self, to: Address, group: Address, message_name: str) -> bool:
         """Whether the route to `to` stays inside the group's boundary. If not, count a drop."""
-        if edge := boundaries.toward(self.tib, to, group):
-            self.context.drop("boundary", edge.name, why=f"a {what} to {format_address(to)}")
-        return edge is None
+        if boundary_interface := boundaries.toward(self.tib, to, group):
+            self.context.drop(
+                "boundary", boundary_interface.name, why=f"a {message_name} to {format_address(to)}"
+            )
+        return boundary_interface is None
 
     def _loop_back(self) -> None:
+        """Deliver the messages that this router has sent to itself."""
         messages, self._to_self = self._to_self, []
         for sender, message in messages:
             self._deliver(sender, message)
