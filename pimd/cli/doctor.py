@@ -16,6 +16,7 @@ from pimd.host.doctor.machine import Machine, namespace
 from pimd.host.doctor.model import Report, Setup
 
 DEFAULT_CONFIG = Path("/etc/pimd.toml")
+# These can be checked only with the state of a running daemon.
 _NEEDS_DAEMON = "PIM neighbours, answers to Registers, and RPs from a BSR"
 
 
@@ -31,17 +32,18 @@ def run(args: Namespace) -> int:
 def _examine(file: Path | None, socket: str) -> tuple[str, Report]:
     """Run the checks. Return a description of the configuration that was used, and the report.
 
-    The configuration is the first of these that exists: `file`, that of the running daemon,
-    /etc/pimd.toml, or one that has every suitable interface.
+    The configuration is `file`, if that is given. Otherwise it is the running daemon's, or else
+    /etc/pimd.toml. If none of these exists, every interface that is up and has an address is
+    checked.
     """
-    why = "--config leaves the daemon out"
+    why_no_daemon = "--config leaves the daemon out"
     if file is None:
         try:
             return _with_daemon(socket)
         except client.NotRunning:
-            why = "no daemon is running"
+            why_no_daemon = "no daemon is running"
         except client.ControlError as error:
-            why = f"the daemon could not be asked ({error})"
+            why_no_daemon = f"the daemon could not be asked ({error})"
         file = DEFAULT_CONFIG if os.path.exists(DEFAULT_CONFIG) else None
     machine = Machine()
     if file:
@@ -53,16 +55,19 @@ def _examine(file: Path | None, socket: str) -> tuple[str, Report]:
             f"every interface that is up and has an address ({', '.join(names) or 'none'}), "
             f"as there is no {DEFAULT_CONFIG}"
         )
-    plane, lacks = planes.predict(config)
+    plane, plane_findings = planes.predict(config)
     report = _inspect(Setup.of(config, plane), machine)
-    return subject, Report(lacks + report.findings, [*report.unchecked, f"{_NEEDS_DAEMON}: {why}."])
+    return subject, Report(
+        plane_findings + report.findings, [*report.unchecked, f"{_NEEDS_DAEMON}: {why_no_daemon}."]
+    )
 
 
 def _with_daemon(socket: str) -> tuple[str, Report]:
     """Ask the running daemon for its report."""
     answer = client.request(socket, "doctor")
     report = msgspec.convert(answer["report"], Report)
-    # A daemon without root cannot read all firewall rules. This process may be able to.
+    # A daemon that does not run as root cannot read all firewall rules. This process may have more
+    # rights, so it repeats the checks if it is in the same network namespace.
     if report.unchecked and answer["namespace"] == namespace():
         report = _inspect(msgspec.convert(answer["setup"], Setup), Machine())
     return f"the running daemon's configuration, {answer['config']}", report

@@ -1,6 +1,4 @@
-"""The entry point of the `pimd` command: its argument parser, and a function for each
-subcommand.
-"""
+"""The entry point of the `pimd` command: its parser, and a function for each subcommand."""
 
 import json
 import os
@@ -23,7 +21,9 @@ TOPICS = (
 # These subcommands start faster because the extensions' subcommands are not imported for them.
 _WITHOUT_EXTENSIONS = ("run", "show", "explain", "events", "reload")
 
-Build = Callable[[Namespace], tuple[Any, str]]  # see pimd.extensions.command.AddSubcommand
+# A `Build` function turns the arguments of an extension's subcommand into a request for the daemon
+# and a confirmation to print. See pimd.extensions.command.AddSubcommand.
+Build = Callable[[Namespace], tuple[Any, str]]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,16 +35,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except (InputError, client.ControlError) as error:
         return _fail(error)
-    except BrokenPipeError:
+    except BrokenPipeError:  # the reader, such as `head`, has closed the pipe
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
-        return 130
+        return 130  # 128 + SIGINT, as shells report it
     return status
 
 
 def _parser(chosen: str) -> ArgumentParser:
-    """Build the parser. Parts that are slow to import are added only if `chosen` needs them."""
+    """Build the parser.
+
+    `chosen` is the subcommand that the user typed. Modules that are slow to import are imported
+    only if that subcommand needs them.
+    """
     parser = ArgumentParser(prog="pimd", description="A PIM-SM multicast router.")
     parser.add_argument("--version", action="version", version=f"pimd {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -112,8 +116,8 @@ def _parser(chosen: str) -> ArgumentParser:
         from pimd.config import discovery
 
         for name in discovery.bundled():
-            if part := discovery.part(name, "commands"):
-                part.add_subcommands(add_for_extension)
+            if module := discovery.part(name, "commands"):
+                module.add_subcommands(add_for_extension)
     dissector = command(
         "dissector", _dissector, "print the path of the Wireshark dissector", socket=False
     )

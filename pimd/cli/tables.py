@@ -1,8 +1,8 @@
 """Formats the answers of `pimd show` as text tables.
 
-A table has a column for each field, unless that would be too wide for a terminal. A bundled
-extension can choose the columns of its topics: its module `tables` then defines `COLUMNS`, in the
-same form as `_COLUMNS` here.
+A topic is the word after `pimd show`, such as `routes`. By default, its table has a column for each
+field. `_COLUMNS` selects fewer columns for the topics that would be too wide. A bundled extension
+can do the same, by defining `COLUMNS` in its module `tables`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,8 +10,8 @@ from typing import Any
 
 from pimd.config import discovery
 
-# The columns of the core's topics. An empty tuple means all fields. Those topics are listed too, so
-# that showing them does not import the extensions.
+# The columns of the core's topics. An empty tuple means all fields. A topic that shows all fields
+# is listed only so that `_chosen_columns` need not import the extensions to look for it.
 _COLUMNS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("interfaces", "groups", "asserts", "rp", "bsr", "forwarding"), ()),
     "routes": ("source", "group", "rp", "iif", "upstream", "oifs", "spt", "register", "packets"),

@@ -1,4 +1,4 @@
-"""The checks of a configuration that its types cannot express, mostly between several settings."""
+"""Checks the rules of a configuration that types cannot express. Most involve several settings."""
 
 import re
 from typing import NoReturn, Protocol
@@ -9,11 +9,11 @@ from pimd.config.model import Config
 from pimd.config.units import format_duration
 from pimd.wire.address import is_routable_group
 
-LONGEST_DEVICE_NAME = 15
+LONGEST_DEVICE_NAME = 15  # bytes: Linux's IFNAMSIZ without the final zero byte
 
 
 class Fail(Protocol):
-    """A function that raises InputError with this cause, for the setting at these keys."""
+    """A function that raises InputError. `keys` is the path of the wrong setting in the file."""
 
     def __call__(self, cause: str, *keys: str | int) -> NoReturn: ...
 
@@ -28,6 +28,7 @@ def check(config: Config, fail: Fail) -> None:
 
 
 def _check_timers(config: Config, fail: Fail) -> None:
+    """Check that each timer that must be shorter than another timer is shorter."""
     timers, igmp = config.timers, config.igmp
     for section, key, value, limit, limit_name in (
         (

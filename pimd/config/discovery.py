@@ -1,4 +1,8 @@
-"""Finds the bundled extensions, and the parts of any extension, by the names of their modules."""
+"""Finds and imports the modules of extensions.
+
+The bundled extensions are the packages in pimd/extensions. An extension is divided into parts with
+fixed names, such as `settings`, `messages` and `commands`. Each part can be imported separately.
+"""
 
 import pkgutil
 import traceback
@@ -16,10 +20,11 @@ def bundled() -> list[str]:
 
 
 def part(module_name: str, name: str) -> ModuleType | None:
-    """The module that holds one part of an extension, such as its "messages".
+    """Import and return the module that contains one part of an extension, such as "messages".
 
-    For a package, that is its submodule of that name, or None if it has none. An extension in a
-    single file holds all its parts itself. Raises InputError if a module is missing or fails.
+    If the extension is a package, the result is its submodule `name`, or None if there is no such
+    submodule. If the extension is a single file, the result is that file's module. Raises
+    InputError if the extension is missing or its import fails.
     """
     module = _import(module_name)
     if not hasattr(module, "__path__"):
@@ -29,6 +34,7 @@ def part(module_name: str, name: str) -> ModuleType | None:
 
 
 def _import(name: str) -> ModuleType:
+    """Import a module. Raises InputError, with advice, if that fails."""
     place = f"extension {quoted(name)}"
     if name.endswith(".py") or not all(word.isidentifier() for word in name.split(".")):
         raise InputError("give the name of a Python module, such as my_module, not a file", place)

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import TypeAlias
 
-KeyPath: TypeAlias = tuple[str | int, ...]
+KeyPath: TypeAlias = tuple[str | int, ...]  # the keys and list positions that lead to a value
 
-LONGEST_QUOTE = 60
+LONGEST_QUOTE = 60  # the most characters of the user's input that a message repeats
 
 
 class InputError(ValueError):

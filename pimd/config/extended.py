@@ -3,12 +3,13 @@
 An extension's `settings` module may define these names:
 
     SETTINGS                          a tuple of its `Table` classes
-    enabled(config, platform)         whether it runs though `extensions` does not list it
+    enabled(config, platform)         whether it runs even if `extensions` does not list it
     check(config, fail)               checks that concern several settings
     plane_problem(config, platform)   why the forwarding plane cannot do what the settings ask
 
-The class of a configuration is made when it is first needed. It is `Config`, with the tables of
-every bundled extension and of those that the file lists under `extensions`.
+The class that holds a configuration is built at run time, as a subclass of `Config`. It has the
+TOML tables of every bundled extension, and of the extensions that the file lists in its setting
+`extensions`. In this module, the argument `listed` is the value of that setting.
 """
 
 from collections.abc import Callable, Iterator
@@ -30,7 +31,8 @@ class Table(Section, frozen=True, kw_only=True):
     """Settings of an extension. Every field needs a default.
 
     `table` is the table's name in the file. If the core has that table already, such as `limits`
-    or `interfaces`, the fields are added to it. A `Literal` field of the same name adds choices.
+    or `interfaces`, the fields are added to it. If the core's table has a `Literal` field of the
+    same name, the extension's values are added to the values that the field allows.
     """
 
     table: ClassVar[str]
@@ -39,7 +41,7 @@ class Table(Section, frozen=True, kw_only=True):
     def of(cls, config: Section) -> Self:
         """Extract these settings from a `Config`, or from an `InterfaceConfig` for `interfaces`."""
         found = config if cls.table == "interfaces" else getattr(config, cls.table, None)
-        # A plain `Config()` has only the core's fields.
+        # A plain `Config()` has only the core's fields. In that case, return the defaults.
         return cast(Self, found) if hasattr(found, cls.__struct_fields__[-1]) else cls()
 
 
@@ -50,7 +52,7 @@ def module_names(listed: tuple[str, ...]) -> list[str]:
 
 @cache
 def settings_modules(listed: tuple[str, ...] = ()) -> dict[str, ModuleType]:
-    """The `settings` part of each extension that has one. Raises InputError."""
+    """Return the `settings` module of each extension that has one. Raises InputError."""
     parts = {name: discovery.part(name, "settings") for name in module_names(listed)}
     return {name: part for name, part in parts.items() if part}
 
@@ -76,7 +78,7 @@ def config_type(listed: tuple[str, ...] = ()) -> type[Config]:
 
 @cache
 def interface_type(listed: tuple[str, ...] = ()) -> type[InterfaceConfig]:
-    """The class of one interface's settings. Raises InputError."""
+    """Return the `InterfaceConfig` subclass with the extensions' fields. Raises InputError."""
     kind = InterfaceConfig
     for name, table in _tables(listed):
         if table.table == "interfaces":
@@ -91,17 +93,21 @@ def from_json(data: bytes) -> Config:
 
 
 class _Listed(Section, frozen=True):
-    """Only the `extensions` setting, which must be read before the rest can be."""
+    """The `extensions` setting alone. It is decoded first, to find the class for the rest."""
 
     extensions: tuple[str, ...] = ()
 
 
 def _reduce(config: Config) -> tuple[Callable[[bytes], Config], tuple[bytes]]:
-    """Tell pickle how to rebuild a value, because it cannot find a class made at run time."""
+    """Tell pickle to store a configuration as JSON.
+
+    pickle cannot find a class that was built at run time.
+    """
     return from_json, (msgspec.json.encode(config),)
 
 
 def _tables(listed: tuple[str, ...]) -> Iterator[tuple[str, type[Table]]]:
+    """Check each extension's `Table` classes, and yield each with the extension's name."""
     for name, module in settings_modules(listed).items():
         tables = getattr(module, "SETTINGS", ())
         if not isinstance(tables, tuple | list):
@@ -118,6 +124,7 @@ def _tables(listed: tuple[str, ...]) -> Iterator[tuple[str, type[Table]]]:
 
 
 def _with_fields(base: Any, table: type[Table], extension: str) -> Any:
+    """Return a subclass of `base` that also has the fields of an extension's table."""
     known = {field.name: field.type for field in structs.fields(base)}
     fields = []
     for field in structs.fields(table):

@@ -15,7 +15,9 @@ from pimd.config.model import Config
 from pimd.config.schema import Locate, convert, nowhere, to_data
 from pimd.config.text import read_text
 
+# The position at the end of tomllib's error messages.
 _POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
+# A value without quotes, as in `delay = 5ms`.
 _BARE_VALUE = re.compile(r"=\s*([^\s\"'\[{#][^#\"']*?)\s*(?:#.*)?$")
 
 
@@ -55,6 +57,7 @@ def dump_config(config: Config) -> str:
 
 
 def _syntax_error(message: str, text: str, name: str) -> InputError:
+    """Convert tomllib's error message to an InputError, with advice for common mistakes."""
     lines = text.split("\n")
     position = _POSITION.search(message)
     number = int(position[1]) if position and position[1] else len(lines)
@@ -79,8 +82,9 @@ def _line_of(keys: KeyPath, text: str) -> int:
     lines = text.split("\n")
 
     def depth(count: int) -> int:
-        """Count the keys of the path that the first lines define, ignoring a statement
-        cut in two.
+        """Count how many keys of the path the first `count` lines define.
+
+        If those lines end inside a statement, that statement is ignored.
         """
         for end in range(count, 0, -1):
             try:
@@ -95,6 +99,7 @@ def _line_of(keys: KeyPath, text: str) -> int:
             return len(keys)
         return 0
 
+    # Binary search. If the key is missing from the file, this finds the table that should have it.
     deepest, low, high = depth(len(lines)), 1, len(lines)
     while low < high:
         middle = (low + high) // 2

@@ -10,6 +10,8 @@ from msgspec import Meta, Struct
 
 from pimd.wire.address import MULTICAST, SSM_GROUPS, Address, Prefix
 
+# The types of settings, each with its range and unit. `schema` checks the range and parses the
+# unit.
 DURATION = {"unit": "duration"}
 
 Delay = Annotated[float, Meta(ge=0, le=3600, extra=DURATION)]
@@ -43,14 +45,16 @@ class InterfaceConfig(Section, frozen=True, kw_only=True):
 
     igmp: bool = True
     igmp_version: Literal[1, 2, 3] = 3
-    igmp_min_version: Literal[1, 2, 3] = 1  # RFC 3376 9.2: older hosts are ignored
-    # The routers whose IGMP Queries are accepted. None means the same as `neighbors`, or no router
-    # at all on a passive interface.
+    # Reports of a lower IGMP version are ignored (RFC 3376 9.2).
+    igmp_min_version: Literal[1, 2, 3] = 1
+    # The routers whose IGMP Queries are accepted. With None, the setting `neighbors` decides, and a
+    # passive interface accepts no Queries.
     queriers: tuple[Network, ...] | None = None
-    max_routes: Limit | None = None  # None: limits.interface_routes
+    max_routes: Limit | None = None  # if None, limits.interface_routes applies
     passive: bool = False  # serve hosts, but neither send nor accept link-local PIM
     dr_priority: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 1
-    neighbors: tuple[Network, ...] | None = None  # who may be a neighbour; None: anyone
+    # The addresses that may become PIM neighbours. None allows any address.
+    neighbors: tuple[Network, ...] | None = None
     require_hello: bool = True  # false accepts routers that send no Hellos (RFC 7761 4.5)
     subnets: tuple[Network, ...] = ()  # further addresses that count as directly connected
     boundary: tuple[GroupRange, ...] = ()  # groups that do not cross this interface
@@ -73,7 +77,8 @@ class CandidateBsr(Section, frozen=True, kw_only=True):
     priority: Byte = 64
     hash_mask_length: Annotated[int, Meta(ge=0, le=32)] = 30
     scopes: tuple[GroupRange, ...] = ()  # admin-scope zones in which it is also a candidate
-    candidate_rps: tuple[Network, ...] | None = None  # the RPs that it accepts; None: any
+    # The candidate RPs that this router accepts while it is the BSR. None accepts any.
+    candidate_rps: tuple[Network, ...] | None = None
 
 
 class CandidateRp(Section, frozen=True, kw_only=True):
@@ -88,6 +93,8 @@ class Spt(Section, frozen=True, kw_only=True):
     """`[spt]`: when a last-hop router switches to the shortest-path tree (RFC 7761 4.2.1)."""
 
     policy: Literal["immediate", "never", "threshold"] = "immediate"
+    # With the policy "threshold", the router switches when a flow exceeds `rate`. The rate is
+    # measured over each `interval`.
     rate: Rate = 1e6
     interval: Period = 1.0
 
@@ -97,6 +104,7 @@ class Timers(Section, frozen=True, kw_only=True):
 
     hello_period: Period = 30.0
     triggered_hello_delay: Delay = 5.0
+    # The maximums of the next two are the most that the LAN Prune Delay option can carry.
     propagation_delay: Annotated[float, Meta(ge=0.01, le=32.767, extra=DURATION)] = 0.5
     override_interval: Annotated[float, Meta(ge=0, le=65.535, extra=DURATION)] = 2.5
     join_prune_period: Period = 60.0
@@ -112,6 +120,7 @@ class Timers(Section, frozen=True, kw_only=True):
 class Igmp(Section, frozen=True, kw_only=True):
     """`[igmp]`: the variables of RFC 3376 8."""
 
+    # The maximums are the largest values that an IGMPv3 Query can carry (RFC 3376 4.1).
     robustness: Annotated[int, Meta(ge=1, le=7)] = 2
     query_interval: Annotated[float, Meta(ge=1, le=31744, extra=DURATION)] = 125.0
     query_response_interval: Annotated[float, Meta(ge=0.1, le=3174, extra=DURATION)] = 10.0
@@ -119,18 +128,22 @@ class Igmp(Section, frozen=True, kw_only=True):
 
 
 class Register(Section, frozen=True, kw_only=True):
-    """`[register]`: which Registers an RP accepts (RFC 7761 6.2). None accepts all."""
+    """`[register]`: which Registers an RP accepts (RFC 7761 6.2). None allows any address."""
 
     senders: tuple[Network, ...] | None = None  # the addresses of the DRs
     sources: tuple[Network, ...] | None = None  # the encapsulated packets' sources
 
 
-SMALL_TABLE = 1000  # no limit that is derived from `routes` is smaller than this
-INTERFACE_SOURCES = 25_000
+MIN_DERIVED_LIMIT = 1000  # no limit that is derived from `routes` is smaller than this
+INTERFACE_SOURCES = 25_000  # the default of `interface_sources`, unless `sources` is larger
 
 
 class Limits(Section, frozen=True, kw_only=True):
-    """`[limits]`: bounds on the router's state. The properties compute those that are None."""
+    """`[limits]`: bounds on the router's state.
+
+    A limit that is None gets a default that depends on the other limits. The properties return the
+    values that apply.
+    """
 
     neighbors: Limit = 256  # on one interface
     secondary_addresses: Limit = 512  # of one neighbour
@@ -139,8 +152,8 @@ class Limits(Section, frozen=True, kw_only=True):
     interface_sources: Limit | None = None  # IGMP sources of all groups on one interface
     memberships: Limit | None = None  # IGMP groups and sources on all interfaces
     routes: Limit = 250_000  # (*,G) and (S,G) together
-    interface_routes: Limit | None = None  # routes that one interface has caused
-    sender_routes: Limit | None = None  # routes that one neighbour or DR has caused
+    interface_routes: Limit | None = None  # routes created by input on one interface
+    sender_routes: Limit | None = None  # routes created by messages of one neighbour or DR
     joins: Limit | None = None  # downstream Join and (S,G,rpt) Prune states on all interfaces
     rp_mappings: Limit = 4096  # learnt from BSRs, and from candidate RPs at a BSR
 
@@ -154,21 +167,21 @@ class Limits(Section, frozen=True, kw_only=True):
 
     @property
     def routes_per_interface(self) -> int:
-        return self.interface_routes or max(self.routes * 3 // 4, SMALL_TABLE)
+        return self.interface_routes or max(self.routes * 3 // 4, MIN_DERIVED_LIMIT)
 
     @property
     def routes_per_sender(self) -> int:
-        return self.sender_routes or max(self.routes // 2, SMALL_TABLE)
+        return self.sender_routes or max(self.routes // 2, MIN_DERIVED_LIMIT)
 
     @property
     def total_joins(self) -> int:
-        return self.joins or max(4 * self.routes, SMALL_TABLE)
+        return self.joins or max(4 * self.routes, MIN_DERIVED_LIMIT)
 
 
 class Config(Section, frozen=True, kw_only=True):
     """The whole configuration of the core.
 
-    `extended` derives the class with extensions' settings.
+    The module `extended` builds a subclass that also has the extensions' settings.
     """
 
     forwarding: Literal["auto", "ipmr", "ebpf"] = "auto"
@@ -185,7 +198,8 @@ class Config(Section, frozen=True, kw_only=True):
     limits: Limits = Limits()
 
     def is_ssm(self, group: Address) -> bool:
-        for prefix in self.ssm_groups:  # noqa: SIM110 - twice as fast, and asked for every Join
+        # This runs for every Join, and a loop is twice as fast as any().
+        for prefix in self.ssm_groups:  # noqa: SIM110
             if prefix.covers(group):
                 return True
         return False

@@ -45,10 +45,12 @@ class _Unit(NamedTuple):
     format: Callable[[Any], str]
 
 
-def _address(fits: Callable[[int], bool], what: str) -> Callable[[Any], int]:
+def _address(is_valid: Callable[[int], bool], what: str) -> Callable[[Any], int]:
+    """Return a parser of the addresses that pass `is_valid`. `what` describes them in errors."""
+
     def parse(written: Any) -> int:
         try:
-            if fits(parsed := address.parse_address(str(written).strip())):
+            if is_valid(parsed := address.parse_address(str(written).strip())):
                 return parsed
         except ValueError:
             pass
@@ -58,6 +60,7 @@ def _address(fits: Callable[[int], bool], what: str) -> Callable[[Any], int]:
 
 
 def _prefix(written: Any) -> Prefix:
+    """Parse a prefix. If it has host bits set, the error suggests the prefix without them."""
     text = str(written).strip()
     try:
         return Prefix.parse(text)
@@ -160,6 +163,7 @@ class _Reader:
 
 
 def _scalar(data: Any, kind: inspect.Type) -> Any:
+    """Convert one value that is neither a list nor a table. Raises ValueError."""
     text = str(data).strip()
     match kind:
         case inspect.Metadata():
@@ -195,6 +199,7 @@ def _number(text: str, whole: bool) -> float:
 
 
 def _bounded(value: Any, kind: inspect.Type, show: Callable[[Any], str]) -> Any:
+    """Return the value, or raise ValueError if it is outside the range of its type."""
     if isinstance(kind, inspect.IntType | inspect.FloatType):
         if kind.ge is not None and value < kind.ge:
             raise ValueError(f"{show(value)} is too small; the least is {show(kind.ge)}")
@@ -206,6 +211,7 @@ def _bounded(value: Any, kind: inspect.Type, show: Callable[[Any], str]) -> Any:
 
 
 def _to_plain(value: Any, kind: inspect.Type) -> Any:
+    """Convert a value to plain data. This is the reverse of `_Reader.value`."""
     match kind:
         case inspect.UnionType():
             return None if value is None else _to_plain(value, _without_none(kind))

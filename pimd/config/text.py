@@ -1,13 +1,13 @@
-"""Reads a text file in UTF-8 or UTF-16, with any kind of line ending."""
+"""Reads a text file in UTF-8, UTF-16 or UTF-32, with any kind of line ending."""
 
 import codecs
 from pathlib import Path
 
 from pimd.config.errors import InputError
 
-MAX_BYTES = 4 * 2**20
+MAX_BYTES = 4 * 2**20  # a larger file is refused, unless the caller gives another limit
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -35,11 +35,11 @@ def read_text(path: str | Path, limit: int = MAX_BYTES) -> str:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
-    # UTF-16 without a byte order mark is recognised by the zero byte in its first character, which
-    # is ASCII.
+    # There is no byte order mark. The first character is assumed to be ASCII, so in UTF-16 one of
+    # its two bytes is zero.
     if data[1:2] == b"\0":
         return "utf-16-le"
     return "utf-16-be" if data[:1] == b"\0" else "utf-8"

@@ -1,4 +1,8 @@
-"""Parses and formats quantities with units. A ValueError gives the cause and the fix."""
+"""Parses and formats quantities with units, such as `40ms`.
+
+A parser raises ValueError for bad input. The text of the error gives the cause and a correct
+example.
+"""
 
 import re
 from collections.abc import Mapping
@@ -6,8 +10,11 @@ from decimal import Decimal
 
 from pimd.config.errors import quoted
 
+# A decimal number, which may have an exponent, followed by an optional unit.
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?)\s*(\S*)\s*", re.ASCII)
+_MAX_LENGTH = 100  # characters; longer input is refused, which bounds the time to match it
 
+# The value of each unit of time in seconds, and of each unit of rate in bits per second.
 _SECONDS = {
     name: Decimal(factor)
     for names, factor in (
@@ -35,7 +42,7 @@ def parse_duration(written: object) -> float:
 def parse_rate(written: object) -> float:
     """Parse a rate, and return bits per second.
 
-    `10Mbps` is ten megabits (in tc it is megabytes).
+    `10Mbps` means ten megabits per second. This differs from tc, where it means megabytes.
     """
     if re.search(r"B(ps|/s)\s*$", str(written)):
         raise ValueError(f"{quoted(written)} reads as bytes; give bits a second, such as 8mbit")
@@ -43,6 +50,7 @@ def parse_rate(written: object) -> float:
 
 
 def parse_fraction(written: object) -> float:
+    """Parse a percentage such as `5%`, and return it as a fraction of 1."""
     return _parse(written, {"%": Decimal("0.01")}, "a percentage", "{}%")
 
 
@@ -59,9 +67,13 @@ def format_fraction(fraction: float) -> str:
 
 
 def _parse(written: object, units: Mapping[str, Decimal], kind: str, example: str) -> float:
-    text = " ".join(str(written).split())  # any kind of space, no-break ones too
-    found = _QUANTITY.fullmatch(text[:100])
-    if found is None or len(text) > 100:
+    """Parse a number and one of the `units`. Only zero needs no unit.
+
+    `kind` and `example` are used in error messages. Each `{}` in `example` is replaced by a number.
+    """
+    text = " ".join(str(written).split())  # this also replaces no-break spaces
+    found = _QUANTITY.fullmatch(text[:_MAX_LENGTH])
+    if found is None or len(text) > _MAX_LENGTH:
         raise ValueError(f"{quoted(written)} is not {kind}, such as {example.format(5, 5)}")
     number, unit = found.groups()
     if not unit and not Decimal(number):

@@ -1,7 +1,7 @@
 """The client of the daemon's control socket.
 
-A request is one line of JSON, `{"command": ..., ...}`. The answer is any number of lines `{"rows":
-[...]}`, followed by `{"done": VALUE}` or `{"error": TEXT}`.
+A request is one line of JSON, `{"command": ..., ...}`. The answer is any number of lines
+`{"rows": [...]}`, followed by `{"done": VALUE}` or `{"error": TEXT}`.
 """
 
 import json
@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 DEFAULT_SOCKET = "/run/pimd/pimd.sock"
-TIMEOUT = 60.0
+TIMEOUT = 60.0  # seconds to wait for each line of the answer
 
 
 class ControlError(Exception):

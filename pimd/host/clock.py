@@ -8,10 +8,10 @@ import time
 
 
 class Clock:
-    """A monotonic clock. Inside a `with` block, every reading returns the value of the first.
+    """A monotonic clock. Inside a `with` block, every call of `now` returns the same time.
 
-    The first reading comes after the sockets have been read, so no packet gets a time earlier than
-    its arrival.
+    That time is read at the first call, and not at the start of the block. The daemon has read its
+    sockets by then, so no packet gets a time that is earlier than its arrival.
     """
 
     def __init__(self) -> None:

@@ -54,6 +54,8 @@ class Reload(Command):
 
 
 _CORE_COMMANDS = (Show, Explain, Doctor, Events, Reload)
+# The topics of `pimd show` that this module answers, because the core does not have their data.
+_DAEMON_TOPICS = ("forwarding", "status")
 
 
 def decode(daemon: Daemon, line: bytes) -> Command:
@@ -63,13 +65,16 @@ def decode(daemon: Daemon, line: bytes) -> Command:
     # It may be an extension's command. Those are imported only when needed.
     except msgspec.ValidationError:
         names = module_names(daemon.router.context.config.extensions)
-        parts = (discovery.part(name, "commands") for name in names)
-        more = (command for part in parts for command in getattr(part, "COMMANDS", ()))
-        return _decoder((*_CORE_COMMANDS, *more)).decode(line)
+        modules = (discovery.part(name, "commands") for name in names)
+        extension_commands = (
+            command for module in modules for command in getattr(module, "COMMANDS", ())
+        )
+        return _decoder((*_CORE_COMMANDS, *extension_commands)).decode(line)
 
 
 @cache
 def _decoder(commands: tuple[type[Command], ...]) -> "msgspec.json.Decoder[Command]":
+    """Return a JSON decoder for the union of these command classes."""
     return msgspec.json.Decoder(reduce(or_, commands))
 
 
@@ -108,9 +113,9 @@ async def execute(daemon: Daemon, monitor: Monitor, request: Command) -> Any:
 async def _explain(
     daemon: Daemon, monitor: Monitor, group: Address, source: Address | None
 ) -> list[str]:
-    """Return the core's explanation, followed by the doctor's findings that can affect the flow."""
-    findings = await monitor.concerning(group, source) if is_routable_group(group) else []
-    obstructed = any(finding.keeps_packets_away for finding in findings)
+    """Return the core's explanation of a flow, and then the related findings of `pimd doctor`."""
+    findings = await monitor.findings_for_flow(group, source) if is_routable_group(group) else []
+    obstructed = any(finding.can_block_packets for finding in findings)
     return [*explain(daemon.router, group, source, obstructed=obstructed), *map(str, findings)]
 
 
@@ -118,7 +123,8 @@ def _show(daemon: Daemon, topic: str, group: Address | None) -> Any:
     if topic == "forwarding":
         return _forwarding(daemon, group)
     if topic != "status":
-        return show(daemon.router, topic, group, others=("forwarding", "status"))
+        # The core needs our topic names only to list them in its error for an unknown topic.
+        return show(daemon.router, topic, group, _DAEMON_TOPICS)
     return {
         "version": __version__,
         "pid": os.getpid(),
@@ -131,13 +137,13 @@ def _show(daemon: Daemon, topic: str, group: Address | None) -> Any:
     }
 
 
-def _forwarding(daemon: Daemon, only: Address | None) -> Iterator[dict[str, Any]]:
+def _forwarding(daemon: Daemon, only_group: Address | None) -> Iterator[dict[str, Any]]:
     """Yield the rows of `pimd show forwarding`, as read back from the kernel."""
     name = daemon.router.interfaces.name
     entries = daemon.plane.entries()
     # Sort by group, then by source. Sorting twice avoids building a key for each entry.
     for source, group in sorted(sorted(entries), key=itemgetter(1)):
-        if only in (None, group):
+        if only_group in (None, group):
             entry = entries[source, group]
             count = daemon.plane.count(source, group) or FlowCount()
             yield {
@@ -152,4 +158,4 @@ def _forwarding(daemon: Daemon, only: Address | None) -> Iterator[dict[str, Any]
                 "wrong_interface": count.wrong_interface,
             }
     for driver in daemon.drivers:
-        yield from driver.forwarding_rows(only)
+        yield from driver.forwarding_rows(only_group)

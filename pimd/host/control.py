@@ -20,7 +20,8 @@ from pimd.host import commands, event_log
 from pimd.host.daemon import Daemon, StartError
 from pimd.host.doctor.monitor import Monitor
 
-ROWS_PER_LINE = 200  # the router can process packets between two lines of an answer
+# A long answer is sent in lines of this many rows. The router processes packets between the lines.
+ROWS_PER_LINE = 200
 
 
 @asynccontextmanager
@@ -52,11 +53,11 @@ async def listening(path: Path, daemon: Daemon, monitor: Monitor) -> AsyncIterat
 def _bind(path: Path) -> socket.socket:
     """Create the socket with mode 0600, and its folder if needed. Raises StartError."""
     listener = socket.socket(socket.AF_UNIX)
-    mask = os.umask(0o077)
+    mask = os.umask(0o077)  # a new folder gets mode 0700
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         _remove_stale(path)
-        os.umask(0o177)
+        os.umask(0o177)  # the socket gets mode 0600
         listener.bind(os.fspath(path))
     except OSError as error:
         listener.close()
@@ -86,7 +87,7 @@ async def _answer(
     async def write_line(**line: object) -> None:
         writer.write(msgspec.json.encode(line) + b"\n")
         await writer.drain()
-        await asyncio.sleep(0)
+        await asyncio.sleep(0)  # let the event loop process packets
 
     async def write_rows(rows: Iterable[object]) -> None:
         remaining = iter(rows)
@@ -100,6 +101,8 @@ async def _answer(
     except (ValueError, msgspec.DecodeError) as error:
         await write_line(error=str(error))
         return
+    # For `pimd events --follow`, new events are put into this queue and sent until the client
+    # leaves.
     queue: asyncio.Queue[Event] = asyncio.Queue(event_log.BACKLOG)
     if isinstance(request, commands.Events) and request.follow:
         daemon.event_log.followers.add(queue)

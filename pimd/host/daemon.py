@@ -1,8 +1,12 @@
-"""Runs one router core on an asyncio event loop, with a single loop timer.
+"""Runs the router core on an asyncio event loop.
 
-When a socket becomes readable, a bounded batch of its messages is passed to the core. Then `serve`
-carries out the core's outputs. Upcalls are processed before PIM messages, so that the core sees a
-natively forwarded packet before a Register that arrived later with the same packet.
+When a socket becomes readable, a limited number of its messages is passed to the core. Then `serve`
+carries out the core's outputs. One asyncio timer, the loop timer, wakes the daemon for all of the
+core's timers.
+
+An upcall is a report from the forwarding plane about a data packet. Upcalls are processed before
+PIM messages. If an RP gets a packet natively and then again in a Register, the core therefore sees
+the two copies in that order.
 """
 
 import asyncio
@@ -31,7 +35,8 @@ from pimd.host.local_members import LocalMembers
 from pimd.host.sockets import Received, Sockets
 from pimd.wire.address import format_address
 
-TICK = 1.0  # seconds between two polls of the forwarding plane, the drivers and local members
+# Seconds between two polls of the forwarding plane, the drivers and local programs' memberships.
+POLL_INTERVAL = 1.0
 
 
 class StartError(Exception):
@@ -80,7 +85,7 @@ class Daemon:
             extensions=extensions,
         )
         self._loop_timer: asyncio.TimerHandle | None = None
-        self._next_tick = 0.0
+        self._next_poll = 0.0
 
     def start(self) -> None:
         """Read the kernel's links and addresses, and start to watch all sockets."""
@@ -100,6 +105,7 @@ class Daemon:
         self.serve()
 
     def stop(self) -> None:
+        """Stop reading the sockets, stop the router, and send its last messages."""
         sockets = self.sockets.pim, self.sockets.igmp
         for source in self.kernel, self.plane, self._local_members, *sockets:
             self._loop.remove_reader(source.fileno())
@@ -166,12 +172,13 @@ class Daemon:
         )
 
     def _watch(self, descriptor: int, read: Callable[[], None]) -> None:
+        """Call `read` whenever the descriptor is readable, and then carry out the outputs."""
         self._loop.add_reader(descriptor, self._process_input, read)
 
-    def _process_input(self, feed: Callable[[], None]) -> None:
-        """Pass one batch of inputs to the core by calling `feed`, and carry out its outputs."""
+    def _process_input(self, pass_inputs: Callable[[], None]) -> None:
+        """Call `pass_inputs`, which gives inputs to the core, and then carry out the outputs."""
         with self._clock:
-            feed()
+            pass_inputs()
             self.serve()
 
     def _apply_kernel_changes(self, changes: KernelChanges) -> None:
@@ -188,7 +195,7 @@ class Daemon:
             attached = index in self.sockets.hellos and index not in changes.replaced
             if attached and self.router.interfaces.get(index):
                 # Attach it again, because its MTU or MAC address may have changed.
-                self._call_logging_errors(self._attach_planes, index, link.name)
+                self._call_logging_errors(self._attach_plane_and_drivers, index, link.name)
         if changes.links:
             self._call_logging_errors(
                 self.plane.set_local_addresses, self.router.interfaces.addresses
@@ -201,6 +208,7 @@ class Daemon:
             self._update_local_members(index)
 
     def _update_local_members(self, index: int) -> None:
+        """Pass local programs' memberships on an attached interface to the plane and the core."""
         if index in self.sockets.hellos:
             members = self._local_members.of(index)
             self._call_logging_errors(self.plane.set_local_groups, index, frozenset(members))
@@ -213,8 +221,9 @@ class Daemon:
     def _read_pim(self) -> None:
         received = self.sockets.read_pim()
         self._read_upcalls()
-        # The first Hello on a new link can arrive before the netlink notification that the link is
-        # up.
+        # The first Hello on a new link can arrive before netlink reports that the link is up. So
+        # read the netlink notifications first if a packet came from an interface that is not
+        # attached.
         if any(index not in self.sockets.hellos for index, _ in received):
             self._apply_kernel_changes(self.kernel.read_notifications())
         self._receive(received)
@@ -224,6 +233,7 @@ class Daemon:
             self.router.receive(interface, packet)
 
     def _carry_out(self, output: io.Output) -> None:
+        """Carry out one output of the core, other than an event or a forwarding entry."""
         match output:
             case io.Send():
                 self._send(output)
@@ -242,13 +252,17 @@ class Daemon:
                     self.sockets.detach(output.interface)
 
     def _attach(self, index: int, name: str) -> None:
+        """Start to receive and forward on an interface.
+
+        While an interface is attached, its index is in `sockets.hellos`.
+        """
         hellos = self.sockets.attach(index, name)
         self._watch(hellos.fileno(), lambda: self._receive(self.sockets.read_hellos(index)))
-        self._attach_planes(index, name)
+        self._attach_plane_and_drivers(index, name)
         if self._local_members.of(index):
             self._loop.call_soon(self._process_input, lambda: self._update_local_members(index))
 
-    def _attach_planes(self, index: int, name: str) -> None:
+    def _attach_plane_and_drivers(self, index: int, name: str) -> None:
         self.plane.attach(index, name)
         for driver in self.drivers:
             driver.attach(index, name)
@@ -258,6 +272,8 @@ class Daemon:
             return
         link = self.router.interfaces.links.get(send.interface)
         try:
+            # A message without an interface is routed and fragmented by the kernel. 0xFFFF is the
+            # largest IP packet.
             self.sockets.send(send, link.mtu if link else 0xFFFF)
         except OSError as error:
             why = f"to {format_address(send.destination)}: {error.strerror}"
@@ -274,10 +290,10 @@ class Daemon:
             self.router.context.drop("kernel-refused", why=str(error))
 
     def _set_loop_timer(self) -> None:
-        """Set the loop timer to the core's next deadline or the next tick, whichever is earlier."""
-        when = min(self.router.deadline() or self._next_tick, self._next_tick)
+        """Set the loop timer to the core's next deadline or the next poll, whichever is earlier."""
+        when = min(self.router.deadline() or self._next_poll, self._next_poll)
         if self.plane.pending:
-            when = 0.0
+            when = 0.0  # the plane has upcalls waiting, so wake at once
         if self._loop_timer and self._loop_timer.when() <= when:
             return  # waking too early is cheaper than moving the timer for each packet
         if self._loop_timer:
@@ -287,8 +303,8 @@ class Daemon:
     def _on_loop_timer(self) -> None:
         """Do the periodic polling if it is due, and run the core's timers."""
         self._loop_timer = None
-        if (now := self._clock.now()) >= self._next_tick:
-            self._next_tick = now + TICK
+        if (now := self._clock.now()) >= self._next_poll:
+            self._next_poll = now + POLL_INTERVAL
             self._call_logging_errors(self.plane.tick)
             for reason, count in self.plane.dropped().items():
                 self.router.context.drop(reason, count=count)

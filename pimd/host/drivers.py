@@ -23,7 +23,10 @@ class Drivers:
         return self._loaded[module]
 
     def prepare(self, extensions: Sequence[Extension], limit: int) -> None:
-        """Load the drivers that these extensions cannot start without. Raises PlaneError."""
+        """Load the drivers that these extensions need in order to start.
+
+        `limit` is the setting `limits.routes`. Raises PlaneError.
+        """
         for extension in extensions:
             for module in extension.drivers:
                 self.get(module).prepare(limit)

@@ -1,4 +1,8 @@
-"""Records the router's events: in the log, a file, a short history, and `pimd events --follow`."""
+"""Records the router's events.
+
+Each event goes to standard error, to the file given with `--events`, to the history that `pimd
+events` prints, and to each follower. A follower is a client that runs `pimd events --follow`.
+"""
 
 import asyncio
 import sys
@@ -11,7 +15,7 @@ import msgspec
 
 from pimd.core.io import Event
 
-HISTORY = 1000
+HISTORY = 1000  # how many recent events are kept
 BACKLOG = 10_000  # how many events are queued for a slow follower; it misses any further ones
 LEVELS = ("debug", "info", "warning")
 
@@ -27,7 +31,7 @@ class EventLog:
     """Passes each event to all its destinations. Only standard error is filtered by `level`."""
 
     def __init__(self, level: str, file: BinaryIO | None) -> None:
-        self._logged = LEVELS[LEVELS.index(level) :]
+        self._logged_levels = LEVELS[LEVELS.index(level) :]
         self._file = file
         self.history: deque[Event] = deque(maxlen=HISTORY)
         self.followers: set[asyncio.Queue[Event]] = set()
@@ -38,7 +42,7 @@ class EventLog:
             with suppress(asyncio.QueueFull):
                 follower.put_nowait(event)
         try:
-            if event.level in self._logged:
+            if event.level in self._logged_levels:
                 fields = "".join(f" {key}={_text(value)}" for key, value in event.fields.items())
                 print(
                     f"{time.strftime('%F %T')} {event.level} {event.name}{fields}", file=sys.stderr
@@ -55,5 +59,6 @@ class EventLog:
 
 
 def _text(value: object) -> str:
+    """Format a value for a log line: a single word as it is, and anything else as JSON."""
     plain = isinstance(value, str) and value.isprintable() and " " not in value
     return str(value) if plain else msgspec.json.encode(value).decode()

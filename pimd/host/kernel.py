@@ -1,9 +1,12 @@
 """Reads the kernel's network devices, addresses and unicast routes over rtnetlink.
 
 The daemon keeps no copy of the routing table. A route notification only tells it which prefix to
-look up again, and each RPF lookup is an RTM_GETROUTE request. So the result is always the kernel's
-own, also with policy rules, next-hop objects, and routes that are deleted with their link without a
-notification. If the netlink socket overruns, everything is read again.
+look up again, and each RPF lookup is an RTM_GETROUTE request. So the daemon always uses the same
+route as the kernel. That holds with policy rules and next-hop objects. It also holds when a link
+goes down, although the kernel then deletes the link's routes without a notification.
+
+If notifications are lost because the socket's buffer is full (an overrun), everything is read
+again.
 """
 
 import errno
@@ -31,7 +34,7 @@ BATCH = 256  # the most notifications that are read in one call
 T = TypeVar("T")
 
 _RTMGRP_NEXTHOP = 1 << 31
-_GROUPS = (
+_NOTIFICATION_GROUPS = (
     rtnl.RTMGRP_LINK
     | rtnl.RTMGRP_IPV4_IFADDR
     | rtnl.RTMGRP_IPV4_ROUTE
@@ -42,14 +45,27 @@ _LINK = struct.Struct("=16xB3xiI4x")  # the headers of a link message: family, i
 _ADDRESS = struct.Struct("=20xi")  # the headers of an address message: index
 _IFLA_ADDRESS, _IFLA_IFNAME, _IFLA_MTU, _IFLA_LINK = 1, 3, 4, 5
 _IFLA_LINKINFO, _IFLA_INFO_KIND, _IFLA_LINK_NETNSID = 18, 1, 37
+# A device of these kinds is on the same link as its parent device.
 _SHARE_PARENTS_LINK = (b"macvlan", b"ipvlan")
 _FIB_MATCH = 0x2000  # RTM_F_FIB_MATCH: return the whole route, not just one of its next hops
-_UNICAST = 1
-_UNUSABLE = 1 | 16  # RTNH_F_DEAD, RTNH_F_LINKDOWN
-_HOST_SCOPE = 254
-# The usual administrative distances, by the protocol that installed a route.
-_PREFERENCES = {2: 0, 3: 1, 4: 1, 196: 1, 186: 20, 192: 90, 42: 100, 188: 110, 187: 115, 189: 120}
-_OTHER_PREFERENCE = 101
+_RTN_UNICAST = 1
+_UNUSABLE_NEXT_HOP = 1 | 16  # RTNH_F_DEAD, RTNH_F_LINKDOWN
+_HOST_SCOPE = 254  # RT_SCOPE_HOST: an address that is valid only inside this machine
+# The metric preference that an Assert carries for a route. It is the usual administrative distance
+# of the protocol that installed the route. The keys are the kernel's RTPROT_* numbers.
+_PREFERENCES = {
+    2: 0,  # kernel: a connected subnet
+    3: 1,  # boot: the default of `ip route add`
+    4: 1,  # static
+    196: 1,  # a static route of FRR
+    186: 20,  # BGP
+    192: 90,  # EIGRP
+    42: 100,  # Babel
+    188: 110,  # OSPF
+    187: 115,  # IS-IS
+    189: 120,  # RIP
+}
+_OTHER_PREFERENCE = 101  # for a route of any other protocol
 
 
 @dataclass
@@ -63,12 +79,12 @@ class KernelChanges:
 
 
 class Kernel:
-    """The netlink sockets: one for requests, and one for notifications."""
+    """Reads the kernel's state. One netlink socket is for requests, and one for notifications."""
 
     def __init__(self) -> None:
         self._requests = netlink.Netlink()
         self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-        self._socket.bind((0, _GROUPS))
+        self._socket.bind((0, _NOTIFICATION_GROUPS))
         self._socket.setblocking(False)
         widen(self._socket)
         self._known: dict[int, tuple[Link, bytes]] = {}  # by index: the link and its MAC address
@@ -86,7 +102,7 @@ class Kernel:
         """Read all links and addresses. Return the changes, and mark all routes as changed."""
         answers = self._request(ifinfmsg(), rtnl.RTM_GETLINK, netlink.DUMP)
         found = {_LINK.unpack_from(answer)[1]: answer for answer in answers}
-        links = self._compare(dict.fromkeys(self._known) | found)
+        links = self._update_known(dict.fromkeys(self._known) | found)
         return self._with_errors(KernelChanges(links, {EVERYTHING}))
 
     def read_notifications(self) -> KernelChanges:
@@ -100,12 +116,12 @@ class Kernel:
             except OSError as error:
                 if error.errno != errno.ENOBUFS:
                     raise
-                return self._recover()
+                return self._recover_from_overrun()
             changes.prefixes |= (
                 self._try_decode(self._parse_notifications, data, changes, indexes) or set()
             )
         if indexes:
-            changes.links = self._compare({index: self._link(index) for index in indexes})
+            changes.links = self._update_known({index: self._link(index) for index in indexes})
         if changes.links or self._unreadable or EVERYTHING in changes.prefixes:
             changes.prefixes = {EVERYTHING}
         return self._with_errors(changes)
@@ -124,8 +140,9 @@ class Kernel:
     def _parse_notifications(
         self, data: bytes, changes: KernelChanges, indexes: set[int]
     ) -> set[Prefix]:
-        """Add the links that the notifications name to `indexes`, and return the changed
-        prefixes.
+        """Decode notifications, and return the prefixes whose routes may have changed.
+
+        Add the index of each link that they mention to `indexes`.
         """
         prefixes = set()
         for kind, message in netlink.split(data):
@@ -133,12 +150,15 @@ class Kernel:
                 prefixes.add(_destination(_decoded(rtmsg, message)))
             elif kind in (rtnl.RTM_NEWADDR, rtnl.RTM_DELADDR):
                 indexes.add(_ADDRESS.unpack_from(message)[-1])
-                # This deletes routes too, even if the address has been added again since.
+                # Deleting an address also deletes routes, without a notification. Those routes stay
+                # deleted even if the address has been added again.
                 if kind == rtnl.RTM_DELADDR:
                     prefixes.add(EVERYTHING)
             elif kind in (rtnl.RTM_NEWLINK, rtnl.RTM_DELLINK):
                 family, index, flags = _LINK.unpack_from(message)
                 indexes.add(index)
+                # Messages of another family, such as AF_BRIDGE, are about a port and not the
+                # device.
                 known = self._known.get(index) if family == socket.AF_UNSPEC else None
                 if known and kind == rtnl.RTM_DELLINK:
                     del self._known[index]
@@ -149,7 +169,7 @@ class Kernel:
                 prefixes.add(EVERYTHING)
         return prefixes
 
-    def _recover(self) -> KernelChanges:
+    def _recover_from_overrun(self) -> KernelChanges:
         """After an overrun, discard the queued notifications and read everything again."""
         self.overruns += 1
         while True:
@@ -170,7 +190,7 @@ class Kernel:
         request["index"] = index
         return next(iter(self._request(request, rtnl.RTM_GETLINK)), None)
 
-    def _compare(self, found: Mapping[int, bytes | None]) -> dict[int, Link | None]:
+    def _update_known(self, found: Mapping[int, bytes | None]) -> dict[int, Link | None]:
         """Store the state of these links, and return those that have changed."""
         addresses = self._addresses()
         changes: dict[int, Link | None] = {}
@@ -190,7 +210,8 @@ class Kernel:
         answers = self._request(request, rtnl.RTM_GETADDR, netlink.DUMP)
         readable = filter(None, (self._try_decode(_address, answer) for answer in answers))
         found: defaultdict[int, list[LinkAddress]] = defaultdict(list)
-        # The kernel lists narrow scopes first, but a primary address should be a global one.
+        # The router uses a link's first address as its primary address. The kernel lists addresses
+        # of link scope first, so sort them to put global addresses first.
         for scope, _, index, address in sorted(readable, key=lambda each: each[:2]):
             if scope < _HOST_SCOPE and is_unicast(address.address):
                 found[index].append(address)
@@ -227,7 +248,7 @@ def _is_up(flags: int) -> bool:
 
 
 def _link(data: bytes, addresses: tuple[LinkAddress, ...]) -> tuple[Link, bytes]:
-    """A link and its MAC address. Only the attributes that the router needs are decoded."""
+    """Decode a link message. Return the link and its MAC address."""
     _, index, flags = _LINK.unpack_from(data)
     found = netlink.attributes(data, _LINK.size)
     name = found[_IFLA_IFNAME].rstrip(b"\0").decode(errors="backslashreplace")
@@ -235,7 +256,9 @@ def _link(data: bytes, addresses: tuple[LinkAddress, ...]) -> tuple[Link, bytes]
     parent = 0
     if kind.rstrip(b"\0") in _SHARE_PARENTS_LINK:
         parent = _number(found.get(_IFLA_LINK, b"")) or index
-        if _IFLA_LINK_NETNSID in found:  # the parent is not one of our devices
+        # The parent is in another namespace. Give it a negative number, which is the same for all
+        # its children and cannot be the index of a device here.
+        if _IFLA_LINK_NETNSID in found:
             parent = -(_number(found[_IFLA_LINK_NETNSID]) << 32 | parent)
     link = Link(index, name, _is_up(flags), _number(found[_IFLA_MTU]), addresses, parent)
     return link, found.get(_IFLA_ADDRESS, b"")
@@ -273,10 +296,10 @@ def _route_request(flags: int) -> bytes:
 def _route(answer: bytes) -> Route | None:
     """Decode a route. The cache helps because many sources get exactly the same answer."""
     message = _decoded(rtmsg, answer)
-    if message["type"] != _UNICAST:
+    if message["type"] != _RTN_UNICAST:
         return None
-    if several := message.get_attr("RTA_MULTIPATH"):
-        hops = [(hop["oif"], hop) for hop in several if not hop["flags"] & _UNUSABLE]
+    if multipath := message.get_attr("RTA_MULTIPATH"):
+        hops = [(hop["oif"], hop) for hop in multipath if not hop["flags"] & _UNUSABLE_NEXT_HOP]
     else:
         hops = [(message.get_attr("RTA_OIF"), message)]
     return Route(

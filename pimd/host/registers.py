@@ -10,19 +10,24 @@ from pimd.core.io import Rib, Send
 from pimd.wire import ip, pim
 from pimd.wire.address import Address, format_address
 
-_REGISTER, _NULL, _HEADER_SIZE = b"\x21", 0x40, 8  # RFC 7761 4.9.3
+# A Register's first byte (version 2, type 1), its Null-Register bit, and the size of its header
+# (RFC 7761 4.9.3).
+_REGISTER, _NULL, _HEADER_SIZE = b"\x21", 0x40, 8
 
 
 @runtime_checkable
 class Firewalled(Protocol):
-    """A plane whose packets pass netfilter's forward chain."""
+    """A forwarding plane whose packets pass through netfilter's forward chain."""
 
     def source_toward(self, packet: bytes, oif: int) -> Address | None:
-        """Return the source that a packet would have on `oif`, or None if it is dropped."""
+        """Return a packet's source address after any NAT on `oif`, or None if it is dropped."""
 
 
 def forbidden(plane: object, send: Send, rib: Rib, context: Context) -> bool:
-    """Return whether a message is a Register that must not be sent, and log the reason."""
+    """Return whether a message is a Register that the firewall forbids, and log the reason.
+
+    If source NAT would change the packet, the Register is allowed, but a warning is logged.
+    """
     if send.protocol != pim.PROTOCOL or send.payload[:1] != _REGISTER or send.payload[4] & _NULL:
         return False
     if not isinstance(plane, Firewalled):
@@ -32,17 +37,18 @@ def forbidden(plane: object, send: Send, rib: Rib, context: Context) -> bool:
         return False
     packet = send.payload[_HEADER_SIZE:]
     source, group = ip.addresses(packet)
-    after = plane.source_toward(packet, route.next_hops[0].interface)
-    if after == source:
+    source_after_nat = plane.source_toward(packet, route.next_hops[0].interface)
+    if source_after_nat == source:
         return False
     flow = f"{format_address(group)} from {format_address(source)}"
-    if after is None:
+    if source_after_nat is None:
         why = f"the firewall does not forward {flow} toward the RP, so it is not registered"
         context.drop("firewall", why=why)
         return True
     why = (
-        f"source NAT toward the RP turns {flow} into a flow from {format_address(after)}, so it "
-        "goes there only in Registers, which is slow; exempt multicast from the NAT rule, as with "
+        f"source NAT toward the RP turns {flow} into a flow from "
+        f"{format_address(source_after_nat)}, so it goes there only in Registers, which is slow; "
+        "exempt multicast from the NAT rule, as with "
         "iptables -t nat -I POSTROUTING -d 224.0.0.0/4 -j ACCEPT"
     )
     context.warn("source-translated", "source-nat", why=why)

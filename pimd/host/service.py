@@ -22,6 +22,7 @@ def run(path: Path, config: Config, socket: Path, log_level: str, events: Path |
     # scan them too often.
     gc.freeze()
     gc.set_threshold(20_000, 20, 50)
+    # Each interface needs its own socket, so allow as many open files as possible.
     _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     with ExitStack() as cleanup:
@@ -35,6 +36,7 @@ def run(path: Path, config: Config, socket: Path, log_level: str, events: Path |
 async def _serve(
     path: Path, config: Config, socket: Path, event_log: EventLog, cleanup: ExitStack
 ) -> None:
+    """Start the daemon, its control socket and its checks, and wait for a signal to stop."""
     loop = asyncio.get_running_loop()
     ended: asyncio.Future[None] = loop.create_future()
 

@@ -3,9 +3,9 @@
 All PIM messages are read from one raw socket, which keeps them in order.
 
 Each interface has a further socket with two jobs. It holds the interface's membership of
-ALL-PIM-ROUTERS, because one socket can hold only `igmp_max_memberships` of them. It also receives a
-second copy of each Hello. Those copies are used while a flood overflows the main socket, so that no
-neighbour times out.
+ALL-PIM-ROUTERS, because Linux limits one socket to `igmp_max_memberships` memberships. It also
+receives a second copy of each Hello. Those copies are used while too much PIM traffic overflows the
+main socket, so that no neighbour times out.
 
 IGMP is read from a packet socket, because Reports are sent to groups that this machine has not
 joined.
@@ -23,33 +23,34 @@ from pimd.forwarding.sockopts import IP_PKTINFO, attach_filter, widen
 from pimd.wire import igmp, ip, pim
 from pimd.wire.address import ALL_IGMPV3_ROUTERS, ALL_PIM_ROUTERS, format_address, is_multicast
 
-# the most packets that are read from one socket before other sockets and timers are served
+# The most packets that are read from one socket before other sockets and timers get their turn.
 BATCH = 64
 
-Received = list[tuple[int, bytes]]  # interface and packet
+Received = list[tuple[int, bytes]]  # each packet, after the index of its incoming interface
 
+# Linux's socket options that Python's `socket` module does not define.
 _IP_MTU_DISCOVER, _SO_MEMINFO = 10, 55
 _SOL_PACKET, _ADD_MEMBERSHIP, _DROP_MEMBERSHIP, _ALLMULTI = 263, 1, 2, 2
-_PKTINFO = struct.Struct("=i4s4x")
+_PKTINFO = struct.Struct("=i4s4x")  # struct in_pktinfo: interface index and source address
 _INT = struct.Struct("=i")
-_SMALLEST_MTU = 576
+_SMALLEST_MTU = 576  # the packet size that every IPv4 host must accept (RFC 791)
 
 
 class Sockets:
-    """All PIM and IGMP sockets. `hellos` has the socket of each interface, by index."""
+    """All PIM and IGMP sockets. `hellos` has the Hello socket of each interface, by its index."""
 
     def __init__(self) -> None:
         self.pim = _open(socket.AF_INET, socket.SOCK_RAW, pim.PROTOCOL)
         self.pim.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
         self.pim.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, 0)  # fragment large Registers
         self.igmp = _open(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_P_IP))
-        attach_filter(self.igmp, offset=9, value=igmp.PROTOCOL)
+        attach_filter(self.igmp, offset=9, value=igmp.PROTOCOL)  # the IP header's protocol
         self._link_sender = _open(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
         self._link_sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
         self.hellos: dict[int, socket.socket] = {}
         self._indexes: dict[str, int] = {}
         self._ip_ids = count()
-        self._overflows, self._overflowed = 0, -1e9
+        self._overflow_count, self._last_overflow_time = 0, -1e9  # the time is long ago at first
 
     def attach(self, interface: int, name: str) -> socket.socket:
         """Start to receive on an interface.
@@ -65,7 +66,7 @@ class Sockets:
             for group in ALL_PIM_ROUTERS, ALL_IGMPV3_ROUTERS:
                 membership = group.to_bytes(4) + bytes(4) + _INT.pack(interface)
                 hellos.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
-            self.igmp.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, _all_groups(interface))
+            self.igmp.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, _allmulti_request(interface))
         except OSError:
             hellos.close()
             raise
@@ -76,7 +77,7 @@ class Sockets:
         self.hellos.pop(interface).close()
         self._indexes = {name: i for name, i in self._indexes.items() if i != interface}
         with suppress(OSError):  # this fails if the device has been deleted
-            self.igmp.setsockopt(_SOL_PACKET, _DROP_MEMBERSHIP, _all_groups(interface))
+            self.igmp.setsockopt(_SOL_PACKET, _DROP_MEMBERSHIP, _allmulti_request(interface))
 
     def read_pim(self) -> Received:
         received = []
@@ -95,9 +96,9 @@ class Sockets:
         with suppress(OSError):
             for _ in range(BATCH):
                 received.append((interface, self.hellos[interface].recv(0xFFFF)))
-        if (overflows := self.overflows()) != self._overflows:
-            self._overflows, self._overflowed = overflows, time.monotonic()
-        return received if time.monotonic() - self._overflowed < 1 else []
+        if (overflows := self.overflows()) != self._overflow_count:
+            self._overflow_count, self._last_overflow_time = overflows, time.monotonic()
+        return received if time.monotonic() - self._last_overflow_time < 1 else []
 
     def read_igmp(self) -> Received:
         received = []
@@ -109,9 +110,8 @@ class Sockets:
         return received
 
     def overflows(self) -> int:
-        """Return how many PIM packets the kernel has dropped because the receive buffer
-        was full.
-        """
+        """Return how many PIM packets the kernel has dropped because the socket was full."""
+        # SO_MEMINFO returns nine 32-bit counters. The last is SK_MEMINFO_DROPS.
         return int(struct.unpack("=9I", self.pim.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8])
 
     def send(self, send: Send, mtu: int = _SMALLEST_MTU) -> None:
@@ -120,8 +120,15 @@ class Sockets:
         if send.interface and is_multicast(send.destination):
             # Build the IP header here. The last Hello (holdtime 0) must be sent from an address
             # that has already been removed, which the kernel would refuse.
-            number = next(self._ip_ids) % 0xFFFF + 1
-            fields = send.protocol, send.ttl, send.tos, send.payload, send.router_alert, number
+            identification = next(self._ip_ids) % 0xFFFF + 1
+            fields = (
+                send.protocol,
+                send.ttl,
+                send.tos,
+                send.payload,
+                send.router_alert,
+                identification,
+            )
             packet = ip.encode(ip.Packet(send.source, send.destination, *fields))
             via = [(socket.IPPROTO_IP, IP_PKTINFO, _PKTINFO.pack(send.interface, b""))]
             for piece in ip.fragment(packet, mtu):
@@ -147,5 +154,6 @@ def _open(family: int, kind: int, protocol: int) -> socket.socket:
     return opened
 
 
-def _all_groups(interface: int) -> bytes:
+def _allmulti_request(interface: int) -> bytes:
+    """Return the struct packet_mreq that makes an interface receive all multicast."""
     return struct.pack("=iHH8x", interface, _ALLMULTI, 0)

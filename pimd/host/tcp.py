@@ -11,7 +11,7 @@ from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire.address import format_address, parse_address
 
 MAX_UNSENT = 16 << 20  # a connection is aborted when its peer leaves more bytes than this unread
-NETWORK_CONTROL = 0xC0
+NETWORK_CONTROL = 0xC0  # the TOS byte of routing protocols: DSCP CS6
 
 
 class TcpDriver(Driver):
@@ -57,6 +57,7 @@ class TcpDriver(Driver):
         self._host.serve()
 
     def _listen(self, port: int, advice: str) -> None:
+        """Listen on a port. `advice` is added to the error message if that fails."""
         listener = _socket()
         try:
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -80,13 +81,15 @@ class TcpDriver(Driver):
 
     async def _run(self, opening: Tcp, accepted: socket.socket | None) -> None:
         """Connect if needed, and then pass on the received data until the connection closes."""
-        number, why, own = opening.number, "", accepted
+        number, why, connection = opening.number, "", accepted
         try:
-            if own is None:
-                own = _socket()
-                own.bind((format_address(opening.local), 0))
-                await self._loop.sock_connect(own, (format_address(opening.address), opening.port))
-            reader, self._writers[number] = await asyncio.open_connection(sock=own)
+            if connection is None:
+                connection = _socket()
+                connection.bind((format_address(opening.local), 0))
+                await self._loop.sock_connect(
+                    connection, (format_address(opening.address), opening.port)
+                )
+            reader, self._writers[number] = await asyncio.open_connection(sock=connection)
             self._notify(opening)
             while data := await reader.read(65536):
                 self._notify(Tcp(TcpAction.DATA, number, data=data))
@@ -94,8 +97,8 @@ class TcpDriver(Driver):
         except OSError as error:
             why = os.strerror(error.errno) if error.errno else str(error)
         finally:
-            if last := self._writers.pop(number, own):
-                last.close()
+            if to_close := self._writers.pop(number, connection):
+                to_close.close()
         if self._tasks.pop(number, None):
             self._notify(Tcp(TcpAction.CLOSE, number, data=why.lower().encode()))
 

@@ -1,12 +1,12 @@
-"""scapy layers for every message that pimd speaks, for use in scripts.
+"""scapy layers for every message that pimd sends or receives, for use in scripts.
 
-Importing this package makes scapy dissect PIM and IGMP with these layers, ahead of any of its own.
-Counts, lengths and checksums that are left unset are filled in, and those that are set are sent as
-they are, so a script can also make a message that is wrong on purpose.
+After this package is imported, scapy dissects PIM and IGMP with these layers instead of its own. A
+count, length or checksum that a script leaves unset is computed. One that the script sets is sent
+unchanged, so a script can also build a wrong message on purpose.
 
-The layers of standard PIM and IGMP share no code with `pimd.wire`, so each checks the other. Those
-of the bundled extensions are made from the layouts of their messages when this package is imported.
-`layers_of` does the same for any other extension.
+The layers of standard PIM and IGMP share no code with `pimd.wire`, so the tests can compare two
+independent implementations. The layers of the bundled extensions are generated from the layouts of
+their messages when this package is imported. `layers_of` generates those of any other extension.
 """
 
 from functools import cache
@@ -77,10 +77,10 @@ _bound: list[str] = []  # the extensions whose layers have been made
 
 @cache
 def layers_of(module_name: str) -> SimpleNamespace:
-    """The layers of an extension, as attributes: `layers_of("ping").PIMPing`.
+    """Return the layers of an extension as attributes, as in `layers_of("ping").PIMPing`.
 
-    From then on, scapy dissects the extension's messages with them. Raises InputError if the module
-    cannot be imported, or uses a code that another extension's layers have.
+    After this call, scapy dissects the extension's messages with these layers. Raises InputError if
+    the module cannot be imported, or if another extension already uses one of its message codes.
     """
     known = catalog.Catalog((*_bound, module_name))
     formats = next(each for each in known.extensions if each.module_name == module_name)

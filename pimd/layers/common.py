@@ -1,4 +1,4 @@
-"""What the PIM and IGMP layers share."""
+"""Base classes and helper functions for the scapy layers of both PIM and IGMP."""
 
 from operator import attrgetter
 from typing import Any
@@ -8,37 +8,47 @@ from scapy.layers.inet import IP
 from scapy.packet import Packet
 from scapy.utils import checksum
 
-MAX_ENTRIES = 0xFFFF  # scapy gives up at 100 by default, and one Join/Prune holds more
+# The most items that scapy reads into one list. Its default of 100 is too few for a Join/Prune.
+MAX_ENTRIES = 0xFFFF
 
 
 class Entry(Packet):
-    """An item of a list: the bytes after it belong to the next one."""
+    """A layer that is an item of a list. The bytes after it are the next item, not its payload."""
 
     def extract_padding(self, s: bytes) -> tuple[bytes, bytes]:
         return b"", s
 
 
 def layout(*fields: Any) -> list[Any]:
-    """The fields of a layer, in their order on the wire."""
+    """Return a layer's fields as a list for `fields_desc`. Give them in their order on the wire."""
     return list(fields)
 
 
 def entries(name: str, layer: type[Entry], count: str | None = None) -> PacketListField:
-    """A list as long as the field `count` says, or else to the end of the message."""
+    """Return a field that is a list of `layer` items.
+
+    `count` is the name of the field that has the number of items. Without it, the list extends to
+    the end of the message.
+    """
     count_from = attrgetter(count) if count else None
     return PacketListField(name, [], layer, count_from=count_from, max_count=MAX_ENTRIES)
 
 
 def family_fields(name: str) -> list[Any]:
+    """Return the two fields that begin an encoded address: family 1 (IPv4) and encoding 0."""
     return [ByteField(f"{name}_family", 1), ByteField(f"{name}_encoding", 0)]
 
 
 def unicast_fields(name: str) -> list[Any]:
+    """Return the fields of an Encoded-Unicast address (RFC 7761 4.9.1)."""
     return [*family_fields(name), IPField(name, "0.0.0.0")]
 
 
 def group_fields(address: str = "0.0.0.0", length: int = 32, name: str = "group") -> list[Any]:
-    """The fields of an Encoded-Group address. With another name, all of them begin with that."""
+    """Return the fields of an Encoded-Group address (RFC 7761 4.9.1).
+
+    If `name` is not "group", the name of every field begins with `name`.
+    """
     prefix = "" if name == "group" else f"{name}_"
     return [
         *family_fields(name),
@@ -51,8 +61,13 @@ def group_fields(address: str = "0.0.0.0", length: int = 32, name: str = "group"
 
 
 def with_checksum(data: bytes, covered: int | None = None) -> bytes:
+    """Return a message with its checksum in bytes 2 and 3.
+
+    The checksum is computed over the first `covered` bytes, or over all bytes by default.
+    """
     return data[:2] + checksum(data[:covered]).to_bytes(2) + data[4:]
 
 
 def dissect_first(protocol: int, layer: type[Packet]) -> None:
+    """Make scapy dissect an IP protocol with this layer, in preference to any other layer."""
     IP.payload_guess = [({"frag": 0, "proto": protocol}, layer), *IP.payload_guess]

@@ -1,4 +1,4 @@
-"""Makes the scapy layers of extensions' messages from their layouts."""
+"""Generates the scapy layers of extensions' messages from their layouts of fields."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -20,46 +20,51 @@ _INTEGERS: dict[int, tuple[Any, Any]] = {
     4: (scapy.IntField, scapy.XIntField),
     8: (scapy.LongField, scapy.XLongField),
 }
-_FORMATS = {1: "B", 2: "H", 4: "I", 8: "Q"}  # of the `struct` module
+_FORMATS = {1: "B", 2: "H", 4: "I", 8: "Q"}  # the `struct` module's code for each size in bytes
 
 
 def bind(messages: Iterable[type[ExtensionMessage]]) -> dict[str, type[Packet]]:
-    """Make the layers of these messages and of their entries, and bind them to `PIM`.
+    """Generate the layers of these messages, and bind them to `PIM`. Return them by name.
 
-    Messages that name the same layer share it. It is built with the code of the first of them,
-    unless a script sets the header's `flags`.
+    Each list item with several fields also gets a layer. Several messages may name the same layer.
+    A packet that is built with a shared layer gets the code of the first of those messages, unless
+    the script sets `flags` in the PIM header.
     """
-    made: dict[str, type[Packet]] = {}
+    layers: dict[str, type[Packet]] = {}
     marked: dict[int, type[Packet]] = {}
     for kind in messages:
         name = kind.layer or f"PIM{_camel_case(kind.name)}"
-        if name not in made:
+        if name not in layers:
             title = _words(name) if kind.layer else kind.full_title()
-            _Builder(name, made).make(Packet, title, fields.Entry(kind, *kind.layout))
-            bind_top_down(PIM, made[name], type=kind.type, flags=kind.code)
-        bind_bottom_up(PIM, made[name], type=kind.type, flags=kind.code)
+            _Builder(name, layers).make(Packet, title, fields.Entry(kind, *kind.layout))
+            bind_top_down(PIM, layers[name], type=kind.type, flags=kind.code)
+        bind_bottom_up(PIM, layers[name], type=kind.type, flags=kind.code)
         if mark := kind.mark():
             MARKS.setdefault(kind.type, set()).add(mark)
-            marked.setdefault(kind.type, made[name])
-    # The mark identifies the format, so such a message is dissected even if its code is unknown.
+            marked.setdefault(kind.type, layers[name])
+    # A message that begins with a known `Mark` has a known format. So it is dissected even if its
+    # code is unknown.
     for pim_type, layer in marked.items():
         bind_bottom_up(PIM, layer, type=pim_type)
-    return made
+    return layers
 
 
 class _Builder:
-    """Makes one layer and those of its entries, and adds them to `made`."""
+    """Generates one layer and the layers of its list items, and adds them to `layers`."""
 
-    def __init__(self, name: str, made: dict[str, type[Packet]]) -> None:
+    def __init__(self, name: str, layers: dict[str, type[Packet]]) -> None:
         self._name = name
-        self._made = made
-        self._paddings = 0
+        self._layers = layers
+        self._padding_count = 0
 
     def make(self, base: type[Packet], title: str, entry: fields.Entry) -> None:
         members = {"name": f"PIM {title}", "fields_desc": list(self._fields(entry))}
-        self._made[self._name] = type(self._name, (base,), members | {"__module__": "pimd.layers"})
+        self._layers[self._name] = type(
+            self._name, (base,), members | {"__module__": "pimd.layers"}
+        )
 
     def _fields(self, entry: fields.Entry, prefix: str = "") -> Iterator[Any]:
+        """Yield the scapy fields for a layout. `prefix` is put before each field's name."""
         for field in entry.layout:
             name = _name(field, prefix)
             count = entry.counts.get(field.name)
@@ -68,8 +73,10 @@ class _Builder:
                 case fields.Count():
                     yield self._count(field, entry.fields[field.name], prefix)
                 case fields.Padding():
-                    self._paddings += 1
-                    yield _scalar(field, name if self._paddings == 1 else f"{name}{self._paddings}")
+                    self._padding_count += 1
+                    yield _scalar(
+                        field, name if self._padding_count == 1 else f"{name}{self._padding_count}"
+                    )
                 case fields.EncodedUnicast():
                     yield from common.unicast_fields(name)
                 case fields.EncodedGroup():
@@ -86,14 +93,15 @@ class _Builder:
                     yield _scalar(field, name)
 
     def _count(self, count: fields.Count, of: fields.Field, prefix: str) -> Any:
+        """Return the scapy field for a `Count` or `Length`. `of` is the field that it measures."""
         name, form = _name(count, prefix), _FORMATS[count.size]
         if isinstance(of, fields.Repeated):
             return scapy.FieldLenField(name, None, count_of=_name(of, prefix), fmt=form)
         if not isinstance(of, fields.Nested):
             return scapy.FieldLenField(name, None, length_of=_name(of, prefix), fmt=form)
         # A nested entry has become several fields of this layer, so all of them are measured.
-        builder = _Builder(self._name, self._made)
-        builder._paddings = self._paddings
+        builder = _Builder(self._name, self._layers)
+        builder._padding_count = self._padding_count
         inner = list(builder._fields(of.entry, prefix + of.name_prefix))
 
         def length(packet: Packet, _: int) -> int:
@@ -105,6 +113,7 @@ class _Builder:
         return scapy.FieldLenField(name, None, length_of=inner[0].name, fmt=form, adjust=length)
 
     def _list(self, field: fields.Repeated, name: str, read_count: Any) -> Any:
+        """Return the scapy field for a `Repeated` field."""
         options: dict[str, Any] = {"count_from": read_count, "max_count": common.MAX_ENTRIES}
         layer: type[Packet]
         match field.item:
@@ -113,16 +122,19 @@ class _Builder:
             case fields.EncodedGroup():
                 layer = PIMGroup
             case fields.Entry() as entry:
-                own = entry.layer or f"{self._name}{_camel_case(field.name)}Entry"
-                if own not in self._made:
-                    _Builder(own, self._made).make(common.Entry, entry.title or _words(own), entry)
-                layer = self._made[own]
+                layer_name = entry.layer or f"{self._name}{_camel_case(field.name)}Entry"
+                if layer_name not in self._layers:
+                    _Builder(layer_name, self._layers).make(
+                        common.Entry, entry.title or _words(layer_name), entry
+                    )
+                layer = self._layers[layer_name]
             case item:
                 return scapy.FieldListField(name, [], _scalar(item, ""), **options)
         return scapy.PacketListField(name, [], layer, **options)
 
 
 def _scalar(field: fields.Field, name: str) -> Any:
+    """Return the scapy field for a field that has one value of fixed size."""
     match field:
         case fields.Mark():
             return scapy.StrFixedLenField(name, field.value, len(field.value))
@@ -148,7 +160,10 @@ def _scalar(field: fields.Field, name: str) -> Any:
 
 
 def _name(field: fields.Field, prefix: str) -> str:
-    """A field's name in its layer. One that scapy uses itself, like `route`, gets an underscore."""
+    """Return a field's name in its scapy layer.
+
+    If scapy's `Packet` already has that name, such as `route`, an underscore is appended.
+    """
     suffix = ""
     if isinstance(field, fields.Count):
         suffix = "_length" if isinstance(field, fields.Length) else "_count"

@@ -1,4 +1,7 @@
-"""IGMP layers (RFC 3376 4, RFC 2236 2). scapy's own differ from one release to the next."""
+"""scapy layers for IGMP (RFC 3376 4, RFC 2236 2).
+
+scapy has its own IGMP layers. They are not used, because they differ between scapy releases.
+"""
 
 from typing import Any
 
@@ -24,6 +27,7 @@ RECORD_TYPES = {1: "is-in", 2: "is-ex", 3: "to-in", 4: "to-ex", 5: "allow", 6: "
 
 
 def _header(kind: int, code: int = 0) -> list[Any]:
+    """Return the first three fields of a message. `code` is the Max Resp Code, in 0.1 s."""
     return [XByteField("type", kind), ByteField("code", code), XShortField("chksum", None)]
 
 
@@ -38,18 +42,22 @@ def _sources() -> FieldListField:
 
 
 class _Message(Packet):
+    """The base class of IGMP layers. It computes the checksum, unless the script has set one."""
+
     def post_build(self, pkt: bytes, pay: bytes) -> bytes:
         return with_checksum(pkt + pay) if self.chksum is None else pkt + pay
 
 
 class IGMPQuery(_Message):
-    """A version 2 Query; with `code=0`, version 1."""
+    """An IGMPv2 Query. Set `code=0` for an IGMPv1 Query."""
 
     name = "IGMP Query"
     fields_desc = layout(*_header(0x11, 100), IPField("group", "0.0.0.0"))
 
 
 class IGMPv3Query(_Message):
+    """An IGMPv3 Query (RFC 3376 4.1). The defaults are those of RFC 3376 8."""
+
     name = "IGMPv3 Query"
     fields_desc = layout(
         *IGMPQuery.fields_desc,
@@ -63,18 +71,22 @@ class IGMPv3Query(_Message):
 
 
 class IGMPReport(_Message):
-    """A version 2 Report; with `type=0x12`, version 1."""
+    """An IGMPv2 Report. Set `type=0x12` for an IGMPv1 Report."""
 
     name = "IGMP Report"
     fields_desc = layout(*_header(0x16), IPField("group", "0.0.0.0"))
 
 
 class IGMPLeave(_Message):
+    """An IGMPv2 Leave Group message."""
+
     name = "IGMP Leave"
     fields_desc = layout(*_header(0x17), IPField("group", "0.0.0.0"))
 
 
 class IGMPRecord(Entry):
+    """A Group Record of an IGMPv3 Report (RFC 3376 4.2.4)."""
+
     name = "IGMPv3 Group Record"
     fields_desc = layout(
         ByteEnumField("type", 4, RECORD_TYPES),
@@ -87,6 +99,8 @@ class IGMPRecord(Entry):
 
 
 class IGMPv3Report(_Message):
+    """An IGMPv3 Report (RFC 3376 4.2)."""
+
     name = "IGMPv3 Report"
     fields_desc = layout(
         *_header(0x22),
@@ -106,12 +120,16 @@ _LAYERS: dict[int, type[Packet]] = {
 
 
 class _AnyMessage(Packet):
+    """Chooses the layer for a received IGMP message, by its type and length."""
+
     @classmethod
     def dispatch_hook(cls, _pkt: bytes = b"", *args: Any, **kargs: Any) -> type[Packet]:
         layer = _LAYERS.get(_pkt[0], Raw) if _pkt else Raw
+        # A Query of 12 bytes or more is IGMPv3 (RFC 3376 7.1).
         return IGMPv3Query if layer is IGMPQuery and len(_pkt) >= 12 else layer
 
 
 dissect_first(PROTOCOL, _AnyMessage)
 for _layer in (IGMPQuery, IGMPv3Query, IGMPReport, IGMPLeave, IGMPv3Report):
+    # IGMP is sent with TTL 1 and the IP precedence Internetwork Control (RFC 3376 4).
     bind_top_down(IP, _layer, proto=PROTOCOL, ttl=1, tos=0xC0)

@@ -1,4 +1,8 @@
-"""PIMv2 layers for IPv4 (RFC 7761 4.9, RFC 5059 4): `IP() / PIM() / PIMHello()`."""
+"""scapy layers for PIM version 2 over IPv4 (RFC 7761 4.9, RFC 5059 4).
+
+For example, `IP() / PIM() / PIMHello()` builds a Hello. The default holdtimes, delays and
+priorities are the defaults of those RFCs.
+"""
 
 from typing import Any
 
@@ -32,7 +36,8 @@ from pimd.layers.common import (
 )
 
 PROTOCOL = 103
-# For each PIM type that an extension shares with another protocol, how its own messages begin.
+# An extension may use a PIM type that another protocol also uses. For each such type, this has the
+# constants with which the extension's messages begin (see `Mark` in pimd.wire.pim.fields).
 MARKS: dict[int, set[bytes]] = {}
 TYPES = {
     0: "hello",
@@ -46,7 +51,7 @@ TYPES = {
 
 
 class PIM(Packet):
-    """The common header. `flags=0x80` is a Bootstrap message's No-Forward bit."""
+    """The header of every PIM message. In a Bootstrap message, `flags=0x80` sets No-Forward."""
 
     name = "PIM"
     fields_desc = layout(
@@ -59,6 +64,7 @@ class PIM(Packet):
     def post_build(self, pkt: bytes, pay: bytes) -> bytes:
         if self.chksum is not None:
             return pkt + pay
+        # The checksum of a Register (type 1) covers only its first 8 bytes.
         return with_checksum(pkt + pay, 8 if self.type == 1 else None)
 
     def guess_payload_class(self, payload: bytes) -> type[Packet]:
@@ -69,12 +75,12 @@ class PIM(Packet):
     def do_dissect_payload(self, s: bytes) -> None:
         if s:
             super().do_dissect_payload(s)
-        elif self.type == 0:
+        elif self.type == 0:  # a Hello without options has an empty body
             self.add_payload(PIMHello(options=[]))
 
 
 class PIMOption(Entry):
-    """A Hello option of any type, as bytes."""
+    """A Hello option of any type, with its value as bytes. The default type is for private use."""
 
     name = "PIM Hello Option"
     fields_desc = layout(
@@ -85,6 +91,8 @@ class PIMOption(Entry):
 
 
 class PIMHoldtime(Entry):
+    """The Holdtime option of a Hello, in seconds."""
+
     name = "PIM Holdtime"
     fields_desc = layout(
         ShortField("type", 1), ShortField("length", 2), ShortField("holdtime", 105)
@@ -92,6 +100,8 @@ class PIMHoldtime(Entry):
 
 
 class PIMLANPruneDelay(Entry):
+    """The LAN Prune Delay option of a Hello."""
+
     name = "PIM LAN Prune Delay"
     fields_desc = layout(
         ShortField("type", 2),
@@ -103,6 +113,8 @@ class PIMLANPruneDelay(Entry):
 
 
 class PIMDRPriority(Entry):
+    """The DR Priority option of a Hello."""
+
     name = "PIM DR Priority"
     fields_desc = layout(
         ShortField("type", 19), ShortField("length", 4), IntField("dr_priority", 1)
@@ -110,6 +122,8 @@ class PIMDRPriority(Entry):
 
 
 class PIMGenerationID(Entry):
+    """The Generation ID option of a Hello."""
+
     name = "PIM Generation ID"
     fields_desc = layout(
         ShortField("type", 20), ShortField("length", 4), XIntField("generation_id", 0)
@@ -117,11 +131,15 @@ class PIMGenerationID(Entry):
 
 
 class PIMAddress(Entry):
+    """An Encoded-Unicast address, as an item of a list."""
+
     name = "PIM Address"
     fields_desc = layout(*unicast_fields("address"))
 
 
 class PIMAddressList(Entry):
+    """The Address List option of a Hello, which has the sender's secondary addresses."""
+
     name = "PIM Address List"
     fields_desc = layout(
         ShortField("type", 24),
@@ -132,7 +150,7 @@ class PIMAddressList(Entry):
     )
 
 
-# By type and length.
+# The layer of each Hello option of fixed size, by its type and length.
 _OPTIONS: dict[tuple[int, int], type[Packet]] = {
     (1, 2): PIMHoldtime,
     (2, 4): PIMLANPruneDelay,
@@ -142,20 +160,30 @@ _OPTIONS: dict[tuple[int, int], type[Packet]] = {
 
 
 def _next_option(hello: Packet, done: Any, last: Any, rest: bytes) -> type[Packet] | None:
-    """An option that its own layer cannot hold, such as a list of IPv6 addresses, stays bytes."""
+    """Choose the layer for the next Hello option. `rest` is the bytes not yet dissected.
+
+    An option that does not fit its usual layer, such as a list of IPv6 addresses, is dissected as a
+    plain `PIMOption`.
+    """
     kind, length = int.from_bytes(rest[:2]), int.from_bytes(rest[2:4])
+    # Type 24 is Address List. Each IPv4 address in it has 6 bytes, and begins with family 1.
     if kind == 24 and length % 6 == 0 and set(rest[4 : 4 + length : 6]) <= {1}:
         return PIMAddressList
     return _OPTIONS.get((kind, length), PIMOption) if len(rest) >= 4 else None
 
 
 class PIMHello(Packet):
+    """A Hello message (RFC 7761 4.9.2)."""
+
     name = "PIM Hello"
     fields_desc = layout(PacketListField("options", [PIMHoldtime()], next_cls_cb=_next_option))
 
 
 class PIMRegister(Packet):
-    """Its payload is the data packet, or a bare IP header in a Null-Register."""
+    """A Register (RFC 7761 4.9.3).
+
+    Its payload is the data packet, or only an IP header in a Null-Register.
+    """
 
     name = "PIM Register"
     fields_desc = layout(
@@ -164,12 +192,18 @@ class PIMRegister(Packet):
 
 
 class PIMRegisterStop(Packet):
+    """A Register-Stop message (RFC 7761 4.9.4)."""
+
     name = "PIM Register-Stop"
     fields_desc = layout(*group_fields(), *unicast_fields("source"))
 
 
 class PIMSource(Entry):
-    """(S,G) as it is; (S,G,rpt) with `rpt=1`; (*,G) with `wildcard=1, rpt=1` and the RP."""
+    """A joined or pruned source in a Join/Prune.
+
+    By default it is an (S,G) entry. For (S,G,rpt), set `rpt=1`. For (*,G), set `wildcard=1` and
+    `rpt=1`, and give the RP as `address`.
+    """
 
     name = "PIM Source"
     fields_desc = layout(
@@ -184,6 +218,8 @@ class PIMSource(Entry):
 
 
 class PIMGroupSet(Entry):
+    """The joined and pruned sources of one group in a Join/Prune."""
+
     name = "PIM Group Set"
     fields_desc = layout(
         *group_fields(),
@@ -195,6 +231,8 @@ class PIMGroupSet(Entry):
 
 
 class PIMJoinPrune(Packet):
+    """A Join/Prune message (RFC 7761 4.9.5)."""
+
     name = "PIM Join/Prune"
     fields_desc = layout(
         *unicast_fields("upstream"),
@@ -206,6 +244,8 @@ class PIMJoinPrune(Packet):
 
 
 class PIMAssert(Packet):
+    """An Assert message (RFC 7761 4.9.6)."""
+
     name = "PIM Assert"
     fields_desc = layout(
         *group_fields(),
@@ -217,6 +257,8 @@ class PIMAssert(Packet):
 
 
 class PIMBootstrapRP(Entry):
+    """One RP of a group range in a Bootstrap message."""
+
     name = "PIM Bootstrap RP"
     fields_desc = layout(
         *unicast_fields("address"),
@@ -227,7 +269,10 @@ class PIMBootstrapRP(Entry):
 
 
 class PIMBootstrapGroup(Entry):
-    """Set `rp_count` where the range's RPs are spread over several fragments."""
+    """A group range of a Bootstrap message, with its RPs.
+
+    If the range's RPs are divided between several fragments, set `rp_count` to their total number.
+    """
 
     name = "PIM Bootstrap Group Range"
     fields_desc = layout(
@@ -240,6 +285,8 @@ class PIMBootstrapGroup(Entry):
 
 
 class PIMBootstrap(Packet):
+    """A Bootstrap message (RFC 5059 4.1)."""
+
     name = "PIM Bootstrap"
     fields_desc = layout(
         XShortField("tag", 0),
@@ -251,11 +298,15 @@ class PIMBootstrap(Packet):
 
 
 class PIMGroup(Entry):
+    """An Encoded-Group address, as an item of a list."""
+
     name = "PIM Group Range"
     fields_desc = layout(*group_fields("224.0.0.0", 4))
 
 
 class PIMCandidateRP(Packet):
+    """A Candidate-RP-Advertisement (RFC 5059 4.2)."""
+
     name = "PIM Candidate-RP-Advertisement"
     fields_desc = layout(
         FieldLenField("group_count", None, count_of="groups", fmt="B"),

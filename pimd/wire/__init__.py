@@ -1,1 +1,9 @@
-"""Bytes to small frozen messages and back: a module per protocol, and no state."""
+"""The packet formats: these modules convert between bytes and immutable message objects.
+
+They keep no state and do no I/O.
+
+- `pim`, `igmp`, `ip` and `tcp` each encode and decode one protocol.
+- `address` has IPv4 addresses and prefixes, and `checksum` has the Internet checksum.
+- `errors` defines the error that all decoders raise.
+- `summary` helps to print a decoded message.
+"""

@@ -1,7 +1,7 @@
-"""Addresses and prefixes.
+"""IPv4 addresses and prefixes. An address is stored as an integer.
 
-Outside `wire`, `host` and `forwarding` an address is an opaque value that can be hashed and
-ordered. Everything that depends on the family is here.
+Only the packages `wire`, `host` and `forwarding` may depend on that. Other code only compares,
+sorts and hashes addresses, and uses this module for anything that is specific to IPv4.
 """
 
 from functools import lru_cache
@@ -10,12 +10,12 @@ from typing import NamedTuple, TypeAlias
 
 Address: TypeAlias = int
 
-BITS = 32
-ANY: Address = 0
+BITS = 32  # the length of an address
+ANY: Address = 0  # 0.0.0.0, which stands for "any source" or "any group"
 
 
 def parse_address(text: str) -> Address:
-    """Read a dotted quad; raises ValueError."""
+    """Parse an address such as `10.0.0.1`. Raises ValueError."""
     return int(IPv4Address(text))
 
 
@@ -32,24 +32,27 @@ class Prefix(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Prefix":
-        """Read `10.0.0.0/8`, or a lone address; raises ValueError."""
+        """Parse a prefix such as `10.0.0.0/8`. An address alone is a /32. Raises ValueError."""
         network = IPv4Network(text)
         return cls(int(network.network_address), network.prefixlen)
 
     @classmethod
     def of(cls, address: Address, length: int = BITS) -> "Prefix":
-        """The prefix of this length that holds the address."""
+        """Return the prefix of this length that contains the address."""
         shift = BITS - length
         return cls(address >> shift << shift, length)
 
     @property
     def last(self) -> Address:
+        """The highest address in this prefix."""
         return self.address | (1 << BITS - self.length) - 1
 
     def covers(self, address: Address) -> bool:
+        """Whether the address is in this prefix."""
         return not (address ^ self.address) >> BITS - self.length
 
     def includes(self, other: "Prefix") -> bool:
+        """Whether every address of the other prefix is in this prefix."""
         return self.length <= other.length and self.covers(other.address)
 
     def __str__(self) -> str:
@@ -71,17 +74,20 @@ def is_multicast(address: Address) -> bool:
 
 
 def is_routable_group(address: Address) -> bool:
-    """Whether routers forward this address: it is multicast, and not link-local."""
+    """Whether routers forward this group: it is in 224.0.0.0/4, but not in 224.0.0.0/24."""
     return address >> 28 == 0xE and address >> 8 != 0xE00000
 
 
 def is_unicast(address: Address) -> bool:
-    """Whether a host or a router can have this address on a link."""
+    """Whether a host or a router can have this address on a link.
+
+    This excludes 0.0.0.0/8, 127.0.0.0/8, and everything from 224.0.0.0 upward.
+    """
     return 0 < address >> 24 < 224 and address >> 24 != 127
 
 
 def passes(address: Address, allowed: tuple[Prefix, ...] | None) -> bool:
-    """Whether the address is in one of a filter's prefixes. The filter None allows all."""
+    """Whether the address is in one of the `allowed` prefixes. None allows every address."""
     return allowed is None or any(prefix.covers(address) for prefix in allowed)
 
 

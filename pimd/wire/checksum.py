@@ -1,12 +1,13 @@
 """The Internet checksum (RFC 1071).
 
-2**16 is 1 modulo 65535, so the one's complement sum of a message's words is the whole message,
-read as one number, modulo 65535. Python computes that without a loop.
+The checksum is based on the one's complement sum of a message's 16-bit words. This module reads
+the whole message as one large integer, and takes it modulo 65535. That gives the same sum, because
+2**16 modulo 65535 is 1. It is faster in Python than a loop over the words.
 """
 
 
 def total(data: bytes) -> int:
-    """The one's complement sum, with negative zero given as 0."""
+    """Return the one's complement sum of the data. A sum of 0xFFFF is returned as 0."""
     return (int.from_bytes(data) << 8 * (len(data) & 1)) % 0xFFFF
 
 
@@ -16,5 +17,5 @@ def valid(data: bytes) -> bool:
 
 
 def fill(data: bytes, offset: int) -> bytes:
-    """Compute the checksum and store it in its field, which must be zero before."""
+    """Return the data with its checksum stored at `offset`. That field must be zero in `data`."""
     return data[:offset] + (-total(data) % 0xFFFF).to_bytes(2) + data[offset + 2 :]

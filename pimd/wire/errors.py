@@ -1,10 +1,11 @@
-"""The one error that a decoder raises."""
+"""The exception that all decoders raise."""
 
 
 class DecodeError(ValueError):
-    """Bytes that are no valid message.
+    """The bytes are not a valid message.
 
-    `reason` is one of a fixed set of words, so it can name a counter; the text gives the detail.
+    `reason` is one of a fixed set of words, such as "truncated", and is used as the name of a drop
+    counter. The text of the exception gives the detail.
     """
 
     def __init__(self, reason: str, detail: str) -> None:

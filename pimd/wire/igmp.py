@@ -13,15 +13,15 @@ from pimd.wire.errors import DecodeError
 PROTOCOL = 2
 
 _QUERY, _V1_REPORT, _V2_REPORT, _LEAVE, _V3_REPORT = 0x11, 0x12, 0x16, 0x17, 0x22
-_HEADER = struct.Struct("!BBxxI")
-_QUERY_TAIL = struct.Struct("!BBH")
-_RECORD = struct.Struct("!BBHI")
+_HEADER = struct.Struct("!BBxxI")  # type, Max Resp Code, group (or number of records)
+_QUERY_TAIL = struct.Struct("!BBH")  # IGMPv3 only: S flag and QRV, QQIC, number of sources
+_RECORD = struct.Struct("!BBHI")  # type, words of auxiliary data, number of sources, group
 
 
 class Message(Struct, frozen=True):
     """The base class of IGMP messages."""
 
-    name: ClassVar[str]  # what counters and `pimd decode` call it
+    name: ClassVar[str]  # the message's name in counters and in `pimd decode`
 
 
 class Query(Message, frozen=True):
@@ -32,9 +32,9 @@ class Query(Message, frozen=True):
     group: Address = ANY  # ANY in a General Query
     max_response: float = 10.0  # 0 in version 1
     sources: tuple[Address, ...] = ()
-    suppress: bool = False
-    robustness: int = 0  # 0: not given
-    interval: int = 0  # 0: not given
+    suppress: bool = False  # the S flag: Suppress Router-Side Processing
+    robustness: int = 0  # the querier's Robustness Variable (QRV); 0 if it is not given
+    interval: int = 0  # the querier's Query Interval (QQI); 0 if it is not given
     version: int = 3
 
 
@@ -109,7 +109,10 @@ def encode(message: Message) -> bytes:
 
 
 def decode(data: bytes) -> Message:
-    """Read a message; raises DecodeError. Bytes past its end count only toward the checksum."""
+    """Decode an IGMP message. Raises DecodeError.
+
+    Any bytes after the end of the message are included in the checksum, and are otherwise ignored.
+    """
     try:
         kind, code, group = _HEADER.unpack_from(data)
         if not checksum.valid(data):
@@ -132,6 +135,7 @@ def _encode_query(query: Query) -> bytes:
     if query.version < 3:
         code = 0 if query.version == 1 else min(max(tenths, 1), 255)
         return _HEADER.pack(_QUERY, code, query.group)
+    # QRV has three bits. A larger Robustness Variable is sent as 0 (RFC 3376 4.1.6).
     flags = query.suppress << 3 | (query.robustness if query.robustness <= 7 else 0)
     return (
         _HEADER.pack(_QUERY, _to_code(tenths), query.group)
@@ -169,11 +173,15 @@ def _unpack(data: bytes, at: int, count: int) -> tuple[Address, ...]:
 
 
 def _from_code(code: int) -> int:
-    """RFC 3376 4.1.1: from 128 on, a code is a floating-point number."""
+    """Decode a Max Resp Code or a QQIC (RFC 3376 4.1.1, 4.1.7).
+
+    A code below 128 is the value itself. A larger code has a 3-bit exponent and a 4-bit mantissa.
+    """
     return code if code < 128 else (code & 15 | 16) << (code >> 4 & 7) + 3
 
 
 def _to_code(value: int) -> int:
+    """Encode a value as a Max Resp Code or a QQIC, rounded down. See `_from_code`."""
     if value < 128:
         return value
     exponent = value.bit_length() - 8

@@ -1,7 +1,7 @@
-"""IPv4 packets: those that carry control messages, and the operations on forwarded data packets.
+"""Encodes and decodes IPv4 packets (RFC 791), and changes data packets as a router does.
 
-Data packets are kept as bytes. They are changed only in the few cases where they pass through user
-space, such as Registers.
+Packets with control messages are decoded to a `Packet`. Data packets stay as bytes. The functions
+for them are needed only when a data packet passes through user space, as in a Register.
 """
 
 import struct
@@ -22,7 +22,8 @@ _ADDRESSES = struct.Struct("!II")
 _DONT_FRAGMENT, _MORE_FRAGMENTS, _OFFSET = 0x4000, 0x2000, 0x1FFF
 _UDP, _PIM = 17, 103
 _UDP_HEADER_SIZE = 8
-_FIRST_PIECE = 48  # bytes of payload that even the smallest MTU leaves in a first fragment
+# The bytes of payload in a first fragment at the smallest MTU, which is 68 (RFC 791).
+_MIN_FIRST_FRAGMENT = 48
 
 
 class Packet(Struct, frozen=True):
@@ -42,7 +43,7 @@ class Packet(Struct, frozen=True):
 class Header(NamedTuple):
     """The fields of an IPv4 header. The rest of the packet may be missing."""
 
-    size: int
+    size: int  # of the header with its options, in bytes
     tos: int
     length: int  # of the whole packet
     identification: int
@@ -54,6 +55,7 @@ class Header(NamedTuple):
 
     @property
     def offset(self) -> int:
+        """The fragment offset in bytes."""
         return (self.fragment & _OFFSET) * 8
 
     @property
@@ -143,7 +145,11 @@ def forwarded(packet: bytes, tos: int | None = None) -> bytes | None:
 
 
 def before_forwarding(packet: bytes) -> bytes:
-    """Increment a valid packet's TTL, because the kernel will decrement it again."""
+    """Return a valid packet with its TTL increased by 1.
+
+    This is for a packet whose TTL already has its outgoing value, and that the kernel will forward.
+    The kernel decrements the TTL again.
+    """
     head = header(packet)
     head = head._replace(ttl=min(head.ttl + 1, 255))
     options, payload = packet[HEADER_SIZE : head.size], packet[head.size : head.length]
@@ -151,7 +157,11 @@ def before_forwarding(packet: bytes) -> bytes:
 
 
 def shortened(packet: bytes, size: int) -> bytes:
-    """Truncate a valid packet or first fragment to a complete datagram of at most this size."""
+    """Cut a valid packet or first fragment to at most `size` bytes.
+
+    The result is a complete, unfragmented packet. If a UDP datagram is changed, its length is
+    corrected and its checksum is set to 0, which means no checksum.
+    """
     head = header(packet)
     payload = packet[head.size : min(head.length, size)]
     if head.length <= size and not head.is_fragment:
@@ -170,21 +180,28 @@ def finished(packet: bytes) -> bytes:
 
 
 def identity(packet: bytes) -> int:
-    """A digest that all copies of a packet share, whatever their TTL, TOS and checksums."""
+    """Return a digest that is the same for all copies of a packet.
+
+    The digest leaves out the fields that can change on the way: TTL, TOS, options and checksums.
+    """
     try:
         head = header(packet)
     except DecodeError:
-        lasting = packet
+        invariant = packet
     else:
         payload = packet[head.size : head.length]
         if head.protocol == _UDP and not head.offset:
             payload = payload[:6] + payload[_UDP_HEADER_SIZE:]
-        lasting = packet[4:8] + packet[9:10] + packet[12:HEADER_SIZE] + payload
-    return int.from_bytes(blake2b(lasting, digest_size=8).digest())
+        # These are Identification, flags, fragment offset, protocol and the two addresses.
+        invariant = packet[4:8] + packet[9:10] + packet[12:HEADER_SIZE] + payload
+    return int.from_bytes(blake2b(invariant, digest_size=8).digest())
 
 
 def datagram_identity(packet: bytes) -> int | None:
-    """Like `identity`, but fragmentation does not change it. None for a non-first fragment."""
+    """Return a digest like that of `identity`, which fragmentation does not change.
+
+    A whole packet and its first fragment have the same digest. Any later fragment gives None.
+    """
     try:
         head = header(packet)
     except DecodeError:
@@ -194,7 +211,7 @@ def datagram_identity(packet: bytes) -> int | None:
     if head.fragment & _DONT_FRAGMENT:
         return identity(packet)
     # A packet that may be fragmented has a unique Identification (RFC 6864 4.3).
-    return identity(_assemble(head, 0, b"", packet[head.size : head.length][:_FIRST_PIECE]))
+    return identity(_assemble(head, 0, b"", packet[head.size : head.length][:_MIN_FIRST_FRAGMENT]))
 
 
 def fragment(packet: bytes, mtu: int) -> list[bytes]:
@@ -204,17 +221,22 @@ def fragment(packet: bytes, mtu: int) -> list[bytes]:
     head = header(packet)
     if head.length <= mtu:
         return [packet[: head.length]]
-    step = (mtu - head.size) // 8 * 8
-    if head.fragment & _DONT_FRAGMENT or step <= 0 or head.offset + head.length > 0xFFFF:
+    payload_size = (mtu - head.size) // 8 * 8
+    if head.fragment & _DONT_FRAGMENT or payload_size <= 0 or head.offset + head.length > 0xFFFF:
         return []
     options, payload = packet[HEADER_SIZE : head.size], packet[head.size : head.length]
+    # Later fragments get only the options that have the "copied" bit, which is 0x80.
     copied = b"".join(option for option in _options(options) if option[0] & 0x80)
     copied += bytes(-len(copied) % 4)
     pieces = []
-    for start in range(0, len(payload), step):
-        more = _MORE_FRAGMENTS if start + step < len(payload) else 0
-        place = (head.fragment + start // 8) | more
-        pieces.append(_assemble(head, place, copied if start else options, payload[start:][:step]))
+    for start in range(0, len(payload), payload_size):
+        more = _MORE_FRAGMENTS if start + payload_size < len(payload) else 0
+        flags_and_offset = (head.fragment + start // 8) | more
+        pieces.append(
+            _assemble(
+                head, flags_and_offset, copied if start else options, payload[start:][:payload_size]
+            )
+        )
     return pieces
 
 
@@ -240,6 +262,10 @@ def segments(packet: bytes, size: int) -> list[bytes]:
 
 
 def _assemble(fields: Packet | Header, fragment: int, options: bytes, payload: bytes) -> bytes:
+    """Build a packet with a correct length and header checksum.
+
+    `fragment` is the 16-bit field that has the flags and the fragment offset.
+    """
     size = HEADER_SIZE + len(options)
     head = _HEADER.pack(
         0x40 | size // 4,
@@ -257,7 +283,7 @@ def _assemble(fields: Packet | Header, fragment: int, options: bytes, payload: b
 
 
 def _options(data: bytes) -> list[bytes]:
-    """A header's options, without padding, up to the first that is malformed."""
+    """Split a header's options into a list. Skip padding, and stop at a malformed option."""
     found = []
     while data := data.lstrip(b"\x01"):
         if len(data) < 2 or data[0] == 0 or not 2 <= data[1] <= len(data):
@@ -268,10 +294,10 @@ def _options(data: bytes) -> list[bytes]:
 
 
 def _finish_udp(head: Header, datagram: bytes) -> bytes:
-    """Complete a checksum that the sender left to its device.
+    """Complete a UDP checksum that the sender left to checksum offload.
 
-    Such a field holds the sum of the pseudo-header alone. Any other value is left as it is, so a
-    damaged packet stays detectably damaged.
+    In that case, the checksum field contains only the sum of the pseudo-header. Any other value is
+    not changed, so that the receiver can still detect a damaged packet.
     """
     length, field = int.from_bytes(datagram[4:6]), int.from_bytes(datagram[6:8])
     if not (field and _UDP_HEADER_SIZE <= length <= len(datagram)):

@@ -1,4 +1,4 @@
-"""The parts from which `pimd decode` builds a message's one-line summary."""
+"""Functions that format the fields of a decoded message, for the text of `pimd decode`."""
 
 from collections.abc import Iterator
 from typing import Any, TypeAlias
@@ -7,10 +7,10 @@ Row: TypeAlias = dict[str, Any]  # a decoded message, ready for JSON
 
 
 def named(row: Row, *keys: str) -> Iterator[str]:
-    """Each of these fields, or of all, as its name and value.
+    """Yield "name value" for each field in `keys`, or for every field if no keys are given.
 
-    A field that is true is shown by its name alone. One that is false, null or an empty list is
-    left out. Each entry of a list of entries is shown in square brackets.
+    A field that is true is shown by its name alone. A field that is false, null or an empty list is
+    left out. A nested dictionary is shown in square brackets.
     """
     for key in keys or row:
         value, name = row.get(key), key.replace("_", "-")

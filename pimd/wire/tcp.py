@@ -1,4 +1,4 @@
-"""TCP segments, for the simulator's sessions and for reading captures."""
+"""Encodes and decodes TCP segments, for the simulator's TCP connections and `pimd decode`."""
 
 import struct
 from typing import NamedTuple
@@ -17,7 +17,7 @@ class Segment(NamedTuple):
     """The fields of a TCP segment that the simulator and the decoder need."""
 
     source_port: int
-    port: int
+    port: int  # the destination port
     sequence: int
     acknowledged: int
     flags: int
@@ -25,8 +25,11 @@ class Segment(NamedTuple):
 
 
 def encode(segment: Segment, source: Address, destination: Address) -> bytes:
+    """Encode a segment. The addresses are needed for its checksum."""
+    # The header has 5 words, which means no options. The window is the largest possible.
     whole = _HEADER.pack(*segment[:4], 5 << 4, segment.flags, 0xFFFF, 0, 0) + segment.data
     pseudo = struct.pack("!IIHH", source, destination, PROTOCOL, len(whole))
+    # The checksum is at offset 16 of the TCP header.
     return checksum.fill(pseudo + whole, len(pseudo) + 16)[len(pseudo) :]
 
 

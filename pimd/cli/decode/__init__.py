@@ -1,9 +1,15 @@
 """`pimd decode`: prints the control messages in a capture, as the daemon would read them.
 
-`capture` reads frames from the file, `datagrams` finds the IP packets in them, `sessions`
-reassembles TCP streams, `rows` turns each message into JSON, and `text` turns that into a line.
-Each step passes a frame on as soon as it has it, so a capture may be endless. The extensions'
-formats come from `pimd.extensions.catalog`.
+The work has five steps, each in its own module:
+
+- `capture` reads the frames from the file.
+- `datagrams` finds the IP packets in the frames.
+- `sessions` reassembles TCP streams.
+- `rows` converts each message to a row, which is a dictionary that can be written as JSON.
+- `text` formats a row as one line of text.
+
+No step waits for the end of the input, so the input can be a capture that is still running. The
+formats of the extensions' messages come from `pimd.extensions.catalog`.
 """
 
 import argparse
@@ -35,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Run `pimd decode`, and return its exit status."""
     catalog = load(*args.extension)
     piped = args.capture == "-"
     name = "standard input" if piped else args.capture
@@ -43,7 +50,9 @@ def run(args: argparse.Namespace) -> int:
     try:
         with nullcontext(sys.stdin.buffer) if piped else open(name, "rb") as file:
             return _print(name, file, args.json, catalog)
-    except BrokenPipeError:  # as under `head`; this keeps Python's last flush quiet too
+    except BrokenPipeError:
+        # The reader, such as `head`, has closed the pipe. Redirect the output to /dev/null, so that
+        # Python prints no error when it flushes the output at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except OSError as error:
@@ -53,12 +62,13 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _print(name: str, file: BinaryIO, as_json: bool, catalog: Catalog) -> int:
-    live = not file.seekable()
+    """Print every message of the capture, and return the exit status."""
+    is_stream = not file.seekable()
     unreadable: Counter[int] = Counter()
     found, start = False, None
     for row in rows_of(capture.frames(file), unreadable, catalog):
         found, start = True, row["time"] if start is None else start
-        print(json.dumps(row) if as_json else text.line(row, start, catalog), flush=live)
+        print(json.dumps(row) if as_json else text.line(row, start, catalog), flush=is_stream)
     for link_type, count in unreadable.items():
         _fail(name, f"{count} frames of link type {link_type} left out; {datagrams.LINK_TYPES}")
     if not (found or unreadable):
@@ -69,7 +79,7 @@ def _print(name: str, file: BinaryIO, as_json: bool, catalog: Catalog) -> int:
 def rows_of(
     frames: Iterable[capture.Frame], unreadable: Counter[int], catalog: Catalog | None = None
 ) -> Iterator[rows.Row]:
-    """A row for each message. Frames of an unknown link type are counted in `unreadable`."""
+    """Yield a row for each message. Count the frames of each unknown link type in `unreadable`."""
     catalog = catalog or load()
     streams = sessions.Sessions(catalog)
     for datagram in datagrams.find(frames, unreadable, catalog):

@@ -1,7 +1,8 @@
-"""Reads the frames of a pcap or pcapng stream, gzipped or not, without seeking.
+"""Reads the frames of a pcap or pcapng stream, which may be gzipped and need not be seekable.
 
-scapy's readers take a damaged or cut file for one that has ended, and keep one section's
-interfaces for the next. A person looking for a lost packet must be told the difference.
+scapy's readers are not used, for two reasons. They treat a damaged or truncated file as a file that
+has ended normally, which misleads a person who is looking for a lost packet. They also apply the
+interfaces of one pcapng section to the next section.
 """
 
 import gzip
@@ -11,37 +12,40 @@ import zlib
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple, cast
 
-MAX_RECORD = 1 << 24
+MAX_RECORD = 1 << 24  # bytes; a frame or block that claims to be larger is treated as damaged
 
-# By the first four bytes: the byte order, and the ticks in a second.
+# For each magic number of a pcap file: its byte order, and its timestamp units per second.
 _PCAP = {
     b"\xa1\xb2\xc3\xd4": (">", 10**6),
     b"\xd4\xc3\xb2\xa1": ("<", 10**6),
     b"\xa1\xb2\x3c\x4d": (">", 10**9),
     b"\x4d\x3c\xb2\xa1": ("<", 10**9),
 }
-_GZIP = b"\x1f"
-_SECTION = b"\x0a\x0d\x0d\x0a"
+_GZIP = b"\x1f"  # the first byte of a gzip file
+# The pcapng block that begins a section, and the magic numbers that give its byte order.
+_SECTION_HEADER = b"\x0a\x0d\x0d\x0a"
 _BYTE_ORDERS = {b"\x1a\x2b\x3c\x4d": ">", b"\x4d\x3c\x2b\x1a": "<"}
-_INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
-_NAME, _RESOLUTION, _TIME_OFFSET = 2, 9, 14  # an interface's options
+_INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6  # other pcapng block types
+_NAME, _RESOLUTION, _TIME_OFFSET = 2, 9, 14  # options of an Interface Description Block
 
 
 class CaptureError(Exception):
-    """The stream is no capture, or stops being one."""
+    """The input is not a capture, or it is damaged or truncated."""
 
 
 class Tap(NamedTuple):
-    """An interface that frames were captured on."""
+    """A network interface on which frames were captured."""
 
     link_type: int
-    ticks: int  # in a second
+    ticks_per_second: int  # the resolution of its timestamps
     number: int = 0
     name: str | None = None
-    time_offset: int = 0
+    time_offset: int = 0  # seconds to add to each timestamp
 
 
 class Frame(NamedTuple):
+    """One captured frame, with its link-layer header."""
+
     number: int  # from 1, as Wireshark counts
     time: float | None
     tap: Tap
@@ -49,14 +53,17 @@ class Frame(NamedTuple):
 
 
 def frames(file: BinaryIO) -> Iterator[Frame]:
+    """Yield the frames of a capture. Raises CaptureError."""
     if isinstance(file, io.BufferedReader) and file.peek(1).startswith(_GZIP):
         file = cast(BinaryIO, gzip.GzipFile(fileobj=file))
     count = 0
     try:
         magic = file.read(4)
-        if magic != _SECTION and magic not in _PCAP:
+        if magic != _SECTION_HEADER and magic not in _PCAP:
             raise CaptureError("not a pcap or pcapng capture" if magic else "empty")
-        for time, tap, data in _pcapng(file) if magic == _SECTION else _pcap(file, *_PCAP[magic]):
+        for time, tap, data in (
+            _pcapng(file) if magic == _SECTION_HEADER else _pcap(file, *_PCAP[magic])
+        ):
             count += 1
             yield Frame(count, time, tap, data)
     except EOFError:
@@ -70,6 +77,7 @@ def _place(count: int) -> str:
 
 
 def _read(file: BinaryIO, size: int) -> bytes:
+    """Read exactly `size` bytes."""
     if not 0 <= size <= MAX_RECORD:
         raise ValueError(size)
     data = file.read(size)
@@ -78,28 +86,36 @@ def _read(file: BinaryIO, size: int) -> bytes:
     return data
 
 
-def _pcap(file: BinaryIO, order: str, ticks: int) -> Iterator[tuple[float, Tap, bytes]]:
+def _pcap(file: BinaryIO, order: str, ticks_per_second: int) -> Iterator[tuple[float, Tap, bytes]]:
+    """Yield the time, interface and bytes of each frame. The magic number was already read."""
     (link_type,) = struct.unpack(order + "16xI", _read(file, 20))
-    tap = Tap(link_type & 0xFFFF, ticks)  # the upper bits tell of a frame check sequence
+    tap = Tap(link_type & 0xFFFF, ticks_per_second)  # the upper bits describe the FCS
     while first := file.read(1):
+        # Each frame has a header of 16 bytes. Its first byte has just been read.
         seconds, fraction, size = struct.unpack(order + "III4x", first + _read(file, 15))
-        yield (seconds * ticks + fraction) / ticks, tap, _read(file, size)
+        yield (seconds * ticks_per_second + fraction) / ticks_per_second, tap, _read(file, size)
 
 
 def _pcapng(file: BinaryIO) -> Iterator[tuple[float | None, Tap, bytes]]:
+    """Yield the time, interface and bytes of each frame. A Simple Packet Block has no time."""
     taps: list[Tap] = []
     for order, kind, body in _blocks(file):
-        if kind == int.from_bytes(_SECTION):
+        if kind == int.from_bytes(_SECTION_HEADER):
             taps = []
         elif kind == _INTERFACE:
-            taps.append(_tap(order, body, len(taps)))
+            taps.append(_read_interface(order, body, len(taps)))
         elif kind in (_PACKET, _OLD_PACKET):
+            # Both kinds of block have 20 bytes of fields before the frame.
             layout = "IIII4x" if kind == _PACKET else "H2xIII4x"
             number, high, low, size = struct.unpack_from(order + layout, body)
             if number >= len(taps) or 20 + size > len(body):
                 raise ValueError(number, size)
             tap = taps[number]
-            yield (high << 32 | low) / tap.ticks + tap.time_offset, tap, body[20 : 20 + size]
+            yield (
+                (high << 32 | low) / tap.ticks_per_second + tap.time_offset,
+                tap,
+                body[20 : 20 + size],
+            )
         elif kind == _SIMPLE_PACKET:
             if not taps:
                 raise ValueError(kind)
@@ -108,11 +124,15 @@ def _pcapng(file: BinaryIO) -> Iterator[tuple[float | None, Tap, bytes]]:
 
 
 def _blocks(file: BinaryIO) -> Iterator[tuple[str, int, bytes]]:
-    """Byte order, type and body. The first block's type has been read already."""
-    order, start = "", _SECTION
+    """Yield the byte order, type and body of each pcapng block.
+
+    The caller has already read the type of the first block.
+    """
+    order, start = "", _SECTION_HEADER
     while start:
+        # The shortest block has 12 bytes: its type, its length, and its length again at the end.
         head = start + _read(file, 12 - len(start))
-        if head.startswith(_SECTION):
+        if head.startswith(_SECTION_HEADER):
             if head[8:] not in _BYTE_ORDERS:
                 raise ValueError(head)
             order = _BYTE_ORDERS[head[8:]]
@@ -124,15 +144,17 @@ def _blocks(file: BinaryIO) -> Iterator[tuple[str, int, bytes]]:
         start = file.read(1)
 
 
-def _tap(order: str, body: bytes, number: int) -> Tap:
+def _read_interface(order: str, body: bytes, number: int) -> Tap:
+    """Decode the body of an Interface Description Block."""
     (link_type,) = struct.unpack_from(order + "H6x", body)
     options, at = {}, 8
     while at < len(body):
         code, size = struct.unpack_from(order + "HH", body, at)
         options[code] = body[at + 4 : at + 4 + size]
         at += 4 + size + -size % 4
+    # The resolution is 10**-n seconds, or 2**-n if its top bit is set. The default is microseconds.
     (resolution,) = options.get(_RESOLUTION, b"\x06")
-    ticks = (2 if resolution & 0x80 else 10) ** (resolution & 0x7F)
+    ticks_per_second = (2 if resolution & 0x80 else 10) ** (resolution & 0x7F)
     name = options.get(_NAME, b"").rstrip(b"\0").decode(errors="replace") or None
     (offset,) = struct.unpack(order + "q", options.get(_TIME_OFFSET, bytes(8)))
-    return Tap(link_type, ticks, number, name, offset)
+    return Tap(link_type, ticks_per_second, number, name, offset)

@@ -1,7 +1,8 @@
 """Finds the packets of PIM, IGMP and the extensions in a capture, and reassembles IP fragments.
 
-A packet in fragments is reported at the frame that completes it, as Wireshark does. One that is
-never completed is reported at the end, or when too many others wait.
+A fragmented packet is reported at the frame that completes it, as in Wireshark. A packet that lacks
+a fragment is reported as an error at the end of the capture. If more than `MAX_INCOMPLETE` packets
+are waiting for fragments, the oldest one is reported at once.
 """
 
 from collections import Counter
@@ -16,10 +17,10 @@ from pimd.wire.address import format_address
 from pimd.wire.errors import DecodeError
 
 LINK_TYPES = "pimd reads Ethernet, Linux cooked, loopback and raw IP"
-MAX_UNFINISHED = 256
+MAX_INCOMPLETE = 256
 
-# By link type: where the EtherType is, if there is one, and where the payload begins.
-_LINKS = {
+# For each link type: the offset of the EtherType (None if it has none), and of the payload.
+_LINK_OFFSETS = {
     0: (None, 4),  # BSD loopback
     1: (12, 14),  # Ethernet
     12: (None, 0),  # raw IP, as some systems number it
@@ -31,11 +32,13 @@ _LINKS = {
     276: (0, 20),  # Linux cooked, version 2
 }
 _VLAN_TAGS = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
-_IP = (b"\x08\x00", b"\x86\xdd")
+_IP_ETHERTYPES = (b"\x08\x00", b"\x86\xdd")
 _IPV6_HEADER_SIZE = 40
 
 
 class Datagram(NamedTuple):
+    """The payload of one IP packet after reassembly, or the error that prevents reading it."""
+
     frame: Frame
     source: str
     destination: str
@@ -44,29 +47,31 @@ class Datagram(NamedTuple):
     ip_version: int = 4
 
 
-class _Unfinished:
+class _Reassembly:
+    """The fragments of one IP packet that have been captured so far."""
+
     def __init__(self, first: Datagram) -> None:
         self.first = first
-        self._pieces: dict[int, bytes] = {}
-        self._held = 0
+        self._fragments: dict[int, bytes] = {}
+        self._bytes_received = 0
         self._size: int | None = None
 
-    def add(self, head: ip.Header, piece: bytes) -> bytes | None:
-        """The whole payload, once it is all here."""
-        self._held += len(piece) - len(self._pieces.get(head.offset, b""))
-        self._pieces[head.offset] = piece
+    def add(self, head: ip.Header, fragment: bytes) -> bytes | None:
+        """Add a fragment. Return the whole payload if it is complete, or else None."""
+        self._bytes_received += len(fragment) - len(self._fragments.get(head.offset, b""))
+        self._fragments[head.offset] = fragment
         if not head.more_fragments:
-            self._size = head.offset + len(piece)
-        if self._size is None or self._held < self._size:
+            self._size = head.offset + len(fragment)
+        if self._size is None or self._bytes_received < self._size:
             return None
         whole = bytearray()
-        for offset, data in sorted(self._pieces.items()):
+        for offset, data in sorted(self._fragments.items()):
             if offset > len(whole):
                 return None
             whole[offset : offset + len(data)] = data
         return bytes(whole[: self._size])
 
-    def abandoned(self) -> Datagram:
+    def as_error(self) -> Datagram:
         error = DecodeError("fragment", "a fragment of an IP packet whose rest is not captured")
         return self.first._replace(payload=error)
 
@@ -74,32 +79,37 @@ class _Unfinished:
 def find(
     frames: Iterable[Frame], unreadable: Counter[int], catalog: Catalog | None = None
 ) -> Iterator[Datagram]:
-    """Frames of a link type that is not known are counted in `unreadable`."""
-    waiting: dict[object, _Unfinished] = {}
+    """Yield the packets that pimd can decode.
+
+    Count the frames of each unknown link type in `unreadable`.
+    """
+    waiting: dict[object, _Reassembly] = {}
     failure = None
     try:
         for frame in frames:
-            if frame.tap.link_type in _LINKS:
+            if frame.tap.link_type in _LINK_OFFSETS:
                 yield from _in_frame(frame, waiting, catalog or load())
             else:
                 unreadable[frame.tap.link_type] += 1
     except CaptureError as error:
         failure = error
-    yield from (unfinished.abandoned() for unfinished in waiting.values())
+    yield from (reassembly.as_error() for reassembly in waiting.values())
     if failure:
         raise failure
 
 
 def _in_frame(
-    frame: Frame, waiting: dict[object, _Unfinished], catalog: Catalog
+    frame: Frame, waiting: dict[object, _Reassembly], catalog: Catalog
 ) -> Iterator[Datagram]:
+    """Yield the packet that a frame contains or completes. `waiting` has the incomplete packets."""
     link, packet = _split(frame)
+    # PIM over IPv6 is reported too, so that it can be shown as unsupported. Byte 6 is Next Header.
     if len(packet) >= _IPV6_HEADER_SIZE and packet[0] >> 4 == 6 and packet[6] == pim.PROTOCOL:
         source, destination = str(IPv6Address(packet[8:24])), str(IPv6Address(packet[24:40]))
         yield Datagram(frame, source, destination, pim.PROTOCOL, packet[40:], 6)
     if len(packet) < ip.HEADER_SIZE or packet[0] >> 4 != 4:
         return
-    if not _is_wanted(packet, catalog):
+    if not _has_decoder(packet, catalog):
         return
     source, destination = map(format_address, ip.addresses(packet))
     datagram = Datagram(frame, source, destination, packet[9], b"")
@@ -110,19 +120,20 @@ def _in_frame(
         return
     payload: bytes | None = packet[head.size : head.length]
     if head.is_fragment:
-        # The link's header keeps apart the copies of a packet that was captured on several hops.
+        # One packet may be captured on several hops. The link-layer header in the key separates
+        # those copies.
         key = frame.tap, link, source, destination, head.protocol, head.identification
-        unfinished = waiting.setdefault(key, _Unfinished(datagram))
-        payload = unfinished.add(head, packet[head.size : head.length])
+        reassembly = waiting.setdefault(key, _Reassembly(datagram))
+        payload = reassembly.add(head, packet[head.size : head.length])
         if payload is not None:
             del waiting[key]
-        elif len(waiting) > MAX_UNFINISHED:
-            yield waiting.pop(next(iter(waiting))).abandoned()
+        elif len(waiting) > MAX_INCOMPLETE:
+            yield waiting.pop(next(iter(waiting))).as_error()
     if payload is not None:
         yield datagram._replace(payload=payload)
 
 
-def _is_wanted(packet: bytes, catalog: Catalog) -> bool:
+def _has_decoder(packet: bytes, catalog: Catalog) -> bool:
     """Whether there is a decoder for an IPv4 packet."""
     protocol = packet[9]
     if protocol == tcp.PROTOCOL:
@@ -135,19 +146,23 @@ def _is_wanted(packet: bytes, catalog: Catalog) -> bool:
 
 
 def _split(frame: Frame) -> tuple[bytes, bytes]:
-    """The link's header, and the IP packet if there is one."""
+    """Split a frame into its link-layer header and its IP packet, which is empty if not IP."""
     data = frame.data
-    type_at, start = _LINKS[frame.tap.link_type]
+    type_at, start = _LINK_OFFSETS[frame.tap.link_type]
     if type_at is not None:
         while data[type_at : type_at + 2] in _VLAN_TAGS:
             type_at, start = start + 2, start + 4
-        if data[type_at : type_at + 2] not in _IP:
+        if data[type_at : type_at + 2] not in _IP_ETHERTYPES:
             return data, b""
     return data[:start], data[start:]
 
 
 def _header(packet: bytes) -> ip.Header:
-    """A checksum of zero passes: a sender captures before its device has filled that in."""
+    """Decode and check an IPv4 header.
+
+    A checksum of zero is accepted. With checksum offload, a sender captures its packet before the
+    network device fills in the checksum.
+    """
     head = ip.header(packet)
     if len(packet) < head.length:
         detail = f"only {len(packet)} of {head.length} bytes were captured"

@@ -1,4 +1,4 @@
-"""A captured packet as a row that is ready for JSON."""
+"""Converts a captured packet to a row: a dictionary of its fields that can be written as JSON."""
 
 from msgspec.structs import asdict
 
@@ -9,6 +9,7 @@ from pimd.wire.address import format_address
 from pimd.wire.errors import DecodeError
 from pimd.wire.summary import Row as Row
 
+# The names of the PIM message types that pimd does not implement.
 _OTHER_PIM = {
     6: "PIM Graft",
     7: "PIM Graft-Ack",
@@ -17,7 +18,9 @@ _OTHER_PIM = {
     11: "PIM ECMP Redirect",
     12: "PIM Flooding Mechanism",
 }
-_FIRST_EXTENDED_TYPE = 13  # RFC 9436
+# Types from this one upward have a subtype in the top four bits of their flags (RFC 9436).
+_FIRST_EXTENDED_TYPE = 13
+# The names of other protocols' messages that are sent as IGMP types.
 _OTHER_IGMP = {
     0x13: "DVMRP",
     0x14: "PIMv1",
@@ -31,7 +34,10 @@ _RECORD_TYPES = {kind.value: kind.name.lower().replace("_", "-") for kind in igm
 
 
 def describe(datagram: Datagram, catalog: Catalog | None = None) -> Row:
-    """The row of any packet but a TCP segment. The default catalog is the bundled one."""
+    """Return the row of a packet that is not a TCP segment.
+
+    Without `catalog`, only the bundled extensions are decoded.
+    """
     catalog = catalog or load()
     try:
         kind, fields = _content(datagram, catalog)
@@ -44,6 +50,7 @@ def describe(datagram: Datagram, catalog: Catalog | None = None) -> Row:
 
 
 def row(datagram: Datagram, kind: str, fields: Row) -> Row:
+    """Return a message's fields, preceded by the fields that every row has."""
     frame = datagram.frame
     return {
         "frame": frame.number,
@@ -56,6 +63,7 @@ def row(datagram: Datagram, kind: str, fields: Row) -> Row:
 
 
 def _content(datagram: Datagram, catalog: Catalog) -> tuple[str, Row]:
+    """Return the type and the fields of a packet's message. Raises DecodeError."""
     payload = datagram.payload
     if isinstance(payload, DecodeError):
         raise payload
@@ -115,12 +123,15 @@ def _pim_fields(message: pim.Message) -> Row:
             return asdict(message) | {
                 "bsr": format_address(message.bsr),
                 "groups": [
-                    _range(g.range) | {"rp_count": g.rp_count, "rps": list(map(_flat, g.rps))}
+                    _range(g.range)
+                    | {"rp_count": g.rp_count, "rps": list(map(_with_text_address, g.rps))}
                     for g in message.groups
                 ],
             }
         case pim.CandidateRp():
-            return _flat(message) | {"groups": [_range(groups) for groups in message.groups]}
+            return _with_text_address(message) | {
+                "groups": [_range(groups) for groups in message.groups]
+            }
     raise TypeError(f"no fields for {message.name}")
 
 
@@ -155,8 +166,8 @@ def _record(record: igmp.Record) -> Row:
 def _group_set(entry: pim.GroupSet) -> Row:
     return {
         "group": format_address(entry.group),
-        "joins": [_flat(source) for source in entry.joins],
-        "prunes": [_flat(source) for source in entry.prunes],
+        "joins": [_with_text_address(source) for source in entry.joins],
+        "prunes": [_with_text_address(source) for source in entry.prunes],
     }
 
 
@@ -164,7 +175,7 @@ def _range(groups: pim.GroupRange) -> Row:
     return {"range": str(groups.prefix), "bidir": groups.bidir, "scope": groups.scope}
 
 
-def _flat(entry: pim.Source | pim.BootstrapRp | pim.CandidateRp) -> Row:
+def _with_text_address(entry: pim.Source | pim.BootstrapRp | pim.CandidateRp) -> Row:
     return asdict(entry) | {"address": format_address(entry.address)}
 
 

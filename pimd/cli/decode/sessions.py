@@ -15,32 +15,41 @@ _SEQUENCE_SPACE = 2**32
 
 @dataclass
 class _Direction:
-    expected: int
-    early: dict[int, bytes] = field(default_factory=dict)
-    stream: bytearray = field(default_factory=bytearray)
-    state: dict[str, Any] = field(default_factory=dict)  # what the decoder remembers
+    """The reassembly state of one direction of a TCP connection."""
+
+    next_sequence: int
+    out_of_order: dict[int, bytes] = field(default_factory=dict)  # by sequence number
+    stream: bytearray = field(default_factory=bytearray)  # bytes in order, not yet decoded
+    state: dict[str, Any] = field(default_factory=dict)  # kept by the decoder between messages
 
     def add(self, sequence: int, data: bytes) -> None:
-        self.early[sequence] = data
-        if len(self.early) > MAX_OUT_OF_ORDER:  # the missing segment was never captured
-            self.expected, self.stream = next(iter(self.early)), bytearray()
-        while due := [
+        """Add a segment's data, and move all data that has no gap before it to `stream`."""
+        self.out_of_order[sequence] = data
+        # Assume that the missing segment was never captured, and continue after the gap.
+        if len(self.out_of_order) > MAX_OUT_OF_ORDER:
+            self.next_sequence, self.stream = next(iter(self.out_of_order)), bytearray()
+        # A segment is ready if it starts at or before `next_sequence`. Sequence numbers wrap.
+        while ready := [
             start
-            for start in self.early
-            if (self.expected - start) % _SEQUENCE_SPACE < _SEQUENCE_SPACE / 2
+            for start in self.out_of_order
+            if (self.next_sequence - start) % _SEQUENCE_SPACE < _SEQUENCE_SPACE / 2
         ]:
-            new = self.early.pop(due[0])[(self.expected - due[0]) % _SEQUENCE_SPACE :]
+            new = self.out_of_order.pop(ready[0])[
+                (self.next_sequence - ready[0]) % _SEQUENCE_SPACE :
+            ]
             self.stream += new
-            self.expected = (self.expected + len(new)) % _SEQUENCE_SPACE
+            self.next_sequence = (self.next_sequence + len(new)) % _SEQUENCE_SPACE
 
 
 class Sessions:
+    """The TCP connections in a capture that use the port of an extension's protocol."""
+
     def __init__(self, catalog: Catalog) -> None:
         self._decoders = catalog.tcp_decoders
         self._directions: dict[tuple[object, ...], _Direction] = {}
 
     def read(self, datagram: Datagram) -> Iterator[tuple[str, dict[str, Any]]]:
-        """Each message's type and fields."""
+        """Add a TCP segment. Yield the type and the fields of each message that it completes."""
         try:
             if isinstance(datagram.payload, DecodeError):
                 raise datagram.payload
@@ -48,34 +57,40 @@ class Sessions:
         except DecodeError as error:
             yield _malformed("tcp", error)
             return
-        ours, theirs = (datagram.source, segment.source_port), (datagram.destination, segment.port)
-        key, start = (datagram.frame.tap, ours, theirs), segment.sequence
+        sender, receiver = (
+            (datagram.source, segment.source_port),
+            (datagram.destination, segment.port),
+        )
+        key, start = (datagram.frame.tap, sender, receiver), segment.sequence
         ports = self._decoders.keys() & {segment.source_port, segment.port}
-        if (
-            not ports
-        ):  # it was reassembled from fragments, of which only one seemed to have the port
+        # `datagrams` tests the ports of each IP fragment, but only the first fragment has ports.
+        # The data of a later fragment can match by accident, so the ports are tested again here.
+        if not ports:
             return
         if segment.flags & tcp.SYN:
             self._directions[key] = _Direction((start + 1) % _SEQUENCE_SPACE)
         if not segment.data:
             return
-        way = self._directions.setdefault(key, _Direction(start))
-        way.add(start, segment.data)
-        back = self._directions.get((datagram.frame.tap, theirs, ours))
-        # If both ports are known ones, the higher decides, so that both directions agree.
+        direction = self._directions.setdefault(key, _Direction(start))
+        direction.add(start, segment.data)
+        reverse = self._directions.get((datagram.frame.tap, receiver, sender))
+        # If both ports have a decoder, use that of the higher port, so both directions use the
+        # same.
         decoder = self._decoders[max(ports)]
-        while way.stream:
+        while direction.stream:
             size = None  # after a bad header, the whole stream so far is discarded
             try:
-                size = decoder.length(way.stream)
-                if size is None or size > len(way.stream):
+                size = decoder.length(direction.stream)
+                if size is None or size > len(direction.stream):
                     return
-                whole = bytes(way.stream[:size])
-                name, fields = decoder.read(whole, way.state, back.state if back else {})
+                whole = bytes(direction.stream[:size])
+                name, fields = decoder.read(
+                    whole, direction.state, reverse.state if reverse else {}
+                )
                 yield f"{decoder.name}-{name}", fields
             except DecodeError as error:
                 yield _malformed(decoder.name, error)
-            del way.stream[:size]
+            del direction.stream[:size]
 
 
 def _malformed(protocol: str, error: DecodeError) -> tuple[str, dict[str, Any]]:

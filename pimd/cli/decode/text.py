@@ -1,4 +1,4 @@
-"""A decoded packet as one line for people."""
+"""Formats the row of a decoded message (see `rows`) as one line of text."""
 
 from collections.abc import Iterator
 
@@ -6,23 +6,28 @@ from pimd.extensions.catalog import Catalog, load
 from pimd.wire.pim import CAPABILITIES
 from pimd.wire.summary import Row, flow, named
 
+# The names of standard Hello options that pimd does not implement, by type.
 _OPTIONS = {21: "State Refresh", 22: "Bidir", 26: "Join Attribute", 31: "Interface ID"}
 
 
 def line(row: Row, start: float | None, catalog: Catalog | None = None) -> str:
-    """The row's line, with its time counted from `start`."""
+    """Return the line for a row. Its time is shown in seconds after `start`."""
     time = "-" if row["time"] is None or start is None else f"{row['time'] - start:.6f}"
-    # The name comes from the file, so it may hold anything, a terminal's escape codes included.
+    # The interface's name comes from the file, so it could contain terminal escape codes.
     name = "".join(c if c.isprintable() else "?" for c in row["interface"] or "")
-    ends = f"{name} {row['from']} > {row['to']}".lstrip()
-    return f"{row['frame']:>6} {time:>11}  {ends}  {row['type']} {summary(row, catalog)}".rstrip()
+    addresses = f"{name} {row['from']} > {row['to']}".lstrip()
+    return (
+        f"{row['frame']:>6} {time:>11}  {addresses}  {row['type']} {summary(row, catalog)}".rstrip()
+    )
 
 
 def summary(row: Row, catalog: Catalog | None = None) -> str:
+    """Return the text that follows the message's type on its line."""
     return ", ".join(_parts(row, catalog or load()))
 
 
 def _parts(row: Row, catalog: Catalog) -> Iterator[str]:
+    """Yield the items of the summary, which the caller separates with commas."""
     match row["type"]:
         case "hello":
             yield from named(row, "holdtime", "dr_priority", "generation_id")
@@ -40,8 +45,10 @@ def _parts(row: Row, catalog: Catalog) -> Iterator[str]:
         case "join-prune":
             yield from named(row, "upstream", "holdtime")
             for entry in row["groups"]:
-                yield from (f"join {_tree(entry['group'], s)}" for s in entry["joins"])
-                yield from (f"prune {_tree(entry['group'], s)}" for s in entry["prunes"])
+                yield from (f"join {_join_prune_entry(entry['group'], s)}" for s in entry["joins"])
+                yield from (
+                    f"prune {_join_prune_entry(entry['group'], s)}" for s in entry["prunes"]
+                )
             if row["skipped"]:
                 yield f"{row['skipped']} entries that are not IPv4 sparse mode"
         case "bootstrap":
@@ -84,7 +91,8 @@ def _option(kind: int, catalog: Catalog) -> str:
     )
 
 
-def _tree(group: str, source: Row) -> str:
+def _join_prune_entry(group: str, source: Row) -> str:
+    """Format an entry of a Join/Prune as (*, G), (S, G) or (S, G, rpt)."""
     if source["wildcard"]:
         return f"(*, {group}) rp {source['address']}"
     return f"({source['address']}, {group}{', rpt' if source['rpt'] else ''})"

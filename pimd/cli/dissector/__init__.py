@@ -1,7 +1,8 @@
 """`pimd dissector`: the Wireshark dissector for the extensions' messages.
 
-`generator` writes its Lua source. The package holds a copy for the bundled extensions, which
-scripts/build-dissector renews. One that includes a user's extension is written on request.
+The module `generator` writes the dissector's Lua source. The dissector for the bundled extensions
+is committed as pimd/dissector.lua, and scripts/build-dissector regenerates it. A dissector that
+includes a user's extension is generated when the user asks for it.
 """
 
 import hashlib
@@ -17,7 +18,7 @@ BUNDLED = Path(__file__).parents[2] / "dissector.lua"
 
 
 def path(extensions: Sequence[str] = (), output: Path | None = None) -> Path:
-    """The file of a dissector that includes these extensions. It is written if necessary."""
+    """Return the path of a dissector that includes these extensions. Write the file if needed."""
     if not extensions and output is None:
         return BUNDLED
     source = generate(catalog.load(*extensions)).encode()
@@ -28,9 +29,9 @@ def path(extensions: Sequence[str] = (), output: Path | None = None) -> Path:
         # The name depends on the content, so that two sets of extensions never share a file.
         output = _cache_folder() / f"dissector-{hashlib.sha256(source).hexdigest()[:12]}.lua"
         output.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        unfinished = output.with_suffix(f".{os.getpid()}")
-        unfinished.write_bytes(source)
-        return unfinished.replace(output)
+        temporary = output.with_suffix(f".{os.getpid()}")
+        temporary.write_bytes(source)
+        return temporary.replace(output)
     except OSError as error:
         cause = f"cannot write the dissector: {error.strerror}; name another file with --output"
         raise InputError(cause, str(output)) from None

@@ -2,7 +2,11 @@
 
 The source has three parts: `library.lua`, a section for each extension, and `register.lua`. A
 section declares the extension's fields, has a function for each message, and ends with the
-extension's own `dissector.lua` if its package has one.
+extension's own `dissector.lua` if its package has one. In the generated code, `r` is a `Reader` of
+`library.lua`.
+
+A field's filter name is its name in Wireshark's display filters, such as `pimd.checksum`. Its label
+is the text that Wireshark prints before the value.
 """
 
 import re
@@ -18,21 +22,26 @@ _INDENT = "    "
 
 
 class _Scope(NamedTuple):
-    """What the `Nested` fields around a field put before its filter name and its label."""
+    """The prefixes that enclosing `Nested` fields add to a field's filter name and label."""
 
     name: str = ""
     label: str = ""
 
 
 class _Declaration(NamedTuple):
+    """The arguments with which one field is declared to Wireshark."""
+
     type: str  # the name of Wireshark's ProtoField constructor
     label: str
-    labelled: bool  # the label was given, and not derived from the name
+    labelled: bool  # true if the layout gives the label; false if it is derived from the name
     options: str  # further arguments of the constructor, in Lua
 
 
 def generate(catalog: Catalog) -> str:
-    """The dissector's source. Raises InputError if one filter name is given two types."""
+    """Return the dissector's source.
+
+    Raises InputError if two fields of different types have the same filter name.
+    """
     declared: dict[str, _Declaration] = {}
     sections = [line for each in catalog.extensions for line in _Section(each, declared).lines()]
     declarations = (
@@ -54,12 +63,13 @@ def generate(catalog: Catalog) -> str:
 
 
 class _Section:
-    """The Lua code for one extension. It adds the fields that it uses to `declared`."""
+    """Generates the Lua code for one extension, and adds its fields to `declared`."""
 
     def __init__(self, extension: Formats, declared: dict[str, _Declaration]) -> None:
         self._extension = extension
         self._declared = declared
-        self._functions: list[str] = []  # the lines that must come before the present message's
+        # The Lua functions for nested entries. They are written before the message that calls them.
+        self._functions: list[str] = []
 
     def lines(self) -> list[str]:
         extension, body = self._extension, []
@@ -80,6 +90,7 @@ class _Section:
         return ["", f"do -- {extension.module_name}", *_indented(body), "end"] if body else []
 
     def _message(self, kind: type[ExtensionMessage]) -> Iterator[str]:
+        """Yield the Lua code that declares one message and shows its fields."""
         names = f"{_quoted(kind.mark().hex().upper())}, {_quoted(kind.full_title())}"
         self._functions = []
         body = _indented(self._entry(fields.Entry(kind, *kind.layout), _Scope()))
@@ -89,6 +100,7 @@ class _Section:
         yield "end)"
 
     def _entry(self, entry: fields.Entry, scope: _Scope) -> Iterator[str]:
+        """Yield the Lua statements that show each field of a layout."""
         for field in entry.layout:
             count = f"{scope.name}{field.name}_count" if field.name in entry.counts else None
             match field:
@@ -109,7 +121,11 @@ class _Section:
                     yield from self._field(field, scope)
 
     def _nested(self, field: fields.Nested, length: str | None, scope: _Scope) -> Iterator[str]:
-        """An entry with a length gets a subtree, and a function that `dissector.lua` may call."""
+        """Yield the Lua statements that show a nested entry.
+
+        An entry that has a `Length` field is shown in its own subtree, by its own Lua function. The
+        extension's `dissector.lua` may also call that function.
+        """
         label = field.label or field.name_prefix.replace("_", " ").strip().capitalize()
         inner = _Scope(scope.name + field.name_prefix, f"{scope.label} {label}".strip())
         if length is None:
@@ -126,6 +142,7 @@ class _Section:
         yield f"r:part({length}, {function})"
 
     def _field(self, field: fields.Field, scope: _Scope) -> Iterator[str]:
+        """Yield the Lua statements that show one field of fixed size."""
         match field:
             case fields.Mark():
                 yield f"r:skip({len(field.value)})"
@@ -139,6 +156,7 @@ class _Section:
                 raise self._extension.error(f"Wireshark cannot show a {type(field).__name__}")
 
     def _show(self, field: fields.Field, size: int | str, scope: _Scope) -> str:
+        """Return the Lua statement that shows `size` bytes as a field, or skips a hidden field."""
         if field.filter is None:
             return f"r:skip({size})"
         name, *bits = map(_quoted, self._declare(field, scope))
@@ -150,11 +168,11 @@ class _Section:
         name = f"{self._extension.filter_prefix}.{scope.name}{own}"
         label = f"{scope.label} {field.label or _words(own)}".strip()
         kind, options = _type_of(field)
-        new = {name: _Declaration(kind, _sentence(label), bool(field.label), options)}
+        new = {name: _Declaration(kind, _capitalized(label), bool(field.label), options)}
         if isinstance(field, fields.Flags):
             for bit in field.bits:
                 word = str(bit.name).lower()
-                label = field.labels.get(bit) or _sentence(_words(word))
+                label = field.labels.get(bit) or _capitalized(_words(word))
                 mask = f", {8 * field.size}, nil, {bit.value}"
                 new[f"{name}.{word}"] = _Declaration("bool", label, True, mask)
         for key, declaration in new.items():
@@ -168,7 +186,7 @@ class _Section:
 
 
 def _type_of(field: fields.Field) -> tuple[str, str]:
-    """Wireshark's type for a field, and the arguments that follow the label."""
+    """Return the name of a field's ProtoField constructor, and its arguments after the label."""
     match field:
         case fields.AddressField():
             return "ipv4", ""
@@ -177,7 +195,7 @@ def _type_of(field: fields.Field) -> tuple[str, str]:
         case fields.Enumerated():
             names = {0: "none"} if field.optional else {}
             names |= {code.value: _words(code.name.lower()) for code in field.codes}
-            return f"uint{8 * field.size}", f", base.DEC, {_table({**names, **field.labels})}"
+            return f"uint{8 * field.size}", f", base.DEC, {_lua_table({**names, **field.labels})}"
         case fields.Integer():
             in_hex = (field.hex or isinstance(field, fields.Flags)) and not field.signed
             return f"{'int' if field.signed else 'uint'}{8 * field.size}", ", base.HEX" * in_hex
@@ -185,7 +203,10 @@ def _type_of(field: fields.Field) -> tuple[str, str]:
 
 
 def _heading(field: fields.Nested) -> str:
-    """A Lua expression for the entry's title, with the value of each field that the title names."""
+    """Return a Lua expression for the title of a nested entry.
+
+    Each `{name}` in the title is replaced by the value of that field.
+    """
     values, at = {}, 0
     for inner in field.entry.layout:
         if isinstance(inner, fields.AddressField):
@@ -196,7 +217,8 @@ def _heading(field: fields.Nested) -> str:
         else:
             break
         at += inner.size
-    parts = re.split(r"\{(\w+)\}", field.entry.title or _sentence(_words(field.name)))
+    parts = re.split(r"\{(\w+)\}", field.entry.title or _capitalized(_words(field.name)))
+    # The parts alternate: literal text at even positions, and field names at odd positions.
     return " .. ".join(
         values.get(part, _quoted(part)) if place % 2 else _quoted(part)
         for place, part in enumerate(parts)
@@ -208,16 +230,16 @@ def _words(name: str) -> str:
     return name.replace("_", " ")
 
 
-def _sentence(text: str) -> str:
+def _capitalized(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _table(names: Mapping[int, str]) -> str:
+def _lua_table(names: Mapping[int, str]) -> str:
     return "{ " + ", ".join(f"[{int(code)}] = {_quoted(n)}" for code, n in names.items()) + " }"
 
 
 def _quoted(text: str) -> str:
-    """A Lua string literal."""
+    """Return the text as a Lua string literal."""
     return '"' + re.sub(r'["\\\x00-\x1f]', lambda found: f"\\{ord(found[0]):03}", text) + '"'
 
 

@@ -8,12 +8,13 @@ local by_protocol = DissectorTable.get("ip.proto")
 
 local fields = {} -- by filter name
 
--- Declares a field, unless it exists. `kind` names a ProtoField constructor, which gets the rest.
+-- Declares a field, unless it is already declared. `kind` is the name of a ProtoField constructor.
+-- The other arguments are passed to that constructor.
 local function field(kind, name, label, ...)
     fields[name] = fields[name] or ProtoField[kind](name, label, ...)
 end
 
--- A position in some bytes, and the tree in which their fields are shown.
+-- A Reader has a position in a packet's bytes, and the Wireshark tree to which it adds fields.
 local Reader = {}
 Reader.__index = Reader
 
@@ -25,7 +26,7 @@ function Reader:skip(size)
     self.at = self.at + size
 end
 
--- Shows the next bytes as the named field. Further names are those of its bits.
+-- Shows the next bytes as the named field. Any further arguments name its flag bits.
 function Reader:show(name, size, ...)
     if size > 0 then
         local range = self.bytes(self.at, size)
@@ -57,7 +58,7 @@ function Reader:more()
     return self:remaining() > 0
 end
 
--- Runs `dissect`, and marks the packet as malformed if that reads past its end.
+-- Runs `dissect`, and marks the packet as malformed if `dissect` reads past the packet's end.
 local function guarded(tree, dissect)
     if not pcall(dissect) then
         tree:add_expert_info(PI_MALFORMED, PI_ERROR, "The message ends before its fields do")
@@ -65,20 +66,23 @@ local function guarded(tree, dissect)
 end
 
 local messages = {} -- by the first two bytes of the PIM header, read as one number
-local titles = {} -- by the second byte
+local titles = {} -- the title of each message, by the second byte of the PIM header
 local hello_options = {} -- by type
-local capability_bits = {} -- their filter names
+local capability_bits = {} -- the mask and the filter name of each bit of the Capabilities option
 
--- Declares a PIM message. `mark` is what its body begins with, in hexadecimal, and may be empty.
+-- Declares a PIM message. `mark` is the constant at the start of its body, in hexadecimal, and may
+-- be empty. `body` is the function that shows its fields. 0x20 is PIM version 2.
 local function message(pim_type, code, mark, title, body)
     messages[(0x20 + pim_type) * 256 + code] = { mark = mark, title = title, body = body }
     titles[code] = titles[code] or title
 end
 
+-- Declares a Hello option whose value has `size` bytes.
 local function hello_option(option_type, size, body)
     hello_options[option_type] = { size = size, body = body }
 end
 
+-- Declares an extension's bit in pimd's 32-bit Hello option Capabilities.
 local function capability(mask, name, label)
     field("bool", name, label, 32, nil, mask)
     table.insert(capability_bits, { mask = mask, name = name })

@@ -1,4 +1,4 @@
--- The dissector for PIM itself.
+-- The dissector's entry point, which is registered for PIM (IP protocol 103).
 
 local HELLO = 0x20 -- the first byte of the header: version and type
 local standard_pim = by_protocol:get_dissector(103)
@@ -17,6 +17,8 @@ hello_option(CAPABILITIES, 4, function(r)
     end
 end)
 
+-- Shows the Hello options of pimd's extensions. The options follow the 4-byte PIM header. Each has
+-- 2 bytes of type and 2 bytes of length before its value.
 local function show_hello_options(bytes, tree)
     local at = 4
     while at + 4 <= bytes:len() do

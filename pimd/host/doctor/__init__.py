@@ -4,7 +4,8 @@ The checks change nothing and send no packet. Each takes a `Setup`, which says w
 configured to do, and a `Machine`, which reads the kernel's state. It yields a `Finding` for each
 problem.
 
-- `model` defines `Setup` and `Finding`. `machine` reads the kernel, by way of `queries`.
+- `model` defines `Setup` and `Finding`. `machine` reads the kernel's state.
+- `queries` sends the netlink requests that `machine` needs.
 - `checks` runs all checks, and `monitor` repeats them in the daemon.
-- Each other module, and the package `firewall`, is the check of one subject.
+- Each other module, and the package `firewall`, checks one subject, such as bridges or tunnels.
 """

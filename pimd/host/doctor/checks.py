@@ -1,4 +1,4 @@
-"""Runs all of the doctor's checks."""
+"""Runs all checks of `pimd doctor`, and collects their findings in one report."""
 
 from pimd.host.doctor import bridges, filters, interfaces, memberships, rps, sysctls, tunnels
 from pimd.host.doctor.machine import Machine
@@ -16,7 +16,11 @@ _CHECKS = {
 
 
 def inspect(setup: Setup, machine: Machine, firewall: Report) -> Report:
-    """Run the checks, and add `firewall`. The caller runs that check, because it can be slow."""
+    """Run the checks, and return their findings together with those in `firewall`.
+
+    `firewall` is the result of the firewall check. The caller runs that check separately, because
+    it can be slow.
+    """
     report = Report([], list(firewall.unchecked))
     for subject, check in _CHECKS.items():
         try:

@@ -1,4 +1,8 @@
-"""Checks for tc filters that drop all multicast, or consume it before the ebpf plane's filter."""
+"""Checks for tc filters that break multicast.
+
+A filter is reported if it drops all multicast. With the ebpf forwarding plane, which is itself a tc
+filter, a filter is also reported if it runs first and ends the processing of multicast packets.
+"""
 
 import socket
 import struct
@@ -11,18 +15,21 @@ from pimd.host.doctor.machine import Device, Machine
 from pimd.host.doctor.model import Finding, Setup
 from pimd.host.doctor.queries import Attributes
 
-_OURS = range(0x7760, 0x7763)  # the priorities of pimd's own filters
+_PIMD_PRIORITIES = range(0x7760, 0x7763)  # the priorities of pimd's own filters
 _ETH_P_ALL, _ETH_P_IP = 0x0003, 0x0800
 _KIND, _OPTIONS, _CHAIN = 1, 2, 11  # TCA_*
-_ACTIONS = {"u32": 7, "flower": 3, "matchall": 2, "bpf": 1, "basic": 3, "fw": 4}  # TCA_*_ACT
-_U32_LINK, _U32_SELECTOR = 3, 5
-_FLOWER_PROTOCOL, _FLOWER_DESTINATION, _FLOWER_MASK = 9, 12, 13
+# For each kind of filter, the attribute that has its actions (TCA_*_ACT).
+_ACTIONS = {"u32": 7, "flower": 3, "matchall": 2, "bpf": 1, "basic": 3, "fw": 4}
+_U32_LINK, _U32_SELECTOR = 3, 5  # TCA_U32_LINK, TCA_U32_SEL
+_FLOWER_PROTOCOL, _FLOWER_DESTINATION, _FLOWER_MASK = 9, 12, 13  # TCA_FLOWER_KEY_*
 _CONTINUE, _PASS, _DROP = -1, 0, 2  # TC_ACT_*
-# The bits that all multicast UDP packets share: a mask and a value for each offset in the IP
-# header.
-_MULTICAST = {8: (0x00FF0000, socket.IPPROTO_UDP << 16), 16: (0xF0000000, 0xE0000000)}
+# The bits that all multicast UDP packets share, as a mask and a value for two words of the IP
+# header. The word at offset 8 has the protocol. The word at offset 16 is the destination, in
+# 224.0.0.0/4.
+_MULTICAST_BITS = {8: (0x00FF0000, socket.IPPROTO_UDP << 16), 16: (0xF0000000, 0xE0000000)}
 
-_Key = tuple[int, int, int]  # offset, mask and value
+# One condition of a filter on a 32-bit word of the IP header: its offset, mask and value.
+_MatchKey = tuple[int, int, int]
 
 
 class _Filter(NamedTuple):
@@ -30,52 +37,60 @@ class _Filter(NamedTuple):
 
     priority: int
     kind: str
-    everything: bool  # it matches all multicast
-    verdict: int | None  # None: it has no action, or a program decides
+    matches_all: bool  # true if it matches all multicast, and not only some flows
+    verdict: int | None  # a TC_ACT_* value; None if it has no action, or a program decides
 
 
 def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
-    for _, device in machine.served(setup):
+    for _, device in machine.configured(setup):
         for side in "ingress", "egress":
             filters = sorted(
-                filter(None, map(_read, machine.filters(device, side))), key=itemgetter(0)
+                filter(None, map(_decode_filter, machine.filters(device, side))), key=itemgetter(0)
             )
             yield from dict.fromkeys(_findings(filters, device, side, setup))
 
 
 def _findings(filters: list[_Filter], device: Device, side: str, setup: Setup) -> Iterator[Finding]:
-    some_pass = False
-    for priority, kind, everything, verdict in filters:
-        if priority in _OURS or verdict == _CONTINUE:
+    """Check the filters on one side of a device, in the order in which the kernel runs them."""
+    earlier_filter_accepts = False
+    for priority, kind, matches_all, verdict in filters:
+        if priority in _PIMD_PRIORITIES or verdict == _CONTINUE:
             continue
         name = f"The {kind} filter of priority {priority} on the {side} of {device.name}"
         commands = (f"tc filter del dev {quote(device.name)} {side} pref {priority}",)
         if verdict == _DROP:
-            # A filter that drops only some flows, or all but some, is taken to be intended. And on
-            # ingress, the ebpf plane has already forwarded a packet when a later filter drops it.
-            forwarded = setup.plane == "ebpf" and side == "ingress" and priority > _OURS[0]
-            if everything and not (some_pass or forwarded):
+            # A filter that drops only some flows is assumed to be intended. So is one that follows
+            # a filter that accepts some flows. On ingress, a filter after that of the ebpf plane
+            # does no harm, because the plane has already forwarded the packet.
+            already_forwarded = (
+                setup.plane == "ebpf" and side == "ingress" and priority > _PIMD_PRIORITIES[0]
+            )
+            if matches_all and not (earlier_filter_accepts or already_forwarded):
                 problem = f"{name} drops all multicast."
                 yield Finding("tc-filter", problem, "Delete it", commands, (device.name,))
             continue
-        some_pass = True
-        if setup.plane == "ebpf" and priority < _OURS[0]:
-            certain = everything
-            lost = "forwarded" if side == "ingress" else "routed from or to programs on this router"
+        earlier_filter_accepts = True
+        if setup.plane == "ebpf" and priority < _PIMD_PRIORITIES[0]:
+            certain = matches_all
+            effect = (
+                "forwarded" if side == "ingress" else "routed from or to programs on this router"
+            )
             yield Finding(
                 "tc-filter",
                 f"{name} comes before pimd's and {'takes' if certain else 'may take'} multicast, "
-                f"which is then not {lost}.",
+                f"which is then not {effect}.",
                 "End it with `action continue`, or delete it and add it with a priority above "
-                f"{_OURS[-1]}",
+                f"{_PIMD_PRIORITIES[-1]}",
                 commands,
                 (device.name,),
                 certain=certain,
             )
 
 
-def _read(message: bytes) -> _Filter | None:
+def _decode_filter(message: bytes) -> _Filter | None:
     """Decode a filter. Return None if it cannot match routable multicast."""
+    # The message begins with a 20-byte struct tcmsg. Its last field has the priority and the
+    # protocol.
     (info,) = struct.unpack_from("=I", message, 16)
     priority, protocol = info >> 16, socket.ntohs(info & 0xFFFF)
     attributes = Attributes(message, 20)
@@ -87,12 +102,15 @@ def _read(message: bytes) -> _Filter | None:
     keys = _keys(kind, options)
     if any(map(_excludes_multicast, keys)):
         return None
-    everything = kind in ("u32", "matchall") and all(map(_covers_multicast, keys))
-    return _Filter(priority, kind, everything, _verdict(options.nested(_ACTIONS.get(kind, 0))))
+    matches_all = kind in ("u32", "matchall") and all(map(_covers_multicast, keys))
+    return _Filter(priority, kind, matches_all, _verdict(options.nested(_ACTIONS.get(kind, 0))))
 
 
-def _keys(kind: str, options: Attributes) -> list[_Key]:
+def _keys(kind: str, options: Attributes) -> list[_MatchKey]:
+    """Return a u32 or flower filter's conditions on the IP header. Other kinds give none."""
     if kind == "u32":
+        # A struct tc_u32_sel has 16 bytes, and byte 2 is its number of keys. Each key follows in 16
+        # bytes, which begin with its mask, value and offset.
         selector = options[_U32_SELECTOR]
         return [
             (
@@ -110,20 +128,26 @@ def _keys(kind: str, options: Attributes) -> list[_Key]:
     return keys
 
 
-def _excludes_multicast(key: _Key) -> bool:
+def _excludes_multicast(key: _MatchKey) -> bool:
+    """Whether no routable multicast UDP packet can meet this condition."""
     offset, mask, value = key
-    known, expected = _MULTICAST.get(offset, (0, 0))
+    known_bits, expected = _MULTICAST_BITS.get(offset, (0, 0))
+    # The condition matches only destinations in 224.0.0.0/24, which routers never forward.
     link_local = offset == 16 and mask >= 0xFFFFFF00 and value >> 8 == 0xE00000
-    return link_local or bool((value ^ expected) & mask & known)
+    return link_local or bool((value ^ expected) & mask & known_bits)
 
 
-def _covers_multicast(key: _Key) -> bool:
+def _covers_multicast(key: _MatchKey) -> bool:
+    """Whether the condition tests only bits that all multicast UDP packets share."""
     offset, mask, _ = key
-    return not mask & ~_MULTICAST.get(offset, (0, 0))[0]
+    return not mask & ~_MULTICAST_BITS.get(offset, (0, 0))[0]
 
 
 def _verdict(actions: Attributes) -> int | None:
-    """Return the last action's verdict for a packet within its rate, or None if it is unknown."""
+    """Return the verdict of a filter's last action, or None if it is unknown.
+
+    For a policer, assume that the traffic stays within the rate limit.
+    """
     if not actions:
         return None
     action = actions.nested(max(actions))

@@ -15,8 +15,9 @@ from pimd.host.doctor.machine import (
 from pimd.host.doctor.model import Finding, Setup
 from pimd.wire.address import format_address
 
-# Tunnels and dummy devices lack the MULTICAST flag by default, and carry multicast without it.
-_NEEDS_NO_FLAG = IFF_MULTICAST | IFF_POINTOPOINT | IFF_NOARP | IFF_LOOPBACK
+# A device with any of these flags carries multicast. Tunnels and dummy devices lack the MULTICAST
+# flag by default, but do not need it.
+_CARRIES_MULTICAST = IFF_MULTICAST | IFF_POINTOPOINT | IFF_NOARP | IFF_LOOPBACK
 
 
 def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
@@ -28,7 +29,7 @@ def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
         )
     for name in (each.name for each in setup.interfaces):
         if device := machine.named.get(name):
-            yield from _device(device, machine)
+            yield from _check_device(device, machine)
         else:
             yield Finding(
                 "interface-missing",
@@ -48,7 +49,7 @@ def suitable(machine: Machine) -> list[str]:
     ]
 
 
-def _device(device: Device, machine: Machine) -> Iterator[Finding]:
+def _check_device(device: Device, machine: Machine) -> Iterator[Finding]:
     name, master = device.name, machine.devices.get(device.master)
 
     def finding(check: str, problem: str, advice: str, *commands: str) -> Finding:
@@ -76,14 +77,17 @@ def _device(device: Device, machine: Machine) -> Iterator[Finding]:
         yield finding("interface-down", f"{name} has no carrier.", advice)
     if not device.addresses:
         loopbacks = (d for d in machine.devices.values() if d.flags & IFF_LOOPBACK)
-        spare = [format_address(own.address) for d in loopbacks for own in d.addresses]
+        loopback_addresses = [format_address(own.address) for d in loopbacks for own in d.addresses]
         yield finding(
             "interface-no-address",
             f"{name} has no IPv4 address, which PIM and IGMP need to send from.",
             "Give it one; on an unnumbered link, the loopback's address as a /32 will do",
-            *(f"ip address add {address}/32 dev {quote(name)}" for address in spare[:1]),
+            *(
+                f"ip address add {address}/32 dev {quote(name)}"
+                for address in loopback_addresses[:1]
+            ),
         )
-    if not device.flags & _NEEDS_NO_FLAG:
+    if not device.flags & _CARRIES_MULTICAST:
         yield Finding(
             "interface-no-multicast",
             f"{name} lacks the MULTICAST flag, so it may not receive multicast.",

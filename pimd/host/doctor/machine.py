@@ -1,4 +1,4 @@
-"""Reads the kernel's devices, routes, sysctls and tc filters for the doctor's checks."""
+"""Reads the kernel's devices, routes, sysctls and tc filters for `pimd doctor`."""
 
 import socket
 import struct
@@ -14,10 +14,11 @@ from pyroute2.netlink import rtnl
 
 from pimd.core.io import LinkAddress
 from pimd.forwarding.netlink import DUMP, attribute
-from pimd.host.doctor.model import Served, Setup
+from pimd.host.doctor.model import ConfiguredInterface, Setup
 from pimd.host.doctor.queries import Attributes, ask
 from pimd.wire.address import Address, Prefix
 
+# These constants have the names and values of Linux's headers (if.h, if_link.h, rtnetlink.h).
 IFF_UP, IFF_LOOPBACK, IFF_POINTOPOINT, IFF_NOARP = 0x1, 0x8, 0x10, 0x80
 IFF_MULTICAST, IFF_LOWER_UP = 0x1000, 0x10000
 RTN_UNICAST, RTN_LOCAL = 1, 2
@@ -27,6 +28,7 @@ _INFO_KIND, _INFO_DATA, _INFO_SLAVE_DATA = 1, 2, 5
 _IFA_ADDRESS, _IFA_LOCAL, _HOST_SCOPE = 1, 2, 254
 _RTA_DST, _RTA_OIF, _RTA_GATEWAY, _RTA_VIA = 1, 4, 5, 18
 _NDA_DST, _NUD_FAILED = 1, 0x20
+# The tc parent handle of the filters on each side of a clsact qdisc.
 _TC_PARENTS = {"ingress": 0xFFFFFFF2, "egress": 0xFFFFFFF3}
 
 
@@ -36,18 +38,20 @@ class Device(NamedTuple):
     ifindex: int
     name: str
     flags: int
-    kind: str
+    kind: str  # as in `ip link add type KIND`; empty for a physical device
     settings: Attributes  # IFLA_INFO_DATA: the settings that are specific to its kind
-    master: int
+    master: int  # the index of the bridge, bond or VRF that it belongs to, or 0
     port_settings: Attributes  # IFLA_INFO_SLAVE_DATA: its settings as a port of its master
-    peer: int  # the other end of a veth, if that is in this namespace
+    peer: int  # the index of a veth's other end if that is in this namespace, or 0
     addresses: tuple[LinkAddress, ...]
 
     @property
     def up(self) -> bool:
+        """Whether the device is enabled and has carrier."""
         return self.flags & (IFF_UP | IFF_LOWER_UP) == IFF_UP | IFF_LOWER_UP
 
     def command(self, words: str) -> str:
+        """Return the `ip link set` command for this device with these arguments."""
         return f"ip link set dev {quote(self.name)} {words}"
 
 
@@ -56,7 +60,7 @@ class Route(NamedTuple):
 
     kind: int
     device: Device | None
-    on_link: bool
+    on_link: bool  # true if the route has no gateway
 
 
 class Machine:
@@ -72,8 +76,10 @@ class Machine:
 
     @cached_property
     def devices(self) -> dict[int, Device]:
+        """All network devices, by index."""
         addresses = _addresses()
         found = {}
+        # The request and each answer begin with a struct ifinfomsg, which has 16 bytes.
         for message in ask(rtnl.RTM_GETLINK, bytes(16), DUMP):
             index, flags = struct.unpack_from("=iI", message, 4)
             link = Attributes(message, 16)
@@ -94,9 +100,10 @@ class Machine:
 
     @cached_property
     def named(self) -> dict[str, Device]:
+        """All network devices, by name."""
         return {device.name: device for device in self.devices.values()}
 
-    def served(self, setup: Setup) -> Iterator[tuple[Served, Device]]:
+    def configured(self, setup: Setup) -> Iterator[tuple[ConfiguredInterface, Device]]:
         """Yield each configured interface that exists, with its device."""
         return (
             (each, self.named[each.name]) for each in setup.interfaces if each.name in self.named
@@ -109,11 +116,13 @@ class Machine:
         return self._settings[device, name]
 
     def filters(self, device: Device, side: str) -> list[bytes]:
+        """Return the netlink message of each tc filter on the "ingress" or "egress" side."""
         if (key := (device.ifindex, side)) not in self._filters:
             request = struct.pack("=4xiIII", device.ifindex, 0, _TC_PARENTS[side], 0)
             self._filters[key] = ask(rtnl.RTM_GETTFILTER, request, DUMP)
-            # An `ingress` qdisc has no egress side, but returns its ingress filters when asked for
-            # it.
+            # An `ingress` qdisc has no egress side. When asked for egress filters, it returns its
+            # ingress filters. Detect that by comparing the messages after their 20-byte struct
+            # tcmsg.
             if side == "egress" and [m[20:] for m in self._filters[key]] == [
                 m[20:] for m in self.filters(device, "ingress")
             ]:
@@ -121,17 +130,20 @@ class Machine:
         return self._filters[key]
 
     def route(self, address: Address) -> Route | None:
+        """Look up the kernel's route to an address. Return None if there is none."""
         request = struct.pack("=BB10x", socket.AF_INET, 32) + attribute(
             _RTA_DST, address.to_bytes(4)
         )
         with suppress(OSError):
             for message in ask(rtnl.RTM_GETROUTE, request):
+                # The answer begins with a 12-byte struct rtmsg. Byte 7 is the route's type.
                 route = Attributes(message, 12)
                 on_link = _RTA_GATEWAY not in route and _RTA_VIA not in route
                 return Route(message[7], self.devices.get(route.number(_RTA_OIF)), on_link)
         return None
 
     def arp_failed(self, device: Device, address: Address) -> bool:
+        """Whether the kernel's neighbour table shows that ARP for this address got no answer."""
         request = struct.pack("=B3xi4x", socket.AF_INET, device.ifindex)
         with suppress(OSError):
             for message in ask(
@@ -141,6 +153,7 @@ class Machine:
         return False
 
     def owns(self, address: Address) -> bool:
+        """Whether a device of this machine has the address."""
         return any(own.address == address for d in self.devices.values() for own in d.addresses)
 
 
@@ -157,12 +170,13 @@ def sysctl(name: str) -> int | None:
 
 
 def _addresses() -> defaultdict[int, list[LinkAddress]]:
+    """Return the IPv4 addresses of each device, by index. Those of host scope are left out."""
     found: defaultdict[int, list[LinkAddress]] = defaultdict(list)
     for message in ask(rtnl.RTM_GETADDR, struct.pack("=B7x", socket.AF_INET), DUMP):
         _, length, _, scope, index = struct.unpack_from("=BBBBi", message)
-        given = Attributes(message, 8)
-        own = int.from_bytes(given.get(_IFA_LOCAL, b""))
+        attributes = Attributes(message, 8)
+        own = int.from_bytes(attributes.get(_IFA_LOCAL, b""))
         if own and scope < _HOST_SCOPE:
-            peer = int.from_bytes(given.get(_IFA_ADDRESS, b"")) or own
+            peer = int.from_bytes(attributes.get(_IFA_ADDRESS, b"")) or own
             found[index].append(LinkAddress(own, Prefix.of(peer, length)))
     return found

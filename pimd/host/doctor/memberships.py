@@ -1,7 +1,7 @@
 """Checks the kernel's limits on the groups and sources that one socket can join.
 
-The daemon spreads its memberships over one socket for each interface, so the default limits are
-enough for it. Other programs on the router can reach them.
+The daemon uses a separate socket for the memberships of each interface, so Linux's default limits
+are enough for it. Other programs on the router can still reach the limits.
 """
 
 from collections import Counter
@@ -14,36 +14,44 @@ from pimd.host.doctor.machine import Machine, sysctl
 from pimd.host.doctor.model import Finding, Setup
 from pimd.wire.address import is_routable_group
 
-_LEAST_OPTMEM = 2048  # bytes for a socket's filter and its membership
-_MOST_LINES = 4096
+_MIN_OPTMEM = 2048  # bytes for a socket's filter and its membership
+_MAX_LINES = 4096  # the most lines that are read from a file in /proc, to limit the time
+# Linux's defaults, which a finding suggests in place of a value that is too low.
+_DEFAULT_MAX_MEMBERSHIPS, _DEFAULT_MAX_MSF, _DEFAULT_OPTMEM_MAX = 20, 10, 131072
 
 
 def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
+    """Report a limit that is too low, or that local programs seem to have reached.
+
+    The kernel does not show the memberships of each socket. So a limit counts as reached when the
+    number of joined groups or sources equals it exactly.
+    """
     groups, sources = sysctl("ipv4/igmp_max_memberships"), sysctl("ipv4/igmp_max_msf")
     memory = sysctl("core/optmem_max")
-    deaf = "so pimd cannot join ALL-PIM-ROUTERS, and hears no neighbour"
     if groups is not None and groups < 1:
-        yield _too_low("ipv4.igmp_max_memberships", groups, deaf, 20)
+        effect = "so pimd cannot join ALL-PIM-ROUTERS, and hears no neighbour"
+        yield _too_low("ipv4.igmp_max_memberships", groups, effect, _DEFAULT_MAX_MEMBERSHIPS)
     elif groups and groups > 1 and _joined_groups() == groups:
         effect = "and programs on this router have joined just that many groups, so a join may fail"
         yield _too_low("ipv4.igmp_max_memberships", groups, effect, groups * 10, certain=False)
-    if memory is not None and memory < _LEAST_OPTMEM:
+    if memory is not None and memory < _MIN_OPTMEM:
         effect = "so pimd's sockets may have no room for their filters and memberships"
-        yield _too_low("core.optmem_max", memory, effect, 131072, certain=False)
+        yield _too_low("core.optmem_max", memory, effect, _DEFAULT_OPTMEM_MAX, certain=False)
     if sources is not None and sources < 1:
         effect = "so programs on this router cannot join a group by its sources"
-        yield _too_low("ipv4.igmp_max_msf", sources, effect, 10)
+        yield _too_low("ipv4.igmp_max_msf", sources, effect, _DEFAULT_MAX_MSF)
     elif sources and sources > 1 and sources in _joined_sources().values():
         effect = "and programs on this router name just that many sources, so a join may fail"
         yield _too_low("ipv4.igmp_max_msf", sources, effect, sources * 10, certain=False)
 
 
-def _too_low(name: str, value: int, effect: str, better: int, certain: bool = True) -> Finding:
-    problem, command = f"net.{name} is {value}, {effect}.", f"sysctl -w net.{name}={better}"
+def _too_low(name: str, value: int, effect: str, suggested: int, certain: bool = True) -> Finding:
+    problem, command = f"net.{name} is {value}, {effect}.", f"sysctl -w net.{name}={suggested}"
     return Finding("membership-limit", problem, "Raise it", (command,), certain=certain)
 
 
 def _joined_groups() -> int:
+    """Count the routable groups that local programs have joined, on all devices together."""
     groups = (line.split()[0] for line in _lines("igmp") if line.startswith(b"\t"))
     return sum(is_routable_group(ntohl(int(group, 16))) for group in groups)
 
@@ -54,6 +62,7 @@ def _joined_sources() -> Counter[tuple[bytes, ...]]:
 
 
 def _lines(name: str) -> list[bytes]:
+    """Return the lines of a file in /proc/net, without its heading."""
     with suppress(OSError), open(f"/proc/thread-self/net/{name}", "rb") as file:
-        return list(islice(file, 1, _MOST_LINES))
+        return list(islice(file, 1, _MAX_LINES))
     return []

@@ -1,4 +1,7 @@
-"""The input of the doctor's checks (`Setup`) and their results (`Finding`, `Report`)."""
+"""The input (`Setup`) and the results (`Finding`, `Report`) of the checks of `pimd doctor`.
+
+`pimd doctor` looks for settings of this machine that break multicast.
+"""
 
 from collections.abc import Iterable
 
@@ -11,16 +14,16 @@ from pimd.wire.address import Address, Prefix
 class Finding(Struct, frozen=True):
     """One problem that breaks multicast, with advice on how to fix it."""
 
-    check: str
-    problem: str
-    advice: str
+    check: str  # the name of the check, such as "rp-filter"
+    problem: str  # a sentence that says what is wrong
+    advice: str  # a sentence that says what to do, without its full stop
     commands: tuple[str, ...] = ()  # shell commands that fix it, if there are any
-    interfaces: tuple[str, ...] = ()
+    interfaces: tuple[str, ...] = ()  # the names of the interfaces that it affects
     rp: str | None = None  # if set, the problem affects only the groups of this RP
-    certain: bool = True
+    certain: bool = True  # false if the check cannot tell whether the problem really occurs
 
     @property
-    def keeps_packets_away(self) -> bool:
+    def can_block_packets(self) -> bool:
         """Whether this problem can prevent all of a flow's packets from reaching the daemon."""
         return self.check not in (
             "forwarding-off",
@@ -41,29 +44,29 @@ class Report(Struct):
     unchecked: list[str] = []  # a sentence for each thing that could not be checked
 
 
-class Served(Struct, frozen=True):
-    """A configured interface."""
+class ConfiguredInterface(Struct, frozen=True):
+    """An interface that the configuration names, with the settings that the checks need."""
 
     name: str
     igmp: bool
     passive: bool
     boundary: tuple[Prefix, ...]
-    # Only a running daemon knows the rest.
-    has_neighbors: bool = False
-    other_querier: bool = False
+    # The fields below are set only when the daemon is running.
+    has_neighbors: bool = False  # it has at least one PIM neighbour
+    other_querier: bool = False  # another router is the IGMP querier on its link
 
 
 class Rp(Struct, frozen=True):
     """An RP that the router uses."""
 
     address: Address
-    # Only a running daemon knows the rest.
+    # The fields below are set only when the daemon is running.
     no_neighbor: bool = False  # the next hop toward it has sent no Hello in the expected time
     unanswered: bool = False  # it has not answered this router's Registers with a Register-Stop
 
 
 class Flow(Struct, frozen=True):
-    """Data packets that the router forwards or expects."""
+    """A multicast flow that the router forwards or expects, with the names of its interfaces."""
 
     source: Address  # ANY means any source on the shared tree
     group: Address
@@ -75,29 +78,34 @@ class Setup(Struct, frozen=True):
     """What the router is configured to do on this machine."""
 
     plane: str | None  # the name of the forwarding plane, or None if none can be used
-    interfaces: tuple[Served, ...]
+    interfaces: tuple[ConfiguredInterface, ...]
     rps: tuple[Rp, ...]
-    # The candidate RP and candidate BSR settings, each with its address, which must be local.
+    # The name ("candidate_rp" or "candidate_bsr") and the address of each such setting that is
+    # present. This machine must have those addresses.
     candidacies: tuple[tuple[str, Address], ...]
     flows: tuple[Flow, ...] = ()
-    running: bool = False
+    running: bool = False  # true if a running daemon has added its state
 
     @classmethod
     def of(cls, config: Config, plane: str | None) -> "Setup":
+        """Build a `Setup` from a configuration alone, without a running daemon's state."""
         candidates = {"candidate_rp": config.candidate_rp, "candidate_bsr": config.candidate_bsr}
         rps = {rp.address for rp in config.rp}
         if config.candidate_rp:
             rps.add(config.candidate_rp.address)
         return cls(
             plane,
-            tuple(Served(n, c.igmp, c.passive, c.boundary) for n, c in config.interfaces.items()),
+            tuple(
+                ConfiguredInterface(n, c.igmp, c.passive, c.boundary)
+                for n, c in config.interfaces.items()
+            ),
             tuple(map(Rp, sorted(rps))),
             tuple((key, each.address) for key, each in candidates.items() if each),
         )
 
 
 def listed(names: Iterable[str], most: int = 8) -> str:
-    """Join the distinct names with commas, and replace those after the first `most` by a count."""
+    """Join the distinct names with commas. Names after the first `most` become "and N more"."""
     unique = list(dict.fromkeys(names))
     more = f" and {len(unique) - most} more" if len(unique) > most else ""
     return ", ".join(unique[:most]) + more

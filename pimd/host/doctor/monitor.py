@@ -1,4 +1,8 @@
-"""Runs the doctor's checks periodically in the daemon, for the log and for `pimd explain`."""
+"""Runs the checks of `pimd doctor` inside the daemon.
+
+They run periodically, and their findings go to the log. They also run when `pimd doctor` or `pimd
+explain` asks the daemon.
+"""
 
 import asyncio
 import socket
@@ -15,20 +19,24 @@ from pimd.host.daemon import Daemon
 from pimd.host.doctor import checks, sysctls
 from pimd.host.doctor.firewall.inspector import Firewall
 from pimd.host.doctor.machine import Machine
-from pimd.host.doctor.model import Finding, Flow, Report, Rp, Served, Setup
+from pimd.host.doctor.model import ConfiguredInterface, Finding, Flow, Report, Rp, Setup
 from pimd.wire.address import ANY, Address, format_address, parse_address
 
-PERIOD = 5.0
+PERIOD = 5.0  # seconds between two periodic runs
 MAX_FLOWS = 64  # the most flows that one run checks
-MAX_RPS = 64
+MAX_RPS = 64  # the most RPs that one run checks
+MAX_GROUPS = 16 * MAX_FLOWS  # the most groups that one run searches for flows, as many have none
 REGISTER_STOP_TIMEOUT = 4.0  # seconds in which an RP should have sent a Register-Stop
 
 _RTMGRP_IPV4_NETCONF = 1 << 23
-_GROUPS = rtnl.RTMGRP_LINK | rtnl.RTMGRP_IPV4_IFADDR | rtnl.RTMGRP_TC | _RTMGRP_IPV4_NETCONF
-# These come and go while a network starts, so they are logged only when found twice in a row.
+_NOTIFICATION_GROUPS = (
+    rtnl.RTMGRP_LINK | rtnl.RTMGRP_IPV4_IFADDR | rtnl.RTMGRP_TC | _RTMGRP_IPV4_NETCONF
+)
+# These findings are normal for a short time while a network starts. So they are logged only if two
+# consecutive runs find them.
 _TRANSIENT = ("rp-no-route", "rp-route-not-pim", "rp-no-neighbor", "rp-unowned")
-# `explain` leaves these out. It has its own sentences for the first three, and the last affects no
-# flow.
+# `pimd explain` does not print these findings. It reports the first three problems in another way,
+# and the last affects no flow.
 _NOT_EXPLAINED = ("rp-no-route", "rp-no-neighbor", "rp-filter", "firewall-igmp-input")
 
 
@@ -38,25 +46,26 @@ class Monitor:
     def __init__(self, daemon: Daemon) -> None:
         self._daemon = daemon
         self._router = daemon.router
-        self._changes = socket.socket(
+        self._notifications = socket.socket(
             socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE
         )
         # Only the fact that something has changed matters, so a small buffer is enough.
-        self._changes.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-        self._changes.bind((0, _GROUPS))
+        self._notifications.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        self._notifications.bind((0, _NOTIFICATION_GROUPS))
         self._machine = Machine()
         self._firewall = Firewall()
         self._lock = asyncio.Lock()
-        self._due = asyncio.Event()
+        self._due = asyncio.Event()  # set when the next run should start
         self._up_since: dict[Interface, float] = {}
+        # The time at which each flow was first seen being registered, by RP, source and group.
         self._registering_since: dict[tuple[Address, Address, Address], float] = {}
-        self._found: list[Finding] = []
-        self._logged: dict[Finding, None] = {}
+        self._last_findings: list[Finding] = []
+        self._logged: dict[Finding, None] = {}  # used as an ordered set
         self._unchecked: list[str] = []
-        self._repeat = False
+        self._log_all_again = False
 
     def close(self) -> None:
-        self._changes.close()
+        self._notifications.close()
 
     async def run(self) -> None:
         """Log the findings as they come and go, until cancelled."""
@@ -64,16 +73,16 @@ class Monitor:
             self._due.clear()
             try:
                 self._log(await self.inspect(self.setup(), fresh=False))
-            # a failing check must stop neither the router nor later checks
+            # A check that fails must not stop the router or later runs.
             except Exception as error:
-                self._log(Report(self._found, [f"The checks failed: {error!r}."]))
+                self._log(Report(self._last_findings, [f"The checks failed: {error!r}."]))
             timer = asyncio.get_running_loop().call_later(PERIOD, self._due.set)
             await self._due.wait()
             timer.cancel()
 
     def reloaded(self) -> None:
-        """Log all findings again, at once."""
-        self._repeat = True
+        """Run the checks now and log all findings again, because the configuration was reloaded."""
+        self._log_all_again = True
         self._due.set()
 
     async def inspect(self, setup: Setup, fresh: bool = True) -> Report:
@@ -91,11 +100,14 @@ class Monitor:
                 firewall = await asyncio.to_thread(self._firewall.inspect, setup, machine)
             return checks.inspect(setup, machine, firewall)
 
-    async def concerning(self, group: Address, source: Address | None) -> list[Finding]:
-        """Return the findings that can affect a flow, and one for strict rp_filter on any
-        interface.
+    async def findings_for_flow(self, group: Address, source: Address | None) -> list[Finding]:
+        """Return the findings that can affect a flow.
+
+        Strict rp_filter is reported for every interface, including passive ones.
         """
-        setup = replace(self.setup(), flows=tuple(islice(self._expected(group, source), MAX_FLOWS)))
+        setup = replace(
+            self.setup(), flows=tuple(islice(self._expected_flows(group, source), MAX_FLOWS))
+        )
         rp = None if self._router.context.config.is_ssm(group) else self._router.rp(group)
         report = await self.inspect(setup)
         return [
@@ -115,18 +127,18 @@ class Monitor:
         now = router.context.now()
         self._up_since = {each: self._up_since.get(each, now) for each in router.interfaces}
         running = {each.name: each for each in router.interfaces}
-        stars = islice(router.tib.groups.values(), 16 * MAX_FLOWS)
-        flows = list(islice(chain.from_iterable(s.flows.values() for s in stars), MAX_FLOWS))
+        groups = islice(router.tib.groups.values(), MAX_GROUPS)
+        flows = list(islice(chain.from_iterable(s.flows.values() for s in groups), MAX_FLOWS))
         unanswered = self._unanswered(flows, now)
-        known = dict.fromkeys(row["address"] for row in router.tib.rp_set.show())
-        addresses = map(parse_address, islice(known, MAX_RPS))
+        rp_addresses = dict.fromkeys(row["address"] for row in router.tib.rp_set.show())
+        addresses = map(parse_address, islice(rp_addresses, MAX_RPS))
         setup = Setup.of(router.context.config, self._daemon.plane.name)
         return replace(
             setup,
             interfaces=tuple(_with_state(s, running.get(s.name)) for s in setup.interfaces),
             rps=tuple(Rp(a, self._no_neighbor(a, now), a in unanswered) for a in addresses),
             flows=tuple(
-                self._forwarded(f) for f in flows if f.entry and (f.entry.oifs or f.entry.punt)
+                self._forwarded_flow(f) for f in flows if f.entry and (f.entry.oifs or f.entry.punt)
             ),
             running=True,
         )
@@ -136,7 +148,7 @@ class Monitor:
         changed = False
         while True:
             try:
-                self._changes.recv(1)
+                self._notifications.recv(1)
             except BlockingIOError:
                 return changed
             except OSError:
@@ -154,13 +166,16 @@ class Monitor:
             return False
         if path.interface is None or path.interface.config.passive:
             return True
-        # Our first Hello and the neighbour's answer can each take Triggered_Hello_Delay.
+        # Our first Hello and the neighbour's answer can each take Triggered_Hello_Delay. One more
+        # second is allowed as a margin.
         timeout = 2 * self._router.context.config.timers.triggered_hello_delay + 1
         return now - self._up_since[path.interface] > timeout
 
     def _unanswered(self, flows: list[sm.Flow], now: float) -> set[Address]:
-        """Return the RPs that have sent no Register-Stop for any of these flows in the expected
-        time.
+        """Return the RPs that have not answered the Registers of these flows.
+
+        An RP is returned if a flow has been registered to it for more than REGISTER_STOP_TIMEOUT,
+        and the RP has sent a Register-Stop for none of the flows.
         """
         before, self._registering_since, answered = self._registering_since, {}, set()
         for flow in flows:
@@ -170,41 +185,50 @@ class Monitor:
                     self._registering_since[key] = before.get(key, now)
                 elif flow.register.state is register.State.PRUNE:
                     answered.add(rp)
-        late = now - REGISTER_STOP_TIMEOUT
-        return {key[0] for key, since in self._registering_since.items() if since < late} - answered
+        cutoff = now - REGISTER_STOP_TIMEOUT
+        return {
+            key[0] for key, since in self._registering_since.items() if since < cutoff
+        } - answered
 
-    def _forwarded(self, flow: sm.Flow) -> Flow:
+    def _forwarded_flow(self, flow: sm.Flow) -> Flow:
+        """Describe a flow that has a forwarding entry, for the firewall check."""
         assert flow.entry
         name = self._router.interfaces.name
         indexes = set(flow.entry.oifs)
         if flow.register and flow.register.state is register.State.JOIN and flow.star_g.rp:
-            # The firewall is asked about a registered packet as if it were forwarded toward the RP.
+            # The firewall applies to a packet in a Register as if it were forwarded toward the RP.
             toward_rp = self._router.rpf.path(flow.star_g.rp).interface
             indexes.update([toward_rp.index] if toward_rp else [])
         oifs = tuple(map(name, sorted(indexes)))
         return Flow(flow.source, flow.group, name(flow.entry.iif), oifs)
 
-    def _expected(self, group: Address, source: Address | None) -> Iterator[Flow]:
-        """Yield the group's flows to check. For one without an entry, assume the RPF interface."""
+    def _expected_flows(self, group: Address, source: Address | None) -> Iterator[Flow]:
+        """Yield the group's flows for the firewall check.
+
+        A flow without a forwarding entry is assumed to arrive on its RPF interface.
+        """
         router = self._router
-        star = router.tib.groups.get(group)
-        flows = [f for f in (star.flows.values() if star else ()) if source in (None, f.source)]
-        yield from (self._forwarded(flow) for flow in flows if flow.entry)
-        origins = [flow.source for flow in flows if not flow.entry] if flows else [source or ANY]
-        for origin in origins:
-            toward = origin or router.rp(group)
-            if toward and (interface := router.rpf.path(toward).interface):
-                yield Flow(origin, group, interface.name, ())
+        star_g = router.tib.groups.get(group)
+        flows = [f for f in (star_g.flows.values() if star_g else ()) if source in (None, f.source)]
+        yield from (self._forwarded_flow(flow) for flow in flows if flow.entry)
+        sources = [flow.source for flow in flows if not flow.entry] if flows else [source or ANY]
+        for flow_source in sources:
+            rpf_target = flow_source or router.rp(group)
+            if rpf_target and (interface := router.rpf.path(rpf_target).interface):
+                yield Flow(flow_source, group, interface.name, ())
 
     def _log(self, report: Report) -> None:
+        """Log the differences between this report and the previous one."""
         event = self._router.context.event
-        lasting = {
+        confirmed = {
             finding: None
             for finding in report.findings
-            if finding.check not in _TRANSIENT or finding in self._found
+            if finding.check not in _TRANSIENT or finding in self._last_findings
         }
-        gone = [finding for finding in self._logged if finding not in lasting]
-        new = [finding for finding in lasting if self._repeat or finding not in self._logged]
+        gone = [finding for finding in self._logged if finding not in confirmed]
+        new = [
+            finding for finding in confirmed if self._log_all_again or finding not in self._logged
+        ]
         unchecked = [why for why in report.unchecked if why not in self._unchecked]
         for finding in gone:
             event("finding-gone", "warning", check=finding.check, problem=finding.problem)
@@ -212,19 +236,27 @@ class Monitor:
             event("finding", "warning", **_fields(finding))
         for why in unchecked:
             event("not-checked", "info", why=why)
-        self._found, self._logged, self._unchecked = report.findings, lasting, report.unchecked
-        self._repeat = False
+        self._last_findings, self._logged, self._unchecked = (
+            report.findings,
+            confirmed,
+            report.unchecked,
+        )
+        self._log_all_again = False
         if gone or new or unchecked:
             self._daemon.serve()
 
 
 def _fields(finding: Finding) -> dict[str, object]:
+    """Return a finding's fields that are not empty, for its event."""
     return {key: value for key, value in asdict(finding).items() if value not in ((), None)}
 
 
-def _with_state(served: Served, interface: Interface | None) -> Served:
+def _with_state(
+    configured: ConfiguredInterface, interface: Interface | None
+) -> ConfiguredInterface:
+    """Add the running router's neighbour and querier state to a configured interface."""
     if interface is None:
-        return served
+        return configured
     igmp = interface.members.igmp
     other = bool(igmp and igmp.querier != interface.address)
-    return replace(served, has_neighbors=len(interface.neighbors) > 0, other_querier=other)
+    return replace(configured, has_neighbors=len(interface.neighbors) > 0, other_querier=other)

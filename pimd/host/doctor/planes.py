@@ -9,20 +9,21 @@ from pimd.host.doctor.model import Finding
 
 def predict(config: Config) -> tuple[str | None, list[Finding]]:
     """Return the plane's name, or None and a finding that says why none can be used."""
-    present, lacks = choose.available(), {}
-    if "ipmr" not in present:
-        lacks["ipmr"] = "this kernel has no multicast routing (CONFIG_IP_MROUTE)"
+    available, why_unusable = choose.available(), {}
+    if "ipmr" not in available:
+        why_unusable["ipmr"] = "this kernel has no multicast routing (CONFIG_IP_MROUTE)"
     elif len(config.interfaces) > choose.IPMR_INTERFACES:
-        lacks["ipmr"] = f"ipmr forwards on at most {choose.IPMR_INTERFACES} interfaces"
+        why_unusable["ipmr"] = f"ipmr forwards on at most {choose.IPMR_INTERFACES} interfaces"
     elif why := plane_problem(config, Platform("ipmr", deduplicate=False)):
-        lacks["ipmr"] = why
-    if "ebpf" not in present:
-        lacks["ebpf"] = "libbpf.so.1, which ebpf needs, is missing"
-    wanted = ["ipmr", "ebpf"] if config.forwarding == "auto" else [config.forwarding]
-    for plane in wanted:
-        if plane not in lacks:
+        why_unusable["ipmr"] = why
+    if "ebpf" not in available:
+        why_unusable["ebpf"] = "libbpf.so.1, which ebpf needs, is missing"
+    allowed = ["ipmr", "ebpf"] if config.forwarding == "auto" else [config.forwarding]
+    for plane in allowed:
+        if plane not in why_unusable:
             return plane, []
-    problem = f"No forwarding plane can be used: {', and '.join(lacks[name] for name in wanted)}."
-    if "ebpf" in wanted:
+    reasons = ", and ".join(why_unusable[name] for name in allowed)
+    problem = f"No forwarding plane can be used: {reasons}."
+    if "ebpf" in allowed:
         return None, [Finding("no-plane", problem, "Install libbpf", ("apt install libbpf1",))]
     return None, [Finding("no-plane", problem, 'Set forwarding = "auto" in the configuration')]

@@ -1,4 +1,4 @@
-"""Netlink requests for the doctor.
+"""Sends the netlink requests of `pimd doctor`, and splits the answers into attributes.
 
 The answers are decoded only as far as needed, because the daemon repeats the requests every few
 seconds.
@@ -12,10 +12,10 @@ from collections.abc import Iterator
 
 from pimd.forwarding import netlink
 
-_HEADER = struct.Struct("=IHHII")
-_ATTRIBUTE = struct.Struct("=HH")
-_ERROR, _DONE = 2, 3
-_TYPE_MASK = 0x3FFF
+_HEADER = struct.Struct("=IHHII")  # struct nlmsghdr
+_ATTRIBUTE = struct.Struct("=HH")  # struct nlattr: length and type
+_ERROR, _DONE = 2, 3  # NLMSG_ERROR, NLMSG_DONE
+_TYPE_MASK = 0x3FFF  # the top two bits of an attribute's type are flags
 
 
 def ask(kind: int, body: bytes, flags: int = 0, family: int = socket.NETLINK_ROUTE) -> list[bytes]:
@@ -28,15 +28,16 @@ def ask(kind: int, body: bytes, flags: int = 0, family: int = socket.NETLINK_ROU
                 data = kernel.recv(65536)
             except BlockingIOError:
                 return answers
-            for answered, message in netlink.split(data):
-                if answered == _ERROR:
+            for answer_type, message in netlink.split(data):
+                if answer_type == _ERROR:
                     code = -struct.unpack_from("=i", message, _HEADER.size)[0]
                     raise OSError(code, os.strerror(code))
-                if answered != _DONE:
+                if answer_type != _DONE:
                     answers.append(message[_HEADER.size :])
 
 
 def each_attribute(data: bytes, offset: int = 0) -> Iterator[tuple[int, bytes]]:
+    """Yield the type and value of each netlink attribute, starting at `offset`."""
     while offset + _ATTRIBUTE.size <= len(data):
         length, kind = _ATTRIBUTE.unpack_from(data, offset)
         yield kind & _TYPE_MASK, data[offset + _ATTRIBUTE.size : offset + length]
@@ -44,7 +45,7 @@ def each_attribute(data: bytes, offset: int = 0) -> Iterator[tuple[int, bytes]]:
 
 
 class Attributes(dict[int, bytes]):
-    """The attributes of a message, by type."""
+    """The attributes of a netlink message, by type. `offset` is where the attributes begin."""
 
     def __init__(self, data: bytes = b"", offset: int = 0) -> None:
         super().__init__(each_attribute(data, offset))

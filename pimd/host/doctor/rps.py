@@ -1,4 +1,7 @@
-"""Checks that Joins and Registers can reach each RP, and that candidates' addresses exist."""
+"""Checks that Joins and Registers can reach each RP.
+
+It also checks that this machine has the addresses with which it is a candidate RP or BSR.
+"""
 
 from collections.abc import Iterator
 from shlex import quote
@@ -18,13 +21,13 @@ def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
                 "Correct the setting, or add the address",
                 (f"ip address add {name}/32 dev lo",),
             )
-    own = {address for _, address in setup.candidacies}
+    candidate_addresses = {address for _, address in setup.candidacies}
     for rp in setup.rps:
-        if not (rp.address in own or machine.owns(rp.address)):
-            yield from _remote(rp, setup, machine)
+        if not (rp.address in candidate_addresses or machine.owns(rp.address)):
+            yield from _check_remote_rp(rp, setup, machine)
 
 
-def _remote(rp: Rp, setup: Setup, machine: Machine) -> Iterator[Finding]:
+def _check_remote_rp(rp: Rp, setup: Setup, machine: Machine) -> Iterator[Finding]:
     """Yield the first problem, if any, on the path to an RP that is another router."""
     name, route = format_address(rp.address), machine.route(rp.address)
     address_advice = f"Correct the RP's address, or run `ip address add {name}/32 dev lo` on the RP"
@@ -37,28 +40,28 @@ def _remote(rp: Rp, setup: Setup, machine: Machine) -> Iterator[Finding]:
         )
         return
     device = route.device
-    served = next((each for each in setup.interfaces if each.name == device.name), None)
-    leaves = f"The route to the RP {name} leaves by {device.name}"
+    interface = next((each for each in setup.interfaces if each.name == device.name), None)
+    about_route = f"The route to the RP {name} leaves by {device.name}"
     if route.kind != RTN_UNICAST:
         problem = f"The RP's address {name} is a broadcast or loopback address, and no router's."
         yield Finding("rp-unowned", problem, "Correct the RP's address", rp=name)
     elif route.on_link and machine.arp_failed(device, rp.address):
         problem = f"Nobody on {device.name} answers ARP for the RP {name}."
         yield Finding("rp-unowned", problem, address_advice, rp=name)
-    elif (served is None or served.passive) and (rp.no_neighbor or not setup.running):
+    elif (interface is None or interface.passive) and (rp.no_neighbor or not setup.running):
         # With equal-cost routes, the daemon prefers a next hop that is a PIM neighbour. So if it is
         # running, report this only when it has found none.
-        change = "Remove passive from" if served else "Add"
+        change = "Remove passive from" if interface else "Add"
         yield Finding(
             "rp-route-not-pim",
-            f"{leaves}, where this router does not run PIM, so no Join can be sent.",
+            f"{about_route}, where this router does not run PIM, so no Join can be sent.",
             f"{change} [interfaces.{device.name}], or route {name} by a PIM neighbour",
             rp=name,
         )
     elif rp.no_neighbor:
         yield Finding(
             "rp-no-neighbor",
-            f"{leaves}, but not to a PIM neighbour, so no Join can be sent.",
+            f"{about_route}, but not to a PIM neighbour, so no Join can be sent.",
             f"Start PIM on the next hop; `tcpdump -ni {quote(device.name)} pim` shows its Hellos",
             rp=name,
         )

@@ -8,27 +8,36 @@ from pimd.host.doctor.model import Finding, Setup, listed
 
 
 def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
-    served = [each for each, _ in machine.served(setup)]
+    configured = [each for each, _ in machine.configured(setup)]
     # A passive interface has no PIM neighbours, so its packets come from the direction of their
     # source and pass strict rp_filter.
-    yield from strict_rp_filter((each.name for each in served if not each.passive), machine)
-    if closed := tuple(s.name for s in served if not machine.setting(s.name, "forwarding")):
-        commands = tuple(_set(name, "forwarding", 1) for name in closed)
+    yield from strict_rp_filter((each.name for each in configured if not each.passive), machine)
+    if not_forwarding := tuple(
+        s.name for s in configured if not machine.setting(s.name, "forwarding")
+    ):
+        commands = tuple(_set(name, "forwarding", 1) for name in not_forwarding)
         yield Finding(
             "forwarding-off",
-            f"Unicast forwarding is off on {listed(closed)}, so other routers' Registers cannot "
-            "pass through.",
+            f"Unicast forwarding is off on {listed(not_forwarding)}, so other routers' Registers "
+            "cannot pass through.",
             "Turn it on",
             commands
             if machine.setting("all", "forwarding")
             else ("sysctl -w net.ipv4.ip_forward=1",),
-            closed,
+            not_forwarding,
         )
 
 
 def strict_rp_filter(names: Iterable[str], machine: Machine) -> Iterator[Finding]:
-    everywhere = machine.setting("all", "rp_filter")
-    if strict := tuple(n for n in names if max(everywhere, machine.setting(n, "rp_filter")) == 1):
+    """Yield one finding if rp_filter is strict on any of these interfaces.
+
+    The kernel uses the larger of the values for "all" and for the interface. 1 is strict, and 2 is
+    loose.
+    """
+    for_all_devices = machine.setting("all", "rp_filter")
+    if strict := tuple(
+        n for n in names if max(for_all_devices, machine.setting(n, "rp_filter")) == 1
+    ):
         yield Finding(
             "rp-filter",
             f"rp_filter is strict on {listed(strict)}, so the kernel may drop Registers and "

@@ -1,4 +1,8 @@
-"""Checks for tunnels that copy the inner TTL to the outer header. PIM and IGMP have TTL 1."""
+"""Checks for tunnels that copy the inner TTL to the outer header.
+
+PIM and IGMP messages have TTL 1, so they cannot cross such a tunnel if a router is between its
+ends.
+"""
 
 from collections.abc import Iterator
 
@@ -15,7 +19,7 @@ _INHERIT = {
 
 
 def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
-    for _, device in machine.served(setup):
+    for _, device in machine.configured(setup):
         if device.kind not in _INHERIT:
             continue
         attribute, inherit = _INHERIT[device.kind]

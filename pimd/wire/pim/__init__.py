@@ -1,4 +1,10 @@
-"""PIMv2: its messages, their bytes, and how long ones are cut to fit a link."""
+"""PIM version 2 messages (RFC 7761 4.9, RFC 5059 4).
+
+- `messages` has a class for each standard message.
+- `codec` converts messages to bytes and back. `encoded` does that for the addresses in them.
+- `packing` splits a long message into several that fit an MTU.
+- `extension` and `fields` let an extension define its own messages.
+"""
 
 from pimd.wire.pim.codec import decode, encode
 from pimd.wire.pim.extension import CAPABILITIES, ExtensionMessage, HelloOption

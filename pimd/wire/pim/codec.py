@@ -2,6 +2,10 @@
 
 Decoding checks only the format. The router checks whether the addresses in a message make sense.
 Reserved bits, and bytes after the end of a message, are ignored.
+
+Each `_write_*` function returns the bytes after the 4-byte PIM header. Each `_read_*` function for
+a message gets the whole message, so its offsets include that header. An encoded unicast address
+has 6 bytes, and an encoded group or source address has 8.
 """
 
 import struct
@@ -35,21 +39,23 @@ HEADER_SIZE = 4
 
 _VERSION = 2
 _REGISTER, _REGISTER_HEADER_SIZE = 1, 8
-_BORDER, _NULL = 0x80, 0x40
-_NO_FORWARD = 0x80
+_BORDER, _NULL = 0x80, 0x40  # the B and N bits of a Register
+_NO_FORWARD = 0x80  # the N bit of a Bootstrap message
+# The types of Hello options, and the size in bytes of each option that has a fixed size.
 _HOLDTIME, _LAN_PRUNE_DELAY, _DR_PRIORITY, _GENERATION_ID, _ADDRESS_LIST = 1, 2, 19, 20, 24
 _OPTION_SIZES = {_HOLDTIME: 2, _LAN_PRUNE_DELAY: 4, _DR_PRIORITY: 4, _GENERATION_ID: 4}
 
 _SHORTS = struct.Struct("!HH")
 _LONGS = struct.Struct("!II")
-_JOIN_PRUNE = struct.Struct("!xBH")  # groups, holdtime
+_JOIN_PRUNE = struct.Struct("!xBH")  # number of groups, holdtime
 _BOOTSTRAP = struct.Struct("!HBB")  # tag, hash mask length, priority
-_RP_COUNTS = struct.Struct("!BBxx")
+_RP_COUNTS = struct.Struct("!BBxx")  # RPs of a group range: in all fragments, and in this one
 _RP = struct.Struct("!HBx")  # holdtime, priority
-_CANDIDATE_RP = struct.Struct("!BBH")  # ranges, priority, holdtime
+_CANDIDATE_RP = struct.Struct("!BBH")  # number of group ranges, priority, holdtime
 
 
 def encode(message: Message) -> bytes:
+    """Return the bytes of a message, with its PIM header and checksum."""
     if isinstance(message, Unknown):
         kind, flags, body = message.type, message.flags, message.body
     elif isinstance(message, ExtensionMessage):
@@ -65,15 +71,16 @@ def encode(message: Message) -> bytes:
 
 
 def decode(data: bytes) -> Message:
-    """Read the payload of an IP packet; raises DecodeError."""
+    """Decode the PIM message that is the payload of an IP packet. Raises DecodeError."""
     if len(data) < HEADER_SIZE:
         raise DecodeError("truncated", f"{len(data)} bytes are too few for a PIM header")
     version, kind = divmod(data[0], 16)
     if version != _VERSION:
         raise DecodeError("bad-version", f"PIM version {version}")
-    # RFC 7761 4.9.3: a Register's checksum covers its header, or with some routers all of it.
-    short_form = kind == _REGISTER and checksum.valid(data[:_REGISTER_HEADER_SIZE])
-    if not (short_form or checksum.valid(data)):
+    # A Register's checksum should cover only its first 8 bytes. Some routers compute it over the
+    # whole message, and that is accepted too (RFC 7761 4.9.3).
+    header_checksum_valid = kind == _REGISTER and checksum.valid(data[:_REGISTER_HEADER_SIZE])
+    if not (header_checksum_valid or checksum.valid(data)):
         raise DecodeError("bad-checksum", "wrong PIM checksum")
     read = _READERS.get(kind)
     if read is None:
@@ -148,7 +155,7 @@ def _read_address_list(value: bytes) -> list[Address]:
         elif family == IPV6:
             at += IPV6_EXTRA
         else:
-            break  # its length is unknown
+            break  # the address has an unknown family, so its length is unknown
         at += UNICAST.size
     return addresses
 
@@ -163,7 +170,8 @@ def _read_register(data: bytes) -> Register:
         raise DecodeError("truncated", "a Register with no IP header inside")
     null, border = bool(data[4] & _NULL), bool(data[4] & _BORDER)
     if null:
-        # RFC 7761 4.9.3: of a dummy header only the checksum is checked, and only if it is set.
+        # A Null-Register has a dummy IP header. Only its checksum is checked, and only if that is
+        # not zero (RFC 7761 4.9.3).
         size = max(ip.HEADER_SIZE, (packet[0] & 15) * 4)
         if any(packet[10:12]) and not checksum.valid(packet[:size]):
             raise DecodeError("bad-checksum", "wrong IP header checksum inside a Null-Register")
@@ -198,9 +206,12 @@ def _write_join_prune(message: JoinPrune) -> bytes:
 def _read_join_prune(data: bytes) -> JoinPrune:
     """Decode a Join/Prune, and skip the valid entries that are not for IPv4 sparse mode.
 
-    These are skipped: an IPv6 address (RFC 7761 4.9.5), a group set for a range of groups or for a
-    Bidir group (4.9.5.1; older routers send (*,*,RP) that way), and an entry with the WC bit but
-    without the RPT bit (4.9.1).
+    These are skipped:
+
+    - An IPv6 address (RFC 7761 4.9.5).
+    - A group set for a Bidir group or for a range of groups (4.9.5.1). Older routers use a range
+      for (*,*,RP) Joins.
+    - An entry with the WC bit but without the RPT bit (4.9.1).
     """
     upstream = encoded.read_unicast(data, 4)
     count, holdtime = _JOIN_PRUNE.unpack_from(data, 10)
@@ -222,6 +233,7 @@ def _read_join_prune(data: bytes) -> JoinPrune:
 
 
 def _read_sources(data: bytes, at: int, count: int) -> tuple[tuple[Source, ...], int]:
+    """Decode `count` sources at the offset `at`. Return the usable ones, and the next offset."""
     sources = []
     for _ in range(count):
         family, flags, length, address = MASKED.unpack_from(data, at)
@@ -237,6 +249,7 @@ def _read_sources(data: bytes, at: int, count: int) -> tuple[tuple[Source, ...],
 
 
 def _ipv6_size(family: int) -> int:
+    """Return the size of an encoded IPv6 group or source. Raises DecodeError if not IPv6."""
     if family != IPV6:
         raise encoded.unsupported_family(family)
     return MASKED.size + IPV6_EXTRA
@@ -273,12 +286,14 @@ def _read_bootstrap(data: bytes) -> Bootstrap:
     groups, at = [], 14
     while at < len(data):
         group_range = encoded.read_range(data, at)
-        total, here = _RP_COUNTS.unpack_from(data, at + MASKED.size)
-        if here > total:
-            raise DecodeError("bad-length", f"{here} of {total} RPs for {group_range.prefix}")
+        total, in_fragment = _RP_COUNTS.unpack_from(data, at + MASKED.size)
+        if in_fragment > total:
+            raise DecodeError(
+                "bad-length", f"{in_fragment} of {total} RPs for {group_range.prefix}"
+            )
         at += MASKED.size + _RP_COUNTS.size
         rps = []
-        for _ in range(here):
+        for _ in range(in_fragment):
             address = encoded.read_unicast(data, at)
             rps.append(BootstrapRp(address, *_RP.unpack_from(data, at + UNICAST.size)))
             at += UNICAST.size + _RP.size

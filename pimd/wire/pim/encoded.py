@@ -1,7 +1,7 @@
-"""The encoded addresses of RFC 7761 4.9.1.
+"""Encodes and decodes the address formats inside PIM messages (RFC 7761 4.9.1).
 
-A reader takes the message and an offset. Past the message's end it raises `struct.error`, which
-the codec reports as truncation.
+Each `read_*` function takes a message and an offset. If the message is too short, it raises
+`struct.error`, which `codec` reports as a truncated message.
 """
 
 import struct
@@ -12,13 +12,13 @@ from pimd.wire.pim.messages import GroupRange
 
 # The family and the encoding type, read as one number.
 IPV4, IPV6 = 0x0100, 0x0200
-IPV6_EXTRA = 12  # how much longer than an IPv4 address
+IPV6_EXTRA = 12  # an IPv6 address has this many more bytes than an IPv4 address
 
-UNICAST = struct.Struct("!HI")
+UNICAST = struct.Struct("!HI")  # an Encoded-Unicast address: family, address
 MASKED = struct.Struct("!HBBI")  # a group or a source: family, flags, mask length, address
 
-BIDIR, SCOPE = 0x80, 0x01
-SPARSE, WILDCARD, RPT = 4, 2, 1
+BIDIR, SCOPE = 0x80, 0x01  # the B and Z flags of an Encoded-Group address
+SPARSE, WILDCARD, RPT = 4, 2, 1  # the S, W and R flags of an Encoded-Source address
 
 
 def unsupported_family(family: int) -> DecodeError:
@@ -41,7 +41,7 @@ def group(address: Address) -> bytes:
 
 
 def read_group(data: bytes, at: int) -> Address:
-    """One group, where a range would make no sense."""
+    """Decode an Encoded-Group address that must be a single group, and not a range."""
     prefix = read_range(data, at).prefix
     if prefix.length != BITS:
         raise DecodeError("bad-mask", f"the range {prefix} in place of one group")

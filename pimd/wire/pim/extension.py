@@ -1,6 +1,6 @@
 """The base class of the PIM messages that extensions add. docs/protocol.md shows how to use it.
 
-`pim.decode` leaves such a message as an `Unknown`, so a router without the extension drops it.
+`pim.decode` returns such a message as an `Unknown`, so a router without the extension drops it.
 The extension recognises it with `matches` and reads it with `decode`.
 """
 
@@ -14,11 +14,15 @@ from pimd.wire.pim.fields import AddressField, Entry, Field, Integer, Mark, Read
 from pimd.wire.pim.messages import Message, Unknown
 from pimd.wire.summary import Row
 
-EXTENDED_TYPE = 15  # RFC 9436
-CAPABILITIES = 65100  # the Hello option that has a bit for each extension that sends messages
+EXTENDED_TYPE = 15  # a PIM type that is divided into subtypes (RFC 9436)
+# The type of pimd's own Hello option Capabilities. The option has one bit for each extension that
+# sends messages, so a router knows which messages its neighbours understand.
+CAPABILITIES = 65100
 
+# The PIM types that the core decodes, from Hello (0) to Candidate-RP-Advertisement (8).
 _STANDARD_TYPES = (0, 1, 2, 3, 4, 5, 8)
-_ROW_KEYS = ("frame", "type", "time", "interface", "from", "to")  # `pimd decode` adds these
+# `pimd decode` adds these keys to a message's JSON, so no attribute may have these names.
+_ROW_KEYS = ("frame", "type", "time", "interface", "from", "to")
 
 
 class HelloOption(NamedTuple):
@@ -31,12 +35,18 @@ class HelloOption(NamedTuple):
 class ExtensionMessage(Message, frozen=True):
     """A PIM message of an extension. A subclass sets `name`, `code` and `layout`."""
 
-    code: ClassVar[int]  # byte 1 of the PIM header: the subtype, and a kind within it
+    # The second byte of the PIM header. Its top four bits are the subtype (RFC 9436). The other
+    # four distinguish the messages of one subtype.
+    code: ClassVar[int]
     layout: ClassVar[tuple[Field, ...]] = ()  # the fields after the header, in wire order
     type: ClassVar[int] = EXTENDED_TYPE
-    title: ClassVar[str] = ""  # in Wireshark; by default "link-probe" is "Link Probe"
-    layer: ClassVar[str] = ""  # in scapy; by default PIMLinkProbe. Messages may share a layer
-    summary: ClassVar[tuple[str, ...] | None] = None  # the fields in `pimd decode`'s text, or all
+    # The name that Wireshark shows. By default, the name "link-probe" gives "Link Probe".
+    title: ClassVar[str] = ""
+    # The name of the scapy layer. By default, "link-probe" gives PIMLinkProbe. Several messages may
+    # share one layer.
+    layer: ClassVar[str] = ""
+    # The fields that `pimd decode` prints as text. None means all fields.
+    summary: ClassVar[tuple[str, ...] | None] = None
 
     @classmethod
     def matches(cls, message: Unknown) -> bool:
@@ -46,18 +56,21 @@ class ExtensionMessage(Message, frozen=True):
 
     @classmethod
     def decode(cls, message: Unknown) -> Self:
-        """Read a message that `matches`. Raises DecodeError for the first fault in it."""
+        """Decode a message for which `matches` is true. Raises DecodeError if it is malformed."""
         decoded: Self = _entry(cls).read(Reader(message.body))
         return decoded
 
     @classmethod
     def mark(cls) -> bytes:
-        """The constant that the body begins with, if there is one."""
+        """Return the constant at the start of the body (see `Mark`), or empty bytes if none."""
         layout = _entry(cls).layout
         return layout[0].value if layout and isinstance(layout[0], Mark) else b""
 
     def body(self) -> bytes:
-        """The bytes after the PIM header. Raises ValueError if a number does not fit its field."""
+        """Return the bytes after the PIM header.
+
+        Raises ValueError if a number does not fit its field.
+        """
         return _entry(self.__class__).write(self)
 
     def to_json(self) -> Row:
@@ -66,7 +79,7 @@ class ExtensionMessage(Message, frozen=True):
 
     @classmethod
     def summarize(cls, row: Row) -> Iterator[str]:
-        """The parts of the line that `pimd decode` prints, from the result of `to_json`."""
+        """Yield the items that `pimd decode` prints. `row` is the result of `to_json`."""
         names = _entry(cls).attributes
         shown = []
         if "group" in names:
@@ -97,7 +110,10 @@ class ExtensionMessage(Message, frozen=True):
 
 @cache
 def _entry(kind: type[ExtensionMessage]) -> Entry:
-    """The codec of a message's body. It is made on first use, which keeps imports cheap."""
+    """Return the `Entry` that encodes and decodes a message's body.
+
+    It is built on first use, so that importing a message's class is fast.
+    """
     if not isinstance(kind.layout, tuple | list):
         raise TypeError("the layout must be a tuple; a single field needs a comma after it")
     return Entry(kind, *kind.layout)

@@ -1,11 +1,11 @@
-"""The kinds of field from which the layout of an extension's message is put together.
+"""The field types with which an extension describes the layout of its messages.
 
 A layout lists fields in their order on the wire. Each field can read itself, write itself and give
 its value as JSON. The scapy layers (`pimd.layers.derived`) and the Wireshark dissector
 (`pimd.cli.dissector`) are generated from the same layout.
 
-For a conversion that no kind here offers, subclass `Integer` and override `to_wire`, `from_wire`
-or `to_json`.
+If no type here has the conversion that you need, subclass `Integer` and override `to_wire`,
+`from_wire` or `to_json`.
 """
 
 from collections.abc import Callable, Mapping
@@ -35,9 +35,11 @@ class Reader:
     def __init__(self, data: bytes) -> None:
         self.data = data
         self.at = 0
-        self.counts: dict[str, int] = {}  # what each Count and Length said, by the field it is for
+        # The value of each Count and Length that was read, by the name of the field it measures.
+        self.counts: dict[str, int] = {}
 
     def take(self, size: int) -> bytes:
+        """Return the next `size` bytes, and move past them. Raises DecodeError."""
         self.at += size
         if self.at > len(self.data):
             raise DecodeError("truncated", f"an extension's message of {len(self.data)} bytes")
@@ -45,9 +47,11 @@ class Reader:
 
 
 class _Names(Struct, frozen=True, kw_only=True):
-    label: str = ""  # what Wireshark prints before the value; by default, the name
-    layer: str = ""  # the field's name in the scapy layer; by default, the name
-    filter: str | None = ""  # its name in Wireshark's filters; by default the name; None hides it
+    """The names of a field in Wireshark and scapy. An empty string means the field's `name`."""
+
+    label: str = ""  # the text that Wireshark prints before the value
+    layer: str = ""  # the field's name in the scapy layer
+    filter: str | None = ""  # its name in Wireshark's display filters; None hides the field
 
 
 class Field(_Names, frozen=True):
@@ -55,7 +59,7 @@ class Field(_Names, frozen=True):
 
     name: str
 
-    has_value: ClassVar[bool] = True  # False for a field that no attribute corresponds to
+    has_value: ClassVar[bool] = True  # false if the message has no attribute for this field
 
     def read(self, reader: Reader) -> Any:
         """Decode the field at the reader's position. Raises DecodeError."""
@@ -72,6 +76,8 @@ class Field(_Names, frozen=True):
 
 
 class _Number(Field, frozen=True, kw_only=True):
+    """The keyword options of an `Integer`."""
+
     signed: bool = False
     hex: bool = False  # show it in hexadecimal
     default: int = 0  # its value in the scapy layer unless a script sets it
@@ -94,18 +100,22 @@ class Integer(_Number, frozen=True):
             raise ValueError(f"{type(self).__name__}({self.name!r}): {cause}") from None
 
     def to_wire(self, value: Any) -> int:
+        """Convert the attribute's value to the number that is sent."""
         return int(value)
 
     def from_wire(self, number: int) -> Any:
+        """Convert a received number to the attribute's value."""
         return number
 
 
 class Quantity(Integer, frozen=True, kw_only=True):
     """A measured value. It is rounded, and sent as the nearest number that the field can hold."""
 
-    scale: float = 1  # units on the wire for each unit in Python: 1e6 sends seconds as microseconds
-    maximum: float = inf  # a larger value that is received is read as this one
-    infinite: bool = False  # the field's largest number means infinity, which is null in JSON
+    # The value is multiplied by this before it is sent. For example, 1e6 sends seconds as
+    # microseconds.
+    scale: float = 1
+    maximum: float = inf  # a received value is limited to this
+    infinite: bool = False  # if true, the largest number means infinity, which is null in JSON
 
     @property
     def largest(self) -> int:
@@ -139,8 +149,8 @@ class Enumerated(Integer, frozen=True, kw_only=True):
 
     codes: type[NamedCode]
     size: int = 1
-    optional: bool = False  # 0 means that there is none, which is null in JSON
-    labels: Mapping[int, str] = {}  # for Wireshark, where a code's name will not do
+    optional: bool = False  # if true, 0 means "no value", which is null in JSON
+    labels: Mapping[int, str] = {}  # texts that Wireshark shows instead of the codes' names
 
     def to_json(self, value: int) -> str | None:
         return None if self.optional and not value else self.codes.name_of(value)
@@ -151,7 +161,7 @@ class Flags(Integer, frozen=True, kw_only=True):
 
     bits: type[IntFlag]
     size: int = 1
-    labels: Mapping[int, str] = {}  # for Wireshark, where a bit's name will not do
+    labels: Mapping[int, str] = {}  # texts that Wireshark shows instead of the bits' names
 
     def to_json(self, value: int) -> list[str]:
         return [str(bit.name).lower().replace("_", "-") for bit in self.bits if value & bit]
@@ -163,7 +173,7 @@ class Flags(Integer, frozen=True, kw_only=True):
 class AddressField(Field, frozen=True):
     """An IP address. This is the only kind of field whose size depends on the address family."""
 
-    header_size: ClassVar[int] = 0  # of the bytes before the address itself
+    header_size: ClassVar[int] = 0  # the number of bytes before the address itself
     address_size: ClassVar[int] = BITS // 8
 
     @property
@@ -175,7 +185,7 @@ class AddressField(Field, frozen=True):
 
 
 class PlainAddress(AddressField, frozen=True):
-    """An address with nothing before it."""
+    """An address without the family and encoding bytes that PIM usually puts before it."""
 
     def read(self, reader: Reader) -> int:
         return int.from_bytes(reader.take(self.address_size))
@@ -208,10 +218,12 @@ class EncodedGroup(AddressField, frozen=True):
         return encoded.group(value)
 
 
-# Fields that no attribute corresponds to
+# Fields that are on the wire, but are not attributes of the message
 
 
 class _Implied(Integer, frozen=True):
+    """A field whose value is a constant, or is computed from another field."""
+
     has_value = False
 
     def to_wire(self, value: int | None) -> int:
@@ -227,7 +239,11 @@ class Padding(_Implied, frozen=True, kw_only=True):
 
 
 class Mark(_Implied, frozen=True, kw_only=True):
-    """A constant that begins a message, for a PIM type that another protocol uses as well."""
+    """A constant at the start of a message's body.
+
+    Use it if another protocol has the same PIM type. It distinguishes the extension's messages from
+    those of the other protocol.
+    """
 
     value: bytes
     name: str = "mark"
@@ -272,7 +288,11 @@ class Length(Count, frozen=True):
 
 
 class Bytes(Field, frozen=True):
-    """As many bytes as its `Length` says, or else the rest of the message. JSON has them in hex."""
+    """A byte string, which is shown in hexadecimal in JSON.
+
+    An earlier `Length` field of the same name gives its size. Without one, it extends to the end of
+    the message.
+    """
 
     def read(self, reader: Reader) -> bytes:
         return reader.take(reader.counts.pop(self.name, len(reader.data) - reader.at))
@@ -368,7 +388,7 @@ class Entry:
 
 
 def _sizes(field: Integer) -> tuple[int, ...]:
-    """The sizes in which both scapy and Wireshark have this kind of field."""
+    """Return the sizes in bytes that both scapy and Wireshark support for this type of field."""
     if isinstance(field, Count):
         return 1, 2, 4
     if isinstance(field, Boolean | Enumerated | Flags):
@@ -377,7 +397,11 @@ def _sizes(field: Integer) -> tuple[int, ...]:
 
 
 class Repeated(Field, frozen=True):
-    """A tuple of as many items as its `Count` says, or else of all to the end of the message."""
+    """A sequence of items, which is decoded to a tuple.
+
+    An earlier `Count` field of the same name gives the number of items. Without one, the items
+    extend to the end of the message.
+    """
 
     item: Integer | AddressField | Entry
 
@@ -397,10 +421,13 @@ class Repeated(Field, frozen=True):
 
 
 class Nested(Field, frozen=True):
-    """One entry. With a `Length`, any bytes that follow the entry's own fields are ignored.
+    """A field whose value is one `Entry`.
 
-    scapy and Wireshark show the entry's fields among those around it, with `prefix` before their
-    names. By default that is this field's name and an underscore.
+    If it has a `Length` field, any bytes between the entry's last field and that length are
+    ignored.
+
+    scapy and Wireshark put `prefix` before the names of the entry's fields, and list those names
+    with the other fields of the message. The default prefix is this field's name and an underscore.
     """
 
     entry: Entry

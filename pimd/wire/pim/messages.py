@@ -7,19 +7,19 @@ from msgspec import Struct
 from pimd.wire.address import Address, Prefix
 
 PROTOCOL = 103
-FOREVER = 0xFFFF  # a holdtime that never runs out
+FOREVER = 0xFFFF  # a holdtime that never expires
 
 
 class Message(Struct, frozen=True):
     """The base class of PIM messages."""
 
-    name: ClassVar[str]  # what counters, events and `pimd decode` call it
+    name: ClassVar[str]  # the message's name in counters, events and `pimd decode`
 
 
 class LanPruneDelay(Struct, frozen=True):
     """The LAN Prune Delay option of a Hello (RFC 7761 4.9.2)."""
 
-    tracking: bool
+    tracking: bool  # the T bit: the router can disable Join suppression
     propagation_delay_ms: int
     override_interval_ms: int
 
@@ -80,7 +80,9 @@ class JoinPrune(Message, frozen=True):
     upstream: Address
     holdtime: int
     groups: tuple[GroupSet, ...]
-    skipped: int = 0  # received entries that mean nothing to IPv4 sparse mode; never sent
+    # The number of received entries that were skipped because they are not for IPv4 sparse mode.
+    # This is not a field on the wire.
+    skipped: int = 0
 
 
 class Assert(Message, frozen=True):
@@ -115,25 +117,25 @@ class BootstrapGroup(Struct, frozen=True):
     """One group range of a Bootstrap message, with its RPs."""
 
     range: GroupRange
-    rp_count: int  # in all fragments together
-    rps: tuple[BootstrapRp, ...] = ()  # in this one
+    rp_count: int  # the number of the range's RPs in all fragments together
+    rps: tuple[BootstrapRp, ...] = ()  # the RPs that are in this fragment
 
 
 class Bootstrap(Message, frozen=True):
-    """A Bootstrap message, or one semantic fragment of it."""
+    """A Bootstrap message (RFC 5059 4.1), or one of the fragments that a long one is split into."""
 
     name = "bootstrap"
 
     bsr: Address
     priority: int  # higher is better
     hash_mask_length: int
-    tag: int
+    tag: int  # the Fragment Tag, which is the same in all fragments of one message
     groups: tuple[BootstrapGroup, ...] = ()
     no_forward: bool = False
 
     @property
     def scope(self) -> Prefix | None:
-        """RFC 5059 3.1: the admin-scope zone that the message belongs to."""
+        """The message's admin-scope zone, or None if it is not scoped (RFC 5059 3.1)."""
         return self.groups[0].range.prefix if self.groups and self.groups[0].range.scope else None
 
 
@@ -149,7 +151,10 @@ class CandidateRp(Message, frozen=True):
 
 
 class Unknown(Message, frozen=True):
-    """A message with a correct checksum and a type that the core does not know, for extensions."""
+    """A message with a correct checksum, but of a type that the core does not know.
+
+    An extension may be able to decode it.
+    """
 
     name = "unknown"
 

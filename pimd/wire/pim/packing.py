@@ -8,16 +8,19 @@ from pimd.wire import ip
 from pimd.wire.address import Address
 from pimd.wire.pim.messages import Bootstrap, BootstrapGroup, CandidateRp, GroupSet, JoinPrune
 
-# Sizes in bytes. The fixed part of each of the three messages has 14, and that of a group set or
-# range has 12.
-_HEADERS = ip.HEADER_SIZE + 14
-_GROUP, _SOURCE, _RP, _RANGE = 12, 8, 10, 8
-_MAX_COUNT = 255
+# Each of the three messages has a fixed part of 14 bytes, including the PIM header.
+_HEADERS_SIZE = ip.HEADER_SIZE + 14
+_GROUP_SIZE = 12  # a Join/Prune's group set or a Bootstrap's group range, without its entries
+_SOURCE_SIZE = 8  # a source in a Join/Prune
+_RP_SIZE = 10  # an RP in a Bootstrap message
+_RANGE_SIZE = 8  # a group range in a Candidate-RP-Advertisement
+_MAX_COUNT = 255  # the number of groups or ranges in a message is a field of one byte
 _MIN_MTU, _MAX_MTU = 68, 0xFFFF  # RFC 791
 
 
-def _room(mtu: int) -> int:
-    return min(max(mtu, _MIN_MTU), _MAX_MTU) - _HEADERS
+def _capacity(mtu: int) -> int:
+    """Return how many bytes a message has for its groups at this MTU."""
+    return min(max(mtu, _MIN_MTU), _MAX_MTU) - _HEADERS_SIZE
 
 
 def join_prunes(
@@ -27,37 +30,39 @@ def join_prunes(
 
     A group set is split only if it is too large for a message of its own.
     """
-    room = left = _room(mtu)
-    most = (room - _GROUP) // _SOURCE
+    capacity = bytes_left = _capacity(mtu)
+    max_entries = (capacity - _GROUP_SIZE) // _SOURCE_SIZE
     batch: list[GroupSet] = []
     for whole in groups:
         entries = len(whole.joins) + len(whole.prunes)
-        for part in (whole,) if 0 < entries <= most else _split(whole, most):
-            size = _GROUP + _SOURCE * (len(part.joins) + len(part.prunes))
-            if size > left or len(batch) == _MAX_COUNT:
+        for part in (whole,) if 0 < entries <= max_entries else _split(whole, max_entries):
+            size = _GROUP_SIZE + _SOURCE_SIZE * (len(part.joins) + len(part.prunes))
+            if size > bytes_left or len(batch) == _MAX_COUNT:
                 yield JoinPrune(upstream, holdtime, tuple(batch))
-                batch, left = [], room
+                batch, bytes_left = [], capacity
             batch.append(part)
-            left -= size
+            bytes_left -= size
     if batch:
         yield JoinPrune(upstream, holdtime, tuple(batch))
 
 
-def _split(whole: GroupSet, most: int) -> Iterator[GroupSet]:
+def _split(whole: GroupSet, max_entries: int) -> Iterator[GroupSet]:
     """Split a group set that is too large for one message.
 
     A (*,G) Join must be in the same message as its (S,G,rpt) Prunes. If they do not all fit, those
     with the lowest addresses are kept.
     """
     joins, prunes = whole.joins, whole.prunes
-    if star := next((source for source in joins if source.wildcard), None):
-        riders = sorted((s for s in prunes if s.rpt and not s.wildcard), key=lambda s: s.address)
-        yield GroupSet(whole.group, (star,), tuple(riders[: most - 1]))
+    if star_g_join := next((source for source in joins if source.wildcard), None):
+        rpt_prunes = sorted(
+            (s for s in prunes if s.rpt and not s.wildcard), key=lambda s: s.address
+        )
+        yield GroupSet(whole.group, (star_g_join,), tuple(rpt_prunes[: max_entries - 1]))
         joins = tuple(source for source in joins if not source.wildcard)
         prunes = tuple(source for source in prunes if not source.rpt)
-    for start in range(0, len(joins) + len(prunes), most):
-        first, last = max(0, start - len(joins)), max(0, start + most - len(joins))
-        yield GroupSet(whole.group, joins[start : start + most], prunes[first:last])
+    for start in range(0, len(joins) + len(prunes), max_entries):
+        first, last = max(0, start - len(joins)), max(0, start + max_entries - len(joins))
+        yield GroupSet(whole.group, joins[start : start + max_entries], prunes[first:last])
 
 
 def bootstraps(message: Bootstrap, mtu: int) -> Iterator[Bootstrap]:
@@ -67,27 +72,27 @@ def bootstraps(message: Bootstrap, mtu: int) -> Iterator[Bootstrap]:
     scoped message begins with the zone's range, without RPs if necessary.
     """
     scope = () if message.scope is None else (replace(message.groups[0], rps=()),)
-    room = left = _room(mtu)
-    most = max(1, (room - _GROUP * (1 + len(scope))) // _RP)
+    capacity = bytes_left = _capacity(mtu)
+    max_entries = max(1, (capacity - _GROUP_SIZE * (1 + len(scope))) // _RP_SIZE)
     batch: list[BootstrapGroup] = []
-    for place, whole in enumerate(message.groups):
+    for position, whole in enumerate(message.groups):
         # RFC 5059 3.3: the Admin Scope Zone bit counts only in the first range. Clear it in the
         # others, which may become the first of a fragment.
-        groups = replace(whole.range, scope=False) if place else whole.range
-        for start in range(0, len(whole.rps) or 1, most):
-            part = BootstrapGroup(groups, whole.rp_count, whole.rps[start : start + most])
-            size = _GROUP + _RP * len(part.rps)
-            if batch and (size > left or start):
+        groups = replace(whole.range, scope=False) if position else whole.range
+        for start in range(0, len(whole.rps) or 1, max_entries):
+            part = BootstrapGroup(groups, whole.rp_count, whole.rps[start : start + max_entries])
+            size = _GROUP_SIZE + _RP_SIZE * len(part.rps)
+            if batch and (size > bytes_left or start):
                 yield replace(message, groups=tuple(batch))
-                batch = list(scope) if place else []
-                left = room - _GROUP * len(batch)
+                batch = list(scope) if position else []
+                bytes_left = capacity - _GROUP_SIZE * len(batch)
             batch.append(part)
-            left -= size
+            bytes_left -= size
     yield replace(message, groups=tuple(batch))
 
 
 def candidate_rps(message: CandidateRp, mtu: int) -> Iterator[CandidateRp]:
     """Split a Candidate-RP-Advertisement. One without ranges gives no message (RFC 5059 3.2)."""
-    most = min(_MAX_COUNT, _room(mtu) // _RANGE)
-    for start in range(0, len(message.groups), most):
-        yield replace(message, groups=message.groups[start : start + most])
+    max_entries = min(_MAX_COUNT, _capacity(mtu) // _RANGE_SIZE)
+    for start in range(0, len(message.groups), max_entries):
+        yield replace(message, groups=message.groups[start : start + max_entries])

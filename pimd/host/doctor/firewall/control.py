@@ -1,11 +1,19 @@
-"""Checks for chains that drop PIM or IGMP."""
+"""Checks for nftables and iptables chains that drop PIM or IGMP."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from pimd.host.doctor.firewall import probes
-from pimd.host.doctor.firewall.probes import ANY_SOURCE, FORWARD, INPUT, OUTPUT, Drop, one, probe
+from pimd.host.doctor.firewall.probes import (
+    ANY_SOURCE,
+    FORWARD,
+    INPUT,
+    OUTPUT,
+    Drop,
+    probe,
+    single_address,
+)
 from pimd.host.doctor.firewall.rules import BaseChain, Probe
 from pimd.host.doctor.machine import Machine
 from pimd.host.doctor.model import Finding, Setup, listed
@@ -15,11 +23,11 @@ from pimd.wire.address import ALL_IGMPV3_ROUTERS, ALL_PIM_ROUTERS, ALL_SYSTEMS
 class _Traffic(NamedTuple):
     """One kind of control traffic, the hooks that it passes, and the effect of dropping it."""
 
-    check: str
+    check: str  # the name of the check in a finding
     protocol: str
-    hooks: tuple[str, ...]
-    what: str
-    effect: str
+    hooks: tuple[str, ...]  # the netfilter hooks
+    what: str  # the words that describe the traffic in a finding, before the interfaces' names
+    effect: str  # the words that end the finding, after "so"
 
 
 _NO_NEIGHBORS = "routers there do not become neighbours"
@@ -31,7 +39,8 @@ _UNICAST_OUT = _Traffic("firewall-pim", "pim", OUTPUT, "unicast PIM that leaves 
 _TRANSIT = _Traffic("firewall-pim", "pim", FORWARD, "other routers' Registers from", _UNREGISTERED)
 _QUERIES = _Traffic("firewall-igmp", "igmp", OUTPUT, "IGMP Queries on", "memberships expire")
 _REPORTS = _Traffic("firewall-igmp", "igmp", ("ingress",), "IGMP Reports on", "hosts cannot join")
-# The daemon reads IGMP from a packet socket, which comes before these hooks.
+# The daemon reads IGMP from a packet socket, which gets each packet before these hooks do. So a
+# drop at these hooks affects only the kernel's own IGMP.
 _IGMP_IN = _Traffic(
     "firewall-igmp-input",
     "igmp",
@@ -42,10 +51,10 @@ _IGMP_IN = _Traffic(
 
 
 def check(chains: list[BaseChain], setup: Setup, machine: Machine) -> Iterator[Finding]:
-    tries = list(_probes(setup, machine)) if chains else []
+    all_probes = list(_probes(setup, machine)) if chains else []
     for chain in chains:
         drops: defaultdict[_Traffic, dict[str, Drop]] = defaultdict(dict)
-        for traffic, name, packets in tries:
+        for traffic, name, packets in all_probes:
             if chain.hook in traffic.hooks and (drop := probes.dropped(chain, packets)):
                 drops[traffic][name] = drop
         reported = set()
@@ -56,6 +65,7 @@ def check(chains: list[BaseChain], setup: Setup, machine: Machine) -> Iterator[F
 
 
 def _finding(chain: BaseChain, traffic: _Traffic, found: dict[str, Drop]) -> Finding:
+    """Return the finding for traffic that a chain drops. `found` has the drops, by interface."""
     certain = any(drop.certain for drop in found.values())
     return Finding(
         traffic.check,
@@ -70,26 +80,44 @@ def _finding(chain: BaseChain, traffic: _Traffic, found: dict[str, Drop]) -> Fin
 
 
 def _probes(setup: Setup, machine: Machine) -> Iterator[tuple[_Traffic, str, Probe]]:
-    """Yield a probe for each kind of control traffic on each interface."""
-    served = [(each, device) for each, device in machine.served(setup) if device.addresses]
-    for each, device in served:
-        name, own, others = each.name, one(device.addresses[0].address), probes.subnet(device)
+    """Yield the kind of traffic, the interface's name and a probe, for all control traffic."""
+    configured = [(each, device) for each, device in machine.configured(setup) if device.addresses]
+    for each, device in configured:
+        name, own_address, subnet = (
+            each.name,
+            single_address(device.addresses[0].address),
+            probes.subnet(device),
+        )
         if not each.passive:
-            yield _PIM_IN, name, probe("pim", others, one(ALL_PIM_ROUTERS), name, "")
-            yield _PIM_OUT, name, probe("pim", own, one(ALL_PIM_ROUTERS), "", name)
+            yield _PIM_IN, name, probe("pim", subnet, single_address(ALL_PIM_ROUTERS), name, "")
+            yield (
+                _PIM_OUT,
+                name,
+                probe("pim", own_address, single_address(ALL_PIM_ROUTERS), "", name),
+            )
         if each.igmp:
             query, report = "membership-query", "membership-report-v3"
-            yield _QUERIES, name, probe("igmp", own, one(ALL_SYSTEMS), "", name, igmp=query)
-            yield _IGMP_IN, name, probe("igmp", others, one(ALL_SYSTEMS), name, "", igmp=query)
+            yield (
+                _QUERIES,
+                name,
+                probe("igmp", own_address, single_address(ALL_SYSTEMS), "", name, igmp=query),
+            )
+            yield (
+                _IGMP_IN,
+                name,
+                probe("igmp", subnet, single_address(ALL_SYSTEMS), name, "", igmp=query),
+            )
             yield (
                 _REPORTS,
                 name,
-                probe("igmp", others, one(ALL_IGMPV3_ROUTERS), name, "", igmp=report),
+                probe("igmp", subnet, single_address(ALL_IGMPV3_ROUTERS), name, "", igmp=report),
             )
+    # Unicast PIM is Registers and Register-Stops. Connection tracking sees a Register-Stop as a
+    # reply to a Register, so its state is "established".
     for rp in setup.rps:
-        address = one(rp.address)
+        address = single_address(rp.address)
         if machine.owns(rp.address):
-            for name in (each.name for each, _ in served if not each.passive):
+            for name in (each.name for each, _ in configured if not each.passive):
                 yield _UNICAST_IN, name, probe("pim", ANY_SOURCE, address, name, "")
                 yield (
                     _UNICAST_OUT,
@@ -104,6 +132,6 @@ def _probes(setup: Setup, machine: Machine) -> Iterator[tuple[_Traffic, str, Pro
                 name,
                 probe("pim", address, ANY_SOURCE, name, "", state="established"),
             )
-            for each, _ in served:
+            for each, _ in configured:
                 if each.has_neighbors and each.name != name:
                     yield _TRANSIT, each.name, probe("pim", ANY_SOURCE, address, each.name, name)

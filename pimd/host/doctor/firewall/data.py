@@ -1,25 +1,32 @@
-"""Checks for chains that drop or translate multicast data, or that the ebpf plane bypasses."""
+"""Checks what nftables and iptables chains do to multicast data.
+
+It reports chains that drop the data or apply source NAT to it. The ebpf plane forwards without
+netfilter, so with that plane it reports the chains that have no effect.
+"""
 
 from collections.abc import Iterator
 from itertools import permutations
 
 from pimd.host.doctor.firewall import probes, rules
-from pimd.host.doctor.firewall.probes import ANY_GROUP, ANY_SOURCE, FORWARD, one, probe
+from pimd.host.doctor.firewall.probes import ANY_GROUP, ANY_SOURCE, FORWARD, probe, single_address
 from pimd.host.doctor.firewall.rules import BaseChain, Probe
 from pimd.host.doctor.machine import Device, Machine
 from pimd.host.doctor.model import Finding, Flow, Setup, listed
 from pimd.wire.address import format_address
 
-# Each interface is paired with at most this many others, so that the work grows only linearly.
-_PARTNERS = 16
+# Forwarding between two interfaces is checked only if one of them is among the first 16 in the
+# configuration. This keeps the work proportional to the number of interfaces.
+_FULLY_PAIRED = 16
 
-_Pairs = list[tuple[Device, Device]]
+_Pairs = list[tuple[Device, Device]]  # each is an incoming and an outgoing interface
 
 
 def check(chains: list[BaseChain], setup: Setup, machine: Machine) -> Iterator[Finding]:
-    devices = [device for _, device in machine.served(setup) if device.addresses]
+    devices = [device for _, device in machine.configured(setup) if device.addresses]
     pairs = [
-        (a, b) for (i, a), (j, b) in permutations(enumerate(devices), 2) if min(i, j) < _PARTNERS
+        (a, b)
+        for (i, a), (j, b) in permutations(enumerate(devices), 2)
+        if min(i, j) < _FULLY_PAIRED
     ]
     for chain in chains:
         if chain.hook not in FORWARD:
@@ -27,23 +34,26 @@ def check(chains: list[BaseChain], setup: Setup, machine: Machine) -> Iterator[F
         if setup.plane == "ebpf":
             yield from _bypassed(chain, pairs)
         else:
-            yield from list(_closed(chain, pairs)) or _dropped_flows(chain, setup.flows)
+            yield from list(_all_multicast_dropped(chain, pairs)) or _dropped_flows(
+                chain, setup.flows
+            )
         if chain.hook == "postrouting":
-            yield from _translated(chain, pairs, setup)
+            yield from _source_nat(chain, pairs, setup)
 
 
-def _any_flow(iif: Device, oif: Device) -> Probe:
+def _any_flow_probe(iif: Device, oif: Device) -> Probe:
     return probe("udp", ANY_SOURCE, ANY_GROUP, iif.name, oif.name)
 
 
-def _flow(flow: Flow, oif: str) -> Probe:
-    source = one(flow.source) if flow.source else ANY_SOURCE
-    return probe("udp", source, one(flow.group), flow.iif, oif)
+def _flow_probe(flow: Flow, oif: str) -> Probe:
+    source = single_address(flow.source) if flow.source else ANY_SOURCE
+    return probe("udp", source, single_address(flow.group), flow.iif, oif)
 
 
 def _bypassed(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]:
-    """Report a chain that would drop any multicast, because the ebpf plane does not apply it."""
-    seen = [each for pair in pairs if (each := probes.seen_by(chain, _any_flow(*pair)))]
+    """Report a chain that has rules to drop multicast, which the ebpf plane does not apply."""
+    seen = [each for pair in pairs if (each := probes.seen_by(chain, _any_flow_probe(*pair)))]
+    # First use only the rules that are understood. If they drop nothing, try the others too.
     for certain in True, False:
         outcomes = (rules.run(chain, each, follow_unknown=not certain) for each in seen)
         if places := [rule.place for outcome in outcomes for rule in outcome.drops]:
@@ -60,48 +70,52 @@ def _bypassed(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]:
             return
 
 
-def _closed(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]:
+def _all_multicast_dropped(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]:
     """Report interfaces on which all multicast is dropped, and rules that drop all multicast.
 
-    A firewall may allow only some groups or directions on purpose. That is reported only when it
-    drops an actual flow, by `_dropped_flows`.
+    A firewall may allow only some groups or directions on purpose. `_dropped_flows` reports such a
+    firewall, but only when it drops an actual flow.
     """
-    drops = {(a.name, b.name): probes.dropped(chain, _any_flow(a, b)) for a, b in pairs}
+    drops = {(a.name, b.name): probes.dropped(chain, _any_flow_probe(a, b)) for a, b in pairs}
     usable = {name for pair, drop in drops.items() if not drop for name in pair}
-    closed = {
+    blocked = {
         pair: drop
         for pair, drop in drops.items()
         if drop and (drop.rule.names_multicast or not usable.issuperset(pair))
     }
-    if closed:
-        certain = any(drop.certain for drop in closed.values())
-        ways = listed((f"from {a} to {b}" for a, b in closed), 4)
+    if blocked:
+        certain = any(drop.certain for drop in blocked.values())
+        directions = listed((f"from {a} to {b}" for a, b in blocked), 4)
         yield Finding(
             "firewall-forward",
             f"{probes.subject(chain)} {'drops' if certain else 'may drop'} all multicast "
-            f"{'between the interfaces' if not usable else ways}, by "
-            f"{listed((drop.rule.place for drop in closed.values()), 3)}.",
+            f"{'between the interfaces' if not usable else directions}, by "
+            f"{listed((drop.rule.place for drop in blocked.values()), 3)}.",
             "Accept multicast",
             (probes.accept(chain, "multicast"),),
-            tuple(dict.fromkeys(name for pair in closed for name in pair)),
+            tuple(dict.fromkeys(name for pair in blocked for name in pair)),
             certain=certain,
         )
 
 
 def _dropped_flows(chain: BaseChain, flows: tuple[Flow, ...]) -> Iterator[Finding]:
+    """Report the router's actual flows that a chain drops, once for each group."""
     reported = set()
     for flow in flows:
+        # Before routing, a packet has no outgoing interface. An empty name stands for that.
         oifs = ("",) if chain.hook in probes.ARRIVING else flow.oifs
-        drops = {oif: drop for oif in oifs if (drop := probes.dropped(chain, _flow(flow, oif)))}
+        drops = {
+            oif: drop for oif in oifs if (drop := probes.dropped(chain, _flow_probe(flow, oif)))
+        }
         if drops and flow.group not in reported:
             reported.add(flow.group)
             group, certain = format_address(flow.group), any(d.certain for d in drops.values())
             source = f" from {format_address(flow.source)}" if flow.source else ""
-            onward = "" if "" in drops else f" and would leave by {listed(drops)}"
+            outgoing = "" if "" in drops else f" and would leave by {listed(drops)}"
             yield Finding(
                 "firewall-forward",
                 f"{probes.subject(chain)} {'drops' if certain else 'may drop'} the packets{source} "
-                f"to {group} that arrive on {flow.iif}{onward}, by "
+                f"to {group} that arrive on {flow.iif}{outgoing}, by "
                 f"{listed(drop.rule.place for drop in drops.values())}.",
                 "If that is not meant, accept the group",
                 (probes.accept(chain, "multicast", group),),
@@ -110,10 +124,15 @@ def _dropped_flows(chain: BaseChain, flows: tuple[Flow, ...]) -> Iterator[Findin
             )
 
 
-def _translated(chain: BaseChain, pairs: _Pairs, setup: Setup) -> Iterator[Finding]:
-    """Report source NAT of multicast. Only the addresses of our links and flows are tried."""
+def _source_nat(chain: BaseChain, pairs: _Pairs, setup: Setup) -> Iterator[Finding]:
+    """Report source NAT of multicast.
+
+    Only sources in connected subnets and the sources of actual flows are tried.
+    """
     candidates = [probe("udp", probes.subnet(a), ANY_GROUP, a.name, b.name) for a, b in pairs]
-    candidates += [_flow(flow, oif) for flow in setup.flows if flow.source for oif in flow.oifs]
+    candidates += [
+        _flow_probe(flow, oif) for flow in setup.flows if flow.source for oif in flow.oifs
+    ]
     found = {
         str(packets["oif"]): rule.place
         for packets in candidates

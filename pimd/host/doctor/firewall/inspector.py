@@ -1,4 +1,4 @@
-"""Runs the whole firewall check."""
+"""Runs the firewall check: reads the rules, and tests them on control and data traffic."""
 
 from pimd.host.doctor.firewall import control, data
 from pimd.host.doctor.firewall.rules import BaseChain
@@ -12,14 +12,15 @@ class Firewall:
 
     def __init__(self) -> None:
         self._sources = Nftables(), LegacyIptables()
+        # The next three are by the name of the firewall: "nftables" or "iptables-legacy".
         self._versions: dict[str, object] = {}
         self._chains: dict[str, list[BaseChain]] = {}
         self._failures: dict[str, str] = {}
-        self._inputs: object = None
+        self._inputs: object = None  # everything from which `_findings` was computed
         self._findings: list[Finding] = []
 
     def may_exist(self) -> bool:
-        """Whether `inspect` has anything to do. This runs no program."""
+        """Whether the kernel may have firewall rules. This is fast, as it runs no program."""
         return any(source.may_exist() for source in self._sources)
 
     def inspect(self, setup: Setup, machine: Machine) -> Report:
@@ -45,7 +46,8 @@ class Firewall:
         return Report(self._findings, [f"{name}: {why}." for name, why in self._failures.items()])
 
     def _refresh(self, source: Nftables | LegacyIptables) -> None:
-        name, version = source.name, object()
+        """Read one firewall's rules again if they have changed. Record why if that fails."""
+        name, version = source.name, object()  # a new object differs from every version
         try:
             version = source.version()
             if name not in self._versions or version != self._versions[name]:

@@ -1,4 +1,4 @@
-"""Parses the output of iptables-save into the common form of `rules`."""
+"""Parses the output of iptables-save into the common form that the module `rules` defines."""
 
 import shlex
 from collections.abc import Iterator
@@ -15,18 +15,19 @@ _ACTIONS = {
     "SNAT": "snat",
     "MASQUERADE": "snat",
 }
-_WORDS = {
+# The field of a probe that each option tests.
+_TEXT_FIELDS = {
     "--pkt-type": "pkttype",
     "--dst-type": "dtype",
     "--src-type": "stype",
     "--ctstate": "state",
     "--state": "state",
 }
-_PORTS = {"--dport": "dport", "--dports": "dport", "--sport": "sport", "--sports": "sport"}
-# Options that are ignored: comments, and rate limits, which the traffic is assumed to stay within.
-_HARMLESS = ("--comment", "--limit", "--limit-burst")
-# Match modules whose conditions are all in their options. Any other module may be a condition even
-# without options.
+_PORT_FIELDS = {"--dport": "dport", "--dports": "dport", "--sport": "sport", "--sports": "sport"}
+# Comments and rate limits are ignored. The traffic is assumed to stay within any rate limit.
+_IGNORED_OPTIONS = ("--comment", "--limit", "--limit-burst")
+# These match modules (`-m NAME`) test nothing except what their options say. Any other module may
+# test something even without options, so it counts as a condition that is not understood.
 _MODULES = (
     *("addrtype", "comment", "conntrack", "iprange", "limit"),
     *("multiport", "pkttype", "state", "ttl", "udp"),
@@ -34,19 +35,23 @@ _MODULES = (
 
 
 def parse(text: str, tool: str) -> Iterator[BaseChain]:
+    """Yield the base chains in the output of iptables-save.
+
+    `tool` is the iptables command that changes these rules, such as "iptables-legacy".
+    """
     table = ""
     chains: dict[str, list[Rule]] = {}
     counts: dict[str, int] = {}
-    bases = []
+    base_chains = []
     for line in text.splitlines():
-        if line.startswith("*"):
+        if line.startswith("*"):  # a table begins
             table, chains, counts = line[1:], {}, {}
-        elif line.startswith(":"):
+        elif line.startswith(":"):  # a chain is declared
             name, policy, *_ = line[1:].split()
             chains[name], counts[name] = [], 0
-            if policy != "-":
+            if policy != "-":  # only a built-in chain has a policy
                 title = f"the {tool} chain {name} of table {table}"
-                bases.append(
+                base_chains.append(
                     BaseChain(name, title, name.lower(), policy.lower(), chains, tool, table)
                 )
         elif line.startswith("-A "):
@@ -54,10 +59,11 @@ def parse(text: str, tool: str) -> Iterator[BaseChain]:
             counts[name] += 1
             if rule := _rule(words, f"rule {counts[name]} of {name}", chains):
                 chains[name].append(rule)
-    yield from bases
+    yield from base_chains
 
 
 def _split(line: str) -> list[str]:
+    """Split a line into words. Text in double quotes is one word."""
     if '"' not in line:
         return line.split()
     words = shlex.shlex(line, posix=True)
@@ -66,7 +72,7 @@ def _split(line: str) -> list[str]:
 
 
 def _rule(words: list[str], place: str, chains: dict[str, list[Rule]]) -> Rule | None:
-    """Convert one rule. Return None if it gives no verdict, as a rule that only logs."""
+    """Convert one rule. Return None if it has no verdict, such as a rule that only logs."""
     conditions = []
     negate = False
     while words:
@@ -97,6 +103,7 @@ def _rule(words: list[str], place: str, chains: dict[str, list[Rule]]) -> Rule |
 
 
 def _condition(option: str, value: str) -> Condition:
+    """Return the condition that one option of a rule expresses."""
     match option:
         case "-m":
             return rules.ALWAYS if value in _MODULES else rules.UNKNOWN
@@ -110,17 +117,17 @@ def _condition(option: str, value: str) -> Condition:
             return rules.within(f"{option[2]}addr", [(first, last)])
         case "-i" | "-o":
             return rules.among(f"{option[1]}if", [value], "+")
-        case "-f":
+        case "-f":  # it matches only non-first fragments
             return rules.NEVER
         case "--ttl-eq" | "--ttl-lt" | "--ttl-gt":
             ttl = int(value)
             spans = {"eq": (ttl, ttl), "lt": (0, ttl - 1), "gt": (ttl + 1, 255)}
             return rules.within("ttl", [spans[option[-2:]]])
-    if option in _WORDS:
-        return rules.among(_WORDS[option], value.lower().split(","))
-    if option in _PORTS:
-        return rules.within(_PORTS[option], map(_ports, value.split(",")))
-    return rules.ALWAYS if option in _HARMLESS else rules.UNKNOWN
+    if option in _TEXT_FIELDS:
+        return rules.among(_TEXT_FIELDS[option], value.lower().split(","))
+    if option in _PORT_FIELDS:
+        return rules.within(_PORT_FIELDS[option], map(_ports, value.split(",")))
+    return rules.ALWAYS if option in _IGNORED_OPTIONS else rules.UNKNOWN
 
 
 def _ports(text: str) -> Span:

@@ -1,4 +1,4 @@
-"""Parses the output of `nft --json list ruleset` into the common form of `rules`."""
+"""Parses the output of `nft --json list ruleset` into the common form of the module `rules`."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,9 +9,10 @@ from pimd.host.doctor.firewall.rules import BaseChain, Condition, Rule, Span
 from pimd.wire.address import Prefix, parse_address
 
 Table: TypeAlias = tuple[str, str]  # its family and name
-_Sets: TypeAlias = dict[str, list[Any]]
+_Sets: TypeAlias = dict[str, list[Any]]  # the elements of each named set or map, by "@name"
 
-FAMILIES = {1: "inet", 2: "ip", 5: "netdev"}  # those that see routed IPv4, by number
+# The table families whose chains see routed IPv4 packets, by the kernel's NFPROTO_* number.
+FAMILIES = {1: "inet", 2: "ip", 5: "netdev"}
 
 _ACTIONS = {
     "accept": "accept",
@@ -23,7 +24,9 @@ _ACTIONS = {
     "snat": "snat",
     "masquerade": "snat",
 }
+# These statements neither test a packet nor give a verdict.
 _NO_CONDITION = ("counter", "log", "mangle", "notrack", "set", "dup", "flow", "ct helper")
+# The field of a probe that each `meta` key tests.
 _META = {
     "iif": "iif",
     "iifname": "iif",
@@ -34,11 +37,12 @@ _META = {
     "nfproto": "nfproto",
     "protocol": "ethertype",
 }
-_NUMERIC = ("saddr", "daddr", "protocol", "ttl", "sport", "dport")
-_MOST = 2**32 - 1
+_NUMERIC = ("saddr", "daddr", "protocol", "ttl", "sport", "dport")  # numeric fields of a probe
+_MAX_VALUE = 2**32 - 1
 
 
 def parse(ruleset: list[dict[str, Any]]) -> Iterator[tuple[Table, BaseChain]]:
+    """Yield each base chain of the ruleset, with its table."""
     sets: defaultdict[Table, _Sets] = defaultdict(dict)
     chains: defaultdict[Table, dict[str, list[Rule]]] = defaultdict(dict)
     for table, each in (*_objects(ruleset, "set"), *_objects(ruleset, "map")):
@@ -64,6 +68,7 @@ def made_by_iptables(ruleset: list[dict[str, Any]]) -> set[Table]:
 
 
 def _objects(ruleset: list[dict[str, Any]], kind: str) -> Iterator[tuple[Table, dict[str, Any]]]:
+    """Yield the objects of one kind, such as "rule", in the tables that see IPv4."""
     for entry in ruleset:
         if (each := entry.get(kind)) and each["family"] in FAMILIES.values():
             yield (each["family"], each["table"]), each
@@ -100,6 +105,7 @@ def _rules(statements: list[Any], place: str, sets: _Sets) -> Iterator[Rule]:
 
 
 def _match(left: Any, operator: str, right: Any, sets: _Sets) -> Condition:
+    """Convert a `match` statement, such as `ip daddr != 224.0.0.0/4`, to a condition."""
     try:
         if "concat" in left:
             condition = _concatenation(left["concat"], _elements(right, sets), sets)
@@ -112,15 +118,25 @@ def _match(left: Any, operator: str, right: Any, sets: _Sets) -> Condition:
 
 
 def _concatenation(fields: list[Any], elements: list[Any], sets: _Sets) -> Condition:
-    choices = [
-        [_match(f, "==", v, sets) for f, v in zip(fields, _bare(each)["concat"], strict=True)]
+    """Return the condition that several fields together equal one of the elements."""
+    alternatives = [
+        [
+            _match(f, "==", v, sets)
+            for f, v in zip(fields, _element_value(each)["concat"], strict=True)
+        ]
         for each in elements
     ]
-    return lambda probe: max((rules.every(c, probe) for c in choices), default=rules.Match.NONE)
+    return lambda probe: max(
+        (rules.every(c, probe) for c in alternatives), default=rules.Match.NONE
+    )
 
 
 def _field(left: dict[str, Any]) -> tuple[Condition, str | None]:
-    """Return the conditions under which a packet has this field, and its name in a probe."""
+    """Interpret the left side of a `match` statement.
+
+    Return the condition under which a packet has that field, and the field's name in a probe. The
+    name is None if probes have no such field.
+    """
     match left:
         case {"meta": {"key": key}}:
             return rules.ALWAYS, _META.get(key)
@@ -144,12 +160,13 @@ def _field(left: dict[str, Any]) -> tuple[Condition, str | None]:
 
 
 def _compare(name: str, operator: str, elements: list[Any]) -> Condition:
-    values = [_bare(each) for each in elements]
+    """Return the condition that compares a probe's field `name` with the elements."""
+    values = [_element_value(each) for each in elements]
     if operator in ("<", "<=", ">", ">="):
         number, _ = _span(name, values[0])
         below = operator[0] == "<"
-        edge = number if "=" in operator else number - 1 if below else number + 1
-        return rules.within(name, [(0, edge) if below else (edge, _MOST)])
+        bound = number if "=" in operator else number - 1 if below else number + 1
+        return rules.within(name, [(0, bound) if below else (bound, _MAX_VALUE)])
     if operator not in ("==", "in", "!=", "!"):
         return rules.UNKNOWN
     if name in _NUMERIC:
@@ -164,6 +181,7 @@ def _compare(name: str, operator: str, elements: list[Any]) -> Condition:
 
 
 def _elements(value: Any, sets: _Sets) -> list[Any]:
+    """Return the values of a named set, an anonymous set or a single value, as a list."""
     if isinstance(value, str) and value.startswith("@"):
         return sets.get(value, [])
     if isinstance(value, dict) and "set" in value:
@@ -171,12 +189,13 @@ def _elements(value: Any, sets: _Sets) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def _bare(element: Any) -> Any:
+def _element_value(element: Any) -> Any:
     """Return a set element without its timeout, counter or comment."""
     return element["elem"]["val"] if isinstance(element, dict) and "elem" in element else element
 
 
 def _span(name: str, value: Any) -> Span:
+    """Return the first and last number of a prefix, a range or a single value."""
     match value:
         case {"prefix": {"addr": address, "len": length}}:
             prefix = Prefix.of(parse_address(address), length)

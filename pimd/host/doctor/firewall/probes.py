@@ -1,4 +1,8 @@
-"""Builds the probes on which firewall rules are evaluated, and the commands that accept them."""
+"""Builds probes, and finds the firewall rules that drop them.
+
+A probe describes a set of packets by the values or ranges of their fields. It is never sent. This
+module also writes the commands that a finding suggests to accept the packets.
+"""
 
 from shlex import quote
 from typing import NamedTuple
@@ -8,9 +12,11 @@ from pimd.host.doctor.firewall.rules import BaseChain, Probe, Rule, Span
 from pimd.host.doctor.machine import Device
 from pimd.wire.address import Address, is_multicast
 
-ANY_SOURCE: Span = 0x01000000, 0xDFFFFFFF
-ANY_GROUP: Span = 0xE0000100, 0xEFFFFFFF
+ANY_SOURCE: Span = 0x01000000, 0xDFFFFFFF  # 1.0.0.0 to 223.255.255.255
+ANY_GROUP: Span = 0xE0000100, 0xEFFFFFFF  # 224.0.1.0 to 239.255.255.255
 
+# The netfilter hooks before and after routing. INPUT, OUTPUT and FORWARD are all the hooks that a
+# received, a sent and a forwarded packet passes.
 ARRIVING, LEAVING = ("ingress", "prerouting"), ("postrouting", "egress")
 INPUT, OUTPUT, FORWARD = (
     (*ARRIVING, "input"),
@@ -18,7 +24,8 @@ INPUT, OUTPUT, FORWARD = (
     (*ARRIVING, "forward", *LEAVING),
 )
 
-_MATCHES = {  # for nft and for iptables
+# The arguments that match each kind of traffic: first for nft, then for iptables.
+_MATCH_ARGUMENTS = {
     "pim": ("ip protocol 103", "-p 103"),
     "igmp": ("ip protocol 2", "-p 2"),
     "multicast": ("ip daddr 224.0.0.0/4", "-d 224.0.0.0/4"),
@@ -29,15 +36,18 @@ class Drop(NamedTuple):
     """The rule that drops a probe's packets."""
 
     rule: Rule
-    certain: bool  # False: a rule that is not understood may accept the packets first
+    certain: bool  # false if a rule that is not understood may accept the packets first
 
 
-def one(address: Address) -> Span:
+def single_address(address: Address) -> Span:
     return address, address
 
 
 def subnet(device: Device) -> Span:
-    """Return the addresses of a link's routers and hosts. On an unnumbered link, that is any."""
+    """Return the range of addresses that other nodes on a link can have.
+
+    On an unnumbered link, that is every unicast address.
+    """
     own = device.addresses[0]
     return (
         ANY_SOURCE
@@ -49,20 +59,22 @@ def subnet(device: Device) -> Span:
 def probe(
     protocol: str, source: Span, destination: Span, iif: str, oif: str, **more: Span | str
 ) -> Probe:
-    """Build a probe. An empty `iif` means that this router sends the packets.
+    """Build a probe. `more` adds or replaces fields.
 
-    The conntrack state is `new` by default, because multicast gets no replies.
+    An empty `iif` means that this router sends the packets, and an empty `oif` means that it
+    receives them. The conntrack state is `new` by default, because multicast gets no replies.
     """
-    multicast = is_multicast(destination[0])
+    multicast, number = is_multicast(destination[0]), rules.PROTOCOLS[protocol]
     return {
         "nfproto": "ipv4",
         "ethertype": "ip",
-        "protocol": one(rules.PROTOCOLS[protocol]),
+        "protocol": (number, number),
         "saddr": source,
         "daddr": destination,
         "iif": iif,
         "oif": oif,
-        "ttl": one(1) if multicast and protocol != "udp" else (2, 255),
+        # Multicast PIM and IGMP have TTL 1. A packet that is routed needs at least 2.
+        "ttl": (1, 1) if multicast and protocol != "udp" else (2, 255),
         "pkttype": "multicast" if multicast else "host",
         "stype": "unicast" if iif else "local",
         "dtype": "multicast" if multicast else "unicast" if oif else "local",
@@ -74,7 +86,10 @@ def probe(
 
 
 def seen_by(chain: BaseChain, packets: Probe) -> Probe | None:
-    """The probe as the chain's hook sees it; None if the chain is on other devices."""
+    """Return the probe as a chain sees it, or None if the chain is attached to other devices.
+
+    A chain before routing sees no outgoing interface.
+    """
     side = {"ingress": "iif", "egress": "oif"}.get(chain.hook)
     if side and packets[side] not in chain.devices:
         return None
@@ -94,7 +109,7 @@ def dropped(chain: BaseChain, packets: Probe) -> Drop | None:
 
 def accept(chain: BaseChain, traffic: str, group: str | None = None) -> str:
     """Return the command that inserts an accept rule for this traffic at the start of the chain."""
-    nft, iptables = (f"ip daddr {group}", f"-d {group}") if group else _MATCHES[traffic]
+    nft, iptables = (f"ip daddr {group}", f"-d {group}") if group else _MATCH_ARGUMENTS[traffic]
     if chain.tool == "nft":
         where = " ".join(map(quote, (*chain.table.split(" ", 1), chain.name)))
         return f"nft insert rule {where} {nft} accept"

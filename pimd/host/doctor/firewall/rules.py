@@ -1,8 +1,8 @@
 """A common form for nftables and iptables rules, and their evaluation on a probe.
 
-A probe describes a set of packets. A rule's condition can match all of them, some or none, or it
-can be one that the doctor does not understand. If a rule may or may not match, both cases are
-followed.
+A probe describes a set of packets by the values or ranges of their fields. A rule's condition can
+match all of those packets, some of them or none. The result is "unknown" for a condition that
+`pimd doctor` does not understand. If a rule may or may not match, both cases are evaluated.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple, TypeAlias
 
-Span: TypeAlias = tuple[int, int]  # the first and the last number
+Span: TypeAlias = tuple[int, int]  # a range of numbers: its first and its last
 Probe: TypeAlias = Mapping[str, Span | str]  # by field name; a missing field is unknown
 
 PROTOCOLS = {"icmp": 1, "igmp": 2, "tcp": 6, "udp": 17, "gre": 47, "esp": 50, "ah": 51, "pim": 103}
@@ -35,8 +35,8 @@ class Rule(NamedTuple):
     conditions: tuple[Condition, ...]
     action: str  # accept, drop, snat, return, jump or goto
     place: str  # text that identifies the rule to the operator
-    target: str = ""
-    names_multicast: bool = False
+    target: str = ""  # the chain that a jump or goto continues with
+    names_multicast: bool = False  # true if a condition selects multicast destinations
 
 
 @dataclass
@@ -46,35 +46,40 @@ class BaseChain:
     name: str
     title: str  # its description in a finding
     hook: str
-    policy: str
+    policy: str  # "accept" or "drop", for packets that no rule decides
     chains: dict[str, list[Rule]]  # all chains of its table, as targets of jumps
-    tool: str  # nft, or the iptables command that owns it
+    tool: str  # the command that changes it: nft, iptables-nft or iptables-legacy
     table: str
-    devices: tuple[str, ...] = ()  # of an ingress or egress hook
+    devices: tuple[str, ...] = ()  # the devices of an ingress or egress hook
 
 
 @dataclass
 class Outcome:
     """Everything that can happen to a probe's packets in one base chain."""
 
-    passes: bool = False
-    drops: list[Rule] = field(default_factory=list)
-    translations: list[Rule] = field(default_factory=list)
+    passes: bool = False  # true if some of the packets can be accepted
+    drops: list[Rule] = field(default_factory=list)  # the rules that can drop them
+    translations: list[Rule] = field(default_factory=list)  # the rules that apply source NAT
 
 
 def run(base: BaseChain, probe: Probe, *, follow_unknown: bool) -> Outcome:
-    """Evaluate a base chain. A rule that is not understood can match only with `follow_unknown`."""
+    """Evaluate a base chain on a probe.
+
+    With `follow_unknown`, a rule that is not understood may or may not match. Without it, such a
+    rule never matches.
+    """
     outcome = Outcome()
     returned: dict[str, bool] = {}
 
     def returns(chain: str, depth: int) -> bool:
+        """Return the result of `walk`, which is computed only once for each chain."""
         if chain not in returned:
             returned[chain] = depth > _MAX_JUMP_DEPTH or walk(chain, depth)
         return returned[chain]
 
     def walk(chain: str, depth: int) -> bool:
-        """Whether a packet can come back from the chain without a verdict."""
-        back = False
+        """Add a chain's verdicts to `outcome`. Return whether a packet can leave without one."""
+        can_return = False
         for rule in base.chains.get(chain, ()):
             match = every(rule.conditions, probe)
             if match is Match.NONE or (match is Match.UNKNOWN and not follow_unknown):
@@ -90,9 +95,9 @@ def run(base: BaseChain, probe: Probe, *, follow_unknown: bool) -> Outcome:
             elif rule.action == "return" or (
                 rule.action == "goto" and returns(rule.target, depth + 1)
             ):
-                back = True
+                can_return = True
             if match is Match.ALL:
-                return back
+                return can_return
         return True
 
     if walk(base.name, 0):
@@ -104,6 +109,7 @@ def run(base: BaseChain, probe: Probe, *, follow_unknown: bool) -> Outcome:
 
 
 def every(conditions: Iterable[Condition], probe: Probe) -> Match:
+    """Return how many of the packets match all the conditions."""
     result = Match.ALL
     for condition in conditions:
         if (result := min(result, condition(probe))) is Match.NONE:
@@ -112,6 +118,7 @@ def every(conditions: Iterable[Condition], probe: Probe) -> Match:
 
 
 def constant(match: Match) -> Condition:
+    """Return a condition that has the same result for every probe."""
     return lambda _: match
 
 
@@ -119,6 +126,7 @@ UNKNOWN, ALWAYS, NEVER = constant(Match.UNKNOWN), constant(Match.ALL), constant(
 
 
 def negated(condition: Condition) -> Condition:
+    """Return the opposite of a condition. The results SOME and UNKNOWN stay as they are."""
     opposite = {Match.ALL: Match.NONE, Match.NONE: Match.ALL}
     return lambda probe: opposite.get(match := condition(probe), match)
 
@@ -147,13 +155,13 @@ def within(name: str, spans: Iterable[Span]) -> Condition:
 def among(name: str, words: Iterable[str], wildcard: str = "*") -> Condition:
     """Return the condition that a text field is one of the words, which may end with a wildcard."""
     exact = set(words)
-    beginnings = tuple(word[:-1] for word in exact if word.endswith(wildcard))
+    prefixes = tuple(word[:-1] for word in exact if word.endswith(wildcard))
 
     def condition(probe: Probe) -> Match:
         value = probe.get(name)
         if not isinstance(value, str):
             return Match.UNKNOWN
-        return Match.ALL if value in exact or value.startswith(beginnings) else Match.NONE
+        return Match.ALL if value in exact or value.startswith(prefixes) else Match.NONE
 
     return condition
 
@@ -165,7 +173,8 @@ def protocol(name: str) -> Condition:
 
 
 def names_multicast(conditions: Iterable[Condition]) -> bool:
-    """Whether one of the conditions picks out multicast destinations."""
+    """Whether one of the conditions matches multicast destinations, but no unicast ones."""
+    # The ranges are all routable groups (from 224.0.1.0), and all unicast addresses.
     group: Probe = {"daddr": (0xE0000100, 0xEFFFFFFF), "pkttype": "multicast", "dtype": "multicast"}
     other: Probe = {"daddr": (0x01000000, 0xDFFFFFFF), "pkttype": "host", "dtype": "unicast"}
     return any(each(group) >= Match.SOME and each(other) is Match.NONE for each in conditions)

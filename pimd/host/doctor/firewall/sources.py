@@ -1,6 +1,7 @@
 """Reads the firewall rules from the kernel, by running nft or iptables-save.
 
-A tool is run only if the kernel has tables for it, and they have changed.
+Running a program is slow. So each program is run only if the kernel has tables of that firewall,
+and their rules have changed since the last run.
 """
 
 import ctypes
@@ -20,12 +21,12 @@ from pimd.host.doctor.firewall import iptables, nftables
 from pimd.host.doctor.firewall.rules import BaseChain
 from pimd.host.doctor.queries import Attributes, ask, each_attribute
 
-TIMEOUT = 20.0
+TIMEOUT = 20.0  # seconds that one program may run
 
 _NETLINK_NETFILTER = 12
-_GETTABLE, _GETCHAIN, _GETGEN = 0xA01, 0xA04, 0xA10
-_TABLE_NAME, _TABLE_FLAGS, _DORMANT = 1, 2, 1
-_CHAIN_TABLE, _CHAIN_NAME, _CHAIN_HOOK, _HOOK_DEV, _HOOK_DEVS = 1, 3, 4, 3, 4
+_GETTABLE, _GETCHAIN, _GETGEN = 0xA01, 0xA04, 0xA10  # NFT_MSG_*, in the nftables subsystem (0xA)
+_TABLE_NAME, _TABLE_FLAGS, _DORMANT = 1, 2, 1  # NFTA_TABLE_*, NFT_TABLE_F_DORMANT
+_CHAIN_TABLE, _CHAIN_NAME, _CHAIN_HOOK, _HOOK_DEV, _HOOK_DEVS = 1, 3, 4, 3, 4  # NFTA_*
 _NET = Path("/proc/thread-self/net")
 _IPT_SO_GET_INFO, _IPT_SO_GET_ENTRIES = 64, 65
 
@@ -40,17 +41,18 @@ class Nftables:
     name = "nftables"
 
     def __init__(self) -> None:
-        self._present = False
+        self._nfnetlink_loaded = False
         self._generation: bytes | None = None
         self._tables: set[nftables.Table] = set()
 
     def version(self) -> object:
-        """A value that changes with the rules; None if there are none. It is quick to get."""
+        """Return a value that changes whenever the rules change, or None if there are no rules."""
         # If nfnetlink is not loaded, a request would make the kernel load modules.
-        self._present = self._present or _has_nfnetlink()
-        if not self._present:
+        self._nfnetlink_loaded = self._nfnetlink_loaded or _has_nfnetlink()
+        if not self._nfnetlink_loaded:
             return None
         try:
+            # The answer has a 4-byte struct nfgenmsg. Attribute 1 is the generation number.
             generation = Attributes(_ask(_GETGEN)[0], 4)[1]
             if generation != self._generation:
                 self._tables, self._generation = set(_active_tables()), generation
@@ -66,13 +68,19 @@ class Nftables:
         return True
 
     def read(self) -> list[BaseChain]:
+        """Return all base chains.
+
+        Tables that nft cannot print fully are read with iptables-nft-save.
+        """
         ruleset = json.loads(_run("nft", "--json", "list", "ruleset"))["nftables"]
-        foreign = {table for table in nftables.made_by_iptables(ruleset) if table[0] == "ip"}
-        saved = iptables.parse(_run("iptables-nft-save"), "iptables-nft") if foreign else ()
-        chains = [chain for chain in saved if ("ip", chain.table) in foreign]
-        taken, devices = {("ip", chain.table) for chain in chains}, _hook_devices()
+        iptables_tables = {
+            table for table in nftables.made_by_iptables(ruleset) if table[0] == "ip"
+        }
+        saved = iptables.parse(_run("iptables-nft-save"), "iptables-nft") if iptables_tables else ()
+        chains = [chain for chain in saved if ("ip", chain.table) in iptables_tables]
+        already_parsed, devices = {("ip", chain.table) for chain in chains}, _hook_devices()
         for table, chain in nftables.parse(ruleset):
-            if table in self._tables and table not in taken:
+            if table in self._tables and table not in already_parsed:
                 chain.devices = devices.get((*table, chain.name), ())
                 chains.append(chain)
         return chains
@@ -89,7 +97,10 @@ class LegacyIptables:
         return True
 
     def version(self) -> object:
-        """The kernel keeps no generation number, so this is a checksum of the rules."""
+        """Return a checksum of the rules of each table, or None if there are no tables.
+
+        The kernel has no generation number for these rules.
+        """
         try:
             return tuple(_legacy_checksum(table) for table in _legacy_tables()) or None
         except PermissionError:
@@ -104,6 +115,7 @@ def _ask(kind: int, flags: int = 0) -> list[bytes]:
 
 
 def _has_nfnetlink() -> bool:
+    """Whether the kernel's nfnetlink module is loaded. If that is unknown, assume that it is."""
     with suppress(OSError):
         sockets = (line.split() for line in (_NET / "netlink").read_bytes().splitlines())
         return any(each[1] == b"%d" % _NETLINK_NETFILTER for each in sockets)
@@ -111,6 +123,7 @@ def _has_nfnetlink() -> bool:
 
 
 def _active_tables() -> Iterator[nftables.Table]:
+    """Yield the tables that see IPv4 packets and are not dormant (disabled)."""
     for message in _ask(_GETTABLE, DUMP):
         table = Attributes(message, 4)
         if message[0] in nftables.FAMILIES and not int.from_bytes(table[_TABLE_FLAGS]) & _DORMANT:
@@ -126,8 +139,8 @@ def _hook_devices() -> dict[tuple[str, ...], tuple[str, ...]]:
     for message in _ask(_GETCHAIN, DUMP):
         chain = Attributes(message, 4)
         hook, family = chain.nested(_CHAIN_HOOK), nftables.FAMILIES.get(message[0], "")
-        several = (name for _, name in each_attribute(hook.get(_HOOK_DEVS, b"")))
-        names = (hook.text(_HOOK_DEV), *(os.fsdecode(name.rstrip(b"\0")) for name in several))
+        device_list = (name for _, name in each_attribute(hook.get(_HOOK_DEVS, b"")))
+        names = (hook.text(_HOOK_DEV), *(os.fsdecode(name.rstrip(b"\0")) for name in device_list))
         found[family, chain.text(_CHAIN_TABLE), chain.text(_CHAIN_NAME)] = names
     return found
 
@@ -158,17 +171,21 @@ def _legacy_checksum(table: bytes) -> int:
 
     libc = ctypes.CDLL(None, use_errno=True)
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as raw:
+        # A struct ipt_getinfo has 84 bytes. Its last field is the size of the rules.
         (size,) = struct.unpack_from("I", get(_IPT_SO_GET_INFO, table.ljust(84, b"\0")), 80)
         head = struct.pack("32sI0Q", table, size)
         entries = get(_IPT_SO_GET_ENTRIES, head + bytes(size))
     offset = len(head)
-    while offset < len(entries):  # each is a struct ipt_entry, whose counters are left out
+    # Each rule is a struct ipt_entry. Its packet and byte counters, at bytes 96 to 112, are cleared
+    # because they change with the traffic. Its length is at byte 90.
+    while offset < len(entries):
         entries[offset + 96 : offset + 112] = bytes(16)
         offset += struct.unpack_from("H", entries, offset + 90)[0] or len(entries)
     return zlib.crc32(entries)
 
 
 def _run(name: str, *arguments: str) -> str:
+    """Run a program, and return its output. Raises UnreadableError."""
     program = shutil.which(name, path=f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin")
     if program is None:
         raise UnreadableError(f"there are rules, but {name} is not installed")
