@@ -35,7 +35,7 @@ from netns.topology.file import LabSource, Scenario, load
 from netns.topology.plan import Link, Node, Plan
 from netns.topology.reader import Reader, Time
 from pimd.config.model import Group
-from pimd.wire.address import Address, format_address
+from pimd.wire.address import Address, format_address, parse_address
 
 T = TypeVar("T")
 Duration = str | float  # "40ms", or seconds
@@ -233,6 +233,20 @@ class Lab:
             raise LabError(f"{router}'s daemon is not running")
         return answer
 
+    def explain(self, router: str, group: str, source: str | None = None) -> list[str]:
+        """Return the sentences that `pimd explain GROUP [SOURCE]` prints in a router.
+
+        `source` is a host's name or an IPv4 address.
+        """
+        node = self._router(router)
+        if node.kind != "pimd":
+            raise LabError(f"{router} runs {node.kind}, and only pimd can explain a flow")
+        address = None if source is None else self._source_address(source)
+        sentences = self.backend.explain(node, _group(group), address)
+        if sentences is None:
+            raise LabError(f"{router}'s daemon is not running")
+        return sentences
+
     def forwarding(self, router: str) -> list[Row]:
         """Return a router's forwarding table: each entry's source, group, iif, oifs and packets."""
         return [
@@ -368,6 +382,13 @@ class Lab:
 
     def _router(self, name: str) -> Node:
         return _ARGUMENTS.router(self.plan, name, ())
+
+    def _source_address(self, source: str) -> Address:
+        """Return the address of a source that is given as a host's name or as an address."""
+        if source not in self.plan.nodes:
+            with suppress(ValueError):
+                return parse_address(source)
+        return _ARGUMENTS.host(self.plan, source, ("source",)).address
 
     def _flow_key(self, receiver: str, group: str | None, source: str | None) -> FlowKey:
         _ARGUMENTS.host(self.plan, receiver, ())

@@ -6,10 +6,10 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 from netns.errors import LabError
 from netns.live import daemon, frr, state
@@ -25,6 +25,8 @@ from netns.topology.routing import Routing
 from pimd.core.io import Event
 from pimd.extensions.switching.settings import Requirement
 from pimd.wire.address import Address
+
+T = TypeVar("T")
 
 _CHECK_INTERVAL = 0.2  # seconds between checks for a daemon that has exited
 
@@ -171,8 +173,17 @@ class Live:
     ) -> list[Row] | Row | None:
         if router.kind != "pimd":
             return self._call("show_peer", router.name, topic, group)  # type: ignore[no-any-return]
+        return self._ask_pimd(
+            router, lambda home: driver_for(router).show(router, home, topic, group)
+        )
+
+    def explain(self, router: Node, group: Address, source: Address | None) -> list[str] | None:
+        return self._ask_pimd(router, lambda home: daemon.explain(router, home, group, source))
+
+    def _ask_pimd(self, router: Node, query: Callable[[Path], T]) -> T | None:
+        """Call `query` with the router's directory. Return None if its pimd is not running."""
         try:
-            return driver_for(router).show(router, self._folder.node(router), topic, group)
+            return query(self._folder.node(router))
         except OSError as error:
             if self.is_running(router):
                 raise LabError(f"{router.name}'s daemon does not answer: {error}") from None

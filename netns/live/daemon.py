@@ -68,6 +68,13 @@ def require(router: Node, home: Path, requirement: Requirement) -> None:
     _ask(router, home, "require", requirement=to_data(requirement))
 
 
+def explain(router: Node, home: Path, group: Address, source: Address | None) -> list[str]:
+    """Return the sentences that `pimd explain` prints."""
+    address = None if source is None else format_address(source)
+    answer = _ask(router, home, "explain", group=format_address(group), source=address)
+    return [str(sentence) for sentence in answer]
+
+
 def entry(row: Row) -> Forwarding:
     source, group = parse_address(row["source"]), parse_address(row["group"])
     return Forwarding(source, group, row["iif"], tuple(row["oifs"]), row["packets"])

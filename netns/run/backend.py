@@ -121,6 +121,9 @@ class Backend(Protocol):
         (groups, address) and `counters` (sent).
         """
 
+    def explain(self, router: Node, group: Address, source: Address | None) -> list[str] | None:
+        """Return the sentences of `pimd explain`, or None if the router's pimd is not running."""
+
     def forwarding(self, router: Node) -> list[Forwarding]:
         """Return the resolved entries of the forwarding plane, whether or not a daemon runs."""
 

@@ -20,6 +20,7 @@ from netns.topology.plan import Link, Node, Plan, Port
 from netns.topology.routing import Routing
 from pimd.config.file import dump_config
 from pimd.core.io import Event
+from pimd.core.explain import explain
 from pimd.core.show import show
 from pimd.extensions import catalog
 from pimd.extensions.qos.commands import RateRequest
@@ -170,6 +171,10 @@ class Simulator:
         except ValueError as error:
             raise LabError(f"{router.name}: {error}") from None
         return answer if isinstance(answer, dict) else list(answer)
+
+    def explain(self, router: Node, group: Address, source: Address | None) -> list[str] | None:
+        core = self._routers[router].core
+        return None if core is None else explain(core, group, source)
 
     def forwarding(self, router: Node) -> list[Forwarding]:
         return self._routers[router].entries()
