@@ -1,6 +1,6 @@
 """Selects the live or simulated backend.
 
-Each is imported on demand, as the live one needs Linux.
+A backend is imported only when it is used, because the live backend needs Linux.
 """
 
 import sys
@@ -11,13 +11,14 @@ from netns.topology.plan import Plan
 
 
 def start(plan: Plan, options: Options, *, sim: bool) -> Backend:
-    begin: Start
+    """Build the plan's network: in the simulator if `sim` is true, otherwise in namespaces."""
+    start_backend: Start
     if sim:
-        from netns.sim.backend import start as begin
+        from netns.sim.backend import start as start_backend
     else:
         _require_linux()
-        from netns.live.backend import start as begin
-    return begin(plan, options)
+        from netns.live.backend import start as start_backend
+    return start_backend(plan, options)
 
 
 def registry() -> Registry:

@@ -40,6 +40,7 @@ from pimd.wire.address import Address, format_address, parse_address
 T = TypeVar("T")
 Duration = str | float  # "40ms", or seconds
 
+# Validates the arguments of the methods below, with the same rules as for a lab file.
 _ARGUMENTS = Reader()
 
 
@@ -85,7 +86,7 @@ class Lab:
         """Connect to a live lab that is up. `close` leaves it running."""
         self = cls.__new__(cls)
         backend = backends.registry().attach(name)
-        self._adopt(backend, Scenario(backend.plan), None, persistent=True)
+        self._use_backend(backend, Scenario(backend.plan), None, persistent=True)
         return self
 
     def __enter__(self) -> Lab:
@@ -169,11 +170,11 @@ class Lab:
         self._step(kill=router)
 
     def fail(self, router: str) -> None:
-        """Kill a router's daemon and take its links down, as a power cut would."""
+        """Kill a router's daemon and take its links down, as in a power failure."""
         self._step(fail=router)
 
     def restart(self, router: str) -> None:
-        """Start a router again, after stopping it if it runs."""
+        """Start a router's daemon again. A daemon that is still running is stopped first."""
         self._step(restart=router)
 
     # Observations
@@ -191,11 +192,13 @@ class Lab:
         *,
         since: Duration | None = None,
     ) -> Flow:
-        """Return one flow of `result`. `since`, a value of `now`, leaves out earlier packets."""
+        """Return one flow of `result`.
+
+        With `since`, only the packets sent from that time on are counted. It is a time as in `now`.
+        """
         start = -inf if since is None else self._runner.origin + _seconds(since, "since")
-        return result.observe_flows(self._runner, [self._flow_key(receiver, group, source)], start)[
-            0
-        ]
+        key = self._flow_key(receiver, group, source)
+        return result.observe_flows(self._runner, [key], start)[0]
 
     def flows(self, group: str, *, since: Duration | None = None) -> list[Flow]:
         """Return all of a group's flows, measured at the same instant. `since` is as in `flow`."""
@@ -304,6 +307,7 @@ class Lab:
     def _start(
         self, scenario: Scenario, options: Options, sim: bool, folder: output.Output | None
     ) -> None:
+        """Build the network, wait until it is ready, and make that moment time 0."""
         with _without_loss(scenario.plan) as lossy:
             try:
                 backend = backends.start(scenario.plan, options, sim=sim)
@@ -311,7 +315,7 @@ class Lab:
                 if folder:
                     folder.discard()
                 raise
-            self._adopt(backend, scenario, folder, persistent=False)
+            self._use_backend(backend, scenario, folder, persistent=False)
             self._recording, self._simulated = options.record, sim
             with self._closed_on_error():
                 self._runner.wait_until_ready()
@@ -321,7 +325,7 @@ class Lab:
         self._runner.origin = backend.now()
         self._persistent = options.persistent
 
-    def _adopt(
+    def _use_backend(
         self,
         backend: Backend,
         scenario: Scenario,
@@ -329,6 +333,7 @@ class Lab:
         *,
         persistent: bool,
     ) -> None:
+        """Initialise the attributes for a backend that was just started or attached."""
         self.backend = backend
         self.plan = backend.plan
         self._scenario = scenario
@@ -348,6 +353,11 @@ class Lab:
             raise
 
     def _close(self, error: BaseException | None) -> None:
+        """Take the network down and write the output files. Only detach from a persistent lab.
+
+        `error` is the exception that ended the run, if any. After an error, the files stay in the
+        temporary subdirectory, so that they do not replace the previous run's.
+        """
         if self._closed:
             return
         self._closed = True
@@ -377,6 +387,7 @@ class Lab:
             self._output.publish()
 
     def _step(self, **data: Any) -> None:
+        """Validate a step that is given with the lab file's keys, and run it at once."""
         given = {key: value for key, value in data.items() if value is not None}
         self._runner.apply(steps.read(_ARGUMENTS, self.plan, _ARGUMENTS.plain(given), ()))
 
@@ -391,6 +402,7 @@ class Lab:
         return _ARGUMENTS.host(self.plan, source, ("source",)).address
 
     def _flow_key(self, receiver: str, group: str | None, source: str | None) -> FlowKey:
+        """Find the one flow that matches. Raise LabError if none or several match."""
         _ARGUMENTS.host(self.plan, receiver, ())
         groups = self._runner.groups if group is None else {_group(group): None}
         keys = [
@@ -409,7 +421,10 @@ class Lab:
 
 @contextmanager
 def _without_loss(plan: Plan) -> Iterator[list[Link]]:
-    """Turn packet loss off during start-up, because a lost Hello would delay time 0 by 30 s."""
+    """Turn packet loss off in the plan during start-up, and yield the links that had loss.
+
+    A lost Hello would delay time 0 by a whole Hello period, which is 30 s by default.
+    """
     lossy = {
         port: port.impairment for link in plan.links for port in link.ports if port.impairment.loss
     }

@@ -29,8 +29,8 @@ def _demo(sim: bool, out: str | None) -> int:
         out = tempfile.mkdtemp(prefix="pimd-demo-")
         Path(out).chmod(0o755)  # so that Wireshark need not run as root
     with Lab(EXAMPLES / "demo.yaml", sim=sim, out=out) as lab:
-        world = "simulated" if sim else "each node in its own network namespace"
-        print(f"{text.size(lab.plan)}, {world}:")
+        where = "simulated" if sim else "each node in its own network namespace"
+        print(f"{text.size(lab.plan)}, {where}:")
         print(" ", " ".join(link.name for link in lab.plan.links), flush=True)
         result = lab.play()
     capture = Path(out, output.CAPTURE)

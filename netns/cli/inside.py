@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from netns.run.backend import Row
     from netns.topology.plan import Node, Port
 
+# The options of `pimlab link`, each with its help text.
 _IMPAIRMENTS = {
     "delay": "such as 10ms",
     "jitter": "such as 1ms",
@@ -23,7 +24,8 @@ _IMPAIRMENTS = {
     "mtu": "bytes",
     "cost": "for unicast routing",
 }
-_NAMES_INTERFACES = ("interface", "name", "iif", "oifs", "joins", "rpt_prunes")
+# The fields of `pimd show` whose values are interface names.
+_INTERFACE_FIELDS = ("interface", "name", "iif", "oifs", "joins", "rpt_prunes")
 
 
 def register(commands: Commands) -> None:
@@ -114,7 +116,7 @@ def _port_row(port: Port) -> Row:
     from pimd.config.units import format_duration, format_fraction, format_rate
     from pimd.wire.address import format_address
 
-    shape = port.impairment
+    impairment = port.impairment
     return {
         "from": port.node.name,
         "to": port.leads_to,
@@ -122,12 +124,12 @@ def _port_row(port: Port) -> Row:
         "interface": port.name,
         "address": f"{format_address(port.address)}/{port.link.subnet.length}",
         "state": "up" if port.running else "down",
-        "delay": format_duration(shape.delay) if shape.delay else None,
-        "jitter": format_duration(shape.jitter) if shape.jitter else None,
-        "rate": format_rate(shape.rate) if shape.rate else None,
-        "loss": format_fraction(shape.loss) if shape.loss else None,
-        "mtu": shape.mtu,
-        "cost": shape.cost,
+        "delay": format_duration(impairment.delay) if impairment.delay else None,
+        "jitter": format_duration(impairment.jitter) if impairment.jitter else None,
+        "rate": format_rate(impairment.rate) if impairment.rate else None,
+        "loss": format_fraction(impairment.loss) if impairment.loss else None,
+        "mtu": impairment.mtu,
+        "cost": impairment.cost,
     }
 
 
@@ -147,12 +149,12 @@ def _print_topic(router: Node, lab: Lab, topic: str, answer: Any) -> None:
     from pimd.cli.tables import render
     from pimd.wire.address import parse_address
 
-    def named(key: str, value: Any) -> Any:
+    def with_node_name(key: str, value: Any) -> Any:
         if isinstance(value, list):
-            return [named(key, item) for item in value]
+            return [with_node_name(key, item) for item in value]
         if not isinstance(value, str):
             return value
-        if key in _NAMES_INTERFACES and (port := router.port(value)):
+        if key in _INTERFACE_FIELDS and (port := router.port(value)):
             return f"{value}({port.leads_to})"
         try:
             node = lab.plan.node_at(parse_address(value))
@@ -161,6 +163,6 @@ def _print_topic(router: Node, lab: Lab, topic: str, answer: Any) -> None:
         return f"{value}({node.name})" if node else value
 
     def rows(plain: Iterable[Row]) -> list[Row]:
-        return [{key: named(key, value) for key, value in row.items()} for row in plain]
+        return [{key: with_node_name(key, value) for key, value in row.items()} for row in plain]
 
     print(render(topic, rows(answer) if isinstance(answer, list) else answer))

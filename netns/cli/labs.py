@@ -15,7 +15,7 @@ from netns.errors import LabError
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
-_LAB = "a YAML file, or the name of a shipped example"
+_LAB_HELP = "a YAML file, or the name of a shipped example"
 
 
 def register(commands: Commands) -> None:
@@ -25,7 +25,7 @@ def register(commands: Commands) -> None:
     run.set_defaults(run=_run)
 
     up = command(commands, "up", "build a lab and leave it up, without running its steps")
-    up.add_argument("lab", metavar="LAB", help=_LAB)
+    up.add_argument("lab", metavar="LAB", help=_LAB_HELP)
     up.add_argument("--name", help="the lab's name, so that one file can be up twice")
     up.set_defaults(run=_up)
 
@@ -42,9 +42,13 @@ def register(commands: Commands) -> None:
     listing.set_defaults(run=_list)
 
 
-def command(commands: Commands, name: str, job: str, lab: bool = False) -> argparse.ArgumentParser:
+def command(
+    commands: Commands, name: str, summary: str, lab: bool = False
+) -> argparse.ArgumentParser:
     """Add a subcommand's parser. With `lab`, its first argument is the name of a running lab."""
-    parser = commands.add_parser(name, help=job, description=f"{job[0].upper()}{job[1:]}.")
+    parser = commands.add_parser(
+        name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+    )
     if lab:
         parser.add_argument("name", metavar="NAME", help="a lab, as `pimlab list` names it")
     return parser
@@ -52,7 +56,7 @@ def command(commands: Commands, name: str, job: str, lab: bool = False) -> argpa
 
 def lab_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that `run` and `compare` share."""
-    parser.add_argument("lab", metavar="LAB", help=_LAB)
+    parser.add_argument("lab", metavar="LAB", help=_LAB_HELP)
     parser.add_argument("--sim", action="store_true", help="simulate it: no root, any OS")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the random seed")
@@ -122,12 +126,14 @@ def _list(arguments: argparse.Namespace) -> int:
     if arguments.json:
         print(json.dumps(msgspec.to_builtins(labs), indent=2))
     elif labs:
-        rows = [[lab.name, lab.state, lab.routers, lab.hosts, _clock(lab.started)] for lab in labs]
+        rows = [
+            [lab.name, lab.state, lab.routers, lab.hosts, _local_time(lab.started)] for lab in labs
+        ]
         print(table(["name", "state", "routers", "hosts", "started"], rows))
     else:
         print("no lab is up", file=sys.stderr)
     return 0
 
 
-def _clock(seconds: float) -> str:
+def _local_time(seconds: float) -> str:
     return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(seconds))

@@ -43,10 +43,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 def guarded(job: Callable[[], int]) -> int:
     """Run a command, and turn its errors and signals into a message and an exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # names may be outside the encoding
-    names = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    ordinary = [number for number in names if signal.getsignal(number) == signal.SIG_DFL]
-    for number in ordinary:
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale cannot encode
+    signals = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    unhandled = [number for number in signals if signal.getsignal(number) == signal.SIG_DFL]
+    for number in unhandled:
         signal.signal(number, _interrupt)
     try:
         status = job()
@@ -58,7 +58,7 @@ def guarded(job: Callable[[], int]) -> int:
     except BrokenPipeError:
         # Python flushes standard output at exit, which would fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return 141  # 128 + SIGPIPE, as a shell reports it
     except OSError as error:
         print(f"{error.filename or 'pimlab'}: {error.strerror or error}", file=sys.stderr)
         return 2
@@ -67,7 +67,7 @@ def guarded(job: Callable[[], int]) -> int:
             print(note, file=sys.stderr)
         return 128 + int(interrupt.args[0] if isinstance(interrupt, Interrupted) else signal.SIGINT)
     finally:
-        for number in ordinary:
+        for number in unhandled:
             signal.signal(number, signal.SIG_DFL)
 
 

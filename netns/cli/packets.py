@@ -21,8 +21,8 @@ from netns.errors import LabError
 if TYPE_CHECKING:
     from netns.run.backend import Backend
 
-_TICK = 0.05  # seconds
-_FOR = "stop after this time, such as 10s (default: run until Ctrl-C)"
+_POLL_INTERVAL = 0.05  # seconds
+_FOR_HELP = "stop after this time, such as 10s (default: run until Ctrl-C)"
 
 
 def register(commands: Commands) -> None:
@@ -32,7 +32,7 @@ def register(commands: Commands) -> None:
     send.add_argument("--pps", metavar="N", help="packets a second (default 100)")
     send.add_argument("--rate", help="a bit rate instead of --pps, such as 2mbit")
     send.add_argument("--size", metavar="BYTES", help="size of the IP packet (default 320)")
-    send.add_argument("--for", metavar="TIME", help=_FOR)
+    send.add_argument("--for", metavar="TIME", help=_FOR_HELP)
     send.add_argument("--count", metavar="N", help="stop after this many packets")
     send.add_argument("--port", help="UDP port (default 5004)")
     send.add_argument("--ttl", help="default 255")
@@ -46,7 +46,7 @@ def register(commands: Commands) -> None:
     recv.add_argument("group", metavar="GROUP")
     recv.add_argument("--source", metavar="HOST", help="join only this source (SSM)")
     recv.add_argument("--port", help="UDP port (default 5004)")
-    recv.add_argument("--for", metavar="TIME", help=_FOR)
+    recv.add_argument("--for", metavar="TIME", help=_FOR_HELP)
     recv.add_argument("--json", action="store_true", help="print only the totals, as JSON")
     recv.set_defaults(run=_recv)
 
@@ -56,7 +56,7 @@ def register(commands: Commands) -> None:
     capture.add_argument("link", metavar="END", nargs="*", help=where)
     written = "a new file; by default standard output"
     capture.add_argument("-w", "--write", metavar="FILE", default="-", help=written)
-    capture.add_argument("--for", metavar="TIME", help=_FOR)
+    capture.add_argument("--for", metavar="TIME", help=_FOR_HELP)
     capture.set_defaults(run=_capture)
 
 
@@ -70,13 +70,13 @@ def _send(arguments: argparse.Namespace) -> int:
     keys = ("group", "pps", "rate", "size", "for", "count", "port", "ttl", "df", "rtp")
     with Lab.attach(arguments.name) as lab:
         reader, sent = Reader(), 0
-        data = reader.plain({"send": arguments.host, **_given(arguments, keys)})
+        data = reader.plain({"send": arguments.host, **_given_options(arguments, keys)})
         step = steps.read(reader, lab.plan, data, ())
         assert isinstance(step, steps.Send)
         stream = stream_of(step, lab.plan, SystemRandom().randrange(1, 2**32))
         lab.backend.send(stream)
         with suppress(KeyboardInterrupt):
-            for _ in _ticks(lab.backend, inf):
+            for _ in _run_in_intervals(lab.backend, inf):
                 sent += len(lab.backend.collect()[0])
                 if sent == stream.count:
                     break
@@ -91,10 +91,10 @@ def _recv(arguments: argparse.Namespace) -> int:
     from netns.topology import steps
     from netns.topology.reader import Reader
 
-    length = _length(arguments)
+    duration = _duration(arguments)
     with Lab.attach(arguments.name) as lab:
         reader, backend, reception = Reader(), lab.backend, Reception(lab.plan)
-        data = {"join": arguments.host, **_given(arguments, ("group", "source", "port"))}
+        data = {"join": arguments.host, **_given_options(arguments, ("group", "source", "port"))}
         step = steps.read(reader, lab.plan, reader.plain(data), ())
         assert isinstance(step, steps.Join)
         source = None if step.source is None else lab.plan.nodes[step.source].address
@@ -104,7 +104,7 @@ def _recv(arguments: argparse.Namespace) -> int:
         print(f"{step.host} has joined {arguments.group}, port {step.port}", file=sys.stderr)
         seconds = 0
         with suppress(KeyboardInterrupt):
-            for elapsed in _ticks(backend, length):
+            for elapsed in _run_in_intervals(backend, duration):
                 reception.record(backend.collect()[1])
                 if int(elapsed) > seconds and not arguments.json:
                     seconds = int(elapsed)
@@ -120,7 +120,7 @@ def _capture(arguments: argparse.Namespace) -> int:
     from netns.topology.reader import Reader
     from netns.topology.steps import find_ports
 
-    length, piped = _length(arguments), arguments.write == "-"
+    duration, piped = _duration(arguments), arguments.write == "-"
     if piped and sys.stdout.isatty():
         raise LabError("a capture is binary; give -w FILE, or pipe it into `wireshark -k -i -`")
     with ExitStack() as files, Lab.attach(arguments.name) as lab:
@@ -138,26 +138,27 @@ def _capture(arguments: argparse.Namespace) -> int:
         closed = select.poll()
         closed.register(file, select.POLLERR)
         with suppress(KeyboardInterrupt):
-            for _ in _ticks(lab.backend, length):
+            for _ in _run_in_intervals(lab.backend, duration):
                 if closed.poll(0):  # the pipe's reader has gone
                     break
     return 0
 
 
-def _given(arguments: argparse.Namespace, keys: tuple[str, ...]) -> dict[str, Any]:
+def _given_options(arguments: argparse.Namespace, keys: tuple[str, ...]) -> dict[str, Any]:
     return {key: value for key in keys if (value := getattr(arguments, key)) is not None}
 
 
-def _length(arguments: argparse.Namespace) -> float:
+def _duration(arguments: argparse.Namespace) -> float:
+    """Return the value of --for in seconds, or infinity if the option was not given."""
     from netns.topology.reader import Reader, Time
 
     written = getattr(arguments, "for")
     return inf if written is None else float(Reader().convert(written, Time, ("for",)))
 
 
-def _ticks(backend: Backend, length: float) -> Iterator[float]:
-    """Run the network for `length` seconds, and yield the elapsed time at short intervals."""
+def _run_in_intervals(backend: Backend, duration: float) -> Iterator[float]:
+    """Run the network for `duration` seconds, and yield the elapsed time at short intervals."""
     start = backend.now()
-    while (now := backend.now()) < start + length:
-        backend.advance(min(now + _TICK, start + length))
+    while (now := backend.now()) < start + duration:
+        backend.advance(min(now + _POLL_INTERVAL, start + duration))
         yield backend.now() - start

@@ -18,7 +18,9 @@ from pimd.config.units import parse_duration
 if TYPE_CHECKING:
     from netns.topology.router_graph import RouterGraph
 
-LONGEST_DELAY = 1.0  # seconds; a Waxman graph's longest link has several times the mean
+# The largest --delay, in seconds. It is far below a lab file's limit, because the longest link of a
+# Waxman graph has several times the mean delay.
+LONGEST_DELAY = 1.0
 
 
 def register(commands: argparse._SubParsersAction[Any]) -> None:
@@ -65,14 +67,17 @@ def _register_generate(
     shapes = parser.add_subparsers(title="shapes", metavar="SHAPE", dest="shape", required=True)
 
     def shape(name: str, what: str, *sizes: str) -> Callable[..., object]:
-        own: argparse.ArgumentParser = shapes.add_parser(
+        """Add the subcommand for one shape, and return a function that adds options to it."""
+        shape_parser: argparse.ArgumentParser = shapes.add_parser(
             name, parents=[common], help=what, description=what
         )
         for size in sizes or ["routers"]:
-            own.add_argument(size, type=at_least(1), metavar=size.upper())
+            shape_parser.add_argument(size, type=at_least(1), metavar=size.upper())
         delay = "the links' mean delay" if name == "waxman" else "each link's delay"
-        own.add_argument("--delay", type=_delay, default="1ms", help=f"{delay} (default: 1ms)")
-        return own.add_argument
+        shape_parser.add_argument(
+            "--delay", type=_delay, default="1ms", help=f"{delay} (default: 1ms)"
+        )
+        return shape_parser.add_argument
 
     option = shape("waxman", "routers at random in a square; near ones are linked more often")
     option("--degree", type=float, default=4.0, help="mean links of a router (default: 4)")
@@ -90,7 +95,7 @@ def _import(arguments: argparse.Namespace) -> int:
     from netns.topology.importing import import_file
 
     topology = import_file(arguments.file, delay=arguments.delay, all_parts=arguments.all_parts)
-    return _print(topology, arguments)
+    return _print_lab_file(topology, arguments)
 
 
 def _generate(arguments: argparse.Namespace) -> int:
@@ -114,10 +119,10 @@ def _generate(arguments: argparse.Namespace) -> int:
             topology = generators.grid(given.rows, given.columns, delay=delay)
         case _:
             topology = generators.tree(given.routers, given.fanout, delay=delay)
-    return _print(topology, arguments)
+    return _print_lab_file(topology, arguments)
 
 
-def _print(topology: RouterGraph, arguments: argparse.Namespace) -> int:
+def _print_lab_file(topology: RouterGraph, arguments: argparse.Namespace) -> int:
     from netns.topology.router_graph import to_yaml
 
     if arguments.receivers > (room := topology.max_receivers()):

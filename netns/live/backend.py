@@ -32,19 +32,20 @@ _CHECK_INTERVAL = 0.2  # seconds between checks for a daemon that has exited
 
 
 def start(plan: Plan, options: Options, /) -> "Live":
+    """Start a supervisor, and make it build the plan's network. Undo everything on failure."""
     for router in plan.routers:
         driver_for(router).check(router)
     if plan.unicast.igp == "ospf":
         frr.find("ospfd")
-    near, far = socket.socketpair()
-    with far, ExitStack() as undo:
-        undo.callback(near.close)
-        folder, record, lock = state.claim(plan, persistent=options.persistent)
-        lab = Live(plan, folder, record, Channel(near))
+    client_end, supervisor_end = socket.socketpair()
+    with supervisor_end, ExitStack() as undo:
+        undo.callback(client_end.close)
+        folder, record, lock = state.register(plan, persistent=options.persistent)
+        lab = Live(plan, folder, record, Channel(client_end))
         undo.callback(lab.close)
         with open(lock, "rb"):
-            lab.launch(far.fileno(), lock)
-        far.close()
+            lab.launch(supervisor_end.fileno(), lock)
+        supervisor_end.close()
         lab.build(options)
         undo.pop_all()
     return lab
@@ -88,14 +89,15 @@ class Live:
         self._folder = folder
         self._record = record
         self._supervisor = supervisor
-        # How many process exits preceded this client or were already reported.
-        self._exits = exits
+        # The number of unexpected process exits that this client need not report. They happened
+        # before it attached, or it has already reported them.
+        self._known_exits = exits
         self._next_check = 0.0
         self._launcher: subprocess.Popen[bytes] | None = None
         self._hosts: Channel | None = None
         self._captures: list[Capture] = []
-        self._held = ExitStack()
-        self._released = False
+        self._open_files = ExitStack()
+        self._disconnected = False
 
     def launch(self, channel: int, lock: int) -> None:
         """Start the supervisor in its own session, so that Ctrl-C and logout do not reach it."""
@@ -111,9 +113,12 @@ class Live:
             )
 
     def build(self, options: Options) -> None:
+        """Create the network, begin the capture if there is one, and then start the daemons."""
         self._call("build", self.plan, options)
         if options.capture:
-            self.capture(self.plan.links, self._held.enter_context(options.capture.open("wb")))
+            self.capture(
+                self.plan.links, self._open_files.enter_context(options.capture.open("wb"))
+            )
         self._call("start_routers")
 
     def now(self) -> float:
@@ -220,30 +225,32 @@ class Live:
             for path in self._folder.node(router).glob("*.*"):
                 if path.suffix in folders:
                     # A slug has no dot, so no two routers' files can have the same name.
-                    tail = path.suffix if path.stem == "pimd" else f".{path.name}"
-                    shutil.copyfile(path, directory / folders[path.suffix] / f"{router.slug}{tail}")
+                    ending = path.suffix if path.stem == "pimd" else f".{path.name}"
+                    shutil.copyfile(
+                        path, directory / folders[path.suffix] / f"{router.slug}{ending}"
+                    )
 
     def detach(self) -> None:
-        if not self._released:
+        if not self._disconnected:
             if self._launcher:
                 self._call("disown")
                 self._launcher.returncode = 0  # the process is meant to outlive this one
-            self._release()
+            self._disconnect()
 
     def close(self) -> None:
         try:
-            self._release()
+            self._disconnect()
         finally:
             self._folder.remove(self._record)
             if self._launcher:
                 self._launcher.wait()
 
-    def _release(self) -> None:
-        if self._released:
+    def _disconnect(self) -> None:
+        if self._disconnected:
             return
-        self._released = True
-        with self._held:
-            self._held.callback(self._supervisor.close)
+        self._disconnected = True
+        with self._open_files:
+            self._open_files.callback(self._supervisor.close)
             if self._hosts:
                 self._hosts.close()
             for capture in self._captures:
@@ -251,10 +258,11 @@ class Live:
         self._check_captures()
 
     def _check_health(self) -> None:
+        """Raise an error if a capture has failed, or a process has exited unexpectedly."""
         self._next_check = time.monotonic() + _CHECK_INTERVAL
         self._check_captures()
-        if exits := self._call("exits", self._exits):
-            self._exits += len(exits)
+        if exits := self._call("exits", self._known_exits):
+            self._known_exits += len(exits)
             raise LabError(exits[0])
 
     def _check_captures(self) -> None:
@@ -266,12 +274,14 @@ class Live:
                 raise LabError(f"cannot write the capture: {error.strerror}")
 
     def _call(self, name: str, *arguments: object) -> Any:
+        """Call the supervisor's method of this name (see `Server` in server.py)."""
         try:
             return self._supervisor.call(name, *arguments)
         except OSError:
             raise self._down_error(self._folder.log) from None
 
     def _call_hosts(self, name: str, *arguments: object) -> Any:
+        """Call the process that holds the hosts' sockets (hosts.py). Start it on first use."""
         if self._hosts is None:
             self._hosts = Channel(socket.socket(fileno=self._call("hosts")[0]))
         try:

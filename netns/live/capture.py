@@ -1,6 +1,7 @@
 """Captures the links of a live lab as pcapng.
 
-One packet socket in the wiring namespace sees each frame once, when its sender puts it on the link.
+All links pass through one network namespace, the wiring namespace (see network.py). One packet
+socket there sees each frame once, when its sender puts it on the link.
 The kernel supplies the timestamps, so they stay correct if the writing thread falls behind.
 """
 
@@ -19,34 +20,37 @@ from netns.live.devices import port_peer
 from netns.run import pcapng
 from netns.topology.plan import Link
 
-_ALL_PROTOCOLS = 3
-_STATISTICS, _IGNORE_OUTGOING = 6, 23
-_ATTACH_FILTER = 26
+_ETH_P_ALL = 3
+_PACKET_STATISTICS, _PACKET_IGNORE_OUTGOING = 6, 23
+_SO_ATTACH_FILTER = 26
+# Classic BPF opcodes: load a word, jump if equal, and return a constant.
 _LOAD, _IF_EQUAL, _RETURN = 0x20, 0x15, 0x06
 _DROP = (_RETURN, 0, 0, 0)
+# SKF_AD_OFF + SKF_AD_IFINDEX. A load from this offset gives the frame's interface index.
 _DEVICE_INDEX = 0xFFFFF008
-_LONGEST_FILTER = 200  # devices; a longer BPF filter might exceed the socket's kernel memory
-_BATCH = 256
+# With more devices than this, no filter is attached. It might exceed the socket's kernel memory.
+_MAX_FILTERED_DEVICES = 200
+_BATCH = 256  # the most frames to copy between two flushes of the file
 
 
 def open_socket(links: Sequence[Link]) -> socket.socket:
     """Open a packet socket for these links. The caller must be in the wiring namespace."""
-    sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ALL_PROTOCOLS))
-    sock.setsockopt(kernel.SOL_PACKET, _IGNORE_OUTGOING, 1)
+    sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ETH_P_ALL))
+    sock.setsockopt(kernel.SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
     kernel.enlarge_buffers(sock)
     kernel.stamp_arrivals(sock)
     indexes = [port_peer(port).ifindex for link in links for port in link.ports]
-    if len(indexes) <= _LONGEST_FILTER:  # traffic on other links must not fill the buffer
+    if len(indexes) <= _MAX_FILTERED_DEVICES:  # traffic on other links must not fill the buffer
         program = [(_LOAD, 0, 0, _DEVICE_INDEX)]
         program += [(_IF_EQUAL, len(indexes) - n, 0, index) for n, index in enumerate(indexes)]
-        _filter(sock, [*program, _DROP, (_RETURN, 0, 0, kernel.LARGEST_FRAME)])
+        _attach_filter(sock, [*program, _DROP, (_RETURN, 0, 0, kernel.LARGEST_FRAME)])
     return sock
 
 
-def _filter(sock: socket.socket, program: list[tuple[int, int, int, int]]) -> None:
+def _attach_filter(sock: socket.socket, program: list[tuple[int, int, int, int]]) -> None:
     code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *op) for op in program))
     header = struct.pack("HP", len(program), ctypes.addressof(code))
-    sock.setsockopt(socket.SOL_SOCKET, _ATTACH_FILTER, header)
+    sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, header)
 
 
 class Capture:
@@ -56,7 +60,7 @@ class Capture:
         self.error: OSError | None = None  # a write error, which ends the capture
         self._socket = sock
         self._file = file
-        self._numbers = {
+        self._link_numbers = {
             port_peer(port).name: n for n, link in enumerate(links) for port in link.ports
         }
         self._writer = pcapng.Writer(file, [link.name for link in links])
@@ -67,11 +71,17 @@ class Capture:
         self._thread.start()
 
     def close(self) -> None:
-        """Write the remaining frames. Call this while the devices exist, to resolve their names."""
-        _filter(self._socket, [_DROP])
+        """Write the remaining frames and stop.
+
+        Call this before the devices are removed, because frames are matched to links by device
+        name.
+        """
+        _attach_filter(self._socket, [_DROP])
         os.eventfd_write(self._stop, 1)
         self._thread.join()
-        _, missed = struct.unpack("II", self._socket.getsockopt(kernel.SOL_PACKET, _STATISTICS, 8))
+        _, missed = struct.unpack(
+            "II", self._socket.getsockopt(kernel.SOL_PACKET, _PACKET_STATISTICS, 8)
+        )
         if missed and not self.error:
             logging.getLogger("netns").warning(
                 "the capture fell behind, and lacks %d frames", missed
@@ -96,5 +106,5 @@ class Capture:
                 frame, device, stamp = kernel.receive_stamped(self._socket)
             except BlockingIOError:
                 return
-            if device in self._numbers:
-                self._writer.write(self._numbers[device], stamp, frame)
+            if device in self._link_numbers:
+                self._writer.write(self._link_numbers[device], stamp, frame)

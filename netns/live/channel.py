@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 from netns.errors import LabError
 
 _LENGTH = struct.Struct("!I")
-_MOST_DESCRIPTORS = 4
+# The most file descriptors in one reply. The largest reply, `Server.namespaces`, has three.
+_MAX_DESCRIPTORS = 4
 
 
 class Handles(NamedTuple):
@@ -25,7 +26,7 @@ class Handles(NamedTuple):
 
 
 class Channel:
-    """One end of a connection. A client uses `call`, and a server `request` and `answer`."""
+    """One end of a connection. A client uses `call`; a server uses `request` and `answer`."""
 
     def __init__(self, sock: socket.socket) -> None:
         self._socket = sock
@@ -94,9 +95,13 @@ class Channel:
         return pickle.loads(body)
 
     def _fill(self, size: int) -> None:
-        """Read up to `size` bytes and no more. A waiting message then keeps the socket readable."""
+        """Read until the buffer holds `size` bytes.
+
+        Nothing beyond that is read. The next message stays in the socket, so select() still reports
+        it.
+        """
         while missing := max(0, size - len(self._buffer)):
-            data, descriptors, _, _ = socket.recv_fds(self._socket, missing, _MOST_DESCRIPTORS)
+            data, descriptors, _, _ = socket.recv_fds(self._socket, missing, _MAX_DESCRIPTORS)
             if not data:
                 raise ConnectionResetError
             self._buffer += data

@@ -22,6 +22,8 @@ from pimd.wire.address import Address, format_address, parse_address
 
 
 class Daemon:
+    """Implements `Driver` for a router of kind pimd."""
+
     def check(self, router: Node) -> None:
         """Do nothing: pimd itself reports missing kernel features when it starts."""
 
@@ -76,15 +78,16 @@ def explain(router: Node, home: Path, group: Address, source: Address | None) ->
 
 
 def entry(row: Row) -> Forwarding:
+    """Convert a row of `pimd show forwarding` to a `Forwarding`."""
     source, group = parse_address(row["source"]), parse_address(row["group"])
     return Forwarding(source, group, row["iif"], tuple(row["oifs"]), row["packets"])
 
 
 def events(home: Path) -> list[Event]:
+    """Read the events that a router's daemon has written to its event file."""
     try:
-        lines = (
-            (home / "events.jsonl").read_bytes().split(b"\n")[:-1]
-        )  # the last line may be incomplete
+        # The last line is left out, because it may be incomplete.
+        lines = (home / "events.jsonl").read_bytes().split(b"\n")[:-1]
     except FileNotFoundError:
         return []
     return [
@@ -94,6 +97,7 @@ def events(home: Path) -> list[Event]:
 
 
 def _ask(router: Node, home: Path, command: str, **arguments: object) -> list[Row] | Row:
+    """Send a command to the daemon's control socket. Raise ConnectionError if it is not running."""
     try:
         answer: list[Row] | Row = request(home / "pimd.sock", command, **arguments)
     except NotRunning as error:

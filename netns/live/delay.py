@@ -22,7 +22,8 @@ from netns.live.channel import Channel
 from netns.live.processes import Processes, name_process
 
 _PROTOCOLS = (0x0800, 0x0806, 0x86DD)  # IPv4, ARP, IPv6
-_VNET_HEADER = 15  # PACKET_VNET_HDR keeps a frame's offload state, in case offload is on
+# This socket option preserves a frame's checksum and segmentation offload state.
+_PACKET_VNET_HDR = 15
 _BATCH = 16  # the most frames to read before sending those that are due
 
 
@@ -46,15 +47,15 @@ class DelayLine:
 
     def _connect(self) -> Channel:
         if self._channel is None:
-            near, far = socket.socketpair()
-            with far:
+            supervisor_end, child_end = socket.socketpair()
+            with child_end:
                 self._processes.fork(
                     "the delay line",
                     self._log,
-                    lambda: _DelayLoop(Channel(far), self._seed).run(),
-                    keep=[far.fileno()],
+                    lambda: _DelayLoop(Channel(child_end), self._seed).run(),
+                    keep=[child_end.fileno()],
                 )
-            self._channel = Channel(near)
+            self._channel = Channel(supervisor_end)
         return self._channel
 
     def set(self, device: str, settings: DelaySettings) -> None:
@@ -73,7 +74,8 @@ class _DelayLoop:
         self._seed = seed
         self._settings: dict[str, DelaySettings] = {}
         self._rngs: dict[str, Random] = {}
-        self._latest: dict[str, float] = {}  # when each device's last frame is due
+        self._last_due: dict[str, float] = {}  # when each device's last frame is due
+        # A heap of the delayed frames: (time due, serial number, device, protocol, frame).
         self._frames: list[tuple[float, int, str, int, bytes]] = []
         self._serials = count()
         self._inputs = {protocol: _packet_socket(protocol) for protocol in _PROTOCOLS}
@@ -95,10 +97,10 @@ class _DelayLoop:
             if select.select([events], [], [], wait)[0]:
                 for descriptor, _ in events.poll(0):
                     if descriptor in protocols:
-                        self._take(protocols[descriptor])
+                        self._read_frames(protocols[descriptor])
                     else:
                         self._serve_request()
-            self._release()
+            self._send_due_frames()
 
     def _serve_request(self) -> None:
         name, arguments = self._supervisor.request()
@@ -111,14 +113,14 @@ class _DelayLoop:
     def _set(self, device: str, settings: DelaySettings) -> None:
         self._settings[device] = settings
         self._rngs.setdefault(device, Random(f"{self._seed} {device}"))
-        self._latest.setdefault(device, 0.0)
+        self._last_due.setdefault(device, 0.0)
 
     def _cut(self, device: str) -> None:
         self._frames = [frame for frame in self._frames if frame[2] != device]
         heapify(self._frames)
-        self._latest[device] = 0.0
+        self._last_due[device] = 0.0
 
-    def _take(self, protocol: int) -> None:
+    def _read_frames(self, protocol: int) -> None:
         for _ in range(_BATCH):
             try:
                 frame, device, stamp = kernel.receive_stamped(self._inputs[protocol])
@@ -130,10 +132,12 @@ class _DelayLoop:
             due = kernel.to_monotonic(stamp) + settings.delay
             if settings.jitter:
                 due += self._rngs[device].uniform(-settings.jitter, settings.jitter)
-            due = self._latest[device] = max(due, self._latest[device])  # keep the frames in order
+            due = self._last_due[device] = max(
+                due, self._last_due[device]
+            )  # keep the frames in order
             heappush(self._frames, (due, next(self._serials), device, protocol, frame))
 
-    def _release(self) -> None:
+    def _send_due_frames(self) -> None:
         now = time.monotonic()
         while self._frames and self._frames[0][0] <= now:
             _, _, device, protocol, frame = heappop(self._frames)
@@ -143,7 +147,7 @@ class _DelayLoop:
 
 def _packet_socket(protocol: int) -> socket.socket:
     sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(protocol))
-    sock.setsockopt(kernel.SOL_PACKET, _VNET_HEADER, 1)
+    sock.setsockopt(kernel.SOL_PACKET, _PACKET_VNET_HDR, 1)
     sock.setblocking(False)
     kernel.enlarge_buffers(sock)
     kernel.stamp_arrivals(sock)

@@ -1,13 +1,19 @@
-"""The names and indexes of the devices in the wiring namespace. links.py has a diagram."""
+"""The names and indexes of the devices that connect the nodes.
+
+These devices are in the wiring namespace (see network.py). links.py has a diagram.
+"""
 
 from typing import NamedTuple
 
 from netns.topology.plan import Link, Port
 
-ANY_MTU = 65535  # so that only the MTU of the nodes' own devices limits a frame
+# The MTU of these devices. It is the maximum, so that only the nodes' own MTUs limit a frame.
+ANY_MTU = 65535
 
 
 class Device(NamedTuple):
+    """A network device in the wiring namespace."""
+
     name: str
     ifindex: int
 
@@ -18,6 +24,11 @@ def port_peer(port: Port) -> Device:
 
 
 def _device(prefix: str, port: Port, kind: int) -> Device:
+    """Compute a device's name and index from its port. `kind`, 0 to 3, is the device's role.
+
+    The index holds the link's number, then 2 bits of `kind`, then 8 bits of the port's position.
+    Adding 1024 to the link's number keeps the index above those of the nodes' own devices.
+    """
     # The kernel reports a veth's carrier at once only if its two ends have different indexes.
     position = port.address - port.link.subnet.address
     index = (port.link.number + 1024 << 10) + (kind << 8) + position
@@ -30,6 +41,7 @@ def egress_device(port: Port) -> Device:
 
 
 def bridge_port(port: Port) -> Device:
+    """Return the end of a port's LAN veth pair that is attached to the bridge."""
     return _device("b", port, 2)
 
 

@@ -14,6 +14,7 @@ from netns.run.backend import Row
 from netns.topology.plan import Node
 from pimd.wire.address import Address, Prefix
 
+# Settings that a third-party daemon may ignore. `refuse_other_settings` gives the reasons.
 _EXEMPT_SETTINGS = {"forwarding", "linkcast", "qos", "recovery", "relocation", "timers"}
 
 
@@ -27,7 +28,7 @@ class Program(NamedTuple):
 class Driver(Protocol):
     """Controls one kind of PIM daemon.
 
-    `home` is the router's directory. Other daemons than our pimd see it as /run.
+    `home` is the router's directory. For FRR and troglobit's pimd, it is mounted at /run.
     """
 
     def check(self, router: Node) -> None:
@@ -51,13 +52,15 @@ class Driver(Protocol):
         """Implement `Backend.show`. Raise OSError if the daemon does not answer."""
 
 
-def refuse_other_settings(router: Node, understood: dict[str, set[str] | None]) -> None:
+def refuse_other_settings(router: Node, supported: dict[str, set[str] | None]) -> None:
     """Raise LabError for a setting that a third-party daemon cannot be given.
 
-    Such a daemon must not silently run without a filter or limit. `understood` lists the supported
-    keys of each table, and None accepts the whole table. Timers are exempt, because the lab
-    shortens some for every router; the daemon keeps its own values for those that it lacks. It also
-    always uses its own forwarding plane, standard recovery and no extensions.
+    Such a daemon must not silently run without a filter or limit. `supported` lists the supported
+    keys of each table, and None accepts the whole table.
+
+    Timers are exempt, because the lab shortens some of them for every router. The daemon uses its
+    own value for a timer that it cannot be given. The forwarding plane and the extensions are
+    exempt too: the daemon always uses its own forwarding and standard PIM.
     """
 
     def changed(section: Struct) -> set[str]:
@@ -65,19 +68,19 @@ def refuse_other_settings(router: Node, understood: dict[str, set[str] | None]) 
         return {k for k in section.__struct_fields__ if getattr(section, k) != getattr(default, k)}
 
     for key in sorted(changed(router.config) - _EXEMPT_SETTINGS):
-        value, known = getattr(router.config, key), understood.get(key, set())
+        value, known = getattr(router.config, key), supported.get(key, set())
         if known is None:
             continue
         sections = value.values() if isinstance(value, dict) else [value]
-        extra = (
-            [f"{key}.{name}" for own in sections for name in sorted(changed(own) - known)]
+        unsupported = (
+            [f"{key}.{name}" for table in sections for name in sorted(changed(table) - known)]
             if known
             else [key]
         )
-        if extra:
+        if unsupported:
             raise LabError(
-                f"{router.name}: the lab cannot give {extra[0]} to a router of kind {router.kind}; "
-                "set it only in the routers of kind pimd"
+                f"{router.name}: the lab cannot give {unsupported[0]} to a router of kind "
+                f"{router.kind}; set it only in the routers of kind pimd"
             )
 
 

@@ -15,7 +15,7 @@ from netns.errors import LabError
 from netns.live import kernel
 from netns.live.channel import Channel
 
-_PASSED_ON = {
+_FORWARDED_SIGNALS = {
     signal.SIGHUP,
     signal.SIGINT,
     signal.SIGQUIT,
@@ -23,17 +23,20 @@ _PASSED_ON = {
     signal.SIGUSR1,
     signal.SIGUSR2,
 }
-_FROM_TERMINAL = 0x80  # SI_KERNEL: the terminal has sent this signal to the command too
+# SI_KERNEL. Such a signal comes from the terminal, which has already sent it to the command.
+_FROM_TERMINAL = 0x80
 
 
 class NodeEnvironment(NamedTuple):
     """The environment variables and bind mounts that a node's processes get."""
 
     environment: dict[str, str]
-    # FRR and troglobit's pimd use fixed paths. Each pair mounts a lab's path over one of those.
+    # Pairs of (a path of the lab, the fixed path that it is mounted on). FRR and troglobit's pimd
+    # use fixed paths, and each router needs its own files there.
     bind_mounts: list[tuple[str, str]]
 
     def apply(self) -> None:
+        """Give this process its own mount namespace, with these mounts and variables."""
         kernel.unshare_mounts()
         # Open all sources first, because one mount may hide the source of the next.
         sources = [os.open(source, os.O_PATH) for source, _ in self.bind_mounts]
@@ -55,13 +58,13 @@ def execute(argv: list[str]) -> NoReturn:
 def main(socket_path: str, node: str, *argv: str) -> int:
     try:
         supervisor = Channel.connect(socket_path)
-        view = NodeEnvironment(*supervisor.call("view", int(node)))
+        environment = NodeEnvironment(*supervisor.call("view", int(node)))
         network, processes, *users = supervisor.call("namespaces", int(node))
         supervisor.close()
     except (OSError, LabError):
         print("pimlab: the lab is not up any more", file=sys.stderr)
         return 1
-    signal.pthread_sigmask(signal.SIG_BLOCK, {*_PASSED_ON, signal.SIGCHLD})
+    signal.pthread_sigmask(signal.SIG_BLOCK, {*_FORWARDED_SIGNALS, signal.SIGCHLD})
     try:
         for user in users:
             kernel.setns(user, kernel.USER)
@@ -71,12 +74,12 @@ def main(socket_path: str, node: str, *argv: str) -> int:
     except OSError as error:
         print(f"pimlab: cannot enter the lab: {error.strerror}", file=sys.stderr)
         return 1
-    return _follow(child) if child else _exec_in_node(view, list(argv))
+    return _wait_for_command(child) if child else _exec_in_node(environment, list(argv))
 
 
-def _exec_in_node(view: NodeEnvironment, argv: list[str]) -> int:
+def _exec_in_node(environment: NodeEnvironment, argv: list[str]) -> int:
     kernel.die_with_parent()
-    view.apply()
+    environment.apply()
     # Put this installation's `pimd` first, and let users other than root find `ip`.
     paths = [
         str(Path(sys.executable).parent),
@@ -90,12 +93,13 @@ def _exec_in_node(view: NodeEnvironment, argv: list[str]) -> int:
     except (OSError, ValueError) as error:
         cause = error.strerror if isinstance(error, OSError) else error
         print(f"pimlab: cannot run {argv[0]}: {cause}", file=sys.stderr)
-        return 127 if isinstance(error, FileNotFoundError) else 126
+        return 127 if isinstance(error, FileNotFoundError) else 126  # as a shell does
 
 
-def _follow(child: int) -> int:
+def _wait_for_command(child: int) -> int:
+    """Forward signals to the command until it exits. Return its status as a shell would."""
     while True:
-        received = signal.sigwaitinfo({*_PASSED_ON, signal.SIGCHLD})
+        received = signal.sigwaitinfo({*_FORWARDED_SIGNALS, signal.SIGCHLD})
         if received.si_signo != signal.SIGCHLD:
             if received.si_code != _FROM_TERMINAL:
                 os.kill(child, received.si_signo)

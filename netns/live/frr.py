@@ -1,7 +1,7 @@
-"""The driver for FRR. It runs zebra, which all FRR daemons need, and FRR's pimd instead of ours.
+"""The driver for FRR. It runs zebra, which all FRR daemons need, and FRR's own pimd.
 
 FRR finds its sockets in /run/frr, as on a real machine, so `vtysh` works through `pimlab exec`. Its
-daemons keep running as the lab's user, because a user namespace has no other.
+daemons keep running as the lab's user, because a user namespace has no other user.
 """
 
 import grp
@@ -27,9 +27,9 @@ from pimd.wire.address import SSM_GROUPS, Address, format_address
 
 _DIRECTORIES = ("/usr/lib/frr", "/usr/libexec/frr", "/usr/local/sbin")
 _END_OF_ANSWER = b"\0\0\0"  # a status byte follows
-_UNDERSTOOD = {
+_SUPPORTED_SETTINGS = {
     "interfaces": {"igmp", "igmp_version", "passive", "dr_priority"},
-    # FRR's policies ignore the other keys.
+    # The two policies that FRR has, immediate and never, do not use the other `spt` keys.
     "spt": set(config_type()().spt.__struct_fields__) - {"requirements"},
     "timers": {
         "hello_period",
@@ -43,6 +43,7 @@ _UNDERSTOOD = {
     "candidate_rp": None,
     "ssm_groups": None,
 }
+# Maps the lab's message names to the fields of FRR's `show ip pim interface traffic`.
 _COUNTERS = {
     "hello": "helloTx",
     "join-prune": "joinTx",
@@ -54,6 +55,7 @@ _COUNTERS = {
 
 
 def find(daemon: str) -> str:
+    """Return the path of one of FRR's daemons. Raise LabError if it is not installed."""
     chosen = os.environ.get("PIMLAB_FRR")
     for directory in [os.path.abspath(chosen)] if chosen else _DIRECTORIES:
         if os.access(f"{directory}/zebra", os.X_OK) and os.access(f"{directory}/{daemon}", os.X_OK):
@@ -80,18 +82,21 @@ def create_files(home: Path) -> None:
 
 
 def bind_mounts(home: Path) -> list[tuple[str, str]]:
+    """Return the mounts that give a router its own copy of FRR's fixed paths."""
     pairs = [(home / "group", "/etc/group"), (home / "etc", "/etc/frr"), (home / "tmp", "/var/tmp")]
     found = [(str(source), target) for source, target in pairs if os.path.exists(target)]
     return [*found, (str(home), "/run")]
 
 
 def program(daemon: str, *options: str) -> Program:
+    """Return the program that runs one of FRR's daemons in the foreground."""
     argv = [find(daemon), "-f", f"/run/{daemon}.conf", "-u", "root", "-g", "root", "-P", "0"]
     argv += ["--log", "stdout", "--log-level", "informational", *options]
     return Program(daemon, lambda: execute(argv))
 
 
 def zebra(router: Node, home: Path) -> Program:
+    """Write zebra's configuration, and return the program that runs zebra."""
     (home / "zebra.conf").write_text(f"ip router-id {format_address(router.address)}\n")
     return program("zebra")
 
@@ -122,10 +127,13 @@ def ask(home: Path, daemon: str, *commands: str) -> str:
 
 
 def query(home: Path, daemon: str, command: str) -> Any:
+    """Run a `show` command in one of FRR's daemons, and return its parsed JSON output."""
     return json.loads(ask(home, daemon, f"{command} json").strip() or "{}")
 
 
 class Frr:
+    """Implements `Driver` for a router of kind frr."""
+
     def check(self, router: Node) -> None:
         find("pimd")
         config = router.config
@@ -142,10 +150,12 @@ class Frr:
             raise LabError(
                 f"{router.name}: FRR has no spt.policy {policy}; give it immediate or never"
             )
-        refuse_other_settings(router, _UNDERSTOOD)
+        refuse_other_settings(router, _SUPPORTED_SETTINGS)
 
     def configure(self, router: Node, home: Path) -> None:
-        (home / "pimd.conf").write_text("".join(f"{line}\n" for line in _lines(router.config)))
+        (home / "pimd.conf").write_text(
+            "".join(f"{line}\n" for line in _config_lines(router.config))
+        )
 
     def program(self, home: Path, *, record: bool) -> Program:
         return program("pimd")
@@ -194,7 +204,8 @@ class Frr:
         return None
 
 
-def _lines(config: Config) -> Iterator[str]:
+def _config_lines(config: Config) -> Iterator[str]:
+    """Translate pimd's settings to the lines of FRR's pimd.conf."""
     timers, igmp = config.timers, config.igmp
     yield from ("interface lo", " ip pim", "exit")
     for name, interface in config.interfaces.items():
@@ -229,10 +240,13 @@ def _lines(config: Config) -> Iterator[str]:
         yield "router pim"
         yield f" bsr candidate-bsr priority {bsr.priority} source address {address}"
         yield "exit"
-    if offer := config.candidate_rp:
-        address, period = format_address(offer.address), math.ceil(timers.candidate_rp_period)
+    if candidate_rp_config := config.candidate_rp:
+        address, period = (
+            format_address(candidate_rp_config.address),
+            math.ceil(timers.candidate_rp_period),
+        )
         yield "router pim"
-        terms = f"priority {offer.priority} interval {period}"
-        yield f" bsr candidate-rp {terms} source address {address}"
-        yield from (f" bsr candidate-rp group {groups}" for groups in offer.groups)
+        options = f"priority {candidate_rp_config.priority} interval {period}"
+        yield f" bsr candidate-rp {options} source address {address}"
+        yield from (f" bsr candidate-rp group {groups}" for groups in candidate_rp_config.groups)
         yield "exit"

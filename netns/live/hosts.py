@@ -25,12 +25,14 @@ from netns.live.processes import name_process
 from netns.run.traffic import Arrival, Departure, Stream, Subscription, arrival
 from pimd.wire.address import Address, format_address, is_multicast, parse_address
 
-_MTU_DISCOVER, _ADD_SOURCE_MEMBERSHIP, _MULTICAST_ALL = 10, 39, 49
-_MAY_FRAGMENT, _DO_NOT_FRAGMENT = 0, 2
-_DRAIN = 0.05  # the most seconds to spend reading sockets that keep receiving
+_IP_MTU_DISCOVER, _IP_ADD_SOURCE_MEMBERSHIP, _IP_MULTICAST_ALL = 10, 39, 49
+_IP_PMTUDISC_DONT, _IP_PMTUDISC_DO = 0, 2
+_MAX_DRAIN_TIME = 0.05  # the most seconds to spend reading sockets that keep receiving
 
 
 class Host(NamedTuple):
+    """A host's network namespace, as a file descriptor, and its address."""
+
     namespace: int
     address: Address
 
@@ -63,11 +65,15 @@ class _StampingSocket(socket.socket):
 
 
 class _Job(NamedTuple):
+    """An asyncio datagram socket, and the task that sends or receives on it."""
+
     endpoint: Any
     task: "asyncio.Task[None]"
 
 
 class _Hosts:
+    """The senders and receivers of one client, with the records of their packets."""
+
     def __init__(self, hosts: dict[str, Host]) -> None:
         self._hosts = hosts
         self._senders: dict[int, _Job] = {}
@@ -95,22 +101,22 @@ class _Hosts:
                 try:
                     answer = await calls[name](*arguments)
                 except OSError as error:
-                    answer = _explain(error, *arguments)
+                    answer = _socket_error(error, *arguments)
                 client.answer(answer)
 
     async def _join(self, subscription: Subscription) -> None:
-        group, own = subscription.group, self._enter(subscription.host)
+        group, host_address = subscription.group, self._enter_namespace(subscription.host)
         sock = _StampingSocket(socket.AF_INET, socket.SOCK_DGRAM)
         try:
             kernel.enlarge_buffers(sock)
             kernel.stamp_arrivals(sock)
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            sock.setsockopt(socket.IPPROTO_IP, _MULTICAST_ALL, 0)
+            sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
             sock.bind((format_address(group), subscription.port))
             if is_multicast(group):
                 # Joining waits for a kernel lock that all namespaces share. A thread does it, so
                 # that the senders are not held up.
-                await asyncio.to_thread(_add_membership, sock, subscription, own)
+                await asyncio.to_thread(_add_membership, sock, subscription, host_address)
         except OSError:
             sock.close()
             raise
@@ -124,20 +130,20 @@ class _Hosts:
 
     async def _leave(self, subscription: Subscription) -> None:
         await self._drain()
-        await _end(self._receivers.pop(subscription.id))
+        await _cancel(self._receivers.pop(subscription.id))
 
     async def _send(self, stream: Stream) -> None:
-        own = self._enter(stream.host)
+        host_address = self._enter_namespace(stream.host)
         sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         kernel.enlarge_buffers(sock)
         for option in socket.IP_TTL, socket.IP_MULTICAST_TTL:
             sock.setsockopt(socket.IPPROTO_IP, option, stream.ttl)
-        fragmenting = _DO_NOT_FRAGMENT if stream.df else _MAY_FRAGMENT
-        sock.setsockopt(socket.IPPROTO_IP, _MTU_DISCOVER, fragmenting)
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, own.to_bytes(4))
-        self._senders[stream.id] = await _start(sock, partial(self._pace, stream))
+        fragmenting = _IP_PMTUDISC_DO if stream.df else _IP_PMTUDISC_DONT
+        sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, fragmenting)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, host_address.to_bytes(4))
+        self._senders[stream.id] = await _start(sock, partial(self._send_packets, stream))
 
-    async def _pace(self, stream: Stream, endpoint: Any) -> None:
+    async def _send_packets(self, stream: Stream, endpoint: Any) -> None:
         """Send a stream's packets on schedule. A late packet does not delay the following ones."""
         target = (format_address(stream.destination), stream.port)
         start = time.monotonic()
@@ -155,7 +161,7 @@ class _Hosts:
 
     async def _stop(self, stream: Stream) -> None:
         if job := self._senders.pop(stream.id, None):
-            await _end(job)
+            await _cancel(job)
 
     async def _collect(self) -> tuple[list[Departure], list[Arrival]]:
         await self._drain()
@@ -165,25 +171,26 @@ class _Hosts:
 
     async def _drain(self) -> None:
         """Record the packets that are queued on the receivers' sockets."""
-        deadline = time.monotonic() + _DRAIN
+        deadline = time.monotonic() + _MAX_DRAIN_TIME
         while self._unread.poll(0, 1) and time.monotonic() < deadline:
             await asyncio.sleep(0)
         for _ in range(2):  # let the packets move from asyncio's queue to `_listen`
             await asyncio.sleep(0)
 
-    def _enter(self, name: str) -> Address:
+    def _enter_namespace(self, name: str) -> Address:
+        """Enter a host's network namespace, and return the host's address."""
         host = self._hosts[name]
         kernel.setns(host.namespace, kernel.NET)
         return host.address
 
 
-def _add_membership(sock: socket.socket, subscription: Subscription, own: Address) -> None:
-    request = subscription.group.to_bytes(4) + own.to_bytes(4)
+def _add_membership(sock: socket.socket, subscription: Subscription, host_address: Address) -> None:
+    request = subscription.group.to_bytes(4) + host_address.to_bytes(4)
     if subscription.source is None:
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
     else:
         request += subscription.source.to_bytes(4)
-        sock.setsockopt(socket.IPPROTO_IP, _ADD_SOURCE_MEMBERSHIP, request)
+        sock.setsockopt(socket.IPPROTO_IP, _IP_ADD_SOURCE_MEMBERSHIP, request)
 
 
 async def _start(sock: socket.socket, work: Callable[[Any], Coroutine[Any, Any, None]]) -> _Job:
@@ -191,12 +198,12 @@ async def _start(sock: socket.socket, work: Callable[[Any], Coroutine[Any, Any, 
     return _Job(endpoint, asyncio.create_task(work(endpoint)))
 
 
-async def _end(job: _Job) -> None:
+async def _cancel(job: _Job) -> None:
     job.task.cancel()
     job.endpoint.close()
     await asyncio.sleep(0)  # asyncio closes the socket in its next round
 
 
-def _explain(error: OSError, subject: Stream | Subscription) -> LabError:
+def _socket_error(error: OSError, subject: Stream | Subscription) -> LabError:
     hint = "; a program in that host has the port" if error.errno == errno.EADDRINUSE else ""
     return LabError(f"{subject.host} cannot use UDP port {subject.port}: {error.strerror}{hint}")

@@ -14,21 +14,21 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-# Kinds of namespace.
+# The kinds of namespace: CLONE_NEWNS, CLONE_NEWUSER, CLONE_NEWPID and CLONE_NEWNET.
 MOUNT, USER, PID, NET = 0x20000, 0x10000000, 0x20000000, 0x40000000
 
-_BIND, _RECURSIVE, _SLAVE = 0x1000, 0x4000, 0x80000
-_NO_SUID_DEV_EXEC = 0xE
-_SET_DEATH_SIGNAL, _SET_TIMER_SLACK = 1, 29
-_ETHTOOL, _SET_TX_CHECKSUM = 0x8946, 0x17
-_TUN_CREATE, _TUN_PERSIST, _TUN_INDEX, _TUN = 0x400454CA, 0x400454CB, 0x400454DA, 1
+_MS_BIND, _MS_REC, _MS_SLAVE = 0x1000, 0x4000, 0x80000
+_NO_SUID_DEV_EXEC = 0xE  # MS_NOSUID | MS_NODEV | MS_NOEXEC
+_PR_SET_PDEATHSIG, _PR_SET_TIMERSLACK = 1, 29
+_SIOCETHTOOL, _ETHTOOL_STXCSUM = 0x8946, 0x17
+_TUNSETIFF, _TUNSETPERSIST, _TUNSETIFINDEX, _IFF_TUN = 0x400454CA, 0x400454CB, 0x400454DA, 1
 _MRT_INIT = 200
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 32, 33, 35
-_BUFFER = 32 << 20
+_SOCKET_BUFFER_BYTES = 32 << 20
 _TIMESPEC = struct.Struct("@ll")
 
 SOL_PACKET = 263
-LARGEST_FRAME = 65535 + 64
+LARGEST_FRAME = 65535 + 64  # the largest IP packet, with room for the headers before it
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -57,29 +57,31 @@ def become_root_of_new_user_namespace() -> None:
 def unshare_mounts() -> None:
     """Enter a new mount namespace, with a /proc and /sys that show this process's namespaces."""
     unshare(MOUNT)
-    _mount("none", "/", None, _RECURSIVE | _SLAVE)
+    _mount("none", "/", None, _MS_REC | _MS_SLAVE)
     for kind, target in ("proc", "/proc"), ("sysfs", "/sys"):
         with suppress(OSError):  # a container may forbid this; the existing mount is enough
             _mount(kind, target, kind, _NO_SUID_DEV_EXEC)
 
 
 def bind(source: str, target: str) -> None:
-    _mount(source, target, None, _BIND | _RECURSIVE)
+    """Make a recursive bind mount."""
+    _mount(source, target, None, _MS_BIND | _MS_REC)
 
 
 def die_with_parent() -> None:
-    _check(_libc.prctl(_SET_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGKILL), 0, 0, 0))
+    """Make the kernel send SIGKILL to this process when its parent exits."""
+    _check(_libc.prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL), 0, 0, 0))
 
 
 def raise_priority() -> None:
     """Minimise timer slack and, if permitted, raise this process's priority above the daemons'."""
-    _check(_libc.prctl(_SET_TIMER_SLACK, ctypes.c_ulong(1), 0, 0, 0))
+    _check(_libc.prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1), 0, 0, 0))
     with suppress(PermissionError):
         os.setpriority(os.PRIO_PROCESS, 0, -20)
 
 
 def has_ended(pidfd: int, timeout: float) -> bool:
-    """Wait for any process to exit, and return whether it did within the timeout."""
+    """Wait for the process of a pidfd to exit, and return whether it did within the timeout."""
     poll = select.poll()
     poll.register(pidfd, select.POLLIN)
     return bool(poll.poll(timeout * 1000))
@@ -97,19 +99,19 @@ def set_sysctl(name: str, value: int) -> None:
 
 def stop_checksum_offload(device: str) -> None:
     """Turn off TX checksum offload, so that packets leave with complete checksums."""
-    request = ctypes.create_string_buffer(struct.pack("II", _SET_TX_CHECKSUM, 0))
+    request = ctypes.create_string_buffer(struct.pack("II", _ETHTOOL_STXCSUM, 0))
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         fcntl.ioctl(
-            sock, _ETHTOOL, struct.pack("16sP16x", device.encode(), ctypes.addressof(request))
+            sock, _SIOCETHTOOL, struct.pack("16sP16x", device.encode(), ctypes.addressof(request))
         )
 
 
 def add_tun(name: str, index: int) -> None:
     """Create a persistent tun device with no reader, in this thread's network namespace."""
     with open("/dev/net/tun", "r+b", buffering=0) as tun:
-        fcntl.ioctl(tun, _TUN_INDEX, struct.pack("I", index))
-        fcntl.ioctl(tun, _TUN_CREATE, struct.pack("16sH22x", name.encode(), _TUN))
-        fcntl.ioctl(tun, _TUN_PERSIST, 1)
+        fcntl.ioctl(tun, _TUNSETIFINDEX, struct.pack("I", index))
+        fcntl.ioctl(tun, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _IFF_TUN))
+        fcntl.ioctl(tun, _TUNSETPERSIST, 1)
 
 
 def has_multicast_routing() -> bool:
@@ -129,12 +131,13 @@ def enlarge_buffers(sock: socket.socket) -> None:
     """Enlarge a socket's buffers for bursts. Without real root, the system's limit applies."""
     for forced, limited in (_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF):
         try:
-            sock.setsockopt(socket.SOL_SOCKET, forced, _BUFFER)
+            sock.setsockopt(socket.SOL_SOCKET, forced, _SOCKET_BUFFER_BYTES)
         except PermissionError:
-            sock.setsockopt(socket.SOL_SOCKET, limited, _BUFFER)
+            sock.setsockopt(socket.SOL_SOCKET, limited, _SOCKET_BUFFER_BYTES)
 
 
 def stamp_arrivals(sock: socket.socket) -> None:
+    """Make the kernel timestamp the packets that a socket receives, for `receive_stamped`."""
     sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
 
 
@@ -159,6 +162,7 @@ def _mount(source: str, target: str, kind: str | None, flags: int) -> None:
 
 
 def _check(result: int) -> None:
+    """Raise OSError if a C library call has failed."""
     if result:
         code = ctypes.get_errno()
         raise OSError(code, os.strerror(code))

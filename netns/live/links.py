@@ -1,4 +1,4 @@
-"""Connects the nodes' ports and impairs the links. All of this is in the wiring namespace.
+"""Connects the nodes' ports and impairs the links. It works in the wiring namespace (network.py).
 
     point to point    node a ══ peer a ⇄ peer b ══ node b              ══ a veth pair
     LAN               node a ══ peer a ⇄ LAN veth a ══ bridge          ⇄  a tc redirect each way
@@ -26,15 +26,18 @@ from netns.live.devices import ANY_MTU, Device, bridge, bridge_port, egress_devi
 from netns.live.network import Network
 from netns.topology.plan import Impairment, Link, Port
 
-_ALL_PROTOCOLS = 3
-_INGRESS, _NETEM, _BUCKET, _QUEUE = 0xFFFF0000, 0x10000, 0x20000, 0x30000
-_ROOT = 0xFFFFFFFF
-_FASTEST = 2**32 - 1  # bytes a second
-_IN_FLIGHT = 1_000_000  # packets that netem may hold
-_BURST = 0.002  # seconds of its rate that a link may send at once, to make up for a late timer
+_ETH_P_ALL = 3
+# The tc handles of the qdiscs. A handle plus 1 is that qdisc's first class.
+_INGRESS, _NETEM, _TBF, _PFIFO = 0xFFFF0000, 0x10000, 0x20000, 0x30000
+_ROOT = 0xFFFFFFFF  # TC_H_ROOT
+_MAX_RATE = 2**32 - 1  # bytes a second; tc's rate field has 32 bits
+_NETEM_LIMIT = 1_000_000  # packets that netem may hold
+_CARRIER_TIMEOUT = 10  # seconds for the kernel to act on a change of carrier
+# TBF's burst, in seconds at the link's rate. It lets a link catch up after a late timer.
+_BURST = 0.002
 _LONGEST_DELAY = 270.0  # the most seconds that fit in netem's 32-bit field
 # A size table that takes the Ethernet header off each frame, so that rates count IP bytes.
-_IP_BYTES = struct.pack("HHBBhiIIII", 28, 1, 0, 0, 0, -14, 1, 0, 0, 0)
+_IP_SIZE_TABLE = struct.pack("HHBBhiIIII", 28, 1, 0, 0, 0, -14, 1, 0, 0, 0)
 
 
 class Links:
@@ -44,12 +47,12 @@ class Links:
         self._network = network
         self._delay_line = delay_line
         self._has_netem = False
-        self._shapes: dict[Port, Impairment] = {}
+        self._applied_impairments: dict[Port, Impairment] = {}
         self._running: set[Port] = set()
-        self._diverted: set[Port] = set()  # ports whose frames go through the delay line
-        # Ports with netem, which stays: removing a qdisc would drop its packets.
-        self._queued: set[Port] = set()
-        self._limited: set[Port] = set()
+        self._with_delay_line: set[Port] = set()  # ports whose frames go through the delay line
+        # The ports that have netem. It is never removed, because that would drop its packets.
+        self._with_netem: set[Port] = set()
+        self._with_tbf: set[Port] = set()
 
     @property
     def _wiring(self) -> Any:
@@ -62,13 +65,14 @@ class Links:
             await self._add(link)
             await self._apply(link)
         for link in links:
-            await self._settle(link)
+            await self._wait_for_carrier(link)
 
     async def update(self, link: Link) -> None:
         if await self._apply(link):
-            await self._settle(link)
+            await self._wait_for_carrier(link)
 
     async def _probe_netem(self) -> bool:
+        """Return whether the kernel has netem, by adding it to the unused loopback device."""
         try:
             await self._wiring.tc("add", "netem", 1, _NETEM, delay=0)
         except NetlinkError as error:
@@ -81,7 +85,7 @@ class Links:
         for port in link.ports:
             await self._network.add_port(port)
             await self._wiring.tc("add", "ingress", port_peer(port).ifindex, _INGRESS)
-            self._shapes[port] = Impairment(mtu=port.impairment.mtu)
+            self._applied_impairments[port] = Impairment(mtu=port.impairment.mtu)
         if link.is_lan:
             await self._add_bridge(link)
         for port in link.ports:
@@ -114,6 +118,7 @@ class Links:
             await self._redirect(lan_veth, port_peer(port))
 
     async def _redirect(self, source: Device, target: Device) -> None:
+        """Add a tc filter that sends every frame that arrives on `source` out of `target`."""
         action = {"kind": "mirred", "direction": "egress", "action": "redirect"}
         await self._wiring.tc(
             "add-filter",
@@ -121,7 +126,7 @@ class Links:
             source.ifindex,
             parent=_INGRESS,
             prio=1,
-            protocol=_ALL_PROTOCOLS,
+            protocol=_ETH_P_ALL,
             target=1,
             keys=["0x0/0x0+0"],
             action=action | {"ifindex": target.ifindex},
@@ -130,21 +135,21 @@ class Links:
     async def _apply(self, link: Link) -> bool:
         """Apply the link's impairments and state, and return whether a carrier changed."""
         for port in link.ports:
-            if port.impairment != self._shapes[port]:
-                await self._impair(port, self._shapes[port], port.impairment)
-                self._shapes[port] = port.impairment
+            if port.impairment != self._applied_impairments[port]:
+                await self._impair(port, self._applied_impairments[port], port.impairment)
+                self._applied_impairments[port] = port.impairment
         changed = [port for port in link.ports if port.running != (port in self._running)]
         for port in changed:
             state = "up" if port.running else "down"
             await self._wiring.link("set", index=port_peer(port).ifindex, state=state)
             self._running ^= {port}
-            if not port.running and port in self._diverted:
+            if not port.running and port in self._with_delay_line:
                 self._delay_line.cut(port_peer(port).name)
         return bool(changed)
 
-    async def _settle(self, link: Link) -> None:
+    async def _wait_for_carrier(self, link: Link) -> None:
         """Wait until the kernel has acted on a change of carrier. It drops packets until then."""
-        deadline = time.monotonic() + 10
+        deadline = time.monotonic() + _CARRIER_TIMEOUT
         for port in link.ports:
             devices = [(self._network.nodes[port.node].netlink, port.index, port.running)]
             if link.is_lan:
@@ -168,52 +173,73 @@ class Links:
         if (new.rate, new.queue, new.mtu) != (old.rate, old.queue, old.mtu):
             await self._set_rate(port, new)
 
-    async def _set_netem(self, port: Port, shape: Impairment) -> None:
-        if shape.delay + shape.jitter > _LONGEST_DELAY:
+    async def _set_netem(self, port: Port, impairment: Impairment) -> None:
+        if impairment.delay + impairment.jitter > _LONGEST_DELAY:
             raise LabError(f"{port.link.name}: netem cannot delay by over {_LONGEST_DELAY:g} s")
-        if shape.delay or shape.jitter or shape.loss or shape.rate or port in self._queued:
-            self._queued.add(port)
+        if (
+            impairment.delay
+            or impairment.jitter
+            or impairment.loss
+            or impairment.rate
+            or port in self._with_netem
+        ):
+            self._with_netem.add(port)
             settings = {
-                "delay": round(shape.delay * 1e6),
-                "jitter": round(shape.jitter * 1e6),
-                "loss": shape.loss * 100,
-                "limit": _IN_FLIGHT,
-                "rate": _FASTEST - 1,  # if it has a rate, netem keeps the order despite jitter
+                "delay": round(impairment.delay * 1e6),
+                "jitter": round(impairment.jitter * 1e6),
+                "loss": impairment.loss * 100,
+                "limit": _NETEM_LIMIT,
+                "rate": _MAX_RATE - 1,  # if it has a rate, netem keeps the order despite jitter
             }
             # pyroute2 would treat a `rate` keyword as the rate of an estimator.
             options = sched_netem.get_parameters(settings)
-            attributes = [("TCA_KIND", "netem"), ("TCA_OPTIONS", options), ("TCA_STAB", _IP_BYTES)]
+            attributes = [
+                ("TCA_KIND", "netem"),
+                ("TCA_OPTIONS", options),
+                ("TCA_STAB", _IP_SIZE_TABLE),
+            ]
             index = egress_device(port).ifindex
             await self._wiring.tc("replace", None, index, _NETEM, parent=_ROOT, attrs=attributes)
 
-    async def _set_delay_line(self, port: Port, shape: Impairment) -> None:
+    async def _set_delay_line(self, port: Port, impairment: Impairment) -> None:
         source, target = port_peer(port), egress_device(port)
-        if shape.delay or shape.jitter or shape.loss:
+        if impairment.delay or impairment.jitter or impairment.loss:
             self._delay_line.set(
-                source.name, DelaySettings(target.name, shape.delay, shape.jitter, shape.loss)
+                source.name,
+                DelaySettings(target.name, impairment.delay, impairment.jitter, impairment.loss),
             )
-            if port not in self._diverted:
+            if port not in self._with_delay_line:
                 await self._wiring.tc("del-filter", index=source.ifindex, parent=_INGRESS)
-                self._diverted.add(port)
+                self._with_delay_line.add(port)
         else:
             await self._redirect(source, target)
-            self._diverted.remove(port)
+            self._with_delay_line.remove(port)
 
-    async def _set_rate(self, port: Port, shape: Impairment) -> None:
-        if not shape.rate and port not in self._limited:
+    async def _set_rate(self, port: Port, impairment: Impairment) -> None:
+        """Limit a port's rate with TBF. An existing limit is lifted by setting the maximum rate."""
+        if not impairment.rate and port not in self._with_tbf:
             return
-        self._limited.add(port)
+        self._with_tbf.add(port)
         index = egress_device(port).ifindex
-        rate = max(1, min(round(shape.rate / 8), _FASTEST - 1)) if shape.rate else _FASTEST - 1
-        place = {"parent": _NETEM + 1} if self._has_netem else {"parent": _ROOT, "stab": _IP_BYTES}
-        burst = shape.mtu + 32 + rate * _BURST
+        rate = (
+            max(1, min(round(impairment.rate / 8), _MAX_RATE - 1))
+            if impairment.rate
+            else _MAX_RATE - 1
+        )
+        position = (
+            {"parent": _NETEM + 1} if self._has_netem else {"parent": _ROOT, "stab": _IP_SIZE_TABLE}
+        )
+        # The bucket holds at least one frame. 32 bytes are room for the link-layer header.
+        burst = impairment.mtu + 32 + rate * _BURST
         if burst / rate > _LONGEST_DELAY:
-            raise LabError(f"{port.link.name}: the kernel cannot shape to {shape.rate:g} bit/s")
-        limit = max(1, shape.queue) * shape.mtu
+            raise LabError(
+                f"{port.link.name}: the kernel cannot shape to {impairment.rate:g} bit/s"
+            )
+        limit = max(1, impairment.queue) * impairment.mtu
         await self._wiring.tc(
-            "replace", "tbf", index, _BUCKET, rate=rate, burst=burst, limit=limit, **place
+            "replace", "tbf", index, _TBF, rate=rate, burst=burst, limit=limit, **position
         )
         # TBF's own queue is limited in bytes, so a pfifo provides the limit in packets.
         await self._wiring.tc(
-            "replace", "pfifo", index, _QUEUE, parent=_BUCKET + 1, limit=max(1, shape.queue)
+            "replace", "pfifo", index, _PFIFO, parent=_TBF + 1, limit=max(1, impairment.queue)
         )

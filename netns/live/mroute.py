@@ -19,6 +19,7 @@ def read() -> list[Forwarding]:
         )
         for group, source, iif, packets, _, _, *oifs in _rows("ip_mr_cache")
         # A wildcard-source entry usually exists only to cause upcalls, so skip an unused one.
+        # An iif of -1 marks an unresolved entry.
         if iif != "-1" and (int(source, 16) or (int(group, 16) and int(packets)))
     ]
 

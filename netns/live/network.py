@@ -19,7 +19,7 @@ from pimd.wire.address import format_address
 
 _NO_IPV6 = {"ipv6/conf/all/disable_ipv6": 1, "ipv6/conf/default/disable_ipv6": 1}
 # A new namespace inherits the machine's sysctls, so every relevant one is set explicitly.
-_DEVICES = {
+_DEVICE_SYSCTLS = {
     "rp_filter": 0,
     "accept_redirects": 0,
     "send_redirects": 0,
@@ -33,11 +33,13 @@ _LINUX_DEFAULTS = {
     "force_igmp_version": 0,
     "ignore_routes_with_linkdown": 0,
 }
-_MEMBERSHIPS = {"ipv4/igmp_max_memberships": 4096}
+_MEMBERSHIP_LIMIT = {"ipv4/igmp_max_memberships": 4096}
 _WIRING_SYSCTLS = _NO_IPV6 | {"ipv4/ip_forward": 0, "bridge/bridge-nf-call-iptables": 0}
-_STUB_INDEX = 1_000_000  # higher than any port's index
-_PERMANENT = 0x80
-_SMALL_LAN = 32  # on a larger one, hosts use ARP to find one another
+# The interface index of the device that `_add_stub` creates. It is higher than any port's.
+_STUB_INDEX = 1_000_000
+_NUD_PERMANENT = 0x80
+# On a LAN with more ports than this, hosts use ARP to find one another.
+_SMALL_LAN = 32
 
 
 class Namespace:
@@ -45,9 +47,9 @@ class Namespace:
 
     netlink: Any
 
-    def __init__(self, descriptor: int, home: int) -> None:
+    def __init__(self, descriptor: int, wiring_descriptor: int) -> None:
         self.descriptor = descriptor
-        self._home = home
+        self._wiring_descriptor = wiring_descriptor
 
     @contextmanager
     def entered(self) -> Iterator[None]:
@@ -56,9 +58,10 @@ class Namespace:
         try:
             yield
         finally:
-            kernel.setns(self._home, kernel.NET)
+            kernel.setns(self._wiring_descriptor, kernel.NET)
 
     async def prepare(self, settings: dict[str, int]) -> None:
+        """Set the namespace's sysctls, and open its netlink socket."""
         with self.entered():
             for name, value in settings.items():
                 kernel.set_sysctl(name, value)
@@ -71,30 +74,35 @@ class Network:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        home = kernel.open_namespace("net")
-        self.wiring = Namespace(home, home)
+        wiring_descriptor = kernel.open_namespace("net")
+        self.wiring = Namespace(wiring_descriptor, wiring_descriptor)
         self.nodes: dict[Node, Namespace] = {}
 
     async def add_nodes(self) -> None:
         await self.wiring.prepare(_WIRING_SYSCTLS)
         for node in self.plan.nodes.values():
             kernel.unshare(kernel.NET)
-            space = Namespace(kernel.open_namespace("net"), self.wiring.descriptor)
-            self.nodes[node] = space
+            namespace = Namespace(kernel.open_namespace("net"), self.wiring.descriptor)
+            self.nodes[node] = namespace
             # pimd must work within the kernel's default limit on memberships. Hosts and other
             # daemons get a higher limit.
             raise_limit = node.kind != "pimd" or self.plan.unicast.igp == "ospf"
-            forwarding = {"ipv4/ip_forward": int(node.is_router)}  # set first: it resets others
-            devices = _for_all_devices(_LINUX_DEFAULTS if self.plan.linux_defaults else _DEVICES)
-            await space.prepare(
-                forwarding | _NO_IPV6 | devices | (_MEMBERSHIPS if raise_limit else {})
+            # ip_forward is set first, because a change of it resets other sysctls.
+            forwarding = {"ipv4/ip_forward": int(node.is_router)}
+            devices = _for_all_devices(
+                _LINUX_DEFAULTS if self.plan.linux_defaults else _DEVICE_SYSCTLS
             )
-            await space.netlink.link("set", index=LOOPBACK_INDEX, state="up")
+            await namespace.prepare(
+                forwarding | _NO_IPV6 | devices | (_MEMBERSHIP_LIMIT if raise_limit else {})
+            )
+            await namespace.netlink.link("set", index=LOOPBACK_INDEX, state="up")
             if node.is_router:
                 address = format_address(node.address)
-                await space.netlink.addr("add", index=LOOPBACK_INDEX, address=address, prefixlen=32)
+                await namespace.netlink.addr(
+                    "add", index=LOOPBACK_INDEX, address=address, prefixlen=32
+                )
                 if node.kind == "troglobit":
-                    await _add_stub(space, address)
+                    await _add_stub(namespace, address)
 
     def veth_peer(self, device: Device) -> dict[str, Any]:
         """Describe a veth's end in the wiring namespace. pyroute2's `peer` cannot set an index."""
@@ -103,8 +111,8 @@ class Network:
 
     async def add_port(self, port: Port) -> None:
         """Create a port's veth pair. The node's end is up, but has no carrier yet."""
-        space = self.nodes[port.node]
-        await space.netlink.link(
+        namespace = self.nodes[port.node]
+        await namespace.netlink.link(
             "add",
             kind="veth",
             ifname=port.name,
@@ -114,27 +122,27 @@ class Network:
             VETH_INFO_PEER=self.veth_peer(port_peer(port)),
         )
         if not self.plan.linux_defaults:
-            with space.entered():
+            with namespace.entered():
                 kernel.stop_checksum_offload(port.name)
-        await space.netlink.addr(
+        await namespace.netlink.addr(
             "add",
             index=port.index,
             address=format_address(port.address),
             prefixlen=port.link.subnet.length,
         )
-        await space.netlink.link("set", index=port.index, state="up")
+        await namespace.netlink.link("set", index=port.index, state="up")
         if self.plan.linux_defaults:
             return
         # With permanent neighbour entries, no packet is delayed or reordered by ARP.
         for peer in port.peers:
             if port.node.is_router or peer.node.is_router or len(port.link.ports) <= _SMALL_LAN:
-                await space.netlink.neigh(
+                await namespace.netlink.neigh(
                     "add",
                     family=AF_INET,
                     ifindex=port.index,
                     dst=format_address(peer.address),
                     lladdr=peer.mac.hex(":"),
-                    state=_PERMANENT,
+                    state=_NUD_PERMANENT,
                 )
 
 
@@ -146,12 +154,12 @@ def _for_all_devices(settings: dict[str, int]) -> dict[str, int]:
     }
 
 
-async def _add_stub(space: Namespace, address: str) -> None:
+async def _add_stub(namespace: Namespace, address: str) -> None:
     """Add the loopback address to a tun device, for troglobit's pimd.
 
     That daemon ignores `lo`, and accepts a /32 only on a point-to-point device.
     """
-    with space.entered():
+    with namespace.entered():
         kernel.add_tun("stub", _STUB_INDEX)
-    await space.netlink.link("set", index=_STUB_INDEX, state="up")
-    await space.netlink.addr("add", index=_STUB_INDEX, address=address, prefixlen=32)
+    await namespace.netlink.link("set", index=_STUB_INDEX, state="up")
+    await namespace.netlink.addr("add", index=_STUB_INDEX, address=address, prefixlen=32)

@@ -6,20 +6,28 @@ from pathlib import Path
 from netns.live import frr
 from netns.live.driver import Program
 from netns.topology.plan import Node, Plan, Port
-from netns.topology.routing import BORDER, Routing, weight
+from netns.topology.routing import INTERDOMAIN_WEIGHT, Routing, weight
 from pimd.wire.address import format_address
 
 _MAX_COST = 65535
-_DEAD = 10  # seconds; a lost carrier is noticed at once
-_DEAD_ON_A_LAN = 4  # also how long a LAN waits before it elects its DR
+# OSPF's RouterDeadInterval in seconds. It can be long, because a lost carrier is noticed at once.
+_DEAD_INTERVAL = 10
+# On a LAN it is shorter, because OSPF waits for this long before it elects its DR.
+_LAN_DEAD_INTERVAL = 4
 
 
 def cost(plan: Plan, port: Port) -> int:
-    return min(weight(port.impairment, plan.unicast.metric) + BORDER * port.crosses, _MAX_COST)
+    """Return a port's OSPF cost. A link to another domain gets the maximum."""
+    return min(
+        weight(port.impairment, plan.unicast.metric)
+        + INTERDOMAIN_WEIGHT * port.leads_to_other_domain,
+        _MAX_COST,
+    )
 
 
 def program(plan: Plan, router: Node, home: Path) -> Program:
-    (home / "ospfd.conf").write_text("".join(f"{line}\n" for line in _lines(plan, router)))
+    """Write ospfd's configuration, and return the program that runs ospfd."""
+    (home / "ospfd.conf").write_text("".join(f"{line}\n" for line in _config_lines(plan, router)))
     return frr.program("ospfd", "--apiserver")  # for `qos.carrier = ospf`
 
 
@@ -29,12 +37,13 @@ def update_cost(plan: Plan, port: Port, home: Path) -> None:
 
 
 class Convergence:
-    """Detects convergence: every router has installed routes as short as the lab computes."""
+    """Detects that OSPF has converged, by comparing its routes with those the lab computes."""
 
     def __init__(self, plan: Plan) -> None:
         self._routing = Routing(plan)
 
     def has_reached(self, router: Node, home: Path) -> bool:
+        """Return whether the router has installed all its shortest routes."""
         metrics = {
             prefix: route["metric"]
             for prefix, routes in frr.query(home, "zebra", "show ip route ospf").items()
@@ -50,7 +59,7 @@ class Convergence:
         )
 
 
-def _lines(plan: Plan, router: Node) -> Iterator[str]:
+def _config_lines(plan: Plan, router: Node) -> Iterator[str]:
     yield from ("interface lo", " ip ospf area 0", "exit")
     for port in router.ports:
         yield from (f"interface {port.name}", f" ip ospf cost {cost(plan, port)}")
@@ -59,7 +68,7 @@ def _lines(plan: Plan, router: Node) -> Iterator[str]:
         if not port.link.is_lan:
             yield " ip ospf network point-to-point"
         yield " ip ospf hello-interval 1"
-        yield f" ip ospf dead-interval {_DEAD_ON_A_LAN if port.link.is_lan else _DEAD}"
+        yield f" ip ospf dead-interval {_LAN_DEAD_INTERVAL if port.link.is_lan else _DEAD_INTERVAL}"
         yield from (
             " ip ospf retransmit-interval 1",
             " ip ospf mtu-ignore",

@@ -24,10 +24,12 @@ _LOG_TAIL = 2000  # how many bytes to read from the end of a log
 
 @dataclass(eq=False, slots=True)
 class Child:
+    """A process that the supervisor has forked."""
+
     pid: int
     title: str  # its name in error messages
     log: Path
-    exit_expected: bool = False  # its exit is expected, and is not reported
+    exit_expected: bool = False  # if true, its exit is not reported as an error
 
 
 class Processes:
@@ -103,6 +105,10 @@ def _exit_message(child: Child, code: int) -> str:
 
 
 def _run(work: Callable[[], object], output: int, keep: Collection[int]) -> NoReturn:
+    """Run `work` in a new child, with its output in the log and other descriptors closed.
+
+    Then exit.
+    """
     code: object = 1
     try:
         signal.set_wakeup_fd(-1)
@@ -110,7 +116,7 @@ def _run(work: Callable[[], object], output: int, keep: Collection[int]) -> NoRe
             signal.signal(number, signal.SIG_DFL)
         os.dup2(output, 1)
         os.dup2(output, 2)
-        first = 3
+        first = 3  # the first descriptor after standard input, output and error
         for kept in (*sorted(keep), os.sysconf("SC_OPEN_MAX")):
             if first < kept:
                 os.closerange(first, kept)

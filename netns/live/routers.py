@@ -19,6 +19,8 @@ TIMEOUT = 120.0  # seconds for a program to start, on a machine that is starting
 
 
 class Routers:
+    """The daemons of all routers: the PIM daemons, and zebra and ospfd where they are needed."""
+
     def __init__(
         self, network: Network, folder: Folder, processes: Processes, *, record: bool
     ) -> None:
@@ -30,23 +32,26 @@ class Routers:
         self._daemons: dict[Node, Child] = {}
 
     def start_all(self) -> None:
+        """Start zebra, then OSPF, then the PIM daemons. Each stage waits until it is ready."""
         routers = self._plan.routers
         for router in routers:
             home = self._folder.node(router)
             home.mkdir(parents=True)
             if self._has_fixed_paths(router):
                 frr.create_files(home)
-        # Start zebra first. FRR's other daemons wait ten seconds before they try it again.
+        # Start zebra first. If another FRR daemon cannot reach zebra, it waits 10 s to try again.
         zebras = [router for router in routers if self._has_zebra(router)]
         for router in zebras:
             self._spawn(router, frr.zebra(router, self._folder.node(router)))
-        self._await(zebras, "zebra", lambda _, home: frr.is_listening(home, "zebra"))
+        self._wait_until_ready(zebras, "zebra", lambda _, home: frr.is_listening(home, "zebra"))
         if self._plan.unicast.igp == "ospf":
             for router in routers:
                 self._spawn(router, ospf.program(self._plan, router, self._folder.node(router)))
-            self._await(routers, "ospfd", lambda _, home: frr.is_listening(home, "ospfd"))
+            self._wait_until_ready(
+                routers, "ospfd", lambda _, home: frr.is_listening(home, "ospfd")
+            )
             convergence = ospf.Convergence(self._plan)
-            self._await(routers, "OSPF", convergence.has_reached)
+            self._wait_until_ready(routers, "OSPF", convergence.has_reached)
         self.start(routers)
 
     def start(self, routers: list[Node]) -> None:
@@ -54,7 +59,7 @@ class Routers:
             driver, home = driver_for(router), self._folder.node(router)
             driver.configure(router, home)
             self._daemons[router] = self._spawn(router, driver.program(home, record=self._record))
-        self._await(
+        self._wait_until_ready(
             routers, "daemon", lambda router, home: driver_for(router).answers(router, home)
         )
 
@@ -72,10 +77,12 @@ class Routers:
             self.start([router])
 
     def view(self, node: Node) -> NodeEnvironment:
+        """Return the environment variables and bind mounts for a node's processes."""
         home = self._folder.node(node)
         bind_mounts = []
         if node.is_router and self._has_fixed_paths(node):
             bind_mounts = frr.bind_mounts(home)
+            # The mounts above may hide the router's own directory, so mount it again.
             if self._folder.path.is_relative_to("/run") or self._folder.path.is_relative_to("/var"):
                 bind_mounts.append((str(home), str(home)))
         return NodeEnvironment({"PIMD_SOCKET": str(home / "pimd.sock")}, bind_mounts)
@@ -84,6 +91,7 @@ class Routers:
         return router.kind == "frr" or self._plan.unicast.igp == "ospf"
 
     def _has_fixed_paths(self, router: Node) -> bool:
+        """Return whether the router runs a third-party daemon, which uses paths such as /run."""
         return router.kind != "pimd" or self._has_zebra(router)
 
     def _spawn(self, router: Node, program: Program) -> Child:
@@ -97,9 +105,10 @@ class Routers:
         log = self._folder.node(router) / f"{program.name}.log"
         return self._processes.fork(f"{program.name} in {router.name}", log, run, keep=[namespace])
 
-    def _await(
+    def _wait_until_ready(
         self, routers: Iterable[Node], what: str, ready: Callable[[Node, Path], bool]
     ) -> None:
+        """Wait until `ready` is true for each router. Raise LabError on an exit or a timeout."""
         deadline, known = time.monotonic() + TIMEOUT, len(self._processes.exits)
         for router in routers:
             while not ready(router, self._folder.node(router)):

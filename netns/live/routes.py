@@ -15,11 +15,13 @@ from netns.live.tables import Hop, Table
 from netns.topology.plan import Node, Port
 from pimd.wire.address import Address, Prefix, format_address, parse_address
 
-_MAIN_TABLE, _STATIC, _UNICAST = 254, 4, 1
+_RT_TABLE_MAIN, _RTPROT_STATIC, _RTN_UNICAST = 254, 4, 1
 _BATCH = 64  # requests in one write; their replies must fit in the socket's buffer
 
 
 class Routes:
+    """The static routes that the lab has installed in each node."""
+
     def __init__(self, network: Network) -> None:
         self._network = network
         self._tables: dict[Node, Table] = {}
@@ -43,7 +45,7 @@ class Routes:
             (route,) = await netlink.route("get", dst=format_address(destination))
         except NetlinkError:
             return None
-        if route["type"] != _UNICAST:
+        if route["type"] != _RTN_UNICAST:
             return None
         return parse_address(route.get("gateway")) if route.get("gateway") else destination
 
@@ -58,7 +60,7 @@ class Routes:
 
     @staticmethod
     async def _send_singly(netlink: Any, messages: list[Any]) -> None:
-        """Send requests one by one, and tolerate routes and addresses that a user has removed."""
+        """Send requests one by one. Ignore errors from routes or addresses that a user removed."""
         for message in messages:
             try:
                 async for _ in netlink.nlm_request_batch([message]):
@@ -82,7 +84,11 @@ def _message(kind: int, flags: int, prefix: Prefix, hop: Hop) -> Any:
     message = rtmsg()
     message["header"].update(type=kind, flags=NLM_F_REQUEST | NLM_F_ACK | flags)
     message.update(
-        family=AF_INET, dst_len=prefix.length, table=_MAIN_TABLE, proto=_STATIC, type=_UNICAST
+        family=AF_INET,
+        dst_len=prefix.length,
+        table=_RT_TABLE_MAIN,
+        proto=_RTPROT_STATIC,
+        type=_RTN_UNICAST,
     )
     message["attrs"] = [
         ("RTA_DST", format_address(prefix.address)),

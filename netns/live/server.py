@@ -39,10 +39,12 @@ from netns.topology.routing import Routing
 from pimd.config.model import Config
 from pimd.wire.address import Address
 
-_MODULES = "; a lab needs the modules veth, bridge, sch_ingress, cls_u32, act_mirred and sch_tbf"
+_MODULES_HINT = (
+    "; a lab needs the modules veth, bridge, sch_ingress, cls_u32, act_mirred and sch_tbf"
+)
 _HINTS: dict[int | None, str] = {
-    errno.EOPNOTSUPP: _MODULES,
-    errno.ENOENT: _MODULES,
+    errno.EOPNOTSUPP: _MODULES_HINT,
+    errno.ENOENT: _MODULES_HINT,
     errno.EMFILE: "; raise the hard limit on open files (ulimit -Hn), or add --sim",
     errno.ENOSPC: "; raise user.max_net_namespaces or free some space, or add --sim",
     errno.EPERM: "; run the lab with sudo, or add --sim",
@@ -50,6 +52,8 @@ _HINTS: dict[int | None, str] = {
 
 
 class Server:
+    """The supervisor. A client calls its public methods by name, through a `Channel`."""
+
     def __init__(self, folder: Folder, owner: Channel, *, unprivileged: bool) -> None:
         self._folder = folder
         self._owner: Channel | None = owner
@@ -60,11 +64,11 @@ class Server:
     def run(self) -> None:
         assert self._owner
         name_process(f"pimlab supervisor {self._folder.path}")
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
         os.chdir("/")
-        woken, waker = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
-        signal.set_wakeup_fd(waker, warn_on_full_buffer=False)
+        signal_reader, signal_writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+        signal.set_wakeup_fd(signal_writer, warn_on_full_buffer=False)
         signal.signal(signal.SIGCHLD, lambda *_: None)
         signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
         with suppress(ConnectionError):
@@ -72,7 +76,7 @@ class Server:
             outcome = _attempt(lambda: self._build(plan, options))
             self._owner.answer(outcome)
             if outcome is None:
-                self._serve(woken)
+                self._serve(signal_reader)
 
     def _build(self, plan: Plan, options: Options) -> None:
         if not kernel.has_multicast_routing():
@@ -88,20 +92,20 @@ class Server:
         self._links = Links(network, DelayLine(self._processes, log, options.seed))
         self._routes = Routes(network)
         self._routers = Routers(network, self._folder, self._processes, record=options.record)
-        self._do = asyncio.new_event_loop().run_until_complete
+        self._run_async = asyncio.new_event_loop().run_until_complete
         gc.disable()  # garbage collection of pyroute2's messages would take a third of the time
-        self._do(network.add_nodes())
-        self._do(self._links.build())
+        self._run_async(network.add_nodes())
+        self._run_async(self._links.build())
         self.set_routes(tables(plan, Routing(plan)))
         gc.enable()
         gc.collect()
 
-    def _serve(self, woken: int) -> None:
+    def _serve(self, signal_reader: int) -> None:
         assert self._owner
         listener = socket.socket(socket.AF_UNIX)
         listener.bind(str(self._folder.socket))
         listener.listen()
-        for source in listener, woken, self._owner:
+        for source in listener, signal_reader, self._owner:
             self._selector.register(source, selectors.EVENT_READ)
         while True:
             for key, _ in self._selector.select():
@@ -110,7 +114,7 @@ class Server:
                 elif isinstance(key.fileobj, Channel):
                     self._answer(key.fileobj)
                 else:
-                    os.read(woken, 4096)
+                    os.read(signal_reader, 4096)
                     self._processes.reap()
 
     def _answer(self, client: Channel) -> None:
@@ -130,12 +134,14 @@ class Server:
         self._folder.record_up()
 
     def disown(self) -> None:
+        """Let the lab keep running after the client that started it disconnects."""
         self._owner = None
 
     def plan(self) -> Plan:
         return self._plan
 
     def exits(self, known: int) -> list[str]:
+        """Return a message for each unexpected process exit, except the first `known`."""
         self._processes.reap()
         return self._processes.exits[known:]
 
@@ -144,8 +150,8 @@ class Server:
         costs = [ospf.cost(self._plan, port) for port in link.ports]
         for port, (impairment, up) in zip(link.ports, ends, strict=True):
             port.impairment, port.up = impairment, up
-        self._do(self._links.update(link))
-        self._do(self._routes.withdraw(link.ports))
+        self._run_async(self._links.update(link))
+        self._run_async(self._routes.withdraw(link.ports))
         if self._plan.unicast.igp == "ospf":
             for port, cost in zip(link.ports, costs, strict=True):
                 if port.node.is_router and cost != ospf.cost(self._plan, port):
@@ -153,10 +159,10 @@ class Server:
 
     def set_routes(self, wanted: dict[str, Table]) -> None:
         for name, table in wanted.items():
-            self._do(self._routes.replace(self._plan.nodes[name], table))
+            self._run_async(self._routes.replace(self._plan.nodes[name], table))
 
     def next_hop(self, node: str, destination: Address) -> Address | None:
-        return self._do(self._routes.next_hop(self._plan.nodes[node], destination))
+        return self._run_async(self._routes.next_hop(self._plan.nodes[node], destination))
 
     def start_router(self, router: str) -> None:
         if not self.is_running(router):
@@ -195,23 +201,24 @@ class Server:
             host.name: Host(self._network.nodes[host].descriptor, host.address)
             for host in self._plan.hosts
         }
-        near, far = socket.socketpair()
-        with far:
+        client_end, child_end = socket.socketpair()
+        with child_end:
             child = self._processes.fork(
                 "the hosts' process",
                 self._folder.path / "hosts.log",
-                lambda: serve(Channel(far), hosts),
-                keep=[far.fileno(), *(host.namespace for host in hosts.values())],
+                lambda: serve(Channel(child_end), hosts),
+                keep=[child_end.fileno(), *(host.namespace for host in hosts.values())],
             )
-        child.exit_expected = (
-            True  # it exits with its client, and the client detects an earlier exit
-        )
-        return Handles([near.detach()])
+        # The process exits when its client disconnects. The client itself detects an earlier exit.
+        child.exit_expected = True
+        return Handles([client_end.detach()])
 
     def view(self, number: int) -> tuple[Any, ...]:
+        """Return the fields of the `NodeEnvironment` of the node at this position in the plan."""
         return tuple(self._routers.view(list(self._plan.nodes.values())[number]))
 
     def namespaces(self, number: int) -> Handles:
+        """Return a node's network namespace, the PID namespace, and any user namespace."""
         network = os.dup(list(self._network.nodes.values())[number].descriptor)
         others = ["pid", "user"] if self._unprivileged else ["pid"]
         return Handles([network, *map(kernel.open_namespace, others)])

@@ -33,36 +33,43 @@ from netns.topology.plan import Node, Plan, slugify
 T = TypeVar("T")
 
 TIMEOUT = 30.0  # seconds for a lab's processes to end
-_LONGEST_ROOT = 40  # bytes: the path of a socket below it must fit in 107
+# The longest path of the state directory, in bytes. The sockets are below this directory, and the
+# path of a Unix socket has at most 107 bytes.
+_LONGEST_ROOT = 40
 
 
 class Identity(Struct, frozen=True):
     """Identifies one process, even after its PID has been reused."""
 
     pid: int
-    ticks: int  # its start time
-    boot: str
+    ticks: int  # the start time of the process, in clock ticks since boot
+    boot: str  # the kernel's boot ID
 
     @classmethod
     def of(cls, process: int | str) -> "Identity":
-        """Identify a process by its PID in this /proc, which may differ from its own view."""
+        """Identify a process by its PID or by "self".
+
+        The PID is read from /proc, because a process in a PID namespace sees another PID for
+        itself.
+        """
         head, _, tail = Path(f"/proc/{process}/stat").read_bytes().rpartition(b")")
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        # Field 22 of /proc/PID/stat is the start time. `tail` begins at field 3.
         return cls(int(head.split()[0]), int(tail.split()[19]), boot)
 
     def exists(self) -> bool:
-        with self._held() as pidfd:
+        with self._pidfd() as pidfd:
             return pidfd is not None and not kernel.has_ended(pidfd, 0)
 
     def kill(self) -> None:
         """End the process if it still exists, and wait for it."""
-        with self._held() as pidfd, suppress(ProcessLookupError):
+        with self._pidfd() as pidfd, suppress(ProcessLookupError):
             if pidfd is not None:
                 signal.pidfd_send_signal(pidfd, signal.SIGKILL)
                 kernel.has_ended(pidfd, TIMEOUT)
 
     @contextmanager
-    def _held(self) -> Iterator[int | None]:
+    def _pidfd(self) -> Iterator[int | None]:
         """Yield a pidfd for this process, or None if the process no longer exists."""
         with ExitStack() as stack:
             try:
@@ -78,7 +85,7 @@ class Record(Struct, frozen=True, kw_only=True):
     """The description of a lab, which is stored in its lab.json."""
 
     name: str  # unique among this user's labs
-    title: str  # the lab file's name for it
+    title: str  # the name in the lab file; a lab that is not persistent adds a suffix in `name`
     persistent: bool
     routers: int
     hosts: int
@@ -91,7 +98,8 @@ class Folder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        # The supervisor's files keep these names, so that `down` can remove any version's lab.
+        # "keeper" means the supervisor. The names are fixed, so that `down` can remove a lab that
+        # another version of pimlab started.
         self.socket = path / "keeper.sock"
         self.log = path / "keeper.log"
         self._lock = path / "lock"
@@ -154,7 +162,7 @@ class Folder:
         raise LabError(f"the lab recorded in {self.path} has not ended after {TIMEOUT:g} s")
 
 
-def claim(plan: Plan, *, persistent: bool) -> tuple[Folder, Record, int]:
+def register(plan: Plan, *, persistent: bool) -> tuple[Folder, Record, int]:
     """Create a new lab's directory, and return it with its record and lock."""
     name = plan.name if persistent else f"{plan.name}.{secrets.token_hex(3)}"
     record = Record(
@@ -206,6 +214,7 @@ def find(name: str) -> Folder:
 
 
 def remove(name: str) -> None:
+    """Take down the lab of this name, and delete its state."""
     own = _folder(name)
     if own.path.exists():
         folders = [own]
@@ -234,12 +243,13 @@ def listings() -> list[Listing]:
 
 def write(path: Path, data: bytes) -> None:
     """Replace a file atomically."""
-    draft = path.with_name(f".{path.name}")
-    draft.write_bytes(data)
-    draft.replace(path)
+    temporary = path.with_name(f".{path.name}")
+    temporary.write_bytes(data)
+    temporary.replace(path)
 
 
 def _root() -> Path:
+    """Return the directory that holds the state of all this user's labs."""
     user = os.geteuid()
     if chosen := os.environ.get("PIMLAB_STATE"):
         root = Path(chosen).absolute()

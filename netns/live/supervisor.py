@@ -18,9 +18,9 @@ def main(folder: str, channel: str, lock: str, *path: str) -> int:
     sys.path += [entry for entry in path if entry not in sys.path]  # the owner's Python path
     owner = Channel(socket.socket(fileno=int(channel)))
     try:
-        unprivileged = _isolate()
+        unprivileged = _create_namespaces()
     except LabError as error:
-        return _refuse(owner, error)
+        return _report_failure(owner, error)
     if supervisor := os.fork():
         owner.close()
         os.close(int(lock))
@@ -38,7 +38,7 @@ def main(folder: str, channel: str, lock: str, *path: str) -> int:
     return 0
 
 
-def _isolate() -> bool:
+def _create_namespaces() -> bool:
     """Create the namespaces, and return whether a user namespace was needed."""
     try:
         kernel.unshare(kernel.PID | kernel.NET)
@@ -60,7 +60,8 @@ def _isolate() -> bool:
     return False
 
 
-def _refuse(owner: Channel, error: LabError) -> int:
+def _report_failure(owner: Channel, error: LabError) -> int:
+    """Answer the client's first call with the error, and return the exit status."""
     owner.request()
     owner.answer(error)
     return 1

@@ -8,6 +8,8 @@ from pimd.wire.address import Address, Prefix
 
 
 class Hop(NamedTuple):
+    """The next hop of a static route. `interface` is the interface index."""
+
     interface: int
     gateway: Address
     metric: int

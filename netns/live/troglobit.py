@@ -1,4 +1,4 @@
-"""The driver for troglobit's pimd 2.3.
+"""The driver for troglobit's pimd 2.3, an independent PIM-SM daemon that is written in C.
 
 That daemon has no control socket. SIGUSR1 makes it write its interfaces to a file. Its RP-Set
 appears only in its debug log, every five seconds.
@@ -22,7 +22,7 @@ from netns.topology.plan import Node
 from pimd.config.model import Config
 from pimd.wire.address import Address, format_address
 
-_UNDERSTOOD = {
+_SUPPORTED_SETTINGS = {
     "interfaces": {"igmp_version", "dr_priority"},
     "spt": None,
     "igmp": {"query_interval"},
@@ -30,8 +30,9 @@ _UNDERSTOOD = {
     "candidate_bsr": None,
     "candidate_rp": None,
 }
+# The lab writes this line to the log at each start, to mark where the current process begins.
 _BANNER = "starting troglobit's pimd"
-_RECENT = 1 << 20  # bytes of its log
+_LOG_TAIL = 1 << 20  # how many bytes to read from the end of the daemon's log
 _SSM_PLACEHOLDER = "169.254.0.1"  # the RP that it lists for the SSM range
 _SHORTEST_HELLO, _SHORTEST_ADVERTISEMENT = 30, 10  # the daemon's minimums, in seconds
 
@@ -51,12 +52,16 @@ def find() -> str:
 
 
 class Troglobit:
+    """Implements `Driver` for a router of kind troglobit."""
+
     def check(self, router: Node) -> None:
         find()
-        refuse_other_settings(router, _UNDERSTOOD)
+        refuse_other_settings(router, _SUPPORTED_SETTINGS)
 
     def configure(self, router: Node, home: Path) -> None:
-        (home / "pimd.conf").write_text("".join(f"{line}\n" for line in _lines(router.config)))
+        (home / "pimd.conf").write_text(
+            "".join(f"{line}\n" for line in _config_lines(router.config))
+        )
 
     def program(self, home: Path, *, record: bool) -> Program:
         (home / "pimd.pid").unlink(missing_ok=True)
@@ -89,9 +94,9 @@ class Troglobit:
                     {
                         "name": name,
                         "state": "down" if "DOWN" in words else "up",
-                        "dr": own if "DR" in words else None,
+                        "dr": own_address if "DR" in words else None,
                     }
-                    for name, own, words in _interfaces(router, home)
+                    for name, own_address, words in _interfaces(router, home)
                 ]
             case "rp":
                 return longest_matches(_mappings(home), group)
@@ -109,6 +114,7 @@ def _interfaces(router: Node, home: Path) -> Iterator[tuple[str, str, list[str]]
 
 
 def _dump(home: Path) -> str:
+    """Make the daemon write its state to a file, and return the text once it is complete."""
     path = home / "pimd" / "pimd.dump"
     path.unlink(missing_ok=True)
     deadline = time.monotonic() + 10
@@ -124,7 +130,7 @@ def _dump(home: Path) -> str:
 def _mappings(home: Path) -> list[Row]:
     """Return the last RP-Set that the current process has logged."""
     with (home / "pimd.log").open("rb") as log:
-        log.seek(max(0, os.fstat(log.fileno()).st_size - _RECENT))
+        log.seek(max(0, os.fstat(log.fileno()).st_size - _LOG_TAIL))
         text = log.read().decode(errors="replace").rpartition(_BANNER)[2]
     table = text.rpartition("Current BSR")[0].rpartition("Rendezvous-Point Set")[2]
     rows, address = [], ""
@@ -138,7 +144,8 @@ def _mappings(home: Path) -> list[Row]:
     return rows
 
 
-def _lines(config: Config) -> Iterator[str]:
+def _config_lines(config: Config) -> Iterator[str]:
+    """Translate pimd's settings to the lines of troglobit's pimd.conf."""
     yield f"hello-interval {max(_SHORTEST_HELLO, math.ceil(config.timers.hello_period))}"
     yield f"igmp-query-interval {round(config.igmp.query_interval)}"
     for name, interface in config.interfaces.items():

@@ -16,9 +16,8 @@ from pimd.wire.address import Address, format_address
 from pimd.wire.errors import DecodeError
 
 _IPV4, _UDP, _UDP_HEADER, _ETHERNET_HEADER = b"\x08\x00", 17, 8, 14
-_PROPAGATION_TIME = (
-    0.5  # a Join or Prune within this many seconds of another is treated as caused by it
-)
+# A Join or Prune that is sent within this many seconds of another is treated as caused by it.
+_PROPAGATION_TIME = 0.5
 
 
 @dataclass(slots=True)
@@ -37,12 +36,13 @@ class CaptureTimeline:
         self._plan = plan
         self._group = group
         self._ports = {port.mac: port for link in plan.links for port in link.ports}
-        self._firsts: dict[str, float] = {}  # when each sentence first became true
+        self._first_times: dict[str, float] = {}  # when each sentence first became true
         self._propagations: list[_Propagation] = []
         # Maps (sequence number, receiving node, TTL) to (sending node, whether in a Register).
         self._hops: dict[tuple[int, Node, int], tuple[Node, bool]] = {}
         self._deliveries: dict[Node, list[tuple[int, int, float]]] = {}  # number, TTL, time
         for frame in frames:
+            # In an Ethernet header, bytes 6 to 11 are the source and 12 to 13 the EtherType.
             sender = self._ports.get(frame.data[6:12])
             if sender and frame.time is not None and frame.data[12:14] == _IPV4:
                 try:
@@ -52,7 +52,7 @@ class CaptureTimeline:
 
     def lines(self) -> list[tuple[float, str]]:
         """Return the sentences in order, each with its time in seconds since the first."""
-        lines = [(time, sentence) for sentence, time in self._firsts.items()]
+        lines = [(time, sentence) for sentence, time in self._first_times.items()]
         for propagation in self._propagations:
             hops = " to ".join(router.name for router in propagation.routers)
             lines.append(
@@ -75,10 +75,10 @@ class CaptureTimeline:
             for record in report.records if isinstance(report, igmp.Report) else ():
                 if record.group == self._group and record.type == igmp.RecordType.TO_EX:
                     group, name = format_address(self._group), port.node.name
-                    self._first(time, f"{name} joins {group}: IGMP Report to {port.leads_to}")
-        elif (number := self._number(packet)) is not None:
+                    self._note_first(time, f"{name} joins {group}: IGMP Report to {port.leads_to}")
+        elif (number := self._sequence_number(packet)) is not None:
             if not port.node.is_router:
-                self._first(time, f"{port.node.name} starts to send")
+                self._note_first(time, f"{port.node.name} starts to send")
             for peer in port.peers:
                 self._hops[number, peer.node, packet.ttl] = (port.node, False)
                 if not peer.node.is_router:
@@ -89,38 +89,46 @@ class CaptureTimeline:
         match pim.decode(packet.payload):
             case pim.Register(packet=inner, null=False) if sender and addressee:
                 data = ip.decode(inner)
-                if (number := self._number(data)) is not None:
+                if (number := self._sequence_number(data)) is not None:
                     self._hops[number, addressee, data.ttl] = (sender, True)
-                    self._first(time, f"{sender.name} sends a Register to the RP, {addressee.name}")
+                    self._note_first(
+                        time, f"{sender.name} sends a Register to the RP, {addressee.name}"
+                    )
             case pim.RegisterStop(group=self._group) if sender and addressee:
-                self._first(time, f"{sender.name} answers {addressee.name} with a Register-Stop")
+                self._note_first(
+                    time, f"{sender.name} answers {addressee.name} with a Register-Stop"
+                )
             case pim.JoinPrune(upstream=address, groups=groups):
                 upstream = self._plan.node_at(address)
                 for entry in groups:
                     if upstream and entry.group == self._group:
                         for action in _actions(entry):
-                            self._hop(time, action, port.node, upstream)
+                            self._record_join_prune(time, action, port.node, upstream)
 
-    def _hop(self, time: float, action: str, router: Node, upstream: Node) -> None:
-        alike = [propagation for propagation in self._propagations if propagation.action == action]
-        if any(router in propagation.routers[:-1] for propagation in alike):
+    def _record_join_prune(self, time: float, action: str, router: Node, upstream: Node) -> None:
+        """Add one hop to the Join or Prune that caused it, or start a new `_Propagation`."""
+        same_action = [
+            propagation for propagation in self._propagations if propagation.action == action
+        ]
+        if any(router in propagation.routers[:-1] for propagation in same_action):
             return  # a refresh
-        for propagation in alike:
+        for propagation in same_action:
             if propagation.routers[-1] is router and time - propagation.time < _PROPAGATION_TIME:
                 propagation.routers.append(upstream)
                 return
         self._propagations.append(_Propagation(time, action, [router, upstream]))
 
-    def _first(self, time: float, sentence: str) -> None:
-        self._firsts.setdefault(sentence, time)
+    def _note_first(self, time: float, sentence: str) -> None:
+        self._first_times.setdefault(sentence, time)
 
-    def _number(self, packet: ip.Packet) -> int | None:
+    def _sequence_number(self, packet: ip.Packet) -> int | None:
         if packet.protocol != _UDP or packet.destination != self._group:
             return None
         record = traffic.arrival(0, packet.source, packet.payload[_UDP_HEADER:], 0.0)
         return record.number if record.stream else None
 
     def _path(self, node: Node, number: int, ttl: int) -> str:
+        """Return the routers that one copy of a packet crossed to reach `node`, as text."""
         path = ""
         while (hop := self._hops.get((number, node, ttl))) and hop[0].is_router:
             node, registered = hop

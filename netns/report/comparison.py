@@ -18,20 +18,21 @@ def as_table(runs: Sequence[tuple[Variant, Result]]) -> str:
 def _rows(variant: Variant, result: Result) -> Iterator[list[object]]:
     verdict = "no" if result.failures else "yes" if variant.scenario.expect else "-"
     used = sum(map(bool, result.routes.values()))
-    whole = [
+    run_cells = [
         *map(_written, variant.settings.values()),
         used,
         sum(result.messages.values()),
         verdict,
     ]
     if not result.flows:
-        yield [*whole, *"-" * 8]
+        yield [*run_cells, *"-" * 8]  # a dash in each of the flow's eight columns
     for flow in result.flows:
         figures = flow.sent, flow.lost, flow.duplicates, delay(flow.delay_ms)
         path = " > ".join(flow.path) or "-"
-        yield [*whole, flow.source, flow.group, flow.receiver, *figures, path]
-        whole = [""] * len(whole)
+        yield [*run_cells, flow.source, flow.group, flow.receiver, *figures, path]
+        run_cells = [""] * len(run_cells)
 
 
 def _written(value: Any) -> str:
+    """Format a setting's value as it is written on the command line."""
     return f"[{','.join(map(_written, value))}]" if isinstance(value, list) else str(value)

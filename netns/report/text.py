@@ -11,10 +11,11 @@ from netns.topology.plan import Plan
 from pimd.config.units import format_rate
 from pimd.wire.address import format_address
 
-_LISTED = 12  # if more routers than this have entries, only the total is printed
+_MAX_LISTED_ROUTERS = 12  # if more routers than this have entries, only the total is printed
 
 
 def report(scenario: Scenario, result: Result) -> str:
+    """Format the whole report: flows, RPs, routes, messages, hints and expectations."""
     parts = [f"{scenario.plan.name}: {size(scenario.plan)}"]
     if result.flows:
         parts.append(flows(result))
@@ -61,11 +62,13 @@ def table(heading: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
 
 
 def size(plan: Plan) -> str:
+    """Describe a network's size, as in "3 routers, 2 hosts, 4 links"."""
     parts = {"router": len(plan.routers), "host": len(plan.hosts), "link": len(plan.links)}
     return ", ".join(counted(count, noun) for noun, count in parts.items())
 
 
 def counted(count: int, noun: str) -> str:
+    """Format a count with its noun, as in "1 packet" or "2 packets"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -80,10 +83,10 @@ def delay(milliseconds: float | None) -> str:
 
 
 def _routes(routes: dict[str, int]) -> str:
-    busy = {name: count for name, count in routes.items() if count}
-    if len(busy) > _LISTED:
-        return f"{sum(busy.values()):,} on {len(busy):,} of {len(routes):,} routers"
-    return ", ".join(f"{count} on {name}" for name, count in busy.items()) or "none"
+    with_entries = {name: count for name, count in routes.items() if count}
+    if len(with_entries) > _MAX_LISTED_ROUTERS:
+        return f"{sum(with_entries.values()):,} on {len(with_entries):,} of {len(routes):,} routers"
+    return ", ".join(f"{count} on {name}" for name, count in with_entries.items()) or "none"
 
 
 def _notes(scenario: Scenario, result: Result) -> Iterator[str]:

@@ -1,7 +1,8 @@
 """Draws a group's trees as text, DOT or SVG.
 
-All three formats draw the same outlines. Node names appear only in labels. Identifiers are built
-from numbers, so any name is safe.
+Each tree is first converted to nested `_Item` objects, which all three formats draw. Node names
+appear only in labels. DOT's node IDs are numbered, so special characters in a name cannot break the
+output.
 """
 
 from collections.abc import Callable
@@ -13,11 +14,15 @@ from netns.topology.plan import Link, Node
 from pimd.wire.address import Address, format_address
 
 _COLOURS = ("#b45309", "#1d4ed8", "#047857", "#be185d", "#6d28d9")
-_LETTER, _ROW, _BOX, _GAP = 8, 64, 26, 20  # pixels
+_CHAR_WIDTH, _ROW_HEIGHT, _BOX_HEIGHT, _GAP = 8, 64, 26, 20  # pixels
+_TITLE_Y, _HEADING_Y, _ROOT_Y = 26, 56, 92  # pixels from the top of the drawing
+_LABEL_PADDING = 20  # pixels, for both sides of a label together
 
 
 @dataclass(slots=True)
 class _Item:
+    """A router, host or LAN in a drawing, with the items that are downstream of it."""
+
     label: str
     shape: str  # router, host or lan
     registers: bool = False  # whether it gets packets from its parent in Registers
@@ -34,7 +39,7 @@ class _Item:
         return order
 
 
-_Outlines = list[tuple[str, _Item]]  # each with its title
+_ItemTrees = list[tuple[str, _Item]]  # the heading and the root item of each tree
 
 
 def draw(network: NetworkState, group: Address, format: str) -> str:
@@ -42,12 +47,15 @@ def draw(network: NetworkState, group: Address, format: str) -> str:
     rp = network.rp(group)
     trees = [network.shared_tree(group)]
     trees += [network.source_tree(source, group) for source in network.sources(group)]
-    outlines = [_outline(network, tree, rp) for tree in trees if tree.routers]
+    item_trees = [_item_tree(network, tree, rp) for tree in trees if tree.routers]
     title = format_address(group)
-    return _FORMATS[format](title if outlines else f"no router has a tree for {title}", outlines)
+    return _FORMATS[format](
+        title if item_trees else f"no router has a tree for {title}", item_trees
+    )
 
 
-def _outline(network: NetworkState, tree: Tree, rp: Address | None) -> tuple[str, _Item]:
+def _item_tree(network: NetworkState, tree: Tree, rp: Address | None) -> tuple[str, _Item]:
+    """Convert a tree to nested items. Return its heading and its root item."""
     plan = network.plan
     rp_node = plan.node_at(rp) if rp else None
     items: dict[Node | Link, _Item] = {
@@ -64,8 +72,8 @@ def _outline(network: NetworkState, tree: Tree, rp: Address | None) -> tuple[str
         sender, address = plan.node_at(tree.source), format_address(tree.source)
         root = _Item(sender.name if sender else address, "host")
         title = f"source {root.label} ({address})" if sender else f"source {address}"
-    for link, feeder in tree.links.items():
-        above = items[link] = items[feeder] if feeder else root
+    for link, forwarding_router in tree.links.items():
+        above = items[link] = items[forwarding_router] if forwarding_router else root
         if link.is_lan:
             items[link] = _Item(link.name, "lan")
             above.children.append(items[link])
@@ -80,28 +88,28 @@ def _outline(network: NetworkState, tree: Tree, rp: Address | None) -> tuple[str
     return title, root
 
 
-def _text(title: str, outlines: _Outlines) -> str:
+def _text(title: str, item_trees: _ItemTrees) -> str:
     lines = [title]
-    for heading, root in outlines:
+    for heading, root in item_trees:
         lines += ["", heading]
-        stems: list[str] = []
+        indents: list[str] = []
         for item, parent, depth in root.walk():
             last = parent is None or parent.children[-1] is item
-            fork = "" if parent is None else "└─ " if last else "├─ "
+            connector = "" if parent is None else "└─ " if last else "├─ "
             label = f"[{item.label}]" if item.shape == "lan" else item.label
             note = ", in Registers" if item.registers else ""
-            lines.append(f"  {''.join(stems[:depth])}{fork}{label}{note}")
-            stems[depth:] = ["" if parent is None else "   " if last else "│  "]
+            lines.append(f"  {''.join(indents[:depth])}{connector}{label}{note}")
+            indents[depth:] = ["" if parent is None else "   " if last else "│  "]
     return "\n".join(lines) + "\n"
 
 
-def _dot(title: str, outlines: _Outlines) -> str:
+def _dot(title: str, item_trees: _ItemTrees) -> str:
     def quoted(text: str) -> str:
         return '"' + text.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;") + '"'
 
     shapes = {"router": "ellipse", "host": "box", "lan": "hexagon"}
     lines = ["digraph tree {", f"  label={quoted(title)}; labelloc=t;"]
-    for number, (heading, root) in enumerate(outlines):
+    for number, (heading, root) in enumerate(item_trees):
         lines.append(f"  subgraph cluster_{number} {{")
         lines.append(f'    label={quoted(heading)}; edge [color="{_colour(number)}"];')
         names: dict[int, str] = {}
@@ -115,35 +123,37 @@ def _dot(title: str, outlines: _Outlines) -> str:
     return "\n".join([*lines, "}", ""])
 
 
-def _svg(title: str, outlines: _Outlines) -> str:
+def _svg(title: str, item_trees: _ItemTrees) -> str:
     """Draw the trees side by side. Each item is centred above the width of its subtree."""
     edges: list[str] = []
-    shapes = [f'<text x="{_GAP}" y="26" font-weight="bold">{escape(title)}</text>']
+    shapes = [f'<text x="{_GAP}" y="{_TITLE_Y}" font-weight="bold">{escape(title)}</text>']
     left, bottom = float(_GAP), 2 * _GAP
-    for number, (heading, root) in enumerate(outlines):
+    for number, (heading, root) in enumerate(item_trees):
         order, colour = root.walk(), _colour(number)
-        room: dict[int, int] = {}
+        subtree_width: dict[int, int] = {}  # pixels, by id(item)
         for item, _, _ in reversed(order):
-            below = sum(room[id(child)] for child in item.children)
-            room[id(item)] = max(_width(item.label) + _GAP, below)
-        total = max(room[id(root)], _width(heading) + _GAP)
-        shapes.append(_label(left + total / 2, 56, heading, colour))
-        free: dict[int, float] = {}  # where an item's next child goes
+            below = sum(subtree_width[id(child)] for child in item.children)
+            subtree_width[id(item)] = max(_width(item.label) + _GAP, below)
+        total = max(subtree_width[id(root)], _width(heading) + _GAP)
+        shapes.append(_label(left + total / 2, _HEADING_Y, heading, colour))
+        next_child_x: dict[int, float] = {}  # where an item's next child goes
         centres: dict[int, float] = {}
         for item, parent, depth in order:
-            x, y = left + total / 2, 92 + depth * _ROW
+            x, y = left + total / 2, _ROOT_Y + depth * _ROW_HEIGHT
             if parent:
-                x = free[id(parent)] + room[id(item)] / 2
-                free[id(parent)] += room[id(item)]
+                x = next_child_x[id(parent)] + subtree_width[id(item)] / 2
+                next_child_x[id(parent)] += subtree_width[id(item)]
                 dash = ' stroke-dasharray="5 4"' if item.registers else ""
                 edges.append(
-                    f'<path d="M{centres[id(parent)]:.0f} {y - _ROW + _BOX // 2}'
-                    f'L{x:.0f} {y - _BOX // 2}" stroke="{colour}" stroke-width="2"{dash}/>'
+                    f'<path d="M{centres[id(parent)]:.0f} {y - _ROW_HEIGHT + _BOX_HEIGHT // 2}'
+                    f'L{x:.0f} {y - _BOX_HEIGHT // 2}" stroke="{colour}" stroke-width="2"{dash}/>'
                 )
             centres[id(item)] = x
-            free[id(item)] = x - sum(room[id(child)] for child in item.children) / 2
+            next_child_x[id(item)] = (
+                x - sum(subtree_width[id(child)] for child in item.children) / 2
+            )
             shapes += [_box(x, y, item), _label(x, y, item.label, "#111827")]
-            bottom = max(bottom, y + _BOX)
+            bottom = max(bottom, y + _BOX_HEIGHT)
         left += total + _GAP
     width = round(max(left, _width(title) + 2 * _GAP))
     return "\n".join(
@@ -164,8 +174,8 @@ def _box(x: float, y: int, item: _Item) -> str:
     ]
     width = _width(item.label)
     return (
-        f'<rect x="{x - width / 2:.0f}" y="{y - _BOX // 2}" width="{width}" height="{_BOX}"'
-        f' rx="{radius}" fill="{fill}" stroke="#374151"/>'
+        f'<rect x="{x - width / 2:.0f}" y="{y - _BOX_HEIGHT // 2}" width="{width}"'
+        f' height="{_BOX_HEIGHT}" rx="{radius}" fill="{fill}" stroke="#374151"/>'
     )
 
 
@@ -176,12 +186,12 @@ def _label(x: float, y: int, text: str, colour: str) -> str:
 
 
 def _width(text: str) -> int:
-    return _LETTER * len(text) + 20
+    return _CHAR_WIDTH * len(text) + _LABEL_PADDING
 
 
 def _colour(number: int) -> str:
     return _COLOURS[number % len(_COLOURS)]
 
 
-_FORMATS: dict[str, Callable[[str, _Outlines], str]] = {"text": _text, "dot": _dot, "svg": _svg}
+_FORMATS: dict[str, Callable[[str, _ItemTrees], str]] = {"text": _text, "dot": _dot, "svg": _svg}
 FORMATS = tuple(_FORMATS)

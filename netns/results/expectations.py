@@ -1,7 +1,7 @@
 """Checks a result against the lab file's expectations.
 
-An expectation must hold for every flow that it selects. It cannot pass for lack of data: it fails
-if it selects no flow, or a flow in which nothing was sent, unless that is what it expects.
+An expectation must hold for every flow that it selects. It fails if it selects no flow, or a flow
+in which nothing was sent. The exception is an expectation that no packets are sent or received.
 """
 
 from collections.abc import Iterable, Iterator
@@ -11,6 +11,7 @@ from netns.topology.expectations import Bounds, Expectation
 
 
 def failures(expectations: Iterable[Expectation], result: Result) -> list[str]:
+    """Return a sentence for each way in which the result does not meet an expectation."""
     return [f"{one.place}: {cause}" for one in expectations for cause in _check(one, result)]
 
 

@@ -38,6 +38,7 @@ class Output:
         shutil.rmtree(self.staging, ignore_errors=True)
 
     def publish(self) -> None:
+        """Replace the previous run's files with those in `staging`, and write the manifest."""
         try:
             old = self._replaceable()
         except LabError as error:
@@ -56,7 +57,10 @@ class Output:
         self.discard()
 
     def _replaceable(self) -> list[Path]:
-        """Return the files to replace. Raise LabError unless an earlier run left each as it is."""
+        """Return the previous run's files, which this run will replace.
+
+        Raise LabError if pimlab did not write one of them, or if one was changed afterwards.
+        """
         try:
             manifest = (self._directory / _MANIFEST).read_bytes()
             digests = msgspec.json.decode(manifest, type=dict[str, str])

@@ -19,6 +19,8 @@ REMEMBERED = 65536  # recent packets kept for each stream, for duplicates and th
 
 @dataclass(slots=True)
 class _Stream:
+    """The counts of one stream. `lowest` and `highest` are the sequence numbers seen so far."""
+
     lowest: int
     highest: int
     received: int = 0
@@ -44,11 +46,11 @@ class Reception:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._streams: dict[tuple[Address, int], _Stream] = {}
-        self._news = False
+        self._has_new_packets = False
 
     def record(self, arrivals: Iterable[Arrival]) -> None:
         for arrival in arrivals:
-            key, self._news = (arrival.source, arrival.stream), True
+            key, self._has_new_packets = (arrival.source, arrival.stream), True
             if key not in self._streams:
                 self._streams[key] = _Stream(arrival.number, arrival.number)
             if arrival.stream:
@@ -57,26 +59,26 @@ class Reception:
                 self._streams[key].received += 1
 
     def totals(self) -> list[Row]:
-        """Return a row for each stream. For another program's, the unknown values are None."""
+        """Return a row for each stream. Loss, duplicates and delay are None for other programs."""
         rows = []
-        for (source, serial), stream in self._streams.items():
+        for (source, stream_id), stream in self._streams.items():
             node = self._plan.node_at(source)
             lost = max(0, stream.highest - stream.lowest + 1 - stream.received)
             rows.append(
                 {
                     "source": node.name if node else format_address(source),
                     "received": stream.received,
-                    "lost": lost if serial else None,
-                    "duplicates": stream.duplicates if serial else None,
-                    "delay_ms": round(median(stream.delays) * 1000, 3) if serial else None,
+                    "lost": lost if stream_id else None,
+                    "duplicates": stream.duplicates if stream_id else None,
+                    "delay_ms": round(median(stream.delays) * 1000, 3) if stream_id else None,
                 }
             )
         return rows
 
     def progress(self) -> str:
         """Return the totals as text, or "nothing new" if no packet came since the last call."""
-        news, self._news = self._news, False
-        return str(self) if news or not self._streams else "nothing new"
+        has_new_packets, self._has_new_packets = self._has_new_packets, False
+        return str(self) if has_new_packets or not self._streams else "nothing new"
 
     def __str__(self) -> str:
         def phrase(row: Row) -> str:

@@ -1,4 +1,7 @@
-"""The result of a run, and the functions that measure it. Only names come from the lab file."""
+"""The result of a run, and the functions that measure it.
+
+Every value is measured in the running network. Only the names are taken from the lab file.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -30,7 +33,7 @@ class Flow(Struct, frozen=True, kw_only=True):
     lost: int
     duplicates: int
     delay_ms: float | None  # the median; None if nothing arrived
-    path: list[str]  # the routers that the flow crosses at the end
+    path: list[str]  # the routers that the flow crosses at the end of the run
 
 
 class CrossTraffic(Struct, frozen=True, kw_only=True):

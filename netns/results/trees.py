@@ -52,13 +52,17 @@ class NetworkState:
         self._backend = backend
         self.plan = backend.plan
         self._tables: dict[Node, dict[tuple[Address, Address], Forwarding]] = {}
+        # Each router's Linkcast entries, by source, group and whether the entry decapsulates.
         self._linkcast: dict[Node, dict[tuple[Address, Address, bool], Forwarding]] = {}
-        self._codes: dict[Node, dict[tuple[str, str], list[list[str]]]] = {}
+        self._linkcast_paths: dict[Node, dict[tuple[str, str], list[list[str]]]] = {}
         self._routes: dict[Node, dict[str, list[Row]]] = {}
         self._trees: dict[tuple[Address, Address], Tree] = {}
 
     def table(self, router: Node) -> dict[tuple[Address, Address], Forwarding]:
-        """Return a router's forwarding entries by (source, group). PIM's override Linkcast's."""
+        """Return a router's forwarding entries by (source, group).
+
+        If a flow has both a PIM entry and a Linkcast entry, the PIM entry is returned.
+        """
         if router not in self._tables:
             entries = self._backend.forwarding(router)
             self._linkcast[router] = {
@@ -98,6 +102,7 @@ class NetworkState:
         return parse_address(votes.most_common(1)[0][0]) if votes else None
 
     def source_tree(self, source: Address, group: Address) -> Tree:
+        """Trace a source's tree through the forwarding tables, Registers and Linkcast paths."""
         if (source, group) not in self._trees:
             tree = self._trees[source, group] = Tree(group, source)
             link, sender = self.plan.link_at(source), self.plan.port_at(source)
@@ -107,7 +112,7 @@ class NetworkState:
                 for port in link.ports:
                     if port.node in tree.routers:
                         self._follow_registers(tree, port.node)
-                        self._follow_codes(tree, port.node)
+                        self._follow_linkcast(tree, port.node)
         return self._trees[source, group]
 
     def shared_tree(self, group: Address) -> Tree:
@@ -117,22 +122,26 @@ class NetworkState:
         rp = self.plan.node_at(address) if address else None
         if rp and (row := self._route(rp, None, group)):
             tree.routers[rp] = Branch(None, None)
-            self._grow(tree, self._feed(tree, rp, row["oifs"]))
+            self._grow(tree, self._add_outgoing_links(tree, rp, row["oifs"]))
         return tree
 
     def _grow(self, tree: Tree, links: Iterable[Link]) -> None:
+        """Add every router and link that the tree's packets reach from these links."""
         queue = deque(links)
         while queue:
             link = queue.popleft()
             for port in link.ports:
                 if port.node.is_router and port.running and port.node not in tree.routers:
-                    oifs = self._accepts(tree, port)
+                    oifs = self._outgoing_interfaces(tree, port)
                     if oifs is not None:
                         tree.routers[port.node] = Branch(tree.links[link], link)
-                        queue += self._feed(tree, port.node, oifs)
+                        queue += self._add_outgoing_links(tree, port.node, oifs)
 
-    def _accepts(self, tree: Tree, port: Port) -> Iterable[str] | None:
-        """Return the outgoing interfaces for the tree's packets from this port; None if dropped."""
+    def _outgoing_interfaces(self, tree: Tree, port: Port) -> Iterable[str] | None:
+        """Return the interfaces to which a router forwards the tree's packets from this port.
+
+        The result is None if the router does not accept them on this port.
+        """
         if tree.source is None:
             row = self._route(port.node, None, tree.group)
             return row["oifs"] if row and row["iif"] == port.name else None
@@ -141,20 +150,22 @@ class NetworkState:
         entry = table.get((tree.source, tree.group)) or table.get((ANY, tree.group))
         return entry.oifs if entry and entry.iif == port.name else None
 
-    def _feed(self, tree: Tree, router: Node, oifs: Iterable[str]) -> list[Link]:
+    def _add_outgoing_links(self, tree: Tree, router: Node, oifs: Iterable[str]) -> list[Link]:
+        """Add the links of a router's outgoing interfaces to the tree, and return the new ones."""
         ports = [port for port in map(router.port, oifs) if port and port.running]
         links = [port.link for port in ports if port.link not in tree.links]
         tree.links.update(dict.fromkeys(links, router))
         return links
 
     def _follow_registers(self, tree: Tree, dr: Node) -> None:
+        """If the DR sends Registers, add the RP and the shared tree below it to the tree."""
         assert tree.source is not None
         key = (tree.source, tree.group)
         if row := self._route(dr, *key):
             address = parse_address(row["rp"]) if row["register"] == "join" and row["rp"] else None
-        else:  # another kind of router, whose entry names its Register tunnel
-            own_entry = self.table(dr).get(key)
-            tunnels = own_entry and not all(map(dr.port, own_entry.oifs))
+        else:  # FRR or troglobit: an outgoing interface that is no port is the Register tunnel
+            dr_entry = self.table(dr).get(key)
+            tunnels = dr_entry and not all(map(dr.port, dr_entry.oifs))
             address = self.rp(tree.group) if tunnels else None
         rp = self.plan.node_at(address) if address else None
         if address is None or rp is None or rp in tree.links.values() or rp is dr:
@@ -164,26 +175,34 @@ class NetworkState:
             return
         entry = self.table(rp).get(key)
         if shared := self._route(rp, None, tree.group):
-            own = self._route(rp, *key)
-            oifs = [name for name in shared["oifs"] if not (own and name in own["rpt_prunes"])]
+            source_route = self._route(rp, *key)
+            oifs = [
+                name
+                for name in shared["oifs"]
+                if not (source_route and name in source_route["rpt_prunes"])
+            ]
         else:
             oifs = list(entry.oifs) if entry and not rp.port(entry.iif) else []
         tree.routers.pop(rp, None)
         tree.routers[rp] = Branch(dr, None, tunnel)
-        self._grow(tree, self._feed(tree, rp, oifs))
+        self._grow(tree, self._add_outgoing_links(tree, rp, oifs))
 
-    def _follow_codes(self, tree: Tree, first: Node) -> None:
+    def _follow_linkcast(self, tree: Tree, first_hop: Node) -> None:
         """Add Linkcast's paths to the tree. Only the source's router knows them."""
         assert tree.source is not None
         key = tree.source, tree.group
-        if (*key, False) not in self._linkcast[first]:
+        if (*key, False) not in self._linkcast[first_hop]:
             return
-        if first not in self._codes:
-            rows = self._rows(first, "linkcast")
-            self._codes[first] = {(r["source"], r["group"]): r["paths"] for r in rows if r["paths"]}
-        for way in self._codes[first].get((format_address(key[0]), format_address(key[1])), ()):
-            router = first
-            for port in (self.plan.port_at(parse_address(address)) for address in way):
+        if first_hop not in self._linkcast_paths:
+            rows = self._rows(first_hop, "linkcast")
+            self._linkcast_paths[first_hop] = {
+                (r["source"], r["group"]): r["paths"] for r in rows if r["paths"]
+            }
+        for addresses in self._linkcast_paths[first_hop].get(
+            (format_address(key[0]), format_address(key[1])), ()
+        ):
+            router = first_hop
+            for port in (self.plan.port_at(parse_address(address)) for address in addresses):
                 if not (port and port.running and self._backend.is_running(port.node)):
                     break
                 tree.links.setdefault(port.link, router)
@@ -192,7 +211,7 @@ class NetworkState:
             else:
                 self.table(router)
                 if entry := self._linkcast[router].get((*key, True)):
-                    self._feed(tree, router, entry.oifs)
+                    self._add_outgoing_links(tree, router, entry.oifs)
 
     def _unicast_path(self, start: Node, end: Node, address: Address) -> tuple[Node, ...] | None:
         """Return the routers between two routers on the unicast path, or None if it is broken."""
@@ -207,6 +226,7 @@ class NetworkState:
             path.append(port.node)
 
     def _route(self, router: Node, source: Address | None, group: Address) -> Row | None:
+        """Return the router's (S,G) row of `pimd show routes`, or (*,G) if `source` is None."""
         text = format_address(source) if source else "*"
         return next(
             (row for row in self._group_routes(router, group) if row["source"] == text), None

@@ -23,7 +23,9 @@ from pimd.wire.address import Address
 
 Row: TypeAlias = dict[str, Any]
 
-LINKCAST = "linkcast"  # the interface name of an entry's side that faces the Linkcast tree
+# In a Linkcast forwarding entry, this name stands in place of an interface. It is the outgoing
+# interface where packets are encapsulated, and the incoming interface where they are decapsulated.
+LINKCAST = "linkcast"
 
 
 class Options(Struct, frozen=True, kw_only=True):
@@ -42,7 +44,8 @@ class Forwarding(NamedTuple):
 
     source: Address
     group: Address
-    iif: str | None  # a name that is not one of the ports, such as pimreg, is the Register tunnel
+    # The incoming interface. A name that is not a port's, such as pimreg, is the Register tunnel.
+    iif: str | None
     oifs: tuple[str, ...]
     packets: int
 
@@ -72,7 +75,7 @@ class Backend(Protocol):
         """
 
     def set_routes(self, routing: Routing) -> None:
-        """Replace every node's static routes. In a live lab with OSPF, only the hosts' change."""
+        """Replace every node's static routes. With OSPF in a live lab, only hosts have any."""
 
     def stop_router(self, router: Node, *, kill: bool) -> None:
         """Stop the PIM daemon with SIGTERM or SIGKILL. Links and unicast forwarding stay up."""
@@ -81,7 +84,7 @@ class Backend(Protocol):
         """Start a PIM daemon that is not running. It answers `show` when this returns."""
 
     def reconfigure(self, router: Node) -> None:
-        """Apply `router.config` to the daemon: at once if it runs, otherwise at its next start."""
+        """Apply `router.config` to a running daemon now, or to a stopped one when it starts."""
 
     def reserve(self, router: Node, source: Address | None, group: Address, rate: float) -> None:
         """Send `pimd qos request` to a running pimd. A rate of 0 sends `pimd qos release`."""
@@ -117,7 +120,7 @@ class Backend(Protocol):
         """Return the output of `pimd show TOPIC --json`. Raise LabError for an unknown topic.
 
         The result is None if the daemon is not running, or if its kind does not support the topic.
-        From other kinds than pimd, the lab reads only `neighbors` (interface, address), `rp`
+        From FRR and troglobit, the lab reads only `neighbors` (interface, address), `rp`
         (groups, address) and `counters` (sent).
         """
 
@@ -143,7 +146,10 @@ class Backend(Protocol):
         """
 
     def save(self, directory: Path) -> None:
-        """Write logs/SLUG*.log and configs/SLUG*.* for each router, in a directory that exists."""
+        """Write each router's log and configuration below an existing directory.
+
+        They go into `logs` and `configs`, and their file names begin with the router's `slug`.
+        """
 
     def detach(self) -> None:
         """Leave a persistent lab running, but end this client's streams, sockets and captures."""
@@ -166,7 +172,7 @@ class Start(Protocol):
 class Listing(Struct, frozen=True, kw_only=True):
     """One row of `pimlab list`: a live lab that this user started on this machine."""
 
-    name: str  # what `attach` and `down` take
+    name: str  # the argument for `attach` and `down`
     state: str  # "up", "starting" or "broken"; a broken lab can only be taken down
     routers: int
     hosts: int

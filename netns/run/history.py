@@ -7,10 +7,12 @@ from netns.topology.steps import Step
 
 
 class History:
+    """The steps and the outages of one run, with their times."""
+
     def __init__(self, plan: Plan) -> None:
         self.steps: list[tuple[float, Step]] = []
-        self._past: list[tuple[Port | Node, float, float]] = []
-        self._down: dict[Port | Node, float] = {}  # since when
+        self._ended_outages: list[tuple[Port | Node, float, float]] = []
+        self._down_since: dict[Port | Node, float] = {}
         for link in plan.links:
             self.link_changed(link, -inf)
 
@@ -19,11 +21,14 @@ class History:
             self.note(port, port.running, now)
 
     def note(self, part: Port | Node, running: bool, now: float) -> None:
+        """Record whether a port, or a router's daemon, is running from now on."""
         if not running:
-            self._down.setdefault(part, now)
-        elif part in self._down:
-            self._past.append((part, self._down.pop(part), now))
+            self._down_since.setdefault(part, now)
+        elif part in self._down_since:
+            self._ended_outages.append((part, self._down_since.pop(part), now))
 
     def outages(self) -> list[tuple[Port | Node, float, float]]:
         """Return each outage with its start and end time. Either time may be infinite."""
-        return self._past + [(part, since, inf) for part, since in self._down.items()]
+        return self._ended_outages + [
+            (part, since, inf) for part, since in self._down_since.items()
+        ]

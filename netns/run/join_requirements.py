@@ -43,6 +43,7 @@ class JoinRequirements:
                 self._send_to(router, flow)
 
     def _routers(self, host: str) -> list[Node]:
+        """Return the pimd routers on the host's link."""
         return [port.node for port in self._nodes[host].ports[0].peers if port.node.kind == "pimd"]
 
     def _send_to_routers(self, host: str, flow: Flow) -> None:
@@ -50,9 +51,14 @@ class JoinRequirements:
             self._send_to(router, flow)
 
     def _send_to(self, router: Node, flow: Flow) -> None:
+        """Send a router the strictest values that its hosts currently ask for a flow."""
         if not self._backend.is_running(router):
             return
-        steps = [s for (h, f), s in self._joins.items() if f == flow and router in self._routers(h)]
+        steps = [
+            step
+            for (host, joined_flow), step in self._joins.items()
+            if joined_flow == flow and router in self._routers(host)
+        ]
 
         def given(key: str) -> list[float]:
             return [getattr(step, key) for step in steps if getattr(step, key) is not None]

@@ -17,14 +17,17 @@ from netns.run.traffic import Arrival, Departure, Stream, Subscription
 from netns.topology.plan import Plan
 from pimd.wire.address import Address
 
-_MAX_ARRIVALS_AHEAD = (
-    100_000  # arrivals may be recorded this many packets ahead of their departures
-)
+# An arrival can be collected before its departure. If its sequence number is further ahead than
+# this, the packet is taken to be from another program.
+_MAX_ARRIVALS_AHEAD = 100_000
+_ARRAY_GROWTH = 64  # how many entries are added to a listener's arrays in advance
 
 
 class FlowKey(NamedTuple):
+    """Identifies a flow: one source host's packets to one group, at one receiver host."""
+
     source: str
-    group: Address  # the receiver's own address, for cross traffic
+    group: Address  # for unicast cross traffic, this is the receiver's address
     receiver: str
 
 
@@ -48,6 +51,8 @@ class Totals(NamedTuple):
 
 @dataclass(slots=True)
 class _Sent:
+    """A stream, with the time at which each of its packets was sent."""
+
     stream: Stream
     source: Address
     times: "array[float]" = field(default_factory=lambda: array("d"))  # by packet number
@@ -83,10 +88,10 @@ class Listener:
     def leave(self, now: float) -> None:
         self.periods[-1] = (self.periods[-1][0], now)
 
-    def wanted(self, sent: _Sent, since: float, until: float) -> Iterator[range]:
+    def expected_numbers(self, sent: _Sent, since: float, until: float) -> Iterator[range]:
         """Yield the ranges of sequence numbers that were sent while this listener was joined."""
-        own, stream = self.subscription, sent.stream
-        if own.port == stream.port and own.source in (None, sent.source):
+        subscription, stream = self.subscription, sent.stream
+        if subscription.port == stream.port and subscription.source in (None, sent.source):
             for start, end in self.periods:
                 first = bisect_left(sent.times, max(start, since))
                 yield range(first, bisect_left(sent.times, min(end, until)))
@@ -145,7 +150,7 @@ class PacketLog:
             if received is None:
                 received = listener.received[stream] = _Received()
             if number >= len(received.copies):
-                gap = [0] * (number + 64 - len(received.copies))
+                gap = [0] * (number + _ARRAY_GROWTH - len(received.copies))
                 received.copies.extend(gap)
                 received.delays.extend(gap)
             if not received.copies[number]:
@@ -166,7 +171,7 @@ class PacketLog:
         """
         for sent in self._sent_to.get(listener.subscription.group, ()):
             received = listener.received.get(sent.stream.id) or _Received()
-            for numbers in listener.wanted(sent, until - lifetime, until):
+            for numbers in listener.expected_numbers(sent, until - lifetime, until):
                 if numbers and not received.has(numbers[-1]):
                     return True
         return False
@@ -174,11 +179,11 @@ class PacketLog:
     def flows(self, receiver: str | None = None) -> list[FlowKey]:
         """Return a key for each sender, group and subscribed host, or only for one `receiver`."""
         keys = {
-            FlowKey(sent.stream.host, own.group, own.host): None
-            for own in (listener.subscription for listener in self.listeners)
-            if receiver in (None, own.host)
-            for sent in self._sent_to.get(own.group, ())
-            if own.source in (None, sent.source)
+            FlowKey(sent.stream.host, subscription.group, subscription.host): None
+            for subscription in (listener.subscription for listener in self.listeners)
+            if receiver in (None, subscription.host)
+            for sent in self._sent_to.get(subscription.group, ())
+            if subscription.source in (None, sent.source)
         }
         return list(keys)
 
@@ -191,7 +196,7 @@ class PacketLog:
             best: dict[int, tuple[int, float]] = {}
             for listener in self.listeners_of(key.receiver, key.group):
                 received = listener.received.get(sent.stream.id) or _Received()
-                for numbers in listener.wanted(sent, since, until):
+                for numbers in listener.expected_numbers(sent, since, until):
                     for number in numbers:
                         seen = (0, 0.0)
                         if number < len(received.copies):

@@ -10,10 +10,11 @@ from typing import BinaryIO
 
 from pimd.wire.address import Address
 
-_SECTION, _INTERFACE, _PACKET = 0x0A0D0D0A, 1, 6
-_BYTE_ORDER = 0x1A2B3C4D
-_ETHERNET = 1
+_SECTION_HEADER_BLOCK, _INTERFACE_BLOCK, _ENHANCED_PACKET_BLOCK = 0x0A0D0D0A, 1, 6
+_BYTE_ORDER_MAGIC = 0x1A2B3C4D
+_LINKTYPE_ETHERNET = 1
 _APPLICATION, _NAME, _RESOLUTION = 4, 2, 9  # option codes
+# The value of the resolution option for timestamps in units of 10^-9 s.
 _NANOSECONDS = b"\x09"
 _END_OF_OPTIONS = bytes(4)
 
@@ -23,22 +24,25 @@ class Writer:
 
     def __init__(self, file: BinaryIO, interfaces: Iterable[str]) -> None:
         self._file = file
-        header = struct.pack("<IHHq", _BYTE_ORDER, 1, 0, -1)
-        self._block(_SECTION, header + _option(_APPLICATION, b"pimlab") + _END_OF_OPTIONS)
+        header = struct.pack("<IHHq", _BYTE_ORDER_MAGIC, 1, 0, -1)  # version 1.0, unknown length
+        self._block(
+            _SECTION_HEADER_BLOCK, header + _option(_APPLICATION, b"pimlab") + _END_OF_OPTIONS
+        )
         for name in interfaces:
             options = _option(_NAME, name.encode()) + _option(_RESOLUTION, _NANOSECONDS)
             self._block(
-                _INTERFACE, struct.pack("<HHI", _ETHERNET, 0, 0) + options + _END_OF_OPTIONS
+                _INTERFACE_BLOCK,
+                struct.pack("<HHI", _LINKTYPE_ETHERNET, 0, 0) + options + _END_OF_OPTIONS,
             )
 
     def write(self, interface: int, time: float, frame: bytes) -> None:
         """Add a frame. Interfaces count from 0, in the order given; time is in seconds."""
         high, low = divmod(round(time * 1e9), 1 << 32)
         header = struct.pack("<5I", interface, high, low, len(frame), len(frame))
-        self._block(_PACKET, header + _padded(frame))
+        self._block(_ENHANCED_PACKET_BLOCK, header + _padded(frame))
 
     def _block(self, kind: int, body: bytes) -> None:
-        length = struct.pack("<I", len(body) + 12)
+        length = struct.pack("<I", len(body) + 12)  # with the type and both length fields
         self._file.write(struct.pack("<I", kind) + length + body + length)
 
 

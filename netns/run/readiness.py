@@ -1,7 +1,7 @@
 """Decides when a network is ready: its routers are neighbours, and they know the RPs.
 
-The plan determines what to wait for, and the routers report whether it has happened. For a router
-whose kind cannot report this, the lab relies on what its neighbours report.
+The plan determines what to wait for, and the routers report whether it has happened. Some
+third-party daemons cannot report this. For them, the lab relies on what their neighbours report.
 """
 
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from functools import cached_property
 
 from netns.run.backend import Backend, Row
 from netns.topology.plan import Node, Plan, Port
-from netns.topology.routing import BORDER, Routing
+from netns.topology.routing import INTERDOMAIN_WEIGHT, Routing
 from pimd.config.model import InterfaceConfig
 from pimd.extensions.interdomain.settings import InterdomainSettings, PeerSettings
 from pimd.extensions.qos.settings import QosSettings
@@ -19,12 +19,15 @@ EXTRA_TIMEOUT = 60.0  # seconds to wait in addition to what the routers' own tim
 
 
 def ready_timeout(plan: Plan) -> float:
-    def needs(router: Node) -> float:
+    """Return how many seconds the lab waits for the network to become ready."""
+
+    def time_needed(router: Node) -> float:
         timers = router.config.timers
+        # A BSR election and the distribution of the RP-Set are given three Bootstrap periods.
         election = 3 * timers.bootstrap_period if router.config.candidate_bsr else 0
         return timers.triggered_hello_delay + election
 
-    return EXTRA_TIMEOUT + max(map(needs, plan.routers), default=0)
+    return EXTRA_TIMEOUT + max(map(time_needed, plan.routers), default=0)
 
 
 class Readiness:
@@ -44,9 +47,9 @@ class Readiness:
         """
         while self._waiting:
             router = self._waiting[-1]
-            missing = self._missing_neighbor(router) or self._missing_rp(router)
             if (
-                missing := missing
+                missing := self._missing_neighbor(router)
+                or self._missing_rp(router)
                 or self._missing_link_state(router)
                 or self._missing_route(router)
             ):
@@ -60,7 +63,7 @@ class Readiness:
             return None
         known = {(row["interface"], row["address"]) for row in rows}
         for port in router.ports:
-            for peer in self._heard_by(port):
+            for peer in self._expected_neighbors(port):
                 if (port.name, format_address(peer.address)) not in known:
                     return f"{router.name} has not heard a Hello from {peer.node.name}"
         return None
@@ -68,7 +71,7 @@ class Readiness:
     def _missing_rp(self, router: Node) -> str | None:
         wanted = self._candidates.get(router, set()) | {rp.address for rp in router.config.rp}
         rows = self._rows(router, "rp") if wanted else None
-        # Other kinds may list only the selected RPs.
+        # FRR and troglobit may list only the RPs that they selected, so any RP is enough.
         if rows is None or (rows and router.kind != "pimd"):
             return None
         known = {row["address"] for row in rows}
@@ -114,12 +117,13 @@ class Readiness:
         return None
 
     def _peers(self, router: Node) -> Iterator[tuple[PeerSettings, Node]]:
+        """Yield the router's BGP peers that are running and reachable, each with its settings."""
         for peering in InterdomainSettings.of(router.config).peers:
             other, port = (
                 self._backend.plan.node_at(peering.address),
                 router.port(peering.interface),
             )
-            reachable = port.running if port else self._is_inside(router, peering.address)
+            reachable = port.running if port else self._is_in_same_domain(router, peering.address)
             if (
                 other in self._running
                 and other
@@ -128,9 +132,9 @@ class Readiness:
             ):
                 yield peering, other
 
-    def _is_inside(self, router: Node, address: Address) -> bool:
+    def _is_in_same_domain(self, router: Node, address: Address) -> bool:
         route = self._routing.lookup(router, address)
-        return route is not None and route.metric < BORDER
+        return route is not None and route.metric < INTERDOMAIN_WEIGHT
 
     @cached_property
     def _routing(self) -> Routing:
@@ -139,7 +143,7 @@ class Readiness:
     def _domain_links(self, router: Node) -> list[tuple[Port, Port]]:
         """Return both directions of every link in the router's link-state flooding domain."""
 
-        def shares(node: Node) -> bool:
+        def in_domain(node: Node) -> bool:
             qos = QosSettings.of(node.config)
             return (
                 node.kind == "pimd"
@@ -147,12 +151,12 @@ class Readiness:
                 and qos.domain == QosSettings.of(router.config).domain
             )
 
-        if shares(router) and router not in self._domains:
+        if in_domain(router) and router not in self._domains:
             links = self._domains[router] = []
             region = [router]
             for port in (port for node in region for port in node.ports):
-                for peer in self._heard_by(port):
-                    if shares(peer.node) and port in self._heard_by(peer):
+                for peer in self._expected_neighbors(port):
+                    if in_domain(peer.node) and port in self._expected_neighbors(peer):
                         links.append((port, peer))
                         if peer.node not in self._domains:
                             self._domains[peer.node] = links
@@ -163,14 +167,14 @@ class Readiness:
         rows = self._backend.show(router, topic)
         return rows if isinstance(rows, list) else None
 
-    def _heard_by(self, port: Port) -> Iterator[Port]:
+    def _expected_neighbors(self, port: Port) -> Iterator[Port]:
         """Yield the ports whose Hellos this port should accept."""
-        if self._speaks(port):
-            for peer in filter(self._speaks, port.peers):
+        if self._runs_pim(port):
+            for peer in filter(self._runs_pim, port.peers):
                 if passes(peer.address, _settings(port).neighbors):
                     yield peer
 
-    def _speaks(self, port: Port) -> bool:
+    def _runs_pim(self, port: Port) -> bool:
         return port.node in self._running and port.running and not _settings(port).passive
 
     def _candidate_rps(self) -> dict[Node, set[Address]]:
@@ -185,9 +189,11 @@ class Readiness:
                 if router.config.candidate_rp:
                     addresses.add(router.config.candidate_rp.address)
                 for port in router.ports:
-                    for peer in self._heard_by(port):
+                    for peer in self._expected_neighbors(port):
                         border = _settings(port).bsr_border or _settings(peer).bsr_border
-                        if not (border or peer.node in candidates) and port in self._heard_by(peer):
+                        if not (
+                            border or peer.node in candidates
+                        ) and port in self._expected_neighbors(peer):
                             candidates[peer.node] = addresses
                             region.append(peer.node)
         return candidates

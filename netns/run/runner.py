@@ -30,11 +30,14 @@ T = TypeVar("T")
 
 POLL_INTERVAL = 0.002  # seconds between checks for packets in flight
 DELAY_MARGIN = 0.25  # seconds to wait for a packet, in addition to twice the longest delay seen
+SENDER_TIMEOUT = 10.0  # seconds to wait for a late sender to finish its stream
 LONGEST_PATH = 255  # the most links that a packet's TTL allows
 
 
 @dataclass(order=True, slots=True)
 class _PendingAction:
+    """An action that is due later. `serial` keeps simultaneous actions in order."""
+
     time: float
     serial: int
     action: Callable[[], None] = field(compare=False)
@@ -60,6 +63,7 @@ class StepRunner:
         self._past_messages: dict[Node, Counter[str]] = {}  # sent by daemons that have ended
 
     def advance(self, until: float) -> None:
+        """Run the network until this time, and run the pending actions that become due."""
         while self._pending and self._pending[0].time <= until:
             item = heappop(self._pending)
             self.backend.advance(item.time)
@@ -68,16 +72,19 @@ class StepRunner:
         self.collect()
 
     def finish_pending(self) -> None:
+        """Run the network until no action is pending."""
         while self._pending:
             self.advance(self._pending[0].time)
 
     def collect(self) -> None:
+        """Move the backend's records of sent and received packets to the packet log."""
         self.packet_log.record(*self.backend.collect())
 
     def wait(self, condition: Callable[[], T], timeout: float, interval: float = 0.01) -> T:
         """Run until the condition is true or time is up, and return its last value.
 
-        The polling interval grows with the time already spent.
+        The condition is checked every `interval` seconds at first. Later, the interval grows to a
+        twentieth of the time already spent.
         """
         start = self.backend.now()
         while not (answer := condition()) and (now := self.backend.now()) < start + timeout:
@@ -96,21 +103,27 @@ class StepRunner:
         A live sender can be slightly late.
         """
         finite = [stream for stream in self._sending if stream.count is not None]
-        self.wait(lambda: all(map(self.packet_log.is_complete, finite)), 10.0, POLL_INTERVAL)
+        self.wait(
+            lambda: all(map(self.packet_log.is_complete, finite)), SENDER_TIMEOUT, POLL_INTERVAL
+        )
 
     def settle(self, cutoff: float) -> None:
         """Run until each packet that was sent before `cutoff` has arrived or is overdue."""
         self.collect()
-        listeners = [own for own in self.packet_log.listeners if own.subscription.id in self._open]
+        listeners = [
+            listener
+            for listener in self.packet_log.listeners
+            if listener.subscription.id in self._open
+        ]
         slowest = max((listener.slowest or 0.0 for listener in listeners), default=0.0)
-        lifetime = max(self._lifetime(slowest), self._longest_delay() + DELAY_MARGIN)
+        loss_timeout = max(self._loss_timeout(slowest), self._longest_delay() + DELAY_MARGIN)
 
         def arrived() -> bool:
-            while listeners and not self.packet_log.awaits(listeners[-1], cutoff, lifetime):
+            while listeners and not self.packet_log.awaits(listeners[-1], cutoff, loss_timeout):
                 listeners.pop()
             return not listeners
 
-        self.wait(arrived, cutoff + lifetime - self.backend.now(), POLL_INTERVAL)
+        self.wait(arrived, cutoff + loss_timeout - self.backend.now(), POLL_INTERVAL)
         self.advance(cutoff + 2 * slowest)  # wait for duplicates on a longer path
 
     def messages(self, router: Node) -> Counter[str]:
@@ -122,6 +135,7 @@ class StepRunner:
         return total
 
     def apply(self, step: steps.Step) -> None:
+        """Run one step now. Its `at` is ignored."""
         self.history.steps.append((self.backend.now(), step))
         match step:
             case steps.Join():
@@ -153,7 +167,7 @@ class StepRunner:
             case _:
                 assert_never(step)
 
-    def _later(self, delay: float, action: Callable[[], None]) -> None:
+    def _schedule(self, delay: float, action: Callable[[], None]) -> None:
         heappush(
             self._pending, _PendingAction(self.backend.now() + delay, next(self._serials), action)
         )
@@ -190,13 +204,13 @@ class StepRunner:
     def _close_when_drained(self, listener: Listener, left: float) -> None:
         """Close the socket once the packets that were in flight at the leave have arrived."""
         if listener.periods[-1][1] != left or listener.subscription.id not in self._open:
-            return  # it has joined again
+            return  # the host has joined again, or the socket is already closed
         self.collect()
         if listener.slowest is not None:
-            lifetime = self._lifetime(listener.slowest)
-            in_time = self.backend.now() < left + lifetime
-            if in_time and self.packet_log.awaits(listener, left, lifetime):
-                self._later(POLL_INTERVAL, lambda: self._close_when_drained(listener, left))
+            loss_timeout = self._loss_timeout(listener.slowest)
+            in_time = self.backend.now() < left + loss_timeout
+            if in_time and self.packet_log.awaits(listener, left, loss_timeout):
+                self._schedule(POLL_INTERVAL, lambda: self._close_when_drained(listener, left))
                 return
         self.backend.leave(listener.subscription)
         self._open.remove(listener.subscription.id)
@@ -227,13 +241,14 @@ class StepRunner:
                 self.backend.reconfigure(port.node)
             if step.state is not None and port.node not in self._failed:
                 port.up = step.state == "up"
-            elif step.state is not None:  # it takes effect when the router is back
+            elif step.state is not None:  # the router has failed; this applies at its restart
                 others = [other for other in self._failed[port.node] if other is not port]
                 self._failed[port.node] = [*others, port] if step.state == "up" else others
         after = [(port.running, weight(port.impairment, metric)) for port in link.ports]
         self._links_changed([link], reroute=after != before)
 
     def _links_changed(self, links: list[Link], reroute: bool = True) -> None:
+        """Apply changed links to the backend. With `reroute`, recompute the unicast routes."""
         for link in links:
             self.history.link_changed(link, self.backend.now())
             self.backend.update_link(link)
@@ -241,7 +256,7 @@ class StepRunner:
             return
         if delay := self.plan.unicast.convergence:
             routing = Routing(self.plan)  # the routes are computed now, and installed later
-            self._later(delay, lambda: self.backend.set_routes(routing))
+            self._schedule(delay, lambda: self.backend.set_routes(routing))
         else:
             self.backend.set_routes(Routing(self.plan))
 
@@ -271,12 +286,16 @@ class StepRunner:
 
     def _longest_delay(self) -> float:
         """Return an approximate upper bound on the delay of any path whose queues are empty."""
-        shapes = [[port.impairment for port in link.ports] for link in self.plan.links]
-        delays = (max(shape.delay + shape.jitter for shape in link) for link in shapes)
-        waits = (s.mtu * 8 / s.rate for link in shapes for s in link if s.rate)
-        return sum(nlargest(LONGEST_PATH, delays)) + max(waits, default=0.0)
+        impairments = [[port.impairment for port in link.ports] for link in self.plan.links]
+        delays = (
+            max(impairment.delay + impairment.jitter for impairment in link) for link in impairments
+        )
+        serialization_times = (
+            end.mtu * 8 / end.rate for link in impairments for end in link if end.rate
+        )
+        return sum(nlargest(LONGEST_PATH, delays)) + max(serialization_times, default=0.0)
 
     @staticmethod
-    def _lifetime(slowest: float) -> float:
+    def _loss_timeout(slowest: float) -> float:
         """Return how long after its departure a packet is considered lost."""
         return 2 * slowest + DELAY_MARGIN

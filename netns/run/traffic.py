@@ -13,13 +13,15 @@ from netns.topology.plan import Plan
 from netns.topology.steps import DEFAULT_PORT, Send
 from pimd.wire.address import Address
 
-HEADERS = 28  # IP and UDP
+HEADERS = 28  # bytes of the IP and UDP headers
 
 _RTP = struct.Struct("!BBHII")
-_RTP_VERSION = 0x80
+_RTP_VERSION = 0x80  # version 2, in the top two bits
 _RTP_DYNAMIC_TYPE = 96
+# RTP timestamp units per second, as for video (RFC 3551 5).
 _RTP_CLOCK = 90_000
-_STAMP = struct.Struct("!4sIId")
+# The lab's own header: _MAGIC, the stream ID, the sequence number and the send time.
+_TEST_HEADER = struct.Struct("!4sIId")
 _MAGIC = b"PIML"
 
 
@@ -31,7 +33,7 @@ class Stream(Struct, frozen=True, kw_only=True):
     destination: Address  # a group, or another host for cross traffic
     port: int = DEFAULT_PORT
     pps: float = 100.0
-    size: int = 320  # of the IP packet
+    size: int = 320  # bytes of the whole IP packet
     count: int | None = None  # None: until it is stopped
     rtp: bool = True
     ttl: int = 255
@@ -39,7 +41,7 @@ class Stream(Struct, frozen=True, kw_only=True):
 
     def payload(self, number: int, now: float) -> bytes:
         """Build the UDP payload of one packet."""
-        data = _STAMP.pack(_MAGIC, self.id, number, now)
+        data = _TEST_HEADER.pack(_MAGIC, self.id, number, now)
         if self.rtp:
             ticks = round(number / self.pps * _RTP_CLOCK) & 0xFFFFFFFF
             data = (
@@ -53,7 +55,8 @@ class Subscription(Struct, frozen=True, kw_only=True):
 
     id: int
     host: str
-    group: Address  # or the host's own address, for cross traffic: then nothing is joined
+    # For unicast cross traffic, this is the host's own address, and no group is joined.
+    group: Address
     source: Address | None = None  # for a source-specific join
     port: int = DEFAULT_PORT
 
@@ -63,7 +66,7 @@ class Departure(NamedTuple):
 
     stream: int
     number: int
-    time: float  # the one in its payload
+    time: float  # the send time, which is also written in the payload
 
 
 class Arrival(NamedTuple):
@@ -75,7 +78,7 @@ class Arrival(NamedTuple):
     number: int
     sent: float
     time: float
-    size: int  # of the IP packet
+    size: int  # bytes of the whole IP packet
 
 
 def stream_of(step: Send, plan: Plan, serial: int) -> Stream:
@@ -98,8 +101,8 @@ def arrival(subscription: int, source: Address, payload: bytes, now: float) -> A
     """Parse a UDP payload that has just arrived, and return its record."""
     size = HEADERS + len(payload)
     offset = 0 if payload.startswith(_MAGIC) else _RTP.size
-    if len(payload) >= offset + _STAMP.size:
-        magic, stream, number, sent = _STAMP.unpack_from(payload, offset)
+    if len(payload) >= offset + _TEST_HEADER.size:
+        magic, stream, number, sent = _TEST_HEADER.unpack_from(payload, offset)
         if magic == _MAGIC:
             return Arrival(subscription, source, stream, number, sent, now, size)
     return Arrival(subscription, source, 0, 0, now, now, size)

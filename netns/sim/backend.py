@@ -19,8 +19,8 @@ from netns.sim.taps import Control, Point, Tap
 from netns.topology.plan import Link, Node, Plan, Port
 from netns.topology.routing import Routing
 from pimd.config.file import dump_config
-from pimd.core.io import Event
 from pimd.core.explain import explain
+from pimd.core.io import Event
 from pimd.core.show import show
 from pimd.extensions import catalog
 from pimd.extensions.qos.commands import RateRequest
@@ -54,7 +54,8 @@ class Simulator:
             for device in devices:
                 device.peers = {peer.port.address: peer for peer in devices if peer is not device}
         for router in self._routers.values():
-            router.start()  # their first packets are still captured, because capture is on arrival
+            # The capture below still gets the first packets, because it records them on arrival.
+            router.start()
         if options.capture:
             try:
                 self._own_capture = options.capture.open("wb")
@@ -72,7 +73,11 @@ class Simulator:
         when: Callable[[Control], object] | None = None,
         count: int | None = None,
     ) -> Tap:
-        """Collect control messages in the tap's `.seen`: those of these names, at this node."""
+        """Return a tap that collects control messages in its `.seen`.
+
+        `messages` are the message names to match, and `node` is the node to watch. Without them,
+        all match. `when` is a further condition, and `count` is the most messages to collect.
+        """
         return self._add(Tap(messages, node, on, when, count, drops=False))
 
     def drop(self, *messages: str, **selection: Any) -> Tap:
@@ -123,12 +128,12 @@ class Simulator:
         self._routers[router].reconfigure()
 
     def reserve(self, router: Node, source: Address | None, group: Address, rate: float) -> None:
-        self._tell(router, RateRequest(source or ANY, group, int(rate)))
+        self._send_command(router, RateRequest(source or ANY, group, int(rate)))
 
     def require(self, router: Node, requirement: Requirement) -> None:
-        self._tell(router, requirement)
+        self._send_command(router, requirement)
 
-    def _tell(self, router: Node, command: object) -> None:
+    def _send_command(self, router: Node, command: object) -> None:
         stack = self._routers[router]
         assert stack.core
         try:
@@ -201,7 +206,7 @@ class Simulator:
         logs.mkdir(exist_ok=True)
         configs.mkdir(exist_ok=True)
         for node, router in self._routers.items():
-            (logs / f"{node.slug}.log").write_text("".join(map(_line, router.events)), "utf-8")
+            (logs / f"{node.slug}.log").write_text("".join(map(_log_line, router.events)), "utf-8")
             (configs / f"{node.slug}.toml").write_text(dump_config(node.config), "utf-8")
 
     def detach(self) -> None:
@@ -216,6 +221,7 @@ class Simulator:
             self._own_capture.close()
 
     def _stack(self, node: Node) -> Router | Host:
+        """Return the simulated IP stack of a node."""
         return self._routers[node] if node.is_router else self._hosts[node]
 
     def _host(self, name: str) -> Host:
@@ -227,7 +233,11 @@ class Simulator:
         return self.plan.nodes[name]
 
     def _add(self, tap: Tap) -> Tap:
-        """Validate and install a tap. With a misspelt name, a test would pass without any drop."""
+        """Validate and install a tap.
+
+        A misspelt name is an error, because the tap would match nothing and a test could pass
+        wrongly.
+        """
         if tap.node is not None:
             self._named(tap.node)
         formats = catalog.load(*self.plan.extensions)
@@ -255,11 +265,11 @@ def _forwarding_rows(router: Router, group: Address | None) -> list[Row]:
     ]
 
 
-def _line(event: Event) -> str:
-    fields = "".join(f" {key}={_word(value)}" for key, value in event.fields.items())
+def _log_line(event: Event) -> str:
+    fields = "".join(f" {key}={_log_value(value)}" for key, value in event.fields.items())
     return f"{event.time:.6f} {event.level} {event.name}{fields}\n"
 
 
-def _word(value: object) -> str:
+def _log_value(value: object) -> str:
     plain = isinstance(value, str) and value.isprintable() and " " not in value
     return str(value) if plain else msgspec.json.encode(value).decode()

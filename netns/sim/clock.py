@@ -10,7 +10,8 @@ from netns.errors import LabError
 
 Arguments = TypeVarTuple("Arguments")
 
-# On links without delay, two routers could answer each other for ever at one instant.
+# The limit of actions at one instant. It ends a run in which two routers answer each other
+# endlessly over links without delay.
 MAX_ACTIONS_AT_ONCE = 5_000_000
 
 
@@ -30,6 +31,7 @@ class Clock:
         heappush(self._pending, (when, next(self._order), action, args))
 
     def run(self, until: float) -> None:
+        """Run the actions that are due up to `until`, and then set the time to `until`."""
         pending, at_once = self._pending, 0
         while pending and pending[0][0] <= until:
             when, _, action, args = heappop(pending)
@@ -48,7 +50,11 @@ class Clock:
 
 
 class Timer:
-    """A restartable timer. Postponing it does no work until the earlier deadline is reached."""
+    """A restartable timer.
+
+    Postponing the timer adds nothing to the clock's queue. When the old entry becomes due, the
+    timer is queued again for its new deadline.
+    """
 
     __slots__ = ("_action", "_clock", "_queued", "deadline")
 

@@ -11,6 +11,8 @@ from netns.topology.routing import Routing
 
 
 class SimContext:
+    """The plan, clock, unicast routes, taps and packet records of one simulation."""
+
     def __init__(self, plan: Plan, options: Options) -> None:
         self.plan = plan
         self.options = options
@@ -21,5 +23,8 @@ class SimContext:
         self.arrivals: list[Arrival] = []
 
     def random(self, *purpose: str | int) -> Random:
-        """Return a separate generator for each purpose. A text seed does not depend on `hash`."""
+        """Return a separate random generator for each purpose.
+
+        The seed is text, so the numbers do not depend on Python's hash randomisation.
+        """
         return Random(repr((self.options.seed, *purpose)))

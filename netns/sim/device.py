@@ -1,7 +1,8 @@
 """Simulates one end of a link, and the transmission of the packets that it sends.
 
 A packet waits in the queue, is serialised at the link's rate, may be lost, and arrives after the
-delay. On a LAN this happens once for all receivers. Rates count the bytes of the IP packet.
+delay. On a LAN this happens once per packet, not once per receiver. Rates count the bytes of the IP
+packet.
 """
 
 from __future__ import annotations
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 
 class Frame(NamedTuple):
+    """An IP packet, with the device that it is addressed to."""
+
     packet: bytes
     target: Device | None  # None: multicast
 
@@ -39,14 +42,16 @@ class Queue(Protocol):
 
 
 class Fifo:
+    """The default queue: first in, first out, with tail drop."""
+
     def __init__(self) -> None:
         self._frames: deque[Frame] = deque()
 
     def push(self, frame: Frame, limit: int) -> bool:
-        room = len(self._frames) < limit
-        if room:
+        has_room = len(self._frames) < limit
+        if has_room:
             self._frames.append(frame)
-        return room
+        return has_room
 
     def pop(self) -> Frame | None:
         return self._frames.popleft() if self._frames else None
@@ -67,7 +72,8 @@ class Device:
         self.peers: dict[Address, Device] = {}  # the others on the link
         self.captures: list[tuple[pcapng.Writer, int]] = []
         self._clock = node.context.clock
-        self._epoch = 0  # incremented when the device goes down, which drops packets in flight
+        # How often the device has gone down. A packet in flight is dropped if this changes.
+        self._down_count = 0
         self._busy = False
         self._last_arrival = 0.0
 
@@ -83,7 +89,7 @@ class Device:
     def update(self) -> None:
         """Apply the state and impairment of the plan's port."""
         if self.running and not self.port.running:
-            self._epoch += 1
+            self._down_count += 1
             self._busy = False
             self._last_arrival = 0.0
             self.queue.clear()
@@ -97,14 +103,14 @@ class Device:
         elif target is None and next_hop is not None:
             self.node.lost["no-such-neighbor"] += 1
         elif len(packet) <= self.shape.mtu:
-            self._offer(packet, target)
+            self._transmit_or_queue(packet, target)
         elif fragments := ip.fragment(packet, self.shape.mtu):
             for fragment in fragments:
-                self._offer(fragment, target)
+                self._transmit_or_queue(fragment, target)
         else:
             self.node.lost["too-big"] += 1
 
-    def _offer(self, packet: bytes, target: Device | None) -> None:
+    def _transmit_or_queue(self, packet: bytes, target: Device | None) -> None:
         if self._busy:
             if not self.queue.push(Frame(packet, target), self.shape.queue):
                 self.node.lost["queue-full"] += 1
@@ -116,16 +122,17 @@ class Device:
     def _serialize(self, frame: Frame) -> None:
         self._busy = True
         seconds = len(frame.packet) * 8 / self.shape.rate if self.shape.rate else 0.0
-        self._clock.at(self._clock.time + seconds, self._serialized, frame, self._epoch)
+        self._clock.at(self._clock.time + seconds, self._serialized, frame, self._down_count)
 
-    def _serialized(self, frame: Frame, epoch: int) -> None:
-        if epoch == self._epoch:
+    def _serialized(self, frame: Frame, down_count: int) -> None:
+        if down_count == self._down_count:
             self._busy = False
             self._propagate(*frame)
             if following := self.queue.pop():
                 self._serialize(following)
 
     def _propagate(self, packet: bytes, target: Device | None) -> None:
+        """Apply the link's loss, delay and jitter, and schedule the packet's arrival."""
         shape = self.shape
         if shape.loss and self._rng.random() < shape.loss:
             self.node.lost["link-loss"] += 1
@@ -135,10 +142,10 @@ class Device:
             when = max(self._clock.time, when + self._rng.uniform(-shape.jitter, shape.jitter))
         if when > self._last_arrival:  # otherwise it arrives with the previous packet, in order
             self._last_arrival = when
-        self._clock.at(self._last_arrival, self._arrive, packet, target, self._epoch)
+        self._clock.at(self._last_arrival, self._arrive, packet, target, self._down_count)
 
-    def _arrive(self, packet: bytes, target: Device | None, epoch: int) -> None:
-        if epoch != self._epoch:
+    def _arrive(self, packet: bytes, target: Device | None, down_count: int) -> None:
+        if down_count != self._down_count:
             self.node.lost["link-down"] += 1
             return
         for writer, number in self.captures:

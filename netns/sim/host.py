@@ -16,6 +16,7 @@ from pimd.wire.address import ALL_SYSTEMS, Address, is_multicast
 from pimd.wire.errors import DecodeError
 
 UDP = 17
+# Linux's default range of local ports, 32768 to 60999.
 FIRST_EPHEMERAL_PORT, EPHEMERAL_PORTS = 32768, 28232
 
 _UDP_HEADER = struct.Struct("!4H")
@@ -23,6 +24,8 @@ _PSEUDO_HEADER = struct.Struct("!IIHH")
 
 
 class Host(Node):
+    """The IP stack of a host. It has exactly one device."""
+
     def __init__(self, context: SimContext, node: plan.Node) -> None:
         super().__init__(context, node)
         (self._device,) = self.devices.values()
@@ -46,7 +49,7 @@ class Host(Node):
 
     def send(self, stream: Stream) -> None:
         self._streams.add(stream.id)
-        self.clock.at(self.clock.time, self._emit, stream, self.clock.time, 0)
+        self.clock.at(self.clock.time, self._send_packet, stream, self.clock.time, 0)
 
     def stop_stream(self, stream: Stream) -> None:
         self._streams.discard(stream.id)
@@ -77,28 +80,34 @@ class Host(Node):
             self.lost["bad-checksum"] += 1
             return
         port, payload = _UDP_HEADER.unpack_from(datagram)[1], datagram[_UDP_HEADER.size :]
-        for own in self._sockets.get(packet.destination, {}).values():
-            if own.port == port and own.source in (None, source):
+        for subscription in self._sockets.get(packet.destination, {}).values():
+            if subscription.port == port and subscription.source in (None, source):
                 self.context.arrivals.append(
-                    traffic.arrival(own.id, source, payload, self.clock.time)
+                    traffic.arrival(subscription.id, source, payload, self.clock.time)
                 )
 
     def _sockets_changed(self, group: Address) -> None:
+        """Give IGMP the combined source filter of the group's sockets."""
         if is_multicast(group):
-            sources = [own.source for own in self._sockets.get(group, {}).values()]
+            sources = [
+                subscription.source for subscription in self._sockets.get(group, {}).values()
+            ]
             self._igmp.want(group, None if None in sources else frozenset(filter(None, sources)))
 
     def _send_igmp(self, message: igmp.Message, destination: Address) -> None:
         send = Send(igmp.PROTOCOL, destination, igmp.encode(message), router_alert=True)
         self._send_control(self._device, send)
 
-    def _emit(self, stream: Stream, start: float, number: int) -> None:
+    def _send_packet(self, stream: Stream, start: float, number: int) -> None:
+        """Send one packet of a stream, and schedule the next."""
         if stream.id not in self._streams or number == stream.count:
             self._streams.discard(stream.id)
             return
         now = self.clock.time
         self.context.departures.append(Departure(stream.id, number, now))
-        self.clock.at(start + (number + 1) / stream.pps, self._emit, stream, start, number + 1)
+        self.clock.at(
+            start + (number + 1) / stream.pps, self._send_packet, stream, start, number + 1
+        )
         packet = self._udp(stream, stream.payload(number, now))
         if is_multicast(stream.destination) or stream.destination == self.node.address:
             self.receive(self._device, packet)  # IP_MULTICAST_LOOP is on by default

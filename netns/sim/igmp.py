@@ -19,12 +19,15 @@ from pimd.wire.igmp import Record, RecordType
 # The sources in INCLUDE mode, or None for EXCLUDE mode with no sources.
 SourceFilter: TypeAlias = frozenset[Address] | None
 
+# INCLUDE mode with no sources, which means that the host is not a member.
 NOTHING: SourceFilter = frozenset()
+# The defaults of RFC 3376 8. Times are in seconds.
 ROBUSTNESS = 2
 QUERY_INTERVAL = 125
 UNSOLICITED_INTERVAL = 1.0
 OLD_UNSOLICITED_INTERVAL = 10.0  # RFC 2236 8.10
 V1_RESPONSE_TIME = 10.0
+# Bytes: the IP header with Router Alert and the Report header; a record's header; one source.
 _REPORT_OVERHEAD, _RECORD_SIZE, _SOURCE_SIZE = 32, 8, 4
 
 
@@ -32,17 +35,20 @@ _REPORT_OVERHEAD, _RECORD_SIZE, _SOURCE_SIZE = 32, 8, 4
 class _Group:
     """The interface state, timers and pending reports of one group."""
 
-    answer: Timer
-    repeat: Timer
+    response_timer: Timer  # for the response to a Query
+    retransmit_timer: Timer  # for the next copy of a State-Change Report
     source_filter: SourceFilter = NOTHING
-    # The sources that were queried. It is empty if the whole group was.
-    asked: set[Address] = field(default_factory=set)
+    # The sources in the Query that is being answered. It is empty for a whole-group Query.
+    queried_sources: set[Address] = field(default_factory=set)
     mode_reports: int = 0  # Filter-Mode-Change records that remain to be sent
+    # For each changed source, how many Source-List-Change records remain to be sent.
     source_reports: dict[Address, int] = field(default_factory=dict)
-    last_reporter: bool = False  # versions 1 and 2
+    last_reporter: bool = False  # whether this host sent the last IGMPv1 or IGMPv2 Report
 
 
 class HostIgmp:
+    """The IGMP state of one host's interface."""
+
     def __init__(
         self,
         clock: Clock,
@@ -55,7 +61,7 @@ class HostIgmp:
         self._send = send
         self._mtu = mtu
         self._groups: dict[Address, _Group] = {}
-        self._general = Timer(clock, self._answer_general)
+        self._interface_timer = Timer(clock, self._answer_general)
         self._robustness = ROBUSTNESS
         self._old_querier_until = {1: -inf, 2: -inf}
 
@@ -66,7 +72,7 @@ class HostIgmp:
         if before == source_filter:
             return
         if self._version() < 3:
-            self._want_old(address, group, before)
+            self._change_state_v1_v2(address, group, before)
             return
         if before is None or source_filter is None:
             group.mode_reports = self._robustness
@@ -87,8 +93,8 @@ class HostIgmp:
         elif isinstance(message, igmp.OldReport):
             group = self._groups.get(message.group)
             if group and self._version() < 3:  # report suppression (RFC 2236 3)
-                group.answer.stop()
-                group.repeat.stop()
+                group.response_timer.stop()
+                group.retransmit_timer.stop()
                 group.last_reporter = False
 
     def _add(self, address: Address) -> _Group:
@@ -98,25 +104,27 @@ class HostIgmp:
         return group
 
     def _version(self) -> int:
+        """Return the Host Compatibility Mode: 1, 2 or 3 (RFC 3376 7.2.1)."""
         now = self._clock.time
         return next((v for v, until in self._old_querier_until.items() if now < until), 3)
 
-    def _soon(self, within: float) -> float:
+    def _random_time(self, within: float) -> float:
         return self._clock.time + self._rng.uniform(0, within)
 
-    def _want_old(self, address: Address, group: _Group, before: SourceFilter) -> None:
+    def _change_state_v1_v2(self, address: Address, group: _Group, before: SourceFilter) -> None:
         if before == NOTHING:
             group.mode_reports = self._robustness
             self._report_change(address)
         elif group.source_filter == NOTHING:
-            group.repeat.stop()
+            group.retransmit_timer.stop()
             if group.last_reporter and self._version() == 2:
                 self._send(igmp.Leave(address), ALL_ROUTERS)
 
     def _report_change(self, address: Address) -> None:
+        """Send a State-Change Report, and schedule its next copy if any remains."""
         group, old = self._groups[address], self._version() < 3
         if old:
-            self._report_old(address, group)
+            self._report_v1_v2(address, group)
         elif group.mode_reports:
             kind = RecordType.TO_EX if group.source_filter is None else RecordType.TO_IN
             self._report([Record(kind, address, tuple(sorted(group.source_filter or ())))])
@@ -127,9 +135,11 @@ class HostIgmp:
         group.mode_reports = max(0, group.mode_reports - 1)
         group.source_reports = {s: n - 1 for s, n in group.source_reports.items() if n > 1}
         if group.mode_reports or group.source_reports:
-            group.repeat.set(self._soon(OLD_UNSOLICITED_INTERVAL if old else UNSOLICITED_INTERVAL))
+            group.retransmit_timer.set(
+                self._random_time(OLD_UNSOLICITED_INTERVAL if old else UNSOLICITED_INTERVAL)
+            )
         else:
-            group.repeat.stop()
+            group.retransmit_timer.stop()
 
     def _query(self, query: igmp.Query) -> None:
         """Schedule the response to a Query (RFC 3376 5.2)."""
@@ -141,53 +151,58 @@ class HostIgmp:
         if self._version() < 3:
             for address, group in self._groups.items():
                 if query.group in (ANY, address) and group.source_filter != NOTHING:
-                    group.answer.set(min(group.answer.deadline, self._soon(within)))
+                    group.response_timer.set(
+                        min(group.response_timer.deadline, self._random_time(within))
+                    )
             return
-        when = self._soon(within)
-        if self._general.deadline < when:
+        when = self._random_time(within)
+        if self._interface_timer.deadline < when:
             return
         if query.group == ANY:
-            self._general.set(when)
-        elif (asked := self._groups.get(query.group)) and asked.source_filter != NOTHING:
-            if asked.answer.deadline == inf:
-                asked.asked = set(query.sources)
-            elif query.sources and asked.asked:
-                asked.asked.update(query.sources)
+            self._interface_timer.set(when)
+        elif (queried := self._groups.get(query.group)) and queried.source_filter != NOTHING:
+            if queried.response_timer.deadline == inf:
+                queried.queried_sources = set(query.sources)
+            elif query.sources and queried.queried_sources:
+                queried.queried_sources.update(query.sources)
             else:
-                asked.asked.clear()
-            asked.answer.set(min(asked.answer.deadline, when))
+                queried.queried_sources.clear()
+            queried.response_timer.set(min(queried.response_timer.deadline, when))
 
     def _fall_back(self, version: int, response_time: float) -> None:
+        """Record an IGMPv1 or IGMPv2 querier. If the version changes, cancel pending Reports."""
         before = self._version()
         timeout = self._robustness * QUERY_INTERVAL + response_time  # RFC 3376 8.12
         self._old_querier_until[version] = self._clock.time + timeout
         if self._version() != before:
-            self._general.stop()
+            self._interface_timer.stop()
             for group in self._groups.values():
-                group.answer.stop()
-                group.repeat.stop()
-                group.asked.clear()
+                group.response_timer.stop()
+                group.retransmit_timer.stop()
+                group.queried_sources.clear()
                 group.source_reports.clear()
                 group.mode_reports = 0
 
     def _answer_general(self) -> None:
         groups = self._groups.items()
         self._report(
-            _state(address, g.source_filter) for address, g in groups if g.source_filter != NOTHING
+            _current_state_record(address, g.source_filter)
+            for address, g in groups
+            if g.source_filter != NOTHING
         )
 
     def _answer(self, address: Address) -> None:
         group = self._groups[address]
-        source_filter, asked = group.source_filter, frozenset(group.asked)
-        group.asked.clear()
-        if asked:
-            source_filter = asked if source_filter is None else source_filter & asked
+        source_filter, queried = group.source_filter, frozenset(group.queried_sources)
+        group.queried_sources.clear()
+        if queried:
+            source_filter = queried if source_filter is None else source_filter & queried
         if self._version() < 3:
-            self._report_old(address, group)
+            self._report_v1_v2(address, group)
         elif source_filter != NOTHING:
-            self._report([_state(address, source_filter)])
+            self._report([_current_state_record(address, source_filter)])
 
-    def _report_old(self, address: Address, group: _Group) -> None:
+    def _report_v1_v2(self, address: Address, group: _Group) -> None:
         if group.source_filter != NOTHING:
             group.last_reporter = True
             self._send(igmp.OldReport(address, self._version()), address)
@@ -208,12 +223,13 @@ class HostIgmp:
             self._send(igmp.Report(tuple(batch)), ALL_IGMPV3_ROUTERS)
 
 
-def _state(address: Address, source_filter: SourceFilter) -> Record:
+def _current_state_record(address: Address, source_filter: SourceFilter) -> Record:
     kind = RecordType.IS_EX if source_filter is None else RecordType.IS_IN
     return Record(kind, address, tuple(sorted(source_filter or ())))
 
 
 def _split(records: Iterable[Record], most: int) -> Iterator[Record]:
+    """Split the records so that none has more than `most` sources."""
     for record in records:
         for start in range(0, max(1, len(record.sources)), most):
             yield Record(record.type, record.group, record.sources[start : start + most])

@@ -15,6 +15,8 @@ from pimd.wire.address import Address
 
 
 class Node(ABC):
+    """The base class of `Router` and `Host`."""
+
     def __init__(self, context: SimContext, node: plan.Node) -> None:
         self.context = context
         self.node = node
@@ -22,7 +24,7 @@ class Node(ABC):
         self.devices = {port.index: Device(self, port) for port in node.ports}
         self.addresses = {node.address, *(port.address for port in node.ports)}
         self.lost: Counter[str] = Counter()  # packets that the stack and its links lost, by reason
-        self._on_link = {port.link: port for port in node.ports}
+        self._ports_by_link = {port.link: port for port in node.ports}
         self._flushed: set[int] = set()  # devices that have been down since routes were last set
         self._reassembler = Reassembler()
         self._identification = 0
@@ -45,7 +47,7 @@ class Node(ABC):
         device goes down, and stays away until the routes are next replaced.
         """
         link = self.context.plan.link_at(address)
-        if link and (port := self._on_link.get(link)) and self.devices[port.index].running:
+        if link and (port := self._ports_by_link.get(link)) and self.devices[port.index].running:
             return Route(link.subnet, port, None, 0)
         route = self.context.routing.lookup(self.node, address)
         return route if route and route.port.index not in self._flushed else None
@@ -83,4 +85,5 @@ class Node(ABC):
         )
 
     def _passes(self, point: Point, device: Device, packet: bytes) -> bool:
+        """Show a control message to the taps, and return False if one of them drops it."""
         return self.context.taps.passes(point, device.port, packet)

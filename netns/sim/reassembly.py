@@ -9,12 +9,17 @@ TIMEOUT = 30.0  # net.ipv4.ipfrag_time
 
 @dataclass(slots=True)
 class _Datagram:
+    """The fragments of one packet that have arrived so far."""
+
     started: float
     length: int | None = None  # known from the last fragment
     pieces: dict[int, bytes] = field(default_factory=dict)  # by offset
 
     def payload(self) -> bytes | None:
-        """Return the payload, or None if fragments overlap, as those cut at different MTUs do."""
+        """Return the payload, or None if the fragments overlap or leave a gap.
+
+        Fragments overlap when two copies of a packet were fragmented for different MTUs.
+        """
         whole = bytearray()
         for offset, piece in sorted(self.pieces.items()):
             if offset != len(whole):
@@ -24,6 +29,8 @@ class _Datagram:
 
 
 class Reassembler:
+    """The incomplete packets of one node."""
+
     def __init__(self) -> None:
         self._waiting: dict[tuple[int, ...], _Datagram] = {}  # oldest first
 

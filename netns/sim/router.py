@@ -1,4 +1,4 @@
-"""A simulated router: unicast forwarding, a multicast forwarding plane, and a real core.
+"""A simulated router: unicast forwarding, a multicast forwarding plane, and pimd's own core.
 
 This module does for the core what `pimd.host` does on Linux, in zero simulated time. A daemon that
 is killed loses its forwarding table at once, as with ipmr.
@@ -32,18 +32,23 @@ from pimd.wire.address import Address, Prefix, is_multicast, is_routable_group
 STATIC_PREFERENCE = 1  # the preference of the lab's static routes; connected ones have 0
 LOOPBACK_MTU = 65536
 
-_PROTOCOL = 9  # the offset of the protocol field in an IP header
+_PROTOCOL_OFFSET = 9  # the offset of the protocol field in an IP header
 
 
 class Router(Node):
+    """The IP stack of a router.
+
+    `core` is the daemon's protocol code, or None while it is stopped.
+    """
+
     def __init__(self, context: SimContext, node: plan.Node) -> None:
         super().__init__(context, node)
         self.core: Core | None = None  # while the daemon runs
         self.plane = MemoryPlane(self.clock, self.devices)
         self.linkcast: Forwarder | None = None
         self.events: list[io.Event] = []
-        self._timer = Timer(self.clock, self._wake)
-        self._tcp = TcpStack(self.clock, self._send, self._streamed)
+        self._timer = Timer(self.clock, self._on_timer)
+        self._tcp = TcpStack(self.clock, self._send, self._on_tcp_event)
         self._starts = 0
 
     def start(self) -> None:
@@ -58,10 +63,10 @@ class Router(Node):
             meter=self.plane.count,
             extensions=self._registry.extensions(self.node.config),
         )
-        own = io.LinkAddress(self.node.address, Prefix.of(self.node.address))
-        core.link_changed(io.Link(plan.LOOPBACK_INDEX, "lo", True, LOOPBACK_MTU, (own,)))
+        link_address = io.LinkAddress(self.node.address, Prefix.of(self.node.address))
+        core.link_changed(io.Link(plan.LOOPBACK_INDEX, "lo", True, LOOPBACK_MTU, (link_address,)))
         for device in self.devices.values():
-            core.link_changed(_described(device))
+            core.link_changed(_link_description(device))
         self.serve()
 
     def stop(self, kill: bool) -> None:
@@ -79,19 +84,21 @@ class Router(Node):
             self.serve()
 
     def entries(self) -> list[Forwarding]:
-        """Return the entries of the PIM and Linkcast planes. LINKCAST names the tree's side."""
+        """Return the forwarding entries of PIM and Linkcast (see `LINKCAST` in run/backend.py)."""
         entries = [
             Forwarding(*key, self.name(e.entry.iif), tuple(map(self.name, e.oifs)), e.packets)
             for key, e in self.plane.table.items()
         ]
-        if own := self.linkcast:
-            for key, source in own.sources.items():
+        if forwarder := self.linkcast:
+            for key, source in forwarder.sources.items():
                 entries.append(
-                    Forwarding(*key, self.name(source.iif), (LINKCAST,), own.packets[key, True])
+                    Forwarding(
+                        *key, self.name(source.iif), (LINKCAST,), forwarder.packets[key, True]
+                    )
                 )
-            for key, oifs in own.members.items():
+            for key, oifs in forwarder.members.items():
                 names = tuple(map(self.name, sorted(oifs)))
-                entries.append(Forwarding(*key, LINKCAST, names, own.packets[key, False]))
+                entries.append(Forwarding(*key, LINKCAST, names, forwarder.packets[key, False]))
         return entries
 
     def name(self, interface: int) -> str:
@@ -100,7 +107,7 @@ class Router(Node):
     def device_changed(self, device: Device) -> None:
         super().device_changed(device)
         if self.core:
-            self.core.link_changed(_described(device))
+            self.core.link_changed(_link_description(device))
         self._routes_changed()
 
     def routes_replaced(self) -> None:
@@ -109,7 +116,7 @@ class Router(Node):
 
     def receive(self, device: Device, packet: bytes) -> None:
         key = ip.addresses(packet)
-        destination, protocol = key[1], packet[_PROTOCOL]
+        destination, protocol = key[1], packet[_PROTOCOL_OFFSET]
         if is_routable_group(destination) and protocol != igmp.PROTOCOL:
             if self.linkcast and self._linkcast(device, key, packet):
                 return
@@ -121,8 +128,8 @@ class Router(Node):
                 self._deliver(device, packet)
         elif destination in self.addresses:
             self._deliver(device, packet)
-        elif onward := ip.forwarded(packet):
-            self._send_unicast(onward, destination)
+        elif forwarded_packet := ip.forwarded(packet):
+            self._send_unicast(forwarded_packet, destination)
         else:
             self.lost["ttl"] += 1
 
@@ -135,7 +142,7 @@ class Router(Node):
             for upcall in upcalls:
                 core.upcall(upcall)
             for output in core.drain():
-                self._carry_out(output)
+                self._apply_output(output)
             if not plane.upcalls:
                 break
         deadline = core.deadline()
@@ -143,7 +150,7 @@ class Router(Node):
 
     def _linkcast(self, device: Device, key: tuple[Address, Address], packet: bytes) -> bool:
         """Pass a packet to the Linkcast forwarder, and return whether that has consumed it."""
-        forwarder, wrapped = self.linkcast, packet[_PROTOCOL] == encapsulation.PROTOCOL
+        forwarder, encapsulated = self.linkcast, packet[_PROTOCOL_OFFSET] == encapsulation.PROTOCOL
         assert forwarder
         assert self.core
         if device.index not in self.plane.attached:
@@ -151,31 +158,32 @@ class Router(Node):
         arguments = device.index, key, packet
         for index, copy in (
             forwarder.forward(device.index, packet)
-            if wrapped
+            if encapsulated
             else forwarder.encapsulate(*arguments)
         ):
             self.devices[index].send(copy)
         while forwarder.dropped:
             reason, count = forwarder.dropped.popitem()
             self.core.context.drop(f"linkcast-{reason}", count=count)
-        return wrapped
+        return encapsulated
 
     def _deliver(self, device: Device, fragment: bytes) -> None:
+        """Reassemble a packet for this router itself, and pass it to TCP or to the core."""
         packet = self._reassembled(fragment)
-        if packet and packet[_PROTOCOL] == tcp.PROTOCOL:
+        if packet and packet[_PROTOCOL_OFFSET] == tcp.PROTOCOL:
             self._tcp.receive(packet)
-        if not (packet and self.core and packet[_PROTOCOL] in (pim.PROTOCOL, igmp.PROTOCOL)):
+        if not (packet and self.core and packet[_PROTOCOL_OFFSET] in (pim.PROTOCOL, igmp.PROTOCOL)):
             return
         if self._passes("receive", device, packet):
             self.core.receive(device.index, packet)
             self.serve()
 
-    def _streamed(self, news: Tcp) -> None:
+    def _on_tcp_event(self, event: Tcp) -> None:
         if self.core:
-            self.core.command(news)
+            self.core.command(event)
             self.serve()
 
-    def _wake(self) -> None:
+    def _on_timer(self) -> None:
         assert self.core
         self.core.advance()
         self.serve()
@@ -186,13 +194,14 @@ class Router(Node):
             self.serve()
 
     def _rib(self, address: Address) -> io.Route | None:
+        """Look up a unicast route for the core."""
         route = self.route(address)
         if route is None:
             return None
         hops = (io.NextHop(route.port.index, route.gateway),)
         return io.Route(hops, STATIC_PREFERENCE if route.gateway else 0, route.metric)
 
-    def _carry_out(self, output: io.Output) -> None:
+    def _apply_output(self, output: io.Output) -> None:
         match output:
             case io.Event():
                 if self.context.options.record:
@@ -228,6 +237,7 @@ class Router(Node):
                 self.plane.attached.discard(output.interface)
 
     def _shape(self, shape: Shape) -> None:
+        """Apply QoS reservations to a device. Without a rate, it returns to a FIFO queue."""
         device = self.devices[shape.interface]
         if isinstance(device.queue, PriorityQueue) != (shape.rate is not None):
             device.queue = Fifo() if shape.rate is None else PriorityQueue(self.clock)
@@ -259,7 +269,7 @@ class Router(Node):
         self.clock.at(self.clock.time, arrive)
 
 
-def _described(device: Device) -> io.Link:
+def _link_description(device: Device) -> io.Link:
     port = device.port
-    own = io.LinkAddress(port.address, port.link.subnet)
-    return io.Link(port.index, port.name, device.running, device.shape.mtu, (own,))
+    link_address = io.LinkAddress(port.address, port.link.subnet)
+    return io.Link(port.index, port.name, device.running, device.shape.mtu, (link_address,))

@@ -1,8 +1,8 @@
 """Taps, with which tests and experiments watch or drop selected control messages.
 
 A tap sees a whole message, not its fragments: either as the sender passes it to IP, or just before
-it reaches a router's daemon or a host's IGMP. If it is dropped at one receiver, the other nodes on
-a LAN still get it.
+it reaches a router's daemon or a host's IGMP. If a tap drops a message at one receiver, the other
+nodes on a LAN still get it.
 """
 
 from collections.abc import Callable
@@ -45,6 +45,7 @@ class Tap:
         self.open = False
 
     def takes(self, control: Control) -> bool:
+        """Return whether the message matches. A matching message is added to `seen`."""
         if len(self.seen) == self.count:
             return False
         if self.names and control.message.name not in self.names:
@@ -56,6 +57,8 @@ class Tap:
 
 
 class Taps:
+    """All taps of one simulation."""
+
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._taps: list[Tap] = []

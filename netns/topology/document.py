@@ -20,17 +20,20 @@ MAX_DEPTH = 32
 
 _Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep"
-_NOTHING = ("", "~", "null", "Null", "NULL")
+_NULL_SPELLINGS = ("", "~", "null", "Null", "NULL")
 
 
 @dataclass(slots=True)
 class _Value:
+    """A parsed YAML value with its line. `size` counts the values in it, and `depth` its levels."""
+
     data: Any
     line: int
     size: int = 1
     depth: int = 0
     children: dict[str | int, "_Value"] = field(default_factory=dict)
-    # While a collection is open:
+    # The fields below are used only while the value is being parsed. `key` is a mapping's key whose
+    # value comes next, and `merged` holds the mappings given with `<<`.
     anchor: str | None = None
     key: "_Value | None" = None
     merged: list["_Value"] = field(default_factory=list)
@@ -47,7 +50,7 @@ class Document:
         self._size = 0
         try:
             for event in yaml.parse(text, _Parser):
-                self._on(event)
+                self._handle_event(event)
         except yaml.MarkedYAMLError as error:
             self._syntax_error(error, text)
         except yaml.reader.ReaderError as error:
@@ -67,14 +70,14 @@ class Document:
             value = value.children[key]
         return f"{self._name}:{value.line}"
 
-    def _on(self, event: Any) -> None:
+    def _handle_event(self, event: Any) -> None:
         line = event.start_mark.line + 1
         match event:
             case yaml.ScalarEvent():
                 self._count_values(1, line)
-                holder = self._open[-1] if self._open else None
-                may_be_empty = holder is None or holder.key is not None
-                empty = may_be_empty and not event.style and event.value in _NOTHING
+                collection = self._open[-1] if self._open else None
+                may_be_empty = collection is None or collection.key is not None
+                empty = may_be_empty and not event.style and event.value in _NULL_SPELLINGS
                 self._add(_Value(None if empty else event.value, line, anchor=event.anchor))
             case yaml.AliasEvent():
                 known = self._anchors.get(event.anchor or "")
@@ -95,6 +98,7 @@ class Document:
                 self._add(value)
 
     def _add(self, value: _Value) -> None:
+        """Add a complete value to the enclosing list or mapping, or make it the root."""
         if value.anchor:
             self._anchors[value.anchor] = value
         if not self._open:
@@ -103,17 +107,17 @@ class Document:
             if value.data is not None:
                 self._root = value
             return
-        holder = self._open[-1]
-        holder.size += value.size
-        holder.depth = max(holder.depth, value.depth + 1)
-        if isinstance(holder.data, list):
-            holder.children[len(holder.data)] = value
-            holder.data.append(value.data)
-        elif holder.key is None:
-            holder.key = value
+        collection = self._open[-1]
+        collection.size += value.size
+        collection.depth = max(collection.depth, value.depth + 1)
+        if isinstance(collection.data, list):
+            collection.children[len(collection.data)] = value
+            collection.data.append(value.data)
+        elif collection.key is None:
+            collection.key = value
         else:
-            key, holder.key = holder.key, None
-            self._set(holder, key, value)
+            key, collection.key = collection.key, None
+            self._set(collection, key, value)
 
     def _set(self, mapping: _Value, key: _Value, value: _Value) -> None:
         if not isinstance(key.data, str):
@@ -133,6 +137,7 @@ class Document:
             mapping.children[key.data] = _Value(value.data, key.line, children=value.children)
 
     def _count_values(self, size: int, line: int, depth: int = 0) -> None:
+        """Count new values, and fail if the file exceeds MAX_VALUES or MAX_DEPTH."""
         self._size += size
         if self._size > MAX_VALUES:
             self._fail(line, f"more than {MAX_VALUES:,} values, counting what aliases stand for")

@@ -1,4 +1,9 @@
-"""Derives settings from the routers' `domain` keys: borders, peerings, RPs and root domains."""
+"""Derives the settings of an interdomain lab from the routers' `domain` keys.
+
+A border router has a link to another domain. A domain's border routers and RPs are its speakers:
+they run BGP and BGMP with each other, and with the border routers at the other ends of their links.
+A group's root domain is the domain at the root of its BGMP tree.
+"""
 
 from collections import defaultdict
 from typing import Any
@@ -10,15 +15,21 @@ from pimd.wire.address import MULTICAST, format_address
 
 Data = dict[str, Any]
 
+# A short retry time makes the BGP and BGMP sessions come up quickly.
 _QUICK_START = {"retry": "500ms"}
 
 
 def divided(plan: Plan) -> bool:
+    """Return whether the routers are in more than one domain."""
     return len({router.domain for router in plan.routers}) > 1
 
 
 def layers(reader: Reader, plan: Plan, rps: list[Node], roots: Data) -> dict[Node, Data]:
-    """Return each router's settings in the lab file's form. `rps` are the RPs that it names."""
+    """Return each router's settings, in the lab file's form.
+
+    `rps` are the RPs that the lab file names. A domain that has none of them uses its first border
+    router as its RP.
+    """
     members: defaultdict[int | None, list[Node]] = defaultdict(list)
     for router in plan.routers:
         members[router.domain].append(router)
@@ -26,40 +37,44 @@ def layers(reader: Reader, plan: Plan, rps: list[Node], roots: Data) -> dict[Nod
     groups = _roots(reader, roots, list(members), (rps or plan.routers)[0].domain)
     settings = {}
     for domain, routers in members.items():
-        borders = [router for router in routers if _borders(router)]
-        own = [router for router in rps if router.domain == domain] or (borders or routers)[:1]
-        speakers = [router for router in dict.fromkeys(borders + own) if borders]
-        if foreign := [router for router in speakers if router.kind != "pimd"]:
+        borders = [router for router in routers if _border_ports(router)]
+        domain_rps = [router for router in rps if router.domain == domain] or (borders or routers)[
+            :1
+        ]
+        speakers = [router for router in dict.fromkeys(borders + domain_rps) if borders]
+        if third_party := [router for router in speakers if router.kind != "pimd"]:
             cause = "a border router or an RP has to speak BGMP; give the role to one of kind pimd"
-            reader.fail(("routers", foreign[0].name), cause)
+            reader.fail(("routers", third_party[0].name), cause)
         lans = (
             p.link for r in routers for p in r.ports if not all(o.node.is_router for o in p.peers)
         )
         networks = [str(link.subnet) for link in dict.fromkeys(lans)]
         for router in routers:
             data: Data = (
-                {"rp": [{"address": format_address(own[0].address)}]} if len(own) == 1 else {}
+                {"rp": [{"address": format_address(domain_rps[0].address)}]}
+                if len(domain_rps) == 1
+                else {}
             )
             if router.kind == "pimd":
                 data["interdomain"] = {"domain": domain}
             if router in speakers:
-                data["interdomain"] |= _speaker(router, speakers) | _QUICK_START
+                data["interdomain"] |= _peer_settings(router, speakers) | _QUICK_START
                 data["interdomain"] |= {"networks": networks, "groups": groups[domain]}
-                closed = {"passive": True, "igmp": False}
-                data["interfaces"] = {port.name: closed for port in _borders(router)}
+                without_pim = {"passive": True, "igmp": False}
+                data["interfaces"] = {port.name: without_pim for port in _border_ports(router)}
             settings[router] = data
     return settings
 
 
-def _borders(router: Node) -> list[Port]:
-    return [port for port in router.ports if port.crosses]
+def _border_ports(router: Node) -> list[Port]:
+    return [port for port in router.ports if port.leads_to_other_domain]
 
 
 def _check(reader: Reader, router: Node) -> None:
     if router.domain is None:
         cause = "other routers are in domains; give this one its own, as {domain: 1}"
         reader.fail(("routers", router.name), cause)
-    for port in _borders(router):
+    for port in _border_ports(router):
         if port.link.is_lan:
             cause = "a link between domains joins just two routers; split this LAN"
             reader.fail(("links", port.link.number - 1), cause)
@@ -68,6 +83,7 @@ def _check(reader: Reader, router: Node) -> None:
 def _roots(
     reader: Reader, roots: Data, domains: list[int | None], default: int | None
 ) -> defaultdict[int | None, list[str]]:
+    """Return the group ranges of each root domain. `default` is the root of all other groups."""
     groups: defaultdict[int | None, list[str]] = defaultdict(list)
     chosen = {MULTICAST: default}
     for written, number in roots.items():
@@ -80,14 +96,14 @@ def _roots(
     return groups
 
 
-def _speaker(router: Node, speakers: list[Node]) -> Data:
+def _peer_settings(router: Node, speakers: list[Node]) -> Data:
     peers: list[Data] = [
         {
             "address": format_address(peer.address),
             "domain": peer.node.domain,
             "interface": port.name,
         }
-        for port in _borders(router)
+        for port in _border_ports(router)
         for peer in port.peers
     ]
     inside = (other for other in speakers if other is not router)

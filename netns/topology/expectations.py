@@ -59,6 +59,7 @@ class Expectation(Struct, frozen=True, kw_only=True):
 
 
 def read(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> Expectation:
+    """Validate one entry of `expect` against the plan."""
     written: _Written = reader.convert(data, _Written, path)
     selects = {
         key: reader.host(plan, name, (*path, key)).name
@@ -86,6 +87,7 @@ def read(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> Expectation:
 
 
 def _bounds(reader: Reader, value: Any, path: KeyPath) -> Bounds:
+    """Read an exact number, or a mapping with `min` and `max`."""
     if isinstance(value, str) and value.startswith(("<", ">")):
         bound = "max" if value[0] == "<" else "min"
         reader.fail(path, f'"{value}" is not a number; write {{{bound}: {value.lstrip("<>= ")}}}')

@@ -37,11 +37,15 @@ LabSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
 
 class _Routing(Struct, frozen=True, kw_only=True):
+    """The schema of a lab file's `routing` section."""
+
     metric: Metric = "cost"
     convergence: Time = 0.0
 
 
 class _File(Struct, frozen=True, kw_only=True):
+    """The schema of a lab file's top level. Other modules validate the fields of type Any."""
+
     name: str | None = None
     routers: Any
     hosts: Any = None
@@ -58,6 +62,7 @@ class _File(Struct, frozen=True, kw_only=True):
 
 
 def examples() -> list[str]:
+    """Return the names of the example labs."""
     return sorted(path.stem for path in EXAMPLES.glob("*.yaml"))
 
 
@@ -123,8 +128,8 @@ def _scenario(reader: Reader, data: Any, default_name: str) -> Scenario:
     )
     plan = Plan(reader.name(file.name or default_name, ("name",)), unicast)
     plan.linux_defaults = file.linux_defaults
-    own = network.build(reader, plan, file.routers, file.hosts, file.links)
-    settings.assign(reader, plan, file.config, own, file.rp, file.bsr, file.roots)
+    router_configs = network.build(reader, plan, file.routers, file.hosts, file.links)
+    settings.assign(reader, plan, file.config, router_configs, file.rp, file.bsr, file.roots)
     return Scenario(
         plan,
         _steps(reader, plan, file.steps),
@@ -162,6 +167,7 @@ def _steps(reader: Reader, plan: Plan, written: tuple[Any, ...]) -> list[steps.S
                 router.config = settings.changed(
                     plan, router, step.config, reader, (*path, "config")
                 )
+    # The `configure` steps were applied above only to validate them, so undo them.
     for router, config in configs.items():
         router.config = config
     return [step for _, step in numbered]

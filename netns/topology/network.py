@@ -12,24 +12,28 @@ from netns.topology.shaping import Shaping
 from pimd.config.errors import KeyPath
 
 MAX_NODES = 20_000
-MAX_LINKS = 60_000  # hosts' links too
-MAX_MEMBERS = 250  # of one LAN
+MAX_LINKS = 60_000  # including the hosts' links
+MAX_MEMBERS = 250  # the most nodes on one LAN; its subnet is a /24
 
 
 class _Router(Struct, frozen=True, kw_only=True):
+    """The schema of one entry of `routers`."""
+
     kind: Literal["pimd", "frr", "troglobit"] = "pimd"
     domain: Annotated[int, Meta(ge=1, le=65535)] | None = None
     config: dict[str, Any] = {}
 
 
 class _Link(Shaping, frozen=True, kw_only=True):
+    """The schema of one entry of `links`."""
+
     between: Any
     name: str | None = None
     state: Literal["up", "down"] = "up"
 
 
 @dataclass(slots=True)
-class _Draft:
+class _PendingLink:
     """A link that has been read, but not yet added to the plan."""
 
     path: KeyPath
@@ -52,15 +56,15 @@ def build(
     configs = {}
     for name, data, path in router_entries:
         written: _Router = reader.convert({} if data is None else data, _Router, path)
-        router = plan.add_node(_unused(reader, plan, name, path), written.kind, written.domain)
+        router = plan.add_node(_unused_name(reader, plan, name, path), written.kind, written.domain)
         if written.config:
             configs[router] = written.config
     for name, _, path in host_entries:
-        plan.add_node(_unused(reader, plan, name, path), "host")
-    drafts = [_draft(reader, plan, data, ("links", i)) for i, data in enumerate(links)]
-    _attach_hosts(reader, plan, host_entries, drafts)
-    _check_link_count(reader, len(drafts))
-    _add_links(reader, plan, drafts)
+        plan.add_node(_unused_name(reader, plan, name, path), "host")
+    pending_links = [_read_link(reader, plan, data, ("links", i)) for i, data in enumerate(links)]
+    _attach_hosts(reader, plan, host_entries, pending_links)
+    _check_link_count(reader, len(pending_links))
+    _add_links(reader, plan, pending_links)
     return configs
 
 
@@ -87,71 +91,82 @@ def _entries(reader: Reader, data: Any, key: str) -> Iterator[tuple[Any, Any, Ke
         reader.fail((key,), f"expected a list or a mapping, such as {example}")
 
 
-def _unused(reader: Reader, plan: Plan, written: Any, path: KeyPath) -> str:
+def _unused_name(reader: Reader, plan: Plan, written: Any, path: KeyPath) -> str:
     name = reader.name(written, path)
     if name in plan.nodes:
         reader.fail(path, f'"{name}" is the name of another node; give each its own')
     return name
 
 
-def _draft(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> _Draft:
+def _read_link(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> _PendingLink:
     short = isinstance(data, list)
     written: _Link = reader.convert({"between": data} if short else data, _Link, path)
     where = path if short else (*path, "between")
     names = reader.names(written.between, where)
     members = [reader.node(plan, name, (*where, i)) for i, name in enumerate(names)]
-    return _Draft(path, written, members)
+    return _PendingLink(path, written, members)
 
 
 def _attach_hosts(
-    reader: Reader, plan: Plan, entries: list[tuple[Any, Any, KeyPath]], drafts: list[_Draft]
+    reader: Reader,
+    plan: Plan,
+    entries: list[tuple[Any, Any, KeyPath]],
+    pending_links: list[_PendingLink],
 ) -> None:
-    """Attach each host.
+    """Put each host on a link.
 
-    It goes on the link that lists it, the LAN that it names, or a link to its router.
+    A host goes on the link that lists it, or on the LAN that its entry names. If its entry names a
+    router instead, a new link to that router is added.
     """
-    homes: dict[Node, _Draft] = {}
-    for draft in drafts:
-        for host in (member for member in draft.members if not member.is_router):
-            if homes.setdefault(host, draft) is not draft:
-                reader.fail(draft.path, f"{host.name} is on another link, and a host has only one")
-    named = {draft.written.name: draft for draft in drafts if draft.written.name is not None}
+    host_links: dict[Node, _PendingLink] = {}
+    for pending in pending_links:
+        for host in (member for member in pending.members if not member.is_router):
+            if host_links.setdefault(host, pending) is not pending:
+                reader.fail(
+                    pending.path, f"{host.name} is on another link, and a host has only one"
+                )
+    named = {
+        pending.written.name: pending
+        for pending in pending_links
+        if pending.written.name is not None
+    }
     for host, (_, written, path) in zip(plan.hosts, entries, strict=True):
-        home = homes.get(host)
+        host_link = host_links.get(host)
         if written is None:
-            if home is None:
+            if host_link is None:
                 reader.fail(path, f"{host.name} is on no link; give its router, as {host.name}: r1")
             continue
         if not isinstance(written, str):
             reader.fail(path, "expected a router's name; for a LAN, name the host in its `between`")
         if written in named and written not in plan.nodes:
-            if home is None:
+            if host_link is None:
                 named[written].members.append(host)
-            elif home is not named[written]:
+            elif host_link is not named[written]:
                 reader.fail(path, f"{host.name} is on another link, and a host has only one")
             continue
         router = reader.router(plan, written, path)
-        if home is None:
-            drafts.append(_Draft(path, _Link(between=None), [router, host]))
-        elif router not in home.members:
+        if host_link is None:
+            pending_links.append(_PendingLink(path, _Link(between=None), [router, host]))
+        elif router not in host_link.members:
             reader.fail(path, f"{host.name}'s link does not reach {router.name}; leave this empty")
 
 
-def _add_links(reader: Reader, plan: Plan, drafts: list[_Draft]) -> None:
+def _add_links(reader: Reader, plan: Plan, pending_links: list[_PendingLink]) -> None:
+    """Validate the links, give a name to each that has none, and add them to the plan."""
     taken = set(plan.nodes)
-    for draft in drafts:
-        if draft.written.name is not None:
-            path = (*draft.path, "name")
-            if reader.name(draft.written.name, path) in taken:
-                reader.fail(path, f'"{draft.written.name}" is taken; give each link its own name')
-            taken.add(draft.written.name)
+    for pending in pending_links:
+        if pending.written.name is not None:
+            path = (*pending.path, "name")
+            if reader.name(pending.written.name, path) in taken:
+                reader.fail(path, f'"{pending.written.name}" is taken; give each link its own name')
+            taken.add(pending.written.name)
     serials: dict[str, int] = {}
-    for draft in drafts:
-        members, written = draft.members, draft.written
+    for pending in pending_links:
+        members, written = pending.members, pending.written
         if not 2 <= len(members) <= MAX_MEMBERS:
-            reader.fail(draft.path, f"a link joins 2 to {MAX_MEMBERS} nodes, such as [r1, r2]")
+            reader.fail(pending.path, f"a link joins 2 to {MAX_MEMBERS} nodes, such as [r1, r2]")
         if not any(member.is_router for member in members):
-            reader.fail(draft.path, "this link has only hosts; add a router")
+            reader.fail(pending.path, "this link has only hosts; add a router")
         name = written.name
         if name is None:
             stem = "lan" if len(members) > 2 else "-".join(member.name for member in members)
@@ -161,7 +176,9 @@ def _add_links(reader: Reader, plan: Plan, drafts: list[_Draft]) -> None:
                     f"lan{serial}" if stem == "lan" else stem if serial == 1 else f"{stem}-{serial}"
                 )
             taken.add(name)
-        shapes = [Impairment(**fields) for fields in written.read(reader, len(members), draft.path)]
-        link = plan.add_link(name, list(zip(members, shapes, strict=True)))
+        impairments = [
+            Impairment(**fields) for fields in written.read(reader, len(members), pending.path)
+        ]
+        link = plan.add_link(name, list(zip(members, impairments, strict=True)))
         for port in link.ports:
             port.up = written.state == "up"

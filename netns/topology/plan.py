@@ -1,11 +1,13 @@
 """The plan: a network's nodes, links, addresses and daemon settings, with every value decided.
 
-A backend builds the network from a plan. The nodes and links are fixed once the lab starts. A step
-can change `Port.up`, `Port.impairment` and `Node.config`. It changes them here first and then tells
-the backend, so the plan always describes the network as it should be now.
+A backend builds the network from a plan. The nodes and links are fixed once the lab starts.
 
-Link n has the subnet 10.0.n.0/24 (10.1.0.0/24 follows 10.0.255.0/24), and its members are numbered
-from 1. Router n has the loopback address 10.255.0.n.
+A step is a timed action of a lab file, such as a link failure (steps.py). A step can change
+`Port.up`, `Port.impairment` and `Node.config`. The change is made in the plan first and then passed
+to the backend. So the plan always describes the network as it should be now.
+
+Link n has the subnet 10.0.n.0/24 (10.1.0.0/24 follows 10.0.255.0/24). Its ports get the addresses
+.1, .2 and so on, in the order of the lab file. Router n has the loopback address 10.255.0.n.
 """
 
 from __future__ import annotations
@@ -23,10 +25,12 @@ from pimd.config.extended import config_type, from_json
 from pimd.config.model import Config
 from pimd.wire.address import Address, Prefix, parse_address
 
+# "frr" is FRRouting, and "troglobit" is the PIM-SM daemon in C from github.com/troglobit/pimd.
 Kind: TypeAlias = Literal["pimd", "frr", "troglobit", "host"]
 Metric: TypeAlias = Literal["hops", "cost", "delay"]
 
 LOOPBACK_INDEX = 1
+# Ports start at this interface index, because the lowest ones may be in use.
 # A loaded tunnel module puts devices such as gre0 into each new namespace, at the lowest indexes.
 _FIRST_PORT_INDEX = 64
 _SUBNETS = parse_address("10.0.0.0")
@@ -34,10 +38,14 @@ _LOOPBACKS = parse_address("10.255.0.0")
 
 
 class Impairment(Struct, frozen=True, kw_only=True):
-    """The link properties for the packets that one port sends. A LAN applies them once for all."""
+    """The link properties for the packets that one port sends.
+
+    On a LAN they are applied once per packet, not once per receiver.
+    """
 
     delay: float = 0.0  # seconds
-    jitter: float = 0.0  # the delay varies uniformly by this much either way, but keeps the order
+    # The delay varies uniformly by up to this many seconds either way. Packets stay in order.
+    jitter: float = 0.0
     rate: float | None = None  # bits a second; None: unlimited
     queue: int = 100  # the length of the transmit queue, in packets
     loss: float = 0.0  # a fraction
@@ -61,7 +69,7 @@ class Node:
     number: int  # from 1, among the routers or among the hosts
     kind: Kind
     slug: str  # a short name that is safe in a path; unique even if case is ignored
-    domain: int | None = None
+    domain: int | None = None  # the AS number in an interdomain lab; otherwise None
     config: Config = field(default_factory=config_type(), repr=False)  # for routers of any kind
     ports: list[Port] = field(default_factory=list, repr=False)
 
@@ -105,7 +113,7 @@ class Port:
         return [port for port in self.link.ports if port is not self]
 
     @property
-    def crosses(self) -> bool:
+    def leads_to_other_domain(self) -> bool:
         """Whether the port leads to another domain."""
         own = self.node.domain
         return own is not None and any(p.node.domain not in (None, own) for p in self.link.ports)
@@ -118,7 +126,7 @@ class Port:
 
 @dataclass(eq=False, slots=True)
 class Link:
-    """A point-to-point link, or a shared LAN of three or more."""
+    """A point-to-point link, or a LAN with three or more ports."""
 
     name: str  # any text, unique
     number: int  # from 1
@@ -139,7 +147,9 @@ class Plan:
     def __init__(self, name: str, unicast: Unicast | None = None) -> None:
         self.name = name  # any text
         self.unicast = unicast or Unicast()
-        self.linux_defaults = False  # live nodes keep offload, ARP and rp_filter
+        # If true, live nodes keep Linux's defaults for checksum offload, ARP and rp_filter.
+        # Otherwise the lab turns offload and rp_filter off, and adds permanent ARP entries.
+        self.linux_defaults = False
         self.nodes: dict[str, Node] = {}
         self.routers: list[Node] = []
         self.hosts: list[Node] = []
@@ -196,18 +206,20 @@ class Plan:
             (link.name, [(port.node.name, port.impairment, port.up) for port in link.ports])
             for link in self.links
         ]
-        record = _Record(self.name, self.unicast, nodes, links, self.linux_defaults)
+        record = _SerializedPlan(self.name, self.unicast, nodes, links, self.linux_defaults)
         return msgspec.json.encode(record)
 
     @staticmethod
     def from_json(data: bytes) -> Plan:
-        record = msgspec.json.decode(data, type=_Record)
+        record = msgspec.json.decode(data, type=_SerializedPlan)
         plan = Plan(record.name, record.unicast)
         plan.linux_defaults = record.linux_defaults
         for name, kind, domain, config in record.nodes:
             plan.add_node(name, kind, domain).config = from_json(bytes(config))
         for name, ends in record.links:
-            link = plan.add_link(name, [(plan.nodes[node], shape) for node, shape, _ in ends])
+            link = plan.add_link(
+                name, [(plan.nodes[node], impairment) for node, impairment, _ in ends]
+            )
             for port, (_, _, up) in zip(link.ports, ends, strict=True):
                 port.up = up
         return plan
@@ -217,7 +229,9 @@ class Plan:
         return Plan.from_json, (self.to_json(),)
 
 
-class _Record(Struct):
+class _SerializedPlan(Struct):
+    """The form in which a plan is encoded as JSON."""
+
     name: str
     unicast: Unicast
     nodes: list[tuple[str, Kind, int | None, msgspec.Raw]]
@@ -226,7 +240,10 @@ class _Record(Struct):
 
 
 def _raw(config: Config) -> msgspec.Raw:
-    """The class of a configuration depends on its extensions, so each is decoded by itself."""
+    """Encode a configuration as raw JSON, so that it can later be decoded separately.
+
+    Each configuration needs its own class for decoding, which depends on its extensions.
+    """
     return msgspec.Raw(msgspec.json.encode(config))
 
 

@@ -13,15 +13,16 @@ _MAX_COST = 65535
 
 
 def routers_of(host: Node) -> list[Node]:
-    """Return the routers on the host's link that have QoS on.
+    """Return the routers on the host's link that have QoS enabled.
 
-    Only the one that serves it reserves.
+    Of these, only the router that forwards to the host makes a reservation.
     """
     nodes = (port.node for port in host.ports[0].peers)
     return [node for node in nodes if node.kind == "pimd" and QosSettings.of(node.config).enabled]
 
 
 def needs_links(config: Config) -> bool:
+    """Return whether the settings enable a feature that needs the links' rates and costs."""
     return QosSettings.of(config).enabled or SwitchingSettings.of(config).policy == "coordinated"
 
 
@@ -30,7 +31,7 @@ def completed(plan: Plan, router: Node, config: Config) -> Config:
     if not (needs_links(config) and router.kind == "pimd"):
         return config
     interfaces = {
-        port.name: _following(plan, port, config.interfaces[port.name], Impairment())
+        port.name: _with_port_values(plan, port, config.interfaces[port.name], Impairment())
         for port in router.ports
     }
     qos = replace(
@@ -43,17 +44,18 @@ def follow(plan: Plan, port: Port, before: Impairment) -> bool:
     """Update a router's settings after its port has changed, and return whether they changed."""
     router, config = port.node, port.node.config
     if router.kind == "pimd" and needs_links(config):
-        interface = _following(plan, port, config.interfaces[port.name], before)
+        interface = _with_port_values(plan, port, config.interfaces[port.name], before)
         router.config = replace(config, interfaces=config.interfaces | {port.name: interface})
     return router.config != config
 
 
-def _following(
+def _with_port_values(
     plan: Plan, port: Port, interface: InterfaceConfig, before: Impairment
 ) -> InterfaceConfig:
-    """Copy the port's rate and cost.
+    """Return an interface's settings with the port's current rate and cost.
 
-    A setting that differs from `before` is the user's, and stays.
+    `before` is the port's previous impairment. A setting that differs from it was chosen by the
+    user, and is not changed.
     """
     old_cost, cost = (
         min(weight(each, plan.unicast.metric), _MAX_COST) for each in (before, port.impairment)

@@ -21,8 +21,10 @@ from pimd.extensions.registry import check_listed
 Time = Annotated[float, Meta(ge=0, le=1e7, extra={"unit": "duration"})]
 
 LONGEST_NAME = 100
-_LISTED = 12  # the most choices to list when no name is similar to the one written
-_NOT_TEXT = ("Cc", "Cs", "Cn", "Zl", "Zp")  # Unicode's categories
+_MAX_CHOICES = 12  # the most choices to list when no name is similar to the one written
+# The Unicode categories that a name may not contain: control characters, surrogates, unassigned
+# code points, and line and paragraph separators.
+_FORBIDDEN_CATEGORIES = ("Cc", "Cs", "Cn", "Zl", "Zp")
 
 
 class Reader:
@@ -32,13 +34,15 @@ class Reader:
         self._locate = locate
 
     def place(self, path: KeyPath) -> str:
+        """Describe a position in the input, as in "lab.yaml:12: links[3].delay"."""
         return ": ".join(filter(None, (self._locate(path), path_text(path))))
 
     def fail(self, path: KeyPath, cause: str) -> NoReturn:
         raise LabError(": ".join(filter(None, (self.place(path), cause))))
 
     def unknown(self, name: str, what: str, known: Collection[str], path: KeyPath) -> NoReturn:
-        choices = f"; choose from {', '.join(known)}" if 0 < len(known) <= _LISTED else ""
+        """Raise LabError for an unknown name, and suggest a similar one or list the choices."""
+        choices = f"; choose from {', '.join(known)}" if 0 < len(known) <= _MAX_CHOICES else ""
         # `suggestion` misses two swapped letters in a short name, so look for those first.
         swapped = [other for other in known if sorted(other) == sorted(name)]
         hint = f"; did you mean {quoted(swapped[0])}?" if swapped else suggestion(name, known)
@@ -75,7 +79,7 @@ class Reader:
             self.fail(path, "expected a name")
         if len(written) > LONGEST_NAME:
             self.fail(path, f"a name has at most {LONGEST_NAME} characters")
-        if any(unicodedata.category(letter) in _NOT_TEXT for letter in written):
+        if any(unicodedata.category(letter) in _FORBIDDEN_CATEGORIES for letter in written):
             self.fail(path, f"{quoted(written)} holds a control character; remove it")
         return written
 
@@ -117,16 +121,20 @@ class Reader:
         return ports[0]
 
     def _find(
-        self, plan: Plan, name: Any, path: KeyPath, what: str, like: Collection[Node]
+        self, plan: Plan, name: Any, path: KeyPath, what: str, candidates: Collection[Node]
     ) -> Node:
         if not isinstance(name, str):
             self.fail(path, f"expected the name of a {what}")
         node = plan.nodes.get(name) or plan.nodes.get(unicodedata.normalize("NFC", name))
-        return node or self.unknown(name, what, [node.name for node in like], path)
+        return node or self.unknown(name, what, [node.name for node in candidates], path)
 
 
 def ports_towards(node: Node, name: str) -> list[Port]:
-    """Find a node's ports by link name or far end, else by another LAN member, else by device."""
+    """Return the node's ports that a name refers to.
+
+    The name is first taken as a link or the node at the other end. If no port matches, it is taken
+    as another node on a LAN, and finally as a device name such as eth0.
+    """
     return (
         [port for port in node.ports if name in (port.link.name, port.leads_to)]
         or [port for port in node.ports if any(peer.node.name == name for peer in port.peers)]

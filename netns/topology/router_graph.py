@@ -18,6 +18,8 @@ REACH = 30
 
 
 class Edge(NamedTuple):
+    """A link between the two routers that are named `one` and `other`."""
+
     one: str
     other: str
     delay: float | None = None  # seconds
@@ -52,7 +54,7 @@ class RouterGraph:
         return max(0, min(MAX_NODES - len(self.routers), MAX_LINKS - len(self.edges)) - 1)
 
     def lab(self, receivers: int, seed: int = 0) -> dict[str, Any]:
-        """Return a lab with a central RP, and one stream from the edge to random receivers."""
+        """Return a lab with a central RP, a source far from it, and randomly placed receivers."""
         lab, graph = self.network(), self.graph()
         if not receivers:
             return lab
@@ -62,9 +64,10 @@ class RouterGraph:
         Random(seed).shuffle(near)
         last_hops = [*near, first_hop]
         taken = set(self.routers)
-        source = _free("src", taken)
+        source = _unused_name("src", taken)
         hosts = {
-            _free(f"rcv{n + 1}", taken): last_hops[n % len(last_hops)] for n in range(receivers)
+            _unused_name(f"rcv{n + 1}", taken): last_hops[n % len(last_hops)]
+            for n in range(receivers)
         }
         steps: list[dict[str, Any]] = [{"at": "0s", "join": host, "group": GROUP} for host in hosts]
         steps.append({"at": "1s", "send": source, "group": GROUP, "pps": 100, "for": "5s"})
@@ -85,7 +88,7 @@ def to_yaml(lab: dict[str, Any], comments: Sequence[str] = ()) -> str:
     """Format a lab file, with one link or step on each line."""
     dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
     text = yaml.dump(
-        {key: _styled(key, value) for key, value in lab.items()},
+        {key: _mark_inline(key, value) for key, value in lab.items()},
         Dumper=_with_flow_items(dumper),
         sort_keys=False,
         allow_unicode=True,
@@ -96,16 +99,20 @@ def to_yaml(lab: dict[str, Any], comments: Sequence[str] = ()) -> str:
 
 
 class _Inline(NamedTuple):
+    """A value that is written in YAML's flow style, such as [r1, r2]."""
+
     value: Any
 
 
-def _styled(key: str, value: Any) -> Any:
+def _mark_inline(key: str, value: Any) -> Any:
     if key in ("links", "steps"):
         return [_Inline(item) for item in value]
     return _Inline(value) if key == "routers" else value
 
 
 def _with_flow_items(base: Any) -> Any:
+    """Return a subclass of a YAML dumper that writes `_Inline` values in flow style."""
+
     def represent(dumper: Any, inline: _Inline) -> Any:
         node = dumper.represent_data(inline.value)
         node.flow_style = True
@@ -125,7 +132,7 @@ def _link(edge: Edge) -> dict[str, Any]:
     return link
 
 
-def _free(name: str, taken: set[str]) -> str:
+def _unused_name(name: str, taken: set[str]) -> str:
     while name in taken:
         name += "-host"
     return name

@@ -18,10 +18,12 @@ from pimd.wire.address import EVERYTHING, Address, Prefix
 
 # Added to the weight of a link between domains, so that routes cross as few domains as possible, as
 # in BGP.
-BORDER = 10_000_000
+INTERDOMAIN_WEIGHT = 10_000_000
 
 
 class Route(NamedTuple):
+    """A unicast route of one node."""
+
     prefix: Prefix
     port: Port
     gateway: Address | None  # None: the prefix is the port's own subnet
@@ -40,15 +42,19 @@ def weight(impairment: Impairment, metric: Metric) -> int:
 
 
 class Routing:
+    """The unicast routes of all nodes, for the state that the plan had when this was created."""
+
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._weights = {
-            port: weight(port.impairment, plan.unicast.metric) + BORDER * port.crosses
+            port: weight(port.impairment, plan.unicast.metric)
+            + INTERDOMAIN_WEIGHT * port.leads_to_other_domain
             for link in plan.links
             for port in link.ports
             if port.running
         }
-        # For each router: the neighbours' ports that send to it, with their weight and its address.
+        # For each router, a list of (a neighbour's port that sends to the router, that port's
+        # weight, the router's address on that link).
         self._inbound: dict[Node, list[tuple[Port, int, Address]]] = {
             router: [
                 (peer, self._weights[peer], port.address)
@@ -64,44 +70,45 @@ class Routing:
     def lookup(self, node: Node, address: Address) -> Route | None:
         """Return a node's best route to an address.
 
-        It is None if unreachable or its own loopback.
+        The result is None if the address is unreachable, or is the node's own loopback address.
         """
         if not node.is_router:
             port = node.ports[0]
             if port in self._weights and port.link.subnet.covers(address):
                 return Route(port.link.subnet, port, None, 0)
-            return self._default(port)
+            return self._default_route(port)
         link = self._plan.link_at(address)
         if link is None and self._plan.node_at(address) is None:
             return None
-        return self._towards(link.subnet if link else Prefix.of(address)).get(node)
+        return self._routes_towards(link.subnet if link else Prefix.of(address)).get(node)
 
     def table(self, node: Node) -> Iterator[Route]:
-        """Return the routes to install in a node: those with a gateway.
+        """Return the routes to install in a node, which are those with a gateway.
 
-        A host has only a default.
+        A host has only a default route.
         """
         if node.is_router:
             prefixes = [Prefix.of(router.address) for router in self._plan.routers]
             prefixes += [link.subnet for link in self._plan.links]
-            routes = [self._towards(prefix).get(node) for prefix in prefixes]
+            routes = [self._routes_towards(prefix).get(node) for prefix in prefixes]
         else:
-            routes = [self._default(node.ports[0])]
+            routes = [self._default_route(node.ports[0])]
         return (route for route in routes if route and route.gateway)
 
-    def _default(self, port: Port) -> Route | None:
+    def _default_route(self, port: Port) -> Route | None:
         if port in self._weights:
             for peer in port.peers:
                 if peer.node.is_router and peer in self._weights:
                     return Route(EVERYTHING, port, peer.address, 0)
         return None
 
-    def _towards(self, prefix: Prefix) -> dict[Node, Route]:
+    def _routes_towards(self, prefix: Prefix) -> dict[Node, Route]:
         if prefix not in self._searches:
             self._searches[prefix] = self._search(prefix)
         return self._searches[prefix]
 
     def _search(self, prefix: Prefix) -> dict[Node, Route]:
+        """Run Dijkstra's algorithm backwards from a prefix, and return each router's route."""
         routes: dict[Node, Route] = {}
         best: dict[Node, tuple[int, int, int]] = {}  # distance, next router, link
         if link := self._plan.link_at(prefix.address):
@@ -118,10 +125,10 @@ class Routing:
             if distance > best[router][0]:
                 continue
             for port, cost, gateway in self._inbound[router]:
-                offer, known = (distance + cost, number, port.link.number), best.get(port.node)
-                if known is None or offer < known:
-                    best[port.node] = offer
-                    routes[port.node] = Route(prefix, port, gateway, offer[0])
-                    if known is None or offer[0] < known[0]:
-                        heappush(heap, (offer[0], port.node.number))
+                candidate, known = (distance + cost, number, port.link.number), best.get(port.node)
+                if known is None or candidate < known:
+                    best[port.node] = candidate
+                    routes[port.node] = Route(prefix, port, gateway, candidate[0])
+                    if known is None or candidate[0] < known[0]:
+                        heappush(heap, (candidate[0], port.node.number))
         return routes

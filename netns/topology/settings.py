@@ -1,4 +1,7 @@
-"""Computes each router's daemon settings: the lab's defaults, the file's `config`, then its own.
+"""Computes each router's daemon settings.
+
+The lab's defaults come first. The lab file's `config` overrides them, and the router's own `config`
+overrides both.
 
 Settings are written as in the daemon's file, with two conveniences. A node's name can replace its
 address, and an interface is named after the neighbour or link that it leads to.
@@ -25,9 +28,11 @@ Data = dict[str, Any]
 # With the RFCs' timers a lab would need 5 s to be ready, or a minute or more with a BSR.
 _QUICK_START: Data = {"timers": {"triggered_hello_delay": "100ms"}}
 _QUICK_BSR: Data = {"timers": {"bootstrap_period": "2s", "candidate_rp_period": "2s"}}
-_ROLES = ("candidate_rp", "candidate_bsr")  # at the router's loopback, unless it names an address
-_BSR_PRIORITY = 64
-_SHORTEST_RECOVERY_TIMER = 0.01  # even without delays, daemons take time to pass a Join on
+# These roles use the router's loopback address, unless their settings give an address.
+_ROLES = ("candidate_rp", "candidate_bsr")
+_BSR_PRIORITY = 64  # of the first candidate BSR; each further one has 1 less
+# Seconds. Even on links without delay, the daemons need some time to pass a Join on.
+_SHORTEST_RECOVERY_TIMER = 0.01
 
 
 def assign(
@@ -39,22 +44,26 @@ def assign(
     bsr: Any,
     roots: Data,
 ) -> None:
-    """Give every router of the plan its `config`."""
+    """Give every router of the plan its `config`.
+
+    `common` is the lab file's `config`, and `own` holds the routers' own. `rp`, `bsr` and `roots`
+    are the values of the lab file's keys of those names.
+    """
     roles = _bsr_roles(reader, plan, rp, bsr)
-    static = []
+    static_rps = []
     if domains.divided(plan):
         roles = _domain_roles(reader, plan, roles, rp, roots)
     elif roots:
         reader.fail(("roots",), "a root is one of several domains; give the routers theirs")
     elif rp is not None and not isinstance(rp, list):
-        static.append({"address": format_address(reader.router(plan, rp, ("rp",)).address)})
-    elects = any("candidate_bsr" in data for data in (common, *own.values(), *roles.values()))
-    base = _merged(_QUICK_START, _QUICK_BSR if elects else {})
+        static_rps.append({"address": format_address(reader.router(plan, rp, ("rp",)).address)})
+    has_bsr = any("candidate_bsr" in data for data in (common, *own.values(), *roles.values()))
+    base = _merged(_QUICK_START, _QUICK_BSR if has_bsr else {})
     base = _merged(base, _recovery_timer(plan))
 
-    def finished(data: Data, router: Node, path: KeyPath) -> Config:
+    def validated(data: Data, router: Node, path: KeyPath) -> Config:
         if isinstance(listed := data.get("rp", []), list):
-            data = data | {"rp": listed + static}
+            data = data | {"rp": listed + static_rps}
         return _config(reader, router, data, path)
 
     shared = _table(reader, common.get("interfaces"), ("config", "interfaces"))
@@ -62,30 +71,38 @@ def assign(
         if not any(ports_towards(router, name) for router in plan.routers):
             known = [*plan.nodes, *(link.name for link in plan.links)]
             reader.unknown(name, "node or link", known, ("config", "interfaces", name))
-    plain: Config | None = None  # most routers differ only in the names of their interfaces
+    # Most routers differ only in their interface names, so they share one validated configuration.
+    default_config: Config | None = None
     for router in plan.routers:
-        here = {name: value for name, value in shared.items() if ports_towards(router, name)}
-        special = here or router in own or router in roles or common.keys() & _ROLES
-        if plain and not special:
+        interface_settings = {
+            name: value for name, value in shared.items() if ports_towards(router, name)
+        }
+        has_own_settings = (
+            interface_settings or router in own or router in roles or common.keys() & _ROLES
+        )
+        if default_config and not has_own_settings:
             names = (port.name for port in router.ports)
             router.config = replace(
-                plain, interfaces=dict.fromkeys(names, interface_type(plain.extensions)())
+                default_config,
+                interfaces=dict.fromkeys(names, interface_type(default_config.extensions)()),
             )
             continue
-        layer = _resolved(reader, plan, router, common | {"interfaces": here}, ("config",))
+        layer = _resolved(
+            reader, plan, router, common | {"interfaces": interface_settings}, ("config",)
+        )
         data = _merged(_merged(base, roles.get(router, {})), layer)
         if router in own:
             path = ("routers", router.name, "config")
             layer = _resolved(reader, plan, router, own[router], path, data.get("extensions"))
             try:
-                router.config = finished(_merged(data, layer), router, path)
+                router.config = validated(_merged(data, layer), router, path)
             except LabError:
-                finished(data, router, ("config",))  # the mistake may be in the lab's settings
+                validated(data, router, ("config",))  # the mistake may be in the lab's settings
                 raise
         else:
-            router.config = finished(data, router, ("config",))
-        if not special:
-            plain = router.config
+            router.config = validated(data, router, ("config",))
+        if not has_own_settings:
+            default_config = router.config
     for router in plan.routers:
         router.config = qos.completed(plan, router, router.config)
 
@@ -101,7 +118,10 @@ def changed(
 
 
 def _recovery_timer(plan: Plan) -> Data:
-    """Set the timer to five times the mean delay between routers, as the recovery paper advises."""
+    """Return the default of `recovery.timer`: five times the mean delay between routers.
+
+    The paper on tree recovery advises this value.
+    """
     delays = [
         port.impairment.delay
         for router in plan.routers
@@ -165,9 +185,9 @@ def _merged(old: Data, new: Data) -> Data:
 def _resolved(
     reader: Reader, plan: Plan, router: Node, data: Data, path: KeyPath, extensions: Any = None
 ) -> Data:
-    """Replace node and link names with addresses and devices.
+    """Replace the node and link names in settings with addresses and device names.
 
-    The schema reports malformed values.
+    Malformed values are left as they are, because the schema reports them later.
     """
 
     def address(value: Any) -> Any:
@@ -177,7 +197,7 @@ def _resolved(
     def all_addresses(node: Node) -> list[int]:
         return list(dict.fromkeys([node.address, *(port.address for port in node.ports)]))
 
-    def spelled_out(value: Any, addresses: Callable[[Node], list[int]]) -> Any:
+    def names_to_prefixes(value: Any, addresses: Callable[[Node], list[int]]) -> Any:
         if not isinstance(value, list):
             return value
         texts = []
@@ -193,9 +213,11 @@ def _resolved(
             return address(value)
         if key == "neighbors" and port:
             peers = port.peers
-            return spelled_out(value, lambda node: [p.address for p in peers if p.node is node])
+            return names_to_prefixes(
+                value, lambda node: [p.address for p in peers if p.node is node]
+            )
         if key in ("senders", "sources", "candidate_rps"):
-            return spelled_out(value, all_addresses)
+            return names_to_prefixes(value, all_addresses)
         return [walk(key, item, port) for item in value] if isinstance(value, list) else value
 
     resolved = {key: walk(key, value) for key, value in data.items() if key != "interfaces"}

@@ -1,6 +1,7 @@
 """Reads a link's impairments, each written as one value for all directions or as a list.
 
-A list has one value for each member, in the order written, for the packets that this member sends.
+A list has one value for each node on the link, in the order in which the nodes are written. Each
+value applies to the packets that its node sends.
 """
 
 from typing import Annotated, Any
@@ -23,6 +24,8 @@ _TYPES: dict[str, Any] = {
 
 
 class Shaping(Struct, frozen=True, kw_only=True):
+    """The impairment keys of a link or a `link` step, before they are validated."""
+
     delay: Any = None
     jitter: Any = None
     rate: Any = None
@@ -32,7 +35,7 @@ class Shaping(Struct, frozen=True, kw_only=True):
     cost: Any = None
 
     def read(self, reader: Reader, members: int, path: KeyPath) -> list[dict[str, Any]]:
-        """Return, for each member, the fields of `Impairment` that were given."""
+        """Return the given fields of `Impairment` for each of the link's `members` nodes."""
         changes: list[dict[str, Any]] = [{} for _ in range(members)]
         for key in _TYPES:
             written = getattr(self, key)

@@ -17,7 +17,7 @@ from pimd.config.model import Bandwidth, Delay, Fraction, Group
 from pimd.extensions.qos.settings import why_unreservable
 from pimd.wire.address import is_routable_group
 
-DEFAULT_PORT = 5004  # RTP's (RFC 3551 8)
+DEFAULT_PORT = 5004  # the default UDP port of RTP (RFC 3551 8)
 MIN_SIZE = 60  # bytes: the IP, UDP and RTP headers, and the lab's own header after them
 MAX_SIZE = 65535
 MAX_PPS = 1e6
@@ -27,14 +27,19 @@ _UdpPort = Annotated[int, Meta(ge=1, le=65535)]
 
 
 class _Timed(Struct, frozen=True, kw_only=True):
+    """The base of all steps. `at` is the step's time, in seconds from the start of the run."""
+
     at: Time = 0.0
 
     @property
     def length(self) -> float:
+        """How many seconds the step lasts. The run continues at least until it ends."""
         return 0.0
 
 
 class Join(_Timed, frozen=True, kw_only=True):
+    """A host joins a group. It may ask for a reservation, or state quality requirements."""
+
     host: str = field(name="join")
     group: Group
     source: str | None = None
@@ -46,12 +51,16 @@ class Join(_Timed, frozen=True, kw_only=True):
 
 
 class Leave(_Timed, frozen=True, kw_only=True):
+    """A host leaves a group, or one source of it."""
+
     host: str = field(name="leave")
     group: Group
     source: str | None = None
 
 
 class Send(_Timed, frozen=True, kw_only=True):
+    """A host starts a stream: to a `group`, or as unicast `to` another host."""
+
     host: str = field(name="send")
     group: Group | None = None
     to: str | None = None
@@ -72,6 +81,7 @@ class Send(_Timed, frozen=True, kw_only=True):
 
     @property
     def packets(self) -> int | None:
+        """The number of packets in the stream, or None if it runs until it is stopped."""
         return self.count if self.duration is None else ceil(round(self.duration * self.pace, 6))
 
     @property
@@ -80,40 +90,57 @@ class Send(_Timed, frozen=True, kw_only=True):
 
 
 class ChangeLink(_Timed, frozen=True, kw_only=True):
-    link: int  # its number
+    """A link goes up or down, or its impairments change."""
+
+    link: int  # the link's number in the plan
     state: Literal["up", "down"] | None
-    changes: dict[int, dict[str, Any]]  # for each port that the step concerns, by its position
+    # The new impairment values of each affected port, by the port's position on the link.
+    changes: dict[int, dict[str, Any]]
 
 
 class _WrittenLink(Shaping, frozen=True, kw_only=True):
+    """A `link` step as the lab file writes it. `read` converts it to a `ChangeLink`."""
+
     at: Time = 0.0
     link: Any
     state: Literal["up", "down"] | None = None
 
 
 class Configure(_Timed, frozen=True, kw_only=True):
+    """Some of a router's settings change."""
+
     router: str = field(name="configure")
     config: dict[str, Any]
 
 
 class Stop(_Timed, frozen=True, kw_only=True):
+    """A router's daemon stops cleanly, or a host's streams stop."""
+
     node: str = field(name="stop")
     group: Group | None = None
 
 
 class Kill(_Timed, frozen=True, kw_only=True):
+    """A router's daemon is killed. Its links stay up."""
+
     router: str = field(name="kill")
 
 
 class Fail(_Timed, frozen=True, kw_only=True):
+    """A router's daemon is killed, and its links go down."""
+
     router: str = field(name="fail")
 
 
 class Restart(_Timed, frozen=True, kw_only=True):
+    """A router's daemon starts again. After `Fail`, its links come back up too."""
+
     router: str = field(name="restart")
 
 
 class Wait(_Timed, frozen=True, kw_only=True):
+    """Nothing happens, but the run lasts at least until this step ends."""
+
     wait: Time
 
     @property
@@ -123,7 +150,7 @@ class Wait(_Timed, frozen=True, kw_only=True):
 
 Step: TypeAlias = Join | Leave | Send | ChangeLink | Configure | Stop | Kill | Fail | Restart | Wait
 
-_VERBS: dict[str, type[Struct]] = {
+_ACTIONS: dict[str, type[Struct]] = {
     "join": Join,
     "leave": Leave,
     "send": Send,
@@ -138,9 +165,10 @@ _VERBS: dict[str, type[Struct]] = {
 
 
 def read(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> Step:
-    verb = _verb(reader, data, path)
-    step: Step | _WrittenLink = reader.convert(data, _VERBS[verb], path)
-    subject = (*path, verb)
+    """Validate one step against the plan, and return it."""
+    action = _action(reader, data, path)
+    step: Step | _WrittenLink = reader.convert(data, _ACTIONS[action], path)
+    subject = (*path, action)
     group = getattr(step, "group", None)
     if group and not is_routable_group(group):
         reader.fail((*path, "group"), "routers never forward 224.0.0.0/24; take one like 239.1.1.1")
@@ -196,19 +224,19 @@ def find_ports(reader: Reader, plan: Plan, written: Any, path: KeyPath) -> list[
     return chosen if chosen and found[0].is_lan else [*chosen, *ports.values()]
 
 
-def _verb(reader: Reader, data: Any, path: KeyPath) -> str:
+def _action(reader: Reader, data: Any, path: KeyPath) -> str:
     if not isinstance(data, dict):
         reader.fail(path, "a step is a mapping, such as {at: 0s, join: rcv, group: 239.1.1.1}")
-    verbs = [key for key in data if key in _VERBS]
-    if len(verbs) > 1:
-        reader.fail(path, f"a step does one thing; make two of {verbs[0]} and {verbs[1]}")
-    if not verbs:
-        known = {name for kind in _VERBS.values() for name in kind.__struct_encode_fields__}
+    actions = [key for key in data if key in _ACTIONS]
+    if len(actions) > 1:
+        reader.fail(path, f"a step does one thing; make two of {actions[0]} and {actions[1]}")
+    if not actions:
+        known = {name for kind in _ACTIONS.values() for name in kind.__struct_encode_fields__}
         for key in data:
             if key not in known:
-                reader.unknown(key, "step", _VERBS, (*path, key))
-        reader.fail(path, f"this step does nothing; give it one of {', '.join(_VERBS)}")
-    return str(verbs[0])
+                reader.unknown(key, "step", _ACTIONS, (*path, key))
+        reader.fail(path, f"this step does nothing; give it one of {', '.join(_ACTIONS)}")
+    return str(actions[0])
 
 
 def _check_send(reader: Reader, plan: Plan, step: Send, path: KeyPath) -> None:

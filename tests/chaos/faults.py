@@ -193,6 +193,6 @@ class FaultInjector:
             graph.add_edges_from(
                 (link, m) for m in members if m not in self.dead and (link, m) not in cut
             )
-        borders = [link.name for link in plan.links if link.ports[0].crosses]
+        borders = [link.name for link in plan.links if link.ports[0].leads_to_other_domain]
         parts = nx.number_connected_components(nx.restricted_view(graph, borders, []))
         return nx.is_connected(graph) and parts == len({r.domain for r in plan.routers})

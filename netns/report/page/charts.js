@@ -1,6 +1,8 @@
 // Draws a chart for each flow of a group: delay above, and lost and duplicated packets below.
 
 class Charts {
+  // All coordinates are in a 480 by 138 view box. The time axis runs from LEFT to RIGHT. Delay is
+  // drawn between y = 76 and y = 10, and the packet counts upward from y = 122.
   static LEFT = 58;
   static RIGHT = 470;
 

@@ -4,13 +4,16 @@
 function layout(count, edges) {
   const PIVOTS = 300, ROUNDS = 40;
   let seed = 1;
+  // The Lehmer generator MINSTD. Its seed is fixed, so a network always gets the same layout.
   const random = () => (seed = (seed * 48271) % 2147483647) / 2147483647;
   const neighbours = Array.from({ length: count }, () => []);
   for (const [a, b] of edges) {
     neighbours[a].push(b);
     neighbours[b].push(a);
   }
+  // Each term is [node, node, the distance wanted between them].
   const terms = edges.map(([a, b]) => [a, b, 1]);
+  // The pivots are the sampled nodes. Their number is limited to give about 300,000 terms.
   const pivots = Math.min(count, PIVOTS, Math.ceil(3e5 / count));
   let widest = 1;
   for (let n = 0; n < pivots; n++) {

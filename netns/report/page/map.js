@@ -4,6 +4,8 @@ class NetworkMap {
   constructor(run) {
     this.run = run;
     this.svg = byId("map");
+    // The places are the nodes, followed by a point for each LAN. `hubs` gives the place of each
+    // link's LAN point, or null. A wire is a line between two places.
     this.places = [...run.nodes];
     this.hubs = run.links.map((link) =>
       link.ends.length > 2 ? this.places.push({ name: link.name, kind: "lan" }) - 1 : null);
@@ -42,6 +44,7 @@ class NetworkMap {
     };
   }
 
+  // Scales and centres the view so that all these points are visible.
   fit(points) {
     const box = this.svg.getBoundingClientRect();
     const extent = (axis) => {
@@ -68,6 +71,7 @@ class NetworkMap {
     this.arrange();
   }
 
+  // Returns the position of a place in pixels.
   at(place) {
     const point = this.points[place];
     return [this.view.x + point.x * this.view.scale, this.view.y + point.y * this.view.scale];
@@ -116,6 +120,7 @@ class NetworkMap {
 
   // Draws the nodes. A name is hidden while it would overlap a more important one.
   paintNodes(rps, down) {
+    // The importance of a place: RPs first, then hosts and routers that are on a tree.
     const rank = (n) => 4 * rps.has(n) + this.busy.has(n) * (this.places[n].kind === "host" ? 3 : 2);
     const order = [...this.places.keys()].filter((n) => this.points[n]).sort((a, b) => rank(b) - rank(a));
     const few = order.length < 80, largeNodes = few && this.view.scale > 70;

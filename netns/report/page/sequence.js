@@ -2,9 +2,10 @@
 // the page has a column.
 
 class Sequence {
+  // The periodic message types, which are hidden at first.
   static ROUTINE = /^(hello|bootstrap|candidate-rp|igmp-query|link-(state|probe|echo).*|path-(probe|echo)|bgp-.*|bgmp-(open|keepalive))$/;
-  static PAGE = 30;
-  static ROW = 26;
+  static PAGE = 30; // messages on one page
+  static ROW = 26; // the height of one message, in pixels
 
   constructor(run, goTo) {
     this.run = run;
@@ -39,6 +40,7 @@ class Sequence {
       scroll.scrollTop = y - scroll.clientHeight / 2;
   }
 
+  // Draws the page that starts with the message at this index.
   turn(first) {
     const total = this.messages.length, page = this.messages.slice(first, first + Sequence.PAGE);
     this.first = first;

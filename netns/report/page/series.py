@@ -11,7 +11,7 @@ from netns.run.packet_log import FlowKey
 from netns.run.runner import StepRunner
 from pimd.wire.address import parse_address
 
-BINS = 200
+BINS = 200  # the run is divided into this many equal intervals
 
 
 def series(runner: StepRunner, flow: Flow, end: float) -> dict[str, Any]:
@@ -24,12 +24,12 @@ def series(runner: StepRunner, flow: Flow, end: float) -> dict[str, Any]:
     bins: dict[int, list[tuple[int, float]]] = {}
     packets = runner.packet_log.packets(key, -inf, inf)
     for _, packet in zip(range(flow.sent), sorted(packets, key=lambda p: p.left), strict=False):
-        place = int((packet.left - runner.origin) / width)
-        bins.setdefault(place, []).append((packet.copies, packet.delay))
+        bin_number = int((packet.left - runner.origin) / width)
+        bins.setdefault(bin_number, []).append((packet.copies, packet.delay))
     rows = []
-    for place, seen in bins.items():
+    for bin_number, seen in bins.items():
         delays = [delay for copies, delay in seen if copies]
-        extra = sum(copies for copies, _ in seen) - len(delays)
+        duplicates = sum(copies for copies, _ in seen) - len(delays)
         delay = round(median(delays) * 1000, 3) if delays else None
-        rows.append([round(place * width, 6), delay, len(seen) - len(delays), extra])
+        rows.append([round(bin_number * width, 6), delay, len(seen) - len(delays), duplicates])
     return {**msgspec.to_builtins(flow), "width": width, "bins": rows}

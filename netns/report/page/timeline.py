@@ -1,7 +1,7 @@
 """Builds the report page's timeline: the periods in which each state held, and each change.
 
-Join state comes from the routers' events. Other kinds than pimd have no events, so only their data
-traffic is shown.
+Join state comes from the routers' events. FRR and troglobit routers have no events, so only their
+data traffic is shown.
 """
 
 from collections import Counter
@@ -17,7 +17,7 @@ from netns.topology.plan import Link, Node, Port
 from pimd.core.io import Event
 from pimd.wire.address import format_address, parse_address
 
-_NEVER = 1e9  # JSON has no infinity
+_INFINITY = 1e9  # seconds; this stands for infinity, which JSON does not have
 # The events about a group that are shown in addition to Joins, each with the fields to print.
 _SHOWN_FIELDS = {
     "assert": ("state", "interface"),
@@ -39,13 +39,14 @@ class Timeline:
         result: Result,
     ) -> None:
         self._plan, self._origin = runner.plan, runner.origin
-        self._numbers = {node: number for number, node in enumerate(self._plan.nodes.values())}
+        self._node_numbers = {node: number for number, node in enumerate(self._plan.nodes.values())}
         self._rps = traffic.rps | {(g, self._plan.nodes.get(rp)) for g, rp in result.rp.items()}
         self.spans: list[dict[str, Any]] = []
         self.changes: list[dict[str, Any]] = []
         counts = Counter(group for group, _ in self._rps)
-        self._settled = {group: rp for group, rp in self._rps if rp and counts[group] == 1}
-        for name, rp in self._settled.items():
+        # These groups had the same RP for the whole run.
+        self._fixed_rps = {group: rp for group, rp in self._rps if rp and counts[group] == 1}
+        for name, rp in self._fixed_rps.items():
             self._span("rp", rp, None, -inf, inf, name)
         for time, step in runner.history.steps:
             self._step(time - self._origin, step)
@@ -55,34 +56,41 @@ class Timeline:
             self._span("down", node, link, start - self._origin, end - self._origin)
             if link is None:
                 stops.setdefault(node, []).append(Event(start, "ended", {}))
-        for router, own in zip(self._plan.routers, events, strict=True):
-            self._follow(router, sorted([*own, *stops.get(router, ())], key=lambda e: e.time))
+        for router, router_events in zip(self._plan.routers, events, strict=True):
+            self._add_router_events(
+                router, sorted([*router_events, *stops.get(router, ())], key=lambda e: e.time)
+            )
         for (port, source, group), data_periods in traffic.data_periods.items():
             flow = format_address(source), format_address(group)
-            way = f"{port.node.name} to {port.leads_to}"
+            direction = f"{port.node.name} to {port.leads_to}"
             for start, end in data_periods:
                 self._span("data", port.node, port.link, start, end, flow[1])
-                self._change(start, f"data of {self._name(flow[0])} flows from {way}", flow[1])
-                self._change(end, f"no more data of {self._name(flow[0])} from {way}", flow[1])
+                self._change(
+                    start, f"data of {self._name(flow[0])} flows from {direction}", flow[1]
+                )
+                self._change(
+                    end, f"no more data of {self._name(flow[0])} from {direction}", flow[1]
+                )
         self.changes.sort(key=lambda change: change["time"])
 
-    def _follow(self, router: Node, events: list[Event]) -> None:
-        held: dict[tuple[str, str, str], dict[str, Any]] = {}  # by event, source and group
+    def _add_router_events(self, router: Node, events: list[Event]) -> None:
+        open_spans: dict[tuple[str, str, str], dict[str, Any]] = {}  # by event, source and group
         for event in events:
             time, fields = event.time - self._origin, event.fields
             if event.name == "ended":
-                while held:
-                    held.popitem()[1]["end"] = round(time, 6)
+                while open_spans:
+                    open_spans.popitem()[1]["end"] = round(time, 6)
             if "group" not in fields or event.name not in ("upstream", *_SHOWN_FIELDS):
                 continue
             key = event.name, fields.get("source", "*"), fields["group"]
-            if key in held:
-                held.pop(key)["end"] = round(time, 6)
-            if span := self._begin(router, time, event):
-                held[key] = span
+            if key in open_spans:
+                open_spans.pop(key)["end"] = round(time, 6)
+            if span := self._open_span(router, time, event):
+                open_spans[key] = span
             self._change(time, self._sentence(router, event), fields["group"])
 
-    def _begin(self, router: Node, time: float, event: Event) -> dict[str, Any] | None:
+    def _open_span(self, router: Node, time: float, event: Event) -> dict[str, Any] | None:
+        """Start and return the span of the state that an event enters, if the page draws it."""
         fields = event.fields
         group, port = fields["group"], router.port(fields.get("interface"))
         if (event.name, fields.get("state")) == ("register", "join"):
@@ -93,9 +101,9 @@ class Timeline:
         if port:
             span = self._span("shared" if shared else "source", router, port.link, time, inf, group)
             upstream = self._plan.node_at(parse_address(fields["neighbor"]))
-            span["upstream"] = self._numbers[upstream] if upstream else None
+            span["upstream"] = self._node_numbers[upstream] if upstream else None
             return span
-        at_rp = shared and (group, router) in self._rps and group not in self._settled
+        at_rp = shared and (group, router) in self._rps and group not in self._fixed_rps
         return self._span("rp", router, None, time, inf, group) if at_rp else None
 
     def _sentence(self, router: Node, event: Event) -> str:
@@ -143,8 +151,9 @@ class Timeline:
         end: float,
         group: str | None = None,
     ) -> dict[str, Any]:
-        times = {"start": round(max(start, -_NEVER), 6), "end": round(min(end, _NEVER), 6)}
-        where = {"node": self._numbers[node], "link": link and link.number - 1}
+        """Add and return a span: a period in which a node or its port was in the state `kind`."""
+        times = {"start": round(max(start, -_INFINITY), 6), "end": round(min(end, _INFINITY), 6)}
+        where = {"node": self._node_numbers[node], "link": link and link.number - 1}
         self.spans.append({"kind": kind, "group": group, **where, **times})
         return self.spans[-1]
 

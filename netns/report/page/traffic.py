@@ -13,21 +13,24 @@ from pimd.extensions import catalog
 from pimd.wire import igmp, ip, pim
 from pimd.wire.address import Address, is_routable_group, parse_address
 
-MOST = 3000  # the most messages of one type that the page keeps
+MAX_MESSAGES = 3000  # the most messages of one type that the page keeps
 SHORTEST_GAP = 0.05  # a period of data ends after at least this many seconds without a packet
 
-_IPV4, _ETHERNET = b"\x08\x00", 14
-_PLACE = ("frame", "type", "time", "interface")
+_IPV4, _ETHERNET_HEADER = b"\x08\x00", 14
+# The fields of a decoded row that describe the captured frame, and not the message's content.
+_CAPTURE_FIELDS = ("frame", "type", "time", "interface")
 
 
 class Traffic:
+    """The control messages of a capture, and the periods in which each port sent data."""
+
     def __init__(
         self, plan: Plan, streams: Iterable[Stream], frames: Iterable[Frame], origin: float
     ) -> None:
         self._plan, self._origin = plan, origin
         self._ports = {port.mac: port for link in plan.links for port in link.ports}
-        self._numbers = {node: number for number, node in enumerate(plan.nodes.values())}
-        self._periods = {
+        self._node_numbers = {node: number for number, node in enumerate(plan.nodes.values())}
+        self._packet_intervals = {
             (plan.nodes[stream.host].address, stream.destination): 1 / stream.pps
             for stream in sorted(streams, key=lambda stream: -stream.pps)
         }
@@ -37,34 +40,42 @@ class Traffic:
         self.rps: set[tuple[str, Node | None]] = set()
         self._catalog = catalog.load(*plan.extensions)
         counts: Counter[str] = Counter()
-        for row in rows_of(self._control(frames), Counter(), self._catalog):
+        for row in rows_of(self._control_frames(frames), Counter(), self._catalog):
             counts[row["type"]] += 1
-            if counts[row["type"]] <= MOST and row["time"] is not None:
-                self._add(row)
+            if counts[row["type"]] <= MAX_MESSAGES and row["time"] is not None:
+                self._add_message(row)
         self.messages.sort(key=lambda message: message["time"])
-        self.left_out = {name: count - MOST for name, count in counts.items() if count > MOST}
+        self.left_out = {
+            name: count - MAX_MESSAGES for name, count in counts.items() if count > MAX_MESSAGES
+        }
 
-    def _control(self, frames: Iterable[Frame]) -> Iterator[Frame]:
+    def _control_frames(self, frames: Iterable[Frame]) -> Iterator[Frame]:
         """Record the data frames, and yield each control frame on its first hop only."""
         for frame in frames:
-            port, packet = self._ports.get(frame.data[6:12]), frame.data[_ETHERNET:]
+            # In an Ethernet header, bytes 6 to 11 are the source and 12 to 13 the EtherType.
+            port, packet = self._ports.get(frame.data[6:12]), frame.data[_ETHERNET_HEADER:]
             if not (port and frame.data[12:14] == _IPV4 and len(packet) >= ip.HEADER_SIZE):
                 continue
             source, group = ip.addresses(packet)
+            # Byte 9 of an IP header is the protocol.
             if is_routable_group(group) and packet[9] not in (igmp.PROTOCOL, pim.PROTOCOL):
-                self._sent(port, source, group, (frame.time or 0) - self._origin)
+                self._record_data(port, source, group, (frame.time or 0) - self._origin)
             elif self._plan.node_at(source) is port.node:
                 yield frame
 
-    def _sent(self, port: Port, source: Address, group: Address, time: float) -> None:
-        period = self._periods.get((source, group), 1.0)
-        data_periods = self.data_periods.setdefault((port, source, group), [])
-        if data_periods and time < data_periods[-1][1] + max(3 * period, SHORTEST_GAP):
-            data_periods[-1][1] = time + period
-        else:
-            data_periods.append([time, time + period])
+    def _record_data(self, port: Port, source: Address, group: Address, time: float) -> None:
+        """Extend the port's current period of data.
 
-    def _add(self, row: Row) -> None:
+        After a gap of three packets, start a new one.
+        """
+        interval = self._packet_intervals.get((source, group), 1.0)
+        data_periods = self.data_periods.setdefault((port, source, group), [])
+        if data_periods and time < data_periods[-1][1] + max(3 * interval, SHORTEST_GAP):
+            data_periods[-1][1] = time + interval
+        else:
+            data_periods.append([time, time + interval])
+
+    def _add_message(self, row: Row) -> None:
         sender = self._node(row["from"])
         assert sender
         port = next(port for port in sender.ports if port.link.name == row["interface"])
@@ -79,12 +90,12 @@ class Traffic:
             {
                 "time": round(row["time"] - self._origin, 6),
                 "type": row["type"],
-                "from": self._numbers[sender],
-                "to": [self._numbers[node] for node in addressees],
+                "from": self._node_numbers[sender],
+                "to": [self._node_numbers[node] for node in addressees],
                 "groups": [group for group in named if group and group != "0.0.0.0"],
                 "summary": text.summary(row, self._catalog),
                 "fields": {"frame": row["frame"], "link": row["interface"]}
-                | {key: value for key, value in row.items() if key not in _PLACE},
+                | {key: value for key, value in row.items() if key not in _CAPTURE_FIELDS},
             }
         )
 

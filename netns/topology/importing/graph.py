@@ -29,6 +29,8 @@ class Element:
 
 @dataclass(slots=True)
 class Graph:
+    """A parsed file. `about` holds the attributes of the graph itself, such as its name."""
+
     file: str
     about: Element = field(default_factory=lambda: Element(1))
     nodes: list[Element] = field(default_factory=list)
@@ -36,6 +38,7 @@ class Graph:
     notes: list[str] = field(default_factory=list)  # about how the file was read
 
     def add(self, to: list[Element], line: int) -> Element:
+        """Append a new element to `to`, which is `nodes` or `edges`, and return the element."""
         if len(self.nodes) + len(self.edges) >= MAX_ELEMENTS:
             self.fail(line, f"more than {MAX_ELEMENTS:,} nodes and edges")
         to.append(Element(line))

@@ -15,7 +15,9 @@ def parse(text: str, file: str) -> Graph:
     return _Reader(file).read(text)
 
 
-class _Open(NamedTuple):
+class _OpenElement(NamedTuple):
+    """An XML element whose end tag has not been read yet."""
+
     tag: str
     attributes: dict[str, str]
     element: Element | None
@@ -23,6 +25,8 @@ class _Open(NamedTuple):
 
 
 class _Reader:
+    """Builds a `Graph` from expat's callbacks."""
+
     def __init__(self, file: str) -> None:
         self._graph = Graph(file)
         self._parser = expat.ParserCreate(namespace_separator=" ")
@@ -31,7 +35,7 @@ class _Reader:
         self._parser.CharacterDataHandler = self._characters
         self._parser.EntityDeclHandler = self._entity
         self._skipped = 0  # blank lines ahead of the XML
-        self._inside: list[_Open] = []
+        self._inside: list[_OpenElement] = []
         self._names: dict[str, str] = {}  # by the id of a key
         self._defaults: list[tuple[str, str, str]] = []  # element kind, key id, value
         self._data: list[tuple[Element, str, str]] = []
@@ -97,9 +101,9 @@ class _Reader:
                     attributes.get("source", "").strip(),
                     attributes.get("target", "").strip(),
                 )
-                usual = "true" if inherited.get("edgedefault") == "directed" else "false"
-                element.directed = attributes.get("directed", usual) in ("true", "1")
-        self._inside.append(_Open(tag, attributes, element, []))
+                default_directed = "true" if inherited.get("edgedefault") == "directed" else "false"
+                element.directed = attributes.get("directed", default_directed) in ("true", "1")
+        self._inside.append(_OpenElement(tag, attributes, element, []))
 
     def _end(self, _: str) -> None:
         tag, attributes, _element, pieces = self._inside.pop()

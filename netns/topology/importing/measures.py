@@ -8,15 +8,17 @@ from netns.topology.importing.graph import Element, Graph
 from pimd.config.errors import quoted
 
 EARTH_RADIUS = 6371e3  # metres
-FIBRE_SPEED = 2e8  # metres a second: two thirds of light's
+FIBRE_SPEED = 2e8  # metres a second, which is two thirds of the speed of light
 
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _NUMBER = r"\d{1,13}(?:\.\d{1,9})?"
+# Matches "10 Gbps", "2x10GE" or "1-10 Gbit/s". The groups are count, low, high and SI prefix.
 _SPEED = re.compile(
     rf"(?<![\w.,])(?:(\d{{1,3}}) ?[x*] ?)?({_NUMBER})(?: ?- ?({_NUMBER}))? ?([kmgt])"
     r"(?:bps|bit/s|bits?|b/s|b?e)\b",
     re.IGNORECASE,
 )
+# Matches a SONET or SDH level, such as "OC-192" or "2xSTM-16".
 _CARRIER = re.compile(r"(?<!\w)(?:(\d{1,3}) ?[x*] ?)?(oc|stm)[- ]?(\d{1,3})c?\b", re.IGNORECASE)
 _CARRIER_RATES = {"oc": 51.84e6, "stm": 155.52e6}  # SONET's OC-1 and SDH's STM-1
 
@@ -27,11 +29,14 @@ class Place(NamedTuple):
 
 
 class Speed(NamedTuple):
+    """A link's rate, as the file gives it."""
+
     rate: float  # bits a second
     lower_bound: bool = False  # the file gives a range, and this is its lower end
 
 
 def place(graph: Graph, node: Element) -> Place | None:
+    """Return a node's coordinates, or None if it has none."""
     latitude = _number(graph, node, ("latitude", "lat"), -90, 90)
     longitude = _number(graph, node, ("longitude", "lon", "lng"), -180, 360)
     return None if latitude is None or longitude is None else Place(latitude, longitude)
@@ -40,8 +45,8 @@ def place(graph: Graph, node: Element) -> Place | None:
 def delay(one: Place, other: Place) -> float:
     """Return the delay in fibre along a great circle, by the haversine formula."""
     north, east = (radians(b - a) for a, b in zip(one, other, strict=True))
-    shrink = cos(radians(one.latitude)) * cos(radians(other.latitude))
-    haversine = sin(north / 2) ** 2 + shrink * sin(east / 2) ** 2
+    latitude_factor = cos(radians(one.latitude)) * cos(radians(other.latitude))
+    haversine = sin(north / 2) ** 2 + latitude_factor * sin(east / 2) ** 2
     return 2 * EARTH_RADIUS * asin(min(1.0, sqrt(haversine))) / FIBRE_SPEED
 
 

@@ -15,9 +15,9 @@ from netns.topology.network import MAX_LINKS, MAX_NODES
 from netns.topology.router_graph import Edge, RouterGraph
 from pimd.config.errors import InputError, quoted
 
-FALLBACK_DELAY = 0.001  # for a file without any coordinates
-LONGEST_NAME = 80  # leaves room for a number within a lab's limit
-LISTED = 6  # names in one note
+FALLBACK_DELAY = 0.001  # seconds, for a file without any coordinates
+LONGEST_NAME = 80  # characters; a name with a suffix such as -2 still fits a lab's limit
+LISTED = 6  # the most names that one note lists
 
 
 def import_file(path: Path, *, delay: float | None = None, all_parts: bool = False) -> RouterGraph:
@@ -29,6 +29,8 @@ def import_file(path: Path, *, delay: float | None = None, all_parts: bool = Fal
 
 
 class _Import:
+    """The conversion of one graph, with the notes about what was changed."""
+
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         self._notes = list(graph.notes)
@@ -37,7 +39,7 @@ class _Import:
 
     def topology(self, default_name: str, delay: float | None, all_parts: bool) -> RouterGraph:
         graph = self._graph
-        self._index()
+        self._index_nodes()
         self._name_routers()
         edges = self._undirected(self._without_loops(graph.edges))
         kept = self._connected(edges, all_parts)
@@ -52,10 +54,14 @@ class _Import:
                 edges, self._delays(edges, delay), self._rates(edges), strict=True
             )
         ]
-        name = _tidy(graph.about.get("label", "network", "name")) or _tidy(default_name) or "lab"
+        name = (
+            _clean_name(graph.about.get("label", "network", "name"))
+            or _clean_name(default_name)
+            or "lab"
+        )
         return RouterGraph(name, [self._names[id] for id in kept], links, self._notes)
 
-    def _index(self) -> None:
+    def _index_nodes(self) -> None:
         graph = self._graph
         if not graph.nodes:
             graph.fail(graph.about.line, "the graph has no nodes")
@@ -72,9 +78,10 @@ class _Import:
                     graph.fail(edge.line, f"this edge's {role}, {quoted(end)}, is no node's id")
 
     def _name_routers(self) -> None:
+        """Give each node a unique name: its label or its id, with a number added if needed."""
         labels = {id: node.get("label", "name") for id, node in self._nodes.items()}
-        tidy = {id: _tidy(label) for id, label in labels.items()}
-        wanted = {id: name or _tidy(id) or "router" for id, name in tidy.items()}
+        clean_names = {id: _clean_name(label) for id, label in labels.items()}
+        wanted = {id: name or _clean_name(id) or "router" for id, name in clean_names.items()}
         taken, serials = set(wanted.values()), Counter[str]()
         renamed = []
         for id, name in wanted.items():
@@ -86,8 +93,10 @@ class _Import:
                 taken.add(name)
                 renamed.append(name)
             self._names[id] = name
-        changed = [id for id, name in tidy.items() if name and name != _normal(labels[id])]
-        self._note("no label, so named by id", self._named(i for i, n in tidy.items() if not n))
+        changed = [id for id, name in clean_names.items() if name and name != _normal(labels[id])]
+        self._note(
+            "no label, so named by id", self._named(i for i, n in clean_names.items() if not n)
+        )
         self._note("labels shortened, or rid of unprintable characters", self._named(changed))
         self._note("equal labels, told apart by a number", renamed)
 
@@ -97,6 +106,7 @@ class _Import:
         return [edge for edge in edges if edge.ends[0] != edge.ends[1]]
 
     def _undirected(self, edges: list[Element]) -> list[Element]:
+        """Merge each pair of opposite directed edges into one edge."""
         unpaired = Counter[tuple[str, str]]()
         kept = []
         for edge in edges:
@@ -115,13 +125,14 @@ class _Import:
         return kept
 
     def _connected(self, edges: list[Element], all_parts: bool) -> dict[str, None]:
+        """Return the ids of the nodes to keep: the largest connected component, or all."""
         graph: nx.Graph[str] = nx.Graph()
         graph.add_nodes_from(self._nodes)
         graph.add_edges_from(edge.ends for edge in edges)
         largest = max(nx.connected_components(graph), key=len)
-        fate = "kept" if all_parts else "left out (--all-parts keeps them)"
+        treatment = "kept" if all_parts else "left out (--all-parts keeps them)"
         others = (id for id in self._nodes if id not in largest)
-        self._note(f"disconnected from the largest part, and {fate}", self._named(others))
+        self._note(f"disconnected from the largest part, and {treatment}", self._named(others))
         return dict.fromkeys(id for id in self._nodes if all_parts or id in largest)
 
     def _note_parallel(self, edges: list[Element]) -> None:
@@ -130,6 +141,7 @@ class _Import:
         self._note("parallel edges, kept as separate links", pairs)
 
     def _delays(self, edges: list[Element], given: float | None) -> list[float]:
+        """Return each edge's delay. Without coordinates, it is `given` or the others' median."""
         ends = {id: None for edge in edges for id in edge.ends}
         places = {id: measures.place(self._graph, self._nodes[id]) for id in ends}
         delays = [
@@ -168,6 +180,6 @@ def _normal(label: str) -> str:
     return " ".join(unicodedata.normalize("NFC", label).split())
 
 
-def _tidy(label: str) -> str:
+def _clean_name(label: str) -> str:
     """Return a name that a lab file keeps unchanged. It is also safe in a comment or a terminal."""
     return _normal("".join(filter(str.isprintable, _normal(label))))[:LONGEST_NAME].strip()

@@ -49,7 +49,7 @@ def test_figure_1_and_then_figure_7(lab, tmp_path):
     wait_for_path(net, BY_D2_AND_D3)
     assert net.sent("R11", "join-nack") == 1
     assert not {"R15>R11", "R11>Rr", "Rs>R15"} & set(booked(net))
-    borders = {link.name for link in net.plan.links if link.ports[0].crosses}
+    borders = {link.name for link in net.plan.links if link.ports[0].leads_to_other_domain}
     net.close()
 
     capture = tmp_path / "capture.pcapng"
