@@ -34,7 +34,7 @@ from netns.topology import steps
 from netns.topology.file import LabSource, Scenario, load
 from netns.topology.plan import Link, Node, Plan
 from netns.topology.reader import Reader, Time
-from pimd.config.model import Group
+from pimd.config.model import Group, Unicast
 from pimd.wire.address import Address, format_address, parse_address
 
 T = TypeVar("T")
@@ -397,8 +397,9 @@ class Lab:
     def _source_address(self, source: str) -> Address:
         """Return the address of a source that is given as a host's name or as an address."""
         if source not in self.plan.nodes:
-            with suppress(ValueError):
-                return parse_address(source)
+            with suppress(ValueError):  # any other text is reported below, as an unknown host
+                parse_address(source)
+                return Address(_ARGUMENTS.convert(source, Unicast, ("source",)))
         return _ARGUMENTS.host(self.plan, source, ("source",)).address
 
     def _flow_key(self, receiver: str, group: str | None, source: str | None) -> FlowKey:

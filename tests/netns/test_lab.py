@@ -206,3 +206,27 @@ def test_a_simulated_run_imports_nothing_that_needs_linux():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert output.stdout.endswith("passed: 2 expectations\n[]\n")
+
+
+def test_explain_takes_a_source_by_name_or_address_and_names_bad_arguments(sim):
+    net = sim(SQUARE)
+    source = net.address("src")
+    idle = f"Nothing from {source} is forwarded: no packet has come, and nobody asked for it."
+    assert idle in net.explain("r4", SSM, "src")
+    assert idle not in net.explain("r4", SSM)
+    streaming(net)
+    sentences = net.explain("r4", SSM, "src")
+    assert idle not in sentences
+    assert any(source in sentence for sentence in sentences)
+    assert sentences == net.explain("r4", SSM, source)
+
+    net.stop("r4")
+    for arguments, cause in (
+        (("r4", SSM), "r4's daemon is not running"),
+        (("rcv", SSM), "rcv is a host"),
+        (("r1", source), "^group: "),
+        (("r1", SSM, "scr"), 'source: no host is named "scr"'),
+        (("r1", SSM, GROUP), "^source: "),
+    ):
+        with pytest.raises(LabError, match=cause):
+            net.explain(*arguments)

@@ -8,7 +8,6 @@ import pytest
 
 from netns import LabError
 from tests.chaos import checks
-from tests.extensions.explained import explained
 from tests.extensions.interdomain.labs import (
     BY_D1,
     BY_D2_AND_D3,
@@ -72,8 +71,8 @@ def test_explain_names_the_sources_domain_and_the_peer(sim, group, peer, domain,
     net.run("3s")
     origin = f"Source {net.address('sender')} is in domain 10"
     by = f"BGMP peer {net.address(peer, 'Rr')} of domain {domain}"
-    assert f"{origin}, and is accepted from {by}, on {tree}." in explained(net, "Rr", group)
-    assert not any("is in domain" in sentence for sentence in explained(net, "Rs", group))
+    assert f"{origin}, and is accepted from {by}, on {tree}." in net.explain("Rr", group)
+    assert not any("is in domain" in sentence for sentence in net.explain("Rs", group))
 
 
 def test_ssm_takes_a_source_specific_branch(sim):

@@ -8,7 +8,6 @@ import pytest
 from pimd.extensions.relocation import cost
 from pimd.extensions.relocation import messages as wire
 from pimd.wire import pim
-from tests.extensions.explained import explained
 from tests.extensions.relocation.labs import (
     GROUP,
     HOLDTIME,
@@ -84,7 +83,7 @@ def test_explain_names_the_hashed_rp_and_the_new_one(sim):
     far, near = net.address("far"), net.address("near")
 
     def explanation():
-        return " ".join(explained(net, "last", GROUP))
+        return " ".join(net.explain("last", GROUP))
 
     assert "relocated" not in explanation()
     relocate(net)
