@@ -7,6 +7,7 @@ BPF program, because a user namespace may load such a program and may not load e
 import socket
 import struct
 from collections.abc import Collection, Sequence
+from functools import cache
 from typing import NamedTuple
 
 from pyroute2.netlink import rtnl
@@ -28,6 +29,7 @@ MAX_ALTERNATIVES = 200  # addresses in one condition, because a jump spans at mo
 
 Instruction = tuple[int, int, int, int]  # opcode, jump if true, jump if false, operand
 
+_TCM_IFINDEX = 20  # the offset of the interface index in a tc message
 _CLSACT = 0xFFFFFFF1
 _WORD, _HALF, _BYTE, _HALF_AT_X, _HEADER_SIZE_TO_X = 0x20, 0x28, 0x30, 0x48, 0xB1
 _ADD, _ADD_X, _SUBTRACT_X, _MULTIPLY_X, _AND, _MODULO = 0x04, 0x0C, 0x1C, 0x2C, 0x54, 0x94
@@ -268,7 +270,15 @@ def add_clsact(interface: int) -> bytes:
 
     The kernel refuses it if the device has a qdisc of the kind `ingress`.
     """
-    qdisc = tc.message(interface, _CLSACT, handle=0xFFFF0000, attrs=[("TCA_KIND", "clsact")])
+    request = bytearray(_clsact_template())
+    struct.pack_into("=i", request, _TCM_IFINDEX, interface)
+    return bytes(request)
+
+
+@cache
+def _clsact_template() -> bytes:
+    """pyroute2 takes milliseconds to encode a tc message, so this one is encoded only once."""
+    qdisc = tc.message(0, _CLSACT, handle=0xFFFF0000, attrs=[("TCA_KIND", "clsact")])
     return netlink.encoded(qdisc, rtnl.RTM_NEWQDISC, netlink.CREATE)
 
 

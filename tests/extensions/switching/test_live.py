@@ -32,7 +32,8 @@ def test_with_the_threshold_policy_another_receiver_loses_most_of_its_stream(lab
     scenario["routers"]["f"] = {"config": {"spt": {"policy": "never"}}}
     net = lab(scenario)
     net.play()
-    flow = net.flow("far")
+    switched = next(event["time"] for event in net.events("sp", "spt") if event["spt"])
+    flow = net.flow("far", since=switched)  # on a busy machine, the switch comes later
     print(flow)
     assert flow.path == [*SHORT, "f"]
     assert flow.lost > flow.sent / 2
