@@ -23,6 +23,23 @@ settings.load_profile("seeded")
 # A shell's background job ignores Ctrl-C, and so would the programs that tests interrupt.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# Random faults, experiments, and tests that start other programs.
+SLOW = (
+    "tests/chaos/test_chaos.py",
+    "tests/cli/test_decode_tshark.py",
+    "tests/extensions/interdomain/test_trees.py",
+    "tests/extensions/qos/test_hostile.py",
+    "tests/extensions/qos/test_storms.py",
+    "tests/extensions/relocation/test_relocation.py",
+    "tests/extensions/test_independence.py",
+    "tests/netns/cli/test_experiment.py",
+    "tests/netns/experiments/",
+    "tests/netns/report/",
+    "tests/netns/test_examples.py",
+    "tests/test_install.py",
+    "tests/wire/test_descriptions.py",
+)
+
 
 @pytest.fixture(
     params=[
@@ -52,6 +69,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.startswith(("tests/netns/", "tests/test_install.py")):
             item.add_marker(pytest.mark.late)
+        if item.nodeid.startswith(SLOW):
+            item.add_marker(pytest.mark.slow)
         if item.get_closest_marker("interop") or item.get_closest_marker("tables"):
             item.add_marker(pytest.mark.ipmr)
         if item.get_closest_marker("ipmr"):

@@ -7,14 +7,21 @@ from tests.live.networks import CHANNEL, GROUP, join, line, outgoing, served, st
 from tests.live.sockets import Receiver, Sender, once_each, serve, shell
 
 pytestmark = pytest.mark.live
+any_plane = pytest.mark.parametrize("plane", ["ebpf"])  # the plane has no part in these
 
 HOST = "172.16.5.5"
 
 
 @pytest.mark.parametrize(
-    "route",
-    ["dev eth1", "via 169.254.0.1 dev eth1 onlink", "via inet6 fe80::1 dev eth1", None],
-    ids=["device", "onlink", "ipv6", "only-a-default-route"],
+    ("plane", "route"),
+    [
+        ("ebpf", "dev eth1"),
+        ("ebpf", "via 169.254.0.1 dev eth1 onlink"),
+        ("ebpf", "via inet6 fe80::1 dev eth1"),
+        ("ebpf", None),
+        pytest.param("ipmr", "via 169.254.0.1 dev eth1 onlink", marks=pytest.mark.ipmr),
+    ],
+    ids=["device", "onlink", "ipv6", "only-a-default-route", "onlink-ipmr"],
 )
 def test_a_source_in_subnets_is_registered(lab, plane, route):
     net = lab(line(2, plane, rp="r2"))
@@ -35,6 +42,7 @@ def test_a_source_in_subnets_is_registered(lab, plane, route):
 
 
 @pytest.mark.parametrize("hop", ["via 169.254.0.1 dev eth0 onlink", "via inet6 fe80::1 dev eth0"])
+@any_plane
 def test_routers_find_each_other_on_an_unnumbered_link(lab, plane, hop):
     net = lab(line(2, plane))
     for router, other, host in ("r1", "r2", "rcv"), ("r2", "r1", "src"):
@@ -50,6 +58,7 @@ def test_routers_find_each_other_on_an_unnumbered_link(lab, plane, hop):
     assert net.missing("rcv") == []
 
 
+@any_plane
 def test_an_upstream_router_in_the_second_subnet_receives_our_joins(lab, plane):
     net = lab(line(2, plane))
     net.stop("r1")
@@ -106,6 +115,7 @@ def test_neighbours_in_each_subnet_of_a_link_send_and_receive(lab, plane):
             once_each(sender, receiver)
 
 
+@any_plane
 def test_register_stops_are_obeyed_when_the_rp_has_no_route_to_the_drs_address(lab, plane):
     subnets = {"config": {"interfaces": {"src": {"subnets": ["172.16.5.0/24"]}}}}
     net = lab(line(2, plane, rp="r2", routers={"r1": subnets, "r2": None}))
@@ -138,6 +148,7 @@ def test_registers_reach_an_rp_that_has_no_route_to_the_sources_link(lab, plane)
     assert net.events("r1", "register-unanswered")[0]["address"] == net.address("r1", "r2")
 
 
+@any_plane
 def test_an_rp_that_cannot_join_and_allows_only_the_drs_lan_address_gets_registers(lab, plane):
     net = lab(line(2, plane, rp="r2"))
     net.configure("r1", interfaces={"src": {"subnets": ["172.16.5.0/24"]}})
@@ -155,6 +166,7 @@ def test_an_rp_that_cannot_join_and_allows_only_the_drs_lan_address_gets_registe
     assert net.events("r1", "register-unanswered") == []
 
 
+@any_plane
 def test_a_boundary_toward_the_rp_stops_registers(lab, plane):
     boundary = {"config": {"interfaces": {"r2": {"boundary": ["239.1.0.0/16"]}}}}
     net = lab(line(2, plane, rp="r2", routers={"r1": boundary, "r2": None}))
