@@ -100,6 +100,7 @@ field("ipv4", "pimd.source", "Source")
 field("ipv4", "pimd.border", "Border router")
 field("uint32", "pimd.station", "Station")
 field("uint32", "pimd.holdtime_ms", "Holdtime (ms)")
+field("uint8", "pimd.path_sequence", "Path sequence")
 field("ipv4", "pimd.router", "Router ID")
 field("ipv4", "pimd.address", "Interface address")
 field("uint8", "pimd.incoming", "Incoming link")
@@ -296,7 +297,7 @@ do -- pimd.extensions.linkcast
         r:show("pimd.holdtime_ms", 4)
         local groups_count = r:count(2)
         local hops_count = r:count(1)
-        r:skip(1)
+        r:show("pimd.path_sequence", 1)
         r:skip(2)
         r:show("pimd.source", 4)
         for _ = 1, groups_count do
@@ -314,7 +315,7 @@ do -- pimd.extensions.linkcast
         r:show("pimd.holdtime_ms", 4)
         local groups_count = r:count(2)
         local hops_count = r:count(1)
-        r:skip(1)
+        r:show("pimd.path_sequence", 1)
         r:skip(2)
         r:show("pimd.source", 4)
         for _ = 1, groups_count do
@@ -332,7 +333,7 @@ do -- pimd.extensions.linkcast
         r:show("pimd.holdtime_ms", 4)
         local groups_count = r:count(2)
         local hops_count = r:count(1)
-        r:skip(1)
+        r:show("pimd.path_sequence", 1)
         r:skip(2)
         r:show("pimd.source", 4)
         for _ = 1, groups_count do
@@ -350,7 +351,25 @@ do -- pimd.extensions.linkcast
         r:show("pimd.holdtime_ms", 4)
         local groups_count = r:count(2)
         local hops_count = r:count(1)
-        r:skip(1)
+        r:show("pimd.path_sequence", 1)
+        r:skip(2)
+        r:show("pimd.source", 4)
+        for _ = 1, groups_count do
+            r:show("pimd.group", 4)
+        end
+        for _ = 1, hops_count do
+            r:show("pimd.router", 4)
+            r:show("pimd.address", 4)
+            r:show("pimd.incoming", 1)
+            r:show("pimd.outgoing", 1)
+            r:show("pimd.mtu", 2)
+        end
+    end)
+    message(15, 0xC4, "", "Linkcast Rejoin", function(r)
+        r:show("pimd.holdtime_ms", 4)
+        local groups_count = r:count(2)
+        local hops_count = r:count(1)
+        r:show("pimd.path_sequence", 1)
         r:skip(2)
         r:show("pimd.source", 4)
         for _ = 1, groups_count do
@@ -372,6 +391,7 @@ do -- pimd.extensions.linkcast
 
     field("uint8", "pimd.coding", "Coding", base.DEC, CODINGS, 0xC0)
     field("bool", "pimd.first_member", "The first router is a member", 8, nil, 0x20)
+    field("bool", "pimd.has_origin", "The code ends with the origin", 8, nil, 0x10)
     field("uint8", "pimd.words", "Words of the IP header", base.DEC, nil, 0x0F)
     field("uint8", "pimd.protocol", "Protocol")
     field("uint8", "pimd.pointer", "P1")
@@ -386,6 +406,7 @@ do -- pimd.extensions.linkcast
         guarded(own, function()
             local r, size, words = reader(bytes, own), bytes(3, 1):uint(), bytes(0, 1):uint() % 16
             own:add(fields["pimd.first_member"], bytes(0, 1))
+            own:add(fields["pimd.has_origin"], bytes(0, 1))
             own:add(fields["pimd.words"], bytes(0, 1))
             for _, name in ipairs({ "coding", "protocol", "pointer", "code_size", "sender", "receiver" }) do
                 r:show("pimd." .. name, 1)

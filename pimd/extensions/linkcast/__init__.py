@@ -6,12 +6,13 @@ Routing Protocol". Section numbers in this package are those of that paper.
 Every router gives each of its links a local ID. A receiver's router sends Joins toward the source,
 and each router on the path appends its link IDs. The source's router builds a tree from those
 paths, encodes it, and puts that tree code into each data packet. Transit routers forward by the
-code alone, so they keep no state for any group or source.
+code alone, so they keep no state for any group.
 
 The files are:
 - `extension` connects the package to the core, and forwards the control `messages`.
 - `links` numbers the virtual links.
 - `members` and `receiver` are the receiver's router; `sender` and `topology` are the source's.
+- `transit` and `upstream` make the tree follow a change of the routes.
 - `encapsulation` has the data header and the tree codes; `decode` and `layers` display them.
 - `forwarder` forwards data in the simulator, and `linux` in the kernel. `requests` programs both.
 """

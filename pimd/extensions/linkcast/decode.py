@@ -18,6 +18,7 @@ def _read(payload: bytes) -> Row:
         "stations": [header.sender, header.receiver],
         "protocol": header.protocol,
         "member": member,
+        "origin": header.origin,
         "next_links": [link for link, _ in links],
     }
 

@@ -5,6 +5,7 @@ local linkcast = Proto("pimd_linkcast", "Linkcast")
 
 field("uint8", "pimd.coding", "Coding", base.DEC, CODINGS, 0xC0)
 field("bool", "pimd.first_member", "The first router is a member", 8, nil, 0x20)
+field("bool", "pimd.has_origin", "The code ends with the origin", 8, nil, 0x10)
 field("uint8", "pimd.words", "Words of the IP header", base.DEC, nil, 0x0F)
 field("uint8", "pimd.protocol", "Protocol")
 field("uint8", "pimd.pointer", "P1")
@@ -19,6 +20,7 @@ function linkcast.dissector(bytes, info, tree)
     guarded(own, function()
         local r, size, words = reader(bytes, own), bytes(3, 1):uint(), bytes(0, 1):uint() % 16
         own:add(fields["pimd.first_member"], bytes(0, 1))
+        own:add(fields["pimd.has_origin"], bytes(0, 1))
         own:add(fields["pimd.words"], bytes(0, 1))
         for _, name in ipairs({ "coding", "protocol", "pointer", "code_size", "sender", "receiver" }) do
             r:show("pimd." .. name, 1)

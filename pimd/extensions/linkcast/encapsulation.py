@@ -57,24 +57,35 @@ class Header(NamedTuple):
     protocol: int = 0  # this field and the following ones are those of the original packet
     fragment: int = 0
     words: int = 5  # of its IP header; its options follow the code
+    has_origin: bool = False  # whether `code` has one more byte at its end, which is the origin
+
+    @property
+    def origin(self) -> int | None:
+        """The station number of the source's router on the source's link, if the header has it."""
+        return self.code[-1] if self.has_origin and self.code else None
 
     def encode(self) -> bytes:
-        first = self.coding << 6 | self.member << 5 | self.words
+        first = self.coding << 6 | self.member << 5 | self.has_origin << 4 | self.words
         fields = self.protocol, self.pointer, len(self.code), self.sender, self.receiver
         return _HEADER.pack(first, *fields, self.fragment) + self.code
 
 
-def encode(coding: Coding, branch: Branch) -> Header | None:
+def encode(coding: Coding, branch: Branch, origin: int | None = None) -> Header | None:
     """The header for one branch of the source's router, or None if its code would be too long."""
     code = bytearray()
+    if origin is not None and coding is Coding.DBM and not branch.children:
+        coding = Coding.SBM  # DBM's code would be empty, and the origin would be read as a link.
     try:
         {Coding.SBM: _sbm, Coding.DBM: _dbm, Coding.PREORDER: _preorder}[coding](code, branch)
     except ValueError:  # a pointer does not fit in a byte
         return None
+    if origin is not None:
+        code.append(origin)
     if len(code) > MAX_CODE_SIZE:
         return None
     dense = coding is Coding.DBM
-    return Header(coding, bytes(code), FIRST * dense, dense and branch.member)
+    member = dense and branch.member
+    return Header(coding, bytes(code), FIRST * dense, member, has_origin=origin is not None)
 
 
 def step(header: Header) -> tuple[bool, Iterator[tuple[int, int]]]:
@@ -144,7 +155,7 @@ def decode(data: bytes) -> Header:
     if len(data) < HEADER_SIZE + size + 4 * (words - 5):
         raise DecodeError("truncated", "a packet that ends in its tree's code")
     code, rest = data[HEADER_SIZE:][:size], (sender, receiver, protocol, fragment, words)
-    return Header(Coding(coding), code, pointer, bool(first & 32), *rest)
+    return Header(Coding(coding), code, pointer, bool(first & 32), *rest, bool(first & 16))
 
 
 def forwarded(packet: bytes, head: ip.Header, pointer: int, sender: int, receiver: int) -> bytes:

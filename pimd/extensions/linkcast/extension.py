@@ -20,32 +20,38 @@ from pimd.extensions.linkcast.messages import (
     MAX_HOPS,
     STATION,
     Accept,
-    Hop,
     Join,
     Leave,
     LinkcastMessage,
     Refuse,
+    Rejoin,
 )
 from pimd.extensions.linkcast.requests import LinkcastRequest, VirtualLinks
 from pimd.extensions.linkcast.sender import Sender
 from pimd.extensions.linkcast.settings import LinkcastSettings
+from pimd.extensions.linkcast.transit import Transit
 from pimd.wire.address import Address, format_address, is_unicast
 
 
 class Linkcast(extension.Extension):
-    """The extension. It has a `Sender` for each local source that has Linkcast receivers."""
+    """The extension.
+
+    It has a `Sender` for each local source that has Linkcast receivers, and a `Transit` for each
+    source whose Joins arrive here.
+    """
 
     priority = 40
-    topics = ("linkcast", "virtual-links")
+    topics = ("linkcast", "linkcast-sources", "virtual-links")
     message_types = wire.MESSAGES
     capability = CAPABILITY
     drivers = (LinkcastRequest.driver,)
 
     def start(self, router: Router) -> None:
         self._context = router.context
-        self._links = Links(router.context)
+        self._links = Links(router)
         self._members = Members(router, self._links)
         self._senders: dict[Address, Sender] = {}
+        self._transits: dict[Address, Transit] = {}
 
     def reconfigure(self) -> None:
         for sender in self._senders.values():
@@ -55,6 +61,8 @@ class Linkcast(extension.Extension):
         self._members.close()
         for sender in self._senders.values():
             sender.close()
+        for transit in self._transits.values():
+            transit.close()
         self._links.timer.stop()
         self._context.outputs.append(VirtualLinks(None))
 
@@ -62,6 +70,8 @@ class Linkcast(extension.Extension):
         if topic == "linkcast":
             sent = [row for _, sender in sorted(self._senders.items()) for row in sender.rows()]
             return iter([*sent, *self._members.rows()])
+        if topic == "linkcast-sources":
+            return iter([self._transits[source].row() for source in sorted(self._transits)])
         return iter([self._link_row(link) for link in sorted(self._links.peers)])
 
     def explain(self, group: Address, source: Address | None) -> Iterator[str]:
@@ -95,6 +105,10 @@ class Linkcast(extension.Extension):
         for source, receiver in list(self._members.receivers.items()):
             if self.router.rpf.path(source).interface is interface:
                 receiver.path_changed()
+        for each in self._transits, self._senders:
+            for follower in each.values():
+                if follower.lookup.path.interface is interface:
+                    follower.path_changed()
 
     def receive_message(self, message: LinkcastMessage, sender: extension.Sender) -> None:
         peer, routers = sender.neighbor, [hop.router for hop in message.hops]
@@ -109,8 +123,10 @@ class Linkcast(extension.Extension):
             self._context.drop("too-long", peer.interface.name, peer.address, message.name)
         elif isinstance(message, Accept | Refuse):
             self._forward_answer(peer, message)
-        elif len({*routers, self.router.interfaces.highest_address}) <= len(routers):
+        elif len({*routers, self._links.router_id}) <= len(routers):
             self._context.drop("linkcast-loop", peer.interface.name, peer.address, message.name)
+        elif isinstance(message, Rejoin):
+            self._forward_rejoin(peer, message)
         else:
             self._forward_upstream(peer, message)
 
@@ -129,21 +145,52 @@ class Linkcast(extension.Extension):
         groups = [
             group for group in message.groups if all(link.admits(group) for link in boundaries)
         ]
+        holdtime = message.holdtime / 1000
+        if isinstance(message, Join) and message.sequence:
+            self._remember_downstream(message.source, peer, holdtime)
         if path.connected:
+            if (sender := self._senders.get(message.source)) and sender.is_outdated(message):
+                return
             groups = self._receive_at_source(message, ids[peer], groups)
-        elif path.peer and path.peer in ids and len(message.hops) < MAX_HOPS:
-            link, router_id = path.peer.interface, self.router.interfaces.highest_address
-            hop = Hop(router_id, link.address, ids[peer], ids[path.peer], min(link.mtu, 0xFFFF))
-            path.peer.send(replace(message, groups=tuple(groups), hops=(*message.hops, hop)))
-        elif path.peer or (path.interface and path.interface.config.passive):
+        elif len(message.hops) >= MAX_HOPS or (
+            path.peer not in ids
+            and (path.peer or (path.interface and path.interface.config.passive))
+        ):
             groups = []
         else:
-            return  # There is no route or no neighbour, so a fallback to PIM would not help.
+            transit = self._transits.get(message.source)
+            for to in transit.upstream.peers(holdtime) if transit else filter(None, [path.peer]):
+                admitted = tuple(filter(to.interface.admits, groups)) if to != path.peer else groups
+                hops = *message.hops, self._links.hop(peer, to)
+                to.send(replace(message, groups=tuple(admitted), hops=hops))
+            if not path.peer:
+                return  # There is no route or no neighbour, so a fallback to PIM would not help.
         refused = tuple(sorted(set(message.groups).difference(groups)))
         if isinstance(message, Join) and path.connected and groups:
             peer.send(Accept(message.source, tuple(groups), 0, message.hops))
         if isinstance(message, Join) and refused:
             peer.send(Refuse(message.source, refused, 0, message.hops))
+
+    def _remember_downstream(self, source: Address, peer: Peer, holdtime: float) -> None:
+        """Record that this neighbour needs a Rejoin when our route toward the source changes."""
+        if source not in self._transits:
+            if len(self._transits) >= self._context.config.limits.routes:
+                why = "Linkcast follows the routes of too many sources; raise limits.routes"
+                self._context.warn("route-limit", why)
+                return
+            self._transits[source] = Transit(
+                self.router, self._links, source, lambda: self._transits.pop(source).close()
+            )
+        self._transits[source].on_join(peer, holdtime)
+
+    def _forward_rejoin(self, peer: Peer, rejoin: Rejoin) -> None:
+        """Obey a Rejoin and pass it downstream, if it comes from the RPF neighbour."""
+        if peer != self.router.rpf.path(rejoin.source).peer:
+            return
+        if receiver := self._members.receivers.get(rejoin.source):
+            receiver.rejoin()
+        if transit := self._transits.get(rejoin.source):
+            transit.send_rejoin(rejoin.hops)
 
     def _receive_at_source(
         self, message: LinkcastMessage, link: int, groups: list[Address]
@@ -163,7 +210,9 @@ class Linkcast(extension.Extension):
             self._context.drop("route-limit", why="for Linkcast: raise limits.routes")
             groups = [group for group in groups if group in known]
         if groups and sender is None:
-            sender = Sender(self.router, source, lambda: self._senders.pop(source).close())
+            sender = Sender(
+                self.router, self._links, source, lambda: self._senders.pop(source).close()
+            )
             self._senders[source] = sender
         if groups and sender:
             sender.on_join(message, link, groups)
@@ -175,9 +224,11 @@ class Linkcast(extension.Extension):
         if self._links.ids[peer] != own.outgoing:
             return  # The links have been renumbered since the Join.
         if not remaining and (receiver := self._members.receivers.get(answer.source)):
-            receiver.on_answer(answer)
+            receiver.on_answer(peer, answer)
         elif remaining and (downstream := self._links.peers.get(own.incoming)):
             downstream.send(replace(answer, hops=tuple(remaining)))
+        if (transit := self._transits.get(answer.source)) and transit.upstream.on_answer(peer):
+            transit.send_rejoin()
 
     def _link_row(self, link: int) -> dict[str, Any]:
         peer = self._links.peers[link]

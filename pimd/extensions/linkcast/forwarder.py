@@ -1,6 +1,6 @@
 """Linkcast's forwarding in Python. The simulator runs it, and linkcast.c must behave the same."""
 
-from collections import Counter
+from collections import Counter, OrderedDict
 from collections.abc import Iterator
 from itertools import count
 
@@ -21,6 +21,8 @@ REASONS = (
     *("bad-header", "truncated", "bad-pointer", "loop"),
     *("unknown-link", "not-a-neighbor", "ttl", "too-big", "no-member"),
 )
+
+DIGESTS = 8192 * 7  # the number of packets that are remembered, as in digest.h
 
 Key = tuple[Address, Address]  # source and group
 Copy = tuple[int, bytes]  # an interface, and the IP packet to put on it
@@ -55,6 +57,8 @@ class Forwarder:
         self._links: dict[int, VirtualLink] = {}
         self._arrivals: dict[tuple[int, int], VirtualLink] = {}  # by interface and remote station
         self._stations: dict[int, int] = {}
+        # The origin of each delivered packet, by its digest. It is None if the packet was repeated.
+        self._origins: OrderedDict[int, int | None] = OrderedDict()
 
     def apply(self, change: LinkcastChange) -> None:
         """Update the tables."""
@@ -127,11 +131,26 @@ class Forwarder:
                 )
         key = head.source, head.destination
         if member and key in self.members:
-            self.packets[key, False] += 1
             inner = encapsulation.unwrap(packet, head, header)
-            yield from ((index, inner) for index in sorted(self.members[key]))
+            if header.origin is None or not self._is_copy(inner, header.origin):
+                self.packets[key, False] += 1
+                yield from ((index, inner) for index in sorted(self.members[key]))
         elif member:
             self.dropped["no-member"] += 1
+
+    def _is_copy(self, packet: bytes, origin: int) -> bool:
+        """Remember a packet, and return whether it has come before, and only from another origin.
+
+        A packet that comes twice from one origin was sent twice, and so is never taken for a copy.
+        """
+        digest = ip.identity(packet)
+        if self._origins.get(digest) not in (None, origin):
+            del self._origins[digest]
+            return True
+        self._origins[digest] = None if digest in self._origins else origin
+        if len(self._origins) > DIGESTS:
+            self._origins.popitem(last=False)
+        return False
 
     def _usable(self, number: int, length: int) -> VirtualLink | None:
         """The link with this ID, or None if the copy must be dropped. Other copies still go."""

@@ -6,13 +6,13 @@ number is the last byte of its address, so it survives a restart. If a router wi
 has the same number, this router chooses another at random.
 """
 
-from pimd.core.context import Context
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.neighbors import Neighbor
+from pimd.core.router import Router
 from pimd.extensions.linkcast.encapsulation import MAX_LINKS
-from pimd.extensions.linkcast.messages import CAPABILITY, STATION
+from pimd.extensions.linkcast.messages import CAPABILITY, STATION, Hop
 from pimd.extensions.linkcast.requests import VirtualLink, VirtualLinks
-from pimd.wire.address import last_byte
+from pimd.wire.address import ANY, Address, last_byte
 
 
 def station_of(neighbor: Neighbor) -> int | None:
@@ -24,15 +24,36 @@ def station_of(neighbor: Neighbor) -> int | None:
 class Links:
     """The table of virtual links. `ids` maps each neighbour to its link ID, and `peers` back."""
 
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    def __init__(self, router: Router) -> None:
+        self._context, self._interfaces = router.context, router.interfaces
+        self._router_id = ANY
         self.ids: dict[Peer, int] = {}
         self.peers: dict[int, Peer] = {}
+        self._last_user: dict[int, tuple[int, Address]] = {}  # each ID's interface and neighbour
         self._stations: dict[Interface, int] = {}
         self._table: dict[Peer, VirtualLink] = {}
         self._programmed: tuple[VirtualLink, ...] | None = None
-        self.timer = context.timers.timer(self._program)
+        self.timer = self._context.timers.timer(self._program)
         self.timer.start(0)
+
+    @property
+    def router_id(self) -> Address:
+        """Our ID in Joins: the highest address at first use, for as long as the machine has it.
+
+        If a new link changed it, the source's router would send each packet to both IDs.
+        """
+        if not self._interfaces.owns(self._router_id):
+            self._router_id = self._interfaces.highest_address
+        return self._router_id
+
+    def hop(self, sender: Peer | None, to: Peer) -> Hop:
+        """Our hop in a message that goes from one neighbour, or from ourselves, to another."""
+        link, incoming = to.interface, self.ids[sender] if sender else 0
+        return Hop(self.router_id, link.address, incoming, self.ids[to], min(link.mtu, 0xFFFF))
+
+    def on(self, interface: Interface | None) -> list[Peer]:
+        """The neighbours to which this interface has virtual links."""
+        return [peer for peer in self.ids if peer.interface is interface]
 
     def station(self, interface: Interface) -> int:
         return self._stations.get(interface, last_byte(interface.address))
@@ -52,23 +73,30 @@ class Links:
             self._stations.pop(interface, None)
         stations = [own, *taken.values()]
         usable = {a: s for a, s in taken.items() if stations.count(s) == stations.count(own) == 1}
-        for peer in [p for p in self.ids if p.interface is interface and p.address not in usable]:
+        for peer in [p for p in self.on(interface) if p.address not in usable]:
             del self.peers[self.ids.pop(peer)], self._table[peer]
         for address, station in usable.items():
             if link := self._link_id(Peer(interface, address)):
                 self._table[self.peers[link]] = VirtualLink(
                     link, interface.index, own, station, interface.mtu
                 )
-        self.timer.at_most(0)
+        self._program()  # The plane must know a link before a Join announces it.
 
     def _link_id(self, peer: Peer) -> int | None:
-        """The neighbour's link ID. A new neighbour gets the lowest free one, if there is any."""
+        """The neighbour's link ID, or None if none is free.
+
+        A new neighbour gets its own earlier ID, or else one that was never used, if possible. Tree
+        codes may still contain a lost neighbour's ID, and must not lead to another router.
+        """
         if peer not in self.ids:
-            link = next((n for n in range(1, MAX_LINKS + 1) if n not in self.peers), None)
+            user, last = (peer.interface.index, peer.address), self._last_user
+            free = (n for n in range(1, MAX_LINKS + 1) if n not in self.peers)
+            link = min(free, key=lambda n: (last.get(n) != user, n in last), default=None)
             if link is None:
                 self._context.drop("link-limit", peer.interface.name, peer.address, "for Linkcast")
                 return None
             self.ids[peer], self.peers[link] = link, peer
+            last[link] = user
         return self.ids[peer]
 
     def _program(self) -> None:

@@ -105,8 +105,7 @@ class Members:
 
         If one does not, only PIM's Asserts can prevent two routers from forwarding onto the link.
         """
-        linked = {peer.address for peer in self._links.ids if peer.interface is interface}
-        return len(linked) == len(interface.neighbors)
+        return len(self._links.on(interface)) == len(interface.neighbors)
 
     def _pim_forwards(self, source: Address, group: Address, interface: Interface) -> bool:
         """Whether PIM already brings the flow onto this link."""

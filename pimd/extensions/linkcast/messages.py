@@ -10,7 +10,6 @@ from pimd.wire.pim.fields import (
     EncodedUnicast,
     Entry,
     Integer,
-    Padding,
     PlainAddress,
     Repeated,
 )
@@ -28,7 +27,7 @@ MAX_GROUPS = 150  # so that a message with MAX_HOPS hops still fits Ethernet
 class Hop(NamedTuple):
     """What each router adds to a Join or a Leave, beginning with the receiver's router."""
 
-    router: Address  # its highest address
+    router: Address  # its ID, which is one of its addresses
     address: Address  # of its interface toward the source
     incoming: int  # the ID of the link by which the message came; 0 at the receiver's router
     outgoing: int
@@ -47,12 +46,15 @@ _HOP = Entry(
 
 
 class LinkcastMessage(ExtensionMessage, frozen=True):
-    """The format of all four messages. One message covers many groups of one source."""
+    """The format of all five messages. One message covers many groups of one source."""
 
     source: Address
     groups: tuple[Address, ...]
     holdtime: int = 0  # milliseconds
     hops: tuple[Hop, ...] = ()
+    # In a Join or a Leave, the receiver's router counts the changes of its path here, from 1 to 255
+    # and round again. It is 0 if a router on the path does not know this field or the Rejoin.
+    sequence: int = 0
 
     layer = "PIMLinkcast"
     layout = (
@@ -66,7 +68,7 @@ class LinkcastMessage(ExtensionMessage, frozen=True):
         ),
         Count("groups", 2, layer="group_count"),
         Count("hops", 1, layer="hop_count"),
-        Padding(),
+        Integer("sequence", 1, filter="path_sequence"),
         EncodedUnicast("source"),
         Repeated("groups", PlainAddress("group")),
         Repeated("hops", _HOP),
@@ -102,4 +104,13 @@ class Refuse(LinkcastMessage, frozen=True):
     name, code = "linkcast-refuse", 0xC3
 
 
-MESSAGES = (Join, Leave, Accept, Refuse)
+class Rejoin(LinkcastMessage, frozen=True):
+    """Asks the receivers' routers downstream for Joins at once, because a route has changed.
+
+    It lists no groups. Each router adds a hop, so that it cannot circle in a routing loop.
+    """
+
+    name, code = "linkcast-rejoin", 0xC4
+
+
+MESSAGES = (Join, Leave, Accept, Refuse, Rejoin)

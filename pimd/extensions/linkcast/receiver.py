@@ -6,10 +6,12 @@ A group falls back to ordinary SSM while its Joins are refused or unanswered.
 from collections.abc import Callable, Collection
 from math import inf
 
+from pimd.core.interfaces import Peer
 from pimd.core.router import Router
 from pimd.extensions.linkcast.links import Links
-from pimd.extensions.linkcast.messages import MAX_GROUPS, Accept, Hop, Join, Leave, LinkcastMessage
+from pimd.extensions.linkcast.messages import MAX_GROUPS, Accept, Join, Leave, LinkcastMessage
 from pimd.extensions.linkcast.settings import LinkcastSettings
+from pimd.extensions.linkcast.upstream import Upstream
 from pimd.wire.address import Address
 
 HOLDTIME_PERIODS = 3.5  # The holdtime in refresh periods: three Joins may be lost, but not four.
@@ -34,6 +36,9 @@ class Receiver:
         self._due: dict[Address, None] = {}
         self._leaving: dict[Address, None] = {}
         self._lookup = router.rpf.follow(source, self)
+        self._upstream = Upstream(router.context, links, self._lookup)
+        self._sequence = 1
+        self._moved = False  # whether the next messages need a new sequence number
         timer = self._context.timers.timer
         self._send_timer = timer(self._send_queued)
         self._retry_timer = timer(self._retry)
@@ -64,7 +69,9 @@ class Receiver:
             self._leaving[group] = None
             self._send_timer.at_most(0)
 
-    def on_answer(self, answer: LinkcastMessage) -> None:
+    def on_answer(self, peer: Peer, answer: LinkcastMessage) -> None:
+        if self._upstream.on_answer(peer):
+            self.rejoin()
         for group in filter(self.groups.__contains__, answer.groups):
             self._unanswered.discard(group)
             if isinstance(answer, Accept):
@@ -72,11 +79,22 @@ class Receiver:
             self._set_refused(group, not isinstance(answer, Accept))
 
     def path_changed(self) -> None:
-        """Join every group again, because the route toward the source may have changed."""
-        self._unanswered.update(self.groups)
-        self._queue_join(*self.groups)
+        """Follow a change of our own route toward the source, or of its first link."""
+        peer = self._lookup.path.peer
+        if peer and peer not in self._links.ids:
+            # The core reports a new RPF neighbour here first. Without its virtual link, the groups
+            # would fall back to SSM for a moment, and lose packets.
+            self._links.update(peer.interface)
+        self._upstream.path_changed()
+        self.rejoin()
         for group in list(self.groups):
             self._changed(group)
+
+    def rejoin(self) -> None:
+        """Join every group again, because the path toward the source may have changed."""
+        self._moved = True
+        self._unanswered.update(self.groups)
+        self._queue_join(*self.groups)
 
     def close(self) -> None:
         self._leaving |= dict.fromkeys(self.groups)
@@ -99,6 +117,8 @@ class Receiver:
 
     def _send_queued(self) -> None:
         leaving, due, self._leaving, self._due = self._leaving, self._due, {}, {}
+        if self._moved:
+            self._sequence, self._moved = self._sequence % 255 + 1, False
         self._send_message(Leave, leaving)
         self._send_message(Join, due)
         self._retry_timer.at_most(
@@ -125,17 +145,8 @@ class Receiver:
             self._changed(group)
 
     def _send_message(self, kind: type[LinkcastMessage], groups: Collection[Address]) -> None:
-        peer, listed = self._lookup.path.peer, tuple(groups)
-        if not (peer and self.possible):
-            return
-        link = peer.interface
-        hop = Hop(
-            self._router.interfaces.highest_address,
-            link.address,
-            0,
-            self._links.ids[peer],
-            min(link.mtu, 0xFFFF),
-        )
-        holdtime = round(HOLDTIME_PERIODS * self._period * 1000)
-        for at in range(0, len(listed), MAX_GROUPS):
-            peer.send(kind(self._source, listed[at : at + MAX_GROUPS], holdtime, (hop,)))
+        listed, holdtime = tuple(groups), HOLDTIME_PERIODS * self._period
+        for peer in self._upstream.peers(holdtime) if listed and self.possible else ():
+            fields = round(holdtime * 1000), (self._links.hop(None, peer),), self._sequence
+            for at in range(0, len(listed), MAX_GROUPS):
+                peer.send(kind(self._source, listed[at : at + MAX_GROUPS], *fields))

@@ -1,25 +1,39 @@
-"""The source's router, which keeps each group's members and programs its tree codes."""
+"""The source's router, which keeps each group's members and programs its tree codes.
+
+A change of path replaces a group's codes in one step. Each packet follows either the old tree or
+the new one to its end, so none is lost or doubled.
+
+If the source's link has several routers, a member's new path may end at another of them. That one
+starts to send, and then gives the others a Leave in the member's name. In between, both send. They
+put their station numbers into the headers as the origin, and the receiver's router drops the copy.
+"""
 
 from collections.abc import Callable, Iterator
+from itertools import product
 from typing import Any
 
 from pimd.core.router import Router
 from pimd.extensions.linkcast.encapsulation import Coding
-from pimd.extensions.linkcast.messages import LinkcastMessage
+from pimd.extensions.linkcast.links import Links
+from pimd.extensions.linkcast.messages import Leave, LinkcastMessage
 from pimd.extensions.linkcast.requests import Encapsulate
 from pimd.extensions.linkcast.settings import LinkcastSettings
 from pimd.extensions.linkcast.topology import Codes, SourceTopology
 from pimd.wire.address import Address, format_address
 
 MIN_EXPIRY_INTERVAL = 0.25  # the shortest time between two searches for expired members
+OVERTAKING_TIME = 1.0  # the seconds by which a Join on an old path may lag one on the new path
 
 
 class Sender:
     """The state for one directly connected source. It calls `on_idle` when no member is left."""
 
-    def __init__(self, router: Router, source: Address, on_idle: Callable[[], object]) -> None:
+    def __init__(
+        self, router: Router, links: Links, source: Address, on_idle: Callable[[], object]
+    ) -> None:
         self._router = router
         self._context = router.context
+        self._links = links
         self._source = source
         self._on_idle = on_idle
         self._topology = SourceTopology()
@@ -27,23 +41,39 @@ class Sender:
         self.members: dict[Address, dict[Address, float]] = {}
         self._programmed: dict[Address, Encapsulate] = {}
         self._stale: dict[Address, None] = {}
-        self._lookup = router.rpf.follow(source, self)
+        # Each member's sequence number, and when it first arrived.
+        self._sequences: dict[Address, tuple[int, float]] = {}
+        self._leaves: list[Leave] = []  # for the link's other routers, once the codes are in place
+        self.lookup = router.rpf.follow(source, self)
         self._update = self._context.timers.timer(self._program)
         self._expiry = self._context.timers.timer(self._expire)
+
+    def is_outdated(self, message: LinkcastMessage) -> bool:
+        """Whether a later message of the same member has overtaken this one, on a faster path."""
+        latest, since = self._sequences.get(message.hops[0].router, (0, 0))
+        return (
+            bool(latest and message.sequence)
+            and 0 < (latest - message.sequence) % 255 < 128
+            and self._context.now() < since + OVERTAKING_TIME
+        )
 
     def on_join(self, join: LinkcastMessage, link: int, groups: list[Address]) -> None:
         """Learn a Join's path, and add or refresh its router as a member of these groups."""
         member, seconds = join.hops[0].router, join.holdtime / 1000
         if self._topology.learn(join.hops, link):
             self.path_changed()
+        if self._sequences.get(member, (0, 0))[0] != join.sequence:
+            self._sequences[member] = join.sequence, self._context.now()
+        if new := [group for group in groups if member not in self.members.get(group, ())]:
+            self._mark_stale(*new)
+            if join.sequence:  # Without one, two routers' Leaves could cross and remove both paths.
+                self._leaves.append(Leave(self._source, tuple(new), 0, join.hops, join.sequence))
         for group in groups:
-            members = self.members.setdefault(group, {})
-            if member not in members:
-                self._mark_stale(group)
-            members[member] = self._context.now() + seconds
+            self.members.setdefault(group, {})[member] = self._context.now() + seconds
         self._expiry.at_most(seconds)
 
     def on_leave(self, leave: LinkcastMessage) -> None:
+        self._sequences.pop(leave.hops[0].router, None)  # The member may start again from 1.
         for group in leave.groups:
             if self.members.get(group, {}).pop(leave.hops[0].router, None):
                 self._mark_stale(group)
@@ -52,7 +82,7 @@ class Sender:
         self._mark_stale(*self.members)
 
     def close(self) -> None:
-        self._router.rpf.unfollow(self._lookup, self)
+        self._router.rpf.unfollow(self.lookup, self)
         self._update.stop()
         self._expiry.stop()
         self._context.outputs += (Encapsulate(self._source, group) for group in self._programmed)
@@ -81,7 +111,9 @@ class Sender:
 
     def _program(self) -> None:
         """Encode the tree of each stale group, and send the changes to the forwarding plane."""
-        settings, path = LinkcastSettings.of(self._context.config), self._lookup.path
+        settings, path = LinkcastSettings.of(self._context.config), self.lookup.path
+        others = self._links.on(path.interface)
+        origin = self._links.station(others[0].interface) if others else None
         codings = list(Coding) if settings.coding == "auto" else [Coding[settings.coding.upper()]]
         cache: dict[frozenset[Address], Codes] = {}  # many groups have the same members
         stale, self._stale = self._stale, {}
@@ -90,7 +122,7 @@ class Sender:
             entry = Encapsulate(self._source, group)
             if members and path.connected and path.interface and settings.covers(group):
                 codes = cache[members] = cache.get(members) or self._topology.codes(
-                    members, codings
+                    members, codings, origin
                 )
                 entry = Encapsulate(self._source, group, path.interface.index, *codes)
             else:
@@ -99,6 +131,9 @@ class Sender:
                 self._context.outputs.append(entry)
             if entry.iif:
                 self._programmed[group] = entry
+        leaves, self._leaves = self._leaves, []
+        for leave, peer in product(leaves, others):
+            peer.send(leave)
         if not self.members:
             self._on_idle()
 
@@ -114,6 +149,7 @@ class Sender:
                 else:
                     remaining[member] = min(until, remaining.get(member, until))
         self._topology.prune_to(remaining)
+        self._sequences = {m: each for m, each in self._sequences.items() if m in remaining}
         if remaining:
             self._expiry.start(max(MIN_EXPIRY_INTERVAL, min(remaining.values()) - now))
         self._update.at_most(0)

@@ -61,20 +61,23 @@ class SourceTopology:
         """Forget every router that is not on the path to one of these members."""
         self.edges = {router: self.edges[router] for each in members for router in self.path(each)}
 
-    def codes(self, members: Collection[Address], codings: Sequence[Coding]) -> Codes:
+    def codes(
+        self, members: Collection[Address], codings: Sequence[Coding], origin: int | None = None
+    ) -> Codes:
         """Encode the tree to these members, with separate headers for each of our links.
 
-        This is the source branching of section 3.4. Each header uses the shortest of `codings`.
+        This is the source branching of section 3.4. Each header uses the shortest of `codings`,
+        and names `origin` if that is given.
         """
         paths = sorted(path for path in map(self.path, members) if len(path) <= MAX_HOPS)
         branches: defaultdict[Address, list[list[Address]]] = defaultdict(list)
         for path in paths:
             branches[path[0]].append(path)
-        parts = [part for each in branches.values() for part in self._split(each, codings)]
+        parts = [part for each in branches.values() for part in self._split(each, codings, origin)]
         return Codes(tuple(p[:2] for p in parts), min((room for _, _, room in parts), default=0))
 
     def _split(
-        self, paths: list[list[Address]], codings: Sequence[Coding]
+        self, paths: list[list[Address]], codings: Sequence[Coding], origin: int | None
     ) -> list[tuple[int, Header, int]]:
         """Encode one branch, and halve it until each part fits in a header.
 
@@ -82,7 +85,7 @@ class SourceTopology:
         header, and the room that is left for the packet.
         """
         branch = self._branch(paths, 0)
-        fitting = filter(None, (encapsulation.encode(coding, branch) for coding in codings))
+        fitting = filter(None, (encapsulation.encode(coding, branch, origin) for coding in codings))
         header = min(fitting, key=lambda each: len(each.code), default=None)
         mtu = min(self.edges[router].mtu for path in paths for router in path)
         if header and (room := mtu - encapsulation.HEADER_SIZE - len(header.code)) >= MIN_FRAGMENT:
@@ -90,7 +93,9 @@ class SourceTopology:
         if len(paths) == 1:
             return []
         half = len(paths) // 2
-        return self._split(paths[:half], codings) + self._split(paths[half:], codings)
+        return self._split(paths[:half], codings, origin) + self._split(
+            paths[half:], codings, origin
+        )
 
     def _branch(self, paths: list[list[Address]], depth: int) -> Branch:
         """The subtree that these paths form, from the router that they share at `depth`."""

@@ -71,7 +71,8 @@ def branch(rng, link, depth):
 
 
 def wrapped(rng, number):
-    header = encapsulation.encode(rng.choice(list(Coding)), branch(rng, rng.choice([5, 99]), 2))
+    tree, origin = branch(rng, rng.choice([5, 99]), 2), rng.choice([None, None, 0, 200])
+    header = encapsulation.encode(rng.choice(list(Coding)), tree, origin)
     group, ttl = rng.choices([G, G + 1], [9, 1])[0], rng.choices([9, 2], [19, 1])[0]
     packet = udp(
         number, size=rng.choice([40, 600]), group=group, ttl=ttl, router_alert=rng.random() < 0.2
@@ -101,6 +102,25 @@ def test_kernel_and_python_agree_on_valid_and_on_damaged_headers(pair, plane):
     assert copies > 200
 
 
+@pytest.mark.parametrize("coding", Coding)
+def test_a_packet_from_two_origins_is_delivered_once_and_a_repeated_one_is_never_lost(pair, coding):
+    def delivered(number, *origins):
+        tree = Branch(5, True, (Branch(2, True),))
+        headers = (encapsulation.encode(coding, tree, origin) for origin in origins)
+        packets = [
+            encapsulation.wrap(udp(number, size=200), header._replace(sender=1, receiver=7))
+            for header in headers
+        ]
+        out = pair.compare(0, packets, pair.python.forward)
+        assert len(out[1]) == len(origins)  # Each tree's further branches get their own copy.
+        return len(out[3])
+
+    assert delivered(1, 0, 255) == delivered(2, 255, 0) == 1
+    assert delivered(3, 8, 9, 9, 8) == 2
+    assert delivered(4, 8, 8, 9) == delivered(5, None, None, 9) == 3
+    assert pair.seen == set()
+
+
 def test_a_host_cannot_send_linkcast_and_a_lan_copy_for_another_router_is_ignored(pair):
     header = encapsulation.encode(Coding.SBM, Branch(5, True, (Branch(2, True),)))._replace(
         sender=1, receiver=7
@@ -124,7 +144,7 @@ def test_a_host_cannot_send_linkcast_and_a_lan_copy_for_another_router_is_ignore
 def test_both_encapsulate_alike_and_the_other_plane_gets_the_original_packet(pair, size):
     rng = Random(size)
     headers = tuple(
-        (link, encapsulation.encode(coding, branch(rng, link, 2)))
+        (link, encapsulation.encode(coding, branch(rng, link, 2), 9 if link == 63 else None))
         for link, coding in zip((2, 63, 9, 3), [*Coding, Coding.DBM], strict=True)
     )
     pair.apply(Encapsulate(S, G, pair.rig.index[3], headers, 1300))

@@ -7,6 +7,10 @@
  */
 
 #include "../../../forwarding/ebpf/common.h"
+#pragma clang diagnostic push
+#pragma clang diagnostic ignored "-Wunused-function" /* Only a part of this file is needed here. */
+#include "../../../forwarding/ebpf/digest.h"
+#pragma clang diagnostic pop
 
 static long (*const adjust_room)(void *, int, u32, u64) = (void *)50;
 
@@ -14,6 +18,7 @@ static long (*const adjust_room)(void *, int, u32, u64) = (void *)50;
 #define MAX_CODES 1024 /* the most headers that one flow can have */
 #define ESCAPE 63
 #define FIRST 255
+#define HAS_ORIGIN 16 /* in the header's first byte */
 enum { SBM, DBM, PREORDER };
 enum { LEAF, RELAY, BRANCHING, MEMBER_RELAY, MEMBER = 1, INNER = 1, LAST = 2 };
 enum fault {
@@ -54,14 +59,26 @@ struct members {
     u8 ports[MAX_OIFS];
 };
 
+/* The frame's headers, which hold everything that differs between copies. Only the source's router
+ * uses `code`. */
+struct frame_headers {
+    u8 unused[2], to[6], from[6];
+    u16 type;
+    struct ip ip;
+    struct header header;
+    u8 code[256];
+};
+
 /* The working state for one packet. Loop variables are kept in this map value, as in forward.c,
  * because the verifier does not track its contents and so has fewer states to explore. */
 struct job {
     u32 size, here, at, after, flags, link, left, member, count, next, arrival, length, tag, tc_index;
+    int growth;
     u64 named[4];
     u8 code[256], links[256], pointers[256];
     struct ip ip;
     struct header header;
+    struct frame_headers frame; /* of the next copy */
 };
 
 MAP(links, ARRAY, u32, struct link, 256, 0);
@@ -76,6 +93,10 @@ MAP(faults, ARRAY, u32, u64, FAULTS, 0);
 RING(upcalls, 1 << 21);
 
 typedef volatile struct job Job;
+
+/* The verifier follows every turn of a loop, but checks a global function only once. The body of
+ * each loop is therefore a global function, which makes the program load several times faster. Such
+ * a function must test its pointers, and on a kernel without BTF it cannot take the skb. */
 
 INLINE int count_fault(u32 fault)
 {
@@ -99,7 +120,10 @@ INLINE void set_checksum(struct ip *ip, u64 options)
     ip->checksum = ~(sum + (sum >> 16));
 }
 
-/* Reading the tree code. Each of these functions returns a fault, or 0 for success. */
+/* Reading the tree code. Each of these functions returns a fault, or 0 for success. A function that
+ * reads one link in a loop returns DONE after the router's last link. */
+
+#define DONE FAULTS
 
 /* Read the link at offset `at`, and set `flags`, `link` and `after`. */
 INLINE int read_link(Job *job)
@@ -157,6 +181,44 @@ INLINE int add_next_link(Job *job)
             return fault;                                                                          \
     } while (0)
 
+GLOBAL int step_sbm(Job *job)
+{
+    if (!job || !job->left)
+        return DONE;
+    job->left--;
+    TRY(follow(job, ++job->next));
+    TRY(read_link(job));
+    return add_next_link(job);
+}
+
+GLOBAL int step_dbm(Job *job)
+{
+    if (!job)
+        return DONE;
+    TRY(read_link(job));
+    TRY(add_next_link(job));
+    job->at = job->after + 1;
+    return job->flags & LAST ? DONE : 0;
+}
+
+GLOBAL int step_preorder(Job *job)
+{
+    if (!job)
+        return DONE;
+    TRY(read_link(job));
+    if (job->left == 1) {
+        if (job->at == job->next && !job->link)
+            job->member = 1;
+        else
+            TRY(add_next_link(job));
+        if (job->flags & LAST)
+            return DONE;
+    }
+    job->left += (job->flags & INNER) - (job->flags >> 1);
+    job->at = job->after;
+    return 0;
+}
+
 INLINE int walk_sbm(Job *job)
 {
     u32 flags = job->flags;
@@ -174,25 +236,16 @@ INLINE int walk_sbm(Job *job)
     job->left = job->code[job->next & 255] & 127;
     job->member = job->code[job->next & 255] >> 7;
 #pragma nounroll
-    for (int step = 0; step < 127 && job->left; step++) {
-        job->left--;
-        TRY(follow(job, ++job->next));
-        TRY(read_link(job));
-        TRY(add_next_link(job));
-    }
+    for (int step = 0; step < 127; step++)
+        TRY(step_sbm(job));
     return 0;
 }
 
 INLINE int walk_dbm(Job *job)
 {
 #pragma nounroll
-    for (int step = 0; step < 130; step++) {
-        TRY(read_link(job));
-        TRY(add_next_link(job));
-        if (job->flags & LAST)
-            return 0;
-        job->at = job->after + 1;
-    }
+    for (int step = 0; step < 130; step++)
+        TRY(step_dbm(job));
     return TRUNCATED;
 }
 
@@ -204,29 +257,15 @@ INLINE int walk_preorder(Job *job)
     job->at = job->next = job->after;
     job->left = 1; /* the number of sibling lists that have begun and not ended */
 #pragma nounroll
-    for (int step = 0; step < 256; step++) {
-        TRY(read_link(job));
-        if (job->left == 1) {
-            if (job->at == job->next && !job->link)
-                job->member = 1;
-            else
-                TRY(add_next_link(job));
-            if (job->flags & LAST)
-                return 0;
-        }
-        job->left += (job->flags & INNER) - (job->flags >> 1);
-        job->at = job->after;
-    }
+    for (int step = 0; step < 256; step++)
+        TRY(step_preorder(job));
     return TRUNCATED;
 }
 
 /* Read the code at P1: whether this router is a member, and the links to forward on.
- * The function is not static, so that the verifier checks it only once. */
-GLOBAL int walk(void)
+ * It returns 0 or DONE for success. */
+GLOBAL int walk(Job *job)
 {
-    u32 zero = 0;
-    Job *job = lookup(&jobs, &zero);
-
     if (!job)
         return BAD_HEADER;
     u32 coding = job->header.first >> 6;
@@ -255,137 +294,196 @@ GLOBAL int walk(void)
 
 /* Sending */
 
-/* The frame's headers before the tree code. They hold everything that differs between copies. */
-struct frame_headers {
-    u8 unused[2], to[6], from[6];
-    u16 type;
-    struct ip ip;
-    struct header header;
-};
-
-/* Send a copy of the packet on the link with this ID, with P1 set to `pointer`. */
-INLINE void send_on(struct __sk_buff *skb, Job *job, u32 number, u32 pointer)
+/* Write the frame's headers for a copy on the link with this ID, with P1 set to `pointer`. Returns
+ * the link's interface, or 0 if the copy must be dropped. */
+INLINE int address_copy(Job *job, u32 number, u32 pointer)
 {
     const struct link *link = lookup(&links, &number);
 
     if (!link || !link->ifindex) {
         count_fault(UNKNOWN_LINK);
-        return;
+        return 0;
     }
     if (job->length > link->mtu) {
         count_fault(TOO_BIG);
-        return;
+        return 0;
     }
-    struct frame_headers headers = {{}, {1, 0, 0x5e, 0, 0, 13}, {}, HOST16(0x0800)}; /* ALL-PIM-ROUTERS */
-    headers.ip = ((struct job *)job)->ip;
-    headers.header = ((struct job *)job)->header;
-    __builtin_memcpy(headers.from, link->mac, 6);
-    headers.header.pointer = pointer;
-    headers.header.sender = link->local_station;
-    headers.header.receiver = link->remote_station;
-    if (!store_bytes(skb, 0, headers.to, sizeof headers - 2, 0))
-        clone_redirect(skb, link->ifindex, 0);
+    struct frame_headers *frame = &((struct job *)job)->frame;
+    const u8 all_pim_routers[6] = {1, 0, 0x5e, 0, 0, 13};
+    __builtin_memcpy(frame->to, all_pim_routers, 6);
+    __builtin_memcpy(frame->from, link->mac, 6);
+    frame->type = HOST16(0x0800);
+    frame->ip = ((struct job *)job)->ip;
+    frame->header = ((struct job *)job)->header;
+    frame->header.pointer = pointer;
+    frame->header.sender = link->local_station;
+    frame->header.receiver = link->remote_station;
+    return link->ifindex;
+}
+
+/* Send a copy with the first `size` bytes of the job's frame headers. An interface of 0 gets none. */
+INLINE void send_copy(struct __sk_buff *skb, Job *job, u32 ifindex, u32 size)
+{
+    if (ifindex && !store_bytes(skb, 0, (const u8 *)job->frame.to, size, 0))
+        clone_redirect(skb, ifindex, 0);
+}
+#define ALL_HEADERS (ETH + sizeof(struct ip) + sizeof(struct header))
+
+/* Address the copy for the next link that `walk` has found. */
+GLOBAL int address_next_link(Job *job)
+{
+    if (!job)
+        return 0;
+    u32 offset = job->next++ & 255;
+    return address_copy(job, job->links[offset], job->pointers[offset]);
 }
 
 /* Send a copy on each link that `walk` has found. */
-APART int forward_copies(struct __sk_buff *skb)
+APART int forward_copies(struct __sk_buff *skb, Job *job)
 {
-    u32 zero = 0;
-    Job *job = lookup(&jobs, &zero);
-
-    if (!job)
-        return 0;
     job->next = 0;
 #pragma nounroll
-    for (int step = 0; step < 256 && job->next < job->count; step++) {
-        u32 offset = job->next++ & 255;
-
-        send_on(skb, job, job->links[offset], job->pointers[offset]);
-    }
+    for (int step = 0; step < 256 && job->next < job->count; step++)
+        send_copy(skb, job, address_next_link(job), ALL_HEADERS);
     return 0;
 }
 
-/* Remove the Linkcast header, and send the original packet to the local members. */
-APART int deliver(struct __sk_buff *skb)
+/* Store a packet's digest, and return whether it has come before, and only from another origin. */
+GLOBAL int is_copy(u64 hash, u32 origin)
 {
-    u32 zero = 0;
-    Job *job = lookup(&jobs, &zero);
+    struct digests *set = set_of(hash);
+    u16 own = origin + 1, other = 0; /* To `remember`, 0 means none. */
 
-    if (!job)
+    if (!set)
         return 0;
+    spin_lock(&set->lock);
+#pragma unroll
+    for (int way = 0; way < DIGEST_WAYS; way++) {
+        if (!((set->seen[way] ^ hash) >> TAG_SHIFT)) {
+            other = set->seen[way];
+            break;
+        }
+    }
+    int copy = remember(set, hash, own, other == own ? 0 : other);
+    spin_unlock(&set->lock);
+    return copy;
+}
+
+/* Address the copy for the members' next interface, and return that, or 0 if it gets none. */
+GLOBAL int address_next_port(Job *job, const struct members *own)
+{
+    if (!job || !own)
+        return 0;
+    u64 offset = job->next++;
+    OPAQUE(offset);
+    if (offset >= MAX_OIFS)
+        return 0;
+    u32 slot = own->ports[offset];
+    const struct port *port = lookup(&ports, &slot);
+    if (!port)
+        return 0;
+    if (job->length > port->mtu) {
+        count_fault(TOO_BIG);
+        return 0;
+    }
+    __builtin_memcpy((u8 *)job->frame.from, port->mac, 6);
+    return port->ifindex;
+}
+
+/* Remove the Linkcast header, and return whether the original packet is to be delivered. */
+APART int unwrap(struct __sk_buff *skb, Job *job)
+{
     struct ip ip = ((struct job *)job)->ip;
-    struct members *own = lookup(&members, &ip.flow);
     u32 inserted = sizeof(struct header) + (job->size & 255), words = job->header.first & 15;
-    if (!own)
-        return count_fault(NO_MEMBER);
-    if (adjust_room(skb, -inserted, 0, 0))
-        return count_fault(TRUNCATED);
-    __sync_fetch_and_add(&own->packets, 1);
+
+    if (adjust_room(skb, -inserted, 0, 0)) {
+        count_fault(TRUNCATED);
+        return 0;
+    }
+    job->length -= inserted;
     ip.version_size = 0x40 | words;
-    ip.length = HOST16(job->length - inserted);
+    ip.length = HOST16(job->length);
     ip.fragment = job->header.fragment;
     ip.protocol = job->header.protocol;
     set_checksum(&ip, options_sum(skb, words * 4));
     store_bytes(skb, ETH, &ip, sizeof ip, 0);
+    if (!(job->header.first & HAS_ORIGIN) || !job->size)
+        return 1;
+    return !is_copy(digest(skb, &ip, words * 4), job->code[(job->size - 1) & 255]);
+}
 
-    const u8 *group = (const u8 *)&ip.flow.group;
-    u8 macs[12] = {0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3]};
+/* Send the original packet to the local members. */
+APART int deliver(struct __sk_buff *skb, Job *job)
+{
+    struct flow flow = ((struct job *)job)->ip.flow;
+    struct members *own = lookup(&members, &flow);
+
+    if (!own)
+        return count_fault(NO_MEMBER);
+    if (!unwrap(skb, job))
+        return 0;
+    __sync_fetch_and_add(&own->packets, 1);
+
+    const u8 *group = (const u8 *)&flow.group;
+    u8 group_mac[6] = {0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3]};
+    __builtin_memcpy((u8 *)job->frame.to, group_mac, 6);
     job->next = 0;
 #pragma nounroll
-    for (int step = 0; step < MAX_OIFS; step++) {
-        u64 offset = job->next++;
-
-        if (offset >= own->count)
-            break;
-        OPAQUE(offset);
-        if (offset >= MAX_OIFS)
-            break;
-        u32 slot = own->ports[offset];
-        const struct port *port = lookup(&ports, &slot);
-        if (!port)
-            continue;
-        if (HOST16(ip.length) > port->mtu) {
-            count_fault(TOO_BIG);
-            continue;
-        }
-        __builtin_memcpy(macs + 6, port->mac, 6);
-        store_bytes(skb, 0, macs, sizeof macs, 0);
-        clone_redirect(skb, port->ifindex, 0);
-    }
+    for (int step = 0; step < MAX_OIFS && job->next < own->count; step++)
+        send_copy(skb, job, address_next_port(job, own), 12);
     return 0;
 }
 
-/* Send a source's packet with one of its headers. `inserted` is the size of the header that is
- * already in the packet, and the result is that size afterwards. */
-APART int wrap(struct __sk_buff *skb, u32 number, int inserted)
+/* Prepare the copy of a source's packet that has its next header: the frame's headers, the code,
+ * and in `growth` the change of the packet's size. Returns the interface, or 0 if it gets none. */
+GLOBAL int address_next_code(Job *job)
 {
-    u32 zero = 0;
-    Job *job = lookup(&jobs, &zero);
+    if (!job)
+        return 0;
+    u32 number = job->next++;
     const struct code *code = lookup(&codes, &number);
 
-    if (!job || !code)
-        return inserted;
-    u64 size = code->header.size;
-    int needed = sizeof(struct header) + size;
-    if (needed != inserted && adjust_room(skb, needed - inserted, 0, 0)) {
-        count_fault(TOO_BIG);
-        return inserted;
-    }
+    job->left--;
+    if (!code)
+        return 0;
+    u32 size = code->header.size, needed = sizeof(struct header) + size;
     struct ip ip = ((struct job *)job)->ip;
     job->length = job->at + needed;
+    job->growth = needed - job->size;
     ip.length = HOST16(job->length);
     set_checksum(&ip, 0);
     ((struct job *)job)->ip = ip;
     job->header.first = (code->header.first & 0xf0) | job->flags;
     job->header.size = size;
-    size--;
-    OPAQUE(size);
-    if (size < 255) {
-        OPAQUE(size);
-        store_bytes(skb, ETH + sizeof ip + sizeof(struct header), code->bytes, size + 1, 0);
+#pragma nounroll
+    for (u32 word = 0; word < 64 && 4 * word < size; word++)
+        ((volatile u32 *)job->frame.code)[word] = ((const u32 *)code->bytes)[word];
+    return address_copy(job, code->link, code->header.pointer);
+}
+
+GLOBAL int count_too_big(void)
+{
+    return count_fault(TOO_BIG);
+}
+
+/* Send a source's packet with each of its headers. The job's `size` is that of the header which is
+ * in the packet. */
+APART int wrap(struct __sk_buff *skb, Job *job)
+{
+#pragma nounroll
+    for (int step = 0; step < MAX_CODES && job->left; step++) {
+        u32 ifindex = address_next_code(job);
+
+        if (!ifindex)
+            continue;
+        if (job->growth && adjust_room(skb, job->growth, 0, 0)) {
+            count_too_big();
+            continue;
+        }
+        job->size += job->growth;
+        send_copy(skb, job, ifindex, ALL_HEADERS + job->header.size);
     }
-    send_on(skb, job, code->link, code->header.pointer);
-    return needed;
+    return 0;
 }
 
 /* At the source's router: send one copy for each header, and then restore the packet. */
@@ -420,11 +518,7 @@ INLINE void encapsulate(struct __sk_buff *skb, Job *job, const struct ip *ip, st
     job->tag = remove_tag(skb);
     job->tc_index = skb->tc_index;
     skb->tc_index = 0; /* SENT_HERE must not cross a veth to the next router */
-#pragma nounroll
-    for (int step = 0; step < MAX_CODES && job->left; step++) {
-        job->left--;
-        job->size = wrap(skb, job->next++, job->size);
-    }
+    wrap(skb, job);
     if (job->size)
         adjust_room(skb, -job->size, 0, 0);
     store_bytes(skb, 0, arrived, sizeof arrived, 0);
@@ -468,13 +562,13 @@ INLINE int transit(struct __sk_buff *skb, Job *job, struct ip *ip)
     job->arrival = *arrival;
     job->length = length;
 
-    int fault = walk();
-    if (fault)
+    int fault = walk(job);
+    if (fault && fault != DONE)
         return count_fault(fault);
     remove_tag(skb);
-    forward_copies(skb);
+    forward_copies(skb, job);
     if (job->member)
-        deliver(skb);
+        deliver(skb, job);
     return SHOT;
 }
 

@@ -1,0 +1,54 @@
+"""Chooses the neighbours that get a router's Joins toward one source.
+
+That is normally the RPF neighbour alone. But a new route may lead over a link whose routers have
+not yet exchanged Hellos. The source's router still uses the old path then, and would remove the
+member for lack of Joins. So the Joins also go to the previous neighbour until the new one answers.
+"""
+
+from pimd.core.context import Context
+from pimd.core.interfaces import Peer
+from pimd.core.rpf import Lookup
+from pimd.extensions.linkcast.links import Links
+
+OLD_PATH_TIME = 15.0  # the seconds for which the old path is kept, as for PIM's trees
+ANSWER_FRACTION = 1 / 28  # The new path has this fraction of the holdtime to answer the first Join.
+
+
+class Upstream:
+    """The RPF neighbour toward one source, and the last RPF neighbour that has answered a Join."""
+
+    def __init__(self, context: Context, links: Links, lookup: Lookup) -> None:
+        self._context = context
+        self._links = links
+        self._lookup = lookup
+        self._answered: Peer | None = None
+        self._moved_at: float | None = None  # when the route left the neighbour that answered
+        self._used_old_path = False
+
+    def path_changed(self) -> None:
+        if self._lookup.path.peer == self._answered:
+            self._moved_at = None
+        elif self._moved_at is None:
+            self._moved_at = self._context.now()
+
+    def peers(self, holdtime: float) -> list[Peer]:
+        """The neighbours that get a Join with this holdtime in seconds, or a Leave."""
+        path = self._lookup.path
+        peers = [path.peer]
+        if path.interface and self._moved_at is not None:
+            waited = self._context.now() - self._moved_at
+            if ANSWER_FRACTION * holdtime < waited < OLD_PATH_TIME:
+                peers.append(self._answered)
+                self._used_old_path = True
+        return [peer for peer in peers if peer and peer in self._links.ids]
+
+    def on_answer(self, peer: Peer) -> bool:
+        """Note an Accept or a Refuse, and return whether the Joins must be sent again.
+
+        They must if one on the old path may reach the source's router after the answered one.
+        """
+        if peer != self._lookup.path.peer:
+            return False
+        again, self._used_old_path = self._used_old_path, False
+        self._answered, self._moved_at = peer, None
+        return again
