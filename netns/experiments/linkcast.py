@@ -1,62 +1,144 @@
-"""Measures the size of Linkcast's header (Bag-Mohammadi, Samadian-Barzoki and Yazdani, section 4).
+"""Measures Linkcast's header and state (Bag-Mohammadi, Samadian-Barzoki and Yazdani, section 4).
 
-Each receiver's Join is constructed from its shortest path to the source, and passed to the daemon's
-own topology database and encoder. For comparison, an Xcast+ header lists every receiver's router. A
-Bcast header lists the receivers' routers and the branching routers of one branch from the source,
-which is also the unit that Linkcast encodes. The largest branch is reported.
+Every router of the graph is simulated. The receivers join one Linkcast group and one ordinary SSM
+group. For each tree code, the source sends one packet, which every receiver must get exactly once.
+The code's size is read from a capture on the links of the source's router. State is read from the
+forwarding table of every router.
+
+A branch is the subtree behind one link of the source's router. Linkcast uses one header for each
+branch, and the largest branch is reported, as in the paper.
+
+Xcast+ and Bcast are two other schemes that put the destinations in the packet's header. pimd runs
+neither, so their rows come from a formula, as the column `method` says. Xcast+ lists the address of
+every receiver's router. Bcast lists the receivers' routers and the branching routers of one branch,
+which are counted on the SSM group's tree.
 """
 
 from collections import Counter, defaultdict
-from itertools import pairwise
+from io import BytesIO
 from random import Random
 
-import networkx as nx
-
+from netns.errors import LabError
 from netns.experiments.model import Case, Experiment, Figure, Row
+from netns.lab import Lab
+from netns.results.trees import NetworkState
 from netns.topology import generators
-from pimd.extensions.linkcast.encapsulation import Coding
-from pimd.extensions.linkcast.messages import Hop
-from pimd.extensions.linkcast.topology import SourceTopology
+from pimd.cli.decode.capture import frames
+from pimd.extensions.linkcast import encapsulation
+from pimd.wire import ip
+from pimd.wire.address import parse_address
 
-ADDRESS = 4
-MTU = 1500
-CODINGS = {coding.name.lower(): [coding] for coding in Coding} | {"auto": list(Coding)}
+LINKCAST_GROUP, SSM_GROUP = "232.1.1.1", "232.2.2.2"
+CODINGS = "sbm", "dbm", "preorder", "auto"
+ADDRESS_BYTES = 4
+ETHERNET_HEADER_BYTES = 14
+ROUND_TRIP = "200ms"  # more than the longest round trip; every link has a delay of 1 ms
+
+# The paper's graphs: section 4.1 has the small ones, and section 4.2 the large one.
+SMALL_MEAN_DEGREE = 3.5
+LARGE_ROUTERS = 1204
+LARGE_LINKS_PER_NEW_ROUTER = 2  # This gives the paper's mean degree of 4.
+GROUP_SIZES = 10, 20, 50, 100, 200, 500
 
 
 def trial(case: Case, seed: int) -> list[Row]:
-    routers = case["routers"]
+    """Let the group grow to the case's `receivers`, and measure at each of GROUP_SIZES on the way.
+
+    All sizes share one network, because starting its routers takes most of the time.
+    """
     if case["graph"] == "waxman":
-        topology = generators.waxman(routers, 3.5, seed=seed)
+        topology = generators.waxman(case["routers"], SMALL_MEAN_DEGREE, seed=seed)
     else:
-        topology = generators.barabasi_albert(routers, 2, seed=seed)
-    numbers = {name: number for number, name in enumerate(topology.routers, 1)}
-    graph: nx.Graph[int] = nx.Graph((numbers[e.one], numbers[e.other]) for e in topology.edges)
-    source, *members = Random(f"hosts {seed}").sample(sorted(graph), case["receivers"] + 1)
-    ids = {router: {other: n for n, other in enumerate(graph[router], 1)} for router in graph}
-    ways, learned = nx.single_source_shortest_path(graph, source), SourceTopology()
-    for member in members:
-        up = [0, *reversed(ways[member])]
-        triples = zip(up, up[1:], up[2:], strict=False)
-        hops = [
-            Hop(at, at, ids[at].get(below, 0), ids[at][above], MTU) for below, at, above in triples
-        ]
-        learned.learn(hops, ids[source][up[-2]])
-    links = {link for member in members for link in pairwise(ways[member])}
-    branching = [r for r, count in Counter(parent for parent, _ in links).items() if count > 1]
-    listed = Counter(ways[router][1] for router in {*members, *branching} - {source})
-    rows: list[Row] = [
-        {"scheme": "Xcast+", "bytes": ADDRESS * len(members)},
-        {"scheme": "Bcast", "bytes": ADDRESS * max(listed.values())},
-        {"scheme": "PIM-SSM", "routers_with_state": len(links) + 1},
+        topology = generators.barabasi_albert(
+            case["routers"], LARGE_LINKS_PER_NEW_ROUTER, seed=seed
+        )
+    most = case["receivers"]
+    first_hop, *last_hops = Random(f"hosts {seed}").sample(topology.routers, most + 1)
+    lab = topology.network() | {
+        "hosts": {"src": first_hop} | {f"at-{router}": router for router in last_hops},
+        # No route changes, so periodic Joins would only make the simulation slower.
+        "config": {"linkcast": {"groups": [f"{LINKCAST_GROUP}/32"], "refresh": "1000s"}},
+    }
+    rows: list[Row] = []
+    with Lab(lab, sim=True, seed=seed) as net:
+        capture = BytesIO()
+        net.backend.capture([port.link for port in net.plan.nodes[first_hop].ports], capture)
+        joined = 0
+        for size in (*(size for size in GROUP_SIZES if size < most), most):
+            for router in last_hops[joined:size]:
+                net.join(f"at-{router}", LINKCAST_GROUP, "src")
+                net.join(f"at-{router}", SSM_GROUP, "src")
+            joined = size
+            net.run(ROUND_TRIP)
+            simulated = _simulated_rows(net, first_hop, capture, size)
+            rows += (
+                {"receivers": size, "method": method, **dict.fromkeys(EXPERIMENT.measures), **row}
+                for method, measured in (
+                    ("formula", _formula_rows(net, last_hops[:size])),
+                    ("simulated", simulated),
+                )
+                for row in measured
+            )
+    return rows
+
+
+def _simulated_rows(net: Lab, first_hop: str, capture: BytesIO, receivers: int) -> list[Row]:
+    """Send a packet to the SSM group and one with each tree code, and read the routers' state."""
+    since = net.now
+    branches = {}
+    for coding in CODINGS:
+        net.configure(first_hop, linkcast={"coding": coding})
+        net.run("1ms")
+        start = net.backend.now()
+        net.send("src", LINKCAST_GROUP, count=1)
+        net.run(ROUND_TRIP)
+        branches[coding] = max(_code_sizes(capture, start), key=sum)
+    net.send("src", SSM_GROUP, count=1)
+    net.run(ROUND_TRIP)
+    for group, sent in (LINKCAST_GROUP, len(CODINGS)), (SSM_GROUP, 1):
+        flows = net.flows(group, since=since)
+        if [(flow.received, flow.duplicates) for flow in flows] != [(sent, 0)] * receivers:
+            raise LabError(f"not every receiver of {group} got each packet exactly once")
+    routers = [router.name for router in net.plan.routers]
+    with_state = Counter(
+        group for router in routers for group in {row["group"] for row in net.forwarding(router)}
+    )
+    state = {
+        "routers_with_state": with_state[LINKCAST_GROUP],
+        "routers_with_source_record": sum(bool(net.show(r, "linkcast-sources")) for r in routers),
+    }
+    return [
+        {"scheme": "PIM-SSM", "routers_with_state": with_state[SSM_GROUP]},
+        *(
+            {"scheme": coding, "bytes": sum(sizes), "packets": len(sizes), **state}
+            for coding, sizes in branches.items()
+        ),
     ]
-    for name, codings in CODINGS.items():
-        branches: defaultdict[int, list[int]] = defaultdict(list)
-        for link, header in learned.codes(members, codings).headers:
-            branches[link].append(len(header.code))
-        largest = max(branches.values(), key=sum)
-        sizes = {"bytes": sum(largest), "packets": len(largest)}
-        rows.append({"scheme": name, **sizes, "routers_with_state": len(members) + 1})
-    return [dict.fromkeys(EXPERIMENT.measures) | row for row in rows]
+
+
+def _code_sizes(capture: BytesIO, since: float) -> list[list[int]]:
+    """For each captured link, the size of the tree code in each Linkcast packet since that time."""
+    sizes: defaultdict[int, list[int]] = defaultdict(list)
+    for frame in frames(BytesIO(capture.getvalue())):
+        packet = frame.data[ETHERNET_HEADER_BYTES:]
+        if (frame.time or 0) >= since and ip.header(packet).protocol == encapsulation.PROTOCOL:
+            sizes[frame.tap.number].append(len(encapsulation.read(packet)[1].code))
+    return list(sizes.values())
+
+
+def _formula_rows(net: Lab, last_hops: list[str]) -> list[Row]:
+    """Compute the header sizes of Xcast+ and Bcast for the tree that the SSM group has."""
+    nodes = net.plan.nodes
+    tree = NetworkState(net.backend).source_tree(nodes["src"].address, parse_address(SSM_GROUP))
+    children = Counter(each.parent.name for each in tree.routers.values() if each.parent)
+    listed: defaultdict[str, set[str]] = defaultdict(set)  # by the first router of the branch
+    for last_hop in last_hops:
+        _, *path = tree.path(nodes[f"at-{last_hop}"])
+        listed[path[0]] |= {last_hop, *(router for router in path if children[router] > 1)}
+    return [
+        {"scheme": "Xcast+", "bytes": ADDRESS_BYTES * len(last_hops)},
+        {"scheme": "Bcast", "bytes": ADDRESS_BYTES * max(map(len, listed.values()))},
+    ]
 
 
 def _figure(name: str, title: str, graph: str, x: str, y: str = "bytes") -> Figure:
@@ -67,33 +149,28 @@ def _figure(name: str, title: str, graph: str, x: str, y: str = "bytes") -> Figu
     )
 
 
+_LARGE = {"graph": "barabasi-albert", "routers": LARGE_ROUTERS, "receivers": 500}
+
 EXPERIMENT = Experiment(
     name="linkcast",
     summary="the size of Linkcast's codes beside Xcast+ and Bcast, and its state beside PIM-SSM",
     trial=trial,
-    measures=("bytes", "packets", "routers_with_state"),
+    measures=("bytes", "packets", "routers_with_state", "routers_with_source_record"),
     cases=[
         *({"graph": "waxman", "routers": n, "receivers": 10} for n in (20, 50, 100, 150, 200)),
-        *(
-            {"graph": "barabasi-albert", "routers": 1204, "receivers": n}
-            for n in (10, 20, 50, 100, 200, 500)
-        ),
+        _LARGE,
     ],
-    seeds=100,
+    seeds=20,
     quick_cases=[
         *({"graph": "waxman", "routers": n, "receivers": 10} for n in (20, 50)),
-        *({"graph": "barabasi-albert", "routers": 1204, "receivers": n} for n in (10, 50)),
+        _LARGE | {"routers": 100, "receivers": 50},
     ],
-    quick_seeds=5,
+    quick_seeds=3,
     figures=(
         _figure("small", "Ten receivers on Waxman graphs", "waxman", "routers"),
-        _figure("large", "1,204 routers, Barabási-Albert", "barabasi-albert", "receivers"),
+        _figure("large", "A Barabási-Albert graph", "barabasi-albert", "receivers"),
         _figure(
-            "state",
-            "1,204 routers, Barabási-Albert",
-            "barabasi-albert",
-            "receivers",
-            "routers_with_state",
+            "state", "A Barabási-Albert graph", "barabasi-albert", "receivers", "routers_with_state"
         ),
     ),
 )

@@ -10,11 +10,13 @@ code alone, so they keep no state for any group.
 
 The files are:
 - `extension` connects the package to the core, and forwards the control `messages`.
-- `links` numbers the virtual links.
-- `members` and `receiver` are the receiver's router; `sender` and `topology` are the source's.
-- `transit` and `upstream` make the tree follow a change of the routes.
+- `links` gives an ID to each virtual link, which is one pair of routers on a link or a LAN.
+- `members` and `receiver` run on a receiver's router.
+- `sender` and `topology` run on the source's router.
+- `transit` and `upstream` make the tree follow a change of the unicast routes.
 - `encapsulation` has the data header and the tree codes; `decode` and `layers` display them.
-- `forwarder` forwards data in the simulator, and `linux` in the kernel. `requests` programs both.
+- `forwarder` forwards data in the simulator, and `linux` forwards it in the kernel.
+- `requests` defines the commands that configure both forwarders.
 """
 
 from pimd.core.extension import Extension, Platform

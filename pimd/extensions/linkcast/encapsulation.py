@@ -16,17 +16,18 @@ from typing import NamedTuple
 from pimd.wire import checksum, ip
 from pimd.wire.errors import DecodeError
 
-PROTOCOL = 253
+PROTOCOL = 253  # the IP protocol number, which RFC 3692 reserves for experiments
 HEADER_SIZE = 8
 MAX_CODE_SIZE = 255  # a pointer has one byte
-MAX_LINKS = 255
+MAX_LINKS = 255  # a link ID has one byte, and 0 is not an ID
 FIRST = 255  # In DBM, P1 has this value on the first link, which is not part of the code.
 
 _HEADER = struct.Struct("!BBBBBBH")
-_ESCAPE = 63
+_ESCAPE = 63  # In a link's first byte, this ID means that the real ID is in the next byte.
 _LEAF, _RELAY, _BRANCHING, _MEMBER_RELAY = range(4)  # SBM's flags
-_MEMBER = _INNER = 1  # DBM's first flag, and the preorder code's
-_LAST = 2
+_MEMBER = 1  # DBM's first flag: the link ends at a member
+_INNER = 1  # the preorder code's first flag: more links follow beyond this one
+_LAST = 2  # the second flag of both: this is the last link of its router
 
 
 class Coding(IntEnum):
@@ -56,7 +57,7 @@ class Header(NamedTuple):
     receiver: int = 0
     protocol: int = 0  # this field and the following ones are those of the original packet
     fragment: int = 0
-    words: int = 5  # of its IP header; its options follow the code
+    words: int = 5  # the length of its IP header, in 32-bit words; its options follow the code
     has_origin: bool = False  # whether `code` has one more byte at its end, which is the origin
 
     @property
@@ -104,7 +105,7 @@ def step(header: Header) -> tuple[bool, Iterator[tuple[int, int]]]:
         case Coding.SBM if flags == _LEAF:
             return True, iter(())
         case Coding.SBM if flags == _BRANCHING:
-            count = _byte(code, after)
+            count = _byte(code, after)  # The top bit marks a member; the others count the branches.
             offsets = (_follow_pointer(code, here, after + 1 + n) for n in range(count & 127))
             return count > 127, ((_read(code, offset)[1], offset) for offset in offsets)
         case Coding.SBM:

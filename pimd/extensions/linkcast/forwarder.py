@@ -16,7 +16,7 @@ from pimd.wire import checksum, ip
 from pimd.wire.address import Address
 from pimd.wire.errors import DecodeError
 
-# In the order of the kernel's counters.
+# The reasons for dropping a packet, in the order of `enum fault` in linkcast.c.
 REASONS = (
     *("bad-header", "truncated", "bad-pointer", "loop"),
     *("unknown-link", "not-a-neighbor", "ttl", "too-big", "no-member"),
@@ -40,6 +40,7 @@ def fragments(packet: bytes, room: int) -> list[bytes]:
         return [packet]
     # With DF set, a sender may leave the identification at 0.
     number = head.identification or next(_IDENTIFICATIONS) % 0xFFFF + 1
+    # The mask 0x3FFF clears the DF flag. The last two bytes are the checksum, to be filled in.
     fields = number.to_bytes(2) + (head.fragment & 0x3FFF).to_bytes(2) + packet[8:10] + bytes(2)
     header = checksum.fill(packet[:4] + fields + packet[12 : head.size], 10)
     return ip.fragment(header + ip.finished(packet)[head.size :], room)

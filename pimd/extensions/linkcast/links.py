@@ -1,10 +1,14 @@
 """The virtual links to this router's neighbours, and their numbers (section 3.3).
 
+A virtual link is one pair of neighbouring routers, so a LAN has one for each pair of its routers.
+
 In a tree code, a link has the ID that its upstream router has given it. In a packet's header, it is
 identified by the station numbers of its two ends, which are unique on their LAN. A router's station
 number is the last byte of its address, so it survives a restart. If a router with a higher address
 has the same number, this router chooses another at random.
 """
+
+from itertools import chain
 
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.neighbors import Neighbor
@@ -90,8 +94,9 @@ class Links:
         """
         if peer not in self.ids:
             user, last = (peer.interface.index, peer.address), self._last_user
-            free = (n for n in range(1, MAX_LINKS + 1) if n not in self.peers)
-            link = min(free, key=lambda n: (last.get(n) != user, n in last), default=None)
+            every = range(1, MAX_LINKS + 1)
+            own, unused = (n for n in last if last[n] == user), (n for n in every if n not in last)
+            link = next((n for n in chain(own, unused, every) if n not in self.peers), None)
             if link is None:
                 self._context.drop("link-limit", peer.interface.name, peer.address, "for Linkcast")
                 return None

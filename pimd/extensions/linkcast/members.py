@@ -25,7 +25,7 @@ class Members:
         self._memberships: dict[Address, dict[Interface, Membership]] = {}  # by group
         self._served: dict[Address, dict[Address, frozenset[int]]] = {}  # by group and source
         self._wanted: dict[Address, set[Address]] = {}  # the sources that we send Joins for
-        self._size = 0
+        self._size = 0  # the number of (source, group) pairs in `_wanted`
 
     def update(self, interface: Interface, group: Address, membership: Membership) -> Membership:
         """Record an interface's membership of a group, and return the part that PIM must serve."""
@@ -118,13 +118,14 @@ class Members:
     def _left_to_pim(
         self, interface: Interface, group: Address, membership: Membership
     ) -> Membership:
+        """The membership without the sources that Linkcast delivers to this interface."""
         if (
             group in self._memberships
             and not interface.i_am_dr
             and self._all_run_linkcast(interface)
         ):
-            # Only the DR serves them. Otherwise a router that once won an Assert would keep
-            # forwarding.
+            # Only the DR serves these members. Otherwise a router that once won an Assert would
+            # keep forwarding.
             return membership._replace(included=frozenset())
         served = self._served.get(group, {})
         taken = {
@@ -140,6 +141,7 @@ class Members:
         return self.receivers[source]
 
     def _changed(self, source: Address, group: Address) -> None:
+        """Update a group after a `Receiver` has changed, and delete that if it has no groups."""
         self.update_group(group)
         if self.receivers[source].idle:
             self.receivers.pop(source).close()

@@ -29,12 +29,12 @@ class Receiver:
         self._links = links
         self._source = source
         self._changed = changed
-        # when each group falls back to SSM without an Accept
+        # For each joined group, the time at which it falls back to SSM unless an Accept arrives.
         self.groups: dict[Address, float] = {}
         self.refused: set[Address] = set()
         self._unanswered: set[Address] = set()
-        self._due: dict[Address, None] = {}
-        self._leaving: dict[Address, None] = {}
+        self._due: dict[Address, None] = {}  # the groups of the next Join
+        self._leaving: dict[Address, None] = {}  # the groups of the next Leave
         self._lookup = router.rpf.follow(source, self)
         self._upstream = Upstream(router.context, links, self._lookup)
         self._sequence = 1
@@ -132,6 +132,7 @@ class Receiver:
 
     def _refresh(self) -> None:
         """Send the periodic Joins, and fall back to SSM for groups whose holdtime has passed."""
+        # The period is up to 10% shorter, at random, so that routers do not send all at once.
         self._refresh_timer.start(self._period * self._context.rng.uniform(0.9, 1))
         self._unanswered.update(self.groups)
         self._queue_join(*self.groups)

@@ -40,7 +40,7 @@ class Sender:
         # The expiry time of each member, by group and then by the member's router.
         self.members: dict[Address, dict[Address, float]] = {}
         self._programmed: dict[Address, Encapsulate] = {}
-        self._stale: dict[Address, None] = {}
+        self._stale: dict[Address, None] = {}  # the groups whose tree must be encoded again
         # Each member's sequence number, and when it first arrived.
         self._sequences: dict[Address, tuple[int, float]] = {}
         self._leaves: list[Leave] = []  # for the link's other routers, once the codes are in place

@@ -27,13 +27,14 @@ _SOURCE = struct.Struct("=QIIII")
 _CODE = struct.Struct("=I264s")
 _MEMBERS = struct.Struct(f"=QI4x{layout.MAX_PORTS}s")
 _NUMBER, _TOTAL = layout.INDEX, layout.STATE
-_OWN_STATION = 256
+_OWN_STATION = 256  # In `stations`, the key with this number holds our own station number.
 
 
 class LinkcastPlane:
     """The loaded program and its maps, sized for `routes` flows."""
 
     def __init__(self, routes: int) -> None:
+        # On average, a flow may have 8 headers: one for each branch, and the replaced ones.
         self._object = load(OBJECT, {"sources": routes, "codes": 8 * routes, "members": routes})
         self._maps = {
             name: self._object.map(name)
@@ -169,6 +170,7 @@ class LinkcastPlane:
 
     def _write_codes(self, entry: Encapsulate) -> range:
         """Store the codes under new keys, so that no packet sees a mix of two trees."""
+        # The keys have 32 bits. They start again from 0 while one flow's codes still fit.
         first = self._next_code if self._next_code < 2**32 - 2**16 else 0
         self._next_code = first + len(entry.headers)
         for number, (link, header) in enumerate(entry.headers, first):
