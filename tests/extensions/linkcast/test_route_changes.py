@@ -3,7 +3,6 @@
 import pytest
 from msgspec.structs import replace
 
-
 CHANNEL = "232.1.1.1"
 NEVER = "1000s"  # With this refresh period, no periodic Join can repair anything during a test.
 
@@ -144,10 +143,9 @@ def test_a_link_that_gets_its_route_before_its_hellos_causes_no_loss_and_no_ssm(
 def test_the_repair_takes_the_routes_convergence_and_one_round_trip(sim, convergence):
     lab = triangle(routing={"convergence": f"{convergence}s"})
     lab["links"] = [each | {"delay": "5ms"} for each in lab["links"]]
-    lab["links"][0]["cost"] = 1
     net = sim(lab)
     since = streaming(net, pps=1000)
-    net.link("first", "mid", state="down")
+    net.link(*upstream_of_mid(net), "mid", state="down")
     net.run("2s")
     # One link for the Rejoin, three for the Join, and the packets that were on the failed link.
     assert net.flow("rcv", since=since).lost <= 1000 * convergence + 5 * 5 + 1
