@@ -28,6 +28,7 @@ Key = tuple[Address, Address]  # source and group
 Copy = tuple[int, bytes]  # an interface, and the IP packet to put on it
 
 _IDENTIFICATIONS = count()
+_UDP = 17
 
 
 def fragments(packet: bytes, room: int) -> list[bytes]:
@@ -46,6 +47,20 @@ def fragments(packet: bytes, room: int) -> list[bytes]:
     return ip.fragment(header + ip.finished(packet)[head.size :], room)
 
 
+def _digest(packet: bytes) -> bytes:
+    """The parts of a packet that digest.h hashes.
+
+    They are the IP header's length, identification, fragment field, protocol and addresses, and the
+    first 48 and last 8 bytes of the payload. The UDP checksum is left out.
+    """
+    head = ip.header(packet)
+    payload = packet[head.size :]
+    first = payload[:48]
+    if head.protocol == _UDP and not head.offset:
+        first = first[:6] + first[8:]
+    return packet[2:8] + packet[9:10] + packet[12:20] + first + payload[-8:] * (len(payload) > 48)
+
+
 class Forwarder:
     """One router's Linkcast tables, and the forwarding of packets by them."""
 
@@ -59,7 +74,7 @@ class Forwarder:
         self._arrivals: dict[tuple[int, int], VirtualLink] = {}  # by interface and remote station
         self._stations: dict[int, int] = {}
         # The origin of each delivered packet, by its digest. It is None if the packet was repeated.
-        self._origins: OrderedDict[int, int | None] = OrderedDict()
+        self._origins: OrderedDict[bytes, int | None] = OrderedDict()
 
     def apply(self, change: LinkcastChange) -> None:
         """Update the tables."""
@@ -144,7 +159,7 @@ class Forwarder:
 
         A packet that comes twice from one origin was sent twice, and so is never taken for a copy.
         """
-        digest = ip.identity(packet)
+        digest = _digest(packet)
         if self._origins.get(digest) not in (None, origin):
             del self._origins[digest]
             return True

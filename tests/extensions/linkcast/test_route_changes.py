@@ -110,10 +110,10 @@ def test_a_better_path_from_another_router_of_the_sources_lan_loses_and_doubles_
     assert_exactly_once(net, since)
 
 
-def test_the_old_path_stays_until_the_new_one_has_its_neighbors(make_lab):
+def test_the_old_path_stays_until_the_new_one_has_its_neighbors(sim):
     lab = triangle(refresh="600ms")
     lab["links"][0]["cost"] = 1
-    net = make_lab(lab)
+    net = sim(lab)
     net.stop("detour")
     since = streaming(net, pps=50)
     net.link("first", "mid", cost=5)
