@@ -100,7 +100,6 @@ field("ipv4", "pimd.source", "Source")
 field("ipv4", "pimd.border", "Border router")
 field("uint32", "pimd.station", "Station")
 field("uint32", "pimd.holdtime_ms", "Holdtime (ms)")
-field("uint8", "pimd.path_sequence", "Path sequence")
 field("ipv4", "pimd.router", "Router ID")
 field("ipv4", "pimd.address", "Interface address")
 field("uint8", "pimd.incoming", "Incoming link")
@@ -297,7 +296,7 @@ do -- pimd.extensions.linkcast
         r:show("pimd.holdtime_ms", 4)
         local groups_count = r:count(2)
         local hops_count = r:count(1)
-        r:show("pimd.path_sequence", 1)
+        r:skip(1)
         r:skip(2)
         r:show("pimd.source", 4)
         for _ = 1, groups_count do
@@ -315,7 +314,7 @@ do -- pimd.extensions.linkcast
         r:show("pimd.holdtime_ms", 4)
         local groups_count = r:count(2)
         local hops_count = r:count(1)
-        r:show("pimd.path_sequence", 1)
+        r:skip(1)
         r:skip(2)
         r:show("pimd.source", 4)
         for _ = 1, groups_count do
@@ -333,7 +332,7 @@ do -- pimd.extensions.linkcast
         r:show("pimd.holdtime_ms", 4)
         local groups_count = r:count(2)
         local hops_count = r:count(1)
-        r:show("pimd.path_sequence", 1)
+        r:skip(1)
         r:skip(2)
         r:show("pimd.source", 4)
         for _ = 1, groups_count do
@@ -351,7 +350,7 @@ do -- pimd.extensions.linkcast
         r:show("pimd.holdtime_ms", 4)
         local groups_count = r:count(2)
         local hops_count = r:count(1)
-        r:show("pimd.path_sequence", 1)
+        r:skip(1)
         r:skip(2)
         r:show("pimd.source", 4)
         for _ = 1, groups_count do
@@ -369,7 +368,7 @@ do -- pimd.extensions.linkcast
         r:show("pimd.holdtime_ms", 4)
         local groups_count = r:count(2)
         local hops_count = r:count(1)
-        r:show("pimd.path_sequence", 1)
+        r:skip(1)
         r:skip(2)
         r:show("pimd.source", 4)
         for _ = 1, groups_count do

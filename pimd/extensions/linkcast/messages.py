@@ -68,7 +68,7 @@ class LinkcastMessage(ExtensionMessage, frozen=True):
         ),
         Count("groups", 2, layer="group_count"),
         Count("hops", 1, layer="hop_count"),
-        Integer("sequence", 1, filter="path_sequence"),
+        Integer("sequence", 1, filter=None),
         EncodedUnicast("source"),
         Repeated("groups", PlainAddress("group")),
         Repeated("hops", _HOP),
