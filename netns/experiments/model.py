@@ -10,16 +10,20 @@ Row: TypeAlias = dict[str, Any]
 
 @dataclass(frozen=True, kw_only=True)
 class Figure:
-    """A plot of a measure's mean against a parameter, with one line for each value of `series`."""
+    """A plot of a measure's mean against a parameter, with one line for each value of `series`.
+
+    A mean is taken over all runs that match `where`. Without `x`, the plot shows the distribution
+    of the measure instead: the runs in ascending order.
+    """
 
     name: str  # part of a file name
     title: str
-    x: str
+    x: str | None
     y: str
     series: str
     x_label: str
     y_label: str
-    where: Case = field(default_factory=dict)  # fixes the columns that are neither x nor series
+    where: Case = field(default_factory=dict)  # selects the runs, by the values of their columns
     log_x: bool = False
 
 

@@ -1,33 +1,47 @@
 """Measures which receivers a switch to the source's tree harms (Filali and Dabbous, section 6).
 
-Groups of increasing size run one after another on one graph. Each group starts on the shared tree.
-Every receiver but one is given requirements that this tree meets, and the remaining one requests a
-switch. If the request is denied, that receiver then switches anyway, as in plain PIM-SM. Delay and
-rate are measured at the sockets.
+A run places one group on a BRITE graph. The group starts on the shared tree, every receiver gets
+random requirements, and one of them requests a switch. If the request is denied, that receiver then
+switches anyway, as in plain PIM-SM. Delay and rate are measured at the sockets.
+
+Only the routers that the group's packets and messages can reach are simulated. They have the same
+routes as in the whole graph, and the column `routes_agree` checks that in each run.
+
+The cases sweep what the paper leaves open:
+- `graph` is BRITE's model, with two links for each new router.
+- `thin` is the share of the links that carry only 50 to 90% of the stream.
+- `requirements` are `met` if each is drawn so that the shared tree satisfies it, and `independent`
+  if it is drawn without regard to what that receiver gets.
+- `estimate` says whether a switching point learns about its other tree by `probe` and trial, or
+  from `link-state`. Flooding is slow to simulate, so the latter has groups of at most ten.
+
+A receiver is unsatisfied if it violates a bound, whatever the cause. It is harmed if it violates a
+bound and that figure is measurably worse than before, whether or not its path has changed.
 """
 
 from contextlib import suppress
+from itertools import product
+from math import inf
 from random import Random
+from statistics import fmean
 from typing import Any, NamedTuple
-
-import networkx as nx
 
 from netns.errors import LabError
 from netns.experiments.model import Case, Experiment, Figure, Row
+from netns.experiments.switching_network import ROUTINGS, SIZES, Network, Session
 from netns.lab import Lab
-from netns.topology import generators
-from netns.topology.router_graph import RouterGraph
+from netns.topology.generators import BRITE_MODELS
+from netns.topology.router_graph import GROUP
 from pimd.extensions.switching import messages as switch
 
-SIZES = (2, 5, 10, 20, 45)
-DEGREES = (3, 4, 6)
-CENTRAL = 20  # the RP is chosen at random from this many of the most central routers
-PPS, PACKET = 100, 200
+CONSTRAINTS = ("delay", "bandwidth", "both")
+PPS, PACKET = 25, 500
 STREAM = PPS * PACKET * 8
-# The share of links limited to 50-100% of the stream's rate, if bandwidth is a constraint.
-THIN = 0.1
+DELAY_ONLY_PPS = 5  # Without thin links nothing depends on the rate, so a slow stream is enough.
 WINDOW = 2.0  # seconds of one measurement
-SLACK = 2 / (PPS * WINDOW)  # a tolerance of two packets between measurements on one path
+# Two measurements of one congested path can differ by two packets, and by 5% of the delay.
+SLACK, QUEUE_SLACK = 2 / (PPS * WINDOW), 0.05
+UNDO_TIME = 10.0  # A receiver that is still harmed after this many more seconds is left harmed.
 
 
 class Quality(NamedTuple):
@@ -40,132 +54,187 @@ class Quality(NamedTuple):
     def meets(self, need: "Quality") -> bool:
         return self.delay <= need.delay and self.share >= need.share - SLACK
 
+    def harms(self, before: "Quality", need: "Quality") -> bool:
+        """Whether a figure violates its bound and is measurably worse than before."""
+        same_delay = before.delay * (1 + QUEUE_SLACK * (before.share < 1))
+        return not self.meets(Quality(max(need.delay, same_delay), min(need.share, before.share)))
+
 
 def trial(case: Case, seed: int) -> list[Row]:
-    rng = Random(f"switching {seed}")
-    topology = generators.waxman(case["routers"], rng.choice(DEGREES), seed=seed)
-    sizes = [size for size in SIZES if size <= case["routers"] / 5]
-    places = iter(rng.sample(topology.routers, sum(sizes) + len(sizes)))
-    groups = [[next(places) for _ in range(size + 1)] for size in sizes]
-    lab = _lab(topology, case, rng) | {"hosts": {f"at-{r}": r for group in groups for r in group}}
-    with Lab(lab, sim=True, seed=seed, record=True) as net:
-        rows = [GroupTrial(net, case, rng, n, routers).run() for n, routers in enumerate(groups, 1)]
-    return list(filter(None, rows))
+    rng = Random(f"switching {seed} {sorted(case.items())}")
+    network = Network(case["routers"], case["graph"], 2, rng)
+    rp = rng.choice(network.central)
+    for router, links in network.links.items():
+        for neighbor, link in links.items():
+            # The RP's own links are never thin, so that the RP starts no switch.
+            if router < neighbor and rng.random() < case["thin"] and rp not in link["between"]:
+                link |= {"rate": f"{rng.uniform(0.5, 0.9) * STREAM:.0f}bit", "queue": 2}
+    largest = min(10 if case["estimate"] == "link-state" else inf, case["routers"] / 5)
+    rows = []
+    for size in (size for size in SIZES if size <= largest):
+        session, requester = _place(network, case, rp, size, rng)
+        with Lab(_lab(session, requester, case), sim=True, seed=seed, record=True) as net:
+            run = GroupTrial(net, case, rng, session.source, session.receivers, requester)
+            rows.append(run.run() | _from_routes(run, session, requester))
+    return rows
 
 
-def _lab(topology: RouterGraph, case: Case, rng: Random) -> dict[str, Any]:
-    """Build the lab. The RP's own links are never rate-limited, so the RP starts no switch."""
-    graph = topology.graph()
-    hubs = sorted(topology.routers, key=graph.degree, reverse=True)[: 3 * CENTRAL]
-    hubs.sort(key=lambda router: sum(nx.single_source_shortest_path_length(graph, router).values()))
-    rp, links = rng.choice(hubs[:CENTRAL]), topology.network()["links"]
-    for link in links:
-        thin, share, link["cost"] = rng.random() < THIN, rng.uniform(0.5, 1), rng.randint(1, 10)
-        if thin and case["constraint"] != "delay" and rp not in link["between"]:
-            link |= {"rate": f"{share * STREAM:.0f}bit", "queue": 2}
-    trial = "0s" if case["constraint"] == "delay" else "1s"  # a probe is enough for the delay
+def _place(network: Network, case: Case, rp: str, size: int, rng: Random) -> tuple[Session, str]:
+    """Draw a group and its requester. One that asks for bandwidth alone must lack some."""
+    for _ in range(1000):
+        source, *receivers = rng.sample(network.routers, size + 1)
+        session = Session(network, case["routing"], rp, source, receivers)
+        for receiver in receivers:
+            links = network.links_of(session.data_path(receiver))
+            if case["constraint"] != "bandwidth" or any("rate" in link for link in links):
+                return session, receiver
+    raise LabError("no receiver is behind a thin link; raise `thin`")
+
+
+def _lab(session: Session, requester: str, case: Case) -> dict[str, Any]:
+    """Build a lab of the shared tree, the paths between source and RP, and the requester's SPT."""
+    network, rp, source = session.network, session.rp, session.source
+    ends = [(rp, source), (source, rp), (requester, source), *((r, rp) for r in session.receivers)]
+    links = {
+        tuple(link["between"]): link | {"delay": f"{link['delay'] * 1000:.3f}ms"}
+        for start, end in ends
+        for link in network.links_of(session.path(start, end))
+    }
+    used = {router for between in links for router in between}
+    # As in the paper only one receiver requests a switch, so the others wait for ever.
+    spt = {"policy": "coordinated", "violation": "3600s"}
+    spt["trial"] = "0s" if case["constraint"] == "delay" else "1s"  # A probe gives the delay.
     return {
-        "routers": topology.routers,
-        "links": links,
+        "routers": [router for router in network.routers if router in used],
+        "hosts": {f"at-{router}": router for router in (source, *session.receivers)},
+        "links": list(links.values()),
         "rp": rp,
-        "routing": {"metric": case["routing"]},
-        "config": {"spt": {"policy": "coordinated", "trial": trial, "retry": "5s"}},
+        "routing": {"metric": session.routing},
+        "config": {"spt": spt, "qos": {"enabled": case["estimate"] == "link-state"}},
     }
 
 
 class GroupTrial:
-    """The trial of one group. Its first router has the source, and each has a host `at-NAME`."""
+    """One run. Source and receivers are given by their routers, each with a host `at-NAME`."""
 
-    def __init__(self, net: Lab, case: Case, rng: Random, number: int, routers: list[str]) -> None:
-        self._net, self._rng, self._group = net, rng, f"239.1.1.{number}"
-        self._source, *self._routers = routers
+    def __init__(
+        self, net: Lab, case: Case, rng: Random, source: str, receivers: list[str], requester: str
+    ) -> None:
+        self._net, self._case, self._rng = net, case, rng
+        self._source, self._receivers, self._requester = source, receivers, requester
+        self._others = [router for router in receivers if router != requester]
         self._by_delay = case["constraint"] != "bandwidth"
         self._by_rate = case["constraint"] != "delay"
+        self._pps = PPS if self._by_rate else DELAY_ONLY_PPS
+        self._needs: dict[str, Quality] = {}
+        # What each receiver gets on the shared tree, and after a switch without coordination.
+        self.before: dict[str, Quality] = {}
+        self.regardless: dict[str, Quality] = {}
+        self.answer: Row = {}
 
-    def run(self) -> Row | None:
-        """Return the group's row, or None if the trial needs a congested receiver and has none."""
-        net = self._net
-        for router in self._routers:
-            net.join(f"at-{router}", self._group)
+    def run(self) -> Row:
+        net, requester = self._net, self._requester
+        for router in self._receivers:  # Probes load thin links, so they run from the start.
+            net.join(f"at-{router}", GROUP, max_delay="100s")
         net.run("200ms")
-        net.send(f"at-{self._source}", self._group, pps=PPS, size=PACKET)
-        before = self._measure()
-        short = [
-            r for r, quality in before.items() if self._by_delay or quality.share < 1 - 3 * SLACK
-        ]
-        row = self._switch(before, self._rng.choice(short)) if short else None
-        net.stop(f"at-{self._source}")
-        for router in self._routers:
-            net.leave(f"at-{router}", self._group)
-        net.run("3s")
-        return row
-
-    def _switch(self, before: dict[str, Quality], requester: str) -> Row:
-        net, others = self._net, [router for router in self._routers if router != requester]
-        needs = {router: self._require(router, before[router], met=True) for router in others}
-        net.run(WINDOW)
-        start, sent = net.now, self._sent()
-        self._require(requester, before[requester], met=False)
-        answer: Row = {}
-        with suppress(LabError):  # the congested links may lose every attempt
-            answer = net.wait(lambda: net.events(requester, "switch-answer"), "20s")[0]
-        seconds, sent = net.now - start, [n - m for n, m in zip(self._sent(), sent, strict=True)]
-        coordinated = regardless = self._measure()
-        if not answer.get("granted"):
+        net.send(f"at-{self._source}", GROUP, pps=self._pps, size=PACKET)
+        self.before = self._measure(after=1.0)
+        for router in self._others:
+            self._require(router, self._draw_requirement(self.before[router]))
+        row = self._request()
+        first = last = self.regardless = self._measure()
+        if self._harmed(first):
+            last = self._measure(after=UNDO_TIME)
+        if not self.answer.get("granted"):
             net.configure(requester, spt={"policy": "immediate"})
-            regardless = self._measure()
-            net.configure(requester, spt={"policy": "coordinated"})
-
-        def moved(after: dict[str, Quality]) -> list[str]:
-            return [router for router in others if after[router].path != before[router].path]
-
-        def harmed(after: dict[str, Quality]) -> float:
-            return sum(not after[router].meets(needs[router]) for router in moved(after)) / len(
-                others
-            )
-
+            self.regardless = self._measure()
+        others, harmed = len(self._others), self._harmed(self.regardless) - {requester}
+        moved = [r for r in self._others if self.regardless[r].path != self.before[r].path]
         return {
-            "receivers": len(self._routers),
-            "concerned": len(moved(regardless)) / len(others),
-            "harmed_without": harmed(regardless),
-            "tenth_harmed_without": float(harmed(regardless) > 0.1),
-            "harmed_with": harmed(coordinated),
-            "accepted": float(bool(answer.get("granted"))),
-            "refused": float(bool(answer.get("refuses"))),
-            "unanswered": float(not answer),
-            "latency_ms": answer["latency"] * 1000 if answer else None,
-            "messages": sent[0],
-            "probes_per_s": sent[1] / seconds,
+            "receivers": len(self._receivers),
+            "concerned": len(moved) / others,
+            "unsatisfied_before": self._unsatisfied(self.before),
+            "unsatisfied_without": self._unsatisfied(self.regardless),
+            "tenth_unsatisfied_without": float(self._unsatisfied(self.regardless) > 0.1),
+            "unsatisfied_with": self._unsatisfied(last),
+            "harmed_without": len(harmed) / others,
+            "tenth_harmed_without": float(len(harmed) / others > 0.1),
+            # With coordination the requester counts too, because it is promised no harm either.
+            "harmed_at_first": len(self._harmed(first)) / len(self._receivers),
+            "harmed_with": len(self._harmed(last)) / len(self._receivers),
+            "undone": float(any(net.events(r.name, "switch-undo") for r in net.plan.routers)),
+        } | row
+
+    def _request(self) -> Row:
+        """Give the requester a requirement that its router finds violated, and await the answer."""
+        net, requester, draw = self._net, self._requester, self._rng.uniform
+        start, sent, requested = net.now, self._sent(), False
+
+        def measured() -> Row | None:
+            rows = net.show(requester, "switching")
+            return next((row for row in rows if row["delay_ms"] is not None), None)
+
+        with suppress(LabError):
+            gets = net.wait(measured, "20s") or {}
+            share = min(1 - gets["loss"], self.before[requester].share)
+            self._require(requester, Quality(gets["delay_ms"] * draw(0.5, 1), draw(share, 1)))
+            net.configure(requester, spt={"violation": "1s"})
+            requested = bool(net.wait(lambda: net.events(requester, "switch-request"), "20s"))
+            net.configure(requester, spt={"violation": "3600s"})
+            self.answer = net.wait(lambda: net.events(requester, "switch-answer"), "20s")[0]
+        messages, probes = (now - then for now, then in zip(self._sent(), sent, strict=True))
+        # A router's own timeout is not an answer from the switching point.
+        answered = bool(self.answer) and self.answer["reason"] != "timeout"
+        return {
+            "requested": float(requested),
+            "accepted": float(bool(self.answer.get("granted"))) if requested else None,
+            "refused": float(bool(self.answer.get("refuses"))) if requested else None,
+            "unanswered": float(not answered) if requested else None,
+            "latency_ms": self.answer["latency"] * 1000 if answered else None,
+            "messages": messages,
+            "probes_per_s": probes / (net.now - start),
         }
 
-    def _require(self, router: str, quality: Quality, met: bool) -> Quality:
-        """Give a receiver random requirements, and return them.
+    def _draw_requirement(self, gets: Quality) -> Quality:
+        """Draw up to 1.5 times the receiver's delay and down to half its rate, if they are `met`.
 
-        If they are to be `met`, they allow up to 1.5 times the measured delay and down to half the
-        measured rate. Otherwise they are stricter than what the receiver gets.
+        Otherwise draw 0.5 to 1.5 times the group's mean delay, and 50 to 100% of the stream.
         """
         draw = self._rng.uniform
-        delay = quality.delay * (draw(1, 1.5) if met else draw(0.5, 1))
-        share = quality.share * draw(0.5, 1) if met else draw(quality.share, 1)
-        need = Quality(delay if self._by_delay else float("inf"), share if self._by_rate else 0)
+        if self._case["requirements"] == "met":
+            return Quality(gets.delay * draw(1, 1.5), gets.share * draw(0.5, 1))
+        mean = fmean(quality.delay for quality in self.before.values() if quality.delay < inf)
+        return Quality(mean * draw(0.5, 1.5), draw(0.5, 1))
+
+    def _require(self, router: str, drawn: Quality) -> None:
+        """Set those bounds of a requirement that the case's constraint includes."""
+        need = Quality(drawn.delay if self._by_delay else inf, drawn.share * self._by_rate)
+        self._needs[router] = need
         self._net.join(
             f"at-{router}",
-            self._group,
-            max_delay=f"{delay:.3f}ms" if self._by_delay else None,
-            min_rate=f"{share * STREAM:.0f}bit" if self._by_rate else None,
+            GROUP,
+            max_delay=f"{need.delay:.3f}ms" if need.delay < inf else None,
+            min_rate=f"{need.share * STREAM:.0f}bit" if need.share else None,
         )
-        return need
 
-    def _measure(self) -> dict[str, Quality]:
+    def _harmed(self, gets: dict[str, Quality]) -> set[str]:
+        return {r for r, need in self._needs.items() if gets[r].harms(self.before[r], need)}
+
+    def _unsatisfied(self, gets: dict[str, Quality]) -> float:
+        return fmean(not gets[router].meets(self._needs[router]) for router in self._others)
+
+    def _measure(self, after: float = 0.5) -> dict[str, Quality]:
         net = self._net
-        net.run("1s")
+        net.run(after)
         since = net.now
         net.run(WINDOW)
-        flows = {flow.receiver: flow for flow in net.flows(self._group, since=since)}
         return {
-            router: Quality(flow.delay_ms or 0, flow.received / flow.sent, tuple(flow.path))
-            for router in self._routers
-            if (flow := flows[f"at-{router}"])
+            flow.receiver.removeprefix("at-"): Quality(
+                inf if flow.delay_ms is None else flow.delay_ms,
+                flow.received / flow.sent,
+                tuple(flow.path),
+            )
+            for flow in net.flows(GROUP, since=since)
         }
 
     def _sent(self) -> list[int]:
@@ -177,47 +246,92 @@ class GroupTrial:
         ]
 
 
-def _figure(y: str, title: str, y_label: str, constraint: str) -> Figure:
-    return Figure(
-        name=f"{y.replace('_', '-')}-{constraint}",
-        title=f"{title}; constraint: {constraint}",
-        x="receivers",
-        y=y,
-        series="routing",
-        x_label="receivers",
-        y_label=y_label,
-        where={"constraint": constraint},
-        log_x=True,
+def _from_routes(run: GroupTrial, session: Session, requester: str) -> Row:
+    """Return the columns that need the routes of the whole graph.
+
+    `round_trip_ms` is from the switching point to the farthest receiver that the switch concerns,
+    by the links' delays. Where the trees do not separate, the RP answers, so it counts from there.
+    """
+    point = session.switching_point(requester) or session.rp
+    concerned = {requester, *session.moved(requester), *session.subtree(requester)}
+    round_trip = 2000 * max(
+        sum(link["delay"] for link in session.network.links_of(session.path(receiver, point)))
+        for receiver in concerned
     )
+    agree = all(
+        list(reversed(run.before[receiver].path)) == session.data_path(receiver)
+        for receiver in session.receivers
+    )
+    return {"round_trip_ms": round_trip, "routes_agree": float(agree)}
 
 
-CONSTRAINTS = ("delay", "bandwidth", "both")
-_OTHERS = "share of the other receivers"
+def _case(routers: int, graph: str, routing: str, constraint: str, **more: Any) -> Case:
+    usual = {"thin": 0.1 * (constraint != "delay"), "requirements": "met", "estimate": "probe"}
+    named = {"routers": routers, "graph": graph, "routing": routing, "constraint": constraint}
+    return named | usual | more
+
+
+def _figures(constraint: str) -> list[Figure]:
+    """Return the paper's figures 5 to 10 for one constraint, and the plot of the harm."""
+    others = "share of the other receivers"
+    return [
+        Figure(
+            name=f"{y.replace('_', '-')}-{constraint}",
+            title=f"{title}; constraint: {constraint}",
+            x=x,
+            y=y,
+            series=series,
+            x_label=x or "share of the runs",
+            y_label=y_label,
+            where={"constraint": constraint, "estimate": "probe"},
+            log_x=bool(x),
+        )
+        for y, title, y_label, x, series in (
+            ("unsatisfied_without", "Unsatisfied after a switch", others, None, "requirements"),
+            ("concerned", "Moved by one receiver's switch", others, "receivers", "graph"),
+            ("harmed_without", "Harmed without coordination", others, "receivers", "graph"),
+            ("accepted", "Requests accepted", "share of the requests", "receivers", "routing"),
+            ("latency_ms", "From Request to answer", "ms", "receivers", "routing"),
+        )
+    ]
+
 
 EXPERIMENT = Experiment(
     name="switching",
     summary="receivers harmed by a move to the source's tree, without and with coordination",
     trial=trial,
     measures=(
-        *("concerned", "harmed_without", "tenth_harmed_without", "harmed_with"),
-        *("accepted", "refused", "unanswered", "latency_ms", "messages", "probes_per_s"),
+        *("concerned", "unsatisfied_before", "unsatisfied_without", "tenth_unsatisfied_without"),
+        *("unsatisfied_with", "harmed_without", "tenth_harmed_without", "harmed_at_first"),
+        *("harmed_with", "undone", "requested", "accepted", "refused", "unanswered"),
+        *("latency_ms", "messages", "probes_per_s", "round_trip_ms", "routes_agree"),
     ),
     cases=[
-        {"routers": 1000, "routing": routing, "constraint": constraint}
-        for constraint in CONSTRAINTS
-        for routing in ("hops", "cost", "delay")
+        *(
+            _case(1000, graph, routing, constraint, thin=thin, requirements=requirements)
+            for graph, routing, constraint in product(BRITE_MODELS, ROUTINGS, CONSTRAINTS)
+            for thin in ((0.0,) if constraint == "delay" else (0.1, 0.3))
+            for requirements in ("met", "independent")
+        ),
+        *(
+            _case(1000, graph, routing, constraint, estimate="link-state")
+            for graph, routing, constraint in product(BRITE_MODELS, ROUTINGS, CONSTRAINTS)
+        ),
     ],
-    seeds=10,
-    quick_cases=[{"routers": 50, "routing": "hops", "constraint": each} for each in CONSTRAINTS],
+    seeds=4,
+    quick_cases=[_case(50, "waxman", "hops", constraint) for constraint in CONSTRAINTS],
     quick_seeds=2,
     figures=[
-        _figure(*plot, constraint)
-        for constraint in CONSTRAINTS
-        for plot in (
-            ("concerned", "Moved by one receiver's switch", _OTHERS),
-            ("harmed_without", "Harmed without coordination", _OTHERS),
-            ("accepted", "Requests accepted", "share of the requests"),
-            ("latency_ms", "From Request to answer", "ms"),
-        )
+        *(figure for constraint in CONSTRAINTS for figure in _figures(constraint)),
+        Figure(
+            name="latency-ms-link-state",
+            title="From Request to answer, with link state",
+            x=None,
+            y="latency_ms",
+            series="constraint",
+            x_label="share of the runs",
+            y_label="ms",
+            where={"estimate": "link-state"},
+        ),
     ],
 )

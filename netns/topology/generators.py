@@ -23,6 +23,11 @@ ALPHA = 0.15
 MIN_ALPHA = 0.05  # with a smaller alpha, a remote router would almost never get a link
 _FEW_ROUTERS = 700  # up to here, listing every pair is quick
 
+BRITE_MODELS = ("waxman", "barabasi-albert", "top-down")
+_BRITE_BETA = 0.2
+_BRITE_SIDE = 1000 / 299_792.458  # the seconds that light needs to cross BRITE's 1,000 km square
+_BRITE_AREA = 50  # routers in one area of a top-down graph
+
 
 def line(routers: int, *, delay: float = DELAY) -> RouterGraph:
     _check(routers, routers - 1)
@@ -102,6 +107,56 @@ def waxman(
     scale = delay / fmean(lengths.values())
     edges = [Edge(_name(a), _name(b), length * scale) for (a, b), length in sorted(lengths.items())]
     return RouterGraph(f"waxman-{routers}", list(map(_name, range(routers))), edges)
+
+
+def brite(routers: int, links: int = 2, *, model: str = "waxman", seed: int = 0) -> RouterGraph:
+    """Generate a graph by incremental growth, as the BRITE generator's router models do.
+
+    Routers are placed at random in a square of 1,000 km, and a link's delay is its length over the
+    speed of light. Each new router links to `links` earlier ones, so one link gives a tree. In the
+    model `waxman` it prefers near routers, and in `barabasi-albert` those with many links. The
+    model `top-down` makes a Waxman graph of areas, each of which is a Waxman graph of about 50
+    routers. A link between two areas connects a random router of each.
+    """
+    _check(routers, routers * links, least=2)
+    if model not in BRITE_MODELS:
+        raise LabError(f"there is no model {model!r}; there are {', '.join(BRITE_MODELS)}")
+    if not 1 <= links < routers:
+        raise LabError(f"each of {routers} routers can bring from 1 to {routers - 1} links")
+    rng = Random(seed)
+    points = [(rng.random(), rng.random()) for _ in range(routers)]
+    if model == "top-down":
+        count = max(2, routers // _BRITE_AREA)
+        corners = [(0.9 * rng.random(), 0.9 * rng.random()) for _ in range(count)]
+        areas = [range(first, routers, count) for first in range(count)]
+        pairs = [
+            (rng.choice(areas[one]), rng.choice(areas[other]))
+            for one, other in _grown(corners, links, rng)
+        ]
+        for (x, y), area in zip(corners, areas, strict=True):
+            pairs += [(area[a], area[b]) for a, b in _grown([points[n] for n in area], links, rng)]
+            for n in area:  # An area's side is a tenth of the square's.
+                points[n] = x + points[n][0] / 10, y + points[n][1] / 10
+    else:
+        pairs = _grown(points, links, rng, by_degree=model == "barabasi-albert")
+    edges = [Edge(_name(a), _name(b), dist(points[a], points[b]) * _BRITE_SIDE) for a, b in pairs]
+    return RouterGraph(f"brite-{model}-{routers}", list(map(_name, range(routers))), edges)
+
+
+def _grown(points: list[Point], links: int, rng: Random, by_degree: bool = False) -> list[Pair]:
+    """Link each point to `links` earlier ones, which are chosen by distance or by degree."""
+    pairs: list[Pair] = []
+    for new in range(1, len(points)):
+        chosen = set(range(new)) if new <= links else set()
+        while len(chosen) < min(new, links):
+            if by_degree:
+                chosen.add(rng.choice(rng.choice(pairs)))
+                continue
+            old = rng.randrange(new)
+            if rng.random() < exp(-dist(points[old], points[new]) / (_BRITE_BETA * sqrt(2))):
+                chosen.add(old)
+        pairs += [(old, new) for old in sorted(chosen)]
+    return pairs
 
 
 def _drawn(points: list[Point], reach: float, rng: Random) -> Iterator[Pair]:
