@@ -16,7 +16,9 @@ The cases sweep what the paper leaves open:
   from `link-state`. Flooding is slow to simulate, so the latter has groups of at most ten.
 
 A receiver is unsatisfied if it violates a bound, whatever the cause. It is harmed if it violates a
-bound and that figure is measurably worse than before, whether or not its path has changed.
+bound and that figure is measurably worse than before, whether or not its path has changed. The
+delay behind full queues also varies by itself, so `moved_and_harmed_with` counts only the harmed
+receivers that are left on another path than before.
 """
 
 from contextlib import suppress
@@ -138,7 +140,7 @@ class GroupTrial:
             net.join(f"at-{router}", GROUP, max_delay="100s")
         net.run("200ms")
         net.send(f"at-{self._source}", GROUP, pps=self._pps, size=PACKET)
-        self.before = self._measure(after=1.0)
+        self.before = self._measure(after=2.0 if self._by_rate else 0.5)  # Queues must fill first.
         for router in self._others:
             self._require(router, self._draw_requirement(self.before[router]))
         row = self._request()
@@ -162,6 +164,10 @@ class GroupTrial:
             # With coordination the requester counts too, because it is promised no harm either.
             "harmed_at_first": len(self._harmed(first)) / len(self._receivers),
             "harmed_with": len(self._harmed(last)) / len(self._receivers),
+            "moved_and_harmed_with": fmean(
+                router in self._harmed(last) and last[router].path != self.before[router].path
+                for router in self._receivers
+            ),
             "undone": float(any(net.events(r.name, "switch-undo") for r in net.plan.routers)),
         } | row
 
@@ -303,7 +309,15 @@ EXPERIMENT = Experiment(
     measures=(
         *("concerned", "unsatisfied_before", "unsatisfied_without", "tenth_unsatisfied_without"),
         *("unsatisfied_with", "harmed_without", "tenth_harmed_without", "harmed_at_first"),
-        *("harmed_with", "undone", "requested", "accepted", "refused", "unanswered"),
+        *(
+            "harmed_with",
+            "moved_and_harmed_with",
+            "undone",
+            "requested",
+            "accepted",
+            "refused",
+            "unanswered",
+        ),
         *("latency_ms", "messages", "probes_per_s", "round_trip_ms", "routes_agree"),
     ),
     cases=[

@@ -9,7 +9,14 @@ from msgspec.structs import replace
 from pimd.core.context import Context
 from pimd.core.interfaces import Interface, Peer
 from pimd.extensions.qos.settings import QosSettings
-from pimd.extensions.switching.messages import Accept, Coordination, Flag, Refuse, Switch
+from pimd.extensions.switching.messages import (
+    Accept,
+    Coordination,
+    Flag,
+    RefusalReason,
+    Refuse,
+    Switch,
+)
 from pimd.extensions.switching.settings import InterfaceCapacity
 
 RETRANSMIT = 0.25
@@ -50,8 +57,7 @@ class CoordinationRound:
         self._accepts = self._refuses = self._reason = 0
         self.answer: Accept | Refuse | None = None
         self._retransmit_timer = context.timers.timer(self._send)
-        # Section 5.5: a neighbour that does not answer in time counts as accepting.
-        self._deadline = context.timers.timer(self.conclude)
+        self._deadline = context.timers.timer(self.time_out)
         self._deadline.start(timeout)
 
     def begin(self, own: Accept | Refuse | None) -> None:
@@ -64,13 +70,21 @@ class CoordinationRound:
         if peer not in self._waiting:
             return
         del self._waiting[peer]
-        if isinstance(answer, Refuse) and isinstance(self.answer, Accept):
-            self.answer = None  # Section 5.2.3: a late Refuse is still forwarded.
         if self.answer is None:
             self._count(answer)
 
-    def conclude(self) -> None:
-        """Stop waiting, and report the answers that have arrived."""
+    def time_out(self) -> None:
+        """Stop waiting, and count each neighbour that has not answered as refusing.
+
+        Section 5.5 takes silence for consent, for the sake of routers without the mechanism. We do
+        not ask those, so here silence means that a congested link has lost the messages.
+        """
+        self._refuses += len(self._waiting)
+        self._reason = self._reason or RefusalReason.NO_ANSWER
+        self._conclude()
+
+    def _conclude(self) -> None:
+        """Report the answers that have been counted."""
         self.stop()
         coordination, accepts, refuses = self._coordination, self._accepts, self._refuses
         self.answer = (
@@ -92,7 +106,7 @@ class CoordinationRound:
             self._reason = self._reason or answer.reason
         vetoed = self._refuses and not self._coordination.flags & Flag.MAJORITY
         if vetoed or not self._waiting:
-            self.conclude()
+            self._conclude()
 
     def _send(self) -> None:
         """Send the Coordination to each neighbour that has not answered."""

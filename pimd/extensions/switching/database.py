@@ -12,7 +12,8 @@ from msgspec.structs import replace
 from pimd.core.interfaces import Peer
 from pimd.core.router import Router
 from pimd.core.sm.flow import Flow
-from pimd.extensions.switching import eligibility, trees
+from pimd.extensions.protocols import LinkStateDatabase, providers
+from pimd.extensions.switching import trees
 from pimd.extensions.switching.coordination import CoordinationRound, answer_to, headroom
 from pimd.extensions.switching.messages import (
     CAPABILITY,
@@ -34,6 +35,7 @@ from pimd.extensions.switching.receiver import NO_REQUIREMENT, Receiver
 from pimd.extensions.switching.relay import Reply, RequestRelay
 from pimd.extensions.switching.settings import SwitchingSettings
 from pimd.extensions.switching.switching_point import SwitchingPoint
+from pimd.extensions.switching.undo import Undoer
 from pimd.wire.address import Address, format_address
 
 LIFETIME = 30.0  # An exchange is remembered for this many seconds.
@@ -55,6 +57,7 @@ class SwitchingEntry:
         self._context = router.context
         self.periodic_prober = PeriodicProber(flow)
         self.receiver = Receiver(self)
+        self.undoer = Undoer(self)
         # True after the Ack of a switch back has passed here. It keeps the flow on the shared tree.
         self.switched_back = False
         # When this switching point may next grant a switch back (True) or to the SPT (False).
@@ -73,15 +76,33 @@ class SwitchingEntry:
     def measurement(self) -> Measurement | None:
         return self.periodic_prober.monitor.read(self._context.now())
 
-    def close(self) -> None:
-        """Stop every timer, and end a trial that is running."""
-        self.receiver.timer.stop()
+    def probe(self, request_follows: bool) -> None:
+        """Send the periodic probe.
+
+        If a Request is about to follow and there is link state, its switching point finds the other
+        tree's path now. Other routers pass the announcement upstream.
+        """
+        flow, other = self.flow, trees.other_upstream(self.flow)
+        prepare = request_follows and bool(providers(self._context, LinkStateDatabase))
+        if prepare and other and trees.is_switching_point(flow):
+            self.prober.probe(flow, other, not flow.spt_bit, lambda _: None)
+            prepare = False
+        self.periodic_prober.probe(announce=prepare)
+
+    def refuse_open_request(self, reason: int = RefusalReason.BUSY) -> None:
+        """Send a Nack for the Request that this switching point is handling, if there is one."""
         if self._switching_point:
-            self._switching_point.close()
+            self._switching_point.refuse_if_open(reason)
+
+    def close(self) -> None:
+        """Answer every open Request, stop every timer, and end a trial that is running."""
+        self.receiver.timer.stop()
+        self.periodic_prober.timer.stop()
+        self.refuse_open_request(RefusalReason.NO_SWITCHING_POINT)
         for _, round_ in self._rounds.values():
             round_.stop()
         for _, relay in self._relays.values():
-            relay.stop()
+            relay.give_up()
 
     def receive(self, peer: Peer, message: Switch) -> None:
         """Handle a Switch message. A retransmission gets the same answer as the original."""
@@ -108,6 +129,8 @@ class SwitchingEntry:
                 self.coordinate(message, timeout, peer.send)
             case Accept() | Refuse() if key in self._rounds:
                 self._rounds[key][1].on_answer(peer, message)
+            case Nack() if message.flags & Flag.NOTICE:
+                self._on_undo_notice(peer, message)
             case Ack() | Nack() if key in self._relays and self._relays[key][1].peer == peer:
                 self._relays[key][1].on_answer(message)
             case Ack() | Nack():
@@ -124,7 +147,9 @@ class SwitchingEntry:
 
         flow, consent = self.flow, request.flags & Flag.CONSENT
         already_left_rpt = flow.spt_bit and request.flags & Flag.FOR_RP
-        if (
+        if request.flags & Flag.UNDO:
+            self._handle_undo(request, reply)
+        elif (
             trees.join_moves_receivers(flow)
             if consent
             else trees.is_switching_point(flow) and not already_left_rpt
@@ -203,10 +228,29 @@ class SwitchingEntry:
         bandwidth = min(request.headroom, headroom(self._context, peer.interface))
         self.handle_request(replace(request, headroom=bandwidth), reply)
 
+    def _handle_undo(self, request: Request, reply: Reply) -> None:
+        """Undo the switch if this router has granted it, or else ask the next router upstream."""
+        if self.undoer.can_undo():
+            reply(self.undoer.on_request(request))
+        elif (peer := trees.current_upstream(self.flow)) and peer.offers(CAPABILITY):
+            self.forward_request(request, peer, reply)
+        else:
+            reply(answer_to(request, Nack, reason=RefusalReason.NO_SWITCHING_POINT))
+
+    def _on_undo_notice(self, peer: Peer, notice: Nack) -> None:
+        """Leave the source's tree too, if the Request of the undone switch has passed here."""
+        relay = self._relays.get((notice.requester, notice.number))
+        if self.undoer.on_notice(peer, notice) and relay:
+            self.switched_back = True
+            self.flow.mark_changed()
+            self.receiver.on_undo_notice(notice)
+
     def _act_as_switching_point(self, request: Request, reply: Reply) -> None:
-        # Section 5.2.1: a switching point handles one Request at a time.
+        # Section 5.2.1: a switching point handles one Request at a time. The paper discards the
+        # others, but their senders would then wait in vain.
         if self._switching_point and self._switching_point.open:
             self._context.dropped["switch-busy"] += 1
+            reply(answer_to(request, Nack, reason=RefusalReason.BUSY))
             return
         if self._switching_point:
             self._switching_point.close()
@@ -217,15 +261,7 @@ class SwitchingEntry:
         """The result of the eligibility tests for the local members, or None if there are none."""
         if not trees.has_members(self.flow):
             return None
-        required, measurement = self.receiver.required, self.measurement()
-        reason: RefusalReason | None = None
-        if required != NO_REQUIREMENT and not (measurement and coordination.flags & Flag.MEASURED):
-            reason = RefusalReason.NO_MEASUREMENT
-        elif required != NO_REQUIREMENT and measurement:
-            after = eligibility.predict(measurement.quality, coordination)
-            epsilon = self.settings.epsilon
-            reason = eligibility.refusal_reason(measurement.quality, after, required, epsilon)
-        if reason:
+        if reason := self.receiver.consider(coordination):
             return answer_to(coordination, Refuse, refuses=1, reason=reason)
         return answer_to(coordination, Accept, accepts=1)
 
@@ -250,7 +286,7 @@ class SwitchingEntry:
         while must_expire(self._received):
             del self._received[next(iter(self._received))]
         while must_expire(self._relays):
-            self._relays.pop(next(iter(self._relays)))[1].stop()
+            self._relays.pop(next(iter(self._relays)))[1].give_up()
         while must_expire(self._rounds):
             self._rounds.pop(next(iter(self._rounds)))[1].stop()
 

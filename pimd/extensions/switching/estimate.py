@@ -4,24 +4,30 @@ A probe finds the path and its delay. If the link-state database has every link 
 gives the delay and the bandwidth. Otherwise the router runs a trial: it joins the other tree for a
 short time, but does not accept packets from it. The forwarding plane discards those packets, and
 counts them as arrivals on the wrong interface.
+
+With link state, the probe is sent while the receiver still waits for `spt.violation` to pass. The
+estimate then takes no time when the Request arrives.
 """
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from math import inf
+from typing import TYPE_CHECKING
 
 from pimd.core.interfaces import Peer
 from pimd.core.io import FlowCount
-from pimd.core.router import Router
 from pimd.core.sm import upstream_rpt
-from pimd.core.sm.flow import Flow
 from pimd.extensions.advert import UNKNOWN_DELAY
 from pimd.extensions.protocols import LinkStateDatabase, providers
 from pimd.extensions.switching.coordination import jittered
 from pimd.extensions.switching.messages import Quality
 from pimd.extensions.switching.monitor import Measurement, Sample, loss_fraction
-from pimd.extensions.switching.path_probes import PathProber
 from pimd.extensions.switching.settings import SwitchingSettings
 from pimd.wire import pim
+
+if TYPE_CHECKING:
+    from pimd.extensions.switching.database import SwitchingEntry
 
 PROBE_PERIOD = 0.2
 # A trial starts to count one round trip plus this many seconds after its Join, so that the routers
@@ -33,13 +39,12 @@ QUEUE_GROWTH = 0.02  # If the delay rises by this many seconds in a trial, a que
 class OtherTreeEstimator:
     """One estimate of the tree that arrives from `peer`. With `back`, that is the shared tree."""
 
-    def __init__(
-        self, router: Router, prober: PathProber, flow: Flow, peer: Peer, back: bool
-    ) -> None:
-        self._router = router
-        self._context = router.context
-        self._prober = prober
-        self._flow = flow
+    def __init__(self, entry: SwitchingEntry, peer: Peer, back: bool) -> None:
+        self._router = entry.router
+        self._context = entry.router.context
+        self._prober = entry.prober
+        self._monitor = entry.periodic_prober.monitor
+        self._flow = flow = entry.flow
         self._peer = peer
         self._back = back
         self._join_source = pim.Source(flow.source, rpt=back)
@@ -50,9 +55,15 @@ class OtherTreeEstimator:
         self._trial_timer = self._context.timers.timer(lambda: None)
 
     def find_path(self, found: Callable[[Sample], None]) -> None:
-        """Start to probe the other tree, and call `found` with the first echo."""
+        """Start to probe the other tree, and call `found` with the first echo.
+
+        With link state, an echo that has just arrived is enough.
+        """
         self._on_path_found = found
+        recent = self._prober.recent(self._flow, self._peer, not self._back)
         self._probe()
+        if recent and providers(self._context, LinkStateDatabase):
+            self._on_echo(recent)
 
     def measure(self, current: Measurement, done: Callable[[Quality], None]) -> None:
         """Call `done` with the other tree's quality. The path must have been found.
@@ -65,7 +76,7 @@ class OtherTreeEstimator:
             done(quality)
         elif not seconds or entry is None or entry.iif == self._peer.interface.index:
             # A trial is turned off, or both trees arrive on one LAN, where it cannot separate them.
-            done(current.quality._replace(delay=first.delay(first)))
+            done(current.quality._replace(delay=self._delay(first, first)))
         else:
             self._trial_joined = True
             flow.tib.outbox.join(self._peer, flow.group, self._join_source)
@@ -108,6 +119,14 @@ class OtherTreeEstimator:
         self._trial_timer = self._context.timers.timer(action)
         self._trial_timer.start(seconds)
 
+    def _delay(self, sample: Sample, base: Sample) -> float:
+        """An echo's one-way delay, including a queue that was full before the first probe.
+
+        Half a round trip has only half of such a queue. The measurements of the tree in use show
+        the rest, because they are made with the same two clocks.
+        """
+        return max(sample.delay(base), self._monitor.delay_of(sample) or 0.0)
+
     def _count(self) -> FlowCount:
         return self._router.tib.meter(self._flow.source, self._flow.group) or FlowCount()
 
@@ -139,7 +158,7 @@ class OtherTreeEstimator:
         else:
             loss = 0.0 if trial_packets else 1.0
         base = min(samples, key=lambda sample: sample.round_trip)
-        delay = min(sample.delay(base) for sample in samples[-2:])
-        if loss and delay > base.delay(base) + QUEUE_GROWTH:
+        delay = min(self._delay(sample, base) for sample in samples[-2:])
+        if loss and delay > self._delay(base, base) + QUEUE_GROWTH:
             delay = inf
         return Quality(delay, loss, current.offered * (1 - loss))

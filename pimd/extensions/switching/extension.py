@@ -116,7 +116,9 @@ class Switching(Extension):
             self.router.context.drop("bad-address", peer.interface.name, peer.address, message.name)
         elif isinstance(message, switch.PathProbe):
             if message.periodic and flow and not (flow.path.connected or flow.star_g.ssm):
-                self._entry(flow).periodic_prober.on_probe(peer, message)
+                entry = self._entry(flow)
+                entry.periodic_prober.add_downstream(peer, message)
+                entry.probe(request_follows=message.spt)
             else:
                 self._prober.on_probe(peer, message)
         elif isinstance(message, switch.PathEcho):

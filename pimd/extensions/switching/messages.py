@@ -54,6 +54,8 @@ class Flag(IntFlag):
     CONSENT = 4  # a switching point asks the routers that its own Join would move
     MAJORITY = 8
     MEASURED = 16  # the message holds measured figures
+    UNDO = 32  # a switch has harmed the requester, and is to be reversed
+    NOTICE = 64  # this Nack withdraws an earlier Ack, because that switch has been undone
 
 
 class RefusalReason(NamedCode):
@@ -68,6 +70,8 @@ class RefusalReason(NamedCode):
     HOLD_DOWN = 7
     OTHERS_ON_SPT = 8
     NO_ANSWER = 9
+    BUSY = 10
+    TIMEOUT = 11
 
 
 _QUALITY = Entry(
@@ -182,8 +186,8 @@ class PathProbe(ExtensionMessage, frozen=True):
     token: int
     group: Address
     source: Address
-    spt: bool = False
-    hops: int = 0  # the number of hops that it has travelled
+    spt: bool = False  # In a periodic probe, it announces that a Request is about to follow.
+    hops: int = 0  # the hops that it has travelled; in a periodic probe, 1 if it is repeated
     periodic: bool = False  # it may be merged with others
 
     layout = (

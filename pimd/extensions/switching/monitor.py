@@ -6,11 +6,17 @@ count the same number of packets between two echoes.
 The two routers' clocks need not agree, because only differences are used. The delay is half the
 shortest round trip, plus the time by which the latest echo was slower than the echo of that round
 trip.
+
+If even the shortest round trip includes a full queue, its half has only half of that queue. So
+while packets are lost, the delay is taken as the round trip less the delay toward the source. That
+is known from the last time without loss, also if the flow was then on another path.
 """
 
 from collections import deque
 from statistics import median
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from pimd.core.io import FlowCount
 from pimd.extensions.switching.messages import PathEcho, Quality
@@ -21,6 +27,9 @@ MIN_WINDOW = 0.4  # There is no measurement until the samples span this many sec
 MIN_SPACING = 0.1  # A sample that comes sooner than this after the last is ignored.
 MAX_AGE = 10.0  # Samples stay valid this long, because a congested path loses most echoes.
 BASE_LIFETIME = 60.0  # The shortest round trip expires after this time, because clocks drift.
+# The first sample is discarded if the next shows the delay toward the source to be longer by this
+# fraction of the round trip.
+ASYMMETRY = 0.1
 
 
 class Sample(NamedTuple):
@@ -55,21 +64,31 @@ class Monitor:
         self._samples: deque[Sample] = deque()
         # The first has the shortest round trip. The others replace it in turn as it expires.
         self._bases: deque[Sample] = deque()
-        self._route: tuple[Address, ...] = ()
+        self.route: tuple[Address, ...] = ()
+        self._count = 0  # the number of samples from this path
+        self._lossless_base: Sample | None = None  # the base at the last time without loss
+        self._delay_to_source: float | None = None  # None until it is known for this path
 
     def add(self, sample: Sample) -> None:
         """Add a sample. If the path has changed or a counter was reset, drop the earlier ones."""
         samples, bases = self._samples, self._bases
         last = samples[-1] if samples else None
+        # An advanced echo can be a little ahead, so a small step back is not a reset.
         counters_reset = last and (
-            sample.echo.packets < last.echo.packets or sample.counted < last.counted
+            sample.echo.packets < last.echo.packets / 2 or sample.counted < last.counted
         )
-        if sample.echo.route != self._route or counters_reset:
-            self._route = sample.echo.route
+        if sample.echo.route != self.route or counters_reset:
+            self.route, self._count, self._delay_to_source = sample.echo.route, 0, None
             samples.clear()
             bases.clear()
         elif last and sample.time - last.time < MIN_SPACING:
             return
+        elif last and self._count == 1:
+            # The first probe may have gone up before a link became slower, and come down after it.
+            slower_to_source = sample.round_trip - last.round_trip - (sample.lag - last.lag)
+            if slower_to_source > ASYMMETRY * sample.round_trip:
+                bases.clear()
+        self._count += 1
         while bases and bases[-1].round_trip >= sample.round_trip:
             bases.pop()
         bases.append(sample)
@@ -78,9 +97,72 @@ class Monitor:
         samples.append(sample)
         while len(samples) > 2 and sample.time - samples[1].time >= WINDOW:
             samples.popleft()
+        self._update_delay_to_source(sample)
+
+    @property
+    def delay_uncertainty(self) -> float:
+        """By how much the delay may be too short, if a queue was full before the first probe."""
+        traffic = self._traffic()
+        unknown = traffic and traffic[1] and self._delay_to_source is None
+        return self._bases[0].round_trip / 2 if unknown else 0.0
+
+    def advanced(self, now: float, counted: FlowCount) -> Sample | None:
+        """The last sample as it would be if it had arrived now, or None if it is too old.
+
+        The source's counters are advanced by what has since arrived here, allowing for the loss.
+        """
+        if not self._samples or (age := now - self._samples[-1].time) > WINDOW:
+            return None
+        last, traffic = self._samples[-1], self._traffic()
+        if counted < last.counted or (traffic and traffic[1] == 1):
+            return None
+        delivery = 1 - traffic[1] if traffic else 1
+        echo = last.echo
+        packets, octets, clock = (
+            min(2**64 - 1, round(value))
+            for value in (
+                echo.packets + (counted.packets - last.counted.packets) / delivery,
+                echo.octets + (counted.octets - last.counted.octets) / delivery,
+                echo.clock + age * 1e6,
+            )
+        )
+        echo = replace(echo, packets=packets, octets=octets, clock=clock)
+        return Sample(now, last.round_trip, echo, counted)
+
+    def delay_of(self, sample: Sample) -> float | None:
+        """The one-way delay of an echo from any path, or None if it has another clock than ours."""
+        if not self._bases:
+            return None
+        return _if_plausible(sample, self._delay(self._bases[0]) + sample.lag - self._bases[0].lag)
 
     def read(self, now: float) -> Measurement | None:
         """The measurement, or None if the samples are too few or too old, or the source is idle."""
+        traffic = self._traffic()
+        if traffic is None or now - self._samples[-1].time > MAX_AGE:
+            return None
+        offered, loss = traffic
+        delay = median(map(self._delay, list(self._samples)[-3:]))
+        return Measurement(Quality(delay, loss, offered * (1 - loss)), offered)
+
+    def _delay(self, sample: Sample) -> float:
+        """A sample's one-way delay, with the half of a full queue that the base leaves out."""
+        base, to_source = self._bases[0], self._delay_to_source
+        left_out = 0.0 if to_source is None else max(0.0, base.round_trip / 2 - to_source)
+        return sample.delay(base) + left_out
+
+    def _update_delay_to_source(self, sample: Sample) -> None:
+        """Take it from a full window without loss, or on a new path from the old path's clocks."""
+        traffic, earlier = self._traffic(), self._lossless_base
+        if traffic and not traffic[1] and sample.time - self._samples[0].time >= WINDOW:
+            self._lossless_base = self._bases[0]
+            self._delay_to_source = self._lossless_base.round_trip / 2
+        elif self._delay_to_source is None and earlier:
+            delay = _if_plausible(sample, earlier.round_trip / 2 + sample.lag - earlier.lag)
+            if delay is not None and sample.time - earlier.time < 2 * BASE_LIFETIME:
+                self._delay_to_source = sample.round_trip - delay
+
+    def _traffic(self) -> tuple[float, float] | None:
+        """The source's rate and the loss, or None if the samples do not show them."""
         if not self._samples:
             return None
         first, last = self._samples[0], self._samples[-1]
@@ -89,18 +171,17 @@ class Monitor:
             (last.echo.clock - first.echo.clock) / 1e6,
         )
         sent = last.echo.packets - first.echo.packets
-        if (
-            now - last.time > MAX_AGE
-            or min(local_interval, source_interval) < MIN_WINDOW
-            or not sent
-        ):
+        if min(local_interval, source_interval) < MIN_WINDOW or sent <= 0:
             return None
         offered = max(0, last.echo.octets - first.echo.octets) * 8 / source_interval
         # A growing queue drops nothing yet, but delivers more slowly. That counts as loss.
         expected = sent * max(1.0, local_interval / source_interval)
-        loss = loss_fraction(last.counted.packets - first.counted.packets, expected)
-        delay = median(each.delay(self._bases[0]) for each in list(self._samples)[-3:])
-        return Measurement(Quality(delay, loss, offered * (1 - loss)), offered)
+        return offered, loss_fraction(last.counted.packets - first.counted.packets, expected)
+
+
+def _if_plausible(sample: Sample, delay: float) -> float | None:
+    """The delay, if it lies within the sample's round trip. Otherwise the clocks were different."""
+    return delay if 0 <= delay <= sample.round_trip else None
 
 
 def loss_fraction(arrived: float, expected: float) -> float:

@@ -17,9 +17,11 @@ from pimd.core.sm.flow import Flow
 from pimd.extensions.switching import trees
 from pimd.extensions.switching.messages import CAPABILITY, PathEcho, PathProbe
 from pimd.extensions.switching.monitor import Sample
+from pimd.wire.address import Address
 
 MAX_HOPS = 64
 MAX_PENDING = 4096  # Beyond this number, the oldest unanswered probe is forgotten.
+RECENT = 1.25  # For this many seconds, the path that an echo has reported counts as current.
 
 Listener = Callable[[Sample], None]
 
@@ -40,6 +42,13 @@ class PathProber:
         self._router = router
         self._context = router.context
         self._pending: OrderedDict[int, _PendingProbe] = OrderedDict()
+        # The last echo for each source, group, upstream neighbour and value of `spt`.
+        self._latest: OrderedDict[tuple[Address, Address, Peer, bool], Sample] = OrderedDict()
+
+    def recent(self, flow: Flow, upstream: Peer, spt: bool) -> Sample | None:
+        """The echo of such a probe that has just arrived or passed here, if there is one."""
+        sample = self._latest.get((flow.source, flow.group, upstream, spt))
+        return sample if sample and self._context.now() - sample.time < RECENT else None
 
     def probe(self, flow: Flow, upstream: Peer, spt: bool, listener: Listener) -> None:
         """Send a probe through `upstream`, and call `listener` when its echo arrives."""
@@ -67,6 +76,10 @@ class PathProber:
         del self._pending[echo.token]
         now, flow = self._context.now(), self._router.tib.find(*key)
         sample = Sample(now, now - pending.time, echo, self._router.tib.meter(*key) or FlowCount())
+        self._latest[*key, peer, pending.probe.spt] = sample
+        self._latest.move_to_end((*key, peer, pending.probe.spt))
+        while now - next(iter(self._latest.values())).time >= RECENT:
+            self._latest.popitem(last=False)
         if isinstance(pending.origin, Peer):
             moves = echo.moves_others or bool(
                 pending.probe.spt and flow and trees.join_moves_receivers(flow)

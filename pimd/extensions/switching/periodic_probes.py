@@ -3,9 +3,13 @@
 Probes are merged on their way upstream, so their number on a link does not depend on the number of
 receivers. Each echo is copied to every downstream neighbour that has probed recently. The echo's
 `correction` lets that neighbour compute the round trip as if the echo had answered its own probe.
+
+A full queue drops most echoes, and hardly any would cross several such links. So a router that gets
+no echo repeats its probe, and its upstream neighbour answers from the last echo that it has itself.
 """
 
 from collections import deque
+from math import inf
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -14,12 +18,15 @@ from pimd.core.interfaces import Peer
 from pimd.core.io import FlowCount
 from pimd.core.sm.flow import Flow
 from pimd.extensions.switching import trees
+from pimd.extensions.switching.coordination import jittered
 from pimd.extensions.switching.messages import CAPABILITY, PathEcho, PathProbe
 from pimd.extensions.switching.monitor import Monitor, Sample
 from pimd.extensions.switching.path_probes import MAX_HOPS
 
 PERIOD = 0.5
 LIFETIME = 6 * PERIOD  # A neighbour gets echoes for this long after its last probe.
+FIRST_REPEAT, REPEAT = 1.2 * PERIOD, 0.1  # seconds until a probe without an echo is repeated
+REPEAT_TIME = 20.0  # If no echo has come for this long, the path has a router that sends none.
 
 
 class _Probe(NamedTuple):
@@ -37,22 +44,39 @@ class PeriodicProber:
         self._flow = flow
         self._context = flow.tib.context
         self.monitor = Monitor()
-        self._sent: deque[_Probe] = deque(maxlen=8)
+        self._sent: deque[_Probe] = deque(maxlen=32)
         self._downstream: dict[Peer, _Probe] = {}
+        self._announced_at = -inf
+        self._waiting_since: float | None = None  # the time of the oldest probe without an echo
+        self.timer = self._context.timers.timer(self._repeat)
 
-    def probe(self) -> None:
-        """Send a probe upstream, unless one has recently gone to the same neighbour."""
+    def probe(self, announce: bool = False) -> None:
+        """Send a probe upstream, unless one has recently gone to the same neighbour.
+
+        With `announce`, the probe says that a Request is about to follow.
+        """
         flow, now = self._flow, self._context.now()
         peer, last = trees.current_upstream(flow), self._sent[-1] if self._sent else None
         if peer is None or not peer.offers(CAPABILITY):
             return
-        if last is None or last.peer != peer or now - last.time > 0.8 * PERIOD:
-            self._sent.append(_Probe(peer, token := self._context.rng.getrandbits(32), now))
-            peer.send(PathProbe(token, flow.group, flow.source, periodic=True))
+        announce = announce and now - self._announced_at > 0.8 * PERIOD
+        if announce:
+            self._announced_at = now
+        if announce or last is None or last.peer != peer or now - last.time > 0.8 * PERIOD:
+            self._send(peer, announce=announce)
+            if self._waiting_since is None:
+                self._waiting_since = now
+                self.timer.start(FIRST_REPEAT)
 
-    def on_probe(self, peer: Peer, probe: PathProbe) -> None:
-        self._downstream[peer] = _Probe(peer, probe.token, self._context.now())
-        self.probe()
+    def add_downstream(self, peer: Peer, probe: PathProbe) -> None:
+        """Note a neighbour's probe, so that the next echoes are copied to it.
+
+        A repeated probe is also answered at once.
+        """
+        now = self._context.now()
+        self._downstream[peer] = asked = _Probe(peer, probe.token, now)
+        if probe.hops and (sample := self.monitor.advanced(now, self._count())):
+            self._copy(sample.echo, sample.round_trip, asked)
 
     def on_echo(self, peer: Peer, echo: PathEcho) -> None:
         """Take a sample from an echo, and copy the echo to the downstream neighbours."""
@@ -61,14 +85,33 @@ class PeriodicProber:
         if sent is None or peer != trees.current_upstream(flow) or len(echo.route) > MAX_HOPS:
             return
         round_trip = max(0.0, now - sent.time + echo.correction / 1e6)
-        counted = flow.tib.meter(flow.source, flow.group) or FlowCount()
-        self.monitor.add(Sample(now, round_trip, echo, counted))
+        self._waiting_since = None
+        self.timer.stop()
+        self.monitor.add(Sample(now, round_trip, echo, self._count()))
         self._downstream = {
             neighbor: probe
             for neighbor, probe in self._downstream.items()
             if now - probe.time < LIFETIME and neighbor.offers(CAPABILITY)
         }
-        for neighbor, token, time in self._downstream.values():
-            correction = round((round_trip - (now - time)) * 1e6)
-            route = *echo.route, neighbor.interface.address
-            neighbor.send(replace(echo, token=token, correction=correction, route=route))
+        for probe in self._downstream.values():
+            self._copy(echo, round_trip, probe)
+
+    def _copy(self, echo: PathEcho, round_trip: float, probe: _Probe) -> None:
+        """Send an echo to a downstream neighbour, as the answer to its probe."""
+        correction = round((round_trip - (self._context.now() - probe.time)) * 1e6)
+        route = *echo.route, probe.peer.interface.address
+        probe.peer.send(replace(echo, token=probe.token, correction=correction, route=route))
+
+    def _repeat(self) -> None:
+        peer, since = trees.current_upstream(self._flow), self._waiting_since or 0.0
+        if peer and peer.offers(CAPABILITY) and self._context.now() < since + REPEAT_TIME:
+            self._send(peer, repeated=True)
+            self.timer.start(jittered(self._context, REPEAT))
+
+    def _send(self, peer: Peer, announce: bool = False, repeated: bool = False) -> None:
+        flow, token = self._flow, self._context.rng.getrandbits(32)
+        self._sent.append(_Probe(peer, token, self._context.now()))
+        peer.send(PathProbe(token, flow.group, flow.source, announce, int(repeated), periodic=True))
+
+    def _count(self) -> FlowCount:
+        return self._flow.tib.meter(self._flow.source, self._flow.group) or FlowCount()

@@ -1,23 +1,36 @@
 """The initiator switching receiver (ISR) of section 5.2.1.
 
 A last-hop router compares a flow's quality with its members' requirement, and sends a Switch
-Request when a violation lasts.
+Request when a violation lasts. It also decides whether its members accept another router's switch.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from math import inf
 from typing import TYPE_CHECKING
 
 from pimd.extensions.switching import eligibility, periodic_probes, trees
 from pimd.extensions.switching.coordination import jittered
-from pimd.extensions.switching.messages import Ack, Flag, Nack, Quality, RefusalReason, Request
+from pimd.extensions.switching.messages import (
+    Ack,
+    Coordination,
+    Flag,
+    Nack,
+    Quality,
+    RefusalReason,
+    Request,
+)
+from pimd.extensions.switching.monitor import Measurement
+from pimd.extensions.switching.relay import Reply
+from pimd.extensions.switching.undo import REFUSAL_TIME, HarmDetector
 from pimd.wire.address import format_address
 
 if TYPE_CHECKING:
     from pimd.extensions.switching.database import SwitchingEntry
 
 NO_REQUIREMENT = Quality()
+ANNOUNCE_AHEAD = 1.25  # Probes announce a Request for this many seconds before it is due.
 
 _EXPLANATIONS: dict[int, str] = {
     RefusalReason.DELAY: "another receiver's delay would be too long",
@@ -29,6 +42,8 @@ _EXPLANATIONS: dict[int, str] = {
     RefusalReason.HOLD_DOWN: "spt.hold_down has not passed since the last switch",
     RefusalReason.OTHERS_ON_SPT: "another receiver or a reservation needs the source's tree",
     RefusalReason.NO_ANSWER: "the switching point did not get an answer in time",
+    RefusalReason.BUSY: "the switching point was handling another request",
+    RefusalReason.TIMEOUT: "the request or its answer was lost in every attempt",
 }
 
 
@@ -45,6 +60,9 @@ class Receiver:
         self._violated_since: float | None = None
         self._next_request_at = 0.0
         self._failures = 0
+        self._detector: HarmDetector | None = None  # watches the last switch that was accepted
+        # For each value of the flag BACK: the harm of an undone switch, and until when it counts.
+        self._harmed_by: dict[bool, tuple[RefusalReason, float]] = {}
         self.timer = self._context.timers.timer(self._check_quality)
 
     def require(self, required: Quality) -> None:
@@ -56,10 +74,37 @@ class Receiver:
                 None,
                 0,
             )
+            self._harmed_by.clear()
             if required == NO_REQUIREMENT:
                 self.timer.stop()
             else:
                 self.timer.at_most(0)
+
+    def consider(self, coordination: Coordination) -> RefusalReason | None:
+        """Return the reason for which the members refuse a switch, or None if they accept it."""
+        entry, now, gets = self._entry, self._context.now(), self._entry.measurement()
+        back = bool(coordination.flags & Flag.BACK)
+        if self.required == NO_REQUIREMENT:
+            return None
+        if not (gets and coordination.flags & Flag.MEASURED):
+            return RefusalReason.NO_MEASUREMENT
+        if back in self._harmed_by and now < self._harmed_by[back][1]:
+            return self._harmed_by[back][0]
+        after = eligibility.predict(gets.quality, coordination)
+        reason = eligibility.refusal_reason(
+            gets.quality, after, self.required, entry.settings.epsilon
+        )
+        # The majority rule allows harm, so a switch under it is not undone.
+        watch = not (reason or coordination.flags & Flag.MAJORITY)
+        if watch and not (self._detector and self._detector.suspects_harm):
+            route = entry.periodic_prober.monitor.route
+            self._detector = HarmDetector(now, gets.quality, route, back)
+        return reason
+
+    def on_undo_notice(self, notice: Nack) -> None:
+        """Show our last Request as denied, if it is the one whose switch has been undone."""
+        if self.last_answer and self.last_answer.number == notice.number:
+            self.last_answer = notice
 
     def on_rp_invitation(self) -> None:
         """Request a switch, because the RP wants this source to leave the shared tree."""
@@ -83,31 +128,64 @@ class Receiver:
         """Send a probe, and request a switch if a violation has lasted `spt.violation`."""
         entry, now = self._entry, self._context.now()
         self.timer.start(jittered(self._context, periodic_probes.PERIOD))
-        entry.periodic_prober.probe()
         measurement = entry.measurement()
         self.violated = (
             eligibility.violations(measurement.quality, self.required) if measurement else []
         )
-        if not (measurement and self.violated):
-            self._violated_since = None
+        if not self.violated:
+            self._violated_since, due = None, inf
             if measurement:
                 self._failures = 0
+        else:
+            self._violated_since = now if self._violated_since is None else self._violated_since
+            due = max(self._violated_since + entry.settings.violation, self._next_request_at)
+        entry.probe(request_follows=now >= due - ANNOUNCE_AHEAD)
+        if self._detector and now > self._detector.until:
+            self._detector = None
+        if measurement is None:
             return
-        self._violated_since = now if self._violated_since is None else self._violated_since
-        if now >= max(self._violated_since + self._entry.settings.violation, self._next_request_at):
+        if self._detector and self.requested_at is None:
+            self._check_for_harm(self._detector, measurement)
+        # An ordinary Request would only meet the hold-down while an undo is being considered.
+        if now >= max(due, self._next_request_at) and not (
+            self._detector and self._detector.suspects_harm
+        ):
             self._request_switch(Flag.MEASURED, measurement.quality)
+
+    def _check_for_harm(self, detector: HarmDetector, gets: Measurement) -> None:
+        """Ask for an undo if the switch that the members accepted has harmed them."""
+        entry = self._entry
+        monitor = entry.periodic_prober.monitor
+        reason = detector.check(gets, monitor, self.required, entry.settings.epsilon)
+        if reason is None:
+            return
+
+        def answered(answer: Ack | Nack) -> None:
+            if isinstance(answer, Ack):
+                self._harmed_by[detector.back] = reason, self._context.now() + REFUSAL_TIME
+            elif answer.reason == RefusalReason.NO_SWITCHING_POINT:
+                self._detector = None  # The path has changed for another cause.
+            self._on_answer(answer)
+
+        self._send_request(Flag.MEASURED | Flag.UNDO, gets.quality, answered, reason)
 
     def _request_switch(self, flags: int, current: Quality) -> None:
         """Send a Request. The next may follow after `spt.retry`, or `spt.rest` if many failed."""
-        flow, settings = self._entry.flow, self._entry.settings
+        settings = self._entry.settings
+        if trees.current_upstream(self._entry.flow) is None or self.requested_at is not None:
+            return
+        self._failures += 1
+        self._next_request_at = self._context.now() + (
+            settings.retry if self._failures % settings.tries else settings.rest
+        )
+        self._send_request(flags, current, self._on_answer)
+
+    def _send_request(self, flags: int, current: Quality, reply: Reply, reason: int = 0) -> None:
+        flow = self._entry.flow
         peer = trees.current_upstream(flow)
         if peer is None:
             return
-        self._failures += 1
         self.requested_at = self._context.now()
-        self._next_request_at = self.requested_at + (
-            settings.retry if self._failures % settings.tries else settings.rest
-        )
         identity = (
             peer.interface.address,
             self._context.rng.getrandbits(32),
@@ -115,10 +193,12 @@ class Receiver:
             flow.source,
         )
         flow.emit_event(
-            "switch-request", violated=[RefusalReason.name_of(each) for each in self.violated]
+            "switch-request",
+            violated=[RefusalReason.name_of(each) for each in self.violated],
+            undo=bool(flags & Flag.UNDO),
         )
-        request = Request(*identity, flags, current=current, other=self.required)
-        self._entry.handle_request(request, self._on_answer)
+        request = Request(*identity, flags, reason, current=current, other=self.required)
+        self._entry.handle_request(request, reply)
 
     def _on_answer(self, answer: Ack | Nack) -> None:
         flow, now = self._entry.flow, self._context.now()
@@ -137,6 +217,6 @@ class Receiver:
         if granted:
             self._violated_since, self._failures = None, 0
             self._next_request_at = now + self._entry.settings.retry
-            if not answer.flags & Flag.BACK:
+            if not answer.flags & (Flag.BACK | Flag.UNDO):
                 # Starting the Keepalive Timer makes JoinDesired(S,G) true.
                 flow.keep_alive(self._context.config.timers.keepalive_period)

@@ -1,17 +1,22 @@
 """Sends a Switch Request over one link, and retransmits it until it is answered.
 
-Retransmission is needed because a congested tree may lose the answer.
+Retransmission is needed because a congested tree may lose the answer. If every copy is lost, the
+router makes a Nack itself, so that no Request stays open.
 """
 
 from collections.abc import Callable
 
 from pimd.core.context import Context
 from pimd.core.interfaces import Peer
-from pimd.extensions.switching.coordination import RETRANSMIT, jittered
-from pimd.extensions.switching.messages import Ack, Nack, Request
+from pimd.extensions.switching.coordination import RETRANSMIT, answer_to, jittered
+from pimd.extensions.switching.messages import Ack, Nack, RefusalReason, Request
 from pimd.extensions.switching.settings import SwitchingSettings
 
 Reply = Callable[[Ack | Nack], None]
+
+# Seconds between retransmissions. They are frequent because each full queue on the way back drops
+# most answers, and a Request itself travels against the data.
+REPEAT = 0.1
 
 
 class RequestRelay:
@@ -23,21 +28,24 @@ class RequestRelay:
         self.peer = peer
         self._reply: Reply | None = reply
         settings = SwitchingSettings.of(context.config)
-        self._deadline = context.now() + 3 * settings.coordination
+        self._deadline = context.now() + 4 * settings.coordination
         self._timer = context.timers.timer(self._retransmit)
         self._timer.start(settings.trial + 2 * RETRANSMIT)
         peer.send(request)
 
     def on_answer(self, answer: Ack | Nack) -> None:
-        self.stop()
+        self._timer.stop()
         reply, self._reply = self._reply, None
         if reply:
             reply(answer)
 
-    def stop(self) -> None:
-        self._timer.stop()
+    def give_up(self) -> None:
+        """Stop retransmitting. If no answer has come, reply with a Nack."""
+        self.on_answer(answer_to(self._request, Nack, reason=RefusalReason.TIMEOUT))
 
     def _retransmit(self) -> None:
         if self._context.now() < self._deadline:
             self.peer.send(self._request)
-            self._timer.start(jittered(self._context, RETRANSMIT))
+            self._timer.start(jittered(self._context, REPEAT))
+        else:
+            self.give_up()

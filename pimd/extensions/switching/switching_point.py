@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from pimd.extensions.protocols import is_reserved
-from pimd.extensions.switching import eligibility
+from pimd.extensions.switching import eligibility, trees
 from pimd.extensions.switching.coordination import CoordinationRound, answer_to
 from pimd.extensions.switching.estimate import OtherTreeEstimator
 from pimd.extensions.switching.messages import (
@@ -24,6 +24,7 @@ from pimd.extensions.switching.messages import (
     Request,
 )
 from pimd.extensions.switching.monitor import Sample
+from pimd.extensions.switching.undo import Grant
 
 if TYPE_CHECKING:
     from pimd.extensions.switching.database import SwitchingEntry
@@ -50,12 +51,13 @@ class SwitchingPoint:
         self._reply = reply
         self._back = flow.spt_bit
         self._rp = flow.star_g.rp
-        other = flow.star_g.rpf_prime() if self._back else flow.rpf_prime()
+        other = trees.other_upstream(flow)
         assert other
         self._other_upstream = other
-        self._estimator = OtherTreeEstimator(entry.router, entry.prober, flow, other, self._back)
+        self._estimator = OtherTreeEstimator(entry, other, self._back)
         self._measurement = entry.measurement()
         self._round: CoordinationRound | None = None
+        self._consent_number: int | None = None
         self.open = True
         self._timer = self._context.timers.timer(self._time_out)
 
@@ -73,6 +75,12 @@ class SwitchingPoint:
         else:
             self._estimator.find_path(self._path_found)
 
+    def refuse_if_open(self, reason: int) -> None:
+        """End the handling early. A Request that has no answer yet gets a Nack."""
+        if self.open:
+            self._refuse(reason)
+        self.close()
+
     def close(self) -> None:
         self.open = False
         self._timer.stop()
@@ -82,7 +90,7 @@ class SwitchingPoint:
         """If our Join would take upstream routers off the shared tree, ask them before a trial."""
         flow = self._flow
         if sample.echo.moves_others:
-            number = self._context.rng.getrandbits(32)
+            self._consent_number = number = self._context.rng.getrandbits(32)
             consent_request = Request(
                 self._other_upstream.interface.address,
                 number,
@@ -157,11 +165,12 @@ class SwitchingPoint:
     def _after_ack(self) -> None:
         """Start the hold-down, and keep the trial's Join until the real Join can have arrived."""
         self.open = False
-        settings = self._entry.settings
+        settings, now = self._entry.settings, self._context.now()
+        self._entry.undoer.grant = Grant(now, self._request, self._back, self._consent_number)
         # A switching point that asked for consent has still to decide its own Request.
         consent = self._request.flags & Flag.CONSENT
         if not consent:
-            self._entry.hold_down_until[not self._back] = self._context.now() + settings.hold_down
+            self._entry.hold_down_until[not self._back] = now + settings.hold_down
         self._timer.start(
             2 * settings.coordination + TRIAL_JOIN_GRACE if consent else TRIAL_JOIN_GRACE
         )
@@ -170,6 +179,6 @@ class SwitchingPoint:
         if not self.open:
             self.close()
         elif self._round:
-            self._round.conclude()
+            self._round.time_out()
         else:
             self._refuse(RefusalReason.NO_ANSWER)

@@ -14,6 +14,11 @@ def current_upstream(flow: Flow) -> Peer | None:
     return flow.rpf_prime() if flow.spt_bit or flow.star_g.i_am_rp else flow.rpf_prime_rpt()
 
 
+def other_upstream(flow: Flow) -> Peer | None:
+    """The upstream neighbour on the tree that the data does not use."""
+    return flow.star_g.rpf_prime() if flow.spt_bit else flow.rpf_prime()
+
+
 def next_hop(router: Router, source: Address, group: Address, spt: bool) -> Peer | None:
     """The next hop on the source's tree if `spt`, or else on the tree that the data uses."""
     flow, star_g = router.tib.find(source, group), router.tib.groups.get(group)

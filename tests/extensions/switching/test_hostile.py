@@ -20,7 +20,7 @@ NEIGHBORS = [("lan0", 1), ("lan0", 9), ("src0", 1), ("rp0", 1)]
 flows = st.sampled_from([G, G, G, SSM, 5]), st.sampled_from([S, S, S, LOCAL_S, 0])
 small, large = st.integers(0, 2), st.sampled_from([0, 1, 1000, 2**64 - 1])
 qualities = st.builds(s.Quality, st.sampled_from([0, 0.01, inf]), st.sampled_from([0, 1]), large)
-figures = st.integers(0, 31), st.integers(0, 11), small, small, large, large, qualities, qualities
+figures = st.integers(0, 127), st.integers(0, 12), small, small, large, large, qualities, qualities
 routes = st.lists(small, max_size=2).map(tuple) | st.just((S,) * 255)
 messages = st.one_of(
     *(st.builds(kind, small, small, *flows, *figures) for kind in s.MESSAGES[:6]),

@@ -99,7 +99,6 @@ def test_a_switch_back(lab, plane):
     scenario["config"]["forwarding"] = plane
     net = lab(scenario)
     join_and_send(net, "100kbit", near={"max_delay": "200ms"}, far={})
-    # A first probe that went up before a change and came down after it would halve the delay.
     net.wait(lambda: state(net, "n").get("delay_ms"), "30s")
     net.link("rp", "sp", delay="300ms")
     wait_for_path(net, "far", SHORT)
@@ -111,6 +110,46 @@ def test_a_switch_back(lab, plane):
     granted = [event["tree"] for event in net.events("n", "switch-answer") if event["granted"]]
     assert granted == ["source", "shared"]
     assert net.flow("near").path == [*SHARED, "n"]
+
+
+def test_a_harmful_switch_is_undone_within_the_hold_down(lab, plane):
+    # Without a trial, the switching point cannot see that the shortcut loses packets.
+    scenario = wide_shortcut(trial="0s", hold_down="600s", **FREQUENT_RETRIES)
+    scenario["links"][1]["delay"] = "300ms"
+    scenario["config"]["forwarding"] = plane
+    net = lab(scenario)
+    join_and_send(net, near={}, far={"max_loss": "15%"})
+    net.wait(lambda: state(net, "f").get("loss") == 0, "30s")
+    net.link("first", "sp", loss=["40%", "0%"])
+    net.join("near", GROUP, max_delay="200ms")
+    undo = net.wait(lambda: net.events("sp", "switch-undo"), "60s")[0]
+    assert (undo["tree"], undo["reason"]) == ("shared", "loss")
+    wait_for_path(net, "far", SHARED)
+    net.wait(lambda: state(net, "f")["loss"] == 0, "30s")
+    since = net.now
+    net.run("500ms")
+    flow = net.flow("far", since=since)
+    assert (flow.sent > 0, flow.lost, flow.path) == (True, 0, [*SHARED, "f"])
+
+
+def test_with_link_state_the_answer_needs_no_trial(lab):
+    scenario = wide_shortcut(**FREQUENT_RETRIES)
+    scenario["links"][1]["delay"] = "300ms"
+    scenario["config"]["qos"] = {"enabled": True}
+    net = lab(scenario)
+    join_and_send(net, "100kbit", near={"max_delay": "200ms"}, far={"min_rate": "50kbit"})
+    net.wait(lambda: state(net, "n").get("request") == "granted", "60s")
+    wait_for_path(net, "far", SHORT)
+    granted = next(event for event in net.events("n", "switch-answer") if event["granted"])
+    print(granted)
+    # A trial's Join would have reached the source's router before the Ack.
+    joins = [
+        e["time"]
+        for e in net.events("first", "downstream")
+        if e["interface"] == net.interface("first", "sp")
+    ]
+    assert min(joins) > granted["time"]
+    assert [(flow.lost, flow.duplicates) for flow in net.result().flows] == [(0, 0)] * 2
 
 
 @pytest.mark.interop

@@ -121,11 +121,12 @@ def test_the_first_refuse_ends_the_wait(sim):
     assert answer(net, "n")["latency"] < 1.2  # only the duration of the trial
 
 
-def test_no_answer_counts_as_accept_within_the_bound_of_section_6_2_1(sim):
+def test_a_neighbour_that_never_answers_counts_as_refusing_within_the_bound_of_section_6_2_1(sim):
     net = sim(shortcut())
     net.backend.drop("switch-refuse")
     join_and_send(net, near=LOW_DELAY, far=HIGH_RATE)
-    assert outcome(net, "n") == "source"
+    assert outcome(net, "n") == "no-answer"
+    assert net.flow("far").lost == 0
     assert 2 < answer(net, "n")["latency"] < 2 * 2 + 0.001
 
 
@@ -177,7 +178,7 @@ def test_probes_are_merged_and_still_give_each_router_its_own_delay(sim):
 
 
 @pytest.mark.parametrize("lost", ["switch-request", "switch-ack"])
-@pytest.mark.parametrize(("seconds", "requests"), [(3.9, 1), (10, 2)])
+@pytest.mark.parametrize(("seconds", "requests"), [(3.9, 1), (11.5, 2)])
 def test_a_request_is_retransmitted_and_later_replaced_by_a_new_one(sim, lost, seconds, requests):
     net = sim(wide_shortcut())
     dropping = net.backend.drop(lost)
@@ -185,7 +186,9 @@ def test_a_request_is_retransmitted_and_later_replaced_by_a_new_one(sim, lost, s
     net.run(seconds)
     net.wait(lambda: dropping.seen)
     dropping.close()
-    assert (outcome(net, "n"), len(net.events("n", "switch-request"))) == ("source", requests)
+    outcomes = [outcome(net, "n", number + 1) for number in range(requests)]
+    assert outcomes == ["timeout"] * (requests - 1) + ["source"]
+    assert len(net.events("n", "switch-request")) == requests
 
 
 def test_a_switching_point_takes_one_request_at_a_time(sim):
@@ -195,6 +198,7 @@ def test_a_switching_point_takes_one_request_at_a_time(sim):
     assert [len(net.events(router, "switch-request")) for router in "nf"] == [1, 1]
     assert net.sent("sp", "switch-ack") == 1
     assert net.show("sp", "counters")["dropped"] == {"switch-busy": 1}
+    assert {outcome(net, router) for router in "nf"} == {"source", "busy"}
     assert state(net, "n")["violated"] == state(net, "f")["violated"] == []
 
 
