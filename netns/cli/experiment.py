@@ -1,4 +1,4 @@
-"""`pimlab experiment`, which runs one of the experiments and writes its tables and plots."""
+"""`pimlab experiment`, which runs one experiment or all, and writes their tables and plots."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from netns.cli.options import at_least
 from netns.errors import LabError
 
 if TYPE_CHECKING:
-    from netns.experiments import Outcome
+    from netns.experiments import Experiment, Outcome
 
 FAILURES_SHOWN = 5
 
@@ -22,7 +22,7 @@ FAILURES_SHOWN = 5
 def register(commands: argparse._SubParsersAction[Any]) -> None:
     summary = "run an experiment on simulated networks, and write its tables and plots"
     parser = commands.add_parser("experiment", help=summary, description=summary)
-    parser.add_argument("name", nargs="?", metavar="NAME", help="leave it out for a list")
+    parser.add_argument("name", nargs="?", metavar="NAME", help="or `all`; leave it out for a list")
     parser.add_argument("--quick", action="store_true", help="a few small cases, in seconds")
     where = parser.add_mutually_exclusive_group()
     where.add_argument(
@@ -36,34 +36,59 @@ def register(commands: argparse._SubParsersAction[Any]) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="default: a new directory, NAME-results"
     )
+    parser.add_argument(
+        "--format", choices=("png", "svg"), default="png", help="of the plots (default: png)"
+    )
+    parser.add_argument(
+        "--resume",
+        action="store_true",
+        help="store each finished trial in --out, and skip those that are already stored there",
+    )
     parser.set_defaults(run=_run)
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from netns.experiments import executors, files, run
     from netns.experiments.catalog import EXPERIMENTS
 
     if arguments.name is None:
         for known in EXPERIMENTS.values():
-            print(f"{known.name:<12}{known.summary}")
+            print(f"{known.name:<16}{known.summary}")
         return 0
-    experiment = EXPERIMENTS.get(arguments.name)
-    if experiment is None:
+    if arguments.name not in (*EXPERIMENTS, "all"):
         raise LabError(f"no experiment {arguments.name!r}; there is: {', '.join(EXPERIMENTS)}")
+    if arguments.resume and arguments.out is None:
+        raise LabError("--resume needs --out, the directory in which the trials are stored")
+    directory = arguments.out or _unused(f"{arguments.name}-results")
+    for experiment in EXPERIMENTS.values():
+        if arguments.name in (experiment.name, "all"):
+            _run_one(experiment, arguments, directory)
+    return 0
+
+
+def _run_one(experiment: Experiment, arguments: argparse.Namespace, directory: Path) -> None:
+    from netns.experiments import executors, files, run
+    from netns.experiments.journal import Journal
+
     runs = arguments.runs or (experiment.quick_seeds if arguments.quick else experiment.seeds)
     seeds = range(arguments.seed, arguments.seed + runs)
-    directory = arguments.out or _unused(f"{experiment.name}-results")
     if arguments.scheduler:
         workers = executors.cluster(arguments.scheduler)
     else:
         workers = executors.processes(arguments.jobs)
     with workers as executor:
         files.prepare(directory)
+        stored = directory / f"{experiment.name}-trials.jsonl"
+        journal = Journal(stored) if arguments.resume else None
         with _progress_bar(experiment.name) as progress:
             outcome = run(
-                experiment, executor, quick=arguments.quick, seeds=seeds, progress=progress
+                experiment,
+                executor,
+                quick=arguments.quick,
+                seeds=seeds,
+                progress=progress,
+                journal=journal,
             )
-        written = files.write(outcome, directory)
+        written = files.write(outcome, directory, arguments.format)
     if outcome.complete:
         _print_summary(outcome)
     for path in written:
@@ -75,7 +100,6 @@ def _run(arguments: argparse.Namespace) -> int:
         raise LabError("\n  ".join(lines))
     if outcome.interrupted:
         raise KeyboardInterrupt
-    return 0
 
 
 def _unused(stem: str) -> Path:

@@ -27,8 +27,8 @@ def prepare(directory: Path) -> None:
         raise LabError(f"cannot write to {directory}: {error.strerror}") from None
 
 
-def write(outcome: Outcome, directory: Path) -> list[Path]:
-    """Write the files.
+def write(outcome: Outcome, directory: Path, format: str = "png") -> list[Path]:
+    """Write the files. `format` is that of the plots, "png" or "svg".
 
     An incomplete outcome goes to a separate table, and replaces nothing else.
     """
@@ -36,17 +36,16 @@ def write(outcome: Outcome, directory: Path) -> list[Path]:
     if not outcome.complete:
         path = directory / f"{name}-unfinished.csv"
         return [_replace(path, _table(outcome.rows))] if outcome.rows else []
-    summary = outcome.summary()
     written = [
         _replace(directory / f"{name}-runs.csv", _table(outcome.rows)),
-        _replace(directory / f"{name}-summary.csv", _table(summary)),
+        _replace(directory / f"{name}-summary.csv", _table(outcome.summary())),
     ]
     for figure in outcome.experiment.figures:
-        path = directory / f"{name}-{figure.name}.png"
+        path = directory / f"{name}-{figure.name}.{format}"
         if can_plot():
             from netns.experiments.plots import draw
 
-            if picture := draw(figure, summary):
+            if picture := draw(figure, outcome.rows, format):
                 written.append(_replace(path, picture))
                 continue
         path.unlink(missing_ok=True)  # an old plot would not match the new tables

@@ -109,7 +109,9 @@ def _churn(net: Lab, case: Case, function: str, rng: Random) -> list[Row]:
             host, comes = change(sending, senders, SOURCES)
             net.send(host, GROUP, pps=0.5) if comes else net.stop(host)
     made = [e for router in net.plan.routers for e in net.events(router.name, "rp-selection")]
-    return [{"rp": function, "computations": len(made), "moves": sum(e["moves"] for e in made)}]
+    moves = sum(event["moves"] for event in made)
+    ratio = len(made) / moves if moves else None
+    return [{"rp": function, "computations": len(made), "moves": moves, "per_move": ratio}]
 
 
 def _total(net: Lab, links: set[Link]) -> int:
@@ -153,7 +155,8 @@ class _Model:
 
 def _figure(name: str, title: str, x: str, y: str = "over_optimal", **where: Any) -> Figure:
     fixed = {key: value for key, value in (BASE | where).items() if key not in (x, "routers")}
-    label = "cost / optimal core-based tree" if y == "over_optimal" else f"{y} in 20 minutes"
+    labels = {"over_optimal": "cost / optimal core-based tree", "per_move": "selections / moves"}
+    label = labels.get(y, f"{y} in 20 minutes")
     return Figure(
         name=name,
         title=title,
@@ -173,7 +176,7 @@ EXPERIMENT = Experiment(
     name="relocation",
     summary="tree cost at the hashed RP and at a relocated one, and computations for each move",
     trial=trial,
-    measures=("over_optimal", "over_best", "over_hashed", "computations", "moves"),
+    measures=("over_optimal", "over_best", "over_hashed", "computations", "moves", "per_move"),
     cases=[
         *(
             BASE | {"metric": m, "members": n}
@@ -200,5 +203,12 @@ EXPERIMENT = Experiment(
             **_CHANGING,
         ),
         _figure("moves", "Moves, by interval in seconds", "interval", "moves", **_CHANGING),
+        _figure(
+            "per-move",
+            "Selections for each move, by interval in seconds",
+            "interval",
+            "per_move",
+            **_CHANGING,
+        ),
     ),
 )

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
 from dataclasses import dataclass
+from itertools import product
 
 from netns.errors import LabError
+from netns.experiments.journal import Journal
 from netns.experiments.model import Case, Experiment, Row
 from netns.experiments.statistics import estimate
 
@@ -49,31 +51,43 @@ def run(
     quick: bool = False,
     seeds: Sequence[int] | None = None,
     progress: Callable[[int, int], object] = lambda done, total: None,
+    journal: Journal | None = None,
 ) -> Outcome:
     """Run all trials.
 
-    A failed trial does not stop the others, and Ctrl-C keeps the finished ones.
+    A failed trial does not stop the others, and Ctrl-C keeps the finished ones. With a `journal`,
+    the trials that it has are not run again, and the others are added to it as they finish.
     """
     if seeds is None:
         seeds = range(experiment.quick_seeds if quick else experiment.seeds)
     cases = experiment.quick_cases if quick else experiment.cases
-    trials = [(case, seed) for case in cases for seed in seeds]
-    futures: list[Future[list[Row]]] = []
+    # The future of each trial, by the position of its case and of its seed.
+    futures: dict[tuple[int, int], Future[list[Row]]] = {}
+    submitted: dict[Future[list[Row]], tuple[Case, int]] = {}
     interrupted = False
     try:
-        progress(0, len(trials))
-        for case, seed in trials:
-            futures.append(executor.submit(experiment.trial, case, seed))
-        for done, _ in enumerate(as_completed(futures), 1):
-            progress(done, len(trials))
+        progress(0, total := len(cases) * len(seeds))
+        # Every case runs with one seed before any has the next, so a part is a fair sample.
+        for (n, seed), (m, case) in product(enumerate(seeds), enumerate(cases)):
+            if journal and (stored := journal.get(case, seed)) is not None:
+                futures[m, n] = Future()
+                futures[m, n].set_result(stored)
+            else:
+                futures[m, n] = executor.submit(experiment.trial, case, seed)
+                submitted[futures[m, n]] = case, seed
+        for done, future in enumerate(as_completed(futures.values()), 1):
+            if journal and future in submitted and not (future.cancelled() or future.exception()):
+                journal.add(*submitted[future], future.result())
+            progress(done, total)
     except (KeyboardInterrupt, BrokenExecutor):
         interrupted = True
     finally:
-        for future in futures:
+        for future in futures.values():
             future.cancel()
     rows: list[Row] = []
     failures = []
-    for (case, seed), future in zip(trials, futures, strict=False):
+    for (m, n), future in sorted(futures.items()):
+        case, seed = cases[m], seeds[n]
         if future.cancelled() or not future.done():
             interrupted = True
         elif (error := future.exception()) is None:

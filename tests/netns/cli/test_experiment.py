@@ -4,7 +4,7 @@ import pytest
 
 from netns import LabError
 from netns.cli.main import main
-from netns.experiments import executors
+from netns.experiments import catalog, executors
 
 QUICK = ["experiment", "trees", "--quick", "--runs", "2"]
 
@@ -20,6 +20,18 @@ def test_a_directory_that_cannot_be_written_is_refused_before_any_trial(tmp_path
     (tmp_path / "file").touch()
     assert main([*QUICK, "--out", str(tmp_path / "file")]) == 2
     assert capsys.readouterr().err.endswith("file is a file; name a directory for the output\n")
+
+
+def test_all_runs_every_experiment_and_resume_stores_the_trials(tmp_path, monkeypatch, capsys):
+    two = {name: catalog.EXPERIMENTS[name] for name in ("trees", "concerned")}
+    monkeypatch.setattr(catalog, "EXPERIMENTS", two)
+    command = ["experiment", "all", "--quick", "--runs", "1", "--jobs", "1", "--resume"]
+    assert main(command) == 2
+    assert "--resume needs --out" in capsys.readouterr().err
+    assert main([*command, "--out", str(tmp_path), "--format", "svg"]) == 0
+    for name in two:
+        assert (tmp_path / f"{name}-trials.jsonl").exists()
+        assert list(tmp_path.glob(f"{name}-*.svg"))
 
 
 def test_a_process_pool_and_a_dask_cluster_write_the_same_tables(tmp_path, monkeypatch, capsys):

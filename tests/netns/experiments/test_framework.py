@@ -1,10 +1,12 @@
 import csv
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 
 from netns import LabError
 from netns.experiments import Experiment, Figure, files, run
+from netns.experiments.journal import Journal
 from netns.experiments.statistics import critical_t, estimate
 
 
@@ -80,6 +82,24 @@ def test_a_failed_trial_is_named_and_costs_no_other_result(threads, tmp_path):
     (path,) = files.write(outcome, tmp_path)
     assert (path.name, len(path.read_text().splitlines())) == ("toy-unfinished.csv", 5)
     assert (tmp_path / "toy-runs.csv").read_text() == "an earlier run"
+
+
+def test_a_resumed_run_repeats_only_the_trials_that_were_not_stored_whole(threads, tmp_path):
+    path, ran = tmp_path / "trials", []
+    noting = replace(TOY, trial=lambda case, seed: ran.append(seed) or doubling(case, seed))
+    run(TOY, threads, seeds=[0], journal=Journal(path))
+    run(TOY, threads, seeds=[1], journal=Journal(path))
+    path.write_text(path.read_text()[:-5])
+    for _ in range(2):
+        assert run(noting, threads, journal=Journal(path)).rows == run(TOY, threads).rows
+    assert sorted(ran) == [1, 2, 2]
+
+
+def test_a_distribution_is_drawn_as_svg(threads, tmp_path):
+    ranked = replace(TOY, figures=[replace(TOY.figures[0], x=None)])
+    *_, plot = files.write(run(ranked, threads), tmp_path, "svg")
+    assert plot.name == "toy-y.svg"
+    assert "6 runs for each line" in plot.read_text()
 
 
 def test_an_interrupt_keeps_what_has_finished(threads):

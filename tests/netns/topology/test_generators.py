@@ -86,3 +86,21 @@ def test_hosts_stay_within_reach_of_the_rp_on_a_very_long_line(sim):
     assert lab["rp"] in ("r150", "r151")
     lab["steps"][-1]["for"] = "100ms"
     assert [flow.received > 0 for flow in sim(to_yaml(lab)).play().flows] == [True, True]
+
+
+@pytest.mark.parametrize("model", generators.BRITE_MODELS)
+@pytest.mark.parametrize("links", [1, 2, 4])
+def test_a_brite_graph_is_connected_and_has_its_links_for_each_router(model, links):
+    topology = generators.brite(500, links, model=model, seed=1)
+    graph = topology.graph()
+    assert nx.is_connected(graph)
+    assert len(topology.edges) == len(graph.edges) == pytest.approx(500 * links, rel=0.05)
+    assert topology == generators.brite(500, links, model=model, seed=1)
+
+
+def test_brites_waxman_prefers_near_routers_and_its_barabasi_albert_makes_hubs():
+    near, hubs = (generators.brite(1000, model=model) for model in generators.BRITE_MODELS[:2])
+    assert fmean(e.delay for e in near.edges) < 0.8 * fmean(e.delay for e in hubs.edges)
+    assert max(dict(hubs.graph().degree).values()) > 2 * max(dict(near.graph().degree).values())
+    with pytest.raises(LabError, match="there is no model 'ring'"):
+        generators.brite(10, model="ring")
