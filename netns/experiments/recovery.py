@@ -2,8 +2,14 @@
 
 One source sends to five receivers on a graph of 30 routers that routes by hop count. A link of the
 tree fails, and comes back after the tree has been repaired. The packets lost on its return are
-counted at the receivers' sockets, for each scheme in turn. The rows labelled `equation 2` are the
-paper's model for the same paths. Equation 1 is that model with a timer of 0.
+counted at the receivers' sockets, under each recovery scheme in turn.
+
+The schemes differ in how long a router accepts packets on its old incoming interface. `standard`
+stops at once, `first-on-new` at the first packet on the new interface, and `timer` after
+`timer_ms`. `complete` accepts both interfaces for a while, and removes the duplicates.
+
+The rows labelled `equation 2` are not measured. They are the loss that the paper's formula predicts
+for the scheme `timer` on the same paths. Equation 1 is the case in which `timer_ms` is 0.
 """
 
 from dataclasses import dataclass
@@ -20,13 +26,18 @@ from netns.topology import generators
 from pimd.extensions.recovery.settings import RecoverySettings
 
 CHANNEL = "232.1.1.1"
+ROUTERS = 30
 RECEIVERS = 5
-STREAM = 320 * 8 / 0.002  # bits a second, whatever the packet size
+# The paper's stream is one 320-byte packet every 2 ms. Other packet sizes keep this bit rate.
+STREAM_BPS = 320 * 8 / 0.002
 TIMERS_MS = (0, 5, 10, 15, 20, 40)
-CONVERGENCE = 1.0  # as with a real IGP, a link has its PIM neighbours before it gets routes
+# The seconds from a change of a link to the new routes. PIM neighbours are formed in this time.
+CONVERGENCE = 1.0
+# Without data, a change of path ends only by a timeout of 15 s. This many seconds are longer.
+IDLE_CHANGE = 20
 BASE = {"degree": 3, "size": 320, "link_mbit": 10, "mean_delay_ms": 3}
 
-_SHORTEST, _LONGEST = 0.5, 13.0  # ms, at the base mean
+_SHORTEST, _LONGEST = 0.5, 13.0  # the limits of a link's delay in ms, when the mean is 3 ms
 _SCALE = 2.604  # the scale of an exponential distribution whose mean is 3 ms within those limits
 
 
@@ -41,12 +52,12 @@ class _Setup:
 
     @property
     def pps(self) -> float:
-        return float(STREAM / 8 / self.case["size"])
+        return float(STREAM_BPS / 8 / self.case["size"])
 
 
 def trial(case: Case, seed: int) -> list[Row]:
     rng = Random(f"recovery {seed}")
-    topology = generators.waxman(30, case["degree"], seed=seed)
+    topology = generators.waxman(ROUTERS, case["degree"], seed=seed)
     first_hop, *last_hops = rng.sample(topology.routers, 1 + RECEIVERS)
     receivers = [f"at-{router}" for router in last_hops]
     scale, rate = case["mean_delay_ms"] / BASE["mean_delay_ms"], f"{case['link_mbit']}mbit"
@@ -94,7 +105,7 @@ def _path_to_source(net: Lab, router: str) -> list[str]:
 
 def _take_down(setup: _Setup) -> None:
     setup.net.link(*setup.link, state="down")
-    setup.net.run(CONVERGENCE + 20)  # long enough for a change of path to finish without packets
+    setup.net.run(CONVERGENCE + IDLE_CHANGE)
 
 
 def _measure(setup: _Setup, scheme: str, timer_ms: int = 0) -> Row:
@@ -103,18 +114,25 @@ def _measure(setup: _Setup, scheme: str, timer_ms: int = 0) -> Row:
         net.configure(router.name, recovery={"scheme": scheme, "timer": f"{timer_ms}ms"})
     _take_down(setup)
     net.link(*setup.link, state="up")
-    # The stream starts early enough to fill the longest path before the routes change, and lasts
-    # until every Prune has taken effect.
-    margin = 30 * setup.case["mean_delay_ms"] / 1000
-    held = (
+    # The stream lasts three path delays plus the overlap. It fills the old path in the first,
+    # before the routes change. The Joins and Prunes travel in the second, and the new path fills in
+    # the third. The last packet arrives in a fourth.
+    path_delay = ROUTERS * setup.case["mean_delay_ms"] / 1000
+    overlap_seconds = (
         RecoverySettings.of(net.plan.routers[0].config).hold
         if scheme == "complete"
         else timer_ms / 1000
     )
-    net.run(CONVERGENCE - margin)
+    net.run(CONVERGENCE - path_delay)
     start = net.now
-    net.send("src", CHANNEL, pps=setup.pps, size=setup.case["size"], duration=3 * margin + held)
-    net.run(4 * margin + held)
+    net.send(
+        "src",
+        CHANNEL,
+        pps=setup.pps,
+        size=setup.case["size"],
+        duration=3 * path_delay + overlap_seconds,
+    )
+    net.run(4 * path_delay + overlap_seconds)
     flows = [net.flow(receiver, since=start) for receiver in setup.receivers]
     if not all(flow.received for flow in flows):
         raise LabError(f"a receiver got nothing under {scheme}")
@@ -127,6 +145,11 @@ def _measure(setup: _Setup, scheme: str, timer_ms: int = 0) -> Row:
 
 
 def _model(setup: _Setup, last_hops: list[str]) -> list[Row]:
+    """Predict the loss by equation 2: packet rate * (delay of the pending path - timer).
+
+    The pending path is the part of the old path that the change abandons. If the flow crosses one
+    of its links in the opposite direction afterwards, the timer saves nothing.
+    """
     net = setup.net
     new = {router.name: _path_to_source(net, router.name) for router in net.plan.routers}
     _take_down(setup)
@@ -135,8 +158,8 @@ def _model(setup: _Setup, last_hops: list[str]) -> list[Row]:
         for link in net.plan.links
     }
     sending = setup.case["size"] * 8 / (setup.case["link_mbit"] * 1e6)
-    # For each receiver: the loss by equation 1, and whether a link reverses its direction.
-    pending: list[tuple[float, bool]] = []
+    # For each receiver: the loss by equation 1, and whether the flow changes direction on a link.
+    predictions: list[tuple[float, bool]] = []
     for router in last_hops:
         hops = list(pairwise(_path_to_source(net, router)))
         while hops and new[hops[0][0]][1] == hops[0][1]:
@@ -144,14 +167,14 @@ def _model(setup: _Setup, last_hops: list[str]) -> list[Row]:
         while len(hops) > 1 and hops[-1][0] in new[hops[0][0]]:
             hops.pop()  # end where its old and new paths diverge
         loss = setup.pps * sum(delays[frozenset(hop)] + sending for hop in hops)
-        pending.append((loss, any(new[above][1:2] == [below] for below, above in hops)))
+        predictions.append((loss, any(new[above][1:2] == [below] for below, above in hops)))
     return [
         {
             "scheme": "equation 2",
             "timer_ms": timer,
             "lost": fmean(
                 loss if reverses else max(0, loss - setup.pps * timer / 1000)
-                for loss, reverses in pending
+                for loss, reverses in predictions
             ),
             "duplicates": None,
         }

@@ -38,7 +38,7 @@ from pimd.extensions.switching import messages as switch
 
 CONSTRAINTS = ("delay", "bandwidth", "both")
 PPS, PACKET = 25, 500
-STREAM = PPS * PACKET * 8
+STREAM_BPS = PPS * PACKET * 8
 DELAY_ONLY_PPS = 5  # Without thin links nothing depends on the rate, so a slow stream is enough.
 WINDOW = 2.0  # seconds of one measurement
 # Two measurements of one congested path can differ by two packets, and by 5% of the delay.
@@ -70,7 +70,7 @@ def trial(case: Case, seed: int) -> list[Row]:
         for neighbor, link in links.items():
             # The RP's own links are never thin, so that the RP starts no switch.
             if router < neighbor and rng.random() < case["thin"] and rp not in link["between"]:
-                link |= {"rate": f"{rng.uniform(0.5, 0.9) * STREAM:.0f}bit", "queue": 2}
+                link |= {"rate": f"{rng.uniform(0.5, 0.9) * STREAM_BPS:.0f}bit", "queue": 2}
     largest = min(10 if case["estimate"] == "link-state" else inf, case["routers"] / 5)
     rows = []
     for size in (size for size in SIZES if size <= largest):
@@ -220,7 +220,7 @@ class GroupTrial:
             f"at-{router}",
             GROUP,
             max_delay=f"{need.delay:.3f}ms" if need.delay < inf else None,
-            min_rate=f"{need.share * STREAM:.0f}bit" if need.share else None,
+            min_rate=f"{need.share * STREAM_BPS:.0f}bit" if need.share else None,
         )
 
     def _harmed(self, gets: dict[str, Quality]) -> set[str]:

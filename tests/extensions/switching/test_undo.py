@@ -35,8 +35,6 @@ def assert_recovers(net, receiver, path):
     [
         (shortcut(spt=NO_TRIAL), LOW_LOSS, "loss"),
         (shortcut(spt=NO_TRIAL), {"min_rate": "380kbit"}, "rate"),
-        # This link is so nearly fast enough that its queue hardly grows during the trial.
-        (shortcut(rate="396kbit", queue=1000), {"max_delay": "50ms"}, "delay"),
     ],
 )
 def test_a_harmful_switch_is_undone(sim, lab, required, reason):
@@ -44,11 +42,20 @@ def test_a_harmful_switch_is_undone(sim, lab, required, reason):
     join_and_send(net, near={"max_delay": "30ms"}, far=required)
     assert outcome(net, "n") == "source"
     assert_recovers(net, "far", [*SHARED, "f"])
-    assert [(e["tree"], e["reason"]) for e in net.events("sp", "switch-undo")] in (
-        [("shared", reason)],
-    )
+    assert [(e["tree"], e["reason"]) for e in net.events("sp", "switch-undo")] == [
+        ("shared", reason)
+    ]
     assert net.interface("first", "sp") not in net.forwarding("first")[0]["oifs"]
     assert state(net, "n")["tree"] == "shared"
+
+
+def test_a_queue_that_fills_too_slowly_for_the_trial_has_the_switch_undone(sim):
+    net = sim(shortcut(rate="99kbit", queue=1000))
+    net.link("rp", "sp", delay="100ms")
+    join_and_send(net, "100kbit", near={"max_delay": "110ms"}, far={"max_delay": "120ms"})
+    assert outcome(net, "n") == "source"
+    assert net.wait(lambda: net.events("sp", "switch-undo"), "25s")[0]["reason"] == "delay"
+    wait_for_path(net, "far", SHARED)
 
 
 def test_the_harmed_receiver_refuses_the_same_switch_after_the_hold_down(sim):
