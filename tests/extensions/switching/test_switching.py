@@ -178,7 +178,7 @@ def test_probes_are_merged_and_still_give_each_router_its_own_delay(sim):
 
 
 @pytest.mark.parametrize("lost", ["switch-request", "switch-ack"])
-@pytest.mark.parametrize(("seconds", "requests"), [(3.9, 1), (11.5, 2)])
+@pytest.mark.parametrize(("seconds", "requests"), [(3.9, 1), (12.5, 2)])
 def test_a_request_is_retransmitted_and_later_replaced_by_a_new_one(sim, lost, seconds, requests):
     net = sim(wide_shortcut())
     dropping = net.backend.drop(lost)

@@ -79,8 +79,7 @@ def test_an_upstream_receiver_that_consented_can_have_the_switch_undone(sim):
     """`sp` reaches the source through `mid`, and its Join keeps `mid` on the source's tree."""
     lab = shortcut(spt=NO_TRIAL, between=["first", "mid"])
     lab = extend(lab, ["mid", "via"], ["via", "sp"], ["rp", "mid"], other="mid")
-    lab["links"][0]["cost"] = 3
-    lab["routing"] = {"metric": "cost"}
+    lab["links"][0]["cost"] = lab["links"][1]["cost"] = 2
     net = sim(lab)
     join_and_send(net, near=LOW_DELAY, other=LOW_LOSS)
     assert outcome(net, "n") == "source"

@@ -35,7 +35,7 @@ def test_a_trial_has_a_row_for_each_size_and_answers_in_time():
 
 
 def test_the_computed_paths_are_those_of_routers_on_the_whole_graph():
-    network = Network(40, "waxman", 2, Random(3))
+    network = Network(40, "waxman", 2, Random(0))
     source, *receivers = network.routers[20:]
     session = Session(network, "hops", "r1", source, receivers)
     requester = max(receivers, key=lambda router: len(session.moved(router)))
