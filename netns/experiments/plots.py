@@ -3,6 +3,7 @@
 import io
 from collections.abc import Sequence
 from itertools import cycle
+from typing import Any
 
 import matplotlib
 import matplotlib.figure
@@ -16,7 +17,7 @@ from netns.experiments.statistics import estimate
 _MARKERS = "os^DvPX"
 _DASHES = ("-", "--", ":", "-.")
 # An SVG keeps its text as text, which makes it small, and is the same file for the same data.
-_SVG = {"svg.fonttype": "none", "svg.hashsalt": "pimd"}
+_SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "pimd"}
 
 Series = dict[str, list[Row]]
 
@@ -56,7 +57,7 @@ def draw(figure: Figure, runs: Sequence[Row], format: str = "png") -> bytes | No
 def _means(axes: Axes, figure: Figure, x: str, series: Series) -> str:
     """Draw each series' means against `x`, and return the words that say what a point is."""
     ticks = sorted({row[x] for rows in series.values() for row in rows})
-    counts = []
+    counts: list[int] = []
     for (label, rows), marker in zip(series.items(), cycle(_MARKERS)):
         samples: dict[float, list[float]] = {}
         for row in sorted(rows, key=lambda row: row[x]):

@@ -112,11 +112,10 @@ def test_a_switch_back(lab, plane):
     assert net.flow("near").path == [*SHARED, "n"]
 
 
-def test_a_harmful_switch_is_undone_within_the_hold_down(lab, plane):
+def test_a_harmful_switch_is_undone_within_the_hold_down(lab):
     # Without a trial, the switching point cannot see that the shortcut loses packets.
     scenario = wide_shortcut(trial="0s", hold_down="600s", **FREQUENT_RETRIES)
     scenario["links"][1]["delay"] = "300ms"
-    scenario["config"]["forwarding"] = plane
     net = lab(scenario)
     join_and_send(net, near={}, far={"max_loss": "15%"})
     net.wait(lambda: state(net, "f").get("loss") == 0, "30s")

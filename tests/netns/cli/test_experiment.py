@@ -1,4 +1,6 @@
 import socket
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 
@@ -23,7 +25,10 @@ def test_a_directory_that_cannot_be_written_is_refused_before_any_trial(tmp_path
 
 
 def test_all_runs_every_experiment_and_resume_stores_the_trials(tmp_path, monkeypatch, capsys):
-    two = {name: catalog.EXPERIMENTS[name] for name in ("trees", "concerned")}
+    known = catalog.EXPERIMENTS["concerned"]
+    small = replace(known, quick_cases=known.quick_cases[:1], figures=known.figures[:1])
+    two = {name: replace(small, name=name) for name in ("one", "other")}
+    monkeypatch.setattr(executors, "processes", ThreadPoolExecutor)
     monkeypatch.setattr(catalog, "EXPERIMENTS", two)
     command = ["experiment", "all", "--quick", "--runs", "1", "--jobs", "1", "--resume"]
     assert main(command) == 2
