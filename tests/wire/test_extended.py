@@ -62,6 +62,7 @@ FIGURES = {"current_delay": 20_000, "current_loss": 250_000, "current_rate": 7}
 FIGURES |= {"other_delay": 2**32 - 1, "other_loss": 10**6, "other_rate": 0}
 FLAGS = {"switch": "0x11", "switch_back": True, "switch_measured": True}
 FLAGS |= dict.fromkeys(("switch_for_rp", "switch_consent", "switch_majority"), False)
+FLAGS |= dict.fromkeys(("switch_undo", "switch_notice"), False)
 COUNTS = {"packets": 3, "octets": 900, "clock": 10**12, "periodic": True, "correction": -9}
 G, GROUP = FLOW[0], {"group": NAMED["group"]}
 TERM = GROUP | {"epoch": 4, "holdtime_ms": 9, "lifetime_ms": 8, "overlap_ms": 7, "appoints": True}
