@@ -8,7 +8,7 @@ next-hop peer toward the group's root domain.
 - `speaker` owns the peers (`peering`), and dispatches the messages of each `session`.
 - `rib` holds BGP's routes, selects the best, and advertises them.
 - `trees` handles BGMP's Joins and Prunes, and `poison_reverse` the PR-bit. Both send through
-  `update_queue`.
+  `update_queue`. `old_paths` times the end of an old path after a route change.
 - `join_via` directs the PIM Joins inside a domain to the right border router.
 - `reservations` translates the QoS Join's messages to BGMP attributes and back.
 - `bgp`, `bgmp`, `framing` and `messages` are the wire formats. `decode`, `layers` and dissector.lua

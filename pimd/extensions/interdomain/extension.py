@@ -44,6 +44,7 @@ class Interdomain(Extension, Borders):
     def start(self, router: Router) -> None:
         self._router, self._context = router, router.context
         self._join_via_states: dict[Key, JoinViaState] = {}
+        self._moving: dict[Flow, Interface] = {}  # the flows that move to a peer on the shared tree
         self._start_speaker()
 
     def reconfigure(self) -> None:
@@ -98,6 +99,7 @@ class Interdomain(Extension, Borders):
 
     def path_for(self, flow: Flow, path: Path) -> Path:
         key = flow.source, flow.group
+        self._moving.pop(flow, None)
         target, peering, shared = (
             (None, None, False) if path.connected else self._choose_upstream(flow, path)
         )
@@ -116,9 +118,20 @@ class Interdomain(Extension, Borders):
         # RFC 3913 4.4.2: a source that arrives on the inter-domain shared tree is registered like a
         # directly connected one.
         peer = None if shared else Peer(peering.interface, peering.address)
+        # Tree recovery leaves a connected source alone, so a moving flow does not count as one yet.
+        moving = shared and _moves_to(flow, peering.interface)
+        if moving:
+            self._moving[flow] = peering.interface
+            flow.set_spt_bit(True)
         return with_assert_metric(
-            Path(peering.interface, peer, shared), PathKind.SHARED if shared else PathKind.BRANCH, 0
+            Path(peering.interface, peer, shared and not moving),
+            PathKind.SHARED if shared else PathKind.BRANCH,
+            0,
         )
+
+    def join_desired(self, flow: Flow, desired: bool) -> bool:
+        """A flow keeps its SPT bit while it moves to a peer on the shared tree."""
+        return desired or flow in self._moving
 
     def _choose_upstream(
         self, flow: Flow, path: Path
@@ -158,8 +171,13 @@ class Interdomain(Extension, Borders):
 
     def _shared_tree_peer(self, flow: Flow) -> Peering | None:
         """The peer from which the inter-domain shared tree brings a source to this router."""
-        announcer = self._speaker.poison_reverse.announcer((flow.source, flow.group))
-        return announcer or self._speaker.trees.parent(flow.group)
+        key, trees = (flow.source, flow.group), self._speaker.trees
+        if current := self._speaker.poison_reverse.announcer(key) or trees.parent(flow.group):
+            return current
+        # After a route change, an RP keeps its old peer until the new border router registers.
+        state = self._join_via_states.get(key)
+        registered = state and state.registered and flow.star_g.i_am_rp
+        return None if registered else trees.old_parent(flow.group)
 
     def could_register(self, flow: Flow, could: bool) -> bool:
         """Keep registering a source that has moved to a source-specific or reserved branch."""
@@ -170,7 +188,10 @@ class Interdomain(Extension, Borders):
 
     def data_received(self, upcall: Upcall, interface: Interface) -> None:
         key = upcall.source, upcall.group
-        if upcall.reason is not Reason.MISS or self._router.tib.find(*key):
+        flow = self._router.tib.find(*key)
+        if flow and upcall.reason is Reason.PUNT and self._speaker.peerings:
+            self._speaker.trees.old_links.on_packet(flow, interface)
+        if upcall.reason is not Reason.MISS or flow:
             return
         external = self.external_peer(interface)
         if external and not self._context.config.is_ssm(upcall.group):
@@ -220,6 +241,9 @@ class Interdomain(Extension, Borders):
         key = flow.source, flow.group
         if state := self._join_via_states.get(key):
             state.settled(flow)
+        self._speaker.trees.old_links.flow_settled(flow)
+        if flow in self._moving and not _moves_to(flow, self._moving[flow]):
+            flow.path_changed()
         if self._speaker.peerings:
             self._speaker.trees.update_flow(flow)
             self._speaker.poison_reverse.update(key)
@@ -267,3 +291,9 @@ class Interdomain(Extension, Borders):
         """The settings whose change restarts all sessions."""
         own = InterdomainSettings.of(self._context.config)
         return own.domain, own.address
+
+
+def _moves_to(flow: Flow, link: Interface) -> bool:
+    """Whether a flow that is to arrive on this link still forwards packets from another."""
+    entry = flow.entry
+    return entry is not None and bool(entry.old or (entry.iif != link.index and entry.oifs))

@@ -142,6 +142,8 @@ class PoisonReverse:
                 self._queue.send(
                     peering, Entry(AttributeType.POISON_REVERSE, group, source, peering is wanted)
                 )
+            if before and before.interface and flow and flow.activity:
+                self._trees.keep_sending(group, source, before.interface)
             if wanted and wanted.interface and ours:
                 self._new_sources.setdefault(group, {})[source] = 0
                 self._start_timer(SHARED_TREE_TIME, "new-source", key)

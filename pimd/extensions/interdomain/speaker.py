@@ -87,6 +87,7 @@ class Speaker:
             del self._router.interfaces.other_routers[peering.address]
         self._listen(set())
         self.poison_reverse.close()
+        self.trees.close()
         for timer in self._timer, self.rib.timer, self._queue.timer:
             timer.stop()
 

@@ -3,6 +3,9 @@
 A peer's Join becomes the core's downstream state on the peer's link. That state never expires,
 because the session replaces PIM's periodic Joins. Our own Joins and Prunes are derived from the
 core's state, and only changes are sent.
+
+When the route toward a root domain changes, the old next-hop peer keeps our (*,G) Join and our
+sources' packets for `OLD_PATH_TIME`. An (S,G) Prune ends either of these sooner for one source.
 """
 
 from collections import defaultdict
@@ -17,10 +20,13 @@ from pimd.core.sm.flow import Flow
 from pimd.core.sm.tib import Tib
 from pimd.core.sm.tree import Tree
 from pimd.extensions.interdomain.bgmp import AttributeType, Entry
+from pimd.extensions.interdomain.old_paths import OLD_PATH_TIME, Deadlines, OldLinks
 from pimd.extensions.interdomain.peering import Peering
 from pimd.extensions.interdomain.rib import Rib
 from pimd.extensions.interdomain.update_queue import UpdateQueue
 from pimd.wire.address import ANY, Address, format_address
+
+RECHECK_TIME = 0.25  # seconds between two checks of whether an old (*,G) Join is still needed
 
 
 @dataclass(slots=True)
@@ -28,6 +34,7 @@ class JoinState:
     """The Joins and Prunes that one side of a session has sent for a group."""
 
     shared: bool = False  # (*,G) is joined
+    old: bool = False  # the peer is not the next hop any more, and our (*,G) Join is about to end
     # True: (S,G) is joined. False: it is pruned from the shared tree.
     sources: dict[Address, bool] = field(default_factory=dict)
 
@@ -48,6 +55,20 @@ class Trees:
         self._received: dict[Address, dict[Peering, JoinState]] = {}
         self._sent: dict[Address, dict[Peering, JoinState]] = {}
         self._toward_root: defaultdict[Address, dict[Address, Interface]] = defaultdict(dict)
+        context = tib.context
+        self.old_links = OldLinks(context, self._prune_old_link)
+        # An old (*,G) Join is in the first of these while flows may still choose its peer, and then
+        # in the second while they move away from it.
+        self._old_parents: Deadlines[tuple[Address, Peering]] = Deadlines(context, self._leave)
+        self._leaving: Deadlines[tuple[Address, Peering]] = Deadlines(context, self._left)
+        self._old_toward_root: Deadlines[tuple[Interface, Address, Address]] = Deadlines(
+            context, lambda key: self._apply(*key)
+        )
+
+    def close(self) -> None:
+        self.old_links.close()
+        for deadlines in self._old_parents, self._leaving, self._old_toward_root:
+            deadlines.clear()
 
     def groups(self) -> list[Address]:
         return list(self._received | self._sent)
@@ -55,7 +76,13 @@ class Trees:
     def parent(self, group: Address) -> Peering | None:
         """The external peer by which this router has joined the shared tree."""
         sent = self._sent.get(group, {})
-        return next((p for p, state in sent.items() if state.shared and p.external), None)
+        return next((p for p, s in sent.items() if s.shared and not s.old and p.external), None)
+
+    def old_parent(self, group: Address) -> Peering | None:
+        """The external peer that was the parent just now, if it still has a route to the root."""
+        old = [p for p in self._sent.get(group, ()) if (group, p) in self._old_parents]
+        routes = self._rib.routes(group) if old else ()
+        return next((p for p, _ in routes if p and p.external and p in old), None)
 
     def has_branch(self, flow: Flow) -> bool:
         """Whether another domain has sent us an (S,G) Join for this flow."""
@@ -74,6 +101,8 @@ class Trees:
                 continue
             state = self._received.setdefault(group, {}).setdefault(peering, JoinState())
             touched[group, source] = None
+            if peering.interface and not join:
+                self._old_toward_root.discard((peering.interface, group, source))
             # A (*,G) Join or Prune also clears the state of the group's sources (5.4).
             if source == ANY:
                 touched |= dict.fromkeys((group, each) for each in state.sources)
@@ -102,11 +131,16 @@ class Trees:
         for each in filter(None, (before, link)) if link is not before else ():
             self._apply(each, group, source)
 
+    def keep_sending(self, group: Address, source: Address, link: Interface) -> None:
+        """Go on forwarding a source on the old link toward the root, until its peer prunes."""
+        self._old_toward_root.add((link, group, source), OLD_PATH_TIME)
+
     def remove_peer(self, peering: Peering) -> None:
         """Delete the state of a peer whose session has ended."""
         for group in self.groups():
             if peering in self._sent.get(group, ()):
                 self._sent[group][peering] = JoinState()
+                self._forget_old_join(group, peering)
                 _remove_empty(self._sent, group, peering)
             if peering in self._received.get(group, ()):
                 self.receive(peering, [Entry(AttributeType.PRUNE, group)])
@@ -146,6 +180,7 @@ class Trees:
             (state for peering, state in received.items() if peering.interface is link), JoinState()
         )
         ours = self._toward_root.get(group, {}).get(source) is link
+        ours = ours or (link, group, source) in self._old_toward_root
         requested = state.shared if source == ANY else state.sources.get(source)
         usable = link.running and link.admits(group)
         joined, pruned = (
@@ -181,7 +216,14 @@ class Trees:
         moved = False
         for peering in dict.fromkeys([*self._sent.get(group, ()), *filter(None, [wanted])]):
             state = self._sent.setdefault(group, {}).setdefault(peering, JoinState())
-            if state.shared != (peering is wanted):
+            allowed = not peering.interface or peering.interface.admits(group)
+            if state.shared and peering is not next_hop and allowed and not state.old:
+                state.old = moved = True
+                self._old_parents.add((group, peering), OLD_PATH_TIME)
+            elif state.old and (peering is next_hop or not allowed):
+                state.old, moved = False, True
+                self._forget_old_join(group, peering)
+            if not state.old and state.shared != (peering is wanted):
                 state.shared, moved = peering is wanted, True
                 state.sources = {source: True for source, joined in state.sources.items() if joined}
                 self._send_all(peering, group, state)
@@ -197,7 +239,8 @@ class Trees:
                 continue
             state = self._sent.get(group, {}).get(peering, JoinState())
             before = state.sources.get(source)
-            desired = _desired_state(flow, peering.interface, state.shared, before)
+            moving = self.old_links.is_needed(flow, peering.interface)
+            desired = _desired_state(flow, peering.interface, state.shared, before, moving)
             if desired == before:
                 continue
             self._sent.setdefault(group, {})[peering] = state
@@ -212,6 +255,45 @@ class Trees:
                     Entry(AttributeType.JOIN if desired else AttributeType.PRUNE, group, source),
                 )
             _remove_empty(self._sent, group, peering)
+
+    # The end of an old path
+
+    def _prune_old_link(self, flow: Flow) -> None:
+        """Stop the packets on a flow's old link, even if its peer sends them without our Join."""
+        overlap = flow.entry.old if flow.entry else None
+        for peering in self._peerings:
+            state = self._sent.get(flow.group, {}).get(peering, JoinState())
+            is_old = overlap and peering.interface and peering.interface.index == overlap.iif
+            if is_old and not state.shared and flow.source not in state.sources:
+                self._queue.send(peering, Entry(AttributeType.PRUNE, flow.group, flow.source))
+        flow.mark_changed()
+
+    def _leave(self, key: tuple[Address, Peering]) -> None:
+        """Make the flows that still use an old parent choose another path."""
+        self._leaving.add(key, RECHECK_TIME)
+        for flow in self._flows(key[0]):
+            flow.path_changed()
+
+    def _left(self, key: tuple[Address, Peering]) -> None:
+        """Prune (*,G) at an old parent, unless a flow is still moving away from it."""
+        group, peering = key
+        link = peering.interface
+        if link and any(self.old_links.is_needed(flow, link) for flow in self._flows(group)):
+            self._leaving.add(key, RECHECK_TIME)
+            return
+        state = self._sent[group][peering]
+        state.shared = state.old = False
+        state.sources = {source: True for source, joined in state.sources.items() if joined}
+        self._send_all(peering, group, state)
+        _remove_empty(self._sent, group, peering)
+
+    def _forget_old_join(self, group: Address, peering: Peering) -> None:
+        self._old_parents.discard((group, peering))
+        self._leaving.discard((group, peering))
+
+    def _flows(self, group: Address) -> list[Flow]:
+        star_g = self._tib.groups.get(group)
+        return list(star_g.flows.values()) if star_g else []
 
     def _send_all(self, peering: Peering, group: Address, state: JoinState) -> None:
         """Send the (*,G) Join or Prune, and then the sources' state, which the former clears."""
@@ -244,13 +326,15 @@ def row(
     }
 
 
-def _desired_state(flow: Flow, link: Interface, shared: bool, before: bool | None) -> bool | None:
+def _desired_state(
+    flow: Flow, link: Interface, shared: bool, before: bool | None, moving: bool
+) -> bool | None:
     """The (S,G) state to have at a link's peer: True is joined, False pruned, None neither."""
     if flow.unused:
         return None
     if flow.upstream.joined and flow.upstream.peer and flow.upstream.peer.interface is link:
         return True
-    if flow.entry and flow.entry.old and flow.entry.old.iif == link.index:
+    if moving:
         return before  # tree recovery still uses this link
     oifs = flow.inherited_olist() - {link.index}
     wanted = flow.path.interface is link and bool(oifs or flow.registering)

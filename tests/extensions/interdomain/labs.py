@@ -59,3 +59,21 @@ def random_domains(seed, **config):
         "roots": {"239.0.0.0/8": rng.randint(1, len(members))},
         "config": config,
     }
+
+
+def shortcut(root, delay="0ms", **config):
+    """Four domains in a row, and a link from the first to the last that is down at first.
+
+    The new link ends at other border routers than the old path does. `root` is the root domain.
+    """
+    domains = {"a1": 1, "a2": 1, "b": 2, "c": 3, "d1": 4, "d2": 4}
+    slow = [{"between": ends, "delay": "15ms"} for ends in (["a1", "b"], ["b", "c"], ["c", "d1"])]
+    new = {"between": ["a2", "d2"], "delay": delay, "state": "down"}
+    return {
+        "routers": {name: {"domain": domain} for name, domain in domains.items()},
+        "hosts": {"sender": "a1", "member": "d1"},
+        "links": [["a1", "a2"], ["d1", "d2"], *slow, new],
+        "rp": ["a1", "d1"],
+        "roots": {"239.0.0.0/8": root},
+        "config": config,
+    }

@@ -13,6 +13,7 @@ from tests.extensions.interdomain.labs import (
     GROUP,
     figure_1,
     sessions,
+    shortcut,
     start_flow,
     wait_for_path,
 )
@@ -105,6 +106,30 @@ def test_both_trees_recover_after_a_border_router_is_killed(lab, plane):
     net.wait(lambda: not [row for row in net.show("d", "bgp") if 1 in row["path"]])
     net.restart("b")
     net.wait(served, "30s")
+
+
+def test_a_route_change_between_domains_loses_nothing(lab, plane):
+    """The route changes toward the source, and toward the root domain from either end."""
+    scenario = shortcut(root=1, forwarding=plane)
+    scenario["roots"]["239.2.0.0/16"] = 4
+    net = lab(scenario)
+    groups = {GROUP: None, "239.2.2.2": None, CHANNEL: "sender"}
+    for group, source in groups.items():
+        net.join("member", group, source)
+        net.send("sender", group, pps=50)
+
+    def settled_on(path):
+        moving = any(net.show(router, "recovery") for router in scenario["routers"])
+        return not moving and all(net.flow("member", group).path == path for group in groups)
+
+    net.wait(lambda: settled_on(["a1", "b", "c", "d1"]), "30s")
+    net.wait(lambda: all(net.flow("member", group).received > 20 for group in groups), "30s")
+    since = net.now
+    net.link("a2", "d2", state="up")
+    net.wait(lambda: settled_on(["a1", "a2", "d2", "d1"]), "30s")
+    net.wait(lambda: not any(row["oifs"] for row in net.forwarding("b")), "30s")
+    flows = [net.flow("member", group, since=since) for group in groups]
+    assert [(flow.lost, flow.duplicates) for flow in flows] == [(0, 0)] * 3
 
 
 def test_frrs_bgpd_exchanges_routes_and_passes_our_attribute_on(lab, tmp_path):

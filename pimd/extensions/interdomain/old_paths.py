@@ -1,0 +1,89 @@
+"""Keeps the old path between two domains working while a route changes (make before break).
+
+Tree recovery makes a router accept a flow on its old and its new interface for a time. For that to
+lose nothing, the old peer must go on sending until the new path delivers. For it to double nothing,
+the old peer must stop before tree recovery ends.
+`trees` does both, with the timers of this module.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
+
+from pimd.core.context import Context
+from pimd.core.interfaces import Interface
+from pimd.core.sm.flow import Flow
+from pimd.core.timers import Timer
+
+# Seconds for which an old path is kept, so that BGP and BGMP can build the new one.
+OLD_PATH_TIME = 5.0
+
+K = TypeVar("K", bound=Hashable)
+
+
+class Deadlines(Generic[K]):
+    """A set whose keys expire. `expired` is called after a key has left it in that way."""
+
+    def __init__(self, context: Context, expired: Callable[[K], None]) -> None:
+        self._context = context
+        self._expired = expired
+        self._timers: dict[K, Timer] = {}
+
+    def __contains__(self, key: K) -> bool:
+        return key in self._timers
+
+    def add(self, key: K, seconds: float) -> None:
+        self.discard(key)
+        self._timers[key] = self._context.timers.timer(lambda: self._expire(key))
+        self._timers[key].start(seconds)
+
+    def discard(self, key: K) -> None:
+        if timer := self._timers.pop(key, None):
+            timer.stop()
+
+    def clear(self) -> None:
+        for key in list(self._timers):
+            self.discard(key)
+
+    def _expire(self, key: K) -> None:
+        del self._timers[key]
+        self._expired(key)
+
+
+class OldLinks:
+    """Says for each flow whether it still needs the packets of its old incoming interface.
+
+    That need ends `recovery.hold` after the first packet on the new interface, which is when tree
+    recovery sends a PIM Prune. `drained` is called then.
+    """
+
+    def __init__(self, context: Context, drained: Callable[[Flow], None]) -> None:
+        self._context = context
+        self._draining: Deadlines[Flow] = Deadlines(context, drained)
+        self._delivered: dict[Flow, tuple[int, int]] = {}  # the old and the new interface
+
+    def is_needed(self, flow: Flow, link: Interface) -> bool:
+        move = _move(flow)
+        if move is None or move[0] != link.index:
+            return False
+        return self._delivered.get(flow) != move or flow in self._draining
+
+    def on_packet(self, flow: Flow, interface: Interface) -> None:
+        move = _move(flow)
+        recovery = getattr(self._context.config, "recovery", None)  # it may not be installed
+        if recovery and move and move[1] == interface.index and self._delivered.get(flow) != move:
+            self._delivered[flow] = move
+            self._draining.add(flow, recovery.hold)
+
+    def flow_settled(self, flow: Flow) -> None:
+        if flow in self._delivered and self._delivered[flow] != _move(flow):
+            del self._delivered[flow]
+            self._draining.discard(flow)
+
+    def close(self) -> None:
+        self._draining.clear()
+
+
+def _move(flow: Flow) -> tuple[int, int] | None:
+    """The indexes of the old and the new incoming interface, if the flow has two."""
+    entry = flow.entry
+    return (entry.old.iif, entry.iif) if entry and entry.old else None
