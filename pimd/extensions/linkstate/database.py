@@ -17,6 +17,8 @@ class Database:
         self._context = context
         self._changed = changed
         self._adverts: dict[Key, Advert] = {}
+        # Counts the changes that may have made a path cheaper, or have given it more bandwidth.
+        self.improvements = 0
 
     def __iter__(self) -> Iterator[Advert]:
         return iter(self._adverts.values())
@@ -39,8 +41,18 @@ class Database:
             self.remove(advert.key)
         elif advert != known and (known or self.has_room(len(self._adverts))):
             self._adverts[advert.key] = advert
+            self.improvements += not known or _may_improve(known, advert)
             self._changed()
 
     def remove(self, key: Key) -> None:
         if self._adverts.pop(key, None):
             self._changed()
+
+
+def _may_improve(old: Advert, new: Advert) -> bool:
+    """Whether a change is more than a new delay or a further reservation."""
+    return (
+        new.available > old.available
+        or (new.cost, new.subnets) != (old.cost, old.subnets)
+        or dict(new.neighbors).keys() != dict(old.neighbors).keys()
+    )

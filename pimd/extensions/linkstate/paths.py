@@ -1,7 +1,7 @@
 """Finds the least-cost path that has enough bandwidth for a flow, with Dijkstra's algorithm."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from heapq import heappop, heappush
 
 from pimd.extensions.advert import Advert
@@ -58,7 +58,34 @@ def route(
     return None
 
 
+def known_part(
+    adverts: Iterable[Advert], routers: Sequence[Address], flow: tuple[Address, Address]
+) -> tuple[Address, int]:
+    """Follow a path of router IDs back from its end, as far as the link state shows its links.
+
+    The result is the router at which that stops, and the cost from there to the end. Of parallel
+    links, one that has reserved the flow is counted.
+    """
+    by_router: defaultdict[Address, list[Advert]] = defaultdict(list)
+    for advert in adverts:
+        by_router[advert.router].append(advert)
+    current, cost = routers[-1], 0
+    for upstream in reversed(routers[:-1]):
+        own = {advert.address for advert in by_router[current]}
+        senders = [s for s in by_router[upstream] if any(each in own for each, _ in s.neighbors)]
+        if not senders:
+            break
+        sender = min(senders, key=lambda each: (not reserved_rate(each, flow), each.cost))
+        current, cost = upstream, cost + sender.cost
+    return current, cost
+
+
+def reserved_rate(advert: Advert, flow: tuple[Address, Address]) -> int:
+    """The rate that an advertisement lists for a flow, or 0."""
+    return sum(rate for source, group, rate in advert.flows if (source, group) == flow)
+
+
 def _carries(sender: Advert, to: Address, flow: tuple[Address, Address], rate: int) -> bool:
     """Whether the interface `sender` can send the flow at this rate to the neighbour `to`."""
-    shared = sum(reserved for source, group, reserved in sender.flows if (source, group) == flow)
+    shared = reserved_rate(sender, flow)
     return sender.available + shared >= rate and any(each == to for each, _ in sender.neighbors)

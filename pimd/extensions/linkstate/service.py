@@ -37,11 +37,16 @@ class LinkStates:
     """The link-state service of one router. `peers` are the neighbours that take part."""
 
     def __init__(
-        self, router: Router, reserved: ReservedRates, changed: Callable[[], None]
+        self,
+        router: Router,
+        reserved: ReservedRates,
+        reservable: Callable[[Interface], int | None],
+        changed: Callable[[], None],
     ) -> None:
         self._router = router
         self._context = context = router.context
         self._reserved = reserved
+        self._reservable = reservable
         self.database = Database(context, changed)
         self.peers: dict[Peer, DelayProbe] = {}
         self._advertised: dict[Interface, Advert] = {}
@@ -163,9 +168,9 @@ class LinkStates:
             subnets=(*subnets, EVERYTHING) if external_peer(self._context, interface) else subnets,
             neighbors=tuple(sorted(neighbors)),
         )
-        if config.reservable is None:
+        reservable = self._reservable(interface)
+        if reservable is None:
             return advert
-        reservable = int(config.reservable)
         return replace(
             advert,
             reservable=reservable,

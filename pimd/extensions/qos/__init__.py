@@ -13,10 +13,13 @@ The files are:
 - `extension` connects the package to the core; `settings`, `commands`, `messages` and `report`
   define its interfaces.
 - `reservation` is one flow's state at one router. Its downstream side is a `local_request` and a
-  `branch` for each neighbour; its upstream side is an `upstream_join`.
+  `branch` for each neighbour; its upstream side is an `upstream_join`. All reservations have one
+  `shared_state`.
 - `upstream` and `route_search` select the route, and `sending` sends a message on it.
+- `path_change` moves a reservation to an Assert winner, or to a path that `better_route` has found.
+  `hold_down` keeps it away from a neighbour that has lost an Assert.
 - `admission` counts what is reserved on each interface, and `linux.htb` enforces it; `requests` has
-  the request between the two.
+  the messages between the two.
 """
 
 from pimd.core.extension import Extension, Platform

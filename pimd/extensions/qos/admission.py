@@ -21,6 +21,26 @@ class AdmissionControl:
         self._changed = changed
         self._reserved: dict[Interface, dict[FlowKey, int]] = {}
         self._shaped: dict[Interface, Shape] = {}
+        self.problems: dict[Interface, str] = {}  # why an interface cannot enforce reservations
+
+    def reservable(self, interface: Interface) -> int | None:
+        """The rate that may be reserved, or None for any. It is 0 if it could not be enforced."""
+        limit = LinkSettings.of(interface.config).reservable
+        return None if limit is None else 0 if interface in self.problems else int(limit)
+
+    def set_problem(self, interface: Interface, problem: str | None) -> None:
+        """Record and log the driver's report on an interface."""
+        if interface not in self._shaped or problem == self.problems.get(interface):
+            return
+        if problem:
+            self.problems[interface] = problem
+            self._context.drop("kernel-refused", interface.name, why=problem)
+            self._context.event(
+                "reservations-not-enforced", "warning", interface=interface.name, why=problem
+            )
+        else:
+            del self.problems[interface]
+            self._context.event("reservations-enforced", "info", interface=interface.name)
 
     def reserved(self, interface: Interface) -> dict[FlowKey, int]:
         """The rate of each flow that is reserved on the interface."""
@@ -28,7 +48,7 @@ class AdmissionControl:
 
     def admits(self, interface: Interface, flow: FlowKey, rate: int) -> bool:
         """Whether the interface has room for this rate, in place of the flow's present rate."""
-        reserved, limit = self.reserved(interface), LinkSettings.of(interface.config).reservable
+        reserved, limit = self.reserved(interface), self.reservable(interface)
         if flow not in reserved and len(reserved) >= MAX_FLOWS:
             return False
         others = sum(reserved.values()) - reserved.get(flow, 0)
@@ -48,7 +68,7 @@ class AdmissionControl:
 
     def flow_over_limit(self, interface: Interface) -> FlowKey | None:
         """The newest flow, if `reservable` has been lowered below the sum of the reservations."""
-        reserved, limit = self.reserved(interface), LinkSettings.of(interface.config).reservable
+        reserved, limit = self.reserved(interface), self.reservable(interface)
         over = limit is not None and sum(reserved.values()) > limit
         return next(reversed(reserved)) if over else None
 
@@ -65,5 +85,6 @@ class AdmissionControl:
             self._context.outputs.append(shape)
 
     def stop_shaping(self, interface: Interface) -> None:
+        self.problems.pop(interface, None)
         if self._shaped.pop(interface, None):
             self._context.outputs.append(Shape(interface.index, None))

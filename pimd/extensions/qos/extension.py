@@ -20,7 +20,6 @@ from pimd.extensions.linkstate.messages import (
 )
 from pimd.extensions.linkstate.requests import OpaqueLsa
 from pimd.extensions.linkstate.service import LinkStates
-from pimd.extensions.linkstate.settings import LinkSettings
 from pimd.extensions.nack import NackReason
 from pimd.extensions.protocols import (
     BorderListener,
@@ -36,9 +35,12 @@ from pimd.extensions.qos import messages as qos
 from pimd.extensions.qos import report
 from pimd.extensions.qos.admission import AdmissionControl, FlowKey
 from pimd.extensions.qos.commands import RateRequest
+from pimd.extensions.qos.hold_down import HoldDowns
 from pimd.extensions.qos.messages import CAPABILITY, DOMAIN, JoinNack, QosConfirm, QosJoin
-from pimd.extensions.qos.reservation import Reservation, SharedState
+from pimd.extensions.qos.requests import Enforcement
+from pimd.extensions.qos.reservation import Reservation
 from pimd.extensions.qos.settings import QosSettings, why_unreservable
+from pimd.extensions.qos.shared_state import SharedState
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address, is_routable_group, is_unicast
 from pimd.wire.pim import ExtensionMessage
@@ -67,9 +69,13 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
         self._context = router.context
         self._started_with = self._restart_settings()
         self._admission = AdmissionControl(router.context, self._reserved_changed)
+        self._hold_downs = HoldDowns(router.context)
         self._search_timer = router.context.timers.timer(self._search_again)
         self._links = LinkStates(
-            router, self._admission.reserved, lambda: self._search_timer.at_most(SEARCH_DELAY)
+            router,
+            self._admission.reserved,
+            self._admission.reservable,
+            lambda: self._search_timer.at_most(SEARCH_DELAY),
         )
         for interface in router.interfaces:
             self.interface_changed(interface)
@@ -95,6 +101,8 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
         match command:
             case OpaqueLsa():
                 self._links.learn(command)
+            case Enforcement():
+                self._on_enforcement(command)
             case RateRequest(source, group, rate):
                 self._set_requested_rate((source, group), rate)
             case _:
@@ -114,11 +122,15 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
                 }
         for reservation in reservations:
             yield from report.rows(reservation)
+        for interface in list(self._admission.problems):
+            yield report.unenforced_row(interface.name)
 
     def explain(self, group: Address, source: Address | None) -> Iterator[str]:
         for key in sorted(self._reservations):
             if key[1] == group and source in (None, key[0]):
                 yield from report.explain(self._reservations[key])
+        for interface, problem in self._admission.problems.items():
+            yield f"{interface.name} cannot enforce reservations, and refuses them: {problem}."
 
     # Flows
 
@@ -128,11 +140,8 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
         if reservation := self._reservations.get(key):
             reservation.update_from_joins(flow)
         rate = max(self._requested_rates.get(each, 0) for each in _matching_keys(key))
-        members = flow.pim_include() if rate else set()
-        if rate and (flow.activity or flow.keepalive):
-            members |= flow.star_g.pim_include(flow.source)
-        links = filter(None, map(self.router.interfaces.get, sorted(members)))
-        interfaces = tuple(link for link in links if not flow.assert_winner(link))
+        members = _member_interfaces(flow) if rate else ()
+        interfaces = tuple(filter(None, map(self.router.interfaces.get, sorted(members))))
         if interfaces:
             self._reservation(key).set_local_request(rate, interfaces)
         elif (reservation := self._reservations.get(key)) and reservation.request:
@@ -185,6 +194,15 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
         self._admission.update_shaping(interface)
         self._reserved_changed(interface)
 
+    def _on_enforcement(self, enforcement: Enforcement) -> None:
+        """Refuse reservations on an interface for as long as the driver cannot enforce them."""
+        if interface := self.router.interfaces.get(enforcement.interface):
+            self._admission.set_problem(interface, enforcement.problem)
+            self.interface_changed(interface)
+            for reservation in () if enforcement.problem else list(self._reservations.values()):
+                if reservation.request:
+                    reservation.request.on_enforced(interface)
+
     def external_peer_changed(self, peer: Peer) -> None:
         established = external_peer(self._context, peer.interface)
         for reservation in () if established else list(self._reservations.values()):
@@ -200,11 +218,11 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
     def _reserved_changed(self, interface: Interface) -> None:
         """Advertise the interface's available bandwidth in the link state, and to BGP."""
         self._links.mark_changed(interface)
-        limit = LinkSettings.of(interface.config).reservable
+        limit = self._admission.reservable(interface)
         used = sum(self._admission.reserved(interface).values())
         for borders in providers(self._context, Borders):
             borders.available_changed(
-                interface, UNLIMITED if limit is None else max(0, int(limit) - used)
+                interface, UNLIMITED if limit is None else max(0, limit - used)
             )
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
@@ -283,13 +301,16 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
 
     def _search_again(self) -> None:
         for reservation in list(self._reservations.values()):
+            reservation.path_change.link_state_changed()
             if reservation.request:
                 reservation.request.link_state_changed()
 
     def _reservation(self, key: FlowKey) -> Reservation:
         """The flow's reservation, which is created if there is none."""
         if key not in self._reservations:
-            parts = SharedState(self.router, self._links, self._admission, self._reservations)
+            parts = SharedState(
+                self.router, self._links, self._admission, self._hold_downs, self._reservations
+            )
             self._reservations[key] = Reservation(parts, key)
         return self._reservations[key]
 
@@ -304,6 +325,20 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
         """The settings whose change restarts the extension."""
         settings = self._settings
         return settings.carrier, settings.ospf_port, settings.router_id, settings.domain
+
+
+def _member_interfaces(flow: Flow) -> set[int]:
+    """The interfaces with members for which this router requests a flow's reservation.
+
+    A DR that has lost the (S,G) Assert keeps its request, because the winner may not have one.
+    """
+    members = flow.pim_include()
+    for machine in flow.asserts.values():
+        if machine.interface.i_am_dr and flow.local_receiver_include(machine.interface):
+            members.add(machine.interface.index)
+    if flow.activity or flow.keepalive:
+        members |= flow.star_g.pim_include(flow.source)
+    return members
 
 
 def _matching_keys(key: FlowKey) -> tuple[FlowKey, FlowKey]:

@@ -60,6 +60,11 @@ class LocalRequest:
         if self.refused and address in self.avoid:
             self.start_round()
 
+    def on_enforced(self, interface: Interface) -> None:
+        """Try again at once if this interface to the members can enforce reservations again."""
+        if self.refused and interface in self.interfaces:
+            self.start_round()
+
     def start_round(self) -> None:
         self.retry_timer.stop()
         self.avoid, self.border = [], None

@@ -5,7 +5,7 @@ from typing import Any
 
 from pimd.extensions.qos.admission import FlowKey
 from pimd.extensions.qos.reservation import Reservation
-from pimd.wire.address import format_address
+from pimd.wire.address import ANY, format_address
 
 _EXPLANATIONS: dict[str | None, str] = {
     "no-bandwidth": "a link on the path has too little bandwidth available",
@@ -13,7 +13,8 @@ _EXPLANATIONS: dict[str | None, str] = {
     "loop": "the path would form a loop",
     "no-answer": "a router on the path did not answer",
     "path-lost": "a link or a router on the path has failed",
-    "not-allowed": "a boundary or a limit on the path does not allow the group",
+    "not-allowed": "a boundary or a limit on the path does not allow the group, "
+    "or an Assert has given a LAN to a router that cannot reserve it",
     "other-border": "the border routers did not agree on an exit from the domain",
 }
 
@@ -44,6 +45,12 @@ def rows(reservation: Reservation) -> Iterator[dict[str, Any]]:
     for interface, neighbor, rate, confirmed in list(reservation.shares()):
         where = {"interface": interface.name, "neighbor": neighbor and format_address(neighbor)}
         yield row(key, "link", rate, "reserved" if confirmed else "pending") | where
+
+
+def unenforced_row(interface: str) -> dict[str, Any]:
+    """The row for an interface that refuses all reservations, because it cannot enforce them."""
+    details = {"group": "*", "reason": "not-enforced", "interface": interface}
+    return row((ANY, ANY), "interface", 0, "refused") | details
 
 
 def explain(reservation: Reservation) -> Iterator[str]:

@@ -1,4 +1,6 @@
-"""The request that admission control sends to the traffic-shaping driver."""
+"""What admission control and the traffic-shaping driver send to each other."""
+
+from msgspec import Struct
 
 from pimd.core.io import DriverRequest
 from pimd.wire.address import Address
@@ -12,3 +14,10 @@ class Shape(DriverRequest, frozen=True):
     interface: int
     rate: int | None  # the limit for all traffic, in bits a second; None ends the shaping
     flows: tuple[tuple[Address, Address, int], ...] = ()  # source, group and rate
+
+
+class Enforcement(Struct, frozen=True):
+    """The driver's report that it cannot carry out an interface's `Shape`, or that it can again."""
+
+    interface: int
+    problem: str | None  # the cause, as a sentence for the operator; None if shaping works

@@ -4,41 +4,33 @@ The downstream state is a `Branch` for each neighbour, and a `LocalRequest` if o
 a rate. The upstream state is the confirmed `UpstreamJoin`, and at most one attempt to get a higher
 rate. Every event ends in `reconcile`, which adjusts the upstream state to the downstream.
 
-The reservation moves to another upstream neighbour only for a higher rate. No downstream router has
-that rate, so none of them can confirm it, and reserved paths cannot form a loop. If lost messages
-break this rule, the trail in a QoS Join and the path in a Confirm detect the loop.
+An attempt may go to another upstream neighbour. No downstream router has its higher rate, so none
+of them can confirm it, and reserved paths cannot form a loop. If lost messages break this rule, or
+if `path_change` moves the reservation at the same rate, the trail in a QoS Join and the path in a
+Confirm detect a loop. A router whose path has changed therefore confirms its branches again.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from pimd.core.interfaces import Interface, Peer
-from pimd.core.router import Router
 from pimd.core.sm.flow import Flow
 from pimd.extensions.advert import UNLIMITED
-from pimd.extensions.linkstate.service import LinkStates
 from pimd.extensions.linkstate.settings import LinkSettings
 from pimd.extensions.nack import NackReason
-from pimd.extensions.qos.admission import AdmissionControl, FlowKey
+from pimd.extensions.qos.admission import FlowKey
 from pimd.extensions.qos.branch import Branch
 from pimd.extensions.qos.local_request import LocalRequest
 from pimd.extensions.qos.messages import MAX_HOPS, JoinNack, QosConfirm, QosJoin
+from pimd.extensions.qos.path_change import PathChange
 from pimd.extensions.qos.sending import send
 from pimd.extensions.qos.settings import QosSettings
+from pimd.extensions.qos.shared_state import SharedState
 from pimd.extensions.qos.upstream import UpstreamSelector
 from pimd.extensions.qos.upstream_join import UpstreamJoin
 from pimd.wire.address import Address, format_address
 
 PRUNE_DELAY = 1.0  # A reservation ends this many seconds after a Prune.
-
-
-class SharedState(NamedTuple):
-    """The objects that all reservations of one router use."""
-
-    router: Router
-    links: LinkStates
-    admission: AdmissionControl
-    reservations: dict[FlowKey, "Reservation"]
 
 
 class Status(NamedTuple):
@@ -52,9 +44,9 @@ class Reservation:
     """One flow's reservation. It removes itself when nothing downstream needs it."""
 
     def __init__(self, parts: SharedState, key: FlowKey) -> None:
-        self._router, self._links, self._admission, self._all = parts
+        self._router, self._links, self._admission, self._hold_downs, self._all = parts
         self._context = parts.router.context
-        self._selector = UpstreamSelector(parts.router, parts.links, key)
+        self.selector = UpstreamSelector(parts.router, parts.links, key)
         self.key = key
         self.branches: dict[Peer, Branch] = {}
         self.request: LocalRequest | None = None
@@ -62,7 +54,9 @@ class Reservation:
         self._attempt: UpstreamJoin | None = None
         self._attempt_for: Branch | LocalRequest | None = None
         self._reserved: dict[Interface, int] = {}
+        self._winners: list[tuple[Interface, Peer | None]] = []  # of the Asserts, as last seen
         self._last_status: Status | None = None
+        self.path_change = PathChange(parts, self)
 
     # From downstream
 
@@ -114,6 +108,11 @@ class Reservation:
             elif branch.joined:
                 branch.prune_timer.start(PRUNE_DELAY)
             branch.joined = joined and branch.granted > 0 and not branch.lost_assert
+        self.path_change.flow_settled(flow)
+        winners = [(each.interface, each.lost_to) for each in flow.asserts.values()]
+        if winners != self._winners:
+            self._winners = winners
+            self.reconcile()
 
     def evict(self, interface: Interface, reason: NackReason) -> None:
         """End every branch on the interface with a Join-NACK."""
@@ -132,13 +131,16 @@ class Reservation:
         if self._links.router_id in confirm.path or len(confirm.path) >= MAX_HOPS:
             self._fail(sent, NackReason.LOOP, peer.address)
         else:
-            hops = len(sent.path)
+            before = sent.path
             sent.confirmed(confirm.path)
             if sent is self._attempt:
                 self._attempt = None
                 self._set_upstream(sent)
-            elif hops != len(sent.path):
+            elif sent is not self.confirmed:
+                self.path_change.on_confirmed(sent)
+            elif before != sent.path:
                 self._path_changed()
+                self._confirm_again()
         self.reconcile()
 
     def on_nack(self, peer: Peer, nack: JoinNack) -> None:
@@ -158,10 +160,33 @@ class Reservation:
     def remove_peer(self, peer: Peer, also_upstream: bool = True) -> None:
         """Remove a neighbour's branch and, with `also_upstream`, our QoS Joins to it."""
         self._remove_branch(self.branches.get(peer))
-        for sent in (self.confirmed, self._attempt) if also_upstream else ():
-            if sent and sent.peer == peer:
+        for sent in self._upstream_joins() if also_upstream else ():
+            if sent.peer == peer:
                 self._fail(sent, NackReason.PATH_LOST, peer.address)
         self.reconcile()
+
+    def on_unanswered(self, sent: UpstreamJoin) -> None:
+        self._fail(sent, NackReason.NO_ANSWER, sent.peer.address)
+        self.reconcile()
+
+    # From `path_change`
+
+    def move_to(self, sent: UpstreamJoin) -> None:
+        """Replace the confirmed Join with one that has the same rate on another path."""
+        self._set_upstream(sent)
+        self._emit("reservation-moved", "info", path=list(map(format_address, self.path)))
+
+    def on_unreserved_forwarder(self, winner: Peer) -> None:
+        """End what depends on a LAN whose Assert winner cannot reserve it."""
+        assert self.confirmed
+        lan, peer = winner.interface, self.confirmed.peer
+        where = {"interface": lan.name, "winner": format_address(winner.address)}
+        self._emit("assert-winner-not-reserved", "warning", **where)
+        if lan is peer.interface:
+            self._hold_downs.start(self.key, peer.address)
+            self._fail(self.confirmed, NackReason.NOT_ALLOWED, peer.address)
+        elif self.request:
+            self.request.give_up(NackReason.NOT_ALLOWED)
 
     def end(self) -> None:
         """Remove all state, because the extension stops."""
@@ -176,6 +201,7 @@ class Reservation:
         """Answer downstream, request or release upstream, and update admission control."""
         while self._step():
             pass
+        self.path_change.review(increasing=self._attempt is not None)
         self._update_admission()
         self._emit_status()
         if not (self.branches or self.request):
@@ -184,7 +210,7 @@ class Reservation:
     def _step(self) -> bool:
         """Take the next action that is due. Return True if another may be due."""
         request = self.request if self.request and not self.request.refused else None
-        if request and not all(self._fits(each, request.rate) for each in request.interfaces):
+        if request and not all(self._fits(each, request.rate) for each in self._served(request)):
             request.give_up(NackReason.NO_BANDWIDTH)
             return True
         available = self._upstream_rate()
@@ -196,7 +222,7 @@ class Reservation:
             if branch.granted < branch.requested <= available:
                 branch.granted = branch.requested
                 self._confirm(branch)
-        if request and request.rate <= available:
+        if request and request.rate <= available and not self.path_change.assert_winner():
             request.on_granted()
         rates: dict[Branch | LocalRequest, int] = {
             each: each.requested for each in self.branches.values()
@@ -222,6 +248,11 @@ class Reservation:
             return UNLIMITED
         return self.confirmed.rate if self.confirmed else 0
 
+    def _served(self, request: LocalRequest) -> list[Interface]:
+        """The members' interfaces on which this router forwards, and not an Assert winner."""
+        flow = self._router.tib.find(*self.key)
+        return [each for each in request.interfaces if not (flow and flow.assert_winner(each))]
+
     def _fits(self, interface: Interface, rate: int) -> bool:
         return LinkSettings.of(interface.config).reservable is None or self._admission.admits(
             interface, self.key, rate
@@ -245,10 +276,15 @@ class Reservation:
     def _start_attempt(self, requester: Branch | LocalRequest, rate: int) -> None:
         """Send a QoS Join upstream for this requester, or refuse it if there is no route."""
         trail = requester.join.trail if isinstance(requester, Branch) else ()
-        route, better_border = self._selector.route(requester, rate)
-        peer = self._selector.first_hop(route)
-        if peer and peer.interface.admits(self.key[1]) and len(route) <= MAX_HOPS:
-            self._attempt = UpstreamJoin(self._context, self.key, peer, route[1:], self._unanswered)
+        route, better_border = self.selector.route(requester, rate)
+        peer = self.selector.first_hop(route)
+        if peer and self._hold_downs.applies(self.key, peer.address):
+            self._pass_refusal(requester, NackReason.NOT_ALLOWED, peer.address)
+        elif peer and peer.interface.admits(self.key[1]) and len(route) <= MAX_HOPS:
+            self.path_change.supersede(peer)
+            self._attempt = UpstreamJoin(
+                self._context, self.key, peer, route[1:], self.on_unanswered
+            )
             self._attempt_for = requester
             if self.confirmed and self.confirmed.peer == peer:
                 self.confirmed.timer.stop()  # The attempt also refreshes the confirmed rate.
@@ -261,7 +297,7 @@ class Reservation:
             self._refuse(
                 requester,
                 requester.reason if requester.avoid else NackReason.NO_PATH,
-                self._selector.link_to_avoid(requester),
+                self.selector.link_to_avoid(requester),
             )
         else:
             requester.give_up(
@@ -271,11 +307,21 @@ class Reservation:
     def _set_upstream(self, sent: UpstreamJoin | None) -> None:
         """Replace the confirmed Join, and release the old one unless its neighbour is in use."""
         old, self.confirmed = self.confirmed, sent
-        if old:
+        if old and any(other and other.peer == old.peer for other in (sent, self._attempt)):
             old.timer.stop()
-            if not any(other and other.peer == old.peer for other in (sent, self._attempt)):
-                old.release()
+        elif old and sent:
+            self.path_change.keep_old(old)
+        elif old:
+            old.release()
         self._path_changed()
+        if old and sent and old.path != sent.path:
+            self._confirm_again()
+
+    def _confirm_again(self) -> None:
+        """Send the new path to the branches that wait for no other answer."""
+        for branch in self.branches.values():
+            if branch.granted == branch.requested:
+                self._confirm(branch)
 
     def _path_changed(self) -> None:
         if flow := self._router.tib.find(*self.key):
@@ -301,17 +347,17 @@ class Reservation:
             for branch in [branch for branch in self.branches.values() if branch.granted]:
                 branch.granted = 0
                 self._refuse(branch, NackReason.PATH_LOST, link)
+        else:
+            self.path_change.on_failure(sent)
 
-    def _unanswered(self, sent: UpstreamJoin) -> None:
-        self._fail(sent, NackReason.NO_ANSWER, sent.peer.address)
-        self.reconcile()
+    def _upstream_joins(self) -> list[UpstreamJoin]:
+        joins = self.confirmed, self._attempt, self.path_change.attempt, self.path_change.old
+        return list(filter(None, joins))
 
     def _find_join(self, peer: Peer, number: int) -> UpstreamJoin | None:
         """The Join of ours to which an answer with this sender and number belongs."""
-        claims = self._attempt, self.confirmed
-        return next(
-            (each for each in claims if each and (each.peer, each.number) == (peer, number)), None
-        )
+        joins = self._upstream_joins()
+        return next((each for each in joins if (each.peer, each.number) == (peer, number)), None)
 
     def _pass_refusal(self, requester: Branch | LocalRequest, reason: int, link: Address) -> None:
         """Report a failed attempt to its requester, unless this router can try another exit."""
@@ -319,10 +365,10 @@ class Reservation:
             requester.on_refusal(reason, link)
         elif self.branches.get(requester.peer) is not requester:
             pass
-        elif not self._selector.selects_exit_for(requester):
+        elif not self.selector.selects_exit_for(requester):
             self._refuse(requester, reason, link)
         elif len(requester.avoid) + 1 >= QosSettings.of(self._context.config).tries:
-            self._refuse(requester, reason, self._selector.link_to_avoid(requester))
+            self._refuse(requester, reason, self.selector.link_to_avoid(requester))
         else:  # Crankback (section 3.2): this border router tries another exit.
             requester.avoid.append(link)
             requester.reason = reason
@@ -363,7 +409,7 @@ class Reservation:
         for peer, branch in self.branches.items():
             yield peer.interface, peer.address, branch.requested, branch.granted == branch.requested
         if (request := self.request) and not request.refused:
-            for interface in request.interfaces:
+            for interface in self._served(request):
                 if LinkSettings.of(interface.config).reservable is not None:
                     yield interface, None, request.rate, request.rate <= self._upstream_rate()
 
@@ -373,7 +419,8 @@ class Reservation:
             return None
         if request.refused:
             return Status("refused", NackReason.name_of(request.reason or 0))
-        return Status("reserved" if request.rate <= self._upstream_rate() else "pending")
+        reserved = request.rate <= self._upstream_rate() and not self.path_change.assert_winner()
+        return Status("reserved" if reserved else "pending")
 
     @property
     def path(self) -> tuple[Address, ...]:
@@ -386,7 +433,8 @@ class Reservation:
         if status != self._last_status:
             self._last_status = status
             state, reason = status or Status("released")
-            source, group = map(format_address, self.key)
-            self._context.event(
-                "reservation", "info", source=source, group=group, state=state, reason=reason
-            )
+            self._emit("reservation", "info", state=state, reason=reason)
+
+    def _emit(self, event: str, level: Literal["info", "warning"], **fields: object) -> None:
+        source, group = map(format_address, self.key)
+        self._context.event(event, level, source=source, group=group, **fields)

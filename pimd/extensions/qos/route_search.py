@@ -31,11 +31,11 @@ class RouteSearch(NamedTuple):
 
     def for_local_request(self, border: Address | None) -> Route:
         """The route for our own members. `border` is the router that a Join-NACK has named."""
-        if exits := self._exits():
-            return self._first_reachable(exits)
-        if border and border not in self.avoid and (route := self._within_domain(to=border)):
+        if exits := self.exits():
+            return self.first_reachable(exits)
+        if border and border not in self.avoid and (route := self.within_domain(to=border)):
             return *route, border
-        route = self._within_domain(gateways=True)
+        route = self.within_domain(gateways=True)
         last = self.links.database.at(route[-1]) if route and border else None
         return (*route, last.router) if last else route
 
@@ -45,11 +45,11 @@ class RouteSearch(NamedTuple):
         If the route is empty, the second value may be a border router that the neighbour should use
         instead. With `own_exits`, only this router's external peers are considered.
         """
-        external, exits = external_peer(self.router.context, peer.interface), self._exits()
+        external, exits = external_peer(self.router.context, peer.interface), self.exits()
         if external and not exits:
-            return self._within_domain(), ANY
+            return self.within_domain(), ANY
         if external:
-            return self._first_reachable(
+            return self.first_reachable(
                 [exit_ for exit_ in exits if external.domain not in exit_.domains]
             ), ANY
         exit_ = next((exit_ for exit_ in exits if exit_.peer or not own_exits), None)
@@ -57,7 +57,15 @@ class RouteSearch(NamedTuple):
             return (exit_.peer.address,), ANY
         return (), exit_.router if exit_ else ANY
 
-    def _exits(self) -> list[Exit]:
+    def through(self, neighbor: Address) -> Route:
+        """The route that begins with this neighbour, and goes on as the neighbour's own would."""
+        advert, database = self.links.database.at(neighbor), self.links.database
+        if advert is None:
+            return (neighbor,)
+        query = database, advert.router, self.flow, self.rate, self.avoid
+        return neighbor, *(paths.route(*query, gateways=True) or ())
+
+    def exits(self) -> list[Exit]:
         """The usable exits, with the shortest AS path first.
 
         Exits for which BGP shows too little bandwidth come last. They are still tried, because the
@@ -77,15 +85,16 @@ class RouteSearch(NamedTuple):
             usable, key=lambda each: (each.available < self.rate, len(each.domains), not each.peer)
         )
 
-    def _first_reachable(self, exits: list[Exit]) -> Route:
+    def first_reachable(self, exits: list[Exit]) -> Route:
         """The route to the first of these exits that can be reached with the rate."""
         for exit_ in exits:
             if exit_.peer:
                 return (exit_.peer.address,)
-            if route := self._within_domain(to=exit_.router):
+            if route := self.within_domain(to=exit_.router):
                 return *route, exit_.router
         return ()
 
-    def _within_domain(self, to: Address | None = None, gateways: bool = False) -> Route:
+    def within_domain(self, to: Address | None = None, gateways: bool = False) -> Route:
+        """The least-cost route from this router. The arguments are those of `paths.route`."""
         query = self.links.database, self.links.router_id, self.flow, self.rate, self.avoid
         return paths.route(*query, to=to, gateways=gateways) or ()

@@ -33,6 +33,7 @@ class QosSettings(Table, frozen=True, kw_only=True):
     tries: Annotated[int, Meta(ge=1, le=32)] = 4  # the number of paths that one round tries
     retry: Period = 30.0  # the pause between two rounds
     refresh: Period = 10.0
+    reoptimize: bool = True  # whether a reservation moves to a better path
 
 
 SETTINGS = (QosSettings,)

@@ -45,9 +45,10 @@ class UpstreamJoin:
         self._send()
 
     def confirmed(self, path: tuple[Address, ...]) -> None:
-        """Record a QoS Confirm, and schedule the next refresh."""
+        """Record a QoS Confirm. If it answers a Join, schedule the next refresh."""
+        if self._sent:
+            self.timer.start(self._refresh_period)
         self.path, self._trail, self._sent = path, self._trail[-1:], 0
-        self.timer.start(self._refresh_period)
 
     def release(self) -> None:
         """Send a QoS Join with rate 0, once. If it is lost, the reservation expires upstream."""

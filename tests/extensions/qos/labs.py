@@ -66,3 +66,39 @@ def path(net, row):
     """The names of the routers on a row's reserved path."""
     names = {net.address(router.name): router.name for router in net.plan.routers}
     return [names[address] for address in row["path"]]
+
+
+def two_forwarders(**more):
+    """A LAN on which the source's router wins the Assert against `side`, which has reserved it.
+
+    `plain` joins at `first` by its unicast route. For `last`, the path by `side` costs less.
+    """
+    links = {
+        "first-side": 10,
+        "first-side-last-plain": {"name": "lan", "rate": "10mbit"},
+    }
+    lab = network(
+        links | more.pop("links", {}), {"src": "first", "rcv": "last", "other": "plain"}, **more
+    )
+    lab["routers"] = {name: {} for name in lab["routers"]}
+    lab["routers"]["first"] = {"config": {"interfaces": {"lan": {"cost": 5}}}}
+    return lab
+
+
+def detour(**more):
+    """A short path by `up`, which is down at first, and a slower and more costly one by `down`."""
+    slow = {"rate": "10mbit", "delay": "20ms", "cost": 2}
+    links = {
+        "first-up": {"rate": "10mbit", "state": "down"},
+        "up-mid": 10,
+        "first-down": slow,
+        "down-mid": slow,
+        "mid-last": 10,
+    }
+    return network(links, {"src": "first", "rcv": "last"}, **more)
+
+
+def two_reservations(pace=1):
+    """Two senders whose flows share two links of 5 Mbit/s, or that rate times `pace`."""
+    links = dict.fromkeys(["first-mid", "mid-last"], 5 * pace)
+    return network(links, {"src": "first", "greedy": "first", "rcv": "last"})

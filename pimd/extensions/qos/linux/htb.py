@@ -2,8 +2,12 @@
 
 The top class has the interface's reservable rate. Below it are one class for routing protocols, one
 for best effort, and one for each reserved flow. Each may borrow what the others do not use.
+
+Another program's root qdisc is never replaced. The driver reports it to the extension, and checks
+once a second whether it has gone, or whether a program has removed the driver's own.
 """
 
+import errno
 import socket
 import struct
 from contextlib import suppress
@@ -14,7 +18,7 @@ from pyroute2.netlink import rtnl
 from pyroute2.netlink.rtnl.tcmsg import cls_u32, sched_htb
 
 from pimd.extensions.driver import Driver, Host
-from pimd.extensions.qos.requests import Shape
+from pimd.extensions.qos.requests import Enforcement, Shape
 from pimd.forwarding import netlink, tc
 from pimd.forwarding.links import ETH_P_IP
 from pimd.wire.address import Address
@@ -32,7 +36,13 @@ _ROOT = 0xFFFFFFFF
 _ALL, _CONTROL, _BEST_EFFORT, _FIRST_FLOW = 1, 2, 3, 16  # minor numbers, and filters' priorities
 _ROUTING_PROTOCOLS = (socket.IPPROTO_IGMP, socket.IPPROTO_TCP, 89, 103)
 _ETH_P_ARP = 0x0806
+_ARP_PRIORITY = 1
 _MIN_RATE = 8000
+_TCMSG = struct.Struct("=BxxxiIII")  # family, interface, handle, parent and info
+_PROBLEMS: dict[int | None, str] = {
+    errno.EEXIST: "the interface has another root qdisc; remove it with `tc qdisc delete`",
+    errno.ENOENT: "the kernel lacks sch_htb or cls_u32",
+}
 # A size table that leaves the Ethernet header out, because rates are of IP packets.
 _IP_BYTES = struct.pack("=HHBBhiIIII", 28, 1, 0, 0, 0, -14, 1, 0, 0, 0)
 
@@ -50,18 +60,57 @@ class HtbDriver(Driver):
 
     def __init__(self, host: Host) -> None:
         self._kernel = netlink.Netlink()
+        self._host = host
+        self._shapes: dict[int, Shape] = {}
         self._hierarchies: dict[int, _Hierarchy] = {}
+        self._problems: dict[int, str] = {}
 
     def carry_out(self, shape: Shape) -> None:
+        """Apply `shape`, and report to the extension if that has begun or ceased to fail."""
+        index, problem = shape.interface, None
+        self._shapes[index] = shape
+        try:
+            self._apply(shape)
+        except OSError as error:
+            self._clear(index)
+            problem = _PROBLEMS.get(error.errno, f"the kernel refuses HTB ({error.strerror})")
+        before = self._problems.pop(index, None)
+        if problem:
+            self._problems[index] = problem
+        if shape.rate is None:
+            del self._shapes[index]
+        elif problem != before:
+            self._host.router.command(Enforcement(index, problem))
+
+    def tick(self) -> None:
+        for index, shape in list(self._shapes.items()):
+            if not self._is_installed(index):
+                self._hierarchies.pop(index, None)
+                self.carry_out(shape)
+
+    def _is_installed(self, index: int) -> bool:
+        """Whether the interface has our qdisc. Its ARP filter is the cheapest part to ask for."""
+        query = _TCMSG.pack(socket.AF_UNSPEC, index, 0, QDISC, _ARP_PRIORITY << 16)
+        return bool(self._kernel.dump(netlink.request(rtnl.RTM_GETTFILTER, netlink.DUMP, query)))
+
+    def _install(self, index: int, rate: int) -> None:
+        """Create the qdisc, and all classes other than the flows'. Raises OSError."""
+        self._kernel.do(_base_requests(index, rate))
+        if not self._is_installed(index):  # `do` ignores the error for an unknown kind of qdisc
+            raise OSError(errno.ENOENT, "no such qdisc or filter")
+        self._hierarchies[index] = _Hierarchy(rate)
+
+    def _apply(self, shape: Shape) -> None:
         """Change the interface's classes and filters to match `shape`. Raises OSError."""
         index = shape.interface
         hierarchy = self._hierarchies.get(index)
-        if hierarchy is None or hierarchy.rate != shape.rate:
+        if hierarchy is None or hierarchy.rate != shape.rate or not self._is_installed(index):
             self._clear(index)
         if shape.rate is None:
             return
-        requests = [] if index in self._hierarchies else _base_requests(index, shape.rate)
-        hierarchy = self._hierarchies.setdefault(index, _Hierarchy(shape.rate))
+        if index not in self._hierarchies:
+            self._install(index, shape.rate)
+        hierarchy, requests = self._hierarchies[index], []
         wanted = {(source, group): rate for source, group, rate in shape.flows}
         for flow in hierarchy.flows.keys() - wanted:
             minor, _ = hierarchy.flows.pop(flow)
@@ -115,7 +164,7 @@ def _base_requests(index: int, rate: int) -> list[bytes]:
         _class(index, _CONTROL, int(rate * CONTROL_SHARE), rate),
         _class(index, _BEST_EFFORT, 0, rate),
         _queue(index, _BEST_EFFORT),
-        _filter(index, 1, _CONTROL, ["0x0/0x0+0"], _ETH_P_ARP),
+        _filter(index, _ARP_PRIORITY, _CONTROL, ["0x0/0x0+0"], _ETH_P_ARP),
         *(_filter(index, _CONTROL, _CONTROL, keys) for keys in control),
     ]
 

@@ -1,0 +1,97 @@
+"""Compares a reservation's path with the best one that the link state and BGP show.
+
+Inside a domain, a path is better if its cost is lower. At a border router, a path is also better if
+it leaves the domain by an exit with a shorter AS path. An equal path is never better, so a
+reservation cannot move back and forth while the network stays as it is.
+"""
+
+from typing import NamedTuple
+
+from pimd.core.router import Router
+from pimd.extensions.linkstate import paths
+from pimd.extensions.linkstate.service import LinkStates
+from pimd.extensions.protocols import Exit, external_peer
+from pimd.extensions.qos.admission import FlowKey
+from pimd.extensions.qos.route_search import Route, RouteSearch
+from pimd.extensions.qos.upstream_join import UpstreamJoin
+from pimd.wire.address import ANY, Address
+
+
+class _Segment(NamedTuple):
+    """The part of a reserved path that lies in our domain."""
+
+    border: Address  # the router by which it enters the domain; ANY if it begins at the source
+    cost: int
+
+
+class BetterRoute(NamedTuple):
+    """The search for a route that is better than the path of the confirmed QoS Join `current`."""
+
+    router: Router
+    links: LinkStates
+    flow: FlowKey
+    current: UpstreamJoin
+
+    def find(self) -> Route:
+        """The best route, or an empty one unless it is better and has another first hop.
+
+        If the first hop is the same, a router further upstream makes the change.
+        """
+        segment = self._segment(self.current)
+        search = RouteSearch(
+            self.router, self.links, self.flow, self.current.rate, self._lan_rivals()
+        )
+        route = search.first_reachable(self.shorter_exits())
+        if not route and segment.cost:
+            route = search.within_domain(to=segment.border or None)
+            senders = filter(None, map(self.links.database.at, route))
+            if not route or sum(sender.cost for sender in senders) >= segment.cost:
+                return ()
+            route += (segment.border,) if segment.border else ()
+        return () if route[:1] == (self.current.peer.address,) else route
+
+    def is_better(self, confirmed: UpstreamJoin) -> bool:
+        """Whether a newly confirmed path is better.
+
+        It can differ from the route that was requested, because a QoS Join stops at the first
+        router that already has the rate.
+        """
+        old, new = self._segment(self.current), self._segment(confirmed)
+        if any(self._leaves_by(confirmed, exit_) for exit_ in self.shorter_exits()):
+            return True
+        return new.border == old.border and 0 < new.cost < old.cost
+
+    def shorter_exits(self) -> list[Exit]:
+        """The exits that have the rate, and a shorter AS path than the exit in use."""
+        rate = self.current.rate
+        exits = RouteSearch(self.router, self.links, self.flow, rate, ()).exits()
+        in_use = (len(each.domains) for each in exits if self._leaves_by(self.current, each))
+        length = min(in_use, default=0)
+        return [each for each in exits if len(each.domains) < length and each.available >= rate]
+
+    def _leaves_by(self, join: UpstreamJoin, exit_: Exit) -> bool:
+        return join.peer == exit_.peer if exit_.peer else self._segment(join).border == exit_.router
+
+    def _segment(self, join: UpstreamJoin) -> _Segment:
+        if external_peer(self.router.context, join.peer.interface):
+            return _Segment(self.links.router_id, 0)
+        sender = self.links.database.at(join.peer.address)
+        if sender is None or not join.path:
+            return _Segment(self.links.router_id, 0)
+        first, cost = paths.known_part(self.links.database, join.path, self.flow)
+        return _Segment(ANY if first == join.path[0] else first, cost + sender.cost)
+
+    def _lan_rivals(self) -> set[Address]:
+        """The interfaces on LANs where another router already sends this flow.
+
+        A move to one of them would double packets until an Assert has been settled.
+        """
+        senders = [
+            advert
+            for advert in self.links.database
+            if paths.reserved_rate(advert, self.flow) or advert.address == self.current.peer.address
+        ]
+        rivals = {
+            address for each in senders if len(each.neighbors) > 1 for address, _ in each.neighbors
+        }
+        return rivals - {each.address for each in senders}

@@ -1,0 +1,22 @@
+"""The objects that all reservations of one router use."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from pimd.core.router import Router
+    from pimd.extensions.linkstate.service import LinkStates
+    from pimd.extensions.qos.admission import AdmissionControl, FlowKey
+    from pimd.extensions.qos.hold_down import HoldDowns
+    from pimd.extensions.qos.reservation import Reservation
+
+
+class SharedState(NamedTuple):
+    """What the extension gives to each `Reservation`."""
+
+    router: Router
+    links: LinkStates
+    admission: AdmissionControl
+    hold_downs: HoldDowns
+    reservations: dict[FlowKey, Reservation]
