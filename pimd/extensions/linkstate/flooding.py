@@ -18,12 +18,12 @@ from pimd.extensions.linkstate.messages import LinkState, LinkStateAck, LinkStat
 from pimd.wire import ip
 from pimd.wire.address import Address
 
-LIFETIME = 1000
-REFRESH = 300.0
-RETRANSMIT = 0.5
+LIFETIME = 1000  # seconds after which a link state that is not refreshed ages out
+REFRESH = 300.0  # seconds after which a router originates an unchanged link state again
+RETRANSMIT = 0.5  # seconds to wait for an acknowledgement
 LAST_SEQUENCE = 2**32 - 1
 
-_HEADERS = ip.HEADER_SIZE + 4
+_HEADERS = ip.HEADER_SIZE + 4  # the bytes of the IP header and the PIM header
 
 
 class _Entry:

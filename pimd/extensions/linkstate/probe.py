@@ -10,9 +10,9 @@ from pimd.core.context import Context
 from pimd.core.interfaces import Peer
 from pimd.extensions.linkstate.messages import LinkProbe
 
-PERIOD = 10.0
+PERIOD = 10.0  # seconds between two probes
 FIRST_PERIOD = 0.5  # the period until there are enough samples
-SAMPLES = 3
+SAMPLES = 3  # the number of recent round trips of which the shortest counts
 # A change is advertised if it exceeds both this fraction and this many seconds.
 MIN_CHANGE = 0.1, 0.0002
 

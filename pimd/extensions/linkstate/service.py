@@ -1,4 +1,7 @@
-"""Originates this router's link advertisements, and runs the carrier that distributes them."""
+"""Originates this router's link advertisements, and distributes them.
+
+The protocol that distributes them is called the carrier. It is the built-in flooding, or OSPF.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -34,20 +37,24 @@ Message = LinkStateUpdate | LinkStateAck | LinkProbe
 
 
 class LinkStates:
-    """The link-state service of one router. `peers` are the neighbours that take part."""
+    """The link-state service of one router. `peers` are the neighbours that take part.
+
+    `reserved_rates` returns an interface's reservations, and `reservable` returns its limit for
+    them. `on_database_change` is called after each change of the database.
+    """
 
     def __init__(
         self,
         router: Router,
-        reserved: ReservedRates,
+        reserved_rates: ReservedRates,
         reservable: Callable[[Interface], int | None],
-        changed: Callable[[], None],
+        on_database_change: Callable[[], None],
     ) -> None:
         self._router = router
         self._context = context = router.context
-        self._reserved = reserved
+        self._reserved_rates = reserved_rates
         self._reservable = reservable
-        self.database = Database(context, changed)
+        self.database = Database(context, on_database_change)
         self.peers: dict[Peer, DelayProbe] = {}
         self._advertised: dict[Interface, Advert] = {}
         self._changed_interfaces: dict[Interface, None] = {}
@@ -126,6 +133,7 @@ class LinkStates:
             before = self._advertised.pop(interface, None)
             advert = self._fit(interface, self._describe(interface)) if interface.running else None
             if before and not (advert and advert.key == before.key):
+                # An advertisement that has only its key withdraws the old one.
                 carrier.originate(Advert(*before.key))
             if advert:
                 self._advertised[interface] = advert
@@ -146,13 +154,16 @@ class LinkStates:
         """Cut an advertisement to the carrier's limit, and report lost subnets or neighbours."""
         advert = fitted(whole, LONGEST_ADVERT[self._settings.carrier])
         if (advert.subnets, advert.neighbors) != (whole.subnets, whole.neighbors):
-            why = "its link state cannot list so many subnets and neighbours; paths avoid the rest"
+            why = (
+                "the link advertisement is too long; "
+                "reserved paths cannot use the subnets and neighbours that were left out"
+            )
             self._context.drop("too-long", interface.name, why=why)
         return advert
 
     def _describe(self, interface: Interface) -> Advert:
-        """The interface's full advertisement. A border link also lists the subnet 0.0.0.0/0."""
-        config, reserved = LinkSettings.of(interface.config), self._reserved(interface)
+        """The interface's full advertisement. A link to another domain also lists 0.0.0.0/0."""
+        config, reserved = LinkSettings.of(interface.config), self._reserved_rates(interface)
         largest = sorted(reserved, key=lambda flow: (-reserved[flow], flow))[:LISTED_FLOWS]
         neighbors = []
         for neighbor in interface.neighbors:

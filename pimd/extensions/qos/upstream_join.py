@@ -11,7 +11,7 @@ from pimd.extensions.qos.sending import send
 from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import Address
 
-RETRANSMIT = 0.5
+RETRANSMIT = 0.5  # seconds to wait for an answer
 TRANSMISSIONS = 10  # After this many without an answer, the Join has failed.
 
 

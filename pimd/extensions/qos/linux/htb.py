@@ -23,7 +23,7 @@ from pimd.forwarding import netlink, tc
 from pimd.forwarding.links import ETH_P_IP
 from pimd.wire.address import Address
 
-QDISC = 0x7761_0000
+QDISC = 0x7761_0000  # the handle of our qdisc, which tc shows as 7761:
 CONTROL_SHARE = 0.05  # the rate guaranteed to routing protocols, in addition to reservations
 QUEUE = 100  # the queue limit of the best-effort class and of each flow's class, in packets
 BURST = 0.02  # A class may send this many seconds of its rate in one burst.
@@ -34,10 +34,10 @@ LENT_SHARE, LENT_BURST = 0.99, 0.002
 
 _ROOT = 0xFFFFFFFF
 _ALL, _CONTROL, _BEST_EFFORT, _FIRST_FLOW = 1, 2, 3, 16  # minor numbers, and filters' priorities
-_ROUTING_PROTOCOLS = (socket.IPPROTO_IGMP, socket.IPPROTO_TCP, 89, 103)
+_ROUTING_PROTOCOLS = (socket.IPPROTO_IGMP, socket.IPPROTO_TCP, 89, 103)  # 89 is OSPF, 103 is PIM
 _ETH_P_ARP = 0x0806
 _ARP_PRIORITY = 1
-_MIN_RATE = 8000
+_MIN_RATE = 8000  # bits a second, for a class without a guarantee; HTB refuses a rate of 0
 _TCMSG = struct.Struct("=BxxxiIII")  # family, interface, handle, parent and info
 _PROBLEMS: dict[int | None, str] = {
     errno.EEXIST: "the interface has another root qdisc; remove it with `tc qdisc delete`",
