@@ -134,6 +134,7 @@ class Trees:
     def keep_sending(self, group: Address, source: Address, link: Interface) -> None:
         """Go on forwarding a source on the old link toward the root, until its peer prunes."""
         self._old_toward_root.add((link, group, source), OLD_PATH_TIME)
+        self._apply(link, group, source)
 
     def remove_peer(self, peering: Peering) -> None:
         """Delete the state of a peer whose session has ended."""

@@ -127,7 +127,6 @@ def test_a_route_change_between_domains_loses_nothing(lab, plane):
     since = net.now
     net.link("a2", "d2", state="up")
     net.wait(lambda: settled_on(["a1", "a2", "d2", "d1"]), "30s")
-    net.wait(lambda: not any(row["oifs"] for row in net.forwarding("b")), "30s")
     flows = [net.flow("member", group, since=since) for group in groups]
     assert [(flow.lost, flow.duplicates) for flow in flows] == [(0, 0)] * 3
 

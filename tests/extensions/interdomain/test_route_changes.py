@@ -36,6 +36,20 @@ def test_a_shorter_route_loses_and_doubles_nothing(sim, group, root, delay):
     assert not any(row["oifs"] for row in net.forwarding("b"))
 
 
+def test_a_route_change_in_a_sources_first_second_loses_nothing(sim):
+    net = sim(shortcut(root=4, delay="120ms"))
+    net.join("member", GROUP)
+    net.link("a2", "d2", state="up")
+    net.link("d1", "d2", delay="30ms")
+    net.run("200ms")
+    net.send("sender", GROUP, pps=50)
+    net.run("300ms")
+    assert net.flow("member").path == ["a1", "b", "c", "d1"]
+    net.run("5s")
+    flow = net.flow("member", since=net.now - 5)
+    assert (flow.path, flow.lost, flow.duplicates) == (["a1", "a2", "d2", "d1"], 0, 0)
+
+
 @pytest.mark.parametrize("seed", range(int(os.environ.get("DOMAIN_SEEDS", "5"))))
 def test_a_new_link_between_random_domains_loses_and_doubles_nothing(sim, seed):
     rng, lab = Random(seed), random_domains(seed)
