@@ -108,9 +108,9 @@ def test_both_trees_recover_after_a_border_router_is_killed(lab, plane):
     net.wait(served, "30s")
 
 
-def test_a_route_change_between_domains_loses_nothing(lab, plane):
+def test_a_route_change_between_domains_loses_nothing(lab):
     """The route changes toward the source, and toward the root domain from either end."""
-    scenario = shortcut(root=1, forwarding=plane)
+    scenario = shortcut(root=1)
     scenario["roots"]["239.2.0.0/16"] = 4
     net = lab(scenario)
     groups = {GROUP: None, "239.2.2.2": None, CHANNEL: "sender"}

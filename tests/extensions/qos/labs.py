@@ -98,7 +98,7 @@ def detour(**more):
     return network(links, {"src": "first", "rcv": "last"}, **more)
 
 
-def two_reservations(pace=1):
-    """Two senders whose flows share two links of 5 Mbit/s, or that rate times `pace`."""
-    links = dict.fromkeys(["first-mid", "mid-last"], 5 * pace)
+def two_reservations():
+    """Two senders whose flows share two links of 5 Mbit/s."""
+    links = dict.fromkeys(["first-mid", "mid-last"], 5)
     return network(links, {"src": "first", "greedy": "first", "rcv": "last"})

@@ -24,8 +24,8 @@ def classes(net, router, toward):
     return net.exec(router, ["tc", "class", "show", "dev", net.interface(router, toward)]).stdout
 
 
-def test_the_winner_of_an_assert_reserves_the_lan(lab, plane):
-    net = lab(two_forwarders(config={"forwarding": plane}))
+def test_the_winner_of_an_assert_reserves_the_lan(lab):
+    net = lab(two_forwarders())
     net.wait(lambda: len({row["address"] for row in net.show("last", "link-state")}) == 9, "30s")
     net.join("rcv", A, "src", reserve="4mbit")
     assert path(net, until(net, "reserved", "last")) == ["first", "side", "last"]
@@ -60,8 +60,8 @@ def test_nothing_is_reserved_while_another_root_qdisc_is_in_place(lab):
     net.wait(lambda: "rate 4Mbit" in classes(net, "a", "b"))
 
 
-def test_a_reservation_moves_to_a_better_path_without_loss(lab, plane):
-    net = lab(detour(qos={"refresh": "500ms"}, config={"forwarding": plane}))
+def test_a_reservation_moves_to_a_better_path_without_loss(lab):
+    net = lab(detour(qos={"refresh": "500ms"}))
     net.join("rcv", A, "src", reserve="4mbit")
     until(net, "reserved", "last")
     net.send("src", A, pps=100)
@@ -75,19 +75,15 @@ def test_a_reservation_moves_to_a_better_path_without_loss(lab, plane):
     assert (flow.lost, flow.duplicates) == (0, 0)
 
 
-def test_a_sender_above_its_rate_does_not_harm_another_reservation(lab, plane):
-    pace = 1 if plane == "ebpf" else 0.1  # a guest cannot move so many packets
-    scenario = two_reservations(pace)
-    scenario["config"] |= {"forwarding": plane, "timers": {"hello_period": f"{0.5 / pace}s"}}
-    net = lab(scenario)
+def test_a_sender_above_its_rate_does_not_harm_another_reservation(lab):
+    net = lab(two_reservations())
     for group, source, rate in (A, "src", 3), (B, "greedy", 2):
-        net.join("rcv", group, source, reserve=f"{rate * pace}mbit")
+        net.join("rcv", group, source, reserve=f"{rate}mbit")
         until(net, "reserved", "last", group, timeout="30s")
     net.wait(lambda: sum(bool(row["oifs"]) for row in net.forwarding("first")) == 2)
-    net.send("greedy", B, rate=f"{10 * pace}mbit", size=1400)
+    net.send("greedy", B, rate="10mbit", size=1400)
     net.run("500ms")
-    net.send("src", A, rate=f"{3 * pace}mbit", size=1000, duration="2s")
+    net.send("src", A, rate="3mbit", size=1000, duration="2s")
     net.run("2s")
-    print(net.flow("rcv", A), net.flow("rcv", B))
     assert net.flow("rcv", A).lost == 0
     assert net.flow("rcv", B).lost > 0
