@@ -107,7 +107,7 @@ def _reservations(runner: StepRunner, router: Node) -> Iterator[dict[str, Any]]:
         return
     rows = runner.backend.show(router, "reservations")
     for row in rows if isinstance(rows, list) else ():
-        if port := router.port(row["interface"]):
+        if row["kind"] == "link" and (port := router.port(row["interface"])):
             neighbor = row["neighbor"] and runner.plan.node_at(parse_address(row["neighbor"]))
             ends = {"from": router.name, "to": neighbor.name if neighbor else port.leads_to}
             yield ends | {key: row[key] for key in ("group", "bits_per_s")}
