@@ -3,6 +3,8 @@
 The paper's figure 11 is missing, so the topology is our own. Receivers at leaf routers request
 reservations one after another. The experiment counts the Link State messages and BGP UPDATEs that
 the routers then send and receive.
+
+In simulation 1 there is one sender. In simulation 2, each domain has one.
 """
 
 from random import Random
@@ -12,7 +14,8 @@ from netns.errors import LabError
 from netns.experiments.model import Case, Experiment, Figure, Row
 from netns.lab import Lab
 
-# Each domain has a ring of four core routers, nine edge routers, and the paper's eleven leaves.
+# Each domain has 24 numbered routers: a ring of four core routers, nine edge routers, and the
+# paper's eleven leaves. EDGE and LEAVES map each router to the one that it is attached to.
 CORE = (8, 9, 16, 17)
 EDGE = {2: 8, 4: 8, 6: 9, 7: 9, 10: 16, 11: 16, 20: 17, 21: 17, 22: 8}
 LEAVES = {1: 2, 3: 2, 5: 4, 12: 6, 13: 7, 14: 10, 15: 11, 18: 20, 19: 21, 23: 22, 24: 22}
@@ -38,6 +41,7 @@ PEERS = (
     "EM",
 )
 COUNTED = ("link-state", "bgp-update")
+# A row is recorded after each of these numbers of requests.
 CHECKPOINTS = (1, 2, 5, 10, 20, 50, 100, 140, 200)
 GAP = 0.3  # seconds between two requests, so that no two share an advertisement
 
@@ -92,6 +96,7 @@ def _network(domains: str, divided: bool) -> dict[str, Any]:
 
 
 def _handled(net: Lab) -> list[int]:
+    """For each type in COUNTED, how many messages all routers have sent and received."""
     counters = [net.show(router.name, "counters") for router in net.plan.routers]
     ways = [each[way] for each in counters for way in ("sent", "received")]
     return [sum(way.get(name, 0) for way in ways) for name in COUNTED]

@@ -1,12 +1,20 @@
 """Measures Linkcast's header and state (Bag-Mohammadi, Samadian-Barzoki and Yazdani, section 4).
 
+Linkcast puts the distribution tree into each packet's header, so that transit routers need no state
+for a group. A coding is a method to encode the tree, and the tree code is the resulting bytes.
+
 Every router of the graph is simulated. The receivers join one Linkcast group and one ordinary SSM
-group. For each tree code, the source sends one packet, which every receiver must get exactly once.
-The code's size is read from a capture on the links of the source's router. State is read from the
+group. For each coding, the source sends one packet, which every receiver must get exactly once. The
+tree code's size is read from a capture on the links of the source's router. State is read from the
 forwarding table of every router.
 
 A branch is the subtree behind one link of the source's router. Linkcast uses one header for each
-branch, and the largest branch is reported, as in the paper.
+branch, and the largest branch is reported, as in the paper. A branch that is too large for one
+header is divided among several packets, which the column `packets` counts.
+
+A source record lists the neighbours that have sent a router Joins for one source. It serves only to
+react to a route change. It names no group and forwarding does not use it, so it is counted
+separately from the state.
 
 Xcast+ and Bcast are two other schemes that put the destinations in the packet's header. pimd runs
 neither, so their rows come from a formula, as the column `method` says. Xcast+ lists the address of
@@ -52,11 +60,13 @@ def trial(case: Case, seed: int) -> list[Row]:
         topology = generators.barabasi_albert(
             case["routers"], LARGE_LINKS_PER_NEW_ROUTER, seed=seed
         )
+    # The size of the largest group.
     most = case["receivers"]
     first_hop, *last_hops = Random(f"hosts {seed}").sample(topology.routers, most + 1)
     lab = topology.network() | {
         "hosts": {"src": first_hop} | {f"at-{router}": router for router in last_hops},
-        # No route changes, so periodic Joins would only make the simulation slower.
+        # The routes stay the same during the run, so the Joins need no refresh. A long period makes
+        # the simulation faster.
         "config": {"linkcast": {"groups": [f"{LINKCAST_GROUP}/32"], "refresh": "1000s"}},
     }
     rows: list[Row] = []
@@ -83,7 +93,7 @@ def trial(case: Case, seed: int) -> list[Row]:
 
 
 def _simulated_rows(net: Lab, first_hop: str, capture: BytesIO, receivers: int) -> list[Row]:
-    """Send a packet to the SSM group and one with each tree code, and read the routers' state."""
+    """Send a packet to the SSM group and one with each coding, and read the routers' state."""
     since = net.now
     branches = {}
     for coding in CODINGS:

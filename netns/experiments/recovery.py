@@ -33,7 +33,8 @@ STREAM_BPS = 320 * 8 / 0.002
 TIMERS_MS = (0, 5, 10, 15, 20, 40)
 # The seconds from a change of a link to the new routes. PIM neighbours are formed in this time.
 CONVERGENCE = 1.0
-# Without data, a change of path ends only by a timeout of 15 s. This many seconds are longer.
+# The wait, in seconds, for a change of path without data. Such a change ends only by a timeout of
+# 15 s.
 IDLE_CHANGE = 20
 BASE = {"degree": 3, "size": 320, "link_mbit": 10, "mean_delay_ms": 3}
 
@@ -87,6 +88,7 @@ def trial(case: Case, seed: int) -> list[Row]:
 
 
 def _delay(rng: Random) -> float:
+    """Draw a link's delay in ms, from an exponential distribution with a lower and upper limit."""
     while (delay := _SHORTEST + rng.expovariate(1 / _SCALE)) > _LONGEST:
         pass
     return delay
@@ -114,9 +116,10 @@ def _measure(setup: _Setup, scheme: str, timer_ms: int = 0) -> Row:
         net.configure(router.name, recovery={"scheme": scheme, "timer": f"{timer_ms}ms"})
     _take_down(setup)
     net.link(*setup.link, state="up")
-    # The stream lasts three path delays plus the overlap. It fills the old path in the first,
-    # before the routes change. The Joins and Prunes travel in the second, and the new path fills in
-    # the third. The last packet arrives in a fourth.
+    # `path_delay` is an upper estimate of a path's delay. The stream lasts three such periods, plus
+    # the time for which the old interface is accepted. In the first period it fills the old path.
+    # The routes then change, and Joins and Prunes travel in the second. The new path fills in the
+    # third, and the last packet arrives in a fourth.
     path_delay = ROUTERS * setup.case["mean_delay_ms"] / 1000
     overlap_seconds = (
         RecoverySettings.of(net.plan.routers[0].config).hold

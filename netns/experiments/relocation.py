@@ -1,9 +1,9 @@
-"""Measures the tree cost that RP relocation saves (the RPIM-SM paper, section 5).
+"""Measures the tree cost that RP relocation saves (Lin, Hsu and Hwang, RPIM-SM, section 5).
 
 Five sources and some members are placed at random on a Waxman graph of 100 routers. Tree costs are
-read from the forwarding tables: first with the hashed RP, and then after an RP selection with each
-cost function. The best RP among the candidates, and the best among all routers, are computed from
-the unicast routes, independently of the daemons.
+read from the forwarding tables: first with the RP that PIM's hash function chooses, and then after
+an RP selection with each cost function. The best RP among the candidates, and the best among all
+routers, are computed from the unicast routes, independently of the daemons.
 """
 
 from random import Random
@@ -19,9 +19,12 @@ from netns.topology.routing import weight
 from pimd.wire.address import Address, parse_address
 
 SOURCES = 5
+# The parameter alpha of the Waxman graph.
 ALPHA = 0.25
+# An interval between RP selections that is longer than any run.
 NEVER = "18000s"
 EVENT_PERIOD = 10.0  # seconds between membership changes; sources change a fifth as often
+# The number of membership changes in a run, which then lasts 20 minutes.
 EVENTS = 120
 BASE = {"routers": 100, "metric": "hops", "members": 10, "candidates": 20, "interval": None}
 
@@ -72,6 +75,7 @@ def _configure(net: Lab, **settings: Any) -> None:
 
 
 def _one_move(net: Lab, case: Case, function: str, _: Random) -> list[Row]:
+    """Let the RP relocate for a fixed group, and compare the tree's cost before and after."""
     model = _Model(net)
     costs = {router.address: model.cost(router) for router in net.plan.routers}
     best = min(costs[rp.address] for rp in net.plan.routers[0].config.rp)
@@ -89,7 +93,11 @@ def _one_move(net: Lab, case: Case, function: str, _: Random) -> list[Row]:
 
 
 def _churn(net: Lab, case: Case, function: str, rng: Random) -> list[Row]:
-    """Let members and sources come and go. Equation 5 keeps each set near its initial size."""
+    """Let members and sources come and go, and count the RP's selections and moves.
+
+    The probability of an arrival is the paper's equation 5, which keeps each set near its initial
+    size.
+    """
     _configure(net, interval=f"{case['interval']}s", cost=function)
     senders, members = ([h.name for h in net.plan.hosts if h.name[0] == kind] for kind in "sm")
     sending, joined = senders[:SOURCES], members[: case["members"]]

@@ -67,7 +67,8 @@ def run(
     interrupted = False
     try:
         progress(0, total := len(cases) * len(seeds))
-        # Every case runs with one seed before any has the next, so a part is a fair sample.
+        # Every case runs with one seed before any case runs with the next. An interrupted
+        # experiment has then covered all cases equally.
         for (n, seed), (m, case) in product(enumerate(seeds), enumerate(cases)):
             if journal and (stored := journal.get(case, seed)) is not None:
                 futures[m, n] = Future()

@@ -10,6 +10,8 @@ CONFIDENCE = 0.95
 
 
 class Estimate(NamedTuple):
+    """A mean with its 95% confidence interval."""
+
     mean: float | None  # None without samples
     margin: float | None  # half of the interval; None with fewer than two samples
 
@@ -25,6 +27,7 @@ def estimate(samples: Sequence[float]) -> Estimate:
 def critical_t(freedom: int) -> float:
     """Return the two-sided critical value of t for `CONFIDENCE`. This avoids depending on SciPy."""
     low, high = 0.0, pi / 2
+    # This is a bisection. Fifty steps reach about the precision of a float.
     for _ in range(50):
         angle = (low + high) / 2
         low, high = (angle, high) if _within(angle, freedom) < CONFIDENCE else (low, angle)

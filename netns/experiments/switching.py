@@ -1,23 +1,25 @@
 """Measures which receivers a switch to the source's tree harms (Filali and Dabbous, section 6).
 
-A run places one group on a BRITE graph. The group starts on the shared tree, every receiver gets
-random requirements, and one of them requests a switch. If the request is denied, that receiver then
-switches anyway, as in plain PIM-SM. Delay and rate are measured at the sockets.
+A run places one group on a graph from the topology generator BRITE. The group starts on the shared
+tree, every receiver gets random requirements, and one of them requests a switch. If the request is
+denied, that receiver then switches anyway, as in plain PIM-SM. Delay and rate are measured at the
+sockets.
 
 Only the routers that the group's packets and messages can reach are simulated. They have the same
 routes as in the whole graph, and the column `routes_agree` checks that in each run.
 
 The cases sweep what the paper leaves open:
 - `graph` is BRITE's model, with two links for each new router.
-- `thin` is the share of the links that carry only 50 to 90% of the stream.
+- `thin` is the share of thin links, whose bandwidth is only 50 to 90% of the stream's rate.
 - `requirements` are `met` if each is drawn so that the shared tree satisfies it, and `independent`
   if it is drawn without regard to what that receiver gets.
-- `estimate` says whether a switching point learns about its other tree by `probe` and trial, or
-  from `link-state`. Flooding is slow to simulate, so the latter has groups of at most ten.
+- `estimate` says whether a switching point learns about its other tree by probing and briefly
+  joining it (`probe`), or from the database (`link-state`). Flooding is slow to simulate, so the
+  latter has groups of at most ten.
 
 A receiver is unsatisfied if it violates a bound, whatever the cause. It is harmed if it violates a
-bound and that figure is measurably worse than before, whether or not its path has changed. The
-delay behind full queues also varies by itself, so `moved_and_harmed_with` counts only the harmed
+bound and that value is measurably worse than before, whether or not its path has changed. The delay
+behind full queues also varies by itself, so `moved_and_harmed_with` counts only the harmed
 receivers that are left on another path than before.
 """
 
@@ -57,7 +59,7 @@ class Quality(NamedTuple):
         return self.delay <= need.delay and self.share >= need.share - SLACK
 
     def harms(self, before: "Quality", need: "Quality") -> bool:
-        """Whether a figure violates its bound and is measurably worse than before."""
+        """Whether the delay or the rate violates its bound and is measurably worse than before."""
         same_delay = before.delay * (1 + QUEUE_SLACK * (before.share < 1))
         return not self.meets(Quality(max(need.delay, same_delay), min(need.share, before.share)))
 
@@ -82,7 +84,10 @@ def trial(case: Case, seed: int) -> list[Row]:
 
 
 def _place(network: Network, case: Case, rp: str, size: int, rng: Random) -> tuple[Session, str]:
-    """Draw a group and its requester. One that asks for bandwidth alone must lack some."""
+    """Draw a group and its requester.
+
+    If only bandwidth is required, the requester must be behind a thin link.
+    """
     for _ in range(1000):
         source, *receivers = rng.sample(network.routers, size + 1)
         session = Session(network, case["routing"], rp, source, receivers)
@@ -202,9 +207,10 @@ class GroupTrial:
         }
 
     def _draw_requirement(self, gets: Quality) -> Quality:
-        """Draw up to 1.5 times the receiver's delay and down to half its rate, if they are `met`.
+        """Draw a receiver's requirement, given what it gets now.
 
-        Otherwise draw 0.5 to 1.5 times the group's mean delay, and 50 to 100% of the stream.
+        In the case `met`, the bounds are up to 1.5 times its delay, and down to half its rate.
+        Otherwise they are 0.5 to 1.5 times the group's mean delay, and 50 to 100% of the stream.
         """
         draw = self._rng.uniform
         if self._case["requirements"] == "met":
@@ -260,6 +266,7 @@ def _from_routes(run: GroupTrial, session: Session, requester: str) -> Row:
     """
     point = session.switching_point(requester) or session.rp
     concerned = {requester, *session.moved(requester), *session.subtree(requester)}
+    # The factor is 2 for both directions, times 1000 for milliseconds.
     round_trip = 2000 * max(
         sum(link["delay"] for link in session.network.links_of(session.path(receiver, point)))
         for receiver in concerned

@@ -11,6 +11,7 @@ import networkx as nx
 
 from netns.topology import generators
 
+# The numbers of receivers in a group.
 SIZES = (2, 5, 10, 20, 45)
 # The paper's RIP, OSPF and EUC are routes by hops, by random costs from 1 to 10, and by delay.
 ROUTINGS = ("hops", "cost", "delay")
@@ -35,7 +36,10 @@ class Network:
 
     @cached_property
     def central(self) -> list[str]:
-        """The central routers, best first: of those with most links, the nearest to all others."""
+        """The central routers, best first.
+
+        Among the routers with the most links, they have the lowest total distance to all others.
+        """
         graph = self._topology.graph()
         hubs = sorted(self.routers, key=graph.degree, reverse=True)[: 2 * CENTRAL]
         hubs.sort(key=lambda hub: sum(nx.single_source_shortest_path_length(graph, hub).values()))

@@ -4,6 +4,8 @@ One source sends on a Waxman graph whose unicast routes minimise delay. The same
 three times: with `spt.policy = never` and a random RP, with `never` and the most central RP, and
 with `immediate`. Delays are measured at the receivers' sockets once the tree is stable. Links are
 counted in the routers' forwarding tables.
+
+A receiver's stretch is its delay divided by the shortest possible delay from the source.
 """
 
 from random import Random
@@ -21,6 +23,7 @@ from netns.topology.plan import Plan
 from netns.topology.router_graph import GROUP
 from pimd.wire.address import parse_address
 
+# The mean delay of a link, in seconds.
 MEAN_LINK_DELAY = 0.003
 SETTLE = "5s"  # by then the RP and the last-hop routers have chosen their trees
 PROBES = 5  # packets that are measured

@@ -11,7 +11,8 @@ from netns.topology.plan import Plan
 from pimd.config.units import format_rate
 from pimd.wire.address import format_address
 
-_MAX_LISTED_ROUTERS = 12  # if more routers than this have entries, only the total is printed
+# If more routers than this have multicast routes, only the total is printed.
+_MAX_LISTED_ROUTERS = 12
 
 
 def report(scenario: Scenario, result: Result) -> str:

@@ -19,7 +19,9 @@ class Path(NamedTuple):
     """The result of an RPF lookup. The preference and the metric are those of the unicast route."""
 
     interface: Interface | None = None  # RPF_interface; None if pimd does not run on that device
-    peer: Peer | None = None  # the RPF neighbour: NBR(interface, next hop)
+    # The RPF neighbour, NBR(interface, next hop). A `Peer` is an interface and the address of a PIM
+    # neighbour on it. Unlike a `Neighbor`, it holds no state from Hellos.
+    peer: Peer | None = None
     connected: bool = False  # the address is in a subnet of the interface
     local: bool = False  # the address belongs to this machine
     preference: int = 0
@@ -43,7 +45,8 @@ class Lookup:
     def __init__(self, address: Address) -> None:
         self.address = address
         self.path = NO_PATH
-        self.via: tuple[int, ...] = ()  # the interfaces of all equal-cost next hops
+        # The interface indexes of all equal-cost next hops. These are not gateway addresses.
+        self.via: tuple[int, ...] = ()
         self.followers: dict[Follower, None] = {}
 
 
@@ -133,7 +136,10 @@ class Rpf:
         return best, tuple({hop.interface: None for hop in route.next_hops})
 
     def _with_subnets(self, address: Address, route: Route | None) -> Route | None:
-        """Treat each interface's `subnets` as connected routes, and return the longest match."""
+        """Return the longest match among `route` and the prefixes in the setting `subnets`.
+
+        That setting lists extra prefixes that count as directly connected to an interface.
+        """
         for interface in self._interfaces:
             for subnet in interface.config.subnets:
                 if subnet.covers(address) and not (route and route.prefix_length >= subnet.length):

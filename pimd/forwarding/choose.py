@@ -10,7 +10,8 @@ from pimd.config.model import Config
 from pimd.core.extension import Platform
 from pimd.forwarding.plane import Plane, PlaneError
 
-IPMR_INTERFACES = 31  # the kernel has 32 VIFs, and Registers take one
+# The kernel has 32 virtual interfaces (VIFs), and Registers take one.
+IPMR_INTERFACES = 31
 
 # A function that returns why a plane is not sufficient for the extensions, or None if it is.
 Problem = Callable[[Config, Platform], str | None]

@@ -39,7 +39,11 @@ def has_rp_filter(name: str) -> bool:
 
 
 def side_of(entry: Entry, interface: int) -> Entry | Overlap:
-    """Return the part of an entry that applies on an interface: the overlap, or the entry."""
+    """Return the part of an entry that applies to packets which arrive on an interface.
+
+    During tree recovery, an entry has an `Overlap` for its old incoming interface. On every other
+    interface, the entry itself applies.
+    """
     return entry.old if entry.old and entry.old.iif == interface else entry
 
 

@@ -4,7 +4,8 @@ import ctypes
 import socket
 import struct
 
-BUFFER = 4 * 2**20  # holds a neighbour's refresh of 100,000 routes
+# This many bytes hold the Joins with which a neighbour refreshes 100,000 routes.
+BUFFER = 4 * 2**20
 IP_PKTINFO = 8
 
 _ATTACH_FILTER, _SNDBUFFORCE, _RCVBUFFORCE = 26, 32, 33
@@ -21,6 +22,7 @@ def widen(sock: socket.socket) -> None:
 
 def attach_filter(sock: socket.socket, offset: int, value: int) -> None:
     """Receive only packets with this byte at this offset."""
+    # In classic BPF: load the byte, compare it, and then accept the packet or drop it.
     steps = [(0x30, 0, 0, offset), (0x15, 0, 1, value), (0x06, 0, 0, 0xFFFFF), (0x06, 0, 0, 0)]
     attach_program(sock, steps)
 

@@ -20,6 +20,7 @@ def message(interface: int, parent: int, **fields: object) -> Any:
 
 def flow_keys(source: Address, group: Address) -> list[str]:
     """Return the keys with which a u32 filter matches one (S,G)."""
+    # A key is VALUE/MASK+OFFSET. The IP header has the source at 12 and the destination at 16.
     return [f"{source:#x}/0xffffffff+12", f"{group:#x}/0xffffffff+16"]
 
 

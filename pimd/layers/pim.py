@@ -36,8 +36,9 @@ from pimd.layers.common import (
 )
 
 PROTOCOL = 103
-# An extension may use a PIM type that another protocol also uses. For each such type, this has the
-# constants with which the extension's messages begin (see `Mark` in pimd.wire.pim.fields).
+# An extension may use a PIM type that another protocol also uses. Its messages then begin with
+# fixed bytes, called a mark (see `Mark` in pimd.wire.pim.fields). This table holds the marks by PIM
+# type. pimd.layers.derived fills it.
 MARKS: dict[int, set[bytes]] = {}
 TYPES = {
     0: "hello",

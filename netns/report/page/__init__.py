@@ -1,8 +1,8 @@
 """Builds report.html, a self-contained page about one run.
 
 Python collects the recorded data as JSON, and the scripts in this folder draw it. The scripts
-insert names only as text, never as markup. Nodes and links are identified by their positions in the
-plan, and times are in seconds from the lab's time 0.
+insert names only as text, never as markup. Nodes and links are identified by their indexes in the
+lab's lists of nodes and links (`Plan`). Times are in seconds from the lab's time 0.
 """
 
 import time
@@ -68,9 +68,12 @@ class Page:
                 for link in plan.links
             ],
             "groups": list(map(format_address, runner.groups)),
+            # The periods in which a state held, such as a joined tree or a failed link.
             "spans": timeline.spans,
+            # Each change of such a state, with its time and a sentence.
             "changes": timeline.changes,
             "messages": traffic.messages,
+            # For each type of control message, how many were too many to be shown.
             "left_out": traffic.left_out,
             "flows": [series(runner, flow, self._end) for flow in result.flows],
         }

@@ -32,7 +32,7 @@ class Mapping(NamedTuple):
 class RpSet:
     """All group-to-RP mappings of a router. It calls `changed` with each range that changes.
 
-    `candidates(group)` is the cached form of `_hash_candidates`.
+    `candidates(group)` returns the group's RPs of the best priority, among which the hash chooses.
     """
 
     def __init__(self, context: Context, changed: Callable[[Prefix], None]) -> None:
@@ -45,6 +45,7 @@ class RpSet:
         self._rps: Counter[Address] = Counter()  # the number of mappings that name each RP
         self.learnt = 0  # how many mappings come from BSRs
         # The time to hash grows with the number of RPs, and the same groups are looked up often.
+        # A match is a tuple of the group range [0], the zone [1] and the chosen `Mapping` [2].
         self._match = lru_cache(CACHE_SIZE)(self._find)
         self.candidates = lru_cache(CACHE_SIZE)(self._hash_candidates)
         self._static = self._configured()

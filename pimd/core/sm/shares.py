@@ -1,12 +1,13 @@
 """Limits on the routes that one sender or one interface can create.
 
-These limits prevent a single sender from using all of `limits.routes` (RFC 7761 6.4). A route is
-one (*,G) or (S,G) state. A share is the part of the total that one sender or interface may use.
-While a route exists, it counts against the sender that caused it and against that sender's
-interface.
+A sender here is whoever causes state, and need not be the source S. It is a neighbour, or a DR that
+sends Registers. A host can forge its address, so all the members on an interface count as one
+sender, and all the data packets on it count as another.
 
-A sender is a neighbour, or a DR that sends Registers. A host can forge its address, so all the
-members on an interface count as one sender, and all the data packets on it count as another.
+The limits prevent a single sender from using all of `limits.routes` (RFC 7761 6.4). A route is one
+(*,G) or (S,G) state. A share is a quota: the number of routes that one sender or interface may
+cause, with a count of those in use. It has nothing to do with the shared tree. While a route
+exists, it counts against the sender that caused it and against that sender's interface.
 """
 
 from __future__ import annotations
@@ -39,7 +40,7 @@ class InterfaceShare:
 
 
 class Share:
-    """The number of routes that one sender has caused, and the limits that apply to it."""
+    """One sender's quota of routes: its limits, and how many routes it has caused."""
 
     __slots__ = ("config", "interface", "interface_limit", "sender", "sender_limit", "used")
 
@@ -95,6 +96,7 @@ class Shares:
         """Count and log a route that was refused because a share is full."""
         reason, why = self.cause(share)
         why = f"{format_address(group)}: {why}"
+        # MEMBERS and DATA are negative and are not addresses, so 0 is passed for them.
         self._context.drop(reason, share.interface.name, max(share.sender, 0), why)
 
     def full(self) -> Iterator[str]:
@@ -114,6 +116,8 @@ class Shares:
         share = interface.senders.get(sender) or Share(interface, sender)
         if share.config is not (config := self._context.config):
             share.config = config
+            # `routes_per_interface` and `routes_per_sender` are the settings `interface_routes` and
+            # `sender_routes`, or defaults that are derived from `limits.routes`.
             share.interface_limit = self._max_routes(name) or config.limits.routes_per_interface
             share.sender_limit = config.limits.routes_per_sender
         return share

@@ -1,9 +1,12 @@
 """Multicast between domains: BGMP (RFC 3913) builds the trees, on routes from BGP (RFC 4271).
 
+Each group has a root domain, which advertises the group's range in BGP and is the root of the
+group's shared tree. The next-hop peer toward an address is the peer with the best BGP route to it.
+
 Border routers and RPs have a BGP and a BGMP session with each peer. BGMP's shared tree is
 bidirectional, but a forwarding entry has only one incoming interface. So that interface is chosen
-for each source: it leads to the peer that has announced the source with the PR-bit, or else to the
-next-hop peer toward the group's root domain.
+for each source: it leads to the peer that has announced the source with the Poison-Reverse bit
+(PR-bit), or else to the next-hop peer toward the group's root domain.
 
 - `speaker` owns the peers (`peering`), and dispatches the messages of each `session`.
 - `rib` holds BGP's routes, selects the best, and advertises them.

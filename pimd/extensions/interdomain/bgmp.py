@@ -2,6 +2,8 @@
 
 pimd adds three optional attributes for reservations, which docs/protocol.md shows. The nested
 attributes of an UPDATE are read into a flat list, in their order.
+
+The number after the error code in each `SessionError` is a subcode from section 5.6 of the RFC.
 """
 
 import struct

@@ -1,6 +1,8 @@
 """Encodes and decodes the messages of BGP-4 (RFC 4271 section 4).
 
 It includes multicast routes (RFC 4760) and four-octet AS numbers (RFC 6793).
+
+The number after the error code in each `SessionError` is a subcode from RFC 4271 4.5.
 """
 
 import struct
@@ -28,8 +30,10 @@ _MARKER = b"\xff" * 16
 _HEADER = struct.Struct("!16sHB")
 _OPEN = struct.Struct("!BHHIB")
 _MIN_BODY = {framing.OPEN: _OPEN.size, framing.UPDATE: 4, framing.NOTIFICATION: 2}
+# This stands in a two-octet field for an AS number that needs four octets (RFC 6793).
 _AS_TRANS = 23456
 _CAPABILITIES, _MULTIPROTOCOL, _FOUR_OCTETS = 2, 1, 65
+# Address family 1 (IPv4) and subsequent address family 2 (multicast).
 _IPV4_MULTICAST = b"\0\1\2"
 _OPTIONAL, _TRANSITIVE, _PARTIAL, _LONG = 0x80, 0x40, 0x20, 0x10
 _ORIGIN, _AS_PATH, _NEXT_HOP, _MED, _LOCAL_PREF, _ATOMIC = 1, 2, 3, 4, 5, 6
@@ -228,7 +232,8 @@ def _read_update(body: bytes, width: int) -> Update:
     attributes = Attributes(
         path,
         next_hop,
-        int.from_bytes(qos) if qos and len(qos) == 8 else None,  # others use this type too
+        # Other software uses attribute type 255 too, so a value of another size is ignored.
+        int.from_bytes(qos) if qos and len(qos) == 8 else None,
         origin,
         None if preference is None else int.from_bytes(preference),
         tuple((k, v) for k, v in values.items() if k not in _KNOWN and k != _AS4_PATH),

@@ -118,7 +118,8 @@ class Interdomain(Extension, Borders):
         # RFC 3913 4.4.2: a source that arrives on the inter-domain shared tree is registered like a
         # directly connected one.
         peer = None if shared else Peer(peering.interface, peering.address)
-        # Tree recovery leaves a connected source alone, so a moving flow does not count as one yet.
+        # Tree recovery does not handle a directly connected source. So the source counts as
+        # connected only after the flow has finished its move to the new interface.
         moving = shared and _moves_to(flow, peering.interface)
         if moving:
             self._moving[flow] = peering.interface

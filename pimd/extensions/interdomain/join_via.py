@@ -1,9 +1,11 @@
 """Directs the PIM Joins for another domain's source to the right border router, hop by hop.
 
 The unicast route may lead to any border router. So a router that knows the right one names it in a
-Join Via before its Join, and the next hop does the same. A source-specific branch is preferred to
-the shared tree. A branch thus depends only on other branches, all the way to the source, and
-routers cannot wait for each other's packets in a loop.
+Join Via before its Join, and the next hop does the same.
+
+A source-specific branch is a path between domains that (S,G) Joins have built (RFC 3913). It is
+preferred to the shared tree. A branch thus depends only on other branches, all the way to the
+source, and routers cannot wait for each other's packets in a loop.
 """
 
 from collections.abc import Callable
@@ -36,8 +38,9 @@ class _Request:
     target: Target
     until: float
     joined: bool = False  # the neighbour's Join has followed
-    # The neighbour has pruned. Its request still applies unless there is another one, because we
-    # may have caused the Prune by following it: we were the neighbour's only downstream router.
+    # The neighbour has sent a Prune. Its request still applies unless there is another one. The
+    # reason is that we may have caused that Prune ourselves: we followed the request, and we were
+    # the neighbour's only downstream router.
     pruned: bool = False
 
 

@@ -1,9 +1,8 @@
 """Keeps the old path between two domains working while a route changes (make before break).
 
-Tree recovery makes a router accept a flow on its old and its new interface for a time. For that to
-lose nothing, the old peer must go on sending until the new path delivers. For it to double nothing,
-the old peer must stop before tree recovery ends.
-`trees` does both, with the timers of this module.
+Tree recovery makes a router accept a flow on its old and its new interface for a time. To avoid
+loss, the old peer must go on sending until the new path delivers. To avoid duplicates, the old peer
+must stop before tree recovery ends. `trees` does both, with the timers of this module.
 """
 
 from collections.abc import Callable, Hashable
@@ -21,7 +20,7 @@ K = TypeVar("K", bound=Hashable)
 
 
 class Deadlines(Generic[K]):
-    """A set whose keys expire. `expired` is called after a key has left it in that way."""
+    """A set whose keys expire. `expired` is called with each key that has expired."""
 
     def __init__(self, context: Context, expired: Callable[[K], None]) -> None:
         self._context = context

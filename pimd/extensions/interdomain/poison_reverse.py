@@ -1,8 +1,9 @@
 """Marks a source's path to the root domain with BGMP's Poison-Reverse bit (RFC 3913 4.6).
 
-The RP of the source's domain announces the source to its next-hop peer toward the root domain. That
-border router joins the source and announces it to the next domain, and so on up to the root domain.
-The RP delays the source's first Registers to give this time to happen.
+To announce a source is to send a peer this bit (the PR-bit) for its (S,G). The RP of the source's
+domain announces the source to its next-hop peer toward the root domain. That border router joins
+the source and announces it to the next domain, and so on up to the root domain. The RP delays the
+source's first Registers so that this path is ready for their packets.
 """
 
 from collections.abc import Iterator
@@ -46,7 +47,8 @@ class PoisonReverse:
         self._delayed: dict[Key, list[tuple[ip.Packet, pim.Register]]] = {}
         self._delayed_count = 0
         self._unannounced: dict[Key, Peering] = {}
-        # New sources, by group and source: 0 while on the shared tree, 1 while on both trees.
+        # By group and new source: 0 while it comes over the shared tree only, and 1 while it comes
+        # over both trees (see `SHARED_TREE_TIME`).
         self._new_sources: dict[Address, dict[Address, int]] = {}
         self._timers: dict[tuple[str, Key], Timer] = {}
 

@@ -1,9 +1,10 @@
 """BGP's Routing Information Base (RFC 4271 3.2) and decision process (9.1), for multicast.
 
 The routes lead to the networks of sources and to the root domains of groups. All speakers of a
-domain must choose the same exit, so that the domain joins a shared tree only once. For that, each
-advertises its best external route to its internal peers, even while it prefers one of theirs.
-Bandwidth does not affect the choice, because a reservation must not move other trees.
+domain must choose the same border router, so that the domain joins a shared tree only once. Each
+speaker therefore advertises its best external route to its internal peers, even while it prefers a
+route from one of them. Bandwidth does not affect the choice, because a reservation must not move
+other trees.
 """
 
 from collections import Counter, defaultdict
@@ -20,7 +21,9 @@ from pimd.extensions.linkstate.settings import LinkSettings
 from pimd.wire.address import Address, Prefix, format_address
 
 MIN_ADVERTISEMENT_INTERVAL = 0.05  # MinRouteAdvertisementIntervalTimer (9.2.1.1), in seconds
+# The preference of a route that has no LOCAL_PREF attribute.
 LOCAL_PREF = 100
+# A route with more domains in its path is ignored.
 MAX_AS_PATH = 200
 
 

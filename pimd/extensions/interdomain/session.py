@@ -198,7 +198,10 @@ class Session:
         return max(states, key=list(State).index)
 
     def start(self, first: bool) -> None:
-        """Start to connect, at once if `first`. Only one end is first, so collisions are rare."""
+        """Start to connect: at once if `first` is true, and otherwise after a delay.
+
+        `first` is true at only one end of a session, so connection collisions are rare.
+        """
         if not self.running:
             self.running = True
             self._retry.start(0 if first else self._connect_retry_time() / 2)

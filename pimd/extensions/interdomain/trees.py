@@ -4,8 +4,9 @@ A peer's Join becomes the core's downstream state on the peer's link. That state
 because the session replaces PIM's periodic Joins. Our own Joins and Prunes are derived from the
 core's state, and only changes are sent.
 
-When the route toward a root domain changes, the old next-hop peer keeps our (*,G) Join and our
-sources' packets for `OLD_PATH_TIME`. An (S,G) Prune ends either of these sooner for one source.
+When the route toward a root domain changes, we stay joined to (*,G) at the old next-hop peer for
+`OLD_PATH_TIME`. We also keep forwarding our sources' packets to it for that time. An (S,G) Prune
+ends either of these sooner for one source.
 """
 
 from collections import defaultdict
@@ -57,8 +58,9 @@ class Trees:
         self._toward_root: defaultdict[Address, dict[Address, Interface]] = defaultdict(dict)
         context = tib.context
         self.old_links = OldLinks(context, self._prune_old_link)
-        # An old (*,G) Join is in the first of these while flows may still choose its peer, and then
-        # in the second while they move away from it.
+        # A parent is the peer at which we have joined (*,G). After a route change, the old parent
+        # is in `_old_parents` while flows may still choose it. It is then in `_leaving` until all
+        # flows have changed to another path.
         self._old_parents: Deadlines[tuple[Address, Peering]] = Deadlines(context, self._leave)
         self._leaving: Deadlines[tuple[Address, Peering]] = Deadlines(context, self._left)
         self._old_toward_root: Deadlines[tuple[Interface, Address, Address]] = Deadlines(
@@ -297,7 +299,7 @@ class Trees:
         return list(star_g.flows.values()) if star_g else []
 
     def _send_all(self, peering: Peering, group: Address, state: JoinState) -> None:
-        """Send the (*,G) Join or Prune, and then the sources' state, which the former clears."""
+        """Send the (*,G) Join or Prune, which clears the (S,G) state, and then that state again."""
         for source, joined in ({ANY: state.shared} | state.sources).items():
             self._queue.send(
                 peering, Entry(AttributeType.JOIN if joined else AttributeType.PRUNE, group, source)

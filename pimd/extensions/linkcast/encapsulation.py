@@ -1,11 +1,15 @@
-"""Linkcast's data header, and its three tree codes (section 3.1).
+"""Linkcast's data header, and its three ways to encode a tree (Bag-Mohammadi et al., section 3.1).
 
-The codes are the paper's Sparse Branching Mode (SBM) and Dense Branching Mode (DBM), and a preorder
-code without pointers. docs/protocol.md draws them.
+The encoded tree is called the tree code, and the method is its coding. The codings are the paper's
+Sparse Branching Mode (SBM) and Dense Branching Mode (DBM), and a preorder coding without pointers.
+docs/protocol.md draws them.
 
-In each code, a link is one byte with two flags and the ID that its upstream router has given it. An
-ID of 63 or more follows in a second byte. The pointer P1 is the offset in the code of the link that
-the packet is crossing.
+In each coding, a link is one byte with two flags and the ID that its upstream router has given it.
+An ID of 63 or more follows in a second byte. The pointer P1 is the offset in the code of the link
+that the packet is crossing.
+
+A member here is a router that has receivers. A station number identifies a router on one link (see
+`links`).
 """
 
 import struct
@@ -161,6 +165,8 @@ def decode(data: bytes) -> Header:
 
 def forwarded(packet: bytes, head: ip.Header, pointer: int, sender: int, receiver: int) -> bytes:
     """The packet as it is forwarded: with a new P1, new stations and its TTL decremented."""
+    # Bytes 8 to 11 of the IP header are the TTL, the protocol and the checksum. Bytes 22, 24 and 25
+    # of the packet are P1 and the two station numbers.
     outer = packet[:8] + bytes([head.ttl - 1, PROTOCOL, 0, 0]) + packet[12:20]
     rewritten = packet[20:22] + bytes([pointer, packet[23], sender, receiver])
     return checksum.fill(outer, 10) + rewritten + packet[26 : head.length]
@@ -187,7 +193,8 @@ def _sbm(code: bytearray, branch: Branch) -> None:
     """Append a subtree in SBM.
 
     The link to a relay node is followed by its next link. The link to a branching node is followed
-    by the number of its branches, and a pointer to each.
+    by the number of its branches, and a pointer to each. A relay node is a router with one outgoing
+    link, and a branching node has several.
     """
     children = branch.children
     kinds = _LEAF, _MEMBER_RELAY if branch.member else _RELAY, _BRANCHING

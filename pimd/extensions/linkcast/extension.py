@@ -1,4 +1,7 @@
-"""Connects Linkcast to the core's hooks, and forwards its control messages (section 3.2)."""
+"""Connects Linkcast to the core's hooks, and forwards its control messages.
+
+See Bag-Mohammadi et al., section 3.2.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -123,6 +126,7 @@ class Linkcast(extension.Extension):
             self._context.drop("too-long", peer.interface.name, peer.address, message.name)
         elif isinstance(message, Accept | Refuse):
             self._forward_answer(peer, message)
+        # A router ID that appears twice, counting our own, means that the message has looped.
         elif len({*routers, self._links.router_id}) <= len(routers):
             self._context.drop("linkcast-loop", peer.interface.name, peer.address, message.name)
         elif isinstance(message, Rejoin):

@@ -157,7 +157,9 @@ class Forwarder:
     def _is_copy(self, packet: bytes, origin: int) -> bool:
         """Remember a packet, and return whether it has come before, and only from another origin.
 
-        A packet that comes twice from one origin was sent twice, and so is never taken for a copy.
+        The origin identifies the router that has encapsulated the packet on the source's link. If a
+        packet comes twice from one origin, the source has sent it twice, so it is not treated as a
+        copy.
         """
         digest = _digest(packet)
         if self._origins.get(digest) not in (None, origin):

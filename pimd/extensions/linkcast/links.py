@@ -1,4 +1,4 @@
-"""The virtual links to this router's neighbours, and their numbers (section 3.3).
+"""The virtual links to this router's neighbours, and their numbers (Bag-Mohammadi et al., 3.3).
 
 A virtual link is one pair of neighbouring routers, so a LAN has one for each pair of its routers.
 
@@ -44,7 +44,8 @@ class Links:
     def router_id(self) -> Address:
         """Our ID in Joins: the highest address at first use, for as long as the machine has it.
 
-        If a new link changed it, the source's router would send each packet to both IDs.
+        The ID must not change when a higher address is added. The source's router would see two
+        members, and send each packet to both.
         """
         if not self._interfaces.owns(self._router_id):
             self._router_id = self._interfaces.highest_address

@@ -15,16 +15,24 @@ from pimd.wire.address import Address, format_address
 
 
 class Members:
-    """The local members of Linkcast groups, and a `Receiver` for each of their sources."""
+    """The local members of Linkcast groups.
+
+    For each source that they have joined, there is one `Receiver`. That is not a host, but this
+    router's Join state toward the source.
+    """
 
     def __init__(self, router: Router, links: Links) -> None:
         self._router = router
         self._context, self._tib = router.context, router.tib
+        # The virtual links to the neighbours that run Linkcast.
         self._links = links
         self.receivers: dict[Address, Receiver] = {}  # by source
         self._memberships: dict[Address, dict[Interface, Membership]] = {}  # by group
-        self._served: dict[Address, dict[Address, frozenset[int]]] = {}  # by group and source
-        self._wanted: dict[Address, set[Address]] = {}  # the sources that we send Joins for
+        # By group and source: the indexes of the interfaces to which Linkcast delivers. A source
+        # that has fallen back to ordinary SSM is in `_wanted`, but not here.
+        self._served: dict[Address, dict[Address, frozenset[int]]] = {}
+        # By group: the sources toward which we send Linkcast Joins.
+        self._wanted: dict[Address, set[Address]] = {}
         self._size = 0  # the number of (source, group) pairs in `_wanted`
 
     def update(self, interface: Interface, group: Address, membership: Membership) -> Membership:
@@ -41,6 +49,8 @@ class Members:
     def update_group(self, group: Address) -> None:
         """Recompute the group's Joins, its decapsulation entries, and what is left to PIM."""
         memberships = self._memberships.get(group, {})
+        # By source: the indexes of the members' interfaces that Linkcast should serve. An interface
+        # counts only if we are its DR and all its routers run Linkcast.
         links: dict[Address, set[int]] = {}
         for interface, membership in memberships.items():
             for source in (
@@ -52,6 +62,7 @@ class Members:
                     links.setdefault(source, set()).add(interface.index)
         before = self._wanted.pop(group, set())
         room = self._context.config.limits.routes - self._size
+        # Keep the joined sources that still have members. Add new ones up to `limits.routes`.
         wanted = (before & links.keys()) | set(sorted(links.keys() - before)[: max(0, room)])
         self._size += len(wanted) - len(before)
         for source in sorted(before ^ wanted):
@@ -65,6 +76,7 @@ class Members:
                 self._context.outputs.append(
                     Decapsulate(source, group, served.get(source, frozenset()))
                 )
+        # If what Linkcast delivers has changed, update the members that PIM serves.
         for interface, membership in memberships.items() if earlier != served else ():
             self._tib.set_members(interface, group, self._left_to_pim(interface, group, membership))
 
@@ -124,8 +136,8 @@ class Members:
             and not interface.i_am_dr
             and self._all_run_linkcast(interface)
         ):
-            # Only the DR serves these members. Otherwise a router that once won an Assert would
-            # keep forwarding.
+            # Only the DR serves these members, so hide them from PIM here. PIM would forward to
+            # them for as long as this router is the winner of an earlier Assert.
             return membership._replace(included=frozenset())
         served = self._served.get(group, {})
         taken = {
@@ -141,7 +153,7 @@ class Members:
         return self.receivers[source]
 
     def _changed(self, source: Address, group: Address) -> None:
-        """Update a group after a `Receiver` has changed, and delete that if it has no groups."""
+        """Update a group after its `Receiver` has changed. Delete a `Receiver` with no groups."""
         self.update_group(group)
         if self.receivers[source].idle:
             self.receivers.pop(source).close()

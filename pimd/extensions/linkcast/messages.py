@@ -1,4 +1,7 @@
-"""Linkcast's control messages (section 3.2). docs/protocol.md draws their formats."""
+"""Linkcast's control messages (Bag-Mohammadi et al., section 3.2).
+
+docs/protocol.md draws their formats.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -52,8 +55,8 @@ class LinkcastMessage(ExtensionMessage, frozen=True):
     groups: tuple[Address, ...]
     holdtime: int = 0  # milliseconds
     hops: tuple[Hop, ...] = ()
-    # In a Join or a Leave, the receiver's router counts the changes of its path here, from 1 to 255
-    # and round again. It is 0 if a router on the path does not know this field or the Rejoin.
+    # In a Join or a Leave, the receiver's router counts the changes of its path here. After 255
+    # comes 1. The value is 0 if a router on the path does not support this field and the Rejoin.
     sequence: int = 0
 
     layer = "PIMLinkcast"
@@ -107,7 +110,7 @@ class Refuse(LinkcastMessage, frozen=True):
 class Rejoin(LinkcastMessage, frozen=True):
     """Asks the receivers' routers downstream for Joins at once, because a route has changed.
 
-    It lists no groups. Each router adds a hop, so that it cannot circle in a routing loop.
+    It lists no groups. Each router adds a hop, so that the message cannot circle in a routing loop.
     """
 
     name, code = "linkcast-rejoin", 0xC4

@@ -1,6 +1,7 @@
-"""The receiver's router, which sends periodic Joins toward one source (section 3.2).
+"""The receiver's router, which sends periodic Joins toward one source.
 
-A group falls back to ordinary SSM while its Joins are refused or unanswered.
+See Bag-Mohammadi et al., section 3.2. A group falls back to ordinary SSM while its Joins are
+refused or unanswered.
 """
 
 from collections.abc import Callable, Collection

@@ -14,7 +14,7 @@ class LinkcastRequest(DriverRequest, frozen=True):
 
 
 class VirtualLink(NamedTuple):
-    """The link to one neighbour (section 3.3)."""
+    """The link to one neighbour. The module `links` explains its ID and its station numbers."""
 
     number: int  # its ID in a tree's code
     interface: int

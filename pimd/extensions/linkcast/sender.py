@@ -1,11 +1,12 @@
 """The source's router, which keeps each group's members and programs its tree codes.
 
-A change of path replaces a group's codes in one step. Each packet follows either the old tree or
-the new one to its end, so none is lost or doubled.
+A member here is a receiver's router. A change of path replaces a group's codes in one step. Each
+packet follows either the old tree or the new one to its end, so none is lost or doubled.
 
-If the source's link has several routers, a member's new path may end at another of them. That one
-starts to send, and then gives the others a Leave in the member's name. In between, both send. They
-put their station numbers into the headers as the origin, and the receiver's router drops the copy.
+If the source's link has several routers, a member's new path may end at another of them. That
+router starts to send, and then sends the others a Leave on behalf of the member. Until the Leave
+arrives, two routers send. They put their station numbers into the headers as the origin, and the
+receiver's router drops the copy.
 """
 
 from collections.abc import Callable, Iterator
@@ -50,6 +51,7 @@ class Sender:
 
     def is_outdated(self, message: LinkcastMessage) -> bool:
         """Whether a later message of the same member has overtaken this one, on a faster path."""
+        # Sequence numbers wrap at 255. One that is less than 128 behind the latest is older.
         latest, since = self._sequences.get(message.hops[0].router, (0, 0))
         return (
             bool(latest and message.sequence)

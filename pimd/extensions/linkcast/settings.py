@@ -17,7 +17,9 @@ class LinkcastSettings(Table, frozen=True, kw_only=True):
     table = "linkcast"
 
     groups: tuple[GroupRange, ...] = ()  # Linkcast is off if this is empty.
+    # How the tree is encoded in each packet. "auto" uses the shortest result.
     coding: Literal["auto", "sbm", "dbm", "preorder"] = "auto"
+    # The time between two periodic Joins.
     refresh: Annotated[float, Meta(ge=0.1, le=3600, extra=DURATION)] = 2.0
 
     def covers(self, group: Address) -> bool:

@@ -1,8 +1,9 @@
-"""The tree that a source's router learns from Joins, and its codes (sections 3.1, 3.2 and 3.4).
+"""The tree that a source's router learns from Joins, and the encoding of that tree.
 
-Each router has one parent: its upstream router in the last Join that passed through it. A Join
-renews every parent from its receiver up to the source, so a walk upstream meets only records that
-are as new or newer. The result is therefore a tree, even if old and new paths disagree.
+See Bag-Mohammadi et al., sections 3.1, 3.2 and 3.4. Each router has one parent: its upstream router
+in the last Join that passed through it. A Join renews every parent from its receiver up to the
+source, so a parent's record is never older than its child's. The records therefore form a tree
+without loops, even if old and new paths disagree.
 """
 
 from collections import defaultdict

@@ -1,6 +1,6 @@
 """Asks the receivers for new Joins when a route changes between them and the source.
 
-In the paper, such a change is repaired by the next periodic Join (section 3.2). Here a router
+In Bag-Mohammadi et al. (section 3.2), the next periodic Join repairs such a change. Here a router
 remembers, for each source, which neighbours have sent it Joins. When its own route toward the
 source changes, it sends them a Rejoin. The record names no group, and forwarding does not use it.
 """

@@ -11,7 +11,9 @@ from pimd.core.rpf import Lookup
 from pimd.extensions.linkcast.links import Links
 
 OLD_PATH_TIME = 15.0  # the seconds for which the old path is kept, as for PIM's trees
-ANSWER_FRACTION = 1 / 28  # The new path has this fraction of the holdtime to answer the first Join.
+# The new path has this fraction of the holdtime to answer the first Join. That is an eighth of the
+# refresh period, or 0.25 s by default.
+ANSWER_FRACTION = 1 / 28
 
 
 class Upstream:
@@ -45,7 +47,8 @@ class Upstream:
     def on_answer(self, peer: Peer) -> bool:
         """Note an Accept or a Refuse, and return whether the Joins must be sent again.
 
-        They must if one on the old path may reach the source's router after the answered one.
+        That is necessary if Joins were also sent on the old path. One of them could reach the
+        source's router last, and restore that path.
         """
         if peer != self._lookup.path.peer:
             return False

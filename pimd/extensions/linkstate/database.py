@@ -1,4 +1,4 @@
-"""Stores the link advertisements of a domain, from either carrier."""
+"""Stores the link advertisements of a domain, whether flooding or OSPF has brought them."""
 
 from collections.abc import Callable, Iterator
 

@@ -1,8 +1,8 @@
 """The built-in carrier: reliable flooding of link states between PIM neighbours.
 
-A link state is retransmitted to each neighbour until it is acknowledged, and a new neighbour gets
-the whole database. The higher sequence number is the newer. A link state that its router no longer
-refreshes ages out.
+A link state is one version of an interface's advertisement. It is retransmitted to each neighbour
+until it is acknowledged, and a new neighbour gets the whole database. The higher sequence number is
+the newer. A link state that its router no longer refreshes ages out.
 """
 
 from collections.abc import Iterator
@@ -179,7 +179,7 @@ class Flooding:
 
 
 def _rank(sequence: int, advert: Advert) -> tuple[int, bytes]:
-    """Orders two versions of a link state.
+    """A key by which two versions of a link state are compared. The higher key is newer.
 
     After a restart, two versions can have the same sequence number. Their bytes then decide, so
     that all routers prefer the same one.

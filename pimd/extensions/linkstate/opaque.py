@@ -1,6 +1,7 @@
 """The `ospf` carrier: advertisements travel in opaque LSAs (RFC 5250).
 
-An OSPF daemon floods and ages them. The driver in `linux` exchanges them with that daemon.
+An opaque LSA is an OSPF link-state advertisement whose contents OSPF does not read. An OSPF daemon
+floods and ages them. The driver in `linux` exchanges them with that daemon.
 """
 
 from pimd.core.context import Context

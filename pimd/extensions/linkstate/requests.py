@@ -5,7 +5,11 @@ from pimd.wire.address import Address
 
 
 class OpaqueLsa(DriverRequest, frozen=True):
-    """An opaque LSA. As a request, OSPF is to flood it; as a command, OSPF has received it."""
+    """An opaque LSA.
+
+    The router sends it to the driver for OSPF to flood. The driver passes it to `Router.command`
+    when OSPF has received it.
+    """
 
     driver = "pimd.extensions.linkstate.linux.driver"
 

@@ -17,7 +17,7 @@ The files are:
   `shared_state`.
 - `upstream` and `route_search` select the route, and `sending` sends a message on it.
 - `path_change` moves a reservation to an Assert winner, or to a path that `better_route` has found.
-  `hold_down` keeps it away from a neighbour that has lost an Assert.
+  `hold_down` keeps a reservation away from a neighbour that has lost an Assert.
 - `admission` counts what is reserved on each interface, and `linux.htb` enforces it; `requests` has
   the messages between the two.
 """

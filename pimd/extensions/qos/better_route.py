@@ -3,6 +3,8 @@
 Inside a domain, a path is better if its cost is lower. At a border router, a path is also better if
 it leaves the domain by an exit with a shorter AS path. An equal path is never better, so a
 reservation cannot move back and forth while the network stays as it is.
+
+An exit is an external peer, or another border router, that has a BGP route to the source.
 """
 
 from typing import NamedTuple
@@ -82,9 +84,10 @@ class BetterRoute(NamedTuple):
         return _Segment(ANY if first == join.path[0] else first, cost + sender.cost)
 
     def _lan_rivals(self) -> set[Address]:
-        """The interfaces on LANs where another router already sends this flow.
+        """The addresses of the interfaces that share a LAN with another sender of this flow.
 
-        A move to one of them would double packets until an Assert has been settled.
+        If the reservation moved to one of them, packets would be doubled until an Assert election
+        ends.
         """
         senders = [
             advert

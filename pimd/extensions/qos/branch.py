@@ -11,7 +11,8 @@ class Branch:
 
     def __init__(self, peer: Peer, join: QosJoin, expiry: Timer, prune_timer: Timer) -> None:
         self.peer = peer
-        self.join = join  # the last that it has sent
+        # The last QoS Join that the neighbour has sent.
+        self.join = join
         self.expiry = expiry
         self.prune_timer = prune_timer  # starts when the neighbour's PIM Join ends
         self.granted = 0  # the rate that we have confirmed
@@ -19,5 +20,7 @@ class Branch:
         self.joined = False  # whether its PIM Join has followed
         # We have lost an Assert on its link, so its PIM Joins go to the winner.
         self.lost_assert = False
-        self.avoid: list[Address] = []  # for crankback: the exits that have refused this request
+        # The exits from the domain that have refused this request. A border router then tries
+        # another exit, which is called crankback.
+        self.avoid: list[Address] = []
         self.reason = 0  # the NackReason of the last such refusal

@@ -1,4 +1,4 @@
-"""Remembers the upstream neighbours whose reservation an Assert has made useless."""
+"""Remembers the upstream neighbours that had reserved a flow on a LAN, but then lost the Assert."""
 
 from pimd.core.context import Context
 from pimd.extensions.qos.admission import FlowKey
@@ -16,7 +16,8 @@ class HoldDowns:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._held: dict[tuple[FlowKey, Address], tuple[float, int]] = {}  # the end, and the factor
+        # By flow and neighbour: when the hold-down ends, and its length in units of `qos.retry`.
+        self._held: dict[tuple[FlowKey, Address], tuple[float, int]] = {}
 
     def start(self, flow: FlowKey, neighbor: Address) -> None:
         now, retry = self._context.now(), QosSettings.of(self._context.config).retry

@@ -1,4 +1,4 @@
-"""The QoS Join, the QoS Confirm and the Join-NACK (sections 3.1 and 3.2).
+"""The QoS Join, the QoS Confirm and the Join-NACK (Kato et al., sections 3.1 and 3.2).
 
 docs/protocol.md draws their formats.
 """

@@ -1,8 +1,9 @@
-"""Moves a confirmed reservation to another upstream neighbour, make before break.
+"""Moves a confirmed reservation to another upstream neighbour (make before break).
 
 There are two reasons to move. An Assert has made another router the forwarder on a LAN, and that
-router must reserve it. Or a better path has appeared, and has lasted for one `qos.refresh`. In both
-cases the new path is reserved first. The old one is released when tree recovery stops using it.
+router must reserve the rate there. Or a better path has appeared, and has lasted for one
+`qos.refresh`. In both cases the new path is reserved first. The old one is released when tree
+recovery stops using it.
 """
 
 from __future__ import annotations
@@ -28,7 +29,10 @@ MAX_OVERLAP = 20.0  # seconds after which the old path is released in any case
 
 
 class PathChange:
-    """One reservation's QoS Join on a new path (`attempt`), and that on its old one (`old`)."""
+    """The move of one reservation.
+
+    `attempt` is the QoS Join on the new path, and `old` is the QoS Join on the previous path.
+    """
 
     def __init__(self, parts: SharedState, reservation: Reservation) -> None:
         self._router, self._links, self._hold_downs = parts.router, parts.links, parts.hold_downs
@@ -43,6 +47,7 @@ class PathChange:
         self._searched: int | None = None  # the database's `improvements` at the last search
         self._candidate: Route = ()  # the better route that the last search has found
         self._backoff = 1
+        # The confirmed Join whose neighbour we have already made take part in an Assert election.
         self._challenged: UpstreamJoin | None = None
 
     def assert_winner(self) -> Peer | None:

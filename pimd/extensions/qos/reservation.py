@@ -1,13 +1,14 @@
-"""The state machine of one flow's reservation at one router (sections 3.1 and 3.2).
+"""The state machine of one flow's reservation at one router (Kato et al., sections 3.1 and 3.2).
 
 The downstream state is a `Branch` for each neighbour, and a `LocalRequest` if our own members want
 a rate. The upstream state is the confirmed `UpstreamJoin`, and at most one attempt to get a higher
 rate. Every event ends in `reconcile`, which adjusts the upstream state to the downstream.
 
-An attempt may go to another upstream neighbour. No downstream router has its higher rate, so none
-of them can confirm it, and reserved paths cannot form a loop. If lost messages break this rule, or
-if `path_change` moves the reservation at the same rate, the trail in a QoS Join and the path in a
-Confirm detect a loop. A router whose path has changed therefore confirms its branches again.
+An attempt may go to another upstream neighbour. It asks for a higher rate than any router
+downstream of us has. None of those routers can therefore confirm it, and reserved paths cannot form
+a loop. If lost messages break this rule, or if `path_change` moves the reservation at the same
+rate, a loop is detected from the router IDs in a QoS Join (its trail) and in a Confirm (its path).
+A router whose path has changed therefore confirms its branches again.
 """
 
 from collections.abc import Iterator
@@ -249,7 +250,7 @@ class Reservation:
         return self.confirmed.rate if self.confirmed else 0
 
     def _served(self, request: LocalRequest) -> list[Interface]:
-        """The members' interfaces on which this router forwards, and not an Assert winner."""
+        """The members' interfaces on which this router has not lost an Assert."""
         flow = self._router.tib.find(*self.key)
         return [each for each in request.interfaces if not (flow and flow.assert_winner(each))]
 

@@ -1,9 +1,16 @@
-"""Searches for a route with enough bandwidth, inside the domain and out of it (section 3).
+"""Searches for a route with enough bandwidth, inside the domain and out of it.
 
-Only border routers know the domain's exits, so any other router first routes toward the nearest
-border router. If a route simply ends there, that router selects the exit, and may name a better
-border router. If a route ends with the border router's own ID, that router must use one of its own
-external peers.
+See Kato et al., section 3. A route leads toward the source, and lists the address of the upstream
+interface of each link. An exit is a next hop by which a QoS Join can leave the domain. It is an
+external peer, or another border router, that has a BGP route to the source.
+
+Only border routers know the exits, so any other router first routes toward the nearest border
+router. There are two cases:
+
+- The route has only interface addresses. The border router at its end then selects the exit, and
+  may name a better border router.
+- The border router's ID is appended to the route. That router must then use one of its own external
+  peers.
 """
 
 from collections.abc import Collection
@@ -35,7 +42,10 @@ class RouteSearch(NamedTuple):
             return self.first_reachable(exits)
         if border and border not in self.avoid and (route := self.within_domain(to=border)):
             return *route, border
+        # With `gateways`, a route to a source outside the domain ends at the nearest border router.
         route = self.within_domain(gateways=True)
+        # If a Join-NACK has named a border router, we could not use it. Append the ID of the
+        # nearest one, so that it uses its own peers and does not redirect us again.
         last = self.links.database.at(route[-1]) if route and border else None
         return (*route, last.router) if last else route
 
@@ -58,7 +68,7 @@ class RouteSearch(NamedTuple):
         return (), exit_.router if exit_ else ANY
 
     def through(self, neighbor: Address) -> Route:
-        """The route that begins with this neighbour, and goes on as the neighbour's own would."""
+        """The route to this neighbour, followed by the route that the neighbour would compute."""
         advert, database = self.links.database.at(neighbor), self.links.database
         if advert is None:
             return (neighbor,)

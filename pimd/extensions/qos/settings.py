@@ -27,11 +27,14 @@ class QosSettings(Table, frozen=True, kw_only=True):
     enabled: bool = False
     requests: tuple[QosRequest, ...] = ()
     carrier: Literal["builtin", "ospf"] = "builtin"  # the protocol that floods the link state
+    # The TCP port of ospfd's API, for the carrier "ospf".
     ospf_port: Port = 2607
+    # Link state is exchanged only between neighbours that have the same number here.
     domain: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 0
     router_id: Unicast | None = None  # None: the machine's highest address
     tries: Annotated[int, Meta(ge=1, le=32)] = 4  # the number of paths that one round tries
     retry: Period = 30.0  # the pause between two rounds
+    # The time between two QoS Joins that keep a reservation alive.
     refresh: Period = 10.0
     reoptimize: bool = True  # whether a reservation moves to a better path
 

@@ -66,6 +66,7 @@ class UpstreamJoin:
             return
         self._sent += 1
         source, group = self._flow
+        # The holdtime also covers all the retransmissions of one refresh.
         hold = holdtime(self._refresh_period) + round(TRANSMISSIONS * RETRANSMIT)
         join = QosJoin(self.number, group, source, self.rate, hold, self._route, self._trail)
         send(self._context, self.peer, join)

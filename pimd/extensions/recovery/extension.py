@@ -21,6 +21,7 @@ from pimd.extensions.recovery.settings import Scheme, scheme
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address
 
+# Many flows have equal entries, so they share one object.
 _entry = lru_cache(maxsize=1024)(Entry)
 
 
@@ -125,8 +126,9 @@ class Recovery(Extension):
     def _start_move(self, flow: Flow, old: int, new: int) -> Move | None:
         """Start a move, unless the old interface is gone or the core handles the change itself."""
         interface = self._tib.interfaces.get(old)
-        # The core already uses punts to register a local source's packets, and at the RP to change
-        # from Registers to native forwarding.
+        # The core handles two cases itself, by having the packets passed to the daemon: a local
+        # source whose packets it registers, and an RP that changes from Registers to native
+        # forwarding.
         if interface is None or flow.path.connected or (flow.star_g.i_am_rp and not flow.spt_bit):
             return None
         if flow.handover:

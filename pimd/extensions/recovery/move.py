@@ -1,4 +1,8 @@
-"""The state machine that decides when a flow's old incoming interface is disabled (section III)."""
+"""The state machine that decides when a flow's old incoming interface is disabled.
+
+See Čičić, Gjessing and Kure, section III. A move is one flow's change of incoming interface.
+Pending packets are those that are still in transit on the old path.
+"""
 
 from collections.abc import Callable
 from enum import Enum
@@ -7,7 +11,8 @@ from pimd.core.interfaces import Interface
 from pimd.core.sm.flow import Flow
 from pimd.extensions.recovery.settings import RecoverySettings, Scheme
 
-DEFAULT_TIMER = 0.1  # the paper's t_T, in seconds
+# The seconds for which the scheme `timer` accepts the old interface (t_T in the paper).
+DEFAULT_TIMER = 0.1
 # Seconds to wait for a packet on the new path. The Hellos on a new link can take ten seconds.
 NEW_PATH_TIMEOUT = 15.0
 

@@ -16,8 +16,11 @@ class RecoverySettings(Table, frozen=True, kw_only=True):
     table = "recovery"
 
     scheme: Literal["auto", Scheme] = "auto"  # "auto" is the best that the plane can run
-    timer: Delay | None = None  # None: 100 ms, or in a lab five times its mean link delay
-    hold: Delay = 0.5  # `complete`: how far the old path may lag behind the new
+    # For the scheme "timer": how long the old interface is accepted. None means 100 ms, or in a lab
+    # five times its mean link delay.
+    timer: Delay | None = None
+    # For the scheme "complete": how much later packets may arrive on the old path than on the new.
+    hold: Delay = 0.5
 
 
 SETTINGS = (RecoverySettings,)

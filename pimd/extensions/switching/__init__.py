@@ -5,10 +5,10 @@ Section and equation numbers in this package are those of that paper.
 
 A receiver's router whose QoS requirement stays violated becomes the initiator switching receiver
 (ISR). It sends a Switch Request to its switching point (SP), which is the first router with
-different upstream neighbours on the two trees. The SP estimates the quality of the other tree, and
-sends a Switch Coordination to every router that the switch would move. If none refuses, a Switch
-Ack allows the ISR to join the other tree. If a receiver is harmed all the same, the SP undoes the
-switch.
+different upstream neighbours on the two trees. The SP estimates the quality of the other tree (the
+one that the flow does not use), and sends a Switch Coordination to every router that the switch
+would move. If none refuses, a Switch Ack allows the ISR to join the other tree. If a receiver is
+harmed all the same, the SP undoes the switch.
 
 The files are:
 - `extension` connects the package to the core; `settings`, `commands` and `messages` define its
@@ -16,7 +16,7 @@ The files are:
 - `database` holds a flow's entry in the Switching Data Base, and dispatches its messages.
 - `receiver` is the ISR, `switching_point` is the SP, and `coordination` collects the answers.
 - `undo` detects harm after a switch, and reverses that switch.
-- `relay` and `stateless` forward messages between them; `trees` finds the neighbours.
+- `relay` and `stateless` forward messages between the ISR and the SP; `trees` finds the neighbours.
 - `eligibility` has the tests of section 5.4, and `estimate` predicts the other tree's quality.
 - `path_probes`, `periodic_probes` and `monitor` measure delay, rate and loss.
 - `rp_load` lets an overloaded RP start a switch.

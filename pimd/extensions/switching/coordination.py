@@ -1,4 +1,7 @@
-"""Sends a Switch Coordination downstream and combines the answers (sections 5.2.2 and 5.2.3)."""
+"""Sends a Switch Coordination downstream and combines the answers.
+
+See Filali and Dabbous, sections 5.2.2 and 5.2.3.
+"""
 
 from collections.abc import Callable
 from math import inf
@@ -19,6 +22,7 @@ from pimd.extensions.switching.messages import (
 )
 from pimd.extensions.switching.settings import InterfaceCapacity
 
+# The seconds after which a Coordination that has no answer is sent again.
 RETRANSMIT = 0.25
 
 T = TypeVar("T", bound=Switch)
@@ -34,7 +38,10 @@ def jittered(context: Context, seconds: float) -> float:
 
 
 def headroom(context: Context, interface: Interface) -> float:
-    """This link's term of R_min (section 5.4.2): its reservable bandwidth, or else infinity."""
+    """The link's reservable bandwidth, or infinity if it has no limit.
+
+    The lowest such value along a path is R_min in section 5.4.2 of the paper.
+    """
     limit = InterfaceCapacity.of(interface.config).reservable
     return limit if limit and QosSettings.of(context.config).enabled else inf
 
@@ -76,8 +83,9 @@ class CoordinationRound:
     def time_out(self) -> None:
         """Stop waiting, and count each neighbour that has not answered as refusing.
 
-        Section 5.5 takes silence for consent, for the sake of routers without the mechanism. We do
-        not ask those, so here silence means that a congested link has lost the messages.
+        In section 5.5 of the paper, a router that does not answer accepts, because it may lack the
+        mechanism. We do not ask such routers, so here a missing answer means that a congested link
+        has lost the messages.
         """
         self._refuses += len(self._waiting)
         self._reason = self._reason or RefusalReason.NO_ANSWER

@@ -1,6 +1,7 @@
-"""A flow's entry in the Switching Data Base (section 5.1).
+"""A flow's entry in the Switching Data Base (Filali and Dabbous, section 5.1).
 
-It is soft state: each exchange of messages expires, and the entry is deleted with the flow.
+An exchange is one Switch Request with all the messages that it causes. The state is soft: each
+exchange expires, and the entry is deleted with the flow.
 """
 
 from collections.abc import Callable, Mapping
@@ -39,6 +40,7 @@ from pimd.extensions.switching.undo import Undoer
 from pimd.wire.address import Address, format_address
 
 LIFETIME = 30.0  # An exchange is remembered for this many seconds.
+# Beyond this number of exchanges for one flow, the oldest is forgotten.
 MAX_EXCHANGES = 256
 # A router below the switching point waits this fraction of `spt.coordination`, so that its own
 # answer reaches the switching point in time.
@@ -58,7 +60,8 @@ class SwitchingEntry:
         self.periodic_prober = PeriodicProber(flow)
         self.receiver = Receiver(self)
         self.undoer = Undoer(self)
-        # True after the Ack of a switch back has passed here. It keeps the flow on the shared tree.
+        # True after the Ack of a switch back to the shared tree has passed this router. The flow
+        # then stays on the shared tree.
         self.switched_back = False
         # When this switching point may next grant a switch back (True) or to the SPT (False).
         self.hold_down_until = {True: 0.0, False: 0.0}
@@ -79,8 +82,9 @@ class SwitchingEntry:
     def probe(self, request_follows: bool) -> None:
         """Send the periodic probe.
 
-        If a Request is about to follow and there is link state, its switching point finds the other
-        tree's path now. Other routers pass the announcement upstream.
+        `request_follows` announces that a Request will soon be sent. With link state, the switching
+        point then probes the other tree at once, to save time. Other routers pass the announcement
+        upstream.
         """
         flow, other = self.flow, trees.other_upstream(self.flow)
         prepare = request_follows and bool(providers(self._context, LinkStateDatabase))

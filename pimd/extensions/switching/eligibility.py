@@ -1,4 +1,4 @@
-"""The eligibility tests of section 5.4.
+"""The eligibility tests (Filali and Dabbous, section 5.4, whose equations are cited below).
 
 They predict the quality that a receiver would get after a switch, and compare it with the
 receiver's requirement.
@@ -7,15 +7,16 @@ receiver's requirement.
 from pimd.extensions.switching.messages import Quality, RefusalReason, Switch
 
 SAME_RATE = 0.95  # In equation 13, a rate above this fraction of another counts as equal to it.
-# A change within these margins is too small to measure, and does not count as worse.
+# A change within these margins is too small to measure, and does not count as worse. They are 0.5
+# ms more delay, 0.5% more loss, and 98% of the rate.
 NO_WORSE = Quality(delay=0.0005, loss=0.005, rate=0.98)
 
 
 def predict(own: Quality, point: Switch) -> Quality:
     """The quality that a receiver would get after the switch.
 
-    `own` is what the receiver gets now. `point` holds the switching point's figures for its current
-    tree and for the other tree.
+    `own` is what the receiver gets now. `point` holds the quality that the switching point (SP) has
+    on its current tree and on the other tree.
     """
     current, other = point.current, point.other
     delay = own.delay - (current.delay - other.delay)  # equations 9 and 12
@@ -25,6 +26,7 @@ def predict(own: Quality, point: Switch) -> Quality:
         rate = min(
             other.rate * min(1, own.rate / current.rate if current.rate else 1), point.headroom
         )
+    # The fraction of the packets that get from the SP to the receiver.
     delivery_below = min(1, (1 - own.loss) / (1 - current.loss)) if current.loss < 1 else 1
     if delivery_below < SAME_RATE and other.delay > current.delay:
         # Probes see only half the delay of a full queue below the SP, so add the other half.
@@ -50,7 +52,7 @@ def refusal_reason(
 ) -> RefusalReason | None:
     """The reason for which a receiver refuses a switch, or None if it accepts (inequality 11).
 
-    A bound that is already violated is a reason only if the switch would make that figure worse.
+    A bound that is already violated is a reason only if the switch would make that value worse.
     """
     tolerated = Quality(
         own.delay + NO_WORSE.delay, own.loss + NO_WORSE.loss, own.rate * NO_WORSE.rate

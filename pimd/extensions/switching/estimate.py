@@ -1,9 +1,10 @@
-"""Estimates the quality that a switching point would get on its other tree (section 5.4.1).
+"""Estimates the quality that a switching point would get on the tree that it does not use.
 
-A probe finds the path and its delay. If the link-state database has every link of that path, it
-gives the delay and the bandwidth. Otherwise the router runs a trial: it joins the other tree for a
-short time, but does not accept packets from it. The forwarding plane discards those packets, and
-counts them as arrivals on the wrong interface.
+That tree is called the other tree (Filali and Dabbous, section 5.4.1). A probe finds its path and
+its delay. If the link-state database has every link of that path, the database gives the delay and
+the bandwidth. Otherwise the router runs a trial: it joins the other tree for a short time, but does
+not accept packets from it. The forwarding plane discards those packets, and counts them as arrivals
+on the wrong interface.
 
 With link state, the probe is sent while the receiver still waits for `spt.violation` to pass. The
 estimate then takes no time when the Request arrives.
@@ -29,6 +30,7 @@ from pimd.wire import pim
 if TYPE_CHECKING:
     from pimd.extensions.switching.database import SwitchingEntry
 
+# The seconds between two probes of the other tree.
 PROBE_PERIOD = 0.2
 # A trial starts to count one round trip plus this many seconds after its Join, so that the routers
 # on the path have time to act on the Join.
@@ -122,8 +124,9 @@ class OtherTreeEstimator:
     def _delay(self, sample: Sample, base: Sample) -> float:
         """An echo's one-way delay, including a queue that was full before the first probe.
 
-        Half a round trip has only half of such a queue. The measurements of the tree in use show
-        the rest, because they are made with the same two clocks.
+        Halving the round trip also halves the delay of such a queue, although it delays only one
+        direction. The echoes on the tree in use give a second estimate, because they are timed by
+        the same two clocks. The larger estimate is returned.
         """
         return max(sample.delay(base), self._monitor.delay_of(sample) or 0.0)
 

@@ -1,4 +1,4 @@
-"""The six Switch messages (section 5.2), the Path Probe and the Path Echo.
+"""The six Switch messages (Filali and Dabbous, section 5.2), the Path Probe and the Path Echo.
 
 docs/protocol.md draws their formats. The paper uses PIM type 9, which IANA has since given to dense
 mode's State Refresh. A State Refresh begins with an encoded group, and a Switch message begins with
@@ -92,7 +92,10 @@ _REASON_LABELS: dict[int, str] = {
 
 
 class Switch(ExtensionMessage, frozen=True):
-    """The format of all six Switch messages. The top half of the code says which one it is."""
+    """The format of all six Switch messages.
+
+    The upper four bits of the code say which one it is.
+    """
 
     requester: Address
     number: int  # together with the requester, it identifies one exchange

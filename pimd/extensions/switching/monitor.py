@@ -3,13 +3,14 @@
 An echo follows the same path as the data. So without loss, the source's router and this router
 count the same number of packets between two echoes.
 
-The two routers' clocks need not agree, because only differences are used. The delay is half the
-shortest round trip, plus the time by which the latest echo was slower than the echo of that round
-trip.
+The two routers' clocks need not agree, because only differences are used. The sample with the
+shortest round trip is called the base. The delay is half the base's round trip, plus the time by
+which the latest echo was slower than the base's echo.
 
-If even the shortest round trip includes a full queue, its half has only half of that queue. So
-while packets are lost, the delay is taken as the round trip less the delay toward the source. That
-is known from the last time without loss, also if the flow was then on another path.
+A full queue delays only the direction of the data. If even the base has waited in such a queue,
+halving its round trip gives too short a delay. So while packets are lost, the delay is computed as
+the round trip minus the delay toward the source. The delay toward the source is known from the last
+time without loss, even if the flow was then on another path.
 """
 
 from collections import deque
@@ -73,7 +74,8 @@ class Monitor:
         """Add a sample. If the path has changed or a counter was reset, drop the earlier ones."""
         samples, bases = self._samples, self._bases
         last = samples[-1] if samples else None
-        # An advanced echo can be a little ahead, so a small step back is not a reset.
+        # An echo that `advanced` has estimated can have counters that are a little too high, so a
+        # small step back is not a reset.
         counters_reset = last and (
             sample.echo.packets < last.echo.packets / 2 or sample.counted < last.counted
         )
@@ -130,7 +132,7 @@ class Monitor:
         return Sample(now, last.round_trip, echo, counted)
 
     def delay_of(self, sample: Sample) -> float | None:
-        """The one-way delay of an echo from any path, or None if it has another clock than ours."""
+        """The one-way delay of an echo from any path, or None if another router has timed it."""
         if not self._bases:
             return None
         return _if_plausible(sample, self._delay(self._bases[0]) + sample.lag - self._bases[0].lag)
@@ -151,7 +153,11 @@ class Monitor:
         return sample.delay(base) + left_out
 
     def _update_delay_to_source(self, sample: Sample) -> None:
-        """Take it from a full window without loss, or on a new path from the old path's clocks."""
+        """Update the delay toward the source.
+
+        After a full window without loss, it is half the shortest round trip. On a new path, it is
+        derived from the difference of the clocks that was measured on the old path.
+        """
         traffic, earlier = self._traffic(), self._lossless_base
         if traffic and not traffic[1] and sample.time - self._samples[0].time >= WINDOW:
             self._lossless_base = self._bases[0]

@@ -23,10 +23,14 @@ from pimd.extensions.switching.messages import CAPABILITY, PathEcho, PathProbe
 from pimd.extensions.switching.monitor import Monitor, Sample
 from pimd.extensions.switching.path_probes import MAX_HOPS
 
+# The seconds between two probes.
 PERIOD = 0.5
 LIFETIME = 6 * PERIOD  # A neighbour gets echoes for this long after its last probe.
-FIRST_REPEAT, REPEAT = 1.2 * PERIOD, 0.1  # seconds until a probe without an echo is repeated
-REPEAT_TIME = 20.0  # If no echo has come for this long, the path has a router that sends none.
+# A probe without an echo is repeated after FIRST_REPEAT seconds, and then every REPEAT seconds.
+FIRST_REPEAT, REPEAT = 1.2 * PERIOD, 0.1
+# The repeats stop after this many seconds, because some router on the path must be sending no
+# echoes.
+REPEAT_TIME = 20.0
 
 
 class _Probe(NamedTuple):
@@ -59,6 +63,7 @@ class PeriodicProber:
         peer, last = trees.current_upstream(flow), self._sent[-1] if self._sent else None
         if peer is None or not peer.offers(CAPABILITY):
             return
+        # The factor 0.8 lets a probe pass that comes a little early because of jitter.
         announce = announce and now - self._announced_at > 0.8 * PERIOD
         if announce:
             self._announced_at = now

@@ -1,4 +1,4 @@
-"""The initiator switching receiver (ISR) of section 5.2.1.
+"""The initiator switching receiver (ISR) of Filali and Dabbous, section 5.2.1.
 
 A last-hop router compares a flow's quality with its members' requirement, and sends a Switch
 Request when a violation lasts. It also decides whether its members accept another router's switch.
@@ -61,7 +61,8 @@ class Receiver:
         self._next_request_at = 0.0
         self._failures = 0
         self._detector: HarmDetector | None = None  # watches the last switch that was accepted
-        # For each value of the flag BACK: the harm of an undone switch, and until when it counts.
+        # For each direction of switch (True is back to the shared tree): why such a switch was
+        # undone, and until when the members refuse another.
         self._harmed_by: dict[bool, tuple[RefusalReason, float]] = {}
         self.timer = self._context.timers.timer(self._check_quality)
 

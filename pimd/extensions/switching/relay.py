@@ -14,8 +14,9 @@ from pimd.extensions.switching.settings import SwitchingSettings
 
 Reply = Callable[[Ack | Nack], None]
 
-# Seconds between retransmissions. They are frequent because each full queue on the way back drops
-# most answers, and a Request itself travels against the data.
+# The seconds between two retransmissions. The time is short because the answer travels with the
+# data, so each full queue drops most answers. Requests travel in the opposite direction, and add
+# nothing to those queues.
 REPEAT = 0.1
 
 
@@ -28,6 +29,7 @@ class RequestRelay:
         self.peer = peer
         self._reply: Reply | None = reply
         settings = SwitchingSettings.of(context.config)
+        # A switching point may need twice `spt.coordination`. The same time again allows for loss.
         self._deadline = context.now() + 4 * settings.coordination
         self._timer = context.timers.timer(self._retransmit)
         self._timer.start(settings.trial + 2 * RETRANSMIT)

@@ -1,6 +1,7 @@
-"""Switches that the RP starts when one of its interfaces is overloaded (section 4.2).
+"""Lets an overloaded RP move flows to their source trees (Filali and Dabbous, section 4.2).
 
-The RP invites the receivers of the sources with the highest rates to leave the shared tree.
+When one of its interfaces is overloaded, the RP picks the sources with the highest rates. It
+invites their receivers to leave the shared tree.
 """
 
 from collections import defaultdict
@@ -40,6 +41,7 @@ class RpLoadMonitor:
     def _sample(self) -> None:
         """Read the counters, and act on each interface that has been overloaded for long enough."""
         now, settings = self._context.now(), SwitchingSettings.of(self._context.config)
+        # Each flow's rate, by interface index and direction. True is incoming, and False outgoing.
         rates: defaultdict[tuple[int, bool], dict[Flow, float]] = defaultdict(dict)
         for flow, before in self._octets.items():
             count = self._router.tib.meter(flow.source, flow.group)
@@ -50,7 +52,9 @@ class RpLoadMonitor:
                     (flow.entry.iif, True),
                     *((index, False) for index in flow.entry.oifs),
                 ):
-                    rates[direction][flow] = rate  # equations 7 and 8, for each direction
+                    # The sum of these rates is the interface's load in that direction (equations 7
+                    # and 8 of Filali and Dabbous).
+                    rates[direction][flow] = rate
         self._sampled_at, since, self._overloaded_since = now, self._overloaded_since, {}
         for (index, incoming), flows in rates.items():
             interface = self._router.interfaces.get(index)
@@ -67,8 +71,9 @@ class RpLoadMonitor:
     ) -> None:
         """Invite switches for the fastest flows, until their rates add up to the excess.
 
-        A flow that is still here `spt.retry` after its invitation could not switch, so the next
-        fastest is tried in its place.
+        For the time `spt.retry` after its invitation, a flow counts as leaving. If it is still here
+        after that, it could not switch, and the next fastest flow is tried in its place. After the
+        time `spt.rest`, the first flow may be invited again.
         """
         now, settings = self._context.now(), SwitchingSettings.of(self._context.config)
         for flow in sorted(flows, key=flows.__getitem__, reverse=True):

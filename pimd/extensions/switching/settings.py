@@ -13,7 +13,8 @@ from pimd.core.extension import Platform
 class Requirement(Section, frozen=True, kw_only=True):
     """The QoS that the local members of a group need.
 
-    As a command, a requirement without bounds removes the one that an earlier command has set.
+    It comes from `spt.requirements` or from `pimd require`. If that command is given no bound, it
+    removes the requirement that an earlier `pimd require` has set.
     """
 
     group: Group
@@ -30,14 +31,23 @@ class SwitchingSettings(Table, frozen=True, kw_only=True):
 
     policy: Literal["immediate", "coordinated"] = "immediate"
     requirements: tuple[Requirement, ...] = ()
+    # How many of the receivers' routers must accept a switch: all, or more than half.
     rule: Literal["unanimous", "majority"] = "unanimous"
-    epsilon: Delay = 0.0  # A switch may exceed other receivers' delay bounds by this much.
-    violation: Delay = 2.0  # A violation must last this long before a Request is sent.
-    trial: Delay = 1.0  # how long the other tree is joined on trial; 0: only its delay is probed
-    coordination: Period = 2.0  # how long a switching point waits for answers
+    # The delay tolerance. A switch may exceed other receivers' delay bounds by this much.
+    epsilon: Delay = 0.0
+    # How long a requirement must stay violated before a Switch Request is sent.
+    violation: Delay = 2.0
+    # How long a switching point joins the tree that it does not use, in order to measure that tree.
+    # With 0 it does not join, and only probes the delay.
+    trial: Delay = 1.0
+    # How long a switching point waits for the answers to its Switch Coordination.
+    coordination: Period = 2.0
+    # The time between two Requests. An RP also waits this long for an invited flow to leave.
     retry: Period = 10.0
+    # After this many failed Requests in a row, the receiver's router pauses.
     tries: Annotated[int, Meta(ge=1, le=100)] = 3
-    rest: Period = 120.0  # the pause after `tries` Requests have failed
+    # The length of that pause. An RP also waits this long before it invites a flow again.
+    rest: Period = 120.0
     hold_down: Delay = 60.0  # how long a switching point refuses to reverse a switch
     # An RP starts switches when its load exceeds this fraction of an interface's capacity.
     rp_share: Fraction = 0.8
@@ -63,6 +73,7 @@ def enabled(config: Config, platform: Platform) -> bool:
 def check(config: Config, fail: Fail) -> None:
     """Report settings that contradict each other."""
     settings = SwitchingSettings.of(config)
+    # A switching point must answer within twice `coordination`. The trial is part of that time.
     if settings.trial >= 2 * settings.coordination:
         fail("must be less than twice spt.coordination, by when an answer is due", "spt", "trial")
     for position, requirement in enumerate(settings.requirements):

@@ -24,7 +24,11 @@ MAX_REQUESTS = 1024  # Beyond this number, the oldest forwarded Request is forgo
 
 
 class StatelessHandler:
-    """Forwards Requests for consent and their answers, and accepts every Coordination."""
+    """Forwards Requests for consent and their answers, and accepts every Coordination.
+
+    A Request for consent has the flag CONSENT. A switching point sends it upstream when its own
+    Join would move other routers' receivers off the shared tree.
+    """
 
     def __init__(self, router: Router) -> None:
         self._router = router

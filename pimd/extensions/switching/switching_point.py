@@ -1,4 +1,8 @@
-"""The switching point (SP), which decides a Switch Request (sections 5.2.1 to 5.2.4)."""
+"""The switching point (SP), which decides a Switch Request.
+
+See Filali and Dabbous, sections 5.2.1 to 5.2.4. The ISR (initiator switching receiver) is the
+router that has sent the Request.
+"""
 
 from __future__ import annotations
 

@@ -30,7 +30,10 @@ def next_hop(router: Router, source: Address, group: Address, spt: bool) -> Peer
 
 
 def is_switching_point(flow: Flow) -> bool:
-    """Whether the two trees have different upstream neighbours at this router (section 3)."""
+    """Whether the two trees have different upstream neighbours at this router.
+
+    This is the definition of Filali and Dabbous, section 3.
+    """
     source_side, rp_side = flow.rpf_prime(), flow.star_g.rpf_prime()
     return source_side is not None and rp_side is not None and source_side != rp_side
 

@@ -1,9 +1,9 @@
-"""Undoes a switch that turns out to harm a receiver. The paper has no such step.
+"""Undoes a switch that turns out to harm a receiver. Filali and Dabbous have no such step.
 
 A receiver accepts a switch on a prediction, which can be wrong. So its router compares what it gets
-on the new path with what it got before. If the switch has done what it would have refused, it sends
-a Request with the flag UNDO. That goes up the tree to the router that granted the switch, which
-reverses it without a trial, a Coordination or the hold-down.
+on the new path with what it got before. If the new quality is one that the router would have
+refused, it sends a Request with the flag UNDO. The Request goes up the tree to the router that
+granted the switch, which reverses it without a trial, a Coordination or the hold-down.
 """
 
 from __future__ import annotations

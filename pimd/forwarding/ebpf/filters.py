@@ -11,7 +11,8 @@ from pimd.forwarding.plane import PlaneError
 PRIORITY = 0x7761
 LINKCAST_PRIORITY = PRIORITY - 1
 EGRESS_PRIORITY = PRIORITY + 1
-CHECKED_PER_TICK = 32  # interfaces
+# The number of interfaces whose filters one call of `check` examines.
+CHECKED_PER_TICK = 32
 
 
 class Filters:

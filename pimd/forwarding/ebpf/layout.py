@@ -6,6 +6,7 @@ from enum import IntEnum
 
 from pimd.core.io import Entry, Overlap
 
+# A port is an attached interface. Its index in the map `ports` is called its slot.
 MAX_PORTS = 240
 
 FLOW = struct.Struct("!II")
@@ -17,6 +18,7 @@ STATE = struct.Struct("=Q")
 UPCALL = struct.Struct("=8sIIII")  # flow, kind, interface, length, GSO size; then the packet
 MEMBERSHIP = struct.Struct("=I4s")  # interface and group
 
+# The ingress_ifindex that marks a packet which the daemon runs through the program again.
 REPLAYED = 0x7FFFFFFF
 DROPS = ("upcall-buffer-full", "too-big-with-df", "too-many-misses")
 

@@ -90,6 +90,7 @@ _Run = _structure(
     ("ctx_out", c_void_p),
     ("ctx_size_in", c_uint32),
 )
+# How often an update of a map is tried while the kernel reports a lack of memory.
 _TRIES = 20
 _REPLACE = 1
 _INGRESS_IFINDEX = 36  # its offset in struct __sk_buff; ifindex follows

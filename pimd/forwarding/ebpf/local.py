@@ -1,8 +1,10 @@
 """Delivers forwarded packets to the router's own sockets that have joined on an outgoing interface.
 
-The egress program puts a copy on the interface's ingress. Linux refuses such a copy if its source
-is one of this machine's addresses, or fails rp_filter. The program hands those packets to the
-daemon, which sends them with TTL 0. Linux then delivers them to local sockets, and to no link.
+An eBPF program in forward.c runs on each packet that leaves an interface. If a local socket has
+joined there, this egress program copies the packet to the same interface's receive path. Linux
+refuses such a copy if its source is one of this machine's addresses, or fails rp_filter. The
+program hands those packets to the daemon, which sends them with TTL 0. Linux then delivers them to
+local sockets, and to no link.
 """
 
 import socket
@@ -17,14 +19,22 @@ _SO_COOKIE = 57
 
 
 class InjectionLinks(Links):
-    """`Links` whose packets the egress program recognises by their socket's cookie."""
+    """The socket with which the daemon itself sends (injects) data packets on its links.
+
+    The egress program recognises these packets by the socket's cookie, a number that is unique to
+    the socket (SO_COOKIE). It then treats them as forwarded, and not as sent by a local program.
+    """
 
     def cookie(self) -> bytes:
         return self._socket.getsockopt(socket.SOL_SOCKET, _SO_COOKIE, 8)
 
 
 class LocalMembers:
-    """The map `members` of forward.c, and the socket that delivers packets with TTL 0."""
+    """The BPF map `members` of forward.c, and the socket that delivers packets with TTL 0.
+
+    A key of the map is an interface and a group that a local socket has joined there. The value
+    says whether rp_filter is on for that interface. The code calls this value `filtered`.
+    """
 
     def __init__(self, table: libbpf.Map) -> None:
         self._table = table
@@ -37,6 +47,7 @@ class LocalMembers:
         filtered = bool(groups) and has_rp_filter(name)
         for group in before - groups:
             self._table.delete(layout.MEMBERSHIP.pack(interface, group.to_bytes(4)))
+        # Write only the new groups, or all groups if the rp_filter setting has changed.
         for group in groups - before if filtered == was_filtered else groups:
             self._table.set(layout.MEMBERSHIP.pack(interface, group.to_bytes(4)), bytes([filtered]))
         if not groups:
@@ -61,6 +72,7 @@ class LocalMembers:
             # With the real source, the route lookup finds source-specific members too.
             where = struct.pack("=i4s4x", interface, source)
             self._socket.sendmsg(
+                # Byte 8 is the TTL, which is set to 0.
                 [packet[:8], b"\0", packet[9:]],
                 [(socket.IPPROTO_IP, sockopts.IP_PKTINFO, where)],
                 0,

@@ -1,4 +1,8 @@
-"""Does the segmentation and checksums that a packet handed to the daemon has left to offload."""
+"""Splits a GSO or GRO packet into its datagrams, and completes their checksums.
+
+The kernel leaves this work to the network device (offload), so it is not yet done in a packet that
+is handed to the daemon.
+"""
 
 from pimd.wire import checksum, ip
 from pimd.wire.errors import DecodeError

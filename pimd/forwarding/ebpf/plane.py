@@ -1,7 +1,8 @@
 """The `Plane` for eBPF, which is the daemon's side of forward.c.
 
-A tc filter stays when its process dies. The program therefore forwards only under a lease that
-`tick` renews, and a new plane first removes the filters that an earlier one has left.
+A tc filter stays when its process dies. The program therefore forwards only until a deadline (its
+lease), which each `tick` extends. A new plane first removes the filters that an earlier one has
+left.
 
 The program hands the packets of a flow without an entry to the daemon, which holds them. When the
 entry is set, they are run through the program again.
@@ -73,6 +74,7 @@ class EbpfPlane:
             packets = offload.datagrams(record[layout.UPCALL.size :][:length], gso_size)
             for packet in packets:
                 if kind == Kind.TOO_BIG:
+                    # A GSO packet's datagrams have an IP header, 8 bytes of UDP and `gso_size`.
                     largest = (packet[0] & 15) * 4 + 8 + gso_size if packets[1:] else length
                     self._fragment(key, interface, packet, largest)
                 else:

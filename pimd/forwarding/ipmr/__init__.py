@@ -9,8 +9,9 @@ socket). Where ipmr alone is not enough, the plane adds devices and tc filters:
   (`injector`). Filters also use the pair to redirect packets to the daemon.
 - A probe through that pair (`register_firewall`), because the kernel hands packets to the DR for
   Registers without asking netfilter.
-- An xfrm policy (`local_members`), so that local sockets do not get an injected packet twice.
-- The ifb device `pimd-gso` (`gso`), because ipmr takes a GSO or GRO packet for one large datagram.
+- An IPsec (xfrm) policy (`local_members`), so that local sockets do not get an injected packet
+  twice.
+- The ifb device `pimd-gso` (`gso`), because ipmr treats a GSO or GRO packet as one large datagram.
 - Egress filters that copy local packets which ipmr never sees: those of VXLAN devices, which are
   then routed (`vxlan`), and those of sockets without IP_MULTICAST_LOOP, which are logged
   (`unlooped`).

@@ -13,6 +13,7 @@ from pimd.forwarding.netlink import Netlink, attribute
 
 MTU = 0xFFFF
 
+# These are netlink attribute types (IFLA_*), device flags and ioctl numbers of Linux.
 _NAME, _MTU, _QUEUE_LENGTH, _LINKINFO, _AF_SPEC, _GSO_MAX_SEGS = 3, 4, 13, 18, 26, 40
 _KIND, _DATA, _PEER = 1, 2, 1
 _UP, _NOARP = 0x1, 0x80

@@ -31,13 +31,16 @@ Instruction = tuple[int, int, int, int]  # opcode, jump if true, jump if false, 
 
 _TCM_IFINDEX = 20  # the offset of the interface index in a tc message
 _CLSACT = 0xFFFFFFF1
+# These are opcodes of classic BPF. X is its index register.
 _WORD, _HALF, _BYTE, _HALF_AT_X, _HEADER_SIZE_TO_X = 0x20, 0x28, 0x30, 0x48, 0xB1
 _ADD, _ADD_X, _SUBTRACT_X, _MULTIPLY_X, _AND, _MODULO = 0x04, 0x0C, 0x1C, 0x2C, 0x54, 0x94
 _STORE, _STORED_TO_X, _TO_X, _EQUAL, _ABOVE, _RETURN = 0x02, 0x61, 0x07, 0x15, 0x25, 0x06
 _CONSTANT, _JUMP = 0x00, 0x05
 _IP = 2**32 - 0x100000  # SKF_NET_OFF: offsets from here are in the IP header
+# Loads from these offsets read the packet's metadata (SKF_AD_* in Linux).
 _PROTOCOL, _PACKET_TYPE, _MARK, _TAG, _TAGGED = (2**32 - 0x1000 + n for n in (0, 4, 20, 44, 48))
 _ALL = 0xFFFFFFFF
+# These are the results of a tc action (TC_ACT_* in Linux).
 _SHOT, _PIPE, _STOLEN, _CONTINUE = 2, 3, 4, -1
 
 

@@ -1,9 +1,10 @@
 """Splits GSO and GRO packets into their datagrams before ipmr sees them.
 
-ipmr takes such a packet for one large datagram. It hands the packet to the daemon without the
-segment size, and drops it if it has DF set and is longer than the outgoing MTU. A filter therefore
-redirects it through an ifb device without offload. From there the datagrams continue as if they had
-arrived one by one.
+With segmentation offload (GSO) or receive offload (GRO), one packet in the kernel holds several
+datagrams. ipmr treats such a packet as one large datagram. It hands the packet to the daemon
+without the segment size, and drops it if it has DF set and is longer than the outgoing MTU. A
+filter therefore redirects it through an ifb device without offload. From there the datagrams
+continue as if they had arrived one by one.
 """
 
 from pimd.forwarding.ipmr import devices, filters
@@ -23,11 +24,13 @@ class GsoSegmenter:
     def attach(self, interface: int, mtu: int) -> None:
         """Add the filters to an interface.
 
-        A classic BPF filter cannot see the segment size, so it takes every packet that may have
+        A classic BPF filter cannot see the segment size, so it matches every packet that may have
         one.
         """
         position = filters.Position(interface, filters.INGRESS, filters.SEGMENTATION)
         action = filters.to_egress(self._device)
+        # A packet may hold several datagrams if its checksum is offloaded, or if it is longer than
+        # the MTU. Each of these two conditions gets its own filter.
         signs = filters.OFFLOADED, filters.longer(mtu)
         self._kernel.do(
             [

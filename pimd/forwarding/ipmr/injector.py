@@ -32,7 +32,8 @@ class Diversion:
     position: filters.Position
     count: FlowCount | None  # the kernel's counters when the diversion began
     route: tuple[int, frozenset[int]] | None = None  # the temporary route: iif and VIFs
-    # A lasting diversion punts its packets, and ends when the entry changes or at the next tick.
+    # A lasting diversion stays in place after an injection, until the entry changes or until the
+    # next tick. Meanwhile it reports the arriving packets to the core as punts.
     lasting: bool = False
     waiting: list[bytes] = field(default_factory=list)
 

@@ -1,7 +1,8 @@
 """Keeps local sockets from receiving a packet a second time when the daemon injects it.
 
-Such a packet has the bit DELIVERED in its mark. An inbound xfrm policy blocks packets with that
-bit, which stops local delivery but not forwarding. The policy exists only while it is in use.
+Such a packet has the bit DELIVERED in its mark. An inbound policy of xfrm, the IPsec framework of
+Linux, blocks packets with that bit, which stops local delivery but not forwarding. The policy
+exists only while it is in use.
 """
 
 import socket
@@ -14,6 +15,7 @@ from pimd.wire.address import Address
 DELIVERED = 1 << 20  # in the packet mark
 
 _NETLINK_XFRM, _DELETE_POLICY, _SET_POLICY, _MARK = 6, 0x14, 0x19, 21
+# This struct xfrm_selector matches every destination in 224.0.0.0/4.
 _SELECTOR = struct.pack("=4s36xHB13x", bytes([224, 0, 0, 0]), socket.AF_INET, 4)
 _BLOCK_INBOUND = struct.pack("=104xBB6x", 0, 1)
 _MARKED = netlink.attribute(_MARK, struct.pack("=II", DELIVERED, DELIVERED))

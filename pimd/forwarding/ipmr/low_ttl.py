@@ -10,7 +10,10 @@ from pimd.forwarding.sockopts import attach_program
 from pimd.wire import ip
 
 _LOAD_BYTE, _LOAD_WORD, _EQUAL, _AT_LEAST, _RETURN = 0x30, 0x20, 0x15, 0x35, 0x06
-_PROGRAM = [  # classic BPF: opcode, jump if true, jump if false, operand
+# This classic BPF program accepts the IP header of a packet if the TTL (byte 8) is 1, the protocol
+# (byte 9) is not IGMP, and the destination (byte 16) is a routable group. Each instruction has an
+# opcode, a jump if true, a jump if false, and an operand.
+_PROGRAM = [
     (_LOAD_BYTE, 0, 0, 8),
     (_EQUAL, 0, 6, 1),  # the TTL
     (_LOAD_BYTE, 0, 0, 9),
@@ -25,11 +28,16 @@ _SAMPLE_SIZE = 16  # packets that are read in one second
 
 
 class LowTtlMonitor:
-    """A packet socket that is read once a second. Its small buffer limits the rate."""
+    """A packet socket that is read once a second.
+
+    The kernel drops what does not fit the socket's small buffer, so a fast flow costs the daemon
+    little.
+    """
 
     def __init__(self) -> None:
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_P_IP))
         self._socket.setblocking(False)
+        # The size is in bytes. Only a few packets fit, and `read` takes at most `_SAMPLE_SIZE`.
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8192)
         attach_program(self._socket, _PROGRAM)
 

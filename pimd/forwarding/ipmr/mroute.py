@@ -19,6 +19,8 @@ MAX_VIFS = 32
 REGISTER_VIF = 0
 LAST_VIF = MAX_VIFS - 1  # rtnetlink refuses a route that goes out by it
 DEFAULT_TABLE = 253
+# The kinds of upcall that carry a whole packet: one that is routed to the register VIF, and one
+# that has arrived on the wrong interface (IGMPMSG_* in Linux).
 WHOLEPKT, WRVIFWHOLE = 3, 4
 
 _INIT, _ADD_VIF, _DEL_VIF, _ADD_MFC, _PIM, _TABLE = 200, 202, 203, 204, 208, 209

@@ -1,6 +1,7 @@
 """The `Plane` for ipmr, which keeps each forwarding entry as a Linux multicast route.
 
 An entry that punts (hands its packets to the daemon) has the register VIF among its outgoing VIFs.
+A VIF (virtual interface) is the kernel's number for an interface in multicast routes.
 
 The kernel would queue only four packets of a flow that has no route. The plane therefore installs
 one (*,*) route that hands all such packets to the daemon, whole. They are held here, and forwarded
@@ -69,7 +70,8 @@ class IpmrPlane:
         self._register = socket.if_nametoindex("pimreg")
         self._table = Table(self._socket, self._kernel)
         self._vifs = self._table.vifs
-        # New entries that do not punt. A whole packet of such a flow is an earlier cache miss.
+        # The new entries that do not punt. If the kernel hands us a packet of such a flow, that
+        # packet is a cache miss from before the entry was set.
         self._new_entries: set[Key] = set()
         self._late_misses: dict[Key, list[Arrival]] = {}  # those misses, until they are replayed
         self._second: SecondTable | None = None
@@ -259,7 +261,8 @@ class IpmrPlane:
     def tick(self) -> None:
         """Do the periodic work, and raise PlaneError with the warnings since the last call.
 
-        No lease is renewed: the kernel removes the routes when the multicast routing socket closes.
+        Unlike the ebpf plane, this one needs no deadline for its routes. The kernel removes the
+        routes when the multicast routing socket closes.
         """
         self._held.expire()
         self.pending += self._low_ttls.read({d.name: i for i, d in self._links.devices.items()})

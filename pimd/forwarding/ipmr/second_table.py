@@ -21,6 +21,7 @@ from pimd.forwarding.ipmr import routes
 from pimd.forwarding.ipmr.mroute import LAST_VIF, MrouteSocket
 from pimd.forwarding.plane import PlaneError
 
+# The number of the second table, and the bit in the packet mark that selects it.
 TABLE = 7761
 MARK = 1 << 23
 PRIORITIES = range(0x7800, 0x7900)  # one filter for each flow; every packet is tested by all
@@ -124,6 +125,7 @@ class SecondTable:
         for interface, _ in socket.if_nameindex():
             request = tc.message(interface, _INGRESS_FILTERS)
             found = self._kernel.dump(netlink.encoded(request, rtnl.RTM_GETTFILTER, netlink.DUMP))
+            # The upper half of the word at offset 32 (tcm_info) is a filter's priority.
             priorities = {struct.unpack_from("=I", answer, 32)[0] >> 16 for answer in found}
             stale += [
                 tc.remove_filter(interface, _INGRESS_FILTERS, each)

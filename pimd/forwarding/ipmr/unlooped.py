@@ -1,9 +1,10 @@
 """Finds local senders whose packets ipmr cannot route, so that the log can name the cause.
 
-ipmr routes a local program's packet only through the copy that the kernel loops back. A socket
-with IP_MULTICAST_LOOP off gets no such copy. A filter cannot see that option, so an egress filter
-mirrors all local multicast to a packet socket, which is read once a second. Its small buffer limits
-the rate. A flow that appears in two of these samples, and never in ipmr, is reported.
+ipmr routes a local program's packet only through the copy that the kernel loops back. A socket with
+IP_MULTICAST_LOOP off gets no such copy. A filter cannot see that option, so an egress filter
+mirrors all local multicast to a packet socket, which is read once a second. The kernel drops what
+does not fit the socket's small buffer, so a fast flow costs the daemon little. A flow that appears
+in two of these samples, and never in ipmr, is reported.
 """
 
 import socket
@@ -20,8 +21,10 @@ from pimd.wire.address import format_address
 
 _PRIORITY = filters.FIRST[6]
 _SAMPLE_SIZE = 32  # packets that are read in one second
-_MAX_FLOWS = 4096  # that are remembered
-_REPORT_AT = 2  # samples
+# The number of flows that are remembered.
+_MAX_FLOWS = 4096
+# A flow is reported when it has appeared in this many samples.
+_REPORT_AT = 2
 
 
 class UnloopedSenders:

@@ -38,7 +38,7 @@ class VxlanFloods:
         """Update an interface's filters after its local groups have changed.
 
         A VXLAN device joins its group on the interface by which it sends, so a new device changes
-        them.
+        the local groups.
         """
         floods = self._floods(interface) if groups else set()
         wanted = {flood for flood in floods if flood.group in groups}

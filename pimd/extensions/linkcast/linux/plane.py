@@ -1,7 +1,7 @@
 """Loads linkcast.c and maintains its maps.
 
-The program works beside either forwarding plane. Like the `ebpf` plane, it stops forwarding when
-the daemon no longer renews its lease.
+The program works beside either forwarding plane. Like the `ebpf` plane, it stops forwarding if the
+daemon has not called `tick` for `LEASE` seconds.
 """
 
 import struct
@@ -21,6 +21,7 @@ from pimd.wire import ip
 OBJECT = Path(__file__).with_name("linkcast.o")
 LARGEST_REPLAY = 3000  # The kernel accepts less than a page in a test run of a program.
 
+# These are the keys and values of the maps, and must agree with the structures in linkcast.c.
 _LINK = struct.Struct("=II6sBB")
 _STATION = struct.Struct("=II")
 _SOURCE = struct.Struct("=QIIII")

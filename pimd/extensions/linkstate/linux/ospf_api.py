@@ -1,8 +1,8 @@
 """Exchanges area-scope opaque LSAs (RFC 5250) with FRR's ospfd on this machine, through its API.
 
 The API uses two TCP connections. We open one for requests. ospfd opens the other for notifications,
-to the port after our own. If they are lost, ospfd withdraws our LSAs, and we forget the LSAs that
-it gave us and connect again.
+to a port that is one higher than our source port. If the connections are lost, ospfd withdraws our
+LSAs, and we forget the LSAs that it gave us and connect again.
 """
 
 import asyncio
@@ -15,6 +15,7 @@ from pimd.extensions.linkstate.requests import OpaqueLsa
 from pimd.wire.address import Address
 
 OPAQUE_TYPE = 200  # from the range for private use
+# The seconds between two attempts to connect.
 RETRY = 1.0
 
 _HOST = "127.0.0.1"

@@ -1,10 +1,10 @@
-"""Enforces reservations with an HTB qdisc at the root of each interface.
+"""Enforces reservations with a Hierarchical Token Bucket (HTB) qdisc at the root of each interface.
 
 The top class has the interface's reservable rate. Below it are one class for routing protocols, one
 for best effort, and one for each reserved flow. Each may borrow what the others do not use.
 
-Another program's root qdisc is never replaced. The driver reports it to the extension, and checks
-once a second whether it has gone, or whether a program has removed the driver's own.
+Another program's root qdisc is never replaced. The driver reports such a qdisc to the extension.
+Once a second, it checks whether that qdisc has gone, and whether its own qdisc is still there.
 """
 
 import errno
@@ -156,7 +156,8 @@ def _base_requests(index: int, rate: int) -> list[bytes]:
     attributes = [("TCA_KIND", "htb"), ("TCA_OPTIONS", options), ("TCA_STAB", _IP_BYTES)]
     qdisc = tc.message(index, _ROOT, handle=QDISC, attrs=attributes)
     lent = int(rate * LENT_SHARE)
-    # Precedence 6 sets a protocol's own messages apart from the data in Registers.
+    # These filters match IP precedence 6 (in byte 1) and the protocol (byte 9). The precedence
+    # separates a protocol's own messages from the data in Registers.
     control = (["0xc0/0xe0+1", f"{protocol:#x}/0xff+9"] for protocol in _ROUTING_PROTOCOLS)
     return [
         netlink.encoded(qdisc, rtnl.RTM_NEWQDISC, netlink.NEW),
@@ -172,6 +173,7 @@ def _base_requests(index: int, rate: int) -> list[bytes]:
 def _class(index: int, minor: int, rate: int, ceiling: int) -> bytes:
     """The netlink request that creates or changes an HTB class."""
     octets, ceiling_octets = (max(bits, _MIN_RATE) // 8 for bits in (rate, ceiling))
+    # A burst is some seconds of the rate plus some bytes. 3000 bytes are two full packets.
     extra_octets, seconds = (100, LENT_BURST) if minor == _ALL else (3000, BURST)
     options = sched_htb.get_class_parameters(
         {
