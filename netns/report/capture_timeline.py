@@ -124,6 +124,8 @@ class CaptureTimeline:
     def _sequence_number(self, packet: ip.Packet) -> int | None:
         if packet.protocol != _UDP or packet.destination != self._group:
             return None
+        # `arrival` serves only to parse the payload, so its subscription (0) and time (0.0) are
+        # placeholders. A record without a stream is not the lab's test traffic.
         record = traffic.arrival(0, packet.source, packet.payload[_UDP_HEADER:], 0.0)
         return record.number if record.stream else None
 

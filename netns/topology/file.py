@@ -119,6 +119,7 @@ def _scenario(reader: Reader, data: Any, default_name: str) -> Scenario:
         reader.fail((), "this is not a lab; one starts with a line such as routers: [r1, r2]")
     given = {key: value for key, value in data.items() if value is not None}
     file: _File = reader.convert(given, _File, ())
+    # The two keys exclude each other: the file must drop `routing.convergence` or `igp: ospf`.
     if file.igp == "ospf" and file.routing.convergence:
         reader.fail(
             ("routing", "convergence"), "OSPF takes its own time to converge; remove this, or igp"

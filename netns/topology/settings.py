@@ -118,7 +118,7 @@ def changed(
 
 
 def _recovery_timer(plan: Plan) -> Data:
-    """Return the default of `recovery.timer`: five times the mean delay between routers.
+    """Return the default of `recovery.timer`: five times the mean delay of links between routers.
 
     The paper on tree recovery advises this value.
     """

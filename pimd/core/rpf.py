@@ -47,6 +47,7 @@ class Lookup:
         self.path = NO_PATH
         # The interface indexes of all equal-cost next hops. These are not gateway addresses.
         self.via: tuple[int, ...] = ()
+        # The objects, mostly trees, that use this result. They are notified when it changes.
         self.followers: dict[Follower, None] = {}
 
 

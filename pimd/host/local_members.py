@@ -70,8 +70,9 @@ def _members(socket_counts: dict[tuple[int, Address], int]) -> dict[int, Members
     found: defaultdict[int, Members] = defaultdict(dict)
     for (index, group), count in socket_counts.items():
         included = sources.get((index, group), {})
-        # The kernel does not show each socket's filter mode. Assume that some socket wants all
-        # sources, unless there is one source that every socket has included.
+        # The kernel does not show each socket's filter mode. It shows how many sockets include each
+        # source. If all sockets include the same source, all are in INCLUDE mode. Otherwise the
+        # modes are unknown, and we assume that one socket wants all sources.
         any_source = count > max(included.values(), default=0)
         found[index][group] = Membership(any_source, frozenset(included))
     return dict(found)
@@ -102,6 +103,7 @@ def _included_sources() -> dict[tuple[int, Address], dict[Address, int]]:
         group, source = (
             _ADDRESS.pack(socket.AF_INET, socket.inet_aton(a)) for a in _TEMPORARY_JOIN
         )
+        # This is struct group_source_req. "0L" pads the interface index to the alignment of a long.
         request = struct.pack("@I0L", _LOOPBACK_INDEX) + group + source
         with suppress(OSError):
             temporary.setsockopt(socket.IPPROTO_IP, _MCAST_JOIN_SOURCE_GROUP, request)

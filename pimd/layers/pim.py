@@ -38,7 +38,7 @@ from pimd.layers.common import (
 PROTOCOL = 103
 # An extension may use a PIM type that another protocol also uses. Its messages then begin with
 # fixed bytes, called a mark (see `Mark` in pimd.wire.pim.fields). This table holds the marks by PIM
-# type. pimd.layers.derived fills it.
+# type. It is filled by pimd.layers.derived, which generates the layers of the extensions' messages.
 MARKS: dict[int, set[bytes]] = {}
 TYPES = {
     0: "hello",

@@ -25,6 +25,7 @@ MAX_LOW_TTL_FLOWS = 64  # how many flows with a TTL of 1 are remembered for `exp
 class Tib:
     """All groups and flows of a router, and the loop that keeps them consistent.
 
+    A tree here is a `Tree`: this router's state for one group, (*,G), or for one flow, (S,G).
     Code that changes a tree marks it with `mark_changed`. `review` then runs the state machines of
     the marked trees. `settle` does the same, and also updates the forwarding plane.
     """
@@ -47,6 +48,7 @@ class Tib:
         # The number of downstream Join states and (S,G,rpt) Prune states, in all and by interface.
         self._joins = 0
         self._joins_on: defaultdict[int, int] = defaultdict(int)
+        # The Assert state machines, by interface index.
         self.asserts: defaultdict[int, dict[asserts.AssertMachine, None]] = defaultdict(dict)
         # For each source and group, the last time that a packet arrived with TTL 1.
         self.low_ttls: dict[tuple[Address, Address], float] = {}
@@ -77,7 +79,8 @@ class Tib:
     def group(self, group: Address, share: Share | None = None) -> Group | None:
         """Find or create a group's state. The result is None if a limit refuses new state.
 
-        New state counts against `share`. The next `settle` deletes it if nothing uses it.
+        New state counts against `share`, which is the quota of routes of the sender that caused it.
+        The next `settle` deletes the state if nothing uses it.
         """
         star_g = self.groups.get(group)
         if star_g is None and self._has_room(group, share):
@@ -110,8 +113,8 @@ class Tib:
     def has_room_for_join(self, interface: Interface) -> bool:
         """Whether `limits.joins` allows another downstream state on the interface.
 
-        An interface may add a state only while it holds fewer states than are still free. So one
-        interface cannot use the whole limit.
+        The free places are the limit minus the states of all interfaces. An interface may add a
+        state only while its own count is below that number. So it gets at most half of the limit.
         """
         return self._joins + self._joins_on[interface.index] < self._max_joins
 
@@ -143,7 +146,8 @@ class Tib:
         before, others = star_g.members.get(interface, NOBODY), without(star_g.members, interface)
         star_g.members = others if members == NOBODY else {**others, interface: members}
         if before.any_source != members.any_source:
-            star_g.mark_changed()
+            star_g.mark_changed()  # marks the group and all of its flows
+        # In every case, mark the group itself. The loop marks the flows whose sources have changed.
         self.changed_groups[star_g] = None
         for source in (before.included ^ members.included) | (before.excluded ^ members.excluded):
             if flow := star_g.flows.get(source):
@@ -167,6 +171,7 @@ class Tib:
                 star_g.mark_changed()
         for lookup in self.rpf.through(interface):
             if lookup.path.connected:
+                # The followers are the objects, mostly trees, that use this RPF lookup's result.
                 for follower in lookup.followers:
                     follower.path_changed()
 

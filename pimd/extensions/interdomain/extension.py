@@ -31,8 +31,14 @@ _MESSAGE_NAMES = "open", "update", "keepalive", "notification"
 
 
 class Interdomain(Extension, Borders):
-    """Inter-domain routing: the BGP and BGMP speaker, and the Join Via state of each flow."""
+    """Inter-domain routing: the BGP and BGMP speaker, and the Join Via state of each flow.
 
+    A Join Via is pimd's own PIM message. It asks the upstream neighbour to join a source through
+    the border router that the message names.
+    """
+
+    # Hooks run from the lowest priority to the highest. This extension's hooks run after
+    # relocation, and before Linkcast and QoS.
     priority = 30
     topics = ("peers", "bgp", "bgmp")
     message_types = (JoinVia,)
@@ -44,7 +50,9 @@ class Interdomain(Extension, Borders):
     def start(self, router: Router) -> None:
         self._router, self._context = router, router.context
         self._join_via_states: dict[Key, JoinViaState] = {}
-        self._moving: dict[Flow, Interface] = {}  # the flows that move to a peer on the shared tree
+        # The flows whose incoming interface is changing to the link of an external peer that
+        # delivers them on the shared tree. The value is that link.
+        self._moving: dict[Flow, Interface] = {}
         self._start_speaker()
 
     def reconfigure(self) -> None:
@@ -104,22 +112,27 @@ class Interdomain(Extension, Borders):
             (None, None, False) if path.connected else self._choose_upstream(flow, path)
         )
         if peering and not peering.external:
+            # An internal peer is another border router of our domain, so we join toward it. The
+            # join is for a source-specific branch unless that peer delivers on the shared tree.
             target, peering = Target(not shared, peering.address), None
         state = self._join_via_state(key) if target else self._join_via_states.get(key)
-        toward = state.set_target(target) if state else None
+        toward = state.set_target(target) if state else None  # the path to that border router
         if peering is None:
             if not (target and toward and toward.peer):
                 return path
+            # Adding 1 to the metric lets the border router itself, with metric 0, win an Assert.
             return with_assert_metric(
                 toward, PathKind.BRANCH if target.branch else PathKind.SHARED, 1 + toward.metric
             )
+        # `bgmp.current` is the established BGMP connection, or None if there is none.
         if peering.interface is None or not peering.bgmp.current:
             return NO_PATH
         # RFC 3913 4.4.2: a source that arrives on the inter-domain shared tree is registered like a
         # directly connected one.
         peer = None if shared else Peer(peering.interface, peering.address)
-        # Tree recovery does not handle a directly connected source. So the source counts as
-        # connected only after the flow has finished its move to the new interface.
+        # So the path is marked as `connected` (its third field), although the source is in another
+        # domain. That waits until the move to the new interface is over, because tree recovery
+        # skips directly connected sources.
         moving = shared and _moves_to(flow, peering.interface)
         if moving:
             self._moving[flow] = peering.interface
@@ -131,7 +144,7 @@ class Interdomain(Extension, Borders):
         )
 
     def join_desired(self, flow: Flow, desired: bool) -> bool:
-        """A flow keeps its SPT bit while it moves to a peer on the shared tree."""
+        """Keep JoinDesired true for a flow in `_moving`. Otherwise its SPT bit would be cleared."""
         return desired or flow in self._moving
 
     def _choose_upstream(
@@ -152,7 +165,7 @@ class Interdomain(Extension, Borders):
             requested if requested and not self._router.interfaces.owns(requested.border) else None
         )
         if speaker.trees.has_branch(flow) or (requested and requested.branch):
-            # Our own route is preferred to a Join Via.
+            # Use our own BGP next hop. Follow a neighbour's Join Via only if we have none.
             next_hop = speaker.rib.next_hop_peer(flow.source)
             follow = other_border and other_border.branch and not next_hop
             return other_border if follow else None, next_hop, False
@@ -160,13 +173,17 @@ class Interdomain(Extension, Borders):
             return None, shared, True
         if other_border:
             return other_border, None, False
+        # `state.registered` is the address of the border router that sends the source's Registers.
         if state and state.registered and flow.star_g.i_am_rp:
             return Target(False, state.registered), None, False
         if requested:  # the shared tree no longer brings the source to this router
             return None, speaker.rib.next_hop_peer(flow.source), False
+        # Links to other domains are always passive. So a unicast route through an interface that is
+        # not passive stays inside our domain, and an ordinary PIM Join can follow it.
         if path.interface and not path.interface.config.passive:
             return None, None, False
-        # A Join that has come by the unicast route leaves the domain here, if it can.
+        # PIM Joins cannot follow the unicast route any further. Use a BGP next hop instead, and
+        # prefer one in another domain.
         next_hops = [route.peering for route in speaker.rib.routes(flow.source) if route.peering]
         return None, min(next_hops, key=lambda next_hop: not next_hop.external, default=None), False
 
@@ -181,7 +198,10 @@ class Interdomain(Extension, Borders):
         return None if registered else trees.old_parent(flow.group)
 
     def could_register(self, flow: Flow, could: bool) -> bool:
-        """Keep registering a source that has moved to a source-specific or reserved branch."""
+        """Keep registering a source that has left the inter-domain shared tree.
+
+        It has moved to a source-specific branch, or to a path with bandwidth reserved by QoS Joins.
+        """
         if could or flow.path.connected:
             return could
         shared = self._shared_tree_peer(flow)
@@ -196,6 +216,8 @@ class Interdomain(Extension, Borders):
             return
         external = self.external_peer(interface)
         if external and not self._context.config.is_ssm(upcall.group):
+            # The data may come from a peer that has not yet announced the source. To announce a
+            # source is to send BGMP's Poison-Reverse bit, which means: I will send you this source.
             self._speaker.poison_reverse.on_unannounced_data(
                 key, self._speaker.peerings[external.address]
             )
@@ -209,7 +231,12 @@ class Interdomain(Extension, Borders):
         return None if delayed else message
 
     def _on_register(self, outer: ip.Packet, register: pim.Register) -> bool:
-        """Record which border router registers a source. Return True to delay the Register."""
+        """Record which border router registers a source. Return True if the Register is held.
+
+        The RP holds the first Registers of a new source in its own domain for `REGISTER_DELAY`, and
+        handles them afterwards. In that time, the path to the root domain is set up for their
+        packets (see poison_reverse.py).
+        """
         key, speaker = ip.addresses(register.packet), self._speaker
         foreign = bool(speaker.peerings) and not speaker.rib.is_ours(key[0])
         tib, flow = self._router.tib, None
@@ -225,6 +252,7 @@ class Interdomain(Extension, Borders):
         return self._speaker.external_peer(interface)
 
     def exits(self, source: Address) -> list[Exit]:
+        """The exits from our domain toward a source: one for each BGP route with a BGMP peer."""
         return [
             Exit(
                 peering.identifier,
@@ -232,6 +260,7 @@ class Interdomain(Extension, Borders):
                 tuple(own.domains),
                 UNLIMITED if own.bandwidth is None else own.bandwidth,
             )
+            # `own` holds the BGP attributes of the route through that peering.
             for peering, own in self._speaker.rib.routes(source)
             if peering and peering.bgmp.current and not self._speaker.rib.is_ours(source)
         ]
@@ -257,16 +286,19 @@ class Interdomain(Extension, Borders):
         self._speaker.follow_interfaces()
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
+        """Inform the Join Via states of a neighbour that is new or has restarted (`fresh`)."""
         for state in self._join_via_states.values() if fresh else ():
             state.restarted(Peer(neighbor.interface, neighbor.address))
 
     def available_changed(self, interface: Interface, available: int) -> None:
+        """Record the bandwidth, in bit/s, that can still be reserved on the interface."""
         self._speaker.rib.set_available(interface.name, available)
 
     def receive_message(self, message: JoinVia, sender: Sender) -> None:
         peer, via = sender.neighbor, message
         assert peer
         valid = is_unicast(via.source) and is_routable_group(via.group)
+        # The border must be a unicast address, or 0, which withdraws an earlier Join Via.
         if not valid or not (is_unicast(via.border) or not via.border):
             self._context.drop("bad-address", peer.interface.name, peer.address, via.name)
         elif state := self._join_via_state((via.source, via.group)):

@@ -43,6 +43,8 @@ class Linkcast(extension.Extension):
     source whose Joins arrive here.
     """
 
+    # Hooks run from the lowest priority to the highest. This extension's hooks run after
+    # inter-domain routing, and before QoS.
     priority = 40
     topics = ("linkcast", "linkcast-sources", "virtual-links")
     message_types = wire.MESSAGES

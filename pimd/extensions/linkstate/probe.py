@@ -33,7 +33,8 @@ class DelayProbe:
     def on_echo(self, token: int) -> None:
         if (sent := self._sent.pop(token, None)) is None:
             return
-        # Early samples may be too long, because they queue behind the exchange of the database.
+        # Early samples may be too long, because the first probes queue behind the link-state
+        # database that new neighbours send to each other.
         settling = len(self._samples) < SAMPLES
         self._samples.append((self._context.now() - sent) / 2)
         delay, (fraction, seconds) = min(self._samples), MIN_CHANGE
@@ -47,5 +48,7 @@ class DelayProbe:
         token = self._context.rng.getrandbits(32)
         self._sent = dict(list(self._sent.items())[-SAMPLES:]) | {token: self._context.now()}
         self._peer.send(LinkProbe(token))
+        # Probe quickly until there are enough samples. The probe just sent will give one more,
+        # hence the - 1. Also slow down if SAMPLES probes are unanswered.
         needs_samples = len(self._samples) < SAMPLES - 1 and len(self._sent) < SAMPLES
         self.timer.start(FIRST_PERIOD if needs_samples else PERIOD)

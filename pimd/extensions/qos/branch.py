@@ -14,13 +14,16 @@ class Branch:
         # The last QoS Join that the neighbour has sent.
         self.join = join
         self.expiry = expiry
-        self.prune_timer = prune_timer  # starts when the neighbour's PIM Join ends
+        # This timer starts when the neighbour's PIM Join state is pruned or expires. It releases
+        # the reservation after PRUNE_DELAY, unless the neighbour joins again.
+        self.prune_timer = prune_timer
         self.granted = 0  # the rate that we have confirmed
         self.requested = 0  # the rate reserved here; above `granted` while we wait for upstream
-        self.joined = False  # whether its PIM Join has followed
-        # We have lost an Assert on its link, so its PIM Joins go to the winner.
+        self.joined = False  # whether the neighbour has sent a PIM Join after its QoS Join
+        # We have lost an Assert on the neighbour's link, so its PIM Joins go to the winner.
         self.lost_assert = False
-        # The exits from the domain that have refused this request. A border router then tries
-        # another exit, which is called crankback.
+        # The exits through which this request was refused. An exit is a link to another domain. One
+        # of our own is stored as the external peer's address, and one of another border router as
+        # that router's ID. A border router then tries another exit, which is called crankback.
         self.avoid: list[Address] = []
         self.reason = 0  # the NackReason of the last such refusal

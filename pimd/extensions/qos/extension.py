@@ -54,6 +54,8 @@ MESSAGES = (*qos.MESSAGES, *linkstate.MESSAGES)
 class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
     """The extension. It keeps a `Reservation` for each flow, and runs the link-state service."""
 
+    # Hooks run from the lowest priority to the highest. This extension's hooks run after Linkcast,
+    # and before tree recovery.
     priority = 45
     topics = ("reservations", "link-state")
     message_types = MESSAGES

@@ -22,6 +22,8 @@ from pimd.wire.address import ANY, EVERYTHING, Address
 class Relocation(Extension):
     """The extension. It replaces RP(G), and adjusts Joins and Registers during a relocation."""
 
+    # Hooks run from the lowest priority to the highest. This extension's hooks run after switching,
+    # and before inter-domain routing.
     priority = 20
     topics = ("relocation",)
     message_types = wire.MESSAGES

@@ -20,7 +20,10 @@ class Roles:
 
     For one group, a router can be the hashed RP, the current RP, a candidate that calculates its
     cost, and the appointed next RP. Every router that knows of a relocation also has a
-    `TableEntry`.
+    `TableEntry`, which holds the group's lease and so names its RP.
+
+    After the RP has changed, the routers between a source and the old RP are still on the source's
+    tree, which the old RP had joined. An `RptReturn` moves them back to the shared tree (RPT).
     """
 
     def __init__(self, services: RelocationServices) -> None:
@@ -72,6 +75,8 @@ class Roles:
         """Start to calculate the cost for a COST_QUERY, or answer a repeated one again."""
         group, known = query.group, self.calculations.get(query.group)
         own = next(filter(self._services.owns, self._services.candidates(group)), None)
+        # All addresses in the query. `others` are the current RP, the hashed RP and the sources'
+        # DRs. They must be able to reach the new RP, but add nothing to the cost.
         named = *query.sources, *query.members, *query.others
         if known and known.query == query:
             known.send_reply()
@@ -106,15 +111,18 @@ class Roles:
     def _notify_drs(self, lease: Lease, current_rp: CurrentRp) -> None:
         """Send NEW_RP to the sources' DRs.
 
-        The message has a lifetime of 0, so each DR asks its next hop to confirm the new RP.
+        The message has a lifetime of 0. Here that does not withdraw anything: it names the new RP
+        without granting a lease. Each DR gets the lease by asking its next hop toward the new RP.
         """
         for dr in sorted(set(current_rp.drs.values())):
             message = lease._replace(expires=0).to_message(wire.NewRp, self._context.now())
+            # The IP source address is `lease.old`, the old RP's address, which the DR knows.
             self._services.unicast(message, dr, lease.old)
 
     def hashed_rp_for(self, message: wire.LeaseMessage) -> HashedRp | None:
         """Find or create the group's state as the hashed RP. Return None if the table is full."""
         group, known = message.group, self.hashed_rps.get(message.group)
+        # Start again if the message names another of our addresses as the hashed RP.
         if known and known.own != message.hashed:
             self.hashed_rps.pop(group).timer.stop()
         if group not in self.hashed_rps and self._has_room(self.hashed_rps):

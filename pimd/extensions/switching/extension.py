@@ -26,6 +26,8 @@ Key = tuple[Address | None, Address]  # the source (None for every source) and t
 class Switching(Extension):
     """The extension. It keeps a `SwitchingEntry` for each flow that takes part in switching."""
 
+    # Hooks run from the lowest priority to the highest. This extension's hooks run before all other
+    # built-in extensions.
     priority = 10
     topics = ("switching",)
     message_types = switch.MESSAGES

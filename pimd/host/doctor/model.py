@@ -24,7 +24,10 @@ class Finding(Struct, frozen=True):
 
     @property
     def can_block_packets(self) -> bool:
-        """Whether this problem can prevent all of a flow's packets from reaching the daemon."""
+        """Whether this problem can explain why the daemon has had no upcall for a flow.
+
+        The problems listed here do not prevent the upcall, even if they prevent forwarding.
+        """
         return self.check not in (
             "forwarding-off",
             "firewall-bypassed",
@@ -80,8 +83,8 @@ class Setup(Struct, frozen=True):
     plane: str | None  # the name of the forwarding plane, or None if none can be used
     interfaces: tuple[ConfiguredInterface, ...]
     rps: tuple[Rp, ...]
-    # The name ("candidate_rp" or "candidate_bsr") and the address of each such setting that is
-    # present. This machine must have those addresses.
+    # The configured candidate_rp and candidate_bsr, each as (the setting's name, its address). This
+    # machine must have those addresses.
     candidacies: tuple[tuple[str, Address], ...]
     flows: tuple[Flow, ...] = ()
     running: bool = False  # true if a running daemon has added its state

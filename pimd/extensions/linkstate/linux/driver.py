@@ -27,12 +27,14 @@ class OspfDriver(Driver):
             self._api = None
 
     def _learn(self, lsa: OpaqueLsa) -> None:
+        """Pass an LSA from the OSPF daemon to the router."""
         self._host.router.command(lsa)
+        # `_host` is the daemon that runs the router. `serve` executes the router's queued outputs.
         self._host.serve()
 
     def _warn(self, why: str) -> None:
         self._host.router.context.warn("ospf", "the link state cannot be exchanged", why=why)
-        self._host.serve()
+        self._host.serve()  # the warning is a queued output too, and this writes it to the log
 
 
 make_driver = OspfDriver
