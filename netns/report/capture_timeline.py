@@ -59,6 +59,7 @@ class CaptureTimeline:
                 (propagation.time, f"{propagation.routers[0].name} {propagation.action}, {hops}")
             )
         for host, copies in self._deliveries.items():
+            copies.sort()  # by number: a later packet can overtake one that a router has held
             traced = [(self._path(host, number, ttl), number, time) for number, ttl, time in copies]
             for path, run in groupby(traced, key=lambda copy: copy[0]):
                 (_, first, time), *rest = run

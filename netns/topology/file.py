@@ -122,7 +122,8 @@ def _scenario(reader: Reader, data: Any, default_name: str) -> Scenario:
     # The two keys exclude each other: the file must drop `routing.convergence` or `igp: ospf`.
     if file.igp == "ospf" and file.routing.convergence:
         reader.fail(
-            ("routing", "convergence"), "OSPF takes its own time to converge; remove this, or igp"
+            ("routing", "convergence"),
+            "OSPF takes its own time to converge; remove either this or igp: ospf",
         )
     unicast = Unicast(
         igp=file.igp, metric=file.routing.metric, convergence=file.routing.convergence

@@ -7,6 +7,9 @@ import subprocess
 import pytest
 
 from netns.cli import demo
+from netns.report.capture_timeline import CaptureTimeline
+from pimd.cli.decode.capture import frames
+from pimd.wire.address import parse_address
 
 STORY = [
     r"alice joins 239\.1\.1\.1: IGMP Report to r5",
@@ -50,3 +53,17 @@ def test_the_demo(tmp_path, capsys, flags):
         pytest.skip("the capture's check needs tshark")
     assert set(tshark(capture, "ip")) == {"PIMv2", "IGMPv3", "RTP"}
     assert tshark(capture, FAULTS) == []
+
+
+def test_the_timeline_counts_packets_that_arrive_out_of_order(sim, tmp_path):
+    net = sim("demo", out=tmp_path)
+    net.play()
+    net.close()
+    with (tmp_path / "capture.pcapng").open("rb") as file:
+        captured = list(frames(file))
+
+    def deliveries(order):
+        timeline = CaptureTimeline(net.plan, parse_address("239.1.1.1"), order)
+        return {sentence for _, sentence in timeline.lines() if " gets " in sentence}
+
+    assert deliveries(reversed(captured)) == deliveries(captured) != set()
