@@ -110,6 +110,6 @@ def _ask(router: Node, home: Path, command: str, **arguments: object) -> list[Ro
 @cache
 def _preload() -> None:
     """Import the daemon's modules once before forking, so that all daemons share them."""
-    for name in "pimd.host", "pimd.forwarding":
+    for name in "pimd.host", "pimd.forwarding", "pimd.extensions.recovery":
         for module in pkgutil.walk_packages(importlib.import_module(name).__path__, f"{name}."):
             importlib.import_module(module.name)

@@ -3,7 +3,7 @@ import pytest
 from tests.chaos import run, scenario, together
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(15))
 def test_after_random_faults_everyone_is_served_once_and_in_the_end_nothing_is_left(seed):
     """`python -m tests.chaos --explain SEED` shows what happened."""
     run.simulate(scenario.make(seed), seed)

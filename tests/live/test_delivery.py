@@ -7,10 +7,27 @@ from tests.live.networks import CHANNEL, GROUP, forwards, join, line, served, st
 pytestmark = pytest.mark.live
 
 
-@pytest.fixture(params=[False, True], ids=["lab", "linux-defaults"])
-def lab(request, lab):
-    """Each scenario runs in a plain lab, and with offload, ARP and rp_filter."""
-    return lambda network: lab(network | {"linux_defaults": request.param})
+@pytest.fixture(
+    params=[
+        pytest.param(("ebpf", False), id="ebpf"),
+        pytest.param(("ebpf", True), id="ebpf-linux-defaults"),
+        pytest.param(("ipmr", True), id="ipmr-linux-defaults", marks=pytest.mark.ipmr),
+    ]
+)
+def variant(request):
+    """A plane, and whether the nodes keep offload, ARP and rp_filter. Guests are slow, so ipmr
+    runs only the harder case here; the other files run it in plain labs."""
+    return request.param
+
+
+@pytest.fixture
+def plane(variant):
+    return variant[0]
+
+
+@pytest.fixture
+def lab(lab, variant):
+    return lambda network: lab(network | {"linux_defaults": variant[1]})
 
 
 def test_linux_defaults_are_kept_only_on_request(lab):

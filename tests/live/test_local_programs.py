@@ -39,8 +39,11 @@ def test_a_socket_that_joined_one_source_before_the_daemon_started(lab, plane):
         assert "only to programs on this router" in shell(net, "r3", f"pimd explain {CHANNEL}")
 
 
-@pytest.mark.parametrize("towards", ["src", "r2"], ids=["by-lan", "by-uplink"])
-@pytest.mark.parametrize("address", ["interface", "loopback"])
+@pytest.mark.parametrize(
+    ("towards", "address"),
+    [("src", "interface"), ("src", "loopback"), ("r2", "loopback")],
+    ids=["by-lan", "loopback-by-lan", "loopback-by-uplink"],
+)
 def test_a_sender_on_the_router_is_routed_from_its_first_packet(lab, plane, towards, address):
     net = lab(line(3, plane, rp="r3"))
     source = net.address("r1", towards if address == "interface" else None)

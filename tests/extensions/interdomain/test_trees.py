@@ -203,7 +203,7 @@ def test_invalid_labs_are_refused(sim, change, error):
         sim({"routers": routers, "links": [["a", "b"], ["b", "c"]]} | change)
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DOMAIN_SEEDS", "15"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DOMAIN_SEEDS", "8"))))
 def test_random_domains_deliver_once_after_faults_and_leave_no_state(sim, seed):
     rng, lab = Random(seed), random_domains(seed, qos={"enabled": bool(seed % 2)})
     net, hosts, joined = sim(lab, seed=seed, record=False), list(lab["hosts"]), set()

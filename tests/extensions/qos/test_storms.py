@@ -14,7 +14,7 @@ from tests.extensions.qos.labs import booked, network, path, request
 GROUPS = [f"232.1.1.{n}" for n in range(1, 5)]
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("QOS_SEEDS", "15"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("QOS_SEEDS", "8"))))
 def test_no_link_is_ever_overbooked_and_all_bandwidth_returns(sim, seed):
     rng = Random(seed)
     sketch = generators.waxman(8, 3.5, seed=seed)

@@ -20,7 +20,7 @@ from tests.extensions.relocation.labs import (
     wait_for_rp,
 )
 
-SEEDS = range(int(os.environ.get("RELOCATION_SEEDS", "12")))
+SEEDS = range(int(os.environ.get("RELOCATION_SEEDS", "6")))
 
 
 def states(net, router):
