@@ -34,6 +34,11 @@ def test_table_1_and_a_request_that_no_path_can_carry(lab):
     assert request(net, "rr1", B)["state"] == "refused"
 
 
+@pytest.mark.parametrize(
+    "plane",
+    # A guest that shares its core serves its queues late, and so shapes below the link's rate.
+    ["ebpf", pytest.param("ipmr", marks=[pytest.mark.ipmr, pytest.mark.alone])],
+)
 def test_a_reserved_stream_goes_round_a_thin_path_and_keeps_its_rate_in_a_flood(lab, plane):
     pace = 1 if plane == "ebpf" else 0.1  # a guest cannot move so many packets
     scenario = example("qos-congestion")
