@@ -9,6 +9,7 @@ independent implementations. The layers of the bundled extensions are generated 
 their messages when this package is imported. `layers_of` generates those of any other extension.
 """
 
+import sys
 from functools import cache
 from types import SimpleNamespace
 from typing import TYPE_CHECKING
@@ -94,6 +95,10 @@ for _module_name in discovery.bundled():
     _layers = vars(layers_of(_module_name))
     globals().update(_layers)
     __all__ += _layers
+
+# The first release had these submodules. Importing from them gives this package's layers.
+for _submodule in "interdomain", "linkcast", "qos", "relocation", "switch":
+    globals()[_submodule] = sys.modules[f"{__name__}.{_submodule}"] = sys.modules[__name__]
 
 if TYPE_CHECKING:  # a type checker cannot see the names that the loop adds
 

@@ -147,3 +147,11 @@ for layer in PIM() / PIMHello(), IGMPLeave():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert done.stdout.split() == ["pimd.layers.pim", "pimd.layers.igmp"]
+
+
+def test_the_submodules_of_the_first_release_can_be_imported():
+    import pimd.layers.switch
+    from pimd.layers.qos import PIMQosJoin
+
+    assert PIMQosJoin is pimd.layers.PIMQosJoin
+    assert pimd.layers.switch.PIMSwitch is pimd.layers.PIMSwitch
