@@ -1,7 +1,8 @@
 """The pytest fixtures `sim` and `lab`. pytest finds them as soon as this package is installed.
 
 Each fixture is a function that takes the arguments of `netns.Lab` and returns a ready network. The
-network is taken down when the test ends.
+network is taken down when the test ends. Both fixtures default to `record=True`, which keeps the
+routers' events so that a test can read them with `Lab.events`.
 """
 
 from __future__ import annotations

@@ -1,12 +1,12 @@
 """Computes how much of a group one receiver's switch concerns (Filali and Dabbous, figure 8).
 
-No router runs here: the results come from the unicast routes alone, which makes a wide sweep cheap.
+No router runs here: the results come from the unicast routes alone, so many cases take little time.
 The experiment `switching` checks these routes against the paths that simulated routers build.
 
-The sweep covers what section 6.1 leaves open: the model of the topology generator BRITE, the number
-of links for each new router, and how central the RP is. It also gives both meanings of "concerned".
-`moved` is the share of the other receivers whose path changes. `subtree` is the share of the whole
-group that is below the switching point, as section 5.1 defines it.
+The cases vary what section 6.1 does not specify: the model of the topology generator BRITE, the
+number of links for each new router, and how central the RP is. The results give both meanings of
+"concerned". `moved` is the share of the other receivers whose path changes. `subtree` is the share
+of the whole group that is below the switching point, as section 5.1 defines it.
 """
 
 from itertools import product

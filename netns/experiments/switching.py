@@ -1,4 +1,7 @@
-"""Measures which receivers a switch to the source's tree harms (Filali and Dabbous, section 6).
+"""Measures which receivers are harmed when one receiver moves (switches) to the source's tree.
+
+It follows section 6 of Filali and Dabbous, "A QoS-Aware Switching Mechanism Between The Two Modes
+of PIM-SM".
 
 A run places one group on a graph from the topology generator BRITE. The group starts on the shared
 tree, every receiver gets random requirements, and one of them requests a switch. If the request is
@@ -8,19 +11,23 @@ sockets.
 Only the routers that the group's packets and messages can reach are simulated. They have the same
 routes as in the whole graph, and the column `routes_agree` checks that in each run.
 
-The cases sweep what the paper leaves open:
+The cases vary the parameters that the paper does not specify:
 - `graph` is BRITE's model, with two links for each new router.
 - `thin` is the share of thin links, whose bandwidth is only 50 to 90% of the stream's rate.
 - `requirements` are `met` if each is drawn so that the shared tree satisfies it, and `independent`
   if it is drawn without regard to what that receiver gets.
-- `estimate` says whether a switching point learns about its other tree by probing and briefly
-  joining it (`probe`), or from the database (`link-state`). Flooding is slow to simulate, so the
-  latter has groups of at most ten.
+- `estimate` says how a switching point learns the delay and rate of the tree that the flow does not
+  use now. It either probes and briefly joins that tree (`probe`), or reads the link-state database
+  (`link-state`). The flooding of link state is slow to simulate, so `link-state` cases have at most
+  ten receivers.
 
-A receiver is unsatisfied if it violates a bound, whatever the cause. It is harmed if it violates a
-bound and that value is measurably worse than before, whether or not its path has changed. The delay
-behind full queues also varies by itself, so `moved_and_harmed_with` counts only the harmed
-receivers that are left on another path than before.
+A receiver's requirement has up to two bounds: a highest delay and a lowest rate. The receiver is
+unsatisfied if its delay or its rate violates the bound, whatever the cause. It is harmed if that
+delay or rate is also measurably worse than before, whether or not its path has changed.
+
+Columns that end in `_with` are measured with coordination, and those that end in `_without` are
+measured without it. The delay behind full queues varies even if no path changes. The column
+`moved_and_harmed_with` therefore counts only the harmed receivers that end on another path.
 """
 
 from contextlib import suppress
@@ -44,8 +51,10 @@ STREAM_BPS = PPS * PACKET * 8
 DELAY_ONLY_PPS = 5  # Without thin links nothing depends on the rate, so a slow stream is enough.
 WINDOW = 2.0  # seconds of one measurement
 # Two measurements of one congested path can differ by two packets, and by 5% of the delay.
+# SLACK is therefore the tolerance for the rate, and QUEUE_SLACK is the tolerance for the delay.
 SLACK, QUEUE_SLACK = 2 / (PPS * WINDOW), 0.05
-UNDO_TIME = 10.0  # A receiver that is still harmed after this many more seconds is left harmed.
+# Seconds to wait for the routers to undo (reverse) a harmful switch, before the last measurement.
+UNDO_TIME = 10.0
 
 
 class Quality(NamedTuple):
@@ -60,6 +69,8 @@ class Quality(NamedTuple):
 
     def harms(self, before: "Quality", need: "Quality") -> bool:
         """Whether the delay or the rate violates its bound and is measurably worse than before."""
+        # This is the largest delay that counts as unchanged. Only a congested path, which is one
+        # that lost packets, has a tolerance.
         same_delay = before.delay * (1 + QUEUE_SLACK * (before.share < 1))
         return not self.meets(Quality(max(need.delay, same_delay), min(need.share, before.share)))
 
@@ -70,9 +81,12 @@ def trial(case: Case, seed: int) -> list[Row]:
     rp = rng.choice(network.central)
     for router, links in network.links.items():
         for neighbor, link in links.items():
-            # The RP's own links are never thin, so that the RP starts no switch.
+            # The RP's own links are never thin. An RP with an overloaded link invites the receivers
+            # to request a switch (`spt.rp_share`), and this run must have only one requester.
             if router < neighbor and rng.random() < case["thin"] and rp not in link["between"]:
                 link |= {"rate": f"{rng.uniform(0.5, 0.9) * STREAM_BPS:.0f}bit", "queue": 2}
+    # At most a fifth of the routers have a receiver. This limits only small graphs, such as those
+    # of the quick cases: with 1,000 routers, every size in SIZES is below the limit.
     largest = min(10 if case["estimate"] == "link-state" else inf, case["routers"] / 5)
     rows = []
     for size in (size for size in SIZES if size <= largest):
@@ -108,9 +122,13 @@ def _lab(session: Session, requester: str, case: Case) -> dict[str, Any]:
         for link in network.links_of(session.path(start, end))
     }
     used = {router for between in links for router in between}
-    # As in the paper only one receiver requests a switch, so the others wait for ever.
+    # `violation` is how long a requirement must stay violated before a router requests a switch.
+    # As in the paper, only one receiver may request one, so this time is longer than the run.
+    # `_request` shortens it for the requester.
     spt = {"policy": "coordinated", "violation": "3600s"}
-    spt["trial"] = "0s" if case["constraint"] == "delay" else "1s"  # A probe gives the delay.
+    # `trial` is how long a switching point joins the unused tree in order to measure it. Only the
+    # rate needs that Join, because a probe is enough to measure the delay.
+    spt["trial"] = "0s" if case["constraint"] == "delay" else "1s"
     return {
         "routers": [router for router in network.routers if router in used],
         "hosts": {f"at-{router}": router for router in (source, *session.receivers)},
@@ -134,14 +152,17 @@ class GroupTrial:
         self._by_rate = case["constraint"] != "delay"
         self._pps = PPS if self._by_rate else DELAY_ONLY_PPS
         self._needs: dict[str, Quality] = {}
-        # What each receiver gets on the shared tree, and after a switch without coordination.
+        # What each receiver gets on the shared tree (`before`), and after the requester has
+        # switched regardless of the answer, as it would without coordination (`regardless`).
         self.before: dict[str, Quality] = {}
         self.regardless: dict[str, Quality] = {}
         self.answer: Row = {}
 
     def run(self) -> Row:
         net, requester = self._net, self._requester
-        for router in self._receivers:  # Probes load thin links, so they run from the start.
+        # A router sends probes only if its members have a requirement. Set a very loose one now,
+        # so that the probes' load on thin links is part of the first measurement too.
+        for router in self._receivers:
             net.join(f"at-{router}", GROUP, max_delay="100s")
         net.run("200ms")
         net.send(f"at-{self._source}", GROUP, pps=self._pps, size=PACKET)
@@ -159,9 +180,11 @@ class GroupTrial:
         moved = [r for r in self._others if self.regardless[r].path != self.before[r].path]
         return {
             "receivers": len(self._receivers),
+            # This is the share of the other receivers whose path the switch changes.
             "concerned": len(moved) / others,
             "unsatisfied_before": self._unsatisfied(self.before),
             "unsatisfied_without": self._unsatisfied(self.regardless),
+            # A `tenth_` column is 1 if over 10% of the other receivers are affected, or else 0.
             "tenth_unsatisfied_without": float(self._unsatisfied(self.regardless) > 0.1),
             "unsatisfied_with": self._unsatisfied(last),
             "harmed_without": len(harmed) / others,
@@ -186,6 +209,7 @@ class GroupTrial:
             return next((row for row in rows if row["delay_ms"] is not None), None)
 
         with suppress(LabError):
+            # Here and below, `gets` is the measured quality: what a receiver gets.
             gets = net.wait(measured, "20s") or {}
             share = min(1 - gets["loss"], self.before[requester].share)
             self._require(requester, Quality(gets["delay_ms"] * draw(0.5, 1), draw(share, 1)))
@@ -199,6 +223,9 @@ class GroupTrial:
         return {
             "requested": float(requested),
             "accepted": float(bool(self.answer.get("granted"))) if requested else None,
+            # `refuses` counts the routers that refused the switch or did not answer the switching
+            # point. A request can be denied although none did, for example if the switching point
+            # finds that the other tree is no better.
             "refused": float(bool(self.answer.get("refuses"))) if requested else None,
             "unanswered": float(not answered) if requested else None,
             "latency_ms": self.answer["latency"] * 1000 if answered else None,
@@ -254,6 +281,7 @@ class GroupTrial:
         counts = [self._net.show(r.name, "counters")["sent"] for r in self._net.plan.routers]
         return [
             sum(sent[kind.name] for sent in counts for kind in kinds)
+            # The first six kinds are the Switch messages. The rest are Path Probe and Path Echo.
             for kinds in (switch.MESSAGES[:6], switch.MESSAGES[6:])
         ]
 
@@ -261,8 +289,10 @@ class GroupTrial:
 def _from_routes(run: GroupTrial, session: Session, requester: str) -> Row:
     """Return the columns that need the routes of the whole graph.
 
-    `round_trip_ms` is from the switching point to the farthest receiver that the switch concerns,
-    by the links' delays. Where the trees do not separate, the RP answers, so it counts from there.
+    `round_trip_ms` is from the switching point to the farthest receiver in `concerned`, by the
+    links' delays. That set is wider than the column of the same name: it also has the requester and
+    its `Session.subtree`. Where the trees do not separate, the RP answers, so the round trip is
+    counted from the RP.
     """
     point = session.switching_point(requester) or session.rp
     concerned = {requester, *session.moved(requester), *session.subtree(requester)}

@@ -56,7 +56,7 @@ def refuse_other_settings(router: Node, supported: dict[str, set[str] | None]) -
     """Raise LabError for a setting that a third-party daemon cannot be given.
 
     Such a daemon must not silently run without a filter or limit. `supported` lists the supported
-    keys of each table, and None accepts the whole table.
+    keys of each section of the configuration. None means all the keys of that section.
 
     Timers are exempt, because the lab shortens some of them for every router. The daemon uses its
     own value for a timer that it cannot be given. The forwarding plane and the extensions are

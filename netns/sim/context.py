@@ -11,7 +11,11 @@ from netns.topology.routing import Routing
 
 
 class SimContext:
-    """The plan, clock, unicast routes, taps and packet records of one simulation."""
+    """The plan, clock, unicast routes and packet records of one simulation.
+
+    `taps` holds the hooks with which tests and experiments watch or drop control messages. They are
+    not Linux's TAP devices.
+    """
 
     def __init__(self, plan: Plan, options: Options) -> None:
         self.plan = plan

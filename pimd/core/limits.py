@@ -12,12 +12,15 @@ def limits_reached(router: Router) -> Iterator[str]:
     if tib.size >= limits.routes:
         yield "The router is at limits.routes, and refuses new state."
     else:
+        # A share is the quota of routes that one sender or one interface may create (see
+        # pimd.core.sm.shares). `full` describes each quota that is used up.
         for cause in tib.shares.full():
             yield f"New routes are refused: {cause}."
     for interface in router.interfaces:
         name, igmp = interface.name, interface.members.igmp
         if not tib.has_room_for_join(interface):
             yield f"New Joins and Prunes on {name} are refused: raise limits.joins."
+        # These "joins" are the IGMP memberships of hosts. The "Joins" above are PIM messages.
         for cause in igmp.limits_reached() if igmp else ():
             yield f"New joins on {name} are refused: {cause}."
         if len(interface.neighbors) >= limits.neighbors:

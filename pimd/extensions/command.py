@@ -38,7 +38,10 @@ class Command(Struct, tag_field="command", tag=str.lower, forbid_unknown_fields=
 
 
 class NotEnabled(ValueError):
-    """The command's extension is off. The daemon adds the name of its configuration file."""
+    """The command's extension is off.
+
+    The daemon puts the path of the configuration file in front of this error's message.
+    """
 
 
 class AddSubcommand(Protocol):
@@ -52,7 +55,7 @@ class AddSubcommand(Protocol):
     ) -> ArgumentParser:
         """Add a subcommand, and return its parser. `about` is its help text.
 
-        `build` turns the parsed arguments into the request, and the text to print once the daemon
-        has accepted it. Without `build`, the name is only a prefix for subcommands of the form
-        `NAME ACTION` that are added later.
+        `build` takes the parsed arguments and returns two things: the request, and the text to
+        print once the daemon has accepted the request. Without `build`, the name is only a prefix
+        for subcommands of the form `NAME ACTION` that are added later.
         """

@@ -18,11 +18,13 @@ class Plane(Protocol):
     """A way to make the kernel forward multicast. Interfaces are named by their index."""
 
     name: str
-    pending: list[Upcall]  # `upcalls` will return these, even if `fileno` is not readable
+    # Upcalls that the plane already has in memory, and that `upcalls` will return. They do not make
+    # `fileno` readable, so the caller must check this list too.
+    pending: list[Upcall]
     platform: Platform  # what it can do beyond plain forwarding
 
     def fileno(self) -> int:
-        """Return a descriptor that is readable when `upcalls` has something to return."""
+        """Return a descriptor that is readable when the kernel has upcalls to be read."""
 
     def upcalls(self) -> list[Upcall]:
         """Return a limited batch of waiting upcalls, oldest first. This never blocks."""
@@ -47,7 +49,11 @@ class Plane(Protocol):
         """
 
     def apply(self, changes: Sequence[Forward]) -> None:
-        """Set and remove entries, in order. A new entry also applies to its flow's held packets."""
+        """Set and remove entries, in order.
+
+        The plane holds (queues) the packets that arrive while their flow has no entry. A new entry
+        also applies to those packets.
+        """
 
     def inject(self, packet: Inject) -> None:
         """Send a data packet on links. It is fragmented where the MTU requires it and DF allows."""

@@ -20,7 +20,8 @@ from pimd.host import commands, event_log
 from pimd.host.daemon import Daemon, StartError
 from pimd.host.doctor.monitor import Monitor
 
-# A long answer is sent in lines of this many rows. The router processes packets between the lines.
+# A long answer is sent as several lines of JSON, each with at most this many table rows. The router
+# processes packets between the lines.
 ROWS_PER_LINE = 200
 
 
@@ -97,6 +98,8 @@ async def _answer(
     try:
         request = commands.decode(daemon, await reader.readline())
         answer = await commands.execute(daemon, monitor, request)
+        # Carry out what the command has caused, such as packets to send and entries to change.
+        # `serve` does that once, and returns.
         daemon.serve()
     except (ValueError, msgspec.DecodeError) as error:
         await write_line(error=str(error))

@@ -36,9 +36,10 @@ from pimd.layers.common import (
 )
 
 PROTOCOL = 103
-# An extension may use a PIM type that another protocol also uses. Its messages then begin with
-# fixed bytes, called a mark (see `Mark` in pimd.wire.pim.fields). This table holds the marks by PIM
-# type. It is filled by pimd.layers.derived, which generates the layers of the extensions' messages.
+# An extension may use a PIM type number that is assigned to another variant of PIM. An example is
+# 9, which is dense mode's State Refresh. The extension's messages then begin with fixed bytes,
+# called a mark (see `Mark` in pimd.wire.pim.fields). This table holds the marks by PIM type. It is
+# filled by pimd.layers.derived, which generates the layers of the extensions' messages.
 MARKS: dict[int, set[bytes]] = {}
 TYPES = {
     0: "hello",

@@ -36,7 +36,7 @@ class _Reader:
         self._parser.EntityDeclHandler = self._entity
         self._skipped = 0  # blank lines ahead of the XML
         self._inside: list[_OpenElement] = []
-        self._names: dict[str, str] = {}  # by the id of a key
+        self._names: dict[str, str] = {}  # the attribute name of each <key> element, by its id
         self._defaults: list[tuple[str, str, str]] = []  # element kind, key id, value
         self._data: list[tuple[Element, str, str]] = []
         self._found = False
@@ -48,6 +48,7 @@ class _Reader:
             self._parser.Parse(xml, True)
         except expat.ExpatError as error:
             cause = expat.ErrorString(error.code)
+            # An error in the last line, inside an open element, suggests a truncated file.
             if self._inside and error.lineno >= xml.rstrip().count("\n") + 1:
                 cause += "; is the file whole?"
             graph.fail(error.lineno + self._skipped, f"not valid XML: {cause}")
@@ -87,6 +88,7 @@ class _Reader:
             case "graphml", "graph":
                 if self._found:
                     graph.fail(self._line, "a second graph starts here; keep one graph in a file")
+                # `graph.about` holds the attributes of the graph itself, such as its name.
                 self._found, element = True, graph.about
             case "node" | "edge", "graph":
                 graph.fail(self._line, "a graph inside a node or an edge; ungroup it first")
@@ -123,4 +125,5 @@ class _Reader:
         self._inside[-1].text.append(text)
 
     def _entity(self, name: str, *_: object) -> None:
+        """Refuse an XML entity. The user must replace each use of the entity with its text."""
         self._graph.fail(self._line, f"declares the entity {quoted(name)}; write its text out")

@@ -1,9 +1,9 @@
 """Marks a source's path to the root domain with BGMP's Poison-Reverse bit (RFC 3913 4.6).
 
-To announce a source is to send a peer this bit (the PR-bit) for its (S,G). The RP of the source's
-domain announces the source to its next-hop peer toward the root domain. That border router joins
-the source and announces it to the next domain, and so on up to the root domain. The RP delays the
-source's first Registers so that this path is ready for their packets.
+A router announces a source by sending this bit (the PR-bit) for that (S,G) to a peer. The RP of the
+source's domain announces the source to its next-hop peer toward the root domain. That border router
+joins the source and announces it to the next domain, and so on up to the root domain. The RP delays
+the source's first Registers so that this path is ready for their packets.
 """
 
 from collections.abc import Iterator
@@ -23,8 +23,8 @@ from pimd.wire.address import ANY, Address
 
 REGISTER_DELAY = 0.2  # seconds for which the RP delays a new source's Registers
 MAX_DELAYED = 2000  # delayed Registers, of all flows together
-# Seconds for which a border router gets a new source over the RP's shared tree before it joins the
-# source, and then again for which it uses both trees.
+# The length in seconds of each of two phases for a new source. In the first, a border router uses
+# only the RP's shared tree. In the second, it has joined the source and uses both trees.
 SHARED_TREE_TIME = 1.0
 # Seconds for which a peer's data is accepted without the PR-bit, since data can overtake the
 # UPDATE.
@@ -56,7 +56,7 @@ class PoisonReverse:
         return list(self._received | self._sent)
 
     def announcer(self, key: Key) -> Peering | None:
-        """The peer from which another domain's source arrives on its path to the root domain."""
+        """The peer that sends us this flow's packets on their way to the root domain."""
         announcers = sorted(self._received.get(key, ()), key=lambda peering: not peering.external)
         return next(iter(announcers), self._unannounced.get(key))
 
@@ -90,6 +90,8 @@ class PoisonReverse:
         source, group = key
         new = key not in self._sent and self._tib.interfaces.owns(self._tib.rp(group) or ANY)
         if new and self._rib.next_hop_peer(group) and self._rib.is_ours(source):
+            # There is no Register to delay, but the empty list makes `update` treat the source as
+            # registered. The timer removes the list.
             self._delayed.setdefault(key, [])
             self._start_timer(REGISTER_DELAY, "hold", key)
             self.update(key)
@@ -144,6 +146,9 @@ class PoisonReverse:
                 self._queue.send(
                     peering, Entry(AttributeType.POISON_REVERSE, group, source, peering is wanted)
                 )
+            # The path toward the root domain has changed or ended while data still arrives. Keep
+            # sending on the old link while BGP and BGMP build a new path: until the old peer
+            # prunes, and for at most OLD_PATH_TIME.
             if before and before.interface and flow and flow.activity:
                 self._trees.keep_sending(group, source, before.interface)
             if wanted and wanted.interface and ours:
@@ -157,6 +162,7 @@ class PoisonReverse:
             timer.stop()
 
     def rows(self) -> Iterator[dict[str, Any]]:
+        """Yield a row for each PR-bit that we have received ("heard") or sent ("told")."""
         for key, announcers in sorted(self._received.items()):
             yield from (row(*key, peering, "heard", "poison-reverse") for peering in announcers)
         for key in sorted(self._sent):
@@ -196,6 +202,8 @@ class PoisonReverse:
             self._delayed_count -= len(delayed)
             for outer, register in delayed:
                 rendezvous.packet_arrives_on_rp_tunnel(self._tib, outer, register)
+                # Run the state machines that this Register affects, before the next Register.
+                # `review` is the first step of `Tib.settle`, and changes no forwarding entry.
                 self._tib.review()
             self.update(key)
         # Join the source, and keep the shared tree for now.

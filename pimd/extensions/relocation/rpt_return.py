@@ -1,9 +1,12 @@
-"""Returns the routers between a source and the old RP to the shared tree after a relocation.
+"""After a relocation, moves routers back to the shared tree from the path to the old RP.
 
-These routers are on the source's tree because the old RP had joined it. PIM-SM would keep them
-there for as long as they have receivers. To leave that tree, a router stops the flow's Keepalive
-Timer. It does so only once. So a router that is also on the path to the new RP stays on the
-source's tree.
+The routers between a source and the old RP are on the source's tree because the old RP had joined
+it. PIM-SM would keep them there for as long as they have receivers. To leave that tree, a router
+waits until the flow has no downstream (S,G) Join, and then stops the flow's Keepalive Timer. It
+does so at most once for each flow and relocation.
+
+If the new RP joins the source through the router, that downstream Join keeps the router on the
+source's tree, whether or not the timer runs.
 """
 
 from pimd.core.sm.flow import Flow
@@ -26,7 +29,11 @@ class RptReturn:
         self.timer.start(OVERLAP + DELAY)
 
     def settled(self, flow: Flow) -> None:
-        """Stop the flow's Keepalive Timer, unless something still needs the source's tree."""
+        """Stop the flow's Keepalive Timer, unless something still needs the source's tree.
+
+        This is called each time that the flow has settled, which means that its state has been
+        evaluated again after a change.
+        """
         if not self._pending or flow not in self._pending or flow.immediate_olist():
             return
         self._pending.remove(flow)
@@ -40,6 +47,8 @@ class RptReturn:
         """Begin the return when the timer first expires. Delete this state the second time."""
         if self._pending is None:
             self._pending = set(self._star_g.flows.values())
+            # Nothing is retried here. This is how long the router waits for the downstream Joins of
+            # the pending flows to end. A flow that is still joined then is left to PIM-SM.
             self.timer.start(2 * RETRY_TIMEOUT)
             for flow in self._star_g.flows.values():
                 flow.mark_changed()

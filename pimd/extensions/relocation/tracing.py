@@ -1,10 +1,14 @@
-"""Handles the messages RP Census and RP Trace, which collect the input for a tree's cost.
+"""Handles the messages RP Census and RP Trace, which collect a group's members and paths.
+
+From these, each possible RP calculates what the group's tree would cost if it were the RP. The
+current RP compares those costs to decide whether the RP should move.
 
 The RP sends an RP Census down the shared tree to find the routers that have members. Each of them
 answers with an RP Report.
 
-A candidate RP is a router that is being evaluated as the next RP. It uses RP Traces to record the
-RPF paths from itself to each source, and from each member's router to itself.
+The possible RPs are called candidates. They are the RPs of the RP-Set among which the hash function
+chooses for the group. A candidate uses RP Traces to record the RPF paths from itself to each
+source, and from each member's router to itself.
 
 The routers that forward these messages keep no state about the members or the paths.
 """
@@ -53,7 +57,7 @@ class Tracing:
             del self._seen[next(iter(self._seen))]
         own_addresses = [i.address for i in star_g.members if i.index in star_g.pim_include()]
         # Report a neighbour that lacks the extension, because the census cannot pass it. If there
-        # is none, report our lowest address on a link where we forward for members.
+        # is none, report our lowest address on a link where we deliver the group to local members.
         if reported := neighbor_without_extension(star_g) or min(own_addresses, default=None):
             report = RpReport(
                 census.group, census.number, reported, blocked=reported not in own_addresses

@@ -241,8 +241,8 @@ class Padding(_Implied, frozen=True, kw_only=True):
 class Mark(_Implied, frozen=True, kw_only=True):
     """A constant at the start of a message's body.
 
-    Use it if another protocol has the same PIM type. It distinguishes the extension's messages from
-    those of the other protocol.
+    Use it if the PIM type number is assigned to another variant of PIM, such as dense mode. It
+    distinguishes the extension's messages from those of that variant.
     """
 
     value: bytes

@@ -1,8 +1,12 @@
-"""A common form for nftables and iptables rules, and their evaluation on a probe.
+"""A common form for nftables and iptables rules, and their evaluation on a set of packets.
 
-A probe describes a set of packets by the values or ranges of their fields. A rule's condition can
-match all of those packets, some of them or none. The result is "unknown" for a condition that
-`pimd doctor` does not understand. If a rule may or may not match, both cases are evaluated.
+Such a set is called a probe, although nothing is sent. A probe describes its packets by the values
+or ranges of their fields. The field `dtype` is the type of the destination address, as in iptables'
+`--dst-type` and nftables' `fib daddr type`.
+
+A rule's condition can match all of a probe's packets, some of them or none. The result is "unknown"
+for a condition that `pimd doctor` does not understand. If a rule may or may not match, both cases
+are evaluated.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -36,7 +40,8 @@ class Rule(NamedTuple):
     action: str  # accept, drop, snat, return, jump or goto
     place: str  # text that identifies the rule to the operator
     target: str = ""  # the chain that a jump or goto continues with
-    names_multicast: bool = False  # true if a condition selects multicast destinations
+    # True if the rule names (mentions) multicast: a condition selects only multicast destinations.
+    names_multicast: bool = False
 
 
 @dataclass
@@ -72,7 +77,10 @@ def run(base: BaseChain, probe: Probe, *, follow_unknown: bool) -> Outcome:
     returned: dict[str, bool] = {}
 
     def returns(chain: str, depth: int) -> bool:
-        """Return the result of `walk`, which is computed only once for each chain."""
+        """Whether a packet can come back from this chain without a verdict.
+
+        The answer for each chain is computed once, by `walk`, and is cached in `returned`.
+        """
         if chain not in returned:
             returned[chain] = depth > _MAX_JUMP_DEPTH or walk(chain, depth)
         return returned[chain]
@@ -175,6 +183,7 @@ def protocol(name: str) -> Condition:
 def names_multicast(conditions: Iterable[Condition]) -> bool:
     """Whether one of the conditions matches multicast destinations, but no unicast ones."""
     # The ranges are all routable groups (from 224.0.1.0), and all unicast addresses.
+    # `dtype` is the type of the destination address.
     group: Probe = {"daddr": (0xE0000100, 0xEFFFFFFF), "pkttype": "multicast", "dtype": "multicast"}
     other: Probe = {"daddr": (0x01000000, 0xDFFFFFFF), "pkttype": "host", "dtype": "unicast"}
     return any(each(group) >= Match.SOME and each(other) is Match.NONE for each in conditions)
