@@ -104,7 +104,7 @@ def once_each(sender, receiver, count=50):
                 return False
         return [n for n in receiver.numbers(0.05) if n >= first] == list(range(first, sender.count))
 
-    until(in_step, 20)
+    until(in_step)
     return [n for n in range(sender.count) if receiver.numbers().count(n) != 1]
 
 

@@ -75,7 +75,7 @@ def test_an_upstream_router_in_the_second_subnet_receives_our_joins(lab, plane):
     net.restart("r1")
     net.join("rcv", CHANNEL, source="src")
     net.send("src", CHANNEL)
-    served(net, timeout="10s")
+    served(net)
     (neighbor,) = net.show("r1", "neighbors")
     assert neighbor["address"] == own
 
@@ -143,8 +143,8 @@ def test_registers_reach_an_rp_that_has_no_route_to_the_sources_link(lab, plane)
     subnet = net.address("src").rpartition(".")[0]
     shell(net, "r2", f"ip route del {subnet}.0/24; echo 2 >/proc/sys/net/ipv4/conf/eth0/rp_filter")
     join(net, "rcv", "r2")
-    net.send("src", GROUP)
-    served(net, timeout="10s")
+    net.send("src", GROUP, pps=10)  # both daemons handle every packet, which is slow in a guest
+    served(net)
     assert net.events("r1", "register-unanswered")[0]["address"] == net.address("r1", "r2")
 
 
