@@ -12,6 +12,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from pimd.core.io import FlowCount
+from pimd.forwarding.plane import PlaneError
 from pimd.forwarding.sockopts import IP_PKTINFO, attach_filter, widen
 from pimd.wire.address import Address
 
@@ -110,3 +111,29 @@ class MrouteSocket:
 
     def _set(self, option: int, value: int | bytes) -> None:
         self._socket.setsockopt(socket.IPPROTO_IP, option, value)
+
+
+def open_socket() -> MrouteSocket:
+    """Open the multicast routing socket, or raise PlaneError with the cause and the remedy."""
+    try:
+        control = MrouteSocket()
+    except PermissionError:
+        raise PlaneError(
+            "routing needs root (or CAP_NET_ADMIN and CAP_NET_RAW): use sudo"
+        ) from None
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            cause = "another multicast router runs in this network namespace: stop it first"
+        else:
+            cause = (
+                'this kernel has no multicast routing (CONFIG_IP_MROUTE): use forwarding = "ebpf"'
+            )
+        raise PlaneError(cause) from None
+    try:
+        control.serve_pim()
+    except OSError:
+        control.close()
+        raise PlaneError(
+            'this kernel has no PIM support (CONFIG_IP_PIMSM_V2): use forwarding = "ebpf"'
+        ) from None
+    return control

@@ -11,7 +11,6 @@ The kernel also decapsulates every Register onto the register VIF, the device `p
 drops those packets, because the core decapsulates Registers itself.
 """
 
-import errno
 import select
 import socket
 from collections.abc import Iterator, Sequence
@@ -26,7 +25,7 @@ from pimd.forwarding.ipmr.gso import GsoSegmenter
 from pimd.forwarding.ipmr.injector import Injector
 from pimd.forwarding.ipmr.local_members import LocalMembers
 from pimd.forwarding.ipmr.low_ttl import LowTtlMonitor
-from pimd.forwarding.ipmr.mroute import DEFAULT_TABLE, MAX_VIFS, REGISTER_VIF, MrouteSocket
+from pimd.forwarding.ipmr.mroute import DEFAULT_TABLE, MAX_VIFS, REGISTER_VIF
 from pimd.forwarding.ipmr.register_firewall import RegisterFirewall
 from pimd.forwarding.ipmr.second_table import TABLE, SecondTable
 from pimd.forwarding.ipmr.source_members import SourceMembers
@@ -61,7 +60,7 @@ class IpmrPlane:
     name = "ipmr"
 
     def __init__(self) -> None:
-        self._socket = _open()
+        self._socket = mroute.open_socket()
         self._kernel = Netlink()
         self._links = Links()
         self._low_ttls = LowTtlMonitor()
@@ -315,10 +314,8 @@ class IpmrPlane:
         injector = Injector(
             self._kernel, self._table, self._members, lambda: self._read(READ_AHEAD), report
         )
-        self._injector, self._register_firewall = (
-            injector,
-            RegisterFirewall(self._socket, self._table, injector),
-        )
+        self._register_firewall = RegisterFirewall(self._socket, self._table, injector)
+        self._injector = injector
         self._readable.register(injector.veth, select.EPOLLIN)
         self._kernel.do([filters.add_clsact(self._register)])
         injector.veth.attach(self._register, Device("pimreg", 0xFFFF, None))
@@ -455,29 +452,3 @@ class IpmrPlane:
         """Remove a flow's route from the second table, and keep what it has counted."""
         if self._second and self._second.overlap(key) and (count := self._second.end(key)):
             self._table.add_count(key, count)
-
-
-def _open() -> MrouteSocket:
-    """Open the multicast routing socket, or raise PlaneError with the cause and the remedy."""
-    try:
-        control = MrouteSocket()
-    except PermissionError:
-        raise PlaneError(
-            "routing needs root (or CAP_NET_ADMIN and CAP_NET_RAW): use sudo"
-        ) from None
-    except OSError as error:
-        if error.errno == errno.EADDRINUSE:
-            cause = "another multicast router runs in this network namespace: stop it first"
-        else:
-            cause = (
-                'this kernel has no multicast routing (CONFIG_IP_MROUTE): use forwarding = "ebpf"'
-            )
-        raise PlaneError(cause) from None
-    try:
-        control.serve_pim()
-    except OSError:
-        control.close()
-        raise PlaneError(
-            'this kernel has no PIM support (CONFIG_IP_PIMSM_V2): use forwarding = "ebpf"'
-        ) from None
-    return control

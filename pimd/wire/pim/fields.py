@@ -55,7 +55,10 @@ class _Names(Struct, frozen=True, kw_only=True):
 
 
 class Field(_Names, frozen=True):
-    """A part of a message. `name` is the attribute that holds its value, and its key in JSON."""
+    """A part of a message. `name` is the attribute that holds its value, and its key in JSON.
+
+    This class is abstract. Each kind of field defines `read` and `write`.
+    """
 
     name: str
 
