@@ -2,6 +2,7 @@
 
 import struct
 from contextlib import suppress
+from functools import lru_cache
 
 from netns.run import traffic
 from netns.run.traffic import Departure, Stream, Subscription
@@ -21,6 +22,10 @@ FIRST_EPHEMERAL_PORT, EPHEMERAL_PORTS = 32768, 28232
 
 _UDP_HEADER = struct.Struct("!4H")
 _PSEUDO_HEADER = struct.Struct("!IIHH")
+
+# Many hosts get the same bytes, so they can share these results.
+_decode = lru_cache(maxsize=1024)(ip.decode)
+_checksum_is_valid = lru_cache(maxsize=1024)(checksum.valid)
 
 
 class Host(Node):
@@ -67,7 +72,7 @@ class Host(Node):
         if (whole := self._reassembled(packet)) is None:
             return
         with suppress(DecodeError):
-            decoded = ip.decode(whole)
+            decoded = _decode(whole)
             if decoded.protocol == UDP:
                 self._receive_udp(decoded)
             elif decoded.protocol == igmp.PROTOCOL and self._passes("receive", device, whole):
@@ -76,7 +81,7 @@ class Host(Node):
     def _receive_udp(self, packet: ip.Packet) -> None:
         source, datagram = packet.source, packet.payload
         pseudo = _PSEUDO_HEADER.pack(source, packet.destination, UDP, len(datagram))
-        if len(datagram) < _UDP_HEADER.size or not checksum.valid(pseudo + datagram):
+        if len(datagram) < _UDP_HEADER.size or not _checksum_is_valid(pseudo + datagram):
             self.lost["bad-checksum"] += 1
             return
         port, payload = _UDP_HEADER.unpack_from(datagram)[1], datagram[_UDP_HEADER.size :]

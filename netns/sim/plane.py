@@ -9,6 +9,7 @@ has its own limit.
 from collections import OrderedDict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from math import inf
 from typing import TypeAlias
 
@@ -24,6 +25,10 @@ REPORT_INTERVAL = 3.0  # seconds between upcalls about an entry's drops on one i
 DIGESTS = 4096  # packets that are remembered for entries with `once`
 
 Key: TypeAlias = tuple[Address, Address]  # source and group
+
+# All routers at the same depth of a tree get the same bytes, so they can share these results.
+_forwarded = lru_cache(maxsize=1024)(ip.forwarded)
+_identity = lru_cache(maxsize=1024)(ip.identity)
 
 
 @dataclass(slots=True)
@@ -101,14 +106,14 @@ class MemoryPlane:
             known.octets += len(packet)
         if entry.punt and interface == entry.iif:
             self.upcalls.append(Upcall(Reason.PUNT, *key, interface, packet))
-        if oifs and (onward := ip.forwarded(packet)):
+        if oifs and (onward := _forwarded(packet)):
             self._send(onward, oifs)
         elif oifs or (entry.punt and ip.header(packet).ttl <= 1):
             self._devices[interface].node.lost["ttl"] += 1
             self._report(known, Upcall(Reason.LOW_TTL, *key, interface))
 
     def _is_copy(self, packet: bytes, interface: int, other: Overlap | None) -> bool:
-        digest = ip.identity(packet)
+        digest = _identity(packet)
         first = self._seen.get(digest)
         if other and first == other.iif:
             del self._seen[digest]

@@ -36,9 +36,9 @@ class Reassembler:
 
     def add(self, packet: bytes, now: float) -> bytes | None:
         """Return the whole packet if this one is unfragmented or completes one, else None."""
-        head = ip.header(packet)
-        if not head.is_fragment:
+        if not ip.is_fragment(packet):
             return packet
+        head = ip.header(packet)
         self._expire(now)
         key = head.source, head.destination, head.protocol, head.identification
         datagram = self._waiting.setdefault(key, _Datagram(now))

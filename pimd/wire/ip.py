@@ -124,6 +124,11 @@ def tos(packet: bytes) -> int:
     return packet[1]
 
 
+def is_fragment(packet: bytes) -> bool:
+    """Whether a packet is a fragment. This is faster than `header`, and checks nothing else."""
+    return bool(int.from_bytes(packet[6:8]) & (_MORE_FRAGMENTS | _OFFSET))
+
+
 def dummy_header(source: Address, group: Address) -> bytes:
     """Build the dummy IP header that a Null-Register carries (RFC 7761 4.9.3)."""
     return encode(Packet(source, group, _PIM))

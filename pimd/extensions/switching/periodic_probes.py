@@ -86,7 +86,8 @@ class PeriodicProber:
     def on_echo(self, peer: Peer, echo: PathEcho) -> None:
         """Take a sample from an echo, and copy the echo to the downstream neighbours."""
         flow, now = self._flow, self._context.now()
-        sent = next((each for each in self._sent if each[:2] == (peer, echo.token)), None)
+        matching = (each for each in reversed(self._sent) if each.token == echo.token)
+        sent = next((each for each in matching if each.peer == peer), None)
         if sent is None or peer != trees.current_upstream(flow) or len(echo.route) > MAX_HOPS:
             return
         round_trip = max(0.0, now - sent.time + echo.correction / 1e6)

@@ -42,10 +42,11 @@ def group(address: Address) -> bytes:
 
 def read_group(data: bytes, at: int) -> Address:
     """Decode an Encoded-Group address that must be a single group, and not a range."""
-    prefix = read_range(data, at).prefix
-    if prefix.length != BITS:
+    family, _, length, address = MASKED.unpack_from(data, at)
+    if family != IPV4 or length != BITS:
+        prefix = read_range(data, at).prefix
         raise DecodeError("bad-mask", f"the range {prefix} in place of one group")
-    return prefix.address
+    return Address(address)
 
 
 def group_range(groups: GroupRange) -> bytes:
