@@ -9,7 +9,7 @@ from pimd.core.sm.tib import Tib
 from pimd.wire.address import Address
 
 
-def toward(tib: Tib, address: Address, group: Address) -> Interface | None:
+def crossed_toward(tib: Tib, address: Address, group: Address) -> Interface | None:
     """Return the boundary interface that a unicast packet to `address` would leave by.
 
     The result is None if the route to `address` crosses no boundary of the group.

@@ -131,7 +131,7 @@ class Interface:
 
     def prune_pending_time(self) -> float:
         """The Prune-Pending Timer's value (RFC 7761 4.5.1). It is 0 if no router could override."""
-        return self.jp_override_interval() if self.shared else 0.0
+        return self.jp_override_interval() if self.is_lan else 0.0
 
     def override_delay(self) -> float:
         """t_override: a random delay that keeps a LAN's routers from all sending a Join at once.
@@ -139,10 +139,10 @@ class Interface:
         It is 0 if there is only one neighbour.
         """
         limit = self.neighbors.effective_override_interval
-        return self._context.rng.uniform(0, limit) if self.shared else 0.0
+        return self._context.rng.uniform(0, limit) if self.is_lan else 0.0
 
     @property
-    def shared(self) -> bool:
+    def is_lan(self) -> bool:
         """Whether the link has more than one PIM neighbour, so that the rules for a LAN apply."""
         return len(self.neighbors) > 1
 

@@ -9,12 +9,10 @@ from pimd.wire.address import format_address
 def limits_reached(router: Router) -> Iterator[str]:
     """Yield a sentence for each limit that makes the router refuse new state."""
     tib, limits = router.tib, router.context.config.limits
-    if tib.size >= limits.routes:
+    if tib.route_count >= limits.routes:
         yield "The router is at limits.routes, and refuses new state."
     else:
-        # A share is the quota of routes that one sender or one interface may create (see
-        # pimd.core.sm.shares). `full` describes each quota that is used up.
-        for cause in tib.shares.full():
+        for cause in tib.quotas.describe_exhausted():
             yield f"New routes are refused: {cause}."
     for interface in router.interfaces:
         name, igmp = interface.name, interface.members.igmp

@@ -131,7 +131,7 @@ def _show(daemon: Daemon, topic: str, group: Address | None) -> Any:
         "config": str(daemon.path),
         "forwarding": daemon.plane.name,
         "uptime": round(time.monotonic() - daemon.started, 1),
-        "routes": daemon.router.tib.size,
+        "routes": daemon.router.tib.route_count,
         "socket_overflows": daemon.sockets.overflows(),
         "netlink_overruns": daemon.kernel.overruns,
     }

@@ -31,10 +31,8 @@ def flood(
     another router's RPF neighbour toward the BSR.
     """
     for interface in interfaces:
-        # The receivers of this message are PIM neighbours. The incoming interface counts only if it
-        # has more than one neighbour (`shared`).
-        has_receivers = interface.shared if interface is incoming else len(interface.neighbors) > 0
-        if has_receivers and may_send(interface, message):
+        needs_message = interface.is_lan if interface is incoming else len(interface.neighbors) > 0
+        if needs_message and may_send(interface, message):
             for fragment in pim.bootstraps(message, interface.mtu):
                 interface.send(fragment)
 

@@ -44,7 +44,7 @@ def upcall(tib: Tib, call: Upcall) -> None:
     for extension in tib.hooks.data_received:
         extension.data_received(call, interface)
     if flow is None and call.reason is Reason.MISS:
-        flow = tib.flow(call.source, call.group, tib.shares.of_data(interface))
+        flow = tib.flow(call.source, call.group, tib.quotas.of_data(interface))
     if flow is None:
         return
     rpf_interface_moved = flow.path.local and local_source.packet_sent(flow, interface)

@@ -7,7 +7,7 @@ from pimd.core.neighbors import lifetime
 from pimd.core.sm import asserts, downstream, downstream_rpt, upstream, upstream_rpt
 from pimd.core.sm.asserts import AssertMachine
 from pimd.core.sm.group import Group
-from pimd.core.sm.shares import Share
+from pimd.core.sm.quotas import Quota
 from pimd.core.sm.tib import Tib
 from pimd.core.sm.tree import Tree
 from pimd.wire import pim
@@ -26,21 +26,21 @@ def receive_join_prune(
     for_us = (
         message.upstream == interface.address
         or message.upstream in interface.extra_addresses
-        or (message.upstream == ANY and not interface.shared)
+        or (message.upstream == ANY and not interface.is_lan)
     )
     if message.skipped:
         why = f"{message.skipped} entries of a Join/Prune are not IPv4 sparse-mode ones"
         tib.context.drop("unsupported-entry", interface.name, sender, why)
     holdtime = lifetime(message.holdtime)
-    share = tib.shares.of_neighbor(interface, sender)
-    events = _DownstreamEvents(tib, interface, sender, holdtime, share)
+    quota = tib.quotas.of_neighbor(interface, sender)
+    events = _DownstreamEvents(tib, interface, sender, holdtime, quota)
     for group_set in _merged(message.groups):
         if not _admitted(tib, interface, sender, group_set.group):
             continue
         if for_us:
             events.apply(group_set)
         elif star_g := tib.groups.get(group_set.group):
-            _see_join_prune(star_g, Peer(interface, message.upstream), group_set, holdtime, share)
+            _see_join_prune(star_g, Peer(interface, message.upstream), group_set, holdtime, quota)
 
 
 def receive_assert(tib: Tib, interface: Interface, sender: Address, message: pim.Assert) -> None:
@@ -55,7 +55,7 @@ def receive_assert(tib: Tib, interface: Interface, sender: Address, message: pim
     theirs = asserts.Metric(message.rpt, message.preference, message.metric, sender)
     flow = star_g.flows.get(message.source)
     if flow is None and not theirs.rpt and is_unicast(message.source) and not star_g.ssm:
-        flow = tib.flow(message.source, message.group, tib.shares.of_neighbor(interface, sender))
+        flow = tib.flow(message.source, message.group, tib.quotas.of_neighbor(interface, sender))
     if flow:
         machine = AssertMachine.of(flow, interface)
         before = machine.state
@@ -118,7 +118,7 @@ class _DownstreamEvents:
         interface: Interface,
         sender: Address,
         holdtime: float,
-        share: Share,
+        quota: Quota,
     ) -> None:
         self._tib = tib
         self._interface = interface
@@ -128,7 +128,7 @@ class _DownstreamEvents:
         self._ssm = self._has_star_g_join = False
         self._in_tmp_state: list[downstream_rpt.DownstreamRpt] = []
         self._holdtime = holdtime
-        self._share = share
+        self._quota = quota
 
     def apply(self, group_set: pim.GroupSet) -> None:
         """Handle the Joins and then the Prunes of one group."""
@@ -141,7 +141,7 @@ class _DownstreamEvents:
             if source.rpt:
                 self._join_rpt(source)
             else:
-                self._join_tree(self._tib.flow(source.address, self._group, self._share))
+                self._join_tree(self._tib.flow(source.address, self._group, self._quota))
         for source in group_set.prunes:
             if self._valid(source):
                 self._prune(source)
@@ -179,7 +179,7 @@ class _DownstreamEvents:
         if ours not in (None, rp):
             group, theirs = format_address(self._group), format_address(rp)
             self._drop("wrong-rp", f"its RP for {group} is {theirs}, unlike ours")
-        elif star_g := self._tib.group(self._group, self._share):
+        elif star_g := self._tib.group(self._group, self._quota):
             self._has_star_g_join = True
             self._join_tree(star_g)
             for flow in star_g.flows.values():
@@ -206,7 +206,7 @@ class _DownstreamEvents:
         """Pass a Prune(*,G), a Prune(S,G) or a Prune(S,G,rpt) to its state machine."""
         tib, interface = self._tib, self._interface
         if source.rpt and not source.wildcard:
-            if flow := tib.flow(source.address, self._group, self._share):
+            if flow := tib.flow(source.address, self._group, self._quota):
                 machine = flow.rpt_prunes.get(interface.index)
                 if not (machine or tib.has_room_for_join(interface)):
                     self._drop_for_join_limit()
@@ -227,7 +227,7 @@ class _DownstreamEvents:
 
 
 def _see_join_prune(
-    star_g: Group, target: Peer, group_set: pim.GroupSet, holdtime: float, share: Share
+    star_g: Group, target: Peer, group_set: pim.GroupSet, holdtime: float, quota: Quota
 ) -> None:
     """Handle a group set that is addressed to `target`, another router on the LAN.
 
@@ -243,7 +243,7 @@ def _see_join_prune(
     def to_upstream_rpt(source: Address, event: upstream_rpt.Event) -> None:
         flow = star_g.flows.get(source)
         if flow is None and star_g.upstream.joined and star_g.upstream.peer == target:
-            flow = star_g.tib.flow(source, star_g.group, share) if is_unicast(source) else None
+            flow = star_g.tib.flow(source, star_g.group, quota) if is_unicast(source) else None
         if flow and flow.upstream_rpt and flow.rpf_prime_rpt() == target:
             flow.upstream_rpt.on(event)
 

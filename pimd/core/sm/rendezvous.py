@@ -27,7 +27,7 @@ def is_allowed(
         context.drop("control-in-register", sender=outer.source, why="it holds IGMP or PIM")
         return False
 
-    toward_sender = boundaries.toward(tib, outer.source, group)
+    toward_sender = boundaries.crossed_toward(tib, outer.source, group)
     if boundary := interface if interface and not interface.admits(group) else toward_sender:
         why = f"a Register for {format_address(group)}"
         context.drop("boundary", boundary.name, outer.source, why)
@@ -61,7 +61,7 @@ def packet_arrives_on_rp_tunnel(tib: Tib, outer: ip.Packet, message: pim.Registe
         context.drop("not-rp", sender=outer.source, why=why)
         send_register_stop()
         return
-    flow = tib.flow(source, group, tib.shares.of_registers(outer.source))
+    flow = tib.flow(source, group, tib.quotas.of_registers(outer.source))
     if flow is None:
         send_register_stop()
         return

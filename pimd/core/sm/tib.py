@@ -13,8 +13,8 @@ from pimd.core.sm import asserts, data, upstream
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.core.sm.outbox import Outbox
+from pimd.core.sm.quotas import Quota, Quotas
 from pimd.core.sm.register_sender import RegisterAddresses
-from pimd.core.sm.shares import Share, Shares
 from pimd.core.sm.tables import EMPTY, without
 from pimd.core.sm.tree import Tree
 from pimd.wire.address import Address, Prefix, format_address
@@ -41,8 +41,8 @@ class Tib:
         self.groups: dict[Address, Group] = {}
         self.outbox = Outbox(context, self.groups)
         # The number of routes: all flows, and the groups outside the SSM range.
-        self.size = 0
-        self.shares = Shares(context)
+        self.route_count = 0
+        self.quotas = Quotas(context)
         self.register_addresses = RegisterAddresses()
         self._max_joins = context.config.limits.total_joins
         # The number of downstream Join states and (S,G,rpt) Prune states, in all and by interface.
@@ -76,32 +76,32 @@ class Tib:
         star_g = self.groups.get(group)
         return star_g.flows.get(source) if star_g else None
 
-    def group(self, group: Address, share: Share | None = None) -> Group | None:
+    def group(self, group: Address, quota: Quota | None = None) -> Group | None:
         """Find or create a group's state. The result is None if a limit refuses new state.
 
-        New state counts against `share`, which is the quota of routes of the sender that caused it.
+        New state counts against `quota`, which belongs to the sender that caused the state.
         The next `settle` deletes the state if nothing uses it.
         """
         star_g = self.groups.get(group)
-        if star_g is None and self._has_room(group, share):
+        if star_g is None and self._has_room(group, quota):
             star_g = self.groups[group] = Group(self, group)
             if not star_g.ssm:
-                self._count(star_g, share)
+                self._count(star_g, quota)
             star_g.mark_changed()
         return star_g
 
-    def flow(self, source: Address, group: Address, share: Share | None = None) -> Flow | None:
+    def flow(self, source: Address, group: Address, quota: Quota | None = None) -> Flow | None:
         """Find or create a flow's state, in the same way as `group`."""
-        star_g = self.group(group, share)
+        star_g = self.group(group, quota)
         flow = star_g.flows.get(source) if star_g else None
-        if star_g and flow is None and self._has_room(group, share):
+        if star_g and flow is None and self._has_room(group, quota):
             flow = star_g.flows[source] = Flow(star_g, source)
-            self._count(flow, share)
+            self._count(flow, quota)
             self.context.refused_flows.discard(source, group)
         elif flow is None:
             limit = "the router has too many routes; raise limits.routes"
-            if share and self.size < self.context.config.limits.routes:
-                _, limit = self.shares.cause(share)
+            if quota and self.route_count < self.context.config.limits.routes:
+                _, limit = self.quotas.cause(quota)
             self.context.refused_flows.add(source, group, limit=limit)
         return flow
 
@@ -137,8 +137,8 @@ class Tib:
             and not waiting
         ):
             del self._refused_members[interface]
-        share = self.shares.of_members(interface)
-        star_g = self.groups.get(group) if members == NOBODY else self.group(group, share)
+        quota = self.quotas.of_members(interface)
+        star_g = self.groups.get(group) if members == NOBODY else self.group(group, quota)
         if star_g is None:
             if members != NOBODY:
                 self._refused_members.setdefault(interface, {})[group] = members
@@ -153,7 +153,7 @@ class Tib:
             if flow := star_g.flows.get(source):
                 flow.mark_changed()
         for source in (members.included | members.excluded).difference(star_g.flows):
-            if not self.flow(source, group, share):
+            if not self.flow(source, group, quota):
                 self._refused_members.setdefault(interface, {})[group] = members
                 break
 
@@ -293,24 +293,24 @@ class Tib:
         self._uncount(flow)
         self._reviewed_groups[flow.star_g] = None
 
-    def _count(self, tree: Tree, share: Share | None) -> None:
-        self.size += 1
-        if share:
-            tree.share = share
-            share.take()
+    def _count(self, tree: Tree, quota: Quota | None) -> None:
+        self.route_count += 1
+        if quota:
+            tree.quota = quota
+            quota.take()
 
     def _uncount(self, tree: Tree) -> None:
-        self.size -= 1
-        if tree.share:
-            tree.share.release()
+        self.route_count -= 1
+        if tree.quota:
+            tree.quota.release()
 
     def _admit_waiting(self) -> None:
         """Create the state for memberships that a limit has refused, as far as there is room."""
         for interface in list(self._refused_members):
             while (
                 (waiting := self._refused_members.get(interface))
-                and self.size < self.context.config.limits.routes
-                and self.shares.of_members(interface).has_room()
+                and self.route_count < self.context.config.limits.routes
+                and self.quotas.of_members(interface).has_room()
             ):
                 self.set_members(interface, *next(iter(waiting.items())))
 
@@ -326,12 +326,12 @@ class Tib:
         for flow in star_g.flows.values():
             flow.clear_activity()
 
-    def _has_room(self, group: Address, share: Share | None) -> bool:
+    def _has_room(self, group: Address, quota: Quota | None) -> bool:
         """Whether the limits allow another route. Otherwise the refusal is counted."""
-        if self.size >= self.context.config.limits.routes:
+        if self.route_count >= self.context.config.limits.routes:
             self.context.drop("route-limit", why=f"{format_address(group)}: raise limits.routes")
-        elif share is not None and not share.has_room():
-            self.shares.refuse(share, group)
+        elif quota is not None and not quota.has_room():
+            self.quotas.refuse(quota, group)
         else:
             return True
         return False

@@ -18,7 +18,7 @@ from pimd.wire import pim
 from pimd.wire.address import Address, format_address
 
 if TYPE_CHECKING:
-    from pimd.core.sm.shares import Share
+    from pimd.core.sm.quotas import Quota
     from pimd.core.sm.tib import Tib
 
 
@@ -35,7 +35,7 @@ class Tree(ABC):
     Every macro that gives a set of interfaces gives their indexes.
     """
 
-    __slots__ = ("asserts", "group", "joins", "path", "share", "source", "tib", "upstream")
+    __slots__ = ("asserts", "group", "joins", "path", "quota", "source", "tib", "upstream")
 
     def __init__(self, tib: Tib, source: Address, group: Address) -> None:
         self.tib = tib
@@ -44,7 +44,7 @@ class Tree(ABC):
         self.path: Path = NO_PATH  # toward the root: the source or the RP
         self.joins: Mapping[int, Downstream] = EMPTY
         self.asserts: Mapping[int, AssertMachine] = EMPTY
-        self.share: Share | None = None  # the limit that this route counts against
+        self.quota: Quota | None = None  # the limit that this route counts against
         self.upstream = Upstream(self)
 
     @abstractmethod

@@ -241,7 +241,7 @@ class Interdomain(Extension, Borders):
         foreign = bool(speaker.peerings) and not speaker.rib.is_ours(key[0])
         tib, flow = self._router.tib, None
         if foreign and speaker.rib.routes(key[0]):
-            flow = tib.flow(*key, tib.shares.of_registers(outer.source))
+            flow = tib.flow(*key, tib.quotas.of_registers(outer.source))
         state = self._join_via_state(key) if flow else None
         if flow and state and state.registered != outer.source:
             state.registered = outer.source

@@ -50,7 +50,7 @@ class Dispatch:
             entry.adopt(lease, peer)
         elif entry.is_upstream(peer) or (star_g and peer.interface is star_g.path.interface):
             entry.request_confirmation(lease)
-        elif entry.is_newer(lease) and not peer.interface.shared:
+        elif entry.is_newer(lease) and not peer.interface.is_lan:
             self._context.drop("wrong-direction", peer.interface.name, peer.address, "a NEW_RP")
 
     def from_unicast(self, sender: Address, message: ExtensionMessage) -> None:

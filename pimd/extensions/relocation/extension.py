@@ -77,7 +77,7 @@ class Relocation(Extension):
                 return None  # only the new RP may stop the Registers
             case pim.JoinPrune() if interface and self._roles.entries:
                 own = message.upstream in (interface.address, *interface.extra_addresses)
-                if own or (message.upstream == ANY and not interface.shared):
+                if own or (message.upstream == ANY and not interface.is_lan):
                     peer = Peer(interface, packet.source)
                     groups = tuple(self._with_our_rp(peer, each) for each in message.groups)
                     return replace(message, groups=groups)

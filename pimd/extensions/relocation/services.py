@@ -70,7 +70,7 @@ class RelocationServices:
 
     def reaches(self, to: Address, group: Address, message_name: str) -> bool:
         """Whether the route to `to` stays inside the group's boundary. If not, count a drop."""
-        if boundary_interface := boundaries.toward(self.tib, to, group):
+        if boundary_interface := boundaries.crossed_toward(self.tib, to, group):
             self.context.drop(
                 "boundary", boundary_interface.name, why=f"a {message_name} to {format_address(to)}"
             )

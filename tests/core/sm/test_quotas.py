@@ -24,7 +24,7 @@ def explanation(bench):
 
 
 @pytest.mark.parametrize("cause", CAUSES)
-def test_whatever_causes_routes_has_a_share_and_gets_it_back(cause):
+def test_whatever_causes_routes_has_a_quota_and_gets_it_back(cause):
     bench = Bench(limits=Limits(sender_routes=3), be_rp=cause == "registers")
     bench.hello("rp0", 2)
     bench.report(TO_EX)
@@ -34,10 +34,10 @@ def test_whatever_causes_routes_has_a_share_and_gets_it_back(cause):
     assert bench.dropped()["sender-route-limit"] >= 2
     assert "caused 3 routes; raise limits.sender_routes" in explanation(bench)
     bench.run(1000)
-    assert (bench.router.tib.size, explanation(bench)) == (0, "")
+    assert (bench.router.tib.route_count, explanation(bench)) == (0, "")
 
 
-def test_members_that_wait_for_their_share_hold_up_no_other_interface():
+def test_members_that_wait_for_their_quota_hold_up_no_other_interface():
     bench = Bench(limits=Limits(routes=2), interfaces={"host0": InterfaceConfig(max_routes=1)})
     bench.report(ALLOW, S, group=SSM)
     bench.report(ALLOW, S + 1, group=SSM)
