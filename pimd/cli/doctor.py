@@ -49,7 +49,7 @@ def _examine(file: Path | None, socket: str) -> tuple[str, Report]:
     if file:
         subject, config = str(file), load_config(file)
     else:
-        names = interfaces.suitable(machine)
+        names = interfaces.default_names(machine)
         config = Config(interfaces=dict.fromkeys(names, InterfaceConfig()))
         subject = (
             f"every interface that is up and has an address ({', '.join(names) or 'none'}), "

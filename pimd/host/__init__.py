@@ -7,7 +7,7 @@ upcall (a report from the forwarding plane about a data packet).
 - `service` starts the process and handles signals. `daemon` has the event loop's callbacks.
 - `sockets` sends and receives PIM and IGMP. `registers` applies the firewall to Registers.
 - `kernel` reads links, addresses and routes. `local_members` reads local programs' joins.
-- `control`, `commands` and `client` are the control socket's server, requests and client.
+- `control` serves the control socket, `commands` executes its requests, and `client` sends them.
 - `event_log` records events, and `clock` supplies the time.
 - `drivers` loads the modules that do I/O for extensions. `tcp` is one such driver.
 - `doctor` is the code of `pimd doctor`, which checks the machine for settings that break multicast.

@@ -1,7 +1,7 @@
 """The clock that the daemon gives to the core.
 
-Creating one route reads the clock five times, and on some machines each reading is a system call.
-So the time is cached while a batch of inputs is processed.
+The core reads the clock five times to create one route, and on some machines each reading is a
+system call. So the time is cached while a batch of inputs is processed.
 """
 
 import time

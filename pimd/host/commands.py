@@ -62,8 +62,8 @@ def decode(daemon: Daemon, line: bytes) -> Command:
     """Read a request. Raises ValueError or msgspec.DecodeError."""
     try:
         return _decoder(_CORE_COMMANDS).decode(line)
-    # It may be an extension's command. Those are imported only when needed.
     except msgspec.ValidationError:
+        # It may be an extension's command. Those are imported only when needed.
         names = module_names(daemon.router.context.config.extensions)
         modules = (discovery.part(name, "commands") for name in names)
         extension_commands = (
@@ -81,6 +81,7 @@ def _decoder(commands: tuple[type[Command], ...]) -> "msgspec.json.Decoder[Comma
 async def execute(daemon: Daemon, monitor: Monitor, request: Command) -> Any:
     """Execute a request, and return a value or an iterator of rows.
 
+    `monitor` runs the checks of `pimd doctor`.
     Raises ValueError with a message for the operator.
     """
     match request:
@@ -104,7 +105,7 @@ async def execute(daemon: Daemon, monitor: Monitor, request: Command) -> Any:
             daemon.reload()
             monitor.reloaded()
             return {"reloaded": str(daemon.path)}
-    try:
+    try:  # any other request is an extension's command
         return request.run(daemon.router)
     except NotEnabled as error:
         raise ValueError(f"{daemon.path}: {error}") from None
@@ -139,7 +140,7 @@ def _show(daemon: Daemon, topic: str, group: Address | None) -> Any:
 
 def _forwarding(daemon: Daemon, only_group: Address | None) -> Iterator[dict[str, Any]]:
     """Yield the rows of `pimd show forwarding`, as read back from the kernel."""
-    name = daemon.router.interfaces.name
+    name_of = daemon.router.interfaces.name
     entries = daemon.plane.entries()
     # Sort by group, then by source. Sorting twice avoids building a key for each entry.
     for source, group in sorted(sorted(entries), key=itemgetter(1)):
@@ -149,10 +150,10 @@ def _forwarding(daemon: Daemon, only_group: Address | None) -> Iterator[dict[str
             yield {
                 "source": format_address(source),
                 "group": format_address(group),
-                "iif": name(entry.iif),
-                "oifs": [name(index) for index in sorted(entry.oifs)],
+                "iif": name_of(entry.iif),
+                "oifs": [name_of(index) for index in sorted(entry.oifs)],
                 "punt": entry.punt,
-                "old_iif": name(entry.old.iif) if entry.old else None,
+                "old_iif": name_of(entry.old.iif) if entry.old else None,
                 "packets": count.packets,
                 "bytes": count.octets,
                 "wrong_interface": count.wrong_interface,

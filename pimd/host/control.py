@@ -54,7 +54,7 @@ async def listening(path: Path, daemon: Daemon, monitor: Monitor) -> AsyncIterat
 def _bind(path: Path) -> socket.socket:
     """Create the socket with mode 0600, and its folder if needed. Raises StartError."""
     listener = socket.socket(socket.AF_UNIX)
-    mask = os.umask(0o077)  # a new folder gets mode 0700
+    previous_umask = os.umask(0o077)  # a new folder gets mode 0700
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         _remove_stale(path)
@@ -64,7 +64,7 @@ def _bind(path: Path) -> socket.socket:
         listener.close()
         raise StartError(f"{path}: {error.strerror or error}; give another with --socket") from None
     finally:
-        os.umask(mask)
+        os.umask(previous_umask)
     return listener
 
 
@@ -74,8 +74,8 @@ def _remove_stale(path: Path) -> None:
         return
     if not stat.S_ISSOCK(path.lstat().st_mode):
         raise OSError("it exists, and is not a socket")
-    with socket.socket(socket.AF_UNIX) as probe:
-        if probe.connect_ex(os.fspath(path)) == 0:
+    with socket.socket(socket.AF_UNIX) as client:
+        if client.connect_ex(os.fspath(path)) == 0:
             raise OSError("another daemon is listening there")
     path.unlink()
 
@@ -86,6 +86,7 @@ async def _answer(
     """Read one request, execute it, and write the answer."""
 
     async def write_line(**line: object) -> None:
+        """Write the keyword arguments as one JSON object."""
         writer.write(msgspec.json.encode(line) + b"\n")
         await writer.drain()
         await asyncio.sleep(0)  # let the event loop process packets
@@ -98,8 +99,8 @@ async def _answer(
     try:
         request = commands.decode(daemon, await reader.readline())
         answer = await commands.execute(daemon, monitor, request)
-        # Carry out what the command has caused, such as packets to send and entries to change.
-        # `serve` does that once, and returns.
+        # Send the packets and change the forwarding entries that the command has queued. `serve`
+        # does that once, and returns.
         daemon.serve()
     except (ValueError, msgspec.DecodeError) as error:
         await write_line(error=str(error))

@@ -1,12 +1,12 @@
 """Runs the router core on an asyncio event loop.
 
-When a socket becomes readable, a limited number of its messages is passed to the core. Then `serve`
-carries out the core's outputs. One asyncio timer, the loop timer, wakes the daemon for all of the
-core's timers.
+When a socket becomes readable, a limited number of its messages is passed to the core. The core
+queues its outputs: packets to send, forwarding entries and events. `serve` then carries them out.
+One asyncio timer, the loop timer, wakes the daemon for all of the core's timers.
 
 An upcall is a report from the forwarding plane about a data packet. Upcalls are processed before
-PIM messages. If an RP gets a packet natively and then again in a Register, the core therefore sees
-the two copies in that order.
+PIM messages. An RP can get a packet natively and then again in a Register, and this rule makes the
+core see the two copies in that order.
 """
 
 import asyncio
@@ -37,6 +37,7 @@ from pimd.wire.address import format_address
 
 # Seconds between two polls of the forwarding plane, the drivers and local programs' memberships.
 POLL_INTERVAL = 1.0
+_MAX_IP_PACKET = 0xFFFF  # bytes
 
 
 class StartError(Exception):
@@ -107,8 +108,8 @@ class Daemon:
     def stop(self) -> None:
         """Stop reading the sockets, stop the router, and send its last messages."""
         sockets = self.sockets.pim, self.sockets.igmp
-        for source in self.kernel, self.plane, self._local_members, *sockets:
-            self._loop.remove_reader(source.fileno())
+        for watched in self.kernel, self.plane, self._local_members, *sockets:
+            self._loop.remove_reader(watched.fileno())
         self.router.stop()
         self.router.context.event("stopped", "info")
         self.serve()
@@ -133,7 +134,7 @@ class Daemon:
         """Carry out the core's pending outputs, and set the loop timer for its next deadline.
 
         Call it after every input to the router. Consecutive changes of forwarding entries are
-        applied as one batch.
+        applied as one batch, before the output that follows them. Events are logged last.
         """
         changes: list[io.Forward] = []
         events: list[io.Event] = []
@@ -192,7 +193,7 @@ class Daemon:
                 self.router.link_removed(index)
                 continue
             self.router.link_changed(link)
-            attached = index in self.sockets.hellos and index not in changes.replaced
+            attached = self._is_attached(index) and index not in changes.replaced
             if attached and self.router.interfaces.get(index):
                 # Attach it again, because its MTU or MAC address may have changed.
                 self._call_logging_errors(self._attach_plane_and_drivers, index, link.name)
@@ -209,7 +210,7 @@ class Daemon:
 
     def _update_local_members(self, index: int) -> None:
         """Pass local programs' memberships on an attached interface to the plane and the core."""
-        if index in self.sockets.hellos:
+        if self._is_attached(index):
             members = self._local_members.of(index)
             self._call_logging_errors(self.plane.set_local_groups, index, frozenset(members))
             self.router.local_members_changed(index, members)
@@ -224,7 +225,7 @@ class Daemon:
         # The first Hello on a new link can arrive before netlink reports that the link is up. So
         # read the netlink notifications first if a packet came from an interface that is not
         # attached.
-        if any(index not in self.sockets.hellos for index, _ in received):
+        if any(not self._is_attached(index) for index, _ in received):
             self._apply_kernel_changes(self.kernel.read_notifications())
         self._receive(received)
 
@@ -247,19 +248,21 @@ class Daemon:
                 self.plane.detach(output.interface)
                 for driver in self.drivers:
                     self._call_logging_errors(driver.detach, output.interface)
-                if output.interface in self.sockets.hellos:
-                    self._loop.remove_reader(self.sockets.hellos[output.interface])
+                if self._is_attached(output.interface):
+                    self._loop.remove_reader(self.sockets.hello_sockets[output.interface])
                     self.sockets.detach(output.interface)
 
-    def _attach(self, index: int, name: str) -> None:
-        """Start to receive and forward on an interface.
+    def _is_attached(self, index: int) -> bool:
+        """Whether the daemon receives and forwards on an interface."""
+        return index in self.sockets.hello_sockets
 
-        While an interface is attached, its index is in `sockets.hellos`.
-        """
-        hellos = self.sockets.attach(index, name)
-        self._watch(hellos.fileno(), lambda: self._receive(self.sockets.read_hellos(index)))
+    def _attach(self, index: int, name: str) -> None:
+        """Start to receive and forward on an interface."""
+        hello_socket = self.sockets.attach(index, name)
+        self._watch(hello_socket.fileno(), lambda: self._receive(self.sockets.read_hellos(index)))
         self._attach_plane_and_drivers(index, name)
         if self._local_members.of(index):
+            # This method runs inside `serve`, so the new input to the core waits until that ends.
             self._loop.call_soon(self._process_input, lambda: self._update_local_members(index))
 
     def _attach_plane_and_drivers(self, index: int, name: str) -> None:
@@ -268,13 +271,12 @@ class Daemon:
             driver.attach(index, name)
 
     def _send(self, send: io.Send) -> None:
-        if registers.forbidden(self.plane, send, self.kernel.route, self.router.context):
+        if registers.is_forbidden(self.plane, send, self.kernel.route, self.router.context):
             return
         link = self.router.interfaces.links.get(send.interface)
         try:
-            # A message without an interface is routed and fragmented by the kernel. 0xFFFF is the
-            # largest IP packet.
-            self.sockets.send(send, link.mtu if link else 0xFFFF)
+            # A message without an interface is routed and fragmented by the kernel.
+            self.sockets.send(send, link.mtu if link else _MAX_IP_PACKET)
         except OSError as error:
             why = f"to {format_address(send.destination)}: {error.strerror}"
             self.router.context.drop("send-failed", link.name if link else "", why=why)

@@ -22,14 +22,14 @@ class Drivers:
             self._loaded[module] = import_module(module).make_driver(self._host)
         return self._loaded[module]
 
-    def prepare(self, extensions: Sequence[Extension], limit: int) -> None:
+    def prepare(self, extensions: Sequence[Extension], max_routes: int) -> None:
         """Load the drivers that these extensions need in order to start.
 
-        `limit` is the setting `limits.routes`. Raises PlaneError.
+        `max_routes` is the setting `limits.routes`. Raises PlaneError.
         """
         for extension in extensions:
             for module in extension.drivers:
-                self.get(module).prepare(limit)
+                self.get(module).prepare(max_routes)
 
     def close(self) -> None:
         for driver in self:

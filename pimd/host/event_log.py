@@ -1,7 +1,7 @@
 """Records the router's events.
 
-Each event goes to standard error, to the file given with `--events`, to the history that `pimd
-events` prints, and to each follower. A follower is a client that runs `pimd events --follow`.
+Each event goes to standard error, to the file given with `--events`, to the history that
+`pimd events` prints, and to each follower. A follower is a client of `pimd events --follow`.
 """
 
 import asyncio
@@ -23,8 +23,13 @@ LEVELS = ("debug", "info", "warning")
 def as_row(event: Event) -> dict[str, Any]:
     """Return an event as a JSON object. `time` is monotonic, and `unix_time` is wall-clock time."""
     unix_time = round(event.time + time.time() - time.monotonic(), 6)
-    head = {"time": event.time, "unix_time": unix_time, "event": event.name, "level": event.level}
-    return head | event.fields
+    common_fields = {
+        "time": event.time,
+        "unix_time": unix_time,
+        "event": event.name,
+        "level": event.level,
+    }
+    return common_fields | event.fields
 
 
 class EventLog:
@@ -43,7 +48,9 @@ class EventLog:
                 follower.put_nowait(event)
         try:
             if event.level in self._logged_levels:
-                fields = "".join(f" {key}={_text(value)}" for key, value in event.fields.items())
+                fields = "".join(
+                    f" {key}={_format_value(value)}" for key, value in event.fields.items()
+                )
                 print(
                     f"{time.strftime('%F %T')} {event.level} {event.name}{fields}", file=sys.stderr
                 )
@@ -58,7 +65,7 @@ class EventLog:
                 self._file.flush()
 
 
-def _text(value: object) -> str:
+def _format_value(value: object) -> str:
     """Format a value for a log line: a single word as it is, and anything else as JSON."""
     plain = isinstance(value, str) and value.isprintable() and " " not in value
     return str(value) if plain else msgspec.json.encode(value).decode()

@@ -2,8 +2,8 @@
 
 The daemon keeps no copy of the routing table. A route notification only tells it which prefix to
 look up again, and each RPF lookup is an RTM_GETROUTE request. So the daemon always uses the same
-route as the kernel. That holds with policy rules and next-hop objects. It also holds when a link
-goes down, although the kernel then deletes the link's routes without a notification.
+route as the kernel, even with policy rules and next-hop objects. When a link goes down, the kernel
+deletes its routes without a notification, so all routes are then looked up again.
 
 If notifications are lost because the socket's buffer is full (an overrun), everything is read
 again.
@@ -41,12 +41,13 @@ _NOTIFICATION_GROUPS = (
     | rtnl.RTMGRP_IPV4_RULE
     | _RTMGRP_NEXTHOP
 )
-_LINK = struct.Struct("=16xB3xiI4x")  # the headers of a link message: family, index and flags
-_ADDRESS = struct.Struct("=20xi")  # the headers of an address message: index
+# These formats skip the 16-byte netlink header, and read fields of the header that follows it.
+_LINK_HEADER = struct.Struct("=16xB3xiI4x")  # struct ifinfomsg: family, index and flags
+_ADDRESS_HEADER = struct.Struct("=20xi")  # struct ifaddrmsg: index
 _IFLA_ADDRESS, _IFLA_IFNAME, _IFLA_MTU, _IFLA_LINK = 1, 3, 4, 5
 _IFLA_LINKINFO, _IFLA_INFO_KIND, _IFLA_LINK_NETNSID = 18, 1, 37
 # A device of these kinds is on the same link as its parent device.
-_SHARE_PARENTS_LINK = (b"macvlan", b"ipvlan")
+_KINDS_ON_PARENT_LINK = (b"macvlan", b"ipvlan")
 _FIB_MATCH = 0x2000  # RTM_F_FIB_MATCH: return the whole route, not just one of its next hops
 _RTN_UNICAST = 1
 _UNUSABLE_NEXT_HOP = 1 | 16  # RTNH_F_DEAD, RTNH_F_LINKDOWN
@@ -74,7 +75,7 @@ class KernelChanges:
 
     links: dict[int, Link | None] = field(default_factory=dict)  # None if it was deleted
     prefixes: set[Prefix] = field(default_factory=set)  # routes in these may have changed
-    replaced: set[int] = field(default_factory=set)  # links that were deleted and created again
+    replaced: set[int] = field(default_factory=set)  # deleted links; they may exist again by now
     unreadable: list[str] = field(default_factory=list)  # why messages could not be decoded
 
 
@@ -83,34 +84,37 @@ class Kernel:
 
     def __init__(self) -> None:
         self._requests = netlink.Netlink()
-        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
-        self._socket.bind((0, _NOTIFICATION_GROUPS))
-        self._socket.setblocking(False)
-        widen(self._socket)
-        self._known: dict[int, tuple[Link, bytes]] = {}  # by index: the link and its MAC address
+        self._notifications = socket.socket(
+            socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE
+        )
+        self._notifications.bind((0, _NOTIFICATION_GROUPS))
+        self._notifications.setblocking(False)
+        widen(self._notifications)
+        self._known_links: dict[int, tuple[Link, bytes]] = {}  # by index, with the MAC address
         self._unreadable: list[str] = []
         self.overruns = 0
 
     def fileno(self) -> int:
-        return self._socket.fileno()
+        return self._notifications.fileno()
 
     def close(self) -> None:
-        self._socket.close()
+        self._notifications.close()
         self._requests.close()
 
     def read_all(self) -> KernelChanges:
         """Read all links and addresses. Return the changes, and mark all routes as changed."""
         answers = self._request(ifinfmsg(), rtnl.RTM_GETLINK, netlink.DUMP)
-        found = {_LINK.unpack_from(answer)[1]: answer for answer in answers}
-        links = self._update_known(dict.fromkeys(self._known) | found)
-        return self._with_errors(KernelChanges(links, {EVERYTHING}))
+        found = {_LINK_HEADER.unpack_from(answer)[1]: answer for answer in answers}
+        # A known link that the kernel has not listed keeps the value None, which means deleted.
+        links = self._update_known(dict.fromkeys(self._known_links) | found)
+        return self._add_decoding_errors(KernelChanges(links, {EVERYTHING}))
 
     def read_notifications(self) -> KernelChanges:
         """Read the waiting notifications, and return the changes."""
         changes, indexes = KernelChanges(), set[int]()
         for _ in range(BATCH):
             try:
-                data = self._socket.recv(65536)
+                data = self._notifications.recv(65536)
             except BlockingIOError:
                 break
             except OSError as error:
@@ -121,10 +125,12 @@ class Kernel:
                 self._try_decode(self._parse_notifications, data, changes, indexes) or set()
             )
         if indexes:
-            changes.links = self._update_known({index: self._link(index) for index in indexes})
+            changes.links = self._update_known(
+                {index: self._request_link(index) for index in indexes}
+            )
         if changes.links or self._unreadable or EVERYTHING in changes.prefixes:
             changes.prefixes = {EVERYTHING}
-        return self._with_errors(changes)
+        return self._add_decoding_errors(changes)
 
     def route(self, address: Address) -> Route | None:
         """Look up the unicast route to an address. Return None if there is none."""
@@ -142,30 +148,31 @@ class Kernel:
     ) -> set[Prefix]:
         """Decode notifications, and return the prefixes whose routes may have changed.
 
-        Add the index of each link that they mention to `indexes`.
+        Add the index of each link that they mention to `indexes`. Add the index of each deleted
+        link to `changes.replaced`.
         """
         prefixes = set()
         for kind, message in netlink.split(data):
             if kind in (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE):
                 prefixes.add(_destination(_decoded(rtmsg, message)))
             elif kind in (rtnl.RTM_NEWADDR, rtnl.RTM_DELADDR):
-                indexes.add(_ADDRESS.unpack_from(message)[-1])
+                indexes.add(_ADDRESS_HEADER.unpack_from(message)[-1])
                 # Deleting an address also deletes routes, without a notification. Those routes stay
                 # deleted even if the address has been added again.
                 if kind == rtnl.RTM_DELADDR:
                     prefixes.add(EVERYTHING)
             elif kind in (rtnl.RTM_NEWLINK, rtnl.RTM_DELLINK):
-                family, index, flags = _LINK.unpack_from(message)
+                family, index, flags = _LINK_HEADER.unpack_from(message)
                 indexes.add(index)
-                # Messages of another family, such as AF_BRIDGE, are about a port and not the
-                # device.
-                known = self._known.get(index) if family == socket.AF_UNSPEC else None
+                # Only AF_UNSPEC is about the device itself. AF_BRIDGE, for example, is about its
+                # role as a port of a bridge.
+                known = self._known_links.get(index) if family == socket.AF_UNSPEC else None
                 if known and kind == rtnl.RTM_DELLINK:
-                    del self._known[index]
+                    del self._known_links[index]
                     changes.replaced.add(index)
                 if known and (kind == rtnl.RTM_DELLINK or known[0].up != _is_up(flags)):
                     prefixes.add(EVERYTHING)
-            else:
+            else:  # a policy rule or a next-hop object has changed
                 prefixes.add(EVERYTHING)
         return prefixes
 
@@ -174,13 +181,13 @@ class Kernel:
         self.overruns += 1
         while True:
             try:
-                self._socket.recv(1)
+                self._notifications.recv(1)
             except BlockingIOError:
                 return self.read_all()
             except OSError:
                 continue  # another overrun
 
-    def _link(self, index: int) -> bytes | None:
+    def _request_link(self, index: int) -> bytes | None:
         """Request one link's state, or return None if it does not exist.
 
         The request waits for the kernel's RTNL lock. So when it returns, the kernel has finished
@@ -191,17 +198,21 @@ class Kernel:
         return next(iter(self._request(request, rtnl.RTM_GETLINK)), None)
 
     def _update_known(self, found: Mapping[int, bytes | None]) -> dict[int, Link | None]:
-        """Store the state of these links, and return those that have changed."""
+        """Store the state of these links, and return those that have changed.
+
+        `found` has the netlink message of each link by index, or None if the link is deleted.
+        """
         addresses = self._addresses()
         changes: dict[int, Link | None] = {}
         for index, message in found.items():
             if message is None:
-                self._known.pop(index, None)
+                self._known_links.pop(index, None)
                 changes[index] = None
                 continue
             state = self._try_decode(_link, message, tuple(addresses[index]))
-            if state and self._known.get(index) != state:
-                self._known[index], changes[index] = state, state[0]
+            if state and self._known_links.get(index) != state:
+                self._known_links[index] = state
+                changes[index], _ = state
         return changes
 
     def _addresses(self) -> defaultdict[int, list[LinkAddress]]:
@@ -211,7 +222,8 @@ class Kernel:
         readable = filter(None, (self._try_decode(_address, answer) for answer in answers))
         found: defaultdict[int, list[LinkAddress]] = defaultdict(list)
         # The router uses a link's first address as its primary address. The kernel lists addresses
-        # of link scope first, so sort them to put global addresses first.
+        # of link scope first. So sort by scope and by the secondary flag: global addresses then
+        # come first, and primary ones before secondary ones.
         for scope, _, index, address in sorted(readable, key=lambda each: each[:2]):
             if scope < _HOST_SCOPE and is_unicast(address.address):
                 found[index].append(address)
@@ -231,7 +243,7 @@ class Kernel:
             self._unreadable = [*self._unreadable[-BATCH:], f"{decode.__name__}: {error!r}"]
             return None
 
-    def _with_errors(self, changes: KernelChanges) -> KernelChanges:
+    def _add_decoding_errors(self, changes: KernelChanges) -> KernelChanges:
         """Add the decoding errors that have occurred since the last report."""
         changes.unreadable, self._unreadable = self._unreadable, []
         return changes
@@ -249,12 +261,12 @@ def _is_up(flags: int) -> bool:
 
 def _link(data: bytes, addresses: tuple[LinkAddress, ...]) -> tuple[Link, bytes]:
     """Decode a link message. Return the link and its MAC address."""
-    _, index, flags = _LINK.unpack_from(data)
-    found = netlink.attributes(data, _LINK.size)
+    _, index, flags = _LINK_HEADER.unpack_from(data)
+    found = netlink.attributes(data, _LINK_HEADER.size)
     name = found[_IFLA_IFNAME].rstrip(b"\0").decode(errors="backslashreplace")
     kind = netlink.attributes(found.get(_IFLA_LINKINFO, b""), 0).get(_IFLA_INFO_KIND, b"")
     parent = 0
-    if kind.rstrip(b"\0") in _SHARE_PARENTS_LINK:
+    if kind.rstrip(b"\0") in _KINDS_ON_PARENT_LINK:
         parent = _number(found.get(_IFLA_LINK, b"")) or index
         # The parent is in another namespace. Give it a negative number, which is the same for all
         # its children and cannot be the index of a device here.

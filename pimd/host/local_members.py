@@ -19,7 +19,7 @@ from pimd.wire.address import Address, is_routable_group
 _PACKET_TYPE = 0xFFFFF004  # SKF_AD_OFF + SKF_AD_PKTTYPE, in a socket filter
 _GROUPS_FILE, _SOURCES_FILE = Path("/proc/net/igmp"), Path("/proc/net/mcfilter")
 _MCAST_JOIN_SOURCE_GROUP, _LOOPBACK_INDEX = 46, 1
-_ADDRESS = struct.Struct("=H2x4s120x")  # struct sockaddr_storage
+_SOCKADDR_STORAGE = struct.Struct("=H2x4s120x")  # address family and IPv4 address
 # The group and source that `_included_sources` joins briefly. The group is reserved for experiments
 # (RFC 4727).
 _TEMPORARY_JOIN = "224.0.0.254", "127.0.0.1"
@@ -33,8 +33,10 @@ class LocalMembers:
     def __init__(self) -> None:
         kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
         self._reports = socket.socket(socket.AF_INET, kind, socket.IPPROTO_IGMP)
+        # Receive only the IGMP that this machine itself has sent.
         attach_filter(self._reports, offset=_PACKET_TYPE, value=socket.PACKET_LOOPBACK)
         self._known: dict[int, Members] = {}
+        # How many sockets have joined, by interface index and group.
         self._socket_counts: dict[tuple[int, Address], int] = {}
 
     def fileno(self) -> int:
@@ -87,6 +89,7 @@ def _socket_counts() -> dict[tuple[int, Address], int]:
         if not line.startswith(b"\t"):
             index = int(fields[0])
             continue
+        # The kernel prints the address's four bytes as one number in the machine's byte order.
         group = int.from_bytes(int(fields[0], 16).to_bytes(4, sys.byteorder))
         if is_routable_group(group):
             found[index, group] = int(fields[1])
@@ -101,7 +104,7 @@ def _included_sources() -> dict[tuple[int, Address], dict[Address, int]]:
     # which is the first device, makes the list complete.
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as temporary:
         group, source = (
-            _ADDRESS.pack(socket.AF_INET, socket.inet_aton(a)) for a in _TEMPORARY_JOIN
+            _SOCKADDR_STORAGE.pack(socket.AF_INET, socket.inet_aton(a)) for a in _TEMPORARY_JOIN
         )
         # This is struct group_source_req. "0L" pads the interface index to the alignment of a long.
         request = struct.pack("@I0L", _LOOPBACK_INDEX) + group + source
@@ -109,7 +112,7 @@ def _included_sources() -> dict[tuple[int, Address], dict[Address, int]]:
             temporary.setsockopt(socket.IPPROTO_IP, _MCAST_JOIN_SOURCE_GROUP, request)
         lines = _SOURCES_FILE.read_bytes().splitlines()[1:]
     for line in lines:
-        index, _, group, source, including, _ = line.split()
-        if int(including):
-            found[int(index), int(group, 16)][int(source, 16)] = int(including)
+        index, _device, group, source, include_count, _exclude_count = line.split()
+        if int(include_count):
+            found[int(index), int(group, 16)][int(source, 16)] = int(include_count)
     return found

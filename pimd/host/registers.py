@@ -1,6 +1,6 @@
 """Applies the firewall to the packets that a DR puts into Registers (RFC 7761 4.4.1).
 
-A packet is registered only if the forward chain would let it be forwarded toward the RP.
+A packet is registered only if netfilter's forward chain would allow forwarding it toward the RP.
 """
 
 from typing import Protocol, runtime_checkable
@@ -10,9 +10,10 @@ from pimd.core.io import Rib, Send
 from pimd.wire import ip, pim
 from pimd.wire.address import Address, format_address
 
-# A Register's first byte (version 2, type 1), its Null-Register bit, and the size of its header
-# (RFC 7761 4.9.3).
-_REGISTER, _NULL, _HEADER_SIZE = b"\x21", 0x40, 8
+# The header of a Register (RFC 7761 4.9.3).
+_REGISTER = b"\x21"  # the first byte: version 2, type 1
+_NULL_REGISTER_BIT = 0x40  # in byte 4
+_HEADER_SIZE = 8
 
 
 @runtime_checkable
@@ -23,14 +24,15 @@ class Firewalled(Protocol):
         """Return a packet's source address after any NAT on `oif`, or None if it is dropped."""
 
 
-def forbidden(plane: object, send: Send, rib: Rib, context: Context) -> bool:
+def is_forbidden(plane: object, send: Send, rib: Rib, context: Context) -> bool:
     """Return whether a message is a Register that the firewall forbids, and log the reason.
 
-    If source NAT would change the packet, the Register is allowed, but a warning is logged.
+    If source NAT would change the packet, the Register is allowed, but a warning is logged. `rib`
+    looks up the unicast route to an address.
     """
-    if send.protocol != pim.PROTOCOL or send.payload[:1] != _REGISTER or send.payload[4] & _NULL:
+    if send.protocol != pim.PROTOCOL or send.payload[:1] != _REGISTER:
         return False
-    if not isinstance(plane, Firewalled):
+    if send.payload[4] & _NULL_REGISTER_BIT or not isinstance(plane, Firewalled):
         return False
     route = rib(send.destination)
     if not (route and route.next_hops):

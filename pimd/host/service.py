@@ -18,8 +18,8 @@ from pimd.host.event_log import EventLog
 
 def run(path: Path, config: Config, socket: Path, log_level: str, events: Path | None) -> None:
     """Run the daemon until SIGTERM or SIGINT. Raises StartError."""
-    # There can be many long-lived routes. With its default thresholds, the garbage collector would
-    # scan them too often.
+    # The routes are many long-lived objects, which the garbage collector would scan too often. So
+    # exempt the objects that exist at start-up, and raise its thresholds from 700, 10 and 10.
     gc.freeze()
     gc.set_threshold(20_000, 20, 50)
     # Each interface needs its own socket, so allow as many open files as possible.
@@ -45,7 +45,7 @@ async def _serve(
             ended.set_result(None)
 
     def reload() -> None:
-        with suppress(InputError):  # `reload` has logged the error
+        with suppress(InputError):  # `daemon.reload` has logged the error
             daemon.reload()
             monitor.reloaded()
 
@@ -54,7 +54,8 @@ async def _serve(
 
         The service manager can then restart the daemon.
         """
-        if "handle" in context and "exception" in context and not ended.done():
+        raised_in_callback = "handle" in context and "exception" in context
+        if raised_in_callback and not ended.done():
             ended.set_exception(context["exception"])
         else:
             loop.default_exception_handler(context)

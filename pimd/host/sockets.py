@@ -2,10 +2,10 @@
 
 All PIM messages are read from one raw socket, which keeps them in order.
 
-Each interface has a further socket with two jobs. It holds the interface's membership of
-ALL-PIM-ROUTERS, because Linux limits one socket to `igmp_max_memberships` memberships. It also
-receives a second copy of each Hello. Those copies are used while too much PIM traffic overflows the
-main socket, so that no neighbour times out.
+Each interface also has its own socket, the Hello socket, which has two jobs. It holds the
+interface's membership of ALL-PIM-ROUTERS, because Linux limits one socket to
+`igmp_max_memberships` memberships. It also receives a second copy of each Hello. Those copies are
+used while too much PIM traffic overflows the main socket, so that no neighbour times out.
 
 IGMP is read from a packet socket, because Reports are sent to groups that this machine has not
 joined.
@@ -26,18 +26,21 @@ from pimd.wire.address import ALL_IGMPV3_ROUTERS, ALL_PIM_ROUTERS, format_addres
 # The most packets that are read from one socket before other sockets and timers get their turn.
 BATCH = 64
 
-Received = list[tuple[int, bytes]]  # each packet, after the index of its incoming interface
+Received = list[tuple[int, bytes]]  # pairs of an incoming interface's index and a packet
 
 # Linux's socket options that Python's `socket` module does not define.
 _IP_MTU_DISCOVER, _SO_MEMINFO = 10, 55
-_SOL_PACKET, _ADD_MEMBERSHIP, _DROP_MEMBERSHIP, _ALLMULTI = 263, 1, 2, 2
+_SOL_PACKET = 263
+_ADD_MEMBERSHIP, _DROP_MEMBERSHIP, _ALLMULTI = 1, 2, 2  # PACKET_*, and PACKET_MR_ALLMULTI
 _PKTINFO = struct.Struct("=i4s4x")  # struct in_pktinfo: interface index and source address
 _INT = struct.Struct("=i")
+_MAX_IP_PACKET = 0xFFFF  # bytes
+_HELLO = 0x20  # the first byte of a Hello: version 2, type 0
 _SMALLEST_MTU = 576  # the packet size that every IPv4 host must accept (RFC 791)
 
 
 class Sockets:
-    """All PIM and IGMP sockets. `hellos` has the Hello socket of each interface, by its index."""
+    """All PIM and IGMP sockets. `pim` is the main socket."""
 
     def __init__(self) -> None:
         self.pim = _open(socket.AF_INET, socket.SOCK_RAW, pim.PROTOCOL)
@@ -45,36 +48,40 @@ class Sockets:
         self.pim.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, 0)  # fragment large Registers
         self.igmp = _open(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_P_IP))
         attach_filter(self.igmp, offset=9, value=igmp.PROTOCOL)  # the IP header's protocol
-        self._link_sender = _open(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
-        self._link_sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
-        self.hellos: dict[int, socket.socket] = {}
-        self._indexes: dict[str, int] = {}
+        self._multicast_sender = _open(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
+        self._multicast_sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, 0)
+        self.hello_sockets: dict[int, socket.socket] = {}  # by interface index
+        self._indexes: dict[str, int] = {}  # of the attached interfaces, by name
         self._ip_ids = count()
-        self._overflow_count, self._last_overflow_time = 0, -1e9  # the time is long ago at first
+        self._overflow_count = 0
+        self._last_overflow_time = float("-inf")
 
     def attach(self, interface: int, name: str) -> socket.socket:
         """Start to receive on an interface.
 
         Return its Hello socket, to be read with `read_hellos`.
         """
-        hellos = socket.socket(socket.AF_INET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, pim.PROTOCOL)
+        hello_socket = socket.socket(
+            socket.AF_INET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, pim.PROTOCOL
+        )
         try:
-            attach_filter(hellos, offset=ip.HEADER_SIZE, value=0x20)  # version 2, type 0
-            hellos.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name.encode())
-            # Joining the second group makes the kernel loop its own IGMPv3 Reports back, which
-            # `LocalMembers` needs.
+            attach_filter(hello_socket, offset=ip.HEADER_SIZE, value=_HELLO)
+            hello_socket.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name.encode())
+            # Joining ALL_IGMPV3_ROUTERS makes the kernel loop its own IGMPv3 Reports back, which
+            # the module `local_members` needs.
             for group in ALL_PIM_ROUTERS, ALL_IGMPV3_ROUTERS:
+                # struct ip_mreqn: the group, no local address, and the interface
                 membership = group.to_bytes(4) + bytes(4) + _INT.pack(interface)
-                hellos.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+                hello_socket.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
             self.igmp.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, _allmulti_request(interface))
         except OSError:
-            hellos.close()
+            hello_socket.close()
             raise
-        self.hellos[interface], self._indexes[name] = hellos, interface
-        return hellos
+        self.hello_sockets[interface], self._indexes[name] = hello_socket, interface
+        return hello_socket
 
     def detach(self, interface: int) -> None:
-        self.hellos.pop(interface).close()
+        self.hello_sockets.pop(interface).close()
         self._indexes = {name: i for name, i in self._indexes.items() if i != interface}
         with suppress(OSError):  # this fails if the device has been deleted
             self.igmp.setsockopt(_SOL_PACKET, _DROP_MEMBERSHIP, _allmulti_request(interface))
@@ -83,8 +90,12 @@ class Sockets:
         received = []
         with suppress(BlockingIOError):
             for _ in range(BATCH):
-                packet, ancillary, _, _ = self.pim.recvmsg(0xFFFF, socket.CMSG_SPACE(_PKTINFO.size))
-                received.append((_INT.unpack_from(ancillary[0][2])[0], packet))
+                packet, ancillary, _, _ = self.pim.recvmsg(
+                    _MAX_IP_PACKET, socket.CMSG_SPACE(_PKTINFO.size)
+                )
+                _, _, pktinfo = ancillary[0]
+                interface, _ = _PKTINFO.unpack(pktinfo)
+                received.append((interface, packet))
         return received
 
     def read_hellos(self, interface: int) -> Received:
@@ -95,16 +106,17 @@ class Sockets:
         received = []
         with suppress(OSError):
             for _ in range(BATCH):
-                received.append((interface, self.hellos[interface].recv(0xFFFF)))
+                received.append((interface, self.hello_sockets[interface].recv(_MAX_IP_PACKET)))
         if (overflows := self.overflows()) != self._overflow_count:
             self._overflow_count, self._last_overflow_time = overflows, time.monotonic()
         return received if time.monotonic() - self._last_overflow_time < 1 else []
 
     def read_igmp(self) -> Received:
         received = []
-        with suppress(BlockingIOError, UnicodeDecodeError):  # a device's name can be any bytes
+        # `recvfrom` raises UnicodeDecodeError if a device's name is not valid UTF-8.
+        with suppress(BlockingIOError, UnicodeDecodeError):
             for _ in range(BATCH):
-                packet, (name, _, kind, _, _) = self.igmp.recvfrom(0xFFFF)
+                packet, (name, _, kind, _, _) = self.igmp.recvfrom(_MAX_IP_PACKET)
                 if name in self._indexes and kind != socket.PACKET_OTHERHOST:
                     received.append((self._indexes[name], packet))
         return received
@@ -112,15 +124,16 @@ class Sockets:
     def overflows(self) -> int:
         """Return how many PIM packets the kernel has dropped because the socket was full."""
         # SO_MEMINFO returns nine 32-bit counters. The last is SK_MEMINFO_DROPS.
-        return int(struct.unpack("=9I", self.pim.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36))[8])
+        counters = struct.unpack("=9I", self.pim.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 9 * 4))
+        return int(counters[-1])
 
     def send(self, send: Send, mtu: int = _SMALLEST_MTU) -> None:
         """Send a control message. `mtu` is that of its interface, if it has one. Raises OSError."""
         to = format_address(send.destination), 0
         if send.interface and is_multicast(send.destination):
-            # Build the IP header here. The last Hello (holdtime 0) must be sent from an address
-            # that has already been removed, which the kernel would refuse.
-            identification = next(self._ip_ids) % 0xFFFF + 1
+            # Build the IP header here. The last Hello (holdtime 0) may have to be sent from an
+            # address that has already been removed, and the kernel would not build such a header.
+            identification = next(self._ip_ids) % 0xFFFF + 1  # the kernel would replace 0
             fields = (
                 send.protocol,
                 send.ttl,
@@ -132,7 +145,7 @@ class Sockets:
             packet = ip.encode(ip.Packet(send.source, send.destination, *fields))
             via = [(socket.IPPROTO_IP, IP_PKTINFO, _PKTINFO.pack(send.interface, b""))]
             for piece in ip.fragment(packet, mtu):
-                self._link_sender.sendmsg([piece], via, 0, to)
+                self._multicast_sender.sendmsg([piece], via, 0, to)
         else:
             ancillary = [
                 (IP_PKTINFO, _PKTINFO.pack(send.interface, send.source.to_bytes(4))),
@@ -144,7 +157,7 @@ class Sockets:
             )
 
     def close(self) -> None:
-        for each in self.pim, self.igmp, self._link_sender, *self.hellos.values():
+        for each in self.pim, self.igmp, self._multicast_sender, *self.hello_sockets.values():
             each.close()
 
 

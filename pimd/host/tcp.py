@@ -10,23 +10,24 @@ from pimd.extensions.driver import Driver, Host
 from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire.address import format_address, parse_address
 
-MAX_UNSENT = 16 << 20  # a connection is aborted when its peer leaves more bytes than this unread
+MAX_UNSENT = 16 * 2**20  # a connection is aborted when more bytes than this wait to be sent
 NETWORK_CONTROL = 0xC0  # the TOS byte of routing protocols: DSCP CS6
 
 
 class TcpDriver(Driver):
     """Opens, accepts and closes TCP connections for extensions, and passes their data.
 
-    Each connection has a number. Accepted connections get negative numbers.
+    Each connection has a number. The extension numbers those that it opens from 1 up, and this
+    driver numbers those that it accepts from -1 down.
     """
 
     def __init__(self, host: Host) -> None:
         self._loop = asyncio.get_running_loop()
         self._host = host
-        self._listeners: dict[int, socket.socket] = {}
-        self._tasks: dict[int, asyncio.Task[None]] = {}
-        self._writers: dict[int, asyncio.StreamWriter] = {}
-        self._accepted = count(-1, -1)
+        self._listeners: dict[int, socket.socket] = {}  # by port
+        self._tasks: dict[int, asyncio.Task[None]] = {}  # by connection number
+        self._writers: dict[int, asyncio.StreamWriter] = {}  # by connection number
+        self._accepted_numbers = count(-1, -1)
 
     def carry_out(self, request: Tcp) -> None:
         """Execute one request of an extension. Raises OSError."""
@@ -73,14 +74,19 @@ class TcpDriver(Driver):
         with suppress(OSError):
             accepted, (address, _) = listener.accept()
             self._start_connection(
-                Tcp(TcpAction.OPEN, next(self._accepted), parse_address(address), port), accepted
+                Tcp(TcpAction.OPEN, next(self._accepted_numbers), parse_address(address), port),
+                accepted,
             )
 
     def _start_connection(self, opening: Tcp, accepted: socket.socket | None) -> None:
         self._tasks[opening.number] = self._loop.create_task(self._run(opening, accepted))
 
     async def _run(self, opening: Tcp, accepted: socket.socket | None) -> None:
-        """Connect if needed, and then pass on the received data until the connection closes."""
+        """Connect if needed, and then pass on the received data until the connection closes.
+
+        `opening` is the OPEN that describes the connection. `accepted` is its socket if the other
+        end has opened it.
+        """
         number, why, connection = opening.number, "", accepted
         try:
             if connection is None:
@@ -99,7 +105,7 @@ class TcpDriver(Driver):
         finally:
             if to_close := self._writers.pop(number, connection):
                 to_close.close()
-        if self._tasks.pop(number, None):
+        if self._tasks.pop(number, None):  # it is missing if the extension itself asked to close
             self._notify(Tcp(TcpAction.CLOSE, number, data=why.lower().encode()))
 
 

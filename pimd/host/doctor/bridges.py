@@ -9,11 +9,12 @@ from collections.abc import Iterator
 from pimd.host.doctor.machine import Device, Machine
 from pimd.host.doctor.model import ConfiguredInterface, Finding, Setup
 
+# The netlink attributes of a bridge and of its ports.
 _MCAST_ROUTER, _MCAST_SNOOPING, _MCAST_QUERIER, _QUERIER_STATE = 22, 23, 25, 47  # IFLA_BR_*
 _OTHER_QUERIER_TIMER = 3  # BRIDGE_QUERIER_IP_OTHER_TIMER
 _PORT_MCAST_ROUTER, _PORT_MCAST_FLOOD = 25, 27  # IFLA_BRPORT_*
-# Values of mcast_router. A port is never a multicast router port (0), or becomes one when the
-# bridge sees a router there (1). The value 2 makes it one permanently.
+# Values of mcast_router, which says whether a multicast router is behind a port: never (0), or once
+# the bridge has seen one there (1). The value 2 means always. Such a port gets all multicast.
 _NEVER, _LEARNT = 0, 1
 
 
@@ -30,7 +31,7 @@ def _check_bridge(
 ) -> Iterator[Finding]:
     """Check one bridge. `port` is None if the router's interface is the bridge device itself."""
     names = (interface.name,)
-    if port and not port.port_settings.number(_PORT_MCAST_FLOOD, 1):
+    if port and not port.port_settings.number(_PORT_MCAST_FLOOD, default=1):
         yield Finding(
             "bridge-router-port",
             f"The bridge {bridge.name} floods no multicast to {port.name}, so {interface.name} "
@@ -41,9 +42,9 @@ def _check_bridge(
         )
     if not bridge.settings.number(_MCAST_SNOOPING):
         return
-    own_querier = bridge.settings.number(_MCAST_QUERIER)
+    bridge_is_querier = bridge.settings.number(_MCAST_QUERIER)
     other_querier = _OTHER_QUERIER_TIMER in bridge.settings.nested(_QUERIER_STATE)
-    if not (interface.igmp or own_querier or other_querier):
+    if not (interface.igmp or bridge_is_querier or other_querier):
         yield Finding(
             "bridge-no-querier",
             f"The bridge {bridge.name} snoops IGMP but knows no querier, so its memberships "
@@ -55,10 +56,10 @@ def _check_bridge(
         )
         return
     if port:
-        mode = port.port_settings.number(_PORT_MCAST_ROUTER, _LEARNT)
+        mode = port.port_settings.number(_PORT_MCAST_ROUTER, default=_LEARNT)
         command = port.command("type bridge_slave mcast_router 2")
     else:
-        mode = bridge.settings.number(_MCAST_ROUTER, _LEARNT)
+        mode = bridge.settings.number(_MCAST_ROUTER, default=_LEARNT)
         command = bridge.command("type bridge mcast_router 2")
     # A bridge learns where routers are from their Hellos and Queries.
     sends_no_hello_or_query = interface.passive and (interface.other_querier or not interface.igmp)

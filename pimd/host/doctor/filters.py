@@ -7,7 +7,7 @@ filter, a filter is also reported if it runs first and ends the processing of mu
 import socket
 import struct
 from collections.abc import Iterator
-from operator import itemgetter
+from operator import attrgetter
 from shlex import quote
 from typing import NamedTuple
 
@@ -15,18 +15,24 @@ from pimd.host.doctor.machine import Device, Machine
 from pimd.host.doctor.model import Finding, Setup
 from pimd.host.doctor.queries import Attributes
 
-_PIMD_PRIORITIES = range(0x7760, 0x7763)  # the priorities of pimd's own filters
+_PIMD_PRIORITIES = range(0x7760, 0x7763)  # those of pimd's own filters; lower ones run first
 _ETH_P_ALL, _ETH_P_IP = 0x0003, 0x0800
+_TCMSG_SIZE = 20  # struct tcmsg, with which the netlink message of a filter begins
 _KIND, _OPTIONS, _CHAIN = 1, 2, 11  # TCA_*
+_ACTION_PARAMETERS, _POLICE_RESULT = 2, 5  # TCA_GACT_PARMS and the like, and TCA_POLICE_RESULT
 # For each kind of filter, the attribute that has its actions (TCA_*_ACT).
 _ACTIONS = {"u32": 7, "flower": 3, "matchall": 2, "bpf": 1, "basic": 3, "fw": 4}
 _U32_LINK, _U32_SELECTOR = 3, 5  # TCA_U32_LINK, TCA_U32_SEL
 _FLOWER_PROTOCOL, _FLOWER_DESTINATION, _FLOWER_MASK = 9, 12, 13  # TCA_FLOWER_KEY_*
 _CONTINUE, _PASS, _DROP = -1, 0, 2  # TC_ACT_*
-# The bits that all multicast UDP packets share, as a mask and a value for two words of the IP
-# header. The word at offset 8 has the protocol. The word at offset 16 is the destination, in
-# 224.0.0.0/4.
-_MULTICAST_BITS = {8: (0x00FF0000, socket.IPPROTO_UDP << 16), 16: (0xF0000000, 0xE0000000)}
+# The offsets of the 32-bit words of the IP header that contain the protocol and the destination.
+_PROTOCOL_WORD, _DESTINATION_WORD = 8, 16
+_PROTOCOL_MASK = 0x00FF0000
+# The bits that all multicast UDP packets share, as a mask and a value for each of those words.
+_MULTICAST_BITS = {
+    _PROTOCOL_WORD: (_PROTOCOL_MASK, socket.IPPROTO_UDP << 16),
+    _DESTINATION_WORD: (0xF0000000, 0xE0000000),  # 224.0.0.0/4
+}
 
 # One condition of a filter on a 32-bit word of the IP header: its offset, mask and value.
 _MatchKey = tuple[int, int, int]
@@ -44,10 +50,9 @@ class _Filter(NamedTuple):
 def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
     for _, device in machine.configured(setup):
         for side in "ingress", "egress":
-            filters = sorted(
-                filter(None, map(_decode_filter, machine.filters(device, side))), key=itemgetter(0)
-            )
-            yield from dict.fromkeys(_findings(filters, device, side, setup))
+            decoded = filter(None, map(_decode_filter, machine.filters(device, side)))
+            filters = sorted(decoded, key=attrgetter("priority"))
+            yield from dict.fromkeys(_findings(filters, device, side, setup))  # without repeats
 
 
 def _findings(filters: list[_Filter], device: Device, side: str, setup: Setup) -> Iterator[Finding]:
@@ -59,9 +64,9 @@ def _findings(filters: list[_Filter], device: Device, side: str, setup: Setup) -
         name = f"The {kind} filter of priority {priority} on the {side} of {device.name}"
         commands = (f"tc filter del dev {quote(device.name)} {side} pref {priority}",)
         if verdict == _DROP:
-            # A filter that drops only some flows is assumed to be intended. So is one that follows
-            # a filter that accepts some flows. On ingress, a filter after that of the ebpf plane
-            # does no harm, because the plane has already forwarded the packet.
+            # A filter that drops only some flows is assumed to be intended. The same is assumed if
+            # an earlier filter accepts some flows. On ingress, a filter that runs after the ebpf
+            # plane's filter does no harm, because the plane has already forwarded the packet.
             already_forwarded = (
                 setup.plane == "ebpf" and side == "ingress" and priority > _PIMD_PRIORITIES[0]
             )
@@ -89,13 +94,13 @@ def _findings(filters: list[_Filter], device: Device, side: str, setup: Setup) -
 
 def _decode_filter(message: bytes) -> _Filter | None:
     """Decode a filter. Return None if it cannot match routable multicast."""
-    # The message begins with a 20-byte struct tcmsg. Its last field has the priority and the
-    # protocol.
-    (info,) = struct.unpack_from("=I", message, 16)
+    # The last field of struct tcmsg has the priority and the protocol.
+    (info,) = struct.unpack_from("=I", message, _TCMSG_SIZE - 4)
     priority, protocol = info >> 16, socket.ntohs(info & 0xFFFF)
-    attributes = Attributes(message, 20)
+    attributes = Attributes(message, _TCMSG_SIZE)
     kind, options = attributes.text(_KIND), attributes.nested(_OPTIONS)
-    if protocol not in (_ETH_P_ALL, _ETH_P_IP) or attributes.number(_CHAIN) or not options:
+    in_first_chain = attributes.number(_CHAIN) == 0  # other chains run only after a `goto chain`
+    if protocol not in (_ETH_P_ALL, _ETH_P_IP) or not in_first_chain or not options:
         return None
     if kind == "u32" and (_U32_SELECTOR not in options or _U32_LINK in options):
         return None  # this entry is a hash table or a link to one
@@ -108,23 +113,20 @@ def _decode_filter(message: bytes) -> _Filter | None:
 
 def _keys(kind: str, options: Attributes) -> list[_MatchKey]:
     """Return a u32 or flower filter's conditions on the IP header. Other kinds give none."""
+    keys: list[_MatchKey] = []
     if kind == "u32":
         # A struct tc_u32_sel has 16 bytes, and byte 2 is its number of keys. Each key follows in 16
         # bytes, which begin with its mask, value and offset.
         selector = options[_U32_SELECTOR]
-        return [
-            (
-                struct.unpack_from("=i", selector, at + 8)[0],
-                *struct.unpack_from("!II", selector, at),
-            )
-            for at in range(16, 16 + 16 * selector[2], 16)
-        ]
-    keys = []
+        for at in range(16, 16 + 16 * selector[2], 16):
+            mask, value = struct.unpack_from("!II", selector, at)
+            (offset,) = struct.unpack_from("=i", selector, at + 8)
+            keys.append((offset, mask, value))
     if kind == "flower" and _FLOWER_PROTOCOL in options:
-        keys.append((8, 0x00FF0000, options.number(_FLOWER_PROTOCOL) << 16))
+        keys.append((_PROTOCOL_WORD, _PROTOCOL_MASK, options.number(_FLOWER_PROTOCOL) << 16))
     if kind == "flower" and _FLOWER_DESTINATION in options:
         mask = int.from_bytes(options.get(_FLOWER_MASK, b"\xff" * 4))
-        keys.append((16, mask, int.from_bytes(options[_FLOWER_DESTINATION])))
+        keys.append((_DESTINATION_WORD, mask, int.from_bytes(options[_FLOWER_DESTINATION])))
     return keys
 
 
@@ -133,14 +135,15 @@ def _excludes_multicast(key: _MatchKey) -> bool:
     offset, mask, value = key
     known_bits, expected = _MULTICAST_BITS.get(offset, (0, 0))
     # The condition matches only destinations in 224.0.0.0/24, which routers never forward.
-    link_local = offset == 16 and mask >= 0xFFFFFF00 and value >> 8 == 0xE00000
+    link_local = offset == _DESTINATION_WORD and mask >= 0xFFFFFF00 and value >> 8 == 0xE00000
     return link_local or bool((value ^ expected) & mask & known_bits)
 
 
 def _covers_multicast(key: _MatchKey) -> bool:
     """Whether the condition tests only bits that all multicast UDP packets share."""
     offset, mask, _ = key
-    return not mask & ~_MULTICAST_BITS.get(offset, (0, 0))[0]
+    known_bits, _ = _MULTICAST_BITS.get(offset, (0, 0))
+    return not mask & ~known_bits
 
 
 def _verdict(actions: Attributes) -> int | None:
@@ -153,9 +156,10 @@ def _verdict(actions: Attributes) -> int | None:
     action = actions.nested(max(actions))
     kind, options = action.text(_KIND), action.nested(_OPTIONS)
     if kind == "police":
-        # Attribute 5 is TCA_POLICE_RESULT.
-        return int(struct.unpack("=i", options[5])[0]) if 5 in options else _PASS
-    # Attribute 2 of these actions begins with the same struct tc_gen, which has the verdict.
-    if kind in ("gact", "mirred", "skbedit") and 2 in options:
-        return int(struct.unpack_from("=i", options[2], 8)[0])
+        if _POLICE_RESULT not in options:
+            return _PASS
+        return int(struct.unpack("=i", options[_POLICE_RESULT])[0])
+    # The parameters of these actions begin with a struct tc_gen, which has the verdict at byte 8.
+    if kind in ("gact", "mirred", "skbedit") and _ACTION_PARAMETERS in options:
+        return int(struct.unpack_from("=i", options[_ACTION_PARAMETERS], 8)[0])
     return None

@@ -28,7 +28,7 @@ def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
             "Name each interface in the configuration, such as [interfaces.eth0]",
         )
     for name in (each.name for each in setup.interfaces):
-        if device := machine.named.get(name):
+        if device := machine.devices_by_name.get(name):
             yield from _check_device(device, machine)
         else:
             yield Finding(
@@ -39,8 +39,8 @@ def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
             )
 
 
-def suitable(machine: Machine) -> list[str]:
-    """Return the devices to check when there is no configuration."""
+def default_names(machine: Machine) -> list[str]:
+    """Return the names of the devices to check when there is no configuration."""
     return [
         device.name
         for device in machine.devices.values()

@@ -50,9 +50,9 @@ class Device(NamedTuple):
         """Whether the device is enabled and has carrier."""
         return self.flags & (IFF_UP | IFF_LOWER_UP) == IFF_UP | IFF_LOWER_UP
 
-    def command(self, words: str) -> str:
+    def command(self, arguments: str) -> str:
         """Return the `ip link set` command for this device with these arguments."""
-        return f"ip link set dev {quote(self.name)} {words}"
+        return f"ip link set dev {quote(self.name)} {arguments}"
 
 
 class Route(NamedTuple):
@@ -71,7 +71,7 @@ class Machine:
     """
 
     def __init__(self) -> None:
-        self._settings: dict[tuple[str, str], int] = {}
+        self._sysctls: dict[tuple[str, str], int] = {}
         self._filters: dict[tuple[int, str], list[bytes]] = {}
 
     @cached_property
@@ -99,38 +99,41 @@ class Machine:
         return found
 
     @cached_property
-    def named(self) -> dict[str, Device]:
+    def devices_by_name(self) -> dict[str, Device]:
         """All network devices, by name."""
         return {device.name: device for device in self.devices.values()}
 
     def configured(self, setup: Setup) -> Iterator[tuple[ConfiguredInterface, Device]]:
         """Yield each configured interface that exists, with its device."""
         return (
-            (each, self.named[each.name]) for each in setup.interfaces if each.name in self.named
+            (each, self.devices_by_name[each.name])
+            for each in setup.interfaces
+            if each.name in self.devices_by_name
         )
 
-    def setting(self, device: str, name: str) -> int:
+    def device_sysctl(self, device: str, name: str) -> int:
         """Return the sysctl net.ipv4.conf.DEVICE.NAME, or 0 if it cannot be read."""
-        if (device, name) not in self._settings:
-            self._settings[device, name] = sysctl(f"ipv4/conf/{device}/{name}") or 0
-        return self._settings[device, name]
+        if (device, name) not in self._sysctls:
+            self._sysctls[device, name] = sysctl(f"ipv4/conf/{device}/{name}") or 0
+        return self._sysctls[device, name]
 
     def filters(self, device: Device, side: str) -> list[bytes]:
         """Return the netlink message of each tc filter on the "ingress" or "egress" side."""
         if (key := (device.ifindex, side)) not in self._filters:
+            # struct tcmsg: interface, handle, parent and info
             request = struct.pack("=4xiIII", device.ifindex, 0, _TC_PARENTS[side], 0)
             self._filters[key] = ask(rtnl.RTM_GETTFILTER, request, DUMP)
             # An `ingress` qdisc has no egress side. When asked for egress filters, it returns its
-            # ingress filters. Detect that by comparing the messages after their 20-byte struct
-            # tcmsg.
-            if side == "egress" and [m[20:] for m in self._filters[key]] == [
-                m[20:] for m in self.filters(device, "ingress")
-            ]:
+            # ingress filters.
+            if side == "egress" and _same_filters(
+                self._filters[key], self.filters(device, "ingress")
+            ):
                 self._filters[key] = []
         return self._filters[key]
 
     def route(self, address: Address) -> Route | None:
         """Look up the kernel's route to an address. Return None if there is none."""
+        # struct rtmsg: address family and prefix length
         request = struct.pack("=BB10x", socket.AF_INET, 32) + attribute(
             _RTA_DST, address.to_bytes(4)
         )
@@ -144,6 +147,7 @@ class Machine:
 
     def arp_failed(self, device: Device, address: Address) -> bool:
         """Whether the kernel's neighbour table shows that ARP for this address got no answer."""
+        # struct ndmsg: address family and interface. In the answer, byte 8 begins the state.
         request = struct.pack("=B3xi4x", socket.AF_INET, device.ifindex)
         with suppress(OSError):
             for message in ask(
@@ -169,14 +173,21 @@ def sysctl(name: str) -> int | None:
     return None
 
 
+def _same_filters(first: list[bytes], second: list[bytes]) -> bool:
+    """Whether two lists of filter messages are equal, apart from each 20-byte struct tcmsg."""
+    return [message[20:] for message in first] == [message[20:] for message in second]
+
+
 def _addresses() -> defaultdict[int, list[LinkAddress]]:
     """Return the IPv4 addresses of each device, by index. Those of host scope are left out."""
     found: defaultdict[int, list[LinkAddress]] = defaultdict(list)
     for message in ask(rtnl.RTM_GETADDR, struct.pack("=B7x", socket.AF_INET), DUMP):
-        _, length, _, scope, index = struct.unpack_from("=BBBBi", message)
+        # The message begins with a struct ifaddrmsg, which has 8 bytes.
+        _, prefix_length, _, scope, index = struct.unpack_from("=BBBBi", message)
         attributes = Attributes(message, 8)
         own = int.from_bytes(attributes.get(_IFA_LOCAL, b""))
         if own and scope < _HOST_SCOPE:
+            # On a point-to-point link, IFA_ADDRESS is the other end. Elsewhere it equals `own`.
             peer = int.from_bytes(attributes.get(_IFA_ADDRESS, b"")) or own
-            found[index].append(LinkAddress(own, Prefix.of(peer, length)))
+            found[index].append(LinkAddress(own, Prefix.of(peer, prefix_length)))
     return found

@@ -18,31 +18,34 @@ _MIN_OPTMEM = 2048  # bytes for a socket's filter and its membership
 _MAX_LINES = 4096  # the most lines that are read from a file in /proc, to limit the time
 # Linux's defaults, which a finding suggests in place of a value that is too low.
 _DEFAULT_MAX_MEMBERSHIPS, _DEFAULT_MAX_MSF, _DEFAULT_OPTMEM_MAX = 20, 10, 131072
+_RAISE_FACTOR = 10  # for a limit that has been reached, a finding suggests this multiple of it
 
 
 def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
     """Report a limit that is too low, or that local programs seem to have reached.
 
     The kernel does not show the memberships of each socket. So a limit counts as reached when the
-    number of joined groups or sources equals it exactly.
+    number of joined groups or sources equals it exactly. A limit of 1 never counts as reached.
     """
-    groups, sources = sysctl("ipv4/igmp_max_memberships"), sysctl("ipv4/igmp_max_msf")
-    memory = sysctl("core/optmem_max")
-    if groups is not None and groups < 1:
+    max_groups, max_sources = sysctl("ipv4/igmp_max_memberships"), sysctl("ipv4/igmp_max_msf")
+    max_memory = sysctl("core/optmem_max")
+    if max_groups is not None and max_groups < 1:
         effect = "so pimd cannot join ALL-PIM-ROUTERS, and hears no neighbour"
-        yield _too_low("ipv4.igmp_max_memberships", groups, effect, _DEFAULT_MAX_MEMBERSHIPS)
-    elif groups and groups > 1 and _joined_groups() == groups:
+        yield _too_low("ipv4.igmp_max_memberships", max_groups, effect, _DEFAULT_MAX_MEMBERSHIPS)
+    elif max_groups and max_groups > 1 and _joined_groups() == max_groups:
         effect = "and programs on this router have joined just that many groups, so a join may fail"
-        yield _too_low("ipv4.igmp_max_memberships", groups, effect, groups * 10, certain=False)
-    if memory is not None and memory < _MIN_OPTMEM:
+        suggested = max_groups * _RAISE_FACTOR
+        yield _too_low("ipv4.igmp_max_memberships", max_groups, effect, suggested, certain=False)
+    if max_memory is not None and max_memory < _MIN_OPTMEM:
         effect = "so pimd's sockets may have no room for their filters and memberships"
-        yield _too_low("core.optmem_max", memory, effect, _DEFAULT_OPTMEM_MAX, certain=False)
-    if sources is not None and sources < 1:
+        yield _too_low("core.optmem_max", max_memory, effect, _DEFAULT_OPTMEM_MAX, certain=False)
+    if max_sources is not None and max_sources < 1:
         effect = "so programs on this router cannot join a group by its sources"
-        yield _too_low("ipv4.igmp_max_msf", sources, effect, _DEFAULT_MAX_MSF)
-    elif sources and sources > 1 and sources in _joined_sources().values():
+        yield _too_low("ipv4.igmp_max_msf", max_sources, effect, _DEFAULT_MAX_MSF)
+    elif max_sources and max_sources > 1 and max_sources in _joined_sources().values():
         effect = "and programs on this router name just that many sources, so a join may fail"
-        yield _too_low("ipv4.igmp_max_msf", sources, effect, sources * 10, certain=False)
+        suggested = max_sources * _RAISE_FACTOR
+        yield _too_low("ipv4.igmp_max_msf", max_sources, effect, suggested, certain=False)
 
 
 def _too_low(name: str, value: int, effect: str, suggested: int, certain: bool = True) -> Finding:
@@ -52,12 +55,14 @@ def _too_low(name: str, value: int, effect: str, suggested: int, certain: bool =
 
 def _joined_groups() -> int:
     """Count the routable groups that local programs have joined, on all devices together."""
+    # An indented line begins with a group, in hexadecimal. The other lines name devices.
     groups = (line.split()[0] for line in _lines("igmp") if line.startswith(b"\t"))
     return sum(is_routable_group(ntohl(int(group, 16))) for group in groups)
 
 
 def _joined_sources() -> Counter[tuple[bytes, ...]]:
     """Count the sources that local programs have joined, by device and group."""
+    # There is a line for each source. It begins with the device's index, its name and the group.
     return Counter(tuple(line.split()[:3]) for line in _lines("mcfilter"))
 
 

@@ -24,9 +24,9 @@ class Finding(Struct, frozen=True):
 
     @property
     def can_block_packets(self) -> bool:
-        """Whether this problem can explain why the daemon has had no upcall for a flow.
+        """Whether this problem can keep a flow's packets from reaching the forwarding plane.
 
-        The problems listed here do not prevent the upcall, even if they prevent forwarding.
+        With the problems listed below, the plane still gets the packets and reports them.
         """
         return self.check not in (
             "forwarding-off",
@@ -53,7 +53,7 @@ class ConfiguredInterface(Struct, frozen=True):
     name: str
     igmp: bool
     passive: bool
-    boundary: tuple[Prefix, ...]
+    boundary: tuple[Prefix, ...]  # the ranges of groups that may not cross it
     # The fields below are set only when the daemon is running.
     has_neighbors: bool = False  # it has at least one PIM neighbour
     other_querier: bool = False  # another router is the IGMP querier on its link
@@ -99,16 +99,16 @@ class Setup(Struct, frozen=True):
         return cls(
             plane,
             tuple(
-                ConfiguredInterface(n, c.igmp, c.passive, c.boundary)
-                for n, c in config.interfaces.items()
+                ConfiguredInterface(name, each.igmp, each.passive, each.boundary)
+                for name, each in config.interfaces.items()
             ),
             tuple(map(Rp, sorted(rps))),
             tuple((key, each.address) for key, each in candidates.items() if each),
         )
 
 
-def listed(names: Iterable[str], most: int = 8) -> str:
-    """Join the distinct names with commas. Names after the first `most` become "and N more"."""
+def listed(names: Iterable[str], limit: int = 8) -> str:
+    """Join the distinct names with commas. Names after the first `limit` become "and N more"."""
     unique = list(dict.fromkeys(names))
-    more = f" and {len(unique) - most} more" if len(unique) > most else ""
-    return ", ".join(unique[:most]) + more
+    more = f" and {len(unique) - limit} more" if len(unique) > limit else ""
+    return ", ".join(unique[:limit]) + more

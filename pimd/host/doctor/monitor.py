@@ -1,7 +1,7 @@
 """Runs the checks of `pimd doctor` inside the daemon.
 
-They run periodically, and their findings go to the log. They also run when `pimd doctor` or `pimd
-explain` asks the daemon.
+They run periodically, and their findings go to the log. They also run when `pimd doctor` or
+`pimd explain` asks the daemon.
 """
 
 import asyncio
@@ -25,7 +25,9 @@ from pimd.wire.address import ANY, Address, format_address, parse_address
 PERIOD = 5.0  # seconds between two periodic runs
 MAX_FLOWS = 64  # the most flows that one run checks
 MAX_RPS = 64  # the most RPs that one run checks
-MAX_GROUPS = 16 * MAX_FLOWS  # the most groups that one run searches for flows, as many have none
+# The most groups in which one run looks for flows. It exceeds MAX_FLOWS because many groups have
+# no flow.
+MAX_GROUPS = 16 * MAX_FLOWS
 REGISTER_STOP_TIMEOUT = 4.0  # seconds in which an RP should have sent a Register-Stop
 
 _RTMGRP_IPV4_NETCONF = 1 << 23
@@ -35,8 +37,8 @@ _NOTIFICATION_GROUPS = (
 # These findings are normal for a short time while a network starts. So they are logged only if two
 # consecutive runs find them.
 _TRANSIENT = ("rp-no-route", "rp-route-not-pim", "rp-no-neighbor", "rp-unowned")
-# `pimd explain` does not print these findings. It reports the first three problems in another way,
-# and the last affects no flow.
+# `pimd explain` leaves these findings out. It has its own sentences for a missing route or
+# neighbour. `findings_for_flow` checks rp_filter separately. "firewall-igmp-input" affects no flow.
 _NOT_EXPLAINED = ("rp-no-route", "rp-no-neighbor", "rp-filter", "firewall-igmp-input")
 
 
@@ -61,7 +63,7 @@ class Monitor:
         self._registering_since: dict[tuple[Address, Address, Address], float] = {}
         self._last_findings: list[Finding] = []
         self._logged: dict[Finding, None] = {}  # used as an ordered set
-        self._unchecked: list[str] = []
+        self._unchecked: list[str] = []  # what the last run could not check
         self._log_all_again = False
 
     def close(self) -> None:
@@ -91,9 +93,9 @@ class Monitor:
         Unless `fresh` is set, reuse the machine's state if netlink shows no change.
         """
         async with self._lock:
-            # Netlink does not report changes of a bridge's querier. That matters only where pimd
-            # does not query, so always read again if an interface has IGMP off.
-            if self._changed() or fresh or not all(each.igmp for each in setup.interfaces):
+            # Netlink does not report changes of a bridge's querier. They matter only where pimd
+            # sends no Queries, so always read the state again if an interface has IGMP off.
+            if self._kernel_changed() or fresh or not all(each.igmp for each in setup.interfaces):
                 self._machine = Machine()
             machine, firewall = self._machine, Report()
             if self._firewall.may_exist():
@@ -110,40 +112,41 @@ class Monitor:
         )
         rp = None if self._router.context.config.is_ssm(group) else self._router.rp(group)
         report = await self.inspect(setup)
-        return [
-            *(
-                finding
-                for finding in report.findings
-                if finding.check not in _NOT_EXPLAINED
-                and finding.rp in (None, rp and format_address(rp))
-            ),
-            *sysctls.strict_rp_filter((i.name for i in self._router.interfaces), self._machine),
+        findings = [
+            finding
+            for finding in report.findings
+            if finding.check not in _NOT_EXPLAINED
+            and finding.rp in (None, rp and format_address(rp))  # for all RPs, or for this one
         ]
+        names = (interface.name for interface in self._router.interfaces)
+        return [*findings, *sysctls.strict_rp_filter(names, self._machine)]
 
     def setup(self) -> Setup:
         """Build the `Setup` from the configuration and the router's current state."""
         router = self._router
-        router.tib.settle()
+        router.tib.settle()  # let the state machines finish reacting to earlier input
         now = router.context.now()
         self._up_since = {each: self._up_since.get(each, now) for each in router.interfaces}
         running = {each.name: each for each in router.interfaces}
         groups = islice(router.tib.groups.values(), MAX_GROUPS)
-        flows = list(islice(chain.from_iterable(s.flows.values() for s in groups), MAX_FLOWS))
+        flows = list(islice(chain.from_iterable(g.flows.values() for g in groups), MAX_FLOWS))
         unanswered = self._unanswered(flows, now)
-        rp_addresses = dict.fromkeys(row["address"] for row in router.tib.rp_set.show())
-        addresses = map(parse_address, islice(rp_addresses, MAX_RPS))
+        distinct_rps = dict.fromkeys(row["address"] for row in router.tib.rp_set.show())
+        rps = map(parse_address, islice(distinct_rps, MAX_RPS))
         setup = Setup.of(router.context.config, self._daemon.plane.name)
         return replace(
             setup,
-            interfaces=tuple(_with_state(s, running.get(s.name)) for s in setup.interfaces),
-            rps=tuple(Rp(a, self._no_neighbor(a, now), a in unanswered) for a in addresses),
+            interfaces=tuple(
+                _with_state(each, running.get(each.name)) for each in setup.interfaces
+            ),
+            rps=tuple(Rp(rp, self._no_neighbor(rp, now), rp in unanswered) for rp in rps),
             flows=tuple(
                 self._forwarded_flow(f) for f in flows if f.entry and (f.entry.oifs or f.entry.punt)
             ),
             running=True,
         )
 
-    def _changed(self) -> bool:
+    def _kernel_changed(self) -> bool:
         """Whether a netlink notification has arrived since the last call."""
         changed = False
         while True:
@@ -158,11 +161,9 @@ class Monitor:
     def _no_neighbor(self, rp: Address, now: float) -> bool:
         """Whether the next hop toward the RP should have become a PIM neighbour, but has not."""
         path = self._router.rpf.path(rp)
-        if (
-            path.peer
-            or path.local
-            or (path.interface and self._router.interfaces.has_other_routers(path.interface))
-        ):
+        if path.peer or path.local:  # it has an RPF neighbour, or this router is the RP
+            return False
+        if path.interface and self._router.interfaces.has_other_routers(path.interface):
             return False
         if path.interface is None or path.interface.config.passive:
             return True
@@ -177,7 +178,8 @@ class Monitor:
         An RP is returned if a flow has been registered to it for more than REGISTER_STOP_TIMEOUT,
         and the RP has sent a Register-Stop for none of the flows.
         """
-        before, self._registering_since, answered = self._registering_since, {}, set()
+        before, self._registering_since = self._registering_since, {}
+        answered = set()
         for flow in flows:
             if flow.register and (rp := flow.star_g.rp):
                 if flow.register.state is register.State.JOIN:
@@ -186,9 +188,8 @@ class Monitor:
                 elif flow.register.state is register.State.PRUNE:
                     answered.add(rp)
         cutoff = now - REGISTER_STOP_TIMEOUT
-        return {
-            key[0] for key, since in self._registering_since.items() if since < cutoff
-        } - answered
+        overdue = {rp for (rp, _, _), since in self._registering_since.items() if since < cutoff}
+        return overdue - answered
 
     def _forwarded_flow(self, flow: sm.Flow) -> Flow:
         """Describe a flow that has a forwarding entry, for the firewall check."""
@@ -211,6 +212,7 @@ class Monitor:
         star_g = router.tib.groups.get(group)
         flows = [f for f in (star_g.flows.values() if star_g else ()) if source in (None, f.source)]
         yield from (self._forwarded_flow(flow) for flow in flows if flow.entry)
+        # If the router has no such flow, check the given source, or else the shared tree (ANY).
         sources = [flow.source for flow in flows if not flow.entry] if flows else [source or ANY]
         for flow_source in sources:
             rpf_target = flow_source or router.rp(group)
@@ -236,14 +238,12 @@ class Monitor:
             event("finding", "warning", **_fields(finding))
         for why in unchecked:
             event("not-checked", "info", why=why)
-        self._last_findings, self._logged, self._unchecked = (
-            report.findings,
-            confirmed,
-            report.unchecked,
-        )
+        self._last_findings = report.findings
+        self._logged = confirmed
+        self._unchecked = report.unchecked
         self._log_all_again = False
         if gone or new or unchecked:
-            self._daemon.serve()
+            self._daemon.serve()  # write the queued events to the log
 
 
 def _fields(finding: Finding) -> dict[str, object]:

@@ -19,7 +19,10 @@ _TYPE_MASK = 0x3FFF  # the top two bits of an attribute's type are flags
 
 
 def ask(kind: int, body: bytes, flags: int = 0, family: int = socket.NETLINK_ROUTE) -> list[bytes]:
-    """Send a request, and return the answers without their headers. Raises OSError."""
+    """Send a request, and return the answers without their headers. Raises OSError.
+
+    The kernel answers at once, so the answers are complete when the socket is empty.
+    """
     answers: list[bytes] = []
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, family) as kernel:
         kernel.send(netlink.request(kind, flags, body))
@@ -41,7 +44,7 @@ def each_attribute(data: bytes, offset: int = 0) -> Iterator[tuple[int, bytes]]:
     while offset + _ATTRIBUTE.size <= len(data):
         length, kind = _ATTRIBUTE.unpack_from(data, offset)
         yield kind & _TYPE_MASK, data[offset + _ATTRIBUTE.size : offset + length]
-        offset += max(_ATTRIBUTE.size, (length + 3) & ~3)
+        offset += max(_ATTRIBUTE.size, (length + 3) & ~3)  # padded to a multiple of 4 bytes
 
 
 class Attributes(dict[int, bytes]):

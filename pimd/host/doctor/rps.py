@@ -1,6 +1,7 @@
 """Checks that Joins and Registers can reach each RP.
 
-It also checks that this machine has the addresses with which it is a candidate RP or BSR.
+If this router is a candidate RP or a candidate BSR, the machine must also have the address that is
+configured for that role.
 """
 
 from collections.abc import Iterator
@@ -12,14 +13,14 @@ from pimd.wire.address import format_address
 
 
 def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
-    for key, address in setup.candidacies:
+    for setting, address in setup.candidacies:
         if not machine.owns(address):
-            name = format_address(address)
+            address_text = format_address(address)
             yield Finding(
                 "candidate-address",
-                f"{key}.address is {name}, which no device of this machine has.",
+                f"{setting}.address is {address_text}, which no device of this machine has.",
                 "Correct the setting, or add the address",
-                (f"ip address add {name}/32 dev lo",),
+                (f"ip address add {address_text}/32 dev lo",),
             )
     candidate_addresses = {address for _, address in setup.candidacies}
     for rp in setup.rps:
@@ -29,48 +30,51 @@ def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
 
 def _check_remote_rp(rp: Rp, setup: Setup, machine: Machine) -> Iterator[Finding]:
     """Yield the first problem, if any, on the path to an RP that is another router."""
-    name, route = format_address(rp.address), machine.route(rp.address)
-    address_advice = f"Correct the RP's address, or run `ip address add {name}/32 dev lo` on the RP"
+    address, route = format_address(rp.address), machine.route(rp.address)
+    address_advice = (
+        f"Correct the RP's address, or run `ip address add {address}/32 dev lo` on the RP"
+    )
     if route is None or route.device is None:
         yield Finding(
             "rp-no-route",
-            f"There is no route to the RP {name}, so no Join or Register can be sent to it.",
-            f"Have your routing protocol announce it, or run `ip route add {name} via NEIGHBOUR`",
-            rp=name,
+            f"There is no route to the RP {address}, so no Join or Register can be sent to it.",
+            "Have your routing protocol announce it, "
+            f"or run `ip route add {address} via NEIGHBOUR`",
+            rp=address,
         )
         return
     device = route.device
     interface = next((each for each in setup.interfaces if each.name == device.name), None)
-    about_route = f"The route to the RP {name} leaves by {device.name}"
+    about_route = f"The route to the RP {address} leaves by {device.name}"
     if route.kind != RTN_UNICAST:
-        problem = f"The RP's address {name} is a broadcast or loopback address, and no router's."
-        yield Finding("rp-unowned", problem, "Correct the RP's address", rp=name)
+        problem = f"The RP's address {address} is a broadcast or loopback address, and no router's."
+        yield Finding("rp-unowned", problem, "Correct the RP's address", rp=address)
     elif route.on_link and machine.arp_failed(device, rp.address):
-        problem = f"Nobody on {device.name} answers ARP for the RP {name}."
-        yield Finding("rp-unowned", problem, address_advice, rp=name)
+        problem = f"Nobody on {device.name} answers ARP for the RP {address}."
+        yield Finding("rp-unowned", problem, address_advice, rp=address)
     elif (interface is None or interface.passive) and (rp.no_neighbor or not setup.running):
-        # With equal-cost routes, the daemon prefers a next hop that is a PIM neighbour. So if it is
-        # running, report this only when it has found none.
+        # Among equal-cost routes, the daemon prefers a next hop that is a PIM neighbour. So with a
+        # running daemon, report this only if the daemon has found no such next hop.
         change = "Remove passive from" if interface else "Add"
         yield Finding(
             "rp-route-not-pim",
             f"{about_route}, where this router does not run PIM, so no Join can be sent.",
-            f"{change} [interfaces.{device.name}], or route {name} by a PIM neighbour",
-            rp=name,
+            f"{change} [interfaces.{device.name}], or route {address} by a PIM neighbour",
+            rp=address,
         )
     elif rp.no_neighbor:
         yield Finding(
             "rp-no-neighbor",
             f"{about_route}, but not to a PIM neighbour, so no Join can be sent.",
             f"Start PIM on the next hop; `tcpdump -ni {quote(device.name)} pim` shows its Hellos",
-            rp=name,
+            rp=address,
         )
     elif rp.unanswered:
         yield Finding(
             "rp-no-answer",
-            f"The RP {name} has not answered this router's Registers: nobody may have that "
+            f"The RP {address} has not answered this router's Registers: nobody may have that "
             "address, or the RP may have no route back.",
             f"{address_advice}; if it has the address, run `pimd doctor` there",
-            rp=name,
+            rp=address,
             certain=False,
         )

@@ -13,17 +13,18 @@ def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
     # source and pass strict rp_filter.
     yield from strict_rp_filter((each.name for each in configured if not each.passive), machine)
     if not_forwarding := tuple(
-        s.name for s in configured if not machine.setting(s.name, "forwarding")
+        each.name for each in configured if not machine.device_sysctl(each.name, "forwarding")
     ):
-        commands = tuple(_set(name, "forwarding", 1) for name in not_forwarding)
+        if machine.device_sysctl("all", "forwarding"):
+            commands = tuple(_sysctl_command(name, "forwarding", 1) for name in not_forwarding)
+        else:
+            commands = ("sysctl -w net.ipv4.ip_forward=1",)
         yield Finding(
             "forwarding-off",
             f"Unicast forwarding is off on {listed(not_forwarding)}, so other routers' Registers "
             "cannot pass through.",
             "Turn it on",
-            commands
-            if machine.setting("all", "forwarding")
-            else ("sysctl -w net.ipv4.ip_forward=1",),
+            commands,
             not_forwarding,
         )
 
@@ -34,21 +35,21 @@ def strict_rp_filter(names: Iterable[str], machine: Machine) -> Iterator[Finding
     The kernel uses the larger of the values for "all" and for the interface. 1 is strict, and 2 is
     loose.
     """
-    for_all_devices = machine.setting("all", "rp_filter")
+    for_all_devices = machine.device_sysctl("all", "rp_filter")
     if strict := tuple(
-        n for n in names if max(for_all_devices, machine.setting(n, "rp_filter")) == 1
+        n for n in names if max(for_all_devices, machine.device_sysctl(n, "rp_filter")) == 1
     ):
         yield Finding(
             "rp-filter",
             f"rp_filter is strict on {listed(strict)}, so the kernel may drop Registers and "
             "shared-tree packets that do not come from their source's direction.",
             "Make it loose",
-            tuple(_set(name, "rp_filter", 2) for name in strict),
+            tuple(_sysctl_command(name, "rp_filter", 2) for name in strict),
             strict,
             certain=False,
         )
 
 
-def _set(device: str, name: str, value: int) -> str:
-    """Return the command that sets a device's sysctl. A dot in its name is written as a slash."""
+def _sysctl_command(device: str, name: str, value: int) -> str:
+    """Return the command that sets a device's sysctl. A dot in `device` is written as a slash."""
     return "sysctl -w " + quote(f"net.ipv4.conf.{device.replace('.', '/')}.{name}={value}")

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pimd.host.doctor.machine import Machine
 from pimd.host.doctor.model import Finding, Setup
 
-# For each kind of tunnel: the netlink attribute, and the value of it that means "inherit".
+# For each kind of tunnel: the netlink attribute for its TTL, and the value that means "inherit".
 _INHERIT = {
     **dict.fromkeys(("gre", "gretap", "erspan", "ip6gre", "ip6gretap"), (8, 0)),  # IFLA_GRE_TTL
     **dict.fromkeys(("ipip", "sit", "ip6tnl"), (4, 0)),  # IFLA_IPTUN_TTL
@@ -23,7 +23,7 @@ def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
         if device.kind not in _INHERIT:
             continue
         attribute, inherit = _INHERIT[device.kind]
-        if device.settings.number(attribute, -1) != inherit:
+        if device.settings.number(attribute, default=-1) != inherit:
             continue
         problem = (
             f"The tunnel {device.name} has `ttl inherit`, so PIM and IGMP leave with an outer TTL "

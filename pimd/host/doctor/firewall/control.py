@@ -1,4 +1,7 @@
-"""Checks for nftables and iptables chains that drop PIM or IGMP."""
+"""Checks for nftables and iptables chains that drop control traffic, which is PIM and IGMP.
+
+Each chain is evaluated on probes. A probe describes a set of packets, and is never sent.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -26,8 +29,9 @@ class _Traffic(NamedTuple):
     check: str  # the name of the check in a finding
     protocol: str
     hooks: tuple[str, ...]  # the netfilter hooks
-    what: str  # the words that describe the traffic in a finding, before the interfaces' names
-    effect: str  # the words that end the finding, after "so"
+    # A finding reads: "CHAIN drops `what` INTERFACES, by RULES, so `effect`."
+    what: str
+    effect: str
 
 
 _NO_NEIGHBORS = "routers there do not become neighbours"
@@ -69,11 +73,11 @@ def _finding(chain: BaseChain, traffic: _Traffic, found: dict[str, Drop]) -> Fin
     certain = any(drop.certain for drop in found.values())
     return Finding(
         traffic.check,
-        f"{probes.subject(chain)} {'drops' if certain else 'may drop'} {traffic.what} "
+        f"{probes.capitalized_title(chain)} {'drops' if certain else 'may drop'} {traffic.what} "
         f"{listed(found)}, by {listed(drop.rule.place for drop in found.values())}, so "
         f"{traffic.effect}.",
         f"Accept {traffic.protocol.upper()}",
-        (probes.accept(chain, traffic.protocol),),
+        (probes.accept_command(chain, traffic.protocol),),
         tuple(found),
         certain=certain,
     )
@@ -82,56 +86,36 @@ def _finding(chain: BaseChain, traffic: _Traffic, found: dict[str, Drop]) -> Fin
 def _probes(setup: Setup, machine: Machine) -> Iterator[tuple[_Traffic, str, Probe]]:
     """Yield the kind of traffic, the interface's name and a probe, for all control traffic."""
     configured = [(each, device) for each, device in machine.configured(setup) if device.addresses]
+    pim_routers, all_systems = single_address(ALL_PIM_ROUTERS), single_address(ALL_SYSTEMS)
+    igmp_routers = single_address(ALL_IGMPV3_ROUTERS)
     for each, device in configured:
-        name, own_address, subnet = (
-            each.name,
-            single_address(device.addresses[0].address),
-            probes.subnet(device),
-        )
+        name, subnet = each.name, probes.subnet(device)
+        own_address = single_address(device.addresses[0].address)
         if not each.passive:
-            yield _PIM_IN, name, probe("pim", subnet, single_address(ALL_PIM_ROUTERS), name, "")
-            yield (
-                _PIM_OUT,
-                name,
-                probe("pim", own_address, single_address(ALL_PIM_ROUTERS), "", name),
-            )
+            yield _PIM_IN, name, probe("pim", subnet, pim_routers, iif=name)
+            yield _PIM_OUT, name, probe("pim", own_address, pim_routers, oif=name)
         if each.igmp:
             query, report = "membership-query", "membership-report-v3"
-            yield (
-                _QUERIES,
-                name,
-                probe("igmp", own_address, single_address(ALL_SYSTEMS), "", name, igmp=query),
-            )
-            yield (
-                _IGMP_IN,
-                name,
-                probe("igmp", subnet, single_address(ALL_SYSTEMS), name, "", igmp=query),
-            )
-            yield (
-                _REPORTS,
-                name,
-                probe("igmp", subnet, single_address(ALL_IGMPV3_ROUTERS), name, "", igmp=report),
-            )
+            yield _QUERIES, name, probe("igmp", own_address, all_systems, oif=name, igmp=query)
+            yield _IGMP_IN, name, probe("igmp", subnet, all_systems, iif=name, igmp=query)
+            yield _REPORTS, name, probe("igmp", subnet, igmp_routers, iif=name, igmp=report)
     # Unicast PIM is Registers and Register-Stops. Connection tracking sees a Register-Stop as a
     # reply to a Register, so its state is "established".
     for rp in setup.rps:
         address = single_address(rp.address)
         if machine.owns(rp.address):
             for name in (each.name for each, _ in configured if not each.passive):
-                yield _UNICAST_IN, name, probe("pim", ANY_SOURCE, address, name, "")
-                yield (
-                    _UNICAST_OUT,
-                    name,
-                    probe("pim", address, ANY_SOURCE, "", name, state="established"),
-                )
+                register = probe("pim", ANY_SOURCE, address, iif=name)
+                register_stop = probe("pim", address, ANY_SOURCE, oif=name, state="established")
+                yield _UNICAST_IN, name, register
+                yield _UNICAST_OUT, name, register_stop
         elif (route := machine.route(rp.address)) and route.device:
             name = route.device.name
-            yield _UNICAST_OUT, name, probe("pim", ANY_SOURCE, address, "", name)
-            yield (
-                _UNICAST_IN,
-                name,
-                probe("pim", address, ANY_SOURCE, name, "", state="established"),
-            )
+            register = probe("pim", ANY_SOURCE, address, oif=name)
+            register_stop = probe("pim", address, ANY_SOURCE, iif=name, state="established")
+            yield _UNICAST_OUT, name, register
+            yield _UNICAST_IN, name, register_stop
             for each, _ in configured:
                 if each.has_neighbors and each.name != name:
-                    yield _TRANSIT, each.name, probe("pim", ANY_SOURCE, address, each.name, name)
+                    transit = probe("pim", ANY_SOURCE, address, iif=each.name, oif=name)
+                    yield _TRANSIT, each.name, transit

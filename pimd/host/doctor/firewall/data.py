@@ -1,7 +1,9 @@
 """Checks what nftables and iptables chains do to multicast data.
 
 It reports chains that drop the data or apply source NAT to it. The ebpf plane forwards without
-netfilter, so with that plane it reports the chains that have no effect.
+netfilter. With that plane, the finding says that such a chain has no effect.
+
+Each chain is evaluated on probes. A probe describes a set of packets, and is never sent.
 """
 
 from collections.abc import Iterator
@@ -16,7 +18,7 @@ from pimd.wire.address import format_address
 
 # Forwarding between two interfaces is checked only if one of them is among the first 16 in the
 # configuration. This keeps the work proportional to the number of interfaces.
-_FULLY_PAIRED = 16
+_MAX_INTERFACES_WITH_ALL_PAIRS = 16
 
 _Pairs = list[tuple[Device, Device]]  # each is an incoming and an outgoing interface
 
@@ -24,9 +26,9 @@ _Pairs = list[tuple[Device, Device]]  # each is an incoming and an outgoing inte
 def check(chains: list[BaseChain], setup: Setup, machine: Machine) -> Iterator[Finding]:
     devices = [device for _, device in machine.configured(setup) if device.addresses]
     pairs = [
-        (a, b)
-        for (i, a), (j, b) in permutations(enumerate(devices), 2)
-        if min(i, j) < _FULLY_PAIRED
+        (iif, oif)
+        for (i, iif), (j, oif) in permutations(enumerate(devices), 2)
+        if min(i, j) < _MAX_INTERFACES_WITH_ALL_PAIRS
     ]
     for chain in chains:
         if chain.hook not in FORWARD:
@@ -34,9 +36,8 @@ def check(chains: list[BaseChain], setup: Setup, machine: Machine) -> Iterator[F
         if setup.plane == "ebpf":
             yield from _bypassed(chain, pairs)
         else:
-            yield from list(_all_multicast_dropped(chain, pairs)) or _dropped_flows(
-                chain, setup.flows
-            )
+            findings = list(_all_multicast_dropped(chain, pairs))
+            yield from findings or _dropped_flows(chain, setup.flows)
         if chain.hook == "postrouting":
             yield from _source_nat(chain, pairs, setup)
 
@@ -53,18 +54,19 @@ def _flow_probe(flow: Flow, oif: str) -> Probe:
 def _bypassed(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]:
     """Report a chain that has rules to drop multicast, which the ebpf plane does not apply."""
     seen = [each for pair in pairs if (each := probes.seen_by(chain, _any_flow_probe(*pair)))]
-    # First use only the rules that are understood. If they drop nothing, try the others too.
+    # First use only the rules whose conditions pimd understands. If they drop nothing, assume that
+    # the other rules may match too.
     for certain in True, False:
         outcomes = (rules.run(chain, each, follow_unknown=not certain) for each in seen)
         if places := [rule.place for outcome in outcomes for rule in outcome.drops]:
             yield Finding(
                 "firewall-bypassed",
-                f"{probes.subject(chain)} {'would' if certain else 'may be meant to'} drop "
-                f"multicast, by {listed(places, 3)}, but the ebpf plane bypasses it and forwards "
-                "the packets all the same.",
+                f"{probes.capitalized_title(chain)} {'would' if certain else 'may be meant to'} "
+                f"drop multicast, by {listed(places, limit=3)}, but the ebpf plane bypasses it and "
+                "forwards the packets all the same.",
                 'To filter, use forwarding = "ipmr" or the recipe in docs/forwarding.md#firewall. '
                 "If multicast may pass, accept it",
-                (probes.accept(chain, "multicast"),),
+                (probes.accept_command(chain, "multicast"),),
                 certain=certain,
             )
             return
@@ -77,22 +79,23 @@ def _all_multicast_dropped(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]
     firewall, but only when it drops an actual flow.
     """
     drops = {(a.name, b.name): probes.dropped(chain, _any_flow_probe(a, b)) for a, b in pairs}
+    # An interface is usable if multicast can pass between it and at least one other interface.
     usable = {name for pair, drop in drops.items() if not drop for name in pair}
     blocked = {
         pair: drop
         for pair, drop in drops.items()
-        if drop and (drop.rule.names_multicast or not usable.issuperset(pair))
+        if drop and (drop.rule.selects_multicast or not usable.issuperset(pair))
     }
     if blocked:
         certain = any(drop.certain for drop in blocked.values())
-        directions = listed((f"from {a} to {b}" for a, b in blocked), 4)
+        directions = listed((f"from {a} to {b}" for a, b in blocked), limit=4)
         yield Finding(
             "firewall-forward",
-            f"{probes.subject(chain)} {'drops' if certain else 'may drop'} all multicast "
+            f"{probes.capitalized_title(chain)} {'drops' if certain else 'may drop'} all multicast "
             f"{'between the interfaces' if not usable else directions}, by "
-            f"{listed((drop.rule.place for drop in blocked.values()), 3)}.",
+            f"{listed((drop.rule.place for drop in blocked.values()), limit=3)}.",
             "Accept multicast",
-            (probes.accept(chain, "multicast"),),
+            (probes.accept_command(chain, "multicast"),),
             tuple(dict.fromkeys(name for pair in blocked for name in pair)),
             certain=certain,
         )
@@ -114,11 +117,11 @@ def _dropped_flows(chain: BaseChain, flows: tuple[Flow, ...]) -> Iterator[Findin
             outgoing = "" if "" in drops else f" and would leave by {listed(drops)}"
             yield Finding(
                 "firewall-forward",
-                f"{probes.subject(chain)} {'drops' if certain else 'may drop'} the packets{source} "
-                f"to {group} that arrive on {flow.iif}{outgoing}, by "
+                f"{probes.capitalized_title(chain)} {'drops' if certain else 'may drop'} "
+                f"the packets{source} to {group} that arrive on {flow.iif}{outgoing}, by "
                 f"{listed(drop.rule.place for drop in drops.values())}.",
                 "If that is not meant, accept the group",
-                (probes.accept(chain, "multicast", group),),
+                (probes.accept_command(chain, "multicast", group),),
                 (flow.iif, *filter(None, drops)),
                 certain=certain,
             )
@@ -133,7 +136,7 @@ def _source_nat(chain: BaseChain, pairs: _Pairs, setup: Setup) -> Iterator[Findi
     candidates += [
         _flow_probe(flow, oif) for flow in setup.flows if flow.source for oif in flow.oifs
     ]
-    found = {
+    found = {  # the rule that translates, by outgoing interface
         str(packets["oif"]): rule.place
         for packets in candidates
         for rule in rules.run(chain, packets, follow_unknown=False).translations
@@ -146,9 +149,9 @@ def _source_nat(chain: BaseChain, pairs: _Pairs, setup: Setup) -> Iterator[Findi
         )
         yield Finding(
             "firewall-snat",
-            f"{probes.subject(chain)} applies source NAT to multicast that leaves by "
-            f"{listed(found)}, by {listed(found.values(), 3)}, {effect}.",
+            f"{probes.capitalized_title(chain)} applies source NAT to multicast that leaves by "
+            f"{listed(found)}, by {listed(found.values(), limit=3)}, {effect}.",
             "Exempt multicast",
-            (probes.accept(chain, "multicast"),),
+            (probes.accept_command(chain, "multicast"),),
             tuple(found),
         )

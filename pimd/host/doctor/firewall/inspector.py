@@ -11,31 +11,31 @@ class Firewall:
     """The firewall check. It caches the rules and the findings until their inputs change."""
 
     def __init__(self) -> None:
-        self._sources = Nftables(), LegacyIptables()
+        self._readers = Nftables(), LegacyIptables()
         # The next three are by the name of the firewall: "nftables" or "iptables-legacy".
-        self._versions: dict[str, object] = {}
+        self._versions: dict[str, object] = {}  # a value that changes whenever the rules change
         self._chains: dict[str, list[BaseChain]] = {}
-        self._failures: dict[str, str] = {}
+        self._failures: dict[str, str] = {}  # why the rules could not be read
         self._inputs: object = None  # everything from which `_findings` was computed
         self._findings: list[Finding] = []
 
     def may_exist(self) -> bool:
         """Whether the kernel may have firewall rules. This is fast, as it runs no program."""
-        return any(source.may_exist() for source in self._sources)
+        return any(reader.may_exist() for reader in self._readers)
 
     def inspect(self, setup: Setup, machine: Machine) -> Report:
         """Run the check.
 
         This may start programs and be slow, so the daemon calls it in a thread.
         """
-        for source in self._sources:
-            self._refresh(source)
+        for reader in self._readers:
+            self._refresh(reader)
         links = [(d.name, d.addresses) for d in machine.devices.values()]
-        routes = [
+        devices_toward_rps = [
             route and route.device and route.device.name
             for route in (machine.route(rp.address) for rp in setup.rps)
         ]
-        inputs = dict(self._versions), setup, links, routes
+        inputs = dict(self._versions), setup, links, devices_toward_rps
         if inputs != self._inputs:
             chains = [chain for each in self._chains.values() for chain in each]
             self._findings = [
@@ -45,19 +45,17 @@ class Firewall:
             self._inputs = inputs
         return Report(self._findings, [f"{name}: {why}." for name, why in self._failures.items()])
 
-    def _refresh(self, source: Nftables | LegacyIptables) -> None:
+    def _refresh(self, reader: Nftables | LegacyIptables) -> None:
         """Read one firewall's rules again if they have changed. Record why if that fails."""
-        name, version = source.name, object()  # a new object differs from every version
+        name, version = reader.name, object()  # a new object differs from every version
         try:
-            version = source.version()
+            version = reader.version()
             if name not in self._versions or version != self._versions[name]:
-                self._chains[name] = source.read() if version else []
+                self._chains[name] = reader.read() if version else []
                 self._failures.pop(name, None)
         except (UnreadableError, OSError) as error:
             self._chains[name], self._failures[name] = [], str(error)
         except (ValueError, LookupError, TypeError) as error:
-            self._chains[name], self._failures[name] = (
-                [],
-                f"the rules were not understood ({error})",
-            )
+            self._chains[name] = []
+            self._failures[name] = f"the rules were not understood ({error})"
         self._versions[name] = version

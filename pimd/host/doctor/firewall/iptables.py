@@ -1,4 +1,7 @@
-"""Parses the output of iptables-save into the common form that the module `rules` defines."""
+"""Parses the output of iptables-save into the common form that the module `rules` defines.
+
+A rule's options become conditions on a probe, which describes a set of packets.
+"""
 
 import shlex
 from collections.abc import Iterator
@@ -18,8 +21,8 @@ _ACTIONS = {
 # The field of a probe that each option tests.
 _TEXT_FIELDS = {
     "--pkt-type": "pkttype",
-    "--dst-type": "dtype",
-    "--src-type": "stype",
+    "--dst-type": "daddr_type",
+    "--src-type": "saddr_type",
     "--ctstate": "state",
     "--state": "state",
 }
@@ -28,36 +31,37 @@ _PORT_FIELDS = {"--dport": "dport", "--dports": "dport", "--sport": "sport", "--
 _IGNORED_OPTIONS = ("--comment", "--limit", "--limit-burst")
 # These match modules (`-m NAME`) test nothing except what their options say. Any other module may
 # test something even without options, so it counts as a condition that is not understood.
-_MODULES = (
+_UNDERSTOOD_MODULES = (
     *("addrtype", "comment", "conntrack", "iprange", "limit"),
     *("multiport", "pkttype", "state", "ttl", "udp"),
 )
 
 
 def parse(text: str, tool: str) -> Iterator[BaseChain]:
-    """Yield the base chains in the output of iptables-save.
+    """Yield the base chains (the built-in ones, such as INPUT) in the output of iptables-save.
 
     `tool` is the iptables command that changes these rules, such as "iptables-legacy".
     """
     table = ""
     chains: dict[str, list[Rule]] = {}
-    counts: dict[str, int] = {}
+    rule_counts: dict[str, int] = {}
     base_chains = []
     for line in text.splitlines():
         if line.startswith("*"):  # a table begins
-            table, chains, counts = line[1:], {}, {}
+            table, chains, rule_counts = line[1:], {}, {}
         elif line.startswith(":"):  # a chain is declared
             name, policy, *_ = line[1:].split()
-            chains[name], counts[name] = [], 0
+            chains[name], rule_counts[name] = [], 0
             if policy != "-":  # only a built-in chain has a policy
                 title = f"the {tool} chain {name} of table {table}"
+                hook = name.lower()
                 base_chains.append(
-                    BaseChain(name, title, name.lower(), policy.lower(), chains, tool, table)
+                    BaseChain(name, title, hook, policy.lower(), chains, tool, table)
                 )
         elif line.startswith("-A "):
             _, name, *words = _split(line)
-            counts[name] += 1
-            if rule := _rule(words, f"rule {counts[name]} of {name}", chains):
+            rule_counts[name] += 1
+            if rule := _rule(words, f"rule {rule_counts[name]} of {name}", chains):
                 chains[name].append(rule)
     yield from base_chains
 
@@ -80,18 +84,19 @@ def _rule(words: list[str], place: str, chains: dict[str, list[Rule]]) -> Rule |
         if option == "!":
             negate = True
             continue
+        # An option's values end at the next option. Only a comment may itself begin with "-".
         values = [words.pop(0)] if words and option == "--comment" else []
         while words and words[0] != "!" and not words[0].startswith("-"):
             values.append(words.pop(0))
         value = values[0] if values else ""
         if option in ("-j", "-g"):
-            action = (
-                ("jump" if option == "-j" else "goto") if value in chains else _ACTIONS.get(value)
-            )
+            action = _ACTIONS.get(value)
+            if value in chains:
+                action = "jump" if option == "-j" else "goto"
             if value in ("NFQUEUE", "QUEUE"):  # a user-space program gives the verdict
                 action = "accept"
                 conditions.append(rules.UNKNOWN)
-            multicast = rules.names_multicast(conditions)
+            multicast = rules.selects_multicast(conditions)
             return Rule(tuple(conditions), action, place, value, multicast) if action else None
         try:
             condition = _condition(option, value)
@@ -106,23 +111,25 @@ def _condition(option: str, value: str) -> Condition:
     """Return the condition that one option of a rule expresses."""
     match option:
         case "-m":
-            return rules.ALWAYS if value in _MODULES else rules.UNKNOWN
+            return rules.ALWAYS if value in _UNDERSTOOD_MODULES else rules.UNKNOWN
         case "-p":
             return rules.ALWAYS if value in ("all", "0") else rules.protocol(value)
         case "-s" | "-d":
             prefix = Prefix.parse(value)
-            return rules.within(f"{option[1]}addr", [(prefix.address, prefix.last)])
+            return rules.within(
+                "saddr" if option == "-s" else "daddr", [(prefix.address, prefix.last)]
+            )
         case "--src-range" | "--dst-range":
             first, last = map(parse_address, value.split("-"))
-            return rules.within(f"{option[2]}addr", [(first, last)])
+            return rules.within("saddr" if option == "--src-range" else "daddr", [(first, last)])
         case "-i" | "-o":
-            return rules.among(f"{option[1]}if", [value], "+")
+            return rules.among("iif" if option == "-i" else "oif", [value], wildcard="+")
         case "-f":  # it matches only non-first fragments
             return rules.NEVER
         case "--ttl-eq" | "--ttl-lt" | "--ttl-gt":
             ttl = int(value)
             spans = {"eq": (ttl, ttl), "lt": (0, ttl - 1), "gt": (ttl + 1, 255)}
-            return rules.within("ttl", [spans[option[-2:]]])
+            return rules.within("ttl", [spans[option.removeprefix("--ttl-")]])
     if option in _TEXT_FIELDS:
         return rules.among(_TEXT_FIELDS[option], value.lower().split(","))
     if option in _PORT_FIELDS:

@@ -1,4 +1,8 @@
-"""Parses the output of `nft --json list ruleset` into the common form of the module `rules`."""
+"""Parses the output of `nft --json list ruleset` into the common form of the module `rules`.
+
+A rule's statements become conditions on a probe, which describes a set of packets. The manual page
+libnftables-json(5) describes the input.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -59,7 +63,7 @@ def parse(ruleset: list[dict[str, Any]]) -> Iterator[tuple[Table, BaseChain]]:
 
 
 def made_by_iptables(ruleset: list[dict[str, Any]]) -> set[Table]:
-    """Return the tables that use iptables extensions, whose options nft does not print."""
+    """Return the tables that use iptables extensions ("xt"). nft does not print their options."""
     return {
         table
         for table, rule in _objects(ruleset, "rule")
@@ -80,8 +84,10 @@ def _rules(statements: list[Any], place: str, sets: _Sets) -> Iterator[Rule]:
     def rule(verdict: dict[str, Any], *more: Condition) -> Rule:
         ((kind, value),) = verdict.items()
         target = value["target"] if kind in ("jump", "goto") else ""
-        needed = (*conditions, *more)
-        return Rule(needed, _ACTIONS[kind], place, target, rules.names_multicast(needed))
+        all_conditions = (*conditions, *more)
+        return Rule(
+            all_conditions, _ACTIONS[kind], place, target, rules.selects_multicast(all_conditions)
+        )
 
     conditions: list[Condition] = []
     for statement in statements:
@@ -95,8 +101,8 @@ def _rules(statements: list[Any], place: str, sets: _Sets) -> Iterator[Rule]:
             for key, verdict in _elements(value["data"], sets):
                 if "continue" not in verdict:
                     yield rule(verdict, _match(value["key"], "==", key, sets))
-        # Assume that the traffic stays within the rate limit.
         elif kind == "limit" and isinstance(value, dict):
+            # Assume that the traffic stays within the rate limit. "inv" means `limit rate over`.
             conditions.append(rules.NEVER if value.get("inv") else rules.ALWAYS)
         elif kind == "queue":  # a user-space program gives the verdict
             yield rule({"accept": None}, rules.UNKNOWN)
@@ -110,24 +116,24 @@ def _match(left: Any, operator: str, right: Any, sets: _Sets) -> Condition:
         if "concat" in left:
             condition = _concatenation(left["concat"], _elements(right, sets), sets)
             return rules.negated(condition) if operator == "!=" else condition
-        implied, name = _field(left)
+        has_field, name = _field(left)
         condition = _compare(name, operator, _elements(right, sets)) if name else rules.UNKNOWN
     except (ValueError, TypeError, KeyError):
         return rules.UNKNOWN
-    return lambda probe: rules.every((implied, condition), probe)
+    return lambda probe: rules.every((has_field, condition), probe)
 
 
 def _concatenation(fields: list[Any], elements: list[Any], sets: _Sets) -> Condition:
     """Return the condition that several fields together equal one of the elements."""
     alternatives = [
         [
-            _match(f, "==", v, sets)
-            for f, v in zip(fields, _element_value(each)["concat"], strict=True)
+            _match(field, "==", value, sets)
+            for field, value in zip(fields, _element_value(each)["concat"], strict=True)
         ]
         for each in elements
     ]
     return lambda probe: max(
-        (rules.every(c, probe) for c in alternatives), default=rules.Match.NONE
+        (rules.every(conditions, probe) for conditions in alternatives), default=rules.Match.NONE
     )
 
 
@@ -143,8 +149,8 @@ def _field(left: dict[str, Any]) -> tuple[Condition, str | None]:
         case {"ct": {"key": "state" | "status" as key}}:
             return rules.ALWAYS, key
         case {"fib": {"result": "type", "flags": flags}}:
-            return rules.ALWAYS, "dtype" if "daddr" in flags else "stype"
-        case {"payload": {"protocol": "ip" | "th", "field": name}}:
+            return rules.ALWAYS, "daddr_type" if "daddr" in flags else "saddr_type"
+        case {"payload": {"protocol": "ip" | "th", "field": name}}:  # th: any transport header
             return rules.ALWAYS, name if name in _NUMERIC else None
         case {"payload": {"protocol": "ether" | "vlan", "field": name}}:
             return rules.ALWAYS, "ethertype" if name == "type" else None
@@ -152,9 +158,9 @@ def _field(left: dict[str, Any]) -> tuple[Condition, str | None]:
             return rules.protocol("igmp"), "igmp"
         case {"payload": {"protocol": header, "field": name}}:
             return rules.protocol(header), name if name in ("sport", "dport") else None
-        case {"exthdr": _} | {"tcp option": _}:
+        case {"exthdr": _} | {"tcp option": _}:  # no probe is IPv6 or TCP
             return rules.NEVER, None
-        case {"&": [masked, _]}:
+        case {"&": [masked, _]}:  # a field with a bit mask, which is not evaluated
             return _field(masked)[0], None
     return rules.ALWAYS, None
 
@@ -164,17 +170,21 @@ def _compare(name: str, operator: str, elements: list[Any]) -> Condition:
     values = [_element_value(each) for each in elements]
     if operator in ("<", "<=", ">", ">="):
         number, _ = _span(name, values[0])
-        below = operator[0] == "<"
-        bound = number if "=" in operator else number - 1 if below else number + 1
-        return rules.within(name, [(0, bound) if below else (bound, _MAX_VALUE)])
+        spans = {
+            "<": (0, number - 1),
+            "<=": (0, number),
+            ">": (number + 1, _MAX_VALUE),
+            ">=": (number, _MAX_VALUE),
+        }
+        return rules.within(name, [spans[operator]])
     if operator not in ("==", "in", "!=", "!"):
         return rules.UNKNOWN
     if name in _NUMERIC:
         condition = rules.within(name, [_span(name, value) for value in values])
     elif all(isinstance(value, str) for value in values):
-        condition = rules.among(
-            name, ["host" if v == "unicast" and name == "pkttype" else v for v in values]
-        )
+        if name == "pkttype":  # nft accepts "unicast" as another name for "host"
+            values = ["host" if value == "unicast" else value for value in values]
+        condition = rules.among(name, values)
     else:
         return rules.UNKNOWN
     return rules.negated(condition) if operator.startswith("!") else condition

@@ -15,14 +15,12 @@ from pimd.wire.address import Address, is_multicast
 ANY_SOURCE: Span = 0x01000000, 0xDFFFFFFF  # 1.0.0.0 to 223.255.255.255
 ANY_GROUP: Span = 0xE0000100, 0xEFFFFFFF  # 224.0.1.0 to 239.255.255.255
 
-# The netfilter hooks before and after routing. INPUT, OUTPUT and FORWARD are all the hooks that a
-# received, a sent and a forwarded packet passes.
+# The netfilter hooks before and after routing.
 ARRIVING, LEAVING = ("ingress", "prerouting"), ("postrouting", "egress")
-INPUT, OUTPUT, FORWARD = (
-    (*ARRIVING, "input"),
-    ("output", *LEAVING),
-    (*ARRIVING, "forward", *LEAVING),
-)
+# All the hooks that a packet passes if this router receives it, sends it or forwards it.
+INPUT = (*ARRIVING, "input")
+OUTPUT = ("output", *LEAVING)
+FORWARD = (*ARRIVING, "forward", *LEAVING)
 
 # The arguments that match each kind of traffic: first for nft, then for iptables.
 _MATCH_ARGUMENTS = {
@@ -36,7 +34,7 @@ class Drop(NamedTuple):
     """The rule that drops a probe's packets."""
 
     rule: Rule
-    certain: bool  # false if a rule that is not understood may accept the packets first
+    certain: bool  # false if a rule that pimd does not understand may accept the packets first
 
 
 def single_address(address: Address) -> Span:
@@ -49,15 +47,12 @@ def subnet(device: Device) -> Span:
     On an unnumbered link, that is every unicast address.
     """
     own = device.addresses[0]
-    return (
-        ANY_SOURCE
-        if own.subnet.last == own.subnet.address == own.address
-        else (own.subnet.address, own.subnet.last)
-    )
+    unnumbered = own.subnet.last == own.subnet.address == own.address
+    return ANY_SOURCE if unnumbered else (own.subnet.address, own.subnet.last)
 
 
 def probe(
-    protocol: str, source: Span, destination: Span, iif: str, oif: str, **more: Span | str
+    protocol: str, source: Span, destination: Span, iif: str = "", oif: str = "", **more: Span | str
 ) -> Probe:
     """Build a probe. `more` adds or replaces fields.
 
@@ -76,10 +71,10 @@ def probe(
         # Multicast PIM and IGMP have TTL 1. A packet that is routed needs at least 2.
         "ttl": (1, 1) if multicast and protocol != "udp" else (2, 255),
         "pkttype": "multicast" if multicast else "host",
-        "stype": "unicast" if iif else "local",
-        "dtype": "multicast" if multicast else "unicast" if oif else "local",
+        "saddr_type": "unicast" if iif else "local",
+        "daddr_type": "multicast" if multicast else "unicast" if oif else "local",
         "state": "new",
-        "status": "",
+        "status": "",  # no conntrack status, such as "dnat"
         **(dict.fromkeys(("sport", "dport"), (1, 65535)) if protocol == "udp" else {}),
         **more,
     }
@@ -104,10 +99,11 @@ def dropped(chain: BaseChain, packets: Probe) -> Drop | None:
     outcome = rules.run(chain, seen, follow_unknown=False)
     if outcome.passes or outcome.translations or not outcome.drops:
         return None
-    return Drop(outcome.drops[-1], not rules.run(chain, seen, follow_unknown=True).passes)
+    may_pass = rules.run(chain, seen, follow_unknown=True).passes
+    return Drop(outcome.drops[-1], certain=not may_pass)
 
 
-def accept(chain: BaseChain, traffic: str, group: str | None = None) -> str:
+def accept_command(chain: BaseChain, traffic: str, group: str | None = None) -> str:
     """Return the command that inserts an accept rule for this traffic at the start of the chain."""
     nft, iptables = (f"ip daddr {group}", f"-d {group}") if group else _MATCH_ARGUMENTS[traffic]
     if chain.tool == "nft":
@@ -116,6 +112,6 @@ def accept(chain: BaseChain, traffic: str, group: str | None = None) -> str:
     return f"{chain.tool} -t {chain.table} -I {chain.name} {iptables} -j ACCEPT"
 
 
-def subject(chain: BaseChain) -> str:
+def capitalized_title(chain: BaseChain) -> str:
     """Return the chain's description, capitalised to begin a sentence."""
     return chain.title[0].upper() + chain.title[1:]

@@ -1,8 +1,8 @@
 """A common form for nftables and iptables rules, and their evaluation on a set of packets.
 
 Such a set is called a probe, although nothing is sent. A probe describes its packets by the values
-or ranges of their fields. The field `dtype` is the type of the destination address, as in iptables'
-`--dst-type` and nftables' `fib daddr type`.
+or ranges of their fields. The field `daddr_type` is the type of the destination address, as in
+iptables' `--dst-type` and nftables' `fib daddr type`.
 
 A rule's condition can match all of a probe's packets, some of them or none. The result is "unknown"
 for a condition that `pimd doctor` does not understand. If a rule may or may not match, both cases
@@ -40,8 +40,7 @@ class Rule(NamedTuple):
     action: str  # accept, drop, snat, return, jump or goto
     place: str  # text that identifies the rule to the operator
     target: str = ""  # the chain that a jump or goto continues with
-    # True if the rule names (mentions) multicast: a condition selects only multicast destinations.
-    names_multicast: bool = False
+    selects_multicast: bool = False  # true if a condition matches only multicast destinations
 
 
 @dataclass
@@ -74,25 +73,25 @@ def run(base: BaseChain, probe: Probe, *, follow_unknown: bool) -> Outcome:
     rule never matches.
     """
     outcome = Outcome()
-    returned: dict[str, bool] = {}
+    can_return_from: dict[str, bool] = {}
 
-    def returns(chain: str, depth: int) -> bool:
+    def can_return(chain: str, depth: int) -> bool:
         """Whether a packet can come back from this chain without a verdict.
 
-        The answer for each chain is computed once, by `walk`, and is cached in `returned`.
+        The answer for each chain is computed once, by `walk`, and is cached in `can_return_from`.
         """
-        if chain not in returned:
-            returned[chain] = depth > _MAX_JUMP_DEPTH or walk(chain, depth)
-        return returned[chain]
+        if chain not in can_return_from:
+            can_return_from[chain] = depth > _MAX_JUMP_DEPTH or walk(chain, depth)
+        return can_return_from[chain]
 
     def walk(chain: str, depth: int) -> bool:
         """Add a chain's verdicts to `outcome`. Return whether a packet can leave without one."""
-        can_return = False
+        may_leave = False
         for rule in base.chains.get(chain, ()):
             match = every(rule.conditions, probe)
             if match is Match.NONE or (match is Match.UNKNOWN and not follow_unknown):
                 continue
-            if rule.action == "jump" and returns(rule.target, depth + 1):
+            if rule.action == "jump" and can_return(rule.target, depth + 1):
                 continue
             if rule.action == "accept":
                 outcome.passes = True
@@ -101,11 +100,11 @@ def run(base: BaseChain, probe: Probe, *, follow_unknown: bool) -> Outcome:
             elif rule.action == "snat":
                 outcome.translations.append(rule)
             elif rule.action == "return" or (
-                rule.action == "goto" and returns(rule.target, depth + 1)
+                rule.action == "goto" and can_return(rule.target, depth + 1)
             ):
-                can_return = True
-            if match is Match.ALL:
-                return can_return
+                may_leave = True
+            if match is Match.ALL:  # no packet reaches the next rule
+                return may_leave
         return True
 
     if walk(base.name, 0):
@@ -141,6 +140,7 @@ def negated(condition: Condition) -> Condition:
 
 def within(name: str, spans: Iterable[Span]) -> Condition:
     """Return the condition that a numeric field is in one of the ranges."""
+    # Merge the ranges that overlap or touch, so that a probe that covers several can match fully.
     merged: list[Span] = []
     for first, last in sorted(spans):
         if merged and first <= merged[-1][1] + 1:
@@ -180,10 +180,13 @@ def protocol(name: str) -> Condition:
     return within("protocol", [(number, number)])
 
 
-def names_multicast(conditions: Iterable[Condition]) -> bool:
+def selects_multicast(conditions: Iterable[Condition]) -> bool:
     """Whether one of the conditions matches multicast destinations, but no unicast ones."""
     # The ranges are all routable groups (from 224.0.1.0), and all unicast addresses.
-    # `dtype` is the type of the destination address.
-    group: Probe = {"daddr": (0xE0000100, 0xEFFFFFFF), "pkttype": "multicast", "dtype": "multicast"}
-    other: Probe = {"daddr": (0x01000000, 0xDFFFFFFF), "pkttype": "host", "dtype": "unicast"}
-    return any(each(group) >= Match.SOME and each(other) is Match.NONE for each in conditions)
+    group: Probe = {
+        "daddr": (0xE0000100, 0xEFFFFFFF),
+        "pkttype": "multicast",
+        "daddr_type": "multicast",
+    }
+    unicast: Probe = {"daddr": (0x01000000, 0xDFFFFFFF), "pkttype": "host", "daddr_type": "unicast"}
+    return any(each(group) >= Match.SOME and each(unicast) is Match.NONE for each in conditions)

@@ -27,6 +27,8 @@ _NETLINK_NETFILTER = 12
 _GETTABLE, _GETCHAIN, _GETGEN = 0xA01, 0xA04, 0xA10  # NFT_MSG_*, in the nftables subsystem (0xA)
 _TABLE_NAME, _TABLE_FLAGS, _DORMANT = 1, 2, 1  # NFTA_TABLE_*, NFT_TABLE_F_DORMANT
 _CHAIN_TABLE, _CHAIN_NAME, _CHAIN_HOOK, _HOOK_DEV, _HOOK_DEVS = 1, 3, 4, 3, 4  # NFTA_*
+_GEN_ID = 1  # NFTA_GEN_ID: the generation, a number that grows with each change of the rules
+_NFGENMSG_SIZE = 4  # struct nfgenmsg begins each message, and its first byte is the family
 _NET = Path("/proc/thread-self/net")
 _IPT_SO_GET_INFO, _IPT_SO_GET_ENTRIES = 64, 65
 
@@ -47,13 +49,12 @@ class Nftables:
 
     def version(self) -> object:
         """Return a value that changes whenever the rules change, or None if there are no rules."""
-        # If nfnetlink is not loaded, a request would make the kernel load modules.
+        # If nfnetlink is not loaded, there are no rules, and a request would load kernel modules.
         self._nfnetlink_loaded = self._nfnetlink_loaded or _has_nfnetlink()
         if not self._nfnetlink_loaded:
             return None
         try:
-            # The answer has a 4-byte struct nfgenmsg. Attribute 1 is the generation number.
-            generation = Attributes(_ask(_GETGEN)[0], 4)[1]
+            generation = Attributes(_ask(_GETGEN)[0], _NFGENMSG_SIZE)[_GEN_ID]
             if generation != self._generation:
                 self._tables, self._generation = set(_active_tables()), generation
         except PermissionError:
@@ -74,7 +75,7 @@ class Nftables:
         """
         ruleset = json.loads(_run("nft", "--json", "list", "ruleset"))["nftables"]
         iptables_tables = {
-            table for table in nftables.made_by_iptables(ruleset) if table[0] == "ip"
+            (family, name) for family, name in nftables.made_by_iptables(ruleset) if family == "ip"
         }
         saved = iptables.parse(_run("iptables-nft-save"), "iptables-nft") if iptables_tables else ()
         chains = [chain for chain in saved if ("ip", chain.table) in iptables_tables]
@@ -111,12 +112,13 @@ class LegacyIptables:
 
 
 def _ask(kind: int, flags: int = 0) -> list[bytes]:
-    return ask(kind, bytes(4), flags, _NETLINK_NETFILTER)
+    return ask(kind, bytes(_NFGENMSG_SIZE), flags, _NETLINK_NETFILTER)
 
 
 def _has_nfnetlink() -> bool:
     """Whether the kernel's nfnetlink module is loaded. If that is unknown, assume that it is."""
     with suppress(OSError):
+        # The file lists the netlink sockets, with the protocol in the second column.
         sockets = (line.split() for line in (_NET / "netlink").read_bytes().splitlines())
         return any(each[1] == b"%d" % _NETLINK_NETFILTER for each in sockets)
     return True
@@ -125,7 +127,7 @@ def _has_nfnetlink() -> bool:
 def _active_tables() -> Iterator[nftables.Table]:
     """Yield the tables that see IPv4 packets and are not dormant (disabled)."""
     for message in _ask(_GETTABLE, DUMP):
-        table = Attributes(message, 4)
+        table = Attributes(message, _NFGENMSG_SIZE)
         if message[0] in nftables.FAMILIES and not int.from_bytes(table[_TABLE_FLAGS]) & _DORMANT:
             yield nftables.FAMILIES[message[0]], table.text(_TABLE_NAME)
 
@@ -137,7 +139,7 @@ def _hook_devices() -> dict[tuple[str, ...], tuple[str, ...]]:
     """
     found: dict[tuple[str, ...], tuple[str, ...]] = {}
     for message in _ask(_GETCHAIN, DUMP):
-        chain = Attributes(message, 4)
+        chain = Attributes(message, _NFGENMSG_SIZE)
         hook, family = chain.nested(_CHAIN_HOOK), nftables.FAMILIES.get(message[0], "")
         device_list = (name for _, name in each_attribute(hook.get(_HOOK_DEVS, b"")))
         names = (hook.text(_HOOK_DEV), *(os.fsdecode(name.rstrip(b"\0")) for name in device_list))
@@ -161,19 +163,17 @@ def _legacy_checksum(table: bytes) -> int:
     """
 
     def get(option: int, request: bytes) -> bytearray:
-        buffer, size = (
-            ctypes.create_string_buffer(request, len(request)),
-            ctypes.c_uint(len(request)),
-        )
-        if libc.getsockopt(raw.fileno(), socket.IPPROTO_IP, option, buffer, ctypes.byref(size)):
+        buffer = ctypes.create_string_buffer(request, len(request))
+        size = ctypes.c_uint(len(request))
+        if libc.getsockopt(sock.fileno(), socket.IPPROTO_IP, option, buffer, ctypes.byref(size)):
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
         return bytearray(buffer.raw)
 
     libc = ctypes.CDLL(None, use_errno=True)
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as raw:
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         # A struct ipt_getinfo has 84 bytes. Its last field is the size of the rules.
         (size,) = struct.unpack_from("I", get(_IPT_SO_GET_INFO, table.ljust(84, b"\0")), 80)
-        head = struct.pack("32sI0Q", table, size)
+        head = struct.pack("32sI0Q", table, size)  # struct ipt_get_entries
         entries = get(_IPT_SO_GET_ENTRIES, head + bytes(size))
     offset = len(head)
     # Each rule is a struct ipt_entry. Its packet and byte counters, at bytes 96 to 112, are cleared
