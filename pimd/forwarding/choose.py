@@ -12,30 +12,32 @@ from pimd.forwarding.plane import Plane, PlaneError
 
 # The kernel has 32 virtual interfaces (VIFs), and Registers take one.
 IPMR_INTERFACES = 31
+_IPMR_PROC_FILE = "/proc/net/ip_mr_vif"  # it exists only if the kernel has multicast routing
 
 # A function that returns why a plane is not sufficient for the extensions, or None if it is.
-Problem = Callable[[Config, Platform], str | None]
+FindProblem = Callable[[Config, Platform], str | None]
 
 
 def available() -> list[str]:
-    """Return the planes that this machine supports, whether or not we may use them."""
-    planes = ["ipmr"] if os.path.exists("/proc/net/ip_mr_vif") else []
+    """Return the planes that this machine supports, even if this process lacks the rights."""
+    planes = ["ipmr"] if os.path.exists(_IPMR_PROC_FILE) else []
     with suppress(OSError):
         ctypes.CDLL("libbpf.so.1")
+        # The eBPF programs are compiled only for little-endian machines.
         planes += ["ebpf"] if sys.byteorder == "little" else []
     return planes
 
 
-def open_plane(config: Config, problem: Problem = lambda config, platform: None) -> Plane:
+def open_plane(config: Config, find_problem: FindProblem = lambda config, platform: None) -> Plane:
     """Open the configured plane. "auto" prefers ipmr if it is sufficient. Raises PlaneError."""
     if config.forwarding == "ebpf":
         return _open_ebpf(config)
     if config.forwarding == "ipmr":
-        return _open_ipmr(config, problem)
-    if not os.path.exists("/proc/net/ip_mr_vif"):
+        return _open_ipmr(config, find_problem)
+    if not os.path.exists(_IPMR_PROC_FILE):
         return _open_ebpf(config)
     try:
-        return _open_ipmr(config, problem)
+        return _open_ipmr(config, find_problem)
     except _UnsuitablePlaneError as unsuitable:
         try:
             return _open_ebpf(config)
@@ -43,14 +45,14 @@ def open_plane(config: Config, problem: Problem = lambda config, platform: None)
             raise PlaneError(f"{unsuitable.why}, and as for ebpf, {error}") from None
 
 
-def check(plane: Plane, config: Config, problem: Problem) -> None:
+def check(plane: Plane, config: Config, find_problem: FindProblem) -> None:
     """Raise PlaneError if this plane cannot do what the settings ask."""
     count = len(config.interfaces)
     if plane.name == "ipmr" and count > IPMR_INTERFACES:
         raise _UnsuitablePlaneError(
             f"ipmr forwards on at most {IPMR_INTERFACES} interfaces, not {count}"
         )
-    if why := problem(config, plane.platform):
+    if why := find_problem(config, plane.platform):
         raise _UnsuitablePlaneError(why)
 
 
@@ -68,12 +70,12 @@ def _open_ebpf(config: Config) -> Plane:
     return EbpfPlane(config.limits.routes)
 
 
-def _open_ipmr(config: Config, problem: Problem) -> Plane:
+def _open_ipmr(config: Config, find_problem: FindProblem) -> Plane:
     from pimd.forwarding.ipmr.plane import IpmrPlane
 
     plane = IpmrPlane()
     try:
-        check(plane, config, problem)
+        check(plane, config, find_problem)
     except PlaneError:
         plane.close()
         raise

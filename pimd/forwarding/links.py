@@ -35,14 +35,14 @@ def has_rp_filter(name: str) -> bool:
     with suppress(OSError):
         settings = (Path("/proc/sys/net/ipv4/conf", scope, "rp_filter") for scope in ("all", name))
         return any(int(setting.read_text()) for setting in settings)
-    return True  # what the callers then do works with either setting
+    return True  # the safe answer: the callers' method for rp_filter also works without it
 
 
 def side_of(entry: Entry, interface: int) -> Entry | Overlap:
     """Return the part of an entry that applies to packets which arrive on an interface.
 
-    During tree recovery, an entry has an `Overlap` for its old incoming interface. On every other
-    interface, the entry itself applies.
+    While a flow changes its path, its entry has an `Overlap` for the old incoming interface. On
+    every other interface, the entry itself applies.
     """
     return entry.old if entry.old and entry.old.iif == interface else entry
 
@@ -57,6 +57,7 @@ class Links:
 
     def learn(self, index: int, name: str) -> Device:
         """Read a device's MTU and MAC address from the kernel, and remember them."""
+        # A struct ifreq has the name in its first 16 bytes. The kernel writes the answer after it.
         request = struct.pack("16s24x", name.encode())
         (mtu,) = struct.unpack_from("i", fcntl.ioctl(self._socket, _SIOCGIFMTU, request), 16)
         kind, mac = struct.unpack_from(
@@ -85,7 +86,7 @@ class Links:
         side, flow = side_of(entry, interface), ip.addresses(packet)
         if side.iif != interface:
             return False, Upcall(Reason.WRONG_INTERFACE, *flow, interface, packet)
-        if onward := ip.forwarded(packet):
+        if onward := ip.forwarded(packet):  # with a lower TTL, if the TTL allows forwarding
             self.send(onward, side.oifs)
         punt = entry.punt and side is entry
         return True, Upcall(Reason.PUNT, *flow, interface, packet) if punt else None

@@ -1,7 +1,8 @@
 """A synchronous netlink client: a request is complete when the call returns.
 
-pyroute2 encodes most messages. They are sent on a plain socket, many in one write, because the
-kernel handles each before `send` returns. Awaiting them one by one would be thirty times slower.
+pyroute2 encodes most messages, but they are sent on a plain socket, many in one write. The kernel
+handles all of them before `send` returns. Sending each with pyroute2 and awaiting its answer would
+be thirty times slower.
 """
 
 import errno
@@ -11,13 +12,13 @@ import struct
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-REQUEST, DUMP = 0x1, 0x300
-CREATE, NEW = 0x400, 0x600  # CREATE may change an existing object, and NEW may not
+REQUEST, DUMP = 0x1, 0x300  # NLM_F_*
+CREATE, NEW = 0x400, 0x600  # NEW adds NLM_F_EXCL, so it fails if the object exists
 
-_HEADER = struct.Struct("=IHHII")
-_ATTRIBUTE = struct.Struct("=HH")
-_ERROR, _DONE = 2, 3
-_PER_WRITE = 128  # requests; an error message for each of them still fits the receive buffer
+_HEADER = struct.Struct("=IHHII")  # struct nlmsghdr: length, type, flags, sequence number, port
+_ATTRIBUTE = struct.Struct("=HH")  # struct nlattr: length and type
+_ERROR, _DONE = 2, 3  # NLMSG_ERROR, NLMSG_DONE
+_REQUESTS_PER_WRITE = 128  # few enough that the receive buffer can hold an error for each
 
 
 def encoded(message: Any, kind: int, flags: int = 0) -> bytes:
@@ -29,7 +30,7 @@ def encoded(message: Any, kind: int, flags: int = 0) -> bytes:
 
 
 def request(kind: int, flags: int, body: bytes) -> bytes:
-    """Build a request from a ready body, where pyroute2 is too slow or has no class for it."""
+    """Build a request from an encoded body. Use it if pyroute2 is too slow or lacks the message."""
     return _HEADER.pack(_HEADER.size + len(body), kind, REQUEST | flags, 0, 0) + body
 
 
@@ -44,7 +45,7 @@ def split(data: bytes) -> Iterator[tuple[int, bytes]]:
     while offset < len(data):
         length, kind, *_ = _HEADER.unpack_from(data, offset)
         yield kind, data[offset : offset + length]
-        offset += (length + 3) & ~3
+        offset += _padded(length)
 
 
 def attributes(message: bytes, offset: int) -> dict[int, bytes]:
@@ -53,7 +54,7 @@ def attributes(message: bytes, offset: int) -> dict[int, bytes]:
     while offset < len(message):
         length, kind = _ATTRIBUTE.unpack_from(message, offset)
         found[kind] = message[offset + _ATTRIBUTE.size : offset + length]
-        offset += (length + 3) & ~3
+        offset += _padded(length)
     return found
 
 
@@ -70,8 +71,8 @@ class Netlink:
         ENOENT and ENODEV are ignored, so it is no error to remove something that is already gone.
         """
         refusals = []
-        for start in range(0, len(requests), _PER_WRITE):
-            self._socket.send(b"".join(requests[start : start + _PER_WRITE]))
+        for start in range(0, len(requests), _REQUESTS_PER_WRITE):
+            self._socket.send(b"".join(requests[start : start + _REQUESTS_PER_WRITE]))
             refusals += [_errno(answer) for _, answer in self._answers()]
         for code in refusals:
             if code not in (0, errno.ENOENT, errno.ENODEV):
@@ -92,6 +93,11 @@ class Netlink:
             except BlockingIOError:
                 return
             yield from split(data)
+
+
+def _padded(length: int) -> int:
+    """Round a length up to a multiple of 4 bytes."""
+    return (length + 3) & ~3
 
 
 def _errno(answer: bytes) -> int:

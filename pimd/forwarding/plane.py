@@ -68,7 +68,7 @@ class Plane(Protocol):
         """Return how many datagrams were not forwarded since the last call, by reason."""
 
     def tick(self) -> None:
-        """Do the periodic work, once a second. Raises PlaneError with any warnings for the log."""
+        """Do the periodic work, once a second. Warnings for the log are raised as a PlaneError."""
 
     def close(self) -> None:
         """Remove everything that this plane put in the kernel."""

@@ -13,9 +13,9 @@ from pimd.wire.address import Address
 
 def message(interface: int, parent: int, **fields: object) -> Any:
     """Return a tc message for an interface and a parent qdisc or hook."""
-    made = tcmsg()
-    made.update(index=interface, parent=parent, **fields)
-    return made
+    tc_message = tcmsg()
+    tc_message.update(index=interface, parent=parent, **fields)
+    return tc_message
 
 
 def flow_keys(source: Address, group: Address) -> list[str]:
@@ -29,10 +29,9 @@ def add_u32(
 ) -> bytes:
     """Return the request that adds a u32 filter."""
     attributes = [("TCA_KIND", "u32"), ("TCA_OPTIONS", options)]
-    made = message(
-        interface, parent, info=priority << 16 | socket.htons(protocol), attrs=attributes
-    )
-    return netlink.encoded(made, rtnl.RTM_NEWTFILTER, netlink.NEW)
+    info = priority << 16 | socket.htons(protocol)
+    tc_message = message(interface, parent, info=info, attrs=attributes)
+    return netlink.encoded(tc_message, rtnl.RTM_NEWTFILTER, netlink.NEW)
 
 
 def remove_filter(interface: int, parent: int, priority: int) -> bytes:

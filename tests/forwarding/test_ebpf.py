@@ -42,7 +42,7 @@ def test_entries_stop_forwarding_when_the_lease_is_not_renewed(rig, monkeypatch)
 
 def test_a_new_plane_removes_a_killed_daemons_filters_everywhere(rig):
     rig.set(0, [1])
-    fresh = ebpf.EbpfPlane(routes=10)
+    fresh = ebpf.EbpfPlane(max_routes=10)
     rig.send(0, udp())
     assert rig.out() == {}
     fresh.close()

@@ -2,11 +2,11 @@
 
 A program on each interface's ingress looks a packet up by (S,G) in a map, and sends a clone to each
 outgoing interface. It reports packets to the daemon through a ring buffer. A program on the egress
-serves senders and members on the router itself.
+handles the packets that applications on the router itself send, or have joined.
 
-- forward.c has the programs, digest.h the detection of duplicates, and common.h the parts that
-  Linkcast shares. forward.o is compiled from them by scripts/build-bpf.
-- `plane` is the daemon's side, and `layout` mirrors the C structures.
+- forward.c has the programs, digest.h the detection of duplicates, and common.h the parts that the
+  Linkcast extension also uses. scripts/build-bpf compiles them to forward.o.
+- `plane` is the daemon's side, and `layout` encodes and decodes the C structures.
 - `libbpf` loads the programs, and `filters` attaches them to interfaces.
 - `local` delivers packets to local sockets, and `offload` splits GSO and GRO packets.
 """

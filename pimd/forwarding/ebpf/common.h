@@ -1,5 +1,5 @@
-/* Definitions that the tc programs of the ebpf plane and of Linkcast share. No system header is
- * included, so that the objects depend only on the compiler. */
+/* Definitions that the tc programs of the ebpf plane and of the Linkcast extension share. No system
+ * header is included, so that the compiled object files depend only on the compiler. */
 
 typedef unsigned char u8;
 typedef unsigned short u16;
@@ -8,9 +8,12 @@ typedef unsigned long long u64;
 
 #define SECTION(name) __attribute__((section(name), used))
 #define INLINE static inline __attribute__((always_inline))
-#define APART static __attribute__((noinline))
-#define GLOBAL __attribute__((noinline))
-#define OPAQUE(x) asm volatile("" : "+r"(x)) /* keeps a bounds check where the verifier needs it */
+#define APART static __attribute__((noinline)) /* compiled as a function of its own */
+#define GLOBAL __attribute__((noinline))       /* the same, and also verified on its own */
+/* Hides the value of x from the compiler, which then cannot remove or move a bounds check that the
+ * kernel's verifier needs. */
+#define OPAQUE(x) asm volatile("" : "+r"(x))
+/* MAP and RING declare a BPF map and a ring buffer in the form that libbpf expects. */
 #define MAP(name, kind, key_type, value_type, size, flags)                                         \
     struct {                                                                                       \
         int (*type)[kind];                                                                         \
@@ -25,7 +28,7 @@ typedef unsigned long long u64;
         int (*max_entries)[size];                                                                  \
     } name SECTION(".maps")
 
-/* The kernel's interface */
+/* The kernel's API: the parts of linux/bpf.h that are needed */
 
 struct __sk_buff {
     u32 len, pkt_type, mark, queue_mapping, protocol, vlan_present, vlan_tci, vlan_proto, priority;
@@ -34,10 +37,12 @@ struct __sk_buff {
 struct bpf_spin_lock {
     u32 val;
 };
+/* Types of map (BPF_MAP_TYPE_*), and the flag BPF_F_NO_PREALLOC. */
 enum { HASH = 1, ARRAY = 2, PERCPU_ARRAY = 6, LRU_HASH = 9, RINGBUF = 27, NO_PREALLOC = 1 };
-enum { CONTINUE = -1, SHOT = 2 };
+enum { CONTINUE = -1, SHOT = 2 };     /* tc verdicts: run the next filter, or drop the packet */
 enum { OTHERHOST = 3, LOOPBACK = 5 }; /* values of pkt_type */
 
+/* The kernel's helper functions. Each is called by its number in enum bpf_func_id. */
 static void *(*const lookup)(void *, const void *) = (void *)1;
 static long (*const update)(void *, const void *, const void *, u64) = (void *)2;
 static long (*const store_bytes)(void *, u32, const void *, u32, u64) = (void *)9;
@@ -55,15 +60,16 @@ static u64 (*const coarse_ns)(void) = (void *)160;
 
 /* Packets, ports and the daemon */
 
-#define ETH 14
-#define UDP 17
-#define LINKCAST 253
-#define UDP_HEADER 8
-#define VLAN_ID 0xfff
+#define ETH 14        /* the size of the Ethernet header */
+#define UDP 17        /* an IP protocol number */
+#define LINKCAST 253  /* an IP protocol number */
+#define UDP_HEADER 8  /* its size */
+#define VLAN_ID 0xfff /* its mask in a VLAN tag */
 
-/* The tc_index of the copies that the egress program puts on its own interface's ingress. */
+/* The egress program copies some packets to the ingress of the same interface. It marks each copy
+ * with one of these values in tc_index. */
 enum {
-    SENT_HERE = 0xfe01,   /* by a local program: to be routed, and not delivered */
+    SENT_HERE = 0xfe01,   /* sent by a local application: to be routed, and not delivered */
     FOR_SOCKETS = 0xfe02, /* forwarded onto the interface: to be delivered, and not routed */
     FOR_DAEMON = 0xfe03,  /* the same, but the daemon has to deliver it */
 };
@@ -72,6 +78,7 @@ struct flow {
     u32 source, group; /* in network order */
 };
 
+/* An interface on which the router runs. */
 struct port {
     u32 ifindex, mtu;
     u8 mac[6];
@@ -79,10 +86,10 @@ struct port {
 };
 
 struct state {
-    u64 alive_until; /* the daemon's lease, on CLOCK_MONOTONIC */
+    u64 alive_until; /* forwarding stops at this CLOCK_MONOTONIC time; the daemon extends it */
 };
 
-/* What an upcall is about. */
+/* An upcall passes a packet to the daemon. Its topic is the flow, the reason and the interface. */
 struct topic {
     struct flow flow;
     u32 reason, ifindex;
@@ -102,9 +109,9 @@ struct ip {
     struct flow flow;
 };
 
-#define HOST16(x) __builtin_bswap16(x)
-#define DONT_FRAGMENT 0x4000
-#define OFFSET 0x1fff
+#define HOST16(x) __builtin_bswap16(x) /* from network byte order to the host's, or back */
+#define DONT_FRAGMENT 0x4000           /* a bit of ip.fragment */
+#define OFFSET 0x1fff                  /* the fragment offset in ip.fragment */
 
 /* Load `size` bytes of the packet. It fails unless `size` is from 1 to `room`. */
 INLINE long load_some(struct __sk_buff *skb, u32 offset, void *to, u64 size, const u64 room)
@@ -136,7 +143,8 @@ INLINE int submit(struct __sk_buff *skb, void *ring, const struct topic *topic, 
     return 0;
 }
 
-/* Hand the packet to the daemon. Returns nonzero if the ring has no room for it. */
+/* Hand the packet to the daemon. Returns nonzero if the ring has no room for it. A record's size
+ * must be a constant, so the smallest of four sizes that fits the packet is used. */
 APART int tell(struct __sk_buff *skb, void *ring, const struct topic *topic, u32 length)
 {
     if (length <= 400)
@@ -170,6 +178,7 @@ INLINE void restore_tag(struct __sk_buff *skb, u32 tag)
         vlan_push(skb, tag >> 16, tag);
 }
 
+/* Whether the destination is in 224.0.0.0/4 but not in 224.0.0.0/24, and the packet is not IGMP. */
 INLINE int is_routed_data(const struct ip *ip)
 {
     u32 group = __builtin_bswap32(ip->flow.group);
@@ -178,7 +187,7 @@ INLINE int is_routed_data(const struct ip *ip)
 }
 
 /* Read an arriving packet's IP header, and return whether it is data for a group that routers
- * forward. The kernel's own copy for local members (LOOPBACK) has not arrived from anywhere. */
+ * forward. A LOOPBACK packet is ignored: it is the kernel's own copy for local members. */
 INLINE int is_routed_multicast(struct __sk_buff *skb, u32 offset, struct ip *ip)
 {
     return is_untagged_ip(skb) && skb->pkt_type != OTHERHOST && skb->pkt_type != LOOPBACK &&
@@ -196,6 +205,7 @@ INLINE u32 datagrams(struct __sk_buff *skb, const struct ip *ip)
     return (length - headers + size - 1) / size;
 }
 
+/* The sums of the fixed header and of its options, from which the header checksum is checked. */
 INLINE u64 ip_sum(const struct ip *ip)
 {
     u32 words[5];
@@ -229,5 +239,6 @@ INLINE u32 validate(struct __sk_buff *skb, const struct ip *ip)
     if (ip->version_size >> 4 != 4 || header < sizeof *ip || header > length ||
         ETH + length > skb->len)
         return 0;
+    /* With a correct checksum, the sum is a multiple of 0xffff. */
     return (ip_sum(ip) + options_sum(skb, header)) % 0xffff ? 0 : header;
 }

@@ -1,7 +1,9 @@
 /* Detects duplicates while a flow arrives on two interfaces. forward.c includes this file.
  *
- * The digest of each accepted packet is stored in a set-associative table, with the interface on
- * which it arrived. A packet is a duplicate if its digest is there with the other interface. */
+ * A digest is a hash of a packet. The digest of each accepted packet is stored in a table, with the
+ * interface on which it arrived. A packet is a duplicate if its digest is there with the other
+ * interface. The digest selects one set of the table. A set has DIGEST_WAYS places (ways), and a
+ * new digest replaces the oldest. */
 
 #define DIGEST_SETS 8192
 #define DIGEST_WAYS 7
@@ -9,14 +11,17 @@
 
 struct digests {
     struct bpf_spin_lock lock;
-    u32 next;
+    u32 next;              /* the way that the next new digest replaces */
     u64 seen[DIGEST_WAYS]; /* 47 bits of digest, REPEATED, and 16 bits of the interface's index */
 };
+/* REPEATED marks a digest that came again but not as a duplicate, for example on the same
+ * interface. The sender repeats identical packets, so none of them is treated as a duplicate. */
 #define REPEATED 0x10000ULL
-#define TAG_SHIFT 17
+#define TAG_SHIFT 17 /* the position of the digest's 47 bits, which are called its tag */
 
 MAP(digests, ARRAY, u32, struct digests, DIGEST_SETS, 0);
 
+/* Add a word to a hash. The factor is 2^64 divided by the golden ratio. */
 INLINE u64 mix(u64 hash, u64 word)
 {
     hash = (hash ^ word) * 0x9e3779b97f4a7c15ULL;
@@ -28,15 +33,16 @@ INLINE u64 word_at(const u8 *at)
     return ((const volatile u32 *)at)[0] | (u64)((const volatile u32 *)at)[1] << 32;
 }
 
-/* Read the words for the digest directly from a linear packet, which saves two helper calls.
- * Returns 0 if that is not possible. Some kernels allow only aligned loads. */
+/* Read the words for the digest directly from the packet's memory, which saves two helper calls.
+ * Returns 0 if the bytes are not contiguous (linear) there, or are not aligned to 4 bytes. Some
+ * kernels allow only aligned loads. */
 INLINE int read_linear(struct __sk_buff *skb, u64 length, u64 *words)
 {
     const u8 *payload = (const u8 *)(long)skb->data + ETH + sizeof(struct ip);
     const u8 *end = (const u8 *)(long)skb->data_end;
-    u64 last = length - sizeof(struct ip) - 8;
+    u64 last = length - sizeof(struct ip) - 8; /* the offset of the payload's last 8 bytes */
 
-    if (last & ~0x3ffc)
+    if (last & ~0x3ffc) /* it must be a multiple of 4, and below 16384 */
         return 0;
     OPAQUE(last);
     last &= 0x3ffc;
@@ -50,12 +56,13 @@ INLINE int read_linear(struct __sk_buff *skb, u64 length, u64 *words)
     return 1;
 }
 
+/* Compute a digest. `words` has the payload's first 48 bytes and then its last 8. */
 INLINE u64 hash_of(const struct ip *ip, u64 *words)
 {
     u64 length = HOST16(ip->length);
 
     if (ip->protocol == UDP && !(HOST16(ip->fragment) & OFFSET))
-        words[0] &= 0x0000ffffffffffffULL;
+        words[0] &= 0x0000ffffffffffffULL; /* clear the UDP checksum */
     /* There are three independent chains, so that a processor can compute them in parallel. */
     u64 a = mix(1, ip->flow.source | (u64)ip->flow.group << 32);
     u64 b = mix(2, ip->id | (u64)ip->fragment << 16 | length << 32 | (u64)ip->protocol << 48);
@@ -81,7 +88,8 @@ INLINE u64 digest(struct __sk_buff *skb, const struct ip *ip, u32 header)
     return hash_of(ip, words);
 }
 
-/* Store a packet's digest. Returns 1 if the packet has come before, and only by `other`. */
+/* Store a packet's digest. `arrival` is its interface, and `other` is the flow's other incoming
+ * interface or 0. Returns 1 if the packet has come exactly once before, on `other`. */
 INLINE int remember(struct digests *set, u64 hash, u16 arrival, u16 other)
 {
     u64 tag = hash >> TAG_SHIFT << TAG_SHIFT;
@@ -127,18 +135,20 @@ APART int is_duplicate(u64 hash, u32 arrival, u32 other)
     return copy;
 }
 
-/* One datagram of a GSO packet, as it would be on its own. It is kept in a map, where the
- * verifier does not track its values. */
+/* One datagram (segment) of a GSO packet, as it would be on its own. It is kept in a map, because
+ * the verifier does not track values there and so has fewer cases to check. */
 struct segment {
     u64 words[7];
     struct ip ip;
-    u32 start, end, arrival; /* where its data and the whole packet's end are in the frame */
+    u32 start, end; /* the offsets in the frame of its data, and of the whole packet's end */
+    u32 arrival;
 };
 
 MAP(segments, PERCPU_ARRAY, u32, struct segment, 1, 0);
 
-/* Store the digest of one segment. The function is global so that the verifier checks it only once.
- * On a kernel without BTF, a global function cannot take the packet as an argument. */
+/* Store the digest of the segment in the map, and advance to the next segment. It has `size` bytes
+ * of data. The function is global so that the verifier checks it only once. On a kernel without
+ * BTF (type information), a global function cannot take the packet as an argument. */
 GLOBAL int remember_segment(u32 size)
 {
     u32 zero = 0;
@@ -149,7 +159,7 @@ GLOBAL int remember_segment(u32 size)
     struct ip ip = segment->ip;
     u64 words[7];
     __builtin_memcpy(words, segment->words, sizeof words);
-    words[0] = (u32)words[0] | (u64)HOST16(UDP_HEADER + size) << 32;
+    words[0] = (u32)words[0] | (u64)HOST16(UDP_HEADER + size) << 32; /* UDP ports and length */
     ip.length = HOST16((ip.version_size & 15) * 4 + UDP_HEADER + size);
     segment->ip.id = HOST16(HOST16(ip.id) + 1);
     segment->start += size;
@@ -180,7 +190,7 @@ APART int remember_segments(struct __sk_buff *skb, const struct ip *ip)
 
         if (size > skb->gso_size)
             size = skb->gso_size;
-        if (size > 40) {
+        if (size > 40) { /* the digest's first 48 bytes are the UDP header and 40 bytes of data */
             load_bytes(skb, segment->start, &segment->words[1], 40);
             load_bytes(skb, segment->start + size - 8, &segment->words[6], 8);
         } else {

@@ -7,9 +7,10 @@ from pimd.forwarding.ebpf import libbpf
 from pimd.forwarding.ebpf.libbpf import Hook, Program
 from pimd.forwarding.plane import PlaneError
 
-# Filters with lower numbers run first, so that a user's rules can drop packets before we see them.
+# Filters with lower numbers run first. This number is high, so that a user's filters can drop
+# packets before ours see them.
 PRIORITY = 0x7761
-LINKCAST_PRIORITY = PRIORITY - 1
+LINKCAST_PRIORITY = PRIORITY - 1  # for the program of the Linkcast extension
 EGRESS_PRIORITY = PRIORITY + 1
 # The number of interfaces whose filters one call of `check` examines.
 CHECKED_PER_TICK = 32
@@ -20,9 +21,9 @@ class Filters:
 
     def __init__(self, priority: int, egress: Program | None = None) -> None:
         self._priority, self._egress = priority, egress
-        self._attached: dict[int, tuple[str, Program]] = {}  # by interface
-        self._without_egress: set[int] = set()
-        self._unchecked: deque[int] = deque()
+        self._attached: dict[int, tuple[str, Program]] = {}  # name and program, by interface
+        self._without_egress: set[int] = set()  # interfaces whose qdisc has no egress hook
+        self._unchecked: deque[int] = deque()  # interfaces that `check` examines next
         self._warnings: deque[str] = deque(maxlen=CHECKED_PER_TICK)
 
     def attach(self, interface: int, name: str, ingress: Program) -> None:
@@ -31,7 +32,8 @@ class Filters:
         if not self._egress or interface in self._without_egress:
             return
         self._egress.attach(interface, Hook.EGRESS, EGRESS_PRIORITY)
-        # The older `ingress` qdisc takes a filter for egress too, and runs it on ingress.
+        # Unlike clsact, the older `ingress` qdisc has no egress hook. It accepts an egress filter,
+        # but runs it on ingress.
         if libbpf.is_attached(interface, Hook.INGRESS, EGRESS_PRIORITY):
             libbpf.detach(interface, Hook.INGRESS, EGRESS_PRIORITY)
             self._without_egress.add(interface)
@@ -51,7 +53,7 @@ class Filters:
     def check(self) -> None:
         """Restore removed filters on the next few interfaces.
 
-        Raises PlaneError with any warnings.
+        If there are warnings for the log, they are raised as one PlaneError at the end.
         """
         self._unchecked = self._unchecked or deque(self._attached)
         for _ in range(min(len(self._unchecked), CHECKED_PER_TICK)):

@@ -1,9 +1,10 @@
 /* The tc programs of the ebpf plane. The ingress program forwards multicast, and the egress program
- * serves senders and members on the router itself.
+ * handles the packets that applications on the router itself send, or have joined.
  *
  * A packet is looked up by (S,G), cloned to each outgoing port with its TTL and addresses
  * rewritten, and then restored, so that local sockets and later filters see no change.
- * layout.py mirrors the structures; scripts/build-bpf makes forward.o.
+ * A port is an interface on which the router runs. An upcall passes a packet to the daemon.
+ * layout.py has the same structures in Python; scripts/build-bpf makes forward.o.
  */
 
 #include "common.h"
@@ -19,12 +20,22 @@ enum { INGRESS = 1, FROM_NETWORK_HEADER = 1, LOOPBACK_INDEX = 1 };
 #define REPLAYED 0x7fffffff     /* the ingress_ifindex of a packet that the daemon runs again */
 #define SECOND 1000000000ULL
 #define HELD_PACKETS 192        /* misses of one flow that are reported in a second */
-#define REPORTS_PER_TENTH 200   /* all reports in 0.1 s; punts are not limited */
+#define REPORTS_PER_TENTH 200   /* the limit for all calls of `report` together, in 0.1 s */
 
-enum { PUNT = 1, ONCE = 2, UNTIL_NEW = 4 };
+/* The flags of a route. */
+enum {
+    PUNT = 1,      /* also pass each packet from `iif` to the daemon */
+    ONCE = 2,      /* detect duplicates (digest.h) */
+    UNTIL_NEW = 4, /* accept packets from `old_iif` only until the first one comes from `iif` */
+};
 
-/* A forwarding entry. `ports` lists the outgoing ports in three parts: those for packets from `iif`
- * only, from `both_from` those for both interfaces, and from `both_to` those for `old_iif` only. */
+/* A forwarding entry. While the flow changes its path, it has a second incoming interface,
+ * `old_iif`. `ports` lists the outgoing ports, as indexes of the map `ports`, in three parts:
+ *
+ *     0 to both_from        for packets from `iif` only
+ *     both_from to both_to  for packets from either interface
+ *     both_to to count      for packets from `old_iif` only
+ */
 struct route {
     u32 iif, old_iif;
     u8 flags, both_from, both_to, count;
@@ -42,8 +53,9 @@ struct quota {
     u64 until, used;
 };
 
+/* The reasons for an upcall. The class Kind in layout.py explains them. */
 enum reason { MISS, WRONG_INTERFACE, PUNTED, LOW_TTL, TOO_BIG, SEGMENT, DELIVER };
-enum drop { RING_FULL, DONT_FRAGMENT_SET, MISS_LIMIT, DROPS };
+enum drop { RING_FULL, DONT_FRAGMENT_SET, MISS_LIMIT, DROPS /* their number */ };
 
 struct membership {
     u32 ifindex, group;
@@ -55,11 +67,12 @@ struct job {
     u32 from, to; /* the range of the route's ports to send on */
     u32 except;   /* an interface to skip */
     u32 length, too_big; /* the largest datagram's size, and whether it exceeds some port's MTU */
-    u32 datagrams, tag;
+    u32 datagrams;       /* how many the packet holds: more than one with GSO or GRO */
+    u32 tag;             /* the VLAN priority tag that is removed during sending */
     u8 macs[12]; /* the Ethernet addresses of the next clone */
 };
 
-MAP(routes, HASH, struct flow, struct route, 1, NO_PREALLOC); /* both are sized when loaded */
+MAP(routes, HASH, struct flow, struct route, 1, NO_PREALLOC); /* the daemon sets these two sizes */
 MAP(counts, HASH, struct flow, struct count, 1, NO_PREALLOC);
 MAP(ports, ARRAY, u32, struct port, 256, 0);
 MAP(jobs, PERCPU_ARRAY, u32, struct job, 1, 0);
@@ -67,8 +80,9 @@ MAP(state, ARRAY, u32, struct state, 1, 0);
 MAP(all_reports, ARRAY, u32, struct quota, 1, 0);
 MAP(reports, LRU_HASH, struct topic, struct quota, 4096, 0);
 MAP(addresses, HASH, u32, u8, 65536, NO_PREALLOC);             /* local addresses */
-MAP(members, HASH, struct membership, u8, 65536, NO_PREALLOC); /* 1 if rp_filter is on there */
-MAP(injector, ARRAY, u32, u64, 1, 0); /* the cookie of the socket that the daemon injects with */
+/* The groups that local sockets have joined. The value is 1 if the interface has rp_filter on. */
+MAP(members, HASH, struct membership, u8, 65536, NO_PREALLOC);
+MAP(injector, ARRAY, u32, u64, 1, 0); /* the SO_COOKIE of the daemon's socket for data */
 MAP(drops, ARRAY, u32, u64, DROPS, 0);
 RING(upcalls, 1 << 20);
 
@@ -93,13 +107,13 @@ APART int upcall_packet(struct __sk_buff *skb, const struct ip *ip, enum reason 
 }
 
 /* Count one report, and return whether it is within the limit. */
-INLINE int within_quota(struct quota *quota, u64 now, u64 period, u64 most)
+INLINE int within_quota(struct quota *quota, u64 now, u64 period, u64 limit)
 {
     if (now >= quota->until) {
         quota->until = now + period;
         quota->used = 0;
     }
-    return quota->used++ < most;
+    return quota->used++ < limit;
 }
 
 /* Make an upcall at a limited rate. Each combination of flow, reason and interface has its own
@@ -107,19 +121,19 @@ INLINE int within_quota(struct quota *quota, u64 now, u64 period, u64 most)
 INLINE void report(struct __sk_buff *skb, const struct ip *ip, enum reason reason, u64 now)
 {
     struct topic topic = {ip->flow, reason, skb->ifindex};
-    struct quota *own = lookup(&reports, &topic), first = {now + SECOND, 1};
-    u64 most = reason == MISS ? HELD_PACKETS : 1;
+    struct quota *topic_quota = lookup(&reports, &topic), first = {now + SECOND, 1};
+    u64 limit = reason == MISS ? HELD_PACKETS : 1;
     u32 zero = 0;
     struct quota *all = lookup(&all_reports, &zero);
 
-    if ((own && now < own->until && own->used >= most) || !all ||
+    if ((topic_quota && now < topic_quota->until && topic_quota->used >= limit) || !all ||
         !within_quota(all, now, SECOND / 10, REPORTS_PER_TENTH)) {
         if (reason == MISS)
             count_drop(MISS_LIMIT, datagrams(skb, ip));
         return;
     }
-    if (own)
-        within_quota(own, now, SECOND, most);
+    if (topic_quota)
+        within_quota(topic_quota, now, SECOND, limit);
     else
         update(&reports, &topic, &first, 0);
     upcall_packet(skb, ip, reason);
@@ -162,13 +176,16 @@ APART int send(struct __sk_buff *skb, const struct ip *ip, const struct route *r
                volatile struct job *job)
 {
     const u8 *group = (const u8 *)&ip->flow.group;
-    u8 group_mac[6] = {0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3]}, arrived[12];
-    u32 checksum = HOST16(ip->checksum) + 0x100; /* RFC 1624 */
+    u8 group_mac[6] = {0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3]};
+    u8 original_macs[12];
+    u32 checksum = HOST16(ip->checksum) + 0x100; /* update it for the lower TTL (RFC 1624) */
     struct ip onward = *ip;
 
     onward.ttl--;
     onward.checksum = HOST16(checksum + ((checksum + 1) >> 16));
-    if (load_bytes(skb, 0, arrived, sizeof arrived) || store_bytes(skb, ETH + 8, &onward.ttl, 4, 0))
+    /* The 4 bytes at offset 8 of the IP header are the TTL, the protocol and the checksum. */
+    if (load_bytes(skb, 0, original_macs, sizeof original_macs) ||
+        store_bytes(skb, ETH + 8, &onward.ttl, 4, 0))
         return 0;
     job->tag = remove_tag(skb);
     __builtin_memcpy((u8 *)job->macs, group_mac, 6);
@@ -181,12 +198,13 @@ APART int send(struct __sk_buff *skb, const struct ip *ip, const struct route *r
         store_bytes(skb, 0, (const u8 *)job->macs, sizeof job->macs, 0);
         clone_redirect(skb, ifindex, 0);
     }
-    store_bytes(skb, 0, arrived, sizeof arrived, 0);
+    store_bytes(skb, 0, original_macs, sizeof original_macs, 0);
     store_bytes(skb, ETH + 8, &ip->ttl, 4, 0);
     restore_tag(skb, job->tag);
     return 0;
 }
 
+/* Whether the daemon is still alive. The filters outlive a killed daemon, and must then stop. */
 INLINE int lease_is_valid(u64 now)
 {
     u32 zero = 0;
@@ -215,18 +233,18 @@ INLINE int forward(struct __sk_buff *skb, u64 now)
         report(skb, &ip, ip.ttl > 1 ? MISS : LOW_TTL, now);
         return 0;
     }
-    int by_old = arrival == route->old_iif && !route->old_closed;
-    if (arrival != route->iif && !by_old) {
+    int on_old_iif = arrival == route->old_iif && !route->old_closed;
+    if (arrival != route->iif && !on_old_iif) {
         __sync_fetch_and_add(&count->wrong_interface, job->datagrams);
         report(skb, &ip, WRONG_INTERFACE, now);
         return 0;
     }
-    if (!by_old && route->flags & UNTIL_NEW)
+    if (!on_old_iif && route->flags & UNTIL_NEW)
         route->old_closed = 1;
 
-    u32 other = by_old ? route->iif : route->old_iif;
-    job->from = by_old ? route->both_from : 0;
-    job->to = by_old ? route->count : route->both_to;
+    u32 other = on_old_iif ? route->iif : route->old_iif; /* the other incoming interface, or 0 */
+    job->from = on_old_iif ? route->both_from : 0;
+    job->to = on_old_iif ? route->count : route->both_to;
     job->length = job->datagrams > 1 ? header + UDP_HEADER + skb->gso_size : length;
     job->except = job->too_big = 0;
     u64 hash = 0;
@@ -237,8 +255,9 @@ INLINE int forward(struct __sk_buff *skb, u64 now)
             return upcall_packet(skb, &ip, SEGMENT);
     }
     if (hash && other && is_duplicate(hash, arrival, other)) {
-        job->from = by_old ? route->both_to : 0;
-        job->to = by_old ? route->count : route->both_from;
+        /* Send the second copy only on the ports that the first copy did not reach. */
+        job->from = on_old_iif ? route->both_to : 0;
+        job->to = on_old_iif ? route->count : route->both_from;
         job->except = other;
     } else {
         __sync_fetch_and_add(&count->packets, job->datagrams);
@@ -249,12 +268,12 @@ INLINE int forward(struct __sk_buff *skb, u64 now)
             report(skb, &ip, LOW_TTL, now);
         return 0;
     }
-    if (!by_old && route->flags & PUNT)
+    if (!on_old_iif && route->flags & PUNT)
         upcall_packet(skb, &ip, PUNTED);
     if (job->to > job->from)
         send(skb, &ip, route, job);
-    /* Outside a transition, the digest is stored after sending, so that a cache miss in the digest
-     * table does not delay the packet. */
+    /* With only one incoming interface, the digest is stored after sending, so that a CPU cache
+     * miss in the digest table does not delay the packet. */
     struct digests *set = hash && !other ? set_of(hash) : 0;
     if (set)
         remember(set, hash, arrival, 0);
@@ -277,18 +296,18 @@ INLINE int receive(struct __sk_buff *skb, const int has_ethernet)
     if (!is_routed_multicast(skb, has_ethernet ? ETH : 0, &ip))
         return CONTINUE;
     u32 origin = skb->tc_index;
-    int ours = origin == SENT_HERE || origin == FOR_DAEMON;
-    if (ours || origin == FOR_SOCKETS)
-        skb->tc_index = 0; /* clones, and the packets inside a tunnel's, would inherit it */
+    int is_our_copy = origin == SENT_HERE || origin == FOR_DAEMON;
+    if (is_our_copy || origin == FOR_SOCKETS)
+        skb->tc_index = 0; /* or clones would inherit it, and so would a tunnel's inner packet */
     if (origin == FOR_SOCKETS)
         return CONTINUE;
 
-    int verdict = ours ? SHOT : CONTINUE;
+    int verdict = is_our_copy ? SHOT : CONTINUE;
     u64 now = coarse_ns();
     if (!lease_is_valid(now))
         return verdict;
-    /* This router's own packets normally come back down the shared tree. That is no fault. */
-    if (!ours && skb->ingress_ifindex != REPLAYED && lookup(&addresses, &ip.flow.source))
+    /* This router's own packets normally come back down the shared tree. Ignore them. */
+    if (!is_our_copy && skb->ingress_ifindex != REPLAYED && lookup(&addresses, &ip.flow.source))
         return CONTINUE;
     if (!has_ethernet) {
         u16 type = HOST16(0x0800);
@@ -313,7 +332,7 @@ SECTION("tc") int pimd_bare(struct __sk_buff *skb)
     return receive(skb, 0);
 }
 
-/* Programs on the router */
+/* Applications on the router */
 
 INLINE void copy_to_ingress(struct __sk_buff *skb, u32 origin)
 {
@@ -324,31 +343,34 @@ INLINE void copy_to_ingress(struct __sk_buff *skb, u32 origin)
     skb->tc_index = before;
 }
 
-/* Return whether the daemon has injected this packet. A tunnel's outer packet keeps the socket of
- * the inner one, so the socket is not proof. The first interface stores a hash of the flow in
- * tc_index, and a packet with another flow is then known to be an outer packet. */
+/* Return whether the daemon itself has sent (injected) this packet. The packet's socket is not
+ * proof, because a tunnel's outer packet keeps the socket of the inner one. So a hash of the flow
+ * is stored in tc_index at the first interface. If a packet's flow does not match that hash, it is
+ * an outer packet. */
 INLINE int is_injected(struct __sk_buff *skb, const struct ip *ip)
 {
-    u32 zero = 0, note = 0x8000 | mix(ip->flow.source, (u64)ip->flow.group << 32) >> 50;
+    /* 14 bits of hash. 0x8000 keeps the value from being 0, or SENT_HERE and the like. */
+    u32 zero = 0, flow_hash = 0x8000 | mix(ip->flow.source, (u64)ip->flow.group << 32) >> 50;
     const u64 *cookie = lookup(&injector, &zero);
 
     if (!cookie || socket_cookie(skb) != *cookie)
         return 0;
     if (!skb->tc_index)
-        skb->tc_index = note;
-    return skb->tc_index == note;
+        skb->tc_index = flow_hash;
+    return skb->tc_index == flow_hash;
 }
 
 /* The egress program. It copies a local sender's packet to the ingress for routing, and a forwarded
  * packet for local members. It never changes or drops the original. A forwarded clone has an
- * ingress_ifindex; a local program's packet and a tunnel's outer packet have none. */
+ * ingress_ifindex; an application's packet and a tunnel's outer packet have none. */
 SECTION("tc") int pimd_egress(struct __sk_buff *skb)
 {
     struct ip ip;
 
     if (!is_untagged_ip(skb))
         return CONTINUE;
-    /* load_relative fails for a packet socket's large packet, whose header is not in linear data. */
+    /* load_relative reads only the packet's first buffer. A large packet from a packet socket does
+     * not have its IP header there. */
     if (load_relative(skb, 0, &ip, sizeof ip, FROM_NETWORK_HEADER) &&
         load_bytes(skb, ETH, &ip, sizeof ip))
         return CONTINUE;
@@ -363,7 +385,8 @@ SECTION("tc") int pimd_egress(struct __sk_buff *skb)
     const u8 *rp_filter = lookup(&members, &membership);
     if (!rp_filter || ip.protocol == LINKCAST || skb->ifindex == LOOPBACK_INDEX)
         return CONTINUE;
-    int refused = *rp_filter || lookup(&addresses, &ip.flow.source); /* by the kernel's IP input */
+    /* The kernel's IP input may refuse the copy, because of rp_filter or a local source address. */
+    int refused = *rp_filter || lookup(&addresses, &ip.flow.source);
     copy_to_ingress(skb, refused ? FOR_DAEMON : FOR_SOCKETS);
     return CONTINUE;
 }

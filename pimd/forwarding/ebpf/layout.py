@@ -9,20 +9,21 @@ from pimd.core.io import Entry, Overlap
 # A port is an attached interface. Its index in the map `ports` is called its slot.
 MAX_PORTS = 240
 
-FLOW = struct.Struct("!II")
-ROUTE = struct.Struct(f"=IIBBBB4x{MAX_PORTS}s")
-COUNT = struct.Struct("=QQQ")
-INDEX = struct.Struct("=I")
-PORT = struct.Struct("=II6s2x")
-STATE = struct.Struct("=Q")
+FLOW = struct.Struct("!II")  # source and group
+ROUTE = struct.Struct(f"=IIBBBB4x{MAX_PORTS}s")  # see `decode_route`
+COUNT = struct.Struct("=QQQ")  # packets, bytes, and packets on a wrong interface
+INDEX = struct.Struct("=I")  # the key of an array map
+PORT = struct.Struct("=II6s2x")  # interface, MTU and MAC address
+STATE = struct.Struct("=Q")  # the time until which the program forwards, in nanoseconds
 UPCALL = struct.Struct("=8sIIII")  # flow, kind, interface, length, GSO size; then the packet
 MEMBERSHIP = struct.Struct("=I4s")  # interface and group
 
 # The ingress_ifindex that marks a packet which the daemon runs through the program again.
 REPLAYED = 0x7FFFFFFF
+# The name of each counter in the map `drops`, in the order of enum drop.
 DROPS = ("upcall-buffer-full", "too-big-with-df", "too-many-misses")
 
-_PUNT, _ONCE, _UNTIL_NEW = 1, 2, 4
+_PUNT, _ONCE, _UNTIL_NEW = 1, 2, 4  # flags for `Entry.punt`, `Entry.once` and `Overlap.until_new`
 
 
 class Kind(IntEnum):
@@ -33,12 +34,16 @@ class Kind(IntEnum):
     PUNT = 2
     LOW_TTL = 3
     TOO_BIG = 4  # it exceeds the MTU of some outgoing interfaces, and was sent on the others
-    SEGMENT = 5  # the daemon must run its datagrams through the program one by one
+    SEGMENT = 5  # a GSO packet, whose datagrams the daemon must run through the program one by one
     DELIVER = 6  # the daemon must deliver it to local sockets on the interface
 
 
 def encode_route(entry: Entry, slots: Mapping[int, int]) -> bytes:
-    """Encode an entry as struct route. `slots` maps interfaces to their index in `ports`."""
+    """Encode an entry as struct route. `slots` has the slot of each interface.
+
+    While a flow changes its incoming interface, the old and the new one each have their outgoing
+    ports. The list has three parts: the ports of only the new one, of both, and of only the old.
+    """
     old = entry.old
     new_oifs, old_oifs = entry.oifs, old.oifs if old else frozenset()
     only_new, both, only_old = (
@@ -52,7 +57,7 @@ def encode_route(entry: Entry, slots: Mapping[int, int]) -> bytes:
 
 
 def decode_route(value: bytes, interfaces: Mapping[int, int]) -> Entry:
-    """Decode a struct route. `interfaces` maps each index in `ports` to its interface."""
+    """Decode a struct route. `interfaces` has the interface of each slot."""
     iif, old_iif, flags, both_from, both_to, count, ports = ROUTE.unpack(value)
 
     def oifs(start: int, end: int) -> frozenset[int]:

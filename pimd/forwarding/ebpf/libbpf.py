@@ -13,7 +13,7 @@ from typing import Any
 
 LIBRARY = "libbpf.so.1"
 
-_Sample = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_size_t)
+_RingCallback = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_size_t)
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "libbpf_set_print": (c_void_p, c_void_p),
     "bpf_object__open_file": (c_void_p, c_char_p, c_void_p),
@@ -35,7 +35,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "bpf_tc_attach": (c_int, c_void_p, c_void_p),
     "bpf_tc_detach": (c_int, c_void_p, c_void_p),
     "bpf_tc_query": (c_int, c_void_p, c_void_p),
-    "ring_buffer__new": (c_void_p, c_int, _Sample, c_void_p, c_void_p),
+    "ring_buffer__new": (c_void_p, c_int, _RingCallback, c_void_p, c_void_p),
     "ring_buffer__consume": (c_int, c_void_p),
     "ring_buffer__free": (None, c_void_p),
 }
@@ -49,7 +49,7 @@ def _lib() -> ctypes.CDLL:
         function = getattr(lib, name)
         function.restype, function.argtypes = result, arguments
     if not os.environ.get("PIMD_LIBBPF_LOG"):
-        lib.libbpf_set_print(None)
+        lib.libbpf_set_print(None)  # turn off libbpf's own messages
     return lib
 
 
@@ -77,11 +77,11 @@ def _options(kind: Any, **values: object) -> Any:
     return ctypes.pointer(kind(sz=ctypes.sizeof(kind), **values))
 
 
-_Hook = _structure(("ifindex", c_int), ("attach_point", c_int), ("parent", c_uint32))
-_Filter = _structure(
+_TcHook = _structure(("ifindex", c_int), ("attach_point", c_int), ("parent", c_uint32))
+_TcOptions = _structure(
     ("prog_fd", c_int), *((name, c_uint32) for name in ("flags", "prog_id", "handle", "priority"))
 )
-_Run = _structure(
+_TestRunOptions = _structure(
     ("data_in", c_char_p),
     ("data_out", c_void_p),
     ("data_size_in", c_uint32),
@@ -90,10 +90,10 @@ _Run = _structure(
     ("ctx_out", c_void_p),
     ("ctx_size_in", c_uint32),
 )
-# How often an update of a map is tried while the kernel reports a lack of memory.
-_TRIES = 20
-_REPLACE = 1
-_INGRESS_IFINDEX = 36  # its offset in struct __sk_buff; ifindex follows
+# How many times an update of a map is tried while the kernel reports a lack of memory.
+_UPDATE_ATTEMPTS = 20
+_BPF_TC_F_REPLACE = 1
+_INGRESS_IFINDEX_OFFSET = 36  # in struct __sk_buff; the next field is ifindex
 
 
 class Hook(IntEnum):
@@ -117,9 +117,12 @@ class Map:
         return self._value.raw if found else None
 
     def set(self, key: bytes, value: bytes) -> None:
-        update, tries = self._lib.bpf_map_update_elem, _TRIES
-        # Some kernels refill their free lists only at the next tick, so a burst can empty them.
-        while (result := update(self.fd, key, value, 0)) == -errno.ENOMEM and (tries := tries - 1):
+        for attempts_left in reversed(range(_UPDATE_ATTEMPTS)):
+            result = self._lib.bpf_map_update_elem(self.fd, key, value, 0)
+            if result != -errno.ENOMEM or not attempts_left:
+                break
+            # Some kernels refill their pool of free map elements only at the next timer tick, so a
+            # burst of updates can empty it.
             time.sleep(0.002)
         _check(result)
 
@@ -139,12 +142,12 @@ class Ring:
 
     def __init__(self, ring: Map) -> None:
         self._records: list[bytes] = []
-        self._most = 0
-        self._callback = _Sample(self._on_record)
+        self._max_records = 0
+        self._callback = _RingCallback(self._on_record)
         self._pointer = _non_null(_lib().ring_buffer__new(ring.fd, self._callback, None, None))
 
-    def read(self, most: int) -> list[bytes]:
-        self._records, self._most = [], most
+    def read(self, max_records: int) -> list[bytes]:
+        self._records, self._max_records = [], max_records
         _lib().ring_buffer__consume(self._pointer)
         return self._records
 
@@ -153,7 +156,8 @@ class Ring:
 
     def _on_record(self, _: int, data: int, size: int) -> int:
         self._records.append(ctypes.string_at(data, size))
-        return 0 if len(self._records) < self._most else -1  # an error ends the batch
+        # A negative result makes libbpf stop reading.
+        return 0 if len(self._records) < self._max_records else -1
 
 
 class Program:
@@ -164,29 +168,35 @@ class Program:
 
     def attach(self, interface: int, side: Hook, priority: int) -> None:
         """Attach the program to an interface, replacing any earlier filter of this priority."""
-        hook = _options(_Hook, ifindex=interface, attach_point=side)
+        hook = _options(_TcHook, ifindex=interface, attach_point=side)
         _check(_lib().bpf_tc_hook_create(hook), errno.EEXIST)
-        where = _options(_Filter, prog_fd=self._fd, flags=_REPLACE, handle=1, priority=priority)
+        where = _options(
+            _TcOptions, prog_fd=self._fd, flags=_BPF_TC_F_REPLACE, handle=1, priority=priority
+        )
         _check(_lib().bpf_tc_attach(hook, where))
 
     def run(self, frame: bytes, interface: int, ingress_ifindex: int) -> None:
         """Run the program on a frame as if it had just arrived. The clones are really sent."""
-        context = bytes(_INGRESS_IFINDEX) + bytes((c_uint32 * 2)(ingress_ifindex, interface))
+        context = bytes(_INGRESS_IFINDEX_OFFSET) + bytes((c_uint32 * 2)(ingress_ifindex, interface))
         run = _options(
-            _Run, data_in=frame, data_size_in=len(frame), ctx_in=context, ctx_size_in=len(context)
+            _TestRunOptions,
+            data_in=frame,
+            data_size_in=len(frame),
+            ctx_in=context,
+            ctx_size_in=len(context),
         )
         _check(_lib().bpf_prog_test_run_opts(self._fd, run))
 
 
 def is_attached(interface: int, side: Hook, priority: int) -> bool:
-    hook = _options(_Hook, ifindex=interface, attach_point=side)
-    return not _lib().bpf_tc_query(hook, _options(_Filter, handle=1, priority=priority))
+    hook = _options(_TcHook, ifindex=interface, attach_point=side)
+    return not _lib().bpf_tc_query(hook, _options(_TcOptions, handle=1, priority=priority))
 
 
 def detach(interface: int, side: Hook, priority: int) -> None:
     """Remove the filter that `Program.attach` added, if it and the interface still exist."""
-    hook = _options(_Hook, ifindex=interface, attach_point=side)
-    _lib().bpf_tc_detach(hook, _options(_Filter, handle=1, priority=priority))
+    hook = _options(_TcHook, ifindex=interface, attach_point=side)
+    _lib().bpf_tc_detach(hook, _options(_TcOptions, handle=1, priority=priority))
 
 
 class Object:

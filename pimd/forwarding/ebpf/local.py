@@ -1,4 +1,4 @@
-"""Delivers forwarded packets to the router's own sockets that have joined on an outgoing interface.
+"""Delivers forwarded packets to local sockets that have joined the group on an outgoing interface.
 
 An eBPF program in forward.c runs on each packet that leaves an interface. If a local socket has
 joined there, this egress program copies the packet to the same interface's receive path. Linux
@@ -33,48 +33,54 @@ class LocalMembers:
     """The BPF map `members` of forward.c, and the socket that delivers packets with TTL 0.
 
     A key of the map is an interface and a group that a local socket has joined there. The value
-    says whether rp_filter is on for that interface. The code calls this value `filtered`.
+    says whether rp_filter is on for that interface.
     """
 
     def __init__(self, table: libbpf.Map) -> None:
         self._table = table
-        self._written: dict[int, tuple[str, frozenset[Address], bool]] = {}  # by interface
+        # By interface index: its name, and the groups and rp_filter value that are in the map.
+        self._written: dict[int, tuple[str, frozenset[Address], bool]] = {}
         self._socket: socket.socket | None = None
 
     def set(self, interface: int, name: str, groups: frozenset[Address]) -> None:
         """Write the groups that local sockets have joined on an interface to the map."""
-        _, before, was_filtered = self._written.get(interface, (name, frozenset(), False))
-        filtered = bool(groups) and has_rp_filter(name)
+        _, before, old_rp_filter = self._written.get(interface, (name, frozenset(), False))
+        rp_filter = bool(groups) and has_rp_filter(name)
         for group in before - groups:
             self._table.delete(layout.MEMBERSHIP.pack(interface, group.to_bytes(4)))
         # Write only the new groups, or all groups if the rp_filter setting has changed.
-        for group in groups - before if filtered == was_filtered else groups:
-            self._table.set(layout.MEMBERSHIP.pack(interface, group.to_bytes(4)), bytes([filtered]))
+        to_write = groups - before if rp_filter == old_rp_filter else groups
+        for group in to_write:
+            self._table.set(
+                layout.MEMBERSHIP.pack(interface, group.to_bytes(4)), bytes([rp_filter])
+            )
         if not groups:
             self._written.pop(interface, None)
             return
-        self._written[interface] = name, groups, filtered
+        self._written[interface] = name, groups, rp_filter
         if not self._socket:
             self._socket = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
             self._socket.setblocking(False)
+            # IP_TRANSPARENT allows a source address that is not this machine's.
             self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TRANSPARENT, 1)
 
     def follow_rp_filter(self) -> None:
         """Update the map for interfaces whose rp_filter setting has changed."""
-        for interface, (name, groups, filtered) in list(self._written.items()):
-            if has_rp_filter(name) != filtered:
+        for interface, (name, groups, rp_filter) in list(self._written.items()):
+            if has_rp_filter(name) != rp_filter:
                 self.set(interface, name, groups)
 
     def deliver(self, interface: int, packet: bytes) -> None:
         """Deliver a packet to the sockets that have joined its group on an interface."""
         source, group = packet[12:16], packet[16:20]
         if self._socket:
-            # With the real source, the route lookup finds source-specific members too.
-            where = struct.pack("=i4s4x", interface, source)
+            # The struct in_pktinfo names the packet's real source. Without it, the kernel would not
+            # find the sockets that have joined only that source.
+            pktinfo = struct.pack("=i4s4x", interface, source)
             self._socket.sendmsg(
                 # Byte 8 is the TTL, which is set to 0.
                 [packet[:8], b"\0", packet[9:]],
-                [(socket.IPPROTO_IP, sockopts.IP_PKTINFO, where)],
+                [(socket.IPPROTO_IP, sockopts.IP_PKTINFO, pktinfo)],
                 0,
                 (socket.inet_ntoa(group), 0),
             )

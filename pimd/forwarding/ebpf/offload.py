@@ -8,12 +8,17 @@ from pimd.wire import checksum, ip
 from pimd.wire.errors import DecodeError
 
 _UDP = 17
-_TO_INNER = 8 + 8 + 14  # the UDP, VXLAN and Ethernet headers
+_UDP_HEADER_SIZE = 8
+# The bytes between the outer IP header and the inner one: the UDP, VXLAN and Ethernet headers.
+_ENCAPSULATION_SIZE = _UDP_HEADER_SIZE + 8 + 14
 _VXLAN_FLAGS, _ETHERTYPE_IP = b"\x08\0\0\0", b"\x08\x00"
 
 
 def datagrams(packet: bytes, gso_size: int) -> list[bytes]:
-    """Split a packet into its datagrams. In VXLAN, offload applies to the inner UDP packet."""
+    """Split a packet into its datagrams. Each has at most `gso_size` bytes of data.
+
+    In VXLAN, offload applies to the inner UDP packet. `ip.finished` completes its UDP checksum.
+    """
     inner = _vxlan_payload(packet)
     if inner is None:
         return ip.segments(packet, gso_size)
@@ -29,11 +34,12 @@ def _vxlan_payload(packet: bytes) -> bytes | None:
 
     VXLAN is recognised by its headers, because it may use any port.
     """
-    at = (packet[0] & 15) * 4
-    if packet[at + 8 : at + 12] != _VXLAN_FLAGS or packet[9] != _UDP:
+    udp_at = (packet[0] & 15) * 4
+    vxlan_at, inner_at = udp_at + _UDP_HEADER_SIZE, udp_at + _ENCAPSULATION_SIZE
+    if packet[vxlan_at : vxlan_at + 4] != _VXLAN_FLAGS or packet[9] != _UDP:  # byte 9: protocol
         return None
-    inner = packet[at + _TO_INNER :]
-    if packet[at + _TO_INNER - 2 : at + _TO_INNER] != _ETHERTYPE_IP:
+    inner = packet[inner_at:]
+    if packet[inner_at - 2 : inner_at] != _ETHERTYPE_IP:
         return None
     try:
         whole = ip.validate(inner).length == len(inner) and not ip.header(packet).is_fragment
@@ -45,10 +51,11 @@ def _vxlan_payload(packet: bytes) -> bytes | None:
 def _wrap(outer_headers: bytes, number: int, inner: bytes) -> bytes:
     """Build the outer packet for one segment. It has no UDP checksum, as RFC 7348 5 recommends."""
     head, length = ip.header(outer_headers), len(outer_headers) + len(inner)
-    fields = length.to_bytes(2) + ((head.identification + number) & 0xFFFF).to_bytes(2)
-    header = checksum.fill(
-        outer_headers[:2] + fields + outer_headers[6:10] + bytes(2) + outer_headers[12 : head.size],
-        10,
-    )
-    udp = outer_headers[head.size :][:4] + (length - head.size).to_bytes(2) + bytes(2)
-    return header + udp + outer_headers[head.size + len(udp) :] + inner
+    identification = (head.identification + number) & 0xFFFF
+    ip_header = bytearray(outer_headers[: head.size])
+    ip_header[2:6] = length.to_bytes(2) + identification.to_bytes(2)
+    ip_header[10:12] = bytes(2)  # the checksum, which is filled in below
+    ports = outer_headers[head.size :][:4]
+    udp_header = ports + (length - head.size).to_bytes(2) + bytes(2)
+    vxlan_and_ethernet = outer_headers[head.size + _UDP_HEADER_SIZE :]
+    return checksum.fill(bytes(ip_header), 10) + udp_header + vxlan_and_ethernet + inner

@@ -5,7 +5,7 @@ lease), which each `tick` extends. A new plane first removes the filters that an
 left.
 
 The program hands the packets of a flow without an entry to the daemon, which holds them. When the
-entry is set, they are run through the program again.
+entry is set, the daemon replays them: it runs them through the program again.
 """
 
 import errno
@@ -30,9 +30,9 @@ from pimd.wire.address import Address
 
 OBJECT = Path(__file__).with_name("forward.o")
 LEASE = 10.0  # seconds that entries go on forwarding after the last `tick`
-MAX_ENCODED = 4096  # cached encodings of entries; many flows share one
+MAX_ENCODED = 4096  # the size of the cache of encoded entries; many flows have equal entries
 
-_NO_COUNT = bytes(layout.COUNT.size)
+_ZERO_COUNTERS = bytes(layout.COUNT.size)
 
 
 class EbpfPlane:
@@ -41,23 +41,24 @@ class EbpfPlane:
     name = "ebpf"
     platform = Platform(name)
 
-    def __init__(self, routes: int) -> None:
-        self._object = load(OBJECT, {"routes": routes, "counts": routes})
+    def __init__(self, max_routes: int) -> None:
+        self._object = load(OBJECT, {"routes": max_routes, "counts": max_routes})
         self._routes, self._counts = self._object.map("routes"), self._object.map("counts")
         self._ports, self._state = self._object.map("ports"), self._object.map("state")
         self._upcalls = self._object.map("upcalls")
-        self._ethernet = self._object.program("pimd_ethernet")
+        self._ethernet_program = self._object.program("pimd_ethernet")
         self._ring = libbpf.Ring(self._upcalls)
         self._filters = Filters(PRIORITY, self._object.program("pimd_egress"))
         self._links = InjectionLinks()
         self._object.map("injector").set(layout.INDEX.pack(0), self._links.cookie())
         self._members = LocalMembers(self._object.map("members"))
         self._addresses: frozenset[Address] = frozenset()
-        self._drops = self._object.map("drops")
-        self._dropped: Counter[str] = Counter()  # by the daemon, since the last `dropped`
-        self._counted = dict.fromkeys(layout.DROPS, 0)  # the kernel's totals at that call
-        self._slots: dict[int, int] = {}  # by interface
-        self._table: dict[Key, Entry] = {}
+        self._kernel_drops = self._object.map("drops")
+        # The daemon's own drops since `dropped` was last called, and the kernel's totals then.
+        self._daemon_drops: Counter[str] = Counter()
+        self._last_kernel_totals = dict.fromkeys(layout.DROPS, 0)
+        self._slots: dict[int, int] = {}  # each interface's index in the map `ports`
+        self._table: dict[Key, Entry] = {}  # a copy of the map `routes`
         self._encoded: dict[Entry, bytes] = {}
         self._held = HeldPackets()
         self.pending: list[Upcall] = []
@@ -75,7 +76,7 @@ class EbpfPlane:
             for packet in packets:
                 if kind == Kind.TOO_BIG:
                     # A GSO packet's datagrams have an IP header, 8 bytes of UDP and `gso_size`.
-                    largest = (packet[0] & 15) * 4 + 8 + gso_size if packets[1:] else length
+                    largest = (packet[0] & 15) * 4 + 8 + gso_size if len(packets) > 1 else length
                     self._fragment(key, interface, packet, largest)
                 else:
                     self._handle_upcall(Kind(kind), key, interface, packet)
@@ -91,7 +92,7 @@ class EbpfPlane:
             device = self._links.learn(interface, name)
             port = layout.PORT.pack(interface, device.mtu, device.mac or b"")
             self._ports.set(layout.INDEX.pack(slot), port)
-            program = self._ethernet if device.mac else self._object.program("pimd_bare")
+            program = self._ethernet_program if device.mac else self._object.program("pimd_bare")
             self._filters.attach(interface, name, program)
         except OSError as error:
             raise PlaneError(
@@ -136,8 +137,10 @@ class EbpfPlane:
     def inject(self, packet: Inject) -> None:
         self._links.send(packet.packet, packet.interfaces - {packet.local_only})
         if packet.local_only in packet.interfaces:
+            # On this interface, only local sockets get the packet. It is not sent on the link.
             key = ip.addresses(packet.packet)
-            mtu = device.mtu if (device := self._links.devices.get(packet.local_only)) else 0xFFFF
+            device = self._links.devices.get(packet.local_only)
+            mtu = device.mtu if device else 0xFFFF  # the largest IP packet
             for piece in ip.fragment(packet.packet, mtu):
                 self._handle_upcall(Kind.DELIVER, key, packet.local_only, piece)
 
@@ -147,18 +150,20 @@ class EbpfPlane:
 
     def entries(self) -> dict[tuple[Address, Address], Entry]:
         interfaces = {slot: interface for interface, slot in self._slots.items()}
-        decoded = cache(lambda value: layout.decode_route(value, interfaces))  # most are alike
+        decoded = cache(lambda value: layout.decode_route(value, interfaces))  # many are equal
         return {layout.FLOW.unpack(key): decoded(value) for key, value in self._routes.items()}
 
     def dropped(self) -> dict[str, int]:
         """Return how many datagrams were not forwarded since the last call, by reason."""
-        found, self._dropped = self._dropped, Counter()
+        found, self._daemon_drops = self._daemon_drops, Counter()
         found["no-entry-in-time"], self._held.discarded = self._held.discarded, 0
         for number, reason in enumerate(layout.DROPS):
-            total = int.from_bytes(self._drops.get(layout.INDEX.pack(number)) or b"", sys.byteorder)
-            found[reason] += total - self._counted[reason]
-            self._counted[reason] = total
-        return dict(+found)
+            total = int.from_bytes(
+                self._kernel_drops.get(layout.INDEX.pack(number)) or b"", sys.byteorder
+            )
+            found[reason] += total - self._last_kernel_totals[reason]
+            self._last_kernel_totals[reason] = total
+        return {reason: count for reason, count in found.items() if count > 0}
 
     def tick(self) -> None:
         now = time.monotonic()
@@ -181,12 +186,13 @@ class EbpfPlane:
             try:
                 self._members.deliver(interface, ip.finished(packet))
             except OSError:
-                self._dropped["local-delivery-failed"] += 1
+                self._daemon_drops["local-delivery-failed"] += 1
         elif kind in (Kind.MISS, Kind.SEGMENT) and key in self._table:
             self._replay(key, interface, packet)
-        elif kind is Kind.SEGMENT:
+        elif kind is Kind.SEGMENT:  # its entry has been removed in the meantime
             self._handle_upcall(Kind.MISS, key, interface, packet)
         elif kind is not Kind.MISS or self._held.hold(key, interface, packet):
+            # Of a flow's held packets, only the first is reported to the core.
             self.pending.append(Upcall(Reason[kind.name], key[0], key[1], interface, packet))
 
     def _set(self, key: Key, entry: Entry | None) -> None:
@@ -203,7 +209,7 @@ class EbpfPlane:
                 self._encoded.clear()
             value = self._encoded[entry] = layout.encode_route(entry, self._slots)
         if key not in self._table:
-            self._counts.set(flow, _NO_COUNT)
+            self._counts.set(flow, _ZERO_COUNTERS)
         self._routes.set(flow, value)
         self._table[key] = entry
         for interface, packet in self._held.release(key):
@@ -216,17 +222,17 @@ class EbpfPlane:
         """
         if key in self._table and (onward := ip.forwarded(packet)):
             devices, oifs = self._links.devices, side_of(self._table[key], interface).oifs
-            narrow = [i for i in oifs if i in devices and devices[i].mtu < largest]
-            if any(not ip.fragment(onward, devices[i].mtu) for i in narrow):
-                self._dropped["too-big-with-df"] += 1
-            self._links.send(onward, narrow)
+            skipped = [i for i in oifs if i in devices and devices[i].mtu < largest]
+            if any(not ip.fragment(onward, devices[i].mtu) for i in skipped):
+                self._daemon_drops["too-big-with-df"] += 1
+            self._links.send(onward, skipped)
 
     def _replay(self, key: Key, interface: int, packet: bytes) -> None:
         """Run a packet through the program again, or forward it here if it is too large."""
         packet = ip.finished(packet)
         header = group_mac(packet) + bytes(6) + ETH_P_IP.to_bytes(2)
         try:
-            self._ethernet.run(header + packet, interface, layout.REPLAYED)
+            self._ethernet_program.run(header + packet, interface, layout.REPLAYED)
         except OSError:  # BPF_PROG_TEST_RUN accepts only packets smaller than a page
             _, upcall = self._links.forward(self._table[key], interface, packet)
             self.pending += [upcall] if upcall else []
