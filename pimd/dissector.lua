@@ -3,10 +3,10 @@
 -- Wireshark dissector for pimd's extensions: tshark -X lua_script:$(pimd dissector) -r FILE
 --
 -- It replaces Wireshark's own PIM dissector, and passes every standard message on to that one.
--- Its fields are named pimd.*. docs/protocol.md draws the formats.
+-- The names of its fields begin with "pimd.". docs/protocol.md shows the message formats.
 
 local pimd = Proto("pimd", "pimd extensions")
-local by_protocol = DissectorTable.get("ip.proto")
+local by_protocol = DissectorTable.get("ip.proto") -- Wireshark's dissectors, by IP protocol number
 
 local fields = {} -- by filter name
 
@@ -40,7 +40,7 @@ function Reader:show(name, size, ...)
     self:skip(size)
 end
 
--- Returns the next bytes as a number, and does not show them.
+-- Reads a count or a length: returns the next bytes as a number, and does not show them.
 function Reader:count(size)
     self:skip(size)
     return self.bytes(self.at - size, size):uint()
@@ -72,8 +72,9 @@ local titles = {} -- the title of each message, by the second byte of the PIM he
 local hello_options = {} -- by type
 local capability_bits = {} -- the mask and the filter name of each bit of the Capabilities option
 
--- Declares a PIM message. `mark` is the constant at the start of its body, in hexadecimal, and may
--- be empty. `body` is the function that shows its fields. 0x20 is PIM version 2.
+-- Declares a PIM message. `code` is the second byte of its PIM header, and 0x20 is PIM version 2.
+-- `mark` is the constant at the start of its body, in hexadecimal, and may be empty. `body` is the
+-- function that shows its fields.
 local function message(pim_type, code, mark, title, body)
     messages[(0x20 + pim_type) * 256 + code] = { mark = mark, title = title, body = body }
     titles[code] = titles[code] or title
@@ -477,19 +478,24 @@ do -- pimd.extensions.linkstate
         r:show("pimd.token", 4)
     end)
 
-    -- Link advertisements in OSPF's opaque LSAs. `show_advert` is generated from their layout.
+    -- Shows the link advertisements in OSPF's opaque LSAs. This is a part of the Wireshark dissector.
+    -- The function `show_advert` is generated from the format in advert.py.
 
     local LINK_STATE_UPDATE, AREA_OPAQUE, OPAQUE_TYPE = 4, 10, 200
-    local standard_ospf = by_protocol:get_dissector(89)
+    local OSPF_PROTOCOL, OSPF_VERSION = 89, 2
+    local FIRST_LSA, LSA_HEADER = 28, 20 -- the offset of an Update's first LSA, and its header's size
+    local standard_ospf = by_protocol:get_dissector(OSPF_PROTOCOL)
     local in_ospf = Proto("pimd_ospf", "pimd link state in OSPF")
 
     local function show_opaque_lsas(bytes, tree)
-        local at = 28
-        while at + 20 <= bytes:len() do
-            local length = math.max(20, bytes(at + 18, 2):uint())
+        local at = FIRST_LSA
+        while at + LSA_HEADER <= bytes:len() do
+            local length = math.max(LSA_HEADER, bytes(at + 18, 2):uint())
             local ls_type, opaque_type = bytes(at + 3, 1):uint(), bytes(at + 4, 1):uint()
-            if ls_type == AREA_OPAQUE and opaque_type == OPAQUE_TYPE and length > 20 then
-                guarded(tree, function() show_advert(bytes(at + 20, length - 20):tvb(), tree) end)
+            if ls_type == AREA_OPAQUE and opaque_type == OPAQUE_TYPE and length > LSA_HEADER then
+                guarded(tree, function()
+                    show_advert(bytes(at + LSA_HEADER, length - LSA_HEADER):tvb(), tree)
+                end)
             end
             at = at + length
         end
@@ -497,13 +503,14 @@ do -- pimd.extensions.linkstate
 
     function in_ospf.dissector(bytes, info, tree)
         standard_ospf:call(bytes, info, tree)
-        if bytes:len() >= 28 and bytes(0, 1):uint() == 2 and bytes(1, 1):uint() == LINK_STATE_UPDATE then
+        local is_ospf = bytes:len() >= FIRST_LSA and bytes(0, 1):uint() == OSPF_VERSION
+        if is_ospf and bytes(1, 1):uint() == LINK_STATE_UPDATE then
             show_opaque_lsas(bytes, tree)
         end
         return bytes:len()
     end
 
-    by_protocol:add(89, in_ospf)
+    by_protocol:add(OSPF_PROTOCOL, in_ospf)
 end
 
 do -- pimd.extensions.qos
@@ -874,7 +881,8 @@ do -- pimd.extensions.switching
     end)
 end
 
--- The dissector's entry point, which is registered for PIM (IP protocol 103).
+-- The dissector's entry point, which is registered with Wireshark for PIM (IP protocol 103). This
+-- is the last part of the dissector, and uses the definitions of library.lua.
 
 local HELLO = 0x20 -- the first byte of the header: version and type
 local standard_pim = by_protocol:get_dissector(103)
@@ -914,18 +922,19 @@ local function find_message(bytes)
     if not found or found.mark == "" then
         return found or nil
     end
-    local size = math.floor(#found.mark / 2)
-    return bytes:len() >= 4 + size and bytes(4, size):bytes():tohex() == found.mark and found or nil
+    local size = math.floor(#found.mark / 2) -- the mark has two hexadecimal digits for each byte
+    local has_mark = bytes:len() >= 4 + size and bytes(4, size):bytes():tohex() == found.mark
+    return has_mark and found or nil
 end
 
 function pimd.dissector(bytes, info, tree)
     local found = find_message(bytes)
     if found then
         info.cols.protocol, info.cols.info = "PIMv2", found.title
-        local own = tree:add(pimd, bytes(), "PIM " .. found.title)
-        guarded(own, function()
-            local r = reader(bytes, own)
-            r:skip(1)
+        local subtree = tree:add(pimd, bytes(), "PIM " .. found.title)
+        guarded(subtree, function()
+            local r = reader(bytes, subtree)
+            r:skip(1) -- version and type
             r:show("pimd.message", 1)
             r:show("pimd.checksum", 2)
             found.body(r)

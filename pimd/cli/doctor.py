@@ -1,4 +1,4 @@
-"""`pimd doctor`: chooses the configuration to check the machine for, and prints the findings."""
+"""`pimd doctor`: checks the machine against a configuration, and prints the findings."""
 
 import json
 import os
@@ -21,11 +21,11 @@ _NEEDS_DAEMON = "PIM neighbours, answers to Registers, and RPs from a BSR"
 
 
 def run(args: Namespace) -> int:
-    subject, report = _examine(args.config, args.socket)
+    checked, report = _examine(args.config, args.socket)
     if args.json:
-        print(json.dumps({"checked": subject, **msgspec.to_builtins(report)}, indent=2))
+        print(json.dumps({"checked": checked, **msgspec.to_builtins(report)}, indent=2))
     else:
-        _print(subject, report)
+        _print(checked, report)
     return 1 if report.findings else 0
 
 
@@ -47,17 +47,17 @@ def _examine(file: Path | None, socket: str) -> tuple[str, Report]:
         file = DEFAULT_CONFIG if os.path.exists(DEFAULT_CONFIG) else None
     machine = Machine()
     if file:
-        subject, config = str(file), load_config(file)
+        checked, config = str(file), load_config(file)
     else:
         names = interfaces.default_names(machine)
         config = Config(interfaces=dict.fromkeys(names, InterfaceConfig()))
-        subject = (
+        checked = (
             f"every interface that is up and has an address ({', '.join(names) or 'none'}), "
             f"as there is no {DEFAULT_CONFIG}"
         )
     plane, plane_findings = planes.predict(config)
     report = _inspect(Setup.of(config, plane), machine)
-    return subject, Report(
+    return checked, Report(
         plane_findings + report.findings, [*report.unchecked, f"{_NEEDS_DAEMON}: {why_no_daemon}."]
     )
 
@@ -77,8 +77,8 @@ def _inspect(setup: Setup, machine: Machine) -> Report:
     return checks.inspect(setup, machine, Firewall().inspect(setup, machine))
 
 
-def _print(subject: str, report: Report) -> None:
-    print(f"Checked {subject}.")
+def _print(checked: str, report: Report) -> None:
+    print(f"Checked {checked}.")
     for finding in report.findings:
         print(f"\n{finding.check}: {finding.problem}")
         print(f"  {finding.advice}{':' if finding.commands else '.'}")

@@ -14,11 +14,11 @@ from pimd.cli.tables import render
 from pimd.config.errors import InputError
 from pimd.host import client
 
-TOPICS = (
+TOPICS_HELP = (
     "neighbors, interfaces, groups, routes, asserts, rp, bsr, counters, forwarding, status; and "
     "the topics of the extensions that are on, which an unknown topic lists"
 )
-# These subcommands start faster because the extensions' subcommands are not imported for them.
+# For these subcommands, the extensions' subcommands are not imported, which makes the start faster.
 _WITHOUT_EXTENSIONS = ("run", "show", "explain", "events", "reload")
 
 # A `Build` function turns the arguments of an extension's subcommand into a request for the daemon
@@ -36,6 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, client.ControlError) as error:
         return _fail(error)
     except BrokenPipeError:  # the reader, such as `head`, has closed the pipe
+        # Redirect the output, so that Python prints no error when it flushes the output at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
@@ -81,7 +82,7 @@ def _parser(chosen: str) -> ArgumentParser:
     check = command("check", _check, "check a configuration file", socket=False)
     check.add_argument("file", metavar="FILE", type=Path)
     show = command("show", _show, "print the running daemon's state")
-    show.add_argument("topic", metavar="TOPIC", help=TOPICS)
+    show.add_argument("topic", metavar="TOPIC", help=TOPICS_HELP)
     show.add_argument("group", metavar="GROUP", nargs="?", help="print only the rows of this group")
     show.add_argument("--json", action="store_true")
     explain = command("explain", _explain, "say why a flow is or is not forwarded here")
@@ -98,18 +99,22 @@ def _parser(chosen: str) -> ArgumentParser:
     events = command("events", _events, "print recent state changes, as JSON lines")
     events.add_argument("-f", "--follow", action="store_true", help="keep printing new events")
     command("reload", _reload, "have the running daemon read its configuration again")
-    groups: dict[str, Any] = {"": commands}
+    # The parsers under each first word, such as "qos". The empty word is the top level.
+    subparsers: dict[str, Any] = {"": commands}
 
     def add_for_extension(name: str, about: str, build: Build | None = None) -> ArgumentParser:
         """Add an extension's subcommand.
 
-        Without `build`, add a group of subcommands, such as `qos`.
+        Without `build`, the name is only the first word of other subcommands, as `qos` is in
+        `qos request`.
         """
-        group, _, last = name.rpartition(" ")
+        first_word, _, last_word = name.rpartition(" ")
         if build:
-            return command(last, partial(_extension_command, build), about, parent=groups[group])
+            return command(
+                last_word, partial(_extension_command, build), about, parent=subparsers[first_word]
+            )
         sub = commands.add_parser(name, help=about)
-        groups[name] = sub.add_subparsers(required=True, metavar="ACTION")
+        subparsers[name] = sub.add_subparsers(required=True, metavar="ACTION")
         return sub
 
     if chosen not in _WITHOUT_EXTENSIONS:

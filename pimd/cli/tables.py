@@ -10,8 +10,8 @@ from typing import Any
 
 from pimd.config import discovery
 
-# The columns of the core's topics. An empty tuple means all fields. A topic that shows all fields
-# is listed only so that `_chosen_columns` need not import the extensions to look for it.
+# The columns of the core's topics. An empty tuple means all fields. Such topics are listed too,
+# because `_chosen_columns` imports the extensions to look for any topic that is not here.
 _COLUMNS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("interfaces", "groups", "asserts", "rp", "bsr", "forwarding"), ()),
     "routes": ("source", "group", "rp", "iif", "upstream", "oifs", "spt", "register", "packets"),

@@ -1,6 +1,6 @@
 """The link advertisement, in which a router describes one of its interfaces.
 
-A PIM Link State message or an OSPF opaque LSA carries it. docs/protocol.md draws the format.
+A PIM Link State message or an OSPF opaque LSA carries it. docs/protocol.md shows the format.
 """
 
 from typing import Any
@@ -29,7 +29,7 @@ class Advert(Struct, frozen=True):
     """A link advertisement. An advertisement without subnets withdraws the link.
 
     `address` is the address of the interface. `reservable` is the bandwidth that flows may reserve
-    in all, and `available` is the part that is still free. Both are in bit/s, and apply to data
+    in total, and `available` is the part that is still free. Both are in bit/s, and apply to data
     that is sent out of the interface.
     """
 
@@ -68,7 +68,7 @@ class _AdvertEntry(Entry):
         return replace(advert, subnets=tuple(Prefix.of(*subnet) for subnet in advert.subnets))
 
     def to_json(self, value: Advert) -> Any:
-        """Unlimited rates and unknown delays are null, and a subnet is one string."""
+        """Convert to JSON. Unlimited rates and unknown delays are null. A subnet is a string."""
         row = super().to_json(value) | {"subnets": list(map(str, value.subnets))}
         if value.reservable == UNLIMITED:
             row["reservable"] = row["available"] = None
@@ -78,6 +78,7 @@ class _AdvertEntry(Entry):
         return row
 
 
+# The wire format. `layer` gives a name for scapy, and `filter` and `label` are for Wireshark.
 _SUBNET = Entry(
     Prefix,
     PlainAddress("address", filter="subnet"),

@@ -6,7 +6,7 @@ An extension's `messages` module may define these names:
     CAPABILITY        its bit in the Capabilities option of a Hello, as a mask such as `1 << 16`
     HELLO_OPTIONS     a tuple of its `HelloOption`s
     TITLE             what Wireshark calls its capability; by default, the extension's name
-    FILTER_PREFIX     the start of its filter names in Wireshark; by default `pimd.NAME`
+    FILTER_PREFIX     how its fields' names begin in Wireshark; by default `pimd.NAME`
     DISSECTOR_FIELDS  further fields to declare for its `dissector.lua`
 
 A format that is not a PIM message needs code of its own, in up to three more files of the
@@ -32,15 +32,15 @@ _STANDARD_NAMES = (*pim.NAMES, *igmp.NAMES, pim.Unknown.name, "malformed", "unsu
 class IpDecoder(NamedTuple):
     """How `pimd decode` reads a protocol that has an IP protocol number of its own."""
 
-    name: str  # the type of its rows
+    name: str  # the `type` in the output of `pimd decode`
     protocol: int
     accepts: Callable[[Address], bool]  # whether a packet to this destination is of the protocol
-    read: Callable[[bytes], Row]  # takes the IP payload, and raises DecodeError
-    summarize: Callable[[Row], Iterator[str]]
+    read: Callable[[bytes], Row]  # the fields of an IP payload; may raise DecodeError
+    summarize: Callable[[Row], Iterator[str]]  # formats those fields for a line of text
 
 
 class TcpDecoder(NamedTuple):
-    """How `pimd decode` reads a protocol over TCP. The types of its rows are `NAME-MESSAGE`.
+    """How `pimd decode` reads a protocol over TCP. In the output, `type` is `NAME-MESSAGE`.
 
     `length` returns the size of the first message in the stream, or None if its header is
     incomplete. `read` returns the name and the fields of one whole message. Its other two arguments
@@ -78,30 +78,43 @@ class Formats:
             raise self.error("MESSAGES must be a tuple, such as MESSAGES = (Ping,)")
         if self.capability not in (0, *(1 << bit for bit in range(32))):
             raise self.error("CAPABILITY must be one bit of 32, such as CAPABILITY = 1 << 16")
-        for kind in self.messages:
-            if not (isinstance(kind, type) and issubclass(kind, ExtensionMessage)):
-                raise self.error(f"MESSAGES holds {kind!r}, which is no ExtensionMessage class")
+        for message_class in self.messages:
+            if not (
+                isinstance(message_class, type) and issubclass(message_class, ExtensionMessage)
+            ):
+                raise self.error(
+                    f"MESSAGES holds {message_class!r}, which is no ExtensionMessage class"
+                )
             try:
-                kind.check()
+                message_class.check()
             except TypeError as error:
-                raise self.error(f"{kind.__name__}: {error}") from None
+                raise self.error(f"{message_class.__name__}: {error}") from None
 
 
 class Catalog:
-    """The formats of these extensions. Raises InputError if two use the same code or name."""
+    """The formats of a set of extensions. Raises InputError if two use the same code or name."""
 
     def __init__(self, module_names: Iterable[str]) -> None:
         self.extensions = [Formats(name) for name in dict.fromkeys(module_names)]
         self._check_unique()
-        self.messages = tuple(kind for each in self.extensions for kind in each.messages)
-        self.by_name = {kind.name: kind for kind in self.messages}
+        self.messages = tuple(
+            message_class for each in self.extensions for message_class in each.messages
+        )
+        self.by_name = {message_class.name: message_class for message_class in self.messages}
         self.hello_options = {o.type: o for each in self.extensions for o in each.hello_options}
-        self._by_code = {(kind.type, kind.code): kind for kind in self.messages}
+        self._by_code = {
+            (message_class.type, message_class.code): message_class
+            for message_class in self.messages
+        }
 
     def decode(self, message: pim.Unknown) -> ExtensionMessage | None:
         """Read a message, or return None if no extension defines it. Raises DecodeError."""
-        kind = self._by_code.get((message.type, message.flags))
-        return kind.decode(message) if kind and kind.matches(message) else None
+        message_class = self._by_code.get((message.type, message.flags))
+        return (
+            message_class.decode(message)
+            if message_class and message_class.matches(message)
+            else None
+        )
 
     @cached_property
     def ip_decoders(self) -> dict[int, IpDecoder]:
@@ -120,10 +133,11 @@ class Catalog:
         owners = {f'the name "{name}"': "pimd itself" for name in _STANDARD_NAMES}
         owners[f"Hello option {CAPABILITIES}"] = "pimd itself"
         for extension in self.extensions:
-            for user, what, advice in _identifiers(extension):
-                if what in owners:
-                    raise extension.error(f"{user} uses {what}, as {owners[what]} does; {advice}")
-                owners[what] = f"{user} of {extension.module_name}"
+            for user, identifier, advice in _identifiers(extension):
+                if identifier in owners:
+                    cause = f"{user} uses {identifier}, as {owners[identifier]} does"
+                    raise extension.error(f"{cause}; {advice}")
+                owners[identifier] = f"{user} of {extension.module_name}"
 
 
 def _identifiers(extension: Formats) -> Iterator[tuple[str, str, str]]:
@@ -131,10 +145,10 @@ def _identifiers(extension: Formats) -> Iterator[tuple[str, str, str]]:
 
     Each item has three texts: what uses the identifier, the identifier, and advice for a conflict.
     """
-    for kind in extension.messages:
-        code = f"code 0x{kind.code:02X} of PIM type {kind.type}"
-        yield kind.__name__, code, "choose a free code from 0xE0 to 0xEF"
-        yield kind.__name__, f'the name "{kind.name}"', "choose another"
+    for message_class in extension.messages:
+        code = f"code 0x{message_class.code:02X} of PIM type {message_class.type}"
+        yield message_class.__name__, code, "choose a free code from 0xE0 to 0xEF"
+        yield message_class.__name__, f'the name "{message_class.name}"', "choose another"
     if extension.capability:
         bit = extension.capability.bit_length() - 1
         yield "CAPABILITY", f"capability bit {bit}", "choose a free bit from 16 to 31"

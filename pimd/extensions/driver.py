@@ -1,9 +1,11 @@
 """Drivers do the I/O that an extension needs beyond PIM messages and forwarding entries.
 
 An extension does no I/O itself, so that the simulator can run it. It appends an `io.DriverRequest`
-to `context.outputs`. The daemon imports the module that the request's `driver` names, calls that
-module's `make_driver(host)` once, and gives each request to the result. A driver passes its input
-to the extension with `host.router.command(...)`, and then calls `host.serve()`.
+to `context.outputs`. The request's attribute `driver` names a module. The daemon imports that
+module, calls its `make_driver(host)` once, and gives each request to the `Driver` that is returned.
+
+In the other direction, a driver passes data to the extension with `host.router.command(...)`. It
+then calls `host.serve()`, so that the daemon carries out the extension's response.
 """
 
 from __future__ import annotations
@@ -32,7 +34,7 @@ class Driver:
     """
 
     def prepare(self, limit: int) -> None:
-        """Called before an extension that lists this driver starts or reloads.
+        """Called before an extension that has this driver in its `drivers` starts or reloads.
 
         `limit` is the setting `limits.routes`. Raise PlaneError to refuse the start or the reload.
         """

@@ -15,4 +15,5 @@ class NackReason(NamedCode):
     NO_ANSWER = 4
     PATH_LOST = 5
     NOT_ALLOWED = 6  # a boundary or a limit forbids the flow
-    OTHER_BORDER = 7  # in place of a link, the message names a border router with a better route
+    # Another border router has a better route. The message names that router in place of a link.
+    OTHER_BORDER = 7

@@ -1,7 +1,7 @@
-"""What extensions ask of one another. The core takes no part in it.
+"""The services that extensions offer to one another, as Python `Protocol` classes.
 
-An extension offers one of these services by also inheriting from its class. Another finds it with
-`providers`, so neither needs to import the other, and either may be off.
+An extension offers a service by inheriting from its class. Another extension finds it with
+`providers`, so neither needs to import the other, and either may be off. The core is not involved.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,51 +25,55 @@ def providers(context: Context, service: Callable[..., T]) -> list[T]:
 
 
 class ExternalPeer(NamedTuple):
-    """A router of another domain. It is no PIM neighbour; `send` carries some messages to it."""
+    """A BGMP peer in another domain. It is not a PIM neighbour, but `send` can reach it."""
 
     address: Address
-    domain: int
+    domain: int  # its AS number
     send: Callable[[pim.Message], None]
 
 
 class Exit(NamedTuple):
     """A way out of the domain, toward a source."""
 
-    router: Address  # the ID of the border router, if `peer` is None
+    router: Address  # the ID of the border router, if that is another router
     peer: Peer | None  # the external peer, if this router is the border router
     domains: tuple[int, ...]  # the AS path
     available: int  # bits a second that can still be reserved on the links between those domains
 
 
 class Borders(Protocol):
-    """Knows the domain's border routers and their external peers."""
+    """A service that knows the domain's border routers and their external peers."""
 
     def external_peer(self, interface: Interface) -> ExternalPeer | None:
         """The external peer on this interface, if its session is established."""
 
     def exits(self, source: Address) -> Sequence[Exit]:
-        """The ways toward a source. There is none for a source of our own domain."""
+        """The exits toward a source. There is none for a source in our own domain."""
 
     def available_changed(self, interface: Interface, available: int) -> None:
-        """This many bits a second can still be reserved on the interface."""
+        """Called when the bandwidth that can still be reserved there changes, in bit/s."""
 
 
 class BorderListener(Protocol):
-    """Wants to know of external peers, and of their messages."""
+    """An extension that is told about external peers and their messages."""
 
     def external_peer_changed(self, peer: Peer) -> None:
-        """The session with this peer has been established or has ended."""
+        """Called when the session with this peer has been established or has ended."""
 
     def receive_external(self, peer: Peer, message: pim.Message) -> None:
-        """The peer has given this message to its own `ExternalPeer.send`."""
+        """Called with a message that the peer has sent with `ExternalPeer.send`."""
 
 
 class Reservations(Protocol):
+    """A service that knows which flows have reserved bandwidth."""
+
     def is_reserved(self, flow: Flow) -> bool:
         """Whether the flow arrives by a reserved path. No other extension may move it then."""
 
 
 class LinkStateDatabase(Protocol):
+    """A service that has the link advertisements of the domain."""
+
     def advert(self, address: Address) -> Advert | None:
         """The advertisement of the interface, anywhere in the domain, that has this address."""
 
@@ -84,20 +88,22 @@ def is_reserved(flow: Flow) -> bool:
 
 
 class PathKind(IntEnum):
-    """Paths that extensions choose in place of the unicast route.
+    """The kinds of path that extensions choose in place of the unicast route.
 
-    A path may lead into a kind that is listed before its own. A unicast route may lead into any.
+    On the way upstream, a path can continue as a kind with a lower number, but not with a higher
+    one. A unicast route can continue as any kind.
     """
 
-    RESERVED = 0
+    RESERVED = 0  # a path with reserved bandwidth
     BRANCH = 1  # toward a border router, and from there straight to the source
     SHARED = 2  # toward a border router on the shared tree of domains
 
 
 def with_assert_metric(path: Path, kind: PathKind, distance: int) -> Path:
-    """The path, with the metric that Asserts are to use on it.
+    """Return the path with the metric for its Asserts.
 
-    A router must never lose an Assert to a router that it supplies, or the two would wait for each
-    other. So the metric has to fall along every path, also where one kind leads into another.
+    A router must never lose an Assert to a router that gets the flow from it, or each would wait
+    for the other. So the metric must decrease upstream along every path, even where the kind of
+    path changes. The kind is therefore in the metric's top byte, and `distance` is below it.
     """
     return path._replace(preference=0, metric=kind << 24 | min(distance, 2**24 - 1))

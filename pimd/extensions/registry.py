@@ -1,7 +1,8 @@
 """Finds the extensions that a configuration turns on, and creates them.
 
 An extension is a module with a function `make(platform)`, whether it comes with pimd or a user has
-written it. If an extension is off, only its settings are imported.
+written it. `platform` says what the forwarding plane can do. If an extension is off, only its
+settings are imported.
 """
 
 import traceback
@@ -70,6 +71,7 @@ def _enabled(config: Config, platform: Platform) -> list[str]:
     settings = settings_modules(config.extensions)
 
     def is_on(name: str) -> bool:
+        # An extension's settings may decide with a function `enabled`. Otherwise it must be listed.
         enabled = getattr(settings.get(name), "enabled", None)
         return bool(enabled(config, platform)) if enabled else name in config.extensions
 
@@ -78,15 +80,16 @@ def _enabled(config: Config, platform: Platform) -> list[str]:
 
 def _make(name: str, platform: Platform) -> Extension:
     """Import an extension and call its `make`. Turn any failure of `make` into an InputError."""
-    place, make = f"extension {quoted(name)}", getattr(import_module(name), "make", None)
+    place = f"extension {quoted(name)}"
+    make = getattr(import_module(name), "make", None)
     if not callable(make):
         raise InputError("it has no function make(platform), which returns an Extension", place)
     try:
-        made = make(platform)
+        extension = make(platform)
     except Exception as error:
         frame = traceback.extract_tb(error.__traceback__)[-1]
         cause = f"make() failed at {frame.filename}:{frame.lineno}: {type(error).__name__}: {error}"
         raise InputError(cause, place) from error
-    if not isinstance(made, Extension):
-        raise InputError(f"make() returned {made!r}, which is not an Extension object", place)
-    return made
+    if not isinstance(extension, Extension):
+        raise InputError(f"make() returned {extension!r}, which is not an Extension object", place)
+    return extension

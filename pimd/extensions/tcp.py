@@ -32,5 +32,5 @@ class Tcp(DriverRequest, frozen=True):
     number: int
     address: Address = ANY  # the address of the other end
     port: int = 0  # the port of the end that listens
-    local: Address = ANY
-    data: bytes = b""  # for CLOSE, the reason; for LISTEN, advice in case the port is taken
+    local: Address = ANY  # for OPEN, the address from which to connect
+    data: bytes = b""  # for CLOSE, the reason; for LISTEN, advice to add to an error message

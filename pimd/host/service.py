@@ -19,7 +19,7 @@ from pimd.host.event_log import EventLog
 def run(path: Path, config: Config, socket: Path, log_level: str, events: Path | None) -> None:
     """Run the daemon until SIGTERM or SIGINT. Raises StartError."""
     # The routes are many long-lived objects, which the garbage collector would scan too often. So
-    # exempt the objects that exist at start-up, and raise its thresholds from 700, 10 and 10.
+    # exempt the objects that exist at start-up, and raise its thresholds.
     gc.freeze()
     gc.set_threshold(20_000, 20, 50)
     # Each interface needs its own socket, so allow as many open files as possible.

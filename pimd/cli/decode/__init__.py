@@ -64,25 +64,32 @@ def run(args: argparse.Namespace) -> int:
 def _print(name: str, file: BinaryIO, as_json: bool, catalog: Catalog) -> int:
     """Print every message of the capture, and return the exit status."""
     is_stream = not file.seekable()
-    unreadable: Counter[int] = Counter()
-    found, start = False, None
-    for row in rows_of(capture.frames(file), unreadable, catalog):
-        found, start = True, row["time"] if start is None else start
-        print(json.dumps(row) if as_json else text.line(row, start, catalog), flush=is_stream)
-    for link_type, count in unreadable.items():
-        _fail(name, f"{count} frames of link type {link_type} left out; {datagrams.LINK_TYPES}")
-    if not (found or unreadable):
+    unknown_link_types: Counter[int] = Counter()
+    found, first_time = False, None
+    for row in rows_of(capture.frames(file), unknown_link_types, catalog):
+        found = True
+        if first_time is None:
+            first_time = row["time"]
+        print(json.dumps(row) if as_json else text.line(row, first_time, catalog), flush=is_stream)
+    for link_type, count in unknown_link_types.items():
+        _fail(
+            name,
+            f"{count} frames of link type {link_type} left out; {datagrams.SUPPORTED_LINK_TYPES}",
+        )
+    if not (found or unknown_link_types):
         print(f"{name}: no PIM or IGMP packets", file=sys.stderr)
-    return 1 if unreadable else 0
+    return 1 if unknown_link_types else 0
 
 
 def rows_of(
-    frames: Iterable[capture.Frame], unreadable: Counter[int], catalog: Catalog | None = None
+    frames: Iterable[capture.Frame],
+    unknown_link_types: Counter[int],
+    catalog: Catalog | None = None,
 ) -> Iterator[rows.Row]:
-    """Yield a row for each message. Count the frames of each unknown link type in `unreadable`."""
+    """Yield a row for each message. Count the frames that are left out in `unknown_link_types`."""
     catalog = catalog or load()
     streams = sessions.Sessions(catalog)
-    for datagram in datagrams.find(frames, unreadable, catalog):
+    for datagram in datagrams.find(frames, unknown_link_types, catalog):
         if datagram.protocol == tcp.PROTOCOL:
             yield from (rows.row(datagram, *message) for message in streams.read(datagram))
         else:

@@ -1,8 +1,8 @@
 """Reads the frames of a pcap or pcapng stream, which may be gzipped and need not be seekable.
 
 scapy's readers are not used, for two reasons. They treat a damaged or truncated file as a file that
-has ended normally, which misleads a person who is looking for a lost packet. They also apply the
-interfaces of one pcapng section to the next section.
+has ended normally, which misleads a person who is looking for a lost packet. Also, each section of
+a pcapng file has its own list of interfaces, but they keep the list of the previous section.
 """
 
 import gzip
@@ -34,11 +34,11 @@ class CaptureError(Exception):
 
 
 class Tap(NamedTuple):
-    """A network interface on which frames were captured."""
+    """A capture point: the network interface on which frames were captured."""
 
-    link_type: int
+    link_type: int  # a LINKTYPE_* number, such as 1 for Ethernet
     ticks_per_second: int  # the resolution of its timestamps
-    number: int = 0
+    number: int = 0  # its position among the interfaces of its pcapng section
     name: str | None = None
     time_offset: int = 0  # seconds to add to each timestamp
 
@@ -61,9 +61,8 @@ def frames(file: BinaryIO) -> Iterator[Frame]:
         magic = file.read(4)
         if magic != _SECTION_HEADER and magic not in _PCAP:
             raise CaptureError("not a pcap or pcapng capture" if magic else "empty")
-        for time, tap, data in (
-            _pcapng(file) if magic == _SECTION_HEADER else _pcap(file, *_PCAP[magic])
-        ):
+        records = _pcapng(file) if magic == _SECTION_HEADER else _pcap(file, *_PCAP[magic])
+        for time, tap, data in records:
             count += 1
             yield Frame(count, time, tap, data)
     except EOFError:
@@ -89,7 +88,7 @@ def _read(file: BinaryIO, size: int) -> bytes:
 def _pcap(file: BinaryIO, order: str, ticks_per_second: int) -> Iterator[tuple[float, Tap, bytes]]:
     """Yield the time, interface and bytes of each frame. The magic number was already read."""
     (link_type,) = struct.unpack(order + "16xI", _read(file, 20))
-    tap = Tap(link_type & 0xFFFF, ticks_per_second)  # the upper bits describe the FCS
+    tap = Tap(link_type & 0xFFFF, ticks_per_second)  # the upper bits are about the frame's CRC
     while first := file.read(1):
         # Each frame has a header of 16 bytes. Its first byte has just been read.
         seconds, fraction, size = struct.unpack(order + "III4x", first + _read(file, 15))
@@ -107,15 +106,12 @@ def _pcapng(file: BinaryIO) -> Iterator[tuple[float | None, Tap, bytes]]:
         elif kind in (_PACKET, _OLD_PACKET):
             # Both kinds of block have 20 bytes of fields before the frame.
             layout = "IIII4x" if kind == _PACKET else "H2xIII4x"
-            number, high, low, size = struct.unpack_from(order + layout, body)
+            number, time_high, time_low, size = struct.unpack_from(order + layout, body)
             if number >= len(taps) or 20 + size > len(body):
                 raise ValueError(number, size)
             tap = taps[number]
-            yield (
-                (high << 32 | low) / tap.ticks_per_second + tap.time_offset,
-                tap,
-                body[20 : 20 + size],
-            )
+            time = (time_high << 32 | time_low) / tap.ticks_per_second + tap.time_offset
+            yield time, tap, body[20 : 20 + size]
         elif kind == _SIMPLE_PACKET:
             if not taps:
                 raise ValueError(kind)
@@ -138,7 +134,7 @@ def _blocks(file: BinaryIO) -> Iterator[tuple[str, int, bytes]]:
             order = _BYTE_ORDERS[head[8:]]
         kind, size = struct.unpack_from(order + "II", head)
         rest = head[8:] + _read(file, size - 12)
-        if rest[-4:] != head[4:8]:
+        if rest[-4:] != head[4:8]:  # the two copies of the length differ
             raise ValueError(size)
         yield order, kind, rest[:-4]
         start = file.read(1)
@@ -151,7 +147,8 @@ def _read_interface(order: str, body: bytes, number: int) -> Tap:
     while at < len(body):
         code, size = struct.unpack_from(order + "HH", body, at)
         options[code] = body[at + 4 : at + 4 + size]
-        at += 4 + size + -size % 4
+        padding = -size % 4
+        at += 4 + size + padding
     # The resolution is 10**-n seconds, or 2**-n if its top bit is set. The default is microseconds.
     (resolution,) = options.get(_RESOLUTION, b"\x06")
     ticks_per_second = (2 if resolution & 0x80 else 10) ** (resolution & 0x7F)

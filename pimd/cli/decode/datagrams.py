@@ -16,7 +16,7 @@ from pimd.wire import checksum, igmp, ip, pim, tcp
 from pimd.wire.address import format_address
 from pimd.wire.errors import DecodeError
 
-LINK_TYPES = "pimd reads Ethernet, Linux cooked, loopback and raw IP"
+SUPPORTED_LINK_TYPES = "pimd reads Ethernet, Linux cooked, loopback and raw IP"
 MAX_INCOMPLETE = 256
 
 # For each link type: the offset of the EtherType (None if it has none), and of the payload.
@@ -31,8 +31,9 @@ _LINK_OFFSETS = {
     229: (None, 0),  # raw IPv6
     276: (0, 20),  # Linux cooked, version 2
 }
-_VLAN_TAGS = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
-_IP_ETHERTYPES = (b"\x08\x00", b"\x86\xdd")
+_VLAN_TAGS = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")  # 802.1Q, 802.1ad and the older QinQ
+_IP_ETHERTYPES = (b"\x08\x00", b"\x86\xdd")  # IPv4 and IPv6
+_PROTOCOL_OFFSET = 9  # in the IPv4 header
 _IPV6_HEADER_SIZE = 40
 
 
@@ -77,11 +78,11 @@ class _Reassembly:
 
 
 def find(
-    frames: Iterable[Frame], unreadable: Counter[int], catalog: Catalog | None = None
+    frames: Iterable[Frame], unknown_link_types: Counter[int], catalog: Catalog | None = None
 ) -> Iterator[Datagram]:
     """Yield the packets that pimd can decode.
 
-    Count the frames of each unknown link type in `unreadable`.
+    Count the frames that are left out in `unknown_link_types`.
     """
     waiting: dict[object, _Reassembly] = {}
     failure = None
@@ -90,7 +91,7 @@ def find(
             if frame.tap.link_type in _LINK_OFFSETS:
                 yield from _in_frame(frame, waiting, catalog or load())
             else:
-                unreadable[frame.tap.link_type] += 1
+                unknown_link_types[frame.tap.link_type] += 1
     except CaptureError as error:
         failure = error
     yield from (reassembly.as_error() for reassembly in waiting.values())
@@ -102,17 +103,17 @@ def _in_frame(
     frame: Frame, waiting: dict[object, _Reassembly], catalog: Catalog
 ) -> Iterator[Datagram]:
     """Yield the packet that a frame contains or completes. `waiting` has the incomplete packets."""
-    link, packet = _split(frame)
+    link_header, packet = _split(frame)
     # PIM over IPv6 is reported too, so that it can be shown as unsupported. Byte 6 is Next Header.
     if len(packet) >= _IPV6_HEADER_SIZE and packet[0] >> 4 == 6 and packet[6] == pim.PROTOCOL:
         source, destination = str(IPv6Address(packet[8:24])), str(IPv6Address(packet[24:40]))
-        yield Datagram(frame, source, destination, pim.PROTOCOL, packet[40:], 6)
+        yield Datagram(frame, source, destination, pim.PROTOCOL, packet[40:], ip_version=6)
     if len(packet) < ip.HEADER_SIZE or packet[0] >> 4 != 4:
         return
     if not _has_decoder(packet, catalog):
         return
     source, destination = map(format_address, ip.addresses(packet))
-    datagram = Datagram(frame, source, destination, packet[9], b"")
+    datagram = Datagram(frame, source, destination, packet[_PROTOCOL_OFFSET], b"")
     try:
         head = _header(packet)
     except DecodeError as error:
@@ -122,7 +123,7 @@ def _in_frame(
     if head.is_fragment:
         # One packet may be captured on several hops. The link-layer header in the key separates
         # those copies.
-        key = frame.tap, link, source, destination, head.protocol, head.identification
+        key = frame.tap, link_header, source, destination, head.protocol, head.identification
         reassembly = waiting.setdefault(key, _Reassembly(datagram))
         payload = reassembly.add(head, packet[head.size : head.length])
         if payload is not None:
@@ -135,10 +136,10 @@ def _in_frame(
 
 def _has_decoder(packet: bytes, catalog: Catalog) -> bool:
     """Whether there is a decoder for an IPv4 packet."""
-    protocol = packet[9]
+    protocol = packet[_PROTOCOL_OFFSET]
     if protocol == tcp.PROTOCOL:
-        start = (packet[0] & 15) * 4
-        ports = (int.from_bytes(packet[at : at + 2]) for at in (start, start + 2))
+        header_size = (packet[0] & 15) * 4
+        ports = (int.from_bytes(packet[at : at + 2]) for at in (header_size, header_size + 2))
         return any(port in catalog.tcp_decoders for port in ports)
     if decoder := catalog.ip_decoders.get(protocol):
         return decoder.accepts(ip.addresses(packet)[1])
@@ -167,6 +168,7 @@ def _header(packet: bytes) -> ip.Header:
     if len(packet) < head.length:
         detail = f"only {len(packet)} of {head.length} bytes were captured"
         raise DecodeError("truncated", detail)
-    if any(packet[10:12]) and not checksum.valid(packet[: head.size]):
+    has_checksum = any(packet[10:12])
+    if has_checksum and not checksum.valid(packet[: head.size]):
         raise DecodeError("bad-checksum", "wrong IP header checksum")
     return head

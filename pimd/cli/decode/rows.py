@@ -20,7 +20,7 @@ _OTHER_PIM = {
 }
 # Types from this one upward have a subtype in the top four bits of their flags (RFC 9436).
 _FIRST_EXTENDED_TYPE = 13
-# The names of other protocols' messages that are sent as IGMP types.
+# The names of other protocols' messages that are sent with IGMP's IP protocol number, by type.
 _OTHER_IGMP = {
     0x13: "DVMRP",
     0x14: "PIMv1",
@@ -76,14 +76,14 @@ def _content(datagram: Datagram, catalog: Catalog) -> tuple[str, Row]:
     message = pim.decode(payload)
     if not isinstance(message, pim.Unknown):
         return message.name, _pim_fields(message)
-    if known := catalog.decode(message):
-        return known.name, known.to_json()
+    if extension_message := catalog.decode(message):
+        return extension_message.name, extension_message.to_json()
     subtype = f".{message.flags >> 4}" if message.type >= _FIRST_EXTENDED_TYPE else ""
     return _unsupported("pim", _OTHER_PIM.get(message.type, f"PIM type {message.type}{subtype}"))
 
 
 def _read_igmp(payload: bytes) -> tuple[str, Row]:
-    # Other protocols use IGMP's protocol number, and some have another length or checksum.
+    # Test for other protocols first, because some fail IGMP's checks of the length or checksum.
     if payload and payload[0] in _OTHER_IGMP:
         return _unsupported("igmp", _OTHER_IGMP[payload[0]])
     try:
@@ -148,7 +148,7 @@ def _igmp_fields(message: igmp.Message) -> Row:
             }
         case igmp.Report(records):
             return {"version": 3, "records": [_record(record) for record in records]}
-        case igmp.OldReport(group, version):
+        case igmp.OldReport(group, version):  # of IGMPv1 or IGMPv2
             return {"version": version, "group": format_address(group)}
         case igmp.Leave(group):
             return {"version": 2, "group": format_address(group)}

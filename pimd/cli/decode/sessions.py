@@ -9,7 +9,7 @@ from pimd.extensions.catalog import Catalog
 from pimd.wire import tcp
 from pimd.wire.errors import DecodeError
 
-MAX_OUT_OF_ORDER = 256  # segments that wait for a missing one
+MAX_OUT_OF_ORDER = 256  # the most segments that may wait for a missing one
 _SEQUENCE_SPACE = 2**32
 
 
@@ -25,8 +25,8 @@ class _Direction:
     def add(self, sequence: int, data: bytes) -> None:
         """Add a segment's data, and move all data that has no gap before it to `stream`."""
         self.out_of_order[sequence] = data
-        # Assume that the missing segment was never captured, and continue after the gap.
         if len(self.out_of_order) > MAX_OUT_OF_ORDER:
+            # Assume that the missing segment was never captured, and continue after the gap.
             self.next_sequence, self.stream = next(iter(self.out_of_order)), bytearray()
         # A segment is ready if it starts at or before `next_sequence`. Sequence numbers wrap.
         while ready := [
@@ -34,9 +34,8 @@ class _Direction:
             for start in self.out_of_order
             if (self.next_sequence - start) % _SEQUENCE_SPACE < _SEQUENCE_SPACE / 2
         ]:
-            new = self.out_of_order.pop(ready[0])[
-                (self.next_sequence - ready[0]) % _SEQUENCE_SPACE :
-            ]
+            already_received = (self.next_sequence - ready[0]) % _SEQUENCE_SPACE
+            new = self.out_of_order.pop(ready[0])[already_received:]
             self.stream += new
             self.next_sequence = (self.next_sequence + len(new)) % _SEQUENCE_SPACE
 
@@ -57,14 +56,12 @@ class Sessions:
         except DecodeError as error:
             yield _malformed("tcp", error)
             return
-        sender, receiver = (
-            (datagram.source, segment.source_port),
-            (datagram.destination, segment.port),
-        )
+        sender = datagram.source, segment.source_port
+        receiver = datagram.destination, segment.port
         key, start = (datagram.frame.tap, sender, receiver), segment.sequence
         ports = self._decoders.keys() & {segment.source_port, segment.port}
-        # `datagrams` tests the ports of each IP fragment, but only the first fragment has ports.
-        # The data of a later fragment can match by accident, so the ports are tested again here.
+        # The module `datagrams` has already tested the ports, but on each IP fragment. Only the
+        # first fragment has ports, and the data of a later one can match by accident.
         if not ports:
             return
         if segment.flags & tcp.SYN:
@@ -74,11 +71,10 @@ class Sessions:
         direction = self._directions.setdefault(key, _Direction(start))
         direction.add(start, segment.data)
         reverse = self._directions.get((datagram.frame.tap, receiver, sender))
-        # If both ports have a decoder, use that of the higher port, so both directions use the
-        # same.
+        # If both ports have a decoder, the higher port decides, so that both directions agree.
         decoder = self._decoders[max(ports)]
         while direction.stream:
-            size = None  # after a bad header, the whole stream so far is discarded
+            size = None  # if it stays None, the header is bad, and `del` empties the whole stream
             try:
                 size = decoder.length(direction.stream)
                 if size is None or size > len(direction.stream):

@@ -27,7 +27,10 @@ def summary(row: Row, catalog: Catalog | None = None) -> str:
 
 
 def _parts(row: Row, catalog: Catalog) -> Iterator[str]:
-    """Yield the items of the summary, which the caller separates with commas."""
+    """Yield the items of the summary, which the caller separates with commas.
+
+    `named` formats each field with its name, as in "holdtime 105". `flow` formats the row's (S, G).
+    """
     match row["type"]:
         case "hello":
             yield from named(row, "holdtime", "dr_priority", "generation_id")
@@ -65,7 +68,7 @@ def _parts(row: Row, catalog: Catalog) -> Iterator[str]:
             yield from (f"source {source}" for source in row.get("sources", ()))
             yield from named(row, "max_response", "suppress", "robustness", "interval")
         case "igmp-report" if row["version"] == 3:
-            records = (
+            records = (  # such as "239.1.1.1 allow {10.0.0.1 10.0.0.2}"
                 f"{r['group']} {r['type']} {{{' '.join(r['sources'])}}}" for r in row["records"]
             )
             yield f"v3 {', '.join(records)}"
@@ -75,7 +78,7 @@ def _parts(row: Row, catalog: Catalog) -> Iterator[str]:
             yield f"({row['detail']})"
         case name if name in catalog.by_name:
             yield from catalog.by_name[name].summarize(row)
-        case name:
+        case name:  # a protocol of an extension that is not PIM, such as BGMP
             for decoder in catalog.decoders:
                 if name == decoder.name or name.startswith(f"{decoder.name}-"):
                     yield from decoder.summarize(row)

@@ -1,10 +1,10 @@
 -- Wireshark dissector for pimd's extensions: tshark -X lua_script:$(pimd dissector) -r FILE
 --
 -- It replaces Wireshark's own PIM dissector, and passes every standard message on to that one.
--- Its fields are named pimd.*. docs/protocol.md draws the formats.
+-- The names of its fields begin with "pimd.". docs/protocol.md shows the message formats.
 
 local pimd = Proto("pimd", "pimd extensions")
-local by_protocol = DissectorTable.get("ip.proto")
+local by_protocol = DissectorTable.get("ip.proto") -- Wireshark's dissectors, by IP protocol number
 
 local fields = {} -- by filter name
 
@@ -38,7 +38,7 @@ function Reader:show(name, size, ...)
     self:skip(size)
 end
 
--- Returns the next bytes as a number, and does not show them.
+-- Reads a count or a length: returns the next bytes as a number, and does not show them.
 function Reader:count(size)
     self:skip(size)
     return self.bytes(self.at - size, size):uint()
@@ -70,8 +70,9 @@ local titles = {} -- the title of each message, by the second byte of the PIM he
 local hello_options = {} -- by type
 local capability_bits = {} -- the mask and the filter name of each bit of the Capabilities option
 
--- Declares a PIM message. `mark` is the constant at the start of its body, in hexadecimal, and may
--- be empty. `body` is the function that shows its fields. 0x20 is PIM version 2.
+-- Declares a PIM message. `code` is the second byte of its PIM header, and 0x20 is PIM version 2.
+-- `mark` is the constant at the start of its body, in hexadecimal, and may be empty. `body` is the
+-- function that shows its fields.
 local function message(pim_type, code, mark, title, body)
     messages[(0x20 + pim_type) * 256 + code] = { mark = mark, title = title, body = body }
     titles[code] = titles[code] or title

@@ -1,4 +1,5 @@
--- The dissector's entry point, which is registered for PIM (IP protocol 103).
+-- The dissector's entry point, which is registered with Wireshark for PIM (IP protocol 103). This
+-- is the last part of the dissector, and uses the definitions of library.lua.
 
 local HELLO = 0x20 -- the first byte of the header: version and type
 local standard_pim = by_protocol:get_dissector(103)
@@ -38,18 +39,19 @@ local function find_message(bytes)
     if not found or found.mark == "" then
         return found or nil
     end
-    local size = math.floor(#found.mark / 2)
-    return bytes:len() >= 4 + size and bytes(4, size):bytes():tohex() == found.mark and found or nil
+    local size = math.floor(#found.mark / 2) -- the mark has two hexadecimal digits for each byte
+    local has_mark = bytes:len() >= 4 + size and bytes(4, size):bytes():tohex() == found.mark
+    return has_mark and found or nil
 end
 
 function pimd.dissector(bytes, info, tree)
     local found = find_message(bytes)
     if found then
         info.cols.protocol, info.cols.info = "PIMv2", found.title
-        local own = tree:add(pimd, bytes(), "PIM " .. found.title)
-        guarded(own, function()
-            local r = reader(bytes, own)
-            r:skip(1)
+        local subtree = tree:add(pimd, bytes(), "PIM " .. found.title)
+        guarded(subtree, function()
+            local r = reader(bytes, subtree)
+            r:skip(1) -- version and type
             r:show("pimd.message", 1)
             r:show("pimd.checksum", 2)
             found.body(r)

@@ -27,9 +27,9 @@ class Database:
         """The advertisement of the interface that has this address."""
         return next((advert for advert in self if advert.address == address), None)
 
-    def has_room(self, used: int) -> bool:
-        """Whether `limits.link_states` allows one more than `used`. If not, count a drop."""
-        if used < LinkStateLimits.of(self._context.config).link_states:
+    def has_room(self, stored: int) -> bool:
+        """Whether one more advertisement may be added to `stored` others. If not, count a drop."""
+        if stored < LinkStateLimits.of(self._context.config).link_states:
             return True
         self._context.drop("link-state-limit", why="raise limits.link_states")
         return False
@@ -41,7 +41,8 @@ class Database:
             self.remove(advert.key)
         elif advert != known and (known or self.has_room(len(self._adverts))):
             self._adverts[advert.key] = advert
-            self.improvements += not known or _may_improve(known, advert)
+            if not known or _may_improve(known, advert):
+                self.improvements += 1
             self._changed()
 
     def remove(self, key: Key) -> None:
@@ -50,7 +51,7 @@ class Database:
 
 
 def _may_improve(old: Advert, new: Advert) -> bool:
-    """Whether a change is more than a new delay or a further reservation."""
+    """Whether a change may allow a better path. A new delay or a further reservation does not."""
     return (
         new.available > old.available
         or (new.cost, new.subnets) != (old.cost, old.subnets)

@@ -1,8 +1,8 @@
-"""The built-in carrier: reliable flooding of link states between PIM neighbours.
+"""Distributes link states by reliable flooding between PIM neighbours, without OSPF.
 
 A link state is one version of an interface's advertisement. It is retransmitted to each neighbour
-until it is acknowledged, and a new neighbour gets the whole database. The higher sequence number is
-the newer. A link state that its router no longer refreshes ages out.
+until it is acknowledged, and a new neighbour gets the whole database. The version with the higher
+sequence number is newer. A link state expires (ages out) if its router no longer refreshes it.
 """
 
 from collections.abc import Iterator
@@ -41,7 +41,7 @@ class _Adjacency:
     """The link states that one neighbour has not yet been sent, or has not acknowledged."""
 
     def __init__(self, flooding: "Flooding", peer: Peer, context: Context) -> None:
-        self.unsent: dict[Key, None] = {}
+        self.unsent: dict[Key, None] = {}  # both are used as ordered sets
         self.unacknowledged: dict[Key, None] = {}
         self.send_timer = context.timers.timer(lambda: flooding.send(peer, self.unsent))
         self.retransmit_timer = context.timers.timer(
@@ -50,7 +50,7 @@ class _Adjacency:
 
     def enqueue(self, key: Key) -> None:
         self.unsent[key] = self.unacknowledged[key] = None
-        self.send_timer.at_most(0)
+        self.send_timer.at_most(0)  # send after the current input, so that states share a message
 
     def acknowledge(self, key: Key) -> None:
         self.unsent.pop(key, None)
@@ -60,10 +60,10 @@ class _Adjacency:
 class Flooding:
     """Floods link states, and keeps the `Database` equal to what has been flooded."""
 
-    def __init__(self, context: Context, database: Database, router: Address) -> None:
+    def __init__(self, context: Context, database: Database, router_id: Address) -> None:
         self._context = context
         self._database = database
-        self._router = router
+        self._router_id = router_id
         self._entries: dict[Key, _Entry] = {}
         self._own: dict[Key, Advert] = {}
         self._adjacencies: dict[Peer, _Adjacency] = {}
@@ -124,7 +124,7 @@ class Flooding:
             sender.acknowledge(key)
         elif known and _rank(state.sequence, state.advert) < _rank(known.sequence, known.advert):
             sender.enqueue(key)
-        elif state.advert.router == self._router:
+        elif state.advert.router == self._router_id:
             if known or self._database.has_room(len(self._entries)):
                 # This is our own link state from before a restart, so replace it with a newer one.
                 self._originate_after(key, state.sequence)
@@ -135,7 +135,8 @@ class Flooding:
     def _originate_after(self, key: Key, sequence: int) -> None:
         """Originate our own link state with the sequence number that follows `sequence`."""
         if sequence < LAST_SEQUENCE:  # At the last number, the old state must age out first.
-            self._install(LinkState(sequence + 1, LIFETIME, self._own.get(key, Advert(*key))))
+            advert = self._own.get(key, Advert(*key))  # an empty one withdraws the link
+            self._install(LinkState(sequence + 1, LIFETIME, advert))
 
     def _install(self, state: LinkState) -> None:
         """Store a link state, and queue it for every neighbour."""
@@ -161,10 +162,11 @@ class Flooding:
             adjacency.acknowledge(key)
 
     def _updates(self, keys: list[Key], room: int) -> Iterator[LinkStateUpdate]:
-        """Pack link states into messages of at most `room` bytes, where they fit."""
+        """Pack link states into messages of at most `room` bytes. A larger state is sent alone."""
         states: list[LinkState] = []
         used = 0
-        for entry in map(self._entries.__getitem__, keys):
+        for key in keys:
+            entry = self._entries[key]
             # Each hop subtracts a second, so that a link state cannot circulate for ever.
             lifetime = max(0, ceil(entry.expires - self._context.now()) - 1)
             state = LinkState(entry.sequence, lifetime, entry.advert)

@@ -1,4 +1,4 @@
-"""The messages that flood link state and measure a link's delay. docs/protocol.md draws them."""
+"""The messages that flood link state and measure a link's delay. docs/protocol.md shows them."""
 
 from collections.abc import Iterator
 
@@ -17,7 +17,7 @@ from pimd.wire.pim.fields import (
 )
 from pimd.wire.summary import Row, named
 
-FILTER_PREFIX = "pimd"
+FILTER_PREFIX = "pimd"  # in Wireshark, the fields are named like `pimd.sequence`
 
 _SEQUENCE = Integer("sequence", 4, default=1, label="Sequence number")
 
@@ -26,7 +26,7 @@ class LinkState(Struct, frozen=True):
     """One version of a link's advertisement."""
 
     sequence: int
-    lifetime: int  # the seconds that remain
+    lifetime: int  # the seconds until it expires
     advert: Advert
 
     def encode(self) -> bytes:
@@ -82,7 +82,7 @@ class LinkProbe(ExtensionMessage, frozen=True):
 
     name, code = "link-probe", 0xB2
 
-    token: int
+    token: int  # a random number that matches the echo to its probe
 
     layout = (Integer("token", 4, hex=True),)
 

@@ -1,4 +1,4 @@
-"""The `ospf` carrier: advertisements travel in opaque LSAs (RFC 5250).
+"""Distributes link advertisements in opaque LSAs (RFC 5250), if `qos.carrier` is `ospf`.
 
 An opaque LSA is an OSPF link-state advertisement whose contents OSPF does not read. An OSPF daemon
 floods and ages them. The driver in `linux` exchanges them with that daemon.
@@ -16,12 +16,13 @@ from pimd.wire.errors import DecodeError
 class OpaqueLsas:
     """Converts between link advertisements and opaque LSAs."""
 
-    def __init__(self, context: Context, database: Database, router: Address) -> None:
+    def __init__(self, context: Context, database: Database, router_id: Address) -> None:
         self._context = context
         self._database = database
-        self._router = router
+        self._router_id = router_id
         self._numbers: dict[Address, int] = {}  # our LSAs' opaque IDs, by interface address
-        self._learnt: dict[tuple[Address, int], Key] = {}  # by OSPF router ID and number
+        # The database key of each received LSA, by its OSPF router ID and opaque ID.
+        self._learnt: dict[tuple[Address, int], Key] = {}
 
     def originate(self, advert: Advert) -> None:
         self._database.put(advert)
@@ -36,10 +37,11 @@ class OpaqueLsas:
             advert = adverts.decode(lsa.body) if lsa.body else None
         except DecodeError as error:
             self._context.drop(error.reason, sender=lsa.origin, why=f"an opaque LSA: {error}")
-        if advert and advert.router != self._router:
+        if advert and advert.router != self._router_id:
             self._learnt[lsa.origin, lsa.number] = advert.key
             self._database.put(advert)
-        # After a restart, an interface's advert can come under another number.
+        # Remove what this LSA advertised before, unless some LSA still advertises that interface.
+        # After a router restarts, the same interface can have another opaque ID.
         if before and before not in self._learnt.values():
             self._database.remove(before)
 

@@ -18,27 +18,32 @@ def route(
     to: Address | None = None,
     gateways: bool = False,
 ) -> tuple[Address, ...] | None:
-    """The path from `router` to the source's router, as the sending interface of each link.
+    """Return the path from `router` to the router of the flow's source, or None if there is none.
 
-    A link is used only if both its ends list each other. Bandwidth that it has reserved for this
-    same flow counts as available, because receivers share a reservation. If `to` is given, the path
-    ends at that router instead. With `gateways`, it ends at a border router if the source is
-    outside the domain. The result is None if there is no path.
+    For each link, the path has the address of the upstream interface, which sends the flow. A link
+    is used only if its two ends list each other as neighbours, and it has `rate` bit/s available.
+    Bandwidth that it has reserved for this same flow counts as available, because receivers share a
+    reservation. `avoid` has interfaces that must not be used, and border routers that must not end
+    the path.
+
+    If `to` is given, the path ends at that router instead. With `gateways`, it ends at a border
+    router if the source is outside the domain. Such a router advertises 0.0.0.0/0.
     """
     by_address = {advert.address: advert for advert in adverts}
     by_router: defaultdict[Address, list[Advert]] = defaultdict(list)
     for advert in by_address.values():
         by_router[advert.router].append(advert)
-    ends = {
+    source, _ = flow
+    targets = {
         each.router
         for each in by_address.values()
-        for net in each.subnets
-        if net.length and net.covers(flow[0])
+        for subnet in each.subnets
+        if subnet.length > 0 and subnet.covers(source)
     }
     if to is not None:
-        ends = {to}
-    elif gateways and not ends:
-        ends = {
+        targets = {to}
+    elif gateways and not targets:
+        targets = {
             each.router for each in by_address.values() if EVERYTHING in each.subnets
         }.difference(avoid)
     queue: list[tuple[int, int, tuple[Address, ...], Address]] = [(0, 0, (), router)]
@@ -48,12 +53,16 @@ def route(
         if current in visited:
             continue
         visited.add(current)
-        if path and current in ends:
+        if path and current in targets:
             return path
         for advert in by_router[current]:
             for address, _ in advert.neighbors:
                 sender = by_address.get(address)
-                if sender and address not in avoid and _carries(sender, advert.address, flow, rate):
+                if (
+                    sender
+                    and address not in avoid
+                    and _can_carry(sender, advert.address, flow, rate)
+                ):
                     heappush(queue, (cost + sender.cost, hops + 1, (*path, address), sender.router))
     return None
 
@@ -61,18 +70,21 @@ def route(
 def known_part(
     adverts: Iterable[Advert], routers: Sequence[Address], flow: tuple[Address, Address]
 ) -> tuple[Address, int]:
-    """Follow a path of router IDs back from its end, as far as the link state shows its links.
+    """Return the first router of the known part of a path, and the cost of that part.
 
-    The result is the router at which that stops, and the cost from there to the end. Of parallel
-    links, one that has reserved the flow is counted.
+    `routers` is a path of router IDs in the direction of the flow. Its known part is found by going
+    back from the last router for as long as the advertisements show a link. If two routers have
+    several links, one with a reservation for the flow is preferred, and then the cheapest.
     """
     by_router: defaultdict[Address, list[Advert]] = defaultdict(list)
     for advert in adverts:
         by_router[advert.router].append(advert)
     current, cost = routers[-1], 0
     for upstream in reversed(routers[:-1]):
-        own = {advert.address for advert in by_router[current]}
-        senders = [s for s in by_router[upstream] if any(each in own for each, _ in s.neighbors)]
+        addresses = {advert.address for advert in by_router[current]}
+        senders = [
+            s for s in by_router[upstream] if any(each in addresses for each, _ in s.neighbors)
+        ]
         if not senders:
             break
         sender = min(senders, key=lambda each: (not reserved_rate(each, flow), each.cost))
@@ -85,7 +97,7 @@ def reserved_rate(advert: Advert, flow: tuple[Address, Address]) -> int:
     return sum(rate for source, group, rate in advert.flows if (source, group) == flow)
 
 
-def _carries(sender: Advert, to: Address, flow: tuple[Address, Address], rate: int) -> bool:
+def _can_carry(sender: Advert, to: Address, flow: tuple[Address, Address], rate: int) -> bool:
     """Whether the interface `sender` can send the flow at this rate to the neighbour `to`."""
     shared = reserved_rate(sender, flow)
     return sender.available + shared >= rate and any(each == to for each, _ in sender.neighbors)

@@ -11,10 +11,11 @@ from pimd.core.interfaces import Peer
 from pimd.extensions.linkstate.messages import LinkProbe
 
 PERIOD = 10.0  # seconds between two probes
-FIRST_PERIOD = 0.5  # the period until there are enough samples
+INITIAL_PERIOD = 0.5  # the period until there are enough samples
 SAMPLES = 3  # the number of recent round trips of which the shortest counts
-# A change is advertised if it exceeds both this fraction and this many seconds.
-MIN_CHANGE = 0.1, 0.0002
+# A change of the delay is advertised only if it exceeds both of these.
+MIN_CHANGE_FRACTION = 0.1
+MIN_CHANGE_SECONDS = 0.0002
 
 
 class DelayProbe:
@@ -34,21 +35,21 @@ class DelayProbe:
         if (sent := self._sent.pop(token, None)) is None:
             return
         # Early samples may be too long, because the first probes queue behind the link-state
-        # database that new neighbours send to each other.
-        settling = len(self._samples) < SAMPLES
+        # database that new neighbours send to each other. So a smaller change counts at first.
+        fraction = 0 if len(self._samples) < SAMPLES else MIN_CHANGE_FRACTION
         self._samples.append((self._context.now() - sent) / 2)
-        delay, (fraction, seconds) = min(self._samples), MIN_CHANGE
-        if self.delay is None or abs(delay - self.delay) > max(
-            0 if settling else fraction * self.delay, seconds
-        ):
+        delay = min(self._samples)
+        threshold = max(fraction * (self.delay or 0), MIN_CHANGE_SECONDS)
+        if self.delay is None or abs(delay - self.delay) > threshold:
             self.delay = delay
             self._changed()
 
     def _send(self) -> None:
         token = self._context.rng.getrandbits(32)
-        self._sent = dict(list(self._sent.items())[-SAMPLES:]) | {token: self._context.now()}
+        recent_unanswered = dict(list(self._sent.items())[-SAMPLES:])
+        self._sent = recent_unanswered | {token: self._context.now()}
         self._peer.send(LinkProbe(token))
-        # Probe quickly until there are enough samples. The probe just sent will give one more,
-        # hence the - 1. Also slow down if SAMPLES probes are unanswered.
-        needs_samples = len(self._samples) < SAMPLES - 1 and len(self._sent) < SAMPLES
-        self.timer.start(FIRST_PERIOD if needs_samples else PERIOD)
+        # Probe quickly until there are enough samples, unless the neighbour does not answer.
+        expected_samples = len(self._samples) + 1  # with the probe that was just sent
+        needs_samples = expected_samples < SAMPLES and len(self._sent) < SAMPLES
+        self.timer.start(INITIAL_PERIOD if needs_samples else PERIOD)

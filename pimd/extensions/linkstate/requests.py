@@ -1,11 +1,11 @@
-"""The request that passes opaque LSAs between the `ospf` carrier and its driver."""
+"""The request that passes opaque LSAs between the module `opaque` and the driver for ospfd."""
 
 from pimd.core.io import DriverRequest
 from pimd.wire.address import Address
 
 
 class OpaqueLsa(DriverRequest, frozen=True):
-    """An opaque LSA.
+    """An opaque LSA (RFC 5250): an OSPF advertisement whose contents OSPF does not read.
 
     The router sends it to the driver for OSPF to flood. The driver passes it to `Router.command`
     when OSPF has received it.
@@ -14,5 +14,5 @@ class OpaqueLsa(DriverRequest, frozen=True):
     driver = "pimd.extensions.linkstate.linux.driver"
 
     origin: Address  # the OSPF router ID; ANY for ours
-    number: int
+    number: int  # the opaque ID, which distinguishes the LSAs of one router
     body: bytes  # empty if the LSA is withdrawn

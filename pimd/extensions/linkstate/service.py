@@ -30,17 +30,17 @@ LISTED_FLOWS = 48
 # message must fit in an IP packet.
 LONGEST_ADVERT = {"ospf": 1400, "builtin": 65_000}
 
-ReservedRates = Callable[
-    [Interface], dict[tuple[Address, Address], int]
-]  # rates by source and group
+# A function that returns the reserved rates of an interface, by source and group.
+ReservedRates = Callable[[Interface], dict[tuple[Address, Address], int]]
 Message = LinkStateUpdate | LinkStateAck | LinkProbe
 
 
 class LinkStates:
-    """The link-state service of one router. `peers` are the neighbours that take part.
+    """The link-state service of one router. `peers` are the neighbours that also run it.
 
-    `reserved_rates` returns an interface's reservations, and `reservable` returns its limit for
-    them. `on_database_change` is called after each change of the database.
+    `reserved_rates` returns an interface's reservations. `reservable` returns the total rate that
+    may be reserved on it, or None for no limit. `on_database_change` is called after each change of
+    the database.
     """
 
     def __init__(
@@ -133,7 +133,8 @@ class LinkStates:
             before = self._advertised.pop(interface, None)
             advert = self._fit(interface, self._describe(interface)) if interface.running else None
             if before and not (advert and advert.key == before.key):
-                # An advertisement that has only its key withdraws the old one.
+                # The interface has stopped, or has a new address. An advertisement without subnets
+                # withdraws the old one.
                 carrier.originate(Advert(*before.key))
             if advert:
                 self._advertised[interface] = advert
@@ -162,15 +163,17 @@ class LinkStates:
         return advert
 
     def _describe(self, interface: Interface) -> Advert:
-        """The interface's full advertisement. A link to another domain also lists 0.0.0.0/0."""
+        """The interface's full advertisement. On a link to another domain, it adds 0.0.0.0/0."""
         config, reserved = LinkSettings.of(interface.config), self._reserved_rates(interface)
-        largest = sorted(reserved, key=lambda flow: (-reserved[flow], flow))[:LISTED_FLOWS]
+        largest_flows = sorted(reserved, key=lambda flow: (-reserved[flow], flow))[:LISTED_FLOWS]
         neighbors = []
         for neighbor in interface.neighbors:
             if probe := self.peers.get(Peer(interface, neighbor.address)):
                 delay = probe.delay if config.delay is None else config.delay
-                micros = UNKNOWN_DELAY if delay is None else min(round(delay * 1e6), UNKNOWN_DELAY)
-                neighbors.append((neighbor.address, micros))
+                delay_us = (
+                    UNKNOWN_DELAY if delay is None else min(round(delay * 1e6), UNKNOWN_DELAY)
+                )
+                neighbors.append((neighbor.address, delay_us))
         subnets = tuple(dict.fromkeys(own.subnet for own in interface.link.addresses))
         advert = Advert(
             self.router_id,
@@ -186,5 +189,5 @@ class LinkStates:
             advert,
             reservable=reservable,
             available=max(0, reservable - sum(reserved.values())),
-            flows=tuple((*flow, reserved[flow]) for flow in largest),
+            flows=tuple((*flow, reserved[flow]) for flow in largest_flows),
         )

@@ -9,7 +9,7 @@ from pimd.config.model import Bandwidth, Delay, Limit
 
 
 class LinkSettings(Table, frozen=True, kw_only=True):
-    """The keys that the link state adds to an interface's table."""
+    """The link-state settings in each `[interfaces.NAME]` section of the configuration."""
 
     table = "interfaces"
 
@@ -20,11 +20,11 @@ class LinkSettings(Table, frozen=True, kw_only=True):
 
 
 class LinkStateLimits(Table, frozen=True, kw_only=True):
-    """The key that the link state adds to the table `limits`."""
+    """The link-state setting in the `[limits]` section of the configuration."""
 
     table = "limits"
 
-    link_states: Limit = 16384  # the number of advertisements, one for each interface in the domain
+    link_states: Limit = 16384  # the most advertisements; each interface in the domain has one
 
 
 SETTINGS = (LinkSettings, LinkStateLimits)

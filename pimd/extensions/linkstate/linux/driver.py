@@ -16,9 +16,9 @@ class OspfDriver(Driver):
     def carry_out(self, request: OpaqueLsa) -> None:
         if self._api is None:
             port = QosSettings.of(self._host.router.context.config).ospf_port
-            self._api = OspfApi(port, self._learn, self._warn)
+            self._api = OspfApi(port, self._on_lsa, self._warn)
         self._api.originate(request)
-        if self._api.idle:
+        if self._api.idle:  # the request has withdrawn our last LSA
             self.close()
 
     def close(self) -> None:
@@ -26,7 +26,7 @@ class OspfDriver(Driver):
             self._api.close()
             self._api = None
 
-    def _learn(self, lsa: OpaqueLsa) -> None:
+    def _on_lsa(self, lsa: OpaqueLsa) -> None:
         """Pass an LSA from the OSPF daemon to the router."""
         self._host.router.command(lsa)
         # `_host` is the daemon that runs the router. `serve` executes the router's queued outputs.

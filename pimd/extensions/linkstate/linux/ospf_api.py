@@ -15,22 +15,29 @@ from pimd.extensions.linkstate.requests import OpaqueLsa
 from pimd.wire.address import Address
 
 OPAQUE_TYPE = 200  # from the range for private use
-# The seconds between two attempts to connect.
-RETRY = 1.0
+RETRY = 1.0  # seconds between two attempts to connect
+CONNECT_TIMEOUT = 10.0  # seconds
 
 _HOST = "127.0.0.1"
-_AREA_SCOPE, _MAX_AGE = 10, 3600
+_AREA_SCOPE = 10  # the LS type of an opaque LSA that is flooded in one area
+_MAX_AGE = 3600  # seconds; an LSA of this age is withdrawn
+_AGE_MASK = 0x7FFF  # the top bit of the age is DoNotAge
+# The API's message types (MSG_* in FRR's ospf_api.h): our requests, and then ospfd's messages.
 _REGISTER_TYPE, _REGISTER_EVENT, _SYNC, _ORIGINATE, _DELETE = 1, 3, 4, 5, 6
 _REPLY, _READY, _UPDATED, _DELETED = 10, 11, 12, 13
 _HEADER = struct.Struct("!BBHI")  # version, type, length, sequence
 _LSA = struct.Struct("!HBBIIIHH")  # age, options, type, ID, router, sequence, checksum, length
-_NOTIFICATION_HEADER = 12  # the bytes that precede the LSA
-# The filter that selects area-scope LSAs of every origin and every area.
-_EVERY_AREA_LSA = struct.pack("!HBB", 1 << _AREA_SCOPE - 1, 2, 0)
+_NOTIFICATION_HEADER_SIZE = 12  # the bytes that precede the LSA
+# The filter that selects area-scope LSAs of every origin and every area. Its fields are a bit mask
+# of LS types, the origin (2 means any), and the number of areas (0 means all).
+_EVERY_AREA_LSA = struct.pack("!HBB", 1 << (_AREA_SCOPE - 1), 2, 0)
 
 
 class OspfApi:
-    """A client of the API. It reconnects until it is closed."""
+    """A client of the API. It reconnects until it is closed.
+
+    It calls `learn` with each LSA that ospfd reports, and `warn` with the text of each problem.
+    """
 
     def __init__(
         self, port: int, learn: Callable[[OpaqueLsa], None], warn: Callable[[str], None]
@@ -38,8 +45,8 @@ class OspfApi:
         self._port = port
         self._learn = learn
         self._warn = warn
-        self._own: dict[int, bytes] = {}
-        self._known: set[tuple[Address, int]] = set()
+        self._own: dict[int, bytes] = {}  # the bodies of our LSAs, by opaque ID
+        self._known: set[tuple[Address, int]] = set()  # router and opaque ID of each learnt LSA
         self._areas: list[bytes] = []  # the areas that are ready for our LSAs
         self._writer: asyncio.StreamWriter | None = None
         self._task = asyncio.create_task(self._run())
@@ -84,7 +91,7 @@ class OspfApi:
         listening.bind((_HOST, 0))
         listening.listen()
         request_socket.bind((_HOST, listening.getsockname()[1] - 1))
-        async with asyncio.timeout(10):
+        async with asyncio.timeout(CONNECT_TIMEOUT):
             await loop.sock_connect(request_socket, (_HOST, self._port))
             notification_socket = cleanup.enter_context((await loop.sock_accept(listening))[0])
         replies, self._writer = await asyncio.open_connection(sock=request_socket)
@@ -110,19 +117,20 @@ class OspfApi:
                 self._warn(
                     f"ospfd refused a request, with code {int.from_bytes(body[:1], signed=True)}"
                 )
-            elif kind == _READY and body[4:8] not in self._areas:
-                self._areas.append(body[4:8])
+            elif kind == _READY and (area := body[4:8]) not in self._areas:
+                self._areas.append(area)
                 for number in self._own:
-                    self._publish(body[4:8], number)
+                    self._publish(area, number)
             elif kind in (_UPDATED, _DELETED):
-                self._on_notification(body[_NOTIFICATION_HEADER:], kind == _DELETED)
+                self._on_notification(body[_NOTIFICATION_HEADER_SIZE:], kind == _DELETED)
 
     def _on_notification(self, lsa: bytes, deleted: bool) -> None:
         age, _, kind, lsa_id, router, _, _, length = _LSA.unpack_from(lsa)
+        # An opaque LSA's ID is 8 bits of opaque type and 24 bits of opaque ID.
         if kind != _AREA_SCOPE or lsa_id >> 24 != OPAQUE_TYPE:
             return
         key = router, lsa_id & 0xFFFFFF
-        if deleted or age & 0x7FFF >= _MAX_AGE:
+        if deleted or age & _AGE_MASK >= _MAX_AGE:
             self._known.discard(key)
             self._learn(OpaqueLsa(*key, b""))
         else:
@@ -134,10 +142,12 @@ class OspfApi:
         if body := self._own[number]:
             lsa_id, length = OPAQUE_TYPE << 24 | number, _LSA.size + len(body)
             header = _LSA.pack(0, 0, _AREA_SCOPE, lsa_id, 0, 0, 0, length)
-            self._request(_ORIGINATE, bytes(4) + area + header + body)
+            interface_address = bytes(4)  # only a link-scope LSA needs one
+            self._request(_ORIGINATE, interface_address + area + header + body)
         else:
             self._request(_DELETE, area + struct.pack("!BBxxI", _AREA_SCOPE, OPAQUE_TYPE, number))
 
     def _request(self, kind: int, body: bytes) -> None:
         if self._writer:
-            self._writer.write(_HEADER.pack(1, kind, len(body), 1) + body)
+            version = sequence = 1
+            self._writer.write(_HEADER.pack(version, kind, len(body), sequence) + body)
