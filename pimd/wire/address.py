@@ -1,7 +1,7 @@
 """IPv4 addresses and prefixes. An address is stored as an integer.
 
-Only the packages `wire`, `host` and `forwarding` may depend on that. Other code only compares,
-sorts and hashes addresses, and uses this module for anything that is specific to IPv4.
+Only the packages `wire`, `host` and `forwarding` may rely on it being an integer. Other code only
+compares, sorts and hashes addresses, and uses this module for anything that is specific to IPv4.
 """
 
 from functools import lru_cache
@@ -45,11 +45,12 @@ class Prefix(NamedTuple):
     @property
     def last(self) -> Address:
         """The highest address in this prefix."""
-        return self.address | (1 << BITS - self.length) - 1
+        host_bits = BITS - self.length
+        return self.address | ((1 << host_bits) - 1)
 
     def covers(self, address: Address) -> bool:
         """Whether the address is in this prefix."""
-        return not (address ^ self.address) >> BITS - self.length
+        return (address ^ self.address) >> (BITS - self.length) == 0
 
     def includes(self, other: "Prefix") -> bool:
         """Whether every address of the other prefix is in this prefix."""
@@ -70,6 +71,7 @@ ALL_IGMPV3_ROUTERS = parse_address("224.0.0.22")
 
 
 def is_multicast(address: Address) -> bool:
+    """Whether the address is in 224.0.0.0/4."""
     return address >> 28 == 0xE
 
 
@@ -96,6 +98,6 @@ def last_byte(address: Address) -> int:
 
 
 def rp_hash(group: Address, mask_length: int, rp: Address) -> int:
-    """The hash function Value(G,M,C(i)) that chooses an RP (RFC 7761 4.7.2)."""
+    """The hash function Value(G,M,C(i)) that chooses an RP. RFC 7761 4.7.2 has the constants."""
     masked = Prefix.of(group, mask_length).address
     return (1103515245 * ((1103515245 * masked + 12345) ^ rp) + 12345) % 2**31

@@ -8,14 +8,16 @@ the whole message as one large integer, and takes it modulo 65535. That gives th
 
 def total(data: bytes) -> int:
     """Return the one's complement sum of the data. A sum of 0xFFFF is returned as 0."""
-    return (int.from_bytes(data) << 8 * (len(data) & 1)) % 0xFFFF
+    padding_bits = 8 * (len(data) % 2)  # data of odd length is padded with a zero byte
+    return (int.from_bytes(data) << padding_bits) % 0xFFFF
 
 
 def valid(data: bytes) -> bool:
     """Whether the checksum that is contained in the data is correct."""
-    return not int.from_bytes(data) % 0xFFFF
+    return int.from_bytes(data) % 0xFFFF == 0
 
 
 def fill(data: bytes, offset: int) -> bytes:
     """Return the data with its checksum stored at `offset`. That field must be zero in `data`."""
-    return data[:offset] + (-total(data) % 0xFFFF).to_bytes(2) + data[offset + 2 :]
+    complement = -total(data) % 0xFFFF
+    return data[:offset] + complement.to_bytes(2) + data[offset + 2 :]

@@ -13,9 +13,14 @@ from pimd.wire.errors import DecodeError
 PROTOCOL = 2
 
 _QUERY, _V1_REPORT, _V2_REPORT, _LEAVE, _V3_REPORT = 0x11, 0x12, 0x16, 0x17, 0x22
-_HEADER = struct.Struct("!BBxxI")  # type, Max Resp Code, group (or number of records)
+# Type, Max Resp Code, checksum (skipped) and group. An IGMPv3 Report has the number of its records
+# in place of the group.
+_HEADER = struct.Struct("!BBxxI")
+_CHECKSUM_OFFSET = 2
+_ADDRESS_SIZE = 4
 _QUERY_TAIL = struct.Struct("!BBH")  # IGMPv3 only: S flag and QRV, QQIC, number of sources
 _RECORD = struct.Struct("!BBHI")  # type, words of auxiliary data, number of sources, group
+_S_FLAG, _QRV_MASK = 0x08, 0x07  # in the first byte of `_QUERY_TAIL`
 
 
 class Message(Struct, frozen=True):
@@ -34,7 +39,7 @@ class Query(Message, frozen=True):
     sources: tuple[Address, ...] = ()
     suppress: bool = False  # the S flag: Suppress Router-Side Processing
     robustness: int = 0  # the querier's Robustness Variable (QRV); 0 if it is not given
-    interval: int = 0  # the querier's Query Interval (QQI); 0 if it is not given
+    interval: int = 0  # the querier's Query Interval (sent as QQIC); 0 if it is not given
     version: int = 3
 
 
@@ -88,7 +93,7 @@ NAMES = (Query.name, Report.name, Leave.name)
 def sources_per_query(mtu: int) -> int:
     """Return how many sources fit into one Query at this MTU (RFC 3376 4.1.8)."""
     headers = ip.HEADER_SIZE + len(ip.ROUTER_ALERT) + _HEADER.size + _QUERY_TAIL.size
-    return max(1, (min(mtu, 0xFFFF) - headers) // 4)
+    return max(1, (min(mtu, ip.MAX_SIZE) - headers) // _ADDRESS_SIZE)
 
 
 def encode(message: Message) -> bytes:
@@ -104,8 +109,8 @@ def encode(message: Message) -> bytes:
         case Leave(group):
             data = _HEADER.pack(_LEAVE, 0, group)
         case _:
-            raise TypeError(f"{type(message).__name__} is no IGMP message")
-    return checksum.fill(data, 2)
+            raise TypeError(f"{type(message).__name__} is not an IGMP message")
+    return checksum.fill(data, _CHECKSUM_OFFSET)
 
 
 def decode(data: bytes) -> Message:
@@ -136,7 +141,8 @@ def _encode_query(query: Query) -> bytes:
         code = 0 if query.version == 1 else min(max(tenths, 1), 255)
         return _HEADER.pack(_QUERY, code, query.group)
     # QRV has three bits. A larger Robustness Variable is sent as 0 (RFC 3376 4.1.6).
-    flags = query.suppress << 3 | (query.robustness if query.robustness <= 7 else 0)
+    qrv = query.robustness if query.robustness <= _QRV_MASK else 0
+    flags = (_S_FLAG if query.suppress else 0) | qrv
     return (
         _HEADER.pack(_QUERY, _to_code(tenths), query.group)
         + _QUERY_TAIL.pack(flags, _to_code(query.interval), len(query.sources))
@@ -151,16 +157,19 @@ def _decode_query(data: bytes, code: int, group: Address) -> Query:
     flags, interval, count = _QUERY_TAIL.unpack_from(data, _HEADER.size)
     sources = _unpack(data, _HEADER.size + _QUERY_TAIL.size, count)
     seconds = _from_code(code) / 10
-    return Query(group, seconds, sources, bool(flags & 8), flags & 7, _from_code(interval))
+    suppress, robustness = bool(flags & _S_FLAG), flags & _QRV_MASK
+    return Query(group, seconds, sources, suppress, robustness, _from_code(interval))
 
 
 def _decode_report(data: bytes, count: int) -> Report:
     records, at = [], _HEADER.size
     for _ in range(count):
-        kind, auxiliary, sources, group = _RECORD.unpack_from(data, at)
+        kind, auxiliary_words, source_count, group = _RECORD.unpack_from(data, at)
         at += _RECORD.size
-        records.append(Record(kind, group, _unpack(data, at, sources + auxiliary)[:sources]))
-        at += 4 * (sources + auxiliary)
+        # The auxiliary data is not used. It is read only to detect a truncated message.
+        words = _unpack(data, at, source_count + auxiliary_words)
+        records.append(Record(kind, group, words[:source_count]))
+        at += 4 * len(words)
     return Report(tuple(records))
 
 
@@ -177,7 +186,10 @@ def _from_code(code: int) -> int:
 
     A code below 128 is the value itself. A larger code has a 3-bit exponent and a 4-bit mantissa.
     """
-    return code if code < 128 else (code & 15 | 16) << (code >> 4 & 7) + 3
+    if code < 128:
+        return code
+    exponent, mantissa = (code >> 4) & 0x07, code & 0x0F
+    return (mantissa | 0x10) << (exponent + 3)
 
 
 def _to_code(value: int) -> int:
@@ -185,4 +197,7 @@ def _to_code(value: int) -> int:
     if value < 128:
         return value
     exponent = value.bit_length() - 8
-    return 255 if exponent > 7 else 128 | exponent << 4 | value >> exponent + 3 & 15
+    if exponent > 7:
+        return 0xFF  # the largest code
+    mantissa = (value >> (exponent + 3)) & 0x0F
+    return 0x80 | (exponent << 4) | mantissa

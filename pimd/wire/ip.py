@@ -14,14 +14,18 @@ from pimd.wire import checksum
 from pimd.wire.address import Address
 from pimd.wire.errors import DecodeError
 
-HEADER_SIZE = 20
+HEADER_SIZE = 20  # without options
+MAX_SIZE = 0xFFFF  # of a whole packet
 ROUTER_ALERT = b"\x94\x04\x00\x00"  # RFC 2113
 
 _HEADER = struct.Struct("!BBHHHBBHII")
 _ADDRESSES = struct.Struct("!II")
+_CHECKSUM_OFFSET, _ADDRESSES_OFFSET = 10, 12
+_NO_OPERATION, _END_OF_OPTIONS = b"\x01", 0  # the two options that have no length byte
+_COPIED = 0x80  # in an option's type: the option must be copied into every fragment
 _DONT_FRAGMENT, _MORE_FRAGMENTS, _OFFSET = 0x4000, 0x2000, 0x1FFF
 _UDP, _PIM = 17, 103
-_UDP_HEADER_SIZE = 8
+_UDP_HEADER_SIZE = 8  # the ports in bytes 0 to 3, the length in 4 and 5, the checksum in 6 and 7
 # The bytes of payload in a first fragment at the smallest MTU, which is 68 (RFC 791).
 _MIN_FIRST_FRAGMENT = 48
 
@@ -71,13 +75,15 @@ def header(packet: bytes) -> Header:
     """Read a header, without checking its checksum."""
     if len(packet) < HEADER_SIZE:
         raise DecodeError("truncated", f"{len(packet)} bytes are too few for an IP header")
-    first, tos, length, number, fragment, ttl, protocol, _, source, to = _HEADER.unpack_from(packet)
-    if first >> 4 != 4:
-        raise DecodeError("bad-version", f"IP version {first >> 4}")
-    size = (first & 15) * 4
+    first_byte, tos, length, identification, fragment, ttl, protocol, _, source, destination = (
+        _HEADER.unpack_from(packet)
+    )
+    version, size = first_byte >> 4, (first_byte & 0x0F) * 4
+    if version != 4:
+        raise DecodeError("bad-version", f"IP version {version}")
     if not HEADER_SIZE <= size <= length:
         raise DecodeError("bad-length", f"an IP header of {size} bytes in a packet of {length}")
-    return Header(size, tos, length, number, fragment, ttl, protocol, source, to)
+    return Header(size, tos, length, identification, fragment, ttl, protocol, source, destination)
 
 
 def validate(packet: bytes) -> Header:
@@ -116,7 +122,7 @@ def encode(packet: Packet) -> bytes:
 
 def addresses(packet: bytes) -> tuple[Address, Address]:
     """Return a packet's source and destination addresses."""
-    source, destination = _ADDRESSES.unpack_from(packet, 12)
+    source, destination = _ADDRESSES.unpack_from(packet, _ADDRESSES_OFFSET)
     return source, destination
 
 
@@ -135,7 +141,10 @@ def dummy_header(source: Address, group: Address) -> bytes:
 
 
 def forwarded(packet: bytes, tos: int | None = None) -> bytes | None:
-    """Return the packet with its TTL decremented, or None to discard it (RFC 1812 5.2.2, 5.3.1)."""
+    """Return the packet as a router forwards it: with a lower TTL, and with `tos` if that is given.
+
+    The result is None if the packet is invalid or its TTL has expired (RFC 1812 5.2.2, 5.3.1).
+    """
     try:
         head = validate(packet)
     except DecodeError:
@@ -144,7 +153,7 @@ def forwarded(packet: bytes, tos: int | None = None) -> bytes | None:
         return None
     payload = packet[head.size : head.length]
     if head.protocol == _UDP and not head.is_fragment:
-        payload = _finish_udp(head, payload)
+        payload = _complete_udp_checksum(head, payload)
     head = head._replace(ttl=head.ttl - 1, tos=head.tos if tos is None else tos)
     return _assemble(head, head.fragment, packet[HEADER_SIZE : head.size], payload)
 
@@ -177,15 +186,15 @@ def shortened(packet: bytes, size: int) -> bytes:
 
 
 def finished(packet: bytes) -> bytes:
-    """Complete a valid packet's UDP checksum, if the sender left it to checksum offload."""
+    """Return a valid packet with a complete UDP checksum. See `_complete_udp_checksum`."""
     head = header(packet)
     if head.protocol != _UDP or head.is_fragment:
         return packet
-    return packet[: head.size] + _finish_udp(head, packet[head.size : head.length])
+    return packet[: head.size] + _complete_udp_checksum(head, packet[head.size : head.length])
 
 
 def identity(packet: bytes) -> int:
-    """Return a digest that is the same for all copies of a packet.
+    """Return a digest (a hash) that is the same for all copies of a packet.
 
     The digest leaves out the fields that can change on the way: TTL, TOS, options and checksums.
     """
@@ -203,7 +212,7 @@ def identity(packet: bytes) -> int:
 
 
 def datagram_identity(packet: bytes) -> int | None:
-    """Return a digest like that of `identity`, which fragmentation does not change.
+    """Return a digest that, unlike the result of `identity`, is not changed by fragmentation.
 
     A whole packet and its first fragment have the same digest. Any later fragment gives None.
     """
@@ -215,33 +224,34 @@ def datagram_identity(packet: bytes) -> int | None:
         return None
     if head.fragment & _DONT_FRAGMENT:
         return identity(packet)
-    # A packet that may be fragmented has a unique Identification (RFC 6864 4.3).
-    return identity(_assemble(head, 0, b"", packet[head.size : head.length][:_MIN_FIRST_FRAGMENT]))
+    # A packet that may be fragmented has a unique Identification (RFC 6864 4.3). So it is enough to
+    # hash the header and the bytes that every first fragment contains.
+    payload = packet[head.size : head.length]
+    return identity(_assemble(head, 0, b"", payload[:_MIN_FIRST_FRAGMENT]))
 
 
 def fragment(packet: bytes, mtu: int) -> list[bytes]:
-    """Fragment a packet to fit the MTU (RFC 791 3.2). The list is empty if DF forbids that."""
+    """Fragment a packet to fit the MTU (RFC 791 3.2).
+
+    The list is empty if that is not possible, for example because Don't Fragment is set.
+    """
     if len(packet) <= mtu:
         return [packet]
     head = header(packet)
     if head.length <= mtu:
         return [packet[: head.length]]
-    payload_size = (mtu - head.size) // 8 * 8
-    if head.fragment & _DONT_FRAGMENT or payload_size <= 0 or head.offset + head.length > 0xFFFF:
+    payload_size = (mtu - head.size) // 8 * 8  # a fragment's offset is in units of 8 bytes
+    if head.fragment & _DONT_FRAGMENT or payload_size <= 0 or head.offset + head.length > MAX_SIZE:
         return []
     options, payload = packet[HEADER_SIZE : head.size], packet[head.size : head.length]
-    # Later fragments get only the options that have the "copied" bit, which is 0x80.
-    copied = b"".join(option for option in _options(options) if option[0] & 0x80)
-    copied += bytes(-len(copied) % 4)
+    copied = b"".join(option for option in _options(options) if option[0] & _COPIED)
+    copied += bytes(-len(copied) % 4)  # pad to a multiple of 4 bytes
     pieces = []
     for start in range(0, len(payload), payload_size):
         more = _MORE_FRAGMENTS if start + payload_size < len(payload) else 0
         flags_and_offset = (head.fragment + start // 8) | more
-        pieces.append(
-            _assemble(
-                head, flags_and_offset, copied if start else options, payload[start:][:payload_size]
-            )
-        )
+        piece = payload[start : start + payload_size]
+        pieces.append(_assemble(head, flags_and_offset, copied if start else options, piece))
     return pieces
 
 
@@ -258,11 +268,13 @@ def segments(packet: bytes, size: int) -> list[bytes]:
     for number, start in enumerate(range(0, len(data), size)):
         piece = data[start : start + size]
         length = _UDP_HEADER_SIZE + len(piece)
-        pseudo_header = (head.source + head.destination + _UDP + length) % 0xFFFF or 0xFFFF
-        datagram = ports + length.to_bytes(2) + pseudo_header.to_bytes(2) + piece
+        partial_checksum = _pseudo_header_sum(head, length)
+        datagram = ports + length.to_bytes(2) + partial_checksum.to_bytes(2) + piece
         fields = head._replace(identification=(head.identification + number) & 0xFFFF)
         options = packet[HEADER_SIZE : head.size]
-        found.append(_assemble(fields, head.fragment, options, _finish_udp(head, datagram)))
+        found.append(
+            _assemble(fields, head.fragment, options, _complete_udp_checksum(head, datagram))
+        )
     return found
 
 
@@ -273,7 +285,7 @@ def _assemble(fields: Packet | Header, fragment: int, options: bytes, payload: b
     """
     size = HEADER_SIZE + len(options)
     head = _HEADER.pack(
-        0x40 | size // 4,
+        0x40 | size // 4,  # version 4, and the header's length in 32-bit words
         fields.tos,
         size + len(payload),
         fields.identification,
@@ -284,22 +296,23 @@ def _assemble(fields: Packet | Header, fragment: int, options: bytes, payload: b
         fields.source,
         fields.destination,
     )
-    return checksum.fill(head + options, 10) + payload
+    return checksum.fill(head + options, _CHECKSUM_OFFSET) + payload
 
 
 def _options(data: bytes) -> list[bytes]:
     """Split a header's options into a list. Skip padding, and stop at a malformed option."""
     found = []
-    while data := data.lstrip(b"\x01"):
-        if len(data) < 2 or data[0] == 0 or not 2 <= data[1] <= len(data):
+    while data := data.lstrip(_NO_OPERATION):
+        if len(data) < 2 or data[0] == _END_OF_OPTIONS or not 2 <= data[1] <= len(data):
             break
-        found.append(data[: data[1]])
-        data = data[data[1] :]
+        length = data[1]
+        found.append(data[:length])
+        data = data[length:]
     return found
 
 
-def _finish_udp(head: Header, datagram: bytes) -> bytes:
-    """Complete a UDP checksum that the sender left to checksum offload.
+def _complete_udp_checksum(head: Header, datagram: bytes) -> bytes:
+    """Complete a UDP checksum that the sender expected its network device to compute (offload).
 
     In that case, the checksum field contains only the sum of the pseudo-header. Any other value is
     not changed, so that the receiver can still detect a damaged packet.
@@ -307,7 +320,12 @@ def _finish_udp(head: Header, datagram: bytes) -> bytes:
     length, field = int.from_bytes(datagram[4:6]), int.from_bytes(datagram[6:8])
     if not (field and _UDP_HEADER_SIZE <= length <= len(datagram)):
         return datagram
-    if (head.source + head.destination + _UDP + length - field) % 0xFFFF:
+    if field != _pseudo_header_sum(head, length):
         return datagram
-    finished = 0xFFFF - checksum.total(datagram[:length])  # never 0, which means no checksum
-    return datagram[:6] + finished.to_bytes(2) + datagram[_UDP_HEADER_SIZE:]
+    complete = 0xFFFF - checksum.total(datagram[:length])  # never 0, which means no checksum
+    return datagram[:6] + complete.to_bytes(2) + datagram[_UDP_HEADER_SIZE:]
+
+
+def _pseudo_header_sum(head: Header, udp_length: int) -> int:
+    """Return the one's complement sum of the UDP pseudo-header (RFC 768). It is never 0."""
+    return (head.source + head.destination + _UDP + udp_length) % 0xFFFF or 0xFFFF

@@ -19,7 +19,7 @@ class Segment(NamedTuple):
     source_port: int
     port: int  # the destination port
     sequence: int
-    acknowledged: int
+    acknowledged: int  # the Acknowledgment Number
     flags: int
     data: bytes = b""
 
@@ -27,15 +27,19 @@ class Segment(NamedTuple):
 def encode(segment: Segment, source: Address, destination: Address) -> bytes:
     """Encode a segment. The addresses are needed for its checksum."""
     # The header has 5 words, which means no options. The window is the largest possible.
-    whole = _HEADER.pack(*segment[:4], 5 << 4, segment.flags, 0xFFFF, 0, 0) + segment.data
-    pseudo = struct.pack("!IIHH", source, destination, PROTOCOL, len(whole))
+    encoded = _HEADER.pack(*segment[:4], 5 << 4, segment.flags, 0xFFFF, 0, 0) + segment.data
+    pseudo_header = struct.pack("!IIHH", source, destination, PROTOCOL, len(encoded))
     # The checksum is at offset 16 of the TCP header.
-    return checksum.fill(pseudo + whole, len(pseudo) + 16)[len(pseudo) :]
+    return checksum.fill(pseudo_header + encoded, len(pseudo_header) + 16)[len(pseudo_header) :]
 
 
 def decode(data: bytes) -> Segment:
-    """Decode a segment. The checksum is not verified, as offload leaves it unset in captures."""
+    """Decode a segment.
+
+    The checksum is not verified. With checksum offload, it is still incomplete in a capture.
+    """
     if len(data) < _HEADER.size:
         raise DecodeError("truncated", f"{len(data)} bytes are too few for TCP")
-    source_port, port, sequence, acknowledged, size, flags, *_ = _HEADER.unpack_from(data)
-    return Segment(source_port, port, sequence, acknowledged, flags, data[max(5, size >> 4) * 4 :])
+    source_port, port, sequence, acknowledged, data_offset, flags, *_ = _HEADER.unpack_from(data)
+    header_size = max(_HEADER.size, (data_offset >> 4) * 4)  # the top four bits count 32-bit words
+    return Segment(source_port, port, sequence, acknowledged, flags, data[header_size:])

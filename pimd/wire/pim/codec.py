@@ -38,15 +38,17 @@ from pimd.wire.pim.messages import (
 HEADER_SIZE = 4
 
 _VERSION = 2
-_REGISTER, _REGISTER_HEADER_SIZE = 1, 8
+_CHECKSUM_OFFSET = 2
+_REGISTER = 1  # the PIM type of a Register
+_REGISTER_HEADER_SIZE = 8  # the PIM header and the flags, before the encapsulated packet
 _BORDER, _NULL = 0x80, 0x40  # the B and N bits of a Register
 _NO_FORWARD = 0x80  # the N bit of a Bootstrap message
 # The types of Hello options, and the size in bytes of each option that has a fixed size.
 _HOLDTIME, _LAN_PRUNE_DELAY, _DR_PRIORITY, _GENERATION_ID, _ADDRESS_LIST = 1, 2, 19, 20, 24
 _OPTION_SIZES = {_HOLDTIME: 2, _LAN_PRUNE_DELAY: 4, _DR_PRIORITY: 4, _GENERATION_ID: 4}
 
-_SHORTS = struct.Struct("!HH")
-_LONGS = struct.Struct("!II")
+_TWO_UINT16 = struct.Struct("!HH")
+_TWO_UINT32 = struct.Struct("!II")
 _JOIN_PRUNE = struct.Struct("!xBH")  # number of groups, holdtime
 _BOOTSTRAP = struct.Struct("!HBB")  # tag, hash mask length, priority
 _RP_COUNTS = struct.Struct("!BBxx")  # RPs of a group range: in all fragments, and in this one
@@ -66,8 +68,11 @@ def encode(message: Message) -> bytes:
         body = write(message)
     data = bytes((_VERSION << 4 | kind, flags, 0, 0)) + body
     if kind == _REGISTER:
-        return checksum.fill(data[:_REGISTER_HEADER_SIZE], 2) + data[_REGISTER_HEADER_SIZE:]
-    return checksum.fill(data, 2)
+        return (
+            checksum.fill(data[:_REGISTER_HEADER_SIZE], _CHECKSUM_OFFSET)
+            + data[_REGISTER_HEADER_SIZE:]
+        )
+    return checksum.fill(data, _CHECKSUM_OFFSET)
 
 
 def decode(data: bytes) -> Message:
@@ -96,17 +101,24 @@ def _write_hello(hello: Hello) -> bytes:
     delay = hello.lan_prune_delay
     numbers = {
         _HOLDTIME: hello.holdtime,
-        _LAN_PRUNE_DELAY: None
-        if delay is None
-        else delay.tracking << 31 | delay.propagation_delay_ms << 16 | delay.override_interval_ms,
+        _LAN_PRUNE_DELAY: None if delay is None else _lan_prune_delay_bits(delay),
         _DR_PRIORITY: hello.dr_priority,
         _GENERATION_ID: hello.generation_id,
     }
-    options = [(k, n.to_bytes(_OPTION_SIZES[k])) for k, n in numbers.items() if n is not None]
+    options = [
+        (kind, number.to_bytes(_OPTION_SIZES[kind]))
+        for kind, number in numbers.items()
+        if number is not None
+    ]
     if hello.addresses:
         options.append((_ADDRESS_LIST, b"".join(map(encoded.unicast, hello.addresses))))
     options += hello.options
-    return b"".join(_SHORTS.pack(kind, len(value)) + value for kind, value in options)
+    return b"".join(_TWO_UINT16.pack(kind, len(value)) + value for kind, value in options)
+
+
+def _lan_prune_delay_bits(delay: LanPruneDelay) -> int:
+    """Pack the T bit, 15 bits of Propagation_Delay and 16 bits of Override_Interval."""
+    return delay.tracking << 31 | delay.propagation_delay_ms << 16 | delay.override_interval_ms
 
 
 def _read_hello(data: bytes) -> Hello:
@@ -115,8 +127,8 @@ def _read_hello(data: bytes) -> Hello:
     others = []
     at = HEADER_SIZE
     while at < len(data):
-        kind, size = _SHORTS.unpack_from(data, at)
-        at += _SHORTS.size + size
+        kind, size = _TWO_UINT16.unpack_from(data, at)
+        at += _TWO_UINT16.size + size
         if at > len(data):
             raise DecodeError("truncated", f"Hello option {kind} runs past the message's end")
         value = data[at - size : at]
@@ -172,8 +184,9 @@ def _read_register(data: bytes) -> Register:
     if null:
         # A Null-Register has a dummy IP header. Only its checksum is checked, and only if that is
         # not zero (RFC 7761 4.9.3).
-        size = max(ip.HEADER_SIZE, (packet[0] & 15) * 4)
-        if any(packet[10:12]) and not checksum.valid(packet[:size]):
+        header_size = max(ip.HEADER_SIZE, (packet[0] & 0x0F) * 4)
+        has_checksum = any(packet[10:12])
+        if has_checksum and not checksum.valid(packet[:header_size]):
             raise DecodeError("bad-checksum", "wrong IP header checksum inside a Null-Register")
         return Register(packet, null, border)
     try:
@@ -196,7 +209,7 @@ def _write_join_prune(message: JoinPrune) -> bytes:
         _JOIN_PRUNE.pack(len(message.groups), message.holdtime),
     ]
     for entry in message.groups:
-        parts += encoded.group(entry.group), _SHORTS.pack(len(entry.joins), len(entry.prunes))
+        parts += encoded.group(entry.group), _TWO_UINT16.pack(len(entry.joins), len(entry.prunes))
         for source in entry.joins + entry.prunes:
             flags = SPARSE | WILDCARD * source.wildcard | RPT * source.rpt
             parts.append(MASKED.pack(IPV4, flags, BITS, source.address))
@@ -204,14 +217,14 @@ def _write_join_prune(message: JoinPrune) -> bytes:
 
 
 def _read_join_prune(data: bytes) -> JoinPrune:
-    """Decode a Join/Prune, and skip the valid entries that are not for IPv4 sparse mode.
+    """Decode a Join/Prune, and skip the entries that IPv4 sparse mode cannot use.
 
     These are skipped:
 
     - An IPv6 address (RFC 7761 4.9.5).
-    - A group set for a Bidir group or for a range of groups (4.9.5.1). Older routers use a range
-      for (*,*,RP) Joins.
-    - An entry with the WC bit but without the RPT bit (4.9.1).
+    - A group set for a group of Bidirectional PIM, or for a range of groups (4.9.5.1). Older
+      routers use a range for (*,*,RP) Joins.
+    - An entry with the wildcard (WC) bit but without the RPT bit (4.9.1).
     """
     upstream = encoded.read_unicast(data, 4)
     count, holdtime = _JOIN_PRUNE.unpack_from(data, 10)
@@ -220,10 +233,10 @@ def _read_join_prune(data: bytes) -> JoinPrune:
         family, flags, length, group = MASKED.unpack_from(data, at)
         at += MASKED.size if family == IPV4 else _ipv6_size(family)
         usable = family == IPV4 and length == BITS and not flags & encoded.BIDIR
-        joined, pruned = _SHORTS.unpack_from(data, at)
-        joins, at = _read_sources(data, at + _SHORTS.size, joined)
-        prunes, at = _read_sources(data, at, pruned)
-        skipped += joined + pruned
+        join_count, prune_count = _TWO_UINT16.unpack_from(data, at)
+        joins, at = _read_sources(data, at + _TWO_UINT16.size, join_count)
+        prunes, at = _read_sources(data, at, prune_count)
+        skipped += join_count + prune_count
         if usable:
             skipped -= len(joins) + len(prunes)
             groups.append(GroupSet(group, joins, prunes))
@@ -256,13 +269,14 @@ def _ipv6_size(family: int) -> int:
 
 
 def _write_assert(message: Assert) -> bytes:
-    metrics = _LONGS.pack(message.rpt << 31 | message.preference, message.metric)
+    # The RPT bit is the top bit of the word that holds the preference.
+    metrics = _TWO_UINT32.pack(message.rpt << 31 | message.preference, message.metric)
     return encoded.group(message.group) + encoded.unicast(message.source) + metrics
 
 
 def _read_assert(data: bytes) -> Assert:
     group, source = encoded.read_group(data, 4), encoded.read_unicast(data, 12)
-    preference, metric = _LONGS.unpack_from(data, 18)
+    preference, metric = _TWO_UINT32.unpack_from(data, 18)
     return Assert(group, source, bool(preference >> 31), preference & 0x7FFFFFFF, metric)
 
 
@@ -316,6 +330,7 @@ def _read_candidate_rp(data: bytes) -> CandidateRp:
     return CandidateRp(address, priority, holdtime, groups)
 
 
+# For each standard message: its PIM type, its class, its decoder and its encoder.
 _TYPES: list[tuple[int, type[Message], Callable[[bytes], Message], Callable[[Any], bytes]]] = [
     (0, Hello, _read_hello, _write_hello),
     (_REGISTER, Register, _read_register, _write_register),

@@ -10,7 +10,8 @@ from pimd.wire.address import BITS, Address, Prefix, format_address
 from pimd.wire.errors import DecodeError
 from pimd.wire.pim.messages import GroupRange
 
-# The family and the encoding type, read as one number.
+# The first two bytes of an encoded address, read as one number: the address family (1 for IPv4,
+# 2 for IPv6) and the encoding type (always 0).
 IPV4, IPV6 = 0x0100, 0x0200
 IPV6_EXTRA = 12  # an IPv6 address has this many more bytes than an IPv4 address
 

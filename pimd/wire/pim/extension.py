@@ -19,9 +19,9 @@ EXTENDED_TYPE = 15  # a PIM type that is divided into subtypes (RFC 9436)
 # sends messages, so a router knows which messages its neighbours understand.
 CAPABILITIES = 65100
 
-# The PIM types that the core decodes, from Hello (0) to Candidate-RP-Advertisement (8).
+# The PIM types that the core decodes; `codec` lists their classes.
 _STANDARD_TYPES = (0, 1, 2, 3, 4, 5, 8)
-# `pimd decode` adds these keys to a message's JSON, so no attribute may have these names.
+# `pimd decode` adds these keys to a message's JSON, so a message's attributes need other names.
 _ROW_KEYS = ("frame", "type", "time", "interface", "from", "to")
 
 
@@ -57,13 +57,13 @@ class ExtensionMessage(Message, frozen=True):
     @classmethod
     def decode(cls, message: Unknown) -> Self:
         """Decode a message for which `matches` is true. Raises DecodeError if it is malformed."""
-        decoded: Self = _entry(cls).read(Reader(message.body))
+        decoded: Self = _body_codec(cls).read(Reader(message.body))
         return decoded
 
     @classmethod
     def mark(cls) -> bytes:
-        """Return the constant at the start of the body (see `Mark`), or empty bytes if none."""
-        layout = _entry(cls).layout
+        """Return the constant bytes that begin the body (see `Mark`), or b"" if there are none."""
+        layout = _body_codec(cls).layout
         return layout[0].value if layout and isinstance(layout[0], Mark) else b""
 
     def body(self) -> bytes:
@@ -71,21 +71,21 @@ class ExtensionMessage(Message, frozen=True):
 
         Raises ValueError if a number does not fit its field.
         """
-        return _entry(self.__class__).write(self)
+        return _body_codec(self.__class__).write(self)
 
     def to_json(self) -> Row:
-        row: Row = _entry(self.__class__).to_json(self)
+        row: Row = _body_codec(self.__class__).to_json(self)
         return row
 
     @classmethod
     def summarize(cls, row: Row) -> Iterator[str]:
         """Yield the items that `pimd decode` prints. `row` is the result of `to_json`."""
-        names = _entry(cls).attributes
-        shown = []
+        names = _body_codec(cls).attributes
+        in_heading = []  # the fields that are printed first, as (S, G) or as the group alone
         if "group" in names:
-            shown = ["group", "source"]
+            in_heading = ["group", "source"]
             yield summary.flow(row) if "source" in names else str(row["group"])
-        if keys := cls.summary or [name for name in names if name not in shown]:
+        if keys := cls.summary or [name for name in names if name not in in_heading]:
             yield from summary.named(row, *keys)
 
     @classmethod
@@ -100,7 +100,7 @@ class ExtensionMessage(Message, frozen=True):
             raise TypeError("it needs a code of one byte, such as code = 0xE0")
         if cls.type not in range(16) or cls.type in _STANDARD_TYPES:
             raise TypeError(f"PIM type {cls.type} is not available to extensions")
-        for name in set(cls.summary or ()) - set(_entry(cls).attributes):
+        for name in set(cls.summary or ()) - set(_body_codec(cls).attributes):
             raise TypeError(f"its summary names {name!r}, which is no attribute")
 
     @classmethod
@@ -109,7 +109,7 @@ class ExtensionMessage(Message, frozen=True):
 
 
 @cache
-def _entry(kind: type[ExtensionMessage]) -> Entry:
+def _body_codec(kind: type[ExtensionMessage]) -> Entry:
     """Return the `Entry` that encodes and decodes a message's body.
 
     It is built on first use, so that importing a message's class is fast.

@@ -43,8 +43,8 @@ class Register(Message, frozen=True):
     name = "register"
 
     packet: bytes  # a whole IP packet, or just a header in a Null-Register
-    null: bool = False
-    border: bool = False
+    null: bool = False  # the N bit, which makes it a Null-Register
+    border: bool = False  # the B bit, which RFC 7761 has deprecated
 
 
 class RegisterStop(Message, frozen=True):
@@ -57,7 +57,10 @@ class RegisterStop(Message, frozen=True):
 
 
 class Source(Struct, frozen=True, gc=False):
-    """An entry of a group set: (S,G), (S,G,rpt), or (*,G) with the RP as its address."""
+    """One joined or pruned entry in a Join/Prune.
+
+    (S,G) has neither flag, and (S,G,rpt) has `rpt`. (*,G) has both flags, and the RP's address.
+    """
 
     address: Address
     wildcard: bool = False
@@ -77,7 +80,7 @@ class JoinPrune(Message, frozen=True):
 
     name = "join-prune"
 
-    upstream: Address
+    upstream: Address  # the Upstream Neighbor Address: the router that must act on the message
     holdtime: int
     groups: tuple[GroupSet, ...]
     # The number of received entries that were skipped because they are not for IPv4 sparse mode.
@@ -101,7 +104,7 @@ class GroupRange(Struct, frozen=True):
     """An Encoded-Group address in a BSR message: a range of groups and its flags."""
 
     prefix: Prefix
-    bidir: bool = False
+    bidir: bool = False  # the range is for Bidirectional PIM (RFC 5015)
     scope: bool = False  # the Admin Scope Zone bit
 
 
@@ -159,7 +162,7 @@ class Unknown(Message, frozen=True):
     name = "unknown"
 
     type: int
-    flags: int  # byte 1 of the header
+    flags: int  # the second byte of the PIM header
     body: bytes
 
 

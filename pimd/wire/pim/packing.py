@@ -33,9 +33,10 @@ def join_prunes(
     capacity = bytes_left = _capacity(mtu)
     max_entries = (capacity - _GROUP_SIZE) // _SOURCE_SIZE
     batch: list[GroupSet] = []
-    for whole in groups:
-        entries = len(whole.joins) + len(whole.prunes)
-        for part in (whole,) if 0 < entries <= max_entries else _split(whole, max_entries):
+    for unsplit in groups:
+        entries = len(unsplit.joins) + len(unsplit.prunes)
+        parts = (unsplit,) if 0 < entries <= max_entries else _split(unsplit, max_entries)
+        for part in parts:
             size = _GROUP_SIZE + _SOURCE_SIZE * (len(part.joins) + len(part.prunes))
             if size > bytes_left or len(batch) == _MAX_COUNT:
                 yield JoinPrune(upstream, holdtime, tuple(batch))
@@ -46,45 +47,50 @@ def join_prunes(
         yield JoinPrune(upstream, holdtime, tuple(batch))
 
 
-def _split(whole: GroupSet, max_entries: int) -> Iterator[GroupSet]:
+def _split(unsplit: GroupSet, max_entries: int) -> Iterator[GroupSet]:
     """Split a group set that is too large for one message.
 
     A (*,G) Join must be in the same message as its (S,G,rpt) Prunes. If they do not all fit, those
     with the lowest addresses are kept.
     """
-    joins, prunes = whole.joins, whole.prunes
+    joins, prunes = unsplit.joins, unsplit.prunes
     if star_g_join := next((source for source in joins if source.wildcard), None):
         rpt_prunes = sorted(
             (s for s in prunes if s.rpt and not s.wildcard), key=lambda s: s.address
         )
-        yield GroupSet(whole.group, (star_g_join,), tuple(rpt_prunes[: max_entries - 1]))
+        yield GroupSet(unsplit.group, (star_g_join,), tuple(rpt_prunes[: max_entries - 1]))
         joins = tuple(source for source in joins if not source.wildcard)
         prunes = tuple(source for source in prunes if not source.rpt)
+    # `start` and `end` are positions in a list of the Joins followed by the Prunes.
     for start in range(0, len(joins) + len(prunes), max_entries):
-        first, last = max(0, start - len(joins)), max(0, start + max_entries - len(joins))
-        yield GroupSet(whole.group, joins[start : start + max_entries], prunes[first:last])
+        end = start + max_entries
+        prunes_start, prunes_end = max(0, start - len(joins)), max(0, end - len(joins))
+        yield GroupSet(unsplit.group, joins[start:end], prunes[prunes_start:prunes_end])
 
 
 def bootstraps(message: Bootstrap, mtu: int) -> Iterator[Bootstrap]:
-    """Split a Bootstrap message into semantic fragments (RFC 5059 4.1.1).
+    """Split a Bootstrap message into smaller Bootstrap messages, its fragments (RFC 5059 4.1.1).
 
-    A group range is split only if it is too large for a fragment of its own. Every fragment of a
-    scoped message begins with the zone's range, without RPs if necessary.
+    A group range is split only if it is too large for a fragment of its own. In an admin-scope
+    zone, every fragment begins with the zone's group range, without RPs if necessary.
     """
-    scope = () if message.scope is None else (replace(message.groups[0], rps=()),)
+    zone_range = () if message.scope is None else (replace(message.groups[0], rps=()),)
     capacity = bytes_left = _capacity(mtu)
-    max_entries = max(1, (capacity - _GROUP_SIZE * (1 + len(scope))) // _RP_SIZE)
+    max_entries = max(1, (capacity - _GROUP_SIZE * (1 + len(zone_range))) // _RP_SIZE)
     batch: list[BootstrapGroup] = []
-    for position, whole in enumerate(message.groups):
-        # RFC 5059 3.3: the Admin Scope Zone bit counts only in the first range. Clear it in the
-        # others, which may become the first of a fragment.
-        groups = replace(whole.range, scope=False) if position else whole.range
-        for start in range(0, len(whole.rps) or 1, max_entries):
-            part = BootstrapGroup(groups, whole.rp_count, whole.rps[start : start + max_entries])
+    for position, unsplit in enumerate(message.groups):
+        # RFC 5059 3.3: the Admin Scope Zone bit has a meaning only in the first range. Clear it in
+        # the others, because any of them may become the first range of a fragment.
+        group_range = replace(unsplit.range, scope=False) if position else unsplit.range
+        for start in range(0, len(unsplit.rps) or 1, max_entries):
+            part = BootstrapGroup(
+                group_range, unsplit.rp_count, unsplit.rps[start : start + max_entries]
+            )
             size = _GROUP_SIZE + _RP_SIZE * len(part.rps)
-            if batch and (size > bytes_left or start):
+            continues_range = start > 0
+            if batch and (size > bytes_left or continues_range):
                 yield replace(message, groups=tuple(batch))
-                batch = list(scope) if position else []
+                batch = list(zone_range) if position else []
                 bytes_left = capacity - _GROUP_SIZE * len(batch)
             batch.append(part)
             bytes_left -= size
