@@ -11,5 +11,6 @@ send and forwarding entries to install as outputs. The daemon and the simulator 
 - `sm` has the (*,G) and (S,G) state and the state machines of PIM-SM.
 - `show`, `explain`, `limits` and `refused_flows` report the state to the operator.
 - `shared_links` prevents duplicate packets where a macvlan device and its parent both run PIM.
-- `extension` defines the hooks by which extensions change the router. `seams` has their old names.
+- `extension` defines the hooks by which extensions change the router.
+- `seams` keeps extensions working that use the first release's names for those hooks.
 """

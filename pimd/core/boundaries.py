@@ -1,7 +1,8 @@
 """Administrative scope boundaries (RFC 2365) for unicast PIM messages.
 
-A message such as a Register is about a group, but it follows the unicast routes. So the route to
-its destination decides whether it would cross the group's boundary.
+A boundary is an interface that a range of groups may not cross. A message such as a Register is
+about a group, but it follows the unicast routes. So the route to its destination decides whether
+it would cross the group's boundary.
 """
 
 from pimd.core.interfaces import Interface
@@ -15,6 +16,8 @@ def crossed_toward(tib: Tib, address: Address, group: Address) -> Interface | No
     The result is None if the route to `address` crosses no boundary of the group.
     """
     boundaries = {each.index: each for each in tib.interfaces if not each.admits(group)}
-    route = tib.rpf.route(address) if boundaries and not tib.interfaces.owns(address) else None
+    if not boundaries or tib.interfaces.owns(address):
+        return None
+    route = tib.rpf.route(address)
     hops = route.next_hops if route else ()
     return next((boundaries[hop.interface] for hop in hops if hop.interface in boundaries), None)

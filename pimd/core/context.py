@@ -28,7 +28,7 @@ class Context:
         self.config = config
         self.now = clock
         self.rng = rng
-        self.hooks = Hooks()
+        self.hooks = Hooks()  # the running extensions
         self.timers = TimerHeap(clock)
         self.outputs: list[Output] = []
         self.sent: Counter[str] = Counter()  # by message name
@@ -58,8 +58,9 @@ class Context:
         """Encode and queue a PIM message. Extensions may replace it first (`filter_outgoing`)."""
         batch = [outgoing]
         for extension in self.hooks.filter_outgoing:
-            batch = [each for before in batch for each in extension.filter_outgoing(before)]
+            batch = [new for old in batch for new in extension.filter_outgoing(old)]
         for message, destination, source, interface, tos in batch:
+            # Without an interface, the index 0 lets the unicast routes choose one.
             index, ttl = (interface.index, 1) if interface else (0, UNICAST_TTL)
             packet = Send(pim.PROTOCOL, destination, pim.encode(message), index, source, ttl, tos)
             self.send(message.name, packet)

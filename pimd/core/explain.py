@@ -38,8 +38,10 @@ def explain(
     router.tib.settle()
     star_g = router.tib.groups.get(group)
     sentences = [*_explain_rp(router, group, star_g), *_explain_receivers(router, group, star_g)]
-    flows = star_g.flows if star_g else ()
-    sources = sorted({*flows, *_low_ttl_sources(router, group), *_refusals(router, group)})
+    sources_with_state = star_g.flows if star_g else ()
+    sources = sorted(
+        {*sources_with_state, *_low_ttl_sources(router, group), *_refusals(router, group)}
+    )
     if source is None and not sources:
         sentences.append(
             f"No source's packets have reached pimd. {_POSSIBLE_CAUSE}"
@@ -114,7 +116,7 @@ def _explain_source(
         )
     path = flow.path if flow else router.rpf.path(source)
     refusal = _refusals(router, group).get(source)
-    if refusal and refusal.interface:
+    if refusal and refusal.interface:  # the source was refused as not directly connected
         yield (
             f"Packets from {name} arrived on {refusal.interface}, but that source is not directly "
             "connected there, so it is not registered. If it is a host on that link, add it to "
@@ -166,8 +168,8 @@ def _explain_forwarding(router: Router, flow: Flow, obstructed: bool) -> Iterato
     name, entry = format_address(flow.source), flow.entry
     if flow.upstream.joined and flow.upstream.peer:
         yield f"This router has joined the tree of {name} {_upstream_text(flow)}."
-    # This router is the RP, and is changing from Registers to native forwarding.
     if flow.handover and not flow.spt_bit:
+        # This router is the RP, and is changing from Registers to native forwarding.
         yield f"Packets from {name} come in Registers, and none has yet arrived natively."
         return
     if entry is None:
@@ -193,7 +195,7 @@ def _explain_forwarding(router: Router, flow: Flow, obstructed: bool) -> Iterato
 def _why_no_join(router: Router, address: Address, path: Path, root_name: str) -> str | None:
     """Return the reason why no Join can be sent toward `address`, or None if one can.
 
-    `root_name` is the name of that address in the sentence.
+    `root_name` is what the sentence calls the root of the tree: "the RP", or the source's address.
     """
     if path.peer or path.local:
         return None
@@ -226,7 +228,7 @@ def _lost_asserts(tree: Tree) -> Iterator[str]:
 def _refusals(router: Router, group: Address) -> dict[Address, Refusal]:
     """Return the sources that were recently refused, by a limit or as not directly connected.
 
-    A source that was not directly connected is left out if it has become so since.
+    A source of the second kind is left out if it is directly connected by now.
     """
     context = router.context
     recent = context.refused_flows.of_group(group, context.config.timers.keepalive_period)
@@ -239,8 +241,8 @@ def _refusals(router: Router, group: Address) -> dict[Address, Refusal]:
 
 def _low_ttl_sources(router: Router, group: Address) -> list[Address]:
     """Return the sources whose packets recently arrived with TTL 1."""
-    recent = router.context.now() - router.context.config.timers.keepalive_period
-    return [s for (s, g), when in router.tib.low_ttls.items() if g == group and when > recent]
+    oldest = router.context.now() - router.context.config.timers.keepalive_period
+    return [s for (s, g), seen_at in router.tib.low_ttls.items() if g == group and seen_at > oldest]
 
 
 def _upstream_text(tree: Tree) -> str:

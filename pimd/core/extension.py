@@ -26,9 +26,9 @@ if TYPE_CHECKING:
 
 
 class Platform(NamedTuple):
-    """What the forwarding plane under the router can do. The fields are those of `io.Entry`."""
+    """Which optional features of a forwarding entry (`io.Entry`) the forwarding plane supports."""
 
-    plane: str  # its name, for messages
+    plane: str  # the plane's name, for error messages
     overlap: bool = True  # `Entry.old`: accept a flow on a second incoming interface
     deduplicate: bool = True  # `Entry.once`: recognise the second copy of a packet
 
@@ -59,14 +59,15 @@ class Extension:
     capability: ClassVar[int] = 0
     # The message classes that the core decodes and passes to `receive_message`.
     message_types: ClassVar[Sequence[type[pim.ExtensionMessage]]] = ()
-    # The names of further messages, which the extension counts itself.
+    # The names of other messages to list in `pimd show counters`. The extension counts them itself.
     counters: ClassVar[tuple[str, ...]] = ()
     # If true, `receive_message` also gets unicast messages from routers that are not neighbours.
     accepts_remote_senders: ClassVar[bool] = False
     # If true, the extension checks group boundaries itself. Otherwise the core drops a message that
     # arrives on a boundary interface of the message's `group`.
     checks_boundaries: ClassVar[bool] = False
-    # The driver modules to load before the extension starts; see pimd/extensions/driver.py.
+    # The drivers to load before the extension starts. A driver is a module that does I/O for an
+    # extension; see pimd/extensions/driver.py.
     drivers: ClassVar[tuple[str, ...]] = ()
 
     router: Router  # set before `start` is called
@@ -85,7 +86,7 @@ class Extension:
         The extension can still send messages during this call.
         """
 
-    # The operator
+    # The operator's commands
 
     def show(self, topic: str) -> Iterator[dict[str, Any]]:
         """Return the rows of one of `topics`. Their values must be JSON values."""
@@ -222,6 +223,7 @@ class Hooks:
         self.join_desired = overriding("join_desired")
         self.could_register = overriding("could_register")
         self.entry_for = overriding("entry_for")
+        # For each PIM type and code, the extension that receives the message, and its class.
         self.by_message_code = {
             (kind.type, kind.code): (extension, kind)
             for extension in extensions

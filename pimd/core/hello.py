@@ -23,8 +23,9 @@ def holdtime(period: float) -> int:
 class Hellos:
     """The Hello timers and the Generation ID of one interface.
 
-    On a link with several subnets, Hellos are also sent from further addresses of the interface.
-    See `Interface.choose_extra_addresses`.
+    On a link with several subnets, Hellos are also sent from other addresses of the interface
+    than its primary one. These are the extra addresses; see
+    `Interface.choose_extra_addresses`.
     """
 
     def __init__(self, context: Context, interface: Interface) -> None:
@@ -32,28 +33,28 @@ class Hellos:
         self._interface = interface
         self._periodic = context.timers.timer(self._on_period)
         self._triggered = context.timers.timer(self._send)
-        self._last: pim.Hello | None = None
-        self._last_extra: dict[Address, pim.Hello] = {}  # by the extra address that sent it
+        self._last_sent: pim.Hello | None = None
+        self._last_sent_extra: dict[Address, pim.Hello] = {}  # by extra address
         self._due = False  # true while some router on the link may not have our Hello
         self.generation_id = 0
 
     def start(self) -> None:
         """Choose a new Generation ID, and schedule the first Hello."""
         self.generation_id = self._context.rng.getrandbits(32)
-        self._last = None
+        self._last_sent = None
         self._due = True
         self._periodic.start(self._random_delay())
 
     def stop(self, goodbye: bool) -> None:
         """Stop sending Hellos. With `goodbye`, first send one with a holdtime of 0."""
-        if goodbye and self._last:
-            for address in self._last_extra:
+        if goodbye and self._last_sent:
+            for address in self._last_sent_extra:
                 self._interface.transmit(self._extra_hello(0), address)
             self._interface.transmit(self._hello(0), self._interface.address)
-        self._last_extra = {}
+        self._last_sent_extra = {}
         self._periodic.stop()
         self._triggered.stop()
-        self._last = None
+        self._last_sent = None
         self._due = False
 
     def trigger(self) -> None:
@@ -72,15 +73,15 @@ class Hellos:
     def refresh(self) -> None:
         """Send a Hello at once if its content differs from that of the last one."""
         period = self._context.config.timers.hello_period
-        if self._last and self._last != self._hello(holdtime(period)):
+        if self._last_sent and self._last_sent != self._hello(holdtime(period)):
             self._send()
             self._periodic.at_most(period)
         self.refresh_extra()
 
     def refresh_extra(self) -> None:
         """Announce at once any change of the extra addresses, or of their DR priority."""
-        if self._last:
-            self._send_extra(repeat=False)
+        if self._last_sent:
+            self._send_extra(only_changed=True)
 
     def _on_period(self) -> None:
         self._send()
@@ -89,20 +90,20 @@ class Hellos:
     def _send(self) -> None:
         self._due = False
         self._triggered.stop()
-        self._last = self._hello(holdtime(self._context.config.timers.hello_period))
-        self._interface.transmit(self._last, self._interface.address)
-        self._send_extra(repeat=True)
+        self._last_sent = self._hello(holdtime(self._context.config.timers.hello_period))
+        self._interface.transmit(self._last_sent, self._interface.address)
+        self._send_extra(only_changed=False)
 
-    def _send_extra(self, repeat: bool) -> None:
-        """Send the extra addresses' Hellos: all of them, or only those that have changed."""
-        interface, before = self._interface, self._last_extra
+    def _send_extra(self, only_changed: bool) -> None:
+        """Send the extra addresses' Hellos. An address that is given up sends holdtime 0."""
+        interface, before = self._interface, self._last_sent_extra
         if not (before or interface.extra_addresses):
             return
         hello = self._extra_hello(holdtime(self._context.config.timers.hello_period))
-        self._last_extra = dict.fromkeys(interface.extra_addresses, hello)
+        self._last_sent_extra = dict.fromkeys(interface.extra_addresses, hello)
         for address, _ in interface.link.addresses:
-            if address in self._last_extra:
-                if repeat or before.get(address) != hello:
+            if address in self._last_sent_extra:
+                if not only_changed or before.get(address) != hello:
                     interface.transmit(hello, address)
             elif address in before:
                 interface.transmit(self._extra_hello(0), address)

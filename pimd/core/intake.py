@@ -41,7 +41,7 @@ def receive(router: Router, index: int, raw: bytes) -> None:
         return
     if reason := _drop_reason(router, interface, packet, message):
         context.drop(reason, router.interfaces.name(index), packet.source, message.name)
-    elif (
+    elif (  # a unicast message has one more check: its sender must be plausible on this interface
         interface
         and packet.destination != ALL_PIM_ROUTERS
         and (reason := senders.drop_reason(router, interface, packet.source, message))
@@ -70,8 +70,9 @@ def _drop_reason(
         return "own-address"
     if not interface.may_be_neighbor(packet.source):
         return "neighbor-filter"
-    known = interface.neighbors.get(packet.source) or not interface.config.require_hello
-    return None if known or isinstance(message, pim.Hello) else "not-a-neighbor"
+    if isinstance(message, pim.Hello) or not interface.config.require_hello:
+        return None
+    return None if interface.neighbors.get(packet.source) else "not-a-neighbor"
 
 
 def _deliver(
@@ -103,7 +104,7 @@ def _deliver(
             rendezvous.receive_register_stop(tib, interface, packet, message)
         case pim.Unknown():
             _deliver_to_extension(router, interface, packet.source, message)
-        case _:
+        case _:  # a Bootstrap message or a Candidate-RP-Advertisement
             router.bsr.receive(interface, packet, message)
 
 
@@ -121,13 +122,14 @@ def _deliver_to_extension(
     except DecodeError as error:
         context.drop(error.reason, name, sender, str(error))
         return
+    # The group whose boundaries the core must check, if there is one.
     group = None if extension.checks_boundaries else getattr(message, "group", None)
     peer = Peer(interface, sender) if interface else None
-    neighbor = peer if peer and peer.offers(extension.capability) else None
+    runs_extension = peer is not None and peer.offers(extension.capability)
     if interface and group and not interface.admits(group):
         context.drop("boundary", name, sender, message.name)
-    elif neighbor or extension.accepts_remote_senders:
+    elif runs_extension or extension.accepts_remote_senders:
         context.received[message.name] += 1
-        extension.receive_message(message, Sender(sender, neighbor))
+        extension.receive_message(message, Sender(sender, peer if runs_extension else None))
     else:
         context.drop("extension-not-offered", name, sender, message.name)

@@ -90,7 +90,7 @@ class Interface:
         """Choose our source address for each neighbour outside the primary address's subnet.
 
         Such a neighbour's rp_filter may drop everything from the primary address. This router
-        therefore also acts as a PIM router at its address in that neighbour's subnet.
+        therefore also sends its PIM messages from its own address in that neighbour's subnet.
         """
         if len(self.link.addresses) == 1:
             self.extra_addresses = ()
@@ -103,7 +103,7 @@ class Interface:
         if not self.extra_addresses:
             return self.address
         if destination in self.extra_addresses:
-            return destination
+            return destination  # a PruneEcho is addressed to ourselves
         neighbor = self.neighbors.nbr(destination)
         return self._address_in_subnet_of(neighbor) if neighbor else self.address
 
@@ -166,7 +166,7 @@ class Interface:
     def transmit(
         self, message: pim.Message, source: Address, destination: Address = ALL_PIM_ROUTERS
     ) -> None:
-        """Send a PIM message from this address, without the checks and the Hello of `send`."""
+        """Send a PIM message from `source`. Unlike `send`, skip the checks and any due Hello."""
         self._context.send_pim(Outgoing(message, destination, source, self))
 
     def start(self) -> None:
@@ -176,7 +176,7 @@ class Interface:
         self.members.reconfigure()
 
     def change(self, link: Link, config: InterfaceConfig) -> None:
-        """Apply new addresses or settings, and keep all the state that they still allow."""
+        """Apply new addresses or settings, and keep the neighbours and members that they allow."""
         address = link.addresses[0].address
         restart = address != self.address or config.passive != self.config.passive
         if restart:
@@ -212,7 +212,7 @@ class Peer(NamedTuple):
     address: Address
 
     def send(self, message: pim.Message) -> None:
-        """Send a message to this peer's unicast address. Extensions send most messages so."""
+        """Send a message to this peer's unicast address. Most extension messages go this way."""
         self.interface.send(message, self.address)
 
     def offers(self, capability: int) -> bool:
@@ -235,14 +235,13 @@ class Interfaces:
         self._context = context
         self._listener = listener
         self.links: dict[int, Link] = {}
-        # The routers that send no Hellos and that only an extension knows. Each
+        # The routers that send no Hellos but that an extension knows, such as BGMP peers. Each
         # address maps to the name of our interface toward that router, or to None if the router is
-        # not on one of our links. Unicast PIM from these routers is accepted even on a passive
-        # interface.
+        # not on one of our links. Unicast PIM from them is accepted even on a passive interface.
         self.other_routers: dict[Address, str | None] = {}
         self.has_child_devices = False  # true once a macvlan or ipvlan device has been seen
         self._running: dict[int, Interface] = {}
-        self._addresses: Counter[Address] = Counter()
+        self._addresses: Counter[Address] = Counter()  # how many devices have each address
 
     def __iter__(self) -> Iterator[Interface]:
         return iter(list(self._running.values()))
@@ -337,7 +336,7 @@ class Interfaces:
 
 
 def link_id(link: Link) -> int:
-    """Return a number that is the same for all devices on one link."""
+    """Return a number that is the same for a macvlan or ipvlan device and for its parent."""
     return link.parent or link.index
 
 

@@ -52,7 +52,7 @@ class Route(Struct, frozen=True):
     """The best unicast route to an address. Asserts carry its preference and its metric."""
 
     next_hops: tuple[NextHop, ...]
-    preference: int = 0
+    preference: int = 0  # the administrative distance
     metric: int = 0
     prefix_length: int = BITS
 
@@ -126,7 +126,8 @@ class Inject(Struct, frozen=True):
     packet: bytes
     interfaces: frozenset[int]
     iif: int = 0  # the incoming interface, for the firewall; 0 if the packet came in a Register
-    local_only: int = 0  # one of `interfaces` on which only local sockets need the packet
+    # One of `interfaces` on which only this machine's own sockets need the packet, or 0.
+    local_only: int = 0
 
 
 class Overlap(Struct, frozen=True):
@@ -150,8 +151,9 @@ class Entry(Struct, frozen=True):
     copy of a packet is sent only to the outgoing interfaces that the first copy did not reach. It
     is never sent to the interface on which the first copy arrived.
 
-    Each digest matches only once, and a digest that is seen twice on the same interface matches
-    nothing. So if a sender repeats identical packets, they may be duplicated but are not lost.
+    A source may also send identical packets on purpose. So a stored digest marks at most one later
+    packet as a copy, and marks none if it has been seen twice on the same interface. Such packets
+    may be duplicated, but they are not lost.
     """
 
     iif: int
@@ -170,7 +172,7 @@ class Forward(Struct, frozen=True):
 
 
 class Attach(Struct, frozen=True):
-    """Start to receive control messages on an interface, and to forward through it."""
+    """Start to use an interface: receive control messages on it, and forward data through it."""
 
     interface: int
     name: str

@@ -18,9 +18,8 @@ def limits_reached(router: Router) -> Iterator[str]:
         name, igmp = interface.name, interface.members.igmp
         if not tib.has_room_for_join(interface):
             yield f"New Joins and Prunes on {name} are refused: raise limits.joins."
-        # These "joins" are the IGMP memberships of hosts. The "Joins" above are PIM messages.
         for cause in igmp.limits_reached() if igmp else ():
-            yield f"New joins on {name} are refused: {cause}."
+            yield f"New IGMP memberships on {name} are refused: {cause}."
         if len(interface.neighbors) >= limits.neighbors:
             yield f"New neighbours on {name} are refused: raise limits.neighbors."
         for neighbor in interface.neighbors:

@@ -28,8 +28,8 @@ class Members:
         self._from_igmp: dict[Address, Membership] = {}
         self.static: dict[Address, Membership] = {}
         self.local: dict[Address, Membership] = {}  # the groups of programs on this machine
-        # The same as `local`, but including the groups for which the interface is a boundary.
-        self._joined_by_sockets: Mapping[Address, Membership] = {}
+        # `local` before the groups for which the interface is a boundary are removed.
+        self._local_unfiltered: Mapping[Address, Membership] = {}
         self.igmp: Igmp | None = None
 
     def groups(self) -> list[Address]:
@@ -50,7 +50,7 @@ class Members:
 
     def set_local(self, members: Mapping[Address, Membership]) -> None:
         """Replace the groups that programs on this machine have joined on the interface."""
-        self._joined_by_sockets = members
+        self._local_unfiltered = members
         before = self.local
         self.local = {g: each for g, each in members.items() if self._interface.admits(g)}
         self._report_changes(before, self.local)
@@ -74,7 +74,7 @@ class Members:
                 )
                 static[join.group] = _union(static.get(join.group, NOBODY), joined)
         self._set_static(static)
-        self.set_local(self._joined_by_sockets)
+        self.set_local(self._local_unfiltered)
 
     def stop(self) -> None:
         self._stop_igmp()
@@ -109,6 +109,6 @@ class Members:
 
 
 def _union(one: Membership, other: Membership) -> Membership:
-    """Merge two memberships. A source that the second one wants is no longer excluded."""
+    """Merge two memberships. The result excludes what `one` excludes and `other` does not want."""
     excluded = frozenset() if other.any_source else one.excluded - other.included
     return Membership(one.any_source or other.any_source, one.included | other.included, excluded)

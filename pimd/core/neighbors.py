@@ -15,8 +15,8 @@ from pimd.wire.address import Address, format_address
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
-# Limits on the Hello options that are stored for a neighbour, apart from those of RFC 7761: their
-# number, and their total size.
+# How many unknown Hello options are stored for a neighbour, and their total size. An option is
+# unknown if RFC 7761 does not define it.
 MAX_OPTIONS = 32
 MAX_OPTION_BYTES = 8192
 MAX_DR_PRIORITY = 0xFFFFFFFF
@@ -39,9 +39,10 @@ def dr_is_better(
     The higher priority wins, and then the higher address. `use_priority` is false if any router on
     the link announces no priority.
     """
-    if use_priority and a[1] != b[1]:
-        return (a[1] or 0) > (b[1] or 0)
-    return a[0] > b[0]
+    (a_address, a_priority), (b_address, b_priority) = a, b
+    if use_priority and a_priority != b_priority:
+        return (a_priority or 0) > (b_priority or 0)
+    return a_address > b_address
 
 
 def _best_candidate(priorities: dict[Address, int | None]) -> Address:
@@ -67,9 +68,8 @@ class Neighbor:
 
     def offers(self, capability: int) -> bool:
         """Whether the neighbour's Hello has this bit set in pimd's Capabilities option."""
-        return bool(
-            int.from_bytes(dict(self.hello.options).get(pim.CAPABILITIES, b"")) & capability
-        )
+        option = dict(self.hello.options).get(pim.CAPABILITIES, b"")
+        return bool(int.from_bytes(option) & capability)
 
 
 class Neighbors:
@@ -82,12 +82,12 @@ class Neighbors:
       `effective_override_interval` is Effective_Override_Interval(I). Each is the largest value on
       the link if lan_delay_enabled(I), and otherwise the default.
     - `suppression_enabled` is Suppression_Enabled(I). It is false only if lan_delay_enabled(I) and
-      every neighbour sets the T bit.
+      every neighbour sets the T bit, which offers to disable Join suppression.
 
-    `extra_dr_priority` is the priority in the Hellos from `Interface.extra_addresses`. While this
-    router is the DR, it is the configured priority plus 1, and otherwise it is 0. So only the
-    primary address competes in the election. A router that receives only the Hellos of an extra
-    address still elects the same router.
+    On a link with several subnets, we also send Hellos from `Interface.extra_addresses`. Their DR
+    priority is `extra_dr_priority`, which repeats the result of the election for the primary
+    address: it is the configured priority plus 1 if we have won, and 0 if we have lost. So a router
+    that receives only the Hellos of an extra address still elects the same router.
     """
 
     def __init__(self, context: Context, interface: Interface) -> None:
@@ -120,19 +120,20 @@ class Neighbors:
         """NBR(I,A) of RFC 7761 4.1.5: the neighbour to send Joins to when A is the next hop.
 
         This is the neighbour that has the address. If that router sends Hellos from several
-        addresses, the result is its primary address, provided that we receive the Hellos from
-        there.
+        addresses, the result is the `Neighbor` of its primary address, provided that we receive
+        the Hellos from that address.
         """
         neighbor = self.owner(address)
         return self._by_secondary[address] if self.is_extra_address(address) else neighbor
 
     def is_extra_address(self, address: Address) -> bool:
-        """Whether this is a further address of a neighbour that we know by its primary address.
+        """Whether this is a second address from which a known neighbour sends Hellos.
 
         That is the case if the Hello from the primary address lists this address, and both Hellos
         have the same Generation ID. `Interface.choose_extra_addresses` is the sending side.
         """
         sender, owner = self._by_primary.get(address), self._by_secondary.get(address)
+        # The Hello from an extra address has no Address List.
         if sender is None or owner is None or sender.hello.addresses:
             return False
         return sender.hello.generation_id == owner.hello.generation_id
@@ -196,6 +197,7 @@ class Neighbors:
         if dr == interface.address:
             self.extra_dr_priority = min(interface.config.dr_priority + 1, MAX_DR_PRIORITY)
         elif interface.extra_addresses:
+            # The other routers also count our extra addresses, which announce priority 0.
             candidates = {n.address: n.hello.dr_priority for n in self}
             dr = _best_candidate(candidates | dict.fromkeys(interface.extra_addresses, 0))
         if dr != self.dr:
@@ -210,7 +212,10 @@ class Neighbors:
         return _best_candidate(priorities)
 
     def _within_limits(self, neighbor: Neighbor, hello: pim.Hello) -> pim.Hello:
-        """Cut a Hello down to the part that is stored. A fragmented Hello can hold 64 KB."""
+        """Return the Hello without the addresses and options that exceed the limits.
+
+        With IP fragmentation, a Hello could otherwise take 64 KB of memory for each neighbour.
+        """
         context, name = self._context, self._interface.name
         limit = context.config.limits.secondary_addresses
         neighbor.addresses_refused = max(0, len(hello.addresses) - limit)

@@ -16,8 +16,8 @@ class Refusal(NamedTuple):
     """Why a flow was not routed. Exactly one of `limit` and `interface` is set."""
 
     time: float
-    limit: str = ""  # the text that names the route limit that refused the flow's state
-    interface: str = ""  # where its packets arrived, from a source outside the link's subnets
+    limit: str = ""  # if a limit on routes refused the flow's state, a description of that limit
+    interface: str = ""  # if the source is outside the link's subnets, the interface's name
 
 
 class RefusedFlows:
@@ -28,7 +28,7 @@ class RefusedFlows:
         self._refusals: dict[tuple[Address, Address], Refusal] = {}
 
     def add(self, source: Address, group: Address, *, limit: str = "", interface: str = "") -> None:
-        self._refusals.pop((source, group), None)
+        self._refusals.pop((source, group), None)  # so that the new record goes to the end
         self._refusals[source, group] = Refusal(self._now(), limit, interface)
         if len(self._refusals) > MAX_FLOWS:
             del self._refusals[next(iter(self._refusals))]

@@ -75,7 +75,7 @@ class Router:
 
     def receive(self, interface: int, packet: bytes) -> None:
         """Process a received PIM or IGMP packet, which begins with its IP header."""
-        self.tib.review()
+        self.tib.review()  # the state machines must first react to the earlier inputs
         intake.receive(self, interface, packet)
 
     def upcall(self, upcall: Upcall) -> None:
@@ -103,7 +103,7 @@ class Router:
         return self.context.timers.deadline()
 
     def drain(self) -> list[Output]:
-        """Finish processing the inputs so far, and return the queued outputs in order."""
+        """Finish processing all inputs, and return the queued outputs in order."""
         self.tib.settle()
         self.tib.outbox.flush()
         outputs, self.context.outputs = self.context.outputs, []
@@ -185,7 +185,7 @@ class _InterfaceListener:
         self._router.bsr.neighbor_up(neighbor)
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool = False) -> None:
-        if neighbor.interface.neighbors.get(neighbor.address):
+        if neighbor.interface.neighbors.get(neighbor.address):  # it has not been removed
             self._router.interfaces.neighbor_changed(neighbor)
         self._router.rpf.interface_changed(neighbor.interface)
         for extension in self._router.hooks.all:
@@ -206,6 +206,8 @@ class _InterfaceListener:
     def hello_options(self, interface: Interface) -> tuple[tuple[int, bytes], ...]:
         """Return the Hello options of the extensions, beginning with the Capabilities option."""
         hooks = self._router.hooks
-        bits = sum(extension.capability for extension in hooks.all)
-        own = (option for e in hooks.hello_options for option in e.hello_options(interface))
-        return (*([(CAPABILITIES, bits.to_bytes(4))] if bits else ()), *own)
+        capabilities = sum(extension.capability for extension in hooks.all)
+        options = [(CAPABILITIES, capabilities.to_bytes(4))] if capabilities else []
+        for extension in hooks.hello_options:
+            options += extension.hello_options(interface)
+        return tuple(options)

@@ -40,14 +40,13 @@ class Follower(Protocol):
 class Lookup:
     """The path to one address. It is kept up to date while any `Follower` depends on it."""
 
-    __slots__ = ("address", "followers", "path", "via")
+    __slots__ = ("address", "followers", "interface_indexes", "path")
 
     def __init__(self, address: Address) -> None:
         self.address = address
         self.path = NO_PATH
-        # The interface indexes of all equal-cost next hops. These are not gateway addresses.
-        self.via: tuple[int, ...] = ()
-        # The objects, mostly trees, that use this result. They are notified when it changes.
+        self.interface_indexes: tuple[int, ...] = ()  # of all equal-cost next hops
+        # The objects to notify when the path changes. The dictionary serves as an ordered set.
         self.followers: dict[Follower, None] = {}
 
 
@@ -79,9 +78,9 @@ class Rpf:
         del lookup.followers[follower]
         if not lookup.followers:
             del self._lookups[lookup.address]
-            self._index(lookup, ())
+            self._update_index(lookup, ())
 
-    def through(self, interface: Interface) -> list[Lookup]:
+    def lookups_through(self, interface: Interface) -> list[Lookup]:
         """The lookups that have a next hop on this interface."""
         return list(self._by_interface.get(interface.index, ()))
 
@@ -92,15 +91,17 @@ class Rpf:
 
     def interface_changed(self, interface: Interface) -> None:
         """Repeat the lookups that a change of the interface or of its neighbours can affect."""
-        self._refresh_all(self.through(interface))
+        self._refresh_all(self.lookups_through(interface))
         for subnet in interface.config.subnets:
             self.routes_changed(subnet)
 
     def outgoing_interfaces(self, address: Address) -> list[Interface]:
         """All our interfaces by which a unicast packet to this address may leave."""
         lookup = self._lookups.get(address)
-        via = lookup.via if lookup else self._resolve(address)[1]
-        return [interface for interface in map(self._interfaces.get, via) if interface]
+        interface_indexes = lookup.interface_indexes if lookup else self._resolve(address)[1]
+        return [
+            interface for interface in map(self._interfaces.get, interface_indexes) if interface
+        ]
 
     def _refresh_all(self, lookups: list[Lookup]) -> None:
         for lookup in lookups:
@@ -108,21 +109,21 @@ class Rpf:
                 self._refresh(lookup)
 
     def _refresh(self, lookup: Lookup) -> None:
-        path, via = self._resolve(lookup.address)
-        if via != lookup.via:
-            self._index(lookup, via)
+        path, interface_indexes = self._resolve(lookup.address)
+        if interface_indexes != lookup.interface_indexes:
+            self._update_index(lookup, interface_indexes)
         if path != lookup.path:
             lookup.path = path
             for follower in list(lookup.followers):
                 follower.path_changed()
 
-    def _index(self, lookup: Lookup, via: tuple[int, ...]) -> None:
-        """Record which interfaces the lookup's next hops use, so that `through` finds it."""
-        for index in lookup.via:
+    def _update_index(self, lookup: Lookup, interface_indexes: tuple[int, ...]) -> None:
+        """Record the interfaces of the lookup's next hops, for `lookups_through`."""
+        for index in lookup.interface_indexes:
             del self._by_interface[index][lookup]
-        for index in via:
+        for index in interface_indexes:
             self._by_interface[index][lookup] = None
-        lookup.via = via
+        lookup.interface_indexes = interface_indexes
 
     def _resolve(self, address: Address) -> tuple[Path, tuple[int, ...]]:
         """Compute the path to an address, and the interface indexes of all its next hops."""
@@ -134,7 +135,7 @@ class Rpf:
         paths = [self._path_by_next_hop(hop, route, address) for hop in route.next_hops]
         # Among equal-cost next hops: prefer a PIM neighbour, then the highest address.
         best = max(paths, key=lambda p: (p.peer.address if p.peer else -1, bool(p.interface)))
-        return best, tuple({hop.interface: None for hop in route.next_hops})
+        return best, tuple(dict.fromkeys(hop.interface for hop in route.next_hops))
 
     def _with_subnets(self, address: Address, route: Route | None) -> Route | None:
         """Return the longest match among `route` and the prefixes in the setting `subnets`.
@@ -168,7 +169,8 @@ class Rpf:
         target = address if hop.gateway is None else hop.gateway
         neighbor = interface.neighbors.nbr(target)
         if not (neighbor or interface.on_link(target)) and len(interface.neighbors) == 1:
-            (neighbor,) = interface.neighbors  # a point-to-point or unnumbered link
+            # On a point-to-point or unnumbered link, the only neighbour must be the next hop.
+            (neighbor,) = interface.neighbors
         peer = None
         if neighbor:
             peer = Peer(interface, neighbor.address)

@@ -17,6 +17,7 @@ from pimd.wire.address import Address, Prefix, is_unicast
 if TYPE_CHECKING:
     from pimd.core.router import Router
 
+# This is added to the warning about a dropped message.
 ADVICE = "if a router on this link has sent or forwarded it, add it to the interface's neighbors"
 
 
@@ -26,28 +27,31 @@ def drop_reason(
     """Return the reason to drop a unicast message, or None if its sender is accepted."""
     config = interface.config
     if config.neighbors is None and not config.passive:
-        return None
+        return None  # any router may be on this link
     if interface.on_link(sender) or interface.neighbors.get(sender):
+        # The sender is on the link, so it must be a router itself.
         if config.neighbors is not None:
             return None if _is_allowed(interface, sender) else "neighbor-filter"
         is_router = _is_known_router(router, sender, message)
         is_router = is_router or sender in _gateways(router, interface, _source_or_rp(message))
         return None if is_router else "not-a-router"
+    # The sender is remote, so a router on the link must have forwarded the message.
     if _has_routers(router, interface) or _gateways(router, interface, sender):
         return None
     return None if _gateways(router, interface, _source_or_rp(message)) else "wrong-interface"
 
 
 def _is_allowed(interface: Interface, sender: Address) -> bool:
-    """Whether the sender is in `neighbors`, or is a secondary address from a neighbour's Hello."""
+    """Whether the setting `neighbors` allows the sender, or a neighbour's Hello lists it."""
     return interface.may_be_neighbor(sender) or interface.neighbors.owner(sender) is not None
 
 
 def _is_known_router(router: Router, sender: Address, message: pim.Message) -> bool:
     """Whether the sender is known to be a router.
 
-    It is known if it is an RP or an extension's peer. It is also known if the filter for this
-    message type (`register.senders` or `candidate_bsr.candidate_rps`) lists it as a /32.
+    That is the case for an RP, and for a router that an extension knows, such as a BGMP peer. It is
+    also the case if the filter for this message type (`register.senders` or
+    `candidate_bsr.candidate_rps`) lists the sender as a /32.
     """
     config = router.context.config
     if sender in router.interfaces.other_routers:
@@ -70,8 +74,8 @@ def _has_routers(router: Router, interface: Interface) -> bool:
 def _source_or_rp(message: pim.Message) -> Address | None:
     """Return the multicast source of a Register, or the RP of a Candidate-RP-Advertisement.
 
-    That address lies in the same direction as the sender. So if the route to it leaves by the
-    incoming interface, the sender is plausible there too.
+    The message's sender is the source's DR or the RP itself, so it is close to that address. If the
+    route to that address leaves by the incoming interface, the sender is plausible there too.
     """
     if isinstance(message, pim.Register):
         return ip.addresses(message.packet)[0]

@@ -16,20 +16,26 @@ def once_per_link(interfaces: Interfaces, output: Output) -> Output:
     """Remove the redundant outgoing interfaces from a forwarding entry or an injected packet."""
     if isinstance(output, Forward) and (entry := output.entry):
         old = entry.old and replace(
-            entry.old, oifs=_distinct(interfaces, entry.old.oifs, entry.old.iif)
+            entry.old, oifs=_one_oif_per_link(interfaces, entry.old.oifs, entry.old.iif)
         )
-        entry = replace(entry, oifs=_distinct(interfaces, entry.oifs, entry.iif), old=old)
+        entry = replace(entry, oifs=_one_oif_per_link(interfaces, entry.oifs, entry.iif), old=old)
         return replace(output, entry=entry)
     if isinstance(output, Inject):
-        return replace(output, interfaces=_distinct(interfaces, output.interfaces, output.iif))
+        return replace(
+            output, interfaces=_one_oif_per_link(interfaces, output.interfaces, output.iif)
+        )
     return output
 
 
-def _distinct(interfaces: Interfaces, oifs: frozenset[int], iif: int) -> frozenset[int]:
-    """Return one outgoing interface for each link, and none for the incoming link."""
+def _one_oif_per_link(interfaces: Interfaces, oifs: frozenset[int], iif: int) -> frozenset[int]:
+    """Keep one outgoing interface for each link, and none for the link of `iif`.
+
+    The exception is a caller that lists `iif` itself in `oifs`: that link is then kept too.
+    """
     links = [interfaces.links[index] for index in sorted(oifs) if index in interfaces.links]
     # Children sort last, so a child replaces its parent in the dictionary.
-    chosen = {link_id(link): link.index for link in sorted(links, key=lambda k: bool(k.parent))}
+    links.sort(key=lambda link: bool(link.parent))
+    chosen = {link_id(link): link.index for link in links}
     if iif in interfaces.links and iif not in oifs:
         chosen.pop(link_id(interfaces.links[iif]), None)
     return frozenset(chosen.values())

@@ -27,8 +27,8 @@ def show(
 ) -> Iterator[Row] | Row:
     """Return the rows of a topic, or a single dictionary for `counters`.
 
-    An unknown topic raises a ValueError that lists the known ones. `others` are the topics that the
-    caller handles itself, which belong in that list too.
+    An unknown topic raises a ValueError that lists the known ones. That list includes `others`,
+    which are the topics that the caller handles itself.
     """
     router.tib.settle()
     if topic == "counters":
@@ -50,6 +50,7 @@ def _counters(router: Router) -> Row:
         for extension in router.hooks.all
         for name in (*(kind.name for kind in extension.message_types), *extension.counters)
     )
+    # Every known message is listed, even if its count is 0.
     zeros = dict.fromkeys([*pim.NAMES, *igmp.NAMES, *extension_messages], 0)
     return {
         "sent": zeros | context.sent,
@@ -79,10 +80,15 @@ def _interfaces(router: Router, _: Address | None) -> Iterator[Row]:
         link = links.get(name)
         interface = router.interfaces.get(link.index) if link else None
         querier = interface.members.igmp.querier if interface and interface.members.igmp else None
-        inactive_state = "missing" if not link else "no-address" if link.up else "down"
+        if interface:
+            state = "up"
+        elif link:
+            state = "no-address" if link.up else "down"
+        else:
+            state = "missing"
         yield {
             "name": name,
-            "state": "up" if interface else inactive_state,
+            "state": state,
             "address": _address_text(interface.address if interface else None),
             "dr": _address_text(interface.neighbors.dr if interface else None),
             "dr_priority": config.dr_priority,

@@ -1,9 +1,9 @@
 """The timers of a router, kept in one heap that is ordered by deadline.
 
-Soft state is refreshed far more often than it expires. So extending a timer only stores the new
-deadline in the timer, and its heap record is corrected when it reaches the top of the heap. A
-stopped timer leaves a stale record in the heap. The heap is rebuilt when it has more stale records
-than valid ones.
+Most timers, such as holdtimes, are restarted far more often than they expire. So extending a timer
+only stores the new deadline in the timer. Its record in the heap is corrected when that record
+reaches the top. A stopped timer leaves a stale record in the heap. The heap is rebuilt when the
+stale records exceed the valid ones by a fixed margin.
 """
 
 from collections.abc import Callable
@@ -13,18 +13,18 @@ from math import inf
 
 from pimd.core.io import Clock
 
-_STALE_RECORD_MARGIN = 64  # further stale records that are allowed, so a small heap is not rebuilt
+_STALE_RECORD_MARGIN = 64  # so that a small heap is not rebuilt again and again
 
 
 class Timer:
     """A timer that calls its callback once when it expires. Stop it before you delete its owner."""
 
-    __slots__ = ("_callback", "_heap", "_queued", "deadline")
+    __slots__ = ("_callback", "_heap", "_record_deadline", "deadline")
 
     def __init__(self, heap: "TimerHeap", callback: Callable[[], object]) -> None:
         self._heap = heap
         self._callback = callback
-        self._queued = inf  # the deadline in this timer's valid heap record
+        self._record_deadline = inf  # the deadline in this timer's valid heap record
         self.deadline = inf
 
     @property
@@ -77,10 +77,10 @@ class TimerHeap:
         records = self._records
         while records:
             when, _, timer = records[0]
-            if when != timer._queued:  # the record is stale
+            if when != timer._record_deadline:  # the record is stale
                 heappop(records)
             elif when != timer.deadline:  # the timer has been extended
-                timer._queued = timer.deadline
+                timer._record_deadline = timer.deadline
                 heapreplace(records, (timer.deadline, next(self._order), timer))
             else:
                 return when
@@ -98,14 +98,23 @@ class TimerHeap:
 
     def _set(self, timer: Timer, deadline: float) -> None:
         """Change a timer's deadline. Add a heap record only if the timer must expire earlier."""
-        self._running += (deadline != inf) - (timer.deadline != inf)
+        was_running, will_run = timer.deadline != inf, deadline != inf
+        self._running += will_run - was_running
         timer.deadline = deadline
         if deadline == inf:
-            timer._queued = inf
-        elif deadline < timer._queued:
-            timer._queued = deadline
+            timer._record_deadline = inf
+        elif deadline < timer._record_deadline:
+            timer._record_deadline = deadline
             heappush(self._records, (deadline, next(self._order), timer))
         if len(self._records) > 2 * self._running + _STALE_RECORD_MARGIN:
-            live = {id(r[2]): r for r in self._records if r[0] == r[2]._queued}
-            self._records[:] = live.values()
-            heapify(self._records)
+            self._remove_stale_records()
+
+    def _remove_stale_records(self) -> None:
+        """Rebuild the heap with one record for each running timer."""
+        valid = {
+            timer: (deadline, serial, timer)
+            for deadline, serial, timer in self._records
+            if deadline == timer._record_deadline
+        }
+        self._records[:] = valid.values()
+        heapify(self._records)

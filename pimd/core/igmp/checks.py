@@ -9,14 +9,14 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from pimd.wire import igmp, ip
-from pimd.wire.address import ALL_IGMPV3_ROUTERS, ALL_SYSTEMS, ANY, Address, parse_address, passes
+from pimd.wire.address import ALL_IGMPV3_ROUTERS, ALL_ROUTERS, ALL_SYSTEMS, ANY, Address, passes
 from pimd.wire.igmp import RecordType
 
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
-# The groups to which any IGMP message may be sent. 224.0.0.2 is All Routers, for IGMPv2 Leaves.
-_LINK_LOCAL = ALL_IGMPV3_ROUTERS, ALL_SYSTEMS, parse_address("224.0.0.2")
+# The groups to which any IGMP message may be sent.
+_LINK_LOCAL = ALL_IGMPV3_ROUTERS, ALL_SYSTEMS, ALL_ROUTERS
 
 
 def drop_reason(interface: Interface, packet: ip.Packet, message: igmp.Message) -> str | None:
@@ -42,7 +42,9 @@ def drop_reason(interface: Interface, packet: ip.Packet, message: igmp.Message) 
 
 
 def merged(records: Sequence[igmp.Record]) -> Iterable[igmp.Record]:
-    """Merge a Report's records that have the same group and type, at the position of the last one.
+    """Merge a Report's records that have the same group and type.
+
+    The merged record takes the position of the last of them.
 
     The work for one record can be proportional to the number of the group's sources. Merging
     prevents a Report from multiplying that work by repeating a record.
@@ -56,7 +58,7 @@ def merged(records: Sequence[igmp.Record]) -> Iterable[igmp.Record]:
             earlier.clear()
         earlier += record.sources
         sources[record.type, record.group] = earlier
-    return [igmp.Record(*key, tuple(listed)) for key, listed in sources.items()]
+    return [igmp.Record(kind, group, tuple(listed)) for (kind, group), listed in sources.items()]
 
 
 def _is_valid_destination(
@@ -65,9 +67,8 @@ def _is_valid_destination(
     """Whether the destination address is valid for the message (RFC 3376 4.1.12 and 4.2.14)."""
     if destination in _LINK_LOCAL:
         return True
-    if isinstance(message, igmp.Query | igmp.OldReport | igmp.Leave) and (
-        destination == message.group != ANY
-    ):
+    group = message.group if isinstance(message, igmp.Query | igmp.OldReport | igmp.Leave) else ANY
+    if group != ANY and destination == group:
         return True
     return any(own.address == destination for own in interface.link.addresses)
 

@@ -5,11 +5,12 @@ that are still forwarded, and Y has those that are blocked. Here, `requested` is
 `excluded` is Y. In the RFC's actions, the sources of the received Report are called B in INCLUDE
 mode and A in EXCLUDE mode.
 
-PIM also needs the sources that hosts have explicitly included, because it joins their source trees.
-X is not that set. X also has sources that are about to be blocked, and an EXCLUDE Report empties X
-until the INCLUDE hosts report again. So the record tracks the explicitly included sources in
-`_included`. If the RFC's tables delete such a source, it stays in `_included` until its source
-timer expires. During that time it is also listed in `_retained`.
+PIM needs one more list: the sources that hosts have included by name, because it joins their source
+trees. That list is `_included`. X cannot serve for this, for two reasons:
+
+- X also has sources that are about to be blocked.
+- An EXCLUDE Report from one host deletes sources from X that other hosts have included. Such a
+  source stays in `_included` until its source timer expires, and is also listed in `_retained`.
 """
 
 from collections.abc import Callable, Collection, Iterable
@@ -43,7 +44,7 @@ class GroupRecord:
         self._on_change = on_change
         self.group = group
         self.since = context.now()
-        self.reporter = ANY
+        self.reporter = ANY  # the host that last reported the group
         # The Group Timer runs only in EXCLUDE mode.
         self.timer = context.timers.timer(self.to_include)
         self.exclude = False
@@ -51,15 +52,16 @@ class GroupRecord:
         self.excluded: set[Address] = set()
         self._included: dict[Address, Timer] = {}  # each is also in `requested` or in `_retained`
         self._retained: set[Address] = set()
+        # The times until which an IGMPv1 host and an IGMPv2 host count as present.
         self._v1_host_until = self._v2_host_until = -inf
-        self._group_queries = 0  # how many Group-Specific Queries are still to be sent
+        self._group_queries_left = 0  # Group-Specific Queries that are still to be sent
         # For each source, how many Group-and-Source-Specific Queries are still to be sent.
         self._source_queries: dict[Address, int] = {}
         self._group_retry = context.timers.timer(self._send_group_query)
         self._source_retry = context.timers.timer(self._send_source_queries)
         self._max_sources = 0  # the limit on `source_count` while the current Report is processed
         self._overflowed = False  # true if that limit has refused a source
-        self.counted = 0  # how many of this record's sources are counted in the interface's total
+        self.counted_sources = 0  # how many of its sources the interface's total includes
 
     @property
     def source_count(self) -> int:
@@ -74,12 +76,13 @@ class GroupRecord:
     def version(self) -> int:
         """The Group Compatibility Mode (RFC 3376 7.3.2): the oldest IGMP version in use."""
         now = self._context.now()
-        hosts = 1 if now < self._v1_host_until else 2 if now < self._v2_host_until else 3
-        return min(hosts, self._querier.version)
+        if now < self._v1_host_until:
+            return 1
+        return min(2 if now < self._v2_host_until else 3, self._querier.version)
 
     def membership(self) -> Membership:
         """Return the group's members in the form that PIM uses."""
-        # Most groups have no sources. Sharing the empty sets saves 400 bytes for each of them.
+        # Most groups have no sources. Reusing the empty sets of NOBODY saves 400 bytes for each.
         included = frozenset(self._included) or NOBODY.included
         return Membership(self.exclude, included, frozenset(self.excluded) or NOBODY.excluded)
 
@@ -103,7 +106,7 @@ class GroupRecord:
             sources = ()
         self._max_sources, self._overflowed = max_sources, False
         interval = self._querier.membership_interval
-        match self.exclude, kind:
+        match self.exclude, kind:  # False is INCLUDE mode, and True is EXCLUDE mode
             case _, RecordType.IS_IN | RecordType.ALLOW:
                 self._include(sources, interval)
             case _, RecordType.TO_IN:
@@ -239,16 +242,18 @@ class GroupRecord:
         querier = self._querier
         if querier.elected:
             self.timer.at_most(querier.last_member_time)
-            self._group_queries = querier.robustness
+            self._group_queries_left = querier.robustness
             self._send_group_query()
 
     def _send_group_query(self) -> None:
-        answered = self._exceeds_lmqt(self.timer)
+        answered = self._exceeds_lmqt(self.timer)  # a Report has restarted the lowered timer
         # IGMPv2 has no S flag, so an IGMPv2 querier stops retransmitting at the first answer.
         if self._querier.version == 3 or not answered:
             self._querier.query_group(self.group, suppress=answered)
-        self._group_queries -= 1
-        self._group_retry.start(self._querier.last_member_interval if self._group_queries else inf)
+        self._group_queries_left -= 1
+        self._group_retry.start(
+            self._querier.last_member_interval if self._group_queries_left else inf
+        )
 
     def _query_sources(self, sources: Iterable[Address]) -> None:
         """The action Send Q(G,A), for those sources that are in `requested` (RFC 3376 6.6.3.2)."""

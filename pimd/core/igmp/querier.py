@@ -13,10 +13,10 @@ from pimd.wire.address import ALL_SYSTEMS, ANY, Address, format_address
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
-# When another router is the querier, this router waits for Robustness Variable x Query Interval
-# before it takes over. Both values come from the other router's Query, and can be as high as 7 and
-# 31,744 s, which gives 61 hours. So the product is limited to this multiple of the product that is
-# configured here.
+# When another querier stops, this router waits for Robustness Variable x Query Interval before it
+# takes over. Both values come from the other router's Query, and can be as high as 7 and 31,744 s,
+# which gives 61 hours. So the wait is limited to this factor times the wait that our own settings
+# would give.
 MAX_OTHER_QUERIER_FACTOR = 2
 
 
@@ -28,7 +28,7 @@ class Querier:
         self._interface = interface
         self._general_query_timer = context.timers.timer(self._send_general_query)
         self._other_querier_present = context.timers.timer(self._become_querier)
-        self._startup_queries = 0
+        self._startup_queries_left = 0
         self._other_query = igmp.Query()  # the last Query of the querier, if that is another router
         self._other_query_at = 0.0
         self.address = ANY  # the address of the current querier
@@ -55,8 +55,8 @@ class Querier:
     @property
     def membership_interval(self) -> float:
         """The Group Membership Interval and Older Host Present Interval (RFC 3376 8.4, 8.13)."""
-        # If this router replaces a querier with a long interval, memberships must last until the
-        # hosts have answered its first Query.
+        # The other querier's values are limited here too. Memberships must still last until we have
+        # taken over from that querier, and the hosts have answered our first Query.
         longest = self._max_other_querier_time + self._response_interval
         return min(self.robustness * self.query_interval, longest) + self._response_interval
 
@@ -71,7 +71,7 @@ class Querier:
 
     def start(self) -> None:
         """Start as the querier, as every router does, and send the startup Queries."""
-        self._startup_queries = self._context.config.igmp.robustness
+        self._startup_queries_left = self._context.config.igmp.robustness
         self._become_querier()
 
     def stop(self) -> None:
@@ -97,7 +97,7 @@ class Querier:
                 theirs=query.version,
                 ours=self.version,
             )
-        if not ANY < sender < self._interface.address:
+        if sender == ANY or sender >= self._interface.address:
             return
         now = self._context.now()
         # A router whose address is between the querier's and ours sends Queries when it starts, or
@@ -106,8 +106,9 @@ class Querier:
             self._other_query, self._other_query_at = query, now
             self._set_querier(sender)
         self._general_query_timer.stop()
-        self._startup_queries = 0
+        self._startup_queries_left = 0
         timeout = min(self.robustness * self.query_interval, self._max_other_querier_time)
+        # This is the Other Querier Present Interval (RFC 3376 8.5).
         self._other_querier_present.start(timeout + self._response_interval / 2)
 
     def query_group(self, group: Address, suppress: bool) -> None:
@@ -145,9 +146,11 @@ class Querier:
 
     def _send_general_query(self) -> None:
         self._send(ANY, self._response_interval, (), False)
-        self._startup_queries = max(0, self._startup_queries - 1)
+        self._startup_queries_left = max(0, self._startup_queries_left - 1)
         # The Startup Query Interval is a quarter of the Query Interval (RFC 3376 8.6).
-        self._general_query_timer.start(self.query_interval / (4 if self._startup_queries else 1))
+        self._general_query_timer.start(
+            self.query_interval / (4 if self._startup_queries_left else 1)
+        )
 
     def _send(
         self, group: Address, max_response: float, sources: tuple[Address, ...], suppress: bool

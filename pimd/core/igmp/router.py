@@ -66,7 +66,8 @@ class Igmp:
         # join.
         self.refused: dict[Address, str] = {}
         self._refusal_timers: dict[Address, Timer] = {}
-        self._address, self._policy = interface.address, self._current_policy()
+        # `reconfigure` compares these two with the new values.
+        self._address, self._applied_settings = interface.address, self._current_settings()
         self._querier = Querier(context, interface)
         self._querier.start()
 
@@ -100,7 +101,7 @@ class Igmp:
             case igmp.OldReport(group, version):
                 self._receive_record(sender, group, RecordType.IS_EX, (), version)
             case igmp.Leave(group) if self._context.config.is_ssm(group):
-                # RFC 4604 3.7: a Leave has no other effect in the SSM range
+                # In the SSM range, a Leave changes no membership (RFC 4604 3.7).
                 self._forget_refusal(group)
             case igmp.Leave(group):
                 self._receive_record(sender, group, RecordType.TO_IN, ())
@@ -118,8 +119,8 @@ class Igmp:
 
     def reconfigure(self) -> None:
         """Apply changed settings: remove the groups that they forbid, and query the hosts again."""
-        policy = self._current_policy()
-        if policy != self._policy:
+        settings = self._current_settings()
+        if settings != self._applied_settings:
             for group in list(self.refused):
                 self._forget_refusal(group)
             for group, record in list(self._records.items()):
@@ -133,9 +134,9 @@ class Igmp:
         )
         if querier_forbidden or self._address != self._interface.address:
             self._querier.start()
-        elif policy != self._policy:
+        elif settings != self._applied_settings:
             self._querier.query_now()
-        self._address, self._policy = self._interface.address, policy
+        self._address, self._applied_settings = self._interface.address, settings
 
     def stop(self) -> None:
         self._querier.stop()
@@ -206,40 +207,38 @@ class Igmp:
             self._refuse("ssm-any-source", sender, group)
             return
         sources = dict.fromkeys(filter(is_unicast, listed))
+        # A shorter list has lost invalid addresses, or only repeated ones.
         if len(sources) < len(listed) and not all(map(is_unicast, listed)):
             self._drop("bad-address", sender, f"a source of {format_address(group)}")
         if kind is RecordType.TO_IN:
             self._forget_refusal(group)
-        joins = any_source or (bool(sources) and kind is not RecordType.BLOCK)
-        record = self._records.get(group) or (self._add(sender, group) if joins else None)
+        is_join = any_source or (bool(sources) and kind is not RecordType.BLOCK)
+        record = self._records.get(group) or (self._add(sender, group) if is_join else None)
         if record is None:
             return
-        if joins:
+        if is_join:
             record.reporter = sender
         if version < 3:
             record.old_host_present(version)
         room, reason = self._room_for_sources(record)
-        if not record.report(kind, sources, record.counted + room):
+        if not record.report(kind, sources, record.counted_sources + room):
             self._refuse(reason, sender, group)
-        self._count(record, record.source_count)
+        self._set_source_count(record, record.source_count)
 
     def _room_for_sources(self, record: GroupRecord) -> tuple[int, str]:
-        """Return how many more sources a record may take, and a drop reason.
-
-        The drop reason is that of the limit which leaves the least room.
-        """
+        """Return how many more sources a record may take, and the tightest limit's drop reason."""
         limits = self._context.config.limits
         return min(
-            (limits.sources - record.counted, "source-limit"),
+            (limits.sources - record.counted_sources, "source-limit"),
             (limits.sources_per_interface - self._sources, "interface-source-limit"),
             (limits.total_memberships - self._context.memberships, "membership-limit"),
         )
 
-    def _count(self, record: GroupRecord, sources: int) -> None:
+    def _set_source_count(self, record: GroupRecord, sources: int) -> None:
         """Update the interface's and the router's totals to the record's new number of sources."""
-        self._sources += sources - record.counted
-        self._context.memberships += sources - record.counted
-        record.counted = sources
+        self._sources += sources - record.counted_sources
+        self._context.memberships += sources - record.counted_sources
+        record.counted_sources = sources
 
     def _admits(self, sender: Address, group: Address) -> bool:
         """Whether Reports for this group are processed on this interface.
@@ -262,6 +261,7 @@ class Igmp:
         if self._context.memberships >= self._context.config.limits.total_memberships:
             self._refuse("membership-limit", sender, group)
             return None
+        # A limit no longer refuses the group, but a join without a source is still refused.
         if self.refused.get(group) != REFUSALS["ssm-any-source"]:
             self._forget_refusal(group)
         self._context.memberships += 1
@@ -272,7 +272,7 @@ class Igmp:
 
     def _remove(self, record: GroupRecord) -> None:
         record.stop()
-        self._count(record, 0)
+        self._set_source_count(record, 0)
         self._context.memberships -= 1
         del self._records[record.group]
         self._changed_records.pop(record, None)
@@ -292,7 +292,7 @@ class Igmp:
             if record.empty:
                 self._remove(record)
             else:
-                self._count(record, record.source_count)
+                self._set_source_count(record, record.source_count)
                 self._notify(record.group, record.membership())
 
     def _notify(self, group: Address, membership: Membership) -> None:
@@ -328,7 +328,7 @@ class Igmp:
     def _drop(self, reason: str, sender: Address, why: str) -> None:
         self._context.drop(reason, self._interface.name, sender, why)
 
-    def _current_policy(self) -> tuple[object, ...]:
+    def _current_settings(self) -> tuple[object, ...]:
         """Return the settings that affect which Queries are sent and which Reports are accepted."""
         config, own = self._context.config, self._interface.config
         limits = config.limits

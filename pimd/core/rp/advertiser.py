@@ -25,12 +25,12 @@ class Advertiser:
         self,
         context: Context,
         interfaces: Interfaces,
-        local: Callable[[pim.CandidateRp], None],
+        deliver_locally: Callable[[pim.CandidateRp], None],
     ) -> None:
-        """`local` is called with an advertisement when this router is itself the BSR."""
+        """`deliver_locally` is called with an advertisement when this router is itself the BSR."""
         self._context = context
         self._interfaces = interfaces
-        self._local = local
+        self._deliver_locally = deliver_locally
         self._timing = Timing(context)
         self._timer = context.timers.timer(self._advertise)
         self._quick_repeats_left = 0
@@ -73,14 +73,15 @@ class Advertiser:
         itself contains the groups of other zones, each of those zones gets an advertisement for its
         groups.
         """
-        own = self._context.config.candidate_rp
-        if own is None or not self._interfaces.owns(own.address):
+        settings = self._context.config.candidate_rp
+        if settings is None or not self._interfaces.owns(settings.address):
             return {}
         ranges: dict[Address, dict[Prefix, pim.GroupRange]] = {}
-        for prefix in own.groups:
-            inside = [(z, z.scope) for z in zones if z.scope and prefix.includes(z.scope)]
-            for zone, groups in [(smallest_zone(zones, prefix), prefix), *inside]:
+        for prefix in settings.groups:
+            inner_zones = [(z, z.scope) for z in zones if z.scope and prefix.includes(z.scope)]
+            for zone, groups in [(smallest_zone(zones, prefix), prefix), *inner_zones]:
                 if zone and zone.bsr:
+                    # A router on the zone's boundary sets the Admin Scope Zone bit.
                     on_boundary = any(
                         flooding.is_zone_boundary(each, zone.scope) for each in self._interfaces
                     )
@@ -88,7 +89,9 @@ class Advertiser:
                     ranges.setdefault(zone.bsr.address, {})[groups] = group_range
         holdtime = self._timing.advertisement_holdtime
         return {
-            bsr: pim.CandidateRp(own.address, own.priority, holdtime, tuple(groups.values()))
+            bsr: pim.CandidateRp(
+                settings.address, settings.priority, holdtime, tuple(groups.values())
+            )
             for bsr, groups in ranges.items()
         }
 
@@ -107,7 +110,7 @@ class Advertiser:
         source = message.address if self._interfaces.owns(message.address) else ANY
         for part in pim.candidate_rps(message, PATH_MTU):
             if self._interfaces.owns(bsr):
-                self._local(part)
+                self._deliver_locally(part)
             else:
                 self._context.unicast(part, bsr, source)
 

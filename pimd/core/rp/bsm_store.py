@@ -13,6 +13,10 @@ from pimd.core.rp.timing import Timing
 from pimd.wire import pim
 from pimd.wire.address import MULTICAST, Address, Prefix, is_unicast
 
+# This limits the memory for stored fragments, relative to `limits.rp_mappings`. A mapping needs at
+# most 2 entries (its range and its RP), and a message may withdraw as many mappings as it adds.
+ENTRIES_PER_MAPPING = 4
+
 
 class BsmStore:
     """The fragments of a zone's last Bootstrap message, and the mappings learnt from its BSR.
@@ -28,7 +32,7 @@ class BsmStore:
         self._ranges: dict[Prefix, dict[Address, Mapping]] = {}
         self.hash_mask_length: int | None = None
         self.fragments: dict[pim.Bootstrap, float] = {}  # with the time when each last arrived
-        self._entries = 0  # the number of ranges and RPs in those fragments
+        self._entries = 0  # counts those fragments, their ranges and their RPs
         self._first_fragment_at = -inf
         # The RPs received so far for each group range that is spread over several fragments.
         self._partial: dict[Prefix, dict[Address, pim.BootstrapRp]] = {}
@@ -36,8 +40,8 @@ class BsmStore:
     def is_same_bsm(self, message: pim.Bootstrap) -> bool:
         """Whether `message` is another fragment of the stored Bootstrap message.
 
-        Some BSRs never change the Fragment Tag, so the fragment must also arrive within half of
-        BS_Period.
+        Some BSRs never change the Fragment Tag, so an equal tag is not enough. The fragment must
+        also arrive within half of BS_Period (the time between two messages) after the first one.
         """
         first = next(iter(self.fragments), None)
         return (
@@ -48,15 +52,13 @@ class BsmStore:
         )
 
     def store(self, message: pim.Bootstrap) -> None:
-        """Store RP-Set: keep the fragment, and apply its mappings."""
+        """Do the action "Store RP-Set": keep the fragment, and apply its mappings."""
         if not self.is_same_bsm(message):
             self.forget_message()
             self._first_fragment_at = self._context.now()
-        # Limit the memory for fragments to 4 entries for each allowed mapping. A mapping needs at
-        # most 2 entries (its range and its RP), and the message may withdraw as many mappings as it
-        # adds.
         kept = message in self.fragments
-        if not kept and self._entries < 4 * self._context.config.limits.rp_mappings:
+        max_entries = ENTRIES_PER_MAPPING * self._context.config.limits.rp_mappings
+        if not kept and self._entries < max_entries:
             self._entries += 1 + sum(1 + len(group.rps) for group in message.groups)
             kept = True
         if kept:
@@ -96,7 +98,8 @@ class BsmStore:
         other fragments arrive.
         """
         groups = message.groups
-        if not groups or (len(groups) == 1 and message.scope and not groups[0].rp_count):
+        names_only_its_zone = len(groups) == 1 and message.scope and not groups[0].rp_count
+        if not groups or names_only_its_zone:
             return  # A newly elected BSR sends an empty message, which changes no mapping.
         if message.hash_mask_length != self.hash_mask_length:
             self.hash_mask_length = length = message.hash_mask_length
@@ -126,7 +129,7 @@ class BsmStore:
     def _replace(self, groups: pim.GroupRange, rps: dict[Address, pim.BootstrapRp]) -> bool:
         """Replace the RPs of a group range.
 
-        Return False if limits.rp_mappings excluded one of them.
+        Return False if `limits.rp_mappings` leaves no room for one of them.
         """
         before = self._ranges.get(groups.prefix, {})
         gone = [mapping for address, mapping in before.items() if address not in rps]

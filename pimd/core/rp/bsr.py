@@ -47,7 +47,7 @@ class Bsr:
         self._advertiser = Advertiser(context, interfaces, self._store_advertisement)
         self._address_check = context.timers.timer(self._warn_of_missing_addresses)
         self._zones: dict[Prefix | None, Zone] = {}
-        self._zone(None)
+        self._zone(None)  # the global zone always exists
         self.reconfigure()
 
     def receive(self, interface: Interface | None, packet: ip.Packet, message: pim.Message) -> None:
@@ -76,17 +76,18 @@ class Bsr:
 
         A router is a candidate only while one of its devices has the configured candidate address.
         """
-        own = self._context.config.candidate_bsr
-        if own and not self._interfaces.owns(own.address):
-            own = None
-        candidate_scopes = [None, *own.scopes] if own else []
+        candidacy = self._context.config.candidate_bsr
+        if candidacy and not self._interfaces.owns(candidacy.address):
+            candidacy = None
+        # A candidate BSR is always a candidate in the global scope, which is None.
+        candidate_scopes = [None, *candidacy.scopes] if candidacy else []
         # Update the advertisements first. If this router stops being both BSR and RP, its last
         # Bootstrap message then withdraws the RP too.
         self._update_advertisements()
         for scope in candidate_scopes:
             self._zone(scope)
         for scope, zone in self._zones.items():
-            zone.set_candidacy(own if scope in candidate_scopes else None)
+            zone.set_candidacy(candidacy if scope in candidate_scopes else None)
             zone.candidates.withdraw_matching(lambda address: not self._may_be_rp(address))
         if self._missing_addresses():
             self._address_check.at_most(MISSING_ADDRESS_DELAY)
@@ -120,6 +121,7 @@ class Bsr:
     ) -> None:
         """Apply the checks of RFC 5059 3.1.3 to a Bootstrap message, and pass it to its zone."""
         scope, unicast = message.scope, packet.destination != ALL_PIM_ROUTERS
+        # A neighbour sends these two kinds only to a router that has just started.
         startup_bsm = unicast or message.no_forward
         message = replace(message, no_forward=False)
         if not is_unicast(message.bsr) or (scope and not MULTICAST.includes(scope)):
@@ -132,7 +134,7 @@ class Bsr:
             self._count_drop("bsr-not-starting")
         elif not startup_bsm and self._rpf.path(message.bsr).peer != Peer(interface, packet.source):
             self._count_drop("bsr-not-rpf")
-        elif self._interfaces.owns(message.bsr):
+        elif self._interfaces.owns(message.bsr):  # our own message has come back
             if zone := self._zones.get(scope):
                 zone.restore_candidate_rps(message)
         elif scope not in self._zones and len(self._zones) > MAX_ZONES:
@@ -151,7 +153,9 @@ class Bsr:
         if self._context.now() - self._started > self._timing.period:
             return False
         zone = self._zones.get(message.scope)
-        return not (zone and zone.has_accepted) or zone.bsm_store.is_same_bsm(message)
+        if zone is None or not zone.has_accepted:
+            return True
+        return zone.bsm_store.is_same_bsm(message)
 
     def _without_outside_rps(self, interface: Interface, message: pim.Bootstrap) -> pim.Bootstrap:
         """Return a copy of the message in which the RPs beyond a boundary are withdrawn.
@@ -181,12 +185,17 @@ class Bsr:
 
         The setting `candidate_bsr.candidate_rps` must allow both the sender and the advertised RP.
         """
-        drop, name = self._context.drop, interface.name if interface else ""
-        own = self._context.config.candidate_rp
+        drop = self._context.drop
+        name = interface.name if interface else ""
+        settings = self._context.config.candidate_rp
         if not self._may_be_rp(sender):
             why = "the sender is not in candidate_bsr.candidate_rps"
             drop("candidate-rp-filter", name, sender, why)
-        elif own and own.address == message.address and self._interfaces.owns(own.address):
+        elif (
+            settings
+            and settings.address == message.address
+            and self._interfaces.owns(settings.address)
+        ):
             drop("own-address", name, sender, "an advertisement that names this router")
         else:
             self._store_advertisement(message, interface)
@@ -207,8 +216,9 @@ class Bsr:
             return
         elected = [zone for zone in self._zones.values() if zone.state is State.ELECTED]
         rp = pim.BootstrapRp(address, message.holdtime, message.priority)
-        for each in elected if message.holdtime else ():
-            if not (incoming and flooding.is_zone_boundary(incoming, each.groups)):
+        for each in elected:
+            from_outside = incoming and flooding.is_zone_boundary(incoming, each.groups)
+            if message.holdtime and not from_outside:
                 each.candidates.limit_holdtime(address, message.holdtime)
         for groups in message.groups or [pim.GroupRange(MULTICAST)]:
             if not MULTICAST.includes(groups.prefix):
@@ -223,8 +233,9 @@ class Bsr:
                 drop("rp-limit", sender=address, why="raise limits.rp_mappings")
 
     def _may_be_rp(self, address: Address) -> bool:
-        own = self._context.config.candidate_bsr
-        return own is None or passes(address, own.candidate_rps)
+        """Whether the setting `candidate_bsr.candidate_rps` allows this address."""
+        settings = self._context.config.candidate_bsr
+        return settings is None or passes(address, settings.candidate_rps)
 
     def _zone(self, scope: Prefix | None) -> Zone:
         """Return the zone of a scope, and create it if needed. None is the global scope."""
@@ -260,7 +271,11 @@ class Bsr:
         config = self._context.config
         roles = {"candidate_bsr": config.candidate_bsr, "candidate_rp": config.candidate_rp}
         owns = self._interfaces.owns
-        return {key: own.address for key, own in roles.items() if own and not owns(own.address)}
+        return {
+            key: settings.address
+            for key, settings in roles.items()
+            if settings and not owns(settings.address)
+        }
 
     def _warn_of_missing_addresses(self) -> None:
         for key, address in self._missing_addresses().items():

@@ -2,7 +2,7 @@
 
 The BSR builds the RP-Set of its Bootstrap messages from it. An RP that withdraws or times out is
 announced once more, with holdtime 0. A group range that has no RP left is announced as empty for
-BS_Timeout. If the range were just left out, other routers could not distinguish that from a lost
+BS_Timeout. If the range were only left out, other routers could not distinguish that from a lost
 fragment (RFC 5059 4.1.1).
 """
 
@@ -39,7 +39,7 @@ class CandidateRpSet:
         # The ranges that have no RP left, oldest first, with the time until which each is
         # announced.
         self._emptied: dict[Prefix, float] = {}
-        self._size = 0
+        self._size = 0  # the number of entries in all ranges
 
     def addresses(self) -> list[Address]:
         entries = self._entries.values()
@@ -71,8 +71,8 @@ class CandidateRpSet:
     def limit_holdtime(self, address: Address, holdtime: int) -> None:
         """Make all entries of an RP expire within the holdtime of its latest advertisement.
 
-        A forged advertisement with a long holdtime then ends soon after the real RP's next
-        advertisement.
+        An entry from a forged advertisement with a long holdtime then expires soon after the real
+        RP's next advertisement.
         """
         for entries in self._entries.values():
             entry = entries.get(address)
@@ -109,22 +109,22 @@ class CandidateRpSet:
     def _limit(self) -> int:
         return self._context.config.limits.rp_mappings
 
-    def _group(self, prefix: Prefix, scope: bool) -> pim.BootstrapGroup:
+    def _group(self, prefix: Prefix, is_zone_range: bool) -> pim.BootstrapGroup:
         """Build one group range of the Bootstrap message.
 
         If the range has RPs for both Bidirectional PIM (Bidir) and sparse mode, only the Bidir RPs
         are announced.
         """
-        entries, minimum = self._entries.get(prefix, {}), self._timing.min_rp_holdtime
+        entries, min_holdtime = self._entries.get(prefix, {}), self._timing.min_rp_holdtime
         bidir = any(entry.bidir and entry.holdtime for entry in entries.values())
         rps = tuple(
             pim.BootstrapRp(
-                address, entry.holdtime and max(entry.holdtime, minimum), entry.priority
+                address, max(entry.holdtime, min_holdtime) if entry.holdtime else 0, entry.priority
             )
             for address, entry in sorted(entries.items())
             if entry.bidir == bidir or not entry.holdtime
         )
-        return pim.BootstrapGroup(pim.GroupRange(prefix, bidir, scope), len(rps), rps)
+        return pim.BootstrapGroup(pim.GroupRange(prefix, bidir, is_zone_range), len(rps), rps)
 
     def _withdraw(self, prefix: Prefix, address: Address) -> None:
         entry = self._entries.get(prefix, {}).get(address)
@@ -136,7 +136,7 @@ class CandidateRpSet:
     def _forget_withdrawn(self) -> None:
         """Delete the withdrawn RPs, and record the group ranges that have no RP left."""
         for prefix, entries in list(self._entries.items()):
-            self._entries[prefix] = live = {a: o for a, o in entries.items() if o.holdtime}
+            self._entries[prefix] = live = {rp: e for rp, e in entries.items() if e.holdtime}
             self._size -= len(entries) - len(live)
             if not live:
                 del self._entries[prefix]

@@ -29,6 +29,14 @@ class Mapping(NamedTuple):
     expiry: Timer | None = None
 
 
+class _Match(NamedTuple):
+    """The mapping that a group uses, and where it is stored."""
+
+    groups: Prefix
+    zone: Prefix | None  # None for the configuration
+    mapping: Mapping
+
+
 class RpSet:
     """All group-to-RP mappings of a router. It calls `changed` with each range that changes.
 
@@ -44,8 +52,7 @@ class RpSet:
         self._lengths: Counter[int] = Counter()  # the number of ranges of each prefix length
         self._rps: Counter[Address] = Counter()  # the number of mappings that name each RP
         self.learnt = 0  # how many mappings come from BSRs
-        # The time to hash grows with the number of RPs, and the same groups are looked up often.
-        # A match is a tuple of the group range [0], the zone [1] and the chosen `Mapping` [2].
+        # Results are cached, because a lookup computes one hash for each RP of the range.
         self._match = lru_cache(CACHE_SIZE)(self._find)
         self.candidates = lru_cache(CACHE_SIZE)(self._hash_candidates)
         self._static = self._configured()
@@ -55,7 +62,7 @@ class RpSet:
     def lookup(self, group: Address) -> Address | None:
         """Return RP(G), or None. A group in a Bidir range has no sparse-mode RP (RFC 5059 3.6)."""
         match = self._match(group)
-        return match[2].address if match and not match[2].bidir else None
+        return match.mapping.address if match and not match.mapping.bidir else None
 
     def has_rp(self, address: Address) -> bool:
         """Whether any mapping names this address."""
@@ -64,7 +71,7 @@ class RpSet:
     def _hash_candidates(self, group: Address) -> tuple[Address, ...]:
         """Return the RPs of equal priority among which the hash chooses, sorted by address."""
         match = self._match(group)
-        if match is None or match[2].bidir:
+        if match is None or match.mapping.bidir:
             return ()
         groups, zone, chosen = match
         mappings = self._ranges[groups][zone]
@@ -103,13 +110,13 @@ class RpSet:
             for mapping in self._ranges[groups][zone]
         ]
 
-    def _find(self, group: Address) -> tuple[Prefix, Prefix | None, Mapping] | None:
+    def _find(self, group: Address) -> _Match | None:
         """Return the longest range that contains the group, its best origin, and the chosen RP."""
         for length in sorted(self._lengths, reverse=True):
             groups = Prefix.of(group, length)
             if origins := self._ranges.get(groups):
                 zone = max(origins, key=_precedence)
-                return groups, zone, _choose(group, origins[zone])
+                return _Match(groups, zone, _choose(group, origins[zone]))
         return None
 
     def _store(self, zone: Prefix | None, groups: Prefix, mappings: tuple[Mapping, ...]) -> None:

@@ -3,7 +3,8 @@
 The RFC's fixed delays are meant for its BS_Period of 60 s. With a shorter period they are reduced
 in proportion, so that one setting makes the whole mechanism fast enough for a lab.
 
-The formulas and their numbers are the RFC's.
+The formulas, their numbers and names such as BS_Period are the RFC's. BS means Bootstrap, and C_RP
+means candidate RP.
 """
 
 from math import ceil, log2
@@ -76,7 +77,7 @@ class Timing:
         if stored.priority <= mine.priority:
             address_delay = log2(1 + max(0, stored.address - mine.address)) / (BITS / 2)
         else:
-            address_delay = 2 - mine.address / (1 << BITS - 1)
+            address_delay = 2 - mine.address / 2 ** (BITS - 1)
         return self._scaled(5 + priority_delay + address_delay)
 
     def _scaled(self, seconds: float) -> float:

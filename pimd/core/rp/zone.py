@@ -3,6 +3,9 @@
 A router runs the Candidate-BSR state machine (3.1.1) in the zones where it is a candidate, and the
 state machine for other routers (3.1.2) in all other zones. A reload can move it from one to the
 other. The RFC's NoInfo state is represented by having no `Zone` object.
+
+The weight of a BSR is its priority and then its address, and the highest weight wins. BSM stands
+for Bootstrap message.
 """
 
 from collections.abc import Callable
@@ -38,9 +41,9 @@ class State(Enum):
 class Event(Enum):
     """The kinds of received Bootstrap message that the state machines distinguish (3.1.4)."""
 
-    PREFERRED = auto()
+    PREFERRED = auto()  # from the current BSR, or from one with a higher weight
     NON_PREFERRED = auto()
-    NON_PREFERRED_FROM_ELECTED = auto()
+    NON_PREFERRED_FROM_ELECTED = auto()  # the elected BSR now has a lower weight than we have
 
 
 class Zone:
@@ -67,12 +70,12 @@ class Zone:
         self.scope = scope
         self.groups = scope or MULTICAST
         self.state = State.ACCEPT_ANY
-        self.bsr: Weight | None = None  # the elected BSR
+        self.bsr: Weight | None = None  # the priority and address of the elected BSR
         self.timer = context.timers.timer(self._on_timer)
         self.has_accepted = False  # true once a Bootstrap message has been accepted
         self.bsm_store = BsmStore(context, rp_set, scope or EVERYTHING)
         self.candidates = CandidateRpSet(context, self._originate_soon)
-        self._candidacy: CandidateBsr | None = None
+        self._candidacy: CandidateBsr | None = None  # our settings, if we are a candidate here
         # The last known BSR. It is kept during an election, to compute BS_Rand_Override.
         self._last_bsr: Weight | None = None
         self._originated_at = -inf
@@ -114,8 +117,8 @@ class Zone:
     def restore_candidate_rps(self, message: pim.Bootstrap) -> None:
         """Rebuild the C-RP-Set from a Bootstrap message that this router sent before it restarted.
 
-        A neighbour has sent the message back. The candidate RPs see no change of BSR, so without
-        this the set could stay empty for a whole advertisement period.
+        A neighbour has sent the message back. The candidate RPs see no change of BSR, so they do
+        not advertise early. The set could therefore stay empty for a whole advertisement period.
         """
         if self.state is State.PENDING:
             self.bsm_store.store(message)
@@ -123,7 +126,9 @@ class Zone:
             return
         known = set(self.candidates.addresses())
         for group in message.groups:
-            for rp in group.rps if self.groups.includes(group.range.prefix) else ():
+            if not self.groups.includes(group.range.prefix):
+                continue
+            for rp in group.rps:
                 if is_unicast(rp.address) and rp.address not in known:
                     self.candidates.update(group.range, rp)
 
@@ -142,7 +147,7 @@ class Zone:
         if candidacy == before:
             return
         self._candidacy = candidacy
-        if candidacy and not (self.bsr and self.bsr > self._own_weight):
+        if candidacy and (self.bsr is None or self.bsr <= self._own_weight):
             self._enter_pending()
         elif self.bsr:
             self._enter(State.CANDIDATE if candidacy else State.ACCEPT_PREFERRED, self.bsr)
@@ -151,7 +156,7 @@ class Zone:
             self.timer.stop()
 
     def stop(self) -> None:
-        if self.state is State.ELECTED:
+        if self.state is State.ELECTED:  # priority 0 makes the others start an election at once
             flooding.flood(self._interfaces, self._build_bsm(priority=0))
         self.timer.stop()
         self._expiry.stop()
@@ -235,9 +240,11 @@ class Zone:
     def _enter(self, state: State, bsr: Weight | None) -> None:
         """Set the state and the elected BSR, and report them if they have changed."""
         changed = (state, bsr) != (self.state, self.bsr)
-        self.state, self.bsr, self._last_bsr = state, bsr, bsr or self._last_bsr
-        idle = state is State.ACCEPT_ANY and self.scope
-        self._expiry.start(self._timing.zone_timeout if idle else inf)
+        self.state, self.bsr = state, bsr
+        self._last_bsr = bsr or self._last_bsr
+        # An admin-scope zone without a BSR is forgotten after some time. The global zone is not.
+        may_expire = state is State.ACCEPT_ANY and self.scope
+        self._expiry.start(self._timing.zone_timeout if may_expire else inf)
         if state not in (State.PENDING, State.ELECTED):
             self.candidates.clear()
         if changed:

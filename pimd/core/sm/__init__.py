@@ -21,5 +21,6 @@ A number such as 4.5.1 is a section of RFC 7761. An "olist" is a list of outgoin
 - upstream.py, upstream_rpt.py, outbox.py: sent Joins and Prunes (4.5.4 to 4.5.7).
 - asserts.py: the Assert election (4.6).
 - messages.py: turns received Join/Prune and Assert messages into events.
-- quotas.py, tables.py: limits on the number of routes, and memory-saving tables.
+- quotas.py: limits on the number of routes that one sender can cause.
+- tables.py: small tables that take no memory while they are empty.
 """

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from pimd.core.sm.flow import Flow
 
 SAMPLES_PER_KEEPALIVE = 7
-# An entry that discards every packet is first sampled after this many seconds. The interval then
-# doubles with each sample.
+# A forwarding entry that discards every packet is first sampled after this many seconds. The
+# interval then doubles with each sample.
 FIRST_DISCARD_SAMPLE = 0.5
 
 
@@ -49,7 +49,7 @@ class Activity:
         self.rate = 0.0  # in bit/s, between the last two samples
         self._timer = context.timers.timer(self.sample)
         if flow.entry:
-            # `meter` reads the entry's counters, which may already be above zero.
+            # The entry exists already, so its counters may be above zero.
             self._count = flow.tib.meter(flow.source, flow.group) or self._count
 
     def update_interval(self, discarding: bool) -> None:
@@ -79,7 +79,7 @@ class Activity:
         if self._discard_interval is None:
             source_stopped = now - self.last_packet_at >= context.config.timers.keepalive_period
         else:
-            source_stopped = self._count == before
+            source_stopped = self._count == before  # no packet at all in one interval
             self._discard_interval = min(
                 2 * self._discard_interval, context.config.timers.keepalive_period
             )
@@ -99,6 +99,7 @@ class Activity:
         flow = self._flow
         config = flow.tib.context.config
         interval = config.timers.keepalive_period / SAMPLES_PER_KEEPALIVE
+        # A last-hop router needs the flow's rate to decide when to switch to the source tree.
         if config.spt.policy == "threshold" and not flow.spt_bit and flow.star_g.members:
             interval = min(interval, config.spt.interval)
         return min(interval, self._discard_interval or interval)

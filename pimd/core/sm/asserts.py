@@ -39,16 +39,20 @@ class Metric(NamedTuple):
         return cls(rpt, MAX_PREFERENCE, MAX_METRIC - 1, address)  # the worst finite metric
 
     @property
+    def cost(self) -> tuple[bool, int, int]:
+        """The three values that an Assert carries. The address is that of the Assert's sender."""
+        return self.rpt, self.preference, self.metric
+
+    @property
     def infinite(self) -> bool:
         """Whether this is the metric of an AssertCancel (4.6.4)."""
-        # The first three fields are the RPT bit, the preference and the metric.
-        return self[:3] == INFINITE[:3]
+        return self.cost == INFINITE.cost
 
     def beats(self, other: Metric) -> bool:
         """Whether this metric is better. Lower values win, and then the higher address wins."""
         if self.infinite:
             return False
-        return self.address > other.address if self[:3] == other[:3] else self[:3] < other[:3]
+        return self.address > other.address if self.cost == other.cost else self.cost < other.cost
 
 
 INFINITE = Metric(True, MAX_PREFERENCE, MAX_METRIC, ANY)
@@ -92,14 +96,14 @@ class Event(Enum):
 class AssertMachine:
     """The Assert state of one tree on one interface. `winner` is the current winner's metric."""
 
-    __slots__ = ("_was_rpf", "interface", "state", "timer", "tree", "winner")
+    __slots__ = ("_on_rpf_interface", "interface", "state", "timer", "tree", "winner")
 
     def __init__(self, tree: Tree, interface: Interface) -> None:
         self.tree = tree
         self.interface = interface
         self.state = State.NO_INFO
         self.winner = INFINITE
-        self._was_rpf = tree.path.interface is interface
+        self._on_rpf_interface = tree.path.interface is interface
         self.timer = tree.tib.context.timers.timer(lambda: self.on(Event.ASSERT_TIMER))
 
     @classmethod
@@ -133,7 +137,8 @@ class AssertMachine:
             case State.WINNER, Event.PREFERRED_ASSERT:
                 self._lose(theirs)  # A2
                 if self.interface.extra_addresses:
-                    # The new winner may believe that it has lost to another of our addresses.
+                    # The new winner may believe that it has lost to another of our addresses. An
+                    # AssertCancel corrects that.
                     self._send(infinite_assert_metric(), self.tree.source)
             case State.WINNER, Event.COULD_ASSERT_FALSE:
                 self._send(infinite_assert_metric(), self.tree.source)  # A4
@@ -155,6 +160,7 @@ class AssertMachine:
         """Classify a received Assert as one of the RFC's events, and handle that event."""
         tree, interface = self.tree, self.interface
         mine = self._my_metric_against(theirs)
+        # A (*,G) Assert has the RPT bit, and an (S,G) Assert does not.
         same_tree = theirs.rpt == (tree.source == ANY)
         if self.state is State.LOSER:
             if theirs.address != self.winner.address:
@@ -173,14 +179,17 @@ class AssertMachine:
     def review(self) -> None:
         """Re-evaluate the macros, and handle the event that a change causes."""
         tree, interface = self.tree, self.interface
-        was_rpf, self._was_rpf = self._was_rpf, tree.rpf_interface is interface
+        was_on_rpf_interface, self._on_rpf_interface = (
+            self._on_rpf_interface,
+            tree.rpf_interface is interface,
+        )
         if self.won:
-            # Unlike in the RFC, a winner also cancels when its metric gets worse. Its new route
-            # may lead through a loser, which would not forward while this router is the winner.
+            # Unlike in the RFC, a winner also sends an AssertCancel when its metric gets worse. Its
+            # new route may lead through a loser, which does not forward while we are the winner.
             worse = self.winner.beats(tree.my_assert_metric(interface))
             if worse or not tree.could_assert(interface):
                 self.on(Event.COULD_ASSERT_FALSE)
-        elif was_rpf and not self._was_rpf:
+        elif was_on_rpf_interface and not self._on_rpf_interface:
             self.on(Event.RPF_INTERFACE_STOPS_BEING_I)
         elif not tree.assert_tracking_desired(interface):
             self.on(Event.ASSERT_TRACKING_DESIRED_FALSE)
@@ -197,8 +206,8 @@ class AssertMachine:
 
         On a link with several subnets, we send each Assert from several addresses. The other router
         may have received it from our primary address, from our address in its subnet, or from both.
-        The lower of the two addresses is used here. So this router wins only if the other router
-        must reach the same result.
+        The lower of the two addresses is used here. So we consider ourselves the winner only if
+        the other router agrees, whichever of the two addresses it has seen.
         """
         mine = self.tree.my_assert_metric(self.interface)
         return mine._replace(address=min(mine.address, self.interface.address_for(theirs.address)))
@@ -220,7 +229,7 @@ class AssertMachine:
         self.timer.start(timers.assert_time - timers.assert_override_interval)
 
     def _send(self, metric: Metric, source: Address) -> None:
-        self.interface.send(pim.Assert(self.tree.group, source, *metric[:3]))
+        self.interface.send(pim.Assert(self.tree.group, source, *metric.cost))
 
     def _enter(self, state: State, winner: Metric) -> None:
         """Change the state and the winner. The tree does not store a machine in NoInfo."""

@@ -27,58 +27,55 @@ if TYPE_CHECKING:
 NO_INTERFACES: frozenset[int] = frozenset()
 
 # Most flows have the same entry as many others, so equal entries share one object.
-_entry = lru_cache(maxsize=1024)(Entry)
+_cached_entry = lru_cache(maxsize=1024)(Entry)
 
 
-def upcall(tib: Tib, call: Upcall) -> None:
+def upcall(tib: Tib, report: Upcall) -> None:
     """Handle a data packet that the forwarding plane has reported."""
-    if not (is_unicast(call.source) and is_routable_group(call.group)):
+    if not (is_unicast(report.source) and is_routable_group(report.group)):
         return
-    if call.reason is Reason.LOW_TTL:
-        tib.low_ttl(call.source, call.group)
+    if report.reason is Reason.LOW_TTL:
+        tib.low_ttl(report.source, report.group)
         return
-    flow = tib.find(call.source, call.group)
-    interface = tib.interfaces.get(call.interface)
+    flow = tib.find(report.source, report.group)
+    interface = tib.interfaces.get(report.interface)
     if interface is None:
         return
     for extension in tib.hooks.data_received:
-        extension.data_received(call, interface)
-    if flow is None and call.reason is Reason.MISS:
-        flow = tib.flow(call.source, call.group, tib.quotas.of_data(interface))
+        extension.data_received(report, interface)
+    if flow is None and report.reason is Reason.MISS:
+        flow = tib.flow(report.source, report.group, tib.quotas.of_data(interface))
     if flow is None:
         return
     rpf_interface_moved = flow.path.local and local_source.packet_sent(flow, interface)
-    if call.reason is Reason.MISS:
+    if report.reason is Reason.MISS:
         _check_source_is_connected(flow, interface)
-    if call.reason is Reason.PUNT and _waits_for_handover(flow) and not flow.handover:
+    if report.reason is Reason.PUNT and _waits_for_handover(flow) and not flow.handover:
         flow.handover = Handover(flow)
     if flow.activity is None:
         flow.activity = Activity(flow, _on_packets_counted)
         flow.mark_changed()
     was_spt = flow.spt_bit
     _on_data_arrival(flow, interface)
-    match call.reason:
+    match report.reason:
         case Reason.MISS:
-            flow.entry = None
+            flow.entry = None  # the plane has no entry, so `program` must send one
             program(flow, interface)
         case Reason.PUNT if flow.register:
-            flow.register.tunnel(call.packet)
+            flow.register.tunnel(report.packet)
         case Reason.PUNT if flow.handover and interface is flow.path.interface:
             # If a Register has already brought this packet, the shared tree has received it.
-            is_first_copy = flow.handover.is_new_native(call.packet)
-            _inject(
-                flow,
-                call.packet,
-                flow.inherited_olist() - (set() if is_first_copy else flow.inherited_olist_rpt()),
-            )
-        case Reason.WRONG_INTERFACE if rpf_interface_moved and call.packet:
+            is_first_copy = flow.handover.is_new_native(report.packet)
+            already_served = set() if is_first_copy else flow.inherited_olist_rpt()
+            _inject(flow, report.packet, flow.inherited_olist() - already_served)
+        case Reason.WRONG_INTERFACE if rpf_interface_moved and report.packet:
             # A local program now sends on another interface, and the plane has dropped this packet.
-            _inject(flow, call.packet, flow.inherited_olist())
+            _inject(flow, report.packet, flow.inherited_olist())
             if flow.register:
-                flow.register.tunnel(call.packet)
-        case Reason.WRONG_INTERFACE if flow.spt_bit and not was_spt and call.packet:
+                flow.register.tunnel(report.packet)
+        case Reason.WRONG_INTERFACE if flow.spt_bit and not was_spt and report.packet:
             # The plane has dropped the packet that set the SPT bit, so the core forwards it.
-            _inject(flow, call.packet, flow.inherited_olist())
+            _inject(flow, report.packet, flow.inherited_olist())
 
 
 def program(flow: Flow, arrival: Interface | None = None) -> None:
@@ -127,22 +124,23 @@ def _standard_entry(flow: Flow, arrival: Interface | None) -> Entry | None:
         return None
     source_iif, rp_iif = flow.path.interface, flow.star_g.path.interface
     if source_iif and _waits_for_handover(flow):
-        return _entry(source_iif.index, NO_INTERFACES, True)  # only pass packets to the core
+        return _cached_entry(source_iif.index, NO_INTERFACES, punt=True)  # the core forwards
     if source_iif and _takes_source_tree(flow):
         iif, oifs = source_iif, flow.inherited_olist()
     elif rp_iif:
         iif, oifs = rp_iif, flow.inherited_olist_rpt()
     else:
-        last = flow.entry and flow.tib.interfaces.get(flow.entry.iif)
-        discard_on = source_iif or arrival or last
-        return _entry(discard_on.index, NO_INTERFACES, False) if discard_on else None
+        # Neither tree has an RPF interface. An entry that discards prevents further upcalls.
+        previous_iif = flow.entry and flow.tib.interfaces.get(flow.entry.iif)
+        discard_on = source_iif or arrival or previous_iif
+        return _cached_entry(discard_on.index, NO_INTERFACES, punt=False) if discard_on else None
     oifs.discard(iif.index)
     punt = (
         flow.registering
         or (not flow.spt_bit and _packet_sets_spt_bit(flow, iif))
         or (not flow.keepalive and _packet_starts_keepalive(flow, iif))
     )
-    return _entry(iif.index, frozenset(oifs), punt)
+    return _cached_entry(iif.index, frozenset(oifs), punt=punt)
 
 
 def _needs_entry_without_data(flow: Flow) -> bool:
@@ -157,7 +155,7 @@ def _waits_for_handover(flow: Flow) -> bool:
     """
     if not (flow.star_g.i_am_rp and flow.upstream.joined) or flow.path.connected:
         return False
-    return flow.handover.holding if flow.handover else not flow.spt_bit
+    return flow.handover.native_is_behind if flow.handover else not flow.spt_bit
 
 
 def _takes_source_tree(flow: Flow) -> bool:
@@ -168,13 +166,10 @@ def _takes_source_tree(flow: Flow) -> bool:
     if flow.spt_bit or flow.path.connected:
         return True
     interface, rp_iif = flow.path.interface, flow.star_g.path.interface
-    return (
-        interface is not None
-        and _packet_sets_spt_bit(flow, interface)
-        and (
-            rp_iif is None or rp_iif is interface or not flow.inherited_olist_rpt() - {rp_iif.index}
-        )
-    )
+    if interface is None or not _packet_sets_spt_bit(flow, interface):
+        return False
+    # Before the SPT bit is set, change only if no packet from the shared tree can be lost by it.
+    return rp_iif is None or rp_iif is interface or flow.inherited_olist_rpt() <= {rp_iif.index}
 
 
 def _on_data_arrival(flow: Flow, interface: Interface) -> None:
@@ -184,6 +179,7 @@ def _on_data_arrival(flow: Flow, interface: Interface) -> None:
         flow.keep_alive(tib.context.config.timers.keepalive_period)
     tib.review()
     update_spt_bit(flow, interface)
+    # A packet that arrives on an outgoing interface starts an Assert.
     tree = flow if flow.spt_bit else flow.star_g
     if interface is not tree.path.interface and not interface.config.passive:
         olist = flow.inherited_olist() if flow.spt_bit else flow.inherited_olist_rpt()
@@ -275,8 +271,8 @@ def _packet_sets_spt_bit(flow: Flow, interface: Interface) -> bool:
         or not flow.inherited_olist_rpt()
         or (peer is not None and peer == flow.star_g.rpf_prime())
         or flow.i_am_assert_loser(interface)
-        # pimd's addition: some interface wants this source, but not from the shared tree. The RFC
-        # waits for an Assert here, but none comes if only one neighbour forwards.
+        # pimd adds this case: an interface has joined (S,G), and the shared tree does not serve it.
+        # The RFC waits for an Assert here, but none comes if only one neighbour forwards.
         or bool(flow.immediate_olist() - flow.inherited_olist_rpt() - {interface.index})
     )
 

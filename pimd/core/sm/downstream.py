@@ -46,7 +46,7 @@ class Downstream:
         self._tree = tree
         self.interface = interface
         self.state = State.NO_INFO
-        self.expiry = tree.tib.context.timers.timer(self)
+        self.expiry = tree.tib.context.timers.timer(self)  # it calls `__call__`
         self._prune_pending: Timer | None = None
 
     def on(self, event: Event, holdtime: float = 0) -> None:
@@ -99,8 +99,8 @@ class Downstream:
     def __call__(self) -> None:
         """Handle the Expiry Timer.
 
-        The object itself is the timer's callback, because a bound method would cost each route 64
-        bytes.
+        The object itself is the timer's callback. A bound method as the callback would need 64 more
+        bytes of memory for each route.
         """
         self.on(Event.EXPIRY_TIMER)
 

@@ -16,7 +16,11 @@ if TYPE_CHECKING:
 
 
 class State(Enum):
-    """The values of DownstreamJPState(S,G,rpt,I). The Tmp states last only during one message."""
+    """The values of DownstreamJPState(S,G,rpt,I).
+
+    A Join(*,G) cancels a Prune(S,G,rpt) unless the same message repeats the Prune. The two
+    temporary (Tmp) states last from that Join to the end of the message.
+    """
 
     NO_INFO = "no-info"
     PRUNE = "prune"

@@ -1,4 +1,8 @@
-"""(S,G) and (S,G,rpt) state, and the macros that read it (RFC 7761 4.1.3 to 4.1.5, 4.6.5)."""
+"""(S,G) and (S,G,rpt) state, and the macros that read it (RFC 7761 4.1.3 to 4.1.5, 4.6.5).
+
+The formulas are the RFC's: (+) is the union of two sets, (-) is their difference, and I is an
+interface. An "olist" is a set of outgoing interfaces.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +32,7 @@ class Flow(Tree):
     """The state of one source in one group. `star_g` is the (*,G) state of that group.
 
     `spt_bit` is SPTbit(S,G) and `keepalive` is KeepaliveTimer(S,G), both of RFC 7761 4.1.3. To save
-    memory, the parts that an SSM flow never needs are created only on demand.
+    memory, the parts that an SSM flow never needs are None until they are used.
     """
 
     __slots__ = (
@@ -50,7 +54,7 @@ class Flow(Tree):
         self.star_g = star_g
         self.spt_bit = star_g.ssm  # SPTbit(S,G); always set for SSM (4.8.2)
         self.keepalive: Timer | None = None  # KeepaliveTimer(S,G); None unless it runs
-        self.rpt_prunes: Mapping[int, DownstreamRpt] = EMPTY
+        self.rpt_prunes: Mapping[int, DownstreamRpt] = EMPTY  # by interface index
         self.upstream_rpt = None if star_g.ssm else UpstreamRpt(self)
         self.register: register.Register | None = None
         # Set at the RP while it changes from Registers to native forwarding.
@@ -228,9 +232,8 @@ class Flow(Tree):
             olist |= star_g.pim_include() - self.pim_exclude()
         olist -= star_g.lost_assert()
         # Unlike in the RFC, the winner of an (S,G) Assert also forwards for members that want any
-        # source. After the Assert, a downstream router may withdraw the last Join(S,G). Without
-        # this rule the winner would then stop forwarding, and the election would repeat without
-        # end.
+        # source. Otherwise the winner would stop forwarding when the last Join(S,G) is withdrawn.
+        # The loser would then forward again, and the election would repeat without end.
         for index, machine in self.asserts.items():
             members = star_g.members.get(machine.interface) if machine.won else None
             if members and members.any_source and self.source not in members.excluded:
@@ -249,7 +252,7 @@ class Flow(Tree):
 
     @property
     def registering(self) -> bool:
-        """Whether the Register tunnel is among the outgoing interfaces."""
+        """Whether packets go to the RP in Registers. The RFC calls this the Register tunnel."""
         return self.register is not None and self.register.state is register.State.JOIN
 
     def join_desired(self) -> bool:
@@ -306,7 +309,7 @@ class Flow(Tree):
     # Asserts
 
     def could_assert(self, interface: Interface) -> bool:
-        """Whether we would forward the source tree here after winning an Assert (RFC 7761 4.6.1).
+        """Whether we would forward the flow here after winning an Assert (RFC 7761 4.6.1).
 
         CouldAssert(S,G,I) = SPTbit(S,G) AND RPF_interface(S) != I AND I in
             (joins(*,G) (-) prunes(S,G,rpt)) (+) (pim_include(*,G) (-) pim_exclude(S,G))
@@ -372,6 +375,7 @@ class Flow(Tree):
             self.handover.review()
 
     def clear(self, interface: Interface) -> None:
+        """Delete the Join, Prune and Assert state on an interface, also that of (S,G,rpt)."""
         super().clear(interface)
         if self.local_source and self.local_source.interface is interface:
             self.path_changed()

@@ -1,4 +1,8 @@
-"""(*,G) state, and the macros that read it (RFC 7761 4.1.2, 4.1.5)."""
+"""(*,G) state, and the macros that read it (RFC 7761 4.1.2, 4.1.5).
+
+The formulas are the RFC's: (+) is the union of two sets, (-) is their difference, and I is an
+interface. An "olist" is a set of outgoing interfaces.
+"""
 
 from __future__ import annotations
 
@@ -116,7 +120,8 @@ class Group(Tree):
 
             RPTJoinDesired(G) = JoinDesired(*,G)
 
-        A group is reviewed before its flows, so its upstream state already holds the value.
+        `Tib.review` handles a group before its flows. So when a flow calls this, `upstream.joined`
+        already equals JoinDesired(*,G).
         """
         return self.upstream.joined
 
@@ -192,5 +197,5 @@ class Group(Tree):
 
     def _read_path(self) -> None:
         path = self._lookup.path if self._lookup else NO_PATH
-        # At the RP the shared tree comes out of the Register tunnel, not from an interface.
+        # At the RP, the shared tree has no RPF interface, because its packets come in Registers.
         self.path = Path(local=True) if path.local else self._within_boundary(path)

@@ -5,8 +5,9 @@ One copy is in a Register. The other copy is native, which means that it travels
 tree without encapsulation. Either copy may arrive first. During that time the RP's forwarding entry
 passes native packets to the core, which forwards only the first copy of each packet.
 
-Neither stream reorders its packets. So once one packet has been seen in both streams, they are
-synchronized, and the native stream can take over from that packet.
+The Registers are one stream, and the native packets are another. Neither stream reorders its
+packets. So once one packet has been seen in both, the streams are synchronized: every later packet
+also arrives natively, and later Registers are ignored.
 """
 
 from __future__ import annotations
@@ -29,6 +30,7 @@ class Handover:
 
     def __init__(self, flow: Flow) -> None:
         self._flow = flow
+        # The digests (hashes) of the packets that each stream has brought.
         self._registered: deque[int] = deque(maxlen=MAX_LEAD)
         self._native: deque[int] = deque(maxlen=MAX_LEAD)
         self._synchronized = False
@@ -37,33 +39,34 @@ class Handover:
         self._register_is_new, self._native_is_new = True, False
         # True while native packets may be copies of packets that Registers have brought. The
         # forwarding entry then forwards nothing itself.
-        self.holding = True
+        self.native_is_behind = True
         self._timer = flow.tib.context.timers.timer(self.end)
 
     def is_new_register(self, packet: bytes) -> bool:
         """Record a packet from a Register, and return whether it must be forwarded."""
-        identity = ip.datagram_identity(packet)
-        if identity is not None:
-            self._synchronized = self._synchronized or identity in self._native
+        digest = ip.datagram_identity(packet)
+        if digest is not None:
+            self._synchronized = self._synchronized or digest in self._native
             self._register_is_new = not self._synchronized
             if not self._synchronized:
-                self._registered.append(identity)
+                self._registered.append(digest)
         return self._register_is_new
 
     def is_new_native(self, packet: bytes) -> bool:
         """Record a native packet, and return whether no Register has delivered it already."""
-        identity = ip.datagram_identity(packet)
-        if identity is None:
+        digest = ip.datagram_identity(packet)
+        if digest is None:
             return self._native_is_new
-        self._native.append(identity)
-        copy = identity in self._registered
-        self._synchronized = self._synchronized or copy
+        self._native.append(digest)
+        is_copy = digest in self._registered
+        self._synchronized = self._synchronized or is_copy
         # The native stream has caught up if this packet is new, or is the last one from a Register.
-        if self.holding and not (copy and identity != self._registered[-1]):
-            self.holding = False
+        caught_up = not is_copy or digest == self._registered[-1]
+        if self.native_is_behind and caught_up:
+            self.native_is_behind = False
             self._registered.clear()
             self._flow.mark_changed()
-        self._native_is_new = not copy
+        self._native_is_new = not is_copy
         return self._native_is_new
 
     def review(self) -> None:

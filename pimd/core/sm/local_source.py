@@ -22,9 +22,9 @@ class LocalSource:
 
     def __init__(self) -> None:
         self.interface: Interface | None = None
-        # The forwarding entry's packet count at the last upcall for a packet that was sent out of
-        # an interface other than the RPF interface.
-        self.accepted = 0
+        # The forwarding entry's packet count when the program last used another interface. The
+        # entry counts only packets on the RPF interface, so a higher count means that it is in use.
+        self.last_packet_count = 0
 
     def path(self, by_address: Path) -> Path:
         """Return the flow's path. `by_address` is the result of the RPF lookup for the source."""
@@ -43,8 +43,10 @@ def packet_sent(flow: Flow, interface: Interface) -> bool:
         return False
     source = flow.local_source = flow.local_source or LocalSource()
     count = flow.tib.meter(flow.source, flow.group)
-    before, source.accepted = source.accepted, count.packets if count else 0
-    if flow.path.interface and source.accepted != before:
+    packets = count.packets if count else 0
+    rpf_interface_in_use = packets != source.last_packet_count
+    source.last_packet_count = packets
+    if flow.path.interface and rpf_interface_in_use:
         return False
     source.interface = interface
     flow.path_changed()

@@ -22,12 +22,7 @@ def receive_join_prune(
     If its Upstream Neighbor Address is ours, it goes to the downstream state machines. If it is
     addressed to another router on the LAN, it goes to the upstream state machines.
     """
-    # 4.5.1: on a point-to-point link, older routers leave the upstream address empty.
-    for_us = (
-        message.upstream == interface.address
-        or message.upstream in interface.extra_addresses
-        or (message.upstream == ANY and not interface.is_lan)
-    )
+    for_us = is_for_us(interface, message)
     if message.skipped:
         why = f"{message.skipped} entries of a Join/Prune are not IPv4 sparse-mode ones"
         tib.context.drop("unsupported-entry", interface.name, sender, why)
@@ -43,6 +38,16 @@ def receive_join_prune(
             _see_join_prune(star_g, Peer(interface, message.upstream), group_set, holdtime, quota)
 
 
+def is_for_us(interface: Interface, message: pim.JoinPrune) -> bool:
+    """Whether this router is the upstream neighbour that the message names."""
+    return (
+        message.upstream == interface.address
+        or message.upstream in interface.extra_addresses
+        # 4.5.1: on a point-to-point link, older routers leave the upstream address empty.
+        or (message.upstream == ANY and not interface.is_lan)
+    )
+
+
 def receive_assert(tib: Tib, interface: Interface, sender: Address, message: pim.Assert) -> None:
     """Pass an Assert to the (S,G) state machine, and then perhaps to the (*,G) one."""
     if not _admitted(tib, interface, sender, message.group):
@@ -55,6 +60,7 @@ def receive_assert(tib: Tib, interface: Interface, sender: Address, message: pim
     theirs = asserts.Metric(message.rpt, message.preference, message.metric, sender)
     flow = star_g.flows.get(message.source)
     if flow is None and not theirs.rpt and is_unicast(message.source) and not star_g.ssm:
+        # An (S,G) Assert also matters to a router that has only (*,G) state so far.
         flow = tib.flow(message.source, message.group, tib.quotas.of_neighbor(interface, sender))
     if flow:
         machine = AssertMachine.of(flow, interface)
@@ -67,7 +73,7 @@ def receive_assert(tib: Tib, interface: Interface, sender: Address, message: pim
             and machine.lost_to
             and interface is flow.path.interface
         ):
-            flow.set_spt_bit(True)  # action A6
+            flow.set_spt_bit(True)  # action A6 of the table in 4.6.1
         # 4.6.2: the (*,G) machine gets the Assert only if the (S,G) machine stays in NoInfo.
         if not (was_no_info and machine.state is before):
             return
@@ -83,9 +89,9 @@ def _merged(group_sets: Sequence[pim.GroupSet]) -> Iterable[pim.GroupSet]:
     """
     if len(group_sets) == 1 or len({each.group for each in group_sets}) == len(group_sets):
         return group_sets
-    joined: dict[Address, dict[pim.Source, bool]] = {}
+    by_group: dict[Address, dict[pim.Source, bool]] = {}  # True for a Join, False for a Prune
     for each in group_sets:
-        entries = joined.setdefault(each.group, {})
+        entries = by_group.setdefault(each.group, {})
         entries.update(dict.fromkeys(each.joins, True))
         entries.update(dict.fromkeys(each.prunes, False))
     return [
@@ -94,7 +100,7 @@ def _merged(group_sets: Sequence[pim.GroupSet]) -> Iterable[pim.GroupSet]:
             tuple(source for source, join in entries.items() if join),
             tuple(source for source, join in entries.items() if not join),
         )
-        for group, entries in joined.items()
+        for group, entries in by_group.items()
     ]
 
 
@@ -123,12 +129,13 @@ class _DownstreamEvents:
         self._tib = tib
         self._interface = interface
         self._sender = sender
-        # `_group`, `_ssm`, `_has_star_g_join` and `_in_tmp_state` describe the current group set.
-        self._group = ANY
-        self._ssm = self._has_star_g_join = False
-        self._in_tmp_state: list[downstream_rpt.DownstreamRpt] = []
         self._holdtime = holdtime
         self._quota = quota
+        # The remaining attributes describe the group set that `apply` is handling.
+        self._group = ANY
+        self._ssm = self._has_star_g_join = False
+        # The (S,G,rpt) Prunes that a Join(*,G) cancels, unless this group set repeats them.
+        self._in_tmp_state: list[downstream_rpt.DownstreamRpt] = []
 
     def apply(self, group_set: pim.GroupSet) -> None:
         """Handle the Joins and then the Prunes of one group."""
@@ -151,7 +158,8 @@ class _DownstreamEvents:
 
     def _valid(self, source: pim.Source) -> bool:
         """Whether an entry is well formed and allowed for the group. If not, count a drop."""
-        if not (source.rpt if source.wildcard else is_unicast(source.address)):
+        well_formed = source.rpt if source.wildcard else is_unicast(source.address)
+        if not well_formed:
             self._drop("bad-address", "not a source")
         elif source.rpt and self._ssm:
             self._drop("shared-tree-in-ssm-range", format_address(self._group))
@@ -242,6 +250,7 @@ def _see_join_prune(
 
     def to_upstream_rpt(source: Address, event: upstream_rpt.Event) -> None:
         flow = star_g.flows.get(source)
+        # To override a Prune of this source, we need (S,G,rpt) state for it.
         if flow is None and star_g.upstream.joined and star_g.upstream.peer == target:
             flow = star_g.tib.flow(source, star_g.group, quota) if is_unicast(source) else None
         if flow and flow.upstream_rpt and flow.rpf_prime_rpt() == target:

@@ -44,11 +44,13 @@ class Outbox:
         """Send all waiting entries, in messages that fit each interface's MTU."""
         if not self._waiting:
             return
-        hold = holdtime(self._context.config.timers.join_prune_period)
+        message_holdtime = holdtime(self._context.config.timers.join_prune_period)
         for peer, groups in self._waiting.items():
             built = (self._group_set(group, entries) for group, entries in groups.items())
             sets = [each for each in built if each.joins or each.prunes]
-            for message in pim.join_prunes(peer.address, hold, sets, peer.interface.mtu):
+            for message in pim.join_prunes(
+                peer.address, message_holdtime, sets, peer.interface.mtu
+            ):
                 peer.interface.send(message)
         self._waiting.clear()
 
@@ -58,10 +60,11 @@ class Outbox:
         joins: list[pim.Source] = []
         prunes: list[pim.Source] = []
         for source, join in entries.values():
-            # 4.9.5.1: a (*,G) entry makes a triggered (S,G,rpt) entry redundant.
+            # 4.9.5.1: leave out the queued (S,G,rpt) entries if there is a (*,G) entry.
             if not (star_g_entry and source.rpt and not source.wildcard):
                 (joins if join else prunes).append(source)
-        if star_g_entry and star_g_entry[1] and (star_g := self._groups.get(group)):
+        joins_star_g = any(source.wildcard for source in joins)
+        if joins_star_g and (star_g := self._groups.get(group)):
             prunes += (
                 pim.Source(flow.source, rpt=True)
                 for flow in star_g.flows.values()

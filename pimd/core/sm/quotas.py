@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 
 from pimd.config.model import Config
 from pimd.core.context import Context
-from pimd.wire.address import Address, format_address
+from pimd.wire.address import ANY, Address, format_address
 
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
@@ -97,8 +97,8 @@ class Quotas:
         """Count and log a route that was refused because a quota is full."""
         reason, why = self.cause(quota)
         why = f"{format_address(group)}: {why}"
-        # MEMBERS and DATA are negative and are not addresses, so 0 is passed for them.
-        self._context.drop(reason, quota.interface.name, max(quota.sender, 0), why)
+        sender = ANY if quota.sender in (MEMBERS, DATA) else quota.sender
+        self._context.drop(reason, quota.interface.name, sender, why)
 
     def describe_exhausted(self) -> Iterator[str]:
         """Describe each full quota in words, for `explain`."""
@@ -107,7 +107,8 @@ class Quotas:
             for name, interface in self._interfaces.items()
             for sender in interface.senders
         ]
-        yield from dict.fromkeys(self.cause(s)[1] for s in quotas if not s.has_room())
+        causes = (self.cause(quota) for quota in quotas if not quota.has_room())
+        yield from dict.fromkeys(text for _, text in causes)  # each text only once
 
     def _quota(self, name: str, sender: Address) -> Quota:
         """Find or create a sender's quota, and update its limits after a reload."""

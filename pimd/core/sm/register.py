@@ -45,16 +45,16 @@ class Register:
         self._flow = flow
         self._rp = flow.star_g.rp
         self.state = State.NO_INFO
-        self._sender = RegisterSender(flow, self)
+        self._sender = RegisterSender(flow, self)  # chooses the Registers' source address
         self.stop_timer = flow.tib.context.timers.timer(lambda: self.on(Event.STOP_TIMER))
 
     def review(self, could_register: bool) -> None:
         """Handle the events that follow from the current values of CouldRegister(S,G) and RP(G)."""
-        old, self._rp = self._rp, self._flow.star_g.rp
+        old_rp, self._rp = self._rp, self._flow.star_g.rp
         self.on(Event.COULD_REGISTER if could_register else Event.CANNOT_REGISTER)
         if not could_register:
             self._sender.stop()
-        elif old != self._rp:
+        elif old_rp != self._rp:
             self._sender.stop()
             self._sender = RegisterSender(self._flow, self)
             self.on(Event.RP_CHANGED)
@@ -83,7 +83,10 @@ class Register:
                 self._enter(State.JOIN)
 
     def receive_stop(self, destination: Address) -> None:
-        """Handle a Register-Stop that the RP has sent to this address of ours."""
+        """Handle a Register-Stop that the RP has sent to `destination`, one of our addresses.
+
+        `RegisterSender` decides whether it applies, and then calls `obey_stop`.
+        """
         self._sender.receive_stop(destination)
 
     def obey_stop(self) -> None:
@@ -118,6 +121,5 @@ class Register:
         self.stop_timer.stop()
         self.state = state
         self._flow.mark_changed()
-        self._flow.emit_event(
-            "register", state=state.value, rp=self._rp and format_address(self._rp)
-        )
+        rp = self._rp and format_address(self._rp)
+        self._flow.emit_event("register", state=state.value, rp=rp)

@@ -5,8 +5,9 @@ The DR has two addresses to choose from. One is its address on the source's link
 
 The DR normally uses its address on the source's link. An RP that has no route back to that link
 cannot answer, and its rp_filter may drop the Registers. So when no Register-Stop comes, the DR
-probes: it sends a Null-Register from its address toward the RP. If the RP does not answer the probe
-either, the RP may want the data. The Registers then continue from the address toward the RP.
+probes: it sends a Null-Register from its address toward the RP. An RP that needs the Registers
+sends no Register-Stop. So if the probe is not answered either, the Registers continue, but from the
+address toward the RP.
 
 A Register-Stop to the address toward the RP has two possible meanings: the RP does not need the
 Registers, or it refuses that address (`register.senders`). To find out which, the DR tests its
@@ -57,7 +58,7 @@ class RegisterAddresses:
 
     def __init__(self) -> None:
         self.toward_rp: dict[_Key, Address] = {}  # the address to use in place of the usual one
-        self.tests: dict[_Key, dict[RegisterSender, None]] = {}  # senders that wait for an answer
+        self.tests: dict[_Key, dict[RegisterSender, None]] = {}  # who waits for each test's answer
 
     def remember(self, key: _Key, address: Address) -> None:
         """Record that the RP answers this address, and not the one on the source's link."""
@@ -75,15 +76,23 @@ class RegisterAddresses:
 class RegisterSender:
     """The source address of one flow's Registers to one RP."""
 
-    __slots__ = ("_flow", "_known", "_register", "_state", "_test", "_timer", "_toward_rp")
+    __slots__ = (
+        "_flow",
+        "_learned",
+        "_pending_test",
+        "_register",
+        "_state",
+        "_timer",
+        "_toward_rp",
+    )
 
     def __init__(self, flow: Flow, register: Register) -> None:
         self._flow = flow
         self._register = register
-        self._known = flow.tib.register_addresses
-        self._test: _Key | None = None  # set while a test waits for its answer
+        self._learned = flow.tib.register_addresses
+        self._pending_test: _Key | None = None  # set while a test waits for its answer
         self._timer = flow.tib.context.timers.timer(self._on_timeout)
-        self._toward_rp = self._known.toward_rp.get(self._key(), ANY)
+        self._toward_rp = self._learned.toward_rp.get(self._key(), ANY)
         self._state = State.TOWARD_RP if self._toward_rp else State.SOURCE_LINK
 
     @property
@@ -99,13 +108,14 @@ class RegisterSender:
             return
         if self._state is State.SOURCE_LINK:
             self._timer.start(ANSWER_TIME)
-        elif self._state is State.TOWARD_RP and self._key() in self._known.toward_rp:
+        elif self._state is State.TOWARD_RP and self._key() in self._learned.toward_rp:
             self._start_test()  # routes may have changed since the address was remembered
 
     def receive_stop(self, destination: Address) -> None:
         """Handle a Register-Stop to this address of ours, and pass it on if it is to be obeyed."""
-        if destination != self._toward_rp:
-            self._known.toward_rp.pop((self._key()[0], destination), None)
+        if destination != self._toward_rp:  # the RP can reach our address on the source's link
+            rp, _ = self._key()
+            self._learned.toward_rp.pop((rp, destination), None)
             self.stop()
             self._state = State.SOURCE_LINK
             self._register.obey_stop()
@@ -113,9 +123,9 @@ class RegisterSender:
             self._state = State.TESTING
             self._start_test()
         elif self._state is State.TOWARD_RP:
-            self._known.remember(self._key(), destination)
+            self._learned.remember(self._key(), destination)
             self._register.obey_stop()
-            if not self._test:
+            if not self._pending_test:
                 self._start_test()
 
     def test_answered(self) -> None:
@@ -128,17 +138,17 @@ class RegisterSender:
     def stop(self) -> None:
         """Stop waiting for any answer."""
         self._timer.stop()
-        if self._test:
-            waiting = self._known.tests[self._test]
+        if self._pending_test:
+            waiting = self._learned.tests[self._pending_test]
             del waiting[self]
             if not waiting:
-                del self._known.tests[self._test]
-            self._test = None
+                del self._learned.tests[self._pending_test]
+            self._pending_test = None
 
     def _start_test(self) -> None:
         """Test whether the RP can answer our address on the source's link."""
-        self._test = self._key()
-        self._known.tests.setdefault(self._test, {})[self] = None
+        self._pending_test = self._key()
+        self._learned.tests.setdefault(self._pending_test, {})[self] = None
         self._register.send_null_register(self._address_on_source_link(), TEST_GROUP)
         self._timer.start(ANSWER_TIME)
 
@@ -155,7 +165,7 @@ class RegisterSender:
                 self._use_address_toward_rp()
             case State.TESTING:
                 self._use_address_toward_rp()
-                self._known.remember(self._key(), self._toward_rp)
+                self._learned.remember(self._key(), self._toward_rp)
                 self._register.obey_stop()
 
     def _use_address_toward_rp(self) -> None:

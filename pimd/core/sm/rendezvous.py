@@ -16,7 +16,8 @@ def is_allowed(
 ) -> bool:
     """Whether a Register holds a valid packet, and passes the boundaries and the filters.
 
-    A refused Register is counted, and in some cases answered with a Register-Stop.
+    `outer` is the IP packet that carries the Register. A refused Register is counted, and in some
+    cases answered with a Register-Stop.
     """
     context = tib.context
     source, group = ip.addresses(message.packet)
@@ -27,13 +28,14 @@ def is_allowed(
         context.drop("control-in-register", sender=outer.source, why="it holds IGMP or PIM")
         return False
 
-    toward_sender = boundaries.crossed_toward(tib, outer.source, group)
-    if boundary := interface if interface and not interface.admits(group) else toward_sender:
+    incoming_boundary = interface if interface and not interface.admits(group) else None
+    boundary_toward_sender = boundaries.crossed_toward(tib, outer.source, group)
+    if boundary := incoming_boundary or boundary_toward_sender:
         why = f"a Register for {format_address(group)}"
         context.drop("boundary", boundary.name, outer.source, why)
         # Answer only a sender that is outside the boundary. Otherwise, a Register with a forged
         # source address could stop a DR inside the boundary.
-        if toward_sender:
+        if boundary_toward_sender:
             context.unicast(pim.RegisterStop(group, source), outer.source, outer.destination)
         return False
 
@@ -48,7 +50,8 @@ def is_allowed(
 def packet_arrives_on_rp_tunnel(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
     """Handle a Register: packet_arrives_on_rp_tunnel(pkt) of RFC 7761 4.4.2.
 
-    SwitchToSptDesired(S,G) is always true at the RP, because decapsulation is slow.
+    SwitchToSptDesired(S,G) is always true at the RP, because decapsulation is slow. So the RP
+    always joins the source tree if the group has receivers.
     """
     context = tib.context
     source, group = ip.addresses(message.packet)
@@ -82,7 +85,7 @@ def receive_register_stop(
     tib: Tib, interface: Interface | None, outer: ip.Packet, message: pim.RegisterStop
 ) -> None:
     """Handle a Register-Stop (RFC 7761 4.4.1). It is accepted only from the group's RP (6.2)."""
-    if message.group == TEST_GROUP:
+    if message.group == TEST_GROUP:  # the answer to a DR's test of its address
         tib.register_addresses.receive_test_answer(outer.source, outer.destination)
     star_g = tib.groups.get(message.group)
     if star_g is None:
@@ -110,11 +113,15 @@ def _decapsulate(flow: Flow, packet: bytes, tos: int) -> None:
         if inner is None:
             flow.tib.low_ttl(flow.source, flow.group)
         elif oifs:
-            flow.tib.context.outputs.append(Inject(inner, frozenset(oifs), 0, _local_only(flow)))
+            inject = Inject(inner, frozenset(oifs), local_only=_local_only(flow))
+            flow.tib.context.outputs.append(inject)
 
 
 def _local_only(flow: Flow) -> int:
-    """Return RPF_interface(S) if only this router's own sockets have joined there, or else 0."""
+    """Return the index of RPF_interface(S) if only our own sockets have joined there, or else 0.
+
+    The packet is then delivered to those sockets, and need not be sent onto the link.
+    """
     interface = flow.path.interface
     if interface is None or interface.index in flow.star_g.joins:
         return 0

@@ -34,8 +34,7 @@ class Tib:
         self.context = context
         self.interfaces = interfaces
         self.rpf = rpf
-        # This function reads the counters of a forwarding entry.
-        self.meter = meter
+        self.meter = meter  # a function that reads the counters of a forwarding entry
         self.hooks = context.hooks
         self.rp_set = RpSet(context, self.remap)
         self.groups: dict[Address, Group] = {}
@@ -55,6 +54,7 @@ class Tib:
         # Dictionaries serve as sets with an order, which keeps a seeded run repeatable.
         self.changed_groups: dict[Group, None] = {}
         self.changed_flows: dict[Flow, None] = {}
+        # The trees that `review` has handled, and that `settle` must still finish.
         self._reviewed_groups: dict[Group, None] = {}
         self._reviewed_flows: dict[Flow, None] = {}
         # The memberships whose state a limit has refused. They are retried when there is room.
@@ -86,7 +86,7 @@ class Tib:
         if star_g is None and self._has_room(group, quota):
             star_g = self.groups[group] = Group(self, group)
             if not star_g.ssm:
-                self._count(star_g, quota)
+                self._count_route(star_g, quota)
             star_g.mark_changed()
         return star_g
 
@@ -96,7 +96,7 @@ class Tib:
         flow = star_g.flows.get(source) if star_g else None
         if star_g and flow is None and self._has_room(group, quota):
             flow = star_g.flows[source] = Flow(star_g, source)
-            self._count(flow, quota)
+            self._count_route(flow, quota)
             self.context.refused_flows.discard(source, group)
         elif flow is None:
             limit = "the router has too many routes; raise limits.routes"
@@ -113,10 +113,11 @@ class Tib:
     def has_room_for_join(self, interface: Interface) -> bool:
         """Whether `limits.joins` allows another downstream state on the interface.
 
-        The free places are the limit minus the states of all interfaces. An interface may add a
-        state only while its own count is below that number. So it gets at most half of the limit.
+        An interface may add a state only while it has fewer states than are still free. So one
+        interface gets at most half of the limit, and there is room left for the others.
         """
-        return self._joins + self._joins_on[interface.index] < self._max_joins
+        free = self._max_joins - self._joins
+        return self._joins_on[interface.index] < free
 
     def trees(self) -> Iterator[Tree]:
         """Every group, each followed by its flows."""
@@ -131,19 +132,18 @@ class Tib:
 
         If a limit refuses the state that they need, the membership waits until there is room.
         """
-        if (
-            (waiting := self._refused_members.get(interface))
-            and waiting.pop(group, None)
-            and not waiting
-        ):
-            del self._refused_members[interface]
+        if waiting := self._refused_members.get(interface):
+            waiting.pop(group, None)  # the new membership replaces one that was refused
+            if not waiting:
+                del self._refused_members[interface]
         quota = self.quotas.of_members(interface)
         star_g = self.groups.get(group) if members == NOBODY else self.group(group, quota)
         if star_g is None:
             if members != NOBODY:
                 self._refused_members.setdefault(interface, {})[group] = members
             return
-        before, others = star_g.members.get(interface, NOBODY), without(star_g.members, interface)
+        before = star_g.members.get(interface, NOBODY)
+        others = without(star_g.members, interface)
         star_g.members = others if members == NOBODY else {**others, interface: members}
         if before.any_source != members.any_source:
             star_g.mark_changed()  # marks the group and all of its flows
@@ -159,8 +159,8 @@ class Tib:
 
     def remap(self, groups: Prefix) -> None:
         """Look up the RP again for each group in this prefix."""
-        single = groups.address == groups.last
-        for group in [groups.address] if single else self.groups:
+        is_one_group = groups.address == groups.last  # then there is no need to scan all groups
+        for group in [groups.address] if is_one_group else self.groups:
             if groups.covers(group) and (star_g := self.groups.get(group)):
                 star_g.remap()
 
@@ -169,10 +169,9 @@ class Tib:
         for group in interface.members.groups():
             if star_g := self.groups.get(group):
                 star_g.mark_changed()
-        for lookup in self.rpf.through(interface):
+        for lookup in self.rpf.lookups_through(interface):
             if lookup.path.connected:
-                # The followers are the objects, mostly trees, that use this RPF lookup's result.
-                for follower in lookup.followers:
+                for follower in lookup.followers:  # the trees that use this path
                     follower.path_changed()
 
     def neighbor_lost_state(self, peer: Peer) -> None:
@@ -184,7 +183,7 @@ class Tib:
             if machine.lost_to == peer:
                 machine.tree.upstream.on(upstream.Event.RPF_PRIME_GENID_CHANGED)
                 machine.on(asserts.Event.WINNER_GENID_CHANGED_OR_NLT_EXPIRED)
-        for lookup in self.rpf.through(peer.interface):
+        for lookup in self.rpf.lookups_through(peer.interface):
             if lookup.path.peer == peer:
                 for tree in lookup.followers:
                     if isinstance(tree, Tree) and tree.upstream.peer == peer:
@@ -206,6 +205,7 @@ class Tib:
         self._max_joins = config.limits.total_joins
         for star_g in list(self.groups.values()):
             if star_g.ssm != config.is_ssm(star_g.group):
+                # The group has entered or left the SSM range, so build its state again.
                 members = star_g.members
                 self._clear_group(star_g)
                 self.settle()
@@ -220,7 +220,7 @@ class Tib:
             tree.path_changed()
             if tree.upstream.joined:
                 tree.upstream.timer.at_most(config.timers.join_prune_period)
-        self._admit_waiting()
+        self._retry_refused_members()
 
     def stop(self) -> None:
         """Prune all trees, and remove all forwarding entries."""
@@ -283,28 +283,28 @@ class Tib:
                     star_g.close()
                     del self.groups[star_g.group]
                     if not star_g.ssm:
-                        self._uncount(star_g)
+                        self._uncount_route(star_g)
             if self._refused_members:
-                self._admit_waiting()
+                self._retry_refused_members()
 
     def _remove_flow(self, flow: Flow) -> None:
         flow.close()
         del flow.star_g.flows[flow.source]
-        self._uncount(flow)
+        self._uncount_route(flow)
         self._reviewed_groups[flow.star_g] = None
 
-    def _count(self, tree: Tree, quota: Quota | None) -> None:
+    def _count_route(self, tree: Tree, quota: Quota | None) -> None:
         self.route_count += 1
         if quota:
             tree.quota = quota
             quota.take()
 
-    def _uncount(self, tree: Tree) -> None:
+    def _uncount_route(self, tree: Tree) -> None:
         self.route_count -= 1
         if tree.quota:
             tree.quota.release()
 
-    def _admit_waiting(self) -> None:
+    def _retry_refused_members(self) -> None:
         """Create the state for memberships that a limit has refused, as far as there is room."""
         for interface in list(self._refused_members):
             while (
@@ -312,7 +312,8 @@ class Tib:
                 and self.route_count < self.context.config.limits.routes
                 and self.quotas.of_members(interface).has_room()
             ):
-                self.set_members(interface, *next(iter(waiting.items())))
+                group, members = next(iter(waiting.items()))
+                self.set_members(interface, group, members)
 
     def _clear_group(self, star_g: Group) -> None:
         """Remove all that keeps a group and its flows in use, so that `settle` deletes them."""

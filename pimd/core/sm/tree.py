@@ -44,7 +44,7 @@ class Tree(ABC):
         self.path: Path = NO_PATH  # toward the root: the source or the RP
         self.joins: Mapping[int, Downstream] = EMPTY
         self.asserts: Mapping[int, AssertMachine] = EMPTY
-        self.quota: Quota | None = None  # the limit that this route counts against
+        self.quota: Quota | None = None  # the sender's quota that this state counts against
         self.upstream = Upstream(self)
 
     @abstractmethod
@@ -132,7 +132,8 @@ class Tree(ABC):
 
         `lost` is the result of `lost_assert()`. This is the common condition of pim_include and
         pim_exclude (RFC 7761 4.1.5). pimd adds one case: if a program on this router has joined on
-        the RPF interface, the result is true even if another router is the DR.
+        the RPF interface, the result is true even if another router is the DR. The router then
+        joins the tree itself, so that the packets reach that link.
         """
         if interface is self.path.interface and self.group in interface.members.local:
             return True

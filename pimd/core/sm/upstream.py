@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 # The Join/Prune period is divided into this many time slots. A periodic Join is sent slightly
 # early, at the start of its slot. Joins that are due at nearly the same time can then share one
 # packet.
-SLOTS = 60
+SLOTS_PER_PERIOD = 60
 
 
 class Event(Enum):
@@ -32,21 +32,21 @@ class Event(Enum):
     SEE_PRUNE_STAR_G = auto()  # (S,G) only: another router sends a Prune(*,G) to RPF'(S,G)
     RPF_PRIME_CHANGED = auto()  # not because of an Assert
     RPF_PRIME_CHANGED_BY_ASSERT = auto()
-    RPF_PRIME_GENID_CHANGED = auto()
+    RPF_PRIME_GENID_CHANGED = auto()  # RPF' has restarted, as its new Generation ID shows
     RP_CHANGED = auto()  # (*,G) only; the RFC's table has no such event
 
 
 class Upstream:
     """Whether one tree is joined, and through which neighbour. `timer` is the Join Timer."""
 
-    __slots__ = ("_asserted", "_tree", "joined", "peer", "timer")
+    __slots__ = ("_peer_is_assert_winner", "_tree", "joined", "peer", "timer")
 
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
         self.joined = False
-        self.peer: Peer | None = None  # RPF', as last used
-        self._asserted = False  # whether an Assert chose the peer
-        self.timer = tree.tib.context.timers.timer(self)
+        self.peer: Peer | None = None  # RPF' at the last `review`
+        self._peer_is_assert_winner = False
+        self.timer = tree.tib.context.timers.timer(self)  # it calls `__call__`
 
     def review(self, desired: bool) -> None:
         """Handle the events that follow from the current values of JoinDesired and RPF'.
@@ -55,8 +55,10 @@ class Upstream:
         """
         tree, old = self._tree, self.peer
         new = tree.rpf_prime()
-        was_asserted = self._asserted
-        self._asserted = bool(tree.asserts and tree.i_am_assert_loser(tree.rpf_interface))
+        was_assert_winner = self._peer_is_assert_winner
+        self._peer_is_assert_winner = bool(
+            tree.asserts and tree.i_am_assert_loser(tree.rpf_interface)
+        )
         if self.joined and not desired:
             self.on(Event.JOIN_DESIRED_FALSE)
         self.peer = new
@@ -64,7 +66,7 @@ class Upstream:
             self.on(Event.JOIN_DESIRED_TRUE)
         elif new != old:
             same_link = old and new and old.interface is new.interface
-            by_assert = same_link and (was_asserted or self._asserted)
+            by_assert = same_link and (was_assert_winner or self._peer_is_assert_winner)
             self.on(
                 Event.RPF_PRIME_CHANGED_BY_ASSERT if by_assert else Event.RPF_PRIME_CHANGED, old=old
             )
@@ -111,14 +113,15 @@ class Upstream:
             tree.tib.outbox.join(self.peer, tree.group, tree.join_prune_source())
         context = tree.tib.context
         period = context.config.timers.join_prune_period
-        self.timer.start(period - context.now() % (period / SLOTS))
+        time_into_slot = context.now() % (period / SLOTS_PER_PERIOD)
+        self.timer.start(period - time_into_slot)
 
     def _prune(self, peer: Peer | None) -> None:
         if peer:
             self._tree.tib.outbox.prune(peer, self._tree.group, self._tree.join_prune_source())
 
     def _decrease_join_timer(self) -> None:
-        """Decrease the Join Timer to t_override."""
+        """Decrease the Join Timer to t_override, a short random delay, so that a Join follows."""
         if self.peer:
             self.timer.at_most(self.peer.interface.override_delay())
 
@@ -135,8 +138,8 @@ class Upstream:
     def __call__(self) -> None:
         """Handle the Join Timer.
 
-        The object itself is the timer's callback, because a bound method would cost each route 64
-        bytes.
+        The object itself is the timer's callback. A bound method as the callback would need 64 more
+        bytes of memory for each route.
         """
         self.on(Event.JOIN_TIMER)
 

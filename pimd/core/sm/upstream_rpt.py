@@ -24,7 +24,7 @@ class State(Enum):
 
 
 class Event(Enum):
-    """The events in the RFC's tables."""
+    """The events in the RFC's tables. RPF' is the upstream neighbour; see `Tree.rpf_prime`."""
 
     PRUNE_DESIRED_TRUE = auto()
     PRUNE_DESIRED_FALSE = auto()
@@ -59,10 +59,8 @@ class UpstreamRpt:
             self.on(Event.INHERITED_OLIST_NOT_NULL)
         else:
             self.on(Event.PRUNE_DESIRED_FALSE)
-        differed, self._rpf_differs = (
-            self._rpf_differs,
-            flow.rpf_prime_rpt() != flow.star_g.rpf_prime(),
-        )
+        differed = self._rpf_differs
+        self._rpf_differs = flow.rpf_prime_rpt() != flow.star_g.rpf_prime()
         if differed and not self._rpf_differs:
             self.on(Event.RPF_PRIME_BECOMES_STAR_G)
 
@@ -98,7 +96,7 @@ class UpstreamRpt:
                     self.override.at_most(peer.interface.override_delay())
             case State.NOT_PRUNED, Event.SEE_JOIN_RPT:
                 self.override.stop()
-                self._flow.mark_changed()
+                self._flow.mark_changed()  # without the timer, the flow may be unused
             case State.NOT_PRUNED, Event.OVERRIDE_TIMER:
                 if not self._rpf_differs:
                     self._send(join=True)
