@@ -1,26 +1,49 @@
-"""The names that the first release gave to `Extension` and its hooks.
+"""The `Extension` class of the first release, which called its hooks "seams".
 
-An extension that subclasses this `Extension` keeps working. Write new ones against
-`pimd.extensions.api`. Nothing in pimd imports this module.
+A subclass may override the hooks under their old names, and this class calls them from the current
+hooks. The exceptions are in `REMOVED_HOOKS`. Write new extensions against `pimd.extensions.api`.
+Nothing in pimd imports this module.
 """
 
+from collections.abc import Iterable
 from typing import ClassVar
 
+from msgspec.structs import replace
+
 from pimd.core import extension
-from pimd.core.interfaces import Interface
+from pimd.core.interfaces import Interface, Peer
 from pimd.core.io import Reason, Upcall
 from pimd.core.membership import Membership
 from pimd.core.sm.flow import Flow
+from pimd.core.sm.messages import is_for_us
 from pimd.wire import ip, pim
-from pimd.wire.address import Address
+from pimd.wire.address import Address, is_routable_group
+
+# The old hooks by which extensions called one another. Each maps to the class in
+# pimd.extensions.protocols, and its method, that replace the hook.
+REMOVED_HOOKS = {
+    "advert": ("LinkStateDatabase", "advert"),
+    "exits": ("Borders", "exits"),
+    "reserved": ("Reservations", "is_reserved"),
+    "booked": ("Borders", "available_changed"),
+    "border_changed": ("BorderListener", "external_peer_changed"),
+    "from_abroad": ("BorderListener", "receive_external"),
+}
 
 
 class Extension(extension.Extension):
-    """The base class with the old hook names. Below each old hook is the hook that calls it."""
+    """The base class with the old hook names. Each is followed by the hook that calls it."""
 
-    messages: ClassVar[tuple[str, ...]] = ()
+    messages: ClassVar[tuple[str, ...]] = ()  # the old name of `counters`
 
     def __init_subclass__(cls) -> None:
+        for hook, (protocol, method) in REMOVED_HOOKS.items():
+            if callable(getattr(cls, hook, None)):
+                raise TypeError(
+                    f"{cls.__name__} overrides {hook}, which is not a hook any more; subclass "
+                    f"pimd.extensions.api.Extension and pimd.extensions.protocols.{protocol}, "
+                    f"and override {method}"
+                )
         cls.counters = cls.messages
 
     def wants_spt(self, flow: Flow, wanted: bool) -> bool:
@@ -74,6 +97,9 @@ class Extension(extension.Extension):
     def registered(self, outer: ip.Packet, register: pim.Register) -> bool:
         return False
 
+    def admits_join(self, peer: Peer, group: Address, rp: Address) -> bool:
+        return False
+
     def filter_incoming(
         self, interface: Interface | None, packet: ip.Packet, message: pim.Message
     ) -> pim.Message | None:
@@ -81,4 +107,40 @@ class Extension(extension.Extension):
             return None
         if isinstance(message, pim.Register) and self.registered(packet, message):
             return None
+        if isinstance(message, pim.JoinPrune) and interface and is_for_us(interface, message):
+            peer = Peer(interface, packet.source)
+            groups = tuple(self._with_our_rp(peer, each) for each in message.groups)
+            return replace(message, groups=groups)
         return message
+
+    def _with_our_rp(self, peer: Peer, group_set: pim.GroupSet) -> pim.GroupSet:
+        """Put our RP into each Join(*,G) that `admits_join` allows, so that the core accepts it."""
+        group = group_set.group
+        ours = self.router.rp(group) if is_routable_group(group) else None
+        if ours is None or not peer.interface.admits(group):
+            return group_set
+        joins = tuple(
+            replace(join, address=ours)
+            if join.wildcard
+            and join.address != ours
+            and self.admits_join(peer, group, join.address)
+            else join
+            for join in group_set.joins
+        )
+        return replace(group_set, joins=joins)
+
+    def holds_prune(self, peer: Peer, group: Address, source: pim.Source) -> bool:
+        return False
+
+    def filter_outgoing(self, outgoing: extension.Outgoing) -> Iterable[extension.Outgoing]:
+        message = outgoing.message
+        if not (isinstance(message, pim.JoinPrune) and outgoing.interface):
+            return (outgoing,)
+        peer, groups = Peer(outgoing.interface, message.upstream), []
+        for each in message.groups:
+            prunes = tuple(p for p in each.prunes if not self.holds_prune(peer, each.group, p))
+            if each.joins or prunes:
+                groups.append(replace(each, prunes=prunes))
+        if not groups:
+            return ()
+        return (outgoing._replace(message=replace(message, groups=tuple(groups))),)

@@ -1,11 +1,13 @@
 """Extensions that were written for the first release, with its names for the hooks, still work."""
 
+import pytest
 from msgspec.structs import replace
 
 from pimd.core.membership import NOBODY
-from pimd.core.seams import Extension
+from pimd.core.seams import REMOVED_HOOKS, Extension
+from pimd.extensions import protocols
 from pimd.wire import pim
-from tests.core.bench import ALLOW, RP, SSM, TO_EX, Bench, S, at
+from tests.core.bench import ALLOW, RP, SG, SSM, TO_EX, Bench, G, S, at
 
 
 def test_which_rp_serves_a_group():
@@ -86,3 +88,46 @@ def test_who_serves_a_range_of_groups():
     assert bench.said() == []
     bench.report(ALLOW, S, group=SSM + 1)
     assert bench.said() == ["join(S,G) to src0.1"]
+
+
+def test_which_joins_for_another_rp_are_accepted():
+    asked = []
+
+    class Tolerant(Extension):
+        def admits_join(self, peer, group, rp):
+            asked.append((peer.address, group, rp))
+            return rp == RP + 1
+
+    bench = Bench(extensions=[Tolerant()])
+    bench.join("lan0", pim.Source(RP + 1, True, True), to=2)  # addressed to another router
+    bench.join("lan0", pim.Source(RP + 2, True, True))
+    assert (bench.said(), bench.dropped()) == ([], {"wrong-rp": 1})
+    bench.join("lan0", pim.Source(RP + 1, True, True))
+    assert bench.said() == ["join(*,G) to rp0.1"]
+    assert asked == [(at("lan0", 1), G, RP + 2), (at("lan0", 1), G, RP + 1)]
+
+
+def test_which_prunes_are_held_back():
+    held = []
+
+    class Patient(Extension):
+        def holds_prune(self, peer, group, source):
+            held.append((peer, group, source))
+            return len(held) == 1
+
+    bench = Bench(extensions=[Patient()])
+    bench.join("lan0", SG, group=SSM, holdtime=5)
+    assert bench.said() == ["join(S,G) to src0.1"]
+    bench.run(6)
+    assert (bench.said(), len(held)) == ([], 1)
+    bench.router.tib.outbox.prune(*held[0])
+    bench.drain()
+    assert bench.said() == ["prune(S,G) to src0.1"]
+
+
+@pytest.mark.parametrize("hook", REMOVED_HOOKS)
+def test_a_removed_hook_is_an_error_that_names_its_replacement(hook):
+    protocol, method = REMOVED_HOOKS[hook]
+    with pytest.raises(TypeError, match=f"Old overrides {hook}, .*{protocol}, .* {method}$"):
+        type("Old", (Extension,), {hook: lambda *_: None})
+    assert hasattr(getattr(protocols, protocol), method)
