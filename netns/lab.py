@@ -1,6 +1,6 @@
 """The `Lab` class, through which scripts and tests run a live or simulated network.
 
-A method that changes the network runs the lab file's step of the same name immediately. Its
+A method such as `join` or `link` does at once what the lab file's step of the same name does. Its
 arguments pass through the lab file's reader, so they have the same syntax and checks.
 """
 
@@ -66,10 +66,10 @@ class Lab:
         record: bool = False,
     ) -> None:
         scenario = load(lab)
-        folder = None if out is None else output.Output(Path(out))
-        capture = folder.staging / output.CAPTURE if folder else None
-        options = Options(seed=seed, capture=capture, record=record or folder is not None)
-        self._start(scenario, options, sim, folder)
+        out_folder = None if out is None else output.Output(Path(out))
+        capture = out_folder.staging / output.CAPTURE if out_folder else None
+        options = Options(seed=seed, capture=capture, record=record or out_folder is not None)
+        self._start(scenario, options, sim, out_folder)
 
     @classmethod
     def up(cls, lab: LabSource, name: str | None = None) -> Lab:
@@ -120,7 +120,7 @@ class Lab:
         raise LabError(f"{self.plan.name}: the condition was still false after {seconds:g} s")
 
     def ready(self) -> bool:
-        """Return whether the running routers are neighbours and know the RPs, as at time 0."""
+        """Return whether the running routers are neighbours and know the RPs."""
         return readiness.Readiness(self.backend).missing_condition() is None
 
     def play(self) -> Result:
@@ -194,7 +194,7 @@ class Lab:
     ) -> Flow:
         """Return one flow of `result`.
 
-        With `since`, only the packets sent from that time on are counted. It is a time as in `now`.
+        With `since`, only the packets sent from that time on are counted. It is a value of `now`.
         """
         start = -inf if since is None else self._runner.origin + _seconds(since, "since")
         key = self._flow_key(receiver, group, source)
@@ -211,7 +211,7 @@ class Lab:
     ) -> list[int]:
         """Return the sequence numbers of a flow's lost packets. Each stream counts from 0."""
         key, cutoff = self._flow_key(receiver, group, source), self.backend.now()
-        self._runner.settle(cutoff)
+        self._runner.wait_for_packets(cutoff)
         packets = self._runner.packet_log.packets(key, -inf, cutoff)
         return [packet.number for packet in packets if not packet.copies]
 
@@ -252,6 +252,7 @@ class Lab:
 
     def forwarding(self, router: str) -> list[Row]:
         """Return a router's forwarding table: each entry's source, group, iif, oifs and packets."""
+        entries = self.backend.forwarding(self._router(router))
         return [
             {
                 "source": format_address(entry.source),
@@ -260,7 +261,7 @@ class Lab:
                 "oifs": list(entry.oifs),
                 "packets": entry.packets,
             }
-            for entry in sorted(self.backend.forwarding(self._router(router)), key=lambda e: e[:2])
+            for entry in sorted(entries, key=lambda entry: (entry.source, entry.group))
         ]
 
     def rp(self, group: str) -> str | None:
@@ -288,10 +289,10 @@ class Lab:
 
         With `towards`, return the address of the node's interface to that neighbour or link.
         """
-        own = _ARGUMENTS.node(self.plan, node, ())
+        found = _ARGUMENTS.node(self.plan, node, ())
         if towards is None:
-            return format_address(own.address)
-        return format_address(_ARGUMENTS.port(own, towards, ()).address)
+            return format_address(found.address)
+        return format_address(_ARGUMENTS.port(found, towards, ()).address)
 
     def interface(self, node: str, towards: str) -> str:
         """Return the name of a node's interface towards a neighbour or link."""
@@ -305,22 +306,22 @@ class Lab:
         return subprocess.run(command, **{"capture_output": True, "text": True, **options})
 
     def _start(
-        self, scenario: Scenario, options: Options, sim: bool, folder: output.Output | None
+        self, scenario: Scenario, options: Options, sim: bool, out_folder: output.Output | None
     ) -> None:
         """Build the network, wait until it is ready, and make that moment time 0."""
-        with _without_loss(scenario.plan) as lossy:
+        with _without_loss(scenario.plan) as lossy_links:
             try:
                 backend = backends.start(scenario.plan, options, sim=sim)
             except BaseException:
-                if folder:
-                    folder.discard()
+                if out_folder:
+                    out_folder.discard()
                 raise
-            self._use_backend(backend, scenario, folder, persistent=False)
+            self._use_backend(backend, scenario, out_folder, persistent=False)
             self._recording, self._simulated = options.record, sim
             with self._closed_on_error():
                 self._runner.wait_until_ready()
         with self._closed_on_error():
-            for link in lossy:
+            for link in lossy_links:
                 backend.update_link(link)
         self._runner.origin = backend.now()
         self._persistent = options.persistent
@@ -329,7 +330,7 @@ class Lab:
         self,
         backend: Backend,
         scenario: Scenario,
-        folder: output.Output | None,
+        out_folder: output.Output | None,
         *,
         persistent: bool,
     ) -> None:
@@ -337,12 +338,14 @@ class Lab:
         self.backend = backend
         self.plan = backend.plan
         self._scenario = scenario
-        self._output = folder
+        self._out_folder = out_folder
         self._persistent = persistent
         self._recording = self._simulated = self._closed = False
         self._result = None
         # Several processes may send in a persistent lab, so each starts at a random stream ID.
-        self._runner = StepRunner(backend, secrets.randbits(30) + 1 if persistent else 1)
+        # 30 bits leave room to count up within the ID's 32 bits.
+        first_stream_id = secrets.randbits(30) + 1 if persistent else 1
+        self._runner = StepRunner(backend, first_stream_id)
 
     @contextmanager
     def _closed_on_error(self) -> Iterator[None]:
@@ -353,7 +356,7 @@ class Lab:
             raise
 
     def _close(self, error: BaseException | None) -> None:
-        """Take the network down and write the output files. Only detach from a persistent lab.
+        """Take the network down and write the output files. A persistent lab keeps running.
 
         `error` is the exception that ended the run, if any. After an error, the files stay in the
         temporary subdirectory, so that they do not replace the previous run's.
@@ -369,22 +372,26 @@ class Lab:
             return
         page = None
         try:
-            if self._output and self._result and not error:
+            if self._out_folder and self._result and not error:
                 page = Page(self._runner, self._result, self._simulated)
-            if self._output:
+            if self._out_folder:
+                # A failure to save must not hide the error that ended the run.
                 with suppress(LabError, OSError) if error else nullcontext():
-                    self.backend.save(self._output.staging)
+                    self.backend.save(self._out_folder.staging)
         finally:
             self.backend.close()
-        if self._output and error:
-            error.add_note(f"The logs and the capture so far are in {self._output.staging}")
-        elif self._output:
+        if self._out_folder and error:
+            error.add_note(f"The logs and the capture so far are in {self._out_folder.staging}")
+        elif self._out_folder:
             if self._result and page:
-                staging, report = self._output.staging, text.report(self._scenario, self._result)
+                staging, report = (
+                    self._out_folder.staging,
+                    text.report(self._scenario, self._result),
+                )
                 (staging / output.RESULT).write_text(self._result.to_json() + "\n", "utf-8")
                 (staging / output.REPORT).write_text(report, "utf-8")
                 page.write(staging / output.PAGE, staging / output.CAPTURE)
-            self._output.publish()
+            self._out_folder.publish()
 
     def _step(self, **data: Any) -> None:
         """Validate a step that is given with the lab file's keys, and run it at once."""

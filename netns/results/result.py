@@ -73,7 +73,7 @@ def observe(runner: StepRunner) -> Result:
     for router in plan.routers:
         messages.update(runner.messages(router))
     reservations = [row for router in plan.routers for row in _reservations(runner, router)]
-    runner.settle(cutoff)
+    runner.wait_for_packets(cutoff)
     return Result(
         flows=[_flow(runner, key, path, -inf, cutoff) for key, path in paths.items()],
         rp=rps,
@@ -88,7 +88,7 @@ def observe_flows(runner: StepRunner, keys: list[FlowKey], since: float) -> list
     """Measure some flows as `observe` does, counting only the packets sent from `since` on."""
     cutoff, network = runner.backend.now(), NetworkState(runner.backend)
     paths = {key: _path(network, key) for key in keys}
-    runner.settle(cutoff)
+    runner.wait_for_packets(cutoff)
     return [_flow(runner, key, path, since, cutoff) for key, path in paths.items()]
 
 

@@ -21,10 +21,10 @@ from pimd.core.io import Event
 from pimd.extensions.switching.settings import Requirement
 from pimd.wire.address import Address
 
-Row: TypeAlias = dict[str, Any]
+Row: TypeAlias = dict[str, Any]  # one row of a table of `pimd show`
 
-# In a Linkcast forwarding entry, this name stands in place of an interface. It is the outgoing
-# interface where packets are encapsulated, and the incoming interface where they are decapsulated.
+# The name of a pseudo-interface in Linkcast forwarding entries. It is the outgoing interface in the
+# router that encapsulates packets, and the incoming interface in a router that decapsulates them.
 LINKCAST = "linkcast"
 
 
@@ -32,10 +32,10 @@ class Options(Struct, frozen=True, kw_only=True):
     """The options with which a backend is started."""
 
     seed: int = 0  # seeds everything in the simulator, and loss and jitter in a live lab
-    capture: Path | None = None  # a pcapng file of every link, begun before the daemons start
+    capture: Path | None = None  # a pcapng file for all links; it starts before the daemons do
     record: bool = False  # keep the routers' events (debug level too) for `events` and `save`
-    # For live labs only. A persistent lab is registered under the plan's name, which must be
-    # unused, and supports `detach`. Other labs may share a name, and each ends with its process.
+    # For live labs only. A persistent lab keeps running after `detach`. It is registered under the
+    # plan's name, which must be unused. Other labs may share a name, and end with their process.
     persistent: bool = False
 
 
@@ -119,7 +119,7 @@ class Backend(Protocol):
     ) -> list[Row] | Row | None:
         """Return the output of `pimd show TOPIC --json`. Raise LabError for an unknown topic.
 
-        The result is None if the daemon is not running, or if its kind does not support the topic.
+        The result is None if the daemon is not running, or if this kind of daemon lacks the topic.
         From FRR and troglobit, the lab reads only `neighbors` (interface, address), `rp`
         (groups, address) and `counters` (sent).
         """
@@ -128,7 +128,10 @@ class Backend(Protocol):
         """Return the sentences of `pimd explain`, or None if the router's pimd is not running."""
 
     def forwarding(self, router: Node) -> list[Forwarding]:
-        """Return the resolved entries of the forwarding plane, whether or not a daemon runs."""
+        """Return the entries of the forwarding plane, whether or not a daemon runs.
+
+        Entries that the kernel lists as unresolved, because they wait for the daemon, are left out.
+        """
 
     def next_hop(self, node: Node, destination: Address) -> Address | None:
         """Return the unicast next hop: a gateway, or a directly connected destination."""
@@ -140,9 +143,9 @@ class Backend(Protocol):
         """Write the links' frames to an open file as pcapng, until `close` or `detach`."""
 
     def command(self, node: Node, argv: Sequence[str]) -> list[str]:
-        """Return a command line that runs `argv` in a node, where `pimd show` finds its daemon.
+        """Return a command line that runs `argv` in a node.
 
-        The simulator raises LabError.
+        In a router, `pimd show` then reaches that router's daemon. The simulator raises LabError.
         """
 
     def save(self, directory: Path) -> None:

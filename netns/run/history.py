@@ -18,17 +18,17 @@ class History:
 
     def link_changed(self, link: Link, now: float) -> None:
         for port in link.ports:
-            self.note(port, port.running, now)
+            self.set_running(port, port.running, now)
 
-    def note(self, part: Port | Node, running: bool, now: float) -> None:
+    def set_running(self, port_or_router: Port | Node, running: bool, now: float) -> None:
         """Record whether a port, or a router's daemon, is running from now on."""
         if not running:
-            self._down_since.setdefault(part, now)
-        elif part in self._down_since:
-            self._ended_outages.append((part, self._down_since.pop(part), now))
+            self._down_since.setdefault(port_or_router, now)
+        elif port_or_router in self._down_since:
+            self._ended_outages.append((port_or_router, self._down_since.pop(port_or_router), now))
 
     def outages(self) -> list[tuple[Port | Node, float, float]]:
         """Return each outage with its start and end time. Either time may be infinite."""
         return self._ended_outages + [
-            (part, since, inf) for part, since in self._down_since.items()
+            (port_or_router, since, inf) for port_or_router, since in self._down_since.items()
         ]

@@ -36,7 +36,7 @@ class JoinRequirements:
         if self._joins.pop((host, flow), None):
             self._send_to_routers(host, flow)
 
-    def repeat(self, router: Node) -> None:
+    def resend(self, router: Node) -> None:
         """Send a router its requirements again, after it has restarted or been reconfigured."""
         for host, flow in self._joins:
             if router in self._routers(host):
@@ -51,7 +51,7 @@ class JoinRequirements:
             self._send_to(router, flow)
 
     def _send_to(self, router: Node, flow: Flow) -> None:
-        """Send a router the strictest values that its hosts currently ask for a flow."""
+        """Send a router the strictest values that its hosts currently request for a flow."""
         if not self._backend.is_running(router):
             return
         steps = [
@@ -60,12 +60,12 @@ class JoinRequirements:
             if joined_flow == flow and router in self._routers(host)
         ]
 
-        def given(key: str) -> list[float]:
+        def values_of(key: str) -> list[float]:
             return [getattr(step, key) for step in steps if getattr(step, key) is not None]
 
         config, (source, group) = router.config, flow
-        if QosSettings.of(config).enabled and given("reserve"):
-            self._backend.reserve(router, source, group, max(given("reserve")))
+        if QosSettings.of(config).enabled and values_of("reserve"):
+            self._backend.reserve(router, source, group, max(values_of("reserve")))
         elif QosSettings.of(config).enabled:
             with suppress(LabError):  # there was no reservation to release
                 self._backend.reserve(router, source, group, 0)
@@ -73,8 +73,8 @@ class JoinRequirements:
             requirement = Requirement(
                 group=group,
                 source=source,
-                max_delay=min(given("max_delay"), default=None),
-                min_rate=max(given("min_rate"), default=None),
-                max_loss=min(given("max_loss"), default=None),
+                max_delay=min(values_of("max_delay"), default=None),
+                min_rate=max(values_of("min_rate"), default=None),
+                max_loss=min(values_of("max_loss"), default=None),
             )
             self._backend.require(router, requirement)

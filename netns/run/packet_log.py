@@ -17,8 +17,8 @@ from netns.run.traffic import Arrival, Departure, Stream, Subscription
 from netns.topology.plan import Plan
 from pimd.wire.address import Address
 
-# An arrival can be collected before its departure. If its sequence number is further ahead than
-# this, the packet is taken to be from another program.
+# A packet's arrival can be collected before its departure is. But if its sequence number exceeds
+# the number of known departures by more than this, the packet must be from another program.
 _MAX_ARRIVALS_AHEAD = 100_000
 _ARRAY_GROWTH = 64  # how many entries are added to a listener's arrays in advance
 
@@ -37,7 +37,7 @@ class Packet(NamedTuple):
     number: int
     copies: int  # how many copies arrived
     delay: float  # the delay of the first copy
-    left: float  # when it was sent
+    sent_at: float  # on the backend's clock
 
 
 class Totals(NamedTuple):
@@ -74,9 +74,9 @@ class Listener:
     """A subscription, with the periods in which it was joined and the packets that it received."""
 
     subscription: Subscription
-    periods: list[tuple[float, float]] = field(default_factory=list)
-    received: dict[int, _Received] = field(default_factory=dict)  # by stream
-    slowest: float | None = None  # the longest delay seen
+    periods: list[tuple[float, float]] = field(default_factory=list)  # join and leave times
+    received: dict[int, _Received] = field(default_factory=dict)  # by stream ID
+    longest_delay: float | None = None  # of any packet that it has received
 
     @property
     def joined(self) -> bool:
@@ -103,7 +103,7 @@ class PacketLog:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._sent: dict[int, _Sent] = {}
-        self._sent_to: dict[Address, list[_Sent]] = {}
+        self._sent_by_destination: dict[Address, list[_Sent]] = {}
         self._listeners: dict[int, Listener] = {}
         self._listeners_of: dict[tuple[str, Address], list[Listener]] = {}
 
@@ -117,7 +117,7 @@ class PacketLog:
 
     def add_stream(self, stream: Stream) -> None:
         sent = self._sent[stream.id] = _Sent(stream, self._plan.nodes[stream.host].address)
-        self._sent_to.setdefault(stream.destination, []).append(sent)
+        self._sent_by_destination.setdefault(stream.destination, []).append(sent)
 
     def listeners_of(self, host: str, group: Address) -> list[Listener]:
         return self._listeners_of.get((host, group), [])
@@ -137,7 +137,7 @@ class PacketLog:
     def record(self, departures: Iterable[Departure], arrivals: Iterable[Arrival]) -> None:
         for departure in departures:
             self._sent[departure.stream].times.append(departure.time)
-        for subscription, source, stream, number, left, time, _ in arrivals:
+        for subscription, source, stream, number, sent_at, time, _ in arrivals:
             sent = self._sent.get(stream)
             if (
                 sent is None
@@ -150,26 +150,26 @@ class PacketLog:
             if received is None:
                 received = listener.received[stream] = _Received()
             if number >= len(received.copies):
-                gap = [0] * (number + _ARRAY_GROWTH - len(received.copies))
-                received.copies.extend(gap)
-                received.delays.extend(gap)
+                zeros = [0] * (number + _ARRAY_GROWTH - len(received.copies))
+                received.copies.extend(zeros)
+                received.delays.extend(zeros)
             if not received.copies[number]:
-                received.delays[number] = time - left
+                received.delays[number] = time - sent_at
             received.copies[number] += 1
-            listener.slowest = max(listener.slowest or 0.0, time - left)
+            listener.longest_delay = max(listener.longest_delay or 0.0, time - sent_at)
 
     def is_complete(self, stream: Stream) -> bool:
         """Return whether all of the stream's packets have been sent."""
         return len(self._sent[stream.id].times) == stream.count
 
-    def awaits(self, listener: Listener, until: float, lifetime: float) -> bool:
+    def may_be_in_flight(self, listener: Listener, until: float, lifetime: float) -> bool:
         """Return whether a packet for this listener may still be in flight.
 
-        Only each stream's last packet before `until` is checked, and only if it is younger than
-        `lifetime`. Links keep packets in order, so that packet arrives last unless the path
-        changes.
+        Only each stream's last packet before `until` is checked, and only if it was sent at most
+        `lifetime` seconds before. Links keep packets in order, so that packet arrives last unless
+        the path changes.
         """
-        for sent in self._sent_to.get(listener.subscription.group, ()):
+        for sent in self._sent_by_destination.get(listener.subscription.group, ()):
             received = listener.received.get(sent.stream.id) or _Received()
             for numbers in listener.expected_numbers(sent, until - lifetime, until):
                 if numbers and not received.has(numbers[-1]):
@@ -182,28 +182,31 @@ class PacketLog:
             FlowKey(sent.stream.host, subscription.group, subscription.host): None
             for subscription in (listener.subscription for listener in self.listeners)
             if receiver in (None, subscription.host)
-            for sent in self._sent_to.get(subscription.group, ())
+            for sent in self._sent_by_destination.get(subscription.group, ())
             if subscription.source in (None, sent.source)
         }
         return list(keys)
 
     def packets(self, key: FlowKey, since: float, until: float) -> Iterator[Packet]:
         """Yield the packets that count for a flow, stream by stream."""
-        for sent in self._sent_to.get(key.group, ()):
+        for sent in self._sent_by_destination.get(key.group, ()):
             if sent.stream.host != key.source:
                 continue
-            # A host with two matching joins has two sockets. One copy at each is not a duplicate.
-            best: dict[int, tuple[int, float]] = {}
+            # A host with two matching joins has two sockets, and one copy at each is not a
+            # duplicate. So for each packet, only the socket with the most copies counts.
+            best_by_number: dict[int, tuple[int, float]] = {}
             for listener in self.listeners_of(key.receiver, key.group):
                 received = listener.received.get(sent.stream.id) or _Received()
                 for numbers in listener.expected_numbers(sent, since, until):
                     for number in numbers:
-                        seen = (0, 0.0)
+                        copies_and_delay = (0, 0.0)
                         if number < len(received.copies):
-                            seen = (received.copies[number], received.delays[number])
-                        best[number] = max(seen, best.get(number, seen))
-            for number in sorted(best):
-                yield Packet(number, *best[number], sent.times[number])
+                            copies_and_delay = (received.copies[number], received.delays[number])
+                        best_by_number[number] = max(
+                            copies_and_delay, best_by_number.get(number, copies_and_delay)
+                        )
+            for number in sorted(best_by_number):
+                yield Packet(number, *best_by_number[number], sent.times[number])
 
     def totals(self, key: FlowKey, since: float, until: float) -> Totals:
         sent, duplicates, delays = 0, 0, []

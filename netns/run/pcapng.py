@@ -13,6 +13,9 @@ from pimd.wire.address import Address
 _SECTION_HEADER_BLOCK, _INTERFACE_BLOCK, _ENHANCED_PACKET_BLOCK = 0x0A0D0D0A, 1, 6
 _BYTE_ORDER_MAGIC = 0x1A2B3C4D
 _LINKTYPE_ETHERNET = 1
+_RESERVED = 0
+_NO_SNAP_LENGTH = 0  # frames are not truncated
+_ETHERTYPE_IPV4 = b"\x08\x00"
 _APPLICATION, _NAME, _RESOLUTION = 4, 2, 9  # option codes
 # The value of the resolution option for timestamps in units of 10^-9 s.
 _NANOSECONDS = b"\x09"
@@ -32,13 +35,18 @@ class Writer:
             options = _option(_NAME, name.encode()) + _option(_RESOLUTION, _NANOSECONDS)
             self._block(
                 _INTERFACE_BLOCK,
-                struct.pack("<HHI", _LINKTYPE_ETHERNET, 0, 0) + options + _END_OF_OPTIONS,
+                struct.pack("<HHI", _LINKTYPE_ETHERNET, _RESERVED, _NO_SNAP_LENGTH)
+                + options
+                + _END_OF_OPTIONS,
             )
 
     def write(self, interface: int, time: float, frame: bytes) -> None:
         """Add a frame. Interfaces count from 0, in the order given; time is in seconds."""
-        high, low = divmod(round(time * 1e9), 1 << 32)
-        header = struct.pack("<5I", interface, high, low, len(frame), len(frame))
+        time_high, time_low = divmod(round(time * 1e9), 1 << 32)
+        captured_length = original_length = len(frame)
+        header = struct.pack(
+            "<5I", interface, time_high, time_low, captured_length, original_length
+        )
         self._block(_ENHANCED_PACKET_BLOCK, header + _padded(frame))
 
     def _block(self, kind: int, body: bytes) -> None:
@@ -48,7 +56,7 @@ class Writer:
 
 def ethernet(source: bytes, destination: bytes, packet: bytes) -> bytes:
     """Wrap an IPv4 packet in an Ethernet frame."""
-    return destination + source + b"\x08\x00" + packet
+    return destination + source + _ETHERTYPE_IPV4 + packet
 
 
 def multicast_mac(group: Address) -> bytes:

@@ -23,7 +23,7 @@ def ready_timeout(plan: Plan) -> float:
 
     def time_needed(router: Node) -> float:
         timers = router.config.timers
-        # A BSR election and the distribution of the RP-Set are given three Bootstrap periods.
+        # A BSR election and the distribution of the RP-Set may take three Bootstrap periods.
         election = 3 * timers.bootstrap_period if router.config.candidate_bsr else 0
         return timers.triggered_hello_delay + election
 
@@ -36,25 +36,25 @@ class Readiness:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._running = {router for router in backend.plan.routers if backend.is_running(router)}
-        self._waiting = [router for router in backend.plan.routers if router in self._running]
-        self._domains: dict[Node, list[tuple[Port, Port]]] = {}
-        self._candidates = self._candidate_rps()
+        self._not_yet_ready = [router for router in backend.plan.routers if router in self._running]
+        self._flooding_links: dict[Node, list[tuple[Port, Port]]] = {}
+        self._rps_to_learn = self._candidate_rps()
 
     def missing_condition(self) -> str | None:
         """Describe one thing that is still missing, or return None if the network is ready.
 
         A router that has been found ready is not asked again.
         """
-        while self._waiting:
-            router = self._waiting[-1]
+        while self._not_yet_ready:
+            router = self._not_yet_ready[-1]
             if (
                 missing := self._missing_neighbor(router)
                 or self._missing_rp(router)
                 or self._missing_link_state(router)
-                or self._missing_route(router)
+                or self._missing_bgp_state(router)
             ):
                 return missing
-            self._waiting.pop()
+            self._not_yet_ready.pop()
         return None
 
     def _missing_neighbor(self, router: Node) -> str | None:
@@ -69,7 +69,7 @@ class Readiness:
         return None
 
     def _missing_rp(self, router: Node) -> str | None:
-        wanted = self._candidates.get(router, set()) | {rp.address for rp in router.config.rp}
+        wanted = self._rps_to_learn.get(router, set()) | {rp.address for rp in router.config.rp}
         rows = self._rows(router, "rp") if wanted else None
         # FRR and troglobit may list only the RPs that they selected, so any RP is enough.
         if rows is None or (rows and router.kind != "pimd"):
@@ -83,46 +83,45 @@ class Readiness:
         return None
 
     def _missing_link_state(self, router: Node) -> str | None:
-        links = self._domain_links(router)
+        links = self._flooding_domain_links(router)
         rows = self._rows(router, "link-state") if links else None
-        known = {(row["address"], to) for row in rows or () for to in row["delay_ms"]}
+        # A row describes one interface. The keys of its `delay_ms` are its neighbours' addresses.
+        known = {(row["address"], neighbor) for row in rows or () for neighbor in row["delay_ms"]}
         for port, peer in links:
             if (format_address(port.address), format_address(peer.address)) not in known:
                 return f"{router.name} has no link state for {port.link.name}"
         return None
 
-    def _missing_route(self, router: Node) -> str | None:
+    def _missing_bgp_state(self, router: Node) -> str | None:
         """Check that a BGP speaker has its sessions, and the prefixes of all reachable speakers."""
         if not InterdomainSettings.of(router.config).peers:
             return None
-        up = {
+        established = {
             (r["address"], r["protocol"])
             for r in self._rows(router, "peers") or ()
             if r["state"] == "established"
         }
         for peering, other in self._peers(router):
             for protocol in ("bgp", "bgmp") if peering.bgmp else ("bgp",):
-                if (format_address(peering.address), protocol) not in up:
+                if (format_address(peering.address), protocol) not in established:
                     return f"{router.name} has no {protocol.upper()} session with {other.name}"
         known = {row["prefix"] for row in self._rows(router, "bgp") or ()}
-        region = [router]
-        for node in region:
+        speakers = [router]  # it grows during the loop, to all that BGP sessions connect
+        for node in speakers:
             for prefix in (
                 *InterdomainSettings.of(node.config).networks,
                 *InterdomainSettings.of(node.config).groups,
             ):
                 if str(prefix) not in known:
                     return f"{router.name} has no BGP route to {prefix}"
-            region += [other for _, other in self._peers(node) if other not in region]
+            speakers += [other for _, other in self._peers(node) if other not in speakers]
         return None
 
     def _peers(self, router: Node) -> Iterator[tuple[PeerSettings, Node]]:
         """Yield the router's BGP peers that are running and reachable, each with its settings."""
         for peering in InterdomainSettings.of(router.config).peers:
-            other, port = (
-                self._backend.plan.node_at(peering.address),
-                router.port(peering.interface),
-            )
+            other = self._backend.plan.node_at(peering.address)
+            port = router.port(peering.interface)  # only a peer in another domain has one
             reachable = port.running if port else self._is_in_same_domain(router, peering.address)
             if (
                 other in self._running
@@ -140,7 +139,7 @@ class Readiness:
     def _routing(self) -> Routing:
         return Routing(self._backend.plan)
 
-    def _domain_links(self, router: Node) -> list[tuple[Port, Port]]:
+    def _flooding_domain_links(self, router: Node) -> list[tuple[Port, Port]]:
         """Return both directions of every link in the router's link-state flooding domain."""
 
         def in_domain(node: Node) -> bool:
@@ -151,17 +150,18 @@ class Readiness:
                 and qos.domain == QosSettings.of(router.config).domain
             )
 
-        if in_domain(router) and router not in self._domains:
-            links = self._domains[router] = []
+        if in_domain(router) and router not in self._flooding_links:
+            links = self._flooding_links[router] = []
+            # Search breadth first. All routers that are found share the one list of links.
             region = [router]
             for port in (port for node in region for port in node.ports):
                 for peer in self._expected_neighbors(port):
                     if in_domain(peer.node) and port in self._expected_neighbors(peer):
                         links.append((port, peer))
-                        if peer.node not in self._domains:
-                            self._domains[peer.node] = links
+                        if peer.node not in self._flooding_links:
+                            self._flooding_links[peer.node] = links
                             region.append(peer.node)
-        return self._domains.get(router, [])
+        return self._flooding_links.get(router, [])
 
     def _rows(self, router: Node, topic: str) -> list[Row] | None:
         rows = self._backend.show(router, topic)
@@ -180,10 +180,11 @@ class Readiness:
     def _candidate_rps(self) -> dict[Node, set[Address]]:
         """Map each router that a BSR's messages can reach to the candidate RPs in that region."""
         candidates: dict[Node, set[Address]] = {}
-        for bsr in self._waiting:
+        for bsr in self._not_yet_ready:
             if bsr.config.candidate_bsr is None or bsr in candidates:
                 continue
             addresses = candidates[bsr] = set()
+            # Search breadth first. All routers that are found share the one set of addresses.
             region = [bsr]
             for router in region:
                 if router.config.candidate_rp:
@@ -191,9 +192,9 @@ class Readiness:
                 for port in router.ports:
                     for peer in self._expected_neighbors(port):
                         border = _settings(port).bsr_border or _settings(peer).bsr_border
-                        if not (
-                            border or peer.node in candidates
-                        ) and port in self._expected_neighbors(peer):
+                        if border or peer.node in candidates:
+                            continue
+                        if port in self._expected_neighbors(peer):
                             candidates[peer.node] = addresses
                             region.append(peer.node)
         return candidates

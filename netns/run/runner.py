@@ -51,15 +51,15 @@ class StepRunner:
         self.plan = backend.plan
         self.packet_log = PacketLog(self.plan)
         self.history = History(self.plan)
-        self.origin = backend.now()  # time 0
+        self.origin = backend.now()  # the backend's time at the lab's time 0
         self.groups: dict[Address, None] = {}  # the groups that steps have named, in order
         self._requirements = JoinRequirements(backend)
         self._pending: list[_PendingAction] = []
         self._serials = count()
         self._stream_ids = count(first_stream)
         self._sending: list[Stream] = []
-        self._open: set[int] = set()  # subscriptions that have a socket
-        self._failed: dict[Node, list[Port]] = {}  # failed routers, with the ports taken down
+        self._open_sockets: set[int] = set()  # by subscription ID
+        self._failed_routers: dict[Node, list[Port]] = {}  # each with the ports to bring up again
         self._past_messages: dict[Node, Counter[str]] = {}  # sent by daemons that have ended
 
     def advance(self, until: float) -> None:
@@ -98,33 +98,32 @@ class StepRunner:
             raise LabError(f"{self.plan.name} is not ready after {timeout:g} s: {cause}")
 
     def finish_sending(self) -> None:
-        """Wait until all streams of finite length have ended.
-
-        A live sender can be slightly late.
-        """
+        """Wait until all streams of finite length have ended. A live sender can be late."""
         finite = [stream for stream in self._sending if stream.count is not None]
         self.wait(
             lambda: all(map(self.packet_log.is_complete, finite)), SENDER_TIMEOUT, POLL_INTERVAL
         )
 
-    def settle(self, cutoff: float) -> None:
-        """Run until each packet that was sent before `cutoff` has arrived or is overdue."""
+    def wait_for_packets(self, sent_before: float) -> None:
+        """Run until each packet that was sent before `sent_before` has arrived or is overdue."""
         self.collect()
         listeners = [
             listener
             for listener in self.packet_log.listeners
-            if listener.subscription.id in self._open
+            if listener.subscription.id in self._open_sockets
         ]
-        slowest = max((listener.slowest or 0.0 for listener in listeners), default=0.0)
-        loss_timeout = max(self._loss_timeout(slowest), self._longest_delay() + DELAY_MARGIN)
+        longest_delay = max((listener.longest_delay or 0.0 for listener in listeners), default=0.0)
+        loss_timeout = max(self._loss_timeout(longest_delay), self._max_path_delay() + DELAY_MARGIN)
 
         def arrived() -> bool:
-            while listeners and not self.packet_log.awaits(listeners[-1], cutoff, loss_timeout):
+            while listeners and not self.packet_log.may_be_in_flight(
+                listeners[-1], sent_before, loss_timeout
+            ):
                 listeners.pop()
             return not listeners
 
-        self.wait(arrived, cutoff + loss_timeout - self.backend.now(), POLL_INTERVAL)
-        self.advance(cutoff + 2 * slowest)  # wait for duplicates on a longer path
+        self.wait(arrived, sent_before + loss_timeout - self.backend.now(), POLL_INTERVAL)
+        self.advance(sent_before + 2 * longest_delay)  # wait for duplicates on a longer path
 
     def messages(self, router: Node) -> Counter[str]:
         """Return the counts of messages that a router has sent, by type and across restarts."""
@@ -153,7 +152,7 @@ class StepRunner:
                 router = self.plan.nodes[step.router]
                 router.config = settings.changed(self.plan, router, step.config)
                 self.backend.reconfigure(router)
-                self._requirements.repeat(router)
+                self._requirements.resend(router)
             case steps.Stop():
                 self._stop(self.plan.nodes[step.node], kill=False)
             case steps.Kill():
@@ -175,12 +174,12 @@ class StepRunner:
     def _join(self, host: str, group: Address, source: str | None, port: int) -> None:
         address = None if source is None else self.plan.nodes[source].address
         listener = self.packet_log.listener(host, group, address, port)
-        if listener.subscription.id not in self._open:
+        if listener.subscription.id not in self._open_sockets:
             self.backend.join(listener.subscription)
-            self._open.add(listener.subscription.id)
+            self._open_sockets.add(listener.subscription.id)
         if not listener.joined:
             listener.join(self.backend.now())
-        if self.plan.node_at(group) is None:
+        if self.plan.node_at(group) is None:  # for unicast traffic, `group` is a host's address
             self.groups[group] = None
 
     def _leave(self, step: steps.Leave) -> None:
@@ -192,7 +191,7 @@ class StepRunner:
         ]
         if not listeners:
             raise LabError(
-                f"{step.host} cannot leave {format_address(step.group)}: it is no member"
+                f"{step.host} cannot leave {format_address(step.group)}: it is not a member"
             )
         now = self.backend.now()
         for listener in listeners:
@@ -201,19 +200,24 @@ class StepRunner:
             self._requirements.left(step.host, flow)
             self._close_when_drained(listener, now)
 
-    def _close_when_drained(self, listener: Listener, left: float) -> None:
+    def _close_when_drained(self, listener: Listener, leave_time: float) -> None:
         """Close the socket once the packets that were in flight at the leave have arrived."""
-        if listener.periods[-1][1] != left or listener.subscription.id not in self._open:
+        if (
+            listener.periods[-1][1] != leave_time
+            or listener.subscription.id not in self._open_sockets
+        ):
             return  # the host has joined again, or the socket is already closed
         self.collect()
-        if listener.slowest is not None:
-            loss_timeout = self._loss_timeout(listener.slowest)
-            in_time = self.backend.now() < left + loss_timeout
-            if in_time and self.packet_log.awaits(listener, left, loss_timeout):
-                self._schedule(POLL_INTERVAL, lambda: self._close_when_drained(listener, left))
+        if listener.longest_delay is not None:
+            loss_timeout = self._loss_timeout(listener.longest_delay)
+            in_time = self.backend.now() < leave_time + loss_timeout
+            if in_time and self.packet_log.may_be_in_flight(listener, leave_time, loss_timeout):
+                self._schedule(
+                    POLL_INTERVAL, lambda: self._close_when_drained(listener, leave_time)
+                )
                 return
         self.backend.leave(listener.subscription)
-        self._open.remove(listener.subscription.id)
+        self._open_sockets.remove(listener.subscription.id)
 
     def _send(self, step: steps.Send) -> None:
         stream = stream_of(step, self.plan, next(self._stream_ids))
@@ -237,13 +241,13 @@ class StepRunner:
         for position, changes in step.changes.items():
             port = link.ports[position]
             old, port.impairment = port.impairment, replace(port.impairment, **changes)
-            if qos.follow(self.plan, port, old):
+            if qos.update_link_settings(self.plan, port, old):
                 self.backend.reconfigure(port.node)
-            if step.state is not None and port.node not in self._failed:
+            if step.state is not None and port.node not in self._failed_routers:
                 port.up = step.state == "up"
             elif step.state is not None:  # the router has failed; this applies at its restart
-                others = [other for other in self._failed[port.node] if other is not port]
-                self._failed[port.node] = [*others, port] if step.state == "up" else others
+                others = [other for other in self._failed_routers[port.node] if other is not port]
+                self._failed_routers[port.node] = [*others, port] if step.state == "up" else others
         after = [(port.running, weight(port.impairment, metric)) for port in link.ports]
         self._links_changed([link], reroute=after != before)
 
@@ -264,27 +268,27 @@ class StepRunner:
         if self.backend.is_running(router):
             self._past_messages[router] = self.messages(router)
             self.backend.stop_router(router, kill=kill)
-            self.history.note(router, False, self.backend.now())
+            self.history.set_running(router, False, self.backend.now())
 
     def _fail(self, router: Node) -> None:
         self._stop(router, kill=True)
         ports = [port for port in router.ports if port.up]
-        self._failed.setdefault(router, []).extend(ports)
+        self._failed_routers.setdefault(router, []).extend(ports)
         for port in ports:
             port.up = False
         self._links_changed([port.link for port in ports])
 
     def _restart(self, router: Node) -> None:
         self._stop(router, kill=False)
-        if ports := self._failed.pop(router, []):
+        if ports := self._failed_routers.pop(router, []):
             for port in ports:
                 port.up = True
             self._links_changed([port.link for port in ports])
-        self.history.note(router, True, self.backend.now())
+        self.history.set_running(router, True, self.backend.now())
         self.backend.start_router(router)
-        self._requirements.repeat(router)
+        self._requirements.resend(router)
 
-    def _longest_delay(self) -> float:
+    def _max_path_delay(self) -> float:
         """Return an approximate upper bound on the delay of any path whose queues are empty."""
         impairments = [[port.impairment for port in link.ports] for link in self.plan.links]
         delays = (
@@ -296,6 +300,6 @@ class StepRunner:
         return sum(nlargest(LONGEST_PATH, delays)) + max(serialization_times, default=0.0)
 
     @staticmethod
-    def _loss_timeout(slowest: float) -> float:
+    def _loss_timeout(longest_delay: float) -> float:
         """Return how long after its departure a packet is considered lost."""
-        return 2 * slowest + DELAY_MARGIN
+        return 2 * longest_delay + DELAY_MARGIN

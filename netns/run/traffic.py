@@ -30,7 +30,7 @@ class Stream(Struct, frozen=True, kw_only=True):
 
     id: int  # above 0, and fits 32 bits
     host: str
-    destination: Address  # a group, or another host for cross traffic
+    destination: Address  # a group, or another host for unicast cross traffic
     port: int = DEFAULT_PORT
     pps: float = 100.0
     size: int = 320  # bytes of the whole IP packet
@@ -62,33 +62,33 @@ class Subscription(Struct, frozen=True, kw_only=True):
 
 
 class Departure(NamedTuple):
-    """A packet that a host handed to its socket, even if the socket refused it."""
+    """A packet that a host tried to send. It counts even if the socket returned an error."""
 
-    stream: int
-    number: int
+    stream: int  # the stream's ID
+    number: int  # the sequence number, from 0
     time: float  # the send time, which is also written in the payload
 
 
 class Arrival(NamedTuple):
     """A datagram that a socket received. If the lab did not send it, stream and number are 0."""
 
-    subscription: int
+    subscription: int  # the subscription's ID
     source: Address
     stream: int
     number: int
-    sent: float
-    time: float
+    sent: float  # the send time, from the payload
+    time: float  # the time of arrival
     size: int  # bytes of the whole IP packet
 
 
-def stream_of(step: Send, plan: Plan, serial: int) -> Stream:
+def stream_of(step: Send, plan: Plan, stream_id: int) -> Stream:
     """Return the stream that a `send` step starts."""
     return Stream(
-        id=serial,
+        id=stream_id,
         host=step.host,
         destination=step.group or plan.nodes[str(step.to)].address,
         port=step.port,
-        pps=step.pace,
+        pps=step.packet_rate,
         size=step.size,
         count=step.packets,
         rtp=step.rtp,

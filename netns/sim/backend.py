@@ -48,20 +48,20 @@ class Simulator:
         self._routers = {node: Router(context, node) for node in plan.routers}
         self._hosts = {node: Host(context, node) for node in plan.hosts}
         self._captures: list[BinaryIO] = []
-        self._own_capture: BinaryIO | None = None
+        self._options_capture: BinaryIO | None = None  # the only file that this class must close
         for link in plan.links:
             devices = [self.device(port) for port in link.ports]
             for device in devices:
                 device.peers = {peer.port.address: peer for peer in devices if peer is not device}
         for router in self._routers.values():
-            # The capture below still gets the first packets, because it records them on arrival.
+            # The capture starts below, but misses nothing: it records packets when they arrive.
             router.start()
         if options.capture:
             try:
-                self._own_capture = options.capture.open("wb")
+                self._options_capture = options.capture.open("wb")
             except OSError as error:
                 raise LabError(f"cannot write {options.capture}: {error.strerror}") from None
-            self.capture(plan.links, self._own_capture)
+            self.capture(plan.links, self._options_capture)
 
     # Methods that only the simulator has
 
@@ -76,9 +76,10 @@ class Simulator:
         """Return a tap that collects control messages in its `.seen`.
 
         `messages` are the message names to match, and `node` is the node to watch. Without them,
-        all match. `when` is a further condition, and `count` is the most messages to collect.
+        all match. `on` is "send" or "receive". `when` is a further condition, and `count` is the
+        largest number of messages to collect.
         """
-        return self._add(Tap(messages, node, on, when, count, drops=False))
+        return self._install_tap(Tap(messages, node, on, when, count, drops=False))
 
     def drop(self, *messages: str, **selection: Any) -> Tap:
         """Drop the messages that `tap` would collect, until `count` of them or `.close()`."""
@@ -88,7 +89,7 @@ class Simulator:
 
     def lost(self, node: str) -> Counter[str]:
         """Count the packets that a node and its outgoing links have dropped, by reason."""
-        return Counter(self._stack(self._named(node)).lost)
+        return Counter(self._stack(self._node_named(node)).lost)
 
     def device(self, port: Port) -> Device:
         """Return a port's device. A test can replace its `queue`, or `send` any IP packet on it."""
@@ -96,7 +97,7 @@ class Simulator:
 
     def router(self, name: str) -> Router:
         """Return a simulated router, for access to its `core` and its `plane`."""
-        return self._routers[self._named(name)]
+        return self._routers[self._node_named(name)]
 
     # The methods of `Backend`
 
@@ -217,8 +218,8 @@ class Simulator:
         while self._captures:
             if not (file := self._captures.pop()).closed:
                 file.flush()
-        if self._own_capture:
-            self._own_capture.close()
+        if self._options_capture:
+            self._options_capture.close()
 
     def _stack(self, node: Node) -> Router | Host:
         """Return the simulated IP stack of a node."""
@@ -227,19 +228,19 @@ class Simulator:
     def _host(self, name: str) -> Host:
         return self._hosts[self.plan.nodes[name]]
 
-    def _named(self, name: str) -> Node:
+    def _node_named(self, name: str) -> Node:
         if name not in self.plan.nodes:
             raise LabError(f"{self.plan.name} has no node named {name!r}")
         return self.plan.nodes[name]
 
-    def _add(self, tap: Tap) -> Tap:
+    def _install_tap(self, tap: Tap) -> Tap:
         """Validate and install a tap.
 
         A misspelt name is an error, because the tap would match nothing and a test could pass
         wrongly.
         """
         if tap.node is not None:
-            self._named(tap.node)
+            self._node_named(tap.node)
         formats = catalog.load(*self.plan.extensions)
         known = (*pim.NAMES, *igmp.NAMES, *formats.by_name, pim.Unknown.name)
         for name in tap.names:
@@ -257,10 +258,12 @@ def _forwarding_rows(router: Router, group: Address | None) -> list[Row]:
             "group": format_address(entry.group),
             "iif": entry.iif,
             "oifs": list(entry.oifs),
-            "punt": not entry.is_linkcast and router.plane.table[entry[:2]].entry.punt,
+            # `punt` says that the plane also passes the flow's packets to the daemon.
+            "punt": not entry.is_linkcast
+            and router.plane.table[entry.source, entry.group].entry.punt,
             "packets": entry.packets,
         }
-        for entry in sorted(router.entries(), key=lambda entry: entry[:2])
+        for entry in sorted(router.entries(), key=lambda entry: (entry.source, entry.group))
         if group in (None, entry.group)
     ]
 

@@ -32,15 +32,15 @@ class Clock:
 
     def run(self, until: float) -> None:
         """Run the actions that are due up to `until`, and then set the time to `until`."""
-        pending, at_once = self._pending, 0
+        pending, actions_at_this_time = self._pending, 0
         while pending and pending[0][0] <= until:
             when, _, action, args = heappop(pending)
             if when > self.time:
-                self.time, at_once = when, 0
-            elif (at_once := at_once + 1) > MAX_ACTIONS_AT_ONCE:
+                self.time, actions_at_this_time = when, 0
+            elif (actions_at_this_time := actions_at_this_time + 1) > MAX_ACTIONS_AT_ONCE:
                 raise LabError(
                     f"time stands still at {when:g} s: packets circle on links without delay; "
-                    "give the links a delay, and capture them to see which"
+                    "give the links a delay, and capture them to find the loop"
                 )
             action(*args)
         self.time = max(self.time, until)
@@ -56,27 +56,27 @@ class Timer:
     timer is queued again for its new deadline.
     """
 
-    __slots__ = ("_action", "_clock", "_queued", "deadline")
+    __slots__ = ("_action", "_clock", "_queued_for", "deadline")
 
     def __init__(self, clock: Clock, action: Callable[[], object]) -> None:
         self._clock = clock
         self._action = action
-        self._queued = inf  # the time of this timer's valid entry in the clock's queue
+        self._queued_for = inf  # the time of this timer's valid entry in the clock's queue
         self.deadline = inf
 
     def set(self, when: float) -> None:
         self.deadline = when
-        if when < self._queued:
-            self._queued = max(when, self._clock.time)
-            self._clock.at(self._queued, self._expire, self._queued)
+        if when < self._queued_for:
+            self._queued_for = max(when, self._clock.time)
+            self._clock.at(self._queued_for, self._expire, self._queued_for)
 
     def stop(self) -> None:
         self.deadline = inf
 
     def _expire(self, queued: float) -> None:
-        if queued != self._queued:
-            return
-        self._queued = inf
+        if queued != self._queued_for:
+            return  # the timer was set to an earlier time, which made this entry obsolete
+        self._queued_for = inf
         if self.deadline > queued:
             self.set(self.deadline)
         else:

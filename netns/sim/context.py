@@ -27,7 +27,7 @@ class SimContext:
         self.arrivals: list[Arrival] = []
 
     def random(self, *purpose: str | int) -> Random:
-        """Return a separate random generator for each purpose.
+        """Return a random generator that is seeded by its purpose, such as ("igmp", "host1").
 
         The seed is text, so the numbers do not depend on Python's hash randomisation.
         """

@@ -29,10 +29,7 @@ class Frame(NamedTuple):
 
 
 class Queue(Protocol):
-    """A queueing discipline.
-
-    It decides which frames wait for a rate-limited link, and their order.
-    """
+    """A queueing discipline. It holds the frames that wait for a rate-limited link."""
 
     def push(self, frame: Frame, limit: int) -> bool:
         """Enqueue a frame. Return False if the queue is full."""
@@ -68,18 +65,18 @@ class Device:
         self.port = port
         self.index = port.index
         self.running = port.running
-        self.shape = port.impairment
-        self.peers: dict[Address, Device] = {}  # the others on the link
-        self.captures: list[tuple[pcapng.Writer, int]] = []
+        self.impairment = port.impairment
+        self.peers: dict[Address, Device] = {}  # the other devices on the link
+        self.captures: list[tuple[pcapng.Writer, int]] = []  # with the link's index in that file
         self._clock = node.context.clock
         # How often the device has gone down. A packet in flight is dropped if this changes.
         self._down_count = 0
-        self._busy = False
+        self._transmitting = False
         self._last_arrival = 0.0
 
     @cached_property
     def queue(self) -> Queue:
-        """The queueing discipline. Assign another one to schedule by class."""
+        """The queueing discipline. QoS reservations replace it with a `PriorityQueue`."""
         return Fifo()
 
     @cached_property
@@ -90,10 +87,10 @@ class Device:
         """Apply the state and impairment of the plan's port."""
         if self.running and not self.port.running:
             self._down_count += 1
-            self._busy = False
+            self._transmitting = False
             self._last_arrival = 0.0
             self.queue.clear()
-        self.running, self.shape = self.port.running, self.port.impairment
+        self.running, self.impairment = self.port.running, self.port.impairment
 
     def send(self, packet: bytes, next_hop: Address | None = None) -> None:
         """Send a packet to one neighbour, or as multicast. Fragment it if it exceeds the MTU."""
@@ -102,44 +99,48 @@ class Device:
             self.node.lost["link-down"] += 1
         elif target is None and next_hop is not None:
             self.node.lost["no-such-neighbor"] += 1
-        elif len(packet) <= self.shape.mtu:
+        elif len(packet) <= self.impairment.mtu:
             self._transmit_or_queue(packet, target)
-        elif fragments := ip.fragment(packet, self.shape.mtu):
+        elif fragments := ip.fragment(packet, self.impairment.mtu):
             for fragment in fragments:
                 self._transmit_or_queue(fragment, target)
         else:
             self.node.lost["too-big"] += 1
 
     def _transmit_or_queue(self, packet: bytes, target: Device | None) -> None:
-        if self._busy:
-            if not self.queue.push(Frame(packet, target), self.shape.queue):
+        if self._transmitting:
+            if not self.queue.push(Frame(packet, target), self.impairment.queue):
                 self.node.lost["queue-full"] += 1
-        elif self.shape.rate:
+        elif self.impairment.rate:
             self._serialize(Frame(packet, target))
         else:
             self._propagate(packet, target)
 
     def _serialize(self, frame: Frame) -> None:
-        self._busy = True
-        seconds = len(frame.packet) * 8 / self.shape.rate if self.shape.rate else 0.0
-        self._clock.at(self._clock.time + seconds, self._serialized, frame, self._down_count)
+        self._transmitting = True
+        seconds = len(frame.packet) * 8 / self.impairment.rate if self.impairment.rate else 0.0
+        self._clock.at(
+            self._clock.time + seconds, self._finish_serializing, frame, self._down_count
+        )
 
-    def _serialized(self, frame: Frame, down_count: int) -> None:
+    def _finish_serializing(self, frame: Frame, down_count: int) -> None:
         if down_count == self._down_count:
-            self._busy = False
+            self._transmitting = False
             self._propagate(*frame)
-            if following := self.queue.pop():
-                self._serialize(following)
+            if next_frame := self.queue.pop():
+                self._serialize(next_frame)
 
     def _propagate(self, packet: bytes, target: Device | None) -> None:
         """Apply the link's loss, delay and jitter, and schedule the packet's arrival."""
-        shape = self.shape
-        if shape.loss and self._rng.random() < shape.loss:
+        impairment = self.impairment
+        if impairment.loss and self._rng.random() < impairment.loss:
             self.node.lost["link-loss"] += 1
             return
-        when = self._clock.time + shape.delay
-        if shape.jitter:
-            when = max(self._clock.time, when + self._rng.uniform(-shape.jitter, shape.jitter))
+        when = self._clock.time + impairment.delay
+        if impairment.jitter:
+            when = max(
+                self._clock.time, when + self._rng.uniform(-impairment.jitter, impairment.jitter)
+            )
         if when > self._last_arrival:  # otherwise it arrives with the previous packet, in order
             self._last_arrival = when
         self._clock.at(self._last_arrival, self._arrive, packet, target, self._down_count)

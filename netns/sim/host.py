@@ -36,12 +36,12 @@ class Host(Node):
         (self._device,) = self.devices.values()
         self._was_running = self._device.running
         self._sockets: dict[Address, dict[int, Subscription]] = {}  # by group, then by id
-        self._streams: set[int] = set()
+        self._streams: set[int] = set()  # the IDs of those that are being sent
         self._igmp = HostIgmp(
             self.clock,
             context.random("igmp", node.name),
             self._send_igmp,
-            lambda: self._device.shape.mtu,
+            lambda: self._device.impairment.mtu,
         )
 
     def join(self, subscription: Subscription) -> None:
@@ -62,7 +62,7 @@ class Host(Node):
     def device_changed(self, device: Device) -> None:
         super().device_changed(device)
         if device.running and not self._was_running:
-            self._igmp.announce()
+            self._igmp.report_all_groups()
         self._was_running = device.running
 
     def receive(self, device: Device, packet: bytes) -> None:
@@ -75,13 +75,13 @@ class Host(Node):
             decoded = _decode(whole)
             if decoded.protocol == UDP:
                 self._receive_udp(decoded)
-            elif decoded.protocol == igmp.PROTOCOL and self._passes("receive", device, whole):
+            elif decoded.protocol == igmp.PROTOCOL and self._passes_taps("receive", device, whole):
                 self._igmp.receive(igmp.decode(decoded.payload))
 
     def _receive_udp(self, packet: ip.Packet) -> None:
         source, datagram = packet.source, packet.payload
-        pseudo = _PSEUDO_HEADER.pack(source, packet.destination, UDP, len(datagram))
-        if len(datagram) < _UDP_HEADER.size or not _checksum_is_valid(pseudo + datagram):
+        pseudo_header = _PSEUDO_HEADER.pack(source, packet.destination, UDP, len(datagram))
+        if len(datagram) < _UDP_HEADER.size or not _checksum_is_valid(pseudo_header + datagram):
             self.lost["bad-checksum"] += 1
             return
         port, payload = _UDP_HEADER.unpack_from(datagram)[1], datagram[_UDP_HEADER.size :]
@@ -97,7 +97,9 @@ class Host(Node):
             sources = [
                 subscription.source for subscription in self._sockets.get(group, {}).values()
             ]
-            self._igmp.want(group, None if None in sources else frozenset(filter(None, sources)))
+            any_source = None in sources
+            source_filter = None if any_source else frozenset(filter(None, sources))
+            self._igmp.set_source_filter(group, source_filter)
 
     def _send_igmp(self, message: igmp.Message, destination: Address) -> None:
         send = Send(igmp.PROTOCOL, destination, igmp.encode(message), router_alert=True)
@@ -113,7 +115,7 @@ class Host(Node):
         self.clock.at(
             start + (number + 1) / stream.pps, self._send_packet, stream, start, number + 1
         )
-        packet = self._udp(stream, stream.payload(number, now))
+        packet = self._udp_packet(stream, stream.payload(number, now))
         if is_multicast(stream.destination) or stream.destination == self.node.address:
             self.receive(self._device, packet)  # IP_MULTICAST_LOOP is on by default
         if is_multicast(stream.destination):
@@ -122,18 +124,19 @@ class Host(Node):
         elif stream.destination != self.node.address:
             self._send_unicast(packet, stream.destination)
 
-    def _udp(self, stream: Stream, payload: bytes) -> bytes:
+    def _udp_packet(self, stream: Stream, payload: bytes) -> bytes:
         source, length = self.node.address, _UDP_HEADER.size + len(payload)
         ports = FIRST_EPHEMERAL_PORT + stream.id % EPHEMERAL_PORTS, stream.port
-        pseudo = _PSEUDO_HEADER.pack(source, stream.destination, UDP, length)
-        total = checksum.total(pseudo + _UDP_HEADER.pack(*ports, length, 0) + payload)
+        pseudo_header = _PSEUDO_HEADER.pack(source, stream.destination, UDP, length)
+        header_without_checksum = _UDP_HEADER.pack(*ports, length, 0)
+        udp_checksum = 0xFFFF - checksum.total(pseudo_header + header_without_checksum + payload)
         return ip.encode(
             ip.Packet(
                 source,
                 stream.destination,
                 UDP,
                 stream.ttl,
-                payload=_UDP_HEADER.pack(*ports, length, 0xFFFF - total) + payload,
+                payload=_UDP_HEADER.pack(*ports, length, udp_checksum) + payload,
                 identification=self._next_identification(),
                 dont_fragment=stream.df,
             )

@@ -15,7 +15,7 @@ from pimd.wire.address import Address
 
 
 class Node(ABC):
-    """The base class of `Router` and `Host`."""
+    """The base class of `Router` and `Host`. Its attribute `node` is the same node in the plan."""
 
     def __init__(self, context: SimContext, node: plan.Node) -> None:
         self.context = context
@@ -25,7 +25,8 @@ class Node(ABC):
         self.addresses = {node.address, *(port.address for port in node.ports)}
         self.lost: Counter[str] = Counter()  # packets that the stack and its links lost, by reason
         self._ports_by_link = {port.link: port for port in node.ports}
-        self._flushed: set[int] = set()  # devices that have been down since routes were last set
+        # The devices that were down at some time since the static routes were last installed.
+        self._devices_without_routes: set[int] = set()
         self._reassembler = Reassembler()
         self._identification = 0
 
@@ -35,27 +36,30 @@ class Node(ABC):
 
     def device_changed(self, device: Device) -> None:
         if not device.running:
-            self._flushed.add(device.index)
+            self._devices_without_routes.add(device.index)
 
     def routes_replaced(self) -> None:
-        self._flushed = {index for index, device in self.devices.items() if not device.running}
+        self._devices_without_routes = {
+            index for index, device in self.devices.items() if not device.running
+        }
 
     def route(self, address: Address) -> Route | None:
         """Look up the route to an address.
 
         A connected route exists whenever its device is running. A static route is removed when its
-        device goes down, and stays away until the routes are next replaced.
+        device goes down, and returns only when new routes are installed.
         """
         link = self.context.plan.link_at(address)
         if link and (port := self._ports_by_link.get(link)) and self.devices[port.index].running:
             return Route(link.subnet, port, None, 0)
         route = self.context.routing.lookup(self.node, address)
-        return route if route and route.port.index not in self._flushed else None
+        return route if route and route.port.index not in self._devices_without_routes else None
 
     def _reassembled(self, packet: bytes) -> bytes | None:
         return self._reassembler.add(packet, self.clock.time)
 
     def _next_identification(self) -> int:
+        """Return the next value of the IP header's Identification field, from 1 to 65535."""
         self._identification = self._identification % 0xFFFF + 1
         return self._identification
 
@@ -66,11 +70,11 @@ class Node(ABC):
             self.lost["no-route"] += 1
 
     def _send_control(self, device: Device, send: Send, next_hop: Address | None = None) -> None:
-        packet = self._packet(send, device.port.address)
-        if device.running and self._passes("send", device, packet):
+        packet = self._encode_packet(send, device.port.address)
+        if device.running and self._passes_taps("send", device, packet):
             device.send(packet, next_hop)
 
-    def _packet(self, send: Send, default_source: Address) -> bytes:
+    def _encode_packet(self, send: Send, default_source: Address) -> bytes:
         return ip.encode(
             ip.Packet(
                 send.source or default_source,
@@ -84,6 +88,6 @@ class Node(ABC):
             )
         )
 
-    def _passes(self, point: Point, device: Device, packet: bytes) -> bool:
+    def _passes_taps(self, point: Point, device: Device, packet: bytes) -> bool:
         """Show a control message to the taps, and return False if one of them drops it."""
         return self.context.taps.passes(point, device.port, packet)

@@ -9,7 +9,9 @@ from pimd.wire import igmp, ip, pim, tcp
 from pimd.wire.address import Address
 
 BURST = 0.02  # a flow may burst by this many seconds of its rate, plus two full packets
-CONTROL_QUEUE = 1000
+_TWO_FULL_PACKETS = 2 * 1500 * 8  # bits
+CONTROL_QUEUE = 1000  # packets
+_CONTROL_PRECEDENCE = 6  # "Internetwork Control", in the top three bits of the TOS byte
 
 
 class PriorityQueue:
@@ -17,28 +19,32 @@ class PriorityQueue:
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._rates: dict[tuple[Address, Address], int] = {}
-        self._paid_until: dict[tuple[Address, Address], float] = {}
+        self._rates: dict[tuple[Address, Address], int] = {}  # bits a second, by source and group
+        # A leaky bucket for each flow: when its packets so far would have left at its rate.
+        self._drained_at: dict[tuple[Address, Address], float] = {}
         self._control: deque[Frame] = deque()
         self._reserved: deque[Frame] = deque()
         self._best_effort: deque[Frame] = deque()
 
     def reserve(self, shape: Shape) -> None:
         self._rates = {(source, group): rate for source, group, rate in shape.flows}
-        self._paid_until = {f: t for f, t in self._paid_until.items() if f in self._rates}
+        self._drained_at = {
+            flow: time for flow, time in self._drained_at.items() if flow in self._rates
+        }
 
     def push(self, frame: Frame, limit: int) -> bool:
-        head = ip.header(frame.packet)
-        if head.protocol in (pim.PROTOCOL, igmp.PROTOCOL, tcp.PROTOCOL) and head.tos >> 5 == 6:
+        header = ip.header(frame.packet)
+        is_routing_protocol = header.protocol in (pim.PROTOCOL, igmp.PROTOCOL, tcp.PROTOCOL)
+        if is_routing_protocol and header.tos >> 5 == _CONTROL_PRECEDENCE:
             queue, limit = self._control, CONTROL_QUEUE
-        elif self._conforms((head.source, head.destination), head.length):
+        elif self._conforms((header.source, header.destination), header.length):
             queue, limit = self._reserved, limit * len(self._rates)
         else:
             queue = self._best_effort
-        room = len(queue) < limit
-        if room:
+        has_room = len(queue) < limit
+        if has_room:
             queue.append(frame)
-        return room
+        return has_room
 
     def pop(self) -> Frame | None:
         queue = self._control or self._reserved or self._best_effort
@@ -49,11 +55,12 @@ class PriorityQueue:
             queue.clear()
 
     def _conforms(self, flow: tuple[Address, Address], size: int) -> bool:
+        """Return whether a packet is within its flow's reserved rate. If so, count it."""
         rate, now = self._rates.get(flow), self._clock.time
         if rate is None:
             return False
-        until = max(now, self._paid_until.get(flow, now))
-        if until > now + BURST + 3000 * 8 / rate:
+        drained_at = max(now, self._drained_at.get(flow, now))
+        if drained_at > now + BURST + _TWO_FULL_PACKETS / rate:
             return False
-        self._paid_until[flow] = until + size * 8 / rate
+        self._drained_at[flow] = drained_at + size * 8 / rate
         return True

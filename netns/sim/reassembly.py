@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from pimd.wire import ip
 
-TIMEOUT = 30.0  # net.ipv4.ipfrag_time
+TIMEOUT = 30.0  # seconds; the default of net.ipv4.ipfrag_time
 
 
 @dataclass(slots=True)
@@ -12,8 +12,8 @@ class _Datagram:
     """The fragments of one packet that have arrived so far."""
 
     started: float
-    length: int | None = None  # known from the last fragment
-    pieces: dict[int, bytes] = field(default_factory=dict)  # by offset
+    length: int | None = None  # of the payload; it is known when the last fragment has arrived
+    fragments: dict[int, bytes] = field(default_factory=dict)  # by offset
 
     def payload(self) -> bytes | None:
         """Return the payload, or None if the fragments overlap or leave a gap.
@@ -21,10 +21,10 @@ class _Datagram:
         Fragments overlap when two copies of a packet were fragmented for different MTUs.
         """
         whole = bytearray()
-        for offset, piece in sorted(self.pieces.items()):
+        for offset, fragment in sorted(self.fragments.items()):
             if offset != len(whole):
                 return None
-            whole += piece
+            whole += fragment
         return bytes(whole) if len(whole) == self.length else None
 
 
@@ -35,22 +35,30 @@ class Reassembler:
         self._waiting: dict[tuple[int, ...], _Datagram] = {}  # oldest first
 
     def add(self, packet: bytes, now: float) -> bytes | None:
-        """Return the whole packet if this one is unfragmented or completes one, else None."""
+        """Take a packet or a fragment. Return the whole packet, or None if it is not complete."""
         if not ip.is_fragment(packet):
             return packet
-        head = ip.header(packet)
+        header = ip.header(packet)
         self._expire(now)
-        key = head.source, head.destination, head.protocol, head.identification
+        key = header.source, header.destination, header.protocol, header.identification
         datagram = self._waiting.setdefault(key, _Datagram(now))
-        datagram.pieces[head.offset] = packet[head.size :]
-        if not head.more_fragments:
-            datagram.length = head.offset + head.length - head.size
-        if datagram.length is None or sum(map(len, datagram.pieces.values())) < datagram.length:
+        datagram.fragments[header.offset] = packet[header.size :]
+        if not header.more_fragments:
+            datagram.length = header.offset + header.length - header.size
+        if datagram.length is None or sum(map(len, datagram.fragments.values())) < datagram.length:
             return None
         del self._waiting[key]
         if (payload := datagram.payload()) is None:
             return None
-        whole = ip.Packet(*key[:3], head.ttl, head.tos, payload, identification=head.identification)
+        whole = ip.Packet(
+            header.source,
+            header.destination,
+            header.protocol,
+            header.ttl,
+            header.tos,
+            payload,
+            identification=header.identification,
+        )
         return ip.encode(whole)
 
     def _expire(self, now: float) -> None:

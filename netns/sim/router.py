@@ -36,29 +36,27 @@ _PROTOCOL_OFFSET = 9  # the offset of the protocol field in an IP header
 
 
 class Router(Node):
-    """The IP stack of a router.
-
-    `core` is the daemon's protocol code, or None while it is stopped.
-    """
+    """The IP stack of a router. `core` is the daemon's protocol code."""
 
     def __init__(self, context: SimContext, node: plan.Node) -> None:
         super().__init__(context, node)
-        self.core: Core | None = None  # while the daemon runs
+        self.core: Core | None = None  # None while the daemon is stopped
         self.plane = MemoryPlane(self.clock, self.devices)
         self.linkcast: Forwarder | None = None
         self.events: list[io.Event] = []
         self._timer = Timer(self.clock, self._on_timer)
         self._tcp = TcpStack(self.clock, self._send, self._on_tcp_event)
-        self._starts = 0
+        self._start_count = 0
 
     def start(self) -> None:
-        self._starts += 1
+        self._start_count += 1
         ipmr = self.node.config.forwarding == "ipmr"
+        # The extensions are told which plane is simulated. Only ebpf can drop duplicate packets.
         self._registry = Registry(Platform("ipmr" if ipmr else "ebpf", deduplicate=not ipmr))
         self.core = core = Core(
             self.node.config,
             clock=self.clock.now,
-            rng=self.context.random("daemon", self.node.name, self._starts),
+            rng=self.context.random("daemon", self.node.name, self._start_count),
             rib=self._rib,
             meter=self.plane.count,
             extensions=self._registry.extensions(self.node.config),
@@ -74,7 +72,7 @@ class Router(Node):
             self.core.stop()
             self.serve()
         self.core = self.linkcast = None
-        self._tcp.abandon()
+        self._tcp.close_all()
         self.plane = MemoryPlane(self.clock, self.devices)
         self._timer.stop()
 
@@ -86,22 +84,21 @@ class Router(Node):
     def entries(self) -> list[Forwarding]:
         """Return the forwarding entries of PIM and Linkcast (see `LINKCAST` in run/backend.py)."""
         entries = [
-            Forwarding(*key, self.name(e.entry.iif), tuple(map(self.name, e.oifs)), e.packets)
-            for key, e in self.plane.table.items()
+            Forwarding(*key, self.name(row.entry.iif), tuple(map(self.name, row.oifs)), row.packets)
+            for key, row in self.plane.table.items()
         ]
         if forwarder := self.linkcast:
             for key, source in forwarder.sources.items():
-                entries.append(
-                    Forwarding(
-                        *key, self.name(source.iif), (LINKCAST,), forwarder.packets[key, True]
-                    )
-                )
+                encapsulated = forwarder.packets[key, True]
+                entries.append(Forwarding(*key, self.name(source.iif), (LINKCAST,), encapsulated))
             for key, oifs in forwarder.members.items():
                 names = tuple(map(self.name, sorted(oifs)))
-                entries.append(Forwarding(*key, LINKCAST, names, forwarder.packets[key, False]))
+                delivered = forwarder.packets[key, False]
+                entries.append(Forwarding(*key, LINKCAST, names, delivered))
         return entries
 
     def name(self, interface: int) -> str:
+        """Return the name of the device with this interface index."""
         return self.devices[interface].port.name
 
     def device_changed(self, device: Device) -> None:
@@ -118,13 +115,13 @@ class Router(Node):
         key = ip.addresses(packet)
         destination, protocol = key[1], packet[_PROTOCOL_OFFSET]
         if is_routable_group(destination) and protocol != igmp.PROTOCOL:
-            if self.linkcast and self._linkcast(device, key, packet):
+            if self.linkcast and self._forward_linkcast(device, key, packet):
                 return
             self.plane.forward(device.index, key, packet)
             if self.plane.upcalls:
                 self.serve()
-        elif is_multicast(destination):
-            if device.index in self.plane.attached:
+        elif is_multicast(destination):  # IGMP, or a link-local group such as that of PIM
+            if device.index in self.plane.attached:  # the daemon uses this interface
                 self._deliver(device, packet)
         elif destination in self.addresses:
             self._deliver(device, packet)
@@ -148,19 +145,21 @@ class Router(Node):
         deadline = core.deadline()
         self._timer.set(inf if deadline is None else deadline)
 
-    def _linkcast(self, device: Device, key: tuple[Address, Address], packet: bytes) -> bool:
-        """Pass a packet to the Linkcast forwarder, and return whether that has consumed it."""
+    def _forward_linkcast(
+        self, device: Device, key: tuple[Address, Address], packet: bytes
+    ) -> bool:
+        """Pass a packet to the Linkcast forwarder, and return True if PIM must not forward it."""
         forwarder, encapsulated = self.linkcast, packet[_PROTOCOL_OFFSET] == encapsulation.PROTOCOL
         assert forwarder
         assert self.core
         if device.index not in self.plane.attached:
             return False
-        arguments = device.index, key, packet
-        for index, copy in (
+        copies = (
             forwarder.forward(device.index, packet)
             if encapsulated
-            else forwarder.encapsulate(*arguments)
-        ):
+            else forwarder.encapsulate(device.index, key, packet)
+        )
+        for index, copy in copies:
             self.devices[index].send(copy)
         while forwarder.dropped:
             reason, count = forwarder.dropped.popitem()
@@ -174,7 +173,7 @@ class Router(Node):
             self._tcp.receive(packet)
         if not (packet and self.core and packet[_PROTOCOL_OFFSET] in (pim.PROTOCOL, igmp.PROTOCOL)):
             return
-        if self._passes("receive", device, packet):
+        if self._passes_taps("receive", device, packet):
             self.core.receive(device.index, packet)
             self.serve()
 
@@ -212,7 +211,7 @@ class Router(Node):
                 self.plane.apply(output)
             case io.Inject():
                 self.plane.inject(output)
-            case VirtualLinks(None):
+            case VirtualLinks(None):  # Linkcast was turned off
                 self.linkcast = None
             case VirtualLinks() | Encapsulate() | Decapsulate():
                 self.linkcast = self.linkcast or Forwarder()
@@ -220,11 +219,11 @@ class Router(Node):
             case Tcp():
                 self._tcp.carry_out(output)
             case Shape():
-                self._shape(output)
+                self._apply_reservations(output)
             case OpaqueLsa():
                 raise LabError(
                     f"{self.node.name}: the simulator has no OSPF to carry link state; "
-                    "take qos.carrier builtin, or a live lab"
+                    "set qos.carrier to builtin, or use a live lab"
                 )
             case io.DriverRequest():
                 raise LabError(
@@ -236,7 +235,7 @@ class Router(Node):
             case io.Detach():
                 self.plane.attached.discard(output.interface)
 
-    def _shape(self, shape: Shape) -> None:
+    def _apply_reservations(self, shape: Shape) -> None:
         """Apply QoS reservations to a device. Without a rate, it returns to a FIFO queue."""
         device = self.devices[shape.interface]
         if isinstance(device.queue, PriorityQueue) != (shape.rate is not None):
@@ -259,10 +258,10 @@ class Router(Node):
         self._send_control(device, send, next_hop)
 
     def _send_to_self(self, send: io.Send) -> None:
-        core, packet = self.core, self._packet(send, send.destination)
+        core, packet = self.core, self._encode_packet(send, send.destination)
 
         def arrive() -> None:
-            if core and core is self.core:
+            if core and core is self.core:  # the daemon has not stopped or restarted since
                 core.receive(plan.LOOPBACK_INDEX, packet)
                 self.serve()
 
@@ -272,4 +271,4 @@ class Router(Node):
 def _link_description(device: Device) -> io.Link:
     port = device.port
     link_address = io.LinkAddress(port.address, port.link.subnet)
-    return io.Link(port.index, port.name, device.running, device.shape.mtu, (link_address,))
+    return io.Link(port.index, port.name, device.running, device.impairment.mtu, (link_address,))

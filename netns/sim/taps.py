@@ -37,14 +37,14 @@ class Tap:
     point: Point
     when: Callable[[Control], object] | None
     count: int | None  # the tap stops matching after this many messages
-    drops: bool
+    drops: bool  # whether matching messages are also dropped
     seen: list[Control] = field(default_factory=list)
     open: bool = True
 
     def close(self) -> None:
         self.open = False
 
-    def takes(self, control: Control) -> bool:
+    def collect_if_matching(self, control: Control) -> bool:
         """Return whether the message matches. A matching message is added to `seen`."""
         if len(self.seen) == self.count:
             return False
@@ -67,16 +67,16 @@ class Taps:
         self._taps = [other for other in (*self._taps, tap) if other.open]
         return tap
 
-    def passes(self, point: Point, port: Port, raw: bytes) -> bool:
+    def passes(self, point: Point, port: Port, encoded: bytes) -> bool:
         """Offer a message to the matching taps, and return False if one of them drops it."""
-        if not self._taps or ip.header(raw).protocol == tcp.PROTOCOL:
+        if not self._taps or ip.header(encoded).protocol == tcp.PROTOCOL:
             return True
         node = port.node.name
         taps = [t for t in self._taps if t.open and t.point == point and t.node in (None, node)]
         if not taps:
             return True
         try:
-            packet = ip.decode(raw)
+            packet = ip.decode(encoded)
             decode = pim.decode if packet.protocol == pim.PROTOCOL else igmp.decode
             message = decode(packet.payload)
             if isinstance(message, pim.Unknown):
@@ -85,4 +85,5 @@ class Taps:
             control = Control(self._clock.time, node, port.link.name, packet, message)
         except DecodeError:
             return True  # the receiver counts malformed messages itself
-        return not [tap for tap in taps if tap.takes(control) and tap.drops]
+        matching = [tap for tap in taps if tap.collect_if_matching(control)]
+        return not any(tap.drops for tap in matching)

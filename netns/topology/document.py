@@ -31,7 +31,7 @@ class _Value:
     line: int
     size: int = 1
     depth: int = 0
-    children: dict[str | int, "_Value"] = field(default_factory=dict)
+    children: dict[str | int, "_Value"] = field(default_factory=dict)  # by key, or by list index
     # The fields below are used only while the value is being parsed. `key` is a mapping's key whose
     # value comes next, and `merged` holds the mappings given with `<<`.
     anchor: str | None = None
@@ -45,20 +45,20 @@ class Document:
     def __init__(self, text: str, name: str) -> None:
         self._name = name
         self._anchors: dict[str, _Value] = {}
-        self._open: list[_Value] = []
+        self._open_collections: list[_Value] = []
         self._root: _Value | None = None
-        self._size = 0
+        self._value_count = 0
         try:
             for event in yaml.parse(text, _Parser):
                 self._handle_event(event)
         except yaml.MarkedYAMLError as error:
             self._syntax_error(error, text)
         except yaml.reader.ReaderError as error:
-            before = text.encode()[: error.position] if _Parser is not yaml.SafeLoader else None
-            line = (
-                before.count(b"\n") if before is not None else text.count("\n", 0, error.position)
-            )
-            self._fail(line + 1, "a control character is not allowed here; remove it")
+            if _Parser is yaml.SafeLoader:  # it counts characters, and the C parser counts bytes
+                lines_before = text.count("\n", 0, error.position)
+            else:
+                lines_before = text.encode().count(b"\n", 0, error.position)
+            self._fail(lines_before + 1, "a control character is not allowed here; remove it")
         self.data: Any = self._root.data if self._root else None
 
     def locate(self, path: Sequence[str | int]) -> str:
@@ -75,22 +75,26 @@ class Document:
         match event:
             case yaml.ScalarEvent():
                 self._count_values(1, line)
-                collection = self._open[-1] if self._open else None
-                may_be_empty = collection is None or collection.key is not None
-                empty = may_be_empty and not event.style and event.value in _NULL_SPELLINGS
-                self._add(_Value(None if empty else event.value, line, anchor=event.anchor))
+                collection = self._open_collections[-1] if self._open_collections else None
+                # A key or a list item is never null, so a node can have the name "null".
+                may_be_null = collection is None or collection.key is not None
+                is_quoted = bool(event.style)
+                is_null = may_be_null and not is_quoted and event.value in _NULL_SPELLINGS
+                self._add(_Value(None if is_null else event.value, line, anchor=event.anchor))
             case yaml.AliasEvent():
-                known = self._anchors.get(event.anchor or "")
-                if known is None:
-                    self._fail(line, f"*{event.anchor} names no anchor that is complete above it")
-                self._count_values(known.size, line, known.depth)
-                self._add(_Value(known.data, line, known.size, known.depth, known.children))
+                anchored = self._anchors.get(event.anchor or "")
+                if anchored is None:
+                    self._fail(line, f"*{event.anchor} names no anchor whose value ends above it")
+                self._count_values(anchored.size, line, anchored.depth)
+                self._add(
+                    _Value(anchored.data, line, anchored.size, anchored.depth, anchored.children)
+                )
             case yaml.MappingStartEvent() | yaml.SequenceStartEvent():
-                self._count_values(1, line, 1)
+                self._count_values(1, line, depth=1)
                 data: Any = {} if isinstance(event, yaml.MappingStartEvent) else []
-                self._open.append(_Value(data, line, depth=1, anchor=event.anchor))
+                self._open_collections.append(_Value(data, line, depth=1, anchor=event.anchor))
             case yaml.CollectionEndEvent():
-                value = self._open.pop()
+                value = self._open_collections.pop()
                 for other in value.merged:
                     for key, child in other.children.items():
                         value.data.setdefault(key, child.data)
@@ -101,13 +105,13 @@ class Document:
         """Add a complete value to the enclosing list or mapping, or make it the root."""
         if value.anchor:
             self._anchors[value.anchor] = value
-        if not self._open:
+        if not self._open_collections:
             if self._root and self._root.data is not None and value.data is not None:
                 self._fail(value.line, "a second document starts here; a file holds one lab")
             if value.data is not None:
                 self._root = value
             return
-        collection = self._open[-1]
+        collection = self._open_collections[-1]
         collection.size += value.size
         collection.depth = max(collection.depth, value.depth + 1)
         if isinstance(collection.data, list):
@@ -117,9 +121,9 @@ class Document:
             collection.key = value
         else:
             key, collection.key = collection.key, None
-            self._set(collection, key, value)
+            self._add_to_mapping(collection, key, value)
 
-    def _set(self, mapping: _Value, key: _Value, value: _Value) -> None:
+    def _add_to_mapping(self, mapping: _Value, key: _Value, value: _Value) -> None:
         if not isinstance(key.data, str):
             self._fail(key.line, "a key must be a name; put it in quotes")
         if key.data == "<<":
@@ -138,10 +142,10 @@ class Document:
 
     def _count_values(self, size: int, line: int, depth: int = 0) -> None:
         """Count new values, and fail if the file exceeds MAX_VALUES or MAX_DEPTH."""
-        self._size += size
-        if self._size > MAX_VALUES:
+        self._value_count += size
+        if self._value_count > MAX_VALUES:
             self._fail(line, f"more than {MAX_VALUES:,} values, counting what aliases stand for")
-        if len(self._open) + depth > MAX_DEPTH:
+        if len(self._open_collections) + depth > MAX_DEPTH:
             self._fail(line, _TOO_DEEP)
 
     def _syntax_error(self, error: yaml.MarkedYAMLError, text: str) -> NoReturn:
@@ -155,6 +159,7 @@ class Document:
         elif "\t" in lines[line - 1]:
             cause += "; indent with spaces, not tabs"
         elif error.context_mark and error.context and "flow" in error.context:
+            # YAML calls the notation with [] and {} "flow style".
             start = min(error.context_mark.line + 1, line)
             cause += f"; check the brackets and commas from line {start} on"
         else:

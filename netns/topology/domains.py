@@ -19,36 +19,39 @@ Data = dict[str, Any]
 _QUICK_START = {"retry": "500ms"}
 
 
-def divided(plan: Plan) -> bool:
+def has_several_domains(plan: Plan) -> bool:
     """Return whether the routers are in more than one domain."""
     return len({router.domain for router in plan.routers}) > 1
 
 
-def layers(reader: Reader, plan: Plan, rps: list[Node], roots: Data) -> dict[Node, Data]:
+def router_settings(reader: Reader, plan: Plan, rps: list[Node], roots: Data) -> dict[Node, Data]:
     """Return each router's settings, in the lab file's form.
 
     `rps` are the RPs that the lab file names. A domain that has none of them uses its first border
-    router as its RP.
+    router as its RP. `roots` is the lab file's section that gives group ranges their root domains.
     """
-    members: defaultdict[int | None, list[Node]] = defaultdict(list)
+    routers_by_domain: defaultdict[int | None, list[Node]] = defaultdict(list)
     for router in plan.routers:
-        members[router.domain].append(router)
-        _check(reader, router)
-    groups = _roots(reader, roots, list(members), (rps or plan.routers)[0].domain)
+        routers_by_domain[router.domain].append(router)
+        _check_router(reader, router)
+    default_root = (rps or plan.routers)[0].domain
+    groups = _groups_by_root(reader, roots, list(routers_by_domain), default_root)
     settings = {}
-    for domain, routers in members.items():
+    for domain, routers in routers_by_domain.items():
         borders = [router for router in routers if _border_ports(router)]
-        domain_rps = [router for router in rps if router.domain == domain] or (borders or routers)[
-            :1
-        ]
-        speakers = [router for router in dict.fromkeys(borders + domain_rps) if borders]
+        default_rp = (borders or routers)[0]
+        domain_rps = [router for router in rps if router.domain == domain] or [default_rp]
+        speakers = list(dict.fromkeys(borders + domain_rps)) if borders else []
         if third_party := [router for router in speakers if router.kind != "pimd"]:
             cause = "a border router or an RP has to speak BGMP; give the role to one of kind pimd"
             reader.fail(("routers", third_party[0].name), cause)
-        lans = (
-            p.link for r in routers for p in r.ports if not all(o.node.is_router for o in p.peers)
+        links_with_hosts = (
+            port.link
+            for router in routers
+            for port in router.ports
+            if not all(peer.node.is_router for peer in port.peers)
         )
-        networks = [str(link.subnet) for link in dict.fromkeys(lans)]
+        networks = [str(link.subnet) for link in dict.fromkeys(links_with_hosts)]
         for router in routers:
             data: Data = (
                 {"rp": [{"address": format_address(domain_rps[0].address)}]}
@@ -70,9 +73,9 @@ def _border_ports(router: Node) -> list[Port]:
     return [port for port in router.ports if port.leads_to_other_domain]
 
 
-def _check(reader: Reader, router: Node) -> None:
+def _check_router(reader: Reader, router: Node) -> None:
     if router.domain is None:
-        cause = "other routers are in domains; give this one its own, as {domain: 1}"
+        cause = "other routers are in domains; give this one a domain too, such as {domain: 1}"
         reader.fail(("routers", router.name), cause)
     for port in _border_ports(router):
         if port.link.is_lan:
@@ -80,18 +83,18 @@ def _check(reader: Reader, router: Node) -> None:
             reader.fail(("links", port.link.number - 1), cause)
 
 
-def _roots(
+def _groups_by_root(
     reader: Reader, roots: Data, domains: list[int | None], default: int | None
 ) -> defaultdict[int | None, list[str]]:
     """Return the group ranges of each root domain. `default` is the root of all other groups."""
     groups: defaultdict[int | None, list[str]] = defaultdict(list)
-    chosen = {MULTICAST: default}
+    root_of = {MULTICAST: default}
     for written, number in roots.items():
         domain = reader.convert(number, int, ("roots", written))
         if domain not in domains:
             reader.unknown(str(domain), "domain", list(map(str, domains)), ("roots", written))
-        chosen[reader.convert(written, GroupRange, ("roots", written))] = domain
-    for prefix, domain in chosen.items():
+        root_of[reader.convert(written, GroupRange, ("roots", written))] = domain
+    for prefix, domain in root_of.items():
         groups[domain].append(str(prefix))
     return groups
 
@@ -106,8 +109,9 @@ def _peer_settings(router: Node, speakers: list[Node]) -> Data:
         for port in _border_ports(router)
         for peer in port.peers
     ]
-    inside = (other for other in speakers if other is not router)
+    internal_peers = (other for other in speakers if other is not router)
     peers += [
-        {"address": format_address(other.address), "domain": router.domain} for other in inside
+        {"address": format_address(other.address), "domain": router.domain}
+        for other in internal_peers
     ]
     return {"peers": peers}

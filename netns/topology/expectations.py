@@ -14,15 +14,15 @@ from pimd.config.errors import KeyPath
 from pimd.config.model import Group
 from pimd.wire.address import format_address
 
-_FIGURES = ("sent", "received", "lost", "duplicates", "delay_ms")
-_Figure = Annotated[float, Meta(ge=0)]
+_MEASUREMENTS = ("sent", "received", "lost", "duplicates", "delay_ms")
+_Measurement = Annotated[float, Meta(ge=0)]
 
 
 class Bounds(Struct, frozen=True, kw_only=True):
     """An inclusive range that a measured value must lie in."""
 
-    min: _Figure = 0.0
-    max: _Figure = inf
+    min: _Measurement = 0.0
+    max: _Measurement = inf
 
     def __str__(self) -> str:
         low, high = f"{self.min:.12g}", f"{self.max:.12g}"
@@ -33,7 +33,7 @@ class Bounds(Struct, frozen=True, kw_only=True):
         return f"{low} to {high}" if self.min else f"at most {high}"
 
 
-class _Written(Struct, frozen=True, kw_only=True):
+class _WrittenExpectation(Struct, frozen=True, kw_only=True):
     """An expectation as the lab file writes it, before its names and bounds are validated."""
 
     receiver: str | None = None
@@ -53,14 +53,14 @@ class Expectation(Struct, frozen=True, kw_only=True):
 
     place: str  # its position in the lab file, for messages
     selects: dict[str, str]  # it applies to the flows whose fields have these values
-    figures: dict[str, Bounds]
-    path: list[str] | None
+    figures: dict[str, Bounds]  # the allowed range of each measurement, such as "lost"
+    path: list[str] | None  # the routers that each flow must cross, in order
     rp: str | None
 
 
 def read(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> Expectation:
-    """Validate one entry of `expect` against the plan."""
-    written: _Written = reader.convert(data, _Written, path)
+    """Validate one entry of `expect` against the plan. `path` is its position in the file."""
+    written: _WrittenExpectation = reader.convert(data, _WrittenExpectation, path)
     selects = {
         key: reader.host(plan, name, (*path, key)).name
         for key, name in (("receiver", written.receiver), ("source", written.source))
@@ -76,14 +76,16 @@ def read(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> Expectation:
             reader.fail((*path, "rp"), "an RP serves a group; name the group too")
     figures = {
         key: _bounds(reader, value, (*path, key))
-        for key in _FIGURES
+        for key in _MEASUREMENTS
         if (value := getattr(written, key)) is not None
     }
     if not figures and written.path is None and written.rp is None:
-        reader.fail(path, f"nothing is expected; add one of {', '.join(_FIGURES)}, path, rp")
-    route = None if written.path is None else list(written.path)
+        reader.fail(path, f"nothing is expected; add one of {', '.join(_MEASUREMENTS)}, path, rp")
+    expected_path = None if written.path is None else list(written.path)
     place = reader.place(path)
-    return Expectation(place=place, selects=selects, figures=figures, path=route, rp=written.rp)
+    return Expectation(
+        place=place, selects=selects, figures=figures, path=expected_path, rp=written.rp
+    )
 
 
 def _bounds(reader: Reader, value: Any, path: KeyPath) -> Bounds:
@@ -92,9 +94,9 @@ def _bounds(reader: Reader, value: Any, path: KeyPath) -> Bounds:
         bound = "max" if value[0] == "<" else "min"
         reader.fail(path, f'"{value}" is not a number; write {{{bound}: {value.lstrip("<>= ")}}}')
     if not isinstance(value, dict):
-        exact = reader.convert(value, _Figure, path)
+        exact = reader.convert(value, _Measurement, path)
         return Bounds(min=exact, max=exact)
     bounds: Bounds = reader.convert(value, Bounds, path)
     if not value or bounds.min > bounds.max:
-        reader.fail(path, "give min, max, or both with min the smaller")
+        reader.fail(path, "give min, max, or both; min must not exceed max")
     return bounds

@@ -108,18 +108,18 @@ def _lab_files(folder: Path) -> list[Path]:
         return []
 
 
-def _parse(text: str, label: str, default_name: str) -> Scenario:
-    # Text from a word processor may have no-break spaces, and "ü" has two encodings.
-    document = Document(unicodedata.normalize("NFC", text).replace("\xa0", " "), label)
+def _parse(text: str, name_in_errors: str, default_name: str) -> Scenario:
+    # Text from a word processor may have no-break spaces. Unicode can also write a letter such as
+    # "ü" in two ways, and NFC selects one, so that equal names compare equal.
+    document = Document(unicodedata.normalize("NFC", text).replace("\xa0", " "), name_in_errors)
     return _scenario(Reader(document.locate), document.data, default_name)
 
 
 def _scenario(reader: Reader, data: Any, default_name: str) -> Scenario:
     if not isinstance(data, dict):
         reader.fail((), "this is not a lab; one starts with a line such as routers: [r1, r2]")
-    given = {key: value for key, value in data.items() if value is not None}
-    file: _File = reader.convert(given, _File, ())
-    # The two keys exclude each other: the file must drop `routing.convergence` or `igp: ospf`.
+    with_values = {key: value for key, value in data.items() if value is not None}
+    file: _File = reader.convert(with_values, _File, ())
     if file.igp == "ospf" and file.routing.convergence:
         reader.fail(
             ("routing", "convergence"),
@@ -144,7 +144,8 @@ def _steps(reader: Reader, plan: Plan, written: tuple[Any, ...]) -> list[steps.S
     numbered = [(i, steps.read(reader, plan, data, ("steps", i))) for i, data in enumerate(written)]
     numbered.sort(key=lambda pair: pair[1].at)
     end = max((step.at + step.length for _, step in numbered), default=0.0)
-    configs = {router: router.config for router in plan.routers}
+    original_configs = {router: router.config for router in plan.routers}
+    # The sources that each host has joined in each group. None stands for any source.
     joined: dict[tuple[str, Address], set[str | None]] = {}
     for position, step in numbered:
         path = ("steps", position)
@@ -170,6 +171,6 @@ def _steps(reader: Reader, plan: Plan, written: tuple[Any, ...]) -> list[steps.S
                     plan, router, step.config, reader, (*path, "config")
                 )
     # The `configure` steps were applied above only to validate them, so undo them.
-    for router, config in configs.items():
+    for router, config in original_configs.items():
         router.config = config
     return [step for _, step in numbered]

@@ -36,8 +36,8 @@ class _Link(Shaping, frozen=True, kw_only=True):
 class _PendingLink:
     """A link that has been read, but not yet added to the plan."""
 
-    path: KeyPath
-    written: _Link
+    path: KeyPath  # its position in the lab file, for errors
+    written: _Link  # its keys, as the lab file gives them
     members: list[Node]
 
 
@@ -99,9 +99,9 @@ def _unused_name(reader: Reader, plan: Plan, written: Any, path: KeyPath) -> str
 
 
 def _read_link(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> _PendingLink:
-    short = isinstance(data, list)
-    written: _Link = reader.convert({"between": data} if short else data, _Link, path)
-    where = path if short else (*path, "between")
+    is_plain_list = isinstance(data, list)
+    written: _Link = reader.convert({"between": data} if is_plain_list else data, _Link, path)
+    where = path if is_plain_list else (*path, "between")
     names = reader.names(written.between, where)
     members = [reader.node(plan, name, (*where, i)) for i, name in enumerate(names)]
     return _PendingLink(path, written, members)
@@ -125,7 +125,7 @@ def _attach_hosts(
                 reader.fail(
                     pending.path, f"{host.name} is on another link, and a host has only one"
                 )
-    named = {
+    links_by_name = {
         pending.written.name: pending
         for pending in pending_links
         if pending.written.name is not None
@@ -136,12 +136,13 @@ def _attach_hosts(
             if host_link is None:
                 reader.fail(path, f"{host.name} is on no link; give its router, as {host.name}: r1")
             continue
+        # `written` is the host's value under `hosts`: the name of a link or of a router.
         if not isinstance(written, str):
             reader.fail(path, "expected a router's name; for a LAN, name the host in its `between`")
-        if written in named and written not in plan.nodes:
+        if written in links_by_name and written not in plan.nodes:
             if host_link is None:
-                named[written].members.append(host)
-            elif host_link is not named[written]:
+                links_by_name[written].members.append(host)
+            elif host_link is not links_by_name[written]:
                 reader.fail(path, f"{host.name} is on another link, and a host has only one")
             continue
         router = reader.router(plan, written, path)
@@ -160,7 +161,7 @@ def _add_links(reader: Reader, plan: Plan, pending_links: list[_PendingLink]) ->
             if reader.name(pending.written.name, path) in taken:
                 reader.fail(path, f'"{pending.written.name}" is taken; give each link its own name')
             taken.add(pending.written.name)
-    serials: dict[str, int] = {}
+    last_number: dict[str, int] = {}
     for pending in pending_links:
         members, written = pending.members, pending.written
         if not 2 <= len(members) <= MAX_MEMBERS:
@@ -171,10 +172,11 @@ def _add_links(reader: Reader, plan: Plan, pending_links: list[_PendingLink]) ->
         if name is None:
             stem = "lan" if len(members) > 2 else "-".join(member.name for member in members)
             while name is None or name in taken:
-                serial = serials[stem] = serials.get(stem, 0) + 1
-                name = (
-                    f"lan{serial}" if stem == "lan" else stem if serial == 1 else f"{stem}-{serial}"
-                )
+                serial = last_number[stem] = last_number.get(stem, 0) + 1
+                if stem == "lan":
+                    name = f"lan{serial}"
+                else:
+                    name = stem if serial == 1 else f"{stem}-{serial}"
             taken.add(name)
         impairments = [
             Impairment(**fields) for fields in written.read(reader, len(members), pending.path)

@@ -29,12 +29,12 @@ from pimd.wire.address import Address, Prefix, parse_address
 Kind: TypeAlias = Literal["pimd", "frr", "troglobit", "host"]
 Metric: TypeAlias = Literal["hops", "cost", "delay"]
 
-LOOPBACK_INDEX = 1
+LOOPBACK_INDEX = 1  # the interface index of `lo`
 # Ports start at this interface index, because the lowest ones may be in use.
 # A loaded tunnel module puts devices such as gre0 into each new namespace, at the lowest indexes.
 _FIRST_PORT_INDEX = 64
-_SUBNETS = parse_address("10.0.0.0")
-_LOOPBACKS = parse_address("10.255.0.0")
+_FIRST_SUBNET = parse_address("10.0.0.0")
+_LOOPBACK_BASE = parse_address("10.255.0.0")
 
 
 class Impairment(Struct, frozen=True, kw_only=True):
@@ -48,9 +48,9 @@ class Impairment(Struct, frozen=True, kw_only=True):
     jitter: float = 0.0
     rate: float | None = None  # bits a second; None: unlimited
     queue: int = 100  # the length of the transmit queue, in packets
-    loss: float = 0.0  # a fraction
+    loss: float = 0.0  # the probability that a packet is lost, from 0 to 1
     mtu: int = 1500
-    cost: int = 1
+    cost: int = 1  # for unicast routing
 
 
 class Unicast(Struct, frozen=True, kw_only=True):
@@ -58,14 +58,14 @@ class Unicast(Struct, frozen=True, kw_only=True):
 
     igp: Literal["static", "ospf"] = "static"  # static: the lab computes and installs them
     metric: Metric = "cost"
-    convergence: float = 0.0  # seconds from a change to the new static routes
+    convergence: float = 0.0  # seconds from a link change until the new static routes are installed
 
 
 @dataclass(eq=False, slots=True)
 class Node:
     """A router, or a host. A host has exactly one port."""
 
-    name: str  # any text: never put it in a path, a shell or a device name
+    name: str  # any text, so it is not safe in a file path, a shell command or a device name
     number: int  # from 1, among the routers or among the hosts
     kind: Kind
     slug: str  # a short name that is safe in a path; unique even if case is ignored
@@ -80,7 +80,7 @@ class Node:
     @property
     def address(self) -> Address:
         """A router's loopback address (a /32 on `lo`), or the address of a host's interface."""
-        return _LOOPBACKS + self.number if self.is_router else self.ports[0].address
+        return _LOOPBACK_BASE + self.number if self.is_router else self.ports[0].address
 
     def port(self, name: str | None) -> Port | None:
         """Return the port with this device name."""
@@ -94,10 +94,10 @@ class Port:
     node: Node
     link: Link
     name: str  # eth0, eth1, ...
-    index: int  # the interface index, for a backend that has to assign one
+    index: int  # the interface index (ifindex)
     address: Address  # its subnet is the link's
     impairment: Impairment
-    up: bool = True
+    up: bool = True  # the administrative state; see also `running`
 
     @property
     def running(self) -> bool:
@@ -106,15 +106,17 @@ class Port:
 
     @property
     def mac(self) -> bytes:
+        """A locally administered Ethernet address that ends in the port's IP address."""
         return b"\x02\x00" + self.address.to_bytes(4)
 
     @property
     def peers(self) -> list[Port]:
+        """The other ports on the link."""
         return [port for port in self.link.ports if port is not self]
 
     @property
     def leads_to_other_domain(self) -> bool:
-        """Whether the port leads to another domain."""
+        """Whether a router of another domain is on the port's link."""
         own = self.node.domain
         return own is not None and any(p.node.domain not in (None, own) for p in self.link.ports)
 
@@ -138,7 +140,7 @@ class Link:
 
     @property
     def subnet(self) -> Prefix:
-        return Prefix(_SUBNETS + (self.number << 8), 24)
+        return Prefix(_FIRST_SUBNET + (self.number << 8), 24)
 
 
 class Plan:
@@ -163,9 +165,9 @@ class Plan:
             serial += 1
             slug = f"{stem}-{serial}"
         self._slugs.add(slug.lower())
-        peers = self.hosts if kind == "host" else self.routers
-        node = self.nodes[name] = Node(name, len(peers) + 1, kind, slug, domain)
-        peers.append(node)
+        same_role = self.hosts if kind == "host" else self.routers
+        node = self.nodes[name] = Node(name, len(same_role) + 1, kind, slug, domain)
+        same_role.append(node)
         return node
 
     def add_link(self, name: str, ends: Sequence[tuple[Node, Impairment]]) -> Link:
@@ -185,7 +187,7 @@ class Plan:
 
     def link_at(self, address: Address) -> Link | None:
         """Return the link whose subnet contains an address."""
-        number = address - _SUBNETS >> 8
+        number = (address - _FIRST_SUBNET) >> 8
         return self.links[number - 1] if 0 < number <= len(self.links) else None
 
     def port_at(self, address: Address) -> Port | None:
@@ -194,8 +196,8 @@ class Plan:
 
     def node_at(self, address: Address) -> Node | None:
         """Return the node that has an address, on a port or as its loopback."""
-        if 0 < address - _LOOPBACKS <= len(self.routers):
-            return self.routers[address - _LOOPBACKS - 1]
+        if 0 < address - _LOOPBACK_BASE <= len(self.routers):
+            return self.routers[address - _LOOPBACK_BASE - 1]
         port = self.port_at(address)
         return port.node if port else None
 
@@ -234,7 +236,8 @@ class _SerializedPlan(Struct):
 
     name: str
     unicast: Unicast
-    nodes: list[tuple[str, Kind, int | None, msgspec.Raw]]
+    nodes: list[tuple[str, Kind, int | None, msgspec.Raw]]  # name, kind, domain, configuration
+    # Each link's name, and the node, impairment and `up` of each of its ports.
     links: list[tuple[str, list[tuple[str, Impairment, bool]]]]
     linux_defaults: bool = False
 

@@ -9,10 +9,10 @@ from pimd.extensions.linkstate.settings import LinkSettings
 from pimd.extensions.qos.settings import QosSettings
 from pimd.extensions.switching.settings import InterfaceCapacity, SwitchingSettings
 
-_MAX_COST = 65535
+_MAX_COST = 65535  # the largest value of an interface's `cost` setting
 
 
-def routers_of(host: Node) -> list[Node]:
+def qos_routers_of(host: Node) -> list[Node]:
     """Return the routers on the host's link that have QoS enabled.
 
     Of these, only the router that forwards to the host makes a reservation.
@@ -21,14 +21,14 @@ def routers_of(host: Node) -> list[Node]:
     return [node for node in nodes if node.kind == "pimd" and QosSettings.of(node.config).enabled]
 
 
-def needs_links(config: Config) -> bool:
+def needs_link_settings(config: Config) -> bool:
     """Return whether the settings enable a feature that needs the links' rates and costs."""
     return QosSettings.of(config).enabled or SwitchingSettings.of(config).policy == "coordinated"
 
 
-def completed(plan: Plan, router: Node, config: Config) -> Config:
-    """Fill in the domain, and each link's rate and cost, where the lab file does not set them."""
-    if not (needs_links(config) and router.kind == "pimd"):
+def with_link_settings(plan: Plan, router: Node, config: Config) -> Config:
+    """Add `qos.domain` and each link's rate and cost, where the lab file does not set them."""
+    if not (needs_link_settings(config) and router.kind == "pimd"):
         return config
     interfaces = {
         port.name: _with_port_values(plan, port, config.interfaces[port.name], Impairment())
@@ -40,10 +40,10 @@ def completed(plan: Plan, router: Node, config: Config) -> Config:
     return replace(config, interfaces=interfaces, qos=qos)
 
 
-def follow(plan: Plan, port: Port, before: Impairment) -> bool:
-    """Update a router's settings after its port has changed, and return whether they changed."""
+def update_link_settings(plan: Plan, port: Port, before: Impairment) -> bool:
+    """Update a router's settings after its port has changed. Return True if a setting changed."""
     router, config = port.node, port.node.config
-    if router.kind == "pimd" and needs_links(config):
+    if router.kind == "pimd" and needs_link_settings(config):
         interface = _with_port_values(plan, port, config.interfaces[port.name], before)
         router.config = replace(config, interfaces=config.interfaces | {port.name: interface})
     return router.config != config
@@ -54,8 +54,8 @@ def _with_port_values(
 ) -> InterfaceConfig:
     """Return an interface's settings with the port's current rate and cost.
 
-    `before` is the port's previous impairment. A setting that differs from it was chosen by the
-    user, and is not changed.
+    `before` is the port's previous impairment. A setting that differs from its value there was
+    chosen by the user, and is not changed.
     """
     old_cost, cost = (
         min(weight(each, plan.unicast.metric), _MAX_COST) for each in (before, port.impairment)

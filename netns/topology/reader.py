@@ -1,7 +1,7 @@
 """Validates the user's input, and raises errors that say where the mistake is.
 
-The reader of a lab file adds line numbers. The reader of a script's or command's arguments has
-none.
+An error in a lab file has a line number. An error in the arguments of a script or a command has
+only the argument's name.
 """
 
 import unicodedata
@@ -21,14 +21,18 @@ from pimd.extensions.registry import check_listed
 Time = Annotated[float, Meta(ge=0, le=1e7, extra={"unit": "duration"})]
 
 LONGEST_NAME = 100
-_MAX_CHOICES = 12  # the most choices to list when no name is similar to the one written
+_MAX_LISTED_CHOICES = 12  # an error lists the valid names only if there are at most this many
 # The Unicode categories that a name may not contain: control characters, surrogates, unassigned
 # code points, and line and paragraph separators.
 _FORBIDDEN_CATEGORIES = ("Cc", "Cs", "Cn", "Zl", "Zp")
 
 
 class Reader:
-    """Converts and checks values. Each `path` is the value's position in the input, for errors."""
+    """Converts and checks values.
+
+    Each `path` is the value's position in the input, such as ("links", 3, "delay"). `locate` turns
+    a path into a file name and a line number. `written` is a value that has not been checked yet.
+    """
 
     def __init__(self, locate: Locate = nowhere) -> None:
         self._locate = locate
@@ -42,19 +46,27 @@ class Reader:
 
     def unknown(self, name: str, what: str, known: Collection[str], path: KeyPath) -> NoReturn:
         """Raise LabError for an unknown name, and suggest a similar one or list the choices."""
-        choices = f"; choose from {', '.join(known)}" if 0 < len(known) <= _MAX_CHOICES else ""
+        choices = (
+            f"; choose from {', '.join(known)}" if 0 < len(known) <= _MAX_LISTED_CHOICES else ""
+        )
         # `suggestion` misses two swapped letters in a short name, so look for those first.
-        swapped = [other for other in known if sorted(other) == sorted(name)]
-        hint = f"; did you mean {quoted(swapped[0])}?" if swapped else suggestion(name, known)
+        same_letters = [other for other in known if sorted(other) == sorted(name)]
+        hint = (
+            f"; did you mean {quoted(same_letters[0])}?"
+            if same_letters
+            else suggestion(name, known)
+        )
         self.fail(path, f"no {what} is named {quoted(name)}{hint or choices}")
 
     def convert(self, data: Any, kind: Any, path: KeyPath) -> Any:
+        """Validate data against the type `kind`, and return it as a value of that type."""
         try:
             return convert(data, kind, self._locate, path)
         except InputError as error:
             raise LabError(str(error)) from None
 
     def config(self, data: Any, path: KeyPath) -> Config:
+        """Validate a daemon's configuration, including the extensions that it lists."""
         try:
             config = config_from(data, self._locate, path)
         except InputError as error:
@@ -107,10 +119,11 @@ class Reader:
     def host(self, plan: Plan, name: Any, path: KeyPath) -> Node:
         node = self._find(plan, name, path, "host", plan.hosts)
         if node.is_router:
-            self.fail(path, f"{node.name} is a router; name a host, one of those under hosts")
+            self.fail(path, f"{node.name} is a router; name one of the hosts")
         return node
 
     def port(self, node: Node, towards: str, path: KeyPath) -> Port:
+        """Return the node's one port that leads to the neighbour or link named `towards`."""
         ports = ports_towards(node, towards)
         if not ports:
             known = [port.leads_to for port in node.ports]

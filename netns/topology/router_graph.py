@@ -11,10 +11,9 @@ import yaml
 from netns.topology.network import MAX_LINKS, MAX_NODES
 from pimd.config.units import format_rate
 
-GROUP = "239.1.1.1"
-# Hosts are at most this many hops from the RP, so that Registers and detours do not exhaust the
-# TTL.
-REACH = 30
+GROUP = "239.1.1.1"  # the group that a generated lab sends to
+# Hosts are placed near enough to the RP that a packet's TTL lasts for the path through the RP.
+MAX_HOPS_FROM_RP = 30
 
 
 class Edge(NamedTuple):
@@ -33,7 +32,9 @@ class RouterGraph:
     name: str
     routers: list[str]
     edges: list[Edge]
-    notes: list[str] = field(default_factory=list)  # each one line, of printable characters
+    notes: list[str] = field(
+        default_factory=list
+    )  # what an import changed; one printable line each
 
     def graph(self) -> "nx.Graph[str]":
         graph: nx.Graph[str] = nx.Graph()
@@ -59,8 +60,8 @@ class RouterGraph:
         if not receivers:
             return lab
         rp = self._centre(graph)
-        near = list(nx.single_source_shortest_path_length(graph, rp, REACH))
-        first_hop = near.pop()
+        near = list(nx.single_source_shortest_path_length(graph, rp, MAX_HOPS_FROM_RP))
+        first_hop = near.pop()  # the list is ordered by distance, so this is the farthest router
         Random(seed).shuffle(near)
         last_hops = [*near, first_hop]
         taken = set(self.routers)
@@ -75,9 +76,10 @@ class RouterGraph:
 
     def _centre(self, graph: "nx.Graph[str]") -> str:
         """Estimate the centre of the largest component: the middle of a long shortest path."""
-        part = max(nx.connected_components(graph), key=len)
-        end = next(router for router in self.routers if router in part)
+        component = max(nx.connected_components(graph), key=len)
+        end = next(router for router in self.routers if router in component)
         start = end
+        # Go to the farthest router, and from there to the farthest router again.
         for _ in range(2):
             start, end = end, list(nx.single_source_shortest_path_length(graph, end))[-1]
         path = nx.shortest_path(graph, start, end)
@@ -89,7 +91,7 @@ def to_yaml(lab: dict[str, Any], comments: Sequence[str] = ()) -> str:
     dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
     text = yaml.dump(
         {key: _mark_inline(key, value) for key, value in lab.items()},
-        Dumper=_with_flow_items(dumper),
+        Dumper=_inline_dumper(dumper),
         sort_keys=False,
         allow_unicode=True,
         default_flow_style=False,
@@ -110,7 +112,7 @@ def _mark_inline(key: str, value: Any) -> Any:
     return _Inline(value) if key == "routers" else value
 
 
-def _with_flow_items(base: Any) -> Any:
+def _inline_dumper(base: Any) -> Any:
     """Return a subclass of a YAML dumper that writes `_Inline` values in flow style."""
 
     def represent(dumper: Any, inline: _Inline) -> Any:

@@ -16,8 +16,8 @@ from typing import NamedTuple
 from netns.topology.plan import Impairment, Metric, Node, Plan, Port
 from pimd.wire.address import EVERYTHING, Address, Prefix
 
-# Added to the weight of a link between domains, so that routes cross as few domains as possible, as
-# in BGP.
+# This is added to the weight of a link between domains. As in BGP, routes then cross as few domains
+# as possible.
 INTERDOMAIN_WEIGHT = 10_000_000
 
 
@@ -46,6 +46,7 @@ class Routing:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
+        # Only the ports that are running have a weight.
         self._weights = {
             port: weight(port.impairment, plan.unicast.metric)
             + INTERDOMAIN_WEIGHT * port.leads_to_other_domain
@@ -53,9 +54,9 @@ class Routing:
             for port in link.ports
             if port.running
         }
-        # For each router, a list of (a neighbour's port that sends to the router, that port's
-        # weight, the router's address on that link).
-        self._inbound: dict[Node, list[tuple[Port, int, Address]]] = {
+        # The ports that can send to each router. Each item is a neighbour's port, the weight of
+        # that port, and the router's own address on that link.
+        self._inbound_ports: dict[Node, list[tuple[Port, int, Address]]] = {
             router: [
                 (peer, self._weights[peer], port.address)
                 for port in router.ports
@@ -65,7 +66,7 @@ class Routing:
             ]
             for router in plan.routers
         }
-        self._searches: dict[Prefix, dict[Node, Route]] = {}
+        self._routes_by_prefix: dict[Prefix, dict[Node, Route]] = {}
 
     def lookup(self, node: Node, address: Address) -> Route | None:
         """Return a node's best route to an address.
@@ -103,14 +104,15 @@ class Routing:
         return None
 
     def _routes_towards(self, prefix: Prefix) -> dict[Node, Route]:
-        if prefix not in self._searches:
-            self._searches[prefix] = self._search(prefix)
-        return self._searches[prefix]
+        if prefix not in self._routes_by_prefix:
+            self._routes_by_prefix[prefix] = self._search(prefix)
+        return self._routes_by_prefix[prefix]
 
     def _search(self, prefix: Prefix) -> dict[Node, Route]:
         """Run Dijkstra's algorithm backwards from a prefix, and return each router's route."""
         routes: dict[Node, Route] = {}
-        best: dict[Node, tuple[int, int, int]] = {}  # distance, next router, link
+        # Each router's distance, then the numbers of its next router and link, which break ties.
+        best: dict[Node, tuple[int, int, int]] = {}
         if link := self._plan.link_at(prefix.address):
             for port in link.ports:
                 if port.node.is_router and port in self._weights:
@@ -124,11 +126,12 @@ class Routing:
             router = self._plan.routers[number - 1]
             if distance > best[router][0]:
                 continue
-            for port, cost, gateway in self._inbound[router]:
-                candidate, known = (distance + cost, number, port.link.number), best.get(port.node)
+            for port, cost, gateway in self._inbound_ports[router]:
+                new_distance, known = distance + cost, best.get(port.node)
+                candidate = new_distance, number, port.link.number
                 if known is None or candidate < known:
                     best[port.node] = candidate
-                    routes[port.node] = Route(prefix, port, gateway, candidate[0])
-                    if known is None or candidate[0] < known[0]:
-                        heappush(heap, (candidate[0], port.node.number))
+                    routes[port.node] = Route(prefix, port, gateway, new_distance)
+                    if known is None or new_distance < known[0]:
+                        heappush(heap, (new_distance, port.node.number))
         return routes

@@ -29,7 +29,7 @@ Data = dict[str, Any]
 _QUICK_START: Data = {"timers": {"triggered_hello_delay": "100ms"}}
 _QUICK_BSR: Data = {"timers": {"bootstrap_period": "2s", "candidate_rp_period": "2s"}}
 # These roles use the router's loopback address, unless their settings give an address.
-_ROLES = ("candidate_rp", "candidate_bsr")
+_CANDIDATE_ROLES = ("candidate_rp", "candidate_bsr")
 _BSR_PRIORITY = 64  # of the first candidate BSR; each further one has 1 less
 # Seconds. Even on links without delay, the daemons need some time to pass a Join on.
 _SHORTEST_RECOVERY_TIMER = 0.01
@@ -46,15 +46,15 @@ def assign(
 ) -> None:
     """Give every router of the plan its `config`.
 
-    `common` is the lab file's `config`, and `own` holds the routers' own. `rp`, `bsr` and `roots`
-    are the values of the lab file's keys of those names.
+    `common` is the lab file's top-level `config`, and `own` holds the `config` of each router that
+    has one. `rp`, `bsr` and `roots` are the values of the lab file's keys of those names.
     """
     roles = _bsr_roles(reader, plan, rp, bsr)
     static_rps = []
-    if domains.divided(plan):
+    if domains.has_several_domains(plan):
         roles = _domain_roles(reader, plan, roles, rp, roots)
     elif roots:
-        reader.fail(("roots",), "a root is one of several domains; give the routers theirs")
+        reader.fail(("roots",), "roots need several domains; give each router a domain")
     elif rp is not None and not isinstance(rp, list):
         static_rps.append({"address": format_address(reader.router(plan, rp, ("rp",)).address)})
     has_bsr = any("candidate_bsr" in data for data in (common, *own.values(), *roles.values()))
@@ -64,10 +64,10 @@ def assign(
     def validated(data: Data, router: Node, path: KeyPath) -> Config:
         if isinstance(listed := data.get("rp", []), list):
             data = data | {"rp": listed + static_rps}
-        return _config(reader, router, data, path)
+        return _validated_config(reader, router, data, path)
 
-    shared = _table(reader, common.get("interfaces"), ("config", "interfaces"))
-    for name in shared:
+    common_interfaces = _mapping(reader, common.get("interfaces"), ("config", "interfaces"))
+    for name in common_interfaces:
         if not any(ports_towards(router, name) for router in plan.routers):
             known = [*plan.nodes, *(link.name for link in plan.links)]
             reader.unknown(name, "node or link", known, ("config", "interfaces", name))
@@ -75,10 +75,13 @@ def assign(
     default_config: Config | None = None
     for router in plan.routers:
         interface_settings = {
-            name: value for name, value in shared.items() if ports_towards(router, name)
+            name: value for name, value in common_interfaces.items() if ports_towards(router, name)
         }
         has_own_settings = (
-            interface_settings or router in own or router in roles or common.keys() & _ROLES
+            interface_settings
+            or router in own
+            or router in roles
+            or common.keys() & _CANDIDATE_ROLES
         )
         if default_config and not has_own_settings:
             names = (port.name for port in router.ports)
@@ -87,24 +90,27 @@ def assign(
                 interfaces=dict.fromkeys(names, interface_type(default_config.extensions)()),
             )
             continue
-        layer = _resolved(
+        overrides = _resolve_names(
             reader, plan, router, common | {"interfaces": interface_settings}, ("config",)
         )
-        data = _merged(_merged(base, roles.get(router, {})), layer)
+        data = _merged(_merged(base, roles.get(router, {})), overrides)
         if router in own:
             path = ("routers", router.name, "config")
-            layer = _resolved(reader, plan, router, own[router], path, data.get("extensions"))
+            overrides = _resolve_names(
+                reader, plan, router, own[router], path, data.get("extensions")
+            )
             try:
-                router.config = validated(_merged(data, layer), router, path)
+                router.config = validated(_merged(data, overrides), router, path)
             except LabError:
-                validated(data, router, ("config",))  # the mistake may be in the lab's settings
+                # If the mistake is in the top-level `config`, this reports it there.
+                validated(data, router, ("config",))
                 raise
         else:
             router.config = validated(data, router, ("config",))
         if not has_own_settings:
             default_config = router.config
     for router in plan.routers:
-        router.config = qos.completed(plan, router, router.config)
+        router.config = qos.with_link_settings(plan, router, router.config)
 
 
 def changed(
@@ -112,15 +118,17 @@ def changed(
 ) -> Config:
     """Return a router's settings with some of them changed."""
     reader = reader or Reader()
-    layer = _resolved(reader, plan, router, changes, path, list(router.config.extensions))
-    config = _config(reader, router, _merged(to_data(router.config), layer), path)
-    return config if qos.needs_links(router.config) else qos.completed(plan, router, config)
+    overrides = _resolve_names(reader, plan, router, changes, path, list(router.config.extensions))
+    config = _validated_config(reader, router, _merged(to_data(router.config), overrides), path)
+    if qos.needs_link_settings(router.config):  # the old settings already had them
+        return config
+    return qos.with_link_settings(plan, router, config)
 
 
 def _recovery_timer(plan: Plan) -> Data:
     """Return the default of `recovery.timer`: five times the mean delay of links between routers.
 
-    The paper on tree recovery advises this value.
+    The paper on tree recovery recommends this value (see docs/recovery.md).
     """
     delays = [
         port.impairment.delay
@@ -132,9 +140,10 @@ def _recovery_timer(plan: Plan) -> Data:
     return {"recovery": {"timer": f"{timer * 1000:.3f}ms"}}
 
 
-def _config(reader: Reader, router: Node, data: Data, path: KeyPath) -> Config:
+def _validated_config(reader: Reader, router: Node, data: Data, path: KeyPath) -> Config:
+    """Add the router's interfaces and the default addresses of its roles, and validate it all."""
     interfaces = {port.name: {} for port in router.ports} | data.get("interfaces", {})
-    for role in _ROLES:
+    for role in _CANDIDATE_ROLES:
         if isinstance(data.get(role), dict):
             data = data | {role: {"address": format_address(router.address)} | data[role]}
     return reader.config(data | {"interfaces": interfaces}, path)
@@ -159,18 +168,23 @@ def _bsr_roles(reader: Reader, plan: Plan, rp: Any, bsr: Any) -> dict[Node, Data
 
 
 def _domain_roles(
-    reader: Reader, plan: Plan, elected: dict[Node, Data], rp: Any, roots: Data
+    reader: Reader, plan: Plan, bsr_roles: dict[Node, Data], rp: Any, roots: Data
 ) -> dict[Node, Data]:
-    """Assign the roles in each domain. A domain elects its RP only if it has several candidates."""
-    named = [router for router, role in elected.items() if "candidate_rp" in role]
+    """Return each router's interdomain settings and BSR roles.
+
+    A domain with one RP uses it as a static RP. Only a domain with several RPs runs a BSR.
+    """
+    rps = [router for router, role in bsr_roles.items() if "candidate_rp" in role]
     if rp is not None and not isinstance(rp, list):
-        named = [reader.router(plan, rp, ("rp",))]
-    layers = domains.layers(reader, plan, named, roots)
-    return {r: data if "rp" in data else data | elected.get(r, {}) for r, data in layers.items()}
+        rps = [reader.router(plan, rp, ("rp",))]
+    return {
+        router: data if "rp" in data else data | bsr_roles.get(router, {})
+        for router, data in domains.router_settings(reader, plan, rps, roots).items()
+    }
 
 
 def _merged(old: Data, new: Data) -> Data:
-    """Merge tables key by key. Any other value replaces the old one, and None removes it."""
+    """Merge mappings key by key. Any other value replaces the old one, and None removes it."""
     merged = dict(old)
     for key, value in new.items():
         if value is None:
@@ -182,12 +196,13 @@ def _merged(old: Data, new: Data) -> Data:
     return merged
 
 
-def _resolved(
+def _resolve_names(
     reader: Reader, plan: Plan, router: Node, data: Data, path: KeyPath, extensions: Any = None
 ) -> Data:
     """Replace the node and link names in settings with addresses and device names.
 
-    Malformed values are left as they are, because the schema reports them later.
+    Malformed values are left as they are, because the schema reports them later. `extensions` are
+    the router's extension modules, for the case that `data` does not list them.
     """
 
     def address(value: Any) -> Any:
@@ -206,9 +221,9 @@ def _resolved(
             texts += [f"{format_address(a)}/32" for a in addresses(node)] if node else [item]
         return texts
 
-    def walk(key: str, value: Any, port: Port | None = None) -> Any:
+    def resolve(key: str, value: Any, port: Port | None = None) -> Any:
         if isinstance(value, dict):
-            return {name: walk(name, item, port) for name, item in value.items()}
+            return {name: resolve(name, item, port) for name, item in value.items()}
         if key in ("address", "source"):
             return address(value)
         if key == "neighbors" and port:
@@ -218,22 +233,22 @@ def _resolved(
             )
         if key in ("senders", "sources", "candidate_rps"):
             return names_to_prefixes(value, all_addresses)
-        return [walk(key, item, port) for item in value] if isinstance(value, list) else value
+        return [resolve(key, item, port) for item in value] if isinstance(value, list) else value
 
-    resolved = {key: walk(key, value) for key, value in data.items() if key != "interfaces"}
+    resolved = {key: resolve(key, value) for key, value in data.items() if key != "interfaces"}
     interfaces = resolved["interfaces"] = {}
-    for name, value in _table(reader, data.get("interfaces"), (*path, "interfaces")).items():
+    for name, value in _mapping(reader, data.get("interfaces"), (*path, "interfaces")).items():
         where = (*path, "interfaces", name)
         for port in ports_towards(router, name) or [reader.port(router, name, where)]:
-            table = walk("", _table(reader, value, where), port)
+            interface = resolve("", _mapping(reader, value, where), port)
             # Validate here, where an error can still use the interface name from the lab file.
-            listed = reader.config({"extensions": data.get("extensions", extensions)}, path)
-            reader.convert(_merged({}, table), interface_type(listed.extensions), where)
-            interfaces[port.name] = interfaces.get(port.name, {}) | table
+            loaded = reader.config({"extensions": data.get("extensions", extensions)}, path)
+            reader.convert(_merged({}, interface), interface_type(loaded.extensions), where)
+            interfaces[port.name] = interfaces.get(port.name, {}) | interface
     return resolved
 
 
-def _table(reader: Reader, value: Any, path: KeyPath) -> Data:
+def _mapping(reader: Reader, value: Any, path: KeyPath) -> Data:
     if value is not None and not isinstance(value, dict):
         reader.fail(path, "expected a mapping, such as {r2: {dr_priority: 10}}")
     return value or {}

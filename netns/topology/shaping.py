@@ -34,21 +34,21 @@ class Shaping(Struct, frozen=True, kw_only=True):
     mtu: Any = None
     cost: Any = None
 
-    def read(self, reader: Reader, members: int, path: KeyPath) -> list[dict[str, Any]]:
-        """Return the given fields of `Impairment` for each of the link's `members` nodes."""
-        changes: list[dict[str, Any]] = [{} for _ in range(members)]
+    def read(self, reader: Reader, node_count: int, path: KeyPath) -> list[dict[str, Any]]:
+        """Return, for each node on the link, the fields of `Impairment` that are given."""
+        changes: list[dict[str, Any]] = [{} for _ in range(node_count)]
         for key in _TYPES:
             written = getattr(self, key)
             if written is None:
                 continue
             if not isinstance(written, list):
-                values = [_value(reader, key, written, (*path, key))] * members
-            elif len(written) == members:
+                values = [_value(reader, key, written, (*path, key))] * node_count
+            elif len(written) == node_count:
                 values = [_value(reader, key, v, (*path, key, i)) for i, v in enumerate(written)]
             else:
                 reader.fail(
                     (*path, key),
-                    f"{len(written)} values for {members} ends; give one, or one for each end",
+                    f"{len(written)} values for {node_count} ends; give one, or one for each end",
                 )
             for change, value in zip(changes, values, strict=True):
                 change[key] = value

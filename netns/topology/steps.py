@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 from msgspec import Meta, Struct, field
 
 from netns.topology.plan import Link, Plan, Port
-from netns.topology.qos import routers_of
+from netns.topology.qos import qos_routers_of
 from netns.topology.reader import Reader, Time
 from netns.topology.shaping import Shaping
 from pimd.config.errors import KeyPath
@@ -20,8 +20,9 @@ from pimd.wire.address import is_routable_group
 DEFAULT_PORT = 5004  # the default UDP port of RTP (RFC 3551 8)
 MIN_SIZE = 60  # bytes: the IP, UDP and RTP headers, and the lab's own header after them
 MAX_SIZE = 65535
+DEFAULT_PPS = 100.0  # packets a second
 MAX_PPS = 1e6
-MAX_COUNT = 100_000_000
+MAX_COUNT = 100_000_000  # packets in one stream
 
 _UdpPort = Annotated[int, Meta(ge=1, le=65535)]
 
@@ -42,7 +43,7 @@ class Join(_Timed, frozen=True, kw_only=True):
 
     host: str = field(name="join")
     group: Group
-    source: str | None = None
+    source: str | None = None  # a host's name, for a source-specific join
     port: _UdpPort = DEFAULT_PORT
     reserve: Bandwidth | None = None
     max_delay: Delay | None = None
@@ -65,28 +66,32 @@ class Send(_Timed, frozen=True, kw_only=True):
     group: Group | None = None
     to: str | None = None
     port: _UdpPort = DEFAULT_PORT
+    # The speed is given either in packets a second (`pps`) or in bits a second (`rate`).
     pps: Annotated[float, Meta(ge=0.001, le=MAX_PPS)] | None = None
     rate: Annotated[float, Meta(ge=1, extra={"unit": "rate"})] | None = None
-    size: Annotated[int, Meta(ge=MIN_SIZE, le=MAX_SIZE)] = 320
+    size: Annotated[int, Meta(ge=MIN_SIZE, le=MAX_SIZE)] = 320  # bytes of the IP packet
     duration: Time | None = field(name="for", default=None)
     count: Annotated[int, Meta(ge=1, le=MAX_COUNT)] | None = None
-    rtp: bool = True
+    rtp: bool = True  # False: plain UDP
     ttl: Annotated[int, Meta(ge=1, le=255)] = 255
-    df: bool = False
+    df: bool = False  # Don't Fragment
 
     @property
-    def pace(self) -> float:
+    def packet_rate(self) -> float:
         """The rate in packets a second."""
-        return self.rate / (8 * self.size) if self.rate else self.pps or 100.0
+        return self.rate / (8 * self.size) if self.rate else self.pps or DEFAULT_PPS
 
     @property
     def packets(self) -> int | None:
         """The number of packets in the stream, or None if it runs until it is stopped."""
-        return self.count if self.duration is None else ceil(round(self.duration * self.pace, 6))
+        if self.duration is None:
+            return self.count
+        # Round first, so that a floating-point error does not add a packet.
+        return ceil(round(self.duration * self.packet_rate, 6))
 
     @property
     def length(self) -> float:
-        return self.duration or (self.count or 0) / self.pace
+        return self.duration or (self.count or 0) / self.packet_rate
 
 
 class ChangeLink(_Timed, frozen=True, kw_only=True):
@@ -168,32 +173,38 @@ def read(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> Step:
     """Validate one step against the plan, and return it."""
     action = _action(reader, data, path)
     step: Step | _WrittenLink = reader.convert(data, _ACTIONS[action], path)
-    subject = (*path, action)
+    action_path = (*path, action)
     group = getattr(step, "group", None)
     if group and not is_routable_group(group):
-        reader.fail((*path, "group"), "routers never forward 224.0.0.0/24; take one like 239.1.1.1")
+        reader.fail(
+            (*path, "group"), "routers never forward 224.0.0.0/24; use a group such as 239.1.1.1"
+        )
     match step:
         case _WrittenLink():
             return _link_step(reader, plan, step, path)
         case Join() | Leave():
-            reader.host(plan, step.host, subject)
+            reader.host(plan, step.host, action_path)
             if step.source is not None:
                 reader.host(plan, step.source, (*path, "source"))
-            if isinstance(step, Join) and step.reserve and not routers_of(plan.nodes[step.host]):
+            if (
+                isinstance(step, Join)
+                and step.reserve
+                and not qos_routers_of(plan.nodes[step.host])
+            ):
                 fix = "add config: {qos: {enabled: true}}"
                 reader.fail((*path, "reserve"), f"{step.host}'s router cannot reserve; {fix}")
             if isinstance(step, Join) and step.reserve:
-                for router in routers_of(plan.nodes[step.host]):
+                for router in qos_routers_of(plan.nodes[step.host]):
                     if why := why_unreservable(router.config, step.group):
                         reader.fail((*path, "reserve"), why)
         case Send():
-            reader.host(plan, step.host, subject)
+            reader.host(plan, step.host, action_path)
             _check_send(reader, plan, step, path)
         case Stop():
-            if reader.node(plan, step.node, subject).is_router and step.group:
+            if reader.node(plan, step.node, action_path).is_router and step.group:
                 reader.fail((*path, "group"), "only a host's stop takes a group; remove it")
         case Configure() | Kill() | Fail() | Restart():
-            reader.router(plan, step.router, subject)
+            reader.router(plan, step.router, action_path)
     return step
 
 
@@ -205,22 +216,24 @@ def find_ports(reader: Reader, plan: Plan, written: Any, path: KeyPath) -> list[
         if name not in plan.nodes and name not in links:
             reader.unknown(name, "node or link", [*plan.nodes, *links], (*path, position))
     members = [plan.nodes[name] for name in names if name in plan.nodes]
-    named = [links[name] for name in names if name not in plan.nodes]
-    if not names or len(named) > 1:
+    named_links = [links[name] for name in names if name not in plan.nodes]
+    if not names or len(named_links) > 1:
         reader.fail(path, "name one link, or its ends, such as [r1, r2]")
     found: list[Link] = [
         link
-        for link in named or [port.link for port in members[0].ports]
+        for link in named_links or [port.link for port in members[0].ports]
         if {port.node for port in link.ports} >= set(members)
     ]
+    # Prefer a link that has no other nodes: a direct link, and not a LAN with the same two routers.
     found = [link for link in found if len(link.ports) == len(members)] or found
     if not found:
         reader.fail(path, f"no link joins {' and '.join(names)}; add it under links")
     if len(found) > 1:
         choices = ", ".join(link.name for link in found[:6])
-        reader.fail(path, f"{len(found)} links fit; add the name of one: {choices}")
+        reader.fail(path, f"{len(found)} links match; add the name of one: {choices}")
     ports = {port.node: port for port in found[0].ports}
     chosen = [ports.pop(member) for member in members]
+    # On a LAN, only the named members are affected. On a point-to-point link, both ends are.
     return chosen if chosen and found[0].is_lan else [*chosen, *ports.values()]
 
 
@@ -229,7 +242,9 @@ def _action(reader: Reader, data: Any, path: KeyPath) -> str:
         reader.fail(path, "a step is a mapping, such as {at: 0s, join: rcv, group: 239.1.1.1}")
     actions = [key for key in data if key in _ACTIONS]
     if len(actions) > 1:
-        reader.fail(path, f"a step does one thing; make two of {actions[0]} and {actions[1]}")
+        reader.fail(
+            path, f"a step does one thing; put {actions[0]} and {actions[1]} in separate steps"
+        )
     if not actions:
         known = {name for kind in _ACTIONS.values() for name in kind.__struct_encode_fields__}
         for key in data:
@@ -245,10 +260,10 @@ def _check_send(reader: Reader, plan: Plan, step: Send, path: KeyPath) -> None:
     if step.to is not None:
         reader.host(plan, step.to, (*path, "to"))
     if step.pps and step.rate:
-        reader.fail((*path, "rate"), "pps says how fast already; keep one of the two")
+        reader.fail((*path, "rate"), "pps and rate both set the speed; keep one of the two")
     if step.count and step.duration is not None:
-        reader.fail((*path, "count"), "`for` says how long already; keep one of the two")
-    if step.pace > MAX_PPS:
+        reader.fail((*path, "count"), "`for` and count both set the length; keep one of the two")
+    if step.packet_rate > MAX_PPS:
         reader.fail((*path, "rate"), f"more than {MAX_PPS:,.0f} packets a second; raise the size")
     if step.packets is not None and not 0 < step.packets <= MAX_COUNT:
         reader.fail((*path, "for"), f"{step.packets:,} packets; a stream has 1 to {MAX_COUNT:,}")

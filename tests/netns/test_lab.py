@@ -175,7 +175,7 @@ def test_a_wait_that_times_out_is_an_error(sim):
     [
         (lambda net: net.join("rvc", GROUP), 'did you mean "rcv"'),
         (lambda net: net.join("r1", GROUP), "r1 is a router"),
-        (lambda net: net.leave("rcv", GROUP), "it is no member"),
+        (lambda net: net.leave("rcv", GROUP), "it is not a member"),
         (lambda net: net.send("src", GROUP, ppps=5), 'did you mean "pps"'),
         (lambda net: net.link("r1", "r4", state="down"), "no link joins r1 and r4"),
         (lambda net: net.run("5"), "needs a unit"),

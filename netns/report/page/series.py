@@ -23,8 +23,8 @@ def series(runner: StepRunner, flow: Flow, end: float) -> dict[str, Any]:
     width = max(end, 0.001) / BINS
     bins: dict[int, list[tuple[int, float]]] = {}
     packets = runner.packet_log.packets(key, -inf, inf)
-    for _, packet in zip(range(flow.sent), sorted(packets, key=lambda p: p.left), strict=False):
-        bin_number = int((packet.left - runner.origin) / width)
+    for _, packet in zip(range(flow.sent), sorted(packets, key=lambda p: p.sent_at), strict=False):
+        bin_number = int((packet.sent_at - runner.origin) / width)
         bins.setdefault(bin_number, []).append((packet.copies, packet.delay))
     rows = []
     for bin_number, seen in bins.items():

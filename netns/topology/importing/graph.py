@@ -16,7 +16,7 @@ class Element:
 
     line: int
     attributes: dict[str, str] = field(default_factory=dict)
-    defaults: Mapping[str, str] = field(default_factory=dict)  # shared with others of its kind
+    defaults: Mapping[str, str] = field(default_factory=dict)  # for attributes that it lacks
     id: str = ""  # for a node
     ends: tuple[str, str] = ("", "")  # for an edge
     directed: bool = False
@@ -29,10 +29,10 @@ class Element:
 
 @dataclass(slots=True)
 class Graph:
-    """A parsed file. `about` holds the attributes of the graph itself, such as its name."""
+    """A parsed file. `metadata` holds the attributes of the graph itself, such as its name."""
 
     file: str
-    about: Element = field(default_factory=lambda: Element(1))
+    metadata: Element = field(default_factory=lambda: Element(1))
     nodes: list[Element] = field(default_factory=list)
     edges: list[Element] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # about how the file was read

@@ -10,20 +10,21 @@ from pimd.config.errors import quoted
 EARTH_RADIUS = 6371e3  # metres
 FIBRE_SPEED = 2e8  # metres a second, which is two thirds of the speed of light
 
-_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_SI_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _NUMBER = r"\d{1,13}(?:\.\d{1,9})?"
-# Matches "10 Gbps", "2x10GE" or "1-10 Gbit/s". The groups are count, low, high and SI prefix.
+# Matches "10 Gbps", "2x10GE" or "1-10 Gbit/s". The regular expression captures the number of
+# parallel links, the lowest and the highest speed, and the SI prefix.
 _SPEED = re.compile(
     rf"(?<![\w.,])(?:(\d{{1,3}}) ?[x*] ?)?({_NUMBER})(?: ?- ?({_NUMBER}))? ?([kmgt])"
     r"(?:bps|bit/s|bits?|b/s|b?e)\b",
     re.IGNORECASE,
 )
 # Matches a SONET or SDH level, such as "OC-192" or "2xSTM-16".
-_CARRIER = re.compile(r"(?<!\w)(?:(\d{1,3}) ?[x*] ?)?(oc|stm)[- ]?(\d{1,3})c?\b", re.IGNORECASE)
-_CARRIER_RATES = {"oc": 51.84e6, "stm": 155.52e6}  # SONET's OC-1 and SDH's STM-1
+_SONET_LEVEL = re.compile(r"(?<!\w)(?:(\d{1,3}) ?[x*] ?)?(oc|stm)[- ]?(\d{1,3})c?\b", re.IGNORECASE)
+_SONET_BASE_RATES = {"oc": 51.84e6, "stm": 155.52e6}  # SONET's OC-1 and SDH's STM-1
 
 
-class Place(NamedTuple):
+class Coordinates(NamedTuple):
     latitude: float
     longitude: float
 
@@ -35,14 +36,14 @@ class Speed(NamedTuple):
     lower_bound: bool = False  # the file gives a range, and this is its lower end
 
 
-def place(graph: Graph, node: Element) -> Place | None:
+def coordinates(graph: Graph, node: Element) -> Coordinates | None:
     """Return a node's coordinates, or None if it has none."""
     latitude = _number(graph, node, ("latitude", "lat"), -90, 90)
     longitude = _number(graph, node, ("longitude", "lon", "lng"), -180, 360)
-    return None if latitude is None or longitude is None else Place(latitude, longitude)
+    return None if latitude is None or longitude is None else Coordinates(latitude, longitude)
 
 
-def delay(one: Place, other: Place) -> float:
+def delay(one: Coordinates, other: Coordinates) -> float:
     """Return the delay in fibre along a great circle, by the haversine formula."""
     north, east = (radians(b - a) for a, b in zip(one, other, strict=True))
     latitude_factor = cos(radians(one.latitude)) * cos(radians(other.latitude))
@@ -56,14 +57,14 @@ def speed(graph: Graph, edge: Element) -> Speed | None:
         return Speed(raw)
     texts = [edge.get(name) for name in ("linkspeed", "linklabel", "linktype", "label")]
     if units := edge.get("linkspeedunits"):
-        texts[0] += units if len(units) > 1 else f"{units}bps"
+        texts[0] += units if len(units) > 1 else f"{units}bps"  # a bare prefix, such as "G"
     for text in texts:
         if match := _SPEED.search(text):
             count, low, high, prefix = match.groups()
-            rate = int(count or 1) * float(low) * _PREFIXES[prefix.lower()]
-        elif match := _CARRIER.search(text):
-            count, carrier, level = match.groups()
-            rate, high = int(count or 1) * int(level) * _CARRIER_RATES[carrier.lower()], None
+            rate = int(count or 1) * float(low) * _SI_PREFIXES[prefix.lower()]
+        elif match := _SONET_LEVEL.search(text):
+            count, standard, level = match.groups()
+            rate, high = int(count or 1) * int(level) * _SONET_BASE_RATES[standard.lower()], None
         else:
             continue
         if rate:
@@ -74,6 +75,7 @@ def speed(graph: Graph, edge: Element) -> Speed | None:
 def _number(
     graph: Graph, element: Element, names: tuple[str, ...], low: float, high: float
 ) -> float | None:
+    """Read the first attribute in `names` that has a value, and check its range."""
     text = element.get(*names)
     if text.lower() in ("", "nan", "none", "null"):
         return None

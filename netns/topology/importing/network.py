@@ -17,7 +17,7 @@ from pimd.config.errors import InputError, quoted
 
 FALLBACK_DELAY = 0.001  # seconds, for a file without any coordinates
 LONGEST_NAME = 80  # characters; a name with a suffix such as -2 still fits a lab's limit
-LISTED = 6  # the most names that one note lists
+MAX_NAMES_IN_NOTE = 6  # the most names that one note lists
 
 
 def import_file(path: Path, *, delay: float | None = None, all_parts: bool = False) -> RouterGraph:
@@ -35,7 +35,7 @@ class _Import:
         self._graph = graph
         self._notes = list(graph.notes)
         self._nodes: dict[str, Element] = {}
-        self._names: dict[str, str] = {}  # by id
+        self._names: dict[str, str] = {}  # the routers' names, by node id
 
     def topology(self, default_name: str, delay: float | None, all_parts: bool) -> RouterGraph:
         graph = self._graph
@@ -44,9 +44,9 @@ class _Import:
         edges = self._undirected(self._without_loops(graph.edges))
         kept = self._connected(edges, all_parts)
         edges = [edge for edge in edges if edge.ends[0] in kept]
-        for what, count, most in ("nodes", len(kept), MAX_NODES), ("links", len(edges), MAX_LINKS):
-            if count > most:
-                graph.fail(graph.about.line, f"{count:,} {what}; a lab has at most {most:,}")
+        for what, count, limit in ("nodes", len(kept), MAX_NODES), ("links", len(edges), MAX_LINKS):
+            if count > limit:
+                graph.fail(graph.metadata.line, f"{count:,} {what}; a lab has at most {limit:,}")
         self._note_parallel(edges)
         links = [
             Edge(self._names[edge.ends[0]], self._names[edge.ends[1]], seconds, rate)
@@ -55,7 +55,7 @@ class _Import:
             )
         ]
         name = (
-            _clean_name(graph.about.get("label", "network", "name"))
+            _clean_name(graph.metadata.get("label", "network", "name"))
             or _clean_name(default_name)
             or "lab"
         )
@@ -64,7 +64,7 @@ class _Import:
     def _index_nodes(self) -> None:
         graph = self._graph
         if not graph.nodes:
-            graph.fail(graph.about.line, "the graph has no nodes")
+            graph.fail(graph.metadata.line, "the graph has no nodes")
         for node in graph.nodes:
             if not node.id:
                 graph.fail(node.line, "this node has no id")
@@ -81,28 +81,33 @@ class _Import:
         """Give each node a unique name: its label or its id, with a number added if needed."""
         labels = {id: node.get("label", "name") for id, node in self._nodes.items()}
         clean_names = {id: _clean_name(label) for id, label in labels.items()}
-        wanted = {id: name or _clean_name(id) or "router" for id, name in clean_names.items()}
-        taken, serials = set(wanted.values()), Counter[str]()
+        preferred = {id: name or _clean_name(id) or "router" for id, name in clean_names.items()}
+        taken, last_suffix = set(preferred.values()), Counter[str]()
         renamed = []
-        for id, name in wanted.items():
-            serials[name] += 1
-            if serials[name] > 1:
-                while f"{name}-{serials[name]}" in taken:
-                    serials[name] += 1
-                name = f"{name}-{serials[name]}"
+        for id, name in preferred.items():
+            last_suffix[name] += 1
+            if last_suffix[name] > 1:
+                while f"{name}-{last_suffix[name]}" in taken:
+                    last_suffix[name] += 1
+                name = f"{name}-{last_suffix[name]}"
                 taken.add(name)
                 renamed.append(name)
             self._names[id] = name
-        changed = [id for id, name in clean_names.items() if name and name != _normal(labels[id])]
+        changed = [
+            id for id, name in clean_names.items() if name and name != _normalized(labels[id])
+        ]
         self._note(
-            "no label, so named by id", self._named(i for i, n in clean_names.items() if not n)
+            "no label, so named by id",
+            self._router_names(i for i, n in clean_names.items() if not n),
         )
-        self._note("labels shortened, or rid of unprintable characters", self._named(changed))
-        self._note("equal labels, told apart by a number", renamed)
+        self._note(
+            "labels shortened, or unprintable characters removed", self._router_names(changed)
+        )
+        self._note("equal labels, so a number was added", renamed)
 
     def _without_loops(self, edges: list[Element]) -> list[Element]:
         loops = (edge.ends[0] for edge in edges if edge.ends[0] == edge.ends[1])
-        self._note("self-loops, left out", self._named(loops))
+        self._note("self-loops, left out", self._router_names(loops))
         return [edge for edge in edges if edge.ends[0] != edge.ends[1]]
 
     def _undirected(self, edges: list[Element]) -> list[Element]:
@@ -110,9 +115,9 @@ class _Import:
         unpaired = Counter[tuple[str, str]]()
         kept = []
         for edge in edges:
-            back = edge.ends[1], edge.ends[0]
-            if edge.directed and unpaired[back]:
-                unpaired[back] -= 1
+            opposite = edge.ends[1], edge.ends[0]
+            if edge.directed and unpaired[opposite]:
+                unpaired[opposite] -= 1
             else:
                 unpaired[edge.ends] += edge.directed
                 kept.append(edge)
@@ -120,7 +125,7 @@ class _Import:
             pairs = len(edges) - len(kept)
             self._notes.append(
                 "directed edges became links that work both ways; "
-                f"pairs of opposite edges that became one link, with the first's rate: {pairs}"
+                f"pairs of opposite edges that became one link, with the first edge's rate: {pairs}"
             )
         return kept
 
@@ -132,54 +137,67 @@ class _Import:
         largest = max(nx.connected_components(graph), key=len)
         treatment = "kept" if all_parts else "left out (--all-parts keeps them)"
         others = (id for id in self._nodes if id not in largest)
-        self._note(f"disconnected from the largest part, and {treatment}", self._named(others))
+        self._note(
+            f"disconnected from the largest part, and {treatment}", self._router_names(others)
+        )
         return dict.fromkeys(id for id in self._nodes if all_parts or id in largest)
 
     def _note_parallel(self, edges: list[Element]) -> None:
         counts = Counter(tuple(sorted(edge.ends)) for edge in edges)
-        pairs = [" - ".join(self._named(ends)) for ends, count in counts.items() if count > 1]
+        pairs = [
+            " - ".join(self._router_names(ends)) for ends, count in counts.items() if count > 1
+        ]
         self._note("parallel edges, kept as separate links", pairs)
 
     def _delays(self, edges: list[Element], given: float | None) -> list[float]:
         """Return each edge's delay. Without coordinates, it is `given` or the others' median."""
         ends = {id: None for edge in edges for id in edge.ends}
-        places = {id: measures.place(self._graph, self._nodes[id]) for id in ends}
+        positions = {id: measures.coordinates(self._graph, self._nodes[id]) for id in ends}
         delays = [
             measures.delay(one, other) if one and other else None
-            for one, other in ((places[edge.ends[0]], places[edge.ends[1]]) for edge in edges)
+            for one, other in ((positions[edge.ends[0]], positions[edge.ends[1]]) for edge in edges)
         ]
         known = [delay for delay in delays if delay is not None]
-        assumed = given if given is not None else median(known) if known else FALLBACK_DELAY
-        why = "" if given is not None else f" ({'the median; ' * bool(known)}--delay sets it)"
+        default = median(known) if known else FALLBACK_DELAY
+        assumed = default if given is None else given
+        remark = ""
+        if given is None:
+            remark = " (the median; --delay sets it)" if known else " (--delay sets it)"
         self._note(
-            f"no coordinates, so their links have a delay of {assumed * 1000:.4g} ms{why}",
-            self._named(id for id, place in places.items() if place is None),
+            f"no coordinates, so their links have a delay of {assumed * 1000:.4g} ms{remark}",
+            self._router_names(id for id, position in positions.items() if position is None),
         )
         return [assumed if delay is None else delay for delay in delays]
 
     def _rates(self, edges: list[Element]) -> list[float | None]:
         speeds = [measures.speed(self._graph, edge) for edge in edges]
+        ranges = sum(speed.lower_bound for speed in speeds if speed)
         for count, what in (
-            (sum(bool(s and s.lower_bound) for s in speeds), "a range of speeds, and its lowest"),
+            (ranges, "a range of speeds, and its lowest"),
             (speeds.count(None), "no speed, and so no limit"),
         ):
             if count:
                 self._notes.append(f"links with {what} as their rate: {count} of {len(edges)}")
         return [speed.rate if speed else None for speed in speeds]
 
-    def _named(self, ids: Iterable[str]) -> list[str]:
+    def _router_names(self, ids: Iterable[str]) -> list[str]:
         return [self._names[id] for id in ids]
 
     def _note(self, what: str, names: Sequence[str]) -> None:
+        """Add a note that says what was done and to which routers, if there are any."""
         if names:
-            more = f" and {len(names) - LISTED} more" if len(names) > LISTED else ""
-            self._notes.append(f"{what}: {', '.join(names[:LISTED])}{more}")
+            more = (
+                f" and {len(names) - MAX_NAMES_IN_NOTE} more"
+                if len(names) > MAX_NAMES_IN_NOTE
+                else ""
+            )
+            self._notes.append(f"{what}: {', '.join(names[:MAX_NAMES_IN_NOTE])}{more}")
 
 
-def _normal(label: str) -> str:
+def _normalized(label: str) -> str:
     return " ".join(unicodedata.normalize("NFC", label).split())
 
 
 def _clean_name(label: str) -> str:
-    """Return a name that a lab file keeps unchanged. It is also safe in a comment or a terminal."""
-    return _normal("".join(filter(str.isprintable, _normal(label))))[:LONGEST_NAME].strip()
+    """Turn a label into a valid node name, which is also safe in a comment or a terminal."""
+    return _normalized("".join(filter(str.isprintable, _normalized(label))))[:LONGEST_NAME].strip()

@@ -11,9 +11,9 @@ from pimd.config.text import read_text
 
 MAX_BYTES = 64 * 2**20
 
-_COMPRESSED = (b"\x1f\x8b", b"PK\x03\x04", b"BZh", b"\xfd7zXZ")
-_DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,100}encoding\s*=\s*["']([\w.-]{1,40})["']""")
-_LATIN_1 = "not UTF-8, so read as ISO 8859-1, GML's own encoding; check the names"
+_COMPRESSION_SIGNATURES = (b"\x1f\x8b", b"PK\x03\x04", b"BZh", b"\xfd7zXZ")  # gzip, zip, bzip2, xz
+_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]{0,100}encoding\s*=\s*["']([\w.-]{1,40})["']""")
+_LATIN_1_NOTE = "not UTF-8, so read as ISO 8859-1, GML's own encoding; check the names"
 
 
 def read(path: Path) -> Graph:
@@ -30,15 +30,15 @@ def read(path: Path) -> Graph:
     return graph
 
 
-def _read_legacy(path: Path, refusal: InputError) -> tuple[str, list[str]]:
+def _read_legacy(path: Path, original_error: InputError) -> tuple[str, list[str]]:
     """Read a file that is not Unicode: XML in the encoding that it declares, and GML in Latin-1."""
     data = b""
     with suppress(OSError):
         if path.is_file() and path.stat().st_size <= MAX_BYTES:
             data = path.read_bytes()
-    if data.startswith(_COMPRESSED):
+    if data.startswith(_COMPRESSION_SIGNATURES):
         raise InputError("this file is compressed; unpack it first", place=str(path)) from None
-    declared = _DECLARED.match(data)
+    declared = _XML_ENCODING.match(data)
     if declared and not declared[1].lower().startswith(b"utf"):
         encoding = declared[1].decode()
         try:
@@ -46,6 +46,8 @@ def _read_legacy(path: Path, refusal: InputError) -> tuple[str, list[str]]:
         except (LookupError, UnicodeError):
             cause = f"cannot be read as {quoted(encoding)}, which it declares; save it as UTF-8"
             raise InputError(cause, place=f"{path}:1") from None
-    if not data or b"\0" in data or b"<" in data.lstrip()[:4]:
-        raise refusal
-    return data.decode("iso-8859-1"), [_LATIN_1]
+    is_binary = b"\0" in data
+    is_xml = b"<" in data.lstrip()[:4]  # a byte order mark of three bytes may come first
+    if not data or is_binary or is_xml:
+        raise original_error
+    return data.decode("iso-8859-1"), [_LATIN_1_NOTE]

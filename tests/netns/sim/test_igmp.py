@@ -5,7 +5,7 @@ from random import Random
 import pytest
 
 from netns.sim.clock import Clock
-from netns.sim.igmp import NOTHING, HostIgmp
+from netns.sim.igmp import NOT_A_MEMBER, HostIgmp
 from pimd.wire import igmp
 from pimd.wire.address import ALL_IGMPV3_ROUTERS, ALL_ROUTERS, parse_address
 from pimd.wire.igmp import Leave, OldReport, Query, Record, RecordType, Report
@@ -26,7 +26,7 @@ class Host:
         return sent
 
     def has(self, group, sources):
-        self.igmp.want(group, sources and frozenset(sources))
+        self.igmp.set_source_filter(group, sources and frozenset(sources))
         self.within(20)
 
 
@@ -42,8 +42,8 @@ def host():
 @pytest.mark.parametrize(
     ("before", "after", "sent"),
     [
-        (NOTHING, EVERYONE, report(RecordType.TO_EX)),
-        (EVERYONE, NOTHING, report(RecordType.TO_IN)),
+        (NOT_A_MEMBER, EVERYONE, report(RecordType.TO_EX)),
+        (EVERYONE, NOT_A_MEMBER, report(RecordType.TO_IN)),
         (EVERYONE, frozenset({A}), report(RecordType.TO_IN, A)),
         ({A}, frozenset({A, B}), report(RecordType.ALLOW, B)),
         ({A, B}, frozenset({B}), report(RecordType.BLOCK, A)),
@@ -51,13 +51,13 @@ def host():
 )
 def test_a_change_is_reported_at_once_and_again_within_a_second(host, before, after, sent):
     host.has(G, before)
-    host.igmp.want(G, after)
+    host.igmp.set_source_filter(G, after)
     assert (host.within(0), host.within(1), host.within(100)) == ([sent], [sent], [])
 
 
 def test_a_second_change_is_merged_with_the_one_still_to_be_repeated(host):
-    host.igmp.want(G, frozenset({A}))
-    host.igmp.want(G, frozenset({A, B}))
+    host.igmp.set_source_filter(G, frozenset({A}))
+    host.igmp.set_source_filter(G, frozenset({A, B}))
     allow = RecordType.ALLOW
     assert host.within(5) == [report(allow, A), report(allow, A, B), report(allow, B)]
 
@@ -65,7 +65,7 @@ def test_a_second_change_is_merged_with_the_one_still_to_be_repeated(host):
 def test_the_querier_sets_how_often_a_change_is_repeated(host):
     host.igmp.receive(Query(robustness=4))
     host.within(20)
-    host.igmp.want(G, EVERYONE)
+    host.igmp.set_source_filter(G, EVERYONE)
     assert host.within(20) == 4 * [report(RecordType.TO_EX)]
 
 
@@ -85,7 +85,7 @@ def test_a_general_query_gets_one_answer_after_a_while(host):
         (EVERYONE, [(), (B,)], [report(RecordType.IS_EX)]),
         ({A}, [(A, B)], [report(RecordType.IS_IN, A)]),
         ({A}, [(B,)], []),
-        (NOTHING, [()], []),
+        (NOT_A_MEMBER, [()], []),
     ],
 )
 def test_queries_about_a_group_or_its_sources(host, joined, queries, answer):
@@ -108,9 +108,9 @@ def test_an_old_querier_is_answered_in_its_version_until_it_times_out(host):
     host.has(G, EVERYONE)
     host.igmp.receive(Query(version=2))
     assert host.within(10) == [(OldReport(G), G)]
-    host.igmp.want(G, NOTHING)
+    host.igmp.set_source_filter(G, NOT_A_MEMBER)
     assert host.within(260) == [(Leave(G), ALL_ROUTERS)]
-    host.igmp.want(G, EVERYONE)
+    host.igmp.set_source_filter(G, EVERYONE)
     assert host.within(0) == [report(RecordType.TO_EX)]
 
 

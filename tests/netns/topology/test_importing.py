@@ -167,7 +167,7 @@ def graphml(body):
         ("a,b\n1,2\n", ':1: not valid GML: "a,b"'),
         (b"\x1f\x8b\x08\x00\x00\x00", "compressed"),
         ("<html><body/></html>", ':1: this XML is "html", not GraphML'),
-        ("<graphml><graph>\n<node id='a'>", ":2: not valid XML: .*is the file whole"),
+        ("<graphml><graph>\n<node id='a'>", ":2: not valid XML: .*the file may be truncated"),
         (graphml(""), "the graph has no nodes"),
         (graphml("<node/>"), ":3: this node has no id"),
         (graphml("<node id='a'/>\n<node id='a'/>"), ':4: the node on line 3 has id "a" too'),
