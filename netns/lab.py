@@ -384,10 +384,8 @@ class Lab:
             error.add_note(f"The logs and the capture so far are in {self._out_folder.staging}")
         elif self._out_folder:
             if self._result and page:
-                staging, report = (
-                    self._out_folder.staging,
-                    text.report(self._scenario, self._result),
-                )
+                staging = self._out_folder.staging
+                report = text.report(self._scenario, self._result)
                 (staging / output.RESULT).write_text(self._result.to_json() + "\n", "utf-8")
                 (staging / output.REPORT).write_text(report, "utf-8")
                 page.write(staging / output.PAGE, staging / output.CAPTURE)

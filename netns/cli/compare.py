@@ -4,18 +4,20 @@ import argparse
 import json
 import sys
 
-from netns.cli.labs import Commands, command, lab_options
+from netns.cli.labs import Commands, add_command, add_lab_options
 
 
 def register(commands: Commands) -> None:
-    parser = command(commands, "compare", "run a lab under several settings, and print one table")
-    lab_options(parser)
+    parser = add_command(
+        commands, "compare", "run a lab under several settings, and print one table"
+    )
+    add_lab_options(parser)
     parser.add_argument(
         "--set",
         action="append",
         required=True,
         metavar="KEY=A,B",
-        help="a daemon setting and its values; with several, every combination is run",
+        help="a daemon setting and its values; if --set is repeated, every combination is run",
     )
     parser.set_defaults(run=_compare)
 

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-from netns.cli.main import guarded
+from netns.cli.main import run_and_report_errors
 from netns.lab import Lab
 from netns.report import text
 from netns.report.capture_timeline import CaptureTimeline
@@ -19,9 +19,11 @@ from pimd.wire.address import parse_address
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="scripts/demo", description="Watch PIM-SM build a tree.")
     parser.add_argument("--sim", action="store_true", help="simulate the network: needs no root")
-    parser.add_argument("--out", metavar="DIR", help="where the capture goes (default: a new one)")
+    parser.add_argument(
+        "--out", metavar="DIR", help="directory for the capture (default: a new one)"
+    )
     arguments = parser.parse_args(argv)
-    return guarded(lambda: _demo(arguments.sim, arguments.out))
+    return run_and_report_errors(lambda: _demo(arguments.sim, arguments.out))
 
 
 def _demo(sim: bool, out: str | None) -> int:

@@ -6,13 +6,13 @@ An example's first line describes it.
 import argparse
 import shlex
 
-from netns.cli.labs import Commands, command
+from netns.cli.labs import Commands, add_command
 from netns.errors import LabError
 from pimd.config.errors import suggestion
 
 
 def register(commands: Commands) -> None:
-    parser = command(commands, "examples", "list the shipped labs, or copy one out to edit")
+    parser = add_command(commands, "examples", "list the example labs, or copy one to a file")
     parser.add_argument("example", metavar="NAME", nargs="?")
     parser.add_argument("file", metavar="FILE", nargs="?", help="default: NAME.yaml; - prints it")
     parser.set_defaults(run=_examples)

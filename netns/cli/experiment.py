@@ -16,28 +16,40 @@ from netns.errors import LabError
 if TYPE_CHECKING:
     from netns.experiments import Experiment, Outcome
 
-FAILURES_SHOWN = 5
+FAILURES_SHOWN = 5  # the most failed trials that the error message lists
 
 
 def register(commands: argparse._SubParsersAction[Any]) -> None:
     summary = "run an experiment on simulated networks, and write its tables and plots"
     parser = commands.add_parser("experiment", help=summary, description=summary)
-    parser.add_argument("name", nargs="?", metavar="NAME", help="or `all`; leave it out for a list")
-    parser.add_argument("--quick", action="store_true", help="a few small cases, in seconds")
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument(
+    parser.add_argument(
+        "name",
+        nargs="?",
+        metavar="NAME",
+        help="an experiment or `all`; without it, they are listed",
+    )
+    parser.add_argument(
+        "--quick", action="store_true", help="run only a few small cases, which takes seconds"
+    )
+    workers = parser.add_mutually_exclusive_group()
+    workers.add_argument(
         "--jobs", type=at_least(1), metavar="N", help="processes (default: one for each core)"
     )
-    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
-    parser.add_argument("--runs", type=at_least(1), metavar="N", help="seeds for each case")
+    workers.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
     parser.add_argument(
-        "--seed", type=int, default=0, metavar="N", help="the first of them (default: 0)"
+        "--runs", type=at_least(1), metavar="N", help="runs of each case, each with its own seed"
+    )
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="the first seed (default: 0)"
     )
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="default: a new directory, NAME-results"
     )
     parser.add_argument(
-        "--format", choices=("png", "svg"), default="png", help="of the plots (default: png)"
+        "--format",
+        choices=("png", "svg"),
+        default="png",
+        help="file format of the plots (default: png)",
     )
     parser.add_argument(
         "--resume",
@@ -58,7 +70,7 @@ def _run(arguments: argparse.Namespace) -> int:
         raise LabError(f"no experiment {arguments.name!r}; there is: {', '.join(EXPERIMENTS)}")
     if arguments.resume and arguments.out is None:
         raise LabError("--resume needs --out, the directory in which the trials are stored")
-    directory = arguments.out or _unused(f"{arguments.name}-results")
+    directory = arguments.out or _unused_path(f"{arguments.name}-results")
     for experiment in EXPERIMENTS.values():
         if arguments.name in (experiment.name, "all"):
             _run_one(experiment, arguments, directory)
@@ -77,8 +89,8 @@ def _run_one(experiment: Experiment, arguments: argparse.Namespace, directory: P
         workers = executors.processes(arguments.jobs)
     with workers as executor:
         files.prepare(directory)
-        stored = directory / f"{experiment.name}-trials.jsonl"
-        journal = Journal(stored) if arguments.resume else None
+        journal_path = directory / f"{experiment.name}-trials.jsonl"
+        journal = Journal(journal_path) if arguments.resume else None
         with _progress_bar(experiment.name) as progress:
             outcome = run(
                 experiment,
@@ -102,7 +114,7 @@ def _run_one(experiment: Experiment, arguments: argparse.Namespace, directory: P
         raise KeyboardInterrupt
 
 
-def _unused(stem: str) -> Path:
+def _unused_path(stem: str) -> Path:
     paths = (Path(stem if serial == 1 else f"{stem}-{serial}") for serial in count(1))
     return next(path for path in paths if not path.exists())
 
@@ -119,9 +131,12 @@ def _progress_bar(name: str) -> Iterator[Callable[[int, int], None]]:
 
 
 def _print_summary(outcome: Outcome) -> None:
+    """Print the summary table. A measure's 95% confidence interval is printed in its cell."""
     summary, measures = outcome.summary(), outcome.experiment.measures
-    margins = {f"{measure}_ci95" for measure in measures}
-    columns = list({column: None for row in summary for column in row if column not in margins})
+    interval_columns = {f"{measure}_ci95" for measure in measures}
+    columns = list(
+        {column: None for row in summary for column in row if column not in interval_columns}
+    )
     table = [columns] + [
         [_cell(row.get(column), row.get(f"{column}_ci95")) for column in columns] for row in summary
     ]
@@ -131,5 +146,7 @@ def _print_summary(outcome: Outcome) -> None:
 
 
 def _cell(value: object, margin: float | None) -> str:
-    text = "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+    text = f"{value:.4g}" if isinstance(value, float) else str(value)
+    if value is None:
+        text = "-"
     return text if margin is None else f"{text} ± {round(margin, 4):.3g}"

@@ -7,7 +7,7 @@ import json
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from netns.cli.labs import Commands, command
+from netns.cli.labs import Commands, add_command
 
 if TYPE_CHECKING:
     from netns.lab import Lab
@@ -29,7 +29,9 @@ _INTERFACE_FIELDS = ("interface", "name", "iif", "oifs", "joins", "rpt_prunes")
 
 
 def register(commands: Commands) -> None:
-    show = command(commands, "show", "list the nodes, a node's links, or a router's state", True)
+    show = add_command(
+        commands, "show", "list the nodes, a node's links, or a router's state", takes_lab_name=True
+    )
     show.add_argument("node", metavar="NODE", nargs="?")
     topics = "as for `pimd show`: neighbors, interfaces, groups, routes, rp, counters, ..."
     show.add_argument("topic", metavar="TOPIC", nargs="?", help=topics)
@@ -37,13 +39,18 @@ def register(commands: Commands) -> None:
     show.add_argument("--json", action="store_true", help="print JSON")
     show.set_defaults(run=_show)
 
-    tree = command(commands, "tree", "draw a group's trees from the routers' state", True)
+    tree = add_command(
+        commands, "tree", "draw a group's trees from the routers' state", takes_lab_name=True
+    )
     tree.add_argument("group", metavar="GROUP")
     tree.add_argument("--format", choices=("text", "dot", "svg"), default="text")
     tree.set_defaults(run=_tree)
 
-    link = command(commands, "link", "list the links, or change one", True)
-    link.epilog = "Two values, as in --rate 10mbit,1mbit, are for what each end sends, in order."
+    link = add_command(commands, "link", "list the links, or change one", takes_lab_name=True)
+    link.epilog = (
+        "With two values, as in --rate 10mbit,1mbit, the first applies to the packets that the "
+        "first end sends, and the second to those of the other end."
+    )
     link.add_argument("link", metavar="END", nargs="*", help="the link's two ends, or its name")
     link.add_argument("--state", choices=("up", "down"))
     for key, meaning in _IMPAIRMENTS.items():
@@ -88,7 +95,11 @@ def _link(arguments: argparse.Namespace) -> int:
     from netns.topology.steps import find_ports
 
     given = {key: getattr(arguments, key) for key in (*_IMPAIRMENTS, "state")}
-    changes = {key: v.split(",") if "," in v else v for key, v in given.items() if v is not None}
+    changes = {
+        key: value.split(",") if "," in value else value
+        for key, value in given.items()
+        if value is not None
+    }
     if changes and not arguments.link:
         raise LabError("name the link to change, as in: pimlab link NAME r1 r2 --delay 10ms")
     with Lab.attach(arguments.name) as lab:

@@ -15,49 +15,51 @@ from netns.errors import LabError
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
-_LAB_HELP = "a YAML file, or the name of a shipped example"
+_LAB_HELP = "a YAML file, or the name of an example"
 
 
 def register(commands: Commands) -> None:
-    run = command(commands, "run", "build a lab, run its steps, report, and take it down")
-    lab_options(run)
+    run = add_command(commands, "run", "build a lab, run its steps, report, and take it down")
+    add_lab_options(run)
     run.add_argument("--out", metavar="DIR", help="keep a report page, logs, configs and a capture")
     run.set_defaults(run=_run)
 
-    up = command(commands, "up", "build a lab and leave it up, without running its steps")
+    up = add_command(commands, "up", "build a lab and leave it up, without running its steps")
     up.add_argument("lab", metavar="LAB", help=_LAB_HELP)
-    up.add_argument("--name", help="the lab's name, so that one file can be up twice")
+    up.add_argument("--name", help="another name for the lab, to start one file several times")
     up.set_defaults(run=_up)
 
-    enter = command(commands, "exec", "run a command in a router or host", lab=True)
+    enter = add_command(commands, "exec", "run a command in a router or host", takes_lab_name=True)
     enter.usage = "pimlab exec [-h] NAME NODE -- COMMAND..."
     enter.add_argument("node", metavar="NODE")
     enter.add_argument("argv", metavar="COMMAND", nargs=argparse.REMAINDER)
     enter.set_defaults(run=_exec)
 
-    command(commands, "down", "remove a lab", lab=True).set_defaults(run=_down)
+    add_command(commands, "down", "remove a lab", takes_lab_name=True).set_defaults(run=_down)
 
-    listing = command(commands, "list", "list the labs that are up")
+    listing = add_command(commands, "list", "list the labs that are up")
     listing.add_argument("--json", action="store_true", help="print them as JSON")
     listing.set_defaults(run=_list)
 
 
-def command(
-    commands: Commands, name: str, summary: str, lab: bool = False
+def add_command(
+    commands: Commands, name: str, summary: str, *, takes_lab_name: bool = False
 ) -> argparse.ArgumentParser:
-    """Add a subcommand's parser. With `lab`, its first argument is the name of a running lab."""
+    """Add a subcommand's parser. With `takes_lab_name`, its first argument names a running lab."""
     parser = commands.add_parser(
         name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
     )
-    if lab:
+    if takes_lab_name:
         parser.add_argument("name", metavar="NAME", help="a lab, as `pimlab list` names it")
     return parser
 
 
-def lab_options(parser: argparse.ArgumentParser) -> None:
+def add_lab_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that `run` and `compare` share."""
     parser.add_argument("lab", metavar="LAB", help=_LAB_HELP)
-    parser.add_argument("--sim", action="store_true", help="simulate it: no root, any OS")
+    parser.add_argument(
+        "--sim", action="store_true", help="use the simulator, which needs neither root nor Linux"
+    )
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the random seed")
 

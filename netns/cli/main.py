@@ -13,7 +13,7 @@ from netns.errors import LabError
 
 _EXAMPLES = """\
 examples:
-  pimlab run diamond --sim          a shipped example, simulated; needs no root
+  pimlab run diamond --sim          an example lab, simulated; needs no root
   sudo pimlab run my-lab.yaml       your own lab, in namespaces
   sudo pimlab up demo               leave a lab running, to look inside it
 """
@@ -37,16 +37,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "run" not in arguments:
         parser.print_help()
         return 2
-    return guarded(lambda: arguments.run(arguments))
+    return run_and_report_errors(lambda: arguments.run(arguments))
 
 
-def guarded(job: Callable[[], int]) -> int:
+def run_and_report_errors(job: Callable[[], int]) -> int:
     """Run a command, and turn its errors and signals into a message and an exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale cannot encode
     signals = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    unhandled = [number for number in signals if signal.getsignal(number) == signal.SIG_DFL]
-    for number in unhandled:
+    with_default_handler = [
+        number for number in signals if signal.getsignal(number) == signal.SIG_DFL
+    ]
+    for number in with_default_handler:
         signal.signal(number, _interrupt)
     try:
         status = job()
@@ -67,7 +69,7 @@ def guarded(job: Callable[[], int]) -> int:
             print(note, file=sys.stderr)
         return 128 + int(interrupt.args[0] if isinstance(interrupt, Interrupted) else signal.SIGINT)
     finally:
-        for number in unhandled:
+        for number in with_default_handler:
             signal.signal(number, signal.SIG_DFL)
 
 

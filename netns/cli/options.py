@@ -4,12 +4,12 @@ import argparse
 from collections.abc import Callable
 
 
-def at_least(least: int) -> Callable[[str], int]:
-    """Return an argparse type that accepts whole numbers of `least` or more."""
+def at_least(minimum: int) -> Callable[[str], int]:
+    """Return an argparse type that accepts whole numbers of `minimum` or more."""
 
     def whole_number(text: str) -> int:
-        if not (text.isdecimal() and int(text) >= least):
-            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of {least} or more")
+        if not (text.isdecimal() and int(text) >= minimum):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of {minimum} or more")
         return int(text)
 
     return whole_number

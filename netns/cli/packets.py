@@ -15,7 +15,7 @@ from math import inf
 from random import SystemRandom
 from typing import TYPE_CHECKING, Any
 
-from netns.cli.labs import Commands, command
+from netns.cli.labs import Commands, add_command
 from netns.errors import LabError
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ _FOR_HELP = "stop after this time, such as 10s (default: run until Ctrl-C)"
 
 
 def register(commands: Commands) -> None:
-    send = command(commands, "send", "send a test stream from a host", True)
+    send = add_command(commands, "send", "send a test stream from a host", takes_lab_name=True)
     send.add_argument("host", metavar="HOST")
     send.add_argument("group", metavar="GROUP")
     send.add_argument("--pps", metavar="N", help="packets a second (default 100)")
@@ -40,7 +40,9 @@ def register(commands: Commands) -> None:
     send.add_argument("--no-rtp", dest="rtp", action="store_false", help="send plain UDP")
     send.set_defaults(run=_send)
 
-    recv = command(commands, "recv", "join a group on a host, and count what arrives", True)
+    recv = add_command(
+        commands, "recv", "join a group on a host, and count what arrives", takes_lab_name=True
+    )
     recv.epilog = "It exits 1 if nothing arrived."
     recv.add_argument("host", metavar="HOST")
     recv.add_argument("group", metavar="GROUP")
@@ -50,12 +52,12 @@ def register(commands: Commands) -> None:
     recv.add_argument("--json", action="store_true", help="print only the totals, as JSON")
     recv.set_defaults(run=_recv)
 
-    capture = command(commands, "capture", "record links as pcapng", True)
+    capture = add_command(commands, "capture", "record links as pcapng", takes_lab_name=True)
     capture.epilog = "To watch live: pimlab capture NAME | wireshark -k -i -"
-    where = "a link's ends or its name, or one node for all its links; by default every link"
-    capture.add_argument("link", metavar="END", nargs="*", help=where)
-    written = "a new file; by default standard output"
-    capture.add_argument("-w", "--write", metavar="FILE", default="-", help=written)
+    link_help = "a link's ends or its name, or one node for all its links; by default every link"
+    capture.add_argument("link", metavar="END", nargs="*", help=link_help)
+    file_help = "a new file; by default standard output"
+    capture.add_argument("-w", "--write", metavar="FILE", default="-", help=file_help)
     capture.add_argument("--for", metavar="TIME", help=_FOR_HELP)
     capture.set_defaults(run=_capture)
 
@@ -73,11 +75,13 @@ def _send(arguments: argparse.Namespace) -> int:
         data = reader.plain({"send": arguments.host, **_given_options(arguments, keys)})
         step = steps.read(reader, lab.plan, data, ())
         assert isinstance(step, steps.Send)
-        stream = stream_of(step, lab.plan, SystemRandom().randrange(1, 2**32))
+        stream_id = SystemRandom().randrange(1, 2**32)  # other processes may send in this lab too
+        stream = stream_of(step, lab.plan, stream_id)
         lab.backend.send(stream)
         with suppress(KeyboardInterrupt):
             for _ in _run_in_intervals(lab.backend, inf):
-                sent += len(lab.backend.collect()[0])
+                departures, _arrivals = lab.backend.collect()
+                sent += len(departures)
                 if sent == stream.count:
                     break
     print(f"{step.host} sent {counted(sent, 'packet')} to {arguments.group}")
@@ -102,14 +106,19 @@ def _recv(arguments: argparse.Namespace) -> int:
             Subscription(id=1, host=step.host, group=step.group, source=source, port=step.port)
         )
         print(f"{step.host} has joined {arguments.group}, port {step.port}", file=sys.stderr)
-        seconds = 0
+
+        def record_arrivals() -> None:
+            _departures, arrivals = backend.collect()
+            reception.record(arrivals)
+
+        last_printed_second = 0
         with suppress(KeyboardInterrupt):
             for elapsed in _run_in_intervals(backend, duration):
-                reception.record(backend.collect()[1])
-                if int(elapsed) > seconds and not arguments.json:
-                    seconds = int(elapsed)
-                    print(f"{seconds:>4} s  {reception.progress()}", flush=True)
-        reception.record(backend.collect()[1])
+                record_arrivals()
+                if int(elapsed) > last_printed_second and not arguments.json:
+                    last_printed_second = int(elapsed)
+                    print(f"{last_printed_second:>4} s  {reception.progress()}", flush=True)
+        record_arrivals()
     totals = reception.totals()
     print(json.dumps(totals, indent=2) if arguments.json else f"total   {reception}")
     return 0 if totals else 1
@@ -135,11 +144,11 @@ def _capture(arguments: argparse.Namespace) -> int:
             raise LabError(f"{arguments.write} exists; remove it, or name another file") from None
         lab.backend.capture(links, file)
         print(f"capturing on {', '.join(link.name for link in links)}", file=sys.stderr)
-        closed = select.poll()
-        closed.register(file, select.POLLERR)
+        pipe_errors = select.poll()
+        pipe_errors.register(file, select.POLLERR)
         with suppress(KeyboardInterrupt):
             for _ in _run_in_intervals(lab.backend, duration):
-                if closed.poll(0):  # the pipe's reader has gone
+                if pipe_errors.poll(0):  # the pipe's reader has gone
                     break
     return 0
 

@@ -44,7 +44,9 @@ def _register_import(
 ) -> None:
     summary = "print a lab file for a GraphML or GML topology"
     parser = commands.add_parser("import", parents=[common], help=summary, description=summary)
-    parser.add_argument("file", type=Path, metavar="FILE", help="such as the Topology Zoo's")
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="such as a file of the Internet Topology Zoo"
+    )
     parser.add_argument(
         "--delay",
         type=_delay,
@@ -66,10 +68,10 @@ def _register_generate(
     parser.set_defaults(run=_generate)
     shapes = parser.add_subparsers(title="shapes", metavar="SHAPE", dest="shape", required=True)
 
-    def shape(name: str, what: str, *sizes: str) -> Callable[..., object]:
+    def add_shape(name: str, summary: str, *sizes: str) -> Callable[..., object]:
         """Add the subcommand for one shape, and return a function that adds options to it."""
         shape_parser: argparse.ArgumentParser = shapes.add_parser(
-            name, parents=[common], help=what, description=what
+            name, parents=[common], help=summary, description=summary
         )
         for size in sizes or ["routers"]:
             shape_parser.add_argument(size, type=at_least(1), metavar=size.upper())
@@ -79,16 +81,22 @@ def _register_generate(
         )
         return shape_parser.add_argument
 
-    option = shape("waxman", "routers at random in a square; near ones are linked more often")
-    option("--degree", type=float, default=4.0, help="mean links of a router (default: 4)")
-    option("--alpha", type=float, default=0.15, help="higher gives longer links (default: 0.15)")
-    option = shape("barabasi-albert", "a few hubs, grown by preferential attachment")
-    option("--links", type=at_least(1), default=2, help="links of each new router (default: 2)")
-    shape("line", "routers in a row")
-    shape("ring", "routers in a circle")
-    shape("grid", "rows and columns", "rows", "columns")
-    option = shape("tree", "a tree, filled level by level")
-    option("--fanout", type=at_least(1), default=2, help="children of a router (default: 2)")
+    add_option = add_shape(
+        "waxman", "routers at random in a square; near ones are linked more often"
+    )
+    add_option("--degree", type=float, default=4.0, help="mean links of a router (default: 4)")
+    add_option(
+        "--alpha", type=float, default=0.15, help="higher gives longer links (default: 0.15)"
+    )
+    add_option = add_shape(
+        "barabasi-albert", "new routers prefer to link to routers that have many links"
+    )
+    add_option("--links", type=at_least(1), default=2, help="links of each new router (default: 2)")
+    add_shape("line", "routers in a row")
+    add_shape("ring", "routers in a circle")
+    add_shape("grid", "rows and columns", "rows", "columns")
+    add_option = add_shape("tree", "a tree, filled level by level")
+    add_option("--fanout", type=at_least(1), default=2, help="children of a router (default: 2)")
 
 
 def _import(arguments: argparse.Namespace) -> int:
@@ -101,32 +109,34 @@ def _import(arguments: argparse.Namespace) -> int:
 def _generate(arguments: argparse.Namespace) -> int:
     from netns.topology import generators
 
-    given, delay, seed = arguments, arguments.delay, arguments.seed
+    delay, seed = arguments.delay, arguments.seed
     match arguments.shape:
         case "waxman":
             topology = generators.waxman(
-                given.routers, given.degree, alpha=given.alpha, seed=seed, delay=delay
+                arguments.routers, arguments.degree, alpha=arguments.alpha, seed=seed, delay=delay
             )
         case "barabasi-albert":
             topology = generators.barabasi_albert(
-                given.routers, given.links, seed=seed, delay=delay
+                arguments.routers, arguments.links, seed=seed, delay=delay
             )
         case "line":
-            topology = generators.line(given.routers, delay=delay)
+            topology = generators.line(arguments.routers, delay=delay)
         case "ring":
-            topology = generators.ring(given.routers, delay=delay)
+            topology = generators.ring(arguments.routers, delay=delay)
         case "grid":
-            topology = generators.grid(given.rows, given.columns, delay=delay)
+            topology = generators.grid(arguments.rows, arguments.columns, delay=delay)
         case _:
-            topology = generators.tree(given.routers, given.fanout, delay=delay)
+            topology = generators.tree(arguments.routers, arguments.fanout, delay=delay)
     return _print_lab_file(topology, arguments)
 
 
 def _print_lab_file(topology: RouterGraph, arguments: argparse.Namespace) -> int:
     from netns.topology.router_graph import to_yaml
 
-    if arguments.receivers > (room := topology.max_receivers()):
-        raise LabError(f"{topology.name} has room for {room:,} receivers; lower --receivers")
+    if arguments.receivers > (max_receivers := topology.max_receivers()):
+        raise LabError(
+            f"{topology.name} has room for {max_receivers:,} receivers; lower --receivers"
+        )
     text = to_yaml(topology.lab(arguments.receivers, arguments.seed), topology.notes)
     if not sys.stdout.isatty():  # on a terminal, the file's own comments show the notes
         for note in topology.notes:

@@ -1,11 +1,14 @@
 """The live backend, which runs a lab in Linux namespaces.
 
-    pimlab, or a script         backend.py sends each change to the supervisor; capture.py
+One process, the supervisor, builds the lab and starts all its other processes. A client is a
+`pimlab` command or a script that controls the lab.
+
+    a client                    backend.py sends each change to the supervisor; capture.py
       │ Unix socket             channel.py
     the supervisor              supervisor.py, server.py: process 1 of the lab's PID namespace
       ├─ a daemon per router    routers.py; the drivers are daemon.py, frr.py and troglobit.py
       ├─ the hosts' sockets     hosts.py: one process for each client that sends or receives
-      └─ the delay line         delay.py: used only if the kernel has no netem
+      └─ the delay line         delay.py: delays and drops frames if the kernel has no netem
 
 The network namespaces (network.py, links.py, routes.py) have no names, and exist only while the
 supervisor holds them open. When the supervisor exits for any reason, the kernel kills every

@@ -36,14 +36,14 @@ def start(plan: Plan, options: Options, /) -> "Live":
     for router in plan.routers:
         driver_for(router).check(router)
     if plan.unicast.igp == "ospf":
-        frr.find("ospfd")
+        frr.find("ospfd")  # raises LabError if it is not installed
     client_end, supervisor_end = socket.socketpair()
     with supervisor_end, ExitStack() as undo:
         undo.callback(client_end.close)
         folder, record, lock = state.register(plan, persistent=options.persistent)
         lab = Live(plan, folder, record, Channel(client_end))
         undo.callback(lab.close)
-        with open(lock, "rb"):
+        with open(lock, "rb"):  # closes our copy of the lock; the supervisor inherits its own
             lab.launch(supervisor_end.fileno(), lock)
         supervisor_end.close()
         lab.build(options)
@@ -55,13 +55,9 @@ def attach(name: str, /) -> "Live":
     folder = state.find(name)
     try:
         supervisor = Channel.connect(str(folder.socket))
-        return Live(
-            supervisor.call("plan"),
-            folder,
-            folder.record,
-            supervisor,
-            len(supervisor.call("exits", 0)),
-        )
+        plan, record = supervisor.call("plan"), folder.record
+        earlier_exits = len(supervisor.call("exits", 0))
+        return Live(plan, folder, record, supervisor, earlier_exits)
     except OSError:
         raise LabError(f"the lab {name} has just been taken down") from None
 
@@ -83,7 +79,7 @@ class Live:
         folder: state.Folder,
         record: state.Record | None,
         supervisor: Channel,
-        exits: int = 0,
+        known_exits: int = 0,
     ) -> None:
         self.plan = plan
         self._folder = folder
@@ -91,24 +87,31 @@ class Live:
         self._supervisor = supervisor
         # The number of unexpected process exits that this client need not report. They happened
         # before it attached, or it has already reported them.
-        self._known_exits = exits
+        self._known_exits = known_exits
         self._next_check = 0.0
+        # The supervisor's parent process (supervisor.py), if this client started the lab.
         self._launcher: subprocess.Popen[bytes] | None = None
-        self._hosts: Channel | None = None
+        self._hosts_process: Channel | None = None
         self._captures: list[Capture] = []
         self._open_files = ExitStack()
         self._disconnected = False
 
-    def launch(self, channel: int, lock: int) -> None:
+    def launch(self, channel_fd: int, lock_fd: int) -> None:
         """Start the supervisor in its own session, so that Ctrl-C and logout do not reach it."""
-        path = [os.path.abspath(entry) for entry in sys.path]  # where users' extensions are
+        python_path = [os.path.abspath(entry) for entry in sys.path]  # where users' extensions are
         with self._folder.log.open("ab") as log:
             self._launcher = subprocess.Popen(
-                [*_python("supervisor"), str(self._folder.path), str(channel), str(lock), *path],
+                [
+                    *_module_command("supervisor"),
+                    str(self._folder.path),
+                    str(channel_fd),
+                    str(lock_fd),
+                    *python_path,
+                ],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                pass_fds=(channel, lock),
+                pass_fds=(channel_fd, lock_fd),
                 start_new_session=True,
             )
 
@@ -168,7 +171,7 @@ class Live:
         self._call_hosts("stop", stream)
 
     def collect(self) -> tuple[list[Departure], list[Arrival]]:
-        return self._call_hosts("collect") if self._hosts else ([], [])
+        return self._call_hosts("collect") if self._hosts_process else ([], [])
 
     def is_running(self, router: Node) -> bool:
         return bool(self._call("is_running", router.name))
@@ -179,11 +182,13 @@ class Live:
         if router.kind != "pimd":
             return self._call("show_peer", router.name, topic, group)  # type: ignore[no-any-return]
         return self._ask_pimd(
-            router, lambda home: driver_for(router).show(router, home, topic, group)
+            router, lambda directory: driver_for(router).show(router, directory, topic, group)
         )
 
     def explain(self, router: Node, group: Address, source: Address | None) -> list[str] | None:
-        return self._ask_pimd(router, lambda home: daemon.explain(router, home, group, source))
+        return self._ask_pimd(
+            router, lambda directory: daemon.explain(router, directory, group, source)
+        )
 
     def _ask_pimd(self, router: Node, query: Callable[[Path], T]) -> T | None:
         """Call `query` with the router's directory. Return None if its pimd is not running."""
@@ -197,7 +202,7 @@ class Live:
     def forwarding(self, router: Node) -> list[Forwarding]:
         rows = self.show(router, "forwarding") if router.kind == "pimd" else None
         if isinstance(rows, list):
-            return [daemon.entry(row) for row in rows]
+            return [daemon.forwarding_entry(row) for row in rows]
         return list(self._call("kernel_table", router.name))
 
     def next_hop(self, node: Node, destination: Address) -> Address | None:
@@ -215,26 +220,31 @@ class Live:
         if not argv:
             raise LabError(f"name a command to run in {node.name}")
         number = list(self.plan.nodes).index(node.name)
-        return [*_python("enter"), str(self._folder.socket), str(number), *argv]
+        return [*_module_command("enter"), str(self._folder.socket), str(number), *argv]
 
     def save(self, directory: Path) -> None:
-        folders = {".log": "logs", ".jsonl": "logs", ".toml": "configs", ".conf": "configs"}
-        for name in folders.values():
+        subfolder_by_suffix = {
+            ".log": "logs",
+            ".jsonl": "logs",
+            ".toml": "configs",
+            ".conf": "configs",
+        }
+        for name in subfolder_by_suffix.values():
             (directory / name).mkdir(exist_ok=True)
         for router in self.plan.routers:
             for path in self._folder.node(router).glob("*.*"):
-                if path.suffix in folders:
-                    # A slug has no dot, so no two routers' files can have the same name.
-                    ending = path.suffix if path.stem == "pimd" else f".{path.name}"
-                    shutil.copyfile(
-                        path, directory / folders[path.suffix] / f"{router.slug}{ending}"
-                    )
+                if path.suffix in subfolder_by_suffix:
+                    # pimd.log becomes SLUG.log, and zebra.log becomes SLUG.zebra.log. A slug has no
+                    # dot, so no two routers' files can get the same name.
+                    name_suffix = path.suffix if path.stem == "pimd" else f".{path.name}"
+                    subfolder = directory / subfolder_by_suffix[path.suffix]
+                    shutil.copyfile(path, subfolder / f"{router.slug}{name_suffix}")
 
     def detach(self) -> None:
         if not self._disconnected:
             if self._launcher:
                 self._call("disown")
-                self._launcher.returncode = 0  # the process is meant to outlive this one
+                self._launcher.returncode = 0  # so that Popen does not warn that it still runs
             self._disconnect()
 
     def close(self) -> None:
@@ -251,8 +261,8 @@ class Live:
         self._disconnected = True
         with self._open_files:
             self._open_files.callback(self._supervisor.close)
-            if self._hosts:
-                self._hosts.close()
+            if self._hosts_process:
+                self._hosts_process.close()
             for capture in self._captures:
                 capture.close()
         self._check_captures()
@@ -282,10 +292,10 @@ class Live:
 
     def _call_hosts(self, name: str, *arguments: object) -> Any:
         """Call the process that holds the hosts' sockets (hosts.py). Start it on first use."""
-        if self._hosts is None:
-            self._hosts = Channel(socket.socket(fileno=self._call("hosts")[0]))
+        if self._hosts_process is None:
+            self._hosts_process = Channel(socket.socket(fileno=self._call("hosts")[0]))
         try:
-            return self._hosts.call(name, *arguments)
+            return self._hosts_process.call(name, *arguments)
         except OSError:
             raise self._down_error(self._folder.path / "hosts.log") from None
 
@@ -296,6 +306,6 @@ class Live:
         )
 
 
-def _python(module: str) -> list[str]:
+def _module_command(module: str) -> list[str]:
     """Return the command that runs a module. -P keeps the working directory out of sys.path."""
     return [sys.executable, "-P", "-m", f"netns.live.{module}"]

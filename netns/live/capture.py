@@ -22,13 +22,17 @@ from netns.topology.plan import Link
 
 _ETH_P_ALL = 3
 _PACKET_STATISTICS, _PACKET_IGNORE_OUTGOING = 6, 23
+_STATISTICS = struct.Struct("II")  # struct tpacket_stats: frames seen, frames dropped
 _SO_ATTACH_FILTER = 26
-# Classic BPF opcodes: load a word, jump if equal, and return a constant.
+# Classic BPF opcodes: load a word, jump if equal, and return a constant. An instruction is
+# (opcode, instructions to skip if true, instructions to skip if false, constant).
 _LOAD, _IF_EQUAL, _RETURN = 0x20, 0x15, 0x06
 _DROP = (_RETURN, 0, 0, 0)
+_ACCEPT = (_RETURN, 0, 0, kernel.LARGEST_FRAME)
 # SKF_AD_OFF + SKF_AD_IFINDEX. A load from this offset gives the frame's interface index.
-_DEVICE_INDEX = 0xFFFFF008
-# With more devices than this, no filter is attached. It might exceed the socket's kernel memory.
+_IFINDEX_OFFSET = 0xFFFFF008
+# With more devices than this, no filter is attached, because it might exceed the kernel's limit on
+# a socket's memory.
 _MAX_FILTERED_DEVICES = 200
 _BATCH = 256  # the most frames to copy between two flushes of the file
 
@@ -41,9 +45,10 @@ def open_socket(links: Sequence[Link]) -> socket.socket:
     kernel.stamp_arrivals(sock)
     indexes = [port_peer(port).ifindex for link in links for port in link.ports]
     if len(indexes) <= _MAX_FILTERED_DEVICES:  # traffic on other links must not fill the buffer
-        program = [(_LOAD, 0, 0, _DEVICE_INDEX)]
+        program = [(_LOAD, 0, 0, _IFINDEX_OFFSET)]
+        # A match skips the remaining comparisons and _DROP.
         program += [(_IF_EQUAL, len(indexes) - n, 0, index) for n, index in enumerate(indexes)]
-        _attach_filter(sock, [*program, _DROP, (_RETURN, 0, 0, kernel.LARGEST_FRAME)])
+        _attach_filter(sock, [*program, _DROP, _ACCEPT])
     return sock
 
 
@@ -66,7 +71,7 @@ class Capture:
         self._writer = pcapng.Writer(file, [link.name for link in links])
         file.flush()
         sock.setblocking(False)
-        self._stop = os.eventfd(0)
+        self._stop_event = os.eventfd(0)
         self._thread = threading.Thread(target=self._run, name="capture", daemon=True)
         self._thread.start()
 
@@ -77,34 +82,36 @@ class Capture:
         name.
         """
         _attach_filter(self._socket, [_DROP])
-        os.eventfd_write(self._stop, 1)
+        os.eventfd_write(self._stop_event, 1)
         self._thread.join()
-        _, missed = struct.unpack(
-            "II", self._socket.getsockopt(kernel.SOL_PACKET, _PACKET_STATISTICS, 8)
+        statistics = self._socket.getsockopt(
+            kernel.SOL_PACKET, _PACKET_STATISTICS, _STATISTICS.size
         )
+        _, missed = _STATISTICS.unpack(statistics)
         if missed and not self.error:
             logging.getLogger("netns").warning(
                 "the capture fell behind, and lacks %d frames", missed
             )
         self._socket.close()
-        os.close(self._stop)
+        os.close(self._stop_event)
 
     def _run(self) -> None:
         poll = select.poll()
         poll.register(self._socket, select.POLLIN)
-        poll.register(self._stop, select.POLLIN)
+        poll.register(self._stop_event, select.POLLIN)
         try:
+            # The loop ends when the stop event is set and the socket has no more frames.
             while self._socket.fileno() in dict(poll.poll()):
-                self._copy()
+                self._copy_frames()
                 self._file.flush()
         except OSError as error:
             self.error = error
 
-    def _copy(self) -> None:
+    def _copy_frames(self) -> None:
         for _ in range(_BATCH):
             try:
-                frame, device, stamp = kernel.receive_stamped(self._socket)
+                frame, device, timestamp = kernel.receive_stamped(self._socket)
             except BlockingIOError:
                 return
             if device in self._link_numbers:
-                self._writer.write(self._link_numbers[device], stamp, frame)
+                self._writer.write(self._link_numbers[device], timestamp, frame)

@@ -1,8 +1,10 @@
-"""Remote calls between the processes of a lab, over a Unix socket. Replies can carry descriptors.
+"""Remote calls between the processes of a lab, over a Unix socket.
 
-Messages are pickles. This is safe because both ends belong to one user, and no other user can enter
-the socket's directory. Calls are numbered, so that the late reply to a call that Ctrl-C interrupted
-is not mistaken for the reply to the next call.
+A reply can carry file descriptors. Messages are pickles. This is safe because both ends belong to
+one user, and no other user can enter the socket's directory.
+
+Ctrl-C can interrupt a call before its reply arrives. Calls are numbered, so that this late reply is
+not mistaken for the reply to the next call.
 """
 
 import os
@@ -83,18 +85,19 @@ class Channel:
         body = pickle.dumps(message)
         data = _LENGTH.pack(len(body)) + body
         if descriptors:
-            data = data[socket.send_fds(self._socket, [data], descriptors, socket.MSG_NOSIGNAL) :]
+            sent = socket.send_fds(self._socket, [data], descriptors, socket.MSG_NOSIGNAL)
+            data = data[sent:]
         if data:
             self._socket.sendall(data, socket.MSG_NOSIGNAL)
 
     def _receive(self) -> Any:
-        self._fill(_LENGTH.size)
+        self._fill_buffer(_LENGTH.size)
         end = _LENGTH.size + _LENGTH.unpack_from(self._buffer)[0]
-        self._fill(end)
+        self._fill_buffer(end)
         body, self._buffer = self._buffer[_LENGTH.size : end], bytearray()
         return pickle.loads(body)
 
-    def _fill(self, size: int) -> None:
+    def _fill_buffer(self, size: int) -> None:
         """Read until the buffer holds `size` bytes.
 
         Nothing beyond that is read. The next message stays in the socket, so select() still reports

@@ -27,16 +27,17 @@ class Daemon:
     def check(self, router: Node) -> None:
         """Do nothing: pimd itself reports missing kernel features when it starts."""
 
-    def configure(self, router: Node, home: Path) -> None:
-        (home / "pimd.toml").write_text(dump_config(router.config), "utf-8")
+    def configure(self, router: Node, directory: Path) -> None:
+        (directory / "pimd.toml").write_text(dump_config(router.config), "utf-8")
 
-    def program(self, home: Path, *, record: bool) -> Program:
+    def program(self, directory: Path, *, record: bool) -> Program:
         from pimd.cli.main import main
 
         _preload()
-        argv = ["run", "--config", str(home / "pimd.toml"), "--socket", str(home / "pimd.sock")]
+        config_file, control_socket = directory / "pimd.toml", directory / "pimd.sock"
+        argv = ["run", "--config", str(config_file), "--socket", str(control_socket)]
         if record:
-            argv += ["--events", str(home / "events.jsonl")]
+            argv += ["--events", str(directory / "events.jsonl")]
 
         def run() -> object:
             name_process(" ".join(["pimd", *argv]))
@@ -44,50 +45,58 @@ class Daemon:
 
         return Program("pimd", run)
 
-    def answers(self, router: Node, home: Path) -> bool:
+    def is_ready(self, router: Node, directory: Path) -> bool:
         try:
-            self.show(router, home, "status", None)
+            self.show(router, directory, "status", None)
         except OSError:
             return False
         return True
 
-    def reload(self, router: Node, home: Path) -> bool:
-        _ask(router, home, "reload")
+    def reload(self, router: Node, directory: Path) -> bool:
+        _ask(router, directory, "reload")
         return True
 
-    def show(self, router: Node, home: Path, topic: str, group: Address | None) -> list[Row] | Row:
-        only = {} if group is None else {"group": format_address(group)}
-        return _ask(router, home, "show", topic=topic, **only)
+    def show(
+        self, router: Node, directory: Path, topic: str, group: Address | None
+    ) -> list[Row] | Row:
+        group_filter = {} if group is None else {"group": format_address(group)}
+        return _ask(router, directory, "show", topic=topic, **group_filter)
 
 
-def reserve(router: Node, home: Path, source: Address | None, group: Address, rate: float) -> None:
-    given = {"source": source and format_address(source), "rate": rate and format_rate(rate)}
-    arguments = {key: str(value) for key, value in given.items() if value}
-    _ask(router, home, "reserve", group=format_address(group), **arguments)
+def reserve(
+    router: Node, directory: Path, source: Address | None, group: Address, rate: float
+) -> None:
+    """Request a reservation, or release it if `rate` is 0."""
+    arguments = {}
+    if source:
+        arguments["source"] = format_address(source)
+    if rate:
+        arguments["rate"] = format_rate(rate)
+    _ask(router, directory, "reserve", group=format_address(group), **arguments)
 
 
-def require(router: Node, home: Path, requirement: Requirement) -> None:
-    _ask(router, home, "require", requirement=to_data(requirement))
+def require(router: Node, directory: Path, requirement: Requirement) -> None:
+    _ask(router, directory, "require", requirement=to_data(requirement))
 
 
-def explain(router: Node, home: Path, group: Address, source: Address | None) -> list[str]:
+def explain(router: Node, directory: Path, group: Address, source: Address | None) -> list[str]:
     """Return the sentences that `pimd explain` prints."""
     address = None if source is None else format_address(source)
-    answer = _ask(router, home, "explain", group=format_address(group), source=address)
+    answer = _ask(router, directory, "explain", group=format_address(group), source=address)
     return [str(sentence) for sentence in answer]
 
 
-def entry(row: Row) -> Forwarding:
+def forwarding_entry(row: Row) -> Forwarding:
     """Convert a row of `pimd show forwarding` to a `Forwarding`."""
     source, group = parse_address(row["source"]), parse_address(row["group"])
     return Forwarding(source, group, row["iif"], tuple(row["oifs"]), row["packets"])
 
 
-def events(home: Path) -> list[Event]:
+def events(directory: Path) -> list[Event]:
     """Read the events that a router's daemon has written to its event file."""
     try:
         # The last line is left out, because it may be incomplete.
-        lines = (home / "events.jsonl").read_bytes().split(b"\n")[:-1]
+        lines = (directory / "events.jsonl").read_bytes().split(b"\n")[:-1]
     except FileNotFoundError:
         return []
     return [
@@ -96,10 +105,10 @@ def events(home: Path) -> list[Event]:
     ]
 
 
-def _ask(router: Node, home: Path, command: str, **arguments: object) -> list[Row] | Row:
+def _ask(router: Node, directory: Path, command: str, **arguments: object) -> list[Row] | Row:
     """Send a command to the daemon's control socket. Raise ConnectionError if it is not running."""
     try:
-        answer: list[Row] | Row = request(home / "pimd.sock", command, **arguments)
+        answer: list[Row] | Row = request(directory / "pimd.sock", command, **arguments)
     except NotRunning as error:
         raise ConnectionError(str(error)) from None
     except ControlError as error:

@@ -1,9 +1,9 @@
 """The delay line, which applies delay, jitter and loss in user space on kernels without netem.
 
 One process serves every link of a lab. A packet socket that is bound to one protocol sees only the
-frames that no tc filter has redirected. So removing the redirect from a port's veth peer is enough
-to send its frames here. A frame's delay counts from the kernel's arrival timestamp, so the
-scheduling latency of this process is not added to it.
+frames that no tc filter has redirected. So to send a port's frames here, links.py only removes the
+redirect that would carry them to the other end of the link. A frame's delay counts from the
+kernel's arrival timestamp, so the scheduling latency of this process is not added to it.
 """
 
 import os
@@ -36,6 +36,16 @@ class DelaySettings(NamedTuple):
     loss: float
 
 
+class _DelayedFrame(NamedTuple):
+    """A frame that waits to be sent. `serial` keeps frames that are due together in order."""
+
+    due: float
+    serial: int
+    device: str
+    protocol: int
+    data: bytes
+
+
 class DelayLine:
     """The supervisor's interface to the delay line. Its process starts on first use."""
 
@@ -61,7 +71,7 @@ class DelayLine:
     def set(self, device: str, settings: DelaySettings) -> None:
         self._connect().call("set", device, settings)
 
-    def cut(self, device: str) -> None:
+    def drop_delayed_frames(self, device: str) -> None:
         """Drop the frames from this device that are still being delayed."""
         self._connect().call("cut", device)
 
@@ -75,27 +85,26 @@ class _DelayLoop:
         self._settings: dict[str, DelaySettings] = {}
         self._rngs: dict[str, Random] = {}
         self._last_due: dict[str, float] = {}  # when each device's last frame is due
-        # A heap of the delayed frames: (time due, serial number, device, protocol, frame).
-        self._frames: list[tuple[float, int, str, int, bytes]] = []
+        self._frames: list[_DelayedFrame] = []  # a heap
         self._serials = count()
         self._inputs = {protocol: _packet_socket(protocol) for protocol in _PROTOCOLS}
-        self._output = _packet_socket(0)
+        self._output = _packet_socket(0)  # with protocol 0, it receives nothing
 
     def run(self) -> None:
         name_process("pimlab delay line")
         kernel.raise_priority()
         with suppress(PermissionError):
             os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
-        # select() has a precise timeout but accepts only low descriptor numbers, so it waits on the
-        # epoll descriptor.
-        events = select.epoll()
+        # epoll rounds its timeout up to a millisecond. select() is precise, but accepts only low
+        # descriptor numbers. So epoll watches the sockets, and select() waits for epoll.
+        epoll = select.epoll()
         protocols = {sock.fileno(): protocol for protocol, sock in self._inputs.items()}
         for descriptor in (*protocols, self._supervisor.fileno()):
-            events.register(descriptor, select.EPOLLIN)
+            epoll.register(descriptor, select.EPOLLIN)
         while True:
-            wait = max(0.0, self._frames[0][0] - time.monotonic()) if self._frames else None
-            if select.select([events], [], [], wait)[0]:
-                for descriptor, _ in events.poll(0):
+            timeout = max(0.0, self._frames[0].due - time.monotonic()) if self._frames else None
+            if select.select([epoll], [], [], timeout)[0]:
+                for descriptor, _ in epoll.poll(0):
                     if descriptor in protocols:
                         self._read_frames(protocols[descriptor])
                     else:
@@ -107,7 +116,7 @@ class _DelayLoop:
         if name == "set":
             self._set(*arguments)
         else:
-            self._cut(*arguments)
+            self._drop_delayed_frames(*arguments)
         self._supervisor.answer(None)
 
     def _set(self, device: str, settings: DelaySettings) -> None:
@@ -115,31 +124,30 @@ class _DelayLoop:
         self._rngs.setdefault(device, Random(f"{self._seed} {device}"))
         self._last_due.setdefault(device, 0.0)
 
-    def _cut(self, device: str) -> None:
-        self._frames = [frame for frame in self._frames if frame[2] != device]
+    def _drop_delayed_frames(self, device: str) -> None:
+        self._frames = [frame for frame in self._frames if frame.device != device]
         heapify(self._frames)
         self._last_due[device] = 0.0
 
     def _read_frames(self, protocol: int) -> None:
         for _ in range(_BATCH):
             try:
-                frame, device, stamp = kernel.receive_stamped(self._inputs[protocol])
+                frame, device, timestamp = kernel.receive_stamped(self._inputs[protocol])
             except OSError:
                 return
             settings = self._settings.get(device)
             if settings is None or (settings.loss and self._rngs[device].random() < settings.loss):
                 continue
-            due = kernel.to_monotonic(stamp) + settings.delay
+            due = kernel.to_monotonic(timestamp) + settings.delay
             if settings.jitter:
                 due += self._rngs[device].uniform(-settings.jitter, settings.jitter)
-            due = self._last_due[device] = max(
-                due, self._last_due[device]
-            )  # keep the frames in order
-            heappush(self._frames, (due, next(self._serials), device, protocol, frame))
+            # A frame must not overtake the previous one.
+            due = self._last_due[device] = max(due, self._last_due[device])
+            heappush(self._frames, _DelayedFrame(due, next(self._serials), device, protocol, frame))
 
     def _send_due_frames(self) -> None:
         now = time.monotonic()
-        while self._frames and self._frames[0][0] <= now:
+        while self._frames and self._frames[0].due <= now:
             _, _, device, protocol, frame = heappop(self._frames)
             with suppress(OSError):  # the link is down, or its queue is full
                 self._output.sendto(frame, (self._settings[device].egress_device, protocol))

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from netns.topology.plan import Link, Port
 
 # The MTU of these devices. It is the maximum, so that only the nodes' own MTUs limit a frame.
-ANY_MTU = 65535
+MAX_MTU = 65535
+_PORT_PEER, _LAN_EGRESS, _BRIDGE_PORT, _BRIDGE = range(4)  # the roles of a device
 
 
 class Device(NamedTuple):
@@ -20,30 +21,30 @@ class Device(NamedTuple):
 
 def port_peer(port: Port) -> Device:
     """Return the other end of a port's veth pair."""
-    return _device("j", port, 0)
+    return _device("j", port, _PORT_PEER)
 
 
-def _device(prefix: str, port: Port, kind: int) -> Device:
-    """Compute a device's name and index from its port. `kind`, 0 to 3, is the device's role.
+def _device(prefix: str, port: Port, role: int) -> Device:
+    """Compute a device's name and index. `prefix` and `role` tell one port's devices apart.
 
-    The index holds the link's number, then 2 bits of `kind`, then 8 bits of the port's position.
-    Adding 1024 to the link's number keeps the index above those of the nodes' own devices.
+    The index holds the link's number, then 2 bits of `role`, then 8 bits of the port's position.
+    Adding 1024 to the link's number keeps the index above those of the nodes' own devices. This
+    matters because the kernel reports a veth's carrier late if its two ends have the same index.
     """
-    # The kernel reports a veth's carrier at once only if its two ends have different indexes.
     position = port.address - port.link.subnet.address
-    index = (port.link.number + 1024 << 10) + (kind << 8) + position
+    index = ((port.link.number + 1024) << 10) + (role << 8) + position
     return Device(f"{prefix}{port.link.number}-{position}", index)
 
 
 def egress_device(port: Port) -> Device:
     """Return the device to which a port's frames are redirected, and whose qdiscs impair them."""
-    return _device("p", port, 1) if port.link.is_lan else port_peer(port.peers[0])
+    return _device("p", port, _LAN_EGRESS) if port.link.is_lan else port_peer(port.peers[0])
 
 
 def bridge_port(port: Port) -> Device:
     """Return the end of a port's LAN veth pair that is attached to the bridge."""
-    return _device("b", port, 2)
+    return _device("b", port, _BRIDGE_PORT)
 
 
 def bridge(link: Link) -> Device:
-    return _device("lan", link.ports[0], 3)
+    return _device("lan", link.ports[0], _BRIDGE)

@@ -28,26 +28,26 @@ class Program(NamedTuple):
 class Driver(Protocol):
     """Controls one kind of PIM daemon.
 
-    `home` is the router's directory. For FRR and troglobit's pimd, it is mounted at /run.
+    `directory` holds the router's files. FRR and troglobit's pimd see it as /run.
     """
 
     def check(self, router: Node) -> None:
         """Raise LabError if this machine cannot run the daemon with the router's settings."""
 
-    def configure(self, router: Node, home: Path) -> None:
+    def configure(self, router: Node, directory: Path) -> None:
         """Write the PIM daemon's configuration."""
 
-    def program(self, home: Path, *, record: bool) -> Program:
-        """Return the program that runs the PIM daemon."""
+    def program(self, directory: Path, *, record: bool) -> Program:
+        """Return the program that runs the PIM daemon. With `record`, pimd writes its events."""
 
-    def answers(self, router: Node, home: Path) -> bool:
+    def is_ready(self, router: Node, directory: Path) -> bool:
         """Return whether a daemon that was started is ready for queries."""
 
-    def reload(self, router: Node, home: Path) -> bool:
+    def reload(self, router: Node, directory: Path) -> bool:
         """Make the daemon reload its configuration. Return False if it needs a restart instead."""
 
     def show(
-        self, router: Node, home: Path, topic: str, group: Address | None
+        self, router: Node, directory: Path, topic: str, group: Address | None
     ) -> list[Row] | Row | None:
         """Implement `Backend.show`. Raise OSError if the daemon does not answer."""
 
@@ -63,20 +63,27 @@ def refuse_other_settings(router: Node, supported: dict[str, set[str] | None]) -
     exempt too: the daemon always uses its own forwarding and standard PIM.
     """
 
-    def changed(section: Struct) -> set[str]:
+    def non_default_keys(section: Struct) -> set[str]:
         default = type(section)()
-        return {k for k in section.__struct_fields__ if getattr(section, k) != getattr(default, k)}
+        return {
+            key
+            for key in section.__struct_fields__
+            if getattr(section, key) != getattr(default, key)
+        }
 
-    for key in sorted(changed(router.config) - _EXEMPT_SETTINGS):
-        value, known = getattr(router.config, key), supported.get(key, set())
-        if known is None:
+    for key in sorted(non_default_keys(router.config) - _EXEMPT_SETTINGS):
+        value, supported_keys = getattr(router.config, key), supported.get(key, set())
+        if supported_keys is None:
             continue
+        # `interfaces` is a dict with one section for each interface.
         sections = value.values() if isinstance(value, dict) else [value]
-        unsupported = (
-            [f"{key}.{name}" for table in sections for name in sorted(changed(table) - known)]
-            if known
-            else [key]
-        )
+        unsupported = [key]
+        if supported_keys:
+            unsupported = [
+                f"{key}.{name}"
+                for section in sections
+                for name in sorted(non_default_keys(section) - supported_keys)
+            ]
         if unsupported:
             raise LabError(
                 f"{router.name}: the lab cannot give {unsupported[0]} to a router of kind "
@@ -85,7 +92,7 @@ def refuse_other_settings(router: Node, supported: dict[str, set[str] | None]) -
 
 
 def longest_matches(mappings: list[Row], group: Address | None) -> list[Row]:
-    """Return the RP mappings with the longest prefix that contains the group."""
+    """Return the RP mappings with the longest prefix that contains the group; all if it is None."""
     if group is None:
         return mappings
     covering = [(Prefix.parse(row["groups"]), row) for row in mappings]

@@ -23,7 +23,8 @@ _FORWARDED_SIGNALS = {
     signal.SIGUSR1,
     signal.SIGUSR2,
 }
-# SI_KERNEL. Such a signal comes from the terminal, which has already sent it to the command.
+# The `si_code` SI_KERNEL. Such a signal comes from the terminal, which also sends it to the
+# command, so it is not forwarded.
 _FROM_TERMINAL = 0x80
 
 
@@ -59,17 +60,17 @@ def main(socket_path: str, node: str, *argv: str) -> int:
     try:
         supervisor = Channel.connect(socket_path)
         environment = NodeEnvironment(*supervisor.call("view", int(node)))
-        network, processes, *users = supervisor.call("namespaces", int(node))
+        network_namespace, pid_namespace, *user_namespace = supervisor.call("namespaces", int(node))
         supervisor.close()
     except (OSError, LabError):
         print("pimlab: the lab is not up any more", file=sys.stderr)
         return 1
     signal.pthread_sigmask(signal.SIG_BLOCK, {*_FORWARDED_SIGNALS, signal.SIGCHLD})
     try:
-        for user in users:
+        for user in user_namespace:  # the list is empty if the lab runs as root
             kernel.setns(user, kernel.USER)
-        kernel.setns(processes, kernel.PID)
-        kernel.setns(network, kernel.NET)
+        kernel.setns(pid_namespace, kernel.PID)
+        kernel.setns(network_namespace, kernel.NET)
         child = os.fork()
     except OSError as error:
         print(f"pimlab: cannot enter the lab: {error.strerror}", file=sys.stderr)
@@ -103,8 +104,10 @@ def _wait_for_command(child: int) -> int:
         if received.si_signo != signal.SIGCHLD:
             if received.si_code != _FROM_TERMINAL:
                 os.kill(child, received.si_signo)
-        elif (ended := os.waitpid(child, os.WNOHANG))[0]:
-            code = os.waitstatus_to_exitcode(ended[1])
+            continue
+        exited_pid, status = os.waitpid(child, os.WNOHANG)
+        if exited_pid:
+            code = os.waitstatus_to_exitcode(status)  # -N if signal N ended the command
             return code if code >= 0 else 128 - code
 
 

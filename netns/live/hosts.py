@@ -1,7 +1,8 @@
 """The hosts' senders and receivers. Each is an ordinary UDP socket in its host's namespace.
 
-A separate process holds all of a client's sockets, so that work in the client cannot disturb their
-timing. Arrival times are the kernel's timestamps. All times are on the monotonic clock.
+A client is a `pimlab` command or a script. A separate process holds all of its sockets, so that
+work in the client cannot disturb their timing. Arrival times are the kernel's timestamps. All times
+are on the monotonic clock.
 """
 
 import asyncio
@@ -53,18 +54,18 @@ class _PreciseSelector(selectors.EpollSelector):
         return super().select(None if timeout is None else 0)
 
 
-class _StampingSocket(socket.socket):
+class _TimestampSocket(socket.socket):
     """A socket that returns the arrival time in place of the sender's port.
 
     asyncio passes on only the data and the address, so the time has to travel in the address.
     """
 
     def recvfrom(self, *_: int) -> tuple[bytes, Any]:
-        data, source, stamp = kernel.receive_stamped(self)
-        return data, (source, kernel.to_monotonic(stamp))
+        data, source, timestamp = kernel.receive_stamped(self)
+        return data, (source, kernel.to_monotonic(timestamp))
 
 
-class _Job(NamedTuple):
+class _SocketTask(NamedTuple):
     """An asyncio datagram socket, and the task that sends or receives on it."""
 
     endpoint: Any
@@ -76,9 +77,9 @@ class _Hosts:
 
     def __init__(self, hosts: dict[str, Host]) -> None:
         self._hosts = hosts
-        self._senders: dict[int, _Job] = {}
-        self._receivers: dict[int, _Job] = {}
-        self._unread = select.epoll()
+        self._senders: dict[int, _SocketTask] = {}
+        self._receivers: dict[int, _SocketTask] = {}
+        self._receiver_poll = select.epoll()  # shows whether any receiver has unread packets
         self._departures: list[Departure] = []
         self._arrivals: list[Arrival] = []
 
@@ -93,9 +94,9 @@ class _Hosts:
         loop = asyncio.get_running_loop()
         with suppress(ConnectionError):
             while True:
-                called = asyncio.Event()
-                loop.add_reader(client.fileno(), called.set)
-                await called.wait()
+                call_arrived = asyncio.Event()
+                loop.add_reader(client.fileno(), call_arrived.set)
+                await call_arrived.wait()
                 loop.remove_reader(client.fileno())
                 name, arguments = client.request()
                 try:
@@ -106,11 +107,12 @@ class _Hosts:
 
     async def _join(self, subscription: Subscription) -> None:
         group, host_address = subscription.group, self._enter_namespace(subscription.host)
-        sock = _StampingSocket(socket.AF_INET, socket.SOCK_DGRAM)
+        sock = _TimestampSocket(socket.AF_INET, socket.SOCK_DGRAM)
         try:
             kernel.enlarge_buffers(sock)
             kernel.stamp_arrivals(sock)
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            # Receive only what this socket has joined, not what the host's other sockets have.
             sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
             sock.bind((format_address(group), subscription.port))
             if is_multicast(group):
@@ -120,7 +122,7 @@ class _Hosts:
         except OSError:
             sock.close()
             raise
-        self._unread.register(sock, select.EPOLLIN)
+        self._receiver_poll.register(sock, select.EPOLLIN)
         self._receivers[subscription.id] = await _start(sock, partial(self._listen, subscription))
 
     async def _listen(self, subscription: Subscription, endpoint: Any) -> None:
@@ -138,8 +140,8 @@ class _Hosts:
         kernel.enlarge_buffers(sock)
         for option in socket.IP_TTL, socket.IP_MULTICAST_TTL:
             sock.setsockopt(socket.IPPROTO_IP, option, stream.ttl)
-        fragmenting = _IP_PMTUDISC_DO if stream.df else _IP_PMTUDISC_DONT
-        sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, fragmenting)
+        mtu_discovery = _IP_PMTUDISC_DO if stream.df else _IP_PMTUDISC_DONT
+        sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, mtu_discovery)
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, host_address.to_bytes(4))
         self._senders[stream.id] = await _start(sock, partial(self._send_packets, stream))
 
@@ -153,15 +155,16 @@ class _Hosts:
             now = time.monotonic()
             self._departures.append(Departure(stream.id, number, now))
             await endpoint.send(stream.payload(number, now), target)
-            # Read a send error (no route, too big), so that the next send does not raise it.
+            # Reading `exception` clears a send error (no route, too big). Otherwise the next send
+            # would raise it.
             with suppress(OSError):
                 _ = endpoint.exception
         del self._senders[stream.id]
         endpoint.close()
 
     async def _stop(self, stream: Stream) -> None:
-        if job := self._senders.pop(stream.id, None):
-            await _cancel(job)
+        if sender := self._senders.pop(stream.id, None):
+            await _cancel(sender)
 
     async def _collect(self) -> tuple[list[Departure], list[Arrival]]:
         await self._drain()
@@ -172,9 +175,9 @@ class _Hosts:
     async def _drain(self) -> None:
         """Record the packets that are queued on the receivers' sockets."""
         deadline = time.monotonic() + _MAX_DRAIN_TIME
-        while self._unread.poll(0, 1) and time.monotonic() < deadline:
+        while self._receiver_poll.poll(0, 1) and time.monotonic() < deadline:
             await asyncio.sleep(0)
-        for _ in range(2):  # let the packets move from asyncio's queue to `_listen`
+        for _ in range(2):  # a packet needs two turns of the event loop to reach `_listen`
             await asyncio.sleep(0)
 
     def _enter_namespace(self, name: str) -> Address:
@@ -193,17 +196,19 @@ def _add_membership(sock: socket.socket, subscription: Subscription, host_addres
         sock.setsockopt(socket.IPPROTO_IP, _IP_ADD_SOURCE_MEMBERSHIP, request)
 
 
-async def _start(sock: socket.socket, work: Callable[[Any], Coroutine[Any, Any, None]]) -> _Job:
+async def _start(
+    sock: socket.socket, work: Callable[[Any], Coroutine[Any, Any, None]]
+) -> _SocketTask:
     endpoint = await asyncio_dgram.from_socket(sock)
-    return _Job(endpoint, asyncio.create_task(work(endpoint)))
+    return _SocketTask(endpoint, asyncio.create_task(work(endpoint)))
 
 
-async def _cancel(job: _Job) -> None:
-    job.task.cancel()
-    job.endpoint.close()
-    await asyncio.sleep(0)  # asyncio closes the socket in its next round
+async def _cancel(socket_task: _SocketTask) -> None:
+    socket_task.task.cancel()
+    socket_task.endpoint.close()
+    await asyncio.sleep(0)  # asyncio closes the socket in the next turn of the event loop
 
 
 def _socket_error(error: OSError, subject: Stream | Subscription) -> LabError:
-    hint = "; a program in that host has the port" if error.errno == errno.EADDRINUSE else ""
+    hint = "; another program in that host uses the port" if error.errno == errno.EADDRINUSE else ""
     return LabError(f"{subject.host} cannot use UDP port {subject.port}: {error.strerror}{hint}")

@@ -1,4 +1,4 @@
-"""Wrappers for the Linux system calls that Python 3.11 lacks.
+"""Wrappers for Linux system calls and socket options, most of which Python 3.11 lacks.
 
 This module imports little, because every `pimlab exec` loads it.
 """
@@ -26,6 +26,8 @@ _MRT_INIT = 200
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 32, 33, 35
 _SOCKET_BUFFER_BYTES = 32 << 20
 _TIMESPEC = struct.Struct("@ll")
+_ANCILLARY_BYTES = 64  # enough for the control message with a timestamp
+_MAX_CLOCK_READING_TIME = 1e-4  # seconds; a longer reading means that the process was preempted
 
 SOL_PACKET = 263
 LARGEST_FRAME = 65535 + 64  # the largest IP packet, with room for the headers before it
@@ -74,7 +76,7 @@ def die_with_parent() -> None:
 
 
 def raise_priority() -> None:
-    """Minimise timer slack and, if permitted, raise this process's priority above the daemons'."""
+    """Make this process's timers precise and, if permitted, give it the highest priority."""
     _check(_libc.prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1), 0, 0, 0))
     with suppress(PermissionError):
         os.setpriority(os.PRIO_PROCESS, 0, -20)
@@ -88,7 +90,10 @@ def has_ended(pidfd: int, timeout: float) -> bool:
 
 
 def set_sysctl(name: str, value: int) -> None:
-    """Set a sysctl in this thread's network namespace. Ignore one that this kernel lacks."""
+    """Set a sysctl in this thread's network namespace.
+
+    `name` is a path below /proc/sys/net. It is ignored if this kernel lacks it.
+    """
     with suppress(FileNotFoundError):
         descriptor = os.open(f"/proc/sys/net/{name}", os.O_WRONLY)
         try:
@@ -101,9 +106,8 @@ def stop_checksum_offload(device: str) -> None:
     """Turn off TX checksum offload, so that packets leave with complete checksums."""
     request = ctypes.create_string_buffer(struct.pack("II", _ETHTOOL_STXCSUM, 0))
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
-        fcntl.ioctl(
-            sock, _SIOCETHTOOL, struct.pack("16sP16x", device.encode(), ctypes.addressof(request))
-        )
+        ifreq = struct.pack("16sP16x", device.encode(), ctypes.addressof(request))
+        fcntl.ioctl(sock, _SIOCETHTOOL, ifreq)
 
 
 def add_tun(name: str, index: int) -> None:
@@ -128,12 +132,15 @@ def has_multicast_routing() -> bool:
 
 
 def enlarge_buffers(sock: socket.socket) -> None:
-    """Enlarge a socket's buffers for bursts. Without real root, the system's limit applies."""
-    for forced, limited in (_SO_RCVBUFFORCE, socket.SO_RCVBUF), (_SO_SNDBUFFORCE, socket.SO_SNDBUF):
+    """Enlarge a socket's buffers for bursts. In a user namespace, the system's limit applies."""
+    for force_option, plain_option in (
+        (_SO_RCVBUFFORCE, socket.SO_RCVBUF),
+        (_SO_SNDBUFFORCE, socket.SO_SNDBUF),
+    ):
         try:
-            sock.setsockopt(socket.SOL_SOCKET, forced, _SOCKET_BUFFER_BYTES)
+            sock.setsockopt(socket.SOL_SOCKET, force_option, _SOCKET_BUFFER_BYTES)
         except PermissionError:
-            sock.setsockopt(socket.SOL_SOCKET, limited, _SOCKET_BUFFER_BYTES)
+            sock.setsockopt(socket.SOL_SOCKET, plain_option, _SOCKET_BUFFER_BYTES)
 
 
 def stamp_arrivals(sock: socket.socket) -> None:
@@ -143,17 +150,18 @@ def stamp_arrivals(sock: socket.socket) -> None:
 
 def receive_stamped(sock: socket.socket) -> tuple[bytes, str, float]:
     """Return a packet, its source address or device, and the kernel's wall-clock timestamp."""
-    data, ancillary, _, origin = sock.recvmsg(LARGEST_FRAME, 64)
-    seconds, nanoseconds = _TIMESPEC.unpack(ancillary[0][2])
+    data, ancillary, _, origin = sock.recvmsg(LARGEST_FRAME, _ANCILLARY_BYTES)
+    _level, _type, timespec = ancillary[0]
+    seconds, nanoseconds = _TIMESPEC.unpack(timespec)
     return data, origin[0], seconds + nanoseconds * 1e-9
 
 
-def to_monotonic(stamp: float) -> float:
+def to_monotonic(timestamp: float) -> float:
     """Convert a recent wall-clock time to the monotonic clock."""
     while True:
         before, wall, after = time.monotonic(), time.time(), time.monotonic()
-        if after - before < 1e-4:  # otherwise the process was preempted between the readings
-            return min(after, stamp - wall + after)
+        if after - before < _MAX_CLOCK_READING_TIME:
+            return min(after, timestamp - wall + after)
 
 
 def _mount(source: str, target: str, kind: str | None, flags: int) -> None:

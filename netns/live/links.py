@@ -6,9 +6,9 @@
 A frame that a port sends arrives at the port's veth peer. A tc filter redirects it to the port's
 egress device: the other port's peer, or the port's own veth to the bridge. The qdiscs of the egress
 device impair it: netem for delay, jitter and loss, and TBF for the rate. If the kernel has no
-netem, the redirect is removed, and the delay line carries the frames to the egress device instead.
+netem, the redirect is removed, and a process (delay.py) carries the frames to the egress device.
 
-A port loses carrier when its peer is set down. Its own device stays up and keeps its addresses.
+A port loses carrier when its veth peer is set down. Its own device stays up with its addresses.
 """
 
 import asyncio
@@ -22,26 +22,27 @@ from pyroute2.netlink.rtnl.tcmsg import sched_netem
 
 from netns.errors import LabError
 from netns.live.delay import DelayLine, DelaySettings
-from netns.live.devices import ANY_MTU, Device, bridge, bridge_port, egress_device, port_peer
+from netns.live.devices import MAX_MTU, Device, bridge, bridge_port, egress_device, port_peer
 from netns.live.network import Network
-from netns.topology.plan import Impairment, Link, Port
+from netns.topology.plan import LOOPBACK_INDEX, Impairment, Link, Port
 
 _ETH_P_ALL = 3
 # The tc handles of the qdiscs. A handle plus 1 is that qdisc's first class.
 _INGRESS, _NETEM, _TBF, _PFIFO = 0xFFFF0000, 0x10000, 0x20000, 0x30000
 _ROOT = 0xFFFFFFFF  # TC_H_ROOT
-_MAX_RATE = 2**32 - 1  # bytes a second; tc's rate field has 32 bits
+_MAX_RATE = 2**32 - 2  # bytes a second; just below the largest value of tc's 32-bit rate field
 _NETEM_LIMIT = 1_000_000  # packets that netem may hold
 _CARRIER_TIMEOUT = 10  # seconds for the kernel to act on a change of carrier
 # TBF's burst, in seconds at the link's rate. It lets a link catch up after a late timer.
 _BURST = 0.002
 _LONGEST_DELAY = 270.0  # the most seconds that fit in netem's 32-bit field
-# A size table that takes the Ethernet header off each frame, so that rates count IP bytes.
+# A netlink attribute with a `struct tc_sizespec` (see tc-stab(8)). Its overhead of -14 takes the
+# Ethernet header off each frame's size, so that rates count IP bytes.
 _IP_SIZE_TABLE = struct.pack("HHBBhiIIII", 28, 1, 0, 0, 0, -14, 1, 0, 0, 0)
 
 
 class Links:
-    """Keeps the devices, filters and qdiscs of the wiring namespace in line with the plan."""
+    """Creates the devices, filters and qdiscs of the links, and updates them from the plan."""
 
     def __init__(self, network: Network, delay_line: DelayLine) -> None:
         self._network = network
@@ -49,13 +50,14 @@ class Links:
         self._has_netem = False
         self._applied_impairments: dict[Port, Impairment] = {}
         self._running: set[Port] = set()
-        self._with_delay_line: set[Port] = set()  # ports whose frames go through the delay line
-        # The ports that have netem. It is never removed, because that would drop its packets.
-        self._with_netem: set[Port] = set()
-        self._with_tbf: set[Port] = set()
+        self._ports_with_delay_line: set[Port] = set()
+        # netem is never removed from a port, because that would drop the packets that it holds.
+        self._ports_with_netem: set[Port] = set()
+        self._ports_with_tbf: set[Port] = set()
 
     @property
     def _wiring(self) -> Any:
+        """The netlink socket of the wiring namespace."""
         return self._network.wiring.netlink
 
     async def build(self) -> None:
@@ -74,7 +76,7 @@ class Links:
     async def _probe_netem(self) -> bool:
         """Return whether the kernel has netem, by adding it to the unused loopback device."""
         try:
-            await self._wiring.tc("add", "netem", 1, _NETEM, delay=0)
+            await self._wiring.tc("add", "netem", LOOPBACK_INDEX, _NETEM, delay=0)
         except NetlinkError as error:
             if error.code not in (errno.ENOENT, errno.EOPNOTSUPP):
                 raise
@@ -103,17 +105,17 @@ class Links:
             state="up",
         )
         for port in link.ports:
-            lan_veth, inner = egress_device(port), bridge_port(port)
+            lan_veth, bridge_end = egress_device(port), bridge_port(port)
             await self._wiring.link(
                 "add",
                 kind="veth",
-                ifname=inner.name,
-                index=inner.ifindex,
-                mtu=ANY_MTU,
+                ifname=bridge_end.name,
+                index=bridge_end.ifindex,
+                mtu=MAX_MTU,
                 VETH_INFO_PEER=self._network.veth_peer(lan_veth),
             )
             await self._wiring.link("set", index=lan_veth.ifindex, state="up")
-            await self._wiring.link("set", index=inner.ifindex, master=lan.ifindex, state="up")
+            await self._wiring.link("set", index=bridge_end.ifindex, master=lan.ifindex, state="up")
             await self._wiring.tc("add", "ingress", lan_veth.ifindex, _INGRESS)
             await self._redirect(lan_veth, port_peer(port))
 
@@ -128,7 +130,7 @@ class Links:
             prio=1,
             protocol=_ETH_P_ALL,
             target=1,
-            keys=["0x0/0x0+0"],
+            keys=["0x0/0x0+0"],  # a mask of 0 matches every frame
             action=action | {"ifindex": target.ifindex},
         )
 
@@ -142,9 +144,12 @@ class Links:
         for port in changed:
             state = "up" if port.running else "down"
             await self._wiring.link("set", index=port_peer(port).ifindex, state=state)
-            self._running ^= {port}
-            if not port.running and port in self._with_delay_line:
-                self._delay_line.cut(port_peer(port).name)
+            if port.running:
+                self._running.add(port)
+            else:
+                self._running.remove(port)
+            if not port.running and port in self._ports_with_delay_line:
+                self._delay_line.drop_delayed_frames(port_peer(port).name)
         return bool(changed)
 
     async def _wait_for_carrier(self, link: Link) -> None:
@@ -155,10 +160,10 @@ class Links:
             if link.is_lan:
                 devices.append((self._wiring, egress_device(port).ifindex, True))
             for netlink, index, up in devices:
-                while ((await netlink.link("get", index=index))[0].get("operstate") == "UP") != up:
+                while await _is_operational(netlink, index) != up:
                     if time.monotonic() > deadline:
                         raise LabError(
-                            f"{port.node.name}: {port.name} does not follow its link; "
+                            f"{port.node.name}: {port.name} does not take the state of its link; "
                             "was it set down inside the node?"
                         )
                     await asyncio.sleep(0.001)
@@ -181,15 +186,15 @@ class Links:
             or impairment.jitter
             or impairment.loss
             or impairment.rate
-            or port in self._with_netem
+            or port in self._ports_with_netem
         ):
-            self._with_netem.add(port)
+            self._ports_with_netem.add(port)
             settings = {
                 "delay": round(impairment.delay * 1e6),
                 "jitter": round(impairment.jitter * 1e6),
                 "loss": impairment.loss * 100,
                 "limit": _NETEM_LIMIT,
-                "rate": _MAX_RATE - 1,  # if it has a rate, netem keeps the order despite jitter
+                "rate": _MAX_RATE,  # if it has a rate, netem keeps the order despite jitter
             }
             # pyroute2 would treat a `rate` keyword as the rate of an estimator.
             options = sched_netem.get_parameters(settings)
@@ -208,38 +213,40 @@ class Links:
                 source.name,
                 DelaySettings(target.name, impairment.delay, impairment.jitter, impairment.loss),
             )
-            if port not in self._with_delay_line:
+            if port not in self._ports_with_delay_line:
                 await self._wiring.tc("del-filter", index=source.ifindex, parent=_INGRESS)
-                self._with_delay_line.add(port)
+                self._ports_with_delay_line.add(port)
         else:
             await self._redirect(source, target)
-            self._with_delay_line.remove(port)
+            self._ports_with_delay_line.remove(port)
 
     async def _set_rate(self, port: Port, impairment: Impairment) -> None:
         """Limit a port's rate with TBF. An existing limit is lifted by setting the maximum rate."""
-        if not impairment.rate and port not in self._with_tbf:
+        if not impairment.rate and port not in self._ports_with_tbf:
             return
-        self._with_tbf.add(port)
+        self._ports_with_tbf.add(port)
         index = egress_device(port).ifindex
-        rate = (
-            max(1, min(round(impairment.rate / 8), _MAX_RATE - 1))
-            if impairment.rate
-            else _MAX_RATE - 1
-        )
-        position = (
+        # From here on, the rate is in bytes a second.
+        rate = max(1, min(round(impairment.rate / 8), _MAX_RATE)) if impairment.rate else _MAX_RATE
+        placement = (
             {"parent": _NETEM + 1} if self._has_netem else {"parent": _ROOT, "stab": _IP_SIZE_TABLE}
         )
         # The bucket holds at least one frame. 32 bytes are room for the link-layer header.
         burst = impairment.mtu + 32 + rate * _BURST
-        if burst / rate > _LONGEST_DELAY:
+        if burst / rate > _LONGEST_DELAY:  # TBF stores the burst as a time, also in 32 bits
             raise LabError(
-                f"{port.link.name}: the kernel cannot shape to {impairment.rate:g} bit/s"
+                f"{port.link.name}: the kernel cannot limit a rate to {impairment.rate:g} bit/s"
             )
         limit = max(1, impairment.queue) * impairment.mtu
         await self._wiring.tc(
-            "replace", "tbf", index, _TBF, rate=rate, burst=burst, limit=limit, **position
+            "replace", "tbf", index, _TBF, rate=rate, burst=burst, limit=limit, **placement
         )
         # TBF's own queue is limited in bytes, so a pfifo provides the limit in packets.
         await self._wiring.tc(
             "replace", "pfifo", index, _PFIFO, parent=_TBF + 1, limit=max(1, impairment.queue)
         )
+
+
+async def _is_operational(netlink: Any, index: int) -> bool:
+    replies = await netlink.link("get", index=index)
+    return bool(replies[0].get("operstate") == "UP")

@@ -7,21 +7,25 @@ from netns.run.backend import Forwarding
 
 
 def read() -> list[Forwarding]:
-    """Return the resolved entries of this thread's network namespace."""
-    devices = {row[0]: row[1] for row in _rows("ip_mr_vif")}
-    return [
-        Forwarding(
+    """Return the forwarding entries of this thread's network namespace."""
+    device_names = {vif: name for vif, name, *_ in _rows("ip_mr_vif")}
+    entries = []
+    for group, source, iif, packets, _bytes, _wrong_interface, *oifs in _rows("ip_mr_cache"):
+        if iif == "-1":  # an unresolved entry, which still waits for the daemon
+            continue
+        vifs = (oif.partition(":")[0] for oif in oifs)  # each is written VIF:TTL
+        entry = Forwarding(
             source=socket.ntohl(int(source, 16)),
             group=socket.ntohl(int(group, 16)),
-            iif=devices.get(iif),
-            oifs=tuple(devices[vif] for oif in oifs if (vif := oif.partition(":")[0]) in devices),
+            iif=device_names.get(iif),
+            oifs=tuple(device_names[vif] for vif in vifs if vif in device_names),
             packets=int(packets),
         )
-        for group, source, iif, packets, _, _, *oifs in _rows("ip_mr_cache")
-        # A wildcard-source entry usually exists only to cause upcalls, so skip an unused one.
-        # An iif of -1 marks an unresolved entry.
-        if iif != "-1" and (int(source, 16) or (int(group, 16) and int(packets)))
-    ]
+        # An entry without a source usually exists only to cause upcalls. It counts only if it is
+        # for one group and packets have used it.
+        if entry.source or (entry.group and entry.packets):
+            entries.append(entry)
+    return entries
 
 
 def _rows(table: str) -> list[list[str]]:

@@ -13,7 +13,7 @@ from typing import Any
 from pyroute2 import AsyncIPRoute
 
 from netns.live import kernel
-from netns.live.devices import ANY_MTU, Device, port_peer
+from netns.live.devices import MAX_MTU, Device, port_peer
 from netns.topology.plan import LOOPBACK_INDEX, Node, Plan, Port
 from pimd.wire.address import format_address
 
@@ -26,7 +26,8 @@ _DEVICE_SYSCTLS = {
     "force_igmp_version": 0,
     "ignore_routes_with_linkdown": 1,
 }
-# Linux's own values, and the loose rp_filter that systemd sets on Debian and Ubuntu.
+# These replace them if the lab file has `linux_defaults: true`. They are Linux's own values, and
+# the loose rp_filter that systemd sets on Debian and Ubuntu.
 _LINUX_DEFAULTS = {
     "rp_filter": 2,
     "send_redirects": 1,
@@ -35,11 +36,11 @@ _LINUX_DEFAULTS = {
 }
 _MEMBERSHIP_LIMIT = {"ipv4/igmp_max_memberships": 4096}
 _WIRING_SYSCTLS = _NO_IPV6 | {"ipv4/ip_forward": 0, "bridge/bridge-nf-call-iptables": 0}
-# The interface index of the device that `_add_stub` creates. It is higher than any port's.
-_STUB_INDEX = 1_000_000
+# The interface index of the device that `_add_loopback_tun` creates. It is higher than any port's.
+_TUN_INDEX = 1_000_000
 _NUD_PERMANENT = 0x80
-# On a LAN with more ports than this, hosts use ARP to find one another.
-_SMALL_LAN = 32
+# On a LAN with more ports than this, hosts get no permanent ARP entries for other hosts.
+_MAX_PORTS_WITHOUT_ARP = 32
 
 
 class Namespace:
@@ -60,10 +61,10 @@ class Namespace:
         finally:
             kernel.setns(self._wiring_descriptor, kernel.NET)
 
-    async def prepare(self, settings: dict[str, int]) -> None:
+    async def prepare(self, sysctls: dict[str, int]) -> None:
         """Set the namespace's sysctls, and open its netlink socket."""
         with self.entered():
-            for name, value in settings.items():
+            for name, value in sysctls.items():
                 kernel.set_sysctl(name, value)
             self.netlink = AsyncIPRoute()
             await self.netlink.setup_endpoint()
@@ -84,16 +85,16 @@ class Network:
             kernel.unshare(kernel.NET)
             namespace = Namespace(kernel.open_namespace("net"), self.wiring.descriptor)
             self.nodes[node] = namespace
-            # pimd must work within the kernel's default limit on memberships. Hosts and other
-            # daemons get a higher limit.
+            # pimd must work within the kernel's default limit on a socket's group memberships.
+            # Hosts and other daemons get a higher limit.
             raise_limit = node.kind != "pimd" or self.plan.unicast.igp == "ospf"
             # ip_forward is set first, because a change of it resets other sysctls.
             forwarding = {"ipv4/ip_forward": int(node.is_router)}
-            devices = _for_all_devices(
+            device_sysctls = _for_all_devices(
                 _LINUX_DEFAULTS if self.plan.linux_defaults else _DEVICE_SYSCTLS
             )
             await namespace.prepare(
-                forwarding | _NO_IPV6 | devices | (_MEMBERSHIP_LIMIT if raise_limit else {})
+                forwarding | _NO_IPV6 | device_sysctls | (_MEMBERSHIP_LIMIT if raise_limit else {})
             )
             await namespace.netlink.link("set", index=LOOPBACK_INDEX, state="up")
             if node.is_router:
@@ -102,11 +103,11 @@ class Network:
                     "add", index=LOOPBACK_INDEX, address=address, prefixlen=32
                 )
                 if node.kind == "troglobit":
-                    await _add_stub(namespace, address)
+                    await _add_loopback_tun(namespace, address)
 
     def veth_peer(self, device: Device) -> dict[str, Any]:
         """Describe a veth's end in the wiring namespace. pyroute2's `peer` cannot set an index."""
-        attributes = {"IFNAME": device.name, "MTU": ANY_MTU, "NET_NS_FD": self.wiring.descriptor}
+        attributes = {"IFNAME": device.name, "MTU": MAX_MTU, "NET_NS_FD": self.wiring.descriptor}
         return {"index": device.ifindex, "attrs": [(f"IFLA_{k}", v) for k, v in attributes.items()]}
 
     async def add_port(self, port: Port) -> None:
@@ -135,7 +136,11 @@ class Network:
             return
         # With permanent neighbour entries, no packet is delayed or reordered by ARP.
         for peer in port.peers:
-            if port.node.is_router or peer.node.is_router or len(port.link.ports) <= _SMALL_LAN:
+            if (
+                port.node.is_router
+                or peer.node.is_router
+                or len(port.link.ports) <= _MAX_PORTS_WITHOUT_ARP
+            ):
                 await namespace.netlink.neigh(
                     "add",
                     family=AF_INET,
@@ -146,20 +151,20 @@ class Network:
                 )
 
 
-def _for_all_devices(settings: dict[str, int]) -> dict[str, int]:
+def _for_all_devices(sysctls: dict[str, int]) -> dict[str, int]:
     return {
         f"ipv4/conf/{scope}/{name}": value
         for scope in ("all", "default")
-        for name, value in settings.items()
+        for name, value in sysctls.items()
     }
 
 
-async def _add_stub(namespace: Namespace, address: str) -> None:
+async def _add_loopback_tun(namespace: Namespace, address: str) -> None:
     """Add the loopback address to a tun device, for troglobit's pimd.
 
     That daemon ignores `lo`, and accepts a /32 only on a point-to-point device.
     """
     with namespace.entered():
-        kernel.add_tun("stub", _STUB_INDEX)
-    await namespace.netlink.link("set", index=_STUB_INDEX, state="up")
-    await namespace.netlink.addr("add", index=_STUB_INDEX, address=address, prefixlen=32)
+        kernel.add_tun("stub", _TUN_INDEX)
+    await namespace.netlink.link("set", index=_TUN_INDEX, state="up")
+    await namespace.netlink.addr("add", index=_TUN_INDEX, address=address, prefixlen=32)

@@ -25,15 +25,17 @@ def cost(plan: Plan, port: Port) -> int:
     )
 
 
-def program(plan: Plan, router: Node, home: Path) -> Program:
+def program(plan: Plan, router: Node, directory: Path) -> Program:
     """Write ospfd's configuration, and return the program that runs ospfd."""
-    (home / "ospfd.conf").write_text("".join(f"{line}\n" for line in _config_lines(plan, router)))
-    return frr.program("ospfd", "--apiserver")  # for `qos.carrier = ospf`
+    (directory / "ospfd.conf").write_text(
+        "".join(f"{line}\n" for line in _config_lines(plan, router))
+    )
+    return frr.program("ospfd", "--apiserver")  # pimd uses this API if `qos.carrier` is ospf
 
 
-def update_cost(plan: Plan, port: Port, home: Path) -> None:
+def update_cost(plan: Plan, port: Port, directory: Path) -> None:
     change = f"interface {port.name}", f"ip ospf cost {cost(plan, port)}"
-    frr.ask(home, "ospfd", "enable", "configure terminal", *change)
+    frr.ask(directory, "ospfd", "enable", "configure terminal", *change)
 
 
 class Convergence:
@@ -42,16 +44,16 @@ class Convergence:
     def __init__(self, plan: Plan) -> None:
         self._routing = Routing(plan)
 
-    def has_reached(self, router: Node, home: Path) -> bool:
+    def has_converged(self, router: Node, directory: Path) -> bool:
         """Return whether the router has installed all its shortest routes."""
         metrics = {
             prefix: route["metric"]
-            for prefix, routes in frr.query(home, "zebra", "show ip route ospf").items()
+            for prefix, routes in frr.query(directory, "zebra", "show ip route ospf").items()
             for route in routes
             if route.get("installed")
         }
-        # OSPF's metric to a subnet includes the last router's interface and the lab's does not, so
-        # only the metrics of host routes are compared.
+        # OSPF's metric to a subnet includes the cost of the last router's interface. The lab's
+        # metric does not. So only the metrics of the /32 loopback routes are compared.
         return all(
             str(route.prefix) in metrics
             and (route.prefix.length < 32 or metrics[str(route.prefix)] <= route.metric)

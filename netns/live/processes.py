@@ -19,7 +19,7 @@ from setproctitle import setproctitle
 
 from netns.live import kernel
 
-_LOG_TAIL = 2000  # how many bytes to read from the end of a log
+_LOG_TAIL_BYTES = 2000  # how much `last_log_line` reads from the end of a log
 
 
 @dataclass(eq=False, slots=True)
@@ -43,13 +43,15 @@ class Processes:
         self, title: str, log: Path, work: Callable[[], object], keep: Collection[int] = ()
     ) -> Child:
         """Run `work` in a child that writes to a log, and inherits only the descriptors `keep`."""
-        output = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
-        gc.freeze()  # a child must never finalise an object whose descriptor it has closed
+        log_fd = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
+        # The child closes most descriptors, and may reuse their numbers. Its garbage collector must
+        # not free the inherited objects, because they would close those numbers again.
+        gc.freeze()
         pid = os.fork()
         if not pid:
-            _run(work, output, keep)
+            _run_child(work, log_fd, keep)
         gc.unfreeze()
-        os.close(output)
+        os.close(log_fd)
         child = self._children[pid] = Child(pid, title, log)
         return child
 
@@ -57,7 +59,7 @@ class Processes:
         self.reap()
         return child is not None and self._children.get(child.pid) is child
 
-    def end(self, child: Child, *, grace: float) -> None:
+    def terminate(self, child: Child, *, grace: float) -> None:
         """Send SIGTERM, and then SIGKILL if the child still runs after `grace` seconds."""
         if self.is_running(child):
             child.exit_expected = True
@@ -71,15 +73,18 @@ class Processes:
             del self._children[child.pid]
 
     def reap(self) -> None:
-        """Reap exited children.
+        """Collect the exit status of each child that has exited.
 
-        As process 1, the supervisor also inherits `pimlab exec`'s orphans.
+        As process 1, the supervisor also gets the processes that `pimlab exec` leaves running.
         """
         with suppress(ChildProcessError):
-            while (ended := os.waitpid(-1, os.WNOHANG))[0]:
-                child = self._children.pop(ended[0], None)
+            while True:
+                pid, status = os.waitpid(-1, os.WNOHANG)
+                if not pid:
+                    return
+                child = self._children.pop(pid, None)
                 if child and not child.exit_expected:
-                    self.exits.append(_exit_message(child, os.waitstatus_to_exitcode(ended[1])))
+                    self.exits.append(_exit_message(child, os.waitstatus_to_exitcode(status)))
 
 
 def name_process(command: str) -> None:
@@ -91,7 +96,7 @@ def name_process(command: str) -> None:
 
 def last_log_line(log: Path) -> str:
     with suppress(OSError), log.open("rb") as file:
-        file.seek(max(0, log.stat().st_size - _LOG_TAIL))
+        file.seek(max(0, log.stat().st_size - _LOG_TAIL_BYTES))
         return file.read().decode(errors="replace").strip().rpartition("\n")[2]
     return ""
 
@@ -104,23 +109,20 @@ def _exit_message(child: Child, code: int) -> str:
     )
 
 
-def _run(work: Callable[[], object], output: int, keep: Collection[int]) -> NoReturn:
-    """Run `work` in a new child, with its output in the log and other descriptors closed.
-
-    Then exit.
-    """
+def _run_child(work: Callable[[], object], log_fd: int, keep: Collection[int]) -> NoReturn:
+    """In a new child: send the output to the log, close other descriptors, run `work` and exit."""
     code: object = 1
     try:
         signal.set_wakeup_fd(-1)
         for number in signal.SIGCHLD, signal.SIGTERM:
             signal.signal(number, signal.SIG_DFL)
-        os.dup2(output, 1)
-        os.dup2(output, 2)
-        first = 3  # the first descriptor after standard input, output and error
+        os.dup2(log_fd, 1)
+        os.dup2(log_fd, 2)
+        first_to_close = 3  # the first descriptor after standard input, output and error
         for kept in (*sorted(keep), os.sysconf("SC_OPEN_MAX")):
-            if first < kept:
-                os.closerange(first, kept)
-            first = kept + 1
+            if first_to_close < kept:
+                os.closerange(first_to_close, kept)
+            first_to_close = kept + 1
         code = work()
     except SystemExit as request:
         code = request.code
@@ -131,4 +133,5 @@ def _run(work: Callable[[], object], output: int, keep: Collection[int]) -> NoRe
     finally:
         sys.stdout.flush()
         sys.stderr.flush()
+        # As with sys.exit, None means 0, and any other value that is not a number means 1.
         os._exit(code if isinstance(code, int) else int(code is not None))

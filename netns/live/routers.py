@@ -14,8 +14,8 @@ from netns.live.processes import Child, Processes
 from netns.live.state import Folder
 from netns.topology.plan import Node
 
-GRACE = 5.0  # seconds from SIGTERM to SIGKILL
-TIMEOUT = 120.0  # seconds for a program to start, on a machine that is starting many
+STOP_GRACE_PERIOD = 5.0  # seconds from SIGTERM to SIGKILL
+START_TIMEOUT = 120.0  # seconds; it is long because a large lab starts many programs at once
 
 
 class Routers:
@@ -35,57 +35,63 @@ class Routers:
         """Start zebra, then OSPF, then the PIM daemons. Each stage waits until it is ready."""
         routers = self._plan.routers
         for router in routers:
-            home = self._folder.node(router)
-            home.mkdir(parents=True)
+            directory = self._folder.node(router)
+            directory.mkdir(parents=True)
             if self._has_fixed_paths(router):
-                frr.create_files(home)
+                frr.create_files(directory)
         # Start zebra first. If another FRR daemon cannot reach zebra, it waits 10 s to try again.
-        zebras = [router for router in routers if self._has_zebra(router)]
-        for router in zebras:
+        with_zebra = [router for router in routers if self._has_zebra(router)]
+        for router in with_zebra:
             self._spawn(router, frr.zebra(router, self._folder.node(router)))
-        self._wait_until_ready(zebras, "zebra", lambda _, home: frr.is_listening(home, "zebra"))
+        self._wait_until_ready(
+            with_zebra, "zebra", lambda _, directory: frr.is_listening(directory, "zebra")
+        )
         if self._plan.unicast.igp == "ospf":
             for router in routers:
                 self._spawn(router, ospf.program(self._plan, router, self._folder.node(router)))
             self._wait_until_ready(
-                routers, "ospfd", lambda _, home: frr.is_listening(home, "ospfd")
+                routers, "ospfd", lambda _, directory: frr.is_listening(directory, "ospfd")
             )
             convergence = ospf.Convergence(self._plan)
-            self._wait_until_ready(routers, "OSPF", convergence.has_reached)
+            self._wait_until_ready(routers, "OSPF", convergence.has_converged)
         self.start(routers)
 
     def start(self, routers: list[Node]) -> None:
         for router in routers:
-            driver, home = driver_for(router), self._folder.node(router)
-            driver.configure(router, home)
-            self._daemons[router] = self._spawn(router, driver.program(home, record=self._record))
+            driver, directory = driver_for(router), self._folder.node(router)
+            driver.configure(router, directory)
+            self._daemons[router] = self._spawn(
+                router, driver.program(directory, record=self._record)
+            )
         self._wait_until_ready(
-            routers, "daemon", lambda router, home: driver_for(router).answers(router, home)
+            routers,
+            "daemon",
+            lambda router, directory: driver_for(router).is_ready(router, directory),
         )
 
     def stop(self, router: Node, *, kill: bool) -> None:
-        self._processes.end(self._daemons[router], grace=0 if kill else GRACE)
+        self._processes.terminate(self._daemons[router], grace=0 if kill else STOP_GRACE_PERIOD)
 
     def is_running(self, router: Node) -> bool:
         return self._processes.is_running(self._daemons.get(router))
 
     def reconfigure(self, router: Node) -> None:
-        driver, home = driver_for(router), self._folder.node(router)
-        driver.configure(router, home)
-        if self.is_running(router) and not driver.reload(router, home):
+        driver, directory = driver_for(router), self._folder.node(router)
+        driver.configure(router, directory)
+        if self.is_running(router) and not driver.reload(router, directory):
             self.stop(router, kill=False)
             self.start([router])
 
-    def view(self, node: Node) -> NodeEnvironment:
+    def environment(self, node: Node) -> NodeEnvironment:
         """Return the environment variables and bind mounts for a node's processes."""
-        home = self._folder.node(node)
+        directory = self._folder.node(node)
         bind_mounts = []
         if node.is_router and self._has_fixed_paths(node):
-            bind_mounts = frr.bind_mounts(home)
+            bind_mounts = frr.bind_mounts(directory)
             # The mounts above may hide the router's own directory, so mount it again.
             if self._folder.path.is_relative_to("/run") or self._folder.path.is_relative_to("/var"):
-                bind_mounts.append((str(home), str(home)))
-        return NodeEnvironment({"PIMD_SOCKET": str(home / "pimd.sock")}, bind_mounts)
+                bind_mounts.append((str(directory), str(directory)))
+        return NodeEnvironment({"PIMD_SOCKET": str(directory / "pimd.sock")}, bind_mounts)
 
     def _has_zebra(self, router: Node) -> bool:
         return router.kind == "frr" or self._plan.unicast.igp == "ospf"
@@ -95,11 +101,11 @@ class Routers:
         return router.kind != "pimd" or self._has_zebra(router)
 
     def _spawn(self, router: Node, program: Program) -> Child:
-        namespace, view = self._network.nodes[router].descriptor, self.view(router)
+        namespace, environment = self._network.nodes[router].descriptor, self.environment(router)
 
         def run() -> object:
             kernel.setns(namespace, kernel.NET)
-            view.apply()
+            environment.apply()
             return program.run()
 
         log = self._folder.node(router) / f"{program.name}.log"
@@ -109,13 +115,13 @@ class Routers:
         self, routers: Iterable[Node], what: str, ready: Callable[[Node, Path], bool]
     ) -> None:
         """Wait until `ready` is true for each router. Raise LabError on an exit or a timeout."""
-        deadline, known = time.monotonic() + TIMEOUT, len(self._processes.exits)
+        deadline, earlier_exits = time.monotonic() + START_TIMEOUT, len(self._processes.exits)
         for router in routers:
             while not ready(router, self._folder.node(router)):
                 self._processes.reap()
-                if exits := self._processes.exits[known:]:
-                    del self._processes.exits[known:]
+                if exits := self._processes.exits[earlier_exits:]:
+                    del self._processes.exits[earlier_exits:]  # so that they are not reported twice
                     raise LabError(exits[0])
                 if time.monotonic() > deadline:
-                    raise LabError(f"{router.name}: {what} is not ready after {TIMEOUT:g} s")
+                    raise LabError(f"{router.name}: {what} is not ready after {START_TIMEOUT:g} s")
                 time.sleep(0.02)

@@ -16,7 +16,7 @@ from netns.topology.plan import Node, Port
 from pimd.wire.address import Address, Prefix, format_address, parse_address
 
 _RT_TABLE_MAIN, _RTPROT_STATIC, _RTN_UNICAST = 254, 4, 1
-_BATCH = 64  # requests in one write; their replies must fit in the socket's buffer
+_BATCH = 64  # netlink requests in one write; their replies must fit in the socket's buffer
 
 
 class Routes:
@@ -60,7 +60,10 @@ class Routes:
 
     @staticmethod
     async def _send_singly(netlink: Any, messages: list[Any]) -> None:
-        """Send requests one by one. Ignore errors from routes or addresses that a user removed."""
+        """Send requests one by one.
+
+        A user may have removed a route or an address in the node, so those errors are ignored.
+        """
         for message in messages:
             try:
                 async for _ in netlink.nlm_request_batch([message]):
@@ -76,7 +79,8 @@ def _changes(old: Table, new: Table) -> Iterator[Any]:
         if old.get(prefix) != hop:
             yield _message(RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, prefix, hop)
     for prefix, hop in old.items():
-        if prefix not in new or new[prefix].metric != hop.metric:  # the metric is part of the key
+        # Linux keeps routes with different metrics side by side, so the old one must be deleted.
+        if prefix not in new or new[prefix].metric != hop.metric:
             yield _message(RTM_DELROUTE, 0, prefix, hop)
 
 

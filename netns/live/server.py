@@ -1,8 +1,8 @@
 """The supervisor's main loop. It builds the lab, and then serves its clients' calls one at a time.
 
 The supervisor holds the current plan, and clients send only their changes, so several clients can
-be attached at once. It exits when its owner, the client that started it, disconnects without having
-detached.
+be attached at once. The client that started the supervisor is its owner. The supervisor exits when
+the owner disconnects, unless the owner has called `disown`.
 """
 
 import asyncio
@@ -69,11 +69,11 @@ class Server:
         os.chdir("/")
         signal_reader, signal_writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         signal.set_wakeup_fd(signal_writer, warn_on_full_buffer=False)
-        signal.signal(signal.SIGCHLD, lambda *_: None)
+        signal.signal(signal.SIGCHLD, lambda *_: None)  # it only wakes the loop, through the pipe
         signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
         with suppress(ConnectionError):
-            _, (plan, options) = self._owner.request()
-            outcome = _attempt(lambda: self._build(plan, options))
+            _, (plan, options) = self._owner.request()  # the first call is always "build"
+            outcome = _result_or_error(lambda: self._build(plan, options))
             self._owner.answer(outcome)
             if outcome is None:
                 self._serve(signal_reader)
@@ -120,10 +120,10 @@ class Server:
     def _answer(self, client: Channel) -> None:
         try:
             name, arguments = client.request()
-            client.answer(_attempt(lambda: getattr(self, name)(*arguments)))
+            client.answer(_result_or_error(lambda: getattr(self, name)(*arguments)))
         except ConnectionError:
             if client is self._owner:
-                raise
+                raise  # this ends `run`, and with it the lab
             self._selector.unregister(client)
             client.close()
 
@@ -147,18 +147,18 @@ class Server:
 
     def update_link(self, number: int, ends: list[tuple[Impairment, bool]]) -> None:
         link = self._plan.links[number - 1]
-        costs = [ospf.cost(self._plan, port) for port in link.ports]
+        old_costs = [ospf.cost(self._plan, port) for port in link.ports]
         for port, (impairment, up) in zip(link.ports, ends, strict=True):
             port.impairment, port.up = impairment, up
         self._run_async(self._links.update(link))
         self._run_async(self._routes.withdraw(link.ports))
         if self._plan.unicast.igp == "ospf":
-            for port, cost in zip(link.ports, costs, strict=True):
-                if port.node.is_router and cost != ospf.cost(self._plan, port):
+            for port, old_cost in zip(link.ports, old_costs, strict=True):
+                if port.node.is_router and old_cost != ospf.cost(self._plan, port):
                     ospf.update_cost(self._plan, port, self._folder.node(port.node))
 
-    def set_routes(self, wanted: dict[str, Table]) -> None:
-        for name, table in wanted.items():
+    def set_routes(self, tables_by_node: dict[str, Table]) -> None:
+        for name, table in tables_by_node.items():
             self._run_async(self._routes.replace(self._plan.nodes[name], table))
 
     def next_hop(self, node: str, destination: Address) -> Address | None:
@@ -179,7 +179,10 @@ class Server:
         self._routers.reconfigure(self._plan.nodes[router])
 
     def show_peer(self, name: str, topic: str, group: Address | None) -> list[Row] | Row | None:
-        """Query a third-party daemon. This runs here because it may signal a PID inside the lab."""
+        """Run `show` for FRR or troglobit's pimd.
+
+        The supervisor does this, because it may need to signal a PID that only the lab can see.
+        """
         router = self._plan.nodes[name]
         if not self._routers.is_running(router):
             return None
@@ -192,8 +195,9 @@ class Server:
         with self._network.nodes[self._plan.nodes[router]].entered():
             return mroute.read()
 
-    def capture_socket(self, numbers: list[int]) -> Handles:
-        return Handles([capture.open_socket([self._plan.links[n - 1] for n in numbers]).detach()])
+    def capture_socket(self, link_numbers: list[int]) -> Handles:
+        links = [self._plan.links[number - 1] for number in link_numbers]
+        return Handles([capture.open_socket(links).detach()])
 
     def hosts(self) -> Handles:
         """Fork a process for one client's senders and receivers, and return a channel to it."""
@@ -215,7 +219,7 @@ class Server:
 
     def view(self, number: int) -> tuple[Any, ...]:
         """Return the fields of the `NodeEnvironment` of the node at this position in the plan."""
-        return tuple(self._routers.view(list(self._plan.nodes.values())[number]))
+        return tuple(self._routers.environment(list(self._plan.nodes.values())[number]))
 
     def namespaces(self, number: int) -> Handles:
         """Return a node's network namespace, the PID namespace, and any user namespace."""
@@ -224,7 +228,7 @@ class Server:
         return Handles([network, *map(kernel.open_namespace, others)])
 
 
-def _attempt(work: Callable[[], object]) -> object:
+def _result_or_error(work: Callable[[], object]) -> object:
     """Return the result of `work`, or its failure as a LabError, so that no call ends the lab."""
     try:
         return work()

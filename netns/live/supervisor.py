@@ -2,6 +2,10 @@
 
 This process creates the lab's PID namespace and the wiring namespace, forks the supervisor into
 them, and waits for it. If it lacks the privilege to do so, it first creates a user namespace.
+
+FOLDER is the lab's state directory (state.py). CHANNEL and LOCK are inherited file descriptors: the
+connection to the client that starts the lab, and the directory's lock. PATH is that client's
+Python path.
 """
 
 import os
@@ -14,8 +18,8 @@ from netns.live import kernel
 from netns.live.channel import Channel
 
 
-def main(folder: str, channel: str, lock: str, *path: str) -> int:
-    sys.path += [entry for entry in path if entry not in sys.path]  # the owner's Python path
+def main(folder: str, channel: str, lock: str, *python_path: str) -> int:
+    sys.path += [entry for entry in python_path if entry not in sys.path]
     owner = Channel(socket.socket(fileno=int(channel)))
     try:
         unprivileged = _create_namespaces()
@@ -28,6 +32,7 @@ def main(folder: str, channel: str, lock: str, *path: str) -> int:
         return 0
     kernel.die_with_parent()
 
+    # Record the supervisor before the slow import of the server, so that it can be killed at once.
     from netns.live.state import Folder
 
     Folder(Path(folder)).record_supervisor()

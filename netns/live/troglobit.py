@@ -22,6 +22,7 @@ from netns.topology.plan import Node
 from pimd.config.model import Config
 from pimd.wire.address import Address, format_address
 
+# The settings that can be translated for this daemon, by section. None means all its keys.
 _SUPPORTED_SETTINGS = {
     "interfaces": {"igmp_version", "dr_priority"},
     "spt": None,
@@ -31,10 +32,12 @@ _SUPPORTED_SETTINGS = {
     "candidate_rp": None,
 }
 # The lab writes this line to the log at each start, to mark where the current process begins.
-_BANNER = "starting troglobit's pimd"
-_LOG_TAIL = 1 << 20  # how many bytes to read from the end of the daemon's log
+_START_MARKER = "starting troglobit's pimd"
+_LOG_TAIL_BYTES = 1 << 20  # how much to read from the end of the daemon's log
 _SSM_PLACEHOLDER = "169.254.0.1"  # the RP that it lists for the SSM range
-_SHORTEST_HELLO, _SHORTEST_ADVERTISEMENT = 30, 10  # the daemon's minimums, in seconds
+# The shortest intervals that the daemon accepts, in seconds.
+_SHORTEST_HELLO, _SHORTEST_ADVERTISEMENT, _SHORTEST_SPT_INTERVAL = 30, 10, 5
+_DUMP_TIMEOUT = 10  # seconds
 
 
 def find() -> str:
@@ -43,7 +46,8 @@ def find() -> str:
     Debian's package conflicts with FRR's, so it may be unpacked in the virtual environment instead.
     """
     places = [f"{sys.prefix}/troglobit/usr/sbin/pimd", "/usr/local/sbin/pimd", "/usr/sbin/pimd"]
-    for path in [chosen] if (chosen := os.environ.get("PIMLAB_TROGLOBIT")) else places:
+    override = os.environ.get("PIMLAB_TROGLOBIT")
+    for path in [override] if override else places:
         if os.access(path, os.X_OK):
             return os.path.abspath(path)
     raise LabError(
@@ -58,34 +62,36 @@ class Troglobit:
         find()
         refuse_other_settings(router, _SUPPORTED_SETTINGS)
 
-    def configure(self, router: Node, home: Path) -> None:
-        (home / "pimd.conf").write_text(
+    def configure(self, router: Node, directory: Path) -> None:
+        (directory / "pimd.conf").write_text(
             "".join(f"{line}\n" for line in _config_lines(router.config))
         )
 
-    def program(self, home: Path, *, record: bool) -> Program:
-        (home / "pimd.pid").unlink(missing_ok=True)
+    def program(self, directory: Path, *, record: bool) -> Program:
+        (directory / "pimd.pid").unlink(missing_ok=True)
         argv = [find(), "--foreground", "--config=/run/pimd.conf", "--debug=pim_cand_rp"]
 
         def run() -> None:
-            print(_BANNER, flush=True)
+            print(_START_MARKER, flush=True)
             execute(argv)
 
         return Program("pimd", run)
 
-    def answers(self, router: Node, home: Path) -> bool:
-        path = home / "pimd.pid"
+    def is_ready(self, router: Node, directory: Path) -> bool:
+        path = directory / "pimd.pid"
         return path.exists() and path.read_text().endswith("\n")
 
-    def reload(self, router: Node, home: Path) -> bool:
+    def reload(self, router: Node, directory: Path) -> bool:
         return False
 
-    def show(self, router: Node, home: Path, topic: str, group: Address | None) -> list[Row] | None:
+    def show(
+        self, router: Node, directory: Path, topic: str, group: Address | None
+    ) -> list[Row] | None:
         match topic:
             case "neighbors":
                 return [
                     {"interface": name, "address": address}
-                    for name, _, words in _interfaces(router, home)
+                    for name, _, words in _interfaces(router, directory)
                     for address in words
                     if address[0].isdigit()
                 ]
@@ -96,48 +102,51 @@ class Troglobit:
                         "state": "down" if "DOWN" in words else "up",
                         "dr": own_address if "DR" in words else None,
                     }
-                    for name, own_address, words in _interfaces(router, home)
+                    for name, own_address, words in _interfaces(router, directory)
                 ]
             case "rp":
-                return longest_matches(_mappings(home), group)
+                return longest_matches(_rp_mappings(directory), group)
         return None
 
 
-def _interfaces(router: Node, home: Path) -> Iterator[tuple[str, str, list[str]]]:
+def _interfaces(router: Node, directory: Path) -> Iterator[tuple[str, str, list[str]]]:
     """Yield each port's name, its address, and a list of its flags and neighbours."""
     names = {format_address(port.address): port.name for port in router.ports}
-    table = _dump(home).partition("\n\n")[0]
-    for row in re.split(r"\n(?= {0,2}\d)", table)[1:]:  # more neighbours follow on indented lines
-        _, address, _, _, *words = row.split()
+    table = _dump(directory).partition("\n\n")[0]
+    # A row starts with its VIF number. Further neighbours follow on lines that are indented more.
+    for row in re.split(r"\n(?= {0,2}\d)", table)[1:]:
+        _vif, address, _subnet, _threshold, *words = row.split()
         if address in names:
             yield names[address], address, words
 
 
-def _dump(home: Path) -> str:
+def _dump(directory: Path) -> str:
     """Make the daemon write its state to a file, and return the text once it is complete."""
-    path = home / "pimd" / "pimd.dump"
+    path = directory / "pimd" / "pimd.dump"
     path.unlink(missing_ok=True)
-    deadline = time.monotonic() + 10
+    deadline = time.monotonic() + _DUMP_TIMEOUT
     while time.monotonic() < deadline:
-        os.kill(int((home / "pimd.pid").read_text()), signal.SIGUSR1)
+        os.kill(int((directory / "pimd.pid").read_text()), signal.SIGUSR1)
         time.sleep(0.02)
         with suppress(FileNotFoundError):
-            if "Number of Cache" in (text := path.read_text()):
+            if "Number of Cache" in (text := path.read_text()):  # this is near the dump's end
                 return text
-    raise TimeoutError("it writes no dump")
+    raise TimeoutError("it does not write its state file")
 
 
-def _mappings(home: Path) -> list[Row]:
+def _rp_mappings(directory: Path) -> list[Row]:
     """Return the last RP-Set that the current process has logged."""
-    with (home / "pimd.log").open("rb") as log:
-        log.seek(max(0, os.fstat(log.fileno()).st_size - _LOG_TAIL))
-        text = log.read().decode(errors="replace").rpartition(_BANNER)[2]
+    with (directory / "pimd.log").open("rb") as log:
+        log.seek(max(0, os.fstat(log.fileno()).st_size - _LOG_TAIL_BYTES))
+        text = log.read().decode(errors="replace").rpartition(_START_MARKER)[2]
     table = text.rpartition("Current BSR")[0].rpartition("Rendezvous-Point Set")[2]
     rows, address = [], ""
-    for first, network, length in re.findall(
+    # A line has the RP's address, an interface number and a group range. The address is left out
+    # if it is that of the line above. A range has no trailing zeros, as in 224/4.
+    for row_address, network, length in re.findall(
         r"^([\d.]*) +\d* +([\d.]+)/(\d+) ", table, re.MULTILINE
     ):
-        address = first or address
+        address = row_address or address
         if address != _SSM_PLACEHOLDER:
             zeros = ".0" * (3 - network.count("."))
             rows.append({"groups": f"{network}{zeros}/{length}", "address": address})
@@ -164,4 +173,5 @@ def _config_lines(config: Config) -> Iterator[str]:
     threshold = {"immediate": "packets 0", "never": "infinity"}.get(
         spt.policy, f"rate {spt.rate:.0f}"
     )
-    yield f"spt-threshold {threshold} interval {max(5, math.ceil(spt.interval))}"
+    interval = max(_SHORTEST_SPT_INTERVAL, math.ceil(spt.interval))
+    yield f"spt-threshold {threshold} interval {interval}"

@@ -1,7 +1,7 @@
 """Describes in sentences what happened to a group, from a capture of every link.
 
-The control messages show the Joins, Registers and Prunes. The data packets show the paths: each
-copy of a packet is traced back from its receiver, one TTL value at a time.
+The control messages show the Joins, Registers and Prunes. The data packets show the paths. Each
+copy of a packet is traced back from its receiver: one hop earlier, its TTL was higher by 1.
 """
 
 from collections.abc import Iterable
@@ -15,8 +15,9 @@ from pimd.wire import igmp, ip, pim
 from pimd.wire.address import Address, format_address
 from pimd.wire.errors import DecodeError
 
-_IPV4, _UDP, _UDP_HEADER, _ETHERNET_HEADER = b"\x08\x00", 17, 8, 14
-# A Join or Prune that is sent within this many seconds of another is treated as caused by it.
+_IPV4, _UDP = b"\x08\x00", 17  # the EtherType, and the IP protocol number
+_UDP_HEADER, _ETHERNET_HEADER = 8, 14  # bytes
+# A router that sends a Join or Prune within this many seconds of the first hop's is passing it on.
 _PROPAGATION_TIME = 0.5
 
 
@@ -25,8 +26,8 @@ class _Propagation:
     """A Join or Prune as it travels from router to router."""
 
     time: float
-    action: str
-    routers: list[Node]
+    action: str  # the words that describe it, from `_actions`
+    routers: list[Node]  # from the first sender upstream
 
 
 class CaptureTimeline:
@@ -39,8 +40,9 @@ class CaptureTimeline:
         self._first_times: dict[str, float] = {}  # when each sentence first became true
         self._propagations: list[_Propagation] = []
         # Maps (sequence number, receiving node, TTL) to (sending node, whether in a Register).
-        self._hops: dict[tuple[int, Node, int], tuple[Node, bool]] = {}
-        self._deliveries: dict[Node, list[tuple[int, int, float]]] = {}  # number, TTL, time
+        self._previous_hops: dict[tuple[int, Node, int], tuple[Node, bool]] = {}
+        # The sequence number, TTL and time of each packet that was sent on a link to a host.
+        self._deliveries: dict[Node, list[tuple[int, int, float]]] = {}
         for frame in frames:
             # In an Ethernet header, bytes 6 to 11 are the source and 12 to 13 the EtherType.
             sender = self._ports.get(frame.data[6:12])
@@ -59,12 +61,15 @@ class CaptureTimeline:
                 (propagation.time, f"{propagation.routers[0].name} {propagation.action}, {hops}")
             )
         for host, copies in self._deliveries.items():
-            copies.sort()  # by number: a later packet can overtake one that a router has held
+            copies.sort()  # by sequence number, because packets can arrive out of order
             traced = [(self._path(host, number, ttl), number, time) for number, ttl, time in copies]
-            for path, run in groupby(traced, key=lambda copy: copy[0]):
-                (_, first, time), *rest = run
-                which = f"packets {first} to {rest[-1][1]}" if rest else f"packet {first}"
-                lines.append((time, f"{host.name} gets {which} by {path}"))
+            for path, same_path in groupby(traced, key=lambda copy: copy[0]):
+                (_, first, time), *rest = same_path
+                packets = f"packet {first}"
+                if rest:
+                    _, last, _ = rest[-1]
+                    packets = f"packets {first} to {last}"
+                lines.append((time, f"{host.name} gets {packets} by {path}"))
         lines.sort(key=lambda line: line[0])
         return [(time - lines[0][0], sentence) for time, sentence in lines]
 
@@ -81,7 +86,7 @@ class CaptureTimeline:
             if not port.node.is_router:
                 self._note_first(time, f"{port.node.name} starts to send")
             for peer in port.peers:
-                self._hops[number, peer.node, packet.ttl] = (port.node, False)
+                self._previous_hops[number, peer.node, packet.ttl] = (port.node, False)
                 if not peer.node.is_router:
                     self._deliveries.setdefault(peer.node, []).append((number, packet.ttl, time))
 
@@ -91,7 +96,7 @@ class CaptureTimeline:
             case pim.Register(packet=inner, null=False) if sender and addressee:
                 data = ip.decode(inner)
                 if (number := self._sequence_number(data)) is not None:
-                    self._hops[number, addressee, data.ttl] = (sender, True)
+                    self._previous_hops[number, addressee, data.ttl] = (sender, True)
                     self._note_first(
                         time, f"{sender.name} sends a Register to the RP, {addressee.name}"
                     )
@@ -112,7 +117,7 @@ class CaptureTimeline:
             propagation for propagation in self._propagations if propagation.action == action
         ]
         if any(router in propagation.routers[:-1] for propagation in same_action):
-            return  # a refresh
+            return  # this router has sent it before, so it is a periodic refresh
         for propagation in same_action:
             if propagation.routers[-1] is router and time - propagation.time < _PROPAGATION_TIME:
                 propagation.routers.append(upstream)
@@ -133,9 +138,12 @@ class CaptureTimeline:
     def _path(self, node: Node, number: int, ttl: int) -> str:
         """Return the routers that one copy of a packet crossed to reach `node`, as text."""
         path = ""
-        while (hop := self._hops.get((number, node, ttl))) and hop[0].is_router:
-            node, registered = hop
-            path = node.name + ((" >(Register) " if registered else " > ") + path if path else "")
+        while hop := self._previous_hops.get((number, node, ttl)):
+            node, in_register = hop
+            if not node.is_router:
+                break
+            arrow = " >(Register) " if in_register else " > "
+            path = node.name + arrow + path if path else node.name
             ttl += 1
         return path
 

@@ -7,25 +7,27 @@ from netns.report.text import delay, table
 from netns.results.comparison import Variant
 from netns.results.result import Result
 
+_FLOW_COLUMNS = ("source", "group", "receiver", "sent", "lost", "duplicates", "delay", "path")
+
 
 def as_table(runs: Sequence[tuple[Variant, Result]]) -> str:
     """Format a row for each flow of each run. A run's own totals are in its first row."""
-    heading = [*runs[0][0].settings, "routers used", "messages", "expected"]
-    heading += ["source", "group", "receiver", "sent", "lost", "duplicates", "delay", "path"]
+    first_variant, _ = runs[0]
+    heading = [*first_variant.settings, "routers used", "messages", "expected", *_FLOW_COLUMNS]
     return table(heading, [row for run in runs for row in _rows(*run)])
 
 
 def _rows(variant: Variant, result: Result) -> Iterator[list[object]]:
-    verdict = "no" if result.failures else "yes" if variant.scenario.expect else "-"
-    used = sum(map(bool, result.routes.values()))
+    expectations_met = "no" if result.failures else "yes" if variant.scenario.expect else "-"
+    routers_with_entries = sum(map(bool, result.routes.values()))
     run_cells = [
         *map(_written, variant.settings.values()),
-        used,
+        routers_with_entries,
         sum(result.messages.values()),
-        verdict,
+        expectations_met,
     ]
     if not result.flows:
-        yield [*run_cells, *"-" * 8]  # a dash in each of the flow's eight columns
+        yield [*run_cells, *("-" for _ in _FLOW_COLUMNS)]
     for flow in result.flows:
         figures = flow.sent, flow.lost, flow.duplicates, delay(flow.delay_ms)
         path = " > ".join(flow.path) or "-"

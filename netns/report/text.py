@@ -22,11 +22,18 @@ def report(scenario: Scenario, result: Result) -> str:
         parts.append(flows(result))
     if result.cross_traffic:
         rows = [
-            [one.source, one.receiver, one.sent, one.received, one.lost, delay(one.delay_ms)]
-            for one in result.cross_traffic
+            [
+                stream.source,
+                stream.receiver,
+                stream.sent,
+                stream.received,
+                stream.lost,
+                delay(stream.delay_ms),
+            ]
+            for stream in result.cross_traffic
         ]
         parts.append(table(["unicast from", "to", "sent", "received", "lost", "delay"], rows))
-    facts = {
+    summary = {
         "RP": ", ".join(f"{rp} for {group}" for group, rp in result.rp.items()),
         "routes": _routes(result.routes),
         "reserved": ", ".join(
@@ -35,7 +42,7 @@ def report(scenario: Scenario, result: Result) -> str:
         ),
         "messages": ", ".join(f"{n} {name}" for name, n in result.messages.items() if n),
     }
-    parts.append("\n".join(f"{label:<9} {text}" for label, text in facts.items() if text))
+    parts.append("\n".join(f"{label:<9} {text}" for label, text in summary.items() if text))
     if notes := list(dict.fromkeys(_notes(scenario, result))):
         parts.append("\n".join(f"note: {note}" for note in notes))
     if result.failures:
@@ -92,10 +99,10 @@ def _routes(routes: dict[str, int]) -> str:
 
 def _notes(scenario: Scenario, result: Result) -> Iterator[str]:
     """Yield hints about mistakes in the lab file that may explain why a receiver got nothing."""
-    served = {(flow.receiver, flow.group) for flow in result.flows if flow.received}
+    receiving = {(flow.receiver, flow.group) for flow in result.flows if flow.received}
     sent_to = {step.group for step in scenario.steps if isinstance(step, steps.Send)}
     for step in scenario.steps:
-        if not isinstance(step, steps.Join) or (step.host, format_address(step.group)) in served:
+        if not isinstance(step, steps.Join) or (step.host, format_address(step.group)) in receiving:
             continue
         group, ssm = format_address(step.group), scenario.plan.routers[0].config.is_ssm(step.group)
         if step.group not in sent_to:

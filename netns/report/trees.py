@@ -17,6 +17,9 @@ _COLOURS = ("#b45309", "#1d4ed8", "#047857", "#be185d", "#6d28d9")
 _CHAR_WIDTH, _ROW_HEIGHT, _BOX_HEIGHT, _GAP = 8, 64, 26, 20  # pixels
 _TITLE_Y, _HEADING_Y, _ROOT_Y = 26, 56, 92  # pixels from the top of the drawing
 _LABEL_PADDING = 20  # pixels, for both sides of a label together
+_BASELINE_OFFSET = 4  # pixels from the middle of a label down to its baseline
+# The fill colour and the corner radius of each shape.
+_BOX_STYLES = {"router": ("#e0e7ff", 13), "host": ("#fff", 0), "lan": ("#e5e7eb", 4)}
 
 
 @dataclass(slots=True)
@@ -25,11 +28,12 @@ class _Item:
 
     label: str
     shape: str  # router, host or lan
-    registers: bool = False  # whether it gets packets from its parent in Registers
+    by_registers: bool = False  # whether it gets packets from its parent in Registers
     children: list["_Item"] = field(default_factory=list)
 
     def walk(self) -> list[tuple["_Item", "_Item | None", int]]:
-        """Return each item with its parent and depth, depth first. It avoids deep recursion."""
+        """Return each item with its parent and its depth, in depth-first order."""
+        # A tree can be deeper than Python's recursion limit, so this uses its own stack.
         order: list[tuple[_Item, _Item | None, int]] = []
         stack: list[tuple[_Item, _Item | None, int]] = [(self, None, 0)]
         while stack:
@@ -62,24 +66,24 @@ def _item_tree(network: NetworkState, tree: Tree, rp: Address | None) -> tuple[s
         router: _Item(
             router.name + (" (RP)" if router is rp_node else ""),
             "router",
-            registers=branch.parent is not None and branch.link is None,
+            by_registers=branch.parent is not None and branch.link is None,
         )
         for router, branch in tree.routers.items()
     }
     if tree.source is None:
-        sender, root, title = None, next(iter(items.values())), "shared tree"
+        source_host, root, title = None, next(iter(items.values())), "shared tree"
     else:
-        sender, address = plan.node_at(tree.source), format_address(tree.source)
-        root = _Item(sender.name if sender else address, "host")
-        title = f"source {root.label} ({address})" if sender else f"source {address}"
+        source_host, address = plan.node_at(tree.source), format_address(tree.source)
+        root = _Item(source_host.name if source_host else address, "host")
+        title = f"source {root.label} ({address})" if source_host else f"source {address}"
     for link, forwarding_router in tree.links.items():
-        above = items[link] = items[forwarding_router] if forwarding_router else root
+        parent_item = items[link] = items[forwarding_router] if forwarding_router else root
         if link.is_lan:
             items[link] = _Item(link.name, "lan")
-            above.children.append(items[link])
-        hosts = [p.node for p in link.ports if not p.node.is_router and p.node is not sender]
+            parent_item.children.append(items[link])
+        hosts = [p.node for p in link.ports if not p.node.is_router and p.node is not source_host]
         if hosts and (not link.is_lan or network.has_members(link, tree.group)):
-            # Routers track a LAN's membership, not each host's.
+            # Routers know only that a LAN has a member, and not which host it is.
             label = " or ".join(host.name for host in hosts)
             items[link].children.append(_Item(label, "host"))
     for router, branch in tree.routers.items():
@@ -92,12 +96,12 @@ def _text(title: str, item_trees: _ItemTrees) -> str:
     lines = [title]
     for heading, root in item_trees:
         lines += ["", heading]
-        indents: list[str] = []
+        indents: list[str] = []  # what each ancestor of the current item adds to the indentation
         for item, parent, depth in root.walk():
             last = parent is None or parent.children[-1] is item
             connector = "" if parent is None else "└─ " if last else "├─ "
             label = f"[{item.label}]" if item.shape == "lan" else item.label
-            note = ", in Registers" if item.registers else ""
+            note = ", in Registers" if item.by_registers else ""
             lines.append(f"  {''.join(indents[:depth])}{connector}{label}{note}")
             indents[depth:] = ["" if parent is None else "   " if last else "│  "]
     return "\n".join(lines) + "\n"
@@ -117,7 +121,7 @@ def _dot(title: str, item_trees: _ItemTrees) -> str:
             name = names[id(item)] = f"t{number}_{len(names)}"
             lines.append(f"    {name} [label={quoted(item.label)}, shape={shapes[item.shape]}];")
             if parent:
-                style = ' [style=dashed, label="Registers"]' if item.registers else ""
+                style = ' [style=dashed, label="Registers"]' if item.by_registers else ""
                 lines.append(f"    {names[id(parent)]} -> {name}{style};")
         lines.append("  }")
     return "\n".join([*lines, "}", ""])
@@ -134,16 +138,16 @@ def _svg(title: str, item_trees: _ItemTrees) -> str:
         for item, _, _ in reversed(order):
             below = sum(subtree_width[id(child)] for child in item.children)
             subtree_width[id(item)] = max(_width(item.label) + _GAP, below)
-        total = max(subtree_width[id(root)], _width(heading) + _GAP)
-        shapes.append(_label(left + total / 2, _HEADING_Y, heading, colour))
+        tree_width = max(subtree_width[id(root)], _width(heading) + _GAP)
+        shapes.append(_svg_label(left + tree_width / 2, _HEADING_Y, heading, colour))
         next_child_x: dict[int, float] = {}  # where an item's next child goes
         centres: dict[int, float] = {}
         for item, parent, depth in order:
-            x, y = left + total / 2, _ROOT_Y + depth * _ROW_HEIGHT
+            x, y = left + tree_width / 2, _ROOT_Y + depth * _ROW_HEIGHT
             if parent:
                 x = next_child_x[id(parent)] + subtree_width[id(item)] / 2
                 next_child_x[id(parent)] += subtree_width[id(item)]
-                dash = ' stroke-dasharray="5 4"' if item.registers else ""
+                dash = ' stroke-dasharray="5 4"' if item.by_registers else ""
                 edges.append(
                     f'<path d="M{centres[id(parent)]:.0f} {y - _ROW_HEIGHT + _BOX_HEIGHT // 2}'
                     f'L{x:.0f} {y - _BOX_HEIGHT // 2}" stroke="{colour}" stroke-width="2"{dash}/>'
@@ -152,9 +156,9 @@ def _svg(title: str, item_trees: _ItemTrees) -> str:
             next_child_x[id(item)] = (
                 x - sum(subtree_width[id(child)] for child in item.children) / 2
             )
-            shapes += [_box(x, y, item), _label(x, y, item.label, "#111827")]
+            shapes += [_svg_box(x, y, item), _svg_label(x, y, item.label, "#111827")]
             bottom = max(bottom, y + _BOX_HEIGHT)
-        left += total + _GAP
+        left += tree_width + _GAP
     width = round(max(left, _width(title) + 2 * _GAP))
     return "\n".join(
         [
@@ -168,10 +172,8 @@ def _svg(title: str, item_trees: _ItemTrees) -> str:
     )
 
 
-def _box(x: float, y: int, item: _Item) -> str:
-    fill, radius = {"router": ("#e0e7ff", 13), "host": ("#fff", 0), "lan": ("#e5e7eb", 4)}[
-        item.shape
-    ]
+def _svg_box(x: float, y: int, item: _Item) -> str:
+    fill, radius = _BOX_STYLES[item.shape]
     width = _width(item.label)
     return (
         f'<rect x="{x - width / 2:.0f}" y="{y - _BOX_HEIGHT // 2}" width="{width}"'
@@ -179,10 +181,9 @@ def _box(x: float, y: int, item: _Item) -> str:
     )
 
 
-def _label(x: float, y: int, text: str, colour: str) -> str:
-    return (
-        f'<text x="{x:.0f}" y="{y + 4}" text-anchor="middle" fill="{colour}">{escape(text)}</text>'
-    )
+def _svg_label(x: float, y: int, text: str, colour: str) -> str:
+    position = f'x="{x:.0f}" y="{y + _BASELINE_OFFSET}"'
+    return f'<text {position} text-anchor="middle" fill="{colour}">{escape(text)}</text>'
 
 
 def _width(text: str) -> int:

@@ -1,7 +1,7 @@
 """Checks a result against the lab file's expectations.
 
 An expectation must hold for every flow that it selects. It fails if it selects no flow, or a flow
-in which nothing was sent. The exception is an expectation that no packets are sent or received.
+in which nothing was sent. Only `sent: 0` and `received: 0` pass in these two cases.
 """
 
 from collections.abc import Iterable, Iterator
@@ -12,7 +12,11 @@ from netns.topology.expectations import Bounds, Expectation
 
 def failures(expectations: Iterable[Expectation], result: Result) -> list[str]:
     """Return a sentence for each way in which the result does not meet an expectation."""
-    return [f"{one.place}: {cause}" for one in expectations for cause in _check(one, result)]
+    return [
+        f"{expected.place}: {cause}"
+        for expected in expectations
+        for cause in _check(expected, result)
+    ]
 
 
 def _check(expected: Expectation, result: Result) -> Iterator[str]:
@@ -28,8 +32,9 @@ def _check(expected: Expectation, result: Result) -> Iterator[str]:
         if all(getattr(flow, key) == value for key, value in expected.selects.items())
     ]
     if not flows and not _expects_no_packets(expected):
-        wanted = ", ".join(f"{key} {value}" for key, value in expected.selects.items())
-        yield f"there was no flow{wanted and ' with '}{wanted}; a flow needs a join and a send"
+        selection = ", ".join(f"{key} {value}" for key, value in expected.selects.items())
+        missing = f"flow with {selection}" if selection else "flow"
+        yield f"there was no {missing}; a flow needs a join and a send"
     for flow in flows:
         for cause in _check_flow(expected, flow):
             yield f"{flow.source} to {flow.receiver} on {flow.group}: {cause}"

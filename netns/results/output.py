@@ -1,8 +1,8 @@
 """Manages the directory of `--out`. A file that pimlab did not write is never replaced.
 
 A run writes into a temporary subdirectory. If the run finishes, its files replace those of the
-previous run, which a manifest identifies by their digests. If it does not finish, the subdirectory
-stays with its logs, and the previous run's files stay too.
+previous run. If it does not finish, the subdirectory stays with its logs, and the previous run's
+files stay too. A hidden manifest lists the SHA-256 digest of each file that pimlab has written.
 """
 
 import hashlib
@@ -26,12 +26,13 @@ class Output:
         self._directory = directory
         try:
             directory.mkdir(parents=True, exist_ok=True)
-            self._replaceable()
+            self._previous_files()  # fail before the run if they cannot be replaced
             self.staging = Path(tempfile.mkdtemp(prefix="unfinished-", dir=directory)).resolve()
         except FileExistsError:
             raise LabError(f"{directory} is a file; name a directory for the output") from None
         except OSError as error:
             raise LabError(f"cannot write to {directory}: {error.strerror}") from None
+        # mkdtemp allows only the owner. Give it the permissions of the output directory.
         self.staging.chmod(directory.stat().st_mode & 0o777)
 
     def discard(self) -> None:
@@ -40,7 +41,7 @@ class Output:
     def publish(self) -> None:
         """Replace the previous run's files with those in `staging`, and write the manifest."""
         try:
-            old = self._replaceable()
+            old = self._previous_files()
         except LabError as error:
             raise LabError(f"{error}. This run's files are in {self.staging}") from None
         for path in old:
@@ -56,7 +57,7 @@ class Output:
         manifest.replace(self._directory / _MANIFEST)
         self.discard()
 
-    def _replaceable(self) -> list[Path]:
+    def _previous_files(self) -> list[Path]:
         """Return the previous run's files, which this run will replace.
 
         Raise LabError if pimlab did not write one of them, or if one was changed afterwards.
@@ -74,9 +75,13 @@ class Output:
             elif path.is_symlink() or path.exists():
                 found.append(path)
         for path in found:
-            known = digests.get(path.relative_to(self._directory).as_posix())
-            if path.is_symlink() or not path.is_file() or known != _digest(path):
-                how = "has changed since pimlab wrote it" if known else "was not written by pimlab"
+            recorded_digest = digests.get(path.relative_to(self._directory).as_posix())
+            if path.is_symlink() or not path.is_file() or recorded_digest != _digest(path):
+                how = (
+                    "has changed since pimlab wrote it"
+                    if recorded_digest
+                    else "was not written by pimlab"
+                )
                 raise LabError(f"{path} {how}; move it, or name another directory for the output")
         return found
 

@@ -14,27 +14,27 @@ from netns.run.traffic import Arrival
 from netns.topology.plan import Plan
 from pimd.wire.address import Address, format_address
 
-REMEMBERED = 65536  # recent packets kept for each stream, for duplicates and the median delay
+HISTORY_LENGTH = 65536  # packets of a stream that are kept, to find duplicates and the median delay
 
 
 @dataclass(slots=True)
 class _Stream:
-    """The counts of one stream. `lowest` and `highest` are the sequence numbers seen so far."""
+    """The counts of one stream. `lowest` and `highest` are sequence numbers that have arrived."""
 
     lowest: int
     highest: int
     received: int = 0
     duplicates: int = 0
-    recent: dict[int, None] = field(default_factory=dict)  # numbers, oldest first
-    delays: deque[float] = field(default_factory=lambda: deque(maxlen=REMEMBERED))
+    recent_numbers: dict[int, None] = field(default_factory=dict)  # oldest first
+    delays: deque[float] = field(default_factory=lambda: deque(maxlen=HISTORY_LENGTH))
 
     def add(self, number: int, delay: float) -> None:
-        if number in self.recent:
+        if number in self.recent_numbers:
             self.duplicates += 1
             return
-        if len(self.recent) == 2 * REMEMBERED:
-            self.recent = dict.fromkeys(list(self.recent)[REMEMBERED:])
-        self.recent[number] = None
+        if len(self.recent_numbers) == 2 * HISTORY_LENGTH:  # forget the older half
+            self.recent_numbers = dict.fromkeys(list(self.recent_numbers)[HISTORY_LENGTH:])
+        self.recent_numbers[number] = None
         self.received += 1
         self.lowest, self.highest = min(self.lowest, number), max(self.highest, number)
         self.delays.append(delay)
@@ -53,7 +53,7 @@ class Reception:
             key, self._has_new_packets = (arrival.source, arrival.stream), True
             if key not in self._streams:
                 self._streams[key] = _Stream(arrival.number, arrival.number)
-            if arrival.stream:
+            if arrival.stream:  # stream 0 is another program's traffic
                 self._streams[key].add(arrival.number, arrival.time - arrival.sent)
             else:
                 self._streams[key].received += 1
@@ -81,7 +81,7 @@ class Reception:
         return str(self) if has_new_packets or not self._streams else "nothing new"
 
     def __str__(self) -> str:
-        def phrase(row: Row) -> str:
+        def describe(row: Row) -> str:
             text = f"{row['received']} from {row['source']}"
             if row["lost"] is None:
                 return text
@@ -89,4 +89,4 @@ class Reception:
                 f"{text}, {row['lost']} lost, {row['duplicates']} twice, {row['delay_ms']:.1f} ms"
             )
 
-        return "; ".join(map(phrase, self.totals())) or "nothing"
+        return "; ".join(map(describe, self.totals())) or "nothing"

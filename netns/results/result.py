@@ -18,7 +18,7 @@ from netns.topology.plan import Node
 from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import format_address, parse_address
 
-# These counters are in every result, even if no router supports them, so scripts can rely on them.
+# These message types are in every result, even with a count of 0, so that scripts can rely on them.
 ALWAYS_COUNTED = ("hello", "join-prune", "register", "switch-ack", "join-nack")
 
 
@@ -51,10 +51,10 @@ class Result(Struct, frozen=True, kw_only=True):
     """Everything that was measured in a run. `pimlab run --json` prints it."""
 
     flows: list[Flow]
-    rp: dict[str, str]  # by group; one that has no RP is left out
+    rp: dict[str, str]  # the RP's name, by group; a group without an RP is left out
     routes: dict[str, int]  # the number of forwarding entries in each router
     messages: dict[str, int]  # sent by all routers since they first started
-    reservations: list[dict[str, Any]] = []
+    reservations: list[dict[str, Any]] = []  # each has from, to, group and bits_per_s
     cross_traffic: list[CrossTraffic] = []
     failures: list[str] = []  # a sentence for each expectation that was not met
 
@@ -64,8 +64,9 @@ class Result(Struct, frozen=True, kw_only=True):
 
 def observe(runner: StepRunner) -> Result:
     """Read the routers' state, wait for the packets in flight, and count the packets."""
-    plan, network, cutoff = runner.plan, NetworkState(runner.backend), runner.backend.now()
+    plan, network, end_time = runner.plan, NetworkState(runner.backend), runner.backend.now()
     keys = runner.packet_log.flows()
+    # Only multicast flows get a path. The other keys are unicast cross traffic.
     paths = {key: _path(network, key) for key in keys if key.group in runner.groups}
     routes = {router.name: len(network.table(router)) for router in plan.routers}
     rps = {format_address(group): rp for group in runner.groups if (rp := rp_name(network, group))}
@@ -73,23 +74,23 @@ def observe(runner: StepRunner) -> Result:
     for router in plan.routers:
         messages.update(runner.messages(router))
     reservations = [row for router in plan.routers for row in _reservations(runner, router)]
-    runner.wait_for_packets(cutoff)
+    runner.wait_for_packets(end_time)
     return Result(
-        flows=[_flow(runner, key, path, -inf, cutoff) for key, path in paths.items()],
+        flows=[_flow(runner, key, path, -inf, end_time) for key, path in paths.items()],
         rp=rps,
         routes=routes,
         messages=dict(messages),
         reservations=reservations,
-        cross_traffic=[_cross_traffic(runner, key, cutoff) for key in keys if key not in paths],
+        cross_traffic=[_cross_traffic(runner, key, end_time) for key in keys if key not in paths],
     )
 
 
 def observe_flows(runner: StepRunner, keys: list[FlowKey], since: float) -> list[Flow]:
     """Measure some flows as `observe` does, counting only the packets sent from `since` on."""
-    cutoff, network = runner.backend.now(), NetworkState(runner.backend)
+    end_time, network = runner.backend.now(), NetworkState(runner.backend)
     paths = {key: _path(network, key) for key in keys}
-    runner.wait_for_packets(cutoff)
-    return [_flow(runner, key, path, since, cutoff) for key, path in paths.items()]
+    runner.wait_for_packets(end_time)
+    return [_flow(runner, key, path, since, end_time) for key, path in paths.items()]
 
 
 def rp_name(network: NetworkState, group: int) -> str | None:

@@ -14,10 +14,12 @@ from netns.run.backend import LINKCAST, Backend, Forwarding, Row
 from netns.topology.plan import Link, Node, Port
 from pimd.wire.address import ANY, Address, format_address, parse_address
 
+_ENCAPSULATES, _DECAPSULATES = False, True  # the two roles of a Linkcast entry
+
 
 @dataclass(frozen=True, slots=True)
 class Branch:
-    """How a router gets a tree's packets."""
+    """How a router gets a tree's packets: from which router, and over which link."""
 
     parent: Node | None  # None at the source's first hop, and at the root of a shared tree
     link: Link | None  # None if the packets come in Registers, and at the root
@@ -31,7 +33,7 @@ class Tree:
     group: Address
     source: Address | None  # None: the shared tree
     routers: dict[Node, Branch] = field(default_factory=dict)  # parents come first
-    # Maps each link to the router that forwards onto it.
+    # Maps each link to the router that forwards onto it, or to None for the source's own link.
     links: dict[Link, Node | None] = field(default_factory=dict)
 
     def path(self, host: Node) -> list[str]:
@@ -52,8 +54,10 @@ class NetworkState:
         self._backend = backend
         self.plan = backend.plan
         self._tables: dict[Node, dict[tuple[Address, Address], Forwarding]] = {}
-        # Each router's Linkcast entries, by source, group and whether the entry decapsulates.
-        self._linkcast: dict[Node, dict[tuple[Address, Address, bool], Forwarding]] = {}
+        # Each router's Linkcast entries, by source, group and role.
+        self._linkcast_entries: dict[Node, dict[tuple[Address, Address, bool], Forwarding]] = {}
+        # The Linkcast paths that each first hop knows, by source and group. A path is a list of
+        # the addresses of the ports at which the packets arrive.
         self._linkcast_paths: dict[Node, dict[tuple[str, str], list[list[str]]]] = {}
         self._routes: dict[Node, dict[str, list[Row]]] = {}
         self._trees: dict[tuple[Address, Address], Tree] = {}
@@ -65,15 +69,19 @@ class NetworkState:
         """
         if router not in self._tables:
             entries = self._backend.forwarding(router)
-            self._linkcast[router] = {
-                (*e[:2], e.iif == LINKCAST): e for e in entries if e.is_linkcast
+            self._linkcast_entries[router] = {
+                (entry.source, entry.group, _linkcast_role(entry)): entry
+                for entry in entries
+                if entry.is_linkcast
             }
             ordered = sorted(entries, key=lambda entry: not entry.is_linkcast)
             self._tables[router] = {(entry.source, entry.group): entry for entry in ordered}
         return self._tables[router]
 
     def sources(self, group: Address) -> list[Address]:
-        return sorted({s for r in self.plan.routers for s, g in self.table(r) if s and g == group})
+        """Return the sources for which any router has a forwarding entry in this group."""
+        keys = {key for router in self.plan.routers for key in self.table(router)}
+        return sorted(source for source, its_group in keys if its_group == group and source != ANY)
 
     def has_members(self, link: Link, group: Address) -> bool:
         """Return whether a router knows of a member of the group on this link."""
@@ -108,7 +116,7 @@ class NetworkState:
             link, sender = self.plan.link_at(source), self.plan.port_at(source)
             if link and (sender is None or sender.running):
                 tree.links[link] = None
-                self._grow(tree, [link])
+                self._extend(tree, [link])
                 for port in link.ports:
                     if port.node in tree.routers:
                         self._follow_registers(tree, port.node)
@@ -122,10 +130,10 @@ class NetworkState:
         rp = self.plan.node_at(address) if address else None
         if rp and (row := self._route(rp, None, group)):
             tree.routers[rp] = Branch(None, None)
-            self._grow(tree, self._add_outgoing_links(tree, rp, row["oifs"]))
+            self._extend(tree, self._add_outgoing_links(tree, rp, row["oifs"]))
         return tree
 
-    def _grow(self, tree: Tree, links: Iterable[Link]) -> None:
+    def _extend(self, tree: Tree, links: Iterable[Link]) -> None:
         """Add every router and link that the tree's packets reach from these links."""
         queue = deque(links)
         while queue:
@@ -146,7 +154,7 @@ class NetworkState:
             row = self._route(port.node, None, tree.group)
             return row["oifs"] if row and row["iif"] == port.name else None
         table = self.table(port.node)
-        # FRR installs (*,G) entries.
+        # Unlike pimd, FRR also installs (*,G) forwarding entries.
         entry = table.get((tree.source, tree.group)) or table.get((ANY, tree.group))
         return entry.oifs if entry and entry.iif == port.name else None
 
@@ -165,10 +173,12 @@ class NetworkState:
             address = parse_address(row["rp"]) if row["register"] == "join" and row["rp"] else None
         else:  # FRR or troglobit: an outgoing interface that is no port is the Register tunnel
             dr_entry = self.table(dr).get(key)
-            tunnels = dr_entry and not all(map(dr.port, dr_entry.oifs))
-            address = self.rp(tree.group) if tunnels else None
+            sends_registers = dr_entry and not all(map(dr.port, dr_entry.oifs))
+            address = self.rp(tree.group) if sends_registers else None
         rp = self.plan.node_at(address) if address else None
-        if address is None or rp is None or rp in tree.links.values() or rp is dr:
+        if address is None or rp is None or rp is dr:
+            return
+        if rp in tree.links.values():  # the RP already forwards the packets that arrive natively
             return
         tunnel = self._unicast_path(dr, rp, address)
         if tunnel is None:
@@ -181,26 +191,25 @@ class NetworkState:
                 for name in shared["oifs"]
                 if not (source_route and name in source_route["rpt_prunes"])
             ]
-        else:
+        else:  # FRR or troglobit: use its entry if the incoming interface is the Register tunnel
             oifs = list(entry.oifs) if entry and not rp.port(entry.iif) else []
-        tree.routers.pop(rp, None)
+        tree.routers.pop(rp, None)  # add it again at the end, so that parents stay first
         tree.routers[rp] = Branch(dr, None, tunnel)
-        self._grow(tree, self._add_outgoing_links(tree, rp, oifs))
+        self._extend(tree, self._add_outgoing_links(tree, rp, oifs))
 
     def _follow_linkcast(self, tree: Tree, first_hop: Node) -> None:
         """Add Linkcast's paths to the tree. Only the source's router knows them."""
         assert tree.source is not None
         key = tree.source, tree.group
-        if (*key, False) not in self._linkcast[first_hop]:
+        if (*key, _ENCAPSULATES) not in self._linkcast_entries[first_hop]:
             return
         if first_hop not in self._linkcast_paths:
             rows = self._rows(first_hop, "linkcast")
             self._linkcast_paths[first_hop] = {
-                (r["source"], r["group"]): r["paths"] for r in rows if r["paths"]
+                (row["source"], row["group"]): row["paths"] for row in rows if row["paths"]
             }
-        for addresses in self._linkcast_paths[first_hop].get(
-            (format_address(key[0]), format_address(key[1])), ()
-        ):
+        flow = format_address(tree.source), format_address(tree.group)
+        for addresses in self._linkcast_paths[first_hop].get(flow, ()):
             router = first_hop
             for port in (self.plan.port_at(parse_address(address)) for address in addresses):
                 if not (port and port.running and self._backend.is_running(port.node)):
@@ -208,9 +217,9 @@ class NetworkState:
                 tree.links.setdefault(port.link, router)
                 tree.routers.setdefault(port.node, Branch(router, port.link))
                 router = port.node
-            else:
-                self.table(router)
-                if entry := self._linkcast[router].get((*key, True)):
+            else:  # the path is complete, and `router` is its last hop
+                self.table(router)  # this fills `_linkcast_entries`
+                if entry := self._linkcast_entries[router].get((*key, _DECAPSULATES)):
                     self._add_outgoing_links(tree, router, entry.oifs)
 
     def _unicast_path(self, start: Node, end: Node, address: Address) -> tuple[Node, ...] | None:
@@ -227,9 +236,9 @@ class NetworkState:
 
     def _route(self, router: Node, source: Address | None, group: Address) -> Row | None:
         """Return the router's (S,G) row of `pimd show routes`, or (*,G) if `source` is None."""
-        text = format_address(source) if source else "*"
+        source_text = format_address(source) if source else "*"
         return next(
-            (row for row in self._group_routes(router, group) if row["source"] == text), None
+            (row for row in self._group_routes(router, group) if row["source"] == source_text), None
         )
 
     def _group_routes(self, router: Node, group: Address) -> list[Row]:
@@ -242,3 +251,7 @@ class NetworkState:
     def _rows(self, router: Node, topic: str, group: Address | None = None) -> list[Row]:
         rows = self._backend.show(router, topic, group)
         return rows if isinstance(rows, list) else []
+
+
+def _linkcast_role(entry: Forwarding) -> bool:
+    return _DECAPSULATES if entry.iif == LINKCAST else _ENCAPSULATES

@@ -51,9 +51,8 @@ class TcpStack:
                 self._listening.discard(request.port)
             case TcpAction.OPEN:
                 port = _FIRST_LOCAL_PORT + next(self._ports) % _LOCAL_PORTS
-                _Socket(
-                    self, (request.local, port, request.address, request.port), request
-                ).send_pending()
+                ends = request.local, port, request.address, request.port
+                _Socket(self, ends, request).send_pending()
             case TcpAction.DATA if connection := self.sockets_by_number.get(request.number):
                 connection.unacknowledged += request.data
                 connection.send_pending()

@@ -186,17 +186,8 @@ def read(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> Step:
             reader.host(plan, step.host, action_path)
             if step.source is not None:
                 reader.host(plan, step.source, (*path, "source"))
-            if (
-                isinstance(step, Join)
-                and step.reserve
-                and not qos_routers_of(plan.nodes[step.host])
-            ):
-                fix = "add config: {qos: {enabled: true}}"
-                reader.fail((*path, "reserve"), f"{step.host}'s router cannot reserve; {fix}")
             if isinstance(step, Join) and step.reserve:
-                for router in qos_routers_of(plan.nodes[step.host]):
-                    if why := why_unreservable(router.config, step.group):
-                        reader.fail((*path, "reserve"), why)
+                _check_reservation(reader, plan, step, (*path, "reserve"))
         case Send():
             reader.host(plan, step.host, action_path)
             _check_send(reader, plan, step, path)
@@ -252,6 +243,16 @@ def _action(reader: Reader, data: Any, path: KeyPath) -> str:
                 reader.unknown(key, "step", _ACTIONS, (*path, key))
         reader.fail(path, f"this step does nothing; give it one of {', '.join(_ACTIONS)}")
     return str(actions[0])
+
+
+def _check_reservation(reader: Reader, plan: Plan, step: Join, path: KeyPath) -> None:
+    routers = qos_routers_of(plan.nodes[step.host])
+    if not routers:
+        fix = "add config: {qos: {enabled: true}}"
+        reader.fail(path, f"{step.host}'s router cannot reserve; {fix}")
+    for router in routers:
+        if why := why_unreservable(router.config, step.group):
+            reader.fail(path, why)
 
 
 def _check_send(reader: Reader, plan: Plan, step: Send, path: KeyPath) -> None:

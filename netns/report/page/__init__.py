@@ -28,7 +28,8 @@ _SCRIPTS = ("dom.js", "layout.js", "map.js", "sequence.js", "charts.js", "main.j
 class Page:
     """The report page.
 
-    Create it while the lab is up, and `write` it after the capture is closed.
+    Create it while the lab is up, because it reads the routers' events. Call `write` after the
+    capture is closed.
     """
 
     def __init__(self, runner: StepRunner, result: Result, simulated: bool) -> None:
@@ -48,7 +49,7 @@ class Page:
     def _html(self, traffic: Traffic) -> str:
         runner, plan, result = self._runner, self._runner.plan, self._result
         timeline = Timeline(runner, self._events, traffic, result)
-        numbers = {node: number for number, node in enumerate(plan.nodes.values())}
+        node_indexes = {node: number for number, node in enumerate(plan.nodes.values())}
         data = {
             "name": plan.name,
             "about": f"{text.size(plan)}, {'simulated' if self._simulated else 'in namespaces'}",
@@ -56,15 +57,15 @@ class Page:
             "failures": result.failures,
             "nodes": [
                 {
-                    "name": n.name,
-                    "kind": n.kind,
-                    "domain": n.domain,
-                    "address": format_address(n.address),
+                    "name": node.name,
+                    "kind": node.kind,
+                    "domain": node.domain,
+                    "address": format_address(node.address),
                 }
-                for n in numbers
+                for node in node_indexes
             ],
             "links": [
-                {"name": link.name, "ends": [numbers[port.node] for port in link.ports]}
+                {"name": link.name, "ends": [node_indexes[port.node] for port in link.ports]}
                 for link in plan.links
             ],
             "groups": list(map(format_address, runner.groups)),
@@ -73,13 +74,14 @@ class Page:
             # Each change of such a state, with its time and a sentence.
             "changes": timeline.changes,
             "messages": traffic.messages,
-            # For each type of control message, how many were too many to be shown.
+            # For each type of control message, how many exceeded the limit and are not shown.
             "left_out": traffic.left_out,
             "flows": [series(runner, flow, self._end) for flow in result.flows],
         }
         folder = files(__name__)
         return Template(folder.joinpath("page.html").read_text("utf-8")).substitute(
             style=folder.joinpath("page.css").read_text("utf-8"),
+            # "<" is escaped, so that a name such as "</script>" cannot end the script element.
             data=msgspec.json.encode(data).decode().replace("<", "\\u003c"),
             script="\n".join(folder.joinpath(name).read_text("utf-8") for name in _SCRIPTS),
         )

@@ -18,7 +18,8 @@ from pimd.core.io import Event
 from pimd.wire.address import format_address, parse_address
 
 _INFINITY = 1e9  # seconds; this stands for infinity, which JSON does not have
-# The events about a group that are shown in addition to Joins, each with the fields to print.
+# The page shows the event "upstream", with which a router joins or leaves a tree. It also shows
+# these events, each with the fields to print.
 _SHOWN_FIELDS = {
     "assert": ("state", "interface"),
     "register": ("state",),
@@ -29,7 +30,11 @@ _SHOWN_FIELDS = {
 
 
 class Timeline:
-    """`spans` are the periods in which a state held. `changes` describe each change in words."""
+    """The history of one run, for the page.
+
+    `spans` are the periods in which something was true, such as that a router was on a tree or a
+    link was down. `changes` describe each change in words. `events` has a list for each router.
+    """
 
     def __init__(
         self,
@@ -40,37 +45,39 @@ class Timeline:
     ) -> None:
         self._plan, self._origin = runner.plan, runner.origin
         self._node_numbers = {node: number for number, node in enumerate(self._plan.nodes.values())}
-        self._rps = traffic.rps | {(g, self._plan.nodes.get(rp)) for g, rp in result.rp.items()}
+        final_rps = {(group, self._plan.nodes.get(rp)) for group, rp in result.rp.items()}
+        self._rps = traffic.rps | final_rps  # each group with each RP that it has had
         self.spans: list[dict[str, Any]] = []
         self.changes: list[dict[str, Any]] = []
-        counts = Counter(group for group, _ in self._rps)
+        rp_counts = Counter(group for group, _ in self._rps)
         # These groups had the same RP for the whole run.
-        self._fixed_rps = {group: rp for group, rp in self._rps if rp and counts[group] == 1}
-        for name, rp in self._fixed_rps.items():
-            self._span("rp", rp, None, -inf, inf, name)
+        self._fixed_rps = {group: rp for group, rp in self._rps if rp and rp_counts[group] == 1}
+        for group, rp in self._fixed_rps.items():
+            self._add_span("rp", rp, None, -inf, inf, group)
         for time, step in runner.history.steps:
-            self._step(time - self._origin, step)
-        stops: dict[Node, list[Event]] = {}
-        for part, start, end in runner.history.outages():
-            node, link = (part.node, part.link) if isinstance(part, Port) else (part, None)
-            self._span("down", node, link, start - self._origin, end - self._origin)
-            if link is None:
-                stops.setdefault(node, []).append(Event(start, "ended", {}))
+            self._add_step(time - self._origin, step)
+        stop_events: dict[Node, list[Event]] = {}
+        for port_or_router, start, end in runner.history.outages():
+            node, link = (
+                (port_or_router.node, port_or_router.link)
+                if isinstance(port_or_router, Port)
+                else (port_or_router, None)
+            )
+            self._add_span("down", node, link, start - self._origin, end - self._origin)
+            if link is None:  # a daemon stopped; this added event will end all its spans
+                stop_events.setdefault(node, []).append(Event(start, "ended", {}))
         for router, router_events in zip(self._plan.routers, events, strict=True):
             self._add_router_events(
-                router, sorted([*router_events, *stops.get(router, ())], key=lambda e: e.time)
+                router, sorted([*router_events, *stop_events.get(router, ())], key=lambda e: e.time)
             )
-        for (port, source, group), data_periods in traffic.data_periods.items():
-            flow = format_address(source), format_address(group)
+        for (port, source_address, group_address), data_periods in traffic.data_periods.items():
+            source = self._node_name(format_address(source_address))
+            group = format_address(group_address)
             direction = f"{port.node.name} to {port.leads_to}"
             for start, end in data_periods:
-                self._span("data", port.node, port.link, start, end, flow[1])
-                self._change(
-                    start, f"data of {self._name(flow[0])} flows from {direction}", flow[1]
-                )
-                self._change(
-                    end, f"no more data of {self._name(flow[0])} from {direction}", flow[1]
-                )
+                self._add_span("data", port.node, port.link, start, end, group)
+                self._add_change(start, f"data of {source} flows from {direction}", group)
+                self._add_change(end, f"no more data of {source} from {direction}", group)
         self.changes.sort(key=lambda change: change["time"])
 
     def _add_router_events(self, router: Node, events: list[Event]) -> None:
@@ -87,43 +94,48 @@ class Timeline:
                 open_spans.pop(key)["end"] = round(time, 6)
             if span := self._open_span(router, time, event):
                 open_spans[key] = span
-            self._change(time, self._sentence(router, event), fields["group"])
+            self._add_change(time, self._sentence(router, event), fields["group"])
 
     def _open_span(self, router: Node, time: float, event: Event) -> dict[str, Any] | None:
         """Start and return the span of the state that an event enters, if the page draws it."""
         fields = event.fields
         group, port = fields["group"], router.port(fields.get("interface"))
         if (event.name, fields.get("state")) == ("register", "join"):
-            return self._span("register", router, None, time, inf, group)
+            return self._add_span("register", router, None, time, inf, group)
         if (event.name, fields.get("state")) != ("upstream", "joined"):
             return None
         shared = fields["source"] == "*"
         if port:
-            span = self._span("shared" if shared else "source", router, port.link, time, inf, group)
+            span = self._add_span(
+                "shared" if shared else "source", router, port.link, time, inf, group
+            )
             upstream = self._plan.node_at(parse_address(fields["neighbor"]))
             span["upstream"] = self._node_numbers[upstream] if upstream else None
             return span
+        # A router that is on the shared tree without an upstream interface may be its RP.
         at_rp = shared and (group, router) in self._rps and group not in self._fixed_rps
-        return self._span("rp", router, None, time, inf, group) if at_rp else None
+        return self._add_span("rp", router, None, time, inf, group) if at_rp else None
 
     def _sentence(self, router: Node, event: Event) -> str:
         fields = event.fields
         source = fields.get("source", "*")
-        tree = "the shared tree" if source == "*" else f"the tree of {self._name(source)}"
+        tree = "the shared tree" if source == "*" else f"the tree of {self._node_name(source)}"
         if event.name != "upstream":
             shown = (
-                f"{k} {self._name(v)}" for k in _SHOWN_FIELDS[event.name] if (v := fields.get(k))
+                f"{key} {self._node_name(value)}"
+                for key in _SHOWN_FIELDS[event.name]
+                if (value := fields.get(key))
             )
             return f"{router.name}, on {tree}: {event.name}, {', '.join(shown)}"
         if fields["state"] != "joined":
             return f"{router.name} leaves {tree}"
         if fields["neighbor"] is None:
-            return f"{router.name} is on {tree}, with no router above it"
-        return f"{router.name} joins {tree} by {self._name(fields['neighbor'])}"
+            return f"{router.name} is on {tree}, with no upstream router"
+        return f"{router.name} joins {tree} through {self._node_name(fields['neighbor'])}"
 
-    def _step(self, time: float, step: steps.Step) -> None:
+    def _add_step(self, time: float, step: steps.Step) -> None:
         group = getattr(step, "group", None)
-        self._change(time, f"step: {self._describe(step)}", group and format_address(group))
+        self._add_change(time, f"step: {self._describe(step)}", group and format_address(group))
 
     def _describe(self, step: steps.Step) -> str:
         match step:
@@ -142,7 +154,7 @@ class Timeline:
                 return "wait"
         return f"{type(step).__name__.lower()} {step.router}"
 
-    def _span(
+    def _add_span(
         self,
         kind: str,
         node: Node,
@@ -157,10 +169,10 @@ class Timeline:
         self.spans.append({"kind": kind, "group": group, **where, **times})
         return self.spans[-1]
 
-    def _change(self, time: float, text: str, group: str | int | None) -> None:
+    def _add_change(self, time: float, text: str, group: str | int | None) -> None:
         self.changes.append({"time": round(time, 6), "text": text, "group": group})
 
-    def _name(self, value: object) -> object:
+    def _node_name(self, value: object) -> object:
         """Return the node's name if the value is a node's address, and otherwise the value."""
         try:
             node = self._plan.node_at(parse_address(str(value)))

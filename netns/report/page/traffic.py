@@ -16,13 +16,17 @@ from pimd.wire.address import Address, is_routable_group, parse_address
 MAX_MESSAGES = 3000  # the most messages of one type that the page keeps
 SHORTEST_GAP = 0.05  # a period of data ends after at least this many seconds without a packet
 
-_IPV4, _ETHERNET_HEADER = b"\x08\x00", 14
+_IPV4 = b"\x08\x00"  # the EtherType
+_ETHERNET_HEADER = 14  # bytes
 # The fields of a decoded row that describe the captured frame, and not the message's content.
 _CAPTURE_FIELDS = ("frame", "type", "time", "interface")
 
 
 class Traffic:
-    """The control messages of a capture, and the periods in which each port sent data."""
+    """The control messages of a capture, and the periods in which each port sent data.
+
+    `origin` is the lab's time 0, on the clock of the capture's timestamps.
+    """
 
     def __init__(
         self, plan: Plan, streams: Iterable[Stream], frames: Iterable[Frame], origin: float
@@ -30,17 +34,21 @@ class Traffic:
         self._plan, self._origin = plan, origin
         self._ports = {port.mac: port for link in plan.links for port in link.ports}
         self._node_numbers = {node: number for number, node in enumerate(plan.nodes.values())}
+        # The seconds between a flow's packets. Of several streams, the slowest one counts.
         self._packet_intervals = {
             (plan.nodes[stream.host].address, stream.destination): 1 / stream.pps
             for stream in sorted(streams, key=lambda stream: -stream.pps)
         }
+        # The [start, end] times in which data was sent, by port, source and group.
         self.data_periods: dict[tuple[Port, Address, Address], list[list[float]]] = {}
         self.messages: list[dict[str, Any]] = []
-        # This holds each group with the RPs that its Joins name.
+        # Pairs of a group and an RP that a (*,G) Join for it has named.
         self.rps: set[tuple[str, Node | None]] = set()
         self._catalog = catalog.load(*plan.extensions)
         counts: Counter[str] = Counter()
-        for row in rows_of(self._control_frames(frames), Counter(), self._catalog):
+        for row in rows_of(
+            self._control_frames(frames), unreadable=Counter(), catalog=self._catalog
+        ):
             counts[row["type"]] += 1
             if counts[row["type"]] <= MAX_MESSAGES and row["time"] is not None:
                 self._add_message(row)
@@ -64,10 +72,7 @@ class Traffic:
                 yield frame
 
     def _record_data(self, port: Port, source: Address, group: Address, time: float) -> None:
-        """Extend the port's current period of data.
-
-        After a gap of three packets, start a new one.
-        """
+        """Extend the port's period of data, or start a new one after a gap of three packets."""
         interval = self._packet_intervals.get((source, group), 1.0)
         data_periods = self.data_periods.setdefault((port, source, group), [])
         if data_periods and time < data_periods[-1][1] + max(3 * interval, SHORTEST_GAP):
@@ -81,18 +86,21 @@ class Traffic:
         port = next(port for port in sender.ports if port.link.name == row["interface"])
         addressee = self._node(row.get("upstream") or row["to"])
         addressees = [addressee] if addressee else [peer.node for peer in port.peers]
-        listed = [each for key in ("groups", "records") for each in row.get(key, ())]
-        named = (each.get("group") if isinstance(each, dict) else each for each in (row, *listed))
-        for each in listed if row["type"] == "join-prune" else ():
-            shared = (source for source in each["joins"] if source["wildcard"])
-            self.rps.update((each["group"], self._node(source["address"])) for source in shared)
+        # A message names groups in its field `group`, or in the entries of one of these lists.
+        entries = [entry for key in ("groups", "records") for entry in row.get(key, ())]
+        groups = (item.get("group") if isinstance(item, dict) else item for item in (row, *entries))
+        if row["type"] == "join-prune":
+            for entry in entries:
+                # The address in a (*,G) Join is the RP's.
+                rps = (join["address"] for join in entry["joins"] if join["wildcard"])
+                self.rps.update((entry["group"], self._node(rp)) for rp in rps)
         self.messages.append(
             {
                 "time": round(row["time"] - self._origin, 6),
                 "type": row["type"],
                 "from": self._node_numbers[sender],
                 "to": [self._node_numbers[node] for node in addressees],
-                "groups": [group for group in named if group and group != "0.0.0.0"],
+                "groups": [group for group in groups if group and group != "0.0.0.0"],
                 "summary": text.summary(row, self._catalog),
                 "fields": {"frame": row["frame"], "link": row["interface"]}
                 | {key: value for key, value in row.items() if key not in _CAPTURE_FIELDS},
