@@ -13,7 +13,7 @@ LONGEST_DEVICE_NAME = 15  # bytes: Linux's IFNAMSIZ without the final zero byte
 
 
 class Fail(Protocol):
-    """A function that raises InputError. `keys` is the path of the wrong setting in the file."""
+    """A function that raises InputError. `keys` lead to the wrong setting in the file."""
 
     def __call__(self, cause: str, *keys: str | int) -> NoReturn: ...
 
@@ -28,7 +28,7 @@ def check(config: Config, fail: Fail) -> None:
 
 
 def _check_timers(config: Config, fail: Fail) -> None:
-    """Check that each timer that must be shorter than another timer is shorter."""
+    """Check the three timers whose upper limit depends on another timer."""
     timers, igmp = config.timers, config.igmp
     for section, key, value, limit, limit_name in (
         (
@@ -54,8 +54,10 @@ def _check_timers(config: Config, fail: Fail) -> None:
         ),
     ):
         if value >= limit:
-            shown = format_duration(value), format_duration(limit)
-            fail(f"{shown[0]} must be less than {limit_name}, which is {shown[1]}", section, key)
+            value_text, limit_text = format_duration(value), format_duration(limit)
+            fail(
+                f"{value_text} must be less than {limit_name}, which is {limit_text}", section, key
+            )
 
 
 def _check_interfaces(config: Config, fail: Fail) -> None:

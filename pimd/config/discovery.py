@@ -1,7 +1,7 @@
 """Finds and imports the modules of extensions.
 
-The bundled extensions are the packages in pimd/extensions. An extension is divided into parts with
-fixed names, such as `settings`, `messages` and `commands`. Each part can be imported separately.
+The bundled extensions, which come with pimd, are the packages in pimd/extensions. An extension has
+parts with fixed names, such as `settings`, `messages` and `commands`. Each can be imported alone.
 """
 
 import pkgutil
@@ -41,6 +41,7 @@ def _import(name: str) -> ModuleType:
     try:
         return import_module(name)
     except (Exception, SystemExit) as error:
+        # Is the module or its package missing, and not something else that the module imports?
         if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
             cause = "no such module on Python's path; install it, or add its folder to PYTHONPATH"
         else:

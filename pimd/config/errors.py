@@ -18,6 +18,7 @@ class InputError(ValueError):
 
 def path_text(path: Sequence[str | int]) -> str:
     """Format a path of keys and list positions, such as `links[3].delay`."""
+    # `quoted` shortens and escapes a key, and [1:-1] removes its quotes again.
     parts = (f"[{key}]" if isinstance(key, int) else f".{quoted(key)[1:-1]}" for key in path)
     return "".join(parts).removeprefix(".")
 
@@ -26,7 +27,8 @@ def quoted(value: object) -> str:
     """Quote a value for a message: on one line, shortened, with unprintable characters escaped."""
     text = str(value).lower() if isinstance(value, bool) else str(value)
     shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:LONGEST_QUOTE])
-    return f'"{shown}{"..." * (len(text) > LONGEST_QUOTE)}"'
+    ellipsis = "..." if len(text) > LONGEST_QUOTE else ""
+    return f'"{shown}{ellipsis}"'
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -3,7 +3,7 @@
 An extension's `settings` module may define these names:
 
     SETTINGS                          a tuple of its `Table` classes
-    enabled(config, platform)         whether it runs even if `extensions` does not list it
+    enabled(config, platform)         whether the extension runs; by default, if it is listed
     check(config, fail)               checks that concern several settings
     plane_problem(config, platform)   why the forwarding plane cannot do what the settings ask
 
@@ -30,9 +30,9 @@ _Field = tuple[str, Any, Any]  # name, type and default, as `defstruct` takes th
 class Table(Section, frozen=True, kw_only=True):
     """Settings of an extension. Every field needs a default.
 
-    `table` is the table's name in the file. If the core has that table already, such as `limits`
-    or `interfaces`, the fields are added to it. If the core's table has a `Literal` field of the
-    same name, the extension's values are added to the values that the field allows.
+    `table` is the name of a TOML table. If the core has that table already, such as `limits` or
+    `interfaces`, the fields are added to it. A `Literal` field may have the name of one of the
+    core's, and then adds to its choices. In this way `spt.policy` gets the choice "coordinated".
     """
 
     table: ClassVar[str]
@@ -42,7 +42,8 @@ class Table(Section, frozen=True, kw_only=True):
         """Extract these settings from a `Config`, or from an `InterfaceConfig` for `interfaces`."""
         found = config if cls.table == "interfaces" else getattr(config, cls.table, None)
         # A plain `Config()` has only the core's fields. In that case, return the defaults.
-        return cast(Self, found) if hasattr(found, cls.__struct_fields__[-1]) else cls()
+        has_our_fields = hasattr(found, cls.__struct_fields__[-1])
+        return cast(Self, found) if has_our_fields else cls()
 
 
 def module_names(listed: tuple[str, ...]) -> list[str]:
@@ -61,19 +62,20 @@ def settings_modules(listed: tuple[str, ...] = ()) -> dict[str, ModuleType]:
 def config_type(listed: tuple[str, ...] = ()) -> type[Config]:
     """Return the `Config` subclass for a file that lists these extensions. Raises InputError."""
     core = {field.name: field for field in structs.fields(Config)}
-    added: dict[str, _Field] = {}
+    added: dict[str, _Field] = {}  # the new and the extended tables, by name
     for name, table in _tables(listed):
         key = table.table
         if key == "interfaces":
-            continue
+            continue  # `interface_type` handles these
         if key in core and isinstance(core[key].default, Section):
+            # Extend the core's table, or the class that an earlier extension has made from it.
             base = added[key][1] if key in added else type(core[key].default)
             table = _with_fields(base, table, name)
         elif key in core or key in added:
             raise _error(name, f"the table {quoted(key)} exists already; choose another name")
         added[key] = key, table, table()
     interfaces: _Field = "interfaces", GenericAlias(dict, (str, interface_type(listed))), {}
-    return cast(type[Config], _subclass(Config, [interfaces, *added.values()], _reduce))
+    return cast(type[Config], _subclass(Config, [interfaces, *added.values()], _pickle_as_json))
 
 
 @cache
@@ -88,17 +90,17 @@ def interface_type(listed: tuple[str, ...] = ()) -> type[InterfaceConfig]:
 
 def from_json(data: bytes) -> Config:
     """Decode a configuration that another process has encoded with `msgspec.json.encode`."""
-    listed = msgspec.json.decode(data, type=_Listed).extensions
+    listed = msgspec.json.decode(data, type=_ExtensionsSetting).extensions
     return msgspec.json.decode(data, type=config_type(listed))
 
 
-class _Listed(Section, frozen=True):
+class _ExtensionsSetting(Section, frozen=True):
     """The `extensions` setting alone. It is decoded first, to find the class for the rest."""
 
     extensions: tuple[str, ...] = ()
 
 
-def _reduce(config: Config) -> tuple[Callable[[bytes], Config], tuple[bytes]]:
+def _pickle_as_json(config: Config) -> tuple[Callable[[bytes], Config], tuple[bytes]]:
     """Tell pickle to store a configuration as JSON.
 
     pickle cannot find a class that was built at run time.
@@ -128,10 +130,10 @@ def _with_fields(base: Any, table: type[Table], extension: str) -> Any:
     known = {field.name: field.type for field in structs.fields(base)}
     fields = []
     for field in structs.fields(table):
-        kind, before = field.type, known.get(field.name)
-        if get_origin(kind) is get_origin(before) is Literal:
-            kind = Literal[(*get_args(before), *get_args(kind))]
-        elif before and before != kind:
+        kind, existing = field.type, known.get(field.name)
+        if get_origin(kind) is get_origin(existing) is Literal:
+            kind = Literal[(*get_args(existing), *get_args(kind))]
+        elif existing and existing != kind:
             key = f"{table.table}.{field.name}"
             raise _error(extension, f"the setting {key} exists already; choose another name")
         default = field.default_factory() if field.default is NODEFAULT else field.default
@@ -140,6 +142,7 @@ def _with_fields(base: Any, table: type[Table], extension: str) -> Any:
 
 
 def _subclass(base: type[Section], fields: list[_Field], reduce: object = None) -> Any:
+    """Return a subclass with more fields. `reduce` becomes its `__reduce__`, for pickle."""
     namespace = {"__reduce__": reduce} if reduce else {}
     return defstruct(
         base.__name__, fields, bases=(base,), namespace=namespace, frozen=True, kw_only=True

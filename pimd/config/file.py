@@ -34,7 +34,10 @@ def load_config(path: str | Path) -> Config:
 
 
 def config_from(data: Any, locate: Locate = nowhere, path: KeyPath = ()) -> Config:
-    """Convert parsed data to a `Config`, and run the checks that involve several settings."""
+    """Convert parsed data to a `Config`, and run the checks that involve several settings.
+
+    `locate` and `path` give an error its place: `path` is the keys that lead to `data` in its file.
+    """
     where = (*path, "extensions")
     written = data.get("extensions") if isinstance(data, Mapping) else None
     listed = convert(written, tuple[str, ...], locate, where)
@@ -60,8 +63,8 @@ def _syntax_error(message: str, text: str, name: str) -> InputError:
     """Convert tomllib's error message to an InputError, with advice for common mistakes."""
     lines = text.split("\n")
     position = _POSITION.search(message)
-    number = int(position[1]) if position and position[1] else len(lines)
-    cause, line = _POSITION.sub("", message), lines[min(number, len(lines)) - 1]
+    line_number = int(position[1]) if position and position[1] else len(lines)
+    cause, line = _POSITION.sub("", message), lines[min(line_number, len(lines)) - 1]
     if "overwrite" in cause or "twice" in cause:
         cause = f"{quoted(line.partition('=')[0].strip())} was already given; keep one of them"
     elif re.search("[\u201c\u201d\u2018\u2019]", line):
@@ -70,7 +73,7 @@ def _syntax_error(message: str, text: str, name: str) -> InputError:
         cause = f"not valid TOML: {cause.lower()}; text and units go in quotes: {quoted(bare[1])}"
     else:
         cause = f"not valid TOML: {cause}"
-    return InputError(cause, f"{name}:{number}")
+    return InputError(cause, f"{name}:{line_number}")
 
 
 def _line_of(keys: KeyPath, text: str) -> int:
@@ -81,7 +84,7 @@ def _line_of(keys: KeyPath, text: str) -> int:
     """
     lines = text.split("\n")
 
-    def depth(count: int) -> int:
+    def keys_defined(count: int) -> int:
         """Count how many keys of the path the first `count` lines define.
 
         If those lines end inside a statement, that statement is ignored.
@@ -100,8 +103,9 @@ def _line_of(keys: KeyPath, text: str) -> int:
         return 0
 
     # Binary search. If the key is missing from the file, this finds the table that should have it.
-    deepest, low, high = depth(len(lines)), 1, len(lines)
+    in_whole_file = keys_defined(len(lines))
+    low, high = 1, len(lines)
     while low < high:
         middle = (low + high) // 2
-        low, high = (low, middle) if depth(middle) >= deepest else (middle + 1, high)
+        low, high = (low, middle) if keys_defined(middle) >= in_whole_file else (middle + 1, high)
     return low

@@ -10,10 +10,9 @@ from msgspec import Meta, Struct
 
 from pimd.wire.address import MULTICAST, SSM_GROUPS, Address, Prefix
 
-# The types of settings, each with its range and unit. `schema` checks the range and parses the
-# unit.
 DURATION = {"unit": "duration"}
 
+# The types of settings, each with its range and unit. The module `schema` applies both.
 Delay = Annotated[float, Meta(ge=0, le=3600, extra=DURATION)]
 # The maximum ensures that a holdtime of 3.5 periods fits PIM's 16-bit holdtime fields.
 Period = Annotated[float, Meta(ge=0.1, le=18000, extra=DURATION)]
@@ -51,7 +50,7 @@ class InterfaceConfig(Section, frozen=True, kw_only=True):
     # passive interface accepts no Queries.
     queriers: tuple[Network, ...] | None = None
     max_routes: Limit | None = None  # if None, limits.interface_routes applies
-    passive: bool = False  # serve hosts, but neither send nor accept link-local PIM
+    passive: bool = False  # serve hosts, but send and accept no Hellos, Joins or Asserts
     dr_priority: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 1
     # The addresses that may become PIM neighbours. None allows any address.
     neighbors: tuple[Network, ...] | None = None
@@ -59,7 +58,7 @@ class InterfaceConfig(Section, frozen=True, kw_only=True):
     subnets: tuple[Network, ...] = ()  # further addresses that count as directly connected
     boundary: tuple[GroupRange, ...] = ()  # groups that do not cross this interface
     bsr_border: bool = False  # Bootstrap messages do not cross this interface
-    unicast_bootstrap: bool = False  # also unicast Bootstrap messages (RFC 5059 3.5.2)
+    unicast_bootstrap: bool = False  # also send and accept them by unicast (RFC 5059 3.5.2)
     joins: tuple[StaticJoin, ...] = ()
 
 
@@ -74,7 +73,7 @@ class CandidateBsr(Section, frozen=True, kw_only=True):
     """`[candidate_bsr]`: makes this router a candidate BSR (RFC 5059 3.1)."""
 
     address: Unicast
-    priority: Byte = 64
+    priority: Byte = 64  # the highest wins
     hash_mask_length: Annotated[int, Meta(ge=0, le=32)] = 30
     scopes: tuple[GroupRange, ...] = ()  # admin-scope zones in which it is also a candidate
     # The candidate RPs that this router accepts while it is the BSR. None accepts any.
@@ -85,7 +84,7 @@ class CandidateRp(Section, frozen=True, kw_only=True):
     """`[candidate_rp]`: makes this router a candidate RP (RFC 5059 3.2)."""
 
     address: Unicast
-    priority: Byte = 192
+    priority: Byte = 192  # the lowest wins
     groups: tuple[GroupRange, ...] = (MULTICAST,)
 
 
@@ -142,7 +141,8 @@ class Limits(Section, frozen=True, kw_only=True):
     """`[limits]`: bounds on the router's state.
 
     A limit that is None gets a default that depends on the other limits. The properties return the
-    values that apply.
+    values that apply. The default fractions of `routes` leave room for other interfaces and
+    senders when one of them has reached its limit.
     """
 
     neighbors: Limit = 256  # on one interface
@@ -155,7 +155,7 @@ class Limits(Section, frozen=True, kw_only=True):
     interface_routes: Limit | None = None  # routes created by input on one interface
     sender_routes: Limit | None = None  # routes created by messages of one neighbour or DR
     joins: Limit | None = None  # downstream Join and (S,G,rpt) Prune states on all interfaces
-    rp_mappings: Limit = 4096  # learnt from BSRs, and from candidate RPs at a BSR
+    rp_mappings: Limit = 4096  # group-to-RP mappings, learnt from a BSR or collected as the BSR
 
     @property
     def sources_per_interface(self) -> int:
@@ -198,6 +198,7 @@ class Config(Section, frozen=True, kw_only=True):
     limits: Limits = Limits()
 
     def is_ssm(self, group: Address) -> bool:
+        """Whether the group is in the range of source-specific multicast."""
         # This runs for every Join, and a loop is twice as fast as any().
         for prefix in self.ssm_groups:  # noqa: SIM110
             if prefix.covers(group):

@@ -1,4 +1,4 @@
-"""Converts parsed TOML or YAML to typed Structs and back, with errors that name the line and a fix.
+"""Converts parsed TOML or YAML to msgspec Structs and back. Errors name the line and a fix.
 
 msgspec's own `convert` knows nothing about lines or units. So this module does the conversion
 itself, guided by msgspec's description of the type. Any scalar may be given as a string, because
@@ -45,7 +45,7 @@ class _Unit(NamedTuple):
     format: Callable[[Any], str]
 
 
-def _address(is_valid: Callable[[int], bool], what: str) -> Callable[[Any], int]:
+def _address_parser(is_valid: Callable[[int], bool], what: str) -> Callable[[Any], int]:
     """Return a parser of the addresses that pass `is_valid`. `what` describes them in errors."""
 
     def parse(written: Any) -> int:
@@ -68,6 +68,7 @@ def _prefix(written: Any) -> Prefix:
         if "host bits" not in str(error):
             raise ValueError(f"{quoted(written)} is not a prefix, such as 10.0.0.0/8") from None
     start, _, length = text.partition("/")
+    # The length may also be written as a netmask, so let `Prefix.parse` read it.
     meant = Prefix.of(address.parse_address(start), Prefix.parse(f"0.0.0.0/{length}").length)
     raise ValueError(f"{quoted(written)} has bits set past its length; did you mean {meant}?")
 
@@ -84,16 +85,18 @@ _UNITS = {
     "rate": _Unit(units.parse_rate, units.format_rate),
     "fraction": _Unit(units.parse_fraction, units.format_fraction),
     "unicast": _Unit(
-        _address(address.is_unicast, "a unicast address, such as 10.0.0.1"), address.format_address
+        _address_parser(address.is_unicast, "a unicast address, such as 10.0.0.1"),
+        address.format_address,
     ),
     "group": _Unit(
-        _address(address.is_multicast, "a multicast group, such as 239.1.1.1"),
+        _address_parser(address.is_multicast, "a multicast group, such as 239.1.1.1"),
         address.format_address,
     ),
     "prefix": _Unit(_prefix, str),
     "group-prefix": _Unit(_group_prefix, str),
 }
 
+# Returns msgspec's description of a type.
 _describe: Callable[[Any], inspect.Type] = cache(inspect.type_info)
 
 
@@ -170,7 +173,7 @@ def _scalar(data: Any, kind: inspect.Type) -> Any:
             unit = _unit(kind)
             if unit is None:
                 return _scalar(data, kind.type)
-            return _bounded(unit.parse(data), kind.type, unit.format)
+            return _check_range(unit.parse(data), kind.type, unit.format)
         case inspect.StrType():
             return str(data)
         case inspect.BoolType():
@@ -184,7 +187,7 @@ def _scalar(data: Any, kind: inspect.Type) -> Any:
                 raise ValueError(f"{quoted(data)} is not one of {', '.join(choices)}{hint}")
             return choices[text.lower()]
         case inspect.IntType() | inspect.FloatType():
-            return _bounded(_number(text, whole=isinstance(kind, inspect.IntType)), kind, str)
+            return _check_range(_number(text, whole=isinstance(kind, inspect.IntType)), kind, str)
     raise TypeError(f"no reader for {kind}")
 
 
@@ -194,11 +197,11 @@ def _number(text: str, whole: bool) -> float:
     except ValueError:
         number = math.nan
     if not math.isfinite(number) or (whole and not number.is_integer()):
-        raise ValueError(f"{quoted(text)} is not a {'whole ' * whole}number")
+        raise ValueError(f"{quoted(text)} is not a {'whole number' if whole else 'number'}")
     return int(number) if whole else number
 
 
-def _bounded(value: Any, kind: inspect.Type, show: Callable[[Any], str]) -> Any:
+def _check_range(value: Any, kind: inspect.Type, show: Callable[[Any], str]) -> Any:
     """Return the value, or raise ValueError if it is outside the range of its type."""
     if isinstance(kind, inspect.IntType | inspect.FloatType):
         if kind.ge is not None and value < kind.ge:

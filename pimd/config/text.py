@@ -7,6 +7,7 @@ from pimd.config.errors import InputError
 
 MAX_BYTES = 4 * 2**20  # a larger file is refused, unless the caller gives another limit
 
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -42,7 +42,8 @@ def parse_duration(written: object) -> float:
 def parse_rate(written: object) -> float:
     """Parse a rate, and return bits per second.
 
-    `10Mbps` means ten megabits per second. This differs from tc, where it means megabytes.
+    `10Mbps` means ten megabits per second. This differs from Linux's `tc` command, where it means
+    megabytes. A unit with a capital B, such as `MB/s`, is refused.
     """
     if re.search(r"B(ps|/s)\s*$", str(written)):
         raise ValueError(f"{quoted(written)} reads as bytes; give bits a second, such as 8mbit")
@@ -76,7 +77,7 @@ def _parse(written: object, units: Mapping[str, Decimal], kind: str, example: st
     if found is None or len(text) > _MAX_LENGTH:
         raise ValueError(f"{quoted(written)} is not {kind}, such as {example.format(5, 5)}")
     number, unit = found.groups()
-    if not unit and not Decimal(number):
+    if not unit and Decimal(number) == 0:
         return 0.0
     if not unit:
         raise ValueError(
@@ -90,8 +91,11 @@ def _parse(written: object, units: Mapping[str, Decimal], kind: str, example: st
 
 
 def _format(value: float, units: Mapping[str, str]) -> str:
-    """Format a value in the largest unit in which it is at least 1, without losing digits."""
+    """Format a value in the largest unit in which it is at least 1, without losing digits.
+
+    `units` gives the size of each unit, from the largest to the smallest.
+    """
     exact = Decimal(repr(float(value)))
-    fitting = (unit for unit, size in units.items() if abs(exact) >= Decimal(size) or not exact)
+    fitting = (unit for unit, size in units.items() if abs(exact) >= Decimal(size) or exact == 0)
     unit = next(fitting, list(units)[-1])
     return f"{(exact / Decimal(units[unit])).normalize():f}{unit}"

@@ -73,7 +73,7 @@ __all__ = [
     "layers_of",
 ]
 
-_bound: list[str] = []  # the extensions whose layers have been made
+_loaded: list[str] = []  # the extensions whose layers have been generated
 
 
 @cache
@@ -83,14 +83,16 @@ def layers_of(module_name: str) -> SimpleNamespace:
     After this call, scapy dissects the extension's messages with these layers. Raises InputError if
     the module cannot be imported, or if another extension already uses one of its message codes.
     """
-    known = catalog.Catalog((*_bound, module_name))
+    # The catalog lists the extensions' message formats, and checks that no two have the same code.
+    known = catalog.Catalog((*_loaded, module_name))
     formats = next(each for each in known.extensions if each.module_name == module_name)
     handwritten = getattr(discovery.part(module_name, "layers"), "LAYERS", ())
     layers = derived.bind(formats.messages) | {layer.__name__: layer for layer in handwritten}
-    _bound.append(module_name)
+    _loaded.append(module_name)
     return SimpleNamespace(**layers)
 
 
+# Export the layers of the extensions that come with pimd.
 for _module_name in discovery.bundled():
     _layers = vars(layers_of(_module_name))
     globals().update(_layers)

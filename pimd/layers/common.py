@@ -20,7 +20,7 @@ class Entry(Packet):
 
 
 def layout(*fields: Any) -> list[Any]:
-    """Return a layer's fields as a list for `fields_desc`. Give them in their order on the wire."""
+    """Return a layer's fields, in their order on the wire, as a list for scapy's `fields_desc`."""
     return list(fields)
 
 
@@ -47,7 +47,8 @@ def unicast_fields(name: str) -> list[Any]:
 def group_fields(address: str = "0.0.0.0", length: int = 32, name: str = "group") -> list[Any]:
     """Return the fields of an Encoded-Group address (RFC 7761 4.9.1).
 
-    If `name` is not "group", the name of every field begins with `name`.
+    `address` and `length` are the defaults. If `name` is not "group", the name of every field
+    begins with `name`, so that one layer can have several groups.
     """
     prefix = "" if name == "group" else f"{name}_"
     return [

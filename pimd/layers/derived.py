@@ -26,12 +26,13 @@ _FORMATS = {1: "B", 2: "H", 4: "I", 8: "Q"}  # the `struct` module's code for ea
 def bind(messages: Iterable[type[ExtensionMessage]]) -> dict[str, type[Packet]]:
     """Generate the layers of these messages, and bind them to `PIM`. Return them by name.
 
-    Each list item with several fields also gets a layer. Several messages may name the same layer.
-    A packet that is built with a shared layer gets the code of the first of those messages, unless
-    the script sets `flags` in the PIM header.
+    Each list item with several fields also gets a layer. Several messages may share one layer. When
+    a script builds a packet with such a layer, the packet gets the first message's code. To choose
+    another message, the script sets `flags` in the PIM header.
     """
     layers: dict[str, type[Packet]] = {}
-    marked: dict[int, type[Packet]] = {}
+    marked: dict[int, type[Packet]] = {}  # by PIM type, the first layer that begins with a `Mark`
+    # scapy uses a top-down binding to build a packet, and a bottom-up binding to dissect one.
     for kind in messages:
         name = kind.layer or f"PIM{_camel_case(kind.name)}"
         if name not in layers:
@@ -74,9 +75,9 @@ class _Builder:
                     yield self._count(field, entry.fields[field.name], prefix)
                 case fields.Padding():
                     self._padding_count += 1
-                    yield _scalar(
-                        field, name if self._padding_count == 1 else f"{name}{self._padding_count}"
-                    )
+                    # Names must be unique: reserved, reserved2, reserved3.
+                    suffix = "" if self._padding_count == 1 else str(self._padding_count)
+                    yield _scalar(field, name + suffix)
                 case fields.EncodedUnicast():
                     yield from common.unicast_fields(name)
                 case fields.EncodedGroup():
@@ -92,17 +93,17 @@ class _Builder:
                 case _:
                     yield _scalar(field, name)
 
-    def _count(self, count: fields.Count, of: fields.Field, prefix: str) -> Any:
-        """Return the scapy field for a `Count` or `Length`. `of` is the field that it measures."""
-        name, form = _name(count, prefix), _FORMATS[count.size]
-        if isinstance(of, fields.Repeated):
-            return scapy.FieldLenField(name, None, count_of=_name(of, prefix), fmt=form)
-        if not isinstance(of, fields.Nested):
-            return scapy.FieldLenField(name, None, length_of=_name(of, prefix), fmt=form)
+    def _count(self, count: fields.Count, measured: fields.Field, prefix: str) -> Any:
+        """Return the scapy field for a `Count` or `Length`. `measured` is the later field."""
+        name, size_code = _name(count, prefix), _FORMATS[count.size]
+        if isinstance(measured, fields.Repeated):
+            return scapy.FieldLenField(name, None, count_of=_name(measured, prefix), fmt=size_code)
+        if not isinstance(measured, fields.Nested):
+            return scapy.FieldLenField(name, None, length_of=_name(measured, prefix), fmt=size_code)
         # A nested entry has become several fields of this layer, so all of them are measured.
         builder = _Builder(self._name, self._layers)
         builder._padding_count = self._padding_count
-        inner = list(builder._fields(of.entry, prefix + of.name_prefix))
+        inner = list(builder._fields(measured.entry, prefix + measured.name_prefix))
 
         def length(packet: Packet, _: int) -> int:
             data = b""
@@ -110,7 +111,9 @@ class _Builder:
                 data = field.addfield(packet, data, packet.getfieldval(field.name))
             return len(data)
 
-        return scapy.FieldLenField(name, None, length_of=inner[0].name, fmt=form, adjust=length)
+        return scapy.FieldLenField(
+            name, None, length_of=inner[0].name, fmt=size_code, adjust=length
+        )
 
     def _list(self, field: fields.Repeated, name: str, read_count: Any) -> Any:
         """Return the scapy field for a `Repeated` field."""
@@ -153,9 +156,11 @@ def _scalar(field: fields.Field, name: str) -> Any:
         case fields.Integer(signed=True):
             if field.size == 4:
                 return scapy.SignedIntField(name, field.default)
-            return scapy.Field(name, field.default, _FORMATS[field.size].lower())
+            signed_code = _FORMATS[field.size].lower()
+            return scapy.Field(name, field.default, signed_code)
         case fields.Integer():
-            return _INTEGERS[field.size][field.hex](name, field.default)
+            decimal, hexadecimal = _INTEGERS[field.size]
+            return (hexadecimal if field.hex else decimal)(name, field.default)
     raise TypeError(f"no scapy field corresponds to {type(field).__name__}")
 
 

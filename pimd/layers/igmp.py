@@ -52,7 +52,7 @@ class IGMPQuery(_Message):
     """An IGMPv2 Query. Set `code=0` for an IGMPv1 Query."""
 
     name = "IGMP Query"
-    fields_desc = layout(*_header(0x11, 100), IPField("group", "0.0.0.0"))
+    fields_desc = layout(*_header(0x11, code=100), IPField("group", "0.0.0.0"))
 
 
 class IGMPv3Query(_Message):
@@ -63,8 +63,8 @@ class IGMPv3Query(_Message):
         *IGMPQuery.fields_desc,
         BitField("reserved", 0, 4),
         BitField("suppress", 0, 1),
-        BitField("qrv", 2, 3),
-        ByteField("qqic", 125),
+        BitField("qrv", 2, 3),  # Querier's Robustness Variable
+        ByteField("qqic", 125),  # Querier's Query Interval Code, in seconds up to 127
         FieldLenField("source_count", None, count_of="sources"),
         _sources(),
     )
@@ -90,6 +90,7 @@ class IGMPRecord(Entry):
     name = "IGMPv3 Group Record"
     fields_desc = layout(
         ByteEnumField("type", 4, RECORD_TYPES),
+        # The length of the auxiliary data is in words of 4 bytes.
         FieldLenField("aux_words", None, length_of="aux", fmt="B", adjust=lambda _, n: n // 4),
         FieldLenField("source_count", None, count_of="sources"),
         IPField("group", "0.0.0.0"),

@@ -71,7 +71,7 @@ class PIM(Packet):
 
     def guess_payload_class(self, payload: bytes) -> type[Packet]:
         if self.type in MARKS and not payload.startswith(tuple(MARKS[self.type])):
-            return Raw  # the other protocol's message
+            return Raw  # a message of the other variant of PIM
         return super().guess_payload_class(payload)
 
     def do_dissect_payload(self, s: bytes) -> None:
@@ -161,7 +161,7 @@ _OPTIONS: dict[tuple[int, int], type[Packet]] = {
 }
 
 
-def _next_option(hello: Packet, done: Any, last: Any, rest: bytes) -> type[Packet] | None:
+def _next_option(_hello: Packet, _options: Any, _previous: Any, rest: bytes) -> type[Packet] | None:
     """Choose the layer for the next Hello option. `rest` is the bytes not yet dissected.
 
     An option that does not fit its usual layer, such as a list of IPv6 addresses, is dissected as a
@@ -169,7 +169,8 @@ def _next_option(hello: Packet, done: Any, last: Any, rest: bytes) -> type[Packe
     """
     kind, length = int.from_bytes(rest[:2]), int.from_bytes(rest[2:4])
     # Type 24 is Address List. Each IPv4 address in it has 6 bytes, and begins with family 1.
-    if kind == 24 and length % 6 == 0 and set(rest[4 : 4 + length : 6]) <= {1}:
+    families = set(rest[4 : 4 + length : 6])
+    if kind == 24 and length % 6 == 0 and families <= {1}:
         return PIMAddressList
     return _OPTIONS.get((kind, length), PIMOption) if len(rest) >= 4 else None
 
