@@ -5,16 +5,16 @@ State Advertisement". Section numbers in this package are those of that paper.
 
 A last-hop router finds a path with enough bandwidth in the link-state database, and sends a QoS
 Join along it. Each router reserves the rate on its own link before it forwards the Join, so no link
-is overbooked even if the link state is out of date. A QoS Confirm or a Join-NACK comes back. A
-router changes its RPF neighbour only after a Confirm, so a failed attempt disturbs no traffic.
-Ordinary PIM Joins then follow the reserved links.
+is overbooked even if the link state is out of date. The answer is a QoS Confirm, or a Join-NACK,
+which is a refusal. A router changes its RPF neighbour only after a Confirm, so a failed attempt
+disturbs no traffic. Ordinary PIM Joins then follow the reserved links.
 
 The files are:
-- `extension` connects the package to the core; `settings`, `commands`, `messages` and `report`
-  define its interfaces.
+- `extension` connects the package to the core. `settings` has the configuration, `commands` the
+  command line, and `messages` the message formats. `report` describes the state to the operator.
 - `reservation` is one flow's state at one router. Its downstream side is a `local_request` and a
-  `branch` for each neighbour; its upstream side is an `upstream_join`. All reservations have one
-  `shared_state`.
+  `branch` for each neighbour; its upstream side is an `upstream_join`. `shared_state` has the
+  objects that all reservations use.
 - `upstream` and `route_search` select the route, and `sending` sends a message on it.
 - `path_change` moves a reservation to an Assert winner, or to a path that `better_route` has found.
   `hold_down` keeps a reservation away from a neighbour that has lost an Assert.

@@ -14,23 +14,31 @@ FlowKey = tuple[Address, Address]  # source and group
 
 
 class AdmissionControl:
-    """Records reservations, and asks the driver for the traffic shaping that enforces them."""
+    """Records reservations, and asks the driver for the traffic shaping that enforces them.
+
+    `changed` is called with each interface on which a reserved rate has changed.
+    """
 
     def __init__(self, context: Context, changed: Callable[[Interface], None]) -> None:
         self._context = context
         self._changed = changed
         self._reserved: dict[Interface, dict[FlowKey, int]] = {}
-        self._shaped: dict[Interface, Shape] = {}
+        self._last_shapes: dict[Interface, Shape] = {}
         self.problems: dict[Interface, str] = {}  # why an interface cannot enforce reservations
 
     def reservable(self, interface: Interface) -> int | None:
-        """The rate that may be reserved, or None for any. It is 0 if it could not be enforced."""
+        """The total rate that may be reserved on the interface, or None if there is no limit.
+
+        It is 0 while the driver cannot enforce reservations there.
+        """
         limit = LinkSettings.of(interface.config).reservable
-        return None if limit is None else 0 if interface in self.problems else int(limit)
+        if limit is None:
+            return None
+        return 0 if interface in self.problems else int(limit)
 
     def set_problem(self, interface: Interface, problem: str | None) -> None:
-        """Record and log the driver's report on an interface."""
-        if interface not in self._shaped or problem == self.problems.get(interface):
+        """Record and log why the driver cannot enforce reservations. None means that it can."""
+        if interface not in self._last_shapes or problem == self.problems.get(interface):
             return
         if problem:
             self.problems[interface] = problem
@@ -80,11 +88,11 @@ class AdmissionControl:
             return
         flows = tuple((*flow, rate) for flow, rate in self.reserved(interface).items())
         shape = Shape(interface.index, int(limit), flows)
-        if shape != self._shaped.get(interface):
-            self._shaped[interface] = shape
+        if shape != self._last_shapes.get(interface):
+            self._last_shapes[interface] = shape
             self._context.outputs.append(shape)
 
     def stop_shaping(self, interface: Interface) -> None:
         self.problems.pop(interface, None)
-        if self._shaped.pop(interface, None):
+        if self._last_shapes.pop(interface, None):
             self._context.outputs.append(Shape(interface.index, None))

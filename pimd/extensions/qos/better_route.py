@@ -27,7 +27,7 @@ class _Segment(NamedTuple):
 
 
 class BetterRoute(NamedTuple):
-    """The search for a route that is better than the path of the confirmed QoS Join `current`."""
+    """The search for a better route. `current` is the confirmed QoS Join on the path in use."""
 
     router: Router
     links: LinkStates
@@ -35,13 +35,14 @@ class BetterRoute(NamedTuple):
     current: UpstreamJoin
 
     def find(self) -> Route:
-        """The best route, or an empty one unless it is better and has another first hop.
+        """The best route, if it is better than the path in use. Otherwise the route is empty.
 
-        If the first hop is the same, a router further upstream makes the change.
+        It is also empty if both have the same first hop. A router further upstream then makes the
+        change.
         """
         segment = self._segment(self.current)
         search = RouteSearch(
-            self.router, self.links, self.flow, self.current.rate, self._lan_rivals()
+            self.router, self.links, self.flow, self.current.rate, self._competing_lan_addresses()
         )
         route = search.first_reachable(self.shorter_exits())
         if not route and segment.cost:
@@ -67,14 +68,15 @@ class BetterRoute(NamedTuple):
         """The exits that have the rate, and a shorter AS path than the exit in use."""
         rate = self.current.rate
         exits = RouteSearch(self.router, self.links, self.flow, rate, ()).exits()
-        in_use = (len(each.domains) for each in exits if self._leaves_by(self.current, each))
-        length = min(in_use, default=0)
+        in_use = [each for each in exits if self._leaves_by(self.current, each)]
+        length = min((len(each.domains) for each in in_use), default=0)
         return [each for each in exits if len(each.domains) < length and each.available >= rate]
 
     def _leaves_by(self, join: UpstreamJoin, exit_: Exit) -> bool:
         return join.peer == exit_.peer if exit_.peer else self._segment(join).border == exit_.router
 
     def _segment(self, join: UpstreamJoin) -> _Segment:
+        """The part of the Join's path in our domain. Its cost is 0 if it is empty or unknown."""
         if external_peer(self.router.context, join.peer.interface):
             return _Segment(self.links.router_id, 0)
         sender = self.links.database.at(join.peer.address)
@@ -83,7 +85,7 @@ class BetterRoute(NamedTuple):
         first, cost = paths.known_part(self.links.database, join.path, self.flow)
         return _Segment(ANY if first == join.path[0] else first, cost + sender.cost)
 
-    def _lan_rivals(self) -> set[Address]:
+    def _competing_lan_addresses(self) -> set[Address]:
         """The addresses of the interfaces that share a LAN with another sender of this flow.
 
         If the reservation moved to one of them, packets would be doubled until an Assert election
@@ -94,7 +96,6 @@ class BetterRoute(NamedTuple):
             for advert in self.links.database
             if paths.reserved_rate(advert, self.flow) or advert.address == self.current.peer.address
         ]
-        rivals = {
-            address for each in senders if len(each.neighbors) > 1 for address, _ in each.neighbors
-        }
-        return rivals - {each.address for each in senders}
+        senders_on_lans = [each for each in senders if len(each.neighbors) > 1]
+        their_neighbors = {address for each in senders_on_lans for address, _ in each.neighbors}
+        return their_neighbors - {each.address for each in senders}

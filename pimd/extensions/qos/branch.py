@@ -13,7 +13,7 @@ class Branch:
         self.peer = peer
         # The last QoS Join that the neighbour has sent.
         self.join = join
-        self.expiry = expiry
+        self.expiry = expiry  # removes the branch if no QoS Join refreshes it
         # This timer starts when the neighbour's PIM Join state is pruned or expires. It releases
         # the reservation after PRUNE_DELAY, unless the neighbour joins again.
         self.prune_timer = prune_timer
@@ -22,8 +22,8 @@ class Branch:
         self.joined = False  # whether the neighbour has sent a PIM Join after its QoS Join
         # We have lost an Assert on the neighbour's link, so its PIM Joins go to the winner.
         self.lost_assert = False
-        # The exits through which this request was refused. An exit is a link to another domain. One
-        # of our own is stored as the external peer's address, and one of another border router as
-        # that router's ID. A border router then tries another exit, which is called crankback.
+        # At a border router: the exits (links to other domains) through which this request was
+        # refused. The router then tries another exit, which is called crankback. Each item is the
+        # address of one of our external peers, or the ID of another border router.
         self.avoid: list[Address] = []
         self.reason = 0  # the NackReason of the last such refusal

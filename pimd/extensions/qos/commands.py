@@ -30,7 +30,7 @@ class Reserve(Command):
 
     group: str
     source: str | None = None
-    rate: str | None = None  # None releases
+    rate: str | None = None  # None releases the reservation
 
     def run(self, router: Router) -> object:
         group, source = convert(self.group, Group), convert(self.source, Unicast | None)
@@ -50,7 +50,9 @@ def add_subcommands(add: AddSubcommand) -> None:
     release = add("qos release", "end a reservation that was requested", _reserve)
     for parser in request, release:
         parser.add_argument("group", metavar="GROUP")
-        parser.add_argument("--source", help="only this source; by default, each of the group's")
+        parser.add_argument(
+            "--source", help="only this source; by default, all the group's sources"
+        )
     request.add_argument("rate", metavar="RATE", help="such as 4mbit")
 
 

@@ -63,14 +63,14 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
     checks_boundaries = True  # it answers a QoS Join at a boundary with a Join-NACK
 
     def __init__(self) -> None:
-        self._from_commands: dict[FlowKey, int] = {}
+        self._rates_from_commands: dict[FlowKey, int] = {}
         self._requested_rates: dict[FlowKey, int] = {}  # from both the configuration and commands
         self._reservations: dict[FlowKey, Reservation] = {}
 
     def start(self, router: Router) -> None:
         self._context = router.context
-        self._started_with = self._restart_settings()
-        self._admission = AdmissionControl(router.context, self._reserved_changed)
+        self._settings_at_start = self._settings_that_need_restart()
+        self._admission = AdmissionControl(router.context, self._advertise_available)
         self._hold_downs = HoldDowns(router.context)
         self._search_timer = router.context.timers.timer(self._search_again)
         self._links = LinkStates(
@@ -86,7 +86,7 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
         self._update_requested_rates()
 
     def reconfigure(self) -> None:
-        if self._restart_settings() != self._started_with:
+        if self._settings_that_need_restart() != self._settings_at_start:
             self.stop()
             self.start(self.router)
         self._update_requested_rates()
@@ -116,9 +116,11 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
             yield from self._links.show()
             return
         reservations = [self._reservations[key] for key in sorted(self._reservations)]
-        served = {key for each in reservations if each.request for key in _matching_keys(each.key)}
+        with_reservation = {
+            key for each in reservations if each.request for key in _matching_keys(each.key)
+        }
         for key, rate in list(self._requested_rates.items()):
-            if key not in served:
+            if key not in with_reservation:
                 yield report.row(key, "request", rate, "pending") | {
                     "reason": "no-member-or-source"
                 }
@@ -168,7 +170,10 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
         return desired or bool(reservation and reservation.request and reservation.confirmed)
 
     def join_desired(self, flow: Flow, desired: bool) -> bool:
-        """Stay joined for a branch that has lost an Assert: a Prune would end the reservation."""
+        """Stay joined upstream while we have lost an Assert on the link of a reserved branch.
+
+        Otherwise we would send a Prune, which would end the reservation upstream.
+        """
         reservation = self._reservations.get((flow.source, flow.group))
         branches = reservation.branches.values() if reservation and reservation.confirmed else ()
         return desired or any(branch.lost_assert for branch in branches)
@@ -187,37 +192,39 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
 
     def interface_changed(self, interface: Interface) -> None:
         """End the reservations that a new boundary or a lower `reservable` no longer allows."""
-        for key in [
-            key for key in self._admission.reserved(interface) if not interface.admits(key[1])
-        ]:
-            self._reservations[key].evict(interface, NackReason.NOT_ALLOWED)
+        for source, group in list(self._admission.reserved(interface)):
+            if not interface.admits(group):
+                self._reservations[source, group].evict(interface, NackReason.NOT_ALLOWED)
         while interface.running and (newest := self._admission.flow_over_limit(interface)):
             self._reservations[newest].evict(interface, NackReason.NO_BANDWIDTH)
         self._admission.update_shaping(interface)
-        self._reserved_changed(interface)
+        self._advertise_available(interface)
 
     def _on_enforcement(self, enforcement: Enforcement) -> None:
         """Refuse reservations on an interface for as long as the driver cannot enforce them."""
         if interface := self.router.interfaces.get(enforcement.interface):
             self._admission.set_problem(interface, enforcement.problem)
             self.interface_changed(interface)
-            for reservation in () if enforcement.problem else list(self._reservations.values()):
+            if enforcement.problem:
+                return
+            for reservation in list(self._reservations.values()):
                 if reservation.request:
-                    reservation.request.on_enforced(interface)
+                    reservation.request.on_enforcement_restored(interface)
 
     def external_peer_changed(self, peer: Peer) -> None:
-        established = external_peer(self._context, peer.interface)
-        for reservation in () if established else list(self._reservations.values()):
-            reservation.remove_peer(peer)
+        if not external_peer(self._context, peer.interface):  # its session has ended
+            for reservation in list(self._reservations.values()):
+                reservation.remove_peer(peer)
         self._links.mark_changed(peer.interface)
 
     def receive_external(self, peer: Peer, message: pim.Message) -> None:
         if isinstance(message, JoinNack):
+            # We do not know the links of another domain, so the link to avoid is this peer's.
             self._dispatch(peer, replace(message, link=peer.address))
         elif isinstance(message, QosJoin | QosConfirm):
             self._dispatch(peer, message)
 
-    def _reserved_changed(self, interface: Interface) -> None:
+    def _advertise_available(self, interface: Interface) -> None:
         """Advertise the interface's available bandwidth in the link state, and to BGP."""
         self._links.mark_changed(interface)
         limit = self._admission.reservable(interface)
@@ -228,7 +235,10 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
             )
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
-        """Keep as peers the neighbours that run this extension and are in our domain."""
+        """Keep `links.peers` equal to the neighbours in our domain that run this extension.
+
+        `fresh` says that the neighbour is new or has restarted.
+        """
         peer, options = Peer(neighbor.interface, neighbor.address), dict(neighbor.hello.options)
         offered = neighbor.offers(self.capability)
         present = neighbor.interface.neighbors.get(neighbor.address) is neighbor
@@ -280,8 +290,8 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
         if rate and (why := why_unreservable(self._context.config, group)):
             raise ValueError(why)
         if rate:
-            self._from_commands[key] = rate
-        elif self._from_commands.pop(key, None) is None:
+            self._rates_from_commands[key] = rate
+        elif self._rates_from_commands.pop(key, None) is None:
             name = f"({format_address(source) if source else '*'}, {format_address(group)})"
             configured = key in self._requested_rates
             cause = (
@@ -296,7 +306,7 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
         before = self._requested_rates
         self._requested_rates = {
             (r.source or ANY, r.group): int(r.rate) for r in configured
-        } | self._from_commands
+        } | self._rates_from_commands
         for _, group in before | self._requested_rates:
             if star_g := self.router.tib.groups.get(group):
                 star_g.mark_changed()
@@ -310,10 +320,10 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
     def _reservation(self, key: FlowKey) -> Reservation:
         """The flow's reservation, which is created if there is none."""
         if key not in self._reservations:
-            parts = SharedState(
+            shared = SharedState(
                 self.router, self._links, self._admission, self._hold_downs, self._reservations
             )
-            self._reservations[key] = Reservation(parts, key)
+            self._reservations[key] = Reservation(shared, key)
         return self._reservations[key]
 
     @property
@@ -323,7 +333,7 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
     def _domain(self) -> bytes:
         return self._settings.domain.to_bytes(4)
 
-    def _restart_settings(self) -> tuple[object, ...]:
+    def _settings_that_need_restart(self) -> tuple[object, ...]:
         """The settings whose change restarts the extension."""
         settings = self._settings
         return settings.carrier, settings.ospf_port, settings.router_id, settings.domain
@@ -332,7 +342,8 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
 def _member_interfaces(flow: Flow) -> set[int]:
     """The interfaces with members for which this router requests a flow's reservation.
 
-    A DR that has lost the (S,G) Assert keeps its request, because the winner may not have one.
+    A DR that has lost the (S,G) Assert keeps its request, because the winner may have no request.
+    Members that want all sources count only while this source is active.
     """
     members = flow.pim_include()
     for machine in flow.asserts.values():

@@ -1,11 +1,18 @@
 """Remembers the upstream neighbours that had reserved a flow on a LAN, but then lost the Assert."""
 
+from typing import NamedTuple
+
 from pimd.core.context import Context
 from pimd.extensions.qos.admission import FlowKey
 from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import Address
 
 MAX_FACTOR = 32  # the longest hold-down, as a multiple of `qos.retry`
+
+
+class _HoldDown(NamedTuple):
+    ends_at: float
+    factor: int  # its length, as a multiple of `qos.retry`
 
 
 class HoldDowns:
@@ -16,16 +23,17 @@ class HoldDowns:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        # By flow and neighbour: when the hold-down ends, and its length in units of `qos.retry`.
-        self._held: dict[tuple[FlowKey, Address], tuple[float, int]] = {}
+        self._held: dict[tuple[FlowKey, Address], _HoldDown] = {}  # by flow and neighbour
 
     def start(self, flow: FlowKey, neighbor: Address) -> None:
         now, retry = self._context.now(), QosSettings.of(self._context.config).retry
-        self._held = {k: v for k, v in self._held.items() if now < v[0] + MAX_FACTOR * retry}
-        _, before = self._held.get((flow, neighbor), (now, 0))
-        factor = min(2 * before or 1, MAX_FACTOR)
-        self._held[flow, neighbor] = now + factor * retry, factor
+        # A hold-down is remembered for this long after its end, so that the next can be longer.
+        memory = MAX_FACTOR * retry
+        self._held = {key: held for key, held in self._held.items() if now < held.ends_at + memory}
+        previous = self._held.get((flow, neighbor))
+        factor = min(2 * previous.factor, MAX_FACTOR) if previous else 1
+        self._held[flow, neighbor] = _HoldDown(now + factor * retry, factor)
 
     def applies(self, flow: FlowKey, neighbor: Address) -> bool:
         held = self._held.get((flow, neighbor))
-        return held is not None and self._context.now() < held[0]
+        return held is not None and self._context.now() < held.ends_at

@@ -10,7 +10,11 @@ from pimd.wire.address import Address
 
 
 class LocalRequest:
-    """Tries up to `qos.tries` paths in one round, and waits `qos.retry` between rounds."""
+    """The request for one flow's rate. It is made in rounds.
+
+    A round tries up to `qos.tries` paths. If it fails, the next round starts after about
+    `qos.retry` seconds. `changed` is called when a round starts.
+    """
 
     def __init__(self, context: Context, rate: int, changed: Callable[[], None]) -> None:
         self._context = context
@@ -35,7 +39,10 @@ class LocalRequest:
         self.avoid, self.border, self.reason = [], None, None
 
     def on_refusal(self, reason: int, link: Address) -> None:
-        """Avoid `link` for the rest of this round, or use the border router that it names."""
+        """Avoid `link` for the rest of this round, because a Join-NACK has named it.
+
+        With the reason OTHER_BORDER, `link` is instead the ID of a border router to try next.
+        """
         if reason == NackReason.OTHER_BORDER and self.border is None:
             self.border = link
             return
@@ -47,7 +54,8 @@ class LocalRequest:
     def give_up(self, reason: int) -> None:
         """End this round, and schedule the next."""
         self.reason = reason
-        # The random factor separates two requests that each took bandwidth that the other needed.
+        # Two requests can both fail because each holds bandwidth that the other needs. The random
+        # factor makes them try again at different times.
         self.retry_timer.start(self._settings.retry * self._context.rng.uniform(0.75, 1.25))
 
     def link_state_changed(self) -> None:
@@ -60,7 +68,7 @@ class LocalRequest:
         if self.refused and address in self.avoid:
             self.start_round()
 
-    def on_enforced(self, interface: Interface) -> None:
+    def on_enforcement_restored(self, interface: Interface) -> None:
         """Try again at once if this interface to the members can enforce reservations again."""
         if self.refused and interface in self.interfaces:
             self.start_round()

@@ -17,18 +17,18 @@ from pimd.wire.pim.fields import (
 )
 
 TITLE, FILTER_PREFIX = "QoS Join and link state", "pimd"
-CAPABILITY = 1 << 0
+CAPABILITY = 1 << 0  # the bit with which a router's Hellos say that it runs this extension
 DOMAIN = 65101  # the Hello option that holds `qos.domain`
 HELLO_OPTIONS = (HelloOption(DOMAIN, Integer("domain", 4)),)
 
-MAX_HOPS = 255
+MAX_HOPS = 255  # the limit for each list of addresses, because its length is sent in one byte
 
 _NUMBER = Integer("number", 4, label="Request number")
 _RATE = Integer("rate", 8, label="Rate (bit/s)")
 
 
 class QosJoin(ExtensionMessage, frozen=True):
-    """Asks the upstream router to reserve `rate` toward the sender. Rate 0 releases it."""
+    """Asks the upstream router to reserve `rate` on the link between us. Rate 0 releases it."""
 
     name, code, title = "qos-join", 0x80, "QoS Join"
 
@@ -65,7 +65,7 @@ class QosConfirm(ExtensionMessage, frozen=True):
     group: Address
     source: Address
     rate: int
-    path: tuple[Address, ...] = ()  # router IDs, from the source's router to the sender
+    path: tuple[Address, ...] = ()  # router IDs, from the source's router to this message's sender
 
     layout = (
         _NUMBER,

@@ -1,9 +1,9 @@
 """Moves a confirmed reservation to another upstream neighbour (make before break).
 
 There are two reasons to move. An Assert has made another router the forwarder on a LAN, and that
-router must reserve the rate there. Or a better path has appeared, and has lasted for one
-`qos.refresh`. In both cases the new path is reserved first. The old one is released when tree
-recovery stops using it.
+router must reserve the rate there. Or a better path has appeared, and has lasted for one refresh
+interval (`qos.refresh`). In both cases the new path is reserved first. The old one is released when
+the forwarding entry stops accepting packets from it.
 """
 
 from __future__ import annotations
@@ -34,21 +34,25 @@ class PathChange:
     `attempt` is the QoS Join on the new path, and `old` is the QoS Join on the previous path.
     """
 
-    def __init__(self, parts: SharedState, reservation: Reservation) -> None:
-        self._router, self._links, self._hold_downs = parts.router, parts.links, parts.hold_downs
-        self._context = parts.router.context
+    def __init__(self, shared: SharedState, reservation: Reservation) -> None:
+        self._router, self._links, self._hold_downs = shared.router, shared.links, shared.hold_downs
+        self._context = shared.router.context
         self._reservation = reservation
         self._key = reservation.key
         self.attempt: UpstreamJoin | None = None
         self.old: UpstreamJoin | None = None
         self._timer = self._context.timers.timer(self._on_timer)
         self._overlap_timer = self._context.timers.timer(self.release_old)
-        self._basis: tuple[object, ...] | None = None  # the state from which a move would start
-        self._searched: int | None = None  # the database's `improvements` at the last search
+        # The state from which a move would start. If it changes, the move is cancelled.
+        self._starting_state: tuple[object, ...] | None = None
+        # The link-state database's counter `improvements` at the last search. While the counter
+        # stays the same, no path in the domain has become better. None forces a search.
+        self._improvements_seen: int | None = None
         self._candidate: Route = ()  # the better route that the last search has found
-        self._backoff = 1
-        # The confirmed Join whose neighbour we have already made take part in an Assert election.
-        self._challenged: UpstreamJoin | None = None
+        self._backoff = 1  # the wait after a failed move, as a multiple of `qos.refresh`
+        # Set to the confirmed Join when `_follow_assert` restarts the election for its neighbour,
+        # so that this is not repeated if the neighbour loses.
+        self._forced_into_election: UpstreamJoin | None = None
 
     def assert_winner(self) -> Peer | None:
         """The router that forwards on a LAN of this reservation without having reserved it.
@@ -64,16 +68,19 @@ class PathChange:
         return next((each for each in winners if each and each != confirmed.peer), None)
 
     def review(self, increasing: bool) -> None:
-        """Start again if the reservation has changed. It does not move while it is `increasing`."""
+        """If the reservation has changed, cancel any move, and restart the wait before the next.
+
+        `increasing` says that the reservation has asked for a higher rate. It does not move then.
+        """
         confirmed, winner = self._reservation.confirmed, self.assert_winner()
-        basis = None
+        state = None
         if confirmed and not increasing:
-            basis = confirmed, confirmed.rate, winner, None if winner else confirmed.path
-        if basis != self._basis:
-            self._basis, self._searched, self._candidate = basis, None, ()
+            state = confirmed, confirmed.rate, winner, None if winner else confirmed.path
+        if state != self._starting_state:
+            self._starting_state, self._improvements_seen, self._candidate = state, None, ()
             self._cancel_attempt()
             self._timer.stop()
-            if basis:
+            if state:
                 self._timer.start(ASSERT_DELAY if winner else self._period)
         if confirmed is None:
             self.release_old()
@@ -83,14 +90,14 @@ class PathChange:
         overlap = flow.entry.old if flow.entry else None
         if self.old and not (overlap and overlap.iif == self.old.peer.interface.index):
             self.release_old()
-        tried = self._challenged
-        if tried and flow.assert_winner(tried.peer.interface) == tried.peer:
-            self._challenged = None
+        forced = self._forced_into_election
+        if forced and flow.assert_winner(forced.peer.interface) == forced.peer:
+            self._forced_into_election = None
 
     def link_state_changed(self) -> None:
-        """Forget a better route that has not lasted."""
+        """Forget the better route if it is no longer the best one."""
         if self._candidate and self._search().find() != self._candidate:
-            self._searched, self._candidate = None, ()
+            self._improvements_seen, self._candidate = None, ()
 
     # The two QoS Joins
 
@@ -106,29 +113,31 @@ class PathChange:
             self.old.release()
             self.old = None
 
-    def supersede(self, peer: Peer) -> None:
+    def forget_joins_to(self, peer: Peer) -> None:
         """Forget our QoS Joins to a neighbour without a release, because a new one follows."""
-        for sent in self.attempt, self.old:
-            if sent and sent.peer == peer:
-                sent.timer.stop()
-        self.attempt = self.attempt if self.attempt and self.attempt.peer != peer else None
-        self.old = self.old if self.old and self.old.peer != peer else None
+        for join in self.attempt, self.old:
+            if join and join.peer == peer:
+                join.timer.stop()
+        if self.attempt and self.attempt.peer == peer:
+            self.attempt = None
+        if self.old and self.old.peer == peer:
+            self.old = None
 
-    def on_confirmed(self, sent: UpstreamJoin) -> None:
+    def on_confirmed(self, join: UpstreamJoin) -> None:
         """Use the attempt's path if it leads to the Assert winner, or really is better."""
-        if sent is not self.attempt:
+        if join is not self.attempt:
             return
-        if sent.peer == self.assert_winner() or self._search().is_better(sent):
+        if join.peer == self.assert_winner() or self._search().is_better(join):
             self.attempt, self._backoff = None, 1
-            self._reservation.move_to(sent)
+            self._reservation.move_to(join)
         else:
-            self.on_failure(sent)
+            self.on_failure(join)
 
-    def on_failure(self, sent: UpstreamJoin) -> None:
+    def on_failure(self, join: UpstreamJoin) -> None:
         """Handle a refusal of one of the two QoS Joins."""
-        if sent is self.old:
+        if join is self.old:
             self.release_old()
-        elif sent is self.attempt:
+        elif join is self.attempt:
             self._cancel_attempt()
             self._attempt_failed()
 
@@ -147,8 +156,12 @@ class PathChange:
         if not QosSettings.of(self._context.config).reoptimize or self._shares_lan_with_members():
             return
         search, improvements = self._search(), self._links.database.improvements
-        if self._candidate or self._searched != improvements or search.shorter_exits():
-            before, self._candidate, self._searched = self._candidate, search.find(), improvements
+        if self._candidate or self._improvements_seen != improvements or search.shorter_exits():
+            before, self._candidate, self._improvements_seen = (
+                self._candidate,
+                search.find(),
+                improvements,
+            )
             if before and before == self._candidate:
                 self._start_attempt(before)
 
@@ -158,17 +171,18 @@ class PathChange:
         return bool(confirmed and request and confirmed.peer.interface in request.interfaces)
 
     def _follow_assert(self, winner: Peer) -> None:
-        """Ask the Assert winner to reserve, unless our upstream neighbour can take its place."""
+        """Ask the Assert winner to reserve, unless our upstream neighbour would win an election."""
         confirmed, flow = self._reservation.confirmed, self._router.tib.find(*self._key)
         assert confirmed
         assert flow
         machine = flow.asserts[winner.interface.index]
-        reserved = Metric(False, 0, len(confirmed.path) - 1, confirmed.peer.address)
-        upstream = winner.interface is confirmed.peer.interface
-        if upstream and reserved.beats(machine.winner) and self._challenged is not confirmed:
-            # Our Joins go to the winner, so the neighbour that has reserved takes no part in the
-            # election. A Join makes it forward, and it then wins.
-            self._challenged = confirmed
+        neighbor_metric = Metric(False, 0, len(confirmed.path) - 1, confirmed.peer.address)
+        on_upstream_link = winner.interface is confirmed.peer.interface
+        neighbor_would_win = on_upstream_link and neighbor_metric.beats(machine.winner)
+        if neighbor_would_win and self._forced_into_election is not confirmed:
+            # Our PIM Joins go to the winner, so the neighbour that has reserved takes no part in
+            # the election. Forget the winner and send a Join. The neighbour then forwards and wins.
+            self._forced_into_election = confirmed
             machine.clear()
             flow.upstream.timer.at_most(0)
             return
@@ -181,20 +195,22 @@ class PathChange:
         assert confirmed
         self._timer.stop()
         self._candidate = ()
-        held = self._hold_downs.applies(self._key, route[0]) and peer != self.assert_winner()
-        if held or not (peer and peer.interface.admits(self._key[1]) and len(route) <= MAX_HOPS):
+        held_down = self._hold_downs.applies(self._key, route[0]) and peer != self.assert_winner()
+        if held_down or not (
+            peer and peer.interface.admits(self._key[1]) and len(route) <= MAX_HOPS
+        ):
             self._attempt_failed()
             return
-        self.supersede(peer)
+        self.forget_joins_to(peer)
         unanswered = self._reservation.on_unanswered
         self.attempt = UpstreamJoin(self._context, self._key, peer, route[1:], unanswered)
         self.attempt.request_rate(confirmed.rate, (self._links.router_id,))
 
     def _attempt_failed(self) -> None:
         if winner := self.assert_winner():
-            self._reservation.on_unreserved_forwarder(winner)
+            self._reservation.on_winner_cannot_reserve(winner)
         else:
-            self._searched, self._backoff = None, min(2 * self._backoff, MAX_BACKOFF)
+            self._improvements_seen, self._backoff = None, min(2 * self._backoff, MAX_BACKOFF)
             self._timer.start(self._backoff * self._period)
 
     def _cancel_attempt(self) -> None:

@@ -36,13 +36,13 @@ def row(key: FlowKey, kind: str, rate: int, state: str) -> dict[str, Any]:
 
 
 def rows(reservation: Reservation) -> Iterator[dict[str, Any]]:
-    """One row for the local request, and one for each share of an outgoing interface."""
+    """One row for the local request, and one for each rate reserved on an outgoing interface."""
     key = reservation.key
     if reservation.request and (status := reservation.status()):
         path = list(map(format_address, reservation.path)) if status.state == "reserved" else []
         details = {"reason": status.reason, "path": path}
         yield row(key, "request", reservation.request.rate, status.state) | details
-    for interface, neighbor, rate, confirmed in list(reservation.shares()):
+    for interface, neighbor, rate, confirmed in list(reservation.downstream_requests()):
         where = {"interface": interface.name, "neighbor": neighbor and format_address(neighbor)}
         yield row(key, "link", rate, "reserved" if confirmed else "pending") | where
 
@@ -54,7 +54,7 @@ def unenforced_row(interface: str) -> dict[str, Any]:
 
 
 def explain(reservation: Reservation) -> Iterator[str]:
-    """Say whether the local request is reserved, and why if it was refused."""
+    """Say whether the local request is reserved, and give the reason for a refusal."""
     if not (reservation.request and (status := reservation.status())):
         return
     source = format_address(reservation.key[0])

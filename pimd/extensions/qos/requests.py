@@ -17,7 +17,7 @@ class Shape(DriverRequest, frozen=True):
 
 
 class Enforcement(Struct, frozen=True):
-    """The driver's report that it cannot carry out an interface's `Shape`, or that it can again."""
+    """The driver's report that shaping on an interface has failed, or that it works again."""
 
     interface: int
     problem: str | None  # the cause, as a sentence for the operator; None if shaping works

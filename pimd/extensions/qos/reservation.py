@@ -1,14 +1,17 @@
 """The state machine of one flow's reservation at one router (Kato et al., sections 3.1 and 3.2).
 
 The downstream state is a `Branch` for each neighbour, and a `LocalRequest` if our own members want
-a rate. The upstream state is the confirmed `UpstreamJoin`, and at most one attempt to get a higher
-rate. Every event ends in `reconcile`, which adjusts the upstream state to the downstream.
+a rate. The upstream state has two `UpstreamJoin`s: the confirmed one, and the attempt, which asks
+for a first or a higher rate and has no answer yet. Every event ends in `reconcile`, which adjusts
+the upstream state to the downstream state.
 
-An attempt may go to another upstream neighbour. It asks for a higher rate than any router
-downstream of us has. None of those routers can therefore confirm it, and reserved paths cannot form
-a loop. If lost messages break this rule, or if `path_change` moves the reservation at the same
-rate, a loop is detected from the router IDs in a QoS Join (its trail) and in a Confirm (its path).
-A router whose path has changed therefore confirms its branches again.
+The attempt may go to another neighbour than the confirmed Join. Two rules prevent loops:
+
+- The attempt asks for a higher rate than any router downstream of us has. So if it reaches one of
+  those routers, that router cannot confirm it.
+- A router refuses a QoS Join whose `trail` has its own ID, and a Confirm whose `path` has it. This
+  is needed when messages are lost, or when `path_change` moves a reservation at the same rate. To
+  keep the paths correct, a router whose path has changed confirms its branches again.
 """
 
 from collections.abc import Iterator
@@ -44,20 +47,22 @@ class Status(NamedTuple):
 class Reservation:
     """One flow's reservation. It removes itself when nothing downstream needs it."""
 
-    def __init__(self, parts: SharedState, key: FlowKey) -> None:
-        self._router, self._links, self._admission, self._hold_downs, self._all = parts
-        self._context = parts.router.context
-        self.selector = UpstreamSelector(parts.router, parts.links, key)
+    def __init__(self, shared: SharedState, key: FlowKey) -> None:
+        self._router, self._links, self._admission, self._hold_downs, self._all_reservations = (
+            shared
+        )
+        self._context = shared.router.context
+        self.selector = UpstreamSelector(shared.router, shared.links, key)
         self.key = key
         self.branches: dict[Peer, Branch] = {}
         self.request: LocalRequest | None = None
         self.confirmed: UpstreamJoin | None = None
         self._attempt: UpstreamJoin | None = None
-        self._attempt_for: Branch | LocalRequest | None = None
-        self._reserved: dict[Interface, int] = {}
-        self._winners: list[tuple[Interface, Peer | None]] = []  # of the Asserts, as last seen
+        self._attempt_for: Branch | LocalRequest | None = None  # who needs the attempt's rate
+        self._reserved: dict[Interface, int] = {}  # the rates that admission control has recorded
+        self._assert_winners: list[tuple[Interface, Peer | None]] = []  # as last seen
         self._last_status: Status | None = None
-        self.path_change = PathChange(parts, self)
+        self.path_change = PathChange(shared, self)
 
     # From downstream
 
@@ -84,7 +89,7 @@ class Reservation:
                 expiry = timer(lambda: self.remove_peer(peer, also_upstream=False))
                 prune_timer = timer(lambda: self.evict(peer.interface, NackReason.PATH_LOST))
                 branch = self.branches[peer] = Branch(peer, join, expiry, prune_timer)
-            if join.number != branch.join.number:
+            if join.number != branch.join.number:  # a new request, and not a refresh
                 branch.joined, branch.avoid = False, []
                 branch.prune_timer.stop()
             branch.join = join
@@ -111,8 +116,8 @@ class Reservation:
             branch.joined = joined and branch.granted > 0 and not branch.lost_assert
         self.path_change.flow_settled(flow)
         winners = [(each.interface, each.lost_to) for each in flow.asserts.values()]
-        if winners != self._winners:
-            self._winners = winners
+        if winners != self._assert_winners:
+            self._assert_winners = winners
             self.reconcile()
 
     def evict(self, interface: Interface, reason: NackReason) -> None:
@@ -126,59 +131,63 @@ class Reservation:
     # From upstream
 
     def on_confirm(self, peer: Peer, confirm: QosConfirm) -> None:
-        sent = self._find_join(peer, confirm.number)
-        if sent is None or confirm.rate < sent.rate:
+        join = self._find_join(peer, confirm.number)
+        if join is None or confirm.rate < join.rate:
             return
         if self._links.router_id in confirm.path or len(confirm.path) >= MAX_HOPS:
-            self._fail(sent, NackReason.LOOP, peer.address)
+            self._fail(join, NackReason.LOOP, peer.address)
         else:
-            before = sent.path
-            sent.confirmed(confirm.path)
-            if sent is self._attempt:
+            before = join.path
+            join.confirmed(confirm.path)
+            if join is self._attempt:
                 self._attempt = None
-                self._set_upstream(sent)
-            elif sent is not self.confirmed:
-                self.path_change.on_confirmed(sent)
-            elif before != sent.path:
+                self._set_upstream(join)
+            elif join is not self.confirmed:
+                self.path_change.on_confirmed(join)
+            elif before != join.path:
                 self._path_changed()
                 self._confirm_again()
         self.reconcile()
 
     def on_nack(self, peer: Peer, nack: JoinNack) -> None:
-        sent, confirmed = self._find_join(peer, nack.number), self.confirmed
-        if sent is None:
+        join, confirmed = self._find_join(peer, nack.number), self.confirmed
+        if join is None:
             return
+        # A Join-NACK for an increase also says how much the neighbour still has reserved for us.
         if (
             confirmed
-            and confirmed is not sent
+            and confirmed is not join
             and confirmed.peer == peer
             and nack.held < confirmed.rate
         ):
             self._fail(confirmed, NackReason.PATH_LOST, nack.link)
-        self._fail(sent, nack.reason, nack.link)
+        self._fail(join, nack.reason, nack.link)
         self.reconcile()
 
     def remove_peer(self, peer: Peer, also_upstream: bool = True) -> None:
         """Remove a neighbour's branch and, with `also_upstream`, our QoS Joins to it."""
         self._remove_branch(self.branches.get(peer))
-        for sent in self._upstream_joins() if also_upstream else ():
-            if sent.peer == peer:
-                self._fail(sent, NackReason.PATH_LOST, peer.address)
+        for join in self._upstream_joins() if also_upstream else ():
+            if join.peer == peer:
+                self._fail(join, NackReason.PATH_LOST, peer.address)
         self.reconcile()
 
-    def on_unanswered(self, sent: UpstreamJoin) -> None:
-        self._fail(sent, NackReason.NO_ANSWER, sent.peer.address)
+    def on_unanswered(self, join: UpstreamJoin) -> None:
+        self._fail(join, NackReason.NO_ANSWER, join.peer.address)
         self.reconcile()
 
     # From `path_change`
 
-    def move_to(self, sent: UpstreamJoin) -> None:
+    def move_to(self, join: UpstreamJoin) -> None:
         """Replace the confirmed Join with one that has the same rate on another path."""
-        self._set_upstream(sent)
+        self._set_upstream(join)
         self._emit("reservation-moved", "info", path=list(map(format_address, self.path)))
 
-    def on_unreserved_forwarder(self, winner: Peer) -> None:
-        """End what depends on a LAN whose Assert winner cannot reserve it."""
+    def on_winner_cannot_reserve(self, winner: Peer) -> None:
+        """Handle an Assert winner that cannot reserve the rate on its LAN.
+
+        If the LAN is our upstream link, the confirmed Join fails. Otherwise the local request does.
+        """
         assert self.confirmed
         lan, peer = winner.interface, self.confirmed.peer
         where = {"interface": lan.name, "winner": format_address(winner.address)}
@@ -206,14 +215,17 @@ class Reservation:
         self._update_admission()
         self._emit_status()
         if not (self.branches or self.request):
-            self._all.pop(self.key, None)
+            self._all_reservations.pop(self.key, None)
 
     def _step(self) -> bool:
         """Take the next action that is due. Return True if another may be due."""
         request = self.request if self.request and not self.request.refused else None
-        if request and not all(self._fits(each, request.rate) for each in self._served(request)):
+        if request and not all(
+            self._fits(each, request.rate) for each in self._forwarding_interfaces(request)
+        ):
             request.give_up(NackReason.NO_BANDWIDTH)
             return True
+        # Answer the branches and the local request, as far as the upstream rate allows.
         available = self._upstream_rate()
         for branch in self.branches.values():
             if branch.granted > available:  # The source is no longer directly connected.
@@ -225,18 +237,19 @@ class Reservation:
                 self._confirm(branch)
         if request and request.rate <= available and not self.path_change.assert_winner():
             request.on_granted()
+        # Raise, lower or release the upstream rate, so that it equals the highest requested rate.
         rates: dict[Branch | LocalRequest, int] = {
             each: each.requested for each in self.branches.values()
         }
         rates |= {request: request.rate} if request else {}
         attempt = self._attempt
-        wanted = self._attempt_for and rates.get(self._attempt_for)
-        if attempt and (wanted != attempt.rate or attempt.rate <= available):
+        still_wanted = self._attempt_for and rates.get(self._attempt_for)
+        if attempt and (still_wanted != attempt.rate or attempt.rate <= available):
             self._cancel_attempt()
         highest = max(rates.values(), default=0)
         if self._attempt is None and highest > available:
             self._start_attempt(max(rates, key=rates.__getitem__), highest)
-            return self._attempt is None
+            return self._attempt is None  # true if it was refused at once
         if self.confirmed and (not highest or available == UNLIMITED):
             self._set_upstream(None)
         elif self.confirmed and self.confirmed.rate > highest and self._attempt is None:
@@ -249,15 +262,14 @@ class Reservation:
             return UNLIMITED
         return self.confirmed.rate if self.confirmed else 0
 
-    def _served(self, request: LocalRequest) -> list[Interface]:
+    def _forwarding_interfaces(self, request: LocalRequest) -> list[Interface]:
         """The members' interfaces on which this router has not lost an Assert."""
         flow = self._router.tib.find(*self.key)
         return [each for each in request.interfaces if not (flow and flow.assert_winner(each))]
 
     def _fits(self, interface: Interface, rate: int) -> bool:
-        return LinkSettings.of(interface.config).reservable is None or self._admission.admits(
-            interface, self.key, rate
-        )
+        unlimited = LinkSettings.of(interface.config).reservable is None
+        return unlimited or self._admission.admits(interface, self.key, rate)
 
     def _admit(self, branch: Branch) -> None:
         """Apply admission control to a branch's QoS Join."""
@@ -282,7 +294,7 @@ class Reservation:
         if peer and self._hold_downs.applies(self.key, peer.address):
             self._pass_refusal(requester, NackReason.NOT_ALLOWED, peer.address)
         elif peer and peer.interface.admits(self.key[1]) and len(route) <= MAX_HOPS:
-            self.path_change.supersede(peer)
+            self.path_change.forget_joins_to(peer)
             self._attempt = UpstreamJoin(
                 self._context, self.key, peer, route[1:], self.on_unanswered
             )
@@ -305,17 +317,21 @@ class Reservation:
                 requester.reason if requester.avoid and requester.reason else NackReason.NO_PATH
             )
 
-    def _set_upstream(self, sent: UpstreamJoin | None) -> None:
-        """Replace the confirmed Join, and release the old one unless its neighbour is in use."""
-        old, self.confirmed = self.confirmed, sent
-        if old and any(other and other.peer == old.peer for other in (sent, self._attempt)):
+    def _set_upstream(self, join: UpstreamJoin | None) -> None:
+        """Replace the confirmed Join.
+
+        The old one is released: at once, or by `path_change` after the move to the new path. No
+        release is sent to a neighbour that has a newer Join from us, because it would end that too.
+        """
+        old, self.confirmed = self.confirmed, join
+        if old and any(other and other.peer == old.peer for other in (join, self._attempt)):
             old.timer.stop()
-        elif old and sent:
+        elif old and join:
             self.path_change.keep_old(old)
         elif old:
             old.release()
         self._path_changed()
-        if old and sent and old.path != sent.path:
+        if old and join and old.path != join.path:
             self._confirm_again()
 
     def _confirm_again(self) -> None:
@@ -337,19 +353,19 @@ class Reservation:
         else:
             attempt.release()
 
-    def _fail(self, sent: UpstreamJoin, reason: int, link: Address) -> None:
+    def _fail(self, join: UpstreamJoin, reason: int, link: Address) -> None:
         """Handle the failure of the attempt or of the confirmed Join. `link` is to be avoided."""
-        if sent is self._attempt:
+        if join is self._attempt:
             self._cancel_attempt()
             assert self._attempt_for
             self._pass_refusal(self._attempt_for, reason, link)
-        elif sent is self.confirmed:
+        elif join is self.confirmed:
             self._set_upstream(None)
             for branch in [branch for branch in self.branches.values() if branch.granted]:
                 branch.granted = 0
                 self._refuse(branch, NackReason.PATH_LOST, link)
         else:
-            self.path_change.on_failure(sent)
+            self.path_change.on_failure(join)
 
     def _upstream_joins(self) -> list[UpstreamJoin]:
         joins = self.confirmed, self._attempt, self.path_change.attempt, self.path_change.old
@@ -365,8 +381,8 @@ class Reservation:
         if isinstance(requester, LocalRequest):
             requester.on_refusal(reason, link)
         elif self.branches.get(requester.peer) is not requester:
-            pass
-        elif not self.selector.selects_exit_for(requester):
+            pass  # the branch has been removed
+        elif not self.selector.must_select_exit(requester):
             self._refuse(requester, reason, link)
         elif len(requester.avoid) + 1 >= QosSettings.of(self._context.config).tries:
             self._refuse(requester, reason, self.selector.link_to_avoid(requester))
@@ -399,18 +415,18 @@ class Reservation:
     def _update_admission(self) -> None:
         """Reserve on each interface the highest rate that is requested there."""
         rates: dict[Interface, int] = {}
-        for interface, _, rate, _ in self.shares():
+        for interface, _, rate, _ in self.downstream_requests():
             rates[interface] = max(rate, rates.get(interface, 0))
         for interface in self._reserved | rates:
             self._admission.reserve(interface, self.key, rates.get(interface, 0))
         self._reserved = rates
 
-    def shares(self) -> Iterator[tuple[Interface, Address | None, int, bool]]:
-        """Yield each downstream request's interface, neighbour, rate, and whether confirmed."""
+    def downstream_requests(self) -> Iterator[tuple[Interface, Address | None, int, bool]]:
+        """Yield (interface, neighbour, rate, confirmed). The neighbour is None for our members."""
         for peer, branch in self.branches.items():
             yield peer.interface, peer.address, branch.requested, branch.granted == branch.requested
         if (request := self.request) and not request.refused:
-            for interface in self._served(request):
+            for interface in self._forwarding_interfaces(request):
                 if LinkSettings.of(interface.config).reservable is not None:
                     yield interface, None, request.rate, request.rate <= self._upstream_rate()
 

@@ -44,25 +44,24 @@ class RouteSearch(NamedTuple):
             return *route, border
         # With `gateways`, a route to a source outside the domain ends at the nearest border router.
         route = self.within_domain(gateways=True)
-        # If a Join-NACK has named a border router, we could not use it. Append the ID of the
-        # nearest one, so that it uses its own peers and does not redirect us again.
+        # If `border` is set here, we could not use that router. Append the ID of the nearest border
+        # router, so that it uses its own peers and does not redirect us again.
         last = self.links.database.at(route[-1]) if route and border else None
         return (*route, last.router) if last else route
 
-    def for_neighbor(self, peer: Peer, own_exits: bool) -> tuple[Route, Address]:
+    def for_neighbor(self, peer: Peer, own_peers_only: bool) -> tuple[Route, Address]:
         """The route on which a border router forwards a neighbour's QoS Join.
 
         If the route is empty, the second value may be a border router that the neighbour should use
-        instead. With `own_exits`, only this router's external peers are considered.
+        instead. With `own_peers_only`, only this router's external peers are considered.
         """
         external, exits = external_peer(self.router.context, peer.interface), self.exits()
-        if external and not exits:
+        if external and not exits:  # the Join comes from another domain; the source may be in ours
             return self.within_domain(), ANY
-        if external:
-            return self.first_reachable(
-                [exit_ for exit_ in exits if external.domain not in exit_.domains]
-            ), ANY
-        exit_ = next((exit_ for exit_ in exits if exit_.peer or not own_exits), None)
+        if external:  # the Join crosses our domain, and must not return to the one that sent it
+            onward_exits = [exit_ for exit_ in exits if external.domain not in exit_.domains]
+            return self.first_reachable(onward_exits), ANY
+        exit_ = next((exit_ for exit_ in exits if exit_.peer or not own_peers_only), None)
         if exit_ and exit_.peer:
             return (exit_.peer.address,), ANY
         return (), exit_.router if exit_ else ANY
@@ -105,6 +104,9 @@ class RouteSearch(NamedTuple):
         return ()
 
     def within_domain(self, to: Address | None = None, gateways: bool = False) -> Route:
-        """The least-cost route from this router. The arguments are those of `paths.route`."""
+        """The least-cost route from this router to the source's router, or to the router `to`.
+
+        With `gateways`, it ends at a border router if the source is outside the domain.
+        """
         query = self.links.database, self.links.router_id, self.flow, self.rate, self.avoid
         return paths.route(*query, to=to, gateways=gateways) or ()

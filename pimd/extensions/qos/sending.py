@@ -7,5 +7,5 @@ from pimd.wire import pim
 
 
 def send(context: Context, peer: Peer, message: pim.Message) -> None:
-    """Send a message over the BGMP session if the link has an external peer, or else by PIM."""
+    """Send a message by PIM, or over BGMP if the link leads to a peer in another domain."""
     (external_peer(context, peer.interface) or peer).send(message)

@@ -15,12 +15,12 @@ class QosRequest(Section, frozen=True, kw_only=True):
     """One entry of `qos.requests`: a rate to reserve while the group has local members."""
 
     group: Group
-    source: Unicast | None = None  # None: each source that the members get
+    source: Unicast | None = None  # None: each source that the members receive
     rate: Bandwidth
 
 
 class QosSettings(Table, frozen=True, kw_only=True):
-    """The table `qos`. The link state also takes its carrier and its router ID from here."""
+    """The table `qos`. It also has the settings of the link-state service."""
 
     table = "qos"
 
@@ -32,8 +32,10 @@ class QosSettings(Table, frozen=True, kw_only=True):
     # Link state is exchanged only between neighbours that have the same number here.
     domain: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 0
     router_id: Unicast | None = None  # None: the machine's highest address
-    tries: Annotated[int, Meta(ge=1, le=32)] = 4  # the number of paths that one round tries
-    retry: Period = 30.0  # the pause between two rounds
+    # A request tries this many paths, one after another. If all refuse it, it waits for about
+    # `retry` seconds and starts again.
+    tries: Annotated[int, Meta(ge=1, le=32)] = 4
+    retry: Period = 30.0
     # The time between two QoS Joins that keep a reservation alive.
     refresh: Period = 10.0
     reoptimize: bool = True  # whether a reservation moves to a better path

@@ -21,24 +21,30 @@ class UpstreamSelector:
         self._key = key
 
     def route(self, requester: Branch | LocalRequest, rate: int) -> tuple[Route, Address]:
-        """The route for a request. If it is empty, the second value may name a better border."""
+        """Return the route for a request, and the ID of a border router or ANY.
+
+        The ID comes only with an empty route. The requester should then use that border router.
+        """
         search = RouteSearch(self._router, self._links, self._key, rate, requester.avoid)
         if isinstance(requester, LocalRequest):
             return search.for_local_request(requester.border), ANY
-        if self.selects_exit_for(requester):
-            return search.for_neighbor(requester.peer, own_exits=bool(requester.join.route))
+        if self.must_select_exit(requester):
+            return search.for_neighbor(requester.peer, own_peers_only=bool(requester.join.route))
         return requester.join.route, ANY
 
-    def selects_exit_for(self, branch: Branch) -> bool:
+    def must_select_exit(self, branch: Branch) -> bool:
         """Whether this is a border router at which the route of the branch's Join ends."""
-        border = bool(self._external_peers())
-        return border and branch.join.route in ((), (self._links.router_id,))
+        is_border_router = bool(self._external_peers())
+        return is_border_router and branch.join.route in ((), (self._links.router_id,))
 
     def link_to_avoid(self, branch: Branch) -> Address:
-        """What our Join-NACK tells the neighbour to avoid, when we find no route for it."""
+        """The field `link` of our Join-NACK, when we find no route for the branch.
+
+        It tells the neighbour to avoid this border router, or else only the link to us.
+        """
         return (
             self._links.router_id
-            if self.selects_exit_for(branch)
+            if self.must_select_exit(branch)
             else branch.peer.interface.address
         )
 

@@ -11,8 +11,8 @@ from pimd.extensions.qos.sending import send
 from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import Address
 
-RETRANSMIT = 0.5  # seconds to wait for an answer
-TRANSMISSIONS = 10  # After this many without an answer, the Join has failed.
+RETRANSMIT_INTERVAL = 0.5  # seconds to wait for an answer
+MAX_TRANSMISSIONS = 10  # After this many without an answer, the Join has failed.
 
 
 class UpstreamJoin:
@@ -24,15 +24,15 @@ class UpstreamJoin:
         flow: FlowKey,
         peer: Peer,
         route: tuple[Address, ...],
-        unanswered: Callable[["UpstreamJoin"], None],
+        on_unanswered: Callable[["UpstreamJoin"], None],
     ) -> None:
         self._context = context
         self._flow = flow
         self.peer = peer
         self._route = route
-        self._unanswered = unanswered
+        self._on_unanswered = on_unanswered
         self._trail: tuple[Address, ...] = ()
-        self._sent = 0
+        self._unanswered_count = 0
         self.rate = 0
         self.number = 0
         self.path: tuple[Address, ...] = ()  # the router IDs in the last QoS Confirm
@@ -40,15 +40,16 @@ class UpstreamJoin:
 
     def request_rate(self, rate: int, trail: tuple[Address, ...]) -> None:
         """Send a QoS Join with a new number, so that answers to earlier Joins are ignored."""
-        self.rate, self._trail, self._sent = rate, trail, 0
+        self.rate, self._trail, self._unanswered_count = rate, trail, 0
         self.number = self._context.rng.getrandbits(32)
         self._send()
 
     def confirmed(self, path: tuple[Address, ...]) -> None:
         """Record a QoS Confirm. If it answers a Join, schedule the next refresh."""
-        if self._sent:
+        if self._unanswered_count:
             self.timer.start(self._refresh_period)
-        self.path, self._trail, self._sent = path, self._trail[-1:], 0
+        self.path, self._unanswered_count = path, 0
+        self._trail = self._trail[-1:]  # refreshes start at this router, so only its own ID stays
 
     def release(self) -> None:
         """Send a QoS Join with rate 0, once. If it is lost, the reservation expires upstream."""
@@ -61,13 +62,13 @@ class UpstreamJoin:
         return QosSettings.of(self._context.config).refresh
 
     def _send(self) -> None:
-        if self._sent >= TRANSMISSIONS:
-            self._unanswered(self)
+        if self._unanswered_count >= MAX_TRANSMISSIONS:
+            self._on_unanswered(self)
             return
-        self._sent += 1
+        self._unanswered_count += 1
         source, group = self._flow
         # The holdtime also covers all the retransmissions of one refresh.
-        hold = holdtime(self._refresh_period) + round(TRANSMISSIONS * RETRANSMIT)
+        hold = holdtime(self._refresh_period) + round(MAX_TRANSMISSIONS * RETRANSMIT_INTERVAL)
         join = QosJoin(self.number, group, source, self.rate, hold, self._route, self._trail)
         send(self._context, self.peer, join)
-        self.timer.start(RETRANSMIT)
+        self.timer.start(RETRANSMIT_INTERVAL)

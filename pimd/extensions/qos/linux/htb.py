@@ -24,17 +24,19 @@ from pimd.forwarding.links import ETH_P_IP
 from pimd.wire.address import Address
 
 QDISC = 0x7761_0000  # the handle of our qdisc, which tc shows as 7761:
-CONTROL_SHARE = 0.05  # the rate guaranteed to routing protocols, in addition to reservations
-QUEUE = 100  # the queue limit of the best-effort class and of each flow's class, in packets
+CONTROL_SHARE = 0.05  # of the reservable rate: guaranteed to routing protocols, beside reservations
+QUEUE_LIMIT = 100  # packets, for the best-effort class and for each flow's class
 BURST = 0.02  # A class may send this many seconds of its rate in one burst.
-# The top class lends slightly less than the link's rate, with a small burst. Otherwise each pause
-# of the machine would leave a burst in the link's own queue, which has no classes and would never
-# drain.
-LENT_SHARE, LENT_BURST = 0.99, 0.002
+# The top class limits how much the others can borrow. It has slightly less than the link's rate,
+# and a small burst. Whenever the machine has been too busy to send, HTB sends a burst, which waits
+# in the link's own queue. That queue has no classes, and at the full rate it would never drain.
+TOP_SHARE, TOP_BURST = 0.99, 0.002
 
-_ROOT = 0xFFFFFFFF
-_ALL, _CONTROL, _BEST_EFFORT, _FIRST_FLOW = 1, 2, 3, 16  # minor numbers, and filters' priorities
-_ROUTING_PROTOCOLS = (socket.IPPROTO_IGMP, socket.IPPROTO_TCP, 89, 103)  # 89 is OSPF, 103 is PIM
+_ROOT = 0xFFFFFFFF  # TC_H_ROOT, the parent of a root qdisc
+# The minor numbers of the classes. A class's IP filters use the same number as their priority.
+_TOP, _CONTROL, _BEST_EFFORT, _FIRST_FLOW = 1, 2, 3, 16
+# TCP carries BGP and BGMP. 89 is OSPF, and 103 is PIM.
+_ROUTING_PROTOCOLS = (socket.IPPROTO_IGMP, socket.IPPROTO_TCP, 89, 103)
 _ETH_P_ARP = 0x0806
 _ARP_PRIORITY = 1
 _MIN_RATE = 8000  # bits a second, for a class without a guarantee; HTB refuses a rate of 0
@@ -43,8 +45,10 @@ _PROBLEMS: dict[int | None, str] = {
     errno.EEXIST: "the interface has another root qdisc; remove it with `tc qdisc delete`",
     errno.ENOENT: "the kernel lacks sch_htb or cls_u32",
 }
-# A size table that leaves the Ethernet header out, because rates are of IP packets.
-_IP_BYTES = struct.pack("=HHBBhiIIII", 28, 1, 0, 0, 0, -14, 1, 0, 0, 0)
+# Rates count the bytes of IP packets, so HTB must not count the 14 bytes of the Ethernet header.
+# This is the attribute TCA_STAB_BASE (28 bytes, type 1). It holds a `struct tc_sizespec` with an
+# overhead of -14 and the link layer Ethernet (1).
+_SIZE_TABLE = struct.pack("=HHBBhiIIII", 28, 1, 0, 0, 0, -14, 1, 0, 0, 0)
 
 
 @dataclass
@@ -66,7 +70,7 @@ class HtbDriver(Driver):
         self._problems: dict[int, str] = {}
 
     def carry_out(self, shape: Shape) -> None:
-        """Apply `shape`, and report to the extension if that has begun or ceased to fail."""
+        """Apply `shape`, and tell the extension when a failure begins, changes or ends."""
         index, problem = shape.interface, None
         self._shapes[index] = shape
         try:
@@ -89,7 +93,7 @@ class HtbDriver(Driver):
                 self.carry_out(shape)
 
     def _is_installed(self, index: int) -> bool:
-        """Whether the interface has our qdisc. Its ARP filter is the cheapest part to ask for."""
+        """Whether the interface has our qdisc. We look for its ARP filter, the cheapest query."""
         query = _TCMSG.pack(socket.AF_UNSPEC, index, 0, QDISC, _ARP_PRIORITY << 16)
         return bool(self._kernel.dump(netlink.request(rtnl.RTM_GETTFILTER, netlink.DUMP, query)))
 
@@ -153,15 +157,15 @@ def _free_minor(hierarchy: _Hierarchy) -> int:
 def _base_requests(index: int, rate: int) -> list[bytes]:
     """The netlink requests that create the qdisc, and all classes other than the flows'."""
     options = sched_htb.get_parameters({"default": _BEST_EFFORT})
-    attributes = [("TCA_KIND", "htb"), ("TCA_OPTIONS", options), ("TCA_STAB", _IP_BYTES)]
+    attributes = [("TCA_KIND", "htb"), ("TCA_OPTIONS", options), ("TCA_STAB", _SIZE_TABLE)]
     qdisc = tc.message(index, _ROOT, handle=QDISC, attrs=attributes)
-    lent = int(rate * LENT_SHARE)
-    # These filters match IP precedence 6 (in byte 1) and the protocol (byte 9). The precedence
-    # separates a protocol's own messages from the data in Registers.
+    top_rate = int(rate * TOP_SHARE)
+    # A key is "value/mask+offset" in the IP header. These match IP precedence 6 (in byte 1) and the
+    # protocol (byte 9). The precedence separates control messages from the data in PIM Registers.
     control = (["0xc0/0xe0+1", f"{protocol:#x}/0xff+9"] for protocol in _ROUTING_PROTOCOLS)
     return [
         netlink.encoded(qdisc, rtnl.RTM_NEWQDISC, netlink.NEW),
-        _class(index, _ALL, lent, lent),
+        _class(index, _TOP, top_rate, top_rate),
         _class(index, _CONTROL, int(rate * CONTROL_SHARE), rate),
         _class(index, _BEST_EFFORT, 0, rate),
         _queue(index, _BEST_EFFORT),
@@ -173,19 +177,19 @@ def _base_requests(index: int, rate: int) -> list[bytes]:
 def _class(index: int, minor: int, rate: int, ceiling: int) -> bytes:
     """The netlink request that creates or changes an HTB class."""
     octets, ceiling_octets = (max(bits, _MIN_RATE) // 8 for bits in (rate, ceiling))
-    # A burst is some seconds of the rate plus some bytes. 3000 bytes are two full packets.
-    extra_octets, seconds = (100, LENT_BURST) if minor == _ALL else (3000, BURST)
+    # A burst is `seconds` times the rate, plus `extra_octets`. 3000 bytes are two full packets.
+    extra_octets, seconds = (100, TOP_BURST) if minor == _TOP else (3000, BURST)
     options = sched_htb.get_class_parameters(
         {
             "rate": octets,
             "ceil": ceiling_octets,
             "burst": extra_octets + octets * seconds,
             "cburst": extra_octets + ceiling_octets * seconds,
-            "quantum": 1500,
-            "prio": int(minor != _CONTROL),
+            "quantum": 1500,  # classes that borrow take turns of one full packet
+            "prio": 0 if minor == _CONTROL else 1,  # 0 is served first
         }
     )
-    parent = QDISC if minor == _ALL else QDISC | _ALL
+    parent = QDISC if minor == _TOP else QDISC | _TOP
     attributes = [("TCA_KIND", "htb"), ("TCA_OPTIONS", options)]
     message = tc.message(index, parent, handle=QDISC | minor, attrs=attributes)
     return netlink.encoded(message, rtnl.RTM_NEWTCLASS, netlink.CREATE)
@@ -193,7 +197,7 @@ def _class(index: int, minor: int, rate: int, ceiling: int) -> bytes:
 
 def _queue(index: int, minor: int) -> bytes:
     """The netlink request that attaches a FIFO queue to a class."""
-    attributes = [("TCA_KIND", "pfifo"), ("TCA_OPTIONS", {"limit": QUEUE})]
+    attributes = [("TCA_KIND", "pfifo"), ("TCA_OPTIONS", {"limit": QUEUE_LIMIT})]
     message = tc.message(index, QDISC | minor, attrs=attributes)
     return netlink.encoded(message, rtnl.RTM_NEWQDISC, netlink.NEW)
 
