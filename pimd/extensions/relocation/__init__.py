@@ -1,13 +1,16 @@
 """RP relocation moves a group's RP to the candidate RP whose distribution tree costs least.
 
-It follows the paper on RPIM-SM. Section and table numbers in this package refer to that paper.
+It follows Lin, Hsu and Hwang, "RPIM-SM: Extending PIM-SM for RP Relocation". Section and table
+numbers in this package refer to that paper.
 
 The hashed RP is the RP that the hash function of RFC 7761 gives. The current RP is the one in use.
-The hashed RP alone decides which router is the current RP. It grants that router a lease, which is
-the right to be the RP for a limited time. Each new lease has a higher sequence number, its epoch.
-If anything fails, the lease expires on all routers together, and the group returns to the hashed
-RP. A router accepts a lease only from its next hop toward the new RP. So the new tree grows from
-its root, and every Join reaches a router that already knows the new RP.
+The current RP selects the next one, but only the hashed RP can confirm that choice. It grants the
+next RP a lease, which is the right to be the RP for a limited time. Each new lease has a higher
+sequence number, its epoch. If anything fails, the lease expires on all routers together, and the
+group returns to the hashed RP.
+
+The other routers learn the lease hop by hop. Each accepts it only from its next hop toward the new
+RP. So the new tree grows from its root, and every Join reaches a router that knows the new RP.
 
 - `current_rp` runs the paper's state machine (Table 3), which selects the next RP.
 - `cost_query` answers COST_QUERY, with the paths from `tracing` and the functions in `cost`.

@@ -13,9 +13,10 @@ Path = Sequence[Hop]
 
 
 def links(path: Path, by_route: bool) -> dict[Address, int]:
-    """Return the cost of each link of a path.
+    """Return the cost of each link of a path, by the link's subnet address.
 
-    A link costs 1. With `by_route`, it costs the amount that it adds to the route metric.
+    Each link costs 1. With `by_route`, it instead costs the amount that it adds to the route
+    metric, but at least 1.
     """
     return {
         hop.link: max(1, hop.metric - following.metric) if by_route else 1
@@ -30,7 +31,8 @@ def paper(distances: Sequence[int], degree: int) -> float:
     candidate's number of neighbours. The estimate is the mean of a lower bound, TC_min, and an
     upper bound, TC_max.
     """
-    tc_min = max(distances, default=0) + len(distances) - len(set(distances))
+    repeated_distances = len(distances) - len(set(distances))
+    tc_min = max(distances, default=0) + repeated_distances
     tc_max = sum(distances) - max(0, len(distances) - degree)
     return max(0, tc_min + tc_max) / 2
 
@@ -42,21 +44,22 @@ def tree(to_sources: Iterable[Path], from_members: Sequence[Path], by_route: boo
     from the members' routers to the candidate RP.
 
     A router between a source and the RP forwards that source's packets down the shared tree itself.
-    So a member's path counts only up to the first such router, and the source's path counts only
-    from that router to the source.
+    The first such router on a member's path is that member's junction. The member's path counts
+    only up to the junction. The source's path counts only from the source to the junction that is
+    nearest to the RP.
     """
-    used: dict[Address, int] = {}
-    for source in to_sources:
-        positions = {hop.router: position for position, hop in enumerate(source)}
-        # The position on the source's path of the first hop, seen from the RP, that a member joins.
-        nearest = len(source)
-        for member in from_members:
-            junction = next(
-                (n for n, hop in enumerate(member) if hop.router in positions), len(member)
-            )
-            used |= links(member[: junction + 1], by_route)
-            nearest = min(
-                nearest, positions[member[junction].router] if junction < len(member) else 0
-            )
-        used |= links(source[nearest:], by_route)
-    return sum(used.values())
+    link_costs: dict[Address, int] = {}
+    for source_path in to_sources:
+        hops_from_rp = {hop.router: position for position, hop in enumerate(source_path)}
+        nearest_junction = len(source_path)  # in hops from the RP
+        for member_path in from_members:
+            common = (n for n, hop in enumerate(member_path) if hop.router in hops_from_rp)
+            junction = next(common, None)
+            if junction is None:  # both paths count in full
+                link_costs |= links(member_path, by_route)
+                nearest_junction = 0
+            else:
+                link_costs |= links(member_path[: junction + 1], by_route)
+                nearest_junction = min(nearest_junction, hops_from_rp[member_path[junction].router])
+        link_costs |= links(source_path[nearest_junction:], by_route)
+    return sum(link_costs.values())

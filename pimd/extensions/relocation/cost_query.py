@@ -26,25 +26,25 @@ class CostCalculation:
         self._services = services
         self.query = query
         self._rp = rp
-        self._own = own
-        self._ended = ended
+        self._own_address = own
+        self._on_ended = ended
         # Each stage is a set of paths still to be traced, as pairs of start and target. The paths
-        # to the sources are traced first, because they reveal a first-hop router that lacks the
-        # extension.
+        # to the sources come first, because they reveal a source's DR that lacks the extension.
+        # Such a DR would never start its own trace in the second stage.
         self._stages = [
             {(own, source) for source in query.sources},
             {(router, own) for router in (*query.members, *query.others)},
         ]
         self._paths: dict[tuple[Address, Address], cost.Path] = {}  # by start and target
         self._reply: CostReply | None = None
-        self._began = services.context.now()
+        self._started_at = services.context.now()
         self.timer = services.context.timers.timer(self._advance)
         self.timer.start(0)
 
     def send_reply(self) -> None:
         """Send the COST_REPLY, if it is ready."""
         if self._reply:
-            self._services.unicast(self._reply, self._rp, self._own)
+            self._services.unicast(self._reply, self._rp, self._own_address)
 
     def on_trace(self, trace: RpTrace) -> None:
         """Record a finished RP Trace. If it did not reach its target, reply without a cost."""
@@ -61,23 +61,23 @@ class CostCalculation:
     def _advance(self) -> None:
         """Send the unanswered traces of this stage, or send the reply after the last stage.
 
-        When the time is up, delete this state.
+        Delete this state if the reply was sent earlier, or if the traces exceed RETRY_TIMEOUT.
         """
-        if self._reply or self._services.context.now() > self._began + RETRY_TIMEOUT:
+        if self._reply or self._services.context.now() > self._started_at + RETRY_TIMEOUT:
             self.timer.stop()
-            self._ended()
+            self._on_ended()
             return
         self._stages = list(filter(None, self._stages))
         if not self._stages:
             self._answer(self._cost())
             return
         for start, target in sorted(self._stages[0]):
-            trace = RpTrace(self.query.group, self.query.number, self._own, start, target)
-            self._services.unicast(trace, start, self._own)
+            trace = RpTrace(self.query.group, self.query.number, self._own_address, start, target)
+            self._services.unicast(trace, start, self._own_address)
         self.timer.start(RETRY_INTERVAL)
 
     def _answer(self, result: float | None) -> None:
-        self._reply = CostReply(self.query.group, self.query.number, self._own, result)
+        self._reply = CostReply(self.query.group, self.query.number, self._own_address, result)
         self.send_reply()
         # Keep this state while the current RP may still repeat its query or appoint this router.
         # Each of those steps lasts up to RETRY_TIMEOUT, and the third period is a margin.
@@ -85,7 +85,7 @@ class CostCalculation:
 
     def _cost(self) -> float:
         """Compute the cost from the traced paths, with the function that the query asks for."""
-        query, own = self.query, self._own
+        query, own = self.query, self._own_address
         to_sources = [self._paths[own, source] for source in query.sources]
         if query.paper:
             # The paper's distances are to the sources' routers, each of which counts once.
@@ -93,4 +93,5 @@ class CostCalculation:
             degree = sum(len(link.neighbors) for link in self._services.router.interfaces)
             distances = [sum(cost.links(path, query.by_route).values()) for path in paths]
             return cost.paper(distances, degree)
-        return cost.tree(to_sources, [self._paths[m, own] for m in query.members], query.by_route)
+        from_members = [self._paths[member, own] for member in query.members]
+        return cost.tree(to_sources, from_members, query.by_route)

@@ -2,7 +2,8 @@
 
 When the relocation timer (t_r in the paper) expires, the RP starts a selection. It finds the
 routers with members by an RP Census, and sends COST_QUERY to each candidate RP. If the best
-candidate lowers the cost by more than the threshold (q), the RP appoints it with NEW_RP.
+candidate lowers the cost by more than the threshold (q in the paper), the RP appoints it with
+NEW_RP. In this file, a member is a router that has local members of the group.
 """
 
 from collections.abc import Callable
@@ -59,7 +60,10 @@ class SelectionInput(NamedTuple):
 class CurrentRp:
     """The state of a group at its current RP. It is deleted when the RP moves away.
 
-    The new RP creates its own, which continues in the Hashing or the Relocation state.
+    The new RP then creates its own `CurrentRp`, in the Hashing or the Relocation state.
+
+    `epoch` returns the highest epoch that this router knows for the group. `last_input` is the
+    input of the selection that made this router the RP, if it is known.
     """
 
     def __init__(
@@ -73,7 +77,7 @@ class CurrentRp:
         self._services = services
         self._context = services.context
         self._star_g = star_g
-        self._own = star_g.rp
+        self._own_address = star_g.rp
         self._epoch = epoch
         self._last_input = last_input
         self.drs: dict[Address, Address] = {}  # the DR of each source
@@ -84,7 +88,7 @@ class CurrentRp:
         self._members = set(last_input.members if last_input else ())
         self._previous_members: set[Address] = set()  # the members that the previous census found
         self._query: CostQuery | None = None
-        self._new_rp = self._own
+        self._new_rp = self._own_address
         self._deadline = 0.0
         self._relocation_timer = self._context.timers.timer(lambda: self.on(Event.TIMER))
         self._step_timer = self._context.timers.timer(self._advance)
@@ -93,7 +97,7 @@ class CurrentRp:
     @property
     def cost(self) -> float | None:
         """This RP's own tree cost in the latest selection."""
-        return self.costs.get(self._own)
+        return self.costs.get(self._own_address)
 
     def on(self, event: Event) -> None:
         """Handle an event, as Table 3 says."""
@@ -108,7 +112,8 @@ class CurrentRp:
             case State.SELECTION, Event.REDUCTION:
                 self._enter(State.TRANSITION)
             case State.SELECTION | State.RELOCATION, Event.BLOCKED if relocated:
-                self._new_rp = self._services.hashed(self._star_g.group) or self._own
+                # Return the group to the hashed RP, which routers without the extension use.
+                self._new_rp = self._services.hashed(self._star_g.group) or self._own_address
                 self._enter(State.TRANSITION)
             case State.SELECTION, Event.NO_REDUCTION | Event.BLOCKED | Event.UNANSWERED:
                 self._enter(self._idle_state)
@@ -127,15 +132,15 @@ class CurrentRp:
 
     def on_reply(self, reply: CostReply) -> None:
         """Record a candidate's COST_REPLY. After the last reply, select the best candidate."""
-        waiting = (
-            self._unanswered_candidates() if self.state is State.SELECTION and self._query else []
-        )
-        if self._query and reply.number == self._query.number and reply.candidate in waiting:
+        if self.state is not State.SELECTION or self._query is None:
+            return
+        waiting = self._unanswered_candidates()
+        if reply.number == self._query.number and reply.candidate in waiting:
             self.costs[reply.candidate] = reply.cost
             if len(waiting) == 1:
                 self._select()
 
-    def handed_over(self) -> None:
+    def on_handed_over(self) -> None:
         """Stop selecting, because the new RP is confirmed.
 
         This router keeps forwarding on the old tree until the overlap ends.
@@ -155,7 +160,7 @@ class CurrentRp:
     @property
     def _idle_state(self) -> State:
         """The state between selections: Hashing at the hashed RP, and otherwise Relocation."""
-        is_hashed_rp = self._own == self._services.hashed(self._star_g.group)
+        is_hashed_rp = self._own_address == self._services.hashed(self._star_g.group)
         return State.HASHING if is_hashed_rp else State.RELOCATION
 
     def _sources(self) -> tuple[Address, ...]:
@@ -195,28 +200,27 @@ class CurrentRp:
         elif self._query is None and self._census_incomplete():
             self._deadline = self._context.now() + RETRY_TIMEOUT + RETRY_INTERVAL
             self._census_numbers.append(self._context.rng.getrandbits(32))
-            self._services.unicast(
-                RpCensus(self._star_g.group, self._census_numbers[-1], self._own), self._own
-            )
+            # The census starts at this router, which handles it like any other router on the tree.
+            census = RpCensus(self._star_g.group, self._census_numbers[-1], self._own_address)
+            self._services.unicast(census, self._own_address)
         elif overdue:
             self._select()
         elif query := self._query or self._begin_query():
             for candidate in self._unanswered_candidates():
-                self._services.unicast(query, candidate, self._own)
+                self._services.unicast(query, candidate, self._own_address)
         else:
             self.on(Event.NO_REDUCTION)
 
     def _census_incomplete(self) -> bool:
-        return len(self._census_numbers) < (
-            MAX_CENSUSES if self._previous_members - self._members else MIN_CENSUSES
-        )
+        missing_members = self._previous_members - self._members
+        return len(self._census_numbers) < (MAX_CENSUSES if missing_members else MIN_CENSUSES)
 
     def _begin_query(self) -> CostQuery | None:
         """Build the COST_QUERY. Return None if there is no reason to compare the candidates."""
         group, settings = self._star_g.group, self._services.settings
-        sources, hashed = self._sources(), self._services.hashed(group) or self._own
+        sources, hashed = self._sources(), self._services.hashed(group) or self._own_address
         self.drs = {source: self.drs[source] for source in sources if source in self.drs}
-        others = {self._own, hashed, *self.drs.values()}
+        others = {self._own_address, hashed, *self.drs.values()}
         paper, by_route = settings.cost == "paper", settings.metric == "route"
         lists = sources, tuple(sorted(self._members)), tuple(sorted(others))
         query = CostQuery(group, self._census_numbers[0], paper, by_route, *lists)
@@ -227,16 +231,16 @@ class CurrentRp:
         return query
 
     def _unanswered_candidates(self) -> list[Address]:
-        """The candidates that have not replied."""
-        return [
-            each for each in self._services.candidates(self._star_g.group) if each not in self.costs
-        ]
+        candidates = self._services.candidates(self._star_g.group)
+        return [each for each in candidates if each not in self.costs]
 
     def _select(self) -> None:
         """Find the cheapest candidate, and move the RP if the saving exceeds the threshold."""
-        own, costs = self.cost, {rp: cost for rp, cost in self.costs.items() if cost is not None}
-        if own is None or self._query is None:
-            self.on(Event.BLOCKED if self._own in self.costs else Event.UNANSWERED)
+        own_cost = self.cost
+        costs = {rp: cost for rp, cost in self.costs.items() if cost is not None}
+        if own_cost is None or self._query is None:
+            # A reply without a cost means that a router on our own tree lacks the extension.
+            self.on(Event.BLOCKED if self._own_address in self.costs else Event.UNANSWERED)
             return
         # Remember the input only if all candidates have replied. Otherwise the next selection must
         # ask them again.
@@ -245,11 +249,12 @@ class CurrentRp:
                 self._query, self._services.candidates(self._star_g.group)
             )
         hashed = self._services.hashed(self._star_g.group)
+        # Among equal costs, prefer the hashed RP, and then the lowest address.
         best = min(costs, key=lambda rp: (costs[rp], rp != hashed, rp))
-        relocate = own - costs[best] > own * self._services.settings.threshold
+        relocate = own_cost - costs[best] > own_cost * self._services.settings.threshold
         self._emit_event(
             "rp-selection",
-            cost=own,
+            cost=own_cost,
             best=format_address(best),
             best_cost=costs[best],
             moves=relocate,
@@ -258,14 +263,14 @@ class CurrentRp:
         self.on(Event.REDUCTION if relocate else Event.NO_REDUCTION)
 
     def _change_rp(self) -> None:
-        """ChangeRP (figure 2): send NEW_RP to the hashed RP and to the selected candidate."""
+        """Send NEW_RP to the hashed RP and the selected candidate (ChangeRP in figure 2)."""
         group = self._star_g.group
         if hashed := self._services.hashed(group):
             # The epoch is a 32-bit field, so it wraps around.
-            fields = group, hashed, self._new_rp, (self._epoch() + 1) % 2**32, self._own
+            fields = group, hashed, self._new_rp, (self._epoch() + 1) % 2**32, self._own_address
             appointment = NewRp(*fields, appoints=True, sources=self._sources())
             for recipient in dict.fromkeys((hashed, self._new_rp)):
-                self._services.unicast(appointment, recipient, self._own)
+                self._services.unicast(appointment, recipient, self._own_address)
 
     def _emit_event(self, event: str, **fields: object) -> None:
         self._context.event(event, "info", group=format_address(self._star_g.group), **fields)

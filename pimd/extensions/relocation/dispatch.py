@@ -7,7 +7,7 @@ from pimd.extensions.relocation.lease import Lease
 from pimd.extensions.relocation.roles import Roles
 from pimd.extensions.relocation.services import RelocationServices
 from pimd.extensions.relocation.tracing import Tracing
-from pimd.wire.address import Address, is_routable_group
+from pimd.wire.address import ANY, Address, is_routable_group
 from pimd.wire.pim import ExtensionMessage
 
 
@@ -24,7 +24,7 @@ class Dispatch:
         """Handle a message from a PIM neighbour that runs the extension."""
         match message:
             case wire.LeaseMessage() if not self._is_valid(peer.address, message):
-                pass
+                pass  # `_is_valid` has counted the drop
             case wire.RpAsk():
                 if entry := self.roles.table_entry(message.group):
                     entry.on_ask(peer, Lease.of(message, self._context.now()))
@@ -44,7 +44,10 @@ class Dispatch:
         upstream neighbour, we ask that next hop to confirm the lease.
         """
         star_g, entry = self._tib.groups.get(lease.group), self.roles.entries.get(lease.group)
-        if not (star_g or entry) or not (entry := self.roles.table_entry(lease.group)):
+        if not (star_g or entry):  # this router has no state for the group
+            return
+        entry = self.roles.table_entry(lease.group)
+        if entry is None:  # the table is full
             return
         if peer == self.services.router.rpf.path(lease.rp).peer:
             entry.adopt(lease, peer)
@@ -67,14 +70,14 @@ class Dispatch:
             case wire.RpReport():
                 if current_rp := self.roles.current_rps.get(message.group):
                     current_rp.on_report(message)
-            case wire.RpCensus() if self.services.owns(sender):
+            case wire.RpCensus() if self.services.owns(sender):  # we are the RP that starts it
                 self._tracing.census(message, None)
             case wire.RpTrace() if message.state != wire.TraceState.WALKING:
                 if calculation := self.roles.calculations.get(message.group):
                     calculation.on_trace(message)
             case wire.RpTrace(hops=(), candidate=candidate) if sender == candidate and (
                 candidate in self.services.candidates(message.group)
-            ):
+            ):  # a candidate asks us to start a trace
                 self._tracing.forward_trace(message)
             case _:
                 self._context.drop("wrong-direction", sender=sender, why=message.name)
@@ -82,10 +85,10 @@ class Dispatch:
     def _on_lease_message(self, sender: Address, message: wire.LeaseMessage) -> None:
         """Handle a unicast NEW_RP, I_AM_RP or RP_CONFIRM."""
         owns, entry = self.services.owns, self.roles.entries.get(message.group)
-        lease, current = Lease.of(message, self._context.now()), self._tib.rp(message.group)
+        lease, rp_in_use = Lease.of(message, self._context.now()), self._tib.rp(message.group)
         match message:
             case wire.NewRp(appoints=True) if (
-                sender == message.old in self.services.candidates(message.group)
+                sender == message.old and sender in self.services.candidates(message.group)
             ):
                 if owns(message.hashed) and (hashed_rp := self.roles.hashed_rp_for(message)):
                     hashed_rp.on_appointment(sender, message)
@@ -96,7 +99,8 @@ class Dispatch:
                     hashed_rp.on_i_am_rp(message)
             case wire.RpConfirm() if sender == message.hashed:
                 self.roles.on_grant(lease)
-            case wire.NewRp(appoints=False) if sender in (message.hashed, current):
+            case wire.NewRp(appoints=False) if sender in (message.hashed, rp_in_use):
+                # An RP tells a source's DR about the move.
                 if message.group in self._tib.groups and (
                     entry := entry or self.roles.table_entry(message.group)
                 ):
@@ -113,10 +117,14 @@ class Dispatch:
             self._context.drop(
                 "wrong-rp", sender=sender, why=f"a {message.name} names another hashed RP"
             )
-        elif (
-            not {message.rp, message.old} <= {*self.services.candidates(group), 0} or not message.rp
-        ):
+        elif not self._names_only_candidates(message):
             self._context.drop("not-a-candidate", sender=sender, why=message.name)
         else:
             return True
         return False
+
+    def _names_only_candidates(self, message: wire.LeaseMessage) -> bool:
+        """Whether the message's RP is a candidate, and so is its old RP, if it has one."""
+        candidates = self.services.candidates(message.group)
+        old_is_valid = message.old == ANY or message.old in candidates
+        return message.rp != ANY and message.rp in candidates and old_is_valid

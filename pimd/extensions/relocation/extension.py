@@ -38,13 +38,14 @@ class Relocation(Extension):
 
     def reconfigure(self) -> None:
         before, self._settings = self._settings, self._services.settings
-        for current_rp in self._roles.current_rps.values() if before != self._settings else ():
-            current_rp.reconfigure()
+        if before != self._settings:
+            for current_rp in self._roles.current_rps.values():
+                current_rp.reconfigure()
 
     def stop(self) -> None:
         self._services.timer.stop()
         self._roles.close()
-        self._tib.remap(EVERYTHING)
+        self._tib.remap(EVERYTHING)  # all groups return to their hashed RPs
 
     def show(self, topic: str) -> Iterator[dict[str, Any]]:
         for group in sorted(self._roles.entries.keys() | self._roles.current_rps.keys()):
@@ -76,8 +77,8 @@ class Relocation(Extension):
             case pim.RegisterStop() if packet.source == self._former_rp(message.group):
                 return None  # only the new RP may stop the Registers
             case pim.JoinPrune() if interface and self._roles.entries:
-                own = message.upstream in (interface.address, *interface.extra_addresses)
-                if own or (message.upstream == ANY and not interface.is_lan):
+                to_us = message.upstream in (interface.address, *interface.extra_addresses)
+                if to_us or (message.upstream == ANY and not interface.is_lan):
                     peer = Peer(interface, packet.source)
                     groups = tuple(self._with_our_rp(peer, each) for each in message.groups)
                     return replace(message, groups=groups)
@@ -104,16 +105,17 @@ class Relocation(Extension):
         If the neighbour's RP is out of date, send the neighbour a NEW_RP.
         """
         group, entry = group_set.group, self._roles.entries.get(group_set.group)
-        ours = self._tib.rp(group) if entry else None
-        if not (entry and ours and peer.interface.admits(group)):
+        our_rp = self._tib.rp(group) if entry else None
+        if not (entry and our_rp and peer.interface.admits(group)):
             return group_set
-        others = set(self._services.candidates(group)) - {ours}
-        outdated = {s.address for s in group_set.joins if s.wildcard and s.address in others}
+        other_rps = set(self._services.candidates(group)) - {our_rp}
+        # A Join(*,G) has the wildcard bit, and its address is the RP's.
+        outdated = {s.address for s in group_set.joins if s.wildcard and s.address in other_rps}
         if entry.lease and outdated - {entry.lease.rp}:
             entry.send_new_rp(peer)
         joins = (
-            replace(source, address=ours)
-            if source.wildcard and source.address in others
+            replace(source, address=our_rp)
+            if source.wildcard and source.address in other_rps
             else source
             for source in group_set.joins
         )
@@ -130,7 +132,9 @@ class Relocation(Extension):
         if current_rp and self._tib.find(source, group):
             current_rp.drs[source] = outer.source
         hashed_rp, rp = self._roles.hashed_rps.get(group), self._tib.rp(group)
-        if hashed_rp and outer.destination == hashed_rp.own != hashed_rp.current == rp:
+        if hashed_rp is None or outer.destination != hashed_rp.own:
+            return False
+        if rp == hashed_rp.current and rp != hashed_rp.own:
             hashed_rp.redirect(outer, register)
             return True
         return False
@@ -141,15 +145,15 @@ class Relocation(Extension):
 
     def flow_settled(self, flow: Flow) -> None:
         if rpt_return := self._roles.rpt_returns.get(flow.star_g):
-            rpt_return.settled(flow)
-        self._roles.update_current_rp(
-            flow.star_g, unused=flow.unused and len(flow.star_g.flows) == 1
-        )
+            rpt_return.flow_settled(flow)
+        last_flow_ends = flow.unused and len(flow.star_g.flows) == 1
+        self._roles.update_current_rp(flow.star_g, unused=last_flow_ends)
 
     def group_settled(self, star_g: Group) -> None:
         if entry := self._roles.entries.get(star_g.group):
             entry.schedule_check()
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
-        for entry in self._roles.entries.values() if fresh else ():
-            entry.neighbor_restarted(Peer(neighbor.interface, neighbor.address))
+        if fresh:  # the neighbour is new or has restarted
+            for entry in self._roles.entries.values():
+                entry.neighbor_restarted(Peer(neighbor.interface, neighbor.address))

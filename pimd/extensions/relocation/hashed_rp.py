@@ -4,6 +4,7 @@ Only the hashed RP grants leases. It renews a lease for as long as the current R
 """
 
 from collections.abc import Callable
+from math import inf
 
 from msgspec.structs import replace
 
@@ -35,7 +36,7 @@ class HashedRp:
     ) -> None:
         self._services = services
         self._context = services.context
-        self._granted = granted
+        self._on_granted = granted
         self.own = own
         # The first lease names this router, has epoch 0, and has already expired.
         self._lease = Lease(group, own, own, 0, own, 0, 0, 0)
@@ -51,8 +52,8 @@ class HashedRp:
     def current(self) -> Address:
         """The RP that holds a valid lease, or this router if there is none."""
         lease = self._lease
-        listed = lease.rp in self._services.candidates(lease.group)
-        return lease.rp if listed and self._context.now() < lease.expires else self.own
+        is_candidate = lease.rp in self._services.candidates(lease.group)
+        return lease.rp if is_candidate and self._context.now() < lease.expires else self.own
 
     @property
     def epoch(self) -> int:
@@ -77,7 +78,8 @@ class HashedRp:
         elif rp_and_epoch == (self.current, lease.epoch):
             self._renew(lease._replace(expires=now + self._holdtime, holdtime=self._holdtime))
         elif not request.holdtime:
-            return  # this is a new RP, and the NEW_RP that appoints it has not reached us yet
+            # The sender has no lease yet, and the NEW_RP that appoints it has not reached us.
+            return
         elif request.epoch >= lease.epoch or self.current != lease.rp:
             # The sender's lease has expired, or this router has restarted and forgotten it. Replace
             # it with a lease of a higher epoch. The epoch is a 32-bit field, so it wraps around.
@@ -89,19 +91,23 @@ class HashedRp:
         now, lease, dr = self._context.now(), self._lease, outer.source
         if not register.null and self._services.reaches(lease.rp, lease.group, register.name):
             self._context.unicast(register, lease.rp, self.own, outer.tos)
-        first, last = self._redirected.pop(dr, (now, -REDIRECT_TIMEOUT))
+        first, last = self._redirected.pop(dr, (now, -inf))
         # Limit the rate of NEW_RP messages to each DR.
         if now - last >= RETRY_INTERVAL / 2:
             after_pause = now - last > self._context.config.timers.register_suppression_time
-            # Restart REDIRECT_TIMEOUT if the DR had stopped registering, or if the time began
-            # during the overlap, when a DR sends its Registers to both RPs.
-            first, last = now if after_pause or first < lease.overlap_until else first, now
+            # Count REDIRECT_TIMEOUT from now if the DR had stopped registering. Do the same if the
+            # first NEW_RP was sent while both RPs forwarded, because a DR then registers with both.
+            if after_pause or first < lease.overlap_until:
+                first = now
+            last = now
+            # With a lifetime of 0, a NEW_RP names the RP, but the DR must ask for the lease itself.
             self._services.unicast(replace(lease.to_message(NewRp, now), lifetime=0), dr, self.own)
             if now - first > REDIRECT_TIMEOUT:
-                self._services.unicast(RpReport(lease.group, 0, dr, True), lease.rp, self.own)
+                report = RpReport(lease.group, number=0, address=dr, blocked=True)
+                self._services.unicast(report, lease.rp, self.own)
         self._redirected[dr] = first, last
         if len(self._redirected) > MAX_DRS:
-            del self._redirected[next(iter(self._redirected))]
+            del self._redirected[next(iter(self._redirected))]  # the oldest
 
     @property
     def _holdtime(self) -> float:
@@ -117,4 +123,4 @@ class HashedRp:
     def _renew(self, lease: Lease) -> None:
         self._lease = lease
         self.timer.start(2 * self._holdtime)
-        self._granted(lease)
+        self._on_granted(lease)

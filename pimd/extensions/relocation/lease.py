@@ -29,19 +29,18 @@ class Lease(NamedTuple):
     @classmethod
     def of(cls, message: LeaseMessage, now: float) -> "Lease":
         """Return the lease that a message carries. `now` is the time at which it arrived."""
-        hold = min(message.holdtime / 1000, MAX_HOLDTIME)
-        expires, overlap = (
-            now + min(ms / 1000, hold) for ms in (message.lifetime, message.overlap)
-        )
+        holdtime = min(message.holdtime / 1000, MAX_HOLDTIME)  # a message has milliseconds
+        expires = now + min(message.lifetime / 1000, holdtime)
+        overlap_until = now + min(message.overlap / 1000, holdtime)
         return cls(
             message.group,
             message.hashed,
             message.rp,
             message.epoch,
             message.old,
-            hold,
+            holdtime,
             expires,
-            overlap,
+            overlap_until,
         )
 
     @property
@@ -61,6 +60,6 @@ class Lease(NamedTuple):
 
     def to_message(self, kind: type[T], now: float) -> T:
         """A message of the given type that carries this lease."""
-        spans = self.holdtime, self.expires - now, self.overlap_until - now
-        hold, lifetime, overlap = (max(0, int(seconds * 1000)) for seconds in spans)
+        durations = self.holdtime, self.expires - now, self.overlap_until - now
+        hold, lifetime, overlap = (max(0, int(seconds * 1000)) for seconds in durations)
         return kind(self.group, self.hashed, self.rp, self.epoch, self.old, hold, lifetime, overlap)

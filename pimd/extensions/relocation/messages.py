@@ -25,7 +25,7 @@ from pimd.wire.pim.fields import (
 from pimd.wire.summary import Row
 
 TITLE, FILTER_PREFIX = "RP relocation", "pimd"
-CAPABILITY = 1 << 2
+CAPABILITY = 1 << 2  # the bit with which a router's Hellos say that it runs this extension
 
 MAX_ADDRESSES = 3000  # the limit for each list, so that a COST_QUERY fits into an IP packet
 
@@ -40,7 +40,7 @@ def _milliseconds(name: str) -> Integer:
 class LeaseMessage(ExtensionMessage, frozen=True):
     """The format of the messages that say which router is a group's RP, and for how long.
 
-    Times are in milliseconds.
+    A lease is the right to be the RP for a limited time. Times are in milliseconds.
     """
 
     group: Address
@@ -91,7 +91,7 @@ class RpConfirm(LeaseMessage, frozen=True):
 
 
 class RpAsk(LeaseMessage, frozen=True):
-    """Asks the next hop toward the named RP to confirm that RP, and to pass on later changes."""
+    """Asks the next hop toward the named RP for that RP's lease, and for its later changes."""
 
     name, code, title = "rp-ask", 0xA5, "RP Ask"
 
@@ -129,7 +129,7 @@ class CostQuery(ExtensionMessage, frozen=True):
 
 
 class _Cost(Integer, frozen=True):
-    """A cost in 64 bits, in units of one half.
+    """A cost in 64 bits. Twice the cost is sent, because the paper's estimate can end in .5.
 
     None (no cost is known) is sent as all ones. Any value with the top bit set is read as None.
     """
@@ -186,7 +186,7 @@ class RpCensus(_CensusMessage, frozen=True):
 class RpReport(_CensusMessage, frozen=True):
     """Tells the RP that the router at `address` has members.
 
-    With `blocked`, it says instead that this router lacks the extension.
+    With `blocked`, it says instead that the router at `address` lacks the extension.
     """
 
     name, code, title = "rp-report", 0xA7, "RP Report"

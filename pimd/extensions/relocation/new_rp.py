@@ -23,6 +23,7 @@ class AppointedRp:
     """The state of a candidate RP that a NEW_RP has appointed as the next RP.
 
     It lasts until the end of the overlap, the time in which both the old and the new RP forward.
+    `ended` is called then, or after RETRY_TIMEOUT if the hashed RP does not confirm.
     """
 
     def __init__(
@@ -30,13 +31,14 @@ class AppointedRp:
     ) -> None:
         self._services = services
         self.appointment = appointment
-        self._ended = ended
-        self._began = services.context.now()
+        self._on_ended = ended
+        self._started_at = services.context.now()
         self._confirmed = False
         self.timer = services.context.timers.timer(self._advance)
         self.timer.start(POLL_INTERVAL)
         for source in filter(is_unicast, appointment.sources):
             if flow := services.tib.flow(source, appointment.group):
+                # While the Keepalive Timer runs, the hook `join_desired` joins the source.
                 flow.keep_alive(services.context.config.timers.keepalive_period)
                 flow.mark_changed()
 
@@ -48,13 +50,20 @@ class AppointedRp:
 
     def _advance(self) -> None:
         """Wait for the sources' packets, and then repeat I_AM_RP until it is confirmed."""
-        new_rp, waited = self.appointment, self._services.context.now() - self._began
-        flows = (self._services.tib.find(source, new_rp.group) for source in new_rp.sources)
+        appointment, waited = self.appointment, self._services.context.now() - self._started_at
+        tib = self._services.tib
+        flows = (tib.find(source, appointment.group) for source in appointment.sources)
         if self._confirmed or waited > RETRY_TIMEOUT:
-            self._ended()
+            self._on_ended()
         elif waited < SOURCE_WAIT and not all(flow.spt_bit for flow in flows if flow):
             self.timer.start(POLL_INTERVAL)
         else:
             self.timer.start(RETRY_INTERVAL)
-            request = IAmRp(new_rp.group, new_rp.hashed, new_rp.rp, new_rp.epoch, new_rp.old)
-            self._services.unicast(request, new_rp.hashed, new_rp.rp)
+            request = IAmRp(
+                appointment.group,
+                appointment.hashed,
+                appointment.rp,
+                appointment.epoch,
+                appointment.old,
+            )
+            self._services.unicast(request, appointment.hashed, appointment.rp)

@@ -75,12 +75,14 @@ class Roles:
         """Start to calculate the cost for a COST_QUERY, or answer a repeated one again."""
         group, known = query.group, self.calculations.get(query.group)
         own = next(filter(self._services.owns, self._services.candidates(group)), None)
-        # All addresses in the query. `others` are the current RP, the hashed RP and the sources'
-        # DRs. They must be able to reach the new RP, but add nothing to the cost.
-        named = *query.sources, *query.members, *query.others
+        # `others` are the current RP, the hashed RP and the sources' DRs. They must be able to
+        # reach the new RP, but add nothing to the cost.
+        addresses = *query.sources, *query.members, *query.others
         if known and known.query == query:
             known.send_reply()
-        elif own and all(map(is_unicast, named)) and (known or self._has_room(self.calculations)):
+        elif (
+            own and all(map(is_unicast, addresses)) and (known or self._has_room(self.calculations))
+        ):
             if known:
                 known.timer.stop()
             self.calculations[group] = CostCalculation(
@@ -101,8 +103,9 @@ class Roles:
         if lease is None:
             self.entries.pop(group).close()
         elif current_rp and not self._services.owns(lease.rp):
-            current_rp.handed_over()
+            current_rp.on_handed_over()
             self._notify_drs(lease, current_rp)
+        # A new lease restarts the return to the shared tree. The end of a lease only starts one.
         if star_g and (lease or star_g not in self.rpt_returns):
             if earlier := self.rpt_returns.get(star_g):
                 earlier.timer.stop()
@@ -142,6 +145,7 @@ class Roles:
         """
         group = star_g.group
         if star_g.i_am_rp and not unused and group not in self.current_rps:
+            # If we were a candidate in the last selection, do not repeat it with the same input.
             calculation, candidates = self.calculations.get(group), self._services.candidates(group)
             last_input = SelectionInput.of(calculation.query, candidates) if calculation else None
             self.current_rps[group] = CurrentRp(

@@ -1,4 +1,4 @@
-"""After a relocation, moves routers back to the shared tree from the path to the old RP.
+"""After a relocation, takes routers off the source trees that only the old RP needed.
 
 The routers between a source and the old RP are on the source's tree because the old RP had joined
 it. PIM-SM would keep them there for as long as they have receivers. To leave that tree, a router
@@ -12,9 +12,12 @@ source's tree, whether or not the timer runs.
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.extensions.protocols import is_reserved
-from pimd.extensions.relocation.services import OVERLAP, RETRY_TIMEOUT
+from pimd.extensions.relocation.services import OVERLAP
 
-DELAY = 1.0  # seconds to wait after the overlap, so that the old RP's own Join has ended
+DELAY = 1.0  # seconds to wait after the old RP has stopped forwarding, so that its Join has ended
+# The router then waits this many seconds for a flow's downstream Joins to end. A flow that is still
+# joined after that stays on the source's tree.
+MAX_WAIT = 20.0
 
 
 class RptReturn:
@@ -28,7 +31,7 @@ class RptReturn:
         self.timer = star_g.tib.context.timers.timer(self._advance)
         self.timer.start(OVERLAP + DELAY)
 
-    def settled(self, flow: Flow) -> None:
+    def flow_settled(self, flow: Flow) -> None:
         """Stop the flow's Keepalive Timer, unless something still needs the source's tree.
 
         This is called each time that the flow has settled, which means that its state has been
@@ -47,9 +50,7 @@ class RptReturn:
         """Begin the return when the timer first expires. Delete this state the second time."""
         if self._pending is None:
             self._pending = set(self._star_g.flows.values())
-            # Nothing is retried here. This is how long the router waits for the downstream Joins of
-            # the pending flows to end. A flow that is still joined then is left to PIM-SM.
-            self.timer.start(2 * RETRY_TIMEOUT)
+            self.timer.start(MAX_WAIT)
             for flow in self._star_g.flows.values():
                 flow.mark_changed()
         else:

@@ -1,4 +1,4 @@
-"""The timing constants and the access to the router that all parts of RP relocation share."""
+"""What all parts of RP relocation share: timing constants, and access to the router."""
 
 from collections.abc import Callable
 
@@ -23,10 +23,7 @@ def downstream_neighbors(star_g: Group | None) -> list[Peer]:
 
 
 def neighbor_without_extension(star_g: Group | None) -> Address | None:
-    """Return a downstream neighbour that cannot follow a relocation, or None.
-
-    Such a neighbour does not run this extension.
-    """
+    """Return a downstream neighbour that would not learn of a relocation, or None."""
     return next(
         (peer.address for peer in downstream_neighbors(star_g) if not peer.offers(CAPABILITY)), None
     )
@@ -51,7 +48,7 @@ class RelocationServices:
         self.candidates = router.tib.rp_set.candidates
         self._deliver = deliver
         self._to_self: list[tuple[Address, ExtensionMessage]] = []
-        self.timer = self.context.timers.timer(self._loop_back)
+        self.timer = self.context.timers.timer(self._deliver_to_self)
 
     @property
     def settings(self) -> RelocationSettings:
@@ -76,7 +73,7 @@ class RelocationServices:
             )
         return boundary_interface is None
 
-    def _loop_back(self) -> None:
+    def _deliver_to_self(self) -> None:
         """Deliver the messages that this router has sent to itself."""
         messages, self._to_self = self._to_self, []
         for sender, message in messages:

@@ -15,9 +15,12 @@ def row(
     """Return one group's row of `pimd show relocation`. It follows Table 2 of the paper."""
     now, hashed = services.context.now(), services.hashed(group)
     relocated = lease is not None and lease.relocated
-    state = current_rp.state if current_rp else State.RELOCATION if relocated else State.HASHING
     if lease and now < lease.overlap_until:
         state = State.TRANSITION
+    elif current_rp:
+        state = current_rp.state
+    else:
+        state = State.RELOCATION if relocated else State.HASHING
     return {
         "group": format_address(group),
         "state": state.value,

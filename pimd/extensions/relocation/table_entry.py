@@ -1,7 +1,8 @@
 """One group's entry in a router's relocation state table (Table 2 and section 4.1 of the paper).
 
 A router does not use a new RP as soon as it learns of it. It first sends RP Ask to its next hop
-toward that RP. The next hop does the same, until the request reaches a router that has the lease.
+toward that RP. The next hop does the same, until the request reaches a router that has the lease
+(the hashed RP's confirmation that the new RP is the RP, for a limited time).
 The answer is a NEW_RP, which travels back along the same path. Renewals of the lease also come down
 that path. If a renewal is late, the router sends RP Ask again.
 """
@@ -61,9 +62,9 @@ class TableEntry:
         self._last_asked = -inf
         self._join_repeats_left = 0
         self._join_repeat_timer = self._context.timers.timer(self._join_again)
-        # During the overlap, the group's (*,G) state at the time of the move, and the old RP.
+        # While both RPs forward: the group's (*,G) state at the time of the move, and the old RP.
         self._former: tuple[Group, Address] | None = None
-        self._lookup: Lookup | None = None
+        self._lookup: Lookup | None = None  # our subscription to the route to the lease's RP
         self.timer = self._context.timers.timer(self._check)
 
     def rp(self, hashed: Address | None) -> Address | None:
@@ -86,7 +87,7 @@ class TableEntry:
         self.timer.stop()
         self._join_repeat_timer.stop()
         self.lease = self.unconfirmed = None
-        self._follow_route()
+        self._watch_route_to_rp()
 
     def path_changed(self) -> None:
         self.schedule_check()
@@ -106,13 +107,12 @@ class TableEntry:
     def request_confirmation(self, received: Lease) -> None:
         """If this lease is newer than ours, start to ask the next hop to confirm it.
 
-        The caller has checked that the sender is an upstream neighbour or an RP of the group, or
-        the lease comes from an RP Ask.
+        The lease comes from an upstream neighbour, from an RP of the group, or from an RP Ask.
         """
         if self.is_newer(received):
-            fresh = self.unconfirmed is None or self.unconfirmed.order != received.order
+            is_another_lease = self.unconfirmed is None or self.unconfirmed.order != received.order
             self.unconfirmed = received._replace(expires=self._context.now() + RETRY_TIMEOUT)
-            if fresh:
+            if is_another_lease:
                 self._last_asked = -inf
             self.schedule_check()
 
@@ -124,12 +124,12 @@ class TableEntry:
         leases = filter(None, (self.lease, self.unconfirmed))
         return any(self._next_hop(lease) == peer for lease in leases)
 
-    def on_ask(self, peer: Peer, theirs: Lease) -> None:
+    def on_ask(self, peer: Peer, their_lease: Lease) -> None:
         """Handle RP Ask: subscribe the neighbour, and answer if our lease is more recent."""
-        self._subscribers[peer] = self._context.now() + max(theirs.holdtime, RETRY_TIMEOUT)
-        if self.is_newer(theirs):
-            self.request_confirmation(theirs)
-        elif self.lease and self._supersedes(self.lease, theirs):
+        self._subscribers[peer] = self._context.now() + max(their_lease.holdtime, RETRY_TIMEOUT)
+        if self.is_newer(their_lease):
+            self.request_confirmation(their_lease)
+        elif self.lease and self._supersedes(self.lease, their_lease):
             self.send_new_rp(peer)
         self.schedule_check()
 
@@ -162,7 +162,7 @@ class TableEntry:
                 if peer != sender:
                     self.send_new_rp(peer)
         if moved:
-            self._apply()
+            self._update_core()
         self.schedule_check()
 
     # Renewal and expiry
@@ -175,33 +175,30 @@ class TableEntry:
             self.unconfirmed = None
         if lease and not self._valid(lease):
             self.lease, self._serving_old_tree, self._learned_from = None, False, None
-            self._apply()
+            self._update_core()
         elif lease and now >= lease.overlap_until and (self._serving_old_tree or self.former_rp):
             self._serving_old_tree = False
-            self._apply()
+            self._update_core()
         if not (self.lease or self.unconfirmed):
             self._changed(self)
             return
-        lease, delays = self.lease, [RETRY_INTERVAL] if self.unconfirmed else []
+        lease = self.lease
+        delays = [RETRY_INTERVAL] if self.unconfirmed else []  # the shortest sets the next check
         if lease:
             delays += (time - now for time in (lease.expires, lease.overlap_until) if time > now)
-        if lease and lease.relocated and self._needed(lease):
+        if lease and lease.relocated and self._must_renew(lease):
             # Check twice in each refresh period. If the renewal is late or must come from another
-            # neighbour, check and ask at least four times in each period.
+            # neighbour, it is urgent: check and ask at least four times in each period.
             late = lease.expires - now < lease.holdtime - LATE_AFTER_PERIODS * lease.period
-            next_hop_changed = self._learned_from != self._next_hop(lease)
-            delays.append(
-                min(RETRY_INTERVAL, lease.period / 4)
-                if late or next_hop_changed
-                else lease.period / 2
-            )
-            if now - self._last_asked >= (
-                DUE_FRACTION * delays[-1] if late or next_hop_changed else lease.period
-            ):
+            urgent = late or self._learned_from != self._next_hop(lease)
+            check_interval = min(RETRY_INTERVAL, lease.period / 4) if urgent else lease.period / 2
+            ask_interval = DUE_FRACTION * check_interval if urgent else lease.period
+            delays.append(check_interval)
+            if now - self._last_asked >= ask_interval:
                 self._ask(lease)
-        if self.unconfirmed and (
-            self.lease or now - self._last_asked >= DUE_FRACTION * RETRY_INTERVAL
-        ):
+        # If we have a lease, `_last_asked` may be the time of a request for that one, so ignore it.
+        retry_due = now - self._last_asked >= DUE_FRACTION * RETRY_INTERVAL
+        if self.unconfirmed and (self.lease or retry_due):
             self._ask(self.unconfirmed._replace(expires=now))
         self.timer.at_most(max(MIN_CHECK_INTERVAL, min(delays, default=RETRY_INTERVAL)))
 
@@ -227,9 +224,9 @@ class TableEntry:
         if unsupported_neighbor and lease.relocated:
             services.unicast(RpReport(self.group, 0, unsupported_neighbor, blocked=True), lease.rp)
 
-    def _apply(self) -> None:
+    def _update_core(self) -> None:
         """Make the core re-evaluate RP(G) after the lease has changed."""
-        self._follow_route()
+        self._watch_route_to_rp()
         if star_g := self._services.tib.groups.get(self.group):
             lease = self.lease
             overlaps = lease and self._context.now() < lease.overlap_until and lease.old != lease.rp
@@ -248,14 +245,14 @@ class TableEntry:
             for tree in star_g, *star_g.flows.values():
                 tree.upstream.on(upstream.Event.JOIN_TIMER)
 
-    def _follow_route(self) -> None:
+    def _watch_route_to_rp(self) -> None:
         """Subscribe to changes of the route to the lease's RP."""
         rpf = self._services.router.rpf
         if self._lookup:
             rpf.unfollow(self._lookup, self)
         self._lookup = rpf.follow(self.lease.rp, self) if self.lease else None
 
-    def _needed(self, lease: Lease) -> bool:
+    def _must_renew(self, lease: Lease) -> bool:
         """Whether this router must keep the lease renewed.
 
         The RP lets its lease expire once the group is idle, even if it still has subscribers.
@@ -274,8 +271,8 @@ class TableEntry:
         """Whether the lease has not expired, and its RP and hashed RP agree with our RP-Set."""
         services = self._services
         same_hash = lease.hashed == services.hashed(self.group)
-        listed = same_hash and lease.rp in services.candidates(self.group)
-        return listed and self._context.now() < lease.expires
+        in_rp_set = same_hash and lease.rp in services.candidates(self.group)
+        return in_rp_set and self._context.now() < lease.expires
 
     @staticmethod
     def _supersedes(lease: Lease, other: Lease) -> bool:

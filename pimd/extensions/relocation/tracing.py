@@ -40,7 +40,7 @@ class Tracing:
 
     def __init__(self, services: RelocationServices) -> None:
         self._services = services
-        self._seen: dict[int, None] = {}
+        self._seen_numbers: dict[int, None] = {}  # used as a set, with the oldest number first
 
     def census(self, census: RpCensus, peer: Peer | None) -> None:
         """Report local members to the RP, and forward the census down the shared tree.
@@ -48,13 +48,13 @@ class Tracing:
         `peer` is the neighbour that sent it, or None at the RP.
         """
         star_g = self._services.tib.groups.get(census.group)
-        if star_g is None or star_g.rp != census.address or census.number in self._seen:
+        if star_g is None or star_g.rp != census.address or census.number in self._seen_numbers:
             return
         if peer and peer.interface is not star_g.path.interface:
             return
-        self._seen[census.number] = None
-        if len(self._seen) > MAX_REMEMBERED:
-            del self._seen[next(iter(self._seen))]
+        self._seen_numbers[census.number] = None
+        if len(self._seen_numbers) > MAX_REMEMBERED:
+            del self._seen_numbers[next(iter(self._seen_numbers))]
         own_addresses = [i.address for i in star_g.members if i.index in star_g.pim_include()]
         # Report a neighbour that lacks the extension, because the census cannot pass it. If there
         # is none, report our lowest address on a link where we deliver the group to local members.
@@ -92,7 +92,7 @@ class Tracing:
 def _link(peer: Peer) -> Address:
     """Return an identifier of the link to a neighbour that is the same at both ends.
 
-    It is the link's subnet address. If our address is a /32, it is the lower of the two ends.
+    It is the link's subnet address. If our address is a /32, it is the lower of the two addresses.
     """
     subnet = peer.interface.link.addresses[0].subnet
     return subnet.address if subnet.length < BITS else min(peer.address, peer.interface.address)
