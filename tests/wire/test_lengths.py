@@ -14,13 +14,13 @@ def test_bgp_updates_fit_whatever_their_attributes(other):
     path = tuple((bgp.AS_SET, (domain,)) for domain in range(1, 202))
     attributes = bgp.Attributes(path, 0x0A000001, 5, 0, 100, ((99, bytes(other)),))
     sent = [bgp.encode(update) for update in bgp.updates(PREFIXES, attributes)]
-    assert max(map(len, sent)) <= framing.LONGEST
+    assert max(map(len, sent)) <= framing.MAX_MESSAGE_SIZE
     assert [prefix for data in sent for prefix in bgp.decode(data).announced] == PREFIXES
 
 
 def test_bgp_withdrawals_fit():
     sent = [bgp.encode(update) for update in bgp.updates(PREFIXES, None)]
-    assert max(map(len, sent)) <= framing.LONGEST
+    assert max(map(len, sent)) <= framing.MAX_MESSAGE_SIZE
     assert [prefix for data in sent for prefix in bgp.decode(data).withdrawn] == PREFIXES
 
 
@@ -28,7 +28,7 @@ def test_the_longest_bgmp_updates_fit():
     join = bgmp.Entry(bgmp.AttributeType.JOIN, 0xEF010101, 0x0A000001)
     reservation = join._replace(attribute=bgmp.AttributeType.QOS_JOIN, addresses=(1,) * 255)
     for entries in (join,) * bgmp.MAX_ENTRIES, (reservation,):
-        assert len(bgmp.encode(bgmp.Update(entries))) <= framing.LONGEST
+        assert len(bgmp.encode(bgmp.Update(entries))) <= framing.MAX_MESSAGE_SIZE
 
 
 def test_an_advert_that_is_too_long_loses_flows_and_then_neighbours():

@@ -24,15 +24,24 @@ from pimd.wire.address import ANY, BITS, Address, is_routable_group, is_unicast
 
 NAME = "bgmp"
 PORT = 264
-MAX_ENTRIES = 200  # in one UPDATE, if none is a reservation
+MAX_ENTRIES = 200  # This many Joins, Prunes or PR-bits (up to 20 bytes each) fit into one UPDATE.
 
-_HEADER = struct.Struct("!HBB")  # of a message, and of an attribute
-_OPEN = struct.Struct("!BBHI")
-_QOS = struct.Struct("!IQHH")
+_HEADER = struct.Struct("!HBB")  # of a message or an attribute: length, type and a flag byte
+_OPEN = struct.Struct("!BBHI")  # version, address family, hold time and identifier
+_QOS = struct.Struct("!IQHH")  # request number, rate, holdtime and the count of addresses
+_QOS_END = _HEADER.size + _QOS.size  # where the addresses of a reservation attribute begin
 _MIN_BODY = {framing.OPEN: _OPEN.size, framing.UPDATE: _HEADER.size, framing.NOTIFICATION: 2}
+# Attribute types, besides those in `AttributeType`. FWDR_PREF (forwarder preference) is ignored.
 _GROUP, _SOURCE, _FWDR_PREF, _FIRST_OPTIONAL = 2, 3, 4, 128
-_IPV4, _OPEN_BIT = 1, 0x80
-_MAX_DEPTH = 6
+_VERSION = 1
+_IPV4 = 1  # the address family
+_FAMILY_MASK = 0x1F  # the family is in the low five bits of its byte
+_OPEN_BIT = 0x80  # in a NOTIFICATION's error code: the session stays open
+_AUTHENTICATION = 1  # a type of optional parameter in an OPEN
+_MAX_DEPTH = 6  # of nested attributes
+# The ways to encode one address, as pairs of the encoding type and the mask field. It has no mask,
+# a mask length of 32, or a mask of all ones.
+_SINGLE_ADDRESS = ((0, 0), (1, BITS), (2, 2**BITS - 1))
 
 
 class AttributeType(IntEnum):
@@ -52,11 +61,11 @@ class Entry(NamedTuple):
     attribute: AttributeType
     group: Address
     source: Address = ANY
-    flag: int = 0  # the PR-bit, or a Join-NACK's reason
+    flag: int = 0  # the Poison-Reverse bit (PR-bit), or a Join-NACK's reason
     number: int = 0  # only a reservation has this field and the following ones
     rate: int = 0
     holdtime: int = 0
-    addresses: tuple[Address, ...] = ()
+    addresses: tuple[Address, ...] = ()  # router IDs: a QoS Join's trail, or a QoS Confirm's path
 
 
 class Update(Message, frozen=True):
@@ -85,26 +94,26 @@ def decode(data: bytes) -> Message:
         case framing.UPDATE:
             return Update(tuple(_read(body, (), None, ANY)))
         case framing.NOTIFICATION:
-            return Notification(body[0] & ~_OPEN_BIT, body[1], body[2:], not body[0] & _OPEN_BIT)
+            code, stays_open = body[0] & ~_OPEN_BIT, body[0] & _OPEN_BIT
+            return Notification(code, body[1], body[2:], fatal=not stays_open)
     return Keepalive()
 
 
 def encode(message: Message) -> bytes:
     match message:
         case Open():
-            return _wrap(
-                framing.OPEN, 0, _OPEN.pack(1, _IPV4, message.hold_time, message.identifier)
+            return _with_header(
+                framing.OPEN, 0, _OPEN.pack(_VERSION, _IPV4, message.hold_time, message.identifier)
             )
         case Update():
-            return _wrap(framing.UPDATE, 0, b"".join(map(_write, message.entries)))
+            return _with_header(framing.UPDATE, 0, b"".join(map(_write, message.entries)))
         case Notification(code, subcode, data, fatal):
-            return _wrap(
-                framing.NOTIFICATION, 0, bytes([code | _OPEN_BIT * (not fatal), subcode]) + data
-            )
-    return _wrap(framing.KEEPALIVE, 0, b"")
+            code_byte = code if fatal else code | _OPEN_BIT
+            return _with_header(framing.NOTIFICATION, 0, bytes([code_byte, subcode]) + data)
+    return _with_header(framing.KEEPALIVE, 0, b"")
 
 
-def _wrap(kind: int, flag: int, content: bytes) -> bytes:
+def _with_header(kind: int, flag: int, content: bytes) -> bytes:
     """Put the header of a message or an attribute before its content."""
     return _HEADER.pack(_HEADER.size + len(content), kind, flag) + content
 
@@ -112,52 +121,59 @@ def _wrap(kind: int, flag: int, content: bytes) -> bytes:
 def _write(entry: Entry) -> bytes:
     """Encode an entry (5.4): JOIN ( GROUP ) for (*,G), or GROUP ( JOIN ( SOURCE ) ) for (S,G)."""
     if entry.source == ANY:
-        return _wrap(entry.attribute, 0, _wrap(_GROUP, _IPV4, entry.group.to_bytes(4)))
+        return _with_header(
+            entry.attribute, 0, _with_header(_GROUP, _IPV4, entry.group.to_bytes(4))
+        )
     fields = b""
     if entry.attribute >= _FIRST_OPTIONAL:
         fields = _QOS.pack(entry.number, entry.rate, entry.holdtime, len(entry.addresses))
         fields += b"".join(address.to_bytes(4) for address in entry.addresses)
-    inner = _wrap(
-        entry.attribute, entry.flag, fields + _wrap(_SOURCE, _IPV4, entry.source.to_bytes(4))
+    inner = _with_header(
+        entry.attribute, entry.flag, fields + _with_header(_SOURCE, _IPV4, entry.source.to_bytes(4))
     )
-    return _wrap(_GROUP, _IPV4, entry.group.to_bytes(4) + inner)
+    return _with_header(_GROUP, _IPV4, entry.group.to_bytes(4) + inner)
 
 
 def _read_open(body: bytes) -> Open:
     version, family, hold_time, identifier = _OPEN.unpack_from(body)
-    if version != 1:
+    if version != _VERSION:
         raise SessionError(f"version {version}", Code.OPEN, 1, b"\0\1")
-    if family & 31 != _IPV4:
-        raise SessionError(f"address family {family & 31}", Code.OPEN, 0)
-    if any(kind == 1 for kind, _ in framing.options(body[_OPEN.size :])):
+    if family & _FAMILY_MASK != _IPV4:
+        raise SessionError(f"address family {family & _FAMILY_MASK}", Code.OPEN, 0)
+    if any(kind == _AUTHENTICATION for kind, _ in framing.options(body[_OPEN.size :])):
         raise SessionError("authentication, which is not implemented", Code.OPEN, 5)
     return Open(hold_time, identifier)
 
 
 def _read(
-    data: bytes, within: tuple[int, ...], outer: Entry | None, group: Address
+    data: bytes, enclosing_types: tuple[int, ...], outer: Entry | None, group: Address
 ) -> Iterator[Entry]:
-    """Read a list of attributes. `outer` is the enclosing one, if it applies to these."""
+    """Read a list of attributes, and those that are nested in them.
+
+    `outer` is the attribute that directly encloses the list, unless that is a GROUP or a SOURCE. It
+    still lacks its addresses. `group` is the address of the enclosing GROUP, or ANY.
+    """
     at = 0
     while at < len(data):
         size, kind, flag = _HEADER.unpack(data[at : at + 4].ljust(4, b"\0"))
         whole, at = data[at : at + size], at + size
         if size < _HEADER.size or size % 4 or at > len(data):
             raise SessionError(f"an attribute of {size} bytes", Code.UPDATE, 5, whole)
-        nested, named = (*within, kind), kind in (_GROUP, _SOURCE)
+        nested, is_address = (*enclosing_types, kind), kind in (_GROUP, _SOURCE)
         if kind == _FWDR_PREF or (kind >= _FIRST_OPTIONAL and kind not in tuple(AttributeType)):
             continue
-        if not named and kind not in tuple(AttributeType):
+        if not is_address and kind not in tuple(AttributeType):
             raise SessionError(f"attribute type {kind}", Code.UPDATE, 2, whole, fatal=False)
-        misplaced = {
-            _GROUP: (outer is None and bool(within))
-            or bool(group)
-            or bool(outer and outer.attribute > AttributeType.PRUNE),
-            _SOURCE: outer is None or not group,
-        }.get(kind, outer is not None)
-        if misplaced or len(nested) > _MAX_DEPTH:
-            raise SessionError(f"attribute {kind} within {within}", Code.UPDATE, 1, whole)
-        if named:
+        if kind == _GROUP:  # at the top, or in a JOIN or PRUNE, but never in another GROUP
+            in_join_or_prune = outer is not None and outer.attribute <= AttributeType.PRUNE
+            allowed = not group and (in_join_or_prune or not enclosing_types)
+        elif kind == _SOURCE:  # in an attribute such as JOIN, which is in a GROUP
+            allowed = outer is not None and bool(group)
+        else:
+            allowed = outer is None
+        if not allowed or len(nested) > _MAX_DEPTH:
+            raise SessionError(f"attribute {kind} within {enclosing_types}", Code.UPDATE, 1, whole)
+        if is_address:
             address, rest = _read_address(whole, kind)
             if outer:
                 yield outer._replace(group=group or address, source=address if group else ANY)
@@ -170,27 +186,27 @@ def _read(
 def _read_attribute(whole: bytes, entry: Entry) -> tuple[Entry, bytes]:
     """Read an attribute's own fields. Also return the bytes of its nested attributes."""
     if entry.attribute < _FIRST_OPTIONAL:
-        return entry._replace(
-            flag=entry.flag & (entry.attribute is AttributeType.POISON_REVERSE)
-        ), whole[4:]
-    number, rate, holdtime, count = _QOS.unpack(whole[4:20].ljust(_QOS.size, b"\0"))
-    if len(whole) < 20 + 4 * count or count > 255:
+        pr_bit = entry.flag & 1 if entry.attribute is AttributeType.POISON_REVERSE else 0
+        return entry._replace(flag=pr_bit), whole[_HEADER.size :]
+    fields = whole[_HEADER.size : _QOS_END].ljust(_QOS.size, b"\0")
+    number, rate, holdtime, count = _QOS.unpack(fields)
+    end = _QOS_END + 4 * count
+    if len(whole) < end or count > 255:  # the PIM message that it becomes has a one-byte count
         raise SessionError("a reservation that is cut off", Code.UPDATE, 5, whole)
-    listed = struct.unpack_from(f"!{count}I", whole, 20)
-    return entry._replace(number=number, rate=rate, holdtime=holdtime, addresses=listed), whole[
-        20 + 4 * count :
-    ]
+    addresses = struct.unpack_from(f"!{count}I", whole, _QOS_END)
+    entry = entry._replace(number=number, rate=rate, holdtime=holdtime, addresses=addresses)
+    return entry, whole[end:]
 
 
 def _read_address(whole: bytes, kind: int) -> tuple[Address, bytes]:
     """Read a GROUP or SOURCE attribute. Also return the bytes of its nested attributes."""
-    encoding, family = divmod(whole[3], 32)
-    end = 12 if encoding else 8
+    encoding, family = whole[3] >> 5, whole[3] & _FAMILY_MASK
+    end = 12 if encoding else 8  # the header, the address and perhaps a mask have four bytes each
     if family != _IPV4:
         raise SessionError(f"address family {family}", Code.UPDATE, 13, whole, fatal=False)
     if len(whole) < end:
         raise SessionError("an address that is cut off", Code.UPDATE, 5, whole)
-    if (encoding, int.from_bytes(whole[8:end])) not in ((0, 0), (1, BITS), (2, 2**BITS - 1)):
+    if (encoding, int.from_bytes(whole[8:end])) not in _SINGLE_ADDRESS:
         raise SessionError("a range in place of one address", Code.UPDATE, 11, whole, fatal=False)
     address = int.from_bytes(whole[4:8])
     if not (is_routable_group if kind == _GROUP else is_unicast)(address):

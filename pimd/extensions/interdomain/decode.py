@@ -15,12 +15,17 @@ from pimd.wire.summary import Row, flow, named
 
 
 def _read_bgp(data: bytes, sender: dict[str, Any], receiver: dict[str, Any]) -> tuple[str, Row]:
-    """Read a BGP message. Unless both OPENs were captured, the size of AS numbers is guessed."""
-    offered = sender.get("four_octets"), receiver.get("four_octets")
+    """Read a BGP message. `sender` and `receiver` hold what is known about the session's two ends.
+
+    AS numbers have four octets if both OPENs have offered that. If an OPEN was not captured, four
+    octets are tried first, and then two.
+    """
+    offers = sender.get("four_octets"), receiver.get("four_octets")  # None: no OPEN was captured
+    one_end_declined, both_captured = False in offers, None not in offers
     try:
-        message = bgp.decode(data, four_octets=False not in offered)
+        message = bgp.decode(data, four_octets=not one_end_declined)
     except SessionError:
-        if None not in offered:
+        if both_captured:
             raise
         message = bgp.decode(data, four_octets=False)
     if isinstance(message, Open):
@@ -36,18 +41,18 @@ def _read_bgmp(data: bytes, sender: dict[str, Any], receiver: dict[str, Any]) ->
 def _fields(message: Message, is_bgp: bool) -> Row:
     match message:
         case Open():
-            own = asdict(message) if is_bgp else {"hold_time": message.hold_time}
-            return own | {"identifier": format_address(message.identifier)}
+            fields = asdict(message) if is_bgp else {"hold_time": message.hold_time}
+            return fields | {"identifier": format_address(message.identifier)}
         case Notification():
             return asdict(message) | {"data": message.data.hex()}
         case bgmp.Update():
             return {"entries": list(map(_entry, message.entries))}
-        case bgp.Update(attributes=own):
+        case bgp.Update(attributes=attributes):
             lists = "announced", "withdrawn", "unicast", "unicast_withdrawn"
             return {name: list(map(str, getattr(message, name))) for name in lists} | {
-                "path": own.domains,
-                "next_hop": format_address(own.next_hop) if own.next_hop else None,
-                "bandwidth": None if own.bandwidth == UNLIMITED else own.bandwidth,
+                "path": attributes.domains,
+                "next_hop": format_address(attributes.next_hop) if attributes.next_hop else None,
+                "bandwidth": None if attributes.bandwidth == UNLIMITED else attributes.bandwidth,
             }
     return {}
 
@@ -73,7 +78,8 @@ def _summarize(row: Row) -> Iterator[str]:
         case "bgp-update":
             yield from (f"route {prefix}" for prefix in row["announced"] + row["unicast"])
             yield from (f"withdraw {p}" for p in row["withdrawn"] + row["unicast_withdrawn"])
-            yield from [f"path {' '.join(map(str, row['path']))}"] if row["path"] else ()
+            if row["path"]:
+                yield "path " + " ".join(map(str, row["path"]))
             yield from named(row, "next_hop", "bandwidth")
         case "bgmp-update":
             for entry in row["entries"]:

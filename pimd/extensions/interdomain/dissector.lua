@@ -1,4 +1,8 @@
--- BGMP (RFC 3913), with pimd's three attributes for reservations.
+-- The Wireshark dissector of BGMP (RFC 3913), with pimd's three attributes for reservations.
+--
+-- This file becomes part of pimd's dissector, which defines `field`, `reader`, `guarded` and
+-- `pimd`. A reader `r` steps through bytes: `r:show` adds a field to the tree, `r:count` reads a
+-- number, and `r:skip` ignores bytes. `guarded` marks a message as malformed if reading it fails.
 
 local OPEN, UPDATE, NOTIFICATION = 1, 2, 3
 local GROUP, SOURCE, FWDR_PREF, POISON_REVERSE, QOS_JOIN, JOIN_NACK = 2, 3, 4, 5, 128, 130
@@ -23,7 +27,7 @@ field("ipv4", "pimd.router", "Router ID")
 -- Shows the fields between an attribute's type and the attributes that are nested in it.
 local function show_value(r, kind)
     if kind == GROUP or kind == SOURCE then
-        local has_mask = r:count(1) >= 32
+        local has_mask = r:count(1) >= 32 -- the top three bits are the encoding; 0 has no mask
         r:show(kind == GROUP and "pimd.group" or "pimd.source", 4)
         r:skip(has_mask and 4 or 0)
     elseif kind == POISON_REVERSE then
@@ -31,7 +35,7 @@ local function show_value(r, kind)
     elseif kind == JOIN_NACK then
         r:show("pimd.reason", 1)
     else
-        r:skip(kind == FWDR_PREF and 5 or 1)
+        r:skip(kind == FWDR_PREF and 5 or 1) -- a reserved byte, and FWDR_PREF's four-byte value
     end
     if kind >= QOS_JOIN then
         r:show("pimd.number", 4)
@@ -66,9 +70,9 @@ end
 
 local function show_message(bytes, info, tree)
     local kind = bytes(2, 1):uint()
-    local summary, own = { "BGMP " .. (MESSAGES[kind] or "?") }, tree:add(bgmp, bytes())
-    guarded(own, function()
-        local r = reader(bytes, own)
+    local summary, subtree = { "BGMP " .. (MESSAGES[kind] or "?") }, tree:add(bgmp, bytes())
+    guarded(subtree, function()
+        local r = reader(bytes, subtree)
         r:show("pimd.length", 2)
         r:show("pimd.bgmp", 1)
         r:skip(1)
@@ -78,7 +82,7 @@ local function show_message(bytes, info, tree)
             r:show("pimd.holdtime", 2)
             r:show("pimd.router", 4)
         elseif kind == UPDATE then
-            show_attributes(bytes(4):tvb(), own, summary)
+            show_attributes(bytes(4):tvb(), subtree, summary)
         elseif kind == NOTIFICATION then
             r:show("pimd.error", 1)
             r:show("pimd.suberror", 1)

@@ -1,6 +1,8 @@
 """Connects inter-domain routing to the core's hooks.
 
-Its main task is to choose the incoming interface for a source in another domain.
+Its main task is to choose the incoming interface for a source in another domain. The packets come
+either on the group's shared tree between domains, or on a source-specific branch, which leads
+directly to the source's domain (RFC 3913).
 """
 
 from collections.abc import Iterator
@@ -26,7 +28,7 @@ from pimd.wire import ip, pim
 from pimd.wire.address import Address, format_address, is_routable_group, is_unicast
 
 Key = tuple[Address, Address]  # source and group
-MAX_EXPLAINED = 5  # sources, when `pimd explain` is asked about a whole group
+MAX_EXPLAINED = 5  # `pimd explain` describes at most this many sources of a group
 _MESSAGE_NAMES = "open", "update", "keepalive", "notification"
 
 
@@ -56,7 +58,7 @@ class Interdomain(Extension, Borders):
         self._start_speaker()
 
     def reconfigure(self) -> None:
-        if self._identity() != self._started_with:
+        if self._settings_that_need_restart() != self._settings_at_start:
             self._speaker.close()
             self._start_speaker()
         self._speaker.reconfigure()
@@ -106,6 +108,7 @@ class Interdomain(Extension, Borders):
     # The path toward a source
 
     def path_for(self, flow: Flow, path: Path) -> Path:
+        """Replace the unicast `path` by one to a border router, or to an external peer."""
         key = flow.source, flow.group
         self._moving.pop(flow, None)
         target, peering, shared = (
@@ -114,7 +117,7 @@ class Interdomain(Extension, Borders):
         if peering and not peering.external:
             # An internal peer is another border router of our domain, so we join toward it. The
             # join is for a source-specific branch unless that peer delivers on the shared tree.
-            target, peering = Target(not shared, peering.address), None
+            target, peering = Target(branch=not shared, border=peering.address), None
         state = self._join_via_state(key) if target else self._join_via_states.get(key)
         toward = state.set_target(target) if state else None  # the path to that border router
         if peering is None:
@@ -130,15 +133,15 @@ class Interdomain(Extension, Borders):
         # RFC 3913 4.4.2: a source that arrives on the inter-domain shared tree is registered like a
         # directly connected one.
         peer = None if shared else Peer(peering.interface, peering.address)
-        # So the path is marked as `connected` (its third field), although the source is in another
-        # domain. That waits until the move to the new interface is over, because tree recovery
-        # skips directly connected sources.
-        moving = shared and _moves_to(flow, peering.interface)
+        # So the path is marked as `connected`, although the source is in another domain. While the
+        # flow moves to this interface, the mark is left out, because tree recovery skips directly
+        # connected sources.
+        moving = shared and _is_moving_to(flow, peering.interface)
         if moving:
             self._moving[flow] = peering.interface
             flow.set_spt_bit(True)
         return with_assert_metric(
-            Path(peering.interface, peer, shared and not moving),
+            Path(peering.interface, peer, connected=shared and not moving),
             PathKind.SHARED if shared else PathKind.BRANCH,
             0,
         )
@@ -161,6 +164,7 @@ class Interdomain(Extension, Borders):
             return None, None, False
         state = self._join_via_states.get(key)
         requested = state.requested if state else None
+        # The border router that a downstream neighbour's Join Via names, unless it is this router.
         other_border = (
             requested if requested and not self._router.interfaces.owns(requested.border) else None
         )
@@ -173,9 +177,8 @@ class Interdomain(Extension, Borders):
             return None, shared, True
         if other_border:
             return other_border, None, False
-        # `state.registered` is the address of the border router that sends the source's Registers.
-        if state and state.registered and flow.star_g.i_am_rp:
-            return Target(False, state.registered), None, False
+        if state and state.registering_border and flow.star_g.i_am_rp:
+            return Target(branch=False, border=state.registering_border), None, False
         if requested:  # the shared tree no longer brings the source to this router
             return None, speaker.rib.next_hop_peer(flow.source), False
         # Links to other domains are always passive. So a unicast route through an interface that is
@@ -190,11 +193,13 @@ class Interdomain(Extension, Borders):
     def _shared_tree_peer(self, flow: Flow) -> Peering | None:
         """The peer from which the inter-domain shared tree brings a source to this router."""
         key, trees = (flow.source, flow.group), self._speaker.trees
+        # This is the peer that sends the source toward the root domain, or else our parent, which
+        # is the peer at which we have joined (*,G).
         if current := self._speaker.poison_reverse.announcer(key) or trees.parent(flow.group):
             return current
         # After a route change, an RP keeps its old peer until the new border router registers.
         state = self._join_via_states.get(key)
-        registered = state and state.registered and flow.star_g.i_am_rp
+        registered = state and state.registering_border and flow.star_g.i_am_rp
         return None if registered else trees.old_parent(flow.group)
 
     def could_register(self, flow: Flow, could: bool) -> bool:
@@ -238,13 +243,14 @@ class Interdomain(Extension, Borders):
         packets (see poison_reverse.py).
         """
         key, speaker = ip.addresses(register.packet), self._speaker
-        foreign = bool(speaker.peerings) and not speaker.rib.is_ours(key[0])
+        source, _ = key
+        foreign = bool(speaker.peerings) and not speaker.rib.is_ours(source)
         tib, flow = self._router.tib, None
-        if foreign and speaker.rib.routes(key[0]):
+        if foreign and speaker.rib.routes(source):
             flow = tib.flow(*key, tib.quotas.of_registers(outer.source))
         state = self._join_via_state(key) if flow else None
-        if flow and state and state.registered != outer.source:
-            state.registered = outer.source
+        if flow and state and state.registering_border != outer.source:
+            state.registering_border = outer.source
             flow.path_changed()
         return speaker.poison_reverse.delay_register(outer, register)
 
@@ -257,11 +263,10 @@ class Interdomain(Extension, Borders):
             Exit(
                 peering.identifier,
                 Peer(peering.interface, peering.address) if peering.interface else None,
-                tuple(own.domains),
-                UNLIMITED if own.bandwidth is None else own.bandwidth,
+                tuple(attributes.domains),
+                UNLIMITED if attributes.bandwidth is None else attributes.bandwidth,
             )
-            # `own` holds the BGP attributes of the route through that peering.
-            for peering, own in self._speaker.rib.routes(source)
+            for peering, attributes in self._speaker.rib.routes(source)
             if peering and peering.bgmp.current and not self._speaker.rib.is_ours(source)
         ]
 
@@ -270,9 +275,9 @@ class Interdomain(Extension, Borders):
     def flow_settled(self, flow: Flow) -> None:
         key = flow.source, flow.group
         if state := self._join_via_states.get(key):
-            state.settled(flow)
+            state.flow_settled(flow)
         self._speaker.trees.old_links.flow_settled(flow)
-        if flow in self._moving and not _moves_to(flow, self._moving[flow]):
+        if flow in self._moving and not _is_moving_to(flow, self._moving[flow]):
             flow.path_changed()
         if self._speaker.peerings:
             self._speaker.trees.update_flow(flow)
@@ -283,12 +288,13 @@ class Interdomain(Extension, Borders):
             self._speaker.trees.update_group(star_g.group)
 
     def interface_changed(self, interface: Interface) -> None:
-        self._speaker.follow_interfaces()
+        self._speaker.update_interfaces()
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
         """Inform the Join Via states of a neighbour that is new or has restarted (`fresh`)."""
-        for state in self._join_via_states.values() if fresh else ():
-            state.restarted(Peer(neighbor.interface, neighbor.address))
+        if fresh:
+            for state in self._join_via_states.values():
+                state.neighbor_restarted(Peer(neighbor.interface, neighbor.address))
 
     def available_changed(self, interface: Interface, available: int) -> None:
         """Record the bandwidth, in bit/s, that can still be reserved on the interface."""
@@ -297,9 +303,10 @@ class Interdomain(Extension, Borders):
     def receive_message(self, message: JoinVia, sender: Sender) -> None:
         peer, via = sender.neighbor, message
         assert peer
-        valid = is_unicast(via.source) and is_routable_group(via.group)
+        valid_flow = is_unicast(via.source) and is_routable_group(via.group)
         # The border must be a unicast address, or 0, which withdraws an earlier Join Via.
-        if not valid or not (is_unicast(via.border) or not via.border):
+        valid_border = is_unicast(via.border) or not via.border
+        if not (valid_flow and valid_border):
             self._context.drop("bad-address", peer.interface.name, peer.address, via.name)
         elif state := self._join_via_state((via.source, via.group)):
             state.on_join_via(peer, via)
@@ -316,17 +323,17 @@ class Interdomain(Extension, Borders):
         return self._join_via_states.get(key)
 
     def _start_speaker(self) -> None:
-        self._started_with = self._identity()
+        self._settings_at_start = self._settings_that_need_restart()
         self._speaker = Speaker(self._router)
         self._speaker.reconfigure()
 
-    def _identity(self) -> tuple[object, ...]:
+    def _settings_that_need_restart(self) -> tuple[object, ...]:
         """The settings whose change restarts all sessions."""
-        own = InterdomainSettings.of(self._context.config)
-        return own.domain, own.address
+        settings = InterdomainSettings.of(self._context.config)
+        return settings.domain, settings.address
 
 
-def _moves_to(flow: Flow, link: Interface) -> bool:
+def _is_moving_to(flow: Flow, link: Interface) -> bool:
     """Whether a flow that is to arrive on this link still forwards packets from another."""
     entry = flow.entry
     return entry is not None and bool(entry.old or (entry.iif != link.index and entry.oifs))

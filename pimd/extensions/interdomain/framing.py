@@ -9,8 +9,12 @@ from msgspec import Struct
 from pimd.wire.address import Address
 from pimd.wire.errors import DecodeError
 
-LONGEST = 4096
-OPEN, UPDATE, NOTIFICATION, KEEPALIVE = 1, 2, 3, 4
+MAX_MESSAGE_SIZE = 4096  # bytes
+OPEN, UPDATE, NOTIFICATION, KEEPALIVE = 1, 2, 3, 4  # the message types
+
+_BAD_MESSAGE_LENGTH, _BAD_MESSAGE_TYPE = 2, 3  # subcodes of `Code.HEADER`
+_UNSPECIFIC = 0  # the subcode of an error that has no subcode of its own
+_MAX_ERROR_DATA = MAX_MESSAGE_SIZE - 64  # leaves room for a NOTIFICATION's header and codes
 
 
 class Code(IntEnum):
@@ -27,7 +31,7 @@ class Code(IntEnum):
 class Message(Struct, frozen=True):
     """The base class of BGP and BGMP messages."""
 
-    name: ClassVar[str]  # after "bgp-" or "bgmp-", in counters
+    name: ClassVar[str]  # its counter's name is "bgp-" or "bgmp-", followed by this
 
 
 class Open(Message, frozen=True):
@@ -37,9 +41,10 @@ class Open(Message, frozen=True):
 
     hold_time: int
     identifier: Address
-    domain: int = 0  # only BGP has this field and the following ones
-    four_octets: bool = False  # RFC 6793
-    multicast: bool = False  # RFC 4760, for IPv4
+    # Only BGP has the following fields.
+    domain: int = 0  # the sender's AS number
+    four_octets: bool = False  # the sender supports four-octet AS numbers (RFC 6793)
+    multicast: bool = False  # the sender supports IPv4 multicast routes (RFC 4760)
 
 
 class Keepalive(Message, frozen=True):
@@ -66,15 +71,19 @@ class SessionError(DecodeError):
         self, detail: str, code: int, subcode: int, data: bytes = b"", fatal: bool = True
     ) -> None:
         super().__init__(f"bad-{Code(code).name.lower().replace('_', '-')}", detail)
-        self.notification = Notification(code, subcode, data[: LONGEST - 64], fatal)
+        self.notification = Notification(code, subcode, data[:_MAX_ERROR_DATA], fatal)
 
 
-def check_length(length: int, kind: int, header: int, least: dict[int, int]) -> None:
-    """Check a header (section 6.1 of both RFCs). `least` has the shortest body of each type."""
-    if not header + least.get(kind, 0) <= length <= (header if kind == KEEPALIVE else LONGEST):
-        raise SessionError(f"a length of {length}", Code.HEADER, 2, length.to_bytes(2))
-    if kind not in (*least, KEEPALIVE):
-        raise SessionError(f"message type {kind}", Code.HEADER, 3, bytes([kind]))
+def check_length(length: int, kind: int, header_size: int, min_body_sizes: dict[int, int]) -> None:
+    """Check the length and the type (`kind`) in a message's header (section 6.1 of both RFCs)."""
+    shortest = header_size + min_body_sizes.get(kind, 0)
+    longest = header_size if kind == KEEPALIVE else MAX_MESSAGE_SIZE
+    if not shortest <= length <= longest:
+        raise SessionError(
+            f"a length of {length}", Code.HEADER, _BAD_MESSAGE_LENGTH, length.to_bytes(2)
+        )
+    if kind not in (*min_body_sizes, KEEPALIVE):
+        raise SessionError(f"message type {kind}", Code.HEADER, _BAD_MESSAGE_TYPE, bytes([kind]))
 
 
 def options(data: bytes) -> list[tuple[int, bytes]]:
@@ -82,7 +91,7 @@ def options(data: bytes) -> list[tuple[int, bytes]]:
     found, at = [], 0
     while at < len(data):
         if at + 2 > len(data) or at + 2 + data[at + 1] > len(data):
-            raise SessionError("an option that ends too soon", Code.OPEN, 0)
+            raise SessionError("an option that ends too soon", Code.OPEN, _UNSPECIFIC)
         kind, length = struct.unpack_from("BB", data, at)
         at += 2 + length
         found.append((kind, data[at - length : at]))

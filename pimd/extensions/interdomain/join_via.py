@@ -1,11 +1,12 @@
 """Directs the PIM Joins for another domain's source to the right border router, hop by hop.
 
 The unicast route may lead to any border router. So a router that knows the right one names it in a
-Join Via before its Join, and the next hop does the same.
+Join Via message before it sends its Join, and the next hop does the same.
 
-A source-specific branch is a path between domains that (S,G) Joins have built (RFC 3913). It is
-preferred to the shared tree. A branch thus depends only on other branches, all the way to the
-source, and routers cannot wait for each other's packets in a loop.
+A source-specific branch is a path between domains that (S,G) Joins have built (RFC 3913). If one
+neighbour asks for a branch and another for the shared tree, the branch wins. A branch thus gets its
+packets only from other branches, all the way to the source. So no loop can form in which each
+router waits for packets from the next.
 """
 
 from collections.abc import Callable
@@ -38,9 +39,9 @@ class _Request:
     target: Target
     until: float
     joined: bool = False  # the neighbour's Join has followed
-    # The neighbour has sent a Prune. Its request still applies unless there is another one. The
-    # reason is that we may have caused that Prune ourselves: we followed the request, and we were
-    # the neighbour's only downstream router.
+    # The neighbour has sent a Prune. Its request still applies unless there is another one, because
+    # we may have caused that Prune. That happens if we received the flow from this neighbour, and
+    # pruned it there when we followed its request. It then has no downstream router left.
     pruned: bool = False
 
 
@@ -55,17 +56,18 @@ class JoinViaState:
         self._key = key
         self._on_unused = on_unused
         self._requests: dict[Peer, _Request] = {}
-        self.registered: Address = ANY  # at the RP: the border router that has sent Registers
+        self.registering_border: Address = ANY  # at the RP: the border router that sends Registers
         self._target: Target | None = None
-        self._lookup: Lookup | None = None
+        self._lookup: Lookup | None = None  # our subscription to the route to the target
+        # Our last Join Via: its recipient, and its target, which is None for a withdrawal.
         self._sent: tuple[Peer, Target | None] | None = None
-        self._repeats = 0
+        self._repeats_left = 0
         self._resend_timer = self._context.timers.timer(self._send)
         self._expiry_timer = self._context.timers.timer(self._expire)
 
     @property
     def requested(self) -> Target | None:
-        """The request to follow. One that is not pruned comes first, and then a branch."""
+        """The request to follow. Prefer one that is not pruned, and then one for a branch."""
         best = max(
             self._requests.values(),
             key=lambda request: (not request.pruned, request.target),
@@ -88,7 +90,9 @@ class JoinViaState:
     def set_target(self, target: Target | None) -> Path | None:
         """Set the border router to join toward, and return the path to it."""
         rpf = self._router.rpf
-        if (target and target.border) != (self._target and self._target.border):
+        old_border = self._target.border if self._target else None
+        new_border = target.border if target else None
+        if new_border != old_border:
             if self._lookup:
                 rpf.unfollow(self._lookup, self)
             self._lookup = rpf.follow(target.border, self) if target else None
@@ -99,7 +103,7 @@ class JoinViaState:
         if flow := self._router.tib.find(*self._key):
             flow.path_changed()
 
-    def settled(self, flow: Flow) -> None:
+    def flow_settled(self, flow: Flow) -> None:
         """Match the requests with the flow's Joins, and send a Join Via if ours has changed."""
         before = self.requested
         for neighbor, request in list(self._requests.items()):
@@ -112,19 +116,20 @@ class JoinViaState:
             flow.path_changed()
             return
         peer = flow.upstream.peer if flow.upstream.joined else None
-        withdraws = self._sent is not None and self._sent[0] == peer
-        needed = self._target or withdraws
+        # Without a target, a Join Via is needed only to withdraw an earlier one.
+        sent_earlier = self._sent is not None and self._sent[0] == peer
+        needed = self._target or sent_earlier
         to_send = (peer, self._target) if needed and peer and peer.offers(CAPABILITY) else None
         if to_send != self._sent:
-            self._sent, self._repeats = to_send, REPEATS
+            self._sent, self._repeats_left = to_send, REPEATS
             self._send()
         if flow.unused and not self._requests:
             self._on_unused()
 
-    def restarted(self, peer: Peer) -> None:
+    def neighbor_restarted(self, peer: Peer) -> None:
         """Send our Join Via again if the upstream neighbour has restarted."""
         if self._sent and self._sent[0] == peer:
-            self._repeats = REPEATS
+            self._repeats_left = REPEATS
             self._send()
 
     def close(self) -> None:
@@ -140,9 +145,9 @@ class JoinViaState:
         period = self._context.config.timers.join_prune_period
         branch, border = target or (False, ANY)
         peer.send(JoinVia(group, source, border, branch, holdtime(period)))
-        self._repeats = max(0, self._repeats - 1)
-        if self._repeats or target:
-            self._resend_timer.start(REPEAT_INTERVAL if self._repeats else period)
+        self._repeats_left = max(0, self._repeats_left - 1)
+        if self._repeats_left or target:
+            self._resend_timer.start(REPEAT_INTERVAL if self._repeats_left else period)
 
     def _expire(self) -> None:
         now = self._context.now()

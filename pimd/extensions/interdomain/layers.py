@@ -22,27 +22,36 @@ from scapy.packet import Packet, bind_layers
 TYPES = {1: "open", 2: "update", 3: "notification", 4: "keepalive"}
 ATTRIBUTES = {0: "join", 1: "prune", 2: "group", 3: "source", 5: "poison-reverse"}
 ATTRIBUTES |= {128: "qos-join", 129: "qos-confirm", 130: "join-nack"}
+_HEADER_SIZE = 4  # of a message, and of an attribute
 
 
 def _with_length(layer: Packet, data: bytes) -> bytes:
+    """Fill in the length field, unless the user has set it."""
     return len(data).to_bytes(2) + data[2:] if layer.length is None else data
 
 
-def _names_address(attribute: Packet) -> bool:
-    return attribute.type in (2, 3)
+def _has_address(attribute: Packet) -> bool:
+    return attribute.type in (2, 3)  # group, source
 
 
-def _reserves(attribute: Packet) -> bool:
-    return attribute.type in (128, 129, 130)
+def _is_reservation(attribute: Packet) -> bool:
+    return attribute.type in (128, 129, 130)  # qos-join, qos-confirm, join-nack
 
 
 def _nested_length(attribute: Packet) -> int:
-    own = 16 + 4 * attribute.router_count if _reserves(attribute) else 4 * _names_address(attribute)
-    return int(attribute.length - 4 - own)
+    """The bytes that remain for nested attributes, after the header and the attribute's fields."""
+    if _is_reservation(attribute):
+        fields_size = 16 + 4 * attribute.router_count  # number to router_count, and the routers
+    else:
+        fields_size = 4 if _has_address(attribute) else 0
+    return int(attribute.length - _HEADER_SIZE - fields_size)
 
 
 class BGMP(Packet):
-    """The header, which by itself is a KEEPALIVE. Later messages of a segment are its padding."""
+    """The header of a message. A KEEPALIVE has nothing else.
+
+    If a TCP segment holds several messages, scapy shows the later ones as padding.
+    """
 
     name = "BGMP"
     fields_desc: ClassVar[list[Any]] = [
@@ -55,7 +64,7 @@ class BGMP(Packet):
         return _with_length(self, pkt + pay)
 
     def extract_padding(self, s: bytes) -> tuple[bytes, bytes]:
-        return s[: self.length - 4], s[self.length - 4 :]
+        return s[: self.length - _HEADER_SIZE], s[self.length - _HEADER_SIZE :]
 
 
 class BGMPOpen(Packet):
@@ -85,7 +94,8 @@ class BGMPNotification(Packet):
 class BGMPAttribute(Packet):
     """An attribute of an UPDATE.
 
-    `flag` is 1 (IPv4) in a GROUP or SOURCE, and otherwise the PR-bit or a Join-NACK's reason.
+    In a GROUP or SOURCE, `flag` is the address family (1 for IPv4). Otherwise it is the
+    Poison-Reverse bit, or a Join-NACK's reason.
     """
 
     name = "BGMP Attribute"
@@ -93,16 +103,16 @@ class BGMPAttribute(Packet):
         ShortField("length", None),
         ByteEnumField("type", 0, ATTRIBUTES),
         ByteField("flag", 0),
-        ConditionalField(IPField("address", "0.0.0.0"), _names_address),
-        ConditionalField(IntField("number", 0), _reserves),
-        ConditionalField(LongField("rate", 0), _reserves),
-        ConditionalField(ShortField("holdtime", 0), _reserves),
-        ConditionalField(FieldLenField("router_count", None, count_of="routers"), _reserves),
+        ConditionalField(IPField("address", "0.0.0.0"), _has_address),
+        ConditionalField(IntField("number", 0), _is_reservation),
+        ConditionalField(LongField("rate", 0), _is_reservation),
+        ConditionalField(ShortField("holdtime", 0), _is_reservation),
+        ConditionalField(FieldLenField("router_count", None, count_of="routers"), _is_reservation),
         ConditionalField(
             FieldListField(
                 "routers", [], IPField("", "0.0.0.0"), count_from=lambda a: a.router_count
             ),
-            _reserves,
+            _is_reservation,
         ),
         PacketListField("nested", [], lambda data: BGMPAttribute(data), length_from=_nested_length),
     ]

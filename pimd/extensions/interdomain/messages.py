@@ -13,8 +13,9 @@ from pimd.wire.pim.fields import (
 )
 
 TITLE, FILTER_PREFIX = "Join Via", "pimd"
-CAPABILITY = 1 << 3
-DISSECTOR_FIELDS = (Enumerated("reason", codes=NackReason),)  # of BGMP's Join-NACK
+CAPABILITY = 1 << 3  # the bit with which a router's Hellos say that it runs this extension
+# A Wireshark field that dissector.lua needs for BGMP's Join-NACK.
+DISSECTOR_FIELDS = (Enumerated("reason", codes=NackReason),)
 
 
 class JoinVia(ExtensionMessage, frozen=True):
@@ -25,7 +26,7 @@ class JoinVia(ExtensionMessage, frozen=True):
     group: Address
     source: Address
     border: Address  # ANY withdraws an earlier message
-    branch: bool  # for a source-specific branch, and not for the shared tree of domains
+    branch: bool  # True: for a path to the source's domain. False: for the group's shared tree.
     holdtime: int
 
     layout = (

@@ -6,7 +6,7 @@ must stop before tree recovery ends. `trees` does both, with the timers of this 
 """
 
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from pimd.core.context import Context
 from pimd.core.interfaces import Interface
@@ -48,41 +48,54 @@ class Deadlines(Generic[K]):
         self._expired(key)
 
 
+class _Move(NamedTuple):
+    """A flow's change of incoming interface, as the indexes of the two interfaces."""
+
+    old: int
+    new: int
+
+
 class OldLinks:
     """Says for each flow whether it still needs the packets of its old incoming interface.
 
-    That need ends `recovery.hold` after the first packet on the new interface, which is when tree
-    recovery sends a PIM Prune. `drained` is called then.
+    After the first packet on the new interface, they are needed for `recovery.hold` more seconds.
+    Tree recovery waits as long before it sends a PIM Prune. `drained` is called at that time.
     """
 
     def __init__(self, context: Context, drained: Callable[[Flow], None]) -> None:
         self._context = context
         self._draining: Deadlines[Flow] = Deadlines(context, drained)
-        self._delivered: dict[Flow, tuple[int, int]] = {}  # the old and the new interface
+        # The moves for which a packet has arrived on the new interface.
+        self._delivered_moves: dict[Flow, _Move] = {}
 
     def is_needed(self, flow: Flow, link: Interface) -> bool:
-        move = _move(flow)
-        if move is None or move[0] != link.index:
+        move = _current_move(flow)
+        if move is None or move.old != link.index:
             return False
-        return self._delivered.get(flow) != move or flow in self._draining
+        return self._delivered_moves.get(flow) != move or flow in self._draining
 
     def on_packet(self, flow: Flow, interface: Interface) -> None:
-        move = _move(flow)
-        recovery = getattr(self._context.config, "recovery", None)  # it may not be installed
-        if recovery and move and move[1] == interface.index and self._delivered.get(flow) != move:
-            self._delivered[flow] = move
+        move = _current_move(flow)
+        recovery = getattr(self._context.config, "recovery", None)  # that extension may be missing
+        if (
+            recovery
+            and move
+            and move.new == interface.index
+            and self._delivered_moves.get(flow) != move
+        ):
+            self._delivered_moves[flow] = move
             self._draining.add(flow, recovery.hold)
 
     def flow_settled(self, flow: Flow) -> None:
-        if flow in self._delivered and self._delivered[flow] != _move(flow):
-            del self._delivered[flow]
+        if flow in self._delivered_moves and self._delivered_moves[flow] != _current_move(flow):
+            del self._delivered_moves[flow]
             self._draining.discard(flow)
 
     def close(self) -> None:
         self._draining.clear()
 
 
-def _move(flow: Flow) -> tuple[int, int] | None:
-    """The indexes of the old and the new incoming interface, if the flow has two."""
+def _current_move(flow: Flow) -> _Move | None:
+    """The flow's move, if its forwarding entry accepts two incoming interfaces."""
     entry = flow.entry
-    return (entry.old.iif, entry.iif) if entry and entry.old else None
+    return _Move(entry.old.iif, entry.iif) if entry and entry.old else None

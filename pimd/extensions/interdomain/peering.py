@@ -28,21 +28,21 @@ class Peering:
         self.interface: Interface | None = None  # the link to an external peer, while it is up
         self.bgp = Session(router.context, bgp, owner, self.address, connect)
         self.bgmp = Session(router.context, bgmp, owner, self.address, connect)
+        # The sessions in use. Each one's `current` is its established connection, or None.
         self.sessions = (self.bgp, self.bgmp) if settings.bgmp else (self.bgp,)
 
     @property
     def up(self) -> bool:
-        """Whether all its sessions are established. Without BGMP, its routes are not used."""
+        """Whether all its sessions are established. Until then, its routes are not used."""
         return all(session.current for session in self.sessions)
 
     @property
-    def local(self) -> Address:
+    def local_address(self) -> Address:
         """Our address in the connections to this peer."""
-        own = (
-            InterdomainSettings.of(self._router.context.config).address
-            or self._router.interfaces.highest_address
-        )
-        return self.interface.address if self.interface else own
+        if self.interface:
+            return self.interface.address
+        configured = InterdomainSettings.of(self._router.context.config).address
+        return configured or self._router.interfaces.highest_address
 
     @property
     def identifier(self) -> Address:
@@ -50,16 +50,18 @@ class Peering:
         peer_open = self.bgp.current and self.bgp.current.peer_open
         return peer_open.identifier if peer_open else self.address
 
-    def follow_interface(self) -> None:
+    def update_interface(self) -> None:
         """Start or stop the sessions as the link goes up or down, without waiting for a timer."""
         named = (i for i in self._router.interfaces if i.name == self.settings.interface)
         interface = next(named, None)
         if self.interface and interface is not self.interface:
             self.stop("its link went down")
         self.interface = interface
+        # An external peer needs its own link. An internal peer may be reached by any interface.
         ready = interface if self.settings.interface else any(self._router.interfaces)
-        for session in self.sessions if ready else ():
-            session.start(first=self.local > self.address)
+        if ready:
+            for session in self.sessions:
+                session.start(at_once=self.local_address > self.address)
 
     def stop(self, why: str) -> None:
         for session in self.sessions:
@@ -74,7 +76,7 @@ class Peering:
                 "protocol": session.codec.NAME,
                 "state": session.state.value,
                 "seconds": round(self._router.context.now() - session.since, 1),
-                "last_error": session.why,
+                "last_error": session.last_error,
             }
             for session in self.sessions
         ]

@@ -7,6 +7,7 @@ the source's first Registers so that this path is ready for their packets.
 """
 
 from collections.abc import Iterator
+from enum import Enum, auto
 from typing import Any
 
 from pimd.core.interfaces import Interface
@@ -23,14 +24,30 @@ from pimd.wire.address import ANY, Address
 
 REGISTER_DELAY = 0.2  # seconds for which the RP delays a new source's Registers
 MAX_DELAYED = 2000  # delayed Registers, of all flows together
-# The length in seconds of each of two phases for a new source. In the first, a border router uses
-# only the RP's shared tree. In the second, it has joined the source and uses both trees.
-SHARED_TREE_TIME = 1.0
+PHASE_TIME = 1.0  # seconds for which a new source stays in each `_Phase`
 # Seconds for which a peer's data is accepted without the PR-bit, since data can overtake the
 # UPDATE.
 UNANNOUNCED_TIME = 2.0
 
 Key = tuple[Address, Address]  # source and group
+
+
+class _Phase(Enum):
+    """How a border router receives a new source of its own domain, to send it toward the root.
+
+    After the second phase, it uses only the source's tree.
+    """
+
+    SHARED_TREE = auto()  # only on the RP's shared tree, which carries the first packets
+    BOTH_TREES = auto()  # it has also joined the source
+
+
+class _Purpose(Enum):
+    """The three timers that a flow can have."""
+
+    REGISTER_DELAY = auto()
+    UNANNOUNCED_DATA = auto()
+    PHASE = auto()
 
 
 class PoisonReverse:
@@ -46,11 +63,9 @@ class PoisonReverse:
         self._sent: dict[Key, Peering] = {}
         self._delayed: dict[Key, list[tuple[ip.Packet, pim.Register]]] = {}
         self._delayed_count = 0
-        self._unannounced: dict[Key, Peering] = {}
-        # By group and new source: 0 while it comes over the shared tree only, and 1 while it comes
-        # over both trees (see `SHARED_TREE_TIME`).
-        self._new_sources: dict[Address, dict[Address, int]] = {}
-        self._timers: dict[tuple[str, Key], Timer] = {}
+        self._unannounced: dict[Key, Peering] = {}  # the peer that sends data without the PR-bit
+        self._new_source_phases: dict[Address, dict[Address, _Phase]] = {}  # by group and source
+        self._timers: dict[tuple[_Purpose, Key], Timer] = {}
 
     def flows(self) -> list[Key]:
         return list(self._received | self._sent)
@@ -63,10 +78,11 @@ class PoisonReverse:
     def receive(self, peering: Peering, key: Key, poisoned: bool) -> None:
         """Handle a peer's PR-bit for a flow. `poisoned` is its value."""
         others = [each for each in self._received.pop(key, ()) if each is not peering]
-        spoofed = peering.external and self._rib.is_ours(key[0])
-        room = len(self._received) < self._context.config.limits.routes
-        wanted = poisoned and room and not (spoofed or self._context.config.is_ssm(key[1]))
-        if announcers := [peering] * wanted + others:
+        source, group = key
+        spoofed = peering.external and self._rib.is_ours(source)
+        has_room = len(self._received) < self._context.config.limits.routes
+        accepted = poisoned and has_room and not (spoofed or self._context.config.is_ssm(group))
+        if announcers := [peering, *others] if accepted else others:
             self._received[key] = announcers
         self.update(key)
         self._update_path(key)
@@ -93,7 +109,7 @@ class PoisonReverse:
             # There is no Register to delay, but the empty list makes `update` treat the source as
             # registered. The timer removes the list.
             self._delayed.setdefault(key, [])
-            self._start_timer(REGISTER_DELAY, "hold", key)
+            self._start_timer(REGISTER_DELAY, _Purpose.REGISTER_DELAY, key)
             self.update(key)
 
     def on_unannounced_data(self, key: Key, peering: Peering) -> None:
@@ -102,7 +118,7 @@ class PoisonReverse:
         from_downstream = peering is not self._rib.next_hop_peer(group) and self._rib.routes(group)
         if from_downstream and not self._rib.is_ours(source) and key not in self._unannounced:
             self._unannounced[key] = peering
-            self._start_timer(UNANNOUNCED_TIME, "accept", key)
+            self._start_timer(UNANNOUNCED_TIME, _Purpose.UNANNOUNCED_DATA, key)
 
     def delay_register(self, outer: ip.Packet, register: pim.Register) -> bool:
         """Delay a Register of a source that is still being announced. Return whether we did."""
@@ -119,7 +135,7 @@ class PoisonReverse:
         self._delayed_count += 1
         self._delayed.setdefault(key, []).append((outer, register))
         if first:
-            self._start_timer(REGISTER_DELAY, "hold", key)
+            self._start_timer(REGISTER_DELAY, _Purpose.REGISTER_DELAY, key)
             self.update(key)
         return True
 
@@ -135,16 +151,16 @@ class PoisonReverse:
             announcers = [each for each in announcers if each.external]
         if next_hop and next_hop.interface and not next_hop.interface.admits(group):
             next_hop = None
-        wanted, before = (
-            next_hop if (registered and ours) or announcers else None,
-            self._sent.pop(key, None),
-        )
+        # Announce the source if we are its RP, or if another peer has announced it to us.
+        wanted = next_hop if (registered and ours) or announcers else None
+        before = self._sent.pop(key, None)
         if wanted:
             self._sent[key] = wanted
         if wanted is not before:
             for peering in filter(None, (before, wanted)):
+                pr_bit = peering is wanted
                 self._queue.send(
-                    peering, Entry(AttributeType.POISON_REVERSE, group, source, peering is wanted)
+                    peering, Entry(AttributeType.POISON_REVERSE, group, source, pr_bit)
                 )
             # The path toward the root domain has changed or ended while data still arrives. Keep
             # sending on the old link while BGP and BGMP build a new path: until the old peer
@@ -152,8 +168,8 @@ class PoisonReverse:
             if before and before.interface and flow and flow.activity:
                 self._trees.keep_sending(group, source, before.interface)
             if wanted and wanted.interface and ours:
-                self._new_sources.setdefault(group, {})[source] = 0
-                self._start_timer(SHARED_TREE_TIME, "new-source", key)
+                self._new_source_phases.setdefault(group, {})[source] = _Phase.SHARED_TREE
+                self._start_timer(PHASE_TIME, _Purpose.PHASE, key)
         if wanted or before:
             self._update_forwarding(key)
 
@@ -171,9 +187,14 @@ class PoisonReverse:
     def _update_forwarding(self, key: Key) -> None:
         """Update the downstream state that forwards the flow toward the root domain."""
         source, group = key
-        new_sources, next_hop = self._new_sources.get(group, {}), self._rib.next_hop_peer(group)
+        new_sources, next_hop = (
+            self._new_source_phases.get(group, {}),
+            self._rib.next_hop_peer(group),
+        )
         link: Interface | None = self._sent[key].interface if key in self._sent else None
-        self._trees.send_toward_root(group, source, None if new_sources.get(source) == 0 else link)
+        only_shared_tree = new_sources.get(source) is _Phase.SHARED_TREE
+        self._trees.send_toward_root(group, source, None if only_shared_tree else link)
+        # While the group has a new source, also forward (*,G), so that we join the RP's tree.
         self._trees.send_toward_root(
             group, ANY, next_hop.interface if new_sources and next_hop else None
         )
@@ -183,21 +204,21 @@ class PoisonReverse:
         if flow := self._tib.find(*key):
             flow.path_changed()
 
-    def _start_timer(self, seconds: float, purpose: str, key: Key) -> None:
+    def _start_timer(self, seconds: float, purpose: _Purpose, key: Key) -> None:
         if (purpose, key) not in self._timers:
             self._timers[purpose, key] = self._context.timers.timer(
                 lambda: self._on_timer(purpose, key)
             )
         self._timers[purpose, key].start(seconds)
 
-    def _on_timer(self, purpose: str, key: Key) -> None:
+    def _on_timer(self, purpose: _Purpose, key: Key) -> None:
         """Handle the expiry of one of a flow's three timers."""
         del self._timers[purpose, key]
         source, group = key
-        if purpose == "accept":
+        if purpose is _Purpose.UNANNOUNCED_DATA:
             self._unannounced.pop(key, None)
             self._update_path(key)
-        elif purpose == "hold":
+        elif purpose is _Purpose.REGISTER_DELAY:
             delayed = self._delayed.pop(key)
             self._delayed_count -= len(delayed)
             for outer, register in delayed:
@@ -206,13 +227,12 @@ class PoisonReverse:
                 # `review` is the first step of `Tib.settle`, and changes no forwarding entry.
                 self._tib.review()
             self.update(key)
-        # Join the source, and keep the shared tree for now.
-        elif self._new_sources[group][source] == 0:
-            self._new_sources[group][source] = 1
-            self._start_timer(SHARED_TREE_TIME, purpose, key)
+        elif self._new_source_phases[group][source] is _Phase.SHARED_TREE:
+            self._new_source_phases[group][source] = _Phase.BOTH_TREES
+            self._start_timer(PHASE_TIME, purpose, key)
             self._update_forwarding(key)
         else:
-            del self._new_sources[group][source]
-            if not self._new_sources[group]:
-                del self._new_sources[group]
+            del self._new_source_phases[group][source]
+            if not self._new_source_phases[group]:
+                del self._new_source_phases[group]
             self._update_forwarding(key)

@@ -14,20 +14,32 @@ def to_attribute(message: pim.Message) -> Entry | None:
     """
     match message:
         case QosJoin(number, group, source, rate, holdtime, _, trail):
-            return Entry(AttributeType.QOS_JOIN, group, source, 0, number, rate, holdtime, trail)
+            return Entry(
+                AttributeType.QOS_JOIN,
+                group,
+                source,
+                number=number,
+                rate=rate,
+                holdtime=holdtime,
+                addresses=trail,
+            )
         case QosConfirm(number, group, source, rate, path):
-            return Entry(AttributeType.QOS_CONFIRM, group, source, 0, number, rate, 0, path)
+            return Entry(
+                AttributeType.QOS_CONFIRM, group, source, number=number, rate=rate, addresses=path
+            )
         case JoinNack(number, group, source, reason, _, held):
-            return Entry(AttributeType.JOIN_NACK, group, source, reason, number, held)
+            return Entry(
+                AttributeType.JOIN_NACK, group, source, flag=reason, number=number, rate=held
+            )
     return None
 
 
 def to_message(entry: Entry) -> QosJoin | QosConfirm | JoinNack:
     """The PIM message for a reservation attribute that a peer has sent."""
-    flow = entry.number, entry.group, entry.source
+    common_fields = entry.number, entry.group, entry.source
     match entry.attribute:
         case AttributeType.QOS_JOIN:
-            return QosJoin(*flow, entry.rate, entry.holdtime, (), entry.addresses)
+            return QosJoin(*common_fields, entry.rate, entry.holdtime, trail=entry.addresses)
         case AttributeType.QOS_CONFIRM:
-            return QosConfirm(*flow, entry.rate, entry.addresses)
-    return JoinNack(*flow, entry.flag, ANY, entry.rate)
+            return QosConfirm(*common_fields, entry.rate, entry.addresses)
+    return JoinNack(*common_fields, reason=entry.flag, link=ANY, held=entry.rate)

@@ -25,6 +25,7 @@ MIN_ADVERTISEMENT_INTERVAL = 0.05  # MinRouteAdvertisementIntervalTimer (9.2.1.1
 LOCAL_PREF = 100
 # A route with more domains in its path is ignored.
 MAX_AS_PATH = 200
+_MALFORMED_AS_PATH = 11  # a subcode of `Code.UPDATE`
 
 
 class Route(NamedTuple):
@@ -54,11 +55,12 @@ class Rib:
         self._identifier = identifier
         self._changed = changed  # called when a prefix gets, changes or loses its next-hop peer
         self._routes: dict[Prefix, dict[Peering | None, bgp.Attributes]] = {}
-        self._lengths: Counter[int] = Counter()
-        self._prefix_counts: Counter[Peering | None] = Counter()
+        self._prefix_lengths: Counter[int] = Counter()  # how many prefixes have each length
+        self._prefix_counts: Counter[Peering | None] = Counter()  # by the peer that sent them
+        # For each prefix: the best route's peer, and whether the route leads to another domain.
         self._best: dict[Prefix, tuple[Peering | None, bool]] = {}
         self._adj_ribs_out: defaultdict[Peering, dict[Prefix, bgp.Attributes]] = defaultdict(dict)
-        self._pending: dict[Prefix, None] = {}
+        self._pending: dict[Prefix, None] = {}  # the prefixes to advertise next, as an ordered set
         # The bandwidth that can still be reserved, by interface.
         self.available: dict[str, int] = {}
         self._next_advertisement = 0.0
@@ -66,13 +68,13 @@ class Rib:
 
     def routes(self, address: Address) -> list[Route]:
         """The routes of the longest matching prefix that has usable ones, the best first."""
-        for length in sorted(self._lengths, reverse=True):
+        for length in sorted(self._prefix_lengths, reverse=True):
             if usable := self._ranked(Prefix.of(address, length)):
                 return usable
         return []
 
     def next_hop_peer(self, address: Address) -> Peering | None:
-        """The next-hop peer toward an address. It is None in our domain, or without a route."""
+        """The peer of the best route to an address in another domain, or else None."""
         routes = self.routes(address)
         return routes[0].peering if routes and routes[0].foreign else None
 
@@ -85,8 +87,9 @@ class Rib:
         """Make the routes that we originate match the configuration."""
         settings = InterdomainSettings.of(self._context.config)
         wanted = {*settings.networks, *settings.groups}
-        for prefix in sorted(wanted ^ {p for p, known in self._routes.items() if None in known}):
-            self._put(
+        originated = {prefix for prefix, by_peer in self._routes.items() if None in by_peer}
+        for prefix in sorted(wanted ^ originated):
+            self._set_route(
                 prefix, None, bgp.Attributes(bandwidth=UNLIMITED) if prefix in wanted else None
             )
 
@@ -94,18 +97,21 @@ class Rib:
         attributes, config = update.attributes, self._context.config
         domains = attributes.domains
         if update.announced and peering.external and domains[:1] != [peering.settings.domain]:
-            raise SessionError("an AS path that does not begin with its sender", Code.UPDATE, 11)
+            raise SessionError(
+                "an AS path that does not begin with its sender", Code.UPDATE, _MALFORMED_AS_PATH
+            )
+        # Each attribute has a header of up to four bytes.
         if sum(len(value) + 4 for _, value in attributes.others) > bgp.MAX_OTHER_BYTES:
             attributes = attributes._replace(others=())
         if peering.external:
             attributes = attributes._replace(local_pref=None)
-        looped = InterdomainSettings.of(config).domain in domains or len(domains) > MAX_AS_PATH
+        unusable = InterdomainSettings.of(config).domain in domains or len(domains) > MAX_AS_PATH
         for prefix in update.withdrawn:
-            self._put(prefix, peering, None)
+            self._set_route(prefix, peering, None)
         for prefix in update.announced:
             known = peering in self._routes.get(prefix, ())
             if known or self._prefix_counts[peering] < BgpLimits.of(config).prefixes:
-                self._put(prefix, peering, None if looped else attributes)
+                self._set_route(prefix, peering, None if unusable else attributes)
             else:
                 self._context.drop(
                     "prefix-limit", sender=peering.address, why="raise limits.prefixes"
@@ -117,7 +123,7 @@ class Rib:
             self._adj_ribs_out.pop(peering, None)
         for prefix in list(self._routes):
             kept = self._routes[prefix].get(peering) if peering.bgp.current else None
-            self._put(prefix, peering, kept)
+            self._set_route(prefix, peering, kept)
 
     def set_available(self, interface: str, available: int) -> None:
         """Record an interface's available bandwidth, and advertise it if a peer is there."""
@@ -128,43 +134,52 @@ class Rib:
 
     def rows(self) -> Iterator[dict[str, Any]]:
         for prefix in sorted(self._routes):
-            for rank, (peering, own) in enumerate(self._ranked(prefix)):
+            for rank, (peering, attributes) in enumerate(self._ranked(prefix)):
                 yield {
                     "prefix": str(prefix),
                     "best": rank == 0,
                     "peer": format_address(peering.address) if peering else None,
-                    "next_domain": next(iter(own.domains), None),
-                    "bits_per_s": None if own.bandwidth == UNLIMITED else own.bandwidth,
-                    "hops": own.hops,
-                    "path": own.domains,
+                    "next_domain": next(iter(attributes.domains), None),
+                    "bits_per_s": None
+                    if attributes.bandwidth == UNLIMITED
+                    else attributes.bandwidth,
+                    "hops": attributes.hops,
+                    "path": attributes.domains,
                 }
 
     def _ranked(self, prefix: Prefix) -> list[Route]:
         """The usable routes of a prefix, in order of preference (9.1.2.2)."""
 
         def rank(route: Route) -> tuple[int, ...]:
-            peering, own = route
-            exit_ = peering.identifier if peering and not peering.external else self._identifier()
-            preference = LOCAL_PREF if own.local_pref is None else own.local_pref
-            return -preference, own.hops, own.origin, exit_, peering.address if peering else 0
+            peering, attributes = route
+            # The border router by which the route leaves our domain. All speakers rank it alike.
+            border = peering.identifier if peering and not peering.external else self._identifier()
+            preference = LOCAL_PREF if attributes.local_pref is None else attributes.local_pref
+            peer_address = peering.address if peering else 0
+            return -preference, attributes.hops, attributes.origin, border, peer_address
 
         known = self._routes.get(prefix, {}).items()
-        return sorted((Route(p, own) for p, own in known if p is None or p.up), key=rank)
+        usable = (Route(peer, attributes) for peer, attributes in known if peer is None or peer.up)
+        return sorted(usable, key=rank)
 
-    def _put(self, prefix: Prefix, peering: Peering | None, own: bgp.Attributes | None) -> None:
+    def _set_route(
+        self, prefix: Prefix, peering: Peering | None, attributes: bgp.Attributes | None
+    ) -> None:
         """Store a peer's route for a prefix, or with None remove it."""
         known = self._routes.get(prefix)
-        if known is None and own is None:
+        if known is None and attributes is None:
             return
         if known is None:
             known = self._routes[prefix] = {}
-            self._lengths[prefix.length] += 1
-        self._prefix_counts[peering] += (own is not None) - (known.pop(peering, None) is not None)
-        if own is not None:
-            known[peering] = own
+            self._prefix_lengths[prefix.length] += 1
+        if known.pop(peering, None) is not None:
+            self._prefix_counts[peering] -= 1
+        if attributes is not None:
+            self._prefix_counts[peering] += 1
+            known[peering] = attributes
         if not known:
             del self._routes[prefix]
-            self._lengths -= Counter([prefix.length])
+            self._prefix_lengths -= Counter([prefix.length])
         self._schedule(prefix)
         before, ranked = self._best.pop(prefix, None), self._ranked(prefix)
         if ranked:
@@ -179,10 +194,8 @@ class Rib:
     def _advertise(self) -> None:
         """Send each peer the routes that differ from its Adj-RIB-Out."""
         pending = {prefix: self._ranked(prefix) for prefix in self._pending}
-        self._pending, self._next_advertisement = (
-            {},
-            self._context.now() + MIN_ADVERTISEMENT_INTERVAL,
-        )
+        self._pending = {}
+        self._next_advertisement = self._context.now() + MIN_ADVERTISEMENT_INTERVAL
         for peering in self._peerings:
             peer_open = peering.bgp.current and peering.bgp.current.peer_open
             if not (peer_open and peer_open.multicast):
@@ -202,17 +215,18 @@ class Rib:
     def _export(self, peering: Peering, ranked: list[Route]) -> bgp.Attributes | None:
         """The attributes to advertise to a peer for a prefix, or None for no route."""
         if not peering.external:
-            own = next((r for r in ranked if r.peering is None or r.peering.external), None)
-            here = self._identifier()
-            return own.attributes._replace(next_hop=here, local_pref=LOCAL_PREF) if own else None
+            # An internal peer gets our best route that was not learned from an internal peer.
+            route = next((r for r in ranked if r.peering is None or r.peering.external), None)
+            if route is None:
+                return None
+            return route.attributes._replace(next_hop=self._identifier(), local_pref=LOCAL_PREF)
         interface = peering.interface
         if not (ranked and interface) or peering.settings.domain in ranked[0].attributes.domains:
             return None
-        best = ranked[0].attributes.through(
-            InterdomainSettings.of(self._context.config).domain or 0
-        )
-        link = self.available.get(
-            interface.name, int(LinkSettings.of(interface.config).reservable or UNLIMITED)
-        )
-        least = min(link, UNLIMITED if best.bandwidth is None else best.bandwidth)
+        our_domain = InterdomainSettings.of(self._context.config).domain or 0
+        best = ranked[0].attributes.through(our_domain)
+        # The route's bandwidth is that of its narrowest link, including the link to this peer.
+        reservable = int(LinkSettings.of(interface.config).reservable or UNLIMITED)
+        link_bandwidth = self.available.get(interface.name, reservable)
+        least = min(link_bandwidth, UNLIMITED if best.bandwidth is None else best.bandwidth)
         return best._replace(next_hop=interface.address, bandwidth=least, local_pref=None)

@@ -20,6 +20,13 @@ from pimd.wire.address import Address, format_address, is_unicast
 OPEN_WAIT = 240.0  # the hold time until the peer's OPEN arrives
 MAX_CONNECT_RETRY = 60.0  # after errors, the ConnectRetry time doubles up to this many seconds
 COLLISION, SHUTDOWN = 7, 2  # subcodes of Cease (RFC 4486)
+_BAD_IDENTIFIER, _UNACCEPTABLE_HOLD_TIME = 3, 6  # subcodes of `Code.OPEN`
+_MAX_DOUBLINGS = 16  # of the ConnectRetry time, so that the number cannot overflow
+
+
+def _is_bad_message(code: int) -> bool:
+    """Whether a NOTIFICATION's code reports a malformed header, OPEN or UPDATE."""
+    return code < Code.HOLD_TIMER
 
 
 class Codec(Protocol):
@@ -33,7 +40,7 @@ class Codec(Protocol):
 
 
 class Owner(Protocol):
-    """What a session needs from the speaker."""
+    """What a session needs from its owner, the `Speaker`."""
 
     def make_open(self, session: "Session") -> Open:
         """The OPEN to send."""
@@ -60,7 +67,10 @@ class State(Enum):
 
 
 class Connection:
-    """One TCP connection of a session. A session has two during a connection collision."""
+    """One TCP connection of a session. `number` identifies it to the TCP driver.
+
+    A session has two connections if both ends connect at once. The RFCs call that a collision.
+    """
 
     def __init__(self, session: "Session", number: int, outgoing: bool) -> None:
         self._session = session
@@ -70,18 +80,18 @@ class Connection:
         self.outgoing = outgoing
         self.state = State.CONNECT
         self.peer_open: Open | None = None
-        self.ended: Callable[[], object] = lambda: None
+        self.ended: Callable[[], object] = lambda: None  # the speaker sets it; called on close
         self._buffer = bytearray()
         self._hold_time = OPEN_WAIT
-        self._hold = context.timers.timer(
+        self._hold_timer = context.timers.timer(
             lambda: self.fail(Notification(Code.HOLD_TIMER), "timed out")
         )
-        self._keepalive = context.timers.timer(lambda: self.send(Keepalive()))
+        self._keepalive_timer = context.timers.timer(lambda: self.send(Keepalive()))
 
     def on_connected(self) -> None:
         self.state = State.OPEN_SENT
         self.send(self._session.owner.make_open(self._session))
-        self._hold.start(OPEN_WAIT)
+        self._hold_timer.start(OPEN_WAIT)
 
     def on_data(self, data: bytes) -> None:
         """Handle the complete messages in the received bytes, and keep the rest."""
@@ -104,18 +114,21 @@ class Connection:
         self._context.sent[f"{codec.NAME}-{message.name}"] += 1
         self._context.outputs.append(Tcp(TcpAction.DATA, self.number, data=codec.encode(message)))
         if self._hold_time and self.peer_open:
-            self._keepalive.start(max(1, self._hold_time / 3 * self._context.rng.uniform(0.75, 1)))
+            # A third of the hold time, with jitter, but at least one second (RFC 4271 4.4 and 10).
+            self._keepalive_timer.start(
+                max(1, self._hold_time / 3 * self._context.rng.uniform(0.75, 1))
+            )
 
     def fail(self, notification: Notification, why: str) -> None:
         """Send a NOTIFICATION, and close the connection if the error is fatal."""
         if self.state is not State.CONNECT:
             self.send(notification)
         if notification.fatal:
-            self.close(why, error=notification.code < Code.HOLD_TIMER)
+            self.close(why, error=_is_bad_message(notification.code))
 
     def close(self, why: str, error: bool = False) -> None:
-        self._hold.stop()
-        self._keepalive.stop()
+        self._hold_timer.stop()
+        self._keepalive_timer.stop()
         self.state = State.IDLE
         self._context.outputs.append(Tcp(TcpAction.CLOSE, self.number))
         self.ended()
@@ -124,12 +137,12 @@ class Connection:
     def _on_message(self, message: Message) -> None:
         session = self._session
         self._context.received[f"{session.codec.NAME}-{message.name}"] += 1
-        self._hold.start(self._hold_time or float("inf"))
+        self._hold_timer.start(self._hold_time or float("inf"))
         match self.state, message:
             case _, Notification(code, subcode, fatal=fatal):
                 why = f"its NOTIFICATION {code}/{subcode}"
                 if fatal:
-                    self.close(why, error=code < Code.HOLD_TIMER)
+                    self.close(why, error=_is_bad_message(code))
                 else:
                     self._context.warn("peer-complains", why, peer=format_address(session.address))
             case State.OPEN_SENT, Open():
@@ -147,18 +160,22 @@ class Connection:
     def _on_open(self, peer_open: Open) -> None:
         session = self._session
         ours = session.owner.make_open(session)
-        if peer_open.hold_time in (1, 2):
-            raise SessionError(f"a hold time of {peer_open.hold_time} s", Code.OPEN, 6)
+        if peer_open.hold_time in (1, 2):  # it must be 0 (no limit), or at least 3 seconds
+            raise SessionError(
+                f"a hold time of {peer_open.hold_time} s", Code.OPEN, _UNACCEPTABLE_HOLD_TIME
+            )
         if not is_unicast(peer_open.identifier) or peer_open.identifier == ours.identifier:
-            raise SessionError("an identifier that is ours, or not unicast", Code.OPEN, 3)
+            raise SessionError(
+                "an identifier that is ours, or not unicast", Code.OPEN, _BAD_IDENTIFIER
+            )
         session.owner.check_open(session, peer_open)
         self.peer_open, self._hold_time = peer_open, min(peer_open.hold_time, ours.hold_time)
         self.state = State.OPEN_CONFIRM
-        self._hold.start(self._hold_time or float("inf"))
+        self._hold_timer.start(self._hold_time or float("inf"))
         # Connection collision (6.8): keep the one that the higher BGP Identifier has opened.
         for other in [each for each in session.connections if each.peer_open and each is not self]:
-            ours_wins = self.outgoing == (ours.identifier > peer_open.identifier)
-            loser = other if ours_wins and other.state is not State.ESTABLISHED else self
+            this_one_wins = self.outgoing == (ours.identifier > peer_open.identifier)
+            loser = other if this_one_wins and other.state is not State.ESTABLISHED else self
             loser.fail(Notification(Code.CEASE, COLLISION), "a second connection")
         if self.state is State.OPEN_CONFIRM:
             self.send(Keepalive())
@@ -183,10 +200,10 @@ class Session:
         self.connections: list[Connection] = []
         self.current: Connection | None = None  # the established one
         self.running = False
-        self.why: str | None = None  # the reason why the last connection ended
-        self.since = context.now()
-        self._errors = 0
-        self._retry = context.timers.timer(self._on_connect_retry)
+        self.last_error: str | None = None  # the reason why the last connection ended
+        self.since = context.now()  # when the session last went up or down
+        self._error_count = 0
+        self._retry_timer = context.timers.timer(self._on_connect_retry)
 
     @property
     def state(self) -> State:
@@ -197,18 +214,18 @@ class Session:
         ]
         return max(states, key=list(State).index)
 
-    def start(self, first: bool) -> None:
-        """Start to connect: at once if `first` is true, and otherwise after a delay.
+    def start(self, at_once: bool) -> None:
+        """Start to connect, at once or after a delay.
 
-        `first` is true at only one end of a session, so connection collisions are rare.
+        `at_once` is true at only one end of a session, so connection collisions are rare.
         """
         if not self.running:
             self.running = True
-            self._retry.start(0 if first else self._connect_retry_time() / 2)
+            self._retry_timer.start(0 if at_once else self._connect_retry_time() / 2)
 
     def stop(self, why: str) -> None:
         self.running = False
-        self._retry.stop()
+        self._retry_timer.stop()
         for connection in list(self.connections):
             connection.fail(Notification(Code.CEASE, SHUTDOWN), why)
 
@@ -226,21 +243,24 @@ class Session:
         return self.connections[-1]
 
     def established(self, connection: Connection) -> None:
-        self.current, self.why, self.since = connection, None, self.context.now()
-        self._retry.stop()
+        self.current, self.last_error, self.since = connection, None, self.context.now()
+        self._retry_timer.stop()
         self._report_change("session-up")
 
     def closed(self, connection: Connection, why: str, error: bool) -> None:
-        """Handle the end of a connection, and schedule the next attempt."""
+        """Handle the end of a connection, and schedule the next attempt.
+
+        `error` says that a malformed message has ended it. Each such end doubles the wait.
+        """
         self.connections.remove(connection)
         if self.current not in (None, connection):
             return
-        self.why = why
+        self.last_error = why
         if error:
             was_stable = self.current and self.context.now() - self.since > MAX_CONNECT_RETRY
-            self._errors = 1 if was_stable else self._errors + 1
-        if self.running and (error or not self._retry.running):
-            self._retry.start(self._connect_retry_time())
+            self._error_count = 1 if was_stable else self._error_count + 1
+        if self.running and (error or not self._retry_timer.running):
+            self._retry_timer.start(self._connect_retry_time())
         if self.current:
             self.current, self.since = None, self.context.now()
             self._report_change("session-down", why=why)
@@ -248,12 +268,15 @@ class Session:
     def _on_connect_retry(self) -> None:
         if not any(each.outgoing and each.state is not State.CONNECT for each in self.connections):
             self._connect(self)
-        self._retry.start(self._connect_retry_time())
+        self._retry_timer.start(self._connect_retry_time())
 
     def _connect_retry_time(self) -> float:
         """The time until the next attempt to connect, with backoff and jitter."""
-        usual = InterdomainSettings.of(self.context.config).retry
-        delay = min(usual * 2 ** min(self._errors, 16), max(usual, MAX_CONNECT_RETRY))
+        configured = InterdomainSettings.of(self.context.config).retry
+        delay = min(
+            configured * 2 ** min(self._error_count, _MAX_DOUBLINGS),
+            max(configured, MAX_CONNECT_RETRY),
+        )
         return float(delay * self.context.rng.uniform(0.75, 1))
 
     def _report_change(self, event: str, **fields: str) -> None:

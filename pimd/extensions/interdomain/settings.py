@@ -27,8 +27,8 @@ class PeerSettings(Section, frozen=True, kw_only=True):
 
     address: Unicast
     domain: Domain
-    interface: str | None = None  # toward a peer of another domain
-    bgmp: bool = True
+    interface: str | None = None  # the link to the peer, if it is in another domain
+    bgmp: bool = True  # False: the peer has only a BGP session
     bgp_port: Port | None = None  # None: the same as ours
 
 
@@ -37,15 +37,16 @@ class InterdomainSettings(Table, frozen=True, kw_only=True):
 
     table = "interdomain"
 
-    domain: Domain | None = None  # the AS number, which turns this on
-    address: Unicast | None = None  # for the peers in our domain; None: the machine's highest
+    domain: Domain | None = None  # our AS number; None turns the extension off
+    # Our BGP Identifier, and our address for the peers in our domain. None: the highest address.
+    address: Unicast | None = None
     peers: tuple[PeerSettings, ...] = ()
-    networks: tuple[Network, ...] = ()  # where the domain's sources are
+    networks: tuple[Network, ...] = ()  # the prefixes of the domain's sources, which BGP advertises
     groups: tuple[GroupRange, ...] = ()  # the ranges for which this is the root domain
     bgp_port: Port = 179
     bgmp_port: Port = 264
     hold_time: Annotated[float, Meta(ge=3, le=65535, extra=DURATION)] = 90.0
-    retry: Period = 5.0  # between two attempts to connect
+    retry: Period = 5.0  # the time between two attempts to connect
 
 
 class BgpLimits(Table, frozen=True, kw_only=True):
@@ -53,7 +54,7 @@ class BgpLimits(Table, frozen=True, kw_only=True):
 
     table = "limits"
 
-    prefixes: Limit = 100_000  # from one BGP peer
+    prefixes: Limit = 100_000  # the most prefixes that are accepted from one BGP peer
 
 
 SETTINGS = (InterdomainSettings, BgpLimits)
@@ -65,24 +66,24 @@ def enabled(config: Config, platform: Platform) -> bool:
 
 def check(config: Config, fail: Fail) -> None:
     """Refuse settings that contradict each other."""
-    own = InterdomainSettings.of(config)
-    if own.domain is None and (own.peers or own.networks or own.groups):
+    settings = InterdomainSettings.of(config)
+    if settings.domain is None and (settings.peers or settings.networks or settings.groups):
         fail("this has no effect without the router's own interdomain.domain", "interdomain")
-    if own.bgp_port == own.bgmp_port:
+    if settings.bgp_port == settings.bgmp_port:
         fail("BGP has this port; give each its own", "interdomain", "bgmp_port")
     qos = getattr(config, "qos", None)  # that extension may not be installed
-    if own.address and qos and qos.enabled and own.address != qos.router_id:
+    if settings.address and qos and qos.enabled and settings.address != qos.router_id:
         fail(
-            "reservations know a border by its qos.router_id; set that to the same",
+            "reservations identify a border router by its qos.router_id; set that to this address",
             "interdomain",
             "address",
         )
-    for position, peer in enumerate(own.peers):
-        where, earlier = ("interdomain", "peers", position), own.peers[:position]
+    for position, peer in enumerate(settings.peers):
+        where, earlier = ("interdomain", "peers", position), settings.peers[:position]
         interface = config.interfaces.get(peer.interface or "")
         if any(other.address == peer.address for other in earlier):
             fail("this address was already given; keep one of them", *where)
-        if peer.domain == own.domain:
+        if peer.domain == settings.domain:
             if peer.interface:
                 fail(
                     "only a peer of another domain has an interface; remove it", *where, "interface"
@@ -93,4 +94,4 @@ def check(config: Config, fail: Fail) -> None:
             fix = f"give [interfaces.{peer.interface}] passive = true"
             fail(f"PIM must not cross a domain's border; {fix}", *where, "interface")
         elif peer.bgmp and any(o.bgmp and o.interface == peer.interface for o in earlier):
-            fail("an interface takes one BGMP peer", *where, "interface")
+            fail("an interface can have only one BGMP peer", *where, "interface")

@@ -19,10 +19,12 @@ from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire import pim
 from pimd.wire.address import ANY, EVERYTHING, Address, Prefix, format_address, is_multicast
 
-# Numbers for outgoing connections. They are global, so that a speaker that a reload starts never
-# reuses one.
-_NUMBERS = count(1)
-_PORT_TAKEN = b"set interdomain.bgp_port or bgmp_port to a free one"
+# Numbers for outgoing connections. A reload may create a new `Speaker`. The counter is global so
+# that the new one never reuses a number.
+_CONNECTION_NUMBERS = count(1)
+# The TCP driver adds this to its error message if it cannot listen on a port.
+_PORT_TAKEN_ADVICE = b"set interdomain.bgp_port or bgmp_port to a free one"
+_BAD_PEER_AS, _UNSUPPORTED_CAPABILITY = 2, 7  # subcodes of `Code.OPEN`
 
 
 class Speaker:
@@ -40,7 +42,7 @@ class Speaker:
         self.trees = Trees(self._tib, self.rib, self._queue, peerings)
         self.poison_reverse = PoisonReverse(self._tib, self.rib, self.trees, self._queue)
         self._changed_prefixes: dict[Prefix, None] = {}
-        self._timer = self._context.timers.timer(self._follow_routes)
+        self._route_change_timer = self._context.timers.timer(self._apply_route_changes)
 
     @property
     def _settings(self) -> InterdomainSettings:
@@ -63,10 +65,12 @@ class Speaker:
             if each.address not in self.peerings:
                 self.peerings[each.address] = Peering(self._router, each, self, self._connect)
                 self._router.interfaces.other_routers[each.address] = each.interface
-        wanted = {settings.bgp_port} if settings.peers else set()
-        self._listen(wanted | {settings.bgmp_port for each in settings.peers if each.bgmp})
+        ports = {settings.bgp_port} if settings.peers else set()
+        if any(each.bgmp for each in settings.peers):
+            ports.add(settings.bgmp_port)
+        self._listen(ports)
         self.rib.originate()
-        self.follow_interfaces()
+        self.update_interfaces()
         self.trees.restore()
         self._routes_changed(EVERYTHING)
 
@@ -77,9 +81,9 @@ class Speaker:
                 return ExternalPeer(peering.address, peering.settings.domain, send)
         return None
 
-    def follow_interfaces(self) -> None:
+    def update_interfaces(self) -> None:
         for peering in self.peerings.values():
-            peering.follow_interface()
+            peering.update_interface()
 
     def close(self) -> None:
         for peering in self.peerings.values():
@@ -88,7 +92,7 @@ class Speaker:
         self._listen(set())
         self.poison_reverse.close()
         self.trees.close()
-        for timer in self._timer, self.rib.timer, self._queue.timer:
+        for timer in self._route_change_timer, self.rib.timer, self._queue.timer:
             timer.stop()
 
     # Connections
@@ -99,7 +103,7 @@ class Speaker:
         if event.action is TcpAction.OPEN and event.number < 0:
             self._accept(event)
         elif connection is None:
-            pass
+            pass  # we have already closed it
         elif event.action is TcpAction.OPEN and self._is_misrouted(connection.address):
             connection.close("the route to it leaves by another interface")
         elif event.action is TcpAction.OPEN:
@@ -120,10 +124,10 @@ class Speaker:
         self._context.outputs.append(Tcp(TcpAction.CLOSE, event.number))
 
     def _is_misrouted(self, address: Address) -> bool:
-        """Whether the route to an external peer avoids its interface. If so, count a drop.
+        """Whether the route to an external peer uses the wrong interface. If so, count a drop.
 
-        Only a host that receives our half of the TCP handshake can complete it. So the route to the
-        address shows where the other end really is.
+        This stops a host on another link from using the peer's address. Only a host that receives
+        our half of the TCP handshake can complete it, so the route shows where the other end is.
         """
         interface = self.peerings[address].interface
         route = self._router.rpf.route(address) if interface else None
@@ -138,9 +142,9 @@ class Speaker:
         peering, settings = self.peerings[session.address], self._settings
         bgp_port = peering.settings.bgp_port or settings.bgp_port
         port = bgp_port if session is peering.bgp else settings.bgmp_port
-        number = self._add(session, next(_NUMBERS)).number
+        number = self._add(session, next(_CONNECTION_NUMBERS)).number
         self._context.outputs.append(
-            Tcp(TcpAction.OPEN, number, session.address, port, peering.local)
+            Tcp(TcpAction.OPEN, number, session.address, port, peering.local_address)
         )
 
     def _add(self, session: Session, number: int) -> Connection:
@@ -151,22 +155,25 @@ class Speaker:
     def _listen(self, ports: set[int]) -> None:
         for port in sorted(ports ^ self._ports):
             action = TcpAction.LISTEN if port in ports else TcpAction.STOP_LISTENING
-            self._context.outputs.append(Tcp(action, 0, port=port, data=_PORT_TAKEN))
+            self._context.outputs.append(Tcp(action, 0, port=port, data=_PORT_TAKEN_ADVICE))
         self._ports = ports
 
     # The methods of `session.Owner`
 
     def make_open(self, session: Session) -> Open:
         settings = self._settings
-        return Open(round(settings.hold_time), self.identifier, settings.domain or 0, True, True)
+        hold_time, domain = round(settings.hold_time), settings.domain or 0
+        return Open(hold_time, self.identifier, domain, four_octets=True, multicast=True)
 
     def check_open(self, session: Session, peer_open: Open) -> None:
         peering = self.peerings[session.address]
         if session is peering.bgp and peer_open.domain != peering.settings.domain:
-            raise SessionError(f"it is in domain {peer_open.domain}", Code.OPEN, 2)
+            raise SessionError(f"it is in domain {peer_open.domain}", Code.OPEN, _BAD_PEER_AS)
         if session is peering.bgp and not peer_open.four_octets:
             needed = bgp.four_octets(self.make_open(session).domain)
-            raise SessionError("it lacks four-octet AS numbers", Code.OPEN, 7, needed)
+            raise SessionError(
+                "it lacks four-octet AS numbers", Code.OPEN, _UNSUPPORTED_CAPABILITY, needed
+            )
 
     def changed(self, session: Session) -> None:
         peering = self.peerings[session.address]
@@ -188,14 +195,13 @@ class Speaker:
             self.rib.on_update(peering, message)
             return
         assert isinstance(message, bgmp.Update)
-        self.trees.receive(
-            peering,
-            [each for each in message.entries if each.attribute <= bgmp.AttributeType.PRUNE],
-        )
+        join_or_prune = bgmp.AttributeType.JOIN, bgmp.AttributeType.PRUNE
+        self.trees.receive(peering, [e for e in message.entries if e.attribute in join_or_prune])
         for entry in (each for each in message.entries if each.source != ANY):
             if entry.attribute is bgmp.AttributeType.POISON_REVERSE:
                 self._on_poison_reverse(peering, entry)
             elif entry.attribute >= bgmp.AttributeType.QOS_JOIN and peering.interface:
+                # The three reservation attributes have the highest type numbers.
                 self._receive_reservation(Peer(peering.interface, peering.address), entry)
 
     def _on_poison_reverse(self, peering: Peering, entry: bgmp.Entry) -> None:
@@ -223,23 +229,22 @@ class Speaker:
 
     def _routes_changed(self, prefix: Prefix) -> None:
         self._changed_prefixes[prefix] = None
-        self._timer.at_most(0)
+        self._route_change_timer.at_most(0)
 
-    def _follow_routes(self) -> None:
+    def _apply_route_changes(self) -> None:
         """Re-evaluate the groups and flows that the changed prefixes cover."""
         prefixes, self._changed_prefixes = self._changed_prefixes, {}
 
         def affected(address: Address) -> bool:
             return any(prefix.covers(address) for prefix in prefixes)
 
-        sources = not all(is_multicast(prefix.address) for prefix in prefixes)
-        for group in filter(
-            affected, list(dict.fromkeys([*self._tib.groups, *self.trees.groups()]))
-        ):
+        has_unicast_prefix = not all(is_multicast(prefix.address) for prefix in prefixes)
+        groups = dict.fromkeys([*self._tib.groups, *self.trees.groups()])
+        for group in filter(affected, groups):
             self.trees.update_group(group)
         for star_g in self._tib.groups.values():
             group_affected = affected(star_g.group)
-            for flow in star_g.flows.values() if group_affected or sources else ():
+            for flow in star_g.flows.values() if group_affected or has_unicast_prefix else ():
                 if group_affected or affected(flow.source):
                     flow.path_changed()
         for key in self.poison_reverse.flows():

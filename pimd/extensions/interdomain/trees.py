@@ -5,8 +5,8 @@ because the session replaces PIM's periodic Joins. Our own Joins and Prunes are 
 core's state, and only changes are sent.
 
 When the route toward a root domain changes, we stay joined to (*,G) at the old next-hop peer for
-`OLD_PATH_TIME`. We also keep forwarding our sources' packets to it for that time. An (S,G) Prune
-ends either of these sooner for one source.
+`OLD_PATH_TIME`. We also keep forwarding our sources' packets to it for that time. For a single
+source, an (S,G) Prune stops the packets sooner, in either direction.
 """
 
 from collections import defaultdict
@@ -55,16 +55,20 @@ class Trees:
         self._peerings = peerings
         self._received: dict[Address, dict[Peering, JoinState]] = {}
         self._sent: dict[Address, dict[Peering, JoinState]] = {}
+        # By group and source: the link on which we forward toward the root domain without a Join.
         self._toward_root: defaultdict[Address, dict[Address, Interface]] = defaultdict(dict)
         context = tib.context
         self.old_links = OldLinks(context, self._prune_old_link)
         # A parent is the peer at which we have joined (*,G). After a route change, the old parent
         # is in `_old_parents` while flows may still choose it. It is then in `_leaving` until all
         # flows have changed to another path.
-        self._old_parents: Deadlines[tuple[Address, Peering]] = Deadlines(context, self._leave)
-        self._leaving: Deadlines[tuple[Address, Peering]] = Deadlines(context, self._left)
+        self._old_parents: Deadlines[tuple[Address, Peering]] = Deadlines(
+            context, self._start_leaving
+        )
+        self._leaving: Deadlines[tuple[Address, Peering]] = Deadlines(context, self._finish_leaving)
+        # The link, group and source of such forwarding that continues after a route change.
         self._old_toward_root: Deadlines[tuple[Interface, Address, Address]] = Deadlines(
-            context, lambda key: self._apply(*key)
+            context, lambda key: self._update_downstream(*key)
         )
 
     def close(self) -> None:
@@ -77,11 +81,13 @@ class Trees:
 
     def parent(self, group: Address) -> Peering | None:
         """The external peer by which this router has joined the shared tree."""
-        sent = self._sent.get(group, {})
-        return next((p for p, s in sent.items() if s.shared and not s.old and p.external), None)
+        for peering, state in self._sent.get(group, {}).items():
+            if peering.external and state.shared and not state.old:
+                return peering
+        return None
 
     def old_parent(self, group: Address) -> Peering | None:
-        """The external peer that was the parent just now, if it still has a route to the root."""
+        """The external peer that was the parent before a route change, if it still has a route."""
         old = [p for p in self._sent.get(group, ()) if (group, p) in self._old_parents]
         routes = self._rib.routes(group) if old else ()
         return next((p for p, _ in routes if p and p.external and p in old), None)
@@ -96,27 +102,27 @@ class Trees:
 
     def receive(self, peering: Peering, entries: list[Entry]) -> None:
         """Handle a peer's Joins and Prunes."""
-        touched: dict[tuple[Address, Address], None] = {}
+        affected: dict[tuple[Address, Address], None] = {}
         for attribute, group, source, *_ in entries:
             join = attribute is AttributeType.JOIN
             if not self._admits(peering, group, source, join):
                 continue
             state = self._received.setdefault(group, {}).setdefault(peering, JoinState())
-            touched[group, source] = None
+            affected[group, source] = None
             if peering.interface and not join:
                 self._old_toward_root.discard((peering.interface, group, source))
             # A (*,G) Join or Prune also clears the state of the group's sources (5.4).
             if source == ANY:
-                touched |= dict.fromkeys((group, each) for each in state.sources)
+                affected |= dict.fromkeys((group, each) for each in state.sources)
                 state.shared, state.sources = join, {}
             elif join or state.shared:
                 state.sources[source] = join
             else:
                 state.sources.pop(source, None)
             _remove_empty(self._received, group, peering)
-        for group, source in touched:
+        for group, source in affected:
             if peering.interface:
-                self._apply(peering.interface, group, source)
+                self._update_downstream(peering.interface, group, source)
             if source == ANY:
                 self.update_group(group)
 
@@ -130,13 +136,14 @@ class Trees:
             self._toward_root[group][source] = link
         elif not self._toward_root[group]:
             del self._toward_root[group]
-        for each in filter(None, (before, link)) if link is not before else ():
-            self._apply(each, group, source)
+        if link is not before:
+            for each in filter(None, (before, link)):
+                self._update_downstream(each, group, source)
 
     def keep_sending(self, group: Address, source: Address, link: Interface) -> None:
         """Go on forwarding a source on the old link toward the root, until its peer prunes."""
         self._old_toward_root.add((link, group, source), OLD_PATH_TIME)
-        self._apply(link, group, source)
+        self._update_downstream(link, group, source)
 
     def remove_peer(self, peering: Peering) -> None:
         """Delete the state of a peer whose session has ended."""
@@ -149,15 +156,18 @@ class Trees:
                 self.receive(peering, [Entry(AttributeType.PRUNE, group)])
 
     def restore(self) -> None:
-        """Create the peers' downstream state again, which a reload clears on passive interfaces."""
+        """Create the peers' downstream state again after a reload, which has cleared it.
+
+        The core clears it because links to other domains are passive interfaces.
+        """
         for group, states in self._received.items():
             for peering, state in states.items():
                 if peering.interface:
                     for source in ANY, *state.sources:
-                        self._apply(peering.interface, group, source)
+                        self._update_downstream(peering.interface, group, source)
         for group, links in self._toward_root.items():
             for source, link in links.items():
-                self._apply(link, group, source)
+                self._update_downstream(link, group, source)
 
     def _admits(self, peering: Peering, group: Address, source: Address, join: bool) -> bool:
         """Whether to accept a Join or Prune. It also creates the core's state for it."""
@@ -176,20 +186,19 @@ class Trees:
             return link is not None and self._tib.flow(source, group) is not None
         return False
 
-    def _apply(self, link: Interface, group: Address, source: Address) -> None:
+    def _update_downstream(self, link: Interface, group: Address, source: Address) -> None:
         """Make the core's downstream state on a link match the BGMP state."""
         received = self._received.get(group, {})
         state = next(
             (state for peering, state in received.items() if peering.interface is link), JoinState()
         )
-        ours = self._toward_root.get(group, {}).get(source) is link
-        ours = ours or (link, group, source) in self._old_toward_root
+        toward_root = self._toward_root.get(group, {}).get(source) is link
+        toward_root = toward_root or (link, group, source) in self._old_toward_root
+        # True: the peer has joined. False: it has not joined (*,G), or has pruned the source.
         requested = state.shared if source == ANY else state.sources.get(source)
         usable = link.running and link.admits(group)
-        joined, pruned = (
-            usable and bool(requested or ours),
-            usable and requested is False and source != ANY,
-        )
+        joined = usable and bool(requested or toward_root)
+        pruned = usable and requested is False and source != ANY
         tib = self._tib
         if source == ANY:
             _set_joined(tib.group(group) if joined else tib.groups.get(group), link, joined)
@@ -207,32 +216,33 @@ class Trees:
     def update_group(self, group: Address) -> None:
         """Join (*,G) at the next-hop peer toward the root domain if needed, and prune others."""
         star_g, next_hop = self._tib.groups.get(group), self._rib.next_hop_peer(group)
-        members = star_g is not None and star_g.i_am_rp and bool(star_g.immediate_olist())
-        internal_join = any(
-            w.shared and not p.external for p, w in self._received.get(group, {}).items()
-        )
-        wanted = (
-            next_hop if next_hop and (members or (internal_join and next_hop.external)) else None
-        )
+        # The RP joins for its domain's members. A border router passes on an internal peer's Join.
+        rp_has_members = star_g is not None and star_g.i_am_rp and bool(star_g.immediate_olist())
+        received = self._received.get(group, {}).items()
+        internal_join = any(state.shared and not peering.external for peering, state in received)
+        passes_on_join = internal_join and next_hop is not None and next_hop.external
+        wanted = next_hop if rp_has_members or passes_on_join else None
         if wanted and wanted.interface and not wanted.interface.admits(group):
             wanted = None
-        moved = False
+        parent_changed = False
         for peering in dict.fromkeys([*self._sent.get(group, ()), *filter(None, [wanted])]):
             state = self._sent.setdefault(group, {}).setdefault(peering, JoinState())
             allowed = not peering.interface or peering.interface.admits(group)
             if state.shared and peering is not next_hop and allowed and not state.old:
-                state.old = moved = True
+                state.old = parent_changed = True  # the route has changed; stay joined for a while
                 self._old_parents.add((group, peering), OLD_PATH_TIME)
             elif state.old and (peering is next_hop or not allowed):
-                state.old, moved = False, True
+                # The route has come back to this peer, or a boundary ends the old Join at once.
+                state.old, parent_changed = False, True
                 self._forget_old_join(group, peering)
             if not state.old and state.shared != (peering is wanted):
-                state.shared, moved = peering is wanted, True
+                state.shared, parent_changed = peering is wanted, True
                 state.sources = {source: True for source, joined in state.sources.items() if joined}
                 self._send_all(peering, group, state)
             _remove_empty(self._sent, group, peering)
-        for flow in star_g.flows.values() if star_g and moved else ():
-            flow.path_changed()
+        if star_g and parent_changed:
+            for flow in star_g.flows.values():
+                flow.path_changed()
 
     def update_flow(self, flow: Flow) -> None:
         """Send each external peer the (S,G) Join or Prune that the flow's state calls for."""
@@ -251,6 +261,7 @@ class Trees:
             if desired is None:
                 del state.sources[source]
             if desired is None and state.shared:
+                # Only a (*,G) Join can put the source back on the shared tree.
                 self._send_all(peering, group, state)
             else:
                 self._queue.send(
@@ -271,13 +282,13 @@ class Trees:
                 self._queue.send(peering, Entry(AttributeType.PRUNE, flow.group, flow.source))
         flow.mark_changed()
 
-    def _leave(self, key: tuple[Address, Peering]) -> None:
+    def _start_leaving(self, key: tuple[Address, Peering]) -> None:
         """Make the flows that still use an old parent choose another path."""
         self._leaving.add(key, RECHECK_TIME)
         for flow in self._flows(key[0]):
             flow.path_changed()
 
-    def _left(self, key: tuple[Address, Peering]) -> None:
+    def _finish_leaving(self, key: tuple[Address, Peering]) -> None:
         """Prune (*,G) at an old parent, unless a flow is still moving away from it."""
         group, peering = key
         link = peering.interface
@@ -306,12 +317,13 @@ class Trees:
             )
 
     def rows(self) -> Iterator[dict[str, Any]]:
+        """Yield a row for each Join and Prune that we have received ("heard") or sent ("told")."""
         for direction, table in ("heard", self._received), ("told", self._sent):
             for group, states in sorted(table.items()):
                 for peering, state in states.items():
-                    for source, joined in [(ANY, True)] * state.shared + sorted(
-                        state.sources.items()
-                    ):
+                    if state.shared:
+                        yield row(ANY, group, peering, direction, "join")
+                    for source, joined in sorted(state.sources.items()):
                         yield row(source, group, peering, direction, "join" if joined else "prune")
 
 
@@ -332,13 +344,17 @@ def row(
 def _desired_state(
     flow: Flow, link: Interface, shared: bool, before: bool | None, moving: bool
 ) -> bool | None:
-    """The (S,G) state to have at a link's peer: True is joined, False pruned, None neither."""
+    """The (S,G) state to have at a link's peer: True is joined, False pruned, None neither.
+
+    `shared` says that we have joined (*,G) there, and `before` is the (S,G) state that we have
+    sent. `moving` says that the flow is changing to another link, but still needs this one.
+    """
     if flow.unused:
         return None
     if flow.upstream.joined and flow.upstream.peer and flow.upstream.peer.interface is link:
         return True
     if moving:
-        return before  # tree recovery still uses this link
+        return before
     oifs = flow.inherited_olist() - {link.index}
     wanted = flow.path.interface is link and bool(oifs or flow.registering)
     return False if shared and flow.entry and not wanted else None

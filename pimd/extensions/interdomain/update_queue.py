@@ -8,7 +8,10 @@ from pimd.extensions.interdomain.peering import Peering
 
 
 class UpdateQueue:
-    """The entries that wait to be sent. A timer with no delay sends them."""
+    """The entries (Joins, Prunes and Poison-Reverse bits) that wait to be sent.
+
+    A timer with no delay sends them, so the entries that one event causes go out together.
+    """
 
     def __init__(self, context: Context) -> None:
         self._waiting: defaultdict[Peering, list[bgmp.Entry]] = defaultdict(list)
