@@ -9,7 +9,8 @@ paths, encodes it, and puts that tree code into each data packet. Transit router
 code alone, so they keep no state for any group.
 
 The files are:
-- `extension` connects the package to the core, and forwards the control `messages`.
+- `extension` connects the package to the core. It forwards the control messages, which `messages`
+  defines. `settings` has the configuration.
 - `links` gives an ID to each virtual link, which is one pair of routers on a link or a LAN.
 - `members` and `receiver` run on a receiver's router.
 - `sender` and `topology` run on the source's router.

@@ -9,6 +9,7 @@ from pimd.wire.summary import Row, named
 
 
 def _read(payload: bytes) -> Row:
+    """The header's fields, and what the code tells the router that receives this packet to do."""
     header = encapsulation.decode(payload)
     member, links = encapsulation.step(header)
     return {

@@ -1,4 +1,11 @@
--- Linkcast's data header.
+-- The Wireshark dissector of Linkcast's data header, which encapsulation.py describes.
+--
+-- This file becomes part of pimd's dissector, which defines `field`, `fields`, `reader`, `guarded`
+-- and `by_protocol` (Wireshark's table of IP protocols). `r:show` adds the next bytes to the tree
+-- as a field. `guarded` marks a packet as malformed if reading it fails.
+
+local HEADER_SIZE = 8 -- without the tree code
+local IP_HEADER_SIZE = 20 -- without options
 
 local CODINGS = { [0] = "SBM", "DBM", "preorder" }
 local linkcast = Proto("pimd_linkcast", "Linkcast")
@@ -16,21 +23,24 @@ field("uint16", "pimd.fragment", "Fragment flags and offset", base.HEX)
 field("bytes", "pimd.code", "Code")
 
 function linkcast.dissector(bytes, info, tree)
-    local own = tree:add(linkcast, bytes(0, math.min(8, bytes:len())))
-    guarded(own, function()
-        local r, size, words = reader(bytes, own), bytes(3, 1):uint(), bytes(0, 1):uint() % 16
-        own:add(fields["pimd.first_member"], bytes(0, 1))
-        own:add(fields["pimd.has_origin"], bytes(0, 1))
-        own:add(fields["pimd.words"], bytes(0, 1))
+    local subtree = tree:add(linkcast, bytes(0, math.min(HEADER_SIZE, bytes:len())))
+    guarded(subtree, function()
+        local r, size = reader(bytes, subtree), bytes(3, 1):uint()
+        local words = bytes(0, 1):uint() % 16 -- the length of the original IP header
+        subtree:add(fields["pimd.first_member"], bytes(0, 1))
+        subtree:add(fields["pimd.has_origin"], bytes(0, 1))
+        subtree:add(fields["pimd.words"], bytes(0, 1))
         for _, name in ipairs({ "coding", "protocol", "pointer", "code_size", "sender", "receiver" }) do
             r:show("pimd." .. name, 1)
         end
         r:show("pimd.fragment", 2)
-        own:add(fields["pimd.code"], bytes(8, size))
+        subtree:add(fields["pimd.code"], bytes(HEADER_SIZE, size))
         if bytes(6, 2):uint() % 0x4000 == 0 then -- the packet inside is not a fragment
-            by_protocol:try(bytes(1, 1):uint(), bytes(size + 4 * words - 12):tvb(), info, tree)
+            local options_size = 4 * words - IP_HEADER_SIZE -- the IP options follow the code
+            local payload = bytes(HEADER_SIZE + size + options_size)
+            by_protocol:try(bytes(1, 1):uint(), payload:tvb(), info, tree)
         end
-        local coding = CODINGS[math.floor(bytes(0, 1):uint() / 64)] or "?"
+        local coding = CODINGS[math.floor(bytes(0, 1):uint() / 64)] or "?" -- the top two bits
         info.cols.info = string.format("%s of %d bytes, P1 %d", coding, size, bytes(2, 1):uint())
     end)
     info.cols.protocol = "Linkcast"

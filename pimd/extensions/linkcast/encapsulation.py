@@ -13,7 +13,7 @@ A member here is a router that has receivers. A station number identifies a rout
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -26,12 +26,19 @@ MAX_CODE_SIZE = 255  # a pointer has one byte
 MAX_LINKS = 255  # a link ID has one byte, and 0 is not an ID
 FIRST = 255  # In DBM, P1 has this value on the first link, which is not part of the code.
 
+# The fields: a byte of flags, protocol, P1, size of the code, sender, receiver and fragment.
 _HEADER = struct.Struct("!BBBBBBH")
+# The first byte has the coding in its top two bits, and then these fields of `Header`.
+_MEMBER_BIT, _ORIGIN_BIT, _WORDS_MASK = 0x20, 0x10, 0x0F
+_CHECKSUM_OFFSET = 10  # in an IP header
+_MIN_WORDS = 5  # the length of an IP header without options
+# In SBM, a branching router has a byte that marks a member and counts the router's branches.
+_SBM_MEMBER_BIT, _SBM_COUNT_MASK = 0x80, 0x7F
 _ESCAPE = 63  # In a link's first byte, this ID means that the real ID is in the next byte.
-_LEAF, _RELAY, _BRANCHING, _MEMBER_RELAY = range(4)  # SBM's flags
+_LEAF, _RELAY, _BRANCHING, _MEMBER_RELAY = range(4)  # SBM's flags: the router at the link's end
 _MEMBER = 1  # DBM's first flag: the link ends at a member
 _INNER = 1  # the preorder code's first flag: more links follow beyond this one
-_LAST = 2  # the second flag of both: this is the last link of its router
+_LAST = 2  # the second flag in DBM and preorder: this is the last link of its router
 
 
 class Coding(IntEnum):
@@ -56,17 +63,20 @@ class Header(NamedTuple):
     coding: Coding
     code: bytes
     pointer: int  # P1
-    member: bool = False  # DBM's flag for the link FIRST
+    member: bool = False  # only in DBM: whether the first link ends at a member
     sender: int = 0  # The sender's and the receiver's station numbers identify the virtual link.
     receiver: int = 0
     protocol: int = 0  # this field and the following ones are those of the original packet
-    fragment: int = 0
+    fragment: int = 0  # its flags and fragment offset
     words: int = 5  # the length of its IP header, in 32-bit words; its options follow the code
     has_origin: bool = False  # whether `code` has one more byte at its end, which is the origin
 
     @property
     def origin(self) -> int | None:
-        """The station number of the source's router on the source's link, if the header has it."""
+        """The station number of the source's router on the source's link, if the header has it.
+
+        It is sent when that link has several Linkcast routers, so that members can drop copies.
+        """
         return self.code[-1] if self.has_origin and self.code else None
 
     def encode(self) -> bytes:
@@ -80,8 +90,13 @@ def encode(coding: Coding, branch: Branch, origin: int | None = None) -> Header 
     code = bytearray()
     if origin is not None and coding is Coding.DBM and not branch.children:
         coding = Coding.SBM  # DBM's code would be empty, and the origin would be read as a link.
+    writers: dict[Coding, Callable[[bytearray, Branch], None]] = {
+        Coding.SBM: _write_sbm,
+        Coding.DBM: _write_dbm,
+        Coding.PREORDER: _write_preorder,
+    }
     try:
-        {Coding.SBM: _sbm, Coding.DBM: _dbm, Coding.PREORDER: _preorder}[coding](code, branch)
+        writers[coding](code, branch)
     except ValueError:  # a pointer does not fit in a byte
         return None
     if origin is not None:
@@ -90,7 +105,8 @@ def encode(coding: Coding, branch: Branch, origin: int | None = None) -> Header 
         return None
     dense = coding is Coding.DBM
     member = dense and branch.member
-    return Header(coding, bytes(code), FIRST * dense, member, has_origin=origin is not None)
+    pointer = FIRST if dense else 0
+    return Header(coding, bytes(code), pointer, member, has_origin=origin is not None)
 
 
 def step(header: Header) -> tuple[bool, Iterator[tuple[int, int]]]:
@@ -104,26 +120,28 @@ def step(header: Header) -> tuple[bool, Iterator[tuple[int, int]]]:
         return header.member, _dbm_links(code, 0) if code else iter(())
     if here >= len(code):
         raise DecodeError("bad-pointer", f"P1 is {here}, in a code of {len(code)} bytes")
-    flags, _, after = _read(code, here)
+    flags, _, after = _read_link(code, here)
     match header.coding:
         case Coding.SBM if flags == _LEAF:
             return True, iter(())
         case Coding.SBM if flags == _BRANCHING:
-            count = _byte(code, after)  # The top bit marks a member; the others count the branches.
-            offsets = (_follow_pointer(code, here, after + 1 + n) for n in range(count & 127))
-            return count > 127, ((_read(code, offset)[1], offset) for offset in offsets)
+            byte = _byte(code, after)
+            member, count = bool(byte & _SBM_MEMBER_BIT), byte & _SBM_COUNT_MASK
+            offsets = (_follow_pointer(code, here, after + 1 + n) for n in range(count))
+            return member, ((_link_id(code, offset), offset) for offset in offsets)
         case Coding.SBM:
-            return flags == _MEMBER_RELAY, iter([(_read(code, after)[1], after)])
-        case Coding.DBM:
+            return flags == _MEMBER_RELAY, iter([(_link_id(code, after), after)])
+        case Coding.DBM:  # A pointer of 0 means that the router has no outgoing links.
             links = (
                 _dbm_links(code, _follow_pointer(code, here, after))
                 if _byte(code, after)
                 else iter(())
             )
             return bool(flags & _MEMBER), links
+    # The preorder code. A leaf is a member. Another member has a first child with ID 0.
     if not flags & _INNER:
         return True, iter(())
-    member = _read(code, after)[1] == 0
+    member = _link_id(code, after) == 0
     return member, (
         (link, at) for link, at in _preorder_links(code, after) if not (member and at == after)
     )
@@ -132,8 +150,8 @@ def step(header: Header) -> tuple[bool, Iterator[tuple[int, int]]]:
 def wrap(packet: bytes, header: Header) -> bytes:
     """Insert a Linkcast header into a valid IP packet, and decrement its TTL."""
     head = ip.header(packet)
-    own = header._replace(protocol=head.protocol, fragment=head.fragment, words=head.size // 4)
-    payload = own.encode() + packet[ip.HEADER_SIZE : head.length]
+    header = header._replace(protocol=head.protocol, fragment=head.fragment, words=head.size // 4)
+    payload = header.encode() + packet[ip.HEADER_SIZE : head.length]
     fields = head.source, head.destination, PROTOCOL, head.ttl - 1, head.tos, payload
     return ip.encode(ip.Packet(*fields, False, head.identification, True))
 
@@ -154,13 +172,14 @@ def decode(data: bytes) -> Header:
     if len(data) < HEADER_SIZE:
         raise DecodeError("truncated", "a packet that ends in its Linkcast header")
     first, protocol, pointer, size, sender, receiver, fragment = _HEADER.unpack_from(data)
-    coding, words = first >> 6, first & 15
-    if coding > Coding.PREORDER or words < 5:
+    coding, words = first >> 6, first & _WORDS_MASK
+    if coding > Coding.PREORDER or words < _MIN_WORDS:
         raise DecodeError("bad-header", f"a Linkcast header that begins with {first:#x}")
-    if len(data) < HEADER_SIZE + size + 4 * (words - 5):
+    if len(data) < HEADER_SIZE + size + 4 * (words - _MIN_WORDS):
         raise DecodeError("truncated", "a packet that ends in its tree's code")
     code, rest = data[HEADER_SIZE:][:size], (sender, receiver, protocol, fragment, words)
-    return Header(Coding(coding), code, pointer, bool(first & 32), *rest, bool(first & 16))
+    member, has_origin = bool(first & _MEMBER_BIT), bool(first & _ORIGIN_BIT)
+    return Header(Coding(coding), code, pointer, member, *rest, has_origin)
 
 
 def forwarded(packet: bytes, head: ip.Header, pointer: int, sender: int, receiver: int) -> bytes:
@@ -169,71 +188,78 @@ def forwarded(packet: bytes, head: ip.Header, pointer: int, sender: int, receive
     # of the packet are P1 and the two station numbers.
     outer = packet[:8] + bytes([head.ttl - 1, PROTOCOL, 0, 0]) + packet[12:20]
     rewritten = packet[20:22] + bytes([pointer, packet[23], sender, receiver])
-    return checksum.fill(outer, 10) + rewritten + packet[26 : head.length]
+    return checksum.fill(outer, _CHECKSUM_OFFSET) + rewritten + packet[26 : head.length]
 
 
 def unwrap(packet: bytes, head: ip.Header, header: Header) -> bytes:
     """Restore the original packet for the members' link, with its TTL decremented."""
     rest = packet[ip.HEADER_SIZE + HEADER_SIZE + len(header.code) : head.length]
-    options, length = 4 * (header.words - 5), ip.HEADER_SIZE + len(rest)
+    options_size, length = 4 * (header.words - _MIN_WORDS), ip.HEADER_SIZE + len(rest)
     fields = length, head.identification, header.fragment, head.ttl - 1, header.protocol, 0
+    # The original IP header: version 4 and its length, the fields above, and the two addresses.
     inner = struct.pack("!BBHHHBBH", 0x40 | header.words, head.tos, *fields) + packet[12:20]
-    return checksum.fill(inner + rest[:options], 10) + rest[options:]
+    return checksum.fill(inner + rest[:options_size], _CHECKSUM_OFFSET) + rest[options_size:]
 
 
 # Encoding a tree
 
 
-def _write(code: bytearray, flags: int, link: int) -> None:
+def _write_link(code: bytearray, flags: int, link: int) -> None:
     """Append one link to a code."""
     code += bytes([flags << 6 | _ESCAPE, link] if link >= _ESCAPE else [flags << 6 | link])
 
 
-def _sbm(code: bytearray, branch: Branch) -> None:
+def _write_sbm(code: bytearray, branch: Branch) -> None:
     """Append a subtree in SBM.
 
-    The link to a relay node is followed by its next link. The link to a branching node is followed
-    by the number of its branches, and a pointer to each. A relay node is a router with one outgoing
-    link, and a branching node has several.
+    A relay is a router with one outgoing link. The link to it is followed by that outgoing link.
+    The link to a router with several is followed by their number, and by a pointer to each.
     """
     children = branch.children
-    kinds = _LEAF, _MEMBER_RELAY if branch.member else _RELAY, _BRANCHING
-    _write(code, kinds[min(len(children), 2)], branch.link)
-    pointers = len(code) + 1
-    if len(children) > 1:
-        code += bytes([branch.member << 7 | len(children) & 127, *bytes(len(children))])
-    for number, child in enumerate(children):
-        if len(children) > 1:
-            code[pointers + number] = len(code)
-        _sbm(code, child)
+    if not children:
+        _write_link(code, _LEAF, branch.link)
+    elif len(children) == 1:
+        _write_link(code, _MEMBER_RELAY if branch.member else _RELAY, branch.link)
+        _write_sbm(code, children[0])
+    else:
+        _write_link(code, _BRANCHING, branch.link)
+        code.append(_SBM_MEMBER_BIT * branch.member | len(children) & _SBM_COUNT_MASK)
+        first_pointer = len(code)
+        code += bytes(len(children))  # room for the pointers
+        for number, child in enumerate(children):
+            code[first_pointer + number] = len(code)
+            _write_sbm(code, child)
 
 
-def _dbm(code: bytearray, branch: Branch) -> None:
+def _write_dbm(code: bytearray, branch: Branch) -> None:
     """Append a subtree in DBM.
 
-    A router's links are adjacent. Each has a pointer to the links of the router at its end.
+    A router's outgoing links follow one another. Each has a pointer to the outgoing links of the
+    router at its end.
     """
     pointers = []
     for child in branch.children:
-        _write(code, _MEMBER * child.member | _LAST * (child is branch.children[-1]), child.link)
+        _write_link(
+            code, _MEMBER * child.member | _LAST * (child is branch.children[-1]), child.link
+        )
         pointers.append(len(code))
         code.append(0)
     for pointer, child in zip(pointers, branch.children, strict=True):
         if child.children:
             code[pointer] = len(code)
-            _dbm(code, child)
+            _write_dbm(code, child)
 
 
-def _preorder(code: bytearray, branch: Branch, last: bool = True) -> None:
+def _write_preorder(code: bytearray, branch: Branch, last: bool = True) -> None:
     """Append a subtree in the preorder code.
 
     Each link is followed by its whole subtree. A first child with ID 0 marks a member.
     """
-    _write(code, _INNER * bool(branch.children) | _LAST * last, branch.link)
+    _write_link(code, _INNER * bool(branch.children) | _LAST * last, branch.link)
     if branch.children and branch.member:
         code.append(0)
     for child in branch.children:
-        _preorder(code, child, child is branch.children[-1])
+        _write_preorder(code, child, child is branch.children[-1])
 
 
 # Decoding a tree
@@ -245,10 +271,15 @@ def _byte(code: bytes, at: int) -> int:
     return code[at]
 
 
-def _read(code: bytes, at: int) -> tuple[int, int, int]:
+def _read_link(code: bytes, at: int) -> tuple[int, int, int]:
     """Read a link's flags and ID, and return them with the offset that follows it."""
     flags, link = divmod(_byte(code, at), 64)
     return (flags, _byte(code, at + 1), at + 2) if link == _ESCAPE else (flags, link, at + 1)
+
+
+def _link_id(code: bytes, at: int) -> int:
+    _, link, _ = _read_link(code, at)
+    return link
 
 
 def _follow_pointer(code: bytes, here: int, at: int) -> int:
@@ -265,16 +296,16 @@ def _dbm_links(code: bytes, at: int) -> Iterator[tuple[int, int]]:
     """The ID and offset of each link of the router whose links begin at `at`."""
     flags = 0
     while not flags & _LAST:
-        flags, link, after = _read(code, at)
+        flags, link, after = _read_link(code, at)
         yield link, at
-        at = after + 1
+        at = after + 1  # skip the link's pointer
 
 
 def _preorder_links(code: bytes, at: int) -> Iterator[tuple[int, int]]:
-    """The ID and offset of each sibling from `at` on. Their subtrees are skipped."""
-    unfinished = 1  # the number of sibling lists that have begun and not ended
+    """The ID and offset of one router's links, which begin at `at`. Their subtrees are skipped."""
+    unfinished = 1  # the number of routers whose last link is still to come; 1 is only this router
     while True:
-        flags, link, after = _read(code, at)
+        flags, link, after = _read_link(code, at)
         if unfinished == 1:
             yield link, at
             if flags & _LAST:

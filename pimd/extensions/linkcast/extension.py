@@ -13,6 +13,7 @@ from pimd.core.interfaces import Interface, Peer
 from pimd.core.membership import Membership
 from pimd.core.neighbors import Neighbor
 from pimd.core.router import Router
+from pimd.core.rpf import Path
 from pimd.core.sm.flow import Flow
 from pimd.extensions.linkcast import messages as wire
 from pimd.extensions.linkcast.links import Links, station_of
@@ -39,8 +40,9 @@ from pimd.wire.address import Address, format_address, is_unicast
 class Linkcast(extension.Extension):
     """The extension.
 
-    It has a `Sender` for each local source that has Linkcast receivers, and a `Transit` for each
-    source whose Joins arrive here.
+    It has a `Sender`, which encodes the trees, for each directly connected source with Linkcast
+    receivers. It has a `Transit`, which reacts to route changes, for each source whose Joins arrive
+    here. `Members` sends the Joins for our our_hop hosts.
     """
 
     # Hooks run from the lowest priority to the highest. This extension's hooks run after
@@ -110,10 +112,10 @@ class Linkcast(extension.Extension):
         for source, receiver in list(self._members.receivers.items()):
             if self.router.rpf.path(source).interface is interface:
                 receiver.path_changed()
-        for each in self._transits, self._senders:
-            for follower in each.values():
-                if follower.lookup.path.interface is interface:
-                    follower.path_changed()
+        for by_source in self._transits, self._senders:
+            for state in by_source.values():
+                if state.lookup.path.interface is interface:
+                    state.path_changed()
 
     def receive_message(self, message: LinkcastMessage, sender: extension.Sender) -> None:
         peer, routers = sender.neighbor, [hop.router for hop in message.hops]
@@ -152,20 +154,19 @@ class Linkcast(extension.Extension):
             group for group in message.groups if all(link.admits(group) for link in boundaries)
         ]
         holdtime = message.holdtime / 1000
-        if isinstance(message, Join) and message.sequence:
+        if isinstance(message, Join) and message.sequence:  # 0: the path does not support Rejoins
             self._remember_downstream(message.source, peer, holdtime)
         if path.connected:
             if (sender := self._senders.get(message.source)) and sender.is_outdated(message):
                 return
             groups = self._receive_at_source(message, ids[peer], groups)
-        elif len(message.hops) >= MAX_HOPS or (
-            path.peer not in ids
-            and (path.peer or (path.interface and path.interface.config.passive))
-        ):
+        elif len(message.hops) >= MAX_HOPS or self._leaves_linkcast(path):
             groups = []
         else:
             transit = self._transits.get(message.source)
-            for to in transit.upstream.peers(holdtime) if transit else filter(None, [path.peer]):
+            # After a route change, the message may also go to the previous RPF neighbour.
+            upstream = transit.upstream.peers(holdtime) if transit else filter(None, [path.peer])
+            for to in upstream:
                 admitted = tuple(filter(to.interface.admits, groups)) if to != path.peer else groups
                 hops = *message.hops, self._links.hop(peer, to)
                 to.send(replace(message, groups=tuple(admitted), hops=hops))
@@ -176,6 +177,12 @@ class Linkcast(extension.Extension):
             peer.send(Accept(message.source, tuple(groups), 0, message.hops))
         if isinstance(message, Join) and refused:
             peer.send(Refuse(message.source, refused, 0, message.hops))
+
+    def _leaves_linkcast(self, path: Path) -> bool:
+        """Whether the path leads to a neighbour without Linkcast, or out of a passive interface."""
+        if path.peer:
+            return path.peer not in self._links.ids
+        return bool(path.interface and path.interface.config.passive)
 
     def _remember_downstream(self, source: Address, peer: Peer, holdtime: float) -> None:
         """Record that this neighbour needs a Rejoin when our route toward the source changes."""
@@ -211,8 +218,8 @@ class Linkcast(extension.Extension):
         groups = list(filter(self._settings.covers, groups))
         known = sender.members if sender else {}
         new = [group for group in groups if group not in known]
-        served = sum(len(each.members) for each in self._senders.values()) if new else 0
-        if new and served + len(new) > config.limits.routes:
+        flow_count = sum(len(each.members) for each in self._senders.values()) if new else 0
+        if new and flow_count + len(new) > config.limits.routes:
             self._context.drop("route-limit", why="for Linkcast: raise limits.routes")
             groups = [group for group in groups if group in known]
         if groups and sender is None:
@@ -226,12 +233,12 @@ class Linkcast(extension.Extension):
 
     def _forward_answer(self, peer: Peer, answer: LinkcastMessage) -> None:
         """Return an Accept or a Refuse along the Join's hops, or deliver it if it is for us."""
-        *remaining, own = answer.hops
-        if self._links.ids[peer] != own.outgoing:
+        *remaining, our_hop = answer.hops
+        if self._links.ids[peer] != our_hop.outgoing:
             return  # The links have been renumbered since the Join.
         if not remaining and (receiver := self._members.receivers.get(answer.source)):
             receiver.on_answer(peer, answer)
-        elif remaining and (downstream := self._links.peers.get(own.incoming)):
+        elif remaining and (downstream := self._links.peers.get(our_hop.incoming)):
             downstream.send(replace(answer, hops=tuple(remaining)))
         if (transit := self._transits.get(answer.source)) and transit.upstream.on_answer(peer):
             transit.send_rejoin()

@@ -22,7 +22,8 @@ REASONS = (
     *("unknown-link", "not-a-neighbor", "ttl", "too-big", "no-member"),
 )
 
-DIGESTS = 8192 * 7  # the number of packets that are remembered, as in digest.h
+# The number of packets that are remembered to detect duplicates. digest.h has 8192 sets of 7.
+DIGESTS = 8192 * 7
 
 Key = tuple[Address, Address]  # source and group
 Copy = tuple[int, bytes]  # an interface, and the IP packet to put on it
@@ -39,7 +40,7 @@ def fragments(packet: bytes, room: int) -> list[bytes]:
     head = ip.header(packet)
     if head.length <= room:
         return [packet]
-    # With DF set, a sender may leave the identification at 0.
+    # With DF set, a sender may leave the identification at 0. Fragments need one from 1 to 65535.
     number = head.identification or next(_IDENTIFICATIONS) % 0xFFFF + 1
     # The mask 0x3FFF clears the DF flag. The last two bytes are the checksum, to be filled in.
     fields = number.to_bytes(2) + (head.fragment & 0x3FFF).to_bytes(2) + packet[8:10] + bytes(2)
@@ -58,7 +59,8 @@ def _digest(packet: bytes) -> bytes:
     first = payload[:48]
     if head.protocol == _UDP and not head.offset:
         first = first[:6] + first[8:]
-    return packet[2:8] + packet[9:10] + packet[12:20] + first + payload[-8:] * (len(payload) > 48)
+    last = payload[-8:] if len(payload) > 48 else b""
+    return packet[2:8] + packet[9:10] + packet[12:20] + first + last
 
 
 class Forwarder:
@@ -66,24 +68,28 @@ class Forwarder:
 
     def __init__(self) -> None:
         self.sources: dict[Key, Encapsulate] = {}
-        self.members: dict[Key, frozenset[int]] = {}
+        self.members: dict[Key, frozenset[int]] = {}  # the interfaces that have local members
         # Packet counts, by flow and by whether they were encapsulated (True) or delivered (False).
         self.packets: Counter[tuple[Key, bool]] = Counter()
         self.dropped: Counter[str] = Counter()
-        self._links: dict[int, VirtualLink] = {}
-        self._arrivals: dict[tuple[int, int], VirtualLink] = {}  # by interface and remote station
-        self._stations: dict[int, int] = {}
-        # The origin of each delivered packet, by its digest. It is None if the packet was repeated.
+        self._links: dict[int, VirtualLink] = {}  # by ID
+        # The same links, by interface and the neighbour's station number (its number on that link).
+        self._incoming_links: dict[tuple[int, int], VirtualLink] = {}
+        self._own_stations: dict[int, int] = {}  # by interface
+        # For `_is_duplicate`: the origin of each delivered packet, by its digest. It is None if the
+        # packet has come twice from one origin.
         self._origins: OrderedDict[bytes, int | None] = OrderedDict()
 
     def apply(self, change: LinkcastChange) -> None:
         """Update the tables."""
         if isinstance(change, VirtualLinks):
             self._links = {link.number: link for link in change.links or ()}
-            self._arrivals = {
+            self._incoming_links = {
                 (link.interface, link.remote_station): link for link in self._links.values()
             }
-            self._stations = {link.interface: link.local_station for link in self._links.values()}
+            self._own_stations = {
+                link.interface: link.local_station for link in self._links.values()
+            }
             return
         key = change.source, change.group
         if isinstance(change, Encapsulate) and change.iif:
@@ -95,16 +101,15 @@ class Forwarder:
             self.packets.pop((key, isinstance(change, Encapsulate)), None)
 
     def encapsulate(self, interface: int, key: Key, packet: bytes) -> Iterator[Copy]:
-        """Yield the Linkcast copies of a source's packet. The ordinary plane also forwards it."""
+        """Yield the Linkcast copies of a source's packet. PIM's forwarding also gets it."""
         entry = self.sources.get(key)
         if entry is None or entry.iif != interface or ip.header(packet).ttl <= 1:
             return
         for fragment in fragments(packet, entry.room):
             self.packets[key, True] += 1
             for number, header in entry.headers:
-                if link := self._usable(
-                    number, len(fragment) + encapsulation.HEADER_SIZE + len(header.code)
-                ):
+                length = len(fragment) + encapsulation.HEADER_SIZE + len(header.code)
+                if link := self._link_for_copy(number, length):
                     addressed = header._replace(
                         sender=link.local_station, receiver=link.remote_station
                     )
@@ -119,26 +124,26 @@ class Forwarder:
             return []
 
     def _forward(self, interface: int, packet: bytes) -> Iterator[Copy]:
-        if interface not in self._stations:
+        if interface not in self._own_stations:
             raise DecodeError(
                 "not-a-neighbor", "a Linkcast packet on a link without Linkcast routers"
             )
         head, header = encapsulation.read(packet)
-        if header.receiver != self._stations[interface]:
+        if header.receiver != self._own_stations[interface]:
             return  # It is for another router on the LAN.
-        arrival = self._arrivals.get((interface, header.sender))
-        if arrival is None:
+        incoming_link = self._incoming_links.get((interface, header.sender))
+        if incoming_link is None:
             raise DecodeError("not-a-neighbor", "Linkcast from an unknown station")
         if head.ttl <= 1:
             raise DecodeError("ttl", "Linkcast whose TTL has run out")
         member, links = encapsulation.step(header)
         next_links: dict[int, int] = {}
         for number, pointer in links:
-            if number in next_links or number == arrival.number:
+            if number in next_links or number == incoming_link.number:
                 raise DecodeError("loop", "a link that is named twice")
             next_links[number] = pointer
         for number, pointer in next_links.items():
-            if link := self._usable(number, head.length):
+            if link := self._link_for_copy(number, head.length):
                 yield (
                     link.interface,
                     encapsulation.forwarded(
@@ -148,18 +153,17 @@ class Forwarder:
         key = head.source, head.destination
         if member and key in self.members:
             inner = encapsulation.unwrap(packet, head, header)
-            if header.origin is None or not self._is_copy(inner, header.origin):
+            if header.origin is None or not self._is_duplicate(inner, header.origin):
                 self.packets[key, False] += 1
                 yield from ((index, inner) for index in sorted(self.members[key]))
         elif member:
             self.dropped["no-member"] += 1
 
-    def _is_copy(self, packet: bytes, origin: int) -> bool:
-        """Remember a packet, and return whether it has come before, and only from another origin.
+    def _is_duplicate(self, packet: bytes, origin: int) -> bool:
+        """Remember a packet, and return whether two routers have sent it to us.
 
         The origin identifies the router that has encapsulated the packet on the source's link. If a
-        packet comes twice from one origin, the source has sent it twice, so it is not treated as a
-        copy.
+        packet comes twice from one origin, the source has sent it twice, so it is not a duplicate.
         """
         digest = _digest(packet)
         if self._origins.get(digest) not in (None, origin):
@@ -170,7 +174,7 @@ class Forwarder:
             self._origins.popitem(last=False)
         return False
 
-    def _usable(self, number: int, length: int) -> VirtualLink | None:
+    def _link_for_copy(self, number: int, length: int) -> VirtualLink | None:
         """The link with this ID, or None if the copy must be dropped. Other copies still go."""
         link = self._links.get(number)
         if link is None or length > link.mtu:

@@ -21,7 +21,7 @@ class Linkcast(Packet):
     fields_desc: ClassVar[list[Any]] = [
         BitEnumField("coding", 0, 2, {0: "sbm", 1: "dbm", 2: "preorder"}),
         BitField("member", 0, 1),
-        BitField("reserved", 0, 1),  # 1 if the code ends with the origin
+        BitField("reserved", 0, 1),  # this is `Header.has_origin`
         BitField("words", 5, 4),
         ByteField("protocol", 0),
         ByteField("pointer", 0),

@@ -33,26 +33,27 @@ class Links:
         self._router_id = ANY
         self.ids: dict[Peer, int] = {}
         self.peers: dict[int, Peer] = {}
-        self._last_user: dict[int, tuple[int, Address]] = {}  # each ID's interface and neighbour
-        self._stations: dict[Interface, int] = {}
+        # For each ID that was ever used: the interface and the neighbour that had it last.
+        self._last_user: dict[int, tuple[int, Address]] = {}
+        self._stations: dict[Interface, int] = {}  # our station numbers that were chosen at random
         self._table: dict[Peer, VirtualLink] = {}
-        self._programmed: tuple[VirtualLink, ...] | None = None
-        self.timer = self._context.timers.timer(self._program)
+        self._installed: tuple[VirtualLink, ...] | None = None
+        self.timer = self._context.timers.timer(self._install)
         self.timer.start(0)
 
     @property
     def router_id(self) -> Address:
-        """Our ID in Joins: the highest address at first use, for as long as the machine has it.
+        """Our ID in Joins. It is chosen as the highest address, and kept while that address exists.
 
         The ID must not change when a higher address is added. The source's router would see two
-        members, and send each packet to both.
+        routers, and send each packet to both.
         """
         if not self._interfaces.owns(self._router_id):
             self._router_id = self._interfaces.highest_address
         return self._router_id
 
     def hop(self, sender: Peer | None, to: Peer) -> Hop:
-        """Our hop in a message that goes from one neighbour, or from ourselves, to another."""
+        """Our hop in a message from `sender` to `to`. `sender` is None if the message is ours."""
         link, incoming = to.interface, self.ids[sender] if sender else 0
         return Hop(self.router_id, link.address, incoming, self.ids[to], min(link.mtu, 0xFFFF))
 
@@ -67,25 +68,33 @@ class Links:
         """Resolve a conflict of station numbers on the interface, and update its links."""
         advertised = {n.address: station_of(n) for n in interface.neighbors}
         taken = {address: station for address, station in advertised.items() if station is not None}
-        own = self.station(interface)
+        own_station = self.station(interface)
         if any(
-            station == own and address > interface.address for address, station in taken.items()
+            station == own_station and address > interface.address
+            for address, station in taken.items()
         ):
             free = sorted(set(range(256)).difference(taken.values()))
-            self._stations[interface] = own = self._context.rng.choice(free or [own])
+            self._stations[interface] = own_station = self._context.rng.choice(
+                free or [own_station]
+            )
             interface.hellos.refresh()
         if not interface.running:
             self._stations.pop(interface, None)
-        stations = [own, *taken.values()]
-        usable = {a: s for a, s in taken.items() if stations.count(s) == stations.count(own) == 1}
+        stations = [own_station, *taken.values()]
+        # A link is usable only while the station numbers of both its ends are unique.
+        usable = {
+            address: station
+            for address, station in taken.items()
+            if stations.count(station) == 1 and stations.count(own_station) == 1
+        }
         for peer in [p for p in self.on(interface) if p.address not in usable]:
             del self.peers[self.ids.pop(peer)], self._table[peer]
         for address, station in usable.items():
             if link := self._link_id(Peer(interface, address)):
                 self._table[self.peers[link]] = VirtualLink(
-                    link, interface.index, own, station, interface.mtu
+                    link, interface.index, own_station, station, interface.mtu
                 )
-        self._program()  # The plane must know a link before a Join announces it.
+        self._install()  # The plane must know a link before a Join announces it.
 
     def _link_id(self, peer: Peer) -> int | None:
         """The neighbour's link ID, or None if none is free.
@@ -94,19 +103,21 @@ class Links:
         codes may still contain a lost neighbour's ID, and must not lead to another router.
         """
         if peer not in self.ids:
-            user, last = (peer.interface.index, peer.address), self._last_user
-            every = range(1, MAX_LINKS + 1)
-            own, unused = (n for n in last if last[n] == user), (n for n in every if n not in last)
-            link = next((n for n in chain(own, unused, every) if n not in self.peers), None)
+            user = peer.interface.index, peer.address
+            all_ids = range(1, MAX_LINKS + 1)
+            earlier = (n for n, last_user in self._last_user.items() if last_user == user)
+            never_used = (n for n in all_ids if n not in self._last_user)
+            choices = chain(earlier, never_used, all_ids)
+            link = next((n for n in choices if n not in self.peers), None)
             if link is None:
                 self._context.drop("link-limit", peer.interface.name, peer.address, "for Linkcast")
                 return None
             self.ids[peer], self.peers[link] = link, peer
-            last[link] = user
+            self._last_user[link] = user
         return self.ids[peer]
 
-    def _program(self) -> None:
+    def _install(self) -> None:
         """Send the table to the forwarding plane, if it has changed."""
-        if (table := tuple(sorted(self._table.values()))) != self._programmed:
-            self._programmed = table
+        if (table := tuple(sorted(self._table.values()))) != self._installed:
+            self._installed = table
             self._context.outputs.append(VirtualLinks(table))

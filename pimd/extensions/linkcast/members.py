@@ -29,11 +29,11 @@ class Members:
         self.receivers: dict[Address, Receiver] = {}  # by source
         self._memberships: dict[Address, dict[Interface, Membership]] = {}  # by group
         # By group and source: the indexes of the interfaces to which Linkcast delivers. A source
-        # that has fallen back to ordinary SSM is in `_wanted`, but not here.
+        # that has fallen back to ordinary SSM is in `_joined`, but not here.
         self._served: dict[Address, dict[Address, frozenset[int]]] = {}
         # By group: the sources toward which we send Linkcast Joins.
-        self._wanted: dict[Address, set[Address]] = {}
-        self._size = 0  # the number of (source, group) pairs in `_wanted`
+        self._joined: dict[Address, set[Address]] = {}
+        self._joined_count = 0  # the number of (source, group) pairs in `_joined`
 
     def update(self, interface: Interface, group: Address, membership: Membership) -> Membership:
         """Record an interface's membership of a group, and return the part that PIM must serve."""
@@ -51,37 +51,38 @@ class Members:
         memberships = self._memberships.get(group, {})
         # By source: the indexes of the members' interfaces that Linkcast should serve. An interface
         # counts only if we are its DR and all its routers run Linkcast.
-        links: dict[Address, set[int]] = {}
+        oifs: dict[Address, set[int]] = {}
         for interface, membership in memberships.items():
-            for source in (
-                membership.included
-                if interface.i_am_dr and self._all_run_linkcast(interface)
-                else ()
-            ):
+            if not (interface.i_am_dr and self._all_run_linkcast(interface)):
+                continue
+            for source in membership.included:
                 if not self._pim_forwards(source, group, interface):
-                    links.setdefault(source, set()).add(interface.index)
-        before = self._wanted.pop(group, set())
-        room = self._context.config.limits.routes - self._size
+                    oifs.setdefault(source, set()).add(interface.index)
+        joined_before = self._joined.pop(group, set())
+        room = self._context.config.limits.routes - self._joined_count
         # Keep the joined sources that still have members. Add new ones up to `limits.routes`.
-        wanted = (before & links.keys()) | set(sorted(links.keys() - before)[: max(0, room)])
-        self._size += len(wanted) - len(before)
-        for source in sorted(before ^ wanted):
-            self._receiver(source).set_joined(group, source in wanted)
-        served = {s: frozenset(links[s]) for s in sorted(wanted) if self.receivers[s].uses(group)}
-        earlier = self._served.pop(group, {})
-        if wanted:
-            self._wanted[group], self._served[group] = wanted, served
-        for source in earlier | served:
-            if earlier.get(source) != served.get(source):
+        added = sorted(oifs.keys() - joined_before)[: max(0, room)]
+        joined = (joined_before & oifs.keys()) | set(added)
+        self._joined_count += len(joined) - len(joined_before)
+        for source in sorted(joined_before ^ joined):
+            self._receiver(source).set_joined(group, source in joined)
+        served = {s: frozenset(oifs[s]) for s in sorted(joined) if self.receivers[s].uses(group)}
+        served_before = self._served.pop(group, {})
+        if joined:
+            self._joined[group], self._served[group] = joined, served
+        for source in served_before | served:
+            if served_before.get(source) != served.get(source):
                 self._context.outputs.append(
                     Decapsulate(source, group, served.get(source, frozenset()))
                 )
         # If what Linkcast delivers has changed, update the members that PIM serves.
-        for interface, membership in memberships.items() if earlier != served else ():
-            self._tib.set_members(interface, group, self._left_to_pim(interface, group, membership))
+        if served_before != served:
+            for interface, membership in memberships.items():
+                for_pim = self._left_to_pim(interface, group, membership)
+                self._tib.set_members(interface, group, for_pim)
 
     def has_members(self, source: Address, group: Address) -> bool:
-        """Whether a local member has joined this channel of a Linkcast group."""
+        """Whether a local member has joined this source, in a Linkcast group."""
         return group in self._memberships and any(
             source in each.included for each in self._memberships[group].values()
         )
@@ -98,7 +99,7 @@ class Members:
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """The rows of `pimd show linkcast` with the role `receiver`."""
-        for group, sources in sorted(self._wanted.items()):
+        for group, sources in sorted(self._joined.items()):
             for source in sorted(sources):
                 links = self._served[group].get(source, ())
                 yield {

@@ -19,8 +19,9 @@ from pimd.wire.pim.fields import (
 from pimd.wire.summary import Row
 
 TITLE, FILTER_PREFIX = "Linkcast", "pimd"
-CAPABILITY = 1 << 4
-STATION = 65102  # the Hello option that holds the router's station number on the link
+CAPABILITY = 1 << 4  # the bit with which a router's Hellos say that it runs this extension
+# The Hello option that holds the router's station number, which identifies it on the link.
+STATION = 65102
 HELLO_OPTIONS = (HelloOption(STATION, Integer("station", 4)),)
 
 MAX_HOPS = 64
@@ -33,7 +34,7 @@ class Hop(NamedTuple):
     router: Address  # its ID, which is one of its addresses
     address: Address  # of its interface toward the source
     incoming: int  # the ID of the link by which the message came; 0 at the receiver's router
-    outgoing: int
+    outgoing: int  # the ID of the link toward the source
     mtu: int  # of the outgoing link
 
 
@@ -96,7 +97,7 @@ class Leave(LinkcastMessage, frozen=True):
 
 
 class Accept(LinkcastMessage, frozen=True):
-    """Answers a Join. It returns along the Join's hops, and each router removes its own."""
+    """Answers a Join. It returns along the Join's hops, and each router removes its hop."""
 
     name, code = "linkcast-accept", 0xC2
 

@@ -32,14 +32,16 @@ class Receiver:
         self._changed = changed
         # For each joined group, the time at which it falls back to SSM unless an Accept arrives.
         self.groups: dict[Address, float] = {}
-        self.refused: set[Address] = set()
+        self.refused: set[Address] = set()  # the groups that have fallen back to SSM
         self._unanswered: set[Address] = set()
-        self._due: dict[Address, None] = {}  # the groups of the next Join
+        self._joining: dict[Address, None] = {}  # the groups of the next Join
         self._leaving: dict[Address, None] = {}  # the groups of the next Leave
         self._lookup = router.rpf.follow(source, self)
         self._upstream = Upstream(router.context, links, self._lookup)
+        # The sequence number counts changes of the path, so that the source's router can ignore a
+        # late Join from an old path. It runs from 1 to 255.
         self._sequence = 1
-        self._moved = False  # whether the next messages need a new sequence number
+        self._needs_new_sequence = False
         timer = self._context.timers.timer
         self._send_timer = timer(self._send_queued)
         self._retry_timer = timer(self._retry)
@@ -47,14 +49,14 @@ class Receiver:
         self._refresh_timer.start(self._period)
 
     @property
-    def possible(self) -> bool:
+    def can_use_linkcast(self) -> bool:
         """False if the source is directly connected, or the RPF neighbour lacks Linkcast."""
         path = self._lookup.path
         return not path.connected and (path.peer is None or path.peer in self._links.ids)
 
     def uses(self, group: Address) -> bool:
         """Whether the group is received by Linkcast, and not by ordinary SSM."""
-        return self.possible and group in self.groups and group not in self.refused
+        return self.can_use_linkcast and group in self.groups and group not in self.refused
 
     def set_joined(self, group: Address, joined: bool) -> None:
         if joined and group not in self.groups:
@@ -66,7 +68,7 @@ class Receiver:
             del self.groups[group]
             self.refused.discard(group)
             self._unanswered.discard(group)
-            self._due.pop(group, None)
+            self._joining.pop(group, None)
             self._leaving[group] = None
             self._send_timer.at_most(0)
 
@@ -93,7 +95,7 @@ class Receiver:
 
     def rejoin(self) -> None:
         """Join every group again, because the path toward the source may have changed."""
-        self._moved = True
+        self._needs_new_sequence = True
         self._unanswered.update(self.groups)
         self._queue_join(*self.groups)
 
@@ -113,20 +115,19 @@ class Receiver:
         return LinkcastSettings.of(self._context.config).refresh
 
     def _queue_join(self, *groups: Address) -> None:
-        self._due |= dict.fromkeys(groups)
+        self._joining |= dict.fromkeys(groups)
         self._send_timer.at_most(0)
 
     def _send_queued(self) -> None:
-        leaving, due, self._leaving, self._due = self._leaving, self._due, {}, {}
-        if self._moved:
-            self._sequence, self._moved = self._sequence % 255 + 1, False
+        leaving, joining, self._leaving, self._joining = self._leaving, self._joining, {}, {}
+        if self._needs_new_sequence:
+            self._sequence, self._needs_new_sequence = self._sequence % 255 + 1, False
         self._send_message(Leave, leaving)
-        self._send_message(Join, due)
-        self._retry_timer.at_most(
-            RETRY_FRACTION * self._period if self._unanswered - self.refused else inf
-        )
+        self._send_message(Join, joining)
+        awaits_answers = bool(self._unanswered - self.refused)
+        self._retry_timer.at_most(RETRY_FRACTION * self._period if awaits_answers else inf)
         if leaving:
-            self._changed(next(iter(leaving)))  # This receiver may now be idle.
+            self._changed(next(iter(leaving)))  # so that the owner deletes us if we are idle
 
     def _retry(self) -> None:
         self._queue_join(*sorted(self._unanswered - self.refused))
@@ -143,12 +144,18 @@ class Receiver:
 
     def _set_refused(self, group: Address, refused: bool) -> None:
         if refused != (group in self.refused):
-            self.refused ^= {group}
+            if refused:
+                self.refused.add(group)
+            else:
+                self.refused.remove(group)
             self._changed(group)
 
     def _send_message(self, kind: type[LinkcastMessage], groups: Collection[Address]) -> None:
         listed, holdtime = tuple(groups), HOLDTIME_PERIODS * self._period
-        for peer in self._upstream.peers(holdtime) if listed and self.possible else ():
-            fields = round(holdtime * 1000), (self._links.hop(None, peer),), self._sequence
+        if not (listed and self.can_use_linkcast):
+            return
+        for peer in self._upstream.peers(holdtime):
+            holdtime_ms, hops = round(holdtime * 1000), (self._links.hop(None, peer),)
             for at in range(0, len(listed), MAX_GROUPS):
-                peer.send(kind(self._source, listed[at : at + MAX_GROUPS], *fields))
+                part = listed[at : at + MAX_GROUPS]
+                peer.send(kind(self._source, part, holdtime_ms, hops, self._sequence))

@@ -30,17 +30,23 @@ class VirtualLinks(LinkcastRequest, frozen=True):
 
 
 class Encapsulate(LinkcastRequest, frozen=True):
-    """Sends one copy of a flow's packets with each header. Without `iif`, it removes the entry."""
+    """At the source's router: sends one copy of each of a flow's packets for each header.
+
+    If `iif` is 0, it removes the flow's entry instead.
+    """
 
     source: Address
     group: Address
     iif: int = 0
-    headers: tuple[tuple[int, Header], ...] = ()  # each with its first link
+    headers: tuple[tuple[int, Header], ...] = ()  # each with the ID of the link to send it on
     room: int = 0  # a packet of more bytes is fragmented first
 
 
 class Decapsulate(LinkcastRequest, frozen=True):
-    """The outgoing interfaces of a flow whose Linkcast header makes this router a member."""
+    """At a receiver's router: removes the header, and sends the flow's packets out of `oifs`.
+
+    If `oifs` is empty, it removes the flow's entry instead.
+    """
 
     source: Address
     group: Address

@@ -1,12 +1,14 @@
-"""The source's router, which keeps each group's members and programs its tree codes.
+"""The source's router, which keeps each group's members and encodes the tree to them.
 
-A member here is a receiver's router. A change of path replaces a group's codes in one step. Each
-packet follows either the old tree or the new one to its end, so none is lost or doubled.
+A member here is a receiver's router, and a tree code is the encoded tree in a packet's header.
+
+A change of path replaces a group's codes in one step. Each packet follows either the old tree or
+the new one to its end, so none is lost or doubled.
 
 If the source's link has several routers, a member's new path may end at another of them. That
 router starts to send, and then sends the others a Leave on behalf of the member. Until the Leave
-arrives, two routers send. They put their station numbers into the headers as the origin, and the
-receiver's router drops the copy.
+arrives, two routers send. Each puts its number on the link (its station number) into the header as
+the origin. The receiver's router can then recognise the second copy, and drop it.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,7 +25,7 @@ from pimd.extensions.linkcast.topology import Codes, SourceTopology
 from pimd.wire.address import Address, format_address
 
 MIN_EXPIRY_INTERVAL = 0.25  # the shortest time between two searches for expired members
-OVERTAKING_TIME = 1.0  # the seconds by which a Join on an old path may lag one on the new path
+OVERTAKING_TIME = 1.0  # A Join on an old path may arrive this many seconds after a newer one.
 
 
 class Sender:
@@ -40,14 +42,14 @@ class Sender:
         self._topology = SourceTopology()
         # The expiry time of each member, by group and then by the member's router.
         self.members: dict[Address, dict[Address, float]] = {}
-        self._programmed: dict[Address, Encapsulate] = {}
+        self._installed: dict[Address, Encapsulate] = {}
         self._stale: dict[Address, None] = {}  # the groups whose tree must be encoded again
-        # Each member's sequence number, and when it first arrived.
+        # Each member's latest sequence number, and when that number first arrived.
         self._sequences: dict[Address, tuple[int, float]] = {}
         self._leaves: list[Leave] = []  # for the link's other routers, once the codes are in place
         self.lookup = router.rpf.follow(source, self)
-        self._update = self._context.timers.timer(self._program)
-        self._expiry = self._context.timers.timer(self._expire)
+        self._install_timer = self._context.timers.timer(self._install)
+        self._expiry_timer = self._context.timers.timer(self._expire)
 
     def is_outdated(self, message: LinkcastMessage) -> bool:
         """Whether a later message of the same member has overtaken this one, on a faster path."""
@@ -68,14 +70,16 @@ class Sender:
             self._sequences[member] = join.sequence, self._context.now()
         if new := [group for group in groups if member not in self.members.get(group, ())]:
             self._mark_stale(*new)
-            if join.sequence:  # Without one, two routers' Leaves could cross and remove both paths.
+            # Tell the link's other routers to stop sending to this member. Without a sequence
+            # number, two routers could send such Leaves at the same time, and both would stop.
+            if join.sequence:
                 self._leaves.append(Leave(self._source, tuple(new), 0, join.hops, join.sequence))
         for group in groups:
             self.members.setdefault(group, {})[member] = self._context.now() + seconds
-        self._expiry.at_most(seconds)
+        self._expiry_timer.at_most(seconds)
 
     def on_leave(self, leave: LinkcastMessage) -> None:
-        self._sequences.pop(leave.hops[0].router, None)  # The member may start again from 1.
+        self._sequences.pop(leave.hops[0].router, None)  # Its numbers may start again from 1.
         for group in leave.groups:
             if self.members.get(group, {}).pop(leave.hops[0].router, None):
                 self._mark_stale(group)
@@ -85,13 +89,13 @@ class Sender:
 
     def close(self) -> None:
         self._router.rpf.unfollow(self.lookup, self)
-        self._update.stop()
-        self._expiry.stop()
-        self._context.outputs += (Encapsulate(self._source, group) for group in self._programmed)
+        self._install_timer.stop()
+        self._expiry_timer.stop()
+        self._context.outputs += (Encapsulate(self._source, group) for group in self._installed)
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """The rows of `pimd show linkcast` with the role `source`."""
-        for group, entry in sorted(self._programmed.items()):
+        for group, entry in sorted(self._installed.items()):
             paths = [self._topology.path(member) for member in sorted(self.members[group])]
             yield {
                 "source": format_address(self._source),
@@ -109,30 +113,29 @@ class Sender:
 
     def _mark_stale(self, *groups: Address) -> None:
         self._stale |= dict.fromkeys(groups)
-        self._update.at_most(0)
+        self._install_timer.at_most(0)
 
-    def _program(self) -> None:
+    def _install(self) -> None:
         """Encode the tree of each stale group, and send the changes to the forwarding plane."""
         settings, path = LinkcastSettings.of(self._context.config), self.lookup.path
-        others = self._links.on(path.interface)
+        others = self._links.on(path.interface)  # the other Linkcast routers on the source's link
         origin = self._links.station(others[0].interface) if others else None
         codings = list(Coding) if settings.coding == "auto" else [Coding[settings.coding.upper()]]
         cache: dict[frozenset[Address], Codes] = {}  # many groups have the same members
         stale, self._stale = self._stale, {}
         for group in stale:
             members = frozenset(self.members.get(group, ()))
-            entry = Encapsulate(self._source, group)
+            entry = no_entry = Encapsulate(self._source, group)  # this request removes the entry
             if members and path.connected and path.interface and settings.covers(group):
-                codes = cache[members] = cache.get(members) or self._topology.codes(
-                    members, codings, origin
-                )
-                entry = Encapsulate(self._source, group, path.interface.index, *codes)
+                if members not in cache:
+                    cache[members] = self._topology.codes(members, codings, origin)
+                entry = Encapsulate(self._source, group, path.interface.index, *cache[members])
             else:
                 self.members.pop(group, None)
-            if entry != self._programmed.pop(group, Encapsulate(self._source, group)):
+            if entry != self._installed.pop(group, no_entry):
                 self._context.outputs.append(entry)
             if entry.iif:
-                self._programmed[group] = entry
+                self._installed[group] = entry
         leaves, self._leaves = self._leaves, []
         for leave, peer in product(leaves, others):
             peer.send(leave)
@@ -153,5 +156,5 @@ class Sender:
         self._topology.prune_to(remaining)
         self._sequences = {m: each for m, each in self._sequences.items() if m in remaining}
         if remaining:
-            self._expiry.start(max(MIN_EXPIRY_INTERVAL, min(remaining.values()) - now))
-        self._update.at_most(0)
+            self._expiry_timer.start(max(MIN_EXPIRY_INTERVAL, min(remaining.values()) - now))
+        self._install_timer.at_most(0)

@@ -15,7 +15,8 @@ from pimd.extensions.linkcast.encapsulation import Branch, Coding, Header
 from pimd.extensions.linkcast.messages import MAX_HOPS, Hop
 from pimd.wire.address import ANY, Address
 
-MIN_FRAGMENT = 68  # A header must leave this many bytes of the MTU for the packet.
+# A header must leave this many bytes of the MTU for the packet. It is IPv4's smallest MTU.
+MIN_FRAGMENT = 68
 
 
 class Edge(NamedTuple):
@@ -42,11 +43,13 @@ class SourceTopology:
 
     def learn(self, hops: Sequence[Hop], link: int) -> bool:
         """Add the path of a Join that arrived on our link `link`. Return whether it is new."""
-        upstream = [*((hop.router, hop.incoming) for hop in hops[1:]), (ANY, link)]
+        # Each hop's parent is the next hop, and the last hop's parent is this router.
+        parents = [*((hop.router, hop.incoming) for hop in hops[1:]), (ANY, link)]
         edges = {
-            h.router: Edge(*up, h.address, h.mtu) for h, up in zip(hops, upstream, strict=True)
+            hop.router: Edge(parent, parent_link, hop.address, hop.mtu)
+            for hop, (parent, parent_link) in zip(hops, parents, strict=True)
         }
-        new = not edges.items() <= self.edges.items()
+        new = any(self.edges.get(router) != edge for router, edge in edges.items())
         self.edges |= edges
         return new
 
@@ -67,15 +70,16 @@ class SourceTopology:
     ) -> Codes:
         """Encode the tree to these members, with separate headers for each of our links.
 
-        This is the source branching of section 3.4. Each header uses the shortest of `codings`,
-        and names `origin` if that is given.
+        The paper calls this source branching (section 3.4). Each header uses the one of `codings`
+        that gives the shortest code. If `origin` is given, it is appended (see `Header.origin`).
         """
         paths = sorted(path for path in map(self.path, members) if len(path) <= MAX_HOPS)
         branches: defaultdict[Address, list[list[Address]]] = defaultdict(list)
         for path in paths:
             branches[path[0]].append(path)
         parts = [part for each in branches.values() for part in self._split(each, codings, origin)]
-        return Codes(tuple(p[:2] for p in parts), min((room for _, _, room in parts), default=0))
+        headers = tuple((link, header) for link, header, _ in parts)
+        return Codes(headers, min((room for _, _, room in parts), default=0))
 
     def _split(
         self, paths: list[list[Address]], codings: Sequence[Coding], origin: int | None
@@ -94,9 +98,8 @@ class SourceTopology:
         if len(paths) == 1:
             return []
         half = len(paths) // 2
-        return self._split(paths[:half], codings, origin) + self._split(
-            paths[half:], codings, origin
-        )
+        first, second = paths[:half], paths[half:]
+        return self._split(first, codings, origin) + self._split(second, codings, origin)
 
     def _branch(self, paths: list[list[Address]], depth: int) -> Branch:
         """The subtree that these paths form, from the router that they share at `depth`."""
@@ -104,7 +107,10 @@ class SourceTopology:
         for path in paths:
             if len(path) > depth + 1:
                 by_next_router[path[depth + 1]].append(path)
-        # After a restart, a router may have given an old link's ID to a new one.
+        # After a restart, a router may have given an old link's ID to a new one. A code must not
+        # name an ID twice, so only one child is kept for each ID.
         children = {self.edges[router].link: each for router, each in by_next_router.items()}
         subtrees = tuple(self._branch(each, depth + 1) for each in children.values())
-        return Branch(self.edges[paths[0][depth]].link, len(paths[0]) == depth + 1, subtrees)
+        shortest = paths[0]  # If a path ends at this router, sorting has put it first.
+        is_member = len(shortest) == depth + 1
+        return Branch(self.edges[shortest[depth]].link, is_member, subtrees)

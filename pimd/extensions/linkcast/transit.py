@@ -2,7 +2,8 @@
 
 In Bag-Mohammadi et al. (section 3.2), the next periodic Join repairs such a change. Here a router
 remembers, for each source, which neighbours have sent it Joins. When its own route toward the
-source changes, it sends them a Rejoin. The record names no group, and forwarding does not use it.
+source changes, it sends them a Rejoin, which travels down to the receivers' routers and makes them
+send new Joins. The record names no group, and forwarding does not use it.
 """
 
 from collections.abc import Callable
@@ -31,31 +32,33 @@ class Transit:
         self.lookup = router.rpf.follow(source, self)
         self.upstream = Upstream(router.context, links, self.lookup)
         self._first_link = self._describe_first_link()
-        self._expiry = self._context.timers.timer(self._expire)
-        self._rejoin = self._context.timers.timer(self.send_rejoin)
+        self._expiry_timer = self._context.timers.timer(self._expire)
+        self._rejoin_timer = self._context.timers.timer(self.send_rejoin)
 
     def on_join(self, peer: Peer, holdtime: float) -> None:
         until = self._context.now() + holdtime
         self._downstream[peer] = max(until, self._downstream.get(peer, until))
-        self._expiry.at_most(holdtime)
+        self._expiry_timer.at_most(holdtime)
 
     def path_changed(self) -> None:
         """Send a Rejoin if the path's first link has changed. A new metric alone causes none."""
         self.upstream.path_changed()
         before, self._first_link = self._first_link, self._describe_first_link()
         if self._first_link != before and self.lookup.path.interface:
-            self._rejoin.at_most(0)
+            self._rejoin_timer.at_most(0)
 
     def send_rejoin(self, hops: tuple[Hop, ...] = ()) -> None:
         """Send a Rejoin downstream: our own, or one that has already passed these hops."""
-        for peer in self._downstream if len(hops) < MAX_HOPS else ():
+        if len(hops) >= MAX_HOPS:
+            return
+        for peer in self._downstream:
             if peer in self._links.ids:
                 peer.send(Rejoin(self._source, (), 0, (*hops, self._links.hop(None, peer))))
 
     def close(self) -> None:
         self._router.rpf.unfollow(self.lookup, self)
-        self._expiry.stop()
-        self._rejoin.stop()
+        self._expiry_timer.stop()
+        self._rejoin_timer.stop()
 
     def row(self) -> dict[str, Any]:
         """The row of `pimd show linkcast-sources`."""
@@ -67,7 +70,7 @@ class Transit:
         }
 
     def _describe_first_link(self) -> tuple[object, ...]:
-        """The facts about the link toward the source whose change requires new Joins."""
+        """Describe the link toward the source. If any of these values changes, we send a Rejoin."""
         path = self.lookup.path
         neighbor = path.peer and path.peer.interface.neighbors.get(path.peer.address)
         return (
@@ -83,6 +86,6 @@ class Transit:
         now = self._context.now()
         self._downstream = {peer: until for peer, until in self._downstream.items() if until > now}
         if self._downstream:
-            self._expiry.start(min(self._downstream.values()) - now)
+            self._expiry_timer.start(min(self._downstream.values()) - now)
         else:
             self._on_idle()

@@ -1,8 +1,8 @@
 """Chooses the neighbours that get a router's Joins toward one source.
 
 That is normally the RPF neighbour alone. But a new route may lead over a link whose routers have
-not yet exchanged Hellos. The source's router still uses the old path then, and would remove the
-member for lack of Joins. So the Joins also go to the previous neighbour until the new one answers.
+not yet exchanged Hellos. No Join then reaches the source's router, which still sends on the old
+path and would soon stop. So the Joins also go to the previous neighbour until the new one answers.
 """
 
 from pimd.core.context import Context
@@ -11,8 +11,8 @@ from pimd.core.rpf import Lookup
 from pimd.extensions.linkcast.links import Links
 
 OLD_PATH_TIME = 15.0  # the seconds for which the old path is kept, as for PIM's trees
-# The new path has this fraction of the holdtime to answer the first Join. That is an eighth of the
-# refresh period, or 0.25 s by default.
+# If the new path has not answered after this fraction of the holdtime, the old path gets Joins too.
+# A holdtime is 3.5 refresh periods, so this is an eighth of a period, or 0.25 s by default.
 ANSWER_FRACTION = 1 / 28
 
 
@@ -23,12 +23,12 @@ class Upstream:
         self._context = context
         self._links = links
         self._lookup = lookup
-        self._answered: Peer | None = None
+        self._last_to_answer: Peer | None = None
         self._moved_at: float | None = None  # when the route left the neighbour that answered
         self._used_old_path = False
 
     def path_changed(self) -> None:
-        if self._lookup.path.peer == self._answered:
+        if self._lookup.path.peer == self._last_to_answer:
             self._moved_at = None
         elif self._moved_at is None:
             self._moved_at = self._context.now()
@@ -40,7 +40,7 @@ class Upstream:
         if path.interface and self._moved_at is not None:
             waited = self._context.now() - self._moved_at
             if ANSWER_FRACTION * holdtime < waited < OLD_PATH_TIME:
-                peers.append(self._answered)
+                peers.append(self._last_to_answer)
                 self._used_old_path = True
         return [peer for peer in peers if peer and peer in self._links.ids]
 
@@ -52,6 +52,6 @@ class Upstream:
         """
         if peer != self._lookup.path.peer:
             return False
-        again, self._used_old_path = self._used_old_path, False
-        self._answered, self._moved_at = peer, None
-        return again
+        join_again, self._used_old_path = self._used_old_path, False
+        self._last_to_answer, self._moved_at = peer, None
+        return join_again

@@ -24,7 +24,7 @@ class LinkcastDriver(Driver):
     def prepare(self, limit: int) -> None:
         if self._plane is None:
             self._plane, self._attached = LinkcastPlane(limit), False
-            self._loop.add_reader(self._plane.fileno(), self._fragment)
+            self._loop.add_reader(self._plane.fileno(), self._split_packets)
 
     def carry_out(self, request: LinkcastChange) -> None:
         if request == VirtualLinks(None):
@@ -52,9 +52,11 @@ class LinkcastDriver(Driver):
         plane, name = self._plane, self._host.router.interfaces.name
         if plane is None:
             return
+        # Each entry has the flow, the incoming and outgoing interfaces, and the packet count.
         entries = [(key, name(iif), ["linkcast"], n) for key, iif, n in plane.sources()]
         entries += [(key, "linkcast", list(map(name, oifs)), n) for key, oifs, n in plane.members()]
-        for key, iif, oifs, packets in sorted(entries, key=lambda entry: entry[0][::-1]):
+        entries.sort(key=lambda entry: entry[0][::-1])  # by group, and then by source
+        for key, iif, oifs, packets in entries:
             if group in (None, key[1]):
                 yield {
                     "source": format_address(key[0]),
@@ -75,14 +77,16 @@ class LinkcastDriver(Driver):
     def _attach_all(self) -> None:
         """Attach the program, once, to the interfaces that were running before it was loaded."""
         router = self._host.router
-        for interface in () if self._attached else router.interfaces:
+        if self._attached:
+            return
+        for interface in router.interfaces:
             try:
                 self.attach(interface.index, interface.name)
             except (PlaneError, OSError) as error:
                 router.context.drop("kernel-refused", why=str(error))
         self._attached = True
 
-    def _fragment(self) -> None:
+    def _split_packets(self) -> None:
         with suppress(OSError):  # the packet's device has gone
             if self._plane:
                 self._plane.fragment()

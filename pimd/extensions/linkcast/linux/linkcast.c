@@ -4,6 +4,9 @@
  * source's packet, it restores that packet and passes it on to the plane. A Linkcast packet is
  * consumed here. forwarder.py does the same in Python, encapsulation.py describes the tree codes,
  * and plane.py has the same structures as this file.
+ *
+ * A tree code is the encoded tree in a packet's header, and P1 is the current offset in it. A member
+ * is a router with receivers. A station number identifies a router on one link.
  */
 
 #include "../../../forwarding/ebpf/common.h"
@@ -12,20 +15,24 @@
 #include "../../../forwarding/ebpf/digest.h"
 #pragma clang diagnostic pop
 
-static long (*const adjust_room)(void *, int, u32, u64) = (void *)50;
+static long (*const adjust_room)(void *, int, u32, u64) = (void *)50; /* bpf_skb_adjust_room */
 
 #define MAX_OIFS 240
 #define MAX_CODES 1024 /* the most headers that one flow can have */
-#define ESCAPE 63
-#define FIRST 255
-#define HAS_ORIGIN 16 /* in the header's first byte */
+#define ESCAPE 63 /* in place of a link's ID: the ID is in the next byte */
+#define FIRST 255 /* in DBM, P1 on the first link, which is not part of the code */
+#define HAS_ORIGIN 16 /* in the header's first byte: the code ends with the first router's station */
 enum { SBM, DBM, PREORDER };
+/* A link's two flag bits. SBM uses the first four values, DBM uses MEMBER and LAST, and the preorder
+ * code uses INNER and LAST. */
 enum { LEAF, RELAY, BRANCHING, MEMBER_RELAY, MEMBER = 1, INNER = 1, LAST = 2 };
 enum fault {
     BAD_HEADER = 1, TRUNCATED, BAD_POINTER, LOOP, UNKNOWN_LINK, NOT_A_NEIGHBOR, TTL, TOO_BIG,
     NO_MEMBER, FAULTS
 };
 
+/* The Linkcast header. From the top, `first` has the coding (2 bits), DBM's member flag (32),
+ * HAS_ORIGIN, and the length in words of the original IP header (4 bits). */
 struct header {
     u8 first, protocol, pointer, size, sender, receiver;
     u16 fragment;
@@ -44,7 +51,8 @@ struct station {
 
 struct source {
     u64 packets;
-    u32 iif, room, first, count; /* its codes are numbered from `first` */
+    u32 iif, room; /* a packet of more than `room` bytes must be fragmented */
+    u32 first, count; /* its keys in the map `codes` */
 };
 
 struct code {
@@ -56,7 +64,7 @@ struct code {
 struct members {
     u64 packets;
     u32 count, unused;
-    u8 ports[MAX_OIFS];
+    u8 ports[MAX_OIFS]; /* keys of the map `ports` */
 };
 
 /* The frame's headers, which hold everything that differs between copies. Only the source's router
@@ -72,10 +80,19 @@ struct frame_headers {
 /* The working state for one packet. Loop variables are kept in this map value, as in forward.c,
  * because the verifier does not track its contents and so has fewer states to explore. */
 struct job {
-    u32 size, here, at, after, flags, link, left, member, count, next, arrival, length, tag, tc_index;
-    int growth;
-    u64 named[4];
-    u8 code[256], links[256], pointers[256];
+    u32 size; /* of the code; when encapsulating, the bytes inserted into the packet so far */
+    u32 here; /* P1 as it arrived */
+    u32 at; /* the offset of the link to read; when encapsulating, the original packet's length */
+    u32 after; /* the offset behind the link that was read */
+    u32 flags; /* of that link; when encapsulating, the words of the original IP header */
+    u32 link; /* that link's ID */
+    u32 left, member, count, next; /* `count` is that of `links`; `left` and `next` control loops */
+    u32 arrival; /* the ID of the link on which the packet arrived */
+    u32 length; /* of the next copy's IP packet */
+    u32 tag, tc_index; /* the source packet's VLAN tag and tc_index, to be restored */
+    int growth; /* the bytes to insert for the next copy */
+    u64 named[4]; /* one bit for each ID in `links` */
+    u8 code[256], links[256], pointers[256]; /* the links that get a copy, and P1 for each */
     struct ip ip;
     struct header header;
     struct frame_headers frame; /* of the next copy */
@@ -94,7 +111,7 @@ RING(upcalls, 1 << 21);
 
 typedef volatile struct job Job;
 
-/* The verifier follows every turn of a loop, but checks a global function only once. The body of
+/* The verifier checks every iteration of a loop, but checks a global function only once. The body of
  * each loop is therefore a global function, which makes the program load several times faster. Such
  * a function must test its pointers, and on a kernel without BTF it cannot take the skb. */
 
@@ -244,7 +261,7 @@ INLINE int walk_sbm(Job *job)
 INLINE int walk_dbm(Job *job)
 {
 #pragma nounroll
-    for (int step = 0; step < 130; step++)
+    for (int step = 0; step < 130; step++) /* a code has at most 128 links with their pointers */
         TRY(step_dbm(job));
     return TRUNCATED;
 }
@@ -255,7 +272,7 @@ INLINE int walk_preorder(Job *job)
     if (job->member)
         return 0;
     job->at = job->next = job->after;
-    job->left = 1; /* the number of sibling lists that have begun and not ended */
+    job->left = 1; /* the number of routers whose last link is still to come */
 #pragma nounroll
     for (int step = 0; step < 256; step++)
         TRY(step_preorder(job));
@@ -292,7 +309,7 @@ GLOBAL int walk(Job *job)
     return walk_dbm(job);
 }
 
-/* Sending */
+/* Sending. SHOT, CONTINUE and the helpers without a definition here come from common.h. */
 
 /* Write the frame's headers for a copy on the link with this ID, with P1 set to `pointer`. Returns
  * the link's interface, or 0 if the copy must be dropped. */
@@ -348,7 +365,8 @@ APART int forward_copies(struct __sk_buff *skb, Job *job)
     return 0;
 }
 
-/* Store a packet's digest, and return whether it has come before, and only from another origin. */
+/* Store a packet's digest, and return whether it is a duplicate. That is so if it has come before,
+ * but only from another origin. The origin is the router that has encapsulated it. */
 GLOBAL int is_copy(u64 hash, u32 origin)
 {
     struct digests *set = set_of(hash);
@@ -369,7 +387,7 @@ GLOBAL int is_copy(u64 hash, u32 origin)
     return copy;
 }
 
-/* Address the copy for the members' next interface, and return that, or 0 if it gets none. */
+/* Prepare the copy for the next interface with receivers. Returns that interface, or 0 to skip it. */
 GLOBAL int address_next_port(Job *job, const struct members *own)
 {
     if (!job || !own)
@@ -430,12 +448,12 @@ APART int deliver(struct __sk_buff *skb, Job *job)
     job->next = 0;
 #pragma nounroll
     for (int step = 0; step < MAX_OIFS && job->next < own->count; step++)
-        send_copy(skb, job, address_next_port(job, own), 12);
+        send_copy(skb, job, address_next_port(job, own), 12); /* the two MAC addresses */
     return 0;
 }
 
-/* Prepare the copy of a source's packet that has its next header: the frame's headers, the code,
- * and in `growth` the change of the packet's size. Returns the interface, or 0 if it gets none. */
+/* Prepare a copy of a source's packet with the flow's next tree code. This sets the frame's headers,
+ * the code and `growth`. Returns the outgoing interface, or 0 if the copy must be dropped. */
 GLOBAL int address_next_code(Job *job)
 {
     if (!job)
@@ -490,7 +508,7 @@ APART int wrap(struct __sk_buff *skb, Job *job)
 INLINE void encapsulate(struct __sk_buff *skb, Job *job, const struct ip *ip, struct source *source)
 {
     struct ip outer = *ip;
-    u8 arrived[12];
+    u8 arrived[12]; /* the frame's two MAC addresses */
 
     /* The kernel cannot split a GSO packet once it has a Linkcast header, so the daemon does. */
     if (HOST16(ip->length) > source->room || skb->gso_size) {
@@ -517,7 +535,7 @@ INLINE void encapsulate(struct __sk_buff *skb, Job *job, const struct ip *ip, st
     job->size = 0;
     job->tag = remove_tag(skb);
     job->tc_index = skb->tc_index;
-    skb->tc_index = 0; /* SENT_HERE must not cross a veth to the next router */
+    skb->tc_index = 0; /* the mark SENT_HERE (common.h) must not cross a veth to the next router */
     wrap(skb, job);
     if (job->size)
         adjust_room(skb, -job->size, 0, 0);
@@ -537,7 +555,7 @@ INLINE int transit(struct __sk_buff *skb, Job *job, struct ip *ip)
 
     if (!own_station)
         return count_fault(NOT_A_NEIGHBOR);
-    if (validate(skb, ip) != sizeof *ip || HOST16(ip->fragment) & 0x3fff)
+    if (validate(skb, ip) != sizeof *ip || HOST16(ip->fragment) & 0x3fff) /* options, or a fragment */
         return count_fault(BAD_HEADER);
     if (length < sizeof *ip + sizeof header || load_bytes(skb, ETH + sizeof *ip, &header, sizeof header))
         return count_fault(TRUNCATED);
@@ -545,7 +563,7 @@ INLINE int transit(struct __sk_buff *skb, Job *job, struct ip *ip)
         return count_fault(BAD_HEADER);
     if (length < sizeof header + header.size + 4 * (header.first & 15))
         return count_fault(TRUNCATED);
-    if (header.receiver != *own_station)
+    if (header.receiver != *own_station) /* it is for another router on the LAN */
         return SHOT;
     station.remote_station = header.sender;
     const u32 *arrival = lookup(&stations, &station);

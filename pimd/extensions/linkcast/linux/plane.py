@@ -19,15 +19,17 @@ from pimd.forwarding.plane import BATCH, PlaneError
 from pimd.wire import ip
 
 OBJECT = Path(__file__).with_name("linkcast.o")
-LARGEST_REPLAY = 3000  # The kernel accepts less than a page in a test run of a program.
+# The daemon hands fragments back to the program with BPF_PROG_TEST_RUN, which accepts less than a
+# page of memory. This is the largest fragment, in bytes.
+LARGEST_REPLAY = 3000
 
 # These are the keys and values of the maps, and must agree with the structures in linkcast.c.
-_LINK = struct.Struct("=II6sBB")
-_STATION = struct.Struct("=II")
-_SOURCE = struct.Struct("=QIIII")
-_CODE = struct.Struct("=I264s")
-_MEMBERS = struct.Struct(f"=QI4x{layout.MAX_PORTS}s")
-_NUMBER, _TOTAL = layout.INDEX, layout.STATE
+_LINK = struct.Struct("=II6sBB")  # interface, MTU, our MAC address, local and remote station
+_STATION = struct.Struct("=II")  # interface and remote station
+_SOURCE = struct.Struct("=QIIII")  # packets, iif, room, key of the first code, number of codes
+_CODE = struct.Struct("=I264s")  # link ID, and the header with its tree code
+_MEMBERS = struct.Struct(f"=QI4x{layout.MAX_PORTS}s")  # packets, number of ports, their slots
+_U32, _U64 = layout.INDEX, layout.STATE
 _OWN_STATION = 256  # In `stations`, the key with this number holds our own station number.
 
 
@@ -55,15 +57,15 @@ class LinkcastPlane:
         self._ring = libbpf.Ring(self._upcalls)
         self._filters = Filters(LINKCAST_PRIORITY)
         self._devices = Links()
-        self._slots: dict[int, int] = {}  # by interface
+        self._slots: dict[int, int] = {}  # each interface's index in the map `ports`
         self._links = VirtualLinks(())
         self._written: dict[str, dict[bytes, bytes]] = {"links": {}, "stations": {}}
-        self._codes: dict[Key, range] = {}
+        self._codes: dict[Key, range] = {}  # each flow's keys in the map `codes`
         # Replaced codes. They are deleted at the next tick, because a packet may still be using
         # them.
-        self._retired: list[range] = []
+        self._replaced_codes: list[range] = []
         self._next_code = 0
-        self._counted = dict.fromkeys(REASONS, 0)
+        self._drop_totals = dict.fromkeys(REASONS, 0)
         self.tick()
 
     def fileno(self) -> int:
@@ -75,11 +77,11 @@ class LinkcastPlane:
         free = set(range(layout.MAX_PORTS)).difference(self._slots.values())
         if device.mac is None or not (free or interface in self._slots):
             raise PlaneError(f"{name}: Linkcast runs on up to {layout.MAX_PORTS} Ethernet devices")
-        slot = self._slots[interface] = (
-            self._slots[interface] if interface in self._slots else min(free)
-        )
+        if interface not in self._slots:
+            self._slots[interface] = min(free)
+        slot = self._slots[interface]
         self._maps["ports"].set(
-            _NUMBER.pack(slot), layout.PORT.pack(interface, device.mtu, device.mac)
+            _U32.pack(slot), layout.PORT.pack(interface, device.mtu, device.mac)
         )
         self._filters.attach(interface, name, self._program)
         if any(link.interface == interface for link in self._links.links or ()):
@@ -88,7 +90,7 @@ class LinkcastPlane:
     def detach(self, interface: int) -> None:
         if (slot := self._slots.pop(interface, None)) is not None:
             self._filters.detach(interface)
-            self._maps["ports"].set(_NUMBER.pack(slot), bytes(layout.PORT.size))
+            self._maps["ports"].set(_U32.pack(slot), bytes(layout.PORT.size))
 
     def apply(self, change: LinkcastChange) -> None:
         """Write a request into the maps."""
@@ -98,9 +100,9 @@ class LinkcastPlane:
         key = change.source, change.group
         table = self._maps["sources" if isinstance(change, Encapsulate) else "members"]
         flow, value = layout.FLOW.pack(*key), None
-        (packets,) = _TOTAL.unpack_from(table.get(flow) or bytes(8))
+        (packets,) = _U64.unpack_from(table.get(flow) or bytes(8))  # keep the flow's packet count
         if isinstance(change, Encapsulate):
-            self._retired.append(self._codes.pop(key, range(0)))
+            self._replaced_codes.append(self._codes.pop(key, range(0)))
             if change.iif:
                 numbers = self._codes[key] = self._write_codes(change)
                 value = _SOURCE.pack(packets, change.iif, change.room, numbers.start, len(numbers))
@@ -114,7 +116,7 @@ class LinkcastPlane:
             table.delete(flow)
 
     def fragment(self) -> None:
-        """Split the packets that the program has passed up, and run it again on the parts.
+        """Split the packets that the program has passed to the daemon, and run it on the parts.
 
         These are GSO packets, and packets that would exceed the MTU with a Linkcast header.
         """
@@ -122,7 +124,8 @@ class LinkcastPlane:
             flow, _, interface, length, gso_size = layout.UPCALL.unpack_from(record)
             if not (entry := self._maps["sources"].get(flow)):
                 continue
-            room = min(_SOURCE.unpack(entry)[2], LARGEST_REPLAY)
+            _, _, room, _, _ = _SOURCE.unpack(entry)
+            room = min(room, LARGEST_REPLAY)
             for packet in offload.datagrams(record[layout.UPCALL.size :][:length], gso_size):
                 for fragment in fragments(ip.finished(packet), room):
                     frame = group_mac(fragment) + bytes(6) + ETH_P_IP.to_bytes(2) + fragment
@@ -147,19 +150,20 @@ class LinkcastPlane:
 
     def dropped(self) -> dict[str, int]:
         """The number of packets dropped since the last call, by reason."""
-        before = self._counted
-        values = (self._maps["faults"].get(_NUMBER.pack(n + 1)) for n in range(len(REASONS)))
-        self._counted = {
-            r: _TOTAL.unpack(v or bytes(8))[0] for r, v in zip(REASONS, values, strict=True)
-        }
-        return {r: count - before[r] for r, count in self._counted.items() if count != before[r]}
+        before = self._drop_totals
+        totals: dict[str, int] = {}
+        for fault, reason in enumerate(REASONS, start=1):
+            (totals[reason],) = _U64.unpack(self._maps["faults"].get(_U32.pack(fault)) or bytes(8))
+        self._drop_totals = totals
+        return {reason: n - before[reason] for reason, n in totals.items() if n != before[reason]}
 
     def tick(self) -> None:
         """Renew the lease, delete replaced codes, and check that the tc filters are in place."""
-        self._maps["state"].set(_NUMBER.pack(0), _TOTAL.pack(int((time.monotonic() + LEASE) * 1e9)))
-        while self._retired:
-            for number in self._retired.pop():
-                self._maps["codes"].delete(_NUMBER.pack(number))
+        alive_until_ns = int((time.monotonic() + LEASE) * 1e9)
+        self._maps["state"].set(_U32.pack(0), _U64.pack(alive_until_ns))
+        while self._replaced_codes:
+            for number in self._replaced_codes.pop():
+                self._maps["codes"].delete(_U32.pack(number))
         self._filters.check()
 
     def close(self) -> None:
@@ -171,11 +175,11 @@ class LinkcastPlane:
 
     def _write_codes(self, entry: Encapsulate) -> range:
         """Store the codes under new keys, so that no packet sees a mix of two trees."""
-        # The keys have 32 bits. They start again from 0 while one flow's codes still fit.
+        # The keys have 32 bits. Start again from 0 early, so that one flow's keys never wrap.
         first = self._next_code if self._next_code < 2**32 - 2**16 else 0
         self._next_code = first + len(entry.headers)
         for number, (link, header) in enumerate(entry.headers, first):
-            self._maps["codes"].set(_NUMBER.pack(number), _CODE.pack(link, header.encode()))
+            self._maps["codes"].set(_U32.pack(number), _CODE.pack(link, header.encode()))
         return range(first, self._next_code)
 
     def _set_links(self, change: VirtualLinks) -> None:
@@ -184,11 +188,11 @@ class LinkcastPlane:
         for number, interface, local_station, remote_station, mtu in change.links or ():
             if interface in self._slots:
                 mac = self._devices.devices[interface].mac
-                tables["links"][_NUMBER.pack(number)] = _LINK.pack(
+                tables["links"][_U32.pack(number)] = _LINK.pack(
                     interface, mtu, mac, local_station, remote_station
                 )
-                tables["stations"][_STATION.pack(interface, remote_station)] = _NUMBER.pack(number)
-                tables["stations"][_STATION.pack(interface, _OWN_STATION)] = _NUMBER.pack(
+                tables["stations"][_STATION.pack(interface, remote_station)] = _U32.pack(number)
+                tables["stations"][_STATION.pack(interface, _OWN_STATION)] = _U32.pack(
                     local_station
                 )
         for key in self._written["links"].keys() - tables["links"].keys():
