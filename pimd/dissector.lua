@@ -187,7 +187,11 @@ do -- pimd.extensions.interdomain
         r:show("pimd.border", 4)
     end)
 
-    -- BGMP (RFC 3913), with pimd's three attributes for reservations.
+    -- The Wireshark dissector of BGMP (RFC 3913), with pimd's three attributes for reservations.
+    --
+    -- This file becomes part of pimd's dissector, which defines `field`, `reader`, `guarded` and
+    -- `pimd`. A reader `r` steps through bytes: `r:show` adds a field to the tree, `r:count` reads a
+    -- number, and `r:skip` ignores bytes. `guarded` marks a message as malformed if reading it fails.
 
     local OPEN, UPDATE, NOTIFICATION = 1, 2, 3
     local GROUP, SOURCE, FWDR_PREF, POISON_REVERSE, QOS_JOIN, JOIN_NACK = 2, 3, 4, 5, 128, 130
@@ -212,7 +216,7 @@ do -- pimd.extensions.interdomain
     -- Shows the fields between an attribute's type and the attributes that are nested in it.
     local function show_value(r, kind)
         if kind == GROUP or kind == SOURCE then
-            local has_mask = r:count(1) >= 32
+            local has_mask = r:count(1) >= 32 -- the top three bits are the encoding; 0 has no mask
             r:show(kind == GROUP and "pimd.group" or "pimd.source", 4)
             r:skip(has_mask and 4 or 0)
         elseif kind == POISON_REVERSE then
@@ -220,7 +224,7 @@ do -- pimd.extensions.interdomain
         elseif kind == JOIN_NACK then
             r:show("pimd.reason", 1)
         else
-            r:skip(kind == FWDR_PREF and 5 or 1)
+            r:skip(kind == FWDR_PREF and 5 or 1) -- a reserved byte, and FWDR_PREF's four-byte value
         end
         if kind >= QOS_JOIN then
             r:show("pimd.number", 4)
@@ -255,9 +259,9 @@ do -- pimd.extensions.interdomain
 
     local function show_message(bytes, info, tree)
         local kind = bytes(2, 1):uint()
-        local summary, own = { "BGMP " .. (MESSAGES[kind] or "?") }, tree:add(bgmp, bytes())
-        guarded(own, function()
-            local r = reader(bytes, own)
+        local summary, subtree = { "BGMP " .. (MESSAGES[kind] or "?") }, tree:add(bgmp, bytes())
+        guarded(subtree, function()
+            local r = reader(bytes, subtree)
             r:show("pimd.length", 2)
             r:show("pimd.bgmp", 1)
             r:skip(1)
@@ -267,7 +271,7 @@ do -- pimd.extensions.interdomain
                 r:show("pimd.holdtime", 2)
                 r:show("pimd.router", 4)
             elseif kind == UPDATE then
-                show_attributes(bytes(4):tvb(), own, summary)
+                show_attributes(bytes(4):tvb(), subtree, summary)
             elseif kind == NOTIFICATION then
                 r:show("pimd.error", 1)
                 r:show("pimd.suberror", 1)
@@ -386,7 +390,14 @@ do -- pimd.extensions.linkcast
         end
     end)
 
-    -- Linkcast's data header.
+    -- The Wireshark dissector of Linkcast's data header, which encapsulation.py describes.
+    --
+    -- This file becomes part of pimd's dissector, which defines `field`, `fields`, `reader`, `guarded`
+    -- and `by_protocol` (Wireshark's table of IP protocols). `r:show` adds the next bytes to the tree
+    -- as a field. `guarded` marks a packet as malformed if reading it fails.
+
+    local HEADER_SIZE = 8 -- without the tree code
+    local IP_HEADER_SIZE = 20 -- without options
 
     local CODINGS = { [0] = "SBM", "DBM", "preorder" }
     local linkcast = Proto("pimd_linkcast", "Linkcast")
@@ -404,21 +415,24 @@ do -- pimd.extensions.linkcast
     field("bytes", "pimd.code", "Code")
 
     function linkcast.dissector(bytes, info, tree)
-        local own = tree:add(linkcast, bytes(0, math.min(8, bytes:len())))
-        guarded(own, function()
-            local r, size, words = reader(bytes, own), bytes(3, 1):uint(), bytes(0, 1):uint() % 16
-            own:add(fields["pimd.first_member"], bytes(0, 1))
-            own:add(fields["pimd.has_origin"], bytes(0, 1))
-            own:add(fields["pimd.words"], bytes(0, 1))
+        local subtree = tree:add(linkcast, bytes(0, math.min(HEADER_SIZE, bytes:len())))
+        guarded(subtree, function()
+            local r, size = reader(bytes, subtree), bytes(3, 1):uint()
+            local words = bytes(0, 1):uint() % 16 -- the length of the original IP header
+            subtree:add(fields["pimd.first_member"], bytes(0, 1))
+            subtree:add(fields["pimd.has_origin"], bytes(0, 1))
+            subtree:add(fields["pimd.words"], bytes(0, 1))
             for _, name in ipairs({ "coding", "protocol", "pointer", "code_size", "sender", "receiver" }) do
                 r:show("pimd." .. name, 1)
             end
             r:show("pimd.fragment", 2)
-            own:add(fields["pimd.code"], bytes(8, size))
+            subtree:add(fields["pimd.code"], bytes(HEADER_SIZE, size))
             if bytes(6, 2):uint() % 0x4000 == 0 then -- the packet inside is not a fragment
-                by_protocol:try(bytes(1, 1):uint(), bytes(size + 4 * words - 12):tvb(), info, tree)
+                local options_size = 4 * words - IP_HEADER_SIZE -- the IP options follow the code
+                local payload = bytes(HEADER_SIZE + size + options_size)
+                by_protocol:try(bytes(1, 1):uint(), payload:tvb(), info, tree)
             end
-            local coding = CODINGS[math.floor(bytes(0, 1):uint() / 64)] or "?"
+            local coding = CODINGS[math.floor(bytes(0, 1):uint() / 64)] or "?" -- the top two bits
             info.cols.info = string.format("%s of %d bytes, P1 %d", coding, size, bytes(2, 1):uint())
         end)
         info.cols.protocol = "Linkcast"
