@@ -7,8 +7,8 @@ A receiver's router whose QoS requirement stays violated becomes the initiator s
 (ISR). It sends a Switch Request to its switching point (SP), which is the first router with
 different upstream neighbours on the two trees. The SP estimates the quality of the other tree (the
 one that the flow does not use), and sends a Switch Coordination to every router that the switch
-would move. If none refuses, a Switch Ack allows the ISR to join the other tree. If a receiver is
-harmed all the same, the SP undoes the switch.
+would move. If none refuses, a Switch Ack allows the ISR to join the other tree. If the switch still
+harms a receiver, the SP undoes it. A switch "back" is one from the SPT to the shared tree.
 
 The files are:
 - `extension` connects the package to the core; `settings`, `commands` and `messages` define its

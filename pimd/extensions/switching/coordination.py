@@ -23,7 +23,7 @@ from pimd.extensions.switching.messages import (
 from pimd.extensions.switching.settings import InterfaceCapacity
 
 # The seconds after which a Coordination that has no answer is sent again.
-RETRANSMIT = 0.25
+COORDINATION_RETRANSMIT = 0.25
 
 T = TypeVar("T", bound=Switch)
 
@@ -31,8 +31,8 @@ T = TypeVar("T", bound=Switch)
 def jittered(context: Context, seconds: float) -> float:
     """A period, changed at random by up to 10%.
 
-    A fixed period could keep in step with a constant-rate flow, so that every retransmission would
-    find the same queue full.
+    A fixed period could stay synchronised with a constant-rate flow. Every retransmission would
+    then find the same queue full.
     """
     return seconds * context.rng.uniform(0.9, 1.1)
 
@@ -121,7 +121,7 @@ class CoordinationRound:
         for peer in self._waiting:
             bandwidth = min(self._coordination.headroom, headroom(self._context, peer.interface))
             peer.send(replace(self._coordination, headroom=bandwidth))
-        self._retransmit_timer.start(jittered(self._context, RETRANSMIT))
+        self._retransmit_timer.start(jittered(self._context, COORDINATION_RETRANSMIT))
 
 
 def answer_to(message: Switch, kind: type[T], **fields: int) -> T:

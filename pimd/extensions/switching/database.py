@@ -63,7 +63,8 @@ class SwitchingEntry:
         # True after the Ack of a switch back to the shared tree has passed this router. The flow
         # then stays on the shared tree.
         self.switched_back = False
-        # When this switching point may next grant a switch back (True) or to the SPT (False).
+        # The earliest time at which this switching point may grant a switch, for each direction.
+        # The key is True for a switch back to the shared tree, and False for one to the SPT.
         self.hold_down_until = {True: 0.0, False: 0.0}
         self._switching_point: SwitchingPoint | None = None
         # Each received Request's time of arrival, and its answer once there is one.
@@ -119,8 +120,7 @@ class SwitchingEntry:
             case Request() if key not in self._relays:
                 self._on_request(peer, message)
             case Coordination() if peer != trees.current_upstream(self.flow):
-                # On a LAN, our data can come from another neighbour, so the switch does not affect
-                # us.
+                # Our data comes from another neighbour on this LAN, so this switch cannot move us.
                 if not message.flags & Flag.FOR_RP:
                     peer.send(answer_to(message, Accept))
             case Coordination() if message.flags & Flag.FOR_RP:
@@ -141,7 +141,11 @@ class SwitchingEntry:
                 self._context.drop("switch-unsolicited", peer.interface.name, peer.address)
 
     def handle_request(self, request: Request, reply: Reply) -> None:
-        """Decide a Request if this router is its switching point, or else forward it upstream."""
+        """Decide a Request if this router is its switching point, or else forward it upstream.
+
+        A Request for consent comes from a downstream switching point. It is decided by the first
+        router whose receivers that switching point's Join would move.
+        """
 
         def answered(answer: Ack | Nack) -> None:
             if isinstance(answer, Ack):
@@ -149,25 +153,25 @@ class SwitchingEntry:
                 self.flow.mark_changed()
             reply(answer)
 
-        flow, consent = self.flow, request.flags & Flag.CONSENT
+        flow, for_consent = self.flow, request.flags & Flag.CONSENT
         already_left_rpt = flow.spt_bit and request.flags & Flag.FOR_RP
         if request.flags & Flag.UNDO:
             self._handle_undo(request, reply)
         elif (
             trees.join_moves_receivers(flow)
-            if consent
+            if for_consent
             else trees.is_switching_point(flow) and not already_left_rpt
         ):
             self._act_as_switching_point(request, answered)
-        elif consent and (flow.spt_bit or flow.path.connected):
+        elif for_consent and (flow.spt_bit or flow.path.connected):
             reply(answer_to(request, Ack))  # The Join changes nothing from here upstream.
-        elif trees.is_switching_point(flow) and not consent:
+        elif trees.is_switching_point(flow) and not for_consent:
             # The RP asked for the switch, but the flow has already left the shared tree.
             reply(answer_to(request, Nack, reason=RefusalReason.NO_GAIN))
         elif (
             (peer := flow.rpf_prime())
             and peer.offers(CAPABILITY)
-            and (consent or not flow.star_g.i_am_rp)
+            and (for_consent or not flow.star_g.i_am_rp)
         ):
             self.forward_request(request, peer, answered)
         else:
@@ -211,8 +215,8 @@ class SwitchingEntry:
             "source": format_address(flow.source),
             "group": format_address(flow.group),
             "tree": "source" if flow.spt_bit else "shared",
-            **_figures("", measurement.quality if measurement else None),
-            **_figures("required_", receiver.required),
+            **_quality_fields("", measurement.quality if measurement else None),
+            **_quality_fields("required_", receiver.required),
             "violated": [RefusalReason.name_of(each) for each in receiver.violated],
             "request": last if receiver.requested_at is None else "asking",
             "reason": RefusalReason.name_of(last_answer.reason)
@@ -265,7 +269,7 @@ class SwitchingEntry:
         """The result of the eligibility tests for the local members, or None if there are none."""
         if not trees.has_members(self.flow):
             return None
-        if reason := self.receiver.consider(coordination):
+        if reason := self.receiver.judge_switch(coordination):
             return answer_to(coordination, Refuse, refuses=1, reason=reason)
         return answer_to(coordination, Accept, accepts=1)
 
@@ -295,8 +299,8 @@ class SwitchingEntry:
             self._rounds.pop(next(iter(self._rounds)))[1].stop()
 
 
-def _figures(prefix: str, quality: Quality | None) -> dict[str, float | None]:
-    """A row's fields for one quality. A bound that is not set, or an unknown figure, is None."""
+def _quality_fields(prefix: str, quality: Quality | None) -> dict[str, float | None]:
+    """A row's fields for one quality. An unset bound or an unknown value is None."""
     shown = (None,) * 3 if quality is None else quality
     delay, loss, rate = (
         None if prefix and value == unbounded else value

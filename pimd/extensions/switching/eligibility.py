@@ -7,38 +7,42 @@ receiver's requirement.
 from pimd.extensions.switching.messages import Quality, RefusalReason, Switch
 
 SAME_RATE = 0.95  # In equation 13, a rate above this fraction of another counts as equal to it.
-# A change within these margins is too small to measure, and does not count as worse. They are 0.5
-# ms more delay, 0.5% more loss, and 98% of the rate.
-NO_WORSE = Quality(delay=0.0005, loss=0.005, rate=0.98)
+# A change within these margins is too small to measure, and does not count as worse. The margins
+# are 0.5 ms more delay, 0.5% more loss, and a fall to 98% of the rate.
+MEASUREMENT_TOLERANCE = Quality(delay=0.0005, loss=0.005, rate=0.98)
 
 
-def predict(own: Quality, point: Switch) -> Quality:
+def predict(own: Quality, coordination: Switch, queue_halved: bool = False) -> Quality:
     """The quality that a receiver would get after the switch.
 
-    `own` is what the receiver gets now. `point` holds the quality that the switching point (SP) has
-    on its current tree and on the other tree.
+    `own` is what the receiver gets now. `coordination` holds the quality that the switching point
+    (SP) has on its current tree and on the other tree. `queue_halved` says that `own.delay`
+    includes only half the delay of a full queue (see `Monitor.delay_uncertainty`).
     """
-    current, other = point.current, point.other
+    current, other = coordination.current, coordination.other
     delay = own.delay - (current.delay - other.delay)  # equations 9 and 12
     if own.rate < SAME_RATE * current.rate:  # equation 13: the bottleneck is below the SP
         rate = min(own.rate, other.rate)
     else:  # equation 15
-        rate = min(
-            other.rate * min(1, own.rate / current.rate if current.rate else 1), point.headroom
-        )
+        share_below = min(1, own.rate / current.rate) if current.rate else 1
+        rate = min(other.rate * share_below, coordination.headroom)
     # The fraction of the packets that get from the SP to the receiver.
     delivery_below = min(1, (1 - own.loss) / (1 - current.loss)) if current.loss < 1 else 1
-    if delivery_below < SAME_RATE and other.delay > current.delay:
-        # Probes see only half the delay of a full queue below the SP, so add the other half.
+    if queue_halved and delivery_below < SAME_RATE and other.delay > current.delay:
+        # The full queue is below the SP, and the switch adds delay. Add the queue's missing half,
+        # so that a violation is not overlooked.
         delay += own.delay - current.delay
     delivery = delivery_below * (1 - other.loss)  # equation 5
-    if point.offered > point.headroom:
-        delivery = min(delivery, point.headroom / point.offered)
+    if coordination.offered > coordination.headroom:
+        delivery = min(delivery, coordination.headroom / coordination.offered)
     return Quality(delay, 1 - delivery, rate)
 
 
 def violations(quality: Quality, required: Quality, epsilon: float = 0) -> list[RefusalReason]:
-    """The bounds that a quality violates (inequalities 2, 4 and 6)."""
+    """The bounds that a quality violates (inequalities 2, 4 and 6).
+
+    `epsilon` is the setting `spt.epsilon`: the seconds by which the delay may exceed its bound.
+    """
     tests = {
         RefusalReason.DELAY: quality.delay > required.delay + epsilon,
         RefusalReason.RATE: quality.rate < required.rate,
@@ -54,9 +58,8 @@ def refusal_reason(
 
     A bound that is already violated is a reason only if the switch would make that value worse.
     """
-    tolerated = Quality(
-        own.delay + NO_WORSE.delay, own.loss + NO_WORSE.loss, own.rate * NO_WORSE.rate
-    )
+    margin = MEASUREMENT_TOLERANCE
+    tolerated = Quality(own.delay + margin.delay, own.loss + margin.loss, own.rate * margin.rate)
     violated_before, worsened = violations(own, required), violations(after, tolerated)
     violated_after = violations(after, required, epsilon)
     return next(

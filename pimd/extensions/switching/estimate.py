@@ -84,10 +84,10 @@ class OtherTreeEstimator:
             flow.tib.outbox.join(self._peer, flow.group, self._join_source)
 
             def begin() -> None:
-                before = self._count()
-                self._after(seconds, lambda: done(self._from_trial(current, before)))
+                before = self._read_counters()
+                self._schedule(seconds, lambda: done(self._from_trial(current, before)))
 
-            self._after(first.round_trip + WARM_UP, begin)
+            self._schedule(first.round_trip + WARM_UP, begin)
 
     def pause(self) -> None:
         """Stop probing and counting, but keep the trial's Join."""
@@ -117,7 +117,7 @@ class OtherTreeEstimator:
         if found:
             found(sample)
 
-    def _after(self, seconds: float, action: Callable[[], None]) -> None:
+    def _schedule(self, seconds: float, action: Callable[[], None]) -> None:
         self._trial_timer = self._context.timers.timer(action)
         self._trial_timer.start(seconds)
 
@@ -130,13 +130,14 @@ class OtherTreeEstimator:
         """
         return max(sample.delay(base), self._monitor.delay_of(sample) or 0.0)
 
-    def _count(self) -> FlowCount:
+    def _read_counters(self) -> FlowCount:
         return self._router.tib.meter(self._flow.source, self._flow.group) or FlowCount()
 
     def _from_link_state(self, offered: float) -> Quality | None:
         """The quality according to the link-state database, or None if it lacks a link's delay."""
         delay, available = 0.0, inf
         for address in self._samples[0].echo.route:
+            # An advertisement has one delay in microseconds for each neighbour on the link.
             adverts = (each.advert(address) for each in providers(self._context, LinkStateDatabase))
             advert = next(filter(None, adverts), None)
             longest = (
@@ -151,7 +152,7 @@ class OtherTreeEstimator:
 
     def _from_trial(self, current: Measurement, before: FlowCount) -> Quality:
         """The quality according to the packets that each tree delivered during the trial."""
-        after, samples = self._count(), self._samples
+        after, samples = self._read_counters(), self._samples
         trial_packets, current_packets = (
             after.wrong_interface - before.wrong_interface,
             after.packets - before.packets,
@@ -163,5 +164,5 @@ class OtherTreeEstimator:
         base = min(samples, key=lambda sample: sample.round_trip)
         delay = min(self._delay(sample, base) for sample in samples[-2:])
         if loss and delay > self._delay(base, base) + QUEUE_GROWTH:
-            delay = inf
+            delay = inf  # A queue is filling, so the final delay is unknown.
         return Quality(delay, loss, current.offered * (1 - loss))

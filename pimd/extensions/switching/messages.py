@@ -50,10 +50,10 @@ class Flag(IntFlag):
     """The flags of a Switch message."""
 
     BACK = 1  # the switch is back to the shared tree
-    FOR_RP = 2  # the RP has asked for the switch; a Coordination with this flag is that request
+    FOR_RP = 2  # the RP has invited the switch; a Coordination with this flag is the invitation
     CONSENT = 4  # a switching point asks the routers that its own Join would move
-    MAJORITY = 8
-    MEASURED = 16  # the message holds measured figures
+    MAJORITY = 8  # all answers are counted, so the first Refuse does not end the Coordination
+    MEASURED = 16  # the message holds measured values
     UNDO = 32  # a switch has harmed the requester, and is to be reversed
     NOTICE = 64  # this Nack withdraws an earlier Ack, because that switch has been undone
 
@@ -107,8 +107,10 @@ class Switch(ExtensionMessage, frozen=True):
     refuses: int = 0
     offered: float = 0  # the source's rate
     headroom: float = inf  # the least known bandwidth of the links between here and the sender
-    current: Quality = Quality()  # what the requester, or in a Coordination the SP, gets now
-    other: Quality = Quality()  # what the requester requires, or the SP would get after the switch
+    # In a Request, these are what the requester gets now and what it requires. In a Coordination,
+    # they are what the switching point gets now and what it would get after the switch.
+    current: Quality = Quality()
+    other: Quality = Quality()
 
     type, layer = SWITCH_TYPE, "PIMSwitch"
     layout = (
@@ -238,4 +240,6 @@ class PathEcho(ExtensionMessage, frozen=True):
     summary = "token", "packets", "moves_others"
 
 
-MESSAGES = (Request, Coordination, Accept, Refuse, Ack, Nack, PathProbe, PathEcho)
+SWITCH_MESSAGES = (Request, Coordination, Accept, Refuse, Ack, Nack)
+PROBE_MESSAGES = (PathProbe, PathEcho)
+MESSAGES = SWITCH_MESSAGES + PROBE_MESSAGES

@@ -28,9 +28,9 @@ MIN_WINDOW = 0.4  # There is no measurement until the samples span this many sec
 MIN_SPACING = 0.1  # A sample that comes sooner than this after the last is ignored.
 MAX_AGE = 10.0  # Samples stay valid this long, because a congested path loses most echoes.
 BASE_LIFETIME = 60.0  # The shortest round trip expires after this time, because clocks drift.
-# The first sample is discarded if the next shows the delay toward the source to be longer by this
-# fraction of the round trip.
-ASYMMETRY = 0.1
+# The first sample is not used as the base if, in the second one, the delay toward the source is
+# longer by this fraction of the round trip.
+MAX_FIRST_SAMPLE_ERROR = 0.1
 
 
 class Sample(NamedTuple):
@@ -42,13 +42,13 @@ class Sample(NamedTuple):
     counted: FlowCount  # this router's counters
 
     @property
-    def lag(self) -> float:
+    def transit_time(self) -> float:
         """The one-way delay, plus the unknown difference of the clocks."""
         return self.time - self.echo.clock / 1e6
 
     def delay(self, base: "Sample") -> float:
         """The one-way delay. `base` is the sample with the shortest round trip."""
-        return max(0.0, base.round_trip / 2 + self.lag - base.lag)
+        return max(0.0, base.round_trip / 2 + self.transit_time - base.transit_time)
 
 
 class Measurement(NamedTuple):
@@ -58,15 +58,22 @@ class Measurement(NamedTuple):
     offered: float  # the rate at the source's router, in bits a second
 
 
+class _Traffic(NamedTuple):
+    """The source's rate in bits a second, and the fraction of its packets that is lost."""
+
+    offered: float
+    loss: float
+
+
 class Monitor:
     """Keeps one flow's recent samples, and computes a measurement from them."""
 
     def __init__(self) -> None:
         self._samples: deque[Sample] = deque()
-        # The first has the shortest round trip. The others replace it in turn as it expires.
+        # The first item is the base. When it expires, the next item becomes the base.
         self._bases: deque[Sample] = deque()
         self.route: tuple[Address, ...] = ()
-        self._count = 0  # the number of samples from this path
+        self._samples_on_path = 0  # the number of samples from this path
         self._lossless_base: Sample | None = None  # the base at the last time without loss
         self._delay_to_source: float | None = None  # None until it is known for this path
 
@@ -74,23 +81,25 @@ class Monitor:
         """Add a sample. If the path has changed or a counter was reset, drop the earlier ones."""
         samples, bases = self._samples, self._bases
         last = samples[-1] if samples else None
-        # An echo that `advanced` has estimated can have counters that are a little too high, so a
-        # small step back is not a reset.
+        # An echo that a neighbour has extrapolated can have counters that are a little too high,
+        # so a small step back is not a reset.
         counters_reset = last and (
             sample.echo.packets < last.echo.packets / 2 or sample.counted < last.counted
         )
         if sample.echo.route != self.route or counters_reset:
-            self.route, self._count, self._delay_to_source = sample.echo.route, 0, None
+            self.route, self._samples_on_path, self._delay_to_source = sample.echo.route, 0, None
             samples.clear()
             bases.clear()
         elif last and sample.time - last.time < MIN_SPACING:
             return
-        elif last and self._count == 1:
-            # The first probe may have gone up before a link became slower, and come down after it.
-            slower_to_source = sample.round_trip - last.round_trip - (sample.lag - last.lag)
-            if slower_to_source > ASYMMETRY * sample.round_trip:
+        elif last and self._samples_on_path == 1:
+            # The first probe may have crossed a link just before that link became slower.
+            slower_to_source = (
+                sample.round_trip - last.round_trip - (sample.transit_time - last.transit_time)
+            )
+            if slower_to_source > MAX_FIRST_SAMPLE_ERROR * sample.round_trip:
                 bases.clear()
-        self._count += 1
+        self._samples_on_path += 1
         while bases and bases[-1].round_trip >= sample.round_trip:
             bases.pop()
         bases.append(sample)
@@ -105,10 +114,10 @@ class Monitor:
     def delay_uncertainty(self) -> float:
         """By how much the delay may be too short, if a queue was full before the first probe."""
         traffic = self._traffic()
-        unknown = traffic and traffic[1] and self._delay_to_source is None
+        unknown = traffic and traffic.loss and self._delay_to_source is None
         return self._bases[0].round_trip / 2 if unknown else 0.0
 
-    def advanced(self, now: float, counted: FlowCount) -> Sample | None:
+    def extrapolated(self, now: float, counted: FlowCount) -> Sample | None:
         """The last sample as it would be if it had arrived now, or None if it is too old.
 
         The source's counters are advanced by what has since arrived here, allowing for the loss.
@@ -116,9 +125,9 @@ class Monitor:
         if not self._samples or (age := now - self._samples[-1].time) > WINDOW:
             return None
         last, traffic = self._samples[-1], self._traffic()
-        if counted < last.counted or (traffic and traffic[1] == 1):
+        if counted < last.counted or (traffic and traffic.loss == 1):
             return None
-        delivery = 1 - traffic[1] if traffic else 1
+        delivery = 1 - traffic.loss if traffic else 1
         echo = last.echo
         packets, octets, clock = (
             min(2**64 - 1, round(value))
@@ -132,10 +141,15 @@ class Monitor:
         return Sample(now, last.round_trip, echo, counted)
 
     def delay_of(self, sample: Sample) -> float | None:
-        """The one-way delay of an echo from any path, or None if another router has timed it."""
+        """The one-way delay of an echo from any path.
+
+        The result is None if the echo's clock is not that of the router which sends our echoes.
+        """
         if not self._bases:
             return None
-        return _if_plausible(sample, self._delay(self._bases[0]) + sample.lag - self._bases[0].lag)
+        return _if_plausible(
+            sample, self._delay(self._bases[0]) + sample.transit_time - self._bases[0].transit_time
+        )
 
     def read(self, now: float) -> Measurement | None:
         """The measurement, or None if the samples are too few or too old, or the source is idle."""
@@ -159,15 +173,17 @@ class Monitor:
         derived from the difference of the clocks that was measured on the old path.
         """
         traffic, earlier = self._traffic(), self._lossless_base
-        if traffic and not traffic[1] and sample.time - self._samples[0].time >= WINDOW:
+        if traffic and not traffic.loss and sample.time - self._samples[0].time >= WINDOW:
             self._lossless_base = self._bases[0]
             self._delay_to_source = self._lossless_base.round_trip / 2
         elif self._delay_to_source is None and earlier:
-            delay = _if_plausible(sample, earlier.round_trip / 2 + sample.lag - earlier.lag)
+            delay = _if_plausible(
+                sample, earlier.round_trip / 2 + sample.transit_time - earlier.transit_time
+            )
             if delay is not None and sample.time - earlier.time < 2 * BASE_LIFETIME:
                 self._delay_to_source = sample.round_trip - delay
 
-    def _traffic(self) -> tuple[float, float] | None:
+    def _traffic(self) -> _Traffic | None:
         """The source's rate and the loss, or None if the samples do not show them."""
         if not self._samples:
             return None
@@ -182,7 +198,8 @@ class Monitor:
         offered = max(0, last.echo.octets - first.echo.octets) * 8 / source_interval
         # A growing queue drops nothing yet, but delivers more slowly. That counts as loss.
         expected = sent * max(1.0, local_interval / source_interval)
-        return offered, loss_fraction(last.counted.packets - first.counted.packets, expected)
+        arrived = last.counted.packets - first.counted.packets
+        return _Traffic(offered, loss_fraction(arrived, expected))
 
 
 def _if_plausible(sample: Sample, delay: float) -> float | None:

@@ -26,11 +26,11 @@ from pimd.extensions.switching.path_probes import MAX_HOPS
 # The seconds between two probes.
 PERIOD = 0.5
 LIFETIME = 6 * PERIOD  # A neighbour gets echoes for this long after its last probe.
-# A probe without an echo is repeated after FIRST_REPEAT seconds, and then every REPEAT seconds.
-FIRST_REPEAT, REPEAT = 1.2 * PERIOD, 0.1
-# The repeats stop after this many seconds, because some router on the path must be sending no
-# echoes.
-REPEAT_TIME = 20.0
+# The seconds until a probe without an echo is first repeated, and between later repeats.
+FIRST_REPEAT_DELAY, REPEAT_INTERVAL = 1.2 * PERIOD, 0.1
+# The repeats stop after this many seconds. By then, the cause is not loss but a router on the path
+# that sends no echoes.
+MAX_REPEAT_TIME = 20.0
 
 
 class _Probe(NamedTuple):
@@ -71,7 +71,7 @@ class PeriodicProber:
             self._send(peer, announce=announce)
             if self._waiting_since is None:
                 self._waiting_since = now
-                self.timer.start(FIRST_REPEAT)
+                self.timer.start(FIRST_REPEAT_DELAY)
 
     def add_downstream(self, peer: Peer, probe: PathProbe) -> None:
         """Note a neighbour's probe, so that the next echoes are copied to it.
@@ -79,9 +79,10 @@ class PeriodicProber:
         A repeated probe is also answered at once.
         """
         now = self._context.now()
-        self._downstream[peer] = asked = _Probe(peer, probe.token, now)
-        if probe.hops and (sample := self.monitor.advanced(now, self._count())):
-            self._copy(sample.echo, sample.round_trip, asked)
+        self._downstream[peer] = received = _Probe(peer, probe.token, now)
+        repeated = probe.hops  # A periodic probe uses this field only to mark a repeat.
+        if repeated and (sample := self.monitor.extrapolated(now, self._read_counters())):
+            self._forward_echo(sample.echo, sample.round_trip, received)
 
     def on_echo(self, peer: Peer, echo: PathEcho) -> None:
         """Take a sample from an echo, and copy the echo to the downstream neighbours."""
@@ -93,16 +94,16 @@ class PeriodicProber:
         round_trip = max(0.0, now - sent.time + echo.correction / 1e6)
         self._waiting_since = None
         self.timer.stop()
-        self.monitor.add(Sample(now, round_trip, echo, self._count()))
+        self.monitor.add(Sample(now, round_trip, echo, self._read_counters()))
         self._downstream = {
             neighbor: probe
             for neighbor, probe in self._downstream.items()
             if now - probe.time < LIFETIME and neighbor.offers(CAPABILITY)
         }
         for probe in self._downstream.values():
-            self._copy(echo, round_trip, probe)
+            self._forward_echo(echo, round_trip, probe)
 
-    def _copy(self, echo: PathEcho, round_trip: float, probe: _Probe) -> None:
+    def _forward_echo(self, echo: PathEcho, round_trip: float, probe: _Probe) -> None:
         """Send an echo to a downstream neighbour, as the answer to its probe."""
         correction = round((round_trip - (self._context.now() - probe.time)) * 1e6)
         route = *echo.route, probe.peer.interface.address
@@ -110,14 +111,14 @@ class PeriodicProber:
 
     def _repeat(self) -> None:
         peer, since = trees.current_upstream(self._flow), self._waiting_since or 0.0
-        if peer and peer.offers(CAPABILITY) and self._context.now() < since + REPEAT_TIME:
+        if peer and peer.offers(CAPABILITY) and self._context.now() < since + MAX_REPEAT_TIME:
             self._send(peer, repeated=True)
-            self.timer.start(jittered(self._context, REPEAT))
+            self.timer.start(jittered(self._context, REPEAT_INTERVAL))
 
     def _send(self, peer: Peer, announce: bool = False, repeated: bool = False) -> None:
         flow, token = self._flow, self._context.rng.getrandbits(32)
         self._sent.append(_Probe(peer, token, self._context.now()))
         peer.send(PathProbe(token, flow.group, flow.source, announce, int(repeated), periodic=True))
 
-    def _count(self) -> FlowCount:
+    def _read_counters(self) -> FlowCount:
         return self._flow.tib.meter(self._flow.source, self._flow.group) or FlowCount()

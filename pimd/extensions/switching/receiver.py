@@ -59,7 +59,7 @@ class Receiver:
         self.requested_at: float | None = None  # None unless a Request is unanswered
         self._violated_since: float | None = None
         self._next_request_at = 0.0
-        self._failures = 0
+        self._requests_without_success = 0
         self._detector: HarmDetector | None = None  # watches the last switch that was accepted
         # For each direction of switch (True is back to the shared tree): why such a switch was
         # undone, and until when the members refuse another.
@@ -69,37 +69,31 @@ class Receiver:
     def require(self, required: Quality) -> None:
         """Set the members' requirement. `NO_REQUIREMENT` stops the monitoring."""
         if required != self.required:
-            self.required, self.violated, self._violated_since, self._failures = (
-                required,
-                [],
-                None,
-                0,
-            )
+            self.required, self.violated = required, []
+            self._violated_since, self._requests_without_success = None, 0
             self._harmed_by.clear()
             if required == NO_REQUIREMENT:
                 self.timer.stop()
             else:
                 self.timer.at_most(0)
 
-    def consider(self, coordination: Coordination) -> RefusalReason | None:
+    def judge_switch(self, coordination: Coordination) -> RefusalReason | None:
         """Return the reason for which the members refuse a switch, or None if they accept it."""
-        entry, now, gets = self._entry, self._context.now(), self._entry.measurement()
+        entry, now, measurement = self._entry, self._context.now(), self._entry.measurement()
         back = bool(coordination.flags & Flag.BACK)
         if self.required == NO_REQUIREMENT:
             return None
-        if not (gets and coordination.flags & Flag.MEASURED):
+        if not (measurement and coordination.flags & Flag.MEASURED):
             return RefusalReason.NO_MEASUREMENT
         if back in self._harmed_by and now < self._harmed_by[back][1]:
             return self._harmed_by[back][0]
-        after = eligibility.predict(gets.quality, coordination)
-        reason = eligibility.refusal_reason(
-            gets.quality, after, self.required, entry.settings.epsilon
-        )
+        current, monitor = measurement.quality, entry.periodic_prober.monitor
+        after = eligibility.predict(current, coordination, bool(monitor.delay_uncertainty))
+        reason = eligibility.refusal_reason(current, after, self.required, entry.settings.epsilon)
         # The majority rule allows harm, so a switch under it is not undone.
         watch = not (reason or coordination.flags & Flag.MAJORITY)
         if watch and not (self._detector and self._detector.suspects_harm):
-            route = entry.periodic_prober.monitor.route
-            self._detector = HarmDetector(now, gets.quality, route, back)
+            self._detector = HarmDetector(now, current, monitor.route, back)
         return reason
 
     def on_undo_notice(self, notice: Nack) -> None:
@@ -136,7 +130,7 @@ class Receiver:
         if not self.violated:
             self._violated_since, due = None, inf
             if measurement:
-                self._failures = 0
+                self._requests_without_success = 0
         else:
             self._violated_since = now if self._violated_since is None else self._violated_since
             due = max(self._violated_since + entry.settings.violation, self._next_request_at)
@@ -147,17 +141,17 @@ class Receiver:
             return
         if self._detector and self.requested_at is None:
             self._check_for_harm(self._detector, measurement)
-        # An ordinary Request would only meet the hold-down while an undo is being considered.
+        # While an undo is being considered, send no ordinary Request. The hold-down would deny it.
         if now >= max(due, self._next_request_at) and not (
             self._detector and self._detector.suspects_harm
         ):
             self._request_switch(Flag.MEASURED, measurement.quality)
 
-    def _check_for_harm(self, detector: HarmDetector, gets: Measurement) -> None:
+    def _check_for_harm(self, detector: HarmDetector, measurement: Measurement) -> None:
         """Ask for an undo if the switch that the members accepted has harmed them."""
         entry = self._entry
         monitor = entry.periodic_prober.monitor
-        reason = detector.check(gets, monitor, self.required, entry.settings.epsilon)
+        reason = detector.check(measurement, monitor, self.required, entry.settings.epsilon)
         if reason is None:
             return
 
@@ -168,16 +162,19 @@ class Receiver:
                 self._detector = None  # The path has changed for another cause.
             self._on_answer(answer)
 
-        self._send_request(Flag.MEASURED | Flag.UNDO, gets.quality, answered, reason)
+        self._send_request(Flag.MEASURED | Flag.UNDO, measurement.quality, answered, reason)
 
     def _request_switch(self, flags: int, current: Quality) -> None:
-        """Send a Request. The next may follow after `spt.retry`, or `spt.rest` if many failed."""
+        """Send a Request, and set the earliest time of the next one.
+
+        That is after `spt.retry`, or after `spt.rest` if `spt.tries` Requests in a row have failed.
+        """
         settings = self._entry.settings
         if trees.current_upstream(self._entry.flow) is None or self.requested_at is not None:
             return
-        self._failures += 1
+        self._requests_without_success += 1
         self._next_request_at = self._context.now() + (
-            settings.retry if self._failures % settings.tries else settings.rest
+            settings.retry if self._requests_without_success % settings.tries else settings.rest
         )
         self._send_request(flags, current, self._on_answer)
 
@@ -216,7 +213,7 @@ class Receiver:
             latency=round(now - requested_at, 6),
         )
         if granted:
-            self._violated_since, self._failures = None, 0
+            self._violated_since, self._requests_without_success = None, 0
             self._next_request_at = now + self._entry.settings.retry
             if not answer.flags & (Flag.BACK | Flag.UNDO):
                 # Starting the Keepalive Timer makes JoinDesired(S,G) true.

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from pimd.core.context import Context
 from pimd.core.interfaces import Peer
-from pimd.extensions.switching.coordination import RETRANSMIT, answer_to, jittered
+from pimd.extensions.switching.coordination import COORDINATION_RETRANSMIT, answer_to, jittered
 from pimd.extensions.switching.messages import Ack, Nack, RefusalReason, Request
 from pimd.extensions.switching.settings import SwitchingSettings
 
@@ -17,7 +17,7 @@ Reply = Callable[[Ack | Nack], None]
 # The seconds between two retransmissions. The time is short because the answer travels with the
 # data, so each full queue drops most answers. Requests travel in the opposite direction, and add
 # nothing to those queues.
-REPEAT = 0.1
+REQUEST_RETRANSMIT = 0.1
 
 
 class RequestRelay:
@@ -32,7 +32,8 @@ class RequestRelay:
         # A switching point may need twice `spt.coordination`. The same time again allows for loss.
         self._deadline = context.now() + 4 * settings.coordination
         self._timer = context.timers.timer(self._retransmit)
-        self._timer.start(settings.trial + 2 * RETRANSMIT)
+        # The first retransmission waits for the time that an answer with a trial usually takes.
+        self._timer.start(settings.trial + 2 * COORDINATION_RETRANSMIT)
         peer.send(request)
 
     def on_answer(self, answer: Ack | Nack) -> None:
@@ -48,6 +49,6 @@ class RequestRelay:
     def _retransmit(self) -> None:
         if self._context.now() < self._deadline:
             self.peer.send(self._request)
-            self._timer.start(jittered(self._context, REPEAT))
+            self._timer.start(jittered(self._context, REQUEST_RETRANSMIT))
         else:
             self.give_up()

@@ -55,12 +55,12 @@ class RpLoadMonitor:
                     # The sum of these rates is the interface's load in that direction (equations 7
                     # and 8 of Filali and Dabbous).
                     rates[direction][flow] = rate
-        self._sampled_at, since, self._overloaded_since = now, self._overloaded_since, {}
+        self._sampled_at, earlier, self._overloaded_since = now, self._overloaded_since, {}
         for (index, incoming), flows in rates.items():
             interface = self._router.interfaces.get(index)
             capacity = interface and InterfaceCapacity.of(interface.config).capacity
             if capacity and (excess := sum(flows.values()) - settings.rp_share * capacity) > 0:
-                self._overloaded_since[index] = since.get(index, now)
+                self._overloaded_since[index] = earlier.get(index, now)
                 if now - self._overloaded_since[index] >= settings.violation:
                     self._reduce_load(flows, excess, None if incoming else [index])
         if self._octets:

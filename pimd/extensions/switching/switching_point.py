@@ -53,7 +53,7 @@ class SwitchingPoint:
         self._context = flow.tib.context
         self._request = request
         self._reply = reply
-        self._back = flow.spt_bit
+        self._back = flow.spt_bit  # whether the switch would be back to the shared tree
         self._rp = flow.star_g.rp
         other = trees.other_upstream(flow)
         assert other
@@ -125,10 +125,10 @@ class SwitchingPoint:
         flags = Flag.BACK * self._back | Flag.MAJORITY * (settings.rule == "majority")
         coordination = answer_to(request, Coordination, flags=flags)
         if other and self._measurement:
-            now, offered = self._measurement
+            current, offered = self._measurement
             measured = flags | Flag.MEASURED
             coordination = replace(
-                coordination, flags=measured, offered=offered, current=now, other=other
+                coordination, flags=measured, offered=offered, current=current, other=other
             )
         if not request.flags & (Flag.FOR_RP | Flag.CONSENT):
             if other is None:
@@ -171,7 +171,8 @@ class SwitchingPoint:
         self.open = False
         settings, now = self._entry.settings, self._context.now()
         self._entry.undoer.grant = Grant(now, self._request, self._back, self._consent_number)
-        # A switching point that asked for consent has still to decide its own Request.
+        # After our consent, the downstream switching point still has to decide its own Request. So
+        # we start no hold-down, and keep the trial's Join for longer.
         consent = self._request.flags & Flag.CONSENT
         if not consent:
             self._entry.hold_down_until[not self._back] = now + settings.hold_down
@@ -180,6 +181,7 @@ class SwitchingPoint:
         )
 
     def _time_out(self) -> None:
+        """End the trial's Join after an Ack, or answer a Request whose time is over."""
         if not self.open:
             self.close()
         elif self._round:

@@ -27,7 +27,7 @@ WATCH_TIME = 30.0  # Harm that appears within this many seconds is attributed to
 GRANT_LIFETIME = WATCH_TIME + 10  # This leaves time for the Request to be retransmitted.
 CHECKS, HARMFUL_CHECKS = 6, 4  # A switch is undone if four of the last six checks find harm.
 REFUSAL_TIME = 600.0  # After an undo, the harmed receiver refuses such a switch for this long.
-REPEAT_GAP = 1.0  # The same notice of an undo is passed on at most once in this many seconds.
+NOTICE_INTERVAL = 1.0  # The same notice of an undo is passed on at most once in this many seconds.
 
 
 class HarmDetector:
@@ -38,6 +38,7 @@ class HarmDetector:
         self.until = now + WATCH_TIME
         self._before = before
         self._route = route
+        # The result of each recent check: the broken bound, or None if it found no harm.
         self._findings: deque[RefusalReason | None] = deque(maxlen=CHECKS)
 
     @property
@@ -45,16 +46,17 @@ class HarmDetector:
         return any(self._findings)
 
     def check(
-        self, gets: Measurement, monitor: Monitor, required: Quality, epsilon: float
+        self, measurement: Measurement, monitor: Monitor, required: Quality, epsilon: float
     ) -> RefusalReason | None:
         """Add a measurement. Return the bound that the switch has broken, once that is certain."""
-        if monitor.route == self._route:
+        if monitor.route == self._route:  # The switch has not changed this receiver's path.
             self._findings.clear()
             return None
-        # A source that has slowed down is not the switch's fault.
-        before = self._before._replace(rate=gets.offered * (1 - self._before.loss))
-        after = gets.quality
-        if after.delay > before.delay + eligibility.NO_WORSE.delay:
+        # Compare at the source's present rate, so that a slower source does not count as harm.
+        before = self._before._replace(rate=measurement.offered * (1 - self._before.loss))
+        after = measurement.quality
+        if after.delay > before.delay + eligibility.MEASUREMENT_TOLERANCE.delay:
+            # The delay has risen. Assume the highest delay that the measurement allows.
             after = after._replace(delay=after.delay + monitor.delay_uncertainty)
         reason = eligibility.refusal_reason(before, after, required, epsilon)
         self._findings.append(reason)
@@ -69,8 +71,8 @@ class Grant(NamedTuple):
 
     time: float
     request: Request
-    back: bool
-    consent_number: int | None  # the number of its own Request for consent, if it sent one
+    back: bool  # the switch was to the shared tree
+    consent_number: int | None  # the number of this router's Request for consent, if it sent one
 
 
 class Undoer:
@@ -107,7 +109,7 @@ class Undoer:
         upstream router on the source's tree.
         """
         now, (last, time) = self._context.now(), self._last_notice
-        if peer != self._flow.rpf_prime() or (notice == last and now < time + REPEAT_GAP):
+        if peer != self._flow.rpf_prime() or (notice == last and now < time + NOTICE_INTERVAL):
             return False
         self._last_notice = notice, now
         if self.grant and self.grant.consent_number == notice.number and self.can_undo():
@@ -117,7 +119,10 @@ class Undoer:
         return True
 
     def _undo(self, reason: int) -> bool:
-        """Return to the earlier tree, unless something else has come to need the source's tree."""
+        """Return to the earlier tree, and report whether that was possible.
+
+        It is not possible if a reservation or a downstream router now needs the source's tree.
+        """
         entry, flow, grant = self._entry, self._flow, self.grant
         assert grant
         only_on_spt = flow.immediate_olist() - flow.inherited_olist_rpt()

@@ -18,9 +18,9 @@ def test_the_delay_changes_by_as_much_as_at_the_switching_point():
 
 
 def test_a_longer_path_adds_the_unmeasured_half_of_a_downstream_queue():
-    assert predict(
-        Quality(0.030, 0.2, 80), coordination((0.010, 0, 100), (0.015, 0, 100))
-    ).delay == pytest.approx(0.055)
+    own, point = Quality(0.030, 0.2, 80), coordination((0.010, 0, 100), (0.015, 0, 100))
+    assert predict(own, point, queue_halved=True).delay == pytest.approx(0.055)
+    assert predict(own, point).delay == pytest.approx(0.035)
 
 
 def test_a_bottleneck_below_the_switching_point_stays():

@@ -74,3 +74,15 @@ def test_with_link_state_the_answer_takes_two_round_trips_to_the_receivers(sim):
     assert outcome(net, "n") == "source"
     assert answer(net, "n")["latency"] == pytest.approx(2 * 0.002, abs=0.0005)
     assert net.flows(GROUP)[0].lost == 0
+
+
+def test_a_queue_that_was_measured_whole_is_not_counted_twice_in_a_prediction(sim):
+    """`far` has 97 ms behind its own queue, and would have 107 ms on the source's tree."""
+    net = sim(shortcut(rate="100mbit", queue=100, delay="40ms"))
+    join_and_send(net, near={"max_loss": "5%"}, far={"max_delay": "130ms"})
+    net.run("4s")
+    net.link("sp", "f", rate="300kbit", queue=5)
+    net.run("4s")
+    assert 90 < state(net, "f")["delay_ms"] < 105
+    net.link("first", "rp", loss="10%")
+    assert outcome(net, "n") == "source"
