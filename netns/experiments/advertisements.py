@@ -1,8 +1,8 @@
 """Compares the link-state load of one flat network and of 13 domains (Kato et al., section 4).
 
-The paper's figure 11 is missing, so the topology is our own. Receivers at leaf routers request
-reservations one after another. The experiment counts the Link State messages and BGP UPDATEs that
-the routers then send and receive.
+The topology is our own, because the paper's figure 11 was not available. Receivers at leaf routers
+request reservations one after another. The experiment counts the Link State messages and BGP
+UPDATEs that the routers then send and receive.
 
 In simulation 1 there is one sender. In simulation 2, each domain has one.
 """
@@ -22,7 +22,7 @@ LEAVES = {1: 2, 3: 2, 5: 4, 12: 6, 13: 7, 14: 10, 15: 11, 18: 20, 19: 21, 23: 22
 BORDERS = (4, 7, 11, 21)  # a domain's links to other domains use these routers in turn
 # Domain A is linked to B to E, which form a ring and have two stub domains each.
 DOMAINS = "ABCDEFGHIJKLM"
-PEERS = (
+DOMAIN_LINKS = (
     "AB",
     "AC",
     "BC",
@@ -40,10 +40,10 @@ PEERS = (
     "EL",
     "EM",
 )
-COUNTED = ("link-state", "bgp-update")
+COUNTED_MESSAGES = ("link-state", "bgp-update")
 # A row is recorded after each of these numbers of requests.
 CHECKPOINTS = (1, 2, 5, 10, 20, 50, 100, 140, 200)
-GAP = 0.3  # seconds between two requests, so that no two share an advertisement
+REQUEST_INTERVAL = 0.3  # seconds; long enough that no two requests share an advertisement
 
 
 def trial(case: Case, seed: int) -> list[Row]:
@@ -52,6 +52,7 @@ def trial(case: Case, seed: int) -> list[Row]:
         ["D13"] if case["simulation"] == 1 else [f"{d}{rng.choice([*LEAVES])}" for d in domains]
     )
     leaves = [f"{domain}{leaf}" for domain in domains for leaf in LEAVES]
+    # A request is a receiver's router and the position of a sender in `senders`.
     requests = [(leaf, n) for leaf in leaves for n, sender in enumerate(senders) if leaf != sender]
     rng.shuffle(requests)
     lab = _network(domains, case["network"] == "divided")
@@ -59,19 +60,19 @@ def trial(case: Case, seed: int) -> list[Row]:
     rows, requests = [], requests[: case["requests"]]
     with Lab(lab, sim=True, seed=seed) as net:
         net.run("2s")
-        before = _handled(net)
+        before = _count_messages(net)
         for count, (leaf, n) in enumerate(requests, 1):
             net.join(f"at-{leaf}", f"232.1.1.{n + 1}", f"at-{senders[n]}", reserve="1mbit")
-            net.run(GAP)
+            net.run(REQUEST_INTERVAL)
             states = [r["state"] for r in net.show(leaf, "reservations") if r["kind"] == "request"]
             if set(states) != {"reserved"}:
                 raise LabError(f"{leaf}'s requests are {states}")
             if count in CHECKPOINTS or count == len(requests):
-                each = (
+                per_router = (
                     (now - then) / len(net.plan.routers)
-                    for now, then in zip(_handled(net), before, strict=True)
+                    for now, then in zip(_count_messages(net), before, strict=True)
                 )
-                link_state, updates = each
+                link_state, updates = per_router
                 rows.append(
                     {"receivers": count, "messages": link_state + updates, "bgp_updates": updates}
                 )
@@ -81,11 +82,11 @@ def trial(case: Case, seed: int) -> list[Row]:
 def _network(domains: str, divided: bool) -> dict[str, Any]:
     inner = [*zip(CORE, (*CORE[1:], CORE[0]), strict=True), *EDGE.items(), *LEAVES.items()]
     pairs = [(f"{domain}{a}", f"{domain}{b}") for domain in domains for a, b in inner]
-    used = dict.fromkeys(domains, 0)
-    for ends in (pair for pair in PEERS if set(pair) <= set(domains)):
-        one, other = (f"{domain}{BORDERS[used[domain] % len(BORDERS)]}" for domain in ends)
+    borders_used = dict.fromkeys(domains, 0)
+    for ends in (pair for pair in DOMAIN_LINKS if set(pair) <= set(domains)):
+        one, other = (f"{domain}{BORDERS[borders_used[domain] % len(BORDERS)]}" for domain in ends)
         pairs.append((one, other))
-        used |= {domain: used[domain] + 1 for domain in ends}
+        borders_used |= {domain: borders_used[domain] + 1 for domain in ends}
     routers = {
         f"{domain}{n}": {"domain": number} if divided else None
         for number, domain in enumerate(domains, 1)
@@ -95,11 +96,11 @@ def _network(domains: str, divided: bool) -> dict[str, Any]:
     return {"routers": routers, "links": links, "config": {"qos": {"enabled": True}}}
 
 
-def _handled(net: Lab) -> list[int]:
-    """For each type in COUNTED, how many messages all routers have sent and received."""
+def _count_messages(net: Lab) -> list[int]:
+    """For each type in COUNTED_MESSAGES, how many messages all routers have sent and received."""
     counters = [net.show(router.name, "counters") for router in net.plan.routers]
-    ways = [each[way] for each in counters for way in ("sent", "received")]
-    return [sum(way.get(name, 0) for way in ways) for name in COUNTED]
+    directions = [each[direction] for each in counters for direction in ("sent", "received")]
+    return [sum(direction.get(name, 0) for direction in directions) for name in COUNTED_MESSAGES]
 
 
 def _cases(domains: int, requests: int) -> list[Case]:

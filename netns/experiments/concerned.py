@@ -21,6 +21,7 @@ def trial(case: Case, seed: int) -> list[Row]:
     rng = Random(f"concerned {seed} {case['graph']} {case['links']}")
     network, rows = Network(case["routers"], case["graph"], case["links"], rng), []
     for routing, among in product(ROUTINGS, (1, CENTRAL)):
+        # The RP is the most central router, or one of the CENTRAL most central ones.
         rp, source = rng.choice(network.central[:among]), rng.choice(network.routers)
         for size in SIZES:
             receivers = rng.sample([each for each in network.routers if each != source], size)

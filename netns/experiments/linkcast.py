@@ -60,9 +60,8 @@ def trial(case: Case, seed: int) -> list[Row]:
         topology = generators.barabasi_albert(
             case["routers"], LARGE_LINKS_PER_NEW_ROUTER, seed=seed
         )
-    # The size of the largest group.
-    most = case["receivers"]
-    first_hop, *last_hops = Random(f"hosts {seed}").sample(topology.routers, most + 1)
+    max_receivers = case["receivers"]
+    first_hop, *last_hops = Random(f"hosts {seed}").sample(topology.routers, max_receivers + 1)
     lab = topology.network() | {
         "hosts": {"src": first_hop} | {f"at-{router}": router for router in last_hops},
         # The routes stay the same during the run, so the Joins need no refresh. A long period makes
@@ -74,7 +73,7 @@ def trial(case: Case, seed: int) -> list[Row]:
         capture = BytesIO()
         net.backend.capture([port.link for port in net.plan.nodes[first_hop].ports], capture)
         joined = 0
-        for size in (*(size for size in GROUP_SIZES if size < most), most):
+        for size in (*(size for size in GROUP_SIZES if size < max_receivers), max_receivers):
             for router in last_hops[joined:size]:
                 net.join(f"at-{router}", LINKCAST_GROUP, "src")
                 net.join(f"at-{router}", SSM_GROUP, "src")
@@ -177,10 +176,14 @@ EXPERIMENT = Experiment(
     ],
     quick_seeds=3,
     figures=(
-        _figure("small", "Ten receivers on Waxman graphs", "waxman", "routers"),
-        _figure("large", "A Barabási-Albert graph", "barabasi-albert", "receivers"),
+        _figure("small", "Header size in Waxman graphs, with ten receivers", "waxman", "routers"),
+        _figure("large", "Header size in a Barabási-Albert graph", "barabasi-albert", "receivers"),
         _figure(
-            "state", "A Barabási-Albert graph", "barabasi-albert", "receivers", "routers_with_state"
+            "state",
+            "State in a Barabási-Albert graph",
+            "barabasi-albert",
+            "receivers",
+            "routers_with_state",
         ),
     ),
 )

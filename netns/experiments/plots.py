@@ -34,16 +34,16 @@ def draw(figure: Figure, runs: Sequence[Row], format: str = "png") -> bytes | No
     canvas = matplotlib.figure.Figure(figsize=(6.4, 4.2), layout="constrained")
     axes = canvas.subplots()
     if figure.x is None:
-        basis = _distributions(axes, figure, series)
+        subtitle = _draw_distributions(axes, figure, series)
     else:
-        basis = _means(axes, figure, figure.x, series)
+        subtitle = _draw_means(axes, figure, figure.x, series)
     values = [row[figure.y] for rows in series.values() for row in rows]
     if min(values) >= 0:  # An interval from few runs can reach below any possible value.
         low, high = axes.get_ylim()
         high = min(high, 1.1 * max(values)) if max(values) else 1
         axes.set_ylim(max(low, -0.03 * high), high)
     canvas.suptitle(figure.title)
-    axes.set_title(basis, fontsize="small")
+    axes.set_title(subtitle, fontsize="small")
     axes.set(xlabel=figure.x_label, ylabel=figure.y_label)
     axes.grid(alpha=0.3)
     canvas.legend(loc="outside lower center", ncols=4, frameon=False)
@@ -54,8 +54,8 @@ def draw(figure: Figure, runs: Sequence[Row], format: str = "png") -> bytes | No
     return picture.getvalue()
 
 
-def _means(axes: Axes, figure: Figure, x: str, series: Series) -> str:
-    """Draw each series' means against `x`, and return the words that say what a point is."""
+def _draw_means(axes: Axes, figure: Figure, x: str, series: Series) -> str:
+    """Draw each series' means against `x`, and return a subtitle that says what a point is."""
     ticks = sorted({row[x] for rows in series.values() for row in rows})
     counts: list[int] = []
     for (label, rows), marker in zip(series.items(), cycle(_MARKERS)):
@@ -69,35 +69,35 @@ def _means(axes: Axes, figure: Figure, x: str, series: Series) -> str:
         drawn = axes.errorbar(
             list(samples), means, yerr=margins, label=label, marker=marker, markersize=4, capsize=3
         )
-        if len(points) == 1 and len(ticks) > 1:  # it does not depend on x
+        if len(points) == 1 and len(ticks) > 1:  # this series does not depend on x
             axes.axhline(means[0], color=drawn[0].get_color(), linestyle=":", linewidth=1)
     if figure.log_x:
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
-    axes.set_xticks(*_readable(axes, ticks))
+    axes.set_xticks(*_readable_ticks(axes, ticks))
     if max(counts) == 1:
         return "one run"
-    return f"means of {_span(counts)} runs, with 95% confidence intervals"
+    return f"means of {_range_text(counts)} runs, with 95% confidence intervals"
 
 
-def _readable(axes: Axes, ticks: list[float]) -> tuple[list[float], list[str]]:
+def _readable_ticks(axes: Axes, ticks: list[float]) -> tuple[list[float], list[str]]:
     """Choose the values whose labels do not overlap, and return them with their labels."""
-    place = axes.xaxis.get_transform().transform(ticks)
+    positions = axes.xaxis.get_transform().transform(ticks)
     kept = [0]
     for index in range(1, len(ticks)):
-        if place[index] - place[kept[-1]] >= 0.04 * (place[-1] - place[0]):
+        if positions[index] - positions[kept[-1]] >= 0.04 * (positions[-1] - positions[0]):
             kept.append(index)
     return [ticks[index] for index in kept], [str(ticks[index]) for index in kept]
 
 
-def _distributions(axes: Axes, figure: Figure, series: Series) -> str:
-    """Draw each series' runs in ascending order, and return the words that say so."""
+def _draw_distributions(axes: Axes, figure: Figure, series: Series) -> str:
+    """Draw each series' runs in ascending order, and return a subtitle that says so."""
     for (label, rows), dashes in zip(series.items(), cycle(_DASHES)):
         values = sorted(row[figure.y] for row in rows)
         shares = [number / len(values) for number in range(len(values) + 1)]
         axes.step(shares, [values[0], *values], label=label, linestyle=dashes)
-    return f"{_span(list(map(len, series.values())))} runs for each line, in ascending order"
+    return f"{_range_text(list(map(len, series.values())))} runs for each line, in ascending order"
 
 
-def _span(counts: list[int]) -> str:
+def _range_text(counts: list[int]) -> str:
     return f"{min(counts)}" if min(counts) == max(counts) else f"{min(counts)} to {max(counts)}"

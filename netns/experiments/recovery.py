@@ -33,12 +33,12 @@ STREAM_BPS = 320 * 8 / 0.002
 TIMERS_MS = (0, 5, 10, 15, 20, 40)
 # The seconds from a change of a link to the new routes. PIM neighbours are formed in this time.
 CONVERGENCE = 1.0
-# The wait, in seconds, for a change of path without data. Such a change ends only by a timeout of
-# 15 s.
-IDLE_CHANGE = 20
+# The seconds to wait after the link has failed. No data flows then, so the routers complete their
+# change of path only after a timeout of 15 s.
+REPAIR_WAIT = 20
 BASE = {"degree": 3, "size": 320, "link_mbit": 10, "mean_delay_ms": 3}
 
-_SHORTEST, _LONGEST = 0.5, 13.0  # the limits of a link's delay in ms, when the mean is 3 ms
+_MIN_DELAY, _MAX_DELAY = 0.5, 13.0  # the limits of a link's delay in ms, when the mean is 3 ms
 _SCALE = 2.604  # the scale of an exponential distribution whose mean is 3 ms within those limits
 
 
@@ -78,36 +78,37 @@ def trial(case: Case, seed: int) -> list[Row]:
         paths = [_path_to_source(net, router)[::-1] for router in last_hops]
         bridges = set(map(frozenset, nx.bridges(topology.graph())))
         tree = sorted({hop for path in paths for hop in pairwise(path)})
+        # Only a link that is not a bridge can fail, because the tree needs another path.
         avoidable = [hop for hop in tree if frozenset(hop) not in bridges]
         if not avoidable:
             return []
         setup = _Setup(net, case, rng.choice(avoidable), receivers)
         rows = [_measure(setup, scheme) for scheme in ("standard", "first-on-new", "complete")]
         rows += [_measure(setup, "timer", timer) for timer in TIMERS_MS]
-        return rows + _model(setup, last_hops)
+        return rows + _predict_loss(setup, last_hops)
 
 
 def _delay(rng: Random) -> float:
     """Draw a link's delay in ms, from an exponential distribution with a lower and upper limit."""
-    while (delay := _SHORTEST + rng.expovariate(1 / _SCALE)) > _LONGEST:
+    while (delay := _MIN_DELAY + rng.expovariate(1 / _SCALE)) > _MAX_DELAY:
         pass
     return delay
 
 
 def _path_to_source(net: Lab, router: str) -> list[str]:
     """Return the routers on the unicast path from this router to the source's router."""
-    plan, way = net.plan, [router]
+    plan, path = net.plan, [router]
     while True:
-        hop = net.backend.next_hop(plan.nodes[way[-1]], plan.nodes["src"].address)
+        hop = net.backend.next_hop(plan.nodes[path[-1]], plan.nodes["src"].address)
         node = plan.node_at(hop or 0)
         if node is None or not node.is_router:
-            return way
-        way.append(node.name)
+            return path
+        path.append(node.name)
 
 
 def _take_down(setup: _Setup) -> None:
     setup.net.link(*setup.link, state="down")
-    setup.net.run(CONVERGENCE + IDLE_CHANGE)
+    setup.net.run(CONVERGENCE + REPAIR_WAIT)
 
 
 def _measure(setup: _Setup, scheme: str, timer_ms: int = 0) -> Row:
@@ -147,30 +148,30 @@ def _measure(setup: _Setup, scheme: str, timer_ms: int = 0) -> Row:
     }
 
 
-def _model(setup: _Setup, last_hops: list[str]) -> list[Row]:
+def _predict_loss(setup: _Setup, last_hops: list[str]) -> list[Row]:
     """Predict the loss by equation 2: packet rate * (delay of the pending path - timer).
 
     The pending path is the part of the old path that the change abandons. If the flow crosses one
     of its links in the opposite direction afterwards, the timer saves nothing.
     """
     net = setup.net
-    new = {router.name: _path_to_source(net, router.name) for router in net.plan.routers}
+    new_paths = {router.name: _path_to_source(net, router.name) for router in net.plan.routers}
     _take_down(setup)
     delays = {
         frozenset(port.node.name for port in link.ports): link.ports[0].impairment.delay
         for link in net.plan.links
     }
-    sending = setup.case["size"] * 8 / (setup.case["link_mbit"] * 1e6)
+    transmission_time = setup.case["size"] * 8 / (setup.case["link_mbit"] * 1e6)
     # For each receiver: the loss by equation 1, and whether the flow changes direction on a link.
     predictions: list[tuple[float, bool]] = []
     for router in last_hops:
         hops = list(pairwise(_path_to_source(net, router)))
-        while hops and new[hops[0][0]][1] == hops[0][1]:
+        while hops and new_paths[hops[0][0]][1] == hops[0][1]:
             hops.pop(0)  # start at the nearest router whose incoming interface changes
-        while len(hops) > 1 and hops[-1][0] in new[hops[0][0]]:
+        while len(hops) > 1 and hops[-1][0] in new_paths[hops[0][0]]:
             hops.pop()  # end where its old and new paths diverge
-        loss = setup.pps * sum(delays[frozenset(hop)] + sending for hop in hops)
-        predictions.append((loss, any(new[above][1:2] == [below] for below, above in hops)))
+        loss = setup.pps * sum(delays[frozenset(hop)] + transmission_time for hop in hops)
+        predictions.append((loss, any(new_paths[above][1:2] == [below] for below, above in hops)))
     return [
         {
             "scheme": "equation 2",

@@ -19,7 +19,7 @@ from netns.topology.routing import weight
 from pimd.wire.address import Address, parse_address
 
 SOURCES = 5
-# The parameter alpha of the Waxman graph.
+# The parameter alpha of the Waxman graph, as in section 5.1. A larger value gives more long links.
 ALPHA = 0.25
 # An interval between RP selections that is longer than any run.
 NEVER = "18000s"
@@ -41,7 +41,9 @@ def trial(case: Case, seed: int) -> list[Row]:
     rng = Random(f"relocation {seed}")
     topology = generators.waxman(case["routers"], 4, alpha=ALPHA, seed=seed)
     senders, members, candidates = (rng.sample(topology.routers, case["routers"]) for _ in range(3))
+    # In a case with an `interval` between RP selections, the members and sources keep changing.
     changing = case["interval"] is not None
+    # The name of a source's host begins with "s", and that of a member's host with "m".
     hosts = {f"s-{router}": router for router in senders[: 2 * SOURCES if changing else SOURCES]}
     hosts |= {f"m-{router}": router for router in members[: None if changing else case["members"]]}
     relocation = {"enabled": True, "interval": NEVER}
@@ -64,7 +66,7 @@ def trial(case: Case, seed: int) -> list[Row]:
             for router in senders[:SOURCES]:
                 net.send(f"s-{router}", GROUP, pps=0.5)
             net.run("7s")
-            measure = _churn if changing else _one_move
+            measure = _changing_group if changing else _fixed_group
             rows += measure(net, case, function, Random(f"events {seed}"))
     return rows
 
@@ -74,17 +76,19 @@ def _configure(net: Lab, **settings: Any) -> None:
         net.configure(router.name, relocation=settings)
 
 
-def _one_move(net: Lab, case: Case, function: str, _: Random) -> list[Row]:
+def _fixed_group(net: Lab, case: Case, function: str, _: Random) -> list[Row]:
     """Let the RP relocate for a fixed group, and compare the tree's cost before and after."""
-    model = _Model(net)
-    costs = {router.address: model.cost(router) for router in net.plan.routers}
+    computed = _ComputedTrees(net)
+    costs = {router.address: computed.cost(router) for router in net.plan.routers}
     best = min(costs[rp.address] for rp in net.plan.routers[0].config.rp)
-    hashed = _total(net, tree_links(net, GROUP))
+    hashed = _cost_of(net, tree_links(net, GROUP))
     net.configure(
         str(net.rp(GROUP)), relocation={"interval": "1s", "threshold": "0%", "cost": function}
     )
     net.run("20s")
-    moved = _total(net, tree_links(net, GROUP))
+    moved = _cost_of(net, tree_links(net, GROUP))
+    # Each `over_` column is the cost divided by another: that of the best RP among all routers, of
+    # the best candidate, or of the hashed RP. The hashed RP gets its row only once for each trial.
     return [
         {"rp": name, "over_optimal": cost / min(costs.values()), "over_best": cost / best}
         | {"over_hashed": cost / hashed}
@@ -92,7 +96,7 @@ def _one_move(net: Lab, case: Case, function: str, _: Random) -> list[Row]:
     ]
 
 
-def _churn(net: Lab, case: Case, function: str, rng: Random) -> list[Row]:
+def _changing_group(net: Lab, case: Case, function: str, rng: Random) -> list[Row]:
     """Let members and sources come and go, and count the RP's selections and moves.
 
     The probability of an arrival is the paper's equation 5, which keeps each set near its initial
@@ -102,8 +106,9 @@ def _churn(net: Lab, case: Case, function: str, rng: Random) -> list[Row]:
     senders, members = ([h.name for h in net.plan.hosts if h.name[0] == kind] for kind in "sm")
     sending, joined = senders[:SOURCES], members[: case["members"]]
 
-    def change(active: list[str], everyone: list[str], usual: int) -> tuple[str, bool]:
-        gamma, n, k = usual / len(everyone), len(everyone), len(active)
+    def change(active: list[str], everyone: list[str], initial_size: int) -> tuple[str, bool]:
+        """Add a host to `active` or remove one. Return that host, and whether it was added."""
+        gamma, n, k = initial_size / len(everyone), len(everyone), len(active)
         if k == 1 or rng.random() < gamma * (n - k) / (gamma * (n - k) + (1 - gamma) * k):
             active.append(rng.choice([host for host in everyone if host not in active]))
             return active[-1], True
@@ -111,22 +116,22 @@ def _churn(net: Lab, case: Case, function: str, rng: Random) -> list[Row]:
 
     for _ in range(EVENTS):
         net.run(EVENT_PERIOD)
-        host, comes = change(joined, members, case["members"])
-        (net.join if comes else net.leave)(host, GROUP)
+        host, arrives = change(joined, members, case["members"])
+        (net.join if arrives else net.leave)(host, GROUP)
         if rng.random() < 0.2:
-            host, comes = change(sending, senders, SOURCES)
-            net.send(host, GROUP, pps=0.5) if comes else net.stop(host)
-    made = [e for router in net.plan.routers for e in net.events(router.name, "rp-selection")]
-    moves = sum(event["moves"] for event in made)
-    ratio = len(made) / moves if moves else None
-    return [{"rp": function, "computations": len(made), "moves": moves, "per_move": ratio}]
+            host, arrives = change(sending, senders, SOURCES)
+            net.send(host, GROUP, pps=0.5) if arrives else net.stop(host)
+    selections = [e for router in net.plan.routers for e in net.events(router.name, "rp-selection")]
+    moves = sum(event["moves"] for event in selections)
+    ratio = len(selections) / moves if moves else None
+    return [{"rp": function, "computations": len(selections), "moves": moves, "per_move": ratio}]
 
 
-def _total(net: Lab, links: set[Link]) -> int:
+def _cost_of(net: Lab, links: set[Link]) -> int:
     return sum(weight(link.ports[0].impairment, net.plan.unicast.metric) for link in links)
 
 
-class _Model:
+class _ComputedTrees:
     """Computes the cost of the tree that PIM-SM would build with any given router as the RP."""
 
     def __init__(self, net: Lab) -> None:
@@ -136,20 +141,22 @@ class _Model:
 
     def cost(self, rp: Node) -> int:
         links: set[Link] = set()
-        upward = [self._way(member, rp.address) for member in self._members]
+        paths_to_rp = [self._unicast_path(member, rp.address) for member in self._members]
         for source in self._sources:
-            spine = dict(self._way(rp, source))
-            for way in upward:
+            rp_to_source = dict(self._unicast_path(rp, source))
+            for path in paths_to_rp:
                 # Follow the shared tree up to the first router on the source's tree, and then
                 # follow the source's tree.
-                for router, link in way:
-                    if router in spine:
-                        links.update(filter(None, dict(self._way(router, source)).values()))
+                for router, link in path:
+                    if router in rp_to_source:
+                        links.update(
+                            filter(None, dict(self._unicast_path(router, source)).values())
+                        )
                         break
                     links.update([link] if link else [])
-        return _total(self._net, links)
+        return _cost_of(self._net, links)
 
-    def _way(self, start: Node, address: Address) -> list[tuple[Node, Link | None]]:
+    def _unicast_path(self, start: Node, address: Address) -> list[tuple[Node, Link | None]]:
         """Return each router on the unicast path to an address, with its outgoing link."""
         plan, ports = self._net.plan, []
         routers = [start]
@@ -159,6 +166,13 @@ class _Model:
             routers.append(port.node)
             ports.append(port.link)
         return list(zip(routers, [*ports, None], strict=True))
+
+
+_X_LABELS = {
+    "members": "members",
+    "candidates": "candidate RPs",
+    "interval": "interval between selections (s)",
+}
 
 
 def _figure(name: str, title: str, x: str, y: str = "over_optimal", **where: Any) -> Figure:
@@ -171,7 +185,7 @@ def _figure(name: str, title: str, x: str, y: str = "over_optimal", **where: Any
         x=x,
         y=y,
         series="rp",
-        x_label=x,
+        x_label=_X_LABELS[x],
         y_label=label,
         where=fixed,
         log_x=True,

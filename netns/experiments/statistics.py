@@ -24,21 +24,26 @@ def estimate(samples: Sequence[float]) -> Estimate:
 
 
 @cache
-def critical_t(freedom: int) -> float:
-    """Return the two-sided critical value of t for `CONFIDENCE`. This avoids depending on SciPy."""
+def critical_t(degrees: int) -> float:
+    """Return the two-sided critical value of t for `CONFIDENCE` and these degrees of freedom.
+
+    It is computed here, so that SciPy is not needed.
+    """
     low, high = 0.0, pi / 2
     # This is a bisection. Fifty steps reach about the precision of a float.
     for _ in range(50):
         angle = (low + high) / 2
-        low, high = (angle, high) if _within(angle, freedom) < CONFIDENCE else (low, angle)
-    return sqrt(freedom) * tan(low)
+        low, high = (
+            (angle, high) if _probability_within(angle, degrees) < CONFIDENCE else (low, angle)
+        )
+    return sqrt(degrees) * tan(low)
 
 
-def _within(angle: float, freedom: int) -> float:
-    """Return P(|T| < sqrt(freedom) * tan(angle)), by a finite series in powers of cos(angle)."""
-    odd = freedom % 2
+def _probability_within(angle: float, degrees: int) -> float:
+    """Return P(|T| < sqrt(degrees) * tan(angle)), by a finite series in powers of cos(angle)."""
+    odd = degrees % 2
     total, term = 0.0, cos(angle) if odd else 1.0
-    for power in range(odd, freedom - 1, 2):
+    for power in range(odd, degrees - 1, 2):
         total += term
         term *= cos(angle) ** 2 * (power + 1) / (power + 2)
     return 2 / pi * (angle + sin(angle) * total) if odd else sin(angle) * total

@@ -24,6 +24,7 @@ class Network:
     """A BRITE graph with link costs, and the unicast routes that a lab would compute for it."""
 
     def __init__(self, routers: int, model: str, links: int, rng: Random) -> None:
+        """Generate a graph in which each new router gets `links` links to earlier ones."""
         self._topology = generators.brite(routers, links, model=model, seed=rng.getrandbits(32))
         self.routers = self._topology.routers
         self._numbers = {router: number for number, router in enumerate(self.routers)}
@@ -48,7 +49,7 @@ class Network:
     def path(self, start: str, end: str, routing: str) -> list[str]:
         """Return the routers on the unicast path, including both ends."""
         if (end, routing) not in self._next_hops:
-            self._next_hops[end, routing] = self._search(end, routing)
+            self._next_hops[end, routing] = self._shortest_paths_to(end, routing)
         next_hops, path = self._next_hops[end, routing], [start]
         while path[-1] != end:
             path.append(next_hops[path[-1]])
@@ -57,7 +58,7 @@ class Network:
     def links_of(self, path: Iterable[str]) -> list[Link]:
         return [self.links[one][other] for one, other in pairwise(path)]
 
-    def _search(self, end: str, routing: str) -> dict[str, str]:
+    def _shortest_paths_to(self, end: str, routing: str) -> dict[str, str]:
         """Run Dijkstra's algorithm. As in a lab, the next hop that is listed first wins a tie."""
         next_hops: dict[str, str] = {}
         heap = [(0, 0, end, end)]
@@ -70,13 +71,13 @@ class Network:
                 if neighbor not in next_hops:
                     weight = link["cost"] if routing == "cost" else 1
                     if routing == "delay":
-                        weight = max(1, round(link["delay"] * 100_000))
+                        weight = max(1, round(link["delay"] * 100_000))  # in units of 10 µs
                     heappush(heap, (distance + weight, self._numbers[router], neighbor, router))
         return next_hops
 
 
 class Session:
-    """One source, an RP and some receivers on a network. Each is given by its router."""
+    """A multicast session: one source, an RP and some receivers. Each is given by its router."""
 
     def __init__(
         self, network: Network, routing: str, rp: str, source: str, receivers: list[str]
@@ -92,9 +93,12 @@ class Session:
 
         It follows the shared tree up to the first router that has joined the source's tree.
         """
-        joined = {*self.path(self.rp, self.source), *self.path(requester or self.rp, self.source)}
+        on_source_tree = {
+            *self.path(self.rp, self.source),
+            *self.path(requester or self.rp, self.source),
+        }
         shared = self.path(receiver, self.rp)
-        first = next(n for n, router in enumerate(shared) if router in joined)
+        first = next(n for n, router in enumerate(shared) if router in on_source_tree)
         return shared[:first] + self.path(shared[first], self.source)
 
     def switching_point(self, requester: str) -> str | None:

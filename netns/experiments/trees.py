@@ -25,8 +25,8 @@ from pimd.wire.address import parse_address
 
 # The mean delay of a link, in seconds.
 MEAN_LINK_DELAY = 0.003
-SETTLE = "5s"  # by then the RP and the last-hop routers have chosen their trees
-PROBES = 5  # packets that are measured
+SETTLING_TIME = "5s"  # by then the RP and the last-hop routers have chosen their trees
+MEASURED_PACKETS = 5
 PPS = 5
 
 
@@ -61,9 +61,9 @@ def _measure(lab: dict[str, Any], seed: int) -> Row:
         for host in receivers:
             net.join(host.name, GROUP)
         net.send(source.name, GROUP, pps=PPS)
-        net.run(SETTLE)
+        net.run(SETTLING_TIME)
         start = net.now
-        net.run(PROBES / PPS)
+        net.run(MEASURED_PACKETS / PPS)
         tree = NetworkState(net.backend).source_tree(source.address, parse_address(GROUP))
         links = [link for link in tree.links if all(port.node.is_router for port in link.ports)]
         net.stop(source.name)
