@@ -47,7 +47,7 @@ class Traffic:
         self._catalog = catalog.load(*plan.extensions)
         counts: Counter[str] = Counter()
         for row in rows_of(
-            self._control_frames(frames), unreadable=Counter(), catalog=self._catalog
+            self._control_frames(frames), unknown_link_types=Counter(), catalog=self._catalog
         ):
             counts[row["type"]] += 1
             if counts[row["type"]] <= MAX_MESSAGES and row["time"] is not None:
