@@ -17,7 +17,8 @@ from pimd.wire.errors import DecodeError
 
 _IPV4, _UDP = b"\x08\x00", 17  # the EtherType, and the IP protocol number
 _UDP_HEADER, _ETHERNET_HEADER = 8, 14  # bytes
-# A router that sends a Join or Prune within this many seconds of the first hop's is passing it on.
+# A router's Join or Prune counts as passing on an earlier one if it is sent within this many
+# seconds of the message that began the `_Propagation`.
 _PROPAGATION_TIME = 0.5
 
 
@@ -27,7 +28,7 @@ class _Propagation:
 
     time: float
     action: str  # the words that describe it, from `_actions`
-    routers: list[Node]  # from the first sender upstream
+    routers: list[Node]  # the router that sent it first, and then each upstream router in turn
 
 
 class CaptureTimeline:

@@ -35,7 +35,8 @@ class Options(Struct, frozen=True, kw_only=True):
     capture: Path | None = None  # a pcapng file for all links; it starts before the daemons do
     record: bool = False  # keep the routers' events (debug level too) for `events` and `save`
     # For live labs only. A persistent lab keeps running after `detach`. It is registered under the
-    # plan's name, which must be unused. Other labs may share a name, and end with their process.
+    # plan's name, which must be unused. A lab that is not persistent needs no unique name, and ends
+    # with the process that started it.
     persistent: bool = False
 
 
@@ -120,8 +121,8 @@ class Backend(Protocol):
         """Return the output of `pimd show TOPIC --json`. Raise LabError for an unknown topic.
 
         The result is None if the daemon is not running, or if this kind of daemon lacks the topic.
-        From FRR and troglobit, the lab reads only `neighbors` (interface, address), `rp`
-        (groups, address) and `counters` (sent).
+        From a third-party daemon, such as FRR, the lab reads only `neighbors` (interface, address),
+        `rp` (groups, address) and `counters` (sent).
         """
 
     def explain(self, router: Node, group: Address, source: Address | None) -> list[str] | None:

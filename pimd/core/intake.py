@@ -41,7 +41,7 @@ def receive(router: Router, index: int, raw: bytes) -> None:
         return
     if reason := _drop_reason(router, interface, packet, message):
         context.drop(reason, router.interfaces.name(index), packet.source, message.name)
-    elif (  # a unicast message has one more check: its sender must be plausible on this interface
+    elif (  # a unicast message has one more check, against forged source addresses
         interface
         and packet.destination != ALL_PIM_ROUTERS
         and (reason := senders.drop_reason(router, interface, packet.source, message))

@@ -178,7 +178,7 @@ class Daemon:
 
     def _process_input(self, pass_inputs: Callable[[], None]) -> None:
         """Call `pass_inputs`, which gives inputs to the core, and then carry out the outputs."""
-        with self._clock:
+        with self._clock:  # inside this block, the core sees one constant time
             pass_inputs()
             self.serve()
 

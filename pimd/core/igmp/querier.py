@@ -55,8 +55,9 @@ class Querier:
     @property
     def membership_interval(self) -> float:
         """The Group Membership Interval and Older Host Present Interval (RFC 3376 8.4, 8.13)."""
-        # The other querier's values are limited here too. Memberships must still last until we have
-        # taken over from that querier, and the hosts have answered our first Query.
+        # MAX_OTHER_QUERIER_FACTOR also limits this interval. The limit is one response interval
+        # higher here, so that memberships last until we have taken over from the other querier and
+        # the hosts have answered our first Query.
         longest = self._max_other_querier_time + self._response_interval
         return min(self.robustness * self.query_interval, longest) + self._response_interval
 

@@ -123,18 +123,18 @@ class PoisonReverse:
     def delay_register(self, outer: ip.Packet, register: pim.Register) -> bool:
         """Delay a Register of a source that is still being announced. Return whether we did."""
         source, group = key = ip.addresses(register.packet)
-        new = key not in self._sent and self._tib.rp(group) == outer.destination
-        first = (
-            new
+        starts_announcement = (
+            key not in self._sent
+            and self._tib.rp(group) == outer.destination
             and self._rib.next_hop_peer(group)
             and self._rib.is_ours(source)
             and not register.null
         )
-        if not (first or key in self._delayed) or self._delayed_count >= MAX_DELAYED:
+        if not (starts_announcement or key in self._delayed) or self._delayed_count >= MAX_DELAYED:
             return False
         self._delayed_count += 1
         self._delayed.setdefault(key, []).append((outer, register))
-        if first:
+        if starts_announcement:
             self._start_timer(REGISTER_DELAY, _Purpose.REGISTER_DELAY, key)
             self.update(key)
         return True
@@ -164,7 +164,7 @@ class PoisonReverse:
                 )
             # The path toward the root domain has changed or ended while data still arrives. Keep
             # sending on the old link while BGP and BGMP build a new path: until the old peer
-            # prunes, and for at most OLD_PATH_TIME.
+            # prunes, and for at most `old_paths.OLD_PATH_TIME`.
             if before and before.interface and flow and flow.activity:
                 self._trees.keep_sending(group, source, before.interface)
             if wanted and wanted.interface and ours:

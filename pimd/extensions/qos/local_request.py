@@ -21,7 +21,9 @@ class LocalRequest:
         self._changed = changed
         self.rate = rate
         self.interfaces: tuple[Interface, ...] = ()  # toward the members
-        self.avoid: list[Address] = []  # the links that have refused it in this round
+        # The links on which the request was refused in this round. A link is given by the address
+        # of its upstream router's interface.
+        self.avoid: list[Address] = []
         self.border: Address | None = None  # the border router that a Join-NACK has named
         self.reason: int | None = None  # the NackReason of the last refusal
         self.retry_timer = context.timers.timer(self.start_round)
@@ -59,12 +61,15 @@ class LocalRequest:
         self.retry_timer.start(self._settings.retry * self._context.rng.uniform(0.75, 1.25))
 
     def link_state_changed(self) -> None:
-        """Search again at once if the last round found no path, and so sent no messages."""
+        """Search again at once if the last round failed only because it found no path.
+
+        Such a round sends no messages, so repeating it puts no load on the network.
+        """
         if self.refused and self.reason == NackReason.NO_PATH and not self.avoid:
             self.start_round()
 
     def on_neighbor_up(self, address: Address) -> None:
-        """Try again at once if this neighbour was among the hops that failed."""
+        """Try again at once if the request was refused on the link from this neighbour."""
         if self.refused and address in self.avoid:
             self.start_round()
 

@@ -132,6 +132,7 @@ def _concatenation(fields: list[Any], elements: list[Any], sets: _Sets) -> Condi
         ]
         for each in elements
     ]
+    # The values of `rules.Match` are ordered so that `max` is a logical OR.
     return lambda probe: max(
         (rules.every(conditions, probe) for conditions in alternatives), default=rules.Match.NONE
     )
