@@ -1,4 +1,4 @@
-"""IGMP messages of all three versions (RFC 3376 4, RFC 2236 2)."""
+"""IGMP messages of all three versions (RFC 3376 4, RFC 2236 2). `mld` uses the same classes."""
 
 import struct
 from enum import IntEnum
@@ -20,6 +20,7 @@ _CHECKSUM_OFFSET = 2
 _ADDRESS_SIZE = 4
 _QUERY_TAIL = struct.Struct("!BBH")  # IGMPv3 only: S flag and QRV, QQIC, number of sources
 _RECORD = struct.Struct("!BBHI")  # type, words of auxiliary data, number of sources, group
+QUERY_TAIL_SIZE = _QUERY_TAIL.size
 _S_FLAG, _QRV_MASK = 0x08, 0x07  # in the first byte of `_QUERY_TAIL`
 
 
@@ -140,25 +141,31 @@ def _encode_query(query: Query) -> bytes:
     if query.version < 3:
         code = 0 if query.version == 1 else min(max(tenths, 1), 255)
         return _HEADER.pack(_QUERY, code, query.group)
+    header = _HEADER.pack(_QUERY, to_code(tenths), query.group)
+    return header + query_tail(query) + _pack(query.sources)
+
+
+def query_tail(query: Query) -> bytes:
+    """Encode the fields between a Query's group and its sources. MLDv2 has the same ones."""
     # QRV has three bits. A larger Robustness Variable is sent as 0 (RFC 3376 4.1.6).
     qrv = query.robustness if query.robustness <= _QRV_MASK else 0
     flags = (_S_FLAG if query.suppress else 0) | qrv
-    return (
-        _HEADER.pack(_QUERY, _to_code(tenths), query.group)
-        + _QUERY_TAIL.pack(flags, _to_code(query.interval), len(query.sources))
-        + _pack(query.sources)
-    )
+    return _QUERY_TAIL.pack(flags, to_code(query.interval), len(query.sources))
+
+
+def read_query_tail(data: bytes, at: int) -> tuple[bool, int, int, int]:
+    """Return the S flag, the Robustness Variable, the Query Interval and the number of sources."""
+    flags, interval, count = _QUERY_TAIL.unpack_from(data, at)
+    return bool(flags & _S_FLAG), flags & _QRV_MASK, from_code(interval), count
 
 
 def _decode_query(data: bytes, code: int, group: Address) -> Query:
     """Decode a Query. Its length and Max Resp Code determine its version (RFC 3376 7.1)."""
     if len(data) == _HEADER.size:
         return Query(group, code / 10, version=2 if code else 1)
-    flags, interval, count = _QUERY_TAIL.unpack_from(data, _HEADER.size)
+    suppress, robustness, interval, count = read_query_tail(data, _HEADER.size)
     sources = _unpack(data, _HEADER.size + _QUERY_TAIL.size, count)
-    seconds = _from_code(code) / 10
-    suppress, robustness = bool(flags & _S_FLAG), flags & _QRV_MASK
-    return Query(group, seconds, sources, suppress, robustness, _from_code(interval))
+    return Query(group, from_code(code) / 10, sources, suppress, robustness, interval)
 
 
 def _decode_report(data: bytes, count: int) -> Report:
@@ -181,23 +188,26 @@ def _unpack(data: bytes, at: int, count: int) -> tuple[Address, ...]:
     return struct.unpack_from(f"!{count}I", data, at) if count else ()
 
 
-def _from_code(code: int) -> int:
+def from_code(code: int, mantissa_bits: int = 4) -> int:
     """Decode a Max Resp Code or a QQIC (RFC 3376 4.1.1, 4.1.7).
 
-    A code below 128 is the value itself. A larger code has a 3-bit exponent and a 4-bit mantissa.
+    A code whose top bit is 0 is the value itself. Otherwise a 3-bit exponent and the mantissa
+    follow that bit. MLDv2's Maximum Response Code has a longer mantissa (RFC 3810 5.1.3).
     """
-    if code < 128:
+    implied_bit = 1 << mantissa_bits
+    if code < implied_bit << 3:
         return code
-    exponent, mantissa = (code >> 4) & 0x07, code & 0x0F
-    return (mantissa | 0x10) << (exponent + 3)
+    exponent, mantissa = (code >> mantissa_bits) & 0x07, code % implied_bit
+    return (mantissa | implied_bit) << (exponent + 3)
 
 
-def _to_code(value: int) -> int:
-    """Encode a value as a Max Resp Code or a QQIC, rounded down. See `_from_code`."""
-    if value < 128:
+def to_code(value: int, mantissa_bits: int = 4) -> int:
+    """Encode a value as a Max Resp Code or a QQIC, rounded down. See `from_code`."""
+    top_bit = 1 << (mantissa_bits + 3)
+    if value < top_bit:
         return value
-    exponent = value.bit_length() - 8
+    exponent = value.bit_length() - top_bit.bit_length()
     if exponent > 7:
-        return 0xFF  # the largest code
-    mantissa = (value >> (exponent + 3)) & 0x0F
-    return 0x80 | (exponent << 4) | mantissa
+        return 2 * top_bit - 1  # the largest code
+    mantissa = (value >> (exponent + 3)) % (1 << mantissa_bits)
+    return top_bit | (exponent << mantissa_bits) | mantissa

@@ -45,7 +45,7 @@ def test_a_packet_with_router_alert_is_what_scapy_builds():
     [
         (udp()[:19], "truncated"),
         (udp()[:-1], "truncated"),
-        (udp(version=6), "bad-version"),
+        (udp(version=5), "bad-version"),
         (udp(ihl=4), "bad-length"),
         (udp(len=19), "bad-length"),
         (udp(chksum=1), "bad-checksum"),

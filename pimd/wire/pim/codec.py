@@ -4,8 +4,8 @@ Decoding checks only the format. The router checks whether the addresses in a me
 Reserved bits, and bytes after the end of a message, are ignored.
 
 Each `_write_*` function returns the bytes after the 4-byte PIM header. Each `_read_*` function for
-a message gets the whole message, so its offsets include that header. An encoded unicast address
-has 6 bytes, and an encoded group or source address has 8.
+a message gets the whole message, so its offsets include that header. The addresses in a message
+are of the same family as its packet.
 """
 
 import struct
@@ -13,12 +13,13 @@ from collections.abc import Callable
 from typing import Any
 
 from pimd.wire import checksum, ip
-from pimd.wire.address import BITS, Address, format_address
+from pimd.wire.address import ANY, IPV4, IPV6, Address, Family, family_of
 from pimd.wire.errors import DecodeError
 from pimd.wire.pim import encoded
-from pimd.wire.pim.encoded import IPV4, IPV6, IPV6_EXTRA, MASKED, RPT, SPARSE, UNICAST, WILDCARD
+from pimd.wire.pim.encoded import RPT, SPARSE, WILDCARD, Encoding
 from pimd.wire.pim.extension import ExtensionMessage
 from pimd.wire.pim.messages import (
+    PROTOCOL,
     Assert,
     Bootstrap,
     BootstrapGroup,
@@ -56,27 +57,32 @@ _RP = struct.Struct("!HBx")  # holdtime, priority
 _CANDIDATE_RP = struct.Struct("!BBH")  # number of group ranges, priority, holdtime
 
 
-def encode(message: Message) -> bytes:
-    """Return the bytes of a message, with its PIM header and checksum."""
+def encode(message: Message, source: Address = ANY, destination: Address = ANY) -> bytes:
+    """Return the bytes of a message, with its PIM header and checksum.
+
+    An IPv6 message needs the addresses of its packet, because the checksum covers them.
+    """
+    family = family_of(destination)
     if isinstance(message, Unknown):
         kind, flags, body = message.type, message.flags, message.body
     elif isinstance(message, ExtensionMessage):
-        kind, flags, body = message.type, message.code, message.body()
+        kind, flags = message.type, message.code
+        body = message.body() if family is IPV4 else message.body(family)
     else:
         kind, write = _WRITERS[type(message)]
         flags = _NO_FORWARD if isinstance(message, Bootstrap) and message.no_forward else 0
-        body = write(message)
+        body = write(message, encoded.of(family))
     data = bytes((_VERSION << 4 | kind, flags, 0, 0)) + body
-    if kind == _REGISTER:
-        return (
-            checksum.fill(data[:_REGISTER_HEADER_SIZE], _CHECKSUM_OFFSET)
-            + data[_REGISTER_HEADER_SIZE:]
-        )
-    return checksum.fill(data, _CHECKSUM_OFFSET)
+    covered = data[:_REGISTER_HEADER_SIZE] if kind == _REGISTER else data
+    pseudo = _pseudo_header(covered, source, destination)
+    return checksum.fill(covered, _CHECKSUM_OFFSET, pseudo) + data[len(covered) :]
 
 
-def decode(data: bytes) -> Message:
-    """Decode the PIM message that is the payload of an IP packet. Raises DecodeError."""
+def decode(data: bytes, source: Address = ANY, destination: Address = ANY) -> Message:
+    """Decode the PIM message that is the payload of an IP packet. Raises DecodeError.
+
+    An IPv6 message needs the addresses of its packet.
+    """
     if len(data) < HEADER_SIZE:
         raise DecodeError("truncated", f"{len(data)} bytes are too few for a PIM header")
     version, kind = divmod(data[0], 16)
@@ -84,20 +90,33 @@ def decode(data: bytes) -> Message:
         raise DecodeError("bad-version", f"PIM version {version}")
     # A Register's checksum should cover only its first 8 bytes. Some routers compute it over the
     # whole message, and that is accepted too (RFC 7761 4.9.3).
-    header_checksum_valid = kind == _REGISTER and checksum.valid(data[:_REGISTER_HEADER_SIZE])
-    if not (header_checksum_valid or checksum.valid(data)):
+    if not (
+        (kind == _REGISTER and _is_valid(data[:_REGISTER_HEADER_SIZE], source, destination))
+        or _is_valid(data, source, destination)
+    ):
         raise DecodeError("bad-checksum", "wrong PIM checksum")
-    read = _READERS.get(kind)
+    read, family = _READERS.get(kind), family_of(destination)
     if read is None:
-        return Unknown(kind, data[1], data[HEADER_SIZE:])
+        return Unknown(kind, data[1], data[HEADER_SIZE:], family)
     try:
-        return read(data)
+        return read(data, encoded.of(family))
     except struct.error:
         detail = f"a PIM message of type {kind} cut short at {len(data)} bytes"
         raise DecodeError("truncated", detail) from None
 
 
-def _write_hello(hello: Hello) -> bytes:
+def _pseudo_header(covered: bytes, source: Address, destination: Address) -> int:
+    """Return the pseudo-header's part of a checksum. Only IPv6 has one (RFC 7761 4.9)."""
+    if family_of(destination) is IPV4:
+        return 0
+    return checksum.pseudo_header(source, destination, PROTOCOL, len(covered))
+
+
+def _is_valid(covered: bytes, source: Address, destination: Address) -> bool:
+    return checksum.valid(covered, _pseudo_header(covered, source, destination))
+
+
+def _write_hello(hello: Hello, encoding: Encoding) -> bytes:
     delay = hello.lan_prune_delay
     numbers = {
         _HOLDTIME: hello.holdtime,
@@ -111,7 +130,7 @@ def _write_hello(hello: Hello) -> bytes:
         if number is not None
     ]
     if hello.addresses:
-        options.append((_ADDRESS_LIST, b"".join(map(encoded.unicast, hello.addresses))))
+        options.append((_ADDRESS_LIST, b"".join(map(encoding.unicast, hello.addresses))))
     options += hello.options
     return b"".join(_TWO_UINT16.pack(kind, len(value)) + value for kind, value in options)
 
@@ -121,7 +140,7 @@ def _lan_prune_delay_bits(delay: LanPruneDelay) -> int:
     return delay.tracking << 31 | delay.propagation_delay_ms << 16 | delay.override_interval_ms
 
 
-def _read_hello(data: bytes) -> Hello:
+def _read_hello(data: bytes, encoding: Encoding) -> Hello:
     numbers: dict[int, int] = {}
     addresses: list[Address] = []
     others = []
@@ -133,7 +152,7 @@ def _read_hello(data: bytes) -> Hello:
             raise DecodeError("truncated", f"Hello option {kind} runs past the message's end")
         value = data[at - size : at]
         if kind == _ADDRESS_LIST:
-            addresses += _read_address_list(value)
+            addresses += _read_address_list(value, encoding)
         elif kind not in _OPTION_SIZES:
             others.append((kind, value))
         elif size == _OPTION_SIZES[kind]:
@@ -153,40 +172,36 @@ def _read_hello(data: bytes) -> Hello:
     )
 
 
-def _read_address_list(value: bytes) -> list[Address]:
-    """Return the IPv4 addresses of an Address List option.
+def _read_address_list(value: bytes, encoding: Encoding) -> list[Address]:
+    """Return the addresses of an Address List option that are of the packet's family.
 
-    Dual-stack routers also list IPv6 addresses. Those are skipped, so that the Hello is still
-    accepted.
+    Dual-stack routers also list addresses of the other family. Those are skipped, so that the Hello
+    is still accepted.
     """
     addresses, at = [], 0
     while at < len(value):
-        family, address = UNICAST.unpack_from(value, at)
-        if family == IPV4:
-            addresses.append(address)
-        elif family == IPV6:
-            at += IPV6_EXTRA
-        else:
+        code, address = encoding.unicast_format.unpack_from(value, at)
+        if code not in encoded.ADDRESS_SIZES:
             break  # the address has an unknown family, so its length is unknown
-        at += UNICAST.size
+        if code == encoding.code:
+            addresses.append(address)
+        at += encoded.UNICAST_HEADER_SIZE + encoded.ADDRESS_SIZES[code]
     return addresses
 
 
-def _write_register(message: Register) -> bytes:
+def _write_register(message: Register, encoding: Encoding) -> bytes:
     return bytes((_BORDER * message.border | _NULL * message.null, 0, 0, 0)) + message.packet
 
 
-def _read_register(data: bytes) -> Register:
+def _read_register(data: bytes, encoding: Encoding) -> Register:
     packet = data[_REGISTER_HEADER_SIZE:]
-    if len(packet) < ip.HEADER_SIZE:
+    if len(packet) < encoding.family.header_size:
         raise DecodeError("truncated", "a Register with no IP header inside")
+    if ip.family(packet) is not encoding.family:
+        raise DecodeError("bad-version", f"IP version {packet[0] >> 4} inside a Register")
     null, border = bool(data[4] & _NULL), bool(data[4] & _BORDER)
     if null:
-        # A Null-Register has a dummy IP header. Only its checksum is checked, and only if that is
-        # not zero (RFC 7761 4.9.3).
-        header_size = max(ip.HEADER_SIZE, (packet[0] & 0x0F) * 4)
-        has_checksum = any(packet[10:12])
-        if has_checksum and not checksum.valid(packet[:header_size]):
+        if not _is_valid_dummy_header(packet, encoding.family):
             raise DecodeError("bad-checksum", "wrong IP header checksum inside a Null-Register")
         return Register(packet, null, border)
     try:
@@ -195,47 +210,67 @@ def _read_register(data: bytes) -> Register:
         raise DecodeError(error.reason, f"{error} inside a Register") from None
 
 
-def _write_register_stop(message: RegisterStop) -> bytes:
-    return encoded.group(message.group) + encoded.unicast(message.source)
+def _is_valid_dummy_header(packet: bytes, family: Family) -> bool:
+    """Check the checksum inside a Null-Register, if it has one (RFC 7761 4.9.3).
+
+    In IPv4 that is the IP header's checksum. In IPv6 it is in a PIM header after the IP header.
+    """
+    if family is IPV6:
+        pim_header = packet[family.header_size :][:HEADER_SIZE]
+        return len(pim_header) < HEADER_SIZE or _is_valid(pim_header, *ip.addresses(packet))
+    header_size = max(ip.HEADER_SIZE, (packet[0] & 0x0F) * 4)
+    has_checksum = any(packet[10:12])
+    return not has_checksum or checksum.valid(packet[:header_size])
 
 
-def _read_register_stop(data: bytes) -> RegisterStop:
-    return RegisterStop(encoded.read_group(data, 4), encoded.read_unicast(data, 12))
+def _write_register_stop(message: RegisterStop, encoding: Encoding) -> bytes:
+    return encoding.group(message.group) + encoding.unicast(message.source)
 
 
-def _write_join_prune(message: JoinPrune) -> bytes:
+def _read_register_stop(data: bytes, encoding: Encoding) -> RegisterStop:
+    return RegisterStop(*_read_group_and_source(data, encoding))
+
+
+def _read_group_and_source(data: bytes, encoding: Encoding) -> tuple[Address, Address]:
+    """Decode the two addresses with which a Register-Stop and an Assert begin."""
+    group = encoding.read_group(data, HEADER_SIZE)
+    return group, encoding.read_unicast(data, HEADER_SIZE + encoding.masked_size)
+
+
+def _write_join_prune(message: JoinPrune, encoding: Encoding) -> bytes:
+    pack, code, bits = encoding.masked_format.pack, encoding.code, encoding.bits
     parts = [
-        encoded.unicast(message.upstream),
+        encoding.unicast(message.upstream),
         _JOIN_PRUNE.pack(len(message.groups), message.holdtime),
     ]
     for entry in message.groups:
-        parts += encoded.group(entry.group), _TWO_UINT16.pack(len(entry.joins), len(entry.prunes))
+        parts += encoding.group(entry.group), _TWO_UINT16.pack(len(entry.joins), len(entry.prunes))
         for source in entry.joins + entry.prunes:
             flags = SPARSE | WILDCARD * source.wildcard | RPT * source.rpt
-            parts.append(MASKED.pack(IPV4, flags, BITS, source.address))
+            parts.append(pack(code, flags, bits, source.address))
     return b"".join(parts)
 
 
-def _read_join_prune(data: bytes) -> JoinPrune:
-    """Decode a Join/Prune, and skip the entries that IPv4 sparse mode cannot use.
+def _read_join_prune(data: bytes, encoding: Encoding) -> JoinPrune:
+    """Decode a Join/Prune, and skip the entries that sparse mode cannot use.
 
     These are skipped:
 
-    - An IPv6 address (RFC 7761 4.9.5).
+    - An address of the other family (RFC 7761 4.9.5).
     - A group set for a group of Bidirectional PIM, or for a range of groups (4.9.5.1). Older
       routers use a range for (*,*,RP) Joins.
     - An entry with the wildcard (WC) bit but without the RPT bit (4.9.1).
     """
-    upstream = encoded.read_unicast(data, 4)
-    count, holdtime = _JOIN_PRUNE.unpack_from(data, 10)
-    groups, skipped, at = [], 0, 14
+    upstream, at = encoding.read_unicast(data, HEADER_SIZE), HEADER_SIZE + encoding.unicast_size
+    count, holdtime = _JOIN_PRUNE.unpack_from(data, at)
+    groups, skipped, at = [], 0, at + _JOIN_PRUNE.size
     for _ in range(count):
-        family, flags, length, group = MASKED.unpack_from(data, at)
-        at += MASKED.size if family == IPV4 else _ipv6_size(family)
-        usable = family == IPV4 and length == BITS and not flags & encoded.BIDIR
+        code, flags, length, group = encoding.masked_format.unpack_from(data, at)
+        at += encoding.masked_size if code == encoding.code else _masked_size(code)
+        usable = code == encoding.code and length == encoding.bits and not flags & encoded.BIDIR
         join_count, prune_count = _TWO_UINT16.unpack_from(data, at)
-        joins, at = _read_sources(data, at + _TWO_UINT16.size, join_count)
-        prunes, at = _read_sources(data, at, prune_count)
+        joins, at = _read_sources(data, at + _TWO_UINT16.size, join_count, encoding)
+        prunes, at = _read_sources(data, at, prune_count, encoding)
         skipped += join_count + prune_count
         if usable:
             skipped -= len(joins) + len(prunes)
@@ -245,93 +280,101 @@ def _read_join_prune(data: bytes) -> JoinPrune:
     return JoinPrune(upstream, holdtime, tuple(groups), skipped)
 
 
-def _read_sources(data: bytes, at: int, count: int) -> tuple[tuple[Source, ...], int]:
+def _read_sources(
+    data: bytes, at: int, count: int, encoding: Encoding
+) -> tuple[tuple[Source, ...], int]:
     """Decode `count` sources at the offset `at`. Return the usable ones, and the next offset."""
     sources = []
     for _ in range(count):
-        family, flags, length, address = MASKED.unpack_from(data, at)
-        if family != IPV4:
-            at += _ipv6_size(family)
+        code, flags, length, address = encoding.masked_format.unpack_from(data, at)
+        if code != encoding.code:
+            at += _masked_size(code)
             continue
-        at += MASKED.size
-        if length != BITS:  # RFC 7761 4.9.1: the whole message is ignored
-            raise DecodeError("bad-mask", f"the source {format_address(address)}/{length}")
+        at += encoding.masked_size
+        if length != encoding.bits:  # RFC 7761 4.9.1: the whole message is ignored
+            raise DecodeError("bad-mask", f"the source {encoding.family.format(address)}/{length}")
         if flags & (WILDCARD | RPT) != WILDCARD:
             sources.append(Source(address, flags & WILDCARD != 0, flags & RPT != 0))
     return tuple(sources), at
 
 
-def _ipv6_size(family: int) -> int:
-    """Return the size of an encoded IPv6 group or source. Raises DecodeError if not IPv6."""
-    if family != IPV6:
-        raise encoded.unsupported_family(family)
-    return MASKED.size + IPV6_EXTRA
+def _masked_size(code: int) -> int:
+    """Return the size of an encoded group or source of any family. Raises DecodeError."""
+    if code not in encoded.ADDRESS_SIZES:
+        raise encoded.unsupported_family(code)
+    return encoded.MASKED_HEADER_SIZE + encoded.ADDRESS_SIZES[code]
 
 
-def _write_assert(message: Assert) -> bytes:
+def _write_assert(message: Assert, encoding: Encoding) -> bytes:
     # The RPT bit is the top bit of the word that holds the preference.
     metrics = _TWO_UINT32.pack(message.rpt << 31 | message.preference, message.metric)
-    return encoded.group(message.group) + encoded.unicast(message.source) + metrics
+    return encoding.group(message.group) + encoding.unicast(message.source) + metrics
 
 
-def _read_assert(data: bytes) -> Assert:
-    group, source = encoded.read_group(data, 4), encoded.read_unicast(data, 12)
-    preference, metric = _TWO_UINT32.unpack_from(data, 18)
+def _read_assert(data: bytes, encoding: Encoding) -> Assert:
+    group, source = _read_group_and_source(data, encoding)
+    at = HEADER_SIZE + encoding.masked_size + encoding.unicast_size
+    preference, metric = _TWO_UINT32.unpack_from(data, at)
     return Assert(group, source, bool(preference >> 31), preference & 0x7FFFFFFF, metric)
 
 
-def _write_bootstrap(message: Bootstrap) -> bytes:
+def _write_bootstrap(message: Bootstrap, encoding: Encoding) -> bytes:
     parts = [
         _BOOTSTRAP.pack(message.tag, message.hash_mask_length, message.priority),
-        encoded.unicast(message.bsr),
+        encoding.unicast(message.bsr),
     ]
     for entry in message.groups:
-        parts += encoded.group_range(entry.range), _RP_COUNTS.pack(entry.rp_count, len(entry.rps))
+        parts += encoding.group_range(entry.range), _RP_COUNTS.pack(entry.rp_count, len(entry.rps))
         for rp in entry.rps:
-            parts += encoded.unicast(rp.address), _RP.pack(rp.holdtime, rp.priority)
+            parts += encoding.unicast(rp.address), _RP.pack(rp.holdtime, rp.priority)
     return b"".join(parts)
 
 
-def _read_bootstrap(data: bytes) -> Bootstrap:
-    tag, mask_length, priority = _BOOTSTRAP.unpack_from(data, 4)
-    bsr = encoded.read_unicast(data, 8)
-    if mask_length > BITS:
+def _read_bootstrap(data: bytes, encoding: Encoding) -> Bootstrap:
+    tag, mask_length, priority = _BOOTSTRAP.unpack_from(data, HEADER_SIZE)
+    at = HEADER_SIZE + _BOOTSTRAP.size
+    bsr = encoding.read_unicast(data, at)
+    if mask_length > encoding.bits:
         raise DecodeError("bad-mask", f"a hash mask of {mask_length} bits")
-    groups, at = [], 14
+    groups, at = [], at + encoding.unicast_size
     while at < len(data):
-        group_range = encoded.read_range(data, at)
-        total, in_fragment = _RP_COUNTS.unpack_from(data, at + MASKED.size)
+        group_range = encoding.read_range(data, at)
+        total, in_fragment = _RP_COUNTS.unpack_from(data, at + encoding.masked_size)
         if in_fragment > total:
             raise DecodeError(
                 "bad-length", f"{in_fragment} of {total} RPs for {group_range.prefix}"
             )
-        at += MASKED.size + _RP_COUNTS.size
+        at += encoding.masked_size + _RP_COUNTS.size
         rps = []
         for _ in range(in_fragment):
-            address = encoded.read_unicast(data, at)
-            rps.append(BootstrapRp(address, *_RP.unpack_from(data, at + UNICAST.size)))
-            at += UNICAST.size + _RP.size
+            address = encoding.read_unicast(data, at)
+            rps.append(BootstrapRp(address, *_RP.unpack_from(data, at + encoding.unicast_size)))
+            at += encoding.unicast_size + _RP.size
         groups.append(BootstrapGroup(group_range, total, tuple(rps)))
     return Bootstrap(bsr, priority, mask_length, tag, tuple(groups), bool(data[1] & _NO_FORWARD))
 
 
-def _write_candidate_rp(message: CandidateRp) -> bytes:
+def _write_candidate_rp(message: CandidateRp, encoding: Encoding) -> bytes:
     return (
         _CANDIDATE_RP.pack(len(message.groups), message.priority, message.holdtime)
-        + encoded.unicast(message.address)
-        + b"".join(map(encoded.group_range, message.groups))
+        + encoding.unicast(message.address)
+        + b"".join(map(encoding.group_range, message.groups))
     )
 
 
-def _read_candidate_rp(data: bytes) -> CandidateRp:
-    count, priority, holdtime = _CANDIDATE_RP.unpack_from(data, 4)
-    address = encoded.read_unicast(data, 8)
-    groups = tuple(encoded.read_range(data, 14 + i * MASKED.size) for i in range(count))
+def _read_candidate_rp(data: bytes, encoding: Encoding) -> CandidateRp:
+    count, priority, holdtime = _CANDIDATE_RP.unpack_from(data, HEADER_SIZE)
+    at = HEADER_SIZE + _CANDIDATE_RP.size
+    address = encoding.read_unicast(data, at)
+    at += encoding.unicast_size
+    groups = tuple(encoding.read_range(data, at + i * encoding.masked_size) for i in range(count))
     return CandidateRp(address, priority, holdtime, groups)
 
 
+_Decoder = Callable[[bytes, Encoding], Message]
+_Encoder = Callable[[Any, Encoding], bytes]
 # For each standard message: its PIM type, its class, its decoder and its encoder.
-_TYPES: list[tuple[int, type[Message], Callable[[bytes], Message], Callable[[Any], bytes]]] = [
+_TYPES: list[tuple[int, type[Message], _Decoder, _Encoder]] = [
     (0, Hello, _read_hello, _write_hello),
     (_REGISTER, Register, _read_register, _write_register),
     (2, RegisterStop, _read_register_stop, _write_register_stop),

@@ -10,6 +10,7 @@ from functools import cache
 from typing import ClassVar, NamedTuple, Self
 
 from pimd.wire import summary
+from pimd.wire.address import IPV4, Family
 from pimd.wire.pim.fields import AddressField, Entry, Field, Integer, Mark, Reader
 from pimd.wire.pim.messages import Message, Unknown
 from pimd.wire.summary import Row
@@ -57,7 +58,7 @@ class ExtensionMessage(Message, frozen=True):
     @classmethod
     def decode(cls, message: Unknown) -> Self:
         """Decode a message for which `matches` is true. Raises DecodeError if it is malformed."""
-        decoded: Self = _body_codec(cls).read(Reader(message.body))
+        decoded: Self = _body_codec(cls).read(Reader(message.body, message.family))
         return decoded
 
     @classmethod
@@ -66,12 +67,12 @@ class ExtensionMessage(Message, frozen=True):
         layout = _body_codec(cls).layout
         return layout[0].value if layout and isinstance(layout[0], Mark) else b""
 
-    def body(self) -> bytes:
+    def body(self, family: Family = IPV4) -> bytes:
         """Return the bytes after the PIM header.
 
         Raises ValueError if a number does not fit its field.
         """
-        return _body_codec(self.__class__).write(self)
+        return _body_codec(self.__class__).write_in(family, self)
 
     def to_json(self) -> Row:
         row: Row = _body_codec(self.__class__).to_json(self)

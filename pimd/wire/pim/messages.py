@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from msgspec import Struct
 
-from pimd.wire.address import Address, Prefix
+from pimd.wire.address import IPV4, Address, Family, Prefix, scope_prefix
 
 PROTOCOL = 103
 FOREVER = 0xFFFF  # a holdtime that never expires
@@ -83,7 +83,7 @@ class JoinPrune(Message, frozen=True):
     upstream: Address  # the Upstream Neighbor Address: the router that must act on the message
     holdtime: int
     groups: tuple[GroupSet, ...]
-    # The number of received entries that were skipped because they are not for IPv4 sparse mode.
+    # The number of received entries that were skipped because they are not for sparse mode.
     # This is not a field on the wire.
     skipped: int = 0
 
@@ -138,8 +138,14 @@ class Bootstrap(Message, frozen=True):
 
     @property
     def scope(self) -> Prefix | None:
-        """The message's admin-scope zone, or None if it is not scoped (RFC 5059 3.1)."""
-        return self.groups[0].range.prefix if self.groups and self.groups[0].range.scope else None
+        """The message's admin-scope zone, or None if it is not scoped (RFC 5059 3.1).
+
+        An IPv6 zone is a scope. It is returned as a prefix without flags, such as ff05::/16.
+        """
+        if not (self.groups and self.groups[0].range.scope):
+            return None
+        first = self.groups[0].range.prefix
+        return first if first.scope is None else scope_prefix(first.scope)
 
 
 class CandidateRp(Message, frozen=True):
@@ -164,6 +170,7 @@ class Unknown(Message, frozen=True):
     type: int
     flags: int  # the second byte of the PIM header
     body: bytes
+    family: Family = IPV4  # of its packet, and so of the addresses in `body`
 
 
 NAMES = tuple(

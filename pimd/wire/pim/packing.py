@@ -1,26 +1,38 @@
 """Splits long Join/Prune, Bootstrap and Candidate-RP messages into several that fit an MTU."""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from pimd.wire import ip
-from pimd.wire.address import Address
+from pimd.wire.address import Address, family_of
+from pimd.wire.pim import encoded
 from pimd.wire.pim.messages import Bootstrap, BootstrapGroup, CandidateRp, GroupSet, JoinPrune
 
-# Each of the three messages has a fixed part of 14 bytes, including the PIM header.
-_HEADERS_SIZE = ip.HEADER_SIZE + 14
-_GROUP_SIZE = 12  # a Join/Prune's group set or a Bootstrap's group range, without its entries
-_SOURCE_SIZE = 8  # a source in a Join/Prune
-_RP_SIZE = 10  # an RP in a Bootstrap message
-_RANGE_SIZE = 8  # a group range in a Candidate-RP-Advertisement
 _MAX_COUNT = 255  # the number of groups or ranges in a message is a field of one byte
-_MIN_MTU, _MAX_MTU = 68, 0xFFFF  # RFC 791
 
 
-def _capacity(mtu: int) -> int:
-    """Return how many bytes a message has for its groups at this MTU."""
-    return min(max(mtu, _MIN_MTU), _MAX_MTU) - _HEADERS_SIZE
+class _Sizes(NamedTuple):
+    """The sizes in bytes of a message's parts, which depend on its address family."""
+
+    capacity: int  # what one message has for its groups
+    group: int  # a Join/Prune's group set or a Bootstrap's group range, without its entries
+    source: int  # a source in a Join/Prune, or a group range in a Candidate-RP-Advertisement
+    rp: int  # an RP in a Bootstrap message
+
+
+def _sizes(address: Address, mtu: int) -> _Sizes:
+    """Return the sizes for a message that has this address in it, and must fit the MTU."""
+    family = family_of(address)
+    encoding = encoded.of(family)
+    # Each of the three messages begins with the PIM header, 4 more bytes, and a unicast address.
+    # Each group and each RP also has 4 bytes after its address.
+    headers = family.header_size + 8 + encoding.unicast_size
+    capacity = min(max(mtu, family.min_mtu), ip.MAX_SIZE) - headers
+    return _Sizes(
+        capacity, encoding.masked_size + 4, encoding.masked_size, encoding.unicast_size + 4
+    )
 
 
 def join_prunes(
@@ -30,14 +42,15 @@ def join_prunes(
 
     A group set is split only if it is too large for a message of its own.
     """
-    capacity = bytes_left = _capacity(mtu)
-    max_entries = (capacity - _GROUP_SIZE) // _SOURCE_SIZE
+    sizes = _sizes(upstream, mtu)
+    capacity = bytes_left = sizes.capacity
+    max_entries = (capacity - sizes.group) // sizes.source
     batch: list[GroupSet] = []
     for unsplit in groups:
         entries = len(unsplit.joins) + len(unsplit.prunes)
         parts = (unsplit,) if 0 < entries <= max_entries else _split(unsplit, max_entries)
         for part in parts:
-            size = _GROUP_SIZE + _SOURCE_SIZE * (len(part.joins) + len(part.prunes))
+            size = sizes.group + sizes.source * (len(part.joins) + len(part.prunes))
             if size > bytes_left or len(batch) == _MAX_COUNT:
                 yield JoinPrune(upstream, holdtime, tuple(batch))
                 batch, bytes_left = [], capacity
@@ -75,8 +88,9 @@ def bootstraps(message: Bootstrap, mtu: int) -> Iterator[Bootstrap]:
     zone, every fragment begins with the zone's group range, without RPs if necessary.
     """
     zone_range = () if message.scope is None else (replace(message.groups[0], rps=()),)
-    capacity = bytes_left = _capacity(mtu)
-    max_entries = max(1, (capacity - _GROUP_SIZE * (1 + len(zone_range))) // _RP_SIZE)
+    sizes = _sizes(message.bsr, mtu)
+    capacity = bytes_left = sizes.capacity
+    max_entries = max(1, (capacity - sizes.group * (1 + len(zone_range))) // sizes.rp)
     batch: list[BootstrapGroup] = []
     for position, unsplit in enumerate(message.groups):
         # RFC 5059 3.3: the Admin Scope Zone bit has a meaning only in the first range. Clear it in
@@ -86,12 +100,12 @@ def bootstraps(message: Bootstrap, mtu: int) -> Iterator[Bootstrap]:
             part = BootstrapGroup(
                 group_range, unsplit.rp_count, unsplit.rps[start : start + max_entries]
             )
-            size = _GROUP_SIZE + _RP_SIZE * len(part.rps)
+            size = sizes.group + sizes.rp * len(part.rps)
             continues_range = start > 0
             if batch and (size > bytes_left or continues_range):
                 yield replace(message, groups=tuple(batch))
                 batch = list(zone_range) if position else []
-                bytes_left = capacity - _GROUP_SIZE * len(batch)
+                bytes_left = capacity - sizes.group * len(batch)
             batch.append(part)
             bytes_left -= size
     yield replace(message, groups=tuple(batch))
@@ -99,6 +113,7 @@ def bootstraps(message: Bootstrap, mtu: int) -> Iterator[Bootstrap]:
 
 def candidate_rps(message: CandidateRp, mtu: int) -> Iterator[CandidateRp]:
     """Split a Candidate-RP-Advertisement. One without ranges gives no message (RFC 5059 3.2)."""
-    max_entries = min(_MAX_COUNT, _capacity(mtu) // _RANGE_SIZE)
+    sizes = _sizes(message.address, mtu)
+    max_entries = min(_MAX_COUNT, sizes.capacity // sizes.source)
     for start in range(0, len(message.groups), max_entries):
         yield replace(message, groups=message.groups[start : start + max_entries])

@@ -4,14 +4,16 @@ from typing import Any, ClassVar
 
 from msgspec import Struct
 
+from pimd.wire.address import IPV4, Family
 from pimd.wire.errors import DecodeError
 
 
 class Reader:
     """A position in the bytes that are being decoded."""
 
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: bytes, family: Family = IPV4) -> None:
         self.data = data
+        self.family = family  # of the addresses in the data
         self.at = 0
         # The values of the `Count` and `Length` fields that have been read. The key is the name of
         # the later field whose size they give.
@@ -36,7 +38,7 @@ class _DisplayNames(Struct, frozen=True, kw_only=True):
 class Field(_DisplayNames, frozen=True):
     """A part of a message. `name` is the attribute that holds its value, and its key in JSON.
 
-    This class is abstract. Each kind of field defines `read` and `write`.
+    This class is abstract. Each kind of field defines `read`, and `write` or `write_in`.
     """
 
     name: str
@@ -48,7 +50,12 @@ class Field(_DisplayNames, frozen=True):
         raise NotImplementedError
 
     def write(self, value: Any) -> bytes:
+        """Encode a field that is the same in both address families."""
         raise NotImplementedError
+
+    def write_in(self, family: Family, value: Any) -> bytes:
+        """Encode the field for a message of this address family."""
+        return self.write(value)
 
     def to_json(self, value: Any) -> Any:
         return value

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from pimd.wire.address import IPV4, Family
 from pimd.wire.pim.fields.addresses import AddressField
 from pimd.wire.pim.fields.base import Field, Reader
 from pimd.wire.pim.fields.implied import Count, Length
@@ -60,8 +61,14 @@ class Entry:
         return tuple(values.values()) if self.make is tuple else self.make(**values)
 
     def write(self, value: Any) -> bytes:
+        """Encode a value for an IPv4 message."""
+        return self.write_in(IPV4, value)
+
+    def write_in(self, family: Family, value: Any) -> bytes:
         values = self._values(value)
-        written = {name: field.write(values[name]) for name, field in self.fields.items()}
+        written = {
+            name: field.write_in(family, values[name]) for name, field in self.fields.items()
+        }
         parts = []
         for field in self.layout:
             if field.has_value:
@@ -71,7 +78,7 @@ class Entry:
                 counted = written if isinstance(field, Length) else values
                 parts.append(field.write(len(counted[field.name])))
             else:
-                parts.append(field.write(None))
+                parts.append(field.write_in(family, None))
         return b"".join(parts)
 
     def to_json(self, value: Any) -> Any:
@@ -80,8 +87,13 @@ class Entry:
 
     @property
     def fixed_size(self) -> int:
-        """The size of all fields but the `Repeated`, `Nested` and `Bytes` ones."""
-        return sum(f.size for f in self.layout if isinstance(f, Integer | AddressField))
+        """The result of `fixed_size_in` for IPv4."""
+        return self.fixed_size_in(IPV4)
+
+    def fixed_size_in(self, family: Family) -> int:
+        """Return the size of all fields but the `Repeated`, `Nested` and `Bytes` ones."""
+        numbers = sum(f.size for f in self.layout if isinstance(f, Integer))
+        return numbers + sum(f.size_in(family) for f in self.layout if isinstance(f, AddressField))
 
     def _values(self, value: Any) -> dict[str, Any]:
         if self.make is tuple:
@@ -138,8 +150,8 @@ class Repeated(Field, frozen=True):
             items.append(self.item.read(reader))
         return tuple(items)
 
-    def write(self, value: Any) -> bytes:
-        return b"".join(map(self.item.write, value))
+    def write_in(self, family: Family, value: Any) -> bytes:
+        return b"".join([self.item.write_in(family, item) for item in value])
 
     def to_json(self, value: Any) -> list[Any]:
         return [self.item.to_json(item) for item in value]
@@ -163,10 +175,10 @@ class Nested(Field, frozen=True):
             return self.entry.read(reader)
         start = reader.at
         reader.at += reader.counts[self.name]
-        return self.entry.read(Reader(reader.data[start : reader.at]))
+        return self.entry.read(Reader(reader.data[start : reader.at], reader.family))
 
-    def write(self, value: Any) -> bytes:
-        return self.entry.write(value)
+    def write_in(self, family: Family, value: Any) -> bytes:
+        return self.entry.write_in(family, value)
 
     def to_json(self, value: Any) -> Any:
         return self.entry.to_json(value)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pimd.wire.address import Family
 from pimd.wire.pim import encoded
 from pimd.wire.pim.fields.base import Reader
 from pimd.wire.pim.fields.numbers import Integer
@@ -50,9 +51,12 @@ class AddressFamily(_Implied, frozen=True, kw_only=True):
     default: int = encoded.IPV4
     filter: str | None = None
 
-    def from_wire(self, number: int) -> None:
-        if number != encoded.IPV4:
-            raise encoded.unsupported_family(number)
+    def read(self, reader: Reader) -> None:
+        if (code := super().read(reader)) != encoded.of(reader.family).code:
+            raise encoded.unsupported_family(code)
+
+    def write_in(self, family: Family, value: Any) -> bytes:
+        return self.write(encoded.of(family).code)
 
 
 class Count(_Implied, frozen=True):
