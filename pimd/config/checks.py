@@ -3,11 +3,12 @@
 import re
 from typing import NoReturn, Protocol
 
+from pimd.config import families
 from pimd.config.errors import quoted
 from pimd.config.extended import settings_modules
 from pimd.config.model import Config
 from pimd.config.units import format_duration
-from pimd.wire.address import is_routable_group
+from pimd.wire.address import family_of, is_routable_group
 
 LONGEST_DEVICE_NAME = 15  # bytes: Linux's IFNAMSIZ without the final zero byte
 
@@ -20,6 +21,7 @@ class Fail(Protocol):
 
 def check(config: Config, fail: Fail) -> None:
     """Run the core's checks and those of the extensions. The first error calls `fail`."""
+    families.check(config, fail)
     _check_timers(config, fail)
     _check_interfaces(config, fail)
     for module in settings_modules(config.extensions).values():
@@ -69,9 +71,12 @@ def _check_interfaces(config: Config, fail: Fail) -> None:
         if interface.igmp_min_version > interface.igmp_version:
             cause = "hosts answer in the version of our Queries, so it cannot be above igmp_version"
             fail(cause, "interfaces", name, "igmp_min_version")
+        if interface.mld_min_version > interface.mld_version:
+            cause = "hosts answer in the version of our Queries, so it cannot be above mld_version"
+            fail(cause, "interfaces", name, "mld_min_version")
         for position, join in enumerate(interface.joins):
             where = ("interfaces", name, "joins", position)
             if not is_routable_group(join.group):
-                fail("routers never forward 224.0.0.0/24", *where)
+                fail(f"routers never forward {family_of(join.group).unrouted_groups}", *where)
             if join.source is None and config.is_ssm(join.group):
                 fail("a group in the SSM range needs a source", *where)

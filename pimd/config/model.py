@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from pimd.wire.address import MULTICAST, SSM_GROUPS, Address, Prefix
+from pimd.wire.address import MULTICAST, SSM_GROUPS, Address, Prefix, family_of, is_default_ssm
 
 DURATION = {"unit": "duration"}
 
@@ -46,6 +46,10 @@ class InterfaceConfig(Section, frozen=True, kw_only=True):
     igmp_version: Literal[1, 2, 3] = 3
     # Reports of a lower IGMP version are ignored (RFC 3376 9.2).
     igmp_min_version: Literal[1, 2, 3] = 1
+    # The same three settings for IPv6. If `mld` is None, MLD runs if IGMP does.
+    mld: bool | None = None
+    mld_version: Literal[1, 2] = 2
+    mld_min_version: Literal[1, 2] = 1
     # The routers whose IGMP Queries are accepted. With None, the setting `neighbors` decides, and a
     # passive interface accepts no Queries.
     queriers: tuple[Network, ...] | None = None
@@ -57,6 +61,8 @@ class InterfaceConfig(Section, frozen=True, kw_only=True):
     require_hello: bool = True  # false accepts routers that send no Hellos (RFC 7761 4.5)
     subnets: tuple[Network, ...] = ()  # further addresses that count as directly connected
     boundary: tuple[GroupRange, ...] = ()  # groups that do not cross this interface
+    # IPv6 groups of this scope or a smaller one do not cross this interface. 5 is site-local.
+    boundary_scope: Annotated[int, Meta(ge=3, le=15)] | None = None
     bsr_border: bool = False  # Bootstrap messages do not cross this interface
     unicast_bootstrap: bool = False  # also send and accept them by unicast (RFC 5059 3.5.2)
     joins: tuple[StaticJoin, ...] = ()
@@ -66,15 +72,17 @@ class StaticRp(Section, frozen=True, kw_only=True):
     """`[[rp]]`: a static group-to-RP mapping."""
 
     address: Unicast
-    groups: tuple[GroupRange, ...] = (MULTICAST,)
+    groups: tuple[GroupRange, ...] = (MULTICAST,)  # the default stands for all groups of a family
 
 
 class CandidateBsr(Section, frozen=True, kw_only=True):
     """`[candidate_bsr]`: makes this router a candidate BSR (RFC 5059 3.1)."""
 
     address: Unicast
+    ipv6_address: Unicast | None = None  # for a candidate in both families; `address` is then IPv4
     priority: Byte = 64  # the highest wins
     hash_mask_length: Annotated[int, Meta(ge=0, le=32)] = 30
+    ipv6_hash_mask_length: Annotated[int, Meta(ge=0, le=128)] = 126
     scopes: tuple[GroupRange, ...] = ()  # admin-scope zones in which it is also a candidate
     # The candidate RPs that this router accepts while it is the BSR. None accepts any.
     candidate_rps: tuple[Network, ...] | None = None
@@ -84,8 +92,9 @@ class CandidateRp(Section, frozen=True, kw_only=True):
     """`[candidate_rp]`: makes this router a candidate RP (RFC 5059 3.2)."""
 
     address: Unicast
+    ipv6_address: Unicast | None = None  # for a candidate in both families; `address` is then IPv4
     priority: Byte = 192  # the lowest wins
-    groups: tuple[GroupRange, ...] = (MULTICAST,)
+    groups: tuple[GroupRange, ...] = (MULTICAST,)  # the default stands for all groups of a family
 
 
 class Spt(Section, frozen=True, kw_only=True):
@@ -117,7 +126,7 @@ class Timers(Section, frozen=True, kw_only=True):
 
 
 class Igmp(Section, frozen=True, kw_only=True):
-    """`[igmp]`: the variables of RFC 3376 8."""
+    """`[igmp]`: the variables of RFC 3376 8. MLD uses them too."""
 
     # The maximums are the largest values that an IGMPv3 Query can carry (RFC 3376 4.1).
     robustness: Annotated[int, Meta(ge=1, le=7)] = 2
@@ -186,6 +195,8 @@ class Config(Section, frozen=True, kw_only=True):
 
     forwarding: Literal["auto", "ipmr", "ebpf"] = "auto"
     extensions: tuple[str, ...] = ()  # Python modules to import; see `extended`
+    ipv6: bool = False  # route IPv6 as well as IPv4
+    embedded_rp: bool = True  # use the RP that an IPv6 group in ff70::/12 names (RFC 3956)
     interfaces: dict[str, InterfaceConfig] = {}
     rp: tuple[StaticRp, ...] = ()
     candidate_bsr: CandidateBsr | None = None
@@ -198,9 +209,14 @@ class Config(Section, frozen=True, kw_only=True):
     limits: Limits = Limits()
 
     def is_ssm(self, group: Address) -> bool:
-        """Whether the group is in the range of source-specific multicast."""
+        """Whether a group is in the SSM range.
+
+        If `ssm_groups` has ranges of only one family, the other family keeps its default range.
+        """
         # This runs for every Join, and a loop is twice as fast as any().
-        for prefix in self.ssm_groups:  # noqa: SIM110
+        for prefix in self.ssm_groups:
             if prefix.covers(group):
                 return True
-        return False
+        if not (self.ssm_groups and is_default_ssm(group)):
+            return False
+        return all(prefix.family is not family_of(group) for prefix in self.ssm_groups)

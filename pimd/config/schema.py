@@ -6,7 +6,7 @@ the lab's YAML reader returns all scalars as strings.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from typing import Any, NamedTuple, NoReturn
 
@@ -38,6 +38,11 @@ def to_data(struct: Struct) -> dict[str, Any]:
     return data
 
 
+def addresses_in(struct: Struct) -> Iterator[tuple[KeyPath, int]]:
+    """Yield every address in a Struct, with its keys. A prefix gives its first address."""
+    return _addresses_in(struct, _describe(type(struct)), ())
+
+
 class _Unit(NamedTuple):
     """How the values of one unit are parsed and formatted."""
 
@@ -50,10 +55,13 @@ def _address_parser(is_valid: Callable[[int], bool], what: str) -> Callable[[Any
 
     def parse(written: Any) -> int:
         try:
-            if is_valid(parsed := address.parse_address(str(written).strip())):
-                return parsed
+            parsed = address.parse_address(str(written).strip())
         except ValueError:
-            pass
+            raise ValueError(f"{quoted(written)} is not {what}") from None
+        if is_valid(parsed):
+            return parsed
+        if address.is_link_local(parsed):
+            raise ValueError(f"{quoted(written)} is link-local, so other links cannot reach it")
         raise ValueError(f"{quoted(written)} is not {what}")
 
     return parse
@@ -69,7 +77,8 @@ def _prefix(written: Any) -> Prefix:
             raise ValueError(f"{quoted(written)} is not a prefix, such as 10.0.0.0/8") from None
     start, _, length = text.partition("/")
     # The length may also be written as a netmask, so let `Prefix.parse` read it.
-    meant = Prefix.of(address.parse_address(start), Prefix.parse(f"0.0.0.0/{length}").length)
+    zero = "::" if ":" in start else "0.0.0.0"
+    meant = Prefix.of(address.parse_address(start), Prefix.parse(f"{zero}/{length}").length)
     raise ValueError(f"{quoted(written)} has bits set past its length; did you mean {meant}?")
 
 
@@ -232,6 +241,24 @@ def _to_plain(value: Any, kind: inspect.Type) -> Any:
         case inspect.VarTupleType():
             return [_to_plain(item, kind.item_type) for item in value]
     return value
+
+
+def _addresses_in(value: Any, kind: inspect.Type, path: KeyPath) -> Iterator[tuple[KeyPath, int]]:
+    match kind:
+        case inspect.UnionType() if value is not None:
+            yield from _addresses_in(value, _without_none(kind), path)
+        case inspect.Metadata(extra={"unit": "unicast" | "group" | "prefix" | "group-prefix"}):
+            yield path, value.address if isinstance(value, Prefix) else value
+        case inspect.StructType():
+            for field in kind.fields:
+                item = getattr(value, field.name)
+                yield from _addresses_in(item, field.type, (*path, field.encode_name))
+        case inspect.DictType():
+            for key, item in value.items():
+                yield from _addresses_in(item, kind.value_type, (*path, key))
+        case inspect.VarTupleType():
+            for position, item in enumerate(value):
+                yield from _addresses_in(item, kind.item_type, (*path, position))
 
 
 def _default(field: inspect.Field) -> Any:

@@ -1,16 +1,18 @@
 """What all parts of a router share: configuration, clock, random source, counters and outputs."""
 
 from collections import Counter
+from collections.abc import Callable
 from random import Random
 from typing import Any, Literal
 
+from pimd.config.families import for_family
 from pimd.config.model import Config
 from pimd.core.extension import Hooks, Outgoing
 from pimd.core.io import CONTROL_TOS, Clock, Event, Output, Send
 from pimd.core.refused_flows import RefusedFlows
 from pimd.core.timers import TimerHeap
 from pimd.wire import pim
-from pimd.wire.address import ANY, Address, format_address
+from pimd.wire.address import ANY, IPV4, Address, Family, format_address
 
 WARNING_INTERVAL = 10.0  # the minimum time between two warnings with the same reason, in seconds
 UNICAST_TTL = 64  # the same as the default of Linux
@@ -23,9 +25,12 @@ class Context:
     entries wait in `outputs` until `Router.drain` returns them.
     """
 
-    def __init__(self, config: Config, clock: Clock, rng: Random) -> None:
+    def __init__(self, config: Config, clock: Clock, rng: Random, family: Family = IPV4) -> None:
+        self.family = family
         # A reload replaces this object. Read it each time that you need it, and keep no copy.
-        self.config = config
+        self.config = for_family(config, family)
+        # Returns our source address for a destination. `Router` sets it.
+        self.source_toward: Callable[[Address], Address] = lambda destination: ANY
         self.now = clock
         self.rng = rng
         self.hooks = Hooks()  # the running extensions
@@ -62,7 +67,11 @@ class Context:
         for message, destination, source, interface, tos in batch:
             # Without an interface, the index 0 lets the unicast routes choose one.
             index, ttl = (interface.index, 1) if interface else (0, UNICAST_TTL)
-            packet = Send(pim.PROTOCOL, destination, pim.encode(message), index, source, ttl, tos)
+            # The kernel cannot choose an IPv6 source address, because the checksum covers it.
+            if source == ANY and self.family is not IPV4:
+                source = interface.address if interface else self.source_toward(destination)
+            payload = pim.encode(message, source, destination)
+            packet = Send(pim.PROTOCOL, destination, payload, index, source, ttl, tos)
             self.send(message.name, packet)
 
     def event(

@@ -15,7 +15,7 @@ from pimd.core.sm import register
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.core.sm.tree import Tree
-from pimd.wire.address import Address, format_address, is_multicast, is_routable_group
+from pimd.wire.address import IPV4, Address, format_address, is_multicast, is_routable_group
 
 MAX_SOURCES = 5  # how many sources are described when the operator names none
 _POSSIBLE_CAUSE = "A fault listed below may be the cause."
@@ -32,9 +32,11 @@ def explain(
     """
     name = format_address(group)
     if not is_multicast(group):
-        return [f"{name} is not a multicast group; those are 224.0.0.0 to 239.255.255.255."]
+        groups = "224.0.0.0 to 239.255.255.255" if router.family is IPV4 else "in ff00::/8"
+        return [f"{name} is not a multicast group; those are {groups}."]
     if not is_routable_group(group):
-        return [f"{name} is link-local (224.0.0.0/24), and no router forwards it."]
+        groups = "224.0.0.0/24" if router.family is IPV4 else "its scope is 2 or less"
+        return [f"{name} is link-local ({groups}), and no router forwards it."]
     router.tib.settle()
     star_g = router.tib.groups.get(group)
     sentences = [*_explain_rp(router, group, star_g), *_explain_receivers(router, group, star_g)]
@@ -76,6 +78,7 @@ def _explain_rp(router: Router, group: Address, star_g: Group | None) -> Iterato
 
 def _explain_receivers(router: Router, group: Address, star_g: Group | None) -> Iterator[str]:
     """Say which hosts and routers have joined the group, and which joins were refused."""
+    version = "IGMPv3" if router.family is IPV4 else "MLDv2"
     for interface in router.interfaces:
         igmp, members = interface.members.igmp, interface.members.of(group)
         if not interface.admits(group):
@@ -83,7 +86,7 @@ def _explain_receivers(router: Router, group: Address, star_g: Group | None) -> 
         elif igmp and igmp.refused.get(group) == REFUSALS["ssm-any-source"]:
             yield (
                 f"A host on {interface.name} joined without naming a source, which the SSM range "
-                "does not allow: use an IGMPv3 source-specific join, or another group."
+                f"does not allow: use an {version} source-specific join, or another group."
             )
         elif igmp and group in igmp.refused:
             yield f"A join on {interface.name} was refused: {igmp.refused[group]}."

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from pimd.core.io import CONTROL_TOS
+from pimd.wire.address import IPV4, Family
 
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface, Peer
@@ -54,6 +55,9 @@ class Extension:
     """The base class of extensions. Each hook's default is what a plain RFC 7761 router does."""
 
     priority: ClassVar[int] = 50  # hooks are called in rising order of this number
+    # The address families in which it runs. `make` is called once for each family that is on, and
+    # `router.family` says which one an object serves.
+    families: ClassVar[tuple[Family, ...]] = (IPV4,)
     topics: ClassVar[tuple[str, ...]] = ()  # the topics that the extension adds to `pimd show`
     # The extension's bit in Capabilities, a Hello option of pimd that lists the running extensions.
     capability: ClassVar[int] = 0

@@ -1,4 +1,4 @@
-"""Receives PIM and IGMP packets: decodes them, checks them, and passes them to their handlers.
+"""Receives PIM, IGMP and MLD packets: decodes them, checks them, and passes them to their handlers.
 
 A packet that fails a check is dropped, and counted under a named reason (RFC 7761 4.9, 6.2).
 """
@@ -11,8 +11,8 @@ from pimd.core import senders
 from pimd.core.extension import Sender
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.sm import messages, rendezvous
-from pimd.wire import igmp, ip, pim
-from pimd.wire.address import ALL_PIM_ROUTERS, Address, is_unicast
+from pimd.wire import ip, membership, pim
+from pimd.wire.address import IPV4, Address, family_of, is_link_local, is_unicast
 from pimd.wire.errors import DecodeError
 
 if TYPE_CHECKING:
@@ -27,7 +27,11 @@ def receive(router: Router, index: int, raw: bytes) -> None:
     except DecodeError as error:
         context.drop(error.reason, router.interfaces.name(index), why=str(error))
         return
-    if packet.protocol == igmp.PROTOCOL:
+    if family_of(packet.destination) is not router.family:
+        why = f"not an {router.family.title} packet"
+        context.drop("bad-version", router.interfaces.name(index), why=why)
+        return
+    if membership.is_membership_message(packet):
         if interface and interface.members.igmp:
             interface.members.igmp.receive(packet)
         return
@@ -35,7 +39,7 @@ def receive(router: Router, index: int, raw: bytes) -> None:
         context.drop("bad-protocol", router.interfaces.name(index), packet.source)
         return
     try:
-        message = pim.decode(packet.payload)
+        message = pim.decode(packet.payload, packet.source, packet.destination)
     except DecodeError as error:
         context.drop(error.reason, router.interfaces.name(index), packet.source, str(error))
         return
@@ -43,7 +47,7 @@ def receive(router: Router, index: int, raw: bytes) -> None:
         context.drop(reason, router.interfaces.name(index), packet.source, message.name)
     elif (  # a unicast message has one more check, against forged source addresses
         interface
-        and packet.destination != ALL_PIM_ROUTERS
+        and packet.destination != router.family.all_pim_routers
         and (reason := senders.drop_reason(router, interface, packet.source, message))
     ):
         name = f"PIM type {message.type}" if isinstance(message, pim.Unknown) else message.name
@@ -56,23 +60,34 @@ def _drop_reason(
     router: Router, interface: Interface | None, packet: ip.Packet, message: pim.Message
 ) -> str | None:
     """Check a PIM message's addresses and interface. Return the reason to drop it, or None."""
-    if not is_unicast(packet.source):
+    if not (is_unicast(packet.source) or (interface and is_link_local(packet.source))):
         return "bad-address"
-    if packet.destination != ALL_PIM_ROUTERS:
+    if packet.destination != router.family.all_pim_routers:
         link_local = isinstance(message, pim.Hello | pim.JoinPrune | pim.Assert)
-        addressed_to_us = router.interfaces.owns(packet.destination)
+        addressed_to_us = _is_own_address(router, interface, packet.destination)
         return None if addressed_to_us and not link_local else "wrong-destination"
     if isinstance(message, pim.Register | pim.RegisterStop):
         return "wrong-destination"
     if interface is None or interface.config.passive:
         return "pim-off"
-    if router.interfaces.owns(packet.source):
+    if _is_own_address(router, interface, packet.source):
         return "own-address"
+    if router.family is not IPV4 and not is_link_local(packet.source):  # RFC 7761 4.9
+        return "not-link-local"
     if not interface.may_be_neighbor(packet.source):
         return "neighbor-filter"
     if isinstance(message, pim.Hello) or not interface.config.require_hello:
         return None
     return None if interface.neighbors.get(packet.source) else "not-a-neighbor"
+
+
+def _is_own_address(router: Router, interface: Interface | None, address: Address) -> bool:
+    """Whether an address in a packet from this interface belongs to this machine."""
+    if interface and is_link_local(address):
+        return any(
+            each.same_link(interface) and each.has_address(address) for each in router.interfaces
+        )
+    return router.interfaces.owns(address)
 
 
 def _deliver(

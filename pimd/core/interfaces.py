@@ -17,7 +17,7 @@ from pimd.core.members import Members
 from pimd.core.membership import Membership
 from pimd.core.neighbors import Neighbor, Neighbors
 from pimd.wire import pim
-from pimd.wire.address import ALL_PIM_ROUTERS, Address, format_address, passes
+from pimd.wire.address import ANY, IPV4, Address, format_address, is_link_local, passes, scope_of
 
 
 class Listener(Protocol):
@@ -40,7 +40,8 @@ class Listener(Protocol):
 class Interface:
     """One network device with PIM and IGMP on it.
 
-    `address` is the primary address, which is the first address of the device. `extra_addresses`
+    `address` is the primary address, which is the first address of the device. In IPv6 it is
+    link-local. `extra_addresses`
     are further addresses from which this router sends PIM messages. There are none unless the link
     has routers in several subnets.
     """
@@ -49,6 +50,7 @@ class Interface:
         self, context: Context, listener: Listener, link: Link, config: InterfaceConfig
     ) -> None:
         self._context = context
+        self.family = context.family
         self.listener = listener
         self.link = link
         self.config = config
@@ -69,6 +71,9 @@ class Interface:
     def i_am_dr(self) -> bool:
         """I_am_DR(I) of RFC 7761 4.3.2: whether DR(I) is this router."""
         return self.neighbors.dr == self.address or self.neighbors.dr in self.extra_addresses
+
+    def has_address(self, address: Address) -> bool:
+        return any(own.address == address for own in self.link.addresses)
 
     def on_link(self, address: Address) -> bool:
         """Whether the address is in a connected subnet, or in a prefix of the `subnets` setting."""
@@ -112,9 +117,16 @@ class Interface:
         in_subnet = (own.address for own in self.link.addresses if _is_in_subnet(neighbor, own))
         return next(in_subnet, self.address)
 
+    @property
+    def is_boundary(self) -> bool:
+        """Whether any group is kept from crossing this interface."""
+        return bool(self.config.boundary or self.config.boundary_scope)
+
     def admits(self, group: Address) -> bool:
         """Return False if this interface is a boundary for the group, and otherwise True."""
-        boundary = self.config.boundary
+        boundary, scope = self.config.boundary, self.config.boundary_scope
+        if scope and self.family is not IPV4 and scope_of(group) <= scope:
+            return False
         return not boundary or not any(prefix.covers(group) for prefix in boundary)
 
     def may_be_neighbor(self, address: Address) -> bool:
@@ -146,8 +158,8 @@ class Interface:
         """Whether the link has more than one PIM neighbour, so that the rules for a LAN apply."""
         return len(self.neighbors) > 1
 
-    def send(self, message: pim.Message, destination: Address = ALL_PIM_ROUTERS) -> None:
-        """Send a PIM message on this link, after any Hello that is due.
+    def send(self, message: pim.Message, destination: Address = ANY) -> None:
+        """Send a PIM message on this link, after any Hello that is due. ANY means all PIM routers.
 
         A message for one router leaves from our address in that router's subnet. A message for all
         routers leaves from the primary address and from each extra address.
@@ -157,16 +169,15 @@ class Interface:
         self.hellos.send_if_due()
         if isinstance(message, pim.JoinPrune):
             self.transmit(message, self.address_for(message.upstream), destination)
-        elif destination != ALL_PIM_ROUTERS:
+        elif destination not in (ANY, self.family.all_pim_routers):
             self.transmit(message, self.address_for(destination), destination)
         else:
             for source in self.address, *self.extra_addresses:
                 self.transmit(message, source)
 
-    def transmit(
-        self, message: pim.Message, source: Address, destination: Address = ALL_PIM_ROUTERS
-    ) -> None:
+    def transmit(self, message: pim.Message, source: Address, destination: Address = ANY) -> None:
         """Send a PIM message from `source`. Unlike `send`, skip the checks and any due Hello."""
+        destination = destination or self.family.all_pim_routers
         self._context.send_pim(Outgoing(message, destination, source, self))
 
     def start(self) -> None:
@@ -263,12 +274,24 @@ class Interfaces:
         """The addresses of all this machine's devices."""
         return frozenset(self._addresses)
 
+    def routable_address(self, index: int) -> Address:
+        """Return a device's first address that is not link-local.
+
+        If it has none, return another address of the machine, or else ANY.
+        """
+        link = self.links.get(index)
+        own = (each.address for each in link.addresses) if link else ()
+        return next((a for a in own if not is_link_local(a)), None) or self.highest_address
+
     def has_other_routers(self, interface: Interface) -> bool:
         """Whether an extension knows of a router on this link that sends no Hellos."""
         return interface.name in self.other_routers.values()
 
     def owns(self, address: Address) -> bool:
-        """Whether any device of this machine has the address."""
+        """Whether any device of this machine has the address.
+
+        This is false for a link-local address, which a router on another link may have too.
+        """
         return self._addresses[address] > 0
 
     def update(self, index: int, link: Link | None) -> set[Address]:
@@ -308,7 +331,7 @@ class Interfaces:
         if interface and link and link.name != interface.name:
             self._stop(interface, goodbye=link.up)
             interface = None
-        if not (link and config and link.up and link.addresses):
+        if not (link and config and link.up and self._has_primary_address(link)):
             if interface:
                 self._stop(interface, goodbye=bool(link and link.up))
             return
@@ -317,6 +340,12 @@ class Interfaces:
         else:
             interface = self._start(link, config)
         self._listener.interface_changed(interface)
+
+    def _has_primary_address(self, link: Link) -> bool:
+        """Whether a device has an address for Hellos and Queries. IPv6 needs a link-local one."""
+        if not link.addresses:
+            return False
+        return self._context.family is IPV4 or is_link_local(link.addresses[0].address)
 
     def _start(self, link: Link, config: InterfaceConfig) -> Interface:
         context = self._context
@@ -346,4 +375,5 @@ def _is_in_subnet(neighbor: Neighbor, own: LinkAddress) -> bool:
 
 
 def _addresses(link: Link | None) -> set[Address]:
-    return {own.address for own in link.addresses} if link else set()
+    """Return a device's addresses, apart from the link-local ones."""
+    return {a for a, _ in link.addresses if not is_link_local(a)} if link else set()

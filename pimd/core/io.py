@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 from msgspec import Struct
 
-from pimd.wire.address import ANY, BITS, Address, Prefix
+from pimd.wire.address import ANY, IPV6, Address, Prefix
 
 # The IP type-of-service byte of routing protocols: precedence 6, Internetwork Control (RFC 791).
 CONTROL_TOS = 0xC0
@@ -20,7 +20,7 @@ CONTROL_TOS = 0xC0
 
 
 class LinkAddress(NamedTuple):
-    """One IPv4 address of a network device."""
+    """One IP address of a network device."""
 
     address: Address
     subnet: Prefix  # on a point-to-point link, this is the peer's prefix
@@ -37,7 +37,9 @@ class Link(Struct, frozen=True):
     name: str
     up: bool  # it is enabled and has carrier
     mtu: int
-    addresses: tuple[LinkAddress, ...]  # the primary address comes first
+    # The addresses of the router's family. The primary address, which in IPv6 is link-local, comes
+    # first. Tentative addresses are left out.
+    addresses: tuple[LinkAddress, ...]
     parent: int = 0  # for a macvlan or ipvlan, the index of the device whose link it shares
 
 
@@ -54,7 +56,7 @@ class Route(Struct, frozen=True):
     next_hops: tuple[NextHop, ...]
     preference: int = 0  # the administrative distance
     metric: int = 0
-    prefix_length: int = BITS
+    prefix_length: int = IPV6.bits  # the default is as long as any prefix
 
 
 class Reason(Enum):
@@ -114,7 +116,7 @@ class Send(Struct, frozen=True):
     destination: Address
     payload: bytes
     interface: int = 0
-    source: Address = ANY  # ANY means the address of the outgoing interface
+    source: Address = ANY  # ANY, only in IPv4, means the address of the outgoing interface
     ttl: int = 1
     tos: int = CONTROL_TOS
     router_alert: bool = False

@@ -19,7 +19,8 @@ def limits_reached(router: Router) -> Iterator[str]:
         if not tib.has_room_for_join(interface):
             yield f"New Joins and Prunes on {name} are refused: raise limits.joins."
         for cause in igmp.limits_reached() if igmp else ():
-            yield f"New IGMP memberships on {name} are refused: {cause}."
+            protocol = router.family.membership_protocol
+            yield f"New {protocol} memberships on {name} are refused: {cause}."
         if len(interface.neighbors) >= limits.neighbors:
             yield f"New neighbours on {name} are refused: raise limits.neighbors."
         for neighbor in interface.neighbors:

@@ -8,6 +8,7 @@ After each batch of inputs, it calls `drain` and carries out the returned output
 from collections.abc import Mapping, Sequence
 from random import Random
 
+from pimd.config.families import for_family
 from pimd.config.model import Config
 from pimd.core import intake, shared_links
 from pimd.core.context import Context
@@ -20,7 +21,7 @@ from pimd.core.rp.bsr import Bsr
 from pimd.core.rpf import Rpf
 from pimd.core.sm import data
 from pimd.core.sm.tib import Tib
-from pimd.wire.address import EVERYTHING, Address, Prefix
+from pimd.wire.address import IPV4, Address, Family, Prefix
 from pimd.wire.pim import CAPABILITIES
 
 # The most timers that one call of `advance` runs. When many are due at once, the caller can still
@@ -30,6 +31,8 @@ MAX_TIMERS_PER_ADVANCE = 2000
 
 class Router:
     """Creates the parts of a router, and passes each input to the part that handles it.
+
+    A router serves one address family. Its inputs must have only addresses of that family.
 
     `tib` is the Tree Information Base of RFC 7761 4.1, which holds all (*,G) and (S,G) state.
     `clock` returns the time, `rib` looks up a unicast route, and `meter` reads the counters of a
@@ -45,11 +48,14 @@ class Router:
         rib: Rib,
         meter: Meter,
         extensions: Sequence[Extension] = (),
+        family: Family = IPV4,
     ) -> None:
-        self.context = Context(config, clock, rng)
+        self.family = family
+        self.context = Context(config, clock, rng, family)
         self.hooks = self.context.hooks
         self.interfaces = Interfaces(self.context, _InterfaceListener(self))
         self.rpf = Rpf(self.interfaces, rib)
+        self.context.source_toward = self.rpf.source_toward
         self.tib = Tib(self.context, self.interfaces, self.rpf, meter)
         self.bsr = Bsr(self.context, self.interfaces, self.rpf, self.tib.rp_set)
         self._set_extensions(extensions)
@@ -64,9 +70,9 @@ class Router:
     def link_removed(self, index: int) -> None:
         self._update_link(index, None)
 
-    def routes_changed(self, prefix: Prefix = EVERYTHING) -> None:
-        """Report that the unicast routes to addresses in `prefix` may have changed."""
-        self.rpf.routes_changed(prefix)
+    def routes_changed(self, prefix: Prefix | None = None) -> None:
+        """Report that the unicast routes within `prefix`, or all routes, may have changed."""
+        self.rpf.routes_changed(prefix or self.family.everything)
 
     def local_members_changed(self, index: int, members: Mapping[Address, Membership]) -> None:
         """Set the groups that programs on this machine have joined on an interface."""
@@ -74,7 +80,7 @@ class Router:
             interface.members.set_local(members)
 
     def receive(self, interface: int, packet: bytes) -> None:
-        """Process a received PIM or IGMP packet, which begins with its IP header."""
+        """Process a received PIM, IGMP or MLD packet, which begins with its IP header."""
         self.tib.review()  # the state machines must first react to the earlier inputs
         intake.receive(self, interface, packet)
 
@@ -116,7 +122,7 @@ class Router:
 
         State that the change does not affect is kept.
         """
-        self.context.config = config
+        self.context.config = for_family(config, self.family)
         if extensions is not None:
             self._set_extensions(extensions)
         self.interfaces.reconfigure()

@@ -103,6 +103,12 @@ class Rpf:
             interface for interface in map(self._interfaces.get, interface_indexes) if interface
         ]
 
+    def source_toward(self, destination: Address) -> Address:
+        """Our source address for a routed packet: an address of the device that it leaves by."""
+        route = self.route(destination)
+        index = route.next_hops[0].interface if route and route.next_hops else 0
+        return self._interfaces.routable_address(index)
+
     def _refresh_all(self, lookups: list[Lookup]) -> None:
         for lookup in lookups:
             if lookup.followers:  # an earlier refresh may have removed its last follower

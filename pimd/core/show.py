@@ -16,7 +16,8 @@ from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.core.sm.tree import Tree
 from pimd.core.timers import Timer
-from pimd.wire import igmp, pim
+from pimd.wire import membership as wire_membership
+from pimd.wire import pim
 from pimd.wire.address import Address, format_address
 
 Row = dict[str, Any]
@@ -51,7 +52,9 @@ def _counters(router: Router) -> Row:
         for name in (*(kind.name for kind in extension.message_types), *extension.counters)
     )
     # Every known message is listed, even if its count is 0.
-    zeros = dict.fromkeys([*pim.NAMES, *igmp.NAMES, *extension_messages], 0)
+    zeros = dict.fromkeys(
+        [*pim.NAMES, *wire_membership.names(router.family), *extension_messages], 0
+    )
     return {
         "sent": zeros | context.sent,
         "received": zeros | context.received,

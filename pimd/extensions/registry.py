@@ -13,13 +13,15 @@ from pimd.config.errors import InputError, quoted
 from pimd.config.extended import module_names, settings_modules
 from pimd.config.model import Config
 from pimd.core.extension import Extension, Platform
+from pimd.wire.address import IPV4, Family
 
 
 class Registry:
     """The extensions of one router. Those that stay on through a reload keep their state."""
 
-    def __init__(self, platform: Platform) -> None:
+    def __init__(self, platform: Platform, family: Family = IPV4) -> None:
         self._platform = platform
+        self._family = family
         self._running: dict[str, Extension] = {}
 
     def extensions(
@@ -34,7 +36,8 @@ class Registry:
             name: self._running.get(name) or _make(name, self._platform)
             for name in _enabled(config, self._platform)
         }
-        ordered = sorted(chosen.values(), key=lambda extension: extension.priority)
+        in_family = [each for each in chosen.values() if self._family in each.families]
+        ordered = sorted(in_family, key=lambda extension: extension.priority)
         if prepare:
             prepare(ordered)
         self._running = chosen

@@ -1,6 +1,7 @@
-"""The checks that a received IGMP message must pass (RFC 3376 4 and 9, RFC 2236 10).
+"""The checks that a received IGMP or MLD message must pass.
 
-The Router Alert option is not required, because IGMPv1 hosts and some IGMPv2 hosts do not send it.
+They are those of RFC 3376 4 and 9, RFC 2236 10, and RFC 3810 5. MLD requires the Router Alert
+option. IGMP does not, because IGMPv1 hosts and some IGMPv2 hosts do not send it.
 """
 
 from __future__ import annotations
@@ -9,19 +10,21 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from pimd.wire import igmp, ip
-from pimd.wire.address import ALL_IGMPV3_ROUTERS, ALL_ROUTERS, ALL_SYSTEMS, ANY, Address, passes
+from pimd.wire.address import ANY, IPV6, Address, is_link_local, passes
 from pimd.wire.igmp import RecordType
 
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
 
-# The groups to which any IGMP message may be sent.
-_LINK_LOCAL = ALL_IGMPV3_ROUTERS, ALL_SYSTEMS, ALL_ROUTERS
-
 
 def drop_reason(interface: Interface, packet: ip.Packet, message: igmp.Message) -> str | None:
     """Return the reason to drop a message, or None if it is accepted."""
     sender = packet.source
+    if interface.family is IPV6:
+        if not is_link_local(sender):
+            return "not-link-local"
+        if not packet.router_alert:
+            return "no-router-alert"
     # The source must be in a subnet of the link, or be 0.0.0.0 from a host that has no address yet
     # (RFC 3376 4.2.13 and 9.2).
     if sender not in (ANY, interface.address) and not interface.on_link(sender):
@@ -65,12 +68,13 @@ def _is_valid_destination(
     interface: Interface, destination: Address, message: igmp.Message
 ) -> bool:
     """Whether the destination address is valid for the message (RFC 3376 4.1.12 and 4.2.14)."""
-    if destination in _LINK_LOCAL:
+    family = interface.family
+    if destination in (family.report_routers, family.all_systems, family.all_routers):
         return True
     group = message.group if isinstance(message, igmp.Query | igmp.OldReport | igmp.Leave) else ANY
     if group != ANY and destination == group:
         return True
-    return any(own.address == destination for own in interface.link.addresses)
+    return interface.has_address(destination)
 
 
 def may_query(interface: Interface, sender: Address) -> bool:

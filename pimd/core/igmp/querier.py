@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 from pimd.core.context import Context
 from pimd.core.io import Send
-from pimd.wire import igmp
-from pimd.wire.address import ALL_SYSTEMS, ANY, Address, format_address
+from pimd.wire import igmp, membership
+from pimd.wire.address import ANY, Address, format_address
 
 if TYPE_CHECKING:
     from pimd.core.interfaces import Interface
@@ -90,14 +90,7 @@ class Querier:
         Queries from 0.0.0.0, which snooping switches send, do not take part (RFC 4541 2.1.1).
         """
         if query.version != self.version and query.group == ANY:  # RFC 3376 7.3.1
-            self._context.warn(
-                "igmp-version",
-                "routers on one link must query in one IGMP version; set igmp_version",
-                interface=self._interface.name,
-                sender=format_address(sender),
-                theirs=query.version,
-                ours=self.version,
-            )
+            self._warn_of_version(sender, query.version)
         if sender == ANY or sender >= self._interface.address:
             return
         now = self._context.now()
@@ -118,7 +111,7 @@ class Querier:
 
     def query_sources(self, group: Address, sources: list[Address], suppress: bool) -> None:
         """Send Group-and-Source-Specific Queries, as many as the sources need at this MTU."""
-        per_query = igmp.sources_per_query(self._interface.mtu)
+        per_query = membership.sources_per_query(self._interface.mtu, self._interface.family)
         for start in range(0, len(sources), per_query):
             part = tuple(sources[start : start + per_query])
             self._send(group, self.last_member_interval, part, suppress)
@@ -132,6 +125,18 @@ class Querier:
     def _response_interval(self) -> float:
         """The Query Response Interval. IGMPv1 has a fixed one of 10 s (RFC 3376 7.2.1)."""
         return 10.0 if self.version == 1 else self._context.config.igmp.query_response_interval
+
+    def _warn_of_version(self, sender: Address, theirs: int) -> None:
+        family = self._interface.family
+        protocol, setting = family.membership_protocol, family.membership_protocol.lower()
+        self._context.warn(
+            f"{setting}-version",
+            f"routers on one link must query in one {protocol} version; set {setting}_version",
+            interface=self._interface.name,
+            sender=format_address(sender),
+            theirs=membership.version_of(theirs, family),
+            ours=membership.version_of(self.version, family),
+        )
 
     def _become_querier(self) -> None:
         self._other_querier_present.stop()
@@ -160,12 +165,14 @@ class Querier:
         query = igmp.Query(
             group, max_response, sources, suppress, self.robustness, interval, self.version
         )
+        family = interface.family
+        destination = group or family.all_systems
         packet = Send(
-            igmp.PROTOCOL,
-            group or ALL_SYSTEMS,
-            igmp.encode(query),
+            membership.protocol(family),
+            destination,
+            membership.encode(query, interface.address, destination),
             interface.index,
             interface.address,
             router_alert=True,
         )
-        self._context.send(query.name, packet)
+        self._context.send(membership.name_of(query, family), packet)

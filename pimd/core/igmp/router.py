@@ -1,4 +1,4 @@
-"""IGMP on one interface: checks each message, and passes it to the querier or to a group's record.
+"""IGMP or MLD on one interface: passes each valid message to the querier or to a group's record.
 
 PIM is notified of a changed group once for each message, or for each set of timers that expire
 together. A Report that only refreshes state restarts a few timers and causes no notification.
@@ -17,7 +17,10 @@ from pimd.core.igmp.querier import Querier
 from pimd.core.membership import NOBODY, Membership
 from pimd.core.timers import Timer
 from pimd.wire import igmp, ip
+from pimd.wire import membership as codec
 from pimd.wire.address import (
+    ANY,
+    IPV6,
     Address,
     format_address,
     is_multicast,
@@ -39,8 +42,10 @@ REFUSALS = {
     "source-limit": "the group has too many sources; raise limits.sources",
     "interface-source-limit": "the interface has too many sources; raise limits.interface_sources",
     "membership-limit": "the router has too many groups and sources; raise limits.memberships",
-    "bad-ttl": "its Report had a TTL other than 1, which IGMP requires",
-    "old-version": "its IGMP version is below the interface's igmp_min_version",
+    "bad-ttl": "its Report had a TTL other than 1, which IGMP and MLD require",
+    "not-link-local": "its Report did not come from a link-local address, which MLD requires",
+    "no-router-alert": "its Report had no Router Alert option, which MLD requires",
+    "old-version": "its version is below the interface's igmp_min_version or mld_min_version",
 }
 _RECORD_TYPES = {kind.value: kind for kind in RecordType}
 
@@ -76,17 +81,19 @@ class Igmp:
         return self._querier.address
 
     def receive(self, packet: ip.Packet) -> None:
-        """Decode, check and process one IGMP packet."""
-        sender = packet.source
+        """Decode, check and process one IGMP or MLD packet."""
+        sender, family = packet.source, self._interface.family
+        if sender == ANY and family is IPV6:
+            return  # Hosts send Reports before they have an address (RFC 3810 5.2.13).
         try:
-            message = igmp.decode(packet.payload)
+            message = codec.decode(packet)
         except DecodeError as error:
             self._drop(error.reason, sender, str(error))
             return
         if reason := checks.drop_reason(self._interface, packet, message):
             self._reject(reason, sender, message)
             return
-        self._context.received[message.name] += 1
+        self._context.received[codec.name_of(message, family)] += 1
         match message:
             # The hosts do not receive a unicast Query, so it must not suppress our own Queries.
             case igmp.Query() if sender != self._interface.address and is_multicast(
@@ -158,7 +165,7 @@ class Igmp:
                     "mode": "exclude" if record.exclude else "include",
                     "sources": [format_address(source) for source in sorted(record.requested)],
                     "excluded": [format_address(source) for source in sorted(record.excluded)],
-                    "version": record.version,
+                    "version": codec.version_of(record.version, self._interface.family),
                     "reporter": format_address(record.reporter),
                     "uptime": round(self._context.now() - record.since, 1),
                     "expires": round(max(timer.remaining for timer in timers), 1),
@@ -179,7 +186,7 @@ class Igmp:
 
     def _reject(self, reason: str, sender: Address, message: igmp.Message) -> None:
         """Drop a whole message, and remember its groups for `explain`."""
-        self._drop(reason, sender, message.name)
+        self._drop(reason, sender, codec.name_of(message, self._interface.family))
         if reason not in REFUSALS:
             return
         if isinstance(message, igmp.OldReport):
@@ -334,4 +341,4 @@ class Igmp:
         limits = config.limits
         sizes = limits.groups, limits.sources, limits.interface_sources, limits.memberships
         versions = own.igmp_version, own.igmp_min_version
-        return versions, own.boundary, config.igmp, config.ssm_groups, sizes
+        return versions, own.boundary, own.boundary_scope, config.igmp, config.ssm_groups, sizes

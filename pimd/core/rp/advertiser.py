@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from pimd.core.context import Context
 from pimd.core.interfaces import Interfaces
-from pimd.core.rp import flooding
+from pimd.core.rp import flooding, scopes
 from pimd.core.rp.timing import Timing
 from pimd.core.rp.zone import Zone
 from pimd.wire import pim
@@ -78,7 +78,12 @@ class Advertiser:
             return {}
         ranges: dict[Address, dict[Prefix, pim.GroupRange]] = {}
         for prefix in settings.groups:
-            inner_zones = [(z, z.scope) for z in zones if z.scope and prefix.includes(z.scope)]
+            inner_zones = [
+                (z, part)
+                for z in zones
+                if z.scope
+                for part in scopes.ranges_within(z.scope, prefix)
+            ]
             for zone, groups in [(smallest_zone(zones, prefix), prefix), *inner_zones]:
                 if zone and zone.bsr:
                     # A router on the zone's boundary sets the Admin Scope Zone bit.
@@ -117,5 +122,5 @@ class Advertiser:
 
 def smallest_zone(zones: Iterable[Zone], groups: Prefix) -> Zone | None:
     """Return the smallest zone that contains the whole group range, or None."""
-    containing = (zone for zone in zones if zone.groups.includes(groups))
+    containing = (zone for zone in zones if scopes.contains(zone.groups, groups))
     return max(containing, key=lambda zone: zone.scope.length if zone.scope else 0, default=None)

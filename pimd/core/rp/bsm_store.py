@@ -8,10 +8,11 @@ from functools import partial
 from math import inf
 
 from pimd.core.context import Context
+from pimd.core.rp import scopes
 from pimd.core.rp.mapping import Mapping, RpSet
 from pimd.core.rp.timing import Timing
 from pimd.wire import pim
-from pimd.wire.address import MULTICAST, Address, Prefix, is_unicast
+from pimd.wire.address import Address, Prefix, is_unicast
 
 # This limits the memory for stored fragments, relative to `limits.rp_mappings`. A mapping needs at
 # most 2 entries (its range and its RP), and a message may withdraw as many mappings as it adds.
@@ -108,7 +109,9 @@ class BsmStore:
                 self._publish(prefix, rehashed)
         for group in groups:
             prefix = group.range.prefix
-            if not (MULTICAST.includes(prefix) and self._zone.includes(prefix)):
+            if not (
+                prefix.family.multicast.includes(prefix) and scopes.contains(self._zone, prefix)
+            ):
                 self._drop(
                     "bad-address", message, f"{prefix} is not a group range in the BSR's zone"
                 )

@@ -20,11 +20,11 @@ from pimd.core.rp.zone import State, Zone
 from pimd.core.rpf import Rpf
 from pimd.wire import ip, pim
 from pimd.wire.address import (
-    ALL_PIM_ROUTERS,
-    MULTICAST,
+    IPV4,
     Address,
     Prefix,
     format_address,
+    is_multicast,
     is_unicast,
     passes,
 )
@@ -60,7 +60,7 @@ class Bsr:
                 self._receive_bootstrap(interface, packet, message)
             else:
                 self._context.drop("not-a-neighbor", name, packet.source, message.name)
-        elif isinstance(message, pim.CandidateRp) and packet.destination != ALL_PIM_ROUTERS:
+        elif isinstance(message, pim.CandidateRp) and not is_multicast(packet.destination):
             self._receive_advertisement(interface, packet.source, message)
         else:
             self._context.drop("wrong-destination", name, packet.source, message.name)
@@ -120,11 +120,11 @@ class Bsr:
         self, interface: Interface, packet: ip.Packet, message: pim.Bootstrap
     ) -> None:
         """Apply the checks of RFC 5059 3.1.3 to a Bootstrap message, and pass it to its zone."""
-        scope, unicast = message.scope, packet.destination != ALL_PIM_ROUTERS
+        scope, unicast = message.scope, not is_multicast(packet.destination)
         # A neighbour sends these two kinds only to a router that has just started.
         startup_bsm = unicast or message.no_forward
         message = replace(message, no_forward=False)
-        if not is_unicast(message.bsr) or (scope and not MULTICAST.includes(scope)):
+        if not is_unicast(message.bsr) or (scope and not _is_valid_zone(scope)):
             self._context.drop("bad-address", interface.name, packet.source, message.name)
         elif flooding.is_zone_boundary(interface, scope):
             self._count_drop("bsr-border")
@@ -220,8 +220,8 @@ class Bsr:
             from_outside = incoming and flooding.is_zone_boundary(incoming, each.groups)
             if message.holdtime and not from_outside:
                 each.candidates.limit_holdtime(address, message.holdtime)
-        for groups in message.groups or [pim.GroupRange(MULTICAST)]:
-            if not MULTICAST.includes(groups.prefix):
+        for groups in message.groups or [pim.GroupRange(self._context.family.multicast)]:
+            if not self._context.family.multicast.includes(groups.prefix):
                 drop("bad-address", sender=address, why=f"{groups.prefix} is not multicast")
             elif incoming and flooding.is_zone_boundary(incoming, groups.prefix):
                 drop(
@@ -281,3 +281,8 @@ class Bsr:
         for key, address in self._missing_addresses().items():
             reason = f"no device has {key}.address, so this router is not a candidate"
             self._context.warn("not-a-candidate", reason, address=format_address(address))
+
+
+def _is_valid_zone(groups: Prefix) -> bool:
+    """Whether a Bootstrap message may name this admin-scope zone (RFC 5059 3.1)."""
+    return IPV4.multicast.includes(groups) or groups.scope is not None

@@ -10,11 +10,13 @@ from pimd.wire import pim
 from pimd.wire.address import Prefix
 
 
-def is_zone_boundary(interface: Interface, scope: Prefix | None) -> bool:
-    """Whether the interface is on the boundary of this admin-scope zone."""
-    return scope is not None and any(
-        boundary.includes(scope) for boundary in interface.config.boundary
-    )
+def is_zone_boundary(interface: Interface, groups: Prefix | None) -> bool:
+    """Whether the interface is on the boundary of this admin-scope zone or group range."""
+    if groups is None:
+        return False
+    if groups.scope and groups.scope <= (interface.config.boundary_scope or 0):
+        return True
+    return any(boundary.includes(groups) for boundary in interface.config.boundary)
 
 
 def may_send(interface: Interface, message: pim.Bootstrap) -> bool:

@@ -4,6 +4,8 @@ A group-to-RP mapping has an origin: the configuration, or the BSR of a scope zo
 group range that contains the group is used. If several origins have that same range, the BSR of the
 smallest zone is preferred, and the configuration comes last. So a static RP is the fallback for an
 RP that is learnt from a BSR.
+
+An IPv6 group can contain the address of its RP (RFC 3956). That RP is preferred to every mapping.
 """
 
 from collections import Counter
@@ -13,9 +15,10 @@ from typing import Any, NamedTuple
 
 from pimd.core.context import Context
 from pimd.core.timers import Timer
-from pimd.wire.address import Address, Prefix, format_address, rp_hash
+from pimd.wire.address import IPV4, Address, Prefix, embedded_rp, format_address, rp_hash
 
-DEFAULT_HASH_MASK_LENGTH = 30  # the value that RFC 7761 4.7.2 recommends for IPv4
+# RFC 7761 4.7.2 recommends a hash mask of 30 bits for IPv4, and 126 for IPv6.
+DEFAULT_HASH_MASK_LENGTH, DEFAULT_IPV6_HASH_MASK_LENGTH = 30, 126
 CACHE_SIZE = 256  # how many groups' results are cached
 
 
@@ -55,12 +58,15 @@ class RpSet:
         # Results are cached, because a lookup computes one hash for each RP of the range.
         self._match = lru_cache(CACHE_SIZE)(self._find)
         self.candidates = lru_cache(CACHE_SIZE)(self._hash_candidates)
+        self._uses_embedded = context.config.embedded_rp  # `reconfigure` looks for a change
         self._static = self._configured()
         for groups, mappings in self._static.items():
             self._store(None, groups, mappings)
 
     def lookup(self, group: Address) -> Address | None:
         """Return RP(G), or None. A group in a Bidir range has no sparse-mode RP (RFC 5059 3.6)."""
+        if rp := self._embedded(group):
+            return rp
         match = self._match(group)
         return match.mapping.address if match and not match.mapping.bidir else None
 
@@ -68,8 +74,15 @@ class RpSet:
         """Whether any mapping names this address."""
         return self._rps[address] > 0
 
+    def _embedded(self, group: Address) -> Address | None:
+        context = self._context
+        use_embedded = context.family is not IPV4 and context.config.embedded_rp
+        return embedded_rp(group) if use_embedded else None
+
     def _hash_candidates(self, group: Address) -> tuple[Address, ...]:
         """Return the RPs of equal priority among which the hash chooses, sorted by address."""
+        if rp := self._embedded(group):
+            return (rp,)
         match = self._match(group)
         if match is None or match.mapping.bidir:
             return ()
@@ -93,6 +106,10 @@ class RpSet:
 
     def reconfigure(self) -> None:
         before, self._static = self._static, self._configured()
+        if self._uses_embedded != self._context.config.embedded_rp:
+            self._uses_embedded = self._context.config.embedded_rp
+            self.candidates.cache_clear()
+            self._changed(self._context.family.multicast)
         # Add the new ranges before removing the old ones, so that no group is briefly without an
         # RP.
         for groups in self._static | before:
@@ -100,6 +117,8 @@ class RpSet:
 
     def show(self, group: Address | None = None) -> list[dict[str, Any]]:
         """Return the rows of `pimd show rp`: all mappings, or only the one that `group` uses."""
+        if group is not None and (rp := self._embedded(group)):
+            return [_row(Prefix.of(group), None, Mapping(rp)) | {"origin": "embedded"}]
         if group is not None:
             match = None if self._context.config.is_ssm(group) else self._match(group)
             return [_row(*match)] if match else []
@@ -146,7 +165,12 @@ class RpSet:
         for rp in self._context.config.rp:
             for groups in rp.groups:
                 addresses.setdefault(groups, set()).add(rp.address)
-        return {groups: tuple(map(Mapping, sorted(rps))) for groups, rps in addresses.items()}
+        ipv4 = self._context.family is IPV4
+        length = DEFAULT_HASH_MASK_LENGTH if ipv4 else DEFAULT_IPV6_HASH_MASK_LENGTH
+        return {
+            groups: tuple(Mapping(rp, hash_mask_length=length) for rp in sorted(rps))
+            for groups, rps in addresses.items()
+        }
 
 
 def _choose(group: Address, mappings: tuple[Mapping, ...]) -> Mapping:

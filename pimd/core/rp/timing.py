@@ -11,7 +11,7 @@ from math import ceil, log2
 from typing import NamedTuple
 
 from pimd.core.context import Context
-from pimd.wire.address import BITS, Address
+from pimd.wire.address import Address
 
 DEFAULT_PERIOD = 60.0  # the RFC's BS_Period, in seconds
 
@@ -74,10 +74,12 @@ class Timing:
         """
         stored = stored or mine
         priority_delay = 2 * log2(1 + max(0, stored.priority - mine.priority))
+        family = self._context.family
         if stored.priority <= mine.priority:
-            address_delay = log2(1 + max(0, stored.address - mine.address)) / (BITS / 2)
+            address_delay = log2(1 + max(0, stored.address - mine.address)) / (family.bits / 2)
         else:
-            address_delay = 2 - mine.address / 2 ** (BITS - 1)
+            my_address = mine.address - family.everything.address
+            address_delay = 2 - my_address / 2 ** (family.bits - 1)
         return self._scaled(5 + priority_delay + address_delay)
 
     def _scaled(self, seconds: float) -> float:

@@ -15,13 +15,13 @@ from math import inf
 from pimd.config.model import CandidateBsr
 from pimd.core.context import Context
 from pimd.core.interfaces import Interface, Interfaces
-from pimd.core.rp import flooding
+from pimd.core.rp import flooding, scopes
 from pimd.core.rp.bsm_store import BsmStore
 from pimd.core.rp.candidates import CandidateRpSet
 from pimd.core.rp.mapping import RpSet
 from pimd.core.rp.timing import Timing, Weight
 from pimd.wire import pim
-from pimd.wire.address import EVERYTHING, MULTICAST, Prefix, format_address, is_unicast
+from pimd.wire.address import Prefix, format_address, is_unicast
 
 
 class State(Enum):
@@ -68,12 +68,12 @@ class Zone:
         self._timing = Timing(context)
         self._changed = changed
         self.scope = scope
-        self.groups = scope or MULTICAST
+        self.groups = scope or context.family.multicast
         self.state = State.ACCEPT_ANY
         self.bsr: Weight | None = None  # the priority and address of the elected BSR
         self.timer = context.timers.timer(self._on_timer)
         self.has_accepted = False  # true once a Bootstrap message has been accepted
-        self.bsm_store = BsmStore(context, rp_set, scope or EVERYTHING)
+        self.bsm_store = BsmStore(context, rp_set, scope or context.family.everything)
         self.candidates = CandidateRpSet(context, self._originate_soon)
         self._candidacy: CandidateBsr | None = None  # our settings, if we are a candidate here
         # The last known BSR. It is kept during an election, to compute BS_Rand_Override.
@@ -126,7 +126,7 @@ class Zone:
             return
         known = set(self.candidates.addresses())
         for group in message.groups:
-            if not self.groups.includes(group.range.prefix):
+            if not scopes.contains(self.groups, group.range.prefix):
                 continue
             for rp in group.rps:
                 if is_unicast(rp.address) and rp.address not in known:

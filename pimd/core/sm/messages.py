@@ -24,7 +24,8 @@ def receive_join_prune(
     """
     for_us = is_for_us(interface, message)
     if message.skipped:
-        why = f"{message.skipped} entries of a Join/Prune are not IPv4 sparse-mode ones"
+        family = tib.context.family.title
+        why = f"{message.skipped} entries of a Join/Prune are not {family} sparse-mode ones"
         tib.context.drop("unsupported-entry", interface.name, sender, why)
     holdtime = lifetime(message.holdtime)
     quota = tib.quotas.of_neighbor(interface, sender)

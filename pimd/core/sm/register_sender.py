@@ -25,14 +25,15 @@ from __future__ import annotations
 from enum import Enum
 from typing import TYPE_CHECKING
 
-from pimd.wire.address import ANY, Address, format_address, parse_address
+from pimd.wire.address import ANY, IPV4, IPV6, Address, format_address, parse_address
 
 if TYPE_CHECKING:
     from pimd.core.sm.flow import Flow
     from pimd.core.sm.register import Register
 
 ANSWER_TIME = 1.0  # seconds to wait for a Register-Stop, at each step
-TEST_GROUP = parse_address("232.0.0.0")  # reserved by RFC 4607, so no application uses it
+# These groups are reserved by RFC 4607, so no application uses them.
+TEST_GROUPS = {IPV4: parse_address("232.0.0.0"), IPV6: parse_address("ff3e::4000:0")}
 MAX_REMEMBERED = 1024  # the limit on entries in `RegisterAddresses.toward_rp`
 
 _Key = tuple[Address, Address]  # the RP, and the DR's address on the source's link
@@ -67,7 +68,7 @@ class RegisterAddresses:
             del self.toward_rp[next(iter(self.toward_rp))]
 
     def receive_test_answer(self, rp: Address, destination: Address) -> None:
-        """Handle a Register-Stop for `TEST_GROUP`."""
+        """Handle a Register-Stop for one of `TEST_GROUPS`."""
         for sender in list(self.tests.get((rp, destination), ())):
             self.toward_rp.pop((rp, destination), None)
             sender.test_answered()
@@ -149,7 +150,8 @@ class RegisterSender:
         """Test whether the RP can answer our address on the source's link."""
         self._pending_test = self._key()
         self._learned.tests.setdefault(self._pending_test, {})[self] = None
-        self._register.send_null_register(self._address_on_source_link(), TEST_GROUP)
+        test_group = TEST_GROUPS[self._flow.tib.context.family]
+        self._register.send_null_register(self._address_on_source_link(), test_group)
         self._timer.start(ANSWER_TIME)
 
     def _on_timeout(self) -> None:
@@ -186,11 +188,13 @@ class RegisterSender:
 
     def _address_on_source_link(self) -> Address:
         interface = self._flow.rpf_interface
-        return interface.address if interface else ANY
+        return self._flow.tib.interfaces.routable_address(interface.index) if interface else ANY
 
     def _address_toward_rp(self) -> Address:
         """Return our address on the device that leads to the RP, or ANY if there is none."""
         star_g, tib = self._flow.star_g, self._flow.tib
+        if tib.context.family is IPV6:  # the addresses that neighbours know are link-local
+            return tib.rpf.source_toward(star_g.rp) if star_g.rp else ANY
         if interface := star_g.rpf_interface:
             peer = star_g.path.peer
             return interface.address_for(peer.address) if peer else interface.address

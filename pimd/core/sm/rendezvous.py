@@ -5,9 +5,9 @@ from pimd.core.interfaces import Interface
 from pimd.core.io import Inject
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.handover import Handover
-from pimd.core.sm.register_sender import TEST_GROUP
+from pimd.core.sm.register_sender import TEST_GROUPS
 from pimd.core.sm.tib import Tib
-from pimd.wire import igmp, ip, pim
+from pimd.wire import igmp, ip, mld, pim
 from pimd.wire.address import ANY, format_address, is_routable_group, is_unicast, passes
 
 
@@ -24,8 +24,12 @@ def is_allowed(
     if not (is_unicast(source) and is_routable_group(group)):
         context.drop("bad-address", sender=outer.source, why="a Register of no multicast flow")
         return False
-    if not message.null and ip.header(message.packet).protocol in (igmp.PROTOCOL, pim.PROTOCOL):
-        context.drop("control-in-register", sender=outer.source, why="it holds IGMP or PIM")
+    if not message.null and _is_control(message.packet):
+        context.drop(
+            "control-in-register",
+            sender=outer.source,
+            why=f"it holds {context.family.membership_protocol} or PIM",
+        )
         return False
 
     incoming_boundary = interface if interface and not interface.admits(group) else None
@@ -85,7 +89,7 @@ def receive_register_stop(
     tib: Tib, interface: Interface | None, outer: ip.Packet, message: pim.RegisterStop
 ) -> None:
     """Handle a Register-Stop (RFC 7761 4.4.1). It is accepted only from the group's RP (6.2)."""
-    if message.group == TEST_GROUP:  # the answer to a DR's test of its address
+    if message.group == TEST_GROUPS[tib.context.family]:  # the answer to a DR's test of its address
         tib.register_addresses.receive_test_answer(outer.source, outer.destination)
     star_g = tib.groups.get(message.group)
     if star_g is None:
@@ -100,6 +104,14 @@ def receive_register_stop(
     for flow in flows:
         if flow and flow.register:
             flow.register.receive_stop(outer.destination)
+
+
+def _is_control(packet: bytes) -> bool:
+    """Whether a valid packet is PIM, IGMP or MLD, which must not be forwarded."""
+    head = ip.header(packet)
+    if head.protocol == mld.PROTOCOL and not head.offset:
+        return mld.is_mld(packet[head.size : head.length])
+    return head.protocol in (igmp.PROTOCOL, pim.PROTOCOL)
 
 
 def _decapsulate(flow: Flow, packet: bytes, tos: int) -> None:

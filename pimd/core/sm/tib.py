@@ -212,7 +212,7 @@ class Tib:
                 for interface, membership in members.items():
                     self.set_members(interface, star_g.group, membership)
         self.rp_set.reconfigure()
-        restricted = [i for i in self.interfaces if i.config.passive or i.config.boundary]
+        restricted = [i for i in self.interfaces if i.config.passive or i.is_boundary]
         for tree in self.trees():
             for interface in restricted:
                 if interface.config.passive or not interface.admits(tree.group):

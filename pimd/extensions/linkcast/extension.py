@@ -149,7 +149,7 @@ class Linkcast(extension.Extension):
         """
         path, ids = self.router.rpf.path(message.source), self._links.ids
         links = filter(None, (peer.interface, path.interface))
-        boundaries = [link for link in links if link.config.boundary]
+        boundaries = [link for link in links if link.is_boundary]
         groups = [
             group for group in message.groups if all(link.admits(group) for link in boundaries)
         ]

@@ -3,9 +3,9 @@
 import pytest
 
 from pimd.config.model import Register, Spt, StaticRp
-from pimd.core.sm.register_sender import TEST_GROUP
+from pimd.core.sm.register_sender import TEST_GROUPS
 from pimd.wire import checksum, ip, pim
-from pimd.wire.address import Prefix
+from pimd.wire.address import IPV4, Prefix
 from tests.core.bench import LOCAL_S, RP, SG, SSM, STAR, A, Bench, G, S, at, datagram
 
 REGISTER, NULL = "register to 10.255.0.1", "null-register to 10.255.0.1"
@@ -156,7 +156,7 @@ class TestSourceAddress:
         dr.receive("rp0", RP, pim.RegisterStop(G, LOCAL_S), self.UPLINK)
 
     def answer_test(self, dr):
-        dr.receive("rp0", RP, pim.RegisterStop(TEST_GROUP, LOCAL_S), self.LAN)
+        dr.receive("rp0", RP, pim.RegisterStop(TEST_GROUPS[IPV4], LOCAL_S), self.LAN)
 
     def sources(self, dr, source=LOCAL_S):
         """The source addresses of the Registers that carry one more data packet."""
@@ -190,8 +190,8 @@ class TestSourceAddress:
     def test_the_rp_answers_the_test_even_when_it_cannot_join_the_source(self):
         rp = Bench(be_rp=True)
         rp.route(Prefix.of(S, 16), None)
-        rp.register(ip.dummy_header(S, TEST_GROUP), null=True)
-        assert (rp.said(), rp.sent[-1][2].group) == ([STOP], TEST_GROUP)
+        rp.register(ip.dummy_header(S, TEST_GROUPS[IPV4]), null=True)
+        assert (rp.said(), rp.sent[-1][2].group) == ([STOP], TEST_GROUPS[IPV4])
 
 
 class TestAtTheRp:
