@@ -8,7 +8,8 @@ from contextlib import suppress
 
 from pimd.config.model import Config
 from pimd.core.extension import Platform
-from pimd.forwarding.plane import Plane, PlaneError
+from pimd.forwarding.plane import Plane, PlaneError, Vrf
+from pimd.wire.address import IPV4, Family
 
 # The kernel has 32 virtual interfaces (VIFs), and Registers take one.
 IPMR_INTERFACES = 31
@@ -28,19 +29,27 @@ def available() -> list[str]:
     return planes
 
 
-def open_plane(config: Config, find_problem: FindProblem = lambda config, platform: None) -> Plane:
-    """Open the configured plane. "auto" prefers ipmr if it is sufficient. Raises PlaneError."""
+def open_plane(
+    config: Config,
+    find_problem: FindProblem = lambda config, platform: None,
+    family: Family = IPV4,
+    vrf: Vrf | None = None,
+) -> Plane:
+    """Open the configured plane for one family in one VRF. None is the default VRF.
+
+    "auto" prefers ipmr if it is sufficient. Raises PlaneError.
+    """
     if config.forwarding == "ebpf":
-        return _open_ebpf(config)
+        return _open_ebpf(config, family, vrf)
     if config.forwarding == "ipmr":
-        return _open_ipmr(config, find_problem)
+        return _open_ipmr(config, find_problem, family, vrf)
     if not os.path.exists(_IPMR_PROC_FILE):
-        return _open_ebpf(config)
+        return _open_ebpf(config, family, vrf)
     try:
-        return _open_ipmr(config, find_problem)
+        return _open_ipmr(config, find_problem, family, vrf)
     except _UnsuitablePlaneError as unsuitable:
         try:
-            return _open_ebpf(config)
+            return _open_ebpf(config, family, vrf)
         except PlaneError as error:
             raise PlaneError(f"{unsuitable.why}, and as for ebpf, {error}") from None
 
@@ -64,15 +73,19 @@ class _UnsuitablePlaneError(PlaneError):
         self.why = why
 
 
-def _open_ebpf(config: Config) -> Plane:
+def _open_ebpf(config: Config, family: Family, vrf: Vrf | None) -> Plane:
     from pimd.forwarding.ebpf.plane import EbpfPlane
 
+    if family is not IPV4:
+        raise PlaneError("ebpf does not forward IPv6")
     return EbpfPlane(config.limits.routes)
 
 
-def _open_ipmr(config: Config, find_problem: FindProblem) -> Plane:
+def _open_ipmr(config: Config, find_problem: FindProblem, family: Family, vrf: Vrf | None) -> Plane:
     from pimd.forwarding.ipmr.plane import IpmrPlane
 
+    if family is not IPV4 or vrf:
+        raise _UnsuitablePlaneError("ipmr forwards only IPv4, in the default VRF")
     plane = IpmrPlane()
     try:
         check(plane, config, find_problem)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Protocol
 
+from msgspec import Struct
+
 from pimd.core.extension import Platform
 from pimd.core.io import Entry, FlowCount, Forward, Inject, Upcall
 from pimd.wire.address import Address
@@ -14,8 +16,19 @@ class PlaneError(Exception):
     """The plane cannot do what was asked. The message gives the cause and the remedy."""
 
 
+class Vrf(Struct, frozen=True):
+    """A Linux VRF device. The interfaces that are enslaved to it use its routing table."""
+
+    name: str
+    index: int
+    table: int
+
+
 class Plane(Protocol):
-    """A way to make the kernel forward multicast. Interfaces are named by their index."""
+    """A way to make the kernel forward multicast. Interfaces are named by their index.
+
+    One plane object serves one address family in one VRF.
+    """
 
     name: str
     # Upcalls that the plane already has in memory, and that `upcalls` will return. They do not make
