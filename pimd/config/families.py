@@ -21,6 +21,7 @@ from pimd.wire.address import (
     Prefix,
     family_of,
     format_address,
+    is_routable_group,
     scope_prefix,
 )
 
@@ -138,6 +139,9 @@ def _bsr_mismatches(bsr: CandidateBsr) -> Iterator[tuple[KeyPath, str]]:
     for position, zone in enumerate(bsr.scopes):
         if zone.family is IPV6 and zone != scope_prefix(zone.scope or 0):
             cause = "an IPv6 zone is a whole scope; write it without flags, such as ff05::/16"
+            yield ("candidate_bsr", "scopes", position), cause
+        elif zone.family is IPV6 and not is_routable_group(zone.address):
+            cause = f"routers never forward {IPV6.unrouted_groups}, so they form no zone"
             yield ("candidate_bsr", "scopes", position), cause
     default = CandidateBsr(address=bsr.address).hash_mask_length
     if family_of(bsr.address) is IPV6 and bsr.hash_mask_length != default:

@@ -16,6 +16,7 @@ from pimd.wire.address import ANY, IPV4, Address, Family, format_address
 
 WARNING_INTERVAL = 10.0  # the minimum time between two warnings with the same reason, in seconds
 UNICAST_TTL = 64  # the same as the default of Linux
+NO_ADDRESS = "no device has a global or unique local IPv6 address, which unicast PIM needs"
 
 
 class Context:
@@ -70,6 +71,10 @@ class Context:
             # The kernel cannot choose an IPv6 source address, because the checksum covers it.
             if source == ANY and self.family is not IPV4:
                 source = interface.address if interface else self.source_toward(destination)
+                if source == ANY:
+                    to = format_address(destination)
+                    self.warn("no-source-address", NO_ADDRESS, message=message.name, to=to)
+                    continue
             payload = pim.encode(message, source, destination)
             packet = Send(pim.PROTOCOL, destination, payload, index, source, ttl, tos)
             self.send(message.name, packet)

@@ -6,6 +6,7 @@ packets must arrive and what happens to them.
 
 from collections.abc import Iterable, Iterator
 
+from pimd.core.context import NO_ADDRESS
 from pimd.core.igmp.router import REFUSALS
 from pimd.core.limits import limits_reached
 from pimd.core.refused_flows import Refusal
@@ -15,7 +16,14 @@ from pimd.core.sm import register
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.core.sm.tree import Tree
-from pimd.wire.address import IPV4, Address, format_address, is_multicast, is_routable_group
+from pimd.wire.address import (
+    IPV4,
+    Address,
+    format_address,
+    is_link_local,
+    is_multicast,
+    is_routable_group,
+)
 
 MAX_SOURCES = 5  # how many sources are described when the operator names none
 _POSSIBLE_CAUSE = "A fault listed below may be the cause."
@@ -112,6 +120,9 @@ def _explain_source(
 ) -> Iterator[str]:
     """Say what happens to the packets of one source."""
     name, flow = format_address(source), router.tib.find(source, group)
+    if is_link_local(source):
+        yield f"{name} is link-local, so no router forwards it; send from a global address."
+        return
     if source in _low_ttl_sources(router, group):
         yield (
             f"Packets from {name} arrived with TTL 1 and cannot be routed; "
@@ -160,6 +171,8 @@ def _explain_register(flow: Flow) -> Iterator[str]:
     if interface and not interface.i_am_dr and not flow.register:
         dr = format_address(interface.neighbors.dr)
         yield f"This router is not the DR on {interface.name}, so {dr} registers {name}."
+    elif flow.register and interface and not flow.tib.interfaces.routable_address(interface.index):
+        yield f"Packets from {name} cannot be registered: {NO_ADDRESS}."
     elif flow.register and flow.register.state is register.State.JOIN:
         yield f"Packets from {name} go to the RP in Registers, and no Register-Stop has come."
     elif flow.register:

@@ -17,7 +17,16 @@ from pimd.core.members import Members
 from pimd.core.membership import Membership
 from pimd.core.neighbors import Neighbor, Neighbors
 from pimd.wire import pim
-from pimd.wire.address import ANY, IPV4, Address, format_address, is_link_local, passes, scope_of
+from pimd.wire.address import (
+    ANY,
+    IPV4,
+    Address,
+    format_address,
+    is_link_local,
+    is_unicast,
+    passes,
+    scope_of,
+)
 
 
 class Listener(Protocol):
@@ -41,9 +50,8 @@ class Interface:
     """One network device with PIM and IGMP on it.
 
     `address` is the primary address, which is the first address of the device. In IPv6 it is
-    link-local. `extra_addresses`
-    are further addresses from which this router sends PIM messages. There are none unless the link
-    has routers in several subnets.
+    link-local. `extra_addresses` are further addresses from which this router sends PIM messages.
+    There are none unless the link has IPv4 routers in several subnets.
     """
 
     def __init__(
@@ -76,9 +84,11 @@ class Interface:
         return any(own.address == address for own in self.link.addresses)
 
     def on_link(self, address: Address) -> bool:
-        """Whether the address is in a connected subnet, or in a prefix of the `subnets` setting."""
-        return any(own.subnet.covers(address) for own in self.link.addresses) or any(
-            subnet.covers(address) for subnet in self.config.subnets
+        """Whether the address is in a connected subnet or the setting `subnets`, or link-local."""
+        return (
+            any(own.subnet.covers(address) for own in self.link.addresses)
+            or any(subnet.covers(address) for subnet in self.config.subnets)
+            or is_link_local(address)
         )
 
     def in_one_subnet(self, one: Address, other: Address) -> bool:
@@ -96,8 +106,9 @@ class Interface:
 
         Such a neighbour's rp_filter may drop everything from the primary address. This router
         therefore also sends its PIM messages from its own address in that neighbour's subnet.
+        In IPv6, every neighbour accepts the link-local address, and no other may be used.
         """
-        if len(self.link.addresses) == 1:
+        if len(self.link.addresses) == 1 or self.family is not IPV4:
             self.extra_addresses = ()
             return
         needed = {self._address_in_subnet_of(n) for n in self.neighbors.routers()}
@@ -277,11 +288,12 @@ class Interfaces:
     def routable_address(self, index: int) -> Address:
         """Return a device's first address that is not link-local.
 
-        If it has none, return another address of the machine, or else ANY.
+        If it has none, return the machine's highest routable address, or else ANY.
         """
         link = self.links.get(index)
         own = (each.address for each in link.addresses) if link else ()
-        return next((a for a in own if not is_link_local(a)), None) or self.highest_address
+        first = next((a for a in own if not is_link_local(a)), None)
+        return first or max(filter(is_unicast, self._addresses), default=ANY)
 
     def has_other_routers(self, interface: Interface) -> bool:
         """Whether an extension knows of a router on this link that sends no Hellos."""

@@ -17,7 +17,7 @@ class Refusal(NamedTuple):
 
     time: float
     limit: str = ""  # if a limit on routes refused the flow's state, a description of that limit
-    interface: str = ""  # if the source is outside the link's subnets, the interface's name
+    interface: str = ""  # the interface's name, if the source is link-local or outside its subnets
 
 
 class RefusedFlows:

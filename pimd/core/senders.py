@@ -58,6 +58,8 @@ def _is_known_router(router: Router, sender: Address, message: pim.Message) -> b
         return True
     if isinstance(message, pim.Register) and Prefix.of(sender) in (config.register.senders or ()):
         return True
+    if isinstance(message, pim.RegisterStop) and router.tib.rp_set.lookup(message.group) == sender:
+        return True  # an embedded RP is not in the RP-Set
     if isinstance(message, pim.CandidateRp) and config.candidate_bsr:
         return Prefix.of(sender) in (config.candidate_bsr.candidate_rps or ())
     return router.tib.rp_set.has_rp(sender)

@@ -233,7 +233,7 @@ def embedded_rp(group: Address) -> Address | None:
         return None
     packed = IPV6.pack(group)
     interface_id, prefix_length, network = packed[2] & 0xF, packed[3], packed[4:12]
-    if not 0 < prefix_length <= 64:
+    if not (interface_id and 0 < prefix_length <= 64):  # an ID of 0 is reserved (RFC 3956 6.3)
         return None
     rp = IPV6.prefix(IPV6.unpack(network + bytes(8)), prefix_length).address | interface_id
     return rp if is_unicast(rp) else None

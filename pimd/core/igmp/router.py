@@ -83,13 +83,13 @@ class Igmp:
     def receive(self, packet: ip.Packet) -> None:
         """Decode, check and process one IGMP or MLD packet."""
         sender, family = packet.source, self._interface.family
-        if sender == ANY and family is IPV6:
-            return  # Hosts send Reports before they have an address (RFC 3810 5.2.13).
         try:
             message = codec.decode(packet)
         except DecodeError as error:
             self._drop(error.reason, sender, str(error))
             return
+        if sender == ANY and family is IPV6 and not isinstance(message, igmp.Query):
+            return  # Hosts send Reports before they have an address (RFC 3810 5.2.13).
         if reason := checks.drop_reason(self._interface, packet, message):
             self._reject(reason, sender, message)
             return

@@ -21,6 +21,7 @@ from pimd.core.rpf import Rpf
 from pimd.wire import ip, pim
 from pimd.wire.address import (
     IPV4,
+    LINK_LOCAL_SCOPE,
     Address,
     Prefix,
     format_address,
@@ -284,5 +285,8 @@ class Bsr:
 
 
 def _is_valid_zone(groups: Prefix) -> bool:
-    """Whether a Bootstrap message may name this admin-scope zone (RFC 5059 3.1)."""
-    return IPV4.multicast.includes(groups) or groups.scope is not None
+    """Whether a Bootstrap message may name this admin-scope zone (RFC 5059 3.1).
+
+    An IPv6 zone needs one scope, and that must be larger than a link.
+    """
+    return IPV4.multicast.includes(groups) or (groups.scope or 0) > LINK_LOCAL_SCOPE

@@ -117,10 +117,12 @@ class RpSet:
 
     def show(self, group: Address | None = None) -> list[dict[str, Any]]:
         """Return the rows of `pimd show rp`: all mappings, or only the one that `group` uses."""
+        if group is not None and self._context.config.is_ssm(group):
+            return []
         if group is not None and (rp := self._embedded(group)):
             return [_row(Prefix.of(group), None, Mapping(rp)) | {"origin": "embedded"}]
         if group is not None:
-            match = None if self._context.config.is_ssm(group) else self._match(group)
+            match = self._match(group)
             return [_row(*match)] if match else []
         return [
             _row(groups, zone, mapping)

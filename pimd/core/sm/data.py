@@ -19,7 +19,7 @@ from pimd.core.sm.activity import Activity
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.handover import Handover
 from pimd.wire import ip
-from pimd.wire.address import format_address, is_routable_group, is_unicast
+from pimd.wire.address import format_address, is_link_local, is_routable_group, is_unicast
 
 if TYPE_CHECKING:
     from pimd.core.sm.tib import Tib
@@ -33,6 +33,8 @@ _cached_entry = lru_cache(maxsize=1024)(Entry)
 def upcall(tib: Tib, report: Upcall) -> None:
     """Handle a data packet that the forwarding plane has reported."""
     if not (is_unicast(report.source) and is_routable_group(report.group)):
+        if is_link_local(report.source) and is_routable_group(report.group):
+            _warn_of_link_local_source(tib, report)
         return
     if report.reason is Reason.LOW_TTL:
         tib.low_ttl(report.source, report.group)
@@ -116,6 +118,19 @@ def _check_source_is_connected(flow: Flow, interface: Interface) -> None:
             group=format_address(flow.group),
             interface=interface.name,
         )
+
+
+def _warn_of_link_local_source(tib: Tib, report: Upcall) -> None:
+    """Log a warning about a source whose packets must stay on its link (RFC 4291 2.5.6)."""
+    interface = tib.interfaces.name(report.interface)
+    tib.context.refused_flows.add(report.source, report.group, interface=interface)
+    tib.context.warn(
+        "link-local-source",
+        "is link-local, so its packets are not forwarded; send from a global address",
+        source=format_address(report.source),
+        group=format_address(report.group),
+        interface=interface,
+    )
 
 
 def _standard_entry(flow: Flow, arrival: Interface | None) -> Entry | None:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from pimd.core.io import CONTROL_TOS
 from pimd.core.sm.register_sender import RegisterSender
 from pimd.wire import ip, pim
-from pimd.wire.address import Address, format_address
+from pimd.wire.address import IPV6, Address, format_address
 
 if TYPE_CHECKING:
     from pimd.core.sm.flow import Flow
@@ -114,8 +114,10 @@ class Register:
         self._send(pim.Register(dummy, null=True), sender)
 
     def _send(self, message: pim.Register, sender: Address, tos: int = CONTROL_TOS) -> None:
-        if self._rp and sender:
-            self._flow.tib.context.unicast(message, self._rp, sender, tos)
+        context = self._flow.tib.context
+        # In IPv6, `unicast` looks for another address if `sender` is ANY, and warns if it has none.
+        if self._rp and (sender or context.family is IPV6):
+            context.unicast(message, self._rp, sender, tos)
 
     def _enter(self, state: State) -> None:
         self.stop_timer.stop()

@@ -8,7 +8,15 @@ from pimd.core.sm.handover import Handover
 from pimd.core.sm.register_sender import TEST_GROUPS
 from pimd.core.sm.tib import Tib
 from pimd.wire import igmp, ip, mld, pim
-from pimd.wire.address import ANY, format_address, is_routable_group, is_unicast, passes
+from pimd.wire.address import (
+    ANY,
+    IPV4,
+    format_address,
+    is_link_local,
+    is_routable_group,
+    is_unicast,
+    passes,
+)
 
 
 def is_allowed(
@@ -23,6 +31,9 @@ def is_allowed(
     source, group = ip.addresses(message.packet)
     if not (is_unicast(source) and is_routable_group(group)):
         context.drop("bad-address", sender=outer.source, why="a Register of no multicast flow")
+        return False
+    if is_link_local(outer.source) or is_link_local(outer.destination):  # RFC 7761 4.9
+        context.drop("bad-address", sender=outer.source, why="a Register with a link-local address")
         return False
     if not message.null and _is_control(message.packet):
         context.drop(
@@ -109,9 +120,11 @@ def receive_register_stop(
 def _is_control(packet: bytes) -> bool:
     """Whether a valid packet is PIM, IGMP or MLD, which must not be forwarded."""
     head = ip.header(packet)
+    if ip.family(packet) is IPV4:
+        return head.protocol in (igmp.PROTOCOL, pim.PROTOCOL)
     if head.protocol == mld.PROTOCOL and not head.offset:
         return mld.is_mld(packet[head.size : head.length])
-    return head.protocol in (igmp.PROTOCOL, pim.PROTOCOL)
+    return head.protocol == pim.PROTOCOL
 
 
 def _decapsulate(flow: Flow, packet: bytes, tos: int) -> None:

@@ -19,7 +19,8 @@ _NEXT_HEADER_OFFSET, _SOURCE_OFFSET, _DESTINATION_OFFSET = 6, 8, 24
 _HOP_BY_HOP, _ROUTING, _FRAGMENT, _DESTINATION_OPTIONS = 0, 43, 44, 60
 _EXTENSION_HEADERS = _HOP_BY_HOP, _ROUTING, _FRAGMENT, _DESTINATION_OPTIONS
 _UNIT = 8  # extension headers and fragments have a multiple of this many bytes
-_PAD1, _ROUTER_ALERT_TYPE = 0, 5  # option types
+_PAD1 = 0  # the type of the only option that has no length byte
+_ROUTER_ALERT_OPTION = ROUTER_ALERT[:4]  # type, length, and the value that means MLD
 _FLOW_LABEL = 0xFFFFF
 
 
@@ -31,7 +32,8 @@ def header(packet: bytes) -> Header:
     identification, fragment = 0, DONT_FRAGMENT
     for kind, start, end in _extension_headers(packet):
         protocol, size = packet[start], end
-        if kind == _FRAGMENT:
+        # A second Fragment header inside a fragment belongs to the packet that was fragmented.
+        if kind == _FRAGMENT and not fragment & MORE_FRAGMENTS:
             _, place, identification = _FRAGMENT_HEADER.unpack_from(packet, start)
             fragment = place // _UNIT | (MORE_FRAGMENTS if place & 1 else 0)
     if size > length:
@@ -53,7 +55,7 @@ def has_router_alert(packet: bytes, head: Header) -> bool:
     _, start, end = next(_extension_headers(packet))
     at = start + 2
     while at + 1 < end:
-        if packet[at] == _ROUTER_ALERT_TYPE:
+        if packet.startswith(_ROUTER_ALERT_OPTION, at, end):
             return True
         at += 1 if packet[at] == _PAD1 else 2 + packet[at + 1]
     return False
