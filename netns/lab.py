@@ -30,12 +30,12 @@ from netns.run import readiness
 from netns.run.backend import Backend, Options, Row
 from netns.run.packet_log import FlowKey
 from netns.run.runner import StepRunner
-from netns.topology import steps
+from netns.topology import dual_stack, steps
 from netns.topology.file import LabSource, Scenario, load
 from netns.topology.plan import Link, Node, Plan
 from netns.topology.reader import Reader, Time
 from pimd.config.model import Group, Unicast
-from pimd.wire.address import Address, format_address, parse_address
+from pimd.wire.address import IPV4, IPV6, Address, format_address, parse_address
 
 T = TypeVar("T")
 Duration = str | float  # "40ms", or seconds
@@ -203,7 +203,7 @@ class Lab:
     def flows(self, group: str, *, since: Duration | None = None) -> list[Flow]:
         """Return all of a group's flows, measured at the same instant. `since` is as in `flow`."""
         start = -inf if since is None else self._runner.origin + _seconds(since, "since")
-        keys = [key for key in self._runner.packet_log.flows() if key.group == _group(group)]
+        keys = [key for key in self._runner.packet_log.flows() if key.group == self._group(group)]
         return result.observe_flows(self._runner, keys, start)
 
     def missing(
@@ -229,7 +229,7 @@ class Lab:
     def show(self, router: str, topic: str, group: str | None = None) -> Any:
         """Return what `pimd show TOPIC --json` prints in a router."""
         node = self._router(router)
-        answer = self.backend.show(node, topic, None if group is None else _group(group))
+        answer = self.backend.show(node, topic, None if group is None else self._group(group))
         if answer is None and self.backend.is_running(node):
             raise LabError(f"{router} runs {node.kind}, which cannot show {topic}")
         if answer is None:
@@ -239,13 +239,14 @@ class Lab:
     def explain(self, router: str, group: str, source: str | None = None) -> list[str]:
         """Return the sentences that `pimd explain GROUP [SOURCE]` prints in a router.
 
-        `source` is a host's name or an IPv4 address.
+        `source` is a host's name or an address.
         """
         node = self._router(router)
         if node.kind != "pimd":
             raise LabError(f"{router} runs {node.kind}, and only pimd can explain a flow")
-        address = None if source is None else self._source_address(source)
-        sentences = self.backend.explain(node, _group(group), address)
+        group_address = self._group(group)
+        address = None if source is None else self._source_address(source, group_address)
+        sentences = self.backend.explain(node, group_address, address)
         if sentences is None:
             raise LabError(f"{router}'s daemon is not running")
         return sentences
@@ -266,13 +267,13 @@ class Lab:
 
     def rp(self, group: str) -> str | None:
         """Return the name of the RP that the routers use for a group."""
-        return result.rp_name(NetworkState(self.backend), _group(group))
+        return result.rp_name(NetworkState(self.backend), self._group(group))
 
     def tree(self, group: str, format: str = "text") -> str:
         """Draw the group's shared tree and source trees, as "text", "dot" or "svg"."""
         if format not in trees.FORMATS:
             _ARGUMENTS.unknown(format, "format", trees.FORMATS, ())
-        return trees.draw(NetworkState(self.backend), _group(group), format)
+        return trees.draw(NetworkState(self.backend), self._group(group), format)
 
     def events(self, router: str, name: str | None = None) -> list[Row]:
         """Return a router's events. Each has `time` (as in `now`), `event` and its own fields."""
@@ -284,15 +285,20 @@ class Lab:
             if name in (None, event.name)
         ]
 
-    def address(self, node: str, towards: str | None = None) -> str:
+    def address(self, node: str, towards: str | None = None, *, ipv6: bool = False) -> str:
         """Return a host's address or a router's loopback address.
 
         With `towards`, return the address of the node's interface to that neighbour or link.
+        With `ipv6`, return the global IPv6 address.
         """
         found = _ARGUMENTS.node(self.plan, node, ())
-        if towards is None:
-            return format_address(found.address)
-        return format_address(_ARGUMENTS.port(found, towards, ()).address)
+        owner = found if towards is None else _ARGUMENTS.port(found, towards, ())
+        return self._address_text(owner.address_in(IPV6 if ipv6 else IPV4))
+
+    def link_local(self, node: str, towards: str) -> str:
+        """Return the IPv6 link-local address of a node's interface to a neighbour or link."""
+        port = _ARGUMENTS.port(_ARGUMENTS.node(self.plan, node, ()), towards, ())
+        return self._address_text(port.neighbor_address(IPV6))
 
     def interface(self, node: str, towards: str) -> str:
         """Return the name of a node's interface towards a neighbour or link."""
@@ -399,18 +405,27 @@ class Lab:
     def _router(self, name: str) -> Node:
         return _ARGUMENTS.router(self.plan, name, ())
 
-    def _source_address(self, source: str) -> Address:
+    def _group(self, group: str) -> Address:
+        address = Address(_ARGUMENTS.convert(group, Group, ("group",)))
+        dual_stack.check_address(_ARGUMENTS, self.plan, address, ("group",))
+        return address
+
+    def _address_text(self, address: Address) -> str:
+        dual_stack.check_address(_ARGUMENTS, self.plan, address, ())
+        return format_address(address)
+
+    def _source_address(self, source: str, group: Address) -> Address:
         """Return the address of a source that is given as a host's name or as an address."""
         if source not in self.plan.nodes:
             with suppress(ValueError):  # any other text is reported below, as an unknown host
                 parse_address(source)
                 return Address(_ARGUMENTS.convert(source, Unicast, ("source",)))
-        return _ARGUMENTS.host(self.plan, source, ("source",)).address
+        return _ARGUMENTS.host(self.plan, source, ("source",)).address_for(group)
 
     def _flow_key(self, receiver: str, group: str | None, source: str | None) -> FlowKey:
         """Find the one flow that matches. Raise LabError if none or several match."""
         _ARGUMENTS.host(self.plan, receiver, ())
-        groups = self._runner.groups if group is None else {_group(group): None}
+        groups = self._runner.groups if group is None else {self._group(group): None}
         keys = [
             key
             for key in self._runner.packet_log.flows(receiver)
@@ -449,7 +464,3 @@ def _seconds(duration: Duration, name: str) -> float:
             _ARGUMENTS.fail((name,), f"{duration} is not a length of time")
         return float(duration)
     return float(_ARGUMENTS.convert(duration, Time, (name,)))
-
-
-def _group(group: str) -> Address:
-    return Address(_ARGUMENTS.convert(group, Group, ("group",)))

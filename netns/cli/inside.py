@@ -68,7 +68,7 @@ def _show(arguments: argparse.Namespace) -> int:
         if node is None:
             answer = [_node_row(lab, one) for one in lab.plan.nodes.values()]
         elif arguments.topic is None:
-            answer = [_port_row(port) for port in node.ports]
+            answer = [_port_row(lab, port) for port in node.ports]
         else:
             answer = lab.show(node.name, arguments.topic, arguments.group)
     if arguments.json:
@@ -109,7 +109,7 @@ def _link(arguments: argparse.Namespace) -> int:
             ports = [port for link in lab.plan.links for port in link.ports]
         if changes:
             lab.link(*arguments.link, **changes)
-    _print_rows([_port_row(port) for port in ports])
+    _print_rows([_port_row(lab, port) for port in ports])
     return 0
 
 
@@ -119,21 +119,28 @@ def _node_row(lab: Lab, node: Node) -> Row:
         "kind": node.kind,
         "state": "stopped" if node.is_router and not lab.backend.is_running(node) else "up",
         "address": lab.address(node.name),
+        **({"ipv6_address": lab.address(node.name, ipv6=True)} if lab.plan.ipv6 else {}),
         "leads_to": [port.leads_to for port in node.ports],
     }
 
 
-def _port_row(port: Port) -> Row:
+def _port_row(lab: Lab, port: Port) -> Row:
     from pimd.config.units import format_duration, format_fraction, format_rate
-    from pimd.wire.address import format_address
+    from pimd.wire.address import IPV6, format_address
 
     impairment = port.impairment
+    subnet = port.link.subnet_in(IPV6)
+    ipv6 = {
+        "ipv6_address": f"{format_address(port.address_in(IPV6))}/{subnet.length}",
+        "link_local": format_address(port.neighbor_address(IPV6)),
+    }
     return {
         "from": port.node.name,
         "to": port.leads_to,
         "link": port.link.name,
         "interface": port.name,
         "address": f"{format_address(port.address)}/{port.link.subnet.length}",
+        **(ipv6 if lab.plan.ipv6 else {}),
         "state": "up" if port.running else "down",
         "delay": format_duration(impairment.delay) if impairment.delay else None,
         "jitter": format_duration(impairment.jitter) if impairment.jitter else None,

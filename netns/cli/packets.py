@@ -101,7 +101,8 @@ def _recv(arguments: argparse.Namespace) -> int:
         data = {"join": arguments.host, **_given_options(arguments, ("group", "source", "port"))}
         step = steps.read(reader, lab.plan, reader.plain(data), ())
         assert isinstance(step, steps.Join)
-        source = None if step.source is None else lab.plan.nodes[step.source].address
+        nodes = lab.plan.nodes
+        source = None if step.source is None else nodes[step.source].address_for(step.group)
         backend.join(
             Subscription(id=1, host=step.host, group=step.group, source=source, port=step.port)
         )

@@ -8,15 +8,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import groupby
 
-from netns.run import traffic
+from netns.run import pcapng, traffic
 from netns.topology.plan import Node, Plan, Port
 from pimd.cli.decode.capture import Frame
-from pimd.wire import igmp, ip, pim
-from pimd.wire.address import Address, format_address
+from pimd.wire import igmp, ip, membership, pim
+from pimd.wire.address import Address, family_of, format_address
 from pimd.wire.errors import DecodeError
 
-_IPV4, _UDP = b"\x08\x00", 17  # the EtherType, and the IP protocol number
-_UDP_HEADER, _ETHERNET_HEADER = 8, 14  # bytes
+_UDP = 17  # the IP protocol number
+_UDP_HEADER = 8  # bytes
 # A router's Join or Prune counts as passing on an earlier one if it is sent within this many
 # seconds of the message that began the `_Propagation`.
 _PROPAGATION_TIME = 0.5
@@ -45,11 +45,10 @@ class CaptureTimeline:
         # The sequence number, TTL and time of each packet that was sent on a link to a host.
         self._deliveries: dict[Node, list[tuple[int, int, float]]] = {}
         for frame in frames:
-            # In an Ethernet header, bytes 6 to 11 are the source and 12 to 13 the EtherType.
-            sender = self._ports.get(frame.data[6:12])
-            if sender and frame.time is not None and frame.data[12:14] == _IPV4:
+            mac, packet = pcapng.ip_packet(frame.data) or (b"", b"")
+            if (sender := self._ports.get(mac)) and frame.time is not None:
                 try:
-                    self._read(sender, frame.time, ip.decode(frame.data[_ETHERNET_HEADER:]))
+                    self._read(sender, frame.time, ip.decode(packet))
                 except DecodeError:
                     continue
 
@@ -77,12 +76,13 @@ class CaptureTimeline:
     def _read(self, port: Port, time: float, packet: ip.Packet) -> None:
         if packet.protocol == pim.PROTOCOL:
             self._read_pim(port, time, packet)
-        elif packet.protocol == igmp.PROTOCOL and not port.node.is_router:
-            report = igmp.decode(packet.payload)
+        elif membership.is_membership_message(packet) and not port.node.is_router:
+            report = membership.decode(packet)
             for record in report.records if isinstance(report, igmp.Report) else ():
                 if record.group == self._group and record.type == igmp.RecordType.TO_EX:
                     group, name = format_address(self._group), port.node.name
-                    self._note_first(time, f"{name} joins {group}: IGMP Report to {port.leads_to}")
+                    message = f"{family_of(self._group).membership_protocol} Report"
+                    self._note_first(time, f"{name} joins {group}: {message} to {port.leads_to}")
         elif (number := self._sequence_number(packet)) is not None:
             if not port.node.is_router:
                 self._note_first(time, f"{port.node.name} starts to send")
@@ -93,7 +93,7 @@ class CaptureTimeline:
 
     def _read_pim(self, port: Port, time: float, packet: ip.Packet) -> None:
         sender, addressee = map(self._plan.node_at, (packet.source, packet.destination))
-        match pim.decode(packet.payload):
+        match pim.decode(packet.payload, packet.source, packet.destination):
             case pim.Register(packet=inner, null=False) if sender and addressee:
                 data = ip.decode(inner)
                 if (number := self._sequence_number(data)) is not None:

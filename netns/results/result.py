@@ -116,7 +116,8 @@ def _reservations(runner: StepRunner, router: Node) -> Iterator[dict[str, Any]]:
 
 def _path(network: NetworkState, key: FlowKey) -> list[str]:
     nodes = network.plan.nodes
-    return network.source_tree(nodes[key.source].address, key.group).path(nodes[key.receiver])
+    source = nodes[key.source].address_for(key.group)
+    return network.source_tree(source, key.group).path(nodes[key.receiver])
 
 
 def _flow(runner: StepRunner, key: FlowKey, path: list[str], since: float, until: float) -> Flow:

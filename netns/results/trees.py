@@ -12,7 +12,8 @@ from dataclasses import dataclass, field
 
 from netns.run.backend import LINKCAST, Backend, Forwarding, Row
 from netns.topology.plan import Link, Node, Port
-from pimd.wire.address import ANY, Address, format_address, parse_address
+from pimd.config.families import families
+from pimd.wire.address import ANY, Address, family_of, format_address, parse_address
 
 _ENCAPSULATES, _DECAPSULATES = False, True  # the two roles of a Linkcast entry
 
@@ -249,6 +250,8 @@ class NetworkState:
         return self._routes[router].get(format_address(group), [])
 
     def _rows(self, router: Node, topic: str, group: Address | None = None) -> list[Row]:
+        if group and family_of(group) not in families(router.config):
+            return []
         rows = self._backend.show(router, topic, group)
         return rows if isinstance(rows, list) else []
 

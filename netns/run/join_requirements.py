@@ -9,9 +9,10 @@ from netns.errors import LabError
 from netns.run.backend import Backend
 from netns.topology.plan import Node
 from netns.topology.steps import Join
+from pimd.config.families import families
 from pimd.extensions.qos.settings import QosSettings
 from pimd.extensions.switching.settings import Requirement, SwitchingSettings
-from pimd.wire.address import Address
+from pimd.wire.address import Address, family_of
 
 Flow = tuple[Address | None, Address]  # source and group
 
@@ -25,7 +26,8 @@ class JoinRequirements:
         self._joins: dict[tuple[str, Flow], Join] = {}
 
     def joined(self, step: Join) -> None:
-        flow = None if step.source is None else self._nodes[step.source].address, step.group
+        source = None if step.source is None else self._nodes[step.source].address_for(step.group)
+        flow = source, step.group
         if step.reserve or (step.max_delay, step.min_rate, step.max_loss) != (None, None, None):
             self._joins[step.host, flow] = step
             self._send_to_routers(step.host, flow)
@@ -52,7 +54,8 @@ class JoinRequirements:
 
     def _send_to(self, router: Node, flow: Flow) -> None:
         """Send a router the strictest values that its hosts currently request for a flow."""
-        if not self._backend.is_running(router):
+        config, (source, group) = router.config, flow
+        if not self._backend.is_running(router) or family_of(group) not in families(config):
             return
         steps = [
             step
@@ -63,7 +66,6 @@ class JoinRequirements:
         def values_of(key: str) -> list[float]:
             return [getattr(step, key) for step in steps if getattr(step, key) is not None]
 
-        config, (source, group) = router.config, flow
         if QosSettings.of(config).enabled and values_of("reserve"):
             self._backend.reserve(router, source, group, max(values_of("reserve")))
         elif QosSettings.of(config).enabled:

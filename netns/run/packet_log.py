@@ -116,7 +116,8 @@ class PacketLog:
         return [sent.stream for sent in self._sent.values()]
 
     def add_stream(self, stream: Stream) -> None:
-        sent = self._sent[stream.id] = _Sent(stream, self._plan.nodes[stream.host].address)
+        source = self._plan.nodes[stream.host].address_for(stream.destination)
+        sent = self._sent[stream.id] = _Sent(stream, source)
         self._sent_by_destination.setdefault(stream.destination, []).append(sent)
 
     def listeners_of(self, host: str, group: Address) -> list[Listener]:

@@ -8,14 +8,16 @@ import struct
 from collections.abc import Iterable
 from typing import BinaryIO
 
-from pimd.wire.address import Address
+from pimd.wire import ip
+from pimd.wire.address import IPV4, IPV6, Address, family_of
 
 _SECTION_HEADER_BLOCK, _INTERFACE_BLOCK, _ENHANCED_PACKET_BLOCK = 0x0A0D0D0A, 1, 6
 _BYTE_ORDER_MAGIC = 0x1A2B3C4D
 _LINKTYPE_ETHERNET = 1
 _RESERVED = 0
 _NO_SNAP_LENGTH = 0  # frames are not truncated
-_ETHERTYPE_IPV4 = b"\x08\x00"
+_ETHERTYPES = {IPV4: b"\x08\x00", IPV6: b"\x86\xdd"}
+_ETHERNET_HEADER_SIZE = 14
 _APPLICATION, _NAME, _RESOLUTION = 4, 2, 9  # option codes
 # The value of the resolution option for timestamps in units of 10^-9 s.
 _NANOSECONDS = b"\x09"
@@ -55,12 +57,20 @@ class Writer:
 
 
 def ethernet(source: bytes, destination: bytes, packet: bytes) -> bytes:
-    """Wrap an IPv4 packet in an Ethernet frame."""
-    return destination + source + _ETHERTYPE_IPV4 + packet
+    """Wrap an IP packet in an Ethernet frame."""
+    return destination + source + _ETHERTYPES[ip.family(packet)] + packet
+
+
+def ip_packet(frame: bytes) -> tuple[bytes, bytes] | None:
+    """Return the Ethernet source address and the packet of a frame, or None if it is not IP."""
+    source, ethertype, packet = frame[6:12], frame[12:14], frame[_ETHERNET_HEADER_SIZE:]
+    return (source, packet) if ethertype == _ETHERTYPES[ip.family(packet)] else None
 
 
 def multicast_mac(group: Address) -> bytes:
-    """Return the Ethernet address of a group (RFC 1112 6.4)."""
+    """Return the Ethernet address of a group (RFC 1112 6.4, RFC 2464 7)."""
+    if family_of(group) is IPV6:
+        return b"\x33\x33" + IPV6.pack(group)[-4:]
     return b"\x01\x00\x5e" + (group & 0x7FFFFF).to_bytes(3)
 
 

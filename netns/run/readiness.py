@@ -10,10 +10,19 @@ from functools import cached_property
 from netns.run.backend import Backend, Row
 from netns.topology.plan import Node, Plan, Port
 from netns.topology.routing import INTERDOMAIN_WEIGHT, Routing
+from pimd.config.families import families, for_family
 from pimd.config.model import InterfaceConfig
 from pimd.extensions.interdomain.settings import InterdomainSettings, PeerSettings
 from pimd.extensions.qos.settings import QosSettings
-from pimd.wire.address import Address, format_address, passes
+from pimd.wire.address import (
+    IPV4,
+    Address,
+    Family,
+    family_of,
+    format_address,
+    parse_address,
+    passes,
+)
 
 EXTRA_TIMEOUT = 60.0  # seconds to wait in addition to what the routers' own timers need
 
@@ -34,17 +43,34 @@ class Readiness:
     """Polls the running routers for their neighbours, RPs, link state and BGP routes."""
 
     def __init__(self, backend: Backend) -> None:
+        self._families = [_FamilyReadiness(backend, family) for family in backend.plan.families]
+
+    def missing_condition(self) -> str | None:
+        """Describe one thing that is still missing, or return None if the network is ready."""
+        for each in self._families:
+            if missing := each.missing_condition():
+                return missing if each.family is IPV4 else f"in {each.family.title}, {missing}"
+        return None
+
+
+class _FamilyReadiness:
+    """The readiness of the routers that have one address family."""
+
+    def __init__(self, backend: Backend, family: Family) -> None:
         self._backend = backend
-        self._running = {router for router in backend.plan.routers if backend.is_running(router)}
-        self._not_yet_ready = [router for router in backend.plan.routers if router in self._running]
+        self.family = family
+        # The running routers, each with its settings for this family.
+        self._running = {
+            router: for_family(router.config, family)
+            for router in backend.plan.routers
+            if family in families(router.config) and backend.is_running(router)
+        }
+        self._not_yet_ready = list(self._running)
         self._flooding_links: dict[Node, list[tuple[Port, Port]]] = {}
         self._rps_to_learn = self._candidate_rps()
 
     def missing_condition(self) -> str | None:
-        """Describe one thing that is still missing, or return None if the network is ready.
-
-        A router that has been found ready is not asked again.
-        """
+        """Like `Readiness.missing_condition`. A router that is ready is not asked again."""
         while self._not_yet_ready:
             router = self._not_yet_ready[-1]
             if (
@@ -64,26 +90,29 @@ class Readiness:
         known = {(row["interface"], row["address"]) for row in rows}
         for port in router.ports:
             for peer in self._expected_neighbors(port):
-                if (port.name, format_address(peer.address)) not in known:
+                if (port.name, format_address(peer.neighbor_address(self.family))) not in known:
                     return f"{router.name} has not heard a Hello from {peer.node.name}"
         return None
 
     def _missing_rp(self, router: Node) -> str | None:
-        wanted = self._rps_to_learn.get(router, set()) | {rp.address for rp in router.config.rp}
+        static = {rp.address for rp in self._running[router].rp}
+        wanted = self._rps_to_learn.get(router, set()) | static
         rows = self._rows(router, "rp") if wanted else None
-        # FRR and troglobit may list only the RPs that they selected, so any RP is enough.
-        if rows is None or (rows and router.kind != "pimd"):
+        if rows is None:
             return None
-        known = {row["address"] for row in rows}
+        known = {parse_address(row["address"]) for row in rows}
+        # FRR and troglobit may list only the RPs that they selected, so any RP is enough.
+        if router.kind != "pimd" and self.family in map(family_of, known):
+            return None
         for address in sorted(wanted):
-            if format_address(address) not in known:
+            if address not in known:
                 owner = self._backend.plan.node_at(address)
                 rp = owner.name if owner else format_address(address)
                 return f"{router.name} has not learnt that {rp} is an RP"
         return None
 
     def _missing_link_state(self, router: Node) -> str | None:
-        links = self._flooding_domain_links(router)
+        links = self._flooding_domain_links(router) if self.family is IPV4 else []
         rows = self._rows(router, "link-state") if links else None
         # A row describes one interface. The keys of its `delay_ms` are its neighbours' addresses.
         known = {(row["address"], neighbor) for row in rows or () for neighbor in row["delay_ms"]}
@@ -94,7 +123,7 @@ class Readiness:
 
     def _missing_bgp_state(self, router: Node) -> str | None:
         """Check that a BGP speaker has its sessions, and the prefixes of all reachable speakers."""
-        if not InterdomainSettings.of(router.config).peers:
+        if self.family is not IPV4 or not InterdomainSettings.of(router.config).peers:
             return None
         established = {
             (r["address"], r["protocol"])
@@ -171,7 +200,7 @@ class Readiness:
         """Yield the ports whose Hellos this port should accept."""
         if self._runs_pim(port):
             for peer in filter(self._runs_pim, port.peers):
-                if passes(peer.address, _settings(port).neighbors):
+                if passes(peer.neighbor_address(self.family), _settings(port).neighbors):
                     yield peer
 
     def _runs_pim(self, port: Port) -> bool:
@@ -181,14 +210,14 @@ class Readiness:
         """Map each router that a BSR's messages can reach to the candidate RPs in that region."""
         candidates: dict[Node, set[Address]] = {}
         for bsr in self._not_yet_ready:
-            if bsr.config.candidate_bsr is None or bsr in candidates:
+            if self._running[bsr].candidate_bsr is None or bsr in candidates:
                 continue
             addresses = candidates[bsr] = set()
             # Search breadth first. All routers that are found share the one set of addresses.
             region = [bsr]
             for router in region:
-                if router.config.candidate_rp:
-                    addresses.add(router.config.candidate_rp.address)
+                if candidate := self._running[router].candidate_rp:
+                    addresses.add(candidate.address)
                 for port in router.ports:
                     for peer in self._expected_neighbors(port):
                         border = _settings(port).bsr_border or _settings(peer).bsr_border

@@ -172,7 +172,7 @@ class StepRunner:
         )
 
     def _join(self, host: str, group: Address, source: str | None, port: int) -> None:
-        address = None if source is None else self.plan.nodes[source].address
+        address = None if source is None else self.plan.nodes[source].address_for(group)
         listener = self.packet_log.listener(host, group, address, port)
         if listener.subscription.id not in self._open_sockets:
             self.backend.join(listener.subscription)
@@ -183,7 +183,8 @@ class StepRunner:
             self.groups[group] = None
 
     def _leave(self, step: steps.Leave) -> None:
-        source = None if step.source is None else self.plan.nodes[step.source].address
+        nodes = self.plan.nodes
+        source = None if step.source is None else nodes[step.source].address_for(step.group)
         listeners = [
             listener
             for listener in self.packet_log.listeners_of(step.host, step.group)

@@ -11,9 +11,9 @@ from msgspec import Struct
 
 from netns.topology.plan import Plan
 from netns.topology.steps import DEFAULT_PORT, Send
-from pimd.wire.address import Address
+from pimd.wire.address import Address, family_of
 
-HEADERS = 28  # bytes of the IP and UDP headers
+_UDP_HEADER_SIZE = 8  # bytes
 
 _RTP = struct.Struct("!BBHII")
 _RTP_VERSION = 0x80  # version 2, in the top two bits
@@ -37,7 +37,7 @@ class Stream(Struct, frozen=True, kw_only=True):
     count: int | None = None  # None: until it is stopped
     rtp: bool = True
     ttl: int = 255
-    df: bool = False  # Don't Fragment
+    df: bool = False  # Don't Fragment; in IPv6, the sender does not fragment
 
     def payload(self, number: int, now: float) -> bytes:
         """Build the UDP payload of one packet."""
@@ -47,7 +47,7 @@ class Stream(Struct, frozen=True, kw_only=True):
             data = (
                 _RTP.pack(_RTP_VERSION, _RTP_DYNAMIC_TYPE, number & 0xFFFF, ticks, self.id) + data
             )
-        return data.ljust(self.size - HEADERS, b"\0")
+        return data.ljust(self.size - headers_size(self.destination), b"\0")
 
 
 class Subscription(Struct, frozen=True, kw_only=True):
@@ -81,6 +81,11 @@ class Arrival(NamedTuple):
     size: int  # bytes of the whole IP packet
 
 
+def headers_size(address: Address) -> int:
+    """Return the bytes of the IP and UDP headers, in the family of an address."""
+    return family_of(address).header_size + _UDP_HEADER_SIZE
+
+
 def stream_of(step: Send, plan: Plan, stream_id: int) -> Stream:
     """Return the stream that a `send` step starts."""
     return Stream(
@@ -99,7 +104,7 @@ def stream_of(step: Send, plan: Plan, stream_id: int) -> Stream:
 
 def arrival(subscription: int, source: Address, payload: bytes, now: float) -> Arrival:
     """Parse a UDP payload that has just arrived, and return its record."""
-    size = HEADERS + len(payload)
+    size = headers_size(source) + len(payload)
     offset = 0 if payload.startswith(_MAGIC) else _RTP.size
     if len(payload) >= offset + _TEST_HEADER.size:
         magic, stream, number, sent = _TEST_HEADER.unpack_from(payload, offset)

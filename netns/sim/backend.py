@@ -21,11 +21,10 @@ from netns.topology.routing import Routing
 from pimd.config.file import dump_config
 from pimd.core.explain import explain
 from pimd.core.io import Event
-from pimd.core.show import show
 from pimd.extensions import catalog
 from pimd.extensions.qos.commands import RateRequest
 from pimd.extensions.switching.settings import Requirement
-from pimd.wire import igmp, pim
+from pimd.wire import igmp, mld, pim
 from pimd.wire.address import ANY, Address, format_address
 
 
@@ -96,7 +95,7 @@ class Simulator:
         return self._stack(port.node).devices[port.index]
 
     def router(self, name: str) -> Router:
-        """Return a simulated router, for access to its `core` and its `plane`."""
+        """Return a simulated router, for access to its `instances`."""
         return self._routers[self._node_named(name)]
 
     # The methods of `Backend`
@@ -129,16 +128,15 @@ class Simulator:
         self._routers[router].reconfigure()
 
     def reserve(self, router: Node, source: Address | None, group: Address, rate: float) -> None:
-        self._send_command(router, RateRequest(source or ANY, group, int(rate)))
+        self._send_command(router, group, RateRequest(source or ANY, group, int(rate)))
 
     def require(self, router: Node, requirement: Requirement) -> None:
-        self._send_command(router, requirement)
+        self._send_command(router, requirement.group, requirement)
 
-    def _send_command(self, router: Node, command: object) -> None:
+    def _send_command(self, router: Node, group: Address, command: object) -> None:
         stack = self._routers[router]
-        assert stack.core
         try:
-            stack.core.command(command)
+            stack.cores.of(group).command(command)
         except ValueError as error:
             raise LabError(f"{router.name}: {error}") from None
         stack.serve()
@@ -173,14 +171,20 @@ class Simulator:
         if topic == "forwarding":
             return _forwarding_rows(stack, group)
         try:
-            answer = show(stack.core, topic, group)
+            answer = stack.cores.show(topic, group)
         except ValueError as error:
             raise LabError(f"{router.name}: {error}") from None
         return answer if isinstance(answer, dict) else list(answer)
 
     def explain(self, router: Node, group: Address, source: Address | None) -> list[str] | None:
-        core = self._routers[router].core
-        return None if core is None else explain(core, group, source)
+        stack = self._routers[router]
+        if stack.core is None:
+            return None
+        try:
+            core = stack.cores.of(group, source)
+        except ValueError as error:
+            raise LabError(f"{router.name}: {error}") from None
+        return explain(core, group, source)
 
     def forwarding(self, router: Node) -> list[Forwarding]:
         return self._routers[router].entries()
@@ -242,7 +246,7 @@ class Simulator:
         if tap.node is not None:
             self._node_named(tap.node)
         formats = catalog.load(*self.plan.extensions)
-        known = (*pim.NAMES, *igmp.NAMES, *formats.by_name, pim.Unknown.name)
+        known = (*pim.NAMES, *igmp.NAMES, *mld.NAMES, *formats.by_name, pim.Unknown.name)
         for name in tap.names:
             if name not in known:
                 raise LabError(f"no message is named {name!r}; there are {', '.join(known)}")
@@ -260,7 +264,7 @@ def _forwarding_rows(router: Router, group: Address | None) -> list[Row]:
             "oifs": list(entry.oifs),
             # `punt` says that the plane also passes the flow's packets to the daemon.
             "punt": not entry.is_linkcast
-            and router.plane.table[entry.source, entry.group].entry.punt,
+            and router.plane_for(entry.group).table[entry.source, entry.group].entry.punt,
             "packets": entry.packets,
         }
         for entry in sorted(router.entries(), key=lambda entry: (entry.source, entry.group))

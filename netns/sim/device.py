@@ -8,11 +8,13 @@ packet.
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from functools import cached_property
 from random import Random
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from netns.run import pcapng
+from netns.topology import addresses
 from netns.topology.plan import Port
 from pimd.wire import ip
 from pimd.wire.address import Address
@@ -66,7 +68,9 @@ class Device:
         self.index = port.index
         self.running = port.running
         self.impairment = port.impairment
-        self.peers: dict[Address, Device] = {}  # the other devices on the link
+        self.peers: dict[Address, Device] = {}  # the other devices on the link, by IPv4 address
+        # It is called with each packet that is too large and may not be fragmented, and the MTU.
+        self.on_too_big: Callable[[bytes, int], None] | None = None
         self.captures: list[tuple[pcapng.Writer, int]] = []  # with the link's index in that file
         self._clock = node.context.clock
         # How often the device has gone down. A packet in flight is dropped if this changes.
@@ -94,7 +98,7 @@ class Device:
 
     def send(self, packet: bytes, next_hop: Address | None = None) -> None:
         """Send a packet to one neighbour, or as multicast. Fragment it if it exceeds the MTU."""
-        target = None if next_hop is None else self.peers.get(next_hop)
+        target = None if next_hop is None else self.peers.get(addresses.to_ipv4(next_hop) or 0)
         if not self.running:
             self.node.lost["link-down"] += 1
         elif target is None and next_hop is not None:
@@ -106,6 +110,8 @@ class Device:
                 self._transmit_or_queue(fragment, target)
         else:
             self.node.lost["too-big"] += 1
+            if self.on_too_big:
+                self.on_too_big(packet, self.impairment.mtu)
 
     def _transmit_or_queue(self, packet: bytes, target: Device | None) -> None:
         if self._transmitting:

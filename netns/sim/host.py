@@ -1,4 +1,4 @@
-"""A simulated host, with UDP sockets that receive, streams that send, and IGMP."""
+"""A simulated host, with UDP sockets that receive, streams that send, IGMP and MLD."""
 
 import struct
 from contextlib import suppress
@@ -12,8 +12,8 @@ from netns.sim.igmp import HostIgmp
 from netns.sim.node import Node
 from netns.topology import plan
 from pimd.core.io import Send
-from pimd.wire import checksum, igmp, ip
-from pimd.wire.address import ALL_SYSTEMS, Address, is_multicast
+from pimd.wire import checksum, igmp, ip, membership
+from pimd.wire.address import IPV4, IPV6, Address, family_of, is_multicast
 from pimd.wire.errors import DecodeError
 
 UDP = 17
@@ -21,7 +21,7 @@ UDP = 17
 FIRST_EPHEMERAL_PORT, EPHEMERAL_PORTS = 32768, 28232
 
 _UDP_HEADER = struct.Struct("!4H")
-_PSEUDO_HEADER = struct.Struct("!IIHH")
+_ALL_SYSTEMS = IPV4.all_systems, IPV6.all_systems
 
 # Many hosts get the same bytes, so they can share these results.
 _decode = lru_cache(maxsize=1024)(ip.decode)
@@ -37,12 +37,16 @@ class Host(Node):
         self._was_running = self._device.running
         self._sockets: dict[Address, dict[int, Subscription]] = {}  # by group, then by id
         self._streams: set[int] = set()  # the IDs of those that are being sent
-        self._igmp = HostIgmp(
-            self.clock,
-            context.random("igmp", node.name),
-            self._send_igmp,
-            lambda: self._device.impairment.mtu,
-        )
+        self._memberships = {
+            family: HostIgmp(
+                self.clock,
+                context.random(family.membership_protocol.lower(), node.name),
+                self._send_membership,
+                lambda: self._device.impairment.mtu,
+                family,
+            )
+            for family in context.plan.families
+        }
 
     def join(self, subscription: Subscription) -> None:
         self._sockets.setdefault(subscription.group, {})[subscription.id] = subscription
@@ -62,26 +66,34 @@ class Host(Node):
     def device_changed(self, device: Device) -> None:
         super().device_changed(device)
         if device.running and not self._was_running:
-            self._igmp.report_all_groups()
+            for each in self._memberships.values():
+                each.report_all_groups()
         self._was_running = device.running
 
     def receive(self, device: Device, packet: bytes) -> None:
         destination = ip.addresses(packet)[1]
-        if not (self._sockets.get(destination) or destination == ALL_SYSTEMS):
+        if not (
+            self._sockets.get(destination)
+            or destination in _ALL_SYSTEMS
+            or (destination in self.addresses and family_of(destination) is IPV6)
+        ):
             return
         if (whole := self._reassembled(packet)) is None:
             return
+        protocol = self._memberships.get(family_of(destination))
         with suppress(DecodeError):
             decoded = _decode(whole)
             if decoded.protocol == UDP:
                 self._receive_udp(decoded)
-            elif decoded.protocol == igmp.PROTOCOL and self._passes_taps("receive", device, whole):
-                self._igmp.receive(igmp.decode(decoded.payload))
+            elif not membership.is_membership_message(decoded):
+                self._path_mtus.receive(decoded)
+            elif protocol and self._passes_taps("receive", device, whole):
+                protocol.receive(membership.decode(decoded))
 
     def _receive_udp(self, packet: ip.Packet) -> None:
         source, datagram = packet.source, packet.payload
-        pseudo_header = _PSEUDO_HEADER.pack(source, packet.destination, UDP, len(datagram))
-        if len(datagram) < _UDP_HEADER.size or not _checksum_is_valid(pseudo_header + datagram):
+        pseudo_header = checksum.pseudo_header(source, packet.destination, UDP, len(datagram))
+        if len(datagram) < _UDP_HEADER.size or not _checksum_is_valid(datagram, pseudo_header):
             self.lost["bad-checksum"] += 1
             return
         port, payload = _UDP_HEADER.unpack_from(datagram)[1], datagram[_UDP_HEADER.size :]
@@ -92,17 +104,20 @@ class Host(Node):
                 )
 
     def _sockets_changed(self, group: Address) -> None:
-        """Give IGMP the combined source filter of the group's sockets."""
+        """Give IGMP or MLD the combined source filter of the group's sockets."""
         if is_multicast(group):
             sources = [
                 subscription.source for subscription in self._sockets.get(group, {}).values()
             ]
             any_source = None in sources
             source_filter = None if any_source else frozenset(filter(None, sources))
-            self._igmp.set_source_filter(group, source_filter)
+            self._memberships[family_of(group)].set_source_filter(group, source_filter)
 
-    def _send_igmp(self, message: igmp.Message, destination: Address) -> None:
-        send = Send(igmp.PROTOCOL, destination, igmp.encode(message), router_alert=True)
+    def _send_membership(self, message: igmp.Message, destination: Address) -> None:
+        family = family_of(destination)
+        source = self._device.port.neighbor_address(family)
+        payload = membership.encode(message, source, destination)
+        send = Send(membership.protocol(family), destination, payload, router_alert=True)
         self._send_control(self._device, send)
 
     def _send_packet(self, stream: Stream, start: float, number: int) -> None:
@@ -120,16 +135,17 @@ class Host(Node):
             self.receive(self._device, packet)  # IP_MULTICAST_LOOP is on by default
         if is_multicast(stream.destination):
             if stream.ttl:
-                self._device.send(packet)
+                self._send_own(self._device, packet, df=stream.df)
         elif stream.destination != self.node.address:
             self._send_unicast(packet, stream.destination)
 
     def _udp_packet(self, stream: Stream, payload: bytes) -> bytes:
-        source, length = self.node.address, _UDP_HEADER.size + len(payload)
+        source, length = self.node.address_for(stream.destination), _UDP_HEADER.size + len(payload)
         ports = FIRST_EPHEMERAL_PORT + stream.id % EPHEMERAL_PORTS, stream.port
-        pseudo_header = _PSEUDO_HEADER.pack(source, stream.destination, UDP, length)
-        header_without_checksum = _UDP_HEADER.pack(*ports, length, 0)
-        udp_checksum = 0xFFFF - checksum.total(pseudo_header + header_without_checksum + payload)
+        pseudo_header = checksum.pseudo_header(source, stream.destination, UDP, length)
+        # While the checksum is computed, its field holds the sum of the pseudo-header.
+        unfinished_header = _UDP_HEADER.pack(*ports, length, pseudo_header)
+        udp_checksum = 0xFFFF - checksum.total(unfinished_header + payload)
         return ip.encode(
             ip.Packet(
                 source,

@@ -1,6 +1,7 @@
-"""The host side of IGMPv3 (RFC 3376 5).
+"""The host side of IGMPv3 (RFC 3376 5), and of MLDv2, which has the same rules (RFC 3810 6).
 
-Like Linux, it falls back to IGMPv1 or IGMPv2 if the querier uses that version (RFC 3376 7.2).
+Like Linux, it falls back to IGMPv1 or IGMPv2 if the querier uses that version (RFC 3376 7.2). MLDv1
+counts as version 2 here, and MLDv2 as version 3.
 
 A lab's socket joins a whole group or one source of it. So a group's state is either EXCLUDE with no
 sources, or INCLUDE with some.
@@ -15,7 +16,7 @@ from typing import TypeAlias
 
 from netns.sim.clock import Clock, Timer
 from pimd.wire import igmp
-from pimd.wire.address import ALL_IGMPV3_ROUTERS, ALL_ROUTERS, ANY, Address
+from pimd.wire.address import ANY, IPV4, IPV6, Address, Family
 from pimd.wire.igmp import Record, RecordType
 
 # The sources in INCLUDE mode, or None for EXCLUDE mode with no sources.
@@ -29,9 +30,9 @@ QUERY_INTERVAL = 125
 UNSOLICITED_INTERVAL = 1.0
 V2_UNSOLICITED_INTERVAL = 10.0  # RFC 2236 8.10
 V1_RESPONSE_TIME = 10.0
-_REPORT_OVERHEAD = 32  # bytes of the IP header with Router Alert, and of the Report's header
-_RECORD_SIZE = 8  # bytes of a group record without sources
-_SOURCE_SIZE = 4
+# The bytes of the IP header with Router Alert, and of the Report's header.
+_REPORT_OVERHEAD = {IPV4: 32, IPV6: 56}
+_RECORD_HEADER_SIZE = 4  # bytes of a group record before its group and its sources
 
 
 @dataclass(slots=True)
@@ -50,7 +51,7 @@ class _Group:
 
 
 class HostIgmp:
-    """The IGMP state of one host's interface."""
+    """The IGMP or MLD state of one host's interface."""
 
     def __init__(
         self,
@@ -58,7 +59,9 @@ class HostIgmp:
         rng: Random,
         send: Callable[[igmp.Message, Address], None],
         mtu: Callable[[], int],
+        family: Family = IPV4,
     ) -> None:
+        self._family = family
         self._clock = clock
         self._rng = rng
         self._send = send
@@ -122,7 +125,7 @@ class HostIgmp:
         elif group.source_filter == NOT_A_MEMBER:
             group.retransmit_timer.stop()
             if group.last_reporter and self._version() == 2:
-                self._send(igmp.Leave(address), ALL_ROUTERS)
+                self._send(igmp.Leave(address), self._family.all_routers)
 
     def _report_change(self, address: Address) -> None:
         """Send a State-Change Report, and schedule its next copy if any remains."""
@@ -221,18 +224,19 @@ class HostIgmp:
 
     def _send_records(self, records: Iterable[Record]) -> None:
         """Send records in as many Reports as the MTU requires (RFC 3376 4.2.16)."""
-        room = self._mtu() - _REPORT_OVERHEAD
+        family = self._family
+        room, empty_size = self._mtu() - _REPORT_OVERHEAD[family], _RECORD_HEADER_SIZE + family.size
         batch: list[Record] = []
         used = 0
-        for record in _split(records, (room - _RECORD_SIZE) // _SOURCE_SIZE):
-            size = _RECORD_SIZE + _SOURCE_SIZE * len(record.sources)
+        for record in _split(records, (room - empty_size) // family.size):
+            size = empty_size + family.size * len(record.sources)
             if used + size > room:
-                self._send(igmp.Report(tuple(batch)), ALL_IGMPV3_ROUTERS)
+                self._send(igmp.Report(tuple(batch)), family.report_routers)
                 batch, used = [], 0
             batch.append(record)
             used += size
         if batch:
-            self._send(igmp.Report(tuple(batch)), ALL_IGMPV3_ROUTERS)
+            self._send(igmp.Report(tuple(batch)), family.report_routers)
 
 
 def _current_state_record(address: Address, source_filter: SourceFilter) -> Record:

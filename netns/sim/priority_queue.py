@@ -5,12 +5,13 @@ from collections import deque
 from netns.sim.clock import Clock
 from netns.sim.device import Frame
 from pimd.extensions.qos.requests import Shape
-from pimd.wire import igmp, ip, pim, tcp
+from pimd.wire import igmp, ip, mld, pim, tcp
 from pimd.wire.address import Address
 
 BURST = 0.02  # a flow may burst by this many seconds of its rate, plus two full packets
 _TWO_FULL_PACKETS = 2 * 1500 * 8  # bits
 CONTROL_QUEUE = 1000  # packets
+_ROUTING_PROTOCOLS = pim.PROTOCOL, igmp.PROTOCOL, mld.PROTOCOL, tcp.PROTOCOL
 _CONTROL_PRECEDENCE = 6  # "Internetwork Control", in the top three bits of the TOS byte
 
 
@@ -34,7 +35,7 @@ class PriorityQueue:
 
     def push(self, frame: Frame, limit: int) -> bool:
         header = ip.header(frame.packet)
-        is_routing_protocol = header.protocol in (pim.PROTOCOL, igmp.PROTOCOL, tcp.PROTOCOL)
+        is_routing_protocol = header.protocol in _ROUTING_PROTOCOLS
         if is_routing_protocol and header.tos >> 5 == _CONTROL_PRECEDENCE:
             queue, limit = self._control, CONTROL_QUEUE
         elif self._conforms((header.source, header.destination), header.length):

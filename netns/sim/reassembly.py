@@ -1,10 +1,13 @@
-"""Reassembles IP fragments (RFC 791 3.2). Like Linux, it has a timeout and rejects overlaps."""
+"""Reassembles IP fragments (RFC 791 3.2, RFC 8200 4.5).
+
+Like Linux, it has a timeout and rejects overlaps.
+"""
 
 from dataclasses import dataclass, field
 
 from pimd.wire import ip
 
-TIMEOUT = 30.0  # seconds; the default of net.ipv4.ipfrag_time
+TIMEOUT = 30.0  # seconds; the default of net.ipv4.ipfrag_time, which is used for both families
 
 
 @dataclass(slots=True)

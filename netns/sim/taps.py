@@ -1,8 +1,8 @@
 """Taps, with which tests and experiments watch or drop selected control messages.
 
 A tap sees a whole message, not its fragments: either as the sender passes it to IP, or just before
-it reaches a router's daemon or a host's IGMP. If a tap drops a message at one receiver, the other
-nodes on a LAN still get it.
+it reaches a router's daemon or a host's IGMP or MLD. If a tap drops a message at one receiver, the
+other nodes on a LAN still get it.
 """
 
 from collections.abc import Callable
@@ -12,20 +12,28 @@ from typing import Literal, NamedTuple, TypeAlias
 from netns.sim.clock import Clock
 from netns.topology.plan import Port
 from pimd.extensions import catalog
-from pimd.wire import igmp, ip, pim, tcp
+from pimd.wire import igmp, ip, membership, pim, tcp
+from pimd.wire.address import family_of
 from pimd.wire.errors import DecodeError
 
 Point: TypeAlias = Literal["send", "receive"]
 
 
 class Control(NamedTuple):
-    """A PIM or IGMP message at one node."""
+    """A PIM, IGMP or MLD message at one node."""
 
     time: float
     node: str  # the sender or the receiver, depending on where the tap is
     link: str  # the link on which it leaves or arrives
     packet: ip.Packet
     message: pim.Message | igmp.Message
+
+    @property
+    def name(self) -> str:
+        """The message's name, as in counters."""
+        if isinstance(self.message, igmp.Message):
+            return membership.name_of(self.message, family_of(self.packet.destination))
+        return self.message.name
 
 
 @dataclass(eq=False, slots=True)
@@ -48,7 +56,7 @@ class Tap:
         """Return whether the message matches. A matching message is added to `seen`."""
         if len(self.seen) == self.count:
             return False
-        if self.names and control.message.name not in self.names:
+        if self.names and control.name not in self.names:
             return False
         if self.when and not self.when(control):
             return False
@@ -77,8 +85,11 @@ class Taps:
             return True
         try:
             packet = ip.decode(encoded)
-            decode = pim.decode if packet.protocol == pim.PROTOCOL else igmp.decode
-            message = decode(packet.payload)
+            message: pim.Message | igmp.Message
+            if packet.protocol == pim.PROTOCOL:
+                message = pim.decode(packet.payload, packet.source, packet.destination)
+            else:
+                message = membership.decode(packet)
             if isinstance(message, pim.Unknown):
                 formats = catalog.load(*port.node.config.extensions)
                 message = formats.decode(message) or message

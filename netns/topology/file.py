@@ -13,11 +13,11 @@ from typing import Any, Literal, TypeAlias
 from msgspec import Struct
 
 from netns.errors import LabError
-from netns.topology import expectations, network, settings, steps
+from netns.topology import dual_stack, expectations, network, settings, steps
 from netns.topology.document import MAX_BYTES, Document
 from netns.topology.plan import Metric, Plan, Unicast
 from netns.topology.reader import Reader, Time
-from pimd.config.errors import InputError, suggestion
+from pimd.config.errors import InputError, KeyPath, suggestion
 from pimd.config.text import read_text
 from pimd.wire.address import Address, format_address
 
@@ -131,6 +131,13 @@ def _scenario(reader: Reader, data: Any, default_name: str) -> Scenario:
     plan = Plan(reader.name(file.name or default_name, ("name",)), unicast)
     plan.linux_defaults = file.linux_defaults
     router_configs = network.build(reader, plan, file.routers, file.hosts, file.links)
+    sections: dict[KeyPath, Any] = {
+        (key,): getattr(file, key) for key in ("config", "steps", "expect")
+    }
+    sections |= {("routers", r.name, "config"): own for r, own in router_configs.items()}
+    plan.ipv6 = dual_stack.is_asked_for(reader, plan, sections)
+    if plan.ipv6:
+        dual_stack.check_network(reader, plan)
     settings.assign(reader, plan, file.config, router_configs, file.rp, file.bsr, file.roots)
     return Scenario(
         plan,

@@ -8,6 +8,7 @@ to the backend. So the plan always describes the network as it should be now.
 
 Link n has the subnet 10.0.n.0/24 (10.1.0.0/24 follows 10.0.255.0/24). Its ports get the addresses
 .1, .2 and so on, in the order of the lab file. Router n has the loopback address 10.255.0.n.
+A dual-stack lab also has IPv6 addresses, which addresses.py derives from these.
 """
 
 from __future__ import annotations
@@ -21,9 +22,10 @@ from typing import Literal, TypeAlias
 import msgspec
 from msgspec import Struct
 
+from netns.topology import addresses
 from pimd.config.extended import config_type, from_json
 from pimd.config.model import Config
-from pimd.wire.address import Address, Prefix, parse_address
+from pimd.wire.address import IPV4, IPV6, Address, Family, Prefix, family_of, parse_address
 
 # "frr" is FRRouting, and "troglobit" is the PIM-SM daemon in C from github.com/troglobit/pimd.
 Kind: TypeAlias = Literal["pimd", "frr", "troglobit", "host"]
@@ -82,6 +84,18 @@ class Node:
         """A router's loopback address (a /32 on `lo`), or the address of a host's interface."""
         return _LOOPBACK_BASE + self.number if self.is_router else self.ports[0].address
 
+    def address_in(self, family: Family) -> Address:
+        return addresses.in_family(self.address, family)
+
+    def address_for(self, destination: Address) -> Address:
+        """Return `address` in the family of a group, or of another address."""
+        return self.address_in(family_of(destination))
+
+    def all_addresses(self, family: Family) -> list[Address]:
+        """Return the node's own address and those of its ports, without link-local ones."""
+        of_ports = (port.address_in(family) for port in self.ports)
+        return list(dict.fromkeys([self.address_in(family), *of_ports]))
+
     def port(self, name: str | None) -> Port | None:
         """Return the port with this device name."""
         return next((port for port in self.ports if port.name == name), None)
@@ -98,6 +112,13 @@ class Port:
     address: Address  # its subnet is the link's
     impairment: Impairment
     up: bool = True  # the administrative state; see also `running`
+
+    def address_in(self, family: Family) -> Address:
+        return addresses.in_family(self.address, family)
+
+    def neighbor_address(self, family: Family) -> Address:
+        """Return the address by which neighbours know this port. In IPv6 it is link-local."""
+        return self.address if family is IPV4 else addresses.link_local(self.address)
 
     @property
     def running(self) -> bool:
@@ -142,6 +163,9 @@ class Link:
     def subnet(self) -> Prefix:
         return Prefix(_FIRST_SUBNET + (self.number << 8), 24)
 
+    def subnet_in(self, family: Family) -> Prefix:
+        return addresses.prefix_in_family(self.subnet, family)
+
 
 class Plan:
     """The nodes and links of a lab, with look-ups by address."""
@@ -152,6 +176,7 @@ class Plan:
         # If true, live nodes keep Linux's defaults for checksum offload, ARP and rp_filter.
         # Otherwise the lab turns offload and rp_filter off, and adds permanent ARP entries.
         self.linux_defaults = False
+        self.ipv6 = False  # whether the nodes also have IPv6 addresses and routes
         self.nodes: dict[str, Node] = {}
         self.routers: list[Node] = []
         self.hosts: list[Node] = []
@@ -181,25 +206,37 @@ class Plan:
         return link
 
     @property
+    def families(self) -> tuple[Family, ...]:
+        return (IPV4, IPV6) if self.ipv6 else (IPV4,)
+
+    @property
     def extensions(self) -> list[str]:
         """The modules that any router lists under its setting `extensions`."""
         return list(dict.fromkeys(name for r in self.routers for name in r.config.extensions))
 
     def link_at(self, address: Address) -> Link | None:
         """Return the link whose subnet contains an address."""
-        number = (address - _FIRST_SUBNET) >> 8
+        in_ipv4 = addresses.subnet_to_ipv4(address) if self.ipv6 else address
+        number = ((in_ipv4 or 0) - _FIRST_SUBNET) >> 8
         return self.links[number - 1] if 0 < number <= len(self.links) else None
 
     def port_at(self, address: Address) -> Port | None:
+        """Return the port that has an address, which may be link-local."""
+        address = self._to_ipv4(address)
         link, number = self.link_at(address), address & 255
         return link.ports[number - 1] if link and 0 < number <= len(link.ports) else None
 
     def node_at(self, address: Address) -> Node | None:
         """Return the node that has an address, on a port or as its loopback."""
-        if 0 < address - _LOOPBACK_BASE <= len(self.routers):
-            return self.routers[address - _LOOPBACK_BASE - 1]
+        number = self._to_ipv4(address) - _LOOPBACK_BASE
+        if 0 < number <= len(self.routers):
+            return self.routers[number - 1]
         port = self.port_at(address)
         return port.node if port else None
+
+    def _to_ipv4(self, address: Address) -> Address:
+        """Return the IPv4 address that an address mirrors, or 0 if there is none."""
+        return (addresses.to_ipv4(address) or 0) if self.ipv6 else address
 
     def to_json(self) -> bytes:
         """Serialise the current plan, for `from_json` in another process."""
@@ -208,14 +245,16 @@ class Plan:
             (link.name, [(port.node.name, port.impairment, port.up) for port in link.ports])
             for link in self.links
         ]
-        record = _SerializedPlan(self.name, self.unicast, nodes, links, self.linux_defaults)
+        record = _SerializedPlan(
+            self.name, self.unicast, nodes, links, self.linux_defaults, self.ipv6
+        )
         return msgspec.json.encode(record)
 
     @staticmethod
     def from_json(data: bytes) -> Plan:
         record = msgspec.json.decode(data, type=_SerializedPlan)
         plan = Plan(record.name, record.unicast)
-        plan.linux_defaults = record.linux_defaults
+        plan.linux_defaults, plan.ipv6 = record.linux_defaults, record.ipv6
         for name, kind, domain, config in record.nodes:
             plan.add_node(name, kind, domain).config = from_json(bytes(config))
         for name, ends in record.links:
@@ -240,6 +279,7 @@ class _SerializedPlan(Struct):
     # Each link's name, and the node, impairment and `up` of each of its ports.
     links: list[tuple[str, list[tuple[str, Impairment, bool]]]]
     linux_defaults: bool = False
+    ipv6: bool = False
 
 
 def _raw(config: Config) -> msgspec.Raw:

@@ -7,14 +7,17 @@ sources and RPs, so a large network needs few searches.
 A port's weight applies to the packets that it sends. Among equal paths, the one through the
 neighbour that is listed first in the lab file wins, and then the one over the earlier link. Hosts
 never forward.
+
+IPv6 routes take the same paths as IPv4 routes. Their gateways are link-local, as with an IGP.
 """
 
 from collections.abc import Iterator
 from heapq import heappop, heappush
 from typing import NamedTuple
 
+from netns.topology import addresses
 from netns.topology.plan import Impairment, Metric, Node, Plan, Port
-from pimd.wire.address import EVERYTHING, Address, Prefix
+from pimd.wire.address import EVERYTHING, IPV4, IPV6, Address, Prefix, family_of, is_link_local
 
 # This is added to the weight of a link between domains. As in BGP, routes then cross as few domains
 # as possible.
@@ -28,6 +31,11 @@ class Route(NamedTuple):
     port: Port
     gateway: Address | None  # None: the prefix is the port's own subnet
     metric: int
+
+    def in_ipv6(self) -> "Route":
+        """Return the IPv6 route that mirrors this IPv4 route."""
+        gateway = self.gateway and addresses.link_local(self.gateway)
+        return self._replace(prefix=addresses.prefix_in_family(self.prefix, IPV6), gateway=gateway)
 
 
 def weight(impairment: Impairment, metric: Metric) -> int:
@@ -73,6 +81,8 @@ class Routing:
 
         The result is None if the address is unreachable, or is the node's own loopback address.
         """
+        if family_of(address) is not IPV4:
+            return self._lookup_ipv6(node, address)
         if not node.is_router:
             port = node.ports[0]
             if port in self._weights and port.link.subnet.covers(address):
@@ -86,7 +96,7 @@ class Routing:
     def table(self, node: Node) -> Iterator[Route]:
         """Return the routes to install in a node, which are those with a gateway.
 
-        A host has only a default route.
+        A host has only a default route. A dual-stack lab has each route in both families.
         """
         if node.is_router:
             prefixes = [Prefix.of(router.address) for router in self._plan.routers]
@@ -94,7 +104,19 @@ class Routing:
             routes = [self._routes_towards(prefix).get(node) for prefix in prefixes]
         else:
             routes = [self._default_route(node.ports[0])]
-        return (route for route in routes if route and route.gateway)
+        for route in routes:
+            if route and route.gateway:
+                yield route
+                if self._plan.ipv6:
+                    yield route.in_ipv6()
+
+    def _lookup_ipv6(self, node: Node, address: Address) -> Route | None:
+        if not self._plan.ipv6 or is_link_local(address):
+            return None
+        # An address that mirrors none is in a link's subnet, or only a default route reaches it.
+        in_ipv4 = addresses.to_ipv4(address) or addresses.subnet_to_ipv4(address) or 0
+        route = self.lookup(node, in_ipv4)
+        return route and route.in_ipv6()
 
     def _default_route(self, port: Port) -> Route | None:
         if port in self._weights:

@@ -7,29 +7,28 @@ Settings are written as in the daemon's file, with two conveniences. A node's na
 address, and an interface is named after the neighbour or link that it leads to.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from statistics import fmean
 from typing import Any
 
 from msgspec.structs import replace
 
 from netns.errors import LabError
-from netns.topology import domains, qos
-from netns.topology.plan import Node, Plan, Port
+from netns.topology import domains, dual_stack, qos
+from netns.topology.names import CANDIDATE_ROLES, Names
+from netns.topology.plan import Node, Plan
 from netns.topology.reader import Reader, ports_towards
 from pimd.config.errors import KeyPath
 from pimd.config.extended import interface_type
 from pimd.config.model import Config
 from pimd.config.schema import to_data
-from pimd.wire.address import format_address
+from pimd.wire.address import IPV4, IPV6
 
 Data = dict[str, Any]
 
 # With the RFCs' timers a lab would need 5 s to be ready, or a minute or more with a BSR.
 _QUICK_START: Data = {"timers": {"triggered_hello_delay": "100ms"}}
 _QUICK_BSR: Data = {"timers": {"bootstrap_period": "2s", "candidate_rp_period": "2s"}}
-# These roles use the router's loopback address, unless their settings give an address.
-_CANDIDATE_ROLES = ("candidate_rp", "candidate_bsr")
 _BSR_PRIORITY = 64  # of the first candidate BSR; each further one has 1 less
 # Seconds. Even on links without delay, the daemons need some time to pass a Join on.
 _SHORTEST_RECOVERY_TIMER = 0.01
@@ -56,15 +55,18 @@ def assign(
     elif roots:
         reader.fail(("roots",), "roots need several domains; give each router a domain")
     elif rp is not None and not isinstance(rp, list):
-        static_rps.append({"address": format_address(reader.router(plan, rp, ("rp",)).address)})
+        static_rps.append({"address": reader.router(plan, rp, ("rp",)).name})
     has_bsr = any("candidate_bsr" in data for data in (common, *own.values(), *roles.values()))
     base = _merged(_QUICK_START, _QUICK_BSR if has_bsr else {})
     base = _merged(base, _recovery_timer(plan))
+    if plan.ipv6:
+        base["ipv6"] = True
 
     def validated(data: Data, router: Node, path: KeyPath) -> Config:
+        names = _names(reader, plan, data, path)
         if isinstance(listed := data.get("rp", []), list):
-            data = data | {"rp": listed + static_rps}
-        return _validated_config(reader, router, data, path)
+            data = data | {"rp": listed + names.resolve("rp", static_rps)}
+        return _validated_config(reader, names, router, data, path)
 
     common_interfaces = _mapping(reader, common.get("interfaces"), ("config", "interfaces"))
     for name in common_interfaces:
@@ -81,23 +83,27 @@ def assign(
             interface_settings
             or router in own
             or router in roles
-            or common.keys() & _CANDIDATE_ROLES
+            or common.keys() & CANDIDATE_ROLES
         )
         if default_config and not has_own_settings:
-            names = (port.name for port in router.ports)
+            devices = (port.name for port in router.ports)
             router.config = replace(
                 default_config,
-                interfaces=dict.fromkeys(names, interface_type(default_config.extensions)()),
+                interfaces=dict.fromkeys(devices, interface_type(default_config.extensions)()),
             )
             continue
+        path: KeyPath = ("routers", router.name, "config")
+        if "ipv6" in own.get(router, {}):
+            names = _names(reader, plan, own[router], path)
+        else:
+            names = _names(reader, plan, base | common, ("config",))
         overrides = _resolve_names(
-            reader, plan, router, common | {"interfaces": interface_settings}, ("config",)
+            reader, names, router, common | {"interfaces": interface_settings}, ("config",)
         )
         data = _merged(_merged(base, roles.get(router, {})), overrides)
         if router in own:
-            path = ("routers", router.name, "config")
             overrides = _resolve_names(
-                reader, plan, router, own[router], path, data.get("extensions")
+                reader, names, router, own[router], path, data.get("extensions")
             )
             try:
                 router.config = validated(_merged(data, overrides), router, path)
@@ -111,6 +117,9 @@ def assign(
             default_config = router.config
     for router in plan.routers:
         router.config = qos.with_link_settings(plan, router, router.config)
+        if router.kind == "troglobit" and router.config.ipv6:
+            cause = "troglobit's pimd has no IPv6; give this router config: {ipv6: false}"
+            reader.fail(("routers", router.name), cause)
 
 
 def changed(
@@ -118,8 +127,10 @@ def changed(
 ) -> Config:
     """Return a router's settings with some of them changed."""
     reader = reader or Reader()
-    overrides = _resolve_names(reader, plan, router, changes, path, list(router.config.extensions))
-    config = _validated_config(reader, router, _merged(to_data(router.config), overrides), path)
+    before = to_data(router.config)
+    names = _names(reader, plan, before | changes, path)
+    overrides = _resolve_names(reader, names, router, changes, path, list(router.config.extensions))
+    config = _validated_config(reader, names, router, _merged(before, overrides), path)
     if qos.needs_link_settings(router.config):  # the old settings already had them
         return config
     return qos.with_link_settings(plan, router, config)
@@ -140,12 +151,22 @@ def _recovery_timer(plan: Plan) -> Data:
     return {"recovery": {"timer": f"{timer * 1000:.3f}ms"}}
 
 
-def _validated_config(reader: Reader, router: Node, data: Data, path: KeyPath) -> Config:
+def _names(reader: Reader, plan: Plan, data: Data, path: KeyPath) -> Names:
+    """Return the resolver of names for the address families that these settings turn on."""
+    ipv6 = reader.convert(data.get("ipv6") or False, bool, (*path, "ipv6"))
+    if ipv6 and not plan.ipv6:
+        reader.fail((*path, "ipv6"), f"this lab has no IPv6 addresses; {dual_stack.TURN_ON}")
+    return Names(plan, (IPV4, IPV6) if ipv6 else (IPV4,))
+
+
+def _validated_config(
+    reader: Reader, names: Names, router: Node, data: Data, path: KeyPath
+) -> Config:
     """Add the router's interfaces and the default addresses of its roles, and validate it all."""
     interfaces = {port.name: {} for port in router.ports} | data.get("interfaces", {})
-    for role in _CANDIDATE_ROLES:
-        if isinstance(data.get(role), dict):
-            data = data | {role: {"address": format_address(router.address)} | data[role]}
+    for role in CANDIDATE_ROLES:
+        if isinstance(data.get(role), dict) and "address" not in data[role]:
+            data = data | {role: names.candidate_addresses(router, data[role]) | data[role]}
     return reader.config(data | {"interfaces": interfaces}, path)
 
 
@@ -197,50 +218,19 @@ def _merged(old: Data, new: Data) -> Data:
 
 
 def _resolve_names(
-    reader: Reader, plan: Plan, router: Node, data: Data, path: KeyPath, extensions: Any = None
+    reader: Reader, names: Names, router: Node, data: Data, path: KeyPath, extensions: Any = None
 ) -> Data:
     """Replace the node and link names in settings with addresses and device names.
 
     Malformed values are left as they are, because the schema reports them later. `extensions` are
     the router's extension modules, for the case that `data` does not list them.
     """
-
-    def address(value: Any) -> Any:
-        node = plan.nodes.get(value) if isinstance(value, str) else None
-        return format_address(node.address) if node else value
-
-    def all_addresses(node: Node) -> list[int]:
-        return list(dict.fromkeys([node.address, *(port.address for port in node.ports)]))
-
-    def names_to_prefixes(value: Any, addresses: Callable[[Node], list[int]]) -> Any:
-        if not isinstance(value, list):
-            return value
-        texts = []
-        for item in value:
-            node = plan.nodes.get(item) if isinstance(item, str) else None
-            texts += [f"{format_address(a)}/32" for a in addresses(node)] if node else [item]
-        return texts
-
-    def resolve(key: str, value: Any, port: Port | None = None) -> Any:
-        if isinstance(value, dict):
-            return {name: resolve(name, item, port) for name, item in value.items()}
-        if key in ("address", "source"):
-            return address(value)
-        if key == "neighbors" and port:
-            peers = port.peers
-            return names_to_prefixes(
-                value, lambda node: [p.address for p in peers if p.node is node]
-            )
-        if key in ("senders", "sources", "candidate_rps"):
-            return names_to_prefixes(value, all_addresses)
-        return [resolve(key, item, port) for item in value] if isinstance(value, list) else value
-
-    resolved = {key: resolve(key, value) for key, value in data.items() if key != "interfaces"}
+    resolved = {key: names.resolve(key, item) for key, item in data.items() if key != "interfaces"}
     interfaces = resolved["interfaces"] = {}
     for name, value in _mapping(reader, data.get("interfaces"), (*path, "interfaces")).items():
         where = (*path, "interfaces", name)
         for port in ports_towards(router, name) or [reader.port(router, name, where)]:
-            interface = resolve("", _mapping(reader, value, where), port)
+            interface = names.resolve("", _mapping(reader, value, where), port)
             # Validate here, where an error can still use the interface name from the lab file.
             loaded = reader.config({"extensions": data.get("extensions", extensions)}, path)
             reader.convert(_merged({}, interface), interface_type(loaded.extensions), where)

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 
 from msgspec import Meta, Struct, field
 
+from netns.topology import dual_stack
 from netns.topology.plan import Link, Plan, Port
 from netns.topology.qos import qos_routers_of
 from netns.topology.reader import Reader, Time
@@ -15,10 +16,11 @@ from netns.topology.shaping import Shaping
 from pimd.config.errors import KeyPath
 from pimd.config.model import Bandwidth, Delay, Fraction, Group
 from pimd.extensions.qos.settings import why_unreservable
-from pimd.wire.address import is_routable_group
+from pimd.wire.address import IPV4, IPV6, Address, family_of, format_address, is_routable_group
 
 DEFAULT_PORT = 5004  # the default UDP port of RTP (RFC 3551 8)
 MIN_SIZE = 60  # bytes: the IP, UDP and RTP headers, and the lab's own header after them
+MIN_IPV6_SIZE = MIN_SIZE + IPV6.header_size - IPV4.header_size
 MAX_SIZE = 65535
 DEFAULT_PPS = 100.0  # packets a second
 MAX_PPS = 1e6
@@ -74,7 +76,7 @@ class Send(_Timed, frozen=True, kw_only=True):
     count: Annotated[int, Meta(ge=1, le=MAX_COUNT)] | None = None
     rtp: bool = True  # False: plain UDP
     ttl: Annotated[int, Meta(ge=1, le=255)] = 255
-    df: bool = False  # Don't Fragment
+    df: bool = False  # Don't Fragment; in IPv6, the sender does not fragment
 
     @property
     def packet_rate(self) -> float:
@@ -174,11 +176,8 @@ def read(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> Step:
     action = _action(reader, data, path)
     step: Step | _WrittenLink = reader.convert(data, _ACTIONS[action], path)
     action_path = (*path, action)
-    group = getattr(step, "group", None)
-    if group and not is_routable_group(group):
-        reader.fail(
-            (*path, "group"), "routers never forward 224.0.0.0/24; use a group such as 239.1.1.1"
-        )
+    if group := getattr(step, "group", None):
+        _check_group(reader, plan, group, (*path, "group"))
     match step:
         case _WrittenLink():
             return _link_step(reader, plan, step, path)
@@ -245,6 +244,17 @@ def _action(reader: Reader, data: Any, path: KeyPath) -> str:
     return str(actions[0])
 
 
+def _check_group(reader: Reader, plan: Plan, group: Address, path: KeyPath) -> None:
+    family = family_of(group)
+    if not is_routable_group(group):
+        example = "239.1.1.1" if family is IPV4 else "ff0e::1"
+        cause = f"routers never forward {family.unrouted_groups}; use a group such as {example}"
+        reader.fail(path, cause)
+    dual_stack.check_address(reader, plan, group, path)
+    if family is IPV6 and not any(router.config.ipv6 for router in plan.routers):
+        reader.fail(path, f"{format_address(group)} is IPv6, but every router has ipv6: false")
+
+
 def _check_reservation(reader: Reader, plan: Plan, step: Join, path: KeyPath) -> None:
     routers = qos_routers_of(plan.nodes[step.host])
     if not routers:
@@ -260,6 +270,8 @@ def _check_send(reader: Reader, plan: Plan, step: Send, path: KeyPath) -> None:
         reader.fail(path, "give either a group, or `to` and a host for unicast")
     if step.to is not None:
         reader.host(plan, step.to, (*path, "to"))
+    if step.group and family_of(step.group) is IPV6 and step.size < MIN_IPV6_SIZE:
+        reader.fail((*path, "size"), f"an IPv6 test packet has at least {MIN_IPV6_SIZE} bytes")
     if step.pps and step.rate:
         reader.fail((*path, "rate"), "pps and rate both set the speed; keep one of the two")
     if step.count and step.duration is not None:
@@ -275,6 +287,9 @@ def _link_step(reader: Reader, plan: Plan, step: _WrittenLink, path: KeyPath) ->
     link, changes = ports[0].link, step.read(reader, len(ports), path)
     if step.state is None and not any(changes):
         reader.fail(path, "nothing changes; give a state, or an impairment such as delay")
+    for change in changes:
+        if "mtu" in change:
+            dual_stack.check_mtu(reader, plan, change["mtu"], (*path, "mtu"))
     positions = map(link.ports.index, ports)
     return ChangeLink(
         at=step.at,

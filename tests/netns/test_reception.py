@@ -1,5 +1,5 @@
 from netns.results.reception import Reception
-from netns.run.traffic import HEADERS, Stream, arrival
+from netns.run.traffic import Stream, arrival, headers_size
 from netns.topology.file import load
 from netns.topology.steps import MIN_SIZE
 
@@ -25,4 +25,4 @@ def test_a_receiver_detects_loss_and_duplicates_from_sequence_numbers():
 
 def test_the_smallest_packet_that_a_step_allows_holds_all_its_headers():
     stream = Stream(id=1, host="src", destination=1, size=MIN_SIZE)
-    assert HEADERS + len(stream.payload(0, 0.0)) == MIN_SIZE
+    assert headers_size(stream.destination) + len(stream.payload(0, 0.0)) == MIN_SIZE

@@ -60,7 +60,7 @@ class Page:
                     "name": node.name,
                     "kind": node.kind,
                     "domain": node.domain,
-                    "address": format_address(node.address),
+                    "address": ", ".join(format_address(node.address_in(f)) for f in plan.families),
                 }
                 for node in node_indexes
             ],

@@ -4,20 +4,21 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from netns.run import pcapng
 from netns.run.traffic import Stream
 from netns.topology.plan import Node, Plan, Port
 from pimd.cli.decode import rows_of, text
 from pimd.cli.decode.capture import Frame
 from pimd.cli.decode.rows import Row
 from pimd.extensions import catalog
-from pimd.wire import igmp, ip, pim
+from pimd.wire import ip, membership, pim
 from pimd.wire.address import Address, is_routable_group, parse_address
+from pimd.wire.errors import DecodeError
 
 MAX_MESSAGES = 3000  # the most messages of one type that the page keeps
 SHORTEST_GAP = 0.05  # a period of data ends after at least this many seconds without a packet
 
-_IPV4 = b"\x08\x00"  # the EtherType
-_ETHERNET_HEADER = 14  # bytes
+_NO_GROUP = (None, "", "0.0.0.0", "::")  # a General Query has an address of zeros
 # The fields of a decoded row that describe the captured frame, and not the message's content.
 _CAPTURE_FIELDS = ("frame", "type", "time", "interface")
 
@@ -35,10 +36,10 @@ class Traffic:
         self._ports = {port.mac: port for link in plan.links for port in link.ports}
         self._node_numbers = {node: number for number, node in enumerate(plan.nodes.values())}
         # The seconds between a flow's packets. Of several streams, the slowest one counts.
-        self._packet_intervals = {
-            (plan.nodes[stream.host].address, stream.destination): 1 / stream.pps
-            for stream in sorted(streams, key=lambda stream: -stream.pps)
-        }
+        self._packet_intervals: dict[tuple[Address, Address], float] = {}
+        for stream in sorted(streams, key=lambda stream: -stream.pps):
+            source = plan.nodes[stream.host].address_for(stream.destination)
+            self._packet_intervals[source, stream.destination] = 1 / stream.pps
         # The [start, end] times in which data was sent, by port, source and group.
         self.data_periods: dict[tuple[Port, Address, Address], list[list[float]]] = {}
         self.messages: list[dict[str, Any]] = []
@@ -60,13 +61,16 @@ class Traffic:
     def _control_frames(self, frames: Iterable[Frame]) -> Iterator[Frame]:
         """Record the data frames, and yield each control frame on its first hop only."""
         for frame in frames:
-            # In an Ethernet header, bytes 6 to 11 are the source and 12 to 13 the EtherType.
-            port, packet = self._ports.get(frame.data[6:12]), frame.data[_ETHERNET_HEADER:]
-            if not (port and frame.data[12:14] == _IPV4 and len(packet) >= ip.HEADER_SIZE):
+            mac, packet = pcapng.ip_packet(frame.data) or (b"", b"")
+            if not (port := self._ports.get(mac)):
                 continue
-            source, group = ip.addresses(packet)
-            # Byte 9 of an IP header is the protocol.
-            if is_routable_group(group) and packet[9] not in (igmp.PROTOCOL, pim.PROTOCOL):
+            try:
+                header = ip.header(packet)
+            except DecodeError:
+                continue
+            source, group = header.source, header.destination
+            control_protocols = membership.protocol(ip.family(packet)), pim.PROTOCOL
+            if is_routable_group(group) and header.protocol not in control_protocols:
                 self._record_data(port, source, group, (frame.time or 0) - self._origin)
             elif self._plan.node_at(source) is port.node:
                 yield frame
@@ -100,7 +104,7 @@ class Traffic:
                 "type": row["type"],
                 "from": self._node_numbers[sender],
                 "to": [self._node_numbers[node] for node in addressees],
-                "groups": [group for group in groups if group and group != "0.0.0.0"],
+                "groups": [group for group in groups if group not in _NO_GROUP],
                 "summary": text.summary(row, self._catalog),
                 "fields": {"frame": row["frame"], "link": row["interface"]}
                 | {key: value for key, value in row.items() if key not in _CAPTURE_FIELDS},
