@@ -20,13 +20,20 @@ from typing import Any, NamedTuple
 
 from pimd.config import discovery
 from pimd.config.errors import InputError, quoted
-from pimd.wire import igmp, pim
+from pimd.wire import igmp, mld, pim
 from pimd.wire.address import Address
 from pimd.wire.pim import CAPABILITIES, ExtensionMessage, HelloOption
 from pimd.wire.pim.fields import Field
 from pimd.wire.summary import Row
 
-_STANDARD_NAMES = (*pim.NAMES, *igmp.NAMES, pim.Unknown.name, "malformed", "unsupported")
+_STANDARD_NAMES = (
+    *pim.NAMES,
+    *igmp.NAMES,
+    *mld.NAMES,
+    pim.Unknown.name,
+    "malformed",
+    "unsupported",
+)
 
 
 class IpDecoder(NamedTuple):

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 Row: TypeAlias = dict[str, Any]  # a decoded message, ready for JSON
+ANY_TEXTS = "0.0.0.0", "::"  # "any source" or "any group" in a row, in IPv4 and in IPv6
 
 
 def named(row: Row, *keys: str) -> Iterator[str]:
@@ -31,4 +32,4 @@ def named(row: Row, *keys: str) -> Iterator[str]:
 
 def flow(row: Row) -> str:
     """The row's source and group, as (S, G) or (*, G)."""
-    return f"({'*' if row['source'] == '0.0.0.0' else row['source']}, {row['group']})"
+    return f"({'*' if row['source'] in ANY_TEXTS else row['source']}, {row['group']})"

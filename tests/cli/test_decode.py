@@ -175,7 +175,6 @@ def test_what_pimd_does_not_speak_is_named(run):
         ip.encode(samples.packet(SENDER, ALL_PIM_ROUTERS, pim.Unknown(9, 0, bytes(32)))),
         ip.encode(samples.packet(SENDER, ALL_PIM_ROUTERS, pim.Unknown(14, 0x30, b""))),
         ip.encode(ip.Packet(SENDER, G, igmp.PROTOCOL, payload=b"\x14\4" + bytes(6))),
-        b"\x60\0\0\0\0\4\x67\1" + bytes(32) + b"\x20\0\0\0",
     ]
     _, rows, _ = run(pcap(frames), "--json")
     assert {row["type"] for row in rows} == {"unsupported"}
@@ -183,7 +182,6 @@ def test_what_pimd_does_not_speak_is_named(run):
         "PIM State Refresh",
         "PIM type 14.3",
         "PIMv1",
-        "PIM over IPv6",
     ]
 
 

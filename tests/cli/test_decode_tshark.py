@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 import pytest
 
 from pimd.cli.decode import capture, datagrams, rows
-from pimd.wire import ip
+from pimd.wire import ip, mld
 from tests.wire import samples
 from tests.wire.captures import SHARED, dissect, needs_tshark, pcap
 
@@ -20,6 +20,7 @@ PIM_TYPES = {
     "assert": 5,
     "candidate-rp": 8,
 }
+MLD_TYPES = {"130", "131", "132", "143"}
 RECORD_TYPES = ["is-in", "is-ex", "to-in", "to-ex", "allow", "block"]
 
 
@@ -107,8 +108,32 @@ def igmp_fields(row):
             yield "qqic", row["interval"]
 
 
+def mld_fields(row):
+    report = {1: 131, 2: 143}[row["version"]]
+    yield "type", {"mld-query": 130, "mld-done": 132, "mld-report": report}[row["type"]]
+    yield "checksum.status", 1
+    for part in row.get("records", [row]):
+        prefix = "mld" if part is row else "mldr.mar"
+        yield f"{prefix}.multicast_address", part["group"]
+        if row["version"] == 2:
+            yield f"{prefix}.nb_sources", len(part["sources"])
+            yield from ((f"{prefix}.source_address", source) for source in part["sources"])
+        if part is not row:
+            yield "mldr.mar.record_type", RECORD_TYPES.index(part["type"]) + 1
+    if row["type"] == "mld-query":
+        name = "delay" if row["version"] == 1 else "code"
+        yield f"mld.maximum_response_{name}", round(row["max_response"] * 1000)
+    if row["type"] == "mld-query" and row["version"] == 2:
+        yield from [("mld.flag.s", row["suppress"]), ("mld.flag.qrv", row["robustness"])]
+        yield "mld.qqi", row["interval"]
+
+
+def is_control(fields):
+    return "pim" in fields or "igmp" in fields or MLD_TYPES & set(fields.get("icmpv6.type", ()))
+
+
 def plain(value):
-    if isinstance(value, str) and "." not in value:
+    if isinstance(value, str) and "." not in value and ":" not in value:
         return {"True": 1, "False": 0}.get(value) or int(value.replace("False", "0"), 0)
     return value
 
@@ -116,28 +141,34 @@ def plain(value):
 def compare(path):
     """Checks every frame, and counts them by type."""
     ours, theirs = decoded(path), dissect(path)
-    wanted = [n for n, fields in enumerate(theirs, 1) if "pim" in fields or "igmp" in fields]
+    wanted = [n for n, fields in enumerate(theirs, 1) if is_control(fields)]
     assert list(ours) == wanted
     for number, row in ours.items():
         shown = theirs[number - 1]
-        assert (row["from"], row["to"]) == (shown["ip.src"][0], shown["ip.dst"][0])
+        ipv6 = ":" in row["to"]
+        sources, destinations = (shown[f"{'ipv6' if ipv6 else 'ip'}.{e}"] for e in ("src", "dst"))
+        assert (row["from"], row["to"]) == (sources[0], destinations[0])
         assert row["time"] == pytest.approx(float(shown["frame.time_epoch"][0]), abs=1e-6)
         assert "_ws.malformed" not in shown
-        assert set(shown["ip.checksum.status"]) == {"1"}
+        assert ipv6 or set(shown["ip.checksum.status"]) == {"1"}
         if row["type"] == "unsupported":
             assert (row["detail"], shown["pim.version"]) == ("PIMv1", ["1"])
             continue
         if row["type"] == "register":
-            inner = shown["ip.src"][1], shown["ip.dst"][1], int(shown["ip.len"][1])
-            assert (row["source"], row["group"], row["size"]) == inner
-        protocol, fields = (
-            ("pim", pim_fields) if row["type"] in PIM_TYPES else ("igmp", igmp_fields)
-        )
+            size = 40 + int(shown["ipv6.plen"][1]) if ipv6 else int(shown["ip.len"][1])
+            assert (row["source"], row["group"], row["size"]) == (sources[1], destinations[1], size)
+            if ipv6 and row["null"]:  # it also shows the dummy PIM header
+                for name in "pim.version", "pim.type", "pim.cksum.status":
+                    del shown[name][1:]
+        membership = ("icmpv6", mld_fields) if ipv6 else ("igmp", igmp_fields)
+        protocol, fields = ("pim", pim_fields) if row["type"] in PIM_TYPES else membership
         expected = defaultdict(list)
         for name, value in fields(row):
+            if protocol == "pim" and ":" in str(value):
+                name = name.removesuffix("_ip") + "_ip6"
             expected[f"{protocol}.{name}"] += [] if value is None else [plain(value)]
-        if "pim.group" in expected:
-            shown["pim.group"] = shown["pim.group"][::2]  # it shows each one twice
+        for name in "pim.group", "pim.group_ip6":
+            shown[name] = shown[name][::2]  # it shows each one twice
         assert {name: list(map(plain, shown[name])) for name in expected} == expected, number
     return Counter(row["type"] for row in ours.values())
 
@@ -148,9 +179,13 @@ def test_other_routers_packets_decode_to_the_fields_that_tshark_shows():
     assert set(seen) >= {*PIM_TYPES, "igmp-query", "igmp-report", "igmp-leave", "unsupported"} - {
         "assert"
     }
+    assert set(seen) >= {"mld-query", "mld-report"}
 
 
 def test_tshark_reads_what_we_write_as_we_mean_it(tmp_path):
     path = tmp_path / "ours.pcap"
-    path.write_bytes(pcap(map(ip.encode, samples.packets())))
-    assert compare(path) == Counter(message.name for _, message in samples.messages())
+    path.write_bytes(pcap(map(ip.encode, samples.packets() + samples.packets(**samples.IPV6_ENDS))))
+    names = [message.name for _, message in samples.messages()]
+    for _, message in samples.messages(**samples.IPV6_ENDS):
+        names.append(message.name if message.name in PIM_TYPES else mld.name_of(message))
+    assert compare(path) == Counter(names)

@@ -1,6 +1,6 @@
 """A seeded, finite stream of damaged control packets.
 
-Only the PIM or IGMP payload is damaged: the IP addresses stay those given, so the packets go
+Only the PIM, IGMP or MLD payload is damaged: the IP addresses stay those given, so the packets go
 nowhere but to the router under test. Most get a right checksum again, or they would all stop at
 the first check.
 """
@@ -10,6 +10,7 @@ from random import Random
 from msgspec.structs import replace
 
 from pimd.wire import checksum, pim
+from pimd.wire.address import ANY, IPV6, family_of
 from tests.wire import samples
 
 EDGES = (0, 1, 2, 4, 31, 32, 33, 0x7F, 0x80, 0xE0, 0xFE, 0xFF)
@@ -26,22 +27,26 @@ def mutants(count, seed=0, *, sender=samples.SENDER, router=samples.ROUTER, rp=s
         original = rng.choice(originals)
         payload = bytearray(original.payload)
         for _ in range(rng.choice((1, 1, 1, 2, 3, 8))):
-            _damage(rng, payload, rng.choice(originals).payload)
+            damage(rng, payload, rng.choice(originals).payload)
         payload = bytes(payload[:MAX_PAYLOAD])
         if rng.random() < 0.9:
-            payload = resummed(original.protocol, payload)
+            payload = resummed(original.protocol, payload, sender, original.destination)
         yield replace(original, payload=payload)
 
 
-def resummed(protocol, payload):
-    """The payload with its checksum made right."""
+def resummed(protocol, payload, source=ANY, destination=ANY):
+    """The payload with its checksum made right. IPv6 needs the packet's addresses for that."""
     if len(payload) < 4:
         return payload
     covered = 8 if protocol == pim.PROTOCOL and payload[0] == 0x21 else len(payload)
-    return checksum.fill(payload[:2] + bytes(2) + payload[4:covered], 2) + payload[covered:]
+    data, pseudo = payload[:2] + bytes(2) + payload[4:covered], 0
+    if family_of(destination) is IPV6:
+        pseudo = checksum.pseudo_header(source, destination, protocol, len(data))
+    return checksum.fill(data, 2, pseudo) + payload[covered:]
 
 
-def _damage(rng, data, other):
+def damage(rng, data, other):
+    """Change the bytearray in one random way. `other` has bytes that may be spliced in."""
     at = rng.randrange(len(data)) if data else 0
     match rng.randrange(8) if data else 4:
         case 0:

@@ -1,9 +1,9 @@
 """`pimd decode`: prints the control messages in a capture, as the daemon would read them.
 
-The work has five steps, each in its own module:
+The work has five steps:
 
 - `capture` reads the frames from the file.
-- `datagrams` finds the IP packets in the frames.
+- `datagrams` finds the IP packets in the frames, and `reassembly` joins their fragments.
 - `sessions` reassembles TCP streams.
 - `rows` converts each message to a row, which is a dictionary that can be written as JSON.
 - `text` formats a row as one line of text.

@@ -1,4 +1,4 @@
-"""Finds the packets of PIM, IGMP and the extensions in a capture, and reassembles IP fragments.
+"""Finds the packets of PIM, IGMP, MLD and the extensions in a capture, and reassembles fragments.
 
 A fragmented packet is reported at the frame that completes it, as in Wireshark. A packet that lacks
 a fragment is reported as an error at the end of the capture. If more than `MAX_INCOMPLETE` packets
@@ -7,14 +7,15 @@ are waiting for fragments, the oldest one is reported at once.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from ipaddress import IPv6Address
 from typing import NamedTuple
 
 from pimd.cli.decode.capture import CaptureError, Frame
+from pimd.cli.decode.reassembly import Reassembly
 from pimd.extensions.catalog import Catalog, load
-from pimd.wire import checksum, igmp, ip, pim, tcp
-from pimd.wire.address import format_address
+from pimd.wire import checksum, ip, membership, mld, pim, tcp
+from pimd.wire.address import IPV4, Address, Family, family_of
 from pimd.wire.errors import DecodeError
+from pimd.wire.ip import v6
 
 SUPPORTED_LINK_TYPES = "pimd reads Ethernet, Linux cooked, loopback and raw IP"
 MAX_INCOMPLETE = 256
@@ -34,47 +35,36 @@ _LINK_OFFSETS = {
 _VLAN_TAGS = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")  # 802.1Q, 802.1ad and the older QinQ
 _IP_ETHERTYPES = (b"\x08\x00", b"\x86\xdd")  # IPv4 and IPv6
 _PROTOCOL_OFFSET = 9  # in the IPv4 header
-_IPV6_HEADER_SIZE = 40
 
 
 class Datagram(NamedTuple):
     """The payload of one IP packet after reassembly, or the error that prevents reading it."""
 
     frame: Frame
-    source: str
-    destination: str
+    source: Address
+    destination: Address
     protocol: int
     payload: bytes | DecodeError
-    ip_version: int = 4
+
+    @property
+    def family(self) -> Family:
+        return family_of(self.destination)
 
 
-class _Reassembly:
-    """The fragments of one IP packet that have been captured so far."""
+class _Incomplete:
+    """A packet that waits for further fragments."""
 
-    def __init__(self, first: Datagram) -> None:
-        self.first = first
-        self._fragments: dict[int, bytes] = {}
-        self._bytes_received = 0
-        self._size: int | None = None
+    def __init__(self) -> None:
+        self.reassembly = Reassembly()
+        # The earliest fragment that shows a protocol with a decoder. In IPv6, it may take the
+        # fragment at offset 0 to show that.
+        self.known: Datagram | None = None
 
-    def add(self, head: ip.Header, fragment: bytes) -> bytes | None:
-        """Add a fragment. Return the whole payload if it is complete, or else None."""
-        self._bytes_received += len(fragment) - len(self._fragments.get(head.offset, b""))
-        self._fragments[head.offset] = fragment
-        if not head.more_fragments:
-            self._size = head.offset + len(fragment)
-        if self._size is None or self._bytes_received < self._size:
-            return None
-        whole = bytearray()
-        for offset, data in sorted(self._fragments.items()):
-            if offset > len(whole):
-                return None
-            whole[offset : offset + len(data)] = data
-        return bytes(whole[: self._size])
-
-    def as_error(self) -> Datagram:
+    def errors(self) -> Iterator[Datagram]:
+        """Yield the error for this packet, unless it is of no interest."""
         error = DecodeError("fragment", "a fragment of an IP packet whose rest is not captured")
-        return self.first._replace(payload=error)
+        if self.known:
+            yield self.known._replace(payload=error)
 
 
 def find(
@@ -84,7 +74,7 @@ def find(
 
     Count the frames that are left out in `unknown_link_types`.
     """
-    waiting: dict[object, _Reassembly] = {}
+    waiting: dict[object, _Incomplete] = {}
     failure = None
     try:
         for frame in frames:
@@ -94,56 +84,71 @@ def find(
                 unknown_link_types[frame.tap.link_type] += 1
     except CaptureError as error:
         failure = error
-    yield from (reassembly.as_error() for reassembly in waiting.values())
+    for incomplete in waiting.values():
+        yield from incomplete.errors()
     if failure:
         raise failure
 
 
 def _in_frame(
-    frame: Frame, waiting: dict[object, _Reassembly], catalog: Catalog
+    frame: Frame, waiting: dict[object, _Incomplete], catalog: Catalog
 ) -> Iterator[Datagram]:
     """Yield the packet that a frame contains or completes. `waiting` has the incomplete packets."""
     link_header, packet = _split(frame)
-    # PIM over IPv6 is reported too, so that it can be shown as unsupported. Byte 6 is Next Header.
-    if len(packet) >= _IPV6_HEADER_SIZE and packet[0] >> 4 == 6 and packet[6] == pim.PROTOCOL:
-        source, destination = str(IPv6Address(packet[8:24])), str(IPv6Address(packet[24:40]))
-        yield Datagram(frame, source, destination, pim.PROTOCOL, packet[40:], ip_version=6)
-    if len(packet) < ip.HEADER_SIZE or packet[0] >> 4 != 4:
-        return
-    if not _has_decoder(packet, catalog):
-        return
-    source, destination = map(format_address, ip.addresses(packet))
-    datagram = Datagram(frame, source, destination, packet[_PROTOCOL_OFFSET], b"")
+    datagram = _identify(frame, packet, catalog)
     try:
+        if not (datagram or (ip.is_ipv6(packet) and ip.header(packet).is_fragment)):
+            return
         head = _header(packet)
     except DecodeError as error:
-        yield datagram._replace(payload=error)
+        if datagram:
+            yield datagram._replace(payload=error)
         return
     payload: bytes | None = packet[head.size : head.length]
     if head.is_fragment:
         # One packet may be captured on several hops. The link-layer header in the key separates
-        # those copies.
-        key = frame.tap, link_header, source, destination, head.protocol, head.identification
-        reassembly = waiting.setdefault(key, _Reassembly(datagram))
-        payload = reassembly.add(head, packet[head.size : head.length])
+        # those copies. In IPv6, the fragments of one packet may show different protocols.
+        protocol = None if ip.is_ipv6(packet) else head.protocol
+        key = frame.tap, link_header, head.source, head.destination, protocol, head.identification
+        incomplete = waiting.setdefault(key, _Incomplete())
+        incomplete.known = incomplete.known or datagram
+        payload = incomplete.reassembly.add(packet, head)
         if payload is not None:
             del waiting[key]
+            datagram = _identify(frame, incomplete.reassembly.first_fragment, catalog)
         elif len(waiting) > MAX_INCOMPLETE:
-            yield waiting.pop(next(iter(waiting))).as_error()
-    if payload is not None:
+            yield from waiting.pop(next(iter(waiting))).errors()
+    if datagram and payload is not None:
         yield datagram._replace(payload=payload)
 
 
-def _has_decoder(packet: bytes, catalog: Catalog) -> bool:
-    """Whether there is a decoder for an IPv4 packet."""
-    protocol = packet[_PROTOCOL_OFFSET]
+def _identify(frame: Frame, packet: bytes, catalog: Catalog) -> Datagram | None:
+    """Return a packet's addresses and protocol if there is a decoder for it, or else None."""
+    if ip.is_ipv6(packet):
+        try:
+            head = ip.header(packet)
+        except DecodeError:
+            return None  # the protocol is unknown, because the extension headers cannot be read
+        datagram = Datagram(frame, head.source, v6.final_destination(packet), head.protocol, b"")
+        start = b"" if head.offset else packet[head.size : head.length]
+    elif len(packet) >= ip.HEADER_SIZE and packet[0] >> 4 == 4:
+        datagram = Datagram(frame, *ip.addresses(packet), packet[_PROTOCOL_OFFSET], b"")
+        start = packet[(packet[0] & 15) * 4 :]
+    else:
+        return None
+    return datagram if _has_decoder(datagram, start, catalog) else None
+
+
+def _has_decoder(datagram: Datagram, start: bytes, catalog: Catalog) -> bool:
+    """Whether there is a decoder for a packet. `start` is the start of its payload."""
+    protocol = datagram.protocol
     if protocol == tcp.PROTOCOL:
-        header_size = (packet[0] & 15) * 4
-        ports = (int.from_bytes(packet[at : at + 2]) for at in (header_size, header_size + 2))
-        return any(port in catalog.tcp_decoders for port in ports)
+        return any(int.from_bytes(start[at : at + 2]) in catalog.tcp_decoders for at in (0, 2))
+    if protocol == membership.protocol(datagram.family):
+        return datagram.family is IPV4 or mld.is_mld(start)
     if decoder := catalog.ip_decoders.get(protocol):
-        return decoder.accepts(ip.addresses(packet)[1])
-    return protocol in (pim.PROTOCOL, igmp.PROTOCOL)
+        return decoder.accepts(datagram.destination)
+    return protocol == pim.PROTOCOL
 
 
 def _split(frame: Frame) -> tuple[bytes, bytes]:
@@ -159,16 +164,16 @@ def _split(frame: Frame) -> tuple[bytes, bytes]:
 
 
 def _header(packet: bytes) -> ip.Header:
-    """Decode and check an IPv4 header.
+    """Decode and check an IP header.
 
-    A checksum of zero is accepted. With checksum offload, a sender captures its packet before the
-    network device fills in the checksum.
+    An IPv4 checksum of zero is accepted. With checksum offload, a sender captures its packet before
+    the network device fills in the checksum.
     """
     head = ip.header(packet)
     if len(packet) < head.length:
         detail = f"only {len(packet)} of {head.length} bytes were captured"
         raise DecodeError("truncated", detail)
-    has_checksum = any(packet[10:12])
+    has_checksum = not ip.is_ipv6(packet) and any(packet[10:12])
     if has_checksum and not checksum.valid(packet[: head.size]):
         raise DecodeError("bad-checksum", "wrong IP header checksum")
     return head

@@ -1,11 +1,13 @@
 """Converts a captured packet to a row: a dictionary of its fields that can be written as JSON."""
 
+from typing import Any
+
 from msgspec.structs import asdict
 
 from pimd.cli.decode.datagrams import Datagram
 from pimd.extensions.catalog import Catalog, load
-from pimd.wire import igmp, ip, pim
-from pimd.wire.address import format_address
+from pimd.wire import igmp, ip, membership, mld, pim
+from pimd.wire.address import ANY, IPV6, format_address
 from pimd.wire.errors import DecodeError
 from pimd.wire.summary import Row as Row
 
@@ -30,6 +32,7 @@ _OTHER_IGMP = {
     0x31: "Multicast Router Solicitation",
     0x32: "Multicast Router Termination",
 }
+_PROTOCOLS = {pim.PROTOCOL: "pim", igmp.PROTOCOL: "igmp", mld.PROTOCOL: "mld"}
 _RECORD_TYPES = {kind.value: kind.name.lower().replace("_", "-") for kind in igmp.RecordType}
 
 
@@ -43,10 +46,10 @@ def describe(datagram: Datagram, catalog: Catalog | None = None) -> Row:
         kind, fields = _content(datagram, catalog)
     except DecodeError as error:
         names = {number: decoder.name for number, decoder in catalog.ip_decoders.items()}
-        protocol = (names | {pim.PROTOCOL: "pim", igmp.PROTOCOL: "igmp"})[datagram.protocol]
+        protocol = (names | _PROTOCOLS)[datagram.protocol]
         kind = "malformed"
         fields = {"protocol": protocol, "reason": error.reason, "detail": str(error)}
-    return row(datagram, kind, fields)
+    return row(datagram, kind, _with_ipv6_any(fields) if datagram.family is IPV6 else fields)
 
 
 def row(datagram: Datagram, kind: str, fields: Row) -> Row:
@@ -57,8 +60,8 @@ def row(datagram: Datagram, kind: str, fields: Row) -> Row:
         "type": kind,
         "time": frame.time,
         "interface": frame.tap.name,
-        "from": datagram.source,
-        "to": datagram.destination,
+        "from": datagram.family.format(datagram.source),
+        "to": format_address(datagram.destination),
     } | fields
 
 
@@ -67,13 +70,11 @@ def _content(datagram: Datagram, catalog: Catalog) -> tuple[str, Row]:
     payload = datagram.payload
     if isinstance(payload, DecodeError):
         raise payload
-    if datagram.ip_version == 6:
-        return _unsupported("pim", "PIM over IPv6")
-    if datagram.protocol == igmp.PROTOCOL:
-        return _read_igmp(payload)
+    if datagram.protocol == membership.protocol(datagram.family):
+        return _read_mld(payload, datagram) if datagram.family is IPV6 else _read_igmp(payload)
     if decoder := catalog.ip_decoders.get(datagram.protocol):
         return decoder.name, decoder.read(payload)
-    message = pim.decode(payload)
+    message = pim.decode(payload, datagram.source, datagram.destination)
     if not isinstance(message, pim.Unknown):
         return message.name, _pim_fields(message)
     if extension_message := catalog.decode(message):
@@ -93,6 +94,24 @@ def _read_igmp(payload: bytes) -> tuple[str, Row]:
             raise
         return _unsupported("igmp", str(error))
     return message.name, _igmp_fields(message)
+
+
+def _read_mld(payload: bytes, datagram: Datagram) -> tuple[str, Row]:
+    message = mld.decode(payload, datagram.source, datagram.destination)
+    fields = _igmp_fields(message)
+    return mld.name_of(message), fields | {"version": mld.version_of(fields["version"])}
+
+
+def _with_ipv6_any(value: Any) -> Any:
+    """Return an IPv6 message's fields with `::` for each wildcard address.
+
+    Both families share the address ANY, so every field type has formatted it as 0.0.0.0.
+    """
+    if isinstance(value, dict):
+        return {key: _with_ipv6_any(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_with_ipv6_any(item) for item in value]
+    return IPV6.format(ANY) if value == format_address(ANY) else value
 
 
 def _unsupported(protocol: str, what: str) -> tuple[str, Row]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from pimd.extensions.catalog import Catalog, load
 from pimd.wire.pim import CAPABILITIES
-from pimd.wire.summary import Row, flow, named
+from pimd.wire.summary import ANY_TEXTS, Row, flow, named
 
 # The names of standard Hello options that pimd does not implement, by type.
 _OPTIONS = {21: "State Refresh", 22: "Bidir", 26: "Join Attribute", 31: "Interface ID"}
@@ -53,7 +53,8 @@ def _parts(row: Row, catalog: Catalog) -> Iterator[str]:
                     f"prune {_join_prune_entry(entry['group'], s)}" for s in entry["prunes"]
                 )
             if row["skipped"]:
-                yield f"{row['skipped']} entries that are not IPv4 sparse mode"
+                family = "IPv6" if ":" in row["upstream"] else "IPv4"
+                yield f"{row['skipped']} entries that are not {family} sparse mode"
         case "bootstrap":
             yield from named(row, "bsr", "priority", "hash_mask_length", "tag", "no_forward")
             for groups in row["groups"]:
@@ -63,16 +64,16 @@ def _parts(row: Row, catalog: Catalog) -> Iterator[str]:
         case "candidate-rp":
             yield from named(row, "address", "priority", "holdtime")
             yield from map(_range, row["groups"])
-        case "igmp-query":
-            yield f"v{row['version']} " + ("general" if row["group"] == "0.0.0.0" else row["group"])
+        case "igmp-query" | "mld-query":
+            yield f"v{row['version']} " + ("general" if row["group"] in ANY_TEXTS else row["group"])
             yield from (f"source {source}" for source in row.get("sources", ()))
             yield from named(row, "max_response", "suppress", "robustness", "interval")
-        case "igmp-report" if row["version"] == 3:
+        case "igmp-report" | "mld-report" if "records" in row:
             records = (  # such as "239.1.1.1 allow {10.0.0.1 10.0.0.2}"
                 f"{r['group']} {r['type']} {{{' '.join(r['sources'])}}}" for r in row["records"]
             )
-            yield f"v3 {', '.join(records)}"
-        case "igmp-report" | "igmp-leave":
+            yield f"v{row['version']} {', '.join(records)}"
+        case "igmp-report" | "igmp-leave" | "mld-report" | "mld-done":
             yield f"v{row['version']} {row['group']}"
         case "malformed" | "unsupported":
             yield f"({row['detail']})"

@@ -21,6 +21,7 @@ _EXTENSION_HEADERS = _HOP_BY_HOP, _ROUTING, _FRAGMENT, _DESTINATION_OPTIONS
 _UNIT = 8  # extension headers and fragments have a multiple of this many bytes
 _PAD1 = 0  # the type of the only option that has no length byte
 _ROUTER_ALERT_OPTION = ROUTER_ALERT[:4]  # type, length, and the value that means MLD
+_SEGMENT_ROUTING = 4  # a type of Routing header
 _FLOW_LABEL = 0xFFFFF
 
 
@@ -125,6 +126,24 @@ def fragment_at_source(packet: bytes, mtu: int, identification: int) -> list[byt
         repeated[4:6] = (repeated_end - HEADER_SIZE + len(piece)).to_bytes(2)  # Payload Length
         pieces.append(bytes(repeated) + piece)
     return pieces
+
+
+def fragment_start(packet: bytes) -> int:
+    """Return where a fragment's data begins, which is after its Fragment header."""
+    return next(end for kind, _, end in _extension_headers(packet) if kind == _FRAGMENT)
+
+
+def final_destination(packet: bytes) -> Address:
+    """Return the destination that checksums cover (RFC 8200 8.1).
+
+    While a Routing header has segments left, that address is in the Routing header.
+    """
+    for kind, start, end in _extension_headers(packet):
+        if kind == _ROUTING and end - start >= _UNIT + IPV6.size and packet[start + 3]:
+            # A Segment Routing Header lists the last address first (RFC 8754 2).
+            at = start + _UNIT if packet[start + 2] == _SEGMENT_ROUTING else end - IPV6.size
+            return IPV6.unpack(packet[at : at + IPV6.size]) or IPV6.everything.address
+    return addresses(packet)[1]
 
 
 def _first_word(traffic_class: int, flow_label: int) -> int:
