@@ -6,6 +6,7 @@ import struct
 from collections import Counter
 from contextlib import suppress
 
+from fuzz import ipv6
 from pimd.cli.decode import capture, rows_of, text
 from pimd.config.model import Limits
 from pimd.core.show import TOPICS
@@ -74,6 +75,9 @@ def capture_seeds():
         unsummed = packet[:10] + bytes(2) + packet[12:]
         yield pcap(ip.fragment(packet, 68), RAW)
         yield section([(ETHERNET, "eth0")], [(0, 1, bytes(12) + b"\x08\0" + unsummed)])
+    packets = ipv6.packets()
+    yield from (pcap([packet], RAW) for packet in packets)
+    yield pcap([bytes(12) + b"\x86\xdd" + packet for packet in packets[-4:]], ETHERNET)
 
 
 def router(data):
@@ -115,4 +119,6 @@ TARGETS = {
     "decoders": (decoders, decoder_seeds),
     "captures": (captures, capture_seeds),
     "router": (router, router_seeds),
+    "decoders6": (ipv6.decoders, ipv6.decoder_seeds),
+    "router6": (ipv6.router, ipv6.router_seeds),
 }
