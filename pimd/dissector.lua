@@ -16,12 +16,19 @@ local function field(kind, name, label, ...)
     fields[name] = fields[name] or ProtoField[kind](name, label, ...)
 end
 
--- A Reader has a position in a packet's bytes, and the Wireshark tree to which it adds fields.
+-- A Reader has a position in a packet's bytes, and the Wireshark tree to which it adds fields. `ipv6`
+-- is true if the addresses in those bytes are IPv6.
 local Reader = {}
 Reader.__index = Reader
 
-local function reader(bytes, tree)
-    return setmetatable({ bytes = bytes, tree = tree, at = 0 }, Reader)
+local function reader(bytes, tree, ipv6)
+    return setmetatable({ bytes = bytes, tree = tree, at = 0, ipv6 = ipv6 }, Reader)
+end
+
+-- Whether the packet that is being dissected is IPv6. Wireshark sorts IPv6 addresses after IPv4.
+local LAST_IPV4_ADDRESS = Address.ip("255.255.255.255")
+local function is_ipv6(info)
+    return LAST_IPV4_ADDRESS < info.net_src
 end
 
 function Reader:skip(size)
@@ -40,15 +47,35 @@ function Reader:show(name, size, ...)
     self:skip(size)
 end
 
+function Reader:address_size()
+    return self.ipv6 and 16 or 4
+end
+
+-- Shows the next bytes as an address. The field for an IPv6 address has "_ip6" after its name.
+function Reader:address(name)
+    self:show(self.ipv6 and name .. "_ip6" or name, self:address_size())
+end
+
+-- Returns the range of `size` bytes that follows some addresses and `offset` other bytes.
+function Reader:after(addresses, offset, size)
+    return self.bytes(addresses * self:address_size() + offset, size)
+end
+
+-- Returns the text of the address that follows some addresses and `offset` other bytes.
+function Reader:address_after(addresses, offset)
+    local range = self:after(addresses, offset, self:address_size())
+    return tostring(self.ipv6 and range:ipv6() or range:ipv4())
+end
+
 -- Reads a count or a length: returns the next bytes as a number, and does not show them.
 function Reader:count(size)
     self:skip(size)
     return self.bytes(self.at - size, size):uint()
 end
 
--- Passes the next bytes to `dissect(bytes, tree)`.
+-- Passes the next bytes to `dissect(bytes, tree, ipv6)`.
 function Reader:part(size, dissect)
-    dissect(self.bytes(self.at, size):tvb(), self.tree)
+    dissect(self.bytes(self.at, size):tvb(), self.tree, self.ipv6)
     self:skip(size)
 end
 
@@ -80,9 +107,9 @@ local function message(pim_type, code, mark, title, body)
     titles[code] = titles[code] or title
 end
 
--- Declares a Hello option whose value has `size` bytes.
-local function hello_option(option_type, size, body)
-    hello_options[option_type] = { size = size, body = body }
+-- Declares a Hello option whose value has `size` bytes, or `ipv6_size` in IPv6 if that is given.
+local function hello_option(option_type, size, body, ipv6_size)
+    hello_options[option_type] = { size = size, ipv6_size = ipv6_size or size, body = body }
 end
 
 -- Declares an extension's bit in pimd's 32-bit Hello option Capabilities.
@@ -97,12 +124,17 @@ field("uint8", "pimd.reason", "Reason", base.DEC, { [1] = "no bandwidth", [2] = 
 field("uint16", "pimd.holdtime", "Holdtime (s)")
 field("bool", "pimd.branch", "For a source-specific branch")
 field("ipv4", "pimd.group", "Group")
+field("ipv6", "pimd.group_ip6", "Group")
 field("ipv4", "pimd.source", "Source")
+field("ipv6", "pimd.source_ip6", "Source")
 field("ipv4", "pimd.border", "Border router")
+field("ipv6", "pimd.border_ip6", "Border router")
 field("uint32", "pimd.station", "Station")
 field("uint32", "pimd.holdtime_ms", "Holdtime (ms)")
 field("ipv4", "pimd.router", "Router ID")
+field("ipv6", "pimd.router_ip6", "Router ID")
 field("ipv4", "pimd.address", "Interface address")
+field("ipv6", "pimd.address_ip6", "Interface address")
 field("uint8", "pimd.incoming", "Incoming link")
 field("uint8", "pimd.outgoing", "Outgoing link")
 field("uint16", "pimd.mtu", "MTU")
@@ -112,35 +144,49 @@ field("uint16", "pimd.cost", "Cost")
 field("uint64", "pimd.reservable", "Reservable (bit/s)")
 field("uint64", "pimd.available", "Available (bit/s)")
 field("ipv4", "pimd.subnet", "Subnet")
+field("ipv6", "pimd.subnet_ip6", "Subnet")
 field("uint8", "pimd.prefix_length", "Prefix length")
 field("ipv4", "pimd.neighbor", "Neighbour")
+field("ipv6", "pimd.neighbor_ip6", "Neighbour")
 field("uint32", "pimd.delay", "Delay (microseconds)")
 field("uint64", "pimd.rate", "Rate (bit/s)")
 field("uint32", "pimd.token", "Token", base.HEX)
 field("uint32", "pimd.domain", "Domain")
 field("uint32", "pimd.number", "Request number")
 field("ipv4", "pimd.route", "Next hop toward the source")
+field("ipv6", "pimd.route_ip6", "Next hop toward the source")
 field("ipv4", "pimd.trail", "Has come by router")
+field("ipv6", "pimd.trail_ip6", "Has come by router")
 field("ipv4", "pimd.path", "Reserved from router")
+field("ipv6", "pimd.path_ip6", "Reserved from router")
 field("uint64", "pimd.held", "Still reserved (bit/s)")
 field("ipv4", "pimd.link", "Link to avoid")
+field("ipv6", "pimd.link_ip6", "Link to avoid")
 field("bool", "pimd.paper", "By equations 1 to 3")
 field("bool", "pimd.by_route", "By route metrics")
 field("ipv4", "pimd.member", "Member's router")
+field("ipv6", "pimd.member_ip6", "Member's router")
 field("ipv4", "pimd.other", "Other router")
+field("ipv6", "pimd.other_ip6", "Other router")
 field("uint64", "pimd.halves", "Cost (halves)")
 field("ipv4", "pimd.candidate", "Candidate RP")
+field("ipv6", "pimd.candidate_ip6", "Candidate RP")
 field("uint32", "pimd.epoch", "Epoch")
 field("uint32", "pimd.lifetime_ms", "Lifetime (ms)")
 field("uint32", "pimd.overlap_ms", "Overlap (ms)")
 field("bool", "pimd.appoints", "Appoints")
 field("ipv4", "pimd.hashed_rp", "Hashed RP")
+field("ipv6", "pimd.hashed_rp_ip6", "Hashed RP")
 field("ipv4", "pimd.rp", "RP")
+field("ipv6", "pimd.rp_ip6", "RP")
 field("ipv4", "pimd.old_rp", "Old RP")
+field("ipv6", "pimd.old_rp_ip6", "Old RP")
 field("bool", "pimd.blocked", "Lacks the extension")
 field("uint8", "pimd.state", "State", base.DEC, { [0] = "walking", [1] = "arrived", [2] = "blocked" })
 field("ipv4", "pimd.start", "Start")
+field("ipv6", "pimd.start_ip6", "Start")
 field("ipv4", "pimd.target", "Target")
+field("ipv6", "pimd.target_ip6", "Target")
 field("uint32", "pimd.metric", "Route metric")
 field("uint8", "pimd.switch", "Flags", base.HEX)
 field("bool", "pimd.switch.back", "Back to the shared tree", 8, nil, 1)
@@ -152,6 +198,7 @@ field("bool", "pimd.switch.undo", "Undo", 8, nil, 32)
 field("bool", "pimd.switch.notice", "Notice", 8, nil, 64)
 field("uint8", "pimd.objection", "Reason", base.DEC, { [0] = "none", [1] = "delay", [2] = "rate", [3] = "loss", [4] = "no gain", [5] = "no switching point", [6] = "no measurement", [7] = "hold-down", [8] = "others on the SPT", [9] = "no answer", [10] = "busy", [11] = "timeout" })
 field("ipv4", "pimd.requester", "Requester")
+field("ipv6", "pimd.requester_ip6", "Requester")
 field("uint16", "pimd.accepts", "Accepts")
 field("uint16", "pimd.refuses", "Refuses")
 field("uint64", "pimd.offered", "Source's rate (bit/s)")
@@ -171,6 +218,7 @@ field("uint64", "pimd.octets", "Octets counted")
 field("uint64", "pimd.clock", "Clock (microseconds)")
 field("int32", "pimd.correction", "Round-trip correction (microseconds)")
 field("ipv4", "pimd.via", "Has left by")
+field("ipv6", "pimd.via_ip6", "Has left by")
 local CAPABILITIES = 65100
 
 do -- pimd.extensions.interdomain
@@ -180,11 +228,11 @@ do -- pimd.extensions.interdomain
         r:show("pimd.branch", 1)
         r:skip(1)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
         r:skip(2)
-        r:show("pimd.border", 4)
+        r:address("pimd.border")
     end)
 
     -- The Wireshark dissector of BGMP (RFC 3913), with pimd's three attributes for reservations.
@@ -305,13 +353,13 @@ do -- pimd.extensions.linkcast
         local hops_count = r:count(1)
         r:skip(1)
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
         for _ = 1, groups_count do
-            r:show("pimd.group", 4)
+            r:address("pimd.group")
         end
         for _ = 1, hops_count do
-            r:show("pimd.router", 4)
-            r:show("pimd.address", 4)
+            r:address("pimd.router")
+            r:address("pimd.address")
             r:show("pimd.incoming", 1)
             r:show("pimd.outgoing", 1)
             r:show("pimd.mtu", 2)
@@ -323,13 +371,13 @@ do -- pimd.extensions.linkcast
         local hops_count = r:count(1)
         r:skip(1)
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
         for _ = 1, groups_count do
-            r:show("pimd.group", 4)
+            r:address("pimd.group")
         end
         for _ = 1, hops_count do
-            r:show("pimd.router", 4)
-            r:show("pimd.address", 4)
+            r:address("pimd.router")
+            r:address("pimd.address")
             r:show("pimd.incoming", 1)
             r:show("pimd.outgoing", 1)
             r:show("pimd.mtu", 2)
@@ -341,13 +389,13 @@ do -- pimd.extensions.linkcast
         local hops_count = r:count(1)
         r:skip(1)
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
         for _ = 1, groups_count do
-            r:show("pimd.group", 4)
+            r:address("pimd.group")
         end
         for _ = 1, hops_count do
-            r:show("pimd.router", 4)
-            r:show("pimd.address", 4)
+            r:address("pimd.router")
+            r:address("pimd.address")
             r:show("pimd.incoming", 1)
             r:show("pimd.outgoing", 1)
             r:show("pimd.mtu", 2)
@@ -359,13 +407,13 @@ do -- pimd.extensions.linkcast
         local hops_count = r:count(1)
         r:skip(1)
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
         for _ = 1, groups_count do
-            r:show("pimd.group", 4)
+            r:address("pimd.group")
         end
         for _ = 1, hops_count do
-            r:show("pimd.router", 4)
-            r:show("pimd.address", 4)
+            r:address("pimd.router")
+            r:address("pimd.address")
             r:show("pimd.incoming", 1)
             r:show("pimd.outgoing", 1)
             r:show("pimd.mtu", 2)
@@ -377,13 +425,13 @@ do -- pimd.extensions.linkcast
         local hops_count = r:count(1)
         r:skip(1)
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
         for _ = 1, groups_count do
-            r:show("pimd.group", 4)
+            r:address("pimd.group")
         end
         for _ = 1, hops_count do
-            r:show("pimd.router", 4)
-            r:show("pimd.address", 4)
+            r:address("pimd.router")
+            r:address("pimd.address")
             r:show("pimd.incoming", 1)
             r:show("pimd.outgoing", 1)
             r:show("pimd.mtu", 2)
@@ -443,12 +491,13 @@ do -- pimd.extensions.linkcast
 end
 
 do -- pimd.extensions.linkstate
-    local function show_advert(bytes, tree)
-        local r = reader(bytes, tree:add(pimd, bytes(), "Link " .. tostring(bytes(8, 4):ipv4())))
+    local function show_advert(bytes, tree, ipv6)
+        local r = reader(bytes, tree, ipv6)
+        r.tree = tree:add(pimd, bytes(), "Link " .. r:address_after(1, 4))
         r:skip(2)
         r:show("pimd.cost", 2)
-        r:show("pimd.router", 4)
-        r:show("pimd.address", 4)
+        r:address("pimd.router")
+        r:address("pimd.address")
         r:show("pimd.reservable", 8)
         r:show("pimd.available", 8)
         local subnets_count = r:count(2)
@@ -456,17 +505,17 @@ do -- pimd.extensions.linkstate
         local flows_count = r:count(2)
         r:skip(2)
         for _ = 1, subnets_count do
-            r:show("pimd.subnet", 4)
+            r:address("pimd.subnet")
             r:show("pimd.prefix_length", 1)
             r:skip(3)
         end
         for _ = 1, neighbors_count do
-            r:show("pimd.neighbor", 4)
+            r:address("pimd.neighbor")
             r:show("pimd.delay", 4)
         end
         for _ = 1, flows_count do
-            r:show("pimd.source", 4)
-            r:show("pimd.group", 4)
+            r:address("pimd.source")
+            r:address("pimd.group")
             r:show("pimd.rate", 8)
         end
     end
@@ -480,8 +529,8 @@ do -- pimd.extensions.linkstate
     end)
     message(15, 0xB1, "", "Link State Ack", function(r)
         while r:more() do
-            r:show("pimd.router", 4)
-            r:show("pimd.address", 4)
+            r:address("pimd.router")
+            r:address("pimd.address")
             r:show("pimd.sequence", 4)
         end
     end)
@@ -539,16 +588,16 @@ do -- pimd.extensions.qos
         local trail_count = r:count(1)
         r:show("pimd.rate", 8)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
         for _ = 1, route_count do
             r:skip(2)
-            r:show("pimd.route", 4)
+            r:address("pimd.route")
         end
         for _ = 1, trail_count do
             r:skip(2)
-            r:show("pimd.trail", 4)
+            r:address("pimd.trail")
         end
     end)
     message(15, 0x81, "", "QoS Confirm", function(r)
@@ -558,12 +607,12 @@ do -- pimd.extensions.qos
         r:skip(1)
         r:show("pimd.rate", 8)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
         for _ = 1, path_count do
             r:skip(2)
-            r:show("pimd.path", 4)
+            r:address("pimd.path")
         end
     end)
     message(15, 0x90, "", "Join-NACK", function(r)
@@ -572,11 +621,11 @@ do -- pimd.extensions.qos
         r:skip(3)
         r:show("pimd.held", 8)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
         r:skip(2)
-        r:show("pimd.link", 4)
+        r:address("pimd.link")
     end)
 end
 
@@ -590,27 +639,27 @@ do -- pimd.extensions.relocation
         local members_count = r:count(2)
         local others_count = r:count(2)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         for _ = 1, sources_count do
             r:skip(2)
-            r:show("pimd.source", 4)
+            r:address("pimd.source")
         end
         for _ = 1, members_count do
             r:skip(2)
-            r:show("pimd.member", 4)
+            r:address("pimd.member")
         end
         for _ = 1, others_count do
             r:skip(2)
-            r:show("pimd.other", 4)
+            r:address("pimd.other")
         end
     end)
     message(15, 0xA1, "", "COST_REPLY", function(r)
         r:show("pimd.number", 4)
         r:show("pimd.halves", 8)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.candidate", 4)
+        r:address("pimd.candidate")
     end)
     message(15, 0xA2, "", "NEW_RP", function(r)
         r:show("pimd.epoch", 4)
@@ -621,16 +670,16 @@ do -- pimd.extensions.relocation
         r:skip(1)
         local sources_count = r:count(2)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.hashed_rp", 4)
+        r:address("pimd.hashed_rp")
         r:skip(2)
-        r:show("pimd.rp", 4)
+        r:address("pimd.rp")
         r:skip(2)
-        r:show("pimd.old_rp", 4)
+        r:address("pimd.old_rp")
         for _ = 1, sources_count do
             r:skip(2)
-            r:show("pimd.source", 4)
+            r:address("pimd.source")
         end
     end)
     message(15, 0xA3, "", "I_AM_RP", function(r)
@@ -642,16 +691,16 @@ do -- pimd.extensions.relocation
         r:skip(1)
         local sources_count = r:count(2)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.hashed_rp", 4)
+        r:address("pimd.hashed_rp")
         r:skip(2)
-        r:show("pimd.rp", 4)
+        r:address("pimd.rp")
         r:skip(2)
-        r:show("pimd.old_rp", 4)
+        r:address("pimd.old_rp")
         for _ = 1, sources_count do
             r:skip(2)
-            r:show("pimd.source", 4)
+            r:address("pimd.source")
         end
     end)
     message(15, 0xA4, "", "RP_CONFIRM", function(r)
@@ -663,16 +712,16 @@ do -- pimd.extensions.relocation
         r:skip(1)
         local sources_count = r:count(2)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.hashed_rp", 4)
+        r:address("pimd.hashed_rp")
         r:skip(2)
-        r:show("pimd.rp", 4)
+        r:address("pimd.rp")
         r:skip(2)
-        r:show("pimd.old_rp", 4)
+        r:address("pimd.old_rp")
         for _ = 1, sources_count do
             r:skip(2)
-            r:show("pimd.source", 4)
+            r:address("pimd.source")
         end
     end)
     message(15, 0xA5, "", "RP Ask", function(r)
@@ -684,16 +733,16 @@ do -- pimd.extensions.relocation
         r:skip(1)
         local sources_count = r:count(2)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.hashed_rp", 4)
+        r:address("pimd.hashed_rp")
         r:skip(2)
-        r:show("pimd.rp", 4)
+        r:address("pimd.rp")
         r:skip(2)
-        r:show("pimd.old_rp", 4)
+        r:address("pimd.old_rp")
         for _ = 1, sources_count do
             r:skip(2)
-            r:show("pimd.source", 4)
+            r:address("pimd.source")
         end
     end)
     message(15, 0xA6, "", "RP Census", function(r)
@@ -701,18 +750,18 @@ do -- pimd.extensions.relocation
         r:skip(1)
         r:skip(3)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.rp", 4)
+        r:address("pimd.rp")
     end)
     message(15, 0xA7, "", "RP Report", function(r)
         r:show("pimd.number", 4)
         r:show("pimd.blocked", 1)
         r:skip(3)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.address", 4)
+        r:address("pimd.address")
     end)
     message(15, 0xA8, "", "RP Trace", function(r)
         r:show("pimd.number", 4)
@@ -720,16 +769,16 @@ do -- pimd.extensions.relocation
         local hops_count = r:count(1)
         r:skip(2)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.candidate", 4)
+        r:address("pimd.candidate")
         r:skip(2)
-        r:show("pimd.start", 4)
+        r:address("pimd.start")
         r:skip(2)
-        r:show("pimd.target", 4)
+        r:address("pimd.target")
         for _ = 1, hops_count do
-            r:show("pimd.router", 4)
-            r:show("pimd.subnet", 4)
+            r:address("pimd.router")
+            r:address("pimd.subnet")
             r:show("pimd.metric", 4)
         end
     end)
@@ -741,7 +790,7 @@ do -- pimd.extensions.switching
         r:skip(2)
         r:show("pimd.switch", 1, "pimd.switch.back", "pimd.switch.for_rp", "pimd.switch.consent", "pimd.switch.majority", "pimd.switch.measured", "pimd.switch.undo", "pimd.switch.notice")
         r:show("pimd.objection", 1)
-        r:show("pimd.requester", 4)
+        r:address("pimd.requester")
         r:show("pimd.number", 4)
         r:show("pimd.accepts", 2)
         r:show("pimd.refuses", 2)
@@ -754,15 +803,15 @@ do -- pimd.extensions.switching
         r:show("pimd.other_loss", 4)
         r:show("pimd.other_rate", 8)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
     end)
     message(9, 0x10, "FB53", "Switch Coordination", function(r)
         r:skip(2)
         r:show("pimd.switch", 1, "pimd.switch.back", "pimd.switch.for_rp", "pimd.switch.consent", "pimd.switch.majority", "pimd.switch.measured", "pimd.switch.undo", "pimd.switch.notice")
         r:show("pimd.objection", 1)
-        r:show("pimd.requester", 4)
+        r:address("pimd.requester")
         r:show("pimd.number", 4)
         r:show("pimd.accepts", 2)
         r:show("pimd.refuses", 2)
@@ -775,15 +824,15 @@ do -- pimd.extensions.switching
         r:show("pimd.other_loss", 4)
         r:show("pimd.other_rate", 8)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
     end)
     message(9, 0x20, "FB53", "Switch Accept", function(r)
         r:skip(2)
         r:show("pimd.switch", 1, "pimd.switch.back", "pimd.switch.for_rp", "pimd.switch.consent", "pimd.switch.majority", "pimd.switch.measured", "pimd.switch.undo", "pimd.switch.notice")
         r:show("pimd.objection", 1)
-        r:show("pimd.requester", 4)
+        r:address("pimd.requester")
         r:show("pimd.number", 4)
         r:show("pimd.accepts", 2)
         r:show("pimd.refuses", 2)
@@ -796,15 +845,15 @@ do -- pimd.extensions.switching
         r:show("pimd.other_loss", 4)
         r:show("pimd.other_rate", 8)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
     end)
     message(9, 0x30, "FB53", "Switch Refuse", function(r)
         r:skip(2)
         r:show("pimd.switch", 1, "pimd.switch.back", "pimd.switch.for_rp", "pimd.switch.consent", "pimd.switch.majority", "pimd.switch.measured", "pimd.switch.undo", "pimd.switch.notice")
         r:show("pimd.objection", 1)
-        r:show("pimd.requester", 4)
+        r:address("pimd.requester")
         r:show("pimd.number", 4)
         r:show("pimd.accepts", 2)
         r:show("pimd.refuses", 2)
@@ -817,15 +866,15 @@ do -- pimd.extensions.switching
         r:show("pimd.other_loss", 4)
         r:show("pimd.other_rate", 8)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
     end)
     message(9, 0x40, "FB53", "Switch Ack", function(r)
         r:skip(2)
         r:show("pimd.switch", 1, "pimd.switch.back", "pimd.switch.for_rp", "pimd.switch.consent", "pimd.switch.majority", "pimd.switch.measured", "pimd.switch.undo", "pimd.switch.notice")
         r:show("pimd.objection", 1)
-        r:show("pimd.requester", 4)
+        r:address("pimd.requester")
         r:show("pimd.number", 4)
         r:show("pimd.accepts", 2)
         r:show("pimd.refuses", 2)
@@ -838,15 +887,15 @@ do -- pimd.extensions.switching
         r:show("pimd.other_loss", 4)
         r:show("pimd.other_rate", 8)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
     end)
     message(9, 0x50, "FB53", "Switch Nack", function(r)
         r:skip(2)
         r:show("pimd.switch", 1, "pimd.switch.back", "pimd.switch.for_rp", "pimd.switch.consent", "pimd.switch.majority", "pimd.switch.measured", "pimd.switch.undo", "pimd.switch.notice")
         r:show("pimd.objection", 1)
-        r:show("pimd.requester", 4)
+        r:address("pimd.requester")
         r:show("pimd.number", 4)
         r:show("pimd.accepts", 2)
         r:show("pimd.refuses", 2)
@@ -859,9 +908,9 @@ do -- pimd.extensions.switching
         r:show("pimd.other_loss", 4)
         r:show("pimd.other_rate", 8)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
     end)
     message(15, 0xD0, "", "Path Probe", function(r)
         r:show("pimd.token", 4)
@@ -870,9 +919,9 @@ do -- pimd.extensions.switching
         r:show("pimd.periodic", 1)
         r:skip(1)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
     end)
     message(15, 0xD1, "", "Path Echo", function(r)
         r:show("pimd.token", 4)
@@ -885,12 +934,12 @@ do -- pimd.extensions.switching
         r:show("pimd.clock", 8)
         r:show("pimd.correction", 4)
         r:skip(4)
-        r:show("pimd.group", 4)
+        r:address("pimd.group")
         r:skip(2)
-        r:show("pimd.source", 4)
+        r:address("pimd.source")
         for _ = 1, route_count do
             r:skip(2)
-            r:show("pimd.via", 4)
+            r:address("pimd.via")
         end
     end)
 end
@@ -917,12 +966,13 @@ end)
 
 -- Shows the Hello options of pimd's extensions. The options follow the 4-byte PIM header. Each has
 -- 2 bytes of type and 2 bytes of length before its value.
-local function show_hello_options(bytes, tree)
+local function show_hello_options(bytes, tree, ipv6)
     local at = 4
     while at + 4 <= bytes:len() do
         local option, size = hello_options[bytes(at, 2):uint()], bytes(at + 2, 2):uint()
-        if option and option.size == size and at + 4 + size <= bytes:len() then
-            local r = reader(bytes(at, 4 + size):tvb(), tree:add(pimd, bytes(at, 4 + size)))
+        local expected = option and (ipv6 and option.ipv6_size or option.size)
+        if expected == size and at + 4 + size <= bytes:len() then
+            local r = reader(bytes(at, 4 + size):tvb(), tree:add(pimd, bytes(at, 4 + size)), ipv6)
             r:skip(4)
             option.body(r)
         end
@@ -947,7 +997,7 @@ function pimd.dissector(bytes, info, tree)
         info.cols.protocol, info.cols.info = "PIMv2", found.title
         local subtree = tree:add(pimd, bytes(), "PIM " .. found.title)
         guarded(subtree, function()
-            local r = reader(bytes, subtree)
+            local r = reader(bytes, subtree, is_ipv6(info))
             r:skip(1) -- version and type
             r:show("pimd.message", 1)
             r:show("pimd.checksum", 2)
@@ -956,7 +1006,7 @@ function pimd.dissector(bytes, info, tree)
     else
         standard_pim:call(bytes, info, tree)
         if bytes(0, 1):uint() == HELLO then
-            show_hello_options(bytes, tree)
+            show_hello_options(bytes, tree, is_ipv6(info))
         end
     end
     return bytes:len()

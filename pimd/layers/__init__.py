@@ -2,7 +2,8 @@
 
 After this package is imported, scapy dissects PIM and IGMP with these layers instead of its own. A
 count, length or checksum that a script leaves unset is computed. One that the script sets is sent
-unchanged, so a script can also build a wrong message on purpose.
+unchanged, so a script can also build a wrong message on purpose. The PIM layers serve IPv4 and
+IPv6. For MLD, scapy has layers of its own in `scapy.layers.inet6`.
 
 The layers of standard PIM and IGMP share no code with `pimd.wire`, so the tests can compare two
 independent implementations. The layers of the bundled extensions are generated from the layouts of

@@ -3,7 +3,7 @@
 from operator import attrgetter
 from typing import Any
 
-from scapy.fields import BitField, ByteField, IPField, PacketListField
+from scapy.fields import PacketListField
 from scapy.layers.inet import IP
 from scapy.packet import Packet
 from scapy.utils import checksum
@@ -32,33 +32,6 @@ def entries(name: str, layer: type[Entry], count: str | None = None) -> PacketLi
     """
     count_from = attrgetter(count) if count else None
     return PacketListField(name, [], layer, count_from=count_from, max_count=MAX_ENTRIES)
-
-
-def family_fields(name: str) -> list[Any]:
-    """Return the two fields that begin an encoded address: family 1 (IPv4) and encoding 0."""
-    return [ByteField(f"{name}_family", 1), ByteField(f"{name}_encoding", 0)]
-
-
-def unicast_fields(name: str) -> list[Any]:
-    """Return the fields of an Encoded-Unicast address (RFC 7761 4.9.1)."""
-    return [*family_fields(name), IPField(name, "0.0.0.0")]
-
-
-def group_fields(address: str = "0.0.0.0", length: int = 32, name: str = "group") -> list[Any]:
-    """Return the fields of an Encoded-Group address (RFC 7761 4.9.1).
-
-    `address` and `length` are the defaults. If `name` is not "group", the name of every field
-    begins with `name`, so that one layer can have several groups.
-    """
-    prefix = "" if name == "group" else f"{name}_"
-    return [
-        *family_fields(name),
-        BitField(f"{prefix}bidir", 0, 1),
-        BitField(f"{name}_reserved", 0, 6),
-        BitField(f"{prefix}scope", 0, 1),
-        ByteField(f"{prefix}mask_length", length),
-        IPField(name, address),
-    ]
 
 
 def with_checksum(data: bytes, covered: int | None = None) -> bytes:

@@ -8,9 +8,9 @@ from typing import Any
 from scapy import fields as scapy
 from scapy.packet import Packet, bind_bottom_up, bind_top_down
 
-from pimd.layers import common
+from pimd.layers import addresses, common
 from pimd.layers.pim import MARKS, PIM, PIMAddress, PIMGroup
-from pimd.wire.pim import ExtensionMessage, fields
+from pimd.wire.pim import ExtensionMessage, encoded, fields
 
 # scapy's field for each size of integer: in decimal, and in hexadecimal.
 _INTEGERS: dict[int, tuple[Any, Any]] = {
@@ -79,9 +79,9 @@ class _Builder:
                     suffix = "" if self._padding_count == 1 else str(self._padding_count)
                     yield _scalar(field, name + suffix)
                 case fields.EncodedUnicast():
-                    yield from common.unicast_fields(name)
+                    yield from addresses.unicast_fields(name)
                 case fields.EncodedGroup():
-                    yield from common.group_fields(name=name)
+                    yield from addresses.group_fields(name)
                 case fields.Nested():
                     yield from self._fields(field.entry, prefix + field.name_prefix)
                 case fields.Repeated():
@@ -142,7 +142,9 @@ def _scalar(field: fields.Field, name: str) -> Any:
         case fields.Mark():
             return scapy.StrFixedLenField(name, field.value, len(field.value))
         case fields.AddressField():
-            return scapy.IPField(name, "0.0.0.0")
+            return addresses.AddressField(name)
+        case fields.AddressFamily():
+            return addresses.ByFamily(name, (encoded.IPV4, encoded.IPV6), fmt="H")
         case fields.Flags():
             bits = {bit.value: str(bit.name).lower() for bit in field.bits}
             names = [bits.get(1 << n, f"bit_{n}") for n in range(max(bits).bit_length())]

@@ -1,4 +1,4 @@
-"""scapy layers for PIM version 2 over IPv4 (RFC 7761 4.9, RFC 5059 4).
+"""scapy layers for PIM version 2 over IPv4 and IPv6 (RFC 7761 4.9, RFC 5059 4).
 
 For example, `IP() / PIM() / PIMHello()` builds a Hello. The default holdtimes, delays and
 priorities are the defaults of those RFCs.
@@ -12,7 +12,6 @@ from scapy.fields import (
     ByteField,
     FieldLenField,
     IntField,
-    IPField,
     PacketListField,
     ShortField,
     StrLenField,
@@ -21,19 +20,21 @@ from scapy.fields import (
     XShortField,
 )
 from scapy.layers.inet import IP
+from scapy.layers.inet6 import IPv6, in6_chksum
 from scapy.packet import Packet, Raw, bind_layers, bind_top_down
 
-from pimd.layers.common import (
-    MAX_ENTRIES,
-    Entry,
-    dissect_first,
-    entries,
+from pimd.layers.addresses import (
+    IPV4_FAMILY,
+    IPV6_FAMILY,
+    AddressField,
+    ByFamily,
     family_fields,
+    family_of,
     group_fields,
-    layout,
+    in_ipv6_packet,
     unicast_fields,
-    with_checksum,
 )
+from pimd.layers.common import MAX_ENTRIES, Entry, dissect_first, entries, layout, with_checksum
 
 PROTOCOL = 103
 # An extension may use a PIM type number that is assigned to another variant of PIM. An example is
@@ -63,11 +64,24 @@ class PIM(Packet):
         XShortField("chksum", None),
     )
 
+    def do_build(self) -> bytes:
+        with family_of(self):
+            return super().do_build()
+
+    def dissect(self, s: bytes) -> None:
+        with family_of(self):
+            super().dissect(s)
+
     def post_build(self, pkt: bytes, pay: bytes) -> bytes:
         if self.chksum is not None:
             return pkt + pay
         # The checksum of a Register (type 1) covers only its first 8 bytes.
-        return with_checksum(pkt + pay, 8 if self.type == 1 else None)
+        data, covered = pkt + pay, 8 if self.type == 1 else None
+        if not in_ipv6_packet.get():
+            return with_checksum(data, covered)
+        # In IPv6 it also covers a pseudo-header, whose length is that of the covered bytes.
+        checksum: int = in6_chksum(PROTOCOL, self.underlayer, data[:covered])  # type: ignore[no-untyped-call]
+        return data[:2] + checksum.to_bytes(2) + data[4:]
 
     def guess_payload_class(self, payload: bytes) -> type[Packet]:
         if self.type in MARKS and not payload.startswith(tuple(MARKS[self.type])):
@@ -77,7 +91,8 @@ class PIM(Packet):
     def do_dissect_payload(self, s: bytes) -> None:
         if s:
             super().do_dissect_payload(s)
-        elif self.type == 0:  # a Hello without options has an empty body
+        # A Hello without options has an empty body. Version 0 is a Null-Register's dummy header.
+        elif self.type == 0 and self.version:
             self.add_payload(PIMHello(options=[]))
 
 
@@ -164,13 +179,13 @@ _OPTIONS: dict[tuple[int, int], type[Packet]] = {
 def _next_option(_hello: Packet, _options: Any, _previous: Any, rest: bytes) -> type[Packet] | None:
     """Choose the layer for the next Hello option. `rest` is the bytes not yet dissected.
 
-    An option that does not fit its usual layer, such as a list of IPv6 addresses, is dissected as a
-    plain `PIMOption`.
+    An option that does not fit its usual layer, such as a list of addresses of the other family, is
+    dissected as a plain `PIMOption`.
     """
     kind, length = int.from_bytes(rest[:2]), int.from_bytes(rest[2:4])
-    # Type 24 is Address List. Each IPv4 address in it has 6 bytes, and begins with family 1.
-    families = set(rest[4 : 4 + length : 6])
-    if kind == 24 and length % 6 == 0 and families <= {1}:
+    # Type 24 is Address List. Each address in it begins with its family and its encoding.
+    family, size = (IPV6_FAMILY, 2 + 16) if in_ipv6_packet.get() else (IPV4_FAMILY, 2 + 4)
+    if kind == 24 and length % size == 0 and set(rest[4 : 4 + length : size]) <= {family}:
         return PIMAddressList
     return _OPTIONS.get((kind, length), PIMOption) if len(rest) >= 4 else None
 
@@ -185,13 +200,17 @@ class PIMHello(Packet):
 class PIMRegister(Packet):
     """A Register (RFC 7761 4.9.3).
 
-    Its payload is the data packet, or only an IP header in a Null-Register.
+    Its payload is the data packet, or only an IP header in a Null-Register. In IPv6, that header is
+    followed by `PIM(version=0)`.
     """
 
     name = "PIM Register"
     fields_desc = layout(
         BitField("border", 0, 1), BitField("null", 0, 1), BitField("reserved", 0, 30)
     )
+
+    def guess_payload_class(self, payload: bytes) -> type[Packet]:
+        return IPv6 if payload[0] >> 4 == 6 else IP
 
 
 class PIMRegisterStop(Packet):
@@ -215,8 +234,8 @@ class PIMSource(Entry):
         BitField("sparse", 1, 1),
         BitField("wildcard", 0, 1),
         BitField("rpt", 0, 1),
-        ByteField("mask_length", 32),
-        IPField("address", "0.0.0.0"),
+        ByFamily("mask_length", (32, 128), "address"),
+        AddressField("address", family="address_family"),
     )
 
 
@@ -279,7 +298,7 @@ class PIMBootstrapGroup(Entry):
 
     name = "PIM Bootstrap Group Range"
     fields_desc = layout(
-        *group_fields("224.0.0.0", 4),
+        *group_fields(all_groups=True),
         FieldLenField("rp_count", None, count_of="rps", fmt="B"),
         FieldLenField("fragment_rp_count", None, count_of="rps", fmt="B"),
         ShortField("reserved", 0),
@@ -293,7 +312,7 @@ class PIMBootstrap(Packet):
     name = "PIM Bootstrap"
     fields_desc = layout(
         XShortField("tag", 0),
-        ByteField("hash_mask_length", 30),
+        ByFamily("hash_mask_length", (30, 126), "bsr"),
         ByteField("priority", 64),
         *unicast_fields("bsr"),
         entries("groups", PIMBootstrapGroup),
@@ -304,7 +323,7 @@ class PIMGroup(Entry):
     """An Encoded-Group address, as an item of a list."""
 
     name = "PIM Group Range"
-    fields_desc = layout(*group_fields("224.0.0.0", 4))
+    fields_desc = layout(*group_fields(all_groups=True))
 
 
 class PIMCandidateRP(Packet):
@@ -321,7 +340,9 @@ class PIMCandidateRP(Packet):
 
 
 dissect_first(PROTOCOL, PIM)
+IPv6.payload_guess = [({"nh": PROTOCOL}, PIM), *IPv6.payload_guess]
 bind_top_down(IP, PIM, proto=PROTOCOL)
+bind_top_down(IPv6, PIM, nh=PROTOCOL)
 bind_layers(PIM, PIMHello, type=0)
 bind_layers(PIM, PIMRegister, type=1)
 bind_layers(PIM, PIMRegisterStop, type=2)
@@ -329,4 +350,3 @@ bind_layers(PIM, PIMJoinPrune, type=3)
 bind_layers(PIM, PIMBootstrap, type=4)
 bind_layers(PIM, PIMAssert, type=5)
 bind_layers(PIM, PIMCandidateRP, type=8)
-bind_layers(PIMRegister, IP)

@@ -18,7 +18,9 @@ from pimd.config import discovery
 from pimd.config.errors import InputError
 from pimd.extensions import catalog
 from pimd.wire import ip, pim
+from pimd.wire.address import IPV6
 from pimd.wire.errors import DecodeError
+from pimd.wire.pim import fields
 from tests.wire import samples
 from tests.wire.captures import needs_tshark, pcap
 
@@ -180,6 +182,21 @@ def test_tshark_shows_a_users_messages(capture, capsys, tmp_path):
     shown = shown.replace("True", "1")  # versions of tshark differ in how they print it
     columns = zip(*(line.split("\t") for line in shown.splitlines()), strict=True)
     assert ["".join(column) for column in columns] == ["", *expected.values()]
+
+
+@needs_tshark
+def test_a_users_messages_work_over_ipv6(install, tmp_path, capsys):
+    option = 'HELLO_OPTIONS = (HelloOption(65200, PlainAddress("owner")),)'
+    install("every", EVERY_KIND + option)
+    layout = fields.Entry(kind := catalog.load("every").by_name["every-kind"], *kind.layout)
+    messages = samples.example(layout, IPV6), pim.Hello(options=((65200, IPV6.pack(samples.RP6)),))
+    packets = (samples.packet(samples.SENDER6, samples.ROUTER6, each) for each in messages)
+    (capture := tmp_path / "c.pcap").write_bytes(pcap(map(ip.encode, packets)))
+    assert main(["dissector", "--extension", "every"]) == 0
+    command = ["tshark", "-r", capture, "-X", f"lua_script:{capsys.readouterr().out.strip()}"]
+    command += [f"-epimd.every.{name}" for name in ("group_ip6", "best_weight", "owner_ip6")]
+    shown = subprocess.check_output([*command, "-Tfields"], text=True)
+    assert shown.split() == ["ff0e::1", "32", "2001:db8::1"]
 
 
 def test_the_dissector_in_the_package_is_current(tmp_path, capsys):

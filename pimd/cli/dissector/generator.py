@@ -8,7 +8,8 @@ extension's own `dissector.lua` if its package has one. In the generated code, `
 `library.lua`.
 
 A field's filter name is its name in Wireshark's display filters, such as `pimd.checksum`. Its label
-is the text that Wireshark prints before the value.
+is the text that Wireshark prints before the value. An address has a second field for IPv6, whose
+name ends with `_ip6`, as in Wireshark's own PIM dissector.
 """
 
 import re
@@ -18,6 +19,7 @@ from importlib.resources import files
 from typing import NamedTuple
 
 from pimd.extensions.catalog import Catalog, Formats
+from pimd.wire.address import IPV6
 from pimd.wire.pim import CAPABILITIES, ExtensionMessage, fields
 
 _INDENT = "    "
@@ -80,7 +82,11 @@ class _Section:
             body.append(f"capability({extension.capability}, {name}, {_quoted(extension.title)})")
         for option in extension.hello_options:
             body.append(f"hello_option({option.type}, {option.field.size}, function(r)")
-            body += [*_indented(self._field(option.field, _Scope())), "end)"]
+            body += _indented(self._field(option.field, _Scope()))
+            if isinstance(option.field, fields.AddressField):
+                body.append(f"end, {option.field.size_in(IPV6)})")
+            else:
+                body.append("end)")
         for field in extension.dissector_fields:
             self._declare(field, _Scope())
         for kind in extension.messages:
@@ -136,8 +142,9 @@ class _Section:
             return
         function = f"show_{scope.name}{field.name}"
         body = [
-            f"local function {function}(bytes, tree)",
-            f"{_INDENT}local r = reader(bytes, tree:add(pimd, bytes(), {_heading(field)}))",
+            f"local function {function}(bytes, tree, ipv6)",
+            f"{_INDENT}local r = reader(bytes, tree, ipv6)",
+            f"{_INDENT}r.tree = tree:add(pimd, bytes(), {_heading(field)})",
             *_indented(self._entry(field.entry, inner)),
             "end",
         ]
@@ -152,7 +159,10 @@ class _Section:
             case fields.AddressField():
                 if field.header_size:
                     yield f"r:skip({field.header_size})"
-                yield self._show(field, field.address_size, scope)
+                if field.filter is None:
+                    yield "r:skip(r:address_size())"
+                else:
+                    yield f"r:address({_quoted(self._declare(field, scope)[0])})"
             case fields.Integer():
                 yield self._show(field, field.size, scope)
             case _:
@@ -166,12 +176,14 @@ class _Section:
         return f"r:show({', '.join([name, str(size), *bits])})"
 
     def _declare(self, field: fields.Field, scope: _Scope) -> list[str]:
-        """Declare a field, and each bit of a field of flags. Return their filter names."""
+        """Declare a field, and its flag bits or its IPv6 form. Return their filter names."""
         short_name = field.filter or field.name
         name = f"{self._extension.filter_prefix}.{scope.name}{short_name}"
         label = f"{scope.label} {field.label or _words(short_name)}".strip()
         kind, options = _type_of(field)
         new = {name: _Declaration(kind, _capitalized(label), bool(field.label), options)}
+        if isinstance(field, fields.AddressField):
+            new[f"{name}_ip6"] = new[name]._replace(type="ipv6")
         if isinstance(field, fields.Flags):
             for bit in field.bits:
                 word = str(bit.name).lower()
@@ -211,16 +223,19 @@ def _heading(field: fields.Nested) -> str:
 
     Each `{name}` in the title is replaced by the value of that field.
     """
-    values, at = {}, 0
+    values = {}
+    addresses = other_bytes = 0  # what precedes a field; an address's size depends on the packet
     for inner in field.entry.layout:
         if isinstance(inner, fields.AddressField):
-            place = f"{at + inner.header_size}, {inner.address_size}"
-            values[inner.name] = f"tostring(bytes({place}):ipv4())"
+            other_bytes += inner.header_size
+            values[inner.name] = f"r:address_after({addresses}, {other_bytes})"
+            addresses += 1
         elif isinstance(inner, fields.Integer):
-            values[inner.name] = f"tostring(bytes({at}, {inner.size}):uint64())"
+            place = f"{addresses}, {other_bytes}, {inner.size}"
+            values[inner.name] = f"tostring(r:after({place}):uint64())"
+            other_bytes += inner.size
         else:
             break
-        at += inner.size
     parts = re.split(r"\{(\w+)\}", field.entry.title or _capitalized(_words(field.name)))
     # The parts alternate: literal text at even positions, and field names at odd positions.
     return " .. ".join(

@@ -14,12 +14,19 @@ local function field(kind, name, label, ...)
     fields[name] = fields[name] or ProtoField[kind](name, label, ...)
 end
 
--- A Reader has a position in a packet's bytes, and the Wireshark tree to which it adds fields.
+-- A Reader has a position in a packet's bytes, and the Wireshark tree to which it adds fields. `ipv6`
+-- is true if the addresses in those bytes are IPv6.
 local Reader = {}
 Reader.__index = Reader
 
-local function reader(bytes, tree)
-    return setmetatable({ bytes = bytes, tree = tree, at = 0 }, Reader)
+local function reader(bytes, tree, ipv6)
+    return setmetatable({ bytes = bytes, tree = tree, at = 0, ipv6 = ipv6 }, Reader)
+end
+
+-- Whether the packet that is being dissected is IPv6. Wireshark sorts IPv6 addresses after IPv4.
+local LAST_IPV4_ADDRESS = Address.ip("255.255.255.255")
+local function is_ipv6(info)
+    return LAST_IPV4_ADDRESS < info.net_src
 end
 
 function Reader:skip(size)
@@ -38,15 +45,35 @@ function Reader:show(name, size, ...)
     self:skip(size)
 end
 
+function Reader:address_size()
+    return self.ipv6 and 16 or 4
+end
+
+-- Shows the next bytes as an address. The field for an IPv6 address has "_ip6" after its name.
+function Reader:address(name)
+    self:show(self.ipv6 and name .. "_ip6" or name, self:address_size())
+end
+
+-- Returns the range of `size` bytes that follows some addresses and `offset` other bytes.
+function Reader:after(addresses, offset, size)
+    return self.bytes(addresses * self:address_size() + offset, size)
+end
+
+-- Returns the text of the address that follows some addresses and `offset` other bytes.
+function Reader:address_after(addresses, offset)
+    local range = self:after(addresses, offset, self:address_size())
+    return tostring(self.ipv6 and range:ipv6() or range:ipv4())
+end
+
 -- Reads a count or a length: returns the next bytes as a number, and does not show them.
 function Reader:count(size)
     self:skip(size)
     return self.bytes(self.at - size, size):uint()
 end
 
--- Passes the next bytes to `dissect(bytes, tree)`.
+-- Passes the next bytes to `dissect(bytes, tree, ipv6)`.
 function Reader:part(size, dissect)
-    dissect(self.bytes(self.at, size):tvb(), self.tree)
+    dissect(self.bytes(self.at, size):tvb(), self.tree, self.ipv6)
     self:skip(size)
 end
 
@@ -78,9 +105,9 @@ local function message(pim_type, code, mark, title, body)
     titles[code] = titles[code] or title
 end
 
--- Declares a Hello option whose value has `size` bytes.
-local function hello_option(option_type, size, body)
-    hello_options[option_type] = { size = size, body = body }
+-- Declares a Hello option whose value has `size` bytes, or `ipv6_size` in IPv6 if that is given.
+local function hello_option(option_type, size, body, ipv6_size)
+    hello_options[option_type] = { size = size, ipv6_size = ipv6_size or size, body = body }
 end
 
 -- Declares an extension's bit in pimd's 32-bit Hello option Capabilities.

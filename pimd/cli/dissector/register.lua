@@ -20,12 +20,13 @@ end)
 
 -- Shows the Hello options of pimd's extensions. The options follow the 4-byte PIM header. Each has
 -- 2 bytes of type and 2 bytes of length before its value.
-local function show_hello_options(bytes, tree)
+local function show_hello_options(bytes, tree, ipv6)
     local at = 4
     while at + 4 <= bytes:len() do
         local option, size = hello_options[bytes(at, 2):uint()], bytes(at + 2, 2):uint()
-        if option and option.size == size and at + 4 + size <= bytes:len() then
-            local r = reader(bytes(at, 4 + size):tvb(), tree:add(pimd, bytes(at, 4 + size)))
+        local expected = option and (ipv6 and option.ipv6_size or option.size)
+        if expected == size and at + 4 + size <= bytes:len() then
+            local r = reader(bytes(at, 4 + size):tvb(), tree:add(pimd, bytes(at, 4 + size)), ipv6)
             r:skip(4)
             option.body(r)
         end
@@ -50,7 +51,7 @@ function pimd.dissector(bytes, info, tree)
         info.cols.protocol, info.cols.info = "PIMv2", found.title
         local subtree = tree:add(pimd, bytes(), "PIM " .. found.title)
         guarded(subtree, function()
-            local r = reader(bytes, subtree)
+            local r = reader(bytes, subtree, is_ipv6(info))
             r:skip(1) -- version and type
             r:show("pimd.message", 1)
             r:show("pimd.checksum", 2)
@@ -59,7 +60,7 @@ function pimd.dissector(bytes, info, tree)
     else
         standard_pim:call(bytes, info, tree)
         if bytes(0, 1):uint() == HELLO then
-            show_hello_options(bytes, tree)
+            show_hello_options(bytes, tree, is_ipv6(info))
         end
     end
     return bytes:len()

@@ -11,7 +11,6 @@ class AddressField(Field, frozen=True):
     """An IP address. This is the only kind of field whose size depends on the address family."""
 
     header_size: ClassVar[int] = 0  # the number of bytes before the address itself
-    address_size: ClassVar[int] = IPV4.size
 
     @property
     def size(self) -> int:
