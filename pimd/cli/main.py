@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Sequence
@@ -20,6 +21,8 @@ TOPICS_HELP = (
 )
 # For these subcommands, the extensions' subcommands are not imported, which makes the start faster.
 _WITHOUT_EXTENSIONS = ("run", "show", "explain", "events", "reload")
+_VRF_HELP = "the VRF to use in place of the default VRF"
+_FAMILIES = ("ipv4", "ipv6")
 
 # A `Build` function turns the arguments of an extension's subcommand into a request for the daemon
 # and a confirmation to print. See pimd.extensions.command.AddSubcommand.
@@ -60,6 +63,7 @@ def _parser(chosen: str) -> ArgumentParser:
         about: str,
         *,
         socket: bool = True,
+        vrf: str | None = None,  # the help text of --vrf, if the subcommand takes it
         parent: Any = commands,
     ) -> ArgumentParser:
         sub: ArgumentParser = parent.add_parser(name, help=about, description=about)
@@ -71,6 +75,8 @@ def _parser(chosen: str) -> ArgumentParser:
                 default=client.default_socket(),
                 help="the control socket (default: $PIMD_SOCKET, or %(default)s)",
             )
+        if vrf:
+            sub.add_argument("--vrf", metavar="NAME", help=vrf)
         return sub
 
     run = command("run", _run, "run in the foreground; SIGHUP reloads, SIGTERM stops it")
@@ -81,11 +87,14 @@ def _parser(chosen: str) -> ArgumentParser:
     )
     check = command("check", _check, "check a configuration file", socket=False)
     check.add_argument("file", metavar="FILE", type=Path)
-    show = command("show", _show, "print the running daemon's state")
+    show = command("show", _show, "print the running daemon's state", vrf=f"{_VRF_HELP}, or `all`")
     show.add_argument("topic", metavar="TOPIC", help=TOPICS_HELP)
     show.add_argument("group", metavar="GROUP", nargs="?", help="print only the rows of this group")
+    show.add_argument("--family", choices=_FAMILIES, help="print only this address family")
     show.add_argument("--json", action="store_true")
-    explain = command("explain", _explain, "say why a flow is or is not forwarded here")
+    explain = command(
+        "explain", _explain, "say why a flow is or is not forwarded here", vrf=_VRF_HELP
+    )
     explain.add_argument("group", metavar="GROUP")
     explain.add_argument("source", metavar="SOURCE", nargs="?")
     doctor = command("doctor", _doctor, "find settings of this machine that break multicast")
@@ -96,7 +105,13 @@ def _parser(chosen: str) -> ArgumentParser:
         help="the configuration (default: the running daemon's, or /etc/pimd.toml)",
     )
     doctor.add_argument("--json", action="store_true")
-    events = command("events", _events, "print recent state changes, as JSON lines")
+    events = command(
+        "events",
+        _events,
+        "print recent state changes, as JSON lines",
+        vrf="print only this VRF's events",
+    )
+    events.add_argument("--family", choices=_FAMILIES, help="print only this family's events")
     events.add_argument("-f", "--follow", action="store_true", help="keep printing new events")
     command("reload", _reload, "have the running daemon read its configuration again")
     # The parsers under each first word, such as "qos". The empty word is the top level.
@@ -111,7 +126,11 @@ def _parser(chosen: str) -> ArgumentParser:
         first_word, _, last_word = name.rpartition(" ")
         if build:
             return command(
-                last_word, partial(_extension_command, build), about, parent=subparsers[first_word]
+                last_word,
+                partial(_extension_command, build),
+                about,
+                vrf=_VRF_HELP,
+                parent=subparsers[first_word],
             )
         sub = commands.add_parser(name, help=about)
         subparsers[name] = sub.add_subparsers(required=True, metavar="ACTION")
@@ -176,13 +195,17 @@ def _check(args: Namespace) -> int:
 
 
 def _show(args: Namespace) -> int:
-    answer = client.request(args.socket, "show", topic=args.topic, group=args.group)
-    print(json.dumps(answer, indent=2) if args.json else render(args.topic, answer))
+    answer = client.request(
+        args.socket, "show", topic=args.topic, group=args.group, **_selection(args)
+    )
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+    print(json.dumps(answer, indent=2) if args.json else render(args.topic, answer, width))
     return 0
 
 
 def _explain(args: Namespace) -> int:
-    print("\n".join(client.request(args.socket, "explain", group=args.group, source=args.source)))
+    flow = {"group": args.group, "source": args.source}
+    print("\n".join(client.request(args.socket, "explain", **flow, **_selection(args))))
     return 0
 
 
@@ -196,7 +219,9 @@ def _doctor(args: Namespace) -> int:
 
 def _events(args: Namespace) -> int:
     timeout = None if args.follow else client.TIMEOUT
-    for answer in client.answers(args.socket, "events", timeout, follow=args.follow):
+    for answer in client.answers(
+        args.socket, "events", timeout, follow=args.follow, **_selection(args)
+    ):
         for row in answer.get("rows", ()):
             print(json.dumps(row))
         sys.stdout.flush()
@@ -213,9 +238,17 @@ def _extension_command(build: Build, args: Namespace) -> int:
     import msgspec
 
     request, confirmation = build(args)
-    client.request(args.socket, **msgspec.to_builtins(request))
+    fields = msgspec.to_builtins(request)
+    del fields["vrf"]
+    client.request(args.socket, **fields, **_selection(args))
     print(confirmation)
     return 0
+
+
+def _selection(args: Namespace) -> dict[str, str]:
+    """Return the fields of a request for --vrf and --family, if they were given."""
+    given = {key: getattr(args, key, None) for key in ("vrf", "family")}
+    return {key: value for key, value in given.items() if value is not None}
 
 
 def _dissector(args: Namespace) -> int:

@@ -3,7 +3,7 @@
 import re
 from typing import NoReturn, Protocol
 
-from pimd.config import families
+from pimd.config import families, vrfs
 from pimd.config.errors import quoted
 from pimd.config.extended import settings_modules
 from pimd.config.model import Config
@@ -27,6 +27,32 @@ def check(config: Config, fail: Fail) -> None:
     for module in settings_modules(config.extensions).values():
         if hasattr(module, "check"):
             module.check(config, fail)
+    for name in config.vrfs:
+        _check_vrf(config, name, fail)
+
+
+def _check_vrf(config: Config, name: str, fail: Fail) -> None:
+    if name == vrfs.DEFAULT:
+        fail("the default VRF's settings go at the top of the file", "vrfs", name)
+    if name == vrfs.ALL or not _is_device_name(name):
+        fail(f"{quoted(name)} cannot be a Linux VRF's name; see `ip vrf`", "vrfs", name)
+
+    def fail_in_vrf(cause: str, *keys: str | int) -> NoReturn:
+        if keys and keys[0] not in config.vrfs[name].__struct_fields__:
+            fail(f"in the VRF {name}: {cause}", *keys)
+        fail(cause, "vrfs", name, *keys)
+
+    own = vrfs.for_vrf(config, name)
+    families.check(own, fail_in_vrf)
+    modules = settings_modules(config.extensions).values()
+    for function in "check_vrf", "check":
+        for module in modules:
+            if hasattr(module, function):
+                getattr(module, function)(own, fail_in_vrf)
+
+
+def _is_device_name(name: str) -> bool:
+    return 0 < len(name.encode()) <= LONGEST_DEVICE_NAME and not re.search(r"[\s/:]", name)
 
 
 def _check_timers(config: Config, fail: Fail) -> None:
@@ -63,8 +89,10 @@ def _check_timers(config: Config, fail: Fail) -> None:
 
 
 def _check_interfaces(config: Config, fail: Fail) -> None:
+    # An interface can be in any VRF.
+    in_each_vrf = [vrfs.for_vrf(config, name) for name in (vrfs.DEFAULT, *config.vrfs)]
     for name, interface in config.interfaces.items():
-        if not 0 < len(name.encode()) <= LONGEST_DEVICE_NAME or re.search(r"[\s/:]", name):
+        if not _is_device_name(name):
             fail(
                 f"{quoted(name)} cannot be a Linux device's name; see `ip link`", "interfaces", name
             )
@@ -78,5 +106,5 @@ def _check_interfaces(config: Config, fail: Fail) -> None:
             where = ("interfaces", name, "joins", position)
             if not is_routable_group(join.group):
                 fail(f"routers never forward {family_of(join.group).unrouted_groups}", *where)
-            if join.source is None and config.is_ssm(join.group):
+            if join.source is None and all(each.is_ssm(join.group) for each in in_each_vrf):
                 fail("a group in the SSM range needs a source", *where)

@@ -5,6 +5,7 @@ An extension's `settings` module may define these names:
     SETTINGS                          a tuple of its `Table` classes
     enabled(config, platform)         whether the extension runs; by default, if it is listed
     check(config, fail)               checks that concern several settings
+    check_vrf(config, fail)           further checks of a VRF other than the default one
     plane_problem(config, platform)   why the forwarding plane cannot do what the settings ask
 
 The class that holds a configuration is built at run time, as a subclass of `Config`. It has the
@@ -22,7 +23,7 @@ from msgspec import NODEFAULT, defstruct, structs
 
 from pimd.config import discovery
 from pimd.config.errors import InputError, quoted
-from pimd.config.model import Config, InterfaceConfig, Section
+from pimd.config.model import Config, InterfaceConfig, Section, VrfConfig
 
 _Field = tuple[str, Any, Any]  # name, type and default, as `defstruct` takes them
 
@@ -75,7 +76,11 @@ def config_type(listed: tuple[str, ...] = ()) -> type[Config]:
             raise _error(name, f"the table {quoted(key)} exists already; choose another name")
         added[key] = key, table, table()
     interfaces: _Field = "interfaces", GenericAlias(dict, (str, interface_type(listed))), {}
-    return cast(type[Config], _subclass(Config, [interfaces, *added.values()], _pickle_as_json))
+    # A VRF has its own copy of each table that an extension adds.
+    in_vrfs = [added[key] for key in added if key not in core or key in VrfConfig.__struct_fields__]
+    vrfs: _Field = "vrfs", GenericAlias(dict, (str, _subclass(VrfConfig, in_vrfs))), {}
+    fields = [interfaces, vrfs, *added.values()]
+    return cast(type[Config], _subclass(Config, fields, _pickle_as_json))
 
 
 @cache

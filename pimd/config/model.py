@@ -187,6 +187,21 @@ class Limits(Section, frozen=True, kw_only=True):
         return self.joins or max(4 * self.routes, MIN_DERIVED_LIMIT)
 
 
+class VrfConfig(Section, frozen=True, kw_only=True):
+    """`[vrfs.NAME]`: the settings that each VRF has for itself. `Config` has the default VRF's.
+
+    The module `extended` builds a subclass that also has the extensions' own tables.
+    """
+
+    embedded_rp: bool = True
+    rp: tuple[StaticRp, ...] = ()
+    candidate_bsr: CandidateBsr | None = None
+    candidate_rp: CandidateRp | None = None
+    ssm_groups: tuple[GroupRange, ...] = (SSM_GROUPS,)
+    spt: Spt = Spt()
+    register: Register = Register()
+
+
 class Config(Section, frozen=True, kw_only=True):
     """The whole configuration of the core.
 
@@ -207,6 +222,7 @@ class Config(Section, frozen=True, kw_only=True):
     igmp: Igmp = Igmp()
     register: Register = Register()
     limits: Limits = Limits()
+    vrfs: dict[str, VrfConfig] = {}  # if it is empty, one router serves all interfaces
 
     def is_ssm(self, group: Address) -> bool:
         """Whether a group is in the SSM range.

@@ -5,7 +5,6 @@ The daemon and the simulator both use this, so that they give the same answers.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import chain
 
 from pimd.core.router import Router
 from pimd.core.show import TOPICS, Row, show
@@ -32,26 +31,50 @@ class Routers:
                 raise ValueError(f"{both} are not of one address family")
         return self.by_family[family]
 
+    def select(self, group: Address | None, family: Family | None) -> list[Router]:
+        """Return the routers for a group and a family, where None is any. Raises ValueError."""
+        if group is not None:
+            if family and family is not family_of(group):
+                raise ValueError(f"{format_address(group)} is not an {family.title} group")
+            return [self.of(group)]
+        if family and family not in self.by_family:
+            raise ValueError(f"{family.title} is off; it needs ipv6 = true")
+        return [self.by_family[family]] if family else list(self)
+
     def show(
-        self, topic: str, group: Address | None = None, others: Iterable[str] = ()
+        self,
+        topic: str,
+        group: Address | None = None,
+        others: Iterable[str] = (),
+        family: Family | None = None,
     ) -> Iterator[Row] | Row:
-        """Like `show.show`, for all families. Their rows are joined, and their counters added."""
-        routers = list(self) if group is None else [self.of(group)]
+        """Like `show.show`, for all families. Their rows are joined, and their counters added.
+
+        With IPv6 on, each row begins with the field `family`. The argument `family` selects one.
+        """
+        routers = self.select(group, family)
         # If no router has the topic, the first one raises the error that lists the known topics.
-        routers = [router for router in routers if _has_topic(router, topic)] or routers[:1]
+        routers = [router for router in routers if has_topic(router, topic)] or routers[:1]
         answers = [show(router, topic, group, others) for router in routers]
-        if len(answers) == 1:
+        if len(self.by_family) == 1:
             return answers[0]
         if topic == "counters":
-            return _sum([answer for answer in answers if isinstance(answer, dict)])
-        return chain(*([answer] if isinstance(answer, dict) else answer for answer in answers))
+            return total([answer for answer in answers if isinstance(answer, dict)])
+        if len(answers) == 1 and isinstance(answers[0], dict):
+            return answers[0]
+        return (
+            {"family": router.family.value} | row
+            for router, answer in zip(routers, answers, strict=True)
+            for row in ([answer] if isinstance(answer, dict) else answer)
+        )
 
 
-def _has_topic(router: Router, topic: str) -> bool:
+def has_topic(router: Router, topic: str) -> bool:
     return topic in TOPICS or any(topic in extension.topics for extension in router.hooks.all)
 
 
-def _sum(counters: list[Row]) -> Row:
+def total(counters: list[Row]) -> Row:
+    """Add up several answers to `show counters`."""
     totals: dict[str, Counter[str]] = {section: Counter() for section in counters[0]}
     for each in counters:
         for section, counts in each.items():

@@ -19,11 +19,16 @@ if TYPE_CHECKING:
     from pimd.core.router import Router
 
 
-class Command(Struct, tag_field="command", tag=str.lower, forbid_unknown_fields=True):
+class Command(Struct, tag_field="command", tag=str.lower, forbid_unknown_fields=True, kw_only=True):
     """A request on the control socket.
 
     In JSON, the field `command` holds the name of the subclass in lower case.
+
+    The daemon gives the command to the IPv6 router if one of its values is an IPv6 address or
+    prefix, and otherwise to the IPv4 router.
     """
+
+    vrf: str | None = None  # the name of the VRF that it is for; None is the default VRF
 
     def run(self, router: Router) -> object:
         """Execute the command, and return the answer as a JSON value.

@@ -3,6 +3,7 @@
 An extension does no I/O itself, so that the simulator can run it. It appends an `io.DriverRequest`
 to `context.outputs`. The request's attribute `driver` names a module. The daemon imports that
 module, calls its `make_driver(host)` once, and gives each request to the `Driver` that is returned.
+Each router, that is each address family in each VRF, has its own `host` and its own drivers.
 
 In the other direction, a driver passes data to the extension with `host.router.command(...)`. It
 then calls `host.serve()`, so that the daemon carries out the extension's response.
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Host(Protocol):
-    """The daemon, as a driver sees it."""
+    """The part of the daemon that runs one router, as a driver sees it."""
 
     router: Router
 

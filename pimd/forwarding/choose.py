@@ -47,7 +47,7 @@ def open_plane(
         return _open_ebpf(config, family, vrf)
     try:
         return _open_ipmr(config, find_problem, family, vrf)
-    except _UnsuitablePlaneError as unsuitable:
+    except UnsuitablePlaneError as unsuitable:
         try:
             return _open_ebpf(config, family, vrf)
         except PlaneError as error:
@@ -58,14 +58,14 @@ def check(plane: Plane, config: Config, find_problem: FindProblem) -> None:
     """Raise PlaneError if this plane cannot do what the settings ask."""
     count = len(config.interfaces)
     if plane.name == "ipmr" and count > IPMR_INTERFACES:
-        raise _UnsuitablePlaneError(
+        raise UnsuitablePlaneError(
             f"ipmr forwards on at most {IPMR_INTERFACES} interfaces, not {count}"
         )
     if why := find_problem(config, plane.platform):
-        raise _UnsuitablePlaneError(why)
+        raise UnsuitablePlaneError(why)
 
 
-class _UnsuitablePlaneError(PlaneError):
+class UnsuitablePlaneError(PlaneError):
     """The plane works on this kernel, but cannot do what the settings ask."""
 
     def __init__(self, why: str) -> None:
@@ -85,7 +85,7 @@ def _open_ipmr(config: Config, find_problem: FindProblem, family: Family, vrf: V
     from pimd.forwarding.ipmr.plane import IpmrPlane
 
     if family is not IPV4 or vrf:
-        raise _UnsuitablePlaneError("ipmr forwards only IPv4, in the default VRF")
+        raise UnsuitablePlaneError("ipmr forwards only IPv4, in the default VRF")
     plane = IpmrPlane()
     try:
         check(plane, config, find_problem)

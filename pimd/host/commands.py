@@ -1,28 +1,25 @@
 """The requests that the control socket accepts, and the code that executes them."""
 
-import os
-import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cache, reduce
-from operator import itemgetter, or_
+from operator import or_
 from typing import Any
 
 import msgspec
 
-from pimd import __version__
-from pimd.config import discovery
+from pimd.config import discovery, vrfs
 from pimd.config.extended import module_names
 from pimd.config.model import Group, Unicast
 from pimd.config.schema import convert
 from pimd.core.explain import explain
-from pimd.core.io import FlowCount
-from pimd.core.show import show
+from pimd.core.io import Event
 from pimd.extensions.command import Command, NotEnabled
-from pimd.host import event_log
+from pimd.host import event_log, topics
 from pimd.host.daemon import Daemon
 from pimd.host.doctor.machine import namespace
 from pimd.host.doctor.monitor import Monitor
-from pimd.wire.address import Address, format_address, is_routable_group
+from pimd.wire.address import IPV4, Address, Family, Prefix, is_routable_group
 
 
 class Show(Command):
@@ -30,6 +27,7 @@ class Show(Command):
 
     topic: str
     group: str | None = None
+    family: Family | None = None  # None selects both
 
 
 class Explain(Command):
@@ -47,6 +45,14 @@ class Events(Command):
     """`pimd events [--follow]`."""
 
     follow: bool = False
+    family: Family | None = None
+
+    def selects(self, event: Event) -> bool:
+        """Whether to print an event. Without `vrf`, the events of all VRFs are printed."""
+        vrf = event.fields.get("vrf", vrfs.DEFAULT)
+        if self.vrf not in (None, vrfs.ALL, vrf):
+            return False
+        return not self.family or event.fields.get("family", IPV4.value) == self.family.value
 
 
 class Reload(Command):
@@ -54,8 +60,6 @@ class Reload(Command):
 
 
 _CORE_COMMANDS = (Show, Explain, Doctor, Events, Reload)
-# The topics of `pimd show` that this module answers, because the core does not have their data.
-_DAEMON_TOPICS = ("forwarding", "status")
 
 
 def decode(daemon: Daemon, line: bytes) -> Command:
@@ -64,7 +68,7 @@ def decode(daemon: Daemon, line: bytes) -> Command:
         return _decoder(_CORE_COMMANDS).decode(line)
     except msgspec.ValidationError:
         # It may be an extension's command. Those are imported only when needed.
-        names = module_names(daemon.router.context.config.extensions)
+        names = module_names(daemon.config.extensions)
         modules = (discovery.part(name, "commands") for name in names)
         extension_commands = (
             command for module in modules for command in getattr(module, "COMMANDS", ())
@@ -86,10 +90,11 @@ async def execute(daemon: Daemon, monitor: Monitor, request: Command) -> Any:
     """
     match request:
         case Show():
-            return _show(daemon, request.topic, convert(request.group, Group | None))
+            group = convert(request.group, Group | None)
+            return topics.show(daemon, request.topic, group, request.family, request.vrf)
         case Explain():
             group, source = convert(request.group, Group), convert(request.source, Unicast | None)
-            return await _explain(daemon, monitor, group, source)
+            return await _explain(daemon, monitor, group, source, request.vrf)
         case Doctor():
             setup = monitor.setup()
             report = await monitor.inspect(setup)
@@ -100,63 +105,41 @@ async def execute(daemon: Daemon, monitor: Monitor, request: Command) -> Any:
                 "report": report,
             }
         case Events():
-            return map(event_log.as_row, list(daemon.event_log.history))
+            if request.vrf not in (None, vrfs.ALL, *daemon.config.vrfs):
+                daemon.instances(request.vrf)  # it raises the error for an unknown name
+            return map(event_log.as_row, list(filter(request.selects, daemon.event_log.history)))
         case Reload():
             daemon.reload()
             monitor.reloaded()
             return {"reloaded": str(daemon.path)}
-    try:  # any other request is an extension's command
-        return request.run(daemon.router)
+    # Any other request is an extension's command.
+    routers = daemon.routers(request.vrf)
+    addresses = list(_addresses_in(msgspec.to_builtins(request)))
+    try:
+        return request.run(routers.of(*addresses) if addresses else routers.by_family[IPV4])
     except NotEnabled as error:
-        raise ValueError(f"{daemon.path}: {error}") from None
+        table = "" if request.vrf in (None, vrfs.DEFAULT) else f"vrfs.{request.vrf}: "
+        raise ValueError(f"{daemon.path}: {table}{error}") from None
+
+
+def _addresses_in(value: object) -> Iterator[Address]:
+    """Yield the addresses that are written in a JSON value. A prefix gives its first address."""
+    if isinstance(value, str):
+        with suppress(ValueError):
+            yield Prefix.parse(value.strip()).address
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _addresses_in(item)
 
 
 async def _explain(
-    daemon: Daemon, monitor: Monitor, group: Address, source: Address | None
+    daemon: Daemon, monitor: Monitor, group: Address, source: Address | None, vrf: str | None
 ) -> list[str]:
     """Return the core's explanation of a flow, and then the related findings of `pimd doctor`."""
-    findings = await monitor.findings_for_flow(group, source) if is_routable_group(group) else []
+    router = daemon.routers(vrf).of(group, source)
+    checked = is_routable_group(group) and router is daemon.router
+    findings = await monitor.findings_for_flow(group, source) if checked else []
     obstructed = any(finding.can_block_packets for finding in findings)
-    return [*explain(daemon.router, group, source, obstructed=obstructed), *map(str, findings)]
-
-
-def _show(daemon: Daemon, topic: str, group: Address | None) -> Any:
-    if topic == "forwarding":
-        return _forwarding(daemon, group)
-    if topic != "status":
-        # The core needs our topic names only to list them in its error for an unknown topic.
-        return show(daemon.router, topic, group, _DAEMON_TOPICS)
-    return {
-        "version": __version__,
-        "pid": os.getpid(),
-        "config": str(daemon.path),
-        "forwarding": daemon.plane.name,
-        "uptime": round(time.monotonic() - daemon.started, 1),
-        "routes": daemon.router.tib.route_count,
-        "socket_overflows": daemon.sockets.overflows(),
-        "netlink_overruns": daemon.kernel.overruns,
-    }
-
-
-def _forwarding(daemon: Daemon, only_group: Address | None) -> Iterator[dict[str, Any]]:
-    """Yield the rows of `pimd show forwarding`, as read back from the kernel."""
-    name_of = daemon.router.interfaces.name
-    entries = daemon.plane.entries()
-    # Sort by group, then by source. Sorting twice avoids building a key for each entry.
-    for source, group in sorted(sorted(entries), key=itemgetter(1)):
-        if only_group in (None, group):
-            entry = entries[source, group]
-            count = daemon.plane.count(source, group) or FlowCount()
-            yield {
-                "source": format_address(source),
-                "group": format_address(group),
-                "iif": name_of(entry.iif),
-                "oifs": [name_of(index) for index in sorted(entry.oifs)],
-                "punt": entry.punt,
-                "old_iif": name_of(entry.old.iif) if entry.old else None,
-                "packets": count.packets,
-                "bytes": count.octets,
-                "wrong_interface": count.wrong_interface,
-            }
-    for driver in daemon.drivers:
-        yield from driver.forwarding_rows(only_group)
+    # Ask for the router again, because it may have been stopped during the checks.
+    router = daemon.routers(vrf).of(group, source)
+    return [*explain(router, group, source, obstructed=obstructed), *map(str, findings)]

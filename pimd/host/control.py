@@ -108,6 +108,7 @@ async def _answer(
     # For `pimd events --follow`, new events are put into this queue and sent until the client
     # leaves.
     queue: asyncio.Queue[Event] = asyncio.Queue(event_log.BACKLOG)
+    selects = request.selects if isinstance(request, commands.Events) else None
     if isinstance(request, commands.Events) and request.follow:
         daemon.event_log.followers.add(queue)
     try:
@@ -116,7 +117,7 @@ async def _answer(
             answer = None
         while queue in daemon.event_log.followers and not reader.at_eof():
             waiting = [await queue.get(), *(queue.get_nowait() for _ in range(queue.qsize()))]
-            await write_rows(map(event_log.as_row, waiting))
+            await write_rows(map(event_log.as_row, filter(selects, waiting)))
     finally:
         daemon.event_log.followers.discard(queue)
     await write_line(done=answer)

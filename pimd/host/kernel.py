@@ -7,66 +7,37 @@ deletes its routes without a notification, so all routes are then looked up agai
 
 If notifications are lost because the socket's buffer is full (an overrun), everything is read
 again.
+
+Each address family has its own sockets, and is told only of its own addresses, routes and rules.
 """
 
 import errno
 import socket
-import struct
-import sys
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any, TypeVar
 
 from pyroute2.netlink import rtnl
-from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_SECONDARY, ifaddrmsg
-from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP, ifinfmsg
-from pyroute2.netlink.rtnl.rtmsg import rtmsg
+from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
+from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 
-from pimd.core.io import Link, LinkAddress, NextHop, Route
+from pimd.core.io import Link, LinkAddress, Route
 from pimd.forwarding import netlink
 from pimd.forwarding.sockopts import widen
-from pimd.wire.address import EVERYTHING, Address, Prefix, is_unicast, parse_address
+from pimd.host import rtnetlink
+from pimd.host.rtnetlink import ADDRESS_HEADER, LINK_HEADER, Device, DeviceAddress
+from pimd.wire.address import IPV4, IPV6, Address, Family, Prefix
 
 BATCH = 256  # the most notifications that are read in one call
 
 T = TypeVar("T")
 
-_RTMGRP_NEXTHOP = 1 << 31
-_NOTIFICATION_GROUPS = (
-    rtnl.RTMGRP_LINK
-    | rtnl.RTMGRP_IPV4_IFADDR
-    | rtnl.RTMGRP_IPV4_ROUTE
-    | rtnl.RTMGRP_IPV4_RULE
-    | _RTMGRP_NEXTHOP
-)
-# These formats skip the 16-byte netlink header, and read fields of the header that follows it.
-_LINK_HEADER = struct.Struct("=16xB3xiI4x")  # struct ifinfomsg: family, index and flags
-_ADDRESS_HEADER = struct.Struct("=20xi")  # struct ifaddrmsg: index
-_IFLA_ADDRESS, _IFLA_IFNAME, _IFLA_MTU, _IFLA_LINK = 1, 3, 4, 5
-_IFLA_LINKINFO, _IFLA_INFO_KIND, _IFLA_LINK_NETNSID = 18, 1, 37
-# A device of these kinds is on the same link as its parent device.
-_KINDS_ON_PARENT_LINK = (b"macvlan", b"ipvlan")
-_FIB_MATCH = 0x2000  # RTM_F_FIB_MATCH: return the whole route, not just one of its next hops
-_RTN_UNICAST = 1
-_UNUSABLE_NEXT_HOP = 1 | 16  # RTNH_F_DEAD, RTNH_F_LINKDOWN
-_HOST_SCOPE = 254  # RT_SCOPE_HOST: an address that is valid only inside this machine
-# The metric preference that an Assert carries for a route. It is the usual administrative distance
-# of the protocol that installed the route. The keys are the kernel's RTPROT_* numbers.
-_PREFERENCES = {
-    2: 0,  # kernel: a connected subnet
-    3: 1,  # boot: the default of `ip route add`
-    4: 1,  # static
-    196: 1,  # a static route of FRR
-    186: 20,  # BGP
-    192: 90,  # EIGRP
-    42: 100,  # Babel
-    188: 110,  # OSPF
-    187: 115,  # IS-IS
-    189: 120,  # RIP
+_RTMGRP_IPV6_RULE, _RTMGRP_NEXTHOP = 1 << 18, 1 << 31
+_NOTIFICATION_GROUPS = {
+    IPV4: rtnl.RTMGRP_IPV4_IFADDR | rtnl.RTMGRP_IPV4_ROUTE | rtnl.RTMGRP_IPV4_RULE,
+    IPV6: rtnl.RTMGRP_IPV6_IFADDR | rtnl.RTMGRP_IPV6_ROUTE | _RTMGRP_IPV6_RULE,
 }
-_OTHER_PREFERENCE = 101  # for a route of any other protocol
 
 
 @dataclass
@@ -82,15 +53,20 @@ class KernelChanges:
 class Kernel:
     """Reads the kernel's state. One netlink socket is for requests, and one for notifications."""
 
-    def __init__(self) -> None:
+    def __init__(self, family: Family) -> None:
+        self._family = family
         self._requests = netlink.Netlink()
         self._notifications = socket.socket(
             socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE
         )
-        self._notifications.bind((0, _NOTIFICATION_GROUPS))
+        self._notifications.bind(
+            (0, rtnl.RTMGRP_LINK | _RTMGRP_NEXTHOP | _NOTIFICATION_GROUPS[family])
+        )
         self._notifications.setblocking(False)
         widen(self._notifications)
-        self._known_links: dict[int, tuple[Link, bytes]] = {}  # by index, with the MAC address
+        self.devices: dict[int, Device] = {}  # by index
+        # The addresses that have not passed Duplicate Address Detection. No `Link` has them.
+        self.tentative: list[DeviceAddress] = []
         self._unreadable: list[str] = []
         self.overruns = 0
 
@@ -104,10 +80,10 @@ class Kernel:
     def read_all(self) -> KernelChanges:
         """Read all links and addresses. Return the changes, and mark all routes as changed."""
         answers = self._request(ifinfmsg(), rtnl.RTM_GETLINK, netlink.DUMP)
-        found = {_LINK_HEADER.unpack_from(answer)[1]: answer for answer in answers}
+        found = {LINK_HEADER.unpack_from(answer)[1]: answer for answer in answers}
         # A known link that the kernel has not listed keeps the value None, which means deleted.
-        links = self._update_known(dict.fromkeys(self._known_links) | found)
-        return self._add_decoding_errors(KernelChanges(links, {EVERYTHING}))
+        links = self._update_known(dict.fromkeys(self.devices) | found)
+        return self._add_decoding_errors(KernelChanges(links, {self._family.everything}))
 
     def read_notifications(self) -> KernelChanges:
         """Read the waiting notifications, and return the changes."""
@@ -128,17 +104,18 @@ class Kernel:
             changes.links = self._update_known(
                 {index: self._request_link(index) for index in indexes}
             )
-        if changes.links or self._unreadable or EVERYTHING in changes.prefixes:
-            changes.prefixes = {EVERYTHING}
+        if changes.links or self._unreadable or self._family.everything in changes.prefixes:
+            changes.prefixes = {self._family.everything}
         return self._add_decoding_errors(changes)
 
-    def route(self, address: Address) -> Route | None:
-        """Look up the unicast route to an address. Return None if there is none."""
+    def route(self, address: Address, vrf_index: int = 0) -> Route | None:
+        """Look up the unicast route to an address in a VRF. Return None if there is none."""
         # With some next-hop objects, the answer to RTM_F_FIB_MATCH has no next hops. Then ask
         # without it.
-        for flags in _FIB_MATCH, 0:
-            answers = self._requests.dump(_route_request(flags) + address.to_bytes(4))
-            route = self._try_decode(_route, answers[0]) if answers else None
+        for flags in rtnetlink.FIB_MATCH, 0:
+            request = rtnetlink.route_request(self._family, vrf_index, flags)
+            answers = self._requests.dump(request + self._family.pack(address))
+            route = self._try_decode(rtnetlink.route, answers[0]) if answers else None
             if route is None or route.next_hops:
                 return route
         return None
@@ -154,26 +131,26 @@ class Kernel:
         prefixes = set()
         for kind, message in netlink.split(data):
             if kind in (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE):
-                prefixes.add(_destination(_decoded(rtmsg, message)))
+                prefixes.add(rtnetlink.destination(message, self._family))
             elif kind in (rtnl.RTM_NEWADDR, rtnl.RTM_DELADDR):
-                indexes.add(_ADDRESS_HEADER.unpack_from(message)[-1])
+                indexes.add(ADDRESS_HEADER.unpack_from(message)[-1])
                 # Deleting an address also deletes routes, without a notification. Those routes stay
                 # deleted even if the address has been added again.
                 if kind == rtnl.RTM_DELADDR:
-                    prefixes.add(EVERYTHING)
+                    prefixes.add(self._family.everything)
             elif kind in (rtnl.RTM_NEWLINK, rtnl.RTM_DELLINK):
-                family, index, flags = _LINK_HEADER.unpack_from(message)
+                family, index, flags = LINK_HEADER.unpack_from(message)
                 indexes.add(index)
                 # Only AF_UNSPEC is about the device itself. AF_BRIDGE, for example, is about its
                 # role as a port of a bridge.
-                known = self._known_links.get(index) if family == socket.AF_UNSPEC else None
+                known = self.devices.get(index) if family == socket.AF_UNSPEC else None
                 if known and kind == rtnl.RTM_DELLINK:
-                    del self._known_links[index]
+                    del self.devices[index]
                     changes.replaced.add(index)
-                if known and (kind == rtnl.RTM_DELLINK or known[0].up != _is_up(flags)):
-                    prefixes.add(EVERYTHING)
+                if known and (kind == rtnl.RTM_DELLINK or known.link.up != rtnetlink.is_up(flags)):
+                    prefixes.add(self._family.everything)
             else:  # a policy rule or a next-hop object has changed
-                prefixes.add(EVERYTHING)
+                prefixes.add(self._family.everything)
         return prefixes
 
     def _recover_from_overrun(self) -> KernelChanges:
@@ -206,27 +183,26 @@ class Kernel:
         changes: dict[int, Link | None] = {}
         for index, message in found.items():
             if message is None:
-                self._known_links.pop(index, None)
+                self.devices.pop(index, None)
                 changes[index] = None
                 continue
-            state = self._try_decode(_link, message, tuple(addresses[index]))
-            if state and self._known_links.get(index) != state:
-                self._known_links[index] = state
-                changes[index], _ = state
+            state = self._try_decode(rtnetlink.device, message, tuple(addresses[index]))
+            if state and self.devices.get(index) != state:
+                self.devices[index] = state
+                changes[index] = state.link
         return changes
 
     def _addresses(self) -> defaultdict[int, list[LinkAddress]]:
         request = ifaddrmsg()
-        request["family"] = socket.AF_INET
+        request["family"] = rtnetlink.SOCKET_FAMILIES[self._family]
         answers = self._request(request, rtnl.RTM_GETADDR, netlink.DUMP)
-        readable = filter(None, (self._try_decode(_address, answer) for answer in answers))
+        decoded = (self._try_decode(rtnetlink.address, each, self._family) for each in answers)
+        addresses = sorted(filter(None, decoded), key=lambda each: each.rank)
+        self.tentative = [each for each in addresses if each.tentative]
         found: defaultdict[int, list[LinkAddress]] = defaultdict(list)
-        # The router uses a link's first address as its primary address. The kernel lists addresses
-        # of link scope first. So sort by scope and by the secondary flag: global addresses then
-        # come first, and primary ones before secondary ones.
-        for scope, _, index, address in sorted(readable, key=lambda each: each[:2]):
-            if scope < _HOST_SCOPE and is_unicast(address.address):
-                found[index].append(address)
+        for each in addresses:
+            if not each.tentative:
+                found[each.ifindex].append(each.own)
         return found
 
     def _request(self, request: Any, kind: int, flags: int = 0) -> list[bytes]:
@@ -247,82 +223,3 @@ class Kernel:
         """Add the decoding errors that have occurred since the last report."""
         changes.unreadable, self._unreadable = self._unreadable, []
         return changes
-
-
-def _decoded(kind: Any, data: bytes) -> Any:
-    message = kind(data)
-    message.decode()
-    return message
-
-
-def _is_up(flags: int) -> bool:
-    return bool(flags & IFF_UP and flags & IFF_LOWER_UP)
-
-
-def _link(data: bytes, addresses: tuple[LinkAddress, ...]) -> tuple[Link, bytes]:
-    """Decode a link message. Return the link and its MAC address."""
-    _, index, flags = _LINK_HEADER.unpack_from(data)
-    found = netlink.attributes(data, _LINK_HEADER.size)
-    name = found[_IFLA_IFNAME].rstrip(b"\0").decode(errors="backslashreplace")
-    kind = netlink.attributes(found.get(_IFLA_LINKINFO, b""), 0).get(_IFLA_INFO_KIND, b"")
-    parent = 0
-    if kind.rstrip(b"\0") in _KINDS_ON_PARENT_LINK:
-        parent = _number(found.get(_IFLA_LINK, b"")) or index
-        # The parent is in another namespace. Give it a negative number, which is the same for all
-        # its children and cannot be the index of a device here.
-        if _IFLA_LINK_NETNSID in found:
-            parent = -(_number(found[_IFLA_LINK_NETNSID]) << 32 | parent)
-    link = Link(index, name, _is_up(flags), _number(found[_IFLA_MTU]), addresses, parent)
-    return link, found.get(_IFLA_ADDRESS, b"")
-
-
-def _number(value: bytes) -> int:
-    return int.from_bytes(value, sys.byteorder)
-
-
-def _address(data: bytes) -> tuple[int, int, int, LinkAddress]:
-    """Decode an address message into scope, IFA_F_SECONDARY flag, link index and address."""
-    message = _decoded(ifaddrmsg, data)
-    # The kernel leaves out an attribute whose value is 0.0.0.0.
-    own, peer = (
-        parse_address(message.get_attr(a, "0.0.0.0")) for a in ("IFA_LOCAL", "IFA_ADDRESS")
-    )
-    subnet = Prefix.of(peer, message["prefixlen"]) if peer else Prefix.of(own)
-    secondary = message["flags"] & IFA_F_SECONDARY
-    return message["scope"], secondary, message["index"], LinkAddress(own, subnet)
-
-
-def _destination(route: Any) -> Prefix:
-    return Prefix.of(parse_address(route.get_attr("RTA_DST") or "0.0.0.0"), route["dst_len"])
-
-
-@lru_cache
-def _route_request(flags: int) -> bytes:
-    """Return an RTM_GETROUTE request without its last four bytes, which are the address."""
-    request = rtmsg()
-    request.update(family=socket.AF_INET, dst_len=32, flags=flags, attrs=[("RTA_DST", "0.0.0.0")])
-    return netlink.encoded(request, rtnl.RTM_GETROUTE)[:-4]
-
-
-@lru_cache(maxsize=4096)
-def _route(answer: bytes) -> Route | None:
-    """Decode a route. The cache helps because many sources get exactly the same answer."""
-    message = _decoded(rtmsg, answer)
-    if message["type"] != _RTN_UNICAST:
-        return None
-    if multipath := message.get_attr("RTA_MULTIPATH"):
-        hops = [(hop["oif"], hop) for hop in multipath if not hop["flags"] & _UNUSABLE_NEXT_HOP]
-    else:
-        hops = [(message.get_attr("RTA_OIF"), message)]
-    return Route(
-        tuple(NextHop(index, _gateway(hop)) for index, hop in hops if index),
-        _PREFERENCES.get(message["proto"], _OTHER_PREFERENCE),
-        message.get_attr("RTA_PRIORITY") or 0,
-        message["dst_len"],
-    )
-
-
-def _gateway(hop: Any) -> Address | None:
-    """Return the IPv4 gateway, or None. An IPv6 gateway (RTA_VIA) cannot be a PIM neighbour."""
-    gateway = hop.get_attr("RTA_GATEWAY")
-    return parse_address(gateway) if gateway else None

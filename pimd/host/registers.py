@@ -8,7 +8,7 @@ from typing import Protocol, runtime_checkable
 from pimd.core.context import Context
 from pimd.core.io import Rib, Send
 from pimd.wire import ip, pim
-from pimd.wire.address import Address, format_address
+from pimd.wire.address import IPV4, Address, format_address
 
 # The header of a Register (RFC 7761 4.9.3).
 _REGISTER = b"\x21"  # the first byte: version 2, type 1
@@ -47,11 +47,12 @@ def is_forbidden(plane: object, send: Send, rib: Rib, context: Context) -> bool:
         why = f"the firewall does not forward {flow} toward the RP, so it is not registered"
         context.drop("firewall", why=why)
         return True
+    program = "iptables" if context.family is IPV4 else "ip6tables"
     why = (
         f"source NAT toward the RP turns {flow} into a flow from "
         f"{format_address(source_after_nat)}, so it goes there only in Registers, which is slow; "
         "exempt multicast from the NAT rule, as with "
-        "iptables -t nat -I POSTROUTING -d 224.0.0.0/4 -j ACCEPT"
+        f"{program} -t nat -I POSTROUTING -d {context.family.multicast} -j ACCEPT"
     )
     context.warn("source-translated", "source-nat", why=why)
     return False
