@@ -64,6 +64,12 @@ def enabled(config: Config, platform: Platform) -> bool:
     return InterdomainSettings.of(config).domain is not None
 
 
+def check_vrf(config: Config, fail: Fail) -> None:
+    """Refuse trees between domains in a VRF, because their TCP sessions use the default VRF."""
+    if InterdomainSettings.of(config).domain is not None:
+        fail("trees between domains work only in the default VRF", "interdomain", "domain")
+
+
 def check(config: Config, fail: Fail) -> None:
     """Refuse settings that contradict each other."""
     settings = InterdomainSettings.of(config)

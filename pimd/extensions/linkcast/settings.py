@@ -34,6 +34,11 @@ def enabled(config: Config, platform: Platform) -> bool:
     return bool(LinkcastSettings.of(config).groups)
 
 
+def check_vrf(config: Config, fail: Fail) -> None:
+    if LinkcastSettings.of(config).groups:
+        fail("Linkcast works only in the default VRF", "linkcast", "groups")
+
+
 def check(config: Config, fail: Fail) -> None:
     """Report Linkcast groups that are outside the SSM range."""
     for position, groups in enumerate(LinkcastSettings.of(config).groups):

@@ -48,6 +48,12 @@ def enabled(config: Config, platform: Platform) -> bool:
     return QosSettings.of(config).enabled
 
 
+def check_vrf(config: Config, fail: Fail) -> None:
+    """Refuse the carrier ospf in a VRF, because ospfd's API serves the default VRF."""
+    if QosSettings.of(config).carrier == "ospf":
+        fail('ospf works only in the default VRF; use "builtin"', "qos", "carrier")
+
+
 def check(config: Config, fail: Fail) -> None:
     """Report requests that could never be reserved."""
     settings = QosSettings.of(config)
