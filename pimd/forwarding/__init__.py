@@ -8,6 +8,7 @@ asks for a copy of the packet, for example to put it into a Register).
 - `plane` defines the methods of a plane, and `choose` opens the configured one.
 - `ipmr` uses Linux's multicast routes, and `ebpf` uses tc programs.
 - `held` keeps the first packets of a flow until it has an entry.
+- `too_big` tells a source that its IPv6 packet is too large for a link.
 - `links` reads the properties of devices, and sends packets directly on them.
 - `netlink`, `tc` and `sockopts` are small wrappers of the kernel's APIs.
 """

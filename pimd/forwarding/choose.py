@@ -76,9 +76,7 @@ class UnsuitablePlaneError(PlaneError):
 def _open_ebpf(config: Config, family: Family, vrf: Vrf | None) -> Plane:
     from pimd.forwarding.ebpf.plane import EbpfPlane
 
-    if family is not IPV4:
-        raise PlaneError("ebpf does not forward IPv6")
-    return EbpfPlane(config.limits.routes)
+    return EbpfPlane(config.limits.routes, family, vrf)
 
 
 def _open_ipmr(config: Config, find_problem: FindProblem, family: Family, vrf: Vrf | None) -> Plane:

@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 from pimd.core.io import Entry, Overlap, Reason, Upcall
 from pimd.wire import ip
+from pimd.wire.address import IPV4, IPV6
 
-ETH_P_IP = 0x0800
+ETH_P_IP, ETH_P_IPV6 = 0x0800, 0x86DD
+ETHERTYPES = {IPV4: ETH_P_IP, IPV6: ETH_P_IPV6}
 
 _SIOCGIFMTU, _SIOCGIFHWADDR = 0x8921, 0x8927
 _ARPHRD_ETHER, _ARPHRD_LOOPBACK = 1, 772
@@ -26,8 +28,16 @@ class Device(NamedTuple):
 
 
 def group_mac(packet: bytes) -> bytes:
-    """Return the Ethernet address of a packet's group (RFC 1112 6.4)."""
-    return b"\x01\x00\x5e" + (ip.addresses(packet)[1] & 0x7FFFFF).to_bytes(3)
+    """Return the Ethernet address of a packet's group (RFC 1112 6.4, RFC 2464 7)."""
+    _, group = ip.addresses(packet)
+    if ip.family(packet) is IPV6:
+        return b"\x33\x33" + (group & 0xFFFFFFFF).to_bytes(4)
+    return b"\x01\x00\x5e" + (group & 0x7FFFFF).to_bytes(3)
+
+
+def group_frame(packet: bytes) -> bytes:
+    """Put a packet in an Ethernet frame to its group. The frame's source address is all zeros."""
+    return group_mac(packet) + bytes(6) + ETHERTYPES[ip.family(packet)].to_bytes(2) + packet
 
 
 def has_rp_filter(name: str) -> bool:
@@ -72,11 +82,16 @@ class Links:
 
         If a link is down or its queue is full, the packet is dropped there, as in any router.
         """
+        ethertype, mac = ETHERTYPES[ip.family(packet)], group_mac(packet)
         for index in interfaces:
             if device := self.devices.get(index):
                 with suppress(OSError):
                     for piece in ip.fragment(packet, device.mtu):
-                        self._socket.sendto(piece, (device.name, ETH_P_IP, 0, 0, group_mac(packet)))
+                        self._socket.sendto(piece, (device.name, ethertype, 0, 0, mac))
+
+    def smallest_mtu(self, interfaces: Iterable[int]) -> int | None:
+        """Return the smallest MTU of these interfaces, or None if none of them is attached."""
+        return min((self.devices[i].mtu for i in interfaces if i in self.devices), default=None)
 
     def forward(self, entry: Entry, interface: int, packet: bytes) -> tuple[bool, Upcall | None]:
         """Forward one packet by an entry, as the kernel would.

@@ -15,6 +15,7 @@ from pimd.core.io import Entry, Forward
 from pimd.extensions.linkcast.linux.plane import LinkcastPlane
 from pimd.forwarding import held
 from pimd.forwarding.choose import available, open_plane
+from pimd.forwarding.ebpf import filters
 from pimd.forwarding.ebpf import plane as ebpf
 from pimd.forwarding.plane import PlaneError
 from tests.forwarding.rig import G, Rig, S, namespace, run, udp
@@ -40,8 +41,9 @@ def test_entries_stop_forwarding_when_the_lease_is_not_renewed(rig, monkeypatch)
     assert rig.numbers() == {1: [2]}
 
 
-def test_a_new_plane_removes_a_killed_daemons_filters_everywhere(rig):
+def test_a_new_plane_removes_a_killed_daemons_filters_everywhere(rig, monkeypatch):
     rig.set(0, [1])
+    monkeypatch.setattr(filters, "_owners", {})  # a new process knows nothing of the old plane
     fresh = ebpf.EbpfPlane(max_routes=10)
     rig.send(0, udp())
     assert rig.out() == {}

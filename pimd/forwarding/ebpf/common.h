@@ -1,5 +1,7 @@
 /* Definitions that the tc programs of the ebpf plane and of the Linkcast extension share. No system
- * header is included, so that the compiled object files depend only on the compiler. */
+ * header is included, so that the compiled object files depend only on the compiler.
+ *
+ * Each program is compiled once for each address family. The macro IPV6 selects the family. */
 
 typedef unsigned char u8;
 typedef unsigned short u16;
@@ -39,8 +41,11 @@ struct bpf_spin_lock {
 };
 /* Types of map (BPF_MAP_TYPE_*), and the flag BPF_F_NO_PREALLOC. */
 enum { HASH = 1, ARRAY = 2, PERCPU_ARRAY = 6, LRU_HASH = 9, RINGBUF = 27, NO_PREALLOC = 1 };
-enum { CONTINUE = -1, SHOT = 2 };     /* tc verdicts: run the next filter, or drop the packet */
+/* tc verdicts: run the next filter, drop the packet, or drop it without an error for its sender. */
+enum { CONTINUE = -1, SHOT = 2, STOLEN = 4 };
 enum { OTHERHOST = 3, LOOPBACK = 5 }; /* values of pkt_type */
+enum { FROM_NETWORK_HEADER = 1 };     /* for load_relative */
+enum { RECOMPUTE_CSUM = 1 };          /* for store_bytes */
 
 /* The kernel's helper functions. Each is called by its number in enum bpf_func_id. */
 static void *(*const lookup)(void *, const void *) = (void *)1;
@@ -51,6 +56,7 @@ static long (*const vlan_push)(void *, u16, u16) = (void *)18;
 static long (*const vlan_pop)(void *) = (void *)19;
 static long (*const load_bytes)(const void *, u32, void *, u32) = (void *)26;
 static long (*const change_head)(void *, u32, u64) = (void *)43;
+static long (*const load_relative)(const void *, u32, void *, u32, u32) = (void *)68;
 static long (*const spin_lock)(struct bpf_spin_lock *) = (void *)93;
 static long (*const spin_unlock)(struct bpf_spin_lock *) = (void *)94;
 static void *(*const ring_reserve)(void *, u64, u64) = (void *)131;
@@ -74,9 +80,39 @@ enum {
     FOR_DAEMON = 0xfe03,  /* the same, but the daemon has to deliver it */
 };
 
-struct flow {
-    u32 source, group; /* in network order */
-};
+#define HOST16(x) __builtin_bswap16(x) /* from network byte order to the host's, or back */
+
+/* Load `size` bytes of the packet. It fails unless `size` is from 1 to `room`. */
+INLINE long load_some(struct __sk_buff *skb, u32 offset, void *to, u64 size, const u64 room)
+{
+    u64 last = size - 1;
+
+    OPAQUE(last);
+    if (last >= room)
+        return -1;
+    OPAQUE(last);
+    return load_bytes(skb, offset, to, last + 1);
+}
+
+/* In place of the IP header's offset in the frame, if that is not known. */
+#define ANY_DEVICE (-1)
+
+/* Load bytes from offset `at` of the IP packet, which is at offset `start` of the frame. */
+INLINE long load_header(struct __sk_buff *skb, const int start, u32 at, void *to, const u32 size)
+{
+    if (start != ANY_DEVICE)
+        return load_bytes(skb, start + at, to, size);
+    /* load_relative reads only the packet's first buffer. A large packet from a packet socket does
+     * not have its IP header there. */
+    return load_relative(skb, at, to, size, FROM_NETWORK_HEADER) &&
+           load_bytes(skb, ETH + at, to, size);
+}
+
+#ifdef IPV6
+#include "ipv6.h"
+#else
+#include "ipv4.h"
+#endif
 
 /* An interface on which the router runs. */
 struct port {
@@ -100,30 +136,6 @@ struct upcall {
     u32 length, gso_size;
     u8 packet[];
 };
-
-struct ip {
-    u8 version_size, tos;
-    u16 length, id, fragment;
-    u8 ttl, protocol;
-    u16 checksum;
-    struct flow flow;
-};
-
-#define HOST16(x) __builtin_bswap16(x) /* from network byte order to the host's, or back */
-#define DONT_FRAGMENT 0x4000           /* a bit of ip.fragment */
-#define OFFSET 0x1fff                  /* the fragment offset in ip.fragment */
-
-/* Load `size` bytes of the packet. It fails unless `size` is from 1 to `room`. */
-INLINE long load_some(struct __sk_buff *skb, u32 offset, void *to, u64 size, const u64 room)
-{
-    u64 last = size - 1;
-
-    OPAQUE(last);
-    if (last >= room)
-        return -1;
-    OPAQUE(last);
-    return load_bytes(skb, offset, to, last + 1);
-}
 
 /* Write an upcall to the ring. `room` must be a constant, because the verifier requires that. */
 INLINE int submit(struct __sk_buff *skb, void *ring, const struct topic *topic, u64 length,
@@ -153,13 +165,13 @@ APART int tell(struct __sk_buff *skb, void *ring, const struct topic *topic, u32
         return submit(skb, ring, topic, length, 1500);
     if (length <= 9216)
         return submit(skb, ring, topic, length, 9216);
-    return submit(skb, ring, topic, length, 65535);
+    return submit(skb, ring, topic, length, MAX_PACKET);
 }
 
 /* A frame of a real VLAN belongs to its VLAN device. A priority tag (VLAN 0) names no VLAN. */
 INLINE int is_untagged_ip(struct __sk_buff *skb)
 {
-    return skb->protocol == HOST16(0x0800) && !(skb->vlan_present && skb->vlan_tci & VLAN_ID);
+    return skb->protocol == HOST16(ETHERTYPE) && !(skb->vlan_present && skb->vlan_tci & VLAN_ID);
 }
 
 /* Remove a priority tag, so that clones leave without it. Returns what `restore_tag` needs. */
@@ -178,67 +190,21 @@ INLINE void restore_tag(struct __sk_buff *skb, u32 tag)
         vlan_push(skb, tag >> 16, tag);
 }
 
-/* Whether the destination is in 224.0.0.0/4 but not in 224.0.0.0/24, and the packet is not IGMP. */
-INLINE int is_routed_data(const struct ip *ip)
-{
-    u32 group = __builtin_bswap32(ip->flow.group);
-
-    return group >> 28 == 0xe && group >> 8 != 0xe00000 && ip->protocol != 2 /* IGMP */;
-}
-
 /* Read an arriving packet's IP header, and return whether it is data for a group that routers
  * forward. A LOOPBACK packet is ignored: it is the kernel's own copy for local members. */
-INLINE int is_routed_multicast(struct __sk_buff *skb, u32 offset, struct ip *ip)
+INLINE int is_routed_multicast(struct __sk_buff *skb, const int start, struct ip *ip)
 {
     return is_untagged_ip(skb) && skb->pkt_type != OTHERHOST && skb->pkt_type != LOOPBACK &&
-           !load_bytes(skb, offset, ip, sizeof *ip) && is_routed_data(ip);
+           !read_ip(skb, start, ip) && is_routed_data(ip);
 }
 
 /* How many datagrams the packet holds: with GSO or GRO, Linux keeps several under one header. */
 INLINE u32 datagrams(struct __sk_buff *skb, const struct ip *ip)
 {
-    u32 size = skb->gso_size, headers = (ip->version_size & 15) * 4 + UDP_HEADER;
-    u32 length = HOST16(ip->length);
+    u32 size = skb->gso_size, headers = header_size(ip) + UDP_HEADER;
+    u32 length = packet_size(ip);
 
     if (!size || ip->protocol != UDP || length <= headers)
         return 1;
     return (length - headers + size - 1) / size;
-}
-
-/* The sums of the fixed header and of its options, from which the header checksum is checked. */
-INLINE u64 ip_sum(const struct ip *ip)
-{
-    u32 words[5];
-    u64 sum = 0;
-
-    __builtin_memcpy(words, ip, sizeof words);
-#pragma unroll
-    for (int i = 0; i < 5; i++)
-        sum += words[i];
-    return sum;
-}
-
-INLINE u64 options_sum(struct __sk_buff *skb, u32 header)
-{
-    u32 options[10] = {};
-    u64 sum = 0;
-
-    if (!load_some(skb, ETH + sizeof(struct ip), options, header - sizeof(struct ip), sizeof options)) {
-#pragma unroll
-        for (int i = 0; i < 10; i++)
-            sum += options[i];
-    }
-    return sum;
-}
-
-/* Validate the IP header (RFC 1812 5.2.2). Returns its size, or 0 if the packet is invalid. */
-INLINE u32 validate(struct __sk_buff *skb, const struct ip *ip)
-{
-    u32 header = (ip->version_size & 15) * 4, length = HOST16(ip->length);
-
-    if (ip->version_size >> 4 != 4 || header < sizeof *ip || header > length ||
-        ETH + length > skb->len)
-        return 0;
-    /* With a correct checksum, the sum is a multiple of 0xffff. */
-    return (ip_sum(ip) + options_sum(skb, header)) % 0xffff ? 0 : header;
 }

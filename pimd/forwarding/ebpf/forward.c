@@ -4,15 +4,15 @@
  * A packet is looked up by (S,G), cloned to each outgoing port with its TTL and addresses
  * rewritten, and then restored, so that local sockets and later filters see no change.
  * A port is an interface on which the router runs. An upcall passes a packet to the daemon.
- * layout.py has the same structures in Python; scripts/build-bpf makes forward.o.
+ * layout.py has the same structures in Python; scripts/build-bpf makes forward.o for IPv4, and
+ * forward6.o for IPv6.
  */
 
 #include "common.h"
 #include "digest.h"
 
 static u64 (*const socket_cookie)(void *) = (void *)46;
-static long (*const load_relative)(const void *, u32, void *, u32, u32) = (void *)68;
-enum { INGRESS = 1, FROM_NETWORK_HEADER = 1, LOOPBACK_INDEX = 1 };
+enum { INGRESS = 1, LOOPBACK_INDEX = 1 };
 
 /* Maps */
 
@@ -54,11 +54,13 @@ struct quota {
 };
 
 /* The reasons for an upcall. The class Kind in layout.py explains them. */
-enum reason { MISS, WRONG_INTERFACE, PUNTED, LOW_TTL, TOO_BIG, SEGMENT, DELIVER };
-enum drop { RING_FULL, DONT_FRAGMENT_SET, MISS_LIMIT, DROPS /* their number */ };
+enum reason { MISS, WRONG_INTERFACE, PUNTED, LOW_TTL, TOO_BIG, SEGMENT, DELIVER, TELL_SOURCE };
+/* The reasons for dropping a packet, and their number. BAD_SOURCE and BAD_HEADER are IPv6's. */
+enum drop { RING_FULL, CANNOT_FRAGMENT, MISS_LIMIT, BAD_SOURCE, BAD_HEADER, DROPS };
 
 struct membership {
-    u32 ifindex, group;
+    u32 ifindex;
+    Address group;
 };
 
 /* Working state for the current packet. It is kept in a map because the verifier does not track
@@ -79,7 +81,7 @@ MAP(jobs, PERCPU_ARRAY, u32, struct job, 1, 0);
 MAP(state, ARRAY, u32, struct state, 1, 0);
 MAP(all_reports, ARRAY, u32, struct quota, 1, 0);
 MAP(reports, LRU_HASH, struct topic, struct quota, 4096, 0);
-MAP(addresses, HASH, u32, u8, 65536, NO_PREALLOC);             /* local addresses */
+MAP(addresses, HASH, Address, u8, 65536, NO_PREALLOC); /* local addresses */
 /* The groups that local sockets have joined. The value is 1 if the interface has rp_filter on. */
 MAP(members, HASH, struct membership, u8, 65536, NO_PREALLOC);
 MAP(injector, ARRAY, u32, u64, 1, 0); /* the SO_COOKIE of the daemon's socket for data */
@@ -101,7 +103,7 @@ APART int upcall_packet(struct __sk_buff *skb, const struct ip *ip, enum reason 
 {
     struct topic topic = {ip->flow, reason, skb->ifindex};
 
-    if (tell(skb, &upcalls, &topic, HOST16(ip->length)))
+    if (tell(skb, &upcalls, &topic, packet_size(ip)))
         count_drop(RING_FULL, datagrams(skb, ip));
     return 0;
 }
@@ -176,16 +178,12 @@ APART int send(struct __sk_buff *skb, const struct ip *ip, const struct route *r
                volatile struct job *job)
 {
     const u8 *group = (const u8 *)&ip->flow.group;
-    u8 group_mac[6] = {0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3]};
+    u8 group_mac[6] = GROUP_MAC(group);
     u8 original_macs[12];
-    u32 checksum = HOST16(ip->checksum) + 0x100; /* update it for the lower TTL (RFC 1624) */
     struct ip onward = *ip;
 
-    onward.ttl--;
-    onward.checksum = HOST16(checksum + ((checksum + 1) >> 16));
-    /* The 4 bytes at offset 8 of the IP header are the TTL, the protocol and the checksum. */
-    if (load_bytes(skb, 0, original_macs, sizeof original_macs) ||
-        store_bytes(skb, ETH + 8, &onward.ttl, 4, 0))
+    decrement_ttl(&onward);
+    if (load_bytes(skb, 0, original_macs, sizeof original_macs) || store_ttl(skb, &onward))
         return 0;
     job->tag = remove_tag(skb);
     __builtin_memcpy((u8 *)job->macs, group_mac, 6);
@@ -199,7 +197,7 @@ APART int send(struct __sk_buff *skb, const struct ip *ip, const struct route *r
         clone_redirect(skb, ifindex, 0);
     }
     store_bytes(skb, 0, original_macs, sizeof original_macs, 0);
-    store_bytes(skb, ETH + 8, &ip->ttl, 4, 0);
+    store_ttl(skb, ip);
     restore_tag(skb, job->tag);
     return 0;
 }
@@ -219,9 +217,13 @@ INLINE int forward(struct __sk_buff *skb, u64 now)
     struct ip ip;
     u32 zero = 0, arrival = skb->ifindex;
 
-    if (load_bytes(skb, ETH, &ip, sizeof ip))
+    if (read_ip(skb, ETH, &ip))
         return 0;
-    u32 header = validate(skb, &ip), length = HOST16(ip.length);
+    u32 header = validate(skb, &ip), length = packet_size(&ip);
+#ifdef IPV6
+    if (!header)
+        return count_drop(has_routable_source(&ip) ? BAD_HEADER : BAD_SOURCE, 1);
+#endif
     volatile struct job *job = lookup(&jobs, &zero);
     if (!header || !job)
         return 0;
@@ -278,10 +280,14 @@ INLINE int forward(struct __sk_buff *skb, u64 now)
     if (set)
         remember(set, hash, arrival, 0);
     if (job->too_big && !job->except) {
-        if (HOST16(ip.fragment) & DONT_FRAGMENT && job->datagrams == 1)
-            count_drop(DONT_FRAGMENT_SET, 1);
-        else /* even with DF, the last of several datagrams may fit */
+        if (!may_fragment(&ip) && job->datagrams == 1) {
+            count_drop(CANNOT_FRAGMENT, 1);
+#ifdef IPV6
+            report(skb, &ip, TELL_SOURCE, now);
+#endif
+        } else { /* even without fragmentation, the last of several datagrams may fit */
             upcall_packet(skb, &ip, TOO_BIG);
+        }
     }
     if (job->datagrams > 1 && route->flags & ONCE)
         remember_segments(skb, &ip);
@@ -310,7 +316,7 @@ INLINE int receive(struct __sk_buff *skb, const int has_ethernet)
     if (!is_our_copy && skb->ingress_ifindex != REPLAYED && lookup(&addresses, &ip.flow.source))
         return CONTINUE;
     if (!has_ethernet) {
-        u16 type = HOST16(0x0800);
+        u16 type = HOST16(ETHERTYPE);
         if (change_head(skb, ETH, 0) || store_bytes(skb, ETH - 2, &type, 2, 0))
             return verdict;
     }
@@ -350,7 +356,7 @@ INLINE void copy_to_ingress(struct __sk_buff *skb, u32 origin)
 INLINE int is_injected(struct __sk_buff *skb, const struct ip *ip)
 {
     /* 14 bits of hash. 0x8000 keeps the value from being 0, or SENT_HERE and the like. */
-    u32 zero = 0, flow_hash = 0x8000 | mix(ip->flow.source, (u64)ip->flow.group << 32) >> 50;
+    u32 zero = 0, flow_hash = 0x8000 | hash_flow(&ip->flow) >> 50;
     const u64 *cookie = lookup(&injector, &zero);
 
     if (!cookie || socket_cookie(skb) != *cookie)
@@ -361,19 +367,21 @@ INLINE int is_injected(struct __sk_buff *skb, const struct ip *ip)
 }
 
 /* The egress program. It copies a local sender's packet to the ingress for routing, and a forwarded
- * packet for local members. It never changes or drops the original. A forwarded clone has an
- * ingress_ifindex; an application's packet and a tunnel's outer packet have none. */
+ * packet for local members. It never changes the original, and drops it only if the daemon has sent
+ * it for those members alone. A forwarded clone has an ingress_ifindex; an application's packet and
+ * a tunnel's outer packet have none. */
 SECTION("tc") int pimd_egress(struct __sk_buff *skb)
 {
     struct ip ip;
 
-    if (!is_untagged_ip(skb))
+    if (!is_untagged_ip(skb) || read_ip(skb, ANY_DEVICE, &ip))
         return CONTINUE;
-    /* load_relative reads only the packet's first buffer. A large packet from a packet socket does
-     * not have its IP header there. */
-    if (load_relative(skb, 0, &ip, sizeof ip, FROM_NETWORK_HEADER) &&
-        load_bytes(skb, ETH, &ip, sizeof ip))
-        return CONTINUE;
+#ifdef IPV6
+    if (!ip.ttl && is_injected(skb, &ip)) { /* see local.py */
+        copy_to_ingress(skb, FOR_SOCKETS);
+        return STOLEN;
+    }
+#endif
     if (!is_routed_data(&ip) || !ip.ttl || !lease_is_valid(coarse_ns()))
         return CONTINUE;
     if (!skb->ingress_ifindex && !is_injected(skb, &ip)) {
@@ -385,8 +393,12 @@ SECTION("tc") int pimd_egress(struct __sk_buff *skb)
     const u8 *rp_filter = lookup(&members, &membership);
     if (!rp_filter || ip.protocol == LINKCAST || skb->ifindex == LOOPBACK_INDEX)
         return CONTINUE;
+#ifdef IPV6
+    int refused = 0;
+#else
     /* The kernel's IP input may refuse the copy, because of rp_filter or a local source address. */
     int refused = *rp_filter || lookup(&addresses, &ip.flow.source);
+#endif
     copy_to_ingress(skb, refused ? FOR_DAEMON : FOR_SOCKETS);
     return CONTINUE;
 }

@@ -5,24 +5,29 @@ from collections.abc import Mapping
 from enum import IntEnum
 
 from pimd.core.io import Entry, Overlap
+from pimd.wire.address import IPV4, IPV6, Address, Family
 
 # A port is an attached interface. Its index in the map `ports` is called its slot.
 MAX_PORTS = 240
 
-FLOW = struct.Struct("!II")  # source and group
 ROUTE = struct.Struct(f"=IIBBBB4x{MAX_PORTS}s")  # see `decode_route`
 COUNT = struct.Struct("=QQQ")  # packets, bytes, and packets on a wrong interface
 INDEX = struct.Struct("=I")  # the key of an array map
 PORT = struct.Struct("=II6s2x")  # interface, MTU and MAC address
 STATE = struct.Struct("=Q")  # the time until which the program forwards, in nanoseconds
-UPCALL = struct.Struct("=8sIIII")  # flow, kind, interface, length, GSO size; then the packet
-MEMBERSHIP = struct.Struct("=I4s")  # interface and group
 
 # The ingress_ifindex that marks a packet which the daemon runs through the program again.
 REPLAYED = 0x7FFFFFFF
 # The name of each counter in the map `drops`, in the order of enum drop.
-DROPS = ("upcall-buffer-full", "too-big-with-df", "too-many-misses")
+DROPS = {
+    IPV4: ("upcall-buffer-full", "too-big-with-df", "too-many-misses"),
+    IPV6: (
+        *("upcall-buffer-full", "packet-too-big", "too-many-misses"),
+        *("unroutable-source", "bad-ipv6-header"),
+    ),
+}
 
+_IPV4_FLOW = struct.Struct("!II")
 _PUNT, _ONCE, _UNTIL_NEW = 1, 2, 4  # flags for `Entry.punt`, `Entry.once` and `Overlap.until_new`
 
 
@@ -36,6 +41,36 @@ class Kind(IntEnum):
     TOO_BIG = 4  # it exceeds the MTU of some outgoing interfaces, and was sent on the others
     SEGMENT = 5  # a GSO packet, whose datagrams the daemon must run through the program one by one
     DELIVER = 6  # the daemon must deliver it to local sockets on the interface
+    TELL_SOURCE = 7  # an IPv6 packet was dropped as too big, and its source must be told
+
+
+class Flows:
+    """Encodes and decodes the structures that contain addresses of one family."""
+
+    def __init__(self, family: Family) -> None:
+        self._family = family
+        # The flow, kind, interface, length and GSO size. The packet follows.
+        self._upcall = struct.Struct(f"={2 * family.size}sIIII")
+
+    def pack(self, source: Address, group: Address) -> bytes:
+        """Encode a struct flow."""
+        if self._family is IPV4:
+            return _IPV4_FLOW.pack(source, group)  # the same result, but faster
+        return IPV6.pack(source) + IPV6.pack(group)
+
+    def unpack(self, flow: bytes) -> tuple[Address, Address]:
+        if self._family is IPV4:
+            return _IPV4_FLOW.unpack(flow)
+        return IPV6.unpack(flow[: IPV6.size]), IPV6.unpack(flow[IPV6.size :])
+
+    def upcall(self, record: bytes) -> tuple[bytes, int, int, bytes, int]:
+        """Decode a struct upcall to its encoded flow, kind, interface, packet and GSO size."""
+        flow, kind, interface, length, gso_size = self._upcall.unpack_from(record)
+        return flow, kind, interface, record[self._upcall.size :][:length], gso_size
+
+    def membership(self, interface: int, group: Address) -> bytes:
+        """Encode a struct membership."""
+        return INDEX.pack(interface) + self._family.pack(group)
 
 
 def encode_route(entry: Entry, slots: Mapping[int, int]) -> bytes:

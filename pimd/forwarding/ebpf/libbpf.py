@@ -166,12 +166,12 @@ class Program:
     def __init__(self, pointer: int) -> None:
         self._fd: int = _lib().bpf_program__fd(pointer)
 
-    def attach(self, interface: int, side: Hook, priority: int) -> None:
-        """Attach the program to an interface, replacing any earlier filter of this priority."""
+    def attach(self, interface: int, side: Hook, priority: int, handle: int) -> None:
+        """Attach the program to an interface, replacing a filter of this priority and handle."""
         hook = _options(_TcHook, ifindex=interface, attach_point=side)
         _check(_lib().bpf_tc_hook_create(hook), errno.EEXIST)
         where = _options(
-            _TcOptions, prog_fd=self._fd, flags=_BPF_TC_F_REPLACE, handle=1, priority=priority
+            _TcOptions, prog_fd=self._fd, flags=_BPF_TC_F_REPLACE, handle=handle, priority=priority
         )
         _check(_lib().bpf_tc_attach(hook, where))
 
@@ -188,15 +188,15 @@ class Program:
         _check(_lib().bpf_prog_test_run_opts(self._fd, run))
 
 
-def is_attached(interface: int, side: Hook, priority: int) -> bool:
+def is_attached(interface: int, side: Hook, priority: int, handle: int) -> bool:
     hook = _options(_TcHook, ifindex=interface, attach_point=side)
-    return not _lib().bpf_tc_query(hook, _options(_TcOptions, handle=1, priority=priority))
+    return not _lib().bpf_tc_query(hook, _options(_TcOptions, handle=handle, priority=priority))
 
 
-def detach(interface: int, side: Hook, priority: int) -> None:
+def detach(interface: int, side: Hook, priority: int, handle: int) -> None:
     """Remove the filter that `Program.attach` added, if it and the interface still exist."""
     hook = _options(_TcHook, ifindex=interface, attach_point=side)
-    _lib().bpf_tc_detach(hook, _options(_TcOptions, handle=1, priority=priority))
+    _lib().bpf_tc_detach(hook, _options(_TcOptions, handle=handle, priority=priority))
 
 
 class Object:

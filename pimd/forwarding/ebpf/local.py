@@ -5,6 +5,9 @@ joined there, this egress program copies the packet to the same interface's rece
 refuses such a copy if its source is one of this machine's addresses, or fails rp_filter. The
 program hands those packets to the daemon, which sends them with TTL 0. Linux then delivers them to
 local sockets, and to no link.
+
+Linux refuses no such copy in IPv6. There the daemon delivers only the packets that must not be sent
+on the link. It sends them with hop limit 0, and the egress program moves them to the receive path.
 """
 
 import socket
@@ -13,7 +16,7 @@ import struct
 from pimd.forwarding import sockopts
 from pimd.forwarding.ebpf import layout, libbpf
 from pimd.forwarding.links import Links, has_rp_filter
-from pimd.wire.address import Address
+from pimd.wire.address import IPV4, Address, Family
 
 _SO_COOKIE = 57
 
@@ -28,16 +31,20 @@ class InjectionLinks(Links):
     def cookie(self) -> bytes:
         return self._socket.getsockopt(socket.SOL_SOCKET, _SO_COOKIE, 8)
 
+    def deliver_ipv6(self, interface: int, packet: bytes) -> None:
+        """Deliver a packet to the sockets that have joined its group on an interface."""
+        self.send(packet[:7] + b"\0" + packet[8:], [interface])  # byte 7 is the Hop Limit
+
 
 class LocalMembers:
-    """The BPF map `members` of forward.c, and the socket that delivers packets with TTL 0.
+    """The BPF map `members` of forward.c, and the socket that delivers IPv4 packets with TTL 0.
 
     A key of the map is an interface and a group that a local socket has joined there. The value
     says whether rp_filter is on for that interface.
     """
 
-    def __init__(self, table: libbpf.Map) -> None:
-        self._table = table
+    def __init__(self, table: libbpf.Map, family: Family) -> None:
+        self._table, self._family, self._flows = table, family, layout.Flows(family)
         # By interface index: its name, and the groups and rp_filter value that are in the map.
         self._written: dict[int, tuple[str, frozenset[Address], bool]] = {}
         self._socket: socket.socket | None = None
@@ -45,20 +52,18 @@ class LocalMembers:
     def set(self, interface: int, name: str, groups: frozenset[Address]) -> None:
         """Write the groups that local sockets have joined on an interface to the map."""
         _, before, old_rp_filter = self._written.get(interface, (name, frozenset(), False))
-        rp_filter = bool(groups) and has_rp_filter(name)
+        rp_filter = bool(groups) and self._family is IPV4 and has_rp_filter(name)
         for group in before - groups:
-            self._table.delete(layout.MEMBERSHIP.pack(interface, group.to_bytes(4)))
+            self._table.delete(self._flows.membership(interface, group))
         # Write only the new groups, or all groups if the rp_filter setting has changed.
         to_write = groups - before if rp_filter == old_rp_filter else groups
         for group in to_write:
-            self._table.set(
-                layout.MEMBERSHIP.pack(interface, group.to_bytes(4)), bytes([rp_filter])
-            )
+            self._table.set(self._flows.membership(interface, group), bytes([rp_filter]))
         if not groups:
             self._written.pop(interface, None)
             return
         self._written[interface] = name, groups, rp_filter
-        if not self._socket:
+        if self._family is IPV4 and not self._socket:
             self._socket = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
             self._socket.setblocking(False)
             # IP_TRANSPARENT allows a source address that is not this machine's.
@@ -67,7 +72,7 @@ class LocalMembers:
     def follow_rp_filter(self) -> None:
         """Update the map for interfaces whose rp_filter setting has changed."""
         for interface, (name, groups, rp_filter) in list(self._written.items()):
-            if has_rp_filter(name) != rp_filter:
+            if self._family is IPV4 and has_rp_filter(name) != rp_filter:
                 self.set(interface, name, groups)
 
     def deliver(self, interface: int, packet: bytes) -> None:

@@ -4,18 +4,20 @@ The kernel leaves this work to the network device (offload), so it is not yet do
 is handed to the daemon.
 """
 
+from pimd.forwarding.links import ETHERTYPES
 from pimd.wire import checksum, ip
+from pimd.wire.address import IPV6
 from pimd.wire.errors import DecodeError
 
 _UDP = 17
 _UDP_HEADER_SIZE = 8
 # The bytes between the outer IP header and the inner one: the UDP, VXLAN and Ethernet headers.
 _ENCAPSULATION_SIZE = _UDP_HEADER_SIZE + 8 + 14
-_VXLAN_FLAGS, _ETHERTYPE_IP = b"\x08\0\0\0", b"\x08\x00"
+_VXLAN_FLAGS = b"\x08\0\0\0"
 
 
 def datagrams(packet: bytes, gso_size: int) -> list[bytes]:
-    """Split a packet into its datagrams. Each has at most `gso_size` bytes of data.
+    """Split a valid packet into its datagrams. Each has at most `gso_size` bytes of data.
 
     In VXLAN, offload applies to the inner UDP packet. `ip.finished` completes its UDP checksum.
     """
@@ -34,28 +36,37 @@ def _vxlan_payload(packet: bytes) -> bytes | None:
 
     VXLAN is recognised by its headers, because it may use any port.
     """
-    udp_at = (packet[0] & 15) * 4
+    udp_at = ip.header(packet).size if packet[0] >> 4 == 6 else (packet[0] & 15) * 4
     vxlan_at, inner_at = udp_at + _UDP_HEADER_SIZE, udp_at + _ENCAPSULATION_SIZE
-    if packet[vxlan_at : vxlan_at + 4] != _VXLAN_FLAGS or packet[9] != _UDP:  # byte 9: protocol
+    if packet[vxlan_at : vxlan_at + 4] != _VXLAN_FLAGS:
         return None
-    inner = packet[inner_at:]
-    if packet[inner_at - 2 : inner_at] != _ETHERTYPE_IP:
+    head, inner = ip.header(packet), packet[inner_at:]
+    if head.protocol != _UDP or head.is_fragment:
+        return None
+    if int.from_bytes(packet[inner_at - 2 : inner_at]) != ETHERTYPES[ip.family(inner)]:
         return None
     try:
-        whole = ip.validate(inner).length == len(inner) and not ip.header(packet).is_fragment
+        whole = ip.validate(inner).length == len(inner)
     except DecodeError:
         return None
     return inner if whole else None
 
 
 def _wrap(outer_headers: bytes, number: int, inner: bytes) -> bytes:
-    """Build the outer packet for one segment. It has no UDP checksum, as RFC 7348 5 recommends."""
-    head, length = ip.header(outer_headers), len(outer_headers) + len(inner)
-    identification = (head.identification + number) & 0xFFFF
-    ip_header = bytearray(outer_headers[: head.size])
-    ip_header[2:6] = length.to_bytes(2) + identification.to_bytes(2)
-    ip_header[10:12] = bytes(2)  # the checksum, which is filled in below
-    ports = outer_headers[head.size :][:4]
-    udp_header = ports + (length - head.size).to_bytes(2) + bytes(2)
-    vxlan_and_ethernet = outer_headers[head.size + _UDP_HEADER_SIZE :]
-    return checksum.fill(bytes(ip_header), 10) + udp_header + vxlan_and_ethernet + inner
+    """Build the outer packet for one segment.
+
+    In IPv4 it has no UDP checksum, as RFC 7348 5 recommends. IPv6 requires one.
+    """
+    head = ip.header(outer_headers)
+    ports, data = (
+        outer_headers[head.size :][:4],
+        outer_headers[head.size + _UDP_HEADER_SIZE :] + inner,
+    )
+    length = _UDP_HEADER_SIZE + len(data)
+    datagram = ports + length.to_bytes(2) + bytes(2) + data
+    if ip.family(outer_headers) is IPV6:
+        # This is the checksum as offload leaves it, and `ip.finished` completes it.
+        unfinished = checksum.pseudo_header(head.source, head.destination, _UDP, length)
+        datagram = datagram[:6] + unfinished.to_bytes(2) + data
+    head = head._replace(identification=(head.identification + number) & 0xFFFF)
+    return ip.finished(ip.rewrite(outer_headers, head, datagram))

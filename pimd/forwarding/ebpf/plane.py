@@ -12,7 +12,7 @@ import errno
 import sys
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from pathlib import Path
 
@@ -23,16 +23,21 @@ from pimd.forwarding.ebpf.filters import PRIORITY, Filters, remove_stale_filters
 from pimd.forwarding.ebpf.layout import Kind
 from pimd.forwarding.ebpf.local import InjectionLinks, LocalMembers
 from pimd.forwarding.held import HeldPackets, Key
-from pimd.forwarding.links import ETH_P_IP, group_mac, side_of
-from pimd.forwarding.plane import BATCH, PlaneError
+from pimd.forwarding.links import group_frame, side_of
+from pimd.forwarding.plane import BATCH, PlaneError, Vrf
+from pimd.forwarding.too_big import PacketTooBig
 from pimd.wire import ip
-from pimd.wire.address import Address
+from pimd.wire.address import IPV4, IPV6, Address, Family
 
-OBJECT = Path(__file__).with_name("forward.o")
+OBJECTS = {
+    IPV4: Path(__file__).with_name("forward.o"),
+    IPV6: Path(__file__).with_name("forward6.o"),
+}
 LEASE = 10.0  # seconds that entries go on forwarding after the last `tick`
 MAX_ENCODED = 4096  # the size of the cache of encoded entries; many flows have equal entries
 
 _ZERO_COUNTERS = bytes(layout.COUNT.size)
+_UDP_HEADER_SIZE = 8
 
 
 class EbpfPlane:
@@ -41,22 +46,24 @@ class EbpfPlane:
     name = "ebpf"
     platform = Platform(name)
 
-    def __init__(self, max_routes: int) -> None:
-        self._object = load(OBJECT, {"routes": max_routes, "counts": max_routes})
+    def __init__(self, max_routes: int, family: Family = IPV4, vrf: Vrf | None = None) -> None:
+        self._family, self._flows = family, layout.Flows(family)
+        self._object = load(OBJECTS[family], {"routes": max_routes, "counts": max_routes})
         self._routes, self._counts = self._object.map("routes"), self._object.map("counts")
         self._ports, self._state = self._object.map("ports"), self._object.map("state")
         self._upcalls = self._object.map("upcalls")
         self._ethernet_program = self._object.program("pimd_ethernet")
         self._ring = libbpf.Ring(self._upcalls)
-        self._filters = Filters(PRIORITY, self._object.program("pimd_egress"))
+        self._filters = Filters(PRIORITY, family, self._object.program("pimd_egress"))
         self._links = InjectionLinks()
         self._object.map("injector").set(layout.INDEX.pack(0), self._links.cookie())
-        self._members = LocalMembers(self._object.map("members"))
+        self._members = LocalMembers(self._object.map("members"), family)
+        self._packet_too_big = PacketTooBig(vrf) if family is IPV6 else None
         self._addresses: frozenset[Address] = frozenset()
         self._kernel_drops = self._object.map("drops")
         # The daemon's own drops since `dropped` was last called, and the kernel's totals then.
         self._daemon_drops: Counter[str] = Counter()
-        self._last_kernel_totals = dict.fromkeys(layout.DROPS, 0)
+        self._last_kernel_totals = dict.fromkeys(layout.DROPS[family], 0)
         self._slots: dict[int, int] = {}  # each interface's index in the map `ports`
         self._table: dict[Key, Entry] = {}  # a copy of the map `routes`
         self._encoded: dict[Entry, bytes] = {}
@@ -70,13 +77,12 @@ class EbpfPlane:
 
     def upcalls(self) -> list[Upcall]:
         for record in self._ring.read(BATCH):
-            flow, kind, interface, length, gso_size = layout.UPCALL.unpack_from(record)
-            key = layout.FLOW.unpack(flow)
-            packets = offload.datagrams(record[layout.UPCALL.size :][:length], gso_size)
+            flow, kind, interface, whole, gso_size = self._flows.upcall(record)
+            key, packets = self._flows.unpack(flow), offload.datagrams(whole, gso_size)
             for packet in packets:
                 if kind == Kind.TOO_BIG:
-                    # A GSO packet's datagrams have an IP header, 8 bytes of UDP and `gso_size`.
-                    largest = (packet[0] & 15) * 4 + 8 + gso_size if len(packets) > 1 else length
+                    segment_size = ip.header(packet).size + _UDP_HEADER_SIZE + gso_size
+                    largest = segment_size if len(packets) > 1 else len(whole)
                     self._fragment(key, interface, packet, largest)
                 else:
                     self._handle_upcall(Kind(kind), key, interface, packet)
@@ -113,9 +119,9 @@ class EbpfPlane:
     def set_local_addresses(self, addresses: frozenset[Address]) -> None:
         table = self._object.map("addresses")
         for address in self._addresses - addresses:
-            table.delete(address.to_bytes(4))
+            table.delete(self._family.pack(address))
         for address in addresses - self._addresses:
-            table.set(address.to_bytes(4), b"\1")
+            table.set(self._family.pack(address), b"\1")
         self._addresses = addresses
 
     def set_local_groups(self, interface: int, groups: frozenset[Address]) -> None:
@@ -136,8 +142,14 @@ class EbpfPlane:
 
     def inject(self, packet: Inject) -> None:
         self._links.send(packet.packet, packet.interfaces - {packet.local_only})
-        if packet.local_only in packet.interfaces:
-            # On this interface, only local sockets get the packet. It is not sent on the link.
+        # On the interface `local_only`, only local sockets get the packet, and not the link.
+        if self._family is IPV6:
+            self._check_size(packet.packet, packet.interfaces)
+            if packet.local_only in packet.interfaces and self._filters.has_egress(
+                packet.local_only
+            ):
+                self._links.deliver_ipv6(packet.local_only, packet.packet)
+        elif packet.local_only in packet.interfaces:
             key = ip.addresses(packet.packet)
             device = self._links.devices.get(packet.local_only)
             mtu = device.mtu if device else 0xFFFF  # the largest IP packet
@@ -145,19 +157,19 @@ class EbpfPlane:
                 self._handle_upcall(Kind.DELIVER, key, packet.local_only, piece)
 
     def count(self, source: Address, group: Address) -> FlowCount | None:
-        value = self._counts.get(layout.FLOW.pack(source, group))
+        value = self._counts.get(self._flows.pack(source, group))
         return FlowCount(*layout.COUNT.unpack(value)) if value else None
 
     def entries(self) -> dict[tuple[Address, Address], Entry]:
         interfaces = {slot: interface for interface, slot in self._slots.items()}
         decoded = cache(lambda value: layout.decode_route(value, interfaces))  # many are equal
-        return {layout.FLOW.unpack(key): decoded(value) for key, value in self._routes.items()}
+        return {self._flows.unpack(key): decoded(value) for key, value in self._routes.items()}
 
     def dropped(self) -> dict[str, int]:
         """Return how many datagrams were not forwarded since the last call, by reason."""
         found, self._daemon_drops = self._daemon_drops, Counter()
         found["no-entry-in-time"], self._held.discarded = self._held.discarded, 0
-        for number, reason in enumerate(layout.DROPS):
+        for number, reason in enumerate(layout.DROPS[self._family]):
             total = int.from_bytes(
                 self._kernel_drops.get(layout.INDEX.pack(number)) or b"", sys.byteorder
             )
@@ -179,6 +191,8 @@ class EbpfPlane:
         self._object.close()
         self._links.close()
         self._members.close()
+        if self._packet_too_big:
+            self._packet_too_big.close()
 
     def _handle_upcall(self, kind: Kind, key: Key, interface: int, packet: bytes) -> None:
         """Act on one datagram that the program has handed to the daemon."""
@@ -187,6 +201,9 @@ class EbpfPlane:
                 self._members.deliver(interface, ip.finished(packet))
             except OSError:
                 self._daemon_drops["local-delivery-failed"] += 1
+        elif kind is Kind.TELL_SOURCE:  # the program has already counted the packet
+            if key in self._table:
+                self._tell_source(packet, side_of(self._table[key], interface).oifs)
         elif kind in (Kind.MISS, Kind.SEGMENT) and key in self._table:
             self._replay(key, interface, packet)
         elif kind is Kind.SEGMENT:  # its entry has been removed in the meantime
@@ -197,7 +214,7 @@ class EbpfPlane:
 
     def _set(self, key: Key, entry: Entry | None) -> None:
         """Write or remove one entry, and replay the packets that were held for it."""
-        flow = layout.FLOW.pack(*key)
+        flow = self._flows.pack(*key)
         if entry is None:
             self._table.pop(key, None)
             self._routes.delete(flow)
@@ -219,22 +236,40 @@ class EbpfPlane:
         """Send a packet in fragments on the interfaces that the program has skipped.
 
         Those are the interfaces whose MTU is below `largest`, the size of the largest datagram.
+        An IPv6 datagram is sent only where it fits.
         """
         if key in self._table and (onward := ip.forwarded(packet)):
             devices, oifs = self._links.devices, side_of(self._table[key], interface).oifs
             skipped = [i for i in oifs if i in devices and devices[i].mtu < largest]
-            if any(not ip.fragment(onward, devices[i].mtu) for i in skipped):
+            if self._family is IPV6:
+                self._check_size(packet, skipped)
+            elif any(not ip.fragment(onward, devices[i].mtu) for i in skipped):
                 self._daemon_drops["too-big-with-df"] += 1
             self._links.send(onward, skipped)
+
+    def _check_size(self, packet: bytes, interfaces: Iterable[int]) -> None:
+        """Count an IPv6 packet that is too large for some interface, and tell its source."""
+        if self._tell_source(packet, interfaces):
+            self._daemon_drops["packet-too-big"] += 1
+
+    def _tell_source(self, packet: bytes, interfaces: Iterable[int]) -> bool:
+        """Send Packet Too Big if an IPv6 packet exceeds some MTU, and return whether it does."""
+        mtu = self._links.smallest_mtu(interfaces)
+        if not self._packet_too_big or mtu is None or len(packet) <= mtu:
+            return False
+        self._packet_too_big.send(packet, mtu)
+        return True
 
     def _replay(self, key: Key, interface: int, packet: bytes) -> None:
         """Run a packet through the program again, or forward it here if it is too large."""
         packet = ip.finished(packet)
-        header = group_mac(packet) + bytes(6) + ETH_P_IP.to_bytes(2)
         try:
-            self._ethernet_program.run(header + packet, interface, layout.REPLAYED)
+            self._ethernet_program.run(group_frame(packet), interface, layout.REPLAYED)
         except OSError:  # BPF_PROG_TEST_RUN accepts only packets smaller than a page
-            _, upcall = self._links.forward(self._table[key], interface, packet)
+            entry = self._table[key]
+            accepted, upcall = self._links.forward(entry, interface, packet)
+            if accepted:
+                self._check_size(packet, side_of(entry, interface).oifs)
             self.pending += [upcall] if upcall else []
 
 

@@ -14,9 +14,10 @@ from pimd.extensions.linkcast.requests import Encapsulate, LinkcastChange, Virtu
 from pimd.forwarding.ebpf import layout, libbpf, offload
 from pimd.forwarding.ebpf.filters import LINKCAST_PRIORITY, Filters
 from pimd.forwarding.ebpf.plane import LEASE, load
-from pimd.forwarding.links import ETH_P_IP, Links, group_mac
+from pimd.forwarding.links import Links, group_frame
 from pimd.forwarding.plane import BATCH, PlaneError
 from pimd.wire import ip
+from pimd.wire.address import IPV4
 
 OBJECT = Path(__file__).with_name("linkcast.o")
 # The daemon hands fragments back to the program with BPF_PROG_TEST_RUN, which accepts less than a
@@ -55,7 +56,8 @@ class LinkcastPlane:
         self._program = self._object.program("pimd_linkcast")
         self._upcalls = self._object.map("upcalls")
         self._ring = libbpf.Ring(self._upcalls)
-        self._filters = Filters(LINKCAST_PRIORITY)
+        self._filters = Filters(LINKCAST_PRIORITY, IPV4)
+        self._flows = layout.Flows(IPV4)
         self._devices = Links()
         self._slots: dict[int, int] = {}  # each interface's index in the map `ports`
         self._links = VirtualLinks(())
@@ -99,7 +101,7 @@ class LinkcastPlane:
             return
         key = change.source, change.group
         table = self._maps["sources" if isinstance(change, Encapsulate) else "members"]
-        flow, value = layout.FLOW.pack(*key), None
+        flow, value = self._flows.pack(*key), None
         (packets,) = _U64.unpack_from(table.get(flow) or bytes(8))  # keep the flow's packet count
         if isinstance(change, Encapsulate):
             self._replaced_codes.append(self._codes.pop(key, range(0)))
@@ -121,21 +123,20 @@ class LinkcastPlane:
         These are GSO packets, and packets that would exceed the MTU with a Linkcast header.
         """
         for record in self._ring.read(BATCH):
-            flow, _, interface, length, gso_size = layout.UPCALL.unpack_from(record)
+            flow, _, interface, whole, gso_size = self._flows.upcall(record)
             if not (entry := self._maps["sources"].get(flow)):
                 continue
             _, _, room, _, _ = _SOURCE.unpack(entry)
             room = min(room, LARGEST_REPLAY)
-            for packet in offload.datagrams(record[layout.UPCALL.size :][:length], gso_size):
+            for packet in offload.datagrams(whole, gso_size):
                 for fragment in fragments(ip.finished(packet), room):
-                    frame = group_mac(fragment) + bytes(6) + ETH_P_IP.to_bytes(2) + fragment
-                    self._program.run(frame, interface, layout.REPLAYED)
+                    self._program.run(group_frame(fragment), interface, layout.REPLAYED)
 
     def sources(self) -> Iterator[tuple[Key, int, int]]:
         """Read each encapsulated flow from the kernel, with its interface and packet count."""
         for flow, value in self._maps["sources"].items():
             packets, iif, *_ = _SOURCE.unpack(value)
-            yield layout.FLOW.unpack(flow), iif, packets
+            yield self._flows.unpack(flow), iif, packets
 
     def members(self) -> Iterator[tuple[Key, list[int], int]]:
         """Read each decapsulated flow from the kernel, with its interfaces and packet count."""
@@ -143,7 +144,7 @@ class LinkcastPlane:
         for flow, value in self._maps["members"].items():
             packets, count, ports = _MEMBERS.unpack(value)
             yield (
-                layout.FLOW.unpack(flow),
+                self._flows.unpack(flow),
                 [interfaces[s] for s in ports[:count] if s in interfaces],
                 packets,
             )
