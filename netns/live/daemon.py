@@ -30,7 +30,7 @@ class Daemon:
     def configure(self, router: Node, directory: Path) -> None:
         (directory / "pimd.toml").write_text(dump_config(router.config), "utf-8")
 
-    def program(self, directory: Path, *, record: bool) -> Program:
+    def programs(self, router: Node, directory: Path, *, record: bool) -> list[Program]:
         from pimd.cli.main import main
 
         _preload()
@@ -43,7 +43,7 @@ class Daemon:
             name_process(" ".join(["pimd", *argv]))
             return main(argv)
 
-        return Program("pimd", run)
+        return [Program("pimd", run)]
 
     def is_ready(self, router: Node, directory: Path) -> bool:
         try:

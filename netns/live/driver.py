@@ -37,8 +37,11 @@ class Driver(Protocol):
     def configure(self, router: Node, directory: Path) -> None:
         """Write the PIM daemon's configuration."""
 
-    def program(self, directory: Path, *, record: bool) -> Program:
-        """Return the program that runs the PIM daemon. With `record`, pimd writes its events."""
+    def programs(self, router: Node, directory: Path, *, record: bool) -> list[Program]:
+        """Return the PIM daemon's programs. With `record`, pimd writes its events.
+
+        Only FRR has more than one: a program for each address family.
+        """
 
     def is_ready(self, router: Node, directory: Path) -> bool:
         """Return whether a daemon that was started is ready for queries."""

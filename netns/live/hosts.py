@@ -20,19 +20,17 @@ from typing import Any, NamedTuple
 import asyncio_dgram
 
 from netns.errors import LabError
-from netns.live import kernel
+from netns.live import host_sockets, kernel
 from netns.live.channel import Channel
 from netns.live.processes import name_process
 from netns.run.traffic import Arrival, Departure, Stream, Subscription, arrival
 from pimd.wire.address import Address, format_address, is_multicast, parse_address
 
-_IP_MTU_DISCOVER, _IP_ADD_SOURCE_MEMBERSHIP, _IP_MULTICAST_ALL = 10, 39, 49
-_IP_PMTUDISC_DONT, _IP_PMTUDISC_DO = 0, 2
 _MAX_DRAIN_TIME = 0.05  # the most seconds to spend reading sockets that keep receiving
 
 
 class Host(NamedTuple):
-    """A host's network namespace, as a file descriptor, and its address."""
+    """A host's network namespace, as a file descriptor, and its IPv4 address."""
 
     namespace: int
     address: Address
@@ -107,18 +105,19 @@ class _Hosts:
 
     async def _join(self, subscription: Subscription) -> None:
         group, host_address = subscription.group, self._enter_namespace(subscription.host)
-        sock = _TimestampSocket(socket.AF_INET, socket.SOCK_DGRAM)
+        sock = _TimestampSocket(host_sockets.family_for(group), socket.SOCK_DGRAM)
         try:
             kernel.enlarge_buffers(sock)
             kernel.stamp_arrivals(sock)
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            # Receive only what this socket has joined, not what the host's other sockets have.
-            sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
+            host_sockets.receive_only_own_groups(sock)
             sock.bind((format_address(group), subscription.port))
             if is_multicast(group):
                 # Joining waits for a kernel lock that all namespaces share. A thread does it, so
                 # that the senders are not held up.
-                await asyncio.to_thread(_add_membership, sock, subscription, host_address)
+                await asyncio.to_thread(
+                    host_sockets.add_membership, sock, subscription, host_address
+                )
         except OSError:
             sock.close()
             raise
@@ -136,13 +135,9 @@ class _Hosts:
 
     async def _send(self, stream: Stream) -> None:
         host_address = self._enter_namespace(stream.host)
-        sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        sock = socket.socket(host_sockets.family_for(stream.destination), socket.SOCK_DGRAM)
         kernel.enlarge_buffers(sock)
-        for option in socket.IP_TTL, socket.IP_MULTICAST_TTL:
-            sock.setsockopt(socket.IPPROTO_IP, option, stream.ttl)
-        mtu_discovery = _IP_PMTUDISC_DO if stream.df else _IP_PMTUDISC_DONT
-        sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, mtu_discovery)
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, host_address.to_bytes(4))
+        host_sockets.prepare_sender(sock, stream, host_address)
         self._senders[stream.id] = await _start(sock, partial(self._send_packets, stream))
 
     async def _send_packets(self, stream: Stream, endpoint: Any) -> None:
@@ -185,15 +180,6 @@ class _Hosts:
         host = self._hosts[name]
         kernel.setns(host.namespace, kernel.NET)
         return host.address
-
-
-def _add_membership(sock: socket.socket, subscription: Subscription, host_address: Address) -> None:
-    request = subscription.group.to_bytes(4) + host_address.to_bytes(4)
-    if subscription.source is None:
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
-    else:
-        request += subscription.source.to_bytes(4)
-        sock.setsockopt(socket.IPPROTO_IP, _IP_ADD_SOURCE_MEMBERSHIP, request)
 
 
 async def _start(

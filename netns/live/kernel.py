@@ -131,6 +131,15 @@ def has_multicast_routing() -> bool:
     return True
 
 
+def has_ipv6() -> bool:
+    return os.path.exists("/proc/thread-self/net/if_inet6")
+
+
+def has_ipv6_multicast_routing() -> bool:
+    """Return whether the kernel has ip6mr."""
+    return os.path.exists("/proc/thread-self/net/ip6_mr_cache")
+
+
 def enlarge_buffers(sock: socket.socket) -> None:
     """Enlarge a socket's buffers for bursts. In a user namespace, the system's limit applies."""
     for force_option, plain_option in (

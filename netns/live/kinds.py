@@ -2,7 +2,7 @@
 
 from netns.live.daemon import Daemon
 from netns.live.driver import Driver
-from netns.live.frr import Frr
+from netns.live.frr_pim import Frr
 from netns.live.troglobit import Troglobit
 from netns.topology.plan import Node
 

@@ -7,7 +7,7 @@ or filter on a node's own devices.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from socket import AF_INET
+from socket import AF_INET, AF_INET6
 from typing import Any
 
 from pyroute2 import AsyncIPRoute
@@ -15,7 +15,7 @@ from pyroute2 import AsyncIPRoute
 from netns.live import kernel
 from netns.live.devices import MAX_MTU, Device, port_peer
 from netns.topology.plan import LOOPBACK_INDEX, Node, Plan, Port
-from pimd.wire.address import format_address
+from pimd.wire.address import IPV4, IPV6, Address, family_of, format_address
 
 _NO_IPV6 = {"ipv6/conf/all/disable_ipv6": 1, "ipv6/conf/default/disable_ipv6": 1}
 # A new namespace inherits the machine's sysctls, so every relevant one is set explicitly.
@@ -34,11 +34,26 @@ _LINUX_DEFAULTS = {
     "force_igmp_version": 0,
     "ignore_routes_with_linkdown": 0,
 }
+# The IPv6 sysctls of a dual-stack lab. The nodes have only the addresses that the lab gives them,
+# and can use those at once, without Duplicate Address Detection.
+_IPV6_SYSCTLS = {
+    "disable_ipv6": 0,
+    "addr_gen_mode": 1,  # the kernel adds no link-local address
+    "accept_dad": 0,
+    "accept_ra": 0,
+    "keep_addr_on_down": 1,  # as in IPv4
+    "force_mld_version": 0,
+}
 _MEMBERSHIP_LIMIT = {"ipv4/igmp_max_memberships": 4096}
-_WIRING_SYSCTLS = _NO_IPV6 | {"ipv4/ip_forward": 0, "bridge/bridge-nf-call-iptables": 0}
+_WIRING_SYSCTLS = _NO_IPV6 | {
+    "ipv4/ip_forward": 0,
+    "bridge/bridge-nf-call-iptables": 0,
+    "bridge/bridge-nf-call-ip6tables": 0,
+}
 # The interface index of the device that `_add_loopback_tun` creates. It is higher than any port's.
 _TUN_INDEX = 1_000_000
 _NUD_PERMANENT = 0x80
+_IFA_F_NODAD = 0x02
 # On a LAN with more ports than this, hosts get no permanent ARP entries for other hosts.
 _MAX_PORTS_WITHOUT_ARP = 32
 
@@ -69,6 +84,12 @@ class Namespace:
             self.netlink = AsyncIPRoute()
             await self.netlink.setup_endpoint()
 
+    async def add_address(self, index: int, address: Address, length: int) -> None:
+        flags = {"flags": _IFA_F_NODAD} if family_of(address) is IPV6 else {}
+        await self.netlink.addr(
+            "add", index=index, address=format_address(address), prefixlen=length, **flags
+        )
+
 
 class Network:
     """The namespaces of a lab: one for each node, and the wiring namespace."""
@@ -90,20 +111,32 @@ class Network:
             raise_limit = node.kind != "pimd" or self.plan.unicast.igp == "ospf"
             # ip_forward is set first, because a change of it resets other sysctls.
             forwarding = {"ipv4/ip_forward": int(node.is_router)}
-            device_sysctls = _for_all_devices(
-                _LINUX_DEFAULTS if self.plan.linux_defaults else _DEVICE_SYSCTLS
-            )
+            device_sysctls = _for_all_devices("ipv4", self._device_sysctls)
             await namespace.prepare(
-                forwarding | _NO_IPV6 | device_sysctls | (_MEMBERSHIP_LIMIT if raise_limit else {})
+                forwarding
+                | self._ipv6_sysctls(node)
+                | device_sysctls
+                | (_MEMBERSHIP_LIMIT if raise_limit else {})
             )
             await namespace.netlink.link("set", index=LOOPBACK_INDEX, state="up")
             if node.is_router:
-                address = format_address(node.address)
-                await namespace.netlink.addr(
-                    "add", index=LOOPBACK_INDEX, address=address, prefixlen=32
-                )
+                for family in self.plan.families:
+                    await namespace.add_address(
+                        LOOPBACK_INDEX, node.address_in(family), family.bits
+                    )
                 if node.kind == "troglobit":
-                    await _add_loopback_tun(namespace, address)
+                    await _add_loopback_tun(namespace, format_address(node.address))
+
+    @property
+    def _device_sysctls(self) -> dict[str, int]:
+        return _LINUX_DEFAULTS if self.plan.linux_defaults else _DEVICE_SYSCTLS
+
+    def _ipv6_sysctls(self, node: Node) -> dict[str, int]:
+        if not self.plan.ipv6:
+            return _NO_IPV6
+        # IPv6 has some of IPv4's sysctls too. `prepare` ignores the others.
+        own = {"forwarding": int(node.is_router)} | _IPV6_SYSCTLS | self._device_sysctls
+        return _for_all_devices("ipv6", own)
 
     def veth_peer(self, device: Device) -> dict[str, Any]:
         """Describe a veth's end in the wiring namespace. pyroute2's `peer` cannot set an index."""
@@ -125,35 +158,36 @@ class Network:
         if not self.plan.linux_defaults:
             with namespace.entered():
                 kernel.stop_checksum_offload(port.name)
-        await namespace.netlink.addr(
-            "add",
-            index=port.index,
-            address=format_address(port.address),
-            prefixlen=port.link.subnet.length,
-        )
+        await namespace.add_address(port.index, port.address, port.link.subnet.length)
         await namespace.netlink.link("set", index=port.index, state="up")
+        for address in self._ipv6_addresses(port):
+            await namespace.add_address(port.index, address, port.link.subnet_in(IPV6).length)
         if self.plan.linux_defaults:
             return
-        # With permanent neighbour entries, no packet is delayed or reordered by ARP.
+        # With permanent neighbour entries, no packet is delayed or reordered by ARP or NDP.
         for peer in port.peers:
             if (
                 port.node.is_router
                 or peer.node.is_router
                 or len(port.link.ports) <= _MAX_PORTS_WITHOUT_ARP
             ):
-                await namespace.netlink.neigh(
-                    "add",
-                    family=AF_INET,
-                    ifindex=port.index,
-                    dst=format_address(peer.address),
-                    lladdr=peer.mac.hex(":"),
-                    state=_NUD_PERMANENT,
-                )
+                for address in peer.address, *self._ipv6_addresses(peer):
+                    await namespace.netlink.neigh(
+                        "add",
+                        family=AF_INET if family_of(address) is IPV4 else AF_INET6,
+                        ifindex=port.index,
+                        dst=format_address(address),
+                        lladdr=peer.mac.hex(":"),
+                        state=_NUD_PERMANENT,
+                    )
+
+    def _ipv6_addresses(self, port: Port) -> list[Address]:
+        return [port.neighbor_address(IPV6), port.address_in(IPV6)] if self.plan.ipv6 else []
 
 
-def _for_all_devices(sysctls: dict[str, int]) -> dict[str, int]:
+def _for_all_devices(protocol: str, sysctls: dict[str, int]) -> dict[str, int]:
     return {
-        f"ipv4/conf/{scope}/{name}": value
+        f"{protocol}/conf/{scope}/{name}": value
         for scope in ("all", "default")
         for name, value in sysctls.items()
     }

@@ -29,7 +29,7 @@ class Routers:
         self._folder = folder
         self._processes = processes
         self._record = record
-        self._daemons: dict[Node, Child] = {}
+        self._daemons: dict[Node, list[Child]] = {}
 
     def start_all(self) -> None:
         """Start zebra, then OSPF, then the PIM daemons. Each stage waits until it is ready."""
@@ -60,9 +60,8 @@ class Routers:
         for router in routers:
             driver, directory = driver_for(router), self._folder.node(router)
             driver.configure(router, directory)
-            self._daemons[router] = self._spawn(
-                router, driver.program(directory, record=self._record)
-            )
+            programs = driver.programs(router, directory, record=self._record)
+            self._daemons[router] = [self._spawn(router, program) for program in programs]
         self._wait_until_ready(
             routers,
             "daemon",
@@ -70,10 +69,11 @@ class Routers:
         )
 
     def stop(self, router: Node, *, kill: bool) -> None:
-        self._processes.terminate(self._daemons[router], grace=0 if kill else STOP_GRACE_PERIOD)
+        for child in self._daemons[router]:
+            self._processes.terminate(child, grace=0 if kill else STOP_GRACE_PERIOD)
 
     def is_running(self, router: Node) -> bool:
-        return self._processes.is_running(self._daemons.get(router))
+        return any(map(self._processes.is_running, self._daemons.get(router, ())))
 
     def reconfigure(self, router: Node) -> None:
         driver, directory = driver_for(router), self._folder.node(router)

@@ -2,7 +2,7 @@
 
 import errno
 from collections.abc import Iterable, Iterator
-from socket import AF_INET
+from socket import AF_INET, AF_INET6
 from typing import Any
 
 from pyroute2 import NetlinkError
@@ -13,10 +13,11 @@ from pyroute2.netlink.rtnl.rtmsg import rtmsg
 from netns.live.network import Network
 from netns.live.tables import Hop, Table
 from netns.topology.plan import Node, Port
-from pimd.wire.address import Address, Prefix, format_address, parse_address
+from pimd.wire.address import IPV4, Address, Prefix, format_address, parse_address
 
 _RT_TABLE_MAIN, _RTPROT_STATIC, _RTN_UNICAST = 254, 4, 1
 _BATCH = 64  # netlink requests in one write; their replies must fit in the socket's buffer
+_CHANGED_BY_USER = errno.ESRCH, errno.ENETUNREACH, errno.EHOSTUNREACH, errno.ENETDOWN
 
 
 class Routes:
@@ -69,7 +70,7 @@ class Routes:
                 async for _ in netlink.nlm_request_batch([message]):
                     pass
             except NetlinkError as error:
-                if error.code not in (errno.ESRCH, errno.ENETUNREACH, errno.ENETDOWN):
+                if error.code not in _CHANGED_BY_USER:
                     raise
 
 
@@ -88,7 +89,7 @@ def _message(kind: int, flags: int, prefix: Prefix, hop: Hop) -> Any:
     message = rtmsg()
     message["header"].update(type=kind, flags=NLM_F_REQUEST | NLM_F_ACK | flags)
     message.update(
-        family=AF_INET,
+        family=AF_INET if prefix.family is IPV4 else AF_INET6,
         dst_len=prefix.length,
         table=_RT_TABLE_MAIN,
         proto=_RTPROT_STATIC,

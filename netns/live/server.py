@@ -79,13 +79,7 @@ class Server:
                 self._serve(signal_reader)
 
     def _build(self, plan: Plan, options: Options) -> None:
-        if not kernel.has_multicast_routing():
-            for router in plan.routers:
-                if router.kind != "pimd":
-                    raise LabError(
-                        f"{router.name}: kind {router.kind} needs a kernel with multicast routing, "
-                        "which this one lacks; run the lab in a virtual machine (scripts/guest)"
-                    )
+        _check_kernel(plan)
         self._plan = plan
         self._network = network = Network(plan)
         log = self._folder.path / "delay-line.log"
@@ -226,6 +220,24 @@ class Server:
         network = os.dup(list(self._network.nodes.values())[number].descriptor)
         others = ["pid", "user"] if self._unprivileged else ["pid"]
         return Handles([network, *map(kernel.open_namespace, others)])
+
+
+def _check_kernel(plan: Plan) -> None:
+    """Raise LabError if the kernel cannot run the lab's third-party daemons, or lacks IPv6."""
+    if plan.ipv6 and not kernel.has_ipv6():
+        raise LabError("this lab needs IPv6, which this kernel lacks; add --sim")
+    has_ipmr = kernel.has_multicast_routing()
+    for router in plan.routers:
+        if router.kind != "pimd" and not has_ipmr:
+            raise LabError(
+                f"{router.name}: kind {router.kind} needs a kernel with multicast routing, "
+                "which this one lacks; run the lab in a virtual machine (scripts/guest)"
+            )
+        if router.kind != "pimd" and router.config.ipv6 and not kernel.has_ipv6_multicast_routing():
+            raise LabError(
+                f"{router.name}: kind {router.kind} needs a kernel with IPv6 multicast routing, "
+                "which this one lacks; run the lab in a virtual machine (scripts/guest --qemu)"
+            )
 
 
 def _result_or_error(work: Callable[[], object]) -> object:

@@ -67,7 +67,7 @@ class Troglobit:
             "".join(f"{line}\n" for line in _config_lines(router.config))
         )
 
-    def program(self, directory: Path, *, record: bool) -> Program:
+    def programs(self, router: Node, directory: Path, *, record: bool) -> list[Program]:
         (directory / "pimd.pid").unlink(missing_ok=True)
         argv = [find(), "--foreground", "--config=/run/pimd.conf", "--debug=pim_cand_rp"]
 
@@ -75,7 +75,7 @@ class Troglobit:
             print(_START_MARKER, flush=True)
             execute(argv)
 
-        return Program("pimd", run)
+        return [Program("pimd", run)]
 
     def is_ready(self, router: Node, directory: Path) -> bool:
         path = directory / "pimd.pid"

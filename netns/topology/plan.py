@@ -34,7 +34,7 @@ Metric: TypeAlias = Literal["hops", "cost", "delay"]
 LOOPBACK_INDEX = 1  # the interface index of `lo`
 # Ports start at this interface index, because the lowest ones may be in use.
 # A loaded tunnel module puts devices such as gre0 into each new namespace, at the lowest indexes.
-_FIRST_PORT_INDEX = 64
+FIRST_PORT_INDEX = 64
 _FIRST_SUBNET = parse_address("10.0.0.0")
 _LOOPBACK_BASE = parse_address("10.255.0.0")
 
@@ -200,7 +200,7 @@ class Plan:
         self.links.append(link)
         for address, (node, impairment) in enumerate(ends, link.subnet.address + 1):
             count = len(node.ports)
-            port = Port(node, link, f"eth{count}", _FIRST_PORT_INDEX + count, address, impairment)
+            port = Port(node, link, f"eth{count}", FIRST_PORT_INDEX + count, address, impairment)
             node.ports.append(port)
             link.ports.append(port)
         return link
