@@ -5,7 +5,7 @@ from random import Random
 import networkx as nx
 
 from tests.chaos import together
-from tests.chaos.scenario import ASM_GROUPS
+from tests.chaos.scenario import is_ssm
 
 # This TTL is more than any path needs. Between two LANs, the shared tree and a source's tree can
 # form a loop that doubles each packet until a Prune takes effect. Without a rate limit, only the
@@ -98,7 +98,7 @@ class FaultInjector:
 
     def join(self, stream=None):
         source, group, _ = stream or self.rng.choice(self.scenario.streams)
-        by_source = group not in ASM_GROUPS or self.rng.random() < 0.15
+        by_source = is_ssm(group) or self.rng.random() < 0.15
         member = self.rng.choice(self.hosts), group, source if by_source else None
         self.members[member] = None
         asked = together.requirements(self.rng, group) if self.scenario.together else {}
@@ -166,6 +166,7 @@ class FaultInjector:
         Data and the other routers of a LAN are unaffected.
         """
         kinds = ["join-prune", "assert", "hello", "register-stop", "igmp-report", "bootstrap"]
+        kinds += ["mld-report"] if self.net.plan.ipv6 else []
         kinds += together.MESSAGES if self.scenario.together else []
         names = self.rng.sample(kinds, self.rng.randint(0, 2))
         router, probability = self.rng.choice([None, *self.routers]), self.rng.choice([0.2, 0.5, 1])
@@ -182,7 +183,7 @@ class FaultInjector:
         nodes = self.net.plan.nodes
         others = set(rp if isinstance(rp, list) else [rp]) - set(self.dead)
         near = any(nodes[other].domain == nodes[router].domain for other in others)
-        return near and self.rng.random() < 0.7
+        return near and router != self.scenario.embedded_rp and self.rng.random() < 0.7
 
     def is_connected(self):
         """Return whether the whole network is connected, and each domain by itself too."""

@@ -3,8 +3,12 @@
 from dataclasses import dataclass
 from random import Random
 
+from pimd.wire.address import is_default_ssm, parse_address
+
 ASM_GROUPS = ("239.1.1.1", "225.2.2.200")  # far apart, so that they can hash to different RPs
 SSM_GROUP, LINKCAST_GROUP = "232.1.1.1", "232.2.2.2"
+IPV6_ASM_GROUPS = ("ff0e::1", "ff15::2:200")
+IPV6_SSM_GROUP, IPV6_LINKCAST_GROUP = "ff3e::8000:1", "ff3e::8000:2"
 POLICIES = ("immediate", "never", "threshold")
 SCHEMES = ("standard", "first-on-new", "timer", "complete")
 SIZES = (100, 1200)  # one stream is under the `threshold` policy's rate, and the other over it
@@ -95,6 +99,7 @@ class Scenario:
     lab: dict
     streams: list  # host, group, size
     together: bool = False  # whether every extension is on
+    embedded_rp: str | None = None  # the router whose address one of the IPv6 groups contains
 
     @property
     def links(self):
@@ -129,6 +134,10 @@ def make(seed, timers=None, routers=None):
     for router in lab["routers"].values():
         router["config"]["recovery"] = {"scheme": scheme or rng.choice(SCHEMES)}
     return Scenario(timers, lab, streams)
+
+
+def is_ssm(group):
+    return is_default_ssm(parse_address(group))
 
 
 def connect(rng, routers, lans):

@@ -4,7 +4,14 @@ from dataclasses import replace
 from random import Random
 
 from tests.chaos import scenario
-from tests.chaos.scenario import ASM_GROUPS, LINKCAST_GROUP, SIZES, SSM_GROUP, Scenario
+from tests.chaos.scenario import (
+    ASM_GROUPS,
+    IPV6_LINKCAST_GROUP,
+    LINKCAST_GROUP,
+    SIZES,
+    SSM_GROUP,
+    Scenario,
+)
 
 # Some of the extensions' timers are fixed, so short PIM timers need an extra margin.
 PACE = replace(scenario.SHORT, pps=5, margin=40)
@@ -57,9 +64,9 @@ def make(seed, routers=None, domains=None):
 def requirements(rng, group):
     """Return random reservations and requirements for a join. Some cannot be met."""
     asked = {}
-    if group != LINKCAST_GROUP and rng.random() < 0.4:
+    if group not in (LINKCAST_GROUP, IPV6_LINKCAST_GROUP) and rng.random() < 0.4:
         asked["reserve"] = f"{rng.randint(1, 6)}mbit"
-    if group in ASM_GROUPS and rng.random() < 0.6:
+    if not scenario.is_ssm(group) and rng.random() < 0.6:
         asked["max_delay"] = f"{rng.randint(2, 25)}ms"
     return asked
 
