@@ -52,6 +52,8 @@ class Instance:
             meter=self.plane.count,
             extensions=self._registry.extensions(router.node.config),
             family=family,
+            shared=router.shared,
+            wake=lambda: self._timer.set(router.clock.time),
         )
 
     def start(self) -> None:

@@ -22,6 +22,7 @@ from pimd.core import io
 from pimd.core.extension import Platform
 from pimd.core.router import Router as Core
 from pimd.core.routers import Routers
+from pimd.core.shared import Shared
 from pimd.extensions.qos.requests import Shape
 from pimd.extensions.tcp import Tcp
 from pimd.wire import igmp, ip, mld, pim, tcp
@@ -49,6 +50,7 @@ class Router(Node):
         self.events: list[io.Event] = []
         self.tcp = TcpStack(self.clock, self.send, self._on_tcp_event)
         self._shapes: dict[int, dict[Family, Shape]] = {}  # the reservations, by interface
+        self.shared = Shared()  # what the running daemon's instances share
         self._start_count = 0
         for device in self.devices.values():
             device.on_too_big = self._send_packet_too_big
@@ -81,7 +83,7 @@ class Router(Node):
     def stop(self, kill: bool) -> None:
         for instance in self.instances.values():
             instance.stop(kill)
-        self.instances = {}
+        self.instances, self.shared = {}, Shared()
         self.tcp.close_all()
 
     def reconfigure(self) -> None:

@@ -5,7 +5,7 @@ After each batch of inputs, it calls `drain` and carries out the returned output
 `advance` no later than the time that `deadline` returns.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from random import Random
 
 from pimd.config.families import for_family
@@ -19,6 +19,7 @@ from pimd.core.membership import Membership
 from pimd.core.neighbors import Neighbor
 from pimd.core.rp.bsr import Bsr
 from pimd.core.rpf import Rpf
+from pimd.core.shared import Shared
 from pimd.core.sm import data
 from pimd.core.sm.tib import Tib
 from pimd.wire.address import IPV4, Address, Family, Prefix
@@ -37,6 +38,10 @@ class Router:
     `tib` is the Tree Information Base of RFC 7761 4.1, which holds all (*,G) and (S,G) state.
     `clock` returns the time, `rib` looks up a unicast route, and `meter` reads the counters of a
     forwarding entry. `io` defines their types.
+
+    All routers of a daemon get the same `shared`. Through it, an input to one router can queue
+    outputs or start timers in another, whose `wake` is then called. Once the input is handled, the
+    caller must `drain` that other router too, and read its `deadline` again.
     """
 
     def __init__(
@@ -49,8 +54,12 @@ class Router:
         meter: Meter,
         extensions: Sequence[Extension] = (),
         family: Family = IPV4,
+        shared: Shared | None = None,
+        wake: Callable[[], object] = lambda: None,
     ) -> None:
         self.family = family
+        self.shared = shared or Shared()
+        self.wake = wake
         self.context = Context(config, clock, rng, family)
         self.hooks = self.context.hooks
         self.interfaces = Interfaces(self.context, _InterfaceListener(self))

@@ -14,6 +14,7 @@ from pimd.config.model import Config
 from pimd.core.io import Event
 from pimd.core.router import Router
 from pimd.core.routers import Routers
+from pimd.core.shared import Shared
 from pimd.extensions.registry import check_listed
 from pimd.forwarding.choose import UnsuitablePlaneError
 from pimd.forwarding.plane import Plane, PlaneError
@@ -35,6 +36,7 @@ class Daemon:
         self.path = path
         self.config = config
         self.event_log = event_log
+        self._shared = Shared()
         self.started = time.monotonic()
         self.families: dict[Family, Instances] = {}  # IPv4 is first, and is always there
         check_listed(config)
@@ -139,7 +141,9 @@ class Daemon:
 
     def _open_with(self, plane: str) -> None:
         for family in families(self.config):
-            self.families[family] = Instances(family, self.config, self.event_log, plane)
+            self.families[family] = Instances(
+                family, self.config, self.event_log, plane, self._shared
+            )
             plane = self.plane.name
 
     def _close(self) -> None:
@@ -161,7 +165,7 @@ class Daemon:
                     if family in families(config)
                 ]
                 if config.ipv6 and not self.config.ipv6:
-                    ipv6 = Instances(IPV6, config, self.event_log, plane)
+                    ipv6 = Instances(IPV6, config, self.event_log, plane, self._shared)
                 undo.pop_all()
         except (PlaneError, OSError) as error:
             raise InputError(str(error), str(self.path)) from None

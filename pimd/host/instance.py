@@ -78,6 +78,8 @@ class Instance:
                 meter=self.plane.count,
                 extensions=self._extensions(self._registry, config),
                 family=self.family,
+                shared=parent.shared,
+                wake=lambda: self._loop.call_soon(self.process_input, lambda: None),
             )
             self._cleanup = opened.pop_all()
 

@@ -20,6 +20,7 @@ from pimd.config import vrfs
 from pimd.config.errors import InputError
 from pimd.config.model import Config
 from pimd.core.io import Event
+from pimd.core.shared import Shared
 from pimd.forwarding.plane import PlaneError, Vrf
 from pimd.host.event_log import EventLog
 from pimd.host.instance import POLL_INTERVAL, Instance
@@ -31,7 +32,9 @@ from pimd.wire.address import IPV6, Family
 class Instances:
     """Iteration gives the instances, beginning with `default`, which serves the default VRF."""
 
-    def __init__(self, family: Family, config: Config, event_log: EventLog, plane: str) -> None:
+    def __init__(
+        self, family: Family, config: Config, event_log: EventLog, plane: str, shared: Shared
+    ) -> None:
         """Open the instances, but start none. Raises OSError, PlaneError or InputError.
 
         `plane` is a value of the setting `forwarding`.
@@ -45,6 +48,7 @@ class Instances:
         self._loop = asyncio.get_running_loop()
         self.family = family
         self.config = config
+        self.shared = shared  # with the instances of the other family
         self._event_log = event_log
         self.local_members = LocalMembers(family)
         self._poll_timer: asyncio.TimerHandle | None = None
