@@ -8,7 +8,7 @@ from pyroute2.netlink.rtnl.tcmsg import tcmsg
 
 from pimd.forwarding import netlink
 from pimd.forwarding.links import ETH_P_IP
-from pimd.wire.address import Address
+from pimd.wire.address import IPV4, Address, family_of
 
 
 def message(interface: int, parent: int, **fields: object) -> Any:
@@ -20,8 +20,11 @@ def message(interface: int, parent: int, **fields: object) -> Any:
 
 def flow_keys(source: Address, group: Address) -> list[str]:
     """Return the keys with which a u32 filter matches one (S,G)."""
-    # A key is VALUE/MASK+OFFSET. The IP header has the source at 12 and the destination at 16.
-    return [f"{source:#x}/0xffffffff+12", f"{group:#x}/0xffffffff+16"]
+    # A key is VALUE/MASK+OFFSET, for four bytes. In the IP header, the destination follows the
+    # source, which is at 12 in IPv4 and at 8 in IPv6.
+    family = family_of(group)
+    both, start = family.pack(source) + family.pack(group), 12 if family is IPV4 else 8
+    return [f"0x{both[at : at + 4].hex()}/0xffffffff+{start + at}" for at in range(0, len(both), 4)]
 
 
 def add_u32(
