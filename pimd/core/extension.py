@@ -78,6 +78,10 @@ class Extension:
 
     # Starting and stopping
 
+    def substitute(self) -> Extension | None:
+        """Return an extension to run in place of this one in a family that `families` lacks."""
+        return None
+
     def start(self, router: Router) -> None:
         """Called when the router starts, or when a reload has turned the extension on."""
 

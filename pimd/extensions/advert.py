@@ -8,7 +8,7 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
-from pimd.wire.address import BITS, Address, Prefix
+from pimd.wire.address import IPV4, Address, Family, Prefix
 from pimd.wire.errors import DecodeError
 from pimd.wire.pim.fields import (
     AddressFamily,
@@ -28,9 +28,9 @@ UNKNOWN_DELAY = 2**32 - 1  # the delay that stands for "not measured"
 class Advert(Struct, frozen=True):
     """A link advertisement. An advertisement without subnets withdraws the link.
 
-    `address` is the address of the interface. `reservable` is the bandwidth that flows may reserve
-    in total, and `available` is the part that is still free. Both are in bit/s, and apply to data
-    that is sent out of the interface.
+    `address` is the interface's ID (see `interface_ids`). `reservable` is the bandwidth that flows
+    of both families may reserve in total, and `available` is the part that is still free. Both are
+    in bit/s, and apply to data that is sent out of the interface.
     """
 
     router: Address  # the router ID
@@ -39,7 +39,7 @@ class Advert(Struct, frozen=True):
     reservable: int = UNLIMITED
     available: int = UNLIMITED
     subnets: tuple[Prefix, ...] = ()
-    # For each neighbour, its address and the delay to it in microseconds.
+    # For each neighbour, its interface's ID and the delay to it in microseconds.
     neighbors: tuple[tuple[Address, int], ...] = ()
     flows: tuple[tuple[Address, Address, int], ...] = ()  # source, group and reserved rate
 
@@ -53,7 +53,8 @@ class _AdvertEntry(Entry):
 
     def read(self, reader: Reader) -> Any:
         """Decode an advertisement, with errors that say which part of a message is at fault."""
-        if (size := len(reader.data)) < _HEADER_SIZE:
+        family = reader.family
+        if (size := len(reader.data)) < self.fixed_size_in(family):
             raise DecodeError("truncated", f"{size} bytes are too few for a link's state")
         try:
             advert = super().read(reader)
@@ -63,9 +64,9 @@ class _AdvertEntry(Entry):
                 "bad-family": f"a link's state in address family {reader.data[0]}",
             }
             raise DecodeError(error.reason, details[error.reason]) from None
-        if any(subnet.length > BITS for subnet in advert.subnets):
+        if any(subnet.length > family.bits for subnet in advert.subnets):
             raise DecodeError("bad-mask", "a link's subnet")
-        return replace(advert, subnets=tuple(Prefix.of(*subnet) for subnet in advert.subnets))
+        return replace(advert, subnets=tuple(family.prefix(*subnet) for subnet in advert.subnets))
 
     def to_json(self, value: Advert) -> Any:
         """Convert to JSON. Unlimited rates and unknown delays are null. A subnet is a string."""
@@ -116,28 +117,27 @@ ADVERT = _AdvertEntry(
     Repeated("flows", _FLOW),
     title="Link {address}",
 )
-_HEADER_SIZE = ADVERT.fixed_size
 
 
-def encode(advert: Advert) -> bytes:
-    return ADVERT.write(advert)
+def encode(advert: Advert, family: Family = IPV4) -> bytes:
+    return ADVERT.write_in(family, advert)
 
 
-def decode(data: bytes) -> Advert:
+def decode(data: bytes, family: Family = IPV4) -> Advert:
     """Read an advertisement. Raises DecodeError."""
-    advert: Advert = ADVERT.read(Reader(data))
+    advert: Advert = ADVERT.read(Reader(data, family))
     return advert
 
 
-def fitted(advert: Advert, size: int) -> Advert:
+def fitted(advert: Advert, size: int, family: Family = IPV4) -> Advert:
     """Shorten an advertisement to `size` bytes.
 
     Flows are left out first, then neighbours, then subnets.
     """
-    remaining = size - _HEADER_SIZE
-    subnets = advert.subnets[: remaining // _SUBNET.fixed_size]
-    remaining -= len(subnets) * _SUBNET.fixed_size
-    neighbors = advert.neighbors[: remaining // _NEIGHBOR.fixed_size]
-    remaining -= len(neighbors) * _NEIGHBOR.fixed_size
-    flows = advert.flows[: remaining // _FLOW.fixed_size]
+    remaining = size - ADVERT.fixed_size_in(family)
+    subnets = advert.subnets[: remaining // _SUBNET.fixed_size_in(family)]
+    remaining -= len(subnets) * _SUBNET.fixed_size_in(family)
+    neighbors = advert.neighbors[: remaining // _NEIGHBOR.fixed_size_in(family)]
+    remaining -= len(neighbors) * _NEIGHBOR.fixed_size_in(family)
+    flows = advert.flows[: remaining // _FLOW.fixed_size_in(family)]
     return replace(advert, subnets=subnets, neighbors=neighbors, flows=flows)

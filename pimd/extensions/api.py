@@ -5,10 +5,13 @@ from pimd.config.model import Bandwidth, Delay, Fraction, Group, Network, Period
 from pimd.core.extension import Extension, Outgoing, Platform, Sender
 from pimd.core.interfaces import Interface, Peer
 from pimd.extensions.command import Command
-from pimd.wire.address import Address, format_address
+from pimd.extensions.interface_ids import interface_id, peer_id
+from pimd.wire.address import IPV4, IPV6, Address, format_address
 from pimd.wire.pim import ExtensionMessage, fields
 
 __all__ = [
+    "IPV4",
+    "IPV6",
     "Address",
     "Bandwidth",
     "Command",
@@ -28,4 +31,6 @@ __all__ = [
     "Unicast",
     "fields",
     "format_address",
+    "interface_id",
+    "peer_id",
 ]

@@ -75,7 +75,7 @@ class LinkStateDatabase(Protocol):
     """A service that has the link advertisements of the domain."""
 
     def advert(self, address: Address) -> Advert | None:
-        """The advertisement of the interface, anywhere in the domain, that has this address."""
+        """The advertisement of the interface, anywhere in the domain, that has this ID."""
 
 
 def external_peer(context: Context, interface: Interface) -> ExternalPeer | None:

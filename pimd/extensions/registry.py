@@ -33,7 +33,7 @@ class Registry:
         registry stores it. If `prepare` raises an error, the registry stays as it was.
         """
         chosen = {
-            name: self._running.get(name) or _make(name, self._platform)
+            name: self._running.get(name) or self._make(name)
             for name in _enabled(config, self._platform)
         }
         in_family = [each for each in chosen.values() if self._family in each.families]
@@ -42,6 +42,12 @@ class Registry:
             prepare(ordered)
         self._running = chosen
         return ordered
+
+    def _make(self, name: str) -> Extension:
+        extension = _make(name, self._platform)
+        if self._family in extension.families:
+            return extension
+        return extension.substitute() or extension
 
 
 def plane_problem(config: Config, platform: Platform) -> str | None:

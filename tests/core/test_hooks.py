@@ -2,14 +2,18 @@
 
 import inspect
 import sys
+from types import ModuleType
 
 from msgspec.structs import replace
 
+from pimd.config.file import config_from
 from pimd.core.explain import explain
 from pimd.core.extension import Extension
 from pimd.core.io import Reason
 from pimd.core.membership import NOBODY
+from pimd.extensions.registry import Platform, Registry
 from pimd.wire import pim
+from pimd.wire.address import IPV4, IPV6
 from pimd.wire.pim import fields
 from tests.core.bench import ALLOW, RP, SSM, TO_EX, Bench, G, S, at
 
@@ -37,6 +41,22 @@ def test_starting_reloading_and_stopping():
     bench.configure()
     bench.router.stop()
     assert calls == ["start", "reconfigure", "stop"]
+
+
+def test_a_substitute_runs_in_the_other_family(monkeypatch):
+    class Notice(Extension):
+        families = (IPV6,)
+
+    class OnlyIpv4(Extension):
+        def substitute(self):
+            return Notice()
+
+    module = ModuleType("only_ipv4")
+    module.make = lambda platform: OnlyIpv4()
+    monkeypatch.setitem(sys.modules, "only_ipv4", module)
+    config = config_from({"ipv6": True, "extensions": ["only_ipv4"]})
+    chosen = [Registry(Platform("ebpf"), family).extensions(config)[0] for family in (IPV4, IPV6)]
+    assert list(map(type, chosen)) == [OnlyIpv4, Notice]
 
 
 def test_the_operators_commands():

@@ -54,6 +54,15 @@ def test_the_rp_learns_the_size_of_the_audience(folder, capsys, simulated):
     assert "audience-report" in (folder / "run" / "report.html").read_text()
 
 
+def test_the_example_counts_each_family_apart(folder):
+    Path("both.yaml").write_text(
+        block("yml").replace(f"bob, group: {GROUP}", "bob, group: ff0e::1")
+    )
+    with Lab("both.yaml", sim=True) as net:
+        net.play()
+        assert audience(net) == [2, 1]
+
+
 @needs_tshark
 def test_the_commands_of_the_page_show_the_message(folder):
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"

@@ -17,6 +17,7 @@ from pimd.core.rpf import NO_PATH, Path
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.extensions.advert import UNLIMITED
+from pimd.extensions.interdomain.ipv6 import Ipv6Border
 from pimd.extensions.interdomain.join_via import JoinViaState, Target
 from pimd.extensions.interdomain.messages import CAPABILITY, JoinVia
 from pimd.extensions.interdomain.peering import Peering
@@ -48,6 +49,9 @@ class Interdomain(Extension, Borders):
         f"{protocol}-{kind}" for protocol in ("bgp", "bgmp") for kind in _MESSAGE_NAMES
     )
     capability = CAPABILITY
+
+    def substitute(self) -> Extension:
+        return Ipv6Border()
 
     def start(self, router: Router) -> None:
         self._router, self._context = router, router.context

@@ -17,7 +17,11 @@ from pimd.config.model import (
     Section,
     Unicast,
 )
+from pimd.config.schema import addresses_in
 from pimd.core.extension import Platform
+from pimd.wire.address import IPV6, family_of, format_address
+
+ONLY_IPV4 = "trees between domains carry only IPv4"
 
 Domain = Annotated[int, Meta(ge=1, le=2**32 - 2)]
 
@@ -75,6 +79,9 @@ def check(config: Config, fail: Fail) -> None:
     settings = InterdomainSettings.of(config)
     if settings.domain is None and (settings.peers or settings.networks or settings.groups):
         fail("this has no effect without the router's own interdomain.domain", "interdomain")
+    for keys, address in addresses_in(settings):
+        if family_of(address) is IPV6:
+            fail(f"{format_address(address)} is IPv6, but {ONLY_IPV4}", "interdomain", *keys)
     if settings.bgp_port == settings.bgmp_port:
         fail("BGP has this port; give each its own", "interdomain", "bgmp_port")
     qos = getattr(config, "qos", None)  # that extension may not be installed

@@ -7,7 +7,7 @@ from pimd.extensions.advert import Advert
 from pimd.extensions.linkstate.settings import LinkStateLimits
 from pimd.wire.address import Address
 
-Key = tuple[Address, Address]  # the router's ID and its interface's address
+Key = tuple[Address, Address]  # the router's ID and its interface's ID
 
 
 class Database:
@@ -24,7 +24,7 @@ class Database:
         return iter(self._adverts.values())
 
     def at(self, address: Address) -> Advert | None:
-        """The advertisement of the interface that has this address."""
+        """The advertisement of the interface that has this ID."""
         return next((advert for advert in self if advert.address == address), None)
 
     def has_room(self, stored: int) -> bool:

@@ -15,15 +15,14 @@ from pimd.extensions import advert as adverts
 from pimd.extensions.advert import Advert
 from pimd.extensions.linkstate.database import Database, Key
 from pimd.extensions.linkstate.messages import LinkState, LinkStateAck, LinkStateUpdate
-from pimd.wire import ip
-from pimd.wire.address import Address
+from pimd.wire.address import Address, Family
 
 LIFETIME = 1000  # seconds after which a link state that is not refreshed ages out
 REFRESH = 300.0  # seconds after which a router originates an unchanged link state again
 RETRANSMIT = 0.5  # seconds to wait for an acknowledgement
 LAST_SEQUENCE = 2**32 - 1
 
-_HEADERS = ip.HEADER_SIZE + 4  # the bytes of the IP header and the PIM header
+_PIM_HEADER_SIZE = 4
 
 
 class _Entry:
@@ -110,7 +109,8 @@ class Flooding:
     def send(self, peer: Peer, keys: dict[Key, None]) -> None:
         """Send the link states with these keys to a neighbour."""
         adjacency = self._adjacencies[peer]
-        for message in self._updates(list(keys), peer.interface.mtu - _HEADERS):
+        room = peer.interface.mtu - self._context.family.header_size - _PIM_HEADER_SIZE
+        for message in self._updates(list(keys), room):
             peer.send(message)
         adjacency.unsent.clear()
         if adjacency.unacknowledged:
@@ -118,11 +118,11 @@ class Flooding:
 
     def _receive_state(self, state: LinkState, sender: _Adjacency) -> None:
         """Install a newer link state, or answer an older one with the version that we have."""
-        key = state.advert.key
+        key, family = state.advert.key, self._context.family
         known = self._entries.get(key)
         if known and (state.sequence, state.advert) == (known.sequence, known.advert):
             sender.acknowledge(key)
-        elif known and _rank(state.sequence, state.advert) < _rank(known.sequence, known.advert):
+        elif known and _rank(state, family) < _rank(known, family):
             sender.enqueue(key)
         elif state.advert.router == self._router_id:
             if known or self._database.has_room(len(self._entries)):
@@ -170,7 +170,7 @@ class Flooding:
             # Each hop subtracts a second, so that a link state cannot circulate for ever.
             lifetime = max(0, ceil(entry.expires - self._context.now()) - 1)
             state = LinkState(entry.sequence, lifetime, entry.advert)
-            size = len(state.encode())
+            size = len(state.encode(self._context.family))
             if states and used + size > room:
                 yield LinkStateUpdate(tuple(states))
                 states, used = [], 0
@@ -180,10 +180,10 @@ class Flooding:
             yield LinkStateUpdate(tuple(states))
 
 
-def _rank(sequence: int, advert: Advert) -> tuple[int, bytes]:
+def _rank(version: LinkState | _Entry, family: Family) -> tuple[int, bytes]:
     """A key by which two versions of a link state are compared. The higher key is newer.
 
     After a restart, two versions can have the same sequence number. Their bytes then decide, so
     that all routers prefer the same one.
     """
-    return sequence, adverts.encode(advert)
+    return version.sequence, adverts.encode(version.advert, family)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from msgspec import Struct
 
 from pimd.extensions.advert import ADVERT, Advert
-from pimd.wire.address import Address
+from pimd.wire.address import IPV4, Address, Family
 from pimd.wire.pim import ExtensionMessage
 from pimd.wire.pim.fields import (
     Entry,
@@ -29,8 +29,8 @@ class LinkState(Struct, frozen=True):
     lifetime: int  # the seconds until it expires
     advert: Advert
 
-    def encode(self) -> bytes:
-        return _STATE.write(self)
+    def encode(self, family: Family = IPV4) -> bytes:
+        return _STATE.write_in(family, self)
 
 
 _STATE = Entry(

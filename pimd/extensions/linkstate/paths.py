@@ -20,7 +20,7 @@ def route(
 ) -> tuple[Address, ...] | None:
     """Return the path from `router` to the router of the flow's source, or None if there is none.
 
-    For each link, the path has the address of the upstream interface, which sends the flow. A link
+    For each link, the path has the ID of the upstream interface, which sends the flow. A link
     is used only if its two ends list each other as neighbours, and it has `rate` bit/s available.
     Bandwidth that it has reserved for this same flow counts as available, because receivers share a
     reservation. `avoid` has interfaces that must not be used, and border routers that must not end

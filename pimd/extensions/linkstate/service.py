@@ -1,17 +1,18 @@
 """Originates this router's link advertisements, and distributes them.
 
 The protocol that distributes them is called the carrier. It is the built-in flooding, or OSPF.
+Opaque LSAs are OSPFv2's, so IPv6 always uses the built-in flooding.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 from msgspec.structs import replace
 
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.router import Router
 from pimd.extensions.advert import UNKNOWN_DELAY, UNLIMITED, Advert, fitted
+from pimd.extensions.interface_ids import interface_id, peer_id
 from pimd.extensions.linkstate.database import Database
 from pimd.extensions.linkstate.flooding import Flooding
 from pimd.extensions.linkstate.messages import LinkEcho, LinkProbe, LinkStateAck, LinkStateUpdate
@@ -21,39 +22,46 @@ from pimd.extensions.linkstate.requests import OpaqueLsa
 from pimd.extensions.linkstate.settings import LinkSettings
 from pimd.extensions.protocols import external_peer
 from pimd.extensions.qos.settings import QosSettings
-from pimd.wire.address import EVERYTHING, Address, format_address
+from pimd.wire.address import ANY, EVERYTHING, IPV4, IPV6, Address, format_address, is_unicast
 
 MIN_INTERVAL = 0.05  # the shortest time between two originations, in seconds
 # An advertisement lists only this many of the largest reservations, so that it fits one packet.
-LISTED_FLOWS = 48
+LISTED_FLOWS = {IPV4: 48, IPV6: 24}
+# Without a router ID, look for an address at this interval, and warn after this many tries.
+ROUTER_ID_RETRY, ROUTER_ID_TRIES = 0.5, 10
+NO_ROUTER_ID = (
+    "IPv6 reservations cannot use this router, because it has only link-local addresses; "
+    "add a global address, or set qos.ipv6_router_id"
+)
 # The size limit of an advertisement, by carrier. ospfd accepts LSAs of up to 1,500 bytes, and a PIM
 # message must fit in an IP packet.
 LONGEST_ADVERT = {"ospf": 1400, "builtin": 65_000}
 
-# A function that returns the reserved rates of an interface, by source and group.
-ReservedRates = Callable[[Interface], dict[tuple[Address, Address], int]]
 Message = LinkStateUpdate | LinkStateAck | LinkProbe
+
+
+class Bandwidths(Protocol):
+    """What admission control knows of an interface. A rate of None means no limit."""
+
+    def reservable(self, interface: Interface) -> int | None: ...
+    def available(self, interface: Interface) -> int | None: ...
+    def reserved(self, interface: Interface) -> dict[tuple[Address, Address], int]: ...
 
 
 class LinkStates:
     """The link-state service of one router. `peers` are the neighbours that also run it.
 
-    `reserved_rates` returns an interface's reservations. `reservable` returns the total rate that
-    may be reserved on it, or None for no limit. `on_database_change` is called after each change of
-    the database.
+    `on_database_change` is called after each change of the database.
     """
 
     def __init__(
-        self,
-        router: Router,
-        reserved_rates: ReservedRates,
-        reservable: Callable[[Interface], int | None],
-        on_database_change: Callable[[], None],
+        self, router: Router, bandwidths: Bandwidths, on_database_change: Callable[[], None]
     ) -> None:
         self._router = router
         self._context = context = router.context
-        self._reserved_rates = reserved_rates
-        self._reservable = reservable
+        self._bandwidths = bandwidths
+        self._router_id = ANY
+        self._tries_without_id = 0
         self.database = Database(context, on_database_change)
         self.peers: dict[Peer, DelayProbe] = {}
         self._advertised: dict[Interface, Advert] = {}
@@ -66,10 +74,21 @@ class LinkStates:
     def _settings(self) -> QosSettings:
         return QosSettings.of(self._context.config)
 
-    @cached_property
+    @property
+    def _carrier_name(self) -> str:
+        return self._settings.carrier if self._context.family is IPV4 else "builtin"
+
+    @property
     def router_id(self) -> Address:
-        """The router ID. It is chosen at first use, when the machine's addresses are known."""
-        return self._settings.router_id or self._router.interfaces.highest_address
+        """The router ID. It is chosen at first use, when the machine's addresses are known.
+
+        In IPv6 it is ANY until it is configured, or the machine has a routable address.
+        """
+        if self._router_id == ANY:
+            family, highest = self._context.family, self._router.interfaces.highest_address
+            default = highest if family is IPV4 or is_unicast(highest) else ANY
+            self._router_id = self._settings.router_id_in(family) or default
+        return self._router_id
 
     def mark_changed(self, interface: Interface) -> None:
         """Schedule a new advertisement for the interface, in case its contents have changed."""
@@ -126,6 +145,9 @@ class LinkStates:
 
     def _advertise(self) -> None:
         """Originate or withdraw the advertisement of each interface that has changed."""
+        if self._context.family is IPV6 and self.router_id == ANY:
+            self._wait_for_router_id()
+            return
         carrier = self._carrier or self._start_carrier()
         changed, self._changed_interfaces = self._changed_interfaces, {}
         self._next_origination = self._context.now() + MIN_INTERVAL
@@ -141,9 +163,16 @@ class LinkStates:
                 if advert != before:
                     carrier.originate(advert)
 
+    def _wait_for_router_id(self) -> None:
+        """Try again later. At first, an address may only be in Duplicate Address Detection."""
+        self._tries_without_id += 1
+        if self._tries_without_id == ROUTER_ID_TRIES:
+            self._context.event("no-router-id", "warning", why=NO_ROUTER_ID)
+        self._timer.start(ROUTER_ID_RETRY)
+
     def _start_carrier(self) -> Flooding | OpaqueLsas:
         parts = self._context, self.database, self.router_id
-        if self._settings.carrier == "ospf":
+        if self._carrier_name == "ospf":
             self._carrier = OpaqueLsas(*parts)
         else:
             self._carrier = Flooding(*parts)
@@ -153,7 +182,7 @@ class LinkStates:
 
     def _fit(self, interface: Interface, whole: Advert) -> Advert:
         """Cut an advertisement to the carrier's limit, and report lost subnets or neighbours."""
-        advert = fitted(whole, LONGEST_ADVERT[self._settings.carrier])
+        advert = fitted(whole, LONGEST_ADVERT[self._carrier_name], self._context.family)
         if (advert.subnets, advert.neighbors) != (whole.subnets, whole.neighbors):
             why = (
                 "the link advertisement is too long; "
@@ -164,30 +193,32 @@ class LinkStates:
 
     def _describe(self, interface: Interface) -> Advert:
         """The interface's full advertisement. On a link to another domain, it adds 0.0.0.0/0."""
-        config, reserved = LinkSettings.of(interface.config), self._reserved_rates(interface)
-        largest_flows = sorted(reserved, key=lambda flow: (-reserved[flow], flow))[:LISTED_FLOWS]
+        config, reserved = LinkSettings.of(interface.config), self._bandwidths.reserved(interface)
+        by_rate = sorted(reserved, key=lambda flow: (-reserved[flow], flow))
+        largest_flows = by_rate[: LISTED_FLOWS[interface.family]]
         neighbors = []
         for neighbor in interface.neighbors:
-            if probe := self.peers.get(Peer(interface, neighbor.address)):
+            peer = Peer(interface, neighbor.address)
+            if probe := self.peers.get(peer):
                 delay = probe.delay if config.delay is None else config.delay
                 delay_us = (
                     UNKNOWN_DELAY if delay is None else min(round(delay * 1e6), UNKNOWN_DELAY)
                 )
-                neighbors.append((neighbor.address, delay_us))
+                neighbors.append((peer_id(peer), delay_us))
         subnets = tuple(dict.fromkeys(own.subnet for own in interface.link.addresses))
         advert = Advert(
             self.router_id,
-            interface.address,
+            interface_id(interface),
             config.cost,
             subnets=(*subnets, EVERYTHING) if external_peer(self._context, interface) else subnets,
             neighbors=tuple(sorted(neighbors)),
         )
-        reservable = self._reservable(interface)
+        reservable = self._bandwidths.reservable(interface)
         if reservable is None:
             return advert
         return replace(
             advert,
             reservable=reservable,
-            available=max(0, reservable - sum(reserved.values())),
+            available=self._bandwidths.available(interface) or 0,
             flows=tuple((*flow, reserved[flow]) for flow in largest_flows),
         )

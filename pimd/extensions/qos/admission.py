@@ -1,30 +1,51 @@
-"""Admission control: the rates that are reserved on each outgoing interface."""
+"""Admission control: the rates that are reserved on each outgoing interface.
 
-from collections.abc import Callable
+IPv4 and IPv6 each have an `Interface` and an `AdmissionControl`, but they share a device's
+bandwidth. So the rates are recorded by device, in one table for the whole daemon.
+"""
 
-from pimd.core.context import Context
+from collections.abc import Callable, Iterator
+
 from pimd.core.interfaces import Interface
+from pimd.core.router import Router
 from pimd.extensions.linkstate.settings import LinkSettings
 from pimd.extensions.qos.requests import Shape
 from pimd.wire.address import Address
 
-MAX_FLOWS = 1000  # per interface, because each flow has a class and a filter in the kernel
+MAX_FLOWS = 1000  # per device, because each flow has a class and a filter in the kernel
 
 FlowKey = tuple[Address, Address]  # source and group
+
+
+class _Devices:
+    """The reservations of both families."""
+
+    def __init__(self) -> None:
+        # The rates on each device, by its index. The oldest reservation comes first.
+        self.rates: dict[int, dict[tuple[Interface, FlowKey], int]] = {}
+        self.users: list[AdmissionControl] = []
 
 
 class AdmissionControl:
     """Records reservations, and asks the driver for the traffic shaping that enforces them.
 
-    `changed` is called with each interface on which a reserved rate has changed.
+    `changed` is called with each interface on which a reserved rate of either family has changed.
     """
 
-    def __init__(self, context: Context, changed: Callable[[Interface], None]) -> None:
-        self._context = context
+    def __init__(self, router: Router, changed: Callable[[Interface], None]) -> None:
+        self._router = router
+        self._context = router.context
         self._changed = changed
-        self._reserved: dict[Interface, dict[FlowKey, int]] = {}
+        self._devices = router.shared.get(_Devices)
+        self._devices.users.append(self)
         self._last_shapes: dict[Interface, Shape] = {}
         self.problems: dict[Interface, str] = {}  # why an interface cannot enforce reservations
+
+    def stop(self) -> None:
+        """End the shaping. All reservations must have ended."""
+        for interface in self._router.interfaces:
+            self.stop_shaping(interface)
+        self._devices.users.remove(self)
 
     def reservable(self, interface: Interface) -> int | None:
         """The total rate that may be reserved on the interface, or None if there is no limit.
@@ -35,6 +56,12 @@ class AdmissionControl:
         if limit is None:
             return None
         return 0 if interface in self.problems else int(limit)
+
+    def available(self, interface: Interface) -> int | None:
+        """The part of `reservable` that neither family has reserved."""
+        limit = self.reservable(interface)
+        used = sum(rate for _, _, rate in self._on_device(interface))
+        return None if limit is None else max(0, limit - used)
 
     def set_problem(self, interface: Interface, problem: str | None) -> None:
         """Record and log why the driver cannot enforce reservations. None means that it can."""
@@ -51,34 +78,47 @@ class AdmissionControl:
             self._context.event("reservations-enforced", "info", interface=interface.name)
 
     def reserved(self, interface: Interface) -> dict[FlowKey, int]:
-        """The rate of each flow that is reserved on the interface."""
-        return self._reserved.get(interface, {})
+        """The rate of each flow of our own family that is reserved on the interface."""
+        rates = self._devices.rates.get(interface.index, {})
+        return {flow: rate for (owner, flow), rate in rates.items() if owner is interface}
 
     def admits(self, interface: Interface, flow: FlowKey, rate: int) -> bool:
         """Whether the interface has room for this rate, in place of the flow's present rate."""
-        reserved, limit = self.reserved(interface), self.reservable(interface)
-        if flow not in reserved and len(reserved) >= MAX_FLOWS:
-            return False
-        others = sum(reserved.values()) - reserved.get(flow, 0)
-        return limit is None or others + rate <= limit
+        others = [held for _, each, held in self._on_device(interface) if each != flow]
+        limit = self.reservable(interface)
+        return len(others) < MAX_FLOWS and (limit is None or sum(others) + rate <= limit)
 
     def reserve(self, interface: Interface, flow: FlowKey, rate: int) -> None:
         """Set the flow's rate on the interface. A rate of 0 removes the reservation."""
-        reserved = self._reserved.setdefault(interface, {})
-        if reserved.get(flow, 0) != rate:
-            reserved[flow] = rate
+        rates = self._devices.rates.setdefault(interface.index, {})
+        if rates.get((interface, flow), 0) != rate:
+            rates[interface, flow] = rate
             if not rate:
-                del reserved[flow]
+                del rates[interface, flow]
             self.update_shaping(interface)
             self._changed(interface)
-        if not reserved:
-            del self._reserved[interface]
+            for other in self._devices.users:
+                if other is not self:
+                    other.on_change_by_other_family(interface.index)
+        if not rates:
+            del self._devices.rates[interface.index]
+
+    def on_change_by_other_family(self, index: int) -> None:
+        if interface := self._router.interfaces.get(index):
+            self._changed(interface)
+            self._router.wake()
 
     def flow_over_limit(self, interface: Interface) -> FlowKey | None:
-        """The newest flow, if `reservable` has been lowered below the sum of the reservations."""
-        reserved, limit = self.reserved(interface), self.reservable(interface)
-        over = limit is not None and sum(reserved.values()) > limit
-        return next(reversed(reserved)) if over else None
+        """Our newest flow that does not fit, after `reservable` has been lowered.
+
+        Older reservations have priority, whatever their family is.
+        """
+        limit, total, newest = self.reservable(interface), 0, None
+        for owner, flow, rate in self._on_device(interface):
+            total += rate
+            if owner is interface and limit is not None and total > limit:
+                newest = flow
+        return newest
 
     def update_shaping(self, interface: Interface) -> None:
         """Send the interface's reservations to the driver, if they have changed."""
@@ -96,3 +136,8 @@ class AdmissionControl:
         self.problems.pop(interface, None)
         if self._last_shapes.pop(interface, None):
             self._context.outputs.append(Shape(interface.index, None))
+
+    def _on_device(self, interface: Interface) -> Iterator[tuple[Interface, FlowKey, int]]:
+        """Yield the reservations of both families on the interface's device, oldest first."""
+        for (owner, flow), rate in self._devices.rates.get(interface.index, {}).items():
+            yield owner, flow, rate

@@ -42,7 +42,7 @@ class BetterRoute(NamedTuple):
         """
         segment = self._segment(self.current)
         search = RouteSearch(
-            self.router, self.links, self.flow, self.current.rate, self._competing_lan_addresses()
+            self.router, self.links, self.flow, self.current.rate, self._competing_lan_interfaces()
         )
         route = search.first_reachable(self.shorter_exits())
         if not route and segment.cost:
@@ -51,7 +51,7 @@ class BetterRoute(NamedTuple):
             if not route or sum(sender.cost for sender in senders) >= segment.cost:
                 return ()
             route += (segment.border,) if segment.border else ()
-        return () if route[:1] == (self.current.peer.address,) else route
+        return () if route[:1] == (self.current.link,) else route
 
     def is_better(self, confirmed: UpstreamJoin) -> bool:
         """Whether a newly confirmed path is better.
@@ -79,14 +79,14 @@ class BetterRoute(NamedTuple):
         """The part of the Join's path in our domain. Its cost is 0 if it is empty or unknown."""
         if external_peer(self.router.context, join.peer.interface):
             return _Segment(self.links.router_id, 0)
-        sender = self.links.database.at(join.peer.address)
+        sender = self.links.database.at(join.link)
         if sender is None or not join.path:
             return _Segment(self.links.router_id, 0)
         first, cost = paths.known_part(self.links.database, join.path, self.flow)
         return _Segment(ANY if first == join.path[0] else first, cost + sender.cost)
 
-    def _competing_lan_addresses(self) -> set[Address]:
-        """The addresses of the interfaces that share a LAN with another sender of this flow.
+    def _competing_lan_interfaces(self) -> set[Address]:
+        """The IDs of the interfaces that share a LAN with another sender of this flow.
 
         If the reservation moved to one of them, packets would be doubled until an Assert election
         ends.
@@ -94,7 +94,7 @@ class BetterRoute(NamedTuple):
         senders = [
             advert
             for advert in self.links.database
-            if paths.reserved_rate(advert, self.flow) or advert.address == self.current.peer.address
+            if paths.reserved_rate(advert, self.flow) or advert.address == self.current.link
         ]
         senders_on_lans = [each for each in senders if len(each.neighbors) > 1]
         their_neighbors = {address for each in senders_on_lans for address, _ in each.neighbors}

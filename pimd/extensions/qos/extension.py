@@ -12,6 +12,7 @@ from pimd.core.router import Router
 from pimd.core.rpf import Path
 from pimd.core.sm.flow import Flow
 from pimd.extensions.advert import UNLIMITED, Advert
+from pimd.extensions.interface_ids import peer_id
 from pimd.extensions.linkstate import messages as linkstate
 from pimd.extensions.linkstate.messages import (
     LinkProbe,
@@ -19,7 +20,7 @@ from pimd.extensions.linkstate.messages import (
     LinkStateUpdate,
 )
 from pimd.extensions.linkstate.requests import OpaqueLsa
-from pimd.extensions.linkstate.service import LinkStates
+from pimd.extensions.linkstate.service import NO_ROUTER_ID, LinkStates
 from pimd.extensions.nack import NackReason
 from pimd.extensions.protocols import (
     BorderListener,
@@ -42,7 +43,16 @@ from pimd.extensions.qos.reservation import Reservation
 from pimd.extensions.qos.settings import QosSettings, why_unreservable
 from pimd.extensions.qos.shared_state import SharedState
 from pimd.wire import pim
-from pimd.wire.address import ANY, Address, format_address, is_routable_group, is_unicast
+from pimd.wire.address import (
+    ANY,
+    IPV4,
+    IPV6,
+    Address,
+    family_of,
+    format_address,
+    is_routable_group,
+    is_unicast,
+)
 from pimd.wire.pim import ExtensionMessage
 
 # Refused requests search again this many seconds after the link state has changed.
@@ -57,6 +67,7 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
     # Hooks run from the lowest priority to the highest. This extension's hooks run after Linkcast,
     # and before tree recovery.
     priority = 45
+    families = IPV4, IPV6
     topics = ("reservations", "link-state")
     message_types = MESSAGES
     capability = CAPABILITY
@@ -70,14 +81,11 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
     def start(self, router: Router) -> None:
         self._context = router.context
         self._settings_at_start = self._settings_that_need_restart()
-        self._admission = AdmissionControl(router.context, self._advertise_available)
+        self._admission = AdmissionControl(router, self._advertise_available)
         self._hold_downs = HoldDowns(router.context)
         self._search_timer = router.context.timers.timer(self._search_again)
         self._links = LinkStates(
-            router,
-            self._admission.reserved,
-            self._admission.reservable,
-            lambda: self._search_timer.at_most(SEARCH_DELAY),
+            router, self._admission, lambda: self._search_timer.at_most(SEARCH_DELAY)
         )
         for interface in router.interfaces:
             self.interface_changed(interface)
@@ -94,8 +102,7 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
     def stop(self) -> None:
         for reservation in list(self._reservations.values()):
             reservation.end()
-        for interface in self.router.interfaces:
-            self._admission.stop_shaping(interface)
+        self._admission.stop()
         self._links.stop()
         self._search_timer.stop()
 
@@ -135,6 +142,8 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
                 yield from report.explain(self._reservations[key])
         for interface, problem in self._admission.problems.items():
             yield f"{interface.name} cannot enforce reservations, and refuses them: {problem}."
+        if self.router.family is IPV6 and self._links.router_id == ANY:
+            yield f"{NO_ROUTER_ID}."
 
     # Flows
 
@@ -227,12 +236,9 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
     def _advertise_available(self, interface: Interface) -> None:
         """Advertise the interface's available bandwidth in the link state, and to BGP."""
         self._links.mark_changed(interface)
-        limit = self._admission.reservable(interface)
-        used = sum(self._admission.reserved(interface).values())
+        available = self._admission.available(interface)
         for borders in providers(self._context, Borders):
-            borders.available_changed(
-                interface, UNLIMITED if limit is None else max(0, limit - used)
-            )
+            borders.available_changed(interface, UNLIMITED if available is None else available)
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
         """Keep `links.peers` equal to the neighbours in our domain that run this extension.
@@ -251,7 +257,9 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
             self._links.add_peer(peer)
             for reservation in list(self._reservations.values()):
                 if reservation.request:
-                    reservation.request.on_neighbor_up(peer.address)
+                    reservation.request.on_neighbor_up(peer_id(peer))
+        elif usable and self.router.family is IPV6:  # a new Address List can change its ID
+            self._links.mark_changed(peer.interface)
 
     def receive_message(self, message: ExtensionMessage, sender: Sender) -> None:
         peer = sender.neighbor
@@ -287,7 +295,7 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
     def _set_requested_rate(self, key: FlowKey, rate: int) -> None:
         """Carry out a `RateRequest`. Raise ValueError if it is not allowed."""
         source, group = key
-        if rate and (why := why_unreservable(self._context.config, group)):
+        if rate and (why := why_unreservable(self._context.config, group, source)):
             raise ValueError(why)
         if rate:
             self._rates_from_commands[key] = rate
@@ -302,7 +310,8 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
 
     def _update_requested_rates(self) -> None:
         """Merge the configuration with the commands, and re-evaluate the groups concerned."""
-        configured = self._settings.requests
+        family = self.router.family
+        configured = (r for r in self._settings.requests if family_of(r.group) is family)
         before = self._requested_rates
         self._requested_rates = {
             (r.source or ANY, r.group): int(r.rate) for r in configured
@@ -335,8 +344,9 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
 
     def _settings_that_need_restart(self) -> tuple[object, ...]:
         """The settings whose change restarts the extension."""
-        settings = self._settings
-        return settings.carrier, settings.ospf_port, settings.router_id, settings.domain
+        settings, family = self._settings, self.router.family
+        carrier = (settings.carrier, settings.ospf_port) if family is IPV4 else None
+        return carrier, settings.router_id_in(family), settings.domain
 
 
 def _member_interfaces(flow: Flow) -> set[int]:

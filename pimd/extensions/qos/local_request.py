@@ -21,8 +21,8 @@ class LocalRequest:
         self._changed = changed
         self.rate = rate
         self.interfaces: tuple[Interface, ...] = ()  # toward the members
-        # The links on which the request was refused in this round. A link is given by the address
-        # of its upstream router's interface.
+        # The links on which the request was refused in this round. A link is given by the ID of
+        # its upstream router's interface.
         self.avoid: list[Address] = []
         self.border: Address | None = None  # the border router that a Join-NACK has named
         self.reason: int | None = None  # the NackReason of the last refusal

@@ -37,7 +37,7 @@ class QosJoin(ExtensionMessage, frozen=True):
     source: Address
     rate: int
     holdtime: int = 0
-    route: tuple[Address, ...] = ()  # the further hops toward the source, as interface addresses
+    route: tuple[Address, ...] = ()  # the further hops toward the source, as interface IDs
     trail: tuple[Address, ...] = ()  # the IDs of the routers that the request has passed
 
     layout = (

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from pimd.core.interfaces import Peer
 from pimd.core.sm.asserts import Metric
 from pimd.core.sm.flow import Flow
+from pimd.extensions.interface_ids import interface_id, peer_id
 from pimd.extensions.qos.better_route import BetterRoute
 from pimd.extensions.qos.messages import MAX_HOPS
 from pimd.extensions.qos.route_search import Route, RouteSearch
@@ -186,9 +187,10 @@ class PathChange:
             machine.clear()
             flow.upstream.timer.at_most(0)
             return
-        on_lan = [winner.interface.address, *(each.address for each in winner.interface.neighbors)]
+        lan = winner.interface
+        on_lan = [interface_id(lan), *(peer_id(Peer(lan, each.address)) for each in lan.neighbors)]
         search = RouteSearch(self._router, self._links, self._key, confirmed.rate, on_lan)
-        self._start_attempt(search.through(winner.address))
+        self._start_attempt(search.through(peer_id(winner)))
 
     def _start_attempt(self, route: Route) -> None:
         confirmed, peer = self._reservation.confirmed, self._reservation.selector.first_hop(route)

@@ -7,7 +7,10 @@ from pimd.wire.address import Address
 
 
 class Shape(DriverRequest, frozen=True):
-    """Guarantees rates to flows that leave by an interface. It replaces the previous `Shape`."""
+    """Guarantees rates to flows that leave by an interface.
+
+    It replaces the previous `Shape` of the same address family. One qdisc enforces those of both.
+    """
 
     driver = "pimd.extensions.qos.linux.htb"
 

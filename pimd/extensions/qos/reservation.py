@@ -20,6 +20,7 @@ from typing import Literal, NamedTuple
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.sm.flow import Flow
 from pimd.extensions.advert import UNLIMITED
+from pimd.extensions.interface_ids import interface_id, peer_id
 from pimd.extensions.linkstate.settings import LinkSettings
 from pimd.extensions.nack import NackReason
 from pimd.extensions.qos.admission import FlowKey
@@ -125,7 +126,7 @@ class Reservation:
         for branch in list(self.branches.values()):
             if branch.peer.interface is interface:
                 branch.granted = 0
-                self._refuse(branch, reason, interface.address)
+                self._refuse(branch, reason, interface_id(interface))
         self.reconcile()
 
     # From upstream
@@ -135,7 +136,7 @@ class Reservation:
         if join is None or confirm.rate < join.rate:
             return
         if self._links.router_id in confirm.path or len(confirm.path) >= MAX_HOPS:
-            self._fail(join, NackReason.LOOP, peer.address)
+            self._fail(join, NackReason.LOOP, join.link)
         else:
             before = join.path
             join.confirmed(confirm.path)
@@ -169,11 +170,11 @@ class Reservation:
         self._remove_branch(self.branches.get(peer))
         for join in self._upstream_joins() if also_upstream else ():
             if join.peer == peer:
-                self._fail(join, NackReason.PATH_LOST, peer.address)
+                self._fail(join, NackReason.PATH_LOST, join.link)
         self.reconcile()
 
     def on_unanswered(self, join: UpstreamJoin) -> None:
-        self._fail(join, NackReason.NO_ANSWER, join.peer.address)
+        self._fail(join, NackReason.NO_ANSWER, join.link)
         self.reconcile()
 
     # From `path_change`
@@ -193,8 +194,8 @@ class Reservation:
         where = {"interface": lan.name, "winner": format_address(winner.address)}
         self._emit("assert-winner-not-reserved", "warning", **where)
         if lan is peer.interface:
-            self._hold_downs.start(self.key, peer.address)
-            self._fail(self.confirmed, NackReason.NOT_ALLOWED, peer.address)
+            self._hold_downs.start(self.key, self.confirmed.link)
+            self._fail(self.confirmed, NackReason.NOT_ALLOWED, self.confirmed.link)
         elif self.request:
             self.request.give_up(NackReason.NOT_ALLOWED)
 
@@ -202,7 +203,7 @@ class Reservation:
         """Remove all state, because the extension stops."""
         for branch in list(self.branches.values()):
             branch.granted = 0
-            self._refuse(branch, NackReason.PATH_LOST, branch.peer.interface.address)
+            self._refuse(branch, NackReason.PATH_LOST, interface_id(branch.peer.interface))
         self.set_local_request(0, ())
 
     # Adjusting the upstream state to the downstream state
@@ -230,7 +231,7 @@ class Reservation:
         for branch in self.branches.values():
             if branch.granted > available:  # The source is no longer directly connected.
                 branch.granted = 0
-                self._refuse(branch, NackReason.PATH_LOST, branch.peer.interface.address)
+                self._refuse(branch, NackReason.PATH_LOST, interface_id(branch.peer.interface))
                 return True
             if branch.granted < branch.requested <= available:
                 branch.granted = branch.requested
@@ -276,11 +277,11 @@ class Reservation:
         interface, join = branch.peer.interface, branch.join
         branch.granted = min(branch.granted, join.rate)
         if self._links.router_id in join.trail or len(join.trail) >= MAX_HOPS:
-            self._refuse(branch, NackReason.LOOP, interface.address)
+            self._refuse(branch, NackReason.LOOP, interface_id(interface))
         elif not interface.admits(join.group):
-            self._refuse(branch, NackReason.NOT_ALLOWED, interface.address)
+            self._refuse(branch, NackReason.NOT_ALLOWED, interface_id(interface))
         elif not self._admission.admits(interface, self.key, join.rate):
-            self._refuse(branch, NackReason.NO_BANDWIDTH, interface.address)
+            self._refuse(branch, NackReason.NO_BANDWIDTH, interface_id(interface))
         else:
             branch.requested = join.rate
             if branch.granted == join.rate:
@@ -291,8 +292,8 @@ class Reservation:
         trail = requester.join.trail if isinstance(requester, Branch) else ()
         route, better_border = self.selector.route(requester, rate)
         peer = self.selector.first_hop(route)
-        if peer and self._hold_downs.applies(self.key, peer.address):
-            self._pass_refusal(requester, NackReason.NOT_ALLOWED, peer.address)
+        if peer and self._hold_downs.applies(self.key, peer_id(peer)):
+            self._pass_refusal(requester, NackReason.NOT_ALLOWED, peer_id(peer))
         elif peer and peer.interface.admits(self.key[1]) and len(route) <= MAX_HOPS:
             self.path_change.forget_joins_to(peer)
             self._attempt = UpstreamJoin(

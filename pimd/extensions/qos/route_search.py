@@ -1,13 +1,13 @@
 """Searches for a route with enough bandwidth, inside the domain and out of it.
 
-See Kato et al., section 3. A route leads toward the source, and lists the address of the upstream
+See Kato et al., section 3. A route leads toward the source, and lists the ID of the upstream
 interface of each link. An exit is a next hop by which a QoS Join can leave the domain. It is an
 external peer, or another border router, that has a BGP route to the source.
 
 Only border routers know the exits, so any other router first routes toward the nearest border
 router. There are two cases:
 
-- The route has only interface addresses. The border router at its end then selects the exit, and
+- The route has only interface IDs. The border router at its end then selects the exit, and
   may name a better border router.
 - The border router's ID is appended to the route. That router must then use one of its own external
   peers.

@@ -8,7 +8,7 @@ from pimd.config.checks import Fail
 from pimd.config.extended import Table
 from pimd.config.model import Bandwidth, Config, Group, Period, Port, Section, Unicast
 from pimd.core.extension import Platform
-from pimd.wire.address import Address, is_routable_group
+from pimd.wire.address import IPV4, IPV6, Address, Family, family_of, is_routable_group
 
 
 class QosRequest(Section, frozen=True, kw_only=True):
@@ -26,12 +26,14 @@ class QosSettings(Table, frozen=True, kw_only=True):
 
     enabled: bool = False
     requests: tuple[QosRequest, ...] = ()
-    carrier: Literal["builtin", "ospf"] = "builtin"  # the protocol that floods the link state
+    carrier: Literal["builtin", "ospf"] = "builtin"  # what floods IPv4's link state
     # The TCP port of ospfd's API, for the carrier "ospf".
     ospf_port: Port = 2607
     # Link state is exchanged only between neighbours that have the same number here.
     domain: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 0
-    router_id: Unicast | None = None  # None: the machine's highest address
+    # The router ID in the family of this address. None: the machine's highest address.
+    router_id: Unicast | None = None
+    ipv6_router_id: Unicast | None = None  # for IPv6, if `router_id` is IPv4's
     # A request tries this many paths, one after another. If all refuse it, it waits for about
     # `retry` seconds and starts again.
     tries: Annotated[int, Meta(ge=1, le=32)] = 4
@@ -39,6 +41,11 @@ class QosSettings(Table, frozen=True, kw_only=True):
     # The time between two QoS Joins that keep a reservation alive.
     refresh: Period = 10.0
     reoptimize: bool = True  # whether a reservation moves to a better path
+
+    def router_id_in(self, family: Family) -> Address | None:
+        """The configured router ID of one family, or None."""
+        configured = filter(None, (self.ipv6_router_id, self.router_id))
+        return next((each for each in configured if family_of(each) is family), None)
 
 
 SETTINGS = (QosSettings,)
@@ -55,19 +62,25 @@ def check_vrf(config: Config, fail: Fail) -> None:
 
 
 def check(config: Config, fail: Fail) -> None:
-    """Report requests that could never be reserved."""
+    """Report requests that could never be reserved, and router IDs of the wrong family."""
     settings = QosSettings.of(config)
+    if settings.ipv6_router_id and (
+        family_of(settings.ipv6_router_id) is IPV4 or family_of(settings.router_id or 0) is IPV6
+    ):
+        fail("it must be IPv6, and router_id must then be IPv4", "qos", "ipv6_router_id")
     for position, request in enumerate(settings.requests):
         if not settings.enabled:
             fail("nothing is reserved without qos.enabled = true", "qos", "requests")
-        if why := why_unreservable(config, request.group):
+        if why := why_unreservable(config, request.group, request.source):
             fail(why, "qos", "requests", position)
 
 
-def why_unreservable(config: Config, group: Address) -> str | None:
-    """The reason why no rate can be reserved for a group, or None if one can."""
+def why_unreservable(config: Config, group: Address, source: Address | None = None) -> str | None:
+    """The reason why no rate can be reserved for a flow, or None if one can."""
     if not is_routable_group(group):
-        return "routers never forward 224.0.0.0/24"
+        return f"routers never forward {family_of(group).unrouted_groups}"
+    if source and family_of(source) is not family_of(group):
+        return "the source and the group must be of one address family"
     linkcast = getattr(config, "linkcast", None)  # that extension may not be installed
     if linkcast and linkcast.covers(group):
         return (

@@ -2,6 +2,7 @@
 
 from pimd.core.interfaces import Peer
 from pimd.core.router import Router
+from pimd.extensions.interface_ids import interface_id, peer_id
 from pimd.extensions.linkstate.service import LinkStates
 from pimd.extensions.protocols import external_peer
 from pimd.extensions.qos.admission import FlowKey
@@ -45,13 +46,13 @@ class UpstreamSelector:
         return (
             self._links.router_id
             if self.must_select_exit(branch)
-            else branch.peer.interface.address
+            else interface_id(branch.peer.interface)
         )
 
     def first_hop(self, route: Route) -> Peer | None:
         """The PIM neighbour or external peer with which a route begins."""
         peers = *self._links.peers, *self._external_peers()
-        return next((peer for peer in peers if route and peer.address == route[0]), None)
+        return next((peer for peer in peers if route and peer_id(peer) == route[0]), None)
 
     def _external_peers(self) -> list[Peer]:
         found = ((link, external_peer(self._context, link)) for link in self._router.interfaces)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pimd.core.context import Context
 from pimd.core.hello import holdtime
 from pimd.core.interfaces import Peer
+from pimd.extensions.interface_ids import peer_id
 from pimd.extensions.qos.admission import FlowKey
 from pimd.extensions.qos.messages import QosJoin
 from pimd.extensions.qos.sending import send
@@ -29,6 +30,7 @@ class UpstreamJoin:
         self._context = context
         self._flow = flow
         self.peer = peer
+        self._first_link = peer_id(peer)
         self._route = route
         self._on_unanswered = on_unanswered
         self._trail: tuple[Address, ...] = ()
@@ -37,6 +39,12 @@ class UpstreamJoin:
         self.number = 0
         self.path: tuple[Address, ...] = ()  # the router IDs in the last QoS Confirm
         self.timer = context.timers.timer(self._send)
+
+    @property
+    def link(self) -> Address:
+        """The ID of the neighbour's interface, which names the link in routes and Join-NACKs."""
+        is_neighbor = self.peer.interface.neighbors.get(self.peer.address)
+        return peer_id(self.peer) if is_neighbor else self._first_link
 
     def request_rate(self, rate: int, trail: tuple[Address, ...]) -> None:
         """Send a QoS Join with a new number, so that answers to earlier Joins are ignored."""

@@ -19,7 +19,7 @@ from pimd.core.sm.flow import Flow
 from pimd.extensions.recovery.move import Event, Move, State
 from pimd.extensions.recovery.settings import Scheme, scheme
 from pimd.wire import pim
-from pimd.wire.address import ANY, Address, format_address
+from pimd.wire.address import ANY, IPV4, IPV6, Address, format_address
 
 # Many flows have equal entries, so they share one object.
 _entry = lru_cache(maxsize=1024)(Entry)
@@ -29,6 +29,7 @@ class Recovery(Extension):
     """The extension. It holds the moves in progress and the Prunes that they delay."""
 
     priority = 90  # last, because it must see the forwarding entry that the others have made
+    families = IPV4, IPV6
     topics = ("recovery",)
 
     def __init__(self, platform: Platform) -> None:

@@ -78,6 +78,7 @@ class CurrentRp:
         self._context = services.context
         self._star_g = star_g
         self._own_address = star_g.rp
+        self._max_addresses = MAX_ADDRESSES[self._context.family]
         self._epoch = epoch
         self._last_input = last_input
         self.drs: dict[Address, Address] = {}  # the DR of each source
@@ -127,7 +128,7 @@ class CurrentRp:
             if self.state is not State.TRANSITION:
                 self._emit_event("relocation-blocked", by=format_address(report.address))
             self.on(Event.BLOCKED)
-        elif report.number in self._census_numbers and len(self._members) < MAX_ADDRESSES:
+        elif report.number in self._census_numbers and len(self._members) < self._max_addresses:
             self._members.add(report.address)
 
     def on_reply(self, reply: CostReply) -> None:
@@ -166,7 +167,7 @@ class CurrentRp:
     def _sources(self) -> tuple[Address, ...]:
         """Return the group's active sources, as many as fit into a message."""
         flows = self._star_g.flows.values()
-        return tuple(sorted(flow.source for flow in flows if flow.keepalive))[:MAX_ADDRESSES]
+        return tuple(sorted(flow.source for flow in flows if flow.keepalive))[: self._max_addresses]
 
     def _may_have_changed(self) -> bool:
         """Whether a selection is needed, because its input may have changed.

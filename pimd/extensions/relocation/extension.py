@@ -16,7 +16,7 @@ from pimd.extensions.relocation import show
 from pimd.extensions.relocation.dispatch import Dispatch
 from pimd.extensions.relocation.messages import CAPABILITY
 from pimd.wire import ip, pim
-from pimd.wire.address import ANY, EVERYTHING, Address
+from pimd.wire.address import ANY, IPV4, IPV6, Address
 
 
 class Relocation(Extension):
@@ -25,6 +25,7 @@ class Relocation(Extension):
     # Hooks run from the lowest priority to the highest. This extension's hooks run after switching,
     # and before inter-domain routing.
     priority = 20
+    families = IPV4, IPV6
     topics = ("relocation",)
     message_types = wire.MESSAGES
     capability = CAPABILITY
@@ -45,7 +46,7 @@ class Relocation(Extension):
     def stop(self) -> None:
         self._services.timer.stop()
         self._roles.close()
-        self._tib.remap(EVERYTHING)  # all groups return to their hashed RPs
+        self._tib.remap(self.router.family.everything)  # all groups return to their hashed RPs
 
     def show(self, topic: str) -> Iterator[dict[str, Any]]:
         for group in sorted(self._roles.entries.keys() | self._roles.current_rps.keys()):

@@ -6,7 +6,7 @@ docs/protocol.md shows their formats.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pimd.wire.address import ANY, Address
+from pimd.wire.address import ANY, IPV4, IPV6, Address
 from pimd.wire.pim import ExtensionMessage
 from pimd.wire.pim.fields import (
     Boolean,
@@ -27,7 +27,8 @@ from pimd.wire.summary import Row
 TITLE, FILTER_PREFIX = "RP relocation", "pimd"
 CAPABILITY = 1 << 2  # the bit with which a router's Hellos say that it runs this extension
 
-MAX_ADDRESSES = 3000  # the limit for each list, so that a COST_QUERY fits into an IP packet
+# The limit for each list, so that a COST_QUERY fits into an IP packet.
+MAX_ADDRESSES = {IPV4: 3000, IPV6: 1000}
 
 _NUMBER = Integer("number", 4, label="Request number")
 _CANDIDATE = EncodedUnicast("candidate", label="Candidate RP")

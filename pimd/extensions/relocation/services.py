@@ -6,6 +6,7 @@ from pimd.core import boundaries
 from pimd.core.interfaces import Peer
 from pimd.core.router import Router
 from pimd.core.sm.group import Group
+from pimd.extensions.interface_ids import peer_id
 from pimd.extensions.relocation.messages import CAPABILITY
 from pimd.extensions.relocation.settings import RelocationSettings
 from pimd.wire.address import ANY, Address, format_address
@@ -23,10 +24,9 @@ def downstream_neighbors(star_g: Group | None) -> list[Peer]:
 
 
 def neighbor_without_extension(star_g: Group | None) -> Address | None:
-    """Return a downstream neighbour that would not learn of a relocation, or None."""
-    return next(
-        (peer.address for peer in downstream_neighbors(star_g) if not peer.offers(CAPABILITY)), None
-    )
+    """The interface ID of a downstream neighbour that would not learn of a relocation, or None."""
+    lacking = (peer for peer in downstream_neighbors(star_g) if not peer.offers(CAPABILITY))
+    return next(map(peer_id, lacking), None)
 
 
 class RelocationServices:

@@ -16,6 +16,7 @@ from pimd.core.interfaces import Peer
 from pimd.core.rpf import Lookup
 from pimd.core.sm import upstream
 from pimd.core.sm.group import Group
+from pimd.extensions.interface_ids import peer_id
 from pimd.extensions.relocation.lease import Lease
 from pimd.extensions.relocation.messages import CAPABILITY, IAmRp, NewRp, RpAsk, RpReport
 from pimd.extensions.relocation.services import (
@@ -220,7 +221,7 @@ class TableEntry:
         elif peer and not lease.relocated:
             self.adopt(lease._replace(expires=now + lease.holdtime))
         elif peer:
-            unsupported_neighbor = peer.address
+            unsupported_neighbor = peer_id(peer)
         if unsupported_neighbor and lease.relocated:
             services.unicast(RpReport(self.group, 0, unsupported_neighbor, blocked=True), lease.rp)
 

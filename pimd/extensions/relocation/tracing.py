@@ -16,6 +16,7 @@ The routers that forward these messages keep no state about the members or the p
 from msgspec.structs import replace
 
 from pimd.core.interfaces import Peer
+from pimd.extensions.interface_ids import interface_id, peer_id
 from pimd.extensions.relocation.messages import (
     CAPABILITY,
     Hop,
@@ -29,7 +30,7 @@ from pimd.extensions.relocation.services import (
     downstream_neighbors,
     neighbor_without_extension,
 )
-from pimd.wire.address import ANY, BITS, Address
+from pimd.wire.address import ANY, IPV4, IPV6, Address, is_unicast
 
 MAX_HOPS = 64  # a longer trace is dropped, because it is probably in a routing loop
 MAX_REMEMBERED = 1024  # request numbers that are remembered, so that no RP Census can loop
@@ -55,10 +56,15 @@ class Tracing:
         self._seen_numbers[census.number] = None
         if len(self._seen_numbers) > MAX_REMEMBERED:
             del self._seen_numbers[next(iter(self._seen_numbers))]
-        own_addresses = [i.address for i in star_g.members if i.index in star_g.pim_include()]
+        # A candidate RP will send an RP Trace to the reported address, so it cannot be link-local.
+        address_of = self._services.router.interfaces.routable_address
+        own_addresses = [
+            address_of(i.index) for i in star_g.members if i.index in star_g.pim_include()
+        ]
         # Report a neighbour that lacks the extension, because the census cannot pass it. If there
         # is none, report our lowest address on a link where we deliver the group to local members.
-        if reported := neighbor_without_extension(star_g) or min(own_addresses, default=None):
+        reported = neighbor_without_extension(star_g) or min(own_addresses, default=None)
+        if reported is not None:
             report = RpReport(
                 census.group, census.number, reported, blocked=reported not in own_addresses
             )
@@ -78,7 +84,9 @@ class Tracing:
         # router on the source's link.
         arrived = path.local if trace.target == trace.candidate else path.connected
         peer = None if arrived else path.peer
-        hop = Hop(router.interfaces.highest_address, _link(peer) if peer else ANY, path.metric)
+        # Linux gives a connected IPv6 route the metric 256, which is not the cost of any link.
+        metric = 0 if path.connected and router.family is IPV6 else path.metric
+        hop = Hop(self._router_id(), _link(peer) if peer else ANY, metric)
         if len(trace.hops) >= MAX_HOPS:
             return
         trace = replace(trace, hops=(*trace.hops, hop))
@@ -88,11 +96,26 @@ class Tracing:
             state = TraceState.ARRIVED if arrived else TraceState.BLOCKED
             self._services.unicast(replace(trace, state=state), trace.candidate)
 
+    def _router_id(self) -> Address:
+        """The address that stands for this router in traces."""
+        router = self._services.router
+        interfaces, highest = router.interfaces, router.interfaces.highest_address
+        if router.family is IPV4 or is_unicast(highest):
+            return highest
+        return max(map(interface_id, interfaces), default=ANY)
+
 
 def _link(peer: Peer) -> Address:
     """Return an identifier of the link to a neighbour that is the same at both ends.
 
     It is the link's subnet address. If our address is a /32, it is the lower of the two addresses.
+    In IPv6, it is the lowest prefix that is not link-local, or else the lowest interface ID.
     """
-    subnet = peer.interface.link.addresses[0].subnet
-    return subnet.address if subnet.length < BITS else min(peer.address, peer.interface.address)
+    interface = peer.interface
+    if interface.family is IPV4:
+        subnet = interface.link.addresses[0].subnet
+        return subnet.address if subnet.length < IPV4.bits else min(peer.address, interface.address)
+    subnets = (subnet for own, subnet in interface.link.addresses if is_unicast(own))
+    prefixes = [subnet.address for subnet in subnets if subnet.length < IPV6.bits]
+    neighbors = (peer_id(Peer(interface, each.address)) for each in interface.neighbors)
+    return min(prefixes or (interface_id(interface), *neighbors))

@@ -15,9 +15,9 @@ from pimd.extensions.switching.messages import CAPABILITY, Quality
 from pimd.extensions.switching.path_probes import PathProber
 from pimd.extensions.switching.receiver import NO_REQUIREMENT
 from pimd.extensions.switching.rp_load import RpLoadMonitor
-from pimd.extensions.switching.settings import ONLY_SOURCE_TREE, Requirement, SwitchingSettings
+from pimd.extensions.switching.settings import Requirement, SwitchingSettings, why_impossible
 from pimd.extensions.switching.stateless import StatelessHandler
-from pimd.wire.address import Address, is_routable_group, is_unicast
+from pimd.wire.address import IPV4, IPV6, Address, is_routable_group, is_unicast
 from pimd.wire.pim import ExtensionMessage
 
 Key = tuple[Address | None, Address]  # the source (None for every source) and the group
@@ -29,6 +29,7 @@ class Switching(Extension):
     # Hooks run from the lowest priority to the highest. This extension's hooks run before all other
     # built-in extensions.
     priority = 10
+    families = IPV4, IPV6
     topics = ("switching",)
     message_types = switch.MESSAGES
     capability = CAPABILITY
@@ -55,7 +56,7 @@ class Switching(Extension):
                 star_g.mark_changed()
 
     def stop(self) -> None:
-        self._rp_load.timer.stop()
+        self._rp_load.stop()
         for entry in self._entries.values():
             entry.close()
 
@@ -63,8 +64,8 @@ class Switching(Extension):
         """Set a `Requirement`. One without bounds removes what an earlier command has set."""
         if not isinstance(command, Requirement):
             return False
-        if self.router.context.config.is_ssm(command.group):
-            raise ValueError(ONLY_SOURCE_TREE)
+        if why := why_impossible(self.router.context.config, command):
+            raise ValueError(why)
         self._from_commands[command.source, command.group] = quality = _quality(command)
         if quality == NO_REQUIREMENT:
             del self._from_commands[command.source, command.group]

@@ -14,6 +14,7 @@ from pimd.core.interfaces import Peer
 from pimd.core.io import FlowCount
 from pimd.core.router import Router
 from pimd.core.sm.flow import Flow
+from pimd.extensions.interface_ids import interface_id
 from pimd.extensions.switching import trees
 from pimd.extensions.switching.messages import CAPABILITY, PathEcho, PathProbe
 from pimd.extensions.switching.monitor import Sample
@@ -97,4 +98,4 @@ class PathProber:
             upstream.send(probe)
 
     def _send_echo(self, echo: PathEcho, downstream: Peer) -> None:
-        downstream.send(replace(echo, route=(*echo.route, downstream.interface.address)))
+        downstream.send(replace(echo, route=(*echo.route, interface_id(downstream.interface))))

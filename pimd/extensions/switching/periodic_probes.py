@@ -17,6 +17,7 @@ from msgspec.structs import replace
 from pimd.core.interfaces import Peer
 from pimd.core.io import FlowCount
 from pimd.core.sm.flow import Flow
+from pimd.extensions.interface_ids import interface_id
 from pimd.extensions.switching import trees
 from pimd.extensions.switching.coordination import jittered
 from pimd.extensions.switching.messages import CAPABILITY, PathEcho, PathProbe
@@ -106,7 +107,7 @@ class PeriodicProber:
     def _forward_echo(self, echo: PathEcho, round_trip: float, probe: _Probe) -> None:
         """Send an echo to a downstream neighbour, as the answer to its probe."""
         correction = round((round_trip - (self._context.now() - probe.time)) * 1e6)
-        route = *echo.route, probe.peer.interface.address
+        route = *echo.route, interface_id(probe.peer.interface)
         probe.peer.send(replace(echo, token=probe.token, correction=correction, route=route))
 
     def _repeat(self) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from math import inf
 from typing import TYPE_CHECKING
 
+from pimd.extensions.interface_ids import interface_id
 from pimd.extensions.switching import eligibility, periodic_probes, trees
 from pimd.extensions.switching.coordination import jittered
 from pimd.extensions.switching.messages import (
@@ -185,7 +186,7 @@ class Receiver:
             return
         self.requested_at = self._context.now()
         identity = (
-            peer.interface.address,
+            interface_id(peer.interface),
             self._context.rng.getrandbits(32),
             flow.group,
             flow.source,

@@ -14,6 +14,18 @@ from pimd.core.sm.flow import Flow
 from pimd.extensions.switching import trees
 from pimd.extensions.switching.settings import InterfaceCapacity, SwitchingSettings
 
+Direction = tuple[int, bool]  # an interface index, and True for incoming or False for outgoing
+
+
+class _Loads:
+    """The rates that each family's router has last measured. The families share a link."""
+
+    def __init__(self) -> None:
+        self.by_router: dict[Router, dict[Direction, float]] = {}
+
+    def total(self, direction: Direction) -> float:
+        return sum(rates.get(direction, 0.0) for rates in self.by_router.values())
+
 
 class RpLoadMonitor:
     """Measures the multicast rate of each of the RP's interfaces, in each direction."""
@@ -22,12 +34,17 @@ class RpLoadMonitor:
         self._router = router
         self._context = router.context
         self._invite = invite
+        self._loads = router.shared.get(_Loads)
         # The last octet count of each flow that this router forwards as its RP.
         self._octets: dict[Flow, int | None] = {}
         self._overloaded_since: dict[int, float] = {}  # by interface index
         self._invited_at: dict[Flow, float] = {}
         self._sampled_at = 0.0
         self.timer = router.context.timers.timer(self._sample)
+
+    def stop(self) -> None:
+        self.timer.stop()
+        self._loads.by_router.pop(self._router, None)
 
     def update_flow(self, flow: Flow) -> None:
         """Measure a flow for as long as this router forwards it as its RP."""
@@ -41,8 +58,7 @@ class RpLoadMonitor:
     def _sample(self) -> None:
         """Read the counters, and act on each interface that has been overloaded for long enough."""
         now, settings = self._context.now(), SwitchingSettings.of(self._context.config)
-        # Each flow's rate, by interface index and direction. True is incoming, and False outgoing.
-        rates: defaultdict[tuple[int, bool], dict[Flow, float]] = defaultdict(dict)
+        rates: defaultdict[Direction, dict[Flow, float]] = defaultdict(dict)
         for flow, before in self._octets.items():
             count = self._router.tib.meter(flow.source, flow.group)
             self._octets[flow] = count.octets if count else None
@@ -56,13 +72,18 @@ class RpLoadMonitor:
                     # and 8 of Filali and Dabbous).
                     rates[direction][flow] = rate
         self._sampled_at, earlier, self._overloaded_since = now, self._overloaded_since, {}
+        own = {direction: sum(flows.values()) for direction, flows in rates.items()}
+        self._loads.by_router[self._router] = own
         for (index, incoming), flows in rates.items():
+            total = self._loads.total((index, incoming))
             interface = self._router.interfaces.get(index)
             capacity = interface and InterfaceCapacity.of(interface.config).capacity
-            if capacity and (excess := sum(flows.values()) - settings.rp_share * capacity) > 0:
+            if capacity and (excess := total - settings.rp_share * capacity) > 0:
                 self._overloaded_since[index] = earlier.get(index, now)
                 if now - self._overloaded_since[index] >= settings.violation:
-                    self._reduce_load(flows, excess, None if incoming else [index])
+                    # Each family removes its own share of the excess.
+                    share = own[index, incoming] / total
+                    self._reduce_load(flows, excess * share, None if incoming else [index])
         if self._octets:
             self.timer.start(self._context.config.spt.interval)
 

@@ -8,6 +8,7 @@ from pimd.config.checks import Fail
 from pimd.config.extended import Table
 from pimd.config.model import Bandwidth, Config, Delay, Fraction, Group, Period, Section, Unicast
 from pimd.core.extension import Platform
+from pimd.wire.address import family_of
 
 
 class Requirement(Section, frozen=True, kw_only=True):
@@ -63,7 +64,6 @@ class InterfaceCapacity(Table, frozen=True, kw_only=True):
 
 
 SETTINGS = (SwitchingSettings, InterfaceCapacity)
-ONLY_SOURCE_TREE = "a group in the SSM range has only the source's tree"
 
 
 def enabled(config: Config, platform: Platform) -> bool:
@@ -79,5 +79,14 @@ def check(config: Config, fail: Fail) -> None:
     for position, requirement in enumerate(settings.requirements):
         if settings.policy != "coordinated":
             fail('they have no effect without spt.policy = "coordinated"', "spt", "requirements")
-        if config.is_ssm(requirement.group):
-            fail(ONLY_SOURCE_TREE, "spt", "requirements", position)
+        if why := why_impossible(config, requirement):
+            fail(why, "spt", "requirements", position)
+
+
+def why_impossible(config: Config, requirement: Requirement) -> str | None:
+    """The reason why no switch could ever serve a requirement, or None if one could."""
+    if config.is_ssm(requirement.group):
+        return "a group in the SSM range has only the source's tree"
+    if requirement.source and family_of(requirement.source) is not family_of(requirement.group):
+        return "the source and the group must be of one address family"
+    return None

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
+from pimd.extensions.interface_ids import interface_id
 from pimd.extensions.protocols import is_reserved
 from pimd.extensions.switching import eligibility, trees
 from pimd.extensions.switching.coordination import CoordinationRound, answer_to
@@ -96,7 +97,7 @@ class SwitchingPoint:
         if sample.echo.moves_others:
             self._consent_number = number = self._context.rng.getrandbits(32)
             consent_request = Request(
-                self._other_upstream.interface.address,
+                interface_id(self._other_upstream.interface),
                 number,
                 flow.group,
                 flow.source,

@@ -2,6 +2,7 @@
 
 The top class has the interface's reservable rate. Below it are one class for routing protocols, one
 for best effort, and one for each reserved flow. Each may borrow what the others do not use.
+IPv4 and IPv6 each have a driver, and the two keep one qdisc for the flows of both.
 
 Another program's root qdisc is never replaced. The driver reports such a qdisc to the extension.
 Once a second, it checks whether that qdisc has gone, and whether its own qdisc is still there.
@@ -21,7 +22,7 @@ from pimd.extensions.driver import Driver, Host
 from pimd.extensions.qos.requests import Enforcement, Shape
 from pimd.forwarding import netlink, tc
 from pimd.forwarding.links import ETH_P_IP
-from pimd.wire.address import Address
+from pimd.wire.address import IPV6, Address, family_of
 
 QDISC = 0x7761_0000  # the handle of our qdisc, which tc shows as 7761:
 CONTROL_SHARE = 0.05  # of the reservable rate: guaranteed to routing protocols, beside reservations
@@ -37,8 +38,17 @@ _ROOT = 0xFFFFFFFF  # TC_H_ROOT, the parent of a root qdisc
 _TOP, _CONTROL, _BEST_EFFORT, _FIRST_FLOW = 1, 2, 3, 16
 # TCP carries BGP and BGMP. 89 is OSPF, and 103 is PIM.
 _ROUTING_PROTOCOLS = (socket.IPPROTO_IGMP, socket.IPPROTO_TCP, 89, 103)
-_ETH_P_ARP = 0x0806
-_ARP_PRIORITY = 1
+_ETH_P_ARP, _ETH_P_IPV6 = 0x0806, 0x86DD
+_ARP_PRIORITY, _IPV6_CONTROL_PRIORITY = 1, 3  # the filters of one priority have one EtherType
+# The u32 keys of IPv6's control messages. A key is "value/mask+offset" in the IP header. The
+# precedence is in byte 0, the Next Header in byte 6, the Hop Limit in byte 7, and the source at 8.
+_IPV6_PRECEDENCE = "0xc/0xe+0"
+_IPV6_CONTROL = (
+    *([_IPV6_PRECEDENCE, f"{protocol:#x}/0xff+6"] for protocol in _ROUTING_PROTOCOLS[1:]),
+    [_IPV6_PRECEDENCE, "0x2c/0xff+6", "0x67/0xff+40"],  # a fragment of a PIM message
+    ["0x3a/0xff+6", "0xff/0xff+7"],  # Neighbor Discovery: ICMPv6 with a Hop Limit of 255
+    ["0x0/0xff+6", "0xfe80/0xffc0+8"],  # MLD: Hop-by-Hop Options, from a link-local address
+)
 _MIN_RATE = 8000  # bits a second, for a class without a guarantee; HTB refuses a rate of 0
 _TCMSG = struct.Struct("=BxxxiIII")  # family, interface, handle, parent and info
 _PROBLEMS: dict[int | None, str] = {
@@ -56,7 +66,16 @@ class _Hierarchy:
     """One interface's HTB classes: the total rate, and each flow's minor number and rate."""
 
     rate: int
+    ipv6: bool
     flows: dict[tuple[Address, Address], tuple[int, int]] = field(default_factory=dict)
+
+
+@dataclass
+class _Qdiscs:
+    """What the drivers of both families know of each interface, by its index."""
+
+    shapes: dict[int, dict["HtbDriver", Shape]] = field(default_factory=dict)
+    hierarchies: dict[int, _Hierarchy] = field(default_factory=dict)
 
 
 class HtbDriver(Driver):
@@ -65,55 +84,70 @@ class HtbDriver(Driver):
     def __init__(self, host: Host) -> None:
         self._kernel = netlink.Netlink()
         self._host = host
-        self._shapes: dict[int, Shape] = {}
-        self._hierarchies: dict[int, _Hierarchy] = {}
-        self._problems: dict[int, str] = {}
+        qdiscs = host.router.shared.get(_Qdiscs)
+        self._shapes, self._hierarchies = qdiscs.shapes, qdiscs.hierarchies
+        self._problems: dict[int, str] = {}  # what this family's extension has been told
 
     def carry_out(self, shape: Shape) -> None:
-        """Apply `shape`, and tell the extension when a failure begins, changes or ends."""
+        """Apply `shape`, together with the other family's `Shape` for the interface."""
         index, problem = shape.interface, None
-        self._shapes[index] = shape
+        shapes = self._shapes.pop(index, {}) | {self: shape}
+        if shape.rate is None:
+            del shapes[self]
+            self._problems.pop(index, None)
+        if shapes:
+            self._shapes[index] = shapes
+        rate = shape.rate or next((each.rate for each in shapes.values()), None)
+        flows = tuple(flow for each in shapes.values() for flow in each.flows)
         try:
-            self._apply(shape)
+            self._apply(Shape(index, rate, flows))
         except OSError as error:
             self._clear(index)
             problem = _PROBLEMS.get(error.errno, f"the kernel refuses HTB ({error.strerror})")
+        for driver in shapes:
+            driver.report(index, problem)
+
+    def report(self, index: int, problem: str | None) -> None:
+        """Tell the extension when a failure begins, changes or ends."""
         before = self._problems.pop(index, None)
         if problem:
             self._problems[index] = problem
-        if shape.rate is None:
-            del self._shapes[index]
-        elif problem != before:
+        if problem != before:
             self._host.router.command(Enforcement(index, problem))
+            self._host.router.wake()
 
     def tick(self) -> None:
-        for index, shape in list(self._shapes.items()):
-            if not self._is_installed(index):
-                self._hierarchies.pop(index, None)
+        for shape in self._own_shapes():
+            if not self._is_installed(shape.interface):
+                self._hierarchies.pop(shape.interface, None)
                 self.carry_out(shape)
+
+    def _own_shapes(self) -> list[Shape]:
+        return [shapes[self] for shapes in self._shapes.values() if self in shapes]
 
     def _is_installed(self, index: int) -> bool:
         """Whether the interface has our qdisc. We look for its ARP filter, the cheapest query."""
         query = _TCMSG.pack(socket.AF_UNSPEC, index, 0, QDISC, _ARP_PRIORITY << 16)
         return bool(self._kernel.dump(netlink.request(rtnl.RTM_GETTFILTER, netlink.DUMP, query)))
 
-    def _install(self, index: int, rate: int) -> None:
+    def _install(self, index: int, rate: int, ipv6: bool) -> None:
         """Create the qdisc, and all classes other than the flows'. Raises OSError."""
-        self._kernel.do(_base_requests(index, rate))
+        self._kernel.do(_base_requests(index, rate, ipv6))
         if not self._is_installed(index):  # `do` ignores the error for an unknown kind of qdisc
             raise OSError(errno.ENOENT, "no such qdisc or filter")
-        self._hierarchies[index] = _Hierarchy(rate)
+        self._hierarchies[index] = _Hierarchy(rate, ipv6)
 
     def _apply(self, shape: Shape) -> None:
         """Change the interface's classes and filters to match `shape`. Raises OSError."""
-        index = shape.interface
+        index, ipv6 = shape.interface, self._host.router.context.config.ipv6
         hierarchy = self._hierarchies.get(index)
-        if hierarchy is None or hierarchy.rate != shape.rate or not self._is_installed(index):
+        unchanged = hierarchy and (hierarchy.rate, hierarchy.ipv6) == (shape.rate, ipv6)
+        if not (unchanged and self._is_installed(index)):
             self._clear(index)
         if shape.rate is None:
             return
         if index not in self._hierarchies:
-            self._install(index, shape.rate)
+            self._install(index, shape.rate, ipv6)
         hierarchy, requests = self._hierarchies[index], []
         wanted = {(source, group): rate for source, group, rate in shape.flows}
         for flow in hierarchy.flows.keys() - wanted:
@@ -129,15 +163,16 @@ class HtbDriver(Driver):
             if rate != before:
                 requests.append(_class(index, minor, rate, shape.rate))
             if not before:
+                protocol = _ETH_P_IPV6 if family_of(flow[1]) is IPV6 else ETH_P_IP
                 requests += [
                     _queue(index, minor),
-                    _filter(index, minor, minor, tc.flow_keys(*flow)),
+                    _filter(index, minor, minor, tc.flow_keys(*flow), protocol),
                 ]
         self._kernel.do(requests)
 
     def close(self) -> None:
-        for index in list(self._hierarchies):
-            self._clear(index)
+        for shape in self._own_shapes():
+            self.carry_out(Shape(shape.interface, None))
         self._kernel.close()
 
     def _clear(self, index: int) -> None:
@@ -154,14 +189,14 @@ def _free_minor(hierarchy: _Hierarchy) -> int:
     return next(minor for minor in count(_FIRST_FLOW) if minor not in taken)
 
 
-def _base_requests(index: int, rate: int) -> list[bytes]:
+def _base_requests(index: int, rate: int, ipv6: bool) -> list[bytes]:
     """The netlink requests that create the qdisc, and all classes other than the flows'."""
     options = sched_htb.get_parameters({"default": _BEST_EFFORT})
     attributes = [("TCA_KIND", "htb"), ("TCA_OPTIONS", options), ("TCA_STAB", _SIZE_TABLE)]
     qdisc = tc.message(index, _ROOT, handle=QDISC, attrs=attributes)
     top_rate = int(rate * TOP_SHARE)
-    # A key is "value/mask+offset" in the IP header. These match IP precedence 6 (in byte 1) and the
-    # protocol (byte 9). The precedence separates control messages from the data in PIM Registers.
+    # These keys match IPv4's precedence 6 (in byte 1) and the protocol (byte 9). The precedence
+    # separates control messages from the data in PIM Registers.
     control = (["0xc0/0xe0+1", f"{protocol:#x}/0xff+9"] for protocol in _ROUTING_PROTOCOLS)
     return [
         netlink.encoded(qdisc, rtnl.RTM_NEWQDISC, netlink.NEW),
@@ -171,6 +206,10 @@ def _base_requests(index: int, rate: int) -> list[bytes]:
         _queue(index, _BEST_EFFORT),
         _filter(index, _ARP_PRIORITY, _CONTROL, ["0x0/0x0+0"], _ETH_P_ARP),
         *(_filter(index, _CONTROL, _CONTROL, keys) for keys in control),
+        *(
+            _filter(index, _IPV6_CONTROL_PRIORITY, _CONTROL, keys, _ETH_P_IPV6)
+            for keys in (_IPV6_CONTROL if ipv6 else ())
+        ),
     ]
 
 
