@@ -52,14 +52,15 @@ class OtherTreeEstimator:
         self._join_source = pim.Source(flow.source, rpt=back)
         self._samples: list[Sample] = []
         self._trial_joined = False
-        self._on_path_found: Callable[[Sample], None] | None = None
+        self._on_path_found: Callable[[Sample | None], None] | None = None
         self._probe_timer = self._context.timers.timer(self._probe)
         self._trial_timer = self._context.timers.timer(lambda: None)
 
-    def find_path(self, found: Callable[[Sample], None]) -> None:
+    def find_path(self, found: Callable[[Sample | None], None]) -> None:
         """Start to probe the other tree, and call `found` with the first echo.
 
-        With link state, an echo that has just arrived is enough.
+        `found` gets None if the probe has looped. With link state, an echo that has just arrived
+        is enough.
         """
         self._on_path_found = found
         recent = self._prober.recent(self._flow, self._peer, not self._back)
@@ -111,8 +112,9 @@ class OtherTreeEstimator:
         self._prober.probe(self._flow, self._peer, not self._back, self._on_echo)
         self._probe_timer.start(jittered(self._context, PROBE_PERIOD))
 
-    def _on_echo(self, sample: Sample) -> None:
-        self._samples.append(sample)
+    def _on_echo(self, sample: Sample | None) -> None:
+        if sample:
+            self._samples.append(sample)
         found, self._on_path_found = self._on_path_found, None
         if found:
             found(sample)

@@ -2,6 +2,9 @@
 
 A probe goes hop by hop to the source's router. That router answers with a Path Echo, which returns
 along the same hops.
+
+A probe of the shared tree reaches a router twice if that router is also on the RP's path to the
+source. Such a probe is sent back along its hops, so that its sender does not wait for an echo.
 """
 
 from collections import OrderedDict
@@ -23,7 +26,7 @@ MAX_HOPS = 64
 MAX_PENDING = 4096  # Beyond this number, the oldest unanswered probe is forgotten.
 RECENT = 1.25  # For this many seconds, the path that an echo has reported counts as current.
 
-Listener = Callable[[Sample], None]
+Listener = Callable[[Sample | None], None]  # It gets None if the probe has looped.
 
 
 class _PendingProbe(NamedTuple):
@@ -56,7 +59,7 @@ class PathProber:
         self._send_probe(PathProbe(token, flow.group, flow.source, spt), upstream, listener)
 
     def on_probe(self, peer: Peer, probe: PathProbe) -> None:
-        """Answer a probe if the source is directly connected, or else forward it."""
+        """Answer a probe if the source is directly connected, or else forward or return it."""
         router, key = self._router, (probe.source, probe.group)
         if router.rpf.path(probe.source).connected:
             packets, octets, _ = router.tib.meter(*key) or FlowCount()
@@ -65,6 +68,9 @@ class PathProber:
             self._send_echo(replace(echo, periodic=probe.periodic), peer)
         elif probe.periodic:
             return  # This router does not forward the flow.
+        elif pending := self._pending.get(probe.token):
+            if pending.origin != peer:  # Otherwise it is a duplicate, and has not looped.
+                self._report_loop(pending)
         elif probe.hops < MAX_HOPS and (upstream := trees.next_hop(router, *key, probe.spt)):
             self._send_probe(replace(probe, hops=probe.hops + 1), upstream, peer)
 
@@ -89,12 +95,19 @@ class PathProber:
             pending.origin(sample)
 
     def _send_probe(self, probe: PathProbe, upstream: Peer, origin: Peer | Listener) -> None:
-        """Send a probe upstream. One that is already pending has looped, and gets no answer."""
-        if probe.token not in self._pending and upstream.offers(CAPABILITY):
+        if upstream.offers(CAPABILITY):
             self._pending[probe.token] = _PendingProbe(self._context.now(), probe, upstream, origin)
             if len(self._pending) > MAX_PENDING:
                 self._pending.popitem(last=False)
             upstream.send(probe)
+
+    def _report_loop(self, pending: _PendingProbe) -> None:
+        """Send a probe back to where it came from, or tell its listener that it has looped."""
+        del self._pending[pending.probe.token]
+        if isinstance(pending.origin, Peer):
+            pending.origin.send(pending.probe)
+        else:
+            pending.origin(None)
 
     def _send_echo(self, echo: PathEcho, downstream: Peer) -> None:
         downstream.send(replace(echo, route=(*echo.route, downstream.interface.address)))

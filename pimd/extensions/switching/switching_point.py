@@ -90,10 +90,12 @@ class SwitchingPoint:
         self._timer.stop()
         self._estimator.end()
 
-    def _path_found(self, sample: Sample) -> None:
+    def _path_found(self, sample: Sample | None) -> None:
         """If our Join would take upstream routers off the shared tree, ask them before a trial."""
         flow = self._flow
-        if sample.echo.moves_others:
+        if sample is None:
+            self._refuse(RefusalReason.NO_MEASUREMENT)
+        elif sample.echo.moves_others:
             self._consent_number = number = self._context.rng.getrandbits(32)
             consent_request = Request(
                 self._other_upstream.interface.address,

@@ -86,3 +86,13 @@ def test_a_queue_that_was_measured_whole_is_not_counted_twice_in_a_prediction(si
     assert 90 < state(net, "f")["delay_ms"] < 105
     net.link("first", "rp", loss="10%")
     assert outcome(net, "n") == "source"
+
+
+def test_a_probe_that_loops_through_the_rp_causes_a_nack_at_once(sim):
+    """The probe of the shared tree goes from `sp` through `via` to the RP, and back to `via`."""
+    lab = extend(wide_shortcut(), ["sp", "via"], ["via", "rp"])
+    del lab["links"][:2]
+    net = sim(lab)
+    join_and_send(net, near={"max_delay": "1ms"})
+    got = answer(net, "n")
+    assert (got["reason"], got["latency"]) == ("no-measurement", pytest.approx(0.006, abs=0.002))
