@@ -209,7 +209,7 @@ _VARIED = {
 
 EXPERIMENT = Experiment(
     name="recovery",
-    summary="packets lost and doubled when a link comes back, under each recovery scheme",
+    summary="packets lost and duplicated when a link comes back, under each recovery scheme",
     trial=trial,
     measures=("lost", "duplicates"),
     cases=[BASE, *({**BASE, key: value} for key, values in _VARIED.items() for value in values)],

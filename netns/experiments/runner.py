@@ -27,6 +27,7 @@ class Outcome:
     def summary(self) -> list[Row]:
         """Return a row for each case and label, with `runs` and the mean of each measure.
 
+        A label is a column of a trial's rows that is not a measure, such as the scheme used.
         The column MEASURE_ci95 holds half the width of the 95% confidence interval.
         """
         measures = self.experiment.measures
