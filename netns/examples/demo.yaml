@@ -24,6 +24,6 @@ steps:
   - {at: 0.2s, join: bob, group: 239.1.1.1}
   - {at: 1s, send: camera, group: 239.1.1.1, pps: 100, for: 4s}
 expect:
-  # Only the ebpf plane can change trees without losing or duplicating a packet in flight.
+  # The margins are for a kernel whose ipmr plane cannot run the recovery scheme `complete`.
   - {receiver: alice, lost: {max: 10}, duplicates: {max: 10}, path: [r1, r5]}
   - {receiver: bob, lost: {max: 10}, duplicates: {max: 10}, path: [r1, r5, r6]}

@@ -1,9 +1,12 @@
 """The simulator's forwarding plane: a table in memory that behaves as `pimd.core.io` describes.
 
-It supports every tree recovery scheme, as the eBPF plane does. Its limits on queued packets and
-upcalls are those of Linux's ipmr, with one exception. ipmr rate-limits the upcalls of an entry as a
-whole, so a copy that always arrives first can hide another copy permanently. Here each interface
-has its own limit.
+The tests in tests/forwarding run on this plane and on the kernel's two. It supports every scheme of
+the `recovery` extension, which moves a flow to a new incoming interface. Like the eBPF plane, it
+recognises duplicates at once and at any packet rate.
+
+Packets on a wrong interface are reported as seldom as by ipmr, with one difference. ipmr has one
+rate limit for a whole entry, so if a flow arrives on two wrong interfaces, the daemon may only ever
+learn of the faster one. Here each interface has its own limit, as with eBPF.
 """
 
 from collections import OrderedDict
@@ -16,15 +19,17 @@ from typing import TypeAlias
 from netns.sim.clock import Clock
 from netns.sim.device import Device
 from pimd.core.io import Entry, FlowCount, Forward, Inject, Overlap, Reason, Upcall
+from pimd.forwarding.held import HeldPackets, Key
 from pimd.wire import ip
-from pimd.wire.address import Address
+from pimd.wire.address import Address, is_routable_group
+from pimd.wire.errors import DecodeError
 
-HELD_PACKETS = 4  # packets queued for a flow that has no entry
-HOLD_TIME = 10.0  # seconds until those are dropped, and the next packet is a cache miss again
-REPORT_INTERVAL = 3.0  # seconds between upcalls about an entry's drops on one interface
-DIGESTS = 4096  # packets that are remembered for entries with `once`
+REPORT_INTERVAL = 3.0  # seconds between upcalls about a flow's drops on one interface
+DIGESTS = 16384  # digests that are kept for the entries that drop duplicates (`Entry.once`)
 
-Key: TypeAlias = tuple[Address, Address]  # source and group
+_REPEATED = 0  # in place of an interface: the sender repeats the packet, so it matches nothing
+
+ReportTimes: TypeAlias = dict[int, float]  # the time of the last upcall, by interface
 
 # All routers at the same depth of a tree get the same bytes, so they can share these results.
 _forwarded = lru_cache(maxsize=1024)(ip.forwarded)
@@ -36,27 +41,23 @@ class Installed:
     """A forwarding entry with its counters."""
 
     entry: Entry
-    oifs: list[int]  # in order
-    old_closed: bool = False
+    oifs: list[int]  # the entry's outgoing interfaces, sorted
+    old_iif_disabled: bool = False  # the previous incoming interface is not accepted any more
     packets: int = 0
     octets: int = 0
     wrong_interface: int = 0
-    reported: dict[int, float] = field(default_factory=dict)  # when, by interface
-
-
-@dataclass(slots=True)
-class _Unresolved:
-    since: float
-    packets: list[tuple[int, bytes]] = field(default_factory=list)
+    reported: ReportTimes = field(default_factory=dict)
 
 
 class MemoryPlane:
+    """The forwarding table of one simulated router."""
+
     def __init__(self, clock: Clock, devices: Mapping[int, Device]) -> None:
         self._clock = clock
         self._devices = devices
-        self._unresolved: dict[Key, _Unresolved] = {}  # oldest first
-        # Maps a digest to its arrival interface, or to 0 if it was seen again.
-        self._seen: OrderedDict[int, int] = OrderedDict()
+        self._held = HeldPackets(lambda: clock.time)
+        self._reported_without_entry: dict[Key, ReportTimes] = {}
+        self._digests: OrderedDict[int, int] = OrderedDict()  # with the first copy's interface
         self.attached: set[int] = set()
         self.table: dict[Key, Installed] = {}
         self.upcalls: list[Upcall] = []  # the router collects these
@@ -66,61 +67,69 @@ class MemoryPlane:
         return FlowCount(known.packets, known.octets, known.wrong_interface) if known else None
 
     def apply(self, change: Forward) -> None:
+        """Set or remove an entry. A new entry also applies to its flow's held packets."""
         key, entry = (change.source, change.group), change.entry
         if entry is None:
             self.table.pop(key, None)
         elif known := self.table.get(key):
-            known.entry, known.oifs, known.old_closed = entry, sorted(entry.oifs), False
+            known.entry, known.oifs, known.old_iif_disabled = entry, sorted(entry.oifs), False
         else:
             self.table[key] = Installed(entry, sorted(entry.oifs))
-            self._expire()
-            if unresolved := self._unresolved.pop(key, None):
-                for interface, packet in unresolved.packets:
-                    self.forward(interface, key, packet)
+            self._held.expire()
+            for interface, packet in self._held.release(key):
+                self.forward(interface, key, packet)
 
     def inject(self, inject: Inject) -> None:
-        self._send(inject.packet, sorted(inject.interfaces))
+        """Send a packet as it is. A simulated router has no local sockets that could want it."""
+        self._send(inject.packet, sorted(inject.interfaces - {inject.local_only}))
 
     def forward(self, interface: int, key: Key, packet: bytes) -> None:
-        """Forward a data packet that has arrived for a routable group."""
-        if interface not in self.attached:
+        """Forward a data packet that has arrived on an interface."""
+        if interface not in self.attached or not is_routable_group(key[1]):
+            return
+        onward = _forwarded(packet)  # None if the TTL has run out or the header is damaged
+        if onward is None and _is_damaged(packet):
             return
         known = self.table.get(key)
         if known is None:
-            self._hold(interface, key, packet)
+            if onward:
+                self._hold(interface, key, packet)
+            else:
+                self._drop_low_ttl(self._reported_without_entry.setdefault(key, {}), key, interface)
             return
         entry, old = known.entry, known.entry.old
         if interface == entry.iif:
-            known.old_closed = bool(old and old.until_new)
-            oifs, other = known.oifs, old
-        elif old and interface == old.iif and not known.old_closed:
-            oifs, other = sorted(old.oifs), Overlap(entry.iif, entry.oifs)
+            known.old_iif_disabled = bool(old and old.until_new)
+            oifs, other_path = known.oifs, old
+        elif old and interface == old.iif and not known.old_iif_disabled:
+            oifs, other_path = sorted(old.oifs), Overlap(entry.iif, entry.oifs)
         else:
             known.wrong_interface += 1
-            self._report(known, Upcall(Reason.WRONG_INTERFACE, *key, interface, packet))
+            self._report(known.reported, Upcall(Reason.WRONG_INTERFACE, *key, interface, packet))
             return
-        if entry.once and self._is_copy(packet, interface, other) and other:
-            oifs = [index for index in oifs if index not in other.oifs and index != other.iif]
+        if entry.once and self._record(packet, interface, other_path) and other_path:
+            # The first copy came by the other path. This one goes to the remaining interfaces.
+            oifs = [i for i in oifs if i not in other_path.oifs and i != other_path.iif]
         else:
             known.packets += 1
             known.octets += len(packet)
-        if entry.punt and interface == entry.iif:
-            self.upcalls.append(Upcall(Reason.PUNT, *key, interface, packet))
-        if oifs and (onward := _forwarded(packet)):
+        if onward:
+            if entry.punt and interface == entry.iif:
+                self.upcalls.append(Upcall(Reason.PUNT, *key, interface, packet))
             self._send(onward, oifs)
-        elif oifs or (entry.punt and ip.header(packet).ttl <= 1):
-            self._devices[interface].node.lost["ttl"] += 1
-            self._report(known, Upcall(Reason.LOW_TTL, *key, interface))
+        elif oifs or entry.punt:
+            self._drop_low_ttl(known.reported, key, interface)
 
-    def _is_copy(self, packet: bytes, interface: int, other: Overlap | None) -> bool:
+    def _record(self, packet: bytes, interface: int, other_path: Overlap | None) -> bool:
+        """Store a packet's digest, and return whether the other path has delivered it already."""
         digest = _identity(packet)
-        first = self._seen.get(digest)
-        if other and first == other.iif:
-            del self._seen[digest]
+        first = self._digests.get(digest)
+        if other_path and first == other_path.iif:
+            del self._digests[digest]
             return True
-        self._seen[digest] = interface if first is None else 0
-        if len(self._seen) > DIGESTS:
-            self._seen.popitem(last=False)
+        self._digests[digest] = interface if first is None else _REPEATED
+        if len(self._digests) > DIGESTS:
+            self._digests.popitem(last=False)
         return False
 
     def _send(self, packet: bytes, interfaces: Iterable[int]) -> None:
@@ -129,23 +138,26 @@ class MemoryPlane:
                 self._devices[index].send(packet)
 
     def _hold(self, interface: int, key: Key, packet: bytes) -> None:
-        self._expire()
-        if key not in self._unresolved:
-            self._unresolved[key] = _Unresolved(self._clock.time)
+        """Keep a packet that has no entry, and report a cache miss for a flow's first one."""
+        self._held.expire()
+        if self._held.hold(key, interface, packet):
             self.upcalls.append(Upcall(Reason.MISS, *key, interface))
-        held = self._unresolved[key].packets
-        if len(held) < HELD_PACKETS:
-            held.append((interface, packet))
 
-    def _expire(self) -> None:
-        while self._unresolved:
-            key, oldest = next(iter(self._unresolved.items()))
-            if self._clock.time < oldest.since + HOLD_TIME:
-                break
-            del self._unresolved[key]
+    def _drop_low_ttl(self, reported: ReportTimes, key: Key, interface: int) -> None:
+        self._devices[interface].node.lost["ttl"] += 1
+        self._report(reported, Upcall(Reason.LOW_TTL, *key, interface))
 
-    def _report(self, known: Installed, upcall: Upcall) -> None:
+    def _report(self, reported: ReportTimes, upcall: Upcall) -> None:
+        """Make an upcall, unless the last one for its interface is too recent."""
         now = self._clock.time
-        if now >= known.reported.get(upcall.interface, -inf) + REPORT_INTERVAL:
-            known.reported[upcall.interface] = now
+        if now >= reported.get(upcall.interface, -inf) + REPORT_INTERVAL:
+            reported[upcall.interface] = now
             self.upcalls.append(upcall)
+
+
+def _is_damaged(packet: bytes) -> bool:
+    try:
+        ip.validate(packet)
+    except DecodeError:
+        return True
+    return False

@@ -51,8 +51,8 @@ class Router(Node):
     def start(self) -> None:
         self._start_count += 1
         ipmr = self.node.config.forwarding == "ipmr"
-        # The extensions are told which plane is simulated. Only ebpf can drop duplicate packets.
-        self._registry = Registry(Platform("ipmr" if ipmr else "ebpf", deduplicate=not ipmr))
+        # The extensions are told which plane is simulated, because ipmr has limits of its own.
+        self._registry = Registry(Platform("ipmr" if ipmr else "ebpf"))
         self.core = core = Core(
             self.node.config,
             clock=self.clock.now,

@@ -9,5 +9,5 @@ asks for a copy of the packet, for example to put it into a Register).
 - `ipmr` uses Linux's multicast routes, and `ebpf` uses tc programs.
 - `held` keeps the first packets of a flow until it has an entry.
 - `links` reads the properties of devices, and sends packets directly on them.
-- `netlink`, `tc` and `sockopts` are small wrappers of the kernel's APIs.
+- `netlink`, `tc`, `sockopts` and `timerfd` are small wrappers of the kernel's APIs.
 """

@@ -1,6 +1,8 @@
 """Holds the first packets of a flow until the core has set its forwarding entry."""
 
 import time
+from collections.abc import Callable
+from itertools import takewhile
 
 from pimd.wire.address import Address
 
@@ -14,8 +16,9 @@ Arrival = tuple[int, bytes]  # interface and packet
 class HeldPackets:
     """The held packets of all flows, limited in total size and in time."""
 
-    def __init__(self) -> None:
-        self._flows: dict[Key, tuple[float, list[Arrival]]] = {}
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._flows: dict[Key, tuple[float, list[Arrival]]] = {}  # oldest first
         self._bytes = 0
         # Packets that found no room, or got no entry in time. The plane reads and resets this.
         self.discarded = 0
@@ -23,7 +26,7 @@ class HeldPackets:
     def hold(self, key: Key, interface: int, packet: bytes) -> bool:
         """Keep a packet if there is room, and return whether it is the first of its flow."""
         first = key not in self._flows
-        _, packets = self._flows.setdefault(key, (time.monotonic(), []))
+        _, packets = self._flows.setdefault(key, (self._clock(), []))
         if self._bytes < HELD_BYTES:
             packets.append((interface, packet))
             self._bytes += len(packet)
@@ -39,6 +42,6 @@ class HeldPackets:
 
     def expire(self) -> None:
         """Discard the packets of flows that have waited longer than HOLD_TIME."""
-        oldest = time.monotonic() - HOLD_TIME
-        for key in [key for key, (since, _) in self._flows.items() if since < oldest]:
+        oldest = self._clock() - HOLD_TIME
+        for key in list(takewhile(lambda key: self._flows[key][0] < oldest, self._flows)):
             self.discarded += len(self.release(key))

@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from netns.topology.file import EXAMPLES
-from pimd.extensions.recovery.settings import RecoverySettings
+from pimd.extensions.recovery.settings import MAX_MOVES, RecoverySettings
 from pimd.extensions.registry import Platform, Registry
 from pimd.wire import pim
 from tests.core.bench import ALLOW, BLOCK, SSM, Bench, S, link
@@ -97,6 +97,14 @@ class TestFigure1:
         assert outcome(sim(lab)) == (0, 0)
 
 
+@pytest.mark.parametrize("name", ["recovery", "relocation"])
+def test_the_examples_lose_and_double_nothing_with_the_defaults_of_ipmr(sim, name):
+    lab = yaml.safe_load(Path(EXAMPLES, f"{name}.yaml").read_text())
+    lab["config"] = lab.get("config", {}) | {"forwarding": "ipmr"}
+    flow = sim(lab).play().flows[0]
+    assert (flow.received > 900, flow.lost, flow.duplicates) == (True, 0, 0)
+
+
 def test_a_move_to_a_slower_path_doubles_nothing(sim):
     """The copies that the new path brings first were forwarded before the move began."""
     lab = figure_1("complete")
@@ -113,6 +121,19 @@ def test_a_move_to_a_slower_path_doubles_nothing(sim):
 def test_the_move_to_the_spt_loses_packets_only_under_the_standard_scheme(sim):
     assert outcome(sim(detour(scheme="standard")), ["first", "last"])[0] > 5
     assert outcome(sim(detour()), ["first", "last"]) == (0, 0)
+
+
+def test_flows_over_the_limit_of_ipmr_move_as_the_rfc_says_with_a_warning():
+    bench = Bench()
+    bench.router.reconfigure(bench.config, Registry(Platform("ipmr")).extensions(bench.config))
+    for group in range(SSM, SSM + MAX_MOVES["ipmr"] + 2):
+        bench.report(ALLOW, S, group=group)
+        bench.data("src0", group=group)
+    bench.said()
+    bench.route(S, "rp0", 1)
+    assert sum(entry.old is not None for entry in bench.entries.values()) == MAX_MOVES["ipmr"]
+    assert bench.said().count("prune(S,G) to src0.1") == 2
+    assert [event.name for event in bench.events if event.level == "warning"] == ["recovery-limit"]
 
 
 class TestOneRouter:
@@ -205,6 +226,35 @@ class TestLive:
 
     def test_the_move_to_the_spt_loses_and_doubles_nothing(self, lab):
         assert outcome(lab(detour("ebpf")), ["first", "last"]) == (0, 0)
+
+
+@pytest.mark.ipmr
+def test_on_ipmr_the_default_scheme_moves_to_a_faster_and_a_slower_path_without_loss(lab):
+    """The slow path holds 15 packets more than the fast one."""
+    net = lab(
+        {
+            "routers": ["r1", "r2"],
+            "hosts": {"src": "r1", "rcv": "r2"},
+            "links": [
+                {"between": ["r1", "r2"], "name": "slow", "delay": ["150ms", "0ms"], "cost": 2},
+                {"between": ["r1", "r2"], "name": "fast", "cost": 3},
+            ],
+            "config": {"forwarding": "ipmr", "recovery": {"hold": "1s"}},
+        }
+    )
+    net.join("rcv", CHANNEL, "src")
+    net.send("src", CHANNEL, pps=100)
+    served(net)
+    since = net.now
+
+    def finished_moves():
+        return [event["state"] for event in net.events("r2", "recovery")].count("over")
+
+    for moves, cost in enumerate([1, 3], 1):
+        net.link("fast", cost=cost)
+        net.wait(lambda n=moves: finished_moves() == n, "30s")
+    flow = net.flow("rcv", since=since)
+    assert (flow.received > 100, flow.lost, flow.duplicates) == (True, 0, 0)
 
 
 @pytest.mark.tables

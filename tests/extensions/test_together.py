@@ -73,7 +73,6 @@ def test_a_reserved_path_wins_a_lan_from_a_shorter_unicast_route(sim):
     ("text", "error"),
     [
         (LINKCAST + REQUEST, r"pimd.toml:5: qos.requests\[0\]: a Linkcast group"),
-        ('forwarding = "ipmr"\n[recovery]\nscheme = "complete"\n', "pimd.toml:3: recovery.scheme"),
     ],
 )
 def test_a_combination_that_makes_no_sense_is_refused(tmp_path, text, error):

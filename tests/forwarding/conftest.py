@@ -1,9 +1,13 @@
 import pytest
 
 from tests.forwarding.rig import Rig
+from tests.forwarding.sim_rig import SimRig
 
 
 @pytest.fixture
 def rig(plane):
-    with Rig(plane) as made:
-        yield made.start()
+    if plane == "sim":
+        yield SimRig()
+    else:
+        with Rig(plane) as made:
+            yield made.start()

@@ -11,6 +11,8 @@ import socket
 import subprocess
 from contextlib import ExitStack, contextmanager
 
+import pytest
+
 from pimd.config.model import Config
 from pimd.core.io import Entry, Forward, Overlap
 from pimd.forwarding.choose import open_plane
@@ -23,6 +25,16 @@ S, G = parse_address("10.9.0.9"), parse_address("239.1.1.1")
 CLONE_NEWNET = 0x40000000
 IP, MARKER = b"\x08\x00", b"\x88\xb5"
 SENDER_MAC = b"\x02\0\0\0\0\x99"
+
+# Runs a test on the kernel's two planes and on the simulator's.
+every_plane = pytest.mark.parametrize(
+    "plane",
+    [
+        pytest.param("ebpf", marks=pytest.mark.live),
+        pytest.param("ipmr", marks=pytest.mark.ipmr),
+        "sim",
+    ],
+)
 
 
 @contextmanager
@@ -76,7 +88,45 @@ def with_header_bytes(packet, offset, data):
     return checksum.fill(header[:10] + b"\0\0" + header[12:], 10) + packet[size:]
 
 
-class Rig(ExitStack):
+class BaseRig:
+    """The methods that are the same for a kernel's plane and the simulator's."""
+
+    def entry(self, iif, oifs, *, punt=False, old=None, until_new=False, once=False):
+        def indexes(numbers):
+            return frozenset(self.index[n] for n in numbers)
+
+        overlap = old and Overlap(self.index[old[0]], indexes(old[1]), until_new)
+        return Entry(self.index[iif], indexes(oifs), punt, overlap, once)
+
+    def set(self, *entry, group=G, **options):
+        """Set the entry for source S, or remove it if no interfaces are given."""
+        self.plane.apply([Forward(S, group, self.entry(*entry, **options) if entry else None)])
+
+    def numbers(self):
+        """Return the IP identifications of the packets that the router has sent, by wire."""
+        return {wire: [int.from_bytes(p[4:6]) for p in ps] for wire, ps in self.out().items()}
+
+    def arrive(self, *arrivals):
+        """Send packets, each given as a wire and a number, and let the plane work after each."""
+        for wire, number in arrivals:
+            self.send(wire, udp(number))
+            self.upcalls()
+
+    def numbers_after(self, count):
+        """Like `numbers`, but let the plane work until at least this many packets have left."""
+        found = {}
+
+        def enough():
+            self.upcalls()
+            for wire, numbers in self.numbers().items():
+                found.setdefault(wire, []).extend(numbers)
+            return sum(map(len, found.values())) >= count
+
+        until(enough, 20)
+        return found
+
+
+class Rig(BaseRig, ExitStack):
     """The namespace, the wires and the plane. Its methods name interfaces by wire number."""
 
     def __init__(self, name, count=4):
@@ -101,16 +151,9 @@ class Rig(ExitStack):
             self.plane.close()
             self.plane = None
 
-    def entry(self, iif, oifs, *, punt=False, old=None, until_new=False, once=False):
-        def indexes(numbers):
-            return frozenset(self.index[n] for n in numbers)
-
-        overlap = old and Overlap(self.index[old[0]], indexes(old[1]), until_new)
-        return Entry(self.index[iif], indexes(oifs), punt, overlap, once)
-
-    def set(self, *entry, group=G, **options):
-        """Set the entry for source S, or remove it if no interfaces are given."""
-        self.plane.apply([Forward(S, group, self.entry(*entry, **options) if entry else None)])
+    def set_mtu(self, wire, mtu):
+        run(f"ip link set dev r{wire} mtu {mtu}")
+        self.plane.attach(self.index[wire], f"r{wire}")
 
     def send(self, wire, *packets, mac=None, tag=b""):
         for packet in packets:
@@ -138,10 +181,6 @@ class Rig(ExitStack):
     def out(self):
         """Return the IP packets that the router has sent, by wire."""
         return {wire: [frame[14:] for frame in frames] for wire, frames in self.frames().items()}
-
-    def numbers(self):
-        """Return the IP identifications of the packets that the router has sent, by wire."""
-        return {wire: [int.from_bytes(p[4:6]) for p in ps] for wire, ps in self.out().items()}
 
     def upcalls(self, least=0):
         """Return the plane's upcalls, after waiting for at least this many."""

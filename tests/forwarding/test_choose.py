@@ -4,6 +4,7 @@ import pytest
 
 from pimd.config.extended import config_type
 from pimd.config.model import Config, InterfaceConfig
+from pimd.core.extension import Platform
 from pimd.extensions.recovery.settings import RecoverySettings
 from pimd.extensions.registry import plane_problem
 from pimd.forwarding.choose import available, open_plane
@@ -22,18 +23,20 @@ def chosen(**settings):
 
 
 @pytest.mark.ipmr
-@pytest.mark.parametrize(("settings", "name"), [({}, "ipmr"), (MANY, "ebpf"), (COMPLETE, "ebpf")])
+@pytest.mark.parametrize(("settings", "name"), [({}, "ipmr"), (MANY, "ebpf"), (COMPLETE, "ipmr")])
 def test_auto_takes_ipmr_if_that_can_do_the_job(settings, name):
     assert chosen(**settings) == name
 
 
 @pytest.mark.ipmr
-@pytest.mark.parametrize(
-    ("settings", "why"), [(MANY, "at most 31 interfaces, not 32"), (COMPLETE, "second copy")]
-)
-def test_ipmr_by_name_is_refused_with_the_reason(settings, why):
-    with pytest.raises(PlaneError, match=f'{why}.*forwarding = "ebpf"'):
-        chosen(forwarding="ipmr", **settings)
+def test_ipmr_by_name_is_refused_with_the_reason():
+    with pytest.raises(PlaneError, match=r'at most 31 interfaces, not 32.*forwarding = "ebpf"'):
+        chosen(forwarding="ipmr", **MANY)
+
+
+def test_a_scheme_that_the_kernel_cannot_run_is_refused_with_the_missing_modules():
+    config = config_type()(**COMPLETE)
+    assert "act_skbedit" in plane_problem(config, Platform("ipmr", deduplicate=False))
 
 
 @pytest.mark.live

@@ -1,4 +1,8 @@
-"""The behaviour that every plane must have, tested with real packets."""
+"""The behaviour that every plane must have, tested with real packets.
+
+A test without `every_plane` concerns what the simulator's plane never sees: frames, sockets,
+Registers and Linux's devices.
+"""
 
 import socket
 
@@ -7,10 +11,17 @@ import pytest
 from pimd.core.io import FlowCount, Forward, Inject, Reason, Upcall
 from pimd.wire import ip, pim
 from pimd.wire.address import format_address, parse_address
-from tests.forwarding.rig import G, S, run, udp, with_header_bytes
+from tests.forwarding.rig import G, S, every_plane, run, udp, with_header_bytes
 
 
+@every_plane
 def test_a_packet_leaves_each_outgoing_interface_with_its_ttl_decremented(rig):
+    rig.set(0, [1, 2])
+    rig.send(0, udp(ttl=8, tos=0x2E))
+    assert rig.out() == {1: [udp(ttl=7, tos=0x2E)], 2: [udp(ttl=7, tos=0x2E)]}
+
+
+def test_a_frame_goes_from_the_interfaces_address_to_the_groups(rig):
     rig.set(0, [1, 2])
     rig.send(0, udp(ttl=8, tos=0x2E))
     frames = rig.frames()
@@ -21,6 +32,7 @@ def test_a_packet_leaves_each_outgoing_interface_with_its_ttl_decremented(rig):
         assert frame[14:] == udp(ttl=7, tos=0x2E)
 
 
+@every_plane
 def test_the_header_checksum_is_right_whatever_it_was(rig):
     rig.set(0, [1])
     edges = {0x0000, 0xFEFE, 0xFEFF, 0xFF00, 0xFFFE}
@@ -30,6 +42,7 @@ def test_the_header_checksum_is_right_whatever_it_was(rig):
     assert [ip.decode(packet).ttl for packet in rig.out()[1]] == [7] * len(packets)
 
 
+@every_plane
 def test_options_and_fragments_pass_unchanged(rig):
     rig.set(0, [1])
     packets = [udp(1, router_alert=True), *ip.fragment(udp(2, size=3000), 1500)]
@@ -37,6 +50,7 @@ def test_options_and_fragments_pass_unchanged(rig):
     assert rig.out() == {1: [ip.forwarded(packet) for packet in packets]}
 
 
+@every_plane
 def test_an_expired_ttl_or_a_damaged_header_is_not_forwarded(rig):
     rig.set(0, [1])
     damaged = udp(2)[:10] + b"\xde\xad" + udp(2)[12:]
@@ -45,6 +59,18 @@ def test_an_expired_ttl_or_a_damaged_header_is_not_forwarded(rig):
     assert rig.numbers() == {1: [4]}
 
 
+@every_plane
+def test_an_expired_ttl_or_a_damaged_header_is_not_punted(rig):
+    damaged = udp(2)[:10] + b"\xde\xad" + udp(2)[12:]
+    rig.send(0, damaged)
+    assert rig.upcalls() == []
+    rig.set(0, [1], punt=True)
+    rig.send(0, udp(1, ttl=1), damaged, udp(3))
+    punts = [call.packet for call in rig.upcalls(1) if call.reason is Reason.PUNT]
+    assert punts == [udp(3)]
+
+
+@every_plane
 def test_a_new_flows_first_packets_wait_for_its_entry(rig):
     rig.send(0, *map(udp, range(20)))
     (miss,) = rig.upcalls(1)
@@ -61,6 +87,7 @@ def test_a_new_flows_first_packets_wait_for_its_entry(rig):
     assert rig.plane.count(S, G).packets == 20
 
 
+@every_plane
 def test_first_packets_that_the_daemon_has_yet_to_read_are_not_lost_either(rig):
     rig.send(0, udp(1))
     rig.send(2, udp(2))
@@ -70,6 +97,7 @@ def test_first_packets_that_the_daemon_has_yet_to_read_are_not_lost_either(rig):
     assert rig.numbers() == {1: [1]}
 
 
+@every_plane
 def test_a_ttl_of_1_is_reported(rig):
     rig.send(0, udp(ttl=1), udp(ttl=1, group=parse_address("224.0.0.251")))
     rig.out()
@@ -77,6 +105,7 @@ def test_a_ttl_of_1_is_reported(rig):
     assert [(call.reason, call.group) for call in rig.upcalls(1)] == [(Reason.LOW_TTL, G)]
 
 
+@every_plane
 def test_a_packet_on_the_wrong_interface_is_dropped_and_reported_at_a_limited_rate(rig):
     rig.set(0, [1])
     rig.send(2, *map(udp, range(100)))
@@ -88,6 +117,7 @@ def test_a_packet_on_the_wrong_interface_is_dropped_and_reported_at_a_limited_ra
 
 
 @pytest.mark.parametrize("size", [40, 400, 401, 1500])
+@every_plane
 def test_a_punt_reports_every_packet_in_order_and_forwards_it_too(rig, size):
     rig.set(0, [1], punt=True)
     packets = [udp(number, size=size) for number in range(100)]
@@ -96,6 +126,7 @@ def test_a_punt_reports_every_packet_in_order_and_forwards_it_too(rig, size):
     assert rig.numbers() == {1: list(range(100))}
 
 
+@every_plane
 def test_a_waiting_punt_keeps_its_interface_when_the_entry_moves(rig):
     rig.set(0, [1], punt=True)
     rig.send(0, udp())
@@ -106,6 +137,7 @@ def test_a_waiting_punt_keeps_its_interface_when_the_entry_moves(rig):
     assert [call.interface for call in rig.upcalls(1)] == [rig.index[2]]
 
 
+@every_plane
 def test_counters_outlive_a_change_but_not_a_removal(rig):
     rig.set(0, [1])
     rig.send(0, udp(1))
@@ -120,6 +152,7 @@ def test_counters_outlive_a_change_but_not_a_removal(rig):
     assert rig.out() == {}
 
 
+@every_plane
 def test_the_table_reads_back_from_the_kernel(rig):
     entries = {(S + n, G): rig.entry(n % 2, [2, 3][: n % 3], punt=n % 5 == 0) for n in range(700)}
     rig.plane.apply([Forward(*key, entry) for key, entry in entries.items()])
@@ -128,9 +161,9 @@ def test_the_table_reads_back_from_the_kernel(rig):
     assert rig.plane.entries() == {}
 
 
+@every_plane
 def test_a_smaller_mtu_fragments_unless_that_is_forbidden(rig):
-    run("ip link set dev r1 mtu 600")
-    rig.plane.attach(rig.index[1], "r1")
+    rig.set_mtu(1, 600)
     rig.set(0, [1, 2])
     rig.send(0, udp(1, size=1500), udp(2, size=1500, dont_fragment=True))
     rig.upcalls()
@@ -139,11 +172,20 @@ def test_a_smaller_mtu_fragments_unless_that_is_forbidden(rig):
     assert len(out[2]) == 2
 
 
+@every_plane
 def test_an_injected_packet_leaves_as_it_is(rig):
     rig.plane.inject(Inject(udp(0, ttl=3), frozenset(rig.index[1:3])))
     assert rig.out() == {1: [udp(0, ttl=3)], 2: [udp(0, ttl=3)]}
 
 
+@every_plane
+def test_an_injected_packet_for_local_sockets_stays_off_that_link(rig):
+    rig.set(0, [1])
+    rig.plane.inject(Inject(udp(1), frozenset(rig.index[:2]), local_only=rig.index[0]))
+    assert rig.numbers() == {1: [1]}
+
+
+@every_plane
 def test_link_local_groups_are_left_alone(rig):
     rig.send(0, udp(group=parse_address("224.0.0.251")))
     assert (rig.upcalls(), rig.out()) == ([], {})
@@ -171,10 +213,14 @@ def test_a_register_is_left_to_the_core_and_hides_no_miss(rig):
     assert rig.numbers() == {1: [2]}
 
 
-def test_a_detached_or_deleted_interface_takes_no_part(rig):
+@every_plane
+def test_a_detached_interface_takes_no_part(rig):
     rig.plane.detach(rig.index[0])
     rig.send(0, udp())
     assert rig.upcalls() == []
+
+
+def test_a_deleted_interface_can_be_detached(rig):
     run("ip link add name extra up type veth peer name other")
     extra = socket.if_nametoindex("extra")
     rig.plane.attach(extra, "extra")

@@ -2,16 +2,12 @@
 
 import pytest
 
+from pimd.core.io import FlowCount
 from pimd.wire import ip
-from tests.forwarding.rig import G, Rig, S, run, udp
-
-both = pytest.mark.parametrize(
-    "plane",
-    [pytest.param("ebpf", marks=pytest.mark.live), pytest.param("ipmr", marks=pytest.mark.tables)],
-)
+from tests.forwarding.rig import G, Rig, S, every_plane, run, udp
 
 
-@both
+@every_plane
 def test_each_interface_feeds_its_own_list_and_only_the_new_one_punts(rig):
     rig.set(1, [2])
     rig.send(1, udp(1))
@@ -28,7 +24,7 @@ def test_each_interface_feeds_its_own_list_and_only_the_new_one_punts(rig):
     assert rig.plane.count(S, G)[::2] == (3, 1)
 
 
-@both
+@every_plane
 def test_other_flows_on_the_old_interface_are_not_disturbed(rig):
     rig.set(1, [3], group=G + 1)
     rig.set(1, [3], group=G + 2, old=(0, [3]))  # moving the opposite way
@@ -36,7 +32,23 @@ def test_other_flows_on_the_old_interface_are_not_disturbed(rig):
     rig.send(1, udp(1), udp(2, group=G + 1), udp(3, group=G + 2), udp(4, group=G + 3))
     rig.send(0, udp(5), udp(6, group=G + 2))
     assert [call.group for call in rig.upcalls(1)] == [G + 3]
-    assert rig.numbers() == {2: [1, 5], 3: [2, 3, 6]}
+    assert {wire: sorted(numbers) for wire, numbers in rig.numbers().items()} == {
+        2: [1, 5],
+        3: [2, 3, 6],
+    }
+
+
+@pytest.mark.tables
+def test_a_second_table_forwards_from_both_interfaces_without_the_daemon():
+    with Rig("ipmr") as rig:
+        rig.start().set(0, [2, 3], old=(1, [2]))
+        rig.send(1, udp(1))
+        rig.send(0, udp(2))
+        assert rig.numbers() == {2: [1, 2], 3: [2]}
+        assert rig.plane.entries() == {(S, G): rig.entry(0, [2, 3], old=(1, [2]))}
+        rig.set(0, [2, 3])
+        rig.send(1, udp(3))
+        assert (rig.out(), rig.plane.count(S, G)[::2]) == ({}, (2, 1))
 
 
 @pytest.mark.tables
@@ -55,40 +67,96 @@ def test_ipmr_leaves_no_rule_or_filter_and_removes_those_of_a_killed_daemon():
         assert traces() == (False, False)
 
 
-@pytest.mark.live
-@pytest.mark.parametrize("plane", ["ebpf"])
-class TestInTheKernel:
-    def test_the_first_packet_on_the_new_interface_closes_the_old(self, rig):
-        rig.set(0, [2], old=(1, [2]), until_new=True)
-        for wire, number in (1, 11), (0, 16), (1, 12), (0, 17):
-            rig.send(wire, udp(number))
-        assert rig.numbers() == {2: [11, 16, 17]}
+@every_plane
+def test_the_first_packet_on_the_new_interface_closes_the_old(rig):
+    rig.set(0, [2], old=(1, [2]), until_new=True)
+    rig.arrive((1, 11), (0, 16), (1, 12), (0, 17))
+    assert rig.numbers() == {2: [11, 16, 17]}
+
+
+@every_plane
+def test_without_once_both_copies_leave(rig):
+    rig.set(0, [2], old=(1, [2]))
+    rig.arrive((0, 2), (1, 1), (1, 2), (0, 3))
+    assert rig.numbers() == {2: [2, 1, 2, 3]}
+
+
+@every_plane
+class TestOnce:
+    @pytest.fixture
+    def rig(self, rig):
+        """Packets 1 and 2 are forwarded from the old interface, and then the move begins."""
+        rig.set(1, [2], once=True)
+        rig.arrive((1, 1), (1, 2))
+        assert rig.numbers() == {2: [1, 2]}
+        rig.set(0, [2], old=(1, [2]), once=True)
+        return rig
 
     def test_one_copy_of_each_packet_leaves_whichever_comes_first(self, rig):
-        rig.set(1, [2], once=True)
-        rig.send(1, udp(1))  # before the move, and still remembered
-        rig.set(0, [2], old=(1, [2]), once=True)
-        for wire, number in (0, 1), (0, 3), (1, 2), (1, 3), (1, 4), (0, 4):
+        for wire, number in (0, 2), (1, 3), (0, 3), (0, 5), (1, 4), (1, 5), (1, 6), (0, 6):
             rig.send(wire, udp(number, ttl=5 + wire, tos=wire))
-        assert rig.numbers() == {2: [1, 3, 2, 4]}
+        assert sorted(rig.numbers_after(4)[2]) == [3, 4, 5, 6]
+
+    def test_a_faster_new_path_loses_none_of_the_old_paths_packets(self, rig):
+        rig.arrive((1, 3), (0, 6), (1, 4), (0, 7), (1, 5), (0, 8), (1, 6), (0, 9), (1, 7), (1, 8))
+        assert sorted(rig.numbers()[2]) == [3, 4, 5, 6, 7, 8, 9]
+        assert rig.plane.count(S, G) == FlowCount(9, 900, 0)
+
+    def test_a_slower_new_path_doubles_nothing_from_before_the_move(self, rig):
+        rig.arrive((0, 1), (1, 3), (0, 2), (1, 4), (0, 3), (1, 5), (0, 4), (0, 5), (0, 6), (0, 7))
+        assert rig.numbers() == {2: [3, 4, 5, 6, 7]}
+        assert rig.plane.count(S, G) == FlowCount(7, 700, 0)
+
+    def test_the_new_path_supplies_what_the_old_one_has_lost(self, rig):
+        rig.arrive((1, 3), (1, 5), (1, 6), (0, 3), (0, 4), (0, 5), (1, 7), (0, 6), (0, 7), (0, 8))
+        assert sorted(rig.numbers()[2]) == [3, 4, 5, 6, 7, 8]
+
+    def test_the_new_path_is_used_if_the_old_one_has_failed(self, rig):
+        rig.arrive((0, 7), (0, 8))
+        assert rig.numbers_after(2) == {2: [7, 8]}
+        rig.arrive((1, 6), (1, 7), (0, 9))  # it was only late
+        assert rig.numbers() == {2: [6, 9]}
+
+    def test_the_end_of_the_move_loses_no_packet_that_has_arrived(self, rig):
+        rig.arrive((0, 4))
+        rig.send(1, udp(3))
+        rig.send(0, udp(5))
+        early = rig.numbers().get(2, [])
+        rig.set(0, [2], once=True)
+        rig.send(0, udp(6))
+        assert sorted(early + rig.numbers()[2]) == [3, 4, 5, 6]
+
+    def test_going_back_keeps_the_old_interface(self, rig):
+        rig.arrive((1, 3))
+        rig.set(1, [2], once=True)
+        rig.send(1, udp(4))
+        rig.send(0, udp(5))
+        assert rig.numbers() == {2: [3, 4]}
 
     def test_fragments_are_told_apart(self, rig):
-        rig.set(0, [2], old=(1, [2]), once=True)
-        pieces = ip.fragment(udp(1, body=b"\0" * 4000), 1000)
+        pieces = ip.fragment(udp(3, body=b"\0" * 4000), 1000)
         rig.send(0, *pieces[1:])
         rig.send(1, *pieces)
+        rig.upcalls()
         assert sorted(rig.out()[2]) == sorted(map(ip.forwarded, pieces))
 
     @pytest.mark.parametrize(("numbers", "copies"), [(range(20), 20), ([0] * 20, 40)])
     def test_a_repeated_payload_is_never_lost(self, rig, numbers, copies):
-        rig.set(0, [2], old=(1, [2]), once=True)
         for wire in 1, 0:
             rig.send(wire, *(udp(number, body=b"the same") for number in numbers))
-        assert len(rig.out()[2]) == copies
+            rig.upcalls()
+        assert len(rig.numbers_after(copies)[2]) == copies
 
     def test_the_second_copy_goes_only_where_the_first_did_not(self, rig):
         rig.set(0, [1, 2, 3], old=(1, [0, 2]), once=True)
-        rig.send(1, udp(1))
-        rig.send(0, udp(1), udp(2))
-        rig.send(1, udp(2))
-        assert rig.numbers() == {0: [1], 1: [2], 2: [1, 2], 3: [1, 2]}
+        rig.arrive((1, 3), (0, 3), (0, 4), (1, 4))
+        assert rig.numbers() == {0: [3], 1: [4], 2: [3, 4], 3: [3, 4]}
+        assert rig.plane.count(S, G).packets == 4
+
+
+@every_plane
+def test_a_flow_that_starts_in_a_move_has_its_first_packets_forwarded_once(rig):
+    rig.arrive((1, 1), (0, 1), (0, 2))
+    rig.set(0, [2], old=(1, [2]), once=True)
+    rig.arrive((1, 2), (0, 3))
+    assert rig.numbers() == {2: [1, 2, 3]}

@@ -6,6 +6,7 @@ accepts the old interface, and Prunes toward that interface are delayed.
 
 from collections.abc import Iterator
 from functools import lru_cache
+from math import inf
 from typing import Any
 
 from msgspec.structs import replace
@@ -17,7 +18,7 @@ from pimd.core.router import Router
 from pimd.core.sm import upstream_rpt
 from pimd.core.sm.flow import Flow
 from pimd.extensions.recovery.move import Event, Move, State
-from pimd.extensions.recovery.settings import Scheme, scheme
+from pimd.extensions.recovery.settings import MAX_MOVES, Scheme, scheme
 from pimd.wire import pim
 from pimd.wire.address import ANY, Address, format_address
 
@@ -34,6 +35,7 @@ class Recovery(Extension):
     def __init__(self, platform: Platform) -> None:
         self._platform = platform
         self._moves: dict[Address, dict[Address, Move]] = {}  # by group, then source
+        self._move_count = 0
         # The delayed Prunes, by group and source. The source is ANY for (*,G).
         self._delayed_prunes: dict[
             tuple[Address, Address], dict[tuple[Peer, pim.Source], None]
@@ -131,11 +133,26 @@ class Recovery(Extension):
         # forwarding.
         if interface is None or flow.path.connected or (flow.star_g.i_am_rp and not flow.spt_bit):
             return None
+        if self._is_at_limit():
+            return None
         if flow.handover:
             flow.handover.end()
         move = Move(flow, self.scheme, interface, new, self._changed)
         self._moves.setdefault(flow.group, {})[flow.source] = move
+        self._move_count += 1
         return move
+
+    def _is_at_limit(self) -> bool:
+        """Whether the forwarding plane can move no more flows. If so, this logs a warning."""
+        plane = self._platform.plane
+        if self._move_count < MAX_MOVES.get(plane, inf) or self.scheme != "complete":
+            return False
+        self._tib.context.warn(
+            "recovery-limit",
+            f"{plane} moves at most {MAX_MOVES[plane]} flows at once without loss; "
+            'the others move as with "standard", unless forwarding = "ebpf"',
+        )
+        return True
 
     def _has_data(self, flow: Flow) -> bool:
         """Whether the flow has forwarded packets. An idle flow has none to lose."""
@@ -212,6 +229,7 @@ class Recovery(Extension):
         move.timer.stop()
         moves = self._moves[move.flow.group]
         del moves[move.flow.source]
+        self._move_count -= 1
         if not moves:
             del self._moves[move.flow.group]
         self._release_prunes(move.flow)

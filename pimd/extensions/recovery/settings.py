@@ -2,12 +2,14 @@
 
 from typing import Literal
 
-from pimd.config.checks import Fail
 from pimd.config.extended import Table
 from pimd.config.model import Config, Delay
 from pimd.core.extension import Platform
 
 Scheme = Literal["standard", "first-on-new", "timer", "complete"]
+
+# The most flows that `complete` moves at once, for the planes on which the daemon does that work.
+MAX_MOVES = {"ipmr": 64}
 
 
 class RecoverySettings(Table, frozen=True, kw_only=True):
@@ -38,20 +40,13 @@ def enabled(config: Config, platform: Platform) -> bool:
     return scheme(config, platform) != "standard"
 
 
-def check(config: Config, fail: Fail) -> None:
-    """Refuse a scheme that the configured forwarding plane can never run."""
-    if (config.forwarding, RecoverySettings.of(config).scheme) == ("ipmr", "complete"):
-        cause = 'ipmr cannot recognise a packet\'s second copy; use forwarding = "ebpf"'
-        fail(cause, "recovery", "scheme")
-
-
 def plane_problem(config: Config, platform: Platform) -> str | None:
     """Why this forwarding plane cannot run the scheme, or None if it can."""
     wanted = scheme(config, platform)
-    if wanted == "complete" and not platform.deduplicate:
-        lack = "cannot recognise a packet's second copy"
-    elif wanted != "standard" and not platform.overlap:
-        lack = "has no second table in this kernel (CONFIG_IP_MROUTE_MULTIPLE_TABLES)"
-    else:
+    possible = platform.deduplicate if wanted == "complete" else platform.overlap
+    if possible or wanted == "standard":
         return None
-    return f'{platform.plane} {lack}, which recovery.scheme = "{wanted}" needs'
+    return (
+        f"{platform.plane} lacks one of the kernel modules veth, sch_ingress, cls_bpf, act_mirred "
+        f'and act_skbedit, which recovery.scheme = "{wanted}" needs'
+    )

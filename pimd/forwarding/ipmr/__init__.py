@@ -17,8 +17,10 @@ socket). Where ipmr alone is not enough, the plane adds devices and tc filters:
   (`unlooped`).
 - Packet sockets that serve source-specific local members (`source_members`) and report packets with
   TTL 1 (`low_ttl`).
-- A second routing table (`second_table`), because a route has only one incoming interface and
-  recovery needs two.
+- Filters that pass a flow to the daemon while it changes its path (`moves`, `move`), because a
+  route has only one incoming interface and recovery needs two. `merge` finds the duplicates.
+- A second routing table (`second_table`) for the same purpose, if the kernel has one and the
+  recovery scheme does not look for duplicates.
 
 `devices` creates the devices, and `filters` builds the classic BPF filters.
 """

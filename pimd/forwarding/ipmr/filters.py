@@ -22,6 +22,7 @@ INGRESS, EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
 # Filter priorities. Filters that redirect arriving packets come last, so that the user's own
 # filters see those packets first.
 FIRST = range(0x7700, 0x7740)
+MOVES = range(0xFDC0, 0xFE00)  # one for each moving flow
 DIVERSIONS = range(0xFE00, 0xFE40)
 SEGMENTATION = 0xFE40
 
@@ -71,6 +72,11 @@ def _field(size: int, offset: int, value: int, mask: int = _ALL) -> Condition:
 def marked(bits: int) -> Condition:
     """All these bits are set in the packet mark."""
     return _field(_WORD, _MARK, bits, bits)
+
+
+def mark_is(value: int, mask: int) -> Condition:
+    """The packet mark, after masking, has this value."""
+    return _field(_WORD, _MARK, value, mask)
 
 
 def source(address: Address) -> Condition:
@@ -219,10 +225,26 @@ def copy_to_ingress(interface: int) -> bytes:
     return _action("mirred", _CONTINUE, struct.pack("=iI", 4, interface))
 
 
+def copy_with_mark(interface: int, bits: int) -> list[bytes]:
+    """The actions of `copy_to_egress`, with these bits set in the mark of the copy only."""
+    copy = _action("mirred", _PIPE, struct.pack("=iI", 2, interface))
+    return [mark(bits), copy, _set_mark(0, bits, _CONTINUE)]
+
+
+def mark(bits: int) -> bytes:
+    """The action that sets these bits of the packet mark."""
+    return _set_mark(bits, bits, _PIPE)
+
+
 def unmark(bits: int) -> bytes:
     """The action that clears these bits of the packet mark."""
-    mark = netlink.attribute(5, bytes(4)) + netlink.attribute(8, struct.pack("=I", bits))
-    return _action("skbedit", _PIPE, b"", mark)
+    return _set_mark(0, bits, _PIPE)
+
+
+def _set_mark(value: int, mask: int, verdict: int) -> bytes:
+    more = netlink.attribute(5, struct.pack("=I", value))
+    more += netlink.attribute(8, struct.pack("=I", mask))
+    return _action("skbedit", verdict, b"", more)
 
 
 def unloop() -> bytes:
@@ -291,5 +313,5 @@ def remove_all(kernel: netlink.Netlink, interface: int) -> None:
         body = struct.pack("=4xiIII", interface, 0, hook, 0)
         found = kernel.dump(netlink.request(rtnl.RTM_GETTFILTER, netlink.DUMP, body))
         priorities = {struct.unpack_from("=I", answer, 32)[0] >> 16 for answer in found}
-        ours = priorities.intersection([*FIRST, *DIVERSIONS, SEGMENTATION])
+        ours = priorities.intersection([*FIRST, *MOVES, *DIVERSIONS, SEGMENTATION])
         kernel.do([Position(interface, hook, each).remove() for each in sorted(ours, reverse=True)])

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from pimd.core.io import Entry, FlowCount, Reason, Upcall
+from pimd.core.io import FlowCount, Reason, Upcall
 from pimd.forwarding.held import Key
 from pimd.forwarding.ipmr import filters
 from pimd.forwarding.ipmr.local_members import LocalMembers
@@ -65,11 +65,11 @@ class Injector:
         `iif`, but local sockets that have joined there still get them.
         """
         key = ip.addresses(packets[0])
-        entry = self._table.entries.get(key)
+        route = self._table.route(key)
         # Members on `iif` are meant to get the packet only if `iif` is an outgoing interface too.
         hidden = [] if iif in oifs else [iif]
         oifs -= {iif} if local_only else set()
-        if entry == Entry(iif, oifs) and key not in self._diversions and hidden:
+        if route == (iif, oifs, False) and key not in self._diversions and hidden:
             before = self._table.kernel_count(key) or FlowCount()
             self.veth.send(packets, iif, hidden)
             after = self._table.kernel_count(key) or before
@@ -78,7 +78,7 @@ class Injector:
             self._table.add_count(key, FlowCount(-counted, -sum(map(len, packets[:counted])), 0))
             return
         # If the entry only punts, more injections will follow, so the diversion stays in place.
-        lasting = entry == Entry(iif, frozenset(), True) and not self._members.has(iif, key[1])
+        lasting = route == (iif, frozenset(), True) and not self._members.has(iif, key[1])
         with self._routed(key, iif, self._table.outgoing(oifs), lasting):
             self.veth.send(packets, iif, hidden, u_turn=iif in oifs)
 
@@ -153,9 +153,9 @@ class Injector:
         if len(self._diversions) == len(filters.DIVERSIONS):
             self.end(next(iter(self._diversions)))
         used = {each.position.priority for each in self._diversions.values()}
-        entry = self._table.entries.get(key)
+        route = self._table.route(key)
         priority = next(each for each in filters.DIVERSIONS if each not in used)
-        position = filters.Position(entry.iif if entry else iif, filters.INGRESS, priority)
+        position = filters.Position(route[0] if route else iif, filters.INGRESS, priority)
         conditions = [*filters.ROUTABLE, filters.source(key[0]), filters.group(key[1])]
         action = filters.to_egress(self.veth.out)
         self.veth.wait_for_backlog()  # so that earlier packets leave before the injected ones

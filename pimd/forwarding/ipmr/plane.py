@@ -25,6 +25,8 @@ from pimd.forwarding.ipmr.gso import GsoSegmenter
 from pimd.forwarding.ipmr.injector import Injector
 from pimd.forwarding.ipmr.local_members import LocalMembers
 from pimd.forwarding.ipmr.low_ttl import LowTtlMonitor
+from pimd.forwarding.ipmr.move import Phase
+from pimd.forwarding.ipmr.moves import Moves
 from pimd.forwarding.ipmr.mroute import DEFAULT_TABLE, MAX_VIFS, REGISTER_VIF
 from pimd.forwarding.ipmr.register_firewall import RegisterFirewall
 from pimd.forwarding.ipmr.second_table import TABLE, SecondTable
@@ -47,14 +49,15 @@ _NO_SEGMENTATION = (
     "a GSO or GRO packet can be lost or arrive as one datagram; "
     "load the modules ifb, sch_ingress, cls_bpf and act_mirred, and restart"
 )
+_NO_MOVES = 'the recovery scheme "complete" cannot run; load the module act_skbedit, and restart'
 _INJECTION_FAILED = "a packet that the daemon forwards itself was lost"
 
 
 class IpmrPlane:
     """Forwarding by ipmr. `pimd.forwarding.plane.Plane` describes the public methods.
 
-    The second table, the segmenter and the injector each need kernel features that may be missing.
-    Such a part is then None, and the plane forwards without it.
+    The second table, the segmenter, the injector and the moves each need kernel features that may
+    be missing. Such a part is then None, and the plane forwards without it.
     """
 
     name = "ipmr"
@@ -76,6 +79,7 @@ class IpmrPlane:
         self._second: SecondTable | None = None
         self._segmenter: GsoSegmenter | None = None
         self._injector: Injector | None = None
+        self._moves: Moves | None = None
         self._register_firewall: RegisterFirewall | None = None
         self._unlooped: UnloopedSenders | None = None
         self._warnings: dict[str, None] = {}  # an ordered set
@@ -86,11 +90,15 @@ class IpmrPlane:
         self._remove_filters()
         with suppress(OSError):
             self._second = SecondTable(self._kernel)
-        self.platform = Platform(self.name, overlap=self._second is not None, deduplicate=False)
         with self._warn_on_error(_NO_SEGMENTATION):
             self._segmenter = GsoSegmenter(self._kernel)
         with self._warn_on_error(_NO_FIREWALL):
             self._start_injector()
+        with self._warn_on_error(_NO_MOVES):
+            self._start_moves()
+        self.platform = Platform(
+            self.name, overlap=bool(self._second or self._moves), deduplicate=bool(self._moves)
+        )
 
     def fileno(self) -> int:
         return self._readable.fileno()
@@ -101,6 +109,9 @@ class IpmrPlane:
         if self._injector:
             with self._warn_on_error(_INJECTION_FAILED):
                 self._injector.read()
+        if self._moves:
+            with self._warn_on_error(_INJECTION_FAILED):
+                self._moves.advance()
         self._source_members.read()
         upcalls, self.pending = self.pending, []
         return upcalls
@@ -162,19 +173,20 @@ class IpmrPlane:
             if entry and entry.iif in self._vifs:
                 if key in keys and key not in self._table.entries:
                     self._table.write([key])  # remove the route, so that its counters restart
-                if entry.punt:
-                    self._new_entries.discard(key)
-                elif key not in self._table.entries:
+                if key not in self._table.entries:
                     self._new_entries.add(key)
                 self._table.entries[key] = entry
-                try:
-                    self._begin_overlap(key, entry)
-                except (PlaneError, OSError) as error:
-                    failure = error
             elif key in self._table.entries:
                 self._table.remove(key)
+                entry = None
             else:
                 continue
+            try:
+                self._update_overlap(key, entry)
+            except (PlaneError, OSError) as error:
+                failure = error
+            if entry and entry.punt and key not in self._table.temporary:
+                self._new_entries.discard(key)
             if self._injector and self._injector.diverts(key):
                 with self._warn_on_error(_INJECTION_FAILED):
                     self._injector.end(key)
@@ -187,6 +199,8 @@ class IpmrPlane:
             failure = error
         self._read(READ_AHEAD)
         self._replay_late()
+        if self._moves:
+            self._moves.set_timer()
         if isinstance(failure, OSError):
             raise PlaneError(f"a multicast route was refused ({failure.strerror})")
         if failure:
@@ -242,20 +256,25 @@ class IpmrPlane:
         self._end_diversions()
         found = routes.read_all(self._kernel)
         overlaps = {(r.source, r.group): Overlap(r.iif, r.oifs) for r in found if r.table == TABLE}
-        return {
-            (route.source, route.group): Entry(
-                route.iif,
-                route.oifs - {self._register},
-                self._register in route.oifs,
-                overlaps.get((route.source, route.group)),
-            )
-            for route in found
-            if route.table == DEFAULT_TABLE and route.group != ANY
-        }
+        entries = {}
+        for route in found:
+            key = route.source, route.group
+            if route.table != DEFAULT_TABLE or route.group == ANY:
+                continue
+            if move := self._moves and self._moves.get(key):
+                entries[key] = move.entry  # its route has only one of the two interfaces
+                continue
+            once = key in self._table.entries and self._table.entries[key].once
+            oifs, punt = route.oifs - {self._register}, self._register in route.oifs
+            entries[key] = Entry(route.iif, oifs, punt, overlaps.get(key), once)
+        return entries
 
     def dropped(self) -> dict[str, int]:
-        discarded, self._held.discarded = self._held.discarded, 0
-        return {"no-entry-in-time": discarded} if discarded else {}
+        counts = {}
+        for reason, part in ("no-entry-in-time", self._held), ("upcall-buffer-full", self._moves):
+            if part and part.discarded:
+                counts[reason], part.discarded = part.discarded, 0
+        return counts
 
     def tick(self) -> None:
         """Do the periodic work, and raise PlaneError with the warnings since the last call.
@@ -277,7 +296,8 @@ class IpmrPlane:
             self._read(READ_AHEAD)
             unrouted = self._unlooped.warnings(lambda key: any(self.count(*key) or ()))
             self._warnings.update(dict.fromkeys(unrouted))
-        warnings, self._warnings = self._warnings, {}
+        warnings = list(self._warnings)
+        self._warnings.clear()
         if any(warning.startswith(_INJECTION_FAILED) for warning in warnings):
             self._restore_filters()
         if warnings:
@@ -288,7 +308,7 @@ class IpmrPlane:
             self._second.close()
         self._remove_filters()
         veth = self._injector and self._injector.veth
-        for optional in self._unlooped, veth, self._segmenter, self._register_firewall:
+        for optional in self._moves, self._unlooped, veth, self._segmenter, self._register_firewall:
             if optional:
                 optional.close()
         for part in self._readable, self._socket, self._kernel, self._links, self._low_ttls:
@@ -307,12 +327,8 @@ class IpmrPlane:
 
     def _start_injector(self) -> None:
         """Create the veth pair and the parts that use it. Raises OSError."""
-
-        def report(upcall: Upcall) -> None:
-            self.pending.append(upcall)
-
         injector = Injector(
-            self._kernel, self._table, self._members, lambda: self._read(READ_AHEAD), report
+            self._kernel, self._table, self._members, lambda: self._read(READ_AHEAD), self._report
         )
         self._register_firewall = RegisterFirewall(self._socket, self._table, injector)
         self._injector = injector
@@ -321,6 +337,16 @@ class IpmrPlane:
         injector.veth.attach(self._register, Device("pimreg", 0xFFFF, None))
         injector.veth.accept_only_injected(self._register)
         self._unlooped = UnloopedSenders(self._kernel, injector.veth)
+
+    def _start_moves(self) -> None:
+        if self._injector:
+            self._moves = Moves(
+                self._kernel, self._table, self._injector, self._report, self._warnings.setdefault
+            )
+            self._readable.register(self._moves, select.EPOLLIN)
+
+    def _report(self, upcall: Upcall) -> None:
+        self.pending.append(upcall)
 
     def _add_filters(self, interface: int, device: Device) -> None:
         with suppress(OSError):  # a qdisc of the kind `ingress` is enough
@@ -377,7 +403,9 @@ class IpmrPlane:
             if interface not in self._vifs:
                 continue
             if message.kind == mroute.WRVIFWHOLE:
-                self.pending.append(Upcall(Reason.WRONG_INTERFACE, *key, interface, packet))
+                move = self._moves and self._moves.get(key)
+                if not (move and interface in (move.entry.iif, move.old.iif)):
+                    self.pending.append(Upcall(Reason.WRONG_INTERFACE, *key, interface, packet))
             elif message.kind != mroute.WHOLEPKT:
                 continue
             elif key not in self._table.entries:
@@ -408,6 +436,11 @@ class IpmrPlane:
                     Upcall(Reason.WRONG_INTERFACE, *key, interface, p) for p in packets
                 ]
                 continue
+            if self._moves and (move := self._moves.get(key)) and move.phase is not Phase.NEW:
+                with self._warn_on_error(_INJECTION_FAILED):
+                    move.replay(interface, list(map(ip.finished, packets)))
+                self._moves.set_timer()
+                continue
             self._table.add_count(key, FlowCount(len(packets), sum(map(len, packets)), 0))
             if entry.punt and side is entry:
                 self.pending += [Upcall(Reason.PUNT, *key, interface, p) for p in packets]
@@ -426,12 +459,21 @@ class IpmrPlane:
             for onward in filter(None, map(ip.forwarded, packets)):
                 self._links.send(onward, oifs)
 
-    def _begin_overlap(self, key: Key, entry: Entry) -> None:
-        """Give an entry's old incoming interface a route in the second table.
+    def _update_overlap(self, key: Key, entry: Entry | None) -> None:
+        """Keep an entry's old incoming interface in use, by a move or by the second table.
 
-        This is done before the main route changes, so that the old interface always has a route.
+        The second table needs no work for each packet, but it cannot recognise duplicates. This is
+        done before the main route changes, so that the old interface always has a route.
         """
-        if not (self._second and entry.old and entry.old.iif in self._vifs):
+        if not (entry and entry.old and entry.old.iif in self._vifs):
+            entry = None
+        if self._moves:
+            by_move = entry is not None and (entry.once or not self._second)
+            self._moves.update(key, entry if by_move else None)
+            if by_move:
+                self._end_overlap(key)
+                return
+        if not (self._second and entry and entry.old):
             return
         current = self._second.overlap(key)
         if current and current.iif != entry.old.iif:

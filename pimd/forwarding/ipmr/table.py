@@ -20,9 +20,9 @@ class Table:
         self._socket, self._kernel = control, kernel
         self.vifs: dict[int, int] = {}  # VIF numbers, by interface index
         self.entries: dict[Key, Entry] = {}
-        self.source_nat_oif: dict[
-            Key, int
-        ] = {}  # the interface toward the RP, if it has source NAT
+        self.temporary: dict[Key, Entry] = {}  # the routes of moving flows
+        # The interface toward the RP, if it has source NAT.
+        self.source_nat_oif: dict[Key, int] = {}
         self._corrections: dict[Key, FlowCount] = {}  # to the counters of the kernel's route
 
     def remove(self, key: Key) -> None:
@@ -31,11 +31,16 @@ class Table:
         self.source_nat_oif.pop(key, None)
         self._corrections.pop(key, None)
 
+    def route(self, key: Key) -> tuple[int, frozenset[int], bool] | None:
+        """Return the incoming and outgoing interfaces of a flow's route, and whether it punts."""
+        entry = self.temporary.get(key) or self.entries.get(key)
+        return (entry.iif, entry.oifs, entry.punt) if entry else None
+
     def write(self, keys: Iterable[Key]) -> None:
         """Write the routes of these flows to the kernel, or remove those that have no entry."""
         requests = []
         for key in keys:
-            if entry := self.entries.get(key):
+            if entry := self.temporary.get(key) or self.entries.get(key):
                 vifs = self.outgoing(entry.oifs)
                 if entry.punt:
                     vifs = self.outgoing(entry.oifs - {self.source_nat_oif.get(key)}) | {

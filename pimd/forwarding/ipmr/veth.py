@@ -26,6 +26,7 @@ from pimd.wire.address import Address
 
 IN, OUT = "pimd-in", "pimd-out"
 INJECTED, LOOP_ONLY = 1 << 22, 1 << 21  # bits of the packet mark
+STREAM_BITS = 3 << 24  # in the mark of the packets that filters pass to `moves`
 BACKLOG_TIMEOUT = 0.2  # seconds to wait for the marker frame
 
 SOL_PACKET, _QDISC_BYPASS, IGNORE_OUTGOING = 263, 20, 23
@@ -65,8 +66,7 @@ class VethPair:
         self._marker.setsockopt(SOL_PACKET, _QDISC_BYPASS, 1)
         self._intercepted = _packet_socket(OUT, socket.SOCK_DGRAM, filters.ETH_P_ALL)
         self._intercepted.setsockopt(SOL_PACKET, IGNORE_OUTGOING, 1)
-        self._redirected = _packet_socket(OUT, socket.SOCK_DGRAM, filters.ETH_P_ALL)
-        attach_program(self._redirected, filters.program(ROUTABLE))
+        self._redirected = self.redirected_with(filters.mark_is(0, STREAM_BITS))
         self._loop_socket = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
         self._loop_socket.setblocking(False)
         widen(self._loop_socket)
@@ -171,13 +171,13 @@ class VethPair:
 
     def read_redirected(self, most: int) -> list[bytes]:
         """Return the packets that filters have redirected to the egress of `pimd-out`."""
-        packets = []
-        with suppress(OSError):
-            for _ in range(most):
-                packet, (_, _, kind, _, _) = self._redirected.recvfrom(devices.MTU)
-                if kind == socket.PACKET_OUTGOING and len(packet) >= ip.HEADER_SIZE:
-                    packets.append(packet[: max(ip.HEADER_SIZE, int.from_bytes(packet[2:4]))])
-        return packets
+        return read_outgoing(self._redirected, most)
+
+    def redirected_with(self, condition: filters.Condition) -> socket.socket:
+        """Open a socket for the packets at the egress of `pimd-out` that meet a condition."""
+        made = _packet_socket(OUT, socket.SOCK_DGRAM, filters.ETH_P_ALL)
+        attach_program(made, filters.program([condition, *ROUTABLE]))
+        return made
 
     def wait_for_backlog(self) -> list[bytes]:
         """Wait until the kernel has processed its backlog queue, and return intercepted packets.
@@ -260,6 +260,17 @@ class VethPair:
             yield
         finally:
             self._kernel.do([position.remove() for position in requests])
+
+
+def read_outgoing(source: socket.socket, most: int) -> list[bytes]:
+    """Return the IP packets that wait in a socket from `redirected_with`, without padding."""
+    packets = []
+    with suppress(OSError):
+        for _ in range(most):
+            packet, (_, _, kind, _, _) = source.recvfrom(devices.MTU)
+            if kind == socket.PACKET_OUTGOING and len(packet) >= ip.HEADER_SIZE:
+                packets.append(packet[: max(ip.HEADER_SIZE, int.from_bytes(packet[2:4]))])
+    return packets
 
 
 def _packet_socket(device: str, kind: int, protocol: int) -> socket.socket:

@@ -14,8 +14,7 @@ def predict(config: Config) -> tuple[str | None, list[Finding]]:
         why_unusable["ipmr"] = "this kernel has no multicast routing (CONFIG_IP_MROUTE)"
     elif len(config.interfaces) > choose.IPMR_INTERFACES:
         why_unusable["ipmr"] = f"ipmr forwards on at most {choose.IPMR_INTERFACES} interfaces"
-    # ipmr cannot recognise and drop a packet's second copy, which some settings need.
-    elif why := plane_problem(config, Platform("ipmr", deduplicate=False)):
+    elif why := plane_problem(config, Platform("ipmr")):
         why_unusable["ipmr"] = why
     if "ebpf" not in available:
         why_unusable["ebpf"] = "libbpf.so.1, which ebpf needs, is missing"

@@ -39,8 +39,7 @@ def test_the_rp_moves_during_a_stream_and_later_hosts_use_the_new_rp(lab, plane)
     flow = net.flow("alice", source="camera")
     print(flow)
     assert flow.path == ["first", "near", "last"]
-    if plane == "ebpf":  # only there is the recovery `complete`
-        assert (flow.lost, flow.duplicates) == (0, 0)
+    assert (flow.lost, flow.duplicates) == (0, 0)
 
 
 def test_delivery_resumes_within_a_holdtime_after_the_new_rp_fails(lab):
