@@ -129,6 +129,8 @@ class Lab:
         for step in self._scenario.steps:
             self._runner.advance(start + step.at)
             self._runner.apply(step)
+            if not step.at:  # a live lab's first step also starts the process of the hosts
+                start = self.backend.now()
             end = max(end, start + step.at + step.length)
         self._runner.advance(end)
         self._runner.finish_sending()

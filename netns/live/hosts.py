@@ -3,6 +3,9 @@
 A client is a `pimlab` command or a script. A separate process holds all of its sockets, so that
 work in the client cannot disturb their timing. Arrival times are the kernel's timestamps. All times
 are on the monotonic clock.
+
+This process has a higher priority than the daemons, so the processor time that it uses is taken
+from them. It therefore reads the receivers' sockets in batches, and does not wake for each packet.
 """
 
 import asyncio
@@ -11,9 +14,8 @@ import select
 import selectors
 import socket
 import time
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -29,6 +31,11 @@ from pimd.wire.address import Address, format_address, is_multicast, parse_addre
 _IP_MTU_DISCOVER, _IP_ADD_SOURCE_MEMBERSHIP, _IP_MULTICAST_ALL = 10, 39, 49
 _IP_PMTUDISC_DONT, _IP_PMTUDISC_DO = 0, 2
 _MAX_DRAIN_TIME = 0.05  # the most seconds to spend reading sockets that keep receiving
+# This priority keeps the senders on time, and still leaves the daemons a share of a processor that
+# is too slow for the traffic. At -20 they would get about 1% each.
+_NICE = -5
+_READ_INTERVAL = 0.02  # seconds between two readings of a receiver's socket
+_BATCH = 32  # the most packets that one socket reads or sends before the others get their turn
 
 
 class Host(NamedTuple):
@@ -41,7 +48,7 @@ class Host(NamedTuple):
 def serve(client: Channel, hosts: dict[str, Host]) -> None:
     """Serve a client's calls until it disconnects."""
     name_process("pimlab hosts")
-    kernel.raise_priority()
+    kernel.raise_priority(_NICE)
     asyncio.SelectorEventLoop(_PreciseSelector()).run_until_complete(_Hosts(hosts).serve(client))
 
 
@@ -54,22 +61,55 @@ class _PreciseSelector(selectors.EpollSelector):
         return super().select(None if timeout is None else 0)
 
 
-class _TimestampSocket(socket.socket):
-    """A socket that returns the arrival time in place of the sender's port.
-
-    asyncio passes on only the data and the address, so the time has to travel in the address.
-    """
-
-    def recvfrom(self, *_: int) -> tuple[bytes, Any]:
-        data, source, timestamp = kernel.receive_stamped(self)
-        return data, (source, kernel.to_monotonic(timestamp))
-
-
-class _SocketTask(NamedTuple):
-    """An asyncio datagram socket, and the task that sends or receives on it."""
+class _Sender(NamedTuple):
+    """An asyncio datagram socket, and the task that sends on it."""
 
     endpoint: Any
     task: "asyncio.Task[None]"
+
+
+class _Receiver:
+    """Reads one socket, and passes the record of each packet to `record`."""
+
+    def __init__(
+        self, sock: socket.socket, subscription: Subscription, record: Callable[[Arrival], None]
+    ) -> None:
+        self._socket, self._subscription, self._record = sock, subscription, record
+        self._loop = asyncio.get_running_loop()
+        self._timer: asyncio.TimerHandle | None = None
+        self._loop.add_reader(sock, self._on_readable)
+
+    def read(self) -> int:
+        """Record one batch of waiting packets, and return their number."""
+        packets = []
+        with suppress(OSError):
+            while len(packets) < _BATCH:
+                packets.append(kernel.receive_stamped(self._socket))
+        offset = kernel.monotonic_offset() if packets else 0.0
+        for payload, source, timestamp in packets:
+            self._record(
+                arrival(self._subscription.id, parse_address(source), payload, timestamp + offset)
+            )
+        return len(packets)
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._loop.remove_reader(self._socket)
+        self._socket.close()
+
+    def _on_readable(self) -> None:
+        self._loop.remove_reader(self._socket)
+        self._poll()
+
+    def _poll(self) -> None:
+        """Read at intervals while packets arrive. Then wait until the socket is readable."""
+        if packets := self.read():
+            self._timer = self._loop.call_later(
+                _READ_INTERVAL if packets < _BATCH else 0, self._poll
+            )
+        else:
+            self._loop.add_reader(self._socket, self._on_readable)
 
 
 class _Hosts:
@@ -77,9 +117,10 @@ class _Hosts:
 
     def __init__(self, hosts: dict[str, Host]) -> None:
         self._hosts = hosts
-        self._senders: dict[int, _SocketTask] = {}
-        self._receivers: dict[int, _SocketTask] = {}
-        self._receiver_poll = select.epoll()  # shows whether any receiver has unread packets
+        self._senders: dict[int, _Sender] = {}
+        self._receivers: dict[int, _Receiver] = {}
+        self._receiver_poll = select.epoll()  # shows which receivers have unread packets
+        self._by_descriptor: dict[int, _Receiver] = {}
         self._departures: list[Departure] = []
         self._arrivals: list[Arrival] = []
 
@@ -107,7 +148,7 @@ class _Hosts:
 
     async def _join(self, subscription: Subscription) -> None:
         group, host_address = subscription.group, self._enter_namespace(subscription.host)
-        sock = _TimestampSocket(socket.AF_INET, socket.SOCK_DGRAM)
+        sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         try:
             kernel.enlarge_buffers(sock)
             kernel.stamp_arrivals(sock)
@@ -123,16 +164,12 @@ class _Hosts:
             sock.close()
             raise
         self._receiver_poll.register(sock, select.EPOLLIN)
-        self._receivers[subscription.id] = await _start(sock, partial(self._listen, subscription))
-
-    async def _listen(self, subscription: Subscription, endpoint: Any) -> None:
-        while True:
-            payload, (source, now) = await endpoint.recv()
-            self._arrivals.append(arrival(subscription.id, parse_address(source), payload, now))
+        receiver = _Receiver(sock, subscription, self._arrivals.append)
+        self._receivers[subscription.id] = self._by_descriptor[sock.fileno()] = receiver
 
     async def _leave(self, subscription: Subscription) -> None:
         await self._drain()
-        await _cancel(self._receivers.pop(subscription.id))
+        self._receivers.pop(subscription.id).close()
 
     async def _send(self, stream: Stream) -> None:
         host_address = self._enter_namespace(stream.host)
@@ -143,15 +180,19 @@ class _Hosts:
         mtu_discovery = _IP_PMTUDISC_DO if stream.df else _IP_PMTUDISC_DONT
         sock.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, mtu_discovery)
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, host_address.to_bytes(4))
-        self._senders[stream.id] = await _start(sock, partial(self._send_packets, stream))
+        endpoint = await asyncio_dgram.from_socket(sock)
+        task = asyncio.create_task(self._send_packets(stream, endpoint))
+        self._senders[stream.id] = _Sender(endpoint, task)
 
     async def _send_packets(self, stream: Stream, endpoint: Any) -> None:
         """Send a stream's packets on schedule. A late packet does not delay the following ones."""
         target = (format_address(stream.destination), stream.port)
-        start = time.monotonic()
+        start = now = time.monotonic()
         for number in count() if stream.count is None else range(stream.count):
-            if number:
-                await asyncio.sleep(start + number / stream.pps - time.monotonic())
+            due = start + number / stream.pps
+            # Overdue packets are sent in batches, which costs less than a sleep for each.
+            if due > now or (number and not number % _BATCH):
+                await _sleep_until(due)
             now = time.monotonic()
             self._departures.append(Departure(stream.id, number, now))
             await endpoint.send(stream.payload(number, now), target)
@@ -164,27 +205,42 @@ class _Hosts:
 
     async def _stop(self, stream: Stream) -> None:
         if sender := self._senders.pop(stream.id, None):
-            await _cancel(sender)
+            sender.task.cancel()
+            sender.endpoint.close()
+            await asyncio.sleep(0)  # asyncio closes the socket in the next turn of the event loop
 
     async def _collect(self) -> tuple[list[Departure], list[Arrival]]:
         await self._drain()
-        records = self._departures, self._arrivals
-        self._departures, self._arrivals = [], []
+        records = self._departures.copy(), self._arrivals.copy()
+        self._departures.clear()
+        self._arrivals.clear()
         return records
 
     async def _drain(self) -> None:
         """Record the packets that are queued on the receivers' sockets."""
         deadline = time.monotonic() + _MAX_DRAIN_TIME
-        while self._receiver_poll.poll(0, 1) and time.monotonic() < deadline:
-            await asyncio.sleep(0)
-        for _ in range(2):  # a packet needs two turns of the event loop to reach `_listen`
-            await asyncio.sleep(0)
+        readable = [self._by_descriptor[each] for each, _ in self._receiver_poll.poll(0)]
+        while readable := [receiver for receiver in readable if receiver.read() == _BATCH]:
+            if time.monotonic() >= deadline:
+                return
+            await asyncio.sleep(0)  # let the senders run
 
     def _enter_namespace(self, name: str) -> Address:
         """Enter a host's network namespace, and return the host's address."""
         host = self._hosts[name]
         kernel.setns(host.namespace, kernel.NET)
         return host.address
+
+
+async def _sleep_until(when: float) -> None:
+    """Like `asyncio.sleep`, but with a time of the monotonic clock, which it need not read."""
+    loop = asyncio.get_running_loop()
+    due = loop.create_future()
+    timer = loop.call_at(when, lambda: due.done() or due.set_result(None))
+    try:
+        await due
+    finally:
+        timer.cancel()
 
 
 def _add_membership(sock: socket.socket, subscription: Subscription, host_address: Address) -> None:
@@ -194,19 +250,6 @@ def _add_membership(sock: socket.socket, subscription: Subscription, host_addres
     else:
         request += subscription.source.to_bytes(4)
         sock.setsockopt(socket.IPPROTO_IP, _IP_ADD_SOURCE_MEMBERSHIP, request)
-
-
-async def _start(
-    sock: socket.socket, work: Callable[[Any], Coroutine[Any, Any, None]]
-) -> _SocketTask:
-    endpoint = await asyncio_dgram.from_socket(sock)
-    return _SocketTask(endpoint, asyncio.create_task(work(endpoint)))
-
-
-async def _cancel(socket_task: _SocketTask) -> None:
-    socket_task.task.cancel()
-    socket_task.endpoint.close()
-    await asyncio.sleep(0)  # asyncio closes the socket in the next turn of the event loop
 
 
 def _socket_error(error: OSError, subject: Stream | Subscription) -> LabError:

@@ -75,11 +75,11 @@ def die_with_parent() -> None:
     _check(_libc.prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL), 0, 0, 0))
 
 
-def raise_priority() -> None:
-    """Make this process's timers precise and, if permitted, give it the highest priority."""
+def raise_priority(nice: int = -20) -> None:
+    """Make this process's timers precise and, if permitted, give it this nice value."""
     _check(_libc.prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1), 0, 0, 0))
     with suppress(PermissionError):
-        os.setpriority(os.PRIO_PROCESS, 0, -20)
+        os.setpriority(os.PRIO_PROCESS, 0, nice)
 
 
 def has_ended(pidfd: int, timeout: float) -> bool:
@@ -158,10 +158,15 @@ def receive_stamped(sock: socket.socket) -> tuple[bytes, str, float]:
 
 def to_monotonic(timestamp: float) -> float:
     """Convert a recent wall-clock time to the monotonic clock."""
+    return min(timestamp + monotonic_offset(), time.monotonic())
+
+
+def monotonic_offset() -> float:
+    """Return the monotonic clock's time minus the wall clock's."""
     while True:
         before, wall, after = time.monotonic(), time.time(), time.monotonic()
         if after - before < _MAX_CLOCK_READING_TIME:
-            return min(after, timestamp - wall + after)
+            return after - wall
 
 
 def _mount(source: str, target: str, kind: str | None, flags: int) -> None:
