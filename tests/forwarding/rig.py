@@ -187,7 +187,8 @@ class Rig(BaseRig, ExitStack):
         self._settle()
         found = self.plane.upcalls()
         while len(found) < least:
-            assert select.select([self.plane], [], [], 10)[0], f"only {found}"
+            ready = self.plane.pending or select.select([self.plane], [], [], 10)[0]
+            assert ready, f"only {found}"
             found += self.plane.upcalls()
         return found
 

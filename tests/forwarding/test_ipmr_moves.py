@@ -1,16 +1,18 @@
 """What is particular to ipmr while a flow moves from wire 1 to wire 0."""
 
 import socket
+import time
 
 import pytest
 
 from pimd.extensions.recovery.settings import MAX_MOVES
+from pimd.forwarding.ipmr import merge
 from pimd.forwarding.ipmr.moves import MAX_BACKLOG
 from pimd.forwarding.plane import PlaneError
 from pimd.wire.address import format_address
 from tests.forwarding.rig import G, Rig, run, udp
 
-pytestmark = pytest.mark.ipmr
+pytestmark = [pytest.mark.ipmr, pytest.mark.usefixtures("no_move_timeouts")]
 
 
 @pytest.fixture
@@ -37,6 +39,34 @@ def test_the_kernel_forwards_alone_before_and_after_the_new_path_takes_the_lead(
     rig.set(0, [2, 3], once=True)
     after = run("tc filter show dev r0 ingress"), run("tc filter show dev r1 ingress")
     assert [each.count("\n") for each in after] == [each.count("\n") for each in before]
+
+
+def test_a_pause_of_the_sender_doubles_nothing_on_a_slower_new_path(rig, monkeypatch):
+    """Packets 1 to 3 were forwarded before the move. The daemon reads packet 3 late."""
+    monkeypatch.setattr(merge, "OLD_PATH_TIMEOUT", 0.06)
+    move(rig)
+    rig.send(0, udp(1), udp(2))
+    rig.upcalls()
+    rig.send(0, udp(3))
+    time.sleep(0.1)
+    rig.upcalls()
+    rig.arrive((1, 4), (0, 4), (0, 5))
+    assert rig.numbers() == {2: [4, 5], 3: [4, 5]}
+
+
+def test_a_single_packet_on_the_new_path_is_forwarded_after_the_longest_wait(rig, monkeypatch):
+    monkeypatch.setattr(merge, "MAX_WAIT", 0.1)
+    move(rig)
+    rig.send(0, udp(1))
+    assert rig.numbers_after(2) == {2: [1], 3: [1]}
+
+
+def test_a_late_daemon_forwards_more_packets_than_the_backlog_queue_holds(rig):
+    rig.set(0, [2], old=(1, [2]), once=True)
+    for number in range(1, 1201):
+        rig.send(0, udp(number))
+    rig.send(1, udp(1))
+    assert rig.numbers_after(1200) == {2: list(range(1, 1201))}
 
 
 def test_the_firewall_sees_each_packet_on_the_interface_where_it_arrived(rig):

@@ -10,7 +10,7 @@ from netns import Lab
 from netns.sim.plane import MemoryPlane
 from netns.topology import generators
 from pimd.forwarding.ipmr import filters
-from pimd.forwarding.ipmr.move import Move, Phase, Shared, Stream
+from pimd.forwarding.ipmr.move import Move, Phase, PlaneParts, Stream
 from pimd.wire import ip
 
 
@@ -33,7 +33,7 @@ class MovingPlane(MemoryPlane):
         veth = SimpleNamespace(
             out=1, send=self.send, wait_for_backlog=lambda: None, serves=lambda iif: True
         )
-        self.shared = Shared(
+        self.parts = PlaneParts(
             SimpleNamespace(do=lambda requests: None),
             table,
             SimpleNamespace(veth=veth, forward=self.send),
@@ -58,7 +58,7 @@ class MovingPlane(MemoryPlane):
             if move:
                 self.moves.pop(key).end(lambda: None)
             if old:
-                self.moves[key] = Move(self.shared, key, entry, old, filters.MOVES[0])
+                self.moves[key] = Move(self.parts, key, entry, old, filters.MOVES[0])
                 self.moves[key].start()
         super().apply(change)
 
@@ -71,7 +71,7 @@ class MovingPlane(MemoryPlane):
                 super().forward(interface, key, packet)
         else:
             if interface == move.entry.iif:
-                move.receive(Stream.NEW, packet)
+                move.receive(Stream.NEW, packet, self._clock.time)
             elif move.phase is Phase.OLD:
                 move.receive(Stream.MIRRORED, packet)
                 self.send([packet], interface)

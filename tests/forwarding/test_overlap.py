@@ -3,8 +3,11 @@
 import pytest
 
 from pimd.core.io import FlowCount
+from pimd.forwarding.ipmr import merge
 from pimd.wire import ip
 from tests.forwarding.rig import G, Rig, S, every_plane, run, udp
+
+pytestmark = pytest.mark.usefixtures("no_move_timeouts")
 
 
 @every_plane
@@ -111,11 +114,12 @@ class TestOnce:
         rig.arrive((1, 3), (1, 5), (1, 6), (0, 3), (0, 4), (0, 5), (1, 7), (0, 6), (0, 7), (0, 8))
         assert sorted(rig.numbers()[2]) == [3, 4, 5, 6, 7, 8]
 
-    def test_the_new_path_is_used_if_the_old_one_has_failed(self, rig):
-        rig.arrive((0, 7), (0, 8))
-        assert rig.numbers_after(2) == {2: [7, 8]}
-        rig.arrive((1, 6), (1, 7), (0, 9))  # it was only late
-        assert rig.numbers() == {2: [6, 9]}
+    def test_the_new_path_is_used_if_the_old_one_has_failed(self, rig, monkeypatch):
+        monkeypatch.setattr(merge, "OLD_PATH_TIMEOUT", 0)
+        rig.arrive((0, 7), (0, 8), (0, 9))
+        assert rig.numbers() == {2: [7, 8, 9]}
+        rig.arrive((1, 6), (1, 7), (0, 10))  # it was only late
+        assert rig.numbers() == {2: [6, 10]}
 
     def test_the_end_of_the_move_loses_no_packet_that_has_arrived(self, rig):
         rig.arrive((0, 4))
@@ -141,11 +145,13 @@ class TestOnce:
         assert sorted(rig.out()[2]) == sorted(map(ip.forwarded, pieces))
 
     @pytest.mark.parametrize(("numbers", "copies"), [(range(20), 20), ([0] * 20, 40)])
-    def test_a_repeated_payload_is_never_lost(self, rig, numbers, copies):
+    def test_a_repeated_payload_is_never_lost(self, rig, numbers, copies, monkeypatch):
         for wire in 1, 0:
             rig.send(wire, *(udp(number, body=b"the same") for number in numbers))
             rig.upcalls()
-        assert len(rig.numbers_after(copies)[2]) == copies
+        monkeypatch.setattr(merge, "MAX_WAIT", 0)
+        rig.arrive((0, 99))
+        assert len(rig.numbers_after(copies + 1)[2]) == copies + 1
 
     def test_the_second_copy_goes_only_where_the_first_did_not(self, rig):
         rig.set(0, [1, 2, 3], old=(1, [0, 2]), once=True)

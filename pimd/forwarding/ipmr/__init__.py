@@ -2,7 +2,8 @@
 
 The kernel forwards almost every packet by itself. `plane` turns the core's entries into routes,
 with `table` (entries and counters), `routes` (rtnetlink) and `mroute` (the multicast routing
-socket). Where ipmr alone is not enough, the plane adds devices and tc filters:
+socket). `misses` holds a flow's packets until it has an entry. Where ipmr alone is not enough, the
+plane adds devices and tc filters:
 
 - The veth pair `pimd-in` and `pimd-out` (`veth`). Packets that the daemon forwards itself must pass
   the firewall, so the daemon makes them arrive on an interface again and the kernel routes them
@@ -22,5 +23,6 @@ socket). Where ipmr alone is not enough, the plane adds devices and tc filters:
 - A second routing table (`second_table`) for the same purpose, if the kernel has one and the
   recovery scheme does not look for duplicates.
 
-`devices` creates the devices, and `filters` builds the classic BPF filters.
+`devices` creates the devices, `filters` builds the classic BPF filters, and `interface_filters`
+adds those that every interface has. `pending_warnings` collects what the kernel has refused.
 """

@@ -80,7 +80,7 @@ class Injector:
         # If the entry only punts, more injections will follow, so the diversion stays in place.
         lasting = route == (iif, frozenset(), True) and not self._members.has(iif, key[1])
         with self._routed(key, iif, self._table.outgoing(oifs), lasting):
-            self.veth.send(packets, iif, hidden, u_turn=iif in oifs)
+            self.veth.send(packets, iif, hidden, u_turn=iif in oifs, wait=not lasting)
 
     def probe(self, packet: bytes, iif: int, oif: int, vif: int) -> bytes | None:
         """Forward a packet as far as the egress of `oif`, and intercept it there.
@@ -118,6 +118,7 @@ class Injector:
         """End a flow's diversion, and restore its route from the current entry."""
         diversion = self._diversions[key]
         try:
+            self.veth.flush()
             self._table.discount(key, diversion.count)
             self._table.write([key])
             self._release(key, diversion)  # before newer packets can overtake them
@@ -140,6 +141,7 @@ class Injector:
         diversion = self._diversions.get(key) or self._divert(key, iif)
         try:
             if diversion.route != (iif, vifs):
+                self.veth.flush()
                 self._table.write_route(key, iif, vifs)
                 diversion.route = iif, vifs
             diversion.lasting |= lasting

@@ -18,9 +18,10 @@ from pimd.wire import ip
 
 MAX_DIGESTS = 16384  # packets by which one path may lead the other
 MAX_WAIT = 0.5  # seconds that a packet waits for the paths to be synchronized
-# The wait in seconds if several packets have come on the new path and none on the old one, which
-# has then probably failed. It is longer than the pause between two frames of a video.
-SILENT_PATH_WAIT = 0.06
+# The old path counts as failed if the new one has kept delivering for this many seconds, and the
+# old one has delivered nothing. This is longer than the pause between two frames of a video. If
+# both paths are silent, the sender may have paused, so the packets wait for MAX_WAIT.
+OLD_PATH_TIMEOUT = 0.06
 
 
 class _Seen(Enum):
@@ -41,10 +42,12 @@ class Merge:
         self._waiting_digests: Counter[int] = Counter()
         self._waiting_since = inf
         self._synchronized = False
+        self._old_path_failed = False
         self._before_move = 0  # waiting packets that were forwarded before the move began
         self._first_old: int | None = None  # the digest of the old path's first packet
         self._last_old: int | None = None
-        self._last_old_matched = self._last_new_was_first = False
+        self._last_old_matched = False  # the old path's last packet has come on the new one too
+        self._last_new_was_first = False  # the new path's last packet was a first copy
 
     @property
     def new_path_leads(self) -> bool:
@@ -56,27 +59,32 @@ class Merge:
         """The time from which the waiting packets can be taken. It is infinite if none waits."""
         if not self._waiting:
             return inf
-        if self._synchronized:
+        if self._synchronized or self._old_path_failed:
             return -inf
-        silent = self._first_old is None and len(self._waiting) > 1
-        return self._waiting_since + (SILENT_PATH_WAIT if silent else MAX_WAIT)
+        return self._waiting_since + MAX_WAIT
 
     def add_old(self, packet: bytes) -> bool:
         """Record a packet from the old path, and return whether it is the first copy."""
         digest = self._last_old = ip.identity(packet)
         if self._first_old is None:
-            self._first_old = digest
+            self._first_old, self._old_path_failed = digest, False
         self._last_old_matched = self._record(digest, _Seen.OLD, _Seen.NEW)
         self._synchronize(digest)
         return not self._last_old_matched
 
-    def add_new(self, packet: bytes, now: float) -> None:
-        """Let a packet from the new path wait."""
+    def add_new(self, packet: bytes, arrived_after: float, now: float) -> None:
+        """Let a packet from the new path wait. It has arrived between these two times.
+
+        A daemon that runs late reads packets long after their arrival. So a wait is counted from
+        the latest time at which it can have begun, to the earliest at which it can have ended.
+        """
         digest = ip.identity(packet)
         self._waiting.append((digest, packet))
         self.waiting_bytes += len(packet)
         if not self._synchronized:
             self._waiting_since = min(self._waiting_since, now)
+            waited = arrived_after - self._waiting_since
+            self._old_path_failed = self._first_old is None and waited >= OLD_PATH_TIMEOUT
             self._waiting_digests[digest] += 1
             self._synchronize(digest)
 

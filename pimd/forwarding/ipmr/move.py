@@ -10,8 +10,8 @@ packets by which the new path is ahead.
 3. NEW: the new path is ahead, so the old one brings only duplicates. A filter drops those, and the
    kernel forwards from the new interface.
 
-An entry without `once` has no duplicates to find. It stays in the second phase until its overlap
-ends.
+If the entry does not ask for duplicates to be dropped (`Entry.once`), the move stays in the second
+phase until its overlap ends.
 """
 
 import time
@@ -51,7 +51,7 @@ class Phase(Enum):
     NEW = "new"
 
 
-class Shared(NamedTuple):
+class PlaneParts(NamedTuple):
     """The parts of the plane that every move uses."""
 
     kernel: Netlink
@@ -64,8 +64,10 @@ class Shared(NamedTuple):
 class Move:
     """The filters, the temporary route and the packets of one flow that has an overlap."""
 
-    def __init__(self, shared: Shared, key: Key, entry: Entry, old: Overlap, priority: int) -> None:
-        self._shared, self._key, self.priority = shared, key, priority
+    def __init__(
+        self, plane: PlaneParts, key: Key, entry: Entry, old: Overlap, priority: int
+    ) -> None:
+        self._plane, self._key, self.priority = plane, key, priority
         self.entry, self.old = entry, old
         self.phase = Phase.OLD
         self.received = 0  # packets that the daemon has read
@@ -97,28 +99,28 @@ class Move:
         """Add the filters. The caller then writes the route."""
         requests = [self._redirect(self._new_filter, Stream.NEW)]
         if self.entry.once:
-            actions = filters.copy_with_mark(self._shared.injector.veth.out, Stream.MIRRORED.value)
+            actions = filters.copy_with_mark(self._plane.injector.veth.out, Stream.MIRRORED.value)
             requests.insert(0, self._old_filter.add(self._conditions, *actions))
-        self._shared.kernel.do(requests)
+        self._plane.kernel.do(requests)
         self.update(self.entry, self.old)
 
     def update(self, entry: Entry, old: Overlap) -> None:
         """Take a changed entry with the same incoming interfaces. The caller writes the route."""
         self.entry, self.old = entry, old
         if self.phase is Phase.OLD:
-            self._shared.table.temporary[self._key] = Entry(old.iif, old.oifs)
+            self._plane.table.temporary[self._key] = Entry(old.iif, old.oifs)
 
-    def receive(self, stream: Stream, packet: bytes) -> None:
-        """Take a packet that a filter has passed to the daemon."""
+    def receive(self, stream: Stream, packet: bytes, arrived_after: float = -inf) -> None:
+        """Take a packet that a filter has passed to the daemon at some time after this one."""
         self.received += 1
         if stream is Stream.MIRRORED:
             self.merge.add_old(packet)
         elif stream is Stream.NEW:
             self._new_delivers = True
             if self.entry.punt:
-                self._shared.report(Upcall(Reason.PUNT, *self._key, self.entry.iif, packet))
+                self._plane.report(Upcall(Reason.PUNT, *self._key, self.entry.iif, packet))
             if self.entry.once:
-                self.merge.add_new(packet, time.monotonic())
+                self.merge.add_new(packet, arrived_after, time.monotonic())
             else:
                 self._from_new.append(packet)
         elif self.phase is not Phase.NEW:
@@ -132,7 +134,7 @@ class Move:
         elif self.phase is Phase.OLD:
             for packet in packets:
                 self.receive(Stream.MIRRORED, packet)
-            self._shared.injector.forward(packets, interface, self.old.oifs)
+            self._plane.injector.forward(packets, interface, self.old.oifs)
             self._count(packets, 1)
         else:
             for packet in packets:
@@ -153,11 +155,11 @@ class Move:
             if self.merge.new_path_leads and not self._only_old:
                 self._hand_to_kernel()
 
-    def give_up(self) -> None:
+    def stop_comparing(self) -> None:
         """Stop comparing the paths, because the daemon cannot keep up with the packets."""
         self.overloaded = True
         if self.phase is Phase.OLD:
-            self._shared.kernel.do([self._old_filter.remove()])
+            self._plane.kernel.do([self._old_filter.remove()])
 
     def end(self, write_route: Callable[[], None]) -> None:
         """Forward the packets that still wait, and remove the filters.
@@ -165,13 +167,13 @@ class Move:
         `write_route` gives the flow the route that it has after this move.
         """
         try:
-            self._shared.collect()
+            self._plane.collect()
             if self.phase is Phase.OLD and not self._only_new:
                 self.merge.discard_duplicates()
             if self.phase is not Phase.NEW and self.deadline < inf:
                 self._forward_all()
         finally:
-            self._shared.table.temporary.pop(self._key, None)
+            self._plane.table.temporary.pop(self._key, None)
             try:
                 write_route()
             finally:
@@ -180,13 +182,13 @@ class Move:
 
     def abort(self) -> None:
         """Remove the filters and the temporary route. The caller then writes the entry's route."""
-        self._shared.table.temporary.pop(self._key, None)
+        self._plane.table.temporary.pop(self._key, None)
         self._remove_filters()
 
     def _remove_filters(self) -> None:
         for position in self._new_filter, self._old_filter:
             with suppress(OSError):  # the filter may have gone with its qdisc
-                self._shared.kernel.do([position.remove()])
+                self._plane.kernel.do([position.remove()])
 
     @property
     def _only_new(self) -> frozenset[int]:
@@ -199,38 +201,38 @@ class Move:
         return self.old.oifs - self.entry.oifs - {self.entry.iif}
 
     def _redirect(self, position: filters.Position, stream: Stream) -> bytes:
-        out = self._shared.injector.veth.out
+        out = self._plane.injector.veth.out
         return position.add(self._conditions, filters.mark(stream.value), filters.to_egress(out))
 
     def _forward_all(self) -> None:
         """Enter the phase BOTH if the move is still in OLD, and inject the waiting packets."""
         if self.phase is Phase.OLD:
             # This filter replaces the mirror in one step, so no packet is missed.
-            self._shared.kernel.do([self._redirect(self._old_filter, Stream.OLD)])
+            self._plane.kernel.do([self._redirect(self._old_filter, Stream.OLD)])
             self.phase = Phase.BOTH
             # The packets that have passed the mirror must be routed before the route changes.
-            self._shared.injector.veth.wait_for_backlog()
-            self._shared.collect()
+            self._plane.injector.veth.wait_for_backlog()
+            self._plane.collect()
         self._forward()
 
     def _hand_to_kernel(self) -> None:
         """Enter the phase NEW."""
-        shared = self._shared
-        shared.kernel.do([self._old_filter.drop(self._conditions, silently=True)])
+        plane = self._plane
+        plane.kernel.do([self._old_filter.drop(self._conditions, silently=True)])
         if self.phase is Phase.OLD:
-            shared.injector.veth.wait_for_backlog()
+            plane.injector.veth.wait_for_backlog()
         self.phase = Phase.NEW
         if not self.overloaded:  # forward these before the kernel's packets can overtake them
-            shared.collect()
+            plane.collect()
             self._forward()
-        route = shared.table.temporary.pop(self._key)
+        route = plane.table.temporary.pop(self._key)
         if self.entry.punt or (route.iif, route.oifs) != (self.entry.iif, self.entry.oifs):
-            shared.table.write([self._key])
-        shared.kernel.do([self._new_filter.remove()])
+            plane.table.write([self._key])
+        plane.kernel.do([self._new_filter.remove()])
         self._forward_remainder()
 
-    def _runs(self) -> list[tuple[int, frozenset[int], bool, list[bytes]]]:
-        """Take the waiting packets, in runs that have the same route.
+    def _take_runs(self) -> list[tuple[int, frozenset[int], bool, list[bytes]]]:
+        """Take the waiting packets, as runs of consecutive packets that have the same route.
 
         A run has an incoming interface, outgoing ones, whether it consists of first copies, and
         the packets.
@@ -240,19 +242,19 @@ class Move:
         from_old = [(packet, not once or self.merge.add_old(packet)) for packet in self._from_old]
         self._from_new, self._from_old = [], []
         return [
-            (side.iif, side.oifs if first else rest, first, [packet for packet, _ in run])
-            for side, rest, packets in (
+            (side.iif, side.oifs if first else second_oifs, first, [packet for packet, _ in run])
+            for side, second_oifs, packets in (
                 (old, self._only_old, from_old),
                 (entry, self._only_new, from_new),
             )
             for first, run in groupby(packets, lambda each: each[1])
-            if first or rest
+            if first or second_oifs
         ]
 
     def _forward(self) -> None:
         """Inject the waiting packets. No other packet reaches the route, so it can be changed."""
-        table, injector = self._shared.table, self._shared.injector
-        for iif, oifs, first, packets in self._runs():
+        table, injector = self._plane.table, self._plane.injector
+        for iif, oifs, first, packets in self._take_runs():
             if iif not in table.vifs:
                 continue
             if table.temporary[self._key] != Entry(iif, oifs):
@@ -264,9 +266,9 @@ class Move:
 
     def _forward_remainder(self) -> None:
         """Inject the packets that were redirected until the filters were removed."""
-        table, injector = self._shared.table, self._shared.injector
-        self._shared.collect()
-        for iif, oifs, first, packets in self._runs():
+        table, injector = self._plane.table, self._plane.injector
+        self._plane.collect()
+        for iif, oifs, first, packets in self._take_runs():
             if first and table.route(self._key) == (iif, oifs, False):
                 injector.veth.send(packets, iif)
             elif oifs and injector.veth.serves(iif):
@@ -276,4 +278,4 @@ class Move:
     def _count(self, packets: list[bytes], sign: int) -> None:
         """Add these packets to the entry's counters, or subtract them."""
         count = FlowCount(sign * len(packets), sign * sum(map(len, packets)), 0)
-        self._shared.table.add_count(self._key, count)
+        self._plane.table.add_count(self._key, count)

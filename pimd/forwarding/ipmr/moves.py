@@ -7,6 +7,7 @@ packets come faster than the daemon can handle them.
 import select
 import socket
 import struct
+import time
 from collections.abc import Callable
 from math import inf
 
@@ -14,7 +15,7 @@ from pimd.core.io import Entry, Upcall
 from pimd.forwarding.held import Key
 from pimd.forwarding.ipmr import filters
 from pimd.forwarding.ipmr.injector import Injector
-from pimd.forwarding.ipmr.move import Move, Phase, Shared, Stream
+from pimd.forwarding.ipmr.move import Move, Phase, PlaneParts, Stream
 from pimd.forwarding.ipmr.table import Table
 from pimd.forwarding.ipmr.veth import SOL_PACKET, STREAM_BITS, read_outgoing
 from pimd.forwarding.netlink import Netlink
@@ -44,10 +45,11 @@ class Moves:
         """Raises OSError if the kernel lacks act_skbedit."""
         trial = filters.Position(injector.veth.out, filters.EGRESS, filters.MOVES[0])
         kernel.do([trial.add([], filters.mark(0)), trial.remove()])
-        self._shared = Shared(kernel, table, injector, self._collect, report)
+        self._plane = PlaneParts(kernel, table, injector, self._collect, report)
         self._warn = warn
         self._moves: dict[Key, Move] = {}
-        self._behind = False
+        self._behind = False  # the daemon does not keep up with the packets
+        self._last_read = -inf  # every unread packet has arrived after this time
         # Packets that found no room in a socket. The plane reads and resets this.
         self.discarded = 0
         self._sockets = {
@@ -66,6 +68,17 @@ class Moves:
 
     def get(self, key: Key) -> Move | None:
         return self._moves.get(key)
+
+    def compares_paths(self, key: Key) -> bool:
+        """Whether the daemon must see this flow's packets before they are forwarded."""
+        return key in self._moves and self._moves[key].phase is not Phase.NEW
+
+    def replay(self, key: Key, interface: int, packets: list[bytes]) -> None:
+        """Pass a move the packets that arrived before its flow had an entry."""
+        try:
+            self._moves[key].replay(interface, packets)
+        finally:
+            self.set_timer()
 
     def update(self, key: Key, entry: Entry | None) -> None:
         """Start, change or end a flow's move, after the table has got its new entry.
@@ -89,7 +102,7 @@ class Moves:
                 'the others move as with "standard", unless forwarding = "ebpf"'
             )
         priority = min(set(filters.MOVES) - {each.priority for each in self._moves.values()})
-        move = Move(self._shared, key, entry, old, priority)
+        move = Move(self._plane, key, entry, old, priority)
         try:
             move.start()
         except OSError:
@@ -110,7 +123,7 @@ class Moves:
                     move.advance()
                 except OSError:
                     self._moves.pop(key).abort()
-                    self._shared.table.write([key])
+                    self._plane.table.write([key])
                     raise
         finally:
             self.set_timer()
@@ -127,7 +140,7 @@ class Moves:
 
     def _end(self, key: Key, next_route: Entry | None) -> None:
         """End a move. `next_route` is the first route of the move that follows it, if any."""
-        table = self._shared.table
+        table = self._plane.table
 
         def write_route() -> None:
             if next_route:
@@ -141,11 +154,12 @@ class Moves:
 
     def _collect(self) -> None:
         """Pass the packets that wait in the sockets to their moves."""
+        arrived_after, self._last_read = self._last_read, time.monotonic()
         for stream, source in self._sockets.items():
             packets = read_outgoing(source, MAX_BACKLOG)
             for packet in packets:
                 if move := self._moves.get(ip.addresses(packet)):
-                    move.receive(stream, packet)
+                    move.receive(stream, packet, arrived_after)
             dropped = _dropped(source) if packets else 0
             self._behind |= dropped > 0 or len(packets) == MAX_BACKLOG
             if stream is not Stream.MIRRORED:
@@ -154,7 +168,7 @@ class Moves:
         self._behind |= waiting > MAX_WAITING_BYTES
 
     def _shed_load(self) -> None:
-        """Give up the moves that have brought at least the mean number of packets."""
+        """Stop comparing the paths of the busiest flows: those with at least the mean load."""
         self._behind = False
         active = {
             key: move
@@ -169,7 +183,7 @@ class Moves:
                     "daemon while it changes its path, so packets can be lost or doubled; "
                     'forwarding = "ebpf" has no such limit'
                 )
-                move.give_up()
+                move.stop_comparing()
 
 
 def _dropped(source: socket.socket) -> int:

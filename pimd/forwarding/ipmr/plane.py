@@ -4,8 +4,8 @@ An entry that punts (hands its packets to the daemon) has the register VIF among
 A VIF (virtual interface) is the kernel's number for an interface in multicast routes.
 
 The kernel would queue only four packets of a flow that has no route. The plane therefore installs
-one (*,*) route that hands all such packets to the daemon, whole. They are held here, and forwarded
-when their entry is set.
+one (*,*) route that hands all such packets to the daemon, whole. `misses` holds them until their
+entry is set.
 
 The kernel also decapsulates every Register onto the register VIF, the device `pimreg`. The plane
 drops those packets, because the core decapsulates Registers itself.
@@ -13,44 +13,40 @@ drops those packets, because the core decapsulates Registers itself.
 
 import select
 import socket
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from itertools import groupby
+from collections.abc import Sequence
+from contextlib import suppress
 
 from pimd.core.extension import Platform
 from pimd.core.io import Entry, FlowCount, Forward, Inject, Overlap, Reason, Upcall
-from pimd.forwarding.held import Arrival, HeldPackets, Key
-from pimd.forwarding.ipmr import filters, mroute, routes
+from pimd.forwarding.held import Key
+from pimd.forwarding.ipmr import filters, interface_filters, mroute, routes
 from pimd.forwarding.ipmr.gso import GsoSegmenter
 from pimd.forwarding.ipmr.injector import Injector
+from pimd.forwarding.ipmr.interface_filters import NO_FIREWALL, NO_SEGMENTATION, InterfaceFilters
 from pimd.forwarding.ipmr.local_members import LocalMembers
 from pimd.forwarding.ipmr.low_ttl import LowTtlMonitor
-from pimd.forwarding.ipmr.move import Phase
+from pimd.forwarding.ipmr.misses import Misses
 from pimd.forwarding.ipmr.moves import Moves
 from pimd.forwarding.ipmr.mroute import DEFAULT_TABLE, MAX_VIFS, REGISTER_VIF
+from pimd.forwarding.ipmr.pending_warnings import PendingWarnings
 from pimd.forwarding.ipmr.register_firewall import RegisterFirewall
 from pimd.forwarding.ipmr.second_table import TABLE, SecondTable
 from pimd.forwarding.ipmr.source_members import SourceMembers
 from pimd.forwarding.ipmr.table import Table
 from pimd.forwarding.ipmr.unlooped import UnloopedSenders
-from pimd.forwarding.links import Device, Links, side_of
+from pimd.forwarding.links import Device, Links
 from pimd.forwarding.netlink import Netlink
 from pimd.forwarding.plane import BATCH, PlaneError
 from pimd.wire import ip
 from pimd.wire.address import ANY, Address
 
+# The upcalls that are returned at a time. The daemon reads PIM messages between two batches, so a
+# DR that cannot keep up with a source still gets the Join and the Register-Stop soon.
+UPCALL_BATCH = 32
 READ_AHEAD = 16 * BATCH  # kernel messages that are read before and after routes change
 
-_NO_FIREWALL = (
-    "packets that the daemon forwards itself get past the firewall; "
-    "load the modules veth, sch_ingress, cls_bpf and act_mirred, and restart"
-)
-_NO_SEGMENTATION = (
-    "a GSO or GRO packet can be lost or arrive as one datagram; "
-    "load the modules ifb, sch_ingress, cls_bpf and act_mirred, and restart"
-)
+_NO_PROBE = "the firewall cannot be asked about Registers, so they are sent"
 _NO_MOVES = 'the recovery scheme "complete" cannot run; load the module act_skbedit, and restart'
-_INJECTION_FAILED = "a packet that the daemon forwards itself was lost"
 
 
 class IpmrPlane:
@@ -67,35 +63,38 @@ class IpmrPlane:
         self._kernel = Netlink()
         self._links = Links()
         self._low_ttls = LowTtlMonitor()
-        self._held = HeldPackets()
         self._members = LocalMembers()
         self._register = socket.if_nametoindex("pimreg")
         self._table = Table(self._socket, self._kernel)
         self._vifs = self._table.vifs
-        # The new entries that do not punt. If the kernel hands us a packet of such a flow, that
-        # packet is a cache miss from before the entry was set.
-        self._new_entries: set[Key] = set()
-        self._late_misses: dict[Key, list[Arrival]] = {}  # those misses, until they are replayed
         self._second: SecondTable | None = None
         self._segmenter: GsoSegmenter | None = None
         self._injector: Injector | None = None
         self._moves: Moves | None = None
         self._register_firewall: RegisterFirewall | None = None
         self._unlooped: UnloopedSenders | None = None
-        self._warnings: dict[str, None] = {}  # an ordered set
+        self._warnings = PendingWarnings()
         self.pending: list[Upcall] = []
+        # How many pending upcalls are older than the last change of entries. They are returned in
+        # one batch. A DR thus registers the packets from before a Join(S,G), which it has not
+        # forwarded natively, before it reads the Register-Stop.
+        self._before_last_change = 0
         self._readable = select.epoll()
         self._readable.register(self._socket, select.EPOLLIN)
         self._source_members = SourceMembers(self._kernel, self._table, self._readable)
-        self._remove_filters()
+        interface_filters.remove_everywhere(self._kernel)
         with suppress(OSError):
             self._second = SecondTable(self._kernel)
-        with self._warn_on_error(_NO_SEGMENTATION):
+        with self._warnings.on_error(NO_SEGMENTATION):
             self._segmenter = GsoSegmenter(self._kernel)
-        with self._warn_on_error(_NO_FIREWALL):
+        with self._warnings.on_error(NO_FIREWALL):
             self._start_injector()
-        with self._warn_on_error(_NO_MOVES):
+        with self._warnings.on_error(_NO_MOVES):
             self._start_moves()
+        self._filters = InterfaceFilters(
+            self._kernel, self._warnings, self._segmenter, self._injector, self._unlooped
+        )
+        self._misses = Misses(self._table, self._moves, self._warnings, self._forward, self._report)
         self.platform = Platform(
             self.name, overlap=bool(self._second or self._moves), deduplicate=bool(self._moves)
         )
@@ -104,16 +103,18 @@ class IpmrPlane:
         return self._readable.fileno()
 
     def upcalls(self) -> list[Upcall]:
-        self._read(BATCH)
-        self._replay_late()
-        if self._injector:
-            with self._warn_on_error(_INJECTION_FAILED):
-                self._injector.read()
+        if len(self.pending) < UPCALL_BATCH:
+            self._read_messages(UPCALL_BATCH)
+        self._misses.replay_late()
+        if self._injector and len(self.pending) < 2 * UPCALL_BATCH:
+            with self._warnings.on_injection_error():
+                self._injector.read(UPCALL_BATCH)
         if self._moves:
-            with self._warn_on_error(_INJECTION_FAILED):
+            with self._warnings.on_injection_error():
                 self._moves.advance()
         self._source_members.read()
-        upcalls, self.pending = self.pending, []
+        count, self._before_last_change = max(UPCALL_BATCH, self._before_last_change), 0
+        upcalls, self.pending = self.pending[:count], self.pending[count:]
         return upcalls
 
     def attach(self, interface: int, name: str) -> None:
@@ -124,7 +125,7 @@ class IpmrPlane:
                 'restart with forwarding = "ebpf"'
             )
         try:
-            self._add_filters(interface, self._links.learn(interface, name))
+            self._filters.add(interface, self._links.learn(interface, name))
             if interface not in self._vifs:
                 self._socket.add_vif(min(free), interface)
                 self._vifs[interface] = min(free)
@@ -135,12 +136,7 @@ class IpmrPlane:
     def detach(self, interface: int) -> None:
         if interface not in self._vifs:
             return
-        with suppress(OSError):  # the filters may have gone with the device
-            if self._injector:
-                self._injector.vxlan.detach(interface)
-                self._injector.end_all()
-                self._injector.veth.detach(interface)
-            filters.remove_all(self._kernel, interface)
+        self._filters.remove(interface)
         del self._links.devices[interface]
         self._members.groups.pop(interface, None)
         self._source_members.watch(interface, frozenset())
@@ -159,13 +155,15 @@ class IpmrPlane:
         self._serve_source_members(interface)
         if self._injector and interface in self._vifs:
             name = self._links.devices[interface].name
-            with self._warn_on_error(f"{name}: what VXLAN devices flood is not routed"):
+            with self._warnings.on_error(f"{name}: what VXLAN devices flood is not routed"):
                 self._injector.vxlan.watch(interface, groups)
 
     def apply(self, changes: Sequence[Forward]) -> None:
         # The kernel reports a miss and a punt in the same way. Only the entries at that time show
         # which it was, so waiting messages are read before the entries change.
-        self._read(READ_AHEAD)
+        self._read_messages()
+        if self._injector:
+            self._injector.veth.flush()
         keys: dict[Key, None] = {}
         failure: Exception | None = None
         for change in changes:
@@ -174,7 +172,7 @@ class IpmrPlane:
                 if key in keys and key not in self._table.entries:
                     self._table.write([key])  # remove the route, so that its counters restart
                 if key not in self._table.entries:
-                    self._new_entries.add(key)
+                    self._misses.new_entries.add(key)
                 self._table.entries[key] = entry
             elif key in self._table.entries:
                 self._table.remove(key)
@@ -186,9 +184,9 @@ class IpmrPlane:
             except (PlaneError, OSError) as error:
                 failure = error
             if entry and entry.punt and key not in self._table.temporary:
-                self._new_entries.discard(key)
+                self._misses.new_entries.discard(key)
             if self._injector and self._injector.diverts(key):
-                with self._warn_on_error(_INJECTION_FAILED):
+                with self._warnings.on_injection_error():
                     self._injector.end(key)
             keys[key] = None
         try:
@@ -197,8 +195,9 @@ class IpmrPlane:
                 self._after_route_change(key)
         except OSError as error:
             failure = error
-        self._read(READ_AHEAD)
-        self._replay_late()
+        self._read_messages()
+        self._misses.replay_late()
+        self._before_last_change = len(self.pending)
         if self._moves:
             self._moves.set_timer()
         if isinstance(failure, OSError):
@@ -216,34 +215,18 @@ class IpmrPlane:
         self._forward(
             [ip.before_forwarding(packet.packet)], iif, packet.interfaces, packet.local_only
         )
-        self._replay_late()
+        self._misses.replay_late()
 
     def source_toward(self, packet: bytes, oif: int) -> Address | None:
         """Return the source that a packet would have on `oif`, or None if it is dropped.
 
-        This implements `pimd.host.registers.Firewalled`. If source NAT would change the address,
-        `oif` is left out of the flow's route, so that the flow reaches the RP in Registers only and
-        arrives once.
+        This implements `pimd.host.registers.Firewalled`.
         """
-        key = ip.addresses(packet)
-        entry = self._table.entries.get(key)
-        if not (entry and self._register_firewall and self._injector):
-            return key[0]
-        veth = self._injector.veth
-        if not veth.serves(entry.iif) or (oif == entry.iif and key[0] in veth.addresses):
-            return key[0]
-        source: Address | None = key[0]
-        with self._warn_on_error("the firewall cannot be asked about Registers, so they are sent"):
-            source = self._register_firewall.source_after(
-                ip.before_forwarding(packet), entry.iif, oif
-            )
-            source_nat_oif = oif if source not in (None, key[0]) else None
-            if source is not None and self._table.source_nat_oif.get(key) != source_nat_oif:
-                self._table.source_nat_oif.pop(key, None)
-                if source_nat_oif:
-                    self._table.source_nat_oif[key] = source_nat_oif
-                self._table.write([key])
-        self._replay_late()
+        source: Address | None = ip.addresses(packet)[0]
+        if self._register_firewall:
+            with self._warnings.on_error(_NO_PROBE):
+                source = self._register_firewall.source_toward(packet, oif)
+            self._misses.replay_late()
         return source
 
     def count(self, source: Address, group: Address) -> FlowCount | None:
@@ -271,7 +254,8 @@ class IpmrPlane:
 
     def dropped(self) -> dict[str, int]:
         counts = {}
-        for reason, part in ("no-entry-in-time", self._held), ("upcall-buffer-full", self._moves):
+        parts = ("no-entry-in-time", self._misses.held), ("upcall-buffer-full", self._moves)
+        for reason, part in parts:
             if part and part.discarded:
                 counts[reason], part.discarded = part.discarded, 0
         return counts
@@ -282,7 +266,7 @@ class IpmrPlane:
         Unlike the ebpf plane, this one needs no deadline for its routes. The kernel removes the
         routes when the multicast routing socket closes.
         """
-        self._held.expire()
+        self._misses.held.expire()
         self.pending += self._low_ttls.read({d.name: i for i, d in self._links.devices.items()})
         self._end_diversions()
         self._members.tick()
@@ -293,20 +277,18 @@ class IpmrPlane:
         if self._second:
             self._second.tick()
         if self._unlooped:
-            self._read(READ_AHEAD)
-            unrouted = self._unlooped.warnings(lambda key: any(self.count(*key) or ()))
-            self._warnings.update(dict.fromkeys(unrouted))
-        warnings = list(self._warnings)
-        self._warnings.clear()
-        if any(warning.startswith(_INJECTION_FAILED) for warning in warnings):
-            self._restore_filters()
-        if warnings:
-            raise PlaneError("; ".join(warnings))
+            self._read_messages()
+            for warning in self._unlooped.warnings(lambda key: any(self.count(*key) or ())):
+                self._warnings.add(warning)
+        if self._warnings.injection_failed:
+            self._warnings.injection_failed = False
+            self._filters.restore(self._links.devices)
+        self._warnings.raise_all()
 
     def close(self) -> None:
         if self._second:
             self._second.close()
-        self._remove_filters()
+        interface_filters.remove_everywhere(self._kernel)
         veth = self._injector and self._injector.veth
         for optional in self._moves, self._unlooped, veth, self._segmenter, self._register_firewall:
             if optional:
@@ -316,19 +298,10 @@ class IpmrPlane:
         self._members.close()
         self._source_members.close()
 
-    @contextmanager
-    def _warn_on_error(self, consequence: str) -> Iterator[None]:
-        """Continue if the kernel refuses a request, and keep a warning for `tick` to raise."""
-        try:
-            yield
-        except (OSError, PlaneError) as error:
-            cause = error.strerror if isinstance(error, OSError) else error
-            self._warnings[f"{consequence} ({cause})"] = None
-
     def _start_injector(self) -> None:
         """Create the veth pair and the parts that use it. Raises OSError."""
         injector = Injector(
-            self._kernel, self._table, self._members, lambda: self._read(READ_AHEAD), self._report
+            self._kernel, self._table, self._members, self._read_messages, self._report
         )
         self._register_firewall = RegisterFirewall(self._socket, self._table, injector)
         self._injector = injector
@@ -341,46 +314,22 @@ class IpmrPlane:
     def _start_moves(self) -> None:
         if self._injector:
             self._moves = Moves(
-                self._kernel, self._table, self._injector, self._report, self._warnings.setdefault
+                self._kernel, self._table, self._injector, self._report, self._warnings.add
             )
             self._readable.register(self._moves, select.EPOLLIN)
 
     def _report(self, upcall: Upcall) -> None:
         self.pending.append(upcall)
 
-    def _add_filters(self, interface: int, device: Device) -> None:
-        with suppress(OSError):  # a qdisc of the kind `ingress` is enough
-            self._kernel.do([filters.add_clsact(interface)])
-        if self._segmenter:
-            with self._warn_on_error(f"{device.name}: {_NO_SEGMENTATION}"):
-                self._segmenter.attach(interface, device.mtu)
-        if self._injector:
-            with self._warn_on_error(f"{device.name}: {_NO_FIREWALL}"):
-                self._injector.veth.attach(interface, device)
-        if self._unlooped:
-            self._unlooped.watch([interface])
-
     def _serve_source_members(self, interface: int) -> None:
-        with self._warn_on_error(
+        with self._warnings.on_error(
             "local sockets that have joined a source get no forwarded packets"
         ):
             self._source_members.watch(interface, self._members.groups[interface])
 
-    def _restore_filters(self) -> None:
-        """Add all filters again, in case somebody has removed a device's qdisc."""
-        for interface, device in self._links.devices.items():
-            if self._injector:
-                self._injector.veth.detach(interface)
-            self._add_filters(interface, device)
-
-    def _remove_filters(self) -> None:
-        for interface, _ in socket.if_nameindex():
-            with suppress(OSError):
-                filters.remove_all(self._kernel, interface)
-
     def _end_diversions(self) -> None:
         if self._injector:
-            with self._warn_on_error(_INJECTION_FAILED):
+            with self._warnings.on_injection_error():
                 self._injector.end_all()
 
     def _add_wildcard_route(self) -> None:
@@ -392,12 +341,12 @@ class IpmrPlane:
         everywhere = frozenset([REGISTER_VIF, *self._vifs.values()])
         self._table.write_route((ANY, ANY), self._register, everywhere)
 
-    def _read(self, most: int) -> None:
+    def _read_messages(self, most: int = READ_AHEAD) -> None:
         """Read at most this many kernel messages, and sort them into upcalls and held packets."""
         for _ in range(most):
             message = self._socket.read()
             if message is None:
-                self._new_entries.clear()
+                self._misses.new_entries.clear()
                 return
             key, interface, packet = message.flow, message.interface, message.packet
             if interface not in self._vifs:
@@ -406,58 +355,27 @@ class IpmrPlane:
                 move = self._moves and self._moves.get(key)
                 if not (move and interface in (move.entry.iif, move.old.iif)):
                     self.pending.append(Upcall(Reason.WRONG_INTERFACE, *key, interface, packet))
-            elif message.kind != mroute.WHOLEPKT:
-                continue
-            elif key not in self._table.entries:
-                if self._unlooped:
+            elif message.kind == mroute.WHOLEPKT:
+                if self._unlooped and key not in self._table.entries:
                     self._unlooped.seen_by_ipmr(key)
-                if self._held.hold(key, interface, packet):
-                    self.pending.append(Upcall(Reason.MISS, *key, interface))
-            elif key in self._new_entries:
-                self._late_misses.setdefault(key, []).append((interface, packet))
-            else:
-                self.pending.append(Upcall(Reason.PUNT, *key, interface, packet))
-
-    def _replay_late(self) -> None:
-        """Replay the cache misses that were read only after their entry was set."""
-        while self._late_misses:
-            self._replay(*self._late_misses.popitem())
-
-    def _replay(self, key: Key, arrivals: list[Arrival]) -> None:
-        """Count, report and forward held packets, as the kernel would have done with the entry."""
-        entry = self._table.entries.get(key)
-        if entry is None:
-            return
-        for interface, run in groupby(arrivals, lambda arrival: arrival[0]):
-            packets, side = [packet for _, packet in run], side_of(entry, interface)
-            if side.iif != interface:
-                self._table.add_count(key, FlowCount(0, 0, len(packets)))
-                self.pending += [
-                    Upcall(Reason.WRONG_INTERFACE, *key, interface, p) for p in packets
-                ]
-                continue
-            if self._moves and (move := self._moves.get(key)) and move.phase is not Phase.NEW:
-                with self._warn_on_error(_INJECTION_FAILED):
-                    move.replay(interface, list(map(ip.finished, packets)))
-                self._moves.set_timer()
-                continue
-            self._table.add_count(key, FlowCount(len(packets), sum(map(len, packets)), 0))
-            if entry.punt and side is entry:
-                self.pending += [Upcall(Reason.PUNT, *key, interface, p) for p in packets]
-            self._forward(list(map(ip.finished, packets)), interface, side.oifs)
+                if not self._misses.keep(key, interface, packet):
+                    self.pending.append(Upcall(Reason.PUNT, *key, interface, packet))
 
     def _forward(
         self, packets: list[bytes], iif: int, oifs: frozenset[int], local_only: int = 0
     ) -> None:
-        """Forward packets through the injector, or directly onto the links if there is none."""
+        """Forward packets through the injector, or directly onto the links if there is none.
+
+        `local_only` is one of `oifs` on whose link the packets must not be sent.
+        """
         if not oifs:
             return
         if self._injector and self._injector.veth.serves(iif):
-            with self._warn_on_error(_INJECTION_FAILED):
+            with self._warnings.on_injection_error():
                 self._injector.forward(packets, iif, oifs, local_only == iif)
         else:
             for onward in filter(None, map(ip.forwarded, packets)):
-                self._links.send(onward, oifs)
+                self._links.send(onward, oifs - {local_only})
 
     def _update_overlap(self, key: Key, entry: Entry | None) -> None:
         """Keep an entry's old incoming interface in use, by a move or by the second table.
@@ -488,7 +406,7 @@ class IpmrPlane:
         if not (entry and entry.old):
             self._end_overlap(key)
         if entry:
-            self._replay(key, self._held.release(key))
+            self._misses.replay_held(key)
 
     def _end_overlap(self, key: Key) -> None:
         """Remove a flow's route from the second table, and keep what it has counted."""

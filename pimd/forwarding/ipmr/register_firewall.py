@@ -29,7 +29,28 @@ class RegisterFirewall:
         self._verdicts: dict[tuple[Key, int, int, bytes], Address | None] = {}
         self._fragments: dict[Key, Address | None] = {}  # the verdict on the last first fragment
 
-    def source_after(self, packet: bytes, iif: int, oif: int) -> Address | None:
+    def source_toward(self, packet: bytes, oif: int) -> Address | None:
+        """Return the source that a packet would have on `oif`, or None if it is dropped.
+
+        If source NAT would change the address, `oif` is left out of the flow's route, so that the
+        flow reaches the RP in Registers only and arrives once.
+        """
+        table, veth, key = self._table, self._injector.veth, ip.addresses(packet)
+        entry, original = table.entries.get(key), key[0]
+        if not (entry and veth.serves(entry.iif)):
+            return original
+        if oif == entry.iif and original in veth.addresses:
+            return original  # a local program has sent it on `oif` already
+        source = self._verdict(ip.before_forwarding(packet), entry.iif, oif)
+        source_nat_oif = None if source == original else oif
+        if source is not None and table.source_nat_oif.get(key) != source_nat_oif:
+            table.source_nat_oif.pop(key, None)
+            if source_nat_oif:
+                table.source_nat_oif[key] = source_nat_oif
+            table.write([key])
+        return source
+
+    def _verdict(self, packet: bytes, iif: int, oif: int) -> Address | None:
         """Return the packet's source after forwarding and NAT, or None if it is dropped."""
         header, key = ip.header(packet), ip.addresses(packet)
         if header.offset:
@@ -66,5 +87,5 @@ class RegisterFirewall:
                 self._socket.remove_vif(min(free))
                 self._injector.veth.detach(oif)
         else:
-            raise PlaneError(f"{name} leads to the RP, and ipmr has no VIF outgoing for it")
+            raise PlaneError(f"{name} leads to the RP, and ipmr has no VIF left for it")
         return ip.addresses(outgoing)[0] if outgoing else None

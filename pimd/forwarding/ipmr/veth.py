@@ -27,7 +27,12 @@ from pimd.wire.address import Address
 IN, OUT = "pimd-in", "pimd-out"
 INJECTED, LOOP_ONLY = 1 << 22, 1 << 21  # bits of the packet mark
 STREAM_BITS = 3 << 24  # in the mark of the packets that filters pass to `moves`
-BACKLOG_TIMEOUT = 0.2  # seconds to wait for the marker frame
+# A full backlog queue drops the marker frame, so it is sent again after this many seconds.
+MARKER_INTERVAL = 0.2
+MARKER_ATTEMPTS = 10
+# After this many injected packets, the daemon waits for the kernel. The backlog queue holds
+# 1000 by default (net.core.netdev_max_backlog), and each forwarded copy can enter it too.
+MAX_BURST = 64
 
 SOL_PACKET, _QDISC_BYPASS, IGNORE_OUTGOING = 263, 20, 23
 _MARKER = 0x88B5  # the EtherType for local experiments
@@ -47,6 +52,8 @@ class VethPair:
         self._looping: set[int] = set()
         self._injection_only: set[int] = set()
         self._markers = 0
+        self._unconfirmed = 0  # injected packets that may still be in the backlog queue
+        self._sender_mark = 0
         self._in, self.out = devices.add_veth(kernel, IN, OUT)
         try:
             for end in self._in, self.out:
@@ -107,13 +114,19 @@ class VethPair:
         return interface in self._devices
 
     def send(
-        self, packets: Sequence[bytes], iif: int, hidden: Iterable[int] = (), u_turn: bool = False
+        self,
+        packets: Sequence[bytes],
+        iif: int,
+        hidden: Iterable[int] = (),
+        u_turn: bool = False,
+        wait: bool = True,
     ) -> list[bytes]:
         """Make packets of one flow arrive on `iif`, and wait until the kernel has routed them.
 
         Sockets that have joined on a `hidden` interface get no copy. `u_turn` says that the route
         also leads out of `iif`. If a socket has joined there, the kernel loops the outgoing packet
         back and would route it again until its TTL ran out, so that copy is dropped.
+        Without `wait`, the caller must call `flush` before it changes the route.
         Returns the packets that `intercepting` has taken.
         """
         source, group = ip.addresses(packets[0])
@@ -132,13 +145,24 @@ class VethPair:
             requests[position] = position.drop(looped)
         # pimreg has no address and no route, so with rp_filter on it refuses every source.
         refused = iif in self._injection_only and has_rp_filter(self._devices[iif][0].name)
+        inject = self._loop if refused or source in self.addresses else self._redirect
+        intercepted = []
         with self._temporary_filters(requests):
-            if refused or source in self.addresses:
-                self._loop(packets, iif, mark)
-            else:
-                self._redirect(packets, iif, mark)
-            # A forwarded copy can enter the backlog queue again, behind the first marker.
-            return self.wait_for_backlog() + self.wait_for_backlog()
+            for start in range(0, len(packets), MAX_BURST):
+                if self._unconfirmed >= MAX_BURST:
+                    intercepted += self.flush()
+                burst = packets[start : start + MAX_BURST]
+                self._unconfirmed += len(burst)
+                inject(burst, iif, mark)
+            return intercepted + (self.flush() if wait or requests else [])
+
+    def flush(self) -> list[bytes]:
+        """Wait until the kernel has routed all injected packets, and return intercepted ones."""
+        if not self._unconfirmed:
+            return []
+        self._unconfirmed = 0
+        # A forwarded copy can enter the backlog queue again, behind the first marker.
+        return self.wait_for_backlog() + self.wait_for_backlog()
 
     @contextmanager
     def intercepting(self, packet: bytes, oif: int) -> Iterator[None]:
@@ -187,20 +211,14 @@ class VethPair:
         self._markers += 1
         marker = self._markers.to_bytes(8)
         intercepted: list[bytes] = []
-        self._marker.sendto(marker, (IN, _MARKER, 0, 0, bytes(6)))
-        while True:
-            try:
-                packet, (_, protocol, *_) = self._intercepted.recvfrom(devices.MTU)
-            except BlockingIOError:
-                waiting = select.poll()
-                waiting.register(self._intercepted, select.POLLIN)
-                if waiting.poll(BACKLOG_TIMEOUT * 1000):
-                    continue
-                return intercepted
-            if packet == marker:
-                return intercepted
-            if protocol == ETH_P_IP:
-                intercepted.append(packet)
+        for _ in range(MARKER_ATTEMPTS):
+            self._marker.sendto(marker, (IN, _MARKER, 0, 0, bytes(6)))
+            for packet, protocol in self._returned_frames():
+                if packet == marker:
+                    return intercepted
+                if protocol == ETH_P_IP:
+                    intercepted.append(packet)
+        return intercepted
 
     def close(self) -> None:
         for each in (
@@ -213,6 +231,19 @@ class VethPair:
             each.close()
         devices.remove(self._kernel, IN)
 
+    def _returned_frames(self) -> Iterator[tuple[bytes, int]]:
+        """Yield the payload and EtherType of frames, until none comes for MARKER_INTERVAL."""
+        while True:
+            try:
+                packet, (_, protocol, *_) = self._intercepted.recvfrom(devices.MTU)
+            except BlockingIOError:
+                waiting = select.poll()
+                waiting.register(self._intercepted, select.POLLIN)
+                if not waiting.poll(MARKER_INTERVAL * 1000):
+                    return
+            else:
+                yield packet, protocol
+
     def _return_action(self) -> bytes:
         """Return the action that hands a packet to `wait_for_backlog`."""
         return filters.to_ingress(self.out)
@@ -224,7 +255,9 @@ class VethPair:
         copy.
         """
         header = struct.pack("!6sHIH", self._devices[iif][0].mac or b"", 0x0200, iif, ETH_P_IP)
-        self._sender.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
+        if mark != self._sender_mark:
+            self._sender.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
+            self._sender_mark = mark
         for packet in packets:
             self._sender.sendto(header + packet, (IN, ETH_P_IP))
 

@@ -1,0 +1,84 @@
+"""Holds the packets that arrive before their flow has an entry, and replays them afterwards.
+
+Such a packet is a cache miss. To replay it is to count, report and forward it, as the kernel would
+have done with the entry.
+
+The kernel hands a miss to the daemon in the same way as a packet that an entry punts. A late miss
+is one that the daemon reads only after it has set the entry. It is recognised because the entry is
+new and does not punt.
+"""
+
+from collections.abc import Callable
+from itertools import groupby
+
+from pimd.core.io import FlowCount, Reason, Upcall
+from pimd.forwarding.held import Arrival, HeldPackets, Key
+from pimd.forwarding.ipmr.moves import Moves
+from pimd.forwarding.ipmr.pending_warnings import PendingWarnings
+from pimd.forwarding.ipmr.table import Table
+from pimd.forwarding.links import side_of
+from pimd.wire import ip
+
+# Forwards packets, given their incoming interface and their outgoing interfaces.
+Forwarder = Callable[[list[bytes], int, frozenset[int]], None]
+
+
+class Misses:
+    """The cache misses that have not been replayed yet."""
+
+    def __init__(
+        self,
+        table: Table,
+        moves: Moves | None,
+        warnings: PendingWarnings,
+        forward: Forwarder,
+        report: Callable[[Upcall], None],
+    ) -> None:
+        self._table, self._moves, self._warnings = table, moves, warnings
+        self._forward, self._report = forward, report
+        self.held = HeldPackets()
+        # The flows that can have late misses. The plane clears this when it has read all messages.
+        self.new_entries: set[Key] = set()
+        self._late: dict[Key, list[Arrival]] = {}
+
+    def keep(self, key: Key, interface: int, packet: bytes) -> bool:
+        """Keep a packet from the kernel if it is a miss. Return False if an entry has punted it."""
+        if key not in self._table.entries:
+            if self.held.hold(key, interface, packet):
+                self._report(Upcall(Reason.MISS, *key, interface))
+        elif key in self.new_entries:
+            self._late.setdefault(key, []).append((interface, packet))
+        else:
+            return False
+        return True
+
+    def replay_held(self, key: Key) -> None:
+        """Replay the packets that have waited for this flow's entry."""
+        self._replay(key, self.held.release(key))
+
+    def replay_late(self) -> None:
+        """Replay the late misses of all flows."""
+        while self._late:
+            self._replay(*self._late.popitem())
+
+    def _replay(self, key: Key, arrivals: list[Arrival]) -> None:
+        entry = self._table.entries.get(key)
+        if entry is None:
+            return
+        for interface, run in groupby(arrivals, lambda arrival: arrival[0]):
+            packets, side = [packet for _, packet in run], side_of(entry, interface)
+            if side.iif != interface:
+                self._table.add_count(key, FlowCount(0, 0, len(packets)))
+                self._report_each(Reason.WRONG_INTERFACE, key, interface, packets)
+            elif self._moves and self._moves.compares_paths(key):
+                with self._warnings.on_injection_error():
+                    self._moves.replay(key, interface, list(map(ip.finished, packets)))
+            else:
+                self._table.add_count(key, FlowCount(len(packets), sum(map(len, packets)), 0))
+                if entry.punt and side is entry:
+                    self._report_each(Reason.PUNT, key, interface, packets)
+                self._forward(list(map(ip.finished, packets)), interface, side.oifs)
+
+    def _report_each(self, reason: Reason, key: Key, interface: int, packets: list[bytes]) -> None:
+        for packet in packets:
+            self._report(Upcall(reason, *key, interface, packet))
