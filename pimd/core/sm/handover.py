@@ -16,13 +16,16 @@ from collections import deque
 from typing import TYPE_CHECKING
 
 from pimd.wire import ip
+from pimd.wire.address import format_address
 
 if TYPE_CHECKING:
     from pimd.core.sm.flow import Flow
 
 MAX_LEAD = 1024  # how many packets one stream may be ahead of the other
-# The handover ends at the latest this many seconds after the SPT bit is set.
-MAX_DURATION = 3.0
+# The handover ends this many seconds after the SPT bit is set. If Registers still bring packets
+# that the native stream has not, they are late. The time is then extended, up to this many times.
+DURATION = 3.0
+MAX_EXTENSIONS = 4
 
 
 class Handover:
@@ -40,7 +43,9 @@ class Handover:
         # True while native packets may be copies of packets that Registers have brought. The
         # forwarding entry then forwards nothing itself.
         self.native_is_behind = True
-        self._timer = flow.tib.context.timers.timer(self.end)
+        self._timer = flow.tib.context.timers.timer(self._on_timer)
+        self._extensions = 0
+        self._registers_are_late = False
 
     def is_new_register(self, packet: bytes) -> bool:
         """Record a packet from a Register, and return whether it must be forwarded."""
@@ -50,6 +55,7 @@ class Handover:
             self._register_is_new = not self._synchronized
             if not self._synchronized:
                 self._registered.append(digest)
+                self._registers_are_late = self._timer.running
         return self._register_is_new
 
     def is_new_native(self, packet: bytes) -> bool:
@@ -75,7 +81,22 @@ class Handover:
         if not (flow.star_g.i_am_rp and flow.upstream.joined):
             self.end()
         elif flow.spt_bit and not self._timer.running:
-            self._timer.start(MAX_DURATION)
+            self._timer.start(DURATION)
+
+    def _on_timer(self) -> None:
+        late, self._registers_are_late = self._registers_are_late and not self._synchronized, False
+        if late and self._extensions < MAX_EXTENSIONS:
+            self._extensions += 1
+            self._timer.start(DURATION)
+            return
+        if late:
+            self._flow.tib.context.warn(
+                "handover-incomplete",
+                "its Registers lag far behind its native packets, and are ignored from now on",
+                source=format_address(self._flow.source),
+                group=format_address(self._flow.group),
+            )
+        self.end()
 
     def end(self) -> None:
         """Delete this state, so that the plane forwards native packets by itself."""

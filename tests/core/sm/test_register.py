@@ -234,6 +234,16 @@ class TestAtTheRp:
         assert sorted(forwarded) == sorted({number for _, number in arrivals.split()})
         assert not rp.entries[S, G].punt
 
+    def test_late_registers_are_forwarded_for_15_seconds_and_then_the_log_says_so(self, rp):
+        rp.register()
+        rp.data("src0", packet=datagram(number=1000))
+        forwarded = []
+        for _ in range(8):
+            rp.run(2)
+            forwarded += rp.register()
+        assert forwarded == ["lan0"] * 7
+        assert [e.name for e in rp.events if e.level == "warning"] == ["handover-incomplete"]
+
     @pytest.mark.parametrize("native_first", [False, True])
     def test_a_packet_is_recognised_though_only_one_way_fragments_it(self, rp, native_first):
         rp.register()
