@@ -81,7 +81,7 @@ class _Receiver:
 
     def read(self) -> int:
         """Record one batch of waiting packets, and return their number."""
-        packets = []
+        packets: list[tuple[bytes, str, float]] = []
         with suppress(OSError):
             while len(packets) < _BATCH:
                 packets.append(kernel.receive_stamped(self._socket))
@@ -236,7 +236,7 @@ async def _sleep_until(when: float) -> None:
     """Like `asyncio.sleep`, but with a time of the monotonic clock, which it need not read."""
     loop = asyncio.get_running_loop()
     due = loop.create_future()
-    timer = loop.call_at(when, lambda: due.done() or due.set_result(None))
+    timer = loop.call_at(when, lambda: None if due.done() else due.set_result(None))
     try:
         await due
     finally:

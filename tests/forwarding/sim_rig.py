@@ -56,7 +56,7 @@ class SimRig(BaseRig):
 
     def set_mtu(self, wire, mtu):
         device = self._devices[self.index[wire]]
-        device.shape = replace(device.shape, mtu=mtu)
+        device.impairment = replace(device.impairment, mtu=mtu)
 
     def send(self, wire, *packets):
         for packet in packets:
