@@ -1,6 +1,9 @@
 """Small networks for live tests, and what they wait for."""
 
+from contextlib import suppress
 from itertools import pairwise
+
+from netns import LabError
 
 GROUP = "239.1.1.1"
 CHANNEL = "232.1.1.1"
@@ -46,10 +49,19 @@ def join(net, host, root, group=GROUP, source=None):
     net.wait(lambda: outgoing(net, root, net.address(source) if source else "*"), "30s")
 
 
-def stream(net, count, group=GROUP, host="src", **options):
-    """Send that many packets, 100 a second, and wait until they have left."""
+def stream(net, count, group=GROUP, host="src", to_all=False, **options):
+    """Send that many packets, 100 a second, and wait until they have left.
+
+    With `to_all`, also wait for them to arrive. On a busy machine, packets that pass through a
+    daemon can be so late that the lab would count them as lost.
+    """
+    since = net.now
     net.send(host, group, count=count, **options)
     net.run(count / options.get("pps", 100))
+    with suppress(LabError):  # the test's own assertion says what is missing
+        net.wait(
+            lambda: not to_all or not any(f.lost for f in net.flows(group, since=since)), "10s"
+        )
 
 
 def served(net, receiver="rcv", timeout="30s"):

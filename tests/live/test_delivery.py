@@ -41,7 +41,7 @@ def test_linux_defaults_are_kept_only_on_request(lab):
 def test_the_shared_tree_delivers_every_packet_once_from_the_first(lab, plane):
     net = lab(triangle(plane, spt={"policy": "never"}))
     join(net, "rcv", "rp")
-    stream(net, 100)
+    stream(net, 100, to_all=True)
     flow = net.flow("rcv")
     assert net.missing("rcv") == []
     assert (flow.sent, flow.duplicates) == (100, 0)
@@ -52,7 +52,7 @@ def test_the_shared_tree_delivers_every_packet_once_from_the_first(lab, plane):
 def test_ssm_delivers_every_packet_once_from_the_first(lab, plane):
     net = lab(triangle(plane))
     join(net, "rcv", "first", CHANNEL, source="src")
-    stream(net, 100, CHANNEL)
+    stream(net, 100, CHANNEL, to_all=True)
     flow = net.flow("rcv")
     assert net.missing("rcv") == []
     assert (flow.sent, flow.duplicates) == (100, 0)

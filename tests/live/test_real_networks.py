@@ -54,7 +54,7 @@ def test_routers_find_each_other_on_an_unnumbered_link(lab, plane, hop):
             ip route add {net.address(other)} {hop}; ip route add {net.address(host)} {hop}""",
         )
     join(net, "rcv", "r1", CHANNEL, source="src")
-    stream(net, 20, CHANNEL)
+    stream(net, 20, CHANNEL, to_all=True)
     assert net.missing("rcv") == []
 
 

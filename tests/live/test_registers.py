@@ -26,7 +26,7 @@ def test_full_size_packets_cross_the_tunnel_with_and_without_df(lab, plane):
     join(net, "rcv", "r2")
     for options in {"size": 1500}, {"size": 1500, "df": True}, {"size": 4000}:
         since = net.now
-        stream(net, 10, **options)
+        stream(net, 10, to_all=True, **options)
         flow = net.flow("rcv", since=since)
         assert (flow.received, flow.duplicates) == (10, 0), options
     assert net.sent("r1", "register") >= 50  # 4000 bytes leave the host as three fragments
@@ -36,7 +36,7 @@ def test_a_checksum_left_to_offload_is_finished_before_the_tunnel(lab, plane, tm
     net = lab(tunnel(plane), out=tmp_path)
     net.exec("src", ["ethtool", "--offload", "eth0", "tx", "on"], check=True)
     join(net, "rcv", "r2")
-    stream(net, 20)
+    stream(net, 20, to_all=True)
     assert net.missing("rcv") == []
     assert net.sent("r1", "register") >= 20
     net.close()

@@ -217,7 +217,7 @@ def test_misbehaving_hosts_cost_other_lans_no_packet(lab, plane):
         rogue.send(net, host, misbehaviour(net, host, targets))
     rogue.send(net, "bad3", flood(A(net.address("bad3"))))
 
-    stream(net, 20, LATER, pps=20)  # a new flow needs the RP, and its Registers
+    stream(net, 20, LATER, pps=20, to_all=True)  # a new flow needs the RP, and its Registers
     assert {row["address"] for name in LINKS for row in net.show(name, "rp")} == {"10.255.0.2"}
     assert [len(net.show(name, "neighbors")) for name in LINKS] == [1, 2, 1]
     for group in GROUP, CHANNEL, LATER:
