@@ -54,7 +54,9 @@ struct quota {
 };
 
 /* The reasons for an upcall. The class Kind in layout.py explains them. */
-enum reason { MISS, WRONG_INTERFACE, PUNTED, LOW_TTL, TOO_BIG, SEGMENT, DELIVER, TELL_SOURCE };
+enum reason {
+    MISS, WRONG_INTERFACE, PUNTED, LOW_TTL, TOO_BIG, SEGMENT, DELIVER, TELL_SOURCE, UNROUTABLE
+};
 /* The reasons for dropping a packet, and their number. BAD_SOURCE and BAD_HEADER are IPv6's. */
 enum drop { RING_FULL, CANNOT_FRAGMENT, MISS_LIMIT, BAD_SOURCE, BAD_HEADER, DROPS };
 
@@ -221,8 +223,12 @@ INLINE int forward(struct __sk_buff *skb, u64 now)
         return 0;
     u32 header = validate(skb, &ip), length = packet_size(&ip);
 #ifdef IPV6
-    if (!header)
-        return count_drop(has_routable_source(&ip) ? BAD_HEADER : BAD_SOURCE, 1);
+    if (!header && (has_routable_source(&ip) || ETH + length > skb->len))
+        return count_drop(BAD_HEADER, 1);
+    if (!header) {
+        report(skb, &ip, UNROUTABLE, now);
+        return count_drop(BAD_SOURCE, 1);
+    }
 #endif
     volatile struct job *job = lookup(&jobs, &zero);
     if (!header || !job)

@@ -42,6 +42,7 @@ class Kind(IntEnum):
     SEGMENT = 5  # a GSO packet, whose datagrams the daemon must run through the program one by one
     DELIVER = 6  # the daemon must deliver it to local sockets on the interface
     TELL_SOURCE = 7  # an IPv6 packet was dropped as too big, and its source must be told
+    UNROUTABLE = 8  # an IPv6 packet was dropped because of its source, such as a link-local one
 
 
 class Flows:

@@ -78,7 +78,11 @@ class EbpfPlane:
     def upcalls(self) -> list[Upcall]:
         for record in self._ring.read(BATCH):
             flow, kind, interface, whole, gso_size = self._flows.upcall(record)
-            key, packets = self._flows.unpack(flow), offload.datagrams(whole, gso_size)
+            key = self._flows.unpack(flow)
+            if kind == Kind.UNROUTABLE:  # the core warns of it, and sets no entry
+                self.pending.append(Upcall(Reason.MISS, key[0], key[1], interface))
+                continue
+            packets = offload.datagrams(whole, gso_size)
             for packet in packets:
                 if kind == Kind.TOO_BIG:
                     segment_size = ip.header(packet).size + _UDP_HEADER_SIZE + gso_size
