@@ -143,6 +143,8 @@ class Instance:
         )
         for index, copy in copies:
             self._router.devices[index].send(copy)
+        while forwarder.too_big:
+            self._router.send_packet_too_big(*forwarder.too_big.pop())
         while forwarder.dropped:
             reason, count = forwarder.dropped.popitem()
             self.core.context.drop(f"linkcast-{reason}", count=count)

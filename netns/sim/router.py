@@ -53,7 +53,7 @@ class Router(Node):
         self.shared = Shared()  # what the running daemon's instances share
         self._start_count = 0
         for device in self.devices.values():
-            device.on_too_big = self._send_packet_too_big
+            device.on_too_big = self.send_packet_too_big
 
     @property
     def core(self) -> Core | None:
@@ -188,7 +188,7 @@ class Router(Node):
             with suppress(DecodeError):
                 self._path_mtus.receive(ip.decode(packet))
 
-    def _send_packet_too_big(self, packet: bytes, mtu: int) -> None:
+    def send_packet_too_big(self, packet: bytes, mtu: int) -> None:
         source, _ = ip.addresses(packet)
         if ip.family(packet) is IPV6 and (route := self.route(source)):
             message = path_mtu.packet_too_big(route.port.address_in(IPV6), packet, mtu)

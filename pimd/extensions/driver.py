@@ -16,13 +16,14 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 if TYPE_CHECKING:
     from pimd.core.router import Router
-    from pimd.wire.address import Address
+    from pimd.wire.address import Address, Family
 
 
 class Host(Protocol):
     """The part of the daemon that runs one router, as a driver sees it."""
 
     router: Router
+    family: Family  # the router's; unlike `router`, it is set before the first call of `prepare`
 
     def serve(self) -> None:
         """Execute the router's queued outputs, such as packets to send."""

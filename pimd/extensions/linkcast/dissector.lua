@@ -5,7 +5,8 @@
 -- as a field. `guarded` marks a packet as malformed if reading it fails.
 
 local HEADER_SIZE = 8 -- without the tree code
-local IP_HEADER_SIZE = 20 -- without options
+local IP_HEADER_SIZE = 20 -- of IPv4, without options; over IPv6 the header also claims this size
+local IPV6_FRAGMENT = 44 -- the protocol number of the Fragment header
 
 local CODINGS = { [0] = "SBM", "DBM", "preorder" }
 local linkcast = Proto("pimd_linkcast", "Linkcast")
@@ -35,7 +36,8 @@ function linkcast.dissector(bytes, info, tree)
         end
         r:show("pimd.fragment", 2)
         subtree:add(fields["pimd.code"], bytes(HEADER_SIZE, size))
-        if bytes(6, 2):uint() % 0x4000 == 0 then -- the packet inside is not a fragment
+        local is_fragment = bytes(6, 2):uint() % 0x4000 ~= 0 or bytes(1, 1):uint() == IPV6_FRAGMENT
+        if not is_fragment then -- this is about the packet inside
             local options_size = 4 * words - IP_HEADER_SIZE -- the IP options follow the code
             local payload = bytes(HEADER_SIZE + size + options_size)
             by_protocol:try(bytes(1, 1):uint(), payload:tvb(), info, tree)

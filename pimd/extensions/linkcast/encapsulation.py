@@ -10,6 +10,9 @@ that the packet is crossing.
 
 A member here is a router that has receivers. A station number identifies a router on one link (see
 `links`).
+
+The header is the same in both families. It follows the fixed part of the IP header, so IPv4's
+options and IPv6's extension headers come after it.
 """
 
 import struct
@@ -18,6 +21,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from pimd.wire import checksum, ip
+from pimd.wire.address import IPV6, is_unicast
 from pimd.wire.errors import DecodeError
 
 PROTOCOL = 253  # the IP protocol number, which RFC 3692 reserves for experiments
@@ -30,7 +34,8 @@ FIRST = 255  # In DBM, P1 has this value on the first link, which is not part of
 _HEADER = struct.Struct("!BBBBBBH")
 # The first byte has the coding in its top two bits, and then these fields of `Header`.
 _MEMBER_BIT, _ORIGIN_BIT, _WORDS_MASK = 0x20, 0x10, 0x0F
-_CHECKSUM_OFFSET = 10  # in an IP header
+_CHECKSUM_OFFSET = 10  # in an IPv4 header
+_NEXT_HEADER_OFFSET, _HOP_LIMIT_OFFSET = 6, 7  # in an IPv6 header
 _MIN_WORDS = 5  # the length of an IP header without options
 # In SBM, a branching router has a byte that marks a member and counts the router's branches.
 _SBM_MEMBER_BIT, _SBM_COUNT_MASK = 0x80, 0x7F
@@ -67,8 +72,9 @@ class Header(NamedTuple):
     sender: int = 0  # The sender's and the receiver's station numbers identify the virtual link.
     receiver: int = 0
     protocol: int = 0  # this field and the following ones are those of the original packet
-    fragment: int = 0  # its flags and fragment offset
-    words: int = 5  # the length of its IP header, in 32-bit words; its options follow the code
+    fragment: int = 0  # its flags and fragment offset; always 0 in IPv6
+    # The length of its IPv4 header, in 32-bit words; its options follow the code. Always 5 in IPv6.
+    words: int = 5
     has_origin: bool = False  # whether `code` has one more byte at its end, which is the origin
 
     @property
@@ -150,6 +156,9 @@ def step(header: Header) -> tuple[bool, Iterator[tuple[int, int]]]:
 def wrap(packet: bytes, header: Header) -> bytes:
     """Insert a Linkcast header into a valid IP packet, and decrement its TTL."""
     head = ip.header(packet)
+    if ip.is_ipv6(packet):
+        inserted = header._replace(protocol=packet[_NEXT_HEADER_OFFSET]).encode()
+        return _ipv6_onward(packet, PROTOCOL, inserted + packet[IPV6.header_size : head.length])
     header = header._replace(protocol=head.protocol, fragment=head.fragment, words=head.size // 4)
     payload = header.encode() + packet[ip.HEADER_SIZE : head.length]
     fields = head.source, head.destination, PROTOCOL, head.ttl - 1, head.tos, payload
@@ -162,9 +171,16 @@ def read(packet: bytes) -> tuple[ip.Header, Header]:
         head = ip.validate(packet)
     except DecodeError as error:
         raise DecodeError("bad-header", str(error)) from None
-    if head.size != ip.HEADER_SIZE or head.is_fragment:
+    if head.size != ip.family(packet).header_size or head.is_fragment:
         raise DecodeError("bad-header", "Linkcast with IP options, or in fragments")
-    return head, decode(packet[head.size : head.length])
+    if not ip.is_ipv6(packet):
+        return head, decode(packet[head.size : head.length])
+    if not is_unicast(head.source):
+        raise DecodeError("bad-header", "Linkcast from a source that routers do not forward")
+    header = decode(packet[head.size : head.length])
+    if header.words != _MIN_WORDS:
+        raise DecodeError("bad-header", "Linkcast over IPv6 with IPv4 options")
+    return head, header
 
 
 def decode(data: bytes) -> Header:
@@ -184,21 +200,32 @@ def decode(data: bytes) -> Header:
 
 def forwarded(packet: bytes, head: ip.Header, pointer: int, sender: int, receiver: int) -> bytes:
     """The packet as it is forwarded: with a new P1, new stations and its TTL decremented."""
-    # Bytes 8 to 11 of the IP header are the TTL, the protocol and the checksum. Bytes 22, 24 and 25
-    # of the packet are P1 and the two station numbers.
+    # Bytes 2, 4 and 5 of the Linkcast header are P1 and the two station numbers.
+    old = packet[head.size : head.length]
+    payload = old[:2] + bytes([pointer, old[3], sender, receiver]) + old[6:]
+    if ip.is_ipv6(packet):
+        return _ipv6_onward(packet, PROTOCOL, payload)
+    # Bytes 8 to 11 of the IP header are the TTL, the protocol and the checksum.
     outer = packet[:8] + bytes([head.ttl - 1, PROTOCOL, 0, 0]) + packet[12:20]
-    rewritten = packet[20:22] + bytes([pointer, packet[23], sender, receiver])
-    return checksum.fill(outer, _CHECKSUM_OFFSET) + rewritten + packet[26 : head.length]
+    return checksum.fill(outer, _CHECKSUM_OFFSET) + payload
 
 
 def unwrap(packet: bytes, head: ip.Header, header: Header) -> bytes:
     """Restore the original packet for the members' link, with its TTL decremented."""
-    rest = packet[ip.HEADER_SIZE + HEADER_SIZE + len(header.code) : head.length]
+    rest = packet[head.size + HEADER_SIZE + len(header.code) : head.length]
+    if ip.is_ipv6(packet):
+        return _ipv6_onward(packet, header.protocol, rest)
     options_size, length = 4 * (header.words - _MIN_WORDS), ip.HEADER_SIZE + len(rest)
     fields = length, head.identification, header.fragment, head.ttl - 1, header.protocol, 0
     # The original IP header: version 4 and its length, the fields above, and the two addresses.
     inner = struct.pack("!BBHHHBBH", 0x40 | header.words, head.tos, *fields) + packet[12:20]
     return checksum.fill(inner + rest[:options_size], _CHECKSUM_OFFSET) + rest[options_size:]
+
+
+def _ipv6_onward(packet: bytes, next_header: int, payload: bytes) -> bytes:
+    """Put a packet's fixed IPv6 header before another payload, and decrement its Hop Limit."""
+    fields = struct.pack("!HBB", len(payload), next_header, packet[_HOP_LIMIT_OFFSET] - 1)
+    return packet[:4] + fields + packet[8 : IPV6.header_size] + payload
 
 
 # Encoding a tree

@@ -33,8 +33,9 @@ from pimd.extensions.linkcast.messages import (
 from pimd.extensions.linkcast.requests import LinkcastRequest, VirtualLinks
 from pimd.extensions.linkcast.sender import Sender
 from pimd.extensions.linkcast.settings import LinkcastSettings
+from pimd.extensions.linkcast.topology import needed_mtu
 from pimd.extensions.linkcast.transit import Transit
-from pimd.wire.address import Address, format_address, is_unicast
+from pimd.wire.address import IPV4, IPV6, Address, format_address, is_unicast
 
 
 class Linkcast(extension.Extension):
@@ -42,12 +43,13 @@ class Linkcast(extension.Extension):
 
     It has a `Sender`, which encodes the trees, for each directly connected source with Linkcast
     receivers. It has a `Transit`, which reacts to route changes, for each source whose Joins arrive
-    here. `Members` sends the Joins for our our_hop hosts.
+    here. `Members` sends the Joins for our own hosts.
     """
 
     # Hooks run from the lowest priority to the highest. This extension's hooks run after
     # inter-domain routing, and before QoS.
     priority = 40
+    families = (IPV4, IPV6)
     topics = ("linkcast", "linkcast-sources", "virtual-links")
     message_types = wire.MESSAGES
     capability = CAPABILITY
@@ -160,7 +162,11 @@ class Linkcast(extension.Extension):
             if (sender := self._senders.get(message.source)) and sender.is_outdated(message):
                 return
             groups = self._receive_at_source(message, ids[peer], groups)
-        elif len(message.hops) >= MAX_HOPS or self._leaves_linkcast(path):
+        elif (
+            len(message.hops) >= MAX_HOPS
+            or self._leaves_linkcast(path)
+            or not self._links.can_add_hop()
+        ):
             groups = []
         else:
             transit = self._transits.get(message.source)
@@ -216,6 +222,17 @@ class Linkcast(extension.Extension):
                 sender.on_leave(message)
             return groups
         groups = list(filter(self._settings.covers, groups))
+        mtu, needed = min(hop.mtu for hop in message.hops), needed_mtu(message.hops)
+        if groups and self.router.family is IPV6 and mtu < needed:
+            # A source does not send packets below 1280 bytes on request, and we cannot fragment.
+            self._context.warn(
+                "linkcast-unusable",
+                "a path's MTU leaves no room for the Linkcast header; using SSM",
+                router=format_address(message.hops[0].router),
+                mtu=mtu,
+                needed=needed,
+            )
+            return []
         known = sender.members if sender else {}
         new = [group for group in groups if group not in known]
         flow_count = sum(len(each.members) for each in self._senders.values()) if new else 0

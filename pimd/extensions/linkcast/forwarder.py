@@ -12,7 +12,7 @@ from pimd.extensions.linkcast.requests import (
     VirtualLink,
     VirtualLinks,
 )
-from pimd.wire import checksum, ip
+from pimd.wire import checksum, ip, pim
 from pimd.wire.address import Address
 from pimd.wire.errors import DecodeError
 
@@ -29,17 +29,21 @@ Key = tuple[Address, Address]  # source and group
 Copy = tuple[int, bytes]  # an interface, and the IP packet to put on it
 
 _IDENTIFICATIONS = count()
-_UDP = 17
+_UDP, _ICMPV6 = 17, 58
+_MLD_TYPES = 130, 131, 132, 143
 
 
 def fragments(packet: bytes, room: int) -> list[bytes]:
     """Split a packet into fragments of at most `room` bytes.
 
-    DF is ignored, because RFC 1122 forbids an ICMP error in answer to a multicast packet.
+    DF is ignored, because RFC 1122 forbids an ICMP error in answer to a multicast packet. An IPv6
+    packet that is too large gives no fragments.
     """
     head = ip.header(packet)
     if head.length <= room:
         return [packet]
+    if ip.is_ipv6(packet):
+        return []
     # With DF set, a sender may leave the identification at 0. Fragments need one from 1 to 65535.
     number = head.identification or next(_IDENTIFICATIONS) % 0xFFFF + 1
     # The mask 0x3FFF clears the DF flag. The last two bytes are the checksum, to be filled in.
@@ -49,11 +53,13 @@ def fragments(packet: bytes, room: int) -> list[bytes]:
 
 
 def _digest(packet: bytes) -> bytes:
-    """The parts of a packet that digest.h hashes.
+    """The parts of a packet that digest4.h hashes, or a digest of an IPv6 packet.
 
-    They are the IP header's length, identification, fragment field, protocol and addresses, and the
-    first 48 and last 8 bytes of the payload. The UDP checksum is left out.
+    The parts are the IP header's length, identification, fragment field, protocol and addresses,
+    and the first 48 and last 8 bytes of the payload. The UDP checksum is left out.
     """
+    if ip.is_ipv6(packet):
+        return ip.identity(packet).to_bytes(8)
     head = ip.header(packet)
     payload = packet[head.size :]
     first = payload[:48]
@@ -61,6 +67,18 @@ def _digest(packet: bytes) -> bytes:
         first = first[:6] + first[8:]
     last = payload[-8:] if len(payload) > 48 else b""
     return packet[2:8] + packet[9:10] + packet[12:20] + first + last
+
+
+def _check_ipv6_data(packet: bytes) -> None:
+    """Raise DecodeError if a packet has unreadable extension headers, or is MLD or PIM."""
+    try:
+        head = ip.validate(packet)
+    except DecodeError as error:
+        raise DecodeError("bad-header", str(error)) from None
+    first_byte = b"" if head.offset else packet[head.size : head.size + 1]
+    is_mld = head.protocol == _ICMPV6 and first_byte and first_byte[0] in _MLD_TYPES
+    if is_mld or head.protocol == pim.PROTOCOL:
+        raise DecodeError("bad-header", "MLD or PIM inside a Linkcast packet")
 
 
 class Forwarder:
@@ -72,6 +90,8 @@ class Forwarder:
         # Packet counts, by flow and by whether they were encapsulated (True) or delivered (False).
         self.packets: Counter[tuple[Key, bool]] = Counter()
         self.dropped: Counter[str] = Counter()
+        # The IPv6 packets whose source must get a Packet Too Big, each with the MTU to report.
+        self.too_big: list[tuple[bytes, int]] = []
         self._links: dict[int, VirtualLink] = {}  # by ID
         # The same links, by interface and the neighbour's station number (its number on that link).
         self._incoming_links: dict[tuple[int, int], VirtualLink] = {}
@@ -105,7 +125,11 @@ class Forwarder:
         entry = self.sources.get(key)
         if entry is None or entry.iif != interface or ip.header(packet).ttl <= 1:
             return
-        for fragment in fragments(packet, entry.room):
+        pieces = fragments(packet, entry.room)
+        if not pieces and ip.is_ipv6(packet):
+            self.dropped["too-big"] += 1
+            self.too_big.append((packet, entry.room))
+        for fragment in pieces:
             self.packets[key, True] += 1
             for number, header in entry.headers:
                 length = len(fragment) + encapsulation.HEADER_SIZE + len(header.code)
@@ -117,11 +141,15 @@ class Forwarder:
 
     def forward(self, interface: int, packet: bytes) -> list[Copy]:
         """Return the copies of a Linkcast packet, for both neighbours and local members."""
+        copies = []
         try:
-            return list(self._forward(interface, packet))
+            for copy in self._forward(interface, packet):
+                copies.append(
+                    copy
+                )  # a fault in the inner packet comes after the neighbours' copies
         except DecodeError as error:
             self.dropped[error.reason] += 1
-            return []
+        return copies
 
     def _forward(self, interface: int, packet: bytes) -> Iterator[Copy]:
         if interface not in self._own_stations:
@@ -153,6 +181,8 @@ class Forwarder:
         key = head.source, head.destination
         if member and key in self.members:
             inner = encapsulation.unwrap(packet, head, header)
+            if ip.is_ipv6(inner):
+                _check_ipv6_data(inner)
             if header.origin is None or not self._is_duplicate(inner, header.origin):
                 self.packets[key, False] += 1
                 yield from ((index, inner) for index in sorted(self.members[key]))

@@ -1,4 +1,7 @@
-"""The scapy layer of Linkcast's data header: `IP() / Linkcast(code=b"\\x01") / UDP()`."""
+"""The scapy layer of Linkcast's data header: `IP() / Linkcast(code=b"\\x01") / UDP()`.
+
+It also follows `IPv6()`.
+"""
 
 from typing import Any, ClassVar
 
@@ -11,6 +14,7 @@ from scapy.fields import (
     StrLenField,
 )
 from scapy.layers.inet import IP, UDP
+from scapy.layers.inet6 import IPv6
 from scapy.packet import Packet, bind_layers
 
 
@@ -34,6 +38,7 @@ class Linkcast(Packet):
 
 
 bind_layers(IP, Linkcast, proto=253)
+bind_layers(IPv6, Linkcast, nh=253)
 bind_layers(Linkcast, UDP, protocol=17)
 
 LAYERS = (Linkcast,)

@@ -46,16 +46,24 @@ class Links:
         """Our ID in Joins. It is chosen as the highest address, and kept while that address exists.
 
         The ID must not change when a higher address is added. The source's router would see two
-        routers, and send each packet to both.
+        routers, and send each packet to both. It is ANY if we have only link-local addresses.
         """
         if not self._interfaces.owns(self._router_id):
             self._router_id = self._interfaces.highest_address
         return self._router_id
 
+    def can_add_hop(self) -> bool:
+        """Whether we have a router ID, which a hop needs. If not, the log says so."""
+        if not self.router_id:
+            why = "Linkcast needs a global or unique local IPv6 address on some device; using SSM"
+            self._context.warn("linkcast-unusable", why)
+        return bool(self.router_id)
+
     def hop(self, sender: Peer | None, to: Peer) -> Hop:
         """Our hop in a message from `sender` to `to`. `sender` is None if the message is ours."""
         link, incoming = to.interface, self.ids[sender] if sender else 0
-        return Hop(self.router_id, link.address, incoming, self.ids[to], min(link.mtu, 0xFFFF))
+        address = self._interfaces.routable_address(link.index)
+        return Hop(self.router_id, address, incoming, self.ids[to], min(link.mtu, 0xFFFF))
 
     def on(self, interface: Interface | None) -> list[Peer]:
         """The neighbours to which this interface has virtual links."""

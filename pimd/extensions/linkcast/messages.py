@@ -26,13 +26,15 @@ HELLO_OPTIONS = (HelloOption(STATION, Integer("station", 4)),)
 
 MAX_HOPS = 64
 MAX_GROUPS = 150  # so that a message with MAX_HOPS hops still fits Ethernet
+# An IPv6 router lists fewer, so that a message needs no fragments on a path of up to 18 hops.
+IPV6_GROUPS = 32
 
 
 class Hop(NamedTuple):
     """What each router adds to a Join or a Leave, beginning with the receiver's router."""
 
     router: Address  # its ID, which is one of its addresses
-    address: Address  # of its interface toward the source
+    address: Address  # of its interface toward the source; never a link-local one
     incoming: int  # the ID of the link by which the message came; 0 at the receiver's router
     outgoing: int  # the ID of the link toward the source
     mtu: int  # of the outgoing link

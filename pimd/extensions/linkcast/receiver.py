@@ -10,10 +10,17 @@ from math import inf
 from pimd.core.interfaces import Peer
 from pimd.core.router import Router
 from pimd.extensions.linkcast.links import Links
-from pimd.extensions.linkcast.messages import MAX_GROUPS, Accept, Join, Leave, LinkcastMessage
+from pimd.extensions.linkcast.messages import (
+    IPV6_GROUPS,
+    MAX_GROUPS,
+    Accept,
+    Join,
+    Leave,
+    LinkcastMessage,
+)
 from pimd.extensions.linkcast.settings import LinkcastSettings
 from pimd.extensions.linkcast.upstream import Upstream
-from pimd.wire.address import Address
+from pimd.wire.address import IPV4, Address
 
 HOLDTIME_PERIODS = 3.5  # The holdtime in refresh periods: three Joins may be lost, but not four.
 RETRY_FRACTION = 0.25  # An unanswered Join is repeated after this fraction of the period.
@@ -124,6 +131,9 @@ class Receiver:
             self._sequence, self._needs_new_sequence = self._sequence % 255 + 1, False
         self._send_message(Leave, leaving)
         self._send_message(Join, joining)
+        if not self._links.router_id:  # no Join could be sent
+            for group in filter(self.groups.__contains__, joining):
+                self._set_refused(group, True)
         awaits_answers = bool(self._unanswered - self.refused)
         self._retry_timer.at_most(RETRY_FRACTION * self._period if awaits_answers else inf)
         if leaving:
@@ -152,10 +162,11 @@ class Receiver:
 
     def _send_message(self, kind: type[LinkcastMessage], groups: Collection[Address]) -> None:
         listed, holdtime = tuple(groups), HOLDTIME_PERIODS * self._period
-        if not (listed and self.can_use_linkcast):
+        if not (listed and self.can_use_linkcast and self._links.can_add_hop()):
             return
+        most = MAX_GROUPS if self._router.family is IPV4 else IPV6_GROUPS
         for peer in self._upstream.peers(holdtime):
             holdtime_ms, hops = round(holdtime * 1000), (self._links.hop(None, peer),)
-            for at in range(0, len(listed), MAX_GROUPS):
-                part = listed[at : at + MAX_GROUPS]
+            for at in range(0, len(listed), most):
+                part = listed[at : at + most]
                 peer.send(kind(self._source, part, holdtime_ms, hops, self._sequence))

@@ -39,7 +39,7 @@ class Encapsulate(LinkcastRequest, frozen=True):
     group: Address
     iif: int = 0
     headers: tuple[tuple[int, Header], ...] = ()  # each with the ID of the link to send it on
-    room: int = 0  # a packet of more bytes is fragmented first
+    room: int = 0  # a packet of more bytes is fragmented first, or in IPv6 dropped
 
 
 class Decapsulate(LinkcastRequest, frozen=True):

@@ -8,7 +8,7 @@ from pimd.config.checks import Fail
 from pimd.config.extended import Table
 from pimd.config.model import DURATION, Config, GroupRange
 from pimd.core.extension import Platform
-from pimd.wire.address import Address
+from pimd.wire.address import Address, Prefix
 
 
 class LinkcastSettings(Table, frozen=True, kw_only=True):
@@ -39,9 +39,15 @@ def check_vrf(config: Config, fail: Fail) -> None:
         fail("Linkcast works only in the default VRF", "linkcast", "groups")
 
 
+def _is_ssm(config: Config, groups: Prefix) -> bool:
+    if ranges := [ssm for ssm in config.ssm_groups if ssm.family is groups.family]:
+        return any(ssm.includes(groups) for ssm in ranges)
+    return config.is_ssm(groups.address) and config.is_ssm(groups.last)  # the default range
+
+
 def check(config: Config, fail: Fail) -> None:
     """Report Linkcast groups that are outside the SSM range."""
     for position, groups in enumerate(LinkcastSettings.of(config).groups):
-        if not any(ssm.includes(groups) for ssm in config.ssm_groups):
+        if not _is_ssm(config, groups):
             cause = f"Linkcast is for source-specific groups; add {groups} to ssm_groups"
             fail(cause, "linkcast", "groups", position)

@@ -13,10 +13,9 @@ from typing import NamedTuple
 from pimd.extensions.linkcast import encapsulation
 from pimd.extensions.linkcast.encapsulation import Branch, Coding, Header
 from pimd.extensions.linkcast.messages import MAX_HOPS, Hop
-from pimd.wire.address import ANY, Address
+from pimd.wire.address import ANY, Address, family_of
 
-# A header must leave this many bytes of the MTU for the packet. It is IPv4's smallest MTU.
-MIN_FRAGMENT = 68
+_MAX_BYTES_PER_HOP = 3  # in a code: a link with a long ID, and DBM's pointer
 
 
 class Edge(NamedTuple):
@@ -33,6 +32,12 @@ class Codes(NamedTuple):
 
     headers: tuple[tuple[int, Header], ...]  # each with the ID of its first link
     room: int  # the size of the largest packet that fits with each of the headers
+
+
+def needed_mtu(hops: Sequence[Hop]) -> int:
+    """The MTU that a path needs for any header of its own and the family's smallest MTU."""
+    code_size = _MAX_BYTES_PER_HOP * len(hops) + 1  # with the origin
+    return family_of(hops[0].router).min_mtu + encapsulation.HEADER_SIZE + code_size
 
 
 class SourceTopology:
@@ -93,7 +98,8 @@ class SourceTopology:
         fitting = filter(None, (encapsulation.encode(coding, branch, origin) for coding in codings))
         header = min(fitting, key=lambda each: len(each.code), default=None)
         mtu = min(self.edges[router].mtu for path in paths for router in path)
-        if header and (room := mtu - encapsulation.HEADER_SIZE - len(header.code)) >= MIN_FRAGMENT:
+        min_mtu = family_of(paths[0][0]).min_mtu  # no smaller packets can be asked for
+        if header and (room := mtu - encapsulation.HEADER_SIZE - len(header.code)) >= min_mtu:
             return [(branch.link, header, room)]
         if len(paths) == 1:
             return []

@@ -49,7 +49,7 @@ class Transit:
 
     def send_rejoin(self, hops: tuple[Hop, ...] = ()) -> None:
         """Send a Rejoin downstream: our own, or one that has already passed these hops."""
-        if len(hops) >= MAX_HOPS:
+        if len(hops) >= MAX_HOPS or not self._links.can_add_hop():
             return
         for peer in self._downstream:
             if peer in self._links.ids:

@@ -23,7 +23,7 @@ class LinkcastDriver(Driver):
 
     def prepare(self, limit: int) -> None:
         if self._plane is None:
-            self._plane, self._attached = LinkcastPlane(limit), False
+            self._plane, self._attached = LinkcastPlane(limit, self._host.family), False
             self._loop.add_reader(self._plane.fileno(), self._split_packets)
 
     def carry_out(self, request: LinkcastChange) -> None:

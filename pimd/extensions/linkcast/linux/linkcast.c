@@ -3,7 +3,7 @@
  * The program runs before either forwarding plane. After it has sent the Linkcast copies of a
  * source's packet, it restores that packet and passes it on to the plane. A Linkcast packet is
  * consumed here. forwarder.py does the same in Python, encapsulation.py describes the tree codes,
- * and plane.py has the same structures as this file.
+ * and plane.py has the same structures as this file. The macro IPV6 selects the address family.
  *
  * A tree code is the encoded tree in a packet's header, and P1 is the current offset in it. A member
  * is a router with receivers. A station number identifies a router on one link.
@@ -22,6 +22,7 @@ static long (*const adjust_room)(void *, int, u32, u64) = (void *)50; /* bpf_skb
 #define ESCAPE 63 /* in place of a link's ID: the ID is in the next byte */
 #define FIRST 255 /* in DBM, P1 on the first link, which is not part of the code */
 #define HAS_ORIGIN 16 /* in the header's first byte: the code ends with the first router's station */
+#define NO_OPTIONS 5 /* the words of an IPv4 header without options */
 enum { SBM, DBM, PREORDER };
 /* A link's two flag bits. SBM uses the first four values, DBM uses MEMBER and LAST, and the preorder
  * code uses INNER and LAST. */
@@ -32,7 +33,8 @@ enum fault {
 };
 
 /* The Linkcast header. From the top, `first` has the coding (2 bits), DBM's member flag (32),
- * HAS_ORIGIN, and the length in words of the original IP header (4 bits). */
+ * HAS_ORIGIN, and the length in words of the original IP header (4 bits). In IPv6, that length is
+ * always NO_OPTIONS and `fragment` is 0, because the extension headers count as payload. */
 struct header {
     u8 first, protocol, pointer, size, sender, receiver;
     u16 fragment;
@@ -51,7 +53,7 @@ struct station {
 
 struct source {
     u64 packets;
-    u32 iif, room; /* a packet of more than `room` bytes must be fragmented */
+    u32 iif, room; /* a packet of more than `room` bytes cannot be sent whole */
     u32 first, count; /* its keys in the map `codes` */
 };
 
@@ -72,7 +74,7 @@ struct members {
 struct frame_headers {
     u8 unused[2], to[6], from[6];
     u16 type;
-    struct ip ip;
+    u32 ip[IP_HEADER / 4];
     struct header header;
     u8 code[256];
 };
@@ -96,6 +98,7 @@ struct job {
     struct ip ip;
     struct header header;
     struct frame_headers frame; /* of the next copy */
+    u32 small_mtu; /* in IPv6, the smallest MTU of a members' link that the packet exceeds, or 0 */
 };
 
 MAP(links, ARRAY, u32, struct link, 256, 0);
@@ -124,18 +127,12 @@ INLINE int count_fault(u32 fault)
     return SHOT;
 }
 
-/* Set the IP header's checksum. `options` is the sum of its options. */
-INLINE void set_checksum(struct ip *ip, u64 options)
-{
-    u64 sum = options;
-
-    ip->checksum = 0;
-    sum += ip_sum(ip);
-    sum = (sum & 0xffffffff) + (sum >> 32);
-    sum = (sum & 0xffff) + (sum >> 16);
-    sum = (sum & 0xffff) + (sum >> 16);
-    ip->checksum = ~(sum + (sum >> 16));
-}
+/* The changes to the IP header differ between the families. */
+#ifdef IPV6
+#include "header6.h"
+#else
+#include "header4.h"
+#endif
 
 /* Reading the tree code. Each of these functions returns a fault, or 0 for success. A function that
  * reads one link in a loop returns DONE after the router's last link. */
@@ -326,11 +323,11 @@ INLINE int address_copy(Job *job, u32 number, u32 pointer)
         return 0;
     }
     struct frame_headers *frame = &((struct job *)job)->frame;
-    const u8 all_pim_routers[6] = {1, 0, 0x5e, 0, 0, 13};
+    const u8 all_pim_routers[6] = ALL_PIM_ROUTERS_MAC;
     __builtin_memcpy(frame->to, all_pim_routers, 6);
     __builtin_memcpy(frame->from, link->mac, 6);
-    frame->type = HOST16(0x0800);
-    frame->ip = ((struct job *)job)->ip;
+    frame->type = HOST16(ETHERTYPE);
+    __builtin_memcpy(frame->ip, &((struct job *)job)->ip, IP_HEADER);
     frame->header = ((struct job *)job)->header;
     frame->header.pointer = pointer;
     frame->header.sender = link->local_station;
@@ -344,7 +341,7 @@ INLINE void send_copy(struct __sk_buff *skb, Job *job, u32 ifindex, u32 size)
     if (ifindex && !store_bytes(skb, 0, (const u8 *)job->frame.to, size, 0))
         clone_redirect(skb, ifindex, 0);
 }
-#define ALL_HEADERS (ETH + sizeof(struct ip) + sizeof(struct header))
+#define ALL_HEADERS (ETH + IP_HEADER + sizeof(struct header))
 
 /* Address the copy for the next link that `walk` has found. */
 GLOBAL int address_next_link(Job *job)
@@ -402,6 +399,10 @@ GLOBAL int address_next_port(Job *job, const struct members *own)
         return 0;
     if (job->length > port->mtu) {
         count_fault(TOO_BIG);
+#ifdef IPV6
+        if (port->ifindex && (!job->small_mtu || port->mtu < job->small_mtu))
+            job->small_mtu = port->mtu;
+#endif
         return 0;
     }
     __builtin_memcpy((u8 *)job->frame.from, port->mac, 6);
@@ -412,22 +413,21 @@ GLOBAL int address_next_port(Job *job, const struct members *own)
 APART int unwrap(struct __sk_buff *skb, Job *job)
 {
     struct ip ip = ((struct job *)job)->ip;
-    u32 inserted = sizeof(struct header) + (job->size & 255), words = job->header.first & 15;
+    u32 inserted = sizeof(struct header) + (job->size & 255);
 
     if (adjust_room(skb, -inserted, 0, 0)) {
         count_fault(TRUNCATED);
         return 0;
     }
     job->length -= inserted;
-    ip.version_size = 0x40 | words;
-    ip.length = HOST16(job->length);
-    ip.fragment = job->header.fragment;
-    ip.protocol = job->header.protocol;
-    set_checksum(&ip, options_sum(skb, words * 4));
-    store_bytes(skb, ETH, &ip, sizeof ip, 0);
+    u32 header = restore_header(skb, job, &ip);
+    if (!header) {
+        count_fault(BAD_HEADER);
+        return 0;
+    }
     if (!(job->header.first & HAS_ORIGIN) || !job->size)
         return 1;
-    return !is_copy(digest(skb, &ip, words * 4), job->code[(job->size - 1) & 255]);
+    return !is_copy(digest(skb, &ip, header), job->code[(job->size - 1) & 255]);
 }
 
 /* Send the original packet to the local members. */
@@ -443,12 +443,17 @@ APART int deliver(struct __sk_buff *skb, Job *job)
     __sync_fetch_and_add(&own->packets, 1);
 
     const u8 *group = (const u8 *)&flow.group;
-    u8 group_mac[6] = {0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3]};
+    u8 group_mac[6] = GROUP_MAC(group);
     __builtin_memcpy((u8 *)job->frame.to, group_mac, 6);
     job->next = 0;
 #pragma nounroll
     for (int step = 0; step < MAX_OIFS && job->next < own->count; step++)
         send_copy(skb, job, address_next_port(job, own), 12); /* the two MAC addresses */
+#ifdef IPV6
+    if (job->small_mtu)
+        tell_source(skb, &flow, job->length, job->small_mtu);
+    job->small_mtu = 0;
+#endif
     return 0;
 }
 
@@ -468,8 +473,7 @@ GLOBAL int address_next_code(Job *job)
     struct ip ip = ((struct job *)job)->ip;
     job->length = job->at + needed;
     job->growth = needed - job->size;
-    ip.length = HOST16(job->length);
-    set_checksum(&ip, 0);
+    set_packet_size(&ip, job->length);
     ((struct job *)job)->ip = ip;
     job->header.first = (code->header.first & 0xf0) | job->flags;
     job->header.size = size;
@@ -507,29 +511,28 @@ APART int wrap(struct __sk_buff *skb, Job *job)
 /* At the source's router: send one copy for each header, and then restore the packet. */
 INLINE void encapsulate(struct __sk_buff *skb, Job *job, const struct ip *ip, struct source *source)
 {
-    struct ip outer = *ip;
     u8 arrived[12]; /* the frame's two MAC addresses */
 
+#ifdef IPV6
+    if (packet_size(ip) > source->room && !skb->gso_size) {
+        count_fault(TOO_BIG);
+        tell_source(skb, &ip->flow, packet_size(ip), source->room);
+        return;
+    }
+#endif
     /* The kernel cannot split a GSO packet once it has a Linkcast header, so the daemon does. */
-    if (HOST16(ip->length) > source->room || skb->gso_size) {
+    if (packet_size(ip) > source->room || skb->gso_size) {
         struct topic topic = {ip->flow, 0, skb->ifindex};
 
-        if (tell(skb, &upcalls, &topic, HOST16(ip->length)))
+        if (tell(skb, &upcalls, &topic, packet_size(ip)))
             count_fault(TOO_BIG);
         return;
     }
     if (load_bytes(skb, 0, arrived, sizeof arrived))
         return;
     __sync_fetch_and_add(&source->packets, 1);
-    outer.version_size = 0x45;
-    outer.fragment = HOST16(DONT_FRAGMENT);
-    outer.ttl--;
-    outer.protocol = LINKCAST;
-    ((struct job *)job)->ip = outer;
-    job->header.protocol = ip->protocol;
-    job->header.fragment = ip->fragment;
-    job->flags = ip->version_size & 15;
-    job->at = HOST16(ip->length);
+    make_outer_header(job, ip);
+    job->at = packet_size(ip);
     job->next = source->first;
     job->left = source->count;
     job->size = 0;
@@ -540,7 +543,7 @@ INLINE void encapsulate(struct __sk_buff *skb, Job *job, const struct ip *ip, st
     if (job->size)
         adjust_room(skb, -job->size, 0, 0);
     store_bytes(skb, 0, arrived, sizeof arrived, 0);
-    store_bytes(skb, ETH, ip, sizeof *ip, 0);
+    store_bytes(skb, ETH, ip, IP_HEADER, 0);
     restore_tag(skb, job->tag);
     skb->tc_index = job->tc_index;
 }
@@ -550,19 +553,23 @@ INLINE int transit(struct __sk_buff *skb, Job *job, struct ip *ip)
 {
     struct station station = {skb->ifindex, 256};
     const u32 *own_station = lookup(&stations, &station);
-    u32 length = HOST16(ip->length);
+    u32 length = packet_size(ip);
     struct header header;
 
     if (!own_station)
         return count_fault(NOT_A_NEIGHBOR);
-    if (validate(skb, ip) != sizeof *ip || HOST16(ip->fragment) & 0x3fff) /* options, or a fragment */
+    if (validate(skb, ip) != IP_HEADER || is_fragment(ip))
         return count_fault(BAD_HEADER);
-    if (length < sizeof *ip + sizeof header || load_bytes(skb, ETH + sizeof *ip, &header, sizeof header))
+    if (length < IP_HEADER + sizeof header || load_bytes(skb, ETH + IP_HEADER, &header, sizeof header))
         return count_fault(TRUNCATED);
-    if (header.first >> 6 > PREORDER || (header.first & 15) < 5)
+    if (header.first >> 6 > PREORDER || (header.first & 15) < NO_OPTIONS)
         return count_fault(BAD_HEADER);
-    if (length < sizeof header + header.size + 4 * (header.first & 15))
+    if (length < IP_HEADER + sizeof header + header.size + 4 * ((header.first & 15) - NO_OPTIONS))
         return count_fault(TRUNCATED);
+#ifdef IPV6
+    if ((header.first & 15) != NO_OPTIONS)
+        return count_fault(BAD_HEADER);
+#endif
     if (header.receiver != *own_station) /* it is for another router on the LAN */
         return SHOT;
     station.remote_station = header.sender;
@@ -571,9 +578,9 @@ INLINE int transit(struct __sk_buff *skb, Job *job, struct ip *ip)
         return count_fault(NOT_A_NEIGHBOR);
     if (ip->ttl <= 1)
         return count_fault(TTL);
-    load_some(skb, ETH + sizeof *ip + sizeof header, (void *)job->code, header.size, 255);
+    load_some(skb, ETH + IP_HEADER + sizeof header, (void *)job->code, header.size, 255);
     ip->ttl--;
-    set_checksum(ip, 0);
+    set_packet_size(ip, length);
     ((struct job *)job)->ip = *ip;
     ((struct job *)job)->header = header;
     job->size = header.size;

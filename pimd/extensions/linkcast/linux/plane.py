@@ -16,10 +16,14 @@ from pimd.forwarding.ebpf.filters import LINKCAST_PRIORITY, Filters
 from pimd.forwarding.ebpf.plane import LEASE, load
 from pimd.forwarding.links import Links, group_frame
 from pimd.forwarding.plane import BATCH, PlaneError
+from pimd.forwarding.too_big import PacketTooBig
 from pimd.wire import ip
-from pimd.wire.address import IPV4
+from pimd.wire.address import IPV4, IPV6, Family
 
-OBJECT = Path(__file__).with_name("linkcast.o")
+OBJECTS = {
+    IPV4: Path(__file__).with_name("linkcast.o"),
+    IPV6: Path(__file__).with_name("linkcast6.o"),
+}
 # The daemon hands fragments back to the program with BPF_PROG_TEST_RUN, which accepts less than a
 # page of memory. This is the largest fragment, in bytes.
 LARGEST_REPLAY = 3000
@@ -35,11 +39,13 @@ _OWN_STATION = 256  # In `stations`, the key with this number holds our own stat
 
 
 class LinkcastPlane:
-    """The loaded program and its maps, sized for `routes` flows."""
+    """The loaded program and its maps for one address family, sized for `routes` flows."""
 
-    def __init__(self, routes: int) -> None:
+    def __init__(self, routes: int, family: Family = IPV4) -> None:
         # On average, a flow may have 8 headers: one for each branch, and the replaced ones.
-        self._object = load(OBJECT, {"sources": routes, "codes": 8 * routes, "members": routes})
+        self._object = load(
+            OBJECTS[family], {"sources": routes, "codes": 8 * routes, "members": routes}
+        )
         self._maps = {
             name: self._object.map(name)
             for name in (
@@ -56,8 +62,10 @@ class LinkcastPlane:
         self._program = self._object.program("pimd_linkcast")
         self._upcalls = self._object.map("upcalls")
         self._ring = libbpf.Ring(self._upcalls)
-        self._filters = Filters(LINKCAST_PRIORITY, IPV4)
-        self._flows = layout.Flows(IPV4)
+        self._filters = Filters(LINKCAST_PRIORITY, family)
+        self._flows = layout.Flows(family)
+        self._packet_too_big = PacketTooBig() if family is IPV6 else None
+        self._too_big_count = 0  # the datagrams that the daemon has dropped, in all
         self._devices = Links()
         self._slots: dict[int, int] = {}  # each interface's index in the map `ports`
         self._links = VirtualLinks(())
@@ -120,15 +128,22 @@ class LinkcastPlane:
     def fragment(self) -> None:
         """Split the packets that the program has passed to the daemon, and run it on the parts.
 
-        These are GSO packets, and packets that would exceed the MTU with a Linkcast header.
+        These are GSO packets, and packets that would exceed the MTU with a Linkcast header. An IPv6
+        packet is not fragmented. Its source gets a Packet Too Big instead.
         """
         for record in self._ring.read(BATCH):
-            flow, _, interface, whole, gso_size = self._flows.upcall(record)
+            flow, mtu, interface, whole, gso_size = self._flows.upcall(record)
+            if mtu and self._packet_too_big:  # the program has dropped and counted the packet
+                self._packet_too_big.send(whole, mtu)
+                continue
             if not (entry := self._maps["sources"].get(flow)):
                 continue
             _, _, room, _, _ = _SOURCE.unpack(entry)
             room = min(room, LARGEST_REPLAY)
             for packet in offload.datagrams(whole, gso_size):
+                if self._packet_too_big and len(packet) > room:
+                    self._too_big_count += 1
+                    self._packet_too_big.send(packet, room)
                 for fragment in fragments(ip.finished(packet), room):
                     self._program.run(group_frame(fragment), interface, layout.REPLAYED)
 
@@ -155,6 +170,7 @@ class LinkcastPlane:
         totals: dict[str, int] = {}
         for fault, reason in enumerate(REASONS, start=1):
             (totals[reason],) = _U64.unpack(self._maps["faults"].get(_U32.pack(fault)) or bytes(8))
+        totals["too-big"] += self._too_big_count
         self._drop_totals = totals
         return {reason: n - before[reason] for reason, n in totals.items() if n != before[reason]}
 
@@ -173,6 +189,8 @@ class LinkcastPlane:
         self._ring.close()
         self._object.close()
         self._devices.close()
+        if self._packet_too_big:
+            self._packet_too_big.close()
 
     def _write_codes(self, entry: Encapsulate) -> range:
         """Store the codes under new keys, so that no packet sees a mix of two trees."""
