@@ -1,6 +1,7 @@
 import pytest
 
 from pimd.forwarding.ipmr import merge
+from pimd.wire.address import IPV4
 from tests.forwarding.rig import Rig
 from tests.forwarding.sim_rig import SimRig
 
@@ -13,9 +14,15 @@ def no_move_timeouts(monkeypatch):
 
 
 @pytest.fixture
-def rig(plane):
+def family():
+    """A test is for IPv4, unless `rig.on_planes` gives it a family."""
+    return IPV4
+
+
+@pytest.fixture
+def rig(plane, family):
     if plane == "sim":
-        yield SimRig()
+        yield SimRig(family=family)
     else:
-        with Rig(plane) as made:
+        with Rig(plane, family=family) as made:
             yield made.start()

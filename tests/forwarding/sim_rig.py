@@ -10,6 +10,7 @@ from netns.sim.device import Device
 from netns.sim.plane import MemoryPlane
 from netns.topology.plan import Impairment
 from pimd.wire import ip
+from pimd.wire.address import IPV4
 from tests.forwarding.rig import BaseRig
 
 
@@ -36,7 +37,8 @@ class SimRig(BaseRig):
 
     name = "sim"
 
-    def __init__(self, count=4):
+    def __init__(self, count=4, family=IPV4):
+        self.family = family
         self.clock, self.lost = Clock(), Counter()
         self.index = list(range(2, count + 2))
         self._out = {}

@@ -14,40 +14,49 @@ from pimd.extensions.linkcast.linux.plane import LinkcastPlane
 from pimd.extensions.linkcast.requests import Decapsulate, Encapsulate, VirtualLink, VirtualLinks
 from pimd.forwarding.plane import PlaneError
 from pimd.wire import ip
-from pimd.wire.address import format_address, parse_address
-from tests.forwarding.rig import G, S, run, udp
+from pimd.wire.address import IPV4, IPV6, format_address, parse_address
+from tests.forwarding.rig import G, S, kernel_planes, on_planes, own_address, run, udp
 from tests.waiting import until
 
 OWN, LOOPBACK = parse_address("10.0.0.1"), parse_address("10.255.0.1")
 GROUP = format_address(G)
-IP_ADD_SOURCE_MEMBERSHIP, IP_MULTICAST_ALL = 39, 49
+IP_MULTICAST_ALL, IPV6_MULTICAST_ALL = 49, 29
 
 
 @pytest.fixture
 def rig(rig):
-    run("ip address add 10.255.0.1/32 dev lo")
-    rig.plane.set_local_addresses(frozenset([LOOPBACK, *(OWN + 256 * n for n in range(4))]))
+    """`rig.own` is the router's address on wire 0, and `rig.loopback` one on no wire."""
+    loopback = "10.255.0.1" if rig.family is IPV4 else "2001:db8:ff::1"
+    run(f"ip address add {loopback} dev lo")
+    addresses = [parse_address(own_address(wire, rig.family)) for wire in range(4)]
+    rig.own, rig.loopback = addresses[0], parse_address(loopback)
+    rig.plane.set_local_addresses(frozenset([rig.loopback, *addresses]))
     return rig
 
 
 def sender(rig, address="10.0.0.1"):
-    made = rig.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
-    made.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(address))
-    made.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 8)
-    made.connect((GROUP, 5000))
+    """Open a socket that sends from this IPv4 address, or in IPv6 on wire 0."""
+    made = rig.open_socket()
+    if rig.family is IPV4:
+        made.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(address))
+        made.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 8)
+    else:
+        made.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, rig.index[0])
+        made.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, 8)
+    made.connect((format_address(rig.G), 5000))
     return made
 
 
 def member(rig, wire, source=None):
-    made = rig.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
-    made.setsockopt(socket.IPPROTO_IP, IP_MULTICAST_ALL, 0)
-    made.bind((GROUP, 5000))
-    request = socket.inet_aton(GROUP) + socket.inet_aton(f"10.0.{wire}.1")
-    if source:
-        made.setsockopt(socket.IPPROTO_IP, IP_ADD_SOURCE_MEMBERSHIP, request + source.to_bytes(4))
+    made = rig.open_socket()
+    if rig.family is IPV4:
+        made.setsockopt(socket.IPPROTO_IP, IP_MULTICAST_ALL, 0)
     else:
-        made.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
-    rig.plane.set_local_groups(rig.index[wire], frozenset([G]))
+        made.setsockopt(socket.IPPROTO_IPV6, IPV6_MULTICAST_ALL, 0)
+    made.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    made.bind((format_address(rig.G), 5000))
+    rig.join(made, wire, source)
+    rig.plane.set_local_groups(rig.index[wire], frozenset([rig.G]))
     return made
 
 
@@ -63,38 +72,48 @@ def received(rig, sock):
             return found
 
 
+def data_of(packet):
+    return packet[ip.header(packet).size + 8 :]
+
+
 def hops(rig):
     """The TTL and the data of what has come out, by wire."""
-    return {wire: [(p[8], p[28:]) for p in packets] for wire, packets in rig.out().items()}
+    return {
+        wire: [(ip.header(packet).ttl, data_of(packet)) for packet in packets]
+        for wire, packets in rig.out().items()
+    }
 
 
+@kernel_planes
 def test_a_local_senders_packets_are_held_punted_counted_and_forwarded_once(rig):
     own = sender(rig)
     own.send(b"first")
     (miss,) = rig.upcalls(1)
-    assert (miss.reason, miss.source, miss.interface) == (Reason.MISS, OWN, rig.index[0])
-    rig.plane.apply([Forward(OWN, G, rig.entry(0, [1, 2], punt=True))])
+    assert (miss.reason, miss.source, miss.interface) == (Reason.MISS, rig.own, rig.index[0])
+    rig.plane.apply([Forward(rig.own, rig.G, rig.entry(0, [1, 2], punt=True))])
     own.send(b"later")
     calls = rig.upcalls(2)
-    assert [(c.reason, c.packet[28:]) for c in calls] == [
+    assert [(c.reason, data_of(c.packet)) for c in calls] == [
         (Reason.PUNT, b"first"),
         (Reason.PUNT, b"later"),
     ]
     onward = [(7, b"first"), (7, b"later")]
     assert hops(rig) == {0: [(8, b"first"), (8, b"later")], 1: onward, 2: onward}
-    assert rig.plane.count(OWN, G) == FlowCount(2, 66, 0)
+    assert rig.plane.count(rig.own, rig.G) == FlowCount(2, 2 * (rig.family.header_size + 13), 0)
 
 
+@kernel_planes
 def test_an_injected_packet_with_our_address_is_not_routed_again(rig):
-    rig.plane.apply([Forward(OWN, G, rig.entry(0, [1]))])
-    rig.plane.inject(Inject(udp(1, source=OWN), frozenset([rig.index[0], rig.index[2]])))
+    rig.plane.apply([Forward(rig.own, rig.G, rig.entry(0, [1]))])
+    rig.plane.inject(Inject(rig.udp(1, source=rig.own), frozenset([rig.index[0], rig.index[2]])))
     assert rig.upcalls() == []
     assert rig.numbers() == {0: [1], 2: [1]}
 
 
+@kernel_planes
 def test_a_packet_from_a_link_with_our_address_is_ignored(rig):
-    rig.plane.apply([Forward(OWN, G, rig.entry(0, [1]))])
-    rig.send(0, udp(1, source=OWN), udp(2, source=LOOPBACK))
+    rig.plane.apply([Forward(rig.own, rig.G, rig.entry(0, [1]))])
+    rig.send(0, rig.udp(1, source=rig.own), rig.udp(2, source=rig.loopback))
     assert (rig.upcalls(), rig.out()) == ([], {})
     assert rig.plane.dropped() == {}  # the shared tree brings such packets back, which is normal
 
@@ -115,6 +134,20 @@ def test_a_member_on_an_outgoing_interface_gets_one_copy(rig, rp_filter, source)
     assert rig.plane.count(S, G).wrong_interface == 0
 
 
+@on_planes("ebpf", "ipmr", families=[IPV6])
+def test_an_ipv6_member_on_an_outgoing_interface_gets_one_copy(rig):
+    members = member(rig, 1), member(rig, 1, rig.S)
+    rig.send(0, rig.udp(1, body=b"held"))
+    rig.upcalls(1)
+    rig.set(0, [1, 2])
+    rig.send(0, rig.udp(2, body=b"forwarded"))
+    assert [received(rig, each) for each in members] == [[b"held", b"forwarded"]] * 2
+    for piece in rig.fragments(rig.udp(3, body=bytes(4000)), 1500):
+        rig.plane.inject(Inject(piece, frozenset(rig.index[1:3])))
+    assert [received(rig, each) for each in members] == [[bytes(4000)]] * 2
+    assert rig.plane.count(rig.S, rig.G).wrong_interface == 0
+
+
 def test_delivery_to_a_member_puts_nothing_more_on_the_link(rig):
     Path("/proc/sys/net/ipv4/conf/r1/rp_filter").write_text("1")
     member(rig, 1)
@@ -124,10 +157,11 @@ def test_delivery_to_a_member_puts_nothing_more_on_the_link(rig):
     assert rig.out() == {1: [udp(1, ttl=7)]}
 
 
+@kernel_planes
 @pytest.mark.parametrize("wire", [0, 1])
 def test_a_member_gets_one_copy_from_a_local_sender(rig, wire):
     own = member(rig, wire)
-    rig.plane.apply([Forward(OWN, G, rig.entry(0, [1]))])
+    rig.plane.apply([Forward(rig.own, rig.G, rig.entry(0, [1]))])
     sender(rig).send(b"hello")
     assert received(rig, own) == [b"hello"]
 
@@ -234,11 +268,13 @@ def test_a_packet_that_is_injected_toward_its_source_reaches_link_and_member_onc
         rig.set(0, [], punt=True)
 
 
+@kernel_planes
 def test_a_packet_that_only_a_local_member_needs_is_not_sent_back_toward_its_source(rig):
-    run("ip route add 10.9.0.0/16 via 10.0.0.2")
+    gateway = "10.0.0.2" if rig.family is IPV4 else "fe80::2"
+    run(f"ip route add {format_address(rig.S)} via {gateway} dev r0")
     own = member(rig, 0)
     for wires, out in (1, {}), (2, {1: [2]}):
-        packet = udp(wires, body=b"once")
+        packet = rig.udp(wires, body=b"once")
         rig.plane.inject(Inject(packet, frozenset(rig.index[:wires]), local_only=rig.index[0]))
         assert rig.numbers() == out
         assert received(rig, own) == [b"once"]

@@ -6,7 +6,7 @@ import struct
 import pytest
 
 from pimd.core.io import Entry, Forward
-from tests.forwarding.rig import G, S, run, udp
+from tests.forwarding.rig import G, S, kernel_planes, run, udp
 
 SOL_PACKET, PACKET_AUXDATA, TP_STATUS_VLAN_VALID = 263, 8, 16
 PRIORITY_5, VLAN_7 = b"\x81\0\xa0\0", b"\x81\0\xa0\7"
@@ -28,14 +28,15 @@ def is_tagged(tap, packet):
             return bool(struct.unpack_from("=I", details)[0] & TP_STATUS_VLAN_VALID)
 
 
+@kernel_planes
 def test_a_frame_with_a_priority_tag_is_forwarded_and_leaves_untagged(rig):
     far = tap(rig, "w1")
-    rig.send(0, udp(1), tag=PRIORITY_5)
+    rig.send(0, rig.udp(1), tag=PRIORITY_5)
     rig.upcalls(1)
     rig.set(0, [1])
-    rig.send(0, udp(2), tag=PRIORITY_5)
+    rig.send(0, rig.udp(2), tag=PRIORITY_5)
     assert rig.numbers() == {1: [1, 2]}
-    assert [is_tagged(far, udp(n, ttl=7)) for n in (1, 2)] == [False, False]
+    assert [is_tagged(far, rig.udp(n, ttl=7)) for n in (1, 2)] == [False, False]
 
 
 def test_a_frame_of_a_vlan_is_not_forwarded_from_the_parent_device(rig):
