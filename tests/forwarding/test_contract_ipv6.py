@@ -44,7 +44,7 @@ def test_small_scopes_and_link_local_sources_are_not_forwarded_even_with_an_entr
     sources = map(parse_address, ["fe80::9", "febf::9", "::"])
     flows = [*((S6, group) for group in groups), *((source, G6) for source in sources)]
     rig.send(0, *(udp(source=source, group=group) for source, group in flows))
-    assert rig.upcalls() == []
+    assert {call.group for call in rig.upcalls()} <= {G6}
     realm_local = parse_address("ff03::1:1")
     flows.append((S6, realm_local))
     rig.plane.apply([Forward(*flow, rig.entry(0, [1])) for flow in flows])
@@ -59,9 +59,10 @@ def test_mld_and_pim_are_not_forwarded_even_behind_extension_headers(rig):
         rig.send(0, packet, with_options(packet, HOP_BY_HOP, DESTINATION_OPTIONS))
     assert (rig.upcalls(), rig.out(), rig.plane.dropped()) == ([], {}, {})
     rig.send(0, with_options(message(PIM, 0x20), *[DESTINATION_OPTIONS] * 9))
-    rig.send(0, rig.udp(source=parse_address("fe80::9")))
-    assert (rig.upcalls(), rig.out()) == ([], {})
-    assert rig.plane.dropped() == {"bad-ipv6-header": 1, "unroutable-source": 1}
+    link_local = parse_address("fe80::9")
+    rig.send(0, *[rig.udp(source=link_local)] * 3)
+    assert (rig.upcalls(1)[0].source, rig.out()) == (link_local, {})  # the core then warns of it
+    assert rig.plane.dropped() == {"bad-ipv6-header": 1, "unroutable-source": 3}
 
 
 @on_planes("ebpf", families=[IPV6])

@@ -9,8 +9,9 @@ from pimd.extensions.linkcast.encapsulation import Branch, Coding
 from pimd.extensions.linkcast.forwarder import REASONS, Forwarder
 from pimd.extensions.linkcast.linux.plane import LinkcastPlane
 from pimd.extensions.linkcast.requests import Decapsulate, Encapsulate, VirtualLink, VirtualLinks
-from pimd.wire import checksum
-from tests.forwarding.rig import G, Rig, S, udp, with_header_bytes
+from pimd.wire import ip
+from pimd.wire.address import IPV4, IPV6, format_address
+from tests.forwarding.rig import G6, S6, G, Rig, S, on_planes, run, udp, with_header_bytes
 
 pytestmark = pytest.mark.live
 
@@ -21,7 +22,7 @@ class Pair:
     """The kernel's program and the Python forwarder, with the same tables."""
 
     def __init__(self, rig):
-        self.rig, self.kernel, self.python = rig, LinkcastPlane(100), Forwarder()
+        self.rig, self.kernel, self.python = rig, LinkcastPlane(100, rig.family), Forwarder()
         rig.callback(self.kernel.close)
         for number, index in enumerate(rig.index):
             self.kernel.attach(index, f"r{number}")
@@ -31,7 +32,7 @@ class Pair:
             for n, w in zip(NUMBERS, wires, strict=True)
         )
         self.apply(VirtualLinks(tuple(links)))
-        self.apply(Decapsulate(S, G, frozenset(rig.index[3:])))
+        self.apply(Decapsulate(rig.S, rig.G, frozenset(rig.index[3:])))
         self.seen = set()
 
     def apply(self, change):
@@ -48,7 +49,7 @@ class Pair:
         for index, copy in (
             each for packet in packets for each in copies(self.rig.index[wire], packet)
         ):
-            if copy[9] != 2:  # The rig ignores IGMP.
+            if ip.is_ipv6(copy) or copy[9] != 2:  # The rig ignores IGMP.
                 expected.setdefault(self.rig.index.index(index), []).append(copy)
         assert self.rig.out() == expected
         assert self.kernel.dropped() == self.python.dropped
@@ -58,8 +59,13 @@ class Pair:
 
 
 @pytest.fixture
-def pair(plane):
-    with Rig(plane, 5) as rig:
+def family():
+    return IPV4
+
+
+@pytest.fixture
+def pair(plane, family):
+    with Rig(plane, 5, family) as rig:
         yield Pair(rig.start())
 
 
@@ -70,32 +76,46 @@ def branch(rng, link, depth):
     )
 
 
-def wrapped(rng, number):
+def wrapped(rng, number, member_group):
     tree, origin = branch(rng, rng.choice([5, 99]), 2), rng.choice([None, None, 0, 200])
     header = encapsulation.encode(rng.choice(list(Coding)), tree, origin)
-    group, ttl = rng.choices([G, G + 1], [9, 1])[0], rng.choices([9, 2], [19, 1])[0]
+    group, ttl = (
+        rng.choices([member_group, member_group + 1], [9, 1])[0],
+        rng.choices([9, 2], [19, 1])[0],
+    )
     packet = udp(
-        number, size=rng.choice([40, 600]), group=group, ttl=ttl, router_alert=rng.random() < 0.2
+        number,
+        size=rng.choice([40 if member_group == G else 80, 600]),
+        group=group,
+        ttl=ttl,
+        router_alert=rng.random() < 0.2,
     )
     return encapsulation.wrap(packet, header._replace(sender=1, receiver=7))
 
 
 def damaged(rng, packet):
-    data = bytearray(packet)
+    data, start = bytearray(packet), ip.family(packet).header_size
+    end = start + encapsulation.HEADER_SIZE + packet[start + 3]
     for _ in range(rng.randint(1, 3)):
-        data[rng.randrange(20, 28 + packet[23])] = rng.choice(
-            [0, 1, 2, 63, 255, rng.randrange(256)]
-        )
+        data[rng.randrange(start, end)] = rng.choice([0, 1, 2, 63, 255, rng.randrange(256)])
     if rng.random() < 0.1:
-        data = data[: rng.randrange(20, 29 + packet[23])]
-    data[2:4], data[10:12] = len(data).to_bytes(2), bytes(2)
-    return checksum.fill(bytes(data[:20]), 10) + data[20:]
+        data = data[: rng.randrange(start, end + 1)]
+    return ip.rewrite(packet, ip.header(packet), bytes(data[start:]))
 
 
+# ip6mr has no part in Linkcast, and would need the slow guest.
+both_families = pytest.mark.parametrize(
+    ("plane", "family"),
+    [("ebpf", IPV4), pytest.param("ipmr", IPV4, marks=pytest.mark.ipmr), ("ebpf", IPV6)],
+    ids=["ebpf", "ipmr", "ebpf6"],
+)
+
+
+@both_families
 def test_kernel_and_python_agree_on_valid_and_on_damaged_headers(pair, plane):
     rng, copies = Random(0), 0
     for batch in range(100 if plane == "ebpf" else 10):
-        packets = [wrapped(rng, number) for number in range(40)]
+        packets = [wrapped(rng, number, pair.rig.G) for number in range(40)]
         packets = [damaged(rng, each) for each in packets] if batch % 5 else packets
         copies += sum(map(len, pair.compare(0, packets, pair.python.forward).values()))
     assert pair.seen == set(REASONS)
@@ -164,3 +184,68 @@ def test_both_encapsulate_alike_and_the_other_plane_gets_the_original_packet(pai
     pair.rig.set(3, [0])
     pair.rig.send(3, udp(4))
     assert pair.rig.out()[0] == [udp(4, ttl=7)]
+
+
+@on_planes("ebpf", families=[IPV6])
+def test_ipv6_is_encapsulated_alike_and_the_source_is_told_if_there_is_no_room(pair):
+    rig, rng = pair.rig, Random(0)
+    headers = tuple(
+        (link, encapsulation.encode(coding, branch(rng, link, 2), 9 if link == 63 else None))
+        for link, coding in zip((2, 63, 3), Coding, strict=True)
+    )
+    pair.apply(Encapsulate(S6, G6, rig.index[3], headers, 1300))
+    rig.set(4, [0])
+    packets = [
+        rig.udp(1, size=1300, tos=0x2E),
+        rig.udp(2, ttl=1),
+        rig.udp(3, router_alert=True),
+        *rig.fragments(rig.udp(4, size=3000), 1300),
+    ]
+
+    def copies(index, packet):
+        return pair.python.encapsulate(index, (S6, G6), packet)
+
+    assert pair.compare(3, packets, copies).keys() == {1, 2}
+    assert pair.seen == set()
+
+    run("ip neighbor add fe80::99 lladdr 02:00:00:00:00:99 dev r3")
+    run(f"ip route add {format_address(S6)} via fe80::99 dev r3")
+
+    def reported_mtus(wire, packet):
+        rig.send(wire, *[packet] * 5)
+        rig.upcalls()
+        pair.kernel.fragment()
+        out = rig.out()
+        assert (out.keys(), pair.kernel.dropped()) == ({3}, {"too-big": 5})
+        return {int.from_bytes(ip.decode(error).payload[4:8]) for error in out[3]}
+
+    assert reported_mtus(3, rig.udp(size=1301)) == {1300}
+    # At the receiver's router, the members' link may have a smaller MTU than the path.
+    run("ip link set dev r4 mtu 1350")
+    pair.kernel.attach(rig.index[4], "r4")
+    pair.apply(Decapsulate(S6, G6 + 1, frozenset(rig.index[4:])))
+    header = encapsulation.encode(Coding.SBM, Branch(5, True))._replace(sender=1, receiver=7)
+    assert reported_mtus(0, encapsulation.wrap(rig.udp(size=1400, group=G6 + 1), header)) == {1350}
+
+
+@on_planes("ebpf", families=[IPV6])
+def test_ipv6_from_two_origins_is_compared_by_its_whole_payload_and_hides_no_control_message(pair):
+    def delivered(*packets):
+        wrapped = [
+            encapsulation.wrap(
+                packet,
+                encapsulation.encode(Coding.SBM, Branch(5, True), origin)._replace(
+                    sender=1, receiver=7
+                ),
+            )
+            for origin, packet in enumerate(packets)
+        ]
+        return len(pair.compare(0, wrapped, pair.python.forward).get(3, []))
+
+    first, other, third = (
+        pair.rig.udp(body=bytes(at) + b"\1\1" + bytes(900 - at)) for at in (400, 402, 404)
+    )
+    assert (delivered(first, first), delivered(other, third)) == (1, 2)
+    for protocol, kind in (58, 131), (103, 0x20):
+        assert not delivered(ip.encode(ip.Packet(S6, G6, protocol, 8, payload=bytes([kind] * 24))))
+    assert pair.seen == {"bad-header"}
