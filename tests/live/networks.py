@@ -32,9 +32,9 @@ def triangle(plane="auto", **config):
     }
 
 
-def outgoing(net, router, source="*"):
+def outgoing(net, router, source="*", group=None):
     """The interfaces on which a router has been asked for a source, or for the whole group."""
-    rows = net.show(router, "routes")
+    rows = net.show(router, "routes", group)
     return {name for row in rows if row["source"] == source for name in row["oifs"]}
 
 
@@ -46,7 +46,8 @@ def forwards(net, router, towards):
 def join(net, host, root, group=GROUP, source=None):
     """Join, and wait until the branch has reached the root of its tree."""
     net.join(host, group, source=source)
-    net.wait(lambda: outgoing(net, root, net.address(source) if source else "*"), "30s")
+    address = net.address(source, ipv6=":" in group) if source else "*"
+    net.wait(lambda: outgoing(net, root, address, group), "30s")
 
 
 def stream(net, count, group=GROUP, host="src", to_all=False, **options):
@@ -64,13 +65,13 @@ def stream(net, count, group=GROUP, host="src", to_all=False, **options):
         )
 
 
-def served(net, receiver="rcv", timeout="30s"):
+def served(net, receiver="rcv", timeout="30s", group=None):
     """Wait until a running stream arrives whole for a while, and return that stretch of it."""
 
     def stretch():
         since = net.now
         net.run("300ms")
-        flow = net.flow(receiver, since=since)
+        flow = net.flow(receiver, group, since=since)
         return flow if flow.sent and not flow.lost and not flow.duplicates else None
 
     return net.wait(stretch, timeout)
