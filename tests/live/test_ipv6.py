@@ -1,11 +1,15 @@
 """The main scenarios with IPv6 packets. Each lab covers several, because QEMU starts one slowly."""
 
+import json
+import re
 import subprocess
 
 import pytest
 
+from netns import Lab
+from netns.cli.main import main
 from netns.topology.file import EXAMPLES
-from tests.live.networks import GROUP, join, served, stream, triangle
+from tests.live.networks import GROUP, join, line, served, stream, triangle
 from tests.wire.captures import needs_tshark
 
 pytestmark = pytest.mark.live
@@ -148,3 +152,18 @@ def test_the_recovery_example_loses_and_duplicates_nothing(lab):
     (flow,) = lab(text, record=False).play().flows
     assert (flow.group, flow.received, flow.duplicates) == (SSM, 1000, 0)
     assert flow.path == ["r1", "r5"]
+
+
+def test_the_commands_for_a_lab_that_stays_up(state, capfd):
+    def pimlab(command, *argv):
+        assert main([command, "six", *argv]) == 0
+        return capfd.readouterr().out
+
+    with Lab.up(line(1, config={"ipv6": True}), "six") as net:
+        assert re.search(r"10\.0\.2\.2/24 +2001:db8:0:2::2/64 +fe80::2:2", pimlab("show", "rcv"))
+        join(net, "rcv", "r1", SSM, source="src")
+        assert "sent 5 packets" in pimlab("send", "src", SSM, "--count", "5")
+        assert "source src (2001:db8:0:1::2)" in pimlab("tree", SSM)
+        net.send("src", SSM)
+        (flow,) = json.loads(pimlab("recv", "rcv", SSM, "--source", "src", "--for", "1s", "--json"))
+    assert (flow["source"], flow["lost"], flow["duplicates"]) == ("src", 0, 0)

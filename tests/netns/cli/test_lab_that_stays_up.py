@@ -89,6 +89,10 @@ def test_send_recv_and_tree_over_a_changed_link(pimlab):
     assert flow["delay_ms"] >= 30
 
 
+def test_an_ipv6_group_needs_a_lab_with_ipv6(pimlab):
+    assert "config: {ipv6: true}" in pimlab("send", "src", "ff0e::1", status=2)
+
+
 def test_recv_of_nothing_exits_1(pimlab):
     assert pimlab("recv", "rcv", "239.9.9.9", "--for", "100ms", status=1) == "total   nothing\n"
 
