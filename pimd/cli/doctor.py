@@ -7,6 +7,7 @@ from pathlib import Path
 
 import msgspec
 
+from pimd.config.families import families, for_family
 from pimd.config.file import load_config
 from pimd.config.model import Config, InterfaceConfig
 from pimd.host import client
@@ -14,6 +15,7 @@ from pimd.host.doctor import checks, interfaces, planes
 from pimd.host.doctor.firewall.inspector import Firewall
 from pimd.host.doctor.machine import Machine, namespace
 from pimd.host.doctor.model import Report, Setup
+from pimd.wire.address import IPV4, IPV6, Family
 
 DEFAULT_CONFIG = Path("/etc/pimd.toml")
 # These can be checked only with the state of a running daemon.
@@ -45,18 +47,19 @@ def _examine(file: Path | None, socket: str) -> tuple[str, Report]:
         except client.ControlError as error:
             why_no_daemon = f"the daemon could not be asked ({error})"
         file = DEFAULT_CONFIG if os.path.exists(DEFAULT_CONFIG) else None
-    machine = Machine()
     if file:
         checked, config = str(file), load_config(file)
     else:
-        names = interfaces.default_names(machine)
+        names = interfaces.default_names(Machine())
         config = Config(interfaces=dict.fromkeys(names, InterfaceConfig()))
         checked = (
             f"every interface that is up and has an address ({', '.join(names) or 'none'}), "
             f"as there is no {DEFAULT_CONFIG}"
         )
     plane, plane_findings = planes.predict(config)
-    report = _inspect(Setup.of(config, plane), machine)
+    report = _inspect(
+        {each: Setup.of(for_family(config, each), plane) for each in families(config)}
+    )
     return checked, Report(
         plane_findings + report.findings, [*report.unchecked, f"{_NEEDS_DAEMON}: {why_no_daemon}."]
     )
@@ -69,12 +72,17 @@ def _with_daemon(socket: str) -> tuple[str, Report]:
     # A daemon that does not run as root cannot read all firewall rules. This process may have more
     # rights, so it repeats the checks if it is in the same network namespace.
     if report.unchecked and answer["namespace"] == namespace():
-        report = _inspect(msgspec.convert(answer["setup"], Setup), Machine())
+        setups = {IPV4: answer["setup"], IPV6: answer.get("ipv6_setup")}
+        report = _inspect({family: msgspec.convert(s, Setup) for family, s in setups.items() if s})
     return f"the running daemon's configuration, {answer['config']}", report
 
 
-def _inspect(setup: Setup, machine: Machine) -> Report:
-    return checks.inspect(setup, machine, Firewall().inspect(setup, machine))
+def _inspect(setups: dict[Family, Setup]) -> Report:
+    reports = []
+    for family, setup in setups.items():
+        machine = Machine(family)
+        reports.append(checks.inspect(setup, machine, Firewall(family).inspect(setup, machine)))
+    return Report.joined(reports)
 
 
 def _print(checked: str, report: Report) -> None:

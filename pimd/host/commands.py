@@ -19,7 +19,7 @@ from pimd.host import event_log, topics
 from pimd.host.daemon import Daemon
 from pimd.host.doctor.machine import namespace
 from pimd.host.doctor.monitor import Monitor
-from pimd.wire.address import IPV4, Address, Family, Prefix, is_routable_group
+from pimd.wire.address import IPV4, IPV6, Address, Family, Prefix, is_routable_group
 
 
 class Show(Command):
@@ -96,12 +96,13 @@ async def execute(daemon: Daemon, monitor: Monitor, request: Command) -> Any:
             group, source = convert(request.group, Group), convert(request.source, Unicast | None)
             return await _explain(daemon, monitor, group, source, request.vrf)
         case Doctor():
-            setup = monitor.setup()
-            report = await monitor.inspect(setup)
+            setups = monitor.setups()
+            report = await monitor.inspect(setups)
             return {
                 "config": str(daemon.path),
                 "namespace": namespace(),
-                "setup": setup,
+                "setup": setups[IPV4],
+                **({"ipv6_setup": setups[IPV6]} if IPV6 in setups else {}),
                 "report": report,
             }
         case Events():
@@ -137,7 +138,7 @@ async def _explain(
 ) -> list[str]:
     """Return the core's explanation of a flow, and then the related findings of `pimd doctor`."""
     router = daemon.routers(vrf).of(group, source)
-    checked = is_routable_group(group) and router is daemon.router
+    checked = is_routable_group(group) and router in daemon.routers()
     findings = await monitor.findings_for_flow(group, source) if checked else []
     obstructed = any(finding.can_block_packets for finding in findings)
     # Ask for the router again, because it may have been stopped during the checks.

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from shlex import quote
 
+from pimd.host.doctor import ipv6
 from pimd.host.doctor.machine import (
     IFF_LOOPBACK,
     IFF_MULTICAST,
@@ -13,7 +14,7 @@ from pimd.host.doctor.machine import (
     Machine,
 )
 from pimd.host.doctor.model import Finding, Setup
-from pimd.wire.address import format_address
+from pimd.wire.address import IPV6, format_address
 
 # A device with any of these flags carries multicast. Tunnels and dummy devices lack the MULTICAST
 # flag by default, but do not need it.
@@ -75,7 +76,9 @@ def _check_device(device: Device, machine: Machine) -> Iterator[Finding]:
     elif not device.up:
         advice = "Check its cable, or the device at its other end"
         yield finding("interface-down", f"{name} has no carrier.", advice)
-    if not device.addresses:
+    if machine.family is IPV6:
+        yield from ipv6.check_device(device, machine)
+    elif not device.addresses:
         loopbacks = (d for d in machine.devices.values() if d.flags & IFF_LOOPBACK)
         loopback_addresses = [format_address(own.address) for d in loopbacks for own in d.addresses]
         yield finding(

@@ -3,7 +3,7 @@
 `pimd doctor` looks for settings of this machine that break multicast.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from msgspec import Struct
 
@@ -33,6 +33,7 @@ class Finding(Struct, frozen=True):
             "firewall-bypassed",
             "firewall-snat",
             "membership-limit",
+            "no-routable-address",
         )
 
     def __str__(self) -> str:
@@ -46,17 +47,25 @@ class Report(Struct):
     findings: list[Finding] = []
     unchecked: list[str] = []  # a sentence for each thing that could not be checked
 
+    @classmethod
+    def joined(cls, reports: Sequence["Report"]) -> "Report":
+        """Join the reports of the address families. What both have found is listed once."""
+        return cls(
+            list(dict.fromkeys(each for report in reports for each in report.findings)),
+            list(dict.fromkeys(each for report in reports for each in report.unchecked)),
+        )
+
 
 class ConfiguredInterface(Struct, frozen=True):
     """An interface that the configuration names, with the settings that the checks need."""
 
     name: str
-    igmp: bool
+    igmp: bool  # IGMP runs on it, or MLD in IPv6
     passive: bool
     boundary: tuple[Prefix, ...]  # the ranges of groups that may not cross it
     # The fields below are set only when the daemon is running.
     has_neighbors: bool = False  # it has at least one PIM neighbour
-    other_querier: bool = False  # another router is the IGMP querier on its link
+    other_querier: bool = False  # another router is the querier on its link
 
 
 class Rp(Struct, frozen=True):
@@ -78,7 +87,7 @@ class Flow(Struct, frozen=True):
 
 
 class Setup(Struct, frozen=True):
-    """What the router is configured to do on this machine."""
+    """What the router is configured to do on this machine, in one address family."""
 
     plane: str | None  # the name of the forwarding plane, or None if none can be used
     interfaces: tuple[ConfiguredInterface, ...]
@@ -91,7 +100,10 @@ class Setup(Struct, frozen=True):
 
     @classmethod
     def of(cls, config: Config, plane: str | None) -> "Setup":
-        """Build a `Setup` from a configuration alone, without a running daemon's state."""
+        """Build a `Setup` from a configuration alone, without a running daemon's state.
+
+        `config` must have only one family's settings, as the result of `for_family` has.
+        """
         candidates = {"candidate_rp": config.candidate_rp, "candidate_bsr": config.candidate_bsr}
         rps = {rp.address for rp in config.rp}
         if config.candidate_rp:

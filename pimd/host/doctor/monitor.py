@@ -6,40 +6,39 @@ They run periodically, and their findings go to the log. They also run when `pim
 
 import asyncio
 import socket
-from collections.abc import Iterator
-from itertools import chain, islice
 
-from msgspec.structs import asdict, replace
+from msgspec.structs import asdict
 from pyroute2.netlink import rtnl
 
-from pimd.core.interfaces import Interface
-from pimd.core.sm import flow as sm
-from pimd.core.sm import register
+from pimd.core.router import Router
 from pimd.host.daemon import Daemon
 from pimd.host.doctor import checks, sysctls
 from pimd.host.doctor.firewall.inspector import Firewall
 from pimd.host.doctor.machine import Machine
-from pimd.host.doctor.model import ConfiguredInterface, Finding, Flow, Report, Rp, Setup
-from pimd.wire.address import ANY, Address, format_address, parse_address
+from pimd.host.doctor.model import Finding, Report, Setup
+from pimd.host.doctor.router_state import RouterState
+from pimd.wire.address import IPV6, Address, Family, format_address
 
 PERIOD = 5.0  # seconds between two periodic runs
-MAX_FLOWS = 64  # the most flows that one run checks
-MAX_RPS = 64  # the most RPs that one run checks
-# The most groups in which one run looks for flows. It exceeds MAX_FLOWS because many groups have
-# no flow.
-MAX_GROUPS = 16 * MAX_FLOWS
-REGISTER_STOP_TIMEOUT = 4.0  # seconds in which an RP should have sent a Register-Stop
 
 _RTMGRP_IPV4_NETCONF = 1 << 23
 _NOTIFICATION_GROUPS = (
     rtnl.RTMGRP_LINK | rtnl.RTMGRP_IPV4_IFADDR | rtnl.RTMGRP_TC | _RTMGRP_IPV4_NETCONF
 )
+_SOL_NETLINK, _ADD_MEMBERSHIP = 270, 1  # NETLINK_ADD_MEMBERSHIP
+_IPV6_GROUPS = 9, 25  # RTNLGRP_IPV6_IFADDR, RTNLGRP_IPV6_NETCONF
 # These findings are normal for a short time while a network starts. So they are logged only if two
 # consecutive runs find them.
-_TRANSIENT = ("rp-no-route", "rp-route-not-pim", "rp-no-neighbor", "rp-unowned")
+_TRANSIENT = (
+    *("rp-no-route", "rp-route-not-pim", "rp-no-neighbor", "rp-unowned"),
+    *("interface-no-link-local", "interface-tentative-address", "no-routable-address"),
+)
 # `pimd explain` leaves these findings out. It has its own sentences for a missing route or
-# neighbour. `findings_for_flow` checks rp_filter separately. "firewall-igmp-input" affects no flow.
-_NOT_EXPLAINED = ("rp-no-route", "rp-no-neighbor", "rp-filter", "firewall-igmp-input")
+# neighbour. `findings_for_flow` checks rp_filter separately. The last two affect no flow.
+_NOT_EXPLAINED = (
+    *("rp-no-route", "rp-no-neighbor", "rp-filter"),
+    *("firewall-igmp-input", "firewall-mld-input"),
+)
 
 
 class Monitor:
@@ -47,20 +46,17 @@ class Monitor:
 
     def __init__(self, daemon: Daemon) -> None:
         self._daemon = daemon
-        self._router = daemon.router
         self._notifications = socket.socket(
             socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE
         )
         # Only the fact that something has changed matters, so a small buffer is enough.
         self._notifications.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         self._notifications.bind((0, _NOTIFICATION_GROUPS))
-        self._machine = Machine()
-        self._firewall = Firewall()
+        self._machines = {family: Machine(family) for family in Family}
+        self._firewalls = {family: Firewall(family) for family in Family}
+        self._states: dict[Router, RouterState] = {}
         self._lock = asyncio.Lock()
         self._due = asyncio.Event()  # set when the next run should start
-        self._up_since: dict[Interface, float] = {}
-        # The time at which each flow was first seen being registered, by RP, source and group.
-        self._registering_since: dict[tuple[Address, Address, Address], float] = {}
         self._last_findings: list[Finding] = []
         self._logged: dict[Finding, None] = {}  # used as an ordered set
         self._unchecked: list[str] = []  # what the last run could not check
@@ -74,7 +70,7 @@ class Monitor:
         while True:
             self._due.clear()
             try:
-                self._log(await self.inspect(self.setup(), fresh=False))
+                self._log(await self.inspect(self.setups(), fresh=False))
             # A check that fails must not stop the router or later runs.
             except Exception as error:
                 self._log(Report(self._last_findings, [f"The checks failed: {error!r}."]))
@@ -87,64 +83,56 @@ class Monitor:
         self._log_all_again = True
         self._due.set()
 
-    async def inspect(self, setup: Setup, fresh: bool = True) -> Report:
-        """Run all checks.
+    def setups(self) -> dict[Family, Setup]:
+        """Build the `Setup` of each address family that is on."""
+        self._states = {router: self._state(router) for router in self._daemon.routers()}
+        return {router.family: state.setup() for router, state in self._states.items()}
+
+    async def inspect(self, setups: dict[Family, Setup], fresh: bool = True) -> Report:
+        """Run all checks, for each of these families.
 
         Unless `fresh` is set, reuse the machine's state if netlink shows no change.
         """
         async with self._lock:
             # Netlink does not report changes of a bridge's querier. They matter only where pimd
-            # sends no Queries, so always read the state again if an interface has IGMP off.
-            if self._kernel_changed() or fresh or not all(each.igmp for each in setup.interfaces):
-                self._machine = Machine()
-            machine, firewall = self._machine, Report()
-            if self._firewall.may_exist():
-                firewall = await asyncio.to_thread(self._firewall.inspect, setup, machine)
-            return checks.inspect(setup, machine, firewall)
+            # sends no Queries, so always read the state again if an interface has IGMP or MLD off.
+            all_query = all(each.igmp for setup in setups.values() for each in setup.interfaces)
+            if self._kernel_changed() or fresh or not all_query:
+                self._machines = {family: Machine(family) for family in Family}
+            return Report.joined([await self._inspect(*each) for each in setups.items()])
 
     async def findings_for_flow(self, group: Address, source: Address | None) -> list[Finding]:
         """Return the findings that can affect a flow.
 
         Strict rp_filter is reported for every interface, including passive ones.
         """
-        setup = replace(
-            self.setup(), flows=tuple(islice(self._expected_flows(group, source), MAX_FLOWS))
-        )
-        rp = None if self._router.context.config.is_ssm(group) else self._router.rp(group)
-        report = await self.inspect(setup)
+        router = self._daemon.routers().of(group)
+        rp = None if router.context.config.is_ssm(group) else router.rp(group)
+        report = await self.inspect({router.family: self._state(router).setup(group, source)})
         findings = [
             finding
             for finding in report.findings
             if finding.check not in _NOT_EXPLAINED
             and finding.rp in (None, rp and format_address(rp))  # for all RPs, or for this one
         ]
-        names = (interface.name for interface in self._router.interfaces)
-        return [*findings, *sysctls.strict_rp_filter(names, self._machine)]
+        names = (interface.name for interface in router.interfaces)
+        return [*findings, *sysctls.strict_rp_filter(names, self._machines[router.family])]
 
-    def setup(self) -> Setup:
-        """Build the `Setup` from the configuration and the router's current state."""
-        router = self._router
-        router.tib.settle()  # let the state machines finish reacting to earlier input
-        now = router.context.now()
-        self._up_since = {each: self._up_since.get(each, now) for each in router.interfaces}
-        running = {each.name: each for each in router.interfaces}
-        groups = islice(router.tib.groups.values(), MAX_GROUPS)
-        flows = list(islice(chain.from_iterable(g.flows.values() for g in groups), MAX_FLOWS))
-        unanswered = self._unanswered(flows, now)
-        distinct_rps = dict.fromkeys(row["address"] for row in router.tib.rp_set.show())
-        rps = map(parse_address, islice(distinct_rps, MAX_RPS))
-        setup = Setup.of(router.context.config, self._daemon.plane.name)
-        return replace(
-            setup,
-            interfaces=tuple(
-                _with_state(each, running.get(each.name)) for each in setup.interfaces
-            ),
-            rps=tuple(Rp(rp, self._no_neighbor(rp, now), rp in unanswered) for rp in rps),
-            flows=tuple(
-                self._forwarded_flow(f) for f in flows if f.entry and (f.entry.oifs or f.entry.punt)
-            ),
-            running=True,
-        )
+    def _state(self, router: Router) -> RouterState:
+        """Return the state of a router. A reload can start and stop the one for IPv6."""
+        if router not in self._states:
+            self._states[router] = RouterState(router, self._daemon.plane.name)
+            if router.family is IPV6:
+                self._machines[IPV6] = Machine(IPV6)
+                for group in _IPV6_GROUPS:
+                    self._notifications.setsockopt(_SOL_NETLINK, _ADD_MEMBERSHIP, group)
+        return self._states[router]
+
+    async def _inspect(self, family: Family, setup: Setup) -> Report:
+        machine, firewall, report = self._machines[family], self._firewalls[family], Report()
+        if firewall.may_exist():
+            report = await asyncio.to_thread(firewall.inspect, setup, machine)
+        return checks.inspect(setup, machine, report)
 
     def _kernel_changed(self) -> bool:
         """Whether a netlink notification has arrived since the last call."""
@@ -158,70 +146,9 @@ class Monitor:
                 pass  # the socket overran, which also means a change
             changed = True
 
-    def _no_neighbor(self, rp: Address, now: float) -> bool:
-        """Whether the next hop toward the RP should have become a PIM neighbour, but has not."""
-        path = self._router.rpf.path(rp)
-        if path.peer or path.local:  # it has an RPF neighbour, or this router is the RP
-            return False
-        if path.interface and self._router.interfaces.has_other_routers(path.interface):
-            return False
-        if path.interface is None or path.interface.config.passive:
-            return True
-        # Our first Hello and the neighbour's answer can each take Triggered_Hello_Delay. One more
-        # second is allowed as a margin.
-        timeout = 2 * self._router.context.config.timers.triggered_hello_delay + 1
-        return now - self._up_since[path.interface] > timeout
-
-    def _unanswered(self, flows: list[sm.Flow], now: float) -> set[Address]:
-        """Return the RPs that have not answered the Registers of these flows.
-
-        An RP is returned if a flow has been registered to it for more than REGISTER_STOP_TIMEOUT,
-        and the RP has sent a Register-Stop for none of the flows.
-        """
-        before, self._registering_since = self._registering_since, {}
-        answered = set()
-        for flow in flows:
-            if flow.register and (rp := flow.star_g.rp):
-                if flow.register.state is register.State.JOIN:
-                    key = rp, flow.source, flow.group
-                    self._registering_since[key] = before.get(key, now)
-                elif flow.register.state is register.State.PRUNE:
-                    answered.add(rp)
-        cutoff = now - REGISTER_STOP_TIMEOUT
-        overdue = {rp for (rp, _, _), since in self._registering_since.items() if since < cutoff}
-        return overdue - answered
-
-    def _forwarded_flow(self, flow: sm.Flow) -> Flow:
-        """Describe a flow that has a forwarding entry, for the firewall check."""
-        assert flow.entry
-        name = self._router.interfaces.name
-        indexes = set(flow.entry.oifs)
-        if flow.register and flow.register.state is register.State.JOIN and flow.star_g.rp:
-            # The firewall applies to a packet in a Register as if it were forwarded toward the RP.
-            toward_rp = self._router.rpf.path(flow.star_g.rp).interface
-            indexes.update([toward_rp.index] if toward_rp else [])
-        oifs = tuple(map(name, sorted(indexes)))
-        return Flow(flow.source, flow.group, name(flow.entry.iif), oifs)
-
-    def _expected_flows(self, group: Address, source: Address | None) -> Iterator[Flow]:
-        """Yield the group's flows for the firewall check.
-
-        A flow without a forwarding entry is assumed to arrive on its RPF interface.
-        """
-        router = self._router
-        star_g = router.tib.groups.get(group)
-        flows = [f for f in (star_g.flows.values() if star_g else ()) if source in (None, f.source)]
-        yield from (self._forwarded_flow(flow) for flow in flows if flow.entry)
-        # If the router has no such flow, check the given source, or else the shared tree (ANY).
-        sources = [flow.source for flow in flows if not flow.entry] if flows else [source or ANY]
-        for flow_source in sources:
-            rpf_target = flow_source or router.rp(group)
-            if rpf_target and (interface := router.rpf.path(rpf_target).interface):
-                yield Flow(flow_source, group, interface.name, ())
-
     def _log(self, report: Report) -> None:
         """Log the differences between this report and the previous one."""
-        event = self._router.context.event
+        event = self._daemon.event
         confirmed = {
             finding: None
             for finding in report.findings
@@ -242,21 +169,8 @@ class Monitor:
         self._logged = confirmed
         self._unchecked = report.unchecked
         self._log_all_again = False
-        if gone or new or unchecked:
-            self._daemon.serve()  # write the queued events to the log
 
 
 def _fields(finding: Finding) -> dict[str, object]:
     """Return a finding's fields that are not empty, for its event."""
     return {key: value for key, value in asdict(finding).items() if value not in ((), None)}
-
-
-def _with_state(
-    configured: ConfiguredInterface, interface: Interface | None
-) -> ConfiguredInterface:
-    """Add the running router's neighbour and querier state to a configured interface."""
-    if interface is None:
-        return configured
-    igmp = interface.members.igmp
-    other = bool(igmp and igmp.querier != interface.address)
-    return replace(configured, has_neighbors=len(interface.neighbors) > 0, other_querier=other)

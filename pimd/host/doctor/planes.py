@@ -1,10 +1,14 @@
 """Predicts which forwarding plane a configuration would use, without opening one."""
 
+import os
+
 from pimd.config.model import Config
 from pimd.core.extension import Platform
 from pimd.extensions.registry import plane_problem
 from pimd.forwarding import choose
 from pimd.host.doctor.model import Finding
+
+_IP6MR_PROC_FILE = "/proc/net/ip6_mr_vif"
 
 
 def predict(config: Config) -> tuple[str | None, list[Finding]]:
@@ -12,6 +16,8 @@ def predict(config: Config) -> tuple[str | None, list[Finding]]:
     available, why_unusable = choose.available(), {}
     if "ipmr" not in available:
         why_unusable["ipmr"] = "this kernel has no multicast routing (CONFIG_IP_MROUTE)"
+    elif config.ipv6 and not os.path.exists(_IP6MR_PROC_FILE):
+        why_unusable["ipmr"] = "this kernel has no IPv6 multicast routing (CONFIG_IPV6_MROUTE)"
     elif len(config.interfaces) > choose.IPMR_INTERFACES:
         why_unusable["ipmr"] = f"ipmr forwards on at most {choose.IPMR_INTERFACES} interfaces"
     elif why := plane_problem(config, Platform("ipmr")):

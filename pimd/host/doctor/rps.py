@@ -9,18 +9,20 @@ from shlex import quote
 
 from pimd.host.doctor.machine import RTN_UNICAST, Machine
 from pimd.host.doctor.model import Finding, Rp, Setup
-from pimd.wire.address import format_address
+from pimd.wire.address import IPV4, format_address
 
 
 def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
     for setting, address in setup.candidacies:
         if not machine.owns(address):
             address_text = format_address(address)
+            ipv4 = machine.family is IPV4  # an IPv6 address may be `address` or `ipv6_address`
+            name = f"{setting}.address" if ipv4 else f"The IPv6 address of {setting}"
             yield Finding(
                 "candidate-address",
-                f"{setting}.address is {address_text}, which no device of this machine has.",
+                f"{name} is {address_text}, which no device of this machine has.",
                 "Correct the setting, or add the address",
-                (f"ip address add {address_text}/32 dev lo",),
+                (f"ip address add {address_text}/{machine.family.bits} dev lo",),
             )
     candidate_addresses = {address for _, address in setup.candidacies}
     for rp in setup.rps:
@@ -31,9 +33,8 @@ def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
 def _check_remote_rp(rp: Rp, setup: Setup, machine: Machine) -> Iterator[Finding]:
     """Yield the first problem, if any, on the path to an RP that is another router."""
     address, route = format_address(rp.address), machine.route(rp.address)
-    address_advice = (
-        f"Correct the RP's address, or run `ip address add {address}/32 dev lo` on the RP"
-    )
+    add_address = f"ip address add {address}/{machine.family.bits} dev lo"
+    address_advice = f"Correct the RP's address, or run `{add_address}` on the RP"
     if route is None or route.device is None:
         yield Finding(
             "rp-no-route",
@@ -47,10 +48,12 @@ def _check_remote_rp(rp: Rp, setup: Setup, machine: Machine) -> Iterator[Finding
     interface = next((each for each in setup.interfaces if each.name == device.name), None)
     about_route = f"The route to the RP {address} leaves by {device.name}"
     if route.kind != RTN_UNICAST:
-        problem = f"The RP's address {address} is a broadcast or loopback address, and no router's."
+        kind = "a broadcast" if machine.family is IPV4 else "an anycast"
+        problem = f"The RP's address {address} is {kind} or loopback address, and no router's."
         yield Finding("rp-unowned", problem, "Correct the RP's address", rp=address)
-    elif route.on_link and machine.arp_failed(device, rp.address):
-        problem = f"Nobody on {device.name} answers ARP for the RP {address}."
+    elif route.on_link and machine.neighbor_failed(device, rp.address):
+        request = "ARP" if machine.family is IPV4 else "Neighbor Solicitations"
+        problem = f"Nobody on {device.name} answers {request} for the RP {address}."
         yield Finding("rp-unowned", problem, address_advice, rp=address)
     elif (interface is None or interface.passive) and (rp.no_neighbor or not setup.running):
         # Among equal-cost routes, the daemon prefers a next hop that is a PIM neighbour. So with a

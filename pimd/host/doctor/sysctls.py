@@ -1,14 +1,17 @@
-"""Checks that unicast forwarding is on, and that rp_filter is not strict."""
+"""Checks that unicast forwarding is on, and that rp_filter is not strict. IPv6 has no rp_filter."""
 
 from collections.abc import Iterable, Iterator
-from shlex import quote
 
 from pimd.host.doctor.machine import Machine
 from pimd.host.doctor.model import Finding, Setup, listed
+from pimd.wire.address import IPV6
 
 
 def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
     configured = [each for each, _ in machine.configured(setup)]
+    if machine.family is IPV6:
+        yield from _ipv6_forwarding((each.name for each in configured), machine)
+        return
     # A passive interface has no PIM neighbours, so its packets come from the direction of their
     # source and pass strict rp_filter.
     yield from strict_rp_filter((each.name for each in configured if not each.passive), machine)
@@ -16,7 +19,9 @@ def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
         each.name for each in configured if not machine.device_sysctl(each.name, "forwarding")
     ):
         if machine.device_sysctl("all", "forwarding"):
-            commands = tuple(_sysctl_command(name, "forwarding", 1) for name in not_forwarding)
+            commands = tuple(
+                machine.sysctl_command(name, "forwarding", 1) for name in not_forwarding
+            )
         else:
             commands = ("sysctl -w net.ipv4.ip_forward=1",)
         yield Finding(
@@ -44,12 +49,23 @@ def strict_rp_filter(names: Iterable[str], machine: Machine) -> Iterator[Finding
             f"rp_filter is strict on {listed(strict)}, so the kernel may drop Registers and "
             "shared-tree packets that do not come from their source's direction.",
             "Make it loose",
-            tuple(_sysctl_command(name, "rp_filter", 2) for name in strict),
+            tuple(machine.sysctl_command(name, "rp_filter", 2) for name in strict),
             strict,
             certain=False,
         )
 
 
-def _sysctl_command(device: str, name: str, value: int) -> str:
-    """Return the command that sets a device's sysctl. A dot in `device` is written as a slash."""
-    return "sysctl -w " + quote(f"net.ipv4.conf.{device.replace('.', '/')}.{name}={value}")
+def _ipv6_forwarding(names: Iterable[str], machine: Machine) -> Iterator[Finding]:
+    """Check IPv6's forwarding. Unlike in IPv4, a device's own `forwarding` does not control it."""
+    if machine.device_sysctl("all", "forwarding"):
+        return
+    if not_forwarding := tuple(
+        n for n in names if not machine.device_sysctl(n, "force_forwarding")
+    ):
+        yield Finding(
+            "forwarding-off",
+            "IPv6 unicast forwarding is off, so other routers' Registers cannot pass through.",
+            "Turn it on, which also stops the use of Router Advertisements unless accept_ra is 2",
+            (machine.sysctl_command("all", "forwarding", 1),),
+            not_forwarding,
+        )

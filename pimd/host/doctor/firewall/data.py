@@ -10,15 +10,17 @@ from collections.abc import Iterator
 from itertools import permutations
 
 from pimd.host.doctor.firewall import probes, rules
-from pimd.host.doctor.firewall.probes import ANY_GROUP, ANY_SOURCE, FORWARD, probe, single_address
-from pimd.host.doctor.firewall.rules import BaseChain, Probe
+from pimd.host.doctor.firewall.probes import FORWARD, probe, single_address
+from pimd.host.doctor.firewall.rules import ANY_GROUP, ANY_SOURCE, BaseChain, Probe
 from pimd.host.doctor.machine import Device, Machine
 from pimd.host.doctor.model import Finding, Flow, Setup, listed
-from pimd.wire.address import format_address
+from pimd.wire.address import IPV4, IPV6, Family, family_of, format_address
 
 # Forwarding between two interfaces is checked only if one of them is among the first 16 in the
 # configuration. This keeps the work proportional to the number of interfaces.
 _MAX_INTERFACES_WITH_ALL_PAIRS = 16
+
+_MULTICAST = {IPV4: "multicast", IPV6: "IPv6 multicast"}  # what findings call the packets
 
 _Pairs = list[tuple[Device, Device]]  # each is an incoming and an outgoing interface
 
@@ -34,26 +36,27 @@ def check(chains: list[BaseChain], setup: Setup, machine: Machine) -> Iterator[F
         if chain.hook not in FORWARD:
             continue
         if setup.plane == "ebpf":
-            yield from _bypassed(chain, pairs)
+            yield from _bypassed(chain, pairs, machine.family)
         else:
-            findings = list(_all_multicast_dropped(chain, pairs))
+            findings = list(_all_multicast_dropped(chain, pairs, machine.family))
             yield from findings or _dropped_flows(chain, setup.flows)
         if chain.hook == "postrouting":
-            yield from _source_nat(chain, pairs, setup)
+            yield from _source_nat(chain, pairs, setup, machine.family)
 
 
-def _any_flow_probe(iif: Device, oif: Device) -> Probe:
-    return probe("udp", ANY_SOURCE, ANY_GROUP, iif.name, oif.name)
+def _any_flow_probe(iif: Device, oif: Device, family: Family) -> Probe:
+    return probe("udp", ANY_SOURCE[family], ANY_GROUP[family], iif.name, oif.name)
 
 
 def _flow_probe(flow: Flow, oif: str) -> Probe:
-    source = single_address(flow.source) if flow.source else ANY_SOURCE
+    source = single_address(flow.source) if flow.source else ANY_SOURCE[family_of(flow.group)]
     return probe("udp", source, single_address(flow.group), flow.iif, oif)
 
 
-def _bypassed(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]:
+def _bypassed(chain: BaseChain, pairs: _Pairs, family: Family) -> Iterator[Finding]:
     """Report a chain that has rules to drop multicast, which the ebpf plane does not apply."""
-    seen = [each for pair in pairs if (each := probes.seen_by(chain, _any_flow_probe(*pair)))]
+    all_probes = (_any_flow_probe(*pair, family) for pair in pairs)
+    seen = [each for packets in all_probes if (each := probes.seen_by(chain, packets))]
     # First use only the rules whose conditions pimd understands. If they drop nothing, assume that
     # the other rules may match too.
     for certain in True, False:
@@ -62,23 +65,25 @@ def _bypassed(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]:
             yield Finding(
                 "firewall-bypassed",
                 f"{probes.capitalized_title(chain)} {'would' if certain else 'may be meant to'} "
-                f"drop multicast, by {listed(places, limit=3)}, but the ebpf plane bypasses it and "
-                "forwards the packets all the same.",
+                f"drop {_MULTICAST[family]}, by {listed(places, limit=3)}, but the ebpf plane "
+                "bypasses it and forwards the packets all the same.",
                 'To filter, use forwarding = "ipmr" or the recipe in docs/forwarding.md#firewall. '
                 "If multicast may pass, accept it",
-                (probes.accept_command(chain, "multicast"),),
+                probes.accept_groups(chain, family),
                 certain=certain,
             )
             return
 
 
-def _all_multicast_dropped(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]:
+def _all_multicast_dropped(chain: BaseChain, pairs: _Pairs, family: Family) -> Iterator[Finding]:
     """Report interfaces on which all multicast is dropped, and rules that drop all multicast.
 
     A firewall may allow only some groups or directions on purpose. `_dropped_flows` reports such a
     firewall, but only when it drops an actual flow.
     """
-    drops = {(a.name, b.name): probes.dropped(chain, _any_flow_probe(a, b)) for a, b in pairs}
+    drops = {
+        (a.name, b.name): probes.dropped(chain, _any_flow_probe(a, b, family)) for a, b in pairs
+    }
     # An interface is usable if multicast can pass between it and at least one other interface.
     usable = {name for pair, drop in drops.items() if not drop for name in pair}
     blocked = {
@@ -91,11 +96,11 @@ def _all_multicast_dropped(chain: BaseChain, pairs: _Pairs) -> Iterator[Finding]
         directions = listed((f"from {a} to {b}" for a, b in blocked), limit=4)
         yield Finding(
             "firewall-forward",
-            f"{probes.capitalized_title(chain)} {'drops' if certain else 'may drop'} all multicast "
-            f"{'between the interfaces' if not usable else directions}, by "
+            f"{probes.capitalized_title(chain)} {'drops' if certain else 'may drop'} all "
+            f"{_MULTICAST[family]} {'between the interfaces' if not usable else directions}, by "
             f"{listed((drop.rule.place for drop in blocked.values()), limit=3)}.",
             "Accept multicast",
-            (probes.accept_command(chain, "multicast"),),
+            probes.accept_groups(chain, family),
             tuple(dict.fromkeys(name for pair in blocked for name in pair)),
             certain=certain,
         )
@@ -121,18 +126,21 @@ def _dropped_flows(chain: BaseChain, flows: tuple[Flow, ...]) -> Iterator[Findin
                 f"the packets{source} to {group} that arrive on {flow.iif}{outgoing}, by "
                 f"{listed(drop.rule.place for drop in drops.values())}.",
                 "If that is not meant, accept the group",
-                (probes.accept_command(chain, "multicast", group),),
+                probes.accept_groups(chain, family_of(flow.group), group),
                 (flow.iif, *filter(None, drops)),
                 certain=certain,
             )
 
 
-def _source_nat(chain: BaseChain, pairs: _Pairs, setup: Setup) -> Iterator[Finding]:
+def _source_nat(chain: BaseChain, pairs: _Pairs, setup: Setup, family: Family) -> Iterator[Finding]:
     """Report source NAT of multicast.
 
     Only sources in connected subnets and the sources of actual flows are tried.
     """
-    candidates = [probe("udp", probes.subnet(a), ANY_GROUP, a.name, b.name) for a, b in pairs]
+    candidates = [
+        probe("udp", probes.subnet(a, routable=True), ANY_GROUP[family], a.name, b.name)
+        for a, b in pairs
+    ]
     candidates += [
         _flow_probe(flow, oif) for flow in setup.flows if flow.source for oif in flow.oifs
     ]
@@ -149,9 +157,9 @@ def _source_nat(chain: BaseChain, pairs: _Pairs, setup: Setup) -> Iterator[Findi
         )
         yield Finding(
             "firewall-snat",
-            f"{probes.capitalized_title(chain)} applies source NAT to multicast that leaves by "
-            f"{listed(found)}, by {listed(found.values(), limit=3)}, {effect}.",
+            f"{probes.capitalized_title(chain)} applies source NAT to {_MULTICAST[family]} that "
+            f"leaves by {listed(found)}, by {listed(found.values(), limit=3)}, {effect}.",
             "Exempt multicast",
-            (probes.accept_command(chain, "multicast"),),
+            probes.accept_groups(chain, family),
             tuple(found),
         )

@@ -5,14 +5,15 @@ from pimd.host.doctor.firewall.rules import BaseChain
 from pimd.host.doctor.firewall.sources import LegacyIptables, Nftables, UnreadableError
 from pimd.host.doctor.machine import Machine
 from pimd.host.doctor.model import Finding, Report, Setup
+from pimd.wire.address import IPV4, Family
 
 
 class Firewall:
-    """The firewall check. It caches the rules and the findings until their inputs change."""
+    """One family's firewall check. It caches the rules and findings until their inputs change."""
 
-    def __init__(self) -> None:
-        self._readers = Nftables(), LegacyIptables()
-        # The next three are by the name of the firewall: "nftables" or "iptables-legacy".
+    def __init__(self, family: Family = IPV4) -> None:
+        self._readers = Nftables(family), LegacyIptables(family)
+        # The next three are by the name of the firewall, such as "nftables" or "iptables-legacy".
         self._versions: dict[str, object] = {}  # a value that changes whenever the rules change
         self._chains: dict[str, list[BaseChain]] = {}
         self._failures: dict[str, str] = {}  # why the rules could not be read

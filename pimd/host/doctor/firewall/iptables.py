@@ -1,4 +1,4 @@
-"""Parses the output of iptables-save into the common form that the module `rules` defines.
+"""Parses the output of iptables-save or ip6tables-save into the common form of the module `rules`.
 
 A rule's options become conditions on a probe, which describes a set of packets.
 """
@@ -33,8 +33,10 @@ _IGNORED_OPTIONS = ("--comment", "--limit", "--limit-burst")
 # test something even without options, so it counts as a condition that is not understood.
 _UNDERSTOOD_MODULES = (
     *("addrtype", "comment", "conntrack", "iprange", "limit"),
-    *("multiport", "pkttype", "state", "ttl", "udp"),
+    *("multiport", "pkttype", "state", "ttl", "udp", "hl", "icmp6"),
 )
+# These modules match only IPv6 extension headers that no probe has.
+_HEADER_MODULES = ("rt", "frag", "dst", "mh")
 
 
 def parse(text: str, tool: str) -> Iterator[BaseChain]:
@@ -110,6 +112,8 @@ def _rule(words: list[str], place: str, chains: dict[str, list[Rule]]) -> Rule |
 def _condition(option: str, value: str) -> Condition:
     """Return the condition that one option of a rule expresses."""
     match option:
+        case "-m" if value in _HEADER_MODULES:
+            return rules.NEVER
         case "-m":
             return rules.ALWAYS if value in _UNDERSTOOD_MODULES else rules.UNKNOWN
         case "-p":
@@ -126,10 +130,15 @@ def _condition(option: str, value: str) -> Condition:
             return rules.among("iif" if option == "-i" else "oif", [value], wildcard="+")
         case "-f":  # it matches only non-first fragments
             return rules.NEVER
-        case "--ttl-eq" | "--ttl-lt" | "--ttl-gt":
+        case "--icmpv6-type":  # TYPE or TYPE/CODE; MLD has the code 0
+            kind, _, code = value.partition("/")
+            return (
+                rules.NEVER if int(code or 0) else rules.within("icmpv6", [(int(kind), int(kind))])
+            )
+        case "--ttl-eq" | "--ttl-lt" | "--ttl-gt" | "--hl-eq" | "--hl-lt" | "--hl-gt":
             ttl = int(value)
             spans = {"eq": (ttl, ttl), "lt": (0, ttl - 1), "gt": (ttl + 1, 255)}
-            return rules.within("ttl", [spans[option.removeprefix("--ttl-")]])
+            return rules.within("ttl", [spans[option.rpartition("-")[2]]])
     if option in _TEXT_FIELDS:
         return rules.among(_TEXT_FIELDS[option], value.lower().split(","))
     if option in _PORT_FIELDS:

@@ -10,13 +10,16 @@ from typing import Any, TypeAlias
 
 from pimd.host.doctor.firewall import rules
 from pimd.host.doctor.firewall.rules import BaseChain, Condition, Rule, Span
-from pimd.wire.address import Prefix, parse_address
+from pimd.wire import mld
+from pimd.wire.address import IPV4, IPV6, Family, Prefix, parse_address
 
 Table: TypeAlias = tuple[str, str]  # its family and name
 _Sets: TypeAlias = dict[str, list[Any]]  # the elements of each named set or map, by "@name"
 
-# The table families whose chains see routed IPv4 packets, by the kernel's NFPROTO_* number.
-FAMILIES = {1: "inet", 2: "ip", 5: "netdev"}
+# The table families whose chains see routed packets, by the kernel's NFPROTO_* number.
+FAMILIES = {1: "inet", 2: "ip", 5: "netdev", 10: "ip6"}
+# For each address family, the table family that sees only its packets.
+OWN_FAMILY = {IPV4: "ip", IPV6: "ip6"}
 
 _ACTIONS = {
     "accept": "accept",
@@ -41,8 +44,27 @@ _META = {
     "nfproto": "nfproto",
     "protocol": "ethertype",
 }
-_NUMERIC = ("saddr", "daddr", "protocol", "ttl", "sport", "dport")  # numeric fields of a probe
-_MAX_VALUE = 2**32 - 1
+# The field of a probe for each field of the IPv6 header.
+_IP6_FIELDS = {"saddr": "saddr", "daddr": "daddr", "nexthdr": "nexthdr", "hoplimit": "ttl"}
+# The numeric fields of a probe.
+_NUMERIC = ("saddr", "daddr", "protocol", "nexthdr", "ttl", "sport", "dport", "icmpv6")
+# The numbers for which nft prints names, by field. No probe has a number whose name is not here.
+_NAMES = {
+    "protocol": rules.PROTOCOLS,
+    "nexthdr": rules.PROTOCOLS | {"ip": 0, "hopopt": 0},
+    "icmpv6": {
+        "mld-listener-query": mld.QUERY,
+        "mld-listener-report": mld.V1_REPORT,
+        "mld-listener-done": mld.DONE,
+        "mld2-listener-report": mld.V2_REPORT,
+    },
+}
+_MAX_VALUE = IPV6.everything.last
+
+
+def sees(table_family: str, family: Family) -> bool:
+    """Whether the tables of an nftables family, such as "inet", see an address family's packets."""
+    return table_family in ("inet", "netdev", OWN_FAMILY[family])
 
 
 def parse(ruleset: list[dict[str, Any]]) -> Iterator[tuple[Table, BaseChain]]:
@@ -72,7 +94,7 @@ def made_by_iptables(ruleset: list[dict[str, Any]]) -> set[Table]:
 
 
 def _objects(ruleset: list[dict[str, Any]], kind: str) -> Iterator[tuple[Table, dict[str, Any]]]:
-    """Yield the objects of one kind, such as "rule", in the tables that see IPv4."""
+    """Yield the objects of one kind, such as "rule", in the tables that see routed packets."""
     for entry in ruleset:
         if (each := entry.get(kind)) and each["family"] in FAMILIES.values():
             yield (each["family"], each["table"]), each
@@ -115,7 +137,9 @@ def _match(left: Any, operator: str, right: Any, sets: _Sets) -> Condition:
     try:
         if "concat" in left:
             condition = _concatenation(left["concat"], _elements(right, sets), sets)
-            return rules.negated(condition) if operator == "!=" else condition
+            condition = rules.negated(condition) if operator == "!=" else condition
+            has_fields = [_field(each)[0] for each in left["concat"]]
+            return lambda probe: rules.every((*has_fields, condition), probe)
         has_field, name = _field(left)
         condition = _compare(name, operator, _elements(right, sets)) if name else rules.UNKNOWN
     except (ValueError, TypeError, KeyError):
@@ -151,7 +175,13 @@ def _field(left: dict[str, Any]) -> tuple[Condition, str | None]:
             return rules.ALWAYS, key
         case {"fib": {"result": "type", "flags": flags}}:
             return rules.ALWAYS, "daddr_type" if "daddr" in flags else "saddr_type"
-        case {"payload": {"protocol": "ip" | "th", "field": name}}:  # th: any transport header
+        case {"payload": {"protocol": "ip", "field": name}}:
+            return rules.of_family(IPV4), name if name in _NUMERIC else None
+        case {"payload": {"protocol": "ip6", "field": name}}:
+            return rules.of_family(IPV6), _IP6_FIELDS.get(name)
+        case {"payload": {"protocol": "icmpv6", "field": "type"}}:
+            return rules.protocol("icmpv6"), "icmpv6"
+        case {"payload": {"protocol": "th", "field": name}}:  # any transport header
             return rules.ALWAYS, name if name in _NUMERIC else None
         case {"payload": {"protocol": "ether" | "vlan", "field": name}}:
             return rules.ALWAYS, "ethertype" if name == "type" else None
@@ -159,7 +189,11 @@ def _field(left: dict[str, Any]) -> tuple[Condition, str | None]:
             return rules.protocol("igmp"), "igmp"
         case {"payload": {"protocol": header, "field": name}}:
             return rules.protocol(header), name if name in ("sport", "dport") else None
-        case {"exthdr": _} | {"tcp option": _}:  # no probe is IPv6 or TCP
+        case {"exthdr": {"name": name, "field": _}} if name != "hbh":
+            return rules.NEVER, None  # the only extension header of a probe is MLD's Hop-by-Hop
+        case {"exthdr": _}:
+            return rules.of_family(IPV6), None
+        case {"tcp option": _}:  # no probe is TCP
             return rules.NEVER, None
         case {"&": [masked, _]}:  # a field with a bit mask, which is not evaluated
             return _field(masked)[0], None
@@ -212,8 +246,11 @@ def _span(name: str, value: Any) -> Span:
             prefix = Prefix.of(parse_address(address), length)
             return prefix.address, prefix.last
         case {"range": [first, last]}:
-            return _span(name, first)[0], _span(name, last)[1]
+            span = _span(name, first)[0], _span(name, last)[1]
+            if -1 in span:
+                raise ValueError(f"the range from {first} to {last} has an unknown name")
+            return span
         case int():
             return value, value
-    number = rules.PROTOCOLS.get(value, -1) if name == "protocol" else parse_address(value)
+    number = _NAMES[name].get(value, -1) if name in _NAMES else parse_address(value)
     return number, number

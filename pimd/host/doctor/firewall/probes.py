@@ -8,12 +8,19 @@ from shlex import quote
 from typing import NamedTuple
 
 from pimd.host.doctor.firewall import rules
-from pimd.host.doctor.firewall.rules import BaseChain, Probe, Rule, Span
+from pimd.host.doctor.firewall.rules import ANY_SOURCE, BaseChain, Probe, Rule, Span
 from pimd.host.doctor.machine import Device
-from pimd.wire.address import Address, is_multicast
-
-ANY_SOURCE: Span = 0x01000000, 0xDFFFFFFF  # 1.0.0.0 to 223.255.255.255
-ANY_GROUP: Span = 0xE0000100, 0xEFFFFFFF  # 224.0.1.0 to 239.255.255.255
+from pimd.wire import mld
+from pimd.wire.address import (
+    IPV4,
+    IPV6,
+    Address,
+    Family,
+    Prefix,
+    family_of,
+    is_link_local,
+    is_multicast,
+)
 
 # The netfilter hooks before and after routing.
 ARRIVING, LEAVING = ("ingress", "prerouting"), ("postrouting", "egress")
@@ -22,11 +29,18 @@ INPUT = (*ARRIVING, "input")
 OUTPUT = ("output", *LEAVING)
 FORWARD = (*ARRIVING, "forward", *LEAVING)
 
-# The arguments that match each kind of traffic: first for nft, then for iptables.
-_MATCH_ARGUMENTS = {
-    "pim": ("ip protocol 103", "-p 103"),
-    "igmp": ("ip protocol 2", "-p 2"),
-    "multicast": ("ip daddr 224.0.0.0/4", "-d 224.0.0.0/4"),
+_LINK_LOCAL = Prefix.parse("fe80::/64")  # the part of fe80::/10 that is in use
+_HOP_BY_HOP = 0  # the extension header that comes before MLD
+_NFT_NAMES = {IPV4: "ip", IPV6: "ip6"}  # of each family's header and EtherType
+# The arguments that match each control protocol: first for nft, then for each iptables rule.
+_MATCH_ARGUMENTS: dict[tuple[Family, str], tuple[str, ...]] = {
+    (IPV4, "PIM"): ("ip protocol 103", "-p 103"),
+    (IPV4, "IGMP"): ("ip protocol 2", "-p 2"),
+    (IPV6, "PIM"): ("meta l4proto 103", "-p 103"),
+    (IPV6, "MLD"): (
+        f"icmpv6 type '{{ {', '.join(map(str, mld.TYPES))} }}'",
+        *(f"-p 58 --icmpv6-type {kind}" for kind in mld.TYPES),
+    ),
 }
 
 
@@ -41,14 +55,20 @@ def single_address(address: Address) -> Span:
     return address, address
 
 
-def subnet(device: Device) -> Span:
+def subnet(device: Device, routable: bool = False) -> Span:
     """Return the range of addresses that other nodes on a link can have.
 
-    On an unnumbered link, that is every unicast address.
+    On an unnumbered link, that is every unicast address. In IPv6, it is the link-local addresses
+    unless `routable` is set.
     """
     own = device.addresses[0]
-    unnumbered = own.subnet.last == own.subnet.address == own.address
-    return ANY_SOURCE if unnumbered else (own.subnet.address, own.subnet.last)
+    any_source = ANY_SOURCE[family_of(own.address)]
+    if is_link_local(own.address):
+        if not routable:
+            return _LINK_LOCAL.address, _LINK_LOCAL.last
+        own = next((each for each in device.addresses if not is_link_local(each.address)), own)
+    unnumbered = own.subnet.last == own.subnet.address == own.address or is_link_local(own.address)
+    return any_source if unnumbered else (own.subnet.address, own.subnet.last)
 
 
 def probe(
@@ -58,22 +78,26 @@ def probe(
 
     An empty `iif` means that this router sends the packets, and an empty `oif` means that it
     receives them. The conntrack state is `new` by default, because multicast gets no replies.
+    Linux does not track MLD at all.
     """
     multicast, number = is_multicast(destination[0]), rules.PROTOCOLS[protocol]
+    family, is_mld = family_of(destination[0]), number == mld.PROTOCOL
+    next_header = _HOP_BY_HOP if is_mld else number
     return {
-        "nfproto": "ipv4",
-        "ethertype": "ip",
+        "nfproto": family.value,
+        "ethertype": _NFT_NAMES[family],
         "protocol": (number, number),
+        "nexthdr": (next_header, next_header),  # in the IPv6 header itself
         "saddr": source,
         "daddr": destination,
         "iif": iif,
         "oif": oif,
-        # Multicast PIM and IGMP have TTL 1. A packet that is routed needs at least 2.
+        # Multicast PIM, IGMP and MLD have TTL 1. A packet that is routed needs at least 2.
         "ttl": (1, 1) if multicast and protocol != "udp" else (2, 255),
         "pkttype": "multicast" if multicast else "host",
         "saddr_type": "unicast" if iif else "local",
         "daddr_type": "multicast" if multicast else "unicast" if oif else "local",
-        "state": "new",
+        "state": "untracked" if is_mld else "new",
         "status": "",  # no conntrack status, such as "dnat"
         **(dict.fromkeys(("sport", "dport"), (1, 65535)) if protocol == "udp" else {}),
         **more,
@@ -103,13 +127,24 @@ def dropped(chain: BaseChain, packets: Probe) -> Drop | None:
     return Drop(outcome.drops[-1], certain=not may_pass)
 
 
-def accept_command(chain: BaseChain, traffic: str, group: str | None = None) -> str:
-    """Return the command that inserts an accept rule for this traffic at the start of the chain."""
-    nft, iptables = (f"ip daddr {group}", f"-d {group}") if group else _MATCH_ARGUMENTS[traffic]
+def accept_protocol(chain: BaseChain, family: Family, protocol: str) -> tuple[str, ...]:
+    """Return the commands that make a chain accept "PIM", "IGMP" or "MLD"."""
+    return _accept(chain, *_MATCH_ARGUMENTS[family, protocol])
+
+
+def accept_groups(chain: BaseChain, family: Family, group: str | None = None) -> tuple[str, ...]:
+    """Return the commands that make a chain accept one group, or by default all groups."""
+    destination = group or family.multicast
+    return _accept(chain, f"{_NFT_NAMES[family]} daddr {destination}", f"-d {destination}")
+
+
+def _accept(chain: BaseChain, nft: str, *iptables: str) -> tuple[str, ...]:
+    """Return the commands that insert accept rules with these arguments at a chain's start."""
     if chain.tool == "nft":
         where = " ".join(map(quote, (*chain.table.split(" ", 1), chain.name)))
-        return f"nft insert rule {where} {nft} accept"
-    return f"{chain.tool} -t {chain.table} -I {chain.name} {iptables} -j ACCEPT"
+        return (f"nft insert rule {where} {nft} accept",)
+    insert = f"{chain.tool} -t {chain.table} -I {chain.name}"
+    return tuple(f"{insert} {arguments} -j ACCEPT" for arguments in iptables)
 
 
 def capitalized_title(chain: BaseChain) -> str:

@@ -14,11 +14,30 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple, TypeAlias
 
+from pimd.wire.address import IPV4, IPV6, Family, parse_address
+
 Span: TypeAlias = tuple[int, int]  # a range of numbers: its first and its last
 Probe: TypeAlias = Mapping[str, Span | str]  # by field name; a missing field is unknown
 
 PROTOCOLS = {"icmp": 1, "igmp": 2, "tcp": 6, "udp": 17, "gre": 47, "esp": 50, "ah": 51, "pim": 103}
+PROTOCOLS |= {"icmpv6": 58, "ipv6-icmp": 58}
 _MAX_JUMP_DEPTH = 16  # the maximum depth of jumps, as in nftables
+
+
+def _span(first: str, last: str) -> Span:
+    return parse_address(first), parse_address(last)
+
+
+# The routable unicast addresses and groups. One range cannot leave out the link-local IPv6 groups
+# that have flags, such as ff12::/16.
+ANY_SOURCE = {
+    IPV4: _span("1.0.0.0", "223.255.255.255"),
+    IPV6: _span("2000::", "fdff" + ":ffff" * 7),
+}
+ANY_GROUP = {
+    IPV4: _span("224.0.1.0", "239.255.255.255"),
+    IPV6: _span("ff03::", "ffff" + ":ffff" * 7),
+}
 
 
 class Match(IntEnum):
@@ -52,7 +71,7 @@ class BaseChain:
     hook: str
     policy: str  # "accept" or "drop", for packets that no rule decides
     chains: dict[str, list[Rule]]  # all chains of its table, as targets of jumps
-    tool: str  # the command that changes it: nft, iptables-nft or iptables-legacy
+    tool: str  # the command that changes it, such as nft, iptables-nft or ip6tables-legacy
     table: str
     devices: tuple[str, ...] = ()  # the devices of an ingress or egress hook
 
@@ -180,13 +199,21 @@ def protocol(name: str) -> Condition:
     return within("protocol", [(number, number)])
 
 
+def of_family(family: Family) -> Condition:
+    return among("nfproto", [family.value])
+
+
 def selects_multicast(conditions: Iterable[Condition]) -> bool:
     """Whether one of the conditions matches multicast destinations, but no unicast ones."""
-    # The ranges are all routable groups (from 224.0.1.0), and all unicast addresses.
-    group: Probe = {
-        "daddr": (0xE0000100, 0xEFFFFFFF),
-        "pkttype": "multicast",
-        "daddr_type": "multicast",
-    }
-    unicast: Probe = {"daddr": (0x01000000, 0xDFFFFFFF), "pkttype": "host", "daddr_type": "unicast"}
-    return any(each(group) >= Match.SOME and each(unicast) is Match.NONE for each in conditions)
+    return any(_selects_multicast(each, family) for each in conditions for family in Family)
+
+
+def _selects_multicast(condition: Condition, family: Family) -> bool:
+    def matches(destination: Span, packet_type: str, address_type: str) -> Match:
+        types = {"pkttype": packet_type, "daddr_type": address_type}
+        return condition({"nfproto": family.value, "daddr": destination, **types})
+
+    return (
+        matches(ANY_GROUP[family], "multicast", "multicast") >= Match.SOME
+        and matches(ANY_SOURCE[family], "host", "unicast") is Match.NONE
+    )

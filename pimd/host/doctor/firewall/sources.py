@@ -1,4 +1,4 @@
-"""Reads the firewall rules from the kernel, by running nft or iptables-save.
+"""Reads the firewall rules from the kernel, by running nft, iptables-save or ip6tables-save.
 
 Running a program is slow. So each program is run only if the kernel has tables of that firewall,
 and their rules have changed since the last run.
@@ -15,11 +15,14 @@ import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from pimd.forwarding.netlink import DUMP
 from pimd.host.doctor.firewall import iptables, nftables
 from pimd.host.doctor.firewall.rules import BaseChain
 from pimd.host.doctor.queries import Attributes, ask, each_attribute
+from pimd.host.rtnetlink import SOCKET_FAMILIES
+from pimd.wire.address import IPV4, IPV6, Family
 
 TIMEOUT = 20.0  # seconds that one program may run
 
@@ -30,7 +33,24 @@ _CHAIN_TABLE, _CHAIN_NAME, _CHAIN_HOOK, _HOOK_DEV, _HOOK_DEVS = 1, 3, 4, 3, 4  #
 _GEN_ID = 1  # NFTA_GEN_ID: the generation, a number that grows with each change of the rules
 _NFGENMSG_SIZE = 4  # struct nfgenmsg begins each message, and its first byte is the family
 _NET = Path("/proc/thread-self/net")
-_IPT_SO_GET_INFO, _IPT_SO_GET_ENTRIES = 64, 65
+_IPT_SO_GET_INFO, _IPT_SO_GET_ENTRIES = 64, 65  # IP6T_* has the same numbers
+
+
+class _Iptables(NamedTuple):
+    """What differs between iptables and ip6tables."""
+
+    program: str
+    tables_file: str  # in /proc/net; it lists the legacy tables
+    socket_level: int
+    # Offsets in a rule's struct ipt_entry or ip6t_entry: of its length, and of its two counters.
+    length_offset: int
+    counters_offset: int
+
+
+_IPTABLES = {
+    IPV4: _Iptables("iptables", "ip_tables_names", socket.IPPROTO_IP, 90, 96),
+    IPV6: _Iptables("ip6tables", "ip6_tables_names", socket.IPPROTO_IPV6, 142, 152),
+}
 
 
 class UnreadableError(Exception):
@@ -38,11 +58,12 @@ class UnreadableError(Exception):
 
 
 class Nftables:
-    """The nftables rules, including those that iptables-nft has made."""
+    """The nftables rules for one address family, including those that iptables-nft has made."""
 
     name = "nftables"
 
-    def __init__(self) -> None:
+    def __init__(self, family: Family) -> None:
+        self._family = family
         self._nfnetlink_loaded = False
         self._generation: bytes | None = None
         self._tables: set[nftables.Table] = set()
@@ -56,7 +77,7 @@ class Nftables:
         try:
             generation = Attributes(_ask(_GETGEN)[0], _NFGENMSG_SIZE)[_GEN_ID]
             if generation != self._generation:
-                self._tables, self._generation = set(_active_tables()), generation
+                self._tables, self._generation = set(_active_tables(self._family)), generation
         except PermissionError:
             raise UnreadableError("reading the rules needs root") from None
         except OSError:
@@ -74,12 +95,11 @@ class Nftables:
         Tables that nft cannot print fully are read with iptables-nft-save.
         """
         ruleset = json.loads(_run("nft", "--json", "list", "ruleset"))["nftables"]
-        iptables_tables = {
-            (family, name) for family, name in nftables.made_by_iptables(ruleset) if family == "ip"
-        }
-        saved = iptables.parse(_run("iptables-nft-save"), "iptables-nft") if iptables_tables else ()
-        chains = [chain for chain in saved if ("ip", chain.table) in iptables_tables]
-        already_parsed, devices = {("ip", chain.table) for chain in chains}, _hook_devices()
+        own, tool = nftables.OWN_FAMILY[self._family], f"{_IPTABLES[self._family].program}-nft"
+        iptables_tables = {table for table in nftables.made_by_iptables(ruleset) if table[0] == own}
+        saved = iptables.parse(_run(f"{tool}-save"), tool) if iptables_tables else ()
+        chains = [chain for chain in saved if (own, chain.table) in iptables_tables]
+        already_parsed, devices = {(own, chain.table) for chain in chains}, _hook_devices()
         for table, chain in nftables.parse(ruleset):
             if table in self._tables and table not in already_parsed:
                 chain.devices = devices.get((*table, chain.name), ())
@@ -88,13 +108,15 @@ class Nftables:
 
 
 class LegacyIptables:
-    """The rules of iptables-legacy."""
+    """The rules of iptables-legacy or ip6tables-legacy."""
 
-    name = "iptables-legacy"
+    def __init__(self, family: Family) -> None:
+        self._family = family
+        self.name = f"{_IPTABLES[family].program}-legacy"
 
     def may_exist(self) -> bool:
         with suppress(UnreadableError):
-            return bool(_legacy_tables())
+            return bool(_legacy_tables(self._family))
         return True
 
     def version(self) -> object:
@@ -103,12 +125,13 @@ class LegacyIptables:
         The kernel has no generation number for these rules.
         """
         try:
-            return tuple(_legacy_checksum(table) for table in _legacy_tables()) or None
+            tables = _legacy_tables(self._family)
+            return tuple(_legacy_checksum(table, self._family) for table in tables) or None
         except PermissionError:
             raise UnreadableError("reading the rules needs root") from None
 
     def read(self) -> list[BaseChain]:
-        return list(iptables.parse(_run("iptables-legacy-save"), self.name))
+        return list(iptables.parse(_run(f"{self.name}-save"), self.name))
 
 
 def _ask(kind: int, flags: int = 0) -> list[bytes]:
@@ -124,12 +147,13 @@ def _has_nfnetlink() -> bool:
     return True
 
 
-def _active_tables() -> Iterator[nftables.Table]:
-    """Yield the tables that see IPv4 packets and are not dormant (disabled)."""
+def _active_tables(family: Family) -> Iterator[nftables.Table]:
+    """Yield the tables that see a family's packets and are not dormant (disabled)."""
     for message in _ask(_GETTABLE, DUMP):
         table = Attributes(message, _NFGENMSG_SIZE)
-        if message[0] in nftables.FAMILIES and not int.from_bytes(table[_TABLE_FLAGS]) & _DORMANT:
-            yield nftables.FAMILIES[message[0]], table.text(_TABLE_NAME)
+        kind = nftables.FAMILIES.get(message[0], "")
+        if nftables.sees(kind, family) and not int.from_bytes(table[_TABLE_FLAGS]) & _DORMANT:
+            yield kind, table.text(_TABLE_NAME)
 
 
 def _hook_devices() -> dict[tuple[str, ...], tuple[str, ...]]:
@@ -147,16 +171,16 @@ def _hook_devices() -> dict[tuple[str, ...], tuple[str, ...]]:
     return found
 
 
-def _legacy_tables() -> list[bytes]:
+def _legacy_tables(family: Family) -> list[bytes]:
     try:
-        return (_NET / "ip_tables_names").read_bytes().split()
+        return (_NET / _IPTABLES[family].tables_file).read_bytes().split()
     except PermissionError:
         raise UnreadableError("reading the rules needs root") from None
     except OSError:
         return []
 
 
-def _legacy_checksum(table: bytes) -> int:
+def _legacy_checksum(table: bytes, family: Family) -> int:
     """Return a checksum of a table's rules.
 
     This calls libc directly, because socket.getsockopt cannot pass the table's name to the kernel.
@@ -165,22 +189,22 @@ def _legacy_checksum(table: bytes) -> int:
     def get(option: int, request: bytes) -> bytearray:
         buffer = ctypes.create_string_buffer(request, len(request))
         size = ctypes.c_uint(len(request))
-        if libc.getsockopt(sock.fileno(), socket.IPPROTO_IP, option, buffer, ctypes.byref(size)):
+        if libc.getsockopt(sock.fileno(), layout.socket_level, option, buffer, ctypes.byref(size)):
             raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
         return bytearray(buffer.raw)
 
-    libc = ctypes.CDLL(None, use_errno=True)
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+    libc, layout = ctypes.CDLL(None, use_errno=True), _IPTABLES[family]
+    with socket.socket(SOCKET_FAMILIES[family], socket.SOCK_DGRAM) as sock:
         # A struct ipt_getinfo has 84 bytes. Its last field is the size of the rules.
         (size,) = struct.unpack_from("I", get(_IPT_SO_GET_INFO, table.ljust(84, b"\0")), 80)
         head = struct.pack("32sI0Q", table, size)  # struct ipt_get_entries
         entries = get(_IPT_SO_GET_ENTRIES, head + bytes(size))
     offset = len(head)
-    # Each rule is a struct ipt_entry. Its packet and byte counters, at bytes 96 to 112, are cleared
-    # because they change with the traffic. Its length is at byte 90.
+    # Each rule's packet and byte counters are cleared, because they change with the traffic.
     while offset < len(entries):
-        entries[offset + 96 : offset + 112] = bytes(16)
-        offset += struct.unpack_from("H", entries, offset + 90)[0] or len(entries)
+        counters = offset + layout.counters_offset
+        entries[counters : counters + 16] = bytes(16)
+        offset += struct.unpack_from("H", entries, offset + layout.length_offset)[0] or len(entries)
     return zlib.crc32(entries)
 
 
