@@ -302,6 +302,12 @@ def explained(pimd):
     return " ".join(request(pimd.socket, "explain", group="239.1.1.1", source="10.0.0.9"))
 
 
+def wires_with_data(pimd):
+    """The wires on which the router has sent UDP. A Hello or a Query can leave at any time."""
+    sent = pimd.rig.out().items()
+    return {wire for wire, packets in sent if any(ip.header(p).protocol == 17 for p in packets)}
+
+
 def join(pimd):
     report = igmp.encode(igmp.OldReport(G, 2))
     pimd.rig.send(
@@ -344,12 +350,12 @@ def test_a_filter_ahead_of_ours_is_logged_at_start_and_on_reload_and_explained(p
     request(pimd.socket, "reload")
     pimd.until(lambda: len(logged(pimd, "finding")) == 2)
     pimd.rig.send(0, udp(source=SOURCE))
-    assert pimd.rig.out() == {}
+    assert wires_with_data(pimd) == set()
     assert "priority 5 on the ingress of r0 comes before pimd's" in explained(pimd)
     assert "no packet has come" not in explained(pimd)
     sh(*logged(pimd, "finding")[0]["commands"])
     pimd.rig.send(0, udp(source=SOURCE))
-    pimd.until(lambda: 1 in pimd.rig.out())
+    pimd.until(lambda: 1 in wires_with_data(pimd))
 
 
 @on_the_host

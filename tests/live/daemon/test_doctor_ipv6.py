@@ -125,6 +125,15 @@ def test_nothing_is_found_behind_good_firewalls_and_filters(machine):
     assert (report["findings"], len(report["unchecked"])) == ([], 1)
 
 
+def test_a_forward_chain_that_drops_what_ip6mr_forwards(machine, monkeypatch):
+    monkeypatch.setattr("pimd.host.doctor.planes.predict", lambda config: ("ipmr", []))
+    sh(nft("forward", "ip6 daddr ff00::/8 drop"))
+    (finding,) = doctor(*machine())["findings"]
+    assert "drops all IPv6 multicast between the interfaces" in finding["problem"]
+    sh(*finding["commands"])
+    assert found(*machine()) == []
+
+
 def test_traffic_does_not_count_as_a_change_of_the_legacy_rules(machine):
     reader = LegacyIptables(IPV6)
     sh("ip6tables-legacy -A OUTPUT -p udp -j ACCEPT; ip6tables-legacy -A INPUT -p udp -j DROP")
