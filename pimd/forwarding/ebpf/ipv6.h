@@ -47,8 +47,11 @@ INLINE void skip_extension_headers(struct __sk_buff *skb, const int start, volat
         u32 id;
     } extension;
 
-#pragma nounroll
-    for (int count = 0; is_extension_header(ip->protocol); count++) {
+    /* The compiler would close this loop without a jump, which Linux 6.1's verifier refuses. */
+#pragma unroll
+    for (int count = 0; count <= MAX_EXTENSION_HEADERS; count++) {
+        if (!is_extension_header(ip->protocol))
+            break;
         if (count == MAX_EXTENSION_HEADERS ||
             load_header(skb, start, ip->size, &extension, sizeof extension)) {
             ip->size = 0;
