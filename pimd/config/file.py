@@ -11,7 +11,7 @@ import tomli_w
 from pimd.config import checks
 from pimd.config.errors import InputError, KeyPath, quoted
 from pimd.config.extended import config_type
-from pimd.config.model import Config
+from pimd.config.model import Config, VrfConfig
 from pimd.config.schema import Locate, convert, nowhere, to_data
 from pimd.config.text import read_text
 
@@ -45,11 +45,12 @@ def config_from(data: Any, locate: Locate = nowhere, path: KeyPath = ()) -> Conf
         kind = config_type(listed)
     except InputError as error:
         raise InputError(str(error), locate(where), where) from error
-    config: Config = convert(data, kind, locate, path)
 
     def fail(cause: str, *keys: str | int) -> NoReturn:
         raise InputError(cause, locate((*path, *keys)), (*path, *keys))
 
+    _refuse_shared_settings_in_vrfs(data, fail)
+    config: Config = convert(data, kind, locate, path)
     checks.check(config, fail)
     return config
 
@@ -57,6 +58,18 @@ def config_from(data: Any, locate: Locate = nowhere, path: KeyPath = ()) -> Conf
 def dump_config(config: Config) -> str:
     """Return TOML text that `load_config` reads back as the same settings."""
     return tomli_w.dumps(to_data(config))
+
+
+def _refuse_shared_settings_in_vrfs(data: Any, fail: checks.Fail) -> None:
+    """Give a better error than "unknown key" for a setting that belongs at the top of the file."""
+    tables = data.get("vrfs") if isinstance(data, Mapping) else None
+    for name, table in tables.items() if isinstance(tables, Mapping) else ():
+        for key in table if isinstance(table, Mapping) else ():
+            if key in Config.__struct_fields__ and key not in VrfConfig.__struct_fields__:
+                cause = "all VRFs share this setting, so it goes outside [vrfs]"
+                if key == "interfaces":
+                    cause += "; an interface belongs to the VRF that it is enslaved to"
+                fail(cause, "vrfs", name, key)
 
 
 def _syntax_error(message: str, text: str, name: str) -> InputError:
@@ -69,6 +82,8 @@ def _syntax_error(message: str, text: str, name: str) -> InputError:
         cause = f"{quoted(line.partition('=')[0].strip())} was already given; keep one of them"
     elif re.search("[\u201c\u201d\u2018\u2019]", line):
         cause = 'not valid TOML: curly quotes; use plain ones, "like this"'
+    elif "\xa0" in line.partition("#")[0]:
+        cause = "not valid TOML: a no-break space, as from a web page; type a plain space"
     elif bare := _BARE_VALUE.search(line):
         cause = f"not valid TOML: {cause.lower()}; text and units go in quotes: {quoted(bare[1])}"
     else:

@@ -76,6 +76,7 @@ def test_what_is_written_reads_back(value):
         ('[spt]\nrate = "1 MB/s"', '2: spt.rate: "1 MB/s" reads as bytes'),
         ('[spt]\npolicy = "nevr"', 'threshold; did you mean "never"?'),
         ('[spt]\npolicy = "never"\npolicy = "never"', '3: "policy" was already given'),
+        ("ipv6\xa0= true", "1: not valid TOML: a no-break space"),
         ("[spt]\npolicy = \u201cnever\u201d", "2: not valid TOML: curly quotes"),
         ('[[rp]]\naddress = "10.0.0.1"\n[[rp]]\ngroups = []', '3: rp[1]: "address" is missing'),
         ('[[rp]]\naddress = "239.1.1.1"', '2: rp[0].address: "239.1.1.1" is not a unicast address'),
