@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import socket
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,6 +15,7 @@ from pimd.wire.address import IPV4, Family
 # The kernel has 32 virtual interfaces (VIFs), and Registers take one.
 IPMR_INTERFACES = 31
 _IPMR_PROC_FILE = "/proc/net/ip_mr_vif"  # it exists only if the kernel has multicast routing
+_MRT_TABLE, _DEFAULT_TABLE = 209, 253
 
 # A function that returns why a plane is not sufficient for the extensions, or None if it is.
 FindProblem = Callable[[Config, Platform], str | None]
@@ -27,6 +29,16 @@ def available() -> list[str]:
         # The eBPF programs are compiled only for little-endian machines.
         planes += ["ebpf"] if sys.byteorder == "little" else []
     return planes
+
+
+def has_ipmr_tables() -> bool:
+    """Whether the kernel can have a multicast routing table for each VRF. It needs root."""
+    with socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_IGMP) as probe:
+        try:
+            probe.setsockopt(socket.IPPROTO_IP, _MRT_TABLE, _DEFAULT_TABLE)
+        except OSError:
+            return False
+    return True
 
 
 def open_plane(
@@ -60,6 +72,11 @@ def check(plane: Plane, config: Config, find_problem: FindProblem) -> None:
     if plane.name == "ipmr" and count > IPMR_INTERFACES:
         raise UnsuitablePlaneError(
             f"ipmr forwards on at most {IPMR_INTERFACES} interfaces, not {count}"
+        )
+    # A VRF may appear only later, when the plane can no longer be changed.
+    if plane.name == "ipmr" and config.vrfs and not has_ipmr_tables():
+        raise UnsuitablePlaneError(
+            "on ipmr, VRFs need a kernel with CONFIG_IP_MROUTE_MULTIPLE_TABLES"
         )
     if why := find_problem(config, plane.platform):
         raise UnsuitablePlaneError(why)

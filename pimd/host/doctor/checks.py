@@ -26,6 +26,8 @@ def inspect(setup: Setup, machine: Machine, firewall: Report) -> Report:
     if machine.family is IPV6 and (finding := ipv6.kernel_problem()):
         return Report([finding])
     report = Report([], list(firewall.unchecked))
+    if setup.vrfs:
+        report.unchecked.append("The RPs and flows of VRFs other than the default VRF.")
     for subject, check in _CHECKS.items():
         try:
             report.findings += check(setup, machine)

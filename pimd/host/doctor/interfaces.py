@@ -28,9 +28,17 @@ def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
             "There is no interface to run on, so nothing is routed.",
             "Name each interface in the configuration, such as [interfaces.eth0]",
         )
+    for name in setup.vrfs:
+        device = machine.devices_by_name.get(name)
+        if not (device and device.kind == "vrf"):
+            problem = f"The VRF {name} is configured, but there is no such VRF."
+            yield Finding("vrf-missing", problem, "Create it, or correct its name; see `ip vrf`")
+        elif not device.flags & IFF_UP:
+            problem = f"The VRF {name} is down, so it has no routes."
+            yield Finding("vrf-down", problem, "Bring it up", (device.command("up"),))
     for name in (each.name for each in setup.interfaces):
         if device := machine.devices_by_name.get(name):
-            yield from _check_device(device, machine)
+            yield from _check_device(device, setup, machine)
         else:
             yield Finding(
                 "interface-missing",
@@ -50,7 +58,7 @@ def default_names(machine: Machine) -> list[str]:
     ]
 
 
-def _check_device(device: Device, machine: Machine) -> Iterator[Finding]:
+def _check_device(device: Device, setup: Setup, machine: Machine) -> Iterator[Finding]:
     name, master = device.name, machine.devices.get(device.master)
 
     def finding(check: str, problem: str, advice: str, *commands: str) -> Finding:
@@ -64,11 +72,12 @@ def _check_device(device: Device, machine: Machine) -> Iterator[Finding]:
             device.command("nomaster"),
         )
         return
-    if master:
+    if master and not setup.vrfs:
         yield finding(
             "interface-in-vrf",
-            f"{name} is in the VRF {master.name}, and pimd serves only the default VRF.",
-            "Take it out of the configuration, or out of the VRF",
+            f"{name} is in the VRF {master.name}, but the configuration names no VRF. So pimd "
+            "uses the main routing table for it, and forwards multicast between the VRFs.",
+            f"Add [vrfs.{master.name}] to the configuration, or take {name} out of the VRF",
             device.command("nomaster"),
         )
     if not device.flags & IFF_UP:

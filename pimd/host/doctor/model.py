@@ -97,6 +97,8 @@ class Setup(Struct, frozen=True):
     candidacies: tuple[tuple[str, Address], ...]
     flows: tuple[Flow, ...] = ()
     running: bool = False  # true if a running daemon has added its state
+    # The VRFs that the configuration names. `rps`, `candidacies` and `flows` are the default VRF's.
+    vrfs: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, config: Config, plane: str | None) -> "Setup":
@@ -116,6 +118,7 @@ class Setup(Struct, frozen=True):
             ),
             tuple(map(Rp, sorted(rps))),
             tuple((key, each.address) for key, each in candidates.items() if each),
+            vrfs=tuple(config.vrfs),
         )
 
 

@@ -18,6 +18,8 @@ def predict(config: Config) -> tuple[str | None, list[Finding]]:
         why_unusable["ipmr"] = "this kernel has no multicast routing (CONFIG_IP_MROUTE)"
     elif config.ipv6 and not os.path.exists(_IP6MR_PROC_FILE):
         why_unusable["ipmr"] = "this kernel has no IPv6 multicast routing (CONFIG_IPV6_MROUTE)"
+    elif config.vrfs and os.geteuid() == 0 and not choose.has_ipmr_tables():
+        why_unusable["ipmr"] = "VRFs need CONFIG_IP_MROUTE_MULTIPLE_TABLES, which this kernel lacks"
     elif len(config.interfaces) > choose.IPMR_INTERFACES:
         why_unusable["ipmr"] = f"ipmr forwards on at most {choose.IPMR_INTERFACES} interfaces"
     elif why := plane_problem(config, Platform("ipmr")):
