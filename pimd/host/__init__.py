@@ -10,7 +10,7 @@ upcall (a report from the forwarding plane about a data packet).
 - `sockets` and `sockets6` send and receive PIM, IGMP and MLD. `registers` applies the firewall to
   Registers.
 - `kernel` reads links, addresses and routes, which `rtnetlink` decodes. `local_members` reads local
-  programs' joins. `ipv6_warnings` reports interfaces on which IPv6 cannot start.
+  programs' joins.
 - `control` serves the control socket, `commands` executes its requests, and `client` sends them.
   `topics` answers `pimd show`.
 - `event_log` records events, and `clock` supplies the time.

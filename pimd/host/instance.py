@@ -43,6 +43,10 @@ if TYPE_CHECKING:
 POLL_INTERVAL = 1.0  # seconds between two polls of the forwarding plane and the drivers
 
 
+class _Running(list["Instance"]):
+    """The running instances of all families and VRFs."""
+
+
 class Instance:
     """Owns one `Router` with its sockets, plane and drivers, and moves data between them."""
 
@@ -61,6 +65,10 @@ class Instance:
         self._loop_timer: asyncio.TimerHandle | None = None
         self._next_poll = 0.0
         self.running = False
+        self._all_running = parent.shared.get(_Running)
+        # Loading a plane takes a while, and an eBPF plane stops forwarding if it is not polled.
+        for other in self._all_running:
+            other._poll_plane_and_drivers()
         with ExitStack() as opened:
             self.sockets = opened.enter_context(closing(open_sockets(self.family, vrf)))
             self._own_reports = opened.enter_context(closing(OwnReports(self.family, vrf)))
@@ -86,6 +94,7 @@ class Instance:
     def start(self) -> None:
         """Start to watch the sockets. The router knows no links yet."""
         self.running = True
+        self._all_running.append(self)
         self._watch(self.plane.fileno(), self._read_upcalls)
         self._watch(self.sockets.pim.fileno(), self._read_pim)
         self._watch(
@@ -101,6 +110,7 @@ class Instance:
         self.router.stop()
         self.serve()
         self.running = False
+        self._all_running.remove(self)
         if self._loop_timer:
             self._loop_timer.cancel()
 
@@ -320,11 +330,14 @@ class Instance:
         self._loop_timer = None
         if (now := self._clock.now()) >= self._next_poll:
             self._next_poll = now + POLL_INTERVAL
-            self._call_logging_errors(self.plane.tick)
-            for reason, count in self.plane.dropped().items():
-                self.router.context.drop(reason, count=count)
-            for driver in self.drivers:
-                self._call_logging_errors(driver.tick)
+            self._poll_plane_and_drivers()
         if self.plane.pending:
             self._read_upcalls()
         self.router.advance()
+
+    def _poll_plane_and_drivers(self) -> None:
+        self._call_logging_errors(self.plane.tick)
+        for reason, count in self.plane.dropped().items():
+            self.router.context.drop(reason, count=count)
+        for driver in self.drivers:
+            self._call_logging_errors(driver.tick)

@@ -39,16 +39,12 @@ class Instances:
 
         `plane` is a value of the setting `forwarding`.
         """
-        self._warnings = None
         if family is IPV6:
-            from pimd.host.ipv6_warnings import Ipv6Warnings
-
             _require_ipv6()
-            self._warnings = Ipv6Warnings()
         self._loop = asyncio.get_running_loop()
         self.family = family
         self.config = config
-        self.shared = shared  # with the instances of the other family
+        self.shared = shared  # with all other instances
         self._event_log = event_log
         self.local_members = LocalMembers(family)
         self._poll_timer: asyncio.TimerHandle | None = None
@@ -134,11 +130,6 @@ class Instances:
     def _poll(self) -> None:
         self._poll_timer = self._loop.call_later(POLL_INTERVAL, self._poll)
         self.read_local_members()
-        warnings = self._warnings.new(self.kernel, self.config) if self._warnings else ()
-        for index, name, fields in warnings:
-            vrf = self.kernel.devices.get(self.vrf_index(index))
-            event = Event(time.monotonic(), name, fields, "warning")
-            self.log([event], vrf.link.name if vrf else vrfs.DEFAULT)
 
     def _apply(self, changes: KernelChanges) -> None:
         vrfs_changed = bool(changes.links) and self._follow_vrfs()

@@ -26,7 +26,7 @@ from pimd.core.io import Link, LinkAddress, Route
 from pimd.forwarding import netlink
 from pimd.forwarding.sockopts import widen
 from pimd.host import rtnetlink
-from pimd.host.rtnetlink import ADDRESS_HEADER, LINK_HEADER, Device, DeviceAddress
+from pimd.host.rtnetlink import ADDRESS_HEADER, LINK_HEADER, Device
 from pimd.wire.address import IPV4, IPV6, Address, Family, Prefix
 
 BATCH = 256  # the most notifications that are read in one call
@@ -65,8 +65,6 @@ class Kernel:
         self._notifications.setblocking(False)
         widen(self._notifications)
         self.devices: dict[int, Device] = {}  # by index
-        # The addresses that have not passed Duplicate Address Detection. No `Link` has them.
-        self.tentative: list[DeviceAddress] = []
         self._unreadable: list[str] = []
         self.overruns = 0
 
@@ -197,12 +195,9 @@ class Kernel:
         request["family"] = rtnetlink.SOCKET_FAMILIES[self._family]
         answers = self._request(request, rtnl.RTM_GETADDR, netlink.DUMP)
         decoded = (self._try_decode(rtnetlink.address, each, self._family) for each in answers)
-        addresses = sorted(filter(None, decoded), key=lambda each: each.rank)
-        self.tentative = [each for each in addresses if each.tentative]
         found: defaultdict[int, list[LinkAddress]] = defaultdict(list)
-        for each in addresses:
-            if not each.tentative:
-                found[each.ifindex].append(each.own)
+        for each in sorted(filter(None, decoded), key=lambda each: each.rank):
+            found[each.ifindex].append(each.own)
         return found
 
     def _request(self, request: Any, kind: int, flags: int = 0) -> list[bytes]:

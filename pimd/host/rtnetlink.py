@@ -37,7 +37,8 @@ _IFLA_LINKINFO, _IFLA_LINK_NETNSID = 18, 37
 _IFLA_INFO_KIND, _IFLA_INFO_DATA, _IFLA_INFO_SLAVE_KIND, _IFLA_VRF_TABLE = 1, 2, 4, 1
 _IFA_ADDRESS, _IFA_LOCAL, _IFA_CACHEINFO = 1, 2, 6
 _IFA_F_SECONDARY = 0x01  # in IPv6, this flag marks a temporary address (RFC 8981)
-_IFA_F_DADFAILED, _IFA_F_TENTATIVE = 0x08, 0x40
+# IFA_F_DADFAILED and IFA_F_TENTATIVE: Duplicate Address Detection has failed, or has not ended.
+_UNUSABLE_ADDRESS = 0x08 | 0x40
 _RTA_DST = 1
 # A device of these kinds is on the same link as its parent device.
 _KINDS_ON_PARENT_LINK = ("macvlan", "ipvlan")
@@ -76,8 +77,6 @@ class DeviceAddress(NamedTuple):
     rank: tuple[int, ...]
     ifindex: int
     own: LinkAddress
-    tentative: bool  # Duplicate Address Detection has not ended, or has failed
-    dad_failed: bool
 
 
 def is_up(flags: int) -> bool:
@@ -108,13 +107,14 @@ def device(data: bytes, addresses: tuple[LinkAddress, ...]) -> Device:
 
 
 def address(data: bytes, family: Family) -> DeviceAddress | None:
-    """Decode an address message. Return None for an address that a router never uses."""
+    """Decode an address message. Return None for an address that a router cannot use."""
     length, flags, scope, index = ADDRESS_HEADER.unpack_from(data)
     found = netlink.attributes(data, ADDRESS_HEADER.size)
     # IPv4 leaves out an attribute whose value is 0.0.0.0. IPv6 has IFA_LOCAL only if it has a peer.
     peer = family.unpack(found.get(_IFA_ADDRESS, b""))
     own = family.unpack(found.get(_IFA_LOCAL, b"")) or (peer if family is IPV6 else 0)
-    if scope >= _HOST_SCOPE or not (is_unicast(own) or is_link_local(own)):
+    usable = scope < _HOST_SCOPE and not flags & _UNUSABLE_ADDRESS
+    if not (usable and (is_unicast(own) or is_link_local(own))):
         return None
     # The router uses a link's first address as its primary address.
     rank: tuple[int, ...]
@@ -126,8 +126,7 @@ def address(data: bytes, family: Family) -> DeviceAddress | None:
         created = _number(found[_IFA_CACHEINFO][8:12])  # cstamp of struct ifa_cacheinfo
         rank = not is_link_local(own), flags & _IFA_F_SECONDARY, created, own
     subnet = Prefix.of(peer, length) if peer else Prefix.of(own)
-    tentative, dad_failed = bool(flags & _IFA_F_TENTATIVE), bool(flags & _IFA_F_DADFAILED)
-    return DeviceAddress(rank, index, LinkAddress(own, subnet), tentative or dad_failed, dad_failed)
+    return DeviceAddress(rank, index, LinkAddress(own, subnet))
 
 
 def destination(data: bytes, family: Family) -> Prefix:
