@@ -112,10 +112,14 @@ class _FamilyReadiness:
         return None
 
     def _missing_link_state(self, router: Node) -> str | None:
-        links = self._flooding_domain_links(router) if self.family is IPV4 else []
+        links = self._flooding_domain_links(router)
         rows = self._rows(router, "link-state") if links else None
         # A row describes one interface. The keys of its `delay_ms` are its neighbours' addresses.
         known = {(row["address"], neighbor) for row in rows or () for neighbor in row["delay_ms"]}
+        if self.family is not IPV4:
+            # IPv6 link state names an interface by an ID and not by its address, so only count.
+            count = sum(family_of(parse_address(address)) is self.family for address, _ in known)
+            return f"{router.name} lacks some link state" if count < len(links) else None
         for port, peer in links:
             if (format_address(port.address), format_address(peer.address)) not in known:
                 return f"{router.name} has no link state for {port.link.name}"

@@ -21,7 +21,7 @@ from netns.sim.device import Device
 from pimd.core.io import Entry, FlowCount, Forward, Inject, Overlap, Reason, Upcall
 from pimd.forwarding.held import HeldPackets, Key
 from pimd.wire import ip
-from pimd.wire.address import Address, is_routable_group
+from pimd.wire.address import ANY, Address, is_link_local, is_routable_group
 from pimd.wire.errors import DecodeError
 
 REPORT_INTERVAL = 3.0  # seconds between upcalls about a flow's drops on one interface
@@ -96,6 +96,8 @@ class MemoryPlane:
                 self._hold(interface, key, packet)
             else:
                 self._drop_low_ttl(self._reported_without_entry.setdefault(key, {}), key, interface)
+            return
+        if key[0] == ANY or is_link_local(key[0]):  # such a packet must stay on its link
             return
         entry, old = known.entry, known.entry.old
         if interface == entry.iif:

@@ -37,6 +37,7 @@ PLANES = {
     ("ipmr", IPV4): [pytest.mark.ipmr],
     ("sim", IPV4): [],
     ("ebpf", IPV6): [pytest.mark.live],
+    ("sim", IPV6): [],
 }
 
 

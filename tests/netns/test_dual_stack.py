@@ -10,7 +10,7 @@ from netns.errors import LabError
 from netns.topology import addresses
 from netns.topology.file import load
 from pimd.config.schema import to_data
-from pimd.wire.address import IPV6, format_address, parse_address
+from pimd.wire.address import IPV6, family_of, format_address, parse_address
 
 GROUP = "ff0e::1"
 LINE = {
@@ -152,6 +152,16 @@ def test_a_source_learns_the_smallest_mtu_of_its_tree(sim, size, df, missing):
     net.run("1s")
     assert net.missing("rcv") == list(missing)
     assert net.backend.lost("src")["too-big"] == (4 if df else 0)
+
+
+def test_a_lab_is_ready_only_when_it_has_the_link_state_of_both_families(sim):
+    net = sim(LINE | {"config": {"ipv6": True, "qos": {"enabled": True}}})
+    lost = net.backend.drop("link-state", when=lambda seen: family_of(seen.packet.source) is IPV6)
+    net.restart("r3")
+    net.run("5s")
+    assert not net.ready()
+    lost.close()
+    net.wait(net.ready, "60s")
 
 
 def test_the_report_shows_ipv6(tmp_path):

@@ -52,7 +52,7 @@ class Timeline:
         rp_counts = Counter(group for group, _ in self._rps)
         # These groups had the same RP for the whole run.
         self._fixed_rps = {group: rp for group, rp in self._rps if rp and rp_counts[group] == 1}
-        for group, rp in self._fixed_rps.items():
+        for group, rp in sorted(self._fixed_rps.items()):
             self._add_span("rp", rp, None, -inf, inf, group)
         for time, step in runner.history.steps:
             self._add_step(time - self._origin, step)
