@@ -27,7 +27,9 @@ def inspect(setup: Setup, machine: Machine, firewall: Report) -> Report:
         return Report([finding])
     report = Report([], list(firewall.unchecked))
     if setup.vrfs:
-        report.unchecked.append("The RPs and flows of VRFs other than the default VRF.")
+        report.unchecked.append(
+            "The RPs, flows and firewall rules of VRFs other than the default VRF."
+        )
     for subject, check in _CHECKS.items():
         try:
             report.findings += check(setup, machine)

@@ -65,12 +65,13 @@ def check_device(device: Device, machine: Machine) -> Iterator[Finding]:
 
 def check_routable_address(setup: Setup, machine: Machine) -> Iterator[Finding]:
     """Report a router that has RPs but no address for Registers. SSM alone needs none."""
-    addresses = (own.address for device in machine.devices.values() for own in device.addresses)
-    if machine.family is IPV6 and setup.rps and not any(map(is_unicast, addresses)):
+    if machine.family is not IPV6 or not setup.rps:
+        return
+    if not any(map(is_unicast, machine.own_addresses(setup))):
         yield Finding(
             "no-routable-address",
-            "No device has a global or unique local IPv6 address, so this router cannot send "
-            "Registers.",
+            f"No device{' of the default VRF' if setup.vrfs else ''} has a global or unique local "
+            "IPv6 address, so this router cannot send Registers.",
             "Add one, as with `ip address add ADDRESS/128 dev lo`, and have it routed here",
         )
 

@@ -171,9 +171,15 @@ class Machine:
                 return bool(struct.unpack_from("=H", message, 8)[0] & _NUD_FAILED)
         return False
 
-    def owns(self, address: Address) -> bool:
-        """Whether a device of this machine has the address."""
-        return any(own.address == address for d in self.devices.values() for own in d.addresses)
+    def in_default_vrf(self, device: Device, setup: Setup) -> bool:
+        """Whether the default VRF's router sees a device. It sees all if no VRF is configured."""
+        master = self.devices.get(device.master, device)
+        return not setup.vrfs or "vrf" not in (device.kind, master.kind)
+
+    def own_addresses(self, setup: Setup) -> set[Address]:
+        """Return the addresses of the default VRF's devices."""
+        devices = (each for each in self.devices.values() if self.in_default_vrf(each, setup))
+        return {own.address for device in devices for own in device.addresses}
 
 
 def namespace() -> int:

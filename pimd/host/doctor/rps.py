@@ -13,20 +13,22 @@ from pimd.wire.address import IPV4, format_address
 
 
 def check(setup: Setup, machine: Machine) -> Iterator[Finding]:
+    own = machine.own_addresses(setup)
+    devices = "the default VRF" if setup.vrfs else "this machine"
     for setting, address in setup.candidacies:
-        if not machine.owns(address):
+        if address not in own:
             address_text = format_address(address)
             ipv4 = machine.family is IPV4  # an IPv6 address may be `address` or `ipv6_address`
             name = f"{setting}.address" if ipv4 else f"The IPv6 address of {setting}"
             yield Finding(
                 "candidate-address",
-                f"{name} is {address_text}, which no device of this machine has.",
+                f"{name} is {address_text}, which no device of {devices} has.",
                 "Correct the setting, or add the address",
                 (f"ip address add {address_text}/{machine.family.bits} dev lo",),
             )
     candidate_addresses = {address for _, address in setup.candidacies}
     for rp in setup.rps:
-        if not (rp.address in candidate_addresses or machine.owns(rp.address)):
+        if not (rp.address in candidate_addresses or rp.address in own):
             yield from _check_remote_rp(rp, setup, machine)
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from pimd.host.client import request
 from pimd.host.doctor.firewall.sources import LegacyIptables
+from pimd.host.doctor.machine import Machine
 from pimd.wire.address import IPV6
 from tests.forwarding.rig import namespace, wires
 from tests.live.daemon.test_doctor import (
@@ -171,6 +172,21 @@ def test_a_bridge_learns_an_ipv6_router_only_from_its_queries(machine):
     sh("ip link set dev b0 type bridge mcast_querier 1")
     (finding,) = doctor(*machine(r1="mld = false"))["findings"]
     assert (finding["check"], "snoops MLD" in finding["problem"]) == ("bridge-router-port", True)
+
+
+def test_another_vrf_lends_the_default_one_no_address_and_no_firewall_finding(machine, monkeypatch):
+    """Not every kernel has VRFs, so the doctor is told that a bridge is one."""
+    read = Machine.devices.func
+
+    def devices(self):
+        return {i: d._replace(kind="vrf") if d.name == "red" else d for i, d in read(self).items()}
+
+    monkeypatch.setattr(Machine, "devices", property(devices))
+    sh("ip link add name red up type bridge; ip link set dev r1 master red")
+    sh(nft("input", "iifname r1 drop"))
+    report = doctor(*machine('vrfs = {red = {}}\ncandidate_rp = {address = "2001:db8:1::1"}'))
+    assert [finding["check"] for finding in report["findings"]] == ["candidate-address"]
+    assert "firewall rules of VRFs" in report["unchecked"][0]
 
 
 def test_a_kernel_without_ip6mr_or_without_ipv6(machine, monkeypatch, tmp_path):

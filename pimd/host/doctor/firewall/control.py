@@ -103,7 +103,7 @@ def _finding(
 
 def _probes(setup: Setup, machine: Machine) -> Iterator[tuple[_Traffic, str, Probe]]:
     """Yield the kind of traffic, the interface's name and a probe, for all control traffic."""
-    configured = [(each, device) for each, device in machine.configured(setup) if device.addresses]
+    configured = probes.interfaces(setup, machine)
     family = machine.family
     pim_routers, any_source = single_address(family.all_pim_routers), ANY_SOURCE[family]
     for each, device in configured:
@@ -118,9 +118,10 @@ def _probes(setup: Setup, machine: Machine) -> Iterator[tuple[_Traffic, str, Pro
             yield _REPORTS, name, _report(family, subnet, iif=name)
     # Unicast PIM is Registers and Register-Stops. Connection tracking sees a Register-Stop as a
     # reply to a Register, so its state is "established".
+    own = machine.own_addresses(setup)
     for rp in setup.rps:
         address = single_address(rp.address)
-        if machine.owns(rp.address):
+        if rp.address in own:
             for name in (each.name for each, _ in configured if not each.passive):
                 register = probe("pim", any_source, address, iif=name)
                 register_stop = probe("pim", address, any_source, oif=name, state="established")

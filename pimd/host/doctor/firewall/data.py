@@ -26,7 +26,7 @@ _Pairs = list[tuple[Device, Device]]  # each is an incoming and an outgoing inte
 
 
 def check(chains: list[BaseChain], setup: Setup, machine: Machine) -> Iterator[Finding]:
-    devices = [device for _, device in machine.configured(setup) if device.addresses]
+    devices = [device for _, device in probes.interfaces(setup, machine)]
     pairs = [
         (iif, oif)
         for (i, iif), (j, oif) in permutations(enumerate(devices), 2)

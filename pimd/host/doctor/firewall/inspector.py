@@ -31,7 +31,7 @@ class Firewall:
         """
         for reader in self._readers:
             self._refresh(reader)
-        links = [(d.name, d.addresses) for d in machine.devices.values()]
+        links = [(d.name, d.addresses, d.master) for d in machine.devices.values()]
         devices_toward_rps = [
             route and route.device and route.device.name
             for route in (machine.route(rp.address) for rp in setup.rps)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from pimd.host.doctor.firewall import rules
 from pimd.host.doctor.firewall.rules import ANY_SOURCE, BaseChain, Probe, Rule, Span
-from pimd.host.doctor.machine import Device
+from pimd.host.doctor.machine import Device, Machine
+from pimd.host.doctor.model import ConfiguredInterface, Setup
 from pimd.wire import mld
 from pimd.wire.address import (
     IPV4,
@@ -49,6 +50,18 @@ class Drop(NamedTuple):
 
     rule: Rule
     certain: bool  # false if a rule that pimd does not understand may accept the packets first
+
+
+def interfaces(setup: Setup, machine: Machine) -> list[tuple[ConfiguredInterface, Device]]:
+    """Return the interfaces for which probes are built: those of the default VRF with an address.
+
+    A packet in another VRF passes some hooks twice, with different devices. No probe can show that.
+    """
+    return [
+        (each, device)
+        for each, device in machine.configured(setup)
+        if device.addresses and machine.in_default_vrf(device, setup)
+    ]
 
 
 def single_address(address: Address) -> Span:
