@@ -35,7 +35,7 @@ class Codes(NamedTuple):
 
 
 def needed_mtu(hops: Sequence[Hop]) -> int:
-    """The MTU that a path needs for any header of its own and the family's smallest MTU."""
+    """The MTU that a path needs for a packet of the family's smallest MTU, in any coding."""
     code_size = _MAX_BYTES_PER_HOP * len(hops) + 1  # with the origin
     return family_of(hops[0].router).min_mtu + encapsulation.HEADER_SIZE + code_size
 
@@ -98,7 +98,7 @@ class SourceTopology:
         fitting = filter(None, (encapsulation.encode(coding, branch, origin) for coding in codings))
         header = min(fitting, key=lambda each: len(each.code), default=None)
         mtu = min(self.edges[router].mtu for path in paths for router in path)
-        min_mtu = family_of(paths[0][0]).min_mtu  # no smaller packets can be asked for
+        min_mtu = family_of(paths[0][0]).min_mtu  # a header must leave this much for the packet
         if header and (room := mtu - encapsulation.HEADER_SIZE - len(header.code)) >= min_mtu:
             return [(branch.link, header, room)]
         if len(paths) == 1:

@@ -146,19 +146,10 @@ class EbpfPlane:
 
     def inject(self, packet: Inject) -> None:
         self._links.send(packet.packet, packet.interfaces - {packet.local_only})
-        # On the interface `local_only`, only local sockets get the packet, and not the link.
         if self._family is IPV6:
             self._check_size(packet.packet, packet.interfaces)
-            if packet.local_only in packet.interfaces and self._filters.has_egress(
-                packet.local_only
-            ):
-                self._links.deliver_ipv6(packet.local_only, packet.packet)
-        elif packet.local_only in packet.interfaces:
-            key = ip.addresses(packet.packet)
-            device = self._links.devices.get(packet.local_only)
-            mtu = device.mtu if device else 0xFFFF  # the largest IP packet
-            for piece in ip.fragment(packet.packet, mtu):
-                self._handle_upcall(Kind.DELIVER, key, packet.local_only, piece)
+        if packet.local_only in packet.interfaces:
+            self._deliver_locally(packet.local_only, packet.packet)
 
     def count(self, source: Address, group: Address) -> FlowCount | None:
         value = self._counts.get(self._flows.pack(source, group))
@@ -215,6 +206,18 @@ class EbpfPlane:
         elif kind is not Kind.MISS or self._held.hold(key, interface, packet):
             # Of a flow's held packets, only the first is reported to the core.
             self.pending.append(Upcall(Reason[kind.name], key[0], key[1], interface, packet))
+
+    def _deliver_locally(self, interface: int, packet: bytes) -> None:
+        """Deliver an injected packet to an interface's local sockets, and not to its link."""
+        if self._family is IPV4:
+            device = self._links.devices.get(interface)
+            mtu = device.mtu if device else 0xFFFF  # the largest IP packet
+            for piece in ip.fragment(packet, mtu):
+                self._handle_upcall(Kind.DELIVER, ip.addresses(packet), interface, piece)
+        elif self._filters.has_egress(interface):
+            self._links.deliver_ipv6(interface, packet)
+        else:
+            self._daemon_drops["local-delivery-failed"] += 1
 
     def _set(self, key: Key, entry: Entry | None) -> None:
         """Write or remove one entry, and replay the packets that were held for it."""
