@@ -1,6 +1,6 @@
 import pytest
 
-from tests.chaos import run, scenario, together
+from tests.chaos import dual_stack, run, scenario, together
 
 
 @pytest.mark.parametrize("seed", range(15))
@@ -13,3 +13,8 @@ def test_after_random_faults_everyone_is_served_once_and_in_the_end_nothing_is_l
 def test_the_same_checks_pass_with_every_extension_on(seed):
     """All but the first two seeds have exposed conflicts between extensions."""
     run.simulate(together.make(seed), seed)
+
+
+@pytest.mark.parametrize(("seed", "with_extensions"), [(0, False), (1, False), (12, True)])
+def test_the_same_checks_pass_for_both_families(seed, with_extensions):
+    run.simulate(dual_stack.make(seed, with_extensions), seed)
