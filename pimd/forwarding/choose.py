@@ -97,11 +97,15 @@ def _open_ebpf(config: Config, family: Family, vrf: Vrf | None) -> Plane:
 
 
 def _open_ipmr(config: Config, find_problem: FindProblem, family: Family, vrf: Vrf | None) -> Plane:
+    from pimd.forwarding.ipmr.mroute import MissingFeatureError
     from pimd.forwarding.ipmr.plane import IpmrPlane
 
-    if family is not IPV4 or vrf:
-        raise UnsuitablePlaneError("ipmr forwards only IPv4, in the default VRF")
-    plane = IpmrPlane()
+    try:
+        plane = IpmrPlane(family, vrf)
+    except MissingFeatureError as missing:
+        if family is IPV4 and not vrf:
+            raise
+        raise UnsuitablePlaneError(missing.why) from None
     try:
         check(plane, config, find_problem)
     except PlaneError:

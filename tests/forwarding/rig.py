@@ -38,6 +38,7 @@ PLANES = {
     ("sim", IPV4): [],
     ("ebpf", IPV6): [pytest.mark.live],
     ("sim", IPV6): [],
+    ("ipmr", IPV6): [pytest.mark.tables],
 }
 
 
@@ -87,8 +88,11 @@ def own_address(wire, family=IPV4):
     return f"10.0.{wire}.1" if family is IPV4 else f"2001:db8:0:{wire}::1"
 
 
-def wires(count, family=IPV4):
-    """Create the veth pairs. Only the router's ends r0, r1, ... get addresses."""
+def wires(count, family=IPV4, more=""):
+    """Create the veth pairs. Only the router's ends r0, r1, ... get addresses.
+
+    `more` has further commands for `ip -batch`.
+    """
     if family is IPV6:
         Path("/proc/sys/net/ipv6/conf/default/accept_dad").write_text("0")
     length = "24" if family is IPV4 else "64 nodad"
@@ -97,7 +101,7 @@ def wires(count, family=IPV4):
         f"link set dev w{n} up\naddress add dev r{n} {own_address(n, family)}/{length}\n"
         for n in range(count)
     )
-    run("ip -batch -", "".join(lines))
+    run("ip -batch -", "".join(lines) + more)
     # The kernel may notice a carrier only a second later, and discards what is sent until then.
     until(lambda: "DOWN" not in run("ip -oneline link show type veth"), 20)
 
@@ -204,10 +208,14 @@ class BaseRig:
 class Rig(BaseRig, ExitStack):
     """The namespace, the wires and the plane. Its methods name interfaces by wire number."""
 
-    def __init__(self, name, count=4, family=IPV4):
+    def __init__(self, name, count=4, family=IPV4, more=""):
         super().__init__()
         self.enter_context(namespace())
-        wires(count, family)
+        wires(count, family, more)
+        if (name, family) == ("ipmr", IPV6):
+            # ip6mr would count what arrives at the far ends as packets on a wrong interface.
+            for number in range(count):
+                Path(f"/proc/sys/net/ipv6/conf/w{number}/disable_ipv6").write_text("1")
         self.name, self.family = name, family
         self.index = [socket.if_nametoindex(f"r{n}") for n in range(count)]
         self._near = [self._tap(f"r{n}", MARKER) for n in range(count)]

@@ -53,7 +53,10 @@ def test_the_header_checksum_is_right_whatever_it_was(rig):
 @every_plane
 def test_options_and_fragments_pass_unchanged(rig):
     rig.set(0, [1])
-    packets = [rig.udp(1, router_alert=True), *rig.fragments(rig.udp(2, size=3000), 1500)]
+    alert = rig.udp(1, router_alert=True)
+    if rig.family is not IPV4:  # ip6mr forwards no packet whose Router Alert has MLD's value, 0
+        alert = alert[:45] + b"\1" + alert[46:]
+    packets = [alert, *rig.fragments(rig.udp(2, size=3000), 1500)]
     rig.send(0, *packets)
     assert rig.out() == {1: [ip.forwarded(packet) for packet in packets]}
 

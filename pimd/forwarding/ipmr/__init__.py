@@ -1,5 +1,8 @@
 """The ipmr plane: forwarding by Linux's own multicast routes, which `ip mroute` shows.
 
+It serves IPv4 with the kernel's ipmr, and IPv6 with its ip6mr. There is one plane object for each
+family and VRF, with its own table, devices and filters.
+
 The kernel forwards almost every packet by itself. `plane` turns the core's entries into routes,
 with `table` (entries and counters), `routes` (rtnetlink) and `mroute` (the multicast routing
 socket). `misses` holds a flow's packets until it has an entry. Where ipmr alone is not enough, the
@@ -22,7 +25,9 @@ plane adds devices and tc filters:
   route has only one incoming interface and recovery needs two. `merge` finds the duplicates.
 - A second routing table (`second_table`) for the same purpose, if the kernel has one and the
   recovery scheme does not look for duplicates.
+- Filters and a rule that keep ip6mr from routing this machine's own packets again (`own_packets`).
 
-`devices` creates the devices, `filters` builds the classic BPF filters, and `interface_filters`
-adds those that every interface has. `pending_warnings` collects what the kernel has refused.
+`devices` creates the devices, `conditions` and `filters` build the classic BPF filters, and
+`interface_filters` adds those that every interface has. `pending_warnings` collects what the kernel
+has refused, and `leftovers` removes what a killed daemon has left.
 """

@@ -2,6 +2,7 @@
 
 import ctypes
 import fcntl
+import re
 import socket
 import struct
 from contextlib import suppress
@@ -10,15 +11,30 @@ from pyroute2.netlink import rtnl
 
 from pimd.forwarding import netlink, tc
 from pimd.forwarding.netlink import Netlink, attribute
+from pimd.forwarding.plane import Vrf
+from pimd.wire.address import IPV4, Family
 
 MTU = 0xFFFF
 
 # These are netlink attribute types (IFLA_*), device flags and ioctl numbers of Linux.
-_NAME, _MTU, _QUEUE_LENGTH, _LINKINFO, _AF_SPEC, _GSO_MAX_SEGS = 3, 4, 13, 18, 26, 40
+_NAME, _MTU, _MASTER, _QUEUE_LENGTH, _LINKINFO, _AF_SPEC, _GSO_MAX_SEGS = 3, 4, 10, 13, 18, 26, 40
 _KIND, _DATA, _PEER = 1, 2, 1
 _UP, _NOARP = 0x1, 0x80
 _ROOT = 0xFFFFFFFF
 _SIOCETHTOOL, _SET_TX_CHECKSUM = 0x8946, 0x17
+
+
+def name_for(role: str, family: Family, vrf: Vrf | None) -> str:
+    """Return the name of a plane's device, such as `pimd-in`, `pimd6-in` or `pimd6-in12`.
+
+    `role` is "in", "out" or "gso". The number at the end is the index of the VRF device.
+    """
+    return f"{'pimd' if family is IPV4 else 'pimd6'}-{role}{vrf.index if vrf else ''}"
+
+
+def is_own(name: str) -> bool:
+    """Whether `name_for` can return this name."""
+    return re.fullmatch(r"pimd6?-(in|out|gso)\d*", name) is not None
 
 
 def add_veth(kernel: Netlink, name: str, peer: str) -> tuple[int, int]:
@@ -51,6 +67,10 @@ def add_ifb(kernel: Netlink, name: str) -> int:
 
 def set_largest_mtu(kernel: Netlink, interface: int) -> None:
     kernel.do([_change(interface, 0, _u32_attribute(_MTU, MTU))])
+
+
+def enslave(kernel: Netlink, interface: int, vrf: Vrf) -> None:
+    kernel.do([_change(interface, 0, _u32_attribute(_MASTER, vrf.index))])
 
 
 def remove(kernel: Netlink, name: str) -> None:

@@ -7,19 +7,20 @@ filter therefore redirects it through an ifb device without offload. From there 
 continue as if they had arrived one by one.
 """
 
-from pimd.forwarding.ipmr import devices, filters
+from pimd.forwarding.ipmr import conditions, devices, filters
 from pimd.forwarding.netlink import Netlink
-
-DEVICE = "pimd-gso"
+from pimd.forwarding.plane import Vrf
+from pimd.wire.address import Family
 
 
 class GsoSegmenter:
     """The ifb device, and the filters that redirect packets to it."""
 
-    def __init__(self, kernel: Netlink) -> None:
+    def __init__(self, kernel: Netlink, family: Family, vrf: Vrf | None) -> None:
         """Raises OSError if the kernel has no ifb."""
-        self._kernel = kernel
-        self._device = devices.add_ifb(kernel, DEVICE)
+        self._kernel, self._family = kernel, family
+        self._name = devices.name_for("gso", family, vrf)
+        self._device = devices.add_ifb(kernel, self._name)
 
     def attach(self, interface: int, mtu: int) -> None:
         """Add the filters to an interface.
@@ -27,17 +28,19 @@ class GsoSegmenter:
         A classic BPF filter cannot see the segment size, so it matches every packet that may have
         one.
         """
-        position = filters.Position(interface, filters.INGRESS, filters.SEGMENTATION)
+        family = self._family
+        position = filters.Position(interface, filters.INGRESS, filters.SEGMENTATION, family)
+        udp = *conditions.routable(family), *conditions.whole_udp(family)
         action = filters.to_egress(self._device)
         # A packet may hold several datagrams if its checksum is offloaded, or if it is longer than
         # the MTU. Each of these two conditions gets its own filter.
-        signs = filters.OFFLOADED, filters.longer(mtu)
+        signs = conditions.offloaded(family), conditions.longer(mtu, family)
         self._kernel.do(
             [
-                position.add([*filters.ROUTABLE, *filters.WHOLE_UDP, sign], action, handle=handle)
+                position.add([*udp, sign], action, handle=handle)
                 for handle, sign in enumerate(signs, 1)
             ]
         )
 
     def close(self) -> None:
-        devices.remove(self._kernel, DEVICE)
+        devices.remove(self._kernel, self._name)

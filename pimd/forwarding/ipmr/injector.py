@@ -13,13 +13,13 @@ from dataclasses import dataclass, field
 
 from pimd.core.io import FlowCount, Reason, Upcall
 from pimd.forwarding.held import Key
-from pimd.forwarding.ipmr import filters
+from pimd.forwarding.ipmr import conditions, filters
 from pimd.forwarding.ipmr.local_members import LocalMembers
 from pimd.forwarding.ipmr.table import Table
 from pimd.forwarding.ipmr.veth import VethPair
 from pimd.forwarding.ipmr.vxlan import VxlanFloods
 from pimd.forwarding.netlink import Netlink
-from pimd.forwarding.plane import BATCH
+from pimd.forwarding.plane import BATCH, Vrf
 from pimd.wire import ip
 
 MAX_DIVERTED = 16 * BATCH  # packets read before a diversion ends
@@ -45,6 +45,7 @@ class Injector:
         self,
         kernel: Netlink,
         table: Table,
+        vrf: Vrf | None,
         members: LocalMembers,
         read_upcalls: Callable[[], None],
         report: Callable[[Upcall], None],
@@ -52,7 +53,7 @@ class Injector:
         """`read_upcalls` reads the kernel's waiting upcalls, and `report` adds one after them."""
         self._kernel, self._table, self._members = kernel, table, members
         self._read_upcalls, self._report = read_upcalls, report
-        self.veth = VethPair(kernel, members)
+        self.veth = VethPair(kernel, members, table.family, vrf)
         self.vxlan = VxlanFloods(kernel, self.veth)
         self._diversions: dict[Key, Diversion] = {}
 
@@ -87,6 +88,9 @@ class Injector:
 
         Returns the packet as netfilter has changed it, or None if netfilter has dropped it.
         """
+        if ip.is_ipv6(packet):
+            # IPv6 has no identification. A changed flow label tells the probe from other packets.
+            packet = packet[:2] + bytes(byte ^ 0xFF for byte in packet[2:4]) + packet[4:]
         with (
             self._routed(ip.addresses(packet), iif, frozenset([vif])),
             self.veth.intercepting(packet, oif),
@@ -157,11 +161,12 @@ class Injector:
         used = {each.position.priority for each in self._diversions.values()}
         route = self._table.route(key)
         priority = next(each for each in filters.DIVERSIONS if each not in used)
-        position = filters.Position(route[0] if route else iif, filters.INGRESS, priority)
-        conditions = [*filters.ROUTABLE, filters.source(key[0]), filters.group(key[1])]
+        family = self._table.family
+        position = filters.Position(route[0] if route else iif, filters.INGRESS, priority, family)
+        flow = [*conditions.routable(family), conditions.source(key[0]), conditions.group(key[1])]
         action = filters.to_egress(self.veth.out)
         self.veth.wait_for_backlog()  # so that earlier packets leave before the injected ones
-        self._kernel.do([position.add([*conditions, filters.IGMP.negated()], action)])
+        self._kernel.do([position.add([*flow, *conditions.not_igmp(family)], action)])
         self._diversions[key] = Diversion(position, None)
         self.veth.wait_for_backlog()
         self._diversions[key].count = self._table.kernel_count(key)

@@ -2,21 +2,28 @@
 
 Such a packet has the bit DELIVERED in its mark. An inbound policy of xfrm, the IPsec framework of
 Linux, blocks packets with that bit, which stops local delivery but not forwarding. The policy
-exists only while it is in use.
+exists only while it is in use. The planes of all VRFs share one for each family.
 """
 
 import socket
 import struct
 from contextlib import closing, suppress
+from typing import ClassVar
 
 from pimd.forwarding import netlink
-from pimd.wire.address import Address
+from pimd.wire.address import IPV4, IPV6, Address, Family
 
 DELIVERED = 1 << 20  # in the packet mark
 
 _NETLINK_XFRM, _DELETE_POLICY, _SET_POLICY, _MARK = 6, 0x14, 0x19, 21
-# This struct xfrm_selector matches every destination in 224.0.0.0/4.
-_SELECTOR = struct.pack("=4s36xHB13x", bytes([224, 0, 0, 0]), socket.AF_INET, 4)
+# Each of these is a struct xfrm_selector that matches every multicast destination.
+_SELECTORS = {
+    family: struct.pack("=16s24xHB13x", family.pack(groups.address), domain, groups.length)
+    for family, domain, groups in (
+        (IPV4, socket.AF_INET, IPV4.multicast),
+        (IPV6, socket.AF_INET6, IPV6.multicast),
+    )
+}
 _BLOCK_INBOUND = struct.pack("=104xBB6x", 0, 1)
 _MARKED = netlink.attribute(_MARK, struct.pack("=II", DELIVERED, DELIVERED))
 
@@ -24,9 +31,13 @@ _MARKED = netlink.attribute(_MARK, struct.pack("=II", DELIVERED, DELIVERED))
 class LocalMembers:
     """The groups that local sockets have joined, and the xfrm policy."""
 
-    def __init__(self) -> None:
+    # The objects that need the policy at the moment.
+    _blocking: ClassVar[dict[Family, set["LocalMembers"]]] = {IPV4: set(), IPV6: set()}
+
+    def __init__(self, family: Family) -> None:
+        self._family = family
         self.groups: dict[int, frozenset[Address]] = {}  # by interface
-        self._blocking = self._used = False
+        self._used = False
 
     def has(self, interface: int, group: Address) -> bool:
         return group in self.groups.get(interface, ())
@@ -34,9 +45,9 @@ class LocalMembers:
     def block(self) -> None:
         """Install the policy, which then stays for at least a second. Raises OSError."""
         self._used = True
-        if not self._blocking:
-            _do(_SET_POLICY, _SELECTOR + _BLOCK_INBOUND)
-            self._blocking = True
+        if self not in self._blocking[self._family]:
+            _do(_SET_POLICY, _SELECTORS[self._family] + _BLOCK_INBOUND)
+            self._blocking[self._family].add(self)
 
     def tick(self) -> None:
         """Remove the policy if it has not been used since the last call."""
@@ -45,10 +56,11 @@ class LocalMembers:
         self._used = False
 
     def close(self) -> None:
-        if self._blocking:
-            self._blocking = False
+        users = self._blocking[self._family]
+        if users == {self}:
             with suppress(OSError):
-                _do(_DELETE_POLICY, _SELECTOR + bytes(8))
+                _do(_DELETE_POLICY, _SELECTORS[self._family] + bytes(8))
+        users.discard(self)
 
 
 def _do(kind: int, body: bytes) -> None:

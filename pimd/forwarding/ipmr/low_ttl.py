@@ -5,15 +5,17 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from pimd.core.io import Reason, Upcall
-from pimd.forwarding.links import ETH_P_IP
+from pimd.forwarding.ipmr import conditions
+from pimd.forwarding.links import ETHERTYPES
 from pimd.forwarding.sockopts import attach_program
 from pimd.wire import ip
+from pimd.wire.address import IPV4, IPV6, Family
 
 _LOAD_BYTE, _LOAD_WORD, _EQUAL, _AT_LEAST, _RETURN = 0x30, 0x20, 0x15, 0x35, 0x06
 # This classic BPF program accepts the IP header of a packet if the TTL (byte 8) is 1, the protocol
 # (byte 9) is not IGMP, and the destination (byte 16) is a routable group. Each instruction has an
 # opcode, a jump if true, a jump if false, and an operand.
-_PROGRAM = [
+_IPV4_PROGRAM = [
     (_LOAD_BYTE, 0, 0, 8),
     (_EQUAL, 0, 6, 1),  # the TTL
     (_LOAD_BYTE, 0, 0, 9),
@@ -24,6 +26,12 @@ _PROGRAM = [
     (_RETURN, 0, 0, ip.HEADER_SIZE),
     (_RETURN, 0, 0, 0),
 ]
+_IPV6_CONDITIONS = [
+    conditions.ttl_above(1, IPV6).negated(),
+    conditions.has_hop_by_hop_header().negated(),  # this leaves out MLD
+    *conditions.routable(IPV6),
+]
+_PROGRAMS = {IPV4: _IPV4_PROGRAM, IPV6: conditions.program(_IPV6_CONDITIONS, IPV6.header_size)}
 _SAMPLE_SIZE = 16  # packets that are read in one second
 
 
@@ -34,12 +42,14 @@ class LowTtlMonitor:
     little.
     """
 
-    def __init__(self) -> None:
-        self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_P_IP))
+    def __init__(self, family: Family) -> None:
+        self._header_size = family.header_size
+        protocol = socket.htons(ETHERTYPES[family])
+        self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, protocol)
         self._socket.setblocking(False)
         # The size is in bytes. Only a few packets fit, and `read` takes at most `_SAMPLE_SIZE`.
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8192)
-        attach_program(self._socket, _PROGRAM)
+        attach_program(self._socket, _PROGRAMS[family])
 
     def read(self, indexes: Mapping[str, int]) -> list[Upcall]:
         """Return one upcall for each flow found.
@@ -49,8 +59,8 @@ class LowTtlMonitor:
         found = {}
         with suppress(BlockingIOError):
             for _ in range(_SAMPLE_SIZE):
-                header, (name, *_) = self._socket.recvfrom(ip.HEADER_SIZE)
-                if name in indexes and len(header) == ip.HEADER_SIZE:
+                header, (name, *_) = self._socket.recvfrom(self._header_size)
+                if name in indexes and len(header) == self._header_size:
                     found[ip.addresses(header)] = indexes[name]
         return [Upcall(Reason.LOW_TTL, *flow, interface) for flow, interface in found.items()]
 

@@ -8,6 +8,7 @@ is one that the daemon reads only after it has set the entry. It is recognised b
 new and does not punt.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from itertools import groupby
 
@@ -18,9 +19,15 @@ from pimd.forwarding.ipmr.pending_warnings import PendingWarnings
 from pimd.forwarding.ipmr.table import Table
 from pimd.forwarding.links import side_of
 from pimd.wire import ip
+from pimd.wire.address import IPV6, family_of, is_link_local, is_unicast
 
 # Forwards packets, given their incoming interface and their outgoing interfaces.
 Forwarder = Callable[[list[bytes], int, frozenset[int]], None]
+
+
+def has_unroutable_source(key: Key) -> bool:
+    """Whether a flow's IPv6 source is, for example, link-local. ip6mr would forward such a flow."""
+    return family_of(key[1]) is IPV6 and not is_unicast(key[0])
 
 
 class Misses:
@@ -40,17 +47,26 @@ class Misses:
         # The flows that can have late misses. The plane clears this when it has read all messages.
         self.new_entries: set[Key] = set()
         self._late: dict[Key, list[Arrival]] = {}
+        # The packets that were not kept, by reason. The plane reads and resets this.
+        self.refused: Counter[str] = Counter()
+        self._link_local: set[Key] = set()  # the flows that were reported since the last tick
 
     def keep(self, key: Key, interface: int, packet: bytes) -> bool:
         """Keep a packet from the kernel if it is a miss. Return False if an entry has punted it."""
         if key not in self._table.entries:
-            if self.held.hold(key, interface, packet):
+            if has_unroutable_source(key):
+                self._refuse(key, interface)
+            elif self.held.hold(key, interface, packet):
                 self._report(Upcall(Reason.MISS, *key, interface))
         elif key in self.new_entries:
             self._late.setdefault(key, []).append((interface, packet))
         else:
             return False
         return True
+
+    def tick(self) -> None:
+        self.held.expire()
+        self._link_local.clear()
 
     def replay_held(self, key: Key) -> None:
         """Replay the packets that have waited for this flow's entry."""
@@ -60,6 +76,13 @@ class Misses:
         """Replay the late misses of all flows."""
         while self._late:
             self._replay(*self._late.popitem())
+
+    def _refuse(self, key: Key, interface: int) -> None:
+        """Count a packet with an unroutable source. The core warns of a link-local one."""
+        self.refused["unroutable-source"] += 1
+        if is_link_local(key[0]) and key not in self._link_local:
+            self._link_local.add(key)
+            self._report(Upcall(Reason.MISS, *key, interface))
 
     def _replay(self, key: Key, arrivals: list[Arrival]) -> None:
         entry = self._table.entries.get(key)

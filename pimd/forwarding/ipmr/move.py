@@ -24,11 +24,12 @@ from typing import NamedTuple
 
 from pimd.core.io import Entry, FlowCount, Overlap, Reason, Upcall
 from pimd.forwarding.held import Key
-from pimd.forwarding.ipmr import filters
+from pimd.forwarding.ipmr import conditions, filters
 from pimd.forwarding.ipmr.injector import Injector
 from pimd.forwarding.ipmr.merge import Merge
 from pimd.forwarding.ipmr.table import Table
 from pimd.forwarding.netlink import Netlink
+from pimd.wire.address import family_of
 
 
 class Stream(Enum):
@@ -76,14 +77,15 @@ class Move:
         self._new_delivers = False
         self._from_old: list[bytes] = []
         self._from_new: list[bytes] = []  # only without `once`; otherwise they wait in `merge`
-        self._old_filter = filters.Position(old.iif, filters.INGRESS, priority)
-        self._new_filter = filters.Position(entry.iif, filters.INGRESS, priority)
+        family = family_of(key[1])
+        self._old_filter = filters.Position(old.iif, filters.INGRESS, priority, family)
+        self._new_filter = filters.Position(entry.iif, filters.INGRESS, priority, family)
         self._conditions = [
-            filters.group(key[1]),
-            filters.source(key[0]),
-            *filters.ROUTABLE,
-            filters.IGMP.negated(),
-            filters.LOOPED.negated(),
+            conditions.group(key[1]),
+            conditions.source(key[0]),
+            *conditions.routable(family),
+            *conditions.not_igmp(family),
+            conditions.LOOPED.negated(),
         ]
 
     @property

@@ -13,7 +13,7 @@ from math import inf
 
 from pimd.core.io import Entry, Upcall
 from pimd.forwarding.held import Key
-from pimd.forwarding.ipmr import filters
+from pimd.forwarding.ipmr import conditions, filters
 from pimd.forwarding.ipmr.injector import Injector
 from pimd.forwarding.ipmr.move import Move, Phase, PlaneParts, Stream
 from pimd.forwarding.ipmr.table import Table
@@ -43,7 +43,7 @@ class Moves:
         warn: Callable[[str], None],
     ) -> None:
         """Raises OSError if the kernel lacks act_skbedit."""
-        trial = filters.Position(injector.veth.out, filters.EGRESS, filters.MOVES[0])
+        trial = filters.Position(injector.veth.out, filters.EGRESS, filters.MOVES[0], table.family)
         kernel.do([trial.add([], filters.mark(0)), trial.remove()])
         self._plane = PlaneParts(kernel, table, injector, self._collect, report)
         self._warn = warn
@@ -53,7 +53,7 @@ class Moves:
         # Packets that found no room in a socket. The plane reads and resets this.
         self.discarded = 0
         self._sockets = {
-            stream: injector.veth.redirected_with(filters.mark_is(stream.value, STREAM_BITS))
+            stream: injector.veth.redirected_with(conditions.mark_is(stream.value, STREAM_BITS))
             for stream in Stream
         }
         self._timer = TimerFd()

@@ -9,6 +9,9 @@ entry is set.
 
 The kernel also decapsulates every Register onto the register VIF, the device `pimreg`. The plane
 drops those packets, because the core decapsulates Registers itself.
+
+One plane serves one table: that of an address family in a VRF. For IPv6, the kernel's part is
+ip6mr, and the device is `pim6reg`.
 """
 
 import select
@@ -19,15 +22,21 @@ from contextlib import suppress
 from pimd.core.extension import Platform
 from pimd.core.io import Entry, FlowCount, Forward, Inject, Overlap, Reason, Upcall
 from pimd.forwarding.held import Key
-from pimd.forwarding.ipmr import filters, interface_filters, mroute, routes
+from pimd.forwarding.ipmr import devices, filters, leftovers, mroute, routes
 from pimd.forwarding.ipmr.gso import GsoSegmenter
 from pimd.forwarding.ipmr.injector import Injector
-from pimd.forwarding.ipmr.interface_filters import NO_FIREWALL, NO_SEGMENTATION, InterfaceFilters
+from pimd.forwarding.ipmr.interface_filters import (
+    NO_FIREWALL,
+    NO_SEGMENTATION,
+    OWN_PACKETS_ROUTED,
+    InterfaceFilters,
+)
 from pimd.forwarding.ipmr.local_members import LocalMembers
 from pimd.forwarding.ipmr.low_ttl import LowTtlMonitor
-from pimd.forwarding.ipmr.misses import Misses
+from pimd.forwarding.ipmr.misses import Misses, has_unroutable_source
 from pimd.forwarding.ipmr.moves import Moves
-from pimd.forwarding.ipmr.mroute import DEFAULT_TABLE, MAX_VIFS, REGISTER_VIF
+from pimd.forwarding.ipmr.mroute import MAX_VIFS, REGISTER_VIF
+from pimd.forwarding.ipmr.own_packets import OwnPackets
 from pimd.forwarding.ipmr.pending_warnings import PendingWarnings
 from pimd.forwarding.ipmr.register_firewall import RegisterFirewall
 from pimd.forwarding.ipmr.second_table import TABLE, SecondTable
@@ -36,9 +45,9 @@ from pimd.forwarding.ipmr.table import Table
 from pimd.forwarding.ipmr.unlooped import UnloopedSenders
 from pimd.forwarding.links import Device, Links
 from pimd.forwarding.netlink import Netlink
-from pimd.forwarding.plane import BATCH, PlaneError
+from pimd.forwarding.plane import BATCH, PlaneError, Vrf
 from pimd.wire import ip
-from pimd.wire.address import ANY, Address
+from pimd.wire.address import ANY, IPV4, IPV6, Address, Family
 
 # The upcalls that are returned at a time. The daemon reads PIM messages between two batches, so a
 # DR that cannot keep up with a source still gets the Join and the Register-Stop soon.
@@ -53,18 +62,20 @@ class IpmrPlane:
     """Forwarding by ipmr. `pimd.forwarding.plane.Plane` describes the public methods.
 
     The second table, the segmenter, the injector and the moves each need kernel features that may
-    be missing. Such a part is then None, and the plane forwards without it.
+    be missing. Such a part is then None, and the plane forwards without it. A part is also None if
+    the family does not need it.
     """
 
     name = "ipmr"
 
-    def __init__(self) -> None:
-        self._socket = mroute.open_socket()
+    def __init__(self, family: Family = IPV4, vrf: Vrf | None = None) -> None:
+        self._family, self._vrf = family, vrf
+        self._socket = mroute.open_socket(family, vrf)
         self._kernel = Netlink()
         self._links = Links()
-        self._low_ttls = LowTtlMonitor()
-        self._members = LocalMembers()
-        self._register = socket.if_nametoindex("pimreg")
+        self._low_ttls = LowTtlMonitor(family)
+        self._members = LocalMembers(family)
+        self._register = socket.if_nametoindex(self._socket.register_device)
         self._table = Table(self._socket, self._kernel)
         self._vifs = self._table.vifs
         self._second: SecondTable | None = None
@@ -73,6 +84,8 @@ class IpmrPlane:
         self._moves: Moves | None = None
         self._register_firewall: RegisterFirewall | None = None
         self._unlooped: UnloopedSenders | None = None
+        self._own_packets: OwnPackets | None = None
+        self._source_members: SourceMembers | None = None
         self._warnings = PendingWarnings()
         self.pending: list[Upcall] = []
         # How many pending upcalls are older than the last change of entries. They are returned in
@@ -81,18 +94,29 @@ class IpmrPlane:
         self._before_last_change = 0
         self._readable = select.epoll()
         self._readable.register(self._socket, select.EPOLLIN)
-        self._source_members = SourceMembers(self._kernel, self._table, self._readable)
-        interface_filters.remove_everywhere(self._kernel)
-        with suppress(OSError):
-            self._second = SecondTable(self._kernel)
+        leftovers.plane_opened(self, self._kernel)
+        if family is IPV4:
+            self._source_members = SourceMembers(self._kernel, self._table, vrf, self._readable)
+        else:
+            with self._warnings.on_error(OWN_PACKETS_ROUTED):
+                self._own_packets = OwnPackets(self._kernel, vrf)
+        if not vrf:
+            with suppress(OSError):
+                self._second = SecondTable(self._kernel, family)
         with self._warnings.on_error(NO_SEGMENTATION):
-            self._segmenter = GsoSegmenter(self._kernel)
+            self._segmenter = GsoSegmenter(self._kernel, family, vrf)
         with self._warnings.on_error(NO_FIREWALL):
             self._start_injector()
         with self._warnings.on_error(_NO_MOVES):
             self._start_moves()
         self._filters = InterfaceFilters(
-            self._kernel, self._warnings, self._segmenter, self._injector, self._unlooped
+            self._kernel,
+            family,
+            self._warnings,
+            self._segmenter,
+            self._injector,
+            self._unlooped,
+            self._own_packets,
         )
         self._misses = Misses(self._table, self._moves, self._warnings, self._forward, self._report)
         self.platform = Platform(
@@ -112,7 +136,8 @@ class IpmrPlane:
         if self._moves:
             with self._warnings.on_injection_error():
                 self._moves.advance()
-        self._source_members.read()
+        if self._source_members:
+            self._source_members.read()
         count, self._before_last_change = max(UPCALL_BATCH, self._before_last_change), 0
         upcalls, self.pending = self.pending[:count], self.pending[count:]
         return upcalls
@@ -139,7 +164,8 @@ class IpmrPlane:
         self._filters.remove(interface)
         del self._links.devices[interface]
         self._members.groups.pop(interface, None)
-        self._source_members.watch(interface, frozenset())
+        if self._source_members:
+            self._source_members.watch(interface, frozenset())
         self._socket.remove_vif(self._vifs.pop(interface))
         if self._second:
             self._second.detach(interface)
@@ -149,6 +175,9 @@ class IpmrPlane:
             self._injector.veth.addresses = addresses
         if self._unlooped:
             self._unlooped.watch(self._vifs)
+        if self._own_packets:
+            with self._warnings.on_error("some IPv6 packets that this router sends are not routed"):
+                self._own_packets.set_addresses(addresses, self._vifs)
 
     def set_local_groups(self, interface: int, groups: frozenset[Address]) -> None:
         self._members.groups[interface] = groups
@@ -168,7 +197,7 @@ class IpmrPlane:
         failure: Exception | None = None
         for change in changes:
             key, entry = (change.source, change.group), change.entry
-            if entry and entry.iif in self._vifs:
+            if entry and entry.iif in self._vifs and not has_unroutable_source(key):
                 if key in keys and key not in self._table.entries:
                     self._table.write([key])  # remove the route, so that its counters restart
                 if key not in self._table.entries:
@@ -209,7 +238,9 @@ class IpmrPlane:
         """Forward a packet. One from a Register enters by the interface toward its source."""
         key = ip.addresses(packet.packet)
         entry = self._table.entries.get(key)
-        iif = packet.iif or (entry.iif if entry else routes.unicast_interface(self._kernel, key[0]))
+        iif = packet.iif or (
+            entry.iif if entry else routes.unicast_interface(self._kernel, key[0], self._vrf)
+        )
         if iif not in self._vifs:
             iif = self._register
         self._forward(
@@ -237,12 +268,13 @@ class IpmrPlane:
 
     def entries(self) -> dict[Key, Entry]:
         self._end_diversions()
-        found = routes.read_all(self._kernel)
-        overlaps = {(r.source, r.group): Overlap(r.iif, r.oifs) for r in found if r.table == TABLE}
+        found = routes.read_all(self._kernel, self._family)
+        second = [route for route in found if self._second and route.table == TABLE]
+        overlaps = {(route.source, route.group): Overlap(route.iif, route.oifs) for route in second}
         entries = {}
         for route in found:
             key = route.source, route.group
-            if route.table != DEFAULT_TABLE or route.group == ANY:
+            if route.table != self._socket.table or route.group == ANY:
                 continue
             if move := self._moves and self._moves.get(key):
                 entries[key] = move.entry  # its route has only one of the two interfaces
@@ -253,7 +285,8 @@ class IpmrPlane:
         return entries
 
     def dropped(self) -> dict[str, int]:
-        counts = {}
+        counts = dict(self._misses.refused)
+        self._misses.refused.clear()
         parts = ("no-entry-in-time", self._misses.held), ("upcall-buffer-full", self._moves)
         for reason, part in parts:
             if part and part.discarded:
@@ -266,7 +299,7 @@ class IpmrPlane:
         Unlike the ebpf plane, this one needs no deadline for its routes. The kernel removes the
         routes when the multicast routing socket closes.
         """
-        self._misses.held.expire()
+        self._misses.tick()
         self.pending += self._low_ttls.read({d.name: i for i, d in self._links.devices.items()})
         self._end_diversions()
         self._members.tick()
@@ -288,27 +321,31 @@ class IpmrPlane:
     def close(self) -> None:
         if self._second:
             self._second.close()
-        interface_filters.remove_everywhere(self._kernel)
+        leftovers.plane_closed(self, self._kernel, self._family, list(self._links.devices))
         veth = self._injector and self._injector.veth
-        for optional in self._moves, self._unlooped, veth, self._segmenter, self._register_firewall:
+        parts = self._moves, self._unlooped, veth, self._segmenter, self._register_firewall
+        for optional in *parts, self._own_packets, self._source_members:
             if optional:
                 optional.close()
         for part in self._readable, self._socket, self._kernel, self._links, self._low_ttls:
             part.close()
         self._members.close()
-        self._source_members.close()
 
     def _start_injector(self) -> None:
         """Create the veth pair and the parts that use it. Raises OSError."""
         injector = Injector(
-            self._kernel, self._table, self._members, self._read_messages, self._report
+            self._kernel, self._table, self._vrf, self._members, self._read_messages, self._report
         )
         self._register_firewall = RegisterFirewall(self._socket, self._table, injector)
         self._injector = injector
         self._readable.register(injector.veth, select.EPOLLIN)
         self._kernel.do([filters.add_clsact(self._register)])
-        injector.veth.attach(self._register, Device("pimreg", 0xFFFF, None))
+        injector.veth.attach(self._register, Device(self._socket.register_device, 0xFFFF, None))
         injector.veth.accept_only_injected(self._register)
+        if self._vrf:  # so that a packet which is injected on the device finds the VRF's table
+            devices.enslave(self._kernel, self._register, self._vrf)
+            if self._family is IPV6:
+                routes.accept_ipv6_multicast(self._kernel, self._register, self._vrf)
         self._unlooped = UnloopedSenders(self._kernel, injector.veth)
 
     def _start_moves(self) -> None:
@@ -322,6 +359,8 @@ class IpmrPlane:
         self.pending.append(upcall)
 
     def _serve_source_members(self, interface: int) -> None:
+        if not self._source_members:
+            return
         with self._warnings.on_error(
             "local sockets that have joined a source get no forwarded packets"
         ):
@@ -351,15 +390,18 @@ class IpmrPlane:
             key, interface, packet = message.flow, message.interface, message.packet
             if interface not in self._vifs:
                 continue
-            if message.kind == mroute.WRVIFWHOLE:
+            if message.is_damaged():
+                self._misses.refused["bad-ipv6-header"] += 1
+            elif message.kind == mroute.WRVIFWHOLE:
                 move = self._moves and self._moves.get(key)
                 if not (move and interface in (move.entry.iif, move.old.iif)):
                     self.pending.append(Upcall(Reason.WRONG_INTERFACE, *key, interface, packet))
             elif message.kind == mroute.WHOLEPKT:
                 if self._unlooped and key not in self._table.entries:
                     self._unlooped.seen_by_ipmr(key)
-                if not self._misses.keep(key, interface, packet):
-                    self.pending.append(Upcall(Reason.PUNT, *key, interface, packet))
+                for each in message.as_arrived():
+                    if not self._misses.keep(key, interface, each):
+                        self.pending.append(Upcall(Reason.PUNT, *key, interface, each))
 
     def _forward(
         self, packets: list[bytes], iif: int, oifs: frozenset[int], local_only: int = 0

@@ -1,7 +1,9 @@
-"""Builds and reads the rtnetlink messages for multicast routes (RTNL_FAMILY_IPMR).
+"""Builds and reads the rtnetlink messages for multicast routes (RTNL_FAMILY_IPMR and IP6MR).
 
-pyroute2 has no class for this family. Encoding is slow, so a message is encoded once for each set
-of interfaces, and the source and group are then written into a copy.
+The kernel takes only IPv4 routes in this way. IPv6 routes can be read, and `mroute` writes them.
+
+pyroute2 has no class for these families. Encoding is slow, so a message is encoded once for each
+set of interfaces, and the source and group are then written into a copy.
 """
 
 import socket
@@ -15,11 +17,13 @@ from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_GETROUTE, RTM_NEWROUTE
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
 from pimd.forwarding import netlink
-from pimd.wire.address import Address
+from pimd.forwarding.plane import Vrf
+from pimd.wire.address import IPV4, IPV6, Address, Family, family_of
 
-FAMILY = 128  # RTNL_FAMILY_IPMR
+FAMILIES = {IPV4: 128, IPV6: 129}  # RTNL_FAMILY_IPMR and RTNL_FAMILY_IP6MR
 
 _MULTICAST = 5
+_LAST_METRIC = 2**32 - 1
 _BY_DAEMON = 17  # RTPROT_MROUTED: closing the multicast routing socket removes the route
 _NEXT_HOP = struct.Struct("=HBBi")  # length, flags, TTL threshold, interface
 _FLOW = struct.Struct("!I4sI")  # the source, the next attribute's header, and the group
@@ -54,32 +58,36 @@ class Route(NamedTuple):
 
 
 def add(table: int, source: Address, group: Address, iif: int, vifs: frozenset[int]) -> bytes:
-    """Return the request that adds or replaces a route. `iif` is an interface index."""
+    """Return the request that adds or replaces an IPv4 route. `iif` is an interface index."""
     return _filled(_template(RTM_NEWROUTE, table, iif, vifs), source, group)
 
 
 def remove(table: int, source: Address, group: Address) -> bytes:
-    """Return the request that removes a route."""
+    """Return the request that removes an IPv4 route."""
     return _filled(_template(RTM_DELROUTE, table, 0, frozenset()), source, group)
 
 
 def read(kernel: netlink.Netlink, source: Address, group: Address) -> Route | None:
-    """Read one route of the default table."""
+    """Read one IPv4 route of the default table."""
     question = _filled(_template(RTM_GETROUTE, 0, 0, frozenset()), source, group)
-    return next(filter(None, map(_decoded, kernel.dump(question))), None)
+    return next(iter(_decode_all(kernel.dump(question), IPV4)), None)
 
 
-def read_all(kernel: netlink.Netlink) -> list[Route]:
+def read_all(kernel: netlink.Netlink, family: Family = IPV4) -> list[Route]:
     """Read the resolved routes of every table."""
     request = _Message()
-    request["family"] = FAMILY
+    request["family"] = FAMILIES[family]
     answers = kernel.dump(netlink.encoded(request, RTM_GETROUTE, netlink.DUMP))
-    return list(filter(None, map(_decoded, answers)))
+    return _decode_all(answers, family)
 
 
-def unicast_interface(kernel: netlink.Netlink, address: Address) -> int:
+def unicast_interface(kernel: netlink.Netlink, address: Address, vrf: Vrf | None = None) -> int:
     """Return the interface of the unicast route to an address, or 0 if there is none."""
-    body = struct.pack("=BB10x", socket.AF_INET, 32) + netlink.attribute(_DST, address.to_bytes(4))
+    family = family_of(address)
+    body = struct.pack("=BB10x", socket.AF_INET if family is IPV4 else socket.AF_INET6, family.bits)
+    body += netlink.attribute(_DST, family.pack(address))
+    if vrf:
+        body += netlink.attribute(_OIF, struct.pack("=I", vrf.index))
     for answer in kernel.dump(netlink.request(RTM_GETROUTE, 0, body)):
         return int.from_bytes(
             netlink.attributes(answer, _ATTRIBUTES_AT).get(_OIF, b""), sys.byteorder
@@ -87,21 +95,42 @@ def unicast_interface(kernel: netlink.Netlink, address: Address) -> int:
     return 0
 
 
+def accept_ipv6_multicast(kernel: netlink.Netlink, interface: int, vrf: Vrf) -> None:
+    """Give a VRF's register device the route ff00::/8, which other devices get from the kernel.
+
+    Without it, the kernel drops the multicast that arrives on the device. The route has the worst
+    metric, so that no local sender uses it.
+    """
+    message = rtmsg()
+    message.update(family=socket.AF_INET6, dst_len=IPV6.multicast.length, type=_MULTICAST)
+    message["attrs"] = [
+        ("RTA_DST", IPV6.format(IPV6.multicast.address)),
+        ("RTA_OIF", interface),
+        ("RTA_TABLE", vrf.table),
+        ("RTA_PRIORITY", _LAST_METRIC),
+    ]
+    kernel.do([netlink.encoded(message, RTM_NEWROUTE, netlink.CREATE)])
+
+
 def loops_back(kernel: netlink.Netlink, group: Address, interface: int) -> bool:
-    """Whether local sockets get a copy of what the kernel forwards to a group on an interface."""
+    """Whether local sockets get a copy of what ipmr forwards to an IPv4 group on an interface."""
     body = struct.pack("=BB10x", socket.AF_INET, 32) + netlink.attribute(_DST, group.to_bytes(4))
     body += netlink.attribute(_OIF, struct.pack("=I", interface))
     answers = kernel.dump(netlink.request(RTM_GETROUTE, 0, body))
     return all(struct.unpack_from("=I", answer, _FLAGS_AT)[0] & _LOCAL for answer in answers)
 
 
-def _decoded(answer: bytes) -> Route | None:
+def _decode_all(answers: list[bytes], family: Family) -> list[Route]:
+    return [route for answer in answers if (route := _decoded(answer, family))]
+
+
+def _decoded(answer: bytes, family: Family) -> Route | None:
     found = netlink.attributes(answer, _ATTRIBUTES_AT)
-    if answer[_FAMILY_AT] != FAMILY or _IIF not in found:
+    if answer[_FAMILY_AT] != FAMILIES[family] or _IIF not in found:
         return None
     table, iif = (int.from_bytes(found[kind], sys.byteorder) for kind in (_TABLE, _IIF))
     oifs = frozenset(hop[3] for hop in _NEXT_HOP.iter_unpack(found.get(_MULTIPATH, b"")))
-    return Route(table, int.from_bytes(found[_SRC]), int.from_bytes(found[_DST]), iif, oifs)
+    return Route(table, family.unpack(found[_SRC]), family.unpack(found[_DST]), iif, oifs)
 
 
 def _filled(template: bytes, source: Address, group: Address) -> bytes:
@@ -117,7 +146,7 @@ def _template(kind: int, table: int, iif: int, vifs: frozenset[int]) -> bytes:
     The kernel takes the next hops by position, one for each VIF.
     """
     message = _Message()
-    message.update(family=FAMILY, dst_len=32, src_len=32, proto=_BY_DAEMON, type=_MULTICAST)
+    message.update(family=FAMILIES[IPV4], dst_len=32, src_len=32, proto=_BY_DAEMON, type=_MULTICAST)
     message["attrs"] = [("RTA_SRC", 0), ("RTA_DST", 0), ("RTA_TABLE", table)]
     if iif:
         message["attrs"].append(("RTA_IIF", iif))

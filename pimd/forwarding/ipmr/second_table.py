@@ -3,6 +3,8 @@
 The route for the old interface is put in a separate table. A rule that selects the table by
 interface would affect every flow on that interface. A tc filter therefore marks only this flow's
 packets, and the rule selects the table by the mark.
+
+Only the default VRF has such a table, one for each family.
 """
 
 import socket
@@ -17,9 +19,11 @@ from pyroute2.netlink.rtnl.tcmsg import cls_u32
 from pimd.core.io import FlowCount, Overlap
 from pimd.forwarding import netlink, tc
 from pimd.forwarding.held import Key
-from pimd.forwarding.ipmr import routes
-from pimd.forwarding.ipmr.mroute import LAST_VIF, MrouteSocket
+from pimd.forwarding.ipmr import filters, mroute, routes
+from pimd.forwarding.ipmr.table import RouteWriter
+from pimd.forwarding.links import ETHERTYPES
 from pimd.forwarding.plane import PlaneError
+from pimd.wire.address import Family
 
 # The number of the second table, and the bit in the packet mark that selects it.
 TABLE = 7761
@@ -33,15 +37,16 @@ _TO_TABLE = 1
 class SecondTable:
     """The routes for old incoming interfaces, with their filters and their rule."""
 
-    def __init__(self, kernel: netlink.Netlink) -> None:
+    def __init__(self, kernel: netlink.Netlink, family: Family) -> None:
         """Raises OSError if the kernel has only one table."""
-        self._socket = MrouteSocket(TABLE)
-        self._kernel = kernel
+        self._socket = mroute.SOCKETS[family](TABLE)
+        self._writer = RouteWriter(self._socket)
+        self._kernel, self._family = kernel, family
         self._diverted: dict[Key, tuple[Overlap, int]] = {}  # with its filter's priority
-        self._free_priorities = list(PRIORITIES)
+        self._free_priorities = _priorities(family)
         self._has_rule = False
         self._vifs: dict[int, int] = {}
-        self._remove_stale()
+        remove_stale(kernel, family)
 
     def overlap(self, key: Key) -> Overlap | None:
         """Return the flow's old incoming and outgoing interfaces, if it has a route here."""
@@ -57,7 +62,7 @@ class SecondTable:
                 self._socket.add_vif(vifs[interface], interface)
                 self._vifs[interface] = vifs[interface]
         outgoing = frozenset(vifs[i] for i in old.oifs)
-        requests = [] if LAST_VIF in outgoing else [routes.add(TABLE, *key, old.iif, outgoing)]
+        requests = []
         if key in self._diverted:
             self._diverted[key] = old, self._diverted[key][1]
         elif self._free_priorities:
@@ -68,9 +73,7 @@ class SecondTable:
                 f"ipmr keeps the old interface of at most {len(PRIORITIES)} flows at once; "
                 'the others move as with "standard", unless forwarding = "ebpf"'
             )
-        if LAST_VIF in outgoing:
-            self._socket.add_route(key, vifs[old.iif], outgoing)
-        self._kernel.do(requests)
+        self._kernel.do(self._writer.add(key, old.iif, vifs[old.iif], outgoing) + requests)
 
     def end(self, key: Key) -> FlowCount | None:
         """Remove a flow's route and filter, and return what the route has counted."""
@@ -79,7 +82,7 @@ class SecondTable:
         with suppress(OSError):  # the filter may have gone with its device
             self._kernel.do([tc.remove_filter(old.iif, _INGRESS_FILTERS, priority)])
         count = self._socket.count(*key)
-        self._kernel.do([routes.remove(TABLE, *key)])
+        self._kernel.do(self._writer.remove(key))
         return count
 
     def count(self, key: Key) -> FlowCount | None:
@@ -95,7 +98,7 @@ class SecondTable:
             pass
         if self._has_rule and not self._diverted:
             self._has_rule = False
-            self._kernel.do([_rule(rtnl.RTM_DELRULE)])
+            self._kernel.do([_rule(self._family, rtnl.RTM_DELRULE)])
 
     def close(self) -> None:
         for key in list(self._diverted):
@@ -115,29 +118,31 @@ class SecondTable:
                 "action": {"kind": "skbedit", "mark": MARK, "mask": MARK},
             }
         )
-        requests = [] if self._has_rule else [_rule(rtnl.RTM_NEWRULE, netlink.NEW)]
+        requests = [] if self._has_rule else [_rule(self._family, rtnl.RTM_NEWRULE, netlink.NEW)]
         self._has_rule = True
-        return [*requests, tc.add_u32(interface, _INGRESS_FILTERS, priority, options)]
-
-    def _remove_stale(self) -> None:
-        """Remove the rule and the filters that a killed daemon has left."""
-        stale = [_rule(rtnl.RTM_DELRULE)]
-        for interface, _ in socket.if_nameindex():
-            request = tc.message(interface, _INGRESS_FILTERS)
-            found = self._kernel.dump(netlink.encoded(request, rtnl.RTM_GETTFILTER, netlink.DUMP))
-            # The upper half of the word at offset 32 (tcm_info) is a filter's priority.
-            priorities = {struct.unpack_from("=I", answer, 32)[0] >> 16 for answer in found}
-            stale += [
-                tc.remove_filter(interface, _INGRESS_FILTERS, each)
-                for each in priorities
-                if each in PRIORITIES
-            ]
-        self._kernel.do(stale)
+        protocol = ETHERTYPES[self._family]
+        return [*requests, tc.add_u32(interface, _INGRESS_FILTERS, priority, options, protocol)]
 
 
-def _rule(kind: int, flags: int = 0) -> bytes:
+def remove_stale(kernel: netlink.Netlink, family: Family) -> None:
+    """Remove the rule and the filters that a killed daemon has left."""
+    stale, ours = [_rule(family, rtnl.RTM_DELRULE)], set(_priorities(family))
+    for interface, _ in socket.if_nameindex():
+        request = tc.message(interface, _INGRESS_FILTERS)
+        found = kernel.dump(netlink.encoded(request, rtnl.RTM_GETTFILTER, netlink.DUMP))
+        # The upper half of the word at offset 32 (tcm_info) is a filter's priority.
+        priorities = {struct.unpack_from("=I", answer, 32)[0] >> 16 for answer in found}
+        stale += [tc.remove_filter(interface, _INGRESS_FILTERS, each) for each in priorities & ours]
+    kernel.do(stale)
+
+
+def _priorities(family: Family) -> list[int]:
+    return [filters.priority_in(family, priority) for priority in PRIORITIES]
+
+
+def _rule(family: Family, kind: int, flags: int = 0) -> bytes:
     rule = fibmsg()
     names = "FRA_PRIORITY", "FRA_FWMARK", "FRA_FWMASK", "FRA_TABLE"
     attributes = list(zip(names, (TABLE, MARK, MARK, TABLE), strict=True))
-    rule.update(family=routes.FAMILY, action=_TO_TABLE, attrs=attributes)
+    rule.update(family=routes.FAMILIES[family], action=_TO_TABLE, attrs=attributes)
     return netlink.encoded(rule, kind, flags)

@@ -3,6 +3,8 @@
 The kernel loops a forwarded packet back to local sockets only if the outgoing interface's source
 filter admits the interface's own address. A source-specific join does not admit it. The daemon then
 captures the outgoing packets with a packet socket, and loops them back itself.
+
+This concerns only IPv4. In IPv6, the kernel checks the source filter with the packet's source.
 """
 
 import select
@@ -11,10 +13,10 @@ import struct
 from contextlib import suppress
 
 from pimd.forwarding.held import Key
-from pimd.forwarding.ipmr import filters, routes
+from pimd.forwarding.ipmr import conditions, filters, routes
 from pimd.forwarding.ipmr.table import Table
 from pimd.forwarding.netlink import Netlink
-from pimd.forwarding.plane import BATCH
+from pimd.forwarding.plane import BATCH, Vrf
 from pimd.forwarding.sockopts import IP_PKTINFO, attach_program, widen
 from pimd.wire import ip
 from pimd.wire.address import Address
@@ -24,8 +26,10 @@ from pimd.wire.errors import DecodeError
 class SourceMembers:
     """One packet socket for each interface that has such members."""
 
-    def __init__(self, kernel: Netlink, table: Table, readable: "select.epoll") -> None:
-        self._kernel, self._table, self._readable = kernel, table, readable
+    def __init__(
+        self, kernel: Netlink, table: Table, vrf: Vrf | None, readable: "select.epoll"
+    ) -> None:
+        self._kernel, self._table, self._vrf, self._readable = kernel, table, vrf, readable
         self._taps: dict[int, tuple[socket.socket, set[Address]]] = {}  # by interface
         self._loop_socket = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
         self._loop_socket.setblocking(False)
@@ -47,12 +51,12 @@ class SourceMembers:
             self._taps[interface] = tap, unserved
             tap.setblocking(False)
             widen(tap)
-            attach_program(tap, filters.leaving_for(unserved))
+            attach_program(tap, conditions.leaving_for(unserved))
             tap.bind((name, filters.ETH_P_ALL))
             self._readable.register(tap, select.EPOLLIN)
         elif unserved != self._taps[interface][1]:
             self._taps[interface] = self._taps[interface][0], unserved
-            attach_program(self._taps[interface][0], filters.leaving_for(unserved))
+            attach_program(self._taps[interface][0], conditions.leaving_for(unserved))
 
     def read(self) -> None:
         """Loop the captured packets back to the local sockets."""
@@ -73,7 +77,7 @@ class SourceMembers:
 
     def _incoming_interface(self, key: Key) -> int:
         entry = self._table.entries.get(key)
-        return entry.iif if entry else routes.unicast_interface(self._kernel, key[0])
+        return entry.iif if entry else routes.unicast_interface(self._kernel, key[0], self._vrf)
 
     def _loop(self, interface: int, packet: bytes) -> None:
         """Send a packet with TTL 0, so that it stays in this machine.

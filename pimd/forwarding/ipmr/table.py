@@ -9,15 +9,42 @@ from collections.abc import Iterable
 from pimd.core.io import Entry, FlowCount
 from pimd.forwarding.held import Key
 from pimd.forwarding.ipmr import routes
-from pimd.forwarding.ipmr.mroute import DEFAULT_TABLE, LAST_VIF, REGISTER_VIF, MrouteSocket
+from pimd.forwarding.ipmr.mroute import LAST_VIF, REGISTER_VIF, MrouteSocket
 from pimd.forwarding.netlink import Netlink
+from pimd.wire.address import IPV4
+
+
+class RouteWriter:
+    """Changes the routes of one table, by rtnetlink if possible, because that takes batches.
+
+    rtnetlink refuses IPv6 routes, and routes with the last VIF. Those are changed at once through
+    the socket. The methods return the requests that the caller still has to send.
+    """
+
+    def __init__(self, control: MrouteSocket) -> None:
+        self._socket = control
+
+    def add(self, key: Key, iif: int, parent: int, vifs: frozenset[int]) -> list[bytes]:
+        """Add or replace a route. `parent` is the VIF of the interface `iif`."""
+        if self._socket.family is IPV4 and LAST_VIF not in vifs:
+            return [routes.add(self._socket.table, *key, iif, vifs)]
+        self._socket.add_route(key, parent, vifs)
+        return []
+
+    def remove(self, key: Key) -> list[bytes]:
+        if self._socket.family is IPV4:
+            return [routes.remove(self._socket.table, *key)]
+        self._socket.remove_route(key)
+        return []
 
 
 class Table:
-    """The entries and VIFs of the default multicast routing table."""
+    """The entries and VIFs of the multicast routing table of one family and VRF."""
 
     def __init__(self, control: MrouteSocket, kernel: Netlink) -> None:
         self._socket, self._kernel = control, kernel
+        self._writer = RouteWriter(control)
+        self.family = control.family
         self.vifs: dict[int, int] = {}  # VIF numbers, by interface index
         self.entries: dict[Key, Entry] = {}
         self.temporary: dict[Key, Entry] = {}  # the routes of moving flows
@@ -48,7 +75,7 @@ class Table:
                     }
                 requests += self._route(key, entry.iif, vifs)
             else:
-                requests.append(routes.remove(DEFAULT_TABLE, *key))
+                requests += self._writer.remove(key)
         self._kernel.do(requests)
 
     def write_route(self, key: Key, iif: int, vifs: frozenset[int]) -> None:
@@ -79,12 +106,4 @@ class Table:
         return FlowCount(*map(sum, zip(*parts, strict=True)))
 
     def _route(self, key: Key, iif: int, vifs: frozenset[int]) -> list[bytes]:
-        """Return the request that sets a route.
-
-        rtnetlink refuses a route with the last VIF, so such a route is set at once through the
-        socket.
-        """
-        if LAST_VIF not in vifs:
-            return [routes.add(DEFAULT_TABLE, *key, iif, vifs)]
-        self._socket.add_route(key, self.vifs.get(iif, REGISTER_VIF), vifs)
-        return []
+        return self._writer.add(key, iif, self.vifs.get(iif, REGISTER_VIF), vifs)

@@ -12,12 +12,12 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 
 from pimd.forwarding.held import Key
-from pimd.forwarding.ipmr import filters
-from pimd.forwarding.ipmr.veth import IGNORE_OUTGOING, IN, INJECTED, SOL_PACKET, VethPair
+from pimd.forwarding.ipmr import conditions, filters
+from pimd.forwarding.ipmr.veth import IGNORE_OUTGOING, INJECTED, SOL_PACKET, VethPair
 from pimd.forwarding.netlink import Netlink
 from pimd.forwarding.sockopts import attach_program
 from pimd.wire import ip
-from pimd.wire.address import format_address
+from pimd.wire.address import IPV4, IPV6, format_address
 
 _PRIORITY = filters.FIRST[6]
 _SAMPLE_SIZE = 32  # packets that are read in one second
@@ -25,34 +25,38 @@ _SAMPLE_SIZE = 32  # packets that are read in one second
 _MAX_FLOWS = 4096
 # A flow is reported when it has appeared in this many samples.
 _REPORT_AT = 2
+_OPTIONS = {IPV4: "IP_MULTICAST_LOOP", IPV6: "IPV6_MULTICAST_LOOP"}
 
 
 class UnloopedSenders:
     """The flows that leave from this machine's addresses, and whether ipmr has seen them."""
 
     def __init__(self, kernel: Netlink, veth: VethPair) -> None:
-        self._kernel, self._veth = kernel, veth
-        self._device = socket.if_nametoindex(IN)
+        self._kernel, self._veth, self._family = kernel, veth, veth.family
+        self._device = socket.if_nametoindex(veth.in_name)
         self._samples: dict[Key, int] = {}  # how many samples have had the flow
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0)
         self._socket.setblocking(False)
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8192)
         self._socket.setsockopt(SOL_PACKET, IGNORE_OUTGOING, 1)
-        attach_program(self._socket, filters.program(filters.ROUTABLE, ip.HEADER_SIZE))
-        self._socket.bind((IN, filters.ETH_P_ALL))
+        routable = conditions.routable(self._family)
+        attach_program(self._socket, conditions.program(routable, self._family.header_size))
+        self._socket.bind((veth.in_name, filters.ETH_P_ALL))
 
     def watch(self, interfaces: Collection[int]) -> None:
         """Add the filter to these interfaces, or update it after a change of addresses."""
-        conditions = [filters.UNICAST_FRAME, *filters.ROUTABLE, filters.IGMP.negated()]
-        conditions += [filters.TTL_ABOVE_1, filters.marked(INJECTED).negated()]
-        if len(self._veth.addresses) <= filters.MAX_ALTERNATIVES:
-            conditions.append(filters.source_among(self._veth.addresses))
+        family = self._family
+        local = [conditions.UNICAST_FRAME, *conditions.routable(family)]
+        local += [*conditions.not_igmp(family), conditions.ttl_above(1, family)]
+        local.append(conditions.marked(INJECTED).negated())
+        if len(self._veth.addresses) <= conditions.MAX_ALTERNATIVES[family]:
+            local.append(conditions.source_among(self._veth.addresses, family))
         action = filters.copy_to_ingress(self._device)
         for interface in interfaces:
             with suppress(OSError):  # the older `ingress` qdisc has no egress hook
                 self._veth.prepare_egress(interface)
-                position = filters.Position(interface, filters.EGRESS, _PRIORITY)
-                self._kernel.do([position.add(conditions, action)])
+                position = filters.Position(interface, filters.EGRESS, _PRIORITY, family)
+                self._kernel.do([position.add(local, action)])
 
     def seen_by_ipmr(self, key: Key) -> None:
         """Note a cache miss, which proves that the flow's packets are looped back."""
@@ -64,7 +68,7 @@ class UnloopedSenders:
         flows = set()
         with suppress(OSError):
             for _ in range(_SAMPLE_SIZE):
-                flows.add(ip.addresses(self._socket.recv(ip.HEADER_SIZE)))
+                flows.add(ip.addresses(self._socket.recv(self._family.header_size)))
         if len(self._samples) > _MAX_FLOWS:
             self._samples.clear()
         found = []
@@ -75,7 +79,7 @@ class UnloopedSenders:
                     found.append(
                         f"{format_address(key[1])} from {format_address(key[0])} is sent by this "
                         "router but not routed: on ipmr, the sending socket needs "
-                        'IP_MULTICAST_LOOP on; turn it on, or use forwarding = "ebpf"'
+                        f'{_OPTIONS[self._family]} on; turn it on, or use forwarding = "ebpf"'
                     )
         return found
 

@@ -7,6 +7,8 @@ the daemon reads them.
 
 Injected packets have the bit INJECTED in their mark. LOOP_ONLY marks those that are sent only for
 the sake of their looped-back copy; a filter drops the original before it reaches the link.
+
+Each plane has its own pair. `devices.name_for` gives the names for IPv6 and for VRFs.
 """
 
 import select
@@ -15,16 +17,17 @@ import struct
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from pimd.forwarding.ipmr import devices, filters
-from pimd.forwarding.ipmr.filters import EGRESS, FIRST, INGRESS, ROUTABLE, Position
+from pimd.forwarding.ipmr import conditions, devices, filters
+from pimd.forwarding.ipmr.filters import EGRESS, FIRST, INGRESS, Position
 from pimd.forwarding.ipmr.local_members import DELIVERED, LocalMembers
-from pimd.forwarding.links import ETH_P_IP, Device, has_rp_filter
+from pimd.forwarding.ipmr.own_packets import ROUTED
+from pimd.forwarding.links import ETHERTYPES, Device, has_rp_filter
 from pimd.forwarding.netlink import Netlink
+from pimd.forwarding.plane import Vrf
 from pimd.forwarding.sockopts import attach_program, widen
 from pimd.wire import ip
-from pimd.wire.address import Address
+from pimd.wire.address import IPV4, IPV6, Address, Family, is_routable_group
 
-IN, OUT = "pimd-in", "pimd-out"
 INJECTED, LOOP_ONLY = 1 << 22, 1 << 21  # bits of the packet mark
 STREAM_BITS = 3 << 24  # in the mark of the packets that filters pass to `moves`
 # A full backlog queue drops the marker frame, so it is sent again after this many seconds.
@@ -43,9 +46,13 @@ _WIRE_COPY, _INTERCEPT = FIRST[0], FIRST[4]  # priorities of egress filters
 class VethPair:
     """The veth pair, its filters and its sockets."""
 
-    def __init__(self, kernel: Netlink, members: LocalMembers) -> None:
+    def __init__(
+        self, kernel: Netlink, members: LocalMembers, family: Family, vrf: Vrf | None
+    ) -> None:
         """Raises OSError if the kernel lacks veth, sch_ingress, cls_bpf or act_mirred."""
-        self._kernel, self._members = kernel, members
+        self._kernel, self._members, self.family = kernel, members, family
+        self.in_name, self._out_name = (devices.name_for(end, family, vrf) for end in ("in", "out"))
+        self._routable, self._ethertype = conditions.routable(family), ETHERTYPES[family]
         self.addresses: frozenset[Address] = frozenset()  # of this machine
         self._devices: dict[int, tuple[Device, Position]] = {}
         self._with_egress: set[int] = set()
@@ -54,26 +61,28 @@ class VethPair:
         self._markers = 0
         self._unconfirmed = 0  # injected packets that may still be in the backlog queue
         self._sender_mark = 0
-        self._in, self.out = devices.add_veth(kernel, IN, OUT)
+        self._in, self.out = devices.add_veth(kernel, self.in_name, self._out_name)
         try:
             for end in self._in, self.out:
-                kernel.do([filters.add_clsact(end), Position(end, INGRESS, _DISCARD).drop([])])
+                kernel.do(
+                    [filters.add_clsact(end), self._position(end, INGRESS, _DISCARD).drop([])]
+                )
             kernel.do(
                 [
-                    Position(self._in, EGRESS, FIRST[0]).add(
-                        [filters.sender(0)], self._return_action()
+                    self._position(self._in, EGRESS, FIRST[0]).add(
+                        [conditions.sender(0)], self._return_action()
                     )
                 ]
             )
         except OSError:
-            devices.remove(kernel, IN)
+            devices.remove(kernel, self.in_name)
             raise
-        self._sender = _packet_socket(IN, socket.SOCK_RAW, 0)
-        self._marker = _packet_socket(IN, socket.SOCK_DGRAM, 0)
+        self._sender = _packet_socket(self.in_name, socket.SOCK_RAW, 0)
+        self._marker = _packet_socket(self.in_name, socket.SOCK_DGRAM, 0)
         self._marker.setsockopt(SOL_PACKET, _QDISC_BYPASS, 1)
-        self._intercepted = _packet_socket(OUT, socket.SOCK_DGRAM, filters.ETH_P_ALL)
+        self._intercepted = _packet_socket(self._out_name, socket.SOCK_DGRAM, filters.ETH_P_ALL)
         self._intercepted.setsockopt(SOL_PACKET, IGNORE_OUTGOING, 1)
-        self._redirected = self.redirected_with(filters.mark_is(0, STREAM_BITS))
+        self._redirected = self.redirected_with(conditions.mark_is(0, STREAM_BITS))
         self._loop_socket = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
         self._loop_socket.setblocking(False)
         widen(self._loop_socket)
@@ -88,18 +97,20 @@ class VethPair:
             position = self._devices[interface][1]
         else:
             used = {position.priority for _, position in self._devices.values()}
-            position = Position(self._in, EGRESS, min(set(FIRST[1:]) - used))
+            position = self._position(self._in, EGRESS, min(set(FIRST[1:]) - used))
         self._kernel.do(
             [
-                position.add([filters.sender(interface)], filters.to_ingress(interface)),
-                Position(interface, INGRESS, _PASS).add([filters.marked(INJECTED), *ROUTABLE]),
+                position.add([conditions.sender(interface)], filters.to_ingress(interface)),
+                self._position(interface, INGRESS, _PASS).add(
+                    [conditions.marked(INJECTED), *self._routable]
+                ),
             ]
         )
         self._devices[interface] = device, position
 
     def accept_only_injected(self, interface: int) -> None:
         """Drop every packet that arrives on an attached interface, except injected ones."""
-        self._kernel.do([Position(interface, INGRESS, _DISCARD).drop([])])
+        self._kernel.do([self._position(interface, INGRESS, _DISCARD).drop([])])
         self._injection_only.add(interface)
         devices.set_largest_mtu(self._kernel, interface)
 
@@ -131,21 +142,19 @@ class VethPair:
         """
         source, group = ip.addresses(packets[0])
         hidden = {each for each in hidden if self._members.has(each, group)}
-        looped = [filters.LOOPED, filters.marked(INJECTED), filters.group(group)]
-        mark, requests = INJECTED, {}
+        looped = [conditions.LOOPED, conditions.marked(INJECTED), conditions.group(group)]
+        mark, requests = INJECTED if self.family is IPV4 else INJECTED | ROUTED, {}
         if hidden:
             self._members.block()
             mark |= DELIVERED
             for interface in self._devices.keys() - hidden:
                 if self._members.has(interface, group):
-                    position = Position(interface, INGRESS, _LOOPED_AGAIN)
+                    position = self._position(interface, INGRESS, _LOOPED_AGAIN)
                     requests[position] = position.add(looped, filters.unmark(DELIVERED))
         if u_turn:
-            position = Position(iif, INGRESS, _LOOPED_AGAIN)
+            position = self._position(iif, INGRESS, _LOOPED_AGAIN)
             requests[position] = position.drop(looped)
-        # pimreg has no address and no route, so with rp_filter on it refuses every source.
-        refused = iif in self._injection_only and has_rp_filter(self._devices[iif][0].name)
-        inject = self._loop if refused or source in self.addresses else self._redirect
+        inject = self._loop if self._refuses(iif, source) else self._redirect
         intercepted = []
         with self._temporary_filters(requests):
             for start in range(0, len(packets), MAX_BURST):
@@ -168,15 +177,15 @@ class VethPair:
     def intercepting(self, packet: bytes, oif: int) -> Iterator[None]:
         """Intercept a packet just before it leaves `oif`, even if NAT has changed its source."""
         self.prepare_egress(oif)
-        position = Position(oif, EGRESS, _INTERCEPT)
-        conditions = [
-            *ROUTABLE,
-            filters.group(ip.addresses(packet)[1]),
-            filters.same_datagram(packet),
+        position = self._position(oif, EGRESS, _INTERCEPT)
+        probe = [
+            *self._routable,
+            conditions.group(ip.addresses(packet)[1]),
+            conditions.same_datagram(packet),
         ]
         first = [filters.unloop()] if ip.addresses(packet)[0] in self.addresses else []
         with self._temporary_filters(
-            {position: position.add(conditions, *first, self._return_action())}
+            {position: position.add(probe, *first, self._return_action())}
         ):
             yield
 
@@ -186,10 +195,14 @@ class VethPair:
         Raises OSError if the device has no egress hook.
         """
         if interface not in self._with_egress:
-            conditions = [filters.marked(INJECTED | LOOP_ONLY), filters.LOOPED.negated(), *ROUTABLE]
+            original = [
+                conditions.marked(INJECTED | LOOP_ONLY),
+                conditions.LOOPED.negated(),
+                *self._routable,
+            ]
             self._kernel.do([filters.add_clsact(interface)])
             self._kernel.do(
-                [Position(interface, EGRESS, _WIRE_COPY).drop(conditions, silently=True)]
+                [self._position(interface, EGRESS, _WIRE_COPY).drop(original, silently=True)]
             )
             self._with_egress.add(interface)
 
@@ -197,10 +210,10 @@ class VethPair:
         """Return the packets that filters have redirected to the egress of `pimd-out`."""
         return read_outgoing(self._redirected, most)
 
-    def redirected_with(self, condition: filters.Condition) -> socket.socket:
+    def redirected_with(self, condition: conditions.Condition) -> socket.socket:
         """Open a socket for the packets at the egress of `pimd-out` that meet a condition."""
-        made = _packet_socket(OUT, socket.SOCK_DGRAM, filters.ETH_P_ALL)
-        attach_program(made, filters.program([condition, *ROUTABLE]))
+        made = _packet_socket(self._out_name, socket.SOCK_DGRAM, filters.ETH_P_ALL)
+        attach_program(made, conditions.program([condition, *self._routable]))
         return made
 
     def wait_for_backlog(self) -> list[bytes]:
@@ -212,11 +225,12 @@ class VethPair:
         marker = self._markers.to_bytes(8)
         intercepted: list[bytes] = []
         for _ in range(MARKER_ATTEMPTS):
-            self._marker.sendto(marker, (IN, _MARKER, 0, 0, bytes(6)))
+            self._marker.sendto(marker, (self.in_name, _MARKER, 0, 0, bytes(6)))
             for packet, protocol in self._returned_frames():
                 if packet == marker:
                     return intercepted
-                if protocol == ETH_P_IP:
+                # The kernel's own MLD Reports also cross the pair.
+                if protocol == self._ethertype and is_routable_group(ip.addresses(packet)[1]):
                     intercepted.append(packet)
         return intercepted
 
@@ -229,7 +243,10 @@ class VethPair:
             self._loop_socket,
         ):
             each.close()
-        devices.remove(self._kernel, IN)
+        devices.remove(self._kernel, self.in_name)
+
+    def _position(self, interface: int, hook: int, priority: int) -> Position:
+        return Position(interface, hook, priority, self.family)
 
     def _returned_frames(self) -> Iterator[tuple[bytes, int]]:
         """Yield the payload and EtherType of frames, until none comes for MARKER_INTERVAL."""
@@ -248,21 +265,31 @@ class VethPair:
         """Return the action that hands a packet to `wait_for_backlog`."""
         return filters.to_ingress(self.out)
 
+    def _refuses(self, iif: int, source: Address) -> bool:
+        """Whether the kernel would refuse a packet that arrives on `iif` with this source."""
+        if self.family is IPV6:
+            return False
+        # pimreg has no address and no route, so with rp_filter on it refuses every source.
+        no_route = iif in self._injection_only and has_rp_filter(self._devices[iif][0].name)
+        return no_route or source in self.addresses
+
     def _redirect(self, packets: Sequence[bytes], iif: int, mark: int) -> None:
         """Inject packets through the veth pair.
 
         The frames are addressed to the interface itself, so that no macvlan device on it takes a
         copy.
         """
-        header = struct.pack("!6sHIH", self._devices[iif][0].mac or b"", 0x0200, iif, ETH_P_IP)
+        header = struct.pack(
+            "!6sHIH", self._devices[iif][0].mac or b"", 0x0200, iif, self._ethertype
+        )
         if mark != self._sender_mark:
             self._sender.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark)
             self._sender_mark = mark
         for packet in packets:
-            self._sender.sendto(header + packet, (IN, ETH_P_IP))
+            self._sender.sendto(header + packet, (self.in_name, self._ethertype))
 
     def _loop(self, packets: Sequence[bytes], iif: int, mark: int) -> None:
-        """Inject packets by sending them on `iif`, so that the kernel loops a copy back.
+        """Inject IPv4 packets by sending them on `iif`, so that the kernel loops a copy back.
 
         The kernel does not validate the source of such a copy. It would refuse an arriving packet
         whose source is one of its own addresses, or fails rp_filter.
@@ -271,9 +298,9 @@ class VethPair:
         if iif not in self._looping:
             # Clear the bit in the looped copy. A tunnel's outer packet would inherit it, and the
             # egress filter would then drop that packet.
-            conditions = [filters.marked(INJECTED | LOOP_ONLY), *ROUTABLE]
+            copy = [conditions.marked(INJECTED | LOOP_ONLY), *self._routable]
             self._kernel.do(
-                [Position(iif, INGRESS, _LOOPED).add(conditions, filters.unmark(LOOP_ONLY))]
+                [self._position(iif, INGRESS, _LOOPED).add(copy, filters.unmark(LOOP_ONLY))]
             )
             self._looping.add(iif)
         self._loop_socket.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, mark | LOOP_ONLY)
@@ -302,8 +329,15 @@ def read_outgoing(source: socket.socket, most: int) -> list[bytes]:
         for _ in range(most):
             packet, (_, _, kind, _, _) = source.recvfrom(devices.MTU)
             if kind == socket.PACKET_OUTGOING and len(packet) >= ip.HEADER_SIZE:
-                packets.append(packet[: max(ip.HEADER_SIZE, int.from_bytes(packet[2:4]))])
+                packets.append(packet[: _length(packet)])
     return packets
+
+
+def _length(packet: bytes) -> int:
+    """Return the length that an IP header states."""
+    if ip.is_ipv6(packet):
+        return IPV6.header_size + int.from_bytes(packet[4:6])
+    return max(ip.HEADER_SIZE, int.from_bytes(packet[2:4]))
 
 
 def _packet_socket(device: str, kind: int, protocol: int) -> socket.socket:

@@ -10,13 +10,14 @@ from typing import NamedTuple
 from pyroute2.netlink import rtnl
 
 from pimd.forwarding import netlink
-from pimd.forwarding.ipmr import filters
+from pimd.forwarding.ipmr import conditions, filters
 from pimd.forwarding.ipmr.veth import VethPair
-from pimd.wire.address import Address
+from pimd.wire.address import IPV4, IPV6, Address
 
 _PRIORITY = filters.FIRST[5]
 _ATTRIBUTES_AT, _LINKINFO, _KIND, _DATA = 32, 18, 1, 2
-_GROUP, _LINK, _LOCAL, _PORT = 2, 3, 4, 15
+_LINK, _PORT = 3, 15
+_LOCAL_AND_GROUP = {IPV4: (4, 2), IPV6: (17, 16)}
 
 
 class Flood(NamedTuple):
@@ -31,7 +32,7 @@ class VxlanFloods:
     """The egress filters for the VXLAN devices on each interface."""
 
     def __init__(self, kernel: netlink.Netlink, veth: VethPair) -> None:
-        self._kernel, self._veth = kernel, veth
+        self._kernel, self._veth, self._family = kernel, veth, veth.family
         self._watched: dict[int, set[Flood]] = {}  # by interface
 
     def watch(self, interface: int, groups: frozenset[Address]) -> None:
@@ -42,7 +43,7 @@ class VxlanFloods:
         """
         floods = self._floods(interface) if groups else set()
         wanted = {flood for flood in floods if flood.group in groups}
-        position = filters.Position(interface, filters.EGRESS, _PRIORITY)
+        position = filters.Position(interface, filters.EGRESS, _PRIORITY, self._family)
         if wanted == self._watched.get(interface, set()):
             return
         requests = [position.remove()] if self._watched.pop(interface, None) else []
@@ -50,10 +51,14 @@ class VxlanFloods:
             self._veth.prepare_egress(interface)
         copy = filters.copy_to_egress(self._veth.out)
         for handle, flood in enumerate(wanted, 1):
-            conditions = [*filters.ROUTABLE, filters.group(flood.group), filters.UNICAST_FRAME]
-            conditions += [filters.source(flood.source)] if flood.source else []
-            conditions += [*filters.WHOLE_UDP, filters.port(flood.port)]
-            requests.append(position.add(conditions, copy, handle=handle))
+            outer = [*conditions.routable(self._family), conditions.group(flood.group)]
+            outer += [conditions.UNICAST_FRAME]
+            outer += [conditions.source(flood.source)] if flood.source else []
+            outer += [
+                *conditions.whole_udp(self._family),
+                conditions.port(flood.port, self._family),
+            ]
+            requests.append(position.add(outer, copy, handle=handle))
         self._kernel.do(requests)
         self._watched[interface] = wanted
 
@@ -79,6 +84,7 @@ class VxlanFloods:
                 continue
             data = netlink.attributes(parts.get(_DATA, b""), 0)
             if int.from_bytes(data.get(_LINK, b""), sys.byteorder) == interface:
-                fields = (int.from_bytes(data.get(each, b"")) for each in (_LOCAL, _GROUP, _PORT))
-                found.add(Flood(*fields))
+                kinds = _LOCAL_AND_GROUP[self._family]
+                source, group = (self._family.unpack(data.get(kind, b"")) for kind in kinds)
+                found.add(Flood(source, group, int.from_bytes(data.get(_PORT, b""))))
         return found
