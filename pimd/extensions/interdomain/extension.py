@@ -17,7 +17,6 @@ from pimd.core.rpf import NO_PATH, Path
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.group import Group
 from pimd.extensions.advert import UNLIMITED
-from pimd.extensions.interdomain.ipv6 import Ipv6Border
 from pimd.extensions.interdomain.join_via import JoinViaState, Target
 from pimd.extensions.interdomain.messages import CAPABILITY, JoinVia
 from pimd.extensions.interdomain.peering import Peering
@@ -51,6 +50,8 @@ class Interdomain(Extension, Borders):
     capability = CAPABILITY
 
     def substitute(self) -> Extension:
+        from pimd.extensions.interdomain.ipv6 import Ipv6Border  # only needed with IPv6 on
+
         return Ipv6Border()
 
     def start(self, router: Router) -> None:

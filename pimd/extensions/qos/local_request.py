@@ -68,9 +68,9 @@ class LocalRequest:
         if self.refused and self.reason == NackReason.NO_PATH and not self.avoid:
             self.start_round()
 
-    def on_neighbor_up(self, address: Address) -> None:
+    def on_neighbor_up(self, link: Address) -> None:
         """Try again at once if the request was refused on the link from this neighbour."""
-        if self.refused and address in self.avoid:
+        if self.refused and link in self.avoid:
             self.start_round()
 
     def on_enforcement_restored(self, interface: Interface) -> None:
