@@ -46,7 +46,8 @@ def draw(figure: Figure, runs: Sequence[Row], format: str = "png") -> bytes | No
     axes.set_title(subtitle, fontsize="small")
     axes.set(xlabel=figure.x_label, ylabel=figure.y_label)
     axes.grid(alpha=0.3)
-    canvas.legend(loc="outside lower center", ncols=4, frameon=False)
+    legend_title = figure.series.replace("_", " ")
+    canvas.legend(title=legend_title, loc="outside lower center", ncols=4, frameon=False)
     picture = io.BytesIO()
     with matplotlib.rc_context(_SVG):
         metadata = {"Date": None} if format == "svg" else None
