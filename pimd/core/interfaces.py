@@ -235,7 +235,7 @@ class Interfaces:
         self._context = context
         self._listener = listener
         self.links: dict[int, Link] = {}
-        # The routers that send no Hellos but that an extension knows, such as BGMP peers. Each
+        # The routers that send no Hellos but that an extension knows, as in other domains. Each
         # address maps to the name of our interface toward that router, or to None if the router is
         # not on one of our links. Unicast PIM from them is accepted even on a passive interface.
         self.other_routers: dict[Address, str | None] = {}

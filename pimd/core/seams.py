@@ -19,16 +19,8 @@ from pimd.core.sm.messages import is_for_us
 from pimd.wire import ip, pim
 from pimd.wire.address import Address, is_routable_group
 
-# The old hooks by which extensions called one another. Each maps to the class in
-# pimd.extensions.protocols, and its method, that replace the hook.
-REMOVED_HOOKS = {
-    "advert": ("LinkStateDatabase", "advert"),
-    "exits": ("Borders", "exits"),
-    "reserved": ("Reservations", "is_reserved"),
-    "booked": ("Borders", "available_changed"),
-    "border_changed": ("BorderListener", "external_peer_changed"),
-    "from_abroad": ("BorderListener", "receive_external"),
-}
+# The old hooks by which extensions called one another. pimd.extensions.protocols replaces them.
+REMOVED_HOOKS = "advert", "exits", "reserved", "booked", "border_changed", "from_abroad"
 
 
 class Extension(extension.Extension):
@@ -37,12 +29,12 @@ class Extension(extension.Extension):
     messages: ClassVar[tuple[str, ...]] = ()  # the old name of `counters`
 
     def __init_subclass__(cls) -> None:
-        for hook, (protocol, method) in REMOVED_HOOKS.items():
+        for hook in REMOVED_HOOKS:
             if callable(getattr(cls, hook, None)):
                 raise TypeError(
                     f"{cls.__name__} overrides {hook}, which is not a hook any more; subclass "
-                    f"pimd.extensions.api.Extension and pimd.extensions.protocols.{protocol}, "
-                    f"and override {method}"
+                    "pimd.extensions.api.Extension and one of the classes in "
+                    "pimd.extensions.protocols"
                 )
         cls.counters = cls.messages
 

@@ -49,7 +49,7 @@ def _is_allowed(interface: Interface, sender: Address) -> bool:
 def _is_known_router(router: Router, sender: Address, message: pim.Message) -> bool:
     """Whether the sender is known to be a router.
 
-    That is the case for an RP, and for a router that an extension knows, such as a BGMP peer. It is
+    That is the case for an RP, and for a router that an extension knows by other means. It is
     also the case if the filter for this message type (`register.senders` or
     `candidate_bsr.candidate_rps`) lists the sender as a /32.
     """

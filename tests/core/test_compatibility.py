@@ -5,7 +5,6 @@ from msgspec.structs import replace
 
 from pimd.core.membership import NOBODY
 from pimd.core.seams import REMOVED_HOOKS, Extension
-from pimd.extensions import protocols
 from pimd.wire import pim
 from tests.core.bench import ALLOW, RP, SG, SSM, TO_EX, Bench, G, S, at
 
@@ -126,8 +125,6 @@ def test_which_prunes_are_held_back():
 
 
 @pytest.mark.parametrize("hook", REMOVED_HOOKS)
-def test_a_removed_hook_is_an_error_that_names_its_replacement(hook):
-    protocol, method = REMOVED_HOOKS[hook]
-    with pytest.raises(TypeError, match=f"Old overrides {hook}, .*{protocol}, .* {method}$"):
+def test_a_removed_hook_is_an_error_that_says_where_its_replacement_is(hook):
+    with pytest.raises(TypeError, match=f"Old overrides {hook}, .*pimd.extensions.protocols$"):
         type("Old", (Extension,), {hook: lambda *_: None})
-    assert hasattr(getattr(protocols, protocol), method)
