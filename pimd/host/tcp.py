@@ -32,7 +32,7 @@ class TcpDriver(Driver):
     def carry_out(self, request: Tcp) -> None:
         """Execute one request of an extension. Raises OSError."""
         match request.action:
-            case TcpAction.LISTEN:
+            case TcpAction.LISTEN:  # its `data` is advice for the error message
                 self._listen(request.port, request.data.decode())
             case TcpAction.STOP_LISTENING if request.port in self._listeners:
                 self._loop.remove_reader(self._listeners[request.port])

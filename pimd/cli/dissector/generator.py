@@ -93,6 +93,7 @@ class _Section:
 
     def _message(self, kind: type[ExtensionMessage]) -> Iterator[str]:
         """Yield the Lua code that declares one message and shows its fields."""
+        # The mark is the constant bytes with which some messages begin (see `fields.Mark`).
         mark_and_title = f"{_quoted(kind.mark().hex().upper())}, {_quoted(kind.full_title())}"
         self._functions = []
         body = _indented(self._entry(fields.Entry(kind, *kind.layout), _Scope()))

@@ -219,7 +219,8 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
 
     def receive_external(self, peer: Peer, message: pim.Message) -> None:
         if isinstance(message, JoinNack):
-            # We do not know the links of another domain, so the link to avoid is this peer's.
+            # A Join-NACK names the link that the requester should avoid. Our domain does not know
+            # the links inside the peer's domain, so name the link between us and the peer instead.
             self._dispatch(peer, replace(message, link=peer.address))
         elif isinstance(message, QosJoin | QosConfirm):
             self._dispatch(peer, message)
@@ -258,7 +259,9 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
         assert peer
         if peer in self._links.peers:
             self._dispatch(peer, message)
-        else:  # its qos.domain differs from ours
+        else:
+            # The neighbour runs the extension, but its qos.domain differs from ours. The drop is
+            # counted as if the neighbour did not run the extension.
             self._context.drop(
                 "extension-not-offered", peer.interface.name, peer.address, message.name
             )

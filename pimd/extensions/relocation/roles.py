@@ -105,7 +105,8 @@ class Roles:
         elif current_rp and not self._services.owns(lease.rp):
             current_rp.on_handed_over()
             self._notify_drs(lease, current_rp)
-        # A new lease restarts the return to the shared tree. The end of a lease only starts one.
+        # The RP may have changed, so start a return to the shared tree. If a return is already in
+        # progress, a new lease restarts it, but the end of a lease lets it continue.
         if star_g and (lease or star_g not in self.rpt_returns):
             if earlier := self.rpt_returns.get(star_g):
                 earlier.timer.stop()
@@ -114,8 +115,8 @@ class Roles:
     def _notify_drs(self, lease: Lease, current_rp: CurrentRp) -> None:
         """Send NEW_RP to the sources' DRs.
 
-        The message has a lifetime of 0. Here that does not withdraw anything: it names the new RP
-        without granting a lease. Each DR gets the lease by asking its next hop toward the new RP.
+        The message has a lifetime of 0, which means that it names the new RP without granting a
+        lease. Each DR gets the lease by asking its next hop toward the new RP.
         """
         for dr in sorted(set(current_rp.drs.values())):
             message = lease._replace(expires=0).to_message(wire.NewRp, self._context.now())

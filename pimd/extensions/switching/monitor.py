@@ -1,7 +1,8 @@
 """Computes a flow's delay, rate and loss at this router from Path Echoes.
 
-An echo follows the same path as the data. So without loss, the source's router and this router
-count the same number of packets between two echoes.
+This router sends Path Probes to the source's router, which answers each with an echo. An echo
+follows the same path as the data. So without loss, the source's router and this router count the
+same number of packets between two echoes.
 
 The two routers' clocks need not agree, because only differences are used. The sample with the
 shortest round trip is called the base. The delay is half the base's round trip, plus the time by
@@ -28,8 +29,8 @@ MIN_WINDOW = 0.4  # There is no measurement until the samples span this many sec
 MIN_SPACING = 0.1  # A sample that comes sooner than this after the last is ignored.
 MAX_AGE = 10.0  # Samples stay valid this long, because a congested path loses most echoes.
 BASE_LIFETIME = 60.0  # The shortest round trip expires after this time, because clocks drift.
-# The first sample is not used as the base if, in the second one, the delay toward the source is
-# longer by this fraction of the round trip.
+# If the delay toward the source grows by more than this fraction of the round trip between a path's
+# first two samples, the first sample is out of date, and is not used as the base.
 MAX_FIRST_SAMPLE_ERROR = 0.1
 
 
@@ -81,8 +82,9 @@ class Monitor:
         """Add a sample. If the path has changed or a counter was reset, drop the earlier ones."""
         samples, bases = self._samples, self._bases
         last = samples[-1] if samples else None
-        # An echo that a neighbour has extrapolated can have counters that are a little too high,
-        # so a small step back is not a reset.
+        # If an echo is lost, we repeat the probe, and the upstream neighbour answers it with an
+        # estimate (see `extrapolated`). The estimated counters can be a little too high, so a small
+        # step back is not a reset.
         counters_reset = last and (
             sample.echo.packets < last.echo.packets / 2 or sample.counted < last.counted
         )
@@ -93,7 +95,8 @@ class Monitor:
         elif last and sample.time - last.time < MIN_SPACING:
             return
         elif last and self._samples_on_path == 1:
-            # The first probe may have crossed a link just before that link became slower.
+            # This is the path's second sample. The first probe may have crossed a link just before
+            # that link became slower. With its round trip as the base, delays would be too short.
             slower_to_source = (
                 sample.round_trip - last.round_trip - (sample.transit_time - last.transit_time)
             )
@@ -161,7 +164,11 @@ class Monitor:
         return Measurement(Quality(delay, loss, offered * (1 - loss)), offered)
 
     def _delay(self, sample: Sample) -> float:
-        """A sample's one-way delay, with the half of a full queue that the base leaves out."""
+        """A sample's one-way delay.
+
+        If the base has waited in a full queue, half its round trip includes only half of that wait.
+        The other half is added here, if the delay toward the source is known.
+        """
         base, to_source = self._bases[0], self._delay_to_source
         left_out = 0.0 if to_source is None else max(0.0, base.round_trip / 2 - to_source)
         return sample.delay(base) + left_out

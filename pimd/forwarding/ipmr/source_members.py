@@ -1,4 +1,4 @@
-"""Delivers forwarded packets to local sockets that have joined single sources.
+"""Delivers forwarded packets to local sockets that have made a source-specific join.
 
 The kernel loops a forwarded packet back to local sockets only if the outgoing interface's source
 filter admits the interface's own address. A source-specific join does not admit it. The daemon then

@@ -64,9 +64,10 @@ def _findings(filters: list[_Filter], device: Device, side: str, setup: Setup) -
         name = f"The {kind} filter of priority {priority} on the {side} of {device.name}"
         commands = (f"tc filter del dev {quote(device.name)} {side} pref {priority}",)
         if verdict == _DROP:
-            # A filter that drops only some flows is assumed to be intended. The same is assumed if
-            # an earlier filter accepts some flows. On ingress, a filter that runs after the ebpf
-            # plane's filter does no harm, because the plane has already forwarded the packet.
+            # A filter that drops only some flows is assumed to be intended. A filter that drops
+            # all flows is also assumed to be intended if an earlier filter accepts some of them.
+            # On ingress, a filter that runs after the ebpf plane's filter does no harm, because the
+            # plane has already forwarded the packet.
             already_forwarded = (
                 setup.plane == "ebpf" and side == "ingress" and priority > _PIMD_PRIORITIES[0]
             )

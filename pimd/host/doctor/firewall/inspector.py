@@ -13,7 +13,7 @@ class Firewall:
     def __init__(self) -> None:
         self._readers = Nftables(), LegacyIptables()
         # The next three are by the name of the firewall: "nftables" or "iptables-legacy".
-        self._versions: dict[str, object] = {}  # a value that changes whenever the rules change
+        self._versions: dict[str, object] = {}  # changes with the rules; None if there are none
         self._chains: dict[str, list[BaseChain]] = {}
         self._failures: dict[str, str] = {}  # why the rules could not be read
         self._inputs: object = None  # everything from which `_findings` was computed
