@@ -25,7 +25,8 @@ MOVES = range(0xFDC0, 0xFE00)  # one for each moving flow
 DIVERSIONS = range(0xFE00, 0xFE40)
 SEGMENTATION = 0xFE40
 # Each family has its own filters. Their priorities are lower by this much than the ones above.
-_PRIORITY_OFFSETS = {IPV4: 0, IPV6: 0x200}
+# The daemon removes every filter in these ranges, so IPv6's avoid the round number 30000.
+_PRIORITY_OFFSETS = {IPV4: 0, IPV6: 0x240}
 
 _TCM_IFINDEX = 20  # the offset of the interface index in a tc message
 _CLSACT = 0xFFFFFFF1
