@@ -88,7 +88,7 @@ class MovingPlane(MemoryPlane):
 
 @pytest.fixture(autouse=True)
 def moving_plane(monkeypatch):
-    monkeypatch.setattr("netns.sim.router.MemoryPlane", MovingPlane)
+    monkeypatch.setattr("netns.sim.instance.MemoryPlane", MovingPlane)
     clock = SimpleNamespace(monotonic=lambda: MovingPlane.clock.time)
     monkeypatch.setattr("pimd.forwarding.ipmr.move.time", clock)
 
@@ -121,6 +121,7 @@ def changing_network(seed):
 def outcome(seed):
     with Lab(changing_network(seed), sim=True, seed=seed, record=True) as net:
         flows = net.play().flows
+        assert isinstance(net.backend.router(net.plan.routers[0].name).plane, MovingPlane)
         moves = sum(len(net.events(router.name, "recovery")) for router in net.plan.routers)
     return moves > 0, sum(f.lost for f in flows), sum(f.duplicates for f in flows)
 
