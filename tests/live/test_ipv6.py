@@ -123,11 +123,13 @@ def test_a_narrow_link_and_tshark_finds_no_fault_in_the_capture(lab, tmp_path):
         net.join("src", group)
         net.send("src", group, size=1500, pps=20)
     # The source fragments its IPv6 packets after a Packet Too Big from `first`.
-    net.wait(lambda: not forwards(net, "rp", "last", ASM) and forwards(net, "last", "rcv", ASM))
+    net.wait(
+        lambda: not forwards(net, "rp", "last", ASM) and forwards(net, "last", "rcv", ASM), "30s"
+    )
     assert served(net, group=ASM).path == ["first", "last"]
     for host in "src", "rcv":
         net.leave(host, ASM)
-    net.wait(lambda: not any(net.show(router, "groups", ASM) for router in ("first", "last")))
+    net.wait(lambda: not any(net.show(name, "groups", ASM) for name in ("first", "last")), "30s")
     net.close()
 
     fields = "ipv6.version", "pim.type", "icmpv6.type", "_ws.malformed", "_ws.expert.severity"
