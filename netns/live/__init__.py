@@ -6,7 +6,7 @@ One process, the supervisor, builds the lab and starts all its other processes. 
     a client                    backend.py sends each change to the supervisor; capture.py
       │ Unix socket             channel.py
     the supervisor              supervisor.py, server.py: process 1 of the lab's PID namespace
-      ├─ a daemon per router    routers.py; the drivers are daemon.py, frr.py and troglobit.py
+      ├─ a daemon per router    routers.py; drivers: daemon.py, frr_pim.py and troglobit.py
       ├─ the hosts' sockets     hosts.py: one process for each client that sends or receives
       └─ the delay line         delay.py: delays and drops frames if the kernel has no netem
 

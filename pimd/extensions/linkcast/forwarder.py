@@ -143,10 +143,9 @@ class Forwarder:
         """Return the copies of a Linkcast packet, for both neighbours and local members."""
         copies = []
         try:
+            # A fault in the inner packet is found after the neighbours' copies, which are kept.
             for copy in self._forward(interface, packet):
-                copies.append(
-                    copy
-                )  # a fault in the inner packet comes after the neighbours' copies
+                copies.append(copy)
         except DecodeError as error:
             self.dropped[error.reason] += 1
         return copies
