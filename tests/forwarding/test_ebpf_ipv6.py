@@ -11,9 +11,11 @@ import pytest
 
 from pimd.core.io import Entry, FlowCount, Forward, Reason
 from pimd.forwarding.ebpf.plane import EbpfPlane
+from pimd.forwarding.plane import Vrf
 from pimd.wire import checksum, ip
 from pimd.wire.address import IPV4, IPV6, format_address, parse_address
 from tests.forwarding.rig import G6, S6, G, S, run, udp
+from tests.waiting import until
 
 pytestmark = pytest.mark.live
 
@@ -165,3 +167,26 @@ def test_what_a_vxlan_device_leaves_to_offload_is_done_inside_its_packets(rig, w
         *SIX,
         b"single",
     ]
+
+
+@pytest.mark.ipmr  # the guest has VRFs
+def test_packet_too_big_is_routed_in_the_planes_vrf(rig):
+    rig.stop()
+    run("ip link add name red up type vrf table 7")
+    for wire in 0, 1:
+        run(f"ip link set dev r{wire} master red")  # this takes it down for a moment
+        rig._near[wire].getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)  # clear that error
+    run("ip address add 2001:db8:7::1/64 dev r0 nodad")
+    for wire, table in (0, 7), (2, "main"):
+        run(f"ip neighbor add fe80::99 lladdr 02:00:00:00:00:99 dev r{wire}")
+        run(f"ip route add {format_address(S6)} via fe80::99 dev r{wire} table {table}")
+    rig.plane = EbpfPlane(10, IPV6, Vrf("red", socket.if_nametoindex("red"), 7))
+    rig.plane.attach(rig.index[0], "r0")
+    rig.set_mtu(1, 1300)
+    rig.set(0, [1], once=True)
+    until(lambda: "DOWN" not in run("ip -oneline link show type veth"), 20)
+    rig.send(0, rig.udp(1), rig.udp(2, size=1400))
+    rig.upcalls()
+    out = rig.out()
+    assert (out.keys(), out[1]) == ({0, 1}, [rig.udp(1, ttl=7)])
+    assert [ip.decode(error).payload[:1] for error in out[0]] == [b"\2"]
