@@ -31,7 +31,7 @@ class Pimd:
         with self.log.open("a") as log:
             argv = [*wrapper, *self.argv("run", "--config", str(self.file))]
             self.process = subprocess.Popen(argv, stderr=log)
-        self.until(self._answers)
+        self.until(self._answers, 180)  # a start takes long in the QEMU guest
         return self
 
     def command(self, *words):
