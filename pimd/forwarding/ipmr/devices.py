@@ -12,7 +12,7 @@ from pyroute2.netlink import rtnl
 from pimd.forwarding import netlink, tc
 from pimd.forwarding.netlink import Netlink, attribute
 from pimd.forwarding.plane import Vrf
-from pimd.wire.address import IPV4, Family
+from pimd.wire.address import IPV4, IPV6, Family
 
 MTU = 0xFFFF
 
@@ -32,9 +32,11 @@ def name_for(role: str, family: Family, vrf: Vrf | None) -> str:
     return f"{'pimd' if family is IPV4 else 'pimd6'}-{role}{vrf.index if vrf else ''}"
 
 
-def is_own(name: str) -> bool:
-    """Whether `name_for` can return this name."""
-    return re.fullmatch(r"pimd6?-(in|out|gso)\d*", name) is not None
+def owner(name: str) -> Family | None:
+    """Return the family for which `name_for` can return this name, if there is one."""
+    if match := re.fullmatch(r"pimd(6?)-(in|out|gso)\d*", name):
+        return IPV6 if match[1] else IPV4
+    return None
 
 
 def add_veth(kernel: Netlink, name: str, peer: str) -> tuple[int, int]:

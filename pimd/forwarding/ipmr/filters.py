@@ -21,6 +21,7 @@ INGRESS, EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
 # Filter priorities. Filters that redirect arriving packets come last, so that the user's own
 # filters see those packets first.
 FIRST = range(0x7700, 0x7740)
+_ON_INTERFACES = FIRST[:8]  # the rest of these is used only on the plane's own devices
 MOVES = range(0xFDC0, 0xFE00)  # one for each moving flow
 DIVERSIONS = range(0xFE00, 0xFE40)
 SEGMENTATION = 0xFE40
@@ -155,7 +156,7 @@ def _clsact_template() -> bytes:
 
 def remove_all(kernel: netlink.Netlink, interface: int, families: Iterable[Family]) -> None:
     """Remove these families' filters from a device, also those that a killed daemon has left."""
-    known = [*FIRST, *MOVES, *DIVERSIONS, SEGMENTATION]
+    known = [*_ON_INTERFACES, *MOVES, *DIVERSIONS, SEGMENTATION]
     known = [priority_in(family, priority) for family in families for priority in known]
     for hook in INGRESS, EGRESS:
         body = struct.pack("=4xiIII", interface, 0, hook, 0)

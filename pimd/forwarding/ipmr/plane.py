@@ -94,7 +94,7 @@ class IpmrPlane:
         self._before_last_change = 0
         self._readable = select.epoll()
         self._readable.register(self._socket, select.EPOLLIN)
-        leftovers.plane_opened(self, self._kernel)
+        leftovers.plane_opened(self, self._kernel, family)
         if family is IPV4:
             self._source_members = SourceMembers(self._kernel, self._table, vrf, self._readable)
         else:
@@ -321,7 +321,7 @@ class IpmrPlane:
     def close(self) -> None:
         if self._second:
             self._second.close()
-        leftovers.plane_closed(self, self._kernel, self._family, list(self._links.devices))
+        leftovers.plane_closed(self, self._kernel, self._links.devices)
         veth = self._injector and self._injector.veth
         parts = self._moves, self._unlooped, veth, self._segmenter, self._register_firewall
         for optional in *parts, self._own_packets, self._source_members:
