@@ -89,7 +89,7 @@ def test_packets_that_cannot_be_forwarded_are_answered_or_counted(rig):
 
 def test_programs_and_tunnels_on_the_router(rig):
     # So many addresses make the filters too long for the short jumps of classic BPF.
-    rig.plane.set_local_addresses(frozenset([*OWN, *range(OWN[0] + 1, OWN[0] + 300)]))
+    rig.plane.set_local_addresses(frozenset([*OWN, *range(OWN[0] + 1, OWN[0] + 397)]))
     own, looped = member(rig, 1), sender(rig)
     looped.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, 700)
     datagrams = [bytes([number]) * 700 for number in range(3)]

@@ -50,7 +50,8 @@ class OwnPackets:
         chosen = sorted(addresses)[:most]  # link-local addresses are the highest
         if chosen != self._addresses:
             self._addresses = chosen
-            self._kernel.do([each for index in interfaces for each in self._by_source(index)])
+            for interface in interfaces:  # together, they can exceed the socket's buffer
+                self._kernel.do(self._by_source(interface))
         if sum(map(is_unicast, addresses)) > most:
             raise OSError(errno.E2BIG, f"ipmr knows only this router's lowest {most} addresses")
 
