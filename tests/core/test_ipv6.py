@@ -208,7 +208,6 @@ class TestSettings:
         [
             ({"ipv6": False, "rp": [{"address": "2001:db8::1"}]}, "needs ipv6 = true"),
             ({"ipv6": False, "interfaces": {"a": {"neighbors": ["fe80::/10"]}}}, "ipv6 = true"),
-            ({"ipv6": False, "linkcast": {"groups": ["ff3e::/32"]}}, "ipv6 = true"),
             ({"rp": [{"address": "fe80::1"}]}, "link-local"),
             ({"rp": [{"address": "10.0.0.1", "groups": ["ff0e::/16"]}]}, "but 10.0.0.1 is not"),
             ({"ssm_groups": ["ff3e::1/32"]}, "did you mean ff3e::/32"),

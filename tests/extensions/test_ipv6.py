@@ -341,3 +341,8 @@ MIXED = {"group": GROUP, "source": "10.0.0.1"}
 def test_settings_that_cannot_work_are_refused(settings, error):
     with pytest.raises(InputError, match=error):
         config_from({"ipv6": True} | settings)
+
+
+def test_an_ipv6_prefix_in_an_extensions_table_needs_ipv6():
+    with pytest.raises(InputError, match="ipv6 = true"):
+        config_from({"linkcast": {"groups": ["ff3e::/32"]}})
