@@ -1,6 +1,7 @@
 """Which tests can run on this machine. In CI, one that should run and cannot is a failure."""
 
 import os
+import re
 import signal
 import tempfile
 from pathlib import Path
@@ -39,6 +40,18 @@ SLOW = (
     "tests/test_install.py",
     "tests/wire/test_descriptions.py",
 )
+# Tests that run only if PIMD_TEST_LONG is set, so that the suite ends within 25 minutes. Each is a
+# pattern of test ids. Most repeat, in a slow guest or at a larger size, what another test checks.
+LONG = (
+    r"test_recovery.py::test_on_ipmr_a_second_table",
+    r"live/test_trust.py::test_misbehaving_hosts.*ipmr",
+    r"live/test_(links|local_programs|real_networks).py::.*\bipmr\b",
+    r"live/daemon/test_(addresses|commands).py::.*\bipmr\b",
+    r"live/(test_ipv6|daemon/test_vrfs).py::test_(?!without_several).*\bipmr\b",
+    r"live/test_large.py::.*Ulaknet",
+    r"relocation/test_live.py::test_a_receiver_behind_frr.*after",
+    r"chaos/test_chaos.py::.*every_extension_on\[(33|220|241|289|317)\]",
+)
 
 
 @pytest.fixture(
@@ -71,6 +84,8 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.late)
         if item.nodeid.startswith(SLOW):
             item.add_marker(pytest.mark.slow)
+        if not os.environ.get("PIMD_TEST_LONG") and re.search("|".join(LONG), item.nodeid):
+            item.add_marker(pytest.mark.skip(reason="runs only with PIMD_TEST_LONG=1"))
         if item.get_closest_marker("interop") or item.get_closest_marker("tables"):
             item.add_marker(pytest.mark.ipmr)
         if item.get_closest_marker("ipmr"):

@@ -1,6 +1,5 @@
 """Tree recovery in simulated networks, in one router, and in namespaces."""
 
-import os
 from pathlib import Path
 
 import pytest
@@ -259,7 +258,6 @@ def test_on_ipmr_the_default_scheme_moves_to_a_faster_and_a_slower_path_without_
 
 
 @pytest.mark.tables
-@pytest.mark.skipif(not os.environ.get("PIMD_TEST_LONG"), reason="takes 100 s under emulation")
 def test_on_ipmr_a_second_table_saves_what_the_standard_scheme_loses(lab):
     """The emulated machine is slow, so the delays are long. The old path still holds 16 packets."""
     slow = {

@@ -95,6 +95,11 @@ def test_the_rp_starts_a_switch(lab):
     net.wait(lambda: not any(row["oifs"] for row in net.forwarding("rp")))
 
 
+@pytest.mark.parametrize(
+    "plane",
+    # A busy guest delays the probes so much that the routers can undo the switch as harmful.
+    ["ebpf", pytest.param("ipmr", marks=[pytest.mark.ipmr, pytest.mark.alone])],
+)
 def test_a_switch_back(lab, plane):
     scenario = wide_shortcut(hold_down="3s", **FREQUENT_RETRIES)
     scenario["config"]["forwarding"] = plane
