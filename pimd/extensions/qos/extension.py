@@ -356,13 +356,14 @@ def _member_interfaces(flow: Flow) -> set[int]:
     """The interfaces with members for which this router requests a flow's reservation.
 
     A DR that has lost the (S,G) Assert keeps its request, because the winner may have no request.
-    Members that want all sources count only while this source is active.
+    Members that want all sources count only while this source is active. An Assert loser may get
+    none of its packets, and knows that it is active from the winner's Asserts.
     """
     members = flow.pim_include()
     for machine in flow.asserts.values():
         if machine.interface.i_am_dr and flow.local_receiver_include(machine.interface):
             members.add(machine.interface.index)
-    if flow.activity or flow.keepalive:
+    if flow.activity or flow.keepalive or any(each.lost_to for each in flow.asserts.values()):
         members |= flow.star_g.pim_include(flow.source)
     return members
 
