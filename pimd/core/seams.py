@@ -16,6 +16,7 @@ from pimd.core.io import Reason, Upcall
 from pimd.core.membership import Membership
 from pimd.core.sm.flow import Flow
 from pimd.core.sm.messages import is_for_us
+from pimd.core.sm.outbox import without_prunes
 from pimd.wire import ip, pim
 from pimd.wire.address import Address, is_routable_group
 
@@ -125,14 +126,4 @@ class Extension(extension.Extension):
         return False
 
     def filter_outgoing(self, outgoing: extension.Outgoing) -> Iterable[extension.Outgoing]:
-        message = outgoing.message
-        if not (isinstance(message, pim.JoinPrune) and outgoing.interface):
-            return (outgoing,)
-        peer, groups = Peer(outgoing.interface, message.upstream), []
-        for each in message.groups:
-            prunes = tuple(p for p in each.prunes if not self.holds_prune(peer, each.group, p))
-            if each.joins or prunes:
-                groups.append(replace(each, prunes=prunes))
-        if not groups:
-            return ()
-        return (outgoing._replace(message=replace(message, groups=tuple(groups))),)
+        return without_prunes(outgoing, self.holds_prune)

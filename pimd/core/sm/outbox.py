@@ -7,10 +7,13 @@ an earlier one, so no message both joins and prunes the same tree.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
+from msgspec.structs import replace
+
 from pimd.core.context import Context
+from pimd.core.extension import Outgoing
 from pimd.core.hello import holdtime
 from pimd.core.interfaces import Peer
 from pimd.wire import pim
@@ -71,3 +74,21 @@ class Outbox:
                 if flow.upstream_rpt and flow.upstream_rpt.prunes_in_star_g_join()
             )
         return pim.GroupSet(group, tuple(joins), tuple(prunes))
+
+
+def without_prunes(
+    outgoing: Outgoing, is_held: Callable[[Peer, Address, pim.Source], bool]
+) -> tuple[Outgoing, ...]:
+    """Remove some Prunes from a message, for an extension's hook `filter_outgoing`.
+
+    `is_held` gets each Prune's neighbour, group and source. An emptied message is not sent.
+    """
+    message = outgoing.message
+    if not (isinstance(message, pim.JoinPrune) and outgoing.interface):
+        return (outgoing,)
+    peer, kept = Peer(outgoing.interface, message.upstream), []
+    for each in message.groups:
+        prunes = tuple(source for source in each.prunes if not is_held(peer, each.group, source))
+        if each.joins or prunes:
+            kept.append(replace(each, prunes=prunes))
+    return (outgoing._replace(message=replace(message, groups=tuple(kept))),) if kept else ()

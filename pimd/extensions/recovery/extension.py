@@ -9,14 +9,13 @@ from functools import lru_cache
 from math import inf
 from typing import Any
 
-from msgspec.structs import replace
-
 from pimd.core.extension import Extension, Outgoing, Platform
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.io import Entry, Overlap, Reason, Upcall
 from pimd.core.router import Router
 from pimd.core.sm import upstream_rpt
 from pimd.core.sm.flow import Flow
+from pimd.core.sm.outbox import without_prunes
 from pimd.extensions.recovery.move import Event, Move, State
 from pimd.extensions.recovery.settings import MAX_MOVES, Scheme, scheme
 from pimd.wire import pim
@@ -168,15 +167,7 @@ class Recovery(Extension):
 
     def filter_outgoing(self, outgoing: Outgoing) -> tuple[Outgoing, ...]:
         """Remove from a Join/Prune message the Prunes that a move delays."""
-        message = outgoing.message
-        if not (self._moves and isinstance(message, pim.JoinPrune) and outgoing.interface):
-            return (outgoing,)
-        peer, kept = Peer(outgoing.interface, message.upstream), []
-        for each in message.groups:
-            prunes = tuple(s for s in each.prunes if not self._delay_prune(peer, each.group, s))
-            if each.joins or prunes:
-                kept.append(replace(each, prunes=prunes))
-        return (outgoing._replace(message=replace(message, groups=tuple(kept))),) if kept else ()
+        return without_prunes(outgoing, self._delay_prune) if self._moves else (outgoing,)
 
     def _delay_prune(self, peer: Peer, group: Address, source: pim.Source) -> bool:
         """Whether this Prune must wait. If so, it is stored to be sent later."""
