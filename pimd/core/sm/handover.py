@@ -23,9 +23,9 @@ if TYPE_CHECKING:
 
 MAX_LEAD = 1024  # how many packets one stream may be ahead of the other
 # The handover ends this many seconds after the SPT bit is set. If Registers still bring packets
-# that the native stream has not, they are late. The time is then extended, up to this many times.
+# that the native stream has not, they are late. The timer then restarts, up to MAX_RESTARTS times.
 DURATION = 3.0
-MAX_EXTENSIONS = 4
+MAX_RESTARTS = 4
 
 
 class Handover:
@@ -44,7 +44,7 @@ class Handover:
         # forwarding entry then forwards nothing itself.
         self.native_is_behind = True
         self._timer = flow.tib.context.timers.timer(self._on_timer)
-        self._extensions = 0
+        self._restarts = 0
         self._registers_are_late = False
 
     def is_new_register(self, packet: bytes) -> bool:
@@ -84,9 +84,10 @@ class Handover:
             self._timer.start(DURATION)
 
     def _on_timer(self) -> None:
-        late, self._registers_are_late = self._registers_are_late and not self._synchronized, False
-        if late and self._extensions < MAX_EXTENSIONS:
-            self._extensions += 1
+        late = self._registers_are_late and not self._synchronized
+        self._registers_are_late = False
+        if late and self._restarts < MAX_RESTARTS:
+            self._restarts += 1
             self._timer.start(DURATION)
             return
         if late:
