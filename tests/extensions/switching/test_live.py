@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-from itertools import groupby
 
 import pytest
 
@@ -114,9 +113,8 @@ def test_a_switch_back(lab, plane):
     wait_for_path(net, "far", SHARED)
     net.wait(lambda: state(net, "n")["delay_ms"] and not state(net, "n")["violated"], "30s")
     wait_for_path(net, "near", [*SHARED, "n"])
-    # On a busy machine, a late probe can look like harm. That switch is undone, and granted again.
     granted = [event["tree"] for event in net.events("n", "switch-answer") if event["granted"]]
-    assert [tree for tree, _ in groupby(granted)][-2:] == ["source", "shared"]
+    assert granted == ["source", "shared"]
 
 
 def test_a_harmful_switch_is_undone_within_the_hold_down(lab):
