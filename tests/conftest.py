@@ -50,7 +50,7 @@ LONG = (
     r"live/(test_ipv6|daemon/test_vrfs).py::test_(?!without_several).*\bipmr\b",
     r"live/test_large.py::.*Ulaknet",
     r"relocation/test_live.py::test_a_receiver_behind_frr.*after",
-    r"chaos/test_chaos.py::.*every_extension_on\[(33|220|241|289|317)\]",
+    r"chaos/test_chaos.py::.*every_extension_on\[(33|203|220|241|287|289|317)\]",
 )
 
 

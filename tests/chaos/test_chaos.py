@@ -9,7 +9,7 @@ def test_after_random_faults_everyone_is_served_once_and_in_the_end_nothing_is_l
     run.simulate(scenario.make(seed), seed)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 23, 24, 33, 40, 124, 220, 241, 289, 317, 433])
+@pytest.mark.parametrize("seed", [0, 1, 23, 24, 33, 40, 124, 203, 220, 241, 287, 289, 317, 433])
 def test_the_same_checks_pass_with_every_extension_on(seed):
     """All but the first two seeds have exposed conflicts between extensions."""
     run.simulate(together.make(seed), seed)

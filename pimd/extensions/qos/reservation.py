@@ -221,9 +221,7 @@ class Reservation:
     def _step(self) -> bool:
         """Take the next action that is due. Return True if another may be due."""
         request = self.request if self.request and not self.request.refused else None
-        if request and not all(
-            self._fits(each, request.rate) for each in self._forwarding_interfaces(request)
-        ):
+        if request and not self._admits_members(request):
             request.give_up(NackReason.NO_BANDWIDTH)
             return True
         # Answer the branches and the local request, as far as the upstream rate allows.
@@ -268,9 +266,19 @@ class Reservation:
         flow = self._router.tib.find(*self.key)
         return [each for each in request.interfaces if not (flow and flow.assert_winner(each))]
 
-    def _fits(self, interface: Interface, rate: int) -> bool:
-        unlimited = LinkSettings.of(interface.config).reservable is None
-        return unlimited or self._admission.admits(interface, self.key, rate)
+    def _admits_members(self, request: LocalRequest) -> bool:
+        """Whether the members' interfaces have room for the request.
+
+        Until the path is reserved, this includes the interfaces on which we have lost an Assert.
+        The reserved path may win that Assert, and giving it up again would duplicate packets.
+        """
+        reserved = request.rate <= self._upstream_rate()
+        interfaces = self._forwarding_interfaces(request) if reserved else request.interfaces
+        return all(
+            LinkSettings.of(interface.config).reservable is None
+            or self._admission.admits(interface, self.key, request.rate)
+            for interface in interfaces
+        )
 
     def _admit(self, branch: Branch) -> None:
         """Apply admission control to a branch's QoS Join."""

@@ -82,6 +82,22 @@ def test_a_dr_that_loses_the_assert_asks_the_winner_to_reserve_for_its_members(s
     )
 
 
+def test_a_dr_whose_lan_is_too_thin_does_not_take_it_from_the_assert_winner_at_each_retry(sim):
+    links = {"first-last": 10, "first-plain-last-rcv": {"name": "lan", "rate": "3mbit"}}
+    lab = network(links, {"src": "first", "other": "plain", "rcv": None})
+    lab["routers"] = {"first": {}, "plain": {}, "last": {}}
+    lab["routers"]["last"] = {"config": {"interfaces": {"lan": {"dr_priority": 9}}}}
+    net = sim(lab)
+    net.configure("last", qos={"retry": "3s", "requests": [{"group": A, "rate": "4mbit"}]})
+    net.join("rcv", A, "src")
+    net.join("other", A, "src")
+    net.send("src", A, pps=5)
+    net.run("15s")
+    assert [row["state"] for row in net.show("last", "asserts")] == ["loser"]
+    assert request(net, "last")["reason"] == "no-bandwidth"
+    assert net.sent("last", "qos-join") == 0
+
+
 def test_an_interface_that_cannot_enforce_reservations_refuses_them_until_it_can(sim):
     def report(problem):
         router = next(each for node, each in net.backend._routers.items() if node.name == "first")
