@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from netns import LabError
-from tests.live.networks import CHANNEL, GROUP, forwards, served
+from tests.live.networks import CHANNEL, GROUP, forwards, served_by
 
 pytestmark = [pytest.mark.live, pytest.mark.ipmr]
 
@@ -36,7 +36,7 @@ def test_a_stream_crosses_frr_in_each_role_and_a_leave_prunes_it(lab, role):
     net.wait(lambda: net.sent("transit", "join-prune"))
     net.send("src", GROUP)
     net.wait(lambda: forwards(net, "first", "rp"))
-    assert served(net).path == ROUTERS
+    served_by(net, ROUTERS)
     assert net.sent("first", "register") > 0
     net.wait(lambda: net.sent("rp", "register-stop"))
     assert net.rp(GROUP) == "rp"
@@ -56,7 +56,7 @@ def test_frr_learns_the_rp_from_our_bsr_and_passes_the_bootstrap_on(lab):
     assert net.address("rp") in vtysh(net, "transit", "show ip pim bsr")
     net.join("rcv", GROUP)
     net.send("src", GROUP)
-    assert served(net).path == ROUTERS
+    served_by(net, ROUTERS)
 
 
 @pytest.mark.skipif(not LATER_FRR.exists(), reason="scripts/setup unpacks it on Debian 12 only")
@@ -73,7 +73,7 @@ def test_frr_10_as_bsr_announces_our_candidate_rp(lab, monkeypatch):
         assert [zone["address"] for zone in net.show(router, "bsr")] == [net.address("transit")]
     net.join("rcv", GROUP)
     net.send("src", GROUP)
-    assert served(net).path == ROUTERS
+    served_by(net, ROUTERS)
 
 
 def test_frr_and_we_agree_on_the_dr_of_a_lan_and_only_it_serves_the_hosts(lab):
@@ -102,9 +102,9 @@ def test_frr_and_we_agree_on_the_dr_of_a_lan_and_only_it_serves_the_hosts(lab):
     net.wait(lambda: elected("frr"))  # by its higher address
     net.join("rcv", CHANNEL, source="src")
     net.send("src", CHANNEL)
-    assert served(net).path == ["first", "frr"]
+    served_by(net, ["first", "frr"])
     assert not forwards(net, "ours", "lan")
     net.configure("ours", interfaces={"lan": {"dr_priority": 10}})
     net.wait(lambda: elected("ours"))
     net.wait(lambda: not forwards(net, "frr", "lan"))
-    assert served(net).path == ["first", "ours"]
+    served_by(net, ["first", "ours"])

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.live.networks import GROUP, served
+from tests.live.networks import GROUP, served_by
 
 pytestmark = [pytest.mark.live, pytest.mark.ipmr]
 
@@ -30,7 +30,7 @@ def test_a_stream_crosses_troglobit_as_first_hop_and_last_hop(lab):
         assert lan["dr"] == net.address("last", "lan")
     net.join("rcv", GROUP)
     net.send("src", GROUP)
-    assert served(net).path == ["first", "rp", "transit", "ours"]
+    served_by(net, ["first", "rp", "transit", "ours"])
 
 
 def test_we_follow_troglobit_as_bsr_and_rp(lab):
@@ -41,4 +41,4 @@ def test_we_follow_troglobit_as_bsr_and_rp(lab):
     assert (row["address"], row["origin"]) == (net.address("rp"), "bsr")
     net.join("rcv", GROUP)
     net.send("src", GROUP)
-    assert served(net, timeout="60s").path == ["first", "rp", "last"]
+    served_by(net, ["first", "rp", "last"], timeout="60s")

@@ -75,3 +75,20 @@ def served(net, receiver="rcv", timeout="30s", group=None):
         return flow if flow.sent and not flow.lost and not flow.duplicates else None
 
     return net.wait(stretch, timeout)
+
+
+def served_by(net, path, receiver="rcv", timeout="30s", group=None):
+    """Wait until a running stream arrives whole over these routers.
+
+    A path is traced through one router after the other. While a tree changes, such as from
+    Registers to native forwarding, a single trace can therefore be incomplete.
+    """
+    seen = []
+
+    def on_path():
+        seen.append(served(net, receiver, timeout, group).path)
+        return seen[-1] == path
+
+    with suppress(LabError):
+        net.wait(on_path, timeout)
+    assert seen[-1:] == [path]

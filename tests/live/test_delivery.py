@@ -2,7 +2,17 @@
 
 import pytest
 
-from tests.live.networks import CHANNEL, GROUP, forwards, join, line, served, stream, triangle
+from tests.live.networks import (
+    CHANNEL,
+    GROUP,
+    forwards,
+    join,
+    line,
+    served,
+    served_by,
+    stream,
+    triangle,
+)
 
 pytestmark = pytest.mark.live
 
@@ -66,7 +76,7 @@ def test_the_last_hop_moves_to_the_shortest_path_and_prunes_the_shared_branch(la
     net.send("src", GROUP)
     net.wait(lambda: forwards(net, "first", "last"))
     net.wait(lambda: not forwards(net, "rp", "last") and not forwards(net, "first", "rp"))
-    assert served(net).path == ["first", "last"]
+    served_by(net, ["first", "last"])
     assert 0 not in net.missing("rcv")
     (pruned,) = [row for row in net.show("rp", "routes") if row["source"] != "*"]
     assert pruned["rpt_prunes"] == [net.interface("rp", "last")]
@@ -96,8 +106,8 @@ def test_an_assert_leaves_one_forwarder_on_a_lan(lab, plane):
     net.wait(lambda: net.show("dr", "asserts") and not forwards(net, "dr", "lan"))
     assert [row["state"] for row in net.show("near", "asserts")] == ["winner"]
     assert [row["winner"] for row in net.show("dr", "asserts")] == [net.address("near", "lan")]
-    assert served(net, "local").path == ["first", "near"]
-    assert served(net, "rcv").path == ["first", "near", "last"]
+    served_by(net, ["first", "near"], "local")
+    served_by(net, ["first", "near", "last"], "rcv")
 
 
 def test_a_leave_prunes_the_branch_and_no_other(lab, plane):

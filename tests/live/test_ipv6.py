@@ -9,7 +9,7 @@ import pytest
 from netns import Lab
 from netns.cli.main import main
 from netns.topology.file import EXAMPLES
-from tests.live.networks import GROUP, join, line, served, stream, triangle
+from tests.live.networks import GROUP, join, line, served_by, stream, triangle
 from tests.wire.captures import needs_tshark
 
 pytestmark = pytest.mark.live
@@ -60,18 +60,18 @@ def test_trees_of_each_kind_beside_ipv4(lab, plane):
     net.wait(lambda: forwards(net, "first", "last", ASM), "30s")
     net.wait(lambda: not forwards(net, "rp", "last", ASM), "30s")
     for group in ASM, GROUP:
-        assert served(net, group=group).path == ["first", "last"]
+        served_by(net, ["first", "last"], group=group)
         assert 0 not in net.missing("rcv", group)  # it came in a Register, down the shared tree
 
     net.link("first", "last", state="down")
-    assert served(net, group=ASM).path == ["first", "rp", "last"]
+    served_by(net, ["first", "rp", "last"], group=ASM)
     net.link("first", "last", state="up")
     net.wait(lambda: not forwards(net, "rp", "last", ASM), "30s")
-    assert served(net, group=ASM).path == ["first", "last"]
+    served_by(net, ["first", "last"], group=ASM)
 
     net.leave("rcv", ASM)
     net.wait(lambda: not forwards(net, "first", "last", ASM), "30s")
-    assert served(net, group=GROUP).path == ["first", "last"]
+    served_by(net, ["first", "last"], group=GROUP)
 
 
 def test_an_assert_and_full_size_registers_with_linux_defaults(lab, plane):
@@ -108,8 +108,8 @@ def test_an_assert_and_full_size_registers_with_linux_defaults(lab, plane):
     net.wait(lambda: net.show("rp", "asserts", SSM) and not forwards(net, "rp", "lan", SSM), "30s")
     (lost,) = net.show("rp", "asserts", SSM)
     assert lost["winner"] == net.link_local("near", "lan")
-    assert served(net, "local", group=SSM).path == ["first", "near"]
-    assert served(net, "rcv", group=SSM).path == ["first", "near", "last"]
+    served_by(net, ["first", "near"], "local", group=SSM)
+    served_by(net, ["first", "near", "last"], "rcv", group=SSM)
 
 
 @needs_tshark
@@ -126,7 +126,7 @@ def test_a_narrow_link_and_tshark_finds_no_fault_in_the_capture(lab, tmp_path):
     net.wait(
         lambda: not forwards(net, "rp", "last", ASM) and forwards(net, "last", "rcv", ASM), "30s"
     )
-    assert served(net, group=ASM).path == ["first", "last"]
+    served_by(net, ["first", "last"], group=ASM)
     for host in "src", "rcv":
         net.leave(host, ASM)
     net.wait(lambda: not any(net.show(name, "groups", ASM) for name in ("first", "last")), "30s")

@@ -6,7 +6,7 @@ import pytest
 
 from netns.topology.importing import import_file
 from netns.topology.router_graph import GROUP
-from tests.live.networks import CHANNEL, join, served
+from tests.live.networks import CHANNEL, join, served, served_by
 
 pytestmark = pytest.mark.live
 
@@ -25,7 +25,7 @@ def test_an_imported_topology_delivers(lab, name, routers, ports):
         net.join(receiver, GROUP)
     net.send("src", GROUP)
     for receiver in receivers:
-        assert served(net, receiver).path
+        net.wait(lambda receiver=receiver: served(net, receiver).path, "30s")
 
 
 def test_ospf_heals_the_tree_after_a_failure_and_follows_a_cost(lab):
@@ -33,11 +33,11 @@ def test_ospf_heals_the_tree_after_a_failure_and_follows_a_cost(lab):
     assert "proto ospf" in net.exec("r4", ["ip", "route", "show", net.address("r1")]).stdout
     join(net, "rcv", "r1", CHANNEL, source="src")
     net.send("src", CHANNEL)
-    assert served(net).path == ["r1", "r2", "r4"]
+    served_by(net, ["r1", "r2", "r4"])
     net.link("r2", "r4", state="down")
-    assert served(net).path == ["r1", "r3", "r4"]
+    served_by(net, ["r1", "r3", "r4"])
     net.link("r2", "r4", state="up")
-    net.wait(lambda: served(net).path == ["r1", "r2", "r4"], "60s")
+    served_by(net, ["r1", "r2", "r4"], timeout="60s")
     net.link("r2", "r4", cost=50)
-    net.wait(lambda: served(net).path == ["r1", "r3", "r4"], "60s")
+    served_by(net, ["r1", "r3", "r4"], timeout="60s")
     assert "Full" in net.exec("r1", ["vtysh", "-c", "show ip ospf neighbor"]).stdout

@@ -8,7 +8,7 @@ import json
 import pytest
 
 from tests.live.captures import datagrams, frames, has_good_checksum
-from tests.live.networks import CHANNEL, join, line, served, stream
+from tests.live.networks import CHANNEL, join, line, served, served_by, stream
 
 pytestmark = pytest.mark.live
 
@@ -106,6 +106,6 @@ def test_a_link_that_goes_down_loses_carrier_at_both_ends_and_the_tree_goes_roun
     net.send("src", CHANNEL)
     net.link("r1", "r3", state="down")
     assert flags("r1") & flags("r3") >= {"UP", "NO-CARRIER"}
-    assert served(net).path == ["r1", "r2", "r3"]
+    served_by(net, ["r1", "r2", "r3"])
     net.link("r1", "r3", state="up")
-    net.wait(lambda: served(net).path == ["r1", "r3"])
+    served_by(net, ["r1", "r3"])

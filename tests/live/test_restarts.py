@@ -3,7 +3,7 @@
 import pytest
 
 from netns import LabError
-from tests.live.networks import CHANNEL, GROUP, forwards, join, line, served
+from tests.live.networks import CHANNEL, GROUP, forwards, join, line, served, served_by
 
 pytestmark = pytest.mark.live
 
@@ -27,7 +27,7 @@ def test_delivery_resumes_after_each_router_is_killed_and_restarted(lab, plane):
         served(net)
         net.kill(router)
         net.restart(router)
-    assert served(net).path == ["r1", "r2", "r3"]
+    served_by(net, ["r1", "r2", "r3"])
 
 
 def test_an_entry_of_a_killed_daemon_does_not_forward_after_the_restart(lab, plane):
