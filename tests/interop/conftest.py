@@ -1,0 +1,1 @@
+from tests.live.patience import lab  # noqa: F401
