@@ -1,6 +1,9 @@
 """Recovery, switching, QoS Join and relocation with IPv6 groups, and beside IPv4 flows."""
 
 import re
+import socket
+import struct
+from contextlib import ExitStack
 
 import pytest
 from msgspec.structs import replace
@@ -24,6 +27,8 @@ from tests.extensions.qos import labs as qos
 from tests.extensions.qos.labs import A, B, booked, request, until
 from tests.extensions.relocation.labs import ring
 from tests.extensions.switching import labs as switching
+from tests.live.networks import exactly_once, outgoing
+from tests.live.sockets import inside
 
 GROUP, CHANNEL, OTHER_CHANNEL = "ff0e::1", "ff3e::8000:1", "ff3e::8000:2"
 
@@ -93,6 +98,7 @@ class TestSwitching:
         net.join("far", GROUP, min_rate="380kbit")
         net.wait(lambda: net.show("rp", "routes"))
         net.run("100ms")
+        net.wait(lambda: len(outgoing(net, "sp")) == 2)
         net.send("camera", GROUP, rate="400kbit", size=500)
         return net
 
@@ -126,8 +132,9 @@ class TestSwitching:
     def test_live(self, lab):
         net = self.start(lab(dual_stack(switching.wide_shortcut(retry="2s", tries=100))))
         net.wait(lambda: net.flow("near").path[:2] == switching.SHORT, "40s")
-        assert any(event["granted"] for event in net.events("n", "switch-answer"))
-        assert all(map(whole, net.result().flows))
+        net.wait(lambda: any(event["granted"] for event in net.events("n", "switch-answer")))
+        for receiver in "near", "far":
+            exactly_once(net, receiver)
 
 
 class TestReservations:
@@ -187,12 +194,16 @@ class TestReservations:
         net.configure("mid", ipv6=False)
         net.wait(lambda: booked(net) == {"first>mid": 2, "mid>last": 2} and booked(net, B), "60s")
 
-    def flood(self, net):
-        """Reserve a rate in each family, and check that both flows survive a flood."""
+    def reserve(self, net):
+        """Reserve a rate in each family."""
         for group in A, CHANNEL:
             net.join("rcv", group, "src", reserve="1500kbit")
             until(net, "reserved", "r3", group, timeout="30s")
         net.wait(lambda: len(net.forwarding("r2")) == 2)
+        return net
+
+    def flood(self, net):
+        """Check that both reserved flows survive a flood."""
         net.send("noise", to="sink", rate="10mbit", size=1400, duration="2s")
         net.run("500ms")
         for group in A, CHANNEL:
@@ -205,7 +216,33 @@ class TestReservations:
         assert result.cross_traffic[0].lost > 0
 
     def test_both_families_keep_their_rates_in_a_flood(self, sim):
-        self.flood(sim(dual_stack(qos.example("qos-congestion", steps=[], expect=[]))))
+        net = sim(dual_stack(qos.example("qos-congestion", steps=[], expect=[])))
+        self.flood(self.reserve(net))
+
+    def send_control_messages(self, net):
+        """Make r1 send Hellos, link state, MLD and Neighbor Discovery to r2."""
+
+        def icmp_sent():
+            statistics.seek(0)
+            counts = dict(map(str.split, statistics))
+            return {
+                (name, counts[f"Icmp6Out{name}"]) for name in ("MLDv2Reports", "NeighborSolicits")
+            }
+
+        device = net.interface("r1", "r2")
+        with ExitStack() as stack:
+            with inside(net, "r1"):
+                sock = stack.enter_context(socket.socket(socket.AF_INET6, socket.SOCK_DGRAM))
+                statistics = stack.enter_context(open(f"/proc/thread-self/net/dev_snmp6/{device}"))
+                index = socket.if_nametoindex(device)
+            before = icmp_sent()
+            membership = socket.inet_pton(socket.AF_INET6, "ff02::99") + struct.pack("=I", index)
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, membership)
+            sock.sendto(b"", ("fe80::99", 9, 0, index))  # nobody has this address
+            net.wait(lambda: not icmp_sent() & before)
+        net.configure("r1", interfaces={"r2": {"dr_priority": 7}})
+        net.wait(lambda: [row["dr_priority"] for row in net.show("r2", "neighbors")].count(7) == 2)
+        self.reserve(net)  # this changes the link state
 
     @pytest.mark.live
     def test_live_one_qdisc_enforces_both_families(self, lab):
@@ -221,9 +258,10 @@ class TestReservations:
 
         config = {"ipv6": True, "qos": {"enabled": True, "retry": "1s"}}
         net = lab(qos.example("qos-congestion", steps=[], expect=[], config=config))
-        # Hellos, link state, MLD and Neighbor Discovery have crossed the link by now.
         net.wait(lambda: len({row["router"] for row in net.show("r2", "link-state")}) == 6)
-        assert best_effort_packets() == "0"
+        before = best_effort_packets()  # a packet can pass before the new qdisc has its filters
+        self.send_control_messages(net)
+        assert best_effort_packets() == before
         self.flood(net)
         assert flow_classes() == 2
         tc("qdisc", "replace", "root", "handle", "1:", "pfifo")

@@ -10,7 +10,7 @@ from pimd.extensions.recovery.settings import MAX_MOVES, RecoverySettings
 from pimd.extensions.registry import Platform, Registry
 from pimd.wire import pim
 from tests.core.bench import ALLOW, BLOCK, SSM, Bench, S, link
-from tests.live.networks import forwards, served
+from tests.live.networks import exactly_once, forwards, join, served
 
 GROUP, CHANNEL = "239.1.1.1", "232.1.1.1"
 PENDING = 16  # equation 1: 500 packets a second on four links of 8 ms
@@ -197,9 +197,9 @@ class TestLive:
     def move(lab, scheme, **options):
         """Run figure 1's steps one after another, and count only the packets of the move."""
         scenario = figure_1(scheme, plane="ebpf", **options)
-        join, send, _ = ({k: v for k, v in s.items() if k != "at"} for s in scenario["steps"])
+        member, send, _ = ({k: v for k, v in s.items() if k != "at"} for s in scenario["steps"])
         net = lab(scenario)
-        net.join(join.pop("join"), **join)
+        net.join(member.pop("join"), **member)
         del send["for"]
         net.send(send.pop("send"), **send)
         served(net)
@@ -225,7 +225,9 @@ class TestLive:
         assert self.move(lab, "complete", **options) == (0, 0)
 
     def test_the_move_to_the_spt_loses_and_doubles_nothing(self, lab):
-        assert outcome(lab(detour("ebpf")), ["first", "last"]) == (0, 0)
+        net = lab(detour("ebpf"))
+        join(net, "rcv", "rp")  # the lab's steps allow only 0.5 s for this
+        assert outcome(net, ["first", "last"]) == (0, 0)
 
 
 @pytest.mark.ipmr
@@ -253,8 +255,7 @@ def test_on_ipmr_the_default_scheme_moves_to_a_faster_and_a_slower_path_without_
     for moves, cost in enumerate([1, 3], 1):
         net.link("fast", cost=cost)
         net.wait(lambda n=moves: finished_moves() == n, "30s")
-    flow = net.flow("rcv", since=since)
-    assert (flow.received > 100, flow.lost, flow.duplicates) == (True, 0, 0)
+    assert exactly_once(net, since=since).received > 100
 
 
 @pytest.mark.tables

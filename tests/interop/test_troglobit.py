@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.live.networks import GROUP, served_by
+from tests.live.networks import GROUP, becomes, served_by
 
 pytestmark = [pytest.mark.live, pytest.mark.ipmr]
 
@@ -22,7 +22,8 @@ def test_a_stream_crosses_troglobit_as_first_hop_and_last_hop(lab):
             "rp": ["rp"],
         }
     )
-    assert [row["address"] for row in net.show("last", "rp", GROUP)] == [net.address("rp")]
+    rps = [net.address("rp")]
+    becomes(net, lambda: [row["address"] for row in net.show("last", "rp", GROUP)], rps)
     for router in "ours", "last":
         (lan,) = [
             r for r in net.show(router, "interfaces") if r["name"] == net.interface(router, "lan")

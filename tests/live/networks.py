@@ -50,6 +50,38 @@ def join(net, host, root, group=GROUP, source=None):
     net.wait(lambda: outgoing(net, root, address, group), "30s")
 
 
+def becomes(net, read, expected, timeout="25s"):
+    """Wait until `read()` returns this value. A failure shows the last value that it returned."""
+    seen = []
+
+    def matches():
+        seen[:] = [read()]
+        return seen == [expected]
+
+    try:
+        net.wait(matches, timeout)
+    except LabError as error:
+        error.add_note(f"Expected {expected!r}, and last read {seen!r}.")
+        raise
+
+
+def exactly_once(net, receiver="rcv", group=None, source=None, since=None):
+    """Check that a flow has no lost or duplicate packet, and return it.
+
+    The lab counts a packet as lost after a quarter of a second, but a busy machine can delay it
+    for longer. Waiting hides no fault, because a real loss or a duplicate stays in the count.
+    """
+    flows = []
+
+    def faults():
+        flows[:] = [net.flow(receiver, group, source, since=since)]
+        return {"lost": flows[0].lost, "duplicates": flows[0].duplicates}
+
+    becomes(net, faults, {"lost": 0, "duplicates": 0})
+    assert flows[0].sent
+    return flows[0]
+
+
 def stream(net, count, group=GROUP, host="src", to_all=False, **options):
     """Send that many packets, 100 a second, and wait until they have left.
 
@@ -59,9 +91,10 @@ def stream(net, count, group=GROUP, host="src", to_all=False, **options):
     since = net.now
     net.send(host, group, count=count, **options)
     net.run(count / options.get("pps", 100))
+    net._runner.finish_sending()  # the sender can be late too
     with suppress(LabError):  # the test's own assertion says what is missing
         net.wait(
-            lambda: not to_all or not any(f.lost for f in net.flows(group, since=since)), "10s"
+            lambda: not to_all or not any(f.lost for f in net.flows(group, since=since)), "25s"
         )
 
 

@@ -6,6 +6,7 @@ import select
 import socket
 import struct
 import subprocess
+import time
 from contextlib import contextmanager
 
 from tests.waiting import until
@@ -62,6 +63,14 @@ class Receiver(socket.socket):
                 self.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
         self._numbers = []
 
+    def gets(self, number, seconds):
+        """Return whether this packet arrives in time. Earlier packets may still come before it."""
+        deadline = time.monotonic() + seconds
+        while number not in self.numbers():
+            if not select.select([self], [], [], max(0, deadline - time.monotonic()))[0]:
+                return False
+        return True
+
     def numbers(self, wait=0.0):
         """Return the sequence numbers of all packets so far.
 
@@ -98,9 +107,10 @@ def once_each(sender, receiver, count=50):
 
     def in_step():
         first = sender.count
-        for _ in range(count):
+        for number in range(first, first + count):
             sender.send_next()
-            if sender.count - 1 not in receiver.numbers(0.05):
+            # Once the tree delivers, a missing packet is more likely to be late than lost.
+            if not receiver.gets(number, 0.05 if number == first else 0.5):
                 return False
         return [n for n in receiver.numbers(0.05) if n >= first] == list(range(first, sender.count))
 

@@ -5,6 +5,8 @@ import pytest
 from tests.live.networks import (
     CHANNEL,
     GROUP,
+    becomes,
+    exactly_once,
     forwards,
     join,
     line,
@@ -48,26 +50,19 @@ def test_linux_defaults_are_kept_only_on_request(lab):
     assert set(kept) == {net.plan.linux_defaults}
 
 
-def test_the_shared_tree_delivers_every_packet_once_from_the_first(lab, plane):
+def test_ssm_and_the_shared_tree_deliver_every_packet_once_from_the_first(lab, plane):
     net = lab(triangle(plane, spt={"policy": "never"}))
-    join(net, "rcv", "rp")
-    stream(net, 100, to_all=True)
-    flow = net.flow("rcv")
-    assert net.missing("rcv") == []
-    assert (flow.sent, flow.duplicates) == (100, 0)
-    assert flow.path == ["first", "rp", "last"]
-    assert net.sent("first", "register") > 0
-
-
-def test_ssm_delivers_every_packet_once_from_the_first(lab, plane):
-    net = lab(triangle(plane))
     join(net, "rcv", "first", CHANNEL, source="src")
-    stream(net, 100, CHANNEL, to_all=True)
-    flow = net.flow("rcv")
-    assert net.missing("rcv") == []
-    assert (flow.sent, flow.duplicates) == (100, 0)
-    assert flow.path == ["first", "last"]
+    stream(net, 100, CHANNEL)
+    flow = exactly_once(net, group=CHANNEL)
+    assert (flow.sent, flow.path) == (100, ["first", "last"])
     assert net.sent("first", "register") == 0
+
+    join(net, "rcv", "rp")
+    stream(net, 100)
+    assert exactly_once(net, group=GROUP).sent == 100
+    becomes(net, lambda: net.flow("rcv", GROUP).path, ["first", "rp", "last"])
+    assert net.sent("first", "register") > 0
 
 
 def test_the_last_hop_moves_to_the_shortest_path_and_prunes_the_shared_branch(lab, plane):
@@ -78,8 +73,11 @@ def test_the_last_hop_moves_to_the_shortest_path_and_prunes_the_shared_branch(la
     net.wait(lambda: not forwards(net, "rp", "last") and not forwards(net, "first", "rp"))
     served_by(net, ["first", "last"])
     assert 0 not in net.missing("rcv")
-    (pruned,) = [row for row in net.show("rp", "routes") if row["source"] != "*"]
-    assert pruned["rpt_prunes"] == [net.interface("rp", "last")]
+    becomes(
+        net,
+        lambda: [row["rpt_prunes"] for row in net.show("rp", "routes") if row["source"] != "*"],
+        [[net.interface("rp", "last")]],
+    )
 
 
 def test_an_assert_leaves_one_forwarder_on_a_lan(lab, plane):
@@ -120,4 +118,4 @@ def test_a_leave_prunes_the_branch_and_no_other(lab, plane):
     net.leave("rcv", GROUP)
     net.wait(lambda: not forwards(net, "r2", "r3") and not forwards(net, "r3", "rcv"))
     assert net.show("r3", "groups") == []
-    assert net.missing("mid") == []
+    becomes(net, lambda: net.missing("mid"), [])

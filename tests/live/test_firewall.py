@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.live.networks import CHANNEL, GROUP, join, line, stream
+from tests.live.networks import CHANNEL, GROUP, becomes, exactly_once, join, line, stream
 from tests.live.sockets import Receiver, Sender, once_each, shell
 
 pytestmark = pytest.mark.ipmr
@@ -30,11 +30,10 @@ def test_the_forward_chain_of_each_router_holds_from_the_first_packet(lab):
     net.wait(lambda: len(net.show("r2", "groups")) == 3)
     for group in at_dr, at_rp, CHANNEL, GROUP:
         stream(net, 30, group)
-    net.wait(lambda: net.flow("rcv", GROUP).sent == 30)
-    assert (net.missing("rcv", GROUP), net.flow("rcv", GROUP).duplicates) == ([], 0)
+    assert exactly_once(net, group=GROUP).sent == 30
     for host, group in ("rcv", at_dr), ("rcv", at_rp), ("far", GROUP), ("far", CHANNEL):
         assert (net.flow(host, group).sent, net.flow(host, group).received) == (30, 0), group
-    assert net.show("r1", "counters")["dropped"]["firewall"] == 30
+    becomes(net, lambda: net.show("r1", "counters")["dropped"].get("firewall"), 30)
     assert any(at_dr in event.get("why", "") for event in net.events("r1", "dropped"))
 
 

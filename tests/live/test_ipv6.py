@@ -9,7 +9,7 @@ import pytest
 from netns import Lab
 from netns.cli.main import main
 from netns.topology.file import EXAMPLES
-from tests.live.networks import GROUP, join, line, served_by, stream, triangle
+from tests.live.networks import GROUP, becomes, join, line, served_by, stream, triangle
 from tests.wire.captures import needs_tshark
 
 pytestmark = pytest.mark.live
@@ -29,14 +29,15 @@ def forwards(net, router, towards, group):
     return any(net.interface(router, towards) in each for each in oifs)
 
 
-def arrives_once(net, group, count=20, **options):
-    """Send some packets, check that each arrives once, and return their path."""
+def arrives_once(net, group, path, count=20, **options):
+    """Send some packets, and check that each arrives once and that the flow has this path."""
     since = net.now
     stream(net, count, group, **options)
     net.wait(lambda: net.flow("rcv", group, since=since).received == count, "30s")
     flow = net.flow("rcv", group, since=since)
     assert (flow.sent, flow.duplicates) == (count, 0)
-    return flow.path
+    if flow.path != path:  # the tree was still changing
+        becomes(net, lambda: net.flow("rcv", group).path, path)
 
 
 def test_trees_of_each_kind_beside_ipv4(lab, plane):
@@ -46,11 +47,11 @@ def test_trees_of_each_kind_beside_ipv4(lab, plane):
     assert (mapping["address"], mapping["origin"]) == (net.address("rp", ipv6=True), "bsr")
 
     join(net, "rcv", "first", SSM, source="src")
-    assert arrives_once(net, SSM) == ["first", "last"]
+    arrives_once(net, SSM, ["first", "last"])
     assert net.sent("first", "register") == 0
 
     join(net, "rcv", "last", EMBEDDED)
-    assert arrives_once(net, EMBEDDED) == ["first", "last"]
+    arrives_once(net, EMBEDDED, ["first", "last"])
     assert net.rp(EMBEDDED) == "last"
     assert net.sent("first", "register") > 0
 
@@ -97,7 +98,7 @@ def test_an_assert_and_full_size_registers_with_linux_defaults(lab, plane):
     net = lab(network, record=False)
     join(net, "rcv", "rp", ASM)
     for options in {"size": 1500}, {"size": 1500, "df": True}, {"size": 4000}:
-        assert arrives_once(net, ASM, 5, **options) == ["first", "rp", "last"]
+        arrives_once(net, ASM, ["first", "rp", "last"], 5, **options)
     assert net.sent("first", "register") >= 25  # 4000 bytes leave the host as three fragments
 
     net.link("spare", state="up")
@@ -151,7 +152,9 @@ def test_a_narrow_link_and_tshark_finds_no_fault_in_the_capture(lab, tmp_path):
 
 def test_the_recovery_example_loses_and_duplicates_nothing(lab):
     text = (EXAMPLES / "recovery.yaml").read_text().replace("232.1.1.1", f'"{SSM}"')
-    (flow,) = lab(text, record=False).play().flows
+    net = lab(text, record=False)
+    join(net, "rcv", "r1", SSM, source="src")  # the example allows only 0.5 s for this
+    (flow,) = net.play().flows
     assert (flow.group, flow.received, flow.duplicates) == (SSM, 1000, 0)
     assert flow.path == ["r1", "r5"]
 

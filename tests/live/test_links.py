@@ -8,7 +8,7 @@ import json
 import pytest
 
 from tests.live.captures import datagrams, frames, has_good_checksum
-from tests.live.networks import CHANNEL, join, line, served, served_by, stream
+from tests.live.networks import CHANNEL, becomes, join, line, served, served_by, stream
 
 pytestmark = pytest.mark.live
 
@@ -17,8 +17,11 @@ def pair(plane, **impairment):
     return line(2, plane, links=[{"between": ["r1", "r2"], **impairment}])
 
 
-def unicast(net, source, target, count, **options):
-    """What a burst of cross traffic adds to the packets received, and the delay of all so far."""
+def unicast(net, source, target, count, to_all=False, **options):
+    """What a burst of cross traffic adds to the packets received, and the delay of all so far.
+
+    With `to_all`, wait until the whole burst has arrived.
+    """
 
     def totals():
         found = [
@@ -26,23 +29,26 @@ def unicast(net, source, target, count, **options):
         ]
         return found[0] if found else None
 
-    before = totals()
+    before = found.received if (found := totals()) else 0
     stream(net, count, None, source, to=target, **options)
     after = totals()
-    return after.received - (before.received if before else 0), after.delay_ms
+    if to_all and after.received < before + count:
+        becomes(net, lambda: totals().received - before, count)
+        after = totals()
+    return after.received - before, after.delay_ms
 
 
 def test_each_direction_has_its_own_delay_and_loss_and_they_change_live(lab, plane):
     net = lab(pair(plane, delay=["150ms", "0ms"]))
-    received, there = unicast(net, "src", "rcv", 20)
+    received, there = unicast(net, "src", "rcv", 20, to_all=True)
     assert received == 20
     assert 150 <= there < 300
-    received, back = unicast(net, "rcv", "src", 20)
+    received, back = unicast(net, "rcv", "src", 20, to_all=True)
     assert received == 20
     assert back < 150
     net.link("r1", "r2", delay="0ms", loss=["0%", "100%"])
     assert unicast(net, "rcv", "src", 20)[0] == 0
-    received, there = unicast(net, "src", "rcv", 100, pps=500)
+    received, there = unicast(net, "src", "rcv", 100, to_all=True, pps=500)
     assert received == 100
     assert there < 150
     net.link("r1", "r2", loss="50%")
@@ -51,7 +57,7 @@ def test_each_direction_has_its_own_delay_and_loss_and_they_change_live(lab, pla
 
 def test_jitter_varies_the_delay_and_keeps_the_order(lab, plane, tmp_path):
     net = lab(pair(plane, delay="30ms", jitter="20ms"), out=tmp_path)
-    unicast(net, "src", "rcv", 100, pps=200)
+    unicast(net, "src", "rcv", 100, to_all=True, pps=200)
     net.close()
     links = frames((tmp_path / "capture.pcapng").read_bytes())
     sent, arrived = ([f for f in links[name] if datagrams([f])] for name in ("r1-r2", "r2-rcv"))
@@ -70,13 +76,13 @@ def test_a_rate_holds_packets_back_and_drops_what_the_queue_cannot_take(lab, pla
     assert received < 100
     assert "qdisc noqueue 0: root" in net.exec("r1", ["tc", "qdisc", "show", "dev", "eth0"]).stdout
     net.link("r1", "r2", rate="unlimited", queue=1000)
-    assert unicast(net, "src", "rcv", 200, pps=1000, size=1000)[0] == 200
+    assert unicast(net, "src", "rcv", 200, to_all=True, pps=1000, size=1000)[0] == 200
 
 
 def test_a_small_mtu_fragments_what_it_may_and_drops_the_rest(lab, plane):
     net = lab(pair(plane))
     net.link("r1", "r2", mtu=600)
-    assert unicast(net, "src", "rcv", 5, size=1000)[0] == 5
+    assert unicast(net, "src", "rcv", 5, to_all=True, size=1000)[0] == 5
     assert unicast(net, "src", "rcv", 5, size=1000, df=True)[0] == 0
 
 

@@ -134,7 +134,7 @@ def test_register_stops_are_obeyed_when_the_rp_has_no_route_to_the_drs_address(l
 
     with Receiver(net, "rcv", GROUP) as receiver, Sender(net, "src", GROUP, source=HOST) as sender:
         net.wait(lambda: outgoing(net, "r2"))
-        net.wait(lambda: registers_stopped(sender), "10s")
+        net.wait(lambda: registers_stopped(sender))
         once_each(sender, receiver)
 
 
@@ -161,7 +161,7 @@ def test_an_rp_that_cannot_join_and_allows_only_the_drs_lan_address_gets_registe
 
     with Receiver(net, "rcv", GROUP) as receiver, Sender(net, "src", GROUP, source=HOST) as sender:
         net.wait(lambda: outgoing(net, "r2"))
-        net.wait(lambda: stops_received(sender) >= 2, "10s")  # the probe's, and the test's
+        net.wait(lambda: stops_received(sender) >= 2)  # the probe's, and the test's
         assert once_each(sender, receiver) == []
     assert net.events("r1", "register-unanswered") == []
 

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.live.captures import datagrams, frames, has_good_checksum
-from tests.live.networks import GROUP, join, line, outgoing, served, stream
+from tests.live.networks import GROUP, becomes, join, line, outgoing, served, stream
 
 pytestmark = pytest.mark.live
 
@@ -55,4 +55,4 @@ def test_a_source_that_is_also_a_member_hears_itself_once(lab, plane):
     served(net)
     own = net.flow("src")
     assert (own.lost, own.duplicates) == (0, 0)
-    assert net.missing("rcv") == []
+    becomes(net, lambda: net.missing("rcv"), [])

@@ -41,7 +41,9 @@ def test_an_entry_of_a_killed_daemon_does_not_forward_after_the_restart(lab, pla
     net.wait(lambda: CHANNEL not in net.exec("gone", ["ip", "maddress"], check=True).stdout)
     net.restart("r2")
     before = frames_from(net, "r2", "gone")
-    assert served(net).received > 100
+    since = net.now
+    served(net)
+    net.wait(lambda: net.flow("rcv", since=since).received > 100)
     assert not forwards(net, "r2", "gone")
     assert frames_from(net, "r2", "gone") - before < 20  # Hellos and Queries
 

@@ -37,7 +37,7 @@ from pimd.wire.address import (
 from pimd.wire.pim import messages
 from tests.forwarding.rig import udp
 from tests.live import rogue
-from tests.live.networks import CHANNEL, GROUP, join, line, outgoing, stream
+from tests.live.networks import CHANNEL, GROUP, becomes, exactly_once, join, line, outgoing, stream
 
 pytestmark = pytest.mark.live
 
@@ -221,9 +221,7 @@ def test_misbehaving_hosts_cost_other_lans_no_packet(lab, plane):
     assert {row["address"] for name in LINKS for row in net.show(name, "rp")} == {"10.255.0.2"}
     assert [len(net.show(name, "neighbors")) for name in LINKS] == [1, 2, 1]
     for group in GROUP, CHANNEL, LATER:
-        flow = net.flow("rcv", group, "src")
-        assert flow.sent >= 20
-        assert (flow.lost, flow.duplicates) == (0, 0), group
+        assert exactly_once(net, "rcv", group, "src").sent >= 20
     arrived = net.show("r2", "counters")["dropped"]
     assert "candidate-rp-filter" not in arrived  # as it would be, had a remote host got through
     assert "interface-source-limit" in net.show("r3", "counters")["dropped"]
@@ -251,6 +249,6 @@ def test_the_firewall_of_a_transit_router_keeps_scoped_registers_in(lab):
     net.wait(lambda: len(net.show("r3", "routes")) == 2 and outgoing(net, "r3"))
     for group in GROUP, "238.1.1.1":
         stream(net, 10, group)
-    assert net.flow("rcv", "238.1.1.1").received == 10
+    becomes(net, lambda: net.flow("rcv", "238.1.1.1").received, 10)
     assert net.flow("rcv", GROUP).received == 0
     assert net.sent("r1", "register") > 10

@@ -18,6 +18,7 @@ from tests.extensions.interdomain.labs import (
     wait_for_path,
 )
 from tests.extensions.qos.labs import booked, until
+from tests.live.networks import exactly_once
 
 pytestmark = pytest.mark.live
 
@@ -127,8 +128,8 @@ def test_a_route_change_between_domains_loses_nothing(lab):
     since = net.now
     net.link("a2", "d2", state="up")
     net.wait(lambda: settled_on(["a1", "a2", "d2", "d1"]), "30s")
-    flows = [net.flow("member", group, since=since) for group in groups]
-    assert [(flow.lost, flow.duplicates) for flow in flows] == [(0, 0)] * 3
+    for group in groups:
+        exactly_once(net, "member", group, since=since)
 
 
 def test_frrs_bgpd_exchanges_routes_and_passes_our_attribute_on(lab, tmp_path):

@@ -5,6 +5,7 @@ import pytest
 from netns import LabError
 from tests.chaos import checks
 from tests.extensions.qos.labs import example, explain
+from tests.live.networks import becomes
 
 CHANNEL = "232.1.1.1"
 HOSTS = ["at-d", "at-g", "at-h", "at-i"]
@@ -53,7 +54,8 @@ def test_every_packet_arrives_once_and_a_leave_and_a_failure_are_followed(make_l
     for size, df in (100, False), (1500, False), (1500, True), (4000, False):
         net.send("src", CHANNEL, size=size, df=df, count=25, pps=50)
     net.run("500ms")
-    assert [(f.sent, f.lost, f.duplicates) for f in net.result().flows] == [(100, 0, 0)] * 4
+    whole = [(100, 0, 0)] * 4
+    becomes(net, lambda: [(f.sent, f.lost, f.duplicates) for f in net.result().flows], whole)
     assert [net.forwarding(router) for router in TRANSIT] == [[]] * 5
     assert net.result().messages["join-prune"] == 0
     net.send("src", CHANNEL)
@@ -87,7 +89,7 @@ def test_a_thousand_groups_cost_a_transit_router_nothing(make_lab):
             net.join("rcv", **join)
             net.send("src", join["group"], count=5)
         net.run("200ms")
-        assert [flow.received for flow in net.result().flows] == [5] * 10
+        becomes(net, lambda net=net: [flow.received for flow in net.result().flows], [5] * 10)
         assert len(net.forwarding("mid")) == len(net.show("mid", "routes")) == entries
         net.close()
 

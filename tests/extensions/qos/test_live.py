@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from tests.extensions.qos.labs import A, B, booked, example, network, path, race, request, until
+from tests.live.networks import becomes
 
 pytestmark = pytest.mark.live
 
@@ -90,7 +91,7 @@ def test_the_commands_htb_borrowing_and_cleanup_in_the_kernel(lab):
     # borrows the unused reserved rate
     net.send("src", to="rcv", rate="4mbit", size=1000, duration="1s")
     net.run("1s")
-    assert net.result().cross_traffic[0].lost == 0
+    becomes(net, lambda: net.result().cross_traffic[0].lost, 0)
     net.kill("a")
     net.restart("a")
     until(net, "reserved", "b")

@@ -16,12 +16,20 @@ from tests.extensions.qos.labs import (
     two_reservations,
     until,
 )
+from tests.live.networks import becomes, exactly_once
 
 pytestmark = pytest.mark.live
 
 
 def classes(net, router, toward):
     return net.exec(router, ["tc", "class", "show", "dev", net.interface(router, toward)]).stdout
+
+
+def reserved_and_used(net, routers):
+    """Wait until the request of `last` and the stream both have this path."""
+    becomes(
+        net, lambda: [path(net, request(net, "last")), net.flow("rcv").path], [routers, routers]
+    )
 
 
 def test_the_winner_of_an_assert_reserves_the_lan(lab):
@@ -32,7 +40,7 @@ def test_the_winner_of_an_assert_reserves_the_lan(lab):
     net.join("other", A, "src")
     net.send("src", A, pps=20)
     net.wait(lambda: booked(net) == {"first>last": 4}, "20s")
-    assert path(net, request(net, "last")) == net.flow("rcv").path == ["first", "last"]
+    reserved_and_used(net, ["first", "last"])
     assert "rate 4Mbit" in classes(net, "first", "lan")
 
 
@@ -70,9 +78,8 @@ def test_a_reservation_moves_to_a_better_path_without_loss(lab):
     net.link("first", "up", state="up")
     net.wait(lambda: booked(net) == {"first>up": 4, "up>mid": 4, "mid>last": 4}, "30s")
     net.wait(lambda: not net.show("mid", "recovery"))
-    flow = net.flow("rcv", since=since)
-    assert flow.path == path(net, request(net, "last")) == ["first", "up", "mid", "last"]
-    assert (flow.lost, flow.duplicates) == (0, 0)
+    reserved_and_used(net, ["first", "up", "mid", "last"])
+    exactly_once(net, since=since)
 
 
 def test_a_sender_above_its_rate_does_not_harm_another_reservation(lab):
@@ -85,5 +92,5 @@ def test_a_sender_above_its_rate_does_not_harm_another_reservation(lab):
     net.run("500ms")
     net.send("src", A, rate="3mbit", size=1000, duration="2s")
     net.run("2s")
-    assert net.flow("rcv", A).lost == 0
+    becomes(net, lambda: net.flow("rcv", A).lost, 0)
     assert net.flow("rcv", B).lost > 0

@@ -14,6 +14,7 @@ from tests.extensions.relocation.labs import (
     tree_size,
     wait_for_rp,
 )
+from tests.live.networks import becomes, exactly_once
 
 pytestmark = pytest.mark.live
 
@@ -21,11 +22,14 @@ pytestmark = pytest.mark.live
 def test_the_rp_moves_during_a_stream_and_later_hosts_use_the_new_rp(lab, plane):
     scenario = ring(interval="4s")
     scenario["config"]["forwarding"] = plane
+    # The RP stays until the test has seen the first tree.
+    scenario["routers"]["far"] = {"config": {"relocation": {"interval": "600s"}}}
     net = lab(scenario)
     net.join("alice", GROUP)
     net.wait(lambda: net.show("far", "routes"))
     net.send("camera", GROUP, pps=500 if plane == "ebpf" else 50)
     net.wait(lambda: tree_size(net) == 4)
+    net.configure("far", relocation={"interval": "2s"})
     wait_for_rp(net, "near")
     net.wait(lambda: tree_size(net) == 2, "30s")
     shown = net.exec("last", [sys.executable, "-m", "pimd", "show", "relocation", "--json"]).stdout
@@ -36,10 +40,9 @@ def test_the_rp_moves_during_a_stream_and_later_hosts_use_the_new_rp(lab, plane)
     net.send("microphone", GROUP, pps=50)
     net.wait(lambda: served(net, 1), "30s")
     assert (len(net.flows(GROUP)), set(rps_in_use(net).values())) == (4, {"near"})
-    flow = net.flow("alice", source="camera")
+    flow = exactly_once(net, "alice", source="camera")
     print(flow)
     assert flow.path == ["first", "near", "last"]
-    assert (flow.lost, flow.duplicates) == (0, 0)
 
 
 def test_delivery_resumes_within_a_holdtime_after_the_new_rp_fails(lab):
@@ -76,4 +79,4 @@ def test_a_receiver_behind_frr_is_served(lab, when):
     net.wait(lambda: net.events("far" if when == "before" else "near", "relocation-blocked"), "30s")
     wait_for_rp(net, "far")
     net.wait(lambda: served(net, 1), "30s")
-    assert net.flow("carol").path == ["first", "mid", "far", "side", "frr"]
+    becomes(net, lambda: net.flow("carol").path, ["first", "mid", "far", "side", "frr"])

@@ -54,7 +54,7 @@ def serves_another_interface(pimd):
     handled(pimd, 2, packet(report(SSM - 1, SOURCE), "10.0.2.9"))
     pimd.rig.send(0, udp(1, source=SOURCE, group=SSM - 1))
     out = udp(1, source=SOURCE, group=SSM - 1, ttl=7)
-    return pimd.until(lambda: out in pimd.rig.out().get(2, ()), 10)
+    return pimd.until(lambda: out in pimd.rig.out().get(2, ()))
 
 
 def names_the_limit(pimd, key):

@@ -74,6 +74,10 @@ def test_exec_passes_arguments_and_status(up):
 
 
 def test_send_recv_and_tree_over_a_changed_link(pimlab):
+    def forwarded():
+        rows = json.loads(pimlab("show", "r2", "forwarding", "--json"))
+        return sum(row["packets"] for row in rows if row["group"] == "239.1.1.1")
+
     assert re.search(r"r2 +r1 +trunk .* 1ms", pimlab("link", "r1", "r2", "--delay", "30ms,1ms"))
     assert re.search(r"r1 +r2 +trunk .* 30ms", pimlab("link"))
     with background("recv", "rcv", "239.1.1.1", "--json") as receiver:
@@ -81,7 +85,7 @@ def test_send_recv_and_tree_over_a_changed_link(pimlab):
             assert receiver.poll() is None
         assert "sent 50 packets" in pimlab("send", "src", "239.1.1.1", "--count", "50")
         assert "source src (10.0.2.2)" in pimlab("tree", "239.1.1.1")
-        while json.loads(pimlab("show", "r2", "forwarding", "--json"))[0]["packets"] < 50:
+        while forwarded() < 50:
             assert receiver.poll() is None
         receiver.terminate()
         (flow,) = json.loads(receiver.communicate()[0])
