@@ -2,7 +2,7 @@
 
 It follows section 6 of Filali and Dabbous, "A QoS-Aware Switching Mechanism Between The Two Modes
 of PIM-SM". This module defines the cases, and builds a lab for each group. `switching_run` runs
-one group, and defines what is measured.
+one group, and `switching_quality` defines what is measured.
 
 A trial generates one graph as the topology generator BRITE does, and places one group of each size
 on it. Only the routers that the group's packets and messages can reach are simulated. They have the
@@ -19,7 +19,8 @@ The cases vary the parameters that the paper does not specify:
   ten receivers.
 """
 
-from itertools import product
+from contextlib import ExitStack
+from itertools import count, product
 from math import inf
 from random import Random
 from typing import Any
@@ -27,14 +28,16 @@ from typing import Any
 from netns.errors import LabError
 from netns.experiments.model import Case, Experiment, Figure, Row
 from netns.experiments.switching_network import ROUTINGS, SIZES, Network, Session
-from netns.experiments.switching_run import NEVER, STREAM_BPS, GroupTrial
+from netns.experiments.switching_quality import STREAM_BPS
+from netns.experiments.switching_run import NEVER, GroupTrial
 from netns.lab import Lab
 from netns.topology.generators import BRITE_MODELS
 
 CONSTRAINTS = ("delay", "bandwidth", "both")  # which bounds the receivers' requirements have
 
 
-def trial(case: Case, seed: int) -> list[Row]:
+def trial(case: Case, seed: int, request: bool = True) -> list[Row]:
+    """Run one group of each size. Without `request`, these are control runs without a switch."""
     rng = Random(f"switching {seed} {sorted(case.items())}")
     network = Network(case["routers"], case["graph"], 2, rng)
     rp = rng.choice(network.central)
@@ -50,10 +53,22 @@ def trial(case: Case, seed: int) -> list[Row]:
     rows = []
     for size in (size for size in SIZES if size <= largest):
         session, requester = _place(network, case, rp, size, rng)
-        with Lab(_lab(session, requester, case), sim=True, seed=seed, record=True) as net:
-            run = GroupTrial(net, case, rng, session.source, session.receivers, requester)
-            rows.append(run.run() | _from_routes(run, session, requester))
+        rows.append(_run(session, requester, case, seed, rng, request))
     return rows
+
+
+def _run(
+    session: Session, requester: str, case: Case, seed: int, rng: Random, request: bool
+) -> Row:
+    # The baseline has another seed, so that its timers are independent of those in the run.
+    lab, seeds = _lab(session, requester, case), count(seed, 1_000_000)
+    with ExitStack() as labs:
+
+        def new_lab() -> Lab:
+            return labs.enter_context(Lab(lab, sim=True, seed=next(seeds), record=True))
+
+        run = GroupTrial(new_lab, case, rng, session.source, session.receivers, requester)
+        return run.run(request) | _from_routes(run, session, requester)
 
 
 def _place(network: Network, case: Case, rp: str, size: int, rng: Random) -> tuple[Session, str]:
@@ -88,13 +103,15 @@ def _lab(session: Session, requester: str, case: Case) -> dict[str, Any]:
     # `trial` is how long a switching point joins the unused tree in order to measure it. Only the
     # rate needs that Join, because a probe is enough to measure the delay.
     spt["trial"] = "0s" if case["constraint"] == "delay" else "1s"
+    # Full queues drop Hellos too. In a long measurement, neighbours would expire after 105 s.
+    config = {"spt": spt, "timers": {"hello_period": NEVER}}
     return {
         "routers": [router for router in network.routers if router in used],
         "hosts": {f"at-{router}": router for router in (source, *session.receivers)},
         "links": list(links.values()),
         "rp": rp,
         "routing": {"metric": session.routing},
-        "config": {"spt": spt, "qos": {"enabled": case["estimate"] == "link-state"}},
+        "config": config | {"qos": {"enabled": case["estimate"] == "link-state"}},
     }
 
 
@@ -159,7 +176,7 @@ EXPERIMENT = Experiment(
         *("concerned", "unsatisfied_before", "unsatisfied_without", "tenth_unsatisfied_without"),
         *("unsatisfied_with", "harmed_without", "tenth_harmed_without", "moved_and_harmed_without"),
         *("harmed_at_first", "harmed_with", "moved_with", "moved_and_harmed_with", "undone"),
-        *("requested", "accepted", "refused", "unanswered"),
+        *("requested", "accepted", "refused", "unanswered", "longest_measurement_s"),
         *("latency_ms", "messages", "probes_per_s", "round_trip_ms", "routes_agree"),
     ),
     cases=[

@@ -4,103 +4,110 @@ The group starts on the shared tree, every receiver gets a random requirement, a
 requests the source's tree. If the request is denied, that receiver then switches anyway, as in
 plain PIM-SM. Delay and rate are measured at the sockets.
 
-A receiver's requirement has up to two bounds: a highest delay and a lowest rate. The receiver is
-unsatisfied if its delay or its rate violates the bound, whatever the cause. It is harmed if that
-delay or rate is also measurably worse than before, whether or not its path has changed.
+Behind a full queue, the delay and the rate vary by more than the tolerances of harm, even without a
+switch. So while the result for any receiver is in doubt, a measurement is made twice as long.
+The values from before the request must then be as exact. They come from the baseline: a second
+simulation of the same network, in which nobody requests anything.
 
 Columns that end in `_with` are measured with coordination, and those that end in `_without` are
-measured without it. Behind full queues, delay and rate vary even if no path changes. The columns
-`moved_and_harmed_*` therefore count only the harmed receivers that end on another path.
+measured without it. The columns `moved_and_harmed_*` count only the harmed receivers that end on
+another path.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from math import inf
 from random import Random
 from statistics import fmean
-from typing import NamedTuple
 
 from netns.errors import LabError
 from netns.experiments.model import Case, Row
+from netns.experiments.switching_quality import (
+    PPS,
+    STREAM_BPS,
+    Measurement,
+    Qualities,
+    Quality,
+    start_stream,
+)
 from netns.lab import Lab
 from netns.topology.router_graph import GROUP
 from pimd.extensions.switching.messages import PROBE_MESSAGES, SWITCH_MESSAGES
 
-PPS, PACKET_BYTES = 25, 500
-STREAM_BPS = PPS * PACKET_BYTES * 8
 DELAY_ONLY_PPS = 5  # Without thin links nothing depends on the rate, so a slow stream is enough.
-WINDOW = 2.0  # seconds of one measurement
-# Between two measurements, a difference of two packets does not count. On a congested path, a
-# difference of 5% of the delay does not count either.
-RATE_TOLERANCE, DELAY_TOLERANCE = 2 / (PPS * WINDOW), 0.05
+# The seconds of one measurement. Without coordination, many receivers really are near the limit of
+# harm and would stay in doubt, so that measurement ends sooner.
+SHORTEST, LONGEST, LONGEST_UNCOORDINATED = 3.0, 192.0, 24.0
 # Seconds to wait for the routers to undo (reverse) a harmful switch, before the last measurement.
 UNDO_TIME = 10.0
 NEVER = "3600s"  # a time that is longer than any run
 
 
-class Quality(NamedTuple):
-    """The delay and throughput that a receiver gets, or that it requires."""
-
-    delay: float  # ms
-    share: float  # the fraction of the stream that arrives
-    path: tuple[str, ...] = ()  # the routers, from the source to the receiver
-
-    def meets(self, need: "Quality") -> bool:
-        return self.delay <= need.delay and self.share >= need.share - RATE_TOLERANCE
-
-    def harms(self, before: "Quality", need: "Quality") -> bool:
-        """Whether the delay or the rate violates its bound and is measurably worse than before."""
-        congested = before.share < 1
-        max_unchanged_delay = before.delay * (1 + DELAY_TOLERANCE) if congested else before.delay
-        tolerated = Quality(max(need.delay, max_unchanged_delay), min(need.share, before.share))
-        return not self.meets(tolerated)
-
-
 class GroupTrial:
-    """One run. Source and receivers are given by their routers, each with a host `at-NAME`."""
+    """One run. Source and receivers are given by their routers, each with a host `at-NAME`.
+
+    `new_lab` starts a simulation of the network. It is called again if the baseline is needed.
+    """
 
     def __init__(
-        self, net: Lab, case: Case, rng: Random, source: str, receivers: list[str], requester: str
+        self,
+        new_lab: Callable[[], Lab],
+        case: Case,
+        rng: Random,
+        source: str,
+        receivers: list[str],
+        requester: str,
     ) -> None:
-        self._net, self._case, self._rng = net, case, rng
+        self._new_lab, self._net, self._case, self._rng = new_lab, new_lab(), case, rng
         self._source, self._receivers, self._requester = source, receivers, requester
         self._others = [router for router in receivers if router != requester]
         self._bounds_delay = case["constraint"] != "bandwidth"
         self._bounds_rate = case["constraint"] != "delay"
         self._pps = PPS if self._bounds_rate else DELAY_ONLY_PPS
-        self._needs: dict[str, Quality] = {}
+        self._needs: Qualities = {}
+        self._baseline: Measurement | None = None
+        self._longest = SHORTEST  # the longest measurement so far
         # What each receiver gets on the shared tree (`before`), and after the requester has
         # switched whatever the answer was, as in plain PIM-SM (`uncoordinated`).
-        self.before: dict[str, Quality] = {}
-        self.uncoordinated: dict[str, Quality] = {}
+        self.before: Qualities = {}
+        self.uncoordinated: Qualities = {}
         self.answer: Row = {}
 
-    def run(self) -> Row:
-        """Measure before the request, after it, and after an uncoordinated switch."""
+    def run(self, request: bool = True) -> Row:
+        """Measure before the request, after it, and after an uncoordinated switch.
+
+        Without `request`, the run is a control: it measures the same, but nobody switches.
+        """
         net, requester = self._net, self._requester
-        # A router sends probes only if its members have a requirement. Set a very loose one now,
-        # so that the probes' load on thin links is part of the first measurement too.
-        for router in self._receivers:
-            net.join(f"at-{router}", GROUP, max_delay="100s")
-        net.run("200ms")
-        net.send(f"at-{self._source}", GROUP, pps=self._pps, size=PACKET_BYTES)
-        # The queues of thin links need time to fill.
-        self.before = self._measure(after=2.0 if self._bounds_rate else 0.5)
+        initial = self.before = self._start(net).extend_to(SHORTEST)
         for router in self._others:
-            self._require(router, self._draw_requirement(self.before[router]))
-        row = self._request()
-        first = last = self.uncoordinated = self._measure()
-        if self._harmed(first):
-            last = self._measure(after=UNDO_TIME)
-        if not self.answer.get("granted"):
+            self._require(router, self._draw_requirement(initial[router]))
+        row = self._request("1s" if request else NEVER)
+        measurement = Measurement(net)
+        first = measurement.extend_to(SHORTEST)
+        harmed_at_first = self._harmed(first)
+        if harmed_at_first & self._moved(first):
+            net.run(UNDO_TIME)
+            measurement = Measurement(net)
+        last = self.uncoordinated = self._until_certain(measurement, LONGEST)
+        harmed_with, moved_with = self._harmed(last), self._moved(last)
+        undone = any(net.events(r.name, "switch-undo") for r in net.plan.routers)
+        if self.answer.get("granted"):
+            self.uncoordinated = first if undone else last
+        elif request:
             net.configure(requester, spt={"policy": "immediate"})
-            self.uncoordinated = self._measure()
-        others, harmed = len(self._others), self._harmed(self.uncoordinated) - {requester}
+            measurement = Measurement(net)
+            # If this switch changes no path, the last measurement still holds.
+            if _paths(measurement.extend_to(SHORTEST)) != _paths(last):
+                self.uncoordinated = self._until_certain(measurement, LONGEST_UNCOORDINATED)
+        harmed = harmed_with if self.uncoordinated is last else self._harmed(self.uncoordinated)
+        others, harmed = len(self._others), harmed - {requester}
         moved, receivers = self._moved(self.uncoordinated) - {requester}, len(self._receivers)
         return {
             "receivers": receivers,
             # This is the share of the other receivers whose path the switch changes.
             "concerned": len(moved) / others,
-            "unsatisfied_before": self._unsatisfied(self.before),
+            "unsatisfied_before": self._unsatisfied(initial),
             "unsatisfied_without": self._unsatisfied(self.uncoordinated),
             # A `tenth_` column is 1 if over 10% of the other receivers are affected, or else 0.
             "tenth_unsatisfied_without": float(self._unsatisfied(self.uncoordinated) > 0.1),
@@ -109,14 +116,39 @@ class GroupTrial:
             "tenth_harmed_without": float(len(harmed) / others > 0.1),
             "moved_and_harmed_without": len(harmed & moved) / others,
             # With coordination the requester counts too, because it is promised no harm either.
-            "harmed_at_first": len(self._harmed(first)) / receivers,
-            "harmed_with": len(self._harmed(last)) / receivers,
-            "moved_with": len(self._moved(last)) / receivers,
-            "moved_and_harmed_with": len(self._harmed(last) & self._moved(last)) / receivers,
-            "undone": float(any(net.events(r.name, "switch-undo") for r in net.plan.routers)),
+            "harmed_at_first": len(harmed_at_first) / receivers,
+            "harmed_with": len(harmed_with) / receivers,
+            "moved_with": len(moved_with) / receivers,
+            "moved_and_harmed_with": len(harmed_with & moved_with) / receivers,
+            "undone": float(undone),
+            "longest_measurement_s": self._longest,
         } | row
 
-    def _request(self) -> Row:
+    def _start(self, net: Lab) -> Measurement:
+        """Start the stream, and begin to measure the shared tree."""
+        start_stream(net, self._source, self._receivers, self._pps)
+        if self._bounds_rate:
+            net.run("1s")  # The queues of thin links need time to fill.
+        return Measurement(net)
+
+    def _until_certain(self, measurement: Measurement, longest: float) -> Qualities:
+        """Extend a measurement and the baseline, until no receiver's harm is in doubt."""
+        seconds = SHORTEST
+        measured = measurement.extend_to(seconds)
+        while seconds < longest and any(
+            measured[router].in_doubt(self.before[router], need, seconds)
+            for router, need in self._needs.items()
+        ):
+            seconds *= 2
+            self._longest = max(self._longest, seconds)
+            self._baseline = self._baseline or self._start(self._new_lab())
+            self.before = self._baseline.extend_to(seconds)
+            earlier, measured = measured, measurement.extend_to(seconds)
+            if _paths(measured) != _paths(earlier):  # The values would be a mixture of two paths.
+                return self._until_certain(Measurement(self._net), longest)
+        return measured
+
+    def _request(self, violation: str) -> Row:
         """Give the requester a requirement that its router finds violated, and await the answer."""
         net, requester, draw = self._net, self._requester, self._rng.uniform
         start, sent, requested = net.now, self._count_sent(), False
@@ -129,8 +161,9 @@ class GroupTrial:
             measured = net.wait(router_measurement, "20s") or {}
             share = min(1 - measured["loss"], self.before[requester].share)
             self._require(requester, Quality(measured["delay_ms"] * draw(0.5, 1), draw(share, 1)))
-            net.configure(requester, spt={"violation": "1s"})
-            requested = bool(net.wait(lambda: net.events(requester, "switch-request"), "20s"))
+            net.configure(requester, spt={"violation": violation})
+            timeout = "5s" if violation == NEVER else "20s"
+            requested = bool(net.wait(lambda: net.events(requester, "switch-request"), timeout))
             net.configure(requester, spt={"violation": NEVER})
             self.answer = net.wait(lambda: net.events(requester, "switch-answer"), "20s")[0]
         messages, probes = (now - then for now, then in zip(self._count_sent(), sent, strict=True))
@@ -171,29 +204,14 @@ class GroupTrial:
             min_rate=f"{need.share * STREAM_BPS:.0f}bit" if need.share else None,
         )
 
-    def _harmed(self, measured: dict[str, Quality]) -> set[str]:
+    def _harmed(self, measured: Qualities) -> set[str]:
         return {r for r, need in self._needs.items() if measured[r].harms(self.before[r], need)}
 
-    def _moved(self, measured: dict[str, Quality]) -> set[str]:
+    def _moved(self, measured: Qualities) -> set[str]:
         return {r for r in self._receivers if measured[r].path != self.before[r].path}
 
-    def _unsatisfied(self, measured: dict[str, Quality]) -> float:
+    def _unsatisfied(self, measured: Qualities) -> float:
         return fmean(not measured[router].meets(self._needs[router]) for router in self._others)
-
-    def _measure(self, after: float = 0.5) -> dict[str, Quality]:
-        """Wait for `after` seconds, and then measure every receiver for one WINDOW."""
-        net = self._net
-        net.run(after)
-        since = net.now
-        net.run(WINDOW)
-        return {
-            flow.receiver.removeprefix("at-"): Quality(
-                inf if flow.delay_ms is None else flow.delay_ms,
-                flow.received / flow.sent,
-                tuple(flow.path),
-            )
-            for flow in net.flows(GROUP, since=since)
-        }
 
     def _count_sent(self) -> list[int]:
         """Return how many Switch messages, and how many probes and echoes, all routers sent."""
@@ -202,3 +220,7 @@ class GroupTrial:
             sum(sent[kind.name] for sent in counts for kind in kinds)
             for kinds in (SWITCH_MESSAGES, PROBE_MESSAGES)
         ]
+
+
+def _paths(measured: Qualities) -> dict[str, tuple[str, ...]]:
+    return {router: quality.path for router, quality in measured.items()}
