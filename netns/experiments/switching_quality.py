@@ -98,9 +98,17 @@ def start_stream(net: Lab, source: str, receivers: list[str], pps: int) -> None:
         net.join(f"at-{router}", GROUP, max_delay="100s")
     net.run("200ms")
     net.send(f"at-{source}", GROUP, pps=pps, size=PACKET_BYTES)
-    for _ in range(2 * REGISTERS_TIMEOUT):
-        registers = net.sent(source, "register")
-        net.run("500ms")
-        if net.sent(source, "register") == registers:
+    received = None
+    for _ in range(REGISTERS_TIMEOUT // 10):
+        for _ in range(20):
+            sent = net.sent(source, "register")
+            net.run("500ms")
+            if net.sent(source, "register") == sent:
+                return
+        # The native packets can take every free place in a full queue. Then no Register reaches the
+        # RP, so it sends no Register-Stop. After 10 s, that counts as a steady state too.
+        counters = [net.show(router.name, "counters") for router in net.plan.routers]
+        earlier, received = received, sum(each["received"]["register"] for each in counters)
+        if received == earlier:
             return
-    raise LabError(f"{source} still sends Registers after {REGISTERS_TIMEOUT} s")
+    raise LabError(f"the RP still gets Registers from {source} after {REGISTERS_TIMEOUT} s")

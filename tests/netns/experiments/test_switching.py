@@ -102,6 +102,14 @@ def test_the_first_measurement_waits_until_the_rp_has_joined_the_source(sim):
     assert [row["spt"] for row in net.show("rp", "routes") if row["source"] != "*"] == [True]
 
 
+def test_the_first_measurement_does_not_wait_for_registers_that_never_arrive(sim):
+    lab = shortcut(rate="100mbit")
+    net = sim(lab | {"hosts": {f"at-{router}": router for router in lab["routers"]}})
+    net.backend.drop("register")
+    start_stream(net, "first", ["f"], pps=5)
+    assert net.sent("first", "register") == pytest.approx(20 * 5, abs=5)
+
+
 def test_a_trial_has_a_row_for_each_size_and_answers_in_time():
     rows = trial(EXPERIMENT.quick_cases[0], 0)
     assert [row["receivers"] for row in rows] == [2, 5, 10]
