@@ -8,7 +8,7 @@ from functools import partial
 
 from netns import Lab
 from netns.topology.router_graph import to_yaml
-from tests.chaos import checks, dual_stack, run, scenario, together
+from tests.chaos import checks, dual_stack, failover, run, scenario, together
 from tests.chaos.faults import FaultInjector
 
 
@@ -47,10 +47,16 @@ def main():
     parser.add_argument("--out", metavar="DIR", help="with --explain: keep logs and a capture")
     parser.add_argument("--together", action="store_true", help="with every extension on")
     parser.add_argument("--dual-stack", action="store_true", help="with IPv6 as well as IPv4")
+    parser.add_argument("--failover", action="store_true", help="with the protection from failures")
+    parser.add_argument(
+        "--only", choices=failover.MECHANISMS, help="with --failover: one mechanism"
+    )
     args = parser.parse_args()
     make = together.make if args.together else scenario.make
     if args.dual_stack:
         make = partial(dual_stack.make, with_extensions=args.together)
+    if args.failover:
+        make = partial(failover.make, only=args.only)
     if args.explain is not None:
         return explain(make, args.explain, args.out)
     seeds, failed = range(args.first, args.first + args.seeds), 0

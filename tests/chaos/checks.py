@@ -10,6 +10,7 @@ from pimd.extensions.linkcast.settings import LinkcastSettings
 from pimd.extensions.qos.settings import QosSettings
 from pimd.extensions.recovery.settings import RecoverySettings
 from pimd.wire.address import parse_address
+from tests.chaos import failover
 
 # The topics that hold state for a group, and when a router has each.
 _STATE = {
@@ -22,6 +23,7 @@ _STATE = {
     "relocation": lambda config: config.relocation.enabled,
     "linkcast": lambda config: LinkcastSettings.of(config).groups,
     "bgmp": lambda config: InterdomainSettings.of(config).domain,
+    **failover.STATE,
 }
 
 
