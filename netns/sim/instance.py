@@ -14,6 +14,7 @@ from netns.run.backend import LINKCAST, Forwarding
 from netns.sim.clock import Timer
 from netns.sim.device import Device
 from netns.sim.plane import MemoryPlane
+from netns.sim.udp import UdpStack
 from netns.topology import plan
 from pimd.core import io
 from pimd.core.extension import Platform
@@ -25,6 +26,7 @@ from pimd.extensions.linkstate.requests import OpaqueLsa
 from pimd.extensions.qos.requests import Shape
 from pimd.extensions.registry import Registry
 from pimd.extensions.tcp import Tcp
+from pimd.extensions.udp import UdpRequest
 from pimd.wire.address import IPV6, Address, Family, Prefix
 
 if TYPE_CHECKING:
@@ -44,6 +46,7 @@ class Instance:
         self._timer = Timer(router.clock, self._on_timer)
         self.plane = MemoryPlane(router.clock, router.devices)
         self.linkcast: Forwarder | None = None
+        self.udp = UdpStack(router, family, self._on_udp_report)
         self.core = Core(
             router.node.config,
             clock=router.clock.now,
@@ -69,6 +72,7 @@ class Instance:
             self.core.stop()
             self.serve()
         self._timer.stop()
+        self.udp.close()
 
     def reconfigure(self) -> None:
         config = self._router.node.config
@@ -153,6 +157,10 @@ class Instance:
         self.core.advance()
         self.serve()
 
+    def _on_udp_report(self, report: UdpRequest) -> None:
+        self.core.command(report)
+        self.serve()
+
     def _rib(self, address: Address) -> io.Route | None:
         """Look up a unicast route for the core."""
         route = self._router.route(address)
@@ -180,6 +188,8 @@ class Instance:
                 self.linkcast.apply(output)
             case Tcp():
                 router.tcp.carry_out(output)
+            case UdpRequest():
+                self.udp.carry_out(output)
             case Shape():
                 router.apply_reservations(self._family, output)
             case OpaqueLsa():

@@ -25,7 +25,7 @@ from pimd.core.routers import Routers
 from pimd.core.shared import Shared
 from pimd.extensions.qos.requests import Shape
 from pimd.extensions.tcp import Tcp
-from pimd.wire import igmp, ip, mld, pim, tcp
+from pimd.wire import igmp, ip, mld, pim, tcp, udp
 from pimd.wire.address import (
     IPV4,
     IPV6,
@@ -180,6 +180,9 @@ class Router(Node):
         instance = self.instances.get(ip.family(packet))
         if protocol == tcp.PROTOCOL:
             self.tcp.receive(packet)
+        elif protocol == udp.PROTOCOL:
+            if instance:
+                instance.udp.receive(device.index, packet)
         elif protocol == pim.PROTOCOL or is_membership:
             if instance and self._passes_taps("receive", device, packet):
                 instance.core.receive(device.index, packet)

@@ -1,0 +1,92 @@
+"""Unicast UDP, for any extension that needs it. The daemon and the simulator both provide it.
+
+An extension appends the requests to `context.outputs`, and gets the reports in `Extension.command`.
+Every extension is offered every report, so it must return False for a port that is not its own.
+"""
+
+from pimd.core.io import CONTROL_TOS, DriverRequest
+from pimd.wire import ip, udp
+from pimd.wire.address import Address
+
+# A `Repeat` pauses when the daemon's event loop has not run for this many seconds.
+MAX_STALL = 5.0
+
+
+class UdpRequest(DriverRequest, frozen=True):
+    """The base class of the requests to the UDP driver."""
+
+    driver = "pimd.host.udp"
+
+
+class Listen(UdpRequest, frozen=True):
+    """A request to receive on one port of one interface. The driver answers with `Listening`."""
+
+    interface: int
+    port: int
+
+
+class Listening(UdpRequest, frozen=True):
+    """The report that answers a `Listen`."""
+
+    interface: int
+    port: int
+    problem: str = ""  # why the port could not be opened; empty if it is open
+
+
+class StopListening(UdpRequest, frozen=True):
+    """A request to close a port."""
+
+    interface: int
+    port: int
+
+
+class Datagram(UdpRequest, frozen=True):
+    """A request to send one datagram, or the report of one that has arrived.
+
+    The datagram leaves by `interface`, and must fit its MTU. Datagrams leave in the order of their
+    requests. In a report, `tos` is not set.
+    """
+
+    interface: int
+    source: Address
+    source_port: int
+    destination: Address
+    port: int
+    data: bytes
+    ttl: int = 64
+    tos: int = CONTROL_TOS
+
+    def packet(self) -> bytes:
+        """Return the whole IP packet."""
+        ends = self.source, self.destination
+        payload = udp.encode(udp.Datagram(self.source_port, self.port, self.data), *ends)
+        return ip.encode(ip.Packet(*ends, udp.PROTOCOL, self.ttl, self.tos, payload))
+
+
+class Repeat(UdpRequest, frozen=True):
+    """A request to send a datagram periodically, and on time even while the daemon is busy.
+
+    It replaces the `Repeat` that has the same `key`. Each interval is a random time from `shortest`
+    to `longest` seconds.
+    """
+
+    datagram: Datagram
+    shortest: float = 1.0
+    longest: float = 1.0
+    count: int | None = None  # how often to send it: None is without end, and 0 only stops
+    at_once: bool = True  # if false, the first one leaves when the replaced datagram was due
+
+    @property
+    def key(self) -> tuple[int, Address, int]:
+        return self.datagram.interface, self.datagram.destination, self.datagram.port
+
+
+class Drain(UdpRequest, frozen=True):
+    """A request to report the datagrams that wait on a port, and then to report this request.
+
+    A busy daemon can run a timer before it has read a datagram that arrived in time. So use this
+    request before you conclude that a peer is silent.
+    """
+
+    interface: int
+    port: int
