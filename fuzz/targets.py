@@ -6,7 +6,7 @@ import struct
 from collections import Counter
 from contextlib import suppress
 
-from fuzz import ipv6
+from fuzz import bfd, ipv6
 from pimd.cli.decode import capture, rows_of, text
 from pimd.config.model import Limits
 from pimd.core.show import TOPICS
@@ -45,7 +45,7 @@ def decoders(data):
         assert codec.encode(codec.decode(encoded)) == encoded
     for decoder in catalog.load().decoders:
         with suppress(DecodeError):
-            if isinstance(decoder, catalog.IpDecoder):
+            if isinstance(decoder, catalog.IpDecoder | catalog.UdpDecoder):
                 decoder.read(data)
             elif (size := decoder.length(bytearray(data))) and size <= len(data):
                 decoder.read(data[:size], {}, {})
@@ -59,7 +59,7 @@ def decoders(data):
 def decoder_seeds():
     packets = samples.packets() + samples.extension_packets()
     seeds = [seed for packet in packets for seed in (packet.payload, ip.encode(packet))]
-    return [*seeds, *map(bytes.fromhex, OTHER_FORMATS)]
+    return [*seeds, *map(bytes.fromhex, OTHER_FORMATS), *bfd.PAYLOADS]
 
 
 def captures(data):
@@ -75,6 +75,7 @@ def capture_seeds():
         unsummed = packet[:10] + bytes(2) + packet[12:]
         yield pcap(ip.fragment(packet, 68), RAW)
         yield section([(ETHERNET, "eth0")], [(0, 1, bytes(12) + b"\x08\0" + unsummed)])
+    yield from (pcap([packet], RAW) for packet in bfd.packets())
     packets = ipv6.packets()
     yield from (pcap([packet], RAW) for packet in packets)
     yield pcap([bytes(12) + b"\x86\xdd" + packet for packet in packets[-4:]], ETHERNET)
@@ -119,6 +120,7 @@ TARGETS = {
     "decoders": (decoders, decoder_seeds),
     "captures": (captures, capture_seeds),
     "router": (router, router_seeds),
+    "bfd": (bfd.router, bfd.router_seeds),
     "decoders6": (ipv6.decoders, ipv6.decoder_seeds),
     "router6": (ipv6.router, ipv6.router_seeds),
 }

@@ -109,4 +109,5 @@ def ask(directory: Path, daemon: str, *commands: str) -> str:
 
 def query(directory: Path, daemon: str, command: str) -> Any:
     """Run a `show` command in one of FRR's daemons, and return its parsed JSON output."""
-    return json.loads(ask(directory, daemon, f"{command} json").strip() or "{}")
+    enable = ["enable"] if daemon == "bfdd" else []  # its `show` commands need that mode
+    return json.loads(ask(directory, daemon, *enable, f"{command} json").strip() or "{}")

@@ -13,11 +13,14 @@ from netns.topology.plan import Node
 from pimd.config.extended import config_type
 from pimd.config.families import families, for_family
 from pimd.config.model import CandidateBsr, Config
+from pimd.extensions.bfd.settings import BfdInterfaceSettings, BfdSettings, on_interface
 from pimd.wire.address import IPV4, IPV6, SSM_GROUPS, Address, Family, format_address
 
 # The settings that can be translated for FRR, by section. None means all keys of the section.
 _SUPPORTED_SETTINGS = {
-    "interfaces": {"igmp", "igmp_version", "mld", "mld_version", "passive", "dr_priority"},
+    "interfaces": {"igmp", "igmp_version", "mld", "mld_version", "passive", "dr_priority"}
+    | set(BfdInterfaceSettings.__struct_fields__),
+    "bfd": None,
     # The two policies that FRR has, immediate and never, do not use the other `spt` keys.
     "spt": set(config_type()().spt.__struct_fields__) - {"requirements"},
     "timers": {
@@ -66,8 +69,12 @@ class Frr:
 
     def check(self, router: Node) -> None:
         config = router.config
-        for family in families(config):
-            frr.find(_WORDS[family].daemon)
+        for daemon in _daemons(config):
+            frr.find(daemon)
+        if config.ipv6 and _bfd_interfaces(config):
+            raise LabError(
+                f"{router.name}: the lab gives FRR BFD only for IPv4; set its ipv6 or bfd to false"
+            )
         if (config.candidate_bsr or config.candidate_rp) and frr.version() < _FIRST_WITH_BSR:
             raise LabError(
                 f"{router.name}: FRR {frr.version()[0]} can be neither BSR nor candidate RP; make "
@@ -93,13 +100,15 @@ class Frr:
             lines = _config_lines(for_family(router.config, family), family)
             path = directory / f"{_WORDS[family].daemon}.conf"
             path.write_text("".join(f"{line}\n" for line in lines))
+        if _bfd_interfaces(router.config):
+            (directory / "bfdd.conf").write_text("\n".join([*_bfdd_lines(router.config), ""]))
 
     def programs(self, router: Node, directory: Path, *, record: bool) -> list[Program]:
-        return [frr.program(_WORDS[family].daemon) for family in families(router.config)]
+        return list(map(frr.program, _daemons(router.config)))
 
     def is_ready(self, router: Node, directory: Path) -> bool:
         """Return whether FRR's PIM daemons answer and have learnt their interfaces from zebra."""
-        daemons = (_WORDS[family].daemon for family in families(router.config))
+        daemons = _daemons(router.config)
         return all(frr.is_listening(directory, daemon) for daemon in daemons) and all(
             known.get(port.name, {}).get("state") == "up"
             for known in _show_pim(router, directory, "interface")
@@ -136,6 +145,15 @@ class Frr:
                     for row in found
                 ]
                 return longest_matches(rows, group)
+            case "bfd" if _bfd_interfaces(router.config):
+                return [
+                    {
+                        "interface": row.get("interface"),
+                        "neighbor": row["peer"],
+                        "state": row["status"],
+                    }
+                    for row in frr.query(directory, "bfdd", "show bfd peers")
+                ]
             case "counters":
                 traffic = items("interface traffic")
                 return {
@@ -145,6 +163,28 @@ class Frr:
                     }
                 }
         return None
+
+
+def _daemons(config: Config) -> list[str]:
+    bfdd = ["bfdd"] if _bfd_interfaces(config) else []
+    return [*bfdd, *(_WORDS[family].daemon for family in families(config))]
+
+
+def _bfd_interfaces(config: Config) -> dict[str, BfdSettings]:
+    found = {name: on_interface(config, each) for name, each in config.interfaces.items()}
+    return {name: settings for name, settings in found.items() if settings.enabled}
+
+
+def _bfdd_lines(config: Config) -> Iterator[str]:
+    """Yield the lines of bfdd.conf. Each interface has a profile with its own name."""
+    yield "bfd"
+    for name, settings in _bfd_interfaces(config).items():
+        yield f" profile {name}"
+        yield f"  transmit-interval {round(settings.transmit_interval * 1000)}"
+        yield f"  receive-interval {round(settings.receive_interval * 1000)}"
+        yield f"  detect-multiplier {settings.multiplier}"
+        yield " exit"
+    yield "exit"
 
 
 def _show_pim(router: Node, directory: Path, subject: str) -> Iterator[Any]:
@@ -197,6 +237,8 @@ def _interface_lines(config: Config, family: Family) -> Iterator[str]:
             yield f" {pim} drpriority {interface.dr_priority}"
         if interface.passive:
             yield f" {pim} passive"
+        if on_interface(config, interface).enabled:
+            yield f" {pim} bfd profile {name}"
         if interface.igmp:
             yield f" {membership}"
             version = max(2, interface.igmp_version) if family is IPV4 else interface.mld_version

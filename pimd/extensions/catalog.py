@@ -46,6 +46,15 @@ class IpDecoder(NamedTuple):
     summarize: Callable[[Row], Iterator[str]]  # formats those fields for a line of text
 
 
+class UdpDecoder(NamedTuple):
+    """How `pimd decode` reads a protocol over UDP."""
+
+    name: str  # the `type` in the output of `pimd decode`
+    port: int  # the destination port
+    read: Callable[[bytes], Row]  # the fields of a UDP payload; may raise DecodeError
+    summarize: Callable[[Row], Iterator[str]]
+
+
 class TcpDecoder(NamedTuple):
     """How `pimd decode` reads a protocol over TCP. In the output, `type` is `NAME-MESSAGE`.
 
@@ -132,7 +141,11 @@ class Catalog:
         return {each.port: each for each in self.decoders if isinstance(each, TcpDecoder)}
 
     @cached_property
-    def decoders(self) -> list[IpDecoder | TcpDecoder]:
+    def udp_decoders(self) -> dict[int, UdpDecoder]:
+        return {each.port: each for each in self.decoders if isinstance(each, UdpDecoder)}
+
+    @cached_property
+    def decoders(self) -> list[IpDecoder | TcpDecoder | UdpDecoder]:
         modules = (discovery.part(each.module_name, "decode") for each in self.extensions)
         return [decoder for module in modules for decoder in getattr(module, "DECODERS", ())]
 

@@ -12,10 +12,11 @@ from typing import NamedTuple
 from pimd.cli.decode.capture import CaptureError, Frame
 from pimd.cli.decode.reassembly import Reassembly
 from pimd.extensions.catalog import Catalog, load
-from pimd.wire import checksum, ip, membership, mld, pim, tcp
-from pimd.wire.address import IPV4, Address, Family, family_of
+from pimd.wire import checksum, ip, membership, mld, pim, tcp, udp
+from pimd.wire.address import IPV4, Address, Family, family_of, is_multicast
 from pimd.wire.errors import DecodeError
 from pimd.wire.ip import v6
+from pimd.wire.ip.model import OFFSET
 
 SUPPORTED_LINK_TYPES = "pimd reads Ethernet, Linux cooked, loopback and raw IP"
 MAX_INCOMPLETE = 256
@@ -97,7 +98,7 @@ def _in_frame(
     link_header, packet = _split(frame)
     datagram = _identify(frame, packet, catalog)
     try:
-        if not (datagram or (ip.is_ipv6(packet) and ip.header(packet).is_fragment)):
+        if not (datagram or _may_be_later_fragment(packet)):
             return
         head = _header(packet)
     except DecodeError as error:
@@ -122,6 +123,12 @@ def _in_frame(
         yield datagram._replace(payload=payload)
 
 
+def _may_be_later_fragment(packet: bytes) -> bool:
+    """Whether a packet is a fragment for which only the first fragment can select a decoder."""
+    is_udp = len(packet) >= ip.HEADER_SIZE and packet[_PROTOCOL_OFFSET] == udp.PROTOCOL
+    return (ip.is_ipv6(packet) or is_udp) and ip.header(packet).is_fragment
+
+
 def _identify(frame: Frame, packet: bytes, catalog: Catalog) -> Datagram | None:
     """Return a packet's addresses and protocol if there is a decoder for it, or else None."""
     if ip.is_ipv6(packet):
@@ -134,6 +141,8 @@ def _identify(frame: Frame, packet: bytes, catalog: Catalog) -> Datagram | None:
     elif len(packet) >= ip.HEADER_SIZE and packet[0] >> 4 == 4:
         datagram = Datagram(frame, *ip.addresses(packet), packet[_PROTOCOL_OFFSET], b"")
         start = packet[(packet[0] & 15) * 4 :]
+        if datagram.protocol == udp.PROTOCOL and int.from_bytes(packet[6:8]) & OFFSET:
+            start = b""  # only the first fragment has the ports
     else:
         return None
     return datagram if _has_decoder(datagram, start, catalog) else None
@@ -144,6 +153,10 @@ def _has_decoder(datagram: Datagram, start: bytes, catalog: Catalog) -> bool:
     protocol = datagram.protocol
     if protocol == tcp.PROTOCOL:
         return any(int.from_bytes(start[at : at + 2]) in catalog.tcp_decoders for at in (0, 2))
+    if protocol == udp.PROTOCOL:
+        # A multicast stream may use any port, and the extensions' UDP is unicast.
+        port = int.from_bytes(start[2:4])
+        return port in catalog.udp_decoders and not is_multicast(datagram.destination)
     if protocol == membership.protocol(datagram.family):
         return datagram.family is IPV4 or mld.is_mld(start)
     if decoder := catalog.ip_decoders.get(protocol):

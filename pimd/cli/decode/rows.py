@@ -5,8 +5,8 @@ from typing import Any
 from msgspec.structs import asdict
 
 from pimd.cli.decode.datagrams import Datagram
-from pimd.extensions.catalog import Catalog, load
-from pimd.wire import igmp, ip, membership, mld, pim
+from pimd.extensions.catalog import Catalog, UdpDecoder, load
+from pimd.wire import igmp, ip, membership, mld, pim, udp
 from pimd.wire.address import ANY, IPV6, format_address
 from pimd.wire.errors import DecodeError
 from pimd.wire.summary import Row as Row
@@ -32,7 +32,7 @@ _OTHER_IGMP = {
     0x31: "Multicast Router Solicitation",
     0x32: "Multicast Router Termination",
 }
-_PROTOCOLS = {pim.PROTOCOL: "pim", igmp.PROTOCOL: "igmp", mld.PROTOCOL: "mld"}
+_PROTOCOLS = {pim.PROTOCOL: "pim", igmp.PROTOCOL: "igmp", mld.PROTOCOL: "mld", udp.PROTOCOL: "udp"}
 _RECORD_TYPES = {kind.value: kind.name.lower().replace("_", "-") for kind in igmp.RecordType}
 
 
@@ -46,7 +46,8 @@ def describe(datagram: Datagram, catalog: Catalog | None = None) -> Row:
         kind, fields = _content(datagram, catalog)
     except DecodeError as error:
         names = {number: decoder.name for number, decoder in catalog.ip_decoders.items()}
-        protocol = (names | _PROTOCOLS)[datagram.protocol]
+        over_udp = _udp_decoder(datagram, catalog)
+        protocol = over_udp.name if over_udp else (names | _PROTOCOLS)[datagram.protocol]
         kind = "malformed"
         fields = {"protocol": protocol, "reason": error.reason, "detail": str(error)}
     return row(datagram, kind, _with_ipv6_any(fields) if datagram.family is IPV6 else fields)
@@ -72,6 +73,11 @@ def _content(datagram: Datagram, catalog: Catalog) -> tuple[str, Row]:
         raise payload
     if datagram.protocol == membership.protocol(datagram.family):
         return _read_mld(payload, datagram) if datagram.family is IPV6 else _read_igmp(payload)
+    if datagram.protocol == udp.PROTOCOL:
+        data = udp.decode(payload).data
+        if over_udp := _udp_decoder(datagram, catalog):
+            return over_udp.name, over_udp.read(data)
+        return _unsupported("udp", "UDP fragments that disagree about the port")
     if decoder := catalog.ip_decoders.get(datagram.protocol):
         return decoder.name, decoder.read(payload)
     message = pim.decode(payload, datagram.source, datagram.destination)
@@ -81,6 +87,12 @@ def _content(datagram: Datagram, catalog: Catalog) -> tuple[str, Row]:
         return extension_message.name, extension_message.to_json()
     subtype = f".{message.flags >> 4}" if message.type >= _FIRST_EXTENDED_TYPE else ""
     return _unsupported("pim", _OTHER_PIM.get(message.type, f"PIM type {message.type}{subtype}"))
+
+
+def _udp_decoder(datagram: Datagram, catalog: Catalog) -> UdpDecoder | None:
+    if datagram.protocol != udp.PROTOCOL or isinstance(datagram.payload, DecodeError):
+        return None
+    return catalog.udp_decoders.get(int.from_bytes(datagram.payload[2:4]))
 
 
 def _read_igmp(payload: bytes) -> tuple[str, Row]:
