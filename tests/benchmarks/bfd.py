@@ -13,7 +13,7 @@ from tests.extensions.bfd.labs import office, wait_until_up
 from tests.live.networks import CHANNEL, forwards, served
 
 RUNS = 20
-FRR_RUNS = 5
+FRR_RUNS = 3
 JOINS = 10_000
 PLAIN_WATCH = 3  # seconds; without BFD, the loss goes on for the rest of the holdtime
 

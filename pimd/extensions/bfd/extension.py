@@ -44,7 +44,7 @@ class Bfd(Extension):
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
         if link := self._links.get(neighbor.interface.index):
             if fresh and neighbor.address in link.sessions:
-                link.send_hello()  # it has returned or restarted, and its session needs our Hello
+                link.resynchronize()  # it has returned or restarted
             link.update_sessions()
             self._retry_refused()
 

@@ -6,6 +6,7 @@ from typing import Any
 from pimd.core.interfaces import Interface
 from pimd.core.neighbors import DEFAULT_HOLDTIME, Neighbor
 from pimd.core.router import Router
+from pimd.core.sm import asserts
 from pimd.extensions import udp
 from pimd.extensions.bfd import packet
 from pimd.extensions.bfd.packet import PORT, Control, Diagnostic, State
@@ -16,6 +17,7 @@ from pimd.wire.errors import DecodeError
 
 RETRY_INTERVAL = 2.0  # seconds between two attempts to open the port
 HELLO_INTERVAL = 1.0  # seconds between the additional Hellos while a neighbour is lost
+ASSERT_INTERVAL = 1.0  # the least seconds between two repetitions of all Asserts
 LIMIT_REACHED = "there are too many sessions; raise limits.bfd_sessions"
 # The fields of `show bfd` that are null in a row without a session.
 _SESSION_FIELDS = ["remote_state", "diagnostic", "transmit_ms", "detection_ms", "failures"]
@@ -60,6 +62,8 @@ class Link:
         self._problem = ""  # why the port cannot be opened
         self._retry_timer = self._context.timers.timer(self._listen)
         self._hello_timer = self._context.timers.timer(self._on_hello_timer)
+        self._assert_timer = self._context.timers.timer(self._repeat_asserts)
+        self._next_asserts = self._context.now()
         self._listen()
 
     def configure(self, settings: BfdSettings) -> None:
@@ -70,8 +74,8 @@ class Link:
             session.configure(settings, self._template(address, session.template.source_port))
 
     def close(self) -> None:
-        self._retry_timer.stop()
-        self._hello_timer.stop()
+        for timer in self._retry_timer, self._hello_timer, self._assert_timer:
+            timer.stop()
         for address in list(self.sessions):
             self._remove_session(address)
         if not self._problem:
@@ -215,7 +219,22 @@ class Link:
 
     # The effects on PIM
 
-    def send_hello(self) -> None:
+    def resynchronize(self) -> None:
+        """Tell a router that may have been cut off what it has missed: our Hello and our Asserts.
+
+        Each of two separated routers can become the Assert winner, and a winner ignores the data
+        of the other. Both would forward until the Assert Timer expires.
+        """
+        self._send_hello()
+        self._assert_timer.at_most(max(0.0, self._next_asserts - self._context.now()))
+
+    def _repeat_asserts(self) -> None:
+        self._next_asserts = self._context.now() + ASSERT_INTERVAL
+        for machine in list(self._router.tib.asserts[self.interface.index]):
+            if machine.won:
+                machine.on(asserts.Event.ASSERT_TIMER)
+
+    def _send_hello(self) -> None:
         self.interface.hellos.trigger()
         self.interface.hellos.send_if_due()
 
@@ -224,7 +243,7 @@ class Link:
         fields = {"interface": self.interface.name, "neighbor": format_address(address)}
         if session.state is State.UP:
             self._context.event("bfd-up", "info", **fields)
-            self.send_hello()  # the peer may have removed us
+            self.resynchronize()
             return
         why = _why_not_up(session)
         self._context.event("bfd-down", "warning" if failed else "info", **fields, why=why)
@@ -258,7 +277,7 @@ class Link:
         self.update_sessions()
         self._on_room()
         if self._lost:
-            self.send_hello()
+            self._send_hello()
             self._hello_timer.start(HELLO_INTERVAL)
 
 

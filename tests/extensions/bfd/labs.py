@@ -11,7 +11,8 @@ def office(interval="50ms", multiplier=3, **config):
             "r3": {},
         },
         "hosts": {"far": "r1", "near": "office"},
-        "links": [["r1", "r2"], ["r1", "r3"], {"between": ["r2", "r3"], "name": "office"}],
+        # r2 has the higher address on the LAN, so it wins the Assert when it returns.
+        "links": [["r1", "r2"], ["r1", "r3"], {"between": ["r3", "r2"], "name": "office"}],
         "rp": "r1",
         "routing": {"convergence": "500ms"},
         "config": {"bfd": {"enabled": True, **timers}, **config},

@@ -71,6 +71,23 @@ def test_after_a_short_failure_the_routers_are_neighbors_long_before_the_next_he
     assert (net.ready(), states(net, *ROUTERS)) == (True, 6 * ["up"])
 
 
+@pytest.mark.parametrize("cut", [("office",), ("r2", "office"), ("r3", "office")])
+@pytest.mark.parametrize("seconds", [0.3, 1, 110])
+def test_only_one_router_forwards_after_the_lan_is_whole_again(sim, cut, seconds):
+    net = sim(office("50ms" if seconds < 100 else "5s"))
+    net.join("near", "232.1.1.1", source="far")
+    net.send("far", "232.1.1.1", pps=min(100, 100 / seconds))
+    net.run("500ms")
+    net.link(*cut, loss="100%")
+    net.run(seconds)
+    net.link(*cut, loss="0%")
+    net.run(1.1 if seconds < 100 else 35)
+    since = net.now
+    net.run("3s")
+    flow = net.flow("near", since=since)
+    assert (flow.sent > 0, flow.lost, flow.duplicates) == (True, 0, 0)
+
+
 def test_reloads_remove_no_neighbor(sim):
     net = streaming(sim, "far", "near", "239.1.1.1")
     for change in {"transmit_interval": "1s"}, {"enabled": False}, {"enabled": True}:
