@@ -154,6 +154,15 @@ class Extension:
         """Return the messages to send in place of this one."""
         return (outgoing,)
 
+    def register_received(
+        self, flow: Flow, packet: ip.Packet, message: pim.Register, stop: bool
+    ) -> bool:
+        """Called at the RP for each accepted Register. Return whether to send a Register-Stop.
+
+        `stop` is the core's decision, and `packet` is the IP packet that carries the Register.
+        """
+        return stop
+
     def hello_options(self, interface: Interface) -> Iterable[tuple[int, bytes]]:
         """Return options for our Hellos, each as a type and a value.
 
@@ -223,6 +232,7 @@ class Hooks:
         self.data_received = overriding("data_received")
         self.filter_incoming = overriding("filter_incoming")
         self.filter_outgoing = overriding("filter_outgoing")
+        self.register_received = overriding("register_received")
         self.hello_options = overriding("hello_options")
         self.rp_for = overriding("rp_for")
         self.path_for = overriding("path_for")

@@ -261,6 +261,8 @@ class Interfaces:
         # address maps to the name of our interface toward that router, or to None if the router is
         # not on one of our links. Unicast PIM from them is accepted even on a passive interface.
         self.other_routers: dict[Address, str | None] = {}
+        # The addresses that other routers have too, so that they cannot identify this one.
+        self.shared_addresses: set[Address] = set()
         self.has_child_devices = False  # true once a macvlan or ipvlan device has been seen
         self._running: dict[int, Interface] = {}
         self._addresses: Counter[Address] = Counter()  # how many devices have each address
@@ -278,7 +280,7 @@ class Interfaces:
     @property
     def highest_address(self) -> Address:
         """The machine's highest address, which identifies it to other routers."""
-        return max(self._addresses, default=0)
+        return max(self._addresses.keys() - self.shared_addresses, default=0)
 
     @property
     def addresses(self) -> frozenset[Address]:
@@ -293,7 +295,9 @@ class Interfaces:
         link = self.links.get(index)
         own = (each.address for each in link.addresses) if link else ()
         first = next((a for a in own if not is_link_local(a)), None)
-        return first or max(filter(is_unicast, self._addresses), default=ANY)
+        if first:
+            return first
+        return max(filter(is_unicast, self._addresses.keys() - self.shared_addresses), default=ANY)
 
     def has_other_routers(self, interface: Interface) -> bool:
         """Whether an extension knows of a router on this link that sends no Hellos."""

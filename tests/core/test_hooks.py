@@ -218,6 +218,19 @@ def test_not_registering_a_source():
     assert (registers(), registers(NoRegisters())) == (1, 0)
 
 
+def test_never_stopping_registers():
+    class NoStops(Extension):
+        def register_received(self, flow, packet, message, stop):
+            return False
+
+    def stops(*extensions):
+        bench = Bench(extensions=extensions, be_rp=True)
+        bench.register()
+        return bench.show("counters")["sent"]["register-stop"]
+
+    assert (stops(), stops(NoStops())) == (1, 0)
+
+
 def test_changing_a_forwarding_entry():
     class NoOutput(Extension):
         def entry_for(self, flow, entry):

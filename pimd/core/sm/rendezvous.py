@@ -1,5 +1,6 @@
 """The handling of received Registers at the RP, and of Register-Stops at the DR (RFC 7761 4.4)."""
 
+from pimd.config.model import Timers
 from pimd.core import boundaries
 from pimd.core.interfaces import Interface
 from pimd.core.io import Inject
@@ -11,6 +12,7 @@ from pimd.wire import igmp, ip, mld, pim
 from pimd.wire.address import (
     ANY,
     IPV4,
+    Address,
     format_address,
     is_link_local,
     is_routable_group,
@@ -62,11 +64,15 @@ def is_allowed(
     return True
 
 
-def packet_arrives_on_rp_tunnel(tib: Tib, outer: ip.Packet, message: pim.Register) -> None:
+def packet_arrives_on_rp_tunnel(
+    tib: Tib, outer: ip.Packet, message: pim.Register, rp: Address = ANY
+) -> None:
     """Handle a Register: packet_arrives_on_rp_tunnel(pkt) of RFC 7761 4.4.2.
 
     SwitchToSptDesired(S,G) is always true at the RP, because decapsulation is slow. So the RP
     always joins the source tree if the group has receivers.
+
+    An extension may give `rp` to accept a Register that was sent to another address of that RP.
     """
     context = tib.context
     source, group = ip.addresses(message.packet)
@@ -74,7 +80,7 @@ def packet_arrives_on_rp_tunnel(tib: Tib, outer: ip.Packet, message: pim.Registe
     def send_register_stop() -> None:
         context.unicast(pim.RegisterStop(group, source), outer.source, outer.destination)
 
-    if tib.rp(group) != outer.destination:
+    if tib.rp(group) != (rp or outer.destination):
         why = f"{format_address(outer.destination)} is not the RP of {format_address(group)} here"
         context.drop("not-rp", sender=outer.source, why=why)
         send_register_stop()
@@ -84,16 +90,40 @@ def packet_arrives_on_rp_tunnel(tib: Tib, outer: ip.Packet, message: pim.Registe
         send_register_stop()
         return
     timers = context.config.timers
-    keepalive = timers.keepalive_period
-    if flow.spt_bit or not flow.inherited_olist():
+    stop = flow.spt_bit or not flow.inherited_olist()
+    flow.keep_alive(rp_keepalive_period(timers) if stop else timers.keepalive_period)
+    for extension in tib.hooks.register_received:
+        stop = extension.register_received(flow, outer, message, stop)
+    if stop:
         send_register_stop()
-        # This is RP_Keepalive_Period (RFC 7761 4.11).
-        keepalive = max(
-            keepalive, 3 * timers.register_suppression_time + timers.register_probe_time
-        )
-    flow.keep_alive(keepalive)
     if not message.null:
         _decapsulate(flow, message.packet, outer.tos)
+
+
+def rp_keepalive_period(timers: Timers) -> float:
+    """RP_Keepalive_Period (RFC 7761 4.11): how long the RP keeps a source after a Register-Stop."""
+    between_null_registers = 3 * timers.register_suppression_time + timers.register_probe_time
+    return max(timers.keepalive_period, between_null_registers)
+
+
+def is_own_source(flow: Flow) -> bool:
+    """Whether this router is both the RP and the DR of an active source, so no Register comes."""
+    interface = flow.path.interface
+    is_active = bool(flow.keepalive and flow.activity)
+    if not (flow.star_g.i_am_rp and flow.directly_connected and interface and is_active):
+        return False
+    # As in `Flow.could_register`, the DR does not register a local program outside its subnet.
+    return interface.i_am_dr or (
+        flow.path.local and not interface.in_one_subnet(flow.source, interface.neighbors.dr)
+    )
+
+
+def receive_tunnelled(flow: Flow, packet: bytes) -> None:
+    """At the RP, forward a valid packet of the flow that another tunnel than a Register brought."""
+    if _is_control(packet):
+        flow.tib.context.drop("control-in-register", why="a tunnelled packet holds IGMP or PIM")
+    else:
+        _decapsulate(flow, packet, ip.tos(packet))
 
 
 def receive_register_stop(
