@@ -39,6 +39,7 @@ SENDER_TIMEOUT = 2.0  # the most seconds to wait for the sender process
 # The options that Python's `socket` module does not define.
 _IP_PKTINFO, _IP_RECVTTL = 8, 12
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_BINDTOIFINDEX = 32, 33, 62
+_TC_PRIO_INTERACTIVE = 6  # the first band of pfifo_fast; it needs no capability
 _PKTINFO = struct.Struct("=i4s4s")  # an interface index, our address, and the header's destination
 _PKTINFO6 = struct.Struct("=16si")  # an address and an interface index
 _INT = struct.Struct("=i")
@@ -199,6 +200,7 @@ def _start_sender(domain: int) -> tuple[subprocess.Popen[bytes], socket.socket]:
         with socket.socket(domain, socket.SOCK_RAW, socket.IPPROTO_RAW) as raw:
             # Packets that wait for the link-layer address of a dead peer count against this buffer.
             _set_buffer(raw, _SO_SNDBUFFORCE, socket.SO_SNDBUF)
+            raw.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, _TC_PRIO_INTERACTIVE)
             descriptors = theirs.fileno(), raw.fileno()
             program = Path(__file__).with_name("udp_sender.py")
             argv = [sys.executable, "-I", "-S", *map(str, (program, *descriptors, MAX_STALL))]

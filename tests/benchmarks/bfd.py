@@ -5,6 +5,7 @@ import sys
 from statistics import median
 
 from netns import Lab
+from netns.live import frr
 from pimd.forwarding.choose import available
 from pimd.wire import pim
 from pimd.wire.address import parse_address
@@ -31,7 +32,8 @@ def live():
         lab = office()
         for router in "r2", "r3":
             lab["routers"][router]["kind"] = "frr"
-        yield Figure("FRR with BFD: lost, median", median(_losses(lab, FRR_RUNS, fresh=True)), "")
+        name, losses = "FRR {}.{}".format(*frr.version()), _losses(lab, FRR_RUNS, fresh=True)
+        yield Figure(f"{name} with BFD: lost in the first second, median", median(losses), "")
     yield from _burst()
 
 

@@ -50,7 +50,8 @@ def start_bfdd(net, home):
         lines += [f" peer {ends} interface {interface}", " exit"]
     (folder / "bfdd.conf").write_text("\n".join([*lines, "exit", ""]))
     (folder / "zebra.conf").touch()
-    for name, options in ("zebra", []), ("bfdd", ["--bfdctl", f"{folder}/bfdd.sock"]):
+    control = ["--bfdctl", f"{folder}/bfdd.sock"] if frr.version() < (10, 0) else []
+    for name, options in ("zebra", []), ("bfdd", control):
         files = ["-f", f"{folder}/{name}.conf", "-i", f"{folder}/{name}.pid"]
         sockets = ["-z", f"{folder}/zserv", "--vty_socket", str(folder), "-P", "0"]
         silent = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
