@@ -48,6 +48,7 @@ LONG = (
     r"live/test_(links|local_programs|real_networks).py::.*\bipmr\b",
     r"live/daemon/test_(addresses|commands).py::.*\bipmr\b",
     r"live/(test_ipv6|daemon/test_vrfs).py::test_(?!without_several).*\bipmr\b",
+    r"live/daemon/test_bfd.py::test_a_vrf",
     r"live/test_large.py::.*Ulaknet",
     r"relocation/test_live.py::test_a_receiver_behind_frr.*after",
     r"chaos/test_chaos.py::.*every_extension_on\[(33|203|220|241|287|289|317)\]",

@@ -5,7 +5,7 @@ from collections import deque
 from netns.sim.clock import Clock
 from netns.sim.device import Frame
 from pimd.extensions.qos.requests import Shape
-from pimd.wire import igmp, ip, mld, pim, tcp
+from pimd.wire import igmp, ip, mld, pim, tcp, udp
 from pimd.wire.address import Address
 
 BURST = 0.02  # a flow may burst by this many seconds of its rate, plus two full packets
@@ -35,7 +35,8 @@ class PriorityQueue:
 
     def push(self, frame: Frame, limit: int) -> bool:
         header = ip.header(frame.packet)
-        is_routing_protocol = header.protocol in _ROUTING_PROTOCOLS
+        is_bfd = (header.protocol, header.ttl) == (udp.PROTOCOL, 255)
+        is_routing_protocol = is_bfd or header.protocol in _ROUTING_PROTOCOLS
         if is_routing_protocol and header.tos >> 5 == _CONTROL_PRECEDENCE:
             queue, limit = self._control, CONTROL_QUEUE
         elif self._conforms((header.source, header.destination), header.length):

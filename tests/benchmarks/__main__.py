@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 from netns import LabError
-from tests.benchmarks import control, forwarding, live, recovery, simulated, table
+from tests.benchmarks import bfd, control, forwarding, live, recovery, simulated, table
 
 BENCHMARKS = {
     "frr": control.frr,
@@ -17,6 +17,7 @@ BENCHMARKS = {
     "ready": live.ready,
     "link": live.link,
     "recovery": recovery.live,
+    "bfd": bfd.live,
     "sim": simulated.large,
     "scaling": simulated.scaling,
 }

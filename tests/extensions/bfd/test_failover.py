@@ -88,6 +88,17 @@ def test_only_one_router_forwards_after_the_lan_is_whole_again(sim, cut, seconds
     assert (flow.sent > 0, flow.lost, flow.duplicates) == (True, 0, 0)
 
 
+@pytest.mark.parametrize("qos", [False, True])
+def test_congestion_fails_a_session_unless_qos_shapes_the_link(sim, qos):
+    lab = office(qos={"enabled": qos})
+    lab["links"][0] = {"between": ["r1", "r2"], "rate": "1mbit"}
+    net = sim(lab)
+    net.run("500ms")
+    net.send("far", to="near", rate="10mbit", size=1400)
+    net.run("2s")
+    assert bool(net.events("r2", "bfd-down")) != qos
+
+
 def test_reloads_remove_no_neighbor(sim):
     net = streaming(sim, "far", "near", "239.1.1.1")
     for change in {"transmit_interval": "1s"}, {"enabled": False}, {"enabled": True}:

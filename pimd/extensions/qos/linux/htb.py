@@ -46,6 +46,7 @@ _IPV6_PRECEDENCE = "0xc/0xe+0"
 _IPV6_CONTROL = (
     *([_IPV6_PRECEDENCE, f"{protocol:#x}/0xff+6"] for protocol in _ROUTING_PROTOCOLS[1:]),
     [_IPV6_PRECEDENCE, "0x2c/0xff+6", "0x67/0xff+40"],  # a fragment of a PIM message
+    [_IPV6_PRECEDENCE, "0x11/0xff+6", "0xff/0xff+7"],  # BFD: UDP with a Hop Limit of 255
     ["0x3a/0xff+6", "0xff/0xff+7"],  # Neighbor Discovery: ICMPv6 with a Hop Limit of 255
     ["0x0/0xff+6", "0xfe80/0xffc0+8"],  # MLD: Hop-by-Hop Options, from a link-local address
 )
@@ -197,7 +198,9 @@ def _base_requests(index: int, rate: int, ipv6: bool) -> list[bytes]:
     top_rate = int(rate * TOP_SHARE)
     # These keys match IPv4's precedence 6 (in byte 1) and the protocol (byte 9). The precedence
     # separates control messages from the data in PIM Registers.
-    control = (["0xc0/0xe0+1", f"{protocol:#x}/0xff+9"] for protocol in _ROUTING_PROTOCOLS)
+    control = [["0xc0/0xe0+1", f"{protocol:#x}/0xff+9"] for protocol in _ROUTING_PROTOCOLS]
+    # BFD is UDP with a TTL (byte 8) of 255, which no forwarded packet has.
+    control.append(["0xc0/0xe0+1", "0xff/0xff+8", "0x11/0xff+9"])
     return [
         netlink.encoded(qdisc, rtnl.RTM_NEWQDISC, netlink.NEW),
         _class(index, _TOP, top_rate, top_rate),
