@@ -1,9 +1,13 @@
 """TCP connections, for any extension that needs them."""
 
 from enum import Enum
+from itertools import count
 
 from pimd.core.io import DriverRequest
 from pimd.wire.address import ANY, Address
+
+# The numbers for connections that extensions open. All share it, because they share the driver.
+CONNECTION_NUMBERS = count(1)
 
 
 class TcpAction(Enum):
@@ -22,8 +26,11 @@ class Tcp(DriverRequest, frozen=True):
     An extension outputs a `Tcp` to say what to do with a connection. The driver passes a `Tcp` to
     `Extension.command` to say what has happened to a connection.
 
-    `number` identifies the connection. An extension numbers the connections that it opens from 1
-    up. The driver numbers the connections that it accepts from -1 down.
+    `number` identifies the connection. An extension takes the number of a connection that it opens
+    from `CONNECTION_NUMBERS`. The driver numbers the connections that it accepts from -1 down.
+
+    Several extensions may use the driver at once. So `command` must return True only for the
+    extension's own connections, and for new connections to a port on which it listens.
     """
 
     driver = "pimd.host.tcp"

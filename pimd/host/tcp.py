@@ -32,8 +32,8 @@ class TcpDriver(Driver):
     def carry_out(self, request: Tcp) -> None:
         """Execute one request of an extension. Raises OSError."""
         match request.action:
-            case TcpAction.LISTEN:  # its `data` is advice for the error message
-                self._listen(request.port, request.data.decode())
+            case TcpAction.LISTEN if request.port not in self._listeners:
+                self._listen(request.port, advice=request.data.decode())
             case TcpAction.STOP_LISTENING if request.port in self._listeners:
                 self._loop.remove_reader(self._listeners[request.port])
                 self._listeners.pop(request.port).close()
@@ -54,7 +54,8 @@ class TcpDriver(Driver):
 
     def _notify(self, event: Tcp) -> None:
         """Pass an event of a connection to the extensions, and carry out their response."""
-        self._host.router.command(event)
+        if not self._host.router.command(event):  # its extension has stopped
+            self.carry_out(Tcp(TcpAction.CLOSE, event.number))
         self._host.serve()
 
     def _listen(self, port: int, advice: str) -> None:

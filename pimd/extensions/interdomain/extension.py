@@ -74,9 +74,7 @@ class Interdomain(Extension, Borders):
             state.close()
 
     def command(self, command: object) -> bool:
-        if isinstance(command, Tcp):
-            self._speaker.on_tcp(command)
-        return isinstance(command, Tcp)
+        return isinstance(command, Tcp) and self._speaker.on_tcp(command)
 
     def show(self, topic: str) -> Iterator[dict[str, Any]]:
         speaker = self._speaker

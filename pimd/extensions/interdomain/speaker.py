@@ -1,7 +1,6 @@
 """The BGP and BGMP speaker. It manages the peers' connections and dispatches their messages."""
 
 from functools import partial
-from itertools import count
 
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.router import Router
@@ -15,13 +14,12 @@ from pimd.extensions.interdomain.settings import InterdomainSettings
 from pimd.extensions.interdomain.trees import Trees
 from pimd.extensions.interdomain.update_queue import UpdateQueue
 from pimd.extensions.protocols import BorderListener, ExternalPeer, providers
-from pimd.extensions.tcp import Tcp, TcpAction
+from pimd.extensions.tcp import CONNECTION_NUMBERS, Tcp, TcpAction
 from pimd.wire import pim
 from pimd.wire.address import ANY, EVERYTHING, Address, Prefix, format_address, is_multicast
 
 # Numbers for outgoing connections. A reload may create a new `Speaker`. The counter is global so
 # that the new one never reuses a number.
-_CONNECTION_NUMBERS = count(1)
 # The TCP driver adds this to its error message if it cannot listen on a port.
 _PORT_TAKEN_ADVICE = b"set interdomain.bgp_port or bgmp_port to a free one"
 _BAD_PEER_AS, _UNSUPPORTED_CAPABILITY = 2, 7  # subcodes of `Code.OPEN`
@@ -97,13 +95,16 @@ class Speaker:
 
     # Connections
 
-    def on_tcp(self, event: Tcp) -> None:
-        """Handle an event of the TCP driver. Incoming connections have negative numbers."""
+    def on_tcp(self, event: Tcp) -> bool:
+        """Handle an event of the TCP driver, or return False if it is another extension's.
+
+        Incoming connections have negative numbers.
+        """
         connection = self._connections.get(event.number)
-        if event.action is TcpAction.OPEN and event.number < 0:
+        if event.action is TcpAction.OPEN and event.number < 0 and event.port in self._ports:
             self._accept(event)
         elif connection is None:
-            pass  # we have already closed it
+            return False
         elif event.action is TcpAction.OPEN and self._is_misrouted(connection.address):
             connection.close("the route to it leaves by another interface")
         elif event.action is TcpAction.OPEN:
@@ -112,6 +113,7 @@ class Speaker:
             connection.on_data(event.data)
         else:
             connection.close(event.data.decode() or "it closed the connection")
+        return True
 
     def _accept(self, event: Tcp) -> None:
         peering, settings = self.peerings.get(event.address), self._settings
@@ -142,7 +144,7 @@ class Speaker:
         peering, settings = self.peerings[session.address], self._settings
         bgp_port = peering.settings.bgp_port or settings.bgp_port
         port = bgp_port if session is peering.bgp else settings.bgmp_port
-        number = self._add(session, next(_CONNECTION_NUMBERS)).number
+        number = self._add(session, next(CONNECTION_NUMBERS)).number
         self._context.outputs.append(
             Tcp(TcpAction.OPEN, number, session.address, port, peering.local_address)
         )
