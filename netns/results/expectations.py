@@ -6,7 +6,7 @@ in which nothing was sent. Only `sent: 0` and `received: 0` pass in these two ca
 
 from collections.abc import Iterable, Iterator
 
-from netns.results.result import Flow, Result
+from netns.results.result import RP_SEPARATOR, Flow, Result
 from netns.topology.expectations import Bounds, Expectation
 
 
@@ -22,7 +22,8 @@ def failures(expectations: Iterable[Expectation], result: Result) -> list[str]:
 def _check(expected: Expectation, result: Result) -> Iterator[str]:
     if expected.rp is not None:
         group = expected.selects["group"]
-        if (rp := result.rp.get(group)) != expected.rp:
+        rp = result.rp.get(group)
+        if not (rp and expected.rp in (rp, *rp.split(RP_SEPARATOR))):
             yield f"the RP of {group} is {rp or 'unknown'}, expected {expected.rp}"
     if not expected.figures and expected.path is None:
         return

@@ -20,6 +20,7 @@ from pimd.wire.address import format_address, parse_address
 
 # These message types are in every result, even with a count of 0, so that scripts can rely on them.
 ALWAYS_COUNTED = ("hello", "join-prune", "register", "switch-ack", "join-nack")
+RP_SEPARATOR = ", "  # between the names of an Anycast-RP set's members
 
 
 class Flow(Struct, frozen=True, kw_only=True):
@@ -94,12 +95,15 @@ def observe_flows(runner: StepRunner, keys: list[FlowKey], since: float) -> list
 
 
 def rp_name(network: NetworkState, group: int) -> str | None:
-    """Return the name of the group's RP, or its address if no node has that address."""
+    """Return the name of the group's RP, or its address if no node has that address.
+
+    For an Anycast-RP set, return the names of the members that serve the group, as in "r2, r4".
+    """
     address = network.rp(group)
     if address is None:
         return None
-    node = network.plan.node_at(address)
-    return node.name if node else format_address(address)
+    names = (router.name for router in network.rp_routers(group))
+    return RP_SEPARATOR.join(names) or format_address(address)
 
 
 def _reservations(runner: StepRunner, router: Node) -> Iterator[dict[str, Any]]:

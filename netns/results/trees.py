@@ -124,12 +124,37 @@ class NetworkState:
                         self._follow_linkcast(tree, port.node)
         return self._trees[source, group]
 
+    def rp_routers(self, group: Address) -> list[Node]:
+        """Return the routers that are the group's RP. Only an Anycast-RP set has several.
+
+        Of such a set, these are the members with a shared tree, or else all that are running.
+        """
+        address = self.rp(group)
+        routers = self.plan.nodes_at(address) if address else []
+        if len(routers) < 2:
+            return routers
+        running = [router for router in routers if self._backend.is_running(router)]
+        return [router for router in running if self._has_receivers(router, group)] or running
+
     def shared_tree(self, group: Address) -> Tree:
         """Trace the shared tree from the daemons' (*,G) state, which forwarding tables lack."""
+        return self._shared_tree(group, self.rp_routers(group))
+
+    def shared_trees(self, group: Address) -> list[Tree]:
+        """Like `shared_tree`, but with a separate tree for each member of an Anycast-RP set."""
+        return [self._shared_tree(group, [rp]) for rp in self.rp_routers(group)]
+
+    def _has_receivers(self, rp: Node, group: Address) -> bool:
+        if rp.kind != "pimd":  # FRR and troglobit are only asked for their forwarding entries
+            return any(entry.oifs for key, entry in self.table(rp).items() if key[1] == group)
+        row = self._route(rp, None, group)
+        return bool(row and row["oifs"])
+
+    def _shared_tree(self, group: Address, rps: list[Node]) -> Tree:
         tree = Tree(group, None)
-        address = self.rp(group)
-        rp = self.plan.node_at(address) if address else None
-        if rp and (row := self._route(rp, None, group)):
+        for rp in rps:
+            if not (row := self._route(rp, None, group)):
+                continue
             tree.routers[rp] = Branch(None, None)
             self._extend(tree, self._add_outgoing_links(tree, rp, row["oifs"]))
         return tree
@@ -176,13 +201,11 @@ class NetworkState:
             dr_entry = self.table(dr).get(key)
             sends_registers = dr_entry and not all(map(dr.port, dr_entry.oifs))
             address = self.rp(tree.group) if sends_registers else None
-        rp = self.plan.node_at(address) if address else None
-        if address is None or rp is None or rp is dr:
+        path = self._unicast_path(dr, address) if address else None
+        if not path:
             return
+        tunnel, rp = path[:-1], path[-1]
         if rp in tree.links.values():  # the RP already forwards the packets that arrive natively
-            return
-        tunnel = self._unicast_path(dr, rp, address)
-        if tunnel is None:
             return
         entry = self.table(rp).get(key)
         if shared := self._route(rp, None, tree.group):
@@ -223,17 +246,16 @@ class NetworkState:
                 if entry := self._linkcast_entries[router].get((*key, _DECAPSULATES)):
                     self._add_outgoing_links(tree, router, entry.oifs)
 
-    def _unicast_path(self, start: Node, end: Node, address: Address) -> tuple[Node, ...] | None:
-        """Return the routers between two routers on the unicast path, or None if it is broken."""
-        path = [start]
-        while True:
+    def _unicast_path(self, start: Node, address: Address) -> tuple[Node, ...] | None:
+        """Return the routers after `start` on the path to an address, or None if it is broken."""
+        path, owners = [start], self.plan.nodes_at(address)
+        while path[-1] not in owners:
             hop = self._backend.next_hop(path[-1], address)
             port = self.plan.port_at(hop) if hop else None
             if port is None or not port.running or port.node in path:
                 return None
-            if port.node is end:
-                return tuple(path[1:])
             path.append(port.node)
+        return tuple(path[1:])
 
     def _route(self, router: Node, source: Address | None, group: Address) -> Row | None:
         """Return the router's (S,G) row of `pimd show routes`, or (*,G) if `source` is None."""

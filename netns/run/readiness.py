@@ -13,6 +13,7 @@ from netns.topology.routing import INTERDOMAIN_WEIGHT, Routing
 from pimd.config.families import families, for_family
 from pimd.config.model import InterfaceConfig
 from pimd.extensions.interdomain.settings import InterdomainSettings, PeerSettings
+from pimd.extensions.msdp.settings import MsdpSettings
 from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import (
     IPV4,
@@ -40,7 +41,7 @@ def ready_timeout(plan: Plan) -> float:
 
 
 class Readiness:
-    """Polls the running routers for their neighbours, RPs, link state and BGP routes."""
+    """Polls the running routers for their neighbours, RPs, link state, BGP and MSDP state."""
 
     def __init__(self, backend: Backend) -> None:
         self._families = [_FamilyReadiness(backend, family) for family in backend.plan.families]
@@ -78,6 +79,7 @@ class _FamilyReadiness:
                 or self._missing_rp(router)
                 or self._missing_link_state(router)
                 or self._missing_bgp_state(router)
+                or self._missing_msdp_session(router)
             ):
                 return missing
             self._not_yet_ready.pop()
@@ -148,6 +150,28 @@ class _FamilyReadiness:
                 if str(prefix) not in known:
                     return f"{router.name} has no BGP route to {prefix}"
             speakers += [other for _, other in self._peers(node) if other not in speakers]
+        return None
+
+    def _missing_msdp_session(self, router: Node) -> str | None:
+        """Check the sessions with the running, reachable peers that list this router too."""
+        settings = MsdpSettings.of(router.config)
+        is_on = self.family is IPV4 and settings.active_peers
+        rows = self._rows(router, "msdp") if is_on else None
+        if rows is None:
+            return None
+        established = {row["peer"] for row in rows if row["state"] == "established"}
+        for peer in settings.active_peers:
+            other = self._backend.plan.node_at(peer.address)
+            if not other or other not in self._running:
+                continue
+            theirs = MsdpSettings.of(other.config)
+            ends = settings.local_address(peer), peer.address
+            if (
+                any((p.address, theirs.local_address(p)) == ends for p in theirs.active_peers)
+                and self._routing.lookup(router, peer.address)
+                and format_address(peer.address) not in established
+            ):
+                return f"{router.name} has no MSDP session with {other.name}"
         return None
 
     def _peers(self, router: Node) -> Iterator[tuple[PeerSettings, Node]]:

@@ -24,7 +24,7 @@ class Names:
 
     def __init__(self, plan: Plan, families: tuple[Family, ...]) -> None:
         self._plan = plan
-        self._families = families
+        self.families = families
 
     def resolve(self, key: str, value: Any, port: Port | None = None, family: Family = IPV4) -> Any:
         """Resolve the value of one key. `port` is the interface whose settings it is in."""
@@ -34,7 +34,7 @@ class Names:
                 value = self.candidate_addresses(node, value) | others
             family = _family_of_text(value.get("group"))
             return {name: self.resolve(name, item, port, family) for name, item in value.items()}
-        if key in ("address", "source", "ipv6_address"):
+        if key in ("address", "source", "ipv6_address", "local"):
             node, family = self._node(value), IPV6 if key == "ipv6_address" else family
             return format_address(node.address_in(family)) if node else value
         if not isinstance(value, list):
@@ -67,7 +67,7 @@ class Names:
         """Return the families of an entry's `groups`, or else all of the router's."""
         groups = entry.get("groups")
         if not (isinstance(groups, list) and groups):
-            return self._families
+            return self.families
         return [family for family in Family if family in map(_family_of_text, groups)]
 
     def _prefixes(self, item: Any, port: Port | None) -> list[Any]:
@@ -76,7 +76,7 @@ class Names:
         if node is None:
             return [item]
         addresses: list[Address] = []
-        for family in self._families:
+        for family in self.families:
             if port:
                 addresses += [p.neighbor_address(family) for p in port.peers if p.node is node]
             else:

@@ -8,6 +8,7 @@ to the backend. So the plan always describes the network as it should be now.
 
 Link n has the subnet 10.0.n.0/24 (10.1.0.0/24 follows 10.0.255.0/24). Its ports get the addresses
 .1, .2 and so on, in the order of the lab file. Router n has the loopback address 10.255.0.n.
+The members of an Anycast-RP set also share the loopback address 10.254.0.1.
 A dual-stack lab also has IPv6 addresses, which addresses.py derives from these.
 """
 
@@ -37,6 +38,7 @@ LOOPBACK_INDEX = 1  # the interface index of `lo`
 FIRST_PORT_INDEX = 64
 _FIRST_SUBNET = parse_address("10.0.0.0")
 _LOOPBACK_BASE = parse_address("10.255.0.0")
+ANYCAST_RP = parse_address("10.254.0.1")
 
 
 class Impairment(Struct, frozen=True, kw_only=True):
@@ -74,6 +76,7 @@ class Node:
     domain: int | None = None  # the AS number in an interdomain lab; otherwise None
     config: Config = field(default_factory=config_type(), repr=False)  # for routers of any kind
     ports: list[Port] = field(default_factory=list, repr=False)
+    anycast_rp: bool = False  # whether it also has the address ANYCAST_RP
 
     @property
     def is_router(self) -> bool:
@@ -91,10 +94,15 @@ class Node:
         """Return `address` in the family of a group, or of another address."""
         return self.address_in(family_of(destination))
 
+    def loopback_addresses(self, family: Family) -> list[Address]:
+        """Return a router's addresses on `lo`. Its own comes first."""
+        shared = [addresses.in_family(ANYCAST_RP, family)] if self.anycast_rp else []
+        return [self.address_in(family), *shared]
+
     def all_addresses(self, family: Family) -> list[Address]:
         """Return the node's own address and those of its ports, without link-local ones."""
         of_ports = (port.address_in(family) for port in self.ports)
-        return list(dict.fromkeys([self.address_in(family), *of_ports]))
+        return list(dict.fromkeys([*self.loopback_addresses(family), *of_ports]))
 
     def port(self, name: str | None) -> Port | None:
         """Return the port with this device name."""
@@ -214,6 +222,11 @@ class Plan:
         """The modules that any router lists under its setting `extensions`."""
         return list(dict.fromkeys(name for r in self.routers for name in r.config.extensions))
 
+    @property
+    def anycast_rps(self) -> list[Node]:
+        """The members of the Anycast-RP set."""
+        return [router for router in self.routers if router.anycast_rp]
+
     def link_at(self, address: Address) -> Link | None:
         """Return the link whose subnet contains an address."""
         in_ipv4 = addresses.subnet_to_ipv4(address) if self.ipv6 else address
@@ -227,12 +240,19 @@ class Plan:
         return link.ports[number - 1] if link and 0 < number <= len(link.ports) else None
 
     def node_at(self, address: Address) -> Node | None:
-        """Return the node that has an address, on a port or as its loopback."""
+        """Return the node that has an address, on a port or as its own loopback."""
         number = self._to_ipv4(address) - _LOOPBACK_BASE
         if 0 < number <= len(self.routers):
             return self.routers[number - 1]
         port = self.port_at(address)
         return port.node if port else None
+
+    def nodes_at(self, address: Address) -> list[Node]:
+        """Like `node_at`, but also for the address that the members of an Anycast-RP set share."""
+        if self._to_ipv4(address) == ANYCAST_RP:
+            return self.anycast_rps
+        node = self.node_at(address)
+        return [node] if node else []
 
     def _to_ipv4(self, address: Address) -> Address:
         """Return the IPv4 address that an address mirrors, or 0 if there is none."""
@@ -245,8 +265,9 @@ class Plan:
             (link.name, [(port.node.name, port.impairment, port.up) for port in link.ports])
             for link in self.links
         ]
+        anycast_rps = [router.name for router in self.anycast_rps]
         record = _SerializedPlan(
-            self.name, self.unicast, nodes, links, self.linux_defaults, self.ipv6
+            self.name, self.unicast, nodes, links, self.linux_defaults, self.ipv6, anycast_rps
         )
         return msgspec.json.encode(record)
 
@@ -257,6 +278,8 @@ class Plan:
         plan.linux_defaults, plan.ipv6 = record.linux_defaults, record.ipv6
         for name, kind, domain, config in record.nodes:
             plan.add_node(name, kind, domain).config = from_json(bytes(config))
+        for name in record.anycast_rps:
+            plan.nodes[name].anycast_rp = True
         for name, ends in record.links:
             link = plan.add_link(
                 name, [(plan.nodes[node], impairment) for node, impairment, _ in ends]
@@ -280,6 +303,7 @@ class _SerializedPlan(Struct):
     links: list[tuple[str, list[tuple[str, Impairment, bool]]]]
     linux_defaults: bool = False
     ipv6: bool = False
+    anycast_rps: list[str] = []
 
 
 def _raw(config: Config) -> msgspec.Raw:

@@ -16,7 +16,7 @@ from heapq import heappop, heappush
 from typing import NamedTuple
 
 from netns.topology import addresses
-from netns.topology.plan import Impairment, Metric, Node, Plan, Port
+from netns.topology.plan import ANYCAST_RP, Impairment, Metric, Node, Plan, Port
 from pimd.wire.address import EVERYTHING, IPV4, IPV6, Address, Prefix, family_of, is_link_local
 
 # This is added to the weight of a link between domains. As in BGP, routes then cross as few domains
@@ -89,7 +89,7 @@ class Routing:
                 return Route(port.link.subnet, port, None, 0)
             return self._default_route(port)
         link = self._plan.link_at(address)
-        if link is None and self._plan.node_at(address) is None:
+        if link is None and not self._plan.nodes_at(address):
             return None
         return self._routes_towards(link.subnet if link else Prefix.of(address)).get(node)
 
@@ -100,6 +100,7 @@ class Routing:
         """
         if node.is_router:
             prefixes = [Prefix.of(router.address) for router in self._plan.routers]
+            prefixes += [Prefix.of(ANYCAST_RP)] if self._plan.anycast_rps else []
             prefixes += [link.subnet for link in self._plan.links]
             routes = [self._routes_towards(prefix).get(node) for prefix in prefixes]
         else:
@@ -140,8 +141,8 @@ class Routing:
                 if port.node.is_router and port in self._weights:
                     routes[port.node] = Route(prefix, port, None, 0)
                     best[port.node] = (0, 0, 0)
-        elif owner := self._plan.node_at(prefix.address):
-            best[owner] = (0, 0, 0)
+        else:  # an anycast address has several owners, and each router finds the nearest
+            best = dict.fromkeys(self._plan.nodes_at(prefix.address), (0, 0, 0))
         heap = sorted((0, router.number) for router in best)
         while heap:
             distance, number = heappop(heap)

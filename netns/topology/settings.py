@@ -14,7 +14,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from netns.errors import LabError
-from netns.topology import domains, dual_stack, qos
+from netns.topology import anycast, domains, dual_stack, qos
 from netns.topology.names import CANDIDATE_ROLES, Names
 from netns.topology.plan import Node, Plan
 from netns.topology.reader import Reader, ports_towards
@@ -22,13 +22,14 @@ from pimd.config.errors import KeyPath
 from pimd.config.extended import interface_type
 from pimd.config.model import Config
 from pimd.config.schema import to_data
-from pimd.wire.address import IPV4, IPV6
+from pimd.wire.address import IPV4, IPV6, format_address
 
 Data = dict[str, Any]
 
 # With the RFCs' timers a lab would need 5 s to be ready, or a minute or more with a BSR.
 _QUICK_START: Data = {"timers": {"triggered_hello_delay": "100ms"}}
 _QUICK_BSR: Data = {"timers": {"bootstrap_period": "2s", "candidate_rp_period": "2s"}}
+_QUICK_MSDP: Data = {"connect_retry": "1s"}
 _BSR_PRIORITY = 64  # of the first candidate BSR; each further one has 1 less
 # Seconds. Even on links without delay, the daemons need some time to pass a Join on.
 _SHORTEST_RECOVERY_TIMER = 0.01
@@ -49,8 +50,11 @@ def assign(
     has one. `rp`, `bsr` and `roots` are the values of the lab file's keys of those names.
     """
     roles = _bsr_roles(reader, plan, rp, bsr)
-    static_rps = []
-    if domains.has_several_domains(plan):
+    static_rps: list[Data] = []
+    if isinstance(rp, dict):
+        static_rps, member_roles = anycast.assign(reader, plan, rp, roots)
+        roles = {r: roles.get(r, {}) | member_roles.get(r, {}) for r in roles | member_roles}
+    elif domains.has_several_domains(plan):
         roles = _domain_roles(reader, plan, roles, rp, roots)
     elif roots:
         reader.fail(("roots",), "roots need several domains; give each router a domain")
@@ -65,7 +69,8 @@ def assign(
     def validated(data: Data, router: Node, path: KeyPath) -> Config:
         names = _names(reader, plan, data, path)
         if isinstance(listed := data.get("rp", []), list):
-            data = data | {"rp": listed + names.resolve("rp", static_rps)}
+            static = anycast.in_families(static_rps, names.families)
+            data = data | {"rp": listed + names.resolve("rp", static)}
         return _validated_config(reader, names, router, data, path)
 
     common_interfaces = _mapping(reader, common.get("interfaces"), ("config", "interfaces"))
@@ -83,7 +88,7 @@ def assign(
             interface_settings
             or router in own
             or router in roles
-            or common.keys() & CANDIDATE_ROLES
+            or common.keys() & {*CANDIDATE_ROLES, "msdp"}
         )
         if default_config and not has_own_settings:
             devices = (port.name for port in router.ports)
@@ -167,6 +172,8 @@ def _validated_config(
     for role in CANDIDATE_ROLES:
         if isinstance(data.get(role), dict) and "address" not in data[role]:
             data = data | {role: names.candidate_addresses(router, data[role]) | data[role]}
+    if isinstance(msdp := data.get("msdp"), dict) and msdp.get("peers"):
+        data = data | {"msdp": _QUICK_MSDP | {"address": format_address(router.address)} | msdp}
     return reader.config(data | {"interfaces": interfaces}, path)
 
 
