@@ -9,11 +9,12 @@ from netns.errors import LabError
 from netns.live import frr
 from netns.live.driver import Program, longest_matches, refuse_other_settings
 from netns.run.backend import Row
-from netns.topology.plan import Node
+from netns.topology.plan import Node, slugify
 from pimd.config.extended import config_type
 from pimd.config.families import families, for_family
 from pimd.config.model import CandidateBsr, Config
 from pimd.extensions.bfd.settings import BfdInterfaceSettings, BfdSettings, on_interface
+from pimd.extensions.msdp.settings import MsdpSettings, PeerSettings
 from pimd.wire.address import IPV4, IPV6, SSM_GROUPS, Address, Family, format_address
 
 # The settings that can be translated for FRR, by section. None means all keys of the section.
@@ -36,6 +37,7 @@ _SUPPORTED_SETTINGS = {
     "candidate_bsr": None,
     "candidate_rp": None,
     "ssm_groups": None,
+    "msdp": {"enabled", "address", "peers", "keepalive_period", "hold_time", "connect_retry"},
 }
 # Maps the lab's message names to the fields of FRR's `show ip pim interface traffic`.
 _COUNTERS = {
@@ -93,6 +95,12 @@ class Frr:
             not config.ssm_groups or any(each.family is IPV6 for each in config.ssm_groups)
         ):
             raise LabError(f"{router.name}: the lab cannot change the IPv6 SSM range of FRR")
+        for peer in MsdpSettings.of(config).active_peers:
+            plain = PeerSettings(address=peer.address, local=peer.local, mesh_group=peer.mesh_group)
+            if peer != plain:
+                raise LabError(
+                    f"{router.name}: FRR's MSDP peers take only address, local and mesh_group"
+                )
         refuse_other_settings(router, _SUPPORTED_SETTINGS)
 
     def configure(self, router: Node, directory: Path) -> None:
@@ -154,6 +162,9 @@ class Frr:
                     }
                     for row in frr.query(directory, "bfdd", "show bfd peers")
                 ]
+            case "msdp":
+                peers = frr.query(directory, "pimd", "show ip msdp peer")
+                return [{"peer": address, "state": row["state"]} for address, row in peers.items()]
             case "counters":
                 traffic = items("interface traffic")
                 return {
@@ -212,6 +223,8 @@ def _config_lines(config: Config, family: Family) -> Iterator[str]:
         yield "ip pim ssm prefix-list ssm"
     if family is IPV6 and config.embedded_rp and frr.version() >= _FIRST_WITH_EMBEDDED_RP:
         yield from (words.router, " embedded-rp", "exit")
+    if family is IPV4:
+        yield from _msdp_lines(MsdpSettings.of(config))
     if bsr := config.candidate_bsr:
         address = format_address(bsr.address)
         yield words.router
@@ -225,6 +238,19 @@ def _config_lines(config: Config, family: Family) -> Iterator[str]:
         yield f" bsr candidate-rp {options} source address {address}"
         yield from (f" bsr candidate-rp group {groups}" for groups in candidate.groups)
         yield "exit"
+
+
+def _msdp_lines(msdp: MsdpSettings) -> Iterator[str]:
+    if msdp.active_peers:
+        timers = msdp.keepalive_period, msdp.hold_time, msdp.connect_retry
+        yield "ip msdp timers " + " ".join(str(math.ceil(timer)) for timer in timers)
+    for peer in msdp.active_peers:
+        address, local = format_address(peer.address), format_address(msdp.local_address(peer))
+        if peer.mesh_group is None:
+            yield f"ip msdp peer {address} source {local}"
+        else:
+            yield f"ip msdp mesh-group {slugify(peer.mesh_group)} source {local}"
+            yield f"ip msdp mesh-group {slugify(peer.mesh_group)} member {address}"
 
 
 def _interface_lines(config: Config, family: Family) -> Iterator[str]:

@@ -111,6 +111,8 @@ class Network:
             raise_limit = node.kind != "pimd" or self.plan.unicast.igp == "ospf"
             # ip_forward is set first, because a change of it resets other sysctls.
             forwarding = {"ipv4/ip_forward": int(node.is_router)}
+            if node.anycast_rp:  # it may have to forward another member's Register-Stops
+                forwarding["ipv4/conf/all/accept_local"] = 1
             device_sysctls = _for_all_devices("ipv4", self._device_sysctls)
             await namespace.prepare(
                 forwarding
@@ -121,9 +123,8 @@ class Network:
             await namespace.netlink.link("set", index=LOOPBACK_INDEX, state="up")
             if node.is_router:
                 for family in self.plan.families:
-                    await namespace.add_address(
-                        LOOPBACK_INDEX, node.address_in(family), family.bits
-                    )
+                    for address in node.loopback_addresses(family):
+                        await namespace.add_address(LOOPBACK_INDEX, address, family.bits)
                 if node.kind == "troglobit":
                     await _add_loopback_tun(namespace, format_address(node.address))
 

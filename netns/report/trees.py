@@ -49,7 +49,7 @@ _ItemTrees = list[tuple[str, _Item]]  # the heading and the root item of each tr
 def draw(network: NetworkState, group: Address, format: str) -> str:
     """Draw the group's shared tree and source trees. `format` is one of FORMATS."""
     rp = network.rp(group)
-    trees = [network.shared_tree(group)]
+    trees = network.shared_trees(group)
     trees += [network.source_tree(source, group) for source in network.sources(group)]
     item_trees = [_item_tree(network, tree, rp) for tree in trees if tree.routers]
     title = format_address(group)
@@ -61,10 +61,10 @@ def draw(network: NetworkState, group: Address, format: str) -> str:
 def _item_tree(network: NetworkState, tree: Tree, rp: Address | None) -> tuple[str, _Item]:
     """Convert a tree to nested items. Return its heading and its root item."""
     plan = network.plan
-    rp_node = plan.node_at(rp) if rp else None
+    rp_nodes = plan.nodes_at(rp) if rp else []
     items: dict[Node | Link, _Item] = {
         router: _Item(
-            router.name + (" (RP)" if router is rp_node else ""),
+            router.name + (" (RP)" if router in rp_nodes else ""),
             "router",
             by_registers=branch.parent is not None and branch.link is None,
         )

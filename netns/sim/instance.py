@@ -60,8 +60,8 @@ class Instance:
         )
 
     def start(self) -> None:
-        address = self._router.node.address_in(self._family)
-        loopback = (io.LinkAddress(address, Prefix.of(address)),)
+        addresses = self._router.node.loopback_addresses(self._family)
+        loopback = tuple(io.LinkAddress(address, Prefix.of(address)) for address in addresses)
         self.core.link_changed(io.Link(plan.LOOPBACK_INDEX, "lo", True, LOOPBACK_MTU, loopback))
         for device in self._router.devices.values():
             self.device_changed(device)

@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 from netns import LabError
-from tests.benchmarks import bfd, control, forwarding, live, recovery, simulated, table
+from tests.benchmarks import anycast, bfd, control, forwarding, live, recovery, simulated, table
 
 BENCHMARKS = {
     "frr": control.frr,
@@ -18,6 +18,7 @@ BENCHMARKS = {
     "link": live.link,
     "recovery": recovery.live,
     "bfd": bfd.live,
+    "anycast": anycast.live,
     "sim": simulated.large,
     "scaling": simulated.scaling,
 }

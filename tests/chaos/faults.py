@@ -180,6 +180,7 @@ class FaultInjector:
 
     def may_stay_dead(self, router):
         rp = self.scenario.lab["rp"]
+        rp = rp["anycast"] if isinstance(rp, dict) else rp
         nodes = self.net.plan.nodes
         others = set(rp if isinstance(rp, list) else [rp]) - set(self.dead)
         near = any(nodes[other].domain == nodes[router].domain for other in others)

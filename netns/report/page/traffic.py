@@ -72,7 +72,7 @@ class Traffic:
             control_protocols = membership.protocol(ip.family(packet)), pim.PROTOCOL
             if is_routable_group(group) and header.protocol not in control_protocols:
                 self._record_data(port, source, group, (frame.time or 0) - self._origin)
-            elif self._plan.node_at(source) is port.node:
+            elif port.node in self._plan.nodes_at(source):
                 yield frame
 
     def _record_data(self, port: Port, source: Address, group: Address, time: float) -> None:
@@ -85,9 +85,9 @@ class Traffic:
             data_periods.append([time, time + interval])
 
     def _add_message(self, row: Row) -> None:
-        sender = self._node(row["from"])
-        assert sender
-        port = next(port for port in sender.ports if port.link.name == row["interface"])
+        senders = self._plan.nodes_at(parse_address(row["from"]))  # several for an anycast RP
+        port = next(p for node in senders for p in node.ports if p.link.name == row["interface"])
+        sender = port.node
         addressee = self._node(row.get("upstream") or row["to"])
         addressees = [addressee] if addressee else [peer.node for peer in port.peers]
         # A message names groups in its field `group`, or in the entries of one of these lists.
@@ -97,7 +97,9 @@ class Traffic:
             for entry in entries:
                 # The address in a (*,G) Join is the RP's.
                 rps = (join["address"] for join in entry["joins"] if join["wildcard"])
-                self.rps.update((entry["group"], self._node(rp)) for rp in rps)
+                for rp in rps:
+                    nodes = self._plan.nodes_at(parse_address(rp))
+                    self.rps.update((entry["group"], node) for node in nodes or (None,))
         self.messages.append(
             {
                 "time": round(row["time"] - self._origin, 6),
