@@ -14,13 +14,14 @@ from pimd.wire.address import Address, format_address
 class CachedSa:
     """One source of one RP. `peer` has sent it last, and `timer` is its SA-State Timer."""
 
-    __slots__ = ("forwarded_at", "group", "peer", "rp", "source", "timer")
+    __slots__ = ("forwarded_at", "group", "packet_digest", "peer", "rp", "source", "timer")
 
     def __init__(self, cache: "SaCache", entry: SourceGroup, rp: Address, peer: Peer) -> None:
         self.source, self.group = entry
         self.rp = rp
         self.peer = peer
         self.forwarded_at = -inf
+        self.packet_digest: int | None = None  # of the last data packet that came with it
         self.timer = cache.context.timers.timer(lambda: cache.remove(self, "expired"))
 
     @property

@@ -143,7 +143,9 @@ class Msdp(Extension):
             if sa is None:
                 continue
             flow = self._join(sa) if sa.group in self._wanted else None
-            if flow and entry == data_entry:
+            # A mesh group and the RPF peer may both bring the same packet.
+            if flow and entry == data_entry and sa.packet_digest != ip.identity(packet):
+                sa.packet_digest = ip.identity(packet)
                 rendezvous.receive_tunnelled(flow, packet)
             if now - sa.forwarded_at < pause:
                 continue

@@ -14,7 +14,7 @@ from pimd.extensions.msdp import codec
 from pimd.extensions.msdp.codec import SourceGroup
 from pimd.extensions.msdp.flooding import Flooding
 from pimd.extensions.msdp.settings import MsdpSettings, permits
-from pimd.wire.address import ANY, Address
+from pimd.wire.address import ANY, Address, passes
 
 PARTS = 10
 
@@ -57,7 +57,7 @@ class Origin:
 
     def is_active(self, flow: Flow) -> bool:
         source = self._sources.get(flow)
-        if source is None or not flow.star_g.i_am_rp:
+        if source is None or not flow.star_g.i_am_rp or self._is_in_other_domain(flow.source):
             return False
         return source.registered_until > self._context.now() or rendezvous.is_own_source(flow)
 
@@ -93,6 +93,11 @@ class Origin:
 
     def close(self) -> None:
         self._timer.stop()
+
+    def _is_in_other_domain(self, source: Address) -> bool:
+        """Whether BGMP has brought the source. A border router registers those too (RFC 3618 6)."""
+        domains = getattr(self._context.config, "interdomain", None)  # it may not be installed
+        return not passes(source, (domains and domains.networks) or None)
 
     def _add(self, flow: Flow) -> _Source:
         if flow not in self._sources:

@@ -121,6 +121,7 @@ class TestConnection:
         net.run("2s")
         assert {row["state"] for row in net.show("a", "peers")} == {"established"}
         assert cached(net, "b") == [(GROUP, "10.255.0.1")]
+        assert net.sent("b", "msdp-source-active") == 0  # the source is not of b's domain
         flow = net.flow("hb", GROUP)
         assert (flow.lost, flow.duplicates) == (0, 0)
 
@@ -189,6 +190,18 @@ class TestSources:
         net.send(source, GROUP, pps=10, count=10)
         net.run("2s")
         assert (net.missing("far", GROUP), net.flow("far", GROUP).duplicates) == (lost, 0)
+
+    def test_a_packet_that_two_peers_bring_is_forwarded_once(self, sim):
+        mesh = {"mesh_group": "m"}
+        lab = speakers(["ab", "ac", "bc"], bc=mesh, cb=mesh, a={"encapsulate": True})
+        net = sim(lab)
+        net.join("hc", GROUP)
+        net.run("1s")
+        net.send("ha", GROUP, count=1)
+        net.run("1s")
+        assert net.show("c", "counters")["received"]["msdp-source-active"] == 2
+        flow = net.flow("hc", GROUP)
+        assert (flow.received, flow.duplicates) == (1, 0)
 
     def test_a_control_packet_in_an_sa_is_not_forwarded(self, sim):
         net = sim(speakers(["ab"]))
