@@ -26,6 +26,7 @@ from pimd.wire.errors import DecodeError
 
 REPORT_INTERVAL = 3.0  # seconds between upcalls about a flow's drops on one interface
 DIGESTS = 16384  # digests that are kept for the entries that drop duplicates (`Entry.once`)
+DIGEST_LIFETIME = 8.6  # seconds; the longest that the eBPF plane keeps a digest
 
 _REPEATED = 0  # in place of an interface: the sender repeats the packet, so it matches nothing
 
@@ -57,7 +58,8 @@ class MemoryPlane:
         self._devices = devices
         self._held = HeldPackets(lambda: clock.time)
         self._reported_without_entry: dict[Key, ReportTimes] = {}
-        self._digests: OrderedDict[int, int] = OrderedDict()  # with the first copy's interface
+        # For each digest, the interface and the time of the first copy.
+        self._digests: OrderedDict[int, tuple[int, float]] = OrderedDict()
         self.attached: set[int] = set()
         self.table: dict[Key, Installed] = {}
         self.upcalls: list[Upcall] = []  # the router collects these
@@ -124,12 +126,15 @@ class MemoryPlane:
 
     def _record(self, packet: bytes, interface: int, other_path: Overlap | None) -> bool:
         """Store a packet's digest, and return whether the other path has delivered it already."""
-        digest = _identity(packet)
-        first = self._digests.get(digest)
+        digest, now = _identity(packet), self._clock.time
+        first, since = self._digests.get(digest, (None, now))
+        if now - since > DIGEST_LIFETIME:
+            del self._digests[digest]
+            first = None
         if other_path and first == other_path.iif:
             del self._digests[digest]
             return True
-        self._digests[digest] = interface if first is None else _REPEATED
+        self._digests[digest] = (interface, now) if first is None else (_REPEATED, since)
         if len(self._digests) > DIGESTS:
             self._digests.popitem(last=False)
         return False

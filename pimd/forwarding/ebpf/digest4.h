@@ -99,7 +99,7 @@ GLOBAL int remember_segment(u32 size)
     u64 hash = hash_of(&ip, words);
     struct digests *set = set_of(hash);
     if (set)
-        remember(set, hash, segment->arrival, 0);
+        remember_in(current_epoch(), set, hash, segment->arrival, 0);
     return 0;
 }
 

@@ -102,7 +102,7 @@ GLOBAL int next_segment(struct hashing *hashing)
         return 0;
     struct digests *set = set_of(hashing->hash);
     if (set)
-        remember(set, hashing->hash, hashing->arrival, 0);
+        remember_in(current_epoch(), set, hashing->hash, hashing->arrival, 0);
     u32 end = hashing->at + hashing->gso_size;
     begin_datagram(hashing, end < hashing->packet_end ? end : hashing->packet_end);
     return 0;

@@ -284,7 +284,7 @@ INLINE int forward(struct __sk_buff *skb, u64 now)
      * miss in the digest table does not delay the packet. */
     struct digests *set = hash && !other ? set_of(hash) : 0;
     if (set)
-        remember(set, hash, arrival, 0);
+        remember_in(now >> EPOCH_SHIFT, set, hash, arrival, 0);
     if (job->too_big && !job->except) {
         if (!may_fragment(&ip) && job->datagrams == 1) {
             count_drop(CANNOT_FRAGMENT, 1);
