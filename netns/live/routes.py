@@ -11,7 +11,7 @@ from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_NEWROUTE
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
 from netns.live.network import Network
-from netns.live.tables import Hop, Table
+from netns.live.tables import StaticRoute, Table
 from netns.topology.plan import Node, Port
 from pimd.wire.address import IPV4, Address, Prefix, format_address, parse_address
 
@@ -30,7 +30,11 @@ class Routes:
     async def replace(self, node: Node, table: Table) -> None:
         # The table may have been computed before one of its ports went down.
         running = {port.index for port in node.ports if port.running}
-        new = {prefix: hop for prefix, hop in table.items() if hop.interface in running}
+        new = {
+            prefix: route._replace(next_hops=next_hops)
+            for prefix, route in table.items()
+            if (next_hops := tuple(hop for hop in route.next_hops if hop[0] in running))
+        }
         old, self._tables[node] = self._tables.get(node, {}), new
         await self._send(node, list(_changes(old, new)))
 
@@ -76,16 +80,16 @@ class Routes:
 
 def _changes(old: Table, new: Table) -> Iterator[Any]:
     """Yield the netlink requests. Additions come first, so that a prefix always has a route."""
-    for prefix, hop in new.items():
-        if old.get(prefix) != hop:
-            yield _message(RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, prefix, hop)
-    for prefix, hop in old.items():
+    for prefix, route in new.items():
+        if old.get(prefix) != route:
+            yield _message(RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE, prefix, route)
+    for prefix, route in old.items():
         # Linux keeps routes with different metrics side by side, so the old one must be deleted.
-        if prefix not in new or new[prefix].metric != hop.metric:
-            yield _message(RTM_DELROUTE, 0, prefix, hop)
+        if prefix not in new or new[prefix].metric != route.metric:
+            yield _message(RTM_DELROUTE, 0, prefix, route)
 
 
-def _message(kind: int, flags: int, prefix: Prefix, hop: Hop) -> Any:
+def _message(kind: int, flags: int, prefix: Prefix, route: StaticRoute) -> Any:
     message = rtmsg()
     message["header"].update(type=kind, flags=NLM_F_REQUEST | NLM_F_ACK | flags)
     message.update(
@@ -95,10 +99,16 @@ def _message(kind: int, flags: int, prefix: Prefix, hop: Hop) -> Any:
         proto=_RTPROT_STATIC,
         type=_RTN_UNICAST,
     )
-    message["attrs"] = [
+    attributes: list[tuple[str, object]] = [
         ("RTA_DST", format_address(prefix.address)),
-        ("RTA_GATEWAY", format_address(hop.gateway)),
-        ("RTA_OIF", hop.interface),
-        ("RTA_PRIORITY", hop.metric),
+        ("RTA_PRIORITY", route.metric),
     ]
+    gateways = [(index, ("RTA_GATEWAY", format_address(each))) for index, each in route.next_hops]
+    if len(gateways) == 1:
+        ((index, gateway),) = gateways
+        attributes += gateway, ("RTA_OIF", index)
+    else:
+        hops = [{"oif": index, "attrs": [gateway]} for index, gateway in gateways]
+        attributes.append(("RTA_MULTIPATH", hops))
+    message["attrs"] = attributes
     return message

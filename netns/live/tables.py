@@ -9,15 +9,14 @@ from pimd.wire.address import IPV6, Address, Prefix
 _CONNECTED_IPV6_METRIC = 256  # of the kernel's route to an interface's own subnet
 
 
-class Hop(NamedTuple):
-    """The next hop of a static route. `interface` is the interface index."""
+class StaticRoute(NamedTuple):
+    """A route to install. Each of its next hops is an interface index and a gateway."""
 
-    interface: int
-    gateway: Address
+    next_hops: tuple[tuple[int, Address], ...]
     metric: int
 
 
-Table: TypeAlias = dict[Prefix, Hop]
+Table: TypeAlias = dict[Prefix, StaticRoute]
 
 
 def tables(plan: Plan, routing: Routing) -> dict[str, Table]:
@@ -25,7 +24,10 @@ def tables(plan: Plan, routing: Routing) -> dict[str, Table]:
     nodes = plan.hosts if plan.unicast.igp == "ospf" else plan.nodes.values()
     return {
         node.name: {
-            route.prefix: Hop(route.port.index, route.gateway, _metric(plan, node, route))
+            route.prefix: StaticRoute(
+                tuple((port.index, gateway) for port, gateway in route.next_hops if gateway),
+                _metric(plan, node, route),
+            )
             for route in routing.table(node)
             if route.gateway
         }

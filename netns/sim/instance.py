@@ -166,7 +166,7 @@ class Instance:
         route = self._router.route(address)
         if route is None:
             return None
-        hops = (io.NextHop(route.port.index, route.gateway),)
+        hops = tuple(io.NextHop(port.index, gateway) for port, gateway in route.next_hops)
         return io.Route(hops, STATIC_PREFERENCE if route.gateway else 0, route.metric)
 
     def _apply_output(self, output: io.Output) -> None:

@@ -61,7 +61,7 @@ class Node(ABC):
         if link and (port := self._ports_by_link.get(link)) and self.devices[port.index].running:
             return Route(link.subnet_in(family_of(address)), port, None, 0)
         route = self.context.routing.lookup(self.node, address)
-        return route if route and route.port.index not in self._devices_without_routes else None
+        return route and route.without(self._devices_without_routes)
 
     def _reassembled(self, packet: bytes) -> bytes | None:
         return self._reassembler.add(packet, self.clock.time)

@@ -41,6 +41,7 @@ class _Routing(Struct, frozen=True, kw_only=True):
 
     metric: Metric = "cost"
     convergence: Time = 0.0
+    ecmp: bool = False
 
 
 class _File(Struct, frozen=True, kw_only=True):
@@ -126,7 +127,10 @@ def _scenario(reader: Reader, data: Any, default_name: str) -> Scenario:
             "OSPF takes its own time to converge; remove either this or igp: ospf",
         )
     unicast = Unicast(
-        igp=file.igp, metric=file.routing.metric, convergence=file.routing.convergence
+        igp=file.igp,
+        metric=file.routing.metric,
+        convergence=file.routing.convergence,
+        ecmp=file.routing.ecmp,
     )
     plan = Plan(reader.name(file.name or default_name, ("name",)), unicast)
     plan.linux_defaults = file.linux_defaults

@@ -63,6 +63,7 @@ class Unicast(Struct, frozen=True, kw_only=True):
     igp: Literal["static", "ospf"] = "static"  # static: the lab computes and installs them
     metric: Metric = "cost"
     convergence: float = 0.0  # seconds from a link change until the new static routes are installed
+    ecmp: bool = False  # whether a static route has all next hops of equal cost, or only the first
 
 
 @dataclass(eq=False, slots=True)

@@ -5,13 +5,13 @@ with one Dijkstra search backwards from each destination that is looked up. PIM 
 sources and RPs, so a large network needs few searches.
 
 A port's weight applies to the packets that it sends. Among equal paths, the one through the
-neighbour that is listed first in the lab file wins, and then the one over the earlier link. Hosts
-never forward.
+neighbour that is listed first in the lab file wins, and then the one over the earlier link. With
+`routing.ecmp`, the others become further next hops of the route. Hosts never forward.
 
 IPv6 routes take the same paths as IPv4 routes. Their gateways are link-local, as with an IGP.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from heapq import heappop, heappush
 from typing import NamedTuple
 
@@ -31,11 +31,25 @@ class Route(NamedTuple):
     port: Port
     gateway: Address | None  # None: the prefix is the port's own subnet
     metric: int
+    equal_cost: tuple[tuple[Port, Address], ...] = ()  # further next hops, as port and gateway
+
+    @property
+    def next_hops(self) -> tuple[tuple[Port, Address | None], ...]:
+        return (self.port, self.gateway), *self.equal_cost
+
+    def without(self, indexes: Collection[int]) -> "Route | None":
+        """Return the route without its next hops on these interfaces, or None if none is left."""
+        left = tuple(hop for hop in self.equal_cost if hop[0].index not in indexes)
+        if self.port.index not in indexes:
+            return self if left == self.equal_cost else self._replace(equal_cost=left)
+        return Route(self.prefix, *left[0], self.metric, left[1:]) if left else None
 
     def in_ipv6(self) -> "Route":
         """Return the IPv6 route that mirrors this IPv4 route."""
         gateway = self.gateway and addresses.link_local(self.gateway)
-        return self._replace(prefix=addresses.prefix_in_family(self.prefix, IPV6), gateway=gateway)
+        others = tuple((port, addresses.link_local(each)) for port, each in self.equal_cost)
+        prefix = addresses.prefix_in_family(self.prefix, IPV6)
+        return Route(prefix, self.port, gateway, self.metric, others)
 
 
 def weight(impairment: Impairment, metric: Metric) -> int:
@@ -157,4 +171,14 @@ class Routing:
                     routes[port.node] = Route(prefix, port, gateway, new_distance)
                     if known is None or new_distance < known[0]:
                         heappush(heap, (new_distance, port.node.number))
+        if self._plan.unicast.ecmp:
+            self._add_equal_cost_hops(routes, {router: each[0] for router, each in best.items()})
         return routes
+
+    def _add_equal_cost_hops(self, routes: dict[Node, Route], distances: dict[Node, int]) -> None:
+        """Give each route the other next hops that are on a shortest path."""
+        for router, distance in distances.items():
+            for port, cost, gateway in self._inbound_ports[router]:
+                route, hop = routes.get(port.node), (port, gateway)
+                if route and route.metric == distance + cost and hop not in route.next_hops:
+                    routes[port.node] = route._replace(equal_cost=(*route.equal_cost, hop))

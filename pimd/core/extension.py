@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pimd.core.rpf import Path
     from pimd.core.sm.flow import Flow
     from pimd.core.sm.group import Group
+    from pimd.core.sm.tree import Tree
     from pimd.wire import ip, pim
     from pimd.wire.address import Address
 
@@ -177,6 +178,14 @@ class Extension:
         """Return RP(G). `Tib.remap` makes the core call this hook again."""
         return rp
 
+    def equal_cost_path_for(self, tree: Tree, paths: Sequence[Path], path: Path) -> Path:
+        """Return the one of several equal-cost `paths` that a `Flow` or a `Group` uses.
+
+        Each of them leads to a PIM neighbour. `Tree.path_changed` makes the core call this hook
+        again.
+        """
+        return path
+
     def path_for(self, flow: Flow, path: Path) -> Path:
         """Return RPF_interface(S) and the RPF neighbour.
 
@@ -235,6 +244,7 @@ class Hooks:
         self.register_received = overriding("register_received")
         self.hello_options = overriding("hello_options")
         self.rp_for = overriding("rp_for")
+        self.equal_cost_path_for = overriding("equal_cost_path_for")
         self.path_for = overriding("path_for")
         self.local_members = overriding("local_members")
         self.switch_to_spt_desired = overriding("switch_to_spt_desired")

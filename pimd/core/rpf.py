@@ -40,14 +40,25 @@ class Follower(Protocol):
 class Lookup:
     """The path to one address. It is kept up to date while any `Follower` depends on it."""
 
-    __slots__ = ("address", "followers", "interface_indexes", "path")
+    __slots__ = ("address", "equal_cost_paths", "followers", "interface_indexes", "path")
 
     def __init__(self, address: Address) -> None:
         self.address = address
         self.path = NO_PATH
+        # The paths through PIM neighbours if the route has several, and otherwise none.
+        self.equal_cost_paths: tuple[Path, ...] = ()
         self.interface_indexes: tuple[int, ...] = ()  # of all equal-cost next hops
-        # The objects to notify when the path changes. The dictionary serves as an ordered set.
-        self.followers: dict[Follower, None] = {}
+        # The objects to notify when the path changes. The value says whether an object is also
+        # notified when `equal_cost_paths` changes.
+        self.followers: dict[Follower, bool] = {}
+
+
+class _Resolved(NamedTuple):
+    """The current values of a `Lookup`'s attributes."""
+
+    path: Path = NO_PATH
+    interface_indexes: tuple[int, ...] = ()
+    equal_cost_paths: tuple[Path, ...] = ()
 
 
 class Rpf:
@@ -62,15 +73,18 @@ class Rpf:
     def path(self, address: Address) -> Path:
         """The current path to an address, for a caller that need not be notified of changes."""
         lookup = self._lookups.get(address)
-        return lookup.path if lookup else self._resolve(address)[0]
+        return lookup.path if lookup else self._resolve(address).path
 
-    def follow(self, address: Address, follower: Follower) -> Lookup:
-        """Look up an address, and call the follower's `path_changed` after each later change."""
+    def follow(self, address: Address, follower: Follower, *, all_paths: bool = False) -> Lookup:
+        """Look up an address, and call the follower's `path_changed` after each later change.
+
+        With `all_paths`, a change of the other equal-cost paths counts too.
+        """
         lookup = self._lookups.get(address)
         if lookup is None:
             lookup = self._lookups[address] = Lookup(address)
             self._refresh(lookup)
-        lookup.followers[follower] = None
+        lookup.followers[follower] = all_paths
         return lookup
 
     def unfollow(self, lookup: Lookup, follower: Follower) -> None:
@@ -97,8 +111,7 @@ class Rpf:
 
     def outgoing_interfaces(self, address: Address) -> list[Interface]:
         """All our interfaces by which a unicast packet to this address may leave."""
-        lookup = self._lookups.get(address)
-        interface_indexes = lookup.interface_indexes if lookup else self._resolve(address)[1]
+        interface_indexes = (self._lookups.get(address) or self._resolve(address)).interface_indexes
         return [
             interface for interface in map(self._interfaces.get, interface_indexes) if interface
         ]
@@ -115,13 +128,15 @@ class Rpf:
                 self._refresh(lookup)
 
     def _refresh(self, lookup: Lookup) -> None:
-        path, interface_indexes = self._resolve(lookup.address)
+        path, interface_indexes, equal_cost_paths = self._resolve(lookup.address)
         if interface_indexes != lookup.interface_indexes:
             self._update_index(lookup, interface_indexes)
-        if path != lookup.path:
-            lookup.path = path
-            for follower in list(lookup.followers):
-                follower.path_changed()
+        best_changed = path != lookup.path
+        if best_changed or equal_cost_paths != lookup.equal_cost_paths:
+            lookup.path, lookup.equal_cost_paths = path, equal_cost_paths
+            for follower, all_paths in list(lookup.followers.items()):
+                if best_changed or all_paths:
+                    follower.path_changed()
 
     def _update_index(self, lookup: Lookup, interface_indexes: tuple[int, ...]) -> None:
         """Record the interfaces of the lookup's next hops, for `lookups_through`."""
@@ -131,17 +146,19 @@ class Rpf:
             self._by_interface[index][lookup] = None
         lookup.interface_indexes = interface_indexes
 
-    def _resolve(self, address: Address) -> tuple[Path, tuple[int, ...]]:
-        """Compute the path to an address, and the interface indexes of all its next hops."""
+    def _resolve(self, address: Address) -> _Resolved:
+        """Compute the paths to an address, and the interface indexes of all its next hops."""
         if self._interfaces.owns(address):
             return self._resolve_local(address)
         route = self._with_subnets(address, self.route(address))
         if route is None or not route.next_hops:
-            return NO_PATH, ()
+            return _Resolved()
         paths = [self._path_by_next_hop(hop, route, address) for hop in route.next_hops]
         # Among equal-cost next hops: prefer a PIM neighbour, then the highest address.
         best = max(paths, key=lambda p: (p.peer.address if p.peer else -1, bool(p.interface)))
-        return best, tuple(dict.fromkeys(hop.interface for hop in route.next_hops))
+        indexes = tuple(dict.fromkeys(hop.interface for hop in route.next_hops))
+        usable = tuple(dict.fromkeys(path for path in paths if path.peer and not path.connected))
+        return _Resolved(best, indexes, usable if len(usable) > 1 and not best.connected else ())
 
     def _with_subnets(self, address: Address, route: Route | None) -> Route | None:
         """Return the longest match among `route` and the prefixes in the setting `subnets`.
@@ -154,7 +171,7 @@ class Rpf:
                     route = Route((NextHop(interface.index, None),), prefix_length=subnet.length)
         return route
 
-    def _resolve_local(self, address: Address) -> tuple[Path, tuple[int, ...]]:
+    def _resolve_local(self, address: Address) -> _Resolved:
         """Return the path to an address of this machine. It counts as connected to its device."""
         index = next(
             link.index
@@ -162,7 +179,7 @@ class Rpf:
             if any(own.address == address for own in link.addresses)
         )
         interface = self._interfaces.get(index)
-        return Path(interface, connected=interface is not None, local=True), (index,)
+        return _Resolved(Path(interface, connected=interface is not None, local=True), (index,))
 
     def _path_by_next_hop(self, hop: NextHop, route: Route, address: Address) -> Path:
         """Return the path to `address` through one next hop of its route."""

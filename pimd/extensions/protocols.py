@@ -4,7 +4,7 @@ An extension offers a service by inheriting from its class. Another extension fi
 `providers`, so neither needs to import the other, and either may be off. The core is not involved.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum
 from typing import NamedTuple, Protocol, TypeVar, cast
 
@@ -76,6 +76,20 @@ class LinkStateDatabase(Protocol):
 
     def advert(self, address: Address) -> Advert | None:
         """The advertisement of the interface, anywhere in the domain, that has this ID."""
+
+
+class Topology(Protocol):
+    """A service that can list all links of the domain."""
+
+    def adverts(self) -> Iterable[Advert]:
+        """The advertisement of each interface in the domain."""
+
+
+class TopologyListener(Protocol):
+    """An extension that is told when the result of `Topology.adverts` changes."""
+
+    def topology_changed(self) -> None:
+        """Called after each change of an advertisement."""
 
 
 def external_peer(context: Context, interface: Interface) -> ExternalPeer | None:

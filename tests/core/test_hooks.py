@@ -174,6 +174,17 @@ def test_choosing_the_upstream_neighbour():
     assert bench.said() == ["join(S,G) to rp0.1"]
 
 
+def test_choosing_among_equal_cost_next_hops():
+    class LowestAddress(Extension):
+        def equal_cost_path_for(self, tree, paths, path):
+            return min(paths, key=lambda each: each.peer.address)
+
+    bench = Bench(extensions=[LowestAddress()])
+    bench.route(RP, "lan0", 1, 9)
+    bench.report(TO_EX)
+    assert bench.said() == ["join(*,G) to lan0.1"]
+
+
 def test_taking_members_away_from_pim():
     class NoMembers(Extension):
         def local_members(self, interface, group, members):

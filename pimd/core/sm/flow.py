@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.io import Entry
+from pimd.core.rpf import Path
 from pimd.core.sm import downstream_rpt, register
 from pimd.core.sm.asserts import Metric
 from pimd.core.sm.tables import EMPTY
@@ -62,7 +63,7 @@ class Flow(Tree):
         self.activity: Activity | None = None  # set while data arrives
         self.entry: Entry | None = None  # the entry in the forwarding plane
         self.local_source: LocalSource | None = None  # set if a local program is the source
-        self._lookup = self.tib.rpf.follow(source, self)
+        self._lookup = self.tib.rpf.follow(source, self, all_paths=True)
         self.path_changed()
 
     def mark_changed(self) -> None:
@@ -72,7 +73,7 @@ class Flow(Tree):
         return pim.Source(self.source)
 
     def path_changed(self) -> None:
-        path = self._lookup.path
+        path = self._unicast_path(self._lookup)
         if path.local and self.local_source:
             path = self.local_source.path(path)
         if path.connected and path.peer:
@@ -81,6 +82,10 @@ class Flow(Tree):
             path = extension.path_for(self, path)
         self.path = self._within_boundary(path)
         self.mark_changed()
+
+    @property
+    def equal_cost_paths(self) -> tuple[Path, ...]:
+        return self._lookup.equal_cost_paths
 
     @property
     def directly_connected(self) -> bool:

@@ -49,6 +49,10 @@ class Group(Tree):
         """I_am_RP(G) of RFC 7761 4.4.2: whether RP(G) is an address of this machine."""
         return self.path.local
 
+    @property
+    def equal_cost_paths(self) -> tuple[Path, ...]:
+        return self._lookup.equal_cost_paths if self._lookup else ()
+
     def mark_changed(self) -> None:
         self.tib.changed_groups[self] = None
         for flow in self.flows.values():
@@ -192,10 +196,10 @@ class Group(Tree):
         if self._lookup:
             rpf.unfollow(self._lookup, self)
         self.rp = rp
-        self._lookup = rpf.follow(rp, self) if rp else None
+        self._lookup = rpf.follow(rp, self, all_paths=True) if rp else None
         self._read_path()
 
     def _read_path(self) -> None:
-        path = self._lookup.path if self._lookup else NO_PATH
+        path = self._unicast_path(self._lookup) if self._lookup else NO_PATH
         # At the RP, the shared tree has no RPF interface, because its packets come in Registers.
         self.path = Path(local=True) if path.local else self._within_boundary(path)

@@ -184,7 +184,7 @@ class Tib:
                 machine.tree.upstream.on(upstream.Event.RPF_PRIME_GENID_CHANGED)
                 machine.on(asserts.Event.WINNER_GENID_CHANGED_OR_NLT_EXPIRED)
         for lookup in self.rpf.lookups_through(peer.interface):
-            if lookup.path.peer == peer:
+            if lookup.path.peer == peer or lookup.equal_cost_paths:
                 for tree in lookup.followers:
                     if isinstance(tree, Tree) and tree.upstream.peer == peer:
                         tree.upstream.on(upstream.Event.RPF_PRIME_GENID_CHANGED)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.io import Event
-from pimd.core.rpf import NO_PATH, Path
+from pimd.core.rpf import NO_PATH, Lookup, Path
 from pimd.core.sm import downstream
 from pimd.core.sm.asserts import AssertMachine, Metric, infinite_assert_metric
 from pimd.core.sm.downstream import Downstream
@@ -54,6 +54,11 @@ class Tree(ABC):
     @abstractmethod
     def path_changed(self) -> None:
         """Read the path toward the root again."""
+
+    @property
+    @abstractmethod
+    def equal_cost_paths(self) -> tuple[Path, ...]:
+        """The paths through PIM neighbours, if the route to the root has more than one."""
 
     @abstractmethod
     def join_prune_source(self) -> pim.Source:
@@ -156,6 +161,14 @@ class Tree(ABC):
         source = format_address(self.source) if self.source else "*"
         fields = {"source": source, "group": format_address(self.group), **fields}
         context.outputs.append(Event(context.now(), event, fields))
+
+    def _unicast_path(self, lookup: Lookup) -> Path:
+        """The lookup's path. Among equal-cost paths, extensions may choose another."""
+        path = lookup.path
+        if lookup.equal_cost_paths:
+            for extension in self.tib.hooks.equal_cost_path_for:
+                path = extension.equal_cost_path_for(self, lookup.equal_cost_paths, path)
+        return path
 
     def _within_boundary(self, path: Path) -> Path:
         """The path, or no path if its interface is a boundary for the group."""

@@ -28,6 +28,7 @@ from pimd.extensions.protocols import (
     LinkStateDatabase,
     PathKind,
     Reservations,
+    Topology,
     external_peer,
     providers,
     with_assert_metric,
@@ -61,7 +62,7 @@ SEARCH_DELAY = 0.2
 MESSAGES = (*qos.MESSAGES, *linkstate.MESSAGES)
 
 
-class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
+class Qos(Extension, BorderListener, LinkStateDatabase, Reservations, Topology):
     """The extension. It keeps a `Reservation` for each flow, and runs the link-state service."""
 
     # Hooks run from the lowest priority to the highest. This extension's hooks run after Linkcast,
@@ -195,6 +196,9 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations):
 
     def advert(self, address: Address) -> Advert | None:
         return self._links.database.at(address)
+
+    def adverts(self) -> Iterable[Advert]:
+        return self._links.database
 
     def hello_options(self, interface: Interface) -> Iterable[tuple[int, bytes]]:
         return [(DOMAIN, self._domain())]
