@@ -17,6 +17,8 @@ from pimd.wire.pim.fields import (
 )
 from pimd.wire.summary import Row, named
 
+# The bit with which a router's Hellos say that it floods link state, but takes no reservations.
+CAPABILITY = 1 << 5
 FILTER_PREFIX = "pimd"  # in Wireshark, the fields are named like `pimd.sequence`
 
 _SEQUENCE = Integer("sequence", 4, default=1, label="Sequence number")

@@ -20,7 +20,7 @@ from pimd.extensions.linkstate.opaque import OpaqueLsas
 from pimd.extensions.linkstate.probe import DelayProbe
 from pimd.extensions.linkstate.requests import OpaqueLsa
 from pimd.extensions.linkstate.settings import LinkSettings
-from pimd.extensions.protocols import external_peer
+from pimd.extensions.protocols import TopologyListener, external_peer, providers
 from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import ANY, EVERYTHING, IPV4, IPV6, Address, format_address, is_unicast
 
@@ -62,7 +62,8 @@ class LinkStates:
         self._bandwidths = bandwidths
         self._router_id = ANY
         self._tries_without_id = 0
-        self.database = Database(context, on_database_change)
+        self._on_database_change = on_database_change
+        self.database = Database(context, self._database_changed)
         self.peers: dict[Peer, DelayProbe] = {}
         self._advertised: dict[Interface, Advert] = {}
         self._changed_interfaces: dict[Interface, None] = {}
@@ -142,6 +143,11 @@ class LinkStates:
                     for address, delay in advert.neighbors
                 },
             }
+
+    def _database_changed(self) -> None:
+        self._on_database_change()
+        for listener in providers(self._context, TopologyListener):
+            listener.topology_changed()
 
     def _advertise(self) -> None:
         """Originate or withdraw the advertisement of each interface that has changed."""

@@ -4,8 +4,10 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from pimd.config.checks import Fail
 from pimd.config.extended import Table
-from pimd.config.model import Bandwidth, Delay, Limit
+from pimd.config.model import Bandwidth, Config, Delay, Limit
+from pimd.core.extension import Platform
 
 
 class LinkSettings(Table, frozen=True, kw_only=True):
@@ -28,3 +30,22 @@ class LinkStateLimits(Table, frozen=True, kw_only=True):
 
 
 SETTINGS = (LinkSettings, LinkStateLimits)
+
+
+def runs_alone(config: Config) -> bool:
+    """Whether protected flows need the link state, and QoS Join does not already flood it."""
+    # Those extensions may not be installed.
+    protect, qos = getattr(config, "protect", None), getattr(config, "qos", None)
+    return bool(protect and protect.groups and protect.link_state and not (qos and qos.enabled))
+
+
+def enabled(config: Config, platform: Platform) -> bool:
+    return runs_alone(config)
+
+
+def check(config: Config, fail: Fail) -> None:
+    qos = getattr(config, "qos", None)
+    if runs_alone(config) and qos and qos.carrier == "ospf":
+        fail(
+            'ospf carries link state only with qos.enabled = true; use "builtin"', "qos", "carrier"
+        )
