@@ -80,11 +80,11 @@ class Recovery(Extension):
 
     def entry_for(self, flow: Flow, entry: Entry | None) -> Entry | None:
         """Add the old incoming interface to the entry of a flow that is moving."""
-        if entry is None:
+        if entry is None or entry.old:  # another extension may have added a second interface
             if move := self._move(flow):
                 move.on(Event.ABANDONED)
-            return None
-        once = self.scheme == "complete"
+            return entry
+        once = entry.once or self.scheme == "complete"
         early = _early_spt_entry(flow, entry)
         move = self._update_move(flow, early or entry, entry.iif if early else None)
         if move is None:
