@@ -493,6 +493,7 @@ do -- pimd.extensions.linkcast
 end
 
 do -- pimd.extensions.linkstate
+    capability(32, "pimd.capabilities.linkstate", "linkstate")
     local function show_advert(bytes, tree, ipv6)
         local r = reader(bytes, tree, ipv6)
         r.tree = tree:add(pimd, bytes(), "Link " .. r:address_after(1, 4))

@@ -13,6 +13,7 @@ from netns.topology.routing import INTERDOMAIN_WEIGHT, Routing
 from pimd.config.families import families, for_family
 from pimd.config.model import InterfaceConfig
 from pimd.extensions.interdomain.settings import InterdomainSettings, PeerSettings
+from pimd.extensions.linkstate.settings import runs_alone
 from pimd.extensions.msdp.settings import MsdpSettings
 from pimd.extensions.qos.settings import QosSettings
 from pimd.wire.address import (
@@ -200,6 +201,8 @@ class _FamilyReadiness:
         """Return both directions of every link in the router's link-state flooding domain."""
 
         def in_domain(node: Node) -> bool:
+            if runs_alone(router.config):
+                return node.kind == "pimd" and runs_alone(node.config)
             qos = QosSettings.of(node.config)
             return (
                 node.kind == "pimd"

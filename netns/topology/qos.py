@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from netns.topology.plan import Impairment, Node, Plan, Port
 from netns.topology.routing import weight
 from pimd.config.model import Config, InterfaceConfig
-from pimd.extensions.linkstate.settings import LinkSettings
+from pimd.extensions.linkstate.settings import LinkSettings, runs_alone
 from pimd.extensions.qos.settings import QosSettings
 from pimd.extensions.switching.settings import InterfaceCapacity, SwitchingSettings
 
@@ -23,7 +23,8 @@ def qos_routers_of(host: Node) -> list[Node]:
 
 def needs_link_settings(config: Config) -> bool:
     """Return whether the settings enable a feature that needs the links' rates and costs."""
-    return QosSettings.of(config).enabled or SwitchingSettings.of(config).policy == "coordinated"
+    is_coordinated = SwitchingSettings.of(config).policy == "coordinated"
+    return QosSettings.of(config).enabled or is_coordinated or runs_alone(config)
 
 
 def with_link_settings(plan: Plan, router: Node, config: Config) -> Config:

@@ -7,7 +7,17 @@ import subprocess
 import sys
 
 from netns import LabError
-from tests.benchmarks import anycast, bfd, control, forwarding, live, recovery, simulated, table
+from tests.benchmarks import (
+    anycast,
+    bfd,
+    control,
+    forwarding,
+    live,
+    protect,
+    recovery,
+    simulated,
+    table,
+)
 
 BENCHMARKS = {
     "frr": control.frr,
@@ -19,6 +29,7 @@ BENCHMARKS = {
     "recovery": recovery.live,
     "bfd": bfd.live,
     "anycast": anycast.live,
+    "protect": protect.live,
     "sim": simulated.large,
     "scaling": simulated.scaling,
 }
