@@ -3,6 +3,7 @@
 import json
 import subprocess
 from pathlib import Path
+from random import Random
 
 import pytest
 import yaml
@@ -16,6 +17,7 @@ from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire import ip
 from pimd.wire.address import parse_address as A
 from tests.extensions.anycast.labs import GROUP, sources_at, square
+from tests.wire.mutator import damage
 
 MESH = {"anycast": ["r2", "r4"], "protocol": "msdp"}
 
@@ -244,6 +246,24 @@ class TestSources:
             net.send("ha", group, count=1)
         net.run("1s")
         assert cached(net, "b") == [("225.1.1.1", net.address("a"))]
+
+
+def test_mutated_messages_are_decoded_or_refused_and_never_harm_a_speaker(sim):
+    net, rng = sim(speakers(["ab"]) | {"config": {"msdp": {"connect_retry": "100ms"}}}), Random(1)
+    net.join("hb", GROUP)
+    udp = ip.encode(ip.Packet(A("10.0.2.2"), A(GROUP), 17, ttl=9, payload=bytes(16)))
+    seeds = [sa(GROUP, packet=udp), sa("239.2.2.2", GROUP), codec.encode(codec.KeepAlive())]
+    for _ in range(400):
+        data = bytearray(rng.choice(seeds))
+        damage(rng, data, rng.choice(seeds))
+        if len(data) >= 3:  # a message that is too short would only take in the next ones
+            data[1:3] = len(data).to_bytes(2)
+            from_peer(net, "b", bytes(data))
+        if states(net, "b") != ["established"]:
+            net.run("300ms")
+    assert states(net, "b") == ["established"]
+    reasons = {"truncated", "bad-length", "unknown-type", "bad-address", "msdp-bad-data"}
+    assert reasons <= set(dropped(net, "b"))
 
 
 def test_tshark_and_pimd_decode_read_the_same_sa(sim, tmp_path, capsys):
