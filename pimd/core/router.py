@@ -14,7 +14,7 @@ from pimd.core import intake, shared_links
 from pimd.core.context import Context
 from pimd.core.extension import Extension
 from pimd.core.interfaces import Interface, Interfaces, Peer
-from pimd.core.io import Clock, Link, Meter, Output, Rib, Upcall
+from pimd.core.io import Clock, DriverRequest, Link, Meter, Output, Rib, Upcall
 from pimd.core.membership import Membership
 from pimd.core.neighbors import Neighbor
 from pimd.core.rp.bsr import Bsr
@@ -149,6 +149,15 @@ class Router:
         self.bsr.stop()
         self.tib.stop()
         self.interfaces.stop()
+
+    def stop_extensions(self) -> list[Output]:
+        """Stop only the extensions, and return their last requests to their drivers.
+
+        Call this in place of `stop` if another daemon will take over. The router prunes nothing,
+        and must not be used afterwards.
+        """
+        self._set_extensions(())
+        return [output for output in self.context.outputs if isinstance(output, DriverRequest)]
 
     def rp(self, group: Address) -> Address | None:
         """Return RP(G), or None if the group has no RP."""

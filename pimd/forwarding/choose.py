@@ -4,16 +4,18 @@ import ctypes
 import os
 import socket
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 from pimd.config.model import Config
 from pimd.core.extension import Platform
-from pimd.forwarding.plane import Plane, PlaneError, Vrf
+from pimd.forwarding.plane import Kept, Plane, PlaneError, Vrf
 from pimd.wire.address import IPV4, Family
 
 # The kernel has 32 virtual interfaces (VIFs), and Registers take one.
 IPMR_INTERFACES = 31
+# Change this if the use of the multicast routing socket or of its VIFs changes; see `Kept`.
+IPMR_LAYOUT = "1"
 _IPMR_PROC_FILE = "/proc/net/ip_mr_vif"  # it exists only if the kernel has multicast routing
 _MRT_TABLE, _DEFAULT_TABLE = 209, 253
 
@@ -46,24 +48,42 @@ def open_plane(
     find_problem: FindProblem = lambda config, platform: None,
     family: Family = IPV4,
     vrf: Vrf | None = None,
+    earlier: Mapping[Family, Kept] | None = None,
 ) -> Plane:
     """Open the configured plane for one family in one VRF. None is the default VRF.
 
-    "auto" prefers ipmr if it is sufficient. Raises PlaneError.
+    "auto" prefers ipmr if it is sufficient. `earlier` has the planes that an earlier daemon has
+    left in the default VRF; one of the same kind and family is adopted. Raises PlaneError.
     """
     if config.forwarding == "ebpf":
-        return _open_ebpf(config, family, vrf)
+        return _open_ebpf(config, family, vrf, earlier)
     if config.forwarding == "ipmr":
-        return _open_ipmr(config, find_problem, family, vrf)
+        return _open_ipmr(config, find_problem, family, vrf, earlier)
     if not os.path.exists(_IPMR_PROC_FILE):
-        return _open_ebpf(config, family, vrf)
+        return _open_ebpf(config, family, vrf, earlier)
     try:
-        return _open_ipmr(config, find_problem, family, vrf)
+        return _open_ipmr(config, find_problem, family, vrf, earlier)
     except UnsuitablePlaneError as unsuitable:
         try:
-            return _open_ebpf(config, family, vrf)
+            return _open_ebpf(config, family, vrf, earlier)
         except PlaneError as error:
             raise PlaneError(f"{unsuitable.why}, and as for ebpf, {error}") from None
+
+
+def layout_of(plane: str) -> str:
+    """Return the name of the form in which this version stores a plane's entries."""
+    if plane == "ipmr":
+        return IPMR_LAYOUT
+    from pimd.forwarding.ebpf import layout
+
+    return layout.NAME
+
+
+def remove_stale_ebpf_filters() -> None:
+    """Remove the eBPF filters of an earlier daemon that this one has not replaced."""
+    from pimd.forwarding.ebpf.filters import remove_stale_filters
+
+    remove_stale_filters()
 
 
 def check(plane: Plane, config: Config, find_problem: FindProblem) -> None:
@@ -90,18 +110,27 @@ class UnsuitablePlaneError(PlaneError):
         self.why = why
 
 
-def _open_ebpf(config: Config, family: Family, vrf: Vrf | None) -> Plane:
+def _open_ebpf(
+    config: Config, family: Family, vrf: Vrf | None, earlier: Mapping[Family, Kept] | None
+) -> Plane:
     from pimd.forwarding.ebpf.plane import EbpfPlane
 
-    return EbpfPlane(config.limits.routes, family, vrf)
+    return EbpfPlane(config.limits.routes, family, vrf, earlier)
 
 
-def _open_ipmr(config: Config, find_problem: FindProblem, family: Family, vrf: Vrf | None) -> Plane:
+def _open_ipmr(
+    config: Config,
+    find_problem: FindProblem,
+    family: Family,
+    vrf: Vrf | None,
+    earlier: Mapping[Family, Kept] | None,
+) -> Plane:
     from pimd.forwarding.ipmr.mroute import MissingFeatureError
     from pimd.forwarding.ipmr.plane import IpmrPlane
 
+    kept = earlier.get(family) if earlier and not vrf else None
     try:
-        plane = IpmrPlane(family, vrf)
+        plane = IpmrPlane(family, vrf, kept if kept and kept.plane == "ipmr" else None)
     except MissingFeatureError as missing:
         if family is IPV4 and not vrf:
             raise

@@ -24,6 +24,15 @@ class Vrf(Struct, frozen=True):
     table: int
 
 
+class Kept(Struct, frozen=True):
+    """What a later daemon needs in order to adopt a plane's entries. See pimd/host/keeper.py."""
+
+    plane: str  # the plane's name
+    layout: str  # a daemon adopts only the layout that `choose.layout_of` gives
+    descriptors: tuple[int, ...]
+    interfaces: dict[int, int]  # by interface index, its VIF or its slot
+
+
 class Plane(Protocol):
     """A way to make the kernel forward multicast. Interfaces are named by their index.
 
@@ -35,6 +44,9 @@ class Plane(Protocol):
     # `fileno` readable, so the caller must check this list too.
     pending: list[Upcall]
     platform: Platform  # what it can do beyond plain forwarding
+    # The interfaces of an earlier daemon whose entries this plane has adopted, or else None. They
+    # go on forwarding until they are attached or detached.
+    adopted_interfaces: frozenset[int] | None
 
     def fileno(self) -> int:
         """Return a descriptor that is readable when the kernel has upcalls to be read."""
@@ -82,6 +94,15 @@ class Plane(Protocol):
 
     def tick(self) -> None:
         """Do the periodic work, once a second. Warnings for the log are raised as a PlaneError."""
+
+    def keep(self, hold_time: float) -> Kept:
+        """Let the entries forward for this many seconds after the daemon's end; 0 undoes that.
+
+        The caller must have another process hold the descriptors for that time.
+        """
+
+    def leave(self) -> None:
+        """Prepare the entries to forward without a daemon. Call this in place of `close`."""
 
     def close(self) -> None:
         """Remove everything that this plane put in the kernel."""

@@ -15,12 +15,14 @@ from pimd.core.io import Event
 from pimd.core.router import Router
 from pimd.core.routers import Routers
 from pimd.core.shared import Shared
+from pimd.extensions import restart
 from pimd.extensions.registry import check_listed
 from pimd.forwarding.choose import UnsuitablePlaneError
 from pimd.forwarding.plane import Plane, PlaneError
 from pimd.host.event_log import EventLog
 from pimd.host.instance import Instance
 from pimd.host.instances import Instances
+from pimd.host.keeper import Keeper
 from pimd.wire.address import IPV4, IPV6, Family
 
 
@@ -41,7 +43,10 @@ class Daemon:
         self.families: dict[Family, Instances] = {}  # IPv4 is first, and is always there
         check_listed(config)
         cleanup.enter_context(_lock_namespace())
+        self._keeper = cleanup.enter_context(closing(self._shared.get(Keeper)))
         cleanup.callback(self._close)
+        if why := self._keeper.take_over(wanted=restart.hold_time(config) > 0):
+            self.event("entries-not-adopted", "warning", why=why)
         try:
             self._open()
         except PermissionError:
@@ -91,17 +96,22 @@ class Daemon:
         self.event("started", "info", forwarding=self.plane.name)
         for instances in self.families.values():
             instances.start()
+        self._warn_of_unadopted_planes()
+        self._keeper.start()
         names = {device.link.name for device in self.families[IPV4].kernel.devices.values()}
         for name in self.config.interfaces:
             if name not in names:
                 self.event("interface-missing", "warning", interface=name)
         self._warn_of_missing_vrfs()
 
-    def stop(self) -> None:
-        """Stop the routers, and send their last messages."""
+    def stop(self, for_restart: bool = False) -> None:
+        """Stop the routers. With `for_restart`, entries that are kept stay in the kernel."""
         for instances in self.families.values():
-            instances.stop()
-        self.event("stopped", "info")
+            instances.stop(for_restart)
+        if for_restart and (hold_time := restart.hold_time(self.config)):
+            self.event("stopped", "info", hold_time=hold_time)
+        else:
+            self.event("stopped", "info")
 
     def reload(self) -> None:
         """Read the configuration file again. On InputError, the old configuration stays in use."""
@@ -178,6 +188,14 @@ class Daemon:
         if ipv6:
             self.families[IPV6] = ipv6
             ipv6.start()
+
+    def _warn_of_unadopted_planes(self) -> None:
+        for family, kept in self._keeper.earlier.items():
+            if family not in self.families:
+                self.event("entries-not-adopted", "warning", why=f"{family.title} is off")
+            elif kept.plane != self.plane.name:
+                why = f"the earlier daemon forwarded {family.title} with {kept.plane}"
+                self.event("entries-not-adopted", "warning", why=why)
 
     def _warn_of_missing_vrfs(self) -> None:
         for name in self.config.vrfs:

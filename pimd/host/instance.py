@@ -25,12 +25,14 @@ from pimd.config.model import Config
 from pimd.core import io
 from pimd.core.extension import Extension
 from pimd.core.router import Router
+from pimd.extensions import restart
 from pimd.extensions.registry import Registry, plane_problem
 from pimd.forwarding import choose
 from pimd.forwarding.plane import PlaneError, Vrf
 from pimd.host import registers
 from pimd.host.clock import Clock
 from pimd.host.drivers import Drivers
+from pimd.host.keeper import Keeper
 from pimd.host.kernel import KernelChanges
 from pimd.host.local_members import OwnReports
 from pimd.host.sockets import Received, open_sockets
@@ -66,6 +68,8 @@ class Instance:
         self._next_poll = 0.0
         self.running = False
         self._all_running = parent.shared.get(_Running)
+        self._keeper = parent.shared.get(Keeper)
+        self._hold_time = 0.0  # how long the entries outlive the daemon; 0 until it has started
         # Loading a plane takes a while, and an eBPF plane stops forwarding if it is not polled.
         for other in self._all_running:
             other._poll_plane_and_drivers()
@@ -73,9 +77,14 @@ class Instance:
             self.sockets = opened.enter_context(closing(open_sockets(self.family, vrf)))
             self._own_reports = opened.enter_context(closing(OwnReports(self.family, vrf)))
             self.plane = choose.open_plane(
-                replace(config, forwarding=plane), plane_problem, self.family, vrf
+                replace(config, forwarding=plane),
+                plane_problem,
+                self.family,
+                vrf,
+                self._keeper.earlier,
             )
-            opened.callback(self.plane.close)
+            opened.callback(self._close_plane)
+            self._to_adopt = self.plane.adopted_interfaces
             self.drivers = opened.enter_context(closing(Drivers(self)))
             self._registry = Registry(self.plane.platform, self.family)
             self.router = Router(
@@ -101,14 +110,24 @@ class Instance:
             self.sockets.membership.fileno(), lambda: self._receive(self.sockets.read_membership())
         )
         self._watch(self._own_reports.fileno(), self._read_own_reports)
+        self._keep(restart.hold_time(self.router.context.config))
         self.serve()
 
-    def stop(self) -> None:
-        """Stop reading the sockets, stop the router, and send its last messages."""
+    def stop(self, for_restart: bool = False) -> None:
+        """Stop reading the sockets, stop the router, and send its last messages.
+
+        With `for_restart`, a router whose entries are kept leaves them, and tells no neighbour.
+        """
         for watched in self.plane, self._own_reports, self.sockets.pim, self.sockets.membership:
             self._loop.remove_reader(watched.fileno())
-        self.router.stop()
-        self.serve()
+        if for_restart and self._hold_time:
+            for request in self.router.stop_extensions():
+                self._carry_out(request)
+            self._call_logging_errors(self.plane.leave)
+        else:
+            self._keep(0.0)
+            self.router.stop()
+            self.serve()
         self.running = False
         self._all_running.remove(self)
         if self._loop_timer:
@@ -130,6 +149,7 @@ class Instance:
 
         def apply() -> None:
             self._registry = registry
+            self._keep(restart.hold_time(config))
             self.process_input(lambda: self.router.reconfigure(config, extensions))
 
         return apply
@@ -198,6 +218,8 @@ class Instance:
             )
         for prefix in changes.prefixes:
             self.router.routes_changed(prefix)
+        if self._to_adopt is not None:  # the first changes have brought all links
+            self._adopt(self._to_adopt)
 
     def update_local_members(self, index: int) -> None:
         """Pass local programs' memberships on an attached interface to the plane and the core."""
@@ -211,6 +233,26 @@ class Instance:
         return registry.extensions(
             config, lambda chosen: self.drivers.prepare(chosen, config.limits.routes)
         )
+
+    def _adopt(self, interfaces: frozenset[int]) -> None:
+        """Give the router the entries that the plane has adopted, on these interfaces."""
+        self._to_adopt = None
+        self.router.command(restart.Adopted(self.plane.entries()))
+        for index in interfaces:
+            if not self.router.interfaces.get(index):
+                self.plane.detach(index)
+
+    def _keep(self, hold_time: float) -> None:
+        """Set how long the entries outlive the daemon, and give the keeper the plane's state."""
+        if (hold_time or self._hold_time) and not self.vrf:
+            self._hold_time = hold_time
+            kept = self.plane.keep(hold_time)
+            self._keeper.keep(self.family, kept if hold_time else None, hold_time)
+
+    def _close_plane(self) -> None:
+        """Close the plane, unless its entries are kept. They also are after an exception."""
+        if not self._hold_time:
+            self.plane.close()
 
     def _watch(self, descriptor: int, read: Callable[[], None]) -> None:
         """Call `read` whenever the descriptor is readable, and then carry out the outputs."""
@@ -253,8 +295,10 @@ class Instance:
                 self._call_logging_errors(lambda: self.drivers.get(output.driver).carry_out(output))
             case io.Attach():
                 self._call_logging_errors(self._attach, output.interface, output.name)
+                self._keep(self._hold_time)
             case io.Detach():
                 self.plane.detach(output.interface)
+                self._keep(self._hold_time)
                 for driver in self.drivers:
                     self._call_logging_errors(driver.detach, output.interface)
                 if self._is_attached(output.interface):
@@ -337,6 +381,8 @@ class Instance:
 
     def _poll_plane_and_drivers(self) -> None:
         self._call_logging_errors(self.plane.tick)
+        if self._hold_time and (warning := self._keeper.check()):
+            self.router.context.warn("keeper-missing", warning)
         for reason, count in self.plane.dropped().items():
             self.router.context.drop(reason, count=count)
         for driver in self.drivers:

@@ -67,12 +67,12 @@ class Instances:
         self._loop.add_reader(self.kernel.fileno(), self.read_notifications)
         self._poll()
 
-    def stop(self) -> None:
+    def stop(self, for_restart: bool = False) -> None:
         self._loop.remove_reader(self.kernel.fileno())
         if self._poll_timer:
             self._poll_timer.cancel()
         for instance in self:
-            instance.stop()
+            instance.stop(for_restart)
 
     def close(self) -> None:
         for instance in reversed([*self, *self._opened.values()]):

@@ -17,7 +17,7 @@ from pimd.host.event_log import EventLog
 
 
 def run(path: Path, config: Config, socket: Path, log_level: str, events: Path | None) -> None:
-    """Run the daemon until SIGTERM or SIGINT. Raises StartError."""
+    """Run the daemon until SIGTERM, SIGINT or SIGUSR1. Raises StartError."""
     # The routes are many long-lived objects, which the garbage collector would scan too often. So
     # exempt the objects that exist at start-up, and raise its thresholds.
     gc.freeze()
@@ -38,11 +38,11 @@ async def _serve(
 ) -> None:
     """Start the daemon, its control socket and its checks, and wait for a signal to stop."""
     loop = asyncio.get_running_loop()
-    ended: asyncio.Future[None] = loop.create_future()
+    ended: asyncio.Future[bool] = loop.create_future()  # true if a restart is to follow
 
-    def end() -> None:
+    def end(for_restart: bool = False) -> None:
         if not ended.done():
-            ended.set_result(None)
+            ended.set_result(for_restart)
 
     def reload() -> None:
         with suppress(InputError):  # `daemon.reload` has logged the error
@@ -62,6 +62,7 @@ async def _serve(
 
     loop.add_signal_handler(signal.SIGTERM, end)
     loop.add_signal_handler(signal.SIGINT, end)
+    loop.add_signal_handler(signal.SIGUSR1, end, True)
     loop.add_signal_handler(signal.SIGHUP, reload)
     loop.set_exception_handler(on_exception)
     daemon = Daemon(path, config, event_log, cleanup)
@@ -70,7 +71,7 @@ async def _serve(
         daemon.start()
         monitoring = asyncio.create_task(monitor.run())
         try:
-            await ended
+            for_restart = await ended
         finally:
             monitoring.cancel()
-        daemon.stop()
+        daemon.stop(for_restart)

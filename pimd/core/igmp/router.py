@@ -145,6 +145,10 @@ class Igmp:
             self._querier.query_now()
         self._address, self._applied_settings = self._interface.address, settings
 
+    def query_now(self) -> None:
+        """If this router is the querier, ask the hosts to report again."""
+        self._querier.query_now()
+
     def stop(self) -> None:
         self._querier.stop()
         self._notify_timer.stop()

@@ -16,6 +16,10 @@ INDEX = struct.Struct("=I")  # the key of an array map
 PORT = struct.Struct("=II6s2x")  # interface, MTU and MAC address
 STATE = struct.Struct("=Q")  # the time until which the program forwards, in nanoseconds
 
+# A daemon adopts the map `routes` of an earlier one only if this name is the same. Raise its number
+# when a key, a field or a flag of that map changes its meaning.
+NAME = f"1 {ROUTE.format}"
+
 # The ingress_ifindex that marks a packet which the daemon runs through the program again.
 REPLAYED = 0x7FFFFFFF
 # The name of each counter in the map `drops`, in the order of enum drop.

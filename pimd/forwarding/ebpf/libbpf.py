@@ -106,11 +106,15 @@ class Hook(IntEnum):
 class Map:
     """An eBPF map whose keys and values are bytes."""
 
-    def __init__(self, pointer: int) -> None:
-        lib = self._lib = _lib()
-        self.fd: int = lib.bpf_map__fd(pointer)
-        self._key = ctypes.create_string_buffer(lib.bpf_map__key_size(pointer))
-        self._value = ctypes.create_string_buffer(lib.bpf_map__value_size(pointer))
+    def __init__(self, fd: int, key_size: int, value_size: int) -> None:
+        self._lib = _lib()
+        self.fd = fd
+        self._key = ctypes.create_string_buffer(key_size)
+        self._value = ctypes.create_string_buffer(value_size)
+
+    def like(self, fd: int) -> "Map":
+        """Return the map of another descriptor, which must have the same sizes as this one."""
+        return Map(fd, len(self._key), len(self._value))
 
     def get(self, key: bytes) -> bytes | None:
         found = _check(self._lib.bpf_map_lookup_elem(self.fd, key, self._value), errno.ENOENT) == 0
@@ -214,7 +218,10 @@ class Object:
             raise
 
     def map(self, name: str) -> Map:
-        return Map(self._find_map(name))
+        lib, found = _lib(), self._find_map(name)
+        return Map(
+            lib.bpf_map__fd(found), lib.bpf_map__key_size(found), lib.bpf_map__value_size(found)
+        )
 
     def program(self, name: str) -> Program:
         return Program(

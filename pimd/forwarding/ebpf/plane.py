@@ -2,17 +2,20 @@
 
 A tc filter stays when its process dies. The program therefore forwards only until a deadline (its
 lease), which each `tick` extends. A new plane first removes the filters that an earlier one has
-left.
+left. To adopt that plane's entries, it instead copies them into its own maps. Each `attach` then
+replaces an old filter by a new one in a single step, and both forward alike in the meantime.
 
 The program hands the packets of a flow without an entry to the daemon, which holds them. When the
 entry is set, the daemon replays them: it runs them through the program again.
 """
 
 import errno
+import socket
 import sys
 import time
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -23,8 +26,8 @@ from pimd.forwarding.ebpf.filters import PRIORITY, Filters, remove_stale_filters
 from pimd.forwarding.ebpf.layout import Kind
 from pimd.forwarding.ebpf.local import InjectionLinks, LocalMembers
 from pimd.forwarding.held import HeldPackets, Key
-from pimd.forwarding.links import group_frame, side_of
-from pimd.forwarding.plane import BATCH, PlaneError, Vrf
+from pimd.forwarding.links import Device, group_frame, side_of
+from pimd.forwarding.plane import BATCH, Kept, PlaneError, Vrf
 from pimd.forwarding.too_big import PacketTooBig
 from pimd.wire import ip
 from pimd.wire.address import IPV4, IPV6, Address, Family
@@ -46,7 +49,13 @@ class EbpfPlane:
     name = "ebpf"
     platform = Platform(name)
 
-    def __init__(self, max_routes: int, family: Family = IPV4, vrf: Vrf | None = None) -> None:
+    def __init__(
+        self,
+        max_routes: int,
+        family: Family = IPV4,
+        vrf: Vrf | None = None,
+        earlier: Mapping[Family, Kept] | None = None,
+    ) -> None:
         self._family, self._flows = family, layout.Flows(family)
         self._object = load(OBJECTS[family], {"routes": max_routes, "counts": max_routes})
         self._routes, self._counts = self._object.map("routes"), self._object.map("counts")
@@ -69,7 +78,13 @@ class EbpfPlane:
         self._encoded: dict[Entry, bytes] = {}
         self._held = HeldPackets()
         self.pending: list[Upcall] = []
-        remove_stale_filters()
+        self._hold_time = 0.0  # if it is set, it replaces LEASE
+        self.adopted_interfaces: frozenset[int] | None = None
+        self._with_old_filters: set[int] = set()  # adopted, and not attached yet
+        if not earlier:  # otherwise the daemon does this when all planes have taken over
+            remove_stale_filters()
+        elif not vrf and family in earlier and earlier[family].plane == self.name:
+            self._adopt(earlier[family])
         self.tick()
 
     def fileno(self) -> int:
@@ -99,9 +114,7 @@ class EbpfPlane:
             raise PlaneError(f"{name}: ebpf forwards on at most {layout.MAX_PORTS} interfaces")
         slot = self._slots[interface] if interface in self._slots else min(free)
         try:
-            device = self._links.learn(interface, name)
-            port = layout.PORT.pack(interface, device.mtu, device.mac or b"")
-            self._ports.set(layout.INDEX.pack(slot), port)
+            device = self._set_port(slot, interface, name)
             program = self._ethernet_program if device.mac else self._object.program("pimd_bare")
             self._filters.attach(interface, name, program)
         except OSError as error:
@@ -110,6 +123,7 @@ class EbpfPlane:
                 "the kernel needs the modules sch_ingress and cls_bpf"
             ) from None
         self._slots[interface] = slot
+        self._with_old_filters.discard(interface)
         self._encoded.clear()
 
     def detach(self, interface: int) -> None:
@@ -156,9 +170,7 @@ class EbpfPlane:
         return FlowCount(*layout.COUNT.unpack(value)) if value else None
 
     def entries(self) -> dict[tuple[Address, Address], Entry]:
-        interfaces = {slot: interface for interface, slot in self._slots.items()}
-        decoded = cache(lambda value: layout.decode_route(value, interfaces))  # many are equal
-        return {self._flows.unpack(key): decoded(value) for key, value in self._routes.items()}
+        return self._read(self._routes)
 
     def dropped(self) -> dict[str, int]:
         """Return how many datagrams were not forwarded since the last call, by reason."""
@@ -173,14 +185,22 @@ class EbpfPlane:
         return {reason: count for reason, count in found.items() if count > 0}
 
     def tick(self) -> None:
-        now = time.monotonic()
-        self._state.set(layout.INDEX.pack(0), layout.STATE.pack(int((now + LEASE) * 1e9)))
+        self._renew_lease()
         self._held.expire()
         self._members.follow_rp_filter()
         self._filters.check()
 
+    def keep(self, hold_time: float) -> Kept:
+        self._hold_time = hold_time
+        self._renew_lease()
+        return Kept(self.name, layout.NAME, (self._routes.fd,), dict(self._slots))
+
+    def leave(self) -> None:
+        self._renew_lease()
+
     def close(self) -> None:
-        for interface in list(self._slots):
+        # If this daemon has failed to start, the earlier one's filters stay for the next attempt.
+        for interface in self._slots.keys() - self._with_old_filters:
             self.detach(interface)
         self._ring.close()
         self._object.close()
@@ -188,6 +208,35 @@ class EbpfPlane:
         self._members.close()
         if self._packet_too_big:
             self._packet_too_big.close()
+
+    def _renew_lease(self) -> None:
+        until = time.monotonic() + (self._hold_time or LEASE)
+        self._state.set(layout.INDEX.pack(0), layout.STATE.pack(int(until * 1e9)))
+
+    def _set_port(self, slot: int, interface: int, name: str) -> Device:
+        device = self._links.learn(interface, name)
+        port = layout.PORT.pack(interface, device.mtu, device.mac or b"")
+        self._ports.set(layout.INDEX.pack(slot), port)
+        return device
+
+    def _adopt(self, kept: Kept) -> None:
+        """Copy the ports and the entries of an earlier daemon's plane."""
+        for interface, slot in kept.interfaces.items():
+            with suppress(OSError):  # the device may have gone
+                self._set_port(slot, interface, socket.if_indextoname(interface))
+                self._slots[interface] = slot
+        self._with_old_filters = set(self._slots)
+        self.adopted_interfaces = frozenset(self._slots)
+        for key, entry in self._read(self._routes.like(kept.descriptors[0])).items():
+            try:
+                self._set(key, entry)
+            except OSError:  # limits.routes has been lowered
+                self._daemon_drops["route-limit"] += 1
+
+    def _read(self, routes: libbpf.Map) -> dict[Key, Entry]:
+        interfaces = {slot: interface for interface, slot in self._slots.items()}
+        decoded = cache(lambda value: layout.decode_route(value, interfaces))  # many are equal
+        return {self._flows.unpack(key): decoded(value) for key, value in routes.items()}
 
     def _handle_upcall(self, kind: Kind, key: Key, interface: int, packet: bytes) -> None:
         """Act on one datagram that the program has handed to the daemon."""

@@ -29,5 +29,6 @@ plane adds devices and tc filters:
 
 `devices` creates the devices, `conditions` and `filters` build the classic BPF filters, and
 `interface_filters` adds those that every interface has. `pending_warnings` collects what the kernel
-has refused, and `leftovers` removes what a killed daemon has left.
+has refused, and `leftovers` removes what a killed daemon has left. `adoption` takes over the routes
+of an earlier daemon.
 """

@@ -1,7 +1,7 @@
 """The multicast routing socket of Linux (MRT_INIT, MRT6_INIT and the related options).
 
 The socket owns the virtual interfaces (VIFs) of one table, and receives that table's upcalls. The
-kernel removes its VIFs and routes when it is closed, which includes the death of the process.
+kernel removes its VIFs and routes when its last descriptor is closed, as at the process's death.
 
 ipmr (IPv4) and ip6mr (IPv6) number their options and upcalls alike, but their structures differ.
 ip6mr calls a VIF a MIF.
@@ -83,11 +83,16 @@ class MrouteSocket(ABC):
     _REGISTER_DEVICE: ClassVar[str]
     _VIF: ClassVar[struct.Struct]  # it has five fields, and the first is the VIF
 
-    def __init__(self, table: int) -> None:
+    def __init__(self, table: int, inherited: int | None = None) -> None:
+        """`inherited` is the descriptor of an earlier daemon's socket, which is then used."""
         self.table = table
         is_default = table == DEFAULT_TABLES[self.family]
         # The kernel creates this device for the register VIF.
         self.register_device = self._REGISTER_DEVICE + ("" if is_default else str(table))
+        if inherited is not None:
+            self._socket = socket.socket(fileno=os.dup(inherited))
+            self._socket.setblocking(False)
+            return
         self._socket = socket.socket(self._DOMAIN, socket.SOCK_RAW, self._PROTOCOL)
         try:
             if not is_default:
@@ -270,8 +275,10 @@ class MissingFeatureError(PlaneError):
         self.why = why
 
 
-def open_socket(family: Family, vrf: Vrf | None) -> MrouteSocket:
+def open_socket(family: Family, vrf: Vrf | None, inherited: int | None = None) -> MrouteSocket:
     """Open the multicast routing socket, or raise PlaneError with the cause and the remedy."""
+    if inherited is not None:
+        return SOCKETS[family](DEFAULT_TABLES[family], inherited)
     routing, pim = SOCKETS[family].kernel_options
     for_ipv6 = " for IPv6" if family is IPV6 else ""
     try:

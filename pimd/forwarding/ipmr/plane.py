@@ -19,10 +19,13 @@ import socket
 from collections.abc import Sequence
 from contextlib import suppress
 
+from msgspec.structs import replace
+
 from pimd.core.extension import Platform
 from pimd.core.io import Entry, FlowCount, Forward, Inject, Overlap, Reason, Upcall
+from pimd.forwarding.choose import IPMR_LAYOUT
 from pimd.forwarding.held import Key
-from pimd.forwarding.ipmr import devices, filters, leftovers, mroute, routes
+from pimd.forwarding.ipmr import adoption, devices, filters, leftovers, mroute, routes
 from pimd.forwarding.ipmr.gso import GsoSegmenter
 from pimd.forwarding.ipmr.injector import Injector
 from pimd.forwarding.ipmr.interface_filters import (
@@ -45,7 +48,7 @@ from pimd.forwarding.ipmr.table import Table
 from pimd.forwarding.ipmr.unlooped import UnloopedSenders
 from pimd.forwarding.links import Device, Links
 from pimd.forwarding.netlink import Netlink
-from pimd.forwarding.plane import BATCH, PlaneError, Vrf
+from pimd.forwarding.plane import BATCH, Kept, PlaneError, Vrf
 from pimd.wire import ip
 from pimd.wire.address import ANY, IPV4, IPV6, Address, Family
 
@@ -68,9 +71,11 @@ class IpmrPlane:
 
     name = "ipmr"
 
-    def __init__(self, family: Family = IPV4, vrf: Vrf | None = None) -> None:
+    def __init__(
+        self, family: Family = IPV4, vrf: Vrf | None = None, kept: Kept | None = None
+    ) -> None:
         self._family, self._vrf = family, vrf
-        self._socket = mroute.open_socket(family, vrf)
+        self._socket = mroute.open_socket(family, vrf, kept.descriptors[0] if kept else None)
         self._kernel = Netlink()
         self._links = Links()
         self._low_ttls = LowTtlMonitor(family)
@@ -94,6 +99,11 @@ class IpmrPlane:
         self._before_last_change = 0
         self._readable = select.epoll()
         self._readable.register(self._socket, select.EPOLLIN)
+        self.adopted_interfaces: frozenset[int] | None = None
+        if kept:
+            adoption.adopt(self._socket, self._kernel, self._table, kept.interfaces, self._register)
+            self._add_wildcard_route()
+            self.adopted_interfaces = frozenset(self._vifs)
         leftovers.plane_opened(self, self._kernel, family)
         if family is IPV4:
             self._source_members = SourceMembers(self._kernel, self._table, vrf, self._readable)
@@ -162,7 +172,7 @@ class IpmrPlane:
         if interface not in self._vifs:
             return
         self._filters.remove(interface)
-        del self._links.devices[interface]
+        self._links.devices.pop(interface, None)  # an adopted interface has none
         self._members.groups.pop(interface, None)
         if self._source_members:
             self._source_members.watch(interface, frozenset())
@@ -317,6 +327,16 @@ class IpmrPlane:
             self._warnings.injection_failed = False
             self._filters.restore(self._links.devices)
         self._warnings.raise_all()
+
+    def keep(self, hold_time: float) -> Kept:
+        """The routes last as long as the socket, so the keeper alone limits their time."""
+        return Kept(self.name, IPMR_LAYOUT, (self._socket.fileno(),), dict(self._vifs))
+
+    def leave(self) -> None:
+        """End the moves and the diversions, in which packets pass through the daemon."""
+        self._end_diversions()
+        moving = [(key, entry) for key, entry in self._table.entries.items() if entry.old]
+        self.apply([Forward(*key, replace(entry, old=None)) for key, entry in moving])
 
     def close(self) -> None:
         if self._second:

@@ -73,12 +73,18 @@ def read(kernel: netlink.Netlink, source: Address, group: Address) -> Route | No
     return next(iter(_decode_all(kernel.dump(question), IPV4)), None)
 
 
-def read_all(kernel: netlink.Netlink, family: Family = IPV4) -> list[Route]:
-    """Read the resolved routes of every table."""
+def read_all(
+    kernel: netlink.Netlink, family: Family = IPV4, without_iif: bool = False
+) -> list[Route]:
+    """Read the resolved routes of every table.
+
+    With `without_iif`, also read those that have no incoming interface, as after its deletion.
+    Their `iif` is 0.
+    """
     request = _Message()
     request["family"] = FAMILIES[family]
     answers = kernel.dump(netlink.encoded(request, RTM_GETROUTE, netlink.DUMP))
-    return _decode_all(answers, family)
+    return _decode_all(answers, family, without_iif)
 
 
 def unicast_interface(kernel: netlink.Netlink, address: Address, vrf: Vrf | None = None) -> int:
@@ -120,15 +126,16 @@ def loops_back(kernel: netlink.Netlink, group: Address, interface: int) -> bool:
     return all(struct.unpack_from("=I", answer, _FLAGS_AT)[0] & _LOCAL for answer in answers)
 
 
-def _decode_all(answers: list[bytes], family: Family) -> list[Route]:
-    return [route for answer in answers if (route := _decoded(answer, family))]
+def _decode_all(answers: list[bytes], family: Family, without_iif: bool = False) -> list[Route]:
+    decoded = (_decoded(answer, family) for answer in answers)
+    return [route for route in decoded if route and (route.iif or without_iif)]
 
 
 def _decoded(answer: bytes, family: Family) -> Route | None:
     found = netlink.attributes(answer, _ATTRIBUTES_AT)
-    if answer[_FAMILY_AT] != FAMILIES[family] or _IIF not in found:
+    if answer[_FAMILY_AT] != FAMILIES[family] or _SRC not in found:
         return None
-    table, iif = (int.from_bytes(found[kind], sys.byteorder) for kind in (_TABLE, _IIF))
+    table, iif = (int.from_bytes(found.get(kind, b""), sys.byteorder) for kind in (_TABLE, _IIF))
     oifs = frozenset(hop[3] for hop in _NEXT_HOP.iter_unpack(found.get(_MULTIPATH, b"")))
     return Route(table, family.unpack(found[_SRC]), family.unpack(found[_DST]), iif, oifs)
 

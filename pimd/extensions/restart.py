@@ -1,0 +1,31 @@
+"""How an extension keeps the forwarding entries through a restart of the daemon.
+
+Its `settings` module defines `hold_time(config)`: for how many seconds the default VRF's entries go
+on forwarding after the daemon has ended. The next daemon gives them to the extension's `command`
+hook, as `Adopted`. The extension must then keep or remove each of them.
+"""
+
+from msgspec import Struct
+
+from pimd.config.extended import settings_modules
+from pimd.config.model import Config
+from pimd.core.io import Entry
+from pimd.wire.address import Address
+
+NOT_CONFIGURED = "the configuration does not keep entries through a restart"
+
+
+class Adopted(Struct, frozen=True):
+    """The entries that an earlier daemon has left in the forwarding plane, by source and group.
+
+    The router knows its links when this arrives, but has sent nothing and changed no entry.
+    """
+
+    entries: dict[tuple[Address, Address], Entry]
+
+
+def hold_time(config: Config) -> float:
+    """Return the longest time that an extension asks for, or 0 if the entries are not kept."""
+    modules = settings_modules(config.extensions).values()
+    times = (module.hold_time(config) for module in modules if hasattr(module, "hold_time"))
+    return max(times, default=0.0)
