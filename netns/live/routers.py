@@ -1,5 +1,7 @@
 """Starts and stops the daemons of a lab's routers. This code runs in the supervisor."""
 
+import os
+import signal
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -71,6 +73,16 @@ class Routers:
     def stop(self, router: Node, *, kill: bool) -> None:
         for child in self._daemons[router]:
             self._processes.terminate(child, grace=0 if kill else STOP_GRACE_PERIOD)
+
+    def stop_for_restart(self, router: Node) -> None:
+        """End a running pimd with SIGUSR1, as `systemctl restart` does."""
+        for child in filter(self._processes.is_running, self._daemons.get(router, ())):
+            child.exit_expected = True
+            pidfd = os.pidfd_open(child.pid)
+            signal.pidfd_send_signal(pidfd, signal.SIGUSR1)
+            kernel.has_ended(pidfd, STOP_GRACE_PERIOD)
+            os.close(pidfd)
+            self._processes.terminate(child, grace=0)
 
     def is_running(self, router: Node) -> bool:
         return any(map(self._processes.is_running, self._daemons.get(router, ())))

@@ -37,6 +37,7 @@ from netns.run.backend import Forwarding, Options, Row
 from netns.topology.plan import Impairment, Plan
 from netns.topology.routing import Routing
 from pimd.config.model import Config
+from pimd.extensions import restart
 from pimd.wire.address import Address
 
 _MODULES_HINT = (
@@ -159,8 +160,11 @@ class Server:
         return self._run_async(self._routes.next_hop(self._plan.nodes[node], destination))
 
     def start_router(self, router: str) -> None:
+        node = self._plan.nodes[router]
+        if restart.hold_time(node.config):
+            self._routers.stop_for_restart(node)
         if not self.is_running(router):
-            self._routers.start([self._plan.nodes[router]])
+            self._routers.start([node])
 
     def stop_router(self, router: str, kill: bool) -> None:
         self._routers.stop(self._plan.nodes[router], kill=kill)

@@ -24,6 +24,7 @@ from netns.run.traffic import Stream, stream_of
 from netns.topology import qos, settings, steps
 from netns.topology.plan import Link, Node, Port
 from netns.topology.routing import Routing, weight
+from pimd.extensions import restart
 from pimd.wire.address import Address, format_address
 
 T = TypeVar("T")
@@ -280,7 +281,12 @@ class StepRunner:
         self._links_changed([port.link for port in ports])
 
     def _restart(self, router: Node) -> None:
-        self._stop(router, kill=False)
+        if self.backend.is_running(router) and restart.hold_time(router.config):
+            # `start_router` replaces such a daemon without letting it prune its trees.
+            self._past_messages[router] = self.messages(router)
+            self.history.set_running(router, False, self.backend.now())
+        else:
+            self._stop(router, kill=False)
         if ports := self._failed_routers.pop(router, []):
             for port in ports:
                 port.up = True

@@ -122,6 +122,8 @@ class Simulator:
         self._routers[router].stop(kill)
 
     def start_router(self, router: Node) -> None:
+        if self._routers[router].instances:
+            self._routers[router].stop(kill=False, for_restart=True)
         self._routers[router].start()
 
     def reconfigure(self, router: Node) -> None:

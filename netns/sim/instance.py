@@ -25,6 +25,7 @@ from pimd.extensions.linkcast.requests import Decapsulate, Encapsulate, VirtualL
 from pimd.extensions.linkstate.requests import OpaqueLsa
 from pimd.extensions.qos.requests import Shape
 from pimd.extensions.registry import Registry
+from pimd.extensions.restart import Adopted
 from pimd.extensions.tcp import Tcp
 from pimd.extensions.udp import UdpRequest
 from pimd.wire.address import IPV6, Address, Family, Prefix
@@ -59,16 +60,23 @@ class Instance:
             wake=lambda: self._timer.set(router.clock.time),
         )
 
-    def start(self) -> None:
+    def start(self, earlier: MemoryPlane | None = None) -> None:
+        """Give the core its links, and the entries of an earlier daemon's plane to adopt."""
         addresses = self._router.node.loopback_addresses(self._family)
         loopback = tuple(io.LinkAddress(address, Prefix.of(address)) for address in addresses)
         self.core.link_changed(io.Link(plan.LOOPBACK_INDEX, "lo", True, LOOPBACK_MTU, loopback))
         for device in self._router.devices.values():
             self.device_changed(device)
+        if earlier:
+            self.plane.table = earlier.table
+            self.core.command(Adopted({key: row.entry for key, row in earlier.table.items()}))
         self.serve()
 
-    def stop(self, kill: bool) -> None:
-        if not kill:
+    def stop(self, kill: bool, keep_entries: bool = False) -> None:
+        if keep_entries and not kill:
+            for request in self.core.stop_extensions():
+                self._apply_output(request)
+        elif not kill:
             self.core.stop()
             self.serve()
         self._timer.stop()

@@ -1,6 +1,7 @@
 """A simulated router: unicast forwarding, and a daemon with an `Instance` for each address family.
 
-A daemon that is killed loses its forwarding table at once, as with ipmr.
+A daemon that is killed loses its forwarding table at once, as with ipmr. The exception is a
+configuration that keeps the entries through a restart; see pimd/extensions/restart.py.
 """
 
 from contextlib import suppress
@@ -9,6 +10,7 @@ from msgspec.structs import replace
 
 from netns.run.backend import Forwarding
 from netns.sim import path_mtu
+from netns.sim.clock import Timer
 from netns.sim.context import SimContext
 from netns.sim.device import Device, Fifo
 from netns.sim.instance import Instance
@@ -23,6 +25,7 @@ from pimd.core.extension import Platform
 from pimd.core.router import Router as Core
 from pimd.core.routers import Routers
 from pimd.core.shared import Shared
+from pimd.extensions import restart
 from pimd.extensions.qos.requests import Shape
 from pimd.extensions.tcp import Tcp
 from pimd.wire import igmp, ip, mld, pim, tcp, udp
@@ -52,6 +55,8 @@ class Router(Node):
         self._shapes: dict[int, dict[Family, Shape]] = {}  # the reservations, by interface
         self.shared = Shared()  # what the running daemon's instances share
         self._start_count = 0
+        self._kept: dict[Family, MemoryPlane] = {}  # the planes that forward without a daemon
+        self._hold_timer = Timer(self.clock, self._kept.clear)
         for device in self.devices.values():
             device.on_too_big = self.send_packet_too_big
 
@@ -77,12 +82,22 @@ class Router(Node):
         ipmr = self.node.config.forwarding == "ipmr"
         # The extensions are told which plane is simulated, because ipmr has limits of its own.
         self._platform = Platform("ipmr" if ipmr else "ebpf")
+        if self._kept and not restart.hold_time(self.node.config):
+            self._kept.clear()
+            why = {"why": restart.NOT_CONFIGURED}
+            self.events.append(io.Event(self.clock.time, "entries-not-adopted", why, "warning"))
         for family in families(self.node.config):
             self._start_instance(family)
+        self._kept.clear()
+        self._hold_timer.stop()
 
-    def stop(self, kill: bool) -> None:
-        for instance in self.instances.values():
-            instance.stop(kill)
+    def stop(self, kill: bool, for_restart: bool = False) -> None:
+        hold_time = restart.hold_time(self.node.config) if kill or for_restart else 0.0
+        for family, instance in self.instances.items():
+            instance.stop(kill, keep_entries=hold_time > 0)
+            if hold_time:
+                self._kept[family] = instance.plane
+                self._hold_timer.set(self.clock.time + hold_time)
         self.instances, self.shared = {}, Shared()
         self.tcp.close_all()
 
@@ -128,6 +143,9 @@ class Router(Node):
         if is_routable_group(destination) and not is_membership:
             if instance:
                 instance.forward(device.index, key, protocol, packet)
+            elif plane := self._kept.get(family_of(destination)):
+                plane.forward(device.index, key, packet)
+                plane.upcalls.clear()
         elif is_multicast(destination):  # IGMP, MLD, or a link-local group such as that of PIM
             if instance and device.index in instance.plane.attached:  # the daemon uses the device
                 self._deliver(device, packet)
@@ -170,7 +188,7 @@ class Router(Node):
         purpose = "daemon" if family is IPV4 else "ipv6 daemon"
         rng = self.context.random(purpose, self.node.name, self._start_count)
         self.instances[family] = Instance(self, family, self._platform, rng)
-        self.instances[family].start()
+        self.instances[family].start(self._kept.get(family))
 
     def _deliver(self, device: Device, fragment: bytes) -> None:
         """Reassemble a packet for this router itself, and pass it to its protocol."""

@@ -1,0 +1,40 @@
+"""The settings of nonstop forwarding."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from pimd.config.checks import Fail
+from pimd.config.extended import Table
+from pimd.config.model import DURATION, Config, Period
+from pimd.core.extension import Platform
+
+
+class NonstopSettings(Table, frozen=True, kw_only=True):
+    """The table `nonstop`."""
+
+    table = "nonstop"
+
+    enabled: bool = False
+    # How long the kernel forwards without a daemon. A running daemon renews the time once a second.
+    hold_time: Annotated[float, Meta(ge=3, le=3600, extra=DURATION)] = 60.0
+    # How long a new daemon waits for Joins and Reports. None derives it from the protocol's timers.
+    relearn_time: Period | None = None
+
+
+SETTINGS = (NonstopSettings,)
+
+
+def enabled(config: Config, platform: Platform) -> bool:
+    return NonstopSettings.of(config).enabled
+
+
+def hold_time(config: Config) -> float:
+    """See pimd/extensions/restart.py."""
+    settings = NonstopSettings.of(config)
+    return settings.hold_time if settings.enabled else 0.0
+
+
+def check_vrf(config: Config, fail: Fail) -> None:
+    if NonstopSettings.of(config).enabled:
+        fail("nonstop forwarding works only in the default VRF", "nonstop", "enabled")
