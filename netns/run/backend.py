@@ -82,7 +82,10 @@ class Backend(Protocol):
         """Stop the PIM daemon with SIGTERM or SIGKILL. Links and unicast forwarding stay up."""
 
     def start_router(self, router: Node) -> None:
-        """Start a PIM daemon that is not running. It answers `show` when this returns."""
+        """Start a PIM daemon. It answers `show` when this returns.
+
+        Only a daemon that keeps its entries through a restart may still be running. It is replaced.
+        """
 
     def reconfigure(self, router: Node) -> None:
         """Apply `router.config` to a running daemon now, or to a stopped one when it starts."""

@@ -13,6 +13,7 @@ from tests.benchmarks import (
     control,
     forwarding,
     live,
+    nonstop,
     protect,
     recovery,
     simulated,
@@ -30,6 +31,7 @@ BENCHMARKS = {
     "bfd": bfd.live,
     "anycast": anycast.live,
     "protect": protect.live,
+    "nonstop": nonstop.live,
     "sim": simulated.large,
     "scaling": simulated.scaling,
 }
