@@ -1,6 +1,6 @@
 import pytest
 
-from tests.chaos import dual_stack, run, scenario, together
+from tests.chaos import dual_stack, failover, run, scenario, together
 
 
 @pytest.mark.parametrize("seed", range(15))
@@ -18,3 +18,8 @@ def test_the_same_checks_pass_with_every_extension_on(seed):
 @pytest.mark.parametrize(("seed", "with_extensions"), [(0, False), (1, False), (12, True)])
 def test_the_same_checks_pass_for_both_families(seed, with_extensions):
     run.simulate(dual_stack.make(seed, with_extensions), seed)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_same_checks_pass_with_the_protection_from_failures(seed):
+    run.simulate(failover.make(seed), seed)
