@@ -89,6 +89,8 @@ class Source:
     def _on_wait_timer(self) -> None:
         silent = [format_address(member) for member in sorted(self.waiting_for)]
         self.flow.emit_event("anycast-no-register-stop", members=silent)
+        if self.is_own:  # the source may have sent nothing during the wait
+            self._send_null_register()
         self._stop_waiting()
 
     def _stop_waiting(self) -> None:

@@ -147,6 +147,16 @@ def test_a_reload_turns_it_off_and_on(sim):
     assert sources_at(net, "r4") == [net.address("local")]
 
 
+def test_a_member_registers_its_own_source_even_if_that_pauses(sim):
+    net = sim(square())
+    net.configure("r2", anycast={"enabled": False})
+    net.send("local", GROUP, count=1)
+    net.run("1s")
+    net.configure("r2", anycast={"enabled": True})
+    net.run("2s")
+    assert sources_at(net, "r4") == [net.address("local")]
+
+
 def test_the_shared_address_does_not_identify_a_router(sim):
     net = sim(square())
     own = net.address("r2")
