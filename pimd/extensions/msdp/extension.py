@@ -128,8 +128,8 @@ class Msdp(Extension):
         if not is_unicast(message.rp):
             context.drop("bad-address", sender=peer.address, why="an SA's RP is not unicast")
             return
-        if message.rp == self._origin.address:  # our own SA has returned
-            context.dropped["msdp-peer-rpf"] += 1
+        if message.rp == self._origin.address:
+            self._drop_with_own_address(peer, message)
             return
         if not self._flooding.passes_peer_rpf(peer, message):
             return
@@ -155,6 +155,16 @@ class Msdp(Extension):
                 to_forward.append(entry)
             sa.forwarded_at = now
         self._flooding.flood(message.rp, to_forward, peer)
+
+    def _drop_with_own_address(self, peer: Peer, message: SourceActive) -> None:
+        """Count an SA of ours that has returned. Log one that another RP seems to have made."""
+        context = self.router.context
+        flows = (self.router.tib.find(*entry) for entry in message.entries)
+        if any(flow and self._origin.is_active(flow) for flow in flows):
+            context.dropped["msdp-peer-rpf"] += 1
+        else:
+            why = "an SA has our msdp.address but none of our sources; no other RP may use it"
+            context.drop("msdp-own-address", sender=peer.address, why=why)
 
     def _encapsulated(self, peer: Peer, message: SourceActive) -> tuple[SourceGroup | None, bytes]:
         """Return an SA's data packet with its entry, if the packet is valid (12.2.1)."""

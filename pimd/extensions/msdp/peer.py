@@ -15,7 +15,7 @@ from pimd.wire.address import Address, format_address
 from pimd.wire.errors import DecodeError
 
 SOURCE_ACTIVE, KEEPALIVE = "msdp-source-active", "msdp-keepalive"  # the names of the counters
-_PORT_TAKEN_ADVICE = b"if another MSDP speaker, such as FRR's pimd, runs here, stop one of them"
+_LISTEN_ADVICE = b"MSDP needs CAP_NET_BIND_SERVICE, and no other speaker here, such as FRR's pimd"
 
 
 class State(Enum):
@@ -72,7 +72,7 @@ class Peer:
         if self.is_passive:
             self.state = State.LISTEN
             # LISTEN is repeated with the timer, in case another program had the port.
-            request = Tcp(TcpAction.LISTEN, 0, port=PORT, data=_PORT_TAKEN_ADVICE)
+            request = Tcp(TcpAction.LISTEN, 0, port=PORT, data=_LISTEN_ADVICE)
         else:
             self.state, self.connection = State.CONNECTING, next(CONNECTION_NUMBERS)
             request = Tcp(TcpAction.OPEN, self.connection, self.address, PORT, self.local)

@@ -16,7 +16,7 @@ from pimd.extensions.msdp import codec
 from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire import ip
 from pimd.wire.address import parse_address as A
-from tests.extensions.anycast.labs import GROUP, sources_at, square
+from tests.extensions.anycast.labs import GROUP, SHARED, sources_at, square
 from tests.wire.mutator import damage
 
 MESH = {"anycast": ["r2", "r4"], "protocol": "msdp"}
@@ -156,6 +156,15 @@ class TestPeerRpf:
         net = self.after_a_source_at_a(sim, speakers(["ab", "bc", "bd", "cd"], **mesh))
         assert cached(net, "c") == cached(net, "d") == [(GROUP, net.address("b"))]
         assert [net.sent(router, "msdp-source-active") for router in "bcd"] == [2, 0, 0]
+
+    def test_two_rps_with_one_address_are_logged_but_a_returned_sa_is_not(self, sim):
+        ends = {"ab": {"local": "a"}, "ba": {"local": "b"}}
+        lab = speakers(["ab"], a={"address": SHARED}, b={"address": SHARED}, **ends)
+        net = self.after_a_source_at_a(sim, lab)
+        assert "msdp.address" in net.events("b", "dropped")[0]["why"]
+        entry = codec.SourceGroup(A(net.address("ha")), A(GROUP))
+        from_peer(net, "a", codec.encode(codec.SourceActive(A(SHARED), (entry,))))
+        assert (dropped(net, "a"), net.events("a", "dropped")) == ({"msdp-peer-rpf": 1}, [])
 
 
 class TestSources:
