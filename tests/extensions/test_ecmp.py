@@ -131,8 +131,9 @@ def test_mechanisms_that_need_one_next_hop_are_refused(other):
 def test_flows_cross_both_next_hops_of_a_kernel_route(lab, plane):
     ipv6 = plane == "ebpf"  # the guest has no ip6mr
     groups = CHANNELS[:4] + [f"ff3e::8000:{n}" for n in range(1, 5)] * ipv6
-    net = joined(lab(fan(["a", "b"], forwarding=plane, ipv6=ipv6)), groups)
+    net = lab(fan(["a", "b"], forwarding=plane, ipv6=ipv6))
     for group in groups:
+        net.join("rcv", group, source="src")
         net.send("src", group, pps=10)
 
     def crossing(router):
