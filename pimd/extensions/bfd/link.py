@@ -257,7 +257,6 @@ class Link:
         if not dead:
             return
         holdtime = min(max(each.liveness.remaining for each in dead), DEFAULT_HOLDTIME)
-        self._lost[address] = self._context.now() + holdtime
         self._hello_timer.at_most(HELLO_INTERVAL)
         addresses = {each.address for each in dead}
         orphans = [
@@ -266,6 +265,8 @@ class Link:
             if machine.lost_to and machine.lost_to.address in addresses
         ]
         for neighbor in dead:
+            # `update_sessions` undoes this as long as the router has another address.
+            self._lost[address] = self._context.now() + holdtime
             interface.neighbors.remove(neighbor, "BFD session failed")
         # When an Assert winner is gone, RFC 7761 delays the Join to the next upstream neighbour by
         # up to the override interval, which is far longer than BFD's Detection Time.

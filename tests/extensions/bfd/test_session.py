@@ -157,6 +157,7 @@ def test_a_router_with_two_subnets_gets_one_session_in_the_subnet_that_we_share(
     assert len(net.show("neighbors")) == 2
     net.bring_up().peer_says(DOWN)
     assert not net.has_neighbor()
+    assert "BFD has removed the neighbour 10.0.3.1" in "".join(net.explain())
 
 
 def test_a_passive_interface_is_refused():
