@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-from pimd.config.model import Config
 from pimd.core.extension import Extension, Outgoing
 from pimd.core.interfaces import Interface, Peer
 from pimd.core.io import Entry, Reason, Upcall
@@ -161,14 +160,15 @@ class Nonstop(Extension):
             )
 
     def _warn_of_settings(self) -> None:
-        before, self._warnings = self._warnings, list(_limitations(self.router.context.config))
+        before, self._warnings = self._warnings, list(_limitations(self.router))
         for reason in self._warnings:
             if reason not in before:
                 self.router.context.event("nonstop-limited", "warning", reason=reason)
 
 
-def _limitations(config: Config) -> Iterator[str]:
-    """Yield a sentence for each setting with which a restart can still lose packets."""
+def _limitations(router: Router) -> Iterator[str]:
+    """Yield a sentence for each setting with which a restart can still lose or double packets."""
+    config = router.context.config
     timers = config.timers
     patience = _PERIODS_LEFT * min(timers.hello_period, timers.join_prune_period)
     if hold_time(config) > patience:
@@ -186,5 +186,10 @@ def _limitations(config: Config) -> Iterator[str]:
         table, key = setting.split(".")
         if getattr(getattr(config, table, None), key, None):  # that extension may be deleted
             yield f"the state of the mechanism that {setting} turns on is lost at a restart"
+    if any("bfd" in extension.topics for extension in router.hooks.all):
+        yield (
+            "after a kill, BFD makes the neighbours remove this router although it still forwards, "
+            "so a LAN with another router can get each packet twice"
+        )
     if config.vrfs:
         yield "only the default VRF goes on forwarding during a restart"

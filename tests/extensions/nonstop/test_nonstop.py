@@ -96,6 +96,15 @@ def test_a_restart_sends_nothing_and_a_stop_prunes():
         assert not oifs(net, "transit")
 
 
+def test_a_lab_stops_a_router_of_another_kind_as_usual_before_it_restarts_it():
+    with Lab(line(), sim=True) as net:
+        net.plan.nodes["last"].kind = "frr"  # it has the lab's settings, but keeps no entries
+        goodbyes = net.backend.tap("hello", when=lambda c: c.message.holdtime == 0)
+        net.restart("last")
+        net.run("1s")
+        assert goodbyes.seen
+
+
 @pytest.mark.parametrize("shortcut", [False, True])
 @pytest.mark.parametrize("router", ["transit", "last"])
 def test_a_member_that_left_meanwhile_is_pruned_up_to_the_source(router, shortcut):
@@ -237,6 +246,7 @@ def test_bfd_says_admin_down_so_that_a_restart_changes_no_dr():
         net.run("15s")
         assert faults(net, since) == (0, 0)
         assert not net.events("near", "neighbor-down")
+        assert "after a kill" in net.events("dr", "nonstop-limited")[0]["reason"]
 
 
 def test_settings_that_defeat_it_are_named():
