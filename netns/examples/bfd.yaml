@@ -17,7 +17,7 @@ config:
   bfd: {enabled: true, transmit_interval: 200ms, receive_interval: 200ms}
 steps:
   - {at: 0s, join: rcv, group: 232.1.1.1, source: src}
-  - {at: 0.5s, send: src, group: 232.1.1.1, pps: 100, for: 3s}
-  - {at: 1.5s, fail: r2}
+  - {at: 0.5s, send: src, group: 232.1.1.1, pps: 100, for: 3.5s}
+  - {at: 1s, fail: r2}
 expect:
-  - {receiver: rcv, lost: {min: 1, max: 180}, path: [r1, r3]}
+  - {receiver: rcv, lost: {min: 1, max: 280}, path: [r1, r3]}

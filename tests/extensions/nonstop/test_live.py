@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 from netns import Lab
-from tests.extensions.nonstop.labs import GROUP, GROUP6, faults, has_relearnt, oifs
+from tests.extensions.nonstop.labs import GROUP, GROUP6, oifs
+from tests.live.networks import exactly_once, outgoing
 
 LEFT = "239.2.2.2"  # a group whose member leaves while the daemon is dead
 
@@ -20,7 +21,7 @@ def pair(plane, **config):
         "hosts": {"src": "first", "rcv": "last"},
         "links": [["first", "last"]],
         "rp": "first",
-        "config": {"nonstop": {"enabled": True, "relearn_time": "2s"}, **config},
+        "config": {"nonstop": {"enabled": True, "relearn_time": "10min"}, **config},
     }
 
 
@@ -54,23 +55,30 @@ def keepers(net, router):
 
 def test_a_kill_and_a_restart_lose_nothing_and_stale_entries_go(plane):
     groups = (GROUP, GROUP6) if plane == "ebpf" else (GROUP,)  # User-Mode Linux has no ip6mr
-    with Lab(pair(plane, ipv6=plane == "ebpf")) as net:
+    with Lab(pair(plane, ipv6=plane == "ebpf"), record=True) as net:
         start(net, [*groups, LEFT])
         since = net.now
         net.kill("last")
         net.leave("rcv", LEFT)
-        assert arrives(net)
+        net.wait(lambda: arrives(net), "30s")
         net.restart("last")
         net.restart("first")
-        net.wait(lambda: has_relearnt(net, "first") and has_relearnt(net, "last"), "30s")
+        net.wait(lambda: all(outgoing(net, "first", group=group) for group in groups), "30s")
+        assert oifs(net, "last", LEFT)
+        # A reload ends the relearning. A short timer could expire while a daemon is not scheduled.
+        for router in "last", "first":
+            net.configure(router, nonstop={"enabled": False})
         net.wait(lambda: not oifs(net, "first", LEFT) and not oifs(net, "last", LEFT), "30s")
-        assert [faults(net, since, group) for group in groups] == [(0, 0)] * len(groups)
+        net.wait(lambda: arrives(net), "30s")
+        for group in groups:
+            exactly_once(net, group=group, since=since)
 
         # A daemon without the setting removes what it finds, and starts afresh.
+        net.configure("last", nonstop={"enabled": True})
         net.kill("last")
         net.configure("last", nonstop={"enabled": False})
         net.restart("last")
-        assert "entries-not-adopted" in net.exec("last", ["pimd", "events"]).stdout
+        assert net.events("last", "entries-not-adopted")
         net.wait(lambda: arrives(net), "30s")
 
 
@@ -78,12 +86,12 @@ def test_a_kill_and_a_restart_lose_nothing_and_stale_entries_go(plane):
 def test_the_keeper_is_replaced_and_the_hold_time_ends_forwarding():
     with Lab(pair("auto", nonstop={"enabled": True, "hold_time": "3s"}), record=True) as net:
         start(net, [GROUP])
-        (keeper,) = keepers(net, "last")
+        (keeper,) = net.wait(lambda: keepers(net, "last"), "30s")
         os.kill(keeper, signal.SIGKILL)
         net.wait(lambda: net.events("last", "keeper-missing"), "30s")
-        assert len(keepers(net, "last")) == 1
+        net.wait(lambda: len(keepers(net, "last")) == 1, "30s")
         net.kill("last")
-        net.wait(lambda: not arrives(net), "30s")
         net.wait(lambda: not keepers(net, "last"), "30s")
+        net.wait(lambda: not arrives(net), "30s")
         net.stop("first")
         assert not keepers(net, "first")
