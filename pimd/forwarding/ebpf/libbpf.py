@@ -4,8 +4,8 @@ import ctypes
 import errno
 import os
 import time
-from collections.abc import Iterator, Mapping
-from ctypes import c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
+from collections.abc import Callable, Iterator, Mapping
+from ctypes import c_bool, c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 from enum import IntEnum
 from functools import cache
 from pathlib import Path
@@ -16,11 +16,16 @@ LIBRARY = "libbpf.so.1"
 _RingCallback = ctypes.CFUNCTYPE(c_int, c_void_p, c_void_p, c_size_t)
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "libbpf_set_print": (c_void_p, c_void_p),
-    "bpf_object__open_file": (c_void_p, c_char_p, c_void_p),
+    "bpf_object__open_mem": (c_void_p, c_char_p, c_size_t, c_void_p),
     "bpf_object__load": (c_int, c_void_p),
     "bpf_object__close": (None, c_void_p),
     "bpf_object__find_map_by_name": (c_void_p, c_void_p, c_char_p),
     "bpf_object__find_program_by_name": (c_void_p, c_void_p, c_char_p),
+    "bpf_object__next_map": (c_void_p, c_void_p, c_void_p),
+    "bpf_object__next_program": (c_void_p, c_void_p, c_void_p),
+    "bpf_program__name": (c_char_p, c_void_p),
+    "bpf_program__set_autoload": (c_int, c_void_p, c_bool),
+    "bpf_map__reuse_fd": (c_int, c_void_p, c_int),
     "bpf_map__set_max_entries": (c_int, c_void_p, c_uint32),
     "bpf_map__fd": (c_int, c_void_p),
     "bpf_map__key_size": (c_uint32, c_void_p),
@@ -204,15 +209,19 @@ def detach(interface: int, side: Hook, priority: int, handle: int) -> None:
 
 
 class Object:
-    """A compiled object file, loaded into the kernel. `sizes` sets the capacity of some maps."""
+    """A compiled object file, loaded into the kernel. `sizes` sets the capacity of some maps.
 
-    def __init__(self, path: Path, sizes: Mapping[str, int]) -> None:
-        lib = _lib()
-        self._pointer = _non_null(lib.bpf_object__open_file(os.fsencode(path), None))
+    The kernel needs a tenth of a second to verify a large program. So the program `on_demand` is
+    loaded only when `program` is asked for it.
+    """
+
+    def __init__(self, path: Path, sizes: Mapping[str, int], on_demand: str | None = None) -> None:
+        self._file, self._on_demand = path.read_bytes(), on_demand  # an upgrade may replace it
+        self._pointer, self._on_demand_pointer = self._open(), 0
         try:
             for name, size in sizes.items():
-                _check(lib.bpf_map__set_max_entries(self._find_map(name), size))
-            _check(lib.bpf_object__load(self._pointer))
+                _check(_lib().bpf_map__set_max_entries(self._find_map(name), size))
+            _load(self._pointer, lambda name: name != on_demand)
         except OSError:
             self.close()
             raise
@@ -224,12 +233,46 @@ class Object:
         )
 
     def program(self, name: str) -> Program:
-        return Program(
-            _non_null(_lib().bpf_object__find_program_by_name(self._pointer, name.encode()))
-        )
+        pointer = self._load_on_demand() if name == self._on_demand else self._pointer
+        return Program(_non_null(_lib().bpf_object__find_program_by_name(pointer, name.encode())))
 
     def close(self) -> None:
+        _lib().bpf_object__close(self._on_demand_pointer)  # libbpf ignores a null pointer
         _lib().bpf_object__close(self._pointer)
+
+    def _open(self) -> int:
+        return _non_null(_lib().bpf_object__open_mem(self._file, len(self._file), None))
+
+    def _load_on_demand(self) -> int:
+        """Load the file a second time, with the same maps and only the program `on_demand`."""
+        if not self._on_demand_pointer:
+            lib, pointer = _lib(), self._open()
+            try:
+                maps = (_members(lib.bpf_object__next_map, p) for p in (self._pointer, pointer))
+                for loaded, new in zip(*maps, strict=True):
+                    _check(lib.bpf_map__reuse_fd(new, lib.bpf_map__fd(loaded)))
+                _load(pointer, lambda name: name == self._on_demand)
+            except OSError:
+                lib.bpf_object__close(pointer)
+                raise
+            self._on_demand_pointer = pointer
+        return self._on_demand_pointer
 
     def _find_map(self, name: str) -> int:
         return _non_null(_lib().bpf_object__find_map_by_name(self._pointer, name.encode()))
+
+
+def _members(following: Callable[[int, int | None], int | None], pointer: int) -> Iterator[int]:
+    """Yield an object's maps or programs. `following` is libbpf's function for the next one."""
+    member = None
+    while member := following(pointer, member):
+        yield member
+
+
+def _load(pointer: int, wanted: Callable[[str], bool]) -> None:
+    """Load an object's maps, and those of its programs whose names are wanted."""
+    lib = _lib()
+    for program in _members(lib.bpf_object__next_program, pointer):
+        name = lib.bpf_program__name(program).decode()
+        _check(lib.bpf_program__set_autoload(program, wanted(name)))
+    _check(lib.bpf_object__load(pointer))

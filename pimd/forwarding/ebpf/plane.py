@@ -57,7 +57,8 @@ class EbpfPlane:
         earlier: Mapping[Family, Kept] | None = None,
     ) -> None:
         self._family, self._flows = family, layout.Flows(family)
-        self._object = load(OBJECTS[family], {"routes": max_routes, "counts": max_routes})
+        sizes = {"routes": max_routes, "counts": max_routes}
+        self._object = load(OBJECTS[family], sizes, on_demand="pimd_bare")
         self._routes, self._counts = self._object.map("routes"), self._object.map("counts")
         self._ports, self._state = self._object.map("ports"), self._object.map("state")
         self._upcalls = self._object.map("upcalls")
@@ -329,7 +330,7 @@ class EbpfPlane:
             self.pending += [upcall] if upcall else []
 
 
-def load(path: Path, sizes: dict[str, int]) -> libbpf.Object:
+def load(path: Path, sizes: dict[str, int], on_demand: str | None = None) -> libbpf.Object:
     """Load an object file, or raise PlaneError with the cause and the remedy."""
     if sys.byteorder != "little":
         raise PlaneError(
@@ -337,7 +338,7 @@ def load(path: Path, sizes: dict[str, int]) -> libbpf.Object:
             'use forwarding = "ipmr" (the kernel needs CONFIG_IP_MROUTE), without Linkcast'
         )
     try:
-        return libbpf.Object(path, sizes)
+        return libbpf.Object(path, sizes, on_demand)
     except OSError as error:
         if error.errno is None:
             cause = f"{libbpf.LIBRARY} is missing: install the package libbpf1"
