@@ -3,6 +3,7 @@
 A PIM Link State message or an OSPF opaque LSA carries it. docs/protocol.md shows the format.
 """
 
+from functools import lru_cache
 from typing import Any
 
 from msgspec import Struct
@@ -23,6 +24,9 @@ from pimd.wire.pim.fields import (
 
 UNLIMITED = 2**64 - 1  # the bandwidth, in bit/s, that stands for "no limit"
 UNKNOWN_DELAY = 2**32 - 1  # the delay that stands for "not measured"
+# Flooding sends one advertisement to each neighbour, and gets it from each. So the results of this
+# many recent encodings and decodings are kept.
+CACHED = 256
 
 
 class Advert(Struct, frozen=True):
@@ -52,12 +56,18 @@ class _AdvertEntry(Entry):
     """The wire format of an `Advert`, with the checks that the field list cannot express."""
 
     def read(self, reader: Reader) -> Any:
+        return decode(bytes(reader.take(len(reader.data) - reader.at)), reader.family)
+
+    def write_in(self, family: Family, value: Any) -> bytes:
+        return encode(value, family)
+
+    def read_checked(self, reader: Reader) -> Advert:
         """Decode an advertisement, with errors that say which part of a message is at fault."""
         family = reader.family
         if (size := len(reader.data)) < self.fixed_size_in(family):
             raise DecodeError("truncated", f"{size} bytes are too few for a link's state")
         try:
-            advert = super().read(reader)
+            advert: Advert = super().read(reader)
         except DecodeError as error:
             details = {
                 "truncated": "a link's state that ends before its lists do",
@@ -119,14 +129,15 @@ ADVERT = _AdvertEntry(
 )
 
 
+@lru_cache(CACHED)
 def encode(advert: Advert, family: Family = IPV4) -> bytes:
-    return ADVERT.write_in(family, advert)
+    return Entry.write_in(ADVERT, family, advert)
 
 
+@lru_cache(CACHED)
 def decode(data: bytes, family: Family = IPV4) -> Advert:
     """Read an advertisement. Raises DecodeError."""
-    advert: Advert = ADVERT.read(Reader(data, family))
-    return advert
+    return ADVERT.read_checked(Reader(data, family))
 
 
 def fitted(advert: Advert, size: int, family: Family = IPV4) -> Advert:

@@ -1,7 +1,8 @@
 """A random network with the mechanisms that protect against failures.
 
-Each module of this package turns one mechanism on, with `configure(scenario, rng)`. Its `STATE`, if
-it has one, names the `show` topics that must be empty at the end, and says which routers have each.
+Each module of this package turns one mechanism on, with `configure(scenario, rng)`. It is called
+for half of the seeds, so that all combinations occur. Its `STATE`, if it has one, names the `show`
+topics that must be empty at the end, and says which routers have each.
 """
 
 import pkgutil
@@ -23,7 +24,7 @@ STATE = {
 
 def make(seed, only=None):
     case = scenario.make(seed)
-    for name, module in MECHANISMS.items():
-        if only in (None, name):
-            case = module.configure(case, Random(f"{name} {seed}"))
+    choice = Random(f"mechanisms {seed}")
+    for name in [only] if only else [name for name in MECHANISMS if choice.random() < 0.5]:
+        case = MECHANISMS[name].configure(case, Random(f"{name} {seed}"))
     return case
