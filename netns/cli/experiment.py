@@ -16,7 +16,7 @@ from netns.errors import LabError
 if TYPE_CHECKING:
     from netns.experiments import Experiment, Outcome
 
-FAILURES_SHOWN = 5  # the most failed trials that the error message lists
+FAILURES_SHOWN = 5  # the error message lists at most this many failed trials
 
 
 def register(commands: argparse._SubParsersAction[Any]) -> None:

@@ -1,4 +1,4 @@
-"""The driver for a router of kind frr. It runs FRR's pimd for IPv4, and its pim6d for IPv6."""
+"""Configures, starts and queries a lab's router of kind frr: pimd for IPv4, and pim6d for IPv6."""
 
 import math
 from collections.abc import Iterator
@@ -22,7 +22,8 @@ _SUPPORTED_SETTINGS = {
     "interfaces": {"igmp", "igmp_version", "mld", "mld_version", "passive", "dr_priority"}
     | set(BfdInterfaceSettings.__struct_fields__),
     "bfd": None,
-    # The two policies that FRR has, immediate and never, do not use the other `spt` keys.
+    # Only `spt.policy` is translated. The other keys, except `requirements`, are accepted and
+    # ignored, because they have no effect with FRR's two policies, immediate and never.
     "spt": set(config_type()().spt.__struct_fields__) - {"requirements"},
     "timers": {
         "hello_period",
@@ -125,6 +126,7 @@ class Frr:
         )
 
     def reload(self, router: Node, directory: Path) -> bool:
+        """Return False, which tells the lab to restart FRR to apply a new configuration."""
         return False
 
     def show(
@@ -187,7 +189,7 @@ def _bfd_interfaces(config: Config) -> dict[str, BfdSettings]:
 
 
 def _bfdd_lines(config: Config) -> Iterator[str]:
-    """Yield the lines of bfdd.conf. Each interface has a profile with its own name."""
+    """Yield the lines of bfdd.conf. Each interface has a BFD profile that is named after it."""
     yield "bfd"
     for name, settings in _bfd_interfaces(config).items():
         yield f" profile {name}"

@@ -27,7 +27,8 @@ _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 32, 33, 35
 _SOCKET_BUFFER_BYTES = 32 << 20
 _TIMESPEC = struct.Struct("@ll")
 _ANCILLARY_BYTES = 64  # enough for the control message with a timestamp
-_MAX_CLOCK_READING_TIME = 1e-4  # seconds; a longer reading means that the process was preempted
+# Seconds. If it takes longer than this to read the clocks, the process was preempted.
+_MAX_CLOCK_READING_TIME = 1e-4
 
 SOL_PACKET = 263
 LARGEST_FRAME = 65535 + 64  # the largest IP packet, with room for the headers before it
@@ -158,7 +159,10 @@ def stamp_arrivals(sock: socket.socket) -> None:
 
 
 def receive_stamped(sock: socket.socket) -> tuple[bytes, str, float]:
-    """Return a packet, its source address or device, and the kernel's wall-clock timestamp."""
+    """Return a packet, its origin, and the kernel's wall-clock timestamp.
+
+    The origin is the source address for an IP socket, and the device's name for a packet socket.
+    """
     data, ancillary, _, origin = sock.recvmsg(LARGEST_FRAME, _ANCILLARY_BYTES)
     _level, _type, timespec = ancillary[0]
     seconds, nanoseconds = _TIMESPEC.unpack(timespec)

@@ -3,7 +3,7 @@
 An extension's `settings` module may define these names:
 
     SETTINGS                          a tuple of its `Table` classes
-    enabled(config, platform)         whether the extension runs; by default, if it is listed
+    enabled(config, platform)         whether it runs; by default, if it is in `extensions`
     check(config, fail)               checks that concern several settings
     check_vrf(config, fail)           further checks of a VRF other than the default one
     plane_problem(config, platform)   why the forwarding plane cannot do what the settings ask
@@ -32,15 +32,19 @@ class Table(Section, frozen=True, kw_only=True):
     """Settings of an extension. Every field needs a default.
 
     `table` is the name of a TOML table. If the core has that table already, such as `limits` or
-    `interfaces`, the fields are added to it. A `Literal` field may have the name of one of the
-    core's, and then adds to its choices. In this way `spt.policy` gets the choice "coordinated".
+    `interfaces`, the fields are added to it. If a `Literal` field has the same name as a `Literal`
+    field of the core, the setting accepts the values of both. In this way `spt.policy` gets the
+    value "coordinated".
     """
 
     table: ClassVar[str]
 
     @classmethod
     def of(cls, config: Section) -> Self:
-        """Extract these settings from a `Config`, or from an `InterfaceConfig` for `interfaces`."""
+        """Extract these settings from a `Config`.
+
+        If `table` is "interfaces", pass one interface's `InterfaceConfig` instead.
+        """
         found = config if cls.table == "interfaces" else getattr(config, cls.table, None)
         # A plain `Config()` has only the core's fields. In that case, return the defaults.
         has_our_fields = hasattr(found, cls.__struct_fields__[-1])

@@ -1,7 +1,7 @@
 """Parses GML, in which each key is followed by a number, a string or a list in brackets.
 
-networkx's reader is not used. It refuses many Topology Zoo files, whose parallel edges are not
-declared, and it cannot give the line of a node or an edge.
+networkx's reader is not used. It refuses many Topology Zoo files, which have parallel edges but do
+not declare `multigraph 1`. It also cannot give the line number of a node or an edge.
 """
 
 import html

@@ -14,8 +14,9 @@ from pimd.core.rp.timing import Timing
 from pimd.wire import pim
 from pimd.wire.address import Address, Prefix, is_unicast
 
-# This limits the memory for stored fragments, relative to `limits.rp_mappings`. A mapping needs at
-# most 2 entries (its range and its RP), and a message may withdraw as many mappings as it adds.
+# This limits the memory for stored fragments, relative to `limits.rp_mappings`. Each stored
+# fragment, group range and RP counts as one entry. A mapping needs at most 2 entries (its range and
+# its RP). A message may withdraw as many mappings as it adds, which doubles that to 4.
 ENTRIES_PER_MAPPING = 4
 
 
@@ -33,7 +34,7 @@ class BsmStore:
         self._ranges: dict[Prefix, dict[Address, Mapping]] = {}
         self.hash_mask_length: int | None = None
         self.fragments: dict[pim.Bootstrap, float] = {}  # with the time when each last arrived
-        self._entries = 0  # counts those fragments, their ranges and their RPs
+        self._entries = 0  # the number of stored fragments, plus that of their ranges and RPs
         self._first_fragment_at = -inf
         # The RPs received so far for each group range that is spread over several fragments.
         self._partial: dict[Prefix, dict[Address, pim.BootstrapRp]] = {}

@@ -49,6 +49,8 @@ def upcall(tib: Tib, report: Upcall) -> None:
         flow = tib.flow(report.source, report.group, tib.quotas.of_data(interface))
     if flow is None:
         return
+    # If the source is a program on this machine, the RPF interface is the one that it sends on.
+    # `packet_sent` returns whether this packet has changed that interface.
     rpf_interface_moved = flow.path.local and local_source.packet_sent(flow, interface)
     if report.reason is Reason.MISS:
         _check_source_is_connected(flow, interface)
@@ -66,7 +68,7 @@ def upcall(tib: Tib, report: Upcall) -> None:
         case Reason.PUNT if flow.register:
             flow.register.tunnel(report.packet)
         case Reason.PUNT if flow.handover and interface is flow.path.interface:
-            # If a Register has already brought this packet, the shared tree has received it.
+            # If this packet has already come in a Register, it was sent down the shared tree then.
             is_first_copy = flow.handover.is_new_native(report.packet)
             already_served = set() if is_first_copy else flow.inherited_olist_rpt()
             _inject(flow, report.packet, flow.inherited_olist() - already_served)
@@ -105,6 +107,7 @@ def _check_source_is_connected(flow: Flow, interface: Interface) -> None:
     """Log a warning about a source that no router will register.
 
     This is the case if the source is outside the link's subnets and the link has no other router.
+    Without `require_hello`, the link may have a router that sends no Hellos, so nothing is logged.
     """
     if flow.path.connected or flow.star_g.ssm or interface.neighbors:
         return
@@ -183,7 +186,7 @@ def _takes_source_tree(flow: Flow) -> bool:
     interface, rp_iif = flow.path.interface, flow.star_g.path.interface
     if interface is None or not _packet_sets_spt_bit(flow, interface):
         return False
-    # Before the SPT bit is set, change only if no packet from the shared tree can be lost by it.
+    # Before the SPT bit is set, accept the source tree only if that loses no shared-tree packet.
     return rp_iif is None or rp_iif is interface or flow.inherited_olist_rpt() <= {rp_iif.index}
 
 
@@ -232,8 +235,8 @@ def check_switch_to_spt(flow: Flow) -> bool:
                AND SwitchToSptDesired(S,G): set KeepaliveTimer(S,G) to Keepalive_Period
 
     The caller starts the timer. pimd adds one case to the RFC's rule. If our upstream neighbour on
-    the shared tree has lost an (S,G) Assert, only a Join(S,G) keeps the data coming. This router
-    then switches, regardless of `spt.policy`.
+    the shared tree has lost an (S,G) Assert, the winner keeps forwarding only while it receives a
+    Join(S,G). This router then switches, regardless of `spt.policy`.
     """
     if (
         flow.asserts

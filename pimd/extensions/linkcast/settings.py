@@ -1,4 +1,4 @@
-"""The settings of Linkcast, which any prefix in `linkcast.groups` turns on."""
+"""The settings of Linkcast. Linkcast is on if `linkcast.groups` has at least one prefix."""
 
 from typing import Annotated, Literal
 
@@ -17,9 +17,10 @@ class LinkcastSettings(Table, frozen=True, kw_only=True):
     table = "linkcast"
 
     groups: tuple[GroupRange, ...] = ()  # Linkcast is off if this is empty.
-    # How the tree is encoded in each packet. "auto" uses the shortest result.
+    # How the tree is encoded in each packet. "sbm" and "dbm" are the paper's encodings, and
+    # "preorder" is pimd's own, which has no pointers. "auto" uses the shortest result.
     coding: Literal["auto", "sbm", "dbm", "preorder"] = "auto"
-    # The time between two periodic Joins.
+    # Seconds between two periodic Linkcast Joins.
     refresh: Annotated[float, Meta(ge=0.1, le=3600, extra=DURATION)] = 2.0
 
     def covers(self, group: Address) -> bool:

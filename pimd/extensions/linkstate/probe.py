@@ -35,7 +35,8 @@ class DelayProbe:
         if (sent := self._sent.pop(token, None)) is None:
             return
         # Early samples may be too long, because the first probes queue behind the link-state
-        # database that new neighbours send to each other. So a smaller change counts at first.
+        # database that new neighbours send to each other. So until there are SAMPLES samples, a
+        # change needs to exceed only MIN_CHANGE_SECONDS.
         fraction = 0 if len(self._samples) < SAMPLES else MIN_CHANGE_FRACTION
         self._samples.append((self._context.now() - sent) / 2)
         delay = min(self._samples)

@@ -23,7 +23,7 @@ from pimd.extensions.protocols import Topology, TopologyListener, is_reserved, p
 from pimd.wire import pim
 from pimd.wire.address import IPV4, IPV6, Address, format_address
 
-# A change of the link state takes effect after this many seconds, together with later ones.
+# Seconds until a change of the link state takes effect. All changes in that time are applied then.
 TOPOLOGY_DELAY = 0.05
 
 
@@ -35,7 +35,8 @@ class Protect(Extension, TopologyListener):
     topics = ("protect",)
 
     def __init__(self, platform: Platform) -> None:
-        # ipmr compares packets in the daemon, which is fit only for the moments of a move.
+        # On ipmr, the daemon must find the duplicates itself. That is acceptable for the short
+        # overlap of a path change, but too slow for two permanent streams.
         self._merges = platform.deduplicate and platform.plane != "ipmr"
         self._plane = platform.plane
         self._protections: dict[Flow, Protection] = {}
@@ -97,7 +98,8 @@ class Protect(Extension, TopologyListener):
         protection = self._protections.get(flow)
         if protection and not protection.ended and not self._obstacle(flow):
             entry = protection.entry(entry)
-        # A slower secondary brings packets from before its Join, so digests are always kept.
+        # `once` makes the plane keep digests and drop duplicates. It is set even while there is no
+        # secondary: a slower path first brings packets that the primary delivered before the Join.
         return replace(entry, once=True) if self._merges else entry
 
     def flow_settled(self, flow: Flow) -> None:
@@ -118,17 +120,20 @@ class Protect(Extension, TopologyListener):
             protection.packet_punted(interface)
 
     def filter_outgoing(self, outgoing: Outgoing) -> tuple[Outgoing, ...]:
-        """Remove the Prunes toward a neighbour that the core has left, but that we still join."""
+        """Remove the core's Prunes toward a neighbour that a `SecondaryJoin` still joins."""
         return without_prunes(outgoing, self._is_joined) if self._protections else (outgoing,)
 
     # Neighbours and the link state
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
+        """Update all protected flows. `fresh` means that the neighbour is new or has restarted."""
         peer = Peer(neighbor.interface, neighbor.address)
         for flow, protection in self._protections.items():
             if fresh and protection.join.peer == peer:
                 protection.join.send()
-            elif fresh and flow.upstream.peer == peer:  # the core looks only at next hops
+            elif fresh and flow.upstream.peer == peer:
+                # The core repeats its Join after a restart only if the neighbour is a unicast next
+                # hop. The active neighbour of a protected flow may not be one.
                 flow.upstream.on(upstream.Event.RPF_PRIME_GENID_CHANGED)
             flow.path_changed()
 

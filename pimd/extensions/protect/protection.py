@@ -1,12 +1,14 @@
 """One protected flow: its two upstream neighbours, and how they change without loss.
 
+The primary neighbour is normally the next hop of the unicast route. The secondary is the backup.
 A forwarding entry has room for two incoming interfaces, and the router does not know which of the
 two paths works. Three rules keep a working path in the entry, and keep duplicates out:
 
-- When the unicast route leaves the primary, the primary may have failed. So the secondary stays.
+- When the unicast route changes to another next hop, the primary may have failed. So the secondary
+  is kept.
 - The secondary is given up only after the primary has been seen to deliver.
 - A neighbour that is given up keeps its place in the entry until its packets have drained. The
-  plane recognises a copy only if the first came on the entry's other interface.
+  plane recognises a duplicate packet only if the original came on the entry's other interface.
 """
 
 from msgspec.structs import replace
@@ -24,8 +26,8 @@ from pimd.extensions.protect.silence import SilenceDetector
 from pimd.wire.address import format_address
 
 DRAIN_TIME = 0.5  # seconds by which one path may be slower than the other
-# Seconds for which a neighbour stays although it would not be chosen. The link state and the
-# unicast routes do not change at the same moment.
+# Seconds for which a neighbour is kept after the link state or the unicast route has stopped
+# selecting it. The link state and the unicast routes do not change at the same moment.
 HOLD_TIME = 2.0
 
 
@@ -41,12 +43,13 @@ class Protection:
         self.merges = merges
         self.primary = self.active = primary
         self.secondary: Peer | None = None
-        self.choice: Alternate | Obstacle = Obstacle.MOVING  # the secondary that we should have
+        # The best secondary at the last `review`, or the reason why there is none.
+        self.choice: Alternate | Obstacle = Obstacle.MOVING
         self.ended = False
         self.join = SecondaryJoin(flow)
         self._unicast = flow.path
         self._draining: Interface | None = None
-        self._has_overlap = False  # the installed entry has a second interface of ours
+        self._has_overlap = False  # this object has added a second interface to the entry
         self._probing = False  # the entry punts, to learn whether the primary delivers
         self._count = FlowCount()  # the counters when the hold timer was started
         self._reported: tuple[object, ...] = ()
@@ -77,7 +80,10 @@ class Protection:
         return Path(peer.interface, peer, preference=MAX_PREFERENCE, metric=MAX_METRIC - 1)
 
     def entry(self, entry: Entry) -> Entry:
-        """Add the second incoming interface to the flow's entry."""
+        """Add the second incoming interface to the flow's entry.
+
+        It goes into `Entry.old`, which tree recovery uses for the previous incoming interface.
+        """
         other = self.secondary.interface if self.secondary else self._draining
         self._has_overlap = self.merges and other is not None
         if not (self.merges and other):
@@ -89,7 +95,7 @@ class Protection:
         """Choose the secondary again, and send the Joins and Prunes that are due."""
         flow = self.flow
         if self.secondary and why_unusable(flow, self.secondary, self.merges):
-            flow.path_changed()  # this drops it, and leads here again
+            flow.path_changed()  # `path` then drops the secondary, and `review` runs again
             return
         self.choice = alternates.choose(flow, self.primary, self.secondary, graph, self.merges)
         chosen = self.choice.peer if isinstance(self.choice, Alternate) else None
@@ -120,7 +126,11 @@ class Protection:
 
     @property
     def _is_moving(self) -> bool:
-        """Whether recovery uses the entry's second interface, or the RP compares packets."""
+        """Whether the flow is changing its path, and so cannot get a secondary yet.
+
+        Either tree recovery uses the entry's second interface, or this router is the RP and is in
+        the handover from Registers to native packets.
+        """
         flow = self.flow
         return bool(flow.handover or (flow.entry and flow.entry.old and not self._has_overlap))
 
@@ -141,7 +151,7 @@ class Protection:
         elif wanted.interface.same_link(old.interface):
             self.primary = wanted
         elif draining and works and draining.index != wanted.interface.index:
-            pass  # `_drained` leads here again
+            pass  # wait: after `_drained`, this method is called again
         elif secondary and wanted != secondary:
             self.primary = wanted
         elif secondary or (self.merges and works and not self._is_moving):
@@ -149,7 +159,9 @@ class Protection:
             self.primary, self.secondary = wanted, old
             if why_unusable(self.flow, old, self.merges):
                 self.secondary = None
-                if secondary:  # otherwise only the old primary delivers, and recovery takes over
+                # If there was a secondary, it is now the primary and is already joined. If not, the
+                # packets still come only from `old`, and tree recovery handles the change.
+                if secondary:
                     self._drain(old.interface)
         else:
             self._stop_draining()
@@ -201,7 +213,8 @@ class Protection:
             isinstance(self.choice, Alternate) and self.choice.peer == self.secondary
         )
         other_delivers = count.wrong_interface > before.wrong_interface
-        # Without a next hop, hosts have no other way to get the flow, except by the shared tree.
+        # Without a next hop, members can get the flow only from the shared tree. They cannot if the
+        # group is SSM, or while the route to the source still has an RPF interface.
         is_only_way = alternates.has_members(flow) and (flow.star_g.ssm or self._unicast.interface)
         if is_idle and self._unicast.peer is None and not is_only_way:
             self.ended = True

@@ -35,7 +35,7 @@ def forwarded(packet: bytes, tos: int | None = None) -> bytes | None:
 
 
 def before_forwarding(packet: bytes) -> bytes:
-    """Return a valid packet with its TTL increased by 1.
+    """Return the packet with its TTL increased by 1. The packet must be valid.
 
     This is for a packet whose TTL already has its outgoing value, and that the kernel will forward.
     The kernel decrements the TTL again.
@@ -46,7 +46,7 @@ def before_forwarding(packet: bytes) -> bytes:
 
 
 def shortened(packet: bytes, size: int) -> bytes:
-    """Cut a valid packet or first fragment to at most `size` bytes.
+    """Cut a packet or first fragment, which must be valid, to at most `size` bytes.
 
     The result is a complete, unfragmented packet. If a UDP datagram is changed, its length is
     corrected. Its checksum is computed again in IPv6. In IPv4 it is set to 0, which means none.
@@ -66,7 +66,7 @@ def shortened(packet: bytes, size: int) -> bytes:
 
 
 def finished(packet: bytes) -> bytes:
-    """Return a valid packet with a complete UDP checksum. See `_complete_udp_checksum`."""
+    """Complete the UDP checksum of a packet, which must be valid. See `_complete_udp_checksum`."""
     head = header(packet)
     if head.protocol != UDP or head.is_fragment:
         return packet

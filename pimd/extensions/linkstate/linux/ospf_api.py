@@ -37,6 +37,8 @@ class OspfApi:
     """A client of the API. It reconnects until it is closed.
 
     It calls `learn` with each LSA that ospfd reports, and `warn` with the text of each problem.
+    In both directions, an `OpaqueLsa` with an empty body means that the LSA is withdrawn. Its
+    `number` is the opaque ID.
     """
 
     def __init__(
