@@ -161,7 +161,7 @@ class Server:
 
     def start_router(self, router: str) -> None:
         node = self._plan.nodes[router]
-        if restart.hold_time(node.config):
+        if restart.entry_hold_time(node.config):
             self._routers.stop_for_restart(node)
         if not self.is_running(router):
             self._routers.start([node])

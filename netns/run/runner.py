@@ -281,7 +281,7 @@ class StepRunner:
         self._links_changed([port.link for port in ports])
 
     def _restart(self, router: Node) -> None:
-        keeps_entries = router.kind == "pimd" and restart.hold_time(router.config)
+        keeps_entries = router.kind == "pimd" and restart.entry_hold_time(router.config)
         if keeps_entries and self.backend.is_running(router):
             # `start_router` replaces such a daemon without letting it prune its trees.
             self._past_messages[router] = self.messages(router)

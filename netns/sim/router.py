@@ -82,7 +82,7 @@ class Router(Node):
         ipmr = self.node.config.forwarding == "ipmr"
         # The extensions are told which plane is simulated, because ipmr has limits of its own.
         self._platform = Platform("ipmr" if ipmr else "ebpf")
-        if self._kept and not restart.hold_time(self.node.config):
+        if self._kept and not restart.entry_hold_time(self.node.config):
             self._kept.clear()
             why = {"why": restart.NOT_CONFIGURED}
             self.events.append(io.Event(self.clock.time, "entries-not-adopted", why, "warning"))
@@ -92,7 +92,7 @@ class Router(Node):
         self._hold_timer.stop()
 
     def stop(self, kill: bool, for_restart: bool = False) -> None:
-        hold_time = restart.hold_time(self.node.config) if kill or for_restart else 0.0
+        hold_time = restart.entry_hold_time(self.node.config) if kill or for_restart else 0.0
         for family, instance in self.instances.items():
             instance.stop(kill, keep_entries=hold_time > 0)
             if hold_time:

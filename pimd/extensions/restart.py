@@ -1,8 +1,8 @@
 """How an extension keeps the forwarding entries through a restart of the daemon.
 
-Its `settings` module defines `hold_time(config)`: for how many seconds the default VRF's entries go
-on forwarding after the daemon has ended. The next daemon gives them to the extension's `command`
-hook, as `Adopted`. The extension must then keep or remove each of them.
+Its `settings` module defines `entry_hold_time(config)`: for how many seconds the default VRF's
+entries go on forwarding after the daemon has ended. The next daemon gives them to the extension's
+`command` hook, as `Adopted`. The extension must then keep or remove each of them.
 """
 
 from msgspec import Struct
@@ -24,8 +24,10 @@ class Adopted(Struct, frozen=True):
     entries: dict[tuple[Address, Address], Entry]
 
 
-def hold_time(config: Config) -> float:
+def entry_hold_time(config: Config) -> float:
     """Return the longest time that an extension asks for, or 0 if the entries are not kept."""
     modules = settings_modules(config.extensions).values()
-    times = (module.hold_time(config) for module in modules if hasattr(module, "hold_time"))
+    times = (
+        module.entry_hold_time(config) for module in modules if hasattr(module, "entry_hold_time")
+    )
     return max(times, default=0.0)

@@ -45,7 +45,7 @@ class Daemon:
         cleanup.enter_context(_lock_namespace())
         self._keeper = cleanup.enter_context(closing(self._shared.get(Keeper)))
         cleanup.callback(self._close)
-        if why := self._keeper.take_over(wanted=restart.hold_time(config) > 0):
+        if why := self._keeper.take_over(wanted=restart.entry_hold_time(config) > 0):
             self.event("entries-not-adopted", "warning", why=why)
         try:
             self._open()
@@ -108,7 +108,7 @@ class Daemon:
         """Stop the routers. With `for_restart`, entries that are kept stay in the kernel."""
         for instances in self.families.values():
             instances.stop(for_restart)
-        if for_restart and (hold_time := restart.hold_time(self.config)):
+        if for_restart and (hold_time := restart.entry_hold_time(self.config)):
             self.event("stopped", "info", hold_time=hold_time)
         else:
             self.event("stopped", "info")

@@ -110,7 +110,7 @@ class Instance:
             self.sockets.membership.fileno(), lambda: self._receive(self.sockets.read_membership())
         )
         self._watch(self._own_reports.fileno(), self._read_own_reports)
-        self._keep(restart.hold_time(self.router.context.config))
+        self._keep(restart.entry_hold_time(self.router.context.config))
         self.serve()
 
     def stop(self, for_restart: bool = False) -> None:
@@ -149,7 +149,7 @@ class Instance:
 
         def apply() -> None:
             self._registry = registry
-            self._keep(restart.hold_time(config))
+            self._keep(restart.entry_hold_time(config))
             self.process_input(lambda: self.router.reconfigure(config, extensions))
 
         return apply

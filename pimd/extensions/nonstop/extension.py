@@ -13,7 +13,7 @@ from pimd.core.sm.flow import Flow
 from pimd.core.sm.outbox import without_prunes
 from pimd.extensions.nonstop.adopted_flow import AdoptedFlow
 from pimd.extensions.nonstop.relearning import Relearning, relearn_time
-from pimd.extensions.nonstop.settings import hold_time
+from pimd.extensions.nonstop.settings import entry_hold_time
 from pimd.extensions.restart import Adopted
 from pimd.wire import ip, pim
 from pimd.wire.address import IPV4, IPV6, Address, format_address
@@ -69,7 +69,7 @@ class Nonstop(Extension):
         config, relearning = self.router.context.config, self._relearning
         yield {
             "state": "relearning" if relearning else "ready",
-            "hold_time": hold_time(config),
+            "hold_time": entry_hold_time(config),
             "relearn_time": relearn_time(config),
             "remaining": round(relearning.end.remaining, 1) if relearning else None,
             "adopted": self._adopted,
@@ -171,13 +171,13 @@ def _limitations(router: Router) -> Iterator[str]:
     config = router.context.config
     timers = config.timers
     patience = _PERIODS_LEFT * min(timers.hello_period, timers.join_prune_period)
-    if hold_time(config) > patience:
+    if entry_hold_time(config) > patience:
         yield (
             f"neighbours can forget this router or its Joins after {patience:g} s, which is before "
             "nonstop.hold_time ends; raise timers.hello_period and timers.join_prune_period"
         )
     patience = _RP_PERIODS_LEFT * min(timers.bootstrap_period, timers.candidate_rp_period)
-    if (config.candidate_rp or config.candidate_bsr) and hold_time(config) > patience:
+    if (config.candidate_rp or config.candidate_bsr) and entry_hold_time(config) > patience:
         yield (
             f"the RP-Set can expire after {patience:g} s, which is before nonstop.hold_time ends; "
             "raise timers.bootstrap_period and timers.candidate_rp_period"

@@ -29,7 +29,7 @@ def enabled(config: Config, platform: Platform) -> bool:
     return NonstopSettings.of(config).enabled
 
 
-def hold_time(config: Config) -> float:
+def entry_hold_time(config: Config) -> float:
     """See pimd/extensions/restart.py."""
     settings = NonstopSettings.of(config)
     return settings.hold_time if settings.enabled else 0.0

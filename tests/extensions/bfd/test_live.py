@@ -14,7 +14,7 @@ from tests.live.networks import CHANNEL, forwards, served
 
 def test_the_other_router_serves_the_lan_when_its_dr_goes_silent(lab, plane):
     """On ipmr, the DR is FRR. No holdtime expires during the test."""
-    file = office("400ms", forwarding=plane, ipv6=plane == "ebpf", timers={"hello_period": "60s"})
+    file = office("800ms", forwarding=plane, ipv6=plane == "ebpf", timers={"hello_period": "60s"})
     groups = [CHANNEL, "ff3e::8000:1"] if plane == "ebpf" else [CHANNEL]
     if plane == "ipmr":
         file["routers"]["r2"]["kind"] = "frr"

@@ -4,12 +4,11 @@ from tests.extensions.protect.labs import (
     CHANNEL,
     CHANNEL6,
     diamond,
-    errors,
     rows,
     start,
     wait_until_protected,
 )
-from tests.live.networks import served
+from tests.live.networks import exactly_once, served
 
 
 def test_a_flow_survives_a_silent_link(lab, plane):
@@ -25,4 +24,5 @@ def test_a_flow_survives_a_silent_link(lab, plane):
     for group in groups:
         served(net, group=group)
     if plane == "ebpf":
-        assert errors(net, since, groups) == (0, 0)
+        for group in groups:
+            exactly_once(net, group=group, since=since)
