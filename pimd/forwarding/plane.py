@@ -28,9 +28,9 @@ class Kept(Struct, frozen=True):
     """What a later daemon needs in order to adopt a plane's entries. See pimd/host/keeper.py."""
 
     plane: str  # the plane's name
-    layout: str  # a daemon adopts only the layout that `choose.layout_of` gives
-    descriptors: tuple[int, ...]
-    interfaces: dict[int, int]  # by interface index, its VIF or its slot
+    layout: str  # the entries' storage format; it must equal the new daemon's `choose.layout_of`
+    descriptors: tuple[int, ...]  # the file descriptors through which the entries are reached
+    interfaces: dict[int, int]  # by interface index, its VIF (ipmr) or its slot in `ports` (ebpf)
 
 
 class Plane(Protocol):
@@ -43,9 +43,9 @@ class Plane(Protocol):
     # Upcalls that the plane already has in memory, and that `upcalls` will return. They do not make
     # `fileno` readable, so the caller must check this list too.
     pending: list[Upcall]
-    platform: Platform  # what it can do beyond plain forwarding
-    # The interfaces of an earlier daemon whose entries this plane has adopted, or else None. They
-    # go on forwarding until they are attached or detached.
+    platform: Platform  # what the plane can do beyond plain forwarding
+    # If this plane has adopted an earlier daemon's entries, these are that daemon's interfaces.
+    # Otherwise it is None. Each one forwards as before until `attach` or `detach` is called for it.
     adopted_interfaces: frozenset[int] | None
 
     def fileno(self) -> int:
@@ -96,9 +96,10 @@ class Plane(Protocol):
         """Do the periodic work, once a second. Warnings for the log are raised as a PlaneError."""
 
     def keep(self, hold_time: float) -> Kept:
-        """Let the entries forward for this many seconds after the daemon's end; 0 undoes that.
+        """Let the entries go on forwarding for `hold_time` seconds after the daemon has ended.
 
-        The caller must have another process hold the descriptors for that time.
+        A time of 0 cancels this. Another process must hold the returned descriptors open for that
+        time, and the caller must arrange that.
         """
 
     def leave(self) -> None:

@@ -10,7 +10,7 @@ _NANOSECONDS = 10**9
 
 
 class TimerFd:
-    """A descriptor that is readable from a chosen time of `time.monotonic`."""
+    """A descriptor that becomes readable at a chosen time, on the clock of `time.monotonic`."""
 
     def __init__(self) -> None:
         self._libc = ctypes.CDLL(None, use_errno=True)

@@ -13,7 +13,7 @@ from pimd.forwarding.plane import Vrf
 from pimd.wire import ip
 from pimd.wire.address import IPV6, Address, format_address, is_unicast
 
-PERIOD = 1.0  # in this many seconds, a flow gets one message for each MTU
+PERIOD = 1.0  # in this many seconds, a flow's source gets at most one message for each MTU
 MESSAGES_PER_PERIOD = 100  # for all flows together
 
 _HEADER = struct.Struct("!BBHI")  # type, code, checksum and MTU
@@ -36,7 +36,10 @@ class PacketTooBig:
         self._period_ends = 0.0
 
     def send(self, packet: bytes, mtu: int) -> None:
-        """Answer a valid packet, as it arrived, that exceeds this MTU."""
+        """Send Packet Too Big to the source of a packet that exceeds this MTU.
+
+        `packet` must be valid, and unchanged since it arrived.
+        """
         if (now := time.monotonic()) >= self._period_ends:
             self._period_ends = now + PERIOD
             self._sent.clear()

@@ -63,7 +63,7 @@ class Daemon:
 
     @property
     def plane(self) -> Plane:
-        """The IPv4 plane of the default VRF. All other planes have the same name."""
+        """The IPv4 plane of the default VRF. All others are of the same kind, ipmr or ebpf."""
         return self.families[IPV4].default.plane
 
     def vrf_names(self) -> list[str]:
@@ -105,7 +105,10 @@ class Daemon:
         self._warn_of_missing_vrfs()
 
     def stop(self, for_restart: bool = False) -> None:
-        """Stop the routers. With `for_restart`, entries that are kept stay in the kernel."""
+        """Stop the routers.
+
+        With `for_restart`, the forwarding entries stay in the kernel if nonstop forwarding is on.
+        """
         for instances in self.families.values():
             instances.stop(for_restart)
         if for_restart and (hold_time := restart.entry_hold_time(self.config)):
@@ -137,7 +140,10 @@ class Daemon:
         self.event_log.flush()
 
     def _open(self) -> None:
-        """Open all instances. "auto" chooses ipmr only if that is sufficient for every one."""
+        """Open all instances.
+
+        With `forwarding = "auto"`, ipmr is used only if it is sufficient for every instance.
+        """
         try:
             self._open_with(self.config.forwarding)
         except UnsuitablePlaneError as unsuitable:
@@ -161,7 +167,7 @@ class Daemon:
             self.families.popitem()[1].close()
 
     def _reconfigure(self, config: Config) -> None:
-        """Apply a configuration to all routers or, with an InputError, to none."""
+        """Apply a configuration to all routers, or raise InputError and change none."""
         check_listed(config)
         ipv6 = None
         try:

@@ -69,8 +69,9 @@ class Instance:
         self.running = False
         self._all_running = parent.shared.get(_Running)
         self._keeper = parent.shared.get(Keeper)
-        self._hold_time = 0.0  # how long the entries outlive the daemon; 0 until it has started
-        # Loading a plane takes a while, and an eBPF plane stops forwarding if it is not polled.
+        self._hold_time = 0.0  # seconds for which the entries outlive the daemon; 0 before `start`
+        # Loading a plane blocks the event loop for a while. So first poll the planes of the running
+        # instances, because an eBPF plane stops forwarding if it is not polled.
         for other in self._all_running:
             other._poll_plane_and_drivers()
         with ExitStack() as opened:
@@ -116,7 +117,8 @@ class Instance:
     def stop(self, for_restart: bool = False) -> None:
         """Stop reading the sockets, stop the router, and send its last messages.
 
-        With `for_restart`, a router whose entries are kept leaves them, and tells no neighbour.
+        With `for_restart`, and if nonstop forwarding is on for this router, its forwarding entries
+        stay in the kernel and it does not tell its neighbours that it stops.
         """
         for watched in self.plane, self._own_reports, self.sockets.pim, self.sockets.membership:
             self._loop.remove_reader(watched.fileno())
@@ -138,13 +140,13 @@ class Instance:
         self._cleanup.close()
 
     def prepare_reload(self, config: Config) -> Callable[[], None]:
-        """Check a new file, and return the function that applies it.
+        """Check a new configuration, and return the function that applies it.
 
         Raises InputError or PlaneError.
         """
         config = vrfs.for_vrf(config, self.vrf_name)
         choose.check(self.plane, config, plane_problem)
-        registry = copy(self._registry)  # another instance may still refuse the file
+        registry = copy(self._registry)  # a copy, since another instance may refuse the reload
         extensions = self._extensions(registry, config)
 
         def apply() -> None:
@@ -189,8 +191,8 @@ class Instance:
     def route(self, address: Address) -> io.Route | None:
         """Look up the unicast route to an address. Return None if this VRF has none.
 
-        If a VRF's table has no route, Linux goes on to the main table. A route that leads to
-        another VRF, for this reason or because it was leaked, does not count.
+        If a VRF's table has no route, Linux goes on to the main table. A route can therefore lead
+        to another VRF, and so can a route that was leaked between VRFs. Such a route is ignored.
         """
         route = self._parent.kernel.route(address, self.vrf.index if self.vrf else 0)
         if route and any(self._is_foreign(hop.interface) for hop in route.next_hops):
@@ -218,7 +220,7 @@ class Instance:
             )
         for prefix in changes.prefixes:
             self.router.routes_changed(prefix)
-        if self._to_adopt is not None:  # the first changes have brought all links
+        if self._to_adopt is not None:  # after the first call, the router knows all links
             self._adopt(self._to_adopt)
 
     def update_local_members(self, index: int) -> None:
@@ -235,7 +237,10 @@ class Instance:
         )
 
     def _adopt(self, interfaces: frozenset[int]) -> None:
-        """Give the router the entries that the plane has adopted, on these interfaces."""
+        """Give the router the entries that the plane has adopted from an earlier daemon.
+
+        `interfaces` are the earlier daemon's. Those that this router does not use are detached.
+        """
         self._to_adopt = None
         self.router.command(restart.Adopted(self.plane.entries()))
         for index in interfaces:
@@ -250,7 +255,10 @@ class Instance:
             self._keeper.keep(self.family, kept if hold_time else None, hold_time)
 
     def _close_plane(self) -> None:
-        """Close the plane, unless its entries are kept. They also are after an exception."""
+        """Close the plane, unless its entries must outlive the daemon.
+
+        Such entries also stay in the kernel when an exception ends the daemon.
+        """
         if not self._hold_time:
             self.plane.close()
 
@@ -274,7 +282,7 @@ class Instance:
         # attached.
         if any(not self._is_attached(index) for index, _ in received):
             self._parent.read_notifications()
-            if not self.running:  # they have reported that this VRF is deleted
+            if not self.running:  # the notifications said that this VRF has been deleted
                 return
             # Unless net.ipv4.raw_l3mdev_accept is 0, the default VRF's socket gets all VRFs' PIM.
             received = [each for each in received if not self._is_foreign(each[0])]

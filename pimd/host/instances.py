@@ -30,7 +30,10 @@ from pimd.wire.address import IPV6, Family
 
 
 class Instances:
-    """Iteration gives the instances, beginning with `default`, which serves the default VRF."""
+    """The instances of one address family.
+
+    Iteration gives them all, beginning with `default`, which serves the default VRF.
+    """
 
     def __init__(
         self, family: Family, config: Config, event_log: EventLog, plane: str, shared: Shared
@@ -44,7 +47,7 @@ class Instances:
         self._loop = asyncio.get_running_loop()
         self.family = family
         self.config = config
-        self.shared = shared  # with all other instances
+        self.shared = shared  # the objects that the instances of all families and VRFs share
         self._event_log = event_log
         self.local_members = LocalMembers(family)
         self._poll_timer: asyncio.TimerHandle | None = None
@@ -80,9 +83,9 @@ class Instances:
         self.kernel.close()
 
     def prepare_reload(self, config: Config, undo: ExitStack) -> Callable[[], None]:
-        """Check a new file, and return the function that applies it.
+        """Check a new configuration, and return the function that applies it.
 
-        If that function is not called, `undo` closes the instances that were opened for the file.
+        If that function is not called, `undo` closes the instances that this call has opened.
         Raises OSError, PlaneError or InputError.
         """
         wanted = self._wanted_vrfs(config)
@@ -100,7 +103,7 @@ class Instances:
         return apply
 
     def refusal(self, name: str) -> str | None:
-        """Return why a VRF that has appeared could not be served, if that is so."""
+        """Return why the instance of an existing VRF could not be opened, or else None."""
         return next((why for vrf, why in self._refusals.items() if vrf.name == name), None)
 
     def vrf_index(self, index: int) -> int:
@@ -117,7 +120,7 @@ class Instances:
                 instance.process_input(partial(instance.update_local_members, index))
 
     def log(self, events: Iterable[Event], vrf_name: str) -> None:
-        """Record events of a router, with the fields that tell it from the other routers."""
+        """Record a router's events. Add `vrf` and `family` where they are needed to identify it."""
         labels = {} if vrf_name == vrfs.DEFAULT else {"vrf": vrf_name}
         if self.config.ipv6:
             labels["family"] = self.family.value
@@ -138,7 +141,8 @@ class Instances:
     def _distribute(self, changes: KernelChanges, reassign: bool) -> None:
         """Give each instance the changes that concern it.
 
-        With `reassign`, also find the devices that have not changed but belong to another instance.
+        With `reassign`, an unchanged device is also passed on if it now belongs to an instance that
+        does not know it yet.
         """
         links = dict(changes.links)
         for index, device in self.kernel.devices.items() if reassign else ():
@@ -167,7 +171,7 @@ class Instances:
                 instance.process_input(partial(instance.apply_kernel_changes, own))
 
     def _wanted_vrfs(self, config: Config) -> list[Vrf]:
-        """Return the existing VRFs that have a table in the file, or a configured interface."""
+        """Return the existing VRFs that have a `[vrfs.NAME]` table or a configured interface."""
         if not config.vrfs:
             return []
         devices = self.kernel.devices.values()

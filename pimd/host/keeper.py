@@ -5,12 +5,14 @@ the daemon for the hold time. It runs only if an extension asks for that; see
 pimd/extensions/restart.py.
 
 - ipmr deletes its routes and VIFs when the last descriptor of the multicast routing socket closes.
-  Static routes would stay, but for ever, and the close also turns mc_forwarding off.
+  Static multicast routes are no alternative: they would stay for ever, and closing the socket also
+  turns mc_forwarding off.
 - A tc filter keeps its eBPF program and maps alive. But to open a map by its ID needs
   CAP_SYS_ADMIN, which the daemon does not have.
 
-The first descriptor is a file in memory that describes the others. The daemon rewrites it when a
-plane's interfaces change, and replaces the process when the descriptors or the time change.
+The first descriptor that the keeper hands over is a file in memory that describes the others. The
+daemon rewrites that file when a plane's interfaces change. It replaces the keeper process when the
+descriptors or the hold time change.
 """
 
 import os
@@ -35,7 +37,10 @@ _MAX_DESCRIPTORS = 64
 
 
 class Keeper:
-    """The daemon's side: it takes over from an earlier daemon's keeper, and runs its own."""
+    """The daemon's side of the keeper.
+
+    It takes the descriptors from an earlier daemon's keeper process, and starts a new such process.
+    """
 
     def __init__(self) -> None:
         self.earlier: dict[Family, Kept] = {}  # what the planes may adopt while the daemon starts
@@ -47,10 +52,14 @@ class Keeper:
         self._hold_time = 0.0
         self._listener: socket.socket | None = None
         self._process: subprocess.Popen[bytes] | None = None
-        self._description = -1  # the descriptor of the running process's file
+        self._description = -1  # the descriptor of the file in memory that describes the planes
 
     def take_over(self, wanted: bool) -> str | None:
-        """Fill `earlier`. If an earlier daemon's entries are removed instead, return why."""
+        """Fetch the planes' state from an earlier daemon's keeper, and store it in `earlier`.
+
+        `wanted` says whether this daemon is configured to adopt entries. If the earlier entries are
+        removed and not adopted, return the reason.
+        """
         connection = socket.socket(socket.AF_UNIX)
         connection.settimeout(TIMEOUT)
         if connection.connect_ex(ADDRESS):
@@ -68,7 +77,10 @@ class Keeper:
         return why
 
     def start(self) -> None:
-        """Call this when the planes have attached their interfaces, and `keep` has been called."""
+        """End the earlier keeper process, and start a new one if there is a plane to keep.
+
+        Call this when the planes have attached their interfaces, and `keep` has been called.
+        """
         self._release_predecessor()
         if self._had_ebpf:
             choose.remove_stale_ebpf_filters()
@@ -76,7 +88,10 @@ class Keeper:
         self._restart()
 
     def keep(self, family: Family, kept: Kept | None, hold_time: float) -> None:
-        """Set what to hold of a family's plane. With None, the keeper has let go on return."""
+        """Set what the keeper holds of a family's plane, and for how many seconds.
+
+        If `kept` is None, the keeper no longer holds that plane's descriptors when this returns.
+        """
         before = self._planes.get(family)
         if kept:
             self._planes[family] = kept
@@ -98,7 +113,7 @@ class Keeper:
         return "the keeper process was not running, and has been started again"
 
     def close(self) -> None:
-        """Close the daemon's descriptors. A process that still runs then starts its hold time."""
+        """Close the daemon's descriptors. A running keeper process then starts its hold time."""
         self._close_received()
         for each in self._predecessor, self._listener, self._process and self._process.stdin:
             if each:
@@ -184,5 +199,8 @@ class Keeper:
             undo.pop_all()
 
     def _describe(self, file: int) -> None:
-        """Write the description in one call, so that it is whole whenever the daemon is killed."""
+        """Write the description of the planes to the file.
+
+        This takes one system call, so the file is complete even if the daemon is killed.
+        """
         os.pwrite(file, msgspec.json.encode(self._planes).ljust(os.fstat(file).st_size), 0)

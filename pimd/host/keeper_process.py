@@ -1,7 +1,7 @@
 """The keeper's program: `python -I -S keeper_process.py SECONDS LISTENER DESCRIPTOR...`.
 
 It holds the descriptors open, and waits for its standard input to end, which happens when the
-daemon does. For SECONDS from then on, it offers them to each new daemon that connects to LISTENER.
+daemon ends. For SECONDS from then on, it offers them to each new daemon that connects to LISTENER.
 It exits when that time is over, or when a new daemon says that it has taken over.
 
 To start quickly and stay small, it imports nothing of pimd.
@@ -15,7 +15,10 @@ import sys
 
 
 def is_trusted(connection: socket.socket) -> bool:
-    """Whether the other end belongs to root or to our own user. Anybody can use the address."""
+    """Whether the other end belongs to root or to our own user.
+
+    The check is needed because any user can bind or connect to an abstract Unix socket.
+    """
     credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
     _, user, _ = struct.unpack("=iII", credentials)
     return user in (0, os.geteuid())

@@ -28,7 +28,8 @@ _SOCKADDR_STORAGE = {IPV4: struct.Struct("=H2x4s120x"), IPV6: struct.Struct("=H6
 # The group and source that `_included_sources` joins briefly. The groups are reserved for
 # experiments (RFC 4727).
 _TEMPORARY_JOINS = {IPV4: ("224.0.0.254", "127.0.0.1"), IPV6: ("ff01::114", "::1")}
-# The kernel itself joins this routable group on every interface that forwards IPv6.
+# The kernel itself joins this routable group on every interface that forwards IPv6. That membership
+# is not counted.
 _SITE_LOCAL_ALL_ROUTERS = parse_address("ff05::2")
 
 Members = dict[Address, Membership]  # by group

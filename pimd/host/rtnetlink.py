@@ -30,7 +30,7 @@ FIB_MATCH = 0x2000  # RTM_F_FIB_MATCH: return the whole route, not just one of i
 # These formats skip the 16-byte netlink header, and read fields of the header that follows it.
 LINK_HEADER = struct.Struct("=16xB3xiI4x")  # struct ifinfomsg: family, index and flags
 ADDRESS_HEADER = struct.Struct("=17xBBBi")  # struct ifaddrmsg: prefix length, flags, scope, index
-_ROUTE_HEADER = struct.Struct("=17xB10x")  # struct rtmsg: the length of the destination
+_ROUTE_HEADER = struct.Struct("=17xB10x")  # struct rtmsg: the destination's prefix length
 
 _IFLA_ADDRESS, _IFLA_IFNAME, _IFLA_MTU, _IFLA_LINK, _IFLA_MASTER = 1, 3, 4, 5, 10
 _IFLA_LINKINFO, _IFLA_LINK_NETNSID = 18, 37
@@ -67,7 +67,9 @@ class Device(NamedTuple):
 
     link: Link
     mac: bytes
-    vrf_index: int  # of the VRF device that it is enslaved to, or that it is itself; otherwise 0
+    # The index of the VRF device that it is enslaved to. A VRF device has its own index here, and a
+    # device of the default VRF has 0.
+    vrf_index: int
     vrf: Vrf | None  # set only for a VRF device
 
 
@@ -122,7 +124,8 @@ def address(data: bytes, family: Family) -> DeviceAddress | None:
         # The kernel lists addresses of link scope first, but global ones must come first.
         rank = scope, flags & _IFA_F_SECONDARY
     else:
-        # The oldest comes first, so that a further link-local address, as of VRRP, changes nothing.
+        # Link-local addresses come first, and the oldest of them is the primary address. So a later
+        # link-local address, such as one that VRRP adds, does not change the primary one.
         created = _number(found[_IFA_CACHEINFO][8:12])  # cstamp of struct ifa_cacheinfo
         rank = not is_link_local(own), flags & _IFA_F_SECONDARY, created, own
     subnet = Prefix.of(peer, length) if peer else Prefix.of(own)
@@ -171,7 +174,10 @@ def route(answer: bytes) -> Route | None:
 
 
 def _gateway(hop: Any) -> Address | None:
-    """Return the gateway, or None. One of the other family (RTA_VIA) cannot be a PIM neighbour."""
+    """Return a next hop's gateway, or None.
+
+    A gateway of the other address family (RTA_VIA) gives None, as it cannot be a PIM neighbour.
+    """
     gateway = hop.get_attr("RTA_GATEWAY")
     return parse_address(gateway) if gateway else None
 

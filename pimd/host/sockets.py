@@ -48,7 +48,7 @@ class Sockets(ABC):
 
     family: ClassVar[Family]
     _ethertype: ClassVar[int]
-    _pim_offset: ClassVar[int]  # where the PIM header is for the filter of a raw socket
+    _pim_offset: ClassVar[int]  # the PIM header's offset in what a raw socket's filter sees
 
     def __init__(self, vrf: Vrf | None) -> None:
         self._domain = SOCKET_FAMILIES[self.family]

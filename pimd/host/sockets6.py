@@ -81,7 +81,7 @@ class Ipv6Sockets(Sockets):
         self._multicast_sender.sendmsg([packet], [_pktinfo(send)], 0, _destination(send))
 
     def _send_payload(self, send: Send) -> None:
-        if not send.source:  # the kernel would choose one that the checksum does not cover
+        if not send.source:  # the kernel would choose a source, and the checksum would be wrong
             raise OSError(0, "this router has no global or unique local IPv6 address to send from")
         ancillary = [
             _pktinfo(send),
@@ -103,5 +103,5 @@ def _pktinfo(send: Send) -> tuple[int, int, bytes]:
 
 
 def _destination(send: Send) -> tuple[str, int, int, int]:
-    """Return a socket address. Its scope, the last field, counts only if it is link-local."""
+    """Return a socket address. Its last field, the scope ID, matters only for a link-local one."""
     return format_address(send.destination), 0, 0, send.interface

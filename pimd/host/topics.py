@@ -23,7 +23,8 @@ def show(
 ) -> Iterator[Row] | Row:
     """Return a topic's rows, or its one dictionary. Raises ValueError.
 
-    For the VRF "all", each row begins with the field `vrf`, and numbers are added up.
+    For the VRF "all", each row begins with the field `vrf`, but the numbers of the topics
+    "counters" and "status" are added up over all VRFs.
     """
     names = daemon.vrf_names() if vrf == vrfs.ALL else [vrfs.DEFAULT if vrf is None else vrf]
     if topic == "status":
@@ -70,13 +71,16 @@ def _show_vrf(
 
 
 def _while_running(rows: Iterator[Row], instances: list[Instance]) -> Iterator[Row]:
-    """Yield the rows. A long answer ends early if a router stops, because its plane is closed."""
+    """Yield the rows, but end early if one of the routers stops.
+
+    A stopped router's plane is closed, and can no longer be read.
+    """
     while all(each.running for each in instances) and (row := next(rows, None)) is not None:
         yield row
 
 
 def _own_interfaces(daemon: Daemon, vrf: str, rows: Iterator[Row]) -> Iterator[Row]:
-    """Leave out the interfaces of other VRFs. Those that do not exist go with the default VRF."""
+    """Leave out the interfaces of other VRFs. A missing device is listed in the default VRF."""
     existing = {device.link.name for device in daemon.families[IPV4].kernel.devices.values()}
     for row in rows:
         if row["state"] != "missing" or (vrf == vrfs.DEFAULT and row["name"] not in existing):

@@ -1,8 +1,8 @@
 """The driver for extensions' UDP (see pimd/extensions/udp.py). It is imported only when needed.
 
 Each port of each interface has its own socket, which is bound to that interface. So the routers of
-several VRFs can use one port. All packets leave through the process in `udp_sender`, which keeps a
-single datagram from overtaking a repeated one.
+several VRFs can use one port. All packets leave through the process in `udp_sender`. They therefore
+stay in order: a datagram that is sent once cannot overtake one that is sent periodically.
 """
 
 import asyncio
@@ -31,9 +31,11 @@ from pimd.extensions.udp import (
 from pimd.wire import ip
 from pimd.wire.address import IPV4, IPV6, Address, family_of, format_address, parse_address
 
-BUFFER_SIZE = 2**21  # of each socket; the kernel doubles it
+BUFFER_SIZE = 2**21  # bytes for each socket; the kernel doubles this value
 READS_PER_WAKEUP = 64
-READS_PER_DRAIN = 16384  # more datagrams than the buffer holds, so that a flood cannot prolong it
+# The most datagrams that one `Drain` request reads. It is more than the socket's buffer holds, so
+# the buffer can be emptied. The limit ends the reading during a flood.
+READS_PER_DRAIN = 16384
 SENDER_TIMEOUT = 2.0  # the most seconds to wait for the sender process
 
 # The options that Python's `socket` module does not define.
@@ -55,11 +57,14 @@ class UdpDriver(Driver):
         self._host = host
         self._closed = False
         self._listeners: dict[tuple[int, int], socket.socket] = {}  # by interface and port
-        self._repeats: dict[tuple[int, Address, int], Repeat] = {}  # those without an end
+        self._repeats: dict[tuple[int, Address, int], Repeat] = {}  # the endless ones, by their key
         self._sender: tuple[subprocess.Popen[bytes], socket.socket] | None = None
 
     def carry_out(self, request: UdpRequest) -> None:
-        """Execute one request. Reports wait until the router's other outputs are carried out."""
+        """Execute one request.
+
+        Any answer is given to the router later, after its other outputs have been carried out.
+        """
         match request:
             case Listen(interface, port):
                 answer = Listening(interface, port, self._listen(interface, port))
@@ -81,7 +86,10 @@ class UdpDriver(Driver):
                 self._loop.call_soon(self._drain, request)
 
     def tick(self) -> None:
-        """Tell the sender process that the event loop runs. This restarts one that has failed."""
+        """Tell the sender process that the event loop still runs.
+
+        If that process has failed and there are datagrams to repeat, this starts it again.
+        """
         if self._sender or self._repeats:
             self._tell_sender(())
 

@@ -1,11 +1,12 @@
 """The process that sends the UDP driver's packets, and repeats the periodic ones.
 
-It is a process and not a thread, because a thread would wait for the daemon's interpreter lock.
-It imports nothing of pimd, so it is small and starts quickly. It ends when the daemon closes the
-channel or dies. While the daemon sends nothing on the channel for too long, it repeats nothing.
+It is a process and not a thread, because a thread would wait for the daemon's interpreter lock. It
+imports nothing of pimd, so it is small and starts quickly. The channel is its Unix socket to the
+daemon. The process ends when the daemon closes the channel or dies. If the daemon has been silent
+on the channel for `max_stall` seconds, no periodic packets are sent until its next message.
 
-The arguments are the descriptors of the channel and of a raw socket, and that longest silence in
-seconds. Each message on the channel is one of these tuples, encoded with `marshal`:
+The arguments are the channel's descriptor, a raw socket's descriptor, and `max_stall`. Each message
+on the channel is one of these tuples, encoded with `marshal`:
 
     ()                                                  the daemon's event loop still runs
     (packet,)                                           send a packet once
@@ -52,7 +53,7 @@ class Sender:
             if poll.poll(timeout):
                 try:
                     message = self._channel.recv(MAX_MESSAGE)
-                except ConnectionResetError:  # it was closed with unread errors; read what is left
+                except ConnectionResetError:  # the daemon closed with errors unread; read the rest
                     continue
                 if not message:
                     return
@@ -98,7 +99,8 @@ class Sender:
 
 
 if __name__ == "__main__":
-    # A signal to the daemon's whole group must not end this process before the last packets.
+    # A signal to the daemon's process group must not end this process before it has sent the last
+    # packets.
     for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
         signal.signal(number, signal.SIG_IGN)
     sockets = [socket.socket(fileno=int(descriptor)) for descriptor in sys.argv[1:3]]

@@ -1,7 +1,8 @@
 """scapy fields for the addresses in PIM messages, which may be IPv4 or IPv6.
 
-An address that a script sets decides its own family. A field that the script leaves unset gets the
-default for the family of the packet. So the same layers serve `IP() / PIM()` and `IPv6() / PIM()`.
+If a script sets an address, that address determines the field's family. A field that the script
+leaves unset gets the default for the family of the packet. So the same layers serve `IP() / PIM()`
+and `IPv6() / PIM()`.
 """
 
 from collections.abc import Iterator
@@ -42,7 +43,8 @@ def _is_ipv6(value: Any) -> bool:
 class AddressField(IPField):
     """An IPv4 or IPv6 address.
 
-    `family` names the earlier field that gives its family. Without one, the packet gives it.
+    `family` names the earlier field that gives its family. If it is None, the address has the
+    family of the packet.
     """
 
     __slots__ = ("family", "ipv6_default")
@@ -73,7 +75,8 @@ class AddressField(IPField):
 class ByFamily(Field[int, int]):
     """A number with one default for IPv4 and one for IPv6, such as a mask length.
 
-    If the script has set the field named `address`, that decides. Otherwise the packet does.
+    If the script has set the field named `address`, the family of that address selects the default.
+    Otherwise the family of the packet selects it.
     """
 
     __slots__ = ("address", "ipv6_default")

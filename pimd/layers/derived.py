@@ -94,7 +94,7 @@ class _Builder:
                     yield _scalar(field, name)
 
     def _count(self, count: fields.Count, measured: fields.Field, prefix: str) -> Any:
-        """Return the scapy field for a `Count` or `Length`. `measured` is the later field."""
+        """Return the scapy field for a `Count` or `Length`. `measured` is the field it counts."""
         name, size_code = _name(count, prefix), _FORMATS[count.size]
         if isinstance(measured, fields.Repeated):
             return scapy.FieldLenField(name, None, count_of=_name(measured, prefix), fmt=size_code)

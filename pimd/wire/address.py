@@ -118,7 +118,7 @@ class Family(Enum):
         # The destination of IGMPv3 and MLDv2 Reports.
         self.report_routers = parse_address(choose("224.0.0.22", "ff02::16"))
         self.membership_protocol = choose("IGMP", "MLD")
-        self.unrouted_groups = choose("224.0.0.0/24", "groups of scope 2 or less")  # for messages
+        self.unrouted_groups = choose("224.0.0.0/24", "groups of scope 2 or less")  # in error text
         self._zero = self.everything.address
 
     def pack(self, address: Address) -> bytes:
@@ -228,7 +228,7 @@ def last_byte(address: Address) -> int:
 
 
 def embedded_rp(group: Address) -> Address | None:
-    """Return the RP that an IPv6 group contains (RFC 3956 4), or None if it has no valid one."""
+    """Return the RP embedded in an IPv6 group (RFC 3956 4), or None if it has no valid one."""
     if not _EMBEDDED_RP.covers(group):
         return None
     packed = IPV6.pack(group)

@@ -19,7 +19,10 @@ def name_of(message: igmp.Message, family: Family) -> str:
 
 
 def version_of(igmp_version: int, family: Family) -> int:
-    """Return the version number that an operator knows. Messages hold the number of IGMP."""
+    """Return the IGMP or MLD version number to show to an operator.
+
+    A decoded message always holds an IGMP version: 2 for MLDv1, and 3 for MLDv2.
+    """
     return igmp_version if family is IPV4 else mld.version_of(igmp_version)
 
 

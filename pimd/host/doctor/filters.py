@@ -16,7 +16,7 @@ from pimd.host.doctor.model import Finding, Setup
 from pimd.host.doctor.queries import Attributes
 from pimd.wire.address import IPV4, IPV6, LINK_LOCAL_SCOPE, Family
 
-_PIMD_PRIORITIES = range(0x7760, 0x7763)  # those of pimd's own filters; lower ones run first
+_PIMD_PRIORITIES = range(0x7760, 0x7763)  # of pimd's own filters; a lower number runs first
 _ETH_P_ALL = 0x0003
 _TCMSG_SIZE = 20  # struct tcmsg, with which the netlink message of a filter begins
 _KIND, _OPTIONS, _CHAIN = 1, 2, 11  # TCA_*

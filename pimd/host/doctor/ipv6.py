@@ -79,7 +79,8 @@ def check_routable_address(setup: Setup, machine: Machine) -> Iterator[Finding]:
 def _new_link_local_address(device: Device) -> str:
     """Suggest an address that is made from the MAC address, so that it is unique.
 
-    It differs from the kernel's own choice, which may be the duplicate.
+    It differs from the address that the kernel would generate, because that address may be the one
+    that failed Duplicate Address Detection.
     """
     interface_id = int.from_bytes(device.mac[-6:]) or device.ifindex
     return format_address(LINK_LOCAL.address + interface_id)

@@ -48,8 +48,8 @@ class Device(NamedTuple):
     mtu: int
     mac: bytes
     addresses: tuple[LinkAddress, ...]  # the usable ones of one family; link-local ones are first
-    tentative: tuple[LinkAddress, ...]  # IPv6's Duplicate Address Detection is testing these,
-    duplicates: tuple[LinkAddress, ...]  # and has found these on another machine
+    tentative: tuple[LinkAddress, ...]  # addresses that Duplicate Address Detection is testing
+    duplicates: tuple[LinkAddress, ...]  # addresses that it has found on another machine
 
     @property
     def up(self) -> bool:

@@ -14,7 +14,7 @@ from pimd.host.doctor.machine import Machine, sysctl
 from pimd.host.doctor.model import Finding, Setup
 from pimd.wire.address import IPV4, is_routable_group
 
-_MIN_OPTMEM = 2048  # bytes for a socket's filter and its membership
+_MIN_OPTMEM = 2048  # the bytes of `optmem_max` that a socket's filter and membership need
 _MAX_LINES = 4096  # the most lines that are read from a file in /proc, to limit the time
 # Linux's defaults, which a finding suggests in place of a value that is too low.
 _DEFAULT_MAX_MEMBERSHIPS, _DEFAULT_OPTMEM_MAX = 20, 131072

@@ -49,7 +49,7 @@ class Report(Struct):
 
     @classmethod
     def joined(cls, reports: Sequence["Report"]) -> "Report":
-        """Join the reports of the address families. What both have found is listed once."""
+        """Join the reports of the address families. An item that is in both is listed once."""
         return cls(
             list(dict.fromkeys(each for report in reports for each in report.findings)),
             list(dict.fromkeys(each for report in reports for each in report.unchecked)),

@@ -34,7 +34,8 @@ _TRANSIENT = (
     *("interface-no-link-local", "interface-tentative-address", "no-routable-address"),
 )
 # `pimd explain` leaves these findings out. It has its own sentences for a missing route or
-# neighbour. `findings_for_flow` checks rp_filter separately. The last two affect no flow.
+# neighbour. `findings_for_flow` checks rp_filter separately. The two `firewall-*-input` findings
+# affect no flow.
 _NOT_EXPLAINED = (
     *("rp-no-route", "rp-no-neighbor", "rp-filter"),
     *("firewall-igmp-input", "firewall-mld-input"),
@@ -119,7 +120,10 @@ class Monitor:
         return [*findings, *sysctls.strict_rp_filter(names, self._machines[router.family])]
 
     def _state(self, router: Router) -> RouterState:
-        """Return the state of a router. A reload can start and stop the one for IPv6."""
+        """Return a router's `RouterState`, and create it if the router is new.
+
+        A reload can start or stop the IPv6 router.
+        """
         if router not in self._states:
             self._states[router] = RouterState(router, self._daemon.plane.name)
             if router.family is IPV6:

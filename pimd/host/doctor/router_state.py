@@ -21,7 +21,11 @@ REGISTER_STOP_TIMEOUT = 4.0  # seconds in which an RP should have sent a Registe
 
 
 class RouterState:
-    """Builds the `Setup` of one router, and remembers since when it has waited for answers."""
+    """Builds the `Setup` of one router.
+
+    It remembers when each interface came up and when each flow's Registers began, so that it can
+    tell when a Hello or a Register-Stop is overdue.
+    """
 
     def __init__(self, router: Router, plane: str) -> None:
         self._router = router
@@ -33,7 +37,7 @@ class RouterState:
     def setup(self, group: Address | None = None, source: Address | None = None) -> Setup:
         """Build the `Setup` from the configuration and the router's current state.
 
-        With `group`, it has only that group's flows, including those that are only expected.
+        With `group`, it has only that group's flows, including those with no forwarding entry yet.
         """
         router = self._router
         router.tib.settle()  # let the state machines finish reacting to earlier input
@@ -60,7 +64,7 @@ class RouterState:
         )
 
     def _rps(self, groups: list[Address]) -> list[Address]:
-        """Return the RPs of the RP-Set, and those that these groups contain (RFC 3956)."""
+        """Return the RPs of the RP-Set, and the embedded RPs of these groups (RFC 3956)."""
         rp_set = self._router.tib.rp_set
         listed = dict.fromkeys(row["address"] for row in rp_set.show())
         embedded = (rp_set.lookup(group) for group in groups if embedded_rp(group))

@@ -1,4 +1,4 @@
-"""IPv4 and IPv6 packets. Every function here takes both.
+"""IPv4 and IPv6 packets. Every function here accepts both families.
 
 Packets with control messages are decoded to a `Packet`. Data packets stay as bytes.
 

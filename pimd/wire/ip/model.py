@@ -30,7 +30,7 @@ class Header(NamedTuple):
 
     An IPv6 header is described in IPv4's terms. `protocol` is the type of what follows its
     extension headers. `identification` and `fragment` come from the Fragment header. A packet
-    without one has only the flag Don't Fragment.
+    without a Fragment header is described with the flag Don't Fragment, and with zeros otherwise.
     """
 
     size: int  # of the header with its options or extension headers, in bytes

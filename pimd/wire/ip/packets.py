@@ -80,7 +80,10 @@ def fragment(packet: bytes, mtu: int) -> list[bytes]:
 
 
 def fragment_at_source(packet: bytes, mtu: int, identification: int) -> list[bytes]:
-    """Fragment a packet as its sender does. An IPv4 packet has its `identification` already."""
+    """Fragment a packet as its sender does.
+
+    `identification` is used only for IPv6. An IPv4 packet already has one in its header.
+    """
     if is_ipv6(packet):
         return v6.fragment_at_source(packet, mtu, identification)
     return v4.fragment(packet, mtu)

@@ -72,7 +72,8 @@ def encode(packet: Packet) -> bytes:
 
 def addresses(packet: bytes) -> tuple[Address, Address]:
     source = IPV6.unpack(packet[_SOURCE_OFFSET:_DESTINATION_OFFSET])
-    # A destination always shows the packet's family, so `::` does not become ANY there.
+    # Other code takes a packet's family from its destination. So a destination of `::` stays an
+    # IPv6 address, and does not become ANY.
     destination = IPV6.unpack(packet[_DESTINATION_OFFSET:HEADER_SIZE]) or IPV6.everything.address
     return source, destination
 
@@ -100,7 +101,7 @@ def invariant(packet: bytes, head: Header) -> bytes:
 
 
 def fragment(packet: bytes, mtu: int) -> list[bytes]:
-    """Return the packet if it fits the MTU, or else nothing. Routers do not fragment IPv6."""
+    """Return [packet] if it fits the MTU, or else an empty list. Routers do not fragment IPv6."""
     if len(packet) > mtu:
         packet = packet[: header(packet).length]
     return [packet] if len(packet) <= mtu else []

@@ -40,7 +40,7 @@ class _Ipv6Struct:
 
     def unpack_from(self, data: bytes, at: int) -> tuple[Any, ...]:
         header = self._header.unpack_from(data, at)
-        if header[0] != IPV6:  # the address may be shorter, and the caller does not use it
+        if header[0] != IPV6:  # another family's address may be shorter, and no caller uses it
             return *header, addresses.ANY
         return *header, addresses.IPV6.unpack(self._whole.unpack_from(data, at)[-1])
 

@@ -16,7 +16,7 @@ _MAX_COUNT = 255  # the number of groups or ranges in a message is a field of on
 class _Sizes(NamedTuple):
     """The sizes in bytes of a message's parts, which depend on its address family."""
 
-    capacity: int  # what one message has for its groups
+    capacity: int  # the room for groups in one message, after the headers
     group: int  # a Join/Prune's group set or a Bootstrap's group range, without its entries
     source: int  # a source in a Join/Prune, or a group range in a Candidate-RP-Advertisement
     rp: int  # an RP in a Bootstrap message
@@ -64,7 +64,7 @@ def _split(unsplit: GroupSet, max_entries: int) -> Iterator[GroupSet]:
     """Split a group set that is too large for one message.
 
     A (*,G) Join must be in the same message as its (S,G,rpt) Prunes. If they do not all fit, those
-    with the lowest addresses are kept.
+    with the lowest addresses are sent, and the others are left out.
     """
     joins, prunes = unsplit.joins, unsplit.prunes
     if star_g_join := next((source for source in joins if source.wildcard), None):

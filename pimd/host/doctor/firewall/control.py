@@ -27,7 +27,7 @@ from pimd.wire.address import IPV4, Family
 class _Traffic(NamedTuple):
     """One kind of control traffic, the hooks that it passes, and the effect of dropping it.
 
-    The texts are those for IPv4.
+    The texts are written for IPv4, and `in_family` adapts them to IPv6.
     """
 
     check: str  # the name of the check in a finding

@@ -135,7 +135,7 @@ def _dropped_flows(chain: BaseChain, flows: tuple[Flow, ...]) -> Iterator[Findin
 def _source_nat(chain: BaseChain, pairs: _Pairs, setup: Setup, family: Family) -> Iterator[Finding]:
     """Report source NAT of multicast.
 
-    Only sources in connected subnets and the sources of actual flows are tried.
+    The probes cover only sources in connected subnets, and the sources of actual flows.
     """
     candidates = [
         probe("udp", probes.subnet(a, routable=True), ANY_GROUP[family], a.name, b.name)

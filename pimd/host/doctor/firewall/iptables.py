@@ -128,7 +128,7 @@ def _condition(option: str, value: str) -> Condition:
             return rules.within("saddr" if option == "--src-range" else "daddr", [(first, last)])
         case "-i" | "-o":
             return rules.among("iif" if option == "-i" else "oif", [value], wildcard="+")
-        case "-f":  # it matches only non-first fragments
+        case "-f":  # it matches only fragments after the first, and no probe describes those
             return rules.NEVER
         case "--icmpv6-type":  # TYPE or TYPE/CODE; MLD has the code 0
             kind, _, code = value.partition("/")

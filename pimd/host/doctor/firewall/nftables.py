@@ -48,7 +48,8 @@ _META = {
 _IP6_FIELDS = {"saddr": "saddr", "daddr": "daddr", "nexthdr": "nexthdr", "hoplimit": "ttl"}
 # The numeric fields of a probe.
 _NUMERIC = ("saddr", "daddr", "protocol", "nexthdr", "ttl", "sport", "dport", "icmpv6")
-# The numbers for which nft prints names, by field. No probe has a number whose name is not here.
+# nft prints some numbers as names. This table gives the number of each name, by field. It has every
+# name that a probe can match, so any other name matches no probe.
 _NAMES = {
     "protocol": rules.PROTOCOLS,
     "nexthdr": rules.PROTOCOLS | {"ip": 0, "hopopt": 0},

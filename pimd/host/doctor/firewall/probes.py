@@ -33,7 +33,8 @@ FORWARD = (*ARRIVING, "forward", *LEAVING)
 _LINK_LOCAL = Prefix.parse("fe80::/64")  # the part of fe80::/10 that is in use
 _HOP_BY_HOP = 0  # the extension header that comes before MLD
 _NFT_NAMES = {IPV4: "ip", IPV6: "ip6"}  # of each family's header and EtherType
-# The arguments that match each control protocol: first for nft, then for each iptables rule.
+# The command arguments that match each control protocol. The first string is for nft. Each further
+# string is for one iptables rule.
 _MATCH_ARGUMENTS: dict[tuple[Family, str], tuple[str, ...]] = {
     (IPV4, "PIM"): ("ip protocol 103", "-p 103"),
     (IPV4, "IGMP"): ("ip protocol 2", "-p 2"),
@@ -55,7 +56,8 @@ class Drop(NamedTuple):
 def interfaces(setup: Setup, machine: Machine) -> list[tuple[ConfiguredInterface, Device]]:
     """Return the interfaces for which probes are built: those of the default VRF with an address.
 
-    A packet in another VRF passes some hooks twice, with different devices. No probe can show that.
+    A packet in another VRF passes some hooks twice, with different devices. A probe cannot
+    describe that.
     """
     return [
         (each, device)

@@ -28,8 +28,8 @@ def _span(first: str, last: str) -> Span:
     return parse_address(first), parse_address(last)
 
 
-# The routable unicast addresses and groups. One range cannot leave out the link-local IPv6 groups
-# that have flags, such as ff12::/16.
+# The routable unicast addresses and groups. Each is a single range, so the IPv6 groups also include
+# the link-local groups that have flags, such as ff12::/16.
 ANY_SOURCE = {
     IPV4: _span("1.0.0.0", "223.255.255.255"),
     IPV6: _span("2000::", "fdff" + ":ffff" * 7),
@@ -104,7 +104,7 @@ def run(base: BaseChain, probe: Probe, *, follow_unknown: bool) -> Outcome:
         return can_return_from[chain]
 
     def walk(chain: str, depth: int) -> bool:
-        """Add a chain's verdicts to `outcome`. Return whether a packet can leave without one."""
+        """Add a chain's verdicts to `outcome`. Return whether a packet can get no verdict."""
         may_leave = False
         for rule in base.chains.get(chain, ()):
             match = every(rule.conditions, probe)

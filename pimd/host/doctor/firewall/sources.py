@@ -1,7 +1,7 @@
 """Reads the firewall rules from the kernel, by running nft, iptables-save or ip6tables-save.
 
 Running a program is slow. So each program is run only if the kernel has tables of that firewall,
-and their rules have changed since the last run.
+and only if their rules have changed since the last run.
 """
 
 import ctypes

@@ -56,7 +56,7 @@ class Quantity(Integer, frozen=True, kw_only=True):
     # The value is multiplied by this before it is sent. For example, 1e6 sends seconds as
     # microseconds.
     scale: float = 1
-    maximum: float = inf  # a received value is limited to this
+    maximum: float = inf  # a received value is limited to this, after division by `scale`
     infinite: bool = False  # if true, the largest number means infinity, which is null in JSON
 
     @property
