@@ -51,7 +51,7 @@ class Borders(Protocol):
         """The exits toward a source. There is none for a source in our own domain."""
 
     def available_changed(self, interface: Interface, available: int) -> None:
-        """Called when the bandwidth that can still be reserved there changes, in bit/s."""
+        """Called when `available`, the bit/s that can still be reserved on `interface`, changes."""
 
 
 class BorderListener(Protocol):
@@ -105,7 +105,8 @@ class PathKind(IntEnum):
     """The kinds of path that extensions choose in place of the unicast route.
 
     On the way upstream, a path can continue as a kind with a lower number, but not with a higher
-    one. A unicast route can continue as any kind.
+    one. For example, a router on a BRANCH path may get the flow from a router on a RESERVED path,
+    but not the other way round. A unicast route can continue as any kind.
     """
 
     RESERVED = 0  # a path with reserved bandwidth

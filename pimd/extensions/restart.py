@@ -1,8 +1,9 @@
 """How an extension keeps the forwarding entries through a restart of the daemon.
 
-Its `settings` module defines `entry_hold_time(config)`: for how many seconds the default VRF's
-entries go on forwarding after the daemon has ended. The next daemon gives them to the extension's
-`command` hook, as `Adopted`. The extension must then keep or remove each of them.
+The extension's `settings` module defines `entry_hold_time(config)`. That function returns for how
+many seconds the default VRF's entries go on forwarding after the daemon has ended. The next daemon
+gives the entries to the extension's `command` hook, as `Adopted`. The extension must then keep or
+remove each of them.
 """
 
 from msgspec import Struct
@@ -18,7 +19,8 @@ NOT_CONFIGURED = "the configuration does not keep entries through a restart"
 class Adopted(Struct, frozen=True):
     """The entries that an earlier daemon has left in the forwarding plane, by source and group.
 
-    The router knows its links when this arrives, but has sent nothing and changed no entry.
+    When the extension gets this object, the router knows its links, but has sent nothing and has
+    changed no entry.
     """
 
     entries: dict[tuple[Address, Address], Entry]

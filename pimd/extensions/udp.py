@@ -73,7 +73,9 @@ class Repeat(UdpRequest, frozen=True):
     datagram: Datagram
     shortest: float = 1.0
     longest: float = 1.0
-    count: int | None = None  # how often to send it: None is without end, and 0 only stops
+    # How many times to send the datagram. None means without end, and 0 only stops the `Repeat`
+    # that this one replaces.
+    count: int | None = None
     at_once: bool = True  # if false, the first one leaves when the replaced datagram was due
 
     @property
@@ -82,7 +84,9 @@ class Repeat(UdpRequest, frozen=True):
 
 
 class Drain(UdpRequest, frozen=True):
-    """A request to report the datagrams that wait on a port, and then to report this request.
+    """A request to report the datagrams that wait on a port.
+
+    After the last of them, the driver returns this `Drain` itself as a report.
 
     A busy daemon can run a timer before it has read a datagram that arrived in time. So use this
     request before you conclude that a peer is silent.

@@ -14,7 +14,8 @@ from pimd.wire.address import IPV4, Family
 
 # The kernel has 32 virtual interfaces (VIFs), and Registers take one.
 IPMR_INTERFACES = 31
-# Change this if the use of the multicast routing socket or of its VIFs changes; see `Kept`.
+# A daemon adopts an earlier daemon's ipmr entries only if this value is the same in both (see
+# `Kept`). Change it if the use of the multicast routing socket or of its VIFs changes.
 IPMR_LAYOUT = "1"
 _IPMR_PROC_FILE = "/proc/net/ip_mr_vif"  # it exists only if the kernel has multicast routing
 _MRT_TABLE, _DEFAULT_TABLE = 209, 253
@@ -34,7 +35,7 @@ def available() -> list[str]:
 
 
 def has_ipmr_tables() -> bool:
-    """Whether the kernel can have a multicast routing table for each VRF. It needs root."""
+    """Whether the kernel can have a multicast routing table for each VRF. This test needs root."""
     with socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_IGMP) as probe:
         try:
             probe.setsockopt(socket.IPPROTO_IP, _MRT_TABLE, _DEFAULT_TABLE)
@@ -50,7 +51,7 @@ def open_plane(
     vrf: Vrf | None = None,
     earlier: Mapping[Family, Kept] | None = None,
 ) -> Plane:
-    """Open the configured plane for one family in one VRF. None is the default VRF.
+    """Open the configured plane for one family in one VRF. `vrf` is None for the default VRF.
 
     "auto" prefers ipmr if it is sufficient. `earlier` has the planes that an earlier daemon has
     left in the default VRF; one of the same kind and family is adopted. Raises PlaneError.
@@ -93,7 +94,8 @@ def check(plane: Plane, config: Config, find_problem: FindProblem) -> None:
         raise UnsuitablePlaneError(
             f"ipmr forwards on at most {IPMR_INTERFACES} interfaces, not {count}"
         )
-    # A VRF may appear only later, when the plane can no longer be changed.
+    # Check this now, because a configured VRF's device may be created later, when the daemon can no
+    # longer change to another plane.
     if plane.name == "ipmr" and config.vrfs and not has_ipmr_tables():
         raise UnsuitablePlaneError(
             "on ipmr, VRFs need a kernel with CONFIG_IP_MROUTE_MULTIPLE_TABLES"

@@ -6,7 +6,10 @@ from pimd.core.sm.upstream import SLOTS_PER_PERIOD
 
 
 class SecondaryJoin:
-    """The Join Timer toward `peer`. Its link has no third router, so no Join is suppressed."""
+    """Sends a flow's periodic Joins to `peer`, the neighbour whose path is not in use.
+
+    The link to that neighbour has no third router, so no Join is suppressed.
+    """
 
     def __init__(self, flow: Flow) -> None:
         self._flow = flow
@@ -14,7 +17,10 @@ class SecondaryJoin:
         self._timer = flow.tib.context.timers.timer(self.send)
 
     def move_to(self, peer: Peer | None) -> None:
-        """Join this neighbour, and prune the previous one unless the core has joined it."""
+        """Send the Joins to `peer` from now on, or to no neighbour if it is None.
+
+        The previous neighbour gets a Prune, unless the core now sends its own Joins there.
+        """
         if peer == self.peer:
             return
         flow, old, self.peer = self._flow, self.peer, peer

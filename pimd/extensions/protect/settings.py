@@ -1,4 +1,4 @@
-"""The settings of protected flows, which any prefix in `protect.groups` turns on."""
+"""The settings of protected flows. The extension runs if `protect.groups` is not empty."""
 
 from typing import Annotated
 
@@ -18,7 +18,8 @@ class ProtectSettings(Table, frozen=True, kw_only=True):
 
     groups: tuple[GroupRange, ...] = ()  # protection is off if this is empty
     link_state: bool = True  # whether to flood link state, and to find second paths in it
-    # Where the plane cannot merge: how long the path in use may be silent while the other delivers.
+    # For how many seconds the path in use may be silent while the other path delivers. This applies
+    # only on a plane that cannot merge the packets of the two paths (ipmr).
     timeout: Annotated[float, Meta(ge=0.01, le=60, extra=DURATION)] = 0.03
 
     def covers(self, group: Address) -> bool:

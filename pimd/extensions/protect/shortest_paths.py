@@ -17,7 +17,7 @@ Link: TypeAlias = frozenset[Address]
 class Upstream(NamedTuple):
     """What lies between a router and a source.
 
-    The router may choose any of its shortest paths, so this has the parts of all of them.
+    The router may choose any of its shortest paths, so this has the routers and links of them all.
     """
 
     distance: int

@@ -15,7 +15,10 @@ SAMPLES_PER_TIMEOUT = 2
 
 
 class SilenceDetector:
-    """Samples one flow's counters while it is on, and calls `on_silence` after a failure."""
+    """Samples one flow's counters, for as long as the detector is turned on.
+
+    It calls `on_silence` when the path in use is silent and the other path still delivers.
+    """
 
     def __init__(self, flow: Flow, on_silence: Callable[[], None]) -> None:
         self._flow = flow

@@ -42,7 +42,7 @@ class AdmissionControl:
         self.problems: dict[Interface, str] = {}  # why an interface cannot enforce reservations
 
     def stop(self) -> None:
-        """End the shaping. All reservations must have ended."""
+        """End the traffic shaping. The caller must first end all reservations."""
         for interface in self._router.interfaces:
             self.stop_shaping(interface)
         self._devices.users.remove(self)
@@ -109,7 +109,7 @@ class AdmissionControl:
             self._router.wake()
 
     def flow_over_limit(self, interface: Interface) -> FlowKey | None:
-        """Our newest flow that does not fit, after `reservable` has been lowered.
+        """The newest flow of our family that does not fit, after `reservable` has been lowered.
 
         Older reservations have priority, whatever their family is.
         """

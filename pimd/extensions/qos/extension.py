@@ -56,7 +56,7 @@ from pimd.wire.address import (
 )
 from pimd.wire.pim import ExtensionMessage
 
-# Refused requests search again this many seconds after the link state has changed.
+# This many seconds after the link state has changed, refused requests search for a path again.
 SEARCH_DELAY = 0.2
 
 MESSAGES = (*qos.MESSAGES, *linkstate.MESSAGES)
@@ -357,7 +357,7 @@ class Qos(Extension, BorderListener, LinkStateDatabase, Reservations, Topology):
 
 
 def _member_interfaces(flow: Flow) -> set[int]:
-    """The interfaces with members for which this router requests a flow's reservation.
+    """The interfaces on whose members' behalf this router requests a flow's reservation.
 
     A DR that has lost the (S,G) Assert keeps its request, because the winner may have no request.
     Members that want all sources count only while this source is active. An Assert loser may get

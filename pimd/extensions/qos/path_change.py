@@ -51,12 +51,13 @@ class PathChange:
         self._improvements_seen: int | None = None
         self._candidate: Route = ()  # the better route that the last search has found
         self._backoff = 1  # the wait after a failed move, as a multiple of `qos.refresh`
-        # Set to the confirmed Join when `_follow_assert` restarts the election for its neighbour,
-        # so that this is not repeated if the neighbour loses.
+        # `_follow_assert` can restart an Assert election, so that the neighbour of the confirmed
+        # Join takes part. It then stores that Join here, and does not restart the election again
+        # if the neighbour loses.
         self._forced_into_election: UpstreamJoin | None = None
 
     def assert_winner(self) -> Peer | None:
-        """The router that forwards on a LAN of this reservation without having reserved it.
+        """The Assert winner that forwards the flow onto a LAN without a reservation, or None.
 
         The LAN is the upstream link, or a link with local members.
         """
@@ -115,7 +116,7 @@ class PathChange:
             self.old = None
 
     def forget_joins_to(self, peer: Peer) -> None:
-        """Forget our QoS Joins to a neighbour without a release, because a new one follows."""
+        """Forget our QoS Joins to a neighbour. Send no release, because a new QoS Join follows."""
         for join in self.attempt, self.old:
             if join and join.peer == peer:
                 join.timer.stop()
@@ -135,7 +136,7 @@ class PathChange:
             self.on_failure(join)
 
     def on_failure(self, join: UpstreamJoin) -> None:
-        """Handle a refusal of one of the two QoS Joins."""
+        """Handle a refusal of the QoS Join `attempt` or `old`."""
         if join is self.old:
             self.release_old()
         elif join is self.attempt:
@@ -172,7 +173,11 @@ class PathChange:
         return bool(confirmed and request and confirmed.peer.interface in request.interfaces)
 
     def _follow_assert(self, winner: Peer) -> None:
-        """Ask the Assert winner to reserve, unless our upstream neighbour would win an election."""
+        """Ask the Assert winner to reserve the rate.
+
+        If the neighbour that has already reserved it would win the Assert, restart the election
+        instead.
+        """
         confirmed, flow = self._reservation.confirmed, self._router.tib.find(*self._key)
         assert confirmed
         assert flow

@@ -5,10 +5,13 @@ a rate. The upstream state has two `UpstreamJoin`s: the confirmed one, and the a
 for a first or a higher rate and has no answer yet. Every event ends in `reconcile`, which adjusts
 the upstream state to the downstream state.
 
-The attempt may go to another neighbour than the confirmed Join. Two rules prevent loops:
+A QoS Join's `trail` lists the routers that the request has passed. A Confirm's `path` lists the
+routers of the reserved path, starting at the source's router.
 
-- The attempt asks for a higher rate than any router downstream of us has. So if it reaches one of
-  those routers, that router cannot confirm it.
+The attempt and the confirmed Join may go to different neighbours. Two rules prevent loops:
+
+- The attempt asks for a higher rate than has been confirmed to any router downstream of us. So if
+  it reaches one of those routers, that router cannot confirm it.
 - A router refuses a QoS Join whose `trail` has its own ID, and a Confirm whose `path` has it. This
   is needed when messages are lost, or when `path_change` moves a reservation at the same rate. To
   keep the paths correct, a router whose path has changed confirms its branches again.
@@ -270,7 +273,8 @@ class Reservation:
         """Whether the members' interfaces have room for the request.
 
         Until the path is reserved, this includes the interfaces on which we have lost an Assert.
-        The reserved path may win that Assert, and giving it up again would duplicate packets.
+        With the reserved path, this router may win that Assert. If it then had to give up the path
+        for lack of room, packets would be duplicated.
         """
         reserved = request.rate <= self._upstream_rate()
         interfaces = self._forwarding_interfaces(request) if reserved else request.interfaces
@@ -386,7 +390,10 @@ class Reservation:
         return next((each for each in joins if (each.peer, each.number) == (peer, number)), None)
 
     def _pass_refusal(self, requester: Branch | LocalRequest, reason: int, link: Address) -> None:
-        """Report a failed attempt to its requester, unless this router can try another exit."""
+        """Report a failed attempt to its requester.
+
+        A border router first tries its other exits from the domain, within the limit `qos.tries`.
+        """
         if isinstance(requester, LocalRequest):
             requester.on_refusal(reason, link)
         elif self.branches.get(requester.peer) is not requester:

@@ -1,4 +1,4 @@
-"""The settings of QoS Join, which `qos.enabled = true` turns on."""
+"""The settings of QoS Join. The extension runs if `qos.enabled` is true."""
 
 from typing import Annotated, Literal
 
@@ -31,14 +31,15 @@ class QosSettings(Table, frozen=True, kw_only=True):
     ospf_port: Port = 2607
     # Link state is exchanged only between neighbours that have the same number here.
     domain: Annotated[int, Meta(ge=0, le=2**32 - 1)] = 0
-    # The router ID in the family of this address. None: the machine's highest address.
+    # The router ID. It applies only to its own address family. If a family has no configured ID,
+    # the machine's highest address is used.
     router_id: Unicast | None = None
     ipv6_router_id: Unicast | None = None  # for IPv6, if `router_id` is IPv4's
     # A request tries this many paths, one after another. If all refuse it, it waits for about
     # `retry` seconds and starts again.
     tries: Annotated[int, Meta(ge=1, le=32)] = 4
     retry: Period = 30.0
-    # The time between two QoS Joins that keep a reservation alive.
+    # The seconds between two QoS Joins that keep a reservation alive.
     refresh: Period = 10.0
     reoptimize: bool = True  # whether a reservation moves to a better path
 

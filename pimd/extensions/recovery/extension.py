@@ -106,7 +106,8 @@ class Recovery(Extension):
     def _update_move(self, flow: Flow, entry: Entry, shared: int | None) -> Move | None:
         """Start, keep or end the flow's move to match this entry, and return the move.
 
-        `shared` is the shared tree's interface if the flow is switching from it to the SPT.
+        If the flow is switching from the shared tree to the SPT, `shared` is the index of the
+        shared tree's incoming interface. Otherwise it is None.
         """
         move = self._move(flow)
         old = shared or (flow.entry.iif if flow.entry else entry.iif)
@@ -228,7 +229,7 @@ class Recovery(Extension):
 
 
 def _early_spt_entry(flow: Flow, entry: Entry) -> Entry | None:
-    """The entry to use between a Join(S,G) and the SPT bit, or None at other times.
+    """The entry to use after a Join(S,G) is sent and until the SPT bit is set, or else None.
 
     It already accepts the SPT's interface, so that even the first packet there is forwarded.
     """
@@ -248,7 +249,8 @@ def _old_oifs(move: Move) -> frozenset[int]:
         flow.inherited_olist() if flow.spt_bit and not move.to_spt else flow.inherited_olist_rpt()
     )
     oifs.discard(move.old.index)
-    # Unless copies are recognised, a packet sent to the new upstream router could come back.
+    # A packet that is sent to the new upstream router could come back. Only the scheme "complete"
+    # would recognise it as a duplicate.
     if move.scheme != "complete" and (flow.spt_bit or not move.to_spt):
         oifs.discard(move.new)
     return frozenset(oifs)

@@ -201,7 +201,8 @@ class CurrentRp:
         elif self._query is None and self._census_incomplete():
             self._deadline = self._context.now() + RETRY_TIMEOUT + RETRY_INTERVAL
             self._census_numbers.append(self._context.rng.getrandbits(32))
-            # The census starts at this router, which handles it like any other router on the tree.
+            # This router sends the census to itself, and handles it as every router on the tree
+            # does.
             census = RpCensus(self._star_g.group, self._census_numbers[-1], self._own_address)
             self._services.unicast(census, self._own_address)
         elif overdue:

@@ -197,7 +197,8 @@ class TableEntry:
             delays.append(check_interval)
             if now - self._last_asked >= ask_interval:
                 self._ask(lease)
-        # If we have a lease, `_last_asked` may be the time of a request for that one, so ignore it.
+        # If we also have a confirmed lease, `_last_asked` may be the time of a request to renew it.
+        # In that case, ask for the unconfirmed lease at every check.
         retry_due = now - self._last_asked >= DUE_FRACTION * RETRY_INTERVAL
         if self.unconfirmed and (self.lease or retry_due):
             self._ask(self.unconfirmed._replace(expires=now))
@@ -279,7 +280,7 @@ class TableEntry:
     def _supersedes(lease: Lease, other: Lease) -> bool:
         """Whether `lease` is newer than `other`, or a renewal of it.
 
-        A renewal must expire more than a quarter of a refresh period later, because message delay
-        alone causes small differences.
+        To count as a renewal, `lease` must expire more than a quarter of a refresh period after
+        `other`, because message delay alone causes small differences.
         """
         return lease.order > other.order or lease.expires > other.expires + lease.period / 4

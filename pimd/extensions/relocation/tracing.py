@@ -56,7 +56,8 @@ class Tracing:
         self._seen_numbers[census.number] = None
         if len(self._seen_numbers) > MAX_REMEMBERED:
             del self._seen_numbers[next(iter(self._seen_numbers))]
-        # A candidate RP will send an RP Trace to the reported address, so it cannot be link-local.
+        # The reported address must not be link-local, because a candidate RP will send an RP Trace
+        # to it.
         address_of = self._services.router.interfaces.routable_address
         own_addresses = [
             address_of(i.index) for i in star_g.members if i.index in star_g.pim_include()

@@ -115,7 +115,10 @@ class Monitor:
 
     @property
     def delay_uncertainty(self) -> float:
-        """By how much the delay may be too short, if a queue was full before the first probe."""
+        """By how many seconds the computed delay may be too short.
+
+        Such an error arises if a queue was already full before the first probe.
+        """
         traffic = self._traffic()
         unknown = traffic and traffic.loss and self._delay_to_source is None
         return self._bases[0].round_trip / 2 if unknown else 0.0
@@ -123,7 +126,8 @@ class Monitor:
     def extrapolated(self, now: float, counted: FlowCount) -> Sample | None:
         """The last sample as it would be if it had arrived now, or None if it is too old.
 
-        The source's counters are advanced by what has since arrived here, allowing for the loss.
+        The source's counters are advanced by the packets and bytes that have arrived here since
+        that sample, plus those that were probably lost on the way.
         """
         if not self._samples or (age := now - self._samples[-1].time) > WINDOW:
             return None
@@ -210,7 +214,10 @@ class Monitor:
 
 
 def _if_plausible(sample: Sample, delay: float) -> float | None:
-    """The delay, if it lies within the sample's round trip. Otherwise the clocks were different."""
+    """The delay, if it is between 0 and the sample's round trip, or else None.
+
+    A delay outside that range means that the compared echoes had their times from different clocks.
+    """
     return delay if 0 <= delay <= sample.round_trip else None
 
 

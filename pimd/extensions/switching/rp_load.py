@@ -18,7 +18,10 @@ Direction = tuple[int, bool]  # an interface index, and True for incoming or Fal
 
 
 class _Loads:
-    """The rates that each family's router has last measured. The families share a link."""
+    """The rates, in bit/s, that each address family's router has last measured.
+
+    IPv4 and IPv6 share a link's capacity, so their rates are added.
+    """
 
     def __init__(self) -> None:
         self.by_router: dict[Router, dict[Direction, float]] = {}

@@ -82,7 +82,8 @@ def encode_route(entry: Entry, slots: Mapping[int, int]) -> bytes:
     """Encode an entry as struct route. `slots` has the slot of each interface.
 
     While a flow changes its incoming interface, the old and the new one each have their outgoing
-    ports. The list has three parts: the ports of only the new one, of both, and of only the old.
+    ports. The list of ports therefore has three parts: those for packets from the new interface
+    only, those for packets from both interfaces, and those for packets from the old one only.
     """
     old = entry.old
     new_oifs, old_oifs = entry.oifs, old.oifs if old else frozenset()

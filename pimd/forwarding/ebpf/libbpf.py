@@ -185,7 +185,10 @@ class Program:
         _check(_lib().bpf_tc_attach(hook, where))
 
     def run(self, frame: bytes, interface: int, ingress_ifindex: int) -> None:
-        """Run the program on a frame as if it had just arrived. The clones are really sent."""
+        """Run the program on a frame as if the frame had just arrived on `interface`.
+
+        This uses the kernel's test run, but the copies that the program forwards are really sent.
+        """
         context = bytes(_INGRESS_IFINDEX_OFFSET) + bytes((c_uint32 * 2)(ingress_ifindex, interface))
         run = _options(
             _TestRunOptions,
@@ -216,7 +219,8 @@ class Object:
     """
 
     def __init__(self, path: Path, sizes: Mapping[str, int], on_demand: str | None = None) -> None:
-        self._file, self._on_demand = path.read_bytes(), on_demand  # an upgrade may replace it
+        # The file's bytes are kept, because an upgrade may replace the file before the second load.
+        self._file, self._on_demand = path.read_bytes(), on_demand
         self._pointer, self._on_demand_pointer = self._open(), 0
         try:
             for name, size in sizes.items():

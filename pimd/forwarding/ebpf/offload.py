@@ -53,7 +53,7 @@ def _vxlan_payload(packet: bytes) -> bytes | None:
 
 
 def _wrap(outer_headers: bytes, number: int, inner: bytes) -> bytes:
-    """Build the outer packet for one segment.
+    """Build the outer packet for one segment. `number` counts the segments from 0.
 
     In IPv4 it has no UDP checksum, as RFC 7348 5 recommends. IPv6 requires one.
     """

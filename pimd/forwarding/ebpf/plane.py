@@ -2,8 +2,9 @@
 
 A tc filter stays when its process dies. The program therefore forwards only until a deadline (its
 lease), which each `tick` extends. A new plane first removes the filters that an earlier one has
-left. To adopt that plane's entries, it instead copies them into its own maps. Each `attach` then
-replaces an old filter by a new one in a single step, and both forward alike in the meantime.
+left, unless it adopts that plane's entries. In that case it copies the entries into its own maps.
+Each `attach` then replaces an old filter by a new one in a single step. Until all are replaced, the
+old and the new filters forward in the same way.
 
 The program hands the packets of a flow without an entry to the daemon, which holds them. When the
 entry is set, the daemon replays them: it runs them through the program again.
@@ -79,10 +80,12 @@ class EbpfPlane:
         self._encoded: dict[Entry, bytes] = {}
         self._held = HeldPackets()
         self.pending: list[Upcall] = []
-        self._hold_time = 0.0  # if it is set, it replaces LEASE
+        self._hold_time = 0.0  # seconds, set by `keep`; if it is not 0, it replaces LEASE
         self.adopted_interfaces: frozenset[int] | None = None
         self._with_old_filters: set[int] = set()  # adopted, and not attached yet
-        if not earlier:  # otherwise the daemon does this when all planes have taken over
+        # If an earlier daemon has left planes, the stale filters are removed later, when all the
+        # new planes have taken over.
+        if not earlier:
             remove_stale_filters()
         elif not vrf and family in earlier and earlier[family].plane == self.name:
             self._adopt(earlier[family])

@@ -14,7 +14,7 @@ from pimd.wire.address import ANY
 def adopt(
     control: MrouteSocket, kernel: Netlink, table: Table, vifs: Mapping[int, int], register: int
 ) -> None:
-    """Fill `table` from the kernel. Raises OSError.
+    """Fill `table` with the VIFs and routes that the kernel still has. Raises OSError.
 
     `vifs` has the earlier daemon's VIF numbers by interface, and `register` is the index of the
     register device. Devices may have gone since, and the daemon may have died amid a change.
@@ -34,7 +34,8 @@ def adopt(
         if route.iif in table.vifs:
             entry = Entry(route.iif, route.oifs - {register}, punt=register in route.oifs)
             table.entries[route.source, route.group] = entry
-    # A route keeps the number of a VIF that has gone, and another interface may get that number.
+    # Write all routes again. Otherwise a route would keep the number of a VIF that has gone, and
+    # another interface may get that number.
     table.write((route.source, route.group) for route in ours)
     while control.read():
         pass  # these upcalls are from the time without a daemon

@@ -12,7 +12,8 @@ from pimd.forwarding.links import ETHERTYPES
 from pimd.wire.address import IPV4, IPV6, LINK_LOCAL_SCOPE, Address, Family, family_of
 
 # The most addresses in one condition. An IPv4 condition has a jump over all of them, and a jump
-# spans at most 255 instructions. An IPv6 address takes 9, and a program has at most 4096.
+# spans at most 255 instructions. An IPv6 address takes 9 instructions, and a program has at most
+# 4096.
 MAX_ALTERNATIVES = {IPV4: 200, IPV6: 400}
 ALL = 0xFFFFFFFF
 
@@ -37,7 +38,8 @@ _GROUP = {IPV4: _IP + 16, IPV6: _IP + 24}
 class Condition(NamedTuple):
     """A condition on a packet.
 
-    Its instructions compute a number, which is compared with `value`.
+    Its instructions compute a number, which is compared with `value`. If `holds` is False, the
+    condition is met when that comparison fails.
     """
 
     instructions: Sequence[Instruction]
@@ -177,7 +179,7 @@ def port(number: int, family: Family) -> Condition:
 
 
 def longer(size: int, family: Family) -> Condition:
-    """The IP packet is longer than this."""
+    """The IP packet, with its header, is longer than `size` bytes."""
     if family is IPV4:
         return Condition([_instruction(_HALF, _IP + 2)], size, comparison=_ABOVE)
     payload_size = max(0, size - IPV6.header_size)

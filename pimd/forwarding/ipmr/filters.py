@@ -19,14 +19,16 @@ ETH_P_ALL = 3
 INGRESS, EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
 
 # Filter priorities. Filters that redirect arriving packets come last, so that the user's own
-# filters see those packets first.
+# filters see those packets first. The filters of FIRST run before the plane's other filters. Those
+# of DIVERSIONS redirect a flow to the daemon while `injector` changes the flow's route.
 FIRST = range(0x7700, 0x7740)
 _ON_INTERFACES = FIRST[:8]  # the rest of these is used only on the plane's own devices
 MOVES = range(0xFDC0, 0xFE00)  # one for each moving flow
 DIVERSIONS = range(0xFE00, 0xFE40)
 SEGMENTATION = 0xFE40
-# Each family has its own filters. Their priorities are lower by this much than the ones above.
-# The daemon removes every filter in these ranges, so IPv6's avoid the round number 30000.
+# Each family has its own filters. A filter's priority is a number above, minus its family's offset.
+# The daemon removes every filter in these ranges, even a user's. So IPv6's offset is chosen to keep
+# its ranges away from the round number 30000, which a user may well choose.
 _PRIORITY_OFFSETS = {IPV4: 0, IPV6: 0x240}
 
 _TCM_IFINDEX = 20  # the offset of the interface index in a tc message
@@ -112,7 +114,10 @@ class Position(NamedTuple):
     family: Family
 
     def add(self, conditions: Sequence[Condition], *actions: bytes, handle: int = 1) -> bytes:
-        """Add or replace a filter. If it has no action, a match only skips the later filters."""
+        """Add or replace a filter.
+
+        If the filter has no action, a matching packet is accepted and skips the later filters.
+        """
         listed = b"".join(netlink.attribute(*each) for each in enumerate(actions, 1))
         return self._request(program(conditions), listed and netlink.attribute(1, listed), handle)
 

@@ -30,7 +30,10 @@ OWN_PACKETS_ROUTED = (
 
 @dataclass
 class InterfaceFilters:
-    """The parts of the plane that have such filters. A part is None if the kernel cannot run it."""
+    """The parts of the plane that keep filters on every attached interface.
+
+    A part is None if the kernel cannot run it, or if the address family does not need it.
+    """
 
     kernel: Netlink
     family: Family

@@ -39,7 +39,8 @@ def _remove_stale(kernel: Netlink) -> None:
     _remove_filters(kernel, _all_interfaces(), [IPV4, IPV6] if had_ipv6 else [IPV4])
     if had_ipv6:
         own_packets.remove_stale_rules(kernel)
-        with suppress(OSError):  # a second table does this too, but only if IPv6 is still on
+        # `SecondTable` also does this when it is created, but this daemon may not run IPv6.
+        with suppress(OSError):
             second_table.remove_stale(kernel, IPV6)
     for name, family in owners.items():
         if family:

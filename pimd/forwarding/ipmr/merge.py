@@ -51,7 +51,7 @@ class Merge:
 
     @property
     def new_path_leads(self) -> bool:
-        """Whether the new path is ahead, and the old path can bring nothing that it has missed."""
+        """Whether the new path is ahead, and the old path can bring only duplicates from now on."""
         return self._last_old_matched and self._last_new_was_first
 
     @property
@@ -73,10 +73,11 @@ class Merge:
         return not self._last_old_matched
 
     def add_new(self, packet: bytes, arrived_after: float, now: float) -> None:
-        """Let a packet from the new path wait. It has arrived between these two times.
+        """Queue a packet from the new path. It has arrived between `arrived_after` and `now`.
 
-        A daemon that runs late reads packets long after their arrival. So a wait is counted from
-        the latest time at which it can have begun, to the earliest at which it can have ended.
+        A daemon that runs late reads packets long after their arrival. To decide whether the old
+        path has failed, the shortest possible wait is therefore used: from `now` of the first
+        waiting packet to `arrived_after` of this one.
         """
         digest = ip.identity(packet)
         self._waiting.append((digest, packet))
@@ -132,7 +133,8 @@ class Merge:
         if self._seen.get(digest) is _Seen.OLD:
             self._synchronized = True
             self._waiting_digests.clear()
-            # If the old path has delivered other packets before this one, it has lost the ones
-            # that wait before it. Those are no duplicates.
+            # Some packets may wait ahead of this one. If this is the old path's first packet, they
+            # were forwarded before the move began. Otherwise the old path has lost them, and they
+            # are not duplicates.
             if digest == self._first_old:
                 self._before_move = [each for each, _ in self._waiting].index(digest)

@@ -26,7 +26,10 @@ Forwarder = Callable[[list[bytes], int, frozenset[int]], None]
 
 
 def has_unroutable_source(key: Key) -> bool:
-    """Whether a flow's IPv6 source is, for example, link-local. ip6mr would forward such a flow."""
+    """Whether a flow has an IPv6 source that must not be routed, such as a link-local address.
+
+    The plane must check this, because ip6mr would forward such a flow.
+    """
     return family_of(key[1]) is IPV6 and not is_unicast(key[0])
 
 

@@ -35,8 +35,9 @@ from pimd.wire.address import family_of
 class Stream(Enum):
     """The ways in which a moving flow's packets reach the daemon. The values are packet marks.
 
-    They are read in this order. So when a packet from the new path is judged, every copy that the
-    kernel had forwarded before it arrived is known.
+    The streams are read in the order below, with MIRRORED after NEW. So when the daemon decides
+    whether a packet from the new path is a duplicate, it knows every packet that the kernel had
+    forwarded before that packet arrived.
     """
 
     OLD = 1 << 24  # redirected from the old interface
@@ -72,7 +73,8 @@ class Move:
         self.entry, self.old = entry, old
         self.phase = Phase.OLD
         self.received = 0  # packets that the daemon has read
-        self.overloaded = False  # the move ends with the first packet on the new path
+        # True if the daemon cannot keep up. The new path's first packet then starts the phase NEW.
+        self.overloaded = False
         self.merge = Merge()
         self._new_delivers = False
         self._from_old: list[bytes] = []
@@ -107,13 +109,13 @@ class Move:
         self.update(self.entry, self.old)
 
     def update(self, entry: Entry, old: Overlap) -> None:
-        """Take a changed entry with the same incoming interfaces. The caller writes the route."""
+        """Store a changed entry with the same incoming interfaces. The caller writes the route."""
         self.entry, self.old = entry, old
         if self.phase is Phase.OLD:
             self._plane.table.temporary[self._key] = Entry(old.iif, old.oifs)
 
     def receive(self, stream: Stream, packet: bytes, arrived_after: float = -inf) -> None:
-        """Take a packet that a filter has passed to the daemon at some time after this one."""
+        """Handle a packet that a filter has passed to the daemon after the time `arrived_after`."""
         self.received += 1
         if stream is Stream.MIRRORED:
             self.merge.add_old(packet)
@@ -278,6 +280,6 @@ class Move:
                 self._count(packets, int(first))
 
     def _count(self, packets: list[bytes], sign: int) -> None:
-        """Add these packets to the entry's counters, or subtract them."""
+        """Add these packets to the entry's counters, multiplied by `sign`, which is 1, 0 or -1."""
         count = FlowCount(sign * len(packets), sign * sum(map(len, packets)), 0)
         self._plane.table.add_count(self._key, count)

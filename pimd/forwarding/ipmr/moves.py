@@ -111,7 +111,7 @@ class Moves:
         self._moves[key] = move
 
     def advance(self) -> None:
-        """Read the packets that wait in the sockets, and let each move act on its own."""
+        """Read the packets that wait in the sockets, and let each move handle its packets."""
         if not self._readable.poll(0):
             return
         try:

@@ -52,7 +52,7 @@ class Message(NamedTuple):
     fragment_size: int = 0
 
     def is_damaged(self) -> bool:
-        """Whether an IPv6 packet ends inside its headers. The kernel does not check most."""
+        """Whether an IPv6 packet ends inside its headers. The kernel checks only a few headers."""
         if not ip.is_ipv6(self.packet):
             return False
         try:
@@ -64,7 +64,7 @@ class Message(NamedTuple):
     def as_arrived(self) -> list[bytes]:
         """Return the packet, or new fragments of it if it has arrived in fragments.
 
-        No later router could fragment an IPv6 packet again.
+        The daemon must fragment a reassembled IPv6 packet here, because no later router may do so.
         """
         if not self.fragment_size:
             return [self.packet]
@@ -119,7 +119,10 @@ class MrouteSocket(ABC):
             self._set(_DEL_VIF, self._VIF.pack(vif, 0, 0, 0, 0))
 
     def add_route(self, flow: Key, parent: int, vifs: frozenset[int]) -> None:
-        """Add or replace a route with MRT_ADD_MFC."""
+        """Add or replace a route with MRT_ADD_MFC.
+
+        `parent` is the incoming VIF, and `vifs` are the outgoing VIFs.
+        """
         self._set(_ADD_MFC, self._route(flow, parent, vifs))
 
     def remove_route(self, flow: Key) -> None:
@@ -220,7 +223,8 @@ class _Ip6mrSocket(MrouteSocket):
     _ANCILLARY_SIZE = socket.CMSG_SPACE(_PKTINFO.size) + socket.CMSG_SPACE(_FRAGMENT_SIZE.size)
 
     def serve_pim(self) -> None:
-        # The table keeps an earlier daemon's value, and takes a new one only after 0.
+        # The table keeps the value of MRT6_PIM that an earlier daemon has set. It accepts a new
+        # value only after the option has been set to 0.
         self._set(_PIM, 0)
         self._set(_PIM, WRVIFWHOLE)
         self._set(_ADD_VIF, self._VIF.pack(REGISTER_VIF, self._REGISTER, 1, 0, 0))

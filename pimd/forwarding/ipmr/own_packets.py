@@ -1,4 +1,6 @@
-"""Keeps ip6mr from routing the packets that this machine has already sent. ipmr does that itself.
+"""Keeps ip6mr from routing the IPv6 packets that this machine has already sent.
+
+IPv4 needs no such help, because the kernel itself does not route those packets again.
 
 There are two kinds of such packets:
 
@@ -9,8 +11,8 @@ There are two kinds of such packets:
 - A packet from a link can have one of this machine's addresses as its source, because the shared
   tree can lead back to the sender. A filter drops it.
 
-A local sender's packet is routed through its first looped copy. That copy gets the bit ROUTED, by
-which the later ones are recognised.
+When a local program sends a packet, ip6mr routes the first copy that the kernel loops back. That
+copy gets the bit ROUTED in its mark. Later looped copies inherit the bit, and are recognised by it.
 """
 
 import errno
@@ -31,7 +33,8 @@ ROUTED, UNROUTED = 1 << 26, 1 << 27  # bits of the packet mark
 # The rules come before the kernel's rule for VRFs, which has priority 1000.
 _RULE_PRIORITY, _VRF_RULE_PRIORITY = 776, 777
 _BLACKHOLE = 6  # FR_ACT_BLACKHOLE
-# Injected packets skip the ingress filters between these two.
+# Two priorities of ingress filters. Between them is the filter of `veth` that lets injected packets
+# skip all later filters. So injected packets meet the _EARLY filters, but not the _LATE ones.
 _EARLY, _LATE = FIRST[0], FIRST[7]
 
 

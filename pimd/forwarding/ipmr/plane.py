@@ -52,8 +52,8 @@ from pimd.forwarding.plane import BATCH, Kept, PlaneError, Vrf
 from pimd.wire import ip
 from pimd.wire.address import ANY, IPV4, IPV6, Address, Family
 
-# The upcalls that are returned at a time. The daemon reads PIM messages between two batches, so a
-# DR that cannot keep up with a source still gets the Join and the Register-Stop soon.
+# The number of upcalls in one batch. The daemon reads PIM messages between two batches, so a DR
+# that cannot keep up with a source still gets the Join and the Register-Stop soon.
 UPCALL_BATCH = 32
 READ_AHEAD = 16 * BATCH  # kernel messages that are read before and after routes change
 
@@ -329,11 +329,14 @@ class IpmrPlane:
         self._warnings.raise_all()
 
     def keep(self, hold_time: float) -> Kept:
-        """The routes last as long as the socket, so the keeper alone limits their time."""
+        """Return what the next daemon needs to adopt the routes.
+
+        `hold_time` is not used here. The routes last until the keeper process closes the socket.
+        """
         return Kept(self.name, IPMR_LAYOUT, (self._socket.fileno(),), dict(self._vifs))
 
     def leave(self) -> None:
-        """End the moves and the diversions, in which packets pass through the daemon."""
+        """End the moves, and the diversions of `injector`. In both, the daemon forwards packets."""
         self._end_diversions()
         moving = [(key, entry) for key, entry in self._table.entries.items() if entry.old]
         self.apply([Forward(*key, replace(entry, old=None)) for key, entry in moving])
@@ -442,8 +445,9 @@ class IpmrPlane:
     def _update_overlap(self, key: Key, entry: Entry | None) -> None:
         """Keep an entry's old incoming interface in use, by a move or by the second table.
 
-        The second table needs no work for each packet, but it cannot recognise duplicates. This is
-        done before the main route changes, so that the old interface always has a route.
+        With the second table, the daemon has no work for each packet, but duplicates are not
+        recognised. This method runs before the main route changes, so that the old interface always
+        has a route.
         """
         if not (entry and entry.old and entry.old.iif in self._vifs):
             entry = None

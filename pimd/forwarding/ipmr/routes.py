@@ -1,6 +1,7 @@
 """Builds and reads the rtnetlink messages for multicast routes (RTNL_FAMILY_IPMR and IP6MR).
 
-The kernel takes only IPv4 routes in this way. IPv6 routes can be read, and `mroute` writes them.
+Through rtnetlink, only IPv4 routes can be written. IPv6 routes can only be read in this way, and
+the module `mroute` writes them.
 
 pyroute2 has no class for these families. Encoding is slow, so a message is encoded once for each
 set of interfaces, and the source and group are then written into a copy.
@@ -150,7 +151,8 @@ def _filled(template: bytes, source: Address, group: Address) -> bytes:
 def _template(kind: int, table: int, iif: int, vifs: frozenset[int]) -> bytes:
     """Encode a message whose source and group are zero.
 
-    The kernel takes the next hops by position, one for each VIF.
+    The message has one next hop for each VIF, because the kernel takes a next hop's position in the
+    list as its VIF number.
     """
     message = _Message()
     message.update(family=FAMILIES[IPV4], dst_len=32, src_len=32, proto=_BY_DAEMON, type=_MULTICAST)

@@ -15,10 +15,11 @@ from pimd.wire.address import IPV4
 
 
 class RouteWriter:
-    """Changes the routes of one table, by rtnetlink if possible, because that takes batches.
+    """Changes the routes of one table. It prefers rtnetlink, which accepts many changes at once.
 
-    rtnetlink refuses IPv6 routes, and routes with the last VIF. Those are changed at once through
-    the socket. The methods return the requests that the caller still has to send.
+    rtnetlink refuses IPv6 routes, and routes that go out by VIF 31 (`LAST_VIF`). Those are changed
+    immediately, through the multicast routing socket. The methods return the rtnetlink requests
+    that the caller still has to send.
     """
 
     def __init__(self, control: MrouteSocket) -> None:
@@ -48,7 +49,8 @@ class Table:
         self.vifs: dict[int, int] = {}  # VIF numbers, by interface index
         self.entries: dict[Key, Entry] = {}
         self.temporary: dict[Key, Entry] = {}  # the routes of moving flows
-        # The interface toward the RP, if it has source NAT.
+        # For each flow, the interface toward the RP, if NAT changes the flow's source there. While
+        # the entry punts, the route leaves this interface out.
         self.source_nat_oif: dict[Key, int] = {}
         self._corrections: dict[Key, FlowCount] = {}  # to the counters of the kernel's route
 

@@ -30,7 +30,8 @@ from pimd.wire.address import IPV4, IPV6, Address, Family, is_routable_group
 
 INJECTED, LOOP_ONLY = 1 << 22, 1 << 21  # bits of the packet mark
 STREAM_BITS = 3 << 24  # in the mark of the packets that filters pass to `moves`
-# A full backlog queue drops the marker frame, so it is sent again after this many seconds.
+# `wait_for_backlog` sends a marker frame through the kernel's queue of received packets, the
+# backlog queue. A full queue drops the frame, so it is sent again after this many seconds.
 MARKER_INTERVAL = 0.2
 MARKER_ATTEMPTS = 10
 # After this many injected packets, the daemon waits for the kernel. The backlog queue holds
@@ -134,9 +135,10 @@ class VethPair:
     ) -> list[bytes]:
         """Make packets of one flow arrive on `iif`, and wait until the kernel has routed them.
 
-        Sockets that have joined on a `hidden` interface get no copy. `u_turn` says that the route
-        also leads out of `iif`. If a socket has joined there, the kernel loops the outgoing packet
-        back and would route it again until its TTL ran out, so that copy is dropped.
+        Local sockets that have joined on an interface in `hidden` get no copy. `u_turn` says that
+        the route also leads out of `iif`. If a socket has joined there, the kernel loops the
+        outgoing packet back, and would route it again until its TTL ran out. A filter therefore
+        drops the looped copy.
         Without `wait`, the caller must call `flush` before it changes the route.
         Returns the packets that `intercepting` has taken.
         """
@@ -296,7 +298,7 @@ class VethPair:
         """
         self.prepare_egress(iif)
         if iif not in self._looping:
-            # Clear the bit in the looped copy. A tunnel's outer packet would inherit it, and the
+            # Clear LOOP_ONLY in the looped copy. A tunnel's outer packet would inherit it, and the
             # egress filter would then drop that packet.
             copy = [conditions.marked(INJECTED | LOOP_ONLY), *self._routable]
             self._kernel.do(

@@ -31,6 +31,7 @@ BURST = 0.02  # A class may send this many seconds of its rate in one burst.
 # The top class limits how much the others can borrow. It has slightly less than the link's rate,
 # and a small burst. Whenever the machine has been too busy to send, HTB sends a burst, which waits
 # in the link's own queue. That queue has no classes, and at the full rate it would never drain.
+# TOP_SHARE is a fraction of the reservable rate, and TOP_BURST is in seconds, like BURST.
 TOP_SHARE, TOP_BURST = 0.99, 0.002
 
 _ROOT = 0xFFFFFFFF  # TC_H_ROOT, the parent of a root qdisc
@@ -177,7 +178,10 @@ class HtbDriver(Driver):
         self._kernel.close()
 
     def _clear(self, index: int) -> None:
-        """Delete our qdisc, even if a killed daemon left it. The handle protects other qdiscs."""
+        """Delete our qdisc, even if a killed daemon left it.
+
+        The request names our handle, so the kernel does not delete another program's qdisc.
+        """
         self._hierarchies.pop(index, None)
         with suppress(OSError):
             self._kernel.do(
@@ -217,7 +221,7 @@ def _base_requests(index: int, rate: int, ipv6: bool) -> list[bytes]:
 
 
 def _class(index: int, minor: int, rate: int, ceiling: int) -> bytes:
-    """The netlink request that creates or changes an HTB class."""
+    """The netlink request that creates or changes an HTB class. Both rates are in bit/s."""
     octets, ceiling_octets = (max(bits, _MIN_RATE) // 8 for bits in (rate, ceiling))
     # A burst is `seconds` times the rate, plus `extra_octets`. 3000 bytes are two full packets.
     extra_octets, seconds = (100, TOP_BURST) if minor == _TOP else (3000, BURST)
