@@ -1,7 +1,8 @@
 """Replaces the names of nodes in a router's settings with their addresses.
 
-In a router that has IPv6, a name stands for the node's addresses in both families. Beside a `group`
-or a list of `groups`, it stands only for the address of their family.
+In a router that has IPv6, a name stands for the node's addresses in both families. In an entry that
+also has the key `group` or `groups`, a name stands only for the address in the family of those
+groups.
 """
 
 from collections.abc import Iterable, Iterator
@@ -27,7 +28,10 @@ class Names:
         self.families = families
 
     def resolve(self, key: str, value: Any, port: Port | None = None, family: Family = IPV4) -> Any:
-        """Resolve the value of one key. `port` is the interface whose settings it is in."""
+        """Resolve the value of one key.
+
+        If the key is in an interface's settings, `port` is that interface.
+        """
         if isinstance(value, dict):
             if key in CANDIDATE_ROLES and (node := self._node(value.get("address"))):
                 others = {name: item for name, item in value.items() if name != "address"}

@@ -92,7 +92,7 @@ class Node:
         return addresses.in_family(self.address, family)
 
     def address_for(self, destination: Address) -> Address:
-        """Return `address` in the family of a group, or of another address."""
+        """Return the node's own address in the family of `destination`, which may be a group."""
         return self.address_in(family_of(destination))
 
     def loopback_addresses(self, family: Family) -> list[Address]:
@@ -256,7 +256,10 @@ class Plan:
         return [node] if node else []
 
     def _to_ipv4(self, address: Address) -> Address:
-        """Return the IPv4 address that an address mirrors, or 0 if there is none."""
+        """Return the IPv4 address from which an IPv6 address is derived, or 0 if there is none.
+
+        An IPv4 address is returned unchanged.
+        """
         return (addresses.to_ipv4(address) or 0) if self.ipv6 else address
 
     def to_json(self) -> bytes:

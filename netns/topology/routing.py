@@ -45,7 +45,7 @@ class Route(NamedTuple):
         return Route(self.prefix, *left[0], self.metric, left[1:]) if left else None
 
     def in_ipv6(self) -> "Route":
-        """Return the IPv6 route that mirrors this IPv4 route."""
+        """Return the IPv6 route that corresponds to this IPv4 route, and takes the same path."""
         gateway = self.gateway and addresses.link_local(self.gateway)
         others = tuple((port, addresses.link_local(each)) for port, each in self.equal_cost)
         prefix = addresses.prefix_in_family(self.prefix, IPV6)
@@ -128,7 +128,8 @@ class Routing:
     def _lookup_ipv6(self, node: Node, address: Address) -> Route | None:
         if not self._plan.ipv6 or is_link_local(address):
             return None
-        # An address that mirrors none is in a link's subnet, or only a default route reaches it.
+        # Some IPv6 addresses are not derived from an IPv4 address. For those, look up the subnet of
+        # their link. If they are on no link, look up 0, which only a default route matches.
         in_ipv4 = addresses.to_ipv4(address) or addresses.subnet_to_ipv4(address) or 0
         route = self.lookup(node, in_ipv4)
         return route and route.in_ipv6()

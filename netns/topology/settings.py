@@ -136,7 +136,7 @@ def changed(
     names = _names(reader, plan, before | changes, path)
     overrides = _resolve_names(reader, names, router, changes, path, list(router.config.extensions))
     config = _validated_config(reader, names, router, _merged(before, overrides), path)
-    if qos.needs_link_settings(router.config):  # the old settings already had them
+    if qos.needs_link_settings(router.config):  # link rates and costs were added earlier
         return config
     return qos.with_link_settings(plan, router, config)
 
@@ -229,8 +229,8 @@ def _resolve_names(
 ) -> Data:
     """Replace the node and link names in settings with addresses and device names.
 
-    Malformed values are left as they are, because the schema reports them later. `extensions` are
-    the router's extension modules, for the case that `data` does not list them.
+    Malformed values are left as they are, because the schema reports them later. `extensions` names
+    the router's extension modules. It is used only if `data` has no key `extensions`.
     """
     resolved = {key: names.resolve(key, item) for key, item in data.items() if key != "interfaces"}
     interfaces = resolved["interfaces"] = {}

@@ -14,8 +14,9 @@ from typing import Any
 
 from pimd.config import discovery
 
-# The columns of the core's topics. An empty tuple means all fields. Such topics are listed too,
-# because `_chosen_columns` imports the extensions to look for any topic that is not here.
+# The columns of the core's topics. An empty tuple means all fields. Topics that show all fields are
+# listed too. For a topic that is not here, `_chosen_columns` would import the extensions to search
+# them.
 _COLUMNS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("interfaces", "groups", "asserts", "rp", "bsr", "forwarding"), ()),
     "routes": ("source", "group", "rp", "iif", "upstream", "oifs", "spt", "register", "packets"),
@@ -48,7 +49,10 @@ def render(topic: str, answer: Sequence[Row] | Row, width: int | None = None) ->
 
 
 def _title(row: Row) -> str:
-    """Return the title of a row's table, such as "VRF red, IPv6". It is empty for IPv4 alone."""
+    """Return the title of a row's table, such as "VRF red, IPv6".
+
+    The title is empty if the row has neither the field `vrf` nor the field `family`.
+    """
     parts = [f"VRF {row['vrf']}" if "vrf" in row else None, _TITLES.get(str(row.get("family")))]
     return ", ".join(filter(None, parts))
 

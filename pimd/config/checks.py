@@ -14,7 +14,7 @@ LONGEST_DEVICE_NAME = 15  # bytes: Linux's IFNAMSIZ without the final zero byte
 
 
 class Fail(Protocol):
-    """A function that raises InputError. `keys` lead to the wrong setting in the file."""
+    """A function that raises InputError. `keys` is the path of the invalid setting in the file."""
 
     def __call__(self, cause: str, *keys: str | int) -> NoReturn: ...
 

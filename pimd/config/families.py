@@ -39,9 +39,10 @@ def families(config: Config) -> tuple[Family, ...]:
 def for_family(config: Config, family: Family) -> Config:
     """Return the configuration for the router of one family.
 
-    It has only that family's RPs, candidate addresses and static joins. For IPv6, `igmp`, its two
-    versions and `hash_mask_length` hold the values of their IPv6 counterparts. Lists of allowed
-    addresses stay as they are, so a list without a prefix of this family allows nobody.
+    It has only that family's RPs, candidate addresses and static joins. For IPv6, the settings
+    `igmp`, `igmp_version`, `igmp_min_version` and `hash_mask_length` hold the values of their IPv6
+    counterparts. An MLD version is stored as the number of the corresponding IGMP version. Lists of
+    allowed addresses stay as they are, so a list without a prefix of this family allows nobody.
     """
     if not config.ipv6:
         return config
@@ -101,7 +102,7 @@ def _interface(own: InterfaceConfig, family: Family) -> InterfaceConfig:
 
 
 def check(config: Config, fail: "Fail") -> None:
-    """Check that IPv6 is on if it is used, and that addresses which belong together match."""
+    """Check that IPv6 is on if it is used, and that related addresses are of one family."""
     if not config.ipv6:
         for keys, address in addresses_in(config):
             if family_of(address) is IPV6:

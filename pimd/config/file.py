@@ -36,7 +36,8 @@ def load_config(path: str | Path) -> Config:
 def config_from(data: Any, locate: Locate = nowhere, path: KeyPath = ()) -> Config:
     """Convert parsed data to a `Config`, and run the checks that involve several settings.
 
-    `locate` and `path` give an error its place: `path` is the keys that lead to `data` in its file.
+    `locate` and `path` are used to name the file and the line in an error. `path` holds the keys
+    that lead to `data` in its file, and `locate` returns `file:line` for such keys.
     """
     where = (*path, "extensions")
     written = data.get("extensions") if isinstance(data, Mapping) else None

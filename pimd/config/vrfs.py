@@ -1,7 +1,8 @@
 """Selects the settings of each VRF.
 
 The top of the file configures the default VRF, and `[vrfs.NAME]` configures another. `for_vrf`
-gives a VRF's routers a configuration in which that VRF's settings are at the top.
+returns a configuration in which one VRF's settings replace the top-level ones. That VRF's routers
+(one for each address family) use it.
 """
 
 from msgspec.structs import asdict, replace
@@ -24,6 +25,9 @@ def for_vrf(config: Config, name: str) -> Config:
 
 
 def settings_of(config: Config, name: str) -> VrfConfig:
-    """Return a VRF's table. A VRF that has none gets the defaults. `vrfs` must not be empty."""
-    kind = type(next(iter(config.vrfs.values())))  # it also has the extensions' tables
+    """Return the settings in `[vrfs.NAME]`, or the defaults if the file has no such table.
+
+    `config.vrfs` must not be empty.
+    """
+    kind = type(next(iter(config.vrfs.values())))  # a subclass with the extensions' tables
     return config.vrfs.get(name, kind())

@@ -32,7 +32,9 @@ _POSSIBLE_CAUSE = "A fault listed below may be the cause."
 def explain(
     router: Router, group: Address, source: Address | None = None, *, obstructed: bool = False
 ) -> list[str]:
-    """Return the sentences for a group, and for one source or for the first few sources.
+    """Return the sentences that explain the forwarding of a group.
+
+    They describe `source`. If that is None, they describe the group's first MAX_SOURCES sources.
 
     `obstructed` is true if `pimd doctor` has found a fault of the machine that can keep packets
     from reaching pimd, such as a firewall rule. The caller prints such faults after these

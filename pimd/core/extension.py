@@ -56,8 +56,8 @@ class Extension:
     """The base class of extensions. Each hook's default is what a plain RFC 7761 router does."""
 
     priority: ClassVar[int] = 50  # hooks are called in rising order of this number
-    # The address families in which it runs. `make` is called once for each family that is on, and
-    # `router.family` says which one an object serves.
+    # The address families in which the extension runs. The function `make` of its module is called
+    # once for each family that is on. `router.family` says which family an object serves.
     families: ClassVar[tuple[Family, ...]] = (IPV4,)
     topics: ClassVar[tuple[str, ...]] = ()  # the topics that the extension adds to `pimd show`
     # The extension's bit in Capabilities, a Hello option of pimd that lists the running extensions.
@@ -80,7 +80,7 @@ class Extension:
     # Starting and stopping
 
     def substitute(self) -> Extension | None:
-        """Return an extension to run in place of this one in a family that `families` lacks."""
+        """Return an extension to run instead of this one in a family that is not in `families`."""
         return None
 
     def start(self, router: Router) -> None:
@@ -179,10 +179,9 @@ class Extension:
         return rp
 
     def equal_cost_path_for(self, tree: Tree, paths: Sequence[Path], path: Path) -> Path:
-        """Return the one of several equal-cost `paths` that a `Flow` or a `Group` uses.
+        """Choose which of the equal-cost `paths` a `Flow` or a `Group` uses.
 
-        Each of them leads to a PIM neighbour. `Tree.path_changed` makes the core call this hook
-        again.
+        Each path leads to a PIM neighbour. `Tree.path_changed` makes the core call this hook again.
         """
         return path
 
@@ -219,7 +218,7 @@ class Extension:
         return could
 
     def entry_for(self, flow: Flow, entry: Entry | None) -> Entry | None:
-        """Return the flow's forwarding entry. `flow.entry` is the one that is still installed."""
+        """Return the flow's forwarding entry. `flow.entry` is the entry installed until now."""
         return entry
 
 

@@ -257,11 +257,13 @@ class Interfaces:
         self._context = context
         self._listener = listener
         self.links: dict[int, Link] = {}
-        # The routers that send no Hellos but that an extension knows, as in other domains. Each
-        # address maps to the name of our interface toward that router, or to None if the router is
-        # not on one of our links. Unicast PIM from them is accepted even on a passive interface.
+        # The routers that an extension knows of although they send us no Hellos, such as the border
+        # routers of other domains. Each address maps to the name of our interface toward that
+        # router, or to None if the router is not on one of our links. Unicast PIM from them is
+        # accepted even on a passive interface.
         self.other_routers: dict[Address, str | None] = {}
-        # The addresses that other routers have too, so that they cannot identify this one.
+        # The addresses that other routers have too, such as an Anycast-RP address. These addresses
+        # cannot identify this router.
         self.shared_addresses: set[Address] = set()
         self.has_child_devices = False  # true once a macvlan or ipvlan device has been seen
         self._running: dict[int, Interface] = {}
@@ -279,7 +281,7 @@ class Interfaces:
 
     @property
     def highest_address(self) -> Address:
-        """The machine's highest address, which identifies it to other routers."""
+        """The machine's highest address that is not shared. It identifies the machine to others."""
         return max(self._addresses.keys() - self.shared_addresses, default=0)
 
     @property

@@ -39,9 +39,10 @@ class Router:
     `clock` returns the time, `rib` looks up a unicast route, and `meter` reads the counters of a
     forwarding entry. `io` defines their types.
 
-    All routers of a daemon get the same `shared`. Through it, an input to one router can queue
-    outputs or start timers in another, whose `wake` is then called. Once the input is handled, the
-    caller must `drain` that other router too, and read its `deadline` again.
+    A daemon has one router for each VRF and address family. They all get the same `shared`, which
+    holds their common state. Through that state, an input to one router can queue outputs or start
+    timers in another router. The other router's `wake` function is then called. Once the input is
+    handled, the caller must `drain` that other router too, and read its `deadline` again.
     """
 
     def __init__(

@@ -21,7 +21,10 @@ class Routers:
         return iter(self.by_family.values())
 
     def of(self, address: Address, *others: Address | None) -> Router:
-        """Return the router for some addresses. Raise ValueError if there is none."""
+        """Return the router for the family of these addresses.
+
+        Raise ValueError if that family is off, or if the addresses are of different families.
+        """
         family = family_of(address)
         if family not in self.by_family:
             raise ValueError(f"{format_address(address)} is IPv6, which needs ipv6 = true")
@@ -32,7 +35,10 @@ class Routers:
         return self.by_family[family]
 
     def select(self, group: Address | None, family: Family | None) -> list[Router]:
-        """Return the routers for a group and a family, where None is any. Raises ValueError."""
+        """Return the routers that serve a group and a family. None matches every group or family.
+
+        Raise ValueError if the family is off, or if the group is not of that family.
+        """
         if group is not None:
             if family and family is not family_of(group):
                 raise ValueError(f"{format_address(group)} is not an {family.title} group")
@@ -50,7 +56,8 @@ class Routers:
     ) -> Iterator[Row] | Row:
         """Like `show.show`, for all families. Their rows are joined, and their counters added.
 
-        With IPv6 on, each row begins with the field `family`. The argument `family` selects one.
+        With IPv6 on, each row begins with the field `family`. The argument `family` limits the
+        answer to one family. `others` names the topics that the caller handles itself.
         """
         routers = self.select(group, family)
         # If no router has the topic, the first one raises the error that lists the known topics.

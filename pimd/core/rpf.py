@@ -45,7 +45,8 @@ class Lookup:
     def __init__(self, address: Address) -> None:
         self.address = address
         self.path = NO_PATH
-        # The paths through PIM neighbours if the route has several, and otherwise none.
+        # One path for each next hop that is a PIM neighbour. It is empty unless the route has at
+        # least two such next hops.
         self.equal_cost_paths: tuple[Path, ...] = ()
         self.interface_indexes: tuple[int, ...] = ()  # of all equal-cost next hops
         # The objects to notify when the path changes. The value says whether an object is also
@@ -172,7 +173,10 @@ class Rpf:
         return route
 
     def _resolve_local(self, address: Address) -> _Resolved:
-        """Return the path to an address of this machine. It counts as connected to its device."""
+        """Return the path to an address of this machine.
+
+        The address counts as directly connected if the router runs on the device that has it.
+        """
         index = next(
             link.index
             for link in self._interfaces.links.values()

@@ -1,8 +1,8 @@
 """The `Extension` class of the first release, which called its hooks "seams".
 
 A subclass may override the hooks under their old names, and this class calls them from the current
-hooks. The exceptions are in `REMOVED_HOOKS`. Write new extensions against `pimd.extensions.api`.
-Nothing in pimd imports this module.
+hooks. The old hooks in `REMOVED_HOOKS` are no longer supported. Write new extensions against
+`pimd.extensions.api`. Nothing in pimd imports this module.
 """
 
 from collections.abc import Iterable
@@ -25,7 +25,7 @@ REMOVED_HOOKS = "advert", "exits", "reserved", "booked", "border_changed", "from
 
 
 class Extension(extension.Extension):
-    """The base class with the old hook names. Each is followed by the hook that calls it."""
+    """The base class with the old hook names. Below each old hook is the one that calls it."""
 
     messages: ClassVar[tuple[str, ...]] = ()  # the old name of `counters`
 

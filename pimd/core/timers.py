@@ -3,7 +3,7 @@
 Most timers, such as holdtimes, are restarted far more often than they expire. So extending a timer
 only stores the new deadline in the timer. Its record in the heap is corrected when that record
 reaches the top. A stopped timer leaves a stale record in the heap. The heap is rebuilt when the
-stale records exceed the valid ones by a fixed margin.
+stale records outnumber the valid ones by more than `_STALE_RECORD_MARGIN`.
 """
 
 from collections.abc import Callable

@@ -24,8 +24,8 @@ from pimd.wire.pim.fields import (
 
 UNLIMITED = 2**64 - 1  # the bandwidth, in bit/s, that stands for "no limit"
 UNKNOWN_DELAY = 2**32 - 1  # the delay that stands for "not measured"
-# Flooding sends one advertisement to each neighbour, and gets it from each. So the results of this
-# many recent encodings and decodings are kept.
+# The number of results that `encode` and `decode` each cache. Caching helps because flooding sends
+# the same advertisement to every neighbour, and receives it from every neighbour.
 CACHED = 256
 
 
@@ -45,7 +45,7 @@ class Advert(Struct, frozen=True):
     subnets: tuple[Prefix, ...] = ()
     # For each neighbour, its interface's ID and the delay to it in microseconds.
     neighbors: tuple[tuple[Address, int], ...] = ()
-    flows: tuple[tuple[Address, Address, int], ...] = ()  # source, group and reserved rate
+    flows: tuple[tuple[Address, Address, int], ...] = ()  # source, group and reserved bit/s
 
     @property
     def key(self) -> tuple[Address, Address]:

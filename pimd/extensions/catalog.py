@@ -41,7 +41,7 @@ class IpDecoder(NamedTuple):
 
     name: str  # the `type` in the output of `pimd decode`
     protocol: int
-    accepts: Callable[[Address], bool]  # whether a packet to this destination is of the protocol
+    accepts: Callable[[Address], bool]  # whether to decode a packet with this destination
     read: Callable[[bytes], Row]  # the fields of an IP payload; may raise DecodeError
     summarize: Callable[[Row], Iterator[str]]  # formats those fields for a line of text
 

@@ -1,7 +1,8 @@
 """Parses GraphML with expat, which gives the line of every element.
 
-networkx's reader is not used. It would add a node if an edge names an unknown one, and merge two
-nodes with the same id. A file that declares entities is refused, so nothing is expanded or fetched.
+networkx's reader is not used. It would add a node if an edge names an unknown one, and it would
+merge two nodes with the same id. A file that declares entities is refused, so nothing is expanded
+or fetched.
 """
 
 from typing import NamedTuple

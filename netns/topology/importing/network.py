@@ -15,13 +15,18 @@ from netns.topology.network import MAX_LINKS, MAX_NODES
 from netns.topology.router_graph import Edge, RouterGraph
 from pimd.config.errors import InputError, quoted
 
-FALLBACK_DELAY = 0.001  # seconds, for a file without any coordinates
+# A link's delay in seconds, if no link of the file has coordinates at both ends.
+FALLBACK_DELAY = 0.001
 LONGEST_NAME = 80  # characters; a name with a suffix such as -2 still fits a lab's limit
 MAX_NAMES_IN_NOTE = 6  # the most names that one note lists
 
 
 def import_file(path: Path, *, delay: float | None = None, all_parts: bool = False) -> RouterGraph:
-    """Import a file. `delay` is used for links whose length is unknown. Raises LabError."""
+    """Import a graph file. Raises LabError.
+
+    `delay` is the delay, in seconds, of the links whose length is unknown. With `all_parts`, the
+    nodes outside the largest connected component are kept too.
+    """
     try:
         return _Import(source.read(path)).topology(path.stem, delay, all_parts)
     except InputError as error:
@@ -150,7 +155,11 @@ class _Import:
         self._note("parallel edges, kept as separate links", pairs)
 
     def _delays(self, edges: list[Element], given: float | None) -> list[float]:
-        """Return each edge's delay. Without coordinates, it is `given` or the others' median."""
+        """Return each edge's delay in seconds, computed from the coordinates of its ends.
+
+        An edge that lacks coordinates gets `given`. If `given` is None, it gets the median of the
+        computed delays, or FALLBACK_DELAY if there are none.
+        """
         ends = {id: None for edge in edges for id in edge.ends}
         positions = {id: measures.coordinates(self._graph, self._nodes[id]) for id in ends}
         delays = [

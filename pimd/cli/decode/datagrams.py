@@ -57,12 +57,12 @@ class _Incomplete:
 
     def __init__(self) -> None:
         self.reassembly = Reassembly()
-        # The earliest fragment that shows a protocol with a decoder. In IPv6, it may take the
-        # fragment at offset 0 to show that.
+        # The first captured fragment that shows that pimd has a decoder for the packet. In IPv6,
+        # sometimes only the fragment at offset 0 shows this.
         self.known: Datagram | None = None
 
     def errors(self) -> Iterator[Datagram]:
-        """Yield the error for this packet, unless it is of no interest."""
+        """Yield an error for this incomplete packet, if pimd is known to have a decoder for it."""
         error = DecodeError("fragment", "a fragment of an IP packet whose rest is not captured")
         if self.known:
             yield self.known._replace(payload=error)
@@ -73,7 +73,7 @@ def find(
 ) -> Iterator[Datagram]:
     """Yield the packets that pimd can decode.
 
-    Count the frames that are left out in `unknown_link_types`.
+    A frame of an unsupported link type is skipped, and is counted in `unknown_link_types`.
     """
     waiting: dict[object, _Incomplete] = {}
     failure = None
@@ -124,7 +124,10 @@ def _in_frame(
 
 
 def _may_be_later_fragment(packet: bytes) -> bool:
-    """Whether a packet is a fragment for which only the first fragment can select a decoder."""
+    """Whether a packet is an IPv6 fragment, or an IPv4 fragment of UDP.
+
+    In these cases, the first fragment may be needed to choose the decoder.
+    """
     is_udp = len(packet) >= ip.HEADER_SIZE and packet[_PROTOCOL_OFFSET] == udp.PROTOCOL
     return (ip.is_ipv6(packet) or is_udp) and ip.header(packet).is_fragment
 
@@ -154,7 +157,8 @@ def _has_decoder(datagram: Datagram, start: bytes, catalog: Catalog) -> bool:
     if protocol == tcp.PROTOCOL:
         return any(int.from_bytes(start[at : at + 2]) in catalog.tcp_decoders for at in (0, 2))
     if protocol == udp.PROTOCOL:
-        # A multicast stream may use any port, and the extensions' UDP is unicast.
+        # The extensions send only unicast UDP. A multicast packet to one of their ports is
+        # therefore an application's data.
         port = int.from_bytes(start[2:4])
         return port in catalog.udp_decoders and not is_multicast(datagram.destination)
     if protocol == membership.protocol(datagram.family):

@@ -8,7 +8,8 @@ class Reassembly:
     """The fragments of one IP packet that have been captured so far."""
 
     def __init__(self) -> None:
-        self.first_fragment = b""  # the whole packet at offset 0, once it has been captured
+        # The fragment at offset 0 with its IP header, or empty until it has been captured.
+        self.first_fragment = b""
         self._fragments: dict[int, bytes] = {}
         self._bytes_received = 0
         self._size: int | None = None

@@ -225,7 +225,9 @@ def _heading(field: fields.Nested) -> str:
     Each `{name}` in the title is replaced by the value of that field.
     """
     values = {}
-    addresses = other_bytes = 0  # what precedes a field; an address's size depends on the packet
+    # These count the addresses and the other bytes before a field. Addresses are counted
+    # separately, because their size depends on the packet's address family.
+    addresses = other_bytes = 0
     for inner in field.entry.layout:
         if isinstance(inner, fields.AddressField):
             other_bytes += inner.header_size

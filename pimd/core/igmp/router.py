@@ -218,7 +218,8 @@ class Igmp:
             self._refuse("ssm-any-source", sender, group)
             return
         sources = dict.fromkeys(filter(is_unicast, listed))
-        # A shorter list has lost invalid addresses, or only repeated ones.
+        # `sources` is shorter than `listed` if an address was invalid or repeated. Only an invalid
+        # address counts as a drop.
         if len(sources) < len(listed) and not all(map(is_unicast, listed)):
             self._drop("bad-address", sender, f"a source of {format_address(group)}")
         if kind is RecordType.TO_IN:
@@ -237,7 +238,10 @@ class Igmp:
         self._set_source_count(record, record.source_count)
 
     def _room_for_sources(self, record: GroupRecord) -> tuple[int, str]:
-        """Return how many more sources a record may take, and the tightest limit's drop reason."""
+        """Return how many more sources a record may take, and the drop reason for any further one.
+
+        The drop reason names the limit that has the least room left.
+        """
         limits = self._context.config.limits
         return min(
             (limits.sources - record.counted_sources, "source-limit"),

@@ -122,7 +122,8 @@ class Bsr:
     ) -> None:
         """Apply the checks of RFC 5059 3.1.3 to a Bootstrap message, and pass it to its zone."""
         scope, unicast = message.scope, not is_multicast(packet.destination)
-        # A neighbour sends these two kinds only to a router that has just started.
+        # A neighbour sends a unicast or No-Forward Bootstrap message only to a router that has just
+        # started.
         startup_bsm = unicast or message.no_forward
         message = replace(message, no_forward=False)
         if not is_unicast(message.bsr) or (scope and not _is_valid_zone(scope)):
@@ -287,6 +288,6 @@ class Bsr:
 def _is_valid_zone(groups: Prefix) -> bool:
     """Whether a Bootstrap message may name this admin-scope zone (RFC 5059 3.1).
 
-    An IPv6 zone needs one scope, and that must be larger than a link.
+    All groups of an IPv6 zone must have the same scope, which must be larger than link-local.
     """
     return IPV4.multicast.includes(groups) or (groups.scope or 0) > LINK_LOCAL_SCOPE

@@ -58,7 +58,8 @@ class RpSet:
         # Results are cached, because a lookup computes one hash for each RP of the range.
         self._match = lru_cache(CACHE_SIZE)(self._find)
         self.candidates = lru_cache(CACHE_SIZE)(self._hash_candidates)
-        self._uses_embedded = context.config.embedded_rp  # `reconfigure` looks for a change
+        # `reconfigure` compares this with the new setting, to detect a change.
+        self._uses_embedded = context.config.embedded_rp
         self._static = self._configured()
         for groups, mappings in self._static.items():
             self._store(None, groups, mappings)

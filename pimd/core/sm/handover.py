@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 MAX_LEAD = 1024  # how many packets one stream may be ahead of the other
 # The handover ends this many seconds after the SPT bit is set. If Registers still bring packets
-# that the native stream has not, they are late. The timer then restarts, up to MAX_RESTARTS times.
+# that have not arrived natively, the Registers count as late. The timer then restarts, up to
+# MAX_RESTARTS times.
 DURATION = 3.0
 MAX_RESTARTS = 4
 
@@ -37,8 +38,9 @@ class Handover:
         self._registered: deque[int] = deque(maxlen=MAX_LEAD)
         self._native: deque[int] = deque(maxlen=MAX_LEAD)
         self._synchronized = False
-        # The last decision for each stream. The two paths may fragment a packet differently, so
-        # only first fragments are compared. A later fragment gets the same decision as the first.
+        # For each stream, whether its last packet was new and so had to be forwarded. The two paths
+        # may fragment a packet differently, so only first fragments are compared. A later fragment
+        # is forwarded only if the first fragment was.
         self._register_is_new, self._native_is_new = True, False
         # True while native packets may be copies of packets that Registers have brought. The
         # forwarding entry then forwards nothing itself.

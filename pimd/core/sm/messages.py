@@ -180,7 +180,7 @@ class _DownstreamEvents:
             flow.rpt_prunes[interface.index].on(downstream_rpt.Event.JOIN)
 
     def _join_shared_tree(self, rp: Address) -> None:
-        """Handle a Join(*,G), which must name the same RP as this router has.
+        """Handle a Join(*,G), which must name the RP that this router has for the group.
 
         If this router knows no RP yet, it keeps the Join, and joins upstream when it learns one.
         """

@@ -81,7 +81,8 @@ def without_prunes(
 ) -> tuple[Outgoing, ...]:
     """Remove some Prunes from a message, for an extension's hook `filter_outgoing`.
 
-    `is_held` gets each Prune's neighbour, group and source. An emptied message is not sent.
+    `is_held` is called with each Prune's neighbour, group and source, and returns True to remove
+    that Prune. A message that has no entries left is not sent.
     """
     message = outgoing.message
     if not (isinstance(message, pim.JoinPrune) and outgoing.interface):

@@ -44,7 +44,8 @@ class State(Enum):
 
     # Registers use the address on the source's link. The RP has not answered yet.
     SOURCE_LINK = "source-link"
-    # As before, and a Null-Register has been sent from the address toward the RP.
+    # Registers still use the address on the source's link. The probe, a Null-Register from the
+    # address toward the RP, has been sent.
     PROBING = "probing"
     # The RP has answered that probe. The DR waits for the answer to its test.
     TESTING = "testing"
@@ -58,8 +59,10 @@ class RegisterAddresses:
     """What all flows of a router know about the addresses that each RP can reach."""
 
     def __init__(self) -> None:
-        self.toward_rp: dict[_Key, Address] = {}  # the address to use in place of the usual one
-        self.tests: dict[_Key, dict[RegisterSender, None]] = {}  # who waits for each test's answer
+        # The address toward the RP, for each key whose address on the source's link got no answer.
+        self.toward_rp: dict[_Key, Address] = {}
+        # The `RegisterSender`s that wait for the answer to each test.
+        self.tests: dict[_Key, dict[RegisterSender, None]] = {}
 
     def remember(self, key: _Key, address: Address) -> None:
         """Record that the RP answers this address, and not the one on the source's link."""
@@ -113,7 +116,10 @@ class RegisterSender:
             self._start_test()  # routes may have changed since the address was remembered
 
     def receive_stop(self, destination: Address) -> None:
-        """Handle a Register-Stop to this address of ours, and pass it on if it is to be obeyed."""
+        """Handle a Register-Stop that was sent to `destination`, an address of this router.
+
+        If the Register-Stop must be obeyed, pass it to the Register state machine.
+        """
         if destination != self._toward_rp:  # the RP can reach our address on the source's link
             rp, _ = self._key()
             self._learned.toward_rp.pop((rp, destination), None)

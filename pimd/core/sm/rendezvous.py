@@ -72,7 +72,8 @@ def packet_arrives_on_rp_tunnel(
     SwitchToSptDesired(S,G) is always true at the RP, because decapsulation is slow. So the RP
     always joins the source tree if the group has receivers.
 
-    An extension may give `rp` to accept a Register that was sent to another address of that RP.
+    A Register is normally accepted only if it was sent to RP(G). To accept one that was sent to
+    another address of this router, an extension passes RP(G) as `rp`.
     """
     context = tib.context
     source, group = ip.addresses(message.packet)
@@ -112,14 +113,18 @@ def is_own_source(flow: Flow) -> bool:
     is_active = bool(flow.keepalive and flow.activity)
     if not (flow.star_g.i_am_rp and flow.directly_connected and interface and is_active):
         return False
-    # As in `Flow.could_register`, the DR does not register a local program outside its subnet.
+    # The source may be a program on this machine, with an address outside the DR's subnet. The DR
+    # does not register such a source, so this router acts as its DR (see `Flow.could_register`).
     return interface.i_am_dr or (
         flow.path.local and not interface.in_one_subnet(flow.source, interface.neighbors.dr)
     )
 
 
 def receive_tunnelled(flow: Flow, packet: bytes) -> None:
-    """At the RP, forward a valid packet of the flow that another tunnel than a Register brought."""
+    """At the RP, forward a packet of the flow that came in a tunnel other than a Register.
+
+    The caller must have checked that the packet is valid.
+    """
     if _is_control(packet):
         flow.tib.context.drop("control-in-register", why="a tunnelled packet holds IGMP or PIM")
     else:
@@ -148,7 +153,7 @@ def receive_register_stop(
 
 
 def _is_control(packet: bytes) -> bool:
-    """Whether a valid packet is PIM, IGMP or MLD, which must not be forwarded."""
+    """Whether a packet is PIM, IGMP or MLD, and so must not be forwarded. It must be valid IP."""
     head = ip.header(packet)
     if ip.family(packet) is IPV4:
         return head.protocol in (igmp.PROTOCOL, pim.PROTOCOL)

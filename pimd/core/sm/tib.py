@@ -113,8 +113,9 @@ class Tib:
     def has_room_for_join(self, interface: Interface) -> bool:
         """Whether `limits.joins` allows another downstream state on the interface.
 
-        An interface may add a state only while it has fewer states than are still free. So one
-        interface gets at most half of the limit, and there is room left for the others.
+        An interface may add a state only while its number of states is below the unused part of the
+        limit. So one interface gets at most half of the limit, and there is room left for the
+        others.
         """
         free = self._max_joins - self._joins
         return self._joins_on[interface.index] < free
@@ -177,7 +178,7 @@ class Tib:
     def neighbor_lost_state(self, peer: Peer) -> None:
         """Handle a neighbour that has restarted or gone.
 
-        The neighbour has forgotten our Joins, and the Asserts that it had won.
+        The neighbour has forgotten our Joins. It has also forgotten which Asserts it had won.
         """
         for machine in list(self.asserts[peer.interface.index]):
             if machine.lost_to == peer:

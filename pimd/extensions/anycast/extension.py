@@ -21,7 +21,9 @@ from pimd.wire.address import ANY, IPV4, IPV6, Address, family_of, format_addres
 class AnycastRp(Extension):
     """A member of one or more Anycast-RP sets."""
 
-    priority = 90  # late, so that other extensions see the Registers that it takes from the core
+    # The hooks run late, so that other extensions see a Register before `filter_incoming` consumes
+    # it.
+    priority = 90
     families = IPV4, IPV6
     topics = ("anycast",)
     counters = (COPY,)
@@ -44,7 +46,7 @@ class AnycastRp(Extension):
             source.close()
 
     def _use(self, sets: dict[Address, AnycastSet]) -> None:
-        """Replace the sets, and tell the core which addresses are shared and which are routers'."""
+        """Replace the sets. Give the core their shared addresses and their members' addresses."""
         interfaces = self.router.interfaces
         interfaces.shared_addresses -= self._sets.keys()
         interfaces.shared_addresses |= sets.keys()
@@ -55,7 +57,10 @@ class AnycastRp(Extension):
         interfaces.other_routers.update(dict.fromkeys(self._known_routers))
 
     def _members(self, rp: Address | None) -> Members | None:
-        """Return the set of this RP, or None unless we have its address and a member's address."""
+        """Return the Anycast-RP set that shares the address `rp`, if this router is a member.
+
+        The result is None unless this machine has both `rp` and one of the addresses in `members`.
+        """
         each, owns = self._sets.get(rp or ANY), self.router.interfaces.owns
         if not (each and owns(each.address)):
             return None
@@ -85,7 +90,10 @@ class AnycastRp(Extension):
     def filter_incoming(
         self, interface: Interface | None, packet: ip.Packet, message: pim.Message
     ) -> pim.Message | None:
-        """Handle what another member has sent to our own address, which the core would refuse."""
+        """Handle a Register or a Register-Stop that another member has sent to this member.
+
+        The core would refuse these messages, because they do not use the shared RP address.
+        """
         if packet.source not in self._known_routers or packet.destination in self._sets:
             return message
         if isinstance(message, pim.Register):
@@ -119,7 +127,7 @@ class AnycastRp(Extension):
     # Sources whose DR is this router
 
     def entry_for(self, flow: Flow, entry: Entry | None) -> Entry | None:
-        """Have the plane pass us the packets of our own source while other members need them."""
+        """If this router is the source's DR, punt its packets while other members need them."""
         members = self._members(flow.star_g.rp)
         if not (members and rendezvous.is_own_source(flow)):
             if flow in self._sources and (members is None or self._sources[flow].is_own):

@@ -6,14 +6,15 @@ from pimd.config.model import Config, Delay, Section, Unicast
 from pimd.core.extension import Platform
 from pimd.wire.address import family_of, format_address, passes
 
-MAX_MEMBERS = 32  # each Register is copied to every member
+MAX_MEMBERS = 32  # a set is limited because each Register is copied to every member
 
 
 class AnycastSet(Section, frozen=True, kw_only=True):
     """One entry of `anycast.sets`. It is the same in all members."""
 
     address: Unicast  # the RP's address, which every member has
-    members: tuple[Unicast, ...]  # an address of each member alone, including this router
+    # For each member, including this router, an address that no other member has.
+    members: tuple[Unicast, ...]
 
 
 class AnycastSettings(Table, frozen=True, kw_only=True):
@@ -40,7 +41,7 @@ def check_vrf(config: Config, fail: Fail) -> None:
 
 
 def check(config: Config, fail: Fail) -> None:
-    """Refuse a set that cannot work, and the mechanisms that need an RP to be one router."""
+    """Refuse a set that cannot work. Also refuse mechanisms that need the RP to be one router."""
     if not _is_on(config):
         return
     sets = AnycastSettings.of(config).sets

@@ -1,4 +1,4 @@
-"""The state of one source that this member tells the other members of its set about."""
+"""The state of one source that this router announces to the other Anycast-RP members."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -25,8 +25,9 @@ class Members(NamedTuple):
 class Source:
     """A source whose DR registers with this member, or whose DR is this member.
 
-    `waiting_for` has the members that may still need the source's data in Registers. A member
-    leaves it with its Register-Stop, or when `anycast.register_wait` has passed.
+    `waiting_for` has the members that may still need the source's data in Registers. A member is
+    removed from `waiting_for` when its Register-Stop arrives, or when `anycast.register_wait` has
+    passed.
     """
 
     def __init__(self, flow: Flow, members: Members) -> None:
@@ -45,7 +46,11 @@ class Source:
         return self._null_register_timer.running
 
     def copy(self, outer: ip.Packet, message: pim.Register, stop: bool) -> bool:
-        """Copy a DR's Register to the others, and return whether to send the Register-Stop now."""
+        """Copy a DR's Register to the other members. Return whether to send a Register-Stop now.
+
+        `stop` is the core's decision. The Register-Stop is delayed while other members still need
+        the data.
+        """
         # The copy keeps the TTL, as a guard against loops (RFC 4610 4).
         self._send(message, self.members.others, outer.ttl, outer.tos)
         if message.null:
@@ -55,7 +60,7 @@ class Source:
         return stop and not self.waiting_for
 
     def become_dr(self) -> None:
-        """Register the source with the others: first its data, and later with Null-Registers."""
+        """Register the source with the other members: first with data, then with Null-Registers."""
         self._start_waiting()
         if self.waiting_for:
             self._null_register_timer.start(self._null_register_period())
@@ -78,7 +83,10 @@ class Source:
         self._null_register_timer.stop()
 
     def _start_waiting(self) -> None:
-        """Wait for the reachable members. Later they know the source, so this happens only once."""
+        """Start to wait for a Register-Stop from each reachable member.
+
+        This happens only once for a source, because afterwards the members know of it.
+        """
         if self._has_waited:
             return
         self._has_waited = True
@@ -109,7 +117,11 @@ class Source:
         self._null_register_timer.start(self._null_register_period())
 
     def _null_register_period(self) -> float:
-        """A random time that is at most a DR's, and lets a member miss one Null-Register."""
+        """Return a random number of seconds until the next Null-Register.
+
+        It is at most Register_Suppression_Time. It is also at most a third of Keepalive_Period, so
+        that a member keeps the source even if one Null-Register is lost.
+        """
         timers = self._context.config.timers
         longest = min(timers.register_suppression_time, timers.keepalive_period / 3)
         return self._context.rng.uniform(0.5, 1) * longest

@@ -44,7 +44,7 @@ class Bfd(Extension):
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
         if link := self._links.get(neighbor.interface.index):
             if fresh and neighbor.address in link.sessions:
-                link.resynchronize()  # it has returned or restarted
+                link.resynchronize()  # the neighbour has returned or restarted
             link.update_sessions()
             self._retry_refused()
 
@@ -80,7 +80,7 @@ class Bfd(Extension):
         return count < BfdLimits.of(self.router.context.config).bfd_sessions
 
     def _retry_refused(self) -> None:
-        """Give the sessions that have become free to the neighbours that the limit has refused."""
+        """If `limits.bfd_sessions` has room again, create the sessions that it has refused."""
         for link in self._links.values():
             if link.refused and self._has_room():
                 link.update_sessions()

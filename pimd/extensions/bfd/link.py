@@ -17,7 +17,7 @@ from pimd.wire.errors import DecodeError
 
 RETRY_INTERVAL = 2.0  # seconds between two attempts to open the port
 HELLO_INTERVAL = 1.0  # seconds between the additional Hellos while a neighbour is lost
-ASSERT_INTERVAL = 1.0  # the least seconds between two repetitions of all Asserts
+ASSERT_INTERVAL = 1.0  # the minimum time, in seconds, between two repetitions of all Asserts
 LIMIT_REACHED = "there are too many sessions; raise limits.bfd_sessions"
 # The fields of `show bfd` that are null in a row without a session.
 _SESSION_FIELDS = ["remote_state", "diagnostic", "transmit_ms", "detection_ms", "failures"]
@@ -34,9 +34,9 @@ class Link:
     `has_room` says whether the limit allows another session. `on_room` is called when the session
     of a lost neighbour may have ended.
 
-    A neighbour that BFD has removed is called lost. Its session goes on until its holdtime would
-    have expired, and this router sends Hellos more often meanwhile. Without that, a short failure
-    would separate two routers for up to a Hello period.
+    A neighbour that BFD has removed is called lost. Its session continues until the holdtime of its
+    last Hello would have expired. During that time, this router sends a Hello every HELLO_INTERVAL
+    seconds. Without that, a short failure would separate two routers for up to a Hello period.
     """
 
     def __init__(
@@ -83,7 +83,7 @@ class Link:
 
     def update_sessions(self) -> None:
         """Give each neighbour a session, and end the sessions that are no longer needed."""
-        # Without the port, our packets would disturb the sessions of the program that owns it.
+        # If another program has the BFD port, our packets would disturb that program's sessions.
         if not (self._listening and self.interface.running):
             return
         peers = self._peers()
@@ -220,10 +220,11 @@ class Link:
     # The effects on PIM
 
     def resynchronize(self) -> None:
-        """Tell a router that may have been cut off what it has missed: our Hello and our Asserts.
+        """Send our Hello and our Asserts again, for a neighbour that may have missed them.
 
-        Each of two separated routers can become the Assert winner, and a winner ignores the data
-        of the other. Both would forward until the Assert Timer expires.
+        While two routers cannot hear each other, each can become the Assert winner. Afterwards, a
+        winner ignores the data packets that the other one forwards. Both would forward until the
+        Assert Timer expires.
         """
         self._send_hello()
         self._assert_timer.at_most(max(0.0, self._next_asserts - self._context.now()))
@@ -265,7 +266,8 @@ class Link:
             if machine.lost_to and machine.lost_to.address in addresses
         ]
         for neighbor in dead:
-            # `update_sessions` undoes this as long as the router has another address.
+            # Removing a neighbour calls `update_sessions`, which deletes this entry while the dead
+            # router is still a neighbour under another address. So set the entry each time.
             self._lost[address] = self._context.now() + holdtime
             interface.neighbors.remove(neighbor, "BFD session failed")
         # When an Assert winner is gone, RFC 7761 delays the Join to the next upstream neighbour by

@@ -16,7 +16,7 @@ JITTER = 0.25  # each transmit interval is shortened by up to this fraction (6.8
 
 
 class Intervals(NamedTuple):
-    """bfd.DesiredMinTxInterval and bfd.RequiredMinRxInterval."""
+    """bfd.DesiredMinTxInterval and bfd.RequiredMinRxInterval, in microseconds."""
 
     tx: int
     rx: int
@@ -57,19 +57,22 @@ class Session:
         # The intervals in our packets, and those in use. They differ only during a Poll Sequence.
         self._advertised = self._in_use = self._wanted_intervals()
         self._polling = False
-        self._repeating: tuple[Control, int] | None = None  # the driver's packet and interval
+        # The packet that the UDP driver sends periodically, and its interval in microseconds.
+        self._repeating: tuple[Control, int] | None = None
         self._detection_timer = context.timers.timer(self._on_detection_timer)
-        self._overdue = False  # the Detection Time has passed, unless a packet waits to be read
+        # True if the Detection Time has passed. The session does not fail until `drained` is
+        # called, because a packet that came in time may still wait in the socket.
+        self._overdue = False
         self._transmit()
 
     @property
     def transmit_interval(self) -> int:
-        """The time between our packets, before jitter (6.8.7)."""
+        """The time between our packets in microseconds, before jitter is applied (6.8.7)."""
         return max(self._in_use.tx, self.remote.required_min_rx)
 
     @property
     def detection_time(self) -> int:
-        """How long the peer may be silent (6.8.4). It is 0 while nothing arrives."""
+        """How many microseconds the peer may be silent (6.8.4). It is 0 while nothing arrives."""
         return self.remote.detect_mult * max(self._in_use.rx, self.remote.desired_min_tx)
 
     def configure(self, settings: BfdSettings, template: udp.Datagram) -> None:
@@ -105,11 +108,15 @@ class Session:
         if control.poll:
             self._context.outputs.append(self._datagram(self._control()._replace(final=True)))
         if was_up != (self.state is State.UP):
-            # A peer that has begun a new session is alive. If PIM has restarted, its Hello says so.
+            # A peer that has begun a new session is alive, so that is not a failure. If the peer's
+            # PIM has restarted too, its next Hello shows that.
             self._report(failed=control.state is State.DOWN and not restarted)
 
     def drained(self) -> None:
-        """Every packet that has arrived is read. Fail if the peer is still overdue (6.8.4)."""
+        """Take the session down if the Detection Time has passed without a packet (6.8.4).
+
+        This is called when the UDP driver has delivered all packets that waited in the socket.
+        """
         if not self._overdue:
             return
         was_up = self.state is State.UP
@@ -186,6 +193,6 @@ class Session:
         )
 
     def _datagram(self, control: Control) -> udp.Datagram:
-        if control.final:  # no packet may have both bits (6.5)
+        if control.final:  # no packet may have both the Poll and the Final bit (6.5)
             control = control._replace(poll=False)
         return replace(self.template, data=packet.encode(control))

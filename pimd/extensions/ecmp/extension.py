@@ -1,4 +1,9 @@
-"""Chooses each tree's next hop among those of equal cost, by rendezvous hashing."""
+"""Chooses each tree's next hop among those of equal cost, by rendezvous hashing.
+
+One hash is computed for each next hop, from the group, the neighbour's interface ID and, in the SSM
+range, the source. The next hop with the highest hash wins. The method's name is unrelated to PIM's
+rendezvous point.
+"""
 
 from collections.abc import Iterator, Sequence
 from hashlib import blake2b
@@ -22,8 +27,8 @@ class Ecmp(Extension):
     topics = ("ecmp",)
 
     def equal_cost_path_for(self, tree: Tree, paths: Sequence[Path], path: Path) -> Path:
-        # Outside the SSM range, the source is left out. A source's tree then takes the same next
-        # hop as the shared tree if it can. Two next hops on one LAN would need an Assert.
+        # Outside the SSM range, the source is left out of the hash. A source's tree then takes the
+        # same next hop as the shared tree if it can. Two next hops on one LAN would need an Assert.
         source = tree.source if isinstance(tree, Flow) and tree.star_g.ssm else ANY
         pack = self.router.family.pack
         key = pack(source) + pack(tree.group)
@@ -36,7 +41,10 @@ class Ecmp(Extension):
         return max(weights, key=weights.__getitem__, default=path)
 
     def neighbor_changed(self, neighbor: Neighbor, fresh: bool) -> None:
-        """Choose again in IPv6, where the neighbour's Hello determines its ID."""
+        """In IPv6, choose the next hops again, because a Hello can change the neighbour's ID.
+
+        That interface ID (see `interface_ids`) is an input of the hash.
+        """
         if self.router.family is IPV4:
             return
         for lookup in self.router.rpf.lookups_through(neighbor.interface):
@@ -66,7 +74,10 @@ class Ecmp(Extension):
                 )
 
     def _choices(self, star_g: Group | None) -> list[tuple[Tree, Peer, Sequence[Path]]]:
-        """A group's joined trees that have a choice, each with the chosen neighbour."""
+        """Return a group's joined trees that have several usable next hops.
+
+        Each item is the tree, the chosen neighbour, and all the usable paths.
+        """
         if star_g is None:
             return []
         trees: list[Tree] = [star_g, *(flow for _, flow in sorted(star_g.flows.items()))]

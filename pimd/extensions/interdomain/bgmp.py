@@ -65,7 +65,9 @@ class Entry(NamedTuple):
     number: int = 0  # only a reservation has this field and the following ones
     rate: int = 0
     holdtime: int = 0
-    addresses: tuple[Address, ...] = ()  # router IDs: a QoS Join's trail, or a QoS Confirm's path
+    # Router IDs. In a QoS Join, they are the routers that the request has passed (its trail). In a
+    # QoS Confirm, they are the routers on the reserved path.
+    addresses: tuple[Address, ...] = ()
 
 
 class Update(Message, frozen=True):
@@ -150,8 +152,9 @@ def _read(
 ) -> Iterator[Entry]:
     """Read a list of attributes, and those that are nested in them.
 
-    `outer` is the attribute that directly encloses the list, unless that is a GROUP or a SOURCE. It
-    still lacks its addresses. `group` is the address of the enclosing GROUP, or ANY.
+    `outer` is the attribute that directly encloses the list, unless that is a GROUP or a SOURCE.
+    The group and the source of `outer` are not filled in yet. `group` is the address of the
+    enclosing GROUP, or ANY.
     """
     at = 0
     while at < len(data):

@@ -24,7 +24,8 @@ NAME = "bgp"
 PORT = 179
 AS_SET, AS_SEQUENCE = 1, 2
 MAX_PREFIXES = 400  # in one UPDATE; fewer where long attributes leave no room for them
-# The most bytes of unknown attributes that are passed on with a route, so that its UPDATE fits.
+# The limit on the bytes of unknown attributes that are passed on with a route. It keeps the route's
+# UPDATE within the maximum message size.
 MAX_OTHER_BYTES = 900
 
 _MARKER = b"\xff" * 16
@@ -64,7 +65,8 @@ class Attributes(NamedTuple):
 
     path: Segments = ()  # the AS path; a domain is an autonomous system (AS)
     next_hop: Address = ANY
-    # The QoS attribute: the least bandwidth available on the inter-domain links of the path.
+    # The QoS attribute: the lowest available bandwidth among the path's inter-domain links, in
+    # bit/s.
     bandwidth: int | None = None
     origin: int = 0
     local_pref: int | None = None
@@ -237,8 +239,8 @@ def _read_update(body: bytes, as_number_size: int) -> Update:
         if kind not in values:
             raise SessionError(f"no attribute {kind}", Code.UPDATE, 3, bytes([kind]))
     if announces_multicast:
-        # The families have three bytes. Then come the next hop's length (4), the next hop, a
-        # reserved byte, and from byte 9 the prefixes.
+        # The address family and the subsequent address family take three bytes. Then come the next
+        # hop's length (4), the next hop, a reserved byte, and from byte 9 the prefixes.
         if len(reach) < 9 or reach[3] != 4:
             raise SessionError("a multicast route's next hop", Code.UPDATE, 9, reach)
         next_hop = int.from_bytes(reach[4:8])

@@ -111,7 +111,7 @@ class Interdomain(Extension, Borders):
     # The path toward a source
 
     def path_for(self, flow: Flow, path: Path) -> Path:
-        """Replace the unicast `path` by one to a border router, or to an external peer."""
+        """Replace the unicast `path` by one to a border router, or to a peer in another domain."""
         key = flow.source, flow.group
         self._moving.pop(flow, None)
         target, peering, shared = (
@@ -200,7 +200,8 @@ class Interdomain(Extension, Borders):
         # is the peer at which we have joined (*,G).
         if current := self._speaker.poison_reverse.announcer(key) or trees.parent(flow.group):
             return current
-        # After a route change, an RP keeps its old peer until the new border router registers.
+        # After a route change, an RP keeps its old peer until the new border router sends it a
+        # Register for the source.
         state = self._join_via_states.get(key)
         registered = state and state.registering_border and flow.star_g.i_am_rp
         return None if registered else trees.old_parent(flow.group)
@@ -239,11 +240,11 @@ class Interdomain(Extension, Borders):
         return None if delayed else message
 
     def _on_register(self, outer: ip.Packet, register: pim.Register) -> bool:
-        """Record which border router registers a source. Return True if the Register is held.
+        """Record which border router registers a source. Return True if the Register is delayed.
 
-        The RP holds the first Registers of a new source in its own domain for `REGISTER_DELAY`, and
-        handles them afterwards. In that time, the path to the root domain is set up for their
-        packets (see poison_reverse.py).
+        If a new source is in the RP's own domain, the RP delays its first Registers by
+        `REGISTER_DELAY`. In that time, the path to the root domain is set up for their packets (see
+        poison_reverse.py).
         """
         key, speaker = ip.addresses(register.packet), self._speaker
         source, _ = key
@@ -307,7 +308,7 @@ class Interdomain(Extension, Borders):
         peer, via = sender.neighbor, message
         assert peer
         valid_flow = is_unicast(via.source) and is_routable_group(via.group)
-        # The border must be a unicast address, or 0, which withdraws an earlier Join Via.
+        # The border router's address must be unicast, or 0, which withdraws an earlier Join Via.
         valid_border = is_unicast(via.border) or not via.border
         if not (valid_flow and valid_border):
             self._context.drop("bad-address", peer.interface.name, peer.address, via.name)
@@ -337,6 +338,6 @@ class Interdomain(Extension, Borders):
 
 
 def _is_moving_to(flow: Flow, link: Interface) -> bool:
-    """Whether a flow that is to arrive on this link still forwards packets from another."""
+    """Whether a flow that must arrive on `link` is still forwarded from another interface."""
     entry = flow.entry
     return entry is not None and bool(entry.old or (entry.iif != link.index and entry.oifs))
