@@ -1,5 +1,7 @@
-# Two routers share the RP's address. The source registers with west, which then fails. East knows
-# the source too, so a receiver that joins afterwards gets it at once.
+# Two routers share the RP's address, and one of them fails.
+#
+# The source registers with west, which then fails. East knows the source too, so a receiver that
+# joins afterwards gets it at once.
 name: anycast-rp
 routers: [r1, west, east, r4]
 hosts: {src: r1, rcv: r4}

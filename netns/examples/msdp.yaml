@@ -1,5 +1,6 @@
-# Each half of the network has its own RP. Over MSDP, east learns of the source that has registered
-# with west, and joins it.
+# Each half of the network has its own RP, and the two share their sources over MSDP.
+#
+# East learns of the source that has registered with west, and joins it.
 name: msdp
 routers:
   r1: {config: {rp: [{address: west}]}}

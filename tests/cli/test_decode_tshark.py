@@ -128,7 +128,20 @@ def mld_fields(row):
         yield "mld.qqi", row["interval"]
 
 
+def bfd_fields(row):
+    yield "sta", ["admin-down", "down", "init", "up"].index(row["state"])
+    yield "detect_time_multiplier", row["detect_mult"]
+    yield from ((name, row[name]) for name in ("my_discriminator", "your_discriminator"))
+    flags = "poll", "final", "control_plane_independent", "authentication_present", "demand"
+    yield from ((f"flags.{name[0]}", row[name]) for name in flags)
+    yield "desired_min_tx_interval", row["desired_min_tx_us"]
+    yield "required_min_rx_interval", row["required_min_rx_us"]
+    yield "required_min_echo_interval", row["required_min_echo_rx_us"]
+
+
 def is_control(fields):
+    if "3784" in fields.get("udp.dstport", ()):  # multihop BFD has another port
+        return True
     return "pim" in fields or "igmp" in fields or MLD_TYPES & set(fields.get("icmpv6.type", ()))
 
 
@@ -162,6 +175,8 @@ def compare(path):
                     del shown[name][1:]
         membership = ("icmpv6", mld_fields) if ipv6 else ("igmp", igmp_fields)
         protocol, fields = ("pim", pim_fields) if row["type"] in PIM_TYPES else membership
+        if row["type"] == "bfd":
+            protocol, fields = "bfd", bfd_fields
         expected = defaultdict(list)
         for name, value in fields(row):
             if protocol == "pim" and ":" in str(value):
@@ -179,7 +194,7 @@ def test_other_routers_packets_decode_to_the_fields_that_tshark_shows():
     assert set(seen) >= {*PIM_TYPES, "igmp-query", "igmp-report", "igmp-leave", "unsupported"} - {
         "assert"
     }
-    assert set(seen) >= {"mld-query", "mld-report"}
+    assert set(seen) >= {"mld-query", "mld-report", "bfd"}
 
 
 def test_tshark_reads_what_we_write_as_we_mean_it(tmp_path):

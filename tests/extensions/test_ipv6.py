@@ -59,13 +59,13 @@ def links(request, monkeypatch):
             return replace(route, next_hops=(route.next_hops[0]._replace(gateway=gateway),))
         return route
 
-    def start_without_prefixes(instance):
+    def start_without_prefixes(instance, *earlier):
         link_changed, ports = instance.core.link_changed, instance._router.node.ports
         transit = {p.index for p in ports if all(peer.node.kind == "pimd" for peer in p.peers)}
         instance.core.link_changed = lambda link: link_changed(
             replace(link, addresses=link.addresses[:1]) if link.index in transit else link
         )
-        start(instance)
+        start(instance, *earlier)
 
     monkeypatch.setattr(
         Port,
