@@ -98,7 +98,7 @@ class Lab:
         self._close(error)
 
     def close(self) -> None:
-        """Take the network down, and complete the files of `out`."""
+        """Take the network down, and finish writing the files in the directory `out`."""
         self._close(None)
 
     # Time
@@ -129,7 +129,7 @@ class Lab:
         for step in self._scenario.steps:
             self._runner.advance(start + step.at)
             self._runner.apply(step)
-            if not step.at:  # a live lab's first step also starts the process of the hosts
+            if not step.at:  # a live lab's first step is slow: it starts the hosts' process
                 start = self.backend.now()
             end = max(end, start + step.at + step.length)
         self._runner.advance(end)
@@ -196,7 +196,8 @@ class Lab:
     ) -> Flow:
         """Return one flow of `result`.
 
-        With `since`, only the packets sent from that time on are counted. It is a value of `now`.
+        With `since`, only the packets sent from that time on are counted. Like `now`, `since`
+        counts from the moment at which the network was ready.
         """
         start = -inf if since is None else self._runner.origin + _seconds(since, "since")
         key = self._flow_key(receiver, group, source)

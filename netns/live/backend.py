@@ -1,4 +1,7 @@
-"""The live implementation of `Backend` and `Registry`. It is a client of a lab's supervisor."""
+"""The live implementation of `Backend` and `Registry`.
+
+It is a client of a lab's supervisor, the process that builds the network and starts the daemons.
+"""
 
 import os
 import shutil
@@ -234,8 +237,9 @@ class Live:
         for router in self.plan.routers:
             for path in self._folder.node(router).glob("*.*"):
                 if path.suffix in subfolder_by_suffix:
-                    # pimd.log becomes SLUG.log, and zebra.log becomes SLUG.zebra.log. A slug has no
-                    # dot, so no two routers' files can get the same name.
+                    # pimd.log becomes SLUG.log, and zebra.log becomes SLUG.zebra.log. SLUG is the
+                    # router's name in a form that is safe in a file name. It has no dot, so no two
+                    # routers' files can get the same name.
                     name_suffix = path.suffix if path.stem == "pimd" else f".{path.name}"
                     subfolder = directory / subfolder_by_suffix[path.suffix]
                     shutil.copyfile(path, subfolder / f"{router.slug}{name_suffix}")

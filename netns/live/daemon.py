@@ -1,4 +1,7 @@
-"""The driver for pimd itself. It uses the same command line and control socket as a user."""
+"""Configures, starts and queries this project's pimd in a live lab.
+
+It uses the same command line and control socket as a user does.
+"""
 
 import importlib
 import pkgutil
@@ -66,7 +69,7 @@ class Daemon:
 def reserve(
     router: Node, directory: Path, source: Address | None, group: Address, rate: float
 ) -> None:
-    """Request a reservation, or release it if `rate` is 0."""
+    """Request a reservation of `rate` bits a second, or release it if `rate` is 0."""
     arguments = {}
     if source:
         arguments["source"] = format_address(source)

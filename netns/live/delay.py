@@ -24,11 +24,14 @@ from netns.live.processes import Processes, name_process
 _PROTOCOLS = (0x0800, 0x0806, 0x86DD)  # IPv4, ARP, IPv6
 # This socket option preserves a frame's checksum and segmentation offload state.
 _PACKET_VNET_HDR = 15
-_BATCH = 16  # the most frames to read before sending those that are due
+_BATCH = 16  # the maximum number of frames to read before sending those that are due
 
 
 class DelaySettings(NamedTuple):
-    """How to impair the frames from one port, and the device on which to send them."""
+    """How to impair the frames from one port, and the device on which to send them.
+
+    `delay` and `jitter` are in seconds. `loss` is a probability, from 0 to 1.
+    """
 
     egress_device: str
     delay: float

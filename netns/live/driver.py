@@ -40,7 +40,7 @@ class Driver(Protocol):
     def programs(self, router: Node, directory: Path, *, record: bool) -> list[Program]:
         """Return the PIM daemon's programs. With `record`, pimd writes its events.
 
-        Only FRR has more than one: a program for each address family.
+        Only FRR can have more than one: a program for each address family, and bfdd for BFD.
         """
 
     def is_ready(self, router: Node, directory: Path) -> bool:
@@ -95,7 +95,10 @@ def refuse_other_settings(router: Node, supported: dict[str, set[str] | None]) -
 
 
 def longest_matches(mappings: list[Row], group: Address | None) -> list[Row]:
-    """Return the RP mappings with the longest prefix that contains the group; all if it is None."""
+    """Return the RP mappings with the longest prefix that contains the group.
+
+    If `group` is None, return all mappings.
+    """
     if group is None:
         return mappings
     covering = [(Prefix.parse(row["groups"]), row) for row in mappings]

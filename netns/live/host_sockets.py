@@ -21,7 +21,10 @@ def family_for(destination: Address) -> socket.AddressFamily:
 
 
 def prepare_sender(sock: socket.socket, stream: Stream, host_address: Address) -> None:
-    """Apply a stream's TTL and `df`. An IPv6 socket finds the host's one interface by itself."""
+    """Apply a stream's TTL and Don't Fragment setting, and in IPv4 select the outgoing interface.
+
+    An IPv6 socket finds the host's only interface by itself.
+    """
     if sock.family == socket.AF_INET6:
         for option in socket.IPV6_UNICAST_HOPS, socket.IPV6_MULTICAST_HOPS:
             sock.setsockopt(socket.IPPROTO_IPV6, option, stream.ttl)
@@ -55,7 +58,10 @@ def add_membership(sock: socket.socket, subscription: Subscription, host_address
 
 
 def _add_ipv6_membership(sock: socket.socket, group: Address, source: Address | None) -> None:
-    """Join on the host's one interface. It is named, because it may have no route while down."""
+    """Join a group on the host's only interface.
+
+    The request gives the interface's index, because no route may lead to it while it is down.
+    """
     if source is None:
         request = IPV6.pack(group) + struct.pack("@I", FIRST_PORT_INDEX)
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, request)

@@ -1,8 +1,8 @@
 """The hosts' senders and receivers. Each is an ordinary UDP socket in its host's namespace.
 
-A client is a `pimlab` command or a script. A separate process holds all of its sockets, so that
-work in the client cannot disturb their timing. Arrival times are the kernel's timestamps. All times
-are on the monotonic clock.
+A client is a `pimlab` command or a script. Each client has a separate process that holds the
+sockets of its senders and receivers, so that work in the client cannot disturb their timing.
+Arrival times are the kernel's timestamps. All times are on the monotonic clock.
 
 This process has a higher priority than the daemons, so the processor time that it uses is taken
 from them. It therefore reads the receivers' sockets in batches, and does not wake for each packet.
@@ -28,12 +28,12 @@ from netns.live.processes import name_process
 from netns.run.traffic import Arrival, Departure, Stream, Subscription, arrival
 from pimd.wire.address import Address, format_address, is_multicast, parse_address
 
-_MAX_DRAIN_TIME = 0.05  # the most seconds to spend reading sockets that keep receiving
+_MAX_DRAIN_TIME = 0.05  # seconds; the time limit for reading sockets that keep receiving
 # This priority keeps the senders on time, and still leaves the daemons a share of a processor that
 # is too slow for the traffic. At -20 they would get about 1% each.
 _NICE = -5
 _READ_INTERVAL = 0.02  # seconds between two readings of a receiver's socket
-_BATCH = 32  # the most packets that one socket reads or sends before the others get their turn
+_BATCH = 32  # how many packets one socket may read or send before the others get their turn
 
 
 class Host(NamedTuple):
@@ -230,7 +230,7 @@ class _Hosts:
 
 
 async def _sleep_until(when: float) -> None:
-    """Like `asyncio.sleep`, but with a time of the monotonic clock, which it need not read."""
+    """Sleep until the monotonic time `when`. Unlike `asyncio.sleep`, it does not read the clock."""
     loop = asyncio.get_running_loop()
     due = loop.create_future()
     timer = loop.call_at(when, lambda: None if due.done() else due.set_result(None))

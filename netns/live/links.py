@@ -35,7 +35,7 @@ _NETEM_LIMIT = 1_000_000  # packets that netem may hold
 _CARRIER_TIMEOUT = 10  # seconds for the kernel to act on a change of carrier
 # TBF's burst, in seconds at the link's rate. It lets a link catch up after a late timer.
 _BURST = 0.002
-_LONGEST_DELAY = 270.0  # the most seconds that fit in netem's 32-bit field
+_LONGEST_DELAY = 270.0  # seconds; about the longest delay that fits in netem's 32-bit field
 # A netlink attribute with a `struct tc_sizespec` (see tc-stab(8)). Its overhead of -14 takes the
 # Ethernet header off each frame's size, so that rates count IP bytes.
 _IP_SIZE_TABLE = struct.pack("HHBBhiIIII", 28, 1, 0, 0, 0, -14, 1, 0, 0, 0)

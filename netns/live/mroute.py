@@ -16,7 +16,7 @@ def read() -> list[Forwarding]:
 
 
 def _entries(prefix: str, parse: Callable[[str], Address]) -> list[Forwarding]:
-    """Read one family's entries. `prefix` begins the names of its files."""
+    """Read one family's entries. The names of its files in /proc begin with `prefix`."""
     device_names = {vif: name for vif, name, *_ in _rows(f"{prefix}_vif")}
     entries = []
     for group, source, iif, packets, _bytes, _wrong_interface, *oifs in _rows(f"{prefix}_cache"):
@@ -30,8 +30,8 @@ def _entries(prefix: str, parse: Callable[[str], Address]) -> list[Forwarding]:
             oifs=tuple(device_names[vif] for vif in vifs if vif in device_names),
             packets=int(packets),
         )
-        # An entry without a source usually exists only to cause upcalls. It counts only if it is
-        # for one group and packets have used it.
+        # An entry without a source usually exists only to cause upcalls. It is returned only if it
+        # is for one group and packets have used it.
         if entry.source or (entry.group and entry.packets):
             entries.append(entry)
     return entries

@@ -135,7 +135,7 @@ class Network:
     def _ipv6_sysctls(self, node: Node) -> dict[str, int]:
         if not self.plan.ipv6:
             return _NO_IPV6
-        # IPv6 has some of IPv4's sysctls too. `prepare` ignores the others.
+        # Only some of IPv4's device sysctls exist in IPv6. `prepare` ignores the missing ones.
         own = {"forwarding": int(node.is_router)} | _IPV6_SYSCTLS | self._device_sysctls
         return _for_all_devices("ipv6", own)
 

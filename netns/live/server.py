@@ -136,7 +136,7 @@ class Server:
         return self._plan
 
     def exits(self, known: int) -> list[str]:
-        """Return a message for each unexpected process exit, except the first `known`."""
+        """Return a message for each unexpected process exit. The first `known` are left out."""
         self._processes.reap()
         return self._processes.exits[known:]
 

@@ -149,7 +149,10 @@ class Folder:
         self._up.touch()
 
     def remove(self, record: Record | None) -> None:
-        """Kill the lab of this record and delete its state. A newer lab of that name is kept."""
+        """Kill the lab that `record` describes, and delete its state.
+
+        If the directory now belongs to a newer lab with the same name, that lab is kept.
+        """
         deadline = time.monotonic() + EXIT_TIMEOUT
         while time.monotonic() < deadline:
             supervisor = _read(self._supervisor, Identity)  # None if it has only just started

@@ -1,4 +1,4 @@
-"""The driver for troglobit's pimd 2.3, an independent PIM-SM daemon that is written in C.
+"""Configures, starts and queries troglobit's pimd 2.3, an independent PIM-SM daemon in C.
 
 That daemon has no control socket. SIGUSR1 makes it write its interfaces to a file. Its RP-Set
 appears only in its debug log, every five seconds.
@@ -31,7 +31,7 @@ _SUPPORTED_SETTINGS = {
     "candidate_bsr": None,
     "candidate_rp": None,
 }
-# The lab writes this line to the log at each start, to mark where the current process begins.
+# The lab writes this line to the log at each start, to mark where the new process's log begins.
 _START_MARKER = "starting troglobit's pimd"
 _LOG_TAIL_BYTES = 1 << 20  # how much to read from the end of the daemon's log
 _SSM_PLACEHOLDER = "169.254.0.1"  # the RP that it lists for the SSM range

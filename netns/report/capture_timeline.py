@@ -53,7 +53,7 @@ class CaptureTimeline:
                     continue
 
     def lines(self) -> list[tuple[float, str]]:
-        """Return the sentences in order, each with its time in seconds since the first."""
+        """Return the sentences in order, each with the seconds since the first sentence's event."""
         lines = [(time, sentence) for sentence, time in self._first_times.items()]
         for propagation in self._propagations:
             hops = " to ".join(router.name for router in propagation.routers)

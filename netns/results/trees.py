@@ -15,7 +15,7 @@ from netns.topology.plan import Link, Node, Port
 from pimd.config.families import families
 from pimd.wire.address import ANY, Address, family_of, format_address, parse_address
 
-_ENCAPSULATES, _DECAPSULATES = False, True  # the two roles of a Linkcast entry
+_ENCAPSULATES, _DECAPSULATES = False, True  # a Linkcast entry's role: first hop or last hop
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,7 +127,8 @@ class NetworkState:
     def rp_routers(self, group: Address) -> list[Node]:
         """Return the routers that are the group's RP. Only an Anycast-RP set has several.
 
-        Of such a set, these are the members with a shared tree, or else all that are running.
+        For such a set, return the running members that have receivers. If none has receivers,
+        return all running members.
         """
         address = self.rp(group)
         routers = self.plan.nodes_at(address) if address else []

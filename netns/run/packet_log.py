@@ -36,7 +36,7 @@ class Packet(NamedTuple):
 
     number: int
     copies: int  # how many copies arrived
-    delay: float  # the delay of the first copy
+    delay: float  # the delay of the first copy, in seconds
     sent_at: float  # on the backend's clock
 
 
@@ -46,7 +46,7 @@ class Totals(NamedTuple):
     sent: int
     received: int
     duplicates: int
-    delay: float | None  # the median delay of the first copies
+    delay: float | None  # the median delay of the first copies, in seconds
 
 
 @dataclass(slots=True)
@@ -76,7 +76,7 @@ class Listener:
     subscription: Subscription
     periods: list[tuple[float, float]] = field(default_factory=list)  # join and leave times
     received: dict[int, _Received] = field(default_factory=dict)  # by stream ID
-    longest_delay: float | None = None  # of any packet that it has received
+    longest_delay: float | None = None  # in seconds, among all packets that it has received
 
     @property
     def joined(self) -> bool:
@@ -167,8 +167,8 @@ class PacketLog:
         """Return whether a packet for this listener may still be in flight.
 
         Only each stream's last packet before `until` is checked, and only if it was sent at most
-        `lifetime` seconds before. Links keep packets in order, so that packet arrives last unless
-        the path changes.
+        `lifetime` seconds before `until`. Links keep packets in order, so this packet is the last
+        to arrive, unless the path changes.
         """
         for sent in self._sent_by_destination.get(listener.subscription.group, ()):
             received = listener.received.get(sent.stream.id) or _Received()

@@ -56,7 +56,7 @@ class Readiness:
 
 
 class _FamilyReadiness:
-    """The readiness of the routers that have one address family."""
+    """Checks readiness in one address family, for the routers on which that family is on."""
 
     def __init__(self, backend: Backend, family: Family) -> None:
         self._backend = backend
@@ -120,7 +120,8 @@ class _FamilyReadiness:
         # A row describes one interface. The keys of its `delay_ms` are its neighbours' addresses.
         known = {(row["address"], neighbor) for row in rows or () for neighbor in row["delay_ms"]}
         if self.family is not IPV4:
-            # IPv6 link state names an interface by an ID and not by its address, so only count.
+            # IPv6 link state names an interface by an ID and not by its address. So only the
+            # number of links is compared.
             count = sum(family_of(parse_address(address)) is self.family for address, _ in known)
             return f"{router.name} lacks some link state" if count < len(links) else None
         for port, peer in links:
@@ -142,7 +143,7 @@ class _FamilyReadiness:
                 if (format_address(peering.address), protocol) not in established:
                     return f"{router.name} has no {protocol.upper()} session with {other.name}"
         known = {row["prefix"] for row in self._rows(router, "bgp") or ()}
-        speakers = [router]  # it grows during the loop, to all that BGP sessions connect
+        speakers = [router]  # the loop adds every router that a chain of BGP sessions reaches
         for node in speakers:
             for prefix in (
                 *InterdomainSettings.of(node.config).networks,

@@ -32,7 +32,7 @@ T = TypeVar("T")
 POLL_INTERVAL = 0.002  # seconds between checks for packets in flight
 DELAY_MARGIN = 0.25  # seconds to wait for a packet, in addition to twice the longest delay seen
 SENDER_TIMEOUT = 10.0  # seconds to wait for a late sender to finish its stream
-LONGEST_PATH = 255  # the most links that a packet's TTL allows
+LONGEST_PATH = 255  # the maximum number of links that a packet's TTL lets it cross
 
 
 @dataclass(order=True, slots=True)
@@ -309,5 +309,5 @@ class StepRunner:
 
     @staticmethod
     def _loss_timeout(longest_delay: float) -> float:
-        """Return how long after its departure a packet is considered lost."""
+        """Return how many seconds after its departure a packet is considered lost."""
         return 2 * longest_delay + DELAY_MARGIN

@@ -34,7 +34,7 @@ class Queue(Protocol):
     """A queueing discipline. It holds the frames that wait for a rate-limited link."""
 
     def push(self, frame: Frame, limit: int) -> bool:
-        """Enqueue a frame. Return False if the queue is full."""
+        """Enqueue a frame. Return False if the queue is full. `limit` is its length in frames."""
 
     def pop(self) -> Frame | None: ...
     def clear(self) -> None: ...
@@ -69,7 +69,7 @@ class Device:
         self.running = port.running
         self.impairment = port.impairment
         self.peers: dict[Address, Device] = {}  # the other devices on the link, by IPv4 address
-        # It is called with each packet that is too large and may not be fragmented, and the MTU.
+        # This callback gets each packet that is too large and must not be fragmented, and the MTU.
         self.on_too_big: Callable[[bytes, int], None] | None = None
         self.captures: list[tuple[pcapng.Writer, int]] = []  # with the link's index in that file
         self._clock = node.context.clock

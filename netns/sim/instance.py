@@ -61,7 +61,10 @@ class Instance:
         )
 
     def start(self, earlier: MemoryPlane | None = None) -> None:
-        """Give the core its links, and the entries of an earlier daemon's plane to adopt."""
+        """Describe the devices to the core. If `earlier` is given, the core adopts its entries.
+
+        `earlier` is the plane that the previous daemon left running (nonstop forwarding).
+        """
         addresses = self._router.node.loopback_addresses(self._family)
         loopback = tuple(io.LinkAddress(address, Prefix.of(address)) for address in addresses)
         self.core.link_changed(io.Link(plan.LOOPBACK_INDEX, "lo", True, LOOPBACK_MTU, loopback))

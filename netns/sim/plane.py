@@ -4,9 +4,10 @@ The tests in tests/forwarding run on this plane and on the kernel's two. It supp
 the `recovery` extension, which moves a flow to a new incoming interface. Like the eBPF plane, it
 recognises duplicates at once and at any packet rate.
 
-Packets on a wrong interface are reported as seldom as by ipmr, with one difference. ipmr has one
-rate limit for a whole entry, so if a flow arrives on two wrong interfaces, the daemon may only ever
-learn of the faster one. Here each interface has its own limit, as with eBPF.
+Packets on a wrong interface are reported at most once in 3 s, as by ipmr, with one difference. ipmr
+has one rate limit for a whole entry. So if a flow arrives on two wrong interfaces, the daemon may
+learn only of the one where packets arrive first. Here each interface has its own limit, as with
+eBPF.
 """
 
 from collections import OrderedDict
@@ -28,7 +29,9 @@ REPORT_INTERVAL = 3.0  # seconds between upcalls about a flow's drops on one int
 DIGESTS = 16384  # digests that are kept for the entries that drop duplicates (`Entry.once`)
 DIGEST_LIFETIME = 8.6  # seconds; the longest that the eBPF plane keeps a digest
 
-_REPEATED = 0  # in place of an interface: the sender repeats the packet, so it matches nothing
+# `_digests` holds this in place of an interface if the sender has sent the same packet twice. It
+# equals no interface index, so no later packet with that digest is dropped as a second copy.
+_REPEATED = 0
 
 ReportTimes: TypeAlias = dict[int, float]  # the time of the last upcall, by interface
 

@@ -174,7 +174,10 @@ class Router(Node):
         self._send_control(device, send, next_hop)
 
     def apply_reservations(self, family: Family, shape: Shape) -> None:
-        """Apply one family's QoS reservations to a device. Without any rate, it has a FIFO."""
+        """Apply one family's QoS reservations to a device.
+
+        If no family gives the device a reservable rate, its queue is a FIFO.
+        """
         device, shapes = self.devices[shape.interface], self._shapes.setdefault(shape.interface, {})
         shapes[family] = shape
         active = [each for each in shapes.values() if each.rate is not None]

@@ -22,7 +22,7 @@ from pimd.wire.errors import DecodeError
 
 
 class _Repetition:
-    """A `Repeat` that is being carried out. Its `count` is the number of datagrams still due."""
+    """A `Repeat` that is being carried out. `request.count` is how many datagrams remain."""
 
     def __init__(self, request: Repeat) -> None:
         self.request = request
@@ -30,7 +30,10 @@ class _Repetition:
 
 
 class UdpStack:
-    """The UDP ports of one address family in one running daemon. `report` reaches its core."""
+    """The UDP ports of one address family in one running daemon.
+
+    `report` passes received datagrams, and the answers to requests, to that family's core.
+    """
 
     def __init__(self, node: Node, family: Family, report: Callable[[UdpRequest], None]) -> None:
         self._node = node
@@ -38,7 +41,7 @@ class UdpStack:
         self._clock = node.clock
         self._report = report
         self._running = True
-        self._ports: set[tuple[int, int]] = set()  # each with its interface
+        self._ports: set[tuple[int, int]] = set()  # pairs of an interface index and an open port
         self._repetitions: dict[tuple[int, Address, int], _Repetition] = {}
 
     @cached_property

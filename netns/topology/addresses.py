@@ -43,7 +43,10 @@ def prefix_in_family(prefix: Prefix, family: Family) -> Prefix:
 
 @lru_cache(maxsize=4096)
 def to_ipv4(address: Address) -> Address | None:
-    """Return the IPv4 address that an address mirrors, or None. An IPv4 address is returned."""
+    """Return the IPv4 address that an IPv6 address mirrors, or None if it mirrors none.
+
+    An IPv4 address is returned unchanged.
+    """
     if family_of(address) is IPV4:
         return address
     for base, fields in (_GLOBAL, _GLOBAL_FIELDS), (_LINK_LOCAL, _LINK_LOCAL_FIELDS):

@@ -16,7 +16,10 @@ TURN_ON = "add config: {ipv6: true} to the lab"
 
 
 def is_asked_for(reader: Reader, plan: Plan, sections: Mapping[KeyPath, Any]) -> bool:
-    """Return whether any of these parts of a lab file, given with their positions, uses IPv6."""
+    """Return whether any of these parts of a lab file uses IPv6.
+
+    `sections` maps the path of keys that leads to each part to that part's data.
+    """
     names = {*plan.nodes, *(link.name for link in plan.links)}
     for position, section in sections.items():
         for path, text in _scalars(section, position):

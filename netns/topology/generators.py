@@ -25,7 +25,7 @@ _MAX_ROUTERS_TO_SORT_PAIRS = 700  # up to this size, it is quick to list every p
 
 BRITE_MODELS = ("waxman", "barabasi-albert", "top-down")
 _BRITE_BETA = 0.2  # what `waxman` calls alpha; BRITE's name for it is beta
-# The seconds that light needs for one side of BRITE's square, which is 1,000 km long.
+# The seconds that light needs to travel along one side of BRITE's square, which is 1,000 km long.
 _BRITE_SIDE_DELAY = 1000 / 299_792.458
 _BRITE_ROUTERS_PER_AREA = 50  # in a top-down graph
 

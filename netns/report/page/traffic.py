@@ -15,7 +15,7 @@ from pimd.wire import ip, membership, pim
 from pimd.wire.address import Address, is_routable_group, parse_address
 from pimd.wire.errors import DecodeError
 
-MAX_MESSAGES = 3000  # the most messages of one type that the page keeps
+MAX_MESSAGES = 3000  # the maximum number of messages of one type that the page keeps
 SHORTEST_GAP = 0.05  # a period of data ends after at least this many seconds without a packet
 
 _NO_GROUP = (None, "", "0.0.0.0", "::")  # a General Query has an address of zeros
@@ -35,7 +35,7 @@ class Traffic:
         self._plan, self._origin = plan, origin
         self._ports = {port.mac: port for link in plan.links for port in link.ports}
         self._node_numbers = {node: number for number, node in enumerate(plan.nodes.values())}
-        # The seconds between a flow's packets. Of several streams, the slowest one counts.
+        # The seconds between a flow's packets. If it has several streams, the slowest is used.
         self._packet_intervals: dict[tuple[Address, Address], float] = {}
         for stream in sorted(streams, key=lambda stream: -stream.pps):
             source = plan.nodes[stream.host].address_for(stream.destination)
@@ -76,7 +76,10 @@ class Traffic:
                 yield frame
 
     def _record_data(self, port: Port, source: Address, group: Address, time: float) -> None:
-        """Extend the port's period of data, or start a new one after a gap of three packets."""
+        """Extend the port's period of data, or start a new one after a pause.
+
+        A pause lasts at least three packet intervals, and at least SHORTEST_GAP.
+        """
         interval = self._packet_intervals.get((source, group), 1.0)
         data_periods = self.data_periods.setdefault((port, source, group), [])
         if data_periods and time < data_periods[-1][1] + max(3 * interval, SHORTEST_GAP):
