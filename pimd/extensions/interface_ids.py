@@ -1,8 +1,9 @@
 """Interface IDs: addresses that identify a router's interface in the whole network.
 
 In IPv4, the ID is the interface's primary address. In IPv6 that address is link-local, and other
-links can have the same one. There the ID is the interface's first global or unique local address.
-If it has none, the ID is its link-local address, with its Generation ID in bytes 4 to 7.
+links can have the same one. So the IPv6 ID is the interface's first global or unique local address.
+If it has none, the ID is its link-local address, with the Generation ID of its Hellos written into
+bytes 4 to 7.
 
 A Hello has all these values, so a router and its neighbours compute the same ID. An ID is only a
 name. Never send a packet to it.
@@ -16,13 +17,13 @@ from pimd.wire.address import IPV6, Address, is_link_local, is_unicast
 
 def interface_id(interface: Interface) -> Address:
     """The ID of one of our interfaces."""
-    # A passive interface sends no Hellos, and so has no Generation ID.
+    # A passive interface sends no Hellos, and so has no Generation ID. Its index is used instead.
     number = interface.index if interface.config.passive else interface.hellos.generation_id
     return _id(interface.address, (own.address for own in interface.link.addresses), number)
 
 
 def peer_id(peer: Peer) -> Address:
-    """The ID of a neighbour's interface. For a router that sends no Hellos, it is its address."""
+    """The ID of a neighbour's interface. If that router sends no Hellos, the ID is its address."""
     neighbor = peer.interface.neighbors.get(peer.address)
     if neighbor is None:
         return peer.address

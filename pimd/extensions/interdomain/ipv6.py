@@ -10,7 +10,7 @@ from pimd.wire.address import IPV6, Address, format_address
 
 
 class Ipv6Border(Extension):
-    """Runs in a border router's IPv6 router. It warns of each tree that would have to cross."""
+    """The IPv6 part of a border router. It warns of each tree that would leave the domain."""
 
     families = (IPV6,)
 

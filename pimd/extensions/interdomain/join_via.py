@@ -1,7 +1,8 @@
 """Directs the PIM Joins for another domain's source to the right border router, hop by hop.
 
-The unicast route may lead to any border router. So a router that knows the right one names it in a
-Join Via message before it sends its Join, and the next hop does the same.
+The unicast route may lead to any border router. The right one is the one through which the flow
+should enter the domain. A router that knows it names it in a Join Via message before it sends its
+Join, and the next hop does the same.
 
 A source-specific branch is a path between domains that (S,G) Joins have built (RFC 3913). If one
 neighbour asks for a branch and another for the shared tree, the branch wins. A branch thus gets its
@@ -39,14 +40,18 @@ class _Request:
     target: Target
     until: float
     joined: bool = False  # the neighbour's Join has followed
-    # The neighbour has sent a Prune. Its request still applies unless there is another one, because
-    # we may have caused that Prune. That happens if we received the flow from this neighbour, and
-    # pruned it there when we followed its request. It then has no downstream router left.
+    # The neighbour has sent a Prune. Its request still applies unless another neighbour has made
+    # one, because we may have caused that Prune. That happens if we received the flow from this
+    # neighbour, and sent it a Prune when we followed its request. The neighbour then has no
+    # downstream router left, and so sends a Prune too.
     pruned: bool = False
 
 
 class JoinViaState:
-    """One flow's Join Via state: what neighbours have requested, and what we have sent."""
+    """One flow's Join Via state: what neighbours have requested, and what we have sent.
+
+    `key` is the source and the group. `on_unused` is called when the state can be deleted.
+    """
 
     def __init__(
         self, router: Router, key: tuple[Address, Address], on_unused: Callable[[], object]
@@ -104,7 +109,7 @@ class JoinViaState:
             flow.path_changed()
 
     def flow_settled(self, flow: Flow) -> None:
-        """Match the requests with the flow's Joins, and send a Join Via if ours has changed."""
+        """Note which requests have a Join, and send our own Join Via if it has changed."""
         before = self.requested
         for neighbor, request in list(self._requests.items()):
             joined = neighbor.interface.index in flow.joins

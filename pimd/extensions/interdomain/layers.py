@@ -22,7 +22,7 @@ from scapy.packet import Packet, bind_layers
 TYPES = {1: "open", 2: "update", 3: "notification", 4: "keepalive"}
 ATTRIBUTES = {0: "join", 1: "prune", 2: "group", 3: "source", 5: "poison-reverse"}
 ATTRIBUTES |= {128: "qos-join", 129: "qos-confirm", 130: "join-nack"}
-_HEADER_SIZE = 4  # of a message, and of an attribute
+_HEADER_SIZE = 4  # in bytes; the same for a message and for an attribute
 
 
 def _with_length(layer: Packet, data: bytes) -> bytes:
@@ -41,7 +41,7 @@ def _is_reservation(attribute: Packet) -> bool:
 def _nested_length(attribute: Packet) -> int:
     """The bytes that remain for nested attributes, after the header and the attribute's fields."""
     if _is_reservation(attribute):
-        fields_size = 16 + 4 * attribute.router_count  # number to router_count, and the routers
+        fields_size = 16 + 4 * attribute.router_count  # 16 fixed bytes, and 4 for each router
     else:
         fields_size = 4 if _has_address(attribute) else 0
     return int(attribute.length - _HEADER_SIZE - fields_size)

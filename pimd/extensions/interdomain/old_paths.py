@@ -2,7 +2,7 @@
 
 Tree recovery makes a router accept a flow on its old and its new interface for a time. To avoid
 loss, the old peer must go on sending until the new path delivers. To avoid duplicates, the old peer
-must stop before tree recovery ends. `trees` does both, with the timers of this module.
+must stop before tree recovery ends. The module `trees` ensures both, with this module's timers.
 """
 
 from collections.abc import Callable, Hashable
@@ -58,8 +58,8 @@ class _Move(NamedTuple):
 class OldLinks:
     """Says for each flow whether it still needs the packets of its old incoming interface.
 
-    After the first packet on the new interface, they are needed for `recovery.hold` more seconds.
-    Tree recovery waits as long before it sends a PIM Prune. `drained` is called at that time.
+    They are needed until `recovery.hold` seconds after the first packet on the new interface.
+    Then `drained` is called. Tree recovery waits for the same time before it sends a PIM Prune.
     """
 
     def __init__(self, context: Context, drained: Callable[[Flow], None]) -> None:

@@ -23,10 +23,10 @@ from pimd.wire import ip, pim
 from pimd.wire.address import ANY, Address
 
 REGISTER_DELAY = 0.2  # seconds for which the RP delays a new source's Registers
-MAX_DELAYED = 2000  # delayed Registers, of all flows together
+MAX_DELAYED = 2000  # the most Registers that are delayed at one time, for all flows together
 PHASE_TIME = 1.0  # seconds for which a new source stays in each `_Phase`
-# Seconds for which a peer's data is accepted without the PR-bit, since data can overtake the
-# UPDATE.
+# Seconds for which a peer's data is accepted without the PR-bit. Data can arrive before the UPDATE
+# that carries the bit.
 UNANNOUNCED_TIME = 2.0
 
 Key = tuple[Address, Address]  # source and group
@@ -35,11 +35,11 @@ Key = tuple[Address, Address]  # source and group
 class _Phase(Enum):
     """How a border router receives a new source of its own domain, to send it toward the root.
 
-    After the second phase, it uses only the source's tree.
+    After the second phase, the border router receives the source only on the source's tree.
     """
 
     SHARED_TREE = auto()  # only on the RP's shared tree, which carries the first packets
-    BOTH_TREES = auto()  # it has also joined the source
+    BOTH_TREES = auto()  # on the shared tree and on the source's tree
 
 
 class _Purpose(Enum):
@@ -113,7 +113,7 @@ class PoisonReverse:
             self.update(key)
 
     def on_unannounced_data(self, key: Key, peering: Peering) -> None:
-        """Accept an unannounced source from a downstream peer for a short time."""
+        """Accept a downstream peer's data without the PR-bit, for `UNANNOUNCED_TIME` seconds."""
         source, group = key
         from_downstream = peering is not self._rib.next_hop_peer(group) and self._rib.routes(group)
         if from_downstream and not self._rib.is_ours(source) and key not in self._unannounced:

@@ -23,7 +23,7 @@ from pimd.wire.address import Address, Prefix, format_address
 MIN_ADVERTISEMENT_INTERVAL = 0.05  # MinRouteAdvertisementIntervalTimer (9.2.1.1), in seconds
 # The preference of a route that has no LOCAL_PREF attribute.
 LOCAL_PREF = 100
-# A route with more domains in its path is ignored.
+# A route is ignored if its AS path has more than this number of domains.
 MAX_AS_PATH = 200
 _MALFORMED_AS_PATH = 11  # a subcode of `Code.UPDATE`
 
@@ -61,7 +61,7 @@ class Rib:
         self._best: dict[Prefix, tuple[Peering | None, bool]] = {}
         self._adj_ribs_out: defaultdict[Peering, dict[Prefix, bgp.Attributes]] = defaultdict(dict)
         self._pending: dict[Prefix, None] = {}  # the prefixes to advertise next, as an ordered set
-        # The bandwidth that can still be reserved, by interface.
+        # The bandwidth that can still be reserved, in bit/s, by the interface's name.
         self.available: dict[str, int] = {}
         self._next_advertisement = 0.0
         self.timer = context.timers.timer(self._advertise)
@@ -126,7 +126,7 @@ class Rib:
             self._set_route(prefix, peering, kept)
 
     def set_available(self, interface: str, available: int) -> None:
-        """Record an interface's available bandwidth, and advertise it if a peer is there."""
+        """Record an interface's available bit/s. If it leads to a peer, advertise routes again."""
         if self.available.get(interface) != available:
             self.available[interface] = available
             if any(peering.settings.interface == interface for peering in self._peerings):
@@ -152,7 +152,8 @@ class Rib:
 
         def rank(route: Route) -> tuple[int, ...]:
             peering, attributes = route
-            # The border router by which the route leaves our domain. All speakers rank it alike.
+            # The border router by which the route leaves our domain. Ranking by its BGP Identifier
+            # gives the same order at all speakers of the domain.
             border = peering.identifier if peering and not peering.external else self._identifier()
             preference = LOCAL_PREF if attributes.local_pref is None else attributes.local_pref
             peer_address = peering.address if peering else 0

@@ -1,4 +1,4 @@
-"""The finite state machine of a session, which BGP and BGMP share (section 8 of both RFCs)."""
+"""The state machine of a BGP or BGMP session (section 8 of both RFC 4271 and RFC 3913)."""
 
 from collections.abc import Callable
 from enum import Enum
@@ -17,11 +17,11 @@ from pimd.extensions.interdomain.settings import InterdomainSettings
 from pimd.extensions.tcp import Tcp, TcpAction
 from pimd.wire.address import Address, format_address, is_unicast
 
-OPEN_WAIT = 240.0  # the hold time until the peer's OPEN arrives
+OPEN_WAIT = 240.0  # the hold time, in seconds, that applies until the peer's OPEN arrives
 MAX_CONNECT_RETRY = 60.0  # after errors, the ConnectRetry time doubles up to this many seconds
 COLLISION, SHUTDOWN = 7, 2  # subcodes of Cease (RFC 4486)
 _BAD_IDENTIFIER, _UNACCEPTABLE_HOLD_TIME = 3, 6  # subcodes of `Code.OPEN`
-_MAX_DOUBLINGS = 16  # of the ConnectRetry time, so that the number cannot overflow
+_MAX_DOUBLINGS = 16  # the most doublings of the ConnectRetry time, so that it cannot overflow
 
 
 def _is_bad_message(code: int) -> bool:
@@ -56,7 +56,7 @@ class Owner(Protocol):
 
 
 class State(Enum):
-    """The states of section 8, in the order of their progress."""
+    """The states of section 8, ordered from the furthest from Established to Established itself."""
 
     IDLE = "idle"
     ACTIVE = "active"
@@ -172,7 +172,8 @@ class Connection:
         self.peer_open, self._hold_time = peer_open, min(peer_open.hold_time, ours.hold_time)
         self.state = State.OPEN_CONFIRM
         self._hold_timer.start(self._hold_time or float("inf"))
-        # Connection collision (6.8): keep the one that the higher BGP Identifier has opened.
+        # Connection collision (RFC 4271 6.8): keep the connection that was opened by the router
+        # with the higher BGP Identifier. An established connection is always kept.
         for other in [each for each in session.connections if each.peer_open and each is not self]:
             this_one_wins = self.outgoing == (ours.identifier > peer_open.identifier)
             loser = other if this_one_wins and other.state is not State.ESTABLISHED else self
@@ -207,7 +208,7 @@ class Session:
 
     @property
     def state(self) -> State:
-        """The state of the connection that has come furthest."""
+        """The state of the connection that is closest to being established."""
         states = [
             State.ACTIVE if self.running else State.IDLE,
             *(c.state for c in self.connections),
@@ -250,7 +251,8 @@ class Session:
     def closed(self, connection: Connection, why: str, error: bool) -> None:
         """Handle the end of a connection, and schedule the next attempt.
 
-        `error` says that a malformed message has ended it. Each such end doubles the wait.
+        `error` says that a malformed message has ended the connection. Each such error doubles the
+        time until the next attempt.
         """
         self.connections.remove(connection)
         if self.current not in (None, connection):
@@ -271,7 +273,7 @@ class Session:
         self._retry_timer.start(self._connect_retry_time())
 
     def _connect_retry_time(self) -> float:
-        """The time until the next attempt to connect, with backoff and jitter."""
+        """The seconds until the next attempt to connect, with backoff and jitter."""
         configured = InterdomainSettings.of(self.context.config).retry
         delay = min(
             configured * 2 ** min(self._error_count, _MAX_DOUBLINGS),

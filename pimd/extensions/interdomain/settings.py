@@ -1,4 +1,4 @@
-"""The settings of routing between domains, which `interdomain.domain` turns on."""
+"""The settings of routing between domains. Setting `interdomain.domain` turns that routing on."""
 
 from typing import Annotated
 
@@ -31,9 +31,9 @@ class PeerSettings(Section, frozen=True, kw_only=True):
 
     address: Unicast
     domain: Domain
-    interface: str | None = None  # the link to the peer, if it is in another domain
+    interface: str | None = None  # our interface to the peer; only for a peer in another domain
     bgmp: bool = True  # False: the peer has only a BGP session
-    bgp_port: Port | None = None  # None: the same as ours
+    bgp_port: Port | None = None  # the peer's BGP port; None: the same as ours
 
 
 class InterdomainSettings(Table, frozen=True, kw_only=True):
@@ -42,7 +42,8 @@ class InterdomainSettings(Table, frozen=True, kw_only=True):
     table = "interdomain"
 
     domain: Domain | None = None  # our AS number; None turns the extension off
-    # Our BGP Identifier, and our address for the peers in our domain. None: the highest address.
+    # Our BGP Identifier, which is also the address at which the peers in our domain reach us.
+    # None means the router's highest address.
     address: Unicast | None = None
     peers: tuple[PeerSettings, ...] = ()
     networks: tuple[Network, ...] = ()  # the prefixes of the domain's sources, which BGP advertises
@@ -50,7 +51,7 @@ class InterdomainSettings(Table, frozen=True, kw_only=True):
     bgp_port: Port = 179
     bgmp_port: Port = 264
     hold_time: Annotated[float, Meta(ge=3, le=65535, extra=DURATION)] = 90.0
-    retry: Period = 5.0  # the time between two attempts to connect
+    retry: Period = 5.0  # the seconds between two attempts to connect
 
 
 class BgpLimits(Table, frozen=True, kw_only=True):

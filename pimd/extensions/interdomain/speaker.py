@@ -18,9 +18,7 @@ from pimd.extensions.tcp import CONNECTION_NUMBERS, Tcp, TcpAction
 from pimd.wire import pim
 from pimd.wire.address import ANY, EVERYTHING, Address, Prefix, format_address, is_multicast
 
-# Numbers for outgoing connections. A reload may create a new `Speaker`. The counter is global so
-# that the new one never reuses a number.
-# The TCP driver adds this to its error message if it cannot listen on a port.
+# The TCP driver adds this text to its error message if it cannot listen on a port.
 _PORT_TAKEN_ADVICE = b"set interdomain.bgp_port or bgmp_port to a free one"
 _BAD_PEER_AS, _UNSUPPORTED_CAPABILITY = 2, 7  # subcodes of `Code.OPEN`
 
@@ -96,7 +94,7 @@ class Speaker:
     # Connections
 
     def on_tcp(self, event: Tcp) -> bool:
-        """Handle an event of the TCP driver, or return False if it is another extension's.
+        """Handle an event of the TCP driver. Return False if the event is for another extension.
 
         Incoming connections have negative numbers.
         """
@@ -144,6 +142,8 @@ class Speaker:
         peering, settings = self.peerings[session.address], self._settings
         bgp_port = peering.settings.bgp_port or settings.bgp_port
         port = bgp_port if session is peering.bgp else settings.bgmp_port
+        # A reload may create a new `Speaker`. The counter of outgoing connections is global, so
+        # that the new `Speaker` never reuses a number.
         number = self._add(session, next(CONNECTION_NUMBERS)).number
         self._context.outputs.append(
             Tcp(TcpAction.OPEN, number, session.address, port, peering.local_address)

@@ -60,13 +60,14 @@ class Trees:
         context = tib.context
         self.old_links = OldLinks(context, self._prune_old_link)
         # A parent is the peer at which we have joined (*,G). After a route change, the old parent
-        # is in `_old_parents` while flows may still choose it. It is then in `_leaving` until all
-        # flows have changed to another path.
+        # is in `_old_parents` while flows may still choose it as their upstream peer. It is then in
+        # `_leaving` until all flows have changed to another path.
         self._old_parents: Deadlines[tuple[Address, Peering]] = Deadlines(
             context, self._start_leaving
         )
         self._leaving: Deadlines[tuple[Address, Peering]] = Deadlines(context, self._finish_leaving)
-        # The link, group and source of such forwarding that continues after a route change.
+        # Forwarding toward the root domain that continues on the old link after a route change.
+        # Each key is that link, the group and the source.
         self._old_toward_root: Deadlines[tuple[Interface, Address, Address]] = Deadlines(
             context, lambda key: self._update_downstream(*key)
         )
@@ -87,7 +88,7 @@ class Trees:
         return None
 
     def old_parent(self, group: Address) -> Peering | None:
-        """The external peer that was the parent before a route change, if it still has a route."""
+        """The external parent from before a route change, if it still has a route to the group."""
         old = [p for p in self._sent.get(group, ()) if (group, p) in self._old_parents]
         routes = self._rib.routes(group) if old else ()
         return next((p for p, _ in routes if p and p.external and p in old), None)
@@ -111,7 +112,7 @@ class Trees:
             affected[group, source] = None
             if peering.interface and not join:
                 self._old_toward_root.discard((peering.interface, group, source))
-            # A (*,G) Join or Prune also clears the state of the group's sources (5.4).
+            # A (*,G) Join or Prune also clears the state of the group's sources (RFC 3913 5.4).
             if source == ANY:
                 affected |= dict.fromkeys((group, each) for each in state.sources)
                 state.shared, state.sources = join, {}
@@ -170,7 +171,7 @@ class Trees:
                 self._update_downstream(link, group, source)
 
     def _admits(self, peering: Peering, group: Address, source: Address, join: bool) -> bool:
-        """Whether to accept a Join or Prune. It also creates the core's state for it."""
+        """Whether to accept a Join or Prune. This also creates the core's state that it needs."""
         context, link = self._tib.context, peering.interface
         if source == ANY and not join:
             return True
@@ -195,6 +196,7 @@ class Trees:
         toward_root = self._toward_root.get(group, {}).get(source) is link
         toward_root = toward_root or (link, group, source) in self._old_toward_root
         # True: the peer has joined. False: it has not joined (*,G), or has pruned the source.
+        # None: it has neither joined nor pruned the source.
         requested = state.shared if source == ANY else state.sources.get(source)
         usable = link.running and link.admits(group)
         joined = usable and bool(requested or toward_root)
@@ -214,7 +216,7 @@ class Trees:
     # Upstream
 
     def update_group(self, group: Address) -> None:
-        """Join (*,G) at the next-hop peer toward the root domain if needed, and prune others."""
+        """Join (*,G) at the next-hop peer toward the root if needed. Prune it at other peers."""
         star_g, next_hop = self._tib.groups.get(group), self._rib.next_hop_peer(group)
         # The RP joins for its domain's members. A border router passes on an internal peer's Join.
         rp_has_members = star_g is not None and star_g.i_am_rp and bool(star_g.immediate_olist())

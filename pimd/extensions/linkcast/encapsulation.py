@@ -5,13 +5,13 @@ Sparse Branching Mode (SBM) and Dense Branching Mode (DBM), and a preorder codin
 docs/protocol.md draws them.
 
 In each coding, a link is one byte with two flags and the ID that its upstream router has given it.
-An ID of 63 or more follows in a second byte. The pointer P1 is the offset in the code of the link
-that the packet is crossing.
+An ID of 63 or more follows in a second byte. The pointer P1 is an offset into the code. It points
+at the link that the packet is crossing.
 
 A member here is a router that has receivers. A station number identifies a router on one link (see
 `links`).
 
-The header is the same in both families. It follows the fixed part of the IP header, so IPv4's
+The header is the same in IPv4 and IPv6. It follows the fixed part of the IP header, so IPv4's
 options and IPv6's extension headers come after it.
 """
 
@@ -32,12 +32,14 @@ FIRST = 255  # In DBM, P1 has this value on the first link, which is not part of
 
 # The fields: a byte of flags, protocol, P1, size of the code, sender, receiver and fragment.
 _HEADER = struct.Struct("!BBBBBBH")
-# The first byte has the coding in its top two bits, and then these fields of `Header`.
+# The first byte has the coding in its top two bits. The other bits hold the fields `member`,
+# `has_origin` and `words` of `Header`.
 _MEMBER_BIT, _ORIGIN_BIT, _WORDS_MASK = 0x20, 0x10, 0x0F
 _CHECKSUM_OFFSET = 10  # in an IPv4 header
 _NEXT_HEADER_OFFSET, _HOP_LIMIT_OFFSET = 6, 7  # in an IPv6 header
-_MIN_WORDS = 5  # the length of an IP header without options
-# In SBM, a branching router has a byte that marks a member and counts the router's branches.
+_MIN_WORDS = 5  # the length of an IPv4 header without options, in 32-bit words
+# In SBM, a branching router has one extra byte. Its top bit says whether the router is a member,
+# and its other bits hold the number of the router's branches.
 _SBM_MEMBER_BIT, _SBM_COUNT_MASK = 0x80, 0x7F
 _ESCAPE = 63  # In a link's first byte, this ID means that the real ID is in the next byte.
 _LEAF, _RELAY, _BRANCHING, _MEMBER_RELAY = range(4)  # SBM's flags: the router at the link's end
@@ -73,7 +75,8 @@ class Header(NamedTuple):
     receiver: int = 0
     protocol: int = 0  # this field and the following ones are those of the original packet
     fragment: int = 0  # its flags and fragment offset; always 0 in IPv6
-    # The length of its IPv4 header, in 32-bit words; its options follow the code. Always 5 in IPv6.
+    # The length of the original IPv4 header, in 32-bit words. That header's options follow the
+    # code. The value is always 5 in IPv6.
     words: int = 5
     has_origin: bool = False  # whether `code` has one more byte at its end, which is the origin
 
@@ -81,7 +84,7 @@ class Header(NamedTuple):
     def origin(self) -> int | None:
         """The station number of the source's router on the source's link, if the header has it.
 
-        It is sent when that link has several Linkcast routers, so that members can drop copies.
+        It is sent when that link has several Linkcast routers, so that members can drop duplicates.
         """
         return self.code[-1] if self.has_origin and self.code else None
 
@@ -144,7 +147,8 @@ def step(header: Header) -> tuple[bool, Iterator[tuple[int, int]]]:
                 else iter(())
             )
             return bool(flags & _MEMBER), links
-    # The preorder code. A leaf is a member. Another member has a first child with ID 0.
+    # The preorder code. A leaf is always a member. A member that is not a leaf is marked by a first
+    # child with ID 0.
     if not flags & _INNER:
         return True, iter(())
     member = _link_id(code, after) == 0
@@ -240,7 +244,8 @@ def _write_sbm(code: bytearray, branch: Branch) -> None:
     """Append a subtree in SBM.
 
     A relay is a router with one outgoing link. The link to it is followed by that outgoing link.
-    The link to a router with several is followed by their number, and by a pointer to each.
+    The link to a router with several outgoing links is followed by their count, and by a pointer
+    to each of them.
     """
     children = branch.children
     if not children:

@@ -147,7 +147,7 @@ class Linkcast(extension.Extension):
     def _forward_upstream(self, peer: Peer, message: LinkcastMessage) -> None:
         """Forward a Join or a Leave with our hop added, or handle it as the source's router.
 
-        Groups that cannot go further are answered with a Refuse.
+        The groups of a Join that cannot be forwarded or accepted are answered with a Refuse.
         """
         path, ids = self.router.rpf.path(message.source), self._links.ids
         links = filter(None, (peer.interface, path.interface))
@@ -203,7 +203,7 @@ class Linkcast(extension.Extension):
         self._transits[source].on_join(peer, holdtime)
 
     def _forward_rejoin(self, peer: Peer, rejoin: Rejoin) -> None:
-        """Obey a Rejoin and pass it downstream, if it comes from the RPF neighbour."""
+        """If a Rejoin comes from the RPF neighbour, repeat our Joins and pass it downstream."""
         if peer != self.router.rpf.path(rejoin.source).peer:
             return
         if receiver := self._members.receivers.get(rejoin.source):
@@ -224,7 +224,8 @@ class Linkcast(extension.Extension):
         groups = list(filter(self._settings.covers, groups))
         mtu, needed = min(hop.mtu for hop in message.hops), needed_mtu(message.hops)
         if groups and self.router.family is IPV6 and mtu < needed:
-            # A source does not send packets below 1280 bytes on request, and we cannot fragment.
+            # An IPv6 source cannot be asked to keep its packets below 1280 bytes, and a router must
+            # not fragment them.
             self._context.warn(
                 "linkcast-unusable",
                 "a path's MTU leaves no room for the Linkcast header; using SSM",

@@ -22,7 +22,8 @@ REASONS = (
     *("unknown-link", "not-a-neighbor", "ttl", "too-big", "no-member"),
 )
 
-# The number of packets that are remembered to detect duplicates. digest.h has 8192 sets of 7.
+# The number of packets that are remembered to detect duplicates. It is the size of the table in
+# digest.h, which has 8192 sets of 7 digests.
 DIGESTS = 8192 * 7
 
 Key = tuple[Address, Address]  # source and group
@@ -53,7 +54,7 @@ def fragments(packet: bytes, room: int) -> list[bytes]:
 
 
 def _digest(packet: bytes) -> bytes:
-    """The parts of a packet that digest4.h hashes, or a digest of an IPv6 packet.
+    """For IPv4, the parts of the packet that digest4.h hashes. For IPv6, the packet's digest.
 
     The parts are the IP header's length, identification, fragment field, protocol and addresses,
     and the first 48 and last 8 bytes of the payload. The UDP checksum is left out.
@@ -121,7 +122,7 @@ class Forwarder:
             self.packets.pop((key, isinstance(change, Encapsulate)), None)
 
     def encapsulate(self, interface: int, key: Key, packet: bytes) -> Iterator[Copy]:
-        """Yield the Linkcast copies of a source's packet. PIM's forwarding also gets it."""
+        """Yield the Linkcast copies of a source's packet. PIM still gets the original packet."""
         entry = self.sources.get(key)
         if entry is None or entry.iif != interface or ip.header(packet).ttl <= 1:
             return
@@ -143,7 +144,8 @@ class Forwarder:
         """Return the copies of a Linkcast packet, for both neighbours and local members."""
         copies = []
         try:
-            # A fault in the inner packet is found after the neighbours' copies, which are kept.
+            # An error in the inner packet is found only after the copies for the neighbours have
+            # been made. Those copies are still returned.
             for copy in self._forward(interface, packet):
                 copies.append(copy)
         except DecodeError as error:
@@ -204,7 +206,7 @@ class Forwarder:
         return False
 
     def _link_for_copy(self, number: int, length: int) -> VirtualLink | None:
-        """The link with this ID, or None if the copy must be dropped. Other copies still go."""
+        """The link with this ID, or None if this one copy, of `length` bytes, must be dropped."""
         link = self._links.get(number)
         if link is None or length > link.mtu:
             self.dropped["too-big" if link else "unknown-link"] += 1

@@ -26,7 +26,7 @@ def station_of(neighbor: Neighbor) -> int | None:
 
 
 class Links:
-    """The table of virtual links. `ids` maps each neighbour to its link ID, and `peers` back."""
+    """The table of virtual links. `ids` maps neighbours to link IDs, and `peers` is the reverse."""
 
     def __init__(self, router: Router) -> None:
         self._context, self._interfaces = router.context, router.interfaces
@@ -43,17 +43,18 @@ class Links:
 
     @property
     def router_id(self) -> Address:
-        """Our ID in Joins. It is chosen as the highest address, and kept while that address exists.
+        """Our ID in Joins. We choose our highest address, and keep it while that address exists.
 
-        The ID must not change when a higher address is added. The source's router would see two
-        routers, and send each packet to both. It is ANY if we have only link-local addresses.
+        The ID must not change when a higher address is added. Otherwise the source's router would
+        see two routers, and send each packet to both. The ID is ANY if we have only link-local
+        addresses.
         """
         if not self._interfaces.owns(self._router_id):
             self._router_id = self._interfaces.highest_address
         return self._router_id
 
     def can_add_hop(self) -> bool:
-        """Whether we have a router ID, which a hop needs. If not, the log says so."""
+        """Whether we have a router ID, which our hop in a message needs. If not, log a warning."""
         if not self.router_id:
             why = "Linkcast needs a global or unique local IPv6 address on some device; using SSM"
             self._context.warn("linkcast-unusable", why)
@@ -107,8 +108,9 @@ class Links:
     def _link_id(self, peer: Peer) -> int | None:
         """The neighbour's link ID, or None if none is free.
 
-        A new neighbour gets its own earlier ID, or else one that was never used, if possible. Tree
-        codes may still contain a lost neighbour's ID, and must not lead to another router.
+        If possible, a new neighbour gets the ID that it had earlier, or else one that was never
+        used. The reason is that tree codes may still contain a lost neighbour's ID, and that ID
+        must not lead to another router.
         """
         if peer not in self.ids:
             user = peer.interface.index, peer.address

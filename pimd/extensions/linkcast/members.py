@@ -121,7 +121,7 @@ class Members:
         return len(self._links.on(interface)) == len(interface.neighbors)
 
     def _pim_forwards(self, source: Address, group: Address, interface: Interface) -> bool:
-        """Whether PIM already brings the flow onto this link."""
+        """Whether the flow is already on this link, because of a neighbour's PIM Join or ours."""
         flow = self._tib.find(source, group)
         return flow is not None and (
             interface.index in flow.joins
@@ -137,8 +137,8 @@ class Members:
             and not interface.i_am_dr
             and self._all_run_linkcast(interface)
         ):
-            # Only the DR serves these members, so hide them from PIM here. PIM would forward to
-            # them for as long as this router is the winner of an earlier Assert.
+            # Only the DR serves these members, so hide them from PIM on this router. Otherwise PIM
+            # would forward to them for as long as this router is the winner of an earlier Assert.
             return membership._replace(included=frozenset())
         served = self._served.get(group, {})
         taken = {

@@ -22,7 +22,8 @@ from pimd.extensions.linkcast.settings import LinkcastSettings
 from pimd.extensions.linkcast.upstream import Upstream
 from pimd.wire.address import IPV4, Address
 
-HOLDTIME_PERIODS = 3.5  # The holdtime in refresh periods: three Joins may be lost, but not four.
+# A Join's holdtime, in refresh periods. It outlasts three periods without a Join, but not four.
+HOLDTIME_PERIODS = 3.5
 RETRY_FRACTION = 0.25  # An unanswered Join is repeated after this fraction of the period.
 
 
@@ -89,10 +90,11 @@ class Receiver:
             self._set_refused(group, not isinstance(answer, Accept))
 
     def path_changed(self) -> None:
-        """Follow a change of our own route toward the source, or of its first link."""
+        """Handle a change of our route toward the source, or of the link to the RPF neighbour."""
         peer = self._lookup.path.peer
         if peer and peer not in self._links.ids:
-            # The core reports a new RPF neighbour here first. Without its virtual link, the groups
+            # The core reports a new RPF neighbour to this method before it calls the hook
+            # `neighbor_changed`, so create the virtual link now. Without that link, the groups
             # would fall back to SSM for a moment, and lose packets.
             self._links.update(peer.interface)
         self._upstream.path_changed()
@@ -137,7 +139,7 @@ class Receiver:
         awaits_answers = bool(self._unanswered - self.refused)
         self._retry_timer.at_most(RETRY_FRACTION * self._period if awaits_answers else inf)
         if leaving:
-            self._changed(next(iter(leaving)))  # so that the owner deletes us if we are idle
+            self._changed(next(iter(leaving)))  # lets `Members` delete an idle `Receiver`
 
     def _retry(self) -> None:
         self._queue_join(*sorted(self._unanswered - self.refused))

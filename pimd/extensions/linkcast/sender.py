@@ -24,7 +24,7 @@ from pimd.extensions.linkcast.settings import LinkcastSettings
 from pimd.extensions.linkcast.topology import Codes, SourceTopology
 from pimd.wire.address import Address, format_address
 
-MIN_EXPIRY_INTERVAL = 0.25  # the shortest time between two searches for expired members
+MIN_EXPIRY_INTERVAL = 0.25  # the fewest seconds between two searches for expired members
 OVERTAKING_TIME = 1.0  # A Join on an old path may arrive this many seconds after a newer one.
 
 
@@ -46,7 +46,9 @@ class Sender:
         self._stale: dict[Address, None] = {}  # the groups whose tree must be encoded again
         # Each member's latest sequence number, and when that number first arrived.
         self._sequences: dict[Address, tuple[int, float]] = {}
-        self._leaves: list[Leave] = []  # for the link's other routers, once the codes are in place
+        # The Leaves to send to the other routers on the source's link, after our codes are
+        # installed.
+        self._leaves: list[Leave] = []
         self.lookup = router.rpf.follow(source, self)
         self._install_timer = self._context.timers.timer(self._install)
         self._expiry_timer = self._context.timers.timer(self._expire)
@@ -79,7 +81,8 @@ class Sender:
         self._expiry_timer.at_most(seconds)
 
     def on_leave(self, leave: LinkcastMessage) -> None:
-        self._sequences.pop(leave.hops[0].router, None)  # Its numbers may start again from 1.
+        # After a Leave, the sequence numbers of that member may start again from 1.
+        self._sequences.pop(leave.hops[0].router, None)
         for group in leave.groups:
             if self.members.get(group, {}).pop(leave.hops[0].router, None):
                 self._mark_stale(group)

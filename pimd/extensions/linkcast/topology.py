@@ -1,9 +1,9 @@
 """The tree that a source's router learns from Joins, and the encoding of that tree.
 
 See Bag-Mohammadi et al., sections 3.1, 3.2 and 3.4. Each router has one parent: its upstream router
-in the last Join that passed through it. A Join renews every parent from its receiver up to the
-source, so a parent's record is never older than its child's. The records therefore form a tree
-without loops, even if old and new paths disagree.
+in the last Join that passed through it. A Join renews the record of every router on its path, from
+the receiver's router up to the source's. So a parent's record is never older than its child's. The
+records therefore form a tree without loops, even if old and new paths disagree.
 """
 
 from collections import defaultdict
@@ -15,7 +15,7 @@ from pimd.extensions.linkcast.encapsulation import Branch, Coding, Header
 from pimd.extensions.linkcast.messages import MAX_HOPS, Hop
 from pimd.wire.address import ANY, Address, family_of
 
-_MAX_BYTES_PER_HOP = 3  # in a code: a link with a long ID, and DBM's pointer
+_MAX_BYTES_PER_HOP = 3  # in a tree code: 2 for a link with an ID of 63 or more, 1 for DBM's pointer
 
 
 class Edge(NamedTuple):
@@ -31,12 +31,15 @@ class Codes(NamedTuple):
     """The Linkcast headers that together reach a group's members."""
 
     headers: tuple[tuple[int, Header], ...]  # each with the ID of its first link
-    room: int  # the size of the largest packet that fits with each of the headers
+    room: int  # the bytes of the largest packet that fits its path's MTU with any of these headers
 
 
 def needed_mtu(hops: Sequence[Hop]) -> int:
-    """The MTU that a path needs for a packet of the family's smallest MTU, in any coding."""
-    code_size = _MAX_BYTES_PER_HOP * len(hops) + 1  # with the origin
+    """The MTU that a path needs to carry a packet with a Linkcast header, in any coding.
+
+    The packet is taken to be as large as the minimum MTU of its address family.
+    """
+    code_size = _MAX_BYTES_PER_HOP * len(hops) + 1  # 1 byte is for the origin
     return family_of(hops[0].router).min_mtu + encapsulation.HEADER_SIZE + code_size
 
 
@@ -47,7 +50,7 @@ class SourceTopology:
         self.edges: dict[Address, Edge] = {}  # by the router at the link's downstream end
 
     def learn(self, hops: Sequence[Hop], link: int) -> bool:
-        """Add the path of a Join that arrived on our link `link`. Return whether it is new."""
+        """Add the path of a Join received on our link `link`. Return whether that path is new."""
         # Each hop's parent is the next hop, and the last hop's parent is this router.
         parents = [*((hop.router, hop.incoming) for hop in hops[1:]), (ANY, link)]
         edges = {

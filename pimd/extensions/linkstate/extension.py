@@ -1,4 +1,4 @@
-"""Runs the link-state service in a router that takes no reservations."""
+"""Runs the link-state service for protected flows, in a router that has reservations turned off."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -68,7 +68,7 @@ class LinkStateAlone(Extension, Topology):
             self._links.remove_peer(peer)
         if usable and peer not in self._links.peers:
             self._links.add_peer(peer)
-        elif usable:  # in IPv6, a new Address List can change its ID
+        elif usable:  # in IPv6, a new Address List can change the neighbour's interface ID
             self._links.mark_changed(peer.interface)
 
     def receive_message(self, message: Message, sender: Sender) -> None:

@@ -23,8 +23,8 @@ def route(
     For each link, the path has the ID of the upstream interface, which sends the flow. A link
     is used only if its two ends list each other as neighbours, and it has `rate` bit/s available.
     Bandwidth that it has reserved for this same flow counts as available, because receivers share a
-    reservation. `avoid` has interfaces that must not be used, and border routers that must not end
-    the path.
+    reservation. `avoid` has the IDs of interfaces that must not be used, and of border routers at
+    which the path must not end.
 
     If `to` is given, the path ends at that router instead. With `gateways`, it ends at a border
     router if the source is outside the domain. Such a router advertises 0.0.0.0/0.
@@ -93,7 +93,7 @@ def known_part(
 
 
 def reserved_rate(advert: Advert, flow: tuple[Address, Address]) -> int:
-    """The rate that an advertisement lists for a flow, or 0."""
+    """The bit/s that an advertisement lists as reserved for a flow, or 0."""
     return sum(rate for source, group, rate in advert.flows if (source, group) == flow)
 
 

@@ -1,7 +1,7 @@
 """Originates this router's link advertisements, and distributes them.
 
 The protocol that distributes them is called the carrier. It is the built-in flooding, or OSPF.
-Opaque LSAs are OSPFv2's, so IPv6 always uses the built-in flooding.
+OSPF carries them in Opaque LSAs, which only OSPFv2 has. So IPv6 always uses the built-in flooding.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,7 +27,8 @@ from pimd.wire.address import ANY, EVERYTHING, IPV4, IPV6, Address, format_addre
 MIN_INTERVAL = 0.05  # the shortest time between two originations, in seconds
 # An advertisement lists only this many of the largest reservations, so that it fits one packet.
 LISTED_FLOWS = {IPV4: 48, IPV6: 24}
-# Without a router ID, look for an address at this interval, and warn after this many tries.
+# A router without a router ID looks for an address at this interval, in seconds. It warns after
+# this many tries.
 ROUTER_ID_RETRY, ROUTER_ID_TRIES = 0.5, 10
 NO_ROUTER_ID = (
     "IPv6 reservations cannot use this router, because it has only link-local addresses; "
@@ -41,7 +42,7 @@ Message = LinkStateUpdate | LinkStateAck | LinkProbe
 
 
 class Bandwidths(Protocol):
-    """What admission control knows of an interface. A rate of None means no limit."""
+    """What admission control knows of an interface. Rates are in bit/s, and None means no limit."""
 
     def reservable(self, interface: Interface) -> int | None: ...
     def available(self, interface: Interface) -> int | None: ...
@@ -170,7 +171,7 @@ class LinkStates:
                     carrier.originate(advert)
 
     def _wait_for_router_id(self) -> None:
-        """Try again later. At first, an address may only be in Duplicate Address Detection."""
+        """Try again later. At the start, an address may still be in Duplicate Address Detection."""
         self._tries_without_id += 1
         if self._tries_without_id == ROUTER_ID_TRIES:
             self._context.event("no-router-id", "warning", why=NO_ROUTER_ID)
@@ -187,7 +188,7 @@ class LinkStates:
         return self._carrier
 
     def _fit(self, interface: Interface, whole: Advert) -> Advert:
-        """Cut an advertisement to the carrier's limit, and report lost subnets or neighbours."""
+        """Cut an advertisement to the carrier's limit. Report omitted subnets or neighbours."""
         advert = fitted(whole, LONGEST_ADVERT[self._carrier_name], self._context.family)
         if (advert.subnets, advert.neighbors) != (whole.subnets, whole.neighbors):
             why = (

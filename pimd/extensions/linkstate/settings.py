@@ -15,10 +15,10 @@ class LinkSettings(Table, frozen=True, kw_only=True):
 
     table = "interfaces"
 
-    # The outgoing rate that may be reserved. None means no limit and no traffic shaping.
+    # The outgoing rate that may be reserved, in bit/s. None means no limit and no traffic shaping.
     reservable: Bandwidth | None = None
     cost: Annotated[int, Meta(ge=1, le=65535)] = 1  # the outgoing cost, for reserved paths
-    delay: Delay | None = None  # the delay to advertise; None: it is measured
+    delay: Delay | None = None  # the delay to advertise, in seconds; None: it is measured
 
 
 class LinkStateLimits(Table, frozen=True, kw_only=True):
@@ -26,15 +26,16 @@ class LinkStateLimits(Table, frozen=True, kw_only=True):
 
     table = "limits"
 
-    link_states: Limit = 16384  # the most advertisements; each interface in the domain has one
+    # The most advertisements that the database holds. Each interface in the domain has one.
+    link_states: Limit = 16384
 
 
 SETTINGS = (LinkSettings, LinkStateLimits)
 
 
 def runs_alone(config: Config) -> bool:
-    """Whether protected flows need the link state, and QoS Join does not already flood it."""
-    # Those extensions may not be installed.
+    """Whether protected flows need link state, and the `qos` extension is not there to flood it."""
+    # The extensions `protect` and `qos` might not be installed.
     protect, qos = getattr(config, "protect", None), getattr(config, "qos", None)
     return bool(protect and protect.groups and protect.link_state and not (qos and qos.enabled))
 

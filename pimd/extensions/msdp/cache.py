@@ -12,7 +12,10 @@ from pimd.wire.address import Address, format_address
 
 
 class CachedSa:
-    """One source of one RP. `peer` has sent it last, and `timer` is its SA-State Timer."""
+    """One source and group that one RP has announced.
+
+    `peer` is the peer that sent this SA most recently, and `timer` is its SA-State Timer.
+    """
 
     __slots__ = ("forwarded_at", "group", "packet_digest", "peer", "rp", "source", "timer")
 

@@ -8,8 +8,8 @@ from pimd.wire.address import Address
 from pimd.wire.errors import DecodeError
 
 SOURCE_ACTIVE, KEEPALIVE = 1, 4  # the TLV types
-MAX_SIZE = 9192
-MAX_ENTRIES = 120  # of an SA that we send, so that it fits in one TCP segment on Ethernet
+MAX_SIZE = 9192  # the RFC's limit for one message, in bytes
+MAX_ENTRIES = 120  # the most entries in an SA that we send; it then fits one Ethernet TCP segment
 
 _HEADER = struct.Struct("!BH")  # type and length
 _SA_HEADER = struct.Struct("!BHBI")  # type, length, Entry Count and RP Address
@@ -26,7 +26,7 @@ class SourceGroup(NamedTuple):
 
 
 class SourceActive(NamedTuple):
-    """A Source-Active message. `packet` is an encapsulated data packet of the last entry."""
+    """A Source-Active message. `packet` is empty, or a data packet of the last entry's (S,G)."""
 
     rp: Address
     entries: tuple[SourceGroup, ...]
@@ -57,7 +57,10 @@ def length(stream: bytearray) -> int | None:
 
 
 def decode(data: bytes) -> Message:
-    """Decode one whole message. One that is longer than MAX_SIZE is accepted (section 12)."""
+    """Decode one whole message.
+
+    A message that is longer than MAX_SIZE is accepted (section 12), but without its data packet.
+    """
     if data[0] == KEEPALIVE:
         if len(data) != _HEADER.size:
             raise DecodeError("bad-length", f"a KeepAlive cannot have {len(data)} bytes")

@@ -105,14 +105,14 @@ class Msdp(Extension):
         context.outputs.append(Tcp(TcpAction.CLOSE, event.number))
 
     def _update_listener(self) -> None:
-        """Close the listening socket if no peer needs it. The peers open it themselves."""
+        """Close the listening socket if no peer needs it. `Peer.enable` opens it."""
         was_listening = self._is_listening
         self._is_listening = any(peer.is_passive for peer in self._peers.values())
         if was_listening and not self._is_listening:
             self.router.context.outputs.append(Tcp(TcpAction.STOP_LISTENING, 0, port=PORT))
 
     def peer_established(self, peer: Peer) -> None:
-        """Send a new peer our own SAs and the cached ones (5.2)."""
+        """Send a new peer our own SAs and the cached ones (RFC 3618 5.2)."""
         self._flooding.send(peer, self._origin.address, list(self._origin))
         batches: defaultdict[tuple[Address, Peer], list[SourceGroup]] = defaultdict(list)
         for sa in self._cache:
@@ -134,7 +134,7 @@ class Msdp(Extension):
         if not self._flooding.passes_peer_rpf(peer, message):
             return
         data_entry, packet = self._encapsulated(peer, message)
-        # An SA is forwarded at most twice in each period (4).
+        # An SA is forwarded at most twice in each SA-Advertisement-Period (RFC 3618 4).
         now, pause = context.now(), MsdpSettings.of(context.config).sa_advertisement_period / 2
         to_forward = []
         for entry in message.entries:
@@ -157,7 +157,11 @@ class Msdp(Extension):
         self._flooding.flood(message.rp, to_forward, peer)
 
     def _drop_with_own_address(self, peer: Peer, message: SourceActive) -> None:
-        """Count an SA of ours that has returned. Log one that another RP seems to have made."""
+        """Drop an SA that has our own RP Address.
+
+        If it is our own SA that has come back, it is only counted. If another RP seems to have made
+        it, it is also logged.
+        """
         context = self.router.context
         flows = (self.router.tib.find(*entry) for entry in message.entries)
         if any(flow and self._origin.is_active(flow) for flow in flows):
@@ -203,7 +207,8 @@ class Msdp(Extension):
     def register_received(
         self, flow: Flow, packet: ip.Packet, message: pim.Register, stop: bool
     ) -> bool:
-        # Of an Anycast-RP set, only the member that the DR has reached may pass the data on.
+        # In an Anycast-RP set, only the member that got the Register from the DR may put the data
+        # packet into an SA.
         has_data = not message.null and packet.destination == flow.star_g.rp
         self._origin.register_received(flow, message.packet if has_data else b"")
         return stop

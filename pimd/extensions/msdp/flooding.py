@@ -40,7 +40,7 @@ class Flooding:
         return established[max(static)[1]] if static else None
 
     def passes_peer_rpf(self, peer: Peer, message: SourceActive) -> bool:
-        """Whether the SA came from the RPF peer or a mesh group. Otherwise it is counted."""
+        """Whether the SA came from the RPF peer or from a mesh group. If not, count a drop."""
         if peer.settings.mesh_group is not None:  # 10.2 (i)
             return True
         expected = self.rpf_peer(message.rp)
@@ -54,7 +54,7 @@ class Flooding:
         return expected is peer
 
     def accepts(self, peer: Peer, entry: SourceGroup) -> bool:
-        """Whether an entry from this peer is valid and passes our policy. If not, it is counted."""
+        """Whether an entry from this peer is valid and passes our policy. If not, count a drop."""
         context, (source, group) = self._tib.context, entry
         if not (is_unicast(source) and is_routable_group(group)):
             reason, why = "bad-address", "is no multicast flow"
@@ -77,7 +77,7 @@ class Flooding:
         sender: Peer | None = None,
         packet: bytes = b"",
     ) -> None:
-        """Send SAs to every peer that may get them. `sender` is None for our own."""
+        """Send SAs to every peer that may get them. `sender` is None for our own SAs."""
         for peer in self.peers.values():
             if peer.is_established:
                 self.send(peer, rp, entries, sender, packet)

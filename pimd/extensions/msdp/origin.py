@@ -1,7 +1,8 @@
 """Announces the sources that are active at this RP (RFC 3618 5.1, 5.2 and 8).
 
 A source is announced at once when it is new, and then once in each SA-Advertisement-Period. To
-spread those messages, the period has several parts, and each source belongs to one of them.
+spread those messages over time, the period is divided into `PARTS` equal parts, and each source is
+announced in one of them.
 """
 
 from collections.abc import Iterator
@@ -24,7 +25,9 @@ class _Source:
     """One source that we announce."""
 
     part: int
-    registered_until: float = 0.0  # the flow's Keepalive Timer cannot say this; SAs extend it too
+    # The time until which the last Register keeps the source active. The flow's Keepalive Timer
+    # cannot be used for this, because received SAs also extend that timer.
+    registered_until: float = 0.0
     announced: bool = False
 
 
@@ -45,7 +48,11 @@ class Origin:
 
     @property
     def address(self) -> Address:
-        """The RP Address in our SAs. An anycast address would fail other members' peer-RPF."""
+        """The RP Address in our SAs.
+
+        It must not be an anycast address. With one, our SAs would fail the peer-RPF check at the
+        other members of the Anycast-RP set.
+        """
         return self._settings.address or ANY
 
     def __iter__(self) -> Iterator[SourceGroup]:
@@ -95,13 +102,18 @@ class Origin:
         self._timer.stop()
 
     def _is_in_other_domain(self, source: Address) -> bool:
-        """Whether BGMP has brought the source. A border router registers those too (RFC 3618 6)."""
+        """Whether the source is outside `interdomain.networks`, so that its packets came by BGMP.
+
+        A border router sends Registers for such sources too, but we do not announce them (RFC 3618
+        6). The result is False if `interdomain.networks` is empty.
+        """
         domains = getattr(self._context.config, "interdomain", None)  # it may not be installed
         return not passes(source, (domains and domains.networks) or None)
 
     def _add(self, flow: Flow) -> _Source:
         if flow not in self._sources:
-            part = self._added // codec.MAX_ENTRIES % PARTS  # fill a message, then the next part
+            # New sources go into the same part until they fill one message, and then into the next.
+            part = self._added // codec.MAX_ENTRIES % PARTS
             self._added += 1
             self._sources[flow], self._parts[part][flow] = _Source(part), None
             self._timer.at_most(self._settings.sa_advertisement_period / PARTS)

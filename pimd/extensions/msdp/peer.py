@@ -1,7 +1,8 @@
 """The connection with one MSDP peer (RFC 3618 11).
 
 The end with the lower address connects, and the other listens. After an error, the RFC disables the
-peering. Here it is enabled again at once, and the connecting end first waits for `connect_retry`.
+peering. pimd enables it again at once, but the connecting end waits for up to `connect_retry`
+seconds before its next attempt. The events (E1, ...) and actions (A4, ...) have the RFC's numbers.
 """
 
 from enum import Enum
@@ -36,7 +37,7 @@ class Listener(Protocol):
 
 
 class Peer:
-    """One configured peer. `connection` is the TCP driver's number, or 0 without a connection."""
+    """One configured peer. `connection` identifies its TCP connection to the driver; 0 is none."""
 
     def __init__(
         self, context: Context, settings: PeerSettings, local: Address, listener: Listener
@@ -71,7 +72,7 @@ class Peer:
         """Event E1, and then E2 or E3: connect or listen."""
         if self.is_passive:
             self.state = State.LISTEN
-            # LISTEN is repeated with the timer, in case another program had the port.
+            # The ConnectRetry timer repeats this request, in case another program had the port.
             request = Tcp(TcpAction.LISTEN, 0, port=PORT, data=_LISTEN_ADVICE)
         else:
             self.state, self.connection = State.CONNECTING, next(CONNECTION_NUMBERS)

@@ -1,4 +1,4 @@
-"""The settings of MSDP, which an entry in `msdp.peers` turns on."""
+"""The settings of MSDP. MSDP runs if `msdp.peers` has at least one entry."""
 
 from typing import Annotated, Literal
 
@@ -49,8 +49,8 @@ class MsdpSettings(Table, frozen=True, kw_only=True):
 
     table = "msdp"
 
-    enabled: bool = True  # false turns it off although `peers` has entries
-    address: Unicast | None = None  # an address of this router alone; the RP Address of its SAs
+    enabled: bool = True  # false turns MSDP off even if `peers` has entries
+    address: Unicast | None = None  # the RP Address in our SAs; no other router may have it
     peers: tuple[PeerSettings, ...] = ()
     originate: tuple[Rule, ...] = ()  # which of this RP's sources it announces
     encapsulate: bool = False  # the first SA of a source carries its first packet
@@ -58,7 +58,7 @@ class MsdpSettings(Table, frozen=True, kw_only=True):
     hold_time: Annotated[float, Meta(ge=3, le=65535, extra=DURATION)] = 75.0
     connect_retry: Period = 30.0
     sa_advertisement_period: Annotated[float, Meta(ge=1, le=60, extra=DURATION)] = 60.0
-    sa_state_period: Period = 150.0  # how long an SA stays in the cache
+    sa_state_period: Period = 150.0  # the seconds for which an SA stays in the cache
 
     @property
     def active_peers(self) -> tuple[PeerSettings, ...]:
@@ -80,7 +80,7 @@ SETTINGS = (MsdpSettings, MsdpLimits)
 
 
 def permits(rules: tuple[Rule, ...], source: Address, group: Address) -> bool:
-    """Apply a filter. The first rule that matches decides, and without one the SA is permitted."""
+    """Apply a filter. The first rule that matches decides. If none matches, the SA is permitted."""
     for rule in rules:
         if passes(group, rule.groups) and passes(source, rule.sources):
             return rule.action == "permit"

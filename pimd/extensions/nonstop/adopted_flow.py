@@ -2,13 +2,14 @@
 
 An entry does not say who asked for its outgoing interfaces, or which tree its packets come by.
 
-If the incoming interface shows that it is the source tree, the flow gets its SPT bit, and a
+If the incoming interface shows that they come by the source tree, the flow gets its SPT bit, and a
 provisional Join(S,G) state on each outgoing interface. The core then treats it like any other flow.
-A provisional Join expires when the relearning ends, unless a real Join has extended it.
+A provisional Join expires when the relearning ends, unless a real Join has extended it. The
+relearning is the time after a restart in which neighbours and hosts repeat their Joins and Reports.
 
 Any other flow is frozen: its entry keeps the adopted interfaces, and Prunes that would stop its
 packets are held back. No Join is sent for it on a guess, because a Join(S,G) would move a flow off
-the shared tree for good. The upstream router still has the earlier daemon's Join.
+the shared tree permanently. The upstream router still has the earlier daemon's Join.
 """
 
 from msgspec.structs import replace
@@ -21,7 +22,7 @@ from pimd.core.sm.tree import Tree
 from pimd.core.timers import Timer
 from pimd.wire import pim
 
-_EXPIRING = 0.001  # a Join with fewer seconds left than this ends with the relearning
+_EXPIRING = 0.001  # in seconds; a Join that expires this close to the relearning's end ends with it
 
 
 class AdoptedFlow:
@@ -38,8 +39,9 @@ class AdoptedFlow:
         self._contested: tuple[Interface, ...] = ()  # where another router forwards the flow
         self._register_was_stopped = not entry.punt
         flow.entry = entry
-        # To the core, a flow with an entry is one whose data arrives. A report without a packet
-        # says so, and starts the Keepalive Timer of a directly connected source.
+        # The core assumes that data arrives for every flow that has an entry. So give the core an
+        # upcall without a packet, which tells it that data arrives. The upcall also starts the
+        # Keepalive Timer of a directly connected source.
         data.upcall(flow.tib, Upcall(Reason.WRONG_INTERFACE, flow.source, flow.group, iif.index))
 
     def outgoing(self) -> list[Interface]:
@@ -52,7 +54,8 @@ class AdoptedFlow:
         flow = self.flow
         if entry and flow.register and self._register_was_stopped:
             self._register_was_stopped = False
-            # Ask the RP with a Null-Register, and send it no data unless it stays silent (4.4.1).
+            # The earlier daemon was not sending Registers. Send the RP a Null-Register, and send
+            # data in Registers only if no Register-Stop comes back (RFC 7761 4.4.1).
             flow.register.on(register.Event.REGISTER_STOP)
             flow.register.on(register.Event.STOP_TIMER)
             entry = replace(entry, punt=False)
@@ -76,7 +79,7 @@ class AdoptedFlow:
             flow.set_spt_bit(True)
             flow.mark_changed()
         # The plane reports packets on a wrong interface only every few seconds. Waiting for its
-        # next report would double the packets for that long.
+        # next report would let the link get each packet twice for that long.
         tree = flow if flow.spt_bit else flow.star_g
         for interface in self._contested:
             forwards = flow.entry and interface.index in flow.entry.oifs
@@ -85,7 +88,7 @@ class AdoptedFlow:
                 machine.on(asserts.Event.DATA_ARRIVES, source=flow.source)
 
     def join_source_tree(self, only_passive: bool = False) -> None:
-        """Create the provisional Join(S,G) states."""
+        """Create the provisional Join(S,G) states. `only_passive` skips the PIM interfaces."""
         for interface in self.outgoing():
             if interface.config.passive or not only_passive:
                 self._join(self.flow, interface)
@@ -131,7 +134,8 @@ class AdoptedFlow:
         for tree in (flow,) if star_g.ssm or star_g.rp is None else (flow, star_g):
             if not tree.upstream.joined and (peer := tree.rpf_prime()):
                 outbox.prune(peer, flow.group, tree.join_prune_source())
-            # If the route has changed in the meantime, the Join went to another neighbour.
+            # If the route has changed, the earlier daemon's Join went to a neighbour on the adopted
+            # incoming interface. We do not know to which one, so all of them get a Prune.
             if self.iif not in (flow.path.interface, star_g.path.interface):
                 for neighbor in self.iif.neighbors.routers():
                     old = Peer(self.iif, neighbor.address)

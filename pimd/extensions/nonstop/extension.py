@@ -18,7 +18,8 @@ from pimd.extensions.restart import Adopted
 from pimd.wire import ip, pim
 from pimd.wire.address import IPV4, IPV6, Address, format_address
 
-# A holdtime is 3.5 periods, and up to one period has passed when the daemon ends.
+# The holdtime of a Hello or a Join is 3.5 periods. Up to one period has passed when the daemon
+# ends, so the neighbours keep its state for at least this many more periods.
 _PERIODS_LEFT = 2.5
 _RP_PERIODS_LEFT = 1.5  # the same for the holdtime of a candidate RP, which is 2.5 periods
 # The settings of mechanisms whose state is not in the forwarding entries, and so is not kept.
@@ -34,7 +35,7 @@ class Nonstop(Extension):
 
     def __init__(self) -> None:
         self._relearning: Relearning | None = None
-        self._adopted = 0  # the number of entries at the start
+        self._adopted = 0  # the number of entries that were adopted at the start
         self._stale: int | None = None  # how many of them lost an interface after the relearning
         self._warnings: list[str] = []
 
@@ -135,8 +136,8 @@ class Nonstop(Extension):
             if adopted := self._find(message.source, message.group):
                 adopted.contest(interface)
         elif isinstance(message, pim.Register) and self._find(*ip.addresses(message.packet)):
-            # If the RP-Set has only just come, the flow must get its SPT bit first. Otherwise the
-            # Register's packet would be forwarded as well as its native copy.
+            # If the RP-Set has only just arrived, the flow must get its SPT bit before the Register
+            # is handled. Otherwise both the Register's packet and its native copy are forwarded.
             self.router.tib.settle()
         return message
 
@@ -184,7 +185,7 @@ def _limitations(router: Router) -> Iterator[str]:
         )
     for setting in _NOT_KEPT:
         table, key = setting.split(".")
-        if getattr(getattr(config, table, None), key, None):  # that extension may be deleted
+        if getattr(getattr(config, table, None), key, None):  # the extension may be missing
             yield f"the state of the mechanism that {setting} turns on is lost at a restart"
     if any("bfd" in extension.topics for extension in router.hooks.all):
         yield (

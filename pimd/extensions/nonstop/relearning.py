@@ -18,7 +18,7 @@ IGMPV1_RESPONSE_TIME = 10.0  # RFC 3376 7.2.1
 
 
 def relearn_time(config: Config) -> float:
-    """Return the configured time, or else the time that the slowest answer can take."""
+    """The relearning's length in seconds: as configured, or enough for the last Join or Report."""
     timers, reports = config.timers, config.igmp.query_response_interval
     if any(interface.igmp_version == 1 for interface in config.interfaces.values()):
         reports = max(reports, IGMPV1_RESPONSE_TIME)
@@ -51,7 +51,10 @@ class Relearning:
         return flows.get(source) if flows else None
 
     def adopt(self, entries: dict[tuple[Address, Address], Entry]) -> None:
-        """Create a flow for each entry. Remove those that the settings or the links rule out."""
+        """Create a flow for each entry.
+
+        An entry is removed if its incoming interface is unknown, or if the core refuses its flow.
+        """
         router = self._router
         self._served = {(oif, group) for (_, group), e in entries.items() for oif in e.oifs}
         self._report_members()
@@ -84,12 +87,18 @@ class Relearning:
             context.event("nonstop-extended", "info", interface=interface.name, remaining=seconds)
 
     def awaits_dr_election(self, interface: Interface, group: Address) -> bool:
-        """Whether a group's members must wait, because another router may be serving them."""
+        """Whether a group's members must wait for the DR election.
+
+        They wait if no adopted entry served them, because another router may be serving them.
+        """
         undecided = self._dr_election.running and not interface.config.passive
         return undecided and (interface.index, group) not in self._served
 
     def finish(self) -> int:
-        """Leave all flows to the core, prune what is stale, and return how many flows were."""
+        """Hand all flows to the core, and prune the trees that are no longer needed.
+
+        Return the number of stale flows, which have lost one of their adopted outgoing interfaces.
+        """
         for timer in self.end, self._repeat, self._dr_election:
             timer.stop()
         self._report_members()

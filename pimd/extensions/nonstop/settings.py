@@ -16,9 +16,11 @@ class NonstopSettings(Table, frozen=True, kw_only=True):
     table = "nonstop"
 
     enabled: bool = False
-    # How long the kernel forwards without a daemon. A running daemon renews the time once a second.
+    # The seconds for which the kernel goes on forwarding without a daemon. A running daemon starts
+    # this time again once a second.
     hold_time: Annotated[float, Meta(ge=3, le=3600, extra=DURATION)] = 60.0
-    # How long a new daemon waits for Joins and Reports. None derives it from the protocol's timers.
+    # The seconds for which a new daemon waits for Joins and Reports. With None, the time is
+    # computed from the timers of PIM and IGMP.
     relearn_time: Period | None = None
 
 
@@ -30,7 +32,7 @@ def enabled(config: Config, platform: Platform) -> bool:
 
 
 def entry_hold_time(config: Config) -> float:
-    """See pimd/extensions/restart.py."""
+    """The seconds for which entries outlive the daemon, or 0. See pimd/extensions/restart.py."""
     settings = NonstopSettings.of(config)
     return settings.hold_time if settings.enabled else 0.0
 

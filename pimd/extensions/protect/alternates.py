@@ -1,8 +1,13 @@
 """Chooses a flow's secondary upstream neighbour (RFC 7431 section 3).
 
-A secondary Join looks like any other, so routers in a ring could keep each other's state alive.
-Section 3.2 prevents that only for a ring of two. So here a router without members joins only a
-neighbour that is closer to the source. Every Join that another Join causes then makes progress.
+A protected flow is joined through two neighbours. The primary is the usual upstream neighbour, and
+the secondary delivers a second copy. In this module, `merges` says whether the forwarding plane
+accepts the flow from both at once.
+
+A Join to the secondary looks like any other Join, so routers in a ring could keep each other's
+state alive. Section 3.2 prevents that only for a ring of two routers. So in pimd, a router without
+members joins only a neighbour that is closer to the source. Every Join that another Join causes
+then goes closer to the source, so such Joins cannot form a ring.
 """
 
 from enum import Enum
@@ -14,7 +19,8 @@ from pimd.extensions.interface_ids import interface_id, peer_id
 from pimd.extensions.protect.shortest_paths import Graph, Link, Upstream, link_of
 from pimd.wire.address import Address
 
-# What may fail: any part of the path, the primary neighbour, or only our link to it.
+# The failure that a secondary protects against: of any part of the primary path ("path"), of the
+# primary neighbour ("node"), or only of our link to that neighbour ("link").
 Against = Literal["path", "node", "link"]
 _BEST_FIRST: tuple[Against, ...] = "path", "node", "link"
 
@@ -30,7 +36,8 @@ class Obstacle(Enum):
     RESERVED = "reserved"
     LIMIT = "limit"
     MOVING = "moving"
-    # These concern a neighbour. If several neighbours are refused, the last in this list is shown.
+    # These concern a neighbour. If neighbours are refused for different reasons, the reason that
+    # comes last in this list is shown.
     NO_NEIGHBOR = "no-second-neighbor"
     LOOP = "no-loop-free-neighbor"
     SAME_LINK = "same-link"
@@ -66,7 +73,11 @@ class _Branch(NamedTuple):
 def choose(
     flow: Flow, primary: Peer, current: Peer | None, graph: Graph | None, merges: bool
 ) -> Alternate | Obstacle:
-    """Return the best secondary. `current` stays unless another shares less with the primary."""
+    """Return the best secondary, or the reason why there is none.
+
+    `current` is the present secondary. It is kept unless another neighbour protects against more
+    failures, or has a path that shares fewer routers and links with the primary's path.
+    """
     first = _branch(flow, primary, graph)
     alternates: list[Alternate] = []
     obstacles = {Obstacle.NO_NEIGHBOR}
@@ -113,9 +124,10 @@ def why_unusable(flow: Flow, peer: Peer, merges: bool) -> Obstacle | None:
     if interface.index not in olist:
         return None
     if len(olist) == 1 or interface in flow.star_g.members:
-        return Obstacle.OUTGOING  # the rule of 3.2; or hosts there would get both copies
-    # The two routers are each other's secondary. That causes an Assert unless both merge, so the
-    # one with the lower address then gives up.
+        return Obstacle.OUTGOING  # RFC 7431 3.2, or hosts on that link would get both copies
+    # The two routers are each other's secondary. That causes an Assert unless the planes of both
+    # routers merge the two copies. If it would, the router with the lower address does not use the
+    # other as its secondary.
     would_assert = not merges or interface.index in flow.asserts
     return Obstacle.OUTGOING if would_assert and interface.address < peer.address else None
 
@@ -123,11 +135,11 @@ def why_unusable(flow: Flow, peer: Peer, merges: bool) -> Obstacle | None:
 def _evaluate(
     flow: Flow, peer: Peer, first: _Branch | None, second: _Branch | None
 ) -> Alternate | Obstacle:
-    """Judge the path through a neighbour. `first` is the primary's branch, and `second` its own."""
+    """Judge `peer` as a secondary. `first` is the primary's path, and `second` is `peer`'s."""
     equal_cost = any(path.peer == peer for path in flow.equal_cost_paths)
     if not (first and second):
         return Alternate(peer, "equal-cost") if equal_cost else Obstacle.NO_LINK_STATE
-    if first.cost != first.own_distance:  # the unicast route is no shortest path in the link state
+    if first.cost != first.own_distance:  # by the link state, the unicast route is not shortest
         return Alternate(peer, "equal-cost") if equal_cost else Obstacle.COSTS_DIFFER
     ours, theirs = first.upstream, second.upstream
     if second.own_router in theirs.routers:  # the loop-free condition of RFC 5286

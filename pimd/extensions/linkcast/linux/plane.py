@@ -42,7 +42,8 @@ class LinkcastPlane:
     """The loaded program and its maps for one address family, sized for `routes` flows."""
 
     def __init__(self, routes: int, family: Family = IPV4) -> None:
-        # On average, a flow may have 8 headers: one for each branch, and the replaced ones.
+        # The map `codes` has room for an average of 8 headers per flow. A flow needs one for each
+        # branch, and its replaced headers also stay there until the next tick.
         self._object = load(
             OBJECTS[family], {"sources": routes, "codes": 8 * routes, "members": routes}
         )
@@ -65,7 +66,7 @@ class LinkcastPlane:
         self._filters = Filters(LINKCAST_PRIORITY, family)
         self._flows = layout.Flows(family)
         self._packet_too_big = PacketTooBig() if family is IPV6 else None
-        self._too_big_count = 0  # the datagrams that the daemon has dropped, in all
+        self._too_big_count = 0  # the total of datagrams that the daemon has dropped as too big
         self._devices = Links()
         self._slots: dict[int, int] = {}  # each interface's index in the map `ports`
         self._links = VirtualLinks(())
@@ -128,8 +129,8 @@ class LinkcastPlane:
     def fragment(self) -> None:
         """Split the packets that the program has passed to the daemon, and run it on the parts.
 
-        These are GSO packets, and packets that would exceed the MTU with a Linkcast header. An IPv6
-        packet is not fragmented. Its source gets a Packet Too Big instead.
+        The program passes up GSO packets, and packets that would exceed the MTU with a Linkcast
+        header. An IPv6 packet is not fragmented. Its source gets a Packet Too Big instead.
         """
         for record in self._ring.read(BATCH):
             flow, mtu, interface, whole, gso_size = self._flows.upcall(record)
@@ -175,7 +176,7 @@ class LinkcastPlane:
         return {reason: n - before[reason] for reason, n in totals.items() if n != before[reason]}
 
     def tick(self) -> None:
-        """Renew the lease, delete replaced codes, and check that the tc filters are in place."""
+        """Allow `LEASE` more seconds of forwarding, delete replaced codes, and check tc filters."""
         alive_until_ns = int((time.monotonic() + LEASE) * 1e9)
         self._maps["state"].set(_U32.pack(0), _U64.pack(alive_until_ns))
         while self._replaced_codes:
