@@ -94,7 +94,11 @@ class Kernel:
             except OSError as error:
                 if error.errno != errno.ENOBUFS:
                     raise
-                return self._recover_from_overrun()
+                recovered = self._recover_from_overrun()
+                # `read_all` does not report the links that this batch has already deleted.
+                recovered.links = dict.fromkeys(changes.replaced) | recovered.links
+                recovered.replaced = changes.replaced
+                return recovered
             changes.prefixes |= (
                 self._try_decode(self._parse_notifications, data, changes, indexes) or set()
             )

@@ -1,15 +1,18 @@
 """The daemon follows the kernel's routes, links and addresses."""
 
+import errno
 import os
 import signal
 import socket
 import subprocess
+from contextlib import closing
 
 import pytest
 
+from pimd.host.kernel import Kernel
 from pimd.wire import ip, pim
-from pimd.wire.address import parse_address
-from tests.forwarding.rig import S, run, udp
+from pimd.wire.address import IPV4, parse_address
+from tests.forwarding.rig import S, namespace, run, udp
 
 pytestmark = pytest.mark.live
 any_plane = pytest.mark.parametrize("plane", ["ebpf"])  # the plane has no part in these
@@ -188,6 +191,27 @@ def test_a_netlink_overrun_loses_no_change(joined):
     joined.process.send_signal(signal.SIGCONT)
     comes_by(joined, 1, "10.0.1.2")
     assert joined.show("status")["netlink_overruns"] > 0
+
+
+def test_an_overrun_right_after_the_deletion_of_a_link_does_not_hide_it():
+    class OverrunsOnce(socket.socket):
+        overran = False
+
+        def recv(self, size):
+            if index not in kernel.devices and not self.overran:
+                self.overran = True
+                raise OSError(errno.ENOBUFS, "No buffer space available")
+            return super().recv(size)
+
+    with namespace(), closing(Kernel(IPV4)) as kernel:
+        run("ip link add name gone type bridge")
+        index = socket.if_nametoindex("gone")
+        kernel.read_all()
+        kernel._notifications = OverrunsOnce(fileno=kernel._notifications.detach())
+        kernel._notifications.setblocking(False)
+        run("ip link delete dev gone")
+        changes = kernel.read_notifications()
+        assert (kernel.overruns, changes.replaced, changes.links) == (1, {index}, {index: None})
 
 
 @pytest.mark.parametrize("wires", [25])
