@@ -48,7 +48,8 @@ class Lab:
     """A running network. The constructor returns when the routers are neighbours and know the RP.
 
     `lab` is an example's name, a path, YAML text, or the same data as a dict. `out` is a directory
-    for the result, logs, configurations and a capture. `record` keeps the routers' `events`.
+    for the result, logs, configurations and a capture. With `record`, the lab keeps each router's
+    changes of protocol state, which the method `events` returns.
     """
 
     backend: Backend
@@ -129,7 +130,9 @@ class Lab:
         for step in self._scenario.steps:
             self._runner.advance(start + step.at)
             self._runner.apply(step)
-            if not step.at:  # a live lab's first step is slow: it starts the hosts' process
+            # A live lab's first step is slow, because it starts the process that holds the hosts'
+            # sockets. So the later steps' times count from the end of the steps at time 0.
+            if not step.at:
                 start = self.backend.now()
             end = max(end, start + step.at + step.length)
         self._runner.advance(end)
@@ -194,7 +197,7 @@ class Lab:
         *,
         since: Duration | None = None,
     ) -> Flow:
-        """Return one flow of `result`.
+        """Return one flow of `result`: one source's packets to one group, as `receiver` saw them.
 
         With `since`, only the packets sent from that time on are counted. Like `now`, `since`
         counts from the moment at which the network was ready.
@@ -204,7 +207,10 @@ class Lab:
         return result.observe_flows(self._runner, [key], start)[0]
 
     def flows(self, group: str, *, since: Duration | None = None) -> list[Flow]:
-        """Return all of a group's flows, measured at the same instant. `since` is as in `flow`."""
+        """Return what `flow` returns, for each source and receiver of a group, at the same instant.
+
+        `since` is as in `flow`.
+        """
         start = -inf if since is None else self._runner.origin + _seconds(since, "since")
         keys = [key for key in self._runner.packet_log.flows() if key.group == self._group(group)]
         return result.observe_flows(self._runner, keys, start)
@@ -279,7 +285,10 @@ class Lab:
         return trees.draw(NetworkState(self.backend), self._group(group), format)
 
     def events(self, router: str, name: str | None = None) -> list[Row]:
-        """Return a router's events. Each has `time` (as in `now`), `event` and its own fields."""
+        """Return a router's events, which are its changes of state, as in `pimd events`.
+
+        Each has `time` (as in `now`), `event` and its own fields.
+        """
         if not self._recording:
             raise LabError("events are kept only by a lab that was made with record=True")
         return [
@@ -367,8 +376,9 @@ class Lab:
     def _close(self, error: BaseException | None) -> None:
         """Take the network down and write the output files. A persistent lab keeps running.
 
-        `error` is the exception that ended the run, if any. After an error, the files stay in the
-        temporary subdirectory, so that they do not replace the previous run's.
+        `error` is the exception that ended the run, if any. The files are first written to
+        `staging`, a temporary subdirectory of `out`. After an error they stay there, so that they
+        do not replace the previous run's.
         """
         if self._closed:
             return

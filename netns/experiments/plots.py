@@ -38,7 +38,9 @@ def draw(figure: Figure, runs: Sequence[Row], format: str = "png") -> bytes | No
     else:
         subtitle = _draw_means(axes, figure, figure.x, series)
     values = [row[figure.y] for rows in series.values() for row in rows]
-    if min(values) >= 0:  # An interval from few runs can reach below any possible value.
+    # A confidence interval from few runs can reach far below zero, although no value is negative.
+    # Limit the y axis to about the range of the values.
+    if min(values) >= 0:
         low, high = axes.get_ylim()
         high = min(high, 1.1 * max(values)) if max(values) else 1
         axes.set_ylim(max(low, -0.03 * high), high)
@@ -92,7 +94,10 @@ def _readable_ticks(axes: Axes, ticks: list[float]) -> tuple[list[float], list[s
 
 
 def _draw_distributions(axes: Axes, figure: Figure, series: Series) -> str:
-    """Draw each series' runs in ascending order, and return a subtitle that says so."""
+    """Draw each series' y values in ascending order, and return a subtitle that says so.
+
+    The x axis is the share of the series' runs, from 0 to 1.
+    """
     for (label, rows), dashes in zip(series.items(), cycle(_DASHES)):
         values = sorted(row[figure.y] for row in rows)
         shares = [number / len(values) for number in range(len(values) + 1)]

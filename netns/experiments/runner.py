@@ -16,7 +16,9 @@ class Outcome:
     """The results of all the trials of an experiment."""
 
     experiment: Experiment
-    rows: list[Row]  # case, seed, labels and measures, in the order of cases and seeds
+    # In the order of cases and seeds. A row has the case's parameters, the seed, the measured
+    # values (measures), and the trial's other columns (labels), such as the scheme used.
+    rows: list[Row]
     failures: list[str]  # a sentence for each trial that raised an exception
     interrupted: bool
 

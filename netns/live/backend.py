@@ -43,6 +43,7 @@ def start(plan: Plan, options: Options, /) -> "Live":
     client_end, supervisor_end = socket.socketpair()
     with supervisor_end, ExitStack() as undo:
         undo.callback(client_end.close)
+        # `record` is the lab's description, as stored in lab.json in its state directory.
         folder, record, lock = state.register(plan, persistent=options.persistent)
         lab = Live(plan, folder, record, Channel(client_end))
         undo.callback(lab.close)
@@ -86,13 +87,16 @@ class Live:
     ) -> None:
         self.plan = plan
         self._folder = folder
+        # The lab's description from lab.json. With it, `close` does not remove a newer lab that has
+        # the same name.
         self._record = record
         self._supervisor = supervisor
         # The number of unexpected process exits that this client need not report. They happened
         # before it attached, or it has already reported them.
         self._known_exits = known_exits
         self._next_check = 0.0
-        # The supervisor's parent process (supervisor.py), if this client started the lab.
+        # The process that runs supervisor.py, if this client started the lab. It forks the
+        # supervisor, and waits for it.
         self._launcher: subprocess.Popen[bytes] | None = None
         self._hosts_process: Channel | None = None
         self._captures: list[Capture] = []
@@ -100,7 +104,10 @@ class Live:
         self._disconnected = False
 
     def launch(self, channel_fd: int, lock_fd: int) -> None:
-        """Start the supervisor in its own session, so that Ctrl-C and logout do not reach it."""
+        """Start the process that forks the supervisor.
+
+        It has its own session, so that Ctrl-C and logout do not reach the supervisor.
+        """
         python_path = [os.path.abspath(entry) for entry in sys.path]  # where users' extensions are
         with self._folder.log.open("ab") as log:
             self._launcher = subprocess.Popen(
@@ -182,7 +189,7 @@ class Live:
     def show(
         self, router: Node, topic: str, group: Address | None = None
     ) -> list[Row] | Row | None:
-        if router.kind != "pimd":
+        if router.kind != "pimd":  # "peer" here means a third-party daemon, such as FRR
             return self._call("show_peer", router.name, topic, group)  # type: ignore[no-any-return]
         return self._ask_pimd(
             router, lambda directory: driver_for(router).show(router, directory, topic, group)

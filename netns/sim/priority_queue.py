@@ -21,7 +21,8 @@ class PriorityQueue:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._rates: dict[tuple[Address, Address], int] = {}  # bits a second, by source and group
-        # A leaky bucket for each flow: when its packets so far would have left at its rate.
+        # A leaky bucket for each flow. The value is the time at which the flow's accepted packets
+        # would all be sent, if they were sent at exactly the reserved rate.
         self._drained_at: dict[tuple[Address, Address], float] = {}
         self._control: deque[Frame] = deque()
         self._reserved: deque[Frame] = deque()
@@ -34,6 +35,11 @@ class PriorityQueue:
         }
 
     def push(self, frame: Frame, limit: int) -> bool:
+        """Add a frame to its queue. Return False if that queue is full, so the frame is dropped.
+
+        `limit` is the length of the best-effort queue, in packets. The reserved flows share one
+        queue, whose length is `limit` times the number of those flows.
+        """
         header = ip.header(frame.packet)
         is_bfd = (header.protocol, header.ttl) == (udp.PROTOCOL, 255)
         is_routing_protocol = is_bfd or header.protocol in _ROUTING_PROTOCOLS

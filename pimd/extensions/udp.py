@@ -1,19 +1,22 @@
 """Unicast UDP, for any extension that needs it. The daemon and the simulator both provide it.
 
-An extension appends the requests to `context.outputs`, and gets the reports in `Extension.command`.
-Every extension is offered every report, so it must return False for a port that is not its own.
+The classes below are requests from an extension to the UDP driver, and reports from the driver.
+An extension appends a request to `context.outputs`. A report arrives as the argument of the hook
+`Extension.command`. Every extension is offered every report, so that hook must return False for a
+port that is not the extension's own.
 """
 
 from pimd.core.io import CONTROL_TOS, DriverRequest
 from pimd.wire import ip, udp
 from pimd.wire.address import Address
 
-# A `Repeat` pauses when the daemon's event loop has not run for this many seconds.
+# Once the daemon's event loop has not run for this many seconds, a `Repeat` sends nothing until the
+# loop runs again. Neighbours can thus detect a daemon that hangs, and is not just busy.
 MAX_STALL = 5.0
 
 
 class UdpRequest(DriverRequest, frozen=True):
-    """The base class of the requests to the UDP driver."""
+    """The base class of the requests to the UDP driver, and also of its reports."""
 
     driver = "pimd.host.udp"
 
@@ -76,7 +79,9 @@ class Repeat(UdpRequest, frozen=True):
     # How many times to send the datagram. None means without end, and 0 only stops the `Repeat`
     # that this one replaces.
     count: int | None = None
-    at_once: bool = True  # if false, the first one leaves when the replaced datagram was due
+    # If false, the first datagram leaves when the next one of the replaced `Repeat` was due. If no
+    # `Repeat` is replaced, it leaves at once in either case.
+    at_once: bool = True
 
     @property
     def key(self) -> tuple[int, Address, int]:

@@ -26,12 +26,15 @@ _FORMATS = {1: "B", 2: "H", 4: "I", 8: "Q"}  # the `struct` module's code for ea
 def bind(messages: Iterable[type[ExtensionMessage]]) -> dict[str, type[Packet]]:
     """Generate the layers of these messages, and bind them to `PIM`. Return them by name.
 
-    Each list item with several fields also gets a layer. Several messages may share one layer. When
-    a script builds a packet with such a layer, the packet gets the first message's code. To choose
-    another message, the script sets `flags` in the PIM header.
+    Each list item with several fields also gets a layer. A message is identified by its PIM type
+    and its code, a subtype that is sent in the field `flags` of the PIM header.
+
+    Several messages may share one layer. When a script builds a packet with such a layer, the
+    packet gets the first message's code. To choose another message, the script sets `flags`.
     """
     layers: dict[str, type[Packet]] = {}
-    marked: dict[int, type[Packet]] = {}  # by PIM type, the first layer that begins with a `Mark`
+    # By PIM type, the first layer that begins with a `Mark`: constant bytes, like a magic number.
+    marked: dict[int, type[Packet]] = {}
     # scapy uses a top-down binding to build a packet, and a bottom-up binding to dissect one.
     for kind in messages:
         name = kind.layer or f"PIM{_camel_case(kind.name)}"
@@ -169,7 +172,8 @@ def _scalar(field: fields.Field, name: str) -> Any:
 def _name(field: fields.Field, prefix: str) -> str:
     """Return a field's name in its scapy layer.
 
-    If scapy's `Packet` already has that name, such as `route`, an underscore is appended.
+    `field.layer`, if it is set, is that name, and not the name of a layer. If scapy's `Packet`
+    already has the name, such as `route`, an underscore is appended.
     """
     suffix = ""
     if isinstance(field, fields.Count):

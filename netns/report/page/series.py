@@ -1,4 +1,4 @@
-"""Computes a flow's delay, loss and duplicates over time, by the time that packets were sent."""
+"""Computes a flow's delay, loss and duplicates over time. A packet counts at its send time."""
 
 from math import inf
 from statistics import median
@@ -15,10 +15,10 @@ BINS = 200  # the run is divided into this many equal intervals
 
 
 def series(runner: StepRunner, flow: Flow, end: float) -> dict[str, Any]:
-    """Return the flow's totals and its `bins`.
+    """Return the flow's totals, its `bins`, and the `width` of a bin in seconds.
 
-    A bin is one interval of the run: [start time, median delay in ms, lost, duplicates]. `end` is
-    the run's length in seconds.
+    A bin is one interval of the run: [start time, median delay in ms, lost, duplicates]. The start
+    time is in seconds since the network was ready. `end` is the run's length in seconds.
     """
     key = FlowKey(flow.source, parse_address(flow.group), flow.receiver)
     width = max(end, 0.001) / BINS

@@ -1,4 +1,7 @@
-"""Converts a file's nodes and edges to a lab's routers and links, and notes each change."""
+"""Converts a graph file's nodes and edges to a lab's routers and links.
+
+Whatever had to be renamed, left out or assumed is described for the user in the result's notes.
+"""
 
 import unicodedata
 from collections import Counter
@@ -17,7 +20,8 @@ from pimd.config.errors import InputError, quoted
 
 # A link's delay in seconds, if no link of the file has coordinates at both ends.
 FALLBACK_DELAY = 0.001
-LONGEST_NAME = 80  # characters; a name with a suffix such as -2 still fits a lab's limit
+# In characters. With a suffix such as -2, a name still fits a lab file's limit of 100 (reader.py).
+LONGEST_NAME = 80
 MAX_NAMES_IN_NOTE = 6  # the most names that one note lists
 
 
@@ -179,6 +183,10 @@ class _Import:
         return [assumed if delay is None else delay for delay in delays]
 
     def _rates(self, edges: list[Element]) -> list[float | None]:
+        """Return each edge's rate, and add notes that count the two special cases.
+
+        An edge with a range of speeds gets the lowest. One without a speed gets None: no limit.
+        """
         speeds = [measures.speed(self._graph, edge) for edge in edges]
         ranges = sum(speed.lower_bound for speed in speeds if speed)
         for count, what in (

@@ -71,6 +71,7 @@ class Control(NamedTuple):
 
 
 def encode(control: Control) -> bytes:
+    # control[3:8] are the two discriminators and the three intervals. control[8:] are the flags.
     flags = sum(bit for bit, is_set in zip(_FLAGS, control[8:], strict=True) if is_set)
     first, second = VERSION << 5 | control.diagnostic, control.state << 6 | flags
     return _MANDATORY.pack(first, second, control.detect_mult, _MANDATORY.size, *control[3:8])

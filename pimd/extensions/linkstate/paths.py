@@ -20,14 +20,16 @@ def route(
 ) -> tuple[Address, ...] | None:
     """Return the path from `router` to the router of the flow's source, or None if there is none.
 
-    For each link, the path has the ID of the upstream interface, which sends the flow. A link
-    is used only if its two ends list each other as neighbours, and it has `rate` bit/s available.
-    Bandwidth that it has reserved for this same flow counts as available, because receivers share a
-    reservation. `avoid` has the IDs of interfaces that must not be used, and of border routers at
-    which the path must not end.
+    For each link, the path has the ID of the upstream interface, which sends the flow. An
+    interface's ID is an address: in IPv4, its primary address (see `interface_ids` for IPv6).
 
-    If `to` is given, the path ends at that router instead. With `gateways`, it ends at a border
-    router if the source is outside the domain. Such a router advertises 0.0.0.0/0.
+    A link is used only if its two ends list each other as neighbours, and it has `rate` bit/s
+    available. Bandwidth that is already reserved on the link for this same flow counts as
+    available, because receivers share a reservation. `avoid` has the IDs of interfaces that must
+    not be used, and of border routers at which the path must not end.
+
+    If `to` is given, the path ends at that router instead. If `gateways` is true and the source is
+    outside the domain, the path ends at a gateway: a border router, which advertises 0.0.0.0/0.
     """
     by_address = {advert.address: advert for advert in adverts}
     by_router: defaultdict[Address, list[Advert]] = defaultdict(list)

@@ -1,9 +1,16 @@
 """The state machine of a group's current RP (Table 3 of the paper).
 
+The paper is Lin, Hsu and Hwang, "RPIM-SM: Extending PIM-SM for RP Relocation".
+
 When the relocation timer (t_r in the paper) expires, the RP starts a selection. It finds the
 routers with members by an RP Census, and sends COST_QUERY to each candidate RP. If the best
-candidate lowers the cost by more than the threshold (q in the paper), the RP appoints it with
-NEW_RP. In this file, a member is a router that has local members of the group.
+candidate lowers the cost of the group's tree by more than the threshold (q in the paper, a fraction
+of the current cost), the RP appoints it as the next RP with NEW_RP. In this file, a member is a
+router that has local members of the group.
+
+The setting `relocation.cost` chooses the cost function. `tree` adds up the links of the tree.
+`paper` is the estimate of the paper's equations 1 to 3, from the distances to the sources, so it
+does not depend on the members. `CostQuery.paper` is true for that function.
 """
 
 from collections.abc import Callable
@@ -222,6 +229,7 @@ class CurrentRp:
         group, settings = self._star_g.group, self._services.settings
         sources, hashed = self._sources(), self._services.hashed(group) or self._own_address
         self.drs = {source: self.drs[source] for source in sources if source in self.drs}
+        # Besides the members, these routers must be able to reach the new RP. They add no cost.
         others = {self._own_address, hashed, *self.drs.values()}
         paper, by_route = settings.cost == "paper", settings.metric == "route"
         lists = sources, tuple(sorted(self._members)), tuple(sorted(others))
@@ -241,7 +249,8 @@ class CurrentRp:
         own_cost = self.cost
         costs = {rp: cost for rp, cost in self.costs.items() if cost is not None}
         if own_cost is None or self._query is None:
-            # A reply without a cost means that a router on our own tree lacks the extension.
+            # This RP is a candidate too, and sends COST_QUERY to itself. If its own reply has no
+            # cost, a router on its tree lacks the extension. Otherwise that reply has not come.
             self.on(Event.BLOCKED if self._own_address in self.costs else Event.UNANSWERED)
             return
         # Remember the input only if all candidates have replied. Otherwise the next selection must

@@ -1,4 +1,9 @@
-"""Connects RP relocation to the core's hooks."""
+"""Connects RP relocation to the core's hooks.
+
+`Roles` (roles.py) holds this router's state for each role that it can have for a group, such as
+hashed RP or current RP. `Roles.entries` has an entry for each group whose relocation this router
+knows of. The entry holds the group's lease, which names its RP.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -22,8 +27,8 @@ from pimd.wire.address import ANY, IPV4, IPV6, Address
 class Relocation(Extension):
     """The extension. It replaces RP(G), and adjusts Joins and Registers during a relocation."""
 
-    # Hooks run from the lowest priority to the highest. This extension's hooks run after switching,
-    # and before inter-domain routing.
+    # Hooks run from the lowest priority to the highest. This extension's hooks run after those of
+    # coordinated switching, and before those of inter-domain routing.
     priority = 20
     families = IPV4, IPV6
     topics = ("relocation",)
@@ -79,6 +84,7 @@ class Relocation(Extension):
                 return None  # only the new RP may stop the Registers
             case pim.JoinPrune() if interface and self._roles.entries:
                 to_us = message.upstream in (interface.address, *interface.extra_addresses)
+                # On a point-to-point link, the upstream address may be all zeros (RFC 7761 4.5).
                 if to_us or (message.upstream == ANY and not interface.is_lan):
                     peer = Peer(interface, packet.source)
                     groups = tuple(self._with_our_rp(peer, each) for each in message.groups)
@@ -141,10 +147,15 @@ class Relocation(Extension):
         return False
 
     def join_desired(self, flow: Flow, desired: bool) -> bool:
-        """An appointed RP joins the sources before it has any receivers."""
+        """A router that NEW_RP has appointed as the next RP joins the sources without receivers.
+
+        This lasts until the overlap ends, or until the appointment times out unconfirmed.
+        """
         return desired or (flow.group in self._roles.appointed_rps and flow.keepalive is not None)
 
     def flow_settled(self, flow: Flow) -> None:
+        # After the RP has changed, this router may still be on a source tree that the old RP had
+        # joined. An `RptReturn` moves such flows back to the shared tree (RPT).
         if rpt_return := self._roles.rpt_returns.get(flow.star_g):
             rpt_return.flow_settled(flow)
         last_flow_ends = flow.unused and len(flow.star_g.flows) == 1
