@@ -29,8 +29,8 @@ class Registry:
     ) -> Sequence[Extension]:
         """Return the extensions for `Router`, in the order in which their hooks are called.
 
-        Raise InputError if one cannot be created. `prepare` is called with the list before the
-        registry stores it. If `prepare` raises an error, the registry stays as it was.
+        Raise InputError if an extension cannot be created. `prepare` is called with the list before
+        the registry stores it. If `prepare` raises an error, the registry stays as it was.
         """
         chosen = {
             name: self._running.get(name) or self._make(name)
@@ -61,7 +61,8 @@ def plane_problem(config: Config, platform: Platform) -> str | None:
 def check_listed(config: Config) -> None:
     """Check the extensions in the setting `extensions`.
 
-    Raise InputError if one cannot be created, or uses the same code or name as another.
+    Raise InputError if an extension cannot be created, or if it uses the same code or name
+    as another.
     """
     if not config.extensions:
         return
@@ -80,7 +81,8 @@ def _enabled(config: Config, platform: Platform) -> list[str]:
     settings = settings_modules(config.extensions)
 
     def is_on(name: str) -> bool:
-        # An extension's settings may decide with a function `enabled`. Otherwise it must be listed.
+        # An extension's settings module may decide with a function `enabled`. Without one, the
+        # extension is on if the setting `extensions` lists it.
         enabled = getattr(settings.get(name), "enabled", None)
         return bool(enabled(config, platform)) if enabled else name in config.extensions
 

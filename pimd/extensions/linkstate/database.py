@@ -7,7 +7,7 @@ from pimd.extensions.advert import Advert
 from pimd.extensions.linkstate.settings import LinkStateLimits
 from pimd.wire.address import Address
 
-Key = tuple[Address, Address]  # the router's ID and its interface's ID
+Key = tuple[Address, Address]  # the router's ID and its interface's ID (see `interface_ids`)
 
 
 class Database:
@@ -28,14 +28,14 @@ class Database:
         return next((advert for advert in self if advert.address == address), None)
 
     def has_room(self, stored: int) -> bool:
-        """Whether one more advertisement may be added to `stored` others. If not, count a drop."""
+        """Whether one more advertisement fits if `stored` are held. If not, count a drop."""
         if stored < LinkStateLimits.of(self._context.config).link_states:
             return True
         self._context.drop("link-state-limit", why="raise limits.link_states")
         return False
 
     def put(self, advert: Advert) -> None:
-        """Store an advertisement. One without subnets withdraws the link."""
+        """Store an advertisement. If it has no subnets, it withdraws the link."""
         known = self._adverts.get(advert.key)
         if not advert.subnets:
             self.remove(advert.key)

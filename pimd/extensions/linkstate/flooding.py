@@ -33,7 +33,7 @@ class _Entry:
     def __init__(self, state: LinkState, expires: float, timer: Timer) -> None:
         self.sequence, self.advert = state.sequence, state.advert
         self.expires = expires
-        self.timer = timer  # refreshes our own link state, or ages out another router's
+        self.timer = timer  # refreshes our own link state, or ages out any other
 
 
 class _Adjacency:
@@ -49,7 +49,7 @@ class _Adjacency:
 
     def enqueue(self, key: Key) -> None:
         self.unsent[key] = self.unacknowledged[key] = None
-        self.send_timer.at_most(0)  # send after the current input, so that states share a message
+        self.send_timer.at_most(0)  # send after this event, so that link states share a message
 
     def acknowledge(self, key: Key) -> None:
         self.unsent.pop(key, None)
@@ -64,11 +64,11 @@ class Flooding:
         self._database = database
         self._router_id = router_id
         self._entries: dict[Key, _Entry] = {}
-        self._own: dict[Key, Advert] = {}
+        self._own: dict[Key, Advert] = {}  # our advertisements, except withdrawn ones
         self._adjacencies: dict[Peer, _Adjacency] = {}
 
     def originate(self, advert: Advert) -> None:
-        """Flood one of our own advertisements. One without subnets withdraws the link."""
+        """Flood one of our own advertisements. If it has no subnets, it withdraws the link."""
         if advert.subnets:
             self._own[advert.key] = advert
         else:
@@ -135,7 +135,7 @@ class Flooding:
     def _originate_after(self, key: Key, sequence: int) -> None:
         """Originate our own link state with the sequence number that follows `sequence`."""
         if sequence < LAST_SEQUENCE:  # At the last number, the old state must age out first.
-            advert = self._own.get(key, Advert(*key))  # an empty one withdraws the link
+            advert = self._own.get(key, Advert(*key))  # no subnets: the link is withdrawn
             self._install(LinkState(sequence + 1, LIFETIME, advert))
 
     def _install(self, state: LinkState) -> None:

@@ -74,7 +74,7 @@ class LinkStateAck(ExtensionMessage, frozen=True):
 
     name, code = "link-state-ack", 0xB1
 
-    states: tuple[tuple[Address, Address, int], ...]  # router, address and sequence number
+    states: tuple[tuple[Address, Address, int], ...]  # router ID, interface ID, sequence number
 
     layout = (Repeated("states", _ACKNOWLEDGED),)
 

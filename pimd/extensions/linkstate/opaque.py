@@ -1,7 +1,7 @@
 """Distributes link advertisements in opaque LSAs (RFC 5250), if `qos.carrier` is `ospf`.
 
 An opaque LSA is an OSPF link-state advertisement whose contents OSPF does not read. An OSPF daemon
-floods and ages them. The driver in `linux` exchanges them with that daemon.
+floods and ages these LSAs. The driver in `linux` exchanges them with that daemon.
 """
 
 from pimd.core.context import Context
@@ -20,7 +20,7 @@ class OpaqueLsas:
         self._context = context
         self._database = database
         self._router_id = router_id
-        self._numbers: dict[Address, int] = {}  # our LSAs' opaque IDs, by interface address
+        self._numbers: dict[Address, int] = {}  # our LSAs' opaque IDs, by interface ID
         # The database key of each received LSA, by its OSPF router ID and opaque ID.
         self._learnt: dict[tuple[Address, int], Key] = {}
 
@@ -46,7 +46,7 @@ class OpaqueLsas:
             self._database.remove(before)
 
     def stop(self) -> None:
-        for number in self._numbers.values():
+        for number in self._numbers.values():  # an empty body withdraws the LSA
             self._context.outputs.append(OpaqueLsa(ANY, number, b""))
         for advert in list(self._database):
             self._database.remove(advert.key)

@@ -3,11 +3,12 @@
 The daemon leaves its forwarding entries in the kernel for `nonstop.hold_time`, and the next daemon
 adopts them (pimd/host/keeper.py). Other routers need no setting, and there is no new message. A
 Hello with a new Generation ID makes the neighbours send their Joins and the RP-Set again (RFC 7761
-4.3.1, RFC 5059 3.5), and a General Query makes the hosts report. Until they have had time to
-answer, each adopted entry keeps its outgoing interfaces. What nobody has asked for is then pruned.
+4.3.1, RFC 5059 3.5), and a General Query makes the hosts report. Until neighbours and hosts have
+had time to answer, each adopted entry keeps its outgoing interfaces. An interface on which nobody
+has asked for the flow is then pruned.
 
 - `extension` has the hooks, and reports the state.
-- `relearning` is the time after a restart: its timers, its Queries and its final Prunes.
+- `relearning` runs that waiting time, with its timers, Queries and final Prunes.
 - `adopted_flow` rebuilds the state of one flow from its forwarding entry.
 """
 

@@ -7,7 +7,7 @@ A last-hop router finds a path with enough bandwidth in the link-state database,
 Join along it. Each router reserves the rate on its own link before it forwards the Join, so no link
 is overbooked even if the link state is out of date. The answer is a QoS Confirm, or a Join-NACK,
 which is a refusal. A router changes its RPF neighbour only after a Confirm, so a failed attempt
-disturbs no traffic. Ordinary PIM Joins then follow the reserved links.
+disturbs no traffic. After the Confirm, ordinary PIM Joins follow the reserved links.
 
 The files are:
 - `extension` connects the package to the core. `settings` has the configuration, `commands` the
@@ -19,7 +19,7 @@ The files are:
 - `path_change` moves a reservation to an Assert winner, or to a path that `better_route` has found.
   `hold_down` keeps a reservation away from a neighbour that has lost an Assert.
 - `admission` counts what is reserved on each interface, and `linux.htb` enforces it; `requests` has
-  the messages between the two.
+  what these two modules send to each other.
 """
 
 from pimd.core.extension import Extension, Platform

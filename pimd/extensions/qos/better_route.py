@@ -4,7 +4,9 @@ Inside a domain, a path is better if its cost is lower. At a border router, a pa
 it leaves the domain by an exit with a shorter AS path. An equal path is never better, so a
 reservation cannot move back and forth while the network stays as it is.
 
-An exit is an external peer, or another border router, that has a BGP route to the source.
+An exit is an external peer, or another border router, that has a BGP route to the source. An
+external peer is a BGP peer in another domain. A path is a list of router IDs from the source, as a
+QoS Confirm reports it. A route is a list of hops toward the source (see `route_search`).
 """
 
 from typing import NamedTuple
@@ -37,8 +39,8 @@ class BetterRoute(NamedTuple):
     def find(self) -> Route:
         """The best route, if it is better than the path in use. Otherwise the route is empty.
 
-        It is also empty if both have the same first hop. A router further upstream then makes the
-        change.
+        It is also empty if the best route and the path in use have the same first hop. A router
+        further upstream then makes the change.
         """
         segment = self._segment(self.current)
         search = RouteSearch(
@@ -56,8 +58,8 @@ class BetterRoute(NamedTuple):
     def is_better(self, confirmed: UpstreamJoin) -> bool:
         """Whether a newly confirmed path is better.
 
-        It can differ from the route that was requested, because a QoS Join stops at the first
-        router that already has the rate.
+        That path can differ from the route that was requested, because a QoS Join stops at the
+        first router that has already reserved the rate.
         """
         old, new = self._segment(self.current), self._segment(confirmed)
         if any(self._leaves_by(confirmed, exit_) for exit_ in self.shorter_exits()):
@@ -65,7 +67,7 @@ class BetterRoute(NamedTuple):
         return new.border == old.border and 0 < new.cost < old.cost
 
     def shorter_exits(self) -> list[Exit]:
-        """The exits that have the rate, and a shorter AS path than the exit in use."""
+        """The exits that have the rate available, and a shorter AS path than the exit in use."""
         rate = self.current.rate
         exits = RouteSearch(self.router, self.links, self.flow, rate, ()).exits()
         in_use = [each for each in exits if self._leaves_by(self.current, each)]
@@ -88,8 +90,8 @@ class BetterRoute(NamedTuple):
     def _competing_lan_interfaces(self) -> set[Address]:
         """The IDs of the interfaces that share a LAN with another sender of this flow.
 
-        If the reservation moved to one of them, packets would be doubled until an Assert election
-        ends.
+        If the reservation moved to one of these interfaces, packets would be duplicated until an
+        Assert election ends.
         """
         senders = [
             advert

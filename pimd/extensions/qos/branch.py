@@ -15,9 +15,9 @@ class Branch:
         self.join = join
         self.expiry = expiry  # removes the branch if no QoS Join refreshes it
         # This timer starts when the neighbour's PIM Join state is pruned or expires. It releases
-        # the reservation after PRUNE_DELAY, unless the neighbour joins again.
+        # the reservation after PRUNE_DELAY (1 s), unless the neighbour joins again.
         self.prune_timer = prune_timer
-        self.granted = 0  # the rate that we have confirmed
+        self.granted = 0  # the rate that we have confirmed; rates are in bit/s
         self.requested = 0  # the rate reserved here; above `granted` while we wait for upstream
         self.joined = False  # whether the neighbour has sent a PIM Join after its QoS Join
         # We have lost an Assert on the neighbour's link, so its PIM Joins go to the winner.

@@ -18,11 +18,11 @@ if TYPE_CHECKING:
 
 
 class RateRequest(Struct, frozen=True):
-    """Requests a rate for a group's members, from one source or from ANY. Rate 0 releases it."""
+    """Requests a rate for a group's members, from one source, or from all if `source` is ANY."""
 
     source: Address
     group: Address
-    rate: int
+    rate: int  # bit/s; 0 releases the reservation
 
 
 class Reserve(Command):

@@ -18,7 +18,8 @@ class _HoldDown(NamedTuple):
 class HoldDowns:
     """The neighbours that get no QoS Join for a flow, because they would lose the Assert again.
 
-    A hold-down lasts for `qos.retry`, and twice as long each time that it is repeated.
+    The time for which a neighbour is avoided is a hold-down. It lasts for `qos.retry` seconds, and
+    twice as long each time that it is repeated.
     """
 
     def __init__(self, context: Context) -> None:

@@ -10,9 +10,9 @@ from pimd.wire.address import Address
 
 
 class LocalRequest:
-    """The request for one flow's rate. It is made in rounds.
+    """The request for one flow's rate, in bit/s. The request is made in rounds.
 
-    A round tries up to `qos.tries` paths. If it fails, the next round starts after about
+    A round tries up to `qos.tries` paths. If all of them fail, the next round starts after about
     `qos.retry` seconds. `changed` is called when a round starts.
     """
 
@@ -24,13 +24,13 @@ class LocalRequest:
         # The links on which the request was refused in this round. A link is given by the ID of
         # its upstream router's interface.
         self.avoid: list[Address] = []
-        self.border: Address | None = None  # the border router that a Join-NACK has named
+        self.border: Address | None = None  # the border router that a Join-NACK told us to try
         self.reason: int | None = None  # the NackReason of the last refusal
         self.retry_timer = context.timers.timer(self.start_round)
 
     @property
     def refused(self) -> bool:
-        """Whether the last round has failed. The flow is then on best effort until the next."""
+        """Whether the last round has failed. The flow is on best effort until the next round."""
         return self.retry_timer.running
 
     @property

@@ -1,6 +1,6 @@
 """The QoS Join, the QoS Confirm and the Join-NACK (Kato et al., sections 3.1 and 3.2).
 
-docs/protocol.md draws their formats.
+`__init__.py` cites that paper. docs/protocol.md draws the formats. Rates are in bit/s.
 """
 
 from pimd.extensions.nack import NackReason
@@ -36,8 +36,8 @@ class QosJoin(ExtensionMessage, frozen=True):
     group: Address
     source: Address
     rate: int
-    holdtime: int = 0
-    route: tuple[Address, ...] = ()  # the further hops toward the source, as interface IDs
+    holdtime: int = 0  # seconds for which the reservation lasts without a refresh
+    route: tuple[Address, ...] = ()  # the further hops toward the source, as in `route_search`
     trail: tuple[Address, ...] = ()  # the IDs of the routers that the request has passed
 
     layout = (
@@ -89,7 +89,7 @@ class JoinNack(ExtensionMessage, frozen=True):
     group: Address
     source: Address
     reason: int  # a NackReason
-    link: Address  # the upstream interface of the link to avoid
+    link: Address  # the link to avoid, by its upstream interface's ID; or a border router's ID
     held: int = 0  # the rate that is still reserved, when an increase is refused
 
     layout = (

@@ -20,7 +20,7 @@ _EXPLANATIONS: dict[str | None, str] = {
 
 
 def row(key: FlowKey, kind: str, rate: int, state: str) -> dict[str, Any]:
-    """A row with every field. The caller fills in those that are empty here."""
+    """A row of `pimd show reservations`. The caller fills in the fields that are empty here."""
     source, group = key
     return {
         "source": format_address(source) if source else "*",
@@ -36,7 +36,7 @@ def row(key: FlowKey, kind: str, rate: int, state: str) -> dict[str, Any]:
 
 
 def rows(reservation: Reservation) -> Iterator[dict[str, Any]]:
-    """One row for the local request, and one for each rate reserved on an outgoing interface."""
+    """A row for our own members' request, and a row for each rate on an outgoing interface."""
     key = reservation.key
     if reservation.request and (status := reservation.status()):
         path = list(map(format_address, reservation.path)) if status.state == "reserved" else []
@@ -54,7 +54,7 @@ def unenforced_row(interface: str) -> dict[str, Any]:
 
 
 def explain(reservation: Reservation) -> Iterator[str]:
-    """Say whether the local request is reserved, and give the reason for a refusal."""
+    """Say whether our own members' request is reserved, and give the reason for a refusal."""
     if not (reservation.request and (status := reservation.status())):
         return
     source = format_address(reservation.key[0])

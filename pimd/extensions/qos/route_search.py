@@ -1,8 +1,9 @@
 """Searches for a route with enough bandwidth, inside the domain and out of it.
 
-See Kato et al., section 3. A route leads toward the source, and lists the ID of the upstream
-interface of each link. An exit is a next hop by which a QoS Join can leave the domain. It is an
-external peer, or another border router, that has a BGP route to the source.
+See Kato et al., section 3 (`__init__.py` cites the paper). A route leads toward the source, and
+lists the ID of the upstream interface of each link. An exit is a next hop by which a QoS Join can
+leave the domain. It is an external peer (a BGP peer in another domain), or another border router,
+that has a BGP route to the source. `interface_ids` defines an interface's ID.
 
 Only border routers know the exits, so any other router first routes toward the nearest border
 router. There are two cases:
@@ -28,7 +29,7 @@ Route = tuple[Address, ...]  # the hops toward the source; empty if there is no 
 
 
 class RouteSearch(NamedTuple):
-    """One search for a flow and a rate. `avoid` has the links and exits that have refused."""
+    """One search for a flow and a rate in bit/s. `avoid` has the links and exits that refused."""
 
     router: Router
     links: LinkStates
@@ -37,7 +38,7 @@ class RouteSearch(NamedTuple):
     avoid: Collection[Address]
 
     def for_local_request(self, border: Address | None) -> Route:
-        """The route for our own members. `border` is the router that a Join-NACK has named."""
+        """The route for our own members. `border` is a border router that a Join-NACK proposed."""
         if exits := self.exits():
             return self.first_reachable(exits)
         if border and border not in self.avoid and (route := self.within_domain(to=border)):
@@ -67,7 +68,7 @@ class RouteSearch(NamedTuple):
         return (), exit_.router if exit_ else ANY
 
     def through(self, neighbor: Address) -> Route:
-        """The route to this neighbour, followed by the route that the neighbour would compute."""
+        """The hop to the interface with the ID `neighbor`, then the route that its router finds."""
         advert, database = self.links.database.at(neighbor), self.links.database
         if advert is None:
             return (neighbor,)
@@ -78,7 +79,7 @@ class RouteSearch(NamedTuple):
         """The usable exits, with the shortest AS path first.
 
         Exits for which BGP shows too little bandwidth come last. They are still tried, because the
-        bandwidth may be reserved for this same flow.
+        missing bandwidth may be reserved for this same flow.
         """
         exits = [
             exit_
@@ -106,7 +107,8 @@ class RouteSearch(NamedTuple):
     def within_domain(self, to: Address | None = None, gateways: bool = False) -> Route:
         """The least-cost route from this router to the source's router, or to the router `to`.
 
-        With `gateways`, it ends at a border router if the source is outside the domain.
+        If `gateways` is true, the route ends at a border router if the source is outside the
+        domain.
         """
         query = self.links.database, self.links.router_id, self.flow, self.rate, self.avoid
         return paths.route(*query, to=to, gateways=gateways) or ()

@@ -16,7 +16,7 @@ class SharedState(NamedTuple):
     """What the extension gives to each `Reservation`."""
 
     router: Router
-    links: LinkStates
-    admission: AdmissionControl
-    hold_downs: HoldDowns
+    links: LinkStates  # the link-state database, and this router's advertisements
+    admission: AdmissionControl  # counts what is reserved on each interface
+    hold_downs: HoldDowns  # the neighbours to avoid, because they have lost an Assert
     reservations: dict[FlowKey, Reservation]

@@ -1,4 +1,8 @@
-"""Selects the route and the upstream neighbour for one flow's next QoS Join."""
+"""Selects the route and the upstream neighbour for one flow's next QoS Join.
+
+A request comes from a downstream neighbour (a `Branch`) or from our own members (a `LocalRequest`).
+`route_search` explains routes, exits and external peers.
+"""
 
 from pimd.core.interfaces import Peer
 from pimd.core.router import Router
@@ -13,7 +17,7 @@ from pimd.wire.address import ANY, Address
 
 
 class UpstreamSelector:
-    """A transit router follows the Join's route. A last-hop or border router computes one."""
+    """A transit router follows the Join's route. A last-hop or border router computes a route."""
 
     def __init__(self, router: Router, links: LinkStates, key: FlowKey) -> None:
         self._router = router
@@ -22,7 +26,7 @@ class UpstreamSelector:
         self._key = key
 
     def route(self, requester: Branch | LocalRequest, rate: int) -> tuple[Route, Address]:
-        """Return the route for a request, and the ID of a border router or ANY.
+        """Return the route for a request of `rate` bit/s, and the ID of a border router or ANY.
 
         The ID comes only with an empty route. The requester should then use that border router.
         """
@@ -41,7 +45,8 @@ class UpstreamSelector:
     def link_to_avoid(self, branch: Branch) -> Address:
         """The field `link` of our Join-NACK, when we find no route for the branch.
 
-        It tells the neighbour to avoid this border router, or else only the link to us.
+        If we had to select the exit, the neighbour must avoid this border router. Otherwise it must
+        avoid only the link to us.
         """
         return (
             self._links.router_id

@@ -17,7 +17,10 @@ MAX_TRANSMISSIONS = 10  # After this many without an answer, the Join has failed
 
 
 class UpstreamJoin:
-    """The rate that this router requests from one upstream neighbour for one flow."""
+    """The rate, in bit/s, that this router requests from one upstream neighbour for one flow.
+
+    `route` and `trail` are the fields of `QosJoin`. `on_unanswered` is called when the Join fails.
+    """
 
     def __init__(
         self,
@@ -30,13 +33,13 @@ class UpstreamJoin:
         self._context = context
         self._flow = flow
         self.peer = peer
-        self._first_link = peer_id(peer)
+        self._first_link = peer_id(peer)  # for `link`, after the neighbour has gone
         self._route = route
         self._on_unanswered = on_unanswered
         self._trail: tuple[Address, ...] = ()
         self._unanswered_count = 0
         self.rate = 0
-        self.number = 0
+        self.number = 0  # identifies the latest request; its answer repeats the number
         self.path: tuple[Address, ...] = ()  # the router IDs in the last QoS Confirm
         self.timer = context.timers.timer(self._send)
 
@@ -53,7 +56,7 @@ class UpstreamJoin:
         self._send()
 
     def confirmed(self, path: tuple[Address, ...]) -> None:
-        """Record a QoS Confirm. If it answers a Join, schedule the next refresh."""
+        """Record a QoS Confirm. If a Join was waiting for an answer, schedule the next refresh."""
         if self._unanswered_count:
             self.timer.start(self._refresh_period)
         self.path, self._unanswered_count = path, 0

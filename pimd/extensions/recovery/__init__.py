@@ -4,11 +4,13 @@ It follows Čičić, Gjessing and Kure, "An Improved PIM-SM Tree Recovery Algori
 interface changes, for any reason, the router accepts packets on the old one for a limited time, and
 delays the Prune toward it. The paper's section III has three schemes for that time.
 
-First-on-new ends the time at the first packet on the new interface. Timer ends it after a fixed
-time. Complete waits for the old path to drain, and drops the second copy of each packet meanwhile.
+The scheme `first-on-new` ends that time at the first packet on the new interface. `timer` ends it
+after a fixed delay. `complete` waits until the old path has delivered its packets, and drops the
+second copy of each packet meanwhile.
 
 - `move` is the state machine of one flow's change of interface, for all three schemes.
-- `extension` detects such changes, extends the forwarding entry, and delays the Prunes.
+- `extension` detects such changes, adds the old interface to the forwarding entry, and delays
+  the Prunes.
 - `settings` chooses a scheme that the forwarding plane can run.
 """
 

@@ -1,7 +1,8 @@
 """The state machine that decides when a flow's old incoming interface is disabled.
 
-See Čičić, Gjessing and Kure, section III. A move is one flow's change of incoming interface.
-Pending packets are those that are still in transit on the old path.
+See Čičić, Gjessing and Kure, section III; `__init__.py` cites that paper and describes the schemes.
+A move is one flow's change of incoming interface. Pending packets are those that are still in
+transit on the old path.
 """
 
 from collections.abc import Callable
@@ -23,20 +24,23 @@ class State(Enum):
     WAITING = "waiting"  # the new path has not delivered yet
     DRAINING = "draining"  # the pending packets still arrive on the old path
     PRUNED = "pruned"  # only duplicates arrive there, until the Prune takes effect
-    OVER = "over"
+    OVER = "over"  # the old interface is no longer accepted
 
 
 class Event(Enum):
     """The inputs of a move."""
 
-    JOIN_SENT = "join-sent"
-    NEW_DELIVERS = "new-delivers"
+    JOIN_SENT = "join-sent"  # the Join toward the new upstream neighbour
+    NEW_DELIVERS = "new-delivers"  # a packet has arrived on the new interface
     TIMER = "timer"
-    ABANDONED = "abandoned"
+    ABANDONED = "abandoned"  # the old interface is no longer of use, or the settings changed
 
 
 class Move:
-    """One flow's change from the incoming interface `old` to the one with the index `new`."""
+    """One flow's change from the incoming interface `old` to the interface with the index `new`.
+
+    `changed` is called after each change of `state`.
+    """
 
     def __init__(
         self,
@@ -50,8 +54,8 @@ class Move:
         self.scheme = scheme
         self.old = old
         self.new = new
-        # True for a switch from the shared tree to the SPT. It never times out while it waits,
-        # because the shared tree is not pruned yet.
+        # True for a switch from the shared tree to the SPT. Such a move never times out in
+        # WAITING, because the shared tree is not pruned yet.
         self.to_spt = False
         self.state = State.WAITING
         self._changed = changed

@@ -8,7 +8,7 @@ from pimd.core.extension import Platform
 
 Scheme = Literal["standard", "first-on-new", "timer", "complete"]
 
-# The most flows that `complete` moves at once, for the planes on which the daemon does that work.
+# The most flows that `complete` moves at once, by plane. A plane that is not listed has no limit.
 MAX_MOVES = {"ipmr": 64}
 
 
@@ -18,8 +18,8 @@ class RecoverySettings(Table, frozen=True, kw_only=True):
     table = "recovery"
 
     scheme: Literal["auto", Scheme] = "auto"  # "auto" is the best that the plane can run
-    # For the scheme "timer": how long the old interface is accepted. None means 100 ms, or in a lab
-    # five times its mean link delay.
+    # For the scheme "timer": how long the old interface is accepted. None means 100 ms. A lab sets
+    # five times the mean delay of its links instead.
     timer: Delay | None = None
     # For the scheme "complete": how much later packets may arrive on the old path than on the new.
     hold: Delay = 0.5

@@ -1,6 +1,6 @@
-"""The cost functions for a candidate RP's tree (section 3 of the paper).
+"""The cost functions for a candidate RP's tree (section 3 of the paper cited in `__init__.py`).
 
-A path is the list of hops that an RP Trace has recorded from its start to its target.
+A path is the list of hops that an RP Trace message has recorded from its start to its target.
 """
 
 from collections.abc import Iterable, Sequence
@@ -41,12 +41,12 @@ def tree(to_sources: Iterable[Path], from_members: Sequence[Path], by_route: boo
     """Return the total cost of the links that would carry the packets of any source.
 
     `to_sources` are the paths from the candidate RP to the sources. `from_members` are the paths
-    from the members' routers to the candidate RP.
+    from the members' routers to the candidate RP. `by_route` is as in `links`.
 
     A router between a source and the RP forwards that source's packets down the shared tree itself.
     The first such router on a member's path is that member's junction. The member's path counts
-    only up to the junction. The source's path counts only from the source to the junction that is
-    nearest to the RP.
+    only from the member up to the junction. The source's path counts only from the source to the
+    junction that is nearest to the RP.
     """
     link_costs: dict[Address, int] = {}
     for source_path in to_sources:

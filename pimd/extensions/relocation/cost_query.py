@@ -1,4 +1,4 @@
-"""A candidate RP's answer to COST_QUERY (section 4.2 of the paper)."""
+"""A candidate RP's answer to COST_QUERY (section 4.2 of the paper cited in `__init__.py`)."""
 
 from collections.abc import Callable
 
@@ -61,7 +61,7 @@ class CostCalculation:
     def _advance(self) -> None:
         """Send the unanswered traces of this stage, or send the reply after the last stage.
 
-        Delete this state if the reply was sent earlier, or if the traces exceed RETRY_TIMEOUT.
+        Delete this state if the reply was sent earlier, or if tracing outlasts RETRY_TIMEOUT.
         """
         if self._reply or self._services.context.now() > self._started_at + RETRY_TIMEOUT:
             self.timer.stop()
@@ -79,8 +79,9 @@ class CostCalculation:
     def _answer(self, result: float | None) -> None:
         self._reply = CostReply(self.query.group, self.query.number, self._own_address, result)
         self.send_reply()
-        # Keep this state while the current RP may still repeat its query or appoint this router.
-        # Each of those steps lasts up to RETRY_TIMEOUT, and the third period is a margin.
+        # Keep this state while the current RP may still repeat its query, or appoint this router
+        # as the next RP. Each of those two steps lasts up to RETRY_TIMEOUT, and a third such
+        # period is a margin.
         self.timer.start(3 * RETRY_TIMEOUT)
 
     def _cost(self) -> float:

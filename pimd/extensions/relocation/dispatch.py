@@ -1,4 +1,8 @@
-"""Checks the sender of each relocation message, and passes the message to the right role."""
+"""Checks the sender of each relocation message, and passes the message to the right role.
+
+`roles` lists the roles, and `__init__.py` explains leases. `entry` is always the group's
+`TableEntry`, which holds its lease. To appoint a router is to select it as the next RP.
+"""
 
 from pimd.core.interfaces import Peer
 from pimd.core.router import Router
@@ -41,13 +45,13 @@ class Dispatch:
         """Handle a NEW_RP from a neighbour.
 
         The lease is accepted if the neighbour is our next hop toward the new RP. If it is another
-        upstream neighbour, we ask that next hop to confirm the lease.
+        upstream neighbour, we ask our next hop to confirm the lease.
         """
         star_g, entry = self._tib.groups.get(lease.group), self.roles.entries.get(lease.group)
         if not (star_g or entry):  # this router has no state for the group
             return
         entry = self.roles.table_entry(lease.group)
-        if entry is None:  # the table is full
+        if entry is None:  # the table has reached `limits.routes`
             return
         if peer == self.services.router.rpf.path(lease.rp).peer:
             entry.adopt(lease, peer)
@@ -100,7 +104,7 @@ class Dispatch:
             case wire.RpConfirm() if sender == message.hashed:
                 self.roles.on_grant(lease)
             case wire.NewRp(appoints=False) if sender in (message.hashed, rp_in_use):
-                # An RP tells a source's DR about the move.
+                # An RP tells a source's DR that the RP has moved.
                 if message.group in self._tib.groups and (
                     entry := entry or self.roles.table_entry(message.group)
                 ):

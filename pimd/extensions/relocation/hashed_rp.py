@@ -1,6 +1,7 @@
-"""The hashed RP's part in a relocation (section 4.3 of the paper).
+"""The hashed RP's part in a relocation (section 4.3 of the paper cited in `__init__.py`).
 
-Only the hashed RP grants leases. It renews a lease for as long as the current RP sends I_AM_RP.
+Only the hashed RP grants leases. It renews a lease for as long as the current RP sends I_AM_RP. The
+appointed RP is the router that the current RP has selected to take over.
 """
 
 from collections.abc import Callable
@@ -60,7 +61,7 @@ class HashedRp:
         return self._lease.epoch
 
     def on_appointment(self, sender: Address, appointment: NewRp) -> None:
-        """Record which router the current RP has selected as the next one."""
+        """Record which router the current RP has selected as the next RP."""
         if sender == self.current and appointment.epoch > self.epoch:
             self._appointed = appointment.rp, appointment.epoch
             self.timer.at_least(2 * self._holdtime)
@@ -87,7 +88,10 @@ class HashedRp:
         self._services.unicast(self._lease.to_message(RpConfirm, now), request.rp, self.own)
 
     def redirect(self, outer: ip.Packet, register: pim.Register) -> None:
-        """Forward a Register to the current RP, and send NEW_RP to the DR that sent it here."""
+        """Forward a Register to the current RP, and send NEW_RP to the DR that sent it here.
+
+        `outer` is the IP packet that carried the Register.
+        """
         now, lease, dr = self._context.now(), self._lease, outer.source
         if not register.null and self._services.reaches(lease.rp, lease.group, register.name):
             self._context.unicast(register, lease.rp, self.own, outer.tos)
@@ -102,7 +106,7 @@ class HashedRp:
             last = now
             # With a lifetime of 0, a NEW_RP names the RP, but the DR must ask for the lease itself.
             self._services.unicast(replace(lease.to_message(NewRp, now), lifetime=0), dr, self.own)
-            if now - first > REDIRECT_TIMEOUT:
+            if now - first > REDIRECT_TIMEOUT:  # report that this DR lacks the extension
                 report = RpReport(lease.group, number=0, address=dr, blocked=True)
                 self._services.unicast(report, lease.rp, self.own)
         self._redirected[dr] = first, last

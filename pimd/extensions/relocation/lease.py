@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 from pimd.extensions.relocation.messages import LeaseMessage
 from pimd.wire.address import Address
 
-HOLDTIME_PERIODS = 3.5  # a holdtime is this many refresh periods
+HOLDTIME_PERIODS = 3.5  # a holdtime is this many times `relocation.refresh`
 MAX_HOLDTIME = 3600.0  # seconds; a longer holdtime in a message is reduced to this
 
 T = TypeVar("T", bound=LeaseMessage)
@@ -14,7 +14,8 @@ T = TypeVar("T", bound=LeaseMessage)
 class Lease(NamedTuple):
     """A lease as one router knows it. The fields are those of `LeaseMessage`.
 
-    `holdtime` is in seconds. `expires` and `overlap_until` are times on this router's clock.
+    `holdtime` is the lease's full duration in seconds. `expires` and `overlap_until` are times on
+    this router's clock. Until `overlap_until`, the previous RP (`old`) still forwards.
     """
 
     group: Address
@@ -45,17 +46,17 @@ class Lease(NamedTuple):
 
     @property
     def order(self) -> tuple[int, Address]:
-        """The sort key of leases. The one with the higher key replaces the other."""
+        """The sort key of leases. The lease with the higher key replaces the other."""
         return self.epoch, self.rp
 
     @property
     def period(self) -> float:
-        """The time between two renewals."""
+        """The seconds between two renewals."""
         return self.holdtime / HOLDTIME_PERIODS
 
     @property
     def relocated(self) -> bool:
-        """Whether the RP is a router other than the hashed RP. The paper calls this rFlag."""
+        """Whether the RP is a router other than the hashed RP. RPIM-SM calls this rFlag."""
         return self.rp != self.hashed
 
     def to_message(self, kind: type[T], now: float) -> T:

@@ -1,6 +1,6 @@
 """The messages of RP relocation: five from section 4 of the paper, and four that pimd adds.
 
-docs/protocol.md shows their formats.
+`__init__.py` cites the paper. docs/protocol.md shows the formats.
 """
 
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ from pimd.wire.summary import Row
 TITLE, FILTER_PREFIX = "RP relocation", "pimd"
 CAPABILITY = 1 << 2  # the bit with which a router's Hellos say that it runs this extension
 
-# The limit for each list, so that a COST_QUERY fits into an IP packet.
+# The most addresses in each list, so that a COST_QUERY fits into an IP packet.
 MAX_ADDRESSES = {IPV4: 3000, IPV6: 1000}
 
 _NUMBER = Integer("number", 4, label="Request number")
@@ -50,7 +50,7 @@ class LeaseMessage(ExtensionMessage, frozen=True):
     epoch: int  # the sequence number of the lease; the higher one wins
     old: Address = ANY  # the previous RP
     holdtime: int = 0  # the full duration of a lease
-    lifetime: int = 0  # what remains of the sender's lease
+    lifetime: int = 0  # what remains of the lease; a NEW_RP with 0 only names the RP
     overlap: int = 0  # how much longer the previous RP keeps forwarding
     appoints: bool = False  # `rp` is asked to take over, and is not yet the RP
     sources: tuple[Address, ...] = ()  # the sources that the appointed RP must join
@@ -103,11 +103,11 @@ class CostQuery(ExtensionMessage, frozen=True):
     name, code, title = "cost-query", 0xA0, "COST_QUERY"
 
     group: Address
-    number: int
+    number: int  # identifies the query; its reply and its RP Traces repeat the number
     paper: bool  # estimate the cost by the paper's equations 1 to 3, and not from the real tree
     by_route: bool  # a link costs its route metric, and not 1
     sources: tuple[Address, ...]
-    members: tuple[Address, ...]  # the receivers' routers
+    members: tuple[Address, ...]  # the routers that have members
     others: tuple[Address, ...]  # routers that must be able to reach the new RP, but add no cost
 
     layout = (

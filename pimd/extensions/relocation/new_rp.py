@@ -1,7 +1,7 @@
-"""The new RP's part in a relocation (section 4.3 of the paper).
+"""The new RP's part in a relocation (section 4.3 of the paper cited in `__init__.py`).
 
-The new RP joins the sources before it sends I_AM_RP. So it already receives their packets when the
-first receivers join it.
+The new RP joins the sources before it asks the hashed RP for a lease with I_AM_RP. So it already
+receives their packets when the first receivers join it.
 """
 
 from collections.abc import Callable
@@ -22,8 +22,8 @@ SOURCE_WAIT = 2.0  # seconds after which a source whose packets have not arrived
 class AppointedRp:
     """The state of a candidate RP that a NEW_RP has appointed as the next RP.
 
-    It lasts until the end of the overlap, the time in which both the old and the new RP forward.
-    `ended` is called then, or after RETRY_TIMEOUT if the hashed RP does not confirm.
+    This state lasts until the end of the overlap, the time in which both the old and the new RP
+    forward. `ended` is called then, or after RETRY_TIMEOUT if the hashed RP does not confirm.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class AppointedRp:
                 flow.mark_changed()
 
     def confirm(self) -> None:
-        """Handle RP_CONFIRM. The sources stay joined while the receivers' Joins arrive."""
+        """Handle RP_CONFIRM. The sources stay joined for OVERLAP, while receivers' Joins arrive."""
         if not self._confirmed:
             self._confirmed = True
             self.timer.start(OVERLAP)

@@ -19,8 +19,8 @@ class Roles:
     """The tables of relocation state, one for each role, by group.
 
     For one group, a router can be the hashed RP, the current RP, a candidate that calculates its
-    cost, and the appointed next RP. Every router that knows of a relocation also has a
-    `TableEntry`, which holds the group's lease and so names its RP.
+    cost, and the router that is appointed as the next RP. Every router that knows of a relocation
+    also has a `TableEntry`, which holds the group's lease and so names its RP.
 
     After the RP has changed, the routers between a source and the old RP are still on the source's
     tree, which the old RP had joined. An `RptReturn` moves them back to the shared tree (RPT).
@@ -90,7 +90,7 @@ class Roles:
             )
 
     def table_entry(self, group: Address) -> TableEntry | None:
-        """Find or create the group's entry. Return None if the table is full."""
+        """Find or create the group's `TableEntry`. Return None if `limits.routes` forbids it."""
         if group not in self.entries and self._has_room(self.entries):
             self.entries[group] = TableEntry(self._services, group, self._lease_changed)
             self.entries[group].schedule_check()
@@ -146,7 +146,8 @@ class Roles:
         """
         group = star_g.group
         if star_g.i_am_rp and not unused and group not in self.current_rps:
-            # If we were a candidate in the last selection, do not repeat it with the same input.
+            # If we were a candidate in the last selection of an RP, do not select again until its
+            # input (the sources, members and candidates) changes.
             calculation, candidates = self.calculations.get(group), self._services.candidates(group)
             last_input = SelectionInput.of(calculation.query, candidates) if calculation else None
             self.current_rps[group] = CurrentRp(
@@ -156,7 +157,7 @@ class Roles:
             self.current_rps.pop(group).close()
 
     def _epoch(self, group: Address) -> int:
-        """The highest epoch that this router knows for the group."""
+        """The highest epoch (a lease's sequence number) that this router knows for the group."""
         entry, hashed_rp = self.entries.get(group), self.hashed_rps.get(group)
         return max(
             entry.lease.epoch if entry and entry.lease else 0, hashed_rp.epoch if hashed_rp else 0

@@ -1,12 +1,12 @@
 """After a relocation, takes routers off the source trees that only the old RP needed.
 
 The routers between a source and the old RP are on the source's tree because the old RP had joined
-it. PIM-SM would keep them there for as long as they have receivers. To leave that tree, a router
-waits until the flow has no downstream (S,G) Join, and then stops the flow's Keepalive Timer. It
-does so at most once for each flow and relocation.
+it. PIM-SM would keep those routers there for as long as they have receivers. To leave that tree, a
+router waits until the flow has no downstream (S,G) Join, and then stops the flow's Keepalive Timer.
+The router does so at most once for each flow and relocation.
 
 If the new RP joins the source through the router, that downstream Join keeps the router on the
-source's tree, whether or not the timer runs.
+source's tree, whether or not the Keepalive Timer runs.
 """
 
 from pimd.core.sm.flow import Flow
@@ -47,7 +47,7 @@ class RptReturn:
             flow.stop_keepalive()
 
     def _advance(self) -> None:
-        """Begin the return when the timer first expires. Delete this state the second time."""
+        """Begin the return at the first expiry of `timer`. Delete this state at the second."""
         if self._pending is None:
             self._pending = set(self._star_g.flows.values())
             self.timer.start(MAX_WAIT)

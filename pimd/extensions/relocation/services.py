@@ -24,7 +24,7 @@ def downstream_neighbors(star_g: Group | None) -> list[Peer]:
 
 
 def neighbor_without_extension(star_g: Group | None) -> Address | None:
-    """The interface ID of a downstream neighbour that would not learn of a relocation, or None."""
+    """The ID (see `interface_ids`) of a downstream neighbour without this extension, or None."""
     lacking = (peer for peer in downstream_neighbors(star_g) if not peer.offers(CAPABILITY))
     return next(map(peer_id, lacking), None)
 

@@ -1,4 +1,7 @@
-"""The settings of RP relocation, which `relocation.enabled = true` turns on."""
+"""The settings of RP relocation, which `relocation.enabled = true` turns on.
+
+`__init__.py` cites the paper and explains leases. `cost` has the two cost functions.
+"""
 
 from typing import Annotated, Literal
 
@@ -15,7 +18,7 @@ class RelocationSettings(Table, frozen=True, kw_only=True):
     table = "relocation"
 
     enabled: bool = False
-    interval: Period = 150.0  # the paper's relocation timer t_r
+    interval: Period = 150.0  # seconds between two selections of an RP (the paper's t_r)
     threshold: Fraction = 0.1  # the paper's q: the fraction by which a move must lower the cost
     # "tree" is the cost of the real distribution tree, and "paper" is the paper's estimate.
     cost: Literal["tree", "paper"] = "tree"

@@ -12,7 +12,11 @@ from pimd.wire.address import Address, format_address
 def row(
     services: RelocationServices, group: Address, lease: Lease | None, current_rp: CurrentRp | None
 ) -> dict[str, Any]:
-    """Return one group's row of `pimd show relocation`. It follows Table 2 of the paper."""
+    """Return one group's row of `pimd show relocation`. docs/relocation.md lists the fields.
+
+    They follow Table 2 of the paper cited in `__init__.py`. `current_rp` is None unless this router
+    is the group's RP.
+    """
     now, hashed = services.context.now(), services.hashed(group)
     relocated = lease is not None and lease.relocated
     if lease and now < lease.overlap_until:

@@ -12,11 +12,12 @@ harms a receiver, the SP undoes it. A switch "back" is one from the SPT to the s
 
 The files are:
 - `extension` connects the package to the core; `settings`, `commands` and `messages` define its
-  interfaces.
-- `database` holds a flow's entry in the Switching Data Base, and dispatches its messages.
+  configuration, command line and message formats.
+- `database` holds a flow's state (the paper's Switching Data Base), and dispatches its messages.
 - `receiver` is the ISR, `switching_point` is the SP, and `coordination` collects the answers.
 - `undo` detects harm after a switch, and reverses that switch.
-- `relay` and `stateless` forward messages between the ISR and the SP; `trees` finds the neighbours.
+- `relay` and `stateless` forward messages between the ISR and the SP; `trees` finds a flow's
+  neighbours on each tree.
 - `eligibility` has the tests of section 5.4, and `estimate` predicts the other tree's quality.
 - `path_probes`, `periodic_probes` and `monitor` measure delay, rate and loss.
 - `rp_load` lets an overloaded RP start a switch.

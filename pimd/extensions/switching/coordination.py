@@ -1,6 +1,7 @@
 """Sends a Switch Coordination downstream and combines the answers.
 
-See Filali and Dabbous, sections 5.2.2 and 5.2.3.
+A Coordination asks routers whether they accept a switch between trees. See Filali and Dabbous,
+sections 5.2.2 and 5.2.3 (`__init__.py` cites the paper).
 """
 
 from collections.abc import Callable
@@ -38,7 +39,7 @@ def jittered(context: Context, seconds: float) -> float:
 
 
 def headroom(context: Context, interface: Interface) -> float:
-    """The link's reservable bandwidth, or infinity if it has no limit.
+    """The link's reservable bandwidth in bit/s, or infinity if it has no limit or QoS is off.
 
     The lowest such value along a path is R_min in section 5.4.2 of the paper.
     """
@@ -47,7 +48,10 @@ def headroom(context: Context, interface: Interface) -> float:
 
 
 class CoordinationRound:
-    """One Coordination at one router. It calls `done` with the answer of the whole subtree."""
+    """One Coordination at one router. It calls `done` with the answer of the whole subtree.
+
+    `peers` are the downstream neighbours to ask, and `timeout` is the seconds to wait for them.
+    """
 
     def __init__(
         self,
@@ -107,7 +111,7 @@ class CoordinationRound:
         self._deadline.stop()
 
     def _count(self, answer: Accept | Refuse | None) -> None:
-        """Add an answer. Unless the majority rule applies, the first Refuse ends the round."""
+        """Add an answer. Unless `spt.rule` is "majority", the first Refuse ends the round."""
         if answer:
             self._accepts += answer.accepts
             self._refuses += max(answer.refuses, isinstance(answer, Refuse))
@@ -125,6 +129,6 @@ class CoordinationRound:
 
 
 def answer_to(message: Switch, kind: type[T], **fields: int) -> T:
-    """A message of the given kind that belongs to the same exchange as `message`."""
+    """A message of the given kind for the same Switch Request as `message`."""
     identity = message.requester, message.number, message.group, message.source
     return replace(kind(*identity, message.flags & ~Flag.MEASURED), **fields)

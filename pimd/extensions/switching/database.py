@@ -1,7 +1,8 @@
 """A flow's entry in the Switching Data Base (Filali and Dabbous, section 5.1).
 
-An exchange is one Switch Request with all the messages that it causes. The state is soft: each
-exchange expires, and the entry is deleted with the flow.
+`__init__.py` cites that paper and outlines the protocol. `messages.Flag` explains the kinds of
+Request and Coordination. An exchange is one Switch Request with all the messages that it causes.
+The state is soft: each exchange expires, and the entry is deleted with the flow.
 """
 
 from collections.abc import Callable, Mapping
@@ -69,9 +70,11 @@ class SwitchingEntry:
         self._switching_point: SwitchingPoint | None = None
         # Each received Request's time of arrival, and its answer once there is one.
         self._received: dict[ExchangeId, tuple[float, Ack | Nack | None]] = {}
+        # The Requests that we have forwarded upstream, and the Coordinations that we have sent
+        # downstream, each with its start time.
         self._relays: dict[ExchangeId, tuple[float, RequestRelay]] = {}
         self._rounds: dict[ExchangeId, tuple[float, CoordinationRound]] = {}
-        self._last_invitation: ExchangeId | None = None
+        self._last_invitation: ExchangeId | None = None  # from the RP; see `invite`
 
     @property
     def settings(self) -> SwitchingSettings:
@@ -81,11 +84,11 @@ class SwitchingEntry:
         return self.periodic_prober.monitor.read(self._context.now())
 
     def probe(self, request_follows: bool) -> None:
-        """Send the periodic probe.
+        """Send the periodic probe, which measures the flow's delay, rate and loss.
 
         `request_follows` announces that a Request will soon be sent. With link state, the switching
-        point then probes the other tree at once, to save time. Other routers pass the announcement
-        upstream.
+        point then probes the tree that the flow does not use at once, to save time. Other routers
+        pass the announcement upstream.
         """
         flow, other = self.flow, trees.other_upstream(self.flow)
         prepare = request_follows and bool(providers(self._context, LinkStateDatabase))
@@ -143,8 +146,8 @@ class SwitchingEntry:
     def handle_request(self, request: Request, reply: Reply) -> None:
         """Decide a Request if this router is its switching point, or else forward it upstream.
 
-        A Request for consent comes from a downstream switching point. It is decided by the first
-        router whose receivers that switching point's Join would move.
+        A Request for consent comes from a downstream switching point, whose Join could move other
+        routers' receivers to the source's tree. The first such router decides that Request.
         """
 
         def answered(answer: Ack | Nack) -> None:
@@ -185,7 +188,10 @@ class SwitchingEntry:
     def coordinate(
         self, coordination: Coordination, timeout: float, done: Callable[[Accept | Refuse], None]
     ) -> CoordinationRound:
-        """Ask the local members and the downstream routers, and call `done` with the result."""
+        """Ask the local members and the downstream routers, and call `done` with the result.
+
+        `timeout` is the seconds to wait for their answers.
+        """
         key = coordination.requester, coordination.number
         if key in self._rounds:
             self._rounds.pop(key)[1].stop()
@@ -266,7 +272,7 @@ class SwitchingEntry:
         self._switching_point.begin()
 
     def _local_answer(self, coordination: Coordination) -> Accept | Refuse | None:
-        """The result of the eligibility tests for the local members, or None if there are none."""
+        """The local members' answer (see `eligibility`), or None if there are no members."""
         if not trees.has_members(self.flow):
             return None
         if reason := self.receiver.judge_switch(coordination):
@@ -300,7 +306,10 @@ class SwitchingEntry:
 
 
 def _quality_fields(prefix: str, quality: Quality | None) -> dict[str, float | None]:
-    """A row's fields for one quality. An unset bound or an unknown value is None."""
+    """A row's fields for one quality. An unset bound or an unknown value is None.
+
+    `prefix` is empty for a measurement, and "required_" for a requirement.
+    """
     shown = (None,) * 3 if quality is None else quality
     delay, loss, rate = (
         None if prefix and value == unbounded else value

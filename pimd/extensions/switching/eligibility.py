@@ -1,7 +1,8 @@
 """The eligibility tests (Filali and Dabbous, section 5.4, whose equations are cited below).
 
-They predict the quality that a receiver would get after a switch, and compare it with the
-receiver's requirement.
+The tests predict the quality that a receiver would get after a switch between trees, and compare it
+with the receiver's requirement. A quality is a delay in seconds, a loss as a fraction, and a rate
+in bit/s. `__init__.py` cites the paper.
 """
 
 from pimd.extensions.switching.messages import Quality, RefusalReason, Switch
@@ -33,6 +34,7 @@ def predict(own: Quality, coordination: Switch, queue_halved: bool = False) -> Q
         # so that a violation is not overlooked.
         delay += own.delay - current.delay
     delivery = delivery_below * (1 - other.loss)  # equation 5
+    # `offered` is the source's rate, and `headroom` is the least known bandwidth below the SP.
     if coordination.offered > coordination.headroom:
         delivery = min(delivery, coordination.headroom / coordination.offered)
     return Quality(delay, 1 - delivery, rate)
@@ -57,6 +59,7 @@ def refusal_reason(
     """The reason for which a receiver refuses a switch, or None if it accepts (inequality 11).
 
     A bound that is already violated is a reason only if the switch would make that value worse.
+    `own` is the receiver's quality now, and `after` is its predicted quality.
     """
     margin = MEASUREMENT_TOLERANCE
     tolerated = Quality(own.delay + margin.delay, own.loss + margin.loss, own.rate * margin.rate)

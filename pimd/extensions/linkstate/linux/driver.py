@@ -1,4 +1,4 @@
-"""Keeps a connection to ospfd for as long as this router has opaque LSAs of its own."""
+"""Keeps a connection to FRR's ospfd while this router has opaque LSAs (RFC 5250) of its own."""
 
 from pimd.extensions.driver import Driver, Host
 from pimd.extensions.linkstate.linux.ospf_api import OspfApi
@@ -34,7 +34,7 @@ class OspfDriver(Driver):
 
     def _warn(self, why: str) -> None:
         self._host.router.context.warn("ospf", "the link state cannot be exchanged", why=why)
-        self._host.serve()  # the warning is a queued output too, and this writes it to the log
+        self._host.serve()  # the warning is a queued output too, and `serve` logs it
 
 
 make_driver = OspfDriver
