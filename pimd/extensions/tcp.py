@@ -6,7 +6,7 @@ from itertools import count
 from pimd.core.io import DriverRequest
 from pimd.wire.address import ANY, Address
 
-# The numbers for connections that extensions open. All share it, because they share the driver.
+# Numbers the connections that extensions open. They share this counter, as they share the driver.
 CONNECTION_NUMBERS = count(1)
 
 
@@ -33,11 +33,12 @@ class Tcp(DriverRequest, frozen=True):
     extension's own connections, and for new connections to a port on which it listens.
     """
 
-    driver = "pimd.host.tcp"
+    driver = "pimd.host.tcp"  # the module that does the I/O
 
     action: TcpAction
     number: int
     address: Address = ANY  # the address of the other end
     port: int = 0  # the port of the end that listens
     local: Address = ANY  # for OPEN, the address from which to connect
-    data: bytes = b""  # for CLOSE, the reason; for LISTEN, advice to add to an error message
+    # For DATA, the bytes. For CLOSE, the reason. For LISTEN, advice to add to an error message.
+    data: bytes = b""

@@ -10,7 +10,7 @@ HOLD_TIME = 1.0  # seconds to wait for the entry; after that, the next packet is
 HELD_BYTES = 4 * 2**20  # the limit for all flows together
 
 Key = tuple[Address, Address]  # source and group
-Arrival = tuple[int, bytes]  # interface and packet
+Arrival = tuple[int, bytes]  # the incoming interface's index, and the packet
 
 
 class HeldPackets:
@@ -18,7 +18,8 @@ class HeldPackets:
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
-        self._flows: dict[Key, tuple[float, list[Arrival]]] = {}  # oldest first
+        # The time of each flow's first packet, and its packets. The oldest flow comes first.
+        self._flows: dict[Key, tuple[float, list[Arrival]]] = {}
         self._bytes = 0
         # Packets that found no room, or got no entry in time. The plane reads and resets this.
         self.discarded = 0

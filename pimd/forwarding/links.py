@@ -1,4 +1,4 @@
-"""Reads the properties of attached devices, and sends data packets directly on them."""
+"""Reads the properties of the devices that a plane uses, and sends packets directly on them."""
 
 import fcntl
 import socket
@@ -45,7 +45,7 @@ def has_rp_filter(name: str) -> bool:
     with suppress(OSError):
         settings = (Path("/proc/sys/net/ipv4/conf", scope, "rp_filter") for scope in ("all", name))
         return any(int(setting.read_text()) for setting in settings)
-    return True  # the safe answer: the callers' method for rp_filter also works without it
+    return True  # the safe answer: what callers do when rp_filter is on also works when it is off
 
 
 def side_of(entry: Entry, interface: int) -> Entry | Overlap:
@@ -58,7 +58,10 @@ def side_of(entry: Entry, interface: int) -> Entry | Overlap:
 
 
 class Links:
-    """The attached devices, and a packet socket that sends on them without passing netfilter."""
+    """The devices attached to a plane, and a packet socket that sends on them.
+
+    Packets from that socket bypass netfilter.
+    """
 
     def __init__(self) -> None:
         self.devices: dict[int, Device] = {}

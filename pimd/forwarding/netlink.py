@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 REQUEST, DUMP = 0x1, 0x300  # NLM_F_*
-CREATE, NEW = 0x400, 0x600  # NEW adds NLM_F_EXCL, so it fails if the object exists
+CREATE, NEW = 0x400, 0x600  # NEW adds NLM_F_EXCL, so the request fails if the object exists
 
 _HEADER = struct.Struct("=IHHII")  # struct nlmsghdr: length, type, flags, sequence number, port
 _ATTRIBUTE = struct.Struct("=HH")  # struct nlattr: length and type
@@ -79,7 +79,7 @@ class Netlink:
                 raise OSError(code, os.strerror(code))
 
     def dump(self, request: bytes) -> list[bytes]:
-        """Return the answers to a request, each with its header. A refused request has none."""
+        """Return the answers to a request, each with its header, or [] if it is refused."""
         self._socket.send(request)
         return [answer for kind, answer in self._answers() if kind not in (_ERROR, _DONE)]
 

@@ -15,7 +15,7 @@ def widen(sock: socket.socket) -> None:
     """Enlarge a socket's buffers.
 
     The FORCE options ignore the sysctls wmem_max and rmem_max. They are not allowed in a user
-    namespace, so those limits apply there.
+    namespace, so the plain options are used there, and the sysctls limit the size.
     """
     for forced, plain in (_SNDBUFFORCE, socket.SO_SNDBUF), (_RCVBUFFORCE, socket.SO_RCVBUF):
         try:
@@ -26,7 +26,8 @@ def widen(sock: socket.socket) -> None:
 
 def attach_filter(sock: socket.socket, offset: int, value: int) -> None:
     """Receive only packets with this byte at this offset."""
-    # An instruction of classic BPF is an opcode, a jump if true, a jump if false, and an operand.
+    # An instruction of classic BPF is an opcode, the number of instructions to skip if true, the
+    # number if false, and an operand.
     steps = [
         (0x30, 0, 0, offset),  # load the byte
         (0x15, 0, 1, value),  # if it differs from `value`, skip one instruction

@@ -21,7 +21,7 @@ def message(interface: int, parent: int, **fields: object) -> Any:
 def flow_keys(source: Address, group: Address) -> list[str]:
     """Return the keys with which a u32 filter matches one (S,G)."""
     # A key is VALUE/MASK+OFFSET, for four bytes. In the IP header, the destination follows the
-    # source, which is at 12 in IPv4 and at 8 in IPv6.
+    # source, which is at byte 12 in IPv4 and at byte 8 in IPv6.
     family = family_of(group)
     both, start = family.pack(source) + family.pack(group), 12 if family is IPV4 else 8
     return [f"0x{both[at : at + 4].hex()}/0xffffffff+{start + at}" for at in range(0, len(both), 4)]
@@ -30,7 +30,7 @@ def flow_keys(source: Address, group: Address) -> list[str]:
 def add_u32(
     interface: int, parent: int, priority: int, options: object, protocol: int = ETH_P_IP
 ) -> bytes:
-    """Return the request that adds a u32 filter."""
+    """Return the request that adds a u32 filter. `protocol` is an EtherType."""
     attributes = [("TCA_KIND", "u32"), ("TCA_OPTIONS", options)]
     info = priority << 16 | socket.htons(protocol)
     tc_message = message(interface, parent, info=info, attrs=attributes)

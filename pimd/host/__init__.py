@@ -5,8 +5,8 @@ outputs are carried out. An input is a packet, a netlink notification, a timer, 
 upcall (a report from the forwarding plane about a data packet).
 
 - `service` starts the process and handles signals. `daemon` starts, reloads and stops the routers.
-- `instance` runs one router, which serves one address family in one VRF. `instances` has those of
-  one family, and gives each of them the devices of its VRF.
+- `instance` runs one router, which serves one address family in one VRF. `instances` has all the
+  routers of one family, and gives each of them the devices of its VRF.
 - `sockets` and `sockets6` send and receive PIM, IGMP and MLD. `registers` applies the firewall to
   Registers.
 - `kernel` reads links, addresses and routes, which `rtnetlink` decodes. `local_members` reads local

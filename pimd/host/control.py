@@ -27,7 +27,10 @@ ROWS_PER_LINE = 200
 
 @asynccontextmanager
 async def listening(path: Path, daemon: Daemon, monitor: Monitor) -> AsyncIterator[None]:
-    """Serve the control socket while the context is open, and remove it afterwards."""
+    """Serve the control socket while the context is open, and remove the socket afterwards.
+
+    `monitor` runs the checks of `pimd doctor`, for the commands that need them.
+    """
     connections: set[asyncio.Task[Any]] = set()
 
     async def handle_connection(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

@@ -25,7 +25,7 @@ class Drivers:
     def prepare(self, extensions: Sequence[Extension], max_routes: int) -> None:
         """Load the drivers that these extensions need in order to start.
 
-        `max_routes` is the setting `limits.routes`. Raises PlaneError.
+        `max_routes` is the setting `limits.routes`. Raises PlaneError if a driver refuses to start.
         """
         for extension in extensions:
             for module in extension.drivers:

@@ -27,8 +27,8 @@ class Firewalled(Protocol):
 def is_forbidden(plane: object, send: Send, rib: Rib, context: Context) -> bool:
     """Return whether a message is a Register that the firewall forbids, and log the reason.
 
-    If source NAT would change the packet, the Register is allowed, but a warning is logged. `rib`
-    looks up the unicast route to an address.
+    If source NAT would change the packet, the Register is allowed, but a warning is logged. `send`
+    is the message that the core wants to send, and `rib` looks up the unicast route to an address.
     """
     if send.protocol != pim.PROTOCOL or send.payload[:1] != _REGISTER:
         return False

@@ -17,9 +17,13 @@ from pimd.host.event_log import EventLog
 
 
 def run(path: Path, config: Config, socket: Path, log_level: str, events: Path | None) -> None:
-    """Run the daemon until SIGTERM, SIGINT or SIGUSR1. Raises StartError."""
+    """Run the daemon until SIGTERM, SIGINT or SIGUSR1. Raises StartError.
+
+    SIGUSR1 says that a restart follows (docs/nonstop.md). `config` was read from `path`, `socket`
+    is the control socket, and `events` is a file to which the events are appended.
+    """
     # The routes are many long-lived objects, which the garbage collector would scan too often. So
-    # exempt the objects that exist at start-up, and raise its thresholds.
+    # exempt the objects that exist at start-up, and raise the collector's thresholds.
     gc.freeze()
     gc.set_threshold(20_000, 20, 50)
     # Each interface needs its own socket, so allow as many open files as possible.
@@ -36,7 +40,7 @@ def run(path: Path, config: Config, socket: Path, log_level: str, events: Path |
 async def _serve(
     path: Path, config: Config, socket: Path, event_log: EventLog, cleanup: ExitStack
 ) -> None:
-    """Start the daemon, its control socket and its checks, and wait for a signal to stop."""
+    """Start the daemon, its control socket and the doctor's checks. Wait for a signal to stop."""
     loop = asyncio.get_running_loop()
     ended: asyncio.Future[bool] = loop.create_future()  # true if a restart is to follow
 

@@ -54,7 +54,7 @@ class TcpDriver(Driver):
 
     def _notify(self, event: Tcp) -> None:
         """Pass an event of a connection to the extensions, and carry out their response."""
-        if not self._host.router.command(event):  # its extension has stopped
+        if not self._host.router.command(event):  # no extension owns the connection any more
             self.carry_out(Tcp(TcpAction.CLOSE, event.number))
         self._host.serve()
 
@@ -106,7 +106,7 @@ class TcpDriver(Driver):
         finally:
             if to_close := self._writers.pop(number, connection):
                 to_close.close()
-        if self._tasks.pop(number, None):  # it is missing if the extension itself asked to close
+        if self._tasks.pop(number, None):  # no task is left if the extension asked to close
             self._notify(Tcp(TcpAction.CLOSE, number, data=why.lower().encode()))
 
 

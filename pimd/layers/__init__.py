@@ -1,8 +1,8 @@
 """scapy layers for every message that pimd sends or receives, for use in scripts.
 
 After this package is imported, scapy dissects PIM and IGMP with these layers instead of its own. A
-count, length or checksum that a script leaves unset is computed. One that the script sets is sent
-unchanged, so a script can also build a wrong message on purpose. The PIM layers serve IPv4 and
+count, length or checksum that a script leaves unset is computed. A value that the script sets is
+sent unchanged, so a script can also build a wrong message on purpose. The PIM layers serve IPv4 and
 IPv6. For MLD, scapy has layers of its own in `scapy.layers.inet6`.
 
 The layers of standard PIM and IGMP share no code with `pimd.wire`, so the tests can compare two
@@ -82,7 +82,8 @@ def layers_of(module_name: str) -> SimpleNamespace:
     """Return the layers of an extension as attributes, as in `layers_of("ping").PIMPing`.
 
     After this call, scapy dissects the extension's messages with these layers. Raises InputError if
-    the module cannot be imported, or if another extension already uses one of its message codes.
+    the module cannot be imported, or if another extension already uses one of its message codes
+    (`ExtensionMessage.code`, the second byte of the PIM header).
     """
     # The catalog lists the extensions' message formats, and checks that no two have the same code.
     known = catalog.Catalog((*_loaded, module_name))

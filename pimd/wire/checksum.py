@@ -4,7 +4,8 @@ The checksum is based on the one's complement sum of a message's 16-bit words. T
 the whole message as one large integer, and takes it modulo 65535. That gives the same sum, because
 2**16 modulo 65535 is 1. It is faster in Python than a loop over the words.
 
-Some checksums also cover a pseudo-header. The argument `pseudo` is its sum, from `pseudo_header`.
+Some checksums also cover a pseudo-header. The argument `pseudo` is the result of `pseudo_header`,
+or 0 if there is no such header.
 """
 
 from pimd.wire.address import Address

@@ -6,8 +6,9 @@ the bandwidth. Otherwise the router runs a trial: it joins the other tree for a 
 not accept packets from it. The forwarding plane discards those packets, and counts them as arrivals
 on the wrong interface.
 
-With link state, the probe is sent while the receiver still waits for `spt.violation` to pass. The
-estimate then takes no time when the Request arrives.
+With link state, the probe is sent while the receiver's router still waits for the time
+`spt.violation` to pass. The estimate then takes no time when its Switch Request arrives.
+docs/switching.md describes the mechanism, and names the paper.
 """
 
 from __future__ import annotations
@@ -59,8 +60,8 @@ class OtherTreeEstimator:
     def find_path(self, found: Callable[[Sample | None], None]) -> None:
         """Start to probe the other tree, and call `found` with the first echo.
 
-        `found` gets None if the probe has looped. With link state, an echo that has just arrived
-        is enough.
+        `found` gets None if the probe has reached a router twice (see path_probes.py). With link
+        state, `found` is called at once if an earlier probe's echo has just arrived.
         """
         self._on_path_found = found
         recent = self._prober.recent(self._flow, self._peer, not self._back)
@@ -78,7 +79,8 @@ class OtherTreeEstimator:
         if quality := self._from_link_state(current.offered):
             done(quality)
         elif not seconds or entry is None or entry.iif == self._peer.interface.index:
-            # A trial is turned off, or both trees arrive on one LAN, where it cannot separate them.
+            # Trials are turned off, or the counters cannot tell the trees apart, as when both
+            # arrive on one LAN. Use the probe's delay, and assume the same loss and rate.
             done(current.quality._replace(delay=self._delay(first, first)))
         else:
             self._trial_joined = True
@@ -128,7 +130,8 @@ class OtherTreeEstimator:
 
         Halving the round trip also halves the delay of such a queue, although it delays only one
         direction. The echoes on the tree in use give a second estimate, because they are timed by
-        the same two clocks. The larger estimate is returned.
+        the same two clocks: ours and that of the source's router. The larger estimate is returned.
+        `base` is the sample with the shortest round trip.
         """
         return max(sample.delay(base), self._monitor.delay_of(sample) or 0.0)
 
@@ -136,7 +139,10 @@ class OtherTreeEstimator:
         return self._router.tib.meter(self._flow.source, self._flow.group) or FlowCount()
 
     def _from_link_state(self, offered: float) -> Quality | None:
-        """The quality according to the link-state database, or None if it lacks a link's delay."""
+        """The quality according to the link-state database, or None if it lacks a link's delay.
+
+        `offered` is the source's rate, in bits a second.
+        """
         delay, available = 0.0, inf
         for address in self._samples[0].echo.route:
             # An advertisement has one delay in microseconds for each neighbour on the link.

@@ -26,8 +26,8 @@ Key = tuple[Address | None, Address]  # the source (None for every source) and t
 class Switching(Extension):
     """The extension. It keeps a `SwitchingEntry` for each flow that takes part in switching."""
 
-    # Hooks run from the lowest priority to the highest. This extension's hooks run before all other
-    # built-in extensions.
+    # Hooks run from the lowest priority to the highest. This extension's hooks run before those of
+    # all other built-in extensions.
     priority = 10
     families = IPV4, IPV6
     topics = ("switching",)
@@ -35,7 +35,7 @@ class Switching(Extension):
     capability = CAPABILITY
 
     def __init__(self) -> None:
-        self._from_commands: dict[Key, Quality] = {}
+        self._from_commands: dict[Key, Quality] = {}  # the requirements set by `pimd require`
         self._required: dict[Key, Quality] = {}  # from both the configuration and commands
         self._entries: dict[Flow, SwitchingEntry] = {}
 
@@ -99,9 +99,10 @@ class Switching(Extension):
             self._entries[flow].receiver.require(NO_REQUIREMENT)
 
     def join_desired(self, flow: Flow, desired: bool) -> bool:
-        """After a switch back, stay on the SPT only where the shared tree cannot replace it.
+        """After a switch back to the shared tree, stay on the SPT only if it is still needed.
 
-        That is so if some outgoing interface is not on the shared tree, or the flow is reserved.
+        It is needed if some outgoing interface is not on the shared tree, or if bandwidth is
+        reserved for the flow.
         """
         entry = self._entries.get(flow)
         if desired and entry and entry.switched_back and flow.star_g.rpf_prime():
@@ -133,7 +134,7 @@ class Switching(Extension):
             self._entry(flow).receive(peer, message)
 
     def _entry(self, flow: Flow) -> SwitchingEntry:
-        """The flow's entry, which is created if there is none."""
+        """The flow's `SwitchingEntry`, which is created if there is none."""
         if flow not in self._entries:
             self._entries[flow] = SwitchingEntry(self.router, self._prober, flow)
         return self._entries[flow]

@@ -1,8 +1,9 @@
 """The six Switch messages (Filali and Dabbous, section 5.2), the Path Probe and the Path Echo.
 
-docs/protocol.md draws their formats. The paper uses PIM type 9, which IANA has since given to dense
-mode's State Refresh. A State Refresh begins with an encoded group, and a Switch message begins with
-a private address family, so neither can be mistaken for the other.
+docs/protocol.md draws their formats, and docs/switching.md shows their use. Like the paper, pimd
+sends Switch messages as PIM type 9, which IANA has since given to dense mode's State Refresh. A
+State Refresh begins with an encoded group, and a Switch message begins with a private address
+family (`MARK`), so neither can be mistaken for the other.
 """
 
 from collections.abc import Iterator
@@ -32,7 +33,7 @@ from pimd.wire.pim.fields import (
 from pimd.wire.summary import Row, flow, named
 
 TITLE, FILTER_PREFIX = "Coordinated switching", "pimd"
-CAPABILITY = 1 << 1
+CAPABILITY = 1 << 1  # this extension's bit in the Hello option Capabilities
 
 SWITCH_TYPE = 9
 MARK = b"\xfbS"
@@ -94,7 +95,7 @@ _REASON_LABELS: dict[int, str] = {
 class Switch(ExtensionMessage, frozen=True):
     """The format of all six Switch messages.
 
-    The upper four bits of the code say which one it is.
+    The upper four bits of `code`, the PIM header's second byte, say which message it is.
     """
 
     requester: Address
@@ -105,10 +106,11 @@ class Switch(ExtensionMessage, frozen=True):
     reason: int = 0  # a RefusalReason
     accepts: int = 0  # the number of receivers' routers that accept
     refuses: int = 0
-    offered: float = 0  # the source's rate
-    headroom: float = inf  # the least known bandwidth of the links between here and the sender
-    # In a Request, these are what the requester gets now and what it requires. In a Coordination,
-    # they are what the switching point gets now and what it would get after the switch.
+    offered: float = 0  # the source's rate, in bits a second
+    # The lowest reservable bandwidth of the links that the message has crossed, in bits a second.
+    headroom: float = inf
+    # In a Request, the next two are what the requester gets now and what it requires. In a
+    # Coordination, they are what the switching point gets now and would get after the switch.
     current: Quality = Quality()
     other: Quality = Quality()
 
@@ -188,12 +190,13 @@ class PathProbe(ExtensionMessage, frozen=True):
 
     name, code = "path-probe", 0xD0
 
-    token: int
+    token: int  # a random number, which the echo repeats
     group: Address
     source: Address
-    spt: bool = False  # In a periodic probe, it announces that a Request is about to follow.
+    # Follow the SPT. In a periodic probe, it instead announces that a Request is about to follow.
+    spt: bool = False
     hops: int = 0  # the hops that it has travelled; in a periodic probe, 1 if it is repeated
-    periodic: bool = False  # it may be merged with others
+    periodic: bool = False  # routers may merge it with other probes; see periodic_probes.py
 
     layout = (
         Integer("token", 4, hex=True),
@@ -215,13 +218,13 @@ class PathEcho(ExtensionMessage, frozen=True):
     token: int
     group: Address
     source: Address
-    packets: int
+    packets: int  # of this flow, counted at the source's router
     octets: int
     clock: int  # microseconds, from any origin
     moves_others: bool = False  # a Join along this path would take some router off the shared tree
     route: tuple[Address, ...] = ()  # the sending interface of each link so far
     periodic: bool = False
-    correction: int = 0  # microseconds to add to the time since the probe, for the round trip
+    correction: int = 0  # microseconds; the round trip is the time since the probe plus this
 
     layout = (
         Integer("token", 4, hex=True),

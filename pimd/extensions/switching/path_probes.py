@@ -1,10 +1,11 @@
-"""Single Path Probes, with which a switching point examines its other tree.
+"""Single Path Probes, with which a switching point examines the tree that the flow does not use.
 
 A probe goes hop by hop to the source's router. That router answers with a Path Echo, which returns
 along the same hops.
 
 A probe of the shared tree reaches a router twice if that router is also on the RP's path to the
-source. Such a probe is sent back along its hops, so that its sender does not wait for an echo.
+source. Such a probe has "looped". It is sent back along its hops, so that its sender does not wait
+for an echo.
 """
 
 from collections import OrderedDict
@@ -31,7 +32,10 @@ Listener = Callable[[Sample | None], None]  # It gets None if the probe has loop
 
 
 class _PendingProbe(NamedTuple):
-    """A probe that waits for its echo. `origin` is a neighbour, or the local caller's callback."""
+    """A probe that was sent to `upstream` at `time`, and waits for its echo.
+
+    `origin` gets the echo: the neighbour that sent us the probe, or the local caller's callback.
+    """
 
     time: float
     probe: PathProbe
@@ -50,12 +54,15 @@ class PathProber:
         self._latest: OrderedDict[tuple[Address, Address, Peer, bool], Sample] = OrderedDict()
 
     def recent(self, flow: Flow, upstream: Peer, spt: bool) -> Sample | None:
-        """The echo of such a probe that has just arrived or passed here, if there is one."""
+        """The last echo of any probe with these arguments, if it is newer than `RECENT`."""
         sample = self._latest.get((flow.source, flow.group, upstream, spt))
         return sample if sample and self._context.now() - sample.time < RECENT else None
 
     def probe(self, flow: Flow, upstream: Peer, spt: bool, listener: Listener) -> None:
-        """Send a probe through `upstream`, and call `listener` when its echo arrives."""
+        """Send a probe through `upstream`, and call `listener` when its echo arrives.
+
+        With `spt`, later hops follow the source's tree, and otherwise the tree that the data uses.
+        """
         token = self._context.rng.getrandbits(32)
         self._send_probe(PathProbe(token, flow.group, flow.source, spt), upstream, listener)
 

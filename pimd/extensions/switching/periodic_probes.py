@@ -4,8 +4,9 @@ Probes are merged on their way upstream, so their number on a link does not depe
 receivers. Each echo is copied to every downstream neighbour that has probed recently. The echo's
 `correction` lets that neighbour compute the round trip as if the echo had answered its own probe.
 
-A full queue drops most echoes, and hardly any would cross several such links. So a router that gets
-no echo repeats its probe, and its upstream neighbour answers from the last echo that it has itself.
+A full queue drops most echoes, and hardly any would cross several congested links. So a router that
+gets no echo repeats its probe. Its upstream neighbour then answers at once, with an estimate from
+the last echo that this neighbour has received.
 """
 
 from collections import deque
@@ -58,7 +59,8 @@ class PeriodicProber:
     def probe(self, announce: bool = False) -> None:
         """Send a probe upstream, unless one has recently gone to the same neighbour.
 
-        With `announce`, the probe says that a Request is about to follow.
+        With `announce`, the probe says that a Switch Request is about to follow, so that the
+        switching point can prepare (see `SwitchingEntry.probe`).
         """
         flow, now = self._flow, self._context.now()
         peer, last = trees.current_upstream(flow), self._sent[-1] if self._sent else None

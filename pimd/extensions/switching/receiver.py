@@ -2,6 +2,7 @@
 
 A last-hop router compares a flow's quality with its members' requirement, and sends a Switch
 Request when a violation lasts. It also decides whether its members accept another router's switch.
+docs/switching.md describes the mechanism, and names the paper.
 """
 
 from __future__ import annotations
@@ -55,7 +56,7 @@ class Receiver:
         self._entry = entry
         self._context = entry.flow.tib.context
         self.required = NO_REQUIREMENT
-        self.violated: list[RefusalReason] = []
+        self.violated: list[RefusalReason] = []  # the bounds not met: DELAY, RATE or LOSS
         self.last_answer: Ack | Nack | None = None
         self.requested_at: float | None = None  # None unless a Request is unanswered
         self._violated_since: float | None = None
@@ -91,14 +92,14 @@ class Receiver:
         current, monitor = measurement.quality, entry.periodic_prober.monitor
         after = eligibility.predict(current, coordination, bool(monitor.delay_uncertainty))
         reason = eligibility.refusal_reason(current, after, self.required, entry.settings.epsilon)
-        # The majority rule allows harm, so a switch under it is not undone.
+        # `spt.rule = "majority"` allows harm to a minority, so such a switch is not undone.
         watch = not (reason or coordination.flags & Flag.MAJORITY)
         if watch and not (self._detector and self._detector.suspects_harm):
             self._detector = HarmDetector(now, current, monitor.route, back)
         return reason
 
     def on_undo_notice(self, notice: Nack) -> None:
-        """Show our last Request as denied, if it is the one whose switch has been undone."""
+        """Record our last Request as denied, if it is the one whose switch has been undone."""
         if self.last_answer and self.last_answer.number == notice.number:
             self.last_answer = notice
 
@@ -142,7 +143,8 @@ class Receiver:
             return
         if self._detector and self.requested_at is None:
             self._check_for_harm(self._detector, measurement)
-        # While an undo is being considered, send no ordinary Request. The hold-down would deny it.
+        # While an undo is being considered, send no ordinary Request. The switching point would
+        # deny it, because `spt.hold_down` has not passed since the switch.
         if now >= max(due, self._next_request_at) and not (
             self._detector and self._detector.suspects_harm
         ):
@@ -160,7 +162,7 @@ class Receiver:
             if isinstance(answer, Ack):
                 self._harmed_by[detector.back] = reason, self._context.now() + REFUSAL_TIME
             elif answer.reason == RefusalReason.NO_SWITCHING_POINT:
-                self._detector = None  # The path has changed for another cause.
+                self._detector = None  # The path has changed, but not because of a switch.
             self._on_answer(answer)
 
         self._send_request(Flag.MEASURED | Flag.UNDO, measurement.quality, answered, reason)
@@ -168,7 +170,7 @@ class Receiver:
     def _request_switch(self, flags: int, current: Quality) -> None:
         """Send a Request, and set the earliest time of the next one.
 
-        That is after `spt.retry`, or after `spt.rest` if `spt.tries` Requests in a row have failed.
+        The wait is `spt.retry`, or `spt.rest` if `spt.tries` Requests in a row have failed.
         """
         settings = self._entry.settings
         if trees.current_upstream(self._entry.flow) is None or self.requested_at is not None:

@@ -29,7 +29,8 @@ class RequestRelay:
         self.peer = peer
         self._reply: Reply | None = reply
         settings = SwitchingSettings.of(context.config)
-        # A switching point may need twice `spt.coordination`. The same time again allows for loss.
+        # A switching point may need twice `spt.coordination` to answer. We wait twice as long as
+        # that, because messages can be lost.
         self._deadline = context.now() + 4 * settings.coordination
         self._timer = context.timers.timer(self._retransmit)
         # The first retransmission waits for the time that an answer with a trial usually takes.

@@ -34,7 +34,7 @@ class SwitchingSettings(Table, frozen=True, kw_only=True):
     requirements: tuple[Requirement, ...] = ()
     # How many of the receivers' routers must accept a switch: all, or more than half.
     rule: Literal["unanimous", "majority"] = "unanimous"
-    # The delay tolerance. A switch may exceed other receivers' delay bounds by this much.
+    # The delay tolerance. After a switch, other receivers' delays may exceed their bounds by this.
     epsilon: Delay = 0.0
     # How long a requirement must stay violated before a Switch Request is sent.
     violation: Delay = 2.0
@@ -43,7 +43,8 @@ class SwitchingSettings(Table, frozen=True, kw_only=True):
     trial: Delay = 1.0
     # How long a switching point waits for the answers to its Switch Coordination.
     coordination: Period = 2.0
-    # The time between two Requests. An RP also waits this long for an invited flow to leave.
+    # The time between two Requests. An RP that has invited a flow's receivers to leave the shared
+    # tree (see `rp_share`) also waits this long for them to do so.
     retry: Period = 10.0
     # After this many failed Requests in a row, the receiver's router pauses.
     tries: Annotated[int, Meta(ge=1, le=100)] = 3

@@ -32,7 +32,8 @@ class StatelessHandler:
 
     def __init__(self, router: Router) -> None:
         self._router = router
-        # The upstream and the downstream neighbour of each forwarded Request.
+        # The upstream and the downstream neighbour of each forwarded Request, by its requester
+        # and number.
         self._forwarded: OrderedDict[tuple[Address, int], tuple[Peer, Peer]] = OrderedDict()
 
     def receive(self, peer: Peer, message: Switch, flow: Flow | None) -> bool:

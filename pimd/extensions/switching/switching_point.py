@@ -1,7 +1,8 @@
 """The switching point (SP), which decides a Switch Request.
 
 See Filali and Dabbous, sections 5.2.1 to 5.2.4. The ISR (initiator switching receiver) is the
-router that has sent the Request.
+router that has sent the Request. The other tree is the one that the flow does not use, and a trial
+is a short Join of that tree, to measure it. docs/switching.md has the steps, and names the paper.
 """
 
 from __future__ import annotations
@@ -69,7 +70,7 @@ class SwitchingPoint:
     def begin(self) -> None:
         """Refuse at once if the switch is not allowed, or else start to probe the other tree."""
         flow, settings = self._flow, self._entry.settings
-        self._timer.start(2 * settings.coordination)  # the bound of section 6.2.1
+        self._timer.start(2 * settings.coordination)  # the time limit in the paper's section 6.2.1
         reserved = is_reserved(flow)
         if self._context.now() < self._entry.hold_down_until[self._back]:
             self._refuse(RefusalReason.HOLD_DOWN)
@@ -122,7 +123,10 @@ class SwitchingPoint:
             self._coordinate(None)
 
     def _coordinate(self, other: Quality | None) -> None:
-        """Ask the downstream routers, unless the ISR would not benefit from quality `other`."""
+        """Ask the downstream routers, unless the ISR would not benefit.
+
+        `other` is the other tree's quality at this router, or None if it was not measured.
+        """
         self._estimator.pause()
         request, settings = self._request, self._entry.settings
         flags = Flag.BACK * self._back | Flag.MAJORITY * (settings.rule == "majority")
@@ -150,7 +154,7 @@ class SwitchingPoint:
     def _decide(self, votes: Accept | Refuse) -> None:
         """Send the Ack or the Nack, according to the combined answers."""
         majority = self._entry.settings.rule == "majority" and votes.accepts > votes.refuses
-        # The RP has changed, so the shared tree that was measured no longer exists.
+        # If the RP has changed, the shared tree that was measured no longer exists.
         if self.open and self._flow.star_g.rp != self._rp:
             self._refuse(RefusalReason.NO_MEASUREMENT)
         elif self.open and (isinstance(votes, Accept) or majority):
@@ -170,7 +174,7 @@ class SwitchingPoint:
         self._reply(answer_to(self._request, kind, flags=flags, **fields))
 
     def _after_ack(self) -> None:
-        """Start the hold-down, and keep the trial's Join until the real Join can have arrived."""
+        """Start `spt.hold_down`, and keep the trial's Join until the ISR's Join has had time."""
         self.open = False
         settings, now = self._entry.settings, self._context.now()
         self._entry.undoer.grant = Grant(now, self._request, self._back, self._consent_number)

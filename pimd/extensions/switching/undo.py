@@ -3,7 +3,8 @@
 A receiver accepts a switch on a prediction, which can be wrong. So its router compares what it gets
 on the new path with what it got before. If the new quality is one that the router would have
 refused, it sends a Request with the flag UNDO. The Request goes up the tree to the router that
-granted the switch, which reverses it without a trial, a Coordination or the hold-down.
+granted the switch. That router reverses it at once: without a trial or a Switch Coordination, and
+without waiting for `spt.hold_down`. docs/switching.md describes these.
 """
 
 from __future__ import annotations
@@ -24,9 +25,10 @@ if TYPE_CHECKING:
     from pimd.extensions.switching.database import SwitchingEntry
 
 WATCH_TIME = 30.0  # Harm that appears within this many seconds is attributed to the switch.
-GRANT_LIFETIME = WATCH_TIME + 10  # This leaves time for the Request to be retransmitted.
+# A switch can be undone for this many seconds, which leaves time to retransmit the Request.
+GRANT_LIFETIME = WATCH_TIME + 10
 CHECKS, HARMFUL_CHECKS = 6, 4  # A switch is undone if four of the last six checks find harm.
-REFUSAL_TIME = 600.0  # After an undo, the harmed receiver refuses such a switch for this long.
+REFUSAL_TIME = 600.0  # After an undo, the harmed receiver refuses such a switch for 10 minutes.
 NOTICE_INTERVAL = 1.0  # The same notice of an undo is passed on at most once in this many seconds.
 
 
@@ -34,10 +36,10 @@ class HarmDetector:
     """A receiver's comparison of its quality before and after one switch that it has accepted."""
 
     def __init__(self, now: float, before: Quality, route: tuple[Address, ...], back: bool) -> None:
-        self.back = back
+        self.back = back  # the switch is to the shared tree
         self.until = now + WATCH_TIME
         self._before = before
-        self._route = route
+        self._route = route  # the flow's path before the switch, as in `PathEcho.route`
         # The result of each recent check: the broken bound, or None if it found no harm.
         self._findings: deque[RefusalReason | None] = deque(maxlen=CHECKS)
 
@@ -48,7 +50,10 @@ class HarmDetector:
     def check(
         self, measurement: Measurement, monitor: Monitor, required: Quality, epsilon: float
     ) -> RefusalReason | None:
-        """Add a measurement. Return the bound that the switch has broken, once that is certain."""
+        """Add a measurement. Return the bound that the switch has broken, once enough checks agree.
+
+        `epsilon` is the setting `spt.epsilon`: the seconds by which a delay may exceed its bound.
+        """
         if monitor.route == self._route:  # The switch has not changed this receiver's path.
             self._findings.clear()
             return None
@@ -105,8 +110,8 @@ class Undoer:
     def on_notice(self, peer: Peer, notice: Nack) -> bool:
         """Handle a Nack with which an upstream router withdraws its Ack. Return whether it is new.
 
-        If that Ack was the consent to our own switch, we undo ours too, because our Join keeps the
-        upstream router on the source's tree.
+        If that Ack was the consent to a switch that we granted, we undo that switch too, because
+        our Join keeps the upstream router on the source's tree.
         """
         now, (last, time) = self._context.now(), self._last_notice
         if peer != self._flow.rpf_prime() or (notice == last and now < time + NOTICE_INTERVAL):

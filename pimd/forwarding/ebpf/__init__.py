@@ -2,7 +2,7 @@
 
 A program on each interface's ingress looks a packet up by (S,G) in a map, and sends a clone to each
 outgoing interface. It reports packets to the daemon through a ring buffer. A program on the egress
-handles the packets that applications on the router itself send, or have joined.
+handles the packets that applications on the router itself send, or whose group they have joined.
 
 - forward.c has the programs, digest.h the detection of duplicates, and common.h the parts that the
   Linkcast extension also uses. The headers with 4 or 6 in their names have what differs between the

@@ -11,18 +11,19 @@ plane adds devices and tc filters:
 - The veth pair `pimd-in` and `pimd-out` (`veth`). Packets that the daemon forwards itself must pass
   the firewall, so the daemon makes them arrive on an interface again and the kernel routes them
   (`injector`). Filters also use the pair to redirect packets to the daemon.
-- A probe through that pair (`register_firewall`), because the kernel hands packets to the DR for
-  Registers without asking netfilter.
+- A test packet through that pair (`register_firewall`), to learn whether the firewall allows a
+  flow. The kernel hands packets to the DR for Registers without asking netfilter.
 - An IPsec (xfrm) policy (`local_members`), so that local sockets do not get an injected packet
   twice.
 - The ifb device `pimd-gso` (`gso`), because ipmr treats a GSO or GRO packet as one large datagram.
-- Egress filters that copy local packets which ipmr never sees: those of VXLAN devices, which are
-  then routed (`vxlan`), and those of sockets without IP_MULTICAST_LOOP, which are logged
-  (`unlooped`).
+- Egress filters that copy packets which this machine sends and ipmr never sees: those of VXLAN
+  devices, which are then routed (`vxlan`), and those of sockets without IP_MULTICAST_LOOP, which
+  are logged (`unlooped`).
 - Packet sockets that serve source-specific local members (`source_members`) and report packets with
   TTL 1 (`low_ttl`).
 - Filters that pass a flow to the daemon while it changes its path (`moves`, `move`), because a
-  route has only one incoming interface and recovery needs two. `merge` finds the duplicates.
+  route has only one incoming interface, and tree recovery (docs/recovery.md) needs two. `merge`
+  finds the duplicates.
 - A second routing table (`second_table`) for the same purpose, if the kernel has one and the
   recovery scheme does not look for duplicates.
 - Filters and a rule that keep ip6mr from routing this machine's own packets again (`own_packets`).

@@ -20,14 +20,15 @@ MTU = 0xFFFF
 _NAME, _MTU, _MASTER, _QUEUE_LENGTH, _LINKINFO, _AF_SPEC, _GSO_MAX_SEGS = 3, 4, 10, 13, 18, 26, 40
 _KIND, _DATA, _PEER = 1, 2, 1
 _UP, _NOARP = 0x1, 0x80
-_ROOT = 0xFFFFFFFF
+_ROOT = 0xFFFFFFFF  # TC_H_ROOT, the parent of a device's root qdisc
 _SIOCETHTOOL, _SET_TX_CHECKSUM = 0x8946, 0x17
 
 
 def name_for(role: str, family: Family, vrf: Vrf | None) -> str:
     """Return the name of a plane's device, such as `pimd-in`, `pimd6-in` or `pimd6-in12`.
 
-    `role` is "in", "out" or "gso". The number at the end is the index of the VRF device.
+    `role` is "in" or "out" for the ends of the veth pair (veth.py), or "gso" for the ifb device
+    (gso.py). The number at the end is the index of the VRF device.
     """
     return f"{'pimd' if family is IPV4 else 'pimd6'}-{role}{vrf.index if vrf else ''}"
 
@@ -49,7 +50,7 @@ def add_veth(kernel: Netlink, name: str, peer: str) -> tuple[int, int]:
     size = _u32_attribute(_MTU, MTU)
     _add(kernel, name, "veth", size, attribute(_PEER, _link_message(peer) + size))
     indexes = _bring_up(kernel, name), _bring_up(kernel, peer)
-    # The kernel starts a queue only when it notices the carrier, which can take a second.
+    # Use no queue: the kernel starts one only when it notices the carrier, which can take a second.
     qdisc = tc.message(indexes[0], _ROOT, attrs=[("TCA_KIND", "noqueue")])
     kernel.do([netlink.encoded(qdisc, rtnl.RTM_NEWQDISC, netlink.CREATE)])
     setting = ctypes.create_string_buffer(struct.pack("=II", _SET_TX_CHECKSUM, 0))
@@ -95,6 +96,7 @@ def _link_message(name: str) -> bytes:
 def _bring_up(kernel: Netlink, name: str) -> int:
     """Bring a device up without ARP or an IPv6 address, and return its index."""
     index = socket.if_nametoindex(name)
+    # Attribute 8 is IFLA_INET6_ADDR_GEN_MODE, and its value 1 means "none".
     no_address = attribute(_AF_SPEC, attribute(socket.AF_INET6, attribute(8, b"\1")))
     with suppress(OSError):  # the kernel may have no IPv6
         kernel.do([_change(index, 0, no_address)])

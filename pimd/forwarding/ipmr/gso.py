@@ -25,8 +25,8 @@ class GsoSegmenter:
     def attach(self, interface: int, mtu: int) -> None:
         """Add the filters to an interface.
 
-        A classic BPF filter cannot see the segment size, so it matches every packet that may have
-        one.
+        A classic BPF filter cannot see the segment size, so it matches every packet that may hold
+        several datagrams.
         """
         family = self._family
         position = filters.Position(interface, filters.INGRESS, filters.SEGMENTATION, family)

@@ -1,10 +1,11 @@
 """Sends the packets that the daemon forwards through the kernel's own forwarding path.
 
-A packet is injected on its incoming interface, so netfilter treats it like any other, and the
-flow's route decides where it goes. Sometimes the packet must go to other interfaces than the route
-has. The flow is then diverted: a filter redirects the packets that really arrive to the daemon, so
-that the route can be changed for the injected packets alone. When the diversion ends, the real
-route is restored and the redirected packets are injected too.
+A packet is injected: veth.py makes it arrive again on its incoming interface. So netfilter treats
+it like any other, and the flow's route in the kernel decides where it goes. Sometimes the packet
+must go to other interfaces than the route has. The flow is then diverted: a filter redirects the
+packets that come from the link to the daemon, so that the route can be changed for the injected
+packets alone. When the diversion ends, the real route is restored and the redirected packets are
+injected too.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -22,20 +23,20 @@ from pimd.forwarding.netlink import Netlink
 from pimd.forwarding.plane import BATCH, Vrf
 from pimd.wire import ip
 
-MAX_DIVERTED = 16 * BATCH  # packets read before a diversion ends
+MAX_DIVERTED = 16 * BATCH  # the most redirected packets that are read at once when a diversion ends
 
 
 @dataclass
 class Diversion:
     """The state of a flow whose arriving packets are redirected to the daemon."""
 
-    position: filters.Position
+    position: filters.Position  # of the filter that redirects them
     count: FlowCount | None  # the kernel's counters when the diversion began
     route: tuple[int, frozenset[int]] | None = None  # the temporary route: iif and VIFs
-    # A lasting diversion stays in place after an injection, until the entry changes or until the
-    # next tick. Meanwhile it reports the arriving packets to the core as punts.
+    # A lasting diversion stays after an injection, until the entry changes or until the plane's
+    # next `tick` (once a second). Meanwhile it reports the arriving packets to the core as punts.
     lasting: bool = False
-    waiting: list[bytes] = field(default_factory=list)
+    waiting: list[bytes] = field(default_factory=list)  # redirected, and injected at the end
 
 
 class Injector:
@@ -66,8 +67,9 @@ class Injector:
         `iif`, but local sockets that have joined there still get them.
         """
         key = ip.addresses(packets[0])
-        route = self._table.route(key)
-        # Members on `iif` are meant to get the packet only if `iif` is an outgoing interface too.
+        route = self._table.route(key)  # the iif, the oifs, and whether the entry punts
+        # Local sockets get no copy on the interfaces in `hidden`. On `iif`, they are meant to get
+        # the packet only if `iif` is an outgoing interface too.
         hidden = [] if iif in oifs else [iif]
         oifs -= {iif} if local_only else set()
         if route == (iif, oifs, False) and key not in self._diversions and hidden:
@@ -86,10 +88,11 @@ class Injector:
     def probe(self, packet: bytes, iif: int, oif: int, vif: int) -> bytes | None:
         """Forward a packet as far as the egress of `oif`, and intercept it there.
 
-        Returns the packet as netfilter has changed it, or None if netfilter has dropped it.
+        `vif` is the VIF number of `oif`. Returns the packet as netfilter has changed it, or None if
+        netfilter has dropped it.
         """
         if ip.is_ipv6(packet):
-            # IPv6 has no identification. A changed flow label tells the probe from other packets.
+            # IPv6 has no Identification field, so the probe is recognised by a changed flow label.
             packet = packet[:2] + bytes(byte ^ 0xFF for byte in packet[2:4]) + packet[4:]
         with (
             self._routed(ip.addresses(packet), iif, frozenset([vif])),

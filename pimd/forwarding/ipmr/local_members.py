@@ -1,8 +1,9 @@
 """Keeps local sockets from receiving a packet a second time when the daemon injects it.
 
-Such a packet has the bit DELIVERED in its mark. An inbound policy of xfrm, the IPsec framework of
-Linux, blocks packets with that bit, which stops local delivery but not forwarding. The policy
-exists only while it is in use. The planes of all VRFs share one for each family.
+To inject a packet is to make it arrive on an interface again (injector.py). If local sockets have
+had it already, it gets the bit DELIVERED in its mark. An inbound policy of xfrm, the IPsec
+framework of Linux, blocks packets with that bit, which stops local delivery but not forwarding. The
+policy exists only while it is in use. The planes of all VRFs share one policy for each family.
 """
 
 import socket
@@ -24,6 +25,7 @@ _SELECTORS = {
         (IPV6, socket.AF_INET6, IPV6.multicast),
     )
 }
+# The rest of a struct xfrm_userpolicy_info: the direction "in" (0) and the action "block" (1).
 _BLOCK_INBOUND = struct.pack("=104xBB6x", 0, 1)
 _MARKED = netlink.attribute(_MARK, struct.pack("=II", DELIVERED, DELIVERED))
 
@@ -50,7 +52,7 @@ class LocalMembers:
             self._blocking[self._family].add(self)
 
     def tick(self) -> None:
-        """Remove the policy if it has not been used since the last call."""
+        """Remove the policy if it has not been used since the last call, a second ago."""
         if not self._used:
             self.close()
         self._used = False

@@ -14,7 +14,7 @@ from pimd.wire.address import IPV4, IPV6, Family
 _LOAD_BYTE, _LOAD_WORD, _EQUAL, _AT_LEAST, _RETURN = 0x30, 0x20, 0x15, 0x35, 0x06
 # This classic BPF program accepts the IP header of a packet if the TTL (byte 8) is 1, the protocol
 # (byte 9) is not IGMP, and the destination (byte 16) is a routable group. Each instruction has an
-# opcode, a jump if true, a jump if false, and an operand.
+# opcode, the number of instructions to skip if true, the number if false, and an operand.
 _IPV4_PROGRAM = [
     (_LOAD_BYTE, 0, 0, 8),
     (_EQUAL, 0, 6, 1),  # the TTL
@@ -28,7 +28,7 @@ _IPV4_PROGRAM = [
 ]
 _IPV6_CONDITIONS = [
     conditions.ttl_above(1, IPV6).negated(),
-    conditions.has_hop_by_hop_header().negated(),  # this leaves out MLD
+    conditions.has_hop_by_hop_header().negated(),  # this leaves out MLD, which has that header
     *conditions.routable(IPV6),
 ]
 _PROGRAMS = {IPV4: _IPV4_PROGRAM, IPV6: conditions.program(_IPV6_CONDITIONS, IPV6.header_size)}

@@ -1,9 +1,9 @@
 """Asks the firewall whether a DR may put a packet into a Register.
 
-The kernel hands those packets to the daemon without passing them through the forward chain. The
-daemon therefore sends a probe: it forwards the packet toward the RP, and intercepts it before it
-leaves. Until the next tick, the verdict holds for all packets with the same addresses, protocol and
-ports.
+The kernel hands such packets to the daemon without passing them through netfilter's forward chain.
+The daemon therefore sends a probe: it forwards the data packet toward the RP, and intercepts it
+before it leaves. Until the next `tick` (once a second), the verdict holds for all packets with the
+same addresses, protocol and ports.
 """
 
 import socket
@@ -26,14 +26,15 @@ class RegisterFirewall:
     def __init__(self, control: MrouteSocket, table: Table, injector: Injector) -> None:
         self._socket, self._table, self._injector = control, table, injector
         self._links = Links()
+        # The results of `_verdict`, by flow, outgoing interface, IP protocol and ports.
         self._verdicts: dict[tuple[Key, int, int, bytes], Address | None] = {}
         self._fragments: dict[Key, Address | None] = {}  # the verdict on the last first fragment
 
     def source_toward(self, packet: bytes, oif: int) -> Address | None:
-        """Return the source that a packet would have on `oif`, or None if it is dropped.
+        """Return the source address that a packet would have on `oif`, or None if it is dropped.
 
-        If source NAT would change the address, `oif` is left out of the flow's route, so that the
-        flow reaches the RP in Registers only and arrives once.
+        `oif` is the interface toward the RP. If source NAT would change the address, `oif` is left
+        out of the flow's route, so that the flow reaches the RP in Registers only and arrives once.
         """
         table, veth, key = self._table, self._injector.veth, ip.addresses(packet)
         entry, original = table.entries.get(key), key[0]
@@ -74,7 +75,7 @@ class RegisterFirewall:
         self._links.close()
 
     def _probe(self, packet: bytes, iif: int, oif: int) -> Address | None:
-        """Send one probe. If `oif` does not run PIM, it gets a VIF for that time."""
+        """Send one probe. If `oif` does not run PIM, it gets a VIF during the probe."""
         name = socket.if_indextoname(oif)
         packet = ip.shortened(packet, self._links.learn(oif, name).mtu)
         if oif in self._table.vifs:

@@ -1,8 +1,9 @@
 """Delivers forwarded packets to local sockets that have made a source-specific join.
 
 The kernel loops a forwarded packet back to local sockets only if the outgoing interface's source
-filter admits the interface's own address. A source-specific join does not admit it. The daemon then
-captures the outgoing packets with a packet socket, and loops them back itself.
+filter, which the sockets' joins set, admits the interface's own address. A source-specific join
+admits only the sources that it names. The daemon then captures the outgoing packets with a packet
+socket, and loops them back itself.
 
 This concerns only IPv4. In IPv6, the kernel checks the source filter with the packet's source.
 """
@@ -24,7 +25,7 @@ from pimd.wire.errors import DecodeError
 
 
 class SourceMembers:
-    """One packet socket for each interface that has such members."""
+    """One packet socket (a tap) for each interface with groups that are not looped back."""
 
     def __init__(
         self, kernel: Netlink, table: Table, vrf: Vrf | None, readable: "select.epoll"

@@ -3,8 +3,8 @@
 ipmr routes a local program's packet only through the copy that the kernel loops back. A socket with
 IP_MULTICAST_LOOP off gets no such copy. A filter cannot see that option, so an egress filter
 mirrors all local multicast to a packet socket, which is read once a second. The kernel drops what
-does not fit the socket's small buffer, so a fast flow costs the daemon little. A flow that appears
-in two of these samples, and never in ipmr, is reported.
+does not fit the socket's small buffer, so a fast flow costs the daemon little. Each reading is a
+sample. A flow that appears in two samples, and never in ipmr, is reported.
 """
 
 import socket
@@ -59,12 +59,15 @@ class UnloopedSenders:
                 self._kernel.do([position.add(local, action)])
 
     def seen_by_ipmr(self, key: Key) -> None:
-        """Note a cache miss, which proves that the flow's packets are looped back."""
+        """Note that ipmr has reported a miss. The flow is looped back, so it gets no warning."""
         if key[0] in self._veth.addresses:
             self._samples[key] = _REPORT_AT
 
     def warnings(self, is_counted: Callable[[Key], bool]) -> list[str]:
-        """Read a sample, and return one sentence for each flow that is newly found unrouted."""
+        """Read a sample, and return one sentence for each flow that is newly found unrouted.
+
+        `is_counted` says whether the flow's forwarding entry has counted any packet.
+        """
         flows = set()
         with suppress(OSError):
             for _ in range(_SAMPLE_SIZE):

@@ -1,7 +1,8 @@
 """Routes the outer packets that this machine's VXLAN devices flood to a group.
 
-ipmr routes only the looped-back copy of a local packet, and the kernel makes no such copy for a
-tunnel. An egress filter therefore mirrors these packets to the daemon, which injects them.
+ipmr routes a packet that this machine sends only through the copy that the kernel loops back, and
+the kernel makes no such copy for a tunnel. An egress filter therefore mirrors these packets to the
+daemon, which makes them arrive on the interface, so that ipmr routes them (injector.py).
 """
 
 import sys
@@ -15,7 +16,9 @@ from pimd.forwarding.ipmr.veth import VethPair
 from pimd.wire.address import IPV4, IPV6, Address
 
 _PRIORITY = filters.FIRST[5]
+# The offset of a link message's attributes, then IFLA_LINKINFO, IFLA_INFO_KIND and IFLA_INFO_DATA.
 _ATTRIBUTES_AT, _LINKINFO, _KIND, _DATA = 32, 18, 1, 2
+# The rest are IFLA_VXLAN_* attribute types.
 _LINK, _PORT = 3, 15
 _LOCAL_AND_GROUP = {IPV4: (4, 2), IPV6: (17, 16)}
 
@@ -36,10 +39,10 @@ class VxlanFloods:
         self._watched: dict[int, set[Flood]] = {}  # by interface
 
     def watch(self, interface: int, groups: frozenset[Address]) -> None:
-        """Update an interface's filters after its local groups have changed.
+        """Update an interface's filters after a change of `groups`, which this machine has joined.
 
         A VXLAN device joins its group on the interface by which it sends, so a new device changes
-        the local groups.
+        `groups`.
         """
         floods = self._floods(interface) if groups else set()
         wanted = {flood for flood in floods if flood.group in groups}

@@ -1,7 +1,7 @@
 """Checks IGMP and MLD snooping on the bridges that the router is attached to.
 
 The router's interface is either the bridge device, or a veth whose peer is a port of the bridge.
-Only bridges in this namespace are checked.
+Only bridges in the router's own network namespace are checked.
 """
 
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ _MCAST_ROUTER, _MCAST_SNOOPING, _MCAST_QUERIER, _QUERIER_STATE = 22, 23, 25, 47 
 _OTHER_QUERIER_TIMER = {IPV4: 3, IPV6: 7}  # BRIDGE_QUERIER_IP_OTHER_TIMER and its IPV6 form
 _PORT_MCAST_ROUTER, _PORT_MCAST_FLOOD = 25, 27  # IFLA_BRPORT_*
 # Values of mcast_router, which says whether a multicast router is behind a port: never (0), or once
-# the bridge has seen one there (1). The value 2 means always. Such a port gets all multicast.
+# the bridge has seen one there (1), or always (2). A port with a router gets all multicast.
 _NEVER, _LEARNT = 0, 1
 
 

@@ -1,7 +1,7 @@
 """Sends the netlink requests of `pimd doctor`, and splits the answers into attributes.
 
-The answers are decoded only as far as needed, because the daemon repeats the requests every few
-seconds.
+The answers are decoded only as far as needed, to save time: the daemon repeats the requests every
+few seconds.
 """
 
 import os
@@ -21,6 +21,7 @@ _TYPE_MASK = 0x3FFF  # the top two bits of an attribute's type are flags
 def ask(kind: int, body: bytes, flags: int = 0, family: int = socket.NETLINK_ROUTE) -> list[bytes]:
     """Send a request, and return the answers without their headers. Raises OSError.
 
+    `kind` is the message type, and `family` is the netlink protocol, not an address family.
     The kernel answers at once, so the answers are complete when the socket is empty.
     """
     answers: list[bytes] = []

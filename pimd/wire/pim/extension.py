@@ -63,7 +63,7 @@ class ExtensionMessage(Message, frozen=True):
 
     @classmethod
     def mark(cls) -> bytes:
-        """Return the constant bytes that begin the body (see `Mark`), or b"" if there are none."""
+        """Return the constant bytes that begin the body (a `fields.Mark`), or b"" if none do."""
         layout = _body_codec(cls).layout
         return layout[0].value if layout and isinstance(layout[0], Mark) else b""
 
@@ -111,7 +111,7 @@ class ExtensionMessage(Message, frozen=True):
 
 @cache
 def _body_codec(kind: type[ExtensionMessage]) -> Entry:
-    """Return the `Entry` that encodes and decodes a message's body.
+    """Return the `Entry`, a sequence of fields, that encodes and decodes a message's body.
 
     It is built on first use, so that importing a message's class is fast.
     """

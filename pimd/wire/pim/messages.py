@@ -7,7 +7,7 @@ from msgspec import Struct
 from pimd.wire.address import IPV4, Address, Family, Prefix, scope_prefix
 
 PROTOCOL = 103
-FOREVER = 0xFFFF  # a holdtime that never expires
+FOREVER = 0xFFFF  # Holdtimes are in seconds. This one never expires.
 
 
 class Message(Struct, frozen=True):
@@ -33,7 +33,7 @@ class Hello(Message, frozen=True):
     lan_prune_delay: LanPruneDelay | None = None
     dr_priority: int | None = None
     generation_id: int | None = None
-    addresses: tuple[Address, ...] = ()
+    addresses: tuple[Address, ...] = ()  # the Address List option: the secondary addresses
     options: tuple[tuple[int, bytes], ...] = ()  # every other option, as (type, value)
 
 
@@ -140,7 +140,8 @@ class Bootstrap(Message, frozen=True):
     def scope(self) -> Prefix | None:
         """The message's admin-scope zone, or None if it is not scoped (RFC 5059 3.1).
 
-        An IPv6 zone is a scope. It is returned as a prefix without flags, such as ff05::/16.
+        An IPv6 zone has all groups with one value in the address's scope field. It is returned as a
+        prefix whose flag bits are zero, such as ff05::/16 for scope 5.
         """
         if not (self.groups and self.groups[0].range.scope):
             return None
@@ -170,7 +171,7 @@ class Unknown(Message, frozen=True):
     type: int
     flags: int  # the second byte of the PIM header
     body: bytes
-    family: Family = IPV4  # of its packet, and so of the addresses in `body`
+    family: Family = IPV4  # the IP version of its packet, and so of the addresses in `body`
 
 
 NAMES = tuple(

@@ -1,4 +1,4 @@
-"""Runs the firewall check: reads the rules, and tests them on control and data traffic."""
+"""Runs the firewall check: reads the rules, and works out if they drop control or data packets."""
 
 from pimd.host.doctor.firewall import control, data
 from pimd.host.doctor.firewall.rules import BaseChain
@@ -13,7 +13,7 @@ class Firewall:
 
     def __init__(self, family: Family = IPV4) -> None:
         self._readers = Nftables(family), LegacyIptables(family)
-        # The next three are by the name of the firewall, such as "nftables" or "iptables-legacy".
+        # The key of the next three is the firewall's name, such as "nftables" or "iptables-legacy".
         self._versions: dict[str, object] = {}  # changes with the rules; None if there are none
         self._chains: dict[str, list[BaseChain]] = {}
         self._failures: dict[str, str] = {}  # why the rules could not be read
