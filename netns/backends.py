@@ -22,7 +22,7 @@ def start(plan: Plan, options: Options, *, sim: bool) -> Backend:
 
 
 def registry() -> Registry:
-    """Return the registry of this machine's live labs."""
+    """Return the module that lists this user's live labs, attaches to them and removes them."""
     _require_linux()
     from netns.live import backend
 

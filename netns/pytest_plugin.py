@@ -2,7 +2,9 @@
 
 Each fixture is a function that takes the arguments of `netns.Lab` and returns a ready network. The
 network is taken down when the test ends. Both fixtures default to `record=True`, which keeps the
-routers' events so that a test can read them with `Lab.events`.
+routers' events (the changes of state that `pimd events` prints) for `Lab.events`.
+
+LAB is an example's name, the path of a lab file, YAML text, or the same data as a dict.
 """
 
 from __future__ import annotations
@@ -27,7 +29,10 @@ def sim() -> Iterator[Callable[..., Lab]]:
 
 @pytest.fixture
 def lab() -> Iterator[Callable[..., Lab]]:
-    """`lab(LAB)` starts a network in namespaces, with a daemon in each router."""
+    """`lab(LAB)` starts a network in namespaces, with a daemon in each router.
+
+    It needs root, or user namespaces and a kernel with multicast routing (docs/live.md).
+    """
     with ExitStack() as stack:
         yield _factory(stack, simulated=False)
 

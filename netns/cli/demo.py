@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _demo(sim: bool, out: str | None) -> int:
     if out is None:
         out = tempfile.mkdtemp(prefix="pimd-demo-")
-        Path(out).chmod(0o755)  # so that Wireshark need not run as root
+        Path(out).chmod(0o755)  # under sudo, mkdtemp would let only root open the capture
     with Lab(EXAMPLES / "demo.yaml", sim=sim, out=out) as lab:
         where = "simulated" if sim else "each node in its own network namespace"
         print(f"{text.size(lab.plan)}, {where}:")

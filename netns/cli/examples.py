@@ -1,6 +1,6 @@
 """`pimlab examples`, which lists or copies the example labs.
 
-An example's first line describes it.
+The first line of each example's file is a comment, which the list shows as its description.
 """
 
 import argparse

@@ -1,10 +1,13 @@
 """Compares the link-state load of one flat network and of 13 domains (Kato et al., section 4).
 
-The topology is our own, because the paper's figure 11 was not available. Receivers at leaf routers
-request reservations one after another. The experiment counts the Link State messages and BGP
-UPDATEs that the routers then send and receive.
+docs/domains.md cites the paper. A `flat` network has the same routers and links as a `divided` one,
+but no domains.
 
-In simulation 1 there is one sender. In simulation 2, each domain has one.
+The topology is our own, because the paper's figure 11 was not available. Receivers at leaf routers
+reserve bandwidth one after another. The experiment counts the Link State messages and BGP UPDATEs
+that the routers then send and receive, and reports the mean for a router.
+
+In the cases with `simulation` 1 there is one sender. With 2, each domain has a sender.
 """
 
 from random import Random
@@ -15,7 +18,7 @@ from netns.experiments.model import Case, Experiment, Figure, Row
 from netns.lab import Lab
 
 # Each domain has 24 numbered routers: a ring of four core routers, nine edge routers, and the
-# paper's eleven leaves. EDGE and LEAVES map each router to the one that it is attached to.
+# paper's eleven leaves. EDGE and LEAVES map each router to its neighbour toward the core.
 CORE = (8, 9, 16, 17)
 EDGE = {2: 8, 4: 8, 6: 9, 7: 9, 10: 16, 11: 16, 20: 17, 21: 17, 22: 8}
 LEAVES = {1: 2, 3: 2, 5: 4, 12: 6, 13: 7, 14: 10, 15: 11, 18: 20, 19: 21, 23: 22, 24: 22}

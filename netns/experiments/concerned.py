@@ -1,5 +1,7 @@
 """Computes how much of a group one receiver's switch concerns (Filali and Dabbous, figure 8).
 
+docs/switching.md cites the paper, and the section numbers below are the paper's.
+
 No router runs here: the results come from the unicast routes alone, so many cases take little time.
 The experiment `switching` checks these routes against the paths that simulated routers build.
 
@@ -7,6 +9,8 @@ The cases vary what section 6.1 does not specify: the model of the topology gene
 number of links for each new router, and how central the RP is. The results give both meanings of
 "concerned". `moved` is the share of the other receivers whose path changes. `subtree` is the share
 of the whole group that is below the switching point, as section 5.1 defines it.
+`nearly_all` is 1 if `subtree` is 90% or more. `same_trees` is 1 if there is no switching point,
+because the requester's paths to the RP and to the source do not separate.
 """
 
 from itertools import product

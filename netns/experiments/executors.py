@@ -14,7 +14,10 @@ CONNECT_TIMEOUT = 10.0  # seconds
 
 @contextmanager
 def processes(jobs: int | None) -> Iterator[Executor]:
-    """Open a process pool. It always uses the start method `spawn`. Its workers ignore Ctrl-C."""
+    """Open a pool of `jobs` processes, or of one for each CPU if `jobs` is None.
+
+    It always uses the start method `spawn`. Its workers ignore Ctrl-C.
+    """
     context = multiprocessing.get_context("spawn")
     pool = ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
     try:

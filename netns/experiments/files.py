@@ -28,9 +28,9 @@ def prepare(directory: Path) -> None:
 
 
 def write(outcome: Outcome, directory: Path, format: str = "png") -> list[Path]:
-    """Write the files. `format` is that of the plots, "png" or "svg".
+    """Write the files, and return their paths. `format` is that of the plots, "png" or "svg".
 
-    An incomplete outcome goes to a separate table, and replaces nothing else.
+    If a trial failed or the experiment was interrupted, only NAME-unfinished.csv is written.
     """
     name = outcome.experiment.name
     if not outcome.complete:

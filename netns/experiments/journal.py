@@ -1,4 +1,4 @@
-"""Stores each trial's rows as soon as it has finished, so that an experiment can be resumed."""
+"""Stores each trial's rows as soon as the trial ends, so that an experiment can be resumed."""
 
 import json
 from contextlib import suppress

@@ -2,6 +2,7 @@
 
 Linkcast puts the distribution tree into each packet's header, so that transit routers need no state
 for a group. A coding is a method to encode the tree, and the tree code is the resulting bytes.
+docs/linkcast.md describes the mechanism of the paper, and docs/protocol.md the codings.
 
 Every router of the graph is simulated. The receivers join one Linkcast group and one ordinary SSM
 group. For each coding, the source sends one packet, which every receiver must get exactly once. The
@@ -10,11 +11,11 @@ forwarding table of every router.
 
 A branch is the subtree behind one link of the source's router. Linkcast uses one header for each
 branch, and the largest branch is reported, as in the paper. A branch that is too large for one
-header is divided among several packets, which the column `packets` counts.
+header is divided into parts, and the data is sent once with each. The column `packets` counts them.
 
-A source record lists the neighbours that have sent a router Joins for one source. It serves only to
-react to a route change. It names no group and forwarding does not use it, so it is counted
-separately from the state.
+A router's source record lists the neighbours from which it has received Joins for one source. It
+serves only to react to a route change. It names no group and forwarding does not use it, so it is
+counted separately from the state.
 
 Xcast+ and Bcast are two other schemes that put the destinations in the packet's header. pimd runs
 neither, so their rows come from a formula, as the column `method` says. Xcast+ lists the address of
@@ -37,7 +38,7 @@ from pimd.wire import ip
 from pimd.wire.address import parse_address
 
 LINKCAST_GROUP, SSM_GROUP = "232.1.1.1", "232.2.2.2"
-CODINGS = "sbm", "dbm", "preorder", "auto"
+CODINGS = "sbm", "dbm", "preorder", "auto"  # `auto` takes the shortest of the other three
 ADDRESS_BYTES = 4
 ETHERNET_HEADER_BYTES = 14
 ROUND_TRIP = "200ms"  # more than the longest round trip; every link has a delay of 1 ms
@@ -64,8 +65,8 @@ def trial(case: Case, seed: int) -> list[Row]:
     first_hop, *last_hops = Random(f"hosts {seed}").sample(topology.routers, max_receivers + 1)
     lab = topology.network() | {
         "hosts": {"src": first_hop} | {f"at-{router}": router for router in last_hops},
-        # The routes stay the same during the run, so the Joins need no refresh. A long period makes
-        # the simulation faster.
+        # The routes stay the same during the run, so the Joins need no refresh. A long refresh
+        # period makes the simulation faster.
         "config": {"linkcast": {"groups": [f"{LINKCAST_GROUP}/32"], "refresh": "1000s"}},
     }
     rows: list[Row] = []

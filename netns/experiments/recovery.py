@@ -1,8 +1,10 @@
 """Measures tree recovery when a link comes back (Čičić, Gjessing and Kure, sections IV and V).
 
+docs/recovery.md cites the paper.
+
 One source sends to five receivers on a graph of 30 routers that routes by hop count. A link of the
-tree fails, and comes back after the tree has been repaired. The packets lost on its return are
-counted at the receivers' sockets, under each recovery scheme in turn.
+tree fails, and comes back after the tree has been repaired. The packets lost when the link returns
+are counted at the receivers' sockets, under each recovery scheme in turn.
 
 The schemes differ in how long a router accepts packets on its old incoming interface. `standard`
 stops at once, `first-on-new` at the first packet on the new interface, and `timer` after
@@ -36,6 +38,7 @@ CONVERGENCE = 1.0
 # The seconds to wait after the link has failed. No data flows then, so the routers complete their
 # change of path only after a timeout of 15 s.
 REPAIR_WAIT = 20
+# The case that the others vary. `degree` is a router's mean number of links; `size` is in bytes.
 BASE = {"degree": 3, "size": 320, "link_mbit": 10, "mean_delay_ms": 3}
 
 _MIN_DELAY, _MAX_DELAY = 0.5, 13.0  # the limits of a link's delay in ms, when the mean is 3 ms
@@ -78,7 +81,8 @@ def trial(case: Case, seed: int) -> list[Row]:
         paths = [_path_to_source(net, router)[::-1] for router in last_hops]
         bridges = set(map(frozenset, nx.bridges(topology.graph())))
         tree = sorted({hop for path in paths for hop in pairwise(path)})
-        # Only a link that is not a bridge can fail, because the tree needs another path.
+        # A bridge is a link without which the graph is disconnected. No bridge may fail, because
+        # the tree needs another path.
         avoidable = [hop for hop in tree if frozenset(hop) not in bridges]
         if not avoidable:
             return []
@@ -120,7 +124,7 @@ def _measure(setup: _Setup, scheme: str, timer_ms: int = 0) -> Row:
     # `path_delay` is an upper estimate of a path's delay. The stream lasts three such periods, plus
     # the time for which the old interface is accepted. In the first period it fills the old path.
     # The routes then change, and Joins and Prunes travel in the second. The new path fills in the
-    # third, and the last packet arrives in a fourth.
+    # third, and the last packet arrives in a fourth, after the source has stopped.
     path_delay = ROUTERS * setup.case["mean_delay_ms"] / 1000
     overlap_seconds = (
         RecoverySettings.of(net.plan.routers[0].config).hold
@@ -151,8 +155,8 @@ def _measure(setup: _Setup, scheme: str, timer_ms: int = 0) -> Row:
 def _predict_loss(setup: _Setup, last_hops: list[str]) -> list[Row]:
     """Predict the loss by equation 2: packet rate * (delay of the pending path - timer).
 
-    The pending path is the part of the old path that the change abandons. If the flow crosses one
-    of its links in the opposite direction afterwards, the timer saves nothing.
+    The pending path is the part of the old path that the flow leaves when the link returns. If the
+    new path crosses a link of the pending path in the opposite direction, the timer saves nothing.
     """
     net = setup.net
     new_paths = {router.name: _path_to_source(net, router.name) for router in net.plan.routers}

@@ -4,6 +4,10 @@ Five sources and some members are placed at random on a Waxman graph of 100 rout
 read from the forwarding tables: first with the RP that PIM's hash function chooses, and then after
 an RP selection with each cost function. The best RP among the candidates, and the best among all
 routers, are computed from the unicast routes, independently of the daemons.
+
+docs/relocation.md cites the paper. The cost functions are the values of `relocation.cost`: `paper`
+estimates a candidate's cost from its distances to the sources, and `tree` adds up the costs of the
+links that its tree would use.
 """
 
 from random import Random
@@ -87,8 +91,9 @@ def _fixed_group(net: Lab, case: Case, function: str, _: Random) -> list[Row]:
     )
     net.run("20s")
     moved = _cost_of(net, tree_links(net, GROUP))
-    # Each `over_` column is the cost divided by another: that of the best RP among all routers, of
-    # the best candidate, or of the hashed RP. The hashed RP gets its row only once for each trial.
+    # Each `over_` column is the tree's cost divided by the cost with another RP: the best of all
+    # routers (`optimal`), the best candidate (`best`), or the hashed RP. This function runs for
+    # both cost functions, so only the run for `paper` returns the hashed RP's row.
     return [
         {"rp": name, "over_optimal": cost / min(costs.values()), "over_best": cost / best}
         | {"over_hashed": cost / hashed}
@@ -99,8 +104,9 @@ def _fixed_group(net: Lab, case: Case, function: str, _: Random) -> list[Row]:
 def _changing_group(net: Lab, case: Case, function: str, rng: Random) -> list[Row]:
     """Let members and sources come and go, and count the RP's selections and moves.
 
-    The probability of an arrival is the paper's equation 5, which keeps each set near its initial
-    size.
+    A selection is one comparison of the candidates; the column `computations` counts them. The
+    probability that a change adds a host is the paper's equation 5, which keeps the numbers of
+    members and of sources near their initial values.
     """
     _configure(net, interval=f"{case['interval']}s", cost=function)
     senders, members = ([h.name for h in net.plan.hosts if h.name[0] == kind] for kind in "sm")
@@ -157,7 +163,7 @@ class _ComputedTrees:
         return _cost_of(self._net, links)
 
     def _unicast_path(self, start: Node, address: Address) -> list[tuple[Node, Link | None]]:
-        """Return each router on the unicast path to an address, with its outgoing link."""
+        """Return each router on the unicast path to an address, with its link to the next one."""
         plan, ports = self._net.plan, []
         routers = [start]
         while (hop := self._net.backend.next_hop(routers[-1], address)) not in (None, address):

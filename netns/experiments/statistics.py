@@ -40,7 +40,10 @@ def critical_t(degrees: int) -> float:
 
 
 def _probability_within(angle: float, degrees: int) -> float:
-    """Return P(|T| < sqrt(degrees) * tan(angle)), by a finite series in powers of cos(angle)."""
+    """Return P(|T| < sqrt(degrees) * tan(angle)), where T has Student's t distribution.
+
+    It is computed by a finite series in powers of cos(angle).
+    """
     odd = degrees % 2
     total, term = 0.0, cos(angle) if odd else 1.0
     for power in range(odd, degrees - 1, 2):

@@ -2,7 +2,8 @@
 
 It follows section 6 of Filali and Dabbous, "A QoS-Aware Switching Mechanism Between The Two Modes
 of PIM-SM". This module defines the cases, and builds a lab for each group. `switching_run` runs
-one group, and `switching_quality` defines what is measured.
+one group, and `switching_quality` defines what is measured. A receiver's requirement is the highest
+delay, the lowest rate or both that it accepts.
 
 A trial generates one graph as the topology generator BRITE does, and places one group of each size
 on it. Only the routers that the group's packets and messages can reach are simulated. They have the
@@ -14,9 +15,9 @@ The cases vary the parameters that the paper does not specify:
 - `requirements` are `met` if each is drawn so that the shared tree satisfies it, and `independent`
   if it is drawn without regard to what that receiver gets.
 - `estimate` says how a switching point learns the delay and rate of the tree that the flow does not
-  use now. It either probes and briefly joins that tree (`probe`), or reads the link-state database
-  (`link-state`). The flooding of link state is slow to simulate, so `link-state` cases have at most
-  ten receivers.
+  use now. It either sends a probe message along that tree and briefly joins it (`probe`), or reads
+  the link-state database (`link-state`). The flooding of link state is slow to simulate, so
+  `link-state` cases have at most ten receivers.
 """
 
 from contextlib import ExitStack
@@ -37,7 +38,7 @@ CONSTRAINTS = ("delay", "bandwidth", "both")  # which bounds the receivers' requ
 
 
 def trial(case: Case, seed: int, request: bool = True) -> list[Row]:
-    """Run one group of each size. Without `request`, these are control runs without a switch."""
+    """Run one group of each size. Without `request`, nobody switches, for comparison."""
     rng = Random(f"switching {seed} {sorted(case.items())}")
     network = Network(case["routers"], case["graph"], 2, rng)
     rp = rng.choice(network.central)
@@ -60,7 +61,8 @@ def trial(case: Case, seed: int, request: bool = True) -> list[Row]:
 def _run(
     session: Session, requester: str, case: Case, seed: int, rng: Random, request: bool
 ) -> Row:
-    # The baseline has another seed, so that its timers are independent of those in the run.
+    # `GroupTrial` may start a second simulation, the baseline, in which nobody switches. It gets
+    # another seed, so that its timers are independent of those in the first.
     lab, seeds = _lab(session, requester, case), count(seed, 1_000_000)
     with ExitStack() as labs:
 
@@ -103,7 +105,8 @@ def _lab(session: Session, requester: str, case: Case) -> dict[str, Any]:
     # `trial` is how long a switching point joins the unused tree in order to measure it. Only the
     # rate needs that Join, because a probe is enough to measure the delay.
     spt["trial"] = "0s" if case["constraint"] == "delay" else "1s"
-    # Full queues drop Hellos too. In a long measurement, neighbours would expire after 105 s.
+    # Full queues drop Hellos too. With the default Hello period, neighbours would expire after
+    # 105 s of a long measurement.
     config = {"spt": spt, "timers": {"hello_period": NEVER}}
     return {
         "routers": [router for router in network.routers if router in used],
@@ -122,6 +125,8 @@ def _from_routes(run: GroupTrial, session: Session, requester: str) -> Row:
     links' delays. The concerned receivers are the requester, all receivers below the switching
     point, and all whose path changes. Where the trees do not separate, the RP answers, so the round
     trip is counted from the RP.
+
+    `routes_agree` is 1 if each receiver's simulated path before the switch is the computed one.
     """
     point = session.switching_point(requester) or session.rp
     concerned = {requester, *session.moved(requester), *session.subtree(requester)}

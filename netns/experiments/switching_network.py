@@ -1,4 +1,7 @@
-"""The networks of the experiments `switching` and `concerned` (Filali and Dabbous, section 6.1)."""
+"""The networks of the experiments `switching` and `concerned` (Filali and Dabbous, section 6.1).
+
+docs/switching.md cites the paper, and the section numbers below are the paper's.
+"""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -17,11 +20,14 @@ SIZES = (2, 5, 10, 20, 45)
 ROUTINGS = ("hops", "cost", "delay")
 CENTRAL = 20  # The RP is one of this many central routers.
 
-Link = dict[str, Any]  # as in a lab file
+Link = dict[str, Any]  # as in a lab file, but `delay` is a number of seconds
 
 
 class Network:
-    """A BRITE graph with link costs, and the unicast routes that a lab would compute for it."""
+    """A graph with link costs, and the unicast routes that a lab would compute for it.
+
+    The graph is grown as the topology generator BRITE does it.
+    """
 
     def __init__(self, routers: int, model: str, links: int, rng: Random) -> None:
         """Generate a graph in which each new router gets `links` links to earlier ones."""
@@ -39,7 +45,7 @@ class Network:
     def central(self) -> list[str]:
         """The central routers, best first.
 
-        Among the routers with the most links, they have the lowest total distance to all others.
+        Among the routers with the most links, they have the fewest hops to all others in total.
         """
         graph = self._topology.graph()
         hubs = sorted(self.routers, key=graph.degree, reverse=True)[: 2 * CENTRAL]
@@ -59,7 +65,10 @@ class Network:
         return [self.links[one][other] for one, other in pairwise(path)]
 
     def _shortest_paths_to(self, end: str, routing: str) -> dict[str, str]:
-        """Run Dijkstra's algorithm. As in a lab, the next hop that is listed first wins a tie."""
+        """Return each router's next hop toward `end`, by Dijkstra's algorithm.
+
+        As in a lab, the next hop that comes first in `routers` wins a tie.
+        """
         next_hops: dict[str, str] = {}
         heap = [(0, 0, end, end)]
         while heap:

@@ -14,11 +14,13 @@ from netns.topology.router_graph import GROUP
 
 PPS, PACKET_BYTES = 25, 500
 STREAM_BPS = PPS * PACKET_BYTES * 8
-# Between two measurements, a difference of two packets in 2 s does not count. On a congested path,
-# a difference of 5% of the delay does not count either.
+# The differences between two measurements that do not count as harm: 4% of the stream (two packets
+# in 2 s), and 5% of the delay if the path is congested, which means that it loses packets.
 RATE_TOLERANCE, DELAY_TOLERANCE = 2 / (PPS * 2.0), 0.05
-# A measurement of T seconds is in doubt within DOUBT / T tolerances of the limit of harm. On the
-# harmless side, that range is at most half a tolerance. An unchanged value is a whole one away.
+# The limit of harm is the worst delay or rate that does not yet count as harm. A measurement of T
+# seconds is in doubt if it differs from that limit by less than DOUBT / T times the tolerance.
+# On the harmless side, the difference must also be under half a tolerance. This keeps an unchanged
+# value out of doubt, because it is at least a whole tolerance better than the limit.
 DOUBT = 48.0
 # The seconds to wait for the end of the Registers. A lost Join is repeated after 60 s.
 REGISTERS_TIMEOUT = 300
@@ -41,7 +43,7 @@ class Quality(NamedTuple):
     def in_doubt(self, before: "Quality", need: "Quality", seconds: float) -> bool:
         """Whether measuring for more than `seconds` might change the result of `harms`.
 
-        Only the values of a congested path vary.
+        Only the values of a congested path vary, so a path without loss is never in doubt.
         """
         if self.share == before.share == 1:
             return False
@@ -71,7 +73,7 @@ class Measurement:
         self._seconds = 0.0
 
     def extend_to(self, seconds: float) -> Qualities:
-        """Run until it has lasted this long, and return the median delay and the share received.
+        """Measure for `seconds` in total. Return each receiver's median delay, share and path.
 
         The first quarter of the time does not count, because queues may still be filling.
         """
@@ -92,8 +94,9 @@ class Measurement:
 
 def start_stream(net: Lab, source: str, receivers: list[str], pps: int) -> None:
     """Join the receivers, start the source, and wait until the RP no longer gets Registers."""
-    # A router sends probes only if its members have a requirement. Set a very loose one now, so
-    # that the probes' load on thin links is part of the first measurement too.
+    # A router sends probes, the messages that measure its path, only if its members have a
+    # requirement. Set a very loose requirement now, so that the probes' load on slow links is part
+    # of the first measurement too.
     for router in receivers:
         net.join(f"at-{router}", GROUP, max_delay="100s")
     net.run("200ms")

@@ -4,14 +4,15 @@ The group starts on the shared tree, every receiver gets a random requirement, a
 requests the source's tree. If the request is denied, that receiver then switches anyway, as in
 plain PIM-SM. Delay and rate are measured at the sockets.
 
-Behind a full queue, the delay and the rate vary by more than the tolerances of harm, even without a
-switch. So while the result for any receiver is in doubt, a measurement is made twice as long.
-The values from before the request must then be as exact. They come from the baseline: a second
-simulation of the same network, in which nobody requests anything.
+`switching_quality` defines "harmed", "unsatisfied", "in doubt" and the tolerances. Behind a full
+queue, the delay and the rate vary by more than those tolerances, even without a switch. So while
+the result for any receiver is in doubt, a measurement is made twice as long. The values from before
+the request must then be measured for equally long. They come from the baseline: a second simulation
+of the same network, in which nobody requests anything.
 
-Columns that end in `_with` are measured with coordination, and those that end in `_without` are
-measured without it. The columns `moved_and_harmed_*` count only the harmed receivers that end on
-another path.
+Columns that end in `_with` are measured with coordination, which means that the answer to the
+request is obeyed. Those that end in `_without` are measured as if the requester had simply
+switched. The columns `moved_and_harmed_*` count only the harmed receivers whose path has changed.
 """
 
 from collections.abc import Callable
@@ -34,7 +35,8 @@ from netns.lab import Lab
 from netns.topology.router_graph import GROUP
 from pimd.extensions.switching.messages import PROBE_MESSAGES, SWITCH_MESSAGES
 
-DELAY_ONLY_PPS = 5  # Without thin links nothing depends on the rate, so a slow stream is enough.
+# A case that bounds only the delay has no thin (rate-limited) links, so a slow stream is enough.
+DELAY_ONLY_PPS = 5
 # The seconds of one measurement. Without coordination, many receivers really are near the limit of
 # harm and would stay in doubt, so that measurement ends sooner.
 SHORTEST, LONGEST, LONGEST_UNCOORDINATED = 3.0, 192.0, 24.0
@@ -71,12 +73,12 @@ class GroupTrial:
         # switched whatever the answer was, as in plain PIM-SM (`uncoordinated`).
         self.before: Qualities = {}
         self.uncoordinated: Qualities = {}
-        self.answer: Row = {}
+        self.answer: Row = {}  # the requester's `switch-answer` event; empty if there was none
 
     def run(self, request: bool = True) -> Row:
         """Measure before the request, after it, and after an uncoordinated switch.
 
-        Without `request`, the run is a control: it measures the same, but nobody switches.
+        Without `request`, the same measurements are made for comparison, but nobody switches.
         """
         net, requester = self._net, self._requester
         initial = self.before = self._start(net).extend_to(SHORTEST)
@@ -115,7 +117,8 @@ class GroupTrial:
             "harmed_without": len(harmed) / others,
             "tenth_harmed_without": float(len(harmed) / others > 0.1),
             "moved_and_harmed_without": len(harmed & moved) / others,
-            # With coordination the requester counts too, because it is promised no harm either.
+            # With coordination the requester counts too, because it must not be harmed either.
+            # `harmed_at_first` is measured just after the answer, before a switch can be undone.
             "harmed_at_first": len(harmed_at_first) / receivers,
             "harmed_with": len(harmed_with) / receivers,
             "moved_with": len(moved_with) / receivers,
@@ -149,7 +152,11 @@ class GroupTrial:
         return measured
 
     def _request(self, violation: str) -> Row:
-        """Give the requester a requirement that its router finds violated, and await the answer."""
+        """Give the requester a requirement that its router finds violated, and await the answer.
+
+        `violation` is how long the violation must last before the router requests a switch. The
+        result has the columns that describe the request.
+        """
         net, requester, draw = self._net, self._requester, self._rng.uniform
         start, sent, requested = net.now, self._count_sent(), False
 
@@ -184,8 +191,9 @@ class GroupTrial:
     def _draw_requirement(self, measured: Quality) -> Quality:
         """Draw a receiver's requirement, given what it gets now.
 
-        In the case `met`, the bounds are up to 1.5 times its delay, and down to half its rate.
-        Otherwise they are 0.5 to 1.5 times the group's mean delay, and 50 to 100% of the stream.
+        If the case's `requirements` are `met`, the bounds are 1 to 1.5 times the receiver's delay,
+        and 50 to 100% of its rate. Otherwise they are 0.5 to 1.5 times the group's mean delay, and
+        50 to 100% of the stream.
         """
         draw = self._rng.uniform
         if self._case["requirements"] == "met":

@@ -5,7 +5,8 @@ three times: with `spt.policy = never` and a random RP, with `never` and the mos
 with `immediate`. Delays are measured at the receivers' sockets once the tree is stable. Links are
 counted in the routers' forwarding tables.
 
-A receiver's stretch is its delay divided by the shortest possible delay from the source.
+A receiver's stretch is its delay divided by the shortest possible delay from the source. The
+column `links` counts the tree's links between routers, and `length_ms` is the sum of their delays.
 """
 
 from random import Random

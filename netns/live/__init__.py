@@ -1,7 +1,8 @@
 """The live backend, which runs a lab in Linux namespaces.
 
 One process, the supervisor, builds the lab and starts all its other processes. A client is a
-`pimlab` command or a script that controls the lab.
+`pimlab` command or a script that controls the lab. The diagram shows the processes on the left, and
+their modules on the right.
 
     a client                    backend.py sends each change to the supervisor; capture.py
       │ Unix socket             channel.py
@@ -13,5 +14,5 @@ One process, the supervisor, builds the lab and starts all its other processes. 
 The network namespaces (network.py, links.py, routes.py) have no names, and exist only while the
 supervisor holds them open. When the supervisor exits for any reason, the kernel kills every
 process of the lab and removes every device, route and filter. So taking a lab down needs only one
-signal to one recorded process (state.py).
+signal to the supervisor, whose process ID is recorded on disk (state.py).
 """

@@ -44,7 +44,8 @@ def open_socket(links: Sequence[Link]) -> socket.socket:
     kernel.enlarge_buffers(sock)
     kernel.stamp_arrivals(sock)
     indexes = [port_peer(port).ifindex for link in links for port in link.ports]
-    if len(indexes) <= _MAX_FILTERED_DEVICES:  # traffic on other links must not fill the buffer
+    # The filter keeps the traffic of other links from filling the socket's buffer.
+    if len(indexes) <= _MAX_FILTERED_DEVICES:
         program = [(_LOAD, 0, 0, _IFINDEX_OFFSET)]
         # A match skips the remaining comparisons and _DROP.
         program += [(_IF_EQUAL, len(indexes) - n, 0, index) for n, index in enumerate(indexes)]

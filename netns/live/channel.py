@@ -1,7 +1,7 @@
 """Remote calls between the processes of a lab, over a Unix socket.
 
-A reply can carry file descriptors. Messages are pickles. This is safe because both ends belong to
-one user, and no other user can enter the socket's directory.
+A reply can carry file descriptors. Messages are pickles. Unpickling is safe here because both ends
+belong to one user, and no other user can enter the socket's directory.
 
 Ctrl-C can interrupt a call before its reply arrives. Calls are numbered, so that this late reply is
 not mistaken for the reply to the next call.
@@ -53,7 +53,10 @@ class Channel:
         self._socket.close()
 
     def call(self, name: str, *arguments: object) -> Any:
-        """Make a call. Raise the server's LabError, or ConnectionError if the server has exited."""
+        """Make a call, and return the reply. For `Handles`, return the list of descriptors.
+
+        Raise the server's LabError, or ConnectionError if the server has exited.
+        """
         self._serial += 1
         self._send((self._serial, name, arguments))
         while True:

@@ -27,7 +27,9 @@ def port_peer(port: Port) -> Device:
 def _device(prefix: str, port: Port, role: int) -> Device:
     """Compute a device's name and index. `prefix` and `role` tell one port's devices apart.
 
-    The index holds the link's number, then 2 bits of `role`, then 8 bits of the port's position.
+    The index holds the link's number, then 2 bits of `role`, then 8 bits of the port's position,
+    which is the host part of its address.
+
     Adding 1024 to the link's number keeps the index above those of the nodes' own devices. This
     matters because the kernel reports a veth's carrier late if its two ends have the same index.
     """
@@ -42,7 +44,7 @@ def egress_device(port: Port) -> Device:
 
 
 def bridge_port(port: Port) -> Device:
-    """Return the end of a port's LAN veth pair that is attached to the bridge."""
+    """Return the bridge's end of the veth pair that connects a port to its LAN's bridge."""
     return _device("b", port, _BRIDGE_PORT)
 
 

@@ -1,8 +1,10 @@
 """Runs a command in a node: `python -m netns.live.enter SUPERVISOR_SOCKET NODE_NUMBER COMMAND...`.
 
-The command also joins the lab's PID namespace, so it ends with the lab and sees only the lab's
-processes. Joining a PID namespace requires a fork. The parent forwards signals to the command, and
-exits with the command's status.
+NODE_NUMBER is the node's position in `Plan.nodes`, from 0.
+
+The command joins the node's network namespace. It also joins the lab's PID namespace, so it ends
+with the lab and sees only the lab's processes. Joining a PID namespace requires a fork. The parent
+forwards signals to the command, and exits with the command's status.
 """
 
 import os
@@ -32,8 +34,8 @@ class NodeEnvironment(NamedTuple):
     """The environment variables and bind mounts that a node's processes get."""
 
     environment: dict[str, str]
-    # Pairs of (a path of the lab, the fixed path that it is mounted on). FRR and troglobit's pimd
-    # use fixed paths, and each router needs its own files there.
+    # Pairs of (a path of the lab, the fixed path that it is mounted on). The third-party daemons
+    # (docs/interop.md) use fixed paths, and each router needs its own files there.
     bind_mounts: list[tuple[str, str]]
 
     def apply(self) -> None:

@@ -1,4 +1,4 @@
-"""Selects the driver for a router's `kind`."""
+"""Selects the driver, which configures, starts and queries a PIM daemon, by a router's `kind`."""
 
 from netns.live.daemon import Daemon
 from netns.live.driver import Driver

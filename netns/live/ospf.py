@@ -1,4 +1,7 @@
-"""Implements `igp: ospf`. Every router runs FRR's ospfd, in one area and with short timers."""
+"""Implements a lab file's `igp: ospf`. Each router runs FRR's ospfd, in one area with short timers.
+
+A `directory` argument is the directory of one router's FRR files.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path

@@ -1,7 +1,8 @@
 """Starts a lab's supervisor: `python -m netns.live.supervisor FOLDER CHANNEL LOCK PATH...`.
 
-This process creates the lab's PID namespace and the wiring namespace, forks the supervisor into
-them, and waits for it. If it lacks the privilege to do so, it first creates a user namespace.
+This process is the supervisor's parent. It creates the lab's PID namespace and the wiring namespace
+(network.py), forks the supervisor into them, and waits for it. If this process lacks the privilege
+to create namespaces, it first creates a user namespace. The supervisor then runs server.py.
 
 FOLDER is the lab's state directory (state.py). CHANNEL and LOCK are inherited file descriptors: the
 connection to the client that starts the lab, and the directory's lock. PATH is that client's
@@ -32,7 +33,8 @@ def main(folder: str, channel: str, lock: str, *python_path: str) -> int:
         return 0
     kernel.die_with_parent()
 
-    # Record the supervisor before the slow import of the server, so that it can be killed at once.
+    # Record the supervisor's process ID before the slow import of the server, so that the
+    # supervisor can be killed at once.
     from netns.live.state import Folder
 
     Folder(Path(folder)).record_supervisor()

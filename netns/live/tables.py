@@ -39,7 +39,8 @@ def _metric(plan: Plan, node: Node, route: Route) -> int:
     """Return the metric to install.
 
     While a port is down, its router has a static route to the port's subnet. When the port is up
-    again, the connected route must win. In IPv4 it always does, because its metric is 0.
+    again, the connected route must win. In IPv4 it always does, because its metric is 0. In IPv6
+    its metric is 256, so that much is added to the static route's metric.
     """
     link = plan.link_at(route.prefix.address) if route.prefix.family is IPV6 else None
     is_own_subnet = link is not None and any(port.node is node for port in link.ports)

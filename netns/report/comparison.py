@@ -11,7 +11,11 @@ _FLOW_COLUMNS = ("source", "group", "receiver", "sent", "lost", "duplicates", "d
 
 
 def as_table(runs: Sequence[tuple[Variant, Result]]) -> str:
-    """Format a row for each flow of each run. A run's own totals are in its first row."""
+    """Format a row for each flow of each run. Only a run's first row has its settings and totals.
+
+    "routers used" counts the routers that have a forwarding entry. "expected" says whether the lab
+    file's expectations were met.
+    """
     first_variant, _ = runs[0]
     heading = [*first_variant.settings, "routers used", "messages", "expected", *_FLOW_COLUMNS]
     return table(heading, [row for run in runs for row in _rows(*run)])

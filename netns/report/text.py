@@ -11,7 +11,7 @@ from netns.topology.plan import Plan
 from pimd.config.units import format_rate
 from pimd.wire.address import format_address
 
-# If more routers than this have multicast routes, only the total is printed.
+# If more routers than this have forwarding entries, only the total number is printed.
 _MAX_LISTED_ROUTERS = 12
 
 

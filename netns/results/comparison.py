@@ -19,7 +19,10 @@ class Variant(NamedTuple):
 
 
 def variants(scenario: Scenario, options: Sequence[str]) -> list[Variant]:
-    """Expand options such as `spt.policy=never,immediate`. Every variant is validated here."""
+    """Return a validated variant for each combination of the values in `options`.
+
+    An option is the argument of one `--set`, such as `spt.policy=never,immediate`.
+    """
     choices: dict[str, list[Any]] = {}
     for option in options:
         key, _, written = option.partition("=")

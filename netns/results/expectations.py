@@ -1,7 +1,8 @@
 """Checks a result against the lab file's expectations.
 
-An expectation must hold for every flow that it selects. It fails if it selects no flow, or a flow
-in which nothing was sent. Only `sent: 0` and `received: 0` pass in these two cases.
+A flow here is a `Flow`: one source's packets to one group, at one receiver. An expectation selects
+flows by `source`, `group` and `receiver`, and must hold for each of them. It fails if it selects no
+flow, or a flow in which nothing was sent. Only `sent: 0` and `received: 0` pass in these two cases.
 """
 
 from collections.abc import Iterable, Iterator

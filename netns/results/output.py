@@ -26,13 +26,13 @@ class Output:
         self._directory = directory
         try:
             directory.mkdir(parents=True, exist_ok=True)
-            self._previous_files()  # fail before the run if they cannot be replaced
+            self._previous_files()  # fail before the run if old files must not be replaced
             self.staging = Path(tempfile.mkdtemp(prefix="unfinished-", dir=directory)).resolve()
         except FileExistsError:
             raise LabError(f"{directory} is a file; name a directory for the output") from None
         except OSError as error:
             raise LabError(f"cannot write to {directory}: {error.strerror}") from None
-        # mkdtemp allows only the owner. Give it the permissions of the output directory.
+        # mkdtemp lets only the owner enter `staging`. Give it the output directory's permissions.
         self.staging.chmod(directory.stat().st_mode & 0o777)
 
     def discard(self) -> None:

@@ -1,4 +1,4 @@
-"""Counts packets for `pimlab recv`, which has no access to the senders' records.
+"""Counts packets for `pimlab recv`, which does not know what the senders have sent.
 
 Loss is detected from gaps in a stream's sequence numbers. Packets from other programs have no
 sequence numbers, so they are only counted.
@@ -19,14 +19,14 @@ HISTORY_LENGTH = 65536  # packets of a stream that are kept, to find duplicates 
 
 @dataclass(slots=True)
 class _Stream:
-    """The counts of one stream. `lowest` and `highest` are sequence numbers that have arrived."""
+    """The counts of one stream. `lowest` and `highest` are the extreme sequence numbers so far."""
 
     lowest: int
     highest: int
     received: int = 0
     duplicates: int = 0
     recent_numbers: dict[int, None] = field(default_factory=dict)  # oldest first
-    delays: deque[float] = field(default_factory=lambda: deque(maxlen=HISTORY_LENGTH))
+    delays: deque[float] = field(default_factory=lambda: deque(maxlen=HISTORY_LENGTH))  # seconds
 
     def add(self, number: int, delay: float) -> None:
         if number in self.recent_numbers:
@@ -45,7 +45,7 @@ class Reception:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._streams: dict[tuple[Address, int], _Stream] = {}
+        self._streams: dict[tuple[Address, int], _Stream] = {}  # by source and stream ID
         self._has_new_packets = False
 
     def record(self, arrivals: Iterable[Arrival]) -> None:

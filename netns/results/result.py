@@ -54,7 +54,7 @@ class Result(Struct, frozen=True, kw_only=True):
     flows: list[Flow]
     rp: dict[str, str]  # the RP's name, by group; a group without an RP is left out
     routes: dict[str, int]  # the number of forwarding entries in each router
-    messages: dict[str, int]  # sent by all routers since they first started
+    messages: dict[str, int]  # counts by type, sent by all routers since they first started
     reservations: list[dict[str, Any]] = []  # each has from, to, group and bits_per_s
     cross_traffic: list[CrossTraffic] = []
     failures: list[str] = []  # a sentence for each expectation that was not met
@@ -87,7 +87,10 @@ def observe(runner: StepRunner) -> Result:
 
 
 def observe_flows(runner: StepRunner, keys: list[FlowKey], since: float) -> list[Flow]:
-    """Measure some flows as `observe` does, counting only the packets sent from `since` on."""
+    """Measure some flows as `observe` does, counting only the packets sent from `since` on.
+
+    `since` is a time on the backend's clock.
+    """
     end_time, network = runner.backend.now(), NetworkState(runner.backend)
     paths = {key: _path(network, key) for key in keys}
     runner.wait_for_packets(end_time)
@@ -97,7 +100,7 @@ def observe_flows(runner: StepRunner, keys: list[FlowKey], since: float) -> list
 def rp_name(network: NetworkState, group: int) -> str | None:
     """Return the name of the group's RP, or its address if no node has that address.
 
-    For an Anycast-RP set, return the names of the members that serve the group, as in "r2, r4".
+    For an Anycast-RP set, return the names of its routers that serve the group, as in "r2, r4".
     """
     address = network.rp(group)
     if address is None:

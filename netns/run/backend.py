@@ -1,8 +1,9 @@
 """The interface between a lab and its backend: Linux namespaces, or the simulator.
 
 A backend builds the network of a plan, makes single changes to it and reports what it observes.
-Steps, readiness and results are implemented once, above this interface. Every call is synchronous:
-the change is complete when the call returns. A failure that the user can correct raises `LabError`.
+The code above this interface serves both backends: it runs the steps, waits until the network is
+ready, and measures the results. Every call is synchronous: the change is complete when the call
+returns. An error that the user can correct raises `LabError`.
 
 `netns.sim.backend.start` and `netns.live.backend.start` implement `Start`. A live lab can outlive
 the process that started it, so `netns.live.backend` also implements `Registry`.
@@ -33,7 +34,8 @@ class Options(Struct, frozen=True, kw_only=True):
 
     seed: int = 0  # seeds everything in the simulator, and loss and jitter in a live lab
     capture: Path | None = None  # a pcapng file for all links; it starts before the daemons do
-    record: bool = False  # keep the routers' events (debug level too) for `events` and `save`
+    # Keep the routers' events (changes of state; debug level too) for `events` and `save`.
+    record: bool = False
     # For live labs only. A persistent lab keeps running after `detach`. It is registered under the
     # plan's name, which must be unused. A lab that is not persistent needs no unique name, and ends
     # with the process that started it.
@@ -84,17 +86,21 @@ class Backend(Protocol):
     def start_router(self, router: Node) -> None:
         """Start a PIM daemon. It answers `show` when this returns.
 
-        Only a daemon that keeps its entries through a restart may still be running. It is replaced.
+        The old daemon must have been stopped, unless it keeps its forwarding entries through a
+        restart (docs/nonstop.md). Such a daemon is replaced by the new one.
         """
 
     def reconfigure(self, router: Node) -> None:
         """Apply `router.config` to a running daemon now, or to a stopped one when it starts."""
 
     def reserve(self, router: Node, source: Address | None, group: Address, rate: float) -> None:
-        """Send `pimd qos request` to a running pimd. A rate of 0 sends `pimd qos release`."""
+        """Send `pimd qos request` to a running pimd. A rate of 0 sends `pimd qos release`.
+
+        `rate` is in bits a second.
+        """
 
     def require(self, router: Node, requirement: Requirement) -> None:
-        """Send `pimd require` to a running pimd."""
+        """Send `pimd require` to a running pimd, to set a flow's bounds on delay, rate and loss."""
 
     def join(self, subscription: Subscription) -> None:
         """Open a socket on a host, and join its group."""
@@ -141,7 +147,7 @@ class Backend(Protocol):
         """Return the unicast next hop: a gateway, or a directly connected destination."""
 
     def events(self, router: Node) -> list[Event]:
-        """Return the router's events, across restarts. It is empty without `Options.record`."""
+        """Return the router's events, across restarts. There are none without `Options.record`."""
 
     def capture(self, links: Sequence[Link], file: BinaryIO) -> None:
         """Write the links' frames to an open file as pcapng, until `close` or `detach`."""
@@ -155,7 +161,8 @@ class Backend(Protocol):
     def save(self, directory: Path) -> None:
         """Write each router's log and configuration below an existing directory.
 
-        They go into `logs` and `configs`, and their file names begin with the router's `slug`.
+        They go into `logs` and `configs`, and their file names begin with the router's `slug`,
+        a form of its name that is safe in a path.
         """
 
     def detach(self) -> None:

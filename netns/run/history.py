@@ -28,7 +28,11 @@ class History:
             self._ended_outages.append((port_or_router, self._down_since.pop(port_or_router), now))
 
     def outages(self) -> list[tuple[Port | Node, float, float]]:
-        """Return each outage with its start and end time. Either time may be infinite."""
+        """Return each outage with its start and end time. Times are in seconds.
+
+        The start is -inf for a port that was down from the beginning. The end is inf for an outage
+        that has not ended.
+        """
         return self._ended_outages + [
             (port_or_router, since, inf) for port_or_router, since in self._down_since.items()
         ]

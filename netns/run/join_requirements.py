@@ -1,5 +1,6 @@
 """Sends the reservations and quality requirements of `join` steps to the hosts' routers.
 
+A reservation is a step's `reserve`. A requirement is its `max_delay`, `min_rate` and `max_loss`.
 If several hosts of one router have requirements for a flow, the strictest value applies.
 """
 
@@ -23,7 +24,7 @@ class JoinRequirements:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._nodes = backend.plan.nodes
-        self._joins: dict[tuple[str, Flow], Join] = {}
+        self._joins: dict[tuple[str, Flow], Join] = {}  # by the host's name and the flow
 
     def joined(self, step: Join) -> None:
         source = None if step.source is None else self._nodes[step.source].address_for(step.group)

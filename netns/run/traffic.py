@@ -1,7 +1,7 @@
-"""Test traffic: the streams that hosts send, their subscriptions, and the records of each packet.
+"""Test traffic: the streams that hosts send, the hosts' sockets, and records of each packet.
 
-Each packet carries its stream ID, its sequence number and its send time. They follow an RTP header
-(RFC 3550 5.1), unless the stream is plain UDP. The rest of the packet is zeros.
+Each packet carries its stream ID, its sequence number and its send time. These come after an RTP
+header (RFC 3550 5.1), unless the stream is plain UDP. The rest of the packet is zeros.
 """
 
 import struct
@@ -34,7 +34,7 @@ class Stream(Struct, frozen=True, kw_only=True):
     port: int = DEFAULT_PORT
     pps: float = 100.0
     size: int = 320  # bytes of the whole IP packet
-    count: int | None = None  # None: until it is stopped
+    count: int | None = None  # packets to send; None: until the stream is stopped
     rtp: bool = True
     ttl: int = 255
     df: bool = False  # Don't Fragment; in IPv6, the sender does not fragment
@@ -66,7 +66,7 @@ class Departure(NamedTuple):
 
     stream: int  # the stream's ID
     number: int  # the sequence number, from 0
-    time: float  # the send time, which is also written in the payload
+    time: float  # the send time in seconds (`Backend.now`), which is also written in the payload
 
 
 class Arrival(NamedTuple):

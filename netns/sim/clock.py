@@ -1,4 +1,7 @@
-"""Virtual time and timers. Actions that are due at one instant run in the order of scheduling."""
+"""Virtual time, in seconds, and timers.
+
+Actions that are due at the same instant run in the order in which they were scheduled.
+"""
 
 from collections.abc import Callable
 from heapq import heappop, heappush
@@ -52,7 +55,7 @@ class Clock:
 class Timer:
     """A restartable timer.
 
-    Postponing the timer adds nothing to the clock's queue. When the old entry becomes due, the
+    Postponing the timer adds nothing to the clock's queue. When the old deadline is reached, the
     timer is queued again for its new deadline.
     """
 
@@ -62,7 +65,7 @@ class Timer:
         self._clock = clock
         self._action = action
         self._queued_for = inf  # the time of this timer's valid entry in the clock's queue
-        self.deadline = inf
+        self.deadline = inf  # inf while the timer is not running
 
     def set(self, when: float) -> None:
         self.deadline = when

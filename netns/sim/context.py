@@ -27,8 +27,9 @@ class SimContext:
         self.arrivals: list[Arrival] = []
 
     def random(self, *purpose: str | int) -> Random:
-        """Return a random generator that is seeded by its purpose, such as ("igmp", "host1").
+        """Return a random generator that is seeded by the lab's seed and by `purpose`.
 
-        The seed is text, so the numbers do not depend on Python's hash randomisation.
+        An example of a purpose is ("igmp", "host1"). The generator's seed is text, so the numbers
+        do not depend on Python's hash randomisation.
         """
         return Random(repr((self.options.seed, *purpose)))

@@ -52,10 +52,10 @@ class Expectation(Struct, frozen=True, kw_only=True):
     """One validated entry of `expect`."""
 
     place: str  # its position in the lab file, for messages
-    selects: dict[str, str]  # it applies to the flows whose fields have these values
+    selects: dict[str, str]  # the `source`, `group` and `receiver` of the flows to check, if given
     figures: dict[str, Bounds]  # the allowed range of each measurement, such as "lost"
     path: list[str] | None  # the routers that each flow must cross, in order
-    rp: str | None
+    rp: str | None  # the router that must be the group's RP
 
 
 def read(reader: Reader, plan: Plan, data: Any, path: KeyPath) -> Expectation:

@@ -1,6 +1,6 @@
 """Loads a lab from a file, text or dict, into a plan with its steps and expectations.
 
-Everything is validated here, before anything is built.
+Everything is validated here, before anything is built. docs/lab-files.md describes the keys.
 """
 
 import os
@@ -85,7 +85,7 @@ def load(lab: LabSource) -> Scenario:
 
 
 def load_file(name: str | os.PathLike[str]) -> Scenario:
-    """Load a file or, if there is none of that name, the example of that name."""
+    """Load the file `name`. If there is no such file, load the example of that name."""
     path = Path(name)
     if not os.path.exists(path) or os.path.isdir(path):
         if os.fspath(name) in examples():

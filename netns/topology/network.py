@@ -38,7 +38,7 @@ class _PendingLink:
 
     path: KeyPath  # its position in the lab file, for errors
     written: _Link  # its keys, as the lab file gives them
-    members: list[Node]
+    members: list[Node]  # the nodes on the link
 
 
 def build(
@@ -76,7 +76,8 @@ def _check_link_count(reader: Reader, count: int) -> None:
 def _entries(reader: Reader, data: Any, key: str) -> Iterator[tuple[Any, Any, KeyPath]]:
     """Yield each node's name, value and key path.
 
-    The input is a mapping, or a list of names and mappings.
+    `data` is the lab file's section `key`, which is "routers" or "hosts". It is a mapping, or a
+    list of names and mappings.
     """
     if isinstance(data, dict):
         yield from ((name, value, (key, name)) for name, value in data.items())
@@ -115,8 +116,8 @@ def _attach_hosts(
 ) -> None:
     """Put each host on a link.
 
-    A host goes on the link that lists it, or on the LAN that its entry names. If its entry names a
-    router instead, a new link to that router is added.
+    A host goes on the link that lists it in `between`, or on the LAN that its entry under `hosts`
+    names. If that entry names a router and no link lists the host, a link to the router is added.
     """
     host_links: dict[Node, _PendingLink] = {}
     for pending in pending_links:

@@ -42,7 +42,10 @@ def with_link_settings(plan: Plan, router: Node, config: Config) -> Config:
 
 
 def update_link_settings(plan: Plan, port: Port, before: Impairment) -> bool:
-    """Update a router's settings after its port has changed. Return True if a setting changed."""
+    """Update a router's settings after a port's impairment has changed from `before`.
+
+    Return True if a setting changed.
+    """
     router, config = port.node, port.node.config
     if router.kind == "pimd" and needs_link_settings(config):
         interface = _with_port_values(plan, port, config.interfaces[port.name], before)
@@ -55,8 +58,8 @@ def _with_port_values(
 ) -> InterfaceConfig:
     """Return an interface's settings with the port's current rate and cost.
 
-    `before` is the port's previous impairment. A setting that differs from its value there was
-    chosen by the user, and is not changed.
+    `before` is the port's previous impairment. A setting that differs from the rate or cost in
+    `before` must have been chosen by the user, so it is not changed.
     """
     old_cost, cost = (
         min(weight(each, plan.unicast.metric), _MAX_COST) for each in (before, port.impairment)

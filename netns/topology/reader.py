@@ -18,7 +18,7 @@ from pimd.config.model import Config
 from pimd.config.schema import Locate, convert, nowhere
 from pimd.extensions.registry import check_listed
 
-Time = Annotated[float, Meta(ge=0, le=1e7, extra={"unit": "duration"})]
+Time = Annotated[float, Meta(ge=0, le=1e7, extra={"unit": "duration"})]  # seconds
 
 LONGEST_NAME = 100
 _MAX_LISTED_CHOICES = 12  # an error lists the valid names only if there are at most this many
@@ -123,7 +123,7 @@ class Reader:
         return node
 
     def port(self, node: Node, towards: str, path: KeyPath) -> Port:
-        """Return the node's one port that leads to the neighbour or link named `towards`."""
+        """Return the port that leads to the neighbour or link `towards`. Exactly one must."""
         ports = ports_towards(node, towards)
         if not ports:
             known = [port.leads_to for port in node.ports]
@@ -145,8 +145,8 @@ class Reader:
 def ports_towards(node: Node, name: str) -> list[Port]:
     """Return the node's ports that a name refers to.
 
-    The name is first taken as a link or the node at the other end. If no port matches, it is taken
-    as another node on a LAN, and finally as a device name such as eth0.
+    The name is first taken as that of a link, or of the node at a link's other end. If no port
+    matches, it is taken as another node on a LAN, and finally as a device name such as eth0.
     """
     return (
         [port for port in node.ports if name in (port.link.name, port.leads_to)]

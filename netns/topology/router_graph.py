@@ -12,7 +12,8 @@ from netns.topology.network import MAX_LINKS, MAX_NODES
 from pimd.config.units import format_rate
 
 GROUP = "239.1.1.1"  # the group that a generated lab sends to
-# Hosts are placed near enough to the RP that a packet's TTL lasts for the path through the RP.
+# Hosts are at most this far from the RP, so that a packet's TTL does not expire on the path from
+# the source through the RP to a receiver.
 MAX_HOPS_FROM_RP = 30
 
 
@@ -34,7 +35,7 @@ class RouterGraph:
     edges: list[Edge]
     notes: list[str] = field(
         default_factory=list
-    )  # what an import changed; one printable line each
+    )  # what the import had to change in the file's graph; one printable line each
 
     def graph(self) -> "nx.Graph[str]":
         graph: nx.Graph[str] = nx.Graph()
@@ -43,7 +44,7 @@ class RouterGraph:
         return graph
 
     def network(self) -> dict[str, Any]:
-        """Return the part of a lab file that has no hosts, RP or steps."""
+        """Return a lab file's `name`, `routers` and `links`, without hosts, RP or steps."""
         return {
             "name": self.name,
             "routers": list(self.routers),
@@ -51,7 +52,10 @@ class RouterGraph:
         }
 
     def max_receivers(self) -> int:
-        """Return how many receivers fit a lab's limits. Each host, the source too, needs a link."""
+        """Return how many receivers can be added within a lab's MAX_NODES and MAX_LINKS.
+
+        Each receiver, and the source too, is one more node and one more link.
+        """
         return max(0, min(MAX_NODES - len(self.routers), MAX_LINKS - len(self.edges)) - 1)
 
     def lab(self, receivers: int, seed: int = 0) -> dict[str, Any]:

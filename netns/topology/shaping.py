@@ -1,7 +1,7 @@
 """Reads a link's impairments, each written as one value for all directions or as a list.
 
 A list has one value for each node on the link, in the order in which the nodes are written. Each
-value applies to the packets that its node sends.
+value applies to the packets that its node sends. `Impairment` (plan.py) describes the fields.
 """
 
 from typing import Annotated, Any

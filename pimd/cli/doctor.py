@@ -18,7 +18,7 @@ from pimd.host.doctor.model import Report, Setup
 from pimd.wire.address import IPV4, IPV6, Family
 
 DEFAULT_CONFIG = Path("/etc/pimd.toml")
-# These can be checked only with the state of a running daemon.
+# The subjects that can be checked only with the state of a running daemon.
 _NEEDS_DAEMON = "PIM neighbours, answers to Registers, and RPs from a BSR"
 
 
@@ -66,7 +66,7 @@ def _examine(file: Path | None, socket: str) -> tuple[str, Report]:
 
 
 def _with_daemon(socket: str) -> tuple[str, Report]:
-    """Ask the running daemon for its report."""
+    """Ask the running daemon for its report, on its control socket. Return as `_examine` does."""
     answer = client.request(socket, "doctor")
     report = msgspec.convert(answer["report"], Report)
     # A daemon that does not run as root cannot read all firewall rules. This process may have more

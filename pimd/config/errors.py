@@ -10,7 +10,10 @@ LONGEST_QUOTE = 60  # the most characters of the user's input that a message rep
 
 
 class InputError(ValueError):
-    """An error in the user's input. Its text is `place: key.path: cause`."""
+    """An error in the user's input. Its text is `place: key.path: cause`.
+
+    `place` says which input it is, such as a file's name and a line number.
+    """
 
     def __init__(self, cause: str, place: str = "", path: Sequence[str | int] = ()) -> None:
         super().__init__(": ".join(part for part in (place, path_text(path), cause) if part))

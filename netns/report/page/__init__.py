@@ -2,7 +2,7 @@
 
 Python collects the recorded data as JSON, and the scripts in this folder draw it. The scripts
 insert names only as text, never as markup. Nodes and links are identified by their indexes in the
-lab's lists of nodes and links (`Plan`). Times are in seconds from the lab's time 0.
+lab's lists of nodes and links (`Plan`). Times are in seconds since the network was ready.
 """
 
 import time
@@ -74,7 +74,8 @@ class Page:
             # Each change of such a state, with its time and a sentence.
             "changes": timeline.changes,
             "messages": traffic.messages,
-            # For each type of control message, how many exceeded the limit and are not shown.
+            # For each type of control message, how many are not shown because the page keeps
+            # only MAX_MESSAGES (traffic.py).
             "left_out": traffic.left_out,
             "flows": [series(runner, flow, self._end) for flow in result.flows],
         }

@@ -25,7 +25,7 @@ _SONET_BASE_RATES = {"oc": 51.84e6, "stm": 155.52e6}  # SONET's OC-1 and SDH's S
 
 
 class Coordinates(NamedTuple):
-    latitude: float
+    latitude: float  # both in degrees
     longitude: float
 
 
@@ -44,7 +44,7 @@ def coordinates(graph: Graph, node: Element) -> Coordinates | None:
 
 
 def delay(one: Coordinates, other: Coordinates) -> float:
-    """Return the delay in fibre along a great circle, by the haversine formula."""
+    """Return the seconds that light needs in fibre along a great circle (haversine formula)."""
     north, east = (radians(b - a) for a, b in zip(one, other, strict=True))
     latitude_factor = cos(radians(one.latitude)) * cos(radians(other.latitude))
     haversine = sin(north / 2) ** 2 + latitude_factor * sin(east / 2) ** 2
@@ -52,7 +52,11 @@ def delay(one: Coordinates, other: Coordinates) -> float:
 
 
 def speed(graph: Graph, edge: Element) -> Speed | None:
-    """Read the Topology Zoo's speed attributes, or else a label such as `10 Gbps` or `OC-192`."""
+    """Return an edge's rate, or None if the file gives none.
+
+    It is read from the speed attributes of the Internet Topology Zoo (docs/topologies.md), or else
+    from a label such as `10 Gbps` or `OC-192`.
+    """
     if raw := _number(graph, edge, ("linkspeedraw",), 0, 1e15):
         return Speed(raw)
     texts = [edge.get(name) for name in ("linkspeed", "linklabel", "linktype", "label")]

@@ -1,6 +1,6 @@
 """`pimd decode`: prints the control messages in a capture, as the daemon would read them.
 
-The work has five steps:
+The work has five steps. The names below are modules of this package:
 
 - `capture` reads the frames from the file.
 - `datagrams` finds the IP packets in the frames, and `reassembly` joins their fragments.
@@ -86,7 +86,10 @@ def rows_of(
     unknown_link_types: Counter[int],
     catalog: Catalog | None = None,
 ) -> Iterator[rows.Row]:
-    """Yield a row for each message. Count the frames that are left out in `unknown_link_types`."""
+    """Yield a row for each message.
+
+    Frames of an unsupported link type are left out. `unknown_link_types` counts them by link type.
+    """
     catalog = catalog or load()
     streams = sessions.Sessions(catalog)
     for datagram in datagrams.find(frames, unknown_link_types, catalog):

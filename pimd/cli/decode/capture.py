@@ -2,7 +2,7 @@
 
 scapy's readers are not used, for two reasons. They treat a damaged or truncated file as a file that
 has ended normally, which misleads a person who is looking for a lost packet. Also, each section of
-a pcapng file has its own list of interfaces, but they keep the list of the previous section.
+a pcapng file has its own list of interfaces, but scapy keeps the previous section's list.
 """
 
 import gzip
@@ -47,7 +47,7 @@ class Frame(NamedTuple):
     """One captured frame, with its link-layer header."""
 
     number: int  # from 1, as Wireshark counts
-    time: float | None
+    time: float | None  # seconds; None if the file gives the frame no timestamp
     tap: Tap
     data: bytes
 
@@ -141,7 +141,7 @@ def _blocks(file: BinaryIO) -> Iterator[tuple[str, int, bytes]]:
 
 
 def _read_interface(order: str, body: bytes, number: int) -> Tap:
-    """Decode the body of an Interface Description Block."""
+    """Decode the body of an Interface Description Block. `number` becomes `Tap.number`."""
     (link_type,) = struct.unpack_from(order + "H6x", body)
     options, at = {}, 8
     while at < len(body):

@@ -1,4 +1,4 @@
-"""Reassembles a capture's TCP streams, and reads each message at the frame that completes it."""
+"""Reassembles a capture's TCP streams, and decodes each message when its last byte arrives."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ _SEQUENCE_SPACE = 2**32
 class _Direction:
     """The reassembly state of one direction of a TCP connection."""
 
-    next_sequence: int
+    next_sequence: int  # the sequence number of the first byte that is still missing
     out_of_order: dict[int, bytes] = field(default_factory=dict)  # by sequence number
     stream: bytearray = field(default_factory=bytearray)  # bytes in order, not yet decoded
     state: dict[str, Any] = field(default_factory=dict)  # kept by the decoder between messages
@@ -45,7 +45,7 @@ class Sessions:
 
     def __init__(self, catalog: Catalog) -> None:
         self._decoders = catalog.tcp_decoders
-        self._directions: dict[tuple[object, ...], _Direction] = {}
+        self._directions: dict[tuple[object, ...], _Direction] = {}  # by tap, sender, receiver
 
     def read(self, datagram: Datagram) -> Iterator[tuple[str, dict[str, Any]]]:
         """Add a TCP segment. Yield the type and the fields of each message that it completes."""
@@ -60,8 +60,8 @@ class Sessions:
         receiver = datagram.destination, segment.port
         key, start = (datagram.frame.tap, sender, receiver), segment.sequence
         ports = self._decoders.keys() & {segment.source_port, segment.port}
-        # The module `datagrams` has already tested the ports, but on each IP fragment. Only the
-        # first fragment has ports, and the data of a later one can match by accident.
+        # The module `datagrams` has already tested the ports, but before it joined IP fragments.
+        # Only the first fragment has ports, and the data of a later one can match by accident.
         if not ports:
             return
         if segment.flags & tcp.SYN:

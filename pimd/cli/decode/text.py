@@ -79,7 +79,7 @@ def _parts(row: Row, catalog: Catalog) -> Iterator[str]:
             yield f"({row['detail']})"
         case name if name in catalog.by_name:
             yield from catalog.by_name[name].summarize(row)
-        case name:  # a protocol of an extension that is not PIM, such as BGMP
+        case name:  # a message of an extension's own protocol, such as BGMP, and not of PIM
             for decoder in catalog.decoders:
                 if name == decoder.name or name.startswith(f"{decoder.name}-"):
                     yield from decoder.summarize(row)

@@ -18,7 +18,11 @@ BUNDLED = Path(__file__).parents[2] / "dissector.lua"
 
 
 def path(extensions: Sequence[str] = (), output: Path | None = None) -> Path:
-    """Return the path of a dissector that includes these extensions. Write the file if needed."""
+    """Return the path of a dissector that also includes `extensions`, which are module names.
+
+    It is written to `output`, or else to the user's cache. With neither argument, nothing is
+    written, and the result is the bundled dissector.
+    """
     if not extensions and output is None:
         return BUNDLED
     source = generate(catalog.load(*extensions)).encode()
