@@ -7,7 +7,7 @@ from pimd.config.errors import InputError
 
 MAX_BYTES = 4 * 2**20  # a larger file is refused, unless the caller gives another limit
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+# UTF-32 comes first, because its little-endian byte order mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -17,7 +17,10 @@ _BYTE_ORDER_MARKS = (
 
 
 def read_text(path: str | Path, limit: int = MAX_BYTES) -> str:
-    """Return the file's text, with every line ending as a newline. Raises InputError."""
+    """Return the file's text, with every line ending converted to a newline.
+
+    Raises InputError if the file is unreadable, wrongly encoded, or larger than `limit` bytes.
+    """
     try:
         with open(path, "rb") as file:
             data = file.read(limit + 1)

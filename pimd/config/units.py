@@ -70,6 +70,8 @@ def format_fraction(fraction: float) -> str:
 def _parse(written: object, units: Mapping[str, Decimal], kind: str, example: str) -> float:
     """Parse a number and one of the `units`. Only zero needs no unit.
 
+    `units` gives the size of each unit, by its name in lower case.
+
     `kind` and `example` are used in error messages. Each `{}` in `example` is replaced by a number.
     """
     text = " ".join(str(written).split())  # this also replaces no-break spaces

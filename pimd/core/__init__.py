@@ -12,5 +12,5 @@ send and forwarding entries to install as outputs. The daemon and the simulator 
 - `show`, `explain`, `limits` and `refused_flows` report the state to the operator.
 - `shared_links` prevents duplicate packets where a macvlan device and its parent both run PIM.
 - `extension` defines the hooks by which extensions change the router.
-- `seams` lets an extension use the names that those hooks had in the first release.
+- `seams` lets an extension use the names that those hooks had in pimd's first release.
 """

@@ -13,7 +13,8 @@ from pimd.wire.address import Address
 def crossed_toward(tib: Tib, address: Address, group: Address) -> Interface | None:
     """Return the boundary interface that a unicast packet to `address` would leave by.
 
-    The result is None if the route to `address` crosses no boundary of the group.
+    The result is None if the route to `address` crosses no boundary of the group. `tib` is the
+    router's Tree Information Base (RFC 7761 4.1).
     """
     boundaries = {each.index: each for each in tib.interfaces if not each.admits(group)}
     if not boundaries or tib.interfaces.owns(address):

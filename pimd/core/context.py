@@ -28,7 +28,7 @@ class Context:
 
     def __init__(self, config: Config, clock: Clock, rng: Random, family: Family = IPV4) -> None:
         self.family = family
-        # A reload replaces this object. Read it each time that you need it, and keep no copy.
+        # Reloading the configuration replaces `config`. Read it each time, and keep no copy.
         self.config = for_family(config, family)
         # Returns our source address for a destination. `Router` sets it.
         self.source_toward: Callable[[Address], Address] = lambda destination: ANY
@@ -57,18 +57,21 @@ class Context:
         source: Address = ANY,
         tos: int = CONTROL_TOS,
     ) -> None:
-        """Send a PIM message to a unicast address, along the unicast routes."""
+        """Send a PIM message to a unicast address, along the unicast routes.
+
+        If `source` is ANY, the source address is chosen automatically.
+        """
         self.send_pim(Outgoing(message, destination, source, None, tos))
 
     def send_pim(self, outgoing: Outgoing) -> None:
-        """Encode and queue a PIM message. Extensions may replace it first (`filter_outgoing`)."""
+        """Encode and queue a PIM message. The hook `filter_outgoing` may replace it first."""
         batch = [outgoing]
         for extension in self.hooks.filter_outgoing:
             batch = [new for old in batch for new in extension.filter_outgoing(old)]
         for message, destination, source, interface, tos in batch:
             # Without an interface, the index 0 lets the unicast routes choose one.
             index, ttl = (interface.index, 1) if interface else (0, UNICAST_TTL)
-            # The kernel cannot choose an IPv6 source address, because the checksum covers it.
+            # In IPv6 we choose the source address ourselves, because the PIM checksum covers it.
             if source == ANY and self.family is not IPV4:
                 source = interface.address if interface else self.source_toward(destination)
                 if source == ANY:
@@ -91,7 +94,8 @@ class Context:
     def warn(self, name: str, reason: str, /, **fields: Any) -> None:
         """Log a warning, at most once in WARNING_INTERVAL for each reason.
 
-        Use it for warnings that received packets can cause, so that they cannot flood the log.
+        `name` is the event's name. Use this method for warnings that received packets can cause, so
+        that those packets cannot flood the log.
         """
         now = self.now()
         if now >= self._next_warning_at.get(reason, now):
@@ -104,7 +108,7 @@ class Context:
         """Count and log a message, or a part of one, that the router has discarded.
 
         `reason` becomes the name of a counter, so it must come from a fixed set. Put details in
-        `why`.
+        `why`. `interface` is the incoming interface's name, and `count` is added to the counter.
         """
         self.dropped[reason] += count
         fields = {"interface": interface, "sender": sender and format_address(sender), "why": why}

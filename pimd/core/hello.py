@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def holdtime(period: float) -> int:
-    """Return the holdtime of a periodic message, which is 3.5 periods (RFC 7761 4.11)."""
+    """Return a periodic message's holdtime in seconds, which is 3.5 periods (RFC 7761 4.11)."""
     return ceil(3.5 * period)
 
 
@@ -95,7 +95,7 @@ class Hellos:
         self._send_extra(only_changed=False)
 
     def _send_extra(self, only_changed: bool) -> None:
-        """Send the extra addresses' Hellos. An address that is given up sends holdtime 0."""
+        """Send a Hello from each extra address, and one with holdtime 0 from each former one."""
         interface, before = self._interface, self._last_sent_extra
         if not (before or interface.extra_addresses):
             return

@@ -2,7 +2,7 @@
 
 The daemon translates them from and to Linux, and the simulator from and to its model of a network.
 An interface is identified by its index (ifindex), which is greater than 0. "The plane" is the
-forwarding plane, which forwards the data packets.
+forwarding plane, which forwards the data packets. An "entry" is one of its forwarding entries.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ class LinkAddress(NamedTuple):
     """One IP address of a network device."""
 
     address: Address
-    subnet: Prefix  # on a point-to-point link, this is the peer's prefix
+    subnet: Prefix  # on a point-to-point link, this is the prefix of the other end
 
 
 class Link(Struct, frozen=True):
@@ -37,8 +37,8 @@ class Link(Struct, frozen=True):
     name: str
     up: bool  # it is enabled and has carrier
     mtu: int
-    # The addresses of the router's family. The primary address, which in IPv6 is link-local, comes
-    # first. Tentative addresses are left out.
+    # The addresses in the router's address family. The primary address, which in IPv6 is
+    # link-local, comes first. Addresses that are still in duplicate address detection are left out.
     addresses: tuple[LinkAddress, ...]
     parent: int = 0  # for a macvlan or ipvlan, the index of the device whose link it shares
 
@@ -56,7 +56,7 @@ class Route(Struct, frozen=True):
     next_hops: tuple[NextHop, ...]
     preference: int = 0  # the administrative distance
     metric: int = 0
-    prefix_length: int = IPV6.bits  # the default is as long as any prefix
+    prefix_length: int = IPV6.bits  # of the route's prefix; the default is the longest possible
 
 
 class Reason(Enum):
@@ -98,8 +98,8 @@ class FlowCount(NamedTuple):
 Clock: TypeAlias = Callable[[], float]
 # A `Rib` (routing information base) returns the unicast route to an address.
 Rib: TypeAlias = Callable[[Address], Route | None]
-# A `Meter` takes a source and a group, and returns the counters of their forwarding entry. It only
-# reads counters, and limits no rate.
+# A `Meter` takes a source and a group, and returns the counters of their forwarding entry, or None
+# if there is no entry. It only reads counters, and limits no rate.
 Meter: TypeAlias = Callable[[Address, Address], FlowCount | None]
 
 # Outputs
@@ -112,7 +112,7 @@ class Send(Struct, frozen=True):
     needed.
     """
 
-    protocol: int
+    protocol: int  # the IP protocol number
     destination: Address
     payload: bytes
     interface: int = 0
@@ -153,9 +153,9 @@ class Entry(Struct, frozen=True):
     copy of a packet is sent only to the outgoing interfaces that the first copy did not reach. It
     is never sent to the interface on which the first copy arrived.
 
-    A source may also send identical packets on purpose. So a stored digest marks at most one later
-    packet as a copy, and marks none if it has been seen twice on the same interface. Such packets
-    may be duplicated, but they are not lost.
+    A source may also send identical packets on purpose. So at most one later packet with a stored
+    digest is treated as a copy, and none is if the digest has been seen twice on one interface.
+    Identical packets may therefore be duplicated, but they are not lost.
     """
 
     iif: int

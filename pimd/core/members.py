@@ -20,13 +20,13 @@ if TYPE_CHECKING:
 
 
 class Members:
-    """Merges the three kinds of members, and reports each change to the interface's listener."""
+    """Merges the three kinds of members, and reports each change to `Interface.listener`."""
 
     def __init__(self, context: Context, interface: Interface) -> None:
         self._context = context
         self._interface = interface
         self._from_igmp: dict[Address, Membership] = {}
-        self.static: dict[Address, Membership] = {}
+        self.static: dict[Address, Membership] = {}  # the configured joins, by group
         self.local: dict[Address, Membership] = {}  # the groups of programs on this machine
         # `local` before the groups for which the interface is a boundary are removed.
         self._local_unfiltered: Mapping[Address, Membership] = {}
@@ -109,6 +109,10 @@ class Members:
 
 
 def _union(one: Membership, other: Membership) -> Membership:
-    """Merge two memberships. The result excludes what `one` excludes and `other` does not want."""
+    """Merge two memberships.
+
+    The result excludes a source if `one` excludes it and `other` does not want it. `other.excluded`
+    is ignored.
+    """
     excluded = frozenset() if other.any_source else one.excluded - other.included
     return Membership(one.any_source or other.any_source, one.included | other.included, excluded)

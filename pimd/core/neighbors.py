@@ -27,7 +27,7 @@ DEFAULT_OVERRIDE_INTERVAL = 2.5
 
 
 def lifetime(holdtime: int) -> float:
-    """Convert a message's holdtime to seconds. The largest value means that it never expires."""
+    """Convert a message's holdtime to seconds. The largest value, 0xFFFF, means infinity."""
     return inf if holdtime == pim.FOREVER else holdtime
 
 
@@ -62,12 +62,15 @@ class Neighbor:
         self.interface = interface
         self.address = address
         self.hello = pim.Hello()  # the last one received
-        self.addresses_refused = 0  # how many of its addresses exceed the configured limit
-        self.since = context.now()
+        self.addresses_refused = 0  # how many of its addresses exceed limits.secondary_addresses
+        self.since = context.now()  # when it appeared or last restarted
         self.liveness = context.timers.timer(lambda: interface.neighbors.remove(self, "timed out"))
 
     def offers(self, capability: int) -> bool:
-        """Whether the neighbour's Hello has this bit set in pimd's Capabilities option."""
+        """Whether the neighbour's Hello has this bit set in pimd's Capabilities option.
+
+        `capability` is a bit mask. Each bit says that the neighbour runs one extension.
+        """
         option = dict(self.hello.options).get(pim.CAPABILITIES, b"")
         return bool(int.from_bytes(option) & capability)
 
@@ -87,7 +90,7 @@ class Neighbors:
     On a link with several subnets, we also send Hellos from `Interface.extra_addresses`. Their DR
     priority is `extra_dr_priority`, which repeats the result of the election for the primary
     address: it is the configured priority plus 1 if we have won, and 0 if we have lost. So a router
-    that receives only the Hellos of an extra address still elects the same router.
+    that receives only the Hellos of an extra address still elects the same DR.
     """
 
     def __init__(self, context: Context, interface: Interface) -> None:
@@ -121,7 +124,7 @@ class Neighbors:
 
         This is the neighbour that has the address. If that router sends Hellos from several
         addresses, the result is the `Neighbor` of its primary address, provided that we receive
-        the Hellos from that address.
+        the Hellos from the primary address.
         """
         neighbor = self.owner(address)
         return self._by_secondary[address] if self.is_extra_address(address) else neighbor
@@ -139,7 +142,7 @@ class Neighbors:
         return sender.hello.generation_id == owner.hello.generation_id
 
     def routers(self) -> list[Neighbor]:
-        """The neighbours, with each router counted only once."""
+        """The neighbours, with each router counted once: its extra addresses are left out."""
         return [neighbor for neighbor in self if not self.is_extra_address(neighbor.address)]
 
     def lan_delay_enabled(self) -> bool:
@@ -206,7 +209,7 @@ class Neighbors:
             interface.listener.dr_changed(interface)
 
     def elect(self, without: Neighbor | None = None) -> Address:
-        """Run the DR election (RFC 7761 4.3.2), optionally as if one neighbour were absent."""
+        """Return the DR's address (RFC 7761 4.3.2), as if the neighbour `without` were absent."""
         priorities = {n.address: n.hello.dr_priority for n in self if n is not without}
         priorities[self._interface.address] = self._interface.config.dr_priority
         return _best_candidate(priorities)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pimd.core.io import Clock
 from pimd.wire.address import Address
 
-MAX_FLOWS = 1024  # the oldest record is discarded first
+MAX_FLOWS = 1024  # how many refusals are kept; the oldest is discarded first
 
 
 class Refusal(NamedTuple):
@@ -17,7 +17,8 @@ class Refusal(NamedTuple):
 
     time: float
     limit: str = ""  # if a limit on routes refused the flow's state, a description of that limit
-    interface: str = ""  # the interface's name, if the source is link-local or outside its subnets
+    # The incoming interface's name, if the source is link-local or outside the interface's subnets.
+    interface: str = ""
 
 
 class RefusedFlows:

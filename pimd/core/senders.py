@@ -17,7 +17,7 @@ from pimd.wire.address import Address, Prefix, is_unicast
 if TYPE_CHECKING:
     from pimd.core.router import Router
 
-# This is added to the warning about a dropped message.
+# This is added to the warning about a dropped message. "neighbors" is a setting of the interface.
 ADVICE = "if a router on this link has sent or forwarded it, add it to the interface's neighbors"
 
 
@@ -29,7 +29,7 @@ def drop_reason(
     if config.neighbors is None and not config.passive:
         return None  # any router may be on this link
     if interface.on_link(sender) or interface.neighbors.get(sender):
-        # The sender is on the link, so it must be a router itself.
+        # The sender is on the link. No router has forwarded the message, so the sender must be one.
         if config.neighbors is not None:
             return None if _is_allowed(interface, sender) else "neighbor-filter"
         is_router = _is_known_router(router, sender, message)
@@ -49,9 +49,9 @@ def _is_allowed(interface: Interface, sender: Address) -> bool:
 def _is_known_router(router: Router, sender: Address, message: pim.Message) -> bool:
     """Whether the sender is known to be a router.
 
-    That is the case for an RP, and for a router that an extension knows by other means. It is
-    also the case if the filter for this message type (`register.senders` or
-    `candidate_bsr.candidate_rps`) lists the sender as a /32.
+    That is the case for an RP, and for a router that an extension knows without Hellos. It is
+    also the case if the setting that filters this message type (`register.senders` or
+    `candidate_bsr.candidate_rps`) lists the sender as a single address (a /32 in IPv4).
     """
     config = router.context.config
     if sender in router.interfaces.other_routers:
@@ -87,7 +87,7 @@ def _source_or_rp(message: pim.Message) -> Address | None:
 def _gateways(
     router: Router, interface: Interface, address: Address | None
 ) -> list[Address | None]:
-    """Return the next hops on this interface toward a remote address.
+    """Return the next hops on this interface toward an address, or [] if it is not remote.
 
     A route without a gateway, as through a tunnel, has the next hop None.
     """

@@ -2,8 +2,8 @@
 
 A macvlan or ipvlan device (the child) shares the link of its parent. Both devices receive the same
 Reports and Joins, so both become outgoing interfaces. Data must be forwarded through only one of
-them, and never back onto the link that it came from. The child is preferred, because its packets
-also reach the parent's other children.
+them, and never back onto the link that it came from. The child is preferred, because packets sent
+through it also reach the parent's other children.
 """
 
 from msgspec.structs import replace
@@ -30,7 +30,7 @@ def once_per_link(interfaces: Interfaces, output: Output) -> Output:
 def _one_oif_per_link(interfaces: Interfaces, oifs: frozenset[int], iif: int) -> frozenset[int]:
     """Keep one outgoing interface for each link, and none for the link of `iif`.
 
-    The exception is a caller that lists `iif` itself in `oifs`: that link is then kept too.
+    If `oifs` contains `iif` itself, the link of `iif` also keeps one outgoing interface.
     """
     links = [interfaces.links[index] for index in sorted(oifs) if index in interfaces.links]
     # Children sort last, so a child replaces its parent in the dictionary.

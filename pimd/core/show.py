@@ -1,7 +1,8 @@
 """`pimd show`: the router's state as rows of JSON values. Times are in seconds.
 
-Each topic is a generator that first copies the list of keys, and then builds one row at a time. The
-router can therefore keep running between two rows of a large table.
+A topic is what the command shows, such as `neighbors`. Its generator first copies the keys of the
+router's table, and then builds one row at a time. The router can therefore keep running between two
+rows of a large table.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -27,6 +28,8 @@ def show(
     router: Router, topic: str, group: Address | None = None, others: Iterable[str] = ()
 ) -> Iterator[Row] | Row:
     """Return the rows of a topic, or a single dictionary for `counters`.
+
+    `group` restricts the topics `groups`, `routes`, `asserts` and `rp` to one group.
 
     An unknown topic raises a ValueError that lists the known ones. That list includes `others`,
     which are the topics that the caller handles itself.
@@ -120,7 +123,7 @@ def _groups(router: Router, group: Address | None) -> Iterator[Row]:
 
 
 def _trees(router: Router, group: Address | None) -> Iterator[Group | Flow]:
-    """Yield each (*,G) that has downstream state, followed by the (S,G) entries of its group."""
+    """Yield each group's (*,G) if it has Joins, Asserts or members, and then all its (S,G)."""
     groups = router.tib.groups
     for address in sorted(groups) if group is None else [group]:
         if star_g := groups.get(address):

@@ -20,12 +20,12 @@ if TYPE_CHECKING:
 
 
 class Command(Struct, tag_field="command", tag=str.lower, forbid_unknown_fields=True, kw_only=True):
-    """A request on the control socket.
+    """A request on the control socket, through which the `pimd` program talks to the daemon.
 
     In JSON, the field `command` holds the name of the subclass in lower case.
 
-    The daemon gives the command to the IPv6 router if one of its values is an IPv6 address or
-    prefix, and otherwise to the IPv4 router.
+    The daemon gives the command to the IPv6 router if one of the command's fields is an IPv6
+    address or prefix, and otherwise to the IPv4 router.
     """
 
     vrf: str | None = None  # the name of the VRF that it is for; None is the default VRF
@@ -33,7 +33,8 @@ class Command(Struct, tag_field="command", tag=str.lower, forbid_unknown_fields=
     def run(self, router: Router) -> object:
         """Execute the command, and return the answer as a JSON value.
 
-        To refuse the command, raise ValueError. The operator sees the error's text.
+        By default, the command is passed to the extensions' hook `command`. To refuse the command,
+        raise ValueError. The operator sees the error's text.
         """
         if not router.command(self):
             raise NotEnabled(

@@ -23,7 +23,8 @@ class Host(Protocol):
     """The part of the daemon that runs one router, as a driver sees it."""
 
     router: Router
-    family: Family  # the router's; unlike `router`, it is set before the first call of `prepare`
+    # The router's address family. Unlike `router`, it is set before `Driver.prepare` is first run.
+    family: Family
 
     def serve(self) -> None:
         """Execute the router's queued outputs, such as packets to send."""
@@ -32,7 +33,8 @@ class Host(Protocol):
 class Driver:
     """The base class of drivers.
 
-    If one of these methods raises OSError or PlaneError, the daemon logs the error and continues.
+    If one of these methods raises OSError or PlaneError (pimd/forwarding/plane.py), the daemon logs
+    the error and continues. An argument `interface` is an interface's index.
     """
 
     def prepare(self, limit: int) -> None:
@@ -45,7 +47,7 @@ class Driver:
         """Execute one `DriverRequest` of the extension."""
 
     def attach(self, interface: int, name: str) -> None:
-        """Called when the router starts on an interface, or its MAC address or MTU changes."""
+        """Called when the router starts on an interface, or the interface's MAC or MTU changes."""
 
     def detach(self, interface: int) -> None:
         """Called when the router has stopped on an interface."""
@@ -54,7 +56,7 @@ class Driver:
         """Called once a second."""
 
     def forwarding_rows(self, group: Address | None) -> Iterator[dict[str, Any]]:
-        """Return further rows for `pimd show forwarding`."""
+        """Return further rows for `pimd show forwarding`, for one group or, with None, for all."""
         return iter(())
 
     def close(self) -> None:

@@ -57,7 +57,8 @@ def merged(records: Sequence[igmp.Record]) -> Iterable[igmp.Record]:
     sources: dict[tuple[int, Address], list[Address]] = {}
     for record in records:
         earlier = sources.pop((record.type, record.group), [])
-        if record.type in (RecordType.IS_EX, RecordType.TO_EX):  # replaces the earlier list
+        # An EXCLUDE record's source list replaces the earlier list. Other types add to it.
+        if record.type in (RecordType.IS_EX, RecordType.TO_EX):
             earlier.clear()
         earlier += record.sources
         sources[record.type, record.group] = earlier
@@ -78,7 +79,11 @@ def _is_valid_destination(
 
 
 def may_query(interface: Interface, sender: Address) -> bool:
-    """Whether Queries from this address take part in the querier election."""
+    """Whether Queries from this address take part in the querier election.
+
+    The interface's setting `queriers` decides. If it is unset, the addresses that may be PIM
+    neighbours take part.
+    """
     config = interface.config
     if config.queriers is not None:
         return passes(sender, config.queriers)

@@ -5,8 +5,8 @@ that are still forwarded, and Y has those that are blocked. Here, `requested` is
 `excluded` is Y. In the RFC's actions, the sources of the received Report are called B in INCLUDE
 mode and A in EXCLUDE mode.
 
-PIM needs one more list: the sources that hosts have included by name, because it joins their source
-trees. That list is `_included`. X cannot serve for this, for two reasons:
+PIM needs one more list: the sources that hosts have included by name. PIM joins the trees of those
+sources. That list is `_included`. X cannot serve for this, for two reasons:
 
 - X also has sources that are about to be blocked.
 - An EXCLUDE Report from one host deletes sources from X that other hosts have included. Such a
@@ -61,15 +61,16 @@ class GroupRecord:
         self._source_retry = context.timers.timer(self._send_source_queries)
         self._max_sources = 0  # the limit on `source_count` while the current Report is processed
         self._overflowed = False  # true if that limit has refused a source
-        self.counted_sources = 0  # how many of its sources the interface's total includes
+        self.counted_sources = 0  # `source_count` as last added to the totals in igmp/router.py
 
     @property
     def source_count(self) -> int:
-        """How many sources the record has."""
+        """How many sources the group's state has, in all its lists."""
         return len(self.requested) + len(self.excluded) + len(self._retained)
 
     @property
     def empty(self) -> bool:
+        """Whether no host wants the group: the state is INCLUDE mode with no sources."""
         return not (self.exclude or self.requested)
 
     @property
@@ -82,7 +83,7 @@ class GroupRecord:
 
     def membership(self) -> Membership:
         """Return the group's members in the form that PIM uses."""
-        # Most groups have no sources. Reusing the empty sets of NOBODY saves 400 bytes for each.
+        # Most groups have no sources. Reusing the empty sets of NOBODY saves 400 bytes per group.
         included = frozenset(self._included) or NOBODY.included
         return Membership(self.exclude, included, frozenset(self.excluded) or NOBODY.excluded)
 
@@ -137,6 +138,7 @@ class GroupRecord:
     def lower_timers(self, sources: Collection[Address], seconds: float) -> None:
         """Lower the timers after another router's specific Query (RFC 3376 6.6.1).
 
+        Lower the timers of `sources` to `seconds`, or the Group Timer if `sources` is empty.
         The caller has checked that the Query's S flag (Suppress Router-Side Processing) is clear.
         """
         if self.exclude and not sources:

@@ -6,6 +6,7 @@ unicast, and the BSR collects them in its C-RP-Set. From that it builds the RP-S
 for each range, and floods it hop by hop in Bootstrap messages (BSMs). Every router stores the
 RP-Set and applies the same hash, so all routers choose the same RP for a group.
 
+- `scopes`: which group ranges belong to a zone.
 - `mapping`: the RP-Set, and the choice of a group's RP from it (RFC 7761 4.7).
 - `bsr`: the checks of received messages, and the list of scope zones.
 - `zone`: the state machines of the BSR election.

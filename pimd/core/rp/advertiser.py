@@ -14,12 +14,12 @@ from pimd.wire.address import ANY, Address, Prefix
 
 # How many advertisements are sent at short intervals after a change, such as a new BSR.
 QUICK_REPEATS = 3
-# The MTU of the path to the BSR is unknown. Every host must accept this size (RFC 791).
+# The MTU of the path to the BSR is unknown. Every host must accept this many bytes (RFC 791).
 PATH_MTU = 576
 
 
 class Advertiser:
-    """This router's role as a candidate RP. It sends nothing unless `candidate_rp` is set."""
+    """This router's role as a candidate RP. It sends nothing without the setting `candidate_rp`."""
 
     def __init__(
         self,
@@ -67,11 +67,11 @@ class Advertiser:
             self._send(bsr, replace(message, holdtime=0))
 
     def _build_advertisements(self, zones: list[Zone]) -> dict[Address, pim.CandidateRp]:
-        """Return the advertisement for each BSR.
+        """Return the advertisement for each BSR, by the BSR's address.
 
         A group range is advertised in the smallest zone that contains the range. If the range
-        itself contains the groups of other zones, each of those zones gets an advertisement for its
-        groups.
+        itself contains the groups of other zones, each of those zones gets an advertisement for
+        that zone's groups.
         """
         settings = self._context.config.candidate_rp
         if settings is None or not self._interfaces.owns(settings.address):

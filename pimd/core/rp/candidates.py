@@ -2,8 +2,8 @@
 
 The BSR builds the RP-Set of its Bootstrap messages from it. An RP that withdraws or times out is
 announced once more, with holdtime 0. A group range that has no RP left is announced as empty for
-BS_Timeout. If the range were only left out, other routers could not distinguish that from a lost
-fragment (RFC 5059 4.1.1).
+the time BS_Timeout (see timing.py). If the range were only left out, other routers could not
+distinguish that from a lost fragment of the Bootstrap message (RFC 5059 4.1.1).
 """
 
 from collections.abc import Callable
@@ -23,8 +23,8 @@ class _Entry(NamedTuple):
     """What one candidate RP has advertised for one group range."""
 
     priority: int
-    holdtime: int  # 0 after the RP has withdrawn or timed out
-    bidir: bool
+    holdtime: int  # in seconds; 0 after the RP has withdrawn or timed out
+    bidir: bool  # the range is for Bidirectional PIM
     expiry: Timer
 
 
@@ -42,6 +42,7 @@ class CandidateRpSet:
         self._size = 0  # the number of entries in all ranges
 
     def addresses(self) -> list[Address]:
+        """The addresses of the candidate RPs that have not withdrawn or timed out."""
         entries = self._entries.values()
         return sorted({rp for each in entries for rp, entry in each.items() if entry.holdtime})
 
@@ -88,7 +89,8 @@ class CandidateRpSet:
     def next_bsm_groups(self, scope: Prefix | None) -> tuple[pim.BootstrapGroup, ...]:
         """Return the group ranges for the next Bootstrap message, and forget the withdrawn RPs.
 
-        In an admin-scope zone, the first range is that of the zone itself.
+        `scope` is the range of an admin-scope zone, or None for the global zone. An admin-scope
+        zone's own range comes first in the result.
         """
         now = self._context.now()
         self._emptied = {prefix: until for prefix, until in self._emptied.items() if until > now}
@@ -141,6 +143,6 @@ class CandidateRpSet:
             if not live:
                 del self._entries[prefix]
                 self._emptied[prefix] = self._context.now() + self._timing.timeout
-        # Keep only the newest empty ranges, up to the limit.
+        # Keep only the newest empty ranges, up to `limits.rp_mappings`.
         for prefix in list(self._emptied)[: -self._limit]:
             del self._emptied[prefix]

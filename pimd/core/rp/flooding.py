@@ -11,7 +11,10 @@ from pimd.wire.address import Prefix
 
 
 def is_zone_boundary(interface: Interface, groups: Prefix | None) -> bool:
-    """Whether the interface is on the boundary of this admin-scope zone or group range."""
+    """Whether the interface is on the boundary of this admin-scope zone or group range.
+
+    None stands for the global zone, for which the result is always false.
+    """
     if groups is None:
         return False
     if groups.scope and groups.scope <= (interface.config.boundary_scope or 0):
@@ -27,7 +30,7 @@ def may_send(interface: Interface, message: pim.Bootstrap) -> bool:
 def flood(
     interfaces: Interfaces, message: pim.Bootstrap, incoming: Interface | None = None
 ) -> None:
-    """Send a Bootstrap message on every interface that has neighbours and is not a boundary for it.
+    """Send a Bootstrap message on every interface that has neighbours and that `may_send` allows.
 
     If the incoming interface is a LAN, the message is sent there too, because this router may be
     another router's RPF neighbour toward the BSR.

@@ -1,7 +1,8 @@
 """Which group ranges belong to an admin-scope zone (RFC 5059 3.2).
 
 In IPv4, a zone is a range of groups. In IPv6, it is a scope: the zone that is written ff05::/16
-also has ff15::/16, ff25::/16 and so on, which differ only in their flags.
+also has ff15::/16, ff25::/16 and so on, which differ only in their flags (the third hex digit).
+`Prefix.scope` is that IPv6 scope, and is None in IPv4.
 """
 
 from pimd.wire.address import Prefix, scope_prefix

@@ -1,4 +1,6 @@
-"""The timer values of RFC 5059 section 5, derived from the two periods that can be configured.
+"""The timer values of RFC 5059 section 5, derived from two configured periods.
+
+The settings are `timers.bootstrap_period` and `timers.candidate_rp_period`.
 
 The RFC's fixed delays are meant for its BS_Period of 60 s. With a shorter period they are reduced
 in proportion, so that one setting makes the whole mechanism fast enough for a lab.

@@ -1,8 +1,8 @@
 """The BSR election in one scope zone: the two state machines of RFC 5059 3.1.
 
 A router runs the Candidate-BSR state machine (3.1.1) in the zones where it is a candidate, and the
-state machine for other routers (3.1.2) in all other zones. A reload can move it from one to the
-other. The RFC's NoInfo state is represented by having no `Zone` object.
+state machine for other routers (3.1.2) in all other zones. Reloading the configuration can move a
+zone from one machine to the other. The RFC's NoInfo state is represented by having no `Zone`.
 
 The weight of a BSR is its priority and then its address, and the highest weight wins. BSM stands
 for Bootstrap message.
@@ -58,7 +58,7 @@ class Zone:
         changed: Callable[[], None],
         expired: Callable[["Zone"], None],
     ) -> None:
-        """`scope` is None for the global scope.
+        """`scope` is the group range of an admin-scope zone, or None for the global zone.
 
         `changed` is called when the state or the elected BSR changes. `expired` is called when the
         Scope-Zone Expiry Timer expires.
@@ -118,7 +118,8 @@ class Zone:
         """Rebuild the C-RP-Set from a Bootstrap message that this router sent before it restarted.
 
         A neighbour has sent the message back. The candidate RPs see no change of BSR, so they do
-        not advertise early. The set could therefore stay empty for a whole advertisement period.
+        not advertise early. Without this method, the set could stay empty for a whole
+        advertisement period.
         """
         if self.state is State.PENDING:
             self.bsm_store.store(message)
@@ -197,8 +198,8 @@ class Zone:
     def _accept(self, message: pim.Bootstrap, incoming: Interface) -> None:
         """Do the actions "Forward BSM" and "Store RP-Set".
 
-        A copy that returns within a tenth of BS_Min_Interval, as in a routing loop, is not
-        forwarded again.
+        If the same message arrives again within a tenth of BS_Min_Interval, as in a routing loop,
+        it is not forwarded again.
         """
         self.has_accepted = True
         last_seen = self.bsm_store.fragments.get(message, -inf)

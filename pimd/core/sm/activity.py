@@ -1,8 +1,9 @@
 """Detects from the forwarding plane's counters whether a flow's data still arrives, and how fast.
 
 RFC 7761 4.2 restarts the Keepalive Timer for each packet, but the core does not see packets that
-the plane forwards. It samples the entry's counters instead. The Keepalive Timer therefore expires
-up to one sampling interval late, which is a seventh of the Keepalive_Period.
+the plane forwards. It samples the forwarding entry's counters instead. The Keepalive Timer
+therefore expires up to one sampling interval late. That interval is at most a seventh of the
+Keepalive_Period.
 """
 
 from __future__ import annotations
@@ -55,8 +56,8 @@ class Activity:
     def update_interval(self, discarding: bool) -> None:
         """Adapt the sampling interval to the flow's forwarding entry.
 
-        An entry that discards every packet exists only to prevent upcalls. It is sampled sooner, so
-        that it can be removed soon after the data stops.
+        An entry that discards every packet (`discarding`) exists only to prevent upcalls. It is
+        sampled sooner, so that it can be removed soon after the data stops.
         """
         if not discarding:
             self._discard_interval = None

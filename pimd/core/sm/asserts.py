@@ -26,7 +26,7 @@ MAX_METRIC = 0xFFFFFFFF
 class Metric(NamedTuple):
     """The values that Asserts compare (RFC 7761 4.6.3), in their order of importance."""
 
-    rpt: bool
+    rpt: bool  # the RPT bit: the metric is that of the shared tree
     preference: int
     metric: int
     address: Address
@@ -40,7 +40,7 @@ class Metric(NamedTuple):
 
     @property
     def cost(self) -> tuple[bool, int, int]:
-        """The three values that an Assert carries. The address is that of the Assert's sender."""
+        """The three values in an Assert's body. `address` is the Assert's IP source address."""
         return self.rpt, self.preference, self.metric
 
     @property
@@ -137,8 +137,9 @@ class AssertMachine:
             case State.WINNER, Event.PREFERRED_ASSERT:
                 self._lose(theirs)  # A2
                 if self.interface.extra_addresses:
-                    # The new winner may believe that it has lost to another of our addresses. An
-                    # AssertCancel corrects that.
+                    # We also send Asserts from our addresses in the link's other subnets. The new
+                    # winner may believe that it has lost to one of them. An AssertCancel corrects
+                    # that.
                     self._send(infinite_assert_metric(), self.tree.source)
             case State.WINNER, Event.COULD_ASSERT_FALSE:
                 self._send(infinite_assert_metric(), self.tree.source)  # A4
@@ -184,7 +185,7 @@ class AssertMachine:
             tree.rpf_interface is interface,
         )
         if self.won:
-            # Unlike in the RFC, a winner also sends an AssertCancel when its metric gets worse. Its
+            # Unlike in the RFC, a winner also sends an AssertCancel when its metric gets worse. Our
             # new route may lead through a loser, which does not forward while we are the winner.
             worse = self.winner.beats(tree.my_assert_metric(interface))
             if worse or not tree.could_assert(interface):
@@ -206,8 +207,8 @@ class AssertMachine:
 
         On a link with several subnets, we send each Assert from several addresses. The other router
         may have received it from our primary address, from our address in its subnet, or from both.
-        The lower of the two addresses is used here. So we consider ourselves the winner only if
-        the other router agrees, whichever of the two addresses it has seen.
+        The lower of the two is used here, because the higher address wins a tie. So we consider
+        ourselves the winner only if the other router agrees, whichever address it has seen.
         """
         mine = self.tree.my_assert_metric(self.interface)
         return mine._replace(address=min(mine.address, self.interface.address_for(theirs.address)))

@@ -46,7 +46,7 @@ class Downstream:
         self._tree = tree
         self.interface = interface
         self.state = State.NO_INFO
-        self.expiry = tree.tib.context.timers.timer(self)  # it calls `__call__`
+        self.expiry = tree.tib.context.timers.timer(self)  # the Expiry Timer; it calls `__call__`
         self._prune_pending: Timer | None = None
 
     def on(self, event: Event, holdtime: float = 0) -> None:
@@ -90,7 +90,7 @@ class Downstream:
     def _send_prune_echo(self) -> None:
         """Send a PruneEcho, which is a Prune that this router addresses to itself.
 
-        If a router's overriding Join was lost, the PruneEcho makes that router send it again.
+        If a router's overriding Join was lost, the PruneEcho makes that router repeat the Join.
         """
         tree, interface = self._tree, self.interface
         for address in interface.address, *interface.extra_addresses:

@@ -43,7 +43,7 @@ class Event(Enum):
 class DownstreamRpt:
     """The (S,G,rpt) Prune state of one flow on one interface.
 
-    `flow.rpt_prunes` holds this object, except in the NoInfo state.
+    `flow.rpt_prunes` holds this object, except in the NoInfo state. `expiry` is the Expiry Timer.
     """
 
     __slots__ = ("_flow", "_prune_pending", "expiry", "interface", "state")
@@ -85,8 +85,8 @@ class DownstreamRpt:
                 self.clear()
             case State.PRUNE_TMP | State.PRUNE_PENDING_TMP, Event.END_OF_MESSAGE:
                 self.clear()
-            # The RFC has no such transition from Prune-Pending. Without it, a Prune whose holdtime
-            # is shorter than the override interval would never expire.
+            # The RFC handles the Expiry Timer only in the Prune state. With that rule, a Prune
+            # whose holdtime is shorter than the override interval would never expire.
             case State.PRUNE | State.PRUNE_PENDING, Event.EXPIRY_TIMER:
                 self.clear()
 

@@ -1,7 +1,8 @@
 """(S,G) and (S,G,rpt) state, and the macros that read it (RFC 7761 4.1.3 to 4.1.5, 4.6.5).
 
 The formulas are the RFC's: (+) is the union of two sets, (-) is their difference, and I is an
-interface. An "olist" is a set of outgoing interfaces.
+interface. An "olist" is a set of outgoing interfaces, given by their indexes. The MRIB is the
+routing table for RPF lookups. A number such as 4.8.2 is a section of RFC 7761.
 """
 
 from __future__ import annotations
@@ -57,12 +58,13 @@ class Flow(Tree):
         self.keepalive: Timer | None = None  # KeepaliveTimer(S,G); None unless it runs
         self.rpt_prunes: Mapping[int, DownstreamRpt] = EMPTY  # by interface index
         self.upstream_rpt = None if star_g.ssm else UpstreamRpt(self)
-        self.register: register.Register | None = None
+        self.register: register.Register | None = None  # set while CouldRegister(S,G) is true
         # Set at the RP while it changes from Registers to native forwarding.
         self.handover: Handover | None = None
         self.activity: Activity | None = None  # set while data arrives
         self.entry: Entry | None = None  # the entry in the forwarding plane
         self.local_source: LocalSource | None = None  # set if a local program is the source
+        # The RPF lookup for the source. It calls `path_changed` when its result changes.
         self._lookup = self.tib.rpf.follow(source, self, all_paths=True)
         self.path_changed()
 
@@ -302,7 +304,7 @@ class Flow(Tree):
             return False  # Registers would carry the group across its boundary
         interface = path.interface
         # If the source is a program on this machine and is outside the DR's subnet, the DR does not
-        # register it. This router then registers it, although it is not the DR.
+        # register the source. This router then does so, even if another router is the DR.
         could = self.directly_connected and (
             interface.i_am_dr
             or (path.local and not interface.in_one_subnet(self.source, interface.neighbors.dr))
@@ -314,7 +316,7 @@ class Flow(Tree):
     # Asserts
 
     def could_assert(self, interface: Interface) -> bool:
-        """Whether we would forward the flow here after winning an Assert (RFC 7761 4.6.1).
+        """Whether we would forward the flow on I after winning an Assert (RFC 7761 4.6.1).
 
         CouldAssert(S,G,I) = SPTbit(S,G) AND RPF_interface(S) != I AND I in
             (joins(*,G) (-) prunes(S,G,rpt)) (+) (pim_include(*,G) (-) pim_exclude(S,G))

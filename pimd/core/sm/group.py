@@ -1,7 +1,8 @@
 """(*,G) state, and the macros that read it (RFC 7761 4.1.2, 4.1.5).
 
 The formulas are the RFC's: (+) is the union of two sets, (-) is their difference, and I is an
-interface. An "olist" is a set of outgoing interfaces.
+interface. An "olist" is a set of outgoing interfaces, given by their indexes. The MRIB is the
+routing table for RPF lookups.
 """
 
 from __future__ import annotations
@@ -35,12 +36,12 @@ class Group(Tree):
 
     def __init__(self, tib: Tib, group: Address) -> None:
         super().__init__(tib, ANY, group)
-        self.flows: dict[Address, Flow] = {}
+        self.flows: dict[Address, Flow] = {}  # by source
         self.members: Mapping[Interface, Membership] = EMPTY
         self.ssm = tib.context.config.is_ssm(group)
         self.rp: Address | None = None
-        self._rp_changed = False
-        self._lookup: Lookup | None = None
+        self._rp_changed = False  # since the last `review`
+        self._lookup: Lookup | None = None  # the RPF lookup for the RP
         if not self.ssm:
             self._set_rp(tib.rp(group))
 
@@ -130,7 +131,7 @@ class Group(Tree):
         return self.upstream.joined
 
     def could_assert(self, interface: Interface) -> bool:
-        """Whether we would forward the shared tree here after winning an Assert (RFC 7761 4.6.2).
+        """Whether we would forward the shared tree on I after winning an Assert (RFC 7761 4.6.2).
 
         CouldAssert(*,G,I) = I in (joins(*,G) (+) pim_include(*,G)) AND RPF_interface(RP(G)) != I
         """

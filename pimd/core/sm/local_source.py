@@ -23,7 +23,8 @@ class LocalSource:
     def __init__(self) -> None:
         self.interface: Interface | None = None
         # The forwarding entry's packet count when the program last used another interface. The
-        # entry counts only packets on the RPF interface, so a higher count means that it is in use.
+        # entry counts only packets on the RPF interface, so a higher count means that the program
+        # still uses the RPF interface.
         self.last_packet_count = 0
 
     def path(self, by_address: Path) -> Path:

@@ -25,12 +25,12 @@ if TYPE_CHECKING:
 
 # Registers can arrive on any interface, so together they count as one interface with this name.
 REGISTERS = ""
-# The sender "addresses" that stand for all the members, and all the data packets, of an interface.
+# In place of a sender's address, these stand for all members, or all data packets, on an interface.
 MEMBERS, DATA = -1, -2
 
 
 class InterfaceQuota:
-    """The number of routes that all the senders on one interface have caused."""
+    """Counts in `used` the routes that all the senders on one interface have caused."""
 
     __slots__ = ("name", "senders", "used")
 
@@ -101,7 +101,7 @@ class Quotas:
         self._context.drop(reason, quota.interface.name, sender, why)
 
     def describe_exhausted(self) -> Iterator[str]:
-        """Describe each full quota in words, for `explain`."""
+        """Describe each full quota in words, for `pimd explain`."""
         quotas = [
             self._quota(name, sender)
             for name, interface in self._interfaces.items()
@@ -125,6 +125,7 @@ class Quotas:
         return quota
 
     def _max_routes(self, name: str) -> int | None:
+        """The interface's own setting `max_routes`, which replaces `limits.interface_routes`."""
         config = self._context.config.interfaces.get(name)
         return config.max_routes if config else None
 

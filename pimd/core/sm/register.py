@@ -37,7 +37,10 @@ class Event(Enum):
 
 
 class Register:
-    """The Register state of one flow. It exists while CouldRegister(S,G) is true."""
+    """The Register state of one flow. It exists while CouldRegister(S,G) is true.
+
+    `stop_timer` is the Register-Stop Timer.
+    """
 
     __slots__ = ("_flow", "_rp", "_sender", "state", "stop_timer")
 
@@ -85,7 +88,7 @@ class Register:
     def receive_stop(self, destination: Address) -> None:
         """Handle a Register-Stop that the RP has sent to `destination`, one of our addresses.
 
-        `RegisterSender` decides whether it applies, and then calls `obey_stop`.
+        `RegisterSender` decides whether the Register-Stop applies, and if so calls `obey_stop`.
         """
         self._sender.receive_stop(destination)
 

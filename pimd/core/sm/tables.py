@@ -1,7 +1,8 @@
 """Helpers for the small tables in which a tree keeps its state machines or members by interface.
 
-Most of these tables are empty. A table is never changed in place, but replaced by a new one. All
-empty tables can therefore be the same object, which saves memory for each route.
+A tree is one (*,G) or (S,G) state; see tree.py. Most of its tables are empty. A table is never
+changed in place, but replaced by a new one. All empty tables can therefore be the same object,
+which saves memory for each tree.
 """
 
 from collections.abc import Mapping

@@ -38,18 +38,18 @@ class Tree(ABC):
     __slots__ = ("asserts", "group", "joins", "path", "quota", "source", "tib", "upstream")
 
     def __init__(self, tib: Tib, source: Address, group: Address) -> None:
-        self.tib = tib
+        self.tib = tib  # the Tree Information Base, which holds all trees of the router
         self.source = source  # ANY for (*,G)
         self.group = group
         self.path: Path = NO_PATH  # toward the root: the source or the RP
         self.joins: Mapping[int, Downstream] = EMPTY
         self.asserts: Mapping[int, AssertMachine] = EMPTY
-        self.quota: Quota | None = None  # the sender's quota that this state counts against
+        self.quota: Quota | None = None  # of whoever caused this state; see quotas.py
         self.upstream = Upstream(self)
 
     @abstractmethod
     def mark_changed(self) -> None:
-        """Note that an input of the macros has changed, so that the next `Tib.review` runs them."""
+        """Mark the tree, so that the next `Tib.review` re-evaluates its macros."""
 
     @abstractmethod
     def path_changed(self) -> None:
@@ -58,11 +58,11 @@ class Tree(ABC):
     @property
     @abstractmethod
     def equal_cost_paths(self) -> tuple[Path, ...]:
-        """The paths through PIM neighbours, if the route to the root has more than one."""
+        """The paths toward the root through PIM neighbours, or () unless there are at least two."""
 
     @abstractmethod
     def join_prune_source(self) -> pim.Source:
-        """This tree's entry in a Join/Prune message."""
+        """The Encoded-Source address that stands for this tree in a Join/Prune message."""
 
     @abstractmethod
     def could_assert(self, interface: Interface) -> bool: ...
@@ -75,7 +75,7 @@ class Tree(ABC):
 
     @property
     def rpf_interface(self) -> Interface | None:
-        """RPF_interface(S) or RPF_interface(RP(G)) of RFC 7761 4.1.5: the one toward the root."""
+        """RPF_interface(S) or RPF_interface(RP(G)) of RFC 7761 4.1.5. It leads toward the root."""
         return self.path.interface
 
     def downstream_jp_state(self, interface: Interface) -> downstream.State:

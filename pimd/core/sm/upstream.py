@@ -74,7 +74,7 @@ class Upstream:
     def on(self, event: Event, holdtime: float = 0, old: Peer | None = None) -> None:
         """Handle an event.
 
-        `holdtime` is the holdtime in another router's Join. `old` is the previous RPF' neighbour.
+        `holdtime` is that of another router's Join, in seconds. `old` is the previous RPF'.
         """
         match self.joined, event:  # the tables of 4.5.4 and 4.5.5
             case True, Event.JOIN_TIMER:

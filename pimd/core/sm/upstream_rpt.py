@@ -96,7 +96,7 @@ class UpstreamRpt:
                     self.override.at_most(peer.interface.override_delay())
             case State.NOT_PRUNED, Event.SEE_JOIN_RPT:
                 self.override.stop()
-                self._flow.mark_changed()  # without the timer, the flow may be unused
+                self._flow.mark_changed()  # the flow is deleted if only this timer has kept it
             case State.NOT_PRUNED, Event.OVERRIDE_TIMER:
                 if not self._rpf_differs:
                     self._send(join=True)

@@ -15,7 +15,9 @@ from pimd.wire.summary import Row, flow, named
 
 
 def _read_bgp(data: bytes, sender: dict[str, Any], receiver: dict[str, Any]) -> tuple[str, Row]:
-    """Read a BGP message. `sender` and `receiver` hold what is known about the session's two ends.
+    """Return a BGP message's name and fields.
+
+    `sender` and `receiver` hold what earlier messages have shown about the session's two ends.
 
     AS numbers have four octets if both OPENs have offered that. If an OPEN was not captured, four
     octets are tried first, and then two.

@@ -39,8 +39,8 @@ class Open(Message, frozen=True):
 
     name = "open"
 
-    hold_time: int
-    identifier: Address
+    hold_time: int  # in seconds
+    identifier: Address  # the sender's BGP or BGMP Identifier
     # Only BGP has the following fields.
     domain: int = 0  # the sender's AS number
     four_octets: bool = False  # the sender supports four-octet AS numbers (RFC 6793)
@@ -75,7 +75,11 @@ class SessionError(DecodeError):
 
 
 def check_length(length: int, kind: int, header_size: int, min_body_sizes: dict[int, int]) -> None:
-    """Check the length and the type (`kind`) in a message's header (section 6.1 of both RFCs)."""
+    """Check the length and the type (`kind`) in a message's header (section 6.1 of both RFCs).
+
+    `min_body_sizes` has the shortest body, in bytes, of each type other than KEEPALIVE. Raises
+    SessionError.
+    """
     shortest = header_size + min_body_sizes.get(kind, 0)
     longest = header_size if kind == KEEPALIVE else MAX_MESSAGE_SIZE
     if not shortest <= length <= longest:

@@ -12,6 +12,7 @@ from pimd.wire.pim.fields import (
     Padding,
 )
 
+# Names for Wireshark; see pimd/extensions/catalog.py.
 TITLE, FILTER_PREFIX = "Join Via", "pimd"
 CAPABILITY = 1 << 3  # the bit with which a router's Hellos say that it runs this extension
 # A Wireshark field that dissector.lua needs for BGMP's Join-NACK.
@@ -27,7 +28,7 @@ class JoinVia(ExtensionMessage, frozen=True):
     source: Address
     border: Address  # ANY withdraws an earlier message
     branch: bool  # True: for a path to the source's domain. False: for the group's shared tree.
-    holdtime: int
+    holdtime: int  # in seconds
 
     layout = (
         Integer("holdtime", 2, default=210, label="Holdtime (s)"),

@@ -33,7 +33,7 @@ class Peering:
 
     @property
     def up(self) -> bool:
-        """Whether all its sessions are established. Until then, its routes are not used."""
+        """Whether all the peer's sessions are established. Until then, its routes are not used."""
         return all(session.current for session in self.sessions)
 
     @property
@@ -46,7 +46,7 @@ class Peering:
 
     @property
     def identifier(self) -> Address:
-        """The BGP Identifier from the peer's OPEN, or its address until there is one."""
+        """The BGP Identifier from the peer's OPEN, or the peer's address before an OPEN comes."""
         peer_open = self.bgp.current and self.bgp.current.peer_open
         return peer_open.identifier if peer_open else self.address
 
@@ -60,6 +60,7 @@ class Peering:
         # An external peer needs its own link. An internal peer may be reached by any interface.
         ready = interface if self.settings.interface else any(self._router.interfaces)
         if ready:
+            # Only the end with the higher address connects at once, which avoids most collisions.
             for session in self.sessions:
                 session.start(at_once=self.local_address > self.address)
 
@@ -68,6 +69,7 @@ class Peering:
             session.stop(why)
 
     def rows(self) -> list[dict[str, Any]]:
+        """One row of `pimd show` for each session."""
         return [
             {
                 "address": format_address(self.address),

@@ -1,4 +1,7 @@
-"""Translates QoS Join, QoS Confirm and Join-NACK to BGMP attributes and back, at a border."""
+"""Translates QoS Join, QoS Confirm and Join-NACK to BGMP attributes and back, at a border router.
+
+These PIM messages reserve bandwidth. pimd/extensions/qos/messages.py explains their fields.
+"""
 
 from pimd.extensions.interdomain.bgmp import AttributeType, Entry
 from pimd.extensions.qos.messages import JoinNack, QosConfirm, QosJoin
@@ -9,8 +12,8 @@ from pimd.wire.address import ANY
 def to_attribute(message: pim.Message) -> Entry | None:
     """The attribute for a message, or None if the message cannot cross a border.
 
-    The explicit route and the link that refused are left out, because they are internal to a
-    domain.
+    A QoS Join's `route` (its remaining hops) and a Join-NACK's `link` (the link to avoid) are left
+    out, because they are internal to a domain.
     """
     match message:
         case QosJoin(number, group, source, rate, holdtime, _, trail):

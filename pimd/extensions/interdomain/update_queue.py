@@ -18,6 +18,7 @@ class UpdateQueue:
         self.timer = context.timers.timer(self.flush)
 
     def send(self, peering: Peering, entry: bgmp.Entry) -> None:
+        """Queue an entry, or discard it if the peer's BGMP session is not established."""
         if peering.bgmp.current:
             self._waiting[peering].append(entry)
             self.timer.at_most(0)

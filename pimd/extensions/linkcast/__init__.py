@@ -3,10 +3,10 @@
 It follows Bag-Mohammadi, Samadian-Barzoki and Yazdani, "Linkcast: Fast and Scalable Multicast
 Routing Protocol". Section numbers in this package are those of that paper.
 
-Every router gives each of its links a local ID. A receiver's router sends Joins toward the source,
-and each router on the path appends its link IDs. The source's router builds a tree from those
-paths, encodes it, and puts that tree code into each data packet. Transit routers forward by the
-code alone, so they keep no state for any group.
+Every router gives each of its links a local ID. A receiver's router sends Linkcast's own Joins
+toward the source, and each router on the path appends its link IDs. The source's router builds a
+tree from those paths, encodes it, and puts that tree code into each data packet. The routers in
+between (transit routers) forward by the code alone, so they keep no state for any group.
 
 The files are:
 - `extension` connects the package to the core. It forwards the control messages, which `messages`
@@ -25,7 +25,7 @@ from pimd.core.extension import Extension, Platform
 
 def make(platform: Platform) -> Extension:
     """Create the extension. It works beside every forwarding plane."""
-    # Imported here, because this package's settings are read even while it is off.
+    # Imported here, because this package's settings are read even while the extension is off.
     from pimd.extensions.linkcast.extension import Linkcast
 
     return Linkcast()

@@ -9,7 +9,11 @@ from pimd.wire.summary import Row, named
 
 
 def _read(payload: bytes) -> Row:
-    """The header's fields, and what the code tells the router that receives this packet to do."""
+    """Return the fields of `encapsulation.Header`, and what its tree code tells the next router.
+
+    `member` says whether that router delivers the packet to receivers. `next_links` has the IDs of
+    the links on which it forwards the packet.
+    """
     header = encapsulation.decode(payload)
     member, links = encapsulation.step(header)
     return {

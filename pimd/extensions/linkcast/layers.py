@@ -1,6 +1,6 @@
 """The scapy layer of Linkcast's data header: `IP() / Linkcast(code=b"\\x01") / UDP()`.
 
-It also follows `IPv6()`.
+The layer can also follow `IPv6()`.
 """
 
 from typing import Any, ClassVar

@@ -1,6 +1,6 @@
 """Linkcast's control messages (Bag-Mohammadi et al., section 3.2).
 
-docs/protocol.md draws their formats.
+docs/protocol.md draws their formats. This package's __init__.py has the paper's title.
 """
 
 from collections.abc import Iterator
@@ -18,22 +18,23 @@ from pimd.wire.pim.fields import (
 )
 from pimd.wire.summary import Row
 
+# Names for Wireshark; see pimd/extensions/catalog.py.
 TITLE, FILTER_PREFIX = "Linkcast", "pimd"
 CAPABILITY = 1 << 4  # the bit with which a router's Hellos say that it runs this extension
 # The Hello option that holds the router's station number, which identifies it on the link.
 STATION = 65102
 HELLO_OPTIONS = (HelloOption(STATION, Integer("station", 4)),)
 
-MAX_HOPS = 64
+MAX_HOPS = 64  # this and the next two limits are for one message
 MAX_GROUPS = 150  # so that a message with MAX_HOPS hops still fits Ethernet
-# An IPv6 router lists fewer, so that a message needs no fragments on a path of up to 18 hops.
+# IPv6 lists fewer groups, so that a message needs no fragments on a path of up to 18 hops.
 IPV6_GROUPS = 32
 
 
 class Hop(NamedTuple):
     """What each router adds to a Join or a Leave, beginning with the receiver's router."""
 
-    router: Address  # its ID, which is one of its addresses
+    router: Address  # the router's ID, which is one of its addresses
     address: Address  # of its interface toward the source; never a link-local one
     incoming: int  # the ID of the link by which the message came; 0 at the receiver's router
     outgoing: int  # the ID of the link toward the source
@@ -58,8 +59,9 @@ class LinkcastMessage(ExtensionMessage, frozen=True):
     groups: tuple[Address, ...]
     holdtime: int = 0  # milliseconds
     hops: tuple[Hop, ...] = ()
-    # In a Join or a Leave, the receiver's router counts the changes of its path here. After 255
-    # comes 1. The value is 0 if a router on the path does not support this field and the Rejoin.
+    # In a Join or a Leave, the receiver's router counts the changes of its path here, so that the
+    # source's router can recognise a late message from an older path. After 255 comes 1. The value
+    # is 0 if a router on the path does not support this field and the Rejoin.
     sequence: int = 0
 
     layer = "PIMLinkcast"

@@ -8,7 +8,7 @@ from pimd.wire.address import Address
 
 
 class LinkcastRequest(DriverRequest, frozen=True):
-    """The base class of the requests, which names their driver."""
+    """The base class of the requests. `driver` names the module that executes them on Linux."""
 
     driver = "pimd.extensions.linkcast.linux.driver"
 
@@ -39,7 +39,9 @@ class Encapsulate(LinkcastRequest, frozen=True):
     group: Address
     iif: int = 0
     headers: tuple[tuple[int, Header], ...] = ()  # each with the ID of the link to send it on
-    room: int = 0  # a packet of more bytes is fragmented first, or in IPv6 dropped
+    # The size in bytes of the largest packet that still fits the path's MTU with a header. A larger
+    # packet is fragmented first, or in IPv6 dropped.
+    room: int = 0
 
 
 class Decapsulate(LinkcastRequest, frozen=True):

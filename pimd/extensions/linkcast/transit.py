@@ -1,9 +1,9 @@
 """Asks the receivers for new Joins when a route changes between them and the source.
 
-In Bag-Mohammadi et al. (section 3.2), the next periodic Join repairs such a change. Here a router
-remembers, for each source, which neighbours have sent it Joins. When its own route toward the
-source changes, it sends them a Rejoin, which travels down to the receivers' routers and makes them
-send new Joins. The record names no group, and forwarding does not use it.
+In the Linkcast paper (section 3.2; see __init__.py), the next periodic Join repairs the tree. Here
+a router remembers, for each source, which neighbours have sent it Joins. When its own route toward
+the source changes, it sends them a Rejoin, which travels down to the receivers' routers and makes
+them send new Joins. This list of neighbours names no group, and forwarding does not use it.
 """
 
 from collections.abc import Callable
@@ -36,6 +36,7 @@ class Transit:
         self._rejoin_timer = self._context.timers.timer(self.send_rejoin)
 
     def on_join(self, peer: Peer, holdtime: float) -> None:
+        """Remember for `holdtime` seconds that this neighbour has sent a Join."""
         until = self._context.now() + holdtime
         self._downstream[peer] = max(until, self._downstream.get(peer, until))
         self._expiry_timer.at_most(holdtime)

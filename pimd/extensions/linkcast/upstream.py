@@ -2,7 +2,8 @@
 
 That is normally the RPF neighbour alone. But a new route may lead over a link whose routers have
 not yet exchanged Hellos. No Join then reaches the source's router, which still sends on the old
-path and would soon stop. So the Joins also go to the previous neighbour until the new one answers.
+path and would soon stop. So the Joins also go to the previous neighbour, until an Accept or a
+Refuse comes from the new neighbour.
 """
 
 from pimd.core.context import Context
@@ -24,7 +25,7 @@ class Upstream:
         self._links = links
         self._lookup = lookup
         self._last_to_answer: Peer | None = None
-        self._moved_at: float | None = None  # when the route left the neighbour that answered
+        self._moved_at: float | None = None  # when the route changed away from `_last_to_answer`
         self._used_old_path = False
 
     def path_changed(self) -> None:
@@ -47,8 +48,8 @@ class Upstream:
     def on_answer(self, peer: Peer) -> bool:
         """Note an Accept or a Refuse, and return whether the Joins must be sent again.
 
-        That is necessary if Joins were also sent on the old path. One of them could reach the
-        source's router last, and restore that path.
+        That is necessary if Joins were also sent on the old path. Such a Join could reach the
+        source's router after those on the new path, and restore the old path.
         """
         if peer != self._lookup.path.peer:
             return False

@@ -22,12 +22,13 @@ class LinkcastDriver(Driver):
         self._attached = False  # whether `_attach_all` has run for this plane
 
     def prepare(self, limit: int) -> None:
+        """Load the plane, unless it is loaded. `limit` is the setting `limits.routes`."""
         if self._plane is None:
             self._plane, self._attached = LinkcastPlane(limit, self._host.family), False
             self._loop.add_reader(self._plane.fileno(), self._split_packets)
 
     def carry_out(self, request: LinkcastChange) -> None:
-        if request == VirtualLinks(None):
+        if request == VirtualLinks(None):  # the extension has stopped
             self.close()
         elif self._plane:
             self._attach_all()
@@ -52,7 +53,7 @@ class LinkcastDriver(Driver):
         plane, name = self._plane, self._host.router.interfaces.name
         if plane is None:
             return
-        # Each entry has the flow, the incoming and outgoing interfaces, and the packet count.
+        # Each entry has (source, group), the incoming and outgoing interfaces, and a packet count.
         entries = [(key, name(iif), ["linkcast"], n) for key, iif, n in plane.sources()]
         entries += [(key, "linkcast", list(map(name, oifs)), n) for key, oifs, n in plane.members()]
         entries.sort(key=lambda entry: entry[0][::-1])  # by group, and then by source
@@ -87,6 +88,7 @@ class LinkcastDriver(Driver):
         self._attached = True
 
     def _split_packets(self) -> None:
+        """Split the GSO packets and oversized packets that the program has passed to the daemon."""
         with suppress(OSError):  # the packet's device has gone
             if self._plane:
                 self._plane.fragment()
