@@ -87,8 +87,8 @@ class OtherTreeEstimator:
             flow.tib.outbox.join(self._peer, flow.group, self._join_source)
 
             def begin() -> None:
-                before = self._read_counters()
-                self._schedule(seconds, lambda: done(self._from_trial(current, before)))
+                before, earlier = self._read_counters(), len(self._samples)
+                self._schedule(seconds, lambda: done(self._from_trial(current, before, earlier)))
 
             self._schedule(first.round_trip + WARM_UP, begin)
 
@@ -158,8 +158,11 @@ class OtherTreeEstimator:
             return Quality(inf, 1 - available / offered, available)
         return Quality(delay, 0.0, offered)
 
-    def _from_trial(self, current: Measurement, before: FlowCount) -> Quality:
-        """The quality according to the packets that each tree delivered during the trial."""
+    def _from_trial(self, current: Measurement, before: FlowCount, earlier: int) -> Quality:
+        """The quality according to the packets that each tree delivered during the trial.
+
+        `before` has the counters, and `earlier` the number of echoes, when the counting began.
+        """
         after, samples = self._read_counters(), self._samples
         trial_packets, current_packets = (
             after.wrong_interface - before.wrong_interface,
@@ -170,7 +173,9 @@ class OtherTreeEstimator:
         else:
             loss = 0.0 if trial_packets else 1.0
         base = min(samples, key=lambda sample: sample.round_trip)
-        delay = min(self._delay(sample, base) for sample in samples[-2:])
+        # A full queue drops echoes too, and those from before the trial have not waited in it.
+        usable = samples[earlier:] if loss else samples
+        delay = min((self._delay(sample, base) for sample in usable[-2:]), default=inf)
         if loss and delay > self._delay(base, base) + QUEUE_GROWTH:
             delay = inf  # A queue is filling, so the final delay is unknown.
         return Quality(delay, loss, current.offered * (1 - loss))

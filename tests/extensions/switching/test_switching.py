@@ -19,6 +19,7 @@ from tests.extensions.switching.labs import (
     wait_for_path,
     wide_shortcut,
 )
+from tests.live.networks import forwards
 
 LOW_DELAY, HIGH_RATE = {"max_delay": "20ms"}, {"min_rate": "380kbit"}
 SWITCH = [kind.name for kind in MESSAGES[:6]]
@@ -33,6 +34,14 @@ def test_a_receiver_on_a_thin_path_refuses(sim):
     assert (net.flow("far").lost, net.flow("far").path) == (0, [*SHARED, "f"])
     # The trial's Join has been pruned.
     assert net.interface("first", "sp") not in net.forwarding("first")[0]["oifs"]
+
+
+def test_a_trial_that_loses_packets_and_all_its_echoes_does_not_show_a_short_delay(sim):
+    net = sim(shortcut(name="thin", queue=5))
+    join_and_send(net, near=LOW_DELAY)
+    net.wait(lambda: forwards(net, "first", "sp"), "20s")
+    net.backend.drop("path-echo", node="first", when=lambda each: each.link == "thin")
+    assert outcome(net, "n") == "no-gain"
 
 
 def test_explain_names_the_violation_and_the_reason_for_a_refusal(sim):
