@@ -60,7 +60,8 @@ def add_membership(sock: socket.socket, subscription: Subscription, host_address
 def _add_ipv6_membership(sock: socket.socket, group: Address, source: Address | None) -> None:
     """Join a group on the host's only interface.
 
-    The request gives the interface's index, because no route may lead to it while it is down.
+    The request gives the interface's index. Without it, the kernel would choose the interface by
+    a route lookup, which can fail while the interface is down.
     """
     if source is None:
         request = IPV6.pack(group) + struct.pack("@I", FIRST_PORT_INDEX)

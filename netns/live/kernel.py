@@ -84,7 +84,7 @@ def raise_priority(nice: int = -20) -> None:
 
 
 def has_ended(pidfd: int, timeout: float) -> bool:
-    """Wait for the process of a pidfd to exit, and return whether it did within the timeout."""
+    """Wait up to `timeout` seconds for a pidfd's process to exit, and return whether it did."""
     poll = select.poll()
     poll.register(pidfd, select.POLLIN)
     return bool(poll.poll(timeout * 1000))
@@ -112,7 +112,11 @@ def stop_checksum_offload(device: str) -> None:
 
 
 def add_tun(name: str, index: int) -> None:
-    """Create a persistent tun device with no reader, in this thread's network namespace."""
+    """Create a persistent tun device with this interface index, in this thread's network namespace.
+
+    No process keeps the device open, so nothing reads its packets. It only serves to hold an
+    address on a point-to-point device.
+    """
     with open("/dev/net/tun", "r+b", buffering=0) as tun:
         fcntl.ioctl(tun, _TUNSETIFINDEX, struct.pack("I", index))
         fcntl.ioctl(tun, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _IFF_TUN))

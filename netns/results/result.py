@@ -54,7 +54,7 @@ class Result(Struct, frozen=True, kw_only=True):
     flows: list[Flow]
     rp: dict[str, str]  # the RP's name, by group; a group without an RP is left out
     routes: dict[str, int]  # the number of forwarding entries in each router
-    messages: dict[str, int]  # counts by type, sent by all routers since they first started
+    messages: dict[str, int]  # the number sent by all routers, by type; a restart resets nothing
     reservations: list[dict[str, Any]] = []  # each has from, to, group and bits_per_s
     cross_traffic: list[CrossTraffic] = []
     failures: list[str] = []  # a sentence for each expectation that was not met
@@ -67,7 +67,8 @@ def observe(runner: StepRunner) -> Result:
     """Read the routers' state, wait for the packets in flight, and count the packets."""
     plan, network, end_time = runner.plan, NetworkState(runner.backend), runner.backend.now()
     keys = runner.packet_log.flows()
-    # Only multicast flows get a path. The other keys are unicast cross traffic.
+    # Only multicast flows get a path. The other keys are unicast cross traffic, for which
+    # `key.group` holds the receiver's address.
     paths = {key: _path(network, key) for key in keys if key.group in runner.groups}
     routes = {router.name: len(network.table(router)) for router in plan.routers}
     rps = {format_address(group): rp for group in runner.groups if (rp := rp_name(network, group))}

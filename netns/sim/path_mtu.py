@@ -1,7 +1,7 @@
 """Path MTU Discovery for IPv6 (RFC 8201), with the ICMPv6 message Packet Too Big (RFC 4443 3.2).
 
-A router also sends that message about a multicast packet. So a source learns the smallest MTU of
-its whole tree, and fragments its later packets to that size.
+A router sends Packet Too Big for multicast packets as well as for unicast packets. So a source
+learns the smallest MTU of its whole tree, and fragments its later packets to that size.
 """
 
 import struct

@@ -1,5 +1,6 @@
-"""Decides whether a lab is dual-stack, and refuses what cannot work with or without IPv6.
+"""Decides whether a lab is dual-stack, and checks the lab file against that decision.
 
+In a dual-stack lab, it refuses what cannot carry IPv6. In any other lab, it refuses IPv6 addresses.
 A lab is dual-stack if its file has an IPv6 group, address or prefix, or the setting `ipv6: true`.
 """
 
@@ -18,7 +19,7 @@ TURN_ON = "add config: {ipv6: true} to the lab"
 def is_asked_for(reader: Reader, plan: Plan, sections: Mapping[KeyPath, Any]) -> bool:
     """Return whether any of these parts of a lab file uses IPv6.
 
-    `sections` maps the path of keys that leads to each part to that part's data.
+    `sections` has the data of each part, indexed by the part's key path in the file.
     """
     names = {*plan.nodes, *(link.name for link in plan.links)}
     for position, section in sections.items():

@@ -102,8 +102,8 @@ async def _answer(
     try:
         request = commands.decode(daemon, await reader.readline())
         answer = await commands.execute(daemon, monitor, request)
-        # Send the packets and change the forwarding entries that the command has queued. `serve`
-        # does that once, and returns.
+        # The command may have queued packets to send, and changes to forwarding entries. `serve`
+        # carries these out and returns; it is not a loop that waits for more.
         daemon.serve()
     except (ValueError, msgspec.DecodeError) as error:
         await write_line(error=str(error))

@@ -22,8 +22,9 @@ def run(path: Path, config: Config, socket: Path, log_level: str, events: Path |
     SIGUSR1 says that a restart follows (docs/nonstop.md). `config` was read from `path`, `socket`
     is the control socket, and `events` is a file to which the events are appended.
     """
-    # The routes are many long-lived objects, which the garbage collector would scan too often. So
-    # exempt the objects that exist at start-up, and raise the collector's thresholds.
+    # The routes are many long-lived objects, which the garbage collector would scan too often.
+    # Higher thresholds make its scans rarer. `freeze` makes them shorter, because it excludes the
+    # objects that exist at start-up from every scan.
     gc.freeze()
     gc.set_threshold(20_000, 20, 50)
     # Each interface needs its own socket, so allow as many open files as possible.

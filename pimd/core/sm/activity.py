@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 SAMPLES_PER_KEEPALIVE = 7
 # A forwarding entry that discards every packet is first sampled after this many seconds. The
-# interval then doubles with each sample.
+# interval then doubles with each sample, until it reaches the flow's normal sampling interval.
 FIRST_DISCARD_SAMPLE = 0.5
 
 

@@ -1,10 +1,12 @@
 """BGP's Routing Information Base (RFC 4271 3.2) and decision process (9.1), for multicast.
 
-The routes lead to the networks of sources and to the root domains of groups. All speakers of a
-domain must choose the same border router, so that the domain joins a shared tree only once. Each
-speaker therefore advertises its best external route to its internal peers, even while it prefers a
-route from one of them. Bandwidth does not affect the choice, because a reservation must not move
-other trees.
+A route's prefix is a network of sources, or a range of groups. The route for a range of groups
+leads to their root domain. All speakers of a domain must choose the same border router, so that the
+domain joins a shared tree only once. Each speaker therefore advertises its best external route to
+its internal peers, even while it prefers a route from one of them.
+
+A route also carries the bandwidth that can still be reserved along it. That bandwidth does not
+affect the choice, because a reservation must not move other trees.
 """
 
 from collections import Counter, defaultdict
@@ -100,7 +102,8 @@ class Rib:
             raise SessionError(
                 "an AS path that does not begin with its sender", Code.UPDATE, _MALFORMED_AS_PATH
             )
-        # Each attribute has a header of up to four bytes.
+        # `others` are the unknown transitive attributes. Drop them all if they could make our own
+        # UPDATE too long. Each attribute has a header of up to four bytes.
         if sum(len(value) + 4 for _, value in attributes.others) > bgp.MAX_OTHER_BYTES:
             attributes = attributes._replace(others=())
         if peering.external:
@@ -118,7 +121,11 @@ class Rib:
                 )
 
     def peering_changed(self, peering: Peering) -> None:
-        """Select routes again after a session change. If BGP is down, drop the peer's routes."""
+        """Select routes again after the peer's BGP or BGMP session has gone up or down.
+
+        If the BGP session is down, drop the peer's routes. If only the BGMP session is down, they
+        are kept but not used.
+        """
         if not peering.bgp.current:
             self._adj_ribs_out.pop(peering, None)
         for prefix in list(self._routes):

@@ -28,7 +28,10 @@ class Database:
         return next((advert for advert in self if advert.address == address), None)
 
     def has_room(self, stored: int) -> bool:
-        """Whether one more advertisement fits if `stored` are held. If not, count a drop."""
+        """Whether the limit allows one more advertisement. If it does not, count a drop.
+
+        `stored` is the number of advertisements that the caller already holds.
+        """
         if stored < LinkStateLimits.of(self._context.config).link_states:
             return True
         self._context.drop("link-state-limit", why="raise limits.link_states")
@@ -51,7 +54,11 @@ class Database:
 
 
 def _may_improve(old: Advert, new: Advert) -> bool:
-    """Whether a change may allow a better path. A new delay or a further reservation does not."""
+    """Whether a change may allow a better path.
+
+    Paths are chosen by cost, among links with enough available bandwidth. So a changed delay
+    cannot give a better path, and neither can a further reservation.
+    """
     return (
         new.available > old.available
         or (new.cost, new.subnets) != (old.cost, old.subnets)

@@ -4,6 +4,9 @@ There are two reasons to move. An Assert has made another router the forwarder o
 router must reserve the rate there. Or a better path has appeared, and has lasted for one refresh
 interval (`qos.refresh`). In both cases the new path is reserved first. The old one is released when
 the forwarding entry stops accepting packets from it.
+
+The confirmed QoS Join is the one on the path in use, which the upstream neighbour has answered with
+a QoS Confirm.
 """
 
 from __future__ import annotations
@@ -51,9 +54,9 @@ class PathChange:
         self._improvements_seen: int | None = None
         self._candidate: Route = ()  # the better route that the last search has found
         self._backoff = 1  # the wait after a failed move, as a multiple of `qos.refresh`
-        # `_follow_assert` can restart an Assert election, so that the neighbour of the confirmed
-        # Join takes part. It then stores that Join here, and does not restart the election again
-        # if the neighbour loses.
+        # `_follow_assert` can restart an Assert election, so that the neighbour that has confirmed
+        # our QoS Join takes part. It then stores that QoS Join here, and does not restart the
+        # election again if the neighbour loses.
         self._forced_into_election: UpstreamJoin | None = None
 
     def assert_winner(self) -> Peer | None:
@@ -70,9 +73,10 @@ class PathChange:
         return next((each for each in winners if each and each != confirmed.peer), None)
 
     def review(self, increasing: bool) -> None:
-        """If the reservation has changed, cancel any move, and restart the wait before the next.
+        """If the reservation has changed, cancel any move, and restart the wait for a new move.
 
-        `increasing` says that the reservation has asked for a higher rate. It does not move then.
+        `increasing` says that a request for a higher rate still awaits its answer. The reservation
+        does not move during that time.
         """
         confirmed, winner = self._reservation.confirmed, self.assert_winner()
         state = None
@@ -126,7 +130,10 @@ class PathChange:
             self.old = None
 
     def on_confirmed(self, join: UpstreamJoin) -> None:
-        """Use the attempt's path if it leads to the Assert winner, or really is better."""
+        """Use the attempt's path if it leads to the Assert winner, or is better than the old path.
+
+        The paths are compared again, because the confirmed path can differ from the requested one.
+        """
         if join is not self.attempt:
             return
         if join.peer == self.assert_winner() or self._search().is_better(join):
@@ -168,7 +175,10 @@ class PathChange:
                 self._start_attempt(before)
 
     def _shares_lan_with_members(self) -> bool:
-        """Whether the upstream neighbour is the Assert winner on a LAN of our own members."""
+        """Whether the upstream link is also a LAN whose local members request this reservation.
+
+        The upstream neighbour is then the Assert winner there, and no better path is looked for.
+        """
         confirmed, request = self._reservation.confirmed, self._reservation.request
         return bool(confirmed and request and confirmed.peer.interface in request.interfaces)
 
@@ -182,12 +192,15 @@ class PathChange:
         assert confirmed
         assert flow
         machine = flow.asserts[winner.interface.index]
+        # A router with a reservation uses the length of its reserved path as its Assert metric
+        # (see `with_assert_metric`). The neighbour's path is one router shorter than ours.
         neighbor_metric = Metric(False, 0, len(confirmed.path) - 1, confirmed.peer.address)
         on_upstream_link = winner.interface is confirmed.peer.interface
         neighbor_would_win = on_upstream_link and neighbor_metric.beats(machine.winner)
         if neighbor_would_win and self._forced_into_election is not confirmed:
             # Our PIM Joins go to the winner, so the neighbour that has reserved takes no part in
-            # the election. Forget the winner and send a Join. The neighbour then forwards and wins.
+            # the election. Forget the winner and send a PIM Join. The neighbour then forwards and
+            # wins.
             self._forced_into_election = confirmed
             machine.clear()
             flow.upstream.timer.at_most(0)

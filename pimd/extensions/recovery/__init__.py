@@ -8,6 +8,8 @@ The scheme `first-on-new` ends that time at the first packet on the new interfac
 after a fixed delay. `complete` waits until the old path has delivered its packets, and drops the
 second copy of each packet meanwhile.
 
+The package has these modules:
+
 - `move` is the state machine of one flow's change of interface, for all three schemes.
 - `extension` detects such changes, adds the old interface to the forwarding entry, and delays
   the Prunes.
@@ -18,7 +20,8 @@ from pimd.core.extension import Extension, Platform
 
 
 def make(platform: Platform) -> Extension:
-    # Imported here, because this package's settings are read even while it is off.
+    # This package is imported for its settings even when tree recovery is off. Importing here
+    # loads the rest of its code only when tree recovery is on.
     from pimd.extensions.recovery.extension import Recovery
 
     return Recovery(platform)
