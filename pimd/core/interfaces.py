@@ -262,7 +262,7 @@ class Interfaces:
         # router, or to None if the router is not on one of our links. Unicast PIM from them is
         # accepted even on a passive interface.
         self.other_routers: dict[Address, str | None] = {}
-        # The addresses that other routers have too, such as an Anycast-RP address. These addresses
+        # The addresses that other routers have too, such as a shared RP address. These addresses
         # cannot identify this router.
         self.shared_addresses: set[Address] = set()
         self.has_child_devices = False  # true once a macvlan or ipvlan device has been seen
