@@ -30,8 +30,8 @@ def _entries(prefix: str, parse: Callable[[str], Address]) -> list[Forwarding]:
             oifs=tuple(device_names[vif] for vif in vifs if vif in device_names),
             packets=int(packets),
         )
-        # An entry without a source usually exists only to cause upcalls. It is returned only if it
-        # is for one group and packets have used it.
+        # A (*,*) or (*,G) entry usually exists only to cause upcalls, like the (*,*) route of
+        # pimd's ipmr plane. Of these, only a (*,G) entry that packets have used is returned.
         if entry.source or (entry.group and entry.packets):
             entries.append(entry)
     return entries

@@ -1,8 +1,8 @@
 """Creates a network namespace for each node, with its devices and addresses.
 
-Every port is one end of a veth pair. The other end is in the supervisor's own network namespace,
-called the wiring namespace, where links.py connects and impairs the links. So the lab puts no qdisc
-or filter on a node's own devices.
+A port is a node's network device on a link. Every port is one end of a veth pair. The other end is
+in the supervisor's own network namespace, called the wiring namespace, where links.py connects and
+impairs the links. So the lab puts no qdisc or filter on a node's own devices.
 """
 
 from collections.abc import Iterator
@@ -26,8 +26,9 @@ _DEVICE_SYSCTLS = {
     "force_igmp_version": 0,
     "ignore_routes_with_linkdown": 1,
 }
-# These replace them if the lab file has `linux_defaults: true`. They are Linux's own values, and
-# the loose rp_filter that systemd sets on Debian and Ubuntu.
+# This table is used instead of `_DEVICE_SYSCTLS` if the lab file has `linux_defaults: true`. It has
+# Linux's own values, and the loose rp_filter that systemd sets on Debian and Ubuntu. It does not
+# set accept_redirects.
 _LINUX_DEFAULTS = {
     "rp_filter": 2,
     "send_redirects": 1,
@@ -106,12 +107,16 @@ class Network:
             kernel.unshare(kernel.NET)
             namespace = Namespace(kernel.open_namespace("net"), self.wiring.descriptor)
             self.nodes[node] = namespace
-            # pimd must work within the kernel's default limit on a socket's group memberships.
-            # Hosts and other daemons get a higher limit.
+            # A pimd router keeps the kernel's default limit on a socket's group memberships,
+            # because pimd must work within it on real machines too. Hosts and other daemons get a
+            # higher limit. That includes ospfd, which shares the namespace of its router.
             raise_limit = node.kind != "pimd" or self.plan.unicast.igp == "ospf"
             # ip_forward is set first, because a change of it resets other sysctls.
             forwarding = {"ipv4/ip_forward": int(node.is_router)}
-            if node.anycast_rp:  # it may have to forward another member's Register-Stops
+            if node.anycast_rp:
+                # It may have to forward the Register-Stops of another Anycast-RP member. Their
+                # source is the shared RP address, which this router has too, so Linux would drop
+                # them without accept_local.
                 forwarding["ipv4/conf/all/accept_local"] = 1
             device_sysctls = _for_all_devices("ipv4", self._device_sysctls)
             await namespace.prepare(
@@ -183,6 +188,7 @@ class Network:
                     )
 
     def _ipv6_addresses(self, port: Port) -> list[Address]:
+        """The port's own addresses: the link-local one, which neighbours use, and the global."""
         return [port.neighbor_address(IPV6), port.address_in(IPV6)] if self.plan.ipv6 else []
 
 

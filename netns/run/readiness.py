@@ -199,7 +199,12 @@ class _FamilyReadiness:
         return Routing(self._backend.plan)
 
     def _flooding_domain_links(self, router: Node) -> list[tuple[Port, Port]]:
-        """Return both directions of every link in the router's link-state flooding domain."""
+        """Return both directions of every link in the router's link-state flooding domain.
+
+        That domain is a connected set of pimd routers that flood link state for the same reason.
+        Either they all run QoS with the same `qos.domain`, or they all need link state only for
+        protected flows. In the second case link state runs without QoS, which `runs_alone` tests.
+        """
 
         def in_domain(node: Node) -> bool:
             if runs_alone(router.config):
@@ -239,7 +244,10 @@ class _FamilyReadiness:
         return port.node in self._running and port.running and not _settings(port).passive
 
     def _candidate_rps(self) -> dict[Node, set[Address]]:
-        """Map each router that a BSR's messages can reach to the candidate RPs in that region."""
+        """Return, for each router, the addresses of the candidate RPs that it should learn.
+
+        Those are the candidates in its region: the routers that one BSR's messages can reach.
+        """
         candidates: dict[Node, set[Address]] = {}
         for bsr in self._not_yet_ready:
             if self._running[bsr].candidate_bsr is None or bsr in candidates:

@@ -11,7 +11,8 @@ between (transit routers) forward by the code alone, so they keep no state for a
 The files are:
 - `extension` connects the package to the core. It forwards the control messages, which `messages`
   defines. `settings` has the configuration.
-- `links` gives an ID to each virtual link, which is one pair of routers on a link or a LAN.
+- `links` assigns those link IDs. Each stands for a virtual link: the connection from this router to
+  one neighbour. So on a LAN, a router has one ID for each neighbour.
 - `members` and `receiver` run on a receiver's router.
 - `sender` and `topology` run on the source's router.
 - `transit` and `upstream` make the tree follow a change of the unicast routes.
@@ -24,7 +25,7 @@ from pimd.core.extension import Extension, Platform
 
 
 def make(platform: Platform) -> Extension:
-    """Create the extension. It works beside every forwarding plane."""
+    """Create the extension. It has its own forwarders, so it works with any forwarding plane."""
     # Imported here, because this package's settings are read even while the extension is off.
     from pimd.extensions.linkcast.extension import Linkcast
 

@@ -1,8 +1,10 @@
 """Distributes link states by reliable flooding between PIM neighbours, without OSPF.
 
-A link state is one version of an interface's advertisement. It is retransmitted to each neighbour
-until it is acknowledged, and a new neighbour gets the whole database. The version with the higher
-sequence number is newer. A link state expires (ages out) if its router no longer refreshes it.
+A router's advertisement (`Advert`) describes one of its interfaces: the cost, bandwidth, subnets
+and neighbours. Here, a link state is one version of such an advertisement. It is retransmitted to
+each neighbour until it is acknowledged, and a new neighbour gets the whole database. The version
+with the higher sequence number is newer. A link state expires (ages out) if its router no longer
+refreshes it.
 """
 
 from collections.abc import Iterator
@@ -49,7 +51,8 @@ class _Adjacency:
 
     def enqueue(self, key: Key) -> None:
         self.unsent[key] = self.unacknowledged[key] = None
-        self.send_timer.at_most(0)  # send after this event, so that link states share a message
+        # Send once the current input has been handled, so that link states share a message.
+        self.send_timer.at_most(0)
 
     def acknowledge(self, key: Key) -> None:
         self.unsent.pop(key, None)

@@ -1,17 +1,21 @@
 """Searches for a route with enough bandwidth, inside the domain and out of it.
 
-See Kato et al., section 3 (`__init__.py` cites the paper). A route leads toward the source, and
-lists the ID of the upstream interface of each link. An exit is a next hop by which a QoS Join can
-leave the domain. It is an external peer (a BGP peer in another domain), or another border router,
-that has a BGP route to the source. `interface_ids` defines an interface's ID.
+See Kato et al., section 3 (`__init__.py` cites the paper). A route leads toward the source. For
+each link, it lists the ID of the interface that sends the flow onto that link, at the end nearer to
+the source. `interface_ids` defines an interface's ID.
+
+An exit is a next hop by which a QoS Join can leave the domain. It is either an external peer (a BGP
+peer in another domain) or another border router. In both cases it has a BGP route to the source.
 
 Only border routers know the exits, so any other router first routes toward the nearest border
-router. There are two cases:
+router. Its route has one of two forms:
 
-- The route has only interface IDs. The border router at its end then selects the exit, and
-  may name a better border router.
-- The border router's ID is appended to the route. That router must then use one of its own external
-  peers.
+- At first, the route has only interface IDs. The border router at its end then selects the exit,
+  and may name a better border router in a Join-NACK.
+- After such a Join-NACK, a border router's ID is appended to the route. That router must then use
+  one of its own external peers.
+
+A gateway, as in the parameter `gateways`, is a border router.
 """
 
 from collections.abc import Collection
@@ -29,7 +33,10 @@ Route = tuple[Address, ...]  # the hops toward the source; empty if there is no 
 
 
 class RouteSearch(NamedTuple):
-    """One search for a flow and a rate in bit/s. `avoid` has the links and exits that refused."""
+    """One search for a flow and a rate in bit/s.
+
+    `avoid` has the IDs of the links and exits at which earlier QoS Joins for the flow have failed.
+    """
 
     router: Router
     links: LinkStates
@@ -59,7 +66,7 @@ class RouteSearch(NamedTuple):
         external, exits = external_peer(self.router.context, peer.interface), self.exits()
         if external and not exits:  # the Join comes from another domain; the source may be in ours
             return self.within_domain(), ANY
-        if external:  # the Join crosses our domain, and must not return to the one that sent it
+        if external:  # the Join crosses our domain, and must not return to its sender's domain
             onward_exits = [exit_ for exit_ in exits if external.domain not in exit_.domains]
             return self.first_reachable(onward_exits), ANY
         exit_ = next((exit_ for exit_ in exits if exit_.peer or not own_peers_only), None)

@@ -80,11 +80,15 @@ class Recovery(Extension):
 
     def entry_for(self, flow: Flow, entry: Entry | None) -> Entry | None:
         """Add the old incoming interface to the entry of a flow that is moving."""
-        if entry is None or entry.old:  # another extension may have added a second interface
+        # An entry can have only one extra incoming interface, `old`. If another extension has
+        # already set it, the move must end.
+        if entry is None or entry.old:
             if move := self._move(flow):
                 move.on(Event.ABANDONED)
             return entry
+        # With `once`, the plane forwards each packet only once, and drops its second copy.
         once = entry.once or self.scheme == "complete"
+        # During a switch to the SPT, `early` accepts the SPT's interface before the SPT bit is set.
         early = _early_spt_entry(flow, entry)
         move = self._update_move(flow, early or entry, entry.iif if early else None)
         if move is None:
@@ -129,9 +133,9 @@ class Recovery(Extension):
     def _start_move(self, flow: Flow, old: int, new: int) -> Move | None:
         """Start a move, unless the old interface is gone or the core handles the change itself."""
         interface = self._tib.interfaces.get(old)
-        # The core handles two cases itself, by having the packets passed to the daemon: a local
-        # source whose packets it registers, and an RP that changes from Registers to native
-        # forwarding.
+        # The core handles two cases itself, by having the packets passed to the daemon: a directly
+        # connected source whose packets it registers, and an RP that changes from Registers to
+        # native forwarding.
         if interface is None or flow.path.connected or (flow.star_g.i_am_rp and not flow.spt_bit):
             return None
         if self._is_at_limit():
@@ -144,7 +148,10 @@ class Recovery(Extension):
         return move
 
     def _is_at_limit(self) -> bool:
-        """Whether the forwarding plane can move no more flows. If so, this logs a warning."""
+        """Whether the scheme "complete" has as many moves in progress as the plane allows.
+
+        If so, this logs a warning.
+        """
         plane = self._platform.plane
         if self._move_count < MAX_MOVES.get(plane, inf) or self.scheme != "complete":
             return False
@@ -250,7 +257,8 @@ def _old_oifs(move: Move) -> frozenset[int]:
     )
     oifs.discard(move.old.index)
     # A packet that is sent to the new upstream router could come back. Only the scheme "complete"
-    # would recognise it as a duplicate.
+    # would recognise it as a duplicate. So the other schemes leave out the new interface, except in
+    # a switch to the SPT whose SPT bit is not set yet: the shared tree then forwards as before.
     if move.scheme != "complete" and (flow.spt_bit or not move.to_spt):
         oifs.discard(move.new)
     return frozenset(oifs)

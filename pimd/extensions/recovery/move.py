@@ -23,7 +23,7 @@ class State(Enum):
 
     WAITING = "waiting"  # the new path has not delivered yet
     DRAINING = "draining"  # the pending packets still arrive on the old path
-    PRUNED = "pruned"  # only duplicates arrive there, until the Prune takes effect
+    PRUNED = "pruned"  # only duplicates arrive on the old path, until the Prune takes effect
     OVER = "over"  # the old interface is no longer accepted
 
 
@@ -65,6 +65,7 @@ class Move:
 
     @property
     def holds_prunes(self) -> bool:
+        """Whether Prunes toward the old interface must still be delayed."""
         return self.state in (State.WAITING, State.DRAINING)
 
     def on(self, event: Event) -> None:
@@ -78,9 +79,12 @@ class Move:
                 self._enter(State.DRAINING)
                 self.timer.start(DEFAULT_TIMER if config.timer is None else config.timer)
             case "complete", State.WAITING, Event.NEW_DELIVERS:
+                # `hold` is how many seconds later a packet may arrive on the old path than on the
+                # new. After that time the pending packets have arrived, and the Prune is sent.
                 self._enter(State.DRAINING)
                 self.timer.start(config.hold)
             case "complete", State.DRAINING, Event.TIMER:
+                # Duplicates arrive until the Prune takes effect, and for up to `hold` after that.
                 self._enter(State.PRUNED)
                 self.timer.start(config.hold + self.old.prune_pending_time())
             case _, State.WAITING | State.DRAINING | State.PRUNED, Event.TIMER | Event.ABANDONED:

@@ -3,6 +3,10 @@
 A last-hop router compares a flow's quality with its members' requirement, and sends a Switch
 Request when a violation lasts. It also decides whether its members accept another router's switch.
 docs/switching.md describes the mechanism, and names the paper.
+
+Members accept or refuse a switch. The switching point then grants the Request with an Ack, or
+denies it with a Nack. A switch harms members if it violates a bound that was met before, or worsens
+a value that was already outside its bound. Their router then asks the switching point to undo it.
 """
 
 from __future__ import annotations
@@ -32,7 +36,9 @@ if TYPE_CHECKING:
     from pimd.extensions.switching.database import SwitchingEntry
 
 NO_REQUIREMENT = Quality()
-ANNOUNCE_AHEAD = 1.25  # Probes announce a Request for this many seconds before it is due.
+# From this many seconds before a Request is due, the probes announce it to the switching point.
+# With link state, that router can then probe the other tree in advance, and so answer sooner.
+ANNOUNCE_AHEAD = 1.25
 
 _EXPLANATIONS: dict[int, str] = {
     RefusalReason.DELAY: "another receiver's delay would be too long",
@@ -62,7 +68,8 @@ class Receiver:
         self._violated_since: float | None = None
         self._next_request_at = 0.0
         self._requests_without_success = 0
-        self._detector: HarmDetector | None = None  # watches the last switch that was accepted
+        # Watches for harm from the last switch that our members have accepted.
+        self._detector: HarmDetector | None = None
         # For each direction of switch (True is back to the shared tree): why such a switch was
         # undone, and until when the members refuse another.
         self._harmed_by: dict[bool, tuple[RefusalReason, float]] = {}
@@ -99,7 +106,10 @@ class Receiver:
         return reason
 
     def on_undo_notice(self, notice: Nack) -> None:
-        """Record our last Request as denied, if it is the one whose switch has been undone."""
+        """Handle the Nack with which the switching point reports that it has undone a switch.
+
+        If our last Request caused that switch, the Request is now recorded as denied.
+        """
         if self.last_answer and self.last_answer.number == notice.number:
             self.last_answer = notice
 
@@ -109,7 +119,7 @@ class Receiver:
             self._request_switch(Flag.FOR_RP, NO_REQUIREMENT)
 
     def explain(self) -> Iterator[str]:
-        """Say which bounds are violated, and why the last Request was refused."""
+        """Say which bounds are violated, and why the last Request was denied."""
         if not self.violated:
             return
         source = format_address(self._entry.flow.source)
@@ -198,6 +208,7 @@ class Receiver:
             violated=[RefusalReason.name_of(each) for each in self.violated],
             undo=bool(flags & Flag.UNDO),
         )
+        # In a Request, the field `other` carries the requirement.
         request = Request(*identity, flags, reason, current=current, other=self.required)
         self._entry.handle_request(request, reply)
 

@@ -1,9 +1,11 @@
 """Keeps local sockets from receiving a packet a second time when the daemon injects it.
 
-To inject a packet is to make it arrive on an interface again (injector.py). If local sockets have
-had it already, it gets the bit DELIVERED in its mark. An inbound policy of xfrm, the IPsec
-framework of Linux, blocks packets with that bit, which stops local delivery but not forwarding. The
-policy exists only while it is in use. The planes of all VRFs share one policy for each family.
+When the daemon itself has to forward a packet, it injects it: it makes the packet arrive on its
+incoming interface again, so that the kernel's firewall and routes apply (injector.py). If local
+sockets have had the packet already, it gets the bit DELIVERED in its mark. An inbound policy of
+xfrm, the IPsec framework of Linux, blocks packets with that bit, which stops local delivery but not
+forwarding. The policy exists only while it is in use. The planes of all VRFs share one policy for
+each family.
 """
 
 import socket
@@ -38,7 +40,7 @@ class LocalMembers:
 
     def __init__(self, family: Family) -> None:
         self._family = family
-        self.groups: dict[int, frozenset[Address]] = {}  # by interface
+        self.groups: dict[int, frozenset[Address]] = {}  # by interface index; plane.py fills it
         self._used = False
 
     def has(self, interface: int, group: Address) -> bool:

@@ -63,7 +63,11 @@ class ExtensionMessage(Message, frozen=True):
 
     @classmethod
     def mark(cls) -> bytes:
-        """Return the constant bytes that begin the body (a `fields.Mark`), or b"" if none do."""
+        """Return the constant bytes that begin the body (a `fields.Mark`), or b"" if none do.
+
+        They act as a magic number. A message needs them if its PIM type is also assigned to another
+        variant of PIM, such as dense mode.
+        """
         layout = _body_codec(cls).layout
         return layout[0].value if layout and isinstance(layout[0], Mark) else b""
 

@@ -7,7 +7,10 @@ from pimd.extensions.qos.settings import QosSettings
 
 
 class OspfDriver(Driver):
-    """Passes opaque LSAs between the router and `OspfApi`."""
+    """Passes opaque LSAs between the router and `OspfApi`.
+
+    `host` is the part of the pimd daemon that runs the router.
+    """
 
     def __init__(self, host: Host) -> None:
         self._host = host
@@ -27,9 +30,9 @@ class OspfDriver(Driver):
             self._api = None
 
     def _on_lsa(self, lsa: OpaqueLsa) -> None:
-        """Pass an LSA from the OSPF daemon to the router."""
+        """Pass an LSA from ospfd to the router."""
         self._host.router.command(lsa)
-        # `_host` is the daemon that runs the router. `serve` executes the router's queued outputs.
+        # `serve` executes the router's queued outputs.
         self._host.serve()
 
     def _warn(self, why: str) -> None:

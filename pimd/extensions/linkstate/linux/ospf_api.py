@@ -49,7 +49,7 @@ class OspfApi:
         self._warn = warn
         self._own: dict[int, bytes] = {}  # the bodies of our LSAs, by opaque ID
         self._known: set[tuple[Address, int]] = set()  # router and opaque ID of each learnt LSA
-        self._areas: list[bytes] = []  # the areas that are ready for our LSAs
+        self._areas: list[bytes] = []  # where ospfd has said (_READY) that we may originate LSAs
         self._writer: asyncio.StreamWriter | None = None
         self._task = asyncio.create_task(self._run())
 
